@@ -1,0 +1,1 @@
+//! A small reactor: readiness, timers and wake-ups.

@@ -1,0 +1,1 @@
+//! The keyspace: entries, deadlines, eviction and the record of changes.

@@ -1,0 +1,1 @@
+//! Listeners, links and their buffers.

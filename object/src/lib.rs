@@ -1,0 +1,1 @@
+//! Redis's value types and their encodings.

@@ -1,0 +1,1 @@
+//! An ordered set with ranks.

@@ -1,0 +1,1 @@
+//! Whole-server tests of Kermes.

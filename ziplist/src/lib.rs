@@ -1,0 +1,1 @@
+//! The ziplist and the listpack: lists packed into one buffer.
