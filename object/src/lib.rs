@@ -1,1 +1,3 @@
 //! Redis's value types and their encodings.
+
+pub mod number;
