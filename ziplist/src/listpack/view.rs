@@ -1,0 +1,333 @@
+//! Reading a listpack: validation, positions, iteration and search.
+
+use std::fmt;
+use std::iter::FusedIterator;
+
+use super::{COUNT_FIELD, COUNT_UNKNOWN, END_MARK, HEADER_SIZE, Listpack, entry};
+use crate::{Fault, FormatError, Item};
+
+/// A place in a listpack: the start of an entry, or the end.
+///
+/// An edit keeps the positions up to the place that it edits, and voids those after it. Using a
+/// void position, or one from another listpack, is memory-safe but may panic or garble the list.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Position(pub(super) usize);
+
+impl Position {
+    /// The distance in bytes from the start of the listpack.
+    #[inline]
+    pub fn offset(self) -> usize {
+        self.0
+    }
+}
+
+/// Bytes that are known to be a listpack. It is to [`Listpack`] what `str` is to `String`.
+#[derive(PartialEq, Eq)]
+#[repr(transparent)]
+pub struct ListpackView([u8]);
+
+impl ListpackView {
+    /// Checks the header and every entry of `bytes`, and borrows them.
+    pub fn from_bytes(bytes: &[u8]) -> Result<&Self, FormatError> {
+        let error = |offset, fault| FormatError::new("listpack", offset, fault);
+        let Some((size, [_, _, .., last])) = bytes.split_first_chunk() else {
+            return Err(error(0, Fault::TooShort));
+        };
+        if u32::from_le_bytes(*size) as usize != bytes.len() {
+            return Err(error(0, Fault::WrongSize));
+        }
+        let end = bytes.len() - 1;
+        if *last != END_MARK {
+            return Err(error(end, Fault::MissingEnd));
+        }
+        let (mut at, mut count) = (HEADER_SIZE, 0);
+        while at < end {
+            at += entry::validate(&bytes[at..end]).map_err(|fault| error(at, fault))?;
+            count += 1;
+        }
+        let view = Self::trusting(bytes);
+        if view.declared_len().is_some_and(|declared| declared != count) {
+            return Err(error(COUNT_FIELD.start, Fault::WrongCount));
+        }
+        Ok(view)
+    }
+
+    #[inline]
+    #[allow(unsafe_code)]
+    pub(super) fn trusting(bytes: &[u8]) -> &Self {
+        // SAFETY: `Self` is a transparent wrapper of `[u8]`, and checks the bounds of every access.
+        unsafe { &*(std::ptr::from_ref(bytes) as *const Self) }
+    }
+
+    /// The whole listpack, as it appears in a dump.
+    #[inline]
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    /// The size in bytes, with header and end mark.
+    #[inline]
+    pub fn size_bytes(&self) -> usize {
+        self.0.len()
+    }
+
+    #[inline]
+    pub(super) fn declared_len(&self) -> Option<usize> {
+        let count = u16::from_le_bytes([self.0[COUNT_FIELD.start], self.0[COUNT_FIELD.start + 1]]);
+        (count != COUNT_UNKNOWN).then_some(usize::from(count))
+    }
+
+    /// The number of items. O(1) below 65,535, which is all that the header can count.
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.declared_len().unwrap_or_else(|| self.count_between(self.start(), self.end()))
+    }
+
+    pub(super) fn count_between(&self, from: Position, to: Position) -> usize {
+        let (mut at, mut count) = (from.0, 0);
+        while at < to.0 {
+            at = entry::end_of(&self.0, at);
+            count += 1;
+        }
+        count
+    }
+
+    /// Whether there are no items.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.start() == self.end()
+    }
+
+    /// The position of the first item; in an empty listpack, the end.
+    #[inline]
+    pub fn start(&self) -> Position {
+        Position(HEADER_SIZE)
+    }
+
+    /// The position after the last item.
+    #[inline]
+    pub fn end(&self) -> Position {
+        Position(self.0.len() - 1)
+    }
+
+    /// The position after the item at `position`, which may be the end.
+    ///
+    /// # Panics
+    /// If `position` is the end.
+    #[inline]
+    pub fn after(&self, position: Position) -> Position {
+        Position(entry::end_of(&self.0, position.0))
+    }
+
+    /// The position `count` items after `position`, or the end if there are fewer.
+    #[inline]
+    pub fn advance(&self, mut position: Position, count: usize) -> Position {
+        for _ in 0..count {
+            if position >= self.end() {
+                break;
+            }
+            position = self.after(position);
+        }
+        position
+    }
+
+    /// The position of the item before `position`, if there is one.
+    #[inline]
+    pub fn before(&self, position: Position) -> Option<Position> {
+        (position > self.start()).then(|| Position(entry::start_of(&self.0, position.0)))
+    }
+
+    /// The position that has `index` items before it, or the end if there are not that many.
+    /// It walks from the nearer end.
+    #[inline]
+    pub fn boundary(&self, index: usize) -> Position {
+        match self.declared_len() {
+            Some(len) if index > len / 2 => {
+                Position((index..len).fold(self.end().0, |end, _| entry::start_of(&self.0, end)))
+            }
+            _ => self.advance(self.start(), index),
+        }
+    }
+
+    /// The position of item number `index`, if there is one.
+    #[inline]
+    pub fn seek(&self, index: usize) -> Option<Position> {
+        Some(self.boundary(index)).filter(|&position| position < self.end())
+    }
+
+    /// The item at `position`.
+    ///
+    /// # Panics
+    /// If `position` is the end.
+    #[inline]
+    pub fn item_at(&self, position: Position) -> Item<'_> {
+        entry::read(&self.0[position.0..]).0
+    }
+
+    /// Item number `index`.
+    #[inline]
+    pub fn get(&self, index: usize) -> Option<Item<'_>> {
+        self.seek(index).map(|position| self.item_at(position))
+    }
+
+    /// The first item.
+    #[inline]
+    pub fn first(&self) -> Option<Item<'_>> {
+        self.iter().next()
+    }
+
+    /// The last item.
+    #[inline]
+    pub fn last(&self) -> Option<Item<'_>> {
+        self.iter().next_back()
+    }
+
+    /// The position of the first of items 0, `stride`, 2 × `stride`, ... that equals `wanted`.
+    /// A stride of 2 searches the keys of a list of pairs.
+    #[inline]
+    pub fn find<'a>(&self, wanted: impl Into<Item<'a>>, stride: usize) -> Option<Position> {
+        match wanted.into().canonical() {
+            // Another writer may have stored a number as a string, or wider than it had to.
+            Item::Int(number) => self.find_by(stride, |item| item.to_int() == Some(number)),
+            // Names often share a prefix (`field:17`), so the last byte rejects most of them.
+            Item::Bytes(wanted) => self.find_by(stride, |item| {
+                matches!(item, Item::Bytes(text)
+                    if text.len() == wanted.len() && text.last() == wanted.last() && text == wanted)
+            }),
+        }
+    }
+
+    #[inline]
+    fn find_by(&self, stride: usize, matches: impl Fn(Item<'_>) -> bool) -> Option<Position> {
+        let mut position = self.start();
+        while position < self.end() {
+            let (item, size) = entry::read(&self.0[position.0..]);
+            if matches(item) {
+                return Some(position);
+            }
+            position = self.advance(Position(position.0 + size), stride.saturating_sub(1));
+        }
+        None
+    }
+
+    /// The items, from either end.
+    #[inline]
+    pub fn iter(&self) -> Iter<'_> {
+        self.iter_between(self.start(), self.end())
+    }
+
+    /// The items from `from` up to but not including `to`.
+    #[inline]
+    pub fn iter_between(&self, from: Position, to: Position) -> Iter<'_> {
+        Iter { entries: &self.0[..to.0], front: from.0 }
+    }
+
+    /// The items two at a time, from either end. Their number should be even.
+    #[inline]
+    pub fn pairs(&self) -> Pairs<'_> {
+        self.iter().pairs()
+    }
+}
+
+impl ToOwned for ListpackView {
+    type Owned = Listpack;
+
+    fn to_owned(&self) -> Listpack {
+        Listpack::trusting(self.0.into())
+    }
+}
+
+impl fmt::Debug for ListpackView {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_list().entries(self).finish()
+    }
+}
+
+impl<'a> IntoIterator for &'a ListpackView {
+    type Item = Item<'a>;
+    type IntoIter = Iter<'a>;
+
+    fn into_iter(self) -> Iter<'a> {
+        self.iter()
+    }
+}
+
+/// The items of a listpack. The default is an iterator with none.
+#[derive(Debug, Clone, Default)]
+pub struct Iter<'a> {
+    /// The listpack, cut off after the last item that is left.
+    entries: &'a [u8],
+    front: usize,
+}
+
+impl<'a> Iter<'a> {
+    /// The position of the item that `next` would give.
+    #[inline]
+    pub fn front_position(&self) -> Position {
+        Position(self.front)
+    }
+
+    /// The position of the item that `next_back` gave last.
+    #[inline]
+    pub fn back_position(&self) -> Position {
+        Position(self.entries.len())
+    }
+
+    /// The items that are left, two at a time. Their number should be even.
+    #[inline]
+    pub fn pairs(self) -> Pairs<'a> {
+        Pairs(self)
+    }
+}
+
+impl<'a> Iterator for Iter<'a> {
+    type Item = Item<'a>;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Item<'a>> {
+        if self.front >= self.entries.len() {
+            return None;
+        }
+        let (item, size) = entry::read(&self.entries[self.front..]);
+        self.front += size;
+        Some(item)
+    }
+}
+
+impl<'a> DoubleEndedIterator for Iter<'a> {
+    #[inline]
+    fn next_back(&mut self) -> Option<Item<'a>> {
+        if self.front >= self.entries.len() {
+            return None;
+        }
+        let start = entry::start_of(self.entries, self.entries.len());
+        let (rest, last) = self.entries.split_at(start);
+        self.entries = rest;
+        Some(entry::read(last).0)
+    }
+}
+
+impl FusedIterator for Iter<'_> {}
+
+/// The items of a listpack, two at a time.
+#[derive(Debug, Clone, Default)]
+pub struct Pairs<'a>(Iter<'a>);
+
+impl<'a> Iterator for Pairs<'a> {
+    type Item = (Item<'a>, Item<'a>);
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        Some((self.0.next()?, self.0.next()?))
+    }
+}
+
+impl DoubleEndedIterator for Pairs<'_> {
+    #[inline]
+    fn next_back(&mut self) -> Option<Self::Item> {
+        let second = self.0.next_back()?;
+        Some((self.0.next_back()?, second))
+    }
+}
+
+impl FusedIterator for Pairs<'_> {}
