@@ -1,3 +1,5 @@
 //! Redis's value types and their encodings.
 
 pub mod number;
+
+pub mod glob;
