@@ -1,0 +1,147 @@
+//! The server's settings: one table of directives behind the file, the flags and `CONFIG`.
+//!
+//! Read `table.rs` first. `syntax.rs` and `compound.rs` say how values are spelled, `file.rs` and
+//! `command_line.rs` build a [`Config`] at start-up, and `rewrite.rs` writes one back. Nothing here
+//! acts on a setting: the server compares the old `Config` with the new one and applies the change.
+#![allow(dead_code)]
+
+mod choices;
+mod command_line;
+mod compound;
+mod directive;
+mod file;
+mod reference;
+mod rewrite;
+mod syntax;
+mod table;
+#[cfg(test)]
+mod tests;
+
+use std::path::{Path, PathBuf};
+
+#[allow(unused_imports)]
+pub(crate) use self::{
+    choices::*,
+    command_line::{CommandLine, USAGE},
+    compound::{
+        ClientMemoryLimit, KeyspaceEvents, OutputLimit, OutputLimits, Primary, SavePoint,
+        ShutdownFlags,
+    },
+    file::{ConfigError, Origin, SourceLine},
+    reference::markdown_reference,
+    table::Config,
+};
+use directive::{Directive, Flags};
+use table::DIRECTIVES;
+
+/// What the client that sent `CONFIG SET` may change at this moment.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct SetAccess {
+    /// `enable-protected-configs` admits this client.
+    pub(crate) protected: bool,
+    /// The data set is being loaded.
+    pub(crate) loading: bool,
+}
+
+/// Why `CONFIG SET` was refused. It displays as the whole error reply, code included.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum SetError {
+    #[error("ERR Unknown option or number of arguments for CONFIG SET - '{0}'")]
+    Unknown(String),
+    #[error("ERR CONFIG SET failed (possibly related to argument '{name}') - {reason}")]
+    Failed { name: String, reason: String },
+    #[error("LOADING Redis is loading the dataset in memory")]
+    Loading,
+}
+
+impl SetError {
+    /// The directive `name` could not take its value, or the server could not apply it.
+    pub(crate) fn failed(name: impl AsRef<[u8]>, reason: impl Into<String>) -> Self {
+        Self::Failed { name: one_line(name.as_ref()), reason: reason.into() }
+    }
+}
+
+fn one_line(text: &[u8]) -> String {
+    String::from_utf8_lossy(text).replace(['\r', '\n'], " ")
+}
+
+impl Config {
+    /// Where a path from a directive leads. Redis changes its working directory to `dir`; we do
+    /// not, because several servers may share a process.
+    pub(crate) fn path(&self, path: impl AsRef<Path>) -> PathBuf {
+        self.dir.join(path)
+    }
+
+    /// `CONFIG GET`: the names that match any of `patterns`, each once, with their values.
+    pub(crate) fn get<'a>(
+        &self,
+        patterns: impl IntoIterator<Item = &'a [u8]>,
+    ) -> Vec<(String, Vec<u8>)> {
+        let mut found: Vec<(String, Vec<u8>)> = Vec::new();
+        let mut add = |name: &[u8], directive: &Directive| {
+            if !found.iter().any(|(other, _)| other.as_bytes().eq_ignore_ascii_case(name)) {
+                found.push((one_line(name), (directive.show)(self)));
+            }
+        };
+        for pattern in patterns {
+            if let Some(directive) = Directive::find(pattern) {
+                // Redis echoes an exact name as the client spelled it.
+                add(pattern, directive);
+            } else if pattern.iter().any(|byte| b"[*?".contains(byte)) {
+                for directive in DIRECTIVES.iter().filter(|row| !row.has(Flags::HIDDEN)) {
+                    for name in directive.names {
+                        if object::glob::matches(pattern, name.as_bytes(), true) {
+                            add(name.as_bytes(), directive);
+                        }
+                    }
+                }
+            }
+        }
+        found
+    }
+
+    /// `CONFIG SET`: a copy of these settings with all of `pairs` changed, or the first refusal.
+    pub(crate) fn set_many<'a>(
+        &self,
+        pairs: impl IntoIterator<Item = (&'a [u8], &'a [u8])>,
+        access: SetAccess,
+    ) -> Result<Config, SetError> {
+        let mut changes: Vec<(&Directive, &[u8], &[u8])> = Vec::new();
+        for (name, value) in pairs {
+            let directive =
+                Directive::find(name).ok_or_else(|| SetError::Unknown(one_line(name)))?;
+            if directive.has(Flags::IMMUTABLE) {
+                return Err(SetError::failed(name, "can't set immutable config"));
+            } else if directive.has(Flags::PROTECTED) && !access.protected {
+                return Err(SetError::failed(name, "can't set protected config"));
+            } else if directive.has(Flags::NOT_WHILE_LOADING) && access.loading {
+                return Err(SetError::Loading);
+            } else if changes.iter().any(|(_, other, _)| other.eq_ignore_ascii_case(name)) {
+                return Err(SetError::failed(name, "duplicate parameter"));
+            }
+            changes.push((directive, name, value));
+        }
+        let mut changed = self.clone();
+        for (directive, name, value) in changes {
+            (directive.parse)(&mut changed, &directive.words_of(value))
+                .map_err(|reason| SetError::failed(name.to_ascii_lowercase(), reason))?;
+        }
+        Ok(changed)
+    }
+
+    /// Whether the value of the directive `name` must be kept out of the slow log and `MONITOR`.
+    pub(crate) fn is_sensitive(name: &[u8]) -> bool {
+        Directive::find(name).is_some_and(|directive| directive.has(Flags::SENSITIVE))
+    }
+
+    /// The directives that are turned on or tuned, but concern something Kermes does not have.
+    pub(crate) fn directives_without_effect(&self) -> Vec<&'static str> {
+        let defaults = Config::default();
+        let is_turned_on = |directive: &Directive| {
+            let value = (directive.show)(self);
+            value != b"no" && value != (directive.show)(&defaults)
+        };
+        let rows = DIRECTIVES.iter().filter(|row| row.has(Flags::NO_EFFECT) && is_turned_on(row));
+        rows.map(Directive::name).collect()
+    }
+}
