@@ -1,0 +1,263 @@
+//! One bucket and its chain of children. All the crate's raw memory handling is here.
+//!
+//! A chain has no holes: every bucket but the last holds six elements and a link, and removal
+//! moves the chain's last element into the gap. So an element has a position, counted from 0.
+
+#![allow(unsafe_code)]
+
+use std::mem::{self, ManuallyDrop};
+
+const SLOTS: usize = 7;
+/// How many elements a bucket with a child holds. Its last slot is the link.
+const LINKED_SLOTS: usize = SLOTS - 1;
+/// The `fill` of a bucket with a child. Its low three bits are the element count, like any `fill`.
+const LINKED: u8 = 0x80 | LINKED_SLOTS as u8;
+
+union Slot<T> {
+    vacant: (),
+    element: ManuallyDrop<T>,
+    child: ManuallyDrop<Box<Bucket<T>>>,
+}
+
+#[repr(C, align(64))]
+pub(crate) struct Bucket<T> {
+    tags: [u8; SLOTS],
+    /// The first `fill & 7` slots hold elements. If `fill` is `LINKED`, the last holds a child,
+    /// which has at least two elements.
+    fill: u8,
+    slots: [Slot<T>; SLOTS],
+}
+
+const _: () = assert!(size_of::<Bucket<Box<u8>>>() == 64, "a bucket is one cache line");
+
+/// The part of a hash that is kept beside an element. A table's index takes the other end.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub(crate) struct Tag(u8);
+
+impl Tag {
+    #[inline]
+    pub(crate) fn of(hash: u64) -> Self {
+        Self((hash >> 56) as u8)
+    }
+}
+
+impl<T> Default for Bucket<T> {
+    #[inline]
+    fn default() -> Self {
+        Self { tags: [0; SLOTS], fill: 0, slots: [const { Slot { vacant: () } }; SLOTS] }
+    }
+}
+
+impl<T> Bucket<T> {
+    /// How many elements this bucket holds, without its children.
+    #[inline]
+    pub(crate) fn count(&self) -> usize {
+        usize::from(self.fill & 7)
+    }
+
+    #[inline]
+    pub(crate) fn element(&self, slot: usize) -> Option<&T> {
+        // SAFETY: the first `count` slots hold elements.
+        (slot < self.count()).then(|| unsafe { &*self.slots[slot].element })
+    }
+
+    #[inline]
+    fn element_mut(&mut self, slot: usize) -> Option<&mut T> {
+        // SAFETY: the first `count` slots hold elements.
+        (slot < self.count()).then(|| unsafe { &mut *self.slots[slot].element })
+    }
+
+    #[inline]
+    pub(crate) fn child(&self) -> Option<&Self> {
+        // SAFETY: the last slot of a linked bucket holds a child.
+        (self.fill == LINKED).then(|| unsafe { &**self.slots[LINKED_SLOTS].child })
+    }
+
+    #[inline]
+    fn child_mut(&mut self) -> Option<&mut Self> {
+        // SAFETY: the last slot of a linked bucket holds a child.
+        (self.fill == LINKED).then(|| unsafe { &mut **self.slots[LINKED_SLOTS].child })
+    }
+
+    /// Unlinks the child, which leaves a bucket with six elements and a vacant slot.
+    #[inline]
+    fn take_child(&mut self) -> Option<Box<Self>> {
+        (self.fill == LINKED).then(|| {
+            self.fill = LINKED_SLOTS as u8;
+            // SAFETY: the bucket was linked, and no longer says so.
+            unsafe { ManuallyDrop::take(&mut self.slots[LINKED_SLOTS].child) }
+        })
+    }
+
+    /// Appends to a bucket that has a vacant slot.
+    #[inline]
+    fn push_here(&mut self, tag: Tag, element: T) {
+        let slot = usize::from(self.fill);
+        self.slots[slot] = Slot { element: ManuallyDrop::new(element) };
+        self.tags[slot] = tag.0;
+        self.fill += 1;
+    }
+
+    /// Takes the last element of a bucket that has no child.
+    #[inline]
+    fn pop_here(&mut self) -> Option<(Tag, T)> {
+        let slot = usize::from(self.fill).checked_sub(1)?;
+        let tag = Tag(self.tags[slot]); // out of bounds, before any harm, if the bucket is linked
+        self.fill -= 1;
+        // SAFETY: the slot held an element, and `fill` no longer counts it.
+        Some((tag, unsafe { ManuallyDrop::take(&mut self.slots[slot].element) }))
+    }
+
+    /// The elements of this bucket, without its children.
+    #[inline]
+    pub(crate) fn elements(&self) -> impl Iterator<Item = &T> {
+        (0..self.count()).filter_map(|slot| self.element(slot))
+    }
+
+    /// This bucket and its children.
+    #[inline]
+    pub(crate) fn chain(&self) -> impl Iterator<Item = &Self> {
+        std::iter::successors(Some(self), |bucket| bucket.child())
+    }
+
+    /// The slots here whose tag may be `tag`, found by comparing all seven as one word.
+    #[inline]
+    pub(crate) fn matches(&self, tag: Tag) -> impl Iterator<Item = (usize, &T)> {
+        const ONES: u64 = 0x0101_0101_0101_0101;
+        let mut word = [self.fill; 8];
+        word[..SLOTS].copy_from_slice(&self.tags);
+        let difference = u64::from_le_bytes(word) ^ (ONES * u64::from(tag.0));
+        let filled = (1 << (8 * self.count())) - 1;
+        let mut zeros = difference.wrapping_sub(ONES) & !difference & (ONES << 7) & filled;
+        std::iter::from_fn(move || {
+            let slot = zeros.trailing_zeros() as usize / 8;
+            zeros &= zeros.wrapping_sub(1);
+            Some((slot, self.element(slot)?))
+        })
+    }
+
+    /// The position in the chain of the element that `is_it` accepts, and that element.
+    #[inline]
+    pub(crate) fn find(&self, tag: Tag, mut is_it: impl FnMut(&T) -> bool) -> Option<(usize, &T)> {
+        let (mut bucket, mut passed) = (self, 0);
+        loop {
+            if let Some((slot, found)) = bucket.matches(tag).find(|(_, element)| is_it(element)) {
+                return Some((passed + slot, found));
+            }
+            bucket = bucket.child()?;
+            passed += LINKED_SLOTS;
+        }
+    }
+
+    #[inline]
+    pub(crate) fn get(&self, mut position: usize) -> Option<&T> {
+        let mut bucket = self;
+        while position >= bucket.count() {
+            bucket = bucket.child()?;
+            position -= LINKED_SLOTS;
+        }
+        bucket.element(position)
+    }
+
+    /// The bucket of the chain that holds `position`, and the slot in it.
+    #[inline]
+    fn holder_mut(&mut self, mut position: usize) -> Option<(&mut Self, usize)> {
+        let mut bucket = self;
+        while position >= bucket.count() {
+            bucket = bucket.child_mut()?;
+            position -= LINKED_SLOTS;
+        }
+        Some((bucket, position))
+    }
+
+    #[inline]
+    pub(crate) fn get_mut(&mut self, position: usize) -> Option<&mut T> {
+        let (bucket, slot) = self.holder_mut(position)?;
+        bucket.element_mut(slot)
+    }
+
+    /// Appends to the chain, and returns the element's position.
+    #[inline]
+    pub(crate) fn push(&mut self, tag: Tag, element: T) -> usize {
+        let (mut last, mut passed) = (self, 0);
+        while usize::from(last.fill) >= SLOTS {
+            if last.fill != LINKED {
+                last.link_child();
+            }
+            last = last.child_mut().expect("the bucket is linked");
+            passed += LINKED_SLOTS;
+        }
+        last.push_here(tag, element);
+        passed + last.count() - 1
+    }
+
+    /// Moves the last element of a full bucket to a new child, and puts the link in its place.
+    fn link_child(&mut self) {
+        let mut child = Box::<Self>::default();
+        let (tag, element) = self.pop_here().expect("the bucket is full");
+        child.push_here(tag, element);
+        self.slots[LINKED_SLOTS] = Slot { child: ManuallyDrop::new(child) };
+        self.fill = LINKED;
+    }
+
+    /// Takes the last element of the chain.
+    #[inline]
+    pub(crate) fn pop(&mut self) -> Option<(Tag, T)> {
+        let mut bucket = self;
+        while bucket.child().is_some_and(|child| child.fill > 2) {
+            bucket = bucket.child_mut()?;
+        }
+        let Some(mut child) = bucket.take_child() else { return bucket.pop_here() };
+        // The child is left with one element, which fits in the slot that held the link.
+        let last = child.pop_here();
+        let (tag, element) = child.pop_here()?;
+        bucket.push_here(tag, element);
+        last
+    }
+
+    /// Takes the element at `position`, which must exist.
+    #[inline]
+    pub(crate) fn remove(&mut self, position: usize) -> T {
+        let (tag, last) = self.pop().expect("the position exists");
+        let Some((bucket, slot)) = self.holder_mut(position) else { return last };
+        bucket.tags[slot] = tag.0;
+        mem::replace(bucket.element_mut(slot).expect("the holder has the slot"), last)
+    }
+
+    pub(crate) fn for_each_mut(&mut self, mut visit: impl FnMut(&mut T)) {
+        let mut next = Some(self);
+        while let Some(bucket) = next {
+            for slot in 0..bucket.count() {
+                bucket.element_mut(slot).map(&mut visit);
+            }
+            next = bucket.child_mut();
+        }
+    }
+
+    /// The tags of the whole chain, by position.
+    pub(crate) fn tags(&self) -> impl Iterator<Item = Tag> {
+        self.chain().flat_map(|bucket| bucket.tags[..bucket.count()].iter().copied().map(Tag))
+    }
+}
+
+impl<T: Clone> Clone for Bucket<T> {
+    fn clone(&self) -> Self {
+        let mut copy = Self::default();
+        for (tag, element) in self.tags().zip(self.chain().flat_map(Self::elements)) {
+            copy.push(tag, element.clone());
+        }
+        copy
+    }
+}
+
+impl<T> Drop for Bucket<T> {
+    #[inline]
+    fn drop(&mut self) {
+        // A loop and not recursion, since a poor hash can make a chain of any length.
+        let mut next = self.take_child();
+        while let Some(mut bucket) = next {
+            next = bucket.take_child();
+        }
+        while self.pop_here().is_some() {}
+    }
+}

@@ -1,0 +1,58 @@
+//! The thresholds at which a value leaves its compact encoding.
+
+use dict::Seed;
+
+/// When values change their encoding. The defaults are Redis's.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Limits {
+    /// The most fields of a packed hash.
+    pub hash_max_listpack_entries: usize,
+    /// The longest field or value of a packed hash, in bytes.
+    pub hash_max_listpack_value: usize,
+    /// The most members of an integer set.
+    pub set_max_intset_entries: usize,
+    /// The most members of a packed set.
+    pub set_max_listpack_entries: usize,
+    /// The longest member of a packed set, in bytes.
+    pub set_max_listpack_value: usize,
+    /// The most members of a packed sorted set.
+    pub zset_max_listpack_entries: usize,
+    /// The longest member of a packed sorted set, in bytes.
+    pub zset_max_listpack_value: usize,
+    /// The size of a list's nodes: a count of items, or -1 to -5 for 4 KB to 64 KB.
+    pub list_max_listpack_size: i64,
+    /// How many nodes at each end of a list stay uncompressed; 0 compresses none.
+    pub list_compress_depth: usize,
+    /// A list item of this many bytes gets a node to itself.
+    pub list_packed_threshold: usize,
+    /// The most bytes of a stream's block; 0 for no limit.
+    pub stream_node_max_bytes: usize,
+    /// The most entries of a stream's block; 0 for no limit.
+    pub stream_node_max_entries: usize,
+    /// The most bytes of a sparse HyperLogLog.
+    pub hll_sparse_max_bytes: usize,
+    /// The seed of the hash tables that values convert to.
+    pub seed: Seed,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            hash_max_listpack_entries: 512,
+            hash_max_listpack_value: 64,
+            set_max_intset_entries: 512,
+            set_max_listpack_entries: 128,
+            set_max_listpack_value: 64,
+            zset_max_listpack_entries: 128,
+            zset_max_listpack_value: 64,
+            list_max_listpack_size: -2,
+            list_compress_depth: 0,
+            list_packed_threshold: 1 << 30,
+            stream_node_max_bytes: 4096,
+            stream_node_max_entries: 100,
+            hll_sparse_max_bytes: 3000,
+            seed: Seed::default(),
+        }
+    }
+}

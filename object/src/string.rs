@@ -1,0 +1,145 @@
+//! The string type: an integer, a buffer that is edited in place, or a big shared one.
+
+use bytes::Bytes;
+use sds::Sds;
+
+use crate::number::parse_integer;
+use crate::{Item, Text};
+
+/// Redis calls a string up to this long `embstr`, since it shares an allocation with its header.
+const EMBSTR_LEN_MAX: usize = 44;
+
+/// An owned string value.
+#[derive(Debug, Clone)]
+pub struct Str(Encoding);
+
+#[derive(Debug, Clone)]
+enum Encoding {
+    Int(i64),
+    Editable(Sds),
+    /// Boxed, to keep every value two words wide.
+    Shared(Box<Bytes>),
+}
+
+/// A borrowed string value. Each variant stands for its text.
+#[derive(Debug, Clone, Copy)]
+pub enum StrRef<'a> {
+    /// The decimal text of this number.
+    Int(i64),
+    /// Bytes that were stored whole.
+    Fixed(&'a [u8]),
+    /// Bytes in a buffer that can grow in place.
+    Editable(&'a [u8]),
+    /// Bytes that can be handed on without a copy.
+    Shared(&'a Bytes),
+}
+
+impl Str {
+    /// The string, borrowed.
+    #[inline]
+    pub fn view(&self) -> StrRef<'_> {
+        match &self.0 {
+            Encoding::Int(number) => StrRef::Int(*number),
+            Encoding::Editable(bytes) => StrRef::Editable(bytes),
+            Encoding::Shared(bytes) => StrRef::Shared(bytes),
+        }
+    }
+
+    /// The string as a buffer to edit, which it stays from then on.
+    pub fn edit(&mut self) -> &mut Sds {
+        if !matches!(self.0, Encoding::Editable(_)) {
+            self.0 = Encoding::Editable(Sds::from(&*self.view().text()));
+        }
+        match &mut self.0 {
+            Encoding::Editable(bytes) => bytes,
+            _ => unreachable!("it was just converted"),
+        }
+    }
+
+    /// The bytes that the string holds on the heap.
+    pub fn memory_usage(&self) -> usize {
+        match &self.0 {
+            Encoding::Int(_) => 0,
+            Encoding::Editable(bytes) => bytes.allocation_size(),
+            Encoding::Shared(bytes) => size_of::<Bytes>() + bytes.len(),
+        }
+    }
+}
+
+impl Default for Str {
+    fn default() -> Self {
+        Sds::new().into()
+    }
+}
+
+impl From<Sds> for Str {
+    fn from(bytes: Sds) -> Self {
+        Self(Encoding::Editable(bytes))
+    }
+}
+
+impl From<Bytes> for Str {
+    fn from(bytes: Bytes) -> Self {
+        Self(Encoding::Shared(Box::new(bytes)))
+    }
+}
+
+impl From<StrRef<'_>> for Str {
+    fn from(string: StrRef<'_>) -> Self {
+        match string {
+            StrRef::Int(number) => Self(Encoding::Int(number)),
+            StrRef::Fixed(bytes) | StrRef::Editable(bytes) => Sds::from(bytes).into(),
+            StrRef::Shared(bytes) => bytes.clone().into(),
+        }
+    }
+}
+
+impl<'a> StrRef<'a> {
+    /// `Int` if `text` spells an integer exactly, and `Fixed` otherwise.
+    #[inline]
+    pub fn new(text: &'a [u8]) -> Self {
+        parse_integer(text).map_or(Self::Fixed(text), Self::Int)
+    }
+
+    /// The same string as an element of a collection.
+    #[inline]
+    pub fn item(self) -> Item<'a> {
+        match self {
+            Self::Int(number) => Item::Int(number),
+            Self::Fixed(bytes) | Self::Editable(bytes) => Item::Bytes(bytes),
+            Self::Shared(bytes) => Item::Bytes(bytes),
+        }
+    }
+
+    /// The text, without allocating.
+    #[inline]
+    pub fn text(self) -> Text<'a> {
+        self.item().text()
+    }
+
+    /// The length of the text.
+    #[inline]
+    pub fn len(self) -> usize {
+        self.item().text_len()
+    }
+
+    /// Whether the text is empty.
+    pub fn is_empty(self) -> bool {
+        self.len() == 0
+    }
+
+    /// The integer that the text spells.
+    #[inline]
+    pub fn to_int(self) -> Option<i64> {
+        self.item().to_int()
+    }
+
+    /// The name that `OBJECT ENCODING` gives.
+    pub fn encoding(self) -> &'static str {
+        match self {
+            Self::Int(_) => "int",
+            Self::Fixed(bytes) if bytes.len() <= EMBSTR_LEN_MAX => "embstr",
+            _ => "raw",
+        }
+    }
+}

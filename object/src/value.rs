@@ -1,0 +1,154 @@
+//! A value of any type, owned or borrowed.
+
+use crate::{Str, StrRef};
+
+/// A type that holds elements: any type but the string.
+pub trait Collection: Default + Into<Value> + sealed::Sealed {
+    /// Which type this is.
+    const KIND: Kind;
+
+    /// The value, if it is of this type.
+    fn of(value: &Value) -> Option<&Self>;
+
+    /// The value, if it is of this type, to change.
+    fn of_mut(value: &mut Value) -> Option<&mut Self>;
+}
+
+mod sealed {
+    pub trait Sealed {}
+}
+
+/// Declares the three enums from one list. Each collection has `encoding`, `is_empty`,
+/// `memory_usage` and `free_effort`, and is at most two words wide.
+macro_rules! value_types {
+    ($($(#[$doc:meta])* $type:ident = $name:literal,)*) => {
+        /// The type of a value.
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+        pub enum Kind {
+            /// A string of bytes.
+            String,
+            $($(#[$doc])* $type,)*
+        }
+
+        /// An owned value.
+        #[derive(Debug, Clone)]
+        pub enum Value {
+            /// A string of bytes.
+            String(Str),
+            $($(#[$doc])* $type(crate::$type),)*
+        }
+
+        /// A borrowed value.
+        #[derive(Debug, Clone, Copy)]
+        pub enum ValueRef<'a> {
+            /// A string of bytes.
+            String(StrRef<'a>),
+            $($(#[$doc])* $type(&'a crate::$type),)*
+        }
+
+        impl Kind {
+            /// Every type.
+            pub const ALL: &[Self] = &[Self::String, $(Self::$type,)*];
+
+            /// The name that `TYPE` gives.
+            pub fn name(self) -> &'static str {
+                match self {
+                    Self::String => "string",
+                    $(Self::$type => $name,)*
+                }
+            }
+        }
+
+        impl Value {
+            /// The value, borrowed.
+            #[inline]
+            pub fn view(&self) -> ValueRef<'_> {
+                match self {
+                    Self::String(string) => ValueRef::String(string.view()),
+                    $(Self::$type(value) => ValueRef::$type(value),)*
+                }
+            }
+
+            /// Whether this is a collection without elements. Such a value is not kept under a
+            /// key, unless it is a stream.
+            #[inline]
+            pub fn is_empty_collection(&self) -> bool {
+                match self {
+                    Self::String(_) => false,
+                    $(Self::$type(value) => value.is_empty(),)*
+                }
+            }
+
+            /// About how many bytes the value holds on the heap.
+            pub fn memory_usage(&self) -> usize {
+                match self {
+                    Self::String(string) => string.memory_usage(),
+                    $(Self::$type(value) => value.memory_usage(),)*
+                }
+            }
+
+            /// About how many allocations dropping the value frees.
+            #[inline]
+            pub fn free_effort(&self) -> usize {
+                match self {
+                    Self::String(_) => 1,
+                    $(Self::$type(value) => value.free_effort(),)*
+                }
+            }
+        }
+
+        impl ValueRef<'_> {
+            /// The value's type.
+            #[inline]
+            pub fn kind(self) -> Kind {
+                match self {
+                    Self::String(_) => Kind::String,
+                    $(Self::$type(_) => Kind::$type,)*
+                }
+            }
+
+            /// The name that `OBJECT ENCODING` gives.
+            pub fn encoding(self) -> &'static str {
+                match self {
+                    Self::String(string) => string.encoding(),
+                    $(Self::$type(value) => value.encoding(),)*
+                }
+            }
+        }
+
+        $(
+            impl From<crate::$type> for Value {
+                fn from(value: crate::$type) -> Self {
+                    Self::$type(value)
+                }
+            }
+
+            impl sealed::Sealed for crate::$type {}
+
+            impl Collection for crate::$type {
+                const KIND: Kind = Kind::$type;
+
+                #[inline]
+                fn of(value: &Value) -> Option<&Self> {
+                    if let Value::$type(value) = value { Some(value) } else { None }
+                }
+
+                #[inline]
+                fn of_mut(value: &mut Value) -> Option<&mut Self> {
+                    if let Value::$type(value) = value { Some(value) } else { None }
+                }
+            }
+        )*
+    };
+}
+
+// A row reads: a doc comment, then `List = "list",`.
+value_types! {}
+
+const _: () = assert!(size_of::<Value>() <= 24, "a value lies inside its keyspace entry");
+
+impl From<Str> for Value {
+    fn from(string: Str) -> Self {
+        Self::String(string)
+    }
+}

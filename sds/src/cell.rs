@@ -1,0 +1,312 @@
+//! The record in one allocation.
+
+use std::alloc::{self, Layout};
+use std::marker::PhantomData;
+use std::ptr::{self, NonNull};
+use std::{fmt, mem, slice};
+
+/// A fixed `head`, two byte strings and an optional `payload`, behind one thin pointer.
+///
+/// The strings keep their lengths for the life of the cell. `Option<Cell>` is one pointer too.
+#[repr(transparent)]
+pub struct Cell<H = (), P = ()> {
+    /// Owns an allocation that holds an `H`, two varints, and the parts that they describe.
+    start: NonNull<u8>,
+    owns: PhantomData<(H, P)>,
+}
+
+// SAFETY: a cell owns its parts as a `Box` would.
+unsafe impl<H: Send, P: Send> Send for Cell<H, P> {}
+// SAFETY: a shared cell gives out only shared references to its parts.
+unsafe impl<H: Sync, P: Sync> Sync for Cell<H, P> {}
+
+/// Where the parts of one cell lie, in bytes from its start.
+#[derive(Clone, Copy)]
+struct Shape {
+    key_at: usize,
+    key_len: usize,
+    value_len: usize,
+    has_payload: bool,
+}
+
+impl Shape {
+    #[inline]
+    fn value_at(self) -> usize {
+        self.key_at + self.key_len
+    }
+
+    #[inline]
+    fn strings_end(self) -> usize {
+        self.value_at() + self.value_len
+    }
+
+    #[inline]
+    fn payload_at<P>(self) -> usize {
+        self.strings_end().next_multiple_of(align_of::<P>())
+    }
+
+    #[inline]
+    fn layout<H, P>(self) -> Layout {
+        let size = match self.has_payload {
+            true => self.payload_at::<P>() + size_of::<P>(),
+            false => self.strings_end(),
+        };
+        Layout::from_size_align(size, align_of::<(H, P)>()).expect("capacity overflow")
+    }
+}
+
+#[inline]
+fn varint_size(number: usize) -> usize {
+    (number | 1).ilog2() as usize / 7 + 1
+}
+
+/// Writes seven bits a byte, lowest first, and returns the address after them.
+///
+/// # Safety
+/// `at` has room for `varint_size(number)` bytes.
+#[inline]
+unsafe fn write_varint(mut at: NonNull<u8>, mut number: usize) -> NonNull<u8> {
+    // SAFETY: the loop writes one byte for every seven bits, which the caller has room for.
+    unsafe {
+        while number >= 0x80 {
+            at.write(number as u8 | 0x80);
+            at = at.add(1);
+            number >>= 7;
+        }
+        at.write(number as u8);
+        at.add(1)
+    }
+}
+
+/// Reads the varint at `start + *offset` and moves `offset` past it.
+///
+/// # Safety
+/// `write_varint` wrote there.
+#[inline]
+unsafe fn read_varint(start: NonNull<u8>, offset: &mut usize) -> usize {
+    let (mut number, mut shift) = (0, 0);
+    loop {
+        // SAFETY: a varint goes on for as long as its bytes have the top bit set.
+        let byte = unsafe { start.add(*offset).read() };
+        *offset += 1;
+        number |= usize::from(byte & 0x7f) << shift;
+        if byte < 0x80 {
+            return number;
+        }
+        shift += 7;
+    }
+}
+
+impl<H, P> Cell<H, P> {
+    /// A cell without a payload.
+    #[inline]
+    pub fn new(head: H, key: &[u8], value: &[u8]) -> Self {
+        Self::from_parts(head, key, &[value], None)
+    }
+
+    /// A cell whose value is the concatenation of `pieces`.
+    #[inline]
+    pub fn from_parts(head: H, key: &[u8], pieces: &[&[u8]], payload: Option<P>) -> Self {
+        let total = pieces.iter().try_fold(key.len(), |sum, piece| sum.checked_add(piece.len()));
+        let total = total.filter(|&total| total <= usize::MAX / 4).expect("capacity overflow");
+        let (key_len, value_len) = (key.len(), total - key.len());
+        let tagged_key_len = key_len << 1 | usize::from(payload.is_some());
+        let key_at = size_of::<H>() + varint_size(tagged_key_len) + varint_size(value_len);
+        let shape = Shape { key_at, key_len, value_len, has_payload: payload.is_some() };
+        let layout = shape.layout::<H, P>();
+        // SAFETY: the layout is not empty, since it has two varints.
+        let start = NonNull::new(unsafe { alloc::alloc(layout) });
+        let start = start.unwrap_or_else(|| alloc::handle_alloc_error(layout));
+        // SAFETY: `shape` was worked out from these very parts, so each write is in bounds. The
+        // allocation is aligned for `H` and `P`, and `payload_at` is a multiple of `P`'s alignment.
+        unsafe {
+            start.cast().write(head);
+            let at = write_varint(start.add(size_of::<H>()), tagged_key_len);
+            let mut at = write_varint(at, value_len);
+            for bytes in [key].iter().chain(pieces) {
+                ptr::copy_nonoverlapping(bytes.as_ptr(), at.as_ptr(), bytes.len());
+                at = at.add(bytes.len());
+            }
+            if let Some(payload) = payload {
+                start.add(shape.payload_at::<P>()).cast().write(payload);
+            }
+        }
+        Self { start, owns: PhantomData }
+    }
+
+    #[inline]
+    fn shape(&self) -> Shape {
+        let mut key_at = size_of::<H>();
+        // SAFETY: two varints follow the head, and each has at least one byte.
+        let [first, second] = unsafe { self.start.add(key_at).cast::<[u8; 2]>().read() };
+        let (tagged_key_len, value_len) = if first | second < 0x80 {
+            key_at += 2;
+            (first.into(), second.into())
+        } else {
+            // SAFETY: as above.
+            unsafe { (read_varint(self.start, &mut key_at), read_varint(self.start, &mut key_at)) }
+        };
+        Shape {
+            key_at,
+            key_len: tagged_key_len >> 1,
+            value_len,
+            has_payload: tagged_key_len & 1 == 1,
+        }
+    }
+
+    #[inline]
+    fn payload_ptr(&self) -> Option<NonNull<P>> {
+        let shape = self.shape();
+        // SAFETY: a cell with a payload extends past `payload_at`.
+        shape.has_payload.then(|| unsafe { self.start.add(shape.payload_at::<P>()).cast() })
+    }
+
+    /// The fixed part.
+    #[inline]
+    pub fn head(&self) -> &H {
+        // SAFETY: the allocation starts with an initialised, aligned `H`.
+        unsafe { self.start.cast().as_ref() }
+    }
+
+    /// The fixed part, to change.
+    #[inline]
+    pub fn head_mut(&mut self) -> &mut H {
+        // SAFETY: as in `head`, and the cell is borrowed mutably.
+        unsafe { self.start.cast().as_mut() }
+    }
+
+    /// The first string.
+    #[inline]
+    pub fn key(&self) -> &[u8] {
+        let shape = self.shape();
+        // SAFETY: the shape describes initialised bytes of this allocation.
+        unsafe { slice::from_raw_parts(self.start.add(shape.key_at).as_ptr(), shape.key_len) }
+    }
+
+    /// The second string.
+    #[inline]
+    pub fn value(&self) -> &[u8] {
+        let shape = self.shape();
+        // SAFETY: as in `key`.
+        unsafe { slice::from_raw_parts(self.start.add(shape.value_at()).as_ptr(), shape.value_len) }
+    }
+
+    /// The second string, to overwrite.
+    #[inline]
+    pub fn value_mut(&mut self) -> &mut [u8] {
+        let shape = self.shape();
+        // SAFETY: as in `key`, and the cell is borrowed mutably.
+        unsafe {
+            slice::from_raw_parts_mut(self.start.add(shape.value_at()).as_ptr(), shape.value_len)
+        }
+    }
+
+    /// The payload, if the cell has one.
+    #[inline]
+    pub fn payload(&self) -> Option<&P> {
+        // SAFETY: the payload is initialised and aligned.
+        self.payload_ptr().map(|payload| unsafe { payload.as_ref() })
+    }
+
+    /// The payload, to change.
+    #[inline]
+    pub fn payload_mut(&mut self) -> Option<&mut P> {
+        // SAFETY: as in `payload`, and the cell is borrowed mutably.
+        self.payload_ptr().map(|mut payload| unsafe { payload.as_mut() })
+    }
+
+    /// Frees the cell and returns what it held besides its strings.
+    #[inline]
+    pub fn into_parts(self) -> (H, Option<P>) {
+        // SAFETY: `ManuallyDrop` keeps the cell from being used or dropped afterwards.
+        unsafe { mem::ManuallyDrop::new(self).dismantle() }
+    }
+
+    /// # Safety
+    /// The cell is neither used nor dropped afterwards.
+    #[inline]
+    unsafe fn dismantle(&mut self) -> (H, Option<P>) {
+        // SAFETY: head and payload are moved out once, and the layout is that of the allocation.
+        unsafe {
+            let parts = (self.start.cast().read(), self.payload_ptr().map(|at| at.read()));
+            alloc::dealloc(self.start.as_ptr(), self.shape().layout::<H, P>());
+            parts
+        }
+    }
+
+    /// The bytes asked of the allocator.
+    #[inline]
+    pub fn allocation_size(&self) -> usize {
+        self.shape().layout::<H, P>().size()
+    }
+
+    /// A second pointer to this cell, for a structure that indexes its cells twice.
+    #[inline]
+    pub fn as_ptr(&self) -> CellPtr<H, P> {
+        CellPtr { start: self.start, points_to: PhantomData }
+    }
+}
+
+impl<H, P> Drop for Cell<H, P> {
+    #[inline]
+    fn drop(&mut self) {
+        // SAFETY: nothing uses a cell after its `drop`.
+        drop(unsafe { self.dismantle() });
+    }
+}
+
+impl<H: Clone, P: Clone> Clone for Cell<H, P> {
+    fn clone(&self) -> Self {
+        Self::from_parts(self.head().clone(), self.key(), &[self.value()], self.payload().cloned())
+    }
+}
+
+impl<H: fmt::Debug, P: fmt::Debug> fmt::Debug for Cell<H, P> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Cell")
+            .field("head", self.head())
+            .field("key", &format_args!("b\"{}\"", self.key().escape_ascii()))
+            .field("value", &format_args!("b\"{}\"", self.value().escape_ascii()))
+            .field("payload", &self.payload())
+            .finish()
+    }
+}
+
+/// A pointer to a [`Cell`] that does not own it. It stays valid when the `Cell` is moved.
+#[repr(transparent)]
+pub struct CellPtr<H = (), P = ()> {
+    start: NonNull<u8>,
+    points_to: PhantomData<*const (H, P)>,
+}
+
+impl<H, P> CellPtr<H, P> {
+    /// The cell's address, for prefetching and for comparing identity.
+    #[inline]
+    pub fn address(self) -> *const u8 {
+        self.start.as_ptr()
+    }
+
+    /// The cell that this points to.
+    ///
+    /// # Safety
+    /// The cell must be alive, and not borrowed mutably, for as long as the result is used.
+    #[inline]
+    pub unsafe fn as_cell(&self) -> &Cell<H, P> {
+        // SAFETY: both types are transparent over the same pointer, and the caller vouches for it.
+        unsafe { &*ptr::from_ref(self).cast() }
+    }
+}
+
+impl<H, P> Clone for CellPtr<H, P> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<H, P> Copy for CellPtr<H, P> {}
+
+impl<H, P> fmt::Debug for CellPtr<H, P> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.start.fmt(f)
+    }
+}
