@@ -1,1 +1,124 @@
-//! A small reactor: readiness, timers and wake-ups.
+#![doc = include_str!("../README.md")]
+#![forbid(unsafe_code)]
+
+mod timers;
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use mio::Interest;
+use mio::event::Source;
+
+use timers::Timers;
+
+const WAKER: mio::Token = mio::Token(usize::MAX);
+
+/// The caller's name for a socket or a timer. `usize::MAX` is reserved.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Token(pub usize);
+
+/// Something that happened.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Event {
+    /// A socket has bytes, or a listener has connections.
+    Readable(Token),
+    /// Like `Readable`, and the peer has closed or the socket has failed. No further event need
+    /// come, so read until the end or the error.
+    Closing(Token),
+    /// A socket takes bytes, or has finished connecting.
+    Writable(Token),
+    /// A timer is due.
+    Timer(Token),
+    /// A [`Waker`] was used.
+    Woken,
+}
+
+/// Ends a poll from any thread.
+#[derive(Debug, Clone)]
+pub struct Waker(Arc<mio::Waker>);
+
+impl Waker {
+    /// Makes the present or the next poll return [`Event::Woken`].
+    pub fn wake(&self) -> io::Result<()> {
+        self.0.wake()
+    }
+}
+
+/// The event loop's source of events.
+#[derive(Debug)]
+pub struct Reactor {
+    poll: mio::Poll,
+    ready: mio::Events,
+    timers: Timers,
+    waker: Waker,
+}
+
+impl Reactor {
+    /// A reactor with no sockets and no timers.
+    pub fn new() -> io::Result<Self> {
+        let poll = mio::Poll::new()?;
+        let waker = Waker(Arc::new(mio::Waker::new(poll.registry(), WAKER)?));
+        Ok(Self { poll, ready: mio::Events::with_capacity(1024), timers: Timers::default(), waker })
+    }
+
+    /// A handle for other threads.
+    pub fn waker(&self) -> Waker {
+        self.waker.clone()
+    }
+
+    /// Watches a socket for reading and for writing.
+    pub fn register(&self, source: &mut impl Source, token: Token) -> io::Result<()> {
+        self.poll.registry().register(
+            source,
+            mio::Token(token.0),
+            Interest::READABLE | Interest::WRITABLE,
+        )
+    }
+
+    /// Stops watching a socket. Closing it is not enough while a forked child holds a copy.
+    pub fn deregister(&self, source: &mut impl Source) -> io::Result<()> {
+        self.poll.registry().deregister(source)
+    }
+
+    /// Sets the timer `token` to fire `after` from now, and then every `period` if there is one.
+    /// It replaces any timer with that token.
+    pub fn set_timer(&mut self, token: Token, after: Duration, period: Option<Duration>) {
+        self.timers.set(token, Instant::now(), after, period);
+    }
+
+    /// Removes a timer, and returns whether it was set.
+    pub fn cancel_timer(&mut self, token: Token) -> bool {
+        self.timers.cancel(token)
+    }
+
+    /// Waits for a socket, the nearest timer, a waker or `wait_max`, and appends what happened to
+    /// `events`. It may return early with nothing, for example after a signal.
+    pub fn poll(&mut self, wait_max: Option<Duration>, events: &mut Vec<Event>) -> io::Result<()> {
+        let until_timer =
+            self.timers.next().map(|due| due.saturating_duration_since(Instant::now()));
+        match self.poll.poll(&mut self.ready, wait_max.into_iter().chain(until_timer).min()) {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => return Ok(()),
+            result => result?,
+        }
+        for ready in &self.ready {
+            let token = Token(ready.token().0);
+            if ready.token() == WAKER {
+                events.push(Event::Woken);
+                continue;
+            }
+            if ready.is_read_closed() || ready.is_error() {
+                events.push(Event::Closing(token));
+            } else if ready.is_readable() {
+                events.push(Event::Readable(token));
+            }
+            if ready.is_writable() || ready.is_write_closed() {
+                events.push(Event::Writable(token));
+            }
+        }
+        let now = Instant::now();
+        events.extend(std::iter::from_fn(|| self.timers.pop_due(now)).map(Event::Timer));
+        Ok(())
+    }
+}

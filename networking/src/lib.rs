@@ -1,1 +1,12 @@
-//! Listeners, links and their buffers.
+#![doc = include_str!("../README.md")]
+#![forbid(unsafe_code)]
+
+mod link;
+mod listener;
+mod output_limit;
+mod stream;
+
+pub use link::{BufferPool, Link};
+pub use listener::Listener;
+pub use output_limit::OutputLimit;
+pub use stream::{Address, Stream};

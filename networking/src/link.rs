@@ -1,0 +1,182 @@
+//! A connection with its two buffers.
+
+use std::io;
+
+use ae::Event;
+use resp::{Reply, RequestBuffer};
+
+use crate::{Address, Stream};
+
+/// How much one link may write in a turn before the others get theirs.
+const WRITE_TURN_MAX: usize = 1 << 20;
+
+/// Request buffers that no link is using. The last one returned is the first one lent, because it
+/// is the likeliest to be in the processor's cache.
+#[derive(Debug, Default)]
+#[expect(clippy::vec_box, reason = "a link holds one pointer, and a buffer changes hands often")]
+pub struct BufferPool(Vec<Box<RequestBuffer>>);
+
+impl BufferPool {
+    const BUFFERS_MAX: usize = 32;
+    const BUFFER_SIZE_MAX: usize = 128 * 1024;
+
+    /// An empty pool.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    #[inline]
+    fn put(&mut self, buffer: Box<RequestBuffer>) {
+        if self.0.len() < Self::BUFFERS_MAX && buffer.memory_usage() <= Self::BUFFER_SIZE_MAX {
+            self.0.push(buffer);
+        }
+    }
+}
+
+/// A client's socket, the requests read from it and the replies waiting for it.
+#[derive(Debug)]
+pub struct Link {
+    stream: Stream,
+    peer: Address,
+    input: Option<Box<RequestBuffer>>,
+    output: Reply,
+    readable: bool,
+    writable: bool,
+    closing: bool,
+}
+
+impl Link {
+    /// A link over a stream that is connected.
+    pub fn new(stream: Stream, peer: Address) -> Self {
+        Self {
+            stream,
+            peer,
+            input: None,
+            output: Reply::new(),
+            readable: false,
+            writable: true,
+            closing: false,
+        }
+    }
+
+    /// The other end.
+    pub fn peer(&self) -> &Address {
+        &self.peer
+    }
+
+    /// This end.
+    pub fn local(&self) -> Address {
+        self.stream.local_address().map_or_else(|| self.peer.clone(), Address::Tcp)
+    }
+
+    /// The socket.
+    pub fn stream(&self) -> &Stream {
+        &self.stream
+    }
+
+    /// The socket, to register or to use directly.
+    pub fn stream_mut(&mut self) -> &mut Stream {
+        &mut self.stream
+    }
+
+    /// Takes note of what the reactor said about this link's socket.
+    #[inline]
+    pub fn notice(&mut self, event: Event) {
+        match event {
+            Event::Readable(_) => self.readable = true,
+            Event::Closing(_) => (self.readable, self.closing) = (true, true),
+            Event::Writable(_) => self.writable = true,
+            _ => {}
+        }
+    }
+
+    /// Whether a read may find more. While it is so, the reactor says nothing further.
+    #[inline]
+    pub fn is_readable(&self) -> bool {
+        self.readable
+    }
+
+    /// Whether a write may succeed. While it is so, the reactor says nothing further.
+    #[inline]
+    pub fn is_writable(&self) -> bool {
+        self.writable
+    }
+
+    /// Reads once, if there may be something to read, and returns how many bytes came. The peer's
+    /// close is the error [`io::ErrorKind::UnexpectedEof`].
+    #[inline]
+    pub fn read(&mut self, pool: &mut BufferPool) -> io::Result<usize> {
+        if !self.readable {
+            return Ok(0);
+        }
+        let input = self.input.get_or_insert_with(|| pool.0.pop().unwrap_or_default());
+        match input.read_from(&mut self.stream) {
+            Ok((0, _)) => Err(io::ErrorKind::UnexpectedEof.into()),
+            Ok((count, filled)) => {
+                self.readable = filled || self.closing;
+                Ok(count)
+            }
+            Err(error) => still_ready(error).map(|ready| self.readable = ready).and(Ok(0)),
+        }
+    }
+
+    /// Sends waiting replies until the socket is full or the link has had its turn, and returns
+    /// how many bytes left.
+    #[inline]
+    pub fn write(&mut self) -> io::Result<usize> {
+        let mut total = 0;
+        while self.writable && !self.output.is_empty() && total < WRITE_TURN_MAX {
+            match self.output.write_to(&mut self.stream) {
+                Ok((count, _)) => total += count,
+                Err(error) => self.writable = still_ready(error)?,
+            }
+        }
+        Ok(total)
+    }
+
+    /// The bytes and requests that have been read and not served, if there are any.
+    #[inline]
+    pub fn input(&self) -> Option<&RequestBuffer> {
+        self.input.as_deref()
+    }
+
+    /// The same, to parse.
+    #[inline]
+    pub fn input_mut(&mut self) -> Option<&mut RequestBuffer> {
+        self.input.as_deref_mut()
+    }
+
+    /// Moves the input out, so that its requests can be borrowed while the link is in other hands.
+    /// Do not read until it is back.
+    #[inline]
+    pub fn take_input(&mut self) -> Option<Box<RequestBuffer>> {
+        self.input.take()
+    }
+
+    /// Takes back the input, or gives it to the pool if it is empty.
+    #[inline]
+    pub fn restore_input(&mut self, input: Box<RequestBuffer>, pool: &mut BufferPool) {
+        if input.is_empty() { pool.put(input) } else { self.input = Some(input) }
+    }
+
+    /// The replies that have not been sent.
+    #[inline]
+    pub fn output(&self) -> &Reply {
+        &self.output
+    }
+
+    /// The same, to add to.
+    #[inline]
+    pub fn output_mut(&mut self) -> &mut Reply {
+        &mut self.output
+    }
+}
+
+/// Whether the socket is worth trying again at once, unless the error ends the link.
+fn still_ready(error: io::Error) -> io::Result<bool> {
+    match error.kind() {
+        io::ErrorKind::WouldBlock => Ok(false),
+        io::ErrorKind::Interrupted => Ok(true),
+        _ => Err(error),
+    }
+}

@@ -1,0 +1,90 @@
+//! Links over real loopback and Unix sockets.
+
+use std::io::{self, Read, Write};
+use std::net::TcpStream;
+use std::os::unix::net::UnixStream;
+use std::thread;
+
+use ae::{Reactor, Token};
+use kermes_networking::{BufferPool, Link, Listener, OutputLimit};
+
+fn accept(listener: &Listener) -> (Reactor, Link) {
+    let (stream, peer) =
+        std::iter::repeat_with(|| listener.accept().unwrap()).flatten().next().unwrap();
+    assert!(peer.is_local());
+    let (reactor, mut link) = (Reactor::new().unwrap(), Link::new(stream, peer));
+    link.stream_mut().register(&reactor, Token(0)).unwrap();
+    (reactor, link)
+}
+
+fn wait(reactor: &mut Reactor, link: &mut Link) {
+    let mut events = Vec::new();
+    reactor.poll(None, &mut events).unwrap();
+    events.into_iter().for_each(|event| link.notice(event));
+}
+
+fn send_a_big_reply(listener: &Listener, mut client: impl Read + Send + 'static) {
+    let (mut reactor, mut link) = accept(listener);
+    link.output_mut().raw(&vec![7; 20 << 20]);
+    let reader = thread::spawn(move || io::copy(&mut client, &mut io::sink()).unwrap());
+    while !link.output().is_empty() {
+        if !link.is_writable() {
+            wait(&mut reactor, &mut link);
+        }
+        link.write().unwrap();
+    }
+    drop(link);
+    assert_eq!(reader.join().unwrap(), 20 << 20);
+}
+
+#[test]
+fn a_big_reply_arrives_whole_over_tcp() {
+    // Some machines have no IPv6.
+    let ipv6 = Listener::tcp("[::1]:0".parse().unwrap(), 8).ok();
+    for listener in
+        ipv6.into_iter().chain([Listener::tcp("127.0.0.1:0".parse().unwrap(), 8).unwrap()])
+    {
+        send_a_big_reply(
+            &listener,
+            TcpStream::connect(listener.address().socket().unwrap()).unwrap(),
+        );
+    }
+}
+
+#[test]
+fn a_unix_listener_serves_and_removes_only_its_own_kind_of_file() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("socket");
+    send_a_big_reply(
+        &Listener::unix(&path, Some(0o700), 8).unwrap(),
+        UnixStream::connect(&path).unwrap(),
+    );
+    assert!(!path.exists());
+    std::fs::write(&path, "data").unwrap();
+    assert!(Listener::unix(&path, None, 8).is_err() && path.exists());
+}
+
+#[test]
+fn bytes_that_come_with_a_close_are_read_before_it() {
+    let listener = Listener::tcp("127.0.0.1:0".parse().unwrap(), 8).unwrap();
+    TcpStream::connect(listener.address().socket().unwrap())
+        .unwrap()
+        .write_all(b"PING\r\n")
+        .unwrap();
+    let ((mut reactor, mut link), mut pool) = (accept(&listener), BufferPool::new());
+    while link.read(&mut pool).is_ok() {
+        if !link.is_readable() {
+            wait(&mut reactor, &mut link);
+        }
+    }
+    assert_eq!(link.input().unwrap().len(), 6);
+}
+
+#[test]
+fn output_limits_trip_at_their_size_and_after_their_time() {
+    let (limit, since) = (OutputLimit::new(100, 10, 2), &mut None);
+    let verdicts = [(50, 0), (50, 2000), (5, 2500), (50, 3000), (50, 5001), (100, 0)]
+        .map(|(waiting, now_ms)| limit.is_exceeded(waiting, now_ms, since));
+    assert_eq!(verdicts, [false, false, false, false, true, true]);
+    assert!(!OutputLimit::default().is_exceeded(usize::MAX, 0, since));
+}

@@ -1,0 +1,41 @@
+//! The decimal numbers of the protocol.
+
+/// Reads an integer in its one spelling: no `+`, no leading zero, no `-0`.
+pub(crate) fn parse_integer(text: &[u8]) -> Option<i64> {
+    match text {
+        [b'0'] | [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..] => {
+            str::from_utf8(text).ok()?.parse().ok()
+        }
+        _ => None,
+    }
+}
+
+/// Appends `mark`, `number` and CRLF. Most lengths are below 100, and take one store.
+#[inline]
+pub(crate) fn push_header(out: &mut Vec<u8>, mark: u8, number: usize) {
+    match number {
+        0..10 => out.extend_from_slice(&[mark, b'0' + number as u8, b'\r', b'\n']),
+        10..100 => {
+            let (tens, ones) = (number as u8 / 10, number as u8 % 10);
+            out.extend_from_slice(&[mark, b'0' + tens, b'0' + ones, b'\r', b'\n']);
+        }
+        _ => push_line(out, mark, itoa::Buffer::new().format(number).as_bytes()),
+    }
+}
+
+#[inline]
+pub(crate) fn push_line(out: &mut Vec<u8>, mark: u8, text: &[u8]) {
+    out.reserve(text.len() + 3);
+    out.push(mark);
+    out.extend_from_slice(text);
+    out.extend_from_slice(b"\r\n");
+}
+
+#[inline]
+pub(crate) fn push_bulk(out: &mut Vec<u8>, bytes: &[u8]) {
+    // Room for all three parts, or the CRLF after a big string would double the buffer.
+    out.reserve(bytes.len() + 32);
+    push_header(out, b'$', bytes.len());
+    out.extend_from_slice(bytes);
+    out.extend_from_slice(b"\r\n");
+}

@@ -1,0 +1,386 @@
+//! Replies: one API for both protocols, and the buffer that they wait in.
+
+use std::collections::VecDeque;
+use std::io::IoSlice;
+use std::mem;
+
+use bytes::{Buf, Bytes};
+
+use crate::decimal::{push_bulk, push_header, push_line};
+
+/// A shorter string is quicker to copy than to send as a slice of its own.
+const SHARE_MIN: usize = 4096;
+/// A buffer past this size is set aside by `seal` instead of being doubled.
+const SEAL_MIN: usize = 256 * 1024;
+
+/// The version of the protocol that a connection speaks.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Protocol {
+    /// What every connection starts with.
+    #[default]
+    Resp2,
+    /// After `HELLO 3`.
+    Resp3,
+}
+
+/// Encoded replies that have not been sent yet.
+///
+/// An aggregate is written as its header, then its elements.
+#[derive(Debug, Default)]
+pub struct Reply {
+    bytes: Vec<u8>,
+    /// How much of `bytes` has been sent.
+    sent: usize,
+    /// Strings to send when `sent` reaches their offset in `bytes`.
+    splices: VecDeque<(usize, Bytes)>,
+    spliced_len: usize,
+    protocol: Protocol,
+}
+
+/// A place in a [`Reply`], from [`Reply::mark`]. Sending or sealing the reply invalidates it.
+#[derive(Debug, Clone, Copy)]
+#[must_use]
+pub struct Mark {
+    offset: usize,
+    splices: usize,
+}
+
+impl Reply {
+    /// An empty buffer that speaks RESP2. It does not allocate.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// An empty buffer that speaks `protocol`.
+    pub fn with_protocol(protocol: Protocol) -> Self {
+        Self { protocol, ..Self::default() }
+    }
+
+    /// The protocol that replies are written in.
+    #[inline]
+    pub fn protocol(&self) -> Protocol {
+        self.protocol
+    }
+
+    /// Changes the protocol of the replies that follow.
+    pub fn set_protocol(&mut self, protocol: Protocol) {
+        self.protocol = protocol;
+    }
+
+    /// Whether the protocol is RESP3.
+    #[inline]
+    pub fn is_resp3(&self) -> bool {
+        self.protocol == Protocol::Resp3
+    }
+
+    /// Bytes that are already encoded.
+    #[inline]
+    pub fn raw(&mut self, bytes: &[u8]) {
+        self.bytes.extend_from_slice(bytes);
+    }
+
+    /// Like [`raw`](Self::raw), but big contents are not copied.
+    pub fn raw_shared(&mut self, bytes: &Bytes) {
+        if bytes.len() < SHARE_MIN {
+            return self.raw(bytes);
+        }
+        self.spliced_len += bytes.len();
+        self.splices.push_back((self.bytes.len(), bytes.clone()));
+    }
+
+    /// `+OK`.
+    #[inline]
+    pub fn ok(&mut self) {
+        self.raw(b"+OK\r\n");
+    }
+
+    /// A status line. Line breaks in `text` become spaces.
+    pub fn simple(&mut self, text: impl AsRef<[u8]>) {
+        self.line(b'+', text.as_ref());
+    }
+
+    /// An error, whose `text` starts with its code. Line breaks in it become spaces.
+    pub fn error(&mut self, text: impl AsRef<[u8]>) {
+        self.line(b'-', text.as_ref());
+    }
+
+    fn line(&mut self, mark: u8, text: &[u8]) {
+        self.bytes.push(mark);
+        self.bytes.extend(
+            text.iter().map(|&byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte }),
+        );
+        self.raw(b"\r\n");
+    }
+
+    /// An integer.
+    #[inline]
+    pub fn integer(&mut self, number: i64) {
+        match number {
+            0..100 => push_header(&mut self.bytes, b':', number as usize),
+            _ => push_line(&mut self.bytes, b':', itoa::Buffer::new().format(number).as_bytes()),
+        }
+    }
+
+    /// A length or a count, as an integer.
+    #[inline]
+    pub fn count(&mut self, count: usize) {
+        push_header(&mut self.bytes, b':', count);
+    }
+
+    /// A binary-safe string.
+    #[inline]
+    pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
+        push_bulk(&mut self.bytes, bytes.as_ref());
+    }
+
+    /// Like [`bulk`](Self::bulk), but big contents are not copied.
+    pub fn bulk_shared(&mut self, bytes: &Bytes) {
+        push_header(&mut self.bytes, b'$', bytes.len());
+        self.raw_shared(bytes);
+        self.raw(b"\r\n");
+    }
+
+    /// A number's text, as a string.
+    pub fn bulk_integer(&mut self, number: i64) {
+        self.bulk(itoa::Buffer::new().format(number));
+    }
+
+    /// No value, where a string would be.
+    #[inline]
+    pub fn null(&mut self) {
+        self.raw(if self.is_resp3() { b"_\r\n" } else { b"$-1\r\n" });
+    }
+
+    /// No value, where an array would be.
+    pub fn null_array(&mut self) {
+        self.raw(if self.is_resp3() { b"_\r\n" } else { b"*-1\r\n" });
+    }
+
+    /// A boolean; 1 or 0 in RESP2.
+    pub fn boolean(&mut self, value: bool) {
+        match self.protocol {
+            Protocol::Resp2 => self.integer(value.into()),
+            Protocol::Resp3 => self.raw(if value { b"#t\r\n" } else { b"#f\r\n" }),
+        }
+    }
+
+    /// A floating-point number that the caller has printed; a string in RESP2.
+    #[inline]
+    pub fn double_text(&mut self, text: &[u8]) {
+        if self.is_resp3() { push_line(&mut self.bytes, b',', text) } else { self.bulk(text) }
+    }
+
+    /// An integer of any size; a string in RESP2.
+    pub fn big_number(&mut self, digits: &[u8]) {
+        if self.is_resp3() { self.line(b'(', digits) } else { self.bulk(digits) }
+    }
+
+    /// Text for people, in a `format` such as `txt`; a string in RESP2.
+    pub fn verbatim(&mut self, format: [u8; 3], text: impl AsRef<[u8]>) {
+        let text = text.as_ref();
+        if !self.is_resp3() {
+            return self.bulk(text);
+        }
+        push_header(&mut self.bytes, b'=', text.len() + 4);
+        [&format, &b":"[..], text, b"\r\n"].into_iter().for_each(|part| self.raw(part));
+    }
+
+    /// The header of an array of `len` elements.
+    #[inline]
+    pub fn array(&mut self, len: usize) {
+        push_header(&mut self.bytes, b'*', len);
+    }
+
+    /// The header of a map of `pairs` keys and values; a flat array in RESP2.
+    #[inline]
+    pub fn map(&mut self, pairs: usize) {
+        if self.is_resp3() {
+            push_header(&mut self.bytes, b'%', pairs)
+        } else {
+            self.array(2 * pairs)
+        }
+    }
+
+    /// The header of a set; an array in RESP2.
+    #[inline]
+    pub fn set(&mut self, len: usize) {
+        if self.is_resp3() { push_header(&mut self.bytes, b'~', len) } else { self.array(len) }
+    }
+
+    /// The header of a message that answers no request; an array in RESP2.
+    pub fn push(&mut self, len: usize) {
+        if self.is_resp3() { push_header(&mut self.bytes, b'>', len) } else { self.array(len) }
+    }
+
+    /// The header of attributes about the next reply. RESP2 has no such thing.
+    pub fn attributes(&mut self, pairs: usize) {
+        push_header(&mut self.bytes, b'|', pairs);
+    }
+
+    /// An array of strings.
+    pub fn bulks<I: IntoIterator<IntoIter: ExactSizeIterator, Item: AsRef<[u8]>>>(
+        &mut self,
+        strings: I,
+    ) {
+        let strings = strings.into_iter();
+        self.array(strings.len());
+        strings.for_each(|string| self.bulk(string));
+    }
+
+    /// The present end, for a header whose length is known only after its elements are written.
+    #[inline]
+    pub fn mark(&self) -> Mark {
+        Mark { offset: self.bytes.len(), splices: self.splices.len() }
+    }
+
+    /// Puts at `mark` what `write` writes, as in `reply.insert_at(mark, |reply| reply.array(len))`.
+    /// Later marks become invalid, so finish an inner aggregate before an outer one.
+    pub fn insert_at(&mut self, mark: Mark, write: impl FnOnce(&mut Self)) {
+        let end = self.mark();
+        write(self);
+        assert_eq!(end.splices, self.splices.len(), "a shared string cannot be inserted");
+        let inserted = self.bytes.len() - end.offset;
+        self.bytes[mark.offset..].rotate_right(inserted);
+        self.splices.range_mut(mark.splices..).for_each(|(offset, _)| *offset += inserted);
+    }
+
+    /// Takes back all that was written after `mark`.
+    pub fn truncate(&mut self, mark: Mark) {
+        self.bytes.truncate(mark.offset);
+        self.spliced_len -=
+            self.splices.drain(mark.splices..).map(|(_, bytes)| bytes.len()).sum::<usize>();
+    }
+
+    /// Moves the contents of `other` to the end of this buffer.
+    pub fn append(&mut self, other: &mut Self) {
+        let (base, sent) = (self.bytes.len(), other.sent);
+        self.bytes.extend_from_slice(&other.bytes[sent..]);
+        self.splices
+            .extend(other.splices.drain(..).map(|(offset, bytes)| (base + offset - sent, bytes)));
+        self.spliced_len += other.spliced_len;
+        other.clear();
+    }
+
+    /// How many bytes are waiting.
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.bytes.len() - self.sent + self.spliced_len
+    }
+
+    /// Whether nothing is waiting.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The size of the buffer that is being written to.
+    pub fn capacity(&self) -> usize {
+        self.bytes.capacity()
+    }
+
+    /// The bytes that the buffer keeps alive, shared ones included.
+    pub fn memory_usage(&self) -> usize {
+        self.bytes.capacity() + self.spliced_len
+    }
+
+    /// Discards what is waiting, and keeps the buffer.
+    #[inline]
+    pub fn clear(&mut self) {
+        self.bytes.clear();
+        self.splices.clear();
+        (self.sent, self.spliced_len) = (0, 0);
+    }
+
+    /// Gives back the room above `capacity` that is not in use.
+    pub fn shrink_to(&mut self, capacity: usize) {
+        self.bytes.shrink_to(capacity);
+        self.splices.shrink_to_fit();
+    }
+
+    /// Sets a big buffer aside, so that a long backlog is never copied to grow, and is freed piece
+    /// by piece as it is sent. Call it between replies.
+    #[inline]
+    pub fn seal(&mut self) {
+        if self.bytes.len() >= SEAL_MIN {
+            self.seal_now();
+        }
+    }
+
+    #[cold]
+    fn seal_now(&mut self) {
+        let (len, mut start) = (self.len(), mem::take(&mut self.sent));
+        self.bytes.shrink_to_fit();
+        let bytes = Bytes::from(mem::take(&mut self.bytes));
+        let sealed = self.splices.partition_point(|&(offset, _)| offset == 0);
+        for (offset, shared) in
+            self.splices.split_off(sealed).into_iter().chain([(bytes.len(), Bytes::new())])
+        {
+            let parts =
+                [bytes.slice(start..offset), shared].into_iter().filter(|part| !part.is_empty());
+            self.splices.extend(parts.map(|part| (0, part)));
+            start = offset;
+        }
+        self.spliced_len = len;
+    }
+
+    /// All that is waiting, as one slice. Shared strings are copied to make it so.
+    pub fn contiguous(&mut self) -> &[u8] {
+        if !self.splices.is_empty() {
+            let joined = self.parts().collect::<Vec<_>>().concat();
+            self.clear();
+            self.bytes = joined;
+        }
+        &self.bytes[self.sent..]
+    }
+
+    /// What is waiting, in order, as slices that are not empty.
+    #[inline]
+    pub fn parts(&self) -> impl Iterator<Item = &[u8]> {
+        let mut start = self.sent;
+        let splices = self.splices.iter().map(|(offset, shared)| (*offset, &shared[..]));
+        let pairs = splices.chain([(self.bytes.len(), &[][..])]);
+        pairs
+            .flat_map(move |(offset, shared)| {
+                [&self.bytes[mem::replace(&mut start, offset)..offset], shared]
+            })
+            .filter(|part| !part.is_empty())
+    }
+
+    /// Offers the start of what is waiting to `write`, once, and discards as much as it took.
+    /// Returns that number, and whether it was all that was offered.
+    #[inline]
+    pub fn write_to(&mut self, sink: &mut impl std::io::Write) -> std::io::Result<(usize, bool)> {
+        let (count, offered) = if self.splices.is_empty() {
+            (sink.write(&self.bytes[self.sent..])?, self.len())
+        } else {
+            let mut slices = [IoSlice::new(&[]); 64];
+            let used = slices
+                .iter_mut()
+                .zip(self.parts())
+                .map(|(slice, part)| *slice = IoSlice::new(part))
+                .count();
+            (sink.write_vectored(&slices[..used])?, slices.iter().map(|slice| slice.len()).sum())
+        };
+        self.consume(count);
+        Ok((count, count == offered))
+    }
+
+    /// Discards the first `count` waiting bytes.
+    #[inline]
+    pub fn consume(&mut self, mut count: usize) {
+        if count >= self.len() {
+            return self.clear();
+        }
+        while let Some((offset, shared)) = self.splices.front_mut().filter(|_| count > 0) {
+            let own = count.min(*offset - self.sent);
+            let borrowed = (count - own).min(shared.len());
+            shared.advance(borrowed);
+            (self.sent, self.spliced_len) = (self.sent + own, self.spliced_len - borrowed);
+            count -= own + borrowed;
+            if shared.is_empty() {
+                self.splices.pop_front();
+            }
+        }
+        self.sent += count;
+    }
+}
