@@ -1,1 +1,17 @@
-//! A hash table that rehashes incrementally and can be scanned with a cursor.
+#![doc = include_str!("../README.md")]
+
+mod bucket;
+mod iter;
+mod level;
+pub mod map;
+mod prefetch;
+mod seed;
+pub mod set;
+mod table;
+
+pub use iter::{IntoIter, Iter};
+pub use map::Dict;
+pub use prefetch::prefetch;
+pub use seed::{Seed, SeededHasher};
+pub use set::DictSet;
+pub use table::{Element, Stats, Table};

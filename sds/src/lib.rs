@@ -1,1 +1,8 @@
-//! A byte string and a key-value cell, each one allocation behind one thin pointer.
+#![doc = include_str!("../README.md")]
+#![allow(unsafe_code)]
+
+mod cell;
+mod string;
+
+pub use cell::{Cell, CellPtr};
+pub use string::Sds;
