@@ -4,3 +4,22 @@ pub mod number;
 
 pub mod glob;
 pub mod lzf;
+
+mod cells;
+mod hash;
+mod limits;
+mod list;
+mod packed;
+mod picks;
+mod set;
+mod string;
+mod value;
+
+pub use hash::{Hash, HashIter};
+pub use limits::Limits;
+pub use list::{End, List, ListNode};
+pub use packed::ContentError;
+pub use set::{Set, SetIter};
+pub use string::{Str, StrRef};
+pub use value::{Collection, Kind, Value, ValueRef};
+pub use ziplist::{Item, Text};

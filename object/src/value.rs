@@ -143,7 +143,14 @@ macro_rules! value_types {
 }
 
 // A row reads: a doc comment, then `List = "list",`.
-value_types! {}
+value_types! {
+    /// A sequence of strings.
+    List = "list",
+    /// A set of strings.
+    Set = "set",
+    /// A map from strings to strings.
+    Hash = "hash",
+}
 
 const _: () = assert!(size_of::<Value>() <= 24, "a value lies inside its keyspace entry");
 

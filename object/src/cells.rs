@@ -1,0 +1,126 @@
+//! The table behind a big hash or set: each element is one allocation with a key and a value.
+//! A set's values are empty.
+
+use std::collections::HashSet;
+
+use dict::{Element, Seed, Table};
+use rand::Rng;
+use sds::Cell;
+
+use crate::picks;
+
+/// How many elements `memory_usage` measures before it extrapolates.
+const MEMORY_SAMPLE: usize = 32;
+
+/// The most elements that a caller's estimate can reserve room for, since it may come from a file.
+const CAPACITY_MAX: usize = 1 << 24;
+
+#[derive(Debug, Clone)]
+pub(crate) struct Pair(Cell);
+
+impl Pair {
+    #[inline]
+    pub(crate) fn key(&self) -> &[u8] {
+        self.0.key()
+    }
+
+    #[inline]
+    pub(crate) fn value(&self) -> &[u8] {
+        self.0.value()
+    }
+}
+
+impl Element for Pair {
+    #[inline]
+    fn hash(&self, seed: &Seed) -> u64 {
+        seed.hash_bytes(self.key())
+    }
+
+    #[inline]
+    fn prefetch(&self) {
+        dict::prefetch(self.0.as_ptr().address());
+    }
+}
+
+/// Boxed, so that the value that holds it stays small.
+#[derive(Clone)]
+pub(crate) struct Cells(Box<Table<Pair>>);
+
+impl Cells {
+    pub(crate) fn with_capacity(capacity: usize, seed: Seed) -> Self {
+        Self(Box::new(Table::with_capacity(capacity.min(CAPACITY_MAX), seed)))
+    }
+
+    #[inline]
+    pub(crate) fn table(&self) -> &Table<Pair> {
+        &self.0
+    }
+
+    #[inline]
+    fn hash(&self, key: &[u8]) -> u64 {
+        self.0.seed().hash_bytes(key)
+    }
+
+    #[inline]
+    pub(crate) fn get(&self, key: &[u8]) -> Option<&[u8]> {
+        self.0.find(self.hash(key), |pair| pair.key() == key).map(Pair::value)
+    }
+
+    /// Says whether `key` is new.
+    #[inline]
+    pub(crate) fn insert(&mut self, key: &[u8], value: &[u8]) -> bool {
+        let hash = self.hash(key);
+        match self.0.find_mut(hash, |pair| pair.key() == key) {
+            Some(Pair(cell)) if cell.value().len() == value.len() => {
+                cell.value_mut().copy_from_slice(value)
+            }
+            Some(Pair(cell)) => *cell = Cell::new((), key, value),
+            None => {
+                self.0.insert_unique(hash, Pair(Cell::new((), key, value)));
+                return true;
+            }
+        }
+        false
+    }
+
+    #[inline]
+    pub(crate) fn remove(&mut self, key: &[u8]) -> bool {
+        self.0.remove(self.hash(key), |pair| pair.key() == key).is_some()
+    }
+
+    pub(crate) fn pop_random(&mut self, rng: &mut impl Rng) -> Option<Pair> {
+        let chosen = self.0.random(rng)?;
+        let (hash, address) = (self.hash(chosen.key()), chosen.0.as_ptr().address());
+        self.0.remove(hash, |pair| pair.0.as_ptr().address() == address)
+    }
+
+    /// `count` different elements, or all if there are fewer.
+    pub(crate) fn random_distinct(&self, count: usize, rng: &mut impl Rng) -> Vec<&Pair> {
+        // Draws repeat themselves ever more often as the sample nears the whole.
+        if count > self.0.len() / 8 {
+            return picks::distinct(self.0.iter(), self.0.len(), count, rng);
+        }
+        let mut seen = HashSet::with_capacity(count);
+        let draws = std::iter::from_fn(|| self.0.random(rng));
+        draws.filter(|pair| seen.insert(pair.0.as_ptr().address())).take(count).collect()
+    }
+
+    #[inline]
+    pub(crate) fn prefetch(&self, key: &[u8]) {
+        self.0.prefetch_bucket(self.hash(key));
+    }
+
+    pub(crate) fn rehash(&mut self, buckets_max: usize) -> bool {
+        self.0.rehash(buckets_max)
+    }
+
+    pub(crate) fn memory_usage(&self) -> usize {
+        let sample = self.0.iter().take(MEMORY_SAMPLE);
+        let sampled_bytes: usize =
+            sample.map(|pair| pair.0.allocation_size().next_multiple_of(8)).sum();
+        let len = self.0.len();
+        size_of::<Table<Pair>>()
+            + self.0.memory_usage()
+            + sampled_bytes.saturating_mul(len) / len.clamp(1, MEMORY_SAMPLE)
+    }
+}

@@ -1,0 +1,299 @@
+//! The hash: fields and values, alternating in a listpack while they are few and short, and in a
+//! table from then on. It never converts back.
+
+use std::fmt;
+
+use rand::Rng;
+use ziplist::{Item, Listpack, ListpackView, listpack};
+
+use crate::cells::{Cells, Pair};
+use crate::{ContentError, Limits, packed, picks};
+
+/// A map from byte strings to byte strings.
+///
+/// ```
+/// use kermes_object::{Hash, Item, Limits};
+///
+/// let (mut user, limits) = (Hash::default(), Limits::default());
+/// user.insert(b"born", b"1815", &limits);
+/// assert_eq!(user.encoding(), "listpack");
+/// user.insert(b"notes", &[b'x'; 65], &limits);
+/// assert_eq!(user.encoding(), "hashtable");
+/// assert_eq!(user.get(b"born"), Some(Item::Int(1815)));
+/// ```
+#[derive(Clone)]
+pub struct Hash(Encoding);
+
+#[derive(Clone)]
+enum Encoding {
+    Packed(Listpack),
+    Table(Cells),
+}
+
+const _: () = assert!(size_of::<Hash>() <= 16);
+
+#[inline]
+fn items(pair: &Pair) -> (Item<'_>, Item<'_>) {
+    (Item::Bytes(pair.key()), Item::Bytes(pair.value()))
+}
+
+impl Hash {
+    /// An empty hash in the encoding that suits `capacity` fields.
+    pub fn with_capacity(capacity: usize, limits: &Limits) -> Self {
+        if capacity > limits.hash_max_listpack_entries {
+            return Self(Encoding::Table(Cells::with_capacity(capacity, limits.seed)));
+        }
+        Self::default()
+    }
+
+    /// The name that `OBJECT ENCODING` gives.
+    pub fn encoding(&self) -> &'static str {
+        match self.0 {
+            Encoding::Packed(_) => "listpack",
+            Encoding::Table(_) => "hashtable",
+        }
+    }
+
+    /// The number of fields.
+    #[inline]
+    pub fn len(&self) -> usize {
+        match &self.0 {
+            Encoding::Packed(listpack) => listpack.len() / 2,
+            Encoding::Table(cells) => cells.table().len(),
+        }
+    }
+
+    /// Whether there are no fields.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The value of `field`.
+    #[inline]
+    pub fn get(&self, field: &[u8]) -> Option<Item<'_>> {
+        match &self.0 {
+            Encoding::Packed(listpack) => {
+                Some(listpack.item_at(listpack.after(listpack.find(Item::Bytes(field), 2)?)))
+            }
+            Encoding::Table(cells) => cells.get(field).map(Item::Bytes),
+        }
+    }
+
+    /// Sets `field` to `value`, and says whether the field is new.
+    pub fn insert(&mut self, field: &[u8], value: &[u8], limits: &Limits) -> bool {
+        if let Encoding::Packed(listpack) = &mut self.0
+            && field.len().max(value.len()) <= limits.hash_max_listpack_value
+            && packed::has_room(listpack, field.len() + value.len())
+        {
+            let (field, value) = (Item::Bytes(field), Item::Bytes(value));
+            let found = listpack.find(field, 2);
+            match found {
+                Some(position) => listpack.replace(listpack.after(position), value),
+                None => listpack.insert_many(listpack.end(), [field, value]),
+            }
+            self.convert_if_too_long(limits);
+            return found.is_none();
+        }
+        self.convert_to_table(0, limits).insert(field, value)
+    }
+
+    /// Sets each field to its value, and says how many fields are new. More pairs than a listpack
+    /// may hold make a table, even if fields repeat.
+    pub fn insert_many<'a>(
+        &mut self,
+        pairs: impl ExactSizeIterator<Item = (&'a [u8], &'a [u8])>,
+        limits: &Limits,
+    ) -> usize {
+        if pairs.len() > limits.hash_max_listpack_entries {
+            self.convert_to_table(pairs.len(), limits);
+        }
+        pairs.filter(|(field, value)| self.insert(field, value, limits)).count()
+    }
+
+    #[inline]
+    fn convert_if_too_long(&mut self, limits: &Limits) {
+        if self.len() > limits.hash_max_listpack_entries {
+            self.convert_to_table(0, limits);
+        }
+    }
+
+    #[inline]
+    fn convert_to_table(&mut self, capacity: usize, limits: &Limits) -> &mut Cells {
+        if let Encoding::Packed(listpack) = &self.0 {
+            let mut cells = Cells::with_capacity(capacity.max(self.len()), limits.seed);
+            for (field, value) in listpack.pairs() {
+                cells.insert(&field.text(), &value.text());
+            }
+            self.0 = Encoding::Table(cells);
+        }
+        let Encoding::Table(cells) = &mut self.0 else { unreachable!("converted above") };
+        cells
+    }
+
+    /// Removes `field`, and says whether it was there.
+    pub fn remove(&mut self, field: &[u8]) -> bool {
+        match &mut self.0 {
+            Encoding::Packed(listpack) => listpack
+                .find(Item::Bytes(field), 2)
+                .map(|position| listpack.remove(position, 2))
+                .is_some(),
+            Encoding::Table(cells) => cells.remove(field),
+        }
+    }
+
+    /// The fields with their values. A small hash gives them in the order of their arrival.
+    #[inline]
+    pub fn iter(&self) -> HashIter<'_> {
+        HashIter(match &self.0 {
+            Encoding::Packed(listpack) => Walk::Packed(listpack.pairs()),
+            Encoding::Table(cells) => Walk::Table(cells.table().iter()),
+        })
+    }
+
+    /// Calls `visit` on the fields at `cursor`, and returns the next cursor.
+    ///
+    /// A scan starts at 0 and ends when 0 comes back. It visits every field that was there all
+    /// along, some perhaps twice. A small hash is visited whole in one step.
+    pub fn scan<'a>(&'a self, cursor: u64, mut visit: impl FnMut(Item<'a>, Item<'a>)) -> u64 {
+        match &self.0 {
+            Encoding::Packed(listpack) => {
+                listpack.pairs().for_each(|(field, value)| visit(field, value));
+                0
+            }
+            Encoding::Table(cells) => cells
+                .table()
+                .scan(cursor, |pair| visit(Item::Bytes(pair.key()), Item::Bytes(pair.value()))),
+        }
+    }
+
+    /// A field and its value, each field as likely as any other.
+    pub fn random(&self, rng: &mut impl Rng) -> Option<(Item<'_>, Item<'_>)> {
+        match &self.0 {
+            Encoding::Packed(listpack) => {
+                let field = listpack.seek(2 * picks::index(self.len(), rng)?)?;
+                listpack.iter_between(field, listpack.end()).pairs().next()
+            }
+            Encoding::Table(cells) => cells.table().random(rng).map(items),
+        }
+    }
+
+    /// Independent random picks, without end unless the hash is empty. Each takes O(1).
+    pub fn random_repeated<'a>(
+        &'a self,
+        rng: &mut impl Rng,
+    ) -> impl Iterator<Item = (Item<'a>, Item<'a>)> {
+        let unpacked: Vec<_> =
+            self.as_listpack().into_iter().flat_map(ListpackView::pairs).collect();
+        std::iter::from_fn(move || match picks::index(unpacked.len(), rng) {
+            Some(index) => Some(unpacked[index]),
+            None => self.random(rng),
+        })
+    }
+
+    /// `count` different fields with their values, or all if there are fewer.
+    pub fn random_distinct(&self, count: usize, rng: &mut impl Rng) -> Vec<(Item<'_>, Item<'_>)> {
+        match &self.0 {
+            Encoding::Packed(listpack) => picks::distinct(listpack.pairs(), self.len(), count, rng),
+            Encoding::Table(cells) => {
+                cells.random_distinct(count, rng).into_iter().map(items).collect()
+            }
+        }
+    }
+
+    /// Starts to load the memory that a look-up of `field` reads first.
+    #[inline]
+    pub fn prefetch(&self, field: &[u8]) {
+        if let Encoding::Table(cells) = &self.0 {
+            cells.prefetch(field);
+        }
+    }
+
+    /// Moves up to `buckets_max` buckets of a rehash, and says whether more remain.
+    pub fn rehash(&mut self, buckets_max: usize) -> bool {
+        match &mut self.0 {
+            Encoding::Packed(_) => false,
+            Encoding::Table(cells) => cells.rehash(buckets_max),
+        }
+    }
+
+    /// The shape of the table, if this hash has one.
+    #[doc(hidden)]
+    pub fn table_stats(&self) -> Option<dict::Stats> {
+        let Encoding::Table(cells) = &self.0 else { return None };
+        Some(cells.table().stats())
+    }
+
+    /// About how many bytes the hash holds on the heap. A big one is sampled.
+    pub fn memory_usage(&self) -> usize {
+        match &self.0 {
+            Encoding::Packed(listpack) => listpack.size_bytes(),
+            Encoding::Table(cells) => cells.memory_usage(),
+        }
+    }
+
+    /// About how many allocations dropping the hash frees.
+    #[inline]
+    pub fn free_effort(&self) -> usize {
+        if self.as_listpack().is_some() { 1 } else { self.len() }
+    }
+
+    /// The listpack of fields and values that a dump stores, if the hash is one.
+    #[inline]
+    pub fn as_listpack(&self) -> Option<&ListpackView> {
+        if let Encoding::Packed(listpack) = &self.0 { Some(listpack) } else { None }
+    }
+
+    /// The hash whose fields and values alternate in `listpack`. As in Redis, only the number of
+    /// fields decides whether it stays packed.
+    pub fn from_listpack(listpack: Listpack, limits: &Limits) -> Result<Self, ContentError> {
+        if listpack.len() % 2 == 1 {
+            return Err(ContentError::OddLength);
+        }
+        packed::require_distinct(listpack.pairs().map(|(field, _)| field))?;
+        let mut hash = Self(Encoding::Packed(listpack));
+        hash.convert_if_too_long(limits);
+        Ok(hash)
+    }
+}
+
+impl Default for Hash {
+    fn default() -> Self {
+        Self(Encoding::Packed(Listpack::new()))
+    }
+}
+
+impl fmt::Debug for Hash {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_map().entries(self).finish()
+    }
+}
+
+impl<'a> IntoIterator for &'a Hash {
+    type Item = (Item<'a>, Item<'a>);
+    type IntoIter = HashIter<'a>;
+
+    fn into_iter(self) -> HashIter<'a> {
+        self.iter()
+    }
+}
+
+/// The fields and values of a [`Hash`](struct@Hash).
+pub struct HashIter<'a>(Walk<'a>);
+
+enum Walk<'a> {
+    Packed(listpack::Pairs<'a>),
+    Table(dict::Iter<'a, Pair>),
+}
+
+impl<'a> Iterator for HashIter<'a> {
+    type Item = (Item<'a>, Item<'a>);
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        match &mut self.0 {
+            Walk::Packed(pairs) => pairs.next(),
+            Walk::Table(pairs) => pairs.next().map(items),
+        }
+    }
+}

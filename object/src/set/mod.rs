@@ -1,0 +1,371 @@
+//! The set: an intset while its members are few integers, a listpack while they are few short
+//! strings, and a table from then on. It never converts back.
+
+mod algebra;
+
+use std::fmt;
+
+use intset::IntSet;
+use rand::Rng;
+use ziplist::{Item, Listpack, ListpackView, listpack};
+
+use crate::cells::{Cells, Pair};
+use crate::{ContentError, Limits, packed, picks};
+
+/// Whatever the configuration allows, an intset stays well below the count that it can express.
+const INTSET_ENTRIES_MAX: usize = 1 << 30;
+
+/// A set of byte strings.
+///
+/// ```
+/// use kermes_object::{Limits, Set};
+///
+/// let (mut numbers, limits) = (Set::default(), Limits::default());
+/// numbers.insert(b"5", &limits);
+/// assert_eq!(numbers.encoding(), "intset");
+/// numbers.insert(b"seven", &limits);
+/// assert_eq!(numbers.encoding(), "listpack");
+/// assert!(numbers.contains(b"5") && !numbers.contains(b"05"));
+/// ```
+#[derive(Clone)]
+pub struct Set(Encoding);
+
+#[derive(Clone)]
+enum Encoding {
+    Ints(IntSet),
+    Packed(Listpack),
+    Table(Cells),
+}
+
+const _: () = assert!(size_of::<Set>() <= 16);
+
+#[inline]
+fn member_of(pair: &Pair) -> Item<'_> {
+    Item::Bytes(pair.key())
+}
+
+impl Set {
+    /// An empty set that expects `capacity` members.
+    pub fn with_capacity(capacity: usize, limits: &Limits) -> Self {
+        if capacity > limits.set_max_intset_entries.max(limits.set_max_listpack_entries) {
+            return Self(Encoding::Table(Cells::with_capacity(capacity, limits.seed)));
+        }
+        let mut set = Self::default();
+        if capacity > limits.set_max_intset_entries {
+            set.0 = Encoding::Packed(Listpack::new());
+        }
+        set
+    }
+
+    /// The name that `OBJECT ENCODING` gives.
+    pub fn encoding(&self) -> &'static str {
+        match self.0 {
+            Encoding::Ints(_) => "intset",
+            Encoding::Packed(_) => "listpack",
+            Encoding::Table(_) => "hashtable",
+        }
+    }
+
+    /// The number of members.
+    #[inline]
+    pub fn len(&self) -> usize {
+        match &self.0 {
+            Encoding::Ints(ints) => ints.len(),
+            Encoding::Packed(listpack) => listpack.len(),
+            Encoding::Table(cells) => cells.table().len(),
+        }
+    }
+
+    /// Whether there are no members.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// Whether `member` is in the set.
+    #[inline]
+    pub fn contains(&self, member: &[u8]) -> bool {
+        self.contains_item(Item::Bytes(member))
+    }
+
+    #[inline]
+    fn contains_item(&self, member: Item<'_>) -> bool {
+        match &self.0 {
+            Encoding::Ints(ints) => member.to_int().is_some_and(|number| ints.contains(number)),
+            Encoding::Packed(listpack) => listpack.find(member, 1).is_some(),
+            Encoding::Table(cells) => cells.get(&member.text()).is_some(),
+        }
+    }
+
+    /// Adds `member`, and says whether it is new.
+    #[inline]
+    pub fn insert(&mut self, member: &[u8], limits: &Limits) -> bool {
+        self.insert_item(Item::Bytes(member), limits)
+    }
+
+    fn insert_item(&mut self, member: Item<'_>, limits: &Limits) -> bool {
+        let packable = |len: usize, longest: Item<'_>| {
+            len < limits.set_max_listpack_entries
+                && longest.text_len() <= limits.set_max_listpack_value
+        };
+        match &mut self.0 {
+            Encoding::Table(cells) => return cells.insert(&member.text(), &[]),
+            Encoding::Ints(ints) => {
+                if let Some(number) = member.to_int() {
+                    let is_new = ints.insert(number);
+                    if is_new {
+                        self.convert_if_over_limit(self.len(), limits);
+                    }
+                    return is_new;
+                }
+                let (len, members) = (ints.len(), ints.iter().map(Item::Int));
+                if members.clone().chain([member]).all(|member| packable(len, member)) {
+                    self.0 = Encoding::Packed(members.collect());
+                    return self.insert_item(member, limits);
+                }
+            }
+            Encoding::Packed(listpack) => {
+                if listpack.find(member, 1).is_some() {
+                    return false;
+                }
+                if packable(listpack.len(), member) && packed::has_room(listpack, member.text_len())
+                {
+                    listpack.push_back(member);
+                    return true;
+                }
+            }
+        }
+        self.convert_to_table(self.len() + 1, limits);
+        self.insert_item(member, limits)
+    }
+
+    /// Adds `members`, and says how many are new. More of them than the present encoding may hold
+    /// make it convert, even if they repeat.
+    pub fn insert_many<'a>(
+        &mut self,
+        members: impl ExactSizeIterator<Item = &'a [u8]>,
+        limits: &Limits,
+    ) -> usize {
+        let count = members.len();
+        let mut members = members.peekable();
+        if !self.is_empty() {
+            self.convert_if_over_limit(count, limits);
+        } else if count > limits.set_max_listpack_entries
+            && members.peek().is_some_and(|first| Item::Bytes(first).to_int().is_none())
+        {
+            self.convert_to_table(count, limits);
+        } else if count > limits.set_max_intset_entries {
+            *self = Self::with_capacity(count, limits);
+        }
+        members.filter(|member| self.insert(member, limits)).count()
+    }
+
+    /// Makes a table if the present encoding may not hold `len` members.
+    #[inline]
+    fn convert_if_over_limit(&mut self, len: usize, limits: &Limits) {
+        let len_max = match self.0 {
+            Encoding::Ints(_) => limits.set_max_intset_entries.min(INTSET_ENTRIES_MAX),
+            Encoding::Packed(_) => limits.set_max_listpack_entries,
+            Encoding::Table(_) => return,
+        };
+        if len > len_max {
+            self.convert_to_table(len, limits);
+        }
+    }
+
+    fn convert_to_table(&mut self, capacity: usize, limits: &Limits) {
+        let mut cells = Cells::with_capacity(capacity, limits.seed);
+        for member in self.iter() {
+            cells.insert(&member.text(), &[]);
+        }
+        self.0 = Encoding::Table(cells);
+    }
+
+    /// Removes `member`, and says whether it was there.
+    pub fn remove(&mut self, member: &[u8]) -> bool {
+        let item = Item::Bytes(member);
+        match &mut self.0 {
+            Encoding::Ints(ints) => item.to_int().is_some_and(|number| ints.remove(number)),
+            Encoding::Packed(listpack) => {
+                listpack.find(item, 1).map(|position| listpack.remove(position, 1)).is_some()
+            }
+            Encoding::Table(cells) => cells.remove(member),
+        }
+    }
+
+    /// Removes a random member, and returns what `take` makes of it.
+    pub fn pop_random<R>(
+        &mut self,
+        rng: &mut impl Rng,
+        take: impl FnOnce(Item<'_>) -> R,
+    ) -> Option<R> {
+        Some(match &mut self.0 {
+            Encoding::Ints(ints) => {
+                let number = ints.get(picks::index(ints.len(), rng)?)?;
+                ints.remove(number);
+                take(Item::Int(number))
+            }
+            Encoding::Packed(listpack) => {
+                let position = listpack.seek(picks::index(listpack.len(), rng)?)?;
+                let taken = take(listpack.item_at(position));
+                listpack.remove(position, 1);
+                taken
+            }
+            Encoding::Table(cells) => take(member_of(&cells.pop_random(rng)?)),
+        })
+    }
+
+    /// The members. A small set of integers gives them in ascending order.
+    #[inline]
+    pub fn iter(&self) -> SetIter<'_> {
+        SetIter(match &self.0 {
+            Encoding::Ints(ints) => Walk::Ints(ints.iter()),
+            Encoding::Packed(listpack) => Walk::Packed(listpack.iter()),
+            Encoding::Table(cells) => Walk::Table(cells.table().iter()),
+        })
+    }
+
+    /// Calls `visit` on the members at `cursor`, and returns the next cursor, with the guarantees
+    /// of [`Hash::scan`](crate::Hash::scan).
+    pub fn scan<'a>(&'a self, cursor: u64, mut visit: impl FnMut(Item<'a>)) -> u64 {
+        if let Some(cells) = self.as_cells() {
+            return cells.table().scan(cursor, |pair| visit(member_of(pair)));
+        }
+        self.iter().for_each(visit);
+        0
+    }
+
+    /// A member, each as likely as any other.
+    pub fn random(&self, rng: &mut impl Rng) -> Option<Item<'_>> {
+        match &self.0 {
+            Encoding::Ints(ints) => ints.get(picks::index(ints.len(), rng)?).map(Item::Int),
+            Encoding::Packed(listpack) => listpack.get(picks::index(listpack.len(), rng)?),
+            Encoding::Table(cells) => cells.table().random(rng).map(member_of),
+        }
+    }
+
+    /// Independent random picks, without end unless the set is empty. Each takes O(1).
+    pub fn random_repeated<'a>(&'a self, rng: &mut impl Rng) -> impl Iterator<Item = Item<'a>> {
+        let unpacked: Vec<_> = self.as_listpack().into_iter().flatten().collect();
+        std::iter::from_fn(move || match picks::index(unpacked.len(), rng) {
+            Some(index) => Some(unpacked[index]),
+            None => self.random(rng),
+        })
+    }
+
+    /// `count` different members, or all if there are fewer.
+    pub fn random_distinct(&self, count: usize, rng: &mut impl Rng) -> Vec<Item<'_>> {
+        match self.as_cells() {
+            Some(cells) => cells.random_distinct(count, rng).into_iter().map(member_of).collect(),
+            None => picks::distinct(self.iter(), self.len(), count, rng),
+        }
+    }
+
+    #[inline]
+    fn as_cells(&self) -> Option<&Cells> {
+        if let Encoding::Table(cells) = &self.0 { Some(cells) } else { None }
+    }
+
+    /// Starts to load the memory that a look-up of `member` reads first.
+    #[inline]
+    pub fn prefetch(&self, member: &[u8]) {
+        if let Some(cells) = self.as_cells() {
+            cells.prefetch(member);
+        }
+    }
+
+    /// Moves up to `buckets_max` buckets of a rehash, and says whether more remain.
+    pub fn rehash(&mut self, buckets_max: usize) -> bool {
+        if let Encoding::Table(cells) = &mut self.0 { cells.rehash(buckets_max) } else { false }
+    }
+
+    /// The shape of the table, if this set has one.
+    #[doc(hidden)]
+    pub fn table_stats(&self) -> Option<dict::Stats> {
+        self.as_cells().map(|cells| cells.table().stats())
+    }
+
+    /// About how many bytes the set holds on the heap. A big one is sampled.
+    pub fn memory_usage(&self) -> usize {
+        match &self.0 {
+            Encoding::Ints(ints) => ints.as_bytes().len(),
+            Encoding::Packed(listpack) => listpack.size_bytes(),
+            Encoding::Table(cells) => cells.memory_usage(),
+        }
+    }
+
+    /// About how many allocations dropping the set frees.
+    #[inline]
+    pub fn free_effort(&self) -> usize {
+        self.as_cells().map_or(1, |cells| cells.table().len())
+    }
+
+    /// The intset that a dump stores, if the set is one.
+    pub fn as_intset(&self) -> Option<&IntSet> {
+        if let Encoding::Ints(ints) = &self.0 { Some(ints) } else { None }
+    }
+
+    /// The listpack that a dump stores, if the set is one.
+    pub fn as_listpack(&self) -> Option<&ListpackView> {
+        if let Encoding::Packed(listpack) = &self.0 { Some(listpack) } else { None }
+    }
+
+    /// The set of these integers.
+    pub fn from_intset(ints: IntSet, limits: &Limits) -> Self {
+        let mut set = Self(Encoding::Ints(ints));
+        set.convert_if_over_limit(set.len(), limits);
+        set
+    }
+
+    /// The set of the items of `listpack`. As in Redis, only their number decides whether it stays
+    /// packed.
+    pub fn from_listpack(listpack: Listpack, limits: &Limits) -> Result<Self, ContentError> {
+        packed::require_distinct(listpack.iter())?;
+        let mut set = Self(Encoding::Packed(listpack));
+        set.convert_if_over_limit(set.len(), limits);
+        Ok(set)
+    }
+}
+
+impl Default for Set {
+    fn default() -> Self {
+        Self(Encoding::Ints(IntSet::new()))
+    }
+}
+
+impl fmt::Debug for Set {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_set().entries(self).finish()
+    }
+}
+
+impl<'a> IntoIterator for &'a Set {
+    type Item = Item<'a>;
+    type IntoIter = SetIter<'a>;
+
+    fn into_iter(self) -> SetIter<'a> {
+        self.iter()
+    }
+}
+
+/// The members of a [`Set`].
+pub struct SetIter<'a>(Walk<'a>);
+
+enum Walk<'a> {
+    Ints(intset::Iter<'a>),
+    Packed(listpack::Iter<'a>),
+    Table(dict::Iter<'a, Pair>),
+}
+
+impl<'a> Iterator for SetIter<'a> {
+    type Item = Item<'a>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Item<'a>> {
+        match &mut self.0 {
+            Walk::Ints(numbers) => numbers.next().map(Item::Int),
+            Walk::Packed(members) => members.next(),
+            Walk::Table(pairs) => pairs.next().map(member_of),
+        }
+    }
+}
