@@ -1,6 +1,8 @@
 //! Redis's value types and their encodings.
 
 pub mod number;
+pub mod sorted_set;
+pub mod stream;
 
 pub mod glob;
 pub mod lzf;
@@ -20,6 +22,8 @@ pub use limits::Limits;
 pub use list::{End, List, ListNode};
 pub use packed::ContentError;
 pub use set::{Set, SetIter};
+pub use sorted_set::SortedSet;
+pub use stream::Stream;
 pub use string::{Str, StrRef};
 pub use value::{Collection, Kind, Value, ValueRef};
 pub use ziplist::{Item, Text};

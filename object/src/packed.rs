@@ -1,9 +1,9 @@
-//! Rules for the listpack of a small hash or set: how big it may get, and what it may hold.
+//! Rules for the listpack of a small collection: how big it may get, and what it may hold.
 
 use ziplist::{Item, ListpackView};
 
 /// Whatever the configuration allows, a listpack stays well below the 4 GiB that it can express.
-const PACKED_BYTES_MAX: usize = 1 << 30;
+pub(crate) const PACKED_BYTES_MAX: usize = 1 << 30;
 
 /// Why a well-formed listpack is not the value that it should be.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]

@@ -150,6 +150,10 @@ value_types! {
     Set = "set",
     /// A map from strings to strings.
     Hash = "hash",
+    /// Distinct strings in the order of their scores.
+    SortedSet = "zset",
+    /// A log of entries, with consumer groups.
+    Stream = "stream",
 }
 
 const _: () = assert!(size_of::<Value>() <= 24, "a value lies inside its keyspace entry");

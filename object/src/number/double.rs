@@ -12,9 +12,15 @@ use super::syntax::Literal;
 /// NaN is refused, and so is a number that a double can only hold as zero or infinity.
 #[inline]
 pub fn parse_double(text: &[u8]) -> Option<f64> {
+    parse_ordinary(text).or_else(|| parse_in_range(text))
+}
+
+/// The quick way, for a decimal number that is far from the ends of a double's range.
+#[inline]
+fn parse_ordinary(text: &[u8]) -> Option<f64> {
     match parse_integer(text) {
         Some(integer) => Some(integer as f64),
-        None => parse_in_range(text),
+        None => str::from_utf8(text).ok()?.parse().ok().filter(|value: &f64| value.is_normal()),
     }
 }
 
@@ -29,8 +35,8 @@ fn parse_in_range(text: &[u8]) -> Option<f64> {
 /// Unlike [`parse_double`], it skips leading white space, stops at a zero byte, reads an empty
 /// string as 0, and lets a number out of range become zero or infinity.
 pub fn parse_double_leniently(text: &[u8]) -> Option<f64> {
-    if let Some(integer) = parse_integer(text) {
-        return Some(integer as f64);
+    if let Some(value) = parse_ordinary(text) {
+        return Some(value);
     }
     let text = text.split(|&byte| byte == 0).next()?;
     if text.is_empty() {

@@ -1,0 +1,315 @@
+//! Consumer groups: who has been given which entry, and has not yet acknowledged it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::{Bound, Deref};
+use std::sync::Arc;
+
+use super::log::Log;
+use super::{Entry, StreamId};
+
+/// Readers who share a stream, so that each entry goes to one of them.
+#[derive(Clone, Debug)]
+pub struct Group {
+    pub(super) last_id: StreamId,
+    pub(super) entries_read: Option<u64>,
+    /// The pending entries list. Each of its ids is also in the set of the consumer that it names.
+    pub(super) pending: BTreeMap<StreamId, Pending>,
+    pub(super) consumers: BTreeMap<Arc<[u8]>, Consumer>,
+}
+
+/// The record of an entry that was delivered and is not yet acknowledged.
+#[derive(Clone, Debug)]
+pub struct Pending {
+    pub(super) consumer: Arc<[u8]>,
+    pub(super) delivered_at_ms: i64,
+    pub(super) delivery_count: u64,
+}
+
+/// One reader of a group.
+#[derive(Clone, Debug)]
+pub struct Consumer {
+    pub(super) name: Arc<[u8]>,
+    pub(super) seen_at_ms: i64,
+    pub(super) active_at_ms: Option<i64>,
+    pub(super) pending: BTreeSet<StreamId>,
+}
+
+impl Pending {
+    /// The name of the consumer that has the entry.
+    pub fn consumer(&self) -> &[u8] {
+        &self.consumer
+    }
+
+    /// When the entry was last delivered.
+    pub fn delivered_at_ms(&self) -> i64 {
+        self.delivered_at_ms
+    }
+
+    /// How often it has been delivered.
+    pub fn delivery_count(&self) -> u64 {
+        self.delivery_count
+    }
+
+    /// Whether the last delivery was at least `idle_ms` ago. Zero accepts one in the future too,
+    /// which a clock that has been set back can leave.
+    pub fn is_idle_for(&self, idle_ms: i64, now_ms: i64) -> bool {
+        idle_ms == 0 || now_ms.saturating_sub(self.delivered_at_ms) >= idle_ms
+    }
+}
+
+impl Consumer {
+    /// The consumer's name.
+    pub fn name(&self) -> &[u8] {
+        &self.name
+    }
+
+    /// When it last tried to read or claim.
+    pub fn seen_at_ms(&self) -> i64 {
+        self.seen_at_ms
+    }
+
+    /// When it was last given an entry.
+    pub fn active_at_ms(&self) -> Option<i64> {
+        self.active_at_ms
+    }
+
+    /// The ids of its pending entries, in order.
+    pub fn pending_ids(&self) -> impl ExactSizeIterator<Item = StreamId> {
+        self.pending.iter().copied()
+    }
+
+    /// The ids of its pending entries from `start` on.
+    pub fn pending_ids_from(&self, start: StreamId) -> impl Iterator<Item = StreamId> {
+        self.pending.range(start..).copied()
+    }
+}
+
+impl Group {
+    /// A group that will be given the entries after `last_id`, and has read so many, if known.
+    pub fn new(last_id: StreamId, entries_read: Option<u64>) -> Self {
+        Self { last_id, entries_read, pending: BTreeMap::new(), consumers: BTreeMap::new() }
+    }
+
+    /// The id of the last entry delivered.
+    pub fn last_id(&self) -> StreamId {
+        self.last_id
+    }
+
+    /// How many entries the stream had been given up to [`last_id`](Self::last_id), if known.
+    pub fn entries_read(&self) -> Option<u64> {
+        self.entries_read
+    }
+
+    /// The pending entries, in order.
+    pub fn pending(
+        &self,
+    ) -> impl DoubleEndedIterator<Item = (StreamId, &Pending)> + ExactSizeIterator {
+        self.pending.iter().map(|(&id, pending)| (id, pending))
+    }
+
+    /// The pending entries from `start` on.
+    pub fn pending_from(&self, start: StreamId) -> impl Iterator<Item = (StreamId, &Pending)> {
+        self.pending.range(start..).map(|(&id, pending)| (id, pending))
+    }
+
+    /// The record of one pending entry.
+    pub fn pending_entry(&self, id: StreamId) -> Option<&Pending> {
+        self.pending.get(&id)
+    }
+
+    /// The consumers, in the order of their names.
+    pub fn consumers(&self) -> impl ExactSizeIterator<Item = &Consumer> {
+        self.consumers.values()
+    }
+
+    /// The consumer with this name.
+    pub fn consumer(&self, name: &[u8]) -> Option<&Consumer> {
+        self.consumers.get(name)
+    }
+
+    fn consumer_or_new(&mut self, name: &[u8], now_ms: i64) -> &mut Consumer {
+        if !self.consumers.contains_key(name) {
+            let (name, pending) = (Arc::<[u8]>::from(name), BTreeSet::new());
+            let consumer =
+                Consumer { name: name.clone(), seen_at_ms: now_ms, active_at_ms: None, pending };
+            self.consumers.insert(name, consumer);
+        }
+        self.consumers.get_mut(name).expect("it is there by now")
+    }
+
+    fn release(&mut self, id: StreamId) -> Option<Pending> {
+        let pending = self.pending.remove(&id)?;
+        self.consumers.get_mut(&pending.consumer)?.pending.remove(&id);
+        Some(pending)
+    }
+
+    /// Makes an entry pending for `name`, whoever had it before.
+    fn assign(
+        &mut self,
+        id: StreamId,
+        name: &[u8],
+        now_ms: i64,
+        delivered: (i64, u64),
+    ) -> &Pending {
+        self.release(id);
+        let consumer = self.consumer_or_new(name, now_ms);
+        consumer.active_at_ms = Some(now_ms);
+        consumer.pending.insert(id);
+        let (consumer, (delivered_at_ms, delivery_count)) = (consumer.name.clone(), delivered);
+        self.pending.entry(id).or_insert(Pending { consumer, delivered_at_ms, delivery_count })
+    }
+
+    pub(super) fn memory_usage(&self) -> usize {
+        // The nodes of a B-tree that is filled in order are a little over half full.
+        let pending = self.pending.len() * (2 * size_of::<StreamId>() + size_of::<Pending>());
+        2 * (size_of::<Self>() + pending + self.consumers.len() * size_of::<Consumer>())
+    }
+}
+
+/// The terms on which [`GroupMut::claim`] takes an entry.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Claim {
+    /// The time of the claim.
+    pub now_ms: i64,
+    /// Leave an entry that was delivered more recently than this.
+    pub min_idle_ms: i64,
+    /// The delivery time to record.
+    pub delivered_at_ms: i64,
+    /// The delivery count to record, in place of the one that the entry has.
+    pub delivery_count: Option<u64>,
+    /// Whether to add one to the count that the entry has.
+    pub is_delivery: bool,
+    /// Take an entry even if it is not pending.
+    pub force: bool,
+}
+
+impl Claim {
+    /// A claim on any pending entry, which counts as a delivery now.
+    pub fn at(now_ms: i64) -> Self {
+        Self {
+            now_ms,
+            min_idle_ms: 0,
+            delivered_at_ms: now_ms,
+            delivery_count: None,
+            is_delivery: true,
+            force: false,
+        }
+    }
+}
+
+/// What a claim changed.
+#[derive(Clone, Debug)]
+pub struct Claimed<'a> {
+    /// The entry. `None` if it had been deleted from the stream, and so is pending no more.
+    pub entry: Option<Entry<'a>>,
+    /// Its new record, or the last one of a deleted entry.
+    pub pending: Pending,
+}
+
+/// A group, to change, together with the entries of its stream.
+pub struct GroupMut<'a> {
+    pub(super) log: &'a Log,
+    pub(super) group: &'a mut Group,
+}
+
+impl Deref for GroupMut<'_> {
+    type Target = Group;
+
+    fn deref(&self) -> &Group {
+        self.group
+    }
+}
+
+impl std::fmt::Debug for GroupMut<'_> {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.group.fmt(formatter)
+    }
+}
+
+impl<'a> GroupMut<'a> {
+    /// Moves the group, so that it is next given the entries after `last_id`.
+    pub fn seek(&mut self, last_id: StreamId, entries_read: Option<u64>) {
+        (self.group.last_id, self.group.entries_read) = (last_id, entries_read);
+    }
+
+    /// Notes that a consumer has been seen. Returns whether it is new.
+    pub fn touch_consumer(&mut self, name: &[u8], now_ms: i64) -> bool {
+        let old_count = self.consumers.len();
+        self.group.consumer_or_new(name, now_ms).seen_at_ms = now_ms;
+        self.consumers.len() > old_count
+    }
+
+    /// Removes a consumer with its pending entries, and says how many those were.
+    pub fn remove_consumer(&mut self, name: &[u8]) -> Option<usize> {
+        let consumer = self.group.consumers.remove(name)?;
+        for id in &consumer.pending {
+            self.group.pending.remove(id);
+        }
+        Some(consumer.pending.len())
+    }
+
+    /// Ends an entry's time as pending. Returns whether it was pending.
+    pub fn acknowledge(&mut self, id: StreamId) -> bool {
+        self.group.release(id).is_some()
+    }
+
+    /// The entries that the group has not been given. Each is delivered as the iterator yields it:
+    /// the group moves past it, and it becomes pending for `pending_for`, if that names a consumer.
+    pub fn deliver_new(
+        &mut self,
+        pending_for: Option<&[u8]>,
+        now_ms: i64,
+    ) -> impl Iterator<Item = Entry<'a>> {
+        let (log, group) = (self.log, &mut *self.group);
+        log.after(group.last_id).inspect(move |entry| {
+            let can_count = group.last_id >= log.first_id && !log.has_gap_from(group.last_id);
+            group.entries_read = match group.entries_read {
+                Some(read) if can_count => Some(read.wrapping_add(1)),
+                _ => log.entries_added_through(entry.id()),
+            };
+            group.last_id = entry.id();
+            if let Some(name) = pending_for {
+                group.assign(entry.id(), name, now_ms, (now_ms, 1));
+            }
+        })
+    }
+
+    /// A consumer's pending entries after `after`, with `None` for one that has been deleted. Each
+    /// of the others counts as delivered again as the iterator yields it.
+    pub fn deliver_again(
+        &mut self,
+        consumer: &[u8],
+        after: StreamId,
+        now_ms: i64,
+    ) -> impl Iterator<Item = (StreamId, Option<Entry<'a>>)> {
+        let (log, Group { pending, consumers, .. }) = (self.log, &mut *self.group);
+        let later = (Bound::Excluded(after), Bound::Unbounded);
+        let ids = consumers.get(consumer).map(|consumer| consumer.pending.range(later));
+        ids.unwrap_or_default().map(move |&id| {
+            let entry = log.get(id);
+            if let Some(pending) = pending.get_mut(&id).filter(|_| entry.is_some()) {
+                pending.delivered_at_ms = now_ms;
+                pending.delivery_count = pending.delivery_count.wrapping_add(1);
+            }
+            (id, entry)
+        })
+    }
+
+    /// Hands an entry to `consumer` if the terms allow it. `None` if nothing changed.
+    pub fn claim(&mut self, consumer: &[u8], id: StreamId, terms: &Claim) -> Option<Claimed<'a>> {
+        let Some(entry) = self.log.get(id) else {
+            return self.group.release(id).map(|pending| Claimed { entry: None, pending });
+        };
+        let old_count = match self.group.pending.get(&id) {
+            Some(old) => {
+                old.is_idle_for(terms.min_idle_ms, terms.now_ms).then_some(old.delivery_count)?
+            }
+            None => terms.force.then_some(1)?,
+        };
+        let count =
+            terms.delivery_count.unwrap_or(old_count.wrapping_add(terms.is_delivery.into()));
+        let pending = self.group.assign(id, consumer, terms.now_ms, (terms.delivered_at_ms, count));
+        Some(Claimed { entry: Some(entry), pending: pending.clone() })
+    }
+}

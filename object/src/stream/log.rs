@@ -1,0 +1,175 @@
+//! A stream's entries and counters, without its consumer groups.
+
+use std::collections::BTreeMap;
+
+use super::block::{Block, Entry};
+use super::{AddError, Keep, NewId, StreamId, Trim};
+use crate::Limits;
+use crate::packed::PACKED_BYTES_MAX;
+
+#[derive(Clone, Default)]
+pub(super) struct Log {
+    /// By master id. Each block has at least one live entry.
+    pub(super) blocks: BTreeMap<StreamId, Block>,
+    pub(super) len: usize,
+    /// The first live entry's id, or `0-0`.
+    pub(super) first_id: StreamId,
+    pub(super) last_id: StreamId,
+    pub(super) max_deleted_id: StreamId,
+    pub(super) entries_added: u64,
+}
+
+impl Log {
+    pub(super) fn range(
+        &self,
+        start: StreamId,
+        end: StreamId,
+    ) -> impl DoubleEndedIterator<Item = Entry<'_>> {
+        let first_block = self.blocks.range(..=start).next_back().map_or(start, |(&id, _)| id);
+        let blocks =
+            if start <= end { self.blocks.range(first_block..=end) } else { Default::default() };
+        blocks.flat_map(move |(&master, block)| block.records(master).between(start, end))
+    }
+
+    pub(super) fn after(&self, id: StreamId) -> impl Iterator<Item = Entry<'_>> {
+        let start = id.successor().filter(|_| id < self.last_id);
+        start.into_iter().flat_map(|start| self.range(start, StreamId::MAX))
+    }
+
+    pub(super) fn get(&self, id: StreamId) -> Option<Entry<'_>> {
+        self.range(id, id).next()
+    }
+
+    fn choose_id(&self, wish: NewId) -> Result<StreamId, AddError> {
+        let next = self.last_id.successor().ok_or(AddError::IdsExhausted)?;
+        let id = match wish {
+            NewId::AtTime(now_ms) => next.max(StreamId::new(now_ms, 0)),
+            NewId::InMillisecond(ms) if ms == next.ms => next,
+            NewId::InMillisecond(ms) => StreamId::new(ms, 0),
+            NewId::Exactly(id) => id,
+        };
+        if id < next { Err(AddError::IdTooSmall) } else { Ok(id) }
+    }
+
+    pub(super) fn add<'a>(
+        &mut self,
+        wish: NewId,
+        fields: impl ExactSizeIterator<Item = (&'a [u8], &'a [u8])> + Clone,
+        limits: &Limits,
+    ) -> Result<StreamId, AddError> {
+        let id = self.choose_id(wish)?;
+        let bytes: usize = fields.clone().map(|(field, value)| field.len() + value.len()).sum();
+        if bytes > PACKED_BYTES_MAX {
+            return Err(AddError::TooLarge);
+        }
+        match self.blocks.last_entry().filter(|last| has_room(last.get(), bytes, limits)) {
+            Some(last) => {
+                let master = *last.key();
+                last.into_mut().append(master, id, fields);
+            }
+            None => {
+                self.blocks.entry(id).or_insert(Block::new(fields.clone())).append(id, id, fields)
+            }
+        }
+        if self.len == 0 {
+            self.first_id = id;
+        }
+        self.len += 1;
+        self.last_id = id;
+        self.entries_added = self.entries_added.wrapping_add(1);
+        Ok(id)
+    }
+
+    pub(super) fn remove(&mut self, id: StreamId) -> bool {
+        let Some((&master, block)) = self.blocks.range_mut(..=id).next_back() else { return false };
+        let Some(entry) = block.records(master).between(id, id).next() else { return false };
+        block.delete(&[entry.position]);
+        if block.counts().0 == 0 {
+            self.blocks.remove(&master);
+        }
+        self.len -= 1;
+        self.max_deleted_id = self.max_deleted_id.max(id);
+        if id == self.first_id {
+            self.find_first_id();
+        }
+        true
+    }
+
+    pub(super) fn trim(&mut self, trim: Trim) -> usize {
+        let old_len = self.len;
+        while let Some(mut first) = self.blocks.first_entry() {
+            let (master, (live, _)) = (*first.key(), first.get().counts());
+            let goes_whole = match trim.keep {
+                Keep::Newest(len) => self.len - live >= len,
+                Keep::From(id) => first.get().last_id_added(master) < id,
+            };
+            if trim
+                .whole_blocks_up_to
+                .is_some_and(|most| !goes_whole || old_len - self.len + live > most)
+            {
+                break;
+            }
+            if !goes_whole {
+                let doomed = doomed_positions(first.get(), master, trim.keep, self.len);
+                if doomed.len() < live {
+                    first.get_mut().delete(&doomed);
+                    self.len -= doomed.len();
+                    break;
+                }
+            }
+            first.remove();
+            self.len -= live;
+        }
+        if self.len < old_len {
+            self.find_first_id();
+        }
+        old_len - self.len
+    }
+
+    pub(super) fn find_first_id(&mut self) {
+        let first = self.blocks.first_key_value().and_then(|(&id, block)| block.records(id).next());
+        self.first_id = first.map_or(StreamId::MIN, |entry| entry.id());
+    }
+
+    /// Whether an entry from `id` on may have been deleted, so that counting from `id` is unsafe.
+    /// A deletion before the first entry is like a trim, and leaves no gap.
+    pub(super) fn has_gap_from(&self, id: StreamId) -> bool {
+        self.len > 0 && self.max_deleted_id >= self.first_id.max(id)
+    }
+
+    /// How many entries were ever added up to and including `id`, if the counters can tell.
+    pub(super) fn entries_added_through(&self, id: StreamId) -> Option<u64> {
+        if self.entries_added == 0 || id == self.last_id || (self.len == 0 && id < self.last_id) {
+            return Some(self.entries_added);
+        }
+        if id > self.first_id || self.has_gap_from(StreamId::MIN) {
+            return None;
+        }
+        let before_first = self.entries_added.wrapping_sub(self.len as u64);
+        Some(before_first.wrapping_add((id == self.first_id).into()))
+    }
+}
+
+fn has_room(block: &Block, bytes: usize, limits: &Limits) -> bool {
+    let or_unlimited = |limit| if limit == 0 { usize::MAX } else { limit };
+    let (live, deleted) = block.counts();
+    block.listpack().size_bytes() + bytes
+        < or_unlimited(limits.stream_node_max_bytes).min(PACKED_BYTES_MAX)
+        && live + deleted < or_unlimited(limits.stream_node_max_entries)
+}
+
+/// The entries that a trim takes from the first block of a stream of `len` entries.
+fn doomed_positions(
+    block: &Block,
+    master: StreamId,
+    keep: Keep,
+    len: usize,
+) -> Vec<ziplist::Position> {
+    let (most, below) = match keep {
+        Keep::Newest(kept) => (len.saturating_sub(kept), None),
+        Keep::From(id) => (usize::MAX, Some(id)),
+    };
+    let doomed =
+        block.records(master).take(most).take_while(|entry| below.is_none_or(|id| entry.id() < id));
+    doomed.map(|entry| entry.position).collect()
+}

@@ -1,0 +1,303 @@
+//! The stream: a log of entries in the order of their ids, and the groups that read it.
+//!
+//! Entries lie in listpack blocks, under a B-tree keyed by each block's first id.
+
+mod block;
+mod builder;
+mod group;
+mod id;
+mod log;
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use ziplist::Listpack;
+
+use crate::Limits;
+pub use block::Entry;
+pub use builder::{Builder, GroupBuilder, InvalidStream};
+pub use group::{Claim, Claimed, Consumer, Group, GroupMut, Pending};
+pub use id::{IdText, StreamId};
+use log::Log;
+
+/// Entries with rising ids, each a list of fields and values.
+///
+/// A stream without entries still has its last id, its counters and its groups.
+///
+/// ```
+/// use kermes_object::stream::{Group, NewId, StreamId};
+/// use kermes_object::{Limits, Stream};
+///
+/// let mut stream = Stream::new();
+/// let fields = [(&b"job"[..], &b"resize"[..])];
+/// let id = stream.add(NewId::AtTime(1000), fields, &Limits::default()).unwrap();
+/// assert_eq!(id.to_string(), "1000-0");
+///
+/// stream.insert_group(b"workers", Group::new(StreamId::MIN, None));
+/// let mut workers = stream.group_mut(b"workers").unwrap();
+/// assert_eq!(workers.deliver_new(Some(b"ada"), 1001).count(), 1);
+/// assert!(workers.acknowledge(id));
+/// ```
+#[derive(Clone, Default)]
+pub struct Stream(Box<Parts>);
+
+#[derive(Clone, Default)]
+struct Parts {
+    log: Log,
+    groups: BTreeMap<Box<[u8]>, Group>,
+}
+
+/// How a new entry gets its id.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum NewId {
+    /// From this time in milliseconds, or just after the last id if that is later.
+    AtTime(u64),
+    /// The next sequence number of this millisecond.
+    InMillisecond(u64),
+    /// This id.
+    Exactly(StreamId),
+}
+
+/// Why an entry was not added. The texts are Redis's.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum AddError {
+    /// The id is not above the stream's last.
+    #[error("The ID specified in XADD is equal or smaller than the target stream top item")]
+    IdTooSmall,
+    /// The stream's last id is the highest that there is.
+    #[error("The stream has exhausted the last possible ID, unable to add more items")]
+    IdsExhausted,
+    /// The fields and values are over 1 GB.
+    #[error("Elements are too large to be stored")]
+    TooLarge,
+}
+
+/// Why a stream's counters were not set. The texts are Redis's.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum SetIdError {
+    /// The id is below that of a deleted entry.
+    #[error("The ID specified in XSETID is smaller than current max_deleted_entry_id")]
+    BelowDeleted,
+    /// The id is below that of an entry.
+    #[error("The ID specified in XSETID is smaller than the target stream top item")]
+    BelowLastEntry,
+    /// The stream has more entries than are said to have been added.
+    #[error("The entries_added specified in XSETID is smaller than the target stream length")]
+    TooFewAdded,
+}
+
+/// Which entries a trim keeps.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Keep {
+    /// This many, from the end.
+    Newest(usize),
+    /// Those with this id or a higher one.
+    From(StreamId),
+}
+
+/// What [`Stream::trim`] removes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Trim {
+    keep: Keep,
+    whole_blocks_up_to: Option<usize>,
+}
+
+impl Trim {
+    /// Every entry that is not kept.
+    pub fn exact(keep: Keep) -> Self {
+        Self { keep, whole_blocks_up_to: None }
+    }
+
+    /// Only whole blocks, which is cheaper, and no more than `most` entries.
+    pub fn approximate(keep: Keep, most: usize) -> Self {
+        Self { keep, whole_blocks_up_to: Some(most) }
+    }
+}
+
+impl Stream {
+    /// A stream without entries or groups.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The number of entries.
+    pub fn len(&self) -> usize {
+        self.0.log.len
+    }
+
+    /// Whether there are no entries.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The first entry's id, or `0-0` if there is none.
+    pub fn first_id(&self) -> StreamId {
+        self.0.log.first_id
+    }
+
+    /// The id that a new entry must be above, whether or not its entry is still there.
+    pub fn last_id(&self) -> StreamId {
+        self.0.log.last_id
+    }
+
+    /// The highest id given to [`remove`](Self::remove) that had an entry, or `0-0`.
+    pub fn max_deleted_id(&self) -> StreamId {
+        self.0.log.max_deleted_id
+    }
+
+    /// How many entries have ever been added.
+    pub fn entries_added(&self) -> u64 {
+        self.0.log.entries_added
+    }
+
+    /// How many entries were ever added up to and including `id`, if the counters can tell. They
+    /// can at the stream's end, and at its start unless a later entry has been deleted.
+    pub fn entries_added_through(&self, id: StreamId) -> Option<u64> {
+        self.0.log.entries_added_through(id)
+    }
+
+    /// Appends an entry, and returns its id.
+    pub fn add<'a>(
+        &mut self,
+        id: NewId,
+        fields: impl IntoIterator<Item = (&'a [u8], &'a [u8]), IntoIter: ExactSizeIterator + Clone>,
+        limits: &Limits,
+    ) -> Result<StreamId, AddError> {
+        self.0.log.add(id, fields.into_iter(), limits)
+    }
+
+    /// The entry with this id.
+    pub fn get(&self, id: StreamId) -> Option<Entry<'_>> {
+        self.0.log.get(id)
+    }
+
+    /// All entries, from either end.
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = Entry<'_>> {
+        self.range(StreamId::MIN, StreamId::MAX)
+    }
+
+    /// The entries from `start` to `end`, both included.
+    pub fn range(
+        &self,
+        start: StreamId,
+        end: StreamId,
+    ) -> impl DoubleEndedIterator<Item = Entry<'_>> {
+        self.0.log.range(start, end)
+    }
+
+    /// The entries with ids above `id`.
+    pub fn after(&self, id: StreamId) -> impl Iterator<Item = Entry<'_>> {
+        self.0.log.after(id)
+    }
+
+    /// Deletes an entry. Returns whether it was there.
+    pub fn remove(&mut self, id: StreamId) -> bool {
+        self.0.log.remove(id)
+    }
+
+    /// Removes the oldest entries, and says how many.
+    pub fn trim(&mut self, trim: Trim) -> usize {
+        self.0.log.trim(trim)
+    }
+
+    /// Sets the last id, and those of the other counters that are given.
+    pub fn set_last_id(
+        &mut self,
+        id: StreamId,
+        entries_added: Option<u64>,
+        max_deleted_id: Option<StreamId>,
+    ) -> Result<(), SetIdError> {
+        if id < self.max_deleted_id() {
+            return Err(SetIdError::BelowDeleted);
+        }
+        if self.after(id).next().is_some() {
+            return Err(SetIdError::BelowLastEntry);
+        }
+        if entries_added.is_some_and(|added| added < self.len() as u64) {
+            return Err(SetIdError::TooFewAdded);
+        }
+        let log = &mut self.0.log;
+        log.last_id = id;
+        log.entries_added = entries_added.unwrap_or(log.entries_added);
+        log.max_deleted_id = max_deleted_id.unwrap_or(log.max_deleted_id);
+        Ok(())
+    }
+
+    /// The groups, in the order of their names.
+    pub fn groups(&self) -> impl ExactSizeIterator<Item = (&[u8], &Group)> {
+        self.0.groups.iter().map(|(name, group)| (&**name, group))
+    }
+
+    /// The group with this name.
+    pub fn group(&self, name: &[u8]) -> Option<&Group> {
+        self.0.groups.get(name)
+    }
+
+    /// The group with this name, to read through it or change it.
+    pub fn group_mut(&mut self, name: &[u8]) -> Option<GroupMut<'_>> {
+        Some(GroupMut { group: self.0.groups.get_mut(name)?, log: &self.0.log })
+    }
+
+    /// Adds a group, unless the name is taken. Returns whether it was added.
+    pub fn insert_group(&mut self, name: &[u8], group: Group) -> bool {
+        !self.0.groups.contains_key(name) && self.0.groups.insert(name.into(), group).is_none()
+    }
+
+    /// Removes a group, and returns it.
+    pub fn remove_group(&mut self, name: &[u8]) -> Option<Group> {
+        self.0.groups.remove(name)
+    }
+
+    /// How many entries a group has yet to be given, if the counters can tell. It is negative if
+    /// the group was told that it had read more than there were.
+    pub fn lag(&self, group: &Group) -> Option<i64> {
+        let log = &self.0.log;
+        if log.len == 0 || (group.last_id < log.first_id && log.max_deleted_id < log.first_id) {
+            return Some(log.len as i64);
+        }
+        let counted = group.entries_read.filter(|_| !log.has_gap_from(group.last_id));
+        let read = counted.or_else(|| log.entries_added_through(group.last_id))?;
+        Some(log.entries_added.wrapping_sub(read) as i64)
+    }
+
+    /// Each block with its master id, as a dump holds them.
+    pub fn blocks(&self) -> impl ExactSizeIterator<Item = (StreamId, &Listpack)> {
+        self.0.log.blocks.iter().map(|(&master, block)| (master, block.listpack()))
+    }
+
+    /// The name that `OBJECT ENCODING` gives.
+    pub fn encoding(&self) -> &'static str {
+        "stream"
+    }
+
+    /// About how many bytes the stream holds on the heap, worked out from a sample of its blocks.
+    pub fn memory_usage(&self) -> usize {
+        const SAMPLES: usize = 64;
+        let count = self.blocks().len();
+        let sampled: usize = self.blocks().take(SAMPLES).map(|(_, block)| block.size_bytes()).sum();
+        let blocks = sampled * count / count.clamp(1, SAMPLES)
+            + 2 * count * size_of::<(StreamId, Listpack)>();
+        size_of::<Parts>() + blocks + self.0.groups.values().map(Group::memory_usage).sum::<usize>()
+    }
+
+    /// About how many allocations dropping the stream frees. The first group stands for all.
+    pub fn free_effort(&self) -> usize {
+        let pending = self.0.groups.values().next().map_or(0, |group| group.pending.len());
+        self.0.log.blocks.len() + self.0.groups.len() * (1 + pending)
+    }
+}
+
+impl fmt::Debug for Stream {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let entries = self.iter().map(|entry| (entry.id(), Vec::from_iter(entry.fields())));
+        (formatter.debug_struct("Stream"))
+            .field("entries", &BTreeMap::from_iter(entries))
+            .field("last_id", &self.last_id())
+            .field("max_deleted_id", &self.max_deleted_id())
+            .field("entries_added", &self.entries_added())
+            .field("groups", &self.0.groups)
+            .finish()
+    }
+}
