@@ -4,6 +4,7 @@ pub mod number;
 pub mod sorted_set;
 pub mod stream;
 
+pub mod geo;
 pub mod glob;
 pub mod lzf;
 
