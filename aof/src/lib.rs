@@ -1,1 +1,17 @@
-//! The append-only log and its manifest.
+#![doc = include_str!("../README.md")]
+#![forbid(unsafe_code)]
+
+mod appender;
+pub mod disk;
+mod encoder;
+mod log;
+mod manifest;
+mod reader;
+mod seal;
+mod verify;
+
+pub use appender::{Appender, FlushError, Fsync};
+pub use log::{BaseFormat, Log, OpenError, Rewrite};
+pub use manifest::{Manifest, ManifestError};
+pub use reader::{Command, ReadError, Reader, Record};
+pub use verify::{Fault, FaultKind, Verdict, verify};

@@ -1,0 +1,245 @@
+//! The seam between the formats and the file system, and the one safe way to replace a file.
+//!
+//! Everything that changes a file goes through [`Disk`], so that a test can stand in for it and
+//! inject a short write, a full disk or a power cut.
+
+use std::any::Any;
+use std::fs::{self, File, OpenOptions, TryLockError};
+use std::io::{self, ErrorKind, Read, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+/// Names and folders. A change of names may be lost in a power cut until [`Disk::sync_folder`].
+pub trait Disk: Send + Sync {
+    /// Opens a file for appending, and creates it if it is missing.
+    fn append(&self, path: &Path) -> io::Result<Arc<dyn DiskFile>>;
+    /// Opens a file for reading from `offset` on.
+    fn read(&self, path: &Path, offset: u64) -> io::Result<Box<dyn Read>>;
+    /// The length of a file.
+    fn size(&self, path: &Path) -> io::Result<u64>;
+    /// Gives a file another name in one step, replacing any file of that name.
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
+    /// Removes a file.
+    fn remove(&self, path: &Path) -> io::Result<()>;
+    /// Creates a folder, unless it exists.
+    fn create_folder(&self, path: &Path) -> io::Result<()>;
+    /// Makes the names in a folder durable.
+    fn sync_folder(&self, path: &Path) -> io::Result<()>;
+    /// Takes a lock that lasts until the result is dropped or the process ends. Fails with
+    /// [`ErrorKind::WouldBlock`] if somebody else holds it.
+    fn lock(&self, path: &Path) -> io::Result<Box<dyn Any + Send>>;
+}
+
+/// An open file. What is written may be lost in a power cut until [`DiskFile::sync`].
+pub trait DiskFile: Send + Sync {
+    /// Appends some of `bytes`, and returns how many.
+    fn write(&self, bytes: &[u8]) -> io::Result<usize>;
+    /// Makes the contents durable.
+    fn sync(&self) -> io::Result<()>;
+    /// Cuts the file to `len` bytes.
+    fn truncate(&self, len: u64) -> io::Result<()>;
+    /// The operating system's file, if there is one.
+    fn as_file(&self) -> Option<&File> {
+        None
+    }
+}
+
+impl Write for &dyn DiskFile {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        DiskFile::write(*self, bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// The operating system's file system.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct SystemDisk;
+
+impl Disk for SystemDisk {
+    fn append(&self, path: &Path) -> io::Result<Arc<dyn DiskFile>> {
+        Ok(Arc::new(OpenOptions::new().append(true).create(true).open(path)?))
+    }
+
+    fn read(&self, path: &Path, offset: u64) -> io::Result<Box<dyn Read>> {
+        let mut file = File::open(path)?;
+        io::Seek::seek(&mut file, io::SeekFrom::Start(offset))?;
+        Ok(Box::new(file))
+    }
+
+    fn size(&self, path: &Path) -> io::Result<u64> {
+        Ok(fs::metadata(path)?.len())
+    }
+
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+        freeing_in_background(to, || fs::rename(from, to))
+    }
+
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        freeing_in_background(path, || fs::remove_file(path))
+    }
+
+    fn create_folder(&self, path: &Path) -> io::Result<()> {
+        fs::create_dir_all(path)
+    }
+
+    fn sync_folder(&self, path: &Path) -> io::Result<()> {
+        if cfg!(not(unix)) {
+            return Ok(());
+        }
+        match File::open(path)?.sync_all() {
+            // Some file systems cannot sync a folder, and say so in this way.
+            Err(error) if error.kind() == ErrorKind::InvalidInput => Ok(()),
+            result => result,
+        }
+    }
+
+    fn lock(&self, path: &Path) -> io::Result<Box<dyn Any + Send>> {
+        let file = OpenOptions::new().append(true).create(true).open(path)?;
+        // A server that was just killed may take a moment to let go.
+        for _ in 0..50 {
+            match file.try_lock() {
+                Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(10)),
+                Err(TryLockError::Error(error)) if error.kind() != ErrorKind::Unsupported => {
+                    return Err(error);
+                }
+                _ => return Ok(Box::new(file)),
+            }
+        }
+        Err(ErrorKind::WouldBlock.into())
+    }
+}
+
+/// Freeing a big file's blocks can take seconds, and is done by whoever lets go of it last. So
+/// hold it open while `unlink` takes its name away, and close it on another thread.
+fn freeing_in_background(path: &Path, unlink: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+    let is_big = fs::metadata(path).is_ok_and(|metadata| metadata.len() > 1 << 20);
+    let held = is_big.then(|| File::open(path));
+    unlink()?;
+    if let Some(Ok(file)) = held {
+        // If no thread can be started, the file is closed here.
+        let _ = std::thread::Builder::new().name("close-file".into()).spawn(|| drop(file));
+    }
+    Ok(())
+}
+
+impl DiskFile for File {
+    fn write(&self, bytes: &[u8]) -> io::Result<usize> {
+        Write::write(&mut &*self, bytes)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+
+    fn truncate(&self, len: u64) -> io::Result<()> {
+        self.set_len(len)
+    }
+
+    fn as_file(&self) -> Option<&File> {
+        Some(self)
+    }
+}
+
+/// A file being written under a temporary name. It takes its real name whole or not at all:
+/// write, sync, rename, sync the folder. Dropping it removes the temporary file.
+pub struct Replacement {
+    disk: Arc<dyn Disk>,
+    temporary_path: PathBuf,
+    file: Option<Arc<dyn DiskFile>>,
+}
+
+impl Replacement {
+    /// Starts an empty file at `temporary_path`.
+    pub fn create(disk: &Arc<dyn Disk>, temporary_path: PathBuf) -> io::Result<Self> {
+        let file = create_anew(&**disk, &temporary_path)?;
+        Ok(Self { disk: disk.clone(), temporary_path, file: Some(file) })
+    }
+
+    /// The file to write to.
+    pub fn file(&self) -> &Arc<dyn DiskFile> {
+        self.file.as_ref().expect("only `commit` and `drop` take the file")
+    }
+
+    /// Moves the file to another temporary name.
+    pub fn rename(&mut self, temporary_path: PathBuf) -> io::Result<()> {
+        self.disk.rename(&self.temporary_path, &temporary_path)?;
+        self.temporary_path = temporary_path;
+        Ok(())
+    }
+
+    /// Puts the file at `path`, durably.
+    pub fn commit(mut self, path: &Path) -> io::Result<()> {
+        self.file().sync()?;
+        self.disk.rename(&self.temporary_path, path)?;
+        self.file = None;
+        self.disk.sync_folder(folder_of(path))
+    }
+}
+
+impl Write for Replacement {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.file().write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Drop for Replacement {
+    fn drop(&mut self) {
+        if self.file.take().is_some() {
+            let _ = self.disk.remove(&self.temporary_path);
+        }
+    }
+}
+
+/// Cuts the file at `path` to `len` bytes, after copying the rest to a new file beside it.
+/// Returns the path of that copy.
+pub fn cut_keeping_copy(disk: &Arc<dyn Disk>, path: &Path, len: u64) -> io::Result<PathBuf> {
+    let copy_path = unused_path(&**disk, path, &format!("cut-at-{len}"));
+    let mut copy = Replacement::create(disk, with_suffix(&copy_path, "tmp"))?;
+    io::copy(&mut disk.read(path, len)?, &mut copy)?;
+    copy.commit(&copy_path)?;
+    let file = disk.append(path)?;
+    file.truncate(len)?;
+    file.sync()?;
+    Ok(copy_path)
+}
+
+/// Removing the old file, not truncating it, leaves a process that still writes to it harmless.
+pub(crate) fn create_anew(disk: &dyn Disk, path: &Path) -> io::Result<Arc<dyn DiskFile>> {
+    remove_if_present(disk, path)?;
+    disk.append(path)
+}
+
+pub(crate) fn remove_if_present(disk: &dyn Disk, path: &Path) -> io::Result<()> {
+    match disk.remove(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        result => result,
+    }
+}
+
+/// `path.suffix`, with a number after it if that is taken.
+pub(crate) fn unused_path(disk: &dyn Disk, path: &Path, suffix: &str) -> PathBuf {
+    let (mut candidate, mut number) = (with_suffix(path, suffix), 1);
+    while disk.size(&candidate).is_ok() {
+        number += 1;
+        candidate = with_suffix(path, &format!("{suffix}.{number}"));
+    }
+    candidate
+}
+
+fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
+    let mut text = path.as_os_str().to_owned();
+    text.push(format!(".{suffix}"));
+    text.into()
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}

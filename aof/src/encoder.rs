@@ -1,0 +1,93 @@
+//! The append buffer: commands on their way to a file, with their `SELECT`s, times and seals.
+
+use crate::seal::Seal;
+
+pub(crate) const TIMESTAMP_PREFIX: &[u8] = b"#TS:";
+
+/// The part of a log file that has not been written yet.
+#[derive(Debug, Default)]
+pub(crate) struct Encoder {
+    pub(crate) bytes: Vec<u8>,
+    /// The file offset of the first of `bytes`.
+    pub(crate) offset: u64,
+    /// How much of the file is known to be on the disk.
+    pub(crate) synced_len: u64,
+    pub(crate) checksums: bool,
+    /// Where in `bytes` the batch that has no seal yet begins.
+    batch_start: usize,
+    database: Option<usize>,
+    timestamp: Option<u64>,
+}
+
+impl Encoder {
+    /// An encoder for a file that holds `len` durable bytes.
+    pub(crate) fn new(len: u64, checksums: bool) -> Self {
+        Self { offset: len, synced_len: len, checksums, ..Self::default() }
+    }
+
+    #[inline]
+    pub(crate) fn select(&mut self, database: usize) {
+        if self.database != Some(database) {
+            self.database = Some(database);
+            self.command(&[b"SELECT", itoa::Buffer::new().format(database).as_bytes()]);
+        }
+    }
+
+    /// Notes the time, once a second. A batch ends first, so that a cut here splits none.
+    pub(crate) fn timestamp(&mut self, unix_seconds: u64) {
+        if self.timestamp < Some(unix_seconds) {
+            self.timestamp = Some(unix_seconds);
+            self.end_batch();
+            self.bytes.extend_from_slice(TIMESTAMP_PREFIX);
+            self.number(unix_seconds);
+        }
+    }
+
+    pub(crate) fn command(&mut self, arguments: &[&[u8]]) {
+        self.command_header(arguments.len());
+        arguments.iter().for_each(|argument| self.argument(argument));
+    }
+
+    pub(crate) fn command_header(&mut self, argument_count: usize) {
+        self.bytes.push(b'*');
+        self.number(argument_count as u64);
+    }
+
+    pub(crate) fn argument(&mut self, argument: &[u8]) {
+        self.bytes.push(b'$');
+        self.number(argument.len() as u64);
+        self.bytes.extend_from_slice(argument);
+        self.bytes.extend_from_slice(b"\r\n");
+    }
+
+    fn number(&mut self, number: u64) {
+        self.bytes.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+        self.bytes.extend_from_slice(b"\r\n");
+    }
+
+    pub(crate) fn end_batch(&mut self) {
+        if self.batch_start < self.bytes.len() {
+            self.seal();
+        }
+    }
+
+    /// Ends the batch even if it is empty. An empty one marks the end of our writing.
+    pub(crate) fn seal(&mut self) {
+        if self.checksums {
+            let unsynced_len = self.offset + self.bytes.len() as u64 - self.synced_len;
+            Seal::new(&self.bytes[self.batch_start..], unsynced_len).write(&mut self.bytes);
+        }
+        self.batch_start = self.bytes.len();
+    }
+
+    /// Forgets the first `len` bytes, which are sealed and now in the file.
+    pub(crate) fn consume(&mut self, len: usize) {
+        self.bytes.drain(..len);
+        self.offset += len as u64;
+        self.batch_start -= len;
+        // One huge command must not hold its memory for ever.
+        if self.bytes.capacity() > 4 << 20 && len < 1 << 20 {
+            self.bytes.shrink_to(1 << 20);
+        }
+    }
+}

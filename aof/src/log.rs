@@ -1,0 +1,252 @@
+//! The folder of a multi-part log, and the order of steps that keeps it loadable at every moment.
+//!
+//! The manifest is the only truth. New files are made durable first, then the manifest is
+//! replaced in one rename, and only then are the old files deleted.
+
+use std::any::Any;
+use std::io::{self, ErrorKind, Read, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use crate::appender::Appender;
+use crate::disk::{Disk, Replacement, create_anew, remove_if_present, unused_path};
+use crate::manifest::{Manifest, ManifestError, Part};
+
+/// Why a log cannot be opened.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum OpenError {
+    /// Another server is using the log with this manifest.
+    #[error("{} is in use by another server", .0.display())]
+    Locked(PathBuf),
+    /// The manifest at this path is wrong.
+    #[error("{}, {}", .0.display(), .1)]
+    Manifest(PathBuf, ManifestError),
+    /// The folder at this path cannot be read or written.
+    #[error("{}: {}", .0.display(), .1)]
+    Io(PathBuf, io::Error),
+}
+
+/// How a base file is written.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum BaseFormat {
+    /// As a dump.
+    Rdb,
+    /// As commands.
+    Commands,
+}
+
+/// A rewrite in progress. Dropping it leaves the log as it was.
+pub struct Rewrite {
+    base: Replacement,
+    format: BaseFormat,
+    /// How many increments the new base makes obsolete.
+    replaced_increments: usize,
+    /// The increment that takes writes meanwhile, if the manifest does not list it yet.
+    unlisted_increment: Option<Replacement>,
+}
+
+impl Rewrite {
+    /// The new base file, to be filled with the data as it was when the rewrite began.
+    pub fn base(&self) -> &Replacement {
+        &self.base
+    }
+}
+
+/// A log's folder, locked against other servers for as long as this exists.
+pub struct Log {
+    disk: Arc<dyn Disk>,
+    folder: PathBuf,
+    name: String,
+    manifest: Manifest,
+    _lock: Box<dyn Any + Send>,
+}
+
+impl Log {
+    /// Opens the log called `name` in `parent/folder_name`, which is created if it is missing.
+    /// The single file `parent/name` of Redis 6 and earlier is moved in as the base.
+    pub fn open(
+        disk: Arc<dyn Disk>,
+        parent: &Path,
+        folder_name: &str,
+        name: &str,
+    ) -> Result<Self, OpenError> {
+        let folder = parent.join(folder_name);
+        let manifest_path = folder.join(format!("{name}.manifest"));
+        let failed = |error: io::Error| match error.kind() {
+            ErrorKind::WouldBlock => OpenError::Locked(manifest_path.clone()),
+            _ => OpenError::Io(folder.clone(), error),
+        };
+        disk.create_folder(&folder).and_then(|()| disk.sync_folder(parent)).map_err(failed)?;
+        let _lock = disk.lock(&folder.join(format!("{name}.lock"))).map_err(failed)?;
+
+        let mut text = Vec::new();
+        let read = disk.read(&manifest_path, 0).and_then(|mut file| file.read_to_end(&mut text));
+        let manifest = match read {
+            Ok(_) => Manifest::parse(&text)
+                .map_err(|error| OpenError::Manifest(manifest_path.clone(), error))?,
+            Err(error) if error.kind() == ErrorKind::NotFound => Manifest::default(),
+            Err(error) => return Err(OpenError::Io(manifest_path, error)),
+        };
+        let mut log = Self { disk, folder: folder.clone(), name: name.to_owned(), manifest, _lock };
+        log.upgrade_single_file(parent).map_err(failed)?;
+        for kind in ["base", "incr"] {
+            remove_if_present(&*log.disk, &log.temporary_path(kind)).map_err(failed)?;
+        }
+        Ok(log)
+    }
+
+    /// The manifest goes first, so that an interrupted upgrade is recognised and completed.
+    fn upgrade_single_file(&mut self, parent: &Path) -> io::Result<()> {
+        let (old_path, new_path) = (parent.join(&self.name), self.path(&self.name));
+        let base = Some(Part { name: self.name.clone(), sequence: 1 });
+        let upgraded = Manifest { base, ..Manifest::default() };
+        let was_interrupted = self.manifest == upgraded && self.disk.size(&new_path).is_err();
+        if (self.is_new() || was_interrupted) && self.disk.size(&old_path).is_ok() {
+            self.set_stray_aside(&new_path)?;
+            self.store(upgraded)?;
+            self.disk.rename(&old_path, &new_path)?;
+            self.disk.sync_folder(&self.folder)?;
+            self.disk.sync_folder(parent)?;
+        }
+        Ok(())
+    }
+
+    /// The files that make up the log now.
+    pub fn manifest(&self) -> &Manifest {
+        &self.manifest
+    }
+
+    /// Whether the log has no files yet.
+    pub fn is_new(&self) -> bool {
+        self.manifest.files().next().is_none()
+    }
+
+    /// The path of a file that the manifest names.
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.join(name)
+    }
+
+    /// Goes on appending to the newest increment, or to a first one. Load the log before this.
+    pub fn resume(&mut self) -> io::Result<Appender> {
+        let Some(last) = self.manifest.increments.last() else { return self.add_increment() };
+        let path = self.path(&last.name);
+        let (len, file) = (self.disk.size(&path)?, self.disk.append(&path)?);
+        // The previous server may have been killed with writes that only the system's cache has.
+        file.sync()?;
+        Ok(Appender::new(file, len))
+    }
+
+    /// Begins a rewrite of a log that nothing is being appended to.
+    pub fn begin_rewrite(&mut self, format: BaseFormat) -> io::Result<Rewrite> {
+        let base = Replacement::create(&self.disk, self.temporary_path("base"))?;
+        let replaced_increments = self.manifest.increments.len();
+        Ok(Rewrite { base, format, replaced_increments, unlisted_increment: None })
+    }
+
+    /// Begins a rewrite of a live log, and moves `appender` on to a new increment. That is listed
+    /// at once, so the old files and it hold everything even if the rewrite never ends.
+    pub fn begin_rewrite_while_appending(
+        &mut self,
+        format: BaseFormat,
+        appender: &mut Appender,
+    ) -> io::Result<Rewrite> {
+        let rewrite = self.begin_rewrite(format)?;
+        // Only the last file may ever have a torn tail.
+        appender.finish().map_err(io::Error::other)?;
+        *appender = self.add_increment()?;
+        Ok(rewrite)
+    }
+
+    /// Begins the rewrite that turns logging on for data that the old files do not hold. What is
+    /// appended meanwhile makes sense only on top of the new base, so it is listed only with it.
+    pub fn begin_first_rewrite(&mut self, format: BaseFormat) -> io::Result<(Rewrite, Appender)> {
+        let rewrite = self.begin_rewrite(format)?;
+        let increment = Replacement::create(&self.disk, self.temporary_path("incr"))?;
+        let appender = Appender::new(increment.file().clone(), 0);
+        Ok((Rewrite { unlisted_increment: Some(increment), ..rewrite }, appender))
+    }
+
+    /// Makes the rewrite's base the log's. The replaced files stay until [`Log::delete_history`].
+    pub fn finish_rewrite(&mut self, rewrite: Rewrite) -> io::Result<()> {
+        let suffix = if rewrite.format == BaseFormat::Rdb { "base.rdb" } else { "base.aof" };
+        let base = self.manifest.next_part(self.manifest.base.as_ref(), &self.name, suffix);
+        self.commit_part(rewrite.base, &base)?;
+
+        let mut manifest = self.manifest.clone();
+        if let Some(increment) = rewrite.unlisted_increment {
+            let part = self.next_increment();
+            self.commit_part(increment, &part)?;
+            manifest.increments.push(part);
+        }
+        let replaced = manifest.increments.drain(..rewrite.replaced_increments);
+        manifest.history.splice(0..0, replaced.chain(manifest.base.replace(base)));
+        self.store(manifest)
+    }
+
+    /// Deletes the files that rewrites have replaced, and returns their names.
+    pub fn delete_history(&mut self) -> io::Result<Vec<String>> {
+        let mut manifest = self.manifest.clone();
+        let names: Vec<String> = manifest.history.drain(..).map(|part| part.name).collect();
+        for name in names.iter().filter(|name| manifest.files().all(|live| live != *name)) {
+            remove_if_present(&*self.disk, &self.path(name))?;
+        }
+        if !names.is_empty() {
+            self.store(manifest)?;
+        }
+        Ok(names)
+    }
+
+    fn next_increment(&self) -> Part {
+        self.manifest.next_part(self.manifest.increments.last(), &self.name, "incr.aof")
+    }
+
+    fn add_increment(&mut self) -> io::Result<Appender> {
+        let part = self.next_increment();
+        let path = self.path(&part.name);
+        self.set_stray_aside(&path)?;
+        let file = create_anew(&*self.disk, &path)?;
+        self.disk.sync_folder(&self.folder)?;
+        let mut manifest = self.manifest.clone();
+        manifest.increments.push(part);
+        self.store(manifest)?;
+        Ok(Appender::new(file, 0))
+    }
+
+    fn commit_part(&self, file: Replacement, part: &Part) -> io::Result<()> {
+        let path = self.path(&part.name);
+        self.set_stray_aside(&path)?;
+        file.commit(&path)
+    }
+
+    /// A file that is in the way may be all that is left of a log whose manifest was lost.
+    fn set_stray_aside(&self, path: &Path) -> io::Result<()> {
+        if self.disk.size(path).is_ok_and(|len| len > 0) {
+            self.disk.rename(path, &unused_path(&*self.disk, path, "stray"))?;
+        }
+        Ok(())
+    }
+
+    fn store(&mut self, manifest: Manifest) -> io::Result<()> {
+        let mut file = Replacement::create(&self.disk, self.temporary_path("manifest"))?;
+        file.write_all(manifest.to_string().as_bytes())?;
+        let path = self.path(&format!("{}.manifest", self.name));
+        if let Err(error) = file.commit(&path) {
+            // The rename may have happened though the sync after it failed. The caller goes on
+            // under the old manifest, so try to put that back.
+            if !self.is_new() {
+                let mut file = Replacement::create(&self.disk, self.temporary_path("manifest"))?;
+                file.write_all(self.manifest.to_string().as_bytes())?;
+                file.commit(&path)?;
+            }
+            return Err(error);
+        }
+        self.manifest = manifest;
+        Ok(())
+    }
+
+    fn temporary_path(&self, kind: &str) -> PathBuf {
+        self.path(&format!("temp-{}.{kind}", self.name))
+    }
+}

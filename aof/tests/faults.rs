@@ -1,0 +1,257 @@
+//! Power cuts, damage and a full disk, on a simulated disk.
+
+mod simulated;
+
+use std::error::Error;
+use std::io::Write;
+use std::path::Path;
+use std::sync::Arc;
+
+use kermes_aof::disk::{Disk, Replacement, SystemDisk, cut_keeping_copy};
+use kermes_aof::*;
+use simulated::SimulatedDisk;
+
+type Outcome<T = ()> = Result<T, Box<dyn Error>>;
+
+fn open(disk: &SimulatedDisk) -> Result<Log, OpenError> {
+    Log::open(disk.shared(), Path::new("/"), "folder", "log")
+}
+
+/// The data set is a count of transactions. Some of their values span several sectors.
+fn value(number: usize) -> Vec<u8> {
+    format!("{number},").repeat(if number % 3 == 2 { 900 } else { 2 }).into()
+}
+
+fn append_transaction(appender: &mut Appender, number: usize) {
+    appender.timestamp(number as u64 / 2);
+    appender.append(0, &[b"MULTI"]);
+    appender.append(0, &[b"RPUSH", b"list", &value(number)]);
+    appender.append(0, &[b"EXEC"]);
+}
+
+/// The bytes of a finished file with these transactions, a batch each.
+fn file_of(numbers: impl IntoIterator<Item = usize>, checksums: bool) -> Vec<u8> {
+    let disk = SimulatedDisk::default();
+    let mut appender = Appender::new(disk.append(Path::new("/file")).unwrap(), 0);
+    appender.set_checksums(checksums);
+    for number in numbers {
+        append_transaction(&mut appender, number);
+        appender.flush(Fsync::Always, 0).unwrap();
+    }
+    appender.finish().unwrap();
+    disk.contents("/file")
+}
+
+fn replay(disk: &SimulatedDisk, path: &Path, values: &mut Vec<Vec<u8>>) -> Verdict {
+    let verdict = verify(disk, path, 0, true).unwrap();
+    let mut reader = Reader::new(disk.read(path, 0).unwrap(), 0..verdict.sound_len);
+    let mut in_transaction = false;
+    while let Some(record) = reader.next_record().unwrap() {
+        let Record::Command(command) = record else { continue };
+        in_transaction = matches!(command.name(), b"MULTI" | b"RPUSH");
+        values.extend(command.arguments().nth(2).map(<[u8]>::to_vec));
+    }
+    assert!(!in_transaction || verdict.fault.is_none(), "a transaction is torn");
+    verdict
+}
+
+fn check(bytes: &[u8]) -> (Verdict, Vec<Vec<u8>>) {
+    let mut values = Vec::new();
+    (replay(&SimulatedDisk::holding("/file", bytes), Path::new("/file"), &mut values), values)
+}
+
+/// Starts as a server would, and returns how many transactions there were.
+fn recover(disk: &SimulatedDisk) -> usize {
+    let (log, mut values) = (open(disk).unwrap(), Vec::new());
+    for name in log.manifest().files() {
+        let verdict = replay(disk, &log.path(name), &mut values);
+        if let Some(fault) = verdict.fault {
+            assert!(fault.kind.is_torn_tail(), "{name} {fault}");
+            assert_eq!(log.manifest().files().last(), Some(name));
+            cut_keeping_copy(&disk.shared(), &log.path(name), verdict.sound_len).unwrap();
+        }
+    }
+    assert!(values.iter().cloned().eq((0..values.len()).map(value)), "a value is wrong");
+    values.len()
+}
+
+/// Upgrades, appends and rewrites in each way, counting the transactions that must survive.
+fn live(disk: &SimulatedDisk, policy: Fsync, promised: &mut usize) -> Outcome {
+    let mut count = *promised;
+    let mut write = |appender: &mut Appender, policy, promised: &mut usize| -> Outcome<usize> {
+        for _ in 0..3 {
+            append_transaction(appender, count);
+            count += 1;
+            appender.flush(policy, 0)?;
+            *promised = if policy == Fsync::Always { count } else { *promised };
+        }
+        Ok(count)
+    };
+    let fill =
+        |rewrite: &Rewrite, count| (&**rewrite.base().file()).write_all(&file_of(0..count, true));
+
+    let mut log = open(disk)?;
+    let mut appender = log.resume()?;
+    write(&mut appender, policy, promised)?;
+    drop(log.begin_rewrite_while_appending(BaseFormat::Commands, &mut appender)?);
+    let in_base = write(&mut appender, policy, promised)?;
+    let rewrite = log.begin_rewrite_while_appending(BaseFormat::Commands, &mut appender)?;
+    fill(&rewrite, in_base)?;
+    let in_base = write(&mut appender, policy, promised)?;
+    log.finish_rewrite(rewrite)?;
+    log.delete_history()?;
+    appender.finish()?;
+    *promised = in_base;
+
+    let (rewrite, mut appender) = log.begin_first_rewrite(BaseFormat::Commands)?;
+    fill(&rewrite, in_base)?;
+    let appended = write(&mut appender, Fsync::Never, promised)?;
+    log.finish_rewrite(rewrite)?;
+    *promised = appended;
+    log.delete_history()?;
+    write(&mut appender, policy, promised).map(drop)
+}
+
+#[test]
+fn a_power_cut_at_any_step_keeps_every_promised_write() {
+    for policy in [Fsync::Always, Fsync::Never] {
+        for steps in 0.. {
+            let (disk, mut promised) = (SimulatedDisk::holding("/log", &file_of(0..3, false)), 3);
+            disk.state().steps_left = Some(steps);
+            let outcome = live(&disk, policy, &mut promised);
+            for seed in 0..40 {
+                let found = disk.after_power_cut(seed);
+                let count = recover(&found);
+                assert!(count >= promised, "{policy:?}, step {steps}, seed {seed}");
+                assert_eq!(recover(&found), count);
+            }
+            if outcome.is_ok() {
+                assert!(steps > 80, "the scenario has only {steps} steps");
+                break;
+            }
+        }
+    }
+}
+
+#[test]
+fn a_power_cut_at_any_step_of_a_save_leaves_the_old_file_or_the_new() {
+    let (old, new) = (vec![1; 2000], vec![2; 3000]);
+    for steps in 0.. {
+        let disk = SimulatedDisk::holding("/dump", &old);
+        disk.state().steps_left = Some(steps);
+        let saved = Replacement::create(&disk.shared(), "/temp".into()).and_then(|mut file| {
+            new.chunks(1000).try_for_each(|chunk| file.write_all(chunk))?;
+            file.commit(Path::new("/dump"))
+        });
+        for seed in 0..40 {
+            let found = disk.after_power_cut(seed).contents("/dump");
+            assert!(found == new || (found == old && saved.is_err()), "step {steps}, seed {seed}");
+        }
+        if saved.is_ok() {
+            break;
+        }
+    }
+}
+
+#[test]
+fn a_changed_byte_is_damage_or_changes_no_command() {
+    let bytes = file_of([0, 1, 3], true);
+    let (_, expected) = check(&bytes);
+    let closing_seal = bytes.iter().rposition(|&byte| byte == b'#').unwrap();
+    for offset in 0..closing_seal {
+        for new_byte in [bytes[offset] ^ 1, b'9', b'#', 0] {
+            let mut changed = bytes.clone();
+            changed[offset] = new_byte;
+            match check(&changed) {
+                (Verdict { fault: Some(fault), .. }, _) => {
+                    assert!(!fault.kind.is_torn_tail(), "{new_byte} at {offset}: {fault}");
+                }
+                (_, values) => assert_eq!(values, expected, "{new_byte} at {offset}"),
+            }
+        }
+    }
+}
+
+#[test]
+fn zeros_where_the_file_was_synced_are_damage() {
+    let mut bytes = file_of(0..3, true);
+    bytes[512..1024].fill(0);
+    assert_eq!(check(&bytes).0.fault.unwrap().kind, FaultKind::BadChecksum);
+}
+
+#[test]
+fn a_cut_at_any_byte_is_a_torn_tail() {
+    for checksums in [true, false] {
+        let (bytes, mut most) = (file_of(0..2, checksums), 0);
+        for len in 0..=bytes.len() {
+            let (verdict, values) = check(&bytes[..len]);
+            assert!(verdict.fault.is_none_or(|fault| fault.kind.is_torn_tail()), "{len}");
+            assert!(values.len() >= most);
+            most = values.len();
+        }
+        assert_eq!(most, 2);
+    }
+}
+
+#[test]
+fn two_kinds_of_server_can_append_to_one_file() {
+    let big = (0..600).map(|number| number * 3 + 2);
+    let parts = [file_of(0..2, true), file_of(big.clone(), false), file_of(big, true)];
+    let (verdict, values) = check(&parts.concat());
+    assert_eq!((verdict.fault, values.len()), (None, 1202));
+}
+
+#[test]
+fn an_announced_length_is_not_allocated() {
+    let (verdict, _) = check(b"*1\r\n$18446744073709551615\r\nx");
+    assert_eq!((verdict.sound_len, verdict.fault.unwrap().kind), (0, FaultKind::ShortTail));
+}
+
+#[test]
+fn a_full_disk_leaves_no_half_command_and_loses_nothing() -> Outcome {
+    let disk = SimulatedDisk::default();
+    let mut appender = open(&disk)?.resume()?;
+    for number in 0..2 {
+        disk.state().free_bytes = Some(20);
+        append_transaction(&mut appender, number);
+        assert!(matches!(appender.flush(Fsync::Never, 0), Err(FlushError::Write(_))));
+        assert_eq!(disk.contents("/folder/log.1.incr.aof"), b"");
+    }
+    disk.state().free_bytes = None;
+    appender.flush(Fsync::Never, 0)?;
+    assert_eq!(recover(&disk), 2);
+    Ok(())
+}
+
+#[test]
+fn the_sync_of_every_second_runs_when_it_is_due() -> Outcome {
+    let disk = SimulatedDisk::default();
+    let mut appender = open(&disk)?.resume()?;
+    append_transaction(&mut appender, 0);
+    appender.flush(Fsync::EverySecond, 999)?;
+    assert_eq!(appender.syncing_since_ms(), None);
+    while appender.synced_len() < appender.len() {
+        appender.flush(Fsync::EverySecond, 1000)?;
+    }
+    assert!((0..20).all(|seed| recover(&disk.after_power_cut(seed)) == 1));
+    Ok(())
+}
+
+#[test]
+fn a_file_whose_manifest_is_lost_is_not_overwritten() -> Outcome {
+    let disk = SimulatedDisk::holding("/folder/log.1.incr.aof", b"precious");
+    open(&disk)?.resume()?;
+    assert_eq!(disk.contents("/folder/log.1.incr.aof.stray"), b"precious");
+    Ok(())
+}
+
+#[test]
+fn a_second_server_is_refused() -> Outcome {
+    let folder = tempfile::tempdir()?;
+    let open = |name| Log::open(Arc::new(SystemDisk), folder.path(), "folder", name);
+    let first = open("log")?;
+    assert!(matches!(open("log"), Err(OpenError::Locked(_))));
+    open("other")?;
+    drop(first);
+    Ok(open("log").map(drop)?)
+}
