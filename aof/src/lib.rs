@@ -7,6 +7,7 @@ mod encoder;
 mod log;
 mod manifest;
 mod reader;
+mod rewrite;
 mod seal;
 mod verify;
 
@@ -14,4 +15,5 @@ pub use appender::{Appender, FlushError, Fsync};
 pub use log::{BaseFormat, Log, OpenError, Rewrite};
 pub use manifest::{Manifest, ManifestError};
 pub use reader::{Command, ReadError, Reader, Record};
+pub use rewrite::CommandWriter;
 pub use verify::{Fault, FaultKind, Verdict, verify};

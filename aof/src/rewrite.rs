@@ -1,0 +1,213 @@
+//! Writes a base file as commands: for each key, the fewest that build its value again.
+
+use std::io::{self, Write};
+use std::ops::ControlFlow;
+
+use object::number::format_double;
+use object::stream::{Group, StreamId};
+use object::{End, Item, Stream, ValueRef};
+
+use crate::encoder::Encoder;
+
+/// A long collection is split, so that loading it needs no huge command.
+const ELEMENTS_PER_COMMAND: usize = 64;
+const BATCH_LEN: usize = 128 << 10;
+
+/// Writes keys as commands. The file is whole only after [`CommandWriter::finish`].
+///
+/// ```
+/// use object::{StrRef, ValueRef};
+///
+/// let mut writer = kermes_aof::CommandWriter::new(Vec::new(), false);
+/// writer.key(0, b"k", ValueRef::String(StrRef::new(b"v")), None)?;
+/// assert!(writer.finish()?.ends_with(b"*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$1\r\nv\r\n"));
+/// # Ok::<(), std::io::Error>(())
+/// ```
+#[derive(Debug)]
+pub struct CommandWriter<W> {
+    sink: W,
+    encoder: Encoder,
+}
+
+impl<W: Write> CommandWriter<W> {
+    /// Starts a file, with or without checksum lines.
+    pub fn new(sink: W, checksums: bool) -> Self {
+        Self { sink, encoder: Encoder::new(0, checksums) }
+    }
+
+    /// Notes when the snapshot was taken.
+    pub fn timestamp(&mut self, unix_seconds: u64) {
+        self.encoder.timestamp(unix_seconds);
+    }
+
+    /// Writes the source code of a library of functions.
+    pub fn library(&mut self, code: &[u8]) -> io::Result<()> {
+        self.command(&[b"FUNCTION", b"LOAD", code])
+    }
+
+    /// Writes a key of `database`, with its value and deadline.
+    pub fn key(
+        &mut self,
+        database: usize,
+        key: &[u8],
+        value: ValueRef<'_>,
+        deadline_ms: Option<i64>,
+    ) -> io::Result<()> {
+        self.encoder.select(database);
+        let elements = |name, len| Elements { name, key, remaining: len, left_in_command: 0 };
+        match value {
+            ValueRef::String(string) => self.command(&[b"SET", key, &string.text()])?,
+            ValueRef::List(list) => {
+                let mut elements = elements(b"RPUSH", list.len());
+                let walked = list.try_walk(0..list.len(), End::Front, |item| {
+                    let added = self.element(&mut elements, &[&item.text()]);
+                    added.map_or_else(ControlFlow::Break, ControlFlow::Continue)
+                });
+                walked.break_value().map_or(Ok(()), Err)?;
+            }
+            ValueRef::Set(set) => {
+                let mut elements = elements(b"SADD", set.len());
+                set.iter().try_for_each(|member| self.element(&mut elements, &[&member.text()]))?;
+            }
+            ValueRef::Hash(hash) => {
+                let mut elements = elements(b"HMSET", hash.len());
+                for (field, value) in hash {
+                    self.element(&mut elements, &[&field.text(), &value.text()])?;
+                }
+            }
+            ValueRef::SortedSet(set) => {
+                let mut elements = elements(b"ZADD", set.len());
+                for (member, score) in set {
+                    self.element(&mut elements, &[&format_double(score), &member.text()])?;
+                }
+            }
+            ValueRef::Stream(stream) => self.stream(key, stream)?,
+        }
+        deadline_ms
+            .map_or(Ok(()), |time| self.command(&[b"PEXPIREAT", key, &Item::Int(time).text()]))
+    }
+
+    /// Writes what is still buffered, and gives the sink back.
+    pub fn finish(mut self) -> io::Result<W> {
+        self.write_batch()?;
+        self.sink.flush()?;
+        Ok(self.sink)
+    }
+
+    fn write_batch(&mut self) -> io::Result<()> {
+        // A base file is synced before it is used, so no fault in it is ever a crash's work.
+        self.encoder.synced_len = self.encoder.offset + self.encoder.bytes.len() as u64;
+        self.encoder.end_batch();
+        self.sink.write_all(&self.encoder.bytes)?;
+        self.encoder.consume(self.encoder.bytes.len());
+        Ok(())
+    }
+
+    fn end_command(&mut self) -> io::Result<()> {
+        if self.encoder.bytes.len() >= BATCH_LEN { self.write_batch() } else { Ok(()) }
+    }
+
+    fn command(&mut self, arguments: &[&[u8]]) -> io::Result<()> {
+        self.encoder.command(arguments);
+        self.end_command()
+    }
+
+    fn element(&mut self, elements: &mut Elements<'_>, arguments: &[&[u8]]) -> io::Result<()> {
+        if elements.left_in_command == 0 {
+            elements.left_in_command = elements.remaining.min(ELEMENTS_PER_COMMAND);
+            elements.remaining -= elements.left_in_command;
+            self.encoder.command_header(2 + elements.left_in_command * arguments.len());
+            self.encoder.argument(elements.name);
+            self.encoder.argument(elements.key);
+        }
+        arguments.iter().for_each(|argument| self.encoder.argument(argument));
+        elements.left_in_command -= 1;
+        if elements.left_in_command == 0 { self.end_command() } else { Ok(()) }
+    }
+
+    fn stream(&mut self, key: &[u8], stream: &Stream) -> io::Result<()> {
+        if stream.is_empty() {
+            // No command makes an empty stream, so add an entry that is trimmed at once.
+            self.command(&[
+                b"XADD",
+                key,
+                b"MAXLEN",
+                b"0",
+                &StreamId::new(0, 1).text(),
+                b"x",
+                b"y",
+            ])?;
+        }
+        for entry in stream.iter() {
+            self.encoder.command_header(3 + 2 * entry.fields().len());
+            for argument in [b"XADD", key, &entry.id().text()] {
+                self.encoder.argument(argument);
+            }
+            for (field, value) in entry.fields() {
+                self.encoder.argument(&field.text());
+                self.encoder.argument(&value.text());
+            }
+            self.end_command()?;
+        }
+        let (last, deleted) = (stream.last_id().text(), stream.max_deleted_id().text());
+        let added = count(stream.entries_added()).text();
+        self.command(&[b"XSETID", key, &last, b"ENTRIESADDED", &added, b"MAXDELETEDID", &deleted])?;
+        stream.groups().try_for_each(|(name, group)| self.group(key, name, group))
+    }
+
+    fn group(&mut self, key: &[u8], name: &[u8], group: &Group) -> io::Result<()> {
+        let (last, read) =
+            (group.last_id().text(), group.entries_read().map_or(Item::Int(-1), count));
+        self.command(&[b"XGROUP", b"CREATE", key, name, &last, b"ENTRIESREAD", &read.text()])?;
+        for consumer in group.consumers() {
+            self.command(&[b"XGROUP", b"CREATECONSUMER", key, name, consumer.name()])?;
+        }
+        for (id, pending) in group.pending() {
+            let time = Item::Int(pending.delivered_at_ms()).text();
+            let deliveries = count(pending.delivery_count()).text();
+            let claim: [&[u8]; _] = [b"XCLAIM", key, name, pending.consumer(), b"0", &id.text()];
+            let terms: [&[u8]; _] =
+                [b"TIME", &time, b"RETRYCOUNT", &deliveries, b"JUSTID", b"FORCE"];
+            self.command(&[claim, terms].concat())?;
+        }
+        Ok(())
+    }
+}
+
+/// Commands take counts as signed numbers.
+fn count(count: u64) -> Item<'static> {
+    Item::Int(count.try_into().unwrap_or(i64::MAX))
+}
+
+/// How far the commands for one collection have come.
+struct Elements<'a> {
+    name: &'a [u8],
+    key: &'a [u8],
+    remaining: usize,
+    left_in_command: usize,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Reader, Record};
+
+    #[test]
+    fn a_long_collection_is_split_into_commands_of_64_elements() {
+        let set: object::SortedSet = (0..130).map(|n| (n.to_string(), n as f64 / 2.0)).collect();
+        let mut writer = CommandWriter::new(Vec::new(), true);
+        writer.key(3, b"k", ValueRef::SortedSet(&set), Some(77)).unwrap();
+        let bytes = writer.finish().unwrap();
+
+        let (mut reader, mut commands) =
+            (Reader::new(&bytes[..], 0..bytes.len() as u64), Vec::new());
+        while let Some(Record::Command(command)) = reader.next_record().unwrap() {
+            let start = command.arguments().take(4).collect::<Vec<_>>().join(&b' ');
+            commands.push(format!("{} ({})", start.escape_ascii(), command.arguments().len()));
+        }
+        assert_eq!(
+            commands.join(", "),
+            "SELECT 3 (2), ZADD k 0 0 (130), ZADD k 32 64 (130), ZADD k 64 128 (6), PEXPIREAT k 77 (3)"
+        );
+    }
+}
