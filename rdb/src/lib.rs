@@ -1,1 +1,33 @@
-//! Read and write Redis dump files.
+#![doc = include_str!("../README.md")]
+#![forbid(unsafe_code)]
+
+mod build;
+mod error;
+mod format;
+mod input;
+mod output;
+pub mod payload;
+mod reader;
+mod walk;
+mod writer;
+mod zipmap;
+
+pub use build::Loaded;
+pub use error::{Error, ErrorKind};
+/// The value types that dumps are loaded into and written from.
+pub use object;
+pub use reader::{Key, Reader, Record, starts_as_dump};
+pub use walk::Piece;
+pub use writer::Writer;
+
+/// What a dump can say about a key besides its value.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Metadata {
+    /// When the key expires, in milliseconds of Unix time.
+    pub deadline_ms: Option<i64>,
+    /// How long it had been unused, if the server evicted by that.
+    pub idle_seconds: Option<u64>,
+    /// Its logarithmic counter of uses, if the server evicted by that.
+    pub frequency: Option<u8>,
+}

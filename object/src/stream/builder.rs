@@ -71,6 +71,11 @@ impl Builder {
         Ok(())
     }
 
+    /// The number of entries in the blocks so far.
+    pub fn entry_count(&self) -> u64 {
+        self.0.len() as u64
+    }
+
     /// The stream, without groups. `history` is the highest deleted id and the number of entries
     /// ever added, which dumps before Redis 7 do not have. The first id is found from the entries.
     pub fn finish(

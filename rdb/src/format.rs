@@ -1,0 +1,127 @@
+//! The numbers that the format is made of, and what a type byte means under each header.
+
+use object::Kind;
+
+/// The version that we write: the last that Redis 7.2, Redis 8 and Valkey all read.
+pub(crate) const VERSION_WRITTEN: u16 = 11;
+pub(crate) const FIRST_VERSION_WITH_CHECKSUM: u16 = 5;
+const REDIS_VERSION_MAX: u16 = 15;
+const VALKEY_VERSION: u16 = 80;
+
+/// The bytes that announce something other than a key.
+pub(crate) mod opcode {
+    pub(crate) const SLOT_INFO: u8 = 244;
+    pub(crate) const LIBRARY: u8 = 245;
+    pub(crate) const MODULE_AUX: u8 = 247;
+    pub(crate) const IDLE: u8 = 248;
+    pub(crate) const FREQUENCY: u8 = 249;
+    pub(crate) const AUX: u8 = 250;
+    pub(crate) const SIZE_HINT: u8 = 251;
+    pub(crate) const DEADLINE_MS: u8 = 252;
+    pub(crate) const DEADLINE_SECONDS: u8 = 253;
+    pub(crate) const SELECT: u8 = 254;
+    pub(crate) const END: u8 = 255;
+}
+
+/// The first bytes of a length that does not fit in 14 bits, and of strings that are not plain.
+pub(crate) mod prefix {
+    pub(crate) const LENGTH_32: u8 = 0x80;
+    pub(crate) const LENGTH_64: u8 = 0x81;
+    pub(crate) const INT_8: u8 = 0xc0;
+    pub(crate) const INT_16: u8 = 0xc1;
+    pub(crate) const INT_32: u8 = 0xc2;
+    pub(crate) const LZF: u8 = 0xc3;
+}
+
+/// What a node of a list holds.
+pub(crate) const NODE_PLAIN: u64 = 1;
+pub(crate) const NODE_PACKED: u64 = 2;
+
+macro_rules! layouts {
+    ($($layout:ident = $byte:literal: $kind:ident,)*) => {
+        /// How a value is laid out. The discriminant is its type byte.
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+        pub(crate) enum Layout { $($layout = $byte,)* }
+
+        impl Layout {
+            #[inline]
+            fn from_byte(byte: u8) -> Option<Self> {
+                match byte { $($byte => Some(Self::$layout),)* _ => None }
+            }
+
+            pub(crate) fn kind(self) -> Kind {
+                match self { $(Self::$layout => Kind::$kind,)* }
+            }
+        }
+    };
+}
+
+layouts! {
+    String = 0: String,
+    ListItems = 1: List,
+    SetMembers = 2: Set,
+    SortedSetTextScores = 3: SortedSet,
+    HashFields = 4: Hash,
+    SortedSetMembers = 5: SortedSet,
+    HashZipmap = 9: Hash,
+    ListZiplist = 10: List,
+    SetIntset = 11: Set,
+    SortedSetZiplist = 12: SortedSet,
+    HashZiplist = 13: Hash,
+    ListOfZiplists = 14: List,
+    Stream1 = 15: Stream,
+    HashListpack = 16: Hash,
+    SortedSetListpack = 17: SortedSet,
+    ListOfNodes = 18: List,
+    Stream2 = 19: Stream,
+    SetListpack = 20: Set,
+    Stream3 = 21: Stream,
+    Stream4 = 26: Stream,
+    Stream5 = 27: Stream,
+}
+
+/// What a byte in the place of a type turns out to be.
+pub(crate) enum Meaning {
+    Value(Layout),
+    /// A key whose value belongs to a module.
+    ModuleValue,
+    /// A key with a value that we cannot hold.
+    ForeignValue(&'static str),
+    /// Something without a key that we cannot hold.
+    Foreign(&'static str),
+    Unknown,
+}
+
+/// Whether we read this version. Redis and Valkey went separate ways after 11.
+pub(crate) fn is_known_version(version: u16) -> bool {
+    matches!(version, 1..=REDIS_VERSION_MAX | VALKEY_VERSION)
+}
+
+#[inline]
+pub(crate) fn meaning(byte: u8, version: u16) -> Meaning {
+    const FIELD_DEADLINES: &str = "a hash with field deadlines";
+    match (byte, version == VALKEY_VERSION) {
+        (6 | 7, _) => Meaning::ModuleValue,
+        (0..=21, _) | (26 | 27, false) => {
+            Layout::from_byte(byte).map_or(Meaning::Unknown, Meaning::Value)
+        }
+        (22, true) | (22..=25, false) => Meaning::ForeignValue(FIELD_DEADLINES),
+        (28, false) => Meaning::ForeignValue("an array of Redis 8"),
+        (29..=32, false) => Meaning::ForeignValue("a hash with a template of Redis 8"),
+        (242, false) => Meaning::Foreign("a hash template of Redis 8"),
+        (243, false) => Meaning::Foreign("a module's metadata for a key"),
+        (243, true) => Meaning::Foreign("an unfinished slot import of Valkey"),
+        (246, _) => Meaning::Foreign("a function from a release candidate of Redis 7.0"),
+        _ => Meaning::Unknown,
+    }
+}
+
+/// The name that is spelled, six bits a letter, in the top of a module's id.
+pub(crate) fn module_name(id: u64) -> String {
+    const LETTERS: &[u8; 64] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
+    (1..=9).map(|place| char::from(LETTERS[(id >> (64 - 6 * place)) as usize & 63])).collect()
+}
+
+pub(crate) fn new_checksum() -> crc_fast::Digest {
+    crc_fast::Digest::new(crc_fast::CrcAlgorithm::Crc64Redis)
+}

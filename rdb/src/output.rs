@@ -1,0 +1,248 @@
+//! Writes lengths, strings and values through a buffer, and keeps the checksum.
+
+use std::io::{self, Write};
+
+use object::stream::{Group, StreamId};
+use object::{Item, List, Stream, ValueRef, lzf, number};
+
+use crate::format::{Layout, NODE_PACKED, NODE_PLAIN, new_checksum, prefix};
+
+/// Small enough to stay in the processor's cache between the copy, the checksum and the write.
+const BUFFER_LEN: usize = 256 << 10;
+
+/// Compressing a string this short cannot pay for the two lengths that it needs.
+const UNCOMPRESSED_LEN_MAX: usize = 20;
+
+pub(crate) struct Output<W> {
+    sink: W,
+    buffer: Vec<u8>,
+    checksum: crc_fast::Digest,
+    pub(crate) compresses: bool,
+    compressor: Option<lzf::Compressor>,
+    compressed: Vec<u8>,
+}
+
+/// The layout in which `value` is written, which follows its encoding in memory.
+#[inline]
+pub(crate) fn layout_of(value: ValueRef<'_>) -> Layout {
+    match value {
+        ValueRef::String(_) => Layout::String,
+        ValueRef::List(_) => Layout::ListOfNodes,
+        ValueRef::Set(set) if set.as_intset().is_some() => Layout::SetIntset,
+        ValueRef::Set(set) if set.as_listpack().is_some() => Layout::SetListpack,
+        ValueRef::Set(_) => Layout::SetMembers,
+        ValueRef::Hash(hash) if hash.as_listpack().is_some() => Layout::HashListpack,
+        ValueRef::Hash(_) => Layout::HashFields,
+        ValueRef::SortedSet(set) if set.as_listpack().is_some() => Layout::SortedSetListpack,
+        ValueRef::SortedSet(_) => Layout::SortedSetMembers,
+        ValueRef::Stream(_) => Layout::Stream3,
+    }
+}
+
+impl<W: Write> Output<W> {
+    pub(crate) fn new(sink: W, compresses: bool) -> Self {
+        let (buffer, compressed, checksum) = (Vec::new(), Vec::new(), new_checksum());
+        Self { sink, buffer, checksum, compresses, compressor: None, compressed }
+    }
+
+    pub(crate) fn sink_mut(&mut self) -> &mut W {
+        &mut self.sink
+    }
+
+    pub(crate) fn flush(&mut self) -> io::Result<()> {
+        self.checksum.update(&self.buffer);
+        self.sink.write_all(&self.buffer)?;
+        self.buffer.clear();
+        Ok(())
+    }
+
+    /// Ends with the checksum of everything written, or with zero, which stands for none.
+    pub(crate) fn finish(mut self, with_checksum: bool) -> io::Result<W> {
+        self.checksum.update(&self.buffer);
+        let checksum = if with_checksum { self.checksum.finalize() } else { 0 };
+        self.small(checksum.to_le_bytes());
+        self.sink.write_all(&self.buffer)?;
+        self.sink.flush()?;
+        Ok(self.sink)
+    }
+
+    /// A few bytes, which can always wait for the next string to flush them.
+    #[inline]
+    pub(crate) fn small<const LEN: usize>(&mut self, bytes: [u8; LEN]) {
+        self.buffer.extend_from_slice(&bytes);
+    }
+
+    #[inline]
+    fn bytes(&mut self, bytes: &[u8]) -> io::Result<()> {
+        if self.buffer.len() + bytes.len() > BUFFER_LEN {
+            self.flush()?;
+            if bytes.len() > BUFFER_LEN {
+                self.checksum.update(bytes);
+                return self.sink.write_all(bytes);
+            }
+        }
+        self.buffer.extend_from_slice(bytes);
+        Ok(())
+    }
+
+    #[inline]
+    pub(crate) fn length(&mut self, len: u64) {
+        if len < 1 << 6 {
+            self.small([len as u8]);
+        } else if len < 1 << 14 {
+            self.small((len as u16 | 1 << 14).to_be_bytes());
+        } else if let Ok(len) = u32::try_from(len) {
+            self.small([prefix::LENGTH_32]);
+            self.small(len.to_be_bytes());
+        } else {
+            self.small([prefix::LENGTH_64]);
+            self.small(len.to_be_bytes());
+        }
+    }
+
+    #[inline]
+    pub(crate) fn string(&mut self, text: &[u8]) -> io::Result<()> {
+        if text.len() <= "-2147483648".len()
+            && let Some(integer) = number::parse_integer(text).and_then(|int| int.try_into().ok())
+        {
+            return self.integer(integer);
+        }
+        if self.compresses && text.len() > UNCOMPRESSED_LEN_MAX && self.try_compressed(text)? {
+            return Ok(());
+        }
+        self.length(text.len() as u64);
+        self.bytes(text)
+    }
+
+    fn integer(&mut self, integer: i32) -> io::Result<()> {
+        let [a, b, c, d] = integer.to_le_bytes();
+        if i8::try_from(integer).is_ok() {
+            self.bytes(&[prefix::INT_8, a])
+        } else if i16::try_from(integer).is_ok() {
+            self.bytes(&[prefix::INT_16, a, b])
+        } else {
+            self.bytes(&[prefix::INT_32, a, b, c, d])
+        }
+    }
+
+    /// Writes `text` compressed if that saves at least four bytes, and says whether it did.
+    fn try_compressed(&mut self, text: &[u8]) -> io::Result<bool> {
+        let (mut room, room_len) = (std::mem::take(&mut self.compressed), text.len() - 4);
+        if room.len() < room_len {
+            room = vec![0; room_len];
+        }
+        let len = self.compressor.get_or_insert_default().compress(text, &mut room[..room_len]);
+        if let Some(len) = len {
+            self.compressed_string(&room[..len], text.len())?;
+        }
+        self.compressed = room;
+        Ok(len.is_some())
+    }
+
+    fn compressed_string(&mut self, compressed: &[u8], expanded_len: usize) -> io::Result<()> {
+        self.small([prefix::LZF]);
+        self.length(compressed.len() as u64);
+        self.length(expanded_len as u64);
+        self.bytes(compressed)
+    }
+
+    #[inline]
+    fn item(&mut self, item: Item<'_>) -> io::Result<()> {
+        match item {
+            Item::Bytes(text) => self.string(text),
+            Item::Int(integer) => match integer.try_into() {
+                Ok(small) => self.integer(small),
+                Err(_) => self.string(&item.text()),
+            },
+        }
+    }
+
+    /// Writes `value` in the layout that [`layout_of`] names.
+    #[inline]
+    pub(crate) fn value(&mut self, value: ValueRef<'_>) -> io::Result<()> {
+        match value {
+            ValueRef::String(string) => self.item(string.item()),
+            ValueRef::List(list) => self.list(list),
+            ValueRef::Set(set) => match (set.as_intset(), set.as_listpack()) {
+                (Some(packed), _) => self.string(packed.as_bytes()),
+                (_, Some(packed)) => self.string(packed.as_bytes()),
+                _ => self.counted(set.len(), set.iter(), Self::item),
+            },
+            ValueRef::Hash(hash) => match hash.as_listpack() {
+                Some(packed) => self.string(packed.as_bytes()),
+                None => self.counted(hash.len(), hash.iter(), |output, (field, value)| {
+                    output.item(field)?;
+                    output.item(value)
+                }),
+            },
+            ValueRef::SortedSet(set) => match set.as_listpack() {
+                Some(packed) => self.string(packed.as_bytes()),
+                // From the top down, as Redis does: its loader then always inserts at the head.
+                None => self.counted(set.len(), set.iter().rev(), |output, (member, score)| {
+                    output.item(member)?;
+                    output.bytes(&score.to_le_bytes())
+                }),
+            },
+            ValueRef::Stream(stream) => self.stream(stream),
+        }
+    }
+
+    fn counted<T>(
+        &mut self,
+        count: usize,
+        mut elements: impl Iterator<Item = T>,
+        mut write: impl FnMut(&mut Self, T) -> io::Result<()>,
+    ) -> io::Result<()> {
+        self.length(count as u64);
+        elements.try_for_each(|element| write(self, element))
+    }
+
+    fn list(&mut self, list: &List) -> io::Result<()> {
+        self.counted(list.node_count(), list.nodes(), |output, node| {
+            output.length(if node.is_plain { NODE_PLAIN } else { NODE_PACKED });
+            match node.expanded_size {
+                Some(expanded_len) => output.compressed_string(node.bytes, expanded_len),
+                None => output.string(node.bytes),
+            }
+        })
+    }
+
+    fn stream_id(&mut self, id: StreamId) {
+        self.length(id.ms);
+        self.length(id.seq);
+    }
+
+    fn stream(&mut self, stream: &Stream) -> io::Result<()> {
+        self.counted(stream.blocks().len(), stream.blocks(), |output, (master, block)| {
+            output.string(&master.to_be_bytes())?;
+            output.string(block.as_bytes())
+        })?;
+        self.length(stream.len() as u64);
+        for id in [stream.last_id(), stream.first_id(), stream.max_deleted_id()] {
+            self.stream_id(id);
+        }
+        self.length(stream.entries_added());
+        self.counted(stream.groups().len(), stream.groups(), |output, (name, group)| {
+            output.string(name)?;
+            output.group(group)
+        })
+    }
+
+    fn group(&mut self, group: &Group) -> io::Result<()> {
+        self.stream_id(group.last_id());
+        self.length(group.entries_read().unwrap_or(u64::MAX));
+        self.counted(group.pending().len(), group.pending(), |output, (id, pending)| {
+            output.bytes(&id.to_be_bytes())?;
+            output.small(pending.delivered_at_ms().to_le_bytes());
+            output.length(pending.delivery_count());
+            Ok(())
+        })?;
+        self.counted(group.consumers().len(), group.consumers(), |output, consumer| {
+            output.string(consumer.name())?;
+            output.small(consumer.seen_at_ms().to_le_bytes());
+            output.small(consumer.active_at_ms().unwrap_or(-1).to_le_bytes());
+            let ids = consumer.pending_ids();
+            output.counted(ids.len(), ids, |output, id| output.bytes(&id.to_be_bytes()))
+        })
+    }
+}

@@ -1,0 +1,122 @@
+//! The payloads of `DUMP` and `RESTORE`, and of `FUNCTION DUMP` and `FUNCTION RESTORE`.
+//!
+//! A payload is a piece of a dump, then the version in two bytes, then the checksum in eight.
+//!
+//! ```
+//! use kermes_rdb::payload::{Payload, dump};
+//! use object::{Limits, StrRef, ValueRef};
+//!
+//! let bytes = dump(ValueRef::String(StrRef::new(b"hello")), true);
+//! let value = Payload::verified(&bytes)?.value(&Limits::default())?;
+//! assert!(matches!(value.view(), ValueRef::String(text) if *text.text() == *b"hello"));
+//! # Ok::<(), kermes_rdb::Error>(())
+//! ```
+
+use std::io;
+
+use object::{Limits, Value, ValueRef};
+
+use crate::build;
+use crate::error::{Error, ErrorKind, Outcome, corrupt};
+use crate::format::{self, Meaning, VERSION_WRITTEN, opcode};
+use crate::input::Input;
+use crate::output::{Output, layout_of};
+
+const CHECKSUM_LEN: usize = 8;
+
+/// The payload of one value, with long strings compressed or not.
+pub fn dump(value: ValueRef<'_>, compresses: bool) -> Vec<u8> {
+    with_footer(compresses, |output| {
+        output.small([layout_of(value) as u8]);
+        output.value(value)
+    })
+}
+
+/// The payload of the source code of some libraries of functions.
+pub fn dump_libraries<'a>(codes: impl IntoIterator<Item = &'a [u8]>, compresses: bool) -> Vec<u8> {
+    with_footer(compresses, |output| {
+        codes.into_iter().try_for_each(|code| {
+            output.small([opcode::LIBRARY]);
+            output.string(code)
+        })
+    })
+}
+
+fn with_footer(
+    compresses: bool,
+    write: impl FnOnce(&mut Output<Vec<u8>>) -> io::Result<()>,
+) -> Vec<u8> {
+    let mut output = Output::new(Vec::new(), compresses);
+    let written = write(&mut output);
+    output.small(VERSION_WRITTEN.to_le_bytes());
+    written.and_then(|()| output.finish(true)).expect("a vector takes any write")
+}
+
+/// A payload of a known version, whose contents are yet to be checked.
+#[derive(Debug, Clone, Copy)]
+pub struct Payload<'a> {
+    body: &'a [u8],
+    version: u16,
+}
+
+impl<'a> Payload<'a> {
+    /// Checks the version and the checksum.
+    pub fn verified(bytes: &'a [u8]) -> Result<Self, Error> {
+        let payload = Self::ignoring_checksum(bytes)?;
+        let (covered, stored) = bytes.split_at(bytes.len() - CHECKSUM_LEN);
+        let mut checksum = format::new_checksum();
+        checksum.update(covered);
+        if checksum.finalize().to_le_bytes() != stored {
+            return Err(Error::new(covered.len() as u64, ErrorKind::BadChecksum));
+        }
+        Ok(payload)
+    }
+
+    /// Checks the version only.
+    pub fn ignoring_checksum(bytes: &'a [u8]) -> Result<Self, Error> {
+        let Some((body, &[low, high, ..])) = bytes.split_last_chunk::<{ 2 + CHECKSUM_LEN }>()
+        else {
+            return Err(Error::new(0, ErrorKind::Truncated));
+        };
+        match u16::from_le_bytes([low, high]) {
+            version if format::is_known_version(version) => Ok(Self { body, version }),
+            version => Err(Error::new(body.len() as u64, ErrorKind::UnknownVersion(version))),
+        }
+    }
+
+    /// The value, checked in full. An empty collection is an error.
+    pub fn value(self, limits: &Limits) -> Result<Value, Error> {
+        self.read(|input| match format::meaning(input.byte()?, self.version) {
+            Meaning::Value(layout) => build::collection(input, layout, limits)?
+                .into_value()
+                .ok_or_else(|| corrupt("the collection is empty")),
+            Meaning::ForeignValue(what) => Err(ErrorKind::Unsupported(what.into())),
+            Meaning::ModuleValue => Err(ErrorKind::Unsupported("data of a module".into())),
+            Meaning::Foreign(_) | Meaning::Unknown => Err(corrupt("unknown type")),
+        })
+    }
+
+    /// The source code of each library.
+    pub fn libraries(self) -> Result<Vec<Vec<u8>>, Error> {
+        self.read(|input| {
+            let mut codes = Vec::new();
+            while input.offset() < self.body.len() as u64 {
+                if input.byte()? != opcode::LIBRARY {
+                    return Err(corrupt("given type is not a function"));
+                }
+                codes.push(input.string()?.to_vec());
+            }
+            Ok(codes)
+        })
+    }
+
+    fn read<T>(self, read: impl FnOnce(&mut Input<&[u8]>) -> Outcome<T>) -> Result<T, Error> {
+        let mut input = Input::new(self.body, Some(self.body.len() as u64));
+        read(&mut input).map_err(|kind| Error::new(input.offset(), kind))
+    }
+}
+
+/// How many bytes `value` takes in a dump, without its type and its key.
+pub fn serialized_len(value: ValueRef<'_>, compresses: bool) -> usize {
+    dump(value, compresses).len() - 1 - 2 - CHECKSUM_LEN
+}

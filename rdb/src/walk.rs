@@ -1,0 +1,241 @@
+//! Walks a value of any layout from start to end, and hands each part to a visitor.
+//!
+//! This is the only place that knows how values are stored. Loading a value, taking it in pieces
+//! and skipping it are three visitors.
+
+use std::io::Read;
+
+use intset::IntSet;
+use object::stream::{self, StreamId};
+use object::{Item, Kind, number};
+use ziplist::{Listpack, Ziplist};
+
+use crate::error::{ErrorKind, Outcome, corrupt};
+use crate::format::{Layout, NODE_PACKED, NODE_PLAIN};
+use crate::input::Input;
+use crate::zipmap;
+
+/// A small piece of a value. A stream gives its entries, its counters, and then each group
+/// followed by its pending entries and its consumers.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the fields are described with their variants")]
+pub enum Piece<'a> {
+    /// A whole string, an item of a list, or a member of a set.
+    Item(&'a [u8]),
+    /// A field of a hash, and its value.
+    Field(&'a [u8], &'a [u8]),
+    /// A member of a sorted set, and its score.
+    Scored(&'a [u8], f64),
+    /// An entry of a stream.
+    StreamEntry(&'a stream::Entry<'a>),
+    /// A stream's length and last id. Since Redis 7, `history` has the highest deleted id and the
+    /// number of entries ever added.
+    StreamCounters { len: u64, last_id: StreamId, history: Option<(StreamId, u64)> },
+    /// A consumer group, the last id delivered to it, and how many entries it has read if known.
+    Group { name: &'a [u8], last_id: StreamId, entries_read: Option<u64> },
+    /// An entry that the latest group was given and has not acknowledged.
+    Pending { id: StreamId, delivered_at_ms: i64, delivery_count: u64 },
+    /// A consumer of the latest group, when it last asked and last got something, and its share
+    /// of the pending entries.
+    Consumer { name: &'a [u8], seen_at_ms: i64, active_at_ms: Option<i64>, ids: &'a [StreamId] },
+}
+
+/// A piece, or many of them in a form that can be kept in memory as it is.
+pub(crate) enum Part<'a> {
+    Piece(Piece<'a>),
+    /// About this many pieces follow.
+    Capacity(usize),
+    Listpack(Listpack),
+    IntSet(IntSet),
+    PlainNode(&'a [u8]),
+    StreamBlock(StreamId, Listpack),
+}
+
+pub(crate) fn walk<R: Read>(
+    input: &mut Input<R>,
+    layout: Layout,
+    visit: &mut impl FnMut(Part<'_>) -> Outcome,
+) -> Outcome {
+    use Layout::*;
+    match layout {
+        String => visit(Part::Piece(Piece::Item(input.string()?))),
+        ListItems | SetMembers | HashFields | SortedSetTextScores | SortedSetMembers => {
+            walk_elements(input, layout, visit)
+        }
+        HashZipmap => zipmap::for_each(input.string()?, |field, value| {
+            visit(Part::Piece(Piece::Field(field, value)))
+        }),
+        // One ziplist may be far longer than a node should be, so its items go one by one.
+        ListZiplist => ziplist(input)?
+            .iter()
+            .try_for_each(|item| visit(Part::Piece(Piece::Item(&item.text())))),
+        SetIntset => visit(Part::IntSet(IntSet::from_bytes(input.string()?).map_err(corrupt)?)),
+        SortedSetZiplist | HashZiplist => visit(Part::Listpack(converted_ziplist(input)?)),
+        HashListpack | SortedSetListpack | SetListpack => visit(Part::Listpack(listpack(input)?)),
+        ListOfZiplists => {
+            (0..input.length()?).try_for_each(|_| visit(Part::Listpack(converted_ziplist(input)?)))
+        }
+        ListOfNodes => (0..input.length()?).try_for_each(|_| match input.length()? {
+            NODE_PLAIN => visit(Part::PlainNode(input.string()?)),
+            NODE_PACKED => visit(Part::Listpack(listpack(input)?)),
+            _ => Err(corrupt("unknown kind of list node")),
+        }),
+        Stream1 | Stream2 | Stream3 | Stream4 | Stream5 => walk_stream(input, layout, visit),
+    }
+}
+
+fn listpack<R: Read>(input: &mut Input<R>) -> Outcome<Listpack> {
+    Listpack::from_bytes(input.string()?).map_err(|error| corrupt(format!("bad listpack: {error}")))
+}
+
+fn ziplist<R: Read>(input: &mut Input<R>) -> Outcome<Ziplist> {
+    Ziplist::from_bytes(input.string()?).map_err(|error| corrupt(format!("bad ziplist: {error}")))
+}
+
+fn converted_ziplist<R: Read>(input: &mut Input<R>) -> Outcome<Listpack> {
+    let ziplist = ziplist(input)?;
+    // A listpack's entries can be longer than a ziplist's, and its length has to fit in 32 bits.
+    if ziplist.as_bytes().len() > 1 << 30 {
+        return Err(corrupt("a ziplist is over 1 GB"));
+    }
+    Ok(ziplist.iter().collect())
+}
+
+fn walk_elements<R: Read>(
+    input: &mut Input<R>,
+    layout: Layout,
+    visit: &mut impl FnMut(Part<'_>) -> Outcome,
+) -> Outcome {
+    let count = input.length()?;
+    visit(Part::Capacity(input.plausible(count, 2)))?;
+    let mut first = Vec::new();
+    for _ in 0..count {
+        let piece = match layout.kind() {
+            Kind::Hash => {
+                input.string_into(&mut first)?;
+                Piece::Field(&first, input.string()?)
+            }
+            Kind::SortedSet => {
+                input.string_into(&mut first)?;
+                Piece::Scored(&first, score(input, layout)?)
+            }
+            _ => Piece::Item(input.string()?),
+        };
+        visit(Part::Piece(piece))?;
+    }
+    Ok(())
+}
+
+fn score<R: Read>(input: &mut Input<R>, layout: Layout) -> Outcome<f64> {
+    if layout == Layout::SortedSetMembers {
+        return checked_score(Some(f64::from_le_bytes(input.array()?)));
+    }
+    checked_score(match input.byte()? {
+        253 => None,
+        254 => Some(f64::INFINITY),
+        255 => Some(f64::NEG_INFINITY),
+        len => number::parse_double_leniently(input.bytes(len.into())?),
+    })
+}
+
+fn checked_score(score: Option<f64>) -> Outcome<f64> {
+    score.filter(|score| !score.is_nan()).ok_or_else(|| corrupt("a score is not a number"))
+}
+
+fn stream_id<R: Read>(input: &mut Input<R>) -> Outcome<StreamId> {
+    Ok(StreamId::new(input.length()?, input.length()?))
+}
+
+fn walk_stream<R: Read>(
+    input: &mut Input<R>,
+    layout: Layout,
+    visit: &mut impl FnMut(Part<'_>) -> Outcome,
+) -> Outcome {
+    for _ in 0..input.length()? {
+        let master = input.string()?.try_into().map_err(|_| corrupt("bad id of a stream block"))?;
+        visit(Part::StreamBlock(StreamId::from_be_bytes(master), listpack(input)?))?;
+    }
+    let (len, last_id, mut history) = (input.length()?, stream_id(input)?, None);
+    if layout >= Layout::Stream2 {
+        let _first_id = stream_id(input)?;
+        history = Some((stream_id(input)?, input.length()?));
+    }
+    visit(Part::Piece(Piece::StreamCounters { len, last_id, history }))?;
+    for _ in 0..input.length()? {
+        walk_group(input, layout, visit)?;
+    }
+    if layout >= Layout::Stream4 {
+        // Redis 8 writes the settings and counters of idempotent producers for every stream.
+        // They mean nothing unless there are such producers.
+        let (_duration, _size_max) = (input.length()?, input.length()?);
+        if input.length()? > 0 {
+            return Err(ErrorKind::Unsupported("a stream with idempotent producers".into()));
+        }
+        let (_added, _duplicates) = (input.length()?, input.length()?);
+    }
+    Ok(())
+}
+
+fn walk_group<R: Read>(
+    input: &mut Input<R>,
+    layout: Layout,
+    visit: &mut impl FnMut(Part<'_>) -> Outcome,
+) -> Outcome {
+    let (name, last_id) = (&input.string()?.to_vec(), stream_id(input)?);
+    let entries_read = (layout >= Layout::Stream2).then(|| input.length()).transpose()?;
+    let entries_read = entries_read.filter(|&count| count <= i64::MAX as u64);
+    visit(Part::Piece(Piece::Group { name, last_id, entries_read }))?;
+    for _ in 0..input.length()? {
+        let id = StreamId::from_be_bytes(input.array()?);
+        let (delivered_at_ms, delivery_count) = (input.time_ms()?, input.length()?);
+        visit(Part::Piece(Piece::Pending { id, delivered_at_ms, delivery_count }))?;
+    }
+    for _ in 0..input.length()? {
+        let (name, seen_at_ms) = (&input.string()?.to_vec(), input.time_ms()?);
+        let active_at_ms = if layout >= Layout::Stream3 { input.time_ms()? } else { seen_at_ms };
+        let active_at_ms = Some(active_at_ms).filter(|&time| time != -1);
+        let ids = (0..input.length()?).map(|_| input.array().map(StreamId::from_be_bytes));
+        let ids = &ids.collect::<Outcome<Vec<_>>>()?;
+        visit(Part::Piece(Piece::Consumer { name, seen_at_ms, active_at_ms, ids }))?;
+    }
+    if layout >= Layout::Stream5 && input.length()? > 0 {
+        return Err(ErrorKind::Unsupported("a stream with entries released by XNACK".into()));
+    }
+    Ok(())
+}
+
+/// Hands the pieces of `part`, which belongs to a value of this `kind`, to `visit`.
+pub(crate) fn unpack(part: Part<'_>, kind: Kind, visit: &mut impl FnMut(Piece<'_>)) -> Outcome {
+    match part {
+        Part::Piece(piece) => visit(piece),
+        Part::Capacity(_) => {}
+        Part::PlainNode(item) => visit(Piece::Item(item)),
+        Part::IntSet(set) => set.iter().for_each(|int| visit(Piece::Item(&Item::Int(int).text()))),
+        Part::Listpack(items) if matches!(kind, Kind::List | Kind::Set) => {
+            items.iter().for_each(|item| visit(Piece::Item(&item.text())));
+        }
+        Part::Listpack(items) if !items.len().is_multiple_of(2) => {
+            return Err(corrupt("a listpack of pairs has an odd length"));
+        }
+        Part::Listpack(items) => {
+            for (first, second) in items.pairs() {
+                let (first, second) = (&*first.text(), &*second.text());
+                visit(match kind {
+                    Kind::Hash => Piece::Field(first, second),
+                    _ => {
+                        Piece::Scored(first, checked_score(number::parse_double_leniently(second))?)
+                    }
+                });
+            }
+        }
+        Part::StreamBlock(master, listpack) => {
+            let mut builder = stream::Builder::new();
+            builder.push_block(master, listpack).map_err(corrupt)?;
+            let len = builder.entry_count();
+            let block = builder.finish(len, StreamId::MAX, None).map_err(corrupt)?;
+            block.iter().for_each(|entry| visit(Piece::StreamEntry(&entry)));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,109 @@
+//! Writes a dump one record at a time.
+
+use std::io::{self, Write};
+
+use object::ValueRef;
+
+use crate::Metadata;
+use crate::format::{VERSION_WRITTEN, opcode};
+use crate::output::{Output, layout_of};
+
+/// Writes a dump of version 11. It has its own buffer, and the dump is whole only after
+/// [`Writer::finish`]. Keys may come in any order of databases.
+pub struct Writer<W> {
+    output: Output<W>,
+    with_checksum: bool,
+    database: Option<usize>,
+}
+
+impl<W: Write> Writer<W> {
+    /// Starts a dump with compression and a checksum.
+    pub fn new(sink: W) -> Self {
+        let mut output = Output::new(sink, true);
+        output.small(*b"REDIS");
+        output.small([1000, 100, 10, 1].map(|place| b'0' + (VERSION_WRITTEN / place % 10) as u8));
+        Self { output, with_checksum: true, database: None }
+    }
+
+    /// Turns the compression of long strings off or on.
+    pub fn set_compression(&mut self, compresses: bool) {
+        self.output.compresses = compresses;
+    }
+
+    /// Turns the checksum at the dump's end off or on.
+    pub fn set_checksum(&mut self, with_checksum: bool) {
+        self.with_checksum = with_checksum;
+    }
+
+    /// The sink, which may not yet have got the latest records.
+    pub fn sink_mut(&mut self) -> &mut W {
+        self.output.sink_mut()
+    }
+
+    /// Writes a fact about the dump, such as `redis-ver`.
+    pub fn aux(&mut self, name: &[u8], value: &[u8]) -> io::Result<()> {
+        self.output.small([opcode::AUX]);
+        self.output.string(name)?;
+        self.output.string(value)
+    }
+
+    /// Writes the source code of a library of functions.
+    pub fn library(&mut self, code: &[u8]) -> io::Result<()> {
+        self.output.small([opcode::LIBRARY]);
+        self.output.string(code)
+    }
+
+    /// Says how many keys `database` is going to get, so that a loader can size its table once.
+    pub fn size_hint(&mut self, database: usize, keys: usize, keys_with_deadline: usize) {
+        self.select(database);
+        self.output.small([opcode::SIZE_HINT]);
+        self.output.length(keys as u64);
+        self.output.length(keys_with_deadline as u64);
+    }
+
+    /// Writes a key of `database` and its value.
+    #[inline]
+    pub fn key(
+        &mut self,
+        database: usize,
+        name: &[u8],
+        value: ValueRef<'_>,
+        metadata: Metadata,
+    ) -> io::Result<()> {
+        self.select(database);
+        if let Some(deadline_ms) = metadata.deadline_ms {
+            self.output.small([opcode::DEADLINE_MS]);
+            self.output.small(deadline_ms.to_le_bytes());
+        }
+        if let Some(idle_seconds) = metadata.idle_seconds {
+            self.output.small([opcode::IDLE]);
+            self.output.length(idle_seconds);
+        }
+        if let Some(frequency) = metadata.frequency {
+            self.output.small([opcode::FREQUENCY, frequency]);
+        }
+        self.output.small([layout_of(value) as u8]);
+        self.output.string(name)?;
+        self.output.value(value)
+    }
+
+    /// Hands what is buffered to the sink.
+    pub fn flush(&mut self) -> io::Result<()> {
+        self.output.flush()
+    }
+
+    /// Ends the dump, and gives the sink back.
+    pub fn finish(mut self) -> io::Result<W> {
+        self.output.small([opcode::END]);
+        self.output.finish(self.with_checksum)
+    }
+
+    #[inline]
+    fn select(&mut self, database: usize) {
+        if self.database != Some(database) {
+            self.database = Some(database);
+            self.output.small([opcode::SELECT]);
+            self.output.length(database as u64);
+        }
+    }
+}

@@ -1,0 +1,225 @@
+//! Round trips, old layouts written out by hand, and damage.
+
+use std::io::Read;
+
+use kermes_rdb::object::stream::{Group, NewId, StreamId};
+use kermes_rdb::object::*;
+use kermes_rdb::payload::{self, Payload};
+use kermes_rdb::{Error, ErrorKind, Metadata, Piece, Reader, Record, Writer};
+use proptest::{collection::vec, prelude::*};
+use ziplist::Ziplist;
+
+/// A value of each type, made of `items`.
+fn values_of(items: &[Vec<u8>], limits: &Limits) -> Vec<Value> {
+    let (mut list, mut set, mut hash) = (List::default(), Set::default(), Hash::default());
+    let (mut sorted, mut stream) = (SortedSet::new(), Stream::new());
+    for (index, item) in items.iter().enumerate() {
+        list.push(End::Back, item, limits);
+        set.insert(item, limits);
+        hash.insert(item, &items[0], limits);
+        sorted.insert(item, [1.5, f64::INFINITY, -3.0][index % 3], limits);
+        stream.add(NewId::AtTime(index as u64 / 2 + 1), [(&b"f"[..], &item[..])], limits).unwrap();
+    }
+    stream.insert_group(b"group", Group::new(StreamId::MIN, None));
+    let mut group = stream.group_mut(b"group").unwrap();
+    group.touch_consumer(b"idle", 5);
+    group.touch_consumer(b"reader", 7);
+    group.deliver_new(Some(b"reader"), 7).take(2).for_each(drop);
+    let string = Value::String(StrRef::new(&items[0]).into());
+    vec![string, list.into(), set.into(), hash.into(), sorted.into(), stream.into()]
+}
+
+fn dump_of(values: &[Value]) -> Vec<u8> {
+    let mut writer = Writer::new(Vec::new());
+    for (index, value) in values.iter().enumerate() {
+        writer.key(index % 2, b"key", value.view(), Metadata::default()).unwrap();
+    }
+    writer.finish().unwrap()
+}
+
+fn load(source: impl Read, limits: &Limits) -> Result<Vec<Value>, Error> {
+    let (mut reader, mut values) = (Reader::new(source)?, Vec::new());
+    while let Some(record) = reader.next_record()? {
+        if let Record::Key(key) = record {
+            values.extend(key.load(limits)?.1.into_value());
+        }
+    }
+    Ok(values)
+}
+
+/// The pieces of each key as text, sorted where their order means nothing.
+fn pieces(dump: &[u8]) -> Result<Vec<Vec<String>>, Error> {
+    let (mut reader, mut keys) = (Reader::new(dump)?, Vec::new());
+    while let Some(Record::Key(key)) = reader.next_record()? {
+        let (kind, mut texts) = (key.kind(), Vec::new());
+        key.for_each_piece(|piece| {
+            texts.push(match piece {
+                Piece::Item(item) => item.escape_ascii().to_string(),
+                Piece::Field(field, value) => {
+                    [field, b"=", value].concat().escape_ascii().to_string()
+                }
+                Piece::Scored(member, score) => format!("{}={score}", member.escape_ascii()),
+                other => format!("{other:?}"),
+            });
+        })?;
+        if kind != Kind::List {
+            texts.sort();
+        }
+        keys.push(texts);
+    }
+    Ok(keys)
+}
+
+/// A dump of one key, without a checksum.
+fn handmade(header: &str, type_byte: u8, value: &[u8]) -> Vec<u8> {
+    [header.as_bytes(), &[type_byte, 1, b'k'], value, &[0xff], &[0; 8]].concat()
+}
+
+fn small_limits() -> Limits {
+    let mut limits = Limits::default();
+    (limits.list_max_listpack_size, limits.list_compress_depth) = (2, 1);
+    (limits.hash_max_listpack_entries, limits.zset_max_listpack_entries) = (2, 2);
+    (limits.set_max_listpack_entries, limits.stream_node_max_entries) = (2, 2);
+    limits
+}
+
+struct OneByteAtATime<'a>(&'a [u8]);
+
+impl Read for OneByteAtATime<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
+        self.0.read(&mut buffer[..1])
+    }
+}
+
+fn item() -> impl Strategy<Value = Vec<u8>> {
+    prop_oneof![
+        vec(any::<u8>(), 0..8),
+        vec(0..2u8, 0..200),
+        (any::<i64>(), 0..64u32).prop_map(|(int, shift)| (int >> shift).to_string().into()),
+    ]
+}
+
+proptest! {
+    #[test]
+    fn every_type_round_trips(items in vec(item(), 1..9), small_before: bool, small_after: bool) {
+        let limits = |small| if small { small_limits() } else { Limits::default() };
+        let values = values_of(&items, &limits(small_before));
+        let dump = dump_of(&values);
+        let expected = pieces(&dump).unwrap();
+        let texts: Vec<_> = items.iter().map(|item| item.escape_ascii().to_string()).collect();
+        prop_assert_eq!(&expected[1], &texts);
+
+        let loaded = load(OneByteAtATime(&dump), &limits(small_after)).unwrap();
+        prop_assert_eq!(&pieces(&dump_of(&loaded)).unwrap(), &expected);
+        let restore = |value: &Value| {
+            let bytes = payload::dump(value.view(), true);
+            Payload::verified(&bytes).unwrap().value(&limits(small_after)).unwrap()
+        };
+        let restored: Vec<_> = values.iter().map(restore).collect();
+        prop_assert_eq!(&pieces(&dump_of(&restored)).unwrap(), &expected);
+    }
+}
+
+#[test]
+fn a_payload_has_the_bytes_that_redis_gives() {
+    let bytes = payload::dump(ValueRef::String(StrRef::new(b"bar")), true);
+    assert_eq!(bytes, b"\x00\x03bar\x0b\x00\x8f\x61\xf4\x13\x13\xf9\x14\x9e");
+    let libraries = payload::dump_libraries([&b"one"[..], b"two"], true);
+    assert_eq!(Payload::verified(&libraries).unwrap().libraries().unwrap(), [b"one", b"two"]);
+}
+
+#[test]
+fn records_and_metadata_come_back_and_values_can_be_skipped() {
+    let mut metadata = Metadata::default();
+    (metadata.deadline_ms, metadata.idle_seconds, metadata.frequency) =
+        (Some(-5), Some(70), Some(9));
+    let long: Vec<u8> = (0..200_000u32).flat_map(|n| n.wrapping_mul(n).to_le_bytes()).collect();
+    let mut writer = Writer::new(Vec::new());
+    writer.aux(b"ctime", b"12").unwrap();
+    writer.library(b"code").unwrap();
+    writer.size_hint(3, usize::MAX, 0);
+    for value in values_of(&[long], &Limits::default()) {
+        writer.key(3, b"-7", value.view(), metadata).unwrap();
+    }
+    let dump = [writer.finish().unwrap(), b"more".to_vec()].concat();
+
+    let (mut reader, mut seen) = (Reader::new(&dump[..]).unwrap(), 0);
+    while let Some(record) = reader.next_record().unwrap() {
+        seen += 1;
+        match record {
+            Record::Aux(name, value) => assert_eq!([name, value].concat(), b"ctime12"),
+            Record::Library(code) => assert_eq!(code, b"code"),
+            Record::SizeHint { database, keys } => assert!(database == 3 && keys < 100_000),
+            Record::Key(key) => {
+                assert_eq!((key.database(), key.name(), key.metadata()), (3, &b"-7"[..], metadata));
+            }
+            _ => unreachable!(),
+        }
+    }
+    assert!(seen == 9 && reader.was_verified());
+    let (unread, buffered) = reader.into_parts();
+    assert_eq!([&buffered[..], unread].concat(), b"more");
+}
+
+#[test]
+fn old_layouts_give_their_values() {
+    let ziplist = Ziplist::from_iter(["a", "7"]);
+    let ziplist = [&[ziplist.as_bytes().len() as u8], ziplist.as_bytes()].concat();
+    for (type_byte, value, expected) in [
+        (1, &b"\x02\x01a\xc0\x07"[..], "a 7"),
+        (3, b"\x02\x01a\x031.5\x01b\xff", "a=1.5 b=-inf"),
+        (9, b"\x08\x01\x01a\x01\x01bX\xff", "a=b"),
+        (10, &ziplist, "a 7"),
+        (12, &ziplist, "a=7"),
+        (13, &ziplist, "a=7"),
+        (14, &[&[2], &ziplist[..], &ziplist].concat(), "a 7 a 7"),
+    ] {
+        let loaded = load(&handmade("REDIS0003", type_byte, value)[..], &Limits::default());
+        assert_eq!(pieces(&dump_of(&loaded.unwrap())).unwrap()[0].join(" "), expected);
+    }
+}
+
+#[test]
+fn refusals_name_their_cause() {
+    let huge = b"\x81\x7f\xff\xff\xff\xff\xff\xff\xff";
+    for (header, type_byte, value, expected) in [
+        ("REDIS0016", 0, &b""[..], "at byte 0: can't handle RDB format version 16"),
+        ("REDIS0012", 25, b"", "a hash with field deadlines under the key 'k'"),
+        ("VALKEY080", 22, b"", "a hash with field deadlines under the key 'k'"),
+        ("VALKEY080", 26, b"", "unknown type 26"),
+        ("REDIS0009", 7, b"\x81\x45\xe2\x52\x38\xdf\x91\x2c\x00", "module 'ReJSON-RL'"),
+        (
+            "REDIS0011",
+            2,
+            b"\x02\x01a\x01a",
+            "at byte 17, in key 'k': a field or member occurs twice",
+        ),
+        ("REDIS0011", 0, huge, "unexpected end of file"),
+        ("REDIS0011", 4, huge, "unknown length encoding"),
+        ("REDIS0011", 0, &[&b"\xc3\x01"[..], huge, b"x"].concat(), "as long as it claims"),
+    ] {
+        let error = load(&handmade(header, type_byte, value)[..], &Limits::default()).unwrap_err();
+        assert!(error.to_string().contains(expected), "{error}");
+    }
+}
+
+#[test]
+fn a_cut_or_a_changed_byte_is_an_error_and_never_a_panic() {
+    let items = [b"1".to_vec(), vec![b'a'; 40], b"-70000".to_vec()];
+    for limits in [Limits::default(), small_limits()] {
+        let dump = dump_of(&values_of(&items, &limits));
+        for offset in "REDIS0011".len()..dump.len() {
+            let error = load(&dump[..offset], &limits).unwrap_err();
+            assert!(matches!(error.kind(), ErrorKind::Truncated), "{error}");
+            for flip in [1, 2, 0x10, 0x80, 0xff] {
+                let mut changed = dump.clone();
+                changed[offset] ^= flip;
+                assert!(load(&changed[..], &limits).is_err(), "{flip} at {offset}");
+                changed[dump.len() - 8..].fill(0);
+                if let Ok(values) = load(&changed[..], &limits) {
+                    pieces(&dump_of(&values)).expect("what loads can be saved and read again");
+                }
+            }
+        }
+    }
+}
