@@ -69,38 +69,43 @@ impl Compressor {
         input: &[u8],
         output: &mut [u8],
     ) -> Option<usize> {
-        let word_at = |at: usize| Some(u32::from_le_bytes(*input.get(at..)?.first_chunk()?) & MASK);
+        let word_at = |at: usize| {
+            let bytes = &input[at..at + 4];
+            u32::from_le_bytes([bytes[0], bytes[1], bytes[2], bytes[3]]) & MASK
+        };
+        let words_end = input.len().saturating_sub(3);
         let mut runs = Runs { output, len: 0 };
         let (mut position, mut literals_start, mut misses) = (0, 0, 0);
-        while let Some(word) = word_at(position) {
-            let distance = self.distance_to_last(word, position);
-            if word_at(position.wrapping_sub(distance)) != Some(word)
-                || !(1..=DISTANCE_MAX).contains(&distance)
-            {
+        while position < words_end {
+            let word = word_at(position);
+            // Half of the stale candidates lie before the input. Moving them to its start, instead
+            // of testing for that, leaves the loop with branches that are easy to predict.
+            let distance = self.distance_to_last(word, position).min(position);
+            if word_at(position - distance) != word || !(1..=DISTANCE_MAX).contains(&distance) {
                 position += 1 + (misses >> PATIENCE);
                 misses += 1;
                 continue;
             }
-            // A long step may have landed inside the match.
-            let earliest = literals_start.max(distance);
-            while position > earliest && input[position - 1] == input[position - 1 - distance] {
-                position -= 1;
+            if misses >> PATIENCE > 0 {
+                // A long step may have landed inside the match.
+                let earliest = literals_start.max(distance);
+                while position > earliest && input[position - 1] == input[position - 1 - distance] {
+                    position -= 1;
+                }
             }
-            let ahead = &input[position..input.len().min(position + MATCH_MAX)];
-            let len = common_prefix_len(ahead, &input[position - distance..]);
-            runs.push_literals(&input[literals_start..position])?;
+            let len = common_prefix_len(&input[position..], &input[position - distance..]);
+            runs.push_literals(&input[literals_start..], position - literals_start)?;
             runs.push_match(distance, len)?;
             position += len;
             literals_start = position;
             // Three equal bytes happen by chance in text of a small alphabet, and gain little.
-            if len > 3 {
-                misses = 0;
-            }
-            for inside in [position - 2, position - 1] {
-                word_at(inside).map(|word| self.distance_to_last(word, inside));
+            misses = if len > 3 { 0 } else { misses };
+            if position < words_end {
+                self.distance_to_last(word_at(position - 2), position - 2);
+                self.distance_to_last(word_at(position - 1), position - 1);
             }
         }
-        runs.push_literals(&input[literals_start..])?;
+        runs.push_literals(&input[literals_start..], input.len() - literals_start)?;
         Some(runs.len)
     }
 
@@ -125,17 +130,22 @@ impl std::fmt::Debug for Compressor {
     }
 }
 
-#[inline]
-fn common_prefix_len(one: &[u8], other: &[u8]) -> usize {
+/// How many bytes of `ahead` repeat the longer `earlier`, up to the longest match.
+#[inline(always)]
+fn common_prefix_len(ahead: &[u8], earlier: &[u8]) -> usize {
     let mut len = 0;
-    for (one, other) in one.as_chunks().0.iter().zip(other.as_chunks().0) {
+    while let (Some(one), Some(other)) = (ahead[len..].first_chunk(), earlier[len..].first_chunk())
+    {
         let difference = u64::from_le_bytes(*one) ^ u64::from_le_bytes(*other);
         if difference != 0 {
             return len + difference.trailing_zeros() as usize / 8;
         }
         len += 8;
+        if len == MATCH_MAX {
+            return len;
+        }
     }
-    len + one[len..].iter().zip(&other[len..]).take_while(|(one, other)| one == other).count()
+    len + ahead[len..].iter().zip(&earlier[len..]).take_while(|(one, other)| one == other).count()
 }
 
 /// The output so far. A push that does not fit returns `None`.
@@ -151,8 +161,22 @@ impl Runs<'_> {
         self.output.get_mut(self.len - len..self.len)
     }
 
-    #[inline]
-    fn push_literals(&mut self, literals: &[u8]) -> Option<()> {
+    /// Pushes the first `len` of `bytes`.
+    #[inline(always)]
+    fn push_literals(&mut self, bytes: &[u8], len: usize) -> Option<()> {
+        let room = self.output[self.len..].first_chunk_mut::<{ 1 + LITERAL_RUN_MAX }>();
+        match (room, bytes.first_chunk()) {
+            // A copy of fixed size needs no call to `memcpy`. The next run overwrites the excess.
+            (Some([control, room @ ..]), Some(piece)) if len <= LITERAL_RUN_MAX => {
+                (*control, *room) = ((len as u8).wrapping_sub(1), *piece);
+                self.len += len + usize::from(len > 0);
+                Some(())
+            }
+            _ => self.push_literals_exactly(&bytes[..len]),
+        }
+    }
+
+    fn push_literals_exactly(&mut self, literals: &[u8]) -> Option<()> {
         let room = self.reserve(literals.len() + literals.len().div_ceil(LITERAL_RUN_MAX))?;
         for (run, bytes) in
             room.chunks_mut(LITERAL_RUN_MAX + 1).zip(literals.chunks(LITERAL_RUN_MAX))
@@ -163,7 +187,7 @@ impl Runs<'_> {
         Some(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn push_match(&mut self, distance: usize, len: usize) -> Option<()> {
         let [high, low] = ((distance - 1) as u16).to_be_bytes();
         if len < 9 {
