@@ -1,1 +1,25 @@
-//! The keyspace: entries, deadlines, eviction and the record of changes.
+#![doc = include_str!("../README.md")]
+#![forbid(unsafe_code)]
+
+mod deadlines;
+mod disposal;
+mod entry;
+mod eviction;
+mod expiry;
+mod key;
+mod keyspace;
+mod read;
+mod record;
+mod tables;
+mod usage;
+mod write;
+
+pub use disposal::Disposal;
+pub use entry::Entry;
+pub use eviction::{Candidates, Order};
+pub use key::{Key, KeyHash, SLOTS, slot_of};
+pub use keyspace::{Counters, Expired, Keyspace};
+pub use read::{Database, WrongType};
+pub use record::{Change, Changes, Class, Event, Interest};
+pub use usage::{Usage, UsageMeasure};
+pub use write::{Deadline, Edit};

@@ -142,7 +142,6 @@ macro_rules! value_types {
     };
 }
 
-// A row reads: a doc comment, then `List = "list",`.
 value_types! {
     /// A sequence of strings.
     List = "list",

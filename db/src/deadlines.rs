@@ -1,0 +1,153 @@
+//! The index that says when to look at which keys.
+//!
+//! Its promise: a key with a deadline has a hint that fires at most `PRECISION_MS` after it. Hints
+//! hold no pointers and are never removed when a key changes, so a hint may lead to nothing.
+
+use std::collections::BTreeMap;
+
+use rand::Rng;
+
+use crate::KeyHash;
+
+const PRECISION_MS: i64 = 8;
+/// A deadline nearer than this is filed precisely.
+const NEAR_MS: u64 = 1 << 16;
+/// Hints are kept in blocks, so that a crowded time is never reallocated whole.
+const BLOCK: usize = 512;
+/// So few stale hints are not worth a rebuild.
+const STALE_SLACK: usize = 1024;
+
+type Times = BTreeMap<i64, Vec<Vec<KeyHash>>>;
+
+#[derive(Debug, Default)]
+pub(crate) struct Hints {
+    /// Hints whose keys have expired by the time that they are filed under.
+    due: Times,
+    /// Hints that must be filed more precisely from that time on.
+    later: Times,
+    len: usize,
+}
+
+impl Hints {
+    /// Files a hint, and returns when it fires.
+    pub(crate) fn file(&mut self, hash: KeyHash, deadline_ms: i64, now_ms: i64) -> i64 {
+        let distance = deadline_ms.saturating_sub(now_ms).max(0) as u64;
+        let (times, time) = if distance < NEAR_MS {
+            (&mut self.due, (deadline_ms | (PRECISION_MS - 1)).saturating_add(1))
+        } else {
+            // Each level is 1,024 times coarser. A period opens one period early, so that even a
+            // crowded one has been sorted out before its first key is due.
+            let level = (distance / NEAR_MS).ilog2() / 10;
+            let period = (NEAR_MS as i64 / 4) << (10 * level);
+            (&mut self.later, (deadline_ms & -period) - period)
+        };
+        let blocks = times.entry(time).or_default();
+        match blocks.last_mut() {
+            Some(block) if block.len() < BLOCK => block.push(hash),
+            Some(_) => blocks.push_mut(Vec::with_capacity(BLOCK)).push(hash),
+            None => *blocks = vec![vec![hash]],
+        }
+        self.len += 1;
+        time
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.len
+    }
+
+    pub(crate) fn memory_usage(&self) -> usize {
+        self.len * size_of::<KeyHash>() + (self.due.len() + self.later.len()) * 64
+    }
+
+    /// When the first hint fires.
+    pub(crate) fn next_time(&self) -> Option<i64> {
+        [&self.due, &self.later].into_iter().filter_map(|times| times.keys().next().copied()).min()
+    }
+
+    /// Takes up to a block of the hints that have fired by `now_ms`.
+    pub(crate) fn take_fired(&mut self, now_ms: i64) -> Option<Vec<KeyHash>> {
+        let mut first = [&mut self.due, &mut self.later]
+            .into_iter()
+            .find_map(|times| times.first_entry().filter(|first| *first.key() <= now_ms))?;
+        let block = first.get_mut().pop()?;
+        if first.get().is_empty() {
+            first.remove();
+        }
+        self.len -= block.len();
+        Some(block)
+    }
+
+    /// Shows a random hint to `is_live`, and drops the hint if it is not. Returns `false` if there
+    /// are no hints. With `earliest`, it is one of those that fire first.
+    pub(crate) fn sample(
+        &mut self,
+        rng: &mut impl Rng,
+        earliest: bool,
+        is_live: impl FnOnce(KeyHash) -> bool,
+    ) -> bool {
+        let use_due = self.later.is_empty() || (!self.due.is_empty() && (earliest || rng.random()));
+        let times = if use_due { &mut self.due } else { &mut self.later };
+        let (Some(&first), Some(&last)) = (times.keys().next(), times.keys().next_back()) else {
+            return false;
+        };
+        let from = if earliest { first } else { rng.random_range(first..=last) };
+        let Some((&time, blocks)) = times.range_mut(from..).next() else { return false };
+        let block = rng.random_range(0..blocks.len());
+        let position = rng.random_range(0..blocks[block].len());
+        if !is_live(blocks[block][position]) {
+            blocks[block].swap_remove(position);
+            self.len -= 1;
+            if blocks[block].is_empty() {
+                blocks.swap_remove(block);
+            }
+            if blocks.is_empty() {
+                times.remove(&time);
+            }
+        }
+        true
+    }
+}
+
+/// The deadlines of one database.
+#[derive(Debug, Default)]
+pub(crate) struct Deadlines {
+    pub(crate) hints: Hints,
+    /// The index that will replace `hints`, and the cursor of the scan that fills it.
+    pub(crate) rebuild: Option<(Hints, u64)>,
+    /// How many keys have a deadline.
+    pub(crate) count: usize,
+    sum_ms: i128,
+}
+
+impl Deadlines {
+    /// Notes that a key's deadline has changed. Returns when a new hint fires, if one was needed.
+    #[inline]
+    pub(crate) fn update(
+        &mut self,
+        hash: KeyHash,
+        old: Option<i64>,
+        new: Option<i64>,
+        now_ms: i64,
+    ) -> Option<i64> {
+        if old == new {
+            return None;
+        }
+        self.count = self.count + usize::from(new.is_some()) - usize::from(old.is_some());
+        self.sum_ms += i128::from(new.unwrap_or(0)) - i128::from(old.unwrap_or(0));
+        let new = new.filter(|&new| old.is_none_or(|old| new < old))?;
+        if let Some((fresh, _)) = &mut self.rebuild {
+            fresh.file(hash, new, now_ms);
+        }
+        Some(self.hints.file(hash, new, now_ms))
+    }
+
+    /// A rebuild scans all `keys`, so it waits until that is in proportion to the stale hints.
+    pub(crate) fn needs_rebuild(&self, keys: usize) -> bool {
+        self.hints.len() > 2 * self.count + keys / 8 + STALE_SLACK
+    }
+
+    pub(crate) fn average_ttl_ms(&self, now_ms: i64) -> u64 {
+        let mean = self.sum_ms.checked_div(self.count as i128).unwrap_or(0);
+        (mean - i128::from(now_ms)).max(0) as u64
+    }
+}

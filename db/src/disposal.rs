@@ -1,0 +1,83 @@
+//! Freeing big values on a helper thread, so that deleting one is quick.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, mpsc};
+use std::thread;
+
+use crate::Entry;
+
+/// Fewer allocations than this are quicker to free than to hand over.
+const EFFORT_MIN: usize = 64;
+
+struct Garbage {
+    contents: Box<dyn Send>,
+    objects: usize,
+    bytes: usize,
+}
+
+#[derive(Debug, Default)]
+struct Tally {
+    pending_objects: AtomicUsize,
+    pending_bytes: AtomicUsize,
+    freed_objects: AtomicUsize,
+}
+
+/// The thread that frees big values. It starts when it is first needed.
+#[derive(Debug, Default)]
+pub struct Disposal {
+    sender: Option<mpsc::Sender<Garbage>>,
+    tally: Arc<Tally>,
+}
+
+impl Disposal {
+    /// How many values are waiting to be freed.
+    pub fn pending_objects(&self) -> usize {
+        self.tally.pending_objects.load(Relaxed)
+    }
+
+    /// About how many bytes they hold.
+    pub fn pending_bytes(&self) -> usize {
+        self.tally.pending_bytes.load(Relaxed)
+    }
+
+    /// How many values the thread has freed.
+    pub fn freed_objects(&self) -> usize {
+        self.tally.freed_objects.load(Relaxed)
+    }
+
+    pub(crate) fn reset_count(&self) {
+        self.tally.freed_objects.store(0, Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn dispose(&mut self, entry: Entry) {
+        if entry.owned_value().is_some_and(|value| value.free_effort() > EFFORT_MIN) {
+            let bytes = entry.memory_usage();
+            self.hand_over(entry, 1, bytes);
+        }
+    }
+
+    /// Has the thread drop `contents`, which count as `objects` values of about `bytes` in all.
+    pub fn hand_over(&mut self, contents: impl Send + 'static, objects: usize, bytes: usize) {
+        if self.sender.is_none() {
+            let ((sender, receiver), tally) = (mpsc::channel(), self.tally.clone());
+            let thread = thread::Builder::new().name("lazy-free".into());
+            self.sender = thread.spawn(move || free_all(receiver, &tally)).ok().map(|_| sender);
+        }
+        // Without a thread, the contents are dropped here.
+        if let Some(sender) = &self.sender {
+            self.tally.pending_objects.fetch_add(objects, Relaxed);
+            self.tally.pending_bytes.fetch_add(bytes, Relaxed);
+            let _ = sender.send(Garbage { contents: Box::new(contents), objects, bytes });
+        }
+    }
+}
+
+fn free_all(receiver: mpsc::Receiver<Garbage>, tally: &Tally) {
+    for Garbage { contents, objects, bytes } in receiver {
+        drop(contents);
+        tally.freed_objects.fetch_add(objects, Relaxed);
+        tally.pending_bytes.fetch_sub(bytes, Relaxed);
+        tally.pending_objects.fetch_sub(objects, Relaxed);
+    }
+}

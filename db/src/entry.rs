@@ -1,0 +1,240 @@
+//! A key with its value and deadline, in one allocation.
+
+use std::cell::Cell;
+
+use bytes::Bytes;
+use dict::{Element, Seed};
+use object::{Str, StrRef, Value, ValueRef};
+
+use crate::Usage;
+
+/// A longer string gets an allocation of its own, which replies share instead of copying.
+const INLINE_MAX: usize = 4095;
+
+/// The low bits of `flags` are the width of the deadline in bytes.
+const DEADLINE_WIDTH: u8 = 0x0f;
+/// The inline string is the eight bytes of an integer.
+const INTEGER: u8 = 0x10;
+
+#[derive(Debug, Clone)]
+struct Head {
+    flags: u8,
+    usage: Cell<Usage>,
+}
+
+/// One key of a database.
+#[derive(Debug, Clone)]
+pub struct Entry(sds::Cell<Head, Value>);
+
+/// A deadline as it is stored. Six bytes last until the year 10889.
+struct PackedDeadline {
+    bytes: [u8; 8],
+    width: u8,
+}
+
+impl PackedDeadline {
+    #[inline]
+    fn new(deadline_ms: Option<i64>) -> Self {
+        let width = deadline_ms.map_or(0, |deadline| if deadline >> 48 == 0 { 6 } else { 8 });
+        Self { bytes: deadline_ms.unwrap_or(0).to_le_bytes(), width }
+    }
+
+    #[inline]
+    fn as_slice(&self) -> &[u8] {
+        &self.bytes[..self.width.into()]
+    }
+}
+
+/// The flag and the bytes of a string that fits in its entry. An integer's bytes go in `scratch`.
+#[inline]
+fn inline_form<'a>(string: StrRef<'a>, scratch: &'a mut [u8; 8]) -> Option<(u8, &'a [u8])> {
+    match string {
+        StrRef::Int(number) => {
+            *scratch = number.to_le_bytes();
+            Some((INTEGER, scratch))
+        }
+        StrRef::Fixed(bytes) if bytes.len() <= INLINE_MAX => Some((0, bytes)),
+        _ => None,
+    }
+}
+
+impl Entry {
+    /// An entry that holds a copy of `string`.
+    #[inline]
+    pub fn string(key: &[u8], string: StrRef<'_>, deadline_ms: Option<i64>, usage: Usage) -> Self {
+        if let Some((flags, bytes)) = inline_form(string, &mut [0; 8]) {
+            return Self::build(key, flags, bytes, None, deadline_ms, usage);
+        }
+        let owned = match string {
+            StrRef::Fixed(bytes) => Str::from(Bytes::copy_from_slice(bytes)),
+            other => Str::from(other),
+        };
+        Self::new(key, owned.into(), deadline_ms, usage)
+    }
+
+    /// An entry that holds `value`.
+    pub fn new(key: &[u8], value: Value, deadline_ms: Option<i64>, usage: Usage) -> Self {
+        Self::build(key, 0, &[], Some(value), deadline_ms, usage)
+    }
+
+    #[inline]
+    fn build(
+        key: &[u8],
+        flags: u8,
+        inline: &[u8],
+        value: Option<Value>,
+        deadline_ms: Option<i64>,
+        usage: Usage,
+    ) -> Self {
+        let deadline = PackedDeadline::new(deadline_ms);
+        let head = Head { flags: flags | deadline.width, usage: Cell::new(usage) };
+        Self(sds::Cell::from_parts(head, key, &[deadline.as_slice(), inline], value))
+    }
+
+    /// The key.
+    #[inline]
+    pub fn key(&self) -> &[u8] {
+        self.0.key()
+    }
+
+    /// The value.
+    #[inline]
+    pub fn value(&self) -> ValueRef<'_> {
+        if let Some(value) = self.0.payload() {
+            return value.view();
+        }
+        let inline = &self.0.value()[self.deadline_width()..];
+        ValueRef::String(match inline.first_chunk() {
+            Some(&bytes) if self.0.head().flags & INTEGER != 0 => {
+                StrRef::Int(i64::from_le_bytes(bytes))
+            }
+            _ => StrRef::Fixed(inline),
+        })
+    }
+
+    /// The last Unix millisecond in which the key lives, if it has one.
+    #[inline]
+    pub fn deadline_ms(&self) -> Option<i64> {
+        if self.deadline_width() == 0 {
+            return None;
+        }
+        match self.0.value()[..self.deadline_width()] {
+            [a, b, c, d, e, f] => Some(i64::from_le_bytes([a, b, c, d, e, f, 0, 0])),
+            ref bytes => bytes.first_chunk().copied().map(i64::from_le_bytes),
+        }
+    }
+
+    /// How recently or how often the key was used.
+    #[inline]
+    pub fn usage(&self) -> Usage {
+        self.0.head().usage.get()
+    }
+
+    /// Sets that. It is no change of the data, so it needs no `&mut`.
+    #[inline]
+    pub fn set_usage(&self, usage: Usage) {
+        // A store would dirty the cache line even if it changed nothing.
+        if usage != self.usage() {
+            self.0.head().usage.set(usage);
+        }
+    }
+
+    /// About how many bytes the entry and its value take.
+    pub fn memory_usage(&self) -> usize {
+        self.0.allocation_size() + self.owned_value().map_or(0, Value::memory_usage)
+    }
+
+    /// The value, unless it is a string that lies in the entry.
+    #[inline]
+    pub(crate) fn owned_value(&self) -> Option<&Value> {
+        self.0.payload()
+    }
+
+    /// The value, which moves out of line first if it is an inline string.
+    #[inline]
+    pub(crate) fn value_mut(&mut self) -> &mut Value {
+        if self.0.payload().is_none()
+            && let ValueRef::String(string) = self.value()
+        {
+            *self =
+                Self::new(self.key(), Str::from(string).into(), self.deadline_ms(), self.usage());
+        }
+        self.0.payload_mut().expect("an entry holds a string or a payload")
+    }
+
+    /// Overwrites an inline string with one of the same size. Returns whether that was possible.
+    #[inline]
+    pub(crate) fn overwrite(&mut self, string: StrRef<'_>, deadline_ms: Option<i64>) -> bool {
+        let (deadline, mut scratch) = (PackedDeadline::new(deadline_ms), [0; 8]);
+        let Some((flags, bytes)) = inline_form(string, &mut scratch) else { return false };
+        let width = usize::from(deadline.width);
+        if self.0.payload().is_some() || self.0.value().len() != width + bytes.len() {
+            return false;
+        }
+        self.0.head_mut().flags = flags | deadline.width;
+        self.0.value_mut()[width..].copy_from_slice(bytes);
+        self.write_deadline(&deadline);
+        true
+    }
+
+    pub(crate) fn set_deadline_ms(&mut self, deadline_ms: Option<i64>) {
+        let deadline = PackedDeadline::new(deadline_ms);
+        if usize::from(deadline.width) == self.deadline_width() {
+            self.write_deadline(&deadline);
+        } else {
+            let value = self.take_value();
+            *self = self.rebuild(self.key(), value, deadline_ms);
+        }
+    }
+
+    /// The same value, deadline and usage under another key.
+    pub fn renamed(mut self, key: &[u8]) -> Self {
+        let value = self.take_value();
+        self.rebuild(key, value, self.deadline_ms())
+    }
+
+    fn take_value(&mut self) -> Option<Value> {
+        self.0.payload_mut().map(|value| std::mem::replace(value, Str::default().into()))
+    }
+
+    fn rebuild(&self, key: &[u8], value: Option<Value>, deadline_ms: Option<i64>) -> Self {
+        let inline = &self.0.value()[self.deadline_width()..];
+        Self::build(
+            key,
+            self.0.head().flags & !DEADLINE_WIDTH,
+            inline,
+            value,
+            deadline_ms,
+            self.usage(),
+        )
+    }
+
+    #[inline]
+    fn write_deadline(&mut self, deadline: &PackedDeadline) {
+        match deadline.width {
+            0 => {}
+            6 => self.0.value_mut()[..6].copy_from_slice(&deadline.bytes[..6]),
+            _ => self.0.value_mut()[..8].copy_from_slice(&deadline.bytes),
+        }
+    }
+
+    #[inline]
+    fn deadline_width(&self) -> usize {
+        (self.0.head().flags & DEADLINE_WIDTH).into()
+    }
+}
+
+impl Element for Entry {
+    #[inline]
+    fn hash(&self, seed: &Seed) -> u64 {
+        seed.hash_bytes(self.key())
+    }
+
+    /// An entry is not aligned to a cache line, so even a short one often lies in two.
+    #[inline]
+    fn prefetch(&self) {
+        let start = self.0.as_ptr().address();
+        dict::prefetch(start);
+        dict::prefetch(start.wrapping_add(39));
+    }
+}

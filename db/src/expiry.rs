@@ -1,0 +1,123 @@
+//! Deleting expired keys: those that a command meets, and those that the index says are due.
+
+use std::mem;
+
+use crate::deadlines::{Deadlines, Hints};
+use crate::{Entry, Event, Expired, Key, KeyHash, Keyspace};
+
+/// How many keys are prefetched together.
+const BATCH: usize = 32;
+/// How many buckets one step of a rebuild scans.
+const REBUILD_STEP: usize = 64;
+
+impl Keyspace {
+    /// No key needs [`expire_due`](Self::expire_due) before this time.
+    #[inline]
+    pub fn next_expiry_ms(&self) -> i64 {
+        self.next_expiry_ms
+    }
+
+    /// Deletes up to a few hundred keys that are due, in well under a millisecond. Returns whether
+    /// more may be due.
+    pub fn expire_due(&mut self) -> bool {
+        let now_ms = self.rules.now_ms;
+        if self.next_expiry_ms > now_ms || self.rules.expired != Expired::Delete {
+            return false;
+        }
+        let next_times =
+            self.stores.iter().map(|store| store.deadlines.hints.next_time().unwrap_or(i64::MAX));
+        let (next_ms, db) = next_times.zip(0..).min().unwrap_or((i64::MAX, 0));
+        self.next_expiry_ms = next_ms;
+        let Some(hints) = self.stores[db].deadlines.hints.take_fired(now_ms) else { return false };
+        let mut batch = Vec::with_capacity(BATCH);
+        for hints in hints.chunks(BATCH) {
+            batch.extend(hints.iter().map(|&hash| (db, hash)));
+            hints.iter().for_each(|&hash| self.prefetch_bucket(db, hash));
+            self.prefetch_entries(&mut batch);
+            hints.iter().for_each(|&hash| self.follow_hint(db, hash));
+        }
+        true
+    }
+
+    fn follow_hint(&mut self, db: usize, hash: KeyHash) {
+        let (store, now_ms) = (&mut self.stores[db], self.rules.now_ms);
+        let entry =
+            store.tables.of(hash).find(hash.0, |entry| self.rules.hash(entry.key()) == hash);
+        let Some((key, deadline_ms)) =
+            entry.and_then(|entry| Some((entry.key().as_ptr(), entry.deadline_ms()?)))
+        else {
+            return;
+        };
+        if deadline_ms >= now_ms {
+            store.deadlines.hints.file(hash, deadline_ms, now_ms);
+        } else {
+            self.delete_expired(db, hash, |entry| entry.key().as_ptr() == key);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn delete_if_expired(&mut self, db: usize, key: Key<'_>) {
+        if self.stores[db].tables.find(key).is_some_and(|entry| self.rules.is_expired(entry)) {
+            self.delete_expired(db, key.hash, |entry| entry.key() == key.bytes);
+        }
+    }
+
+    fn delete_expired(&mut self, db: usize, hash: KeyHash, is_it: impl FnMut(&Entry) -> bool) {
+        if let Some(entry) = self.unlink(db, hash, is_it) {
+            self.expired_count += 1;
+            self.record.get_mut().note(db, entry.key(), Event::EXPIRED);
+            self.disposal.dispose(entry);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn delete_found_expired(&mut self) {
+        if !self.record.get_mut().found_expired.is_empty() {
+            self.delete_found_expired_now();
+        }
+    }
+
+    #[cold]
+    fn delete_found_expired_now(&mut self) {
+        let mut found = mem::take(&mut self.record.get_mut().found_expired);
+        for change in found.iter() {
+            if self.rules.expired == Expired::Delete {
+                self.delete_if_expired(change.db, self.rules.hashed(change.key.into()));
+            }
+            if change.event == Event::MISS {
+                self.record.get_mut().note(change.db, change.key, Event::MISS);
+            }
+        }
+        found.clear();
+        self.record.get_mut().found_expired = found;
+    }
+
+    /// Does a little towards clearing the index of stale hints. Returns whether there was any to do.
+    pub fn compact_deadlines(&mut self) -> bool {
+        let (rules, now_ms) = (&self.rules, self.rules.now_ms);
+        for store in &mut self.stores {
+            let deadlines = &mut store.deadlines;
+            if deadlines.count == 0 {
+                *deadlines = Deadlines::default();
+            } else if deadlines.rebuild.is_none() && deadlines.needs_rebuild(store.tables.len()) {
+                deadlines.rebuild = Some((Hints::default(), 0));
+            }
+            let Some((fresh, cursor)) = &mut deadlines.rebuild else { continue };
+            let finished = (0..REBUILD_STEP).any(|_| {
+                *cursor = store.tables.scan(*cursor, |entry| {
+                    if let Some(deadline_ms) = entry.deadline_ms() {
+                        fresh.file(rules.hash(entry.key()), deadline_ms, now_ms);
+                    }
+                });
+                *cursor == 0
+            });
+            if finished {
+                deadlines.hints = mem::take(fresh);
+                deadlines.rebuild = None;
+                self.next_expiry_ms = self.next_expiry_ms.min(now_ms);
+            }
+            return true;
+        }
+        false
+    }
+}

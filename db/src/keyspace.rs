@@ -1,0 +1,350 @@
+//! All the databases, and what they share: the time, the policies and the record.
+
+use std::cell::{Cell, RefCell};
+use std::mem;
+
+use dict::Seed;
+
+use crate::deadlines::Deadlines;
+use crate::eviction::Pool;
+use crate::record::Record;
+use crate::tables::Tables;
+use crate::{
+    Changes, Database, Disposal, Entry, Interest, Key, KeyHash, SLOTS, UsageMeasure, slot_of,
+};
+
+/// What becomes of a key whose deadline has passed.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Expired {
+    /// It is deleted, as on a primary.
+    #[default]
+    Delete,
+    /// Reads do not see it, but only a write deletes it. A replica waits for its primary's `DEL`,
+    /// so that the two stay equal even when their clocks disagree.
+    Hide,
+    /// It is treated as alive, as when a log or a primary's stream is replayed.
+    Keep,
+}
+
+/// Counts since the start or the last [`Keyspace::reset_counters`].
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Counters {
+    /// Reads that found their key.
+    pub hits: u64,
+    /// Reads that did not.
+    pub misses: u64,
+    /// Keys deleted because their deadline had passed.
+    pub expired: u64,
+    /// Keys deleted to free memory.
+    pub evicted: u64,
+}
+
+/// The contents of one database.
+#[derive(Debug)]
+pub(crate) struct Store {
+    pub(crate) tables: Tables,
+    pub(crate) deadlines: Deadlines,
+}
+
+/// The rules by which entries are found and used.
+#[derive(Debug)]
+pub(crate) struct Rules {
+    seed: Seed,
+    has_slots: bool,
+    pub(crate) now_ms: i64,
+    pub(crate) expired: Expired,
+    pub(crate) measure: UsageMeasure,
+    touching: bool,
+    dice: Cell<u64>,
+}
+
+impl Rules {
+    #[inline]
+    pub(crate) fn hash(&self, key: &[u8]) -> KeyHash {
+        KeyHash::new(self.seed.hash_bytes(key), if self.has_slots { slot_of(key) } else { 0 })
+    }
+
+    #[inline]
+    pub(crate) fn hashed<'a>(&self, key: Key<'a>) -> Key<'a> {
+        debug_assert!(!key.hash.is_known() || key.hash == self.hash(key.bytes));
+        if key.hash.is_known() { key } else { Key::with_hash(key.bytes, self.hash(key.bytes)) }
+    }
+
+    #[inline]
+    pub(crate) fn is_expired(&self, entry: &Entry) -> bool {
+        entry
+            .deadline_ms()
+            .is_some_and(|deadline| deadline < self.now_ms && self.expired != Expired::Keep)
+    }
+
+    #[inline]
+    pub(crate) fn touch(&self, entry: &Entry) {
+        if self.touching {
+            entry.set_usage(self.measure.used(entry.usage(), self.now_ms, || self.roll()));
+        }
+    }
+
+    /// A linear congruential step, which is random enough to count uses with.
+    fn roll(&self) -> u64 {
+        self.dice.update(|dice| dice.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1));
+        self.dice.get() >> 32
+    }
+}
+
+/// A server's numbered databases.
+#[derive(Debug)]
+pub struct Keyspace {
+    pub(crate) stores: Box<[Store]>,
+    pub(crate) rules: Rules,
+    pub(crate) record: RefCell<Record>,
+    pub(crate) hits: Cell<u64>,
+    pub(crate) misses: Cell<u64>,
+    pub(crate) expired_count: u64,
+    pub(crate) evicted_count: u64,
+    /// No hint of any database fires before this time.
+    pub(crate) next_expiry_ms: i64,
+    pub(crate) disposal: Disposal,
+    pub(crate) pool: Pool,
+}
+
+impl Keyspace {
+    /// `databases` empty databases, at time 0.
+    pub fn new(databases: usize, seed: Seed) -> Self {
+        Self::build(databases, seed, false)
+    }
+
+    /// One empty database with a table for each cluster slot.
+    pub fn with_slots(seed: Seed) -> Self {
+        Self::build(1, seed, true)
+    }
+
+    fn build(databases: usize, seed: Seed, has_slots: bool) -> Self {
+        let (expired, measure, dice) =
+            (Expired::Delete, UsageMeasure::Recency, seed.hash_bytes(b"dice").into());
+        let rules = Rules { seed, has_slots, now_ms: 0, expired, measure, touching: true, dice };
+        Self {
+            stores: (0..databases).map(|_| empty_store(&rules)).collect(),
+            rules,
+            record: RefCell::default(),
+            hits: Cell::new(0),
+            misses: Cell::new(0),
+            expired_count: 0,
+            evicted_count: 0,
+            next_expiry_ms: i64::MAX,
+            disposal: Disposal::default(),
+            pool: Pool::default(),
+        }
+    }
+
+    /// An empty keyspace of the same shape, time and seed, to load into and then swap in.
+    pub fn empty_like(&self) -> Self {
+        let mut empty = Self::build(self.databases(), self.rules.seed, self.rules.has_slots);
+        empty.rules = Rules { dice: self.rules.dice.clone(), ..self.rules };
+        empty
+    }
+
+    /// Exchanges all keys with a keyspace from [`empty_like`](Self::empty_like).
+    pub fn swap_contents(&mut self, other: &mut Self) {
+        assert!(self.rules.seed == other.rules.seed && self.databases() == other.databases());
+        mem::swap(&mut self.stores, &mut other.stores);
+        mem::swap(&mut self.next_expiry_ms, &mut other.next_expiry_ms);
+    }
+
+    /// The number of databases.
+    #[inline]
+    pub fn databases(&self) -> usize {
+        self.stores.len()
+    }
+
+    /// The database `index`, which must exist.
+    #[inline]
+    pub fn select(&mut self, index: usize) -> Database<'_> {
+        Database { keyspace: self, index }
+    }
+
+    /// The number of keys in a database, expired ones included.
+    pub fn key_count(&self, db: usize) -> usize {
+        self.stores[db].tables.len()
+    }
+
+    /// How many of them have a deadline.
+    pub fn deadline_count(&self, db: usize) -> usize {
+        self.stores[db].deadlines.count
+    }
+
+    /// The mean time that those have left.
+    pub fn average_ttl_ms(&self, db: usize) -> u64 {
+        self.stores[db].deadlines.average_ttl_ms(self.rules.now_ms)
+    }
+
+    /// Every entry of a database, expired or not.
+    pub fn entries(&self, db: usize) -> impl Iterator<Item = &Entry> {
+        self.tables(db).iter().flatten()
+    }
+
+    /// A database's tables: one, or one for each slot.
+    pub fn tables(&self, db: usize) -> &[dict::Table<Entry>] {
+        self.stores[db].tables.all()
+    }
+
+    /// The entry for `key`, expired or not. This is no use of it, and is not counted.
+    #[inline]
+    pub fn find(&self, db: usize, key: Key<'_>) -> Option<&Entry> {
+        self.stores[db].tables.find(self.rules.hashed(key))
+    }
+
+    /// About how many bytes a database spends on its tables, and on its index of deadlines.
+    pub fn overhead_bytes(&self, db: usize) -> (usize, usize) {
+        let tables = self.tables(db).iter().map(dict::Table::memory_usage).sum();
+        (tables, self.stores[db].deadlines.hints.memory_usage())
+    }
+
+    /// The time, in Unix milliseconds. It stands still unless it is set.
+    #[inline]
+    pub fn now_ms(&self) -> i64 {
+        self.rules.now_ms
+    }
+
+    /// Sets the time.
+    #[inline]
+    pub fn set_now_ms(&mut self, now_ms: i64) {
+        self.rules.now_ms = now_ms;
+    }
+
+    /// What becomes of expired keys.
+    #[inline]
+    pub fn expired(&self) -> Expired {
+        self.rules.expired
+    }
+
+    /// Sets that, and returns what it was.
+    #[inline]
+    pub fn set_expired(&mut self, expired: Expired) -> Expired {
+        mem::replace(&mut self.rules.expired, expired)
+    }
+
+    /// What entries remember of their use.
+    pub fn usage_measure(&self) -> UsageMeasure {
+        self.rules.measure
+    }
+
+    /// Sets that. Entries adjust as they are used.
+    pub fn set_usage_measure(&mut self, measure: UsageMeasure) {
+        self.rules.measure = measure;
+    }
+
+    /// Sets whether reads and writes count as uses, and returns whether they did.
+    #[inline]
+    pub fn set_touching(&mut self, touching: bool) -> bool {
+        mem::replace(&mut self.rules.touching, touching)
+    }
+
+    /// See [`dict::Table::hold_resizing`].
+    pub fn hold_resizing(&mut self, held: bool) {
+        let tables = self.stores.iter_mut().flat_map(|store| store.tables.all_mut());
+        tables.for_each(|table| table.hold_resizing(held));
+    }
+
+    /// The hash of `key`, for [`Key::with_hash`] and for prefetching.
+    #[inline]
+    pub fn hash(&self, key: &[u8]) -> KeyHash {
+        self.rules.hash(key)
+    }
+
+    /// Starts to load the bucket for a key that is about to be used. Do this for a whole batch of
+    /// keys, and then call [`prefetch_entries`](Self::prefetch_entries).
+    #[inline]
+    pub fn prefetch_bucket(&self, db: usize, hash: KeyHash) {
+        self.stores[db].tables.of(hash).prefetch_bucket(hash.0);
+    }
+
+    /// Starts to load the entries of a batch of databases and keys, and empties `batch`.
+    #[inline]
+    pub fn prefetch_entries(&self, batch: &mut Vec<(usize, KeyHash)>) {
+        batch.retain(|&(db, hash)| self.stores[db].tables.of(hash).prefetch_element(hash.0));
+        batch
+            .drain(..)
+            .for_each(|(db, hash)| self.stores[db].tables.of(hash).prefetch_overflow(hash.0));
+    }
+
+    /// Sets how much is recorded from now on.
+    #[inline]
+    pub fn set_interest(&mut self, interest: Interest) {
+        self.record.get_mut().interest = interest;
+    }
+
+    /// Whether [`take_changes`](Self::take_changes) would give any.
+    #[inline]
+    pub fn has_changes(&mut self) -> bool {
+        !self.record.get_mut().changes.is_empty()
+    }
+
+    /// Replaces the contents of `changes` with those recorded since the last call.
+    pub fn take_changes(&mut self, changes: &mut Changes) {
+        changes.clear();
+        mem::swap(changes, &mut self.record.get_mut().changes);
+    }
+
+    /// The number of changes that commands have ever made. Expiry and eviction do not count.
+    #[inline]
+    pub fn dirty(&self) -> u64 {
+        self.record.borrow().dirty
+    }
+
+    /// Counts changes to data that is saved with the keyspace but is no key.
+    #[inline]
+    pub fn add_dirty(&mut self, changes: usize) {
+        self.record.get_mut().dirty += changes as u64;
+    }
+
+    /// The counts of hits, misses and removals.
+    pub fn counters(&self) -> Counters {
+        let (hits, misses) = (self.hits.get(), self.misses.get());
+        Counters { hits, misses, expired: self.expired_count, evicted: self.evicted_count }
+    }
+
+    /// Sets them to zero.
+    pub fn reset_counters(&mut self) {
+        (self.hits, self.misses, self.expired_count, self.evicted_count) = Default::default();
+        self.disposal.reset_count();
+    }
+
+    /// The thread that frees big values.
+    pub fn disposal(&self) -> &Disposal {
+        &self.disposal
+    }
+
+    /// The same, to hand it something.
+    pub fn disposal_mut(&mut self) -> &mut Disposal {
+        &mut self.disposal
+    }
+
+    /// Empties a database, and returns how many keys it had. Neither they nor a count are recorded.
+    pub fn flush(&mut self, db: usize, in_background: bool) -> usize {
+        let keys = self.key_count(db);
+        let store = mem::replace(&mut self.stores[db], empty_store(&self.rules));
+        if in_background && keys > 0 {
+            const SAMPLE: usize = 16;
+            let sample = store.tables.all().iter().flatten().take(SAMPLE).map(Entry::memory_usage);
+            let bytes = sample.sum::<usize>() / keys.min(SAMPLE) * keys;
+            self.disposal.hand_over(store, keys, bytes);
+        }
+        keys
+    }
+
+    /// Exchanges the contents of two databases. Nothing is recorded.
+    pub fn swap(&mut self, first: usize, second: usize) {
+        self.stores.swap(first, second);
+    }
+
+    /// Does some tens of microseconds of rehashing. Returns whether there was any to do.
+    pub fn rehash(&mut self) -> bool {
+        self.stores.iter_mut().any(|store| store.tables.rehash(64))
+    }
+}
+
+fn empty_store(rules: &Rules) -> Store {
+    let tables = Tables::new(if rules.has_slots { SLOTS } else { 1 }, rules.seed);
+    Store { tables, deadlines: Deadlines::default() }
+}

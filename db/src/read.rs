@@ -1,0 +1,174 @@
+//! One selected database, and the ways to read it.
+
+use object::{Collection, StrRef, ValueRef};
+use rand::Rng;
+
+use crate::keyspace::Store;
+use crate::{Entry, Event, Expired, Key, Keyspace};
+
+/// The key holds a value of another type than was asked for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[error("the key holds a value of another type")]
+pub struct WrongType;
+
+/// One database of a [`Keyspace`]. None of its reads sees an expired key.
+///
+/// | Read | Counts a hit or miss | Counts as a use |
+/// | --- | --- | --- |
+/// | `read`, `read_string`, `read_entry` | yes | yes |
+/// | `inspect` | yes | no |
+/// | `peek`, `peek_as`, `peek_string` | no | no |
+#[derive(Debug)]
+pub struct Database<'a> {
+    pub(crate) keyspace: &'a mut Keyspace,
+    pub(crate) index: usize,
+}
+
+#[inline]
+fn as_collection<T: Collection>(entry: Option<&Entry>) -> Result<Option<&T>, WrongType> {
+    entry.map(|entry| entry.owned_value().and_then(T::of).ok_or(WrongType)).transpose()
+}
+
+#[inline]
+fn as_string(entry: Option<&Entry>) -> Result<Option<StrRef<'_>>, WrongType> {
+    match entry.map(Entry::value) {
+        None => Ok(None),
+        Some(ValueRef::String(string)) => Ok(Some(string)),
+        Some(_) => Err(WrongType),
+    }
+}
+
+impl Database<'_> {
+    /// This database's number.
+    #[inline]
+    pub fn index(&self) -> usize {
+        self.index
+    }
+
+    /// The keyspace that it belongs to.
+    #[inline]
+    pub fn keyspace(&self) -> &Keyspace {
+        self.keyspace
+    }
+
+    /// Another database of that keyspace, which must exist.
+    pub fn select(&mut self, index: usize) -> Database<'_> {
+        self.keyspace.select(index)
+    }
+
+    /// The keyspace's time.
+    #[inline]
+    pub fn now_ms(&self) -> i64 {
+        self.keyspace.now_ms()
+    }
+
+    /// The number of keys, with those that have expired but are not deleted yet.
+    pub fn len(&self) -> usize {
+        self.store().tables.len()
+    }
+
+    /// Whether there are no keys.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    #[inline]
+    pub(crate) fn store(&self) -> &Store {
+        &self.keyspace.stores[self.index]
+    }
+
+    /// Whether `entry` has expired. If so it is noted for deletion, with `event` to follow.
+    #[inline]
+    fn reject_expired(&self, entry: &Entry, event: Event) -> bool {
+        let expired = self.keyspace.rules.is_expired(entry);
+        if expired {
+            self.keyspace.record.borrow_mut().found_expired.push(self.index, entry.key(), event);
+        }
+        expired
+    }
+
+    /// The entry for `key`, as a command that is about to write looks at it.
+    #[inline]
+    pub fn peek(&self, key: Key<'_>) -> Option<&Entry> {
+        self.keyspace
+            .find(self.index, key)
+            .filter(|entry| !self.reject_expired(entry, Event::UNPUBLISHED))
+    }
+
+    /// [`peek`](Self::peek) for a collection.
+    #[inline]
+    pub fn peek_as<T: Collection>(&self, key: Key<'_>) -> Result<Option<&T>, WrongType> {
+        as_collection(self.peek(key))
+    }
+
+    /// [`peek`](Self::peek) for a string.
+    #[inline]
+    pub fn peek_string(&self, key: Key<'_>) -> Result<Option<StrRef<'_>>, WrongType> {
+        as_string(self.peek(key))
+    }
+
+    /// The entry for `key`, for a command that asks about a key, as `TTL` does.
+    #[inline]
+    pub fn inspect(&self, key: Key<'_>) -> Option<&Entry> {
+        match self.keyspace.find(self.index, key) {
+            Some(entry) if self.reject_expired(entry, Event::MISS) => {}
+            Some(entry) => {
+                self.keyspace.hits.update(|hits| hits + 1);
+                return Some(entry);
+            }
+            None => self.keyspace.record.borrow_mut().note(self.index, key.bytes, Event::MISS),
+        }
+        self.keyspace.misses.update(|misses| misses + 1);
+        None
+    }
+
+    /// The entry for `key`, for a command that reads its value.
+    #[inline]
+    pub fn read_entry(&self, key: Key<'_>) -> Option<&Entry> {
+        self.inspect(key).inspect(|entry| self.keyspace.rules.touch(entry))
+    }
+
+    /// The collection at `key`.
+    #[inline]
+    pub fn read<T: Collection>(&self, key: Key<'_>) -> Result<Option<&T>, WrongType> {
+        as_collection(self.read_entry(key))
+    }
+
+    /// The string at `key`.
+    #[inline]
+    pub fn read_string(&self, key: Key<'_>) -> Result<Option<StrRef<'_>>, WrongType> {
+        as_string(self.read_entry(key))
+    }
+
+    /// Counts a use of an entry that was found without one.
+    pub fn touch(&self, entry: &Entry) {
+        self.keyspace.rules.touch(entry);
+    }
+
+    /// The entries that have not expired.
+    pub fn iter(&self) -> impl Iterator<Item = &Entry> {
+        self.keyspace.entries(self.index).filter(|entry| !self.keyspace.rules.is_expired(entry))
+    }
+
+    /// One step of a scan, with the guarantees of [`dict::Table::scan`].
+    pub fn scan<'a>(&'a self, cursor: u64, mut visit: impl FnMut(&'a Entry)) -> u64 {
+        self.store().tables.scan(cursor, |entry| {
+            if !self.reject_expired(entry, Event::UNPUBLISHED) {
+                visit(entry);
+            }
+        })
+    }
+
+    /// A random key. Where expired keys are only hidden and nearly all have expired, it may be one.
+    pub fn random_key(&mut self, rng: &mut impl Rng) -> Option<Vec<u8>> {
+        for tries in 0.. {
+            let entry = self.store().tables.random_table(rng)?.random(rng)?;
+            let gives_up = tries >= 100 && self.keyspace.expired() == Expired::Hide;
+            if gives_up || !self.reject_expired(entry, Event::UNPUBLISHED) {
+                return Some(entry.key().to_vec());
+            }
+            self.keyspace.delete_found_expired();
+        }
+        None
+    }
+}

@@ -1,0 +1,116 @@
+//! The entries of one database: one table, or one for each cluster slot.
+
+use dict::{Seed, Table};
+use rand::Rng;
+
+use crate::{Entry, Key, KeyHash};
+
+/// Slots are counted in groups of this many, so that finding the n-th key takes two short walks.
+const GROUP: usize = 128;
+
+#[derive(Debug)]
+pub(crate) struct Tables {
+    tables: Box<[Table<Entry>]>,
+    group_lens: Box<[usize]>,
+    /// The table that `rehash` looks at next.
+    rehash_turn: usize,
+}
+
+impl Tables {
+    /// `count` is a power of two.
+    pub(crate) fn new(count: usize, seed: Seed) -> Self {
+        let tables = (0..count).map(|_| Table::new(seed)).collect();
+        Self { tables, group_lens: vec![0; count.div_ceil(GROUP)].into(), rehash_turn: 0 }
+    }
+
+    pub(crate) fn all(&self) -> &[Table<Entry>] {
+        &self.tables
+    }
+
+    pub(crate) fn all_mut(&mut self) -> &mut [Table<Entry>] {
+        &mut self.tables
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.group_lens.iter().sum()
+    }
+
+    #[inline]
+    fn index(&self, hash: KeyHash) -> usize {
+        usize::from(hash.slot()) & (self.tables.len() - 1)
+    }
+
+    #[inline]
+    pub(crate) fn of(&self, hash: KeyHash) -> &Table<Entry> {
+        &self.tables[self.index(hash)]
+    }
+
+    #[inline]
+    pub(crate) fn find(&self, key: Key<'_>) -> Option<&Entry> {
+        self.of(key.hash).find(key.hash.0, |entry| entry.key() == key.bytes)
+    }
+
+    #[inline]
+    pub(crate) fn find_mut(&mut self, key: Key<'_>) -> Option<&mut Entry> {
+        self.tables[self.index(key.hash)].find_mut(key.hash.0, |entry| entry.key() == key.bytes)
+    }
+
+    #[inline]
+    pub(crate) fn insert(&mut self, hash: KeyHash, entry: Entry) -> &mut Entry {
+        let index = self.index(hash);
+        self.group_lens[index / GROUP] += 1;
+        self.tables[index].insert_unique(hash.0, entry)
+    }
+
+    #[inline]
+    pub(crate) fn remove(
+        &mut self,
+        hash: KeyHash,
+        is_it: impl FnMut(&Entry) -> bool,
+    ) -> Option<Entry> {
+        let index = self.index(hash);
+        let entry = self.tables[index].remove(hash.0, is_it)?;
+        self.group_lens[index / GROUP] -= 1;
+        Some(entry)
+    }
+
+    /// One step of a scan. The low bits of a cursor choose the table, and the rest is its cursor.
+    pub(crate) fn scan<'a>(&'a self, cursor: u64, visit: impl FnMut(&'a Entry)) -> u64 {
+        let (index, inner) = self.split_cursor(cursor);
+        self.join_cursor(index, self.tables[index].scan(inner, visit))
+    }
+
+    fn split_cursor(&self, cursor: u64) -> (usize, u64) {
+        (cursor as usize & (self.tables.len() - 1), cursor >> self.tables.len().ilog2())
+    }
+
+    fn join_cursor(&self, index: usize, inner: u64) -> u64 {
+        match inner {
+            0 => (index + 1..self.tables.len())
+                .find(|&next| !self.tables[next].is_empty())
+                .unwrap_or(0) as u64,
+            _ => inner << self.tables.len().ilog2() | index as u64,
+        }
+    }
+
+    /// A table, with a chance in proportion to its keys.
+    pub(crate) fn random_table(&self, rng: &mut impl Rng) -> Option<&Table<Entry>> {
+        let mut rank = rng.random_range(0..self.len().max(1));
+        let mut holds_rank = |len: usize| {
+            let holds = rank < len;
+            rank -= if holds { 0 } else { len };
+            holds
+        };
+        let group = self.group_lens.iter().position(|&len| holds_rank(len))?;
+        self.tables[group * GROUP..].iter().find(|table| holds_rank(table.len()))
+    }
+
+    /// Moves some buckets of a table that is rehashing. Returns whether there was one.
+    pub(crate) fn rehash(&mut self, buckets_max: usize) -> bool {
+        let count = self.tables.len();
+        let turns = (0..count.min(1024)).map(|step| (self.rehash_turn + step) % count);
+        let busy = turns.into_iter().find(|&index| self.tables[index].is_rehashing());
+        self.rehash_turn = busy.unwrap_or((self.rehash_turn + 1024) % count);
+        busy.map(|index| self.tables[index].rehash(buckets_max)).is_some()
+    }
+}

@@ -1,0 +1,360 @@
+//! The one door for writes. Each method that changes a key also records the change.
+
+use std::marker::PhantomData;
+use std::mem;
+use std::ops::{Deref, DerefMut};
+
+use object::{Collection, Kind, Str, StrRef, Value};
+use sds::Sds;
+
+use crate::record::Record;
+use crate::{Database, Entry, Event, Key, KeyHash, Keyspace, WrongType};
+
+/// The deadline that a key has after its value is replaced.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Deadline {
+    /// None.
+    Clear,
+    /// The one that it had.
+    Keep,
+    /// This Unix millisecond.
+    At(i64),
+}
+
+impl Deadline {
+    #[inline]
+    fn after(self, old: Option<i64>) -> Option<i64> {
+        match self {
+            Self::Clear => None,
+            Self::Keep => old,
+            Self::At(deadline_ms) => Some(deadline_ms),
+        }
+    }
+}
+
+/// A value that is open for changing in place. Call [`changed`](Self::changed) if it was changed.
+#[derive(Debug)]
+pub struct Edit<'a, T> {
+    value: &'a mut Value,
+    record: &'a mut Record,
+    db: usize,
+    key: &'a [u8],
+    /// The key was made for this edit, and nobody has been told of it.
+    unannounced: bool,
+    as_type: PhantomData<&'a mut T>,
+}
+
+impl<T> Edit<'_, T> {
+    /// Records `event`, and counts `count` changes towards the next save.
+    #[inline]
+    pub fn changed(&mut self, event: Event, count: usize) {
+        if mem::take(&mut self.unannounced) {
+            self.record.note(self.db, self.key, Event::NEW);
+        }
+        self.record.dirty += count as u64;
+        self.record.note(self.db, self.key, event);
+    }
+}
+
+impl Edit<'_, Sds> {
+    /// The string's bytes.
+    #[inline]
+    pub fn bytes(&mut self) -> &mut Sds {
+        match self.value {
+            Value::String(string) => string.edit(),
+            _ => unreachable!("the type was checked"),
+        }
+    }
+}
+
+impl<T: Collection> Deref for Edit<'_, T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        T::of(self.value).expect("the type was checked")
+    }
+}
+
+impl<T: Collection> DerefMut for Edit<'_, T> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut T {
+        T::of_mut(self.value).expect("the type was checked")
+    }
+}
+
+impl<T> Drop for Edit<'_, T> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.value.is_empty_collection() {
+            if self.unannounced {
+                self.record.emptied.push(self.db, self.key, Event::UNPUBLISHED.quiet());
+            } else if !matches!(self.value, Value::Stream(_)) {
+                self.record.emptied.push(self.db, self.key, Event::DEL);
+            }
+        }
+    }
+}
+
+impl Keyspace {
+    /// Ends a command: deletes the expired keys that it met and the collections that it emptied.
+    #[inline]
+    pub fn settle(&mut self) {
+        self.delete_found_expired();
+        if !self.record.get_mut().emptied.is_empty() {
+            self.delete_emptied();
+        }
+    }
+
+    #[cold]
+    fn delete_emptied(&mut self) {
+        let mut emptied = mem::take(&mut self.record.get_mut().emptied);
+        for change in emptied.iter() {
+            let is_empty =
+                |entry: &Entry| entry.owned_value().is_some_and(Value::is_empty_collection);
+            let is_it = |entry: &Entry| entry.key() == change.key && is_empty(entry);
+            if self.unlink(change.db, self.hash(change.key), is_it).is_some() {
+                self.record.get_mut().note(change.db, change.key, change.event);
+            }
+        }
+        emptied.clear();
+        self.record.get_mut().emptied = emptied;
+    }
+
+    /// Takes an entry out of its table and out of the count of deadlines.
+    #[inline]
+    pub(crate) fn unlink(
+        &mut self,
+        db: usize,
+        hash: KeyHash,
+        is_it: impl FnMut(&Entry) -> bool,
+    ) -> Option<Entry> {
+        let entry = self.stores[db].tables.remove(hash, is_it)?;
+        self.deadline_changed(db, hash, entry.deadline_ms(), None);
+        Some(entry)
+    }
+
+    #[inline]
+    fn link(&mut self, db: usize, hash: KeyHash, entry: Entry) {
+        self.deadline_changed(db, hash, None, entry.deadline_ms());
+        self.stores[db].tables.insert(hash, entry);
+    }
+
+    #[inline]
+    fn deadline_changed(&mut self, db: usize, hash: KeyHash, old: Option<i64>, new: Option<i64>) {
+        if let Some(fires_ms) = self.stores[db].deadlines.update(hash, old, new, self.rules.now_ms)
+        {
+            self.next_expiry_ms = self.next_expiry_ms.min(fires_ms);
+        }
+    }
+}
+
+impl Database<'_> {
+    /// Every write starts here. Returns the key with its hash, and its entry if it is alive. An
+    /// expired one is deleted first, so that the record has that before the write.
+    #[inline]
+    fn open<'k>(&mut self, key: Key<'k>) -> (Key<'k>, Option<&Entry>) {
+        self.keyspace.delete_found_expired();
+        let key = self.keyspace.rules.hashed(key);
+        if self.store().deadlines.count > 0 {
+            self.keyspace.delete_if_expired(self.index, key);
+        }
+        (key, self.store().tables.find(key).inspect(|entry| self.keyspace.rules.touch(entry)))
+    }
+
+    #[inline]
+    fn changed(&mut self, key: Key<'_>, event: Event) {
+        self.keyspace.add_dirty(1);
+        self.announce(key, event);
+    }
+
+    /// Records a further event for a change that has been counted already.
+    #[inline]
+    pub fn announce(&mut self, key: Key<'_>, event: Event) {
+        self.keyspace.record.get_mut().note(self.index, key.bytes, event);
+    }
+
+    /// Stores a copy of `string` at `key`, whatever was there.
+    #[inline]
+    pub fn put_string(
+        &mut self,
+        key: Key<'_>,
+        string: StrRef<'_>,
+        deadline: Deadline,
+        event: Event,
+    ) {
+        self.replace(key, deadline, event, |old, deadline_ms, usage| {
+            let in_place = old.is_some_and(|old| old.overwrite(string, deadline_ms));
+            (!in_place).then(|| Entry::string(key.bytes, string, deadline_ms, usage))
+        });
+    }
+
+    /// Stores `value` at `key`, whatever was there.
+    pub fn put(&mut self, key: Key<'_>, value: impl Into<Value>, deadline: Deadline, event: Event) {
+        self.replace(key, deadline, event, |_, deadline_ms, usage| {
+            Some(Entry::new(key.bytes, value.into(), deadline_ms, usage))
+        });
+    }
+
+    /// Stores `entry` with its own deadline and usage, whatever was at its key.
+    pub fn put_entry(&mut self, entry: Entry, event: Event) {
+        let (key, deadline) =
+            (entry.key().to_vec(), entry.deadline_ms().map_or(Deadline::Clear, Deadline::At));
+        self.replace(Key::from(&key), deadline, event, |_, _, _| Some(entry));
+    }
+
+    /// Stores the result of a command such as `SUNIONSTORE`. An empty one deletes the key instead.
+    pub fn put_result(&mut self, key: Key<'_>, collection: impl Collection, event: Event) {
+        match collection.into() {
+            value if value.is_empty_collection() => _ = self.remove(key, Event::DEL),
+            value => self.put(key, value, Deadline::Clear, event),
+        }
+    }
+
+    /// `make` gets the old entry, and the deadline and usage for the new one. It returns the new
+    /// entry, or `None` if it has changed the old one in place.
+    #[inline]
+    fn replace(
+        &mut self,
+        key: Key<'_>,
+        deadline: Deadline,
+        event: Event,
+        make: impl FnOnce(Option<&mut Entry>, Option<i64>, crate::Usage) -> Option<Entry>,
+    ) {
+        self.keyspace.delete_found_expired();
+        let (db, keyspace) = (self.index, &mut *self.keyspace);
+        let key = keyspace.rules.hashed(key);
+        match keyspace.stores[db].tables.find_mut(key) {
+            Some(entry) if !keyspace.rules.is_expired(entry) => {
+                keyspace.rules.touch(entry);
+                let (old_ms, usage) = (entry.deadline_ms(), entry.usage());
+                if let Some(new) = make(Some(entry), deadline.after(old_ms), usage) {
+                    keyspace.disposal.dispose(mem::replace(entry, new));
+                }
+                keyspace.deadline_changed(db, key.hash, old_ms, deadline.after(old_ms));
+            }
+            absent_or_expired => {
+                if absent_or_expired.is_some() {
+                    keyspace.delete_if_expired(db, key);
+                }
+                let usage = keyspace.rules.measure.fresh(keyspace.rules.now_ms);
+                let entry = make(None, deadline.after(None), usage).expect("there is no old entry");
+                keyspace.link(db, key.hash, entry);
+                self.announce(key, Event::NEW);
+            }
+        }
+        self.changed(key, event);
+    }
+
+    /// Takes the entry for `key` out of the database.
+    pub fn take(&mut self, key: Key<'_>, event: Event) -> Option<Entry> {
+        let (key, _) = self.open(key);
+        let entry = self.keyspace.unlink(self.index, key.hash, |entry| entry.key() == key.bytes)?;
+        self.changed(key, event);
+        Some(entry)
+    }
+
+    /// Deletes `key`, and returns whether it was there.
+    pub fn remove(&mut self, key: Key<'_>, event: Event) -> bool {
+        self.take(key, event).map(|entry| self.keyspace.disposal.dispose(entry)).is_some()
+    }
+
+    /// Sets or clears the deadline of `key`, and returns whether the key was there.
+    pub fn set_deadline(&mut self, key: Key<'_>, deadline_ms: Option<i64>, event: Event) -> bool {
+        let (key, _) = self.open(key);
+        let Some(entry) = self.keyspace.stores[self.index].tables.find_mut(key) else {
+            return false;
+        };
+        let old_ms = entry.deadline_ms();
+        entry.set_deadline_ms(deadline_ms);
+        self.keyspace.deadline_changed(self.index, key.hash, old_ms, deadline_ms);
+        self.changed(key, event);
+        true
+    }
+
+    /// Opens the collection at `key`, if there is one.
+    #[inline]
+    pub fn edit<'a, T: Collection>(
+        &'a mut self,
+        key: Key<'a>,
+    ) -> Result<Option<Edit<'a, T>>, WrongType> {
+        self.edit_kind(key, T::KIND, None)
+    }
+
+    /// Opens the collection at `key`, or a new one. If that is left empty, no key remains.
+    #[inline]
+    pub fn edit_or_create<'a, T: Collection>(
+        &'a mut self,
+        key: Key<'a>,
+    ) -> Result<Edit<'a, T>, WrongType> {
+        Ok(self.edit_kind(key, T::KIND, Some(|| T::default().into()))?.expect("it was created"))
+    }
+
+    /// Opens the string at `key`, or a new empty one.
+    pub fn edit_string<'a>(&'a mut self, key: Key<'a>) -> Result<Edit<'a, Sds>, WrongType> {
+        Ok(self
+            .edit_kind(key, Kind::String, Some(|| Str::default().into()))?
+            .expect("it was created"))
+    }
+
+    #[inline]
+    fn edit_kind<'a, T>(
+        &'a mut self,
+        key: Key<'a>,
+        kind: Kind,
+        create: Option<fn() -> Value>,
+    ) -> Result<Option<Edit<'a, T>>, WrongType> {
+        let (key, entry) = self.open(key);
+        let found = entry.map(|entry| entry.value().kind());
+        let (db, Keyspace { stores, rules, record, .. }) = (self.index, &mut *self.keyspace);
+        let tables = &mut stores[db].tables;
+        let entry = match (found, create) {
+            (Some(other), _) if other != kind => return Err(WrongType),
+            (None, Some(create)) => {
+                let usage = rules.measure.fresh(rules.now_ms);
+                Some(tables.insert(key.hash, Entry::new(key.bytes, create(), None, usage)))
+            }
+            _ => tables.find_mut(key),
+        };
+        let (record, unannounced) = (record.get_mut(), found.is_none());
+        let value = entry.map(Entry::value_mut);
+        Ok(value.map(|value| Edit {
+            value,
+            record,
+            db,
+            key: key.bytes,
+            unannounced,
+            as_type: PhantomData,
+        }))
+    }
+
+    /// See [`Keyspace::settle`]. A command calls it early if its events must come in that order.
+    pub fn settle(&mut self) {
+        self.keyspace.settle();
+    }
+
+    /// Makes room for `keys` more keys, which a dump announces before it gives them.
+    pub fn reserve(&mut self, keys: usize) {
+        let tables = self.keyspace.stores[self.index].tables.all_mut();
+        let each = keys / tables.len();
+        tables.iter_mut().for_each(|table| table.reserve(each));
+    }
+
+    /// Moves a batch of entries from a dump into the database, and records nothing. A few dozen at
+    /// once let their cache misses overlap. An entry whose key is taken replaces the old one, and
+    /// the last such key is returned.
+    pub fn load(&mut self, entries: &mut Vec<Entry>) -> Option<Vec<u8>> {
+        let (db, keyspace) = (self.index, &mut *self.keyspace);
+        let hashes: Vec<_> = entries.iter().map(|entry| keyspace.hash(entry.key())).collect();
+        hashes.iter().for_each(|&hash| keyspace.prefetch_bucket(db, hash));
+        keyspace.prefetch_entries(&mut hashes.iter().map(|&hash| (db, hash)).collect());
+        let mut duplicate = None;
+        for (entry, hash) in entries.drain(..).zip(hashes) {
+            if keyspace.unlink(db, hash, |old| old.key() == entry.key()).is_some() {
+                duplicate = Some(entry.key().to_vec());
+            }
+            keyspace.link(db, hash, entry);
+        }
+        duplicate
+    }
+}
