@@ -1,3 +1,26 @@
 //! A Redis-compatible server.
+#![allow(dead_code, unused_imports)]
 
+mod clients;
+mod clock;
+mod command;
+mod commands;
 mod config;
+mod cron;
+mod log;
+mod memory;
+mod observe;
+mod program;
+mod propagation;
+mod server;
+mod serving;
+mod shutdown;
+mod system;
+
+pub use memory::Allocator;
+pub use program::redis_server_main;
+
+/// Kermes's own version.
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+/// The version that clients are told, since they choose their features by it.
+const REDIS_VERSION: &str = "7.2.4";

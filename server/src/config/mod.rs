@@ -72,6 +72,15 @@ impl Config {
         self.dir.join(path)
     }
 
+    /// What kind of server this is, as `INFO` and `HELLO` call it.
+    pub(crate) fn mode(&self) -> &'static str {
+        match (self.origin.sentinel_mode, self.cluster_enabled) {
+            (true, _) => "sentinel",
+            (_, true) => "cluster",
+            _ => "standalone",
+        }
+    }
+
     /// `CONFIG GET`: the names that match any of `patterns`, each once, with their values.
     pub(crate) fn get<'a>(
         &self,

@@ -1,0 +1,116 @@
+//! One client: a user, a database and a state, with or without a link.
+
+use networking::Link;
+use resp::Protocol;
+
+use super::subscriptions::OwnSubscriptions;
+use super::{Blocked, Transaction};
+use crate::command::CommandRef;
+
+bitflags::bitflags! {
+    #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+    pub(crate) struct ClientFlags: u32 {
+        const AUTHENTICATED = 1;
+        /// Its commands come from the log or the primary, and are obeyed whatever the limits.
+        const REPLAYS = 1 << 1;
+        /// It is in `EXEC` or a script, or replays.
+        const NEVER_BLOCKS = 1 << 2;
+        const SUBSCRIBED = 1 << 3;
+        /// A key that it watches has changed.
+        const WATCH_TRIPPED = 1 << 4;
+        const REPLY_OFF = 1 << 5;
+        const REPLY_SKIP = 1 << 6;
+        const NO_TOUCH = 1 << 7;
+        const NO_EVICT = 1 << 8;
+        /// The other end is our primary.
+        const PRIMARY = 1 << 9;
+        /// The other end is our replica.
+        const REPLICA = 1 << 10;
+        const CLOSE_AFTER_REPLY = 1 << 11;
+        /// It is gone for all purposes, and is freed as soon as nothing is running for it.
+        const CLOSED = 1 << 12;
+        /// Its link's buffers are moved out, because its commands are running.
+        const RUNNING = 1 << 13;
+        const QUEUED_TO_SERVE = 1 << 14;
+        const QUEUED_TO_WRITE = 1 << 15;
+    }
+}
+
+/// The kinds of client that `CLIENT LIST TYPE` and the output limits tell apart.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum ClientClass {
+    Normal,
+    Replica,
+    PubSub,
+    Primary,
+}
+
+#[derive(Default)]
+pub(crate) struct Client {
+    /// What `CLIENT ID` gives. It is never used again.
+    pub(crate) number: u64,
+    pub(crate) flags: ClientFlags,
+    pub(crate) db: usize,
+    pub(crate) link: Option<Link>,
+    pub(crate) last_command: Option<CommandRef>,
+    /// Uptimes.
+    pub(crate) created_ms: i64,
+    pub(crate) last_active_ms: i64,
+    pub(super) soft_limit_since_ms: Option<i64>,
+    pub(crate) blocked: Option<Box<Blocked>>,
+    pub(crate) transaction: Option<Box<Transaction>>,
+    /// The database and the key, and whether it had expired when it was watched.
+    pub(super) watched: Vec<(usize, Vec<u8>, bool)>,
+    pub(super) subscriptions: Option<Box<OwnSubscriptions>>,
+    pub(crate) name: String,
+    pub(crate) library_name: String,
+    pub(crate) library_version: String,
+}
+
+impl Client {
+    /// Whether it has any of `flags`.
+    #[inline]
+    pub(crate) fn has(&self, flags: ClientFlags) -> bool {
+        self.flags.intersects(flags)
+    }
+
+    /// Whether its next request may run.
+    #[inline]
+    pub(crate) fn can_go_on(&self) -> bool {
+        self.blocked.is_none() && !self.has(ClientFlags::CLOSED | ClientFlags::CLOSE_AFTER_REPLY)
+    }
+
+    #[inline]
+    pub(crate) fn class(&self) -> ClientClass {
+        match self.flags {
+            flags if flags.contains(ClientFlags::PRIMARY) => ClientClass::Primary,
+            flags if flags.contains(ClientFlags::REPLICA) => ClientClass::Replica,
+            flags if flags.contains(ClientFlags::SUBSCRIBED) => ClientClass::PubSub,
+            _ => ClientClass::Normal,
+        }
+    }
+
+    pub(crate) fn protocol(&self) -> Protocol {
+        self.link.as_ref().map_or(Protocol::Resp2, |link| link.output().protocol())
+    }
+
+    /// Whether it came over loopback or a Unix socket.
+    pub(crate) fn is_local(&self) -> bool {
+        self.link.as_ref().is_some_and(|link| link.peer().is_local())
+    }
+
+    /// About how many bytes it holds.
+    pub(crate) fn memory_usage(&self) -> usize {
+        let buffers = self.link.as_ref().map_or(0, |link| {
+            link.input().map_or(0, |input| input.memory_usage()) + link.output().memory_usage()
+        });
+        let watched: usize =
+            self.watched.iter().map(|(_, key, _)| 2 * (key.len() + size_of::<Vec<u8>>())).sum();
+        let queued = self.transaction.as_ref().map_or(0, |transaction| transaction.bytes);
+        size_of::<Self>()
+            + buffers
+            + watched
+            + queued
+            + self.subscriptions.as_ref().map_or(0, |own| own.bytes)
+    }
+}

@@ -1,0 +1,15 @@
+//! Clients, and the state that they share: who waits, watches or listens to what.
+
+mod blocking;
+mod client;
+mod describe;
+mod key_index;
+mod registry;
+mod subscriptions;
+mod transactions;
+
+pub(crate) use blocking::{Blocked, Blocking, KeyWait, Reason};
+pub(crate) use client::{Client, ClientClass, ClientFlags};
+pub(crate) use registry::{ClientId, Clients};
+pub(crate) use subscriptions::{Subscriptions, Topic};
+pub(crate) use transactions::{Transaction, Watches};

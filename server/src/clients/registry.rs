@@ -1,0 +1,232 @@
+//! All the clients, and the queues of those that need something done.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::{Index, IndexMut};
+
+use networking::{Link, OutputLimit};
+use resp::Reply;
+
+use super::{Client, ClientClass, ClientFlags};
+use crate::config::OutputLimits;
+
+/// A client's place in the registry, and its link's token. A later client may get the same one, so
+/// whatever keeps an id must drop it in `Server::free_client`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct ClientId(pub(crate) usize);
+
+#[derive(Default)]
+pub(crate) struct Clients {
+    slots: Vec<Option<Client>>,
+    free_slots: Vec<usize>,
+    /// The clients that have a link, by number.
+    linked: BTreeMap<u64, ClientId>,
+    last_number: u64,
+    to_serve: VecDeque<ClientId>,
+    to_write: VecDeque<ClientId>,
+    /// Closed clients, and whether each passed its output limit.
+    to_free: Vec<(ClientId, bool)>,
+    limits: OutputLimits,
+    /// The uptime, as of this turn.
+    now_ms: i64,
+}
+
+impl Clients {
+    pub(crate) fn set_output_limits(&mut self, limits: OutputLimits) {
+        self.limits = limits;
+    }
+
+    pub(crate) fn set_now_ms(&mut self, uptime_ms: i64) {
+        self.now_ms = uptime_ms;
+    }
+
+    /// Adds a client. One without a link is not listed or counted, and its caller holds its replies.
+    pub(crate) fn add(&mut self, link: Option<Link>, flags: ClientFlags) -> ClientId {
+        let id = ClientId(self.free_slots.pop().unwrap_or(self.slots.len()));
+        if id.0 == self.slots.len() {
+            self.slots.push(None);
+        }
+        self.last_number += 1;
+        if link.is_some() {
+            self.linked.insert(self.last_number, id);
+        }
+        let (number, created_ms) = (self.last_number, self.now_ms);
+        self.slots[id.0] = Some(Client {
+            number,
+            link,
+            flags,
+            created_ms,
+            last_active_ms: created_ms,
+            ..Client::default()
+        });
+        id
+    }
+
+    /// Only for `Server::free_client`.
+    pub(crate) fn remove(&mut self, id: ClientId) -> Option<Client> {
+        let client = self.slots[id.0].take()?;
+        self.linked.remove(&client.number);
+        self.to_free.retain(|&(other, _)| other != id);
+        self.free_slots.push(id.0);
+        Some(client)
+    }
+
+    #[inline]
+    pub(crate) fn get_mut(&mut self, id: ClientId) -> Option<&mut Client> {
+        self.slots.get_mut(id.0)?.as_mut()
+    }
+
+    /// The open client that `CLIENT ID` calls `number`.
+    pub(crate) fn by_number(&self, number: u64) -> Option<ClientId> {
+        self.linked.get(&number).copied().filter(|&id| !self[id].has(ClientFlags::CLOSED))
+    }
+
+    /// How many clients have a link.
+    pub(crate) fn len(&self) -> usize {
+        self.linked.len()
+    }
+
+    /// The open clients that have a link, oldest first, from `number` on.
+    pub(crate) fn iter_from(&self, number: u64) -> impl Iterator<Item = (ClientId, &Client)> {
+        let all = self.linked.range(number..).map(|(_, &id)| (id, &self[id]));
+        all.filter(|(_, client)| !client.has(ClientFlags::CLOSED))
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (ClientId, &Client)> {
+        self.iter_from(0)
+    }
+
+    /// Writes to a client other than in reply to its running command: what is sent to a running
+    /// client follows that command's reply.
+    pub(crate) fn send(&mut self, id: ClientId, write: impl FnOnce(&mut Reply)) {
+        let client = &mut self[id];
+        let is_open = !client.has(ClientFlags::CLOSED | ClientFlags::CLOSE_AFTER_REPLY);
+        if let Some(link) = client.link.as_mut().filter(|_| is_open) {
+            write(link.output_mut());
+            link.output_mut().seal();
+            let waiting = link.output().len();
+            self.enforce_output_limit(id, waiting);
+            self.queue_to_write(id);
+        }
+    }
+
+    /// The hard limit for a client; 0 for none.
+    #[inline]
+    pub(crate) fn hard_output_limit(&self, id: ClientId) -> u64 {
+        self.limit_for(self[id].class()).hard_bytes
+    }
+
+    #[inline]
+    fn limit_for(&self, class: ClientClass) -> &crate::config::OutputLimit {
+        match class {
+            ClientClass::Normal | ClientClass::Primary => &self.limits.normal,
+            ClientClass::Replica => &self.limits.replica,
+            ClientClass::PubSub => &self.limits.pubsub,
+        }
+    }
+
+    /// Closes the client if `waiting` bytes are too many for it.
+    #[inline]
+    pub(crate) fn enforce_output_limit(&mut self, id: ClientId, waiting: usize) {
+        let (limit, now_ms) = (self.limit_for(self[id].class()), self.now_ms);
+        let limit = OutputLimit::new(limit.hard_bytes, limit.soft_bytes, limit.soft_seconds);
+        if limit != OutputLimit::default()
+            && limit.is_exceeded(waiting, now_ms, &mut self[id].soft_limit_since_ms)
+        {
+            self.close_for_output(id);
+        }
+    }
+
+    pub(crate) fn close_for_output(&mut self, id: ClientId) {
+        if self.mark(id, ClientFlags::CLOSED) {
+            self.to_free.push((id, true));
+        }
+    }
+
+    /// Closes a client without sending what waits for it.
+    pub(crate) fn close(&mut self, id: ClientId) {
+        if self.mark(id, ClientFlags::CLOSED) {
+            self.to_free.push((id, false));
+        }
+    }
+
+    pub(crate) fn close_after_reply(&mut self, id: ClientId) {
+        self.mark(id, ClientFlags::CLOSE_AFTER_REPLY);
+        self.queue_to_write(id);
+    }
+
+    /// Has the client's link read, and its waiting requests run.
+    #[inline]
+    pub(crate) fn queue_to_serve(&mut self, id: ClientId) {
+        if self.mark(id, ClientFlags::QUEUED_TO_SERVE) {
+            self.to_serve.push_back(id);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn queue_to_write(&mut self, id: ClientId) {
+        if self.mark(id, ClientFlags::QUEUED_TO_WRITE) {
+            self.to_write.push_back(id);
+        }
+    }
+
+    /// Sets a flag, and returns whether it was clear.
+    #[inline]
+    fn mark(&mut self, id: ClientId, flag: ClientFlags) -> bool {
+        self.get_mut(id)
+            .filter(|client| !client.has(flag))
+            .map(|client| client.flags.insert(flag))
+            .is_some()
+    }
+
+    /// How many clients are queued to be served, and to be written to.
+    #[inline]
+    pub(crate) fn queue_lens(&self) -> (usize, usize) {
+        (self.to_serve.len(), self.to_write.len())
+    }
+
+    /// The next client in the queue, unless it is gone or running.
+    #[inline]
+    pub(crate) fn next_to_serve(&mut self) -> Option<ClientId> {
+        let id = self.to_serve.pop_front()?;
+        self.unqueue(id, ClientFlags::QUEUED_TO_SERVE)
+    }
+
+    /// The next client in the queue, unless it is gone or running.
+    #[inline]
+    pub(crate) fn next_to_write(&mut self) -> Option<ClientId> {
+        let id = self.to_write.pop_front()?;
+        self.unqueue(id, ClientFlags::QUEUED_TO_WRITE)
+    }
+
+    /// A running client is queued again when its run ends.
+    #[inline]
+    fn unqueue(&mut self, id: ClientId, flag: ClientFlags) -> Option<ClientId> {
+        let client = self.get_mut(id)?;
+        client.flags.remove(flag);
+        (!client.has(ClientFlags::CLOSED | ClientFlags::RUNNING)).then_some(id)
+    }
+
+    /// A closed client that can be freed now, and whether it passed its output limit.
+    #[inline]
+    pub(crate) fn next_to_free(&mut self) -> Option<(ClientId, bool)> {
+        let position =
+            self.to_free.iter().rposition(|&(id, _)| !self[id].has(ClientFlags::RUNNING))?;
+        Some(self.to_free.swap_remove(position))
+    }
+}
+
+impl Index<ClientId> for Clients {
+    type Output = Client;
+
+    #[inline]
+    fn index(&self, id: ClientId) -> &Client {
+        self.slots[id.0].as_ref().expect("an id does not outlive its client")
+    }
+}
+
+impl IndexMut<ClientId> for Clients {
+    #[inline]
+    fn index_mut(&mut self, id: ClientId) -> &mut Client {
+        self.slots[id.0].as_mut().expect("an id does not outlive its client")
+    }
+}

@@ -1,0 +1,132 @@
+//! The commands that `MULTI` has queued, and the keys that `WATCH` looks after (book chapter 19).
+
+use db::Keyspace;
+
+use super::key_index::KeyIndex;
+use super::{Client, ClientFlags, ClientId, Clients};
+use crate::command::{Arg, CommandRef, Flags, OwnedArgs};
+
+pub(crate) struct Transaction {
+    pub(crate) commands: Vec<(CommandRef, OwnedArgs)>,
+    /// The flags that any queued command has, and those that any lacks. `EXEC` is checked as if it
+    /// were all of them.
+    pub(crate) any_has: Flags,
+    pub(crate) any_lacks: Flags,
+    /// A command was refused, so `EXEC` will be.
+    pub(crate) failed: bool,
+    pub(crate) bytes: usize,
+}
+
+impl Transaction {
+    pub(crate) fn new() -> Self {
+        Self {
+            commands: Vec::new(),
+            any_has: Flags::empty(),
+            any_lacks: Flags::empty(),
+            failed: false,
+            bytes: 0,
+        }
+    }
+
+    pub(crate) fn queue(&mut self, command: CommandRef, args: &[Arg<'_>]) {
+        if !self.failed {
+            self.any_has |= command.flags;
+            self.any_lacks |= !command.flags;
+            self.bytes += args.iter().map(|arg| arg.len() + size_of::<Arg<'_>>()).sum::<usize>();
+            self.commands.push((command, OwnedArgs::new(args)));
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Watches(KeyIndex);
+
+/// `None` if there is no such key, and otherwise whether its deadline has passed.
+fn has_expired(keyspace: &Keyspace, db: usize, key: &[u8]) -> Option<bool> {
+    let entry = keyspace.find(db, key.into())?;
+    Some(entry.deadline_ms().is_some_and(|deadline| deadline < keyspace.now_ms()))
+}
+
+impl Watches {
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(crate) fn watch(
+        &mut self,
+        id: ClientId,
+        client: &mut Client,
+        key: &[u8],
+        keyspace: &Keyspace,
+    ) {
+        if !self.0.get(client.db, key).is_some_and(|watchers| watchers.contains(&id)) {
+            self.0.add(client.db, key, id);
+            client.watched.push((
+                client.db,
+                key.to_vec(),
+                has_expired(keyspace, client.db, key) == Some(true),
+            ));
+        }
+    }
+
+    pub(crate) fn unwatch_all(&mut self, id: ClientId, client: &mut Client) {
+        std::mem::take(&mut client.watched)
+            .into_iter()
+            .for_each(|(db, key, _)| self.0.remove(db, &key, id));
+        client.flags.remove(ClientFlags::WATCH_TRIPPED);
+    }
+
+    /// Trips the watchers of a key that has changed. A key that had expired when it was watched
+    /// does not change by being `removed` for that.
+    #[inline]
+    pub(crate) fn trip(&self, clients: &mut Clients, db: usize, key: &[u8], removed: bool) {
+        for &id in self.0.get(db, key).into_iter().flatten() {
+            let client = &mut clients[id];
+            let is_stale = |watched: &&mut (usize, Vec<u8>, bool)| {
+                watched.2 && watched.0 == db && watched.1 == key
+            };
+            match removed.then(|| client.watched.iter_mut().find(is_stale)).flatten() {
+                Some((_, _, was_expired)) => *was_expired = false,
+                None => client.flags.insert(ClientFlags::WATCH_TRIPPED),
+            }
+        }
+    }
+
+    /// Trips the watchers of `db`, which is about to be emptied or to get the keys of `replacement`.
+    pub(crate) fn trip_database(
+        &self,
+        clients: &mut Clients,
+        keyspace: &Keyspace,
+        db: usize,
+        replacement: Option<usize>,
+    ) {
+        for key in self.0.keys(db) {
+            let (before, after) = (
+                has_expired(keyspace, db, key),
+                replacement.and_then(|other| has_expired(keyspace, other, key)),
+            );
+            for &id in self.0.get(db, key).into_iter().flatten() {
+                let client = &mut clients[id];
+                let watched =
+                    client.watched.iter_mut().find(|watched| watched.0 == db && watched.1 == key);
+                let Some((_, _, was_expired)) = watched else { continue };
+                if (before.is_none() || *was_expired) && after != Some(false) {
+                    *was_expired = after.is_some();
+                } else {
+                    client.flags.insert(ClientFlags::WATCH_TRIPPED);
+                }
+            }
+        }
+    }
+}
+
+impl Client {
+    /// Whether a watched key has changed, or has expired without being deleted yet.
+    pub(crate) fn is_watch_tripped(&self, keyspace: &Keyspace) -> bool {
+        let has_since_expired = |(db, key, was_expired): &(usize, Vec<u8>, bool)| {
+            !was_expired && has_expired(keyspace, *db, key) == Some(true)
+        };
+        self.has(ClientFlags::WATCH_TRIPPED) || self.watched.iter().any(has_since_expired)
+    }
+}

@@ -1,0 +1,165 @@
+//! A command's arguments, and the ways to read them as numbers.
+
+use std::fmt;
+use std::ops::{Deref, RangeInclusive};
+
+use bytes::Bytes;
+use db::{Key, KeyHash};
+use object::StrRef;
+use object::number::{LongDouble, parse_double, parse_integer};
+
+use super::{CommandError, Outcome, err};
+
+/// One argument. A handler gets a slice of them, in which the command's name comes first.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Arg<'a> {
+    pub(crate) bytes: &'a [u8],
+    /// Known if the argument was prefetched as a key.
+    pub(crate) hash: KeyHash,
+    /// The same bytes, if they have an allocation of their own.
+    pub(crate) shared: Option<&'a Bytes>,
+}
+
+impl<'a> Arg<'a> {
+    #[inline]
+    pub(crate) fn new(bytes: &'a [u8]) -> Self {
+        Self { bytes, hash: KeyHash::default(), shared: None }
+    }
+
+    #[inline]
+    pub(crate) fn key(&self) -> Key<'a> {
+        Key::with_hash(self.bytes, self.hash)
+    }
+
+    /// The argument as a string value to store.
+    #[inline]
+    pub(crate) fn string(&self) -> StrRef<'a> {
+        self.shared.map_or_else(|| StrRef::new(self.bytes), StrRef::Shared)
+    }
+
+    /// Whether this is the option `word`, in any case.
+    #[inline]
+    pub(crate) fn is(&self, word: &str) -> bool {
+        self.bytes.eq_ignore_ascii_case(word.as_bytes())
+    }
+
+    /// The value that goes with this word in `choices`.
+    pub(crate) fn one_of<T: Copy>(&self, choices: &[(&str, T)]) -> Option<T> {
+        choices.iter().find(|(word, _)| self.is(word)).map(|&(_, choice)| choice)
+    }
+
+    #[inline]
+    pub(crate) fn to_integer(self) -> Option<i64> {
+        parse_integer(self.bytes)
+    }
+
+    #[inline]
+    pub(crate) fn integer(&self) -> Outcome<i64> {
+        self.to_integer().ok_or(CommandError::NOT_AN_INTEGER)
+    }
+
+    /// An integer, with Redis's usual error for one outside `range`.
+    pub(crate) fn integer_in(&self, range: RangeInclusive<i64>) -> Outcome<i64> {
+        let (number, min, max) = (self.integer()?, range.start(), range.end());
+        let outside = || err!("value is out of range, value must between {min} and {max}");
+        range.contains(&number).then_some(number).ok_or_else(outside)
+    }
+
+    /// An integer of at least `min`. Anything else is the error `message`, without its `ERR`.
+    pub(crate) fn at_least(&self, min: usize, message: &str) -> Outcome<usize> {
+        let count = self.to_integer().and_then(|number| usize::try_from(number).ok());
+        count.filter(|&count| count >= min).ok_or_else(|| err!("{message}"))
+    }
+
+    /// An integer that is not negative.
+    pub(crate) fn count(&self) -> Outcome<usize> {
+        self.to_integer()
+            .and_then(|number| number.try_into().ok())
+            .ok_or(CommandError::NOT_POSITIVE)
+    }
+
+    pub(crate) fn double(&self) -> Outcome<f64> {
+        parse_double(self.bytes).ok_or(CommandError::NOT_A_FLOAT)
+    }
+
+    /// A blocking command's timeout in seconds, as milliseconds. `None` is for ever.
+    pub(crate) fn timeout_in_seconds(&self, now_ms: i64) -> Outcome<Option<i64>> {
+        let seconds = LongDouble::parse(self.bytes)
+            .ok_or_else(|| err!("timeout is not a float or out of range"))?;
+        checked_timeout(
+            seconds.seconds_to_milliseconds().ok_or_else(|| err!("timeout is out of range"))?,
+            now_ms,
+        )
+    }
+
+    /// A blocking command's timeout in milliseconds. `None` is for ever.
+    pub(crate) fn timeout_in_milliseconds(&self, now_ms: i64) -> Outcome<Option<i64>> {
+        checked_timeout(
+            self.to_integer().ok_or_else(|| err!("timeout is not an integer or out of range"))?,
+            now_ms,
+        )
+    }
+}
+
+fn checked_timeout(timeout_ms: i64, now_ms: i64) -> Outcome<Option<i64>> {
+    match timeout_ms {
+        ..0 => Err(err!("timeout is negative")),
+        0 => Ok(None),
+        _ if timeout_ms.checked_add(now_ms).is_none() => Err(err!("timeout is out of range")),
+        _ => Ok(Some(timeout_ms)),
+    }
+}
+
+impl Deref for Arg<'_> {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        self.bytes
+    }
+}
+
+impl AsRef<[u8]> for Arg<'_> {
+    #[inline]
+    fn as_ref(&self) -> &[u8] {
+        self.bytes
+    }
+}
+
+/// For messages. A precision, as in `{:.128}`, shortens it.
+impl fmt::Display for Arg<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let len = self.len().min(f.precision().unwrap_or(usize::MAX));
+        f.write_str(&String::from_utf8_lossy(&self[..len]))
+    }
+}
+
+/// Arguments that outlive their request: those of a queued or a blocked command.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct OwnedArgs(Vec<Stored>);
+
+#[derive(Debug, Clone)]
+enum Stored {
+    Copied(Box<[u8]>),
+    Shared(Bytes),
+}
+
+impl OwnedArgs {
+    pub(crate) fn new(args: &[Arg<'_>]) -> Self {
+        let store = |arg: &Arg<'_>| {
+            arg.shared.map_or_else(
+                || Stored::Copied(arg.bytes.into()),
+                |bytes| Stored::Shared(bytes.clone()),
+            )
+        };
+        Self(args.iter().map(store).collect())
+    }
+
+    pub(crate) fn args(&self) -> Vec<Arg<'_>> {
+        let args = self.0.iter().map(|stored| match stored {
+            Stored::Copied(bytes) => Arg::new(bytes),
+            Stored::Shared(bytes) => Arg { shared: Some(bytes), ..Arg::new(bytes) },
+        });
+        args.collect()
+    }
+}

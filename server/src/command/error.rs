@@ -1,0 +1,56 @@
+//! The error reply that ends a command.
+
+use std::borrow::Cow;
+
+/// How a handler ends. After an `Err`, whatever it had replied is taken back.
+pub(crate) type Outcome<T = ()> = Result<T, CommandError>;
+
+/// The text of an error reply, starting with its code.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct CommandError(Cow<'static, [u8]>);
+
+/// An error with the code `ERR` and a formatted message.
+macro_rules! err {
+    ($($format:tt)*) => {
+        $crate::command::CommandError::from_text(format!("ERR {}", format_args!($($format)*)))
+    };
+}
+pub(crate) use err;
+
+impl CommandError {
+    pub(crate) const SYNTAX: Self = Self::new("ERR syntax error");
+    pub(crate) const WRONG_TYPE: Self =
+        Self::new("WRONGTYPE Operation against a key holding the wrong kind of value");
+    pub(crate) const NOT_AN_INTEGER: Self =
+        Self::new("ERR value is not an integer or out of range");
+    pub(crate) const NOT_A_FLOAT: Self = Self::new("ERR value is not a valid float");
+    pub(crate) const NOT_POSITIVE: Self = Self::new("ERR value is out of range, must be positive");
+    pub(crate) const OVERFLOW: Self = Self::new("ERR increment or decrement would overflow");
+    pub(crate) const NO_SUCH_KEY: Self = Self::new("ERR no such key");
+    pub(crate) const NO_SUCH_DATABASE: Self = Self::new("ERR DB index is out of range");
+    pub(crate) const LOADING: Self = Self::new("LOADING Redis is loading the dataset in memory");
+
+    /// `text` starts with the error's code.
+    pub(crate) const fn new(text: &'static str) -> Self {
+        Self(Cow::Borrowed(text.as_bytes()))
+    }
+
+    /// `text` starts with the error's code.
+    pub(crate) fn from_text(text: impl Into<Vec<u8>>) -> Self {
+        Self(Cow::Owned(text.into()))
+    }
+
+    pub(crate) fn wrong_arity(command: &str) -> Self {
+        err!("wrong number of arguments for '{command}' command")
+    }
+
+    pub(crate) fn text(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl From<db::WrongType> for CommandError {
+    fn from(_: db::WrongType) -> Self {
+        Self::WRONG_TYPE
+    }
+}

@@ -1,0 +1,17 @@
+//! What a command is: its row in the table, its arguments, and what its handler is handed.
+
+mod arg;
+mod context;
+mod error;
+mod key_spec;
+mod replies;
+mod row;
+mod table;
+
+pub(crate) use arg::{Arg, OwnedArgs};
+pub(crate) use context::{Call, Context, Effects, Propagate, Verdict};
+pub(crate) use error::{CommandError, Outcome, err};
+pub(crate) use key_spec::{Access, Begin, Find, KeySpec, access};
+pub(crate) use replies::Replies;
+pub(crate) use row::{Categories, Command, Flags, Handler, categories, flags};
+pub(crate) use table::{CommandRef, CommandTable};

@@ -1,0 +1,49 @@
+//! Replies made of `object`'s values, which `resp` does not know.
+
+use object::number::format_double;
+use object::{Item, StrRef};
+use resp::Reply;
+
+pub(crate) trait Replies {
+    /// An element of a collection, as a string.
+    fn item(&mut self, item: Item<'_>);
+
+    /// An element, or a null.
+    fn optional_item(&mut self, item: Option<Item<'_>>);
+
+    /// A string value, or a null.
+    fn string(&mut self, string: Option<StrRef<'_>>);
+
+    fn double(&mut self, number: f64);
+}
+
+impl Replies for Reply {
+    #[inline]
+    fn item(&mut self, item: Item<'_>) {
+        match item {
+            Item::Int(number) => self.bulk_integer(number),
+            Item::Bytes(bytes) => self.bulk(bytes),
+        }
+    }
+
+    #[inline]
+    fn optional_item(&mut self, item: Option<Item<'_>>) {
+        match item {
+            Some(item) => self.item(item),
+            None => self.null(),
+        }
+    }
+
+    #[inline]
+    fn string(&mut self, string: Option<StrRef<'_>>) {
+        match string {
+            Some(StrRef::Shared(bytes)) => self.bulk_shared(bytes),
+            _ => self.optional_item(string.map(StrRef::item)),
+        }
+    }
+
+    #[inline]
+    fn double(&mut self, number: f64) {
+        self.double_text(&format_double(number));
+    }
+}

@@ -1,0 +1,49 @@
+//! `CONFIG`.
+
+use super::prelude::*;
+use crate::config::SetAccess;
+use crate::observe::Stats;
+
+#[rustfmt::skip]
+pub(super) const COMMANDS: &[Command] = &[
+    Command::container("config", CONFIG).docs("2.0.0", "", "Reads and changes settings."),
+];
+
+#[rustfmt::skip]
+const CONFIG: &[Command] = &[
+    Command::data("config|get", -3, config_get).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE)).docs("2.0.0", "parameter...", "Returns the settings whose names match any of the patterns."),
+    Command::admin("config|set", -4, config_set).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE)).tips("request_policy:all_nodes response_policy:all_succeeded").docs("2.0.0", "<parameter value>...", "Changes settings: all of them, or none."),
+    Command::admin("config|resetstat", 2, config_resetstat).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE)).tips("request_policy:all_nodes response_policy:all_succeeded").docs("2.0.0", "", "Sets the counters of INFO to zero."),
+    Command::help("config|help", "5.0.0"),
+];
+
+fn config_get(cx: &mut Context, args: &[Arg]) -> Outcome {
+    let settings = cx.config.get(args[2..].iter().map(|pattern| pattern.bytes));
+    cx.reply.map(settings.len());
+    for (name, value) in settings {
+        cx.reply.bulk(name);
+        cx.reply.bulk(value);
+    }
+    Ok(())
+}
+
+fn config_set(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let (pairs, []) = args[2..].as_chunks() else { return Err(CommandError::SYNTAX) };
+    let protected =
+        server.config.enable_protected_configs.admits(server.clients[call.client].is_local());
+    let access = SetAccess { protected, loading: server.is_loading };
+    let changed =
+        server.config.set_many(pairs.iter().map(|[name, value]| (name.bytes, value.bytes)), access);
+    changed
+        .and_then(|config| server.reconfigure(config))
+        .map_err(|error| CommandError::from_text(error.to_string()))?;
+    call.reply.ok();
+    Ok(())
+}
+
+fn config_resetstat(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    server.stats = Stats::new(server.commands.all().len());
+    server.keyspace.reset_counters();
+    call.reply.ok();
+    Ok(())
+}

@@ -1,0 +1,173 @@
+//! Commands on the state of one's own connection.
+
+use resp::Protocol;
+use subtle::ConstantTimeEq;
+
+use super::databases::database_index;
+use super::prelude::*;
+use crate::REDIS_VERSION;
+use crate::clients::ClientFlags;
+
+#[rustfmt::skip]
+pub(super) const COMMANDS: &[Command] = &[
+    Command::data("ping", -1, ping).flags(flags!(FAST | SENTINEL)).acl(categories!(CONNECTION)).tips("request_policy:all_shards response_policy:all_succeeded").docs("1.0.0", "[message]", "Answers PONG, or with the message."),
+    Command::data("echo", 2, echo).flags(flags!(LOADING | STALE | FAST)).acl(categories!(CONNECTION)).docs("1.0.0", "message", "Answers with the message."),
+    Command::admin("select", 2, select).flags(flags!(LOADING | STALE | FAST)).acl(categories!(CONNECTION)).docs("1.0.0", "index:int", "Chooses the database that later commands use."),
+    Command::admin("auth", -2, auth).flags(flags!(NOSCRIPT | LOADING | STALE | FAST | NO_AUTH | SENTINEL | ALLOW_BUSY)).acl(categories!(CONNECTION)).docs("1.0.0", "[username] password", "Logs in."),
+    Command::admin("hello", -1, hello).flags(flags!(NOSCRIPT | LOADING | STALE | FAST | NO_AUTH | SENTINEL | ALLOW_BUSY)).acl(categories!(CONNECTION)).docs("6.0.0", "[protover:int [AUTH username password] [SETNAME clientname]]", "Chooses the protocol, optionally logs in, and describes the server."),
+    Command::admin("reset", 1, reset).flags(flags!(NOSCRIPT | LOADING | STALE | FAST | NO_AUTH | ALLOW_BUSY)).acl(categories!(CONNECTION)).docs("6.2.0", "", "Returns the connection to the state of a new one."),
+    Command::admin("quit", -1, quit).flags(flags!(ALLOW_BUSY | NOSCRIPT | LOADING | STALE | FAST | NO_AUTH)).acl(categories!(CONNECTION)).docs("1.0.0", "", "Closes the connection after its replies."),
+];
+
+fn ping(cx: &mut Context, args: &[Arg]) -> Outcome {
+    match &args[1..] {
+        [_, _, ..] => return Err(CommandError::wrong_arity("ping")),
+        // A RESP2 subscriber expects everything to look like a message.
+        message if cx.caller.contains(ClientFlags::SUBSCRIBED) && !cx.reply.is_resp3() => {
+            cx.reply
+                .bulks([&b"pong"[..], message.first().map_or(&[][..], |message| message.bytes)]);
+        }
+        [message] => cx.reply.bulk(message),
+        [] => cx.reply.raw(b"+PONG\r\n"),
+    }
+    Ok(())
+}
+
+fn echo(cx: &mut Context, args: &[Arg]) -> Outcome {
+    cx.reply.bulk(args[1]);
+    Ok(())
+}
+
+fn select(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    if server.config.cluster_enabled && args[1].integer()? != 0 {
+        return Err(err!("SELECT is not allowed in cluster mode"));
+    }
+    server.clients[call.client].db = database_index(&server.config, &args[1])?;
+    call.reply.ok();
+    Ok(())
+}
+
+fn log_in(server: &mut Server, call: &Call, user: &[u8], password: &[u8]) -> Outcome {
+    let is_right =
+        server.config.requirepass.as_ref().is_none_or(|required| required.ct_eq(password).into());
+    if user != b"default" || !is_right {
+        return Err(CommandError::new(
+            "WRONGPASS invalid username-password pair or user is disabled.",
+        ));
+    }
+    server.clients[call.client].flags.insert(ClientFlags::AUTHENTICATED);
+    Ok(())
+}
+
+fn auth(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    match args {
+        [_, _] if !server.requires_password() => {
+            return Err(err!(
+                "AUTH <password> called without any password configured for the default user. Are you sure your configuration is correct?"
+            ));
+        }
+        [_, password] => log_in(server, call, b"default", password)?,
+        [_, user, password] => log_in(server, call, user, password)?,
+        _ => return Err(CommandError::SYNTAX),
+    }
+    call.reply.ok();
+    Ok(())
+}
+
+/// Text that can stand in a line of `CLIENT LIST`: printable ASCII without spaces.
+pub(super) fn label(text: &Arg, what: &str) -> Outcome<String> {
+    let is_plain = text.iter().all(u8::is_ascii_graphic);
+    is_plain
+        .then(|| text.to_string())
+        .ok_or_else(|| err!("{what} cannot contain spaces, newlines or special characters."))
+}
+
+/// Both the running reply and the link's must know, since messages from others go to the link.
+fn set_protocol(server: &mut Server, call: &mut Call, protocol: Protocol) {
+    call.reply.set_protocol(protocol);
+    if let Some(link) = &mut server.clients[call.client].link {
+        link.output_mut().set_protocol(protocol);
+    }
+}
+
+fn hello(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let protocol = match args.get(1).map(|version| version.to_integer()) {
+        None => call.reply.protocol(),
+        Some(Some(2)) => Protocol::Resp2,
+        Some(Some(3)) => Protocol::Resp3,
+        Some(Some(_)) => return Err(CommandError::new("NOPROTO unsupported protocol version")),
+        Some(None) => return Err(err!("Protocol version is not an integer or out of range")),
+    };
+    let (mut credentials, mut name, mut words) = (None, None, args.get(2..).unwrap_or_default());
+    loop {
+        words = match words {
+            [] => break,
+            [option, user, password, rest @ ..] if option.is("auth") => {
+                credentials = Some((user, password));
+                rest
+            }
+            [option, given, rest @ ..] if option.is("setname") => {
+                name = Some(label(given, "Client names")?);
+                rest
+            }
+            [option, ..] => return Err(err!("Syntax error in HELLO option '{option}'")),
+        };
+    }
+    if let Some((user, password)) = credentials {
+        log_in(server, call, user, password)?;
+    }
+    if server.must_authenticate(call.client) {
+        return Err(CommandError::new(
+            "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO <proto> AUTH <user> <pass> option can be used to authenticate the client and select the RESP protocol version at the same time",
+        ));
+    }
+    if let Some(name) = name {
+        server.clients[call.client].name = name;
+    }
+    set_protocol(server, call, protocol);
+    describe_server(server, call);
+    Ok(())
+}
+
+fn describe_server(server: &Server, call: &mut Call) {
+    let (reply, is_sentinel) = (&mut *call.reply, server.config.origin.sentinel_mode);
+    reply.map(if is_sentinel { 6 } else { 7 });
+    ["server", "redis", "version", REDIS_VERSION, "proto"]
+        .into_iter()
+        .for_each(|word| reply.bulk(word));
+    reply.integer(if reply.is_resp3() { 3 } else { 2 });
+    reply.bulk("id");
+    reply.integer(server.clients[call.client].number as i64);
+    reply.bulk("mode");
+    reply.bulk(server.config.mode());
+    if !is_sentinel {
+        reply.bulk("role");
+        reply.bulk(if server.config.replicaof.is_some() { "replica" } else { "master" });
+    }
+    reply.bulk("modules");
+    reply.array(0);
+}
+
+fn reset(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    if server.clients[call.client].has(ClientFlags::REPLICA | ClientFlags::PRIMARY) {
+        return Err(err!("can only reset normal client connections"));
+    }
+    server.leave_modes(call.client);
+    set_protocol(server, call, Protocol::Resp2);
+    let is_open = !server.requires_password();
+    let client = &mut server.clients[call.client];
+    (client.db, client.name) = (0, String::new());
+    client.flags -= ClientFlags::REPLY_OFF
+        | ClientFlags::REPLY_SKIP
+        | ClientFlags::NO_TOUCH
+        | ClientFlags::NO_EVICT;
+    client.flags.set(ClientFlags::AUTHENTICATED, is_open);
+    call.reply.simple("RESET");
+    Ok(())
+}
+
+fn quit(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    server.clients.close_after_reply(call.client);
+    call.reply.ok();
+    Ok(())
+}

@@ -1,0 +1,99 @@
+//! Commands on whole databases, and on the server's life.
+
+use super::prelude::*;
+use crate::command::Propagate;
+use crate::config::{Config, ShutdownFlags};
+use crate::propagation::Targets;
+
+#[rustfmt::skip]
+pub(super) const COMMANDS: &[Command] = &[
+    Command::data("dbsize", 1, dbsize).flags(flags!(READONLY | FAST)).acl(categories!(KEYSPACE)).tips("request_policy:all_shards response_policy:agg_sum").docs("1.0.0", "", "Returns the number of keys in the selected database."),
+    Command::admin("flushdb", -1, flushdb).flags(flags!(WRITE)).acl(categories!(KEYSPACE | DANGEROUS)).tips("request_policy:all_shards response_policy:all_succeeded").docs("1.0.0", "[ASYNC|SYNC]", "Deletes all keys of the selected database."),
+    Command::admin("flushall", -1, flushall).flags(flags!(WRITE)).acl(categories!(KEYSPACE | DANGEROUS)).tips("request_policy:all_shards response_policy:all_succeeded").docs("1.0.0", "[ASYNC|SYNC]", "Deletes all keys of all databases."),
+    Command::admin("swapdb", 3, swapdb).flags(flags!(WRITE | FAST)).acl(categories!(KEYSPACE | DANGEROUS)).docs("4.0.0", "index1:int index2:int", "Exchanges the contents of two databases."),
+    Command::admin("time", 1, time).flags(flags!(LOADING | STALE | FAST)).tips("nondeterministic_output").docs("2.6.0", "", "Returns the Unix time, as seconds and microseconds."),
+    Command::admin("shutdown", -1, shutdown).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | NO_MULTI | SENTINEL | ALLOW_BUSY)).docs("1.0.0", "[NOSAVE|SAVE] [NOW] [FORCE] [ABORT]", "Saves the data if so configured, and stops the server."),
+];
+
+fn existing_database(config: &Config, index: i64) -> Outcome<usize> {
+    let count = if config.cluster_enabled { 1 } else { config.databases };
+    usize::try_from(index).ok().filter(|&index| index < count).ok_or(CommandError::NO_SUCH_DATABASE)
+}
+
+pub(super) fn database_index(config: &Config, arg: &Arg) -> Outcome<usize> {
+    existing_database(config, arg.integer_in(i32::MIN.into()..=i32::MAX.into())?)
+}
+
+fn dbsize(cx: &mut Context, _: &[Arg]) -> Outcome {
+    cx.reply.count(cx.db.len());
+    Ok(())
+}
+
+/// Whether `ASYNC`, `SYNC` or the settings ask for memory to be freed in the background.
+pub(super) fn flushes_in_background(config: &Config, words: &[Arg]) -> Outcome<bool> {
+    match words {
+        [] => Ok(config.lazyfree_lazy_user_flush),
+        [mode] => mode.one_of(&[("async", true), ("sync", false)]).ok_or(CommandError::SYNTAX),
+        _ => Err(CommandError::SYNTAX),
+    }
+}
+
+fn flush(server: &mut Server, call: &mut Call, args: &[Arg], only: Option<usize>) -> Outcome {
+    let removed = server.flush_databases(only, flushes_in_background(&server.config, &args[1..])?);
+    server.keyspace.add_dirty(removed);
+    // A replica may have keys of its own.
+    call.verdict.propagate = Propagate::Always(Targets::all());
+    call.reply.ok();
+    Ok(())
+}
+
+fn flushdb(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    flush(server, call, args, Some(server.clients[call.client].db))
+}
+
+fn flushall(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    flush(server, call, args, None)
+}
+
+fn swapdb(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    if server.config.cluster_enabled {
+        return Err(err!("SWAPDB is not allowed in cluster mode"));
+    }
+    let index = |arg: &Arg, which| {
+        arg.to_integer()
+            .filter(|&index| i32::try_from(index).is_ok())
+            .ok_or_else(|| err!("invalid {which} DB index"))
+    };
+    let (first, second) = (index(&args[1], "first")?, index(&args[2], "second")?);
+    server.swap_databases(
+        existing_database(&server.config, first)?,
+        existing_database(&server.config, second)?,
+    );
+    server.keyspace.add_dirty(1);
+    call.reply.ok();
+    Ok(())
+}
+
+fn time(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    let unix_us = server.clock.unix_us();
+    call.reply.bulks([unix_us / 1_000_000, unix_us % 1_000_000].map(|part| part.to_string()));
+    Ok(())
+}
+
+fn shutdown(server: &mut Server, _: &mut Call, args: &[Arg]) -> Outcome {
+    let (mut flags, mut aborts) = (ShutdownFlags::empty(), false);
+    for word in &args[1..] {
+        match ShutdownFlags::from_name(&word.to_string().to_uppercase()) {
+            Some(flag) => flags |= flag,
+            None if word.is("abort") => aborts = true,
+            None => return Err(CommandError::SYNTAX),
+        }
+    }
+    if (aborts && !flags.is_empty()) || flags.contains(ShutdownFlags::SAVE | ShutdownFlags::NOSAVE)
+    {
+        return Err(CommandError::SYNTAX);
+    } else if aborts {
+        return Err(err!("No shutdown in progress."));
+    }
+    server.shut_down(flags).map_err(|_| err!("Errors trying to SHUTDOWN. Check logs."))
+}

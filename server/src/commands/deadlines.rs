@@ -1,0 +1,112 @@
+//! Commands on the deadlines of keys. Whatever its unit, a deadline is kept as a Unix millisecond.
+
+use super::prelude::*;
+
+#[rustfmt::skip]
+pub(super) const COMMANDS: &[Command] = &[
+    Command::data("expire", -3, |cx, args| expire(cx, args, TimeUnit::Seconds)).flags(flags!(WRITE | FAST)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(1, access!(RW | UPDATE))]).docs("1.0.0", "key seconds:int [NX|XX|GT|LT]", "Gives a key some seconds to live."),
+    Command::data("pexpire", -3, |cx, args| expire(cx, args, TimeUnit::Milliseconds)).flags(flags!(WRITE | FAST)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(1, access!(RW | UPDATE))]).docs("2.6.0", "key milliseconds:int [NX|XX|GT|LT]", "Gives a key some milliseconds to live."),
+    Command::data("expireat", -3, |cx, args| expire(cx, args, TimeUnit::UnixSeconds)).flags(flags!(WRITE | FAST)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(1, access!(RW | UPDATE))]).docs("1.2.0", "key unix-time-seconds:time [NX|XX|GT|LT]", "Sets a key's deadline in Unix seconds."),
+    Command::data("pexpireat", -3, |cx, args| expire(cx, args, TimeUnit::UnixMilliseconds)).flags(flags!(WRITE | FAST)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(1, access!(RW | UPDATE))]).docs("2.6.0", "key unix-time-milliseconds:time [NX|XX|GT|LT]", "Sets a key's deadline in Unix milliseconds."),
+    Command::data("ttl", 2, |cx, args| ttl(cx, args, TimeUnit::Seconds)).flags(flags!(READONLY | FAST)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output").docs("1.0.0", "key", "Returns the seconds that a key has left."),
+    Command::data("pttl", 2, |cx, args| ttl(cx, args, TimeUnit::Milliseconds)).flags(flags!(READONLY | FAST)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output").docs("2.6.0", "key", "Returns the milliseconds that a key has left."),
+    Command::data("expiretime", 2, |cx, args| ttl(cx, args, TimeUnit::UnixSeconds)).flags(flags!(READONLY | FAST)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("7.0.0", "key", "Returns a key's deadline in Unix seconds."),
+    Command::data("pexpiretime", 2, |cx, args| ttl(cx, args, TimeUnit::UnixMilliseconds)).flags(flags!(READONLY | FAST)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("7.0.0", "key", "Returns a key's deadline in Unix milliseconds."),
+    Command::data("persist", 2, persist).flags(flags!(WRITE | FAST)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(1, access!(RW | UPDATE))]).docs("2.2.0", "key", "Removes a key's deadline."),
+];
+
+pub(super) const PERSIST: Event = Event::new(Class::Generic, "persist");
+
+/// How a client gives a deadline, or is told of one.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum TimeUnit {
+    Seconds,
+    Milliseconds,
+    UnixSeconds,
+    UnixMilliseconds,
+}
+
+impl TimeUnit {
+    /// The milliseconds in one unit, and the time that it counts from.
+    #[inline]
+    fn scale_and_origin(self, now_ms: i64) -> (i64, i64) {
+        match self {
+            Self::Seconds => (1000, now_ms),
+            Self::Milliseconds => (1, now_ms),
+            Self::UnixSeconds => (1000, 0),
+            Self::UnixMilliseconds => (1, 0),
+        }
+    }
+
+    /// `None` if it does not fit in 64 bits.
+    #[inline]
+    pub(super) fn deadline_ms(self, time: i64, now_ms: i64) -> Option<i64> {
+        let (scale, origin_ms) = self.scale_and_origin(now_ms);
+        time.checked_mul(scale)?.checked_add(origin_ms)
+    }
+
+    pub(super) fn invalid(cx: &Context) -> CommandError {
+        err!("invalid expire time in '{}' command", cx.command.name)
+    }
+}
+
+/// Gives an existing key a deadline, or deletes it if that has passed.
+pub(super) fn expire_at(cx: &mut Context, key: &Arg, deadline_ms: i64) {
+    if cx.is_already_due(deadline_ms) {
+        cx.db.remove(key.key(), Event::DEL);
+        cx.effects.propagate(&[
+            if cx.config.lazyfree_lazy_expire { &b"UNLINK"[..] } else { b"DEL" },
+            key,
+        ]);
+    } else {
+        cx.db.set_deadline(key.key(), Some(deadline_ms), Event::EXPIRE);
+        cx.effects.propagate(&[
+            b"PEXPIREAT",
+            key.bytes,
+            itoa::Buffer::new().format(deadline_ms).as_bytes(),
+        ]);
+    }
+}
+
+fn expire(cx: &mut Context, args: &[Arg], unit: TimeUnit) -> Outcome {
+    let mut given = [false; 4];
+    for word in &args[3..] {
+        let option = word.one_of(&[("nx", 0), ("xx", 1), ("gt", 2), ("lt", 3)]);
+        given[option.ok_or_else(|| err!("Unsupported option {word}"))?] = true;
+    }
+    let [nx, xx, gt, lt] = given;
+    if nx && (xx || gt || lt) {
+        return Err(err!("NX and XX, GT or LT options at the same time are not compatible"));
+    } else if gt && lt {
+        return Err(err!("GT and LT options at the same time are not compatible"));
+    }
+    let new =
+        unit.deadline_ms(args[2].integer()?, cx.now_ms()).ok_or_else(|| TimeUnit::invalid(cx))?;
+    // No deadline counts as later than any.
+    let goes_ahead = cx.db.peek(args[1].key()).is_some_and(|entry| match entry.deadline_ms() {
+        None => !xx && !gt,
+        Some(old) => !nx && (!gt || new > old) && (!lt || new < old),
+    });
+    if goes_ahead {
+        expire_at(cx, &args[1], new);
+    }
+    cx.reply.integer(goes_ahead.into());
+    Ok(())
+}
+
+fn ttl(cx: &mut Context, args: &[Arg], unit: TimeUnit) -> Outcome {
+    let (scale, origin_ms) = unit.scale_and_origin(cx.now_ms());
+    let rounded = |deadline_ms: i64| {
+        deadline_ms.saturating_sub(origin_ms).max(0).saturating_add(scale / 2) / scale
+    };
+    cx.reply.integer(
+        cx.db.inspect(args[1].key()).map_or(-2, |entry| entry.deadline_ms().map_or(-1, rounded)),
+    );
+    Ok(())
+}
+
+fn persist(cx: &mut Context, args: &[Arg]) -> Outcome {
+    let has_deadline = cx.db.peek(args[1].key()).is_some_and(|entry| entry.deadline_ms().is_some());
+    cx.reply.integer((has_deadline && cx.db.set_deadline(args[1].key(), None, PERSIST)).into());
+    Ok(())
+}

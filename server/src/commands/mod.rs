@@ -1,0 +1,36 @@
+//! The commands, a file a family. Each file starts with its rows of the command table.
+
+mod configuration;
+mod connection;
+mod databases;
+mod deadlines;
+mod help;
+mod keys;
+mod scan;
+mod strings;
+
+pub(crate) use help::help;
+
+use crate::command::Command;
+
+/// Every family's rows, under the group that `COMMAND DOCS` puts them in.
+pub(crate) const FAMILIES: &[(&str, &[Command])] = &[
+    ("string", strings::COMMANDS),
+    ("generic", keys::COMMANDS),
+    ("generic", deadlines::COMMANDS),
+    ("generic", scan::COMMANDS),
+    ("connection", connection::COMMANDS),
+    ("server", databases::COMMANDS),
+    ("server", configuration::COMMANDS),
+];
+
+/// What nearly every family needs.
+mod prelude {
+    pub(super) use db::{Class, Deadline, Event};
+
+    pub(super) use crate::command::{
+        Arg, Call, Command, CommandError, Context, KeySpec, Outcome, Replies, access, categories,
+        err, flags,
+    };
+    pub(super) use crate::server::Server;
+}

@@ -1,0 +1,135 @@
+//! `KEYS`, `SCAN`, and what the scans of collections share with it.
+
+use object::glob;
+use resp::Reply;
+
+use super::prelude::*;
+
+#[rustfmt::skip]
+pub(super) const COMMANDS: &[Command] = &[
+    Command::data("keys", 2, keys).flags(flags!(READONLY)).acl(categories!(KEYSPACE | DANGEROUS)).tips("request_policy:all_shards nondeterministic_output_order").docs("1.0.0", "pattern", "Returns all keys that match a pattern. It walks the whole database."),
+    Command::data("scan", -2, scan).flags(flags!(READONLY | TOUCHES_ARBITRARY_KEYS)).acl(categories!(KEYSPACE)).tips("nondeterministic_output request_policy:special response_policy:special").docs("2.8.0", "cursor:int [MATCH pattern] [COUNT count:int] [TYPE type]", "Returns some keys, and a cursor for the next ones."),
+];
+
+/// A scan gives up after this many steps for each element asked for, in case the table is sparse.
+const STEPS_AN_ELEMENT: usize = 10;
+
+/// The options of one call of the `SCAN` family.
+pub(super) struct Scan<'a> {
+    count: usize,
+    pattern: Option<&'a [u8]>,
+    type_name: Option<&'a Arg<'a>>,
+}
+
+/// The reply that a scan is putting together.
+pub(super) struct Page<'a> {
+    reply: &'a mut Reply,
+    pattern: Option<&'a [u8]>,
+    visited: usize,
+    elements: usize,
+}
+
+impl Page<'_> {
+    /// Adds `name` if it matches. The caller then adds what goes with it through [`value`](Self::value).
+    pub(super) fn offer(&mut self, name: &[u8]) -> bool {
+        self.visited += 1;
+        let matches = self.pattern.is_none_or(|pattern| glob::matches(pattern, name, false));
+        if matches {
+            self.value(name);
+        }
+        matches
+    }
+
+    pub(super) fn value(&mut self, value: &[u8]) {
+        self.elements += 1;
+        self.reply.bulk(value);
+    }
+}
+
+impl<'a> Scan<'a> {
+    /// Reads a cursor as C's `strtoul` does, which is what Redis uses.
+    pub(super) fn cursor(arg: &Arg) -> Outcome<u64> {
+        let number = |digits: &[u8]| str::from_utf8(digits).ok()?.parse::<u64>().ok();
+        let cursor = match arg.bytes {
+            [] => Some(0),
+            [b'-', digits @ ..] if digits.first() != Some(&b'+') => {
+                number(digits).map(u64::wrapping_neg)
+            }
+            digits => number(digits),
+        };
+        cursor.ok_or_else(|| err!("invalid cursor"))
+    }
+
+    /// `words` follow the cursor. Only a scan of keys `takes_type`.
+    pub(super) fn parse(words: &'a [Arg<'a>], takes_type: bool) -> Outcome<Self> {
+        let mut scan = Self { count: 10, pattern: None, type_name: None };
+        for option in words.chunks(2) {
+            match option {
+                [name, count] if name.is("count") => {
+                    scan.count = count
+                        .integer()?
+                        .try_into()
+                        .ok()
+                        .filter(|&count| count > 0)
+                        .ok_or(CommandError::SYNTAX)?;
+                }
+                [name, pattern] if name.is("match") => {
+                    scan.pattern = Some(pattern.bytes).filter(|&bytes| bytes != b"*")
+                }
+                [name, type_name] if name.is("type") && takes_type => {
+                    scan.type_name = Some(type_name)
+                }
+                _ => return Err(CommandError::SYNTAX),
+            }
+        }
+        Ok(scan)
+    }
+
+    /// Calls `step` with one cursor after another until enough has been visited, and replies.
+    pub(super) fn reply(
+        &self,
+        reply: &mut Reply,
+        mut cursor: u64,
+        mut step: impl FnMut(u64, &mut Page) -> u64,
+    ) {
+        let mark = reply.mark();
+        let mut page = Page { reply, pattern: self.pattern, visited: 0, elements: 0 };
+        for _ in 0..self.count.saturating_mul(STEPS_AN_ELEMENT) {
+            cursor = step(cursor, &mut page);
+            if cursor == 0 || page.visited >= self.count {
+                break;
+            }
+        }
+        let elements = page.elements;
+        reply.insert_at(mark, |reply| {
+            reply.array(2);
+            reply.bulk(itoa::Buffer::new().format(cursor));
+            reply.array(elements);
+        });
+    }
+
+    /// The reply for a key that does not exist.
+    pub(super) fn reply_empty(reply: &mut Reply) {
+        reply.raw(b"*2\r\n$1\r\n0\r\n*0\r\n");
+    }
+}
+
+fn scan(cx: &mut Context, args: &[Arg]) -> Outcome {
+    let (cursor, scan) = (Scan::cursor(&args[1])?, Scan::parse(&args[2..], true)?);
+    scan.reply(cx.reply, cursor, |cursor, page| {
+        cx.db.scan(cursor, |entry| match scan.type_name {
+            Some(wanted) if !wanted.is(entry.value().kind().name()) => page.visited += 1,
+            _ => _ = page.offer(entry.key()),
+        })
+    });
+    Ok(())
+}
+
+fn keys(cx: &mut Context, args: &[Arg]) -> Outcome {
+    let (pattern, mark) = (args[1].bytes, cx.reply.mark());
+    let matching =
+        cx.db.iter().filter(|entry| pattern == b"*" || glob::matches(pattern, entry.key(), false));
+    let count = matching.inspect(|entry| cx.reply.bulk(entry.key())).count();
+    cx.reply.insert_at(mark, |reply| reply.array(count));
+    Ok(())
+}

@@ -1,0 +1,329 @@
+//! Commands on strings and counters.
+
+use object::StrRef;
+use object::number::LongDouble;
+
+use super::deadlines::{TimeUnit, expire_at};
+use super::prelude::*;
+use crate::command::Access;
+
+#[rustfmt::skip]
+pub(super) const COMMANDS: &[Command] = &[
+    Command::data("get", 2, get).flags(flags!(READONLY | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("1.0.0", "key", "Returns the string at a key."),
+    Command::data("set", -3, set).flags(flags!(WRITE | DENYOOM)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE | VARIABLE_FLAGS))]).docs("1.0.0", "key value [NX|XX] [GET] [EX seconds:int|PX milliseconds:int|EXAT unix-time-seconds:time|PXAT unix-time-milliseconds:time|KEEPTTL]", "Stores a string, replacing any value and, unless told otherwise, any deadline.").find_keys(keys_of_set),
+    Command::data("setnx", 3, setnx).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(OW | INSERT))]).docs("1.0.0", "key value", "Stores a string if the key does not exist."),
+    Command::data("setex", 4, |cx, args| set_with_ttl(cx, args, TimeUnit::Seconds)).flags(flags!(WRITE | DENYOOM)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(OW | UPDATE))]).docs("2.0.0", "key seconds:int value", "Stores a string that lives for some seconds."),
+    Command::data("psetex", 4, |cx, args| set_with_ttl(cx, args, TimeUnit::Milliseconds)).flags(flags!(WRITE | DENYOOM)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(OW | UPDATE))]).docs("2.6.0", "key milliseconds:int value", "Stores a string that lives for some milliseconds."),
+    Command::data("getset", 3, getset).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))]).docs("1.0.0", "key value", "Stores a string and returns the one before."),
+    Command::data("getdel", 2, getdel).flags(flags!(WRITE | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE))]).docs("6.2.0", "key", "Returns a string and deletes its key."),
+    Command::data("getex", -2, getex).flags(flags!(WRITE | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))]).docs("6.2.0", "key [EX seconds:int|PX milliseconds:int|EXAT unix-time-seconds:time|PXAT unix-time-milliseconds:time|PERSIST]", "Returns a string and changes its deadline."),
+    Command::data("mget", -2, mget).flags(flags!(READONLY | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RO | ACCESS)).range(-1, 1)]).tips("request_policy:multi_shard").docs("1.0.0", "key...", "Returns the strings at several keys."),
+    Command::data("mset", -3, mset).flags(flags!(WRITE | DENYOOM)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(OW | UPDATE)).range(-1, 2)]).tips("request_policy:multi_shard response_policy:all_succeeded").docs("1.0.1", "<key value>...", "Stores several strings at once."),
+    Command::data("msetnx", -3, msetnx).flags(flags!(WRITE | DENYOOM)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(OW | INSERT)).range(-1, 2)]).docs("1.0.1", "<key value>...", "Stores several strings if none of the keys exists."),
+    Command::data("strlen", 2, strlen).flags(flags!(READONLY | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RO))]).docs("2.2.0", "key", "Returns the length of a string in bytes."),
+    Command::data("append", 3, append).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RW | INSERT))]).docs("2.0.0", "key value", "Adds bytes to the end of a string."),
+    Command::data("getrange", 4, getrange).flags(flags!(READONLY)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("2.4.0", "key start:int end:int", "Returns part of a string."),
+    Command::data("substr", 4, getrange).flags(flags!(READONLY)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("1.0.0", "key start:int end:int", "The old name of GETRANGE."),
+    Command::data("setrange", 4, setrange).flags(flags!(WRITE | DENYOOM)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RW | UPDATE))]).docs("2.2.0", "key offset:int value", "Overwrites part of a string, padding it with zero bytes if it is too short."),
+    Command::data("incr", 2, |cx, args| add(cx, &args[1], 1)).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))]).docs("1.0.0", "key", "Adds one to an integer."),
+    Command::data("decr", 2, |cx, args| add(cx, &args[1], -1)).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))]).docs("1.0.0", "key", "Subtracts one from an integer."),
+    Command::data("incrby", 3, |cx, args| add(cx, &args[1], args[2].integer()?)).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))]).docs("1.0.0", "key increment:int", "Adds to an integer."),
+    Command::data("decrby", 3, decrby).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))]).docs("1.0.0", "key decrement:int", "Subtracts from an integer."),
+    Command::data("incrbyfloat", 3, incrbyfloat).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))]).docs("2.6.0", "key increment:float", "Adds to a decimal number."),
+];
+
+const SET: Event = Event::new(Class::String, "set");
+
+fn get(cx: &mut Context, args: &[Arg]) -> Outcome {
+    cx.reply.string(cx.db.read_string(args[1].key())?);
+    Ok(())
+}
+
+/// What an option of `SET` or `GETEX` says about the deadline.
+#[derive(Clone, Copy, PartialEq)]
+enum Lifetime {
+    Given(TimeUnit),
+    KeepTtl,
+    Persist,
+}
+
+const LIFETIMES: &[(&str, Lifetime)] = &[
+    ("ex", Lifetime::Given(TimeUnit::Seconds)),
+    ("px", Lifetime::Given(TimeUnit::Milliseconds)),
+    ("exat", Lifetime::Given(TimeUnit::UnixSeconds)),
+    ("pxat", Lifetime::Given(TimeUnit::UnixMilliseconds)),
+    ("keepttl", Lifetime::KeepTtl),
+    ("persist", Lifetime::Persist),
+];
+
+/// The options of `SET` and `GETEX`. One may be repeated, but not contradicted.
+#[derive(Default)]
+struct Options<'a> {
+    /// `XX` is `Some(true)`, and `NX` is `Some(false)`.
+    must_exist: Option<bool>,
+    get: bool,
+    lifetime: Option<Lifetime>,
+    time: Option<(TimeUnit, &'a Arg<'a>)>,
+}
+
+impl<'a> Options<'a> {
+    fn parse(words: &'a [Arg<'a>]) -> Outcome<Self> {
+        let (mut options, mut words) = (Self::default(), words.iter());
+        while let Some(word) = words.next() {
+            let is_consistent = if let Some(lifetime) = word.one_of(LIFETIMES) {
+                if let Lifetime::Given(unit) = lifetime {
+                    options.time = Some((unit, words.next().ok_or(CommandError::SYNTAX)?));
+                }
+                *options.lifetime.get_or_insert(lifetime) == lifetime
+            } else if let Some(must_exist) = word.one_of(&[("nx", false), ("xx", true)]) {
+                *options.must_exist.get_or_insert(must_exist) == must_exist
+            } else {
+                options.get = true;
+                word.is("get")
+            };
+            if !is_consistent {
+                return Err(CommandError::SYNTAX);
+            }
+        }
+        Ok(options)
+    }
+}
+
+/// The deadline that `time` stands for, which has to be positive.
+#[inline]
+fn positive_deadline(cx: &Context, unit: TimeUnit, time: &Arg) -> Outcome<i64> {
+    let time = time.integer()?;
+    unit.deadline_ms(time, cx.now_ms()).filter(|_| time > 0).ok_or_else(|| TimeUnit::invalid(cx))
+}
+
+fn set(cx: &mut Context, args: &[Arg]) -> Outcome {
+    let (key, value, options) = (&args[1], &args[2], Options::parse(&args[3..])?);
+    let deadline = match (options.time, options.lifetime) {
+        (Some((unit, time)), _) => Deadline::At(positive_deadline(cx, unit, time)?),
+        (_, Some(Lifetime::Persist)) => return Err(CommandError::SYNTAX),
+        (_, Some(_)) => Deadline::Keep,
+        (_, None) => Deadline::Clear,
+    };
+    let goes_ahead =
+        options.must_exist.is_none_or(|wanted| cx.db.peek(key.key()).is_some() == wanted);
+    match (options.get, goes_ahead) {
+        (true, _) => get(cx, args)?,
+        (false, true) => cx.reply.ok(),
+        (false, false) => cx.reply.null(),
+    }
+    if goes_ahead {
+        store(cx, key, value, deadline);
+        if options.get && options.time.is_none() && cx.effects.are_wanted() {
+            let others = args[3..].iter().filter(|word| !word.is("get"));
+            cx.effects.propagate(&args[..3].iter().chain(others).collect::<Vec<_>>());
+        }
+    }
+    Ok(())
+}
+
+/// A deadline is passed on as a time and not a duration, or each replay would move it.
+#[inline]
+fn store(cx: &mut Context, key: &Arg, value: &Arg, deadline: Deadline) {
+    cx.db.put_string(key.key(), value.string(), deadline, SET);
+    if let Deadline::At(deadline_ms) = deadline {
+        cx.db.announce(key.key(), Event::EXPIRE.quiet());
+        if cx.effects.are_wanted() {
+            cx.effects.propagate(&[
+                b"SET",
+                key.bytes,
+                value,
+                b"PXAT",
+                itoa::Buffer::new().format(deadline_ms).as_bytes(),
+            ]);
+        }
+    }
+}
+
+fn keys_of_set(args: &[Arg]) -> Vec<(usize, Access)> {
+    let reads = args.iter().skip(3).any(|word| word.is("get"));
+    vec![(1, if reads { access!(RW | ACCESS | UPDATE) } else { access!(OW | UPDATE) })]
+}
+
+fn setnx(cx: &mut Context, args: &[Arg]) -> Outcome {
+    store_pairs_if_absent(cx, &args[1..]);
+    Ok(())
+}
+
+fn set_with_ttl(cx: &mut Context, args: &[Arg], unit: TimeUnit) -> Outcome {
+    let deadline_ms = positive_deadline(cx, unit, &args[2])?;
+    store(cx, &args[1], &args[3], Deadline::At(deadline_ms));
+    cx.reply.ok();
+    Ok(())
+}
+
+fn getset(cx: &mut Context, args: &[Arg]) -> Outcome {
+    get(cx, args)?;
+    store(cx, &args[1], &args[2], Deadline::Clear);
+    cx.effects.propagate(&[b"SET", args[1].bytes, &args[2]]);
+    Ok(())
+}
+
+fn getdel(cx: &mut Context, args: &[Arg]) -> Outcome {
+    get(cx, args)?;
+    if cx.db.remove(args[1].key(), Event::DEL) {
+        cx.effects.propagate(&[b"DEL", args[1].bytes]);
+    }
+    Ok(())
+}
+
+fn getex(cx: &mut Context, args: &[Arg]) -> Outcome {
+    let (key, options) = (&args[1], Options::parse(&args[2..])?);
+    if options.get || options.must_exist.is_some() || options.lifetime == Some(Lifetime::KeepTtl) {
+        return Err(CommandError::SYNTAX);
+    }
+    get(cx, args)?;
+    let Some(has_deadline) = cx.db.peek(key.key()).map(|entry| entry.deadline_ms().is_some())
+    else {
+        return Ok(());
+    };
+    if let Some((unit, time)) = options.time {
+        let deadline_ms = positive_deadline(cx, unit, time)?;
+        expire_at(cx, key, deadline_ms);
+    } else if options.lifetime.is_some() && has_deadline {
+        cx.db.set_deadline(key.key(), None, super::deadlines::PERSIST);
+        cx.effects.propagate(&[b"PERSIST", key.bytes]);
+    }
+    Ok(())
+}
+
+fn mget(cx: &mut Context, args: &[Arg]) -> Outcome {
+    cx.reply.array(args.len() - 1);
+    args[1..].iter().for_each(|key| cx.reply.string(cx.db.read_string(key.key()).unwrap_or(None)));
+    Ok(())
+}
+
+fn pairs<'a>(cx: &Context, args: &'a [Arg<'a>]) -> Outcome<&'a [Arg<'a>]> {
+    (args.len() % 2 == 1)
+        .then_some(&args[1..])
+        .ok_or_else(|| CommandError::wrong_arity(cx.command.name))
+}
+
+fn mset(cx: &mut Context, args: &[Arg]) -> Outcome {
+    pairs(cx, args)?.chunks(2).for_each(|pair| store(cx, &pair[0], &pair[1], Deadline::Clear));
+    cx.reply.ok();
+    Ok(())
+}
+
+fn msetnx(cx: &mut Context, args: &[Arg]) -> Outcome {
+    store_pairs_if_absent(cx, pairs(cx, args)?);
+    Ok(())
+}
+
+fn store_pairs_if_absent(cx: &mut Context, pairs: &[Arg]) {
+    let all_absent = pairs.chunks(2).all(|pair| cx.db.peek(pair[0].key()).is_none());
+    if all_absent {
+        pairs.chunks(2).for_each(|pair| store(cx, &pair[0], &pair[1], Deadline::Clear));
+    }
+    cx.reply.integer(all_absent.into());
+}
+
+fn strlen(cx: &mut Context, args: &[Arg]) -> Outcome {
+    cx.reply.count(cx.db.read_string(args[1].key())?.map_or(0, StrRef::len));
+    Ok(())
+}
+
+/// The length of a string that has `added` bytes at `offset`, unless that is too long.
+fn checked_end(cx: &Context, offset: usize, added: usize) -> Outcome<usize> {
+    let end = offset
+        .checked_add(added)
+        .filter(|&end| end <= cx.config.proto_max_bulk_len || cx.is_replay());
+    end.ok_or_else(|| err!("string exceeds maximum allowed size (proto-max-bulk-len)"))
+}
+
+fn append(cx: &mut Context, args: &[Arg]) -> Outcome {
+    const APPEND: Event = Event::new(Class::String, "append");
+    let (key, tail) = (args[1].key(), &args[2]);
+    let Some(old_len) = cx.db.peek_string(key)?.map(StrRef::len) else {
+        cx.db.put_string(key, tail.string(), Deadline::Clear, APPEND);
+        cx.reply.count(tail.len());
+        return Ok(());
+    };
+    cx.reply.count(checked_end(cx, old_len, tail.len())?);
+    let mut string = cx.db.edit_string(key)?;
+    string.bytes().extend_from_slice(tail);
+    string.changed(APPEND, 1);
+    Ok(())
+}
+
+fn getrange(cx: &mut Context, args: &[Arg]) -> Outcome {
+    let (start, end) = (args[2].integer()?, args[3].integer()?);
+    let text = cx.db.read_string(args[1].key())?.unwrap_or(StrRef::Fixed(b"")).text();
+    // Unlike the end of a list's range, an end before the start of the string means its first byte.
+    let position =
+        |index: i64| if index < 0 { (text.len() as i64 + index).max(0) } else { index } as usize;
+    let is_backwards = end < start && start < 0;
+    let part =
+        text.get(position(start)..(position(end) + 1).min(text.len())).filter(|_| !is_backwards);
+    cx.reply.bulk(part.unwrap_or_default());
+    Ok(())
+}
+
+fn setrange(cx: &mut Context, args: &[Arg]) -> Outcome {
+    let (key, patch) = (args[1].key(), &args[3]);
+    let offset = usize::try_from(args[2].integer()?).map_err(|_| err!("offset is out of range"))?;
+    let mut len = cx.db.peek_string(key)?.map_or(0, StrRef::len);
+    if !patch.is_empty() {
+        let end = checked_end(cx, offset, patch.len())?;
+        len = len.max(end);
+        let mut string = cx.db.edit_string(key)?;
+        string.bytes().resize(len, 0);
+        string.bytes()[offset..end].copy_from_slice(patch);
+        string.changed(Event::new(Class::String, "setrange"), 1);
+    }
+    cx.reply.count(len);
+    Ok(())
+}
+
+#[inline]
+fn add(cx: &mut Context, key: &Arg, increment: i64) -> Outcome {
+    let old = cx
+        .db
+        .peek_string(key.key())?
+        .map_or(Some(0), StrRef::to_int)
+        .ok_or(CommandError::NOT_AN_INTEGER)?;
+    let new = old.checked_add(increment).ok_or(CommandError::OVERFLOW)?;
+    cx.db.put_string(
+        key.key(),
+        StrRef::Int(new),
+        Deadline::Keep,
+        Event::new(Class::String, "incrby"),
+    );
+    cx.reply.integer(new);
+    Ok(())
+}
+
+fn decrby(cx: &mut Context, args: &[Arg]) -> Outcome {
+    add(
+        cx,
+        &args[1],
+        args[2].integer()?.checked_neg().ok_or_else(|| err!("decrement would overflow"))?,
+    )
+}
+
+fn incrbyfloat(cx: &mut Context, args: &[Arg]) -> Outcome {
+    let key = &args[1];
+    let old = cx.db.peek_string(key.key())?.unwrap_or(StrRef::Int(0)).text();
+    let terms = LongDouble::parse(&old)
+        .zip(LongDouble::parse(&args[2]))
+        .ok_or(CommandError::NOT_A_FLOAT)?;
+    let sum = Some(terms.0 + terms.1).filter(|sum| sum.is_finite());
+    let text = sum
+        .ok_or_else(|| err!("increment would produce NaN or Infinity"))?
+        .to_string()
+        .into_bytes();
+    cx.db.put_string(
+        key.key(),
+        StrRef::Fixed(&text),
+        Deadline::Keep,
+        Event::new(Class::String, "incrbyfloat"),
+    );
+    // Another machine might round the sum differently.
+    cx.effects.propagate(&[b"SET", key.bytes, &text, b"KEEPTTL"]);
+    cx.reply.bulk(text);
+    Ok(())
+}

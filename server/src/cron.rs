@@ -1,0 +1,135 @@
+//! Work that no request asks for: what is due each turn, and the chores at `hz`.
+
+use std::mem;
+use std::time::Duration;
+
+use db::Expired;
+
+use crate::clients::{ClientClass, ClientId};
+use crate::memory;
+use crate::server::Server;
+use crate::serving::Source;
+
+/// No background step holds up a request for much longer than this.
+const SLICE_NS: u64 = 500_000;
+/// What an idle client's reply buffer shrinks to.
+const IDLE_REPLY_BUFFER: usize = 1024;
+
+#[derive(Debug, Default)]
+pub(crate) struct Cron {
+    is_due: bool,
+    /// The uptime, in seconds, at which the slow chores last ran.
+    last_second: i64,
+    /// The number of the client that is looked at next.
+    next_client: u64,
+    /// Rehashing or compacting is unfinished.
+    has_tidying: bool,
+    /// `DEBUG SET-ACTIVE-EXPIRE 0`.
+    pub(crate) active_expiry_is_off: bool,
+    /// `DEBUG PAUSE-CRON 1`.
+    pub(crate) is_paused: bool,
+}
+
+impl Cron {
+    pub(crate) fn notice_timer(&mut self) {
+        self.is_due = true;
+    }
+}
+
+impl Server {
+    pub(crate) fn schedule_cron(&mut self) {
+        let period = Duration::from_secs(1) / self.config.hz.clamp(1, 500);
+        self.reactor.set_timer(Source::Cron.token(), period, Some(period));
+    }
+
+    fn expires_keys(&self) -> bool {
+        !self.cron.active_expiry_is_off && self.keyspace.expired() == Expired::Delete
+    }
+
+    /// How long until a turn has background work, if the cron does not come first.
+    #[inline]
+    pub(crate) fn until_background_work_ms(&self) -> Option<i64> {
+        if self.cron.has_tidying {
+            return Some(1);
+        }
+        let until_expiry = self.keyspace.next_expiry_ms().saturating_sub(self.clock.unix_ms());
+        (until_expiry < 1000 && self.expires_keys()).then_some(until_expiry)
+    }
+
+    /// Runs each turn, after the clients have been served.
+    #[inline]
+    pub(crate) fn do_what_is_due(&mut self) {
+        self.obey_signals();
+        self.end_overdue_waits();
+        if self.keyspace.next_expiry_ms() <= self.clock.unix_ms() && self.expires_keys() {
+            self.for_a_slice(Self::expire_some);
+        }
+        if mem::take(&mut self.cron.is_due) && !self.cron.is_paused {
+            self.run_cron();
+        }
+        if self.cron.has_tidying {
+            self.cron.has_tidying = self.for_a_slice(Self::tidy_some);
+        }
+    }
+
+    /// Repeats `step` while it has more to do and the slice lasts. Returns whether it has more.
+    pub(crate) fn for_a_slice(&mut self, mut step: impl FnMut(&mut Self) -> bool) -> bool {
+        let end_ns = self.clock.tick() + SLICE_NS;
+        while step(self) {
+            if self.clock.tick() >= end_ns {
+                return true;
+            }
+        }
+        false
+    }
+
+    fn expire_some(&mut self) -> bool {
+        self.begin_unit();
+        let more = self.keyspace.expire_due();
+        self.drain_changes(None, 0);
+        self.end_unit(false);
+        more
+    }
+
+    fn tidy_some(&mut self) -> bool {
+        (self.config.activerehashing && self.keyspace.rehash()) || self.keyspace.compact_deadlines()
+    }
+
+    fn run_cron(&mut self) {
+        self.cron.has_tidying = true;
+        self.check_on_clients();
+        let second = self.clock.uptime_ms() / 1000;
+        if mem::replace(&mut self.cron.last_second, second) != second {
+            self.listeners.notice_backlog();
+            memory::release_unused(false);
+        }
+    }
+
+    /// Looks at enough clients that each has its turn about once a second.
+    fn check_on_clients(&mut self) {
+        let count = (self.clients.len() / self.config.hz.max(1) as usize).max(50);
+        let turn: Vec<_> =
+            self.clients.iter_from(self.cron.next_client).take(count).map(|(id, _)| id).collect();
+        self.cron.next_client =
+            turn.get(count - 1).map_or(0, |&last| self.clients[last].number + 1);
+        turn.into_iter().for_each(|id| self.check_on_client(id));
+    }
+
+    fn check_on_client(&mut self, id: ClientId) {
+        let client = &mut self.clients[id];
+        let idle_ms = (self.clock.uptime_ms() - client.last_active_ms) as u64;
+        let can_time_out = self.config.timeout > 0
+            && client.class() == ClientClass::Normal
+            && client.blocked.is_none();
+        if can_time_out && idle_ms / 1000 > self.config.timeout {
+            self.log.verbose("Closing idle client");
+            return self.clients.close(id);
+        }
+        let Some(output) = client.link.as_mut().map(|link| link.output_mut()) else { return };
+        if output.is_empty() {
+            output.shrink_to(if idle_ms > 2000 { IDLE_REPLY_BUFFER } else { 256 * 1024 });
+        }
+        let waiting = output.len();
+        self.clients.enforce_output_limit(id, waiting);
+    }
+}

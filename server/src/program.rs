@@ -1,0 +1,119 @@
+//! The `redis-server` program: its command line, and its life from start to exit.
+
+use std::path::PathBuf;
+use std::process::{self, ExitCode};
+use std::{env, fs, io};
+
+use anyhow::ensure;
+use networking::Address;
+
+use crate::config::{CommandLine, Config, ConfigError, USAGE};
+use crate::log::Log;
+use crate::server::Server;
+use crate::{REDIS_VERSION, VERSION, system};
+
+/// Does all that the `redis-server` binary does, with the arguments of this process.
+#[doc(hidden)]
+pub fn redis_server_main() -> ExitCode {
+    let command_line = CommandLine::parse(env::args_os().skip(1));
+    if command_line.wants_help {
+        println!("{USAGE}");
+        return ExitCode::SUCCESS;
+    }
+    if command_line.wants_version {
+        // Tools read the version that clients are told from the `v=` field.
+        println!(
+            "Redis server v={REDIS_VERSION} malloc=mimalloc bits={} kermes={VERSION}",
+            usize::BITS
+        );
+        return ExitCode::SUCCESS;
+    }
+    let opened = command_line.load(io::stdin()).and_then(|config| match Log::new(&config) {
+        Ok(log) => Ok((config, log)),
+        Err(error) => {
+            let file = config.logfile.unwrap_or_default();
+            Err(ConfigError::new(format!("Can't open the log file {}: {error}", file.display())))
+        }
+    });
+    let Ok((config, log)) = opened.inspect_err(|error| eprintln!("{error}")) else {
+        return ExitCode::FAILURE;
+    };
+    let Err(error) = serve(config, log.clone()) else { return ExitCode::SUCCESS };
+    match error.downcast_ref::<ConfigError>() {
+        Some(error) => eprintln!("{error}"),
+        None => log.warning(format_args!("{error:#}")),
+    }
+    ExitCode::FAILURE
+}
+
+fn serve(mut config: Config, log: Log) -> anyhow::Result<()> {
+    log.notice(format_args!(
+        "Kermes version={VERSION}, Redis version={REDIS_VERSION}, bits={}, pid={}, just started",
+        usize::BITS,
+        process::id()
+    ));
+    for directive in config.directives_without_effect() {
+        log.notice(format_args!(
+            "The directive '{directive}' is accepted, but has no effect in Kermes."
+        ));
+    }
+    fit_maxclients(&mut config, &log)?;
+    let mut server = Server::new(config, log)?;
+    server.shutdown.catch_signals()?;
+    let pid_file = PidFile::write(&server.config, &server.log);
+    server.log.notice(format_args!("Running mode=standalone, port={}.", server.config.port));
+    server.log.notice("Server initialized");
+
+    let is_unix = |address: &Address| matches!(address, Address::Unix(_));
+    let mut kinds: Vec<_> = server
+        .listeners
+        .iter()
+        .map(|listener| if is_unix(listener.address()) { "unix" } else { "tcp" })
+        .collect();
+    kinds.dedup();
+    kinds
+        .iter()
+        .for_each(|kind| server.log.notice(format_args!("Ready to accept connections {kind}")));
+    server.run();
+
+    drop((pid_file, std::mem::take(&mut server.listeners)));
+    server.log.warning("Redis is now ready to exit, bye bye...");
+    // The system frees the data far sooner than dropping every key would.
+    std::mem::forget(server);
+    Ok(())
+}
+
+fn fit_maxclients(config: &mut Config, log: &Log) -> anyhow::Result<()> {
+    let possible = system::make_room_for_clients(config.maxclients);
+    ensure!(
+        possible > 0,
+        "Your current 'ulimit -n' is not enough for the server to start. Exiting."
+    );
+    if possible < config.maxclients {
+        log.warning(format_args!("maxclients has been reduced to {possible} to fit 'ulimit -n'. Raise that to allow more."));
+        config.maxclients = possible;
+    }
+    Ok(())
+}
+
+/// The pid file, which is removed when this is dropped.
+struct PidFile(PathBuf);
+
+impl PidFile {
+    fn write(config: &Config, log: &Log) -> Option<Self> {
+        let path = config.path(config.pidfile.as_ref()?);
+        let written = fs::write(&path, format!("{}\n", process::id()));
+        written
+            .inspect_err(|error| {
+                log.warning(format_args!("Failed to write PID file {}: {error}", path.display()))
+            })
+            .ok()?;
+        Some(Self(path))
+    }
+}
+
+impl Drop for PidFile {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.0);
+    }
+}

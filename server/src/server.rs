@@ -1,0 +1,163 @@
+//! The server's parts, and how a change of settings reaches them.
+
+use ae::Reactor;
+use anyhow::Context as _;
+use db::{Changes, Keyspace, UsageMeasure};
+use dict::Seed;
+use networking::BufferPool;
+use object::Limits;
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
+
+use crate::clients::{Blocking, Clients, Subscriptions, Watches};
+use crate::clock::Clock;
+use crate::command::{CommandTable, Flags};
+use crate::commands;
+use crate::config::{Config, SetError};
+use crate::cron::Cron;
+use crate::log::Log;
+use crate::observe::Stats;
+use crate::propagation::Propagation;
+use crate::serving::{Batch, Listeners};
+use crate::shutdown::Shutdown;
+
+/// One server. One thread owns all of it, so commands are atomic without locks.
+pub(crate) struct Server {
+    pub(crate) config: Config,
+    pub(crate) log: Log,
+    pub(crate) clock: Clock,
+    pub(crate) rng: SmallRng,
+    /// Random, and new at each start.
+    pub(crate) run_id: String,
+
+    pub(crate) keyspace: Keyspace,
+    pub(crate) limits: Limits,
+    /// The buffer into which the keyspace's record is drained.
+    pub(crate) changes: Changes,
+    pub(crate) propagation: Propagation,
+    /// A dump or a log is being loaded, so most commands are refused.
+    pub(crate) is_loading: bool,
+
+    pub(crate) commands: CommandTable,
+    /// How many commands are running inside one another, as in `EXEC` or a script.
+    pub(crate) depth: usize,
+    pub(crate) stats: Stats,
+
+    pub(crate) clients: Clients,
+    pub(crate) blocking: Blocking,
+    pub(crate) watches: Watches,
+    pub(crate) subscriptions: Subscriptions,
+
+    pub(crate) reactor: Reactor,
+    pub(crate) listeners: Listeners,
+    pub(crate) buffers: BufferPool,
+    pub(crate) batch: Batch,
+    pub(crate) cron: Cron,
+    pub(crate) shutdown: Shutdown,
+}
+
+/// Forty random hexadecimal digits.
+pub(crate) fn random_id(rng: &mut SmallRng) -> String {
+    (0..20).map(|_| format!("{:02x}", rng.random::<u8>())).collect()
+}
+
+impl Server {
+    /// A server that is listening, with no data yet.
+    pub(crate) fn new(config: Config, log: Log) -> anyhow::Result<Self> {
+        // Clients can watch what `rng` gives, so the tables' secret does not come from it.
+        let (mut rng, seed) = (SmallRng::from_os_rng(), Seed::default());
+        let mut commands =
+            CommandTable::new(commands::FAMILIES, |row| !row.has(Flags::ONLY_SENTINEL));
+        for line in &config.origin.renamed_commands {
+            commands
+                .rename(&line.arguments[0], &line.arguments[1])
+                .map_err(|reason| line.error(reason))?;
+        }
+        let reactor = Reactor::new().context("cannot create the event loop")?;
+        let mut server = Self {
+            clock: Clock::new(),
+            run_id: random_id(&mut rng),
+            rng,
+            keyspace: Keyspace::new(config.databases, seed),
+            limits: Limits::default(),
+            changes: Changes::default(),
+            propagation: Propagation::default(),
+            is_loading: false,
+            stats: Stats::new(commands.all().len()),
+            commands,
+            depth: 0,
+            clients: Clients::default(),
+            blocking: Blocking::default(),
+            watches: Watches::default(),
+            subscriptions: Subscriptions::default(),
+            listeners: Listeners::open(&config, &reactor, &log)?,
+            reactor,
+            buffers: BufferPool::new(),
+            batch: Batch::default(),
+            cron: Cron::default(),
+            shutdown: Shutdown::default(),
+            config,
+            log,
+        };
+        server.limits.seed = seed;
+        server.keyspace.set_now_ms(server.clock.unix_ms());
+        server.spread_config();
+        Ok(server)
+    }
+
+    /// Changes the settings, or if one cannot be applied, leaves all as they were.
+    pub(crate) fn reconfigure(&mut self, new: Config) -> Result<(), SetError> {
+        let old = std::mem::replace(&mut self.config, new);
+        let outcome = self.apply_config(&old);
+        if outcome.is_err() {
+            let refused = std::mem::replace(&mut self.config, old);
+            if let Err(error) = self.apply_config(&refused) {
+                self.log
+                    .warning(format_args!("Failed to restore the previous configuration: {error}"));
+            }
+        }
+        self.spread_config();
+        outcome
+    }
+
+    /// Acts on the settings that differ from `old`, where that can fail.
+    fn apply_config(&mut self, old: &Config) -> Result<(), SetError> {
+        if self.config.maxclients > old.maxclients {
+            let possible = crate::system::make_room_for_clients(self.config.maxclients);
+            if possible < self.config.maxclients {
+                let reason = format!(
+                    "The operating system is not able to handle the specified number of clients, try with {possible}"
+                );
+                return Err(SetError::failed("maxclients", reason));
+            }
+        }
+        self.listeners.reopen_if_changed(old, &self.config, &self.reactor, &self.log)
+    }
+
+    /// Hands each part the settings that it keeps a copy of.
+    fn spread_config(&mut self) {
+        let (config, limits) = (&self.config, &mut self.limits);
+        limits.hash_max_listpack_entries = config.hash_max_listpack_entries;
+        limits.hash_max_listpack_value = config.hash_max_listpack_value;
+        limits.set_max_intset_entries = config.set_max_intset_entries;
+        limits.set_max_listpack_entries = config.set_max_listpack_entries;
+        limits.set_max_listpack_value = config.set_max_listpack_value;
+        limits.zset_max_listpack_entries = config.zset_max_listpack_entries;
+        limits.zset_max_listpack_value = config.zset_max_listpack_value;
+        limits.list_max_listpack_size = config.list_max_listpack_size.into();
+        limits.list_compress_depth = config.list_compress_depth;
+        limits.stream_node_max_bytes = config.stream_node_max_bytes;
+        limits.stream_node_max_entries = config.stream_node_max_entries;
+        limits.hll_sparse_max_bytes = config.hll_sparse_max_bytes;
+        self.keyspace.set_usage_measure(match config.maxmemory_policy.is_lfu() {
+            true => UsageMeasure::Frequency {
+                log_factor: config.lfu_log_factor,
+                decay_minutes: config.lfu_decay_time,
+            },
+            false => UsageMeasure::Recency,
+        });
+        self.log.set_level(config.loglevel);
+        self.clients.set_output_limits(config.client_output_buffer_limit);
+        self.schedule_cron();
+    }
+}

@@ -1,0 +1,192 @@
+//! The checks before a command runs, in Redis's order, since the first refusal is the one sent.
+
+use resp::Reply;
+
+use crate::clients::{Client, ClientFlags, ClientId};
+use crate::command::{Arg, CommandError, CommandRef, Flags, Outcome, err};
+use crate::server::Server;
+
+const NO_AUTH: CommandError = CommandError::new("NOAUTH Authentication required.");
+
+/// The flags by which a request is judged. `EXEC` is judged as all that it will run.
+#[derive(Clone, Copy)]
+struct Demands {
+    any_has: Flags,
+    any_lacks: Flags,
+}
+
+impl Demands {
+    #[inline]
+    fn of(command: CommandRef, client: &Client) -> Self {
+        let own = Self { any_has: command.flags, any_lacks: !command.flags };
+        match client.transaction.as_ref().filter(|_| command.name == "exec") {
+            Some(queued) => Self {
+                any_has: own.any_has | queued.any_has,
+                any_lacks: own.any_lacks | queued.any_lacks,
+            },
+            None => own,
+        }
+    }
+}
+
+fn acts_on_transaction(command: CommandRef) -> bool {
+    matches!(command.name, "exec" | "discard" | "multi" | "watch" | "quit" | "reset")
+}
+
+fn changes_subscriptions(command: CommandRef) -> bool {
+    command.has(Flags::PUBSUB) && command.name.ends_with("subscribe")
+}
+
+impl Server {
+    /// Whether the default user needs a password.
+    #[inline]
+    pub(crate) fn requires_password(&self) -> bool {
+        self.config.requirepass.is_some()
+    }
+
+    #[inline]
+    pub(crate) fn must_authenticate(&self, id: ClientId) -> bool {
+        !self.clients[id].has(ClientFlags::AUTHENTICATED) && self.requires_password()
+    }
+
+    /// Takes one request of a client: refuses it, queues it or runs it. `args` is not empty.
+    #[inline]
+    pub(crate) fn process(
+        &mut self,
+        id: ClientId,
+        command: Option<CommandRef>,
+        args: &[Arg<'_>],
+        reply: &mut Reply,
+    ) {
+        let client = &mut self.clients[id];
+        let (mark, skips) = (reply.mark(), client.has(ClientFlags::REPLY_SKIP));
+        client.flags.remove(ClientFlags::REPLY_SKIP);
+        client.last_command = command;
+
+        match command {
+            None => self.refuse_unknown(id, args, reply),
+            Some(command) => match self.admit(id, command, args) {
+                Ok(()) => self.queue_or_call(id, command, args, reply),
+                Err(error) => self.refuse(id, Some(command), error, reply),
+            },
+        }
+
+        let is_muted = skips || self.clients[id].has(ClientFlags::REPLY_OFF);
+        // `CLIENT REPLY ON` and `RESET` end the silence, and confirmations are messages, not replies.
+        if is_muted
+            && !command.is_some_and(|command| {
+                changes_subscriptions(command) || matches!(command.name, "client|reply" | "reset")
+            })
+        {
+            reply.truncate(mark);
+        }
+    }
+
+    #[inline]
+    fn queue_or_call(
+        &mut self,
+        id: ClientId,
+        command: CommandRef,
+        args: &[Arg<'_>],
+        reply: &mut Reply,
+    ) {
+        match self.clients[id].transaction.as_mut().filter(|_| !acts_on_transaction(command)) {
+            Some(transaction) => {
+                transaction.queue(command, args);
+                reply.simple("QUEUED");
+            }
+            None => _ = self.call(id, command, args, reply),
+        }
+    }
+
+    #[inline]
+    fn admit(&mut self, id: ClientId, command: CommandRef, args: &[Arg<'_>]) -> Outcome {
+        let client = &self.clients[id];
+        if !command.accepts_count(args.len()) {
+            return Err(CommandError::wrong_arity(command.name));
+        }
+        if command.has(Flags::PROTECTED) {
+            self.check_protected(client, command)?;
+        }
+        if self.must_authenticate(id) && !command.has(Flags::NO_AUTH) {
+            return Err(NO_AUTH);
+        }
+        if client.transaction.is_some() && command.has(Flags::NO_MULTI) {
+            return Err(err!("Command not allowed inside a transaction"));
+        }
+        let demands = Demands::of(command, client);
+        if client.has(ClientFlags::SUBSCRIBED) {
+            check_subscriber(client, command)?;
+        }
+        if self.is_loading && demands.any_lacks.contains(Flags::LOADING) {
+            return Err(CommandError::LOADING);
+        }
+        Ok(())
+    }
+
+    fn check_protected(&self, client: &Client, command: CommandRef) -> Outcome {
+        let (name, allowed) = match command.name {
+            "debug" => ("debug", self.config.enable_debug_command),
+            _ => ("module", self.config.enable_module_command),
+        };
+        if allowed.admits(client.is_local()) {
+            return Ok(());
+        }
+        Err(err!(
+            "{} command not allowed. If the enable-{name}-command option is set to \"local\", you can run it \
+             from a local connection, otherwise you need to set this option in the configuration file, and then \
+             restart the server.",
+            name.to_uppercase()
+        ))
+    }
+
+    #[cold]
+    fn refuse_unknown(&mut self, id: ClientId, args: &[Arg<'_>], reply: &mut Reply) {
+        // A web page can make a browser send HTTP here, whose body would run as inline commands.
+        if args[0].is("post") || args[0].is("host:") {
+            self.log.warning("Possible SECURITY ATTACK detected: a client sent an HTTP request. Connection aborted.");
+            return self.clients.close(id);
+        }
+        self.refuse(id, None, self.commands.unknown(args), reply);
+    }
+
+    /// A refusal inside `MULTI` dooms the transaction.
+    #[cold]
+    fn refuse(
+        &mut self,
+        id: ClientId,
+        command: Option<CommandRef>,
+        mut error: CommandError,
+        reply: &mut Reply,
+    ) {
+        let client = &mut self.clients[id];
+        if let Some(transaction) = &mut client.transaction {
+            transaction.failed = true;
+        }
+        if let Some(command) = command {
+            self.stats.commands[command.index].rejected += 1;
+            if command.name == "exec" {
+                client.transaction = None;
+                self.watches.unwatch_all(id, client);
+                let cause = error.text().strip_prefix(b"ERR ").unwrap_or(error.text());
+                error = CommandError::from_text(
+                    [b"EXECABORT Transaction discarded because of: ", cause].concat(),
+                );
+            }
+        }
+        self.reply_error(reply, &error);
+    }
+}
+
+/// In RESP2 a message looks like a reply, so a subscriber may send little.
+fn check_subscriber(client: &Client, command: CommandRef) -> Outcome {
+    let is_allowed =
+        changes_subscriptions(command) || matches!(command.name, "ping" | "quit" | "reset");
+    if is_allowed || client.protocol() == resp::Protocol::Resp3 {
+        return Ok(());
+    }
+    Err(err!(
+        "Can't execute '{}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context",
+        command.name
+    ))
+}

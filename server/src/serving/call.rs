@@ -1,0 +1,137 @@
+//! Running one command, and the duties after it.
+
+use db::Expired;
+use resp::Reply;
+
+use crate::clients::{ClientFlags, ClientId};
+use crate::command::{
+    Arg, Call, CommandError, CommandRef, Context, Effects, Flags, Handler, Outcome, Propagate,
+    Verdict,
+};
+use crate::propagation::Targets;
+use crate::server::Server;
+
+impl Server {
+    /// Runs a command that has passed its checks, for a client, a transaction, a script or the log.
+    /// An error has been written to `reply` by the time that it is returned.
+    #[inline]
+    pub(crate) fn call(
+        &mut self,
+        id: ClientId,
+        command: CommandRef,
+        args: &[Arg<'_>],
+        reply: &mut Reply,
+    ) -> Outcome {
+        let started_ns = self.clock.uptime_ns();
+        self.begin_unit();
+        let (db, mark) = (self.clients[id].db, reply.mark());
+        let (dirty, first_effect) = (self.keyspace.dirty(), self.propagation.len());
+
+        let mut call = Call { client: id, command, reply, verdict: Verdict::default() };
+        let outcome = match self.clients[id].has(ClientFlags::REPLAYS | ClientFlags::NO_TOUCH) {
+            true => self.run_handler_under_own_rules(&mut call, args),
+            false => self.run_handler(&mut call, args),
+        };
+        let Verdict { propagate, wait, overflowed } = call.verdict;
+        if let Err(error) = &outcome {
+            reply.truncate(mark);
+            self.reply_error(reply, error);
+        }
+
+        match propagate {
+            Propagate::IfDirty if self.keyspace.dirty() != dirty => {
+                self.propagation.push(Some(db), Targets::all(), args)
+            }
+            Propagate::Always(targets) => self.propagation.push(Some(db), targets, args),
+            _ => {}
+        }
+        self.drain_changes(Some(id), first_effect);
+        if let Some(wait) = wait {
+            self.block_on_keys(id, command, args, *wait);
+        } else if self.clients[id].blocked.is_none() {
+            self.stats.count_call(command, outcome.is_err());
+        }
+        if overflowed {
+            self.clients.close_for_output(id);
+        }
+        self.stats.commands[command.index].nanoseconds += self.clock.tick() - started_ns;
+
+        // `SCAN` may meet many expired keys, whose deletions need not be atomic.
+        self.end_unit(!command.has(Flags::TOUCHES_ARBITRARY_KEYS));
+        outcome
+    }
+
+    /// Starts work on the data that is atomic, and during which time stands still. Units nest.
+    #[inline]
+    pub(crate) fn begin_unit(&mut self) {
+        if self.depth == 0 {
+            self.keyspace.set_now_ms(self.clock.unix_ms());
+        }
+        self.keyspace.set_interest(self.interest());
+        self.depth += 1;
+    }
+
+    /// Ends that. After the outermost unit, its effects go out and blocked clients are served.
+    #[inline]
+    pub(crate) fn end_unit(&mut self, atomic: bool) {
+        self.depth -= 1;
+        if self.depth == 0 {
+            self.propagate_pending(atomic);
+            self.serve_ready_keys();
+        }
+    }
+
+    #[inline]
+    fn run_handler(&mut self, call: &mut Call<'_>, args: &[Arg<'_>]) -> Outcome {
+        let outcome = match call.command.handler {
+            Handler::Admin(handler) => handler(self, call, args),
+            Handler::Data(handler) => handler(&mut self.context(call), args),
+        };
+        self.keyspace.settle();
+        outcome
+    }
+
+    /// Replayed commands see keys as their author did, whatever our clock says.
+    fn run_handler_under_own_rules(&mut self, call: &mut Call<'_>, args: &[Arg<'_>]) -> Outcome {
+        let client = &self.clients[call.client];
+        let expired =
+            client.has(ClientFlags::REPLAYS).then(|| self.keyspace.set_expired(Expired::Keep));
+        let no_touch =
+            client.has(ClientFlags::NO_TOUCH) && matches!(call.command.handler, Handler::Data(_));
+        let touching =
+            (no_touch && call.command.name != "touch").then(|| self.keyspace.set_touching(false));
+        let outcome = self.run_handler(call, args);
+        expired.map(|expired| self.keyspace.set_expired(expired));
+        touching.map(|touching| self.keyspace.set_touching(touching));
+        outcome
+    }
+
+    /// The narrow view that a data handler gets. An administrative one may take it too.
+    #[inline]
+    pub(crate) fn context<'a>(&'a mut self, call: &'a mut Call<'_>) -> Context<'a> {
+        let (client, output_limit) =
+            (&self.clients[call.client], self.clients.hard_output_limit(call.client));
+        Context {
+            db: self.keyspace.select(client.db),
+            reply: call.reply,
+            effects: Effects {
+                propagation: &mut self.propagation,
+                verdict: &mut call.verdict,
+                db: client.db,
+                output_limit,
+            },
+            limits: &self.limits,
+            config: &self.config,
+            rng: &mut self.rng,
+            command: call.command,
+            caller: client.flags,
+        }
+    }
+
+    /// Every error that a client is sent goes through here, to be counted.
+    #[cold]
+    pub(crate) fn reply_error(&mut self, reply: &mut Reply, error: &CommandError) {
+        self.stats.count_error(error.text());
+        reply.error(error.text());
+    }
+}

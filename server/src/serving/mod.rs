@@ -1,0 +1,14 @@
+//! The way of a request, from the socket to the handler and back (book chapter 14).
+//!
+//! In reading order: `turn.rs`, `listeners.rs`, `requests.rs`, `admission.rs`, `call.rs`, `changes.rs`.
+
+mod admission;
+mod call;
+mod changes;
+mod listeners;
+mod requests;
+mod turn;
+
+pub(crate) use listeners::Listeners;
+pub(crate) use requests::Batch;
+pub(crate) use turn::Source;

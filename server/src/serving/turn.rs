@@ -1,0 +1,183 @@
+//! One turn of the event loop: wait, read and run, do what is due, write.
+
+use std::mem;
+use std::time::Duration;
+
+use ae::{Event, Token};
+
+use crate::clients::{ClientFlags, ClientId};
+use crate::server::Server;
+
+/// What a token of the reactor stands for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Source {
+    Client(ClientId),
+    Listener,
+    Cron,
+}
+
+impl Source {
+    const KINDS: usize = 8;
+
+    pub(crate) fn token(self) -> Token {
+        let (kind, index) = match self {
+            Self::Client(id) => (0, id.0),
+            Self::Listener => (1, 0),
+            Self::Cron => (2, 0),
+        };
+        Token(index * Self::KINDS + kind)
+    }
+
+    #[inline]
+    fn of(Token(token): Token) -> Self {
+        match (token % Self::KINDS, token / Self::KINDS) {
+            (0, index) => Self::Client(ClientId(index)),
+            (1, _) => Self::Listener,
+            _ => Self::Cron,
+        }
+    }
+}
+
+impl Server {
+    /// Serves until a shutdown.
+    pub(crate) fn run(&mut self) {
+        let mut events = Vec::new();
+        while !self.shutdown.is_done() {
+            self.poll(self.time_to_sleep(), &mut events);
+            self.serve_clients();
+            self.do_what_is_due();
+            self.finish_turn();
+        }
+    }
+
+    /// A turn from inside a slow script or a load, so that clients hear `BUSY` or `LOADING`. It
+    /// does not wait, and leaves alone all that would change the data.
+    pub(crate) fn turn_while_busy(&mut self) {
+        self.depth += 1;
+        self.poll(Some(Duration::ZERO), &mut Vec::new());
+        self.serve_clients();
+        self.obey_signals();
+        self.finish_turn();
+        self.depth -= 1;
+    }
+
+    /// How long the poll may wait, apart from the reactor's own timers.
+    fn time_to_sleep(&self) -> Option<Duration> {
+        if self.clients.queue_lens() != (0, 0) || self.listeners.has_backlog() {
+            return Some(Duration::ZERO);
+        }
+        let until_timeout =
+            self.blocking.next_deadline_ms().map(|deadline| deadline - self.clock.uptime_ms());
+        let wait_ms = until_timeout.into_iter().chain(self.until_background_work_ms()).min()?;
+        Some(Duration::from_millis(wait_ms.max(0) as u64))
+    }
+
+    fn poll(&mut self, wait_max: Option<Duration>, events: &mut Vec<Event>) {
+        if let Err(error) = self.reactor.poll(wait_max, events) {
+            self.log.warning(format_args!("Polling the sockets failed: {error}"));
+        }
+        self.clock.synchronise();
+        self.clients.set_now_ms(self.clock.uptime_ms());
+        for event in events.drain(..) {
+            let (Event::Readable(token)
+            | Event::Closing(token)
+            | Event::Writable(token)
+            | Event::Timer(token)) = event
+            else {
+                continue;
+            };
+            match Source::of(token) {
+                Source::Client(id) => self.notice(id, event),
+                Source::Listener => self.listeners.notice_backlog(),
+                Source::Cron => self.cron.notice_timer(),
+            }
+        }
+        self.accept_clients();
+    }
+
+    #[inline]
+    fn notice(&mut self, id: ClientId, event: Event) {
+        let Some(link) = self.clients.get_mut(id).and_then(|client| client.link.as_mut()) else {
+            return;
+        };
+        let was_stalled = !link.is_writable();
+        link.notice(event);
+        match event {
+            Event::Writable(_) if was_stalled => self.clients.queue_to_write(id),
+            Event::Writable(_) => {}
+            _ => self.clients.queue_to_serve(id),
+        }
+    }
+
+    /// No reply leaves before the log has what it acknowledges.
+    fn finish_turn(&mut self) {
+        self.write_replies();
+        self.free_closed_clients();
+    }
+
+    /// Writes once to each client that has replies waiting.
+    pub(crate) fn write_replies(&mut self) {
+        for _ in 0..self.clients.queue_lens().1 {
+            let Some(id) = self.clients.next_to_write() else { continue };
+            let client = &mut self.clients[id];
+            let Some(link) = &mut client.link else { continue };
+            let outcome = link.write();
+            let (is_drained, is_writable) = (link.output().is_empty(), link.is_writable());
+            if let Ok(count @ 1..) = outcome {
+                self.stats.writes += 1;
+                self.stats.output_bytes += count as u64;
+                client.last_active_ms = self.clock.uptime_ms();
+            }
+            if let Err(error) = outcome {
+                self.log.verbose(format_args!("Error writing to client: {error}"));
+                self.clients.close(id);
+            } else if is_drained && client.has(ClientFlags::CLOSE_AFTER_REPLY) {
+                self.clients.close(id);
+            } else if !is_drained && is_writable {
+                self.clients.queue_to_write(id);
+            }
+        }
+    }
+
+    #[inline]
+    pub(crate) fn free_closed_clients(&mut self) {
+        while let Some((id, passed_output_limit)) = self.clients.next_to_free() {
+            if passed_output_limit {
+                self.stats.output_limit_disconnections += 1;
+                let client = self.describe_client(id);
+                self.log.warning(format_args!(
+                    "Client {client} closed for overcoming of output buffer limits."
+                ));
+            }
+            self.free_client(id);
+        }
+    }
+
+    /// Takes a client out of every table that holds its id, and drops it.
+    pub(crate) fn free_client(&mut self, id: ClientId) {
+        self.unblock(id);
+        self.leave_modes(id);
+        if let Some(mut link) = self.clients.remove(id).and_then(|client| client.link) {
+            let _ = link.stream_mut().deregister(&self.reactor);
+            let _ = link.stream().shutdown();
+            // A client that is closed with a gigabyte waiting should not hold up the others.
+            let bytes = link.output().memory_usage();
+            if bytes > 64 << 20 {
+                self.keyspace.disposal_mut().hand_over(mem::take(link.output_mut()), 0, bytes);
+            }
+        }
+    }
+
+    /// Ends all that a client has opted into, as `RESET` and closing do.
+    pub(crate) fn leave_modes(&mut self, id: ClientId) {
+        let client = &mut self.clients[id];
+        client.transaction = None;
+        self.watches.unwatch_all(id, client);
+        self.subscriptions.unsubscribe_all(id, client);
+    }
+
+    /// The client's line in `CLIENT LIST`.
+    pub(crate) fn describe_client(&self, id: ClientId) -> String {
+        self.clients[id].describe(self.clock.uptime_ms())
+    }
+}
