@@ -15,6 +15,8 @@ bitflags::bitflags! {
         const REPLAYS = 1 << 1;
         /// It is in `EXEC` or a script, or replays.
         const NEVER_BLOCKS = 1 << 2;
+        /// Its commands come from a script.
+        const SCRIPT = 1 << 24;
         const SUBSCRIBED = 1 << 3;
         /// A key that it watches has changed.
         const WATCH_TRIPPED = 1 << 4;

@@ -4,9 +4,15 @@ mod configuration;
 mod connection;
 mod databases;
 mod deadlines;
+mod hashes;
 mod help;
+mod indexes;
 mod keys;
+mod lists;
+mod picks;
 mod scan;
+mod sets;
+mod sort;
 mod strings;
 
 pub(crate) use help::help;
@@ -16,6 +22,10 @@ use crate::command::Command;
 /// Every family's rows, under the group that `COMMAND DOCS` puts them in.
 pub(crate) const FAMILIES: &[(&str, &[Command])] = &[
     ("string", strings::COMMANDS),
+    ("list", lists::COMMANDS),
+    ("hash", hashes::COMMANDS),
+    ("set", sets::COMMANDS),
+    ("generic", sort::COMMANDS),
     ("generic", keys::COMMANDS),
     ("generic", deadlines::COMMANDS),
     ("generic", scan::COMMANDS),

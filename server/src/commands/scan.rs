@@ -1,6 +1,6 @@
 //! `KEYS`, `SCAN`, and what the scans of collections share with it.
 
-use object::glob;
+use object::{Collection, glob};
 use resp::Reply;
 
 use super::prelude::*;
@@ -15,7 +15,7 @@ pub(super) const COMMANDS: &[Command] = &[
 const STEPS_AN_ELEMENT: usize = 10;
 
 /// The options of one call of the `SCAN` family.
-pub(super) struct Scan<'a> {
+struct Scan<'a> {
     count: usize,
     pattern: Option<&'a [u8]>,
     type_name: Option<&'a Arg<'a>>,
@@ -48,7 +48,7 @@ impl Page<'_> {
 
 impl<'a> Scan<'a> {
     /// Reads a cursor as C's `strtoul` does, which is what Redis uses.
-    pub(super) fn cursor(arg: &Arg) -> Outcome<u64> {
+    fn cursor(arg: &Arg) -> Outcome<u64> {
         let number = |digits: &[u8]| str::from_utf8(digits).ok()?.parse::<u64>().ok();
         let cursor = match arg.bytes {
             [] => Some(0),
@@ -61,7 +61,7 @@ impl<'a> Scan<'a> {
     }
 
     /// `words` follow the cursor. Only a scan of keys `takes_type`.
-    pub(super) fn parse(words: &'a [Arg<'a>], takes_type: bool) -> Outcome<Self> {
+    fn parse(words: &'a [Arg<'a>], takes_type: bool) -> Outcome<Self> {
         let mut scan = Self { count: 10, pattern: None, type_name: None };
         for option in words.chunks(2) {
             match option {
@@ -86,7 +86,7 @@ impl<'a> Scan<'a> {
     }
 
     /// Calls `step` with one cursor after another until enough has been visited, and replies.
-    pub(super) fn reply(
+    fn reply(
         &self,
         reply: &mut Reply,
         mut cursor: u64,
@@ -107,11 +107,21 @@ impl<'a> Scan<'a> {
             reply.array(elements);
         });
     }
+}
 
-    /// The reply for a key that does not exist.
-    pub(super) fn reply_empty(reply: &mut Reply) {
-        reply.raw(b"*2\r\n$1\r\n0\r\n*0\r\n");
-    }
+/// `HSCAN`, `SSCAN` or `ZSCAN`. As in Redis, a missing key hides bad options.
+pub(super) fn scan_collection<T: Collection>(
+    cx: &mut Context,
+    args: &[Arg],
+    step: impl Fn(&T, u64, &mut Page) -> u64,
+) -> Outcome {
+    let cursor = Scan::cursor(&args[2])?;
+    let collection = cx.db.read::<T>(args[1].key())?;
+    let options = if collection.is_some() { &args[3..] } else { &[] };
+    Scan::parse(options, false)?.reply(cx.reply, cursor, |cursor, page| {
+        collection.map_or(0, |collection| step(collection, cursor, page))
+    });
+    Ok(())
 }
 
 fn scan(cx: &mut Context, args: &[Arg]) -> Outcome {

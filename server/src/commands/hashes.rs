@@ -1,0 +1,205 @@
+//! The hash commands.
+
+use object::number::LongDouble;
+use object::{Hash, Item};
+use resp::Reply;
+
+use super::picks::Picks;
+use super::prelude::*;
+use super::scan::scan_collection;
+
+#[rustfmt::skip]
+pub(super) const COMMANDS: &[Command] = &[
+    Command::data("hset", -4, hset).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RW | UPDATE))]).docs("2.0.0", "key <field value>...", "Sets fields of a hash, and counts the new ones."),
+    Command::data("hmset", -4, hmset).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RW | UPDATE))]).docs("2.0.0", "key <field value>...", "Sets fields of a hash, and answers OK."),
+    Command::data("hsetnx", 4, hsetnx).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RW | INSERT))]).docs("2.0.0", "key field value", "Sets a field, only if the hash lacks it."),
+    Command::data("hincrby", 4, hincrby).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))]).docs("2.0.0", "key field increment:int", "Adds an integer to a field, which starts at 0."),
+    Command::data("hincrbyfloat", 4, hincrbyfloat).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))]).docs("2.6.0", "key field increment:double", "Adds a floating-point number to a field, which starts at 0."),
+    Command::data("hget", 3, hget).flags(flags!(READONLY | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("2.0.0", "key field", "Reads one field."),
+    Command::data("hmget", -3, hmget).flags(flags!(READONLY | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("2.0.0", "key field...", "Reads several fields."),
+    Command::data("hdel", -3, hdel).flags(flags!(WRITE | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RW | DELETE))]).docs("2.0.0", "key field...", "Removes fields from a hash."),
+    Command::data("hlen", 2, hlen).flags(flags!(READONLY | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RO))]).docs("2.0.0", "key", "Counts the fields of a hash."),
+    Command::data("hstrlen", 3, hstrlen).flags(flags!(READONLY | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RO))]).docs("3.2.0", "key field", "Measures the value of a field, in bytes."),
+    Command::data("hkeys", 2, hkeys).flags(flags!(READONLY)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output_order").docs("2.0.0", "key", "Lists the fields of a hash."),
+    Command::data("hvals", 2, hvals).flags(flags!(READONLY)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output_order").docs("2.0.0", "key", "Lists the values of a hash."),
+    Command::data("hgetall", 2, hgetall).flags(flags!(READONLY)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output_order").docs("2.0.0", "key", "Reads a whole hash."),
+    Command::data("hexists", 3, hexists).flags(flags!(READONLY | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RO))]).docs("2.0.0", "key field", "Says whether a hash has a field."),
+    Command::data("hscan", -3, hscan).flags(flags!(READONLY)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output").docs("2.8.0", "key cursor:int [MATCH pattern] [COUNT count:int]", "Walks through a hash a few fields at a time."),
+    Command::data("hrandfield", -2, hrandfield).flags(flags!(READONLY)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output").docs("6.2.0", "key [count:int [WITHVALUES]]", "Picks fields at random."),
+];
+
+const fn event(name: &'static str) -> Event {
+    Event::new(Class::Hash, name)
+}
+
+fn hset(cx: &mut Context, args: &[Arg]) -> Outcome {
+    let added = set_fields(cx, args)?;
+    cx.reply.count(added);
+    Ok(())
+}
+
+fn hmset(cx: &mut Context, args: &[Arg]) -> Outcome {
+    set_fields(cx, args)?;
+    cx.reply.ok();
+    Ok(())
+}
+
+/// Returns how many of the fields are new.
+#[inline]
+fn set_fields(cx: &mut Context, args: &[Arg]) -> Outcome<usize> {
+    let (pairs, []) = args[2..].as_chunks::<2>() else {
+        return Err(CommandError::wrong_arity(cx.command.name));
+    };
+    let mut hash = cx.db.edit_or_create::<Hash>(args[1].key())?;
+    let added =
+        hash.insert_many(pairs.iter().map(|[field, value]| (field.bytes, value.bytes)), cx.limits);
+    hash.changed(event("hset"), pairs.len());
+    Ok(added)
+}
+
+fn hsetnx(cx: &mut Context, args: &[Arg]) -> Outcome {
+    let mut hash = cx.db.edit_or_create::<Hash>(args[1].key())?;
+    let is_new = hash.get(&args[2]).is_none();
+    if is_new {
+        hash.insert(&args[2], &args[3], cx.limits);
+        hash.changed(event("hset"), 1);
+    }
+    cx.reply.count(is_new.into());
+    Ok(())
+}
+
+fn hincrby(cx: &mut Context, args: &[Arg]) -> Outcome {
+    let increment = args[3].integer()?;
+    let mut hash = cx.db.edit_or_create::<Hash>(args[1].key())?;
+    let old = hash.get(&args[2]).map_or(Some(0), Item::to_int);
+    let old = old.ok_or_else(|| err!("hash value is not an integer"))?;
+    let new = old.checked_add(increment).ok_or(CommandError::OVERFLOW)?;
+    hash.insert(&args[2], &Item::Int(new).text(), cx.limits);
+    hash.changed(event("hincrby"), 1);
+    cx.reply.integer(new);
+    Ok(())
+}
+
+fn hincrbyfloat(cx: &mut Context, args: &[Arg]) -> Outcome {
+    let increment = LongDouble::parse(&args[3]).ok_or(CommandError::NOT_A_FLOAT)?;
+    if !increment.is_finite() {
+        return Err(err!("value is NaN or Infinity"));
+    }
+    let mut hash = cx.db.edit_or_create::<Hash>(args[1].key())?;
+    let old = LongDouble::parse(&hash.get(&args[2]).unwrap_or(Item::Int(0)).text());
+    let new = old.ok_or_else(|| err!("hash value is not a float"))? + increment;
+    if !new.is_finite() {
+        return Err(err!("increment would produce NaN or Infinity"));
+    }
+    let new = new.to_string().into_bytes();
+    hash.insert(&args[2], &new, cx.limits);
+    hash.changed(event("hincrbyfloat"), 1);
+    // The result is passed on, because another machine might round differently.
+    cx.effects.propagate(&[&b"HSET"[..], &args[1], &args[2], &new]);
+    cx.reply.bulk(new);
+    Ok(())
+}
+
+fn hdel(cx: &mut Context, args: &[Arg]) -> Outcome {
+    let mut removed = 0;
+    if let Some(mut hash) = cx.db.edit::<Hash>(args[1].key())? {
+        removed = args[2..].iter().filter(|field| hash.remove(field)).count();
+        if removed > 0 {
+            hash.changed(event("hdel"), removed);
+        }
+    }
+    cx.reply.count(removed);
+    Ok(())
+}
+
+/// The value that `key field` names.
+#[inline]
+fn read_field<'a>(db: &'a db::Database<'_>, args: &[Arg]) -> Outcome<Option<Item<'a>>> {
+    Ok(db.read::<Hash>(args[1].key())?.and_then(|hash| hash.get(&args[2])))
+}
+
+fn hget(cx: &mut Context, args: &[Arg]) -> Outcome {
+    cx.reply.optional_item(read_field(&cx.db, args)?);
+    Ok(())
+}
+
+fn hexists(cx: &mut Context, args: &[Arg]) -> Outcome {
+    cx.reply.count(read_field(&cx.db, args)?.is_some().into());
+    Ok(())
+}
+
+fn hstrlen(cx: &mut Context, args: &[Arg]) -> Outcome {
+    cx.reply.count(read_field(&cx.db, args)?.map_or(0, Item::text_len));
+    Ok(())
+}
+
+fn hmget(cx: &mut Context, args: &[Arg]) -> Outcome {
+    let hash = cx.db.read::<Hash>(args[1].key())?;
+    cx.reply.array(args.len() - 2);
+    for field in &args[2..] {
+        cx.reply.optional_item(hash.and_then(|hash| hash.get(field)));
+    }
+    Ok(())
+}
+
+fn hlen(cx: &mut Context, args: &[Arg]) -> Outcome {
+    cx.reply.count(cx.db.read::<Hash>(args[1].key())?.map_or(0, Hash::len));
+    Ok(())
+}
+
+fn hkeys(cx: &mut Context, args: &[Arg]) -> Outcome {
+    reply_with_all(cx, args, Reply::array, |reply, field, _| reply.item(field))
+}
+
+fn hvals(cx: &mut Context, args: &[Arg]) -> Outcome {
+    reply_with_all(cx, args, Reply::array, |reply, _, value| reply.item(value))
+}
+
+fn hgetall(cx: &mut Context, args: &[Arg]) -> Outcome {
+    reply_with_all(cx, args, Reply::map, |reply, field, value| {
+        reply.item(field);
+        reply.item(value);
+    })
+}
+
+#[inline]
+fn reply_with_all(
+    cx: &mut Context,
+    args: &[Arg],
+    header: impl FnOnce(&mut Reply, usize),
+    element: impl Fn(&mut Reply, Item<'_>, Item<'_>),
+) -> Outcome {
+    let hash = cx.db.read::<Hash>(args[1].key())?;
+    header(cx.reply, hash.map_or(0, Hash::len));
+    hash.into_iter().flatten().for_each(|(field, value)| element(cx.reply, field, value));
+    Ok(())
+}
+
+fn hscan(cx: &mut Context, args: &[Arg]) -> Outcome {
+    scan_collection(cx, args, |hash: &Hash, cursor, page| {
+        hash.scan(cursor, |field, value| {
+            if page.offer(&field.text()) {
+                page.value(&value.text());
+            }
+        })
+    })
+}
+
+fn hrandfield(cx: &mut Context, args: &[Arg]) -> Outcome {
+    let Some(count) = args.get(2) else {
+        let pick = cx.db.read::<Hash>(args[1].key())?.and_then(|hash| hash.random(cx.rng));
+        cx.reply.optional_item(pick.map(|(field, _)| field));
+        return Ok(());
+    };
+    let picks = Picks::parse(count, &args[3..], "withvalues")?;
+    let Some(hash) = cx.db.read::<Hash>(args[1].key())? else {
+        cx.reply.array(0);
+        return Ok(());
+    };
+    let picked: &mut dyn Iterator<Item = _> = match picks.may_repeat {
+        true => &mut hash.random_repeated(cx.rng),
+        false => &mut hash.random_distinct(picks.count, cx.rng).into_iter(),
+    };
+    picks.reply(cx.reply, &mut cx.effects, hash.len(), picked, Reply::item);
+    Ok(())
+}
