@@ -98,6 +98,7 @@ impl Server {
     fn run_cron(&mut self) {
         self.cron.has_tidying = true;
         self.check_on_clients();
+        self.run_persistence_cron();
         let second = self.clock.uptime_ms() / 1000;
         if mem::replace(&mut self.cron.last_second, second) != second {
             self.listeners.notice_backlog();

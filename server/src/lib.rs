@@ -10,6 +10,7 @@ mod cron;
 mod log;
 mod memory;
 mod observe;
+mod persistence;
 mod program;
 mod propagation;
 mod server;
@@ -18,6 +19,7 @@ mod shutdown;
 mod system;
 
 pub use memory::Allocator;
+pub use persistence::{check_aof, check_rdb};
 pub use program::redis_server_main;
 
 /// Kermes's own version.

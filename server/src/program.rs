@@ -63,6 +63,7 @@ fn serve(mut config: Config, log: Log) -> anyhow::Result<()> {
     let pid_file = PidFile::write(&server.config, &server.log);
     server.log.notice(format_args!("Running mode=standalone, port={}.", server.config.port));
     server.log.notice("Server initialized");
+    server.load_data()?;
 
     let is_unix = |address: &Address| matches!(address, Address::Unix(_));
     let mut kinds: Vec<_> = server

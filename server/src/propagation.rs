@@ -94,6 +94,7 @@ impl Server {
         }
         let (mut bytes, mut effects) =
             (mem::take(&mut self.propagation.bytes), mem::take(&mut self.propagation.effects));
+        self.timestamp_log();
         let wrapped = (atomic && effects.len() > 1)
             .then(|| effects.iter().map(|effect| effect.targets).collect());
         if let Some(targets) = wrapped {
@@ -112,5 +113,9 @@ impl Server {
 
     /// Hands one encoded command to the log and to the replicas. Each adds its own `SELECT`.
     #[inline]
-    fn feed(&mut self, _db: Option<usize>, _targets: Targets, _command: &[u8]) {}
+    fn feed(&mut self, db: Option<usize>, targets: Targets, command: &[u8]) {
+        if targets.contains(Targets::LOG) {
+            self.feed_log(db, command);
+        }
+    }
 }

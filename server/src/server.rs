@@ -17,6 +17,7 @@ use crate::config::{Config, SetError};
 use crate::cron::Cron;
 use crate::log::Log;
 use crate::observe::Stats;
+use crate::persistence::Persistence;
 use crate::propagation::Propagation;
 use crate::serving::{Batch, Listeners};
 use crate::shutdown::Shutdown;
@@ -35,6 +36,7 @@ pub(crate) struct Server {
     /// The buffer into which the keyspace's record is drained.
     pub(crate) changes: Changes,
     pub(crate) propagation: Propagation,
+    pub(crate) persistence: Persistence,
     /// A dump or a log is being loaded, so most commands are refused.
     pub(crate) is_loading: bool,
 
@@ -82,6 +84,7 @@ impl Server {
             limits: Limits::default(),
             changes: Changes::default(),
             propagation: Propagation::default(),
+            persistence: Persistence::default(),
             is_loading: false,
             stats: Stats::new(commands.all().len()),
             commands,
@@ -131,7 +134,8 @@ impl Server {
                 return Err(SetError::failed("maxclients", reason));
             }
         }
-        self.listeners.reopen_if_changed(old, &self.config, &self.reactor, &self.log)
+        self.listeners.reopen_if_changed(old, &self.config, &self.reactor, &self.log)?;
+        self.reconfigure_persistence(old)
     }
 
     /// Hands each part the settings that it keeps a copy of.

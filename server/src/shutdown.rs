@@ -13,6 +13,8 @@ use crate::server::Server;
 pub(crate) struct Shutdown {
     /// The number of a signal that has come and not been obeyed, or 0.
     signal: Arc<AtomicUsize>,
+    /// The shutdown that is under way was asked for by a signal.
+    is_by_signal: bool,
     is_done: bool,
 }
 
@@ -27,6 +29,11 @@ impl Shutdown {
             signal_hook::flag::register_usize(signal, self.signal.clone(), signal as usize)?;
         }
         signal_hook::flag::register(SIGHUP, Arc::default()).map(drop)
+    }
+
+    /// Whether a `SIGINT` has followed the signal that is being obeyed, to say: do not wait.
+    pub(crate) fn is_insisted_on(&self) -> bool {
+        self.is_by_signal && self.signal.load(Relaxed) == SIGINT as usize
     }
 
     /// Whether the server has stopped. Any long job must end at once, and write nothing.
@@ -47,14 +54,21 @@ impl Server {
             _ => ("SIGTERM", self.config.shutdown_on_sigterm),
         };
         self.log.warning(format_args!("Received {name} scheduling shutdown..."));
+        self.shutdown.is_by_signal = true;
         let _ = self.shut_down(flags);
+        self.shutdown.is_by_signal = false;
     }
 
     /// Saves what `flags` and the settings call for, and ends the event loop.
-    pub(crate) fn shut_down(&mut self, _flags: ShutdownFlags) -> Result<(), ShutdownRefused> {
+    pub(crate) fn shut_down(&mut self, flags: ShutdownFlags) -> Result<(), ShutdownRefused> {
         self.log.notice("User requested shutdown...");
+        self.persist_for_shutdown(flags).inspect_err(|_| {
+            self.log.warning(
+                "Errors trying to shut down the server. Check the logs for more information.",
+            )
+        })?;
         // Replies that are ready go out, but no further request runs.
-        self.write_replies();
+        self.finish_turn();
         let everyone: Vec<_> = self.clients.iter().map(|(id, _)| id).collect();
         everyone.into_iter().for_each(|id| self.clients.close_after_reply(id));
         self.shutdown.is_done = true;

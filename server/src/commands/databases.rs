@@ -52,7 +52,9 @@ fn flushdb(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
 }
 
 fn flushall(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    flush(server, call, args, None)
+    flush(server, call, args, None)?;
+    server.save_after_flush();
+    Ok(())
 }
 
 fn swapdb(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {

@@ -9,11 +9,13 @@ mod help;
 mod indexes;
 mod keys;
 mod lists;
+mod persistence;
 mod picks;
 mod scan;
 mod sets;
 mod sort;
 mod strings;
+mod transfer;
 
 pub(crate) use help::help;
 
@@ -30,6 +32,8 @@ pub(crate) const FAMILIES: &[(&str, &[Command])] = &[
     ("generic", deadlines::COMMANDS),
     ("generic", scan::COMMANDS),
     ("connection", connection::COMMANDS),
+    ("generic", transfer::COMMANDS),
+    ("server", persistence::COMMANDS),
     ("server", databases::COMMANDS),
     ("server", configuration::COMMANDS),
 ];

@@ -19,7 +19,6 @@ mod tests;
 
 use std::path::{Path, PathBuf};
 
-#[allow(unused_imports)]
 pub(crate) use self::{
     choices::*,
     command_line::{CommandLine, USAGE},
@@ -32,6 +31,8 @@ pub(crate) use self::{
     table::Config,
 };
 use directive::{Directive, Flags};
+#[allow(unused_imports)]
+pub(crate) use syntax::system_message;
 use table::DIRECTIVES;
 
 /// What the client that sent `CONFIG SET` may change at this moment.

@@ -64,7 +64,7 @@ pub(super) fn within<T: TryFrom<i128>>(value: i128, least: i128, most: i128) -> 
 }
 
 /// The text that C's `strerror` gives: Rust's, without the error's number.
-pub(super) fn system_message(error: &std::io::Error) -> String {
+pub(crate) fn system_message(error: &impl std::error::Error) -> String {
     error.to_string().split(" (os error").next().unwrap_or_default().to_owned()
 }
 

@@ -32,6 +32,7 @@ pub(crate) struct Stats {
     pub(crate) writes: u64,
     pub(crate) query_limit_disconnections: u64,
     pub(crate) output_limit_disconnections: u64,
+    pub(crate) persistence: crate::persistence::Counters,
 }
 
 impl Stats {

@@ -83,7 +83,7 @@ impl Server {
     }
 
     #[inline]
-    fn queue_or_call(
+    pub(crate) fn queue_or_call(
         &mut self,
         id: ClientId,
         command: CommandRef,
@@ -115,6 +115,12 @@ impl Server {
             return Err(err!("Command not allowed inside a transaction"));
         }
         let demands = Demands::of(command, client);
+        if self.persistence.refuses_writes(&self.config)
+            && (demands.any_has.contains(Flags::WRITE) || command.name == "ping")
+            && !client.has(ClientFlags::REPLAYS)
+        {
+            self.persistence.admit_write(&self.config)?;
+        }
         if client.has(ClientFlags::SUBSCRIBED) {
             check_subscriber(client, command)?;
         }

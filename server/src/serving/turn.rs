@@ -110,13 +110,14 @@ impl Server {
     }
 
     /// No reply leaves before the log has what it acknowledges.
-    fn finish_turn(&mut self) {
+    pub(crate) fn finish_turn(&mut self) {
+        self.flush_log();
         self.write_replies();
         self.free_closed_clients();
     }
 
     /// Writes once to each client that has replies waiting.
-    pub(crate) fn write_replies(&mut self) {
+    fn write_replies(&mut self) {
         for _ in 0..self.clients.queue_lens().1 {
             let Some(id) = self.clients.next_to_write() else { continue };
             let client = &mut self.clients[id];

@@ -1,0 +1,67 @@
+//! Commands that save the data and rewrite the log.
+
+use super::prelude::*;
+
+#[rustfmt::skip]
+pub(super) const COMMANDS: &[Command] = &[
+    Command::admin("save", 1, save).flags(flags!(NO_ASYNC_LOADING | ADMIN | NOSCRIPT | NO_MULTI)).docs("1.0.0", "", "Writes the dump, while all clients wait."),
+    Command::admin("bgsave", -1, bgsave).flags(flags!(NO_ASYNC_LOADING | ADMIN | NOSCRIPT)).docs("1.0.0", "[SCHEDULE]", "Writes the dump in the background."),
+    Command::admin("lastsave", 1, lastsave).flags(flags!(LOADING | STALE | FAST)).acl(categories!(ADMIN | DANGEROUS)).tips("nondeterministic_output").docs("1.0.0", "", "Returns the Unix time of the last good save."),
+    Command::admin("bgrewriteaof", 1, bgrewriteaof).flags(flags!(NO_ASYNC_LOADING | ADMIN | NOSCRIPT)).docs("1.0.0", "", "Rewrites the append-only log in the background."),
+];
+
+const ALREADY_SAVING: CommandError = CommandError::new("ERR Background save already in progress");
+const SAVE_FAILED: CommandError = CommandError::new("ERR");
+
+fn save(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    if server.persistence.is_saving() {
+        return Err(ALREADY_SAVING);
+    }
+    server.save().map_err(|_| SAVE_FAILED)?;
+    call.reply.ok();
+    Ok(())
+}
+
+fn bgsave(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let may_wait = match &args[1..] {
+        [] => false,
+        [word] if word.is("schedule") => true,
+        _ => return Err(CommandError::SYNTAX),
+    };
+    if server.persistence.is_saving() {
+        return Err(ALREADY_SAVING);
+    } else if server.can_take_snapshot() {
+        server.save_in_background().map_err(|_| SAVE_FAILED)?;
+        call.reply.simple("Background saving started");
+    } else if may_wait || server.depth > 1 {
+        server.schedule_save();
+        call.reply.simple("Background saving scheduled");
+    } else {
+        return Err(err!(
+            "Another child process is active (AOF?): can't BGSAVE right now. Use BGSAVE SCHEDULE in \
+             order to schedule a BGSAVE whenever possible."
+        ));
+    }
+    Ok(())
+}
+
+fn lastsave(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    call.reply.integer(server.last_save_unix_seconds());
+    Ok(())
+}
+
+fn bgrewriteaof(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    if server.persistence.is_rewriting() {
+        return Err(err!("Background append only file rewriting already in progress"));
+    } else if !server.can_take_snapshot() {
+        server.schedule_rewrite();
+        call.reply.simple("Background append only file rewriting scheduled");
+    } else if server.rewrite_in_background() {
+        call.reply.simple("Background append only file rewriting started");
+    } else {
+        return Err(err!(
+            "Can't execute an AOF background rewriting. Please check the server logs for more information."
+        ));
+    }
+    Ok(())
+}

@@ -1,0 +1,260 @@
+//! Commands that carry single keys between servers, in the dump's format.
+
+use std::io::{self, ErrorKind};
+use std::ops::Range;
+use std::time::Duration;
+
+use db::Entry;
+use rdb::Metadata;
+use rdb::payload::{self, Payload};
+
+use super::prelude::*;
+use crate::command::Access;
+use crate::persistence::{Target, usage_from};
+
+#[rustfmt::skip]
+pub(super) const COMMANDS: &[Command] = &[
+    Command::data("dump", 2, dump).flags(flags!(READONLY)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output").docs("2.6.0", "key", "Returns a key's value in the form that RESTORE takes."),
+    Command::admin("restore", -4, restore).flags(flags!(WRITE | DENYOOM)).acl(categories!(KEYSPACE | DANGEROUS)).keys(&[KeySpec::at(1, access!(OW | UPDATE))]).docs("2.6.0", "key ttl:int serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds:int] [FREQ frequency:int]", "Creates a key from what DUMP returned."),
+    Command::admin("restore-asking", -4, restore).flags(flags!(WRITE | DENYOOM | ASKING)).acl(categories!(KEYSPACE | DANGEROUS)).keys(&[KeySpec::at(1, access!(OW | UPDATE))]).docs("3.0.0", "key ttl:int serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds:int] [FREQ frequency:int]", "RESTORE into a slot that is being imported."),
+    Command::admin("migrate", -6, migrate).flags(flags!(WRITE)).acl(categories!(KEYSPACE | DANGEROUS)).keys(&[KeySpec::at(3, access!(RW | ACCESS | DELETE)), KeySpec::after("KEYS", -2, access!(RW | ACCESS | DELETE | INCOMPLETE)).range(-1, 1)]).tips("nondeterministic_output").docs("2.6.0", "host port:int <key|\"\"> destination-db:int timeout:int [COPY] [REPLACE] [AUTH password|AUTH2 username password] [KEYS key...]", "Moves keys to another server.").find_keys(migrate_keys),
+];
+
+fn dump(cx: &mut Context, args: &[Arg]) -> Outcome {
+    match cx.db.read_entry(args[1].key()) {
+        Some(entry) => cx.reply.bulk(payload::dump(entry.value(), cx.config.rdbcompression)),
+        None => cx.reply.null(),
+    }
+    Ok(())
+}
+
+#[derive(Default)]
+struct RestoreOptions {
+    replaces: bool,
+    is_absolute: bool,
+    metadata: Metadata,
+}
+
+impl RestoreOptions {
+    fn parse(words: &[Arg]) -> Outcome<Self> {
+        let (mut options, mut words) = (Self::default(), words.iter());
+        while let Some(word) = words.next() {
+            let metadata = &mut options.metadata;
+            if word.is("replace") {
+                options.replaces = true;
+            } else if word.is("absttl") {
+                options.is_absolute = true;
+            } else if word.is("idletime") && metadata.frequency.is_none() {
+                let seconds = words.next().ok_or(CommandError::SYNTAX)?.integer()?.try_into();
+                metadata.idle_seconds =
+                    Some(seconds.map_err(|_| err!("Invalid IDLETIME value, must be >= 0"))?);
+            } else if word.is("freq") && metadata.idle_seconds.is_none() {
+                let count = words.next().ok_or(CommandError::SYNTAX)?.integer()?.try_into();
+                metadata.frequency =
+                    Some(count.map_err(|_| err!("Invalid FREQ value, must be >= 0 and <= 255"))?);
+            } else {
+                return Err(CommandError::SYNTAX);
+            }
+        }
+        Ok(options)
+    }
+}
+
+fn restore(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let skips_checksum = server.persistence.skips_checksums;
+    let (cx, key) = (&mut server.context(call), &args[1]);
+    let options = RestoreOptions::parse(&args[4..])?;
+    if !options.replaces && cx.db.peek(key.key()).is_some() {
+        return Err(CommandError::new("BUSYKEY Target key name already exists."));
+    }
+    let deadline_ms = match args[2].integer()? {
+        ..0 => return Err(err!("Invalid TTL value, must be >= 0")),
+        0 => None,
+        time_ms if options.is_absolute => Some(time_ms),
+        time_ms => Some(time_ms.saturating_add(cx.now_ms())),
+    };
+    let open = if skips_checksum { Payload::ignoring_checksum } else { Payload::verified };
+    let payload =
+        open(args[3].bytes).map_err(|_| err!("DUMP payload version or checksum are wrong"))?;
+    let value = payload.value(cx.limits).map_err(|_| err!("Bad data format"))?;
+
+    if deadline_ms.is_some_and(|deadline_ms| cx.is_already_due(deadline_ms)) {
+        if cx.db.remove(key.key(), Event::DEL) {
+            let command: &[u8] =
+                if cx.config.lazyfree_lazy_server_del { b"UNLINK" } else { b"DEL" };
+            cx.effects.propagate(&[command, key]);
+        }
+    } else {
+        let usage = usage_from(options.metadata, cx.db.keyspace());
+        cx.db.put_entry(
+            Entry::new(key, value, deadline_ms, usage),
+            Event::new(Class::Generic, "restore"),
+        );
+        if let Some(deadline_ms) =
+            deadline_ms.filter(|_| !options.is_absolute && cx.effects.are_wanted())
+        {
+            let (mut effect, deadline_ms) = (args.to_vec(), deadline_ms.to_string());
+            effect[2] = Arg::new(deadline_ms.as_bytes());
+            effect.push(Arg::new(b"ABSTTL"));
+            cx.effects.propagate(&effect);
+        }
+    }
+    cx.reply.ok();
+    Ok(())
+}
+
+/// The arguments of `MIGRATE` after the timeout.
+#[derive(Default)]
+struct MigrateOptions {
+    copies: bool,
+    replaces: bool,
+    /// Positions among the arguments.
+    credentials: Range<usize>,
+    keys: Range<usize>,
+}
+
+impl MigrateOptions {
+    fn parse(args: &[Arg]) -> Outcome<Self> {
+        let (mut options, mut next) = (Self { keys: 3..4, ..Self::default() }, 6);
+        while let Some(word) = args.get(next) {
+            next += 1;
+            if word.is("copy") {
+                options.copies = true;
+            } else if word.is("replace") {
+                options.replaces = true;
+            } else if word.is("keys") && !args[3].is_empty() {
+                return Err(err!(
+                    "When using MIGRATE KEYS option, the key argument must be set to the empty string"
+                ));
+            } else if word.is("keys") {
+                return Ok(Self { keys: next..args.len(), ..options });
+            } else {
+                let count = word
+                    .one_of(&[("auth", 1), ("auth2", 2)])
+                    .filter(|count| next + count <= args.len());
+                options.credentials = next..next + count.ok_or(CommandError::SYNTAX)?;
+                next = options.credentials.end;
+            }
+        }
+        Ok(options)
+    }
+}
+
+fn migrate_keys(args: &[Arg]) -> Vec<(usize, Access)> {
+    let keys = MigrateOptions::parse(args).map_or(3..4, |options| options.keys);
+    keys.map(|position| (position, access!(RW | ACCESS | DELETE))).collect()
+}
+
+/// One run of `MIGRATE`.
+struct Migration<'a> {
+    credentials: &'a [Arg<'a>],
+    database: i64,
+    /// The keys that exist, and a `RESTORE` for each.
+    keys: Vec<Arg<'a>>,
+    restores: Vec<u8>,
+    /// The keys that the target has confirmed.
+    arrived: Vec<Arg<'a>>,
+    refusal: Option<String>,
+}
+
+impl<'a> Migration<'a> {
+    fn add(&mut self, cx: &Context, key: Arg<'a>, replaces: bool) {
+        let Some(entry) = cx.db.read_entry(key.key()) else { return };
+        let ttl_ms = entry
+            .deadline_ms()
+            .map_or(0, |deadline_ms| (deadline_ms - cx.now_ms()).max(1))
+            .to_string();
+        let command: &[u8] = if cx.config.cluster_enabled { b"RESTORE-ASKING" } else { b"RESTORE" };
+        let payload = payload::dump(entry.value(), cx.config.rdbcompression);
+        let request = [command, &key, ttl_ms.as_bytes(), &payload, b"REPLACE"];
+        resp::encode_request(&mut self.restores, &request[..4 + usize::from(replaces)]);
+        self.keys.push(key);
+    }
+
+    /// A failure says what was being done.
+    fn exchange(&mut self, target: &mut Target) -> Result<(), (&'static str, io::Error)> {
+        let mut preamble = Vec::new();
+        if !self.credentials.is_empty() {
+            resp::encode_request(&mut preamble, &[&[Arg::new(b"AUTH")], self.credentials].concat());
+        }
+        let selects = target.database.take() != Some(self.database);
+        if selects {
+            resp::encode_request(&mut preamble, &["SELECT", &self.database.to_string()]);
+        }
+        // The keys wait for these answers: after a refused `SELECT` they would land in the wrong database.
+        target.send(&preamble).map_err(|error| ("writing", error))?;
+        for _ in 0..usize::from(selects) + usize::from(!self.credentials.is_empty()) {
+            let refusal = target.read_refusal().map_err(|error| ("reading", error))?;
+            self.refusal = self.refusal.take().or(refusal);
+        }
+        if self.refusal.is_some() {
+            return Ok(());
+        }
+        target.send(&self.restores).map_err(|error| ("writing", error))?;
+        for &key in &self.keys {
+            match target.read_refusal().map_err(|error| ("reading", error))? {
+                Some(refusal) => _ = self.refusal.get_or_insert(refusal),
+                None => self.arrived.push(key),
+            }
+        }
+        target.database = Some(self.database);
+        Ok(())
+    }
+
+    fn run(&mut self, server: &mut Server, host: &Arg, port: &Arg, timeout: Duration) -> Outcome {
+        let (targets, mut may_retry) = (&mut server.persistence.migration_targets, true);
+        let port = port.to_integer().and_then(|port| port.try_into().ok());
+        loop {
+            let target = port.and_then(|port| targets.take(&host.to_string(), port, timeout).ok());
+            let mut target = target
+                .ok_or(CommandError::new("IOERR error or timeout connecting to the client"))?;
+            let Err((doing, error)) = self.exchange(&mut target) else {
+                targets.keep(target, server.clock.uptime_ms());
+                return Ok(());
+            };
+            // The other end may have closed a kept connection long ago.
+            let has_timed_out = matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::TimedOut);
+            let was_answered = !self.arrived.is_empty() || self.refusal.is_some();
+            if !std::mem::take(&mut may_retry) || has_timed_out || was_answered {
+                return Err(CommandError::from_text(format!(
+                    "IOERR error or timeout {doing} to target instance"
+                )));
+            }
+        }
+    }
+}
+
+fn migrate(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let options = MigrateOptions::parse(args)?;
+    let timeout_ms = u64::try_from(args[5].integer()?).ok().filter(|&timeout_ms| timeout_ms > 0);
+    let mut migration = Migration {
+        credentials: &args[options.credentials],
+        database: args[4].integer()?,
+        keys: Vec::new(),
+        restores: Vec::new(),
+        arrived: Vec::new(),
+        refusal: None,
+    };
+    let cx = server.context(call);
+    args[options.keys].iter().for_each(|&key| migration.add(&cx, key, options.replaces));
+    if migration.keys.is_empty() {
+        call.reply.simple("NOKEY");
+        return Ok(());
+    }
+    let outcome = migration.run(
+        server,
+        &args[1],
+        &args[2],
+        Duration::from_millis(timeout_ms.unwrap_or(1000)),
+    );
+
+    let mut cx = server.context(call);
+    if !options.copies && !migration.arrived.is_empty() {
+        migration.arrived.iter().for_each(|key| _ = cx.db.remove(key.key(), Event::DEL));
+        cx.effects.propagate(&[&[Arg::new(b"DEL")], &migration.arrived[..]].concat());
+    }
+    if let Some(refusal) = migration.refusal {
+        return Err(err!("Target instance replied with error: {refusal}"));
+    }
+    outcome.map(|()| cx.reply.ok())
+}

@@ -1,0 +1,27 @@
+//! The programs `redis-check-rdb` and `redis-check-aof`, with Redis's flags, output and exit codes.
+
+mod dump;
+mod log;
+
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+/// Why a check ends with exit code 1. It is the last thing printed.
+type Refusal = Box<dyn std::error::Error>;
+
+/// Runs `redis-check-rdb` with the arguments that follow the program's name.
+pub fn check_rdb(arguments: &[OsString]) -> ExitCode {
+    conclude(dump::run(arguments, &mut io::stdout()))
+}
+
+/// Runs `redis-check-aof` with the arguments that follow the program's name.
+pub fn check_aof(arguments: &[OsString]) -> ExitCode {
+    conclude(log::run(arguments, &mut io::stdout(), &mut io::stdin().lock()))
+}
+
+fn conclude(outcome: Result<(), Refusal>) -> ExitCode {
+    let Err(refusal) = outcome else { return ExitCode::SUCCESS };
+    let _ = writeln!(io::stdout(), "{refusal}");
+    ExitCode::FAILURE
+}

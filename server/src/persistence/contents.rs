@@ -1,0 +1,130 @@
+//! What a snapshot holds, and how it is written in each of the two formats.
+
+use std::io::{self, Write};
+use std::time::Duration;
+
+use db::{Entry, Keyspace, UsageMeasure};
+
+/// How many keys pass between two reports of progress.
+const KEYS_PER_REPORT: u64 = 256;
+
+/// The format of a snapshot, with its options.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Format {
+    Rdb {
+        compression: bool,
+        checksum: bool,
+        /// Whether each key carries how recently or often it was used.
+        usage: bool,
+    },
+    Commands {
+        checksums: bool,
+        timestamp: bool,
+    },
+}
+
+/// Everything that a snapshot saves.
+pub(crate) struct Contents<'a> {
+    pub(crate) keyspace: &'a Keyspace,
+    /// The source code of each library of functions.
+    pub(crate) libraries: Vec<&'a [u8]>,
+    /// The auxiliary fields of a dump.
+    pub(crate) aux: Vec<(&'static str, String)>,
+    pub(crate) format: Format,
+    pub(super) key_delay: KeyDelay,
+}
+
+/// A pause after each key, with which tests make a save or a load last.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct KeyDelay(pub(super) i32);
+
+impl KeyDelay {
+    /// A negative delay of -N stands for one microsecond every N keys.
+    #[inline]
+    pub(super) fn pause_after(self, keys_done: u64) {
+        let amount = u64::from(self.0.unsigned_abs());
+        if self.0 > 0 {
+            std::thread::sleep(Duration::from_micros(amount));
+        } else if self.0 < 0 && keys_done.is_multiple_of(amount) {
+            std::thread::sleep(Duration::from_micros(1));
+        }
+    }
+}
+
+impl Contents<'_> {
+    pub(crate) fn key_count(&self) -> u64 {
+        (0..self.keyspace.databases()).map(|db| self.keyspace.key_count(db) as u64).sum()
+    }
+
+    /// Writes the snapshot. `report` is told now and then how many keys are done, and can fail it.
+    pub(crate) fn write(
+        &self,
+        sink: impl Write,
+        report: &mut dyn FnMut(u64) -> io::Result<()>,
+    ) -> io::Result<()> {
+        match self.format {
+            Format::Rdb { compression, checksum, usage } => {
+                let mut writer = rdb::Writer::new(sink);
+                writer.set_compression(compression);
+                writer.set_checksum(checksum);
+                for (name, value) in &self.aux {
+                    writer.aux(name.as_bytes(), value.as_bytes())?;
+                }
+                self.libraries.iter().try_for_each(|code| writer.library(code))?;
+                let mut hinted = None;
+                self.for_each_entry(report, |db, entry| {
+                    if hinted.replace(db) != Some(db) {
+                        let keyspace = self.keyspace;
+                        writer.size_hint(db, keyspace.key_count(db), keyspace.deadline_count(db));
+                    }
+                    writer.key(db, entry.key(), entry.value(), self.metadata(entry, usage))
+                })?;
+                writer.finish().map(drop)
+            }
+            Format::Commands { checksums, timestamp } => {
+                let mut writer = aof::CommandWriter::new(sink, checksums);
+                if timestamp {
+                    writer.timestamp(self.keyspace.now_ms() as u64 / 1000);
+                }
+                self.libraries.iter().try_for_each(|code| writer.library(code))?;
+                self.for_each_entry(report, |db, entry| {
+                    writer.key(db, entry.key(), entry.value(), entry.deadline_ms())
+                })?;
+                writer.finish().map(drop)
+            }
+        }
+    }
+
+    fn for_each_entry(
+        &self,
+        report: &mut dyn FnMut(u64) -> io::Result<()>,
+        mut write: impl FnMut(usize, &Entry) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let mut keys_done = 0;
+        for db in 0..self.keyspace.databases() {
+            for entry in self.keyspace.entries(db) {
+                write(db, entry)?;
+                keys_done += 1;
+                if keys_done % KEYS_PER_REPORT == 0 || self.key_delay.0 != 0 {
+                    report(keys_done)?;
+                    self.key_delay.pause_after(keys_done);
+                }
+            }
+        }
+        report(keys_done)
+    }
+
+    #[inline]
+    fn metadata(&self, entry: &Entry, with_usage: bool) -> rdb::Metadata {
+        let (mut metadata, now_ms) = (rdb::Metadata::default(), self.keyspace.now_ms());
+        metadata.deadline_ms = entry.deadline_ms();
+        match self.keyspace.usage_measure() {
+            _ if !with_usage => {}
+            UsageMeasure::Frequency { decay_minutes, .. } => {
+                metadata.frequency = Some(entry.usage().frequency(now_ms, decay_minutes));
+            }
+            _ => metadata.idle_seconds = Some(entry.usage().idle_seconds(now_ms)),
+        }
+        metadata
+    }
+}

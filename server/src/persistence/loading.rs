@@ -1,0 +1,277 @@
+//! Loading a dump from any source, while clients are told `LOADING` and how far it has come.
+
+use std::io::{self, Read};
+use std::time::Instant;
+
+use anyhow::{Context as _, anyhow, bail, ensure};
+use db::{Entry, Keyspace, Usage, UsageMeasure};
+use object::StrRef;
+use rdb::{Loaded, Metadata, Reader, Record};
+
+use super::contents::KeyDelay;
+use crate::server::Server;
+
+/// Entries go into the keyspace this many at a time, so that their cache misses overlap.
+const BATCH_LEN: usize = 64;
+const LOG_INTERVAL_MS: i64 = 5000;
+
+/// The progress of the running load, or the result of the last.
+#[derive(Debug, Default)]
+pub(super) struct Loading {
+    pub(super) started_unix_seconds: i64,
+    pub(super) total_bytes: u64,
+    pub(super) loaded_bytes: u64,
+    /// The memory that the dump's writer was using.
+    pub(super) announced_memory: u64,
+    pub(super) keys_loaded: u64,
+    pub(super) keys_expired: u64,
+    /// The bytes of the files before the one that is being read.
+    pub(super) earlier_bytes: u64,
+    logged_at_ms: i64,
+}
+
+impl Loading {
+    pub(super) fn percentage(&self) -> f64 {
+        100.0 * self.loaded_bytes as f64 / self.total_bytes.max(1) as f64
+    }
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct LoadOptions {
+    /// Commands that follow the dump may need a key that has expired since.
+    pub(crate) keeps_expired: bool,
+    /// A key that is there already is replaced, instead of being an error.
+    pub(crate) replaces: bool,
+}
+
+/// What a dump has told besides its keys.
+#[derive(Debug, Default)]
+pub(crate) struct LoadedDump {
+    /// Where in its source the dump ended.
+    pub(crate) len: u64,
+    pub(crate) aux: Vec<(Vec<u8>, Vec<u8>)>,
+}
+
+/// The usage of a key that comes from a dump or a payload, as far as that measured what we do.
+pub(crate) fn usage_from(metadata: Metadata, keyspace: &Keyspace) -> Usage {
+    let (measure, now_ms) = (keyspace.usage_measure(), keyspace.now_ms());
+    match (measure, metadata.idle_seconds, metadata.frequency) {
+        (UsageMeasure::Recency, Some(idle_seconds), _) => Usage::from_idle(idle_seconds, now_ms),
+        (UsageMeasure::Frequency { .. }, _, Some(count)) => Usage::from_frequency(count, now_ms),
+        _ => measure.fresh(now_ms),
+    }
+}
+
+/// Entries on their way into one database.
+struct Batch {
+    db: usize,
+    entries: Vec<Entry>,
+    replaces: bool,
+}
+
+impl Batch {
+    fn store(&mut self, keyspace: &mut Keyspace) -> anyhow::Result<()> {
+        match keyspace.select(self.db).load(&mut self.entries) {
+            Some(key) if !self.replaces => {
+                bail!("it has the key '{}' twice in DB {}", key.escape_ascii(), self.db)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    #[inline]
+    fn select(&mut self, db: usize, keyspace: &mut Keyspace) -> anyhow::Result<()> {
+        if db != self.db || self.entries.len() >= BATCH_LEN {
+            self.store(keyspace)?;
+            let count = keyspace.databases();
+            ensure!(db < count, "it uses DB {db}, but 'databases' is {count}; raise that");
+            self.db = db;
+        }
+        Ok(())
+    }
+}
+
+impl Server {
+    /// Runs `load`, which reads about `total_bytes`, with the server in its loading state.
+    pub(crate) fn while_loading<T>(
+        &mut self,
+        total_bytes: u64,
+        load: impl FnOnce(&mut Self) -> T,
+    ) -> T {
+        self.clock.synchronise();
+        self.keyspace.set_now_ms(self.clock.unix_ms());
+        let (started_unix_seconds, logged_at_ms) =
+            (self.clock.unix_seconds(), self.clock.uptime_ms());
+        self.persistence.loading =
+            Loading { started_unix_seconds, total_bytes, logged_at_ms, ..Loading::default() };
+        self.is_loading = true;
+        let outcome = load(self);
+        self.is_loading = false;
+        outcome
+    }
+
+    /// Notes that the load is at `offset` of its file, and now and then serves the clients.
+    #[inline]
+    pub(super) fn note_progress(&mut self, offset: u64, items_done: u64) -> anyhow::Result<()> {
+        KeyDelay(self.config.key_load_delay).pause_after(items_done);
+        let loading = &self.persistence.loading;
+        let loaded_bytes = loading.earlier_bytes + offset;
+        if loaded_bytes < loading.loaded_bytes + self.config.loading_process_events_interval_bytes {
+            return Ok(());
+        }
+        self.serve_while_loading(loaded_bytes)
+    }
+
+    #[cold]
+    fn serve_while_loading(&mut self, loaded_bytes: u64) -> anyhow::Result<()> {
+        let (loading, now_ms) = (&mut self.persistence.loading, self.clock.uptime_ms());
+        loading.loaded_bytes = loaded_bytes;
+        if now_ms - loading.logged_at_ms >= LOG_INTERVAL_MS {
+            loading.logged_at_ms = now_ms;
+            let (percentage, total_bytes) = (loading.percentage(), loading.total_bytes);
+            self.log.notice(format_args!(
+                "Loading: {loaded_bytes} of {total_bytes} bytes ({percentage:.0}%)"
+            ));
+        }
+        self.turn_while_busy();
+        ensure!(!self.shutdown.is_done(), "the server was shut down meanwhile");
+        Ok(())
+    }
+
+    pub(super) fn start_from_dump(&mut self) -> anyhow::Result<()> {
+        let started = Instant::now();
+        match self.load_dump_file(LoadOptions::default()) {
+            Ok(()) => self.log.notice(format_args!(
+                "DB loaded from disk: {:.3} seconds",
+                started.elapsed().as_secs_f64()
+            )),
+            Err(error)
+                if error
+                    .downcast_ref()
+                    .is_some_and(|error: &io::Error| error.kind() == io::ErrorKind::NotFound) => {}
+            Err(error) => bail!(
+                "Fatal error loading the DB: {error:#}. The file is left as it is: restore it from a \
+                 backup, or move it away to start empty. redis-check-rdb tells more."
+            ),
+        }
+        Ok(())
+    }
+
+    /// Adds the keys of the file that `dbfilename` names.
+    pub(crate) fn load_dump_file(&mut self, options: LoadOptions) -> anyhow::Result<()> {
+        let (path, disk) =
+            (self.config.path(&self.config.dbfilename), self.persistence.disk.clone());
+        let mut load = || {
+            let (len, source) = (disk.size(&path)?, disk.read(&path, 0)?);
+            self.while_loading(len, |server| {
+                server.load_dump(&mut Reader::with_len(source, len)?, options)
+            })
+        };
+        load().map(drop).with_context(|| path.display().to_string())
+    }
+
+    /// Adds the keys of a dump. Call it inside [`Self::while_loading`].
+    pub(crate) fn load_dump<R: Read>(
+        &mut self,
+        reader: &mut Reader<R>,
+        options: LoadOptions,
+    ) -> anyhow::Result<LoadedDump> {
+        reader.set_checksum(self.config.rdbchecksum && !self.persistence.skips_checksums);
+        // A replica leaves expiry to its primary.
+        let keeps_expired = options.keeps_expired || self.config.replicaof.is_some();
+        let expired_before_ms = if keeps_expired { i64::MIN } else { self.keyspace.now_ms() };
+        let mut batch =
+            Batch { db: 0, entries: Vec::with_capacity(BATCH_LEN), replaces: options.replaces };
+        let (mut dump, mut empty_keys, mut records) = (LoadedDump::default(), 0u64, 0);
+        while let Some(record) = reader.next_record()? {
+            match record {
+                Record::Key(key)
+                    if key.metadata().deadline_ms.is_some_and(|time| time < expired_before_ms) =>
+                {
+                    self.persistence.loading.keys_expired += 1;
+                }
+                Record::Key(key) => {
+                    batch.select(key.database(), &mut self.keyspace)?;
+                    let (deadline_ms, usage) =
+                        (key.metadata().deadline_ms, usage_from(key.metadata(), &self.keyspace));
+                    let entry = match key.load(&self.limits)? {
+                        (name, Loaded::String(text)) => {
+                            Some(Entry::string(name, StrRef::new(text), deadline_ms, usage))
+                        }
+                        (name, Loaded::Collection(value)) => {
+                            Some(Entry::new(name, value, deadline_ms, usage))
+                        }
+                        (name, Loaded::Empty) => {
+                            empty_keys += 1;
+                            if empty_keys <= 10 {
+                                self.log.notice(format_args!(
+                                    "rdbLoadObject skipping empty key: {}",
+                                    name.escape_ascii()
+                                ));
+                            }
+                            None
+                        }
+                    };
+                    self.persistence.loading.keys_loaded += u64::from(entry.is_some());
+                    batch.entries.extend(entry);
+                }
+                Record::SizeHint { database, keys } => {
+                    batch.select(database, &mut self.keyspace)?;
+                    self.keyspace.select(database).reserve(keys);
+                }
+                Record::Aux(name, value) => {
+                    self.note_aux(&name, &String::from_utf8_lossy(&value));
+                    dump.aux.push((name, value));
+                }
+                Record::Library(code) => self.load_library(&code)?,
+                _ => {
+                    return Err(anyhow!(
+                        "it holds a kind of record that this server does not load"
+                    ));
+                }
+            }
+            records += 1;
+            self.note_progress(reader.offset(), records)?;
+        }
+        batch.store(&mut self.keyspace)?;
+        self.report_loaded_dump(reader.was_verified(), empty_keys);
+        dump.len = reader.offset();
+        Ok(dump)
+    }
+
+    fn note_aux(&mut self, name: &[u8], value: &str) {
+        match (name, value.parse::<u64>()) {
+            (b"redis-ver" | b"valkey-ver", _) => {
+                self.log.notice(format_args!("Loading RDB produced by version {value}"))
+            }
+            (b"ctime", Ok(created)) => {
+                let age = (self.clock.unix_seconds() as u64).saturating_sub(created);
+                self.log.notice(format_args!("RDB age {age} seconds"));
+            }
+            (b"used-mem", Ok(bytes)) => {
+                self.persistence.loading.announced_memory = bytes;
+                self.log.notice(format_args!(
+                    "RDB memory usage when created {:.2} Mb",
+                    bytes as f64 / (1 << 20) as f64
+                ));
+            }
+            (b"aof-base", Ok(1)) => self.log.notice("RDB is base AOF"),
+            _ => {}
+        }
+    }
+
+    fn report_loaded_dump(&self, was_verified: bool, empty_keys: u64) {
+        if !was_verified && self.config.rdbchecksum {
+            self.log.notice("RDB file was saved with checksum disabled: no check performed.");
+        }
+        let Loading { keys_loaded, keys_expired, .. } = self.persistence.loading;
+        let skipped = if empty_keys > 0 {
+            format!(", empty keys skipped: {empty_keys}")
+        } else {
+            String::new()
+        };
+        self.log.notice(format_args!(
+            "Done loading RDB, keys loaded: {keys_loaded}, keys expired: {keys_expired}{skipped}."
+        ));
+    }
+}

@@ -1,0 +1,234 @@
+//! The append-only log at run time: turning it on and off, feeding it, flushing it.
+
+use std::time::Duration;
+
+use anyhow::Context as _;
+use aof::{Appender, FlushError, Fsync};
+
+use crate::config::{AppendFsync, system_message};
+use crate::propagation::Targets;
+use crate::server::Server;
+use crate::shutdown::ShutdownRefused;
+
+/// A sync that takes this long is reported.
+const LATE_SYNC_MS: u64 = 2000;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum State {
+    #[default]
+    Off,
+    /// The log is wanted, but its files will hold the data only after a rewrite.
+    Starting,
+    On,
+}
+
+#[derive(Default)]
+pub(super) struct Logging {
+    pub(super) state: State,
+    /// Open, and so locked, unless the log is off and no rewrite is running.
+    pub(super) folder: Option<aof::Log>,
+    pub(super) appender: Option<Appender>,
+    /// The bytes in the log's files, apart from the one being appended to.
+    pub(super) earlier_len: u64,
+    /// Why writes are refused.
+    pub(super) failure: Option<String>,
+    /// When the last sync that was reported as late began.
+    late_sync_ms: Option<u64>,
+    flush_delay: Duration,
+}
+
+impl Logging {
+    pub(super) fn len(&self) -> u64 {
+        self.earlier_len + self.appender.as_ref().map_or(0, Appender::len)
+    }
+}
+
+impl Server {
+    /// The log's folder, which is opened if need be.
+    pub(super) fn log_folder(&mut self) -> anyhow::Result<&mut aof::Log> {
+        let (config, persistence) = (&self.config, &mut self.persistence);
+        Ok(match &mut persistence.logging.folder {
+            Some(folder) => folder,
+            closed => closed.insert(
+                aof::Log::open(
+                    persistence.disk.clone(),
+                    &config.dir,
+                    &config.appenddirname.to_string_lossy(),
+                    &config.appendfilename.to_string_lossy(),
+                )
+                .context("Can't open the append only file")?,
+            ),
+        })
+    }
+
+    pub(super) fn close_log_folder_if_unused(&mut self) {
+        if self.persistence.logging.state == State::Off && !self.persistence.is_rewriting() {
+            self.persistence.logging.folder = None;
+        }
+    }
+
+    /// Sends the effects of commands to `appender` from now on, or nowhere.
+    pub(super) fn set_appender(&mut self, mut appender: Option<Appender>) {
+        self.propagation.set_listening(Targets::LOG, appender.is_some());
+        appender.iter_mut().for_each(|appender| appender.set_checksums(self.config.aof_checksum));
+        self.persistence.logging.appender = appender;
+        self.measure_log();
+    }
+
+    pub(super) fn measure_log(&mut self) {
+        let (disk, logging) = (&self.persistence.disk, &mut self.persistence.logging);
+        let Some(folder) = &logging.folder else { return };
+        let len: u64 =
+            folder.manifest().files().filter_map(|name| disk.size(&folder.path(name)).ok()).sum();
+        let appender = logging.appender.as_ref().filter(|_| logging.state == State::On);
+        logging.earlier_len = len.saturating_sub(appender.map_or(0, Appender::len));
+    }
+
+    /// Appends to the newest file of a log that holds the data.
+    pub(super) fn resume_log(&mut self) -> anyhow::Result<()> {
+        let appender = self.log_folder()?.resume().context("Can't open the append-only file")?;
+        self.persistence.logging.state = State::On;
+        self.set_appender(Some(appender));
+        self.persistence.rewriting.base_len = self.persistence.logging.len();
+        self.delete_replaced_log_files();
+        Ok(())
+    }
+
+    pub(super) fn turn_log_on(&mut self) -> anyhow::Result<()> {
+        self.cancel_rewrite();
+        self.log_folder()?;
+        self.persistence.logging.state = State::Starting;
+        if !self.can_take_snapshot() {
+            self.log
+                .notice("AOF was enabled. Its first rewrite is scheduled to start when possible.");
+            self.schedule_rewrite();
+            return Ok(());
+        }
+        self.start_rewrite().inspect_err(|_| self.turn_log_off())
+    }
+
+    pub(super) fn turn_log_off(&mut self) {
+        self.sync_log();
+        self.cancel_rewrite();
+        self.set_appender(None);
+        self.persistence.rewriting.is_scheduled = false;
+        self.persistence.logging = Logging::default();
+    }
+
+    /// Notes the time before a command or a transaction.
+    #[inline]
+    pub(crate) fn timestamp_log(&mut self) {
+        if self.config.aof_timestamp_enabled
+            && let Some(appender) = &mut self.persistence.logging.appender
+        {
+            appender.timestamp(self.clock.unix_seconds() as u64);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn feed_log(&mut self, db: Option<usize>, command: &[u8]) {
+        if let Some(appender) = &mut self.persistence.logging.appender {
+            appender.append_encoded(db, command);
+        }
+    }
+
+    /// `DEBUG AOF-FLUSH-SLEEP`: makes each write to the log take longer.
+    pub(crate) fn delay_log_flushes(&mut self, delay: Duration) {
+        self.persistence.logging.flush_delay = delay;
+    }
+
+    /// Writes what has been fed, and syncs as the policy says. It comes before any reply leaves.
+    #[inline]
+    pub(crate) fn flush_log(&mut self) {
+        if self.persistence.logging.appender.is_some() {
+            self.flush_appender();
+        }
+    }
+
+    fn flush_appender(&mut self) {
+        let is_held_back =
+            self.config.no_appendfsync_on_rewrite && self.persistence.is_taking_snapshot();
+        let (logging, now_ms) = (&mut self.persistence.logging, self.clock.uptime_ms() as u64);
+        let Some(appender) = &mut logging.appender else { return };
+        let policy = match self.config.appendfsync {
+            // Until the first rewrite ends no manifest names this file, so a sync would save nothing.
+            _ if is_held_back || logging.state == State::Starting => Fsync::Never,
+            AppendFsync::Always => Fsync::Always,
+            AppendFsync::EverySec => Fsync::EverySecond,
+            AppendFsync::No => Fsync::Never,
+        };
+        if !logging.flush_delay.is_zero() && appender.buffered_len() > 0 {
+            std::thread::sleep(logging.flush_delay);
+        }
+        let outcome = appender.flush(policy, now_ms);
+        let late_sync_ms =
+            appender.syncing_since_ms().filter(|since_ms| now_ms - since_ms > LATE_SYNC_MS);
+        if late_sync_ms.is_some() && late_sync_ms != logging.late_sync_ms {
+            logging.late_sync_ms = late_sync_ms;
+            self.stats.persistence.late_syncs += 1;
+            self.log.notice("Asynchronous AOF fsync is taking too long (disk is busy?).");
+        }
+        match outcome {
+            Ok(()) if logging.state == State::On && logging.failure.take().is_some() => {
+                self.log.warning("AOF write error looks solved, Redis can write again.");
+            }
+            Ok(()) => {}
+            Err(error) => self.handle_flush_error(&error),
+        }
+    }
+
+    #[cold]
+    pub(super) fn handle_flush_error(&mut self, error: &FlushError) {
+        let cause = system_message(error);
+        let is_first = self.persistence.logging.failure.replace(cause.clone()).is_none();
+        if is_first {
+            self.log.warning(format_args!("Error writing to the AOF file: {cause}"));
+        }
+        if self.config.appendfsync == AppendFsync::Always {
+            // The commands have run and cannot be taken back, and their replies promise too much.
+            self.log.warning("Can't recover from AOF write error when the AOF fsync policy is 'always'. Exiting...");
+            self.take_job();
+            std::process::exit(1);
+        }
+        if matches!(error, FlushError::Sync(_)) {
+            self.log.warning("The system may have dropped part of the AOF. Writes are refused until it is rewritten.");
+            self.cancel_rewrite();
+            self.persistence.logging.state = State::Starting;
+            self.set_appender(None);
+            self.schedule_rewrite();
+        }
+    }
+
+    /// Makes all that was fed durable, and returns whether that worked.
+    pub(super) fn sync_log(&mut self) -> bool {
+        let outcome = self.persistence.logging.appender.as_mut().map_or(Ok(()), Appender::finish);
+        outcome.inspect_err(|error| self.handle_flush_error(error)).is_ok()
+    }
+
+    pub(super) fn finish_log_for_shutdown(
+        &mut self,
+        is_forced: bool,
+    ) -> Result<(), ShutdownRefused> {
+        let is_starting = self.persistence.logging.state == State::Starting;
+        if self.persistence.is_rewriting() {
+            if is_starting {
+                self.refuse_shutdown_unless(is_forced, "Writing initial AOF")?;
+            }
+            self.log.warning("There is a child rewriting the AOF. Killing it!");
+            self.cancel_rewrite();
+        } else if is_starting && !is_forced && !self.is_loading {
+            // The next start will load the log, whose files are stale or missing.
+            if let Err(error) = self.write_base_now().and_then(|()| self.resume_log()) {
+                self.log.warning(format_args!("{error:#}"));
+                return self.refuse_shutdown_unless(false, "Error writing the initial AOF");
+            }
+        }
+        if self.persistence.logging.appender.is_some() {
+            self.log.notice("Calling fsync() on the AOF file.");
+            if !self.sync_log() {
+                return self.refuse_shutdown_unless(is_forced, "Error trying to sync the AOF");
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,303 @@
+//! Keeping the data across a restart (book chapters 10 and 11): when to save, log and load.
+//!
+//! The formats are the `rdb` and `aof` crates'. In reading order: `contents.rs` and `snapshot.rs`
+//! (taking a snapshot), `saving.rs` and `loading.rs` (dumps), `logging.rs`, `rewriting.rs` and
+//! `replay.rs` (the log). This file ties them to the server's start, cron and end.
+
+mod check;
+mod contents;
+mod info;
+mod loading;
+mod logging;
+mod migration;
+mod replay;
+mod rewriting;
+mod saving;
+mod snapshot;
+mod system;
+
+use std::io;
+use std::sync::Arc;
+
+use aof::disk::{Disk, SystemDisk};
+
+pub use self::check::{check_aof, check_rdb};
+pub(crate) use self::contents::{Contents, Format};
+pub(crate) use self::loading::{LoadOptions, usage_from};
+pub(crate) use self::migration::Target;
+use self::snapshot::{Sink, Snapshot};
+use crate::command::{CommandError, Outcome};
+use crate::config::{Config, SetError, ShutdownFlags};
+use crate::server::Server;
+use crate::shutdown::ShutdownRefused;
+use crate::{REDIS_VERSION, VERSION, memory};
+
+const DUMP_FAILED: CommandError = CommandError::new(
+    "MISCONF Redis is configured to save RDB snapshots, but it's currently unable to persist to \
+     disk. Commands that may modify the data set are disabled, because this instance is configured \
+     to report errors during writes if RDB snapshotting fails (stop-writes-on-bgsave-error option). \
+     Please check the Redis logs for details about the RDB error.",
+);
+
+/// The server's files, and the work on them that is under way.
+pub(crate) struct Persistence {
+    disk: Arc<dyn Disk>,
+    /// There is one snapshot at a time, since two would compete for the disk and for memory.
+    job: Option<Job>,
+    saving: saving::Saving,
+    logging: logging::Logging,
+    rewriting: rewriting::Rewriting,
+    loading: loading::Loading,
+    pub(crate) migration_targets: migration::Targets,
+    /// `DEBUG SET-SKIP-CHECKSUM-VALIDATION 1`.
+    pub(crate) skips_checksums: bool,
+}
+
+/// The counters that `CONFIG RESETSTAT` starts again.
+#[derive(Debug, Default)]
+pub(crate) struct Counters {
+    pub(crate) forks: u64,
+    pub(crate) latest_fork_us: u64,
+    saves: u64,
+    rewrites: u64,
+    late_syncs: u64,
+}
+
+/// Dropping a job stops its snapshot, and then removes its file.
+struct Job {
+    snapshot: Snapshot,
+    purpose: Purpose,
+}
+
+enum Purpose {
+    Save(saving::Save),
+    Rewrite(aof::Rewrite),
+}
+
+/// What `INFO` remembers of the last snapshot of one purpose.
+#[derive(Debug, Default)]
+struct LastSnapshot {
+    has_failed: bool,
+    seconds: Option<u64>,
+    copied_bytes: u64,
+}
+
+impl Default for Persistence {
+    fn default() -> Self {
+        Self {
+            disk: Arc::new(SystemDisk),
+            job: None,
+            saving: Default::default(),
+            logging: Default::default(),
+            rewriting: Default::default(),
+            loading: Default::default(),
+            migration_targets: Default::default(),
+            skips_checksums: false,
+        }
+    }
+}
+
+impl Persistence {
+    pub(crate) fn is_taking_snapshot(&self) -> bool {
+        self.job.is_some()
+    }
+
+    pub(crate) fn is_saving(&self) -> bool {
+        matches!(self.job, Some(Job { purpose: Purpose::Save(_), .. }))
+    }
+
+    pub(crate) fn is_rewriting(&self) -> bool {
+        matches!(self.job, Some(Job { purpose: Purpose::Rewrite(_), .. }))
+    }
+
+    /// The bytes that wait to be written to the log.
+    pub(crate) fn log_buffer_len(&self) -> usize {
+        self.logging.appender.as_ref().map_or(0, aof::Appender::buffered_len)
+    }
+
+    #[inline]
+    pub(crate) fn refuses_writes(&self, config: &Config) -> bool {
+        self.saving.blocks_writes(config) || self.logging.failure.is_some()
+    }
+
+    /// Refuses a write that the disk could not keep.
+    #[inline]
+    pub(crate) fn admit_write(&self, config: &Config) -> Outcome {
+        if self.saving.blocks_writes(config) {
+            return Err(DUMP_FAILED);
+        }
+        match &self.logging.failure {
+            Some(cause) => Err(log_failed(cause)),
+            None => Ok(()),
+        }
+    }
+}
+
+#[cold]
+fn log_failed(cause: &str) -> CommandError {
+    CommandError::from_text(format!("MISCONF Errors writing to the AOF file: {cause}"))
+}
+
+impl Server {
+    /// Loads the log or the dump at start. After an error the server must not run: it would save
+    /// what little it has over the files.
+    pub(crate) fn load_data(&mut self) -> anyhow::Result<()> {
+        self.mark_saved(self.keyspace.dirty());
+        let loaded = match self.config.appendonly {
+            true => self.start_from_log(),
+            false => self.start_from_dump(),
+        };
+        self.forget_changes();
+        if self.shutdown.is_done() { Ok(()) } else { loaded }
+    }
+
+    /// A snapshot in the middle of a transaction would hold only half of it.
+    pub(crate) fn can_take_snapshot(&self) -> bool {
+        !self.persistence.is_taking_snapshot() && self.depth <= 1
+    }
+
+    pub(crate) fn run_persistence_cron(&mut self) {
+        self.persistence.migration_targets.close_idle(self.clock.uptime_ms());
+        self.collect_snapshot();
+        if !self.persistence.is_taking_snapshot() {
+            self.rewrite_if_due();
+        }
+        if !self.persistence.is_taking_snapshot() {
+            self.save_if_due();
+        }
+    }
+
+    /// Acts on the settings that differ from `old`.
+    pub(crate) fn reconfigure_persistence(&mut self, old: &Config) -> Result<(), SetError> {
+        let has_moved = self.config.dir != old.dir;
+        if old.appendonly && (!self.config.appendonly || has_moved) {
+            self.turn_log_off();
+        }
+        if self.config.appendonly && (!old.appendonly || has_moved) {
+            self.turn_log_on().map_err(|error| {
+                self.log.warning(format_args!("Can't turn on the append only file: {error:#}"));
+                SetError::failed("appendonly", "Unable to turn on AOF. Check server logs.")
+            })?;
+        }
+        if let Some(appender) = &mut self.persistence.logging.appender {
+            appender.set_checksums(self.config.aof_checksum);
+        }
+        if old.aof_disable_auto_gc {
+            self.delete_replaced_log_files();
+        }
+        Ok(())
+    }
+
+    /// Makes the data safe before the server ends.
+    pub(crate) fn persist_for_shutdown(
+        &mut self,
+        flags: ShutdownFlags,
+    ) -> Result<(), ShutdownRefused> {
+        let is_forced = flags.contains(ShutdownFlags::FORCE);
+        self.collect_snapshot();
+        if self.persistence.is_saving() {
+            self.log.warning("There is a child saving an .rdb. Killing it!");
+            self.take_job();
+        }
+        self.finish_log_for_shutdown(is_forced)?;
+        let is_wanted = flags.contains(ShutdownFlags::SAVE)
+            || (!self.config.save.is_empty() && !flags.contains(ShutdownFlags::NOSAVE));
+        // Half of a data set must not replace the file that it is coming from.
+        if is_wanted && !self.is_loading {
+            self.log.notice("Saving the final RDB snapshot before exiting.");
+            if self.save().is_err() {
+                let is_forced = is_forced || self.shutdown.is_insisted_on();
+                return self.refuse_shutdown_unless(is_forced, "Error trying to save the DB");
+            }
+        }
+        Ok(())
+    }
+
+    fn refuse_shutdown_unless(
+        &self,
+        is_forced: bool,
+        obstacle: &str,
+    ) -> Result<(), ShutdownRefused> {
+        let decision = if is_forced { ". Exit anyway." } else { ", can't exit." };
+        self.log.warning(format_args!("{obstacle}{decision}"));
+        if is_forced { Ok(()) } else { Err(ShutdownRefused) }
+    }
+
+    /// The data as it is now, for a dump, a base file or a replica.
+    pub(crate) fn contents(&self, format: Format) -> Contents<'_> {
+        let aux = vec![
+            ("redis-ver", REDIS_VERSION.to_owned()),
+            ("redis-bits", usize::BITS.to_string()),
+            ("ctime", self.clock.unix_seconds().to_string()),
+            ("used-mem", memory::used_bytes().to_string()),
+            ("kermes-ver", VERSION.to_owned()),
+        ];
+        let key_delay = contents::KeyDelay(self.config.rdb_key_save_delay);
+        Contents { keyspace: &self.keyspace, libraries: Vec::new(), aux, format, key_delay }
+    }
+
+    /// A dump with the options that the settings ask for.
+    pub(crate) fn dump_format(&self) -> Format {
+        let Config { rdbcompression, rdbchecksum, maxmemory_policy: policy, .. } = self.config;
+        let usage = policy.is_lru() || policy.is_lfu();
+        Format::Rdb { compression: rdbcompression, checksum: rdbchecksum, usage }
+    }
+
+    /// Drops all that a snapshot holds, before another is loaded.
+    pub(crate) fn discard_data(&mut self) {
+        self.flush_databases(None, false);
+    }
+
+    /// Takes in a library of functions that a dump holds.
+    fn load_library(&mut self, code: &[u8]) -> anyhow::Result<()> {
+        let first_line = code.split(|&byte| byte == b'\n').next().unwrap_or_default();
+        anyhow::bail!(
+            "it holds the function library '{}', which Kermes cannot load",
+            first_line.escape_ascii()
+        )
+    }
+
+    /// Starts a snapshot of what `contents` gives. Its job is to be set next.
+    fn start_snapshot(
+        &mut self,
+        contents: fn(&Self) -> Contents<'_>,
+        sink: impl Sink,
+    ) -> io::Result<Snapshot> {
+        let started_ns = self.clock.tick();
+        self.keyspace.set_now_ms(self.clock.unix_ms());
+        let snapshot = Snapshot::start(&contents(self), sink)?;
+        self.stats.persistence.forks += 1;
+        self.stats.persistence.latest_fork_us = (self.clock.tick() - started_ns) / 1000;
+        // Moving a table's elements would make the kernel copy all of its pages.
+        self.keyspace.hold_resizing(true);
+        Ok(snapshot)
+    }
+
+    /// Ends the job. Dropping the result cancels what is left of it.
+    fn take_job(&mut self) -> Option<Job> {
+        self.keyspace.hold_resizing(false);
+        self.persistence.job.take()
+    }
+
+    fn collect_snapshot(&mut self) {
+        let Some(outcome) = self.persistence.job.as_mut().and_then(|job| job.snapshot.poll())
+        else {
+            return;
+        };
+        let Some(Job { snapshot, purpose }) = self.take_job() else { return };
+        let progress = snapshot.progress();
+        let (has_failed, last) = match purpose {
+            Purpose::Save(save) => {
+                (!self.end_save(save, outcome), &mut self.persistence.saving.last)
+            }
+            Purpose::Rewrite(rewrite) => {
+                (!self.end_rewrite(rewrite, outcome), &mut self.persistence.rewriting.last)
+            }
+        };
+        *last = LastSnapshot {
+            has_failed,
+            seconds: Some(progress.elapsed.as_secs()),
+            copied_bytes: progress.copied_bytes_peak,
+        };
+    }
+}

@@ -1,0 +1,201 @@
+//! Rewriting the log: when it happens, and what becomes of the writes meanwhile.
+
+use anyhow::Context as _;
+use aof::{BaseFormat, Rewrite};
+
+use super::logging::State;
+use super::snapshot::{Failure, FileSink};
+use super::{Contents, Format, Job, LastSnapshot, Purpose};
+use crate::server::Server;
+
+/// Each try leaves another increment behind, so after this many failures the tries slow down.
+const FAILURES_BEFORE_WAITING: u64 = 3;
+const WAIT_MINUTES_MAX: i64 = 60;
+
+#[derive(Debug, Default)]
+pub(super) struct Rewriting {
+    pub(super) last: LastSnapshot,
+    pub(super) is_scheduled: bool,
+    /// The log's size after the last rewrite or load, against which growth is measured.
+    pub(super) base_len: u64,
+    pub(super) failures_in_a_row: u64,
+    /// The uptime before which no rewrite starts unasked.
+    waits_until_ms: Option<i64>,
+}
+
+impl Server {
+    /// Has a rewrite start as soon as no other snapshot is being taken.
+    pub(crate) fn schedule_rewrite(&mut self) {
+        let rewriting = &mut self.persistence.rewriting;
+        (rewriting.is_scheduled, rewriting.failures_in_a_row) = (true, 0);
+    }
+
+    pub(super) fn rewrite_if_due(&mut self) {
+        let (logging, rewriting) = (&self.persistence.logging, &self.persistence.rewriting);
+        let growth =
+            (logging.len().saturating_mul(100) / rewriting.base_len.max(1)).saturating_sub(100);
+        let has_grown = logging.state == State::On
+            && logging.len() > self.config.auto_aof_rewrite_min_size
+            && (1..=growth).contains(&self.config.auto_aof_rewrite_percentage);
+        if (rewriting.is_scheduled || has_grown) && !self.waits_after_failures() {
+            if has_grown {
+                self.log.notice(format_args!(
+                    "Starting automatic rewriting of AOF on {growth}% growth"
+                ));
+            }
+            self.rewrite_in_background();
+        }
+    }
+
+    fn waits_after_failures(&mut self) -> bool {
+        let (rewriting, now_ms) = (&mut self.persistence.rewriting, self.clock.uptime_ms());
+        let Some(excess) = rewriting.failures_in_a_row.checked_sub(FAILURES_BEFORE_WAITING) else {
+            return false;
+        };
+        let until_ms = rewriting.waits_until_ms.get_or_insert_with(|| {
+            let minutes = WAIT_MINUTES_MAX.min(1 << excess.min(6));
+            self.log.warning(format_args!(
+                "Background AOF rewrite has repeatedly failed and triggered the limit, will retry in {minutes} minutes"
+            ));
+            now_ms + minutes * 60_000
+        });
+        now_ms < *until_ms
+    }
+
+    /// Returns whether the rewrite has started. If not, the log says why.
+    pub(crate) fn rewrite_in_background(&mut self) -> bool {
+        let Err(error) = self.start_rewrite() else { return true };
+        self.log.warning(format_args!("Can't rewrite append only file in background: {error:#}"));
+        self.note_failed_rewrite();
+        false
+    }
+
+    pub(super) fn start_rewrite(&mut self) -> anyhow::Result<()> {
+        let rewriting = &mut self.persistence.rewriting;
+        (rewriting.is_scheduled, rewriting.waits_until_ms) = (false, None);
+        anyhow::ensure!(self.sync_log(), "the current file cannot be completed");
+        let (format, state) = (self.base_format(), self.persistence.logging.state);
+        self.log_folder()?;
+        let logging = &mut self.persistence.logging;
+        let folder = logging.folder.as_mut().expect("it was just opened");
+        let (rewrite, appender) = match (state, &mut logging.appender) {
+            (State::Off, _) => (folder.begin_rewrite(format)?, None),
+            (State::On, Some(appender)) => {
+                (folder.begin_rewrite_while_appending(format, appender)?, logging.appender.take())
+            }
+            _ => folder
+                .begin_first_rewrite(format)
+                .map(|(rewrite, appender)| (rewrite, Some(appender)))?,
+        };
+        self.set_appender(appender);
+        let snapshot =
+            self.start_snapshot(Self::base_contents, self.base_sink(&rewrite)).context("fork")?;
+        self.stats.persistence.rewrites += 1;
+        self.log.notice(format_args!(
+            "Background append only file rewriting started by pid {}",
+            snapshot.process_id()
+        ));
+        self.persistence.job = Some(Job { snapshot, purpose: Purpose::Rewrite(rewrite) });
+        Ok(())
+    }
+
+    /// Returns whether the new base is in place.
+    pub(super) fn end_rewrite(&mut self, rewrite: Rewrite, outcome: Result<(), Failure>) -> bool {
+        let installed = outcome
+            .map_err(|failure| anyhow::anyhow!("Background AOF rewrite terminated {failure}"));
+        if let Err(error) = installed.and_then(|()| self.install_base(rewrite)) {
+            self.log.warning(format_args!("{error:#}"));
+            self.note_failed_rewrite();
+            return false;
+        }
+        self.log.notice("Background AOF rewrite finished successfully");
+        true
+    }
+
+    fn install_base(&mut self, rewrite: Rewrite) -> anyhow::Result<()> {
+        self.log.notice("Background AOF rewrite terminated with success");
+        if self.persistence.logging.state == State::Starting {
+            anyhow::ensure!(self.sync_log(), "Can't complete the temporary AOF incr file");
+        }
+        self.log_folder()?
+            .finish_rewrite(rewrite)
+            .context("Can't put the rewritten AOF in place")?;
+        let logging = &mut self.persistence.logging;
+        if logging.state == State::Starting {
+            (logging.state, logging.failure) = (State::On, None);
+        }
+        self.measure_log();
+        let rewriting = &mut self.persistence.rewriting;
+        (rewriting.base_len, rewriting.failures_in_a_row) = (self.persistence.logging.len(), 0);
+        self.delete_replaced_log_files();
+        self.close_log_folder_if_unused();
+        Ok(())
+    }
+
+    fn note_failed_rewrite(&mut self) {
+        self.persistence.rewriting.last.has_failed = true;
+        self.persistence.rewriting.failures_in_a_row += 1;
+        self.clean_up_after_rewrite();
+    }
+
+    pub(super) fn cancel_rewrite(&mut self) {
+        if self.persistence.is_rewriting()
+            && let Some(job) = self.take_job()
+        {
+            self.log.notice(format_args!(
+                "Killing running AOF rewrite child: {}",
+                job.snapshot.process_id()
+            ));
+            drop(job);
+            self.clean_up_after_rewrite();
+        }
+    }
+
+    fn clean_up_after_rewrite(&mut self) {
+        if self.persistence.logging.state == State::Starting {
+            self.log.notice("Removing the temp incr aof file of the unfinished rewrite");
+            self.set_appender(None);
+            self.persistence.rewriting.is_scheduled = true;
+        }
+        self.close_log_folder_if_unused();
+    }
+
+    /// Replaces the log by the data, while all clients wait.
+    pub(super) fn write_base_now(&mut self) -> anyhow::Result<()> {
+        let format = self.base_format();
+        let rewrite = self.log_folder()?.begin_rewrite(format)?;
+        self.base_contents().write(self.base_sink(&rewrite), &mut |_| Ok(()))?;
+        Ok(self.log_folder()?.finish_rewrite(rewrite)?)
+    }
+
+    pub(super) fn delete_replaced_log_files(&mut self) {
+        let folder =
+            self.persistence.logging.folder.as_mut().filter(|_| !self.config.aof_disable_auto_gc);
+        match folder.map_or(Ok(Vec::new()), aof::Log::delete_history) {
+            Ok(names) => names.iter().for_each(|name| {
+                self.log.notice(format_args!("Removing the history file {name} in the background"))
+            }),
+            Err(error) => {
+                self.log.warning(format_args!("Can't remove the AOF history files: {error}"))
+            }
+        }
+    }
+
+    fn base_format(&self) -> BaseFormat {
+        if self.config.aof_use_rdb_preamble { BaseFormat::Rdb } else { BaseFormat::Commands }
+    }
+
+    fn base_sink(&self, rewrite: &Rewrite) -> FileSink {
+        FileSink::new(rewrite.base().file(), self.config.aof_rewrite_incremental_fsync)
+    }
+
+    fn base_contents(&self) -> Contents<'_> {
+        let (checksums, timestamp) = (self.config.aof_checksum, self.config.aof_timestamp_enabled);
+        let mut contents = self.contents(match self.base_format() {
+            BaseFormat::Rdb => self.dump_format(),
+            _ => Format::Commands { checksums, timestamp },
+        });
+        contents.aux.push(("aof-base", "1".into()));
+        contents
+    }
+}

@@ -1,0 +1,191 @@
+//! Writing the dump: at once, in the background, and at save points.
+
+use std::io;
+use std::path::PathBuf;
+
+use aof::disk::Replacement;
+
+use super::snapshot::{Failure, FileSink};
+use super::{Contents, Job, LastSnapshot, Purpose};
+use crate::config::Config;
+use crate::server::Server;
+
+/// How long a save that has failed is not tried again unasked.
+const RETRY_DELAY_MS: i64 = 5000;
+
+#[derive(Debug, Default)]
+pub(super) struct Saving {
+    pub(super) last: LastSnapshot,
+    /// The keyspace's count of changes that the dump holds.
+    saved_dirty: u64,
+    saved_at_unix_seconds: i64,
+    /// Uptimes, so that save points do not depend on the wall clock.
+    saved_at_ms: i64,
+    tried_at_ms: i64,
+    is_scheduled: bool,
+}
+
+impl Saving {
+    #[inline]
+    pub(super) fn blocks_writes(&self, config: &Config) -> bool {
+        self.last.has_failed && config.stop_writes_on_bgsave_error && !config.save.is_empty()
+    }
+}
+
+/// A background save.
+pub(super) struct Save {
+    file: Replacement,
+    path: PathBuf,
+    dirty: u64,
+}
+
+/// The dump was not written. The log says why.
+#[derive(Debug)]
+pub(crate) struct SaveFailed;
+
+impl Server {
+    pub(crate) fn last_save_unix_seconds(&self) -> i64 {
+        self.persistence.saving.saved_at_unix_seconds
+    }
+
+    pub(super) fn changes_since_last_save(&self) -> u64 {
+        self.keyspace.dirty() - self.persistence.saving.saved_dirty
+    }
+
+    /// What a load has done to the keyspace is no reason to save it.
+    pub(super) fn forget_changes(&mut self) {
+        self.persistence.saving.saved_dirty = self.keyspace.dirty();
+    }
+
+    pub(super) fn mark_saved(&mut self, dirty: u64) {
+        self.clock.tick();
+        let saving = &mut self.persistence.saving;
+        (saving.saved_dirty, saving.last.has_failed) = (dirty, false);
+        saving.saved_at_unix_seconds = self.clock.unix_seconds();
+        saving.saved_at_ms = self.clock.uptime_ms();
+    }
+
+    /// Saves now, while all clients wait. A background save would be older, and is cancelled.
+    pub(crate) fn save(&mut self) -> Result<(), SaveFailed> {
+        self.cancel_save();
+        self.stats.persistence.saves += 1;
+        self.write_dump()
+            .map_err(|error| self.report_failed_save("Error saving the DB to", &error))?;
+        self.log.notice("DB saved on disk");
+        self.mark_saved(self.keyspace.dirty());
+        Ok(())
+    }
+
+    fn write_dump(&self) -> io::Result<()> {
+        let (file, sink) = self.create_dump_file()?;
+        self.dump_contents().write(sink, &mut |_| match self.shutdown.is_insisted_on() {
+            true => Err(io::Error::other("a second SIGINT asked not to wait")),
+            false => Ok(()),
+        })?;
+        file.commit(&self.config.path(&self.config.dbfilename))
+    }
+
+    pub(crate) fn save_in_background(&mut self) -> Result<(), SaveFailed> {
+        self.stats.persistence.saves += 1;
+        self.persistence.saving.tried_at_ms = self.clock.uptime_ms();
+        self.persistence.saving.is_scheduled = false;
+        self.start_save().map_err(|error| {
+            self.persistence.saving.last.has_failed = true;
+            self.report_failed_save("Can't save in background to", &error)
+        })
+    }
+
+    fn start_save(&mut self) -> io::Result<()> {
+        let (mut file, sink) = self.create_dump_file()?;
+        let snapshot = self.start_snapshot(Self::dump_contents, sink)?;
+        let id = snapshot.process_id();
+        self.log.notice(format_args!("Background saving started by pid {id}"));
+        // Operators find a save's file by its process. If this fails, the old name serves as well.
+        let _ = file.rename(self.config.path(format!("temp-{id}.rdb")));
+        let (path, dirty) = (self.config.path(&self.config.dbfilename), self.keyspace.dirty());
+        self.persistence.job =
+            Some(Job { snapshot, purpose: Purpose::Save(Save { file, path, dirty }) });
+        Ok(())
+    }
+
+    /// Has a background save start as soon as no other snapshot is being taken.
+    pub(crate) fn schedule_save(&mut self) {
+        self.persistence.saving.is_scheduled = true;
+    }
+
+    /// Returns whether the dump is in place.
+    pub(super) fn end_save(&mut self, save: Save, outcome: Result<(), Failure>) -> bool {
+        let outcome = outcome.and_then(|()| save.file.commit(&save.path).map_err(Failure::Write));
+        match &outcome {
+            Ok(()) => {
+                self.log.notice("DB saved on disk");
+                self.log.notice("Background saving terminated with success");
+                self.mark_saved(save.dirty);
+            }
+            Err(failure) => {
+                self.log.warning(format_args!("Background saving terminated {failure}"))
+            }
+        }
+        outcome.is_ok()
+    }
+
+    pub(super) fn save_if_due(&mut self) {
+        let (saving, now_ms) = (&self.persistence.saving, self.clock.uptime_ms());
+        if saving.last.has_failed && now_ms - saving.tried_at_ms <= RETRY_DELAY_MS {
+            return;
+        }
+        let (changes, seconds) =
+            (self.changes_since_last_save(), (now_ms - saving.saved_at_ms) as u64 / 1000);
+        let mut points = self.config.save.iter();
+        if let Some(point) =
+            points.find(|point| changes >= point.changes && seconds >= point.seconds)
+        {
+            self.log.notice(format_args!(
+                "{} changes in {} seconds. Saving...",
+                point.changes, point.seconds
+            ));
+        } else if !saving.is_scheduled && !saving.blocks_writes(&self.config) {
+            // While writes are refused no save point can be reached, so a retry needs none.
+            return;
+        }
+        let _ = self.save_in_background();
+    }
+
+    /// After `FLUSHALL`, neither a running save nor the old dump may bring the data back.
+    pub(crate) fn save_after_flush(&mut self) {
+        self.cancel_save();
+        if !self.config.save.is_empty() && !self.is_loading {
+            let _ = self.save();
+        }
+    }
+
+    fn cancel_save(&mut self) {
+        if self.persistence.is_saving() {
+            self.log.notice("Background saving cancelled");
+            self.take_job();
+        }
+    }
+
+    fn dump_contents(&self) -> Contents<'_> {
+        let mut contents = self.contents(self.dump_format());
+        contents.aux.push(("aof-base", "0".into()));
+        contents
+    }
+
+    fn create_dump_file(&self) -> io::Result<(Replacement, FileSink)> {
+        let mut path = self.config.path(format!("temp-{}.rdb", std::process::id()));
+        // Servers in one process, or in containers, can have the same id and the same folder.
+        if path.exists() {
+            path.set_extension(format!("{}.rdb", &self.run_id[..8]));
+        }
+        let file = Replacement::create(&self.persistence.disk, path)?;
+        let sink = FileSink::new(file.file(), self.config.rdb_save_incremental_fsync);
+        Ok((file, sink))
+    }
+
+    fn report_failed_save(&self, what: &str, error: &io::Error) -> SaveFailed {
+        let path = self.config.path(&self.config.dbfilename);
+        self.log.warning(format_args!("{what} {}: {error}", path.display()));
+        SaveFailed
+    }
+}
