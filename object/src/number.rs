@@ -5,7 +5,9 @@ mod double;
 mod long_double;
 mod syntax;
 
-pub use double::{DoubleText, format_double, parse_double, parse_double_leniently};
+pub use double::{
+    DoubleText, format_double, format_double_compactly, parse_double, parse_double_leniently,
+};
 pub use long_double::LongDouble;
 
 /// Parses an integer that is written the one way it would be printed.

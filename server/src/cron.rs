@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use db::Expired;
 
-use crate::clients::{ClientClass, ClientId};
+use crate::clients::{ClientClass, ClientFlags, ClientId};
 use crate::memory;
 use crate::server::Server;
 use crate::serving::Source;
@@ -22,6 +22,10 @@ pub(crate) struct Cron {
     last_second: i64,
     /// The number of the client that is looked at next.
     next_client: u64,
+    /// The biggest input and output buffers that were seen in each of the last seconds.
+    buffer_peaks: [(usize, usize); 8],
+    /// The rounds a second that the timer is set to.
+    scheduled_hz: u32,
     /// Rehashing or compacting is unfinished.
     has_tidying: bool,
     /// `DEBUG SET-ACTIVE-EXPIRE 0`.
@@ -34,12 +38,30 @@ impl Cron {
     pub(crate) fn notice_timer(&mut self) {
         self.is_due = true;
     }
+
+    pub(crate) fn recent_buffer_peaks(&self) -> (usize, usize) {
+        let both = |most: (usize, usize), &(input, output)| (most.0.max(input), most.1.max(output));
+        self.buffer_peaks.iter().fold((0, 0), both)
+    }
+
+    fn current_buffer_peaks(&mut self) -> &mut (usize, usize) {
+        &mut self.buffer_peaks[self.last_second as usize % 8]
+    }
 }
 
 impl Server {
+    /// The cron's rounds a second. With `dynamic-hz`, a round looks at no more than 200 clients.
+    pub(crate) fn hz(&self) -> u32 {
+        let needed = if self.config.dynamic_hz { self.clients.len() as u32 / 200 } else { 0 };
+        (self.config.hz * needed.div_ceil(self.config.hz).next_power_of_two()).min(500)
+    }
+
     pub(crate) fn schedule_cron(&mut self) {
-        let period = Duration::from_secs(1) / self.config.hz.clamp(1, 500);
-        self.reactor.set_timer(Source::Cron.token(), period, Some(period));
+        let hz = self.hz();
+        if mem::replace(&mut self.cron.scheduled_hz, hz) != hz {
+            let period = Duration::from_secs(1) / hz;
+            self.reactor.set_timer(Source::Cron.token(), period, Some(period));
+        }
     }
 
     fn expires_keys(&self) -> bool {
@@ -49,7 +71,9 @@ impl Server {
     /// How long until a turn has background work, if the cron does not come first.
     #[inline]
     pub(crate) fn until_background_work_ms(&self) -> Option<i64> {
-        if self.cron.has_tidying {
+        if self.eviction.is_unfinished() {
+            return Some(0);
+        } else if self.cron.has_tidying {
             return Some(1);
         }
         let until_expiry = self.keyspace.next_expiry_ms().saturating_sub(self.clock.unix_ms());
@@ -61,11 +85,18 @@ impl Server {
     pub(crate) fn do_what_is_due(&mut self) {
         self.obey_signals();
         self.end_overdue_waits();
+        self.end_overdue_pauses();
+        self.serve_ready_keys();
         if self.keyspace.next_expiry_ms() <= self.clock.unix_ms() && self.expires_keys() {
-            self.for_a_slice(Self::expire_some);
+            self.expire_for_a_slice();
+        }
+        if self.eviction.is_unfinished() {
+            self.keep_to_maxmemory();
         }
         if mem::take(&mut self.cron.is_due) && !self.cron.is_paused {
+            let started_ns = self.clock.tick();
             self.run_cron();
+            self.stats.turns.cron_nanoseconds += self.clock.tick() - started_ns;
         }
         if self.cron.has_tidying {
             self.cron.has_tidying = self.for_a_slice(Self::tidy_some);
@@ -83,6 +114,14 @@ impl Server {
         false
     }
 
+    fn expire_for_a_slice(&mut self) {
+        let started_ns = self.clock.tick();
+        self.stats.expiry_slices_filled += u64::from(self.for_a_slice(Self::expire_some));
+        let elapsed_ns = self.clock.tick() - started_ns;
+        self.stats.expiry_nanoseconds += elapsed_ns;
+        self.note_latency("expire-cycle", elapsed_ns);
+    }
+
     fn expire_some(&mut self) -> bool {
         self.begin_unit();
         let more = self.keyspace.expire_due();
@@ -97,10 +136,14 @@ impl Server {
 
     fn run_cron(&mut self) {
         self.cron.has_tidying = true;
+        self.stats.sample_rates(self.clock.uptime_ms());
+        self.memory_marks.note_peak();
         self.check_on_clients();
         self.run_persistence_cron();
         let second = self.clock.uptime_ms() / 1000;
         if mem::replace(&mut self.cron.last_second, second) != second {
+            *self.cron.current_buffer_peaks() = (0, 0);
+            self.schedule_cron();
             self.listeners.notice_backlog();
             memory::release_unused(false);
         }
@@ -108,7 +151,7 @@ impl Server {
 
     /// Looks at enough clients that each has its turn about once a second.
     fn check_on_clients(&mut self) {
-        let count = (self.clients.len() / self.config.hz.max(1) as usize).max(50);
+        let count = (self.clients.len() / self.hz() as usize).max(50);
         let turn: Vec<_> =
             self.clients.iter_from(self.cron.next_client).take(count).map(|(id, _)| id).collect();
         self.cron.next_client =
@@ -121,16 +164,22 @@ impl Server {
         let idle_ms = (self.clock.uptime_ms() - client.last_active_ms) as u64;
         let can_time_out = self.config.timeout > 0
             && client.class() == ClientClass::Normal
+            && !client.has(ClientFlags::MONITOR)
             && client.blocked.is_none();
         if can_time_out && idle_ms / 1000 > self.config.timeout {
             self.log.verbose("Closing idle client");
             return self.clients.close(id);
         }
-        let Some(output) = client.link.as_mut().map(|link| link.output_mut()) else { return };
+        let Some(link) = &mut client.link else { return };
+        let peaks = self.cron.current_buffer_peaks();
+        peaks.0 = peaks.0.max(link.input().map_or(0, |input| input.memory_usage()));
+        peaks.1 = peaks.1.max(link.output().len());
+        let output = link.output_mut();
         if output.is_empty() {
             output.shrink_to(if idle_ms > 2000 { IDLE_REPLY_BUFFER } else { 256 * 1024 });
         }
         let waiting = output.len();
         self.clients.enforce_output_limit(id, waiting);
+        self.keep_to_maxmemory_clients(id);
     }
 }

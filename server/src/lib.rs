@@ -7,6 +7,7 @@ mod command;
 mod commands;
 mod config;
 mod cron;
+mod eviction;
 mod log;
 mod memory;
 mod observe;

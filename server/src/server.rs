@@ -9,14 +9,15 @@ use object::Limits;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
-use crate::clients::{Blocking, Clients, Subscriptions, Watches};
+use crate::clients::{Blocking, ClientId, Clients, Pauses, Subscriptions, Watches};
 use crate::clock::Clock;
 use crate::command::{CommandTable, Flags};
 use crate::commands;
 use crate::config::{Config, SetError};
 use crate::cron::Cron;
+use crate::eviction::Eviction;
 use crate::log::Log;
-use crate::observe::Stats;
+use crate::observe::{LatencyMonitor, MemoryMarks, SlowLog, Stats};
 use crate::persistence::Persistence;
 use crate::propagation::Propagation;
 use crate::serving::{Batch, Listeners};
@@ -33,6 +34,7 @@ pub(crate) struct Server {
 
     pub(crate) keyspace: Keyspace,
     pub(crate) limits: Limits,
+    pub(crate) eviction: Eviction,
     /// The buffer into which the keyspace's record is drained.
     pub(crate) changes: Changes,
     pub(crate) propagation: Propagation,
@@ -43,10 +45,18 @@ pub(crate) struct Server {
     pub(crate) commands: CommandTable,
     /// How many commands are running inside one another, as in `EXEC` or a script.
     pub(crate) depth: usize,
+    /// The client of the outermost of them.
+    pub(crate) caller: Option<ClientId>,
+
     pub(crate) stats: Stats,
+    pub(crate) slow_log: SlowLog,
+    pub(crate) latency: LatencyMonitor,
+    pub(crate) memory_marks: MemoryMarks,
+    pub(crate) monitors: Vec<ClientId>,
 
     pub(crate) clients: Clients,
     pub(crate) blocking: Blocking,
+    pub(crate) pauses: Pauses,
     pub(crate) watches: Watches,
     pub(crate) subscriptions: Subscriptions,
 
@@ -89,6 +99,13 @@ impl Server {
             stats: Stats::new(commands.all().len()),
             commands,
             depth: 0,
+            caller: None,
+            slow_log: SlowLog::default(),
+            latency: LatencyMonitor::default(),
+            memory_marks: MemoryMarks::default(),
+            monitors: Vec::new(),
+            pauses: Pauses::default(),
+            eviction: Eviction::default(),
             clients: Clients::default(),
             blocking: Blocking::default(),
             watches: Watches::default(),
@@ -105,6 +122,7 @@ impl Server {
         server.limits.seed = seed;
         server.keyspace.set_now_ms(server.clock.unix_ms());
         server.spread_config();
+        server.memory_marks.startup = crate::memory::used_bytes();
         Ok(server)
     }
 
@@ -134,6 +152,12 @@ impl Server {
                 return Err(SetError::failed("maxclients", reason));
             }
         }
+        if self.config.maxmemory > 0 && crate::memory::used_bytes() == 0 {
+            return Err(SetError::failed(
+                "maxmemory",
+                "this program has not installed Kermes's allocator",
+            ));
+        }
         self.listeners.reopen_if_changed(old, &self.config, &self.reactor, &self.log)?;
         self.reconfigure_persistence(old)
     }
@@ -162,6 +186,8 @@ impl Server {
         });
         self.log.set_level(config.loglevel);
         self.clients.set_output_limits(config.client_output_buffer_limit);
+        self.eviction.look_again();
+        self.choose_expiry_rule();
         self.schedule_cron();
     }
 }

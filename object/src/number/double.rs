@@ -63,13 +63,23 @@ pub struct DoubleText {
 /// assert_eq!(&*format_double(1e30), b"1e+30");
 /// ```
 pub fn format_double(value: f64) -> DoubleText {
-    const LARGEST_PLAIN_INTEGER: f64 = (1u64 << 62) as f64;
+    format_with_plain_integers_to(value, (1u64 << 62) as f64)
+}
+
+/// Like [`format_double`], but an integer with many zeros gets an exponent too, as in a digest.
+#[doc(hidden)]
+pub fn format_double_compactly(value: f64) -> DoubleText {
+    format_with_plain_integers_to(value, 0.0)
+}
+
+#[inline]
+fn format_with_plain_integers_to(value: f64, largest: f64) -> DoubleText {
     let mut text = DoubleText { bytes: [0; 31], len: 0 };
     if value.is_sign_negative() && !value.is_nan() {
         text.push(b"-");
     }
     let size = value.abs();
-    if size <= LARGEST_PLAIN_INTEGER && size as i64 as f64 == size {
+    if size <= largest && size as i64 as f64 == size {
         text.push(itoa::Buffer::new().format(size as i64).as_bytes());
     } else if size.is_finite() {
         let decimal = decimal_of(size);

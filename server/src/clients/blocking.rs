@@ -174,7 +174,7 @@ impl Server {
     /// Ends a wait with `error`, or without one, as if its time were up.
     pub(crate) fn end_wait(&mut self, id: ClientId, error: Option<CommandError>) {
         let Some(blocked) = self.unblock(id) else { return };
-        self.stats.count_call(blocked.command, error.is_some());
+        self.count_call(id, blocked.command, &[], 0, error.is_some());
         self.with_reply(id, |server, reply| match error {
             Some(error) => server.reply_error(reply, &error),
             None => reply.null_array(),
@@ -196,7 +196,10 @@ impl Server {
     /// Runs the commands whose keys are ready, longest waiting first. They may make more keys ready.
     #[inline]
     pub(crate) fn serve_ready_keys(&mut self) {
-        if self.blocking.ready.is_empty() || mem::replace(&mut self.blocking.is_serving, true) {
+        if self.blocking.ready.is_empty()
+            || self.pauses.current().is_some()
+            || mem::replace(&mut self.blocking.is_serving, true)
+        {
             return;
         }
         while let Some((db, key)) = self.blocking.ready.pop_front() {
@@ -223,7 +226,9 @@ impl Server {
         }) = blocked
         {
             self.with_reply(id, |server, reply| {
-                server.process(id, Some(command), &args.args(), reply)
+                server.clients[id].flags.insert(ClientFlags::RETRYING);
+                server.process(id, Some(command), &args.args(), reply);
+                server.clients[id].flags.remove(ClientFlags::RETRYING);
             });
             // If it found nothing and waits again, its time does not start over.
             self.set_deadline(id, deadline_ms);

@@ -35,6 +35,10 @@ bitflags::bitflags! {
         const RUNNING = 1 << 13;
         const QUEUED_TO_SERVE = 1 << 14;
         const QUEUED_TO_WRITE = 1 << 15;
+        const IN_EXEC = 1 << 16;
+        const MONITOR = 1 << 17;
+        /// Its blocked command is running again.
+        const RETRYING = 1 << 18;
     }
 }
 
@@ -60,9 +64,14 @@ pub(crate) struct Client {
     pub(crate) last_active_ms: i64,
     pub(super) soft_limit_since_ms: Option<i64>,
     pub(crate) blocked: Option<Box<Blocked>>,
+    /// What its blocked command has taken so far.
+    pub(crate) spent_ns: u64,
+    /// Its share of the sum that `maxmemory-clients` limits.
+    pub(crate) counted_bytes: usize,
     pub(crate) transaction: Option<Box<Transaction>>,
     /// The database and the key, and whether it had expired when it was watched.
     pub(super) watched: Vec<(usize, Vec<u8>, bool)>,
+    pub(super) watched_bytes: usize,
     pub(super) subscriptions: Option<Box<OwnSubscriptions>>,
     pub(crate) name: String,
     pub(crate) library_name: String,
@@ -106,12 +115,10 @@ impl Client {
         let buffers = self.link.as_ref().map_or(0, |link| {
             link.input().map_or(0, |input| input.memory_usage()) + link.output().memory_usage()
         });
-        let watched: usize =
-            self.watched.iter().map(|(_, key, _)| 2 * (key.len() + size_of::<Vec<u8>>())).sum();
         let queued = self.transaction.as_ref().map_or(0, |transaction| transaction.bytes);
         size_of::<Self>()
             + buffers
-            + watched
+            + self.watched_bytes
             + queued
             + self.subscriptions.as_ref().map_or(0, |own| own.bytes)
     }

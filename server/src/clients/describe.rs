@@ -55,6 +55,7 @@ impl Client {
 
     fn flag_letters(&self) -> String {
         let letters = [
+            ('O', self.has(ClientFlags::MONITOR)),
             ('S', self.has(ClientFlags::REPLICA)),
             ('M', self.has(ClientFlags::PRIMARY)),
             ('P', self.has(ClientFlags::SUBSCRIBED)),

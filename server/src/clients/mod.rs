@@ -4,12 +4,14 @@ mod blocking;
 mod client;
 mod describe;
 mod key_index;
+mod pause;
 mod registry;
 mod subscriptions;
 mod transactions;
 
 pub(crate) use blocking::{Blocked, Blocking, KeyWait, Reason};
 pub(crate) use client::{Client, ClientClass, ClientFlags};
+pub(crate) use pause::{Pause, PausedFor, Pauses};
 pub(crate) use registry::{ClientId, Clients};
 pub(crate) use subscriptions::{Subscriptions, Topic};
 pub(crate) use transactions::{Transaction, Watches};

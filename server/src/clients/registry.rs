@@ -154,6 +154,11 @@ impl Clients {
         self.queue_to_write(id);
     }
 
+    /// Closes a client on the order of `caller`, who still gets its reply if it is the same.
+    pub(crate) fn dismiss(&mut self, id: ClientId, caller: ClientId) {
+        if id == caller { self.close_after_reply(id) } else { self.close(id) }
+    }
+
     /// Has the client's link read, and its waiting requests run.
     #[inline]
     pub(crate) fn queue_to_serve(&mut self, id: ClientId) {

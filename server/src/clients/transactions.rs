@@ -62,6 +62,7 @@ impl Watches {
     ) {
         if !self.0.get(client.db, key).is_some_and(|watchers| watchers.contains(&id)) {
             self.0.add(client.db, key, id);
+            client.watched_bytes += 2 * (key.len() + size_of::<Vec<u8>>());
             client.watched.push((
                 client.db,
                 key.to_vec(),
@@ -74,6 +75,7 @@ impl Watches {
         std::mem::take(&mut client.watched)
             .into_iter()
             .for_each(|(db, key, _)| self.0.remove(db, &key, id));
+        client.watched_bytes = 0;
         client.flags.remove(ClientFlags::WATCH_TRIPPED);
     }
 

@@ -48,6 +48,10 @@ impl<'a> Arg<'a> {
         choices.iter().find(|(word, _)| self.is(word)).map(|&(_, choice)| choice)
     }
 
+    pub(crate) fn yes_or_no(&self) -> Outcome<bool> {
+        self.one_of(&[("yes", true), ("no", false)]).ok_or(CommandError::SYNTAX)
+    }
+
     #[inline]
     pub(crate) fn to_integer(self) -> Option<i64> {
         parse_integer(self.bytes)

@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+use super::Arg;
+
 /// How a handler ends. After an `Err`, whatever it had replied is taken back.
 pub(crate) type Outcome<T = ()> = Result<T, CommandError>;
 
@@ -28,6 +30,8 @@ impl CommandError {
     pub(crate) const OVERFLOW: Self = Self::new("ERR increment or decrement would overflow");
     pub(crate) const NO_SUCH_KEY: Self = Self::new("ERR no such key");
     pub(crate) const NO_SUCH_DATABASE: Self = Self::new("ERR DB index is out of range");
+    pub(crate) const OUT_OF_MEMORY: Self =
+        Self::new("OOM command not allowed when used memory > 'maxmemory'.");
     pub(crate) const LOADING: Self = Self::new("LOADING Redis is loading the dataset in memory");
 
     /// `text` starts with the error's code.
@@ -42,6 +46,15 @@ impl CommandError {
 
     pub(crate) fn wrong_arity(command: &str) -> Self {
         err!("wrong number of arguments for '{command}' command")
+    }
+
+    /// For a subcommand whose arity the table cannot state.
+    pub(crate) fn bad_subcommand(args: &[Arg<'_>]) -> Self {
+        let container = args[0].to_string().to_uppercase();
+        err!(
+            "unknown subcommand or wrong number of arguments for '{:.128}'. Try {container} HELP.",
+            args[1]
+        )
     }
 
     pub(crate) fn text(&self) -> &[u8] {

@@ -6,6 +6,7 @@ mod error;
 mod key_spec;
 mod replies;
 mod row;
+pub(crate) mod syntax;
 mod table;
 
 pub(crate) use arg::{Arg, OwnedArgs};

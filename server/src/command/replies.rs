@@ -15,6 +15,11 @@ pub(crate) trait Replies {
     fn string(&mut self, string: Option<StrRef<'_>>);
 
     fn double(&mut self, number: f64);
+
+    /// A name and its value, as in a map.
+    fn text_field(&mut self, name: &str, text: impl AsRef<[u8]>);
+
+    fn integer_field(&mut self, name: &str, number: i64);
 }
 
 impl Replies for Reply {
@@ -45,5 +50,15 @@ impl Replies for Reply {
     #[inline]
     fn double(&mut self, number: f64) {
         self.double_text(&format_double(number));
+    }
+
+    fn text_field(&mut self, name: &str, text: impl AsRef<[u8]>) {
+        self.bulk(name);
+        self.bulk(text);
+    }
+
+    fn integer_field(&mut self, name: &str, number: i64) {
+        self.bulk(name);
+        self.integer(number);
     }
 }

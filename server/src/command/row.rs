@@ -60,6 +60,21 @@ bitflags::bitflags! {
     }
 }
 
+impl Flags {
+    /// Those that `COMMAND` does not show.
+    pub(crate) const UNLISTED: Self = Self::from_bits_truncate(!(Self::MAY_REPLICATE.bits() - 1));
+}
+
+impl Categories {
+    pub(crate) fn named(name: &[u8]) -> Option<Self> {
+        Self::from_name(&String::from_utf8_lossy(name).to_ascii_uppercase())
+    }
+
+    pub(crate) fn names(self) -> impl Iterator<Item = String> {
+        self.iter_names().map(|(name, _)| name.to_lowercase())
+    }
+}
+
 macro_rules! flags {
     ($($name:ident)|+) => { $crate::command::Flags::empty()$(.union($crate::command::Flags::$name))+ };
 }

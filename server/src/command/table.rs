@@ -118,6 +118,10 @@ impl CommandTable {
         self.callable.iter().map(|callable| callable.command)
     }
 
+    pub(crate) fn callable_with_children(&self) -> impl Iterator<Item = CommandRef> {
+        self.callable().flat_map(|command| [command].into_iter().chain(command.children()))
+    }
+
     /// The family of a command, or of its container.
     pub(crate) fn family(&self, command: CommandRef) -> &'static str {
         let holds = |top: CommandRef| {

@@ -1,6 +1,9 @@
 //! The `HELP` subcommand of every container, written from the command table.
 
+use resp::Reply;
+
 use super::prelude::*;
+use crate::command::syntax::without_types;
 
 pub(crate) fn help(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     let containers = server.commands.all()[..call.command.index].iter();
@@ -8,26 +11,17 @@ pub(crate) fn help(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
         .rev()
         .find(|command| !command.subcommands.is_empty())
         .ok_or(CommandError::SYNTAX)?;
-    call.reply.array(1 + 2 * container.subcommands.len());
-    call.reply.simple(format!(
-        "{} <subcommand> [<arg> [value] [opt] ...]. Subcommands are:",
-        container.name.to_uppercase()
-    ));
-    for command in container.subcommands {
-        call.reply.simple(
-            format!("{} {}", command.short_name().to_uppercase(), without_types(command.syntax))
-                .trim_end(),
-        );
-        call.reply.simple(format!("    {}", command.summary));
-    }
+    write_help(call.reply, container.name, container.subcommands);
     Ok(())
 }
 
-/// A row's syntax as people read it: `count:int` becomes `count`.
-pub(crate) fn without_types(syntax: &str) -> String {
-    let mut pieces = syntax.split(':');
-    let first = pieces.next().unwrap_or_default().to_owned();
-    pieces.fold(first, |text, piece| {
-        text + piece.trim_start_matches(|letter: char| letter.is_ascii_lowercase())
-    })
+pub(super) fn write_help(reply: &mut Reply, container: &str, subcommands: &[Command]) {
+    reply.array(1 + 2 * subcommands.len());
+    let container = container.to_uppercase();
+    reply.simple(format!("{container} <subcommand> [<arg> [value] [opt] ...]. Subcommands are:"));
+    for command in subcommands {
+        let name = command.short_name().to_uppercase();
+        reply.simple(format!("{name} {}", without_types(command.syntax)).trim_end());
+        reply.simple(format!("    {}", command.summary));
+    }
 }

@@ -1,20 +1,27 @@
 //! The commands, a file a family. Each file starts with its rows of the command table.
 
+mod catalogue;
+mod clients;
 mod configuration;
 mod connection;
 mod databases;
 mod deadlines;
+mod debug;
 mod hashes;
 mod help;
 mod indexes;
 mod keys;
 mod lists;
+mod memory;
+mod operations;
 mod persistence;
 mod picks;
+mod pubsub;
 mod scan;
 mod sets;
 mod sort;
 mod strings;
+mod transactions;
 mod transfer;
 
 pub(crate) use help::help;
@@ -36,6 +43,13 @@ pub(crate) const FAMILIES: &[(&str, &[Command])] = &[
     ("server", persistence::COMMANDS),
     ("server", databases::COMMANDS),
     ("server", configuration::COMMANDS),
+    ("server", catalogue::COMMANDS),
+    ("server", operations::COMMANDS),
+    ("server", memory::COMMANDS),
+    ("server", debug::COMMANDS),
+    ("connection", clients::COMMANDS),
+    ("transactions", transactions::COMMANDS),
+    ("pubsub", pubsub::COMMANDS),
 ];
 
 /// What nearly every family needs.

@@ -1,5 +1,19 @@
 //! What an operator can see of the server.
 
+mod digest;
+mod histogram;
+mod info;
+mod latency;
+mod memory_use;
+mod monitor;
+mod rates;
+mod secrets;
+mod slow_log;
 mod stats;
 
+pub(crate) use digest::Digest;
+pub(crate) use info::{Report, human_bytes};
+pub(crate) use latency::LatencyMonitor;
+pub(crate) use memory_use::{MemoryMarks, MemoryUse};
+pub(crate) use slow_log::SlowLog;
 pub(crate) use stats::Stats;

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use crate::command::CommandRef;
+use super::histogram::Histogram;
+use super::rates::Samples;
 
 /// Scripts can make up error codes, so only this many are counted apart.
 const ERROR_CODES_MAX: usize = 128;
@@ -15,6 +16,28 @@ pub(crate) struct CommandStats {
     pub(crate) rejected: u64,
     /// Ran and answered with an error.
     pub(crate) failed: u64,
+    pub(crate) times: Histogram,
+}
+
+/// The turns of the event loop, without their waiting.
+#[derive(Debug, Default)]
+pub(crate) struct Turns {
+    pub(crate) count: u64,
+    pub(crate) nanoseconds: u64,
+    pub(crate) nanoseconds_max: u64,
+    pub(crate) commands_max: u64,
+    pub(crate) log_nanoseconds: u64,
+    pub(crate) cron_nanoseconds: u64,
+}
+
+impl Turns {
+    #[inline]
+    pub(crate) fn count_one(&mut self, nanoseconds: u64, commands: u64) {
+        self.count += 1;
+        self.nanoseconds += nanoseconds;
+        self.nanoseconds_max = self.nanoseconds_max.max(nanoseconds);
+        self.commands_max = self.commands_max.max(commands);
+    }
 }
 
 #[derive(Debug, Default)]
@@ -28,23 +51,25 @@ pub(crate) struct Stats {
     pub(crate) connections_rejected: u64,
     pub(crate) input_bytes: u64,
     pub(crate) output_bytes: u64,
+    pub(crate) replication_input_bytes: u64,
+    pub(crate) replication_output_bytes: u64,
     pub(crate) reads: u64,
     pub(crate) writes: u64,
     pub(crate) query_limit_disconnections: u64,
     pub(crate) output_limit_disconnections: u64,
+    pub(crate) evicted_clients: u64,
+    pub(crate) over_maxmemory_ms: i64,
+    pub(crate) expiry_nanoseconds: u64,
+    /// How often expiry had more to do than one slice allowed.
+    pub(crate) expiry_slices_filled: u64,
+    pub(crate) turns: Turns,
+    pub(super) samples: Samples,
     pub(crate) persistence: crate::persistence::Counters,
 }
 
 impl Stats {
     pub(crate) fn new(commands: usize) -> Self {
         Self { commands: vec![CommandStats::default(); commands], ..Self::default() }
-    }
-
-    #[inline]
-    pub(crate) fn count_call(&mut self, command: CommandRef, failed: bool) {
-        self.commands_processed += 1;
-        self.commands[command.index].calls += 1;
-        self.commands[command.index].failed += u64::from(failed);
     }
 
     /// Counts an error reply under its code.

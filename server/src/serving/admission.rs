@@ -2,7 +2,7 @@
 
 use resp::Reply;
 
-use crate::clients::{Client, ClientFlags, ClientId};
+use crate::clients::{Client, ClientFlags, ClientId, Pause, Reason};
 use crate::command::{Arg, CommandError, CommandRef, Flags, Outcome, err};
 use crate::server::Server;
 
@@ -66,6 +66,10 @@ impl Server {
         match command {
             None => self.refuse_unknown(id, args, reply),
             Some(command) => match self.admit(id, command, args) {
+                Ok(()) if self.is_held_back(id, command) => {
+                    self.clients[id].flags.set(ClientFlags::REPLY_SKIP, skips);
+                    return self.block(id, command, Reason::Postponed, None);
+                }
                 Ok(()) => self.queue_or_call(id, command, args, reply),
                 Err(error) => self.refuse(id, Some(command), error, reply),
             },
@@ -99,6 +103,27 @@ impl Server {
         }
     }
 
+    /// Runs one command of a transaction.
+    pub(crate) fn call_queued(
+        &mut self,
+        id: ClientId,
+        command: CommandRef,
+        args: &[Arg<'_>],
+        reply: &mut Reply,
+    ) {
+        let _ = self.call(id, command, args, reply);
+    }
+
+    /// Whether a pause makes the request wait. Replicas go on, so that they can catch up.
+    #[inline]
+    fn is_held_back(&self, id: ClientId, command: CommandRef) -> bool {
+        let Some(pause) = self.pauses.current() else { return false };
+        let client = &self.clients[id];
+        let writes =
+            Demands::of(command, client).any_has.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
+        !client.has(ClientFlags::REPLICA) && (writes || pause == Pause::All)
+    }
+
     #[inline]
     fn admit(&mut self, id: ClientId, command: CommandRef, args: &[Arg<'_>]) -> Outcome {
         let client = &self.clients[id];
@@ -115,6 +140,10 @@ impl Server {
             return Err(err!("Command not allowed inside a transaction"));
         }
         let demands = Demands::of(command, client);
+        if self.config.maxmemory > 0 {
+            self.check_memory(id, command, demands)?;
+        }
+        let client = &self.clients[id];
         if self.persistence.refuses_writes(&self.config)
             && (demands.any_has.contains(Flags::WRITE) || command.name == "ping")
             && !client.has(ClientFlags::REPLAYS)
@@ -127,7 +156,24 @@ impl Server {
         if self.is_loading && demands.any_lacks.contains(Flags::LOADING) {
             return Err(CommandError::LOADING);
         }
+        if client.has(ClientFlags::REPLICA | ClientFlags::MONITOR)
+            && demands.any_has.intersects(Flags::WRITE | Flags::READONLY | Flags::MAY_REPLICATE)
+        {
+            return Err(err!("Replica can't interact with the keyspace"));
+        }
         Ok(())
+    }
+
+    /// Makes room if it can. If it cannot, refuses what could take more, as queueing does.
+    fn check_memory(&mut self, id: ClientId, command: CommandRef, demands: Demands) -> Outcome {
+        self.keep_to_maxmemory();
+        let client = &self.clients[id];
+        let grows = demands.any_has.contains(Flags::DENYOOM)
+            || (client.transaction.is_some() && !acts_on_transaction(command));
+        match grows && self.eviction.is_out_of_memory() && !client.has(ClientFlags::REPLAYS) {
+            true => Err(CommandError::OUT_OF_MEMORY),
+            false => Ok(()),
+        }
     }
 
     fn check_protected(&self, client: &Client, command: CommandRef) -> Outcome {

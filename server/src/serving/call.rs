@@ -5,8 +5,8 @@ use resp::Reply;
 
 use crate::clients::{ClientFlags, ClientId};
 use crate::command::{
-    Arg, Call, CommandError, CommandRef, Context, Effects, Flags, Handler, Outcome, Propagate,
-    Verdict,
+    Arg, Call, Command, CommandError, CommandRef, Context, Effects, Flags, Handler, Outcome,
+    Propagate, Verdict,
 };
 use crate::propagation::Targets;
 use crate::server::Server;
@@ -23,7 +23,14 @@ impl Server {
         reply: &mut Reply,
     ) -> Outcome {
         let started_ns = self.clock.uptime_ns();
+        if self.depth == 0 {
+            self.caller = Some(id);
+        }
         self.begin_unit();
+        // A script is shown ahead of the commands that it calls.
+        if !self.monitors.is_empty() && command.has(Flags::SKIP_MONITOR) {
+            self.feed_monitors(id, command, args);
+        }
         let (db, mark) = (self.clients[id].db, reply.mark());
         let (dirty, first_effect) = (self.keyspace.dirty(), self.propagation.len());
 
@@ -46,19 +53,58 @@ impl Server {
             _ => {}
         }
         self.drain_changes(Some(id), first_effect);
+        if !self.monitors.is_empty() && !command.has(Flags::SKIP_MONITOR) {
+            self.feed_monitors(id, command, args);
+        }
         if let Some(wait) = wait {
             self.block_on_keys(id, command, args, *wait);
-        } else if self.clients[id].blocked.is_none() {
-            self.stats.count_call(command, outcome.is_err());
+        }
+        let elapsed_ns = self.clock.tick() - started_ns;
+        match self.clients[id].blocked {
+            Some(_) => self.clients[id].spent_ns += elapsed_ns,
+            None => self.count_call(id, command, args, elapsed_ns, outcome.is_err()),
         }
         if overflowed {
             self.clients.close_for_output(id);
         }
-        self.stats.commands[command.index].nanoseconds += self.clock.tick() - started_ns;
 
         // `SCAN` may meet many expired keys, whose deletions need not be atomic.
         self.end_unit(!command.has(Flags::TOUCHES_ARBITRARY_KEYS));
         outcome
+    }
+
+    /// Counts a command that has ended. One that a timeout ended comes without `args`.
+    #[inline]
+    pub(crate) fn count_call(
+        &mut self,
+        id: ClientId,
+        command: CommandRef,
+        args: &[Arg<'_>],
+        elapsed_ns: u64,
+        failed: bool,
+    ) {
+        let nanoseconds = elapsed_ns + std::mem::take(&mut self.clients[id].spent_ns);
+        self.stats.commands_processed += 1;
+        let stats = &mut self.stats.commands[command.index];
+        stats.calls += 1;
+        stats.failed += u64::from(failed);
+        stats.nanoseconds += nanoseconds;
+        if self.config.latency_tracking {
+            stats.times.record(nanoseconds);
+        }
+        // The threshold -1 becomes one that is never reached.
+        if nanoseconds / 1000 >= self.config.slowlog_log_slower_than as u64 && !args.is_empty() {
+            self.log_slow_call(id, command, args, nanoseconds / 1000);
+        }
+        self.note_latency(
+            if command.has(Flags::FAST) { "fast-command" } else { "command" },
+            nanoseconds,
+        );
+    }
+
+    /// The client on whose behalf `id` acts: for a script's, the one that started the script.
+    pub(crate) fn origin_of(&self, id: ClientId) -> ClientId {
+        self.caller.filter(|_| self.clients[id].has(ClientFlags::SCRIPT)).unwrap_or(id)
     }
 
     /// Starts work on the data that is atomic, and during which time stands still. Units nest.
@@ -83,12 +129,23 @@ impl Server {
 
     #[inline]
     fn run_handler(&mut self, call: &mut Call<'_>, args: &[Arg<'_>]) -> Outcome {
-        let outcome = match call.command.handler {
-            Handler::Admin(handler) => handler(self, call, args),
-            Handler::Data(handler) => handler(&mut self.context(call), args),
-        };
+        let command = call.command;
+        let outcome = self.run_row(&command, call, args);
         self.keyspace.settle();
         outcome
+    }
+
+    #[inline]
+    pub(crate) fn run_row(
+        &mut self,
+        row: &Command,
+        call: &mut Call<'_>,
+        args: &[Arg<'_>],
+    ) -> Outcome {
+        match row.handler {
+            Handler::Admin(handler) => handler(self, call, args),
+            Handler::Data(handler) => handler(&mut self.context(call), args),
+        }
     }
 
     /// Replayed commands see keys as their author did, whatever our clock says.

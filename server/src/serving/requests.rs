@@ -124,6 +124,7 @@ impl Server {
         if link.is_readable() {
             self.clients.queue_to_serve(id);
         }
+        self.keep_to_maxmemory_clients(id);
     }
 
     #[cold]

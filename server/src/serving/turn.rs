@@ -44,9 +44,12 @@ impl Server {
         let mut events = Vec::new();
         while !self.shutdown.is_done() {
             self.poll(self.time_to_sleep(), &mut events);
+            let (started_ns, commands) = (self.clock.uptime_ns(), self.stats.commands_processed);
             self.serve_clients();
             self.do_what_is_due();
             self.finish_turn();
+            let commands = self.stats.commands_processed.saturating_sub(commands);
+            self.stats.turns.count_one(self.clock.tick() - started_ns, commands);
         }
     }
 
@@ -66,9 +69,10 @@ impl Server {
         if self.clients.queue_lens() != (0, 0) || self.listeners.has_backlog() {
             return Some(Duration::ZERO);
         }
-        let until_timeout =
-            self.blocking.next_deadline_ms().map(|deadline| deadline - self.clock.uptime_ms());
-        let wait_ms = until_timeout.into_iter().chain(self.until_background_work_ms()).min()?;
+        let timeouts =
+            self.blocking.next_deadline_ms().into_iter().chain(self.pauses.next_end_ms());
+        let until_timeouts = timeouts.map(|deadline| deadline - self.clock.uptime_ms());
+        let wait_ms = until_timeouts.chain(self.until_background_work_ms()).min()?;
         Some(Duration::from_millis(wait_ms.max(0) as u64))
     }
 
@@ -137,6 +141,7 @@ impl Server {
             } else if !is_drained && is_writable {
                 self.clients.queue_to_write(id);
             }
+            self.keep_to_maxmemory_clients(id);
         }
     }
 
@@ -158,6 +163,9 @@ impl Server {
     pub(crate) fn free_client(&mut self, id: ClientId) {
         self.unblock(id);
         self.leave_modes(id);
+        self.clients[id].flags.insert(ClientFlags::CLOSED);
+        self.count_client(id);
+        self.caller.take_if(|caller| *caller == id);
         if let Some(mut link) = self.clients.remove(id).and_then(|client| client.link) {
             let _ = link.stream_mut().deregister(&self.reactor);
             let _ = link.stream().shutdown();
@@ -175,6 +183,8 @@ impl Server {
         client.transaction = None;
         self.watches.unwatch_all(id, client);
         self.subscriptions.unsubscribe_all(id, client);
+        client.flags.remove(ClientFlags::MONITOR);
+        self.monitors.retain(|&monitor| monitor != id);
     }
 
     /// The client's line in `CLIENT LIST`.

@@ -1,0 +1,230 @@
+//! `COMMAND`: the command table, as clients see it.
+
+use object::glob;
+use resp::Reply;
+
+use super::prelude::*;
+use crate::command::syntax::{self, Argument};
+use crate::command::{Access, Begin, Categories, CommandRef, CommandTable, Find, Flags};
+
+#[rustfmt::skip]
+pub(super) const COMMANDS: &[Command] = &[
+    Command::admin("command", -1, info).subcommands(COMMAND).flags(flags!(LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).tips("nondeterministic_output_order").docs("2.8.13", "", "Describes every command."),
+];
+
+#[rustfmt::skip]
+const COMMAND: &[Command] = &[
+    Command::admin("command|count", 2, count).flags(flags!(LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("2.8.13", "", "Returns the number of commands."),
+    Command::admin("command|list", -2, list).flags(flags!(LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).tips("nondeterministic_output_order").docs("7.0.0", "[FILTERBY <MODULE module-name|ACLCAT category|PATTERN pattern>]", "Returns the names of commands and subcommands."),
+    Command::admin("command|info", -2, info).flags(flags!(LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).tips("nondeterministic_output_order").docs("2.8.13", "[command-name...]", "Returns the arity, flags and keys of commands."),
+    Command::admin("command|docs", -2, docs).flags(flags!(LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).tips("nondeterministic_output_order").docs("7.0.0", "[command-name...]", "Returns the summaries and arguments of commands."),
+    Command::admin("command|getkeys", -3, getkeys).flags(flags!(LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("2.8.13", "command [arg...]", "Returns the keys of a request."),
+    Command::admin("command|getkeysandflags", -3, getkeys).flags(flags!(LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("7.0.0", "command [arg...]", "Returns the keys of a request, and what it does with each."),
+    Command::help("command|help", "5.0.0").flags(flags!(SENTINEL)).acl(categories!(CONNECTION)),
+];
+
+fn count(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    call.reply.count(server.commands.callable().len());
+    Ok(())
+}
+
+fn list(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let mut commands: Vec<_> = server.commands.callable_with_children().collect();
+    match &args[2..] {
+        [] => {}
+        [by, kind, value] if by.is("filterby") => match kind {
+            _ if kind.is("module") => commands.clear(),
+            _ if kind.is("aclcat") => {
+                let category = Categories::named(value).unwrap_or(Categories::empty());
+                commands.retain(|command| command.all_categories().intersects(category));
+            }
+            _ if kind.is("pattern") => {
+                commands.retain(|command| glob::matches(value, command.name.as_bytes(), true))
+            }
+            _ => return Err(CommandError::SYNTAX),
+        },
+        _ => return Err(CommandError::SYNTAX),
+    }
+    call.reply.bulks(commands.iter().map(|command| command.name));
+    Ok(())
+}
+
+/// The commands that the arguments name, or all if they name none.
+fn chosen(table: &CommandTable, args: &[Arg]) -> Vec<Option<CommandRef>> {
+    match args.get(2..).unwrap_or_default() {
+        [] => table.callable().map(Some).collect(),
+        names => names.iter().map(|name| table.get_by_full_name(name)).collect(),
+    }
+}
+
+fn info(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let commands = chosen(&server.commands, args);
+    call.reply.array(commands.len());
+    for command in commands {
+        match command {
+            Some(command) => write_info(call.reply, &command),
+            None => call.reply.null(),
+        }
+    }
+    Ok(())
+}
+
+fn write_words(reply: &mut Reply, words: impl Iterator<Item = String>) {
+    let words: Vec<_> = words.collect();
+    reply.set(words.len());
+    words.iter().for_each(|word| reply.simple(word));
+}
+
+fn write_access(reply: &mut Reply, access: Access) {
+    let spelled = |name: &str| if name.len() == 2 { name.into() } else { name.to_lowercase() };
+    write_words(reply, access.iter_names().map(|(name, _)| spelled(name)));
+}
+
+fn write_info(reply: &mut Reply, command: &Command) {
+    let (range, is_whole) = key_range(command.key_specs);
+    let mut flags = command.flags - Flags::UNLISTED;
+    flags.set(Flags::MOVABLEKEYS, !is_whole);
+    reply.array(10);
+    reply.bulk(command.name);
+    reply.integer(command.arity.into());
+    write_words(reply, flags.iter_names().map(|(name, _)| name.to_lowercase()));
+    range.into_iter().for_each(|number| reply.integer(number as i64));
+    write_words(reply, command.all_categories().names().map(|name| format!("@{name}")));
+    reply.set(command.tips.split_whitespace().count());
+    command.tips.split_whitespace().for_each(|tip| reply.bulk(tip));
+    reply.set(command.key_specs.len());
+    command.key_specs.iter().for_each(|spec| write_key_spec(reply, spec));
+    match command.subcommands.len() {
+        0 => reply.set(0),
+        count => reply.array(count),
+    }
+    command.subcommands.iter().for_each(|child| write_info(reply, child));
+}
+
+/// The first key, the last and the step, by which older clients route, and whether those tell all.
+fn key_range(specs: &[KeySpec]) -> ([isize; 3], bool) {
+    let (mut range, mut is_whole) = ([0; 3], true);
+    for spec in specs {
+        let (Begin::Index(first), Find::Range { last, step, .. }) = (spec.begin, spec.find) else {
+            is_whole = false;
+            continue;
+        };
+        let (first, step) = (first as isize, step as isize);
+        let last = if last < 0 { last } else { first + last };
+        match range {
+            [0, ..] => range = [first, last, step],
+            [_, end, 1] if end + 1 == first && step == 1 => range[1] = last,
+            _ => is_whole = false,
+        }
+        is_whole &= !spec.access.contains(Access::INCOMPLETE);
+    }
+    (range, is_whole)
+}
+
+fn write_key_spec(reply: &mut Reply, spec: &KeySpec) {
+    let write_step = |reply: &mut Reply, step, kind, keyword: Option<_>, numbers: &[(_, isize)]| {
+        reply.bulk(step);
+        reply.map(2);
+        ["type", kind, "spec"].into_iter().for_each(|word| reply.bulk(word));
+        reply.map(numbers.len() + usize::from(keyword.is_some()));
+        keyword.into_iter().for_each(|keyword: &str| reply.text_field("keyword", keyword));
+        numbers.iter().for_each(|&(name, number)| reply.integer_field(name, number as i64));
+    };
+    reply.map(3);
+    reply.bulk("flags");
+    write_access(reply, spec.access);
+    let (kind, keyword, numbers) = match spec.begin {
+        Begin::Index(index) => ("index", None, vec![("index", index as isize)]),
+        Begin::Keyword(keyword, from) => ("keyword", Some(keyword), vec![("startfrom", from)]),
+        Begin::Unknown => ("unknown", None, vec![]),
+    };
+    write_step(reply, "begin_search", kind, keyword, &numbers);
+    let (kind, numbers) = match (spec.begin, spec.find) {
+        (Begin::Unknown, _) => ("unknown", vec![]),
+        (_, Find::Range { last, step, limit }) => (
+            "range",
+            vec![("lastkey", last), ("keystep", step as isize), ("limit", limit as isize)],
+        ),
+        (_, Find::Counted) => ("keynum", vec![("keynumidx", 0), ("firstkey", 1), ("keystep", 1)]),
+    };
+    write_step(reply, "find_keys", kind, None, &numbers);
+}
+
+fn docs(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let commands: Vec<_> = chosen(&server.commands, args).into_iter().flatten().collect();
+    call.reply.map(commands.len());
+    for command in commands {
+        write_docs(call.reply, &command, server.commands.family(command));
+    }
+    Ok(())
+}
+
+fn write_docs(reply: &mut Reply, command: &Command, family: &str) {
+    let arguments = syntax::arguments(command.syntax).unwrap_or_default();
+    reply.bulk(command.name);
+    reply
+        .map(3 + usize::from(!arguments.is_empty()) + usize::from(!command.subcommands.is_empty()));
+    reply.text_field("summary", command.summary);
+    reply.text_field("since", command.since);
+    reply.text_field("group", family);
+    let last_spec = command.key_specs.len().saturating_sub(1);
+    write_arguments(reply, &arguments, &mut (0..).map(|spec| last_spec.min(spec)));
+    if !command.subcommands.is_empty() {
+        reply.bulk("subcommands");
+        reply.map(command.subcommands.len());
+        command.subcommands.iter().for_each(|child| write_docs(reply, child, family));
+    }
+}
+
+/// Writes the field `arguments`, unless there are none. `specs` numbers the keys.
+fn write_arguments(reply: &mut Reply, all: &[Argument], specs: &mut impl Iterator<Item = usize>) {
+    if all.is_empty() {
+        return;
+    }
+    reply.bulk("arguments");
+    reply.array(all.len());
+    for argument in all {
+        let Argument { name, kind, token, parts, .. } = argument;
+        let flags = [
+            ("optional", argument.is_optional),
+            ("multiple", argument.repeats),
+            ("multiple_token", argument.repeats_token),
+        ];
+        let flags: Vec<_> = flags.iter().filter(|flag| flag.1).map(|flag| flag.0.into()).collect();
+        let spec = (*kind == "key").then(|| specs.next()).flatten();
+        let extras = [spec.is_some(), token.is_some(), !flags.is_empty()];
+        reply.map(3 + extras.into_iter().filter(|&is_there| is_there).count());
+        reply.text_field("name", name);
+        reply.text_field("type", kind);
+        parts.is_empty().then(|| reply.text_field("display_text", name));
+        spec.into_iter().for_each(|spec| reply.integer_field("key_spec_index", spec as i64));
+        token.iter().for_each(|token| reply.text_field("token", token));
+        if !flags.is_empty() {
+            reply.bulk("flags");
+            write_words(reply, flags.into_iter());
+        }
+        write_arguments(reply, parts, specs);
+    }
+}
+
+fn getkeys(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let request = &args[2..];
+    let command = server.commands.resolve(request).or(Err(err!("Invalid command specified")))?;
+    if command.key_specs.iter().all(|spec| spec.access.contains(Access::NOT_KEY)) {
+        return Err(err!("The command has no key arguments"));
+    } else if !command.accepts_count(request.len()) {
+        return Err(err!("Invalid number of arguments specified for command"));
+    }
+    let keys = command.key_positions(request);
+    if keys.is_empty() && !command.has(Flags::NO_MANDATORY_KEYS) {
+        return Err(err!("Invalid arguments specified for command"));
+    }
+    let with_flags = call.command.short_name() == "getkeysandflags";
+    call.reply.array(keys.len());
+    for (position, access) in keys {
+        with_flags.then(|| call.reply.array(2));
+        call.reply.bulk(request[position]);
+        with_flags.then(|| write_access(call.reply, access));
+    }
+    Ok(())
+}

@@ -1,0 +1,230 @@
+//! `CLIENT`: looking at connections, and steering them.
+
+use super::connection::label;
+use super::prelude::*;
+use crate::clients::{Client, ClientClass, ClientFlags, ClientId, Pause, PausedFor, Reason};
+
+#[rustfmt::skip]
+pub(super) const COMMANDS: &[Command] = &[
+    Command::container("client", CLIENT).flags(flags!(SENTINEL)).docs("2.4.0", "", "Looks at connections, and steers them."),
+];
+
+#[rustfmt::skip]
+const CLIENT: &[Command] = &[
+    Command::admin("client|id", 2, id).flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("5.0.0", "", "Returns the number of this connection."),
+    Command::admin("client|info", 2, info).flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).tips("nondeterministic_output").docs("6.2.0", "", "Describes this connection."),
+    Command::admin("client|list", -2, list).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).tips("nondeterministic_output").docs("2.4.0", "[TYPE <NORMAL|MASTER|REPLICA|PUBSUB>] [ID client-id:int...]", "Describes connections, a line each."),
+    Command::admin("client|getname", 2, getname).flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("2.6.9", "", "Returns the name of this connection."),
+    Command::admin("client|setname", 3, setname).flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).tips("request_policy:all_nodes response_policy:all_succeeded").docs("2.6.9", "connection-name", "Names this connection."),
+    Command::admin("client|setinfo", 4, setinfo).flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).tips("request_policy:all_nodes response_policy:all_succeeded").docs("7.2.0", "<LIB-NAME libname|LIB-VER libver>", "Records the client library of this connection."),
+    Command::admin("client|kill", -3, kill).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("2.4.0", "<ip:port|<[ID client-id:int]|[TYPE <NORMAL|MASTER|SLAVE|REPLICA|PUBSUB>]|[USER username]|[ADDR ip:port]|[LADDR ip:port]|[SKIPME <YES|NO>]>...>", "Closes the connections that match all the filters."),
+    Command::admin("client|reply", 3, reply).flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("3.2.0", "<ON|OFF|SKIP>", "Turns replies off or on, or skips the next."),
+    Command::admin("client|unblock", -3, unblock).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("5.0.0", "client-id:int [TIMEOUT|ERROR]", "Ends another connection's blocking command."),
+    Command::admin("client|pause", -3, pause).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("3.0.0", "timeout:int [WRITE|ALL]", "Holds back all commands, or all writes, for a time."),
+    Command::admin("client|unpause", 2, unpause).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("6.2.0", "", "Ends a pause."),
+    Command::admin("client|no-evict", 3, no_evict).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("7.0.0", "<ON|OFF>", "Exempts this connection from maxmemory-clients."),
+    Command::admin("client|no-touch", 3, no_touch).flags(flags!(NOSCRIPT | LOADING | STALE)).acl(categories!(CONNECTION)).docs("7.2.0", "<ON|OFF>", "Keeps this connection's commands from counting as uses of keys."),
+    Command::help("client|help", "5.0.0").flags(flags!(SENTINEL)).acl(categories!(CONNECTION)),
+];
+
+fn id(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    call.reply.integer(server.clients[call.client].number as i64);
+    Ok(())
+}
+
+fn describe(server: &Server, call: &mut Call, clients: &[ClientId]) -> Outcome {
+    let lines: String = clients.iter().map(|&id| server.describe_client(id) + "\n").collect();
+    call.reply.verbatim(*b"txt", lines);
+    Ok(())
+}
+
+fn info(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    describe(server, call, &[call.client])
+}
+
+fn class(name: &Arg) -> Outcome<ClientClass> {
+    let classes = [
+        ("normal", ClientClass::Normal),
+        ("replica", ClientClass::Replica),
+        ("slave", ClientClass::Replica),
+        ("pubsub", ClientClass::PubSub),
+        ("master", ClientClass::Primary),
+    ];
+    name.one_of(&classes).ok_or_else(|| err!("Unknown client type '{name}'"))
+}
+
+fn matching(server: &Server, is_wanted: impl Fn(&Client) -> bool) -> Vec<ClientId> {
+    server.clients.iter().filter(|(_, client)| is_wanted(client)).map(|(id, _)| id).collect()
+}
+
+fn list(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let clients = match &args[2..] {
+        [] => matching(server, |_| true),
+        [option, name] if option.is("type") => {
+            let wanted = class(name)?;
+            matching(server, |client| client.class() == wanted)
+        }
+        [option, numbers @ ..] if option.is("id") && !numbers.is_empty() => {
+            let mut clients = Vec::new();
+            for number in numbers {
+                let number = number.to_integer().ok_or_else(|| err!("Invalid client ID"))?;
+                clients.extend(server.clients.by_number(number as u64));
+            }
+            clients
+        }
+        _ => return Err(CommandError::SYNTAX),
+    };
+    describe(server, call, &clients)
+}
+
+fn getname(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    match server.clients[call.client].name.as_str() {
+        "" => call.reply.null(),
+        name => call.reply.bulk(name),
+    }
+    Ok(())
+}
+
+fn setname(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    server.clients[call.client].name = label(&args[2], "Client names")?;
+    call.reply.ok();
+    Ok(())
+}
+
+fn setinfo(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let client = &mut server.clients[call.client];
+    let field = match &args[2] {
+        name if name.is("lib-name") => &mut client.library_name,
+        name if name.is("lib-ver") => &mut client.library_version,
+        name => return Err(err!("Unrecognized option '{name}'")),
+    };
+    *field = label(&args[3], &args[2].to_string())?;
+    call.reply.ok();
+    Ok(())
+}
+
+/// Which clients `CLIENT KILL` closes.
+#[derive(Default)]
+struct Filter {
+    number: Option<u64>,
+    class: Option<ClientClass>,
+    peer: Option<String>,
+    local: Option<String>,
+    spares_caller: bool,
+}
+
+impl Filter {
+    fn parse(words: &[Arg]) -> Outcome<Self> {
+        let mut filter = Self { spares_caller: true, ..Self::default() };
+        for pair in words.chunks(2) {
+            let [name, value] = pair else { return Err(CommandError::SYNTAX) };
+            match name.to_ascii_lowercase().as_slice() {
+                b"id" => {
+                    filter.number =
+                        Some(value.at_least(1, "client-id should be greater than 0")? as u64)
+                }
+                b"type" => filter.class = Some(class(value)?),
+                b"addr" => filter.peer = Some(value.to_string()),
+                b"laddr" => filter.local = Some(value.to_string()),
+                b"skipme" => filter.spares_caller = value.yes_or_no()?,
+                _ => return Err(CommandError::SYNTAX),
+            }
+        }
+        Ok(filter)
+    }
+
+    fn matches(&self, client: &Client) -> bool {
+        let Some(link) = &client.link else { return false };
+        self.number.is_none_or(|number| number == client.number)
+            && self.class.is_none_or(|class| class == client.class())
+            && self.peer.as_ref().is_none_or(|peer| *peer == link.peer().to_string())
+            && self.local.as_ref().is_none_or(|local| *local == link.local().to_string())
+    }
+}
+
+fn kill(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let filter = match &args[2..] {
+        [peer] => Filter { peer: Some(peer.to_string()), ..Filter::default() },
+        pairs => Filter::parse(pairs)?,
+    };
+    let mut doomed = matching(server, |client| filter.matches(client));
+    doomed.retain(|&id| id != call.client || !filter.spares_caller);
+    match args.len() {
+        3 if doomed.is_empty() => return Err(err!("No such client")),
+        3 => call.reply.ok(),
+        _ => call.reply.count(doomed.len()),
+    }
+    doomed.into_iter().for_each(|id| server.clients.dismiss(id, call.client));
+    Ok(())
+}
+
+fn reply(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let flags = &mut server.clients[call.client].flags;
+    match &args[2] {
+        mode if mode.is("on") => {
+            flags.remove(ClientFlags::REPLY_OFF);
+            call.reply.ok();
+        }
+        mode if mode.is("off") => flags.insert(ClientFlags::REPLY_OFF),
+        mode if mode.is("skip") => flags.insert(ClientFlags::REPLY_SKIP),
+        _ => return Err(CommandError::SYNTAX),
+    }
+    Ok(())
+}
+
+fn unblock(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let error = match &args[3..] {
+        [] => None,
+        [how] if how.is("timeout") => None,
+        [how] if how.is("error") => {
+            Some(CommandError::new("UNBLOCKED client unblocked via CLIENT UNBLOCK"))
+        }
+        [_] => return Err(err!("CLIENT UNBLOCK reason should be TIMEOUT or ERROR")),
+        _ => return Err(CommandError::bad_subcommand(args)),
+    };
+    let is_waiting = |&id: &ClientId| {
+        let blocked = server.clients[id].blocked.as_ref();
+        blocked.is_some_and(|blocked| !matches!(blocked.reason, Reason::Postponed))
+    };
+    let target = server.clients.by_number(args[2].integer()? as u64).filter(is_waiting);
+    call.reply.count(target.is_some().into());
+    if let Some(id) = target {
+        server.end_wait(id, error);
+    }
+    Ok(())
+}
+
+fn pause(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let what = match &args[3..] {
+        [] => Pause::All,
+        [mode] => mode
+            .one_of(&[("write", Pause::Writes), ("all", Pause::All)])
+            .ok_or_else(|| err!("CLIENT PAUSE mode must be WRITE or ALL"))?,
+        _ => return Err(CommandError::bad_subcommand(args)),
+    };
+    let duration_ms = args[2].timeout_in_milliseconds(server.clock.unix_ms())?;
+    server.pause(PausedFor::Command, what, duration_ms.unwrap_or(0));
+    call.reply.ok();
+    Ok(())
+}
+
+fn unpause(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    server.unpause(PausedFor::Command);
+    call.reply.ok();
+    Ok(())
+}
+
+fn switch(server: &mut Server, call: &mut Call, flag: ClientFlags, word: &Arg) -> Outcome {
+    let is_on = word.one_of(&[("on", true), ("off", false)]).ok_or(CommandError::SYNTAX)?;
+    server.clients[call.client].flags.set(flag, is_on);
+    call.reply.ok();
+    Ok(())
+}
+
+fn no_evict(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    switch(server, call, ClientFlags::NO_EVICT, &args[2])
+}
+
+fn no_touch(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    switch(server, call, ClientFlags::NO_TOUCH, &args[2])
+}

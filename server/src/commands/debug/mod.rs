@@ -1,0 +1,135 @@
+//! `DEBUG`: switches and probes for tests and for the curious.
+//!
+//! Redis lists no subcommands for it, so they have a small table of their own.
+
+mod keys;
+
+use std::time::Duration;
+
+use super::prelude::*;
+use crate::command::Propagate;
+use crate::propagation::Targets;
+
+#[rustfmt::skip]
+pub(super) const COMMANDS: &[Command] = &[
+    Command::admin("debug", -2, debug).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | PROTECTED)).docs("1.0.0", "", "Offers switches and probes for tests."),
+];
+
+/// The arity counts `DEBUG` and the subcommand, as in the command table.
+#[rustfmt::skip]
+const SUBCOMMANDS: &[Command] = &[
+    Command::admin("digest", 2, keys::digest).docs("", "", "Returns a fingerprint of all the data."),
+    Command::admin("digest-value", -2, keys::digest_value).docs("", "[key...]", "Returns a fingerprint of each value."),
+    Command::admin("error", 3, error).docs("", "text", "Answers with that error."),
+    Command::admin("help", 2, help).docs("", "", "Lists the subcommands."),
+    Command::admin("htstats", -3, keys::htstats).docs("", "db", "Describes a database's hash table."),
+    Command::admin("htstats-key", -3, keys::htstats_key).docs("", "key", "Describes a value's hash table."),
+    Command::admin("log", 3, log).docs("", "message", "Writes to the server's log."),
+    Command::admin("object", 3, keys::object).docs("", "key", "Describes how a value is kept."),
+    Command::admin("pause-cron", 3, pause_cron).docs("", "<0|1>", "Stops the periodic chores, or lets them go on."),
+    Command::admin("populate", -3, keys::populate).docs("", "count [prefix [size]]", "Creates the string keys key:0, key:1 and so on."),
+    Command::admin("protocol", 3, protocol).docs("", "type", "Answers with a sample of a RESP3 type."),
+    Command::admin("replicate", -3, replicate).docs("", "word...", "Passes a command on without running it."),
+    Command::admin("set-active-expire", 3, set_active_expire).docs("", "<0|1>", "With 0, an expired key is deleted only when it is used."),
+    Command::admin("sleep", 3, sleep).docs("", "seconds", "Stops the whole server for a time."),
+];
+
+fn debug(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let row = SUBCOMMANDS.iter().find(|row| args[1].is(row.name) && row.accepts_count(args.len()));
+    server.run_row(row.ok_or_else(|| CommandError::bad_subcommand(args))?, call, args)
+}
+
+fn help(_: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    super::help::write_help(call.reply, "debug", SUBCOMMANDS);
+    Ok(())
+}
+
+/// Sets a switch to whether the argument is a number other than 0.
+fn switch(call: &mut Call, args: &[Arg], set: impl FnOnce(bool)) -> Outcome {
+    set(args[args.len() - 1].to_integer().is_some_and(|number| number != 0));
+    call.reply.ok();
+    Ok(())
+}
+
+fn pause_cron(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    switch(call, args, |is_on| server.cron.is_paused = is_on)
+}
+
+fn set_active_expire(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    switch(call, args, |is_on| server.cron.active_expiry_is_off = !is_on)
+}
+
+fn error(_: &mut Server, _: &mut Call, args: &[Arg]) -> Outcome {
+    Err(CommandError::from_text(args[2].bytes))
+}
+
+fn log(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    server.log.warning(format_args!("DEBUG LOG: {}", args[2]));
+    call.reply.ok();
+    Ok(())
+}
+
+fn sleep(_: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    std::thread::sleep(Duration::try_from_secs_f64(args[2].double()?).unwrap_or_default());
+    call.reply.ok();
+    Ok(())
+}
+
+fn replicate(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    server.propagation.push(None, Targets::REPLICAS, &args[2..]);
+    call.verdict.propagate = Propagate::Never;
+    call.reply.ok();
+    Ok(())
+}
+
+/// Client libraries test their parsers on these, so the values are Redis's.
+fn protocol(_: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let reply = &mut *call.reply;
+    match args[2].to_ascii_lowercase().as_slice() {
+        b"string" => reply.bulk("Hello World"),
+        b"integer" => reply.integer(12345),
+        b"double" => reply.double_text(b"3.141"),
+        b"bignum" => reply.big_number(b"1234567999999999999999999999999999999"),
+        b"null" => reply.null(),
+        b"true" => reply.boolean(true),
+        b"false" => reply.boolean(false),
+        b"verbatim" => reply.verbatim(*b"txt", "This is a verbatim\nstring"),
+        b"array" => {
+            reply.array(3);
+            (0..3).for_each(|number| reply.integer(number));
+        }
+        b"set" => {
+            reply.set(3);
+            (0..3).for_each(|number| reply.integer(number));
+        }
+        b"map" => {
+            reply.map(3);
+            for number in 0..3 {
+                reply.integer(number);
+                reply.boolean(number == 1);
+            }
+        }
+        b"attrib" => {
+            if reply.is_resp3() {
+                reply.attributes(1);
+                reply.bulk("key-popularity");
+                reply.array(2);
+                reply.integer_field("key:123", 90);
+            }
+            reply.bulk("Some real reply following the attribute");
+        }
+        b"push" if !reply.is_resp3() => return Err(err!("RESP2 is not supported by this command")),
+        b"push" => {
+            reply.bulk("Some real reply following the push reply");
+            reply.push(2);
+            reply.integer_field("server-cpu-usage", 42);
+        }
+        _ => {
+            return Err(err!(
+                "Wrong protocol type name. Please use one of the following: string|integer|double|\
+                 bignum|null|array|set|map|attrib|push|verbatim|true|false"
+            ));
+        }
+    }
+    Ok(())
+}

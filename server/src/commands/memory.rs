@@ -1,0 +1,135 @@
+//! `MEMORY`.
+
+use super::prelude::*;
+use crate::observe::{MemoryUse, human_bytes};
+
+#[rustfmt::skip]
+pub(super) const COMMANDS: &[Command] = &[
+    Command::container("memory", MEMORY).docs("4.0.0", "", "Tells where the memory goes."),
+];
+
+#[rustfmt::skip]
+const MEMORY: &[Command] = &[
+    Command::data("memory|usage", -3, usage).flags(flags!(READONLY)).keys(&[KeySpec::at(2, access!(RO))]).docs("4.0.0", "key [SAMPLES count:int]", "Returns the bytes that a key and its value take."),
+    Command::admin("memory|stats", 2, stats).tips("nondeterministic_output request_policy:all_shards response_policy:special").docs("4.0.0", "", "Returns the memory in use, by purpose."),
+    Command::admin("memory|doctor", 2, doctor).tips("nondeterministic_output request_policy:all_shards response_policy:special").docs("4.0.0", "", "Points out what is unusual in the use of memory."),
+    Command::data("memory|purge", 2, purge).tips("request_policy:all_shards response_policy:all_succeeded").docs("4.0.0", "", "Returns unused pages to the system."),
+    Command::data("memory|malloc-stats", 2, malloc_stats).tips("nondeterministic_output request_policy:all_shards response_policy:special").docs("4.0.0", "", "Says that the allocator keeps no statistics."),
+    Command::help("memory|help", "4.0.0"),
+];
+
+/// `SAMPLES` is checked and has no effect: each value estimates its size in its own way.
+fn usage(cx: &mut Context, args: &[Arg]) -> Outcome {
+    for option in args[3..].chunks(2) {
+        if !matches!(option, [name, count] if name.is("samples") && count.integer()? >= 0) {
+            return Err(CommandError::SYNTAX);
+        }
+    }
+    match cx.db.keyspace().find(cx.db.index(), args[2].key()) {
+        Some(entry) => {
+            cx.reply.count(entry.memory_usage().next_multiple_of(8) + size_of::<usize>())
+        }
+        None => cx.reply.null(),
+    }
+    Ok(())
+}
+
+fn stats(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    let (memory, reply) = (server.memory_use(), &mut *call.reply);
+    let keys: usize = memory.databases.iter().map(|&(db, _)| server.keyspace.key_count(db)).sum();
+    let (ratio, excess) = memory.fragmentation();
+    let sizes = |reply: &mut resp::Reply, fields: &[(&str, usize)]| {
+        fields.iter().for_each(|&(name, bytes)| reply.integer_field(name, bytes as i64));
+    };
+    reply.map(27 + memory.databases.len());
+    sizes(
+        reply,
+        &[
+            ("peak.allocated", memory.peak),
+            ("total.allocated", memory.used),
+            ("startup.allocated", memory.startup),
+            ("replication.backlog", memory.replication_backlog),
+            ("clients.slaves", memory.replica_clients),
+            ("clients.normal", memory.normal_clients),
+            ("cluster.links", memory.cluster_links),
+            ("aof.buffer", memory.log_buffer),
+            ("lua.caches", memory.scripts),
+            ("functions.caches", memory.functions),
+        ],
+    );
+    for &(db, (main, expires)) in &memory.databases {
+        reply.bulk(format!("db.{db}"));
+        reply.map(2);
+        sizes(reply, &[("overhead.hashtable.main", main), ("overhead.hashtable.expires", expires)]);
+    }
+    sizes(
+        reply,
+        &[
+            ("overhead.total", memory.overhead()),
+            ("keys.count", keys),
+            ("keys.bytes-per-key", memory.since_startup().checked_div(keys).unwrap_or(0)),
+            ("dataset.bytes", memory.dataset()),
+        ],
+    );
+    for (name, percent) in [("dataset", memory.dataset_percent()), ("peak", memory.peak_percent())]
+    {
+        reply.bulk(format!("{name}.percentage"));
+        reply.double(percent);
+    }
+    sizes(
+        reply,
+        &[
+            ("allocator.allocated", memory.used),
+            ("allocator.active", memory.resident),
+            ("allocator.resident", memory.resident),
+        ],
+    );
+    for (ratio_name, bytes_name, ratio, excess) in [
+        ("allocator-fragmentation.ratio", "allocator-fragmentation.bytes", ratio, excess),
+        ("allocator-rss.ratio", "allocator-rss.bytes", 1.0, 0),
+        ("rss-overhead.ratio", "rss-overhead.bytes", 1.0, 0),
+        ("fragmentation", "fragmentation.bytes", ratio, excess),
+    ] {
+        reply.bulk(ratio_name);
+        reply.double(ratio);
+        reply.integer_field(bytes_name, excess);
+    }
+    Ok(())
+}
+
+fn findings(memory: &MemoryUse) -> Vec<String> {
+    const NOTABLE: usize = 10 << 20;
+    let checks = [
+        (
+            memory.peak - memory.used,
+            "more were in use at the peak; MEMORY PURGE returns what is still held",
+        ),
+        (
+            memory.resident.saturating_sub(memory.used),
+            "are resident but not in use; try MEMORY PURGE",
+        ),
+        (memory.normal_clients, "are in clients' buffers; CLIENT LIST shows whose"),
+        (memory.replica_clients, "wait for replicas, which cannot keep up"),
+        (memory.scripts, "are cached scripts; pass values as arguments, not in a script's text"),
+    ];
+    let notable = checks.iter().filter(|(bytes, _)| *bytes > NOTABLE.max(memory.used / 2));
+    notable.map(|(bytes, what)| format!("* {} {what}.\n", human_bytes(*bytes as u64))).collect()
+}
+
+fn doctor(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    let findings = findings(&server.memory_use()).concat();
+    let nothing = "Nothing is unusual in this server's use of memory.\n";
+    call.reply.verbatim(*b"txt", if findings.is_empty() { nothing } else { &findings });
+    Ok(())
+}
+
+fn purge(cx: &mut Context, _: &[Arg]) -> Outcome {
+    crate::memory::release_unused(true);
+    cx.reply.ok();
+    Ok(())
+}
+
+fn malloc_stats(cx: &mut Context, _: &[Arg]) -> Outcome {
+    cx.reply.bulk("Stats not supported for the current allocator");
+    Ok(())
+}

@@ -1,0 +1,194 @@
+//! What an operator asks: `INFO`, `MONITOR`, `SLOWLOG` and `LATENCY`.
+
+use super::prelude::*;
+use crate::clients::ClientFlags;
+use crate::command::CommandRef;
+use crate::{REDIS_VERSION, VERSION};
+
+#[rustfmt::skip]
+pub(super) const COMMANDS: &[Command] = &[
+    Command::admin("info", -1, info).flags(flags!(LOADING | STALE | SENTINEL)).acl(categories!(DANGEROUS)).tips("nondeterministic_output request_policy:all_shards response_policy:special").docs("1.0.0", "[section...]", "Returns figures about the server, by section."),
+    Command::admin("monitor", 1, monitor).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE)).docs("1.0.0", "", "Streams every command that runs."),
+    Command::container("slowlog", SLOWLOG).docs("2.2.12", "", "Reads the log of slow commands."),
+    Command::container("latency", LATENCY).docs("2.8.13", "", "Reads the record of pauses, and of commands' times."),
+    Command::data("lolwut", -1, lolwut).flags(flags!(READONLY | FAST)).docs("5.0.0", "[VERSION version:int]", "Draws a skip list, and gives the version."),
+    Command::container("module", MODULE).docs("4.0.0", "", "Lists modules, of which Kermes has none."),
+];
+
+#[rustfmt::skip]
+const SLOWLOG: &[Command] = &[
+    Command::admin("slowlog|get", -2, slowlog_get).flags(flags!(ADMIN | LOADING | STALE)).tips("request_policy:all_nodes nondeterministic_output").docs("2.2.12", "[count:int]", "Returns the latest entries: 10, or all for -1."),
+    Command::admin("slowlog|len", 2, slowlog_len).flags(flags!(ADMIN | LOADING | STALE)).tips("request_policy:all_nodes response_policy:agg_sum nondeterministic_output").docs("2.2.12", "", "Returns the number of entries."),
+    Command::admin("slowlog|reset", 2, slowlog_reset).flags(flags!(ADMIN | LOADING | STALE)).tips("request_policy:all_nodes response_policy:all_succeeded").docs("2.2.12", "", "Drops all entries."),
+    Command::help("slowlog|help", "6.2.0"),
+];
+
+#[rustfmt::skip]
+const LATENCY: &[Command] = &[
+    Command::admin("latency|latest", 2, latency_latest).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE)).tips("nondeterministic_output request_policy:all_nodes response_policy:special").docs("2.8.13", "", "Returns the last and the worst spike of each event."),
+    Command::admin("latency|history", 3, latency_history).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE)).tips("nondeterministic_output request_policy:all_nodes response_policy:special").docs("2.8.13", "event", "Returns an event's spikes."),
+    Command::admin("latency|graph", 3, latency_graph).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE)).tips("nondeterministic_output request_policy:all_nodes response_policy:special").docs("2.8.13", "event", "Draws an event's spikes."),
+    Command::admin("latency|doctor", 2, latency_doctor).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE)).tips("nondeterministic_output request_policy:all_nodes response_policy:special").docs("2.8.13", "", "Sums up the spikes, with advice."),
+    Command::admin("latency|reset", -2, latency_reset).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE)).tips("request_policy:all_nodes response_policy:agg_sum").docs("2.8.13", "[event...]", "Forgets the spikes of some events, or of all."),
+    Command::admin("latency|histogram", -2, latency_histogram).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE)).tips("nondeterministic_output request_policy:all_nodes response_policy:special").docs("7.0.0", "[command...]", "Returns how the times of commands are spread."),
+    Command::help("latency|help", "2.8.13"),
+];
+
+#[rustfmt::skip]
+const MODULE: &[Command] = &[
+    Command::data("module|list", 2, module_list).flags(flags!(ADMIN | NOSCRIPT)).tips("nondeterministic_output_order").docs("4.0.0", "", "Returns an empty list."),
+    Command::data("module|load", -3, module_load).flags(flags!(NO_ASYNC_LOADING | ADMIN | NOSCRIPT | PROTECTED)).docs("4.0.0", "path [arg...]", "Is refused: Kermes runs no modules."),
+    Command::data("module|loadex", -3, module_load).flags(flags!(NO_ASYNC_LOADING | ADMIN | NOSCRIPT | PROTECTED)).docs("7.0.0", "path [<CONFIG name value>...] [ARGS args...]", "Is refused: Kermes runs no modules."),
+    Command::data("module|unload", 3, module_unload).flags(flags!(NO_ASYNC_LOADING | ADMIN | NOSCRIPT | PROTECTED)).docs("4.0.0", "name", "Is refused: no module is loaded."),
+    Command::help("module|help", "5.0.0"),
+];
+
+fn info(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    server.memory_marks.note_peak();
+    call.reply.verbatim(*b"txt", server.info(&args[1..]));
+    Ok(())
+}
+
+fn monitor(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    let client = &mut server.clients[call.client];
+    if client.has(ClientFlags::NEVER_BLOCKS) {
+        return Err(err!("MONITOR isn't allowed for DENY BLOCKING client"));
+    }
+    // Redis does not answer one that is streaming already.
+    if !client.has(ClientFlags::MONITOR | ClientFlags::REPLICA) {
+        client.flags.insert(ClientFlags::MONITOR);
+        server.monitors.push(call.client);
+        call.reply.ok();
+    }
+    Ok(())
+}
+
+fn slowlog_get(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let count = match &args[2..] {
+        [] => 10,
+        [all] if all.is("-1") => usize::MAX,
+        [count] => count.at_least(0, "count should be greater than or equal to -1")?,
+        _ => return Err(CommandError::bad_subcommand(args)),
+    };
+    let (calls, reply) = (server.slow_log.calls.iter().take(count), &mut *call.reply);
+    reply.array(calls.len());
+    for slow in calls {
+        reply.array(6);
+        reply.integer(slow.number as i64);
+        reply.integer(slow.unix_seconds);
+        reply.integer(slow.microseconds as i64);
+        reply.bulks(&slow.args);
+        reply.bulk(&slow.peer);
+        reply.bulk(&slow.client_name);
+    }
+    Ok(())
+}
+
+fn slowlog_len(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    call.reply.count(server.slow_log.calls.len());
+    Ok(())
+}
+
+fn slowlog_reset(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    server.slow_log.calls.clear();
+    call.reply.ok();
+    Ok(())
+}
+
+fn latency_latest(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    call.reply.array(server.latency.events.len());
+    for (event, history) in &server.latency.events {
+        let last = history.spikes[history.spikes.len() - 1];
+        call.reply.array(4);
+        call.reply.integer_field(event, last.unix_seconds);
+        call.reply.integer(last.milliseconds as i64);
+        call.reply.integer(history.worst_ms as i64);
+    }
+    Ok(())
+}
+
+fn latency_history(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let history = server.latency.events.get(&*args[2].to_string());
+    call.reply.array(history.map_or(0, |history| history.spikes.len()));
+    for spike in history.into_iter().flat_map(|history| &history.spikes) {
+        call.reply.array(2);
+        call.reply.integer(spike.unix_seconds);
+        call.reply.integer(spike.milliseconds as i64);
+    }
+    Ok(())
+}
+
+fn latency_graph(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let event = args[2].to_string();
+    let history = server.latency.events.get(&*event);
+    let history = history.ok_or_else(|| err!("No samples available for event '{event}'"))?;
+    call.reply.verbatim(*b"txt", history.graph(&event, server.clock.unix_seconds()));
+    Ok(())
+}
+
+fn latency_doctor(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    call.reply.verbatim(*b"txt", server.latency.diagnosis(server.config.latency_monitor_threshold));
+    Ok(())
+}
+
+fn latency_reset(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let (events, names) = (&mut server.latency.events, &args[2..]);
+    let is_named = |event: &str| names.iter().any(|name| name.bytes == event.as_bytes());
+    call.reply.count(events.extract_if(.., |event, _| names.is_empty() || is_named(event)).count());
+    Ok(())
+}
+
+fn latency_histogram(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let mut commands: Vec<CommandRef> = match &args[2..] {
+        [] => server.commands.all().to_vec(),
+        names => (names.iter().filter_map(|name| server.commands.get_by_full_name(name)))
+            .flat_map(|command| [command].into_iter().chain(command.children()))
+            .collect(),
+    };
+    commands.retain(|command| !server.stats.commands[command.index].times.is_empty());
+    call.reply.map(commands.len());
+    for command in commands {
+        let times = &server.stats.commands[command.index].times;
+        let steps = times.cumulative();
+        call.reply.bulk(command.name);
+        call.reply.map(2);
+        call.reply.integer_field("calls", times.calls() as i64);
+        call.reply.bulk("histogram_usec");
+        call.reply.map(steps.len());
+        for (nanoseconds, calls) in steps {
+            call.reply.integer(nanoseconds as i64 / 1000);
+            call.reply.integer(calls as i64);
+        }
+    }
+    Ok(())
+}
+
+fn lolwut(cx: &mut Context, args: &[Arg]) -> Outcome {
+    if let [_, option, version, ..] = args
+        && option.is("version")
+    {
+        version.integer()?;
+    }
+    let heights: Vec<_> =
+        (0..24).map(|_| rand::Rng::random::<u32>(cx.rng).trailing_zeros()).collect();
+    let mut text = String::new();
+    for level in (0..5).rev() {
+        text.extend(heights.iter().map(|&height| if height >= level { "-o-" } else { "---" }));
+        text += ">\n";
+    }
+    cx.reply.verbatim(*b"txt", format!("{text}Kermes {VERSION}, Redis ver. {REDIS_VERSION}\n"));
+    Ok(())
+}
+
+fn module_list(cx: &mut Context, _: &[Arg]) -> Outcome {
+    cx.reply.array(0);
+    Ok(())
+}
+
+fn module_load(_: &mut Context, _: &[Arg]) -> Outcome {
+    Err(err!("Error loading the extension. Kermes does not support modules."))
+}
+
+fn module_unload(_: &mut Context, _: &[Arg]) -> Outcome {
+    Err(err!("Error unloading module: no such module with that name"))
+}

@@ -1,0 +1,104 @@
+//! Publishing and subscribing (book chapter 18).
+
+use object::glob;
+
+use super::prelude::*;
+use crate::clients::{ClientFlags, Topic};
+use crate::command::Propagate;
+use crate::propagation::Targets;
+
+#[rustfmt::skip]
+pub(super) const COMMANDS: &[Command] = &[
+    Command::admin("subscribe", -2, subscribe).flags(flags!(PUBSUB | NOSCRIPT | LOADING | STALE | SENTINEL)).docs("2.0.0", "channel...", "Listens to channels."),
+    Command::admin("psubscribe", -2, subscribe).flags(flags!(PUBSUB | NOSCRIPT | LOADING | STALE | SENTINEL)).docs("2.0.0", "pattern...", "Listens to the channels that match patterns."),
+    Command::admin("ssubscribe", -2, subscribe).flags(flags!(PUBSUB | NOSCRIPT | LOADING | STALE)).keys(&[KeySpec::at(1, access!(NOT_KEY)).range(-1, 1)]).docs("7.0.0", "shardchannel...", "Listens to shard channels."),
+    Command::admin("unsubscribe", -1, unsubscribe).flags(flags!(PUBSUB | NOSCRIPT | LOADING | STALE | SENTINEL)).docs("2.0.0", "[channel...]", "Stops listening to some channels, or to all."),
+    Command::admin("punsubscribe", -1, unsubscribe).flags(flags!(PUBSUB | NOSCRIPT | LOADING | STALE | SENTINEL)).docs("2.0.0", "[pattern...]", "Stops listening to some patterns, or to all."),
+    Command::admin("sunsubscribe", -1, unsubscribe).flags(flags!(PUBSUB | NOSCRIPT | LOADING | STALE)).keys(&[KeySpec::at(1, access!(NOT_KEY)).range(-1, 1)]).docs("7.0.0", "[shardchannel...]", "Stops listening to some shard channels, or to all."),
+    Command::admin("publish", 3, publish).flags(flags!(PUBSUB | LOADING | STALE | FAST | MAY_REPLICATE | SENTINEL)).docs("2.0.0", "channel message", "Sends a message to a channel's listeners."),
+    Command::admin("spublish", 3, publish).flags(flags!(PUBSUB | LOADING | STALE | FAST | MAY_REPLICATE)).keys(&[KeySpec::at(1, access!(NOT_KEY))]).docs("7.0.0", "shardchannel message", "Sends a message to a shard channel's listeners."),
+    Command::container("pubsub", PUBSUB).docs("2.8.0", "", "Tells who listens to what."),
+];
+
+#[rustfmt::skip]
+const PUBSUB: &[Command] = &[
+    Command::admin("pubsub|channels", -2, channels).flags(flags!(PUBSUB | LOADING | STALE)).docs("2.8.0", "[pattern]", "Returns the channels that have a listener."),
+    Command::admin("pubsub|shardchannels", -2, channels).flags(flags!(PUBSUB | LOADING | STALE)).docs("7.0.0", "[pattern]", "Returns the shard channels that have a listener."),
+    Command::admin("pubsub|numsub", -2, numsub).flags(flags!(PUBSUB | LOADING | STALE)).docs("2.8.0", "[channel...]", "Returns the number of listeners of each channel."),
+    Command::admin("pubsub|shardnumsub", -2, numsub).flags(flags!(PUBSUB | LOADING | STALE)).docs("7.0.0", "[shardchannel...]", "Returns the number of listeners of each shard channel."),
+    Command::admin("pubsub|numpat", 2, numpat).flags(flags!(PUBSUB | LOADING | STALE)).docs("2.8.0", "", "Returns the number of patterns that have a listener."),
+    Command::help("pubsub|help", "6.2.0"),
+];
+
+fn topic_of(command: &Command) -> Topic {
+    match command.short_name() {
+        "psubscribe" | "punsubscribe" => Topic::Pattern,
+        "ssubscribe" | "sunsubscribe" | "spublish" | "shardchannels" | "shardnumsub" => {
+            Topic::ShardChannel
+        }
+        _ => Topic::Channel,
+    }
+}
+
+fn subscribe(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let (topic, client) = (topic_of(&call.command), &mut server.clients[call.client]);
+    // Redis has always let a transaction subscribe, but not to shard channels.
+    let is_excused = client.has(ClientFlags::IN_EXEC) && topic != Topic::ShardChannel;
+    if client.has(ClientFlags::NEVER_BLOCKS) && !is_excused {
+        let name = call.command.name.to_uppercase();
+        return Err(err!("{name} isn't allowed for a DENY BLOCKING client"));
+    }
+    for name in &args[1..] {
+        server.subscriptions.subscribe(call.client, client, topic, name);
+        client.confirm(call.reply, topic, "subscribe", Some(name));
+    }
+    Ok(())
+}
+
+fn unsubscribe(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let (topic, client) = (topic_of(&call.command), &mut server.clients[call.client]);
+    let names: Vec<_> = match &args[1..] {
+        [] => client.subscribed(topic).map(<[u8]>::to_vec).collect(),
+        names => names.iter().map(|name| name.to_vec()).collect(),
+    };
+    for name in &names {
+        server.subscriptions.unsubscribe(call.client, client, topic, name);
+        client.confirm(call.reply, topic, "unsubscribe", Some(name));
+    }
+    if names.is_empty() {
+        client.confirm(call.reply, topic, "unsubscribe", None);
+    }
+    Ok(())
+}
+
+fn publish(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let topic = topic_of(&call.command);
+    call.reply.count(server.subscriptions.publish(&mut server.clients, topic, &args[1], &args[2]));
+    call.verdict.propagate = Propagate::Always(Targets::REPLICAS);
+    Ok(())
+}
+
+fn channels(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    if args.len() > 3 {
+        return Err(CommandError::bad_subcommand(args));
+    }
+    let names = server.subscriptions.names(topic_of(&call.command));
+    let is_wanted =
+        |name: &&[u8]| args.get(2).is_none_or(|pattern| glob::matches(pattern, name, false));
+    call.reply.bulks(names.filter(is_wanted).collect::<Vec<_>>());
+    Ok(())
+}
+
+fn numsub(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    call.reply.array(2 * (args.len() - 2));
+    for name in &args[2..] {
+        call.reply.bulk(name);
+        call.reply.count(server.subscriptions.subscribers(topic_of(&call.command), name).count());
+    }
+    Ok(())
+}
+
+fn numpat(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    call.reply.count(server.subscriptions.names(Topic::Pattern).len());
+    Ok(())
+}

@@ -1,0 +1,75 @@
+//! `MULTI`, `EXEC` and `WATCH` (book chapter 19).
+
+use super::prelude::*;
+use crate::clients::{ClientFlags, Transaction};
+use crate::command::Propagate;
+
+#[rustfmt::skip]
+pub(super) const COMMANDS: &[Command] = &[
+    Command::admin("multi", 1, multi).flags(flags!(NOSCRIPT | LOADING | STALE | FAST | ALLOW_BUSY)).acl(categories!(TRANSACTION)).docs("1.2.0", "", "Starts to queue commands for EXEC."),
+    Command::admin("exec", 1, exec).flags(flags!(NOSCRIPT | LOADING | STALE | SKIP_SLOWLOG)).acl(categories!(TRANSACTION)).docs("1.2.0", "", "Runs the queued commands as one, unless a watched key has changed."),
+    Command::admin("discard", 1, discard).flags(flags!(NOSCRIPT | LOADING | STALE | FAST | ALLOW_BUSY)).acl(categories!(TRANSACTION)).docs("2.0.0", "", "Drops the queued commands."),
+    Command::admin("watch", -2, watch).flags(flags!(NOSCRIPT | LOADING | STALE | FAST | ALLOW_BUSY)).acl(categories!(TRANSACTION)).keys(&[KeySpec::at(1, access!(RO)).range(-1, 1)]).docs("2.2.0", "key...", "Makes the next EXEC fail if one of the keys changes before it."),
+    Command::admin("unwatch", 1, unwatch).flags(flags!(NOSCRIPT | LOADING | STALE | FAST | ALLOW_BUSY)).acl(categories!(TRANSACTION)).docs("2.2.0", "", "Forgets all watched keys."),
+];
+
+fn multi(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    let transaction = &mut server.clients[call.client].transaction;
+    if transaction.is_some() {
+        return Err(err!("MULTI calls can not be nested"));
+    }
+    *transaction = Some(Box::new(Transaction::new()));
+    call.reply.ok();
+    Ok(())
+}
+
+fn discard(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    server.clients[call.client].transaction.take().ok_or_else(|| err!("DISCARD without MULTI"))?;
+    unwatch(server, call, args)
+}
+
+fn exec(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    let client = &mut server.clients[call.client];
+    let transaction = client.transaction.take().ok_or_else(|| err!("EXEC without MULTI"))?;
+    let is_tripped = client.is_watch_tripped(&server.keyspace);
+    server.watches.unwatch_all(call.client, client);
+    if transaction.failed {
+        return Err(CommandError::new(
+            "EXECABORT Transaction discarded because of previous errors.",
+        ));
+    } else if is_tripped {
+        call.reply.null_array();
+        return Ok(());
+    }
+
+    // The commands pass on their own effects, which leave together when this one ends.
+    call.verdict.propagate = Propagate::Never;
+    let never_blocked = client.has(ClientFlags::NEVER_BLOCKS);
+    client.flags.insert(ClientFlags::NEVER_BLOCKS | ClientFlags::IN_EXEC);
+    call.reply.array(transaction.commands.len());
+    for (command, args) in &transaction.commands {
+        server.call_queued(call.client, *command, &args.args(), call.reply);
+    }
+    let client = &mut server.clients[call.client];
+    client.flags.set(ClientFlags::NEVER_BLOCKS, never_blocked);
+    client.flags.remove(ClientFlags::IN_EXEC);
+    Ok(())
+}
+
+fn watch(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let client = &mut server.clients[call.client];
+    if client.transaction.is_some() {
+        return Err(err!("WATCH inside MULTI is not allowed"));
+    }
+    for key in &args[1..] {
+        server.watches.watch(call.client, client, key, &server.keyspace);
+    }
+    call.reply.ok();
+    Ok(())
+}
+
+fn unwatch(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    server.watches.unwatch_all(call.client, &mut server.clients[call.client]);
+    call.reply.ok();
+    Ok(())
+}

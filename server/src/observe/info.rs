@@ -1,0 +1,285 @@
+//! The text of `INFO`. A part of the server that has a section of its own writes it itself.
+
+use std::collections::HashSet;
+use std::fmt::{Display, Write};
+use std::{env, process};
+
+use networking::Address;
+
+use super::rates::Rate;
+use crate::clients::{ClientFlags, Topic};
+use crate::command::Arg;
+use crate::server::Server;
+use crate::{REDIS_VERSION, VERSION, system};
+
+/// Which selections a section is part of, besides that of its own name.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+enum Shown {
+    ByDefault,
+    InAll,
+    ByName,
+}
+
+type Section = (&'static str, Shown, fn(&Server, &mut Report));
+
+const SECTIONS: &[Section] = &[
+    ("Server", Shown::ByDefault, server),
+    ("Clients", Shown::ByDefault, clients),
+    ("Memory", Shown::ByDefault, Server::report_memory),
+    ("Persistence", Shown::ByDefault, persistence),
+    ("Stats", Shown::ByDefault, stats),
+    ("Replication", Shown::ByDefault, replication),
+    ("CPU", Shown::ByDefault, cpu),
+    ("Modules", Shown::ByDefault, |_, _| {}),
+    ("Commandstats", Shown::InAll, command_stats),
+    ("Errorstats", Shown::ByDefault, error_stats),
+    ("Latencystats", Shown::InAll, latency_stats),
+    ("Cluster", Shown::ByDefault, cluster),
+    ("Keyspace", Shown::ByDefault, keyspace),
+    ("Debug", Shown::ByName, debug),
+];
+
+/// Lines of `name:value`.
+#[derive(Default)]
+pub(crate) struct Report(String);
+
+impl Report {
+    /// A line break in either part becomes a space, so that no user's text can forge a line.
+    pub(crate) fn field(&mut self, name: impl Display, value: impl Display) {
+        self.0 += &format!("{name}:{value}").replace(['\r', '\n'], " ");
+        self.0 += "\r\n";
+    }
+
+    pub(crate) fn flag(&mut self, name: &str, value: bool) {
+        self.field(name, u8::from(value));
+    }
+
+    /// A number of bytes, and the same for people to read.
+    pub(crate) fn size(&mut self, name: &str, bytes: u64) {
+        self.field(name, bytes);
+        self.field(format_args!("{name}_human"), human_bytes(bytes));
+    }
+
+    /// Counters of things that Kermes never does. Dashboards expect them.
+    fn zeros(&mut self, names: &str) {
+        names.split_whitespace().for_each(|name| self.field(name, 0));
+    }
+}
+
+pub(crate) fn human_bytes(bytes: u64) -> String {
+    match (bytes | 1).ilog2() as usize / 10 {
+        unit @ 1..=5 => {
+            format!(
+                "{:.2}{}",
+                bytes as f64 / (1u64 << (10 * unit)) as f64,
+                &"KMGTP"[unit - 1..unit]
+            )
+        }
+        _ => format!("{bytes}B"),
+    }
+}
+
+impl Server {
+    /// The sections that `names` ask for.
+    pub(crate) fn info(&self, names: &[Arg<'_>]) -> String {
+        let asks_for = |name: &str| names.iter().any(|given| given.is(name));
+        let widest = match asks_for("all") || asks_for("everything") {
+            true => Some(Shown::InAll),
+            false => (names.is_empty() || asks_for("default")).then_some(Shown::ByDefault),
+        };
+        let mut report = Report::default();
+        for &(title, shown, write) in SECTIONS {
+            if Some(shown) <= widest || asks_for(title) {
+                let gap = if report.0.is_empty() { "" } else { "\r\n" };
+                let _ = write!(report.0, "{gap}# {title}\r\n");
+                write(self, &mut report);
+            }
+        }
+        report.0
+    }
+}
+
+fn server(server: &Server, report: &mut Report) {
+    let (config, uptime_seconds) = (&server.config, server.clock.uptime_ms() / 1000);
+    report.field("redis_version", REDIS_VERSION);
+    report.field("kermes_version", VERSION);
+    report.field("redis_git_sha1", "00000000");
+    report.zeros("redis_git_dirty redis_build_id");
+    report.field("redis_mode", config.mode());
+    report.field("os", system::description());
+    report.field("arch_bits", usize::BITS);
+    report.field("monotonic_clock", "POSIX clock_gettime");
+    report.field("multiplexing_api", if cfg!(target_os = "linux") { "epoll" } else { "kqueue" });
+    report.field("atomicvar_api", "rust-std");
+    report.field("gcc_version", "0.0.0");
+    report.field("process_id", process::id());
+    report.field("process_supervised", config.supervised);
+    report.field("run_id", &server.run_id);
+    report.field("tcp_port", config.port);
+    report.field("server_time_usec", server.clock.unix_us());
+    report.field("uptime_in_seconds", uptime_seconds);
+    report.field("uptime_in_days", uptime_seconds / 86_400);
+    report.field("hz", server.hz());
+    report.field("configured_hz", config.hz);
+    report.field("lru_clock", server.clock.unix_seconds() & 0xff_ffff);
+    report.field("executable", env::current_exe().unwrap_or_default().display());
+    report.field("config_file", config.origin.file.clone().unwrap_or_default().display());
+    report.zeros("io_threads_active");
+    let binds: String = config.bind.iter().map(|address| format!(",bind={address}")).collect();
+    if config.port != 0 {
+        report.field("listener0", format_args!("name=tcp{binds},port={}", config.port));
+    }
+    for listener in server.listeners.iter() {
+        if let Address::Unix(path) = listener.address() {
+            report.field("listener1", format_args!("name=unix,bind={}", path.display()));
+        }
+    }
+}
+
+fn clients(server: &Server, report: &mut Report) {
+    let (blocked, with_timeout, keys) = server.blocking.counts();
+    let waits = server.clients.iter().filter_map(|(_, it)| Some((it.db, it.blocked.as_ref()?)));
+    let keys_that_must_exist: HashSet<_> = waits
+        .flat_map(|(db, wait)| wait.keys_that_must_exist().iter().map(move |key| (db, key)))
+        .collect();
+    let (input_max, output_max) = server.cron.recent_buffer_peaks();
+    let replicas = server.clients.iter().filter(|(_, it)| it.has(ClientFlags::REPLICA)).count();
+    report.field("connected_clients", server.clients.len() - replicas);
+    report.field("cluster_connections", 0);
+    report.field("maxclients", server.config.maxclients);
+    report.field("client_recent_max_input_buffer", input_max);
+    report.field("client_recent_max_output_buffer", output_max);
+    report.field("blocked_clients", blocked);
+    report.field("clients_in_timeout_table", with_timeout);
+    report.field("total_blocking_keys", keys);
+    report.field("total_blocking_keys_on_nokey", keys_that_must_exist.len());
+}
+
+fn persistence(server: &Server, report: &mut Report) {
+    server.describe_persistence(&mut |name, value| report.field(name, value));
+}
+
+fn stats(server: &Server, report: &mut Report) {
+    let (stats, keys) = (&server.stats, server.keyspace.counters());
+    let kilobytes = |rate| format!("{:.2}", stats.per_second(rate) / 1024.0);
+    let listened_to = |topic| server.subscriptions.names(topic).len();
+    report.field("total_connections_received", stats.connections_received);
+    report.field("total_commands_processed", stats.commands_processed);
+    report.field("instantaneous_ops_per_sec", stats.per_second(Rate::Commands) as u64);
+    report.field("total_net_input_bytes", stats.input_bytes);
+    report.field("total_net_output_bytes", stats.output_bytes);
+    report.field("total_net_repl_input_bytes", stats.replication_input_bytes);
+    report.field("total_net_repl_output_bytes", stats.replication_output_bytes);
+    report.field("instantaneous_input_kbps", kilobytes(Rate::InputBytes));
+    report.field("instantaneous_output_kbps", kilobytes(Rate::OutputBytes));
+    report.field("instantaneous_input_repl_kbps", kilobytes(Rate::ReplicationInputBytes));
+    report.field("instantaneous_output_repl_kbps", kilobytes(Rate::ReplicationOutputBytes));
+    report.field("rejected_connections", stats.connections_rejected);
+    report.field("expired_keys", keys.expired);
+    // Expiry finds the keys that are due and does not sample, so it has no such estimate.
+    report.field("expired_stale_perc", "0.00");
+    report.field("expired_time_cap_reached_count", stats.expiry_slices_filled);
+    report.field("expire_cycle_cpu_milliseconds", stats.expiry_nanoseconds / 1_000_000);
+    report.field("evicted_keys", keys.evicted);
+    report.field("evicted_clients", stats.evicted_clients);
+    let over_ms = server.eviction.over_limit_for_ms(server.clock.uptime_ms());
+    report.field("total_eviction_exceeded_time", stats.over_maxmemory_ms + over_ms);
+    report.field("current_eviction_exceeded_time", over_ms);
+    report.field("keyspace_hits", keys.hits);
+    report.field("keyspace_misses", keys.misses);
+    report.field("pubsub_channels", listened_to(Topic::Channel));
+    report.field("pubsub_patterns", listened_to(Topic::Pattern));
+    report.field("pubsubshard_channels", listened_to(Topic::ShardChannel));
+    report.field("latest_fork_usec", stats.persistence.latest_fork_us);
+    report.field("total_forks", stats.persistence.forks);
+    report.field("migrate_cached_sockets", server.persistence.migration_targets.len());
+    report.zeros(
+        "active_defrag_hits active_defrag_misses active_defrag_key_hits active_defrag_key_misses
+         total_active_defrag_time current_active_defrag_time",
+    );
+    report.field("total_error_replies", stats.error_replies);
+    report.field("total_reads_processed", stats.reads);
+    report.field("total_writes_processed", stats.writes);
+    report.zeros(
+        "io_threaded_reads_processed io_threaded_writes_processed
+         reply_buffer_shrinks reply_buffer_expands",
+    );
+    let (turns, turns_a_second) = (&stats.turns, stats.per_second(Rate::Turns));
+    let turn_us = stats.per_second(Rate::TurnNanoseconds) / turns_a_second / 1000.0;
+    report.field("eventloop_cycles", turns.count);
+    report.field("eventloop_duration_sum", turns.nanoseconds / 1000);
+    let command_ns: u64 = stats.commands.iter().map(|command| command.nanoseconds).sum();
+    report.field("eventloop_duration_cmd_sum", command_ns / 1000);
+    report.field("instantaneous_eventloop_cycles_per_sec", turns_a_second as u64);
+    report.field("instantaneous_eventloop_duration_usec", turn_us as u64);
+}
+
+fn replication(_: &Server, report: &mut Report) {
+    report.field("role", "master");
+    report.field("connected_slaves", 0);
+}
+
+fn cpu(_: &Server, report: &mut Report) {
+    for (whose, (system, user)) in system::cpu_seconds() {
+        report.field(format_args!("used_cpu_sys{whose}"), format_args!("{system:.6}"));
+        report.field(format_args!("used_cpu_user{whose}"), format_args!("{user:.6}"));
+    }
+}
+
+fn command_stats(server: &Server, report: &mut Report) {
+    for (command, stats) in server.commands.all().iter().zip(&server.stats.commands) {
+        let (calls, rejected, failed) = (stats.calls, stats.rejected, stats.failed);
+        let usec = stats.nanoseconds / 1000;
+        let each = stats.nanoseconds as f64 / 1000.0 / calls.max(1) as f64;
+        if calls + rejected > 0 {
+            report.field(
+                format_args!("cmdstat_{}", command.name),
+                format_args!(
+                    "calls={calls},usec={usec},usec_per_call={each:.2},\
+                     rejected_calls={rejected},failed_calls={failed}"
+                ),
+            );
+        }
+    }
+}
+
+fn error_stats(server: &Server, report: &mut Report) {
+    for (code, count) in &server.stats.errors {
+        let code = String::from_utf8_lossy(code).replace(['#', ':', '\r', '\n'], "_");
+        report.field(format_args!("errorstat_{code}"), format_args!("count={count}"));
+    }
+}
+
+fn latency_stats(server: &Server, report: &mut Report) {
+    let percents = &server.config.latency_tracking_info_percentiles;
+    for (command, stats) in server.commands.all().iter().zip(&server.stats.commands) {
+        if server.config.latency_tracking && !percents.is_empty() && !stats.times.is_empty() {
+            let show = |&p: &f64| format!("p{p}={:.3}", stats.times.percentile(p) as f64 / 1000.0);
+            let line = percents.iter().map(show).collect::<Vec<_>>().join(",");
+            report.field(format_args!("latency_percentiles_usec_{}", command.name), line);
+        }
+    }
+}
+
+fn cluster(server: &Server, report: &mut Report) {
+    report.flag("cluster_enabled", server.config.cluster_enabled);
+}
+
+fn keyspace(server: &Server, report: &mut Report) {
+    let keyspace = &server.keyspace;
+    for db in (0..keyspace.databases()).filter(|&db| keyspace.key_count(db) > 0) {
+        let (keys, expires) = (keyspace.key_count(db), keyspace.deadline_count(db));
+        report.field(
+            format_args!("db{db}"),
+            format_args!("keys={keys},expires={expires},avg_ttl={}", keyspace.average_ttl_ms(db)),
+        );
+    }
+}
+
+fn debug(server: &Server, report: &mut Report) {
+    let turns = &server.stats.turns;
+    report.field("eventloop_duration_aof_sum", turns.log_nanoseconds / 1000);
+    report.field("eventloop_duration_cron_sum", turns.cron_nanoseconds / 1000);
+    report.field("eventloop_duration_max", turns.nanoseconds_max / 1000);
+    report.field("eventloop_cmd_per_cycle_max", turns.commands_max);
+}

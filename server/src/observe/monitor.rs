@@ -1,0 +1,49 @@
+//! `MONITOR`: a line to each monitor for every command that runs (book chapter 24).
+
+use std::fmt::Write;
+
+use networking::Address;
+
+use super::secrets::redacted;
+use crate::clients::{ClientFlags, ClientId};
+use crate::command::{Arg, CommandRef, Flags};
+use crate::server::Server;
+
+/// Adds `bytes` in double quotes, with escapes for all but printable ASCII.
+fn push_quoted(line: &mut String, bytes: &[u8]) {
+    line.push('"');
+    for &byte in bytes {
+        match byte {
+            0x07 => line.push_str("\\a"),
+            0x08 => line.push_str("\\b"),
+            b'\'' => line.push('\''),
+            _ => _ = write!(line, "{}", byte.escape_ascii()),
+        }
+    }
+    line.push('"');
+}
+
+impl Server {
+    #[cold]
+    pub(crate) fn feed_monitors(&mut self, id: ClientId, command: CommandRef, args: &[Arg<'_>]) {
+        let client = &self.clients[id];
+        if command.has(Flags::ADMIN) || client.has(ClientFlags::RETRYING) || self.is_loading {
+            return;
+        }
+        let source = match client.link.as_ref().map(|link| link.peer()) {
+            Some(Address::Unix(path)) => format!("unix:{}", path.display()),
+            Some(peer) => peer.to_string(),
+            None => "lua".into(),
+        };
+        let (unix_us, db) = (self.clock.unix_us(), client.db);
+        let mut line =
+            format!("{}.{:06} [{db} {source}]", unix_us / 1_000_000, unix_us % 1_000_000);
+        for arg in redacted(command, args) {
+            line.push(' ');
+            push_quoted(&mut line, arg);
+        }
+        for &monitor in &self.monitors {
+            self.clients.send(monitor, |reply| reply.simple(&line));
+        }
+    }
+}
