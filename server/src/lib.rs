@@ -14,6 +14,7 @@ mod observe;
 mod persistence;
 mod program;
 mod propagation;
+mod scripts;
 mod server;
 mod serving;
 mod shutdown;

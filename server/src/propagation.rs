@@ -49,6 +49,12 @@ impl Propagation {
         mem::replace(&mut self.muted, targets)
     }
 
+    /// Passes on nothing more, not even what is being held.
+    pub(crate) fn abandon(&mut self) {
+        self.listening = Targets::empty();
+        self.effects.iter_mut().for_each(|effect| effect.targets = Targets::empty());
+    }
+
     /// How many effects the running unit has had.
     #[inline]
     pub(crate) fn len(&self) -> usize {

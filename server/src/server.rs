@@ -20,6 +20,7 @@ use crate::log::Log;
 use crate::observe::{LatencyMonitor, MemoryMarks, SlowLog, Stats};
 use crate::persistence::Persistence;
 use crate::propagation::Propagation;
+use crate::scripts::Scripts;
 use crate::serving::{Batch, Listeners};
 use crate::shutdown::Shutdown;
 
@@ -42,6 +43,7 @@ pub(crate) struct Server {
     /// A dump or a log is being loaded, so most commands are refused.
     pub(crate) is_loading: bool,
 
+    pub(crate) scripts: Scripts,
     pub(crate) commands: CommandTable,
     /// How many commands are running inside one another, as in `EXEC` or a script.
     pub(crate) depth: usize,
@@ -97,6 +99,7 @@ impl Server {
             persistence: Persistence::default(),
             is_loading: false,
             stats: Stats::new(commands.all().len()),
+            scripts: Scripts::default(),
             commands,
             depth: 0,
             caller: None,
@@ -184,6 +187,7 @@ impl Server {
             },
             false => UsageMeasure::Recency,
         });
+        self.scripts.configure(config);
         self.log.set_level(config.loglevel);
         self.clients.set_output_limits(config.client_output_buffer_limit);
         self.eviction.look_again();

@@ -104,8 +104,8 @@ impl<'a> Stack<'a> {
 
     #[inline]
     fn type_of(&self, index: Index) -> c_int {
-        // SAFETY: the index is on the stack.
         if (1..=self.top).contains(&index) {
+            // SAFETY: the index is on the stack.
             unsafe { ffi::lua_type(self.state, index) }
         } else {
             ffi::LUA_TNIL

@@ -28,10 +28,10 @@ impl Transaction {
         }
     }
 
-    pub(crate) fn queue(&mut self, command: CommandRef, args: &[Arg<'_>]) {
+    pub(crate) fn queue(&mut self, command: CommandRef, flags: Flags, args: &[Arg<'_>]) {
         if !self.failed {
-            self.any_has |= command.flags;
-            self.any_lacks |= !command.flags;
+            self.any_has |= flags;
+            self.any_lacks |= !flags;
             self.bytes += args.iter().map(|arg| arg.len() + size_of::<Arg<'_>>()).sum::<usize>();
             self.commands.push((command, OwnedArgs::new(args)));
         }

@@ -77,7 +77,7 @@ fn swapdb(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
 }
 
 fn time(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    let unix_us = server.clock.unix_us();
+    let unix_us = server.scripts.frozen_unix_us().unwrap_or(server.clock.unix_us());
     call.reply.bulks([unix_us / 1_000_000, unix_us % 1_000_000].map(|part| part.to_string()));
     Ok(())
 }
@@ -96,6 +96,10 @@ fn shutdown(server: &mut Server, _: &mut Call, args: &[Arg]) -> Outcome {
         return Err(CommandError::SYNTAX);
     } else if aborts {
         return Err(err!("No shutdown in progress."));
+    }
+    // Saving would save half of a script's work.
+    if let Some(busy) = server.scripts.busy().filter(|_| !flags.contains(ShutdownFlags::NOSAVE)) {
+        return Err(busy.error());
     }
     server.shut_down(flags).map_err(|_| err!("Errors trying to SHUTDOWN. Check logs."))
 }

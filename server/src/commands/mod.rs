@@ -7,6 +7,7 @@ mod connection;
 mod databases;
 mod deadlines;
 mod debug;
+mod functions;
 mod hashes;
 mod help;
 mod indexes;
@@ -18,6 +19,7 @@ mod persistence;
 mod picks;
 mod pubsub;
 mod scan;
+mod scripts;
 mod sets;
 mod sort;
 mod strings;
@@ -38,6 +40,8 @@ pub(crate) const FAMILIES: &[(&str, &[Command])] = &[
     ("generic", keys::COMMANDS),
     ("generic", deadlines::COMMANDS),
     ("generic", scan::COMMANDS),
+    ("scripting", scripts::COMMANDS),
+    ("scripting", functions::COMMANDS),
     ("connection", connection::COMMANDS),
     ("generic", transfer::COMMANDS),
     ("server", persistence::COMMANDS),

@@ -86,8 +86,8 @@ impl Server {
             replication_backlog: 0,
             cluster_links: 0,
             log_buffer: self.persistence.log_buffer_len(),
-            scripts: 0,
-            functions: 0,
+            scripts: self.scripts.cache.cache_bytes(),
+            functions: self.scripts.libraries.cache_bytes(),
             databases: databases.map(|db| (db, keyspace.overhead_bytes(db))).collect(),
         }
     }
@@ -108,7 +108,17 @@ impl Server {
         report.field("allocator_active", memory.resident);
         report.field("allocator_resident", memory.resident);
         report.size("total_system_memory", system::total_memory_bytes());
+        let (cache, libraries) = (&self.scripts.cache, &self.scripts.libraries);
+        let (for_eval, for_functions) = (cache.interpreter_bytes(), libraries.interpreter_bytes());
+        report.field("used_memory_lua", for_eval);
+        report.field("used_memory_vm_eval", for_eval);
+        report.field("used_memory_lua_human", human_bytes(for_eval as u64));
         report.field("used_memory_scripts_eval", memory.scripts);
+        report.field("number_of_cached_scripts", cache.len());
+        report.field("number_of_functions", libraries.function_count());
+        report.field("number_of_libraries", libraries.iter().len());
+        report.field("used_memory_vm_functions", for_functions);
+        report.size("used_memory_vm_total", (for_eval + for_functions) as u64);
         report.field("used_memory_functions", memory.functions);
         let scripts = (memory.scripts + memory.functions) as u64;
         report.field("used_memory_scripts", scripts);

@@ -28,6 +28,7 @@ pub(crate) use self::migration::Target;
 use self::snapshot::{Sink, Snapshot};
 use crate::command::{CommandError, Outcome};
 use crate::config::{Config, SetError, ShutdownFlags};
+use crate::scripts::LoadingHost;
 use crate::server::Server;
 use crate::shutdown::ShutdownRefused;
 use crate::{REDIS_VERSION, VERSION, memory};
@@ -233,7 +234,8 @@ impl Server {
             ("kermes-ver", VERSION.to_owned()),
         ];
         let key_delay = contents::KeyDelay(self.config.rdb_key_save_delay);
-        Contents { keyspace: &self.keyspace, libraries: Vec::new(), aux, format, key_delay }
+        let libraries = self.scripts.libraries.iter().map(|library| library.code()).collect();
+        Contents { keyspace: &self.keyspace, libraries, aux, format, key_delay }
     }
 
     /// A dump with the options that the settings ask for.
@@ -246,15 +248,16 @@ impl Server {
     /// Drops all that a snapshot holds, before another is loaded.
     pub(crate) fn discard_data(&mut self) {
         self.flush_databases(None, false);
+        self.scripts.libraries.flush();
     }
 
     /// Takes in a library of functions that a dump holds.
     fn load_library(&mut self, code: &[u8]) -> anyhow::Result<()> {
-        let first_line = code.split(|&byte| byte == b'\n').next().unwrap_or_default();
-        anyhow::bail!(
-            "it holds the function library '{}', which Kermes cannot load",
-            first_line.escape_ascii()
-        )
+        let mut host = LoadingHost::new(&self.log, &mut self.clock, false);
+        self.scripts.libraries.load(&mut host, code, true).map(drop).map_err(|error| {
+            let first_line = code.split(|&byte| byte == b'\n').next().unwrap_or_default();
+            anyhow::anyhow!("the library '{}' does not load: {error}", first_line.escape_ascii())
+        })
     }
 
     /// Starts a snapshot of what `contents` gives. Its job is to be set next.

@@ -17,8 +17,8 @@ struct Demands {
 
 impl Demands {
     #[inline]
-    fn of(command: CommandRef, client: &Client) -> Self {
-        let own = Self { any_has: command.flags, any_lacks: !command.flags };
+    fn of(command: CommandRef, flags: Flags, client: &Client) -> Self {
+        let own = Self { any_has: flags, any_lacks: !flags };
         match client.transaction.as_ref().filter(|_| command.name == "exec") {
             Some(queued) => Self {
                 any_has: own.any_has | queued.any_has,
@@ -66,7 +66,7 @@ impl Server {
         match command {
             None => self.refuse_unknown(id, args, reply),
             Some(command) => match self.admit(id, command, args) {
-                Ok(()) if self.is_held_back(id, command) => {
+                Ok(()) if self.is_held_back(id, command, args) => {
                     self.clients[id].flags.set(ClientFlags::REPLY_SKIP, skips);
                     return self.block(id, command, Reason::Postponed, None);
                 }
@@ -96,7 +96,7 @@ impl Server {
     ) {
         match self.clients[id].transaction.as_mut().filter(|_| !acts_on_transaction(command)) {
             Some(transaction) => {
-                transaction.queue(command, args);
+                transaction.queue(command, self.scripts.flags_of(command, args), args);
                 reply.simple("QUEUED");
             }
             None => _ = self.call(id, command, args, reply),
@@ -116,11 +116,11 @@ impl Server {
 
     /// Whether a pause makes the request wait. Replicas go on, so that they can catch up.
     #[inline]
-    fn is_held_back(&self, id: ClientId, command: CommandRef) -> bool {
+    fn is_held_back(&self, id: ClientId, command: CommandRef, args: &[Arg<'_>]) -> bool {
         let Some(pause) = self.pauses.current() else { return false };
         let client = &self.clients[id];
-        let writes =
-            Demands::of(command, client).any_has.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
+        let demands = Demands::of(command, self.scripts.flags_of(command, args), client);
+        let writes = demands.any_has.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
         !client.has(ClientFlags::REPLICA) && (writes || pause == Pause::All)
     }
 
@@ -139,7 +139,7 @@ impl Server {
         if client.transaction.is_some() && command.has(Flags::NO_MULTI) {
             return Err(err!("Command not allowed inside a transaction"));
         }
-        let demands = Demands::of(command, client);
+        let demands = Demands::of(command, self.scripts.flags_of(command, args), client);
         if self.config.maxmemory > 0 {
             self.check_memory(id, command, demands)?;
         }
@@ -155,6 +155,9 @@ impl Server {
         }
         if self.is_loading && demands.any_lacks.contains(Flags::LOADING) {
             return Err(CommandError::LOADING);
+        }
+        if let Some(busy) = self.scripts.busy().filter(|_| !command.has(Flags::ALLOW_BUSY)) {
+            return Err(busy.error());
         }
         if client.has(ClientFlags::REPLICA | ClientFlags::MONITOR)
             && demands.any_has.intersects(Flags::WRITE | Flags::READONLY | Flags::MAY_REPLICATE)

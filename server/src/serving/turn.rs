@@ -46,7 +46,9 @@ impl Server {
             self.poll(self.time_to_sleep(), &mut events);
             let (started_ns, commands) = (self.clock.uptime_ns(), self.stats.commands_processed);
             self.serve_clients();
-            self.do_what_is_due();
+            if !self.shutdown.is_done() {
+                self.do_what_is_due();
+            }
             self.finish_turn();
             let commands = self.stats.commands_processed.saturating_sub(commands);
             self.stats.turns.count_one(self.clock.tick() - started_ns, commands);
@@ -59,7 +61,10 @@ impl Server {
         self.depth += 1;
         self.poll(Some(Duration::ZERO), &mut Vec::new());
         self.serve_clients();
-        self.obey_signals();
+        // A signal waits for a script to end, or half of its work would be saved.
+        if self.scripts.busy().is_none() {
+            self.obey_signals();
+        }
         self.finish_turn();
         self.depth -= 1;
     }

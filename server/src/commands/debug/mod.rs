@@ -31,6 +31,7 @@ const SUBCOMMANDS: &[Command] = &[
     Command::admin("protocol", 3, protocol).docs("", "type", "Answers with a sample of a RESP3 type."),
     Command::admin("replicate", -3, replicate).docs("", "word...", "Passes a command on without running it."),
     Command::admin("set-active-expire", 3, set_active_expire).docs("", "<0|1>", "With 0, an expired key is deleted only when it is used."),
+    Command::admin("set-disable-deny-scripts", 3, set_disable_deny_scripts).docs("", "<0|1>", "With 1, scripts may call the commands that are not meant for them."),
     Command::admin("sleep", 3, sleep).docs("", "seconds", "Stops the whole server for a time."),
 ];
 
@@ -57,6 +58,10 @@ fn pause_cron(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
 
 fn set_active_expire(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     switch(call, args, |is_on| server.cron.active_expiry_is_off = !is_on)
+}
+
+fn set_disable_deny_scripts(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    switch(call, args, |is_on| server.scripts.allows_any_command = is_on)
 }
 
 fn error(_: &mut Server, _: &mut Call, args: &[Arg]) -> Outcome {

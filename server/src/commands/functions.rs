@@ -1,0 +1,194 @@
+//! `FCALL`, and the libraries of functions, which are data: saved, logged and replicated.
+
+use object::glob;
+use rdb::payload::{Payload, dump_libraries};
+use resp::Reply;
+use scripting::{Libraries, Library, RestorePolicy};
+
+use super::databases::flushes_in_background;
+use super::prelude::*;
+use super::scripts::invocation;
+use crate::clients::ClientFlags;
+use crate::scripts::LoadingHost;
+
+#[rustfmt::skip]
+pub(super) const COMMANDS: &[Command] = &[
+    Command::admin("fcall", -3, fcall).flags(flags!(NOSCRIPT | SKIP_MONITOR | MAY_REPLICATE | NO_MANDATORY_KEYS | STALE)).acl(categories!(SCRIPTING)).keys(&[KeySpec::at(2, access!(RW | ACCESS | UPDATE)).counted()]).docs("7.0.0", "function numkeys:int [key...] [arg...]", "Runs a function of a loaded library."),
+    Command::admin("fcall_ro", -3, fcall).flags(flags!(NOSCRIPT | SKIP_MONITOR | NO_MANDATORY_KEYS | STALE | READONLY)).acl(categories!(SCRIPTING)).keys(&[KeySpec::at(2, access!(RO | ACCESS)).counted()]).docs("7.0.0", "function numkeys:int [key...] [arg...]", "Runs a function that is flagged no-writes."),
+    Command::container("function", FUNCTION).docs("7.0.0", "", "Manages the libraries of functions."),
+];
+
+#[rustfmt::skip]
+const FUNCTION: &[Command] = &[
+    Command::admin("function|delete", 3, function_delete).flags(flags!(NOSCRIPT | WRITE)).acl(categories!(SCRIPTING)).tips("request_policy:all_shards response_policy:all_succeeded").docs("7.0.0", "library-name", "Deletes a library and its functions."),
+    Command::admin("function|dump", 2, function_dump).flags(flags!(NOSCRIPT)).acl(categories!(SCRIPTING)).docs("7.0.0", "", "Returns all the libraries as one payload."),
+    Command::admin("function|flush", -2, function_flush).flags(flags!(NOSCRIPT | WRITE)).acl(categories!(SCRIPTING)).tips("request_policy:all_shards response_policy:all_succeeded").docs("7.0.0", "[ASYNC|SYNC]", "Deletes all the libraries."),
+    Command::admin("function|kill", 2, function_kill).flags(flags!(NOSCRIPT | ALLOW_BUSY)).acl(categories!(SCRIPTING)).tips("request_policy:all_shards response_policy:one_succeeded").docs("7.0.0", "", "Stops a slow function that has not written anything."),
+    Command::admin("function|list", -2, function_list).flags(flags!(NOSCRIPT)).acl(categories!(SCRIPTING)).tips("nondeterministic_output_order").docs("7.0.0", "[LIBRARYNAME library-name-pattern] [WITHCODE]", "Describes the libraries and their functions."),
+    Command::admin("function|load", -3, function_load).flags(flags!(NOSCRIPT | WRITE | DENYOOM)).acl(categories!(SCRIPTING)).tips("request_policy:all_shards response_policy:all_succeeded").docs("7.0.0", "[REPLACE] function-code", "Loads a library from its source, and returns its name."),
+    Command::admin("function|restore", -3, function_restore).flags(flags!(NOSCRIPT | WRITE | DENYOOM)).acl(categories!(SCRIPTING)).tips("request_policy:all_shards response_policy:all_succeeded").docs("7.0.0", "serialized-value [FLUSH|APPEND|REPLACE]", "Loads the libraries of a payload: all of them, or none."),
+    Command::admin("function|stats", 2, function_stats).flags(flags!(NOSCRIPT | ALLOW_BUSY)).acl(categories!(SCRIPTING)).tips("nondeterministic_output request_policy:all_shards response_policy:special").docs("7.0.0", "", "Describes the function that is running, and counts those that are loaded."),
+    Command::help("function|help", "7.0.0").acl(categories!(SCRIPTING)),
+];
+
+const ENGINE: &str = "LUA";
+
+fn fcall(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let function = server
+        .scripts
+        .libraries
+        .function(&args[1])
+        .cloned()
+        .ok_or_else(|| err!("Function not found"))?;
+    let key_count = args[2].to_integer().ok_or_else(|| err!("Bad number of keys provided"))?;
+    server.run_script(call, &function, &invocation(args, key_count)?)
+}
+
+/// Changes the libraries. If that succeeds, the command is passed on.
+fn change(
+    server: &mut Server,
+    call: &mut Call,
+    edit: impl FnOnce(&mut Libraries, &mut LoadingHost, &mut Reply) -> Outcome,
+) -> Outcome {
+    let hurried = !server.clients[call.client].has(ClientFlags::REPLAYS);
+    let mut host = LoadingHost::new(&server.log, &mut server.clock, hurried);
+    edit(&mut server.scripts.libraries, &mut host, call.reply)?;
+    server.keyspace.add_dirty(1);
+    Ok(())
+}
+
+fn check_at_most(args: &[Arg], count: usize) -> Outcome {
+    (args.len() <= count).then_some(()).ok_or_else(|| CommandError::bad_subcommand(args))
+}
+
+fn function_load(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let (options, code) = (&args[2..args.len() - 1], &args[args.len() - 1]);
+    if let Some(unknown) = options.iter().find(|option| !option.is("replace")) {
+        return Err(err!("Unknown option given: {unknown}"));
+    }
+    change(server, call, |libraries, host, reply| {
+        reply.bulk(libraries.load(host, code, !options.is_empty())?.name());
+        Ok(())
+    })
+}
+
+fn function_delete(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    change(server, call, |libraries, _, reply| {
+        libraries.delete(&args[2]).then(|| reply.ok()).ok_or_else(|| err!("Library not found"))
+    })
+}
+
+/// An interpreter belongs to one thread, so it is freed here in either mode.
+fn function_flush(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    check_at_most(args, 3)?;
+    flushes_in_background(&server.config, &args[2..])
+        .map_err(|_| err!("FUNCTION FLUSH only supports SYNC|ASYNC option"))?;
+    change(server, call, |libraries, _, reply| {
+        libraries.flush();
+        reply.ok();
+        Ok(())
+    })
+}
+
+fn function_dump(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    let codes = server.scripts.libraries.iter().map(Library::code);
+    call.reply.bulk(dump_libraries(codes, server.config.rdbcompression));
+    Ok(())
+}
+
+fn function_restore(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    use RestorePolicy::{Append, Flush, Replace};
+    check_at_most(args, 4)?;
+    let policy = args.get(3).map_or(Some(Append), |word| {
+        word.one_of(&[("append", Append), ("replace", Replace), ("flush", Flush)])
+    });
+    let policy = policy.ok_or_else(|| {
+        err!("Wrong restore policy given, value should be either FLUSH, APPEND or REPLACE.")
+    })?;
+    let payload = Payload::verified(&args[2])
+        .map_err(|_| err!("DUMP payload version or checksum are wrong"))?;
+    let codes = payload.libraries().map_err(|error| match error.kind() {
+        rdb::ErrorKind::Corrupt(reason) => err!("{reason}"),
+        _ => err!("Failed loading library payload"),
+    })?;
+    change(server, call, |libraries, host, reply| {
+        libraries.restore(host, &codes, policy)?;
+        reply.ok();
+        Ok(())
+    })
+}
+
+fn function_kill(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    server.scripts.kill(true).map(|()| call.reply.ok())
+}
+
+fn function_list(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let (mut with_code, mut pattern, mut words) = (false, None, args[2..].iter());
+    while let Some(word) = words.next() {
+        if !with_code && word.is("withcode") {
+            with_code = true;
+        } else if pattern.is_none() && word.is("libraryname") {
+            pattern =
+                Some(words.next().ok_or_else(|| err!("library name argument was not given"))?);
+        } else {
+            return Err(err!("Unknown argument {word}"));
+        }
+    }
+    let is_wanted = |library: &&Library| {
+        pattern.is_none_or(|pattern| glob::matches(pattern, library.name().as_bytes(), true))
+    };
+    let libraries: Vec<_> = server.scripts.libraries.iter().filter(is_wanted).collect();
+    call.reply.array(libraries.len());
+    libraries.into_iter().for_each(|library| describe_library(call.reply, library, with_code));
+    Ok(())
+}
+
+fn describe_library(reply: &mut Reply, library: &Library, with_code: bool) {
+    reply.map(3 + usize::from(with_code));
+    ["library_name", library.name(), "engine", ENGINE, "functions"]
+        .iter()
+        .for_each(|text| reply.bulk(text));
+    reply.array(library.functions().len());
+    for function in library.functions() {
+        reply.map(3);
+        ["name", function.script().name(), "description"].iter().for_each(|text| reply.bulk(text));
+        match function.description() {
+            Some(description) => reply.bulk(description),
+            None => reply.null(),
+        }
+        let flags = function.script().flags().unwrap_or_default();
+        reply.bulk("flags");
+        reply.set(flags.words().count());
+        flags.words().for_each(|word| reply.simple(word));
+    }
+    if with_code {
+        reply.bulk("library_code");
+        reply.bulk(library.code());
+    }
+}
+
+fn function_stats(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    let (reply, libraries) = (&mut *call.reply, &server.scripts.libraries);
+    reply.map(2);
+    reply.bulk("running_script");
+    match server.scripts.busy() {
+        None => reply.null(),
+        Some(busy) if !busy.script.is_function() => return Err(busy.error()),
+        Some(busy) => {
+            reply.map(3);
+            ["name", busy.script.name(), "command"].iter().for_each(|text| reply.bulk(text));
+            reply.bulks(busy.request.args());
+            reply.bulk("duration_ms");
+            reply.integer(((server.clock.uptime_ns() - busy.started_ns) / 1_000_000) as i64);
+        }
+    }
+    reply.bulk("engines");
+    reply.map(1);
+    reply.bulk(ENGINE);
+    reply.map(2);
+    reply.bulk("libraries_count");
+    reply.count(libraries.iter().len());
+    reply.bulk("functions_count");
+    reply.count(libraries.function_count());
+    Ok(())
+}

@@ -1,0 +1,96 @@
+//! `EVAL`, its relatives, and the cache of scripts.
+
+use scripting::{Digest, LoadError};
+
+use super::databases::flushes_in_background;
+use super::prelude::*;
+use crate::scripts::Invocation;
+
+#[rustfmt::skip]
+pub(super) const COMMANDS: &[Command] = &[
+    Command::admin("eval", -3, eval).flags(flags!(NOSCRIPT | SKIP_MONITOR | MAY_REPLICATE | NO_MANDATORY_KEYS | STALE)).acl(categories!(SCRIPTING)).keys(&[KeySpec::at(2, access!(RW | ACCESS | UPDATE)).counted()]).docs("2.6.0", "script numkeys:int [key...] [arg...]", "Runs a Lua script, and keeps it in the cache."),
+    Command::admin("eval_ro", -3, eval).flags(flags!(NOSCRIPT | SKIP_MONITOR | NO_MANDATORY_KEYS | STALE | READONLY)).acl(categories!(SCRIPTING)).keys(&[KeySpec::at(2, access!(RO | ACCESS)).counted()]).docs("7.0.0", "script numkeys:int [key...] [arg...]", "Runs a Lua script that may only read."),
+    Command::admin("evalsha", -3, evalsha).flags(flags!(NOSCRIPT | SKIP_MONITOR | MAY_REPLICATE | NO_MANDATORY_KEYS | STALE)).acl(categories!(SCRIPTING)).keys(&[KeySpec::at(2, access!(RW | ACCESS | UPDATE)).counted()]).docs("2.6.0", "sha1 numkeys:int [key...] [arg...]", "Runs the cached script with this SHA-1."),
+    Command::admin("evalsha_ro", -3, evalsha).flags(flags!(NOSCRIPT | SKIP_MONITOR | NO_MANDATORY_KEYS | STALE | READONLY)).acl(categories!(SCRIPTING)).keys(&[KeySpec::at(2, access!(RO | ACCESS)).counted()]).docs("7.0.0", "sha1 numkeys:int [key...] [arg...]", "Runs the cached script with this SHA-1, which may only read."),
+    Command::container("script", SCRIPT).docs("2.6.0", "", "Manages the cache of Lua scripts."),
+];
+
+#[rustfmt::skip]
+const SCRIPT: &[Command] = &[
+    Command::admin("script|debug", 3, script_debug).flags(flags!(NOSCRIPT)).acl(categories!(SCRIPTING)).docs("3.2.0", "<YES|SYNC|NO>", "Is refused, except for NO: there is no Lua debugger."),
+    Command::admin("script|exists", -3, script_exists).flags(flags!(NOSCRIPT)).acl(categories!(SCRIPTING)).tips("request_policy:all_shards response_policy:agg_logical_and").docs("2.6.0", "sha1...", "Tells which of these scripts are in the cache."),
+    Command::admin("script|flush", -2, script_flush).flags(flags!(NOSCRIPT)).acl(categories!(SCRIPTING)).tips("request_policy:all_nodes response_policy:all_succeeded").docs("2.6.0", "[ASYNC|SYNC]", "Empties the cache, and starts a new interpreter."),
+    Command::admin("script|kill", 2, script_kill).flags(flags!(NOSCRIPT | ALLOW_BUSY)).acl(categories!(SCRIPTING)).tips("request_policy:all_shards response_policy:one_succeeded").docs("2.6.0", "", "Stops a slow script that has not written anything."),
+    Command::admin("script|load", 3, script_load).flags(flags!(NOSCRIPT | STALE)).acl(categories!(SCRIPTING)).tips("request_policy:all_nodes response_policy:all_succeeded").docs("2.6.0", "script", "Compiles a script into the cache, and returns its SHA-1."),
+    Command::help("script|help", "5.0.0").acl(categories!(SCRIPTING)),
+];
+
+const NO_SCRIPT: CommandError = CommandError::new("NOSCRIPT No matching script. Please use EVAL.");
+
+impl From<LoadError> for CommandError {
+    fn from(error: LoadError) -> Self {
+        err!("{}", error.to_string().trim_end_matches(['\r', '\n']))
+    }
+}
+
+/// Takes apart `COMMAND script numkeys key... arg...`.
+#[inline]
+pub(super) fn invocation<'a>(request: &'a [Arg<'a>], key_count: i64) -> Outcome<Invocation<'a>> {
+    let key_count =
+        usize::try_from(key_count).map_err(|_| err!("Number of keys can't be negative"))?;
+    let (keys, arguments) = request[3..]
+        .split_at_checked(key_count)
+        .ok_or_else(|| err!("Number of keys can't be greater than number of args"))?;
+    Ok(Invocation { request, keys, arguments })
+}
+
+fn eval(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let invocation = invocation(args, args[2].integer()?)?;
+    let script = server.scripts.cache.load(&args[1])?;
+    server.run_script(call, &script, &invocation)
+}
+
+fn evalsha(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    if args[1].len() != 40 {
+        return Err(NO_SCRIPT);
+    }
+    let invocation = invocation(args, args[2].integer()?)?;
+    let script = Digest::parse(&args[1]).and_then(|digest| server.scripts.cache.get(digest));
+    server.run_script(call, &script.ok_or(NO_SCRIPT)?.clone(), &invocation)
+}
+
+fn script_debug(_: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    match args[2].one_of(&[("yes", true), ("sync", true), ("no", false)]) {
+        Some(true) => return Err(err!("The Lua debugger is not supported")),
+        Some(false) => call.reply.ok(),
+        None => return Err(err!("Use SCRIPT DEBUG YES/SYNC/NO")),
+    }
+    Ok(())
+}
+
+fn script_exists(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    call.reply.array(args.len() - 2);
+    for digits in &args[2..] {
+        let script = Digest::parse(digits).and_then(|digest| server.scripts.cache.get(digest));
+        call.reply.integer(script.is_some().into());
+    }
+    Ok(())
+}
+
+/// An interpreter belongs to one thread, so it is freed here in either mode.
+fn script_flush(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    flushes_in_background(&server.config, &args[2..])
+        .map_err(|_| err!("SCRIPT FLUSH only support SYNC|ASYNC option"))?;
+    server.scripts.cache.flush();
+    call.reply.ok();
+    Ok(())
+}
+
+fn script_kill(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    server.scripts.kill(false).map(|()| call.reply.ok())
+}
+
+fn script_load(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    call.reply.bulk(server.scripts.cache.load(&args[2])?.name());
+    Ok(())
+}

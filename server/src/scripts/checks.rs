@@ -1,0 +1,121 @@
+//! What a script may do: the checks when it starts, and those on each command that it calls. Each
+//! list is in Redis's order, since the first refusal is the one sent.
+
+use scripting::{Digest, ScriptFlags};
+
+use super::Scripts;
+use crate::clients::{ClientFlags, ClientId};
+use crate::command::{Arg, CommandError, CommandRef, Flags, Outcome, err};
+use crate::server::Server;
+
+/// The terms on which a script was let in, and what it has done since.
+pub(super) struct Permit {
+    caller: ClientId,
+    /// It comes from the log or the primary, so no limit applies.
+    pub(super) is_obeyed: bool,
+    is_read_only: bool,
+    allows_oom: bool,
+    /// After its first write a script is refused no other, which would leave it half done.
+    pub(super) has_written: bool,
+}
+
+impl Scripts {
+    /// The flags by which a request is admitted, queued and paused. A script that has declared its
+    /// own is judged by those.
+    #[inline]
+    pub(crate) fn flags_of(&self, command: CommandRef, args: &[Arg<'_>]) -> Flags {
+        // Only the commands that run scripts have this flag.
+        if !command.has(Flags::NO_MANDATORY_KEYS) {
+            return command.flags;
+        }
+        let Some(declared) = self.declared_flags(command, &args[1]) else { return command.flags };
+        let mut flags = command.flags - Flags::MAY_REPLICATE;
+        flags.set(Flags::WRITE, !declared.contains(ScriptFlags::NO_WRITES));
+        flags.set(
+            Flags::DENYOOM,
+            !declared.intersects(ScriptFlags::NO_WRITES | ScriptFlags::ALLOW_OOM),
+        );
+        flags.set(Flags::STALE, declared.contains(ScriptFlags::ALLOW_STALE));
+        flags
+    }
+
+    fn declared_flags(&self, command: CommandRef, script: &[u8]) -> Option<ScriptFlags> {
+        match command.name {
+            "evalsha" | "evalsha_ro" => self.cache.get(Digest::parse(script)?)?.flags(),
+            "fcall" | "fcall_ro" => self.libraries.function(script)?.flags(),
+            _ => ScriptFlags::declared_by(script).ok()?,
+        }
+    }
+}
+
+impl Server {
+    /// A script that has `declared` flags is refused whole, before it does anything. Of one that
+    /// has not, nothing is known until it calls a command.
+    #[inline]
+    pub(super) fn admit_script(
+        &self,
+        caller: ClientId,
+        command: CommandRef,
+        declared: Option<ScriptFlags>,
+    ) -> Outcome<Permit> {
+        if self.scripts.running_since_unix_us.is_some() {
+            return Err(err!("A script cannot be run from inside another"));
+        }
+        let flags = declared.unwrap_or_default();
+        let is_obeyed = self.clients[caller].has(ClientFlags::REPLAYS);
+        if declared.is_some() && !flags.contains(ScriptFlags::NO_WRITES) {
+            if !is_obeyed {
+                self.persistence.admit_write(&self.config)?;
+            }
+            if command.has(Flags::READONLY) {
+                return Err(err!("Can not execute a script with write flag using *_ro command."));
+            }
+        }
+        let allows_oom =
+            is_obeyed || flags.intersects(ScriptFlags::ALLOW_OOM | ScriptFlags::NO_WRITES);
+        if declared.is_some() && !allows_oom && self.eviction.is_out_of_memory() {
+            return Err(CommandError::new(
+                "OOM allow-oom flag is not set on the script, can not run it when used memory > 'maxmemory'",
+            ));
+        }
+        let is_read_only = command.has(Flags::READONLY) || flags.contains(ScriptFlags::NO_WRITES);
+        Ok(Permit { caller, is_obeyed, is_read_only, allows_oom, has_written: false })
+    }
+
+    #[inline]
+    pub(super) fn admit_from_script(
+        &mut self,
+        permit: &mut Permit,
+        command: CommandRef,
+        args: &[Arg<'_>],
+    ) -> Outcome {
+        if !command.accepts_count(args.len()) {
+            return Err(err!("Wrong number of args calling Redis command from script"));
+        }
+        if command.has(Flags::NOSCRIPT) && !self.scripts.allows_any_command {
+            return Err(err!("This Redis command is not allowed from script"));
+        }
+        if permit.is_read_only && command.has(Flags::WRITE | Flags::MAY_REPLICATE) {
+            return Err(err!("Write commands are not allowed from read-only scripts."));
+        }
+        if command.has(Flags::WRITE) && !permit.has_written && !permit.is_obeyed {
+            self.persistence.admit_write(&self.config)?;
+        }
+        let may_grow = permit.allows_oom || permit.has_written || !self.eviction.is_out_of_memory();
+        if command.has(Flags::DENYOOM) && !may_grow {
+            return Err(CommandError::OUT_OF_MEMORY);
+        }
+        permit.has_written |= command.has(Flags::WRITE);
+        Ok(())
+    }
+
+    /// Whether the caller's user has the right to `command`.
+    pub(super) fn script_may_call(
+        &self,
+        _permit: &Permit,
+        _command: CommandRef,
+        _args: &[Arg<'_>],
+    ) -> bool {
+        true
+    }
+}

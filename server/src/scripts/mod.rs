@@ -1,0 +1,85 @@
+//! The driver of the `scripting` crate (book chapter 20): the scripts and libraries that the server
+//! holds, and the one that is running.
+
+mod checks;
+mod loading;
+mod running;
+
+use scripting::{Libraries, Script, ScriptCache};
+
+pub(crate) use loading::LoadingHost;
+pub(crate) use running::Invocation;
+
+use crate::clients::ClientId;
+use crate::command::{CommandError, Outcome, OwnedArgs};
+use crate::config::Config;
+
+const BUSY_WITH_SCRIPT: CommandError = CommandError::new(
+    "BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE.",
+);
+const BUSY_WITH_FUNCTION: CommandError = CommandError::new(
+    "BUSY Redis is busy running a script. You can only call FUNCTION KILL or SHUTDOWN NOSAVE.",
+);
+
+#[derive(Default)]
+pub(crate) struct Scripts {
+    pub(crate) cache: ScriptCache,
+    pub(crate) libraries: Libraries,
+    /// `DEBUG SET-DISABLE-DENY-SCRIPTS`: scripts may call the commands that are not meant for them.
+    pub(crate) allows_any_command: bool,
+    /// The client without a link that runs their commands, between runs.
+    idle_client: Option<ClientId>,
+    running_since_unix_us: Option<i64>,
+    busy: Option<Busy>,
+}
+
+/// A script that has run for so long that other clients are being answered from inside it.
+pub(crate) struct Busy {
+    pub(crate) script: Script,
+    pub(crate) request: OwnedArgs,
+    pub(crate) started_ns: u64,
+    /// Why it must not be stopped halfway.
+    unkillable: Option<CommandError>,
+    is_killed: bool,
+}
+
+impl Busy {
+    /// What other clients are told.
+    pub(crate) fn error(&self) -> CommandError {
+        if self.script.is_function() { BUSY_WITH_FUNCTION } else { BUSY_WITH_SCRIPT }
+    }
+}
+
+impl Scripts {
+    pub(crate) fn configure(&mut self, config: &Config) {
+        let limit =
+            if config.script_memory_limit == 0 { usize::MAX } else { config.script_memory_limit };
+        self.cache.set_memory_limit(limit);
+        self.libraries.set_memory_limit(limit);
+    }
+
+    /// What `TIME` answers, if a script is running.
+    pub(crate) fn frozen_unix_us(&self) -> Option<i64> {
+        self.running_since_unix_us
+    }
+
+    #[inline]
+    pub(crate) fn busy(&self) -> Option<&Busy> {
+        self.busy.as_ref()
+    }
+
+    /// `SCRIPT KILL`, or for a function, `FUNCTION KILL`.
+    pub(crate) fn kill(&mut self, is_function: bool) -> Outcome {
+        let busy = self
+            .busy
+            .as_mut()
+            .ok_or(CommandError::new("NOTBUSY No scripts in execution right now."))?;
+        if let Some(reason) = &busy.unkillable {
+            return Err(reason.clone());
+        } else if busy.script.is_function() != is_function {
+            return Err(busy.error());
+        }
+        busy.is_killed = true;
+        Ok(())
+    }
+}

@@ -1,0 +1,230 @@
+//! The server as the host of a script: its commands, its errors, and its being slow.
+
+use object::number::format_double;
+use resp::Reply;
+use scripting::{Host, LogLevel, Script};
+
+use super::Busy;
+use super::checks::Permit;
+use super::loading::write_to_log;
+use crate::clients::{ClientFlags, ClientId};
+use crate::command::{Arg, Call, CommandError, CommandRef, Outcome, OwnedArgs, Propagate, err};
+use crate::propagation::Targets;
+use crate::server::Server;
+
+/// A command of up to so many words is put together without allocating.
+const SHORT_COMMAND: usize = 8;
+/// How many of the declared keys a command's key is compared with, to save hashing it again.
+const KEYS_COMPARED_MAX: usize = 4;
+
+/// A request to run a script, taken apart.
+pub(crate) struct Invocation<'a> {
+    pub(crate) request: &'a [Arg<'a>],
+    pub(crate) keys: &'a [Arg<'a>],
+    pub(crate) arguments: &'a [Arg<'a>],
+}
+
+struct ScriptHost<'a> {
+    server: &'a mut Server,
+    script: &'a Script,
+    invocation: &'a Invocation<'a>,
+    /// The client without a link that runs the commands.
+    client: ClientId,
+    permit: Permit,
+    started_ns: u64,
+    /// Who is not to hear of the writes that follow.
+    muted: Targets,
+    has_failed: bool,
+}
+
+impl Server {
+    /// Runs a script for the client of `call`. All that it does is part of that command's unit, so
+    /// time stands still, and its effects are passed on together.
+    pub(crate) fn run_script(
+        &mut self,
+        call: &mut Call<'_>,
+        script: &Script,
+        invocation: &Invocation<'_>,
+    ) -> Outcome {
+        let permit = self.admit_script(call.client, call.command, script.flags())?;
+        call.verdict.propagate = Propagate::Never;
+        let client = self
+            .scripts
+            .idle_client
+            .take()
+            .unwrap_or_else(|| self.clients.add(None, ClientFlags::empty()));
+        self.act_for(client, call.client);
+        self.scripts.running_since_unix_us = Some(self.clock.unix_us());
+
+        let (started_ns, muted) = (self.clock.uptime_ns(), Targets::empty());
+        let mut host = ScriptHost {
+            server: self,
+            script,
+            invocation,
+            client,
+            permit,
+            started_ns,
+            muted,
+            has_failed: false,
+        };
+        script.run(&mut host, invocation.keys, invocation.arguments, call.reply);
+        let ScriptHost { client, has_failed, .. } = host;
+
+        self.scripts.idle_client = Some(client);
+        (self.scripts.running_since_unix_us, self.scripts.busy) = (None, None);
+        self.stats.commands[call.command.index].failed += u64::from(has_failed);
+        Ok(())
+    }
+
+    /// Gives the script's client what it takes from the caller.
+    #[inline]
+    fn act_for(&mut self, id: ClientId, caller: ClientId) {
+        let caller = &self.clients[caller];
+        let inherited = caller.flags & (ClientFlags::REPLAYS | ClientFlags::NO_TOUCH);
+        let (db, own) = (
+            caller.db,
+            ClientFlags::SCRIPT | ClientFlags::NEVER_BLOCKS | ClientFlags::AUTHENTICATED,
+        );
+        let client = &mut self.clients[id];
+        (client.db, client.flags) = (db, own | inherited);
+    }
+}
+
+impl ScriptHost<'_> {
+    #[inline]
+    fn run_command(&mut self, args: &[Arg<'_>], reply: &mut Reply) {
+        let server = &mut *self.server;
+        let Some(command) = server.commands.find(&args[0], || args.get(1).map(|arg| arg.bytes))
+        else {
+            return server.reply_error(reply, &err!("Unknown Redis command called from script"));
+        };
+        if let Err(error) = server.admit_from_script(&mut self.permit, command, args) {
+            server.stats.commands[command.index].rejected += 1;
+            return server.reply_error(reply, &error);
+        }
+        let muted_before = server.propagation.mute(self.muted);
+        // An error is in the reply, for the script to deal with.
+        _ = server.call(self.client, command, args, reply);
+        server.propagation.mute(muted_before);
+        if server.clients[self.client].has(ClientFlags::CLOSED) {
+            self.replace_client(command, reply);
+        }
+    }
+
+    /// A client whose reply passes the output limit is closed, but the script goes on.
+    #[cold]
+    fn replace_client(&mut self, command: CommandRef, reply: &mut Reply) {
+        let closed = std::mem::replace(
+            &mut self.client,
+            self.server.clients.add(None, ClientFlags::empty()),
+        );
+        self.server.act_for(self.client, closed);
+        reply.clear();
+        self.server.reply_error(reply, &err!("The reply to '{}' is too long", command.name));
+    }
+
+    #[cold]
+    fn become_busy(&mut self, elapsed_ms: u64) {
+        let container = if self.script.is_function() { "FUNCTION" } else { "SCRIPT" };
+        self.server.log.warning(format_args!(
+            "Slow script detected: still in execution after {elapsed_ms} milliseconds. You can try killing the \
+             script using the {container} KILL command. Script name is: {}.",
+            self.script.name()
+        ));
+        self.server.scripts.busy = Some(Busy {
+            script: self.script.clone(),
+            request: OwnedArgs::new(self.invocation.request),
+            started_ns: self.started_ns,
+            unkillable: None,
+            is_killed: false,
+        });
+    }
+
+    fn why_unkillable(&self) -> Option<CommandError> {
+        if self.permit.is_obeyed {
+            return Some(CommandError::new(
+                "UNKILLABLE The busy script was sent by a master instance in the context of replication and \
+                 cannot be killed.",
+            ));
+        }
+        self.permit.has_written.then_some(CommandError::new(
+            "UNKILLABLE Sorry the script already executed write commands against the dataset. You can either wait \
+             the script termination or kill the server in a hard way using the SHUTDOWN NOSAVE command.",
+        ))
+    }
+
+    /// Answers the other clients, and returns whether one of them has ended the script.
+    #[cold]
+    fn serve_others(&mut self) -> bool {
+        let unkillable = self.why_unkillable();
+        let server = &mut *self.server;
+        if let Some(busy) = &mut server.scripts.busy {
+            busy.unkillable = unkillable;
+        }
+        server.turn_while_busy();
+        if server.shutdown.is_done() {
+            // Half a script must not reach the log.
+            server.propagation.abandon();
+            return true;
+        }
+        let is_killed = server.scripts.busy().is_some_and(|busy| busy.is_killed);
+        if is_killed {
+            server.log.notice("Lua script killed by user with SCRIPT KILL.");
+        }
+        is_killed
+    }
+}
+
+impl Host for ScriptHost<'_> {
+    fn call(&mut self, words: &[&[u8]], reply: &mut Reply) {
+        let (mut short, mut long) = ([Arg::new(&[]); SHORT_COMMAND], Vec::new());
+        let args = short.get_mut(..words.len()).unwrap_or_else(|| {
+            long.resize(words.len(), Arg::new(&[]));
+            &mut long
+        });
+        args.iter_mut().zip(words).for_each(|(arg, word)| arg.bytes = word);
+        if let Some(first) = args.get_mut(1) {
+            let mut declared = self.invocation.keys.iter().take(KEYS_COMPARED_MAX);
+            first.hash =
+                declared.find(|key| key.bytes == first.bytes).map_or(first.hash, |key| key.hash);
+        }
+        self.run_command(args, reply);
+    }
+
+    fn is_allowed(&mut self, words: &[&[u8]]) -> Option<bool> {
+        let args: Vec<_> = words.iter().map(|word| Arg::new(word)).collect();
+        let command = self.server.commands.resolve(&args).ok()?;
+        Some(self.server.script_may_call(&self.permit, command, &args))
+    }
+
+    fn propagate_to(&mut self, log: bool, replicas: bool) {
+        self.muted.set(Targets::LOG, !log);
+        self.muted.set(Targets::REPLICAS, !replicas);
+    }
+
+    fn log(&mut self, level: LogLevel, message: &[u8]) {
+        write_to_log(&self.server.log, level, message);
+    }
+
+    fn should_stop(&mut self) -> bool {
+        if self.server.scripts.busy.is_none() {
+            let elapsed_ms = (self.server.clock.tick() - self.started_ns) / 1_000_000;
+            if !(1..=elapsed_ms).contains(&self.server.config.busy_reply_threshold) {
+                return false;
+            }
+            self.become_busy(elapsed_ms);
+        }
+        self.serve_others()
+    }
+
+    fn note_error(&mut self, text: &[u8], is_new: bool) {
+        self.has_failed = true;
+        if is_new {
+            self.server.stats.count_error(text);
+        }
+    }
+
+    fn print_double(&self, number: f64, text: &mut Vec<u8>) {
+        text.extend_from_slice(&format_double(number));
+    }
+}
