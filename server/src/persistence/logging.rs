@@ -100,7 +100,7 @@ impl Server {
         self.persistence.logging.state = State::Starting;
         if !self.can_take_snapshot() {
             self.log
-                .notice("AOF was enabled. Its first rewrite is scheduled to start when possible.");
+                .notice("AOF was enabled. An AOF background was scheduled to start when possible.");
             self.schedule_rewrite();
             return Ok(());
         }
@@ -141,7 +141,11 @@ impl Server {
     #[inline]
     pub(crate) fn flush_log(&mut self) {
         if self.persistence.logging.appender.is_some() {
+            let started_ns = self.clock.tick();
             self.flush_appender();
+            let elapsed_ns = self.clock.tick() - started_ns;
+            self.stats.turns.log_nanoseconds += elapsed_ns;
+            self.note_latency("aof-write", elapsed_ns);
         }
     }
 

@@ -246,8 +246,8 @@ impl Server {
     }
 
     /// Drops all that a snapshot holds, before another is loaded.
-    pub(crate) fn discard_data(&mut self) {
-        self.flush_databases(None, false);
+    pub(crate) fn discard_data(&mut self, in_background: bool) {
+        self.flush_databases(None, in_background);
         self.scripts.libraries.flush();
     }
 
@@ -270,7 +270,9 @@ impl Server {
         self.keyspace.set_now_ms(self.clock.unix_ms());
         let snapshot = Snapshot::start(&contents(self), sink)?;
         self.stats.persistence.forks += 1;
-        self.stats.persistence.latest_fork_us = (self.clock.tick() - started_ns) / 1000;
+        let elapsed_ns = self.clock.tick() - started_ns;
+        self.stats.persistence.latest_fork_us = elapsed_ns / 1000;
+        self.note_latency("fork", elapsed_ns);
         // Moving a table's elements would make the kernel copy all of its pages.
         self.keyspace.hold_resizing(true);
         Ok(snapshot)

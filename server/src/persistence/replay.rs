@@ -52,7 +52,7 @@ impl Server {
             self.persistence.logging.folder = None;
         }
         ensure!(!self.log_folder()?.is_new(), "there is no append only file");
-        self.discard_data();
+        self.discard_data(false);
         let loaded = self.load_log();
         self.forget_changes();
         if is_reopened && self.persistence.logging.state == State::On {

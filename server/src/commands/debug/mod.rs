@@ -3,6 +3,7 @@
 //! Redis lists no subcommands for it, so they have a small table of their own.
 
 mod keys;
+mod persistence;
 
 use std::time::Duration;
 
@@ -18,20 +19,24 @@ pub(super) const COMMANDS: &[Command] = &[
 /// The arity counts `DEBUG` and the subcommand, as in the command table.
 #[rustfmt::skip]
 const SUBCOMMANDS: &[Command] = &[
+    Command::admin("aof-flush-sleep", 3, persistence::aof_flush_sleep).docs("", "microseconds", "Makes each write to the log take longer."),
     Command::admin("digest", 2, keys::digest).docs("", "", "Returns a fingerprint of all the data."),
     Command::admin("digest-value", -2, keys::digest_value).docs("", "[key...]", "Returns a fingerprint of each value."),
     Command::admin("error", 3, error).docs("", "text", "Answers with that error."),
     Command::admin("help", 2, help).docs("", "", "Lists the subcommands."),
     Command::admin("htstats", -3, keys::htstats).docs("", "db", "Describes a database's hash table."),
     Command::admin("htstats-key", -3, keys::htstats_key).docs("", "key", "Describes a value's hash table."),
+    Command::admin("loadaof", 2, persistence::loadaof).docs("", "", "Replaces the data by what the log holds."),
     Command::admin("log", 3, log).docs("", "message", "Writes to the server's log."),
     Command::admin("object", 3, keys::object).docs("", "key", "Describes how a value is kept."),
     Command::admin("pause-cron", 3, pause_cron).docs("", "<0|1>", "Stops the periodic chores, or lets them go on."),
     Command::admin("populate", -3, keys::populate).docs("", "count [prefix [size]]", "Creates the string keys key:0, key:1 and so on."),
     Command::admin("protocol", 3, protocol).docs("", "type", "Answers with a sample of a RESP3 type."),
+    Command::admin("reload", -2, persistence::reload).docs("", "[MERGE] [NOFLUSH] [NOSAVE]", "Saves the dump, drops the data and loads it again."),
     Command::admin("replicate", -3, replicate).docs("", "word...", "Passes a command on without running it."),
     Command::admin("set-active-expire", 3, set_active_expire).docs("", "<0|1>", "With 0, an expired key is deleted only when it is used."),
     Command::admin("set-disable-deny-scripts", 3, set_disable_deny_scripts).docs("", "<0|1>", "With 1, scripts may call the commands that are not meant for them."),
+    Command::admin("set-skip-checksum-validation", 3, persistence::set_skip_checksum_validation).docs("", "<0|1>", "With 1, dumps and payloads load whatever their checksums."),
     Command::admin("sleep", 3, sleep).docs("", "seconds", "Stops the whole server for a time."),
 ];
 
