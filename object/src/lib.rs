@@ -4,8 +4,11 @@ pub mod number;
 pub mod sorted_set;
 pub mod stream;
 
+pub mod bits;
 pub mod geo;
 pub mod glob;
+pub mod hyperloglog;
+pub mod lcs;
 pub mod lzf;
 
 mod cells;

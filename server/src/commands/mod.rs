@@ -1,5 +1,6 @@
 //! The commands, a file a family. Each file starts with its rows of the command table.
 
+mod bits;
 mod catalogue;
 mod clients;
 mod configuration;
@@ -8,12 +9,16 @@ mod databases;
 mod deadlines;
 mod debug;
 mod functions;
+mod geo;
 mod hashes;
 mod help;
+mod hyperloglog;
 mod indexes;
 mod keys;
+mod lcs;
 mod lists;
 mod memory;
+mod multi_pop;
 mod operations;
 mod persistence;
 mod picks;
@@ -22,6 +27,8 @@ mod scan;
 mod scripts;
 mod sets;
 mod sort;
+mod sorted_sets;
+mod streams;
 mod strings;
 mod transactions;
 mod transfer;
@@ -33,9 +40,15 @@ use crate::command::Command;
 /// Every family's rows, under the group that `COMMAND DOCS` puts them in.
 pub(crate) const FAMILIES: &[(&str, &[Command])] = &[
     ("string", strings::COMMANDS),
+    ("string", lcs::COMMANDS),
+    ("bitmap", bits::COMMANDS),
+    ("hyperloglog", hyperloglog::COMMANDS),
     ("list", lists::COMMANDS),
     ("hash", hashes::COMMANDS),
     ("set", sets::COMMANDS),
+    ("sorted-set", sorted_sets::COMMANDS),
+    ("geo", geo::COMMANDS),
+    ("stream", streams::COMMANDS),
     ("generic", sort::COMMANDS),
     ("generic", keys::COMMANDS),
     ("generic", deadlines::COMMANDS),

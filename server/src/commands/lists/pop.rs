@@ -8,14 +8,17 @@ use resp::Reply;
 
 use super::{event, push_event};
 use crate::clients::KeyWait;
+use crate::commands::multi_pop::MultiPop;
 use crate::commands::prelude::*;
+
+const ENDS: &[(&str, End)] = &[("left", End::Front), ("right", End::Back)];
 
 fn pop_event(end: End) -> Event {
     event(if end == End::Front { "lpop" } else { "rpop" })
 }
 
 fn parse_end(word: &Arg) -> Outcome<End> {
-    word.one_of(&[("left", End::Front), ("right", End::Back)]).ok_or(CommandError::SYNTAX)
+    word.one_of(ENDS).ok_or(CommandError::SYNTAX)
 }
 
 /// What to take from a list: one item, or with a count an array of them.
@@ -76,26 +79,6 @@ impl Pop {
         }
         Ok(())
     }
-
-    /// Parses `numkeys key... <LEFT|RIGHT> [COUNT count]`.
-    fn parse_with_keys<'a, 'b>(args: &'a [Arg<'b>]) -> Outcome<(Self, &'a [Arg<'b>])> {
-        let key_count = args[0].at_least(1, "numkeys should be greater than 0")?;
-        let Some((keys, [end, options @ ..])) = args[1..].split_at_checked(key_count) else {
-            return Err(CommandError::SYNTAX);
-        };
-        let end = parse_end(end)?;
-        let (count, rest) = match options {
-            [name, count, rest @ ..] if name.is("count") => {
-                (count.at_least(1, "count should be greater than 0")?, rest)
-            }
-            rest => (1, rest),
-        };
-        if rest.is_empty() {
-            Ok((Self { end, count: Some(count) }, keys))
-        } else {
-            Err(CommandError::SYNTAX)
-        }
-    }
 }
 
 pub(super) fn lpop(cx: &mut Context, args: &[Arg]) -> Outcome {
@@ -131,7 +114,8 @@ pub(super) fn brpop(cx: &mut Context, args: &[Arg]) -> Outcome {
 }
 
 pub(super) fn lmpop(cx: &mut Context, args: &[Arg]) -> Outcome {
-    let (pop, keys) = Pop::parse_with_keys(&args[1..])?;
+    let MultiPop { keys, end, count } = MultiPop::parse(&args[1..], ENDS)?;
+    let pop = Pop { end, count: Some(count) };
     if !pop.run_on_first(cx, keys)? {
         cx.reply.null_array();
     }
@@ -139,7 +123,8 @@ pub(super) fn lmpop(cx: &mut Context, args: &[Arg]) -> Outcome {
 }
 
 pub(super) fn blmpop(cx: &mut Context, args: &[Arg]) -> Outcome {
-    let (pop, keys) = Pop::parse_with_keys(&args[2..])?;
+    let MultiPop { keys, end, count } = MultiPop::parse(&args[2..], ENDS)?;
+    let pop = Pop { end, count: Some(count) };
     pop.run_or_wait(cx, keys, &args[1])
 }
 

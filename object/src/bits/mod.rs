@@ -1,0 +1,140 @@
+//! A string as an array of bits (book chapter 22). Bit 0 is the most significant one of byte 0.
+//!
+//! ```
+//! use kermes_object::bits;
+//!
+//! let days = [0b0100_0001, 0b1000_0000];
+//! assert_eq!(bits::count_ones(&days, 0..16), 3);
+//! assert_eq!(bits::position(&days, 2..16, true), Some(7));
+//! ```
+
+mod field;
+mod vector;
+
+use std::ops::Range;
+
+pub use field::{Field, Overflow};
+use vector::with_widest_vectors;
+
+/// A search skips this many equal bytes at once.
+const BLOCK_LEN: usize = 64;
+
+/// How [`combine`] makes one bit of two.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Operation {
+    /// Both are set.
+    And,
+    /// Either is set.
+    Or,
+    /// Just one is set.
+    Xor,
+    /// The source's is clear, whatever the target's.
+    Not,
+}
+
+/// The bit at `offset`, which is clear past the end.
+#[inline]
+pub fn get(bytes: &[u8], offset: u64) -> bool {
+    let byte = usize::try_from(offset / 8).ok().and_then(|index| bytes.get(index));
+    byte.is_some_and(|byte| byte & 0x80 >> (offset % 8) != 0)
+}
+
+/// Cuts a range of bits into those before the first whole byte, the whole bytes, and the rest.
+fn split(bits: Range<u64>) -> (Range<u64>, Range<usize>, Range<u64>) {
+    let start = bits.start.next_multiple_of(8).min(bits.end);
+    let end = (bits.end / 8 * 8).max(start);
+    (bits.start..start, (start / 8) as usize..(end / 8) as usize, end..bits.end)
+}
+
+/// How many of `bits` are set.
+///
+/// # Panics
+/// If whole bytes of the range lie past the end.
+pub fn count_ones(bytes: &[u8], bits: Range<u64>) -> u64 {
+    let (head, whole, tail) = split(bits);
+    let (words, rest) = bytes[whole].as_chunks();
+    let in_words: u64 = with_widest_vectors(
+        #[inline(always)]
+        || words.iter().map(|&word| u64::from(u64::from_ne_bytes(word).count_ones())).sum(),
+    );
+    let in_rest: u32 = rest.iter().map(|byte| byte.count_ones()).sum();
+    in_words
+        + u64::from(in_rest)
+        + head.chain(tail).filter(|&offset| get(bytes, offset)).count() as u64
+}
+
+/// The first of `bits` that is `wanted`.
+///
+/// # Panics
+/// If whole bytes of the range lie past the end.
+pub fn position(bytes: &[u8], bits: Range<u64>, wanted: bool) -> Option<u64> {
+    let (head, whole, tail) = split(bits);
+    let first_in = |mut bits: Range<u64>| bits.find(|&offset| get(bytes, offset) == wanted);
+    first_in(head).or_else(|| {
+        let boring = [if wanted { 0 } else { 0xff }; BLOCK_LEN];
+        let blocks =
+            bytes[whole.clone()].as_chunks().0.iter().take_while(|&block| *block == boring);
+        let start = whole.start + blocks.count() * BLOCK_LEN;
+        let byte = (start..whole.end).find(|&index| bytes[index] != boring[0]);
+        first_in(byte.map_or(tail, |index| index as u64 * 8..u64::MAX))
+    })
+}
+
+/// Combines each bit of `target` with that of `source`, which is taken to go on with zeros.
+pub fn combine(target: &mut [u8], source: &[u8], operation: Operation) {
+    #[inline(always)]
+    fn each(target: &mut [u8], source: &[u8], combine: impl Fn(u8, u8) -> u8) {
+        let (paired, rest) = target.split_at_mut(source.len().min(target.len()));
+        paired.iter_mut().zip(source).for_each(|(ours, &theirs)| *ours = combine(*ours, theirs));
+        rest.iter_mut().for_each(|ours| *ours = combine(*ours, 0));
+    }
+    with_widest_vectors(
+        #[inline(always)]
+        || match operation {
+            Operation::And => each(target, source, |ours, theirs| ours & theirs),
+            Operation::Or => each(target, source, |ours, theirs| ours | theirs),
+            Operation::Xor => each(target, source, |ours, theirs| ours ^ theirs),
+            Operation::Not => each(target, source, |_, theirs| !theirs),
+        },
+    );
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+
+    proptest! {
+        #[test]
+        fn counts_and_searches_agree_with_reading_each_bit(
+            runs in vec((prop_oneof![Just(0), Just(0xff), any::<u8>()], 1..200usize), 1..5),
+            ends: [prop::sample::Index; 2],
+            wanted: bool,
+        ) {
+            let bytes: Vec<u8> = runs.into_iter().flat_map(|(byte, len)| vec![byte; len]).collect();
+            let [a, b] = ends.map(|end| end.index(bytes.len() * 8 + 1) as u64);
+            let bits = a.min(b)..a.max(b);
+            let ones = bits.clone().filter(|&offset| get(&bytes, offset)).count();
+            prop_assert_eq!(count_ones(&bytes, bits.clone()), ones as u64);
+            let first = bits.clone().find(|&offset| get(&bytes, offset) == wanted);
+            prop_assert_eq!(position(&bytes, bits, wanted), first);
+        }
+
+        #[test]
+        fn a_field_changes_its_own_bits_alone(
+            mut bytes: [u8; 12], offset in 0..32u64, width in 1..64u32, is_signed: bool, value: i64,
+        ) {
+            let (field, old) = (Field::new(offset, width, is_signed).unwrap(), bytes);
+            let value = field.fit(value.into(), Overflow::Wrap).unwrap();
+            field.write(&mut bytes, value);
+            prop_assert_eq!(field.read(&bytes), value);
+            for bit in 0..96 {
+                let from_end = (offset + u64::from(width) - 1).checked_sub(bit).filter(|_| bit >= offset);
+                let expected = from_end.map_or(get(&old, bit), |shift| value >> shift & 1 == 1);
+                prop_assert_eq!(get(&bytes, bit), expected);
+            }
+        }
+    }
+}

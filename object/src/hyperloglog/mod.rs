@@ -1,0 +1,258 @@
+//! HyperLogLog: about how many distinct elements there have been, to 0.81%, in at most 12 KB.
+//!
+//! An element's hash picks one of 16,384 registers, which keeps the longest run of zero bits seen
+//! in the rest of such a hash. A long run is rare, so it tells of many elements.
+//!
+//! The counter is a string, byte for byte as in Redis:
+//!
+//! ```text
+//! "HYLL" | encoding: u8 | 3 unused | cached count: u64, little-endian | registers
+//! ```
+//!
+//! The top bit of the cached count says that it is stale. The registers are run-length encoded
+//! while most are zero, and six bits each after that. Since any client can overwrite the string,
+//! nothing in it is trusted.
+//!
+//! ```
+//! use kermes_object::Limits;
+//! use kermes_object::hyperloglog::HyperLogLog;
+//!
+//! let mut string = sds::Sds::new();
+//! let mut visitors = HyperLogLog::create(&mut string);
+//! for name in ["ada", "bob", "ada"] {
+//!     visitors.add(name.as_bytes(), &Limits::default()).unwrap();
+//! }
+//! assert_eq!(visitors.count(), Ok(2));
+//! assert_eq!(string.len(), 24);
+//! ```
+
+mod dense;
+mod estimate;
+mod self_test;
+mod sparse;
+
+use std::ops::Range;
+
+use sds::Sds;
+
+use crate::Limits;
+pub use self_test::self_test;
+pub use sparse::Run;
+
+const INDEX_BITS: u32 = 14;
+const REGISTER_COUNT: usize = 1 << INDEX_BITS;
+
+const MAGIC: &[u8] = b"HYLL";
+const ENCODING_AT: usize = 4;
+const CACHE: Range<usize> = 8..16;
+const HEADER_LEN: usize = 16;
+const DENSE: u8 = 0;
+const SPARSE: u8 = 1;
+/// In the last byte of the cached count.
+const STALE: u8 = 0x80;
+
+/// Why a string cannot be used as a counter.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum Invalid {
+    /// Its header or its length is not that of a counter.
+    #[error("the string is not a HyperLogLog")]
+    Header,
+    /// Its runs do not add up to the number of registers.
+    #[error("the runs of a sparse HyperLogLog are damaged")]
+    Runs,
+}
+
+/// A counter in a string: `&[u8]` to read it, or `&mut Sds` to change it too.
+#[derive(Debug)]
+pub struct HyperLogLog<S>(S);
+
+/// Registers a byte each, for the union of several counters.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Registers(Box<[u8; REGISTER_COUNT]>);
+
+impl Default for Registers {
+    fn default() -> Self {
+        Self(Box::new([0; REGISTER_COUNT]))
+    }
+}
+
+impl Registers {
+    /// Raises each register to that of `counter`, so that its elements are counted too.
+    pub fn merge(&mut self, counter: &HyperLogLog<impl AsRef<[u8]>>) -> Result<(), Invalid> {
+        if counter.is_dense() {
+            dense::raise_all(&mut self.0, counter.body());
+            return Ok(());
+        }
+        sparse::walk(counter.body(), |first, run| {
+            if run.value > 0 {
+                self.0[first..][..run.len]
+                    .iter_mut()
+                    .for_each(|register| *register = run.value.max(*register));
+            }
+        })
+    }
+
+    /// The value of each register.
+    pub fn values(&self) -> &[u8] {
+        &*self.0
+    }
+
+    /// About how many distinct elements the merged counters have seen.
+    pub fn count(&self) -> u64 {
+        let mut histogram = [0; 64];
+        self.0.iter().for_each(|&value| histogram[usize::from(value % 64)] += 1);
+        estimate::count(&histogram)
+    }
+}
+
+impl<S: AsRef<[u8]>> HyperLogLog<S> {
+    /// Checks the header of `string`. Runs are checked when they are read.
+    pub fn open(string: S) -> Result<Self, Invalid> {
+        let bytes = string.as_ref();
+        let has_header = bytes.len() >= HEADER_LEN && bytes.starts_with(MAGIC);
+        match has_header.then(|| (bytes[ENCODING_AT], bytes.len() - HEADER_LEN)) {
+            Some((SPARSE, _) | (DENSE, dense::LEN)) => Ok(Self(string)),
+            _ => Err(Invalid::Header),
+        }
+    }
+
+    fn body(&self) -> &[u8] {
+        &self.0.as_ref()[HEADER_LEN..]
+    }
+
+    /// Whether every register has its six bits.
+    pub fn is_dense(&self) -> bool {
+        self.0.as_ref()[ENCODING_AT] == DENSE
+    }
+
+    /// The runs of a sparse counter, as far as they can be read.
+    pub fn runs(&self) -> Option<impl Iterator<Item = Run>> {
+        (!self.is_dense()).then(|| sparse::runs(self.body()).map(|(_, run)| run))
+    }
+
+    /// The registers, unpacked.
+    pub fn registers(&self) -> Result<Registers, Invalid> {
+        let mut registers = Registers::default();
+        registers.merge(self)?;
+        Ok(registers)
+    }
+
+    /// The last count, unless a register has changed since.
+    pub fn cached_count(&self) -> Option<u64> {
+        let cache: [u8; 8] = self.0.as_ref()[CACHE].try_into().ok()?;
+        (cache[7] & STALE == 0).then(|| u64::from_le_bytes(cache))
+    }
+}
+
+impl<'a> HyperLogLog<&'a mut Sds> {
+    /// Makes `string` a counter that has seen nothing.
+    pub fn create(string: &'a mut Sds) -> Self {
+        string.clear();
+        string.extend_from_slice(MAGIC);
+        string.resize(HEADER_LEN, 0);
+        string[ENCODING_AT] = SPARSE;
+        string.extend_from_slice(&sparse::EMPTY);
+        Self(string)
+    }
+
+    /// Counts `element`, and says whether a register changed.
+    pub fn add(&mut self, element: &[u8], limits: &Limits) -> Result<bool, Invalid> {
+        let (index, value) = estimate::observe(element);
+        self.raise(index, value, limits)
+    }
+
+    /// Counts the elements of `registers` too.
+    pub fn merge(&mut self, registers: &Registers, limits: &Limits) -> Result<(), Invalid> {
+        self.forget_count();
+        let mut raised = registers.values().iter().enumerate().filter(|&(_, &value)| value > 0);
+        raised.try_for_each(|(index, &value)| self.raise(index, value, limits).map(drop))
+    }
+
+    fn raise(&mut self, index: usize, value: u8, limits: &Limits) -> Result<bool, Invalid> {
+        let mut is_raised = None;
+        if !self.is_dense() {
+            is_raised = sparse::raise(self.0, index, value, limits.hll_sparse_max_bytes)?;
+        }
+        let is_raised = match is_raised {
+            Some(is_raised) => is_raised,
+            None => {
+                self.make_dense()?;
+                dense::raise(&mut self.0[HEADER_LEN..], index, value)
+            }
+        };
+        if is_raised {
+            self.forget_count();
+        }
+        Ok(is_raised)
+    }
+
+    /// Converts a sparse counter, and says whether it was one.
+    pub fn make_dense(&mut self) -> Result<bool, Invalid> {
+        if self.is_dense() {
+            return Ok(false);
+        }
+        let registers = self.registers()?;
+        let mut string = Sds::with_capacity(HEADER_LEN + dense::LEN);
+        string.extend_from_slice(&self.0[..HEADER_LEN]);
+        string[ENCODING_AT] = DENSE;
+        dense::pack(&registers.0).for_each(|group| string.extend_from_slice(&group));
+        *self.0 = string;
+        Ok(true)
+    }
+
+    /// Marks the cached count as stale.
+    pub fn forget_count(&mut self) {
+        self.0[CACHE.end - 1] |= STALE;
+    }
+
+    /// About how many distinct elements there have been. It is worked out afresh, and cached.
+    pub fn count(&mut self) -> Result<u64, Invalid> {
+        let count = if self.is_dense() {
+            self.registers()?.count()
+        } else {
+            let mut histogram = [0; 64];
+            sparse::walk(self.body(), |_, run| histogram[usize::from(run.value)] += run.len)?;
+            estimate::count(&histogram)
+        };
+        self.0[CACHE].copy_from_slice(&count.to_le_bytes());
+        Ok(count)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+
+    proptest! {
+        #[test]
+        fn both_encodings_agree_with_plain_registers(
+            raises in vec((prop_oneof![0..24usize, 0..REGISTER_COUNT], prop_oneof![9 => 1..4u8, 1 => 1..34u8]), 0..200),
+            hll_sparse_max_bytes in 0..400usize,
+        ) {
+            let limits = Limits { hll_sparse_max_bytes, ..Limits::default() };
+            let (mut string, mut model) = (Sds::new(), Registers::default());
+            let mut counter = HyperLogLog::create(&mut string);
+            for (index, value) in raises {
+                prop_assert_eq!(counter.raise(index, value, &limits), Ok(value > model.0[index]));
+                model.0[index] = model.0[index].max(value);
+            }
+            prop_assert_eq!(counter.count(), Ok(model.count()));
+            prop_assert!(counter.registers() == Ok(model));
+        }
+
+        #[test]
+        fn damaged_runs_are_an_error(runs in vec(any::<u8>(), 0..40), element: [u8; 4]) {
+            let mut string = Sds::new();
+            HyperLogLog::create(&mut string);
+            string.truncate(HEADER_LEN);
+            string.extend_from_slice(&runs);
+            let mut counter = HyperLogLog::open(&mut string).unwrap();
+            prop_assume!(counter.runs().unwrap().map(|run| run.len).sum::<usize>() != REGISTER_COUNT);
+            let _ = counter.add(&element, &Limits::default());
+            prop_assert_eq!(counter.count(), Err(Invalid::Runs));
+            prop_assert_eq!(counter.make_dense(), Err(Invalid::Runs));
+        }
+    }
+}
