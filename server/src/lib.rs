@@ -1,6 +1,7 @@
 //! A Redis-compatible server.
 #![allow(dead_code, unused_imports)]
 
+mod acl;
 mod clients;
 mod clock;
 mod command;
@@ -12,7 +13,7 @@ mod log;
 mod memory;
 mod observe;
 mod persistence;
-mod program;
+mod process;
 mod propagation;
 mod scripts;
 mod server;
@@ -22,7 +23,7 @@ mod system;
 
 pub use memory::Allocator;
 pub use persistence::{check_aof, check_rdb};
-pub use program::redis_server_main;
+pub use process::redis_server_main;
 
 /// Kermes's own version.
 const VERSION: &str = env!("CARGO_PKG_VERSION");

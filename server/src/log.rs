@@ -3,9 +3,10 @@
 use std::fmt::Display;
 use std::fs::{File, OpenOptions};
 use std::io::{self, Write};
+use std::os::unix::net::UnixDatagram;
 use std::path::{Path, PathBuf};
 
-use crate::config::{Config, LogLevel};
+use crate::config::{Config, LogLevel, SyslogFacility};
 
 /// Cheap to clone for a helper thread or a child process.
 #[derive(Debug, Clone)]
@@ -14,6 +15,41 @@ pub(crate) struct Log {
     file: Option<PathBuf>,
     /// `M` for a primary, `S` for a replica, `C` for a child, `X` for a sentinel.
     role: char,
+    syslog: Option<Syslog>,
+}
+
+/// Lines for the local syslog daemon. The C library's `syslog` takes a lock, which a forked child
+/// could find held, so this writes to the daemon's socket itself.
+#[derive(Debug, Clone)]
+struct Syslog {
+    ident: String,
+    facility: u8,
+}
+
+impl Syslog {
+    const SOCKET: &str = if cfg!(target_os = "macos") { "/var/run/syslog" } else { "/dev/log" };
+
+    fn new(config: &Config) -> Option<Self> {
+        let facility = match config.syslog_facility {
+            SyslogFacility::User => 1,
+            local => 16 + local as u8 - SyslogFacility::Local0 as u8,
+        };
+        config.syslog_enabled.then(|| Self { ident: config.syslog_ident.clone(), facility })
+    }
+
+    fn packet(&self, level: LogLevel, message: &str) -> String {
+        let priority = self.facility * 8 + 7 - level as u8;
+        let time = jiff::Zoned::now().strftime("%b %e %H:%M:%S");
+        format!("<{priority}>{time} {}[{}]: {message}", self.ident, std::process::id())
+    }
+
+    /// A daemon that is missing or slow loses the line, and does not hold up the server.
+    fn send(&self, level: LogLevel, message: &str) {
+        let _ = UnixDatagram::unbound().and_then(|socket| {
+            socket.set_nonblocking(true)?;
+            socket.send_to(self.packet(level, message).as_bytes(), Self::SOCKET)
+        });
+    }
 }
 
 /// The file is opened for each line, so that it can be rotated without telling the server.
@@ -26,7 +62,7 @@ impl Log {
     pub(crate) fn new(config: &Config) -> io::Result<Self> {
         let file = config.logfile.as_ref().map(|file| config.path(file));
         file.as_deref().map(open).transpose()?;
-        Ok(Self { level: config.loglevel, file, role: 'M' })
+        Ok(Self { level: config.loglevel, file, role: 'M', syslog: Syslog::new(config) })
     }
 
     pub(crate) fn set_level(&mut self, level: LogLevel) {
@@ -59,6 +95,7 @@ impl Log {
         }
         let time = jiff::Zoned::now().strftime("%d %b %Y %H:%M:%S%.3f");
         let mut line = format!("{}:{} {time} {mark} ", std::process::id(), self.role);
+        let start = line.len();
         // A message may quote a client, who must not be able to forge a line or drive a terminal.
         for character in message.to_string().chars() {
             if character.is_control() {
@@ -67,11 +104,27 @@ impl Log {
                 line.push(character)
             }
         }
+        if let Some(syslog) = &self.syslog {
+            syslog.send(level, &line[start..]);
+        }
         line.push('\n');
         // There is nowhere to report that the log failed.
         let _ = match &self.file {
             Some(path) => open(path).and_then(|mut file| file.write_all(line.as_bytes())),
             None => io::stdout().write_all(line.as_bytes()),
         };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_syslog_packet_carries_facility_and_severity() {
+        let syslog = Syslog::new(&Config { syslog_enabled: true, ..Config::default() }).unwrap();
+        let packet = syslog.packet(LogLevel::Warning, "disk full");
+        assert!(packet.starts_with("<132>"), "local0.warning: {packet}");
+        assert!(packet.ends_with(&format!(" redis[{}]: disk full", std::process::id())));
     }
 }

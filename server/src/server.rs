@@ -1,5 +1,7 @@
 //! The server's parts, and how a change of settings reaches them.
 
+use std::{fs, io};
+
 use ae::Reactor;
 use anyhow::Context as _;
 use db::{Changes, Keyspace, UsageMeasure};
@@ -9,16 +11,18 @@ use object::Limits;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
-use crate::clients::{Blocking, ClientId, Clients, Pauses, Subscriptions, Watches};
+use crate::acl::Acl;
+use crate::clients::{Blocking, ClientId, Clients, Pauses, Subscriptions, Tracking, Watches};
 use crate::clock::Clock;
 use crate::command::{CommandTable, Flags};
 use crate::commands;
-use crate::config::{Config, SetError};
+use crate::config::{self, Config, SetError};
 use crate::cron::Cron;
 use crate::eviction::Eviction;
 use crate::log::Log;
 use crate::observe::{LatencyMonitor, MemoryMarks, SlowLog, Stats};
 use crate::persistence::Persistence;
+use crate::process::{OomScore, Supervisor};
 use crate::propagation::Propagation;
 use crate::scripts::Scripts;
 use crate::serving::{Batch, Listeners};
@@ -59,6 +63,8 @@ pub(crate) struct Server {
     pub(crate) clients: Clients,
     pub(crate) blocking: Blocking,
     pub(crate) pauses: Pauses,
+    pub(crate) acl: Acl,
+    pub(crate) tracking: Tracking,
     pub(crate) watches: Watches,
     pub(crate) subscriptions: Subscriptions,
 
@@ -68,6 +74,8 @@ pub(crate) struct Server {
     pub(crate) batch: Batch,
     pub(crate) cron: Cron,
     pub(crate) shutdown: Shutdown,
+    pub(crate) supervisor: Supervisor,
+    pub(crate) oom_score: OomScore,
 }
 
 /// Forty random hexadecimal digits.
@@ -102,6 +110,10 @@ impl Server {
             scripts: Scripts::default(),
             commands,
             depth: 0,
+            acl: Acl::default(),
+            tracking: Tracking::default(),
+            supervisor: Supervisor::default(),
+            oom_score: OomScore::default(),
             caller: None,
             slow_log: SlowLog::default(),
             latency: LatencyMonitor::default(),
@@ -125,6 +137,7 @@ impl Server {
         server.limits.seed = seed;
         server.keyspace.set_now_ms(server.clock.unix_ms());
         server.spread_config();
+        server.load_users_at_start()?;
         server.memory_marks.startup = crate::memory::used_bytes();
         Ok(server)
     }
@@ -132,6 +145,7 @@ impl Server {
     /// Changes the settings, or if one cannot be applied, leaves all as they were.
     pub(crate) fn reconfigure(&mut self, new: Config) -> Result<(), SetError> {
         let old = std::mem::replace(&mut self.config, new);
+        let old_password = old.requirepass.clone();
         let outcome = self.apply_config(&old);
         if outcome.is_err() {
             let refused = std::mem::replace(&mut self.config, old);
@@ -140,8 +154,23 @@ impl Server {
                     .warning(format_args!("Failed to restore the previous configuration: {error}"));
             }
         }
+        if outcome.is_ok() && self.config.requirepass != old_password {
+            self.apply_requirepass();
+        }
         self.spread_config();
         outcome
+    }
+
+    /// Brings the configuration file up to date, if there is one.
+    pub(crate) fn rewrite_config(&self, with_defaults: bool) -> io::Result<()> {
+        let Some(path) = &self.config.origin.file else { return Ok(()) };
+        let old_text = match fs::read(path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
+            outcome => outcome?,
+        };
+        let users = self.acl.users().filter(|_| self.config.aclfile.is_none());
+        let statements: Vec<_> = users.map(|user| user.declaration()).collect();
+        config::replace_file(path, &self.config.rewrite(&old_text, with_defaults, &statements))
     }
 
     /// Acts on the settings that differ from `old`, where that can fail.
@@ -161,6 +190,13 @@ impl Server {
                 "this program has not installed Kermes's allocator",
             ));
         }
+        self.oom_score.apply(&self.config).map_err(|error| {
+            self.log.warning(format_args!("Unable to write oom_score_adj: {error}"));
+            SetError::failed(
+                "oom-score-adj",
+                "Failed to set current oom_score_adj. Check server logs.",
+            )
+        })?;
         self.listeners.reopen_if_changed(old, &self.config, &self.reactor, &self.log)?;
         self.reconfigure_persistence(old)
     }
@@ -188,6 +224,7 @@ impl Server {
             false => UsageMeasure::Recency,
         });
         self.scripts.configure(config);
+        crate::process::enable_crash_reports(config.crash_log_enabled);
         self.log.set_level(config.loglevel);
         self.clients.set_output_limits(config.client_output_buffer_limit);
         self.eviction.look_again();

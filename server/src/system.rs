@@ -60,3 +60,13 @@ pub(crate) fn cpu_seconds() -> impl Iterator<Item = (&'static str, (f64, f64))> 
         Some((ending, (seconds(usage.system_time()), seconds(usage.user_time()))))
     })
 }
+
+/// Where Linux gives every process huge pages, each write during a forked save copies 2 MB.
+pub(crate) fn avoid_forced_huge_pages() {
+    #[cfg(target_os = "linux")]
+    if fs::read_to_string("/sys/kernel/mm/transparent_hugepage/enabled")
+        .is_ok_and(|it| it.contains("[always]"))
+    {
+        let _ = nix::sys::prctl::set_thp_disable(true);
+    }
+}

@@ -1,10 +1,13 @@
 //! One client: a user, a database and a state, with or without a link.
 
+use std::sync::Arc;
+
 use networking::Link;
 use resp::Protocol;
 
 use super::subscriptions::OwnSubscriptions;
-use super::{Blocked, Transaction};
+use super::{Blocked, TrackingOptions, Transaction};
+use crate::acl::User;
 use crate::command::CommandRef;
 
 bitflags::bitflags! {
@@ -57,6 +60,8 @@ pub(crate) struct Client {
     pub(crate) number: u64,
     pub(crate) flags: ClientFlags,
     pub(crate) db: usize,
+    /// Without one, it may do anything.
+    pub(crate) user: Option<Arc<User>>,
     pub(crate) link: Option<Link>,
     pub(crate) last_command: Option<CommandRef>,
     /// Uptimes.
@@ -73,6 +78,7 @@ pub(crate) struct Client {
     pub(super) watched: Vec<(usize, Vec<u8>, bool)>,
     pub(super) watched_bytes: usize,
     pub(super) subscriptions: Option<Box<OwnSubscriptions>>,
+    pub(crate) tracking: Option<Box<TrackingOptions>>,
     pub(crate) name: String,
     pub(crate) library_name: String,
     pub(crate) library_version: String,
@@ -105,6 +111,15 @@ impl Client {
         self.link.as_ref().map_or(Protocol::Resp2, |link| link.output().protocol())
     }
 
+    pub(crate) fn user_name(&self) -> Option<&[u8]> {
+        self.user.as_deref().map(User::name)
+    }
+
+    /// Who gets its invalidations: a client's number, 0 for itself, -1 if it does not track.
+    pub(crate) fn redirect_number(&self) -> i64 {
+        self.tracking.as_ref().map_or(-1, |options| options.redirect.unwrap_or(0) as i64)
+    }
+
     /// Whether it came over loopback or a Unix socket.
     pub(crate) fn is_local(&self) -> bool {
         self.link.as_ref().is_some_and(|link| link.peer().is_local())
@@ -116,7 +131,9 @@ impl Client {
             link.input().map_or(0, |input| input.memory_usage()) + link.output().memory_usage()
         });
         let queued = self.transaction.as_ref().map_or(0, |transaction| transaction.bytes);
+        let prefixes = self.tracking.iter().flat_map(|options| &options.prefixes);
         size_of::<Self>()
+            + prefixes.map(|prefix| 2 * (prefix.len() + size_of::<Vec<u8>>())).sum::<usize>()
             + buffers
             + self.watched_bytes
             + queued

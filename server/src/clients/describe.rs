@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, AsRawFd};
 use networking::{Address, Link};
 use resp::Protocol;
 
-use super::{Client, ClientFlags, Topic};
+use super::{Client, ClientFlags, Topic, TrackingMode};
 
 impl Client {
     /// `now_ms` is the uptime.
@@ -44,8 +44,8 @@ impl Client {
             ("tot-mem", &self.memory_usage()),
             ("events", &if is_stalled { "rw" } else { "r" }),
             ("cmd", &self.last_command.map_or("NULL", |command| command.name)),
-            ("user", &"default"),
-            ("redir", &-1),
+            ("user", &String::from_utf8_lossy(self.user_name().unwrap_or(b"(superuser)"))),
+            ("redir", &self.redirect_number()),
             ("resp", &if self.protocol() == Protocol::Resp3 { 3 } else { 2 }),
             ("lib-name", &self.library_name),
             ("lib-ver", &self.library_version),
@@ -54,6 +54,7 @@ impl Client {
     }
 
     fn flag_letters(&self) -> String {
+        let tracking = self.tracking.as_deref();
         let letters = [
             ('O', self.has(ClientFlags::MONITOR)),
             ('S', self.has(ClientFlags::REPLICA)),
@@ -61,6 +62,9 @@ impl Client {
             ('P', self.has(ClientFlags::SUBSCRIBED)),
             ('x', self.transaction.is_some()),
             ('b', self.blocked.is_some()),
+            ('t', tracking.is_some()),
+            ('R', tracking.is_some_and(|options| options.is_redirect_broken)),
+            ('B', tracking.is_some_and(|options| options.mode == TrackingMode::Broadcast)),
             ('d', self.has(ClientFlags::WATCH_TRIPPED)),
             ('c', self.has(ClientFlags::CLOSE_AFTER_REPLY)),
             ('A', self.has(ClientFlags::CLOSED)),

@@ -7,6 +7,7 @@ mod key_index;
 mod pause;
 mod registry;
 mod subscriptions;
+mod tracking;
 mod transactions;
 
 pub(crate) use blocking::{Blocked, Blocking, KeyWait, Reason};
@@ -14,4 +15,5 @@ pub(crate) use client::{Client, ClientClass, ClientFlags};
 pub(crate) use pause::{Pause, PausedFor, Pauses};
 pub(crate) use registry::{ClientId, Clients};
 pub(crate) use subscriptions::{Subscriptions, Topic};
+pub(crate) use tracking::{Tracking, TrackingMode, TrackingOptions};
 pub(crate) use transactions::{Transaction, Watches};

@@ -155,8 +155,8 @@ impl Clients {
     }
 
     /// Closes a client on the order of `caller`, who still gets its reply if it is the same.
-    pub(crate) fn dismiss(&mut self, id: ClientId, caller: ClientId) {
-        if id == caller { self.close_after_reply(id) } else { self.close(id) }
+    pub(crate) fn dismiss(&mut self, id: ClientId, caller: Option<ClientId>) {
+        if Some(id) == caller { self.close_after_reply(id) } else { self.close(id) }
     }
 
     /// Has the client's link read, and its waiting requests run.

@@ -6,6 +6,7 @@ use rand::rngs::SmallRng;
 use resp::Reply;
 
 use super::CommandRef;
+use crate::acl::User;
 use crate::clients::{ClientFlags, ClientId, KeyWait};
 use crate::config::Config;
 use crate::propagation::{Propagation, Targets};
@@ -52,6 +53,7 @@ pub(crate) struct Context<'a> {
     pub(crate) rng: &'a mut SmallRng,
     pub(crate) command: CommandRef,
     pub(crate) caller: ClientFlags,
+    pub(crate) user: Option<&'a User>,
 }
 
 /// A data handler's say in what happens after it.

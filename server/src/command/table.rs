@@ -156,6 +156,11 @@ impl CommandTable {
         }
     }
 
+    /// Like [`get_by_full_name`](Self::get_by_full_name), but blind to `rename-command`.
+    pub(crate) fn get_by_own_name(&self, name: &[u8]) -> Option<CommandRef> {
+        self.all.iter().copied().find(|command| command.name.as_bytes().eq_ignore_ascii_case(name))
+    }
+
     /// The command or subcommand that a request names with its first two arguments.
     #[inline]
     pub(crate) fn find<'a>(

@@ -1,5 +1,6 @@
 //! `CLIENT`: looking at connections, and steering them.
 
+use super::caching;
 use super::connection::label;
 use super::prelude::*;
 use crate::clients::{Client, ClientClass, ClientFlags, ClientId, Pause, PausedFor, Reason};
@@ -24,6 +25,10 @@ const CLIENT: &[Command] = &[
     Command::admin("client|unpause", 2, unpause).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("6.2.0", "", "Ends a pause."),
     Command::admin("client|no-evict", 3, no_evict).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("7.0.0", "<ON|OFF>", "Exempts this connection from maxmemory-clients."),
     Command::admin("client|no-touch", 3, no_touch).flags(flags!(NOSCRIPT | LOADING | STALE)).acl(categories!(CONNECTION)).docs("7.2.0", "<ON|OFF>", "Keeps this connection's commands from counting as uses of keys."),
+    Command::admin("client|tracking", -3, caching::tracking).flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("6.0.0", "<ON|OFF> [REDIRECT client-id:int] [<PREFIX prefix>...] [BCAST] [OPTIN] [OPTOUT] [NOLOOP]", "Asks to be told when keys change, for a cache in the client."),
+    Command::admin("client|caching", 3, caching::caching).flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("6.0.0", "<YES|NO>", "Makes an exception from the tracking mode for the next command."),
+    Command::admin("client|getredir", 2, caching::getredir).flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("6.0.0", "", "Returns the connection that gets this one's invalidations."),
+    Command::admin("client|trackinginfo", 2, caching::trackinginfo).flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("6.2.0", "", "Returns this connection's tracking options."),
     Command::help("client|help", "5.0.0").flags(flags!(SENTINEL)).acl(categories!(CONNECTION)),
 ];
 
@@ -110,11 +115,12 @@ struct Filter {
     class: Option<ClientClass>,
     peer: Option<String>,
     local: Option<String>,
+    user: Option<Vec<u8>>,
     spares_caller: bool,
 }
 
 impl Filter {
-    fn parse(words: &[Arg]) -> Outcome<Self> {
+    fn parse(server: &Server, words: &[Arg]) -> Outcome<Self> {
         let mut filter = Self { spares_caller: true, ..Self::default() };
         for pair in words.chunks(2) {
             let [name, value] = pair else { return Err(CommandError::SYNTAX) };
@@ -126,6 +132,8 @@ impl Filter {
                 b"type" => filter.class = Some(class(value)?),
                 b"addr" => filter.peer = Some(value.to_string()),
                 b"laddr" => filter.local = Some(value.to_string()),
+                b"user" if server.acl.user(value).is_some() => filter.user = Some(value.to_vec()),
+                b"user" => return Err(err!("No such user '{value}'")),
                 b"skipme" => filter.spares_caller = value.yes_or_no()?,
                 _ => return Err(CommandError::SYNTAX),
             }
@@ -137,6 +145,7 @@ impl Filter {
         let Some(link) = &client.link else { return false };
         self.number.is_none_or(|number| number == client.number)
             && self.class.is_none_or(|class| class == client.class())
+            && self.user.as_deref().is_none_or(|user| Some(user) == client.user_name())
             && self.peer.as_ref().is_none_or(|peer| *peer == link.peer().to_string())
             && self.local.as_ref().is_none_or(|local| *local == link.local().to_string())
     }
@@ -145,7 +154,7 @@ impl Filter {
 fn kill(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let filter = match &args[2..] {
         [peer] => Filter { peer: Some(peer.to_string()), ..Filter::default() },
-        pairs => Filter::parse(pairs)?,
+        pairs => Filter::parse(server, pairs)?,
     };
     let mut doomed = matching(server, |client| filter.matches(client));
     doomed.retain(|&id| id != call.client || !filter.spares_caller);
@@ -154,7 +163,7 @@ fn kill(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
         3 => call.reply.ok(),
         _ => call.reply.count(doomed.len()),
     }
-    doomed.into_iter().for_each(|id| server.clients.dismiss(id, call.client));
+    doomed.into_iter().for_each(|id| server.clients.dismiss(id, Some(call.client)));
     Ok(())
 }
 

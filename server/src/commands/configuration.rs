@@ -14,6 +14,7 @@ const CONFIG: &[Command] = &[
     Command::data("config|get", -3, config_get).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE)).docs("2.0.0", "parameter...", "Returns the settings whose names match any of the patterns."),
     Command::admin("config|set", -4, config_set).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE)).tips("request_policy:all_nodes response_policy:all_succeeded").docs("2.0.0", "<parameter value>...", "Changes settings: all of them, or none."),
     Command::admin("config|resetstat", 2, config_resetstat).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE)).tips("request_policy:all_nodes response_policy:all_succeeded").docs("2.0.0", "", "Sets the counters of INFO to zero."),
+    Command::admin("config|rewrite", 2, config_rewrite).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE)).tips("request_policy:all_nodes response_policy:all_succeeded").docs("2.8.0", "", "Writes the settings and users into the configuration file, and keeps its comments."),
     Command::help("config|help", "5.0.0"),
 ];
 
@@ -37,6 +38,19 @@ fn config_set(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     changed
         .and_then(|config| server.reconfigure(config))
         .map_err(|error| CommandError::from_text(error.to_string()))?;
+    call.reply.ok();
+    Ok(())
+}
+
+fn config_rewrite(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    if server.config.origin.file.is_none() {
+        return Err(err!("The server is running without a config file"));
+    }
+    server.rewrite_config(false).map_err(|error| {
+        server.log.warning(format_args!("CONFIG REWRITE failed: {error}"));
+        err!("Rewriting config file: {error}")
+    })?;
+    server.log.notice("CONFIG REWRITE executed with success.");
     call.reply.ok();
     Ok(())
 }

@@ -1,11 +1,11 @@
 //! Commands on the state of one's own connection.
 
 use resp::Protocol;
-use subtle::ConstantTimeEq;
 
 use super::databases::database_index;
 use super::prelude::*;
 use crate::REDIS_VERSION;
+use crate::acl::DEFAULT_USER;
 use crate::clients::ClientFlags;
 
 #[rustfmt::skip]
@@ -47,27 +47,15 @@ fn select(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     Ok(())
 }
 
-fn log_in(server: &mut Server, call: &Call, user: &[u8], password: &[u8]) -> Outcome {
-    let is_right =
-        server.config.requirepass.as_ref().is_none_or(|required| required.ct_eq(password).into());
-    if user != b"default" || !is_right {
-        return Err(CommandError::new(
-            "WRONGPASS invalid username-password pair or user is disabled.",
-        ));
-    }
-    server.clients[call.client].flags.insert(ClientFlags::AUTHENTICATED);
-    Ok(())
-}
-
 fn auth(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     match args {
-        [_, _] if !server.requires_password() => {
+        [_, _] if !server.acl.default_has_password() => {
             return Err(err!(
                 "AUTH <password> called without any password configured for the default user. Are you sure your configuration is correct?"
             ));
         }
-        [_, password] => log_in(server, call, b"default", password)?,
-        [_, user, password] => log_in(server, call, user, password)?,
+        [_, password] => server.log_in(call.client, &args[0], DEFAULT_USER, password)?,
+        [_, user, password] => server.log_in(call.client, &args[0], user, password)?,
         _ => return Err(CommandError::SYNTAX),
     }
     call.reply.ok();
@@ -114,7 +102,7 @@ fn hello(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
         };
     }
     if let Some((user, password)) = credentials {
-        log_in(server, call, user, password)?;
+        server.log_in(call.client, &args[0], user, password)?;
     }
     if server.must_authenticate(call.client) {
         return Err(CommandError::new(
@@ -154,14 +142,13 @@ fn reset(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     }
     server.leave_modes(call.client);
     set_protocol(server, call, Protocol::Resp2);
-    let is_open = !server.requires_password();
+    server.log_out(call.client);
     let client = &mut server.clients[call.client];
     (client.db, client.name) = (0, String::new());
     client.flags -= ClientFlags::REPLY_OFF
         | ClientFlags::REPLY_SKIP
         | ClientFlags::NO_TOUCH
         | ClientFlags::NO_EVICT;
-    client.flags.set(ClientFlags::AUTHENTICATED, is_open);
     call.reply.simple("RESET");
     Ok(())
 }

@@ -1,6 +1,8 @@
 //! The commands, a file a family. Each file starts with its rows of the command table.
 
+mod acl;
 mod bits;
+mod caching;
 mod catalogue;
 mod clients;
 mod configuration;
@@ -62,6 +64,7 @@ pub(crate) const FAMILIES: &[(&str, &[Command])] = &[
     ("server", configuration::COMMANDS),
     ("server", catalogue::COMMANDS),
     ("server", operations::COMMANDS),
+    ("server", acl::COMMANDS),
     ("server", memory::COMMANDS),
     ("server", debug::COMMANDS),
     ("connection", clients::COMMANDS),

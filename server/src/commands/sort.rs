@@ -95,7 +95,8 @@ struct Options<'a> {
 }
 
 impl<'a> Options<'a> {
-    fn parse(cx: &Context, mut args: &[Arg<'a>], may_store: bool) -> Outcome<Self> {
+    fn parse(cx: &Context, request: &[Arg<'a>], may_store: bool) -> Outcome<Self> {
+        let mut args = &request[2..];
         let mut options = Self {
             by: Pattern::Element,
             keeps_order: false,
@@ -121,12 +122,12 @@ impl<'a> Options<'a> {
             } else if word.is("by") {
                 options.by = Pattern::parse(value()?.bytes);
                 match options.by {
-                    Pattern::Key { .. } => check_patterns_allowed(cx, "BY")?,
+                    Pattern::Key { .. } => check_patterns_allowed(cx, request, "BY")?,
                     _ => options.keeps_order = true,
                 }
             } else if word.is("get") {
                 options.gets.push(Pattern::parse(value()?.bytes));
-                check_patterns_allowed(cx, "GET")?;
+                check_patterns_allowed(cx, request, "GET")?;
             } else {
                 return Err(CommandError::SYNTAX);
             }
@@ -144,9 +145,11 @@ impl<'a> Options<'a> {
 }
 
 /// A pattern reaches keys that the command does not name, so nothing could check or route them.
-fn check_patterns_allowed(cx: &Context, option: &str) -> Outcome {
+fn check_patterns_allowed(cx: &Context, request: &[Arg], option: &str) -> Outcome {
     if cx.config.cluster_enabled {
         return Err(err!("{option} option of SORT denied in Cluster mode."));
+    } else if cx.user.is_some_and(|user| !user.may_read_any_key(cx.command, request)) {
+        return Err(err!("{option} option of SORT denied due to insufficient ACL permissions."));
     }
     Ok(())
 }
@@ -262,12 +265,12 @@ fn parse_score(weight: Item<'_>) -> Outcome<f64> {
 }
 
 fn sort(cx: &mut Context, args: &[Arg]) -> Outcome {
-    let options = Options::parse(cx, &args[2..], true)?;
+    let options = Options::parse(cx, args, true)?;
     run(cx, args[1].key(), options)
 }
 
 fn sort_ro(cx: &mut Context, args: &[Arg]) -> Outcome {
-    let options = Options::parse(cx, &args[2..], false)?;
+    let options = Options::parse(cx, args, false)?;
     run(cx, args[1].key(), options)
 }
 

@@ -83,7 +83,7 @@ impl fmt::Display for ConfigError {
 impl std::error::Error for ConfigError {}
 
 /// The lines of `text`, each with its ending, whichever system wrote it.
-pub(super) fn lines_of(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+pub(crate) fn lines_of(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     let text = text.strip_prefix(BYTE_ORDER_MARK).unwrap_or(text);
     let ending = if text.contains(&b'\n') { b'\n' } else { b'\r' };
     text.split_inclusive(move |&byte| byte == ending)

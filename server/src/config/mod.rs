@@ -11,6 +11,7 @@ mod compound;
 mod directive;
 mod file;
 mod reference;
+mod replace;
 mod rewrite;
 mod syntax;
 mod table;
@@ -26,8 +27,9 @@ pub(crate) use self::{
         ClientMemoryLimit, KeyspaceEvents, OutputLimit, OutputLimits, Primary, SavePoint,
         ShutdownFlags,
     },
-    file::{ConfigError, Origin, SourceLine},
+    file::{ConfigError, Origin, SourceLine, lines_of},
     reference::markdown_reference,
+    replace::replace_file,
     table::Config,
 };
 use directive::{Directive, Flags};

@@ -87,7 +87,7 @@ directives! {
         "Options of the shutdown that SIGTERM starts.";
     "locale-collate" => locale_collate: String = "", Text::Any, [NO_EFFECT],
         "Locale that orders strings in `SORT ALPHA` and in Lua.";
-    "crash-log-enabled" => crash_log_enabled: bool = "yes", YesNo, [NO_EFFECT],
+    "crash-log-enabled" => crash_log_enabled: bool = "yes", YesNo, [],
         "Write a report after a crash.";
     "crash-memcheck-enabled" => crash_memcheck_enabled: bool = "yes", YesNo, [NO_EFFECT],
         "Test memory after a crash.";

@@ -113,7 +113,7 @@ fn server(server: &Server, report: &mut Report) {
     report.field("atomicvar_api", "rust-std");
     report.field("gcc_version", "0.0.0");
     report.field("process_id", process::id());
-    report.field("process_supervised", config.supervised);
+    report.field("process_supervised", server.supervisor.name());
     report.field("run_id", &server.run_id);
     report.field("tcp_port", config.port);
     report.field("server_time_usec", server.clock.unix_us());
@@ -150,6 +150,7 @@ fn clients(server: &Server, report: &mut Report) {
     report.field("client_recent_max_input_buffer", input_max);
     report.field("client_recent_max_output_buffer", output_max);
     report.field("blocked_clients", blocked);
+    report.field("tracking_clients", server.tracking.client_count());
     report.field("clients_in_timeout_table", with_timeout);
     report.field("total_blocking_keys", keys);
     report.field("total_blocking_keys_on_nokey", keys_that_must_exist.len());
@@ -197,6 +198,10 @@ fn stats(server: &Server, report: &mut Report) {
         "active_defrag_hits active_defrag_misses active_defrag_key_hits active_defrag_key_misses
          total_active_defrag_time current_active_defrag_time",
     );
+    let (tracked_keys, readers, prefixes) = server.tracking.counts();
+    report.field("tracking_total_keys", tracked_keys);
+    report.field("tracking_total_items", readers);
+    report.field("tracking_total_prefixes", prefixes);
     report.field("total_error_replies", stats.error_replies);
     report.field("total_reads_processed", stats.reads);
     report.field("total_writes_processed", stats.writes);
@@ -212,6 +217,9 @@ fn stats(server: &Server, report: &mut Report) {
     report.field("eventloop_duration_cmd_sum", command_ns / 1000);
     report.field("instantaneous_eventloop_cycles_per_sec", turns_a_second as u64);
     report.field("instantaneous_eventloop_duration_usec", turn_us as u64);
+    for (what, count) in ["auth", "cmd", "key", "channel"].into_iter().zip(stats.acl_denials) {
+        report.field(format_args!("acl_access_denied_{what}"), count);
+    }
 }
 
 fn replication(_: &Server, report: &mut Report) {

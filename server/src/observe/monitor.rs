@@ -1,27 +1,11 @@
 //! `MONITOR`: a line to each monitor for every command that runs (book chapter 24).
 
-use std::fmt::Write;
-
 use networking::Address;
 
 use super::secrets::redacted;
 use crate::clients::{ClientFlags, ClientId};
 use crate::command::{Arg, CommandRef, Flags};
 use crate::server::Server;
-
-/// Adds `bytes` in double quotes, with escapes for all but printable ASCII.
-fn push_quoted(line: &mut String, bytes: &[u8]) {
-    line.push('"');
-    for &byte in bytes {
-        match byte {
-            0x07 => line.push_str("\\a"),
-            0x08 => line.push_str("\\b"),
-            b'\'' => line.push('\''),
-            _ => _ = write!(line, "{}", byte.escape_ascii()),
-        }
-    }
-    line.push('"');
-}
 
 impl Server {
     #[cold]
@@ -37,10 +21,11 @@ impl Server {
         };
         let (unix_us, db) = (self.clock.unix_us(), client.db);
         let mut line =
-            format!("{}.{:06} [{db} {source}]", unix_us / 1_000_000, unix_us % 1_000_000);
+            format!("{}.{:06} [{db} {source}]", unix_us / 1_000_000, unix_us % 1_000_000)
+                .into_bytes();
         for arg in redacted(command, args) {
-            line.push(' ');
-            push_quoted(&mut line, arg);
+            line.push(b' ');
+            resp::push_quoted(&mut line, arg);
         }
         for &monitor in &self.monitors {
             self.clients.send(monitor, |reply| reply.simple(&line));

@@ -57,6 +57,8 @@ pub(crate) struct Stats {
     pub(crate) writes: u64,
     pub(crate) query_limit_disconnections: u64,
     pub(crate) output_limit_disconnections: u64,
+    /// By what was denied.
+    pub(crate) acl_denials: [u64; 4],
     pub(crate) evicted_clients: u64,
     pub(crate) over_maxmemory_ms: i64,
     pub(crate) expiry_nanoseconds: u64,

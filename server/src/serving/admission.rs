@@ -2,6 +2,7 @@
 
 use resp::Reply;
 
+use crate::acl::Denied;
 use crate::clients::{Client, ClientFlags, ClientId, Pause, Reason};
 use crate::command::{Arg, CommandError, CommandRef, Flags, Outcome, err};
 use crate::server::Server;
@@ -38,15 +39,9 @@ fn changes_subscriptions(command: CommandRef) -> bool {
 }
 
 impl Server {
-    /// Whether the default user needs a password.
-    #[inline]
-    pub(crate) fn requires_password(&self) -> bool {
-        self.config.requirepass.is_some()
-    }
-
     #[inline]
     pub(crate) fn must_authenticate(&self, id: ClientId) -> bool {
-        !self.clients[id].has(ClientFlags::AUTHENTICATED) && self.requires_password()
+        !self.clients[id].has(ClientFlags::AUTHENTICATED) && self.acl.requires_login()
     }
 
     /// Takes one request of a client: refuses it, queues it or runs it. `args` is not empty.
@@ -103,7 +98,7 @@ impl Server {
         }
     }
 
-    /// Runs one command of a transaction.
+    /// Runs one command of a transaction, if its user still may.
     pub(crate) fn call_queued(
         &mut self,
         id: ClientId,
@@ -111,7 +106,21 @@ impl Server {
         args: &[Arg<'_>],
         reply: &mut Reply,
     ) {
-        let _ = self.call(id, command, args, reply);
+        let Err(denial) = self.check_acl(id, command, args) else {
+            let _ = self.call(id, command, args, reply);
+            return;
+        };
+        let reason = match denial.what {
+            Denied::Key => "touch the specified keys",
+            Denied::Channel => "access one of the channels used as arguments",
+            _ => "execute the command or subcommand",
+        };
+        let error = CommandError::from_text(format!(
+            "NOPERM ACLs rules changed between the moment the transaction was accumulated and the \
+             EXEC call. This command is no longer allowed for the following reason: no permission \
+             to {reason}"
+        ));
+        self.reply_error(reply, &error);
     }
 
     /// Whether a pause makes the request wait. Replicas go on, so that they can catch up.
@@ -140,6 +149,8 @@ impl Server {
             return Err(err!("Command not allowed inside a transaction"));
         }
         let demands = Demands::of(command, self.scripts.flags_of(command, args), client);
+        self.check_acl(id, command, args)
+            .map_err(|denial| CommandError::from_text(format!("NOPERM {}", denial.message())))?;
         if self.config.maxmemory > 0 {
             self.check_memory(id, command, demands)?;
         }

@@ -59,6 +59,9 @@ impl Server {
         if let Some(wait) = wait {
             self.block_on_keys(id, command, args, *wait);
         }
+        if self.tracking.is_on() {
+            self.track_reads(id, command, args);
+        }
         let elapsed_ns = self.clock.tick() - started_ns;
         match self.clients[id].blocked {
             Some(_) => self.clients[id].spent_ns += elapsed_ns,
@@ -168,6 +171,7 @@ impl Server {
     pub(crate) fn context<'a>(&'a mut self, call: &'a mut Call<'_>) -> Context<'a> {
         let (client, output_limit) =
             (&self.clients[call.client], self.clients.hard_output_limit(call.client));
+        let user = self.clients[self.origin_of(call.client)].user.as_deref();
         Context {
             db: self.keyspace.select(client.db),
             reply: call.reply,
@@ -182,6 +186,7 @@ impl Server {
             rng: &mut self.rng,
             command: call.command,
             caller: client.flags,
+            user,
         }
     }
 

@@ -31,7 +31,7 @@ impl Server {
     pub(super) fn interest(&self) -> Interest {
         if !self.config.notify_keyspace_events.is_empty() {
             Interest::Misses
-        } else if !self.watches.is_empty() || self.blocking.has_waiters() {
+        } else if !self.watches.is_empty() || self.blocking.has_waiters() || self.tracking.is_on() {
             Interest::Writes
         } else if self.propagation.is_on() {
             Interest::Removals
@@ -54,7 +54,7 @@ impl Server {
         }
     }
 
-    fn act_on(&mut self, change: Change<'_>, _author: Option<ClientId>) {
+    fn act_on(&mut self, change: Change<'_>, author: Option<ClientId>) {
         let Change { db, key, event, .. } = change;
         let is_lazy = match event.class() {
             Class::Expired => Some(self.config.lazyfree_lazy_expire),
@@ -66,6 +66,9 @@ impl Server {
         }
         if !event.is_quiet() {
             self.watches.trip(&mut self.clients, db, key, is_lazy.is_some());
+            if self.tracking.is_on() {
+                self.invalidate(key, author.filter(|_| is_lazy.is_none()));
+            }
         }
         if event.class() != Class::Miss {
             self.blocking.key_changed(db, key);
@@ -92,6 +95,7 @@ impl Server {
 
     /// Empties one database, or all, and returns how many keys there were.
     pub(crate) fn flush_databases(&mut self, only: Option<usize>, in_background: bool) -> usize {
+        self.invalidate_everything();
         let flush = |db| {
             self.watches.trip_database(&mut self.clients, &self.keyspace, db, None);
             self.blocking.database_changed(db);
@@ -107,6 +111,7 @@ impl Server {
             self.watches.trip_database(&mut self.clients, &self.keyspace, db, Some(other));
             self.blocking.database_changed(db);
         }
+        self.invalidate_everything();
         self.keyspace.swap(first, second);
     }
 }

@@ -154,7 +154,7 @@ impl Server {
         let refusal = if self.clients.len() >= self.config.maxclients {
             Some("-ERR max number of clients reached\r\n")
         } else {
-            (self.config.protected_mode && !self.requires_password() && !peer.is_local())
+            (self.config.protected_mode && !self.acl.default_has_password() && !peer.is_local())
                 .then_some(PROTECTED_MODE)
         };
         if let Some(refusal) = refusal {
@@ -168,12 +168,8 @@ impl Server {
         if self.config.tcp_keepalive > 0 {
             let _ = stream.set_keepalive(Duration::from_secs(self.config.tcp_keepalive.into()));
         }
-        let flags = if self.requires_password() {
-            ClientFlags::empty()
-        } else {
-            ClientFlags::AUTHENTICATED
-        };
-        let id = self.clients.add(Some(Link::new(stream, peer)), flags);
+        let id = self.clients.add(Some(Link::new(stream, peer)), ClientFlags::empty());
+        self.log_out(id);
         let link = self.clients[id].link.as_mut();
         if let Some(Err(error)) =
             link.map(|link| link.stream_mut().register(&self.reactor, Source::Client(id).token()))

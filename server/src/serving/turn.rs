@@ -120,6 +120,9 @@ impl Server {
 
     /// No reply leaves before the log has what it acknowledges.
     pub(crate) fn finish_turn(&mut self) {
+        if self.tracking.is_on() {
+            self.finish_tracking();
+        }
         self.flush_log();
         self.write_replies();
         self.free_closed_clients();
@@ -190,6 +193,7 @@ impl Server {
         self.subscriptions.unsubscribe_all(id, client);
         client.flags.remove(ClientFlags::MONITOR);
         self.monitors.retain(|&monitor| monitor != id);
+        self.stop_tracking(id);
     }
 
     /// The client's line in `CLIENT LIST`.

@@ -7,6 +7,8 @@ mod persistence;
 
 use std::time::Duration;
 
+use nix::sys::signal::{Signal, raise};
+
 use super::prelude::*;
 use crate::command::Propagate;
 use crate::propagation::Targets;
@@ -20,6 +22,7 @@ pub(super) const COMMANDS: &[Command] = &[
 #[rustfmt::skip]
 const SUBCOMMANDS: &[Command] = &[
     Command::admin("aof-flush-sleep", 3, persistence::aof_flush_sleep).docs("", "microseconds", "Makes each write to the log take longer."),
+    Command::admin("config-rewrite-force-all", 2, rewrite_all).docs("", "", "Rewrites the configuration file with every directive, even those at their defaults."),
     Command::admin("digest", 2, keys::digest).docs("", "", "Returns a fingerprint of all the data."),
     Command::admin("digest-value", -2, keys::digest_value).docs("", "[key...]", "Returns a fingerprint of each value."),
     Command::admin("error", 3, error).docs("", "text", "Answers with that error."),
@@ -29,11 +32,13 @@ const SUBCOMMANDS: &[Command] = &[
     Command::admin("loadaof", 2, persistence::loadaof).docs("", "", "Replaces the data by what the log holds."),
     Command::admin("log", 3, log).docs("", "message", "Writes to the server's log."),
     Command::admin("object", 3, keys::object).docs("", "key", "Describes how a value is kept."),
+    Command::admin("panic", 2, panic).docs("", "", "Crashes the server with a panic."),
     Command::admin("pause-cron", 3, pause_cron).docs("", "<0|1>", "Stops the periodic chores, or lets them go on."),
     Command::admin("populate", -3, keys::populate).docs("", "count [prefix [size]]", "Creates the string keys key:0, key:1 and so on."),
     Command::admin("protocol", 3, protocol).docs("", "type", "Answers with a sample of a RESP3 type."),
     Command::admin("reload", -2, persistence::reload).docs("", "[MERGE] [NOFLUSH] [NOSAVE]", "Saves the dump, drops the data and loads it again."),
     Command::admin("replicate", -3, replicate).docs("", "word...", "Passes a command on without running it."),
+    Command::admin("segfault", 2, segfault).docs("", "", "Crashes the server with a signal."),
     Command::admin("set-active-expire", 3, set_active_expire).docs("", "<0|1>", "With 0, an expired key is deleted only when it is used."),
     Command::admin("set-disable-deny-scripts", 3, set_disable_deny_scripts).docs("", "<0|1>", "With 1, scripts may call the commands that are not meant for them."),
     Command::admin("set-skip-checksum-validation", 3, persistence::set_skip_checksum_validation).docs("", "<0|1>", "With 1, dumps and payloads load whatever their checksums."),
@@ -67,6 +72,22 @@ fn set_active_expire(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outc
 
 fn set_disable_deny_scripts(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     switch(call, args, |is_on| server.scripts.allows_any_command = is_on)
+}
+
+fn rewrite_all(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    server
+        .rewrite_config(true)
+        .map_err(|error| err!("CONFIG-REWRITE-FORCE-ALL failed: {error}"))?;
+    call.reply.ok();
+    Ok(())
+}
+
+fn panic(_: &mut Server, _: &mut Call, _: &[Arg]) -> Outcome {
+    panic!("DEBUG PANIC was called")
+}
+
+fn segfault(_: &mut Server, _: &mut Call, _: &[Arg]) -> Outcome {
+    raise(Signal::SIGSEGV).map_err(|error| err!("{error}"))
 }
 
 fn error(_: &mut Server, _: &mut Call, args: &[Arg]) -> Outcome {

@@ -1,12 +1,13 @@
 //! The `redis-server` program: its command line, and its life from start to exit.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{self, ExitCode};
 use std::{env, fs, io};
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use networking::Address;
 
+use super::{Supervisor, crash, service};
 use crate::config::{CommandLine, Config, ConfigError, USAGE};
 use crate::log::Log;
 use crate::server::Server;
@@ -47,6 +48,11 @@ pub fn redis_server_main() -> ExitCode {
 }
 
 fn serve(mut config: Config, log: Log) -> anyhow::Result<()> {
+    let supervisor = Supervisor::find(config.supervised, &log);
+    if config.daemonize && matches!(supervisor, Supervisor::None) {
+        service::daemonize().context("Cannot detach from the terminal")?;
+    }
+    crash::report_crashes(log.clone());
     log.notice(format_args!(
         "Kermes version={VERSION}, Redis version={REDIS_VERSION}, bits={}, pid={}, just started",
         usize::BITS,
@@ -60,9 +66,21 @@ fn serve(mut config: Config, log: Log) -> anyhow::Result<()> {
     fit_maxclients(&mut config, &log)?;
     let mut server = Server::new(config, log)?;
     server.shutdown.catch_signals()?;
+    server.supervisor = supervisor;
+    if let Err(error) = server.oom_score.apply(&server.config) {
+        server.log.warning(format_args!("Unable to write oom_score_adj: {error}"));
+    }
+    if server.config.disable_thp {
+        system::avoid_forced_huge_pages();
+    }
     let pid_file = PidFile::write(&server.config, &server.log);
-    server.log.notice(format_args!("Running mode=standalone, port={}.", server.config.port));
+    server.log.notice(format_args!(
+        "Running mode={}, port={}.",
+        server.config.mode(),
+        server.config.port
+    ));
     server.log.notice("Server initialized");
+    server.supervisor.tell("STATUS=Redis is loading...\n", &server.log);
     server.load_data()?;
 
     let is_unix = |address: &Address| matches!(address, Address::Unix(_));
@@ -75,7 +93,9 @@ fn serve(mut config: Config, log: Log) -> anyhow::Result<()> {
     kinds
         .iter()
         .for_each(|kind| server.log.notice(format_args!("Ready to accept connections {kind}")));
+    server.supervisor.report_ready(&server.log);
     server.run();
+    server.supervisor.tell("STOPPING=1\n", &server.log);
 
     drop((pid_file, std::mem::take(&mut server.listeners)));
     server.log.warning("Redis is now ready to exit, bye bye...");
@@ -102,7 +122,8 @@ struct PidFile(PathBuf);
 
 impl PidFile {
     fn write(config: &Config, log: &Log) -> Option<Self> {
-        let path = config.path(config.pidfile.as_ref()?);
+        let usual = config.daemonize.then_some(Path::new("/var/run/redis.pid"));
+        let path = config.path(config.pidfile.as_deref().or(usual)?);
         let written = fs::write(&path, format!("{}\n", process::id()));
         written
             .inspect_err(|error| {

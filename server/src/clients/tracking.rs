@@ -1,0 +1,227 @@
+//! Client-side caching: telling clients when a key that they may have cached changes.
+//!
+//! By default the server remembers who read which key, and tells each reader once. In broadcast
+//! mode it remembers nothing, and tells of every key under the client's prefixes, once a turn.
+//! Keys are not told apart by database.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem;
+
+use dict::Dict;
+use resp::Reply;
+
+use super::{ClientFlags, ClientId};
+use crate::command::{Arg, CommandRef, Flags};
+use crate::server::Server;
+
+/// The channel on which a RESP2 connection hears for another.
+const CHANNEL: &str = "__redis__:invalidate";
+/// The most keys that one turn forgets to get under `tracking-table-max-keys`.
+const FORGOTTEN_A_TURN: usize = 1000;
+
+/// Which of a client's keys are tracked.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum TrackingMode {
+    /// Those that it reads.
+    #[default]
+    Reads,
+    /// Those that it reads right after `CLIENT CACHING YES`.
+    OptIn,
+    /// Those that it reads, except right after `CLIENT CACHING NO`.
+    OptOut,
+    /// All that start with one of its prefixes.
+    Broadcast,
+}
+
+/// What a client has asked for.
+#[derive(Debug, Default)]
+pub(crate) struct TrackingOptions {
+    pub(crate) mode: TrackingMode,
+    /// The number of the client that is told instead.
+    pub(crate) redirect: Option<u64>,
+    pub(crate) is_redirect_broken: bool,
+    /// It is not told of its own writes.
+    pub(crate) no_loop: bool,
+    pub(crate) prefixes: BTreeSet<Vec<u8>>,
+    /// `CLIENT CACHING` has been sent for the next command or transaction.
+    pub(crate) has_exception: bool,
+}
+
+#[derive(Debug, Default)]
+struct Broadcast {
+    listeners: BTreeSet<ClientId>,
+    /// The keys that have changed this turn, each with its last writer.
+    changed: BTreeMap<Vec<u8>, Option<ClientId>>,
+}
+
+#[derive(Default)]
+pub(crate) struct Tracking {
+    /// Each key's readers, by number: one that has left is dropped only when the key is.
+    readers: Dict<Vec<u8>, BTreeSet<u64>>,
+    reader_count: usize,
+    broadcasts: BTreeMap<Vec<u8>, Broadcast>,
+    client_count: usize,
+}
+
+impl Tracking {
+    /// Whether changes of keys matter to it.
+    #[inline]
+    pub(crate) fn is_on(&self) -> bool {
+        self.client_count + self.reader_count > 0
+    }
+
+    pub(crate) fn client_count(&self) -> usize {
+        self.client_count
+    }
+
+    /// The numbers of keys, of their readers in all, and of prefixes.
+    pub(crate) fn counts(&self) -> (usize, usize, usize) {
+        (self.readers.len(), self.reader_count, self.broadcasts.len())
+    }
+}
+
+impl Server {
+    /// Turns tracking on, or changes its options. Prefixes add to those that the client has.
+    pub(crate) fn start_tracking(&mut self, id: ClientId, mut options: TrackingOptions) {
+        match self.clients[id].tracking.take() {
+            Some(old) => options.prefixes.extend(old.prefixes),
+            None => self.tracking.client_count += 1,
+        }
+        for prefix in &options.prefixes {
+            self.tracking.broadcasts.entry(prefix.clone()).or_default().listeners.insert(id);
+        }
+        self.clients[id].tracking = Some(Box::new(options));
+    }
+
+    pub(crate) fn stop_tracking(&mut self, id: ClientId) {
+        let Some(options) = self.clients[id].tracking.take() else { return };
+        self.tracking.client_count -= 1;
+        for prefix in options.prefixes {
+            let broadcast = self.tracking.broadcasts.entry(prefix.clone()).or_default();
+            broadcast.listeners.remove(&id);
+            if broadcast.listeners.is_empty() {
+                self.tracking.broadcasts.remove(&prefix);
+            }
+        }
+    }
+
+    /// Remembers the keys that a command of a client, or of its script, has read.
+    pub(crate) fn track_reads(&mut self, id: ClientId, command: CommandRef, args: &[Arg<'_>]) {
+        let origin = self.origin_of(id);
+        let client = &mut self.clients[origin];
+        let is_in_transaction = client.transaction.is_some();
+        let Some(options) = &mut client.tracking else { return };
+        let is_tracked = match options.mode {
+            TrackingMode::Reads => true,
+            TrackingMode::OptIn => options.has_exception,
+            TrackingMode::OptOut => !options.has_exception,
+            TrackingMode::Broadcast => false,
+        };
+        if self.depth == 1 && !is_in_transaction && !command.name.starts_with("client|") {
+            options.has_exception &= client.blocked.is_some();
+        }
+        // A read-only script is tracked by what it calls, not by the keys that it declares.
+        if !is_tracked || !command.has(Flags::READONLY) || command.has(Flags::NO_MANDATORY_KEYS) {
+            return;
+        }
+        let table = &mut self.tracking.readers;
+        for (position, _) in command.key_positions(args) {
+            let is_new = match table.get_mut(args[position].bytes) {
+                Some(readers) => readers.insert(client.number),
+                None => table.insert(args[position].to_vec(), [client.number].into()).is_none(),
+            };
+            self.tracking.reader_count += usize::from(is_new);
+        }
+    }
+
+    /// A key has changed. `author` is the client whose command changed it.
+    pub(crate) fn invalidate(&mut self, key: &[u8], author: Option<ClientId>) {
+        let author = author.map(|author| self.origin_of(author));
+        for (_, broadcast) in self.tracking.broadcasts.iter_mut().filter(|it| key.starts_with(it.0))
+        {
+            broadcast.changed.insert(key.to_vec(), author);
+        }
+        self.forget_readers(key, author);
+    }
+
+    fn forget_readers(&mut self, key: &[u8], author: Option<ClientId>) {
+        for number in self.tracking.readers.remove(key).into_iter().flatten() {
+            self.tracking.reader_count -= 1;
+            let Some(id) = self.clients.by_number(number) else { continue };
+            let wants_it = self.clients[id].tracking.as_ref().is_some_and(|options| {
+                options.mode != TrackingMode::Broadcast && !(options.no_loop && Some(id) == author)
+            });
+            if wants_it {
+                self.send_invalidation(id, |reply| reply.bulks([key]));
+            }
+        }
+    }
+
+    /// A database was emptied or replaced: a null tells clients to drop all that they have.
+    pub(crate) fn invalidate_everything(&mut self) {
+        if !self.tracking.is_on() {
+            return;
+        }
+        let trackers = self.clients.iter().filter(|(_, client)| client.tracking.is_some());
+        for id in trackers.map(|(id, _)| id).collect::<Vec<_>>() {
+            self.send_invalidation(id, Reply::null);
+        }
+        self.tracking.readers.clear();
+        self.tracking.reader_count = 0;
+    }
+
+    /// At the end of a turn: broadcasts what has changed, and keeps the table to its size.
+    pub(crate) fn finish_tracking(&mut self) {
+        let keys_max = self.config.tracking_table_max_keys;
+        let excess = self.tracking.readers.len().saturating_sub(keys_max);
+        for _ in 0..if keys_max == 0 { 0 } else { excess.min(FORGOTTEN_A_TURN) } {
+            let key = self.tracking.readers.random(&mut self.rng).map(|(key, _)| key.clone());
+            self.forget_readers(&key.unwrap_or_default(), None);
+        }
+        let due = self.tracking.broadcasts.values_mut().filter(|it| !it.changed.is_empty());
+        let due: Vec<_> =
+            due.map(|it| (it.listeners.clone(), mem::take(&mut it.changed))).collect();
+        for (listeners, changed) in due {
+            for id in listeners {
+                let no_loop = self.clients[id].tracking.as_ref().is_some_and(|it| it.no_loop);
+                let wanted = changed.iter().filter(|&(_, &author)| !no_loop || author != Some(id));
+                let keys: Vec<_> = wanted.map(|(key, _)| key).collect();
+                if !keys.is_empty() {
+                    self.send_invalidation(id, |reply| reply.bulks(keys));
+                }
+            }
+        }
+    }
+
+    fn send_invalidation(&mut self, id: ClientId, write_keys: impl FnOnce(&mut Reply)) {
+        let redirect = self.clients[id].tracking.as_ref().and_then(|options| options.redirect);
+        let target = match redirect.map(|number| (number, self.clients.by_number(number))) {
+            None => id,
+            Some((_, Some(target))) => target,
+            Some((number, None)) => return self.report_broken_redirect(id, number),
+        };
+        let is_listening = redirect.is_some() && self.clients[target].has(ClientFlags::SUBSCRIBED);
+        self.clients.send(target, |reply| {
+            let head: &[&str] = match reply.is_resp3() {
+                true => &["invalidate"],
+                false if is_listening => &["message", CHANNEL],
+                // In RESP2 it would be taken for a reply.
+                false => return,
+            };
+            reply.push(head.len() + 1);
+            head.iter().for_each(|word| reply.bulk(word));
+            write_keys(reply);
+        });
+    }
+
+    fn report_broken_redirect(&mut self, id: ClientId, number: u64) {
+        self.clients[id].tracking.iter_mut().for_each(|options| options.is_redirect_broken = true);
+        self.clients.send(id, |reply| {
+            if reply.is_resp3() {
+                reply.push(2);
+                reply.bulk("tracking-redir-broken");
+                reply.integer(number as i64);
+            }
+        });
+    }
+}

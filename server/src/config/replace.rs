@@ -1,0 +1,25 @@
+//! Replacing a file that people also edit: the configuration, or the ACL file.
+
+use std::fs;
+use std::io::{self, Write};
+use std::os::unix::fs::{MetadataExt, fchown};
+use std::path::Path;
+use std::sync::Arc;
+
+use aof::disk::{Disk, Replacement, SystemDisk};
+
+/// Puts `text` at `path`, whole or not at all. A link to the file stays a link, and the file keeps
+/// its permissions, since it may hold passwords.
+pub(crate) fn replace_file(path: &Path, text: &[u8]) -> io::Result<()> {
+    let path = path.canonicalize().unwrap_or_else(|_| path.into());
+    let disk: Arc<dyn Disk> = Arc::new(SystemDisk);
+    let temporary_path = path.with_added_extension(format!("tmp-{}", std::process::id()));
+    let mut replacement = Replacement::create(&disk, temporary_path)?;
+    if let (Ok(old), Some(new)) = (fs::metadata(&path), replacement.file().as_file()) {
+        // Only root may give a file away; for anybody else it is right that it becomes theirs.
+        let _ = fchown(new, Some(old.uid()), Some(old.gid()));
+        new.set_permissions(old.permissions())?;
+    }
+    replacement.write_all(text)?;
+    replacement.commit(&path)
+}

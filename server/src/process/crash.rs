@@ -1,0 +1,72 @@
+//! The report that a crash leaves in the log.
+#![allow(unsafe_code)]
+
+use std::backtrace::Backtrace;
+use std::fmt::Display;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::{env, panic, process};
+
+use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, raise, sigaction};
+
+use crate::log::Log;
+use crate::{VERSION, memory, system};
+
+const FATAL: [Signal; 5] =
+    [Signal::SIGSEGV, Signal::SIGBUS, Signal::SIGFPE, Signal::SIGILL, Signal::SIGABRT];
+
+/// A signal handler can be given no argument.
+static LOG: OnceLock<Log> = OnceLock::new();
+static IS_ENABLED: AtomicBool = AtomicBool::new(true);
+
+/// `crash-log-enabled`.
+pub(crate) fn enable_crash_reports(is_enabled: bool) {
+    IS_ENABLED.store(is_enabled, Relaxed);
+}
+
+/// Has a panic or a fatal signal write a report and end the process. A panic must not unwind: the
+/// data may be half changed, and would be saved so.
+pub(super) fn report_crashes(log: Log) {
+    LOG.get_or_init(|| log);
+    panic::set_hook(Box::new(|panic| {
+        report(panic);
+        handle_fatal_signals(SigHandler::SigDfl);
+        process::abort();
+    }));
+    handle_fatal_signals(SigHandler::Handler(on_signal));
+}
+
+fn handle_fatal_signals(handler: SigHandler) {
+    let action = SigAction::new(handler, SaFlags::SA_NODEFER, SigSet::empty());
+    for signal in FATAL {
+        // SAFETY: `on_signal` is not async-signal-safe, but it never returns to the code that it
+        // interrupted. If the report faults, the default action ends the process; if it waits for a
+        // lock that the crashed code held, the alarm does.
+        let _ = unsafe { sigaction(signal, &action) };
+    }
+}
+
+extern "C" fn on_signal(number: i32) {
+    handle_fatal_signals(SigHandler::SigDfl);
+    nix::unistd::alarm::set(10);
+    report(&format_args!("Kermes {VERSION} crashed by signal: {number}"));
+    let _ = raise(Signal::try_from(number).unwrap_or(Signal::SIGABRT));
+    process::abort();
+}
+
+/// It holds no key, value or argument, so that it can be passed on as it is.
+fn report(cause: &dyn Display) {
+    let Some(log) = LOG.get().filter(|_| IS_ENABLED.load(Relaxed)) else { return };
+    log.warning("=== KERMES BUG REPORT START ===");
+    log.warning(cause);
+    log.warning(format_args!(
+        "kermes_version={VERSION} os={} executable={} used_memory={} used_memory_rss={}",
+        system::description(),
+        env::current_exe().unwrap_or_default().display(),
+        memory::used_bytes(),
+        system::resident_bytes()
+    ));
+    log.warning("------ STACK TRACE ------");
+    Backtrace::force_capture().to_string().lines().for_each(|line| log.warning(line));
+    log.warning("=== KERMES BUG REPORT END ===");
+}
