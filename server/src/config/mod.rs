@@ -34,7 +34,7 @@ pub(crate) use self::{
 };
 use directive::{Directive, Flags};
 #[allow(unused_imports)]
-pub(crate) use syntax::system_message;
+pub(crate) use syntax::{size_in_bytes, system_message};
 use table::DIRECTIVES;
 
 /// What the client that sent `CONFIG SET` may change at this moment.

@@ -45,7 +45,7 @@ const UNITS: [(&str, u64); 8] = [
 ];
 
 /// A count of bytes with an optional unit, such as `100mb`.
-pub(super) fn size_in_bytes(word: &[u8]) -> Option<u64> {
+pub(crate) fn size_in_bytes(word: &[u8]) -> Option<u64> {
     let (digits, unit) = word.split_at(word.iter().take_while(|b| b.is_ascii_digit()).count());
     let (_, factor) = UNITS.iter().find(|(name, _)| name.as_bytes().eq_ignore_ascii_case(unit))?;
     number::<u64>(digits)?.checked_mul(*factor)

@@ -9,7 +9,7 @@ use crate::commands::prelude::*;
 use crate::observe::Digest;
 
 /// The entry even if it has expired, since these commands must not change what they look at.
-fn find<'a>(server: &'a Server, call: &Call, key: &Arg) -> Outcome<&'a Entry> {
+pub(super) fn find<'a>(server: &'a Server, call: &Call, key: &Arg) -> Outcome<&'a Entry> {
     let entry = server.keyspace.find(server.clients[call.client].db, key.key());
     entry.ok_or(CommandError::NO_SUCH_KEY)
 }
@@ -35,9 +35,10 @@ pub(super) fn object(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outc
     let idle_seconds = entry.usage().idle_seconds(now_ms);
     call.reply.simple(format!(
         "Value at:{:p} refcount:1 encoding:{encoding} serializedlength:{serialized_len} lru:{} \
-         lru_seconds_idle:{idle_seconds}",
+         lru_seconds_idle:{idle_seconds}{}",
         entry.key().as_ptr(),
         entry.usage().bits(),
+        super::lists::node_fields(entry.value(), &server.limits),
     ));
     Ok(())
 }

@@ -3,6 +3,7 @@
 //! Redis lists no subcommands for it, so they have a small table of their own.
 
 mod keys;
+mod lists;
 mod persistence;
 
 use std::time::Duration;
@@ -29,6 +30,7 @@ const SUBCOMMANDS: &[Command] = &[
     Command::admin("help", 2, help).docs("", "", "Lists the subcommands."),
     Command::admin("htstats", -3, keys::htstats).docs("", "db", "Describes a database's hash table."),
     Command::admin("htstats-key", -3, keys::htstats_key).docs("", "key", "Describes a value's hash table."),
+    Command::admin("listpack", 3, lists::listpack).docs("", "key", "Writes the items of a packed value to the log."),
     Command::admin("loadaof", 2, persistence::loadaof).docs("", "", "Replaces the data by what the log holds."),
     Command::admin("log", 3, log).docs("", "message", "Writes to the server's log."),
     Command::admin("object", 3, keys::object).docs("", "key", "Describes how a value is kept."),
@@ -36,6 +38,8 @@ const SUBCOMMANDS: &[Command] = &[
     Command::admin("pause-cron", 3, pause_cron).docs("", "<0|1>", "Stops the periodic chores, or lets them go on."),
     Command::admin("populate", -3, keys::populate).docs("", "count [prefix [size]]", "Creates the string keys key:0, key:1 and so on."),
     Command::admin("protocol", 3, protocol).docs("", "type", "Answers with a sample of a RESP3 type."),
+    Command::admin("quicklist", -3, lists::quicklist).docs("", "key", "Writes the nodes of a long list to the log."),
+    Command::admin("quicklist-packed-threshold", 3, lists::packed_threshold).docs("", "size", "Gives each list item of this size a node to itself; 0 restores the default."),
     Command::admin("reload", -2, persistence::reload).docs("", "[MERGE] [NOFLUSH] [NOSAVE]", "Saves the dump, drops the data and loads it again."),
     Command::admin("replicate", -3, replicate).docs("", "word...", "Passes a command on without running it."),
     Command::admin("segfault", 2, segfault).docs("", "", "Crashes the server with a signal."),

@@ -5,10 +5,7 @@ use object::Stream;
 use object::stream::{Group, Pending, StreamId};
 use resp::Reply;
 
-use super::{
-    BOOKKEEPING, NEW_CONSUMER, event, ids, no_group, no_key_or_group, subcommand_syntax,
-    write_array,
-};
+use super::{BOOKKEEPING, NEW_CONSUMER, event, ids, no_group, no_key_or_group, write_array};
 use crate::commands::prelude::*;
 
 const NO_STREAM: CommandError = CommandError::new(
@@ -30,7 +27,7 @@ fn parse_options(args: &[Arg], takes_mkstream: bool) -> Outcome<(Option<u64>, bo
             continue;
         }
         let value = words.split_off_first().filter(|_| word.is("entriesread"));
-        entries_read = match value.ok_or_else(|| subcommand_syntax(args))?.integer()? {
+        entries_read = match value.ok_or_else(|| CommandError::bad_subcommand(args))?.integer()? {
             ..-1 => return Err(err!("value for ENTRIESREAD must be positive or -1")),
             read => read.try_into().ok(),
         };
@@ -45,7 +42,7 @@ pub(super) fn create(cx: &mut Context, args: &[Arg]) -> Outcome {
         return Err(NO_STREAM);
     }
     if args.len() > 8 {
-        return Err(subcommand_syntax(args));
+        return Err(CommandError::bad_subcommand(args));
     }
     let mut stream = cx.db.edit_or_create::<Stream>(args[2].key())?;
     let id = if args[4].bytes == b"$" { stream.last_id() } else { ids::exact(&args[4])? };
@@ -64,7 +61,7 @@ pub(super) fn set_id(cx: &mut Context, args: &[Arg]) -> Outcome {
     let last_id = stream.last_id();
     let mut group = stream.group_mut(&args[3]).ok_or_else(|| no_group(&args[2], &args[3]))?;
     if args.len() > 7 {
-        return Err(subcommand_syntax(args));
+        return Err(CommandError::bad_subcommand(args));
     }
     let id = if args[4].bytes == b"$" { last_id } else { ids::or_extreme(&args[4], 0)? };
     group.seek(id, entries_read);

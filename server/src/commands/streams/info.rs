@@ -5,7 +5,7 @@ use object::Stream;
 use object::stream::{Consumer, Group};
 use resp::Reply;
 
-use super::{count_or_all, no_group, subcommand_syntax, write_array, write_entries, write_entry};
+use super::{count_or_all, no_group, write_array, write_entries, write_entry};
 use crate::commands::prelude::*;
 
 /// How many entries `FULL` shows of each list, unless it is told.
@@ -37,7 +37,7 @@ pub(super) fn stream(cx: &mut Context, args: &[Arg]) -> Outcome {
             ..0 => Some(FULL_COUNT),
             count => Some(count_or_all(count)),
         },
-        _ => return Err(subcommand_syntax(args)),
+        _ => return Err(CommandError::bad_subcommand(args)),
     };
     reply.map(if full_count.is_some() { 9 } else { 10 });
     field(reply, "length").count(stream.len());

@@ -71,14 +71,6 @@ fn no_group(key: &[u8], group: &[u8]) -> CommandError {
     )
 }
 
-fn subcommand_syntax(args: &[Arg]) -> CommandError {
-    let container = args[0].to_string().to_uppercase();
-    err!(
-        "unknown subcommand or wrong number of arguments for '{:.128}'. Try {container} HELP.",
-        args[1]
-    )
-}
-
 /// A count in which 0, or less, means all.
 fn count_or_all(count: i64) -> usize {
     usize::try_from(count).ok().filter(|&count| count > 0).unwrap_or(usize::MAX)
