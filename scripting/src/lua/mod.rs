@@ -11,6 +11,7 @@
 
 mod heap;
 mod native;
+mod protected;
 mod stack;
 mod state;
 

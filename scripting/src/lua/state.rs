@@ -65,6 +65,7 @@ impl Lua {
             NonNull::new(state).expect("the heap aborts rather than fail")
         };
         let lua = Self { state, shared };
+        lua.with_stack(|stack| stack.replace_protected_calls());
         lua.set_limit(crate::MEMORY_LIMIT_DEFAULT);
         lua
     }

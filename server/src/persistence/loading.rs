@@ -223,7 +223,7 @@ impl Server {
                     self.note_aux(&name, &String::from_utf8_lossy(&value));
                     dump.aux.push((name, value));
                 }
-                Record::Library(code) => self.load_library(&code)?,
+                Record::Library(code) => self.load_library(&code, options.replaces)?,
                 _ => {
                     return Err(anyhow!(
                         "it holds a kind of record that this server does not load"

@@ -252,9 +252,9 @@ impl Server {
     }
 
     /// Takes in a library of functions that a dump holds.
-    fn load_library(&mut self, code: &[u8]) -> anyhow::Result<()> {
+    fn load_library(&mut self, code: &[u8], replaces: bool) -> anyhow::Result<()> {
         let mut host = LoadingHost::new(&self.log, &mut self.clock, false);
-        self.scripts.libraries.load(&mut host, code, true).map(drop).map_err(|error| {
+        self.scripts.libraries.load(&mut host, code, replaces).map(drop).map_err(|error| {
             let first_line = code.split(|&byte| byte == b'\n').next().unwrap_or_default();
             anyhow::anyhow!("the library '{}' does not load: {error}", first_line.escape_ascii())
         })
