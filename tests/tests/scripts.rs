@@ -104,6 +104,29 @@ fn flags_decide_what_runs_when_memory_is_full() {
 }
 
 #[test]
+fn a_script_has_the_rights_of_its_caller() {
+    check(
+        r#"ACL SETUSER worker on nopass +@scripting +get +publish +acl ~jobs:*
+           AUTH worker any
+           EVAL "return redis.call('get', 'jobs:1')" 0  => nil
+           EVAL "return redis.pcall('get', 'other')" 0  => -ERR ACL failure in script: No permissions to access a key
+           EVAL "return redis.pcall('del', 'jobs:1')" 0 => -ERR ACL failure in script: User worker has no permissions to run the 'del' command
+           ACL LOG 1 => [[..."context", "lua", "object", "del", "username", "worker"...
+           EVAL "return 1" 1 other => -NOPERM ...
+           EVAL "local may = redis.acl_check_cmd return {may('get', 'jobs:1'), may('get', 'other'), may('publish')}" 0 => [1, nil, 1]"#,
+    );
+}
+
+#[test]
+fn a_client_that_tracks_hears_of_what_its_script_read() {
+    let server = Server::start(&[]);
+    let mut reader = server.connect();
+    reader.check("HELLO 3\nCLIENT TRACKING ON\nEVAL \"return redis.call('get', 'k')\" 0 => nil");
+    server.connect().check(r#"EVAL "redis.call('set', 'k', 1)" 0"#);
+    reader.check(r#"=> >["invalidate", ["k"]]"#);
+}
+
+#[test]
 fn a_pause_of_writes_holds_back_only_what_may_write() {
     let server = Server::start(&[]);
     let (mut admin, mut writer) = (server.connect(), server.connect());

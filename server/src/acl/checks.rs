@@ -92,6 +92,14 @@ impl User {
         Err(Denial { what, object: object.to_vec(), user: self.name().to_vec() })
     }
 
+    /// Like `check`, for any arguments: with the wrong number of them, only the command is judged.
+    pub(crate) fn allows(&self, command: CommandRef, args: &[Arg<'_>]) -> bool {
+        match command.accepts_count(args.len()) {
+            true => self.check(command, args).is_ok(),
+            false => self.selectors().iter().any(|it| it.allows_command(command, args)),
+        }
+    }
+
     /// Whether a request may also read keys that it does not name, as `SORT` does with patterns.
     pub(crate) fn may_read_any_key(&self, command: CommandRef, args: &[Arg<'_>]) -> bool {
         let mut selectors = self.selectors().iter();

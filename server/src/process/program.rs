@@ -79,6 +79,8 @@ fn serve(mut config: Config, log: Log) -> anyhow::Result<()> {
         server.config.mode(),
         server.config.port
     ));
+    // Redis prints this beside its logo, and tools that start a server look for it.
+    server.log.notice(format_args!("PID: {}", std::process::id()));
     server.log.notice("Server initialized");
     server.supervisor.tell("STATUS=Redis is loading...\n", &server.log);
     server.load_data()?;

@@ -10,7 +10,6 @@ use crate::server::Server;
 
 /// The terms on which a script was let in, and what it has done since.
 pub(super) struct Permit {
-    caller: ClientId,
     /// It comes from the log or the primary, so no limit applies.
     pub(super) is_obeyed: bool,
     is_read_only: bool,
@@ -79,12 +78,13 @@ impl Server {
             ));
         }
         let is_read_only = command.has(Flags::READONLY) || flags.contains(ScriptFlags::NO_WRITES);
-        Ok(Permit { caller, is_obeyed, is_read_only, allows_oom, has_written: false })
+        Ok(Permit { is_obeyed, is_read_only, allows_oom, has_written: false })
     }
 
     #[inline]
     pub(super) fn admit_from_script(
         &mut self,
+        id: ClientId,
         permit: &mut Permit,
         command: CommandRef,
         args: &[Arg<'_>],
@@ -94,6 +94,10 @@ impl Server {
         }
         if command.has(Flags::NOSCRIPT) && !self.scripts.allows_any_command {
             return Err(err!("This Redis command is not allowed from script"));
+        }
+        if !permit.is_obeyed {
+            self.check_acl(id, command, args)
+                .map_err(|denial| err!("ACL failure in script: {}", denial.message()))?;
         }
         if permit.is_read_only && command.has(Flags::WRITE | Flags::MAY_REPLICATE) {
             return Err(err!("Write commands are not allowed from read-only scripts."));
@@ -107,15 +111,5 @@ impl Server {
         }
         permit.has_written |= command.has(Flags::WRITE);
         Ok(())
-    }
-
-    /// Whether the caller's user has the right to `command`.
-    pub(super) fn script_may_call(
-        &self,
-        _permit: &Permit,
-        _command: CommandRef,
-        _args: &[Arg<'_>],
-    ) -> bool {
-        true
     }
 }

@@ -98,7 +98,7 @@ impl ScriptHost<'_> {
         else {
             return server.reply_error(reply, &err!("Unknown Redis command called from script"));
         };
-        if let Err(error) = server.admit_from_script(&mut self.permit, command, args) {
+        if let Err(error) = server.admit_from_script(self.client, &mut self.permit, command, args) {
             server.stats.commands[command.index].rejected += 1;
             return server.reply_error(reply, &error);
         }
@@ -194,7 +194,8 @@ impl Host for ScriptHost<'_> {
     fn is_allowed(&mut self, words: &[&[u8]]) -> Option<bool> {
         let args: Vec<_> = words.iter().map(|word| Arg::new(word)).collect();
         let command = self.server.commands.resolve(&args).ok()?;
-        Some(self.server.script_may_call(&self.permit, command, &args))
+        let user = self.server.clients[self.server.origin_of(self.client)].user.as_deref();
+        Some(self.permit.is_obeyed || user.is_none_or(|user| user.allows(command, &args)))
     }
 
     fn propagate_to(&mut self, log: bool, replicas: bool) {
