@@ -196,11 +196,16 @@ impl Database<'_> {
         });
     }
 
-    /// Stores `entry` with its own deadline and usage, whatever was at its key.
+    /// Stores `entry` with its own deadline and usage, whatever was at its key. The key counts as
+    /// new either way, since nothing of the old one is left.
     pub fn put_entry(&mut self, entry: Entry, event: Event) {
         let (key, deadline) =
             (entry.key().to_vec(), entry.deadline_ms().map_or(Deadline::Clear, Deadline::At));
-        self.replace(Key::from(&key), deadline, event, |_, _, _| Some(entry));
+        let key = Key::from(&key);
+        if self.peek(key).is_some() {
+            self.announce(key, Event::NEW);
+        }
+        self.replace(key, deadline, event, |_, _, _| Some(entry));
     }
 
     /// Stores the result of a command such as `SUNIONSTORE`. An empty one deletes the key instead.

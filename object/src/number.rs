@@ -6,7 +6,8 @@ mod long_double;
 mod syntax;
 
 pub use double::{
-    DoubleText, format_double, format_double_compactly, parse_double, parse_double_leniently,
+    DoubleText, format_double, format_double_compactly, format_double_to_17_digits, parse_double,
+    parse_double_leniently,
 };
 pub use long_double::LongDouble;
 

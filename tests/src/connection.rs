@@ -121,6 +121,13 @@ impl Connection {
             .to_owned()
     }
 
+    /// Sends a blocking command, and waits until `observer` sees that one more client is blocked.
+    pub fn block_on(&mut self, line: &str, observer: &mut Self) {
+        let before = observer.info("blocked_clients");
+        self.send(line);
+        crate::wait_until(line, || observer.info("blocked_clients") != before);
+    }
+
     /// Runs a script as the crate's documentation describes. A line with nothing before its `=>`
     /// only receives.
     #[track_caller]

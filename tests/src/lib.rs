@@ -18,6 +18,7 @@
 
 mod connection;
 mod process;
+pub mod workload;
 
 pub use connection::{Connection, show};
 pub use process::{Server, binary, real_binary, wait_until};
@@ -27,4 +28,25 @@ pub use resp::Frame;
 #[track_caller]
 pub fn check(script: &str) {
     Server::start(&[]).connect().check(script);
+}
+
+/// Runs `script` three times: with collections in their small encodings, in their large ones, and
+/// with thresholds so low that they convert on the way.
+#[track_caller]
+pub fn check_in_each_encoding(script: &str) {
+    const THRESHOLDS: &[&str] = &[
+        "hash-max-listpack-entries",
+        "set-max-intset-entries",
+        "set-max-listpack-entries",
+        "zset-max-listpack-entries",
+        "list-max-listpack-size",
+        "stream-node-max-entries",
+    ];
+    let server = Server::start(&[]);
+    for threshold in [100, 0, 2] {
+        let mut client = server.connect();
+        THRESHOLDS.iter().for_each(|name| client.check(&format!("CONFIG SET {name} {threshold}")));
+        client.check("FLUSHALL");
+        client.check(script);
+    }
 }

@@ -72,6 +72,21 @@ pub fn format_double_compactly(value: f64) -> DoubleText {
     format_with_plain_integers_to(value, 0.0)
 }
 
+/// Prints a double as C's `%.17g` does, which is how `ZSCAN` shows the scores of a large set.
+#[doc(hidden)]
+pub fn format_double_to_17_digits(value: f64) -> String {
+    let scientific = format!("{value:.16e}");
+    let Some((digits, exponent)) = scientific.split_once('e') else { return scientific };
+    let without_zeros = |text: &str| match text.contains('.') {
+        true => text.trim_end_matches('0').trim_end_matches('.').to_owned(),
+        false => text.to_owned(),
+    };
+    match exponent.parse::<i32>().expect("an exponent is an integer") {
+        exponent @ -4..17 => without_zeros(&format!("{value:.*}", (16 - exponent) as usize)),
+        exponent => format!("{}e{exponent:+03}", without_zeros(digits)),
+    }
+}
+
 #[inline]
 fn format_with_plain_integers_to(value: f64, largest: f64) -> DoubleText {
     let mut text = DoubleText { bytes: [0; 31], len: 0 };

@@ -65,11 +65,11 @@ fn rename_key(cx: &mut Context, from: &Arg, to: &Arg, may_replace: bool) -> Outc
     if from.bytes == to.bytes || (!may_replace && cx.db.peek(to.key()).is_some()) {
         return Ok(false);
     }
-    let entry = cx
-        .db
-        .take(from.key(), Event::new(Class::Generic, "rename_from"))
-        .ok_or(CommandError::NO_SUCH_KEY)?;
-    cx.db.put_entry(entry.renamed(to), Event::new(Class::Generic, "rename_to"));
+    let entry = cx.db.take(from.key(), Event::UNPUBLISHED).ok_or(CommandError::NO_SUCH_KEY)?;
+    // Redis tells that the key is new before it tells where it came from.
+    cx.db.put_entry(entry.renamed(to), Event::UNPUBLISHED);
+    cx.db.announce(from.key(), Event::new(Class::Generic, "rename_from").quiet());
+    cx.db.announce(to.key(), Event::new(Class::Generic, "rename_to").quiet());
     Ok(true)
 }
 
@@ -94,10 +94,12 @@ fn move_key(cx: &mut Context, args: &[Arg]) -> Outcome {
         return Err(SAME_OBJECT);
     }
     let is_free = cx.db.select(target).peek(key).is_none();
-    let entry = is_free.then(|| cx.db.take(key, Event::new(Class::Generic, "move_from"))).flatten();
+    let entry = is_free.then(|| cx.db.take(key, Event::UNPUBLISHED)).flatten();
     cx.reply.integer(entry.is_some().into());
     if let Some(entry) = entry {
-        cx.db.select(target).put_entry(entry, Event::new(Class::Generic, "move_to"));
+        cx.db.select(target).put_entry(entry, Event::UNPUBLISHED);
+        cx.db.announce(key, Event::new(Class::Generic, "move_from").quiet());
+        cx.db.select(target).announce(key, Event::new(Class::Generic, "move_to").quiet());
     }
     Ok(())
 }

@@ -5,7 +5,7 @@ mod algebra;
 mod pop;
 mod range;
 
-use object::number::format_double;
+use object::number::{format_double, format_double_to_17_digits};
 use object::{End, Item, SortedSet};
 use resp::Reply;
 
@@ -184,10 +184,10 @@ fn zrandmember(cx: &mut Context, args: &[Arg]) -> Outcome {
 
 fn zscan(cx: &mut Context, args: &[Arg]) -> Outcome {
     scan_collection(cx, args, |set: &SortedSet, cursor, page| {
-        set.scan(cursor, |member, score| {
-            if page.offer(&member.text()) {
-                page.value(&format_double(score));
-            }
+        set.scan(cursor, |member, score| match (page.offer(&member.text()), set.as_listpack()) {
+            (false, _) => {}
+            (true, Some(_)) => page.value(&format_double(score)),
+            (true, None) => page.value(format_double_to_17_digits(score).as_bytes()),
         })
     })
 }

@@ -6,7 +6,7 @@
 use std::ops::{Bound, Range};
 
 use object::number::parse_double_leniently;
-use object::sorted_set::{Builder, MemberBound};
+use object::sorted_set::MemberBound;
 use object::{End, SortedSet};
 
 use super::{Layout, event};
@@ -144,12 +144,19 @@ pub(super) fn read(cx: &mut Context, args: &[Arg], by: Option<By>, from: Option<
 
 pub(super) fn zrangestore(cx: &mut Context, args: &[Arg]) -> Outcome {
     let query = Query::parse(&args[3..], None, None, false)?;
-    let result = cx.db.read::<SortedSet>(args[2].key())?.map_or_else(SortedSet::new, |set| {
-        let members = set.range(query.ranks(set));
-        let mut result = Builder::with_capacity(members.len(), cx.limits);
-        members.for_each(|(member, score)| _ = result.merge(&member.text(), score, |old| old));
-        result.finish()
-    });
+    let mut result = SortedSet::new();
+    if let Some(set) = cx.db.read::<SortedSet>(args[2].key())? {
+        // The set is filled as Redis fills it, which decides whether a score of -0 keeps its sign.
+        let mut members = set.range(query.ranks(set));
+        if let Bounds::Ranks(..) = query.bounds {
+            result.reserve(members.len(), cx.limits);
+        }
+        while let Some((member, score)) =
+            if query.from == End::Front { members.next() } else { members.next_back() }
+        {
+            result.insert(&member.text(), score, cx.limits);
+        }
+    }
     cx.reply.count(result.len());
     cx.db.put_result(args[1].key(), result, event("zrangestore"));
     Ok(())
