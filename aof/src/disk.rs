@@ -164,6 +164,11 @@ impl Replacement {
         self.file.as_ref().expect("only `commit` and `drop` take the file")
     }
 
+    /// Opens what has been written so far.
+    pub fn read(&self) -> io::Result<Box<dyn Read>> {
+        self.disk.read(&self.temporary_path, 0)
+    }
+
     /// Moves the file to another temporary name.
     pub fn rename(&mut self, temporary_path: PathBuf) -> io::Result<()> {
         self.disk.rename(&self.temporary_path, &temporary_path)?;

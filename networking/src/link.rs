@@ -1,6 +1,6 @@
 //! A connection with its two buffers.
 
-use std::io;
+use std::io::{self, IoSlice, Write};
 
 use ae::Event;
 use resp::{Reply, RequestBuffer};
@@ -132,6 +132,19 @@ impl Link {
             }
         }
         Ok(total)
+    }
+
+    /// Writes bytes that the caller keeps, once, if no reply is waiting and the socket has room.
+    /// Returns how many left.
+    #[inline]
+    pub fn write_after_replies(&mut self, parts: &[IoSlice<'_>]) -> io::Result<usize> {
+        while self.writable && self.output.is_empty() {
+            match self.stream.write_vectored(parts) {
+                Ok(count) => return Ok(count),
+                Err(error) => self.writable = still_ready(error)?,
+            }
+        }
+        Ok(0)
     }
 
     /// The bytes and requests that have been read and not served, if there are any.

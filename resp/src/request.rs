@@ -79,6 +79,8 @@ const BIG: usize = 1 << (usize::BITS - 1);
 #[derive(Debug)]
 struct Parsed {
     spans: Range<usize>,
+    /// Where in the buffer it starts.
+    start: usize,
     wire_len: usize,
 }
 
@@ -125,6 +127,7 @@ pub struct RequestBuffer {
 pub struct Request<'a> {
     buffer: &'a RequestBuffer,
     spans: &'a [Span],
+    start: usize,
     wire_len: usize,
 }
 
@@ -162,6 +165,14 @@ impl<'a> Request<'a> {
         (0..self.len()).map(move |index| self.arg(index))
     }
 
+    /// The request as it came, unless it was inline or has an argument that is [`shared`](Self::shared).
+    #[inline]
+    pub fn wire(&self) -> Option<&'a [u8]> {
+        // The words of an inline request are moved to where it starts.
+        let is_intact = self.spans.iter().all(|span| span.start < BIG && span.start != self.start);
+        is_intact.then(|| &self.buffer.bytes[self.start..][..self.wire_len])
+    }
+
     /// How many bytes the request took on the wire.
     #[inline]
     pub fn wire_len(&self) -> usize {
@@ -188,6 +199,7 @@ impl RequestBuffer {
         Some(Request {
             buffer: self,
             spans: &self.spans[parsed.spans.clone()],
+            start: parsed.start,
             wire_len: parsed.wire_len,
         })
     }
@@ -333,7 +345,7 @@ impl RequestBuffer {
         let spans = first_span..self.spans.len();
         self.partial =
             Partial { start: self.position, first_span: spans.end, ..Partial::default() };
-        self.parsed.push(Parsed { spans, wire_len: self.position - start + big_len });
+        self.parsed.push(Parsed { spans, start, wire_len: self.position - start + big_len });
         Ok(true)
     }
 

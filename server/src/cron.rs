@@ -83,7 +83,8 @@ impl Server {
     /// Runs each turn, after the clients have been served.
     #[inline]
     pub(crate) fn do_what_is_due(&mut self) {
-        self.obey_signals();
+        self.do_replication_work();
+        self.advance_shutdown();
         self.end_overdue_waits();
         self.end_overdue_pauses();
         self.serve_ready_keys();
@@ -139,6 +140,7 @@ impl Server {
         self.stats.sample_rates(self.clock.uptime_ms());
         self.memory_marks.note_peak();
         self.check_on_clients();
+        self.run_replication_cron();
         self.run_persistence_cron();
         let second = self.clock.uptime_ms() / 1000;
         if mem::replace(&mut self.cron.last_second, second) != second {

@@ -67,7 +67,7 @@ fn round_ns(tenacity: u32) -> u64 {
 impl Server {
     /// Evicting fills the buffers of the log and of replicas, so to count them would evict more.
     pub(crate) fn bytes_exempt_from_maxmemory(&self) -> usize {
-        self.persistence.log_buffer_len()
+        self.persistence.log_buffer_len() + self.replication.bytes_beyond_backlog_size(&self.config)
     }
 
     /// What is in use, less what the helper thread is about to free.

@@ -15,6 +15,7 @@ mod observe;
 mod persistence;
 mod process;
 mod propagation;
+mod roles;
 mod scripts;
 mod server;
 mod serving;

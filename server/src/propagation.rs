@@ -123,5 +123,8 @@ impl Server {
         if targets.contains(Targets::LOG) {
             self.feed_log(db, command);
         }
+        if !targets.is_empty() {
+            self.replication.feed(db, targets, command);
+        }
     }
 }

@@ -24,6 +24,7 @@ use crate::observe::{LatencyMonitor, MemoryMarks, SlowLog, Stats};
 use crate::persistence::Persistence;
 use crate::process::{OomScore, Supervisor};
 use crate::propagation::Propagation;
+use crate::roles;
 use crate::scripts::Scripts;
 use crate::serving::{Batch, Listeners};
 use crate::shutdown::Shutdown;
@@ -46,6 +47,7 @@ pub(crate) struct Server {
     pub(crate) persistence: Persistence,
     /// A dump or a log is being loaded, so most commands are refused.
     pub(crate) is_loading: bool,
+    pub(crate) replication: roles::replication::Driver,
 
     pub(crate) scripts: Scripts,
     pub(crate) commands: CommandTable,
@@ -99,6 +101,7 @@ impl Server {
         let mut server = Self {
             clock: Clock::new(),
             run_id: random_id(&mut rng),
+            replication: roles::replication::Driver::new(rng.random()),
             rng,
             keyspace: Keyspace::new(config.databases, seed),
             limits: Limits::default(),
@@ -224,6 +227,7 @@ impl Server {
             false => UsageMeasure::Recency,
         });
         self.scripts.configure(config);
+        self.replication.configure(config);
         crate::process::enable_crash_reports(config.crash_log_enabled);
         self.log.set_level(config.loglevel);
         self.clients.set_output_limits(config.client_output_buffer_limit);

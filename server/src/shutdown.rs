@@ -6,8 +6,13 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
+use crate::clients::{Pause, PausedFor, Reason};
+use crate::command::CommandError;
 use crate::config::ShutdownFlags;
 use crate::server::Server;
+
+pub(crate) const SHUTDOWN_FAILED: CommandError =
+    CommandError::new("ERR Errors trying to SHUTDOWN. Check logs.");
 
 #[derive(Debug, Default)]
 pub(crate) struct Shutdown {
@@ -15,7 +20,16 @@ pub(crate) struct Shutdown {
     signal: Arc<AtomicUsize>,
     /// The shutdown that is under way was asked for by a signal.
     is_by_signal: bool,
+    waiting: Option<Waiting>,
     is_done: bool,
+}
+
+/// A shutdown that waits for replicas to acknowledge `offset`.
+#[derive(Debug, Clone, Copy)]
+struct Waiting {
+    flags: ShutdownFlags,
+    offset: u64,
+    deadline_ms: i64,
 }
 
 /// The data could not be made safe, so the server goes on. The log says why.
@@ -36,6 +50,11 @@ impl Shutdown {
         self.is_by_signal && self.signal.load(Relaxed) == SIGINT as usize
     }
 
+    /// The uptime until which a shutdown waits for replicas, if one does.
+    pub(crate) fn deadline_ms(&self) -> Option<i64> {
+        self.waiting.map(|waiting| waiting.deadline_ms)
+    }
+
     /// Whether the server has stopped. Any long job must end at once, and write nothing.
     #[inline]
     pub(crate) fn is_done(&self) -> bool {
@@ -44,28 +63,92 @@ impl Shutdown {
 }
 
 impl Server {
+    /// Obeys a signal, and ends a wait for replicas once they have caught up or the time is up.
+    #[inline]
+    pub(crate) fn advance_shutdown(&mut self) {
+        if !self.cron.is_paused {
+            self.obey_signals();
+        }
+        if let Some(waiting) = self.shutdown.waiting
+            && (self.lagging_replicas(waiting.offset).count() == 0
+                || self.clock.uptime_ms() >= waiting.deadline_ms)
+        {
+            let _ = self.finish_shutdown(waiting.flags, waiting.offset);
+        }
+    }
+
     #[inline]
     pub(crate) fn obey_signals(&mut self) {
         if self.shutdown.signal.load(Relaxed) == 0 {
             return;
         }
-        let (name, flags) = match self.shutdown.signal.swap(0, Relaxed) as i32 {
+        let (name, mut flags) = match self.shutdown.signal.swap(0, Relaxed) as i32 {
             SIGINT => ("SIGINT", self.config.shutdown_on_sigint),
             _ => ("SIGTERM", self.config.shutdown_on_sigterm),
         };
         self.log.warning(format_args!("Received {name} scheduling shutdown..."));
+        if name == "SIGINT" && self.shutdown.waiting.is_some() {
+            flags |= ShutdownFlags::NOW;
+        }
         self.shutdown.is_by_signal = true;
         let _ = self.shut_down(flags);
         self.shutdown.is_by_signal = false;
     }
 
-    /// Saves what `flags` and the settings call for, and ends the event loop.
+    /// Saves what `flags` and the settings call for, and ends the event loop. If replicas are
+    /// behind, it first stops all writes and waits for them.
     pub(crate) fn shut_down(&mut self, flags: ShutdownFlags) -> Result<(), ShutdownRefused> {
         self.log.notice("User requested shutdown...");
+        let offset = self
+            .shutdown
+            .waiting
+            .map_or(self.replication.machine().offset(), |waiting| waiting.offset);
+        // From inside a load or a script there is no loop that could wait.
+        let is_nested =
+            self.is_loading || self.persistence.is_loading_aside() || self.scripts.busy().is_some();
+        let may_wait =
+            !flags.contains(ShutdownFlags::NOW) && self.config.shutdown_timeout > 0 && !is_nested;
+        if !may_wait || self.lagging_replicas(offset).count() == 0 {
+            return self.finish_shutdown(flags, offset);
+        }
+        let deadline_ms = self.clock.uptime_ms() + self.config.shutdown_timeout as i64 * 1000;
+        self.shutdown.waiting.get_or_insert(Waiting { flags, offset, deadline_ms }).flags = flags;
+        self.log.notice("Waiting for replicas before shutting down.");
+        self.with_replication(replication::Replication::ask_for_acknowledgements);
+        self.pause(PausedFor::Shutdown, Pause::Writes, i64::MAX);
+        Ok(())
+    }
+
+    /// `SHUTDOWN ABORT`. Returns whether there was one to give up.
+    pub(crate) fn abort_shutdown(&mut self) -> bool {
+        let was_wanted =
+            self.shutdown.signal.swap(0, Relaxed) != 0 || self.shutdown.waiting.is_some();
+        if was_wanted {
+            self.log.notice("Shutdown manually aborted.");
+            self.go_on_serving();
+        }
+        was_wanted
+    }
+
+    fn lagging_replicas(&self, offset: u64) -> impl Iterator<Item = &replication::Replica> {
+        self.replication
+            .machine()
+            .replicas()
+            .iter()
+            .filter(move |replica| replica.acknowledged_offset() < offset)
+    }
+
+    fn finish_shutdown(
+        &mut self,
+        flags: ShutdownFlags,
+        offset: u64,
+    ) -> Result<(), ShutdownRefused> {
+        self.report_replicas_at_shutdown(offset);
         self.persist_for_shutdown(flags).inspect_err(|_| {
             self.log.warning(
                 "Errors trying to shut down the server. Check the logs for more information.",
-            )
+            );
+            self.go_on_serving();
         })?;
         // Replies that are ready go out, but no further request runs.
         self.finish_turn();
@@ -73,5 +156,33 @@ impl Server {
         everyone.into_iter().for_each(|id| self.clients.close_after_reply(id));
         self.shutdown.is_done = true;
         Ok(())
+    }
+
+    fn report_replicas_at_shutdown(&self, offset: u64) {
+        for replica in self.lagging_replicas(offset) {
+            let (address, acknowledged) = (replica.address(), replica.acknowledged_offset());
+            self.log.warning(format_args!("Lagging replica {address} reported offset {acknowledged} behind master, which is at {offset}."));
+        }
+        let count = self.replication.machine().replicas().len();
+        if count > 0 {
+            let in_sync = count - self.lagging_replicas(offset).count();
+            self.log.notice(format_args!(
+                "{in_sync} of {count} replicas are in sync when shutting down."
+            ));
+        }
+    }
+
+    fn go_on_serving(&mut self) {
+        self.shutdown.waiting = None;
+        self.unpause(PausedFor::Shutdown);
+        for id in self.blocking.server_waits() {
+            if self.clients[id]
+                .blocked
+                .as_ref()
+                .is_some_and(|blocked| matches!(blocked.reason, Reason::Shutdown))
+            {
+                self.end_wait(id, Some(SHUTDOWN_FAILED));
+            }
+        }
     }
 }

@@ -11,6 +11,7 @@ use object::Kind;
 use super::key_index::KeyIndex;
 use super::{ClientFlags, ClientId};
 use crate::command::{Arg, CommandError, CommandRef, OwnedArgs};
+use crate::roles::replication::AckWait;
 use crate::server::Server;
 
 /// What a blocking command waits for.
@@ -48,6 +49,10 @@ pub(crate) enum Reason {
     Keys(KeyWait),
     /// Its next request has not run, and is tried again by `resume_postponed`.
     Postponed,
+    /// `WAIT` or `WAITAOF`.
+    Acknowledgements(AckWait),
+    /// `SHUTDOWN`, while replicas catch up.
+    Shutdown,
 }
 
 pub(crate) struct Blocked {
@@ -64,6 +69,8 @@ pub(crate) struct Blocking {
     ready: VecDeque<(usize, Vec<u8>)>,
     deadlines: BTreeSet<(i64, ClientId)>,
     postponed: Vec<ClientId>,
+    /// Those that wait for replicas or disks.
+    server_waits: BTreeSet<ClientId>,
     count: usize,
     is_serving: bool,
 }
@@ -72,6 +79,15 @@ impl Blocking {
     #[inline]
     pub(crate) fn has_waiters(&self) -> bool {
         !self.waiters.is_empty()
+    }
+
+    #[inline]
+    pub(crate) fn has_server_waits(&self) -> bool {
+        !self.server_waits.is_empty()
+    }
+
+    pub(crate) fn server_waits(&self) -> Vec<ClientId> {
+        self.server_waits.iter().copied().collect()
     }
 
     /// The numbers of blocked clients, of those with a timeout, and of keys waited for.
@@ -134,6 +150,7 @@ impl Server {
                 .iter()
                 .for_each(|key| self.blocking.waiters.add(self.clients[id].db, key, id)),
             Reason::Postponed => self.blocking.postponed.push(id),
+            _ => _ = self.blocking.server_waits.insert(id),
         }
         self.blocking.count += 1;
         self.clients[id].blocked = Some(Box::new(Blocked { reason, command, deadline_ms: None }));
@@ -161,6 +178,7 @@ impl Server {
                 .iter()
                 .for_each(|key| self.blocking.waiters.remove(self.clients[id].db, key, id)),
             Reason::Postponed => self.blocking.postponed.retain(|&other| other != id),
+            _ => _ = self.blocking.server_waits.remove(&id),
         }
         if let Some(deadline_ms) = blocked.deadline_ms {
             self.blocking.deadlines.remove(&(deadline_ms, id));
@@ -175,9 +193,12 @@ impl Server {
     pub(crate) fn end_wait(&mut self, id: ClientId, error: Option<CommandError>) {
         let Some(blocked) = self.unblock(id) else { return };
         self.count_call(id, blocked.command, &[], 0, error.is_some());
-        self.with_reply(id, |server, reply| match error {
-            Some(error) => server.reply_error(reply, &error),
-            None => reply.null_array(),
+        self.with_reply(id, |server, reply| match (error, blocked.reason) {
+            (Some(error), _) => server.reply_error(reply, &error),
+            (None, Reason::Acknowledgements(wait)) => {
+                wait.reply(server.replication.machine(), reply)
+            }
+            (None, _) => reply.null_array(),
         });
     }
 

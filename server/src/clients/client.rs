@@ -68,6 +68,8 @@ pub(crate) struct Client {
     pub(crate) created_ms: i64,
     pub(crate) last_active_ms: i64,
     pub(super) soft_limit_since_ms: Option<i64>,
+    /// The replication offset after its last write, which `WAIT` waits for.
+    pub(crate) written_offset: u64,
     pub(crate) blocked: Option<Box<Blocked>>,
     /// What its blocked command has taken so far.
     pub(crate) spent_ns: u64,

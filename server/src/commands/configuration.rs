@@ -32,7 +32,10 @@ fn config_set(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let (pairs, []) = args[2..].as_chunks() else { return Err(CommandError::SYNTAX) };
     let protected =
         server.config.enable_protected_configs.admits(server.clients[call.client].is_local());
-    let access = SetAccess { protected, loading: server.is_loading };
+    let access = SetAccess {
+        protected,
+        loading: server.is_loading || server.persistence.is_loading_aside(),
+    };
     let changed =
         server.config.set_many(pairs.iter().map(|[name, value]| (name.bytes, value.bytes)), access);
     changed
@@ -58,6 +61,7 @@ fn config_rewrite(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
 fn config_resetstat(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     server.stats = Stats::new(server.commands.all().len());
     server.keyspace.reset_counters();
+    server.with_replication(replication::Replication::reset_counters);
     call.reply.ok();
     Ok(())
 }

@@ -1,9 +1,11 @@
 //! Commands on whole databases, and on the server's life.
 
 use super::prelude::*;
+use crate::clients::{ClientFlags, Reason};
 use crate::command::Propagate;
 use crate::config::{Config, ShutdownFlags};
 use crate::propagation::Targets;
+use crate::shutdown::SHUTDOWN_FAILED;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
@@ -82,7 +84,7 @@ fn time(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     Ok(())
 }
 
-fn shutdown(server: &mut Server, _: &mut Call, args: &[Arg]) -> Outcome {
+fn shutdown(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let (mut flags, mut aborts) = (ShutdownFlags::empty(), false);
     for word in &args[1..] {
         match ShutdownFlags::from_name(&word.to_string().to_uppercase()) {
@@ -95,11 +97,18 @@ fn shutdown(server: &mut Server, _: &mut Call, args: &[Arg]) -> Outcome {
     {
         return Err(CommandError::SYNTAX);
     } else if aborts {
-        return Err(err!("No shutdown in progress."));
+        return server
+            .abort_shutdown()
+            .then(|| call.reply.ok())
+            .ok_or_else(|| err!("No shutdown in progress."));
     }
     // Saving would save half of a script's work.
     if let Some(busy) = server.scripts.busy().filter(|_| !flags.contains(ShutdownFlags::NOSAVE)) {
         return Err(busy.error());
     }
-    server.shut_down(flags).map_err(|_| err!("Errors trying to SHUTDOWN. Check logs."))
+    server.shut_down(flags).map_err(|_| SHUTDOWN_FAILED)?;
+    if !server.shutdown.is_done() && !server.clients[call.client].has(ClientFlags::NEVER_BLOCKS) {
+        server.block(call.client, call.command, Reason::Shutdown, None);
+    }
+    Ok(())
 }

@@ -25,6 +25,7 @@ mod operations;
 mod persistence;
 mod picks;
 mod pubsub;
+mod replication;
 mod scan;
 mod scripts;
 mod sets;
@@ -59,6 +60,8 @@ pub(crate) const FAMILIES: &[(&str, &[Command])] = &[
     ("scripting", functions::COMMANDS),
     ("connection", connection::COMMANDS),
     ("generic", transfer::COMMANDS),
+    ("generic", replication::WAITS),
+    ("server", replication::COMMANDS),
     ("server", persistence::COMMANDS),
     ("server", databases::COMMANDS),
     ("server", configuration::COMMANDS),

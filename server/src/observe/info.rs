@@ -28,7 +28,7 @@ const SECTIONS: &[Section] = &[
     ("Memory", Shown::ByDefault, Server::report_memory),
     ("Persistence", Shown::ByDefault, persistence),
     ("Stats", Shown::ByDefault, stats),
-    ("Replication", Shown::ByDefault, replication),
+    ("Replication", Shown::ByDefault, Server::report_replication),
     ("CPU", Shown::ByDefault, cpu),
     ("Modules", Shown::ByDefault, |_, _| {}),
     ("Commandstats", Shown::InAll, command_stats),
@@ -125,6 +125,9 @@ fn server(server: &Server, report: &mut Report) {
     report.field("executable", env::current_exe().unwrap_or_default().display());
     report.field("config_file", config.origin.file.clone().unwrap_or_default().display());
     report.zeros("io_threads_active");
+    if let Some(deadline_ms) = server.shutdown.deadline_ms() {
+        report.field("shutdown_in_milliseconds", (deadline_ms - server.clock.uptime_ms()).max(0));
+    }
     let binds: String = config.bind.iter().map(|address| format!(",bind={address}")).collect();
     if config.port != 0 {
         report.field("listener0", format_args!("name=tcp{binds},port={}", config.port));
@@ -176,6 +179,7 @@ fn stats(server: &Server, report: &mut Report) {
     report.field("instantaneous_input_repl_kbps", kilobytes(Rate::ReplicationInputBytes));
     report.field("instantaneous_output_repl_kbps", kilobytes(Rate::ReplicationOutputBytes));
     report.field("rejected_connections", stats.connections_rejected);
+    server.report_replication_stats(report);
     report.field("expired_keys", keys.expired);
     // Expiry finds the keys that are due and does not sample, so it has no such estimate.
     report.field("expired_stale_perc", "0.00");
@@ -220,11 +224,6 @@ fn stats(server: &Server, report: &mut Report) {
     for (what, count) in ["auth", "cmd", "key", "channel"].into_iter().zip(stats.acl_denials) {
         report.field(format_args!("acl_access_denied_{what}"), count);
     }
-}
-
-fn replication(_: &Server, report: &mut Report) {
-    report.field("role", "master");
-    report.field("connected_slaves", 0);
 }
 
 fn cpu(_: &Server, report: &mut Report) {

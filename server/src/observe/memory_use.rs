@@ -72,18 +72,19 @@ impl Server {
         let of_clients = |are_replicas: bool| {
             let clients = self.clients.iter().map(|(_, client)| client);
             let chosen = clients.filter(|it| (it.class() == ClientClass::Replica) == are_replicas);
-            chosen.map(|client| client.memory_usage()).sum()
+            chosen.map(|client| client.memory_usage()).sum::<usize>()
         };
         let (used, keyspace) = (memory::used_bytes(), &self.keyspace);
         let databases = (0..keyspace.databases()).filter(|&db| keyspace.key_count(db) > 0);
+        let (backlog, held_by_replicas) = self.replication.memory_usage(&self.config);
         MemoryUse {
             used,
             peak: self.memory_marks.peak.max(used),
             startup: self.memory_marks.startup,
             resident: system::resident_bytes(),
             normal_clients: of_clients(false),
-            replica_clients: of_clients(true),
-            replication_backlog: 0,
+            replica_clients: of_clients(true) + held_by_replicas,
+            replication_backlog: backlog,
             cluster_links: 0,
             log_buffer: self.persistence.log_buffer_len(),
             scripts: self.scripts.cache.cache_bytes(),
@@ -136,7 +137,8 @@ impl Server {
         }
         report.field("mem_not_counted_for_evict", self.bytes_exempt_from_maxmemory());
         report.field("mem_replication_backlog", memory.replication_backlog);
-        report.field("mem_total_replication_buffers", memory.replication_backlog);
+        let (backlog, held_by_replicas) = self.replication.memory_usage(&self.config);
+        report.field("mem_total_replication_buffers", backlog + held_by_replicas);
         report.field("mem_clients_slaves", memory.replica_clients);
         report.field("mem_clients_normal", memory.normal_clients);
         report.field("mem_cluster_links", memory.cluster_links);

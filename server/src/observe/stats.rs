@@ -51,6 +51,8 @@ pub(crate) struct Stats {
     pub(crate) connections_rejected: u64,
     pub(crate) input_bytes: u64,
     pub(crate) output_bytes: u64,
+    /// Errors that would have gone to a primary or a replica.
+    pub(crate) unexpected_error_replies: u64,
     pub(crate) replication_input_bytes: u64,
     pub(crate) replication_output_bytes: u64,
     pub(crate) reads: u64,

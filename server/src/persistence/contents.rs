@@ -1,6 +1,7 @@
 //! What a snapshot holds, and how it is written in each of the two formats.
 
 use std::io::{self, Write};
+use std::ops::Range;
 use std::time::Duration;
 
 use db::{Entry, Keyspace, UsageMeasure};
@@ -26,6 +27,8 @@ pub(crate) enum Format {
 /// Everything that a snapshot saves.
 pub(crate) struct Contents<'a> {
     pub(crate) keyspace: &'a Keyspace,
+    /// The databases whose keys are saved.
+    pub(super) databases: Range<usize>,
     /// The source code of each library of functions.
     pub(crate) libraries: Vec<&'a [u8]>,
     /// The auxiliary fields of a dump.
@@ -53,7 +56,7 @@ impl KeyDelay {
 
 impl Contents<'_> {
     pub(crate) fn key_count(&self) -> u64 {
-        (0..self.keyspace.databases()).map(|db| self.keyspace.key_count(db) as u64).sum()
+        self.databases.clone().map(|db| self.keyspace.key_count(db) as u64).sum()
     }
 
     /// Writes the snapshot. `report` is told now and then how many keys are done, and can fail it.
@@ -101,7 +104,7 @@ impl Contents<'_> {
         mut write: impl FnMut(usize, &Entry) -> io::Result<()>,
     ) -> io::Result<()> {
         let mut keys_done = 0;
-        for db in 0..self.keyspace.databases() {
+        for db in self.databases.clone() {
             for entry in self.keyspace.entries(db) {
                 write(db, entry)?;
                 keys_done += 1;

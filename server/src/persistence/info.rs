@@ -31,7 +31,7 @@ impl Server {
             |is_running| if is_running { progress.elapsed.as_secs() as i64 } else { -1 };
         let percentage = 100.0 * progress.keys_done as f64 / progress.keys_total.max(1) as f64;
         field("loading", &u8::from(self.is_loading));
-        field("async_loading", &0);
+        field("async_loading", &u8::from(persistence.is_loading_aside()));
         field("current_cow_peak", &progress.copied_bytes_peak);
         field("current_cow_size", &progress.copied_bytes);
         field("current_cow_size_age", &progress.copied_bytes_age.as_secs());
@@ -63,7 +63,7 @@ impl Server {
         if logging.state != State::Off {
             self.describe_log(field);
         }
-        if self.is_loading {
+        if self.is_loading || persistence.is_loading_aside() {
             self.describe_load(field);
         }
     }

@@ -7,6 +7,7 @@ use anyhow::{Context as _, anyhow, bail, ensure};
 use db::{Entry, Keyspace, Usage, UsageMeasure};
 use object::StrRef;
 use rdb::{Loaded, Metadata, Reader, Record};
+use replication::{Position, ReplicationId};
 
 use super::contents::KeyDelay;
 use crate::server::Server;
@@ -28,11 +29,18 @@ pub(super) struct Loading {
     /// The bytes of the files before the one that is being read.
     pub(super) earlier_bytes: u64,
     logged_at_ms: i64,
+    /// The data that is being replaced, if it is kept until the load has succeeded.
+    old_data: Option<Keyspace>,
+    pub(super) serves_old_data: bool,
 }
 
 impl Loading {
     pub(super) fn percentage(&self) -> f64 {
-        100.0 * self.loaded_bytes as f64 / self.total_bytes.max(1) as f64
+        if self.total_bytes == 0 {
+            0.0
+        } else {
+            100.0 * self.loaded_bytes as f64 / self.total_bytes as f64
+        }
     }
 }
 
@@ -49,7 +57,34 @@ pub(crate) struct LoadOptions {
 pub(crate) struct LoadedDump {
     /// Where in its source the dump ended.
     pub(crate) len: u64,
-    pub(crate) aux: Vec<(Vec<u8>, Vec<u8>)>,
+    aux: Vec<(Vec<u8>, Vec<u8>)>,
+    /// The libraries of a load aside, which are not installed yet.
+    pub(crate) libraries: Vec<Vec<u8>>,
+    /// The keys that were left out, if the dump has a place in a stream that must delete them.
+    pub(crate) expired_keys: Vec<(usize, Vec<u8>)>,
+}
+
+impl LoadedDump {
+    fn field(&self, name: &str) -> Option<&[u8]> {
+        self.aux.iter().find(|field| field.0 == name.as_bytes()).map(|field| &field.1[..])
+    }
+
+    fn number(&self, name: &str) -> Option<u64> {
+        object::number::parse_integer(self.field(name)?)?.try_into().ok()
+    }
+
+    pub(crate) fn stream_database(&self) -> Option<usize> {
+        self.number("repl-stream-db")?.try_into().ok()
+    }
+
+    pub(crate) fn position(&self) -> Option<Position> {
+        let id = ReplicationId::parse(self.field("repl-id")?)?;
+        Some(Position {
+            id,
+            offset: self.number("repl-offset")?,
+            database: self.stream_database()?,
+        })
+    }
 }
 
 /// The usage of a key that comes from a dump or a payload, as far as that measured what we do.
@@ -110,6 +145,31 @@ impl Server {
         outcome
     }
 
+    /// Runs `load` on an empty keyspace, which it returns. Clients see the old one meanwhile, and
+    /// if it `serves_old_data`, can read it.
+    pub(crate) fn while_loading_aside<T>(
+        &mut self,
+        total_bytes: u64,
+        serves_old_data: bool,
+        load: impl FnOnce(&mut Self) -> T,
+    ) -> (Keyspace, T) {
+        self.while_loading(total_bytes, |server| {
+            server.persistence.loading.old_data = Some(server.keyspace.empty_like());
+            server.persistence.loading.serves_old_data = serves_old_data;
+            server.swap_old_data();
+            let outcome = load(server);
+            server.swap_old_data();
+            server.persistence.loading.serves_old_data = false;
+            (server.persistence.loading.old_data.take().expect("it was set above"), outcome)
+        })
+    }
+
+    fn swap_old_data(&mut self) {
+        if let Some(other) = &mut self.persistence.loading.old_data {
+            self.keyspace.swap_contents(other);
+        }
+    }
+
     /// Notes that the load is at `offset` of its file, and now and then serves the clients.
     #[inline]
     pub(super) fn note_progress(&mut self, offset: u64, items_done: u64) -> anyhow::Result<()> {
@@ -133,32 +193,41 @@ impl Server {
                 "Loading: {loaded_bytes} of {total_bytes} bytes ({percentage:.0}%)"
             ));
         }
+        self.keep_primary_link_alive();
+        self.swap_old_data();
+        if self.persistence.is_loading_aside() {
+            self.keyspace.set_now_ms(self.clock.unix_ms());
+            self.is_loading = false;
+        }
         self.turn_while_busy();
+        self.is_loading = true;
+        self.swap_old_data();
         ensure!(!self.shutdown.is_done(), "the server was shut down meanwhile");
         Ok(())
     }
 
-    pub(super) fn start_from_dump(&mut self) -> anyhow::Result<()> {
+    pub(super) fn start_from_dump(&mut self) -> anyhow::Result<LoadedDump> {
         let started = Instant::now();
         match self.load_dump_file(LoadOptions::default()) {
-            Ok(()) => self.log.notice(format_args!(
-                "DB loaded from disk: {:.3} seconds",
-                started.elapsed().as_secs_f64()
-            )),
+            Ok(dump) => {
+                let seconds = started.elapsed().as_secs_f64();
+                self.log.notice(format_args!("DB loaded from disk: {seconds:.3} seconds"));
+                Ok(dump)
+            }
             Err(error)
-                if error
-                    .downcast_ref()
-                    .is_some_and(|error: &io::Error| error.kind() == io::ErrorKind::NotFound) => {}
+                if error.downcast_ref().map(io::Error::kind) == Some(io::ErrorKind::NotFound) =>
+            {
+                Ok(LoadedDump::default())
+            }
             Err(error) => bail!(
                 "Fatal error loading the DB: {error:#}. The file is left as it is: restore it from a \
                  backup, or move it away to start empty. redis-check-rdb tells more."
             ),
         }
-        Ok(())
     }
 
     /// Adds the keys of the file that `dbfilename` names.
-    pub(crate) fn load_dump_file(&mut self, options: LoadOptions) -> anyhow::Result<()> {
+    pub(crate) fn load_dump_file(&mut self, options: LoadOptions) -> anyhow::Result<LoadedDump> {
         let (path, disk) =
             (self.config.path(&self.config.dbfilename), self.persistence.disk.clone());
         let mut load = || {
@@ -167,7 +236,7 @@ impl Server {
                 server.load_dump(&mut Reader::with_len(source, len)?, options)
             })
         };
-        load().map(drop).with_context(|| path.display().to_string())
+        load().with_context(|| path.display().to_string())
     }
 
     /// Adds the keys of a dump. Call it inside [`Self::while_loading`].
@@ -189,6 +258,9 @@ impl Server {
                     if key.metadata().deadline_ms.is_some_and(|time| time < expired_before_ms) =>
                 {
                     self.persistence.loading.keys_expired += 1;
+                    if dump.field("repl-id").is_some() {
+                        dump.expired_keys.push((key.database(), key.name().to_vec()));
+                    }
                 }
                 Record::Key(key) => {
                     batch.select(key.database(), &mut self.keyspace)?;
@@ -222,6 +294,9 @@ impl Server {
                 Record::Aux(name, value) => {
                     self.note_aux(&name, &String::from_utf8_lossy(&value));
                     dump.aux.push((name, value));
+                }
+                Record::Library(code) if self.persistence.loading.old_data.is_some() => {
+                    dump.libraries.push(code)
                 }
                 Record::Library(code) => self.load_library(&code, options.replaces)?,
                 _ => {

@@ -35,9 +35,30 @@ pub(super) struct Logging {
     /// When the last sync that was reported as late began.
     late_sync_ms: Option<u64>,
     flush_delay: Duration,
+    /// The replication offset up to which the log is on the disk.
+    pub(super) durable_offset: Option<u64>,
+    /// The file's length and the replication offset when the running sync began.
+    syncing_to: Option<(u64, u64)>,
 }
 
 impl Logging {
+    /// After a flush, with all up to `offset` fed.
+    fn note_durability(&mut self, offset: u64, has_begun_sync: bool) {
+        let Some(appender) = self.appender.as_ref().filter(|_| self.state == State::On) else {
+            return;
+        };
+        if let Some((_, synced_offset)) =
+            self.syncing_to.take_if(|(len, _)| *len <= appender.synced_len())
+        {
+            self.durable_offset = Some(synced_offset);
+        }
+        if appender.buffered_len() == 0 && appender.synced_len() == appender.len() {
+            self.durable_offset = Some(offset);
+        } else if appender.buffered_len() == 0 && has_begun_sync {
+            self.syncing_to = Some((appender.len(), offset));
+        }
+    }
+
     pub(super) fn len(&self) -> u64 {
         self.earlier_len + self.appender.as_ref().map_or(0, Appender::len)
     }
@@ -72,6 +93,7 @@ impl Server {
         self.propagation.set_listening(Targets::LOG, appender.is_some());
         appender.iter_mut().for_each(|appender| appender.set_checksums(self.config.aof_checksum));
         self.persistence.logging.appender = appender;
+        self.persistence.logging.syncing_to = None;
         self.measure_log();
     }
 
@@ -164,7 +186,10 @@ impl Server {
         if !logging.flush_delay.is_zero() && appender.buffered_len() > 0 {
             std::thread::sleep(logging.flush_delay);
         }
+        let sync_before = appender.syncing_since_ms();
         let outcome = appender.flush(policy, now_ms);
+        let has_begun_sync =
+            appender.syncing_since_ms().is_some_and(|since_ms| Some(since_ms) != sync_before);
         let late_sync_ms =
             appender.syncing_since_ms().filter(|since_ms| now_ms - since_ms > LATE_SYNC_MS);
         if late_sync_ms.is_some() && late_sync_ms != logging.late_sync_ms {
@@ -172,6 +197,7 @@ impl Server {
             self.stats.persistence.late_syncs += 1;
             self.log.notice("Asynchronous AOF fsync is taking too long (disk is busy?).");
         }
+        logging.note_durability(self.replication.machine().offset(), has_begun_sync);
         match outcome {
             Ok(()) if logging.state == State::On && logging.failure.take().is_some() => {
                 self.log.warning("AOF write error looks solved, Redis can write again.");
@@ -190,9 +216,9 @@ impl Server {
         }
         if self.config.appendfsync == AppendFsync::Always {
             // The commands have run and cannot be taken back, and their replies promise too much.
-            self.log.warning("Can't recover from AOF write error when the AOF fsync policy is 'always'. Exiting...");
-            self.take_job();
-            std::process::exit(1);
+            self.exit_at_once(
+                "Can't recover from AOF write error when the AOF fsync policy is 'always'.",
+            );
         }
         if matches!(error, FlushError::Sync(_)) {
             self.log.warning("The system may have dropped part of the AOF. Writes are refused until it is rewritten.");
@@ -206,6 +232,7 @@ impl Server {
     /// Makes all that was fed durable, and returns whether that worked.
     pub(super) fn sync_log(&mut self) -> bool {
         let outcome = self.persistence.logging.appender.as_mut().map_or(Ok(()), Appender::finish);
+        self.persistence.logging.note_durability(self.replication.machine().offset(), false);
         outcome.inspect_err(|error| self.handle_flush_error(error)).is_ok()
     }
 

@@ -15,6 +15,7 @@ mod rewriting;
 mod saving;
 mod snapshot;
 mod system;
+mod transferring;
 
 use std::io;
 use std::sync::Arc;
@@ -23,8 +24,9 @@ use aof::disk::{Disk, SystemDisk};
 
 pub use self::check::{check_aof, check_rdb};
 pub(crate) use self::contents::{Contents, Format};
-pub(crate) use self::loading::{LoadOptions, usage_from};
+pub(crate) use self::loading::{LoadOptions, LoadedDump, usage_from};
 pub(crate) use self::migration::Target;
+pub(crate) use self::snapshot::FileSink;
 use self::snapshot::{Sink, Snapshot};
 use crate::command::{CommandError, Outcome};
 use crate::config::{Config, SetError, ShutdownFlags};
@@ -73,6 +75,8 @@ struct Job {
 enum Purpose {
     Save(saving::Save),
     Rewrite(aof::Rewrite),
+    /// For replicas, without a file.
+    Transfer,
 }
 
 /// What `INFO` remembers of the last snapshot of one purpose.
@@ -103,8 +107,25 @@ impl Persistence {
         self.job.is_some()
     }
 
+    /// Whether a dump is being made in the background, for a file or for replicas.
     pub(crate) fn is_saving(&self) -> bool {
-        matches!(self.job, Some(Job { purpose: Purpose::Save(_), .. }))
+        matches!(self.job, Some(Job { purpose: Purpose::Save(_) | Purpose::Transfer, .. }))
+    }
+
+    pub(crate) fn is_transferring(&self) -> bool {
+        matches!(self.job, Some(Job { purpose: Purpose::Transfer, .. }))
+    }
+
+    /// Whether a snapshot is being loaded beside the data, which is served meanwhile.
+    #[inline]
+    pub(crate) fn is_loading_aside(&self) -> bool {
+        self.loading.serves_old_data
+    }
+
+    /// The replication offset up to which the log is on the disk.
+    #[inline]
+    pub(crate) fn durable_offset(&self) -> Option<u64> {
+        self.logging.durable_offset
     }
 
     pub(crate) fn is_rewriting(&self) -> bool {
@@ -149,7 +170,10 @@ impl Server {
             false => self.start_from_dump(),
         };
         self.forget_changes();
-        if self.shutdown.is_done() { Ok(()) } else { loaded }
+        if !self.shutdown.is_done() {
+            self.start_replication(&loaded?);
+        }
+        Ok(())
     }
 
     /// A snapshot in the middle of a transaction would hold only half of it.
@@ -189,6 +213,13 @@ impl Server {
         Ok(())
     }
 
+    /// Ends the process because going on would break a promise. Nothing more is saved or sent.
+    pub(crate) fn exit_at_once(&mut self, reason: &str) -> ! {
+        self.log.warning(format_args!("{reason} Exiting..."));
+        self.take_job();
+        std::process::exit(1)
+    }
+
     /// Makes the data safe before the server ends.
     pub(crate) fn persist_for_shutdown(
         &mut self,
@@ -198,7 +229,8 @@ impl Server {
         self.collect_snapshot();
         if self.persistence.is_saving() {
             self.log.warning("There is a child saving an .rdb. Killing it!");
-            self.take_job();
+            self.cancel_save();
+            self.cancel_transfer();
         }
         self.finish_log_for_shutdown(is_forced)?;
         let is_wanted = flags.contains(ShutdownFlags::SAVE)
@@ -235,7 +267,14 @@ impl Server {
         ];
         let key_delay = contents::KeyDelay(self.config.rdb_key_save_delay);
         let libraries = self.scripts.libraries.iter().map(|library| library.code()).collect();
-        Contents { keyspace: &self.keyspace, libraries, aux, format, key_delay }
+        Contents {
+            keyspace: &self.keyspace,
+            databases: 0..self.keyspace.databases(),
+            libraries,
+            aux,
+            format,
+            key_delay,
+        }
     }
 
     /// A dump with the options that the settings ask for.
@@ -252,7 +291,7 @@ impl Server {
     }
 
     /// Takes in a library of functions that a dump holds.
-    fn load_library(&mut self, code: &[u8], replaces: bool) -> anyhow::Result<()> {
+    pub(crate) fn load_library(&mut self, code: &[u8], replaces: bool) -> anyhow::Result<()> {
         let mut host = LoadingHost::new(&self.log, &mut self.clock, false);
         self.scripts.libraries.load(&mut host, code, replaces).map(drop).map_err(|error| {
             let first_line = code.split(|&byte| byte == b'\n').next().unwrap_or_default();
@@ -263,7 +302,7 @@ impl Server {
     /// Starts a snapshot of what `contents` gives. Its job is to be set next.
     fn start_snapshot(
         &mut self,
-        contents: fn(&Self) -> Contents<'_>,
+        contents: impl FnOnce(&Self) -> Contents<'_>,
         sink: impl Sink,
     ) -> io::Result<Snapshot> {
         let started_ns = self.clock.tick();
@@ -289,7 +328,7 @@ impl Server {
         self.persistence.job.take()
     }
 
-    fn collect_snapshot(&mut self) {
+    pub(crate) fn collect_snapshot(&mut self) {
         let Some(outcome) = self.persistence.job.as_mut().and_then(|job| job.snapshot.poll())
         else {
             return;
@@ -297,6 +336,7 @@ impl Server {
         let Some(Job { snapshot, purpose }) = self.take_job() else { return };
         let progress = snapshot.progress();
         let (has_failed, last) = match purpose {
+            Purpose::Transfer => return self.end_transfer(outcome),
             Purpose::Save(save) => {
                 (!self.end_save(save, outcome), &mut self.persistence.saving.last)
             }

@@ -9,8 +9,8 @@ use anyhow::{Context as _, anyhow, bail, ensure};
 use aof::{Fault, FaultKind, Record};
 use resp::Reply;
 
-use super::LoadOptions;
 use super::logging::State;
+use super::{LoadOptions, LoadedDump};
 use crate::clients::{ClientFlags, ClientId};
 use crate::command::{Arg, CommandRef};
 use crate::config::PropagationErrorBehavior;
@@ -27,10 +27,11 @@ struct LogFile {
 }
 
 impl Server {
-    pub(super) fn start_from_log(&mut self) -> anyhow::Result<()> {
+    pub(super) fn start_from_log(&mut self) -> anyhow::Result<LoadedDump> {
+        let mut dump = LoadedDump::default();
         if self.log_folder()?.is_new() {
             // Turning the log on in the file must not lose what the dump holds.
-            self.start_from_dump()?;
+            dump = self.start_from_dump()?;
             self.log.notice("Creating AOF base file on server start");
             self.write_base_now().context("Can't create the AOF base file")?;
         } else {
@@ -41,7 +42,7 @@ impl Server {
                 started.elapsed().as_secs_f64()
             ));
         }
-        self.resume_log()
+        self.resume_log().map(|()| dump)
     }
 
     /// `DEBUG LOADAOF`: replaces the data by what the log's files hold now.
@@ -230,7 +231,7 @@ impl Server {
     }
 
     /// Effects are logged under a command's own name, even if `rename-command` has taken that away.
-    fn find_logged_command(&self, args: &[Arg<'_>]) -> Option<CommandRef> {
+    pub(crate) fn find_logged_command(&self, args: &[Arg<'_>]) -> Option<CommandRef> {
         let second = || args.get(1).map(|arg| arg.bytes);
         self.commands.find(&args[0], second).or_else(|| {
             let command = *self.commands.all().iter().find(|command| args[0].is(command.name))?;

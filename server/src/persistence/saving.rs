@@ -67,21 +67,29 @@ impl Server {
 
     /// Saves now, while all clients wait. A background save would be older, and is cancelled.
     pub(crate) fn save(&mut self) -> Result<(), SaveFailed> {
+        // Inside a transaction the data can be ahead of the stream.
+        self.save_now(self.depth <= 1)
+    }
+
+    fn save_now(&mut self, with_position: bool) -> Result<(), SaveFailed> {
         self.cancel_save();
         self.stats.persistence.saves += 1;
-        self.write_dump()
+        self.write_dump(with_position)
             .map_err(|error| self.report_failed_save("Error saving the DB to", &error))?;
         self.log.notice("DB saved on disk");
         self.mark_saved(self.keyspace.dirty());
         Ok(())
     }
 
-    fn write_dump(&self) -> io::Result<()> {
+    fn write_dump(&self, with_position: bool) -> io::Result<()> {
         let (file, sink) = self.create_dump_file()?;
-        self.dump_contents().write(sink, &mut |_| match self.shutdown.is_insisted_on() {
-            true => Err(io::Error::other("a second SIGINT asked not to wait")),
-            false => Ok(()),
-        })?;
+        self.dump_contents(with_position).write(
+            sink,
+            &mut |_| match self.shutdown.is_insisted_on() {
+                true => Err(io::Error::other("a second SIGINT asked not to wait")),
+                false => Ok(()),
+            },
+        )?;
         file.commit(&self.config.path(&self.config.dbfilename))
     }
 
@@ -97,7 +105,7 @@ impl Server {
 
     fn start_save(&mut self) -> io::Result<()> {
         let (mut file, sink) = self.create_dump_file()?;
-        let snapshot = self.start_snapshot(Self::dump_contents, sink)?;
+        let snapshot = self.start_snapshot(|server| server.dump_contents(true), sink)?;
         let id = snapshot.process_id();
         self.log.notice(format_args!("Background saving started by pid {id}"));
         // Operators find a save's file by its process. If this fails, the old name serves as well.
@@ -126,6 +134,7 @@ impl Server {
                 self.log.warning(format_args!("Background saving terminated {failure}"))
             }
         }
+        self.end_snapshot_for_replicas(outcome.is_ok());
         outcome.is_ok()
     }
 
@@ -154,20 +163,30 @@ impl Server {
     /// After `FLUSHALL`, neither a running save nor the old dump may bring the data back.
     pub(crate) fn save_after_flush(&mut self) {
         self.cancel_save();
+        self.cancel_transfer();
         if !self.config.save.is_empty() && !self.is_loading {
-            let _ = self.save();
+            // The flush is not in the stream yet, so no offset describes this dump.
+            let _ = self.save_now(false);
         }
     }
 
-    fn cancel_save(&mut self) {
-        if self.persistence.is_saving() {
+    pub(crate) fn cancel_save(&mut self) {
+        if self.persistence.is_saving() && !self.persistence.is_transferring() {
             self.log.notice("Background saving cancelled");
             self.take_job();
+            self.end_snapshot_for_replicas(false);
         }
     }
 
-    fn dump_contents(&self) -> Contents<'_> {
+    pub(super) fn dump_contents(&self, with_position: bool) -> Contents<'_> {
         let mut contents = self.contents(self.dump_format());
+        if let Some(position) = self.replication.machine().position().filter(|_| with_position) {
+            contents.aux.extend([
+                ("repl-stream-db", position.database.to_string()),
+                ("repl-id", position.id.to_string()),
+                ("repl-offset", position.offset.to_string()),
+            ]);
+        }
         contents.aux.push(("aof-base", "0".into()));
         contents
     }

@@ -6,6 +6,7 @@
 
 use std::io::{self, Write};
 use std::os::fd::{AsRawFd, RawFd};
+use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
@@ -25,7 +26,7 @@ pub(crate) trait Sink: Write {
 }
 
 /// A sink that is a file.
-pub(super) struct FileSink {
+pub(crate) struct FileSink {
     file: Arc<dyn DiskFile>,
     is_incremental: bool,
     len: u64,
@@ -72,6 +73,17 @@ impl Sink for FileSink {
 
     fn finish(&mut self) -> io::Result<()> {
         self.file.sync()
+    }
+}
+
+/// The server's end of the pair takes the bytes on to replicas.
+impl Sink for UnixStream {
+    fn descriptors(&self) -> Vec<RawFd> {
+        vec![self.as_raw_fd()]
+    }
+
+    fn finish(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }
 

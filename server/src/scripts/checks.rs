@@ -8,6 +8,13 @@ use crate::clients::{ClientFlags, ClientId};
 use crate::command::{Arg, CommandError, CommandRef, Flags, Outcome, err};
 use crate::server::Server;
 
+const STALE_WITHOUT_FLAG: CommandError = CommandError::new(
+    "MASTERDOWN Link with MASTER is down, replica-serve-stale-data is set to 'no' and 'allow-stale' \
+     flag is not set on the script.",
+);
+const WRITES_ON_REPLICA: CommandError =
+    CommandError::new("READONLY Can not run script with write flag on readonly replica");
+
 /// The terms on which a script was let in, and what it has done since.
 pub(super) struct Permit {
     /// It comes from the log or the primary, so no limit applies.
@@ -62,12 +69,20 @@ impl Server {
         }
         let flags = declared.unwrap_or_default();
         let is_obeyed = self.clients[caller].has(ClientFlags::REPLAYS);
+        if !flags.contains(ScriptFlags::ALLOW_STALE) && !is_obeyed {
+            self.check_not_stale()
+                .map_err(|error| if declared.is_some() { STALE_WITHOUT_FLAG } else { error })?;
+        }
         if declared.is_some() && !flags.contains(ScriptFlags::NO_WRITES) {
             if !is_obeyed {
+                self.check_not_read_only().map_err(|_| WRITES_ON_REPLICA)?;
                 self.persistence.admit_write(&self.config)?;
             }
             if command.has(Flags::READONLY) {
                 return Err(err!("Can not execute a script with write flag using *_ro command."));
+            }
+            if !is_obeyed {
+                self.check_enough_replicas()?;
             }
         }
         let allows_oom =
@@ -95,6 +110,10 @@ impl Server {
         if command.has(Flags::NOSCRIPT) && !self.scripts.allows_any_command {
             return Err(err!("This Redis command is not allowed from script"));
         }
+        if !command.has(Flags::STALE) && !permit.is_obeyed {
+            self.check_not_stale()
+                .map_err(|_| err!("Can not execute the command on a stale replica"))?;
+        }
         if !permit.is_obeyed {
             self.check_acl(id, command, args)
                 .map_err(|denial| err!("ACL failure in script: {}", denial.message()))?;
@@ -103,7 +122,9 @@ impl Server {
             return Err(err!("Write commands are not allowed from read-only scripts."));
         }
         if command.has(Flags::WRITE) && !permit.has_written && !permit.is_obeyed {
+            self.check_not_read_only()?;
             self.persistence.admit_write(&self.config)?;
+            self.check_enough_replicas()?;
         }
         let may_grow = permit.allows_oom || permit.has_written || !self.eviction.is_out_of_memory();
         if command.has(Flags::DENYOOM) && !may_grow {

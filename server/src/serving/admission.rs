@@ -161,8 +161,20 @@ impl Server {
         {
             self.persistence.admit_write(&self.config)?;
         }
+        let has_role_rules = self.has_replication_rules() && !client.has(ClientFlags::REPLAYS);
+        if has_role_rules && demands.any_has.contains(Flags::WRITE) {
+            self.check_enough_replicas()?;
+            self.check_not_read_only()?;
+        }
         if client.has(ClientFlags::SUBSCRIBED) {
             check_subscriber(client, command)?;
+        }
+        if has_role_rules && demands.any_lacks.contains(Flags::STALE) {
+            self.check_not_stale()?;
+        }
+        if demands.any_has.contains(Flags::NO_ASYNC_LOADING) && self.persistence.is_loading_aside()
+        {
+            return Err(CommandError::LOADING);
         }
         if self.is_loading && demands.any_lacks.contains(Flags::LOADING) {
             return Err(CommandError::LOADING);

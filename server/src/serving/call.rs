@@ -71,8 +71,16 @@ impl Server {
             self.clients.close_for_output(id);
         }
 
+        if self.config.replicaof.is_some() && self.keyspace.dirty() != dirty {
+            self.note_write_on_replica(id, db, command, args);
+        }
+
+        let has_effects = self.propagation.len() > 0;
         // `SCAN` may meet many expired keys, whose deletions need not be atomic.
         self.end_unit(!command.has(Flags::TOUCHES_ARBITRARY_KEYS));
+        if has_effects {
+            self.clients[id].written_offset = self.replication.machine().offset();
+        }
         outcome
     }
 

@@ -115,7 +115,10 @@ impl Server {
                 client.last_active_ms = self.clock.uptime_ms();
                 let queued = client.transaction.as_ref().map_or(0, |transaction| transaction.bytes);
                 let held = link.input().map_or(0, |input| input.len()) + queued;
-                if held > buffer_max && !client.flags.contains(ClientFlags::PRIMARY) {
+                if client.flags.contains(ClientFlags::PRIMARY) {
+                    self.stats.replication_input_bytes += count as u64;
+                    self.replication.note_stream_input(self.clock.uptime_ms());
+                } else if held > buffer_max {
                     return self.close_for_input(id);
                 }
             }
@@ -151,6 +154,9 @@ impl Server {
     #[inline]
     fn plan(&mut self, id: ClientId, plans: &mut Plans) {
         if !self.clients.get_mut(id).is_some_and(|client| client.can_go_on()) {
+            return;
+        }
+        if self.clients[id].has(ClientFlags::PRIMARY) && self.holds_back_primary() {
             return;
         }
         let mut limits = RequestLimits::default();
@@ -238,7 +244,9 @@ impl Server {
                 .by_ref()
                 .take(plan.keys)
                 .for_each(|&(position, hash)| args[position].hash = hash);
-            if !args.is_empty() {
+            if self.clients[id].has(ClientFlags::PRIMARY | ClientFlags::REPLICA) {
+                self.process_from_peer(id, plan.command, &args, request);
+            } else if !args.is_empty() {
                 self.process(id, plan.command, &args, reply);
             }
             if self.clients[id]
@@ -259,6 +267,9 @@ impl Server {
             Ok(more) => self.batch.unfinished.extend((more && !input.is_empty()).then_some(id)),
             // The requests before the fault may have changed the limits, so it is parsed again.
             Err(_) if done > 0 => self.batch.unfinished.push(id),
+            Err(error) if self.clients[id].has(ClientFlags::PRIMARY) => {
+                self.reject_stream(&error.to_string())
+            }
             Err(error) => {
                 self.reply_error(reply, &err!("Protocol error: {error}"));
                 self.log.verbose(format_args!(

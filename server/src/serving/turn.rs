@@ -14,6 +14,8 @@ pub(crate) enum Source {
     Client(ClientId),
     Listener,
     Cron,
+    /// The link to the primary before its stream begins, or the pipe of a snapshot.
+    Replication,
 }
 
 impl Source {
@@ -24,6 +26,7 @@ impl Source {
             Self::Client(id) => (0, id.0),
             Self::Listener => (1, 0),
             Self::Cron => (2, 0),
+            Self::Replication => (3, 0),
         };
         Token(index * Self::KINDS + kind)
     }
@@ -33,6 +36,7 @@ impl Source {
         match (token % Self::KINDS, token / Self::KINDS) {
             (0, index) => Self::Client(ClientId(index)),
             (1, _) => Self::Listener,
+            (3, _) => Self::Replication,
             _ => Self::Cron,
         }
     }
@@ -77,7 +81,10 @@ impl Server {
         let timeouts =
             self.blocking.next_deadline_ms().into_iter().chain(self.pauses.next_end_ms());
         let until_timeouts = timeouts.map(|deadline| deadline - self.clock.uptime_ms());
-        let wait_ms = until_timeouts.chain(self.until_background_work_ms()).min()?;
+        let wait_ms = until_timeouts
+            .chain(self.until_background_work_ms())
+            .chain(self.replication.until_work_ms())
+            .min()?;
         Some(Duration::from_millis(wait_ms.max(0) as u64))
     }
 
@@ -99,6 +106,7 @@ impl Server {
                 Source::Client(id) => self.notice(id, event),
                 Source::Listener => self.listeners.notice_backlog(),
                 Source::Cron => self.cron.notice_timer(),
+                Source::Replication => self.notice_replication_event(),
             }
         }
         self.accept_clients();
@@ -124,7 +132,9 @@ impl Server {
             self.finish_tracking();
         }
         self.flush_log();
+        self.settle_replication();
         self.write_replies();
+        self.send_to_replicas();
         self.free_closed_clients();
     }
 
@@ -171,6 +181,7 @@ impl Server {
     pub(crate) fn free_client(&mut self, id: ClientId) {
         self.unblock(id);
         self.leave_modes(id);
+        self.forget_peer(id);
         self.clients[id].flags.insert(ClientFlags::CLOSED);
         self.count_client(id);
         self.caller.take_if(|caller| *caller == id);

@@ -24,6 +24,7 @@ pub(super) const COMMANDS: &[Command] = &[
 const SUBCOMMANDS: &[Command] = &[
     Command::admin("aof-flush-sleep", 3, persistence::aof_flush_sleep).docs("", "microseconds", "Makes each write to the log take longer."),
     Command::admin("config-rewrite-force-all", 2, rewrite_all).docs("", "", "Rewrites the configuration file with every directive, even those at their defaults."),
+    Command::admin("change-repl-id", 2, change_repl_id).docs("", "", "Takes a new replication id, so that the next sync is a full one."),
     Command::admin("digest", 2, keys::digest).docs("", "", "Returns a fingerprint of all the data."),
     Command::admin("digest-value", -2, keys::digest_value).docs("", "[key...]", "Returns a fingerprint of each value."),
     Command::admin("error", 3, error).docs("", "text", "Answers with that error."),
@@ -106,6 +107,12 @@ fn log(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
 
 fn sleep(_: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     std::thread::sleep(Duration::try_from_secs_f64(args[2].double()?).unwrap_or_default());
+    call.reply.ok();
+    Ok(())
+}
+
+fn change_repl_id(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    server.with_replication(replication::Replication::change_id);
     call.reply.ok();
     Ok(())
 }

@@ -11,7 +11,7 @@ pub(super) fn reload(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outc
     let has = |option| options.iter().any(|word| word.is(option));
     if !options.iter().all(|word| word.is("merge") || word.is("noflush") || word.is("nosave")) {
         return Err(err!("DEBUG RELOAD only supports the MERGE, NOFLUSH and NOSAVE options."));
-    } else if server.is_loading {
+    } else if server.is_loading || server.persistence.is_loading_aside() {
         return Err(CommandError::LOADING);
     }
     if !has("nosave") {
@@ -26,7 +26,7 @@ pub(super) fn reload(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outc
 }
 
 pub(super) fn loadaof(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    if server.is_loading {
+    if server.is_loading || server.persistence.is_loading_aside() {
         return Err(CommandError::LOADING);
     }
     let loaded = server.reload_log();

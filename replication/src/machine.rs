@@ -1,0 +1,201 @@
+//! The state machine as a whole: its parts, its clock, and what it tells of itself.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use rand::SeedableRng;
+use rand::rngs::SmallRng;
+
+use crate::failover::Handover;
+use crate::history::History;
+use crate::replica::Introduction;
+use crate::{Action, Backlog, PeerId, Position, Replica, ReplicationId, Settings, Upstream};
+
+/// Counts since the start or the last [`Replication::reset_counters`].
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Counters {
+    /// Replicas that needed a snapshot.
+    pub full_syncs: u64,
+    /// Replicas that went on from the backlog.
+    pub partial_syncs: u64,
+    /// Replicas that asked to, and could not.
+    pub refused_partial_syncs: u64,
+    /// Replicas that were dropped at their output limit.
+    pub dropped_at_limit: u64,
+}
+
+/// One server's part in replication. It can have a primary and replicas at once.
+///
+/// Call [`set_now_ms`](Self::set_now_ms) before a round of calls, [`tick`](Self::tick) several
+/// times a second, and [`poll_action`](Self::poll_action) after any call until it gives no more.
+#[derive(Debug)]
+pub struct Replication {
+    pub(crate) settings: Settings,
+    pub(crate) now_ms: u64,
+    pub(crate) rng: SmallRng,
+    pub(crate) actions: VecDeque<Action>,
+    pub(crate) counters: Counters,
+
+    pub(crate) history: History,
+    /// There is one exactly while another server may share our history.
+    pub(crate) backlog: Option<Backlog>,
+    /// A replica that has just come does not know which database the stream has selected.
+    pub(crate) must_select: bool,
+    /// The offset up to which our own log is on the disk, if we keep one.
+    pub(crate) durable_offset: Option<u64>,
+
+    pub(crate) upstream: Option<Upstream>,
+    pub(crate) handover: Option<Handover>,
+
+    /// What clients that may become replicas have said of themselves.
+    pub(crate) introductions: BTreeMap<PeerId, Introduction>,
+    pub(crate) replicas: Vec<Replica>,
+    pub(crate) had_replicas_ms: u64,
+    pub(crate) pinged_ms: u64,
+    pub(crate) holds_pings: bool,
+}
+
+impl Replication {
+    /// A primary without replicas, at time 0. Its ids come from `seed`, which no other server may have.
+    pub fn new(settings: Settings, seed: u64) -> Self {
+        let mut rng = SmallRng::seed_from_u64(seed);
+        let now = Position { id: ReplicationId::random(&mut rng), offset: 0, database: 0 };
+        Self {
+            settings,
+            now_ms: 0,
+            rng,
+            actions: VecDeque::new(),
+            counters: Counters::default(),
+            history: History { now, former: None },
+            backlog: None,
+            must_select: true,
+            durable_offset: None,
+            upstream: None,
+            handover: None,
+            introductions: BTreeMap::new(),
+            replicas: Vec::new(),
+            had_replicas_ms: 0,
+            pinged_ms: 0,
+            holds_pings: false,
+        }
+    }
+
+    /// Changes the settings.
+    pub fn configure(&mut self, settings: Settings) {
+        self.settings = settings;
+    }
+
+    /// Sets the time, from a clock that never goes back.
+    #[inline]
+    pub fn set_now_ms(&mut self, now_ms: u64) {
+        self.now_ms = self.now_ms.max(now_ms);
+    }
+
+    /// Does what is due: retries, timeouts, pings and acknowledgements.
+    pub fn tick(&mut self) {
+        self.tick_upstream();
+        self.tick_replicas();
+        self.tick_stream();
+        self.advance_failover();
+    }
+
+    /// The next thing for the driver to do.
+    #[inline]
+    pub fn poll_action(&mut self) -> Option<Action> {
+        self.actions.pop_front()
+    }
+
+    /// Takes up the history of a dump that was loaded at start. Call it after [`follow`](Self::follow).
+    pub fn resume(&mut self, position: Position) {
+        self.adopt(position);
+        // A primary may have written more before it stopped, so that id cannot be used again.
+        if self.upstream.is_none() {
+            self.branch();
+        }
+    }
+
+    /// Where the data stands, for a dump to carry. `None` if no other server can know the place.
+    pub fn position(&self) -> Option<Position> {
+        self.backlog.is_some().then_some(self.history.now)
+    }
+
+    /// The id of our history.
+    pub fn id(&self) -> ReplicationId {
+        self.history.now.id
+    }
+
+    /// How many bytes of it we have written or applied.
+    #[inline]
+    pub fn offset(&self) -> u64 {
+        self.history.now.offset
+    }
+
+    /// The id that our history had before, and the last offset that it had under that.
+    pub fn former_id(&self) -> Option<(ReplicationId, u64)> {
+        self.history.former
+    }
+
+    /// Our primary and the link to it, if we are a replica.
+    #[inline]
+    pub fn upstream(&self) -> Option<&Upstream> {
+        self.upstream.as_ref()
+    }
+
+    /// Our replicas, oldest first.
+    #[inline]
+    pub fn replicas(&self) -> &[Replica] {
+        &self.replicas
+    }
+
+    /// The buffer of recent writes.
+    #[inline]
+    pub fn backlog(&self) -> Option<&Backlog> {
+        self.backlog.as_ref()
+    }
+
+    /// The counts of syncs.
+    pub fn counters(&self) -> Counters {
+        self.counters
+    }
+
+    /// Sets them to zero.
+    pub fn reset_counters(&mut self) {
+        self.counters = Counters::default();
+    }
+
+    /// Takes a new id that has no past, so that the next sync with any server is a full one.
+    pub fn change_id(&mut self) {
+        self.history.now.id = ReplicationId::random(&mut self.rng);
+        self.history.former = None;
+    }
+
+    /// The data is about to be dropped, so it is at no place of any history.
+    pub fn forget_history(&mut self) {
+        self.drop_replicas();
+        self.change_id();
+        self.backlog = None;
+    }
+
+    /// The data is now that of `position`, with no past.
+    pub(crate) fn adopt(&mut self, position: Position) {
+        self.drop_replicas();
+        self.history = History { now: position, former: None };
+        self.backlog = Some(Backlog::new(position.offset));
+        (self.durable_offset, self.had_replicas_ms) = (None, self.now_ms);
+    }
+
+    /// Starts a history of our own. Replicas reconnect to learn its id.
+    pub(crate) fn branch(&mut self) {
+        self.history.branch(ReplicationId::random(&mut self.rng));
+        self.drop_replicas();
+        (self.must_select, self.had_replicas_ms) = (true, self.now_ms);
+    }
+
+    pub(crate) fn notice(&mut self, line: impl Into<String>) {
+        self.actions.push_back(Action::Notice(line.into()));
+    }
+
+    pub(crate) fn warn(&mut self, line: impl Into<String>) {
+        self.actions.push_back(Action::Warning(line.into()));
+    }
+}

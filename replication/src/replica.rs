@@ -1,0 +1,251 @@
+//! What a primary knows of each replica: who it is, what it has acknowledged, whether it is alive.
+
+use crate::{Action, Address, Filter, Refusal, Replication, number};
+
+const KEEP_ALIVE_MS: u64 = 1000;
+const HOST_LEN_MAX: usize = 255;
+
+/// The driver's name for a client's connection.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct PeerId(pub usize);
+
+/// What a client has said with `REPLCONF` before it asks for the data.
+#[derive(Debug, Default)]
+pub(crate) struct Introduction {
+    pub(crate) host: Option<String>,
+    pub(crate) port: u16,
+    pub(crate) takes_mark: bool,
+    pub(crate) takes_new_id: bool,
+    pub(crate) wants_only_snapshot: bool,
+    pub(crate) filter: Filter,
+}
+
+/// How far a replica has come.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ReplicaState {
+    /// It needs a snapshot that has not begun.
+    Waiting,
+    /// Its snapshot is being written to a file.
+    AwaitingFile,
+    /// It is being sent that file.
+    ReceivingFile,
+    /// It is being sent a snapshot as that is made.
+    ReceivingDirectly,
+    /// It has been sent all but the stream.
+    Online,
+}
+
+/// One replica of ours.
+#[derive(Debug)]
+pub struct Replica {
+    pub(crate) peer: PeerId,
+    pub(crate) address: Address,
+    pub(crate) introduction: Introduction,
+    pub(crate) state: ReplicaState,
+    /// It came with `SYNC`, so it knows no offsets and never acknowledges.
+    pub(crate) is_legacy: bool,
+    /// The stream is held back until it acknowledges, so that it can find the snapshot's end mark.
+    pub(crate) must_acknowledge: bool,
+    /// How much of the stream it has been sent. The backlog keeps the rest.
+    pub(crate) sent_offset: Option<u64>,
+    pub(crate) acknowledged_offset: u64,
+    pub(crate) durable_offset: Option<u64>,
+    /// When it came, came online, or last spoke while online.
+    pub(crate) heard_ms: u64,
+    /// When it was last sent something before the stream.
+    pub(crate) served_ms: u64,
+    pub(crate) is_stalled: bool,
+    pub(crate) over_soft_limit_since_ms: Option<u64>,
+}
+
+impl Replica {
+    /// Its connection.
+    #[inline]
+    pub fn peer(&self) -> PeerId {
+        self.peer
+    }
+
+    /// Where it says that it listens.
+    pub fn address(&self) -> &Address {
+        &self.address
+    }
+
+    /// How far it has come.
+    pub fn state(&self) -> ReplicaState {
+        self.state
+    }
+
+    /// The highest offset that it has acknowledged.
+    pub fn acknowledged_offset(&self) -> u64 {
+        self.acknowledged_offset
+    }
+
+    /// When it last spoke.
+    pub fn heard_ms(&self) -> u64 {
+        self.heard_ms
+    }
+
+    pub(crate) fn is_online(&self) -> bool {
+        self.state == ReplicaState::Online
+    }
+}
+
+impl Replication {
+    /// Runs `REPLCONF` with `words` after its name. Returns whether it is to be answered with `OK`.
+    pub fn replconf(&mut self, peer: PeerId, words: &[impl AsRef<[u8]>]) -> Result<bool, Refusal> {
+        let (pairs, []) = words.as_chunks() else { return Err(Refusal::new("ERR syntax error")) };
+        for [name, value] in pairs {
+            if name.as_ref().eq_ignore_ascii_case(b"ack") {
+                let durable =
+                    words.get(3).filter(|_| words[2].as_ref().eq_ignore_ascii_case(b"fack"));
+                self.take_acknowledgement(
+                    peer,
+                    number(value.as_ref()),
+                    durable.and_then(|offset| number(offset.as_ref())),
+                );
+                return Ok(false);
+            } else if name.as_ref().eq_ignore_ascii_case(b"getack") {
+                self.answer_getack();
+                return Ok(false);
+            }
+            self.introductions
+                .entry(peer)
+                .or_default()
+                .take_option(name.as_ref(), value.as_ref())?;
+        }
+        Ok(true)
+    }
+
+    fn take_acknowledgement(&mut self, peer: PeerId, offset: Option<u64>, durable: Option<u64>) {
+        self.heard_from_replica(peer);
+        if let (Some(replica), Some(offset)) = (self.replica_mut(peer), offset) {
+            replica.acknowledged_offset = replica.acknowledged_offset.max(offset);
+            replica.durable_offset = replica.durable_offset.max(durable);
+            replica.must_acknowledge = false;
+            self.advance_failover();
+        }
+    }
+
+    /// A replica has sent the empty line with which it shows that it is alive while it loads.
+    pub fn heard_from_replica(&mut self, peer: PeerId) {
+        let now_ms = self.now_ms;
+        if let Some(replica) = self.replica_mut(peer).filter(|replica| replica.is_online()) {
+            replica.heard_ms = now_ms;
+        }
+    }
+
+    /// A client's connection has closed, whether or not it was a replica's.
+    pub fn peer_closed(&mut self, peer: PeerId) {
+        self.introductions.remove(&peer);
+        if let Some(index) = self.replicas.iter().position(|replica| replica.peer == peer) {
+            let replica = self.replicas.remove(index);
+            self.notice(format!("Connection with replica {} lost.", replica.address));
+            self.had_replicas_ms = self.now_ms;
+        }
+    }
+
+    /// How many replicas have acknowledged `offset`.
+    pub fn count_acknowledged(&self, offset: u64) -> usize {
+        self.count_online(|replica| replica.acknowledged_offset >= offset)
+    }
+
+    /// How many replicas have `offset` on their disks.
+    pub fn count_durable(&self, offset: u64) -> usize {
+        self.count_online(|replica| replica.durable_offset >= Some(offset))
+    }
+
+    /// How many replicas have spoken within `lag_max_seconds`, as `min-replicas-to-write` counts them.
+    pub fn count_healthy(&self, lag_max_seconds: u64) -> usize {
+        self.count_online(|replica| (self.now_ms - replica.heard_ms) / 1000 <= lag_max_seconds)
+    }
+
+    fn count_online(&self, counts: impl Fn(&Replica) -> bool) -> usize {
+        self.replicas.iter().filter(|replica| replica.is_online() && counts(replica)).count()
+    }
+
+    pub(crate) fn replica_mut(&mut self, peer: PeerId) -> Option<&mut Replica> {
+        self.replicas.iter_mut().find(|replica| replica.peer == peer)
+    }
+
+    pub(crate) fn drop_replica(&mut self, peer: PeerId) {
+        self.peer_closed(peer);
+        self.actions.push_back(Action::DropReplica(peer));
+    }
+
+    pub(crate) fn drop_replicas(&mut self) {
+        while let Some(replica) = self.replicas.first() {
+            self.drop_replica(replica.peer);
+        }
+    }
+
+    pub(crate) fn tick_replicas(&mut self) {
+        let (now_ms, timeout_ms, mut silent) = (self.now_ms, self.settings.timeout_ms, Vec::new());
+        for replica in &mut self.replicas {
+            let unserved_ms = now_ms - replica.served_ms;
+            let stage = match replica.state {
+                ReplicaState::Waiting | ReplicaState::AwaitingFile
+                    if unserved_ms >= KEEP_ALIVE_MS =>
+                {
+                    replica.served_ms = now_ms;
+                    self.actions.push_back(Action::SendToReplica(replica.peer, b"\n".into()));
+                    continue;
+                }
+                ReplicaState::Online
+                    if !replica.is_legacy && now_ms - replica.heard_ms > timeout_ms =>
+                {
+                    "streaming sync"
+                }
+                _ if replica.is_stalled && unserved_ms > timeout_ms => "full sync",
+                _ => continue,
+            };
+            silent.push((
+                replica.peer,
+                format!("Disconnecting timedout replica ({stage}): {}", replica.address),
+            ));
+        }
+        for (peer, line) in silent {
+            self.warn(line);
+            self.drop_replica(peer);
+        }
+    }
+}
+
+impl Introduction {
+    fn take_option(&mut self, name: &[u8], value: &[u8]) -> Result<(), Refusal> {
+        match &name.to_ascii_lowercase()[..] {
+            b"listening-port" => self.port = number(value).ok_or_else(Refusal::not_an_integer)?,
+            b"ip-address" if value.len() > HOST_LEN_MAX => {
+                let len = value.len();
+                return Err(Refusal::new(format!(
+                    "ERR REPLCONF ip-address provided by replica instance is too long: {len} bytes"
+                )));
+            }
+            // It is shown inside a line of `INFO`, which Sentinel acts on.
+            b"ip-address" if !value.iter().all(|&byte| byte.is_ascii_graphic() && byte != b',') => {
+                return Err(Refusal::new("ERR REPLCONF ip-address contains invalid characters"));
+            }
+            b"ip-address" => self.host = Some(String::from_utf8_lossy(value).into()),
+            b"capa" => {
+                self.takes_mark |= value.eq_ignore_ascii_case(b"eof");
+                self.takes_new_id |= value.eq_ignore_ascii_case(b"psync2");
+            }
+            b"rdb-only" => match number::<i64>(value).ok_or_else(Refusal::not_an_integer)? {
+                flag @ 0..=1 => self.wants_only_snapshot = flag == 1,
+                _ => {
+                    return Err(Refusal::new(
+                        "ERR value is out of range, value must between 0 and 1",
+                    ));
+                }
+            },
+            b"rdb-filter-only" => self.filter = Filter::parse(value)?,
+            _ => {
+                return Err(Refusal::new(format!(
+                    "ERR Unrecognized REPLCONF option: {}",
+                    String::from_utf8_lossy(name)
+                )));
+            }
+        }
+        Ok(())
+    }
+}

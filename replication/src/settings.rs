@@ -1,0 +1,73 @@
+//! The directives that replication obeys.
+
+use std::fmt;
+
+/// Where a server listens.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Address {
+    /// A name or an IP address.
+    pub host: String,
+    /// The TCP port.
+    pub port: u16,
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{}:{}", self.host, self.port)
+    }
+}
+
+/// Each field is named with its directive. The defaults are Redis's.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Settings {
+    /// `masteruser`.
+    pub user: Option<Vec<u8>>,
+    /// `masterauth`.
+    pub password: Option<Vec<u8>>,
+    /// `replica-announce-ip`.
+    pub announced_host: Option<String>,
+    /// `replica-announce-port`, or else `port`.
+    pub announced_port: u16,
+    /// `repl-timeout`.
+    pub timeout_ms: u64,
+    /// `repl-ping-replica-period`.
+    pub ping_period_ms: u64,
+    /// `repl-backlog-size`.
+    pub backlog_bytes: u64,
+    /// `repl-backlog-ttl`; 0 is for ever.
+    pub backlog_ttl_ms: u64,
+    /// `repl-diskless-sync`.
+    pub is_diskless: bool,
+    /// `repl-diskless-sync-delay`.
+    pub diskless_delay_ms: u64,
+    /// `repl-diskless-sync-max-replicas`; 0 is no number.
+    pub diskless_replicas_max: usize,
+    /// The hard limit of `client-output-buffer-limit replica`; 0 is none.
+    pub hard_limit_bytes: u64,
+    /// Its soft limit; 0 is none.
+    pub soft_limit_bytes: u64,
+    /// How long the soft limit may be passed.
+    pub soft_limit_ms: u64,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            user: None,
+            password: None,
+            announced_host: None,
+            announced_port: 6379,
+            timeout_ms: 60_000,
+            ping_period_ms: 10_000,
+            backlog_bytes: 1 << 20,
+            backlog_ttl_ms: 3_600_000,
+            is_diskless: true,
+            diskless_delay_ms: 5000,
+            diskless_replicas_max: 0,
+            hard_limit_bytes: 256 << 20,
+            soft_limit_bytes: 64 << 20,
+            soft_limit_ms: 60_000,
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! The stream: writes go into the backlog once, and each replica is sent them from there.
+
+use crate::{PeerId, Replica, Replication, request};
+
+impl Replication {
+    /// Adds a command that is already encoded, and is to be run on `database`. A replica passes on
+    /// only what its primary sent, so there this does nothing.
+    #[inline]
+    pub fn feed(&mut self, database: Option<usize>, command: &[u8]) {
+        if self.upstream.is_some() {
+            return;
+        }
+        if let Some(database) =
+            database.filter(|&wanted| self.must_select || wanted != self.history.now.database)
+        {
+            self.select(database);
+        }
+        self.append(command);
+    }
+
+    #[cold]
+    fn select(&mut self, database: usize) {
+        self.append(&request(&["SELECT", &database.to_string()]));
+        (self.history.now.database, self.must_select) = (database, false);
+    }
+
+    /// Without a backlog the offset still grows, so that `WAITAOF` can name a write by it.
+    #[inline]
+    pub(crate) fn append(&mut self, bytes: &[u8]) {
+        self.history.now.offset += bytes.len() as u64;
+        if let Some(backlog) = &mut self.backlog {
+            backlog.append(bytes);
+        }
+    }
+
+    /// Asks all replicas to acknowledge at once.
+    pub fn ask_for_acknowledgements(&mut self) {
+        if !self.replicas.is_empty() {
+            self.feed(None, &request(&["REPLCONF", "GETACK", "*"]));
+        }
+    }
+
+    /// Stops or resumes the pings, which move the offset that a replica is trying to reach.
+    pub fn hold_pings(&mut self, held: bool) {
+        self.holds_pings = held;
+    }
+
+    /// The bytes of the stream that are kept for `replica`.
+    #[inline]
+    pub fn backlog_len_for(&self, replica: &Replica) -> u64 {
+        replica.sent_offset.map_or(0, |sent| self.offset() - sent)
+    }
+
+    /// What may be sent to `replica` now, as slices that are not empty.
+    #[inline]
+    pub fn unsent(&self, replica: &Replica) -> impl Iterator<Item = &[u8]> + use<'_> {
+        let offset = replica.sent_offset.filter(|&sent| {
+            sent < self.offset() && replica.is_online() && !replica.must_acknowledge
+        });
+        self.backlog
+            .as_ref()
+            .zip(offset)
+            .into_iter()
+            .flat_map(|(backlog, offset)| backlog.slices_from(offset))
+    }
+
+    /// The first `len` bytes of that have been sent.
+    #[inline]
+    pub fn sent(&mut self, peer: PeerId, len: usize) {
+        let offset = self.offset();
+        if let Some(sent) = self.replica_mut(peer).and_then(|replica| replica.sent_offset.as_mut())
+        {
+            *sent = offset.min(*sent + len as u64);
+        }
+    }
+
+    /// Drops the replicas that are too far behind, and frees what nobody needs. Call it after each
+    /// round of sending.
+    pub fn trim_backlog(&mut self) {
+        let (offset, settings, now_ms) = (self.offset(), &self.settings, self.now_ms);
+        let mut too_slow = Vec::new();
+        for replica in &mut self.replicas {
+            // What the backlog would hold anyway costs nothing.
+            let behind = replica.sent_offset.map_or(0, |sent| offset - sent);
+            let passes = |limit| limit != 0 && behind >= limit && behind > settings.backlog_bytes;
+            let since_ms = &mut replica.over_soft_limit_since_ms;
+            *since_ms = passes(settings.soft_limit_bytes).then(|| since_ms.unwrap_or(now_ms));
+            if passes(settings.hard_limit_bytes)
+                || since_ms.is_some_and(|since_ms| now_ms - since_ms > settings.soft_limit_ms)
+            {
+                let line = format!(
+                    "Replica {}, {behind} bytes behind, closed for overcoming of output buffer limits.",
+                    replica.address
+                );
+                too_slow.push((replica.peer, line));
+            }
+        }
+        for (peer, line) in too_slow {
+            self.counters.dropped_at_limit += 1;
+            self.warn(line);
+            self.drop_replica(peer);
+        }
+        let needs = self.replicas.iter().filter_map(|replica| replica.sent_offset);
+        let needed = needs.fold(offset.saturating_sub(self.settings.backlog_bytes), u64::min);
+        self.backlog.iter_mut().for_each(|backlog| backlog.release_before(needed));
+    }
+
+    pub(crate) fn tick_stream(&mut self) {
+        let (now_ms, ttl_ms) = (self.now_ms, self.settings.backlog_ttl_ms);
+        if self.replicas.is_empty() {
+            self.pinged_ms = now_ms;
+            // A replica keeps its backlog, since it may be promoted.
+            if self.upstream.is_none()
+                && self.backlog.is_some()
+                && ttl_ms != 0
+                && now_ms - self.had_replicas_ms > ttl_ms
+            {
+                self.forget_history();
+                self.notice(format!(
+                    "Replication backlog freed after {} seconds without connected replicas.",
+                    ttl_ms / 1000
+                ));
+            }
+        } else if now_ms - self.pinged_ms >= self.settings.ping_period_ms
+            && !self.holds_pings
+            && self.handover.is_none()
+        {
+            self.pinged_ms = now_ms;
+            self.feed(None, &request(&["ping"]));
+        }
+        self.trim_backlog();
+    }
+}

@@ -1,0 +1,88 @@
+//! What a full sync needs of persistence: a snapshot without a file on the primary, and on the
+//! replica a file to receive one in, and a log that starts again.
+
+use std::io;
+use std::os::unix::net::UnixStream;
+
+use aof::disk::Replacement;
+use replication::{Filter, LinkState};
+
+use super::logging::State;
+use super::snapshot::{Failure, FileSink};
+use super::{Job, Purpose};
+use crate::server::Server;
+
+impl Server {
+    /// Starts to write a dump to `sink`.
+    pub(crate) fn transfer_in_background(
+        &mut self,
+        sink: UnixStream,
+        filter: Filter,
+    ) -> io::Result<()> {
+        let snapshot = self.start_snapshot(
+            |server| {
+                let mut contents = server.dump_contents(true);
+                if filter != Filter::Everything {
+                    contents.databases = 0..0;
+                }
+                if filter == Filter::Nothing {
+                    contents.libraries.clear();
+                }
+                contents
+            },
+            sink,
+        )?;
+        self.log.notice(format_args!(
+            "Background RDB transfer started by pid {}",
+            snapshot.process_id()
+        ));
+        self.persistence.job = Some(Job { snapshot, purpose: Purpose::Transfer });
+        Ok(())
+    }
+
+    pub(super) fn end_transfer(&mut self, outcome: Result<(), Failure>) {
+        match &outcome {
+            Ok(()) => self.log.notice("Background RDB transfer terminated with success"),
+            Err(failure) => {
+                self.log.warning(format_args!("Background transfer terminated {failure}"))
+            }
+        }
+        self.end_snapshot_for_replicas(outcome.is_ok());
+    }
+
+    pub(crate) fn cancel_transfer(&mut self) {
+        if self.persistence.is_transferring() {
+            self.take_job();
+            self.end_snapshot_for_replicas(false);
+        }
+    }
+
+    /// A temporary file for the primary's snapshot.
+    pub(crate) fn create_received_dump(&self) -> io::Result<(Replacement, FileSink)> {
+        let name = format!("temp-{}.{}.rdb", &self.run_id[..8], std::process::id());
+        let file = Replacement::create(&self.persistence.disk, self.config.path(name))?;
+        let sink = FileSink::new(file.file(), self.config.rdb_save_incremental_fsync);
+        Ok((file, sink))
+    }
+
+    /// Stops all work on files before the data is replaced. They stay as they are, old but whole.
+    pub(crate) fn suspend_persistence(&mut self) {
+        self.cancel_save();
+        self.cancel_transfer();
+        self.turn_log_off();
+    }
+
+    /// Turns the log on again once the data is worth keeping: that of a primary, or in step with one.
+    pub(crate) fn restart_log_if_suspended(&mut self) {
+        let upstream = self.replication.machine().upstream();
+        if self.config.appendonly
+            && self.persistence.logging.state == State::Off
+            && upstream.is_none_or(|upstream| upstream.state() == LinkState::Up)
+            && let Err(error) = self.turn_log_on()
+        {
+            self.log.warning(format_args!("Failed enabling the AOF after a full sync: {error:#}"));
+            self.persistence.logging.state = State::Starting;
+            self.schedule_rewrite();
+        }
+    }
+}

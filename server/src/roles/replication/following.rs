@@ -1,0 +1,229 @@
+//! The link to the primary: the handshake, receiving a snapshot, and becoming a client.
+
+use std::io::{self, Write};
+use std::mem;
+use std::time::Duration;
+
+use aof::disk::Replacement;
+use networking::Link;
+use replication::{Address, Framing, Replication};
+use resp::RequestBuffer;
+
+use super::wire::Wire;
+use crate::clients::{ClientFlags, ClientId};
+use crate::config::DisklessLoad;
+use crate::persistence::FileSink;
+use crate::server::Server;
+use crate::serving::Source;
+
+/// How many reads of a snapshot one turn makes before the clients get theirs.
+const READS_A_TURN: usize = 4;
+
+pub(super) enum PrimaryLink {
+    None,
+    /// Before the stream.
+    Wire(Box<Wire>, Option<Box<Download>>),
+    Client(ClientId),
+}
+
+/// A snapshot that is arriving.
+pub(super) struct Download {
+    pub(super) framing: Framing,
+    /// Where it is stored first, unless it is loaded straight from the socket.
+    pub(super) file: Option<(Replacement, FileSink)>,
+}
+
+impl PrimaryLink {
+    #[inline]
+    pub(super) fn has_work(&self) -> bool {
+        matches!(self, Self::Wire(wire, _) if wire.is_ready)
+    }
+}
+
+impl Server {
+    /// The reactor has spoken of the primary's socket, or of the pipe of a snapshot.
+    pub(crate) fn notice_replication_event(&mut self) {
+        if let PrimaryLink::Wire(wire, _) = &mut self.replication.link {
+            wire.is_ready = true;
+        }
+    }
+
+    pub(super) fn connect_to_primary(&mut self, address: &Address) {
+        let source = self.config.bind_source_addr.as_deref();
+        let wire = Wire::connect(address, source, self.replication.failed_connections).and_then(
+            |mut wire| {
+                wire.stream.register(&self.reactor, Source::Replication.token())?;
+                Ok(wire)
+            },
+        );
+        self.replication.failed_connections += 1;
+        match wire {
+            Ok(wire) => self.replication.link = PrimaryLink::Wire(Box::new(wire), None),
+            Err(error) => self.lose_primary_link("Unable to connect to MASTER", &error),
+        }
+    }
+
+    fn lose_primary_link(&mut self, what: &str, error: &io::Error) {
+        self.log.warning(format_args!("{what}: {error}"));
+        self.with_replication(Replication::link_lost);
+    }
+
+    pub(super) fn send_to_primary(&mut self, bytes: &[u8]) {
+        match &mut self.replication.link {
+            PrimaryLink::None => {}
+            PrimaryLink::Wire(wire, _) => {
+                wire.output.extend_from_slice(bytes);
+                wire.is_ready = true;
+            }
+            PrimaryLink::Client(id) => self.clients.send(*id, |output| output.raw(bytes)),
+        }
+    }
+
+    pub(super) fn close_primary_link(&mut self) {
+        match mem::replace(&mut self.replication.link, PrimaryLink::None) {
+            PrimaryLink::None => {}
+            PrimaryLink::Wire(mut wire, _) => {
+                _ = wire.stream.deregister(&self.reactor).and(wire.stream.shutdown())
+            }
+            PrimaryLink::Client(id) => self.clients.close(id),
+        }
+    }
+
+    pub(super) fn primary_client_closed(&mut self, id: ClientId) {
+        if matches!(self.replication.link, PrimaryLink::Client(current) if current == id) {
+            self.with_replication(Replication::link_lost);
+        }
+    }
+
+    pub(super) fn serve_primary_link(&mut self) {
+        if mem::take(&mut self.replication.is_primary_held_back)
+            && let PrimaryLink::Client(id) = self.replication.link
+        {
+            self.clients.queue_to_serve(id);
+        }
+        for _ in 0..READS_A_TURN {
+            let (what, outcome) = match &self.replication.link {
+                PrimaryLink::Wire(wire, None) if wire.is_ready => {
+                    ("Error condition on socket for SYNC", self.shake_hands())
+                }
+                PrimaryLink::Wire(wire, Some(_)) if wire.is_ready => {
+                    ("I/O error trying to sync with MASTER", self.download())
+                }
+                _ => return,
+            };
+            if let Err(error) = outcome {
+                self.lose_primary_link(what, &error);
+            }
+        }
+    }
+
+    fn shake_hands(&mut self) -> io::Result<()> {
+        let PrimaryLink::Wire(wire, _) = &mut self.replication.link else { return Ok(()) };
+        let machine = &mut self.replication.machine;
+        machine.set_now_ms(self.clock.uptime_ms() as u64);
+        if wire.is_connected {
+            wire.flush()?;
+            let len = wire.fill()?;
+            self.stats.replication_input_bytes += len as u64;
+            if len > 0 {
+                wire.consume(machine.receive(wire.unread()));
+            }
+        } else if wire.stream.is_connected()? {
+            wire.is_connected = true;
+            self.replication.failed_connections -= 1;
+            machine.connected();
+        } else {
+            wire.is_ready = false;
+        }
+        self.with_replication(|_| {});
+        Ok(())
+    }
+
+    pub(super) fn begin_receiving(&mut self, framing: Framing) {
+        let is_direct = match self.config.repl_diskless_load {
+            DisklessLoad::Disabled => false,
+            DisklessLoad::OnEmptyDb => {
+                (0..self.config.databases).all(|db| self.keyspace.key_count(db) == 0)
+            }
+            DisklessLoad::SwapDb => true,
+        };
+        let size =
+            framing.announced_len().map_or("streamed RDB".into(), |len| format!("{len} bytes"));
+        let place = if is_direct { "parser" } else { "disk" };
+        self.log.notice(format_args!(
+            "MASTER <-> REPLICA sync: receiving {size} from master to {place}"
+        ));
+        match (
+            (!is_direct).then(|| self.create_received_dump()).transpose(),
+            &mut self.replication.link,
+        ) {
+            (Ok(file), PrimaryLink::Wire(wire, download)) => {
+                (wire.is_ready, *download) = (true, Some(Box::new(Download { framing, file })));
+            }
+            (Ok(_), _) => {}
+            (Err(error), _) => self.lose_primary_link(
+                "Opening the temp file needed for MASTER <-> REPLICA synchronization",
+                &error,
+            ),
+        }
+    }
+
+    /// Stores what has come, reads once more, and loads the snapshot when it is all there.
+    fn download(&mut self) -> io::Result<()> {
+        let PrimaryLink::Wire(wire, Some(download)) = &mut self.replication.link else {
+            return Ok(());
+        };
+        if let Some((_, sink)) = &mut download.file {
+            sink.write_all(wire.take_snapshot_bytes(&mut download.framing))?;
+            if !download.framing.has_ended() {
+                let len = wire.fill()?;
+                self.stats.replication_input_bytes += len as u64;
+                if len > 0 {
+                    self.with_replication(Replication::heard_from_primary);
+                }
+                return Ok(());
+            }
+        }
+        self.load_snapshot();
+        Ok(())
+    }
+
+    /// From here on the primary is a client, whose commands are obeyed and never answered.
+    pub(super) fn begin_applying(&mut self, database: usize) {
+        let PrimaryLink::Wire(wire, _) =
+            mem::replace(&mut self.replication.link, PrimaryLink::None)
+        else {
+            return;
+        };
+        if database >= self.config.databases {
+            let reason = format!(
+                "its stream is in DB {database}, but 'databases' is {}",
+                self.config.databases
+            );
+            return self.with_replication(|machine| machine.reject_stream(&reason));
+        }
+        let mut input = Box::new(RequestBuffer::new());
+        input.extend_from_slice(wire.unread());
+        let Wire { mut stream, peer, output, .. } = *wire;
+        if self.config.tcp_keepalive > 0 {
+            let _ = stream.set_keepalive(Duration::from_secs(self.config.tcp_keepalive.into()));
+        }
+        let deregistered = stream.deregister(&self.reactor);
+        let mut link = Link::new(stream, networking::Address::Tcp(peer));
+        link.restore_input(input, &mut self.buffers);
+        link.output_mut().raw(&output);
+
+        let flags = ClientFlags::PRIMARY | ClientFlags::REPLAYS | ClientFlags::NEVER_BLOCKS;
+        let id = self.clients.add(Some(link), flags | ClientFlags::AUTHENTICATED);
+        self.replication.link = PrimaryLink::Client(id);
+        self.clients[id].db = database;
+        self.clients.queue_to_serve(id);
+        let stream = self.clients[id].link.as_mut().map(Link::stream_mut);
+        let registered = stream
+            .map_or(Ok(()), |stream| stream.register(&self.reactor, Source::Client(id).token()));
+        if let Err(error) = deregistered.and(registered) {
+            return self.lose_primary_link("Cannot watch the link to the MASTER", &error);
+        }
+        self.restart_log_if_suspended();
+    }
+}

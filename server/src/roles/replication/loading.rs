@@ -1,0 +1,167 @@
+//! Replacing a replica's data by the snapshot of a full sync.
+
+use std::io::{self, Read};
+use std::mem;
+use std::time::Duration;
+
+use anyhow::ensure;
+use aof::disk::Replacement;
+use replication::{Framing, Replication};
+
+use super::following::{Download, PrimaryLink};
+use crate::config::DisklessLoad;
+use crate::persistence::{LoadOptions, LoadedDump};
+use crate::server::Server;
+
+impl Server {
+    /// Loads the snapshot that has been stored, or that comes next on the link.
+    pub(super) fn load_snapshot(&mut self) {
+        let PrimaryLink::Wire(_, download) = &mut self.replication.link else { return };
+        let Some(Download { framing, file }) = download.take().map(|download| *download) else {
+            return;
+        };
+        // The log cannot say "forget all so far", so it is written anew afterwards.
+        self.suspend_persistence();
+        let (source, loaded) = match file {
+            Some((file, _)) => ("disk", self.load_from_file(file, framing.received_len())),
+            None => ("socket", self.load_from_socket(framing)),
+        };
+        self.clock.tick();
+        match loaded {
+            Ok(dump) => {
+                self.announce_loaded_keys();
+                self.with_replication(|machine| {
+                    machine.snapshot_loaded(dump.stream_database().unwrap_or(0))
+                });
+            }
+            Err(error) => {
+                self.log.warning(format_args!(
+                    "Failed trying to load the MASTER synchronization DB from {source}. Internal error in RDB reading: {error:#}"
+                ));
+                self.with_replication(Replication::link_lost);
+            }
+        }
+    }
+
+    /// The file replaces our dump only once it has proved that it loads.
+    fn load_from_file(&mut self, file: Replacement, len: u64) -> anyhow::Result<LoadedDump> {
+        let dump = self.load_in_place(file.read()?, Some(len))?;
+        if !self.deletes_sync_files()
+            && let Err(error) = file.commit(&self.config.path(&self.config.dbfilename))
+        {
+            self.log.warning(format_args!(
+                "Failed trying to keep the snapshot from the MASTER as our dump: {error}"
+            ));
+        }
+        Ok(dump)
+    }
+
+    fn load_from_socket(&mut self, mut framing: Framing) -> anyhow::Result<LoadedDump> {
+        let PrimaryLink::Wire(mut wire, _) =
+            mem::replace(&mut self.replication.link, PrimaryLink::None)
+        else {
+            anyhow::bail!("the link is gone");
+        };
+        let (len, timeout) =
+            (framing.announced_len(), Duration::from_secs(self.config.repl_timeout));
+        let source = wire.snapshot_source(&mut framing, timeout);
+        let loaded = match self.config.repl_diskless_load {
+            DisklessLoad::SwapDb => self.load_aside(source, len),
+            _ => self.load_in_place(source, len),
+        };
+        self.stats.replication_input_bytes += framing.received_len();
+        self.replication.link = PrimaryLink::Wire(wire, None);
+        loaded
+    }
+
+    fn load_in_place(&mut self, source: impl Read, len: Option<u64>) -> anyhow::Result<LoadedDump> {
+        self.with_replication(Replication::forget_history);
+        self.log.notice("MASTER <-> REPLICA sync: Flushing old data");
+        self.discard_data(self.config.replica_lazy_flush);
+        let loaded = self.while_loading(len.unwrap_or(0), |server| server.load_whole(source, len));
+        // Half a data set is never served.
+        loaded.inspect_err(|_| self.discard_data(self.config.replica_lazy_flush))
+    }
+
+    /// `swapdb`: the old data stays until the new is whole.
+    fn load_aside(&mut self, source: impl Read, len: Option<u64>) -> anyhow::Result<LoadedDump> {
+        let serves_old = self.replication.machine.snapshot_continues_history();
+        let (mut new, loaded) = self.while_loading_aside(len.unwrap_or(0), serves_old, |server| {
+            server.load_whole(source, len)
+        });
+        let dump = match loaded {
+            Ok(dump) => dump,
+            Err(error) => {
+                self.log.notice("MASTER <-> REPLICA sync: Discarding temporary DB in background");
+                self.keyspace.disposal_mut().hand_over(new, 0, 0);
+                return Err(error);
+            }
+        };
+        self.log.notice("MASTER <-> REPLICA sync: Swapping active DB with loaded DB");
+        self.with_replication(Replication::forget_history);
+        self.discard_data(true);
+        dump.libraries.iter().try_for_each(|code| self.load_library(code, false))?;
+        self.keyspace.swap_contents(&mut new);
+        Ok(dump)
+    }
+
+    fn load_whole(&mut self, source: impl Read, len: Option<u64>) -> anyhow::Result<LoadedDump> {
+        self.log.notice("MASTER <-> REPLICA sync: Loading DB in memory");
+        let mut reader = match len {
+            Some(len) => rdb::Reader::with_len(source, len)?,
+            None => rdb::Reader::new(source)?,
+        };
+        let dump = self.load_dump(&mut reader, LoadOptions::default())?;
+        let (source, unread) = reader.into_parts();
+        ensure!(
+            unread.is_empty() && io::copy(&mut source.take(1), &mut io::sink())? == 0,
+            "the snapshot goes on after its end"
+        );
+        Ok(dump)
+    }
+
+    /// Tells those who watch or wait for a key that it may have come.
+    fn announce_loaded_keys(&mut self) {
+        for db in 0..self.config.databases {
+            self.watches.trip_database(&mut self.clients, &self.keyspace, db, None);
+            self.blocking.database_changed(db);
+        }
+    }
+
+    /// Called now and then during any load.
+    pub(crate) fn keep_primary_link_alive(&mut self) {
+        if let PrimaryLink::Wire(wire, None) = &mut self.replication.link
+            && self
+                .replication
+                .machine
+                .upstream()
+                .is_some_and(|upstream| upstream.state() == replication::LinkState::Syncing)
+        {
+            wire.keep_alive();
+        }
+    }
+
+    /// Whether a dump is wanted only for the moment of a full sync.
+    pub(super) fn deletes_sync_files(&self) -> bool {
+        self.config.rdb_del_sync_files && self.config.save.is_empty() && !self.config.appendonly
+    }
+
+    /// Takes up the role that the settings give, and the history of the dump that was loaded at start.
+    pub(crate) fn start_replication(&mut self, dump: &LoadedDump) {
+        if let Some(primary) = self.config.replicaof.clone() {
+            self.follow_primary(&primary.host, primary.port);
+        }
+        let Some(position) = dump.position() else { return };
+        self.with_replication(|machine| machine.resume(position));
+        // Replicas still hold the keys that expired while we were down.
+        for (db, key) in &dump.expired_keys {
+            self.propagation.push(
+                Some(*db),
+                crate::propagation::Targets::REPLICAS,
+                &[&b"DEL"[..], key],
+            );
+            self.propagate_pending(false);
+        }
+        self.with_replication(Replication::trim_backlog);
+    }
+}

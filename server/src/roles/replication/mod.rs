@@ -1,0 +1,251 @@
+//! The driver of the `replication` crate (book chapter 15).
+//!
+//! This file carries out the state machine's actions. As a replica: `wire.rs` and `following.rs`
+//! (the link until the stream flows), `loading.rs` (a full sync), `peers.rs` (the stream). As a
+//! primary: `sending.rs` and `waiting.rs`. `rules.rs` has what each role refuses.
+//!
+//! Other parts change the role with [`Server::follow_primary`] and [`Server::become_primary`], and
+//! read offsets and the link's state from [`Driver::machine`].
+
+mod following;
+mod info;
+mod loading;
+mod peers;
+mod rules;
+mod sending;
+mod waiting;
+mod wire;
+
+use replication::{Action, Address, PeerId, Replication, Settings};
+use resp::Reply;
+
+use self::following::PrimaryLink;
+pub(crate) use self::waiting::AckWait;
+use crate::clients::{ClientFlags, ClientId, Pause, PausedFor, Reason};
+use crate::command::CommandError;
+use crate::config::{Config, Primary};
+use crate::propagation::Targets;
+use crate::server::Server;
+
+const UNBLOCKED: CommandError = CommandError::new(
+    "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)",
+);
+
+pub(crate) struct Driver {
+    machine: Replication,
+    link: PrimaryLink,
+    /// Tries to connect that have not succeeded.
+    failed_connections: usize,
+    /// The primary's requests were passed over by a turn from inside a script or a load.
+    is_primary_held_back: bool,
+    sending: sending::Sending,
+    local_keys: rules::LocalKeys,
+    /// The reply to a primary's or a replica's command, which is looked at and never sent.
+    unsent_reply: Reply,
+    /// A client has started to wait since the replicas were last asked for their offsets.
+    wants_acknowledgements: bool,
+    is_paused_for_failover: bool,
+}
+
+impl Driver {
+    pub(crate) fn new(seed: u64) -> Self {
+        Self {
+            machine: Replication::new(Settings::default(), seed),
+            link: PrimaryLink::None,
+            failed_connections: 0,
+            is_primary_held_back: false,
+            sending: Default::default(),
+            local_keys: Default::default(),
+            unsent_reply: Reply::new(),
+            wants_acknowledgements: false,
+            is_paused_for_failover: false,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn machine(&self) -> &Replication {
+        &self.machine
+    }
+
+    pub(crate) fn configure(&mut self, config: &Config) {
+        let (mut settings, limit) =
+            (Settings::default(), config.client_output_buffer_limit.replica);
+        settings.user = config.masteruser.clone();
+        settings.password = config.masterauth.clone();
+        settings.announced_host = config.replica_announce_ip.clone();
+        settings.announced_port = if config.replica_announce_port == 0 {
+            config.port
+        } else {
+            config.replica_announce_port
+        };
+        settings.timeout_ms = config.repl_timeout * 1000;
+        settings.ping_period_ms = config.repl_ping_replica_period * 1000;
+        settings.backlog_bytes = config.repl_backlog_size;
+        settings.backlog_ttl_ms = config.repl_backlog_ttl.saturating_mul(1000);
+        settings.is_diskless = config.repl_diskless_sync;
+        settings.diskless_delay_ms = config.repl_diskless_sync_delay * 1000;
+        settings.diskless_replicas_max = config.repl_diskless_sync_max_replicas;
+        settings.hard_limit_bytes = limit.hard_bytes;
+        settings.soft_limit_bytes = limit.soft_bytes;
+        settings.soft_limit_ms = limit.soft_seconds.saturating_mul(1000);
+        self.machine.configure(settings);
+    }
+
+    /// Takes one effect. One that is only for the log still counts in the offset while there is no
+    /// backlog, so that `WAITAOF` can wait for it.
+    #[inline]
+    pub(crate) fn feed(&mut self, db: Option<usize>, targets: Targets, command: &[u8]) {
+        if targets.contains(Targets::REPLICAS) || self.machine.backlog().is_none() {
+            self.machine.feed(db, command);
+        }
+    }
+
+    /// How long the next poll may wait, as far as replication goes.
+    #[inline]
+    pub(crate) fn until_work_ms(&self) -> Option<i64> {
+        if self.link.has_work() || self.is_primary_held_back {
+            Some(0)
+        } else {
+            self.sending.until_work_ms
+        }
+    }
+
+    /// What the backlog holds beyond its setting, whether for a replica or until it is freed.
+    pub(crate) fn bytes_beyond_backlog_size(&self, config: &Config) -> usize {
+        let total = self.machine.backlog().map_or(0, replication::Backlog::memory_usage);
+        total.saturating_sub(config.repl_backlog_size as usize)
+    }
+
+    /// The memory of the backlog: what its setting allows, and what replicas hold beyond that.
+    pub(crate) fn memory_usage(&self, config: &Config) -> (usize, usize) {
+        let total = self.machine.backlog().map_or(0, replication::Backlog::memory_usage);
+        let own = if self.machine.replicas().is_empty() {
+            total
+        } else {
+            total.min(config.repl_backlog_size as usize)
+        };
+        (own, total - own)
+    }
+}
+
+fn client_of(peer: PeerId) -> ClientId {
+    ClientId(peer.0)
+}
+
+impl Server {
+    /// Becomes a replica of that server, and starts to connect.
+    pub(crate) fn follow_primary(&mut self, host: &str, port: u16) {
+        self.with_replication(|machine| machine.follow(Address { host: host.into(), port }));
+    }
+
+    /// Becomes a primary, if it is not one.
+    pub(crate) fn become_primary(&mut self) {
+        self.with_replication(Replication::promote);
+    }
+
+    /// Tells the state machine something, and does all that it asks for in return.
+    pub(crate) fn with_replication<T>(&mut self, tell: impl FnOnce(&mut Replication) -> T) -> T {
+        self.replication.machine.set_now_ms(self.clock.uptime_ms() as u64);
+        let answer = tell(&mut self.replication.machine);
+        while let Some(action) = self.replication.machine.poll_action() {
+            self.carry_out(action);
+        }
+        let machine = &self.replication.machine;
+        let has_stream = machine.upstream().is_none() && machine.backlog().is_some();
+        self.propagation.set_listening(Targets::REPLICAS, has_stream);
+        let is_failing_over = machine.failover_state().is_some();
+        if std::mem::replace(&mut self.replication.is_paused_for_failover, is_failing_over)
+            != is_failing_over
+        {
+            match is_failing_over {
+                true => self.pause(PausedFor::Failover, Pause::Writes, i64::MAX),
+                false => self.unpause(PausedFor::Failover),
+            }
+        }
+        answer
+    }
+
+    fn carry_out(&mut self, action: Action) {
+        match action {
+            Action::Connect(address) => self.connect_to_primary(&address),
+            Action::Send(bytes) => self.send_to_primary(&bytes),
+            Action::Disconnect => self.close_primary_link(),
+            Action::ReceiveSnapshot(framing) => self.begin_receiving(framing),
+            Action::ApplyStream { database } => self.begin_applying(database),
+            Action::SendToReplica(peer, bytes) => {
+                self.clients.send(client_of(peer), |output| output.raw(&bytes))
+            }
+            Action::DropReplica(peer) => self.clients.close(client_of(peer)),
+            Action::RoleChanged => self.take_up_role(),
+            Action::Notice(line) => self.log.notice(line),
+            Action::Warning(line) => self.log.warning(line),
+            other => self.log.warning(format_args!(
+                "Replication asked for {other:?}, which this server cannot do"
+            )),
+        }
+    }
+
+    fn take_up_role(&mut self) {
+        let address = self.replication.machine.upstream().map(|upstream| upstream.address());
+        self.config.replicaof =
+            address.map(|address| Primary { host: address.host.clone(), port: address.port });
+        self.log.set_role(if address.is_some() { 'S' } else { 'M' });
+        self.choose_expiry_rule();
+        if self.config.replicaof.is_none() {
+            self.replication.local_keys = Default::default();
+            return self.restart_log_if_suspended();
+        }
+        // A blocked pop that went on would take what the primary has not taken.
+        let waits = self
+            .clients
+            .iter()
+            .filter_map(|(id, client)| Some((id, &client.blocked.as_ref()?.reason)));
+        let blocked: Vec<_> = waits
+            .filter(|(_, reason)| !matches!(reason, Reason::Postponed))
+            .map(|(id, _)| id)
+            .collect();
+        for id in blocked {
+            self.end_wait(id, Some(UNBLOCKED));
+            self.clients.close_after_reply(id);
+        }
+    }
+
+    /// The part of a turn that may change the data or start a snapshot.
+    #[inline]
+    pub(crate) fn do_replication_work(&mut self) {
+        if self.config.replicaof.is_some() || self.replication.is_primary_held_back {
+            self.serve_primary_link();
+        }
+        if !self.replication.machine.replicas().is_empty() {
+            self.start_snapshot_for_replicas();
+        }
+    }
+
+    pub(crate) fn run_replication_cron(&mut self) {
+        self.with_replication(Replication::tick);
+        self.expire_local_keys();
+    }
+
+    /// The part of a turn between the log's flush and the replies.
+    #[inline]
+    pub(crate) fn settle_replication(&mut self) {
+        let durable = self.persistence.durable_offset();
+        if durable != self.replication.machine.durable_offset() {
+            self.with_replication(|machine| machine.set_durable_offset(durable));
+        }
+        if self.blocking.has_server_waits() {
+            self.end_acknowledged_waits();
+        }
+    }
+
+    /// Called for each client that is freed.
+    pub(crate) fn forget_peer(&mut self, id: ClientId) {
+        if self.clients[id].has(ClientFlags::PRIMARY) {
+            self.primary_client_closed(id);
+        }
+        self.with_replication(|machine| machine.peer_closed(PeerId(id.0)));
+        if self.clients[id].has(ClientFlags::REPLICA) {
+            self.stop_sending_to(id);
+        }
+    }
+}

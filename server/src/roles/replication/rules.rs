@@ -1,0 +1,138 @@
+//! What a primary with too few replicas refuses, what a replica refuses, and who expires a
+//! replica's keys.
+
+use std::collections::BTreeSet;
+
+use db::Expired;
+use replication::LinkState;
+
+use crate::clients::{ClientFlags, ClientId};
+use crate::command::{Arg, CommandError, CommandRef, Outcome};
+use crate::server::Server;
+
+const NO_REPLICAS: CommandError =
+    CommandError::new("NOREPLICAS Not enough good replicas to write.");
+const READ_ONLY: CommandError =
+    CommandError::new("READONLY You can't write against a read only replica.");
+const STALE: CommandError = CommandError::new(
+    "MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.",
+);
+
+/// Keys to which a writable replica's own clients gave a deadline. No `DEL` will come for them.
+#[derive(Debug, Default)]
+pub(super) struct LocalKeys {
+    keys: BTreeSet<(usize, Vec<u8>)>,
+    /// The key after which the next look goes on.
+    cursor: (usize, Vec<u8>),
+}
+
+impl LocalKeys {
+    pub(super) fn len(&self) -> usize {
+        self.keys.len()
+    }
+}
+
+impl Server {
+    /// Whether any of the checks below can fail.
+    #[inline]
+    pub(crate) fn has_replication_rules(&self) -> bool {
+        self.config.replicaof.is_some() || self.config.min_replicas_to_write > 0
+    }
+
+    #[inline]
+    pub(crate) fn is_read_only_replica(&self) -> bool {
+        self.config.replicaof.is_some() && self.config.replica_read_only
+    }
+
+    #[inline]
+    pub(crate) fn check_not_read_only(&self) -> Outcome {
+        if self.is_read_only_replica() { Err(READ_ONLY) } else { Ok(()) }
+    }
+
+    #[inline]
+    pub(crate) fn check_enough_replicas(&self) -> Outcome {
+        match self.healthy_replicas() {
+            Some(count)
+                if self.config.replicaof.is_none() && count < self.config.min_replicas_to_write =>
+            {
+                Err(NO_REPLICAS)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// `None` unless the `min-replicas` settings ask for the count.
+    #[inline]
+    pub(super) fn healthy_replicas(&self) -> Option<usize> {
+        let lag_max = self.config.min_replicas_max_lag;
+        (self.config.min_replicas_to_write > 0 && lag_max > 0)
+            .then(|| self.replication.machine.count_healthy(lag_max))
+    }
+
+    /// Fails on a replica that has lost its primary and is not to serve what it has.
+    #[inline]
+    pub(crate) fn check_not_stale(&self) -> Outcome {
+        let is_cut_off = || {
+            self.replication
+                .machine
+                .upstream()
+                .is_some_and(|upstream| upstream.state() != LinkState::Up)
+        };
+        if !self.config.replica_serve_stale_data && is_cut_off() { Err(STALE) } else { Ok(()) }
+    }
+
+    /// A command has changed a replica's data.
+    #[inline]
+    pub(crate) fn note_write_on_replica(
+        &mut self,
+        id: ClientId,
+        db: usize,
+        command: CommandRef,
+        args: &[Arg<'_>],
+    ) {
+        if self.clients[id].has(ClientFlags::REPLAYS) {
+            return;
+        }
+        for (position, _) in command.key_positions(args) {
+            if self
+                .keyspace
+                .find(db, args[position].key())
+                .is_some_and(|entry| entry.deadline_ms().is_some())
+            {
+                self.replication.local_keys.keys.insert((db, args[position].to_vec()));
+            }
+        }
+    }
+
+    pub(super) fn expire_local_keys(&mut self) {
+        if self.replication.local_keys.keys.is_empty()
+            || self.pauses.current().is_some()
+            || self.cron.active_expiry_is_off
+        {
+            return;
+        }
+        self.begin_unit();
+        let rule = self.keyspace.set_expired(Expired::Delete);
+        self.for_a_slice(Self::look_at_next_local_key);
+        self.keyspace.set_expired(rule);
+        self.drain_changes(None, 0);
+        self.end_unit(false);
+    }
+
+    /// Returns whether there are more in this round.
+    fn look_at_next_local_key(&mut self) -> bool {
+        let local = &mut self.replication.local_keys;
+        let Some(next) = local.keys.range(std::mem::take(&mut local.cursor)..).next().cloned()
+        else {
+            return false;
+        };
+        let (db, key) = (next.0, next.1.as_slice().into());
+        if self.keyspace.select(db).peek(key).is_none_or(|entry| entry.deadline_ms().is_none()) {
+            local.keys.remove(&next);
+        }
+        self.keyspace.settle();
+        // The least key that is greater.
+        local.cursor = (db, [&next.1[..], b"\0"].concat());
+        true
+    }
+}
