@@ -1,8 +1,4 @@
-//! Redis's value types and their encodings.
-
-pub mod number;
-pub mod sorted_set;
-pub mod stream;
+#![doc = include_str!("../README.md")]
 
 pub mod bits;
 pub mod geo;
@@ -10,6 +6,9 @@ pub mod glob;
 pub mod hyperloglog;
 pub mod lcs;
 pub mod lzf;
+pub mod number;
+pub mod sorted_set;
+pub mod stream;
 
 mod cells;
 mod hash;
