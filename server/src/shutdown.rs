@@ -150,6 +150,8 @@ impl Server {
             );
             self.go_on_serving();
         })?;
+        // First, so that a client that sees its connection end cannot open another.
+        drop(std::mem::take(&mut self.listeners));
         // Replies that are ready go out, but no further request runs.
         self.finish_turn();
         let everyone: Vec<_> = self.clients.iter().map(|(id, _)| id).collect();

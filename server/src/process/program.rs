@@ -99,7 +99,7 @@ fn serve(mut config: Config, log: Log) -> anyhow::Result<()> {
     server.run();
     server.supervisor.tell("STOPPING=1\n", &server.log);
 
-    drop((pid_file, std::mem::take(&mut server.listeners)));
+    drop(pid_file);
     server.log.warning("Redis is now ready to exit, bye bye...");
     // The system frees the data far sooner than dropping every key would.
     std::mem::forget(server);
