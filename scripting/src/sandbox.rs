@@ -152,24 +152,15 @@ fn look_behind_proxy(lua: &mut Stack) -> Result<(), Fault> {
     Ok(())
 }
 
-fn guard(
-    lua: &mut Stack,
-    table: Index,
-    name: &str,
-    before: impl Fn(&mut Stack) -> Result<(), Fault> + Copy,
-) {
-    lua.wrap(table, name, before, |_, count| Ok(count));
-}
-
 fn guard_base(lua: &mut Stack, globals: Index) {
-    guard(lua, globals, "rawset", refuse_proxy);
-    guard(lua, globals, "setmetatable", refuse_proxy);
-    guard(lua, globals, "rawget", look_behind_proxy);
-    guard(lua, globals, "next", look_behind_proxy);
-    guard(lua, globals, "unpack", check_unpack);
-    guard(lua, globals, "collectgarbage", note_tuning);
-    lua.wrap(globals, "pcall", |_| Ok(()), unwrap_error);
-    lua.wrap(globals, "xpcall", guard_handler, |lua, count| {
+    lua.guard(globals, "rawset", refuse_proxy);
+    lua.guard(globals, "setmetatable", refuse_proxy);
+    lua.guard(globals, "rawget", look_behind_proxy);
+    lua.guard(globals, "next", look_behind_proxy);
+    lua.guard(globals, "unpack", check_unpack);
+    lua.guard(globals, "collectgarbage", note_tuning);
+    lua.surround(globals, "pcall", |_| Ok(()), unwrap_error);
+    lua.surround(globals, "xpcall", guard_handler, |lua, count| {
         lua.recover_memory();
         Ok(count)
     });
@@ -186,17 +177,17 @@ fn guard_libraries(lua: &mut Stack, globals: Index) {
         lua.get_field(globals, name);
         lua.top()
     });
-    guard(lua, table, "insert", refuse_proxy);
+    lua.guard(table, "insert", refuse_proxy);
     for name in ["match", "gmatch", "gfind", "gsub"] {
-        guard(lua, string, name, check_pattern);
+        lua.guard(string, name, check_pattern);
     }
-    guard(lua, string, "find", |lua| match lua.argument(4) {
+    lua.guard(string, "find", |lua| match lua.argument(4) {
         Value::Nil | Value::Boolean(false) => check_pattern(lua),
         _ => Ok(()),
     });
     // A new coroutine counts its instructions from 0, so a tree of short ones would never check in.
-    guard(lua, coroutine, "create", run::check_in);
-    guard(lua, coroutine, "wrap", run::check_in);
+    lua.guard(coroutine, "create", run::check_in);
+    lua.guard(coroutine, "wrap", run::check_in);
 }
 
 /// Only a proxy pays for the `next` that looks behind it, which is the upvalue.

@@ -221,7 +221,18 @@ fn limits_are_errors_and_the_server_goes_on() {
            EVAL "return {redis.pcall('srandmember', 's', -1e9), redis.call('scard', 's')}" 0 => [-ERR The reply to 'srandmember' is too long, 1]
            EVAL "return redis.call('scard', 's')" 0 => 1
            DEBUG SET-DISABLE-DENY-SCRIPTS 1
-           EVAL "redis.call('script', 'flush') return redis.pcall('eval', 'return 1', 0)" 0 => -ERR A script cannot be run from inside another
-           SCRIPT DEBUG YES => -ERR The Lua debugger is not supported"#,
+           EVAL "redis.call('script', 'flush') return redis.pcall('eval', 'return 1', 0)" 0 => -ERR A script cannot be run from inside another"#,
+    );
+}
+
+#[test]
+fn a_script_that_was_meant_to_be_undone_is_not_run() {
+    check(
+        r#"SCRIPT DEBUG YES                     => -ERR The Lua debugger is not supported...
+           EVAL "return redis.call('incr', 'n')" 0 => -ERR The Lua debugger is not supported...
+           SCRIPT DEBUG NO                      => OK
+           EVAL "return redis.call('incr', 'n')" 0 => 1
+           SCRIPT DEBUG SYNC                    => The Lua debugger is not supported...
+           EVAL "return redis.call('incr', 'n')" 0 => 2"#,
     );
 }

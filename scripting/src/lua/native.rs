@@ -88,20 +88,29 @@ where
 
 /// Runs the C function in the upvalue within this very call, so that its errors name the same
 /// function and line as if it were not wrapped.
-unsafe extern "C-unwind" fn wrapped<Before, After>(state: *mut ffi::lua_State) -> c_int
+unsafe extern "C-unwind" fn guarded<F>(state: *mut ffi::lua_State) -> c_int
 where
-    Before: Fn(&mut Stack<'_>) -> Result<(), Fault> + Copy,
-    After: Fn(&mut Stack<'_>, c_int) -> Results + Copy,
+    F: Fn(&mut Stack<'_>) -> Result<(), Fault> + Copy,
 {
     let before = |stack: &mut Stack<'_>| {
-        conjure::<Before>()(stack).map(|()| stack.truncate(stack.argument_count()))
+        conjure::<F>()(stack).map(|()| stack.truncate(stack.argument_count()))
     };
     // SAFETY: Lua is the caller, and `wrap` stored a C function that reads no upvalue of its own. It
     // finds the stack as Lua left it. Errors are raised through this frame, which owns nothing.
     unsafe {
         enter(state, ffi::LUA_MINSTACK, before).unwrap_or_else(|| ffi::lua_error(state));
-        let original = ffi::lua_tocfunction(state, ffi::lua_upvalueindex(1));
-        let count = original.map_or(0, |original| original(state));
+        ffi::lua_tocfunction(state, ffi::lua_upvalueindex(1)).map_or(0, |original| original(state))
+    }
+}
+
+unsafe extern "C-unwind" fn surrounded<Before, After>(state: *mut ffi::lua_State) -> c_int
+where
+    Before: Fn(&mut Stack<'_>) -> Result<(), Fault> + Copy,
+    After: Fn(&mut Stack<'_>, c_int) -> Results + Copy,
+{
+    // SAFETY: as in `guarded`. The results may have used up the room, so none is claimed.
+    unsafe {
+        let count = guarded::<Before>(state);
         let after = |stack: &mut Stack<'_>| {
             conjure::<After>()(stack, count)
                 .inspect(|count| assert!((0..=stack.top()).contains(count)))
@@ -143,13 +152,24 @@ impl<'a> Stack<'a> {
         self.set_field(table, name, |stack| stack.push_function(function));
     }
 
-    /// Has `Before` check or change the arguments of one of Lua's own functions, and `After` its
-    /// results.
-    pub(crate) fn wrap<Before, After>(&mut self, table: Index, name: &str, _: Before, _: After)
+    /// Has `F` check or change the arguments of one of Lua's own functions.
+    pub(crate) fn guard<F>(&mut self, table: Index, name: &str, _: F)
+    where
+        F: Fn(&mut Stack<'_>) -> Result<(), Fault> + Copy,
+    {
+        self.wrap(table, name, guarded::<F>);
+    }
+
+    /// Like [`guard`](Self::guard), and has `After` see or change the results.
+    pub(crate) fn surround<Before, After>(&mut self, table: Index, name: &str, _: Before, _: After)
     where
         Before: Fn(&mut Stack<'_>) -> Result<(), Fault> + Copy,
         After: Fn(&mut Stack<'_>, c_int) -> Results + Copy,
     {
+        self.wrap(table, name, surrounded::<Before, After>);
+    }
+
+    fn wrap(&mut self, table: Index, name: &str, wrapper: ffi::lua_CFunction) {
         self.push_string(name);
         self.get_field(table, name);
         assert!(self.reserve(1));
@@ -158,7 +178,7 @@ impl<'a> Stack<'a> {
         unsafe {
             assert!(ffi::lua_iscfunction(self.state, -1) != 0, "{name} is not Lua's own");
             assert!(ffi::lua_getupvalue(self.state, -1, 1).is_null(), "{name} has an upvalue");
-            ffi::lua_pushcclosure(self.state, wrapped::<Before, After>, 1);
+            ffi::lua_pushcclosure(self.state, wrapper, 1);
         }
         self.set_entry(table);
     }

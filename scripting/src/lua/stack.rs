@@ -179,9 +179,11 @@ impl<'a> Stack<'a> {
 
     #[inline]
     pub(crate) fn truncate(&mut self, top: Index) {
-        self.shrink(self.top - top);
-        // SAFETY: `shrink` checked that this is not higher than before.
-        unsafe { ffi::lua_settop(self.state, top) }
+        if top != self.top {
+            self.shrink(self.top - top);
+            // SAFETY: `shrink` checked that this is not higher than before.
+            unsafe { ffi::lua_settop(self.state, top) }
+        }
     }
 
     #[inline]
@@ -237,7 +239,7 @@ impl<'a> Stack<'a> {
     #[inline]
     pub(crate) fn push_table(&mut self, items: usize, fields: usize) -> Index {
         // Lua raises on a table that is too big, but not on one of this size.
-        let [items, fields] = [items, fields].map(|count| count.min(1 << 20) as c_int);
+        let (items, fields) = (items.min(1 << 20) as c_int, fields.min(1 << 20) as c_int);
         let index = self.grow();
         // SAFETY: `grow` made room.
         unsafe { ffi::lua_createtable(self.state, items, fields) };

@@ -20,6 +20,8 @@ bitflags::bitflags! {
         const NEVER_BLOCKS = 1 << 2;
         /// Its commands come from a script.
         const SCRIPT = 1 << 24;
+        /// It has asked for the Lua debugger, and so expects its scripts' writes to be undone.
+        const EXPECTS_ROLLBACK = 1 << 31;
         const SUBSCRIBED = 1 << 3;
         /// A key that it watches has changed.
         const WATCH_TRIPPED = 1 << 4;

@@ -4,7 +4,8 @@ use scripting::{Digest, LoadError};
 
 use super::databases::flushes_in_background;
 use super::prelude::*;
-use crate::scripts::Invocation;
+use crate::clients::ClientFlags;
+use crate::scripts::{Invocation, NO_DEBUGGER};
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
@@ -17,7 +18,7 @@ pub(super) const COMMANDS: &[Command] = &[
 
 #[rustfmt::skip]
 const SCRIPT: &[Command] = &[
-    Command::admin("script|debug", 3, script_debug).flags(flags!(NOSCRIPT)).acl(categories!(SCRIPTING)).docs("3.2.0", "<YES|SYNC|NO>", "Is refused, except for NO: there is no Lua debugger."),
+    Command::admin("script|debug", 3, script_debug).flags(flags!(NOSCRIPT)).acl(categories!(SCRIPTING)).docs("3.2.0", "<YES|SYNC|NO>", "Says that there is no Lua debugger."),
     Command::admin("script|exists", -3, script_exists).flags(flags!(NOSCRIPT)).acl(categories!(SCRIPTING)).tips("request_policy:all_shards response_policy:agg_logical_and").docs("2.6.0", "sha1...", "Tells which of these scripts are in the cache."),
     Command::admin("script|flush", -2, script_flush).flags(flags!(NOSCRIPT)).acl(categories!(SCRIPTING)).tips("request_policy:all_nodes response_policy:all_succeeded").docs("2.6.0", "[ASYNC|SYNC]", "Empties the cache, and starts a new interpreter."),
     Command::admin("script|kill", 2, script_kill).flags(flags!(NOSCRIPT | ALLOW_BUSY)).acl(categories!(SCRIPTING)).tips("request_policy:all_shards response_policy:one_succeeded").docs("2.6.0", "", "Stops a slow script that has not written anything."),
@@ -59,12 +60,22 @@ fn evalsha(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     server.run_script(call, &script.ok_or(NO_SCRIPT)?.clone(), &invocation)
 }
 
-fn script_debug(_: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    match args[2].one_of(&[("yes", true), ("sync", true), ("no", false)]) {
-        Some(true) => return Err(err!("The Lua debugger is not supported")),
-        Some(false) => call.reply.ok(),
-        None => return Err(err!("Use SCRIPT DEBUG YES/SYNC/NO")),
+/// With `SYNC`, a script's writes stay, so running it straight through is a session without stops.
+/// With `YES` they would be undone, and `redis-cli --ldb` sends its script whatever it is told here.
+fn script_debug(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let mode = &args[2];
+    if !["yes", "sync", "no"].iter().any(|word| mode.is(word)) {
+        return Err(err!("Use SCRIPT DEBUG YES/SYNC/NO"));
     }
+    server.clients[call.client].flags.set(ClientFlags::EXPECTS_ROLLBACK, mode.is("yes"));
+    if mode.is("yes") {
+        return Err(NO_DEBUGGER);
+    }
+    call.reply.simple(if mode.is("no") {
+        "OK"
+    } else {
+        "The Lua debugger is not supported: scripts run without stopping"
+    });
     Ok(())
 }
 

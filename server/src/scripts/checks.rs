@@ -3,7 +3,7 @@
 
 use scripting::{Digest, ScriptFlags};
 
-use super::Scripts;
+use super::{NO_DEBUGGER, Scripts};
 use crate::clients::{ClientFlags, ClientId};
 use crate::command::{Arg, CommandError, CommandRef, Flags, Outcome, err};
 use crate::server::Server;
@@ -66,6 +66,9 @@ impl Server {
     ) -> Outcome<Permit> {
         if self.scripts.running_since_unix_us.is_some() {
             return Err(err!("A script cannot be run from inside another"));
+        }
+        if self.clients[caller].has(ClientFlags::EXPECTS_ROLLBACK) {
+            return Err(NO_DEBUGGER);
         }
         let flags = declared.unwrap_or_default();
         let is_obeyed = self.clients[caller].has(ClientFlags::REPLAYS);

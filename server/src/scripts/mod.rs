@@ -14,6 +14,9 @@ use crate::clients::ClientId;
 use crate::command::{CommandError, Outcome, OwnedArgs};
 use crate::config::Config;
 
+pub(crate) const NO_DEBUGGER: CommandError = CommandError::new(
+    "ERR The Lua debugger is not supported. This connection runs no script until SCRIPT DEBUG NO.",
+);
 const BUSY_WITH_SCRIPT: CommandError = CommandError::new(
     "BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE.",
 );
