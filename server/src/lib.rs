@@ -16,6 +16,8 @@ mod persistence;
 mod process;
 mod propagation;
 mod roles;
+#[cfg(test)]
+mod reference;
 mod scripts;
 mod server;
 mod serving;

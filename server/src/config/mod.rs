@@ -10,6 +10,7 @@ mod command_line;
 mod compound;
 mod directive;
 mod file;
+#[cfg(test)]
 mod reference;
 mod replace;
 mod rewrite;
@@ -28,11 +29,12 @@ pub(crate) use self::{
         ShutdownFlags,
     },
     file::{ConfigError, Origin, SourceLine, lines_of},
-    reference::markdown_reference,
     replace::replace_file,
     table::Config,
 };
 use directive::{Directive, Flags};
+#[cfg(test)]
+pub(crate) use reference::markdown_reference;
 #[allow(unused_imports)]
 pub(crate) use syntax::{size_in_bytes, system_message};
 use table::DIRECTIVES;

@@ -312,8 +312,6 @@ impl Server {
         let elapsed_ns = self.clock.tick() - started_ns;
         self.stats.persistence.latest_fork_us = elapsed_ns / 1000;
         self.note_latency("fork", elapsed_ns);
-        self.stats.persistence.latest_fork_us = (self.clock.tick() - started_ns) / 1000;
-        self.note_latency("fork", self.stats.persistence.latest_fork_us * 1000);
         if let Err(error) = self.oom_score.apply_to_child(snapshot.process_id(), &self.config) {
             self.log.warning(format_args!("Unable to write the child's oom_score_adj: {error}"));
         }

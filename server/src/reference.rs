@@ -1,0 +1,48 @@
+//! The manual's two generated pages, and the test that they are up to date.
+
+use std::fmt::Write;
+use std::path::Path;
+use std::{env, fs};
+
+use crate::command::syntax::without_types;
+use crate::commands::FAMILIES;
+use crate::config;
+
+const GENERATED: &str = "`cargo xtask docs` writes this page from the server's own table.";
+
+fn commands_page() -> String {
+    let mut page = format!("# Commands\n\n{GENERATED}\n");
+    let mut groups: Vec<_> = FAMILIES.iter().map(|&(group, _)| group).collect();
+    groups.sort();
+    groups.dedup();
+    for group in groups {
+        let _ = write!(page, "\n## {group}\n\n| Command | Does |\n| --- | --- |\n");
+        let rows = FAMILIES.iter().filter(|family| family.0 == group).flat_map(|family| family.1);
+        let mut rows: Vec<_> =
+            rows.flat_map(|row| [row].into_iter().chain(row.subcommands)).collect();
+        rows.sort_by_key(|row| row.name);
+        for row in rows {
+            let usage =
+                row.name.to_uppercase().replace('|', " ") + " " + &without_types(row.syntax);
+            let _ =
+                writeln!(page, "| `{}` | {} |", usage.trim_end().replace('|', "\\|"), row.summary);
+        }
+    }
+    page
+}
+
+fn directives_page() -> String {
+    format!("# Directives\n\n{GENERATED}\n\n{}", config::markdown_reference())
+}
+
+#[test]
+fn the_pages_are_up_to_date() {
+    let docs = Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs");
+    for (name, page) in [("commands.md", commands_page()), ("directives.md", directives_page())] {
+        if env::var_os("KERMES_WRITE_DOCS").is_some() {
+            fs::write(docs.join(name), &page).unwrap();
+        }
+        let written = fs::read_to_string(docs.join(name)).unwrap();
+        assert!(written == page, "docs/{name} is out of date: run `cargo xtask docs`");
+    }
+}

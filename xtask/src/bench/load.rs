@@ -1,0 +1,128 @@
+//! Sending many requests, and checking that each is answered without an error.
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpStream;
+
+use anyhow::{Context, Result, bail};
+use kermes_tests::Server;
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
+
+/// A command in which each `#` stands for an item's number, as twelve digits.
+struct Template {
+    request: Vec<u8>,
+    holes: Vec<usize>,
+}
+
+impl Template {
+    const HOLE: &str = "############";
+
+    fn new(command: &str) -> Self {
+        let (words, mut request) = (command.replace('#', Self::HOLE), Vec::new());
+        resp::encode_request(&mut request, &words.split(' ').collect::<Vec<_>>());
+        let holes =
+            String::from_utf8_lossy(&request).match_indices(Self::HOLE).map(|it| it.0).collect();
+        Self { request, holes }
+    }
+
+    fn write(&self, out: &mut Vec<u8>, mut next_item: impl FnMut() -> usize) {
+        let start = out.len();
+        out.extend_from_slice(&self.request);
+        for hole in &self.holes {
+            let mut item = next_item();
+            for digit in out[start + hole..][..Self::HOLE.len()].iter_mut().rev() {
+                (*digit, item) = (b'0' + (item % 10) as u8, item / 10);
+            }
+        }
+    }
+}
+
+struct Link(BufReader<TcpStream>);
+
+impl Link {
+    fn to(server: &Server) -> Result<Self> {
+        let stream = TcpStream::connect(("127.0.0.1", server.port()))?;
+        stream.set_nodelay(true)?;
+        Ok(Self(BufReader::with_capacity(1 << 16, stream)))
+    }
+
+    fn send(&mut self, requests: &mut Vec<u8>) -> Result<()> {
+        self.0.get_mut().write_all(requests)?;
+        requests.clear();
+        Ok(())
+    }
+
+    /// No workload's value holds a line break, so a string is one more line.
+    fn skip_replies(&mut self, mut count: usize) -> Result<()> {
+        let mut line = Vec::new();
+        while count > 0 {
+            line.clear();
+            self.0.read_until(b'\n', &mut line)?;
+            count -= 1;
+            match line.trim_ascii_end() {
+                [] => bail!("the server closed the connection"),
+                [b'-', error @ ..] => bail!("the server answered {}", error.escape_ascii()),
+                [b'$' | b'*', b'-', ..] => {}
+                [b'$', ..] => _ = self.0.skip_until(b'\n')?,
+                [b'*', len @ ..] => count += str::from_utf8(len)?.parse::<usize>()?,
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Sends `command` once for each item, in order.
+pub(super) fn fill(server: &Server, command: &str, items: usize) -> Result<()> {
+    let (template, mut link, mut requests) =
+        (Template::new(command), Link::to(server)?, Vec::new());
+    for first in (0..items).step_by(1000) {
+        let batch = first..items.min(first + 1000);
+        batch.clone().for_each(|item| template.write(&mut requests, || item));
+        link.send(&mut requests)?;
+        link.skip_replies(batch.len())?;
+    }
+    Ok(())
+}
+
+/// Requests for random items, from fifty clients that each send `depth` at a time.
+pub(super) struct Traffic<'a> {
+    pub(super) command: &'a str,
+    pub(super) items: usize,
+    pub(super) depth: usize,
+    pub(super) requests: usize,
+}
+
+impl Traffic<'_> {
+    const CLIENTS: usize = 50;
+
+    /// Sends it all, and returns the thousands of requests for each second of the server's CPU.
+    pub(super) fn measure(&self, server: &Server, seed: usize) -> Result<f64> {
+        let mut links = (0..Self::CLIENTS).map(|_| Link::to(server)).collect::<Result<Vec<_>>>()?;
+        let (template, mut rng) =
+            (Template::new(self.command), SmallRng::seed_from_u64(seed as u64));
+        let (waves, mut requests) =
+            (self.requests.div_ceil(Self::CLIENTS * self.depth), Vec::new());
+        let before = cpu_seconds(server)?;
+        for wave in 0..=waves {
+            for link in &mut links {
+                link.skip_replies(if wave > 0 { self.depth } else { 0 })?;
+                if wave < waves {
+                    (0..self.depth).for_each(|_| {
+                        template.write(&mut requests, || rng.random_range(0..self.items))
+                    });
+                    link.send(&mut requests)?;
+                }
+            }
+        }
+        Ok((waves * Self::CLIENTS * self.depth) as f64 / 1000.0 / (cpu_seconds(server)? - before))
+    }
+}
+
+pub(super) fn figure(server: &Server, field: &str) -> Result<f64> {
+    server.connect().info(field).parse().with_context(|| format!("INFO has no {field}"))
+}
+
+fn cpu_seconds(server: &Server) -> Result<f64> {
+    Ok(figure(server, "used_cpu_sys")? + figure(server, "used_cpu_user")?)
+}
