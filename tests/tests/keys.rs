@@ -1,0 +1,90 @@
+//! Keys, their deadlines and their notifications.
+
+use kermes_tests::{Server, check, wait_until};
+
+#[test]
+fn a_deadline_follows_its_value_and_goes_with_it() {
+    check(
+        r#"
+        SET "" v EX 100
+        APPEND "" w
+        RENAME "" "\x00\xff"
+        COPY "\x00\xff" c
+        MOVE c 1                => 1
+        SELECT 1
+        TTL c                   => 100
+        GETSET c x              => "vw"
+        TTL c                   => -1
+        SELECT 0
+        TTL "\x00\xff"          => 100
+        SET "\x00\xff" y
+        TTL "\x00\xff"          => -1
+        "#,
+    );
+}
+
+#[test]
+fn deadlines_at_the_ends_of_64_bits() {
+    check(
+        r#"
+        SET k v
+        EXPIRE k 9223372036854775807     => -ERR invalid expire time in 'expire' command
+        EXPIRE k -9223372036854775808    => -ERR invalid expire time in 'expire' command
+        PEXPIRE k 9223372036854775807    => -ERR invalid expire time in 'pexpire' command
+        EXPIRE k 10 NX XX                => -ERR NX and XX, GT or LT options at the same time are not compatible
+        PEXPIREAT k 9223372036854775807  => 1
+        PEXPIRETIME k                    => 9223372036854775807
+        PEXPIREAT k -9223372036854775808 => 1
+        EXISTS k                         => 0
+        "#,
+    );
+}
+
+#[test]
+fn a_key_that_nobody_reads_expires_and_is_announced() {
+    let server = Server::start(&["--notify-keyspace-events", "KEA"]);
+    let (mut listener, mut client) = (server.connect(), server.connect());
+    listener.check("SUBSCRIBE __keyspace@0__:k");
+    client.check("SET k v PX 20");
+    for event in ["set", "expire", "expired"] {
+        assert_eq!(listener.receive(), format!(r#"["message", "__keyspace@0__:k", "{event}"]"#));
+    }
+    client.check("DBSIZE => 0");
+}
+
+#[test]
+fn a_scan_sees_every_key_that_stays_while_the_table_grows() {
+    let server = Server::start(&[]);
+    let mut client = server.connect();
+    client.check("DEBUG POPULATE 1000 old");
+    let (mut cursor, mut seen, mut round) = (b"0".to_vec(), std::collections::HashSet::new(), 0);
+    wait_until("the scan ends", || {
+        round += 1;
+        client.check(&format!("DEBUG POPULATE 200 new{}", round.min(30)));
+        let reply = client.call_args(&[&b"SCAN"[..], &cursor, b"MATCH", b"old:*", b"COUNT", b"50"]);
+        let [next, keys] = reply.as_slice().unwrap() else { panic!("a cursor and keys") };
+        seen.extend(keys.as_slice().unwrap().iter().map(|key| key.as_bytes().unwrap().to_vec()));
+        cursor = next.as_bytes().unwrap().to_vec();
+        cursor == b"0"
+    });
+    assert_eq!(seen.len(), 1000);
+}
+
+#[test]
+fn each_policy_keeps_to_maxmemory() {
+    let policies = ["lru", "lfu", "random"].map(|order| [format!("allkeys-{order}"), format!("volatile-{order}")]);
+    for policy in policies.as_flattened().iter().map(String::as_str).chain(["volatile-ttl"]) {
+        let server = Server::start(&["--maxmemory-policy", policy, "--maxmemory-eviction-tenacity", "100"]);
+        let mut client = server.connect();
+        let limit = client.info("used_memory").parse::<usize>().unwrap() + 500_000;
+        client.check(&format!("SET lasting v\n CONFIG SET maxmemory {limit}"));
+        let value = "x".repeat(5000);
+        (0..400).for_each(|key| client.check(&format!("SET {key} {value} EX 1000 => OK")));
+        let keys: usize = client.call("DBSIZE").parse().unwrap();
+        assert!((20..=101).contains(&keys), "{policy} kept {keys}");
+        assert_eq!(client.info("evicted_keys"), (401 - keys).to_string());
+        if policy.starts_with("volatile") {
+            client.check("CONFIG SET maxmemory 1\n SET k v => -OOM ...\n KEYS * => [\"lasting\"]");
+        }
+    }
+}
