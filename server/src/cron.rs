@@ -30,6 +30,8 @@ pub(crate) struct Cron {
     has_tidying: bool,
     /// `DEBUG SET-ACTIVE-EXPIRE 0`.
     pub(crate) active_expiry_is_off: bool,
+    /// `DEBUG REPLYBUFFER RESIZING 0`.
+    pub(crate) keeps_reply_buffers: bool,
     /// `DEBUG PAUSE-CRON 1`.
     pub(crate) is_paused: bool,
 }
@@ -177,7 +179,7 @@ impl Server {
         peaks.0 = peaks.0.max(link.input().map_or(0, |input| input.memory_usage()));
         peaks.1 = peaks.1.max(link.output().len());
         let output = link.output_mut();
-        if output.is_empty() {
+        if output.is_empty() && !self.cron.keeps_reply_buffers {
             output.shrink_to(if idle_ms > 2000 { IDLE_REPLY_BUFFER } else { 256 * 1024 });
         }
         let waiting = output.len();

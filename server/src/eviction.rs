@@ -151,6 +151,13 @@ impl Server {
         }
     }
 
+    /// The same after the limit has changed, when no client's count can be trusted.
+    pub(crate) fn count_all_clients(&mut self) {
+        let everyone: Vec<_> = self.clients.iter().map(|(id, _)| id).collect();
+        everyone.iter().for_each(|&id| self.count_client(id));
+        everyone.first().inspect(|&&id| self.keep_to_maxmemory_clients(id));
+    }
+
     /// Brings a client's share of the sum up to date. A closed client has none.
     pub(crate) fn count_client(&mut self, id: ClientId) {
         let client = &mut self.clients[id];

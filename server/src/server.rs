@@ -232,6 +232,7 @@ impl Server {
         self.log.set_level(config.loglevel);
         self.clients.set_output_limits(config.client_output_buffer_limit);
         self.eviction.look_again();
+        self.count_all_clients();
         self.choose_expiry_rule();
         self.schedule_cron();
     }

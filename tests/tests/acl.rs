@@ -77,7 +77,7 @@ fn no_password_reaches_the_slow_log_or_the_log() {
     assert!(!slow.contains("hunter2") && !server.log().contains("hunter2"), "{slow}");
 }
 
-const ODD_USER: &str = r#"ACL SETUSER "o'\"#\xe9" on >pw "~a\"b" "&\\" +@read (%W~(x +set) => OK"#;
+const ODD_USER: &str = r#"ACL SETUSER "o'#\"\xe9" on >pw "~a\"b" "&\\" +@read (%W~(x +set) => OK"#;
 
 #[test]
 fn users_survive_in_the_acl_file_and_in_the_configuration() {

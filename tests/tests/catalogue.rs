@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use kermes_tests::{Connection, Frame, Server, show};
 
 /// Commands of features that Kermes does not have yet. They must be absent.
-const ABSENT: &[&str] = &[];
+const ABSENT: &[&str] = &["asking", "cluster", "readonly", "readwrite"];
 
 fn text(frame: &Frame) -> String {
     String::from_utf8_lossy(frame.as_bytes().unwrap()).into_owned()

@@ -65,6 +65,8 @@ pub(crate) struct Client {
     /// Without one, it may do anything.
     pub(crate) user: Option<Arc<User>>,
     pub(crate) link: Option<Link>,
+    /// The length and the size in memory of its input, while that is moved out of the link.
+    pub(crate) running_input: (usize, usize),
     pub(crate) last_command: Option<CommandRef>,
     /// Uptimes.
     pub(crate) created_ms: i64,
@@ -129,11 +131,16 @@ impl Client {
         self.link.as_ref().is_some_and(|link| link.peer().is_local())
     }
 
+    /// The length of its input, and the bytes that hold it.
+    pub(crate) fn input_size(&self) -> (usize, usize) {
+        let input = self.link.as_ref().and_then(Link::input);
+        input.map_or(self.running_input, |input| (input.len(), input.memory_usage()))
+    }
+
     /// About how many bytes it holds.
     pub(crate) fn memory_usage(&self) -> usize {
-        let buffers = self.link.as_ref().map_or(0, |link| {
-            link.input().map_or(0, |input| input.memory_usage()) + link.output().memory_usage()
-        });
+        let output = self.link.as_ref().map_or(0, |link| link.output().memory_usage());
+        let buffers = self.input_size().1 + output;
         let queued = self.transaction.as_ref().map_or(0, |transaction| transaction.bytes);
         let prefixes = self.tracking.iter().flat_map(|options| &options.prefixes);
         size_of::<Self>()

@@ -11,9 +11,8 @@ impl Client {
     /// `now_ms` is the uptime.
     pub(crate) fn describe(&self, now_ms: i64) -> String {
         let link = self.link.as_ref();
-        let (input, output) = (link.and_then(Link::input), link.map(Link::output));
-        let (input_len, output_len) =
-            (input.map_or(0, |input| input.len()), output.map_or(0, |output| output.len()));
+        let ((input_len, input_bytes), output) = (self.input_size(), link.map(Link::output));
+        let output_len = output.map_or(0, |output| output.len());
         let capacity = output.map_or(0, |output| output.capacity());
         let transaction = self.transaction.as_deref();
         let is_stalled = link.is_some_and(|link| !link.is_writable());
@@ -32,7 +31,7 @@ impl Client {
             ("ssub", &self.subscription_count(Topic::ShardChannel)),
             ("multi", &transaction.map_or(-1, |transaction| transaction.commands.len() as i64)),
             ("qbuf", &input_len),
-            ("qbuf-free", &input.map_or(0, |input| input.memory_usage().saturating_sub(input_len))),
+            ("qbuf-free", &input_bytes.saturating_sub(input_len)),
             // Arguments are ranges of the query buffer, and replies have one buffer and no list.
             ("argv-mem", &0),
             ("multi-mem", &transaction.map_or(0, |transaction| transaction.bytes)),

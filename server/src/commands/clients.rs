@@ -232,7 +232,9 @@ fn switch(server: &mut Server, call: &mut Call, flag: ClientFlags, word: &Arg) -
 }
 
 fn no_evict(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    switch(server, call, ClientFlags::NO_EVICT, &args[2])
+    switch(server, call, ClientFlags::NO_EVICT, &args[2])?;
+    server.count_client(call.client);
+    Ok(())
 }
 
 fn no_touch(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {

@@ -54,7 +54,7 @@ fn serve(mut config: Config, log: Log) -> anyhow::Result<()> {
     }
     crash::report_crashes(log.clone());
     log.notice(format_args!(
-        "Kermes version={VERSION}, Redis version={REDIS_VERSION}, bits={}, PID: {}, just started",
+        "Kermes version={VERSION}, Redis version={REDIS_VERSION}, bits={}, pid={}, just started",
         usize::BITS,
         process::id()
     ));

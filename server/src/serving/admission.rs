@@ -34,6 +34,12 @@ fn acts_on_transaction(command: CommandRef) -> bool {
     matches!(command.name, "exec" | "discard" | "multi" | "watch" | "quit" | "reset")
 }
 
+/// Queueing takes memory too. What is replayed has been accepted elsewhere already.
+fn needs_memory(client: &Client, command: CommandRef, demands: Demands) -> bool {
+    let is_queued = client.transaction.is_some() && !acts_on_transaction(command);
+    (is_queued || demands.any_has.contains(Flags::DENYOOM)) && !client.has(ClientFlags::REPLAYS)
+}
+
 fn changes_subscriptions(command: CommandRef) -> bool {
     command.has(Flags::PUBSUB) && command.name.ends_with("subscribe")
 }
@@ -53,6 +59,11 @@ impl Server {
         args: &[Arg<'_>],
         reply: &mut Reply,
     ) {
+        if self.config.maxmemory > 0 {
+            self.keep_to_maxmemory();
+            // A cache must hear of an evicted key before it gets an answer that depends on it.
+            self.take_sent(id, reply);
+        }
         let client = &mut self.clients[id];
         let (mark, skips) = (reply.mark(), client.has(ClientFlags::REPLY_SKIP));
         client.flags.remove(ClientFlags::REPLY_SKIP);
@@ -151,10 +162,10 @@ impl Server {
         let demands = Demands::of(command, self.scripts.flags_of(command, args), client);
         self.check_acl(id, command, args)
             .map_err(|denial| CommandError::from_text(format!("NOPERM {}", denial.message())))?;
-        if self.config.maxmemory > 0 {
-            self.check_memory(id, command, demands)?;
-        }
         let client = &self.clients[id];
+        if self.eviction.is_out_of_memory() && needs_memory(client, command, demands) {
+            return Err(CommandError::OUT_OF_MEMORY);
+        }
         if self.persistence.refuses_writes(&self.config)
             && (demands.any_has.contains(Flags::WRITE) || command.name == "ping")
             && !client.has(ClientFlags::REPLAYS)
@@ -188,18 +199,6 @@ impl Server {
             return Err(err!("Replica can't interact with the keyspace"));
         }
         Ok(())
-    }
-
-    /// Makes room if it can. If it cannot, refuses what could take more, as queueing does.
-    fn check_memory(&mut self, id: ClientId, command: CommandRef, demands: Demands) -> Outcome {
-        self.keep_to_maxmemory();
-        let client = &self.clients[id];
-        let grows = demands.any_has.contains(Flags::DENYOOM)
-            || (client.transaction.is_some() && !acts_on_transaction(command));
-        match grows && self.eviction.is_out_of_memory() && !client.has(ClientFlags::REPLAYS) {
-            true => Err(CommandError::OUT_OF_MEMORY),
-            false => Ok(()),
-        }
     }
 
     fn check_protected(&self, client: &Client, command: CommandRef) -> Outcome {

@@ -231,6 +231,7 @@ impl Server {
         else {
             return;
         };
+        self.clients[id].running_input = (input.len(), input.memory_usage());
         let (mut args, mut hashes, mut done) = (recycle(mem::take(spare_args)), hashes.iter(), 0);
         while let Some((plan, request)) =
             plans.get(done).zip(input.get(done)).filter(|_| self.clients[id].can_go_on())
@@ -261,6 +262,7 @@ impl Server {
         }
         *spare_args = recycle(args);
         input.pop(done);
+        self.clients[id].running_input = (0, 0);
 
         match share.more {
             _ if !self.clients[id].can_go_on() => {}
@@ -314,11 +316,17 @@ impl Server {
     /// Adds what was sent to the client while its command ran, and holds it to its output limit.
     #[inline]
     fn after_reply(&mut self, id: ClientId, reply: &mut Reply) {
+        self.take_sent(id, reply);
+        reply.seal();
+        self.clients.enforce_output_limit(id, reply.len());
+    }
+
+    /// Moves what has been sent to a running client into its reply.
+    #[inline]
+    pub(super) fn take_sent(&mut self, id: ClientId, reply: &mut Reply) {
         if let Some(link) = self.clients[id].link.as_mut().filter(|link| !link.output().is_empty())
         {
             reply.append(link.output_mut());
         }
-        reply.seal();
-        self.clients.enforce_output_limit(id, reply.len());
     }
 }

@@ -43,6 +43,7 @@ const SUBCOMMANDS: &[Command] = &[
     Command::admin("quicklist-packed-threshold", 3, lists::packed_threshold).docs("", "size", "Gives each list item of this size a node to itself; 0 restores the default."),
     Command::admin("reload", -2, persistence::reload).docs("", "[MERGE] [NOFLUSH] [NOSAVE]", "Saves the dump, drops the data and loads it again."),
     Command::admin("replicate", -3, replicate).docs("", "word...", "Passes a command on without running it."),
+    Command::admin("replybuffer", 4, replybuffer).docs("", "RESIZING <0|1>", "With 0, the reply buffers of idle clients are not shrunk."),
     Command::admin("segfault", 2, segfault).docs("", "", "Crashes the server with a signal."),
     Command::admin("set-active-expire", 3, set_active_expire).docs("", "<0|1>", "With 0, an expired key is deleted only when it is used."),
     Command::admin("set-disable-deny-scripts", 3, set_disable_deny_scripts).docs("", "<0|1>", "With 1, scripts may call the commands that are not meant for them."),
@@ -77,6 +78,13 @@ fn set_active_expire(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outc
 
 fn set_disable_deny_scripts(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     switch(call, args, |is_on| server.scripts.allows_any_command = is_on)
+}
+
+fn replybuffer(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    if !args[2].is("resizing") {
+        return Err(CommandError::bad_subcommand(args));
+    }
+    switch(call, args, |is_on| server.cron.keeps_reply_buffers = !is_on)
 }
 
 fn rewrite_all(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
