@@ -80,6 +80,16 @@ pub(crate) struct Server {
     pub(crate) oom_score: OomScore,
 }
 
+const NO_TLS: &str = "Kermes has no TLS: unset tls-port, tls-replication and tls-cluster";
+
+/// To accept these would send in the clear what was meant to be encrypted.
+fn refuse_tls(config: &Config) -> Result<(), SetError> {
+    match config.tls_port != 0 || config.tls_replication || config.tls_cluster {
+        true => Err(SetError::failed("tls-port", NO_TLS)),
+        false => Ok(()),
+    }
+}
+
 /// Forty random hexadecimal digits.
 pub(crate) fn random_id(rng: &mut SmallRng) -> String {
     (0..20).map(|_| format!("{:02x}", rng.random::<u8>())).collect()
@@ -97,6 +107,7 @@ impl Server {
                 .rename(&line.arguments[0], &line.arguments[1])
                 .map_err(|reason| line.error(reason))?;
         }
+        refuse_tls(&config).map_err(|_| anyhow::anyhow!(NO_TLS))?;
         let reactor = Reactor::new().context("cannot create the event loop")?;
         let mut server = Self {
             clock: Clock::new(),
@@ -178,6 +189,7 @@ impl Server {
 
     /// Acts on the settings that differ from `old`, where that can fail.
     fn apply_config(&mut self, old: &Config) -> Result<(), SetError> {
+        refuse_tls(&self.config)?;
         if self.config.maxclients > old.maxclients {
             let possible = crate::system::make_room_for_clients(self.config.maxclients);
             if possible < self.config.maxclients {

@@ -43,7 +43,8 @@ fn rules_apply_all_or_not_at_all() {
 #[test]
 fn a_change_reaches_transactions_scripts_and_subscribers() {
     let server = Server::start(&[]);
-    let (mut admin, mut client, mut listener) = (server.connect(), server.connect(), server.connect());
+    let (mut admin, mut client, mut listener) =
+        (server.connect(), server.connect(), server.connect());
     admin.check("ACL SETUSER u on nopass +@all ~* &*");
     client.check("AUTH u any\n MULTI\n SET k v");
     listener.check("AUTH u any\n SUBSCRIBE c");
@@ -81,7 +82,8 @@ const ODD_USER: &str = r#"ACL SETUSER "o'#\"\xe9" on >pw "~a\"b" "&\\" +@read (%
 
 #[test]
 fn users_survive_in_the_acl_file_and_in_the_configuration() {
-    for (options, save) in [(&["--aclfile", "file"][..], "ACL SAVE"), (&["file"], "CONFIG REWRITE")] {
+    for (options, save) in [(&["--aclfile", "file"][..], "ACL SAVE"), (&["file"], "CONFIG REWRITE")]
+    {
         let server = Server::prepare(binary("redis-server"), options);
         let text = b"\xef\xbb\xbf# caf\xe9\r\n\r\nUSER\tu ON nopass  +get\r\n";
         fs::write(server.folder().join("file"), text).unwrap();

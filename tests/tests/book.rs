@@ -86,7 +86,8 @@ fn asking_for_the_idle_time_is_no_use_of_a_key() {
 #[test]
 fn a_file_and_flags_configure_the_server() {
     let server = Server::prepare(binary("redis-server"), &["redis.conf"]);
-    fs::write(server.folder().join("redis.conf"), "port 1\ndatabases 32\nrdbcompression no\n").unwrap();
+    fs::write(server.folder().join("redis.conf"), "port 1\ndatabases 32\nrdbcompression no\n")
+        .unwrap();
     let server = server.started();
     server.connect().check("SELECT 31 => OK\n SAVE => OK");
     assert!(fs::read(server.folder().join("dump.rdb")).unwrap().starts_with(b"REDIS0011"));

@@ -22,7 +22,8 @@ fn commands(mut client: Connection) -> BTreeMap<String, String> {
     while let Some(command) = pending.pop() {
         let [name, facts @ .., specs, children] = command.as_slice().unwrap() else { panic!() };
         pending.extend_from_slice(children.as_slice().unwrap());
-        let fields = specs.as_slice().unwrap().iter().flat_map(|spec| spec.as_slice().unwrap().chunks(2));
+        let fields =
+            specs.as_slice().unwrap().iter().flat_map(|spec| spec.as_slice().unwrap().chunks(2));
         let specs = fields.filter(|field| text(&field[0]) != "notes").flatten();
         found.insert(text(name), facts.iter().chain(specs).map(show).collect::<Vec<_>>().join(" "));
     }
@@ -32,7 +33,9 @@ fn commands(mut client: Connection) -> BTreeMap<String, String> {
 fn differences(ours: &BTreeMap<String, String>, real: &BTreeMap<String, String>) -> Vec<String> {
     let names: BTreeSet<_> = ours.keys().chain(real.keys()).collect();
     let differing = names.into_iter().filter(|&name| ours.get(name) != real.get(name));
-    differing.map(|name| format!("{name}:\n  ours {:?}\n  real {:?}", ours.get(name), real.get(name))).collect()
+    differing
+        .map(|name| format!("{name}:\n  ours {:?}\n  real {:?}", ours.get(name), real.get(name)))
+        .collect()
 }
 
 #[test]
@@ -49,7 +52,8 @@ fn commands_have_the_same_arity_flags_categories_tips_and_keys() {
 fn directives_have_the_same_names_and_defaults() {
     let [mut ours, real] = both().map(|server| {
         let reply = server.connect().call_args(&["CONFIG", "GET", "*"]);
-        let pairs = reply.as_slice().unwrap().chunks(2).map(|pair| (text(&pair[0]), text(&pair[1])));
+        let pairs =
+            reply.as_slice().unwrap().chunks(2).map(|pair| (text(&pair[0]), text(&pair[1])));
         pairs.filter(|(name, _)| name != "dir" && name != "port").collect::<BTreeMap<_, _>>()
     });
     // Kermes has directives of its own, and the real server may have been built without TLS.

@@ -34,7 +34,9 @@ fn a_stranger_may_send_little() {
         client.check(&format!("=> -ERR Protocol error: unauthenticated {what} length"));
     }
     let mut client = server.connect();
-    client.send_raw(format!("AUTH pw\r\n*12\r\n$3\r\nDEL\r\n{}", "$1\r\nk\r\n".repeat(11)).as_bytes());
+    client.send_raw(
+        format!("AUTH pw\r\n*12\r\n$3\r\nDEL\r\n{}", "$1\r\nk\r\n".repeat(11)).as_bytes(),
+    );
     client.check("=> OK\n => 0");
 }
 

@@ -72,14 +72,17 @@ fn a_scan_sees_every_key_that_stays_while_the_table_grows() {
 
 #[test]
 fn each_policy_keeps_to_maxmemory() {
-    let policies = ["lru", "lfu", "random"].map(|order| [format!("allkeys-{order}"), format!("volatile-{order}")]);
+    let policies = ["lru", "lfu", "random"]
+        .map(|order| [format!("allkeys-{order}"), format!("volatile-{order}")]);
     for policy in policies.as_flattened().iter().map(String::as_str).chain(["volatile-ttl"]) {
-        let server = Server::start(&["--maxmemory-policy", policy, "--maxmemory-eviction-tenacity", "100"]);
+        let server =
+            Server::start(&["--maxmemory-policy", policy, "--maxmemory-eviction-tenacity", "100"]);
         let mut client = server.connect();
         let limit = client.info("used_memory").parse::<usize>().unwrap() + 500_000;
         client.check(&format!("SET lasting v\n CONFIG SET maxmemory {limit}"));
         let value = "x".repeat(5000);
         (0..400).for_each(|key| client.check(&format!("SET {key} {value} EX 1000 => OK")));
+        client.check("CONFIG SET maxmemory 0");
         let keys: usize = client.call("DBSIZE").parse().unwrap();
         assert!((20..=101).contains(&keys), "{policy} kept {keys}");
         assert_eq!(client.info("evicted_keys"), (401 - keys).to_string());

@@ -15,7 +15,8 @@ fn channels_patterns_and_shard_channels_are_apart() {
         PING             => ["pong", ""]
         "#,
     );
-    speaker.check("PUBLISH news a => 2\n SPUBLISH news b => 1\n PUBSUB NUMSUB news => [\"news\", 1]");
+    speaker
+        .check("PUBLISH news a => 2\n SPUBLISH news b => 1\n PUBSUB NUMSUB news => [\"news\", 1]");
     listener.check(
         r#"
                      => ["message", "news", "a"]

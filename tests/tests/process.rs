@@ -29,7 +29,9 @@ fn a_rewrite_keeps_comments_links_and_permissions() {
     fs::set_permissions(&path, fs::Permissions::from_mode(0o640)).unwrap();
     symlink(&path, server.folder().join("link.conf")).unwrap();
     let mut server = server.started();
-    server.connect().check("CONFIG SET maxmemory 2gb masterauth \"a\\nport 1\"\n CONFIG REWRITE => OK");
+    server
+        .connect()
+        .check("CONFIG SET maxmemory 2gb masterauth \"a\\nport 1\"\n CONFIG REWRITE => OK");
     assert!(fs::read_to_string(&path).unwrap().starts_with("# Mine\nmaxmemory 2gb\n"));
     assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o777, 0o640);
     server.try_start().unwrap();
@@ -56,7 +58,8 @@ fn sigterm_saves_and_removes_the_pid_file() {
 
 #[test]
 fn a_crash_leaves_a_report_and_no_dump() {
-    for (how, cause) in [("SEGFAULT", "crashed by signal: 11"), ("PANIC", "DEBUG PANIC was called")] {
+    for (how, cause) in [("SEGFAULT", "crashed by signal: 11"), ("PANIC", "DEBUG PANIC was called")]
+    {
         let mut server = Server::start(&["--save", "3600 1"]);
         server.connect().send(&format!("DEBUG {how}"));
         assert!(!server.wait_for_exit().success() && !server.folder().join("dump.rdb").exists());

@@ -207,6 +207,12 @@ fn stats(server: &Server, report: &mut Report) {
     report.field("tracking_total_items", readers);
     report.field("tracking_total_prefixes", prefixes);
     report.field("total_error_replies", stats.error_replies);
+    // Every payload is checked in depth.
+    let restore = server.commands.get_by_own_name(b"restore");
+    report.field(
+        "dump_payload_sanitizations",
+        restore.map_or(0, |it| stats.commands[it.index].calls),
+    );
     report.field("total_reads_processed", stats.reads);
     report.field("total_writes_processed", stats.writes);
     report.zeros(
