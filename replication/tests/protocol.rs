@@ -1,0 +1,169 @@
+//! The bytes of each side, and the faults that the simulation does not make.
+
+use kermes_replication::{Action, Address, LinkState, PeerId, Replication, Settings};
+use proptest::prelude::*;
+
+const ID: &str = "0123456789012345678901234567890123456789";
+const PEER: PeerId = PeerId(1);
+
+/// What was sent since the last call, without RESP's lengths, and the warnings.
+fn output(machine: &mut Replication) -> String {
+    let text = |bytes: Vec<u8>| {
+        let text = String::from_utf8(bytes).unwrap();
+        text.split_whitespace()
+            .filter(|word| !word.starts_with(['*', '$']))
+            .collect::<Vec<_>>()
+            .join(" ")
+    };
+    let said = std::iter::from_fn(|| machine.poll_action()).filter_map(|action| match action {
+        Action::Send(bytes) | Action::SendToReplica(_, bytes) => Some(text(bytes)),
+        Action::Warning(line) => Some(line),
+        _ => None,
+    });
+    said.collect::<Vec<_>>().join("; ")
+}
+
+fn replica(settings: Settings) -> Replication {
+    let mut machine = Replication::new(settings, 1);
+    machine.follow(Address { host: "primary".into(), port: 1 });
+    machine.connected();
+    machine
+}
+
+fn state(machine: &Replication) -> LinkState {
+    machine.upstream().unwrap().state()
+}
+
+/// A primary with one replica online, at offset 0.
+fn primary(settings: Settings) -> Replication {
+    let mut machine = Replication::new(settings, 2);
+    machine.psync(PEER, "host", &["?", "-1"]).unwrap();
+    machine.begin_snapshot_if_due().unwrap();
+    machine.snapshot_stored(1);
+    machine.snapshot_sent(PEER);
+    output(&mut machine);
+    machine
+}
+
+#[test]
+fn the_handshake_logs_in_and_introduces_the_replica() {
+    let mut settings = Settings::default();
+    (settings.user, settings.password) = (Some(b"ada".into()), Some(b"secret".into()));
+    let mut machine = replica(settings);
+    assert_eq!(output(&mut machine), "PING");
+    machine.receive(b"-NOAUTH Authentication required.\r\n");
+    assert_eq!(
+        output(&mut machine),
+        "AUTH ada secret REPLCONF listening-port 6379 REPLCONF capa eof capa psync2"
+    );
+    machine.receive(b"+OK\r\n+OK\r\n-ERR unknown option\r\n");
+    assert_eq!(output(&mut machine), "PSYNC ? -1");
+    let answer = format!("\n+FULLRESYNC {ID} 7\r\n\n\n$3\r\nabc");
+    assert_eq!(machine.receive(answer.as_bytes()), answer.len() - 3);
+    machine.snapshot_loaded(2);
+    assert_eq!(output(&mut machine), "REPLCONF ACK 7");
+}
+
+#[test]
+fn nonsense_for_an_answer_ends_in_a_warning_and_a_retry() {
+    let full = format!("+FULLRESYNC {ID} 7\r\n");
+    let answers = [
+        "+CONTINUE\r\n".to_owned(),
+        "+FULLRESYNC short 7\r\n".into(),
+        format!("+FULLRESYNC {ID} -7\r\n"),
+        format!("{full}$-1\r\n"),
+        format!("{full}$EOF:short\r\n"),
+        format!("{full}-ERR no snapshot\r\n"),
+        "x".repeat(5000),
+    ];
+    for answer in answers {
+        let mut machine = replica(Settings::default());
+        machine.receive(format!("+PONG\r\n+OK\r\n+OK\r\n{answer}").as_bytes());
+        assert!(output(&mut machine).to_lowercase().contains("from master"), "{answer}");
+        assert_eq!(state(&machine), LinkState::Down);
+        machine.set_now_ms(1000);
+        machine.tick();
+        assert_eq!(state(&machine), LinkState::Connecting);
+    }
+}
+
+#[test]
+fn a_garbled_stream_is_not_asked_for_again() {
+    let mut machine = replica(Settings::default());
+    machine.receive(format!("+PONG\r\n+OK\r\n+OK\r\n+FULLRESYNC {ID} 7\r\n$1\r\n").as_bytes());
+    machine.snapshot_loaded(0);
+    machine.reject_stream("no command");
+    machine.set_now_ms(1000);
+    machine.tick();
+    machine.connected();
+    machine.receive(b"+PONG\r\n+OK\r\n+OK\r\n");
+    assert!(output(&mut machine).ends_with("PSYNC ? -1"));
+}
+
+#[test]
+fn a_replica_cannot_go_on_from_beyond_our_offset() {
+    let mut machine = primary(Settings::default());
+    machine.feed(None, b"12345");
+    let id = machine.id().to_string();
+    for (peer, next, goes_on) in [(2, "6", true), (3, "1", true), (4, "7", false), (5, "0", false)]
+    {
+        machine.psync(PeerId(peer), "host", &[&id, next]).unwrap();
+        assert_eq!(output(&mut machine) == "+CONTINUE", goes_on, "{next}");
+    }
+}
+
+#[test]
+fn a_slow_replica_is_dropped_at_either_limit_and_its_memory_is_freed() {
+    for (len, wait_ms) in [(3 << 20, 0), (2 << 20, 1001)] {
+        let mut settings = Settings::default();
+        (settings.hard_limit_bytes, settings.soft_limit_bytes, settings.soft_limit_ms) =
+            (3 << 20, 2 << 20, 1000);
+        let mut machine = primary(settings);
+        machine.feed(None, &vec![0; len]);
+        machine.trim_backlog();
+        assert_eq!(machine.replicas().is_empty(), wait_ms == 0);
+        machine.set_now_ms(wait_ms);
+        machine.trim_backlog();
+        assert!(output(&mut machine).contains("output buffer limits"));
+        assert_eq!((machine.replicas().len(), machine.backlog().unwrap().len()), (0, 1 << 20));
+    }
+}
+
+#[test]
+fn acknowledgements_count_what_is_applied_and_what_is_on_disk() {
+    let mut machine = primary(Settings::default());
+    machine.feed(None, b"12345");
+    assert_eq!(machine.replconf(PEER, &["ACK", "5", "FACK", "3"]), Ok(false));
+    assert_eq!([5, 6].map(|offset| machine.count_acknowledged(offset)), [1, 0]);
+    assert_eq!([3, 4].map(|offset| machine.count_durable(offset)), [1, 0]);
+}
+
+#[test]
+fn an_announced_address_cannot_forge_a_field() {
+    let mut machine = primary(Settings::default());
+    assert!(machine.replconf(PeerId(2), &["ip-address", "10.0.0.1,port=1"]).is_err());
+}
+
+proptest! {
+    #[test]
+    fn a_snapshot_is_unframed_whatever_its_pieces(
+        snapshot in prop::collection::vec(any::<u8>(), 1..200),
+        piece_len in 1..100usize,
+        is_marked: bool,
+    ) {
+        let (header, mark) = if is_marked { (format!("EOF:{ID}"), ID) } else { (snapshot.len().to_string(), "") };
+        let mut machine = replica(Settings::default());
+        machine.receive(format!("+PONG\r\n+OK\r\n+OK\r\n+FULLRESYNC {ID} 7\r\n${header}\r\n").as_bytes());
+        let Some(Action::ReceiveSnapshot(mut framing)) = std::iter::from_fn(|| machine.poll_action()).last() else {
+            panic!("no snapshot is expected")
+        };
+        let (mut input, mut received) = (Vec::new(), Vec::new());
+        for piece in [&snapshot, mark.as_bytes()].concat().chunks(piece_len) {
+            prop_assert!(!framing.has_ended());
+            input.extend(piece);
+            let unframed = framing.unframe(&input);
+            received.extend(input.drain(..unframed.consumed_len).take(unframed.snapshot_len));
+        }
+        prop_assert!(framing.has_ended() && input.is_empty() && received == snapshot);
+    }
+}
