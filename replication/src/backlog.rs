@@ -70,6 +70,10 @@ impl Backlog {
             .filter(|slice| !slice.is_empty())
     }
 
+    pub(crate) fn free_spare_blocks(&mut self) {
+        self.spare.clear();
+    }
+
     /// Releases whole blocks before `offset`.
     pub(crate) fn release_before(&mut self, offset: u64) {
         let count = (offset.saturating_sub(self.start) as usize / BLOCK_LEN).min(BLOCKS_FREED_MAX);

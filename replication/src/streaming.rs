@@ -1,6 +1,6 @@
 //! The stream: writes go into the backlog once, and each replica is sent them from there.
 
-use crate::{PeerId, Replica, Replication, request};
+use crate::{Backlog, PeerId, Replica, Replication, request};
 
 impl Replication {
     /// Adds a command that is already encoded, and is to be run on `database`. A replica passes on
@@ -129,5 +129,6 @@ impl Replication {
             self.feed(None, &request(&["ping"]));
         }
         self.trim_backlog();
+        self.backlog.iter_mut().for_each(Backlog::free_spare_blocks);
     }
 }

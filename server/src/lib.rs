@@ -15,9 +15,9 @@ mod observe;
 mod persistence;
 mod process;
 mod propagation;
-mod roles;
 #[cfg(test)]
 mod reference;
+mod roles;
 mod scripts;
 mod server;
 mod serving;

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 
 use crate::clients::{Pause, PausedFor, Reason};
 use crate::command::CommandError;
@@ -42,6 +42,8 @@ impl Shutdown {
         for signal in [SIGTERM, SIGINT] {
             signal_hook::flag::register_usize(signal, self.signal.clone(), signal as usize)?;
         }
+        // A file that reaches its size limit then fails to grow, as on a full disk.
+        signal_hook::flag::register(SIGXFSZ, Arc::default())?;
         signal_hook::flag::register(SIGHUP, Arc::default()).map(drop)
     }
 

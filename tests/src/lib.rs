@@ -17,10 +17,12 @@
 //! expectations themselves are checked.
 
 mod connection;
+mod data;
 mod process;
 pub mod workload;
 
 pub use connection::{Connection, show};
+pub use data::REAL_SERVERS;
 pub use process::{Server, binary, real_binary, wait_until};
 pub use resp::Frame;
 

@@ -156,7 +156,12 @@ impl Clients {
 
     /// Closes a client on the order of `caller`, who still gets its reply if it is the same.
     pub(crate) fn dismiss(&mut self, id: ClientId, caller: Option<ClientId>) {
-        if Some(id) == caller { self.close_after_reply(id) } else { self.close(id) }
+        if Some(id) == caller {
+            return self.close_after_reply(id);
+        }
+        self.close(id);
+        // The other end learns of it now, even if the caller's transaction goes on for long.
+        let _ = self[id].link.as_ref().map(|link| link.stream().shutdown());
     }
 
     /// Has the client's link read, and its waiting requests run.

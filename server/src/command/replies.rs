@@ -2,7 +2,7 @@
 
 use object::number::format_double;
 use object::{Item, StrRef};
-use resp::Reply;
+use resp::{Frame, Reply};
 
 pub(crate) trait Replies {
     /// An element of a collection, as a string.
@@ -16,6 +16,9 @@ pub(crate) trait Replies {
 
     fn double(&mut self, number: f64);
 
+    /// The first error in the one reply that has been written, which may be `EXEC`'s array.
+    fn first_error(&mut self) -> Option<String>;
+
     /// A name and its value, as in a map.
     fn text_field(&mut self, name: &str, text: impl AsRef<[u8]>);
 
@@ -23,6 +26,15 @@ pub(crate) trait Replies {
 }
 
 impl Replies for Reply {
+    fn first_error(&mut self) -> Option<String> {
+        let (frame, _) = Frame::parse(self.contiguous()).ok()??;
+        let frames = frame.as_slice().unwrap_or(std::slice::from_ref(&frame));
+        frames.iter().find_map(|frame| match frame {
+            Frame::Error(text) => Some(String::from_utf8_lossy(text).into_owned()),
+            _ => None,
+        })
+    }
+
     #[inline]
     fn item(&mut self, item: Item<'_>) {
         match item {

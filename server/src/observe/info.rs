@@ -213,6 +213,12 @@ fn stats(server: &Server, report: &mut Report) {
         "dump_payload_sanitizations",
         restore.map_or(0, |it| stats.commands[it.index].calls),
     );
+    let dropped_replicas = server.replication.machine().counters().dropped_at_limit;
+    report.field("client_query_buffer_limit_disconnections", stats.query_limit_disconnections);
+    report.field(
+        "client_output_buffer_limit_disconnections",
+        stats.output_limit_disconnections + dropped_replicas,
+    );
     report.field("total_reads_processed", stats.reads);
     report.field("total_writes_processed", stats.writes);
     report.zeros(

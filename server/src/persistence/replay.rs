@@ -12,7 +12,7 @@ use resp::Reply;
 use super::logging::State;
 use super::{LoadOptions, LoadedDump};
 use crate::clients::{ClientFlags, ClientId};
-use crate::command::{Arg, CommandRef};
+use crate::command::{Arg, CommandRef, Replies};
 use crate::config::PropagationErrorBehavior;
 use crate::propagation::Targets;
 use crate::server::Server;
@@ -215,12 +215,18 @@ impl Server {
                 place()
             );
         }
-        let (mark, errors) = (reply.mark(), self.stats.error_replies);
+        let errors = self.stats.error_replies;
+        reply.clear();
         self.queue_or_call(client, command, args, reply);
-        reply.truncate(mark);
-        if self.stats.error_replies > errors {
-            let message =
-                format!("== CRITICAL == The command '{}' failed {}", command.name, place());
+        // The count also grows when clients are told `LOADING` from inside a slow script.
+        if self.stats.error_replies > errors
+            && let Some(error) = reply.first_error()
+        {
+            let message = format!(
+                "== CRITICAL == The command '{}' failed {}: {error}",
+                command.name,
+                place()
+            );
             ensure!(
                 self.config.propagation_error_behavior != PropagationErrorBehavior::Panic,
                 message

@@ -7,7 +7,7 @@ use replication::{PeerId, Replication};
 use resp::{Reply, Request};
 
 use crate::clients::{ClientFlags, ClientId};
-use crate::command::{Arg, CommandRef, Flags};
+use crate::command::{Arg, CommandRef, Flags, Replies};
 use crate::config::PropagationErrorBehavior;
 use crate::server::Server;
 
@@ -92,7 +92,7 @@ impl Server {
     /// A command that worked on the primary has failed here. Returns whether the stream goes on.
     #[cold]
     fn handle_stream_error(&mut self, id: ClientId, args: &[Arg<'_>], reply: &mut Reply) -> bool {
-        let Some(error) = first_error(reply) else { return true };
+        let Some(error) = reply.first_error() else { return true };
         // After a failed `SELECT`, all that follows would change the wrong database.
         if error.ends_with("DB index is out of range") {
             self.reject_stream(&format!(
@@ -132,7 +132,7 @@ impl Server {
         }
         let mut reply = Reply::new();
         self.process(id, command, args, &mut reply);
-        if let Some(error) = first_error(&mut reply) {
+        if let Some(error) = reply.first_error() {
             self.report_unexpected_error(
                 "master is sending an error to its replica",
                 id,
@@ -159,14 +159,4 @@ impl Server {
             "== CRITICAL == This {what}: '{error}' after processing the command '{name}'"
         ));
     }
-}
-
-/// The first error in a reply, which may be `EXEC`'s array.
-fn first_error(reply: &mut Reply) -> Option<String> {
-    let (frame, _) = resp::Frame::parse(reply.contiguous()).ok()??;
-    let frames = frame.as_slice().unwrap_or(std::slice::from_ref(&frame));
-    frames.iter().find_map(|frame| match frame {
-        resp::Frame::Error(text) => Some(String::from_utf8_lossy(text).into_owned()),
-        _ => None,
-    })
 }
