@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use crate::workload::Workload;
+use crate::workload::{Request, Workload};
 use crate::{Connection, Server, real_binary, wait_until};
 
 /// The variables that name the three real servers' folders.
@@ -60,7 +60,9 @@ impl Server {
 impl Connection {
     /// Runs `count` random commands on all types. The server needs [`crate::workload::OPTIONS`].
     pub fn run_workload(&mut self, seed: u64, count: usize) {
-        for request in Workload::new(seed).take(count) {
+        // Valkey refuses this number, from whichever primary it comes.
+        let is_common = |request: &Request| request.iter().all(|word| !word.ends_with(b"0x10"));
+        for request in Workload::new(seed).filter(is_common).take(count) {
             self.call_args(&request);
         }
     }

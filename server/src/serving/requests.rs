@@ -67,7 +67,7 @@ fn recycle<'a>(mut args: Vec<Arg<'_>>) -> Vec<Arg<'a>> {
 
 impl Server {
     /// Reads once from each queued client, and runs all its whole requests.
-    pub(super) fn serve_clients(&mut self) {
+    pub(crate) fn serve_clients(&mut self) {
         let taken_over = self
             .batch
             .shares

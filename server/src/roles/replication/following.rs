@@ -113,6 +113,9 @@ impl Server {
             };
             if let Err(error) = outcome {
                 self.lose_primary_link(what, &error);
+            } else if matches!(self.replication.link, PrimaryLink::Client(_)) {
+                // What came with the handshake is applied before a read can find the link closed.
+                self.serve_clients();
             }
         }
     }
