@@ -43,7 +43,7 @@ fn with_each_real_server(test: fn(&Server, &Server, u64)) {
 #[test]
 #[ignore = "needs the real servers"]
 fn real_servers_replicate_us() {
-    with_each_real_server(|ours, real, seed| sync_in_each_way(ours, real, seed));
+    with_each_real_server(sync_in_each_way);
 }
 
 #[test]
