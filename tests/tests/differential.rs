@@ -19,8 +19,7 @@ impl Subject {
         let own = ["--notify-keyspace-events", "EAn", "--appendonly", "yes", "--appendfsync", "no"];
         let server = start(&[OPTIONS, &own].concat());
         let (mut commands, mut events) = (server.connect(), server.connect());
-        // An expired key then goes when it is next used, and so at the same point on both servers.
-        commands.check(&format!("HELLO {protocol}\nDEBUG SET-ACTIVE-EXPIRE 0"));
+        commands.check(&format!("HELLO {protocol}"));
         events.check("PSUBSCRIBE *");
         Self { commands, events, _server: server }
     }
@@ -41,15 +40,6 @@ impl Subject {
             events.take_while(|event| !event.starts_with("[\"pong\"")).collect();
         lines.push(self.commands.call("DEBUG DIGEST"));
         lines
-    }
-
-    /// The digest after the data has been through `reload`, without the keys that have expired.
-    fn digest_after(&mut self, reload: &str) -> String {
-        self.commands.check(reload);
-        for db in 0..2 {
-            self.commands.check(&format!("SELECT {db}\nSCAN 0 COUNT 1000"));
-        }
-        self.commands.call("DEBUG DIGEST")
     }
 }
 
@@ -81,9 +71,10 @@ fn run(seed: u64) -> Result<(), String> {
             same(ours, &real, || text(&batch))?;
         }
     }
-    let expected = real.digest_after("PING");
+    let expected = real.commands.call("DEBUG DIGEST");
     ["DEBUG LOADAOF", "DEBUG RELOAD"].into_iter().try_for_each(|reload| {
-        same(&ours.digest_after(reload), &expected, || format!("{reload}\n"))
+        ours.commands.check(reload);
+        same(&ours.commands.call("DEBUG DIGEST"), &expected, || format!("{reload}\n"))
     })
 }
 

@@ -245,11 +245,11 @@ impl List {
 
     /// Puts `item` in place of item number `index`, and says whether there is one.
     pub fn set(&mut self, index: usize, item: &[u8], limits: &Limits) -> bool {
+        // Redis reckons as if the item were added, even for a bad index, and the encoding shows it.
+        self.make_room(item.len(), 1, limits);
         if index >= self.len() {
             return false;
         }
-        // Redis reckons as if the item were added, and the encoding shows it.
-        self.make_room(item.len(), 1, limits);
         match &mut self.0 {
             Encoding::Packed(listpack) => listpack.replace(listpack.boundary(index), item),
             Encoding::Linked(quicklist) => quicklist.replace(index, item, limits),

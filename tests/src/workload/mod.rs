@@ -9,7 +9,7 @@
 mod comparable;
 mod template;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
@@ -26,7 +26,7 @@ pub type Request = Vec<Vec<u8>>;
 #[rustfmt::skip]
 pub const OPTIONS: &[&str] = &[
     "--hash-max-listpack-entries", "6", "--hash-max-listpack-value", "32",
-    "--set-max-intset-entries", "5", "--set-max-listpack-entries", "7", "--set-max-listpack-value", "32",
+    "--set-max-intset-entries", "7", "--set-max-listpack-entries", "6", "--set-max-listpack-value", "32",
     "--zset-max-listpack-entries", "6", "--zset-max-listpack-value", "32",
     "--list-max-listpack-size", "4", "--list-compress-depth", "1",
     "--stream-node-max-entries", "3", "--hll-sparse-max-bytes", "60",
@@ -47,6 +47,8 @@ pub struct Workload {
     rng: SmallRng,
     pools: BTreeMap<String, Part>,
     templates: Vec<Template>,
+    /// The requests of the last template that are still to come.
+    queued: VecDeque<Request>,
 }
 
 impl Workload {
@@ -68,7 +70,7 @@ impl Workload {
                 }),
             }
         }
-        Self { rng, pools, templates }
+        Self { rng, pools, templates, queued: VecDeque::new() }
     }
 
     /// Drops, repeats, swaps or replaces an argument.
@@ -90,6 +92,9 @@ impl Iterator for Workload {
     type Item = Request;
 
     fn next(&mut self) -> Option<Request> {
+        if !self.queued.is_empty() {
+            return self.queued.pop_front();
+        }
         let template =
             self.templates.choose_weighted(&mut self.rng, |template| template.weight).ok()?;
         let mut request = Vec::new();
@@ -98,6 +103,7 @@ impl Iterator for Workload {
         {
             self.spoil(&mut request);
         }
-        Some(request)
+        self.queued.extend(request.split(|word| word == b";").map(Vec::from));
+        self.queued.pop_front()
     }
 }
