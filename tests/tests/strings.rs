@@ -32,6 +32,7 @@ fn numbers_at_the_ends_of_64_bits() {
         SETEX k 0 v                          => -ERR invalid expire time in 'setex' command
         SET k hello PXAT 9223372036854775807 => OK
         PEXPIRETIME k                        => 9223372036854775807
+        EXPIRETIME k                         => 9223372036854776
         GETRANGE k -9223372036854775808 9223372036854775807 => "hello"
         GETRANGE k 0 -100                    => "h"
         GETRANGE k -1 -2                     => ""

@@ -97,7 +97,8 @@ fn expire(cx: &mut Context, args: &[Arg], unit: TimeUnit) -> Outcome {
 fn ttl(cx: &mut Context, args: &[Arg], unit: TimeUnit) -> Outcome {
     let (scale, origin_ms) = unit.scale_and_origin(cx.now_ms());
     let rounded = |deadline_ms: i64| {
-        deadline_ms.saturating_sub(origin_ms).max(0).saturating_add(scale / 2) / scale
+        let left_ms = deadline_ms.saturating_sub(origin_ms).max(0);
+        left_ms / scale + (left_ms % scale + scale / 2) / scale
     };
     cx.reply.integer(
         cx.db.inspect(args[1].key()).map_or(-2, |entry| entry.deadline_ms().map_or(-1, rounded)),
