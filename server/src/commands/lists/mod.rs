@@ -117,7 +117,7 @@ fn lindex(cx: &mut Context, args: &[Arg]) -> Outcome {
 fn lset(cx: &mut Context, args: &[Arg]) -> Outcome {
     let mut list = cx.db.edit::<List>(args[1].key())?.ok_or(CommandError::NO_SUCH_KEY)?;
     let index = resolve_index(args[2].integer()?, list.len());
-    if !index.is_some_and(|index| list.set(index, &args[3], cx.limits)) {
+    if !list.set(index.unwrap_or(usize::MAX), &args[3], cx.limits) {
         return Err(err!("index out of range"));
     }
     list.changed(event("lset"), 1);
