@@ -6,6 +6,7 @@
 use std::collections::{BTreeSet, HashSet, VecDeque};
 use std::mem;
 
+use db::Entry;
 use object::Kind;
 
 use super::key_index::KeyIndex;
@@ -235,7 +236,12 @@ impl Server {
         let Some(Blocked { reason: Reason::Keys(wait), .. }) = client.blocked.as_deref() else {
             return;
         };
-        let kind = self.keyspace.find(db, key.into()).map(|entry| entry.value().kind());
+        // A key that has expired wakes nobody, and is left for whoever uses it next to delete.
+        let is_alive = |entry: &&Entry| {
+            entry.deadline_ms().is_none_or(|deadline_ms| deadline_ms >= self.clock.unix_ms())
+        };
+        let kind =
+            self.keyspace.find(db, key.into()).filter(is_alive).map(|entry| entry.value().kind());
         if client.has(ClientFlags::CLOSED) || (kind != Some(wait.kind) && !wait.also_on_deletion) {
             return;
         }

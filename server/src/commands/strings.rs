@@ -113,29 +113,38 @@ fn set(cx: &mut Context, args: &[Arg]) -> Outcome {
     }
     if goes_ahead {
         store(cx, key, value, deadline);
-        if options.get && options.time.is_none() && cx.effects.are_wanted() {
-            let others = args[3..].iter().filter(|word| !word.is("get"));
-            cx.effects.propagate(&args[..3].iter().chain(others).collect::<Vec<_>>());
+        match (options.time, deadline) {
+            (Some((TimeUnit::UnixMilliseconds, _)), _) => {}
+            (_, Deadline::At(deadline_ms)) => propagate_with_deadline(cx, key, value, deadline_ms),
+            _ if options.get && cx.effects.are_wanted() => {
+                let others = args[3..].iter().filter(|word| !word.is("get"));
+                cx.effects.propagate(&args[..3].iter().chain(others).collect::<Vec<_>>());
+            }
+            _ => {}
         }
     }
     Ok(())
 }
 
-/// A deadline is passed on as a time and not a duration, or each replay would move it.
 #[inline]
 fn store(cx: &mut Context, key: &Arg, value: &Arg, deadline: Deadline) {
     cx.db.put_string(key.key(), value.string(), deadline, SET);
-    if let Deadline::At(deadline_ms) = deadline {
+    if let Deadline::At(_) = deadline {
         cx.db.announce(key.key(), Event::EXPIRE.quiet());
-        if cx.effects.are_wanted() {
-            cx.effects.propagate(&[
-                b"SET",
-                key.bytes,
-                value,
-                b"PXAT",
-                itoa::Buffer::new().format(deadline_ms).as_bytes(),
-            ]);
-        }
+    }
+}
+
+/// A deadline is passed on as a time and not a duration, or each replay would move it.
+#[inline]
+fn propagate_with_deadline(cx: &mut Context, key: &Arg, value: &Arg, deadline_ms: i64) {
+    if cx.effects.are_wanted() {
+        cx.effects.propagate(&[
+            b"SET",
+            key.bytes,
+            value,
+            b"PXAT",
+            itoa::Buffer::new().format(deadline_ms).as_bytes(),
+        ]);
     }
 }
 
@@ -152,6 +161,7 @@ fn setnx(cx: &mut Context, args: &[Arg]) -> Outcome {
 fn set_with_ttl(cx: &mut Context, args: &[Arg], unit: TimeUnit) -> Outcome {
     let deadline_ms = positive_deadline(cx, unit, &args[2])?;
     store(cx, &args[1], &args[3], Deadline::At(deadline_ms));
+    propagate_with_deadline(cx, &args[1], &args[3], deadline_ms);
     cx.reply.ok();
     Ok(())
 }
