@@ -74,11 +74,29 @@ impl Link {
 
 /// Sends `command` once for each item, in order.
 pub(super) fn fill(server: &Server, command: &str, items: usize) -> Result<()> {
+    fill_with(server, command, items, |item| item)
+}
+
+/// The same, but only the first `#` is the item's number, and the others are random.
+pub(super) fn fill_with_noise(server: &Server, command: &str, items: usize) -> Result<()> {
+    let mut rng = SmallRng::seed_from_u64(0);
+    fill_with(server, command, items, |_| rng.random_range(0..usize::MAX))
+}
+
+fn fill_with(
+    server: &Server,
+    command: &str,
+    items: usize,
+    mut later_number: impl FnMut(usize) -> usize,
+) -> Result<()> {
     let (template, mut link, mut requests) =
         (Template::new(command), Link::to(server)?, Vec::new());
     for first in (0..items).step_by(1000) {
         let batch = first..items.min(first + 1000);
-        batch.clone().for_each(|item| template.write(&mut requests, || item));
+        for item in batch.clone() {
+            let mut first = Some(item);
+            template.write(&mut requests, || first.take().unwrap_or_else(|| later_number(item)));
+        }
         link.send(&mut requests)?;
         link.skip_replies(batch.len())?;
     }

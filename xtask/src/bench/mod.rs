@@ -4,6 +4,7 @@
 //! the load keeps the server busy. The servers take turns, and a figure is the median of the rounds.
 
 mod load;
+mod replication;
 mod workloads;
 
 use std::path::PathBuf;
@@ -65,6 +66,8 @@ pub(crate) fn run(options: &ArgMatches) -> Result<()> {
     let heads: String = (1..=bench.binaries.len()).map(|number| format!("{number:>10}")).collect();
     println!("\n{:44}{heads}  1 to best", "");
     workloads::speed(&bench)?;
+    replication::streaming(&bench)?;
+    replication::full_sync(&bench)?;
     workloads::memory(&bench)
 }
 

@@ -8,8 +8,8 @@ use anyhow::Result;
 use super::load::{Traffic, figure, fill};
 use super::{Bench, Better};
 
-const ITEMS: usize = 1_000_000;
-const STRINGS: &str = "SET key:# val:#";
+pub(super) const ITEMS: usize = 1_000_000;
+pub(super) const STRINGS: &str = "SET key:# val:#";
 const STRINGS_WITH_TTL: &str = "SET key:# val:# EX 86400";
 const HASH: &str = "HSET big f:# val:#";
 const SET: &str = "SADD big m:#";
