@@ -4,9 +4,6 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use kermes_tests::{Connection, Frame, Server, show};
 
-/// Commands of features that Kermes does not have yet. They must be absent.
-const ABSENT: &[&str] = &["asking", "cluster", "readonly", "readwrite"];
-
 fn text(frame: &Frame) -> String {
     String::from_utf8_lossy(frame.as_bytes().unwrap()).into_owned()
 }
@@ -41,8 +38,7 @@ fn differences(ours: &BTreeMap<String, String>, real: &BTreeMap<String, String>)
 #[test]
 #[ignore = "needs the real Redis 7.2"]
 fn commands_have_the_same_arity_flags_categories_tips_and_keys() {
-    let [ours, mut real] = both().map(|server| commands(server.connect()));
-    real.retain(|name, _| !ABSENT.contains(&name.split('|').next().unwrap()));
+    let [ours, real] = both().map(|server| commands(server.connect()));
     let differences = differences(&ours, &real);
     assert!(differences.is_empty(), "{}", differences.join("\n"));
 }

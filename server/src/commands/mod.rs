@@ -5,6 +5,7 @@ mod bits;
 mod caching;
 mod catalogue;
 mod clients;
+mod cluster;
 mod configuration;
 mod connection;
 mod databases;
@@ -73,6 +74,7 @@ pub(crate) const FAMILIES: &[(&str, &[Command])] = &[
     ("connection", clients::COMMANDS),
     ("transactions", transactions::COMMANDS),
     ("pubsub", pubsub::COMMANDS),
+    ("cluster", cluster::COMMANDS),
 ];
 
 /// What nearly every family needs.
