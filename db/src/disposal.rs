@@ -5,6 +5,7 @@ use std::sync::{Arc, mpsc};
 use std::thread;
 
 use crate::Entry;
+use crate::keyspace::Store;
 
 /// Fewer allocations than this are quicker to free than to hand over.
 const EFFORT_MIN: usize = 64;
@@ -54,6 +55,13 @@ impl Disposal {
         if entry.owned_value().is_some_and(|value| value.free_effort() > EFFORT_MIN) {
             let bytes = entry.memory_usage();
             self.hand_over(entry, 1, bytes);
+        }
+    }
+
+    pub(crate) fn dispose_store(&mut self, store: Store) {
+        let (keys, bytes) = (store.tables.len(), store.estimated_bytes());
+        if keys > 0 {
+            self.hand_over(store, keys, bytes);
         }
     }
 

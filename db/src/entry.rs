@@ -1,6 +1,8 @@
 //! A key with its value and deadline, in one allocation.
 
 use std::cell::Cell;
+use std::mem;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use dict::{Element, Seed};
@@ -15,6 +17,10 @@ const INLINE_MAX: usize = 4095;
 const DEADLINE_WIDTH: u8 = 0x0f;
 /// The inline string is the eight bytes of an integer.
 const INTEGER: u8 = 0x10;
+/// The top three bits are the stamp, by which a snapshot knows the entries that it has had.
+const STAMP_SHIFT: u8 = 5;
+const STAMP: u8 = u8::MAX << STAMP_SHIFT;
+pub(crate) const STAMPS: u8 = 8;
 
 #[derive(Debug, Clone)]
 struct Head {
@@ -22,9 +28,52 @@ struct Head {
     usage: Cell<Usage>,
 }
 
+fn is_big(value: &Value) -> bool {
+    value.free_effort() > 4 || value.memory_usage() > 16 * 1024
+}
+
+/// A value that does not lie in its entry as bytes.
+#[derive(Debug, Clone)]
+enum Payload {
+    Own(Value),
+    /// A snapshot may be reading it. If so, the next change is made to a copy.
+    Shared(Arc<Value>),
+}
+
+const _: () = assert!(size_of::<Payload>() == size_of::<Value>(), "sharing costs no room");
+
+impl Default for Payload {
+    fn default() -> Self {
+        Self::Own(Str::default().into())
+    }
+}
+
+impl Payload {
+    #[inline]
+    fn get(&self) -> &Value {
+        match self {
+            Self::Own(value) => value,
+            Self::Shared(value) => value,
+        }
+    }
+
+    #[inline]
+    fn get_mut(&mut self) -> &mut Value {
+        if matches!(self, Self::Shared(_))
+            && let Self::Shared(shared) = mem::take(self)
+        {
+            *self = Self::Own(Arc::unwrap_or_clone(shared));
+        }
+        match self {
+            Self::Own(value) => value,
+            Self::Shared(_) => unreachable!("it has just been made our own"),
+        }
+    }
+}
+
 /// One key of a database.
 #[derive(Debug, Clone)]
-pub struct Entry(sds::Cell<Head, Value>);
+pub struct Entry(sds::Cell<Head, Payload>);
 
 /// A deadline as it is stored. Six bytes last until the year 10889.
 struct PackedDeadline {
@@ -74,7 +123,7 @@ impl Entry {
 
     /// An entry that holds `value`.
     pub fn new(key: &[u8], value: Value, deadline_ms: Option<i64>, usage: Usage) -> Self {
-        Self::build(key, 0, &[], Some(value), deadline_ms, usage)
+        Self::build(key, 0, &[], Some(Payload::Own(value)), deadline_ms, usage)
     }
 
     #[inline]
@@ -82,7 +131,7 @@ impl Entry {
         key: &[u8],
         flags: u8,
         inline: &[u8],
-        value: Option<Value>,
+        value: Option<Payload>,
         deadline_ms: Option<i64>,
         usage: Usage,
     ) -> Self {
@@ -100,7 +149,7 @@ impl Entry {
     /// The value.
     #[inline]
     pub fn value(&self) -> ValueRef<'_> {
-        if let Some(value) = self.0.payload() {
+        if let Some(value) = self.owned_value() {
             return value.view();
         }
         let inline = &self.0.value()[self.deadline_width()..];
@@ -147,7 +196,30 @@ impl Entry {
     /// The value, unless it is a string that lies in the entry.
     #[inline]
     pub(crate) fn owned_value(&self) -> Option<&Value> {
-        self.0.payload()
+        self.0.payload().map(Payload::get)
+    }
+
+    #[inline]
+    pub(crate) fn stamp(&self) -> u8 {
+        self.0.head().flags >> STAMP_SHIFT
+    }
+
+    #[inline]
+    pub(crate) fn set_stamp(&mut self, stamp: u8) {
+        let flags = &mut self.0.head_mut().flags;
+        *flags = *flags & !STAMP | stamp << STAMP_SHIFT;
+    }
+
+    /// A copy for a snapshot, which shares a big value instead of copying it.
+    #[inline]
+    pub(crate) fn share(&mut self) -> Self {
+        if let Some(payload) = self.0.payload_mut()
+            && matches!(payload, Payload::Own(value) if is_big(value))
+            && let Payload::Own(value) = mem::take(payload)
+        {
+            *payload = Payload::Shared(Arc::new(value));
+        }
+        self.clone()
     }
 
     /// The value, which moves out of line first if it is an inline string.
@@ -156,10 +228,12 @@ impl Entry {
         if self.0.payload().is_none()
             && let ValueRef::String(string) = self.value()
         {
+            let (flags, value) =
+                (self.0.head().flags & STAMP, Payload::Own(Str::from(string).into()));
             *self =
-                Self::new(self.key(), Str::from(string).into(), self.deadline_ms(), self.usage());
+                Self::build(self.key(), flags, &[], Some(value), self.deadline_ms(), self.usage());
         }
-        self.0.payload_mut().expect("an entry holds a string or a payload")
+        self.0.payload_mut().expect("an entry holds a string or a payload").get_mut()
     }
 
     /// Overwrites an inline string with one of the same size. Returns whether that was possible.
@@ -171,7 +245,7 @@ impl Entry {
         if self.0.payload().is_some() || self.0.value().len() != width + bytes.len() {
             return false;
         }
-        self.0.head_mut().flags = flags | deadline.width;
+        self.0.head_mut().flags = self.0.head().flags & STAMP | flags | deadline.width;
         self.0.value_mut()[width..].copy_from_slice(bytes);
         self.write_deadline(&deadline);
         true
@@ -193,11 +267,11 @@ impl Entry {
         self.rebuild(key, value, self.deadline_ms())
     }
 
-    fn take_value(&mut self) -> Option<Value> {
-        self.0.payload_mut().map(|value| std::mem::replace(value, Str::default().into()))
+    fn take_value(&mut self) -> Option<Payload> {
+        self.0.payload_mut().map(mem::take)
     }
 
-    fn rebuild(&self, key: &[u8], value: Option<Value>, deadline_ms: Option<i64>) -> Self {
+    fn rebuild(&self, key: &[u8], value: Option<Payload>, deadline_ms: Option<i64>) -> Self {
         let inline = &self.0.value()[self.deadline_width()..];
         Self::build(
             key,

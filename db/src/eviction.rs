@@ -103,7 +103,7 @@ impl Keyspace {
         if order == Order::Random {
             self.pool.0.clear();
         }
-        for (db, Store { tables, deadlines }) in self.stores.iter_mut().enumerate() {
+        for (db, Store { tables, deadlines, .. }) in self.stores.iter_mut().enumerate() {
             let count = if candidates == Candidates::All { tables.len() } else { deadlines.count };
             let (mut wanted, salt) = (samples.max(1).min(count), rng.random::<u64>());
             let mut offer = |entry: &Entry| {

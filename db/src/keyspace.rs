@@ -8,6 +8,7 @@ use dict::Seed;
 use crate::deadlines::Deadlines;
 use crate::eviction::Pool;
 use crate::record::Record;
+use crate::snapshot::{Snapshot, Stamps};
 use crate::tables::Tables;
 use crate::{
     Changes, Database, Disposal, Entry, Interest, Key, KeyHash, SLOTS, UsageMeasure, slot_of,
@@ -45,6 +46,15 @@ pub struct Counters {
 pub(crate) struct Store {
     pub(crate) tables: Tables,
     pub(crate) deadlines: Deadlines,
+    pub(crate) stamps: Stamps,
+}
+
+impl Store {
+    pub(crate) fn estimated_bytes(&self) -> usize {
+        const SAMPLE: usize = 16;
+        let sample = self.tables.all().iter().flatten().take(SAMPLE).map(Entry::memory_usage);
+        sample.sum::<usize>() / self.tables.len().clamp(1, SAMPLE) * self.tables.len()
+    }
 }
 
 /// The rules by which entries are found and used.
@@ -106,6 +116,7 @@ pub struct Keyspace {
     pub(crate) next_expiry_ms: i64,
     pub(crate) disposal: Disposal,
     pub(crate) pool: Pool,
+    pub(crate) snapshot: Snapshot,
 }
 
 impl Keyspace {
@@ -134,6 +145,7 @@ impl Keyspace {
             next_expiry_ms: i64::MAX,
             disposal: Disposal::default(),
             pool: Pool::default(),
+            snapshot: Snapshot::default(),
         }
     }
 
@@ -144,9 +156,15 @@ impl Keyspace {
         empty
     }
 
-    /// Exchanges all keys with a keyspace from [`empty_like`](Self::empty_like).
+    /// Exchanges all keys with a keyspace from [`empty_like`](Self::empty_like). A database that a
+    /// snapshot still needs stays with the snapshot, and `other` gets an empty one for it.
     pub fn swap_contents(&mut self, other: &mut Self) {
         assert!(self.rules.seed == other.rules.seed && self.databases() == other.databases());
+        for db in 0..self.databases() {
+            if self.stores[db].is_being_saved() {
+                self.flush(db, true);
+            }
+        }
         mem::swap(&mut self.stores, &mut other.stores);
         mem::swap(&mut self.next_expiry_ms, &mut other.next_expiry_ms);
     }
@@ -324,11 +342,10 @@ impl Keyspace {
     pub fn flush(&mut self, db: usize, in_background: bool) -> usize {
         let keys = self.key_count(db);
         let store = mem::replace(&mut self.stores[db], empty_store(&self.rules));
-        if in_background && keys > 0 {
-            const SAMPLE: usize = 16;
-            let sample = store.tables.all().iter().flatten().take(SAMPLE).map(Entry::memory_usage);
-            let bytes = sample.sum::<usize>() / keys.min(SAMPLE) * keys;
-            self.disposal.hand_over(store, keys, bytes);
+        if store.is_being_saved() {
+            self.snapshot.flushed.push(store);
+        } else if in_background {
+            self.disposal.dispose_store(store);
         }
         keys
     }
@@ -346,5 +363,5 @@ impl Keyspace {
 
 fn empty_store(rules: &Rules) -> Store {
     let tables = Tables::new(if rules.has_slots { SLOTS } else { 1 }, rules.seed);
-    Store { tables, deadlines: Deadlines::default() }
+    Store { tables, deadlines: Deadlines::default(), stamps: Stamps::default() }
 }

@@ -80,6 +80,12 @@ impl Tables {
         self.join_cursor(index, self.tables[index].scan(inner, visit))
     }
 
+    pub(crate) fn scan_mut(&mut self, cursor: u64, visit: impl FnMut(&mut Entry)) -> u64 {
+        let (index, inner) = self.split_cursor(cursor);
+        let inner = self.tables[index].scan_mut(inner, visit);
+        self.join_cursor(index, inner)
+    }
+
     fn split_cursor(&self, cursor: u64) -> (usize, u64) {
         (cursor as usize & (self.tables.len() - 1), cursor >> self.tables.len().ilog2())
     }

@@ -7,6 +7,7 @@ use std::ops::{Deref, DerefMut};
 use object::{Collection, Kind, Str, StrRef, Value};
 use sds::Sds;
 
+use crate::keyspace::Store;
 use crate::record::Record;
 use crate::{Database, Entry, Event, Key, KeyHash, Keyspace, WrongType};
 
@@ -129,14 +130,16 @@ impl Keyspace {
         hash: KeyHash,
         is_it: impl FnMut(&Entry) -> bool,
     ) -> Option<Entry> {
-        let entry = self.stores[db].tables.remove(hash, is_it)?;
+        let mut entry = self.stores[db].tables.remove(hash, is_it)?;
+        self.stores[db].stamps.before_change(&mut entry, &mut self.snapshot.parcel);
         self.deadline_changed(db, hash, entry.deadline_ms(), None);
         Some(entry)
     }
 
     #[inline]
-    fn link(&mut self, db: usize, hash: KeyHash, entry: Entry) {
+    fn link(&mut self, db: usize, hash: KeyHash, mut entry: Entry) {
         self.deadline_changed(db, hash, None, entry.deadline_ms());
+        entry.set_stamp(self.stores[db].stamps.current);
         self.stores[db].tables.insert(hash, entry);
     }
 
@@ -229,11 +232,14 @@ impl Database<'_> {
         self.keyspace.delete_found_expired();
         let (db, keyspace) = (self.index, &mut *self.keyspace);
         let key = keyspace.rules.hashed(key);
-        match keyspace.stores[db].tables.find_mut(key) {
+        let Store { tables, stamps, .. } = &mut keyspace.stores[db];
+        match tables.find_mut(key) {
             Some(entry) if !keyspace.rules.is_expired(entry) => {
+                stamps.before_change(entry, &mut keyspace.snapshot.parcel);
                 keyspace.rules.touch(entry);
                 let (old_ms, usage) = (entry.deadline_ms(), entry.usage());
-                if let Some(new) = make(Some(entry), deadline.after(old_ms), usage) {
+                if let Some(mut new) = make(Some(entry), deadline.after(old_ms), usage) {
+                    new.set_stamp(stamps.current);
                     keyspace.disposal.dispose(mem::replace(entry, new));
                 }
                 keyspace.deadline_changed(db, key.hash, old_ms, deadline.after(old_ms));
@@ -267,9 +273,9 @@ impl Database<'_> {
     /// Sets or clears the deadline of `key`, and returns whether the key was there.
     pub fn set_deadline(&mut self, key: Key<'_>, deadline_ms: Option<i64>, event: Event) -> bool {
         let (key, _) = self.open(key);
-        let Some(entry) = self.keyspace.stores[self.index].tables.find_mut(key) else {
-            return false;
-        };
+        let Store { tables, stamps, .. } = &mut self.keyspace.stores[self.index];
+        let Some(entry) = tables.find_mut(key) else { return false };
+        stamps.before_change(entry, &mut self.keyspace.snapshot.parcel);
         let old_ms = entry.deadline_ms();
         entry.set_deadline_ms(deadline_ms);
         self.keyspace.deadline_changed(self.index, key.hash, old_ms, deadline_ms);
@@ -311,18 +317,24 @@ impl Database<'_> {
     ) -> Result<Option<Edit<'a, T>>, WrongType> {
         let (key, entry) = self.open(key);
         let found = entry.map(|entry| entry.value().kind());
-        let (db, Keyspace { stores, rules, record, .. }) = (self.index, &mut *self.keyspace);
-        let tables = &mut stores[db].tables;
+        let (db, Keyspace { stores, rules, record, snapshot, .. }) =
+            (self.index, &mut *self.keyspace);
+        let store = &mut stores[db];
         let entry = match (found, create) {
             (Some(other), _) if other != kind => return Err(WrongType),
             (None, Some(create)) => {
                 let usage = rules.measure.fresh(rules.now_ms);
-                Some(tables.insert(key.hash, Entry::new(key.bytes, create(), None, usage)))
+                let mut entry = Entry::new(key.bytes, create(), None, usage);
+                entry.set_stamp(store.stamps.current);
+                Some(store.tables.insert(key.hash, entry))
             }
-            _ => tables.find_mut(key),
+            _ => store.tables.find_mut(key),
         };
         let (record, unannounced) = (record.get_mut(), found.is_none());
-        let value = entry.map(Entry::value_mut);
+        let value = entry.map(|entry| {
+            store.stamps.before_change(entry, &mut snapshot.parcel);
+            entry.value_mut()
+        });
         Ok(value.map(|value| Edit {
             value,
             record,

@@ -75,6 +75,8 @@ impl Server {
     pub(crate) fn until_background_work_ms(&self) -> Option<i64> {
         if self.eviction.is_unfinished() {
             return Some(0);
+        } else if let Some(wait_ms) = self.persistence.until_snapshot_work_ms() {
+            return Some(wait_ms);
         } else if self.cron.has_tidying {
             return Some(1);
         }
@@ -93,6 +95,7 @@ impl Server {
         if self.keyspace.next_expiry_ms() <= self.clock.unix_ms() && self.expires_keys() {
             self.expire_for_a_slice();
         }
+        self.work_on_snapshot();
         if self.eviction.is_unfinished() {
             self.keep_to_maxmemory();
         }
@@ -134,7 +137,9 @@ impl Server {
     }
 
     fn tidy_some(&mut self) -> bool {
-        (self.config.activerehashing && self.keyspace.rehash()) || self.keyspace.compact_deadlines()
+        (self.config.activerehashing && self.keyspace.rehash())
+            || self.keyspace.compact_deadlines()
+            || (!self.persistence.is_taking_snapshot() && self.keyspace.advance_snapshot())
     }
 
     fn run_cron(&mut self) {

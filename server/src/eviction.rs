@@ -70,9 +70,11 @@ impl Server {
         self.persistence.log_buffer_len() + self.replication.bytes_beyond_backlog_size(&self.config)
     }
 
-    /// What is in use, less what the helper thread is about to free.
+    /// What is in use, less what the helper threads are about to free.
     fn bytes_staying(&self) -> usize {
-        memory::used_bytes().saturating_sub(self.keyspace.disposal().pending_bytes())
+        memory::used_bytes().saturating_sub(
+            self.keyspace.disposal().pending_bytes() + self.bytes_held_for_snapshot(),
+        )
     }
 
     fn bytes_over_maxmemory(&self) -> usize {

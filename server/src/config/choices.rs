@@ -79,6 +79,8 @@ choices! {
     }
     /// The service manager to tell when the server is ready.
     Supervised { Upstart = "upstart", Systemd = "systemd", Auto = "auto", No = "no" }
+    /// How a snapshot is taken in the background.
+    SnapshotMethod { Forkless = "forkless", Fork = "fork" }
     /// When the append-only log is synced.
     AppendFsync { EverySec = "everysec", Always = "always", No = "no" }
     /// When a replica loads a dump straight from the socket.

@@ -98,7 +98,7 @@ directives! {
     "ignore-warnings" => ignore_warnings: String = "", Text::Any, [NO_EFFECT],
         "Start-up checks of the kernel to pass over.";
     "disable-thp" => disable_thp: bool = "yes", YesNo, [IMMUTABLE],
-        "Turn transparent huge pages off for this process.";
+        "With `snapshot-method fork`, turn transparent huge pages off if the system forces them.";
     "oom-score-adj" => oom_score_adj: OomScoreAdj = "no", Choice, [],
         "Tell the kernel's out-of-memory killer which process to take first.";
     "oom-score-adj-values" => oom_score_adj_values: [i32; 3] = "0 200 800", Compound, [WORDS],
@@ -140,6 +140,10 @@ directives! {
         "Save when so many seconds and so many changes have passed; empty is never.";
     "stop-writes-on-bgsave-error" => stop_writes_on_bgsave_error: bool = "yes", YesNo, [],
         "Refuse writes while the last background save has failed.";
+    "snapshot-method" => snapshot_method: SnapshotMethod = "forkless", Choice, [],
+        "How `BGSAVE`, a rewrite of the log and a full sync see the data of one instant. Only Kermes has this.";
+    "snapshot-buffer-limit" => snapshot_buffer_limit: usize = "0", Size(0, LONG_MAX), [],
+        "Old values that a forkless snapshot may hold before it fails; 0 is half of the memory in use, or 256 MB. Only Kermes has this.";
     "rdbcompression" => rdbcompression: bool = "yes", YesNo, [],
         "Compress long strings in a dump.";
     "rdbchecksum" => rdbchecksum: bool = "yes", YesNo, [IMMUTABLE],

@@ -1,7 +1,7 @@
 //! What a snapshot holds, and how it is written in each of the two formats.
 
+use std::borrow::Borrow;
 use std::io::{self, Write};
-use std::ops::Range;
 use std::time::Duration;
 
 use db::{Entry, Keyspace, UsageMeasure};
@@ -24,13 +24,14 @@ pub(crate) enum Format {
     },
 }
 
-/// Everything that a snapshot saves.
-pub(crate) struct Contents<'a> {
-    pub(crate) keyspace: &'a Keyspace,
-    /// The databases whose keys are saved.
-    pub(super) databases: Range<usize>,
+/// Everything that a snapshot saves, but for the entries themselves.
+pub(crate) struct Contents {
+    /// For each database that is saved, its number of keys and of those with a deadline.
+    pub(super) databases: Vec<(usize, usize)>,
+    pub(super) now_ms: i64,
+    pub(super) usage_measure: UsageMeasure,
     /// The source code of each library of functions.
-    pub(crate) libraries: Vec<&'a [u8]>,
+    pub(crate) libraries: Vec<Vec<u8>>,
     /// The auxiliary fields of a dump.
     pub(crate) aux: Vec<(&'static str, String)>,
     pub(crate) format: Format,
@@ -54,14 +55,23 @@ impl KeyDelay {
     }
 }
 
-impl Contents<'_> {
+impl Contents {
     pub(crate) fn key_count(&self) -> u64 {
-        self.databases.clone().map(|db| self.keyspace.key_count(db) as u64).sum()
+        self.databases.iter().map(|&(keys, _)| keys as u64).sum()
+    }
+
+    /// The entries for [`write`](Self::write), from a keyspace that has not changed.
+    pub(crate) fn entries_of<'a>(
+        &self,
+        keyspace: &'a Keyspace,
+    ) -> impl Iterator<Item = (usize, &'a Entry)> + use<'a> {
+        (0..self.databases.len()).flat_map(|db| keyspace.entries(db).map(move |entry| (db, entry)))
     }
 
     /// Writes the snapshot. `report` is told now and then how many keys are done, and can fail it.
     pub(crate) fn write(
         &self,
+        entries: impl Iterator<Item = (usize, impl Borrow<Entry>)>,
         sink: impl Write,
         report: &mut dyn FnMut(u64) -> io::Result<()>,
     ) -> io::Result<()> {
@@ -74,11 +84,10 @@ impl Contents<'_> {
                     writer.aux(name.as_bytes(), value.as_bytes())?;
                 }
                 self.libraries.iter().try_for_each(|code| writer.library(code))?;
-                let mut hinted = None;
-                self.for_each_entry(report, |db, entry| {
-                    if hinted.replace(db) != Some(db) {
-                        let keyspace = self.keyspace;
-                        writer.size_hint(db, keyspace.key_count(db), keyspace.deadline_count(db));
+                let mut unhinted: Vec<_> = self.databases.iter().copied().map(Some).collect();
+                self.for_each_entry(entries, report, |db, entry| {
+                    if let Some((keys, with_deadline)) = unhinted[db].take() {
+                        writer.size_hint(db, keys, with_deadline);
                     }
                     writer.key(db, entry.key(), entry.value(), self.metadata(entry, usage))
                 })?;
@@ -87,10 +96,10 @@ impl Contents<'_> {
             Format::Commands { checksums, timestamp } => {
                 let mut writer = aof::CommandWriter::new(sink, checksums);
                 if timestamp {
-                    writer.timestamp(self.keyspace.now_ms() as u64 / 1000);
+                    writer.timestamp(self.now_ms as u64 / 1000);
                 }
                 self.libraries.iter().try_for_each(|code| writer.library(code))?;
-                self.for_each_entry(report, |db, entry| {
+                self.for_each_entry(entries, report, |db, entry| {
                     writer.key(db, entry.key(), entry.value(), entry.deadline_ms())
                 })?;
                 writer.finish().map(drop)
@@ -100,28 +109,32 @@ impl Contents<'_> {
 
     fn for_each_entry(
         &self,
+        entries: impl Iterator<Item = (usize, impl Borrow<Entry>)>,
         report: &mut dyn FnMut(u64) -> io::Result<()>,
         mut write: impl FnMut(usize, &Entry) -> io::Result<()>,
     ) -> io::Result<()> {
         let mut keys_done = 0;
-        for db in self.databases.clone() {
-            for entry in self.keyspace.entries(db) {
-                write(db, entry)?;
-                keys_done += 1;
-                if keys_done % KEYS_PER_REPORT == 0 || self.key_delay.0 != 0 {
-                    report(keys_done)?;
-                    self.key_delay.pause_after(keys_done);
-                }
+        for (db, entry) in entries {
+            write(db, entry.borrow())?;
+            keys_done += 1;
+            if keys_done % KEYS_PER_REPORT == 0 || self.key_delay.0 != 0 {
+                report(keys_done)?;
+                self.key_delay.pause_after(keys_done);
             }
         }
-        report(keys_done)
+        report(keys_done)?;
+        // Whatever went wrong, a file that lacks keys must not be given its ending.
+        let is_whole = keys_done == self.key_count();
+        is_whole.then_some(()).ok_or_else(|| {
+            io::Error::other(format!("got {keys_done} keys of {}", self.key_count()))
+        })
     }
 
     #[inline]
     fn metadata(&self, entry: &Entry, with_usage: bool) -> rdb::Metadata {
-        let (mut metadata, now_ms) = (rdb::Metadata::default(), self.keyspace.now_ms());
+        let (mut metadata, now_ms) = (rdb::Metadata::default(), self.now_ms);
         metadata.deadline_ms = entry.deadline_ms();
-        match self.keyspace.usage_measure() {
+        match self.usage_measure {
             _ if !with_usage => {}
             UsageMeasure::Frequency { decay_minutes, .. } => {
                 metadata.frequency = Some(entry.usage().frequency(now_ms, decay_minutes));

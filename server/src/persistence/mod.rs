@@ -1,6 +1,6 @@
 //! Keeping the data across a restart (book chapters 10 and 11): when to save, log and load.
 //!
-//! The formats are the `rdb` and `aof` crates'. In reading order: `contents.rs` and `snapshot.rs`
+//! The formats are the `rdb` and `aof` crates'. In reading order: `contents.rs` and `snapshot/`
 //! (taking a snapshot), `saving.rs` and `loading.rs` (dumps), `logging.rs`, `rewriting.rs` and
 //! `replay.rs` (the log). This file ties them to the server's start, cron and end.
 
@@ -108,6 +108,11 @@ impl Persistence {
     }
 
     /// Whether a dump is being made in the background, for a file or for replicas.
+    #[inline]
+    pub(crate) fn until_snapshot_work_ms(&self) -> Option<i64> {
+        self.job.as_ref()?.snapshot.until_work_ms()
+    }
+
     pub(crate) fn is_saving(&self) -> bool {
         matches!(self.job, Some(Job { purpose: Purpose::Save(_) | Purpose::Transfer, .. }))
     }
@@ -257,7 +262,7 @@ impl Server {
     }
 
     /// The data as it is now, for a dump, a base file or a replica.
-    pub(crate) fn contents(&self, format: Format) -> Contents<'_> {
+    pub(crate) fn contents(&self, format: Format) -> Contents {
         let aux = vec![
             ("redis-ver", REDIS_VERSION.to_owned()),
             ("redis-bits", usize::BITS.to_string()),
@@ -266,10 +271,14 @@ impl Server {
             ("kermes-ver", VERSION.to_owned()),
         ];
         let key_delay = contents::KeyDelay(self.config.rdb_key_save_delay);
-        let libraries = self.scripts.libraries.iter().map(|library| library.code()).collect();
+        let libraries =
+            self.scripts.libraries.iter().map(|library| library.code().to_vec()).collect();
+        let keyspace = &self.keyspace;
+        let size = |db| (keyspace.key_count(db), keyspace.deadline_count(db));
         Contents {
-            keyspace: &self.keyspace,
-            databases: 0..self.keyspace.databases(),
+            databases: (0..keyspace.databases()).map(size).collect(),
+            now_ms: keyspace.now_ms(),
+            usage_measure: keyspace.usage_measure(),
             libraries,
             aux,
             format,
@@ -302,28 +311,42 @@ impl Server {
     /// Starts a snapshot of what `contents` gives. Its job is to be set next.
     fn start_snapshot(
         &mut self,
-        contents: impl FnOnce(&Self) -> Contents<'_>,
+        contents: impl FnOnce(&Self) -> Contents,
         sink: impl Sink,
     ) -> io::Result<Snapshot> {
         let started_ns = self.clock.tick();
         self.keyspace.set_now_ms(self.clock.unix_ms());
-        let snapshot = Snapshot::start(&contents(self), sink)?;
+        let snapshot = Snapshot::start(&self.config, contents(self), &mut self.keyspace, sink)?;
+        let Some(child_id) = snapshot.child_id() else { return Ok(snapshot) };
         self.stats.persistence.forks += 1;
         let elapsed_ns = self.clock.tick() - started_ns;
         self.stats.persistence.latest_fork_us = elapsed_ns / 1000;
         self.note_latency("fork", elapsed_ns);
-        if let Err(error) = self.oom_score.apply_to_child(snapshot.process_id(), &self.config) {
+        if let Err(error) = self.oom_score.apply_to_child(child_id, &self.config) {
             self.log.warning(format_args!("Unable to write the child's oom_score_adj: {error}"));
         }
-        // Moving a table's elements would make the kernel copy all of its pages.
-        self.keyspace.hold_resizing(true);
         Ok(snapshot)
     }
 
     /// Ends the job. Dropping the result cancels what is left of it.
     fn take_job(&mut self) -> Option<Job> {
-        self.keyspace.hold_resizing(false);
-        self.persistence.job.take()
+        self.persistence.job.take().inspect(|job| job.snapshot.release(&mut self.keyspace))
+    }
+
+    /// The server's share of a snapshot without a fork, for one turn.
+    #[inline]
+    pub(crate) fn work_on_snapshot(&mut self) {
+        if self.persistence.until_snapshot_work_ms().is_some() {
+            self.for_a_slice(|Self { persistence, keyspace, .. }| {
+                persistence.job.as_mut().is_some_and(|job| job.snapshot.work(keyspace))
+            });
+            self.collect_snapshot();
+        }
+    }
+
+    /// What only the running snapshot keeps alive.
+    pub(crate) fn bytes_held_for_snapshot(&self) -> usize {
+        self.persistence.job.as_ref().map_or(0, |job| job.snapshot.bytes_held(&self.keyspace))
     }
 
     pub(crate) fn collect_snapshot(&mut self) {

@@ -88,8 +88,9 @@ impl Server {
                 .map(|(rewrite, appender)| (rewrite, Some(appender)))?,
         };
         self.set_appender(appender);
-        let snapshot =
-            self.start_snapshot(Self::base_contents, self.base_sink(&rewrite)).context("fork")?;
+        let snapshot = self
+            .start_snapshot(Self::base_contents, self.base_sink(&rewrite))
+            .context("the snapshot cannot start")?;
         self.stats.persistence.rewrites += 1;
         self.log.notice(format_args!(
             "Background append only file rewriting started by pid {}",
@@ -164,7 +165,12 @@ impl Server {
     pub(super) fn write_base_now(&mut self) -> anyhow::Result<()> {
         let format = self.base_format();
         let rewrite = self.log_folder()?.begin_rewrite(format)?;
-        self.base_contents().write(self.base_sink(&rewrite), &mut |_| Ok(()))?;
+        let contents = self.base_contents();
+        contents.write(
+            contents.entries_of(&self.keyspace),
+            self.base_sink(&rewrite),
+            &mut |_| Ok(()),
+        )?;
         Ok(self.log_folder()?.finish_rewrite(rewrite)?)
     }
 
@@ -189,7 +195,7 @@ impl Server {
         FileSink::new(rewrite.base().file(), self.config.aof_rewrite_incremental_fsync)
     }
 
-    fn base_contents(&self) -> Contents<'_> {
+    fn base_contents(&self) -> Contents {
         let (checksums, timestamp) = (self.config.aof_checksum, self.config.aof_timestamp_enabled);
         let mut contents = self.contents(match self.base_format() {
             BaseFormat::Rdb => self.dump_format(),

@@ -83,13 +83,14 @@ impl Server {
 
     fn write_dump(&self, with_position: bool) -> io::Result<()> {
         let (file, sink) = self.create_dump_file()?;
-        self.dump_contents(with_position).write(
-            sink,
-            &mut |_| match self.shutdown.is_insisted_on() {
-                true => Err(io::Error::other("a second SIGINT asked not to wait")),
-                false => Ok(()),
-            },
-        )?;
+        let contents = self.dump_contents(with_position);
+        contents.write(contents.entries_of(&self.keyspace), sink, &mut |_| match self
+            .shutdown
+            .is_insisted_on()
+        {
+            true => Err(io::Error::other("a second SIGINT asked not to wait")),
+            false => Ok(()),
+        })?;
         file.commit(&self.config.path(&self.config.dbfilename))
     }
 
@@ -109,7 +110,9 @@ impl Server {
         let id = snapshot.process_id();
         self.log.notice(format_args!("Background saving started by pid {id}"));
         // Operators find a save's file by its process. If this fails, the old name serves as well.
-        let _ = file.rename(self.config.path(format!("temp-{id}.rdb")));
+        if snapshot.child_id().is_some() {
+            let _ = file.rename(self.config.path(format!("temp-{id}.rdb")));
+        }
         let (path, dirty) = (self.config.path(&self.config.dbfilename), self.keyspace.dirty());
         self.persistence.job =
             Some(Job { snapshot, purpose: Purpose::Save(Save { file, path, dirty }) });
@@ -178,7 +181,7 @@ impl Server {
         }
     }
 
-    pub(super) fn dump_contents(&self, with_position: bool) -> Contents<'_> {
+    pub(super) fn dump_contents(&self, with_position: bool) -> Contents {
         let mut contents = self.contents(self.dump_format());
         if let Some(position) = self.replication.machine().position().filter(|_| with_position) {
             contents.aux.extend([

@@ -203,3 +203,13 @@ pub(super) fn write_back(file: &File, fresh: Range<u64>, awaited_len: u64) -> io
 pub(super) fn write_back(file: &File, _fresh: Range<u64>, _awaited_len: u64) -> io::Result<()> {
     file.sync_data()
 }
+
+/// Lowers the calling thread's priority, so that where cores are few, clients come first.
+pub(super) fn yield_to_main_thread() {
+    // Elsewhere a priority is the whole process's.
+    #[cfg(target_os = "linux")]
+    // SAFETY: `nice` takes no pointers, and on Linux changes only this thread.
+    unsafe {
+        libc::nice(5);
+    }
+}

@@ -23,7 +23,7 @@ impl Server {
             |server| {
                 let mut contents = server.dump_contents(true);
                 if filter != Filter::Everything {
-                    contents.databases = 0..0;
+                    contents.databases.clear();
                 }
                 if filter == Filter::Nothing {
                     contents.libraries.clear();

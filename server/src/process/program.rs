@@ -8,7 +8,7 @@ use anyhow::{Context, ensure};
 use networking::Address;
 
 use super::{Supervisor, crash, service};
-use crate::config::{CommandLine, Config, ConfigError, USAGE};
+use crate::config::{CommandLine, Config, ConfigError, SnapshotMethod, USAGE};
 use crate::log::Log;
 use crate::server::Server;
 use crate::{REDIS_VERSION, VERSION, system};
@@ -70,7 +70,7 @@ fn serve(mut config: Config, log: Log) -> anyhow::Result<()> {
     if let Err(error) = server.oom_score.apply(&server.config) {
         server.log.warning(format_args!("Unable to write oom_score_adj: {error}"));
     }
-    if server.config.disable_thp {
+    if server.config.disable_thp && server.config.snapshot_method == SnapshotMethod::Fork {
         system::avoid_forced_huge_pages();
     }
     let pid_file = PidFile::write(&server.config, &server.log);

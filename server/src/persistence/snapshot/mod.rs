@@ -1,0 +1,140 @@
+//! A snapshot in the background: start it with contents and a sink, poll it, or drop it.
+//!
+//! This is all that `BGSAVE`, the log's rewrite and a full sync know of the two methods.
+
+mod fork;
+mod forkless;
+mod sink;
+
+use std::io;
+use std::time::{Duration, Instant};
+
+use db::Keyspace;
+
+use self::forkless::Forkless;
+pub(crate) use self::sink::{FileSink, Sink};
+use super::contents::Contents;
+use super::system::Child;
+use crate::config::{Config, SnapshotMethod};
+use crate::memory;
+
+/// Why a snapshot is not whole.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Failure {
+    #[error("with error: {0}")]
+    Write(io::Error),
+    #[error("by signal {0}")]
+    Signal(i32),
+    #[error(
+        "with error: writes displaced more than {0} bytes before they were saved; raise \
+         snapshot-buffer-limit, or set snapshot-method fork"
+    )]
+    Overflow(usize),
+}
+
+/// How far a snapshot has come, and what it costs.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Progress {
+    pub(crate) keys_done: u64,
+    pub(crate) keys_total: u64,
+    /// The memory that exists twice because of the snapshot, when it was last measured.
+    pub(crate) copied_bytes: u64,
+    pub(crate) copied_bytes_peak: u64,
+    pub(crate) copied_bytes_age: Duration,
+    pub(crate) elapsed: Duration,
+}
+
+enum Method {
+    Fork(Child),
+    Forkless(Forkless),
+}
+
+/// A snapshot that is being written. Dropping it cancels it.
+pub(crate) struct Snapshot {
+    method: Method,
+    keys_total: u64,
+    started: Instant,
+}
+
+impl Snapshot {
+    /// Starts to write `contents`, with the keys as they are now, to `sink`.
+    pub(crate) fn start(
+        config: &Config,
+        contents: Contents,
+        keyspace: &mut Keyspace,
+        sink: impl Sink,
+    ) -> io::Result<Self> {
+        let (keys_total, started) = (contents.key_count(), Instant::now());
+        let method = match config.snapshot_method {
+            SnapshotMethod::Fork => {
+                let child = fork::start(&contents, keyspace, sink)?;
+                // Moving a table's elements would make the kernel copy all of its pages.
+                keyspace.hold_resizing(true);
+                Method::Fork(child)
+            }
+            SnapshotMethod::Forkless => {
+                let limit_bytes = match config.snapshot_buffer_limit {
+                    0 => (memory::used_bytes() / 2).max(256 << 20),
+                    bytes => bytes,
+                };
+                Method::Forkless(Forkless::start(contents, keyspace, sink, limit_bytes)?)
+            }
+        };
+        Ok(Self { method, keys_total, started })
+    }
+
+    /// Frees the keyspace of what the snapshot asked of it.
+    pub(crate) fn release(&self, keyspace: &mut Keyspace) {
+        match self.method {
+            Method::Fork(_) => keyspace.hold_resizing(false),
+            Method::Forkless(_) => keyspace.cancel_snapshot(),
+        }
+    }
+
+    pub(crate) fn child_id(&self) -> Option<u32> {
+        if let Method::Fork(child) = &self.method { Some(child.id()) } else { None }
+    }
+
+    /// The id of the process that writes it.
+    pub(crate) fn process_id(&self) -> u32 {
+        self.child_id().unwrap_or_else(std::process::id)
+    }
+
+    /// How soon the server should call [`work`](Self::work) and [`poll`](Self::poll), if before
+    /// the next cron.
+    pub(crate) fn until_work_ms(&self) -> Option<i64> {
+        let Method::Forkless(forkless) = &self.method else { return None };
+        Some(if forkless.can_scan() { 0 } else { 1 })
+    }
+
+    /// Does some microseconds of the server's own share. Returns whether there is more to do now.
+    pub(crate) fn work(&mut self, keyspace: &mut Keyspace) -> bool {
+        let Method::Forkless(forkless) = &mut self.method else { return false };
+        forkless.scan(keyspace)
+    }
+
+    /// What this process holds only for the snapshot.
+    pub(crate) fn bytes_held(&self, keyspace: &Keyspace) -> usize {
+        let Method::Forkless(forkless) = &self.method else { return 0 };
+        forkless.displaced_bytes()
+            + keyspace.parcel().displaced_bytes
+            + keyspace.flushed_bytes_held()
+    }
+
+    /// The outcome, once there is one.
+    pub(crate) fn poll(&mut self) -> Option<Result<(), Failure>> {
+        match &mut self.method {
+            Method::Fork(child) => fork::poll(child),
+            Method::Forkless(forkless) => forkless.poll(),
+        }
+    }
+
+    pub(crate) fn progress(&self) -> Progress {
+        let elapsed = self.started.elapsed();
+        let progress = match &self.method {
+            Method::Fork(child) => fork::progress(child, elapsed),
+            Method::Forkless(forkless) => forkless.progress(),
+        };
+        Progress { keys_total: self.keys_total, elapsed, ..progress }
+    }
+}
