@@ -1,6 +1,6 @@
 #![doc = include_str!("../README.md")]
-#![forbid(unsafe_code)]
 
+mod ring;
 mod timers;
 
 use std::io;
@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use mio::Interest;
 use mio::event::Source;
 
+pub use ring::{Ring, Transfer};
 use timers::Timers;
 
 const WAKER: mio::Token = mio::Token(usize::MAX);

@@ -286,6 +286,23 @@ impl Keyspace {
             .for_each(|(db, hash)| self.stores[db].tables.of(hash).prefetch_overflow(hash.0));
     }
 
+    /// After [`prefetch_entries`](Self::prefetch_entries), starts to load members of those keys'
+    /// big collections, and empties `batch`. It has a database, a key and a member's hash for each.
+    #[inline]
+    pub fn prefetch_members(&self, batch: &mut Vec<(usize, KeyHash, u64)>) {
+        for step in 0..3 {
+            batch.retain(|&(db, key, member)| {
+                // The key is not compared: the wrong entry costs only a useless load.
+                let value = self.stores[db]
+                    .tables
+                    .of(key)
+                    .find(key.0, |_| true)
+                    .and_then(Entry::owned_value);
+                value.is_some_and(|value| value.prefetch_member(step, member))
+            });
+        }
+    }
+
     /// Sets how much is recorded from now on.
     #[inline]
     pub fn set_interest(&mut self, interest: Interest) {

@@ -355,6 +355,17 @@ impl<T: Element> Table<T> {
         self.home(hash).and_then(Bucket::child).map(|child| prefetch_match_or_child(child, hash));
     }
 
+    /// One of the three steps, counted from 0. Returns whether the next is needed.
+    #[inline]
+    pub fn prefetch_step(&self, step: usize, hash: u64) -> bool {
+        match step {
+            0 => self.prefetch_bucket(hash),
+            1 => return self.prefetch_element(hash),
+            _ => self.prefetch_overflow(hash),
+        }
+        step == 0
+    }
+
     /// The elements, in no particular order. It prefetches ahead of itself.
     pub fn iter(&self) -> Iter<'_, T> {
         Iter::new(self)

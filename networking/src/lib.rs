@@ -1,11 +1,13 @@
 #![doc = include_str!("../README.md")]
 #![forbid(unsafe_code)]
 
+mod group;
 mod link;
 mod listener;
 mod output_limit;
 mod stream;
 
+pub use group::Group;
 pub use link::{BufferPool, Link};
 pub use listener::Listener;
 pub use output_limit::OutputLimit;

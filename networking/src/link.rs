@@ -1,8 +1,9 @@
 //! A connection with its two buffers.
 
 use std::io::{self, IoSlice, Write};
+use std::os::fd::AsFd;
 
-use ae::Event;
+use ae::{Event, Transfer};
 use resp::{Reply, RequestBuffer};
 
 use crate::{Address, Stream};
@@ -17,7 +18,7 @@ const WRITE_TURN_MAX: usize = 1 << 20;
 pub struct BufferPool(Vec<Box<RequestBuffer>>);
 
 impl BufferPool {
-    const BUFFERS_MAX: usize = 32;
+    const BUFFERS_MAX: usize = 2 * ae::Ring::CAPACITY;
     const BUFFER_SIZE_MAX: usize = 128 * 1024;
 
     /// An empty pool.
@@ -110,7 +111,14 @@ impl Link {
             return Ok(0);
         }
         let input = self.input.get_or_insert_with(|| pool.0.pop().unwrap_or_default());
-        match input.read_from(&mut self.stream) {
+        let outcome = input.read_from(&mut self.stream);
+        self.note_read(outcome)
+    }
+
+    /// `outcome` has the count, and whether that filled the room.
+    #[inline]
+    fn note_read(&mut self, outcome: io::Result<(usize, bool)>) -> io::Result<usize> {
+        match outcome {
             Ok((0, _)) => Err(io::ErrorKind::UnexpectedEof.into()),
             Ok((count, filled)) => {
                 self.readable = filled || self.closing;
@@ -182,6 +190,51 @@ impl Link {
     #[inline]
     pub fn output_mut(&mut self) -> &mut Reply {
         &mut self.output
+    }
+}
+
+/// The halves of a read and of a write, for a [`Group`](crate::Group) to put a ring between.
+impl Link {
+    /// Whether a read is due, and can go into one piece of room.
+    #[inline]
+    pub(crate) fn prepare_to_receive(&mut self, pool: &mut BufferPool) -> bool {
+        self.readable
+            && !self
+                .input
+                .get_or_insert_with(|| pool.0.pop().unwrap_or_default())
+                .awaits_big_argument()
+    }
+
+    #[inline]
+    pub(crate) fn receive(&mut self) -> Transfer<'_> {
+        Transfer::Receive(self.stream.as_fd(), self.input.get_or_insert_default().room())
+    }
+
+    #[inline]
+    pub(crate) fn received(&mut self, outcome: io::Result<usize>) -> io::Result<usize> {
+        let input = self.input.get_or_insert_default();
+        let outcome = outcome.map(|count| (count, input.fill(count)));
+        self.note_read(outcome)
+    }
+
+    #[inline]
+    pub(crate) fn can_send_in_one(&self) -> bool {
+        let first_len = self.output.parts().next().map(<[u8]>::len);
+        self.writable && first_len == Some(self.output.len()) && self.output.len() <= WRITE_TURN_MAX
+    }
+
+    #[inline]
+    pub(crate) fn send(&mut self) -> Transfer<'_> {
+        Transfer::Send(self.stream.as_fd(), self.output.parts().next().unwrap_or_default())
+    }
+
+    #[inline]
+    pub(crate) fn sent(&mut self, outcome: io::Result<usize>) -> io::Result<usize> {
+        match outcome {
+            Ok(count) => self.output.consume(count),
+            Err(error) => return still_ready(error).map(|ready| self.writable = ready).and(Ok(0)),
+        }
+        outcome
     }
 }
 

@@ -88,3 +88,41 @@ fn output_limits_trip_at_their_size_and_after_their_time() {
     assert_eq!(verdicts, [false, false, false, false, true, true]);
     assert!(!OutputLimit::default().is_exceeded(usize::MAX, 0, since));
 }
+
+#[test]
+fn a_group_does_the_same_with_a_ring_and_without() {
+    use std::io::{Read, Write};
+    use std::os::unix::net::UnixStream;
+
+    for ring in [None, ae::Ring::new().ok()] {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("socket");
+        let listener = Listener::unix(&path, None, 8).unwrap();
+        let (mut group, mut pool) = (kermes_networking::Group::new(ring), BufferPool::new());
+        let mut peers = ["talks", "is silent", "leaves"].map(|tag| {
+            let peer = UnixStream::connect(&path).unwrap();
+            let (stream, address) = listener.accept().unwrap().unwrap();
+            let mut link = Link::new(stream, address);
+            link.notice(ae::Event::Readable(ae::Token(0)));
+            link.output_mut().raw(&vec![b'x'; if tag == "talks" { 5 } else { 900_000 }]);
+            group.push(tag, link);
+            (tag != "leaves").then_some(peer)
+        });
+        peers[0].as_mut().unwrap().write_all(b"PING\r\n").unwrap();
+
+        group.read(&mut pool);
+        let links: Vec<_> = std::iter::from_fn(|| group.pop()).collect();
+        let counts: Vec<_> = links.iter().map(|it| it.2.as_ref().ok().copied()).collect();
+        assert_eq!(counts, [None, Some(0), Some(6)]);
+        assert!(!links[1].1.is_readable() && links[2].1.input().unwrap().len() == 6);
+
+        links.into_iter().for_each(|(tag, link, _)| group.push(tag, link));
+        group.write();
+        let [talker, silent, gone] = [0; 3].map(|_| group.pop().unwrap());
+        assert!(talker.1.output().is_empty() && gone.2.is_err());
+        assert_eq!(silent.2.unwrap() + silent.1.output().len(), 900_000);
+        let mut reply = [0; 5];
+        peers[0].as_mut().unwrap().read_exact(&mut reply).unwrap();
+        assert_eq!(&reply, b"xxxxx");
+    }
+}

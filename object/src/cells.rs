@@ -105,11 +105,6 @@ impl Cells {
         draws.filter(|pair| seen.insert(pair.0.as_ptr().address())).take(count).collect()
     }
 
-    #[inline]
-    pub(crate) fn prefetch(&self, key: &[u8]) {
-        self.0.prefetch_bucket(self.hash(key));
-    }
-
     pub(crate) fn rehash(&mut self, buckets_max: usize) -> bool {
         self.0.rehash(buckets_max)
     }

@@ -201,12 +201,9 @@ impl Hash {
         }
     }
 
-    /// Starts to load the memory that a look-up of `field` reads first.
     #[inline]
-    pub fn prefetch(&self, field: &[u8]) {
-        if let Encoding::Table(cells) = &self.0 {
-            cells.prefetch(field);
-        }
+    pub(crate) fn prefetch_member(&self, step: usize, hash: u64) -> bool {
+        matches!(&self.0, Encoding::Table(cells) if cells.table().prefetch_step(step, hash))
     }
 
     /// Moves up to `buckets_max` buckets of a rehash, and says whether more remain.

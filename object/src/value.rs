@@ -162,3 +162,18 @@ impl From<Str> for Value {
         Self::String(string)
     }
 }
+
+impl Value {
+    /// One step of [`dict::Table::prefetch_step`] for a field or member, if the value has a table.
+    /// `hash` is by the seed of the [`Limits`](crate::Limits) that the value was built with.
+    #[doc(hidden)]
+    #[inline]
+    pub fn prefetch_member(&self, step: usize, hash: u64) -> bool {
+        match self {
+            Self::Hash(fields) => fields.prefetch_member(step, hash),
+            Self::Set(set) => set.prefetch_member(step, hash),
+            Self::SortedSet(set) => set.prefetch_member(step, hash),
+            _ => false,
+        }
+    }
+}

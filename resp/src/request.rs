@@ -285,6 +285,32 @@ impl RequestBuffer {
         Ok((count, count >= offered))
     }
 
+    /// Whether the next bytes belong in a big argument's own allocation, where only
+    /// [`read_from`](Self::read_from) can put them.
+    #[doc(hidden)]
+    #[inline]
+    pub fn awaits_big_argument(&self) -> bool {
+        self.arriving.as_ref().is_some_and(|arriving| arriving.filled < arriving.len)
+    }
+
+    /// Room for the next bytes, for a caller that reads by itself and then calls `fill`.
+    #[doc(hidden)]
+    #[inline]
+    pub fn room(&mut self) -> &mut [u8] {
+        debug_assert!(!self.awaits_big_argument());
+        self.make_room();
+        &mut self.bytes[self.filled..]
+    }
+
+    /// Takes in `count` bytes that were put in the room. Returns whether they filled it.
+    #[doc(hidden)]
+    #[inline]
+    pub fn fill(&mut self, count: usize) -> bool {
+        self.filled += count;
+        self.held += count;
+        self.filled == self.bytes.len()
+    }
+
     fn forget_popped(&mut self) {
         self.parsed.clear();
         self.popped = 0;

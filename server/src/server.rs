@@ -6,7 +6,7 @@ use ae::Reactor;
 use anyhow::Context as _;
 use db::{Changes, Keyspace, UsageMeasure};
 use dict::Seed;
-use networking::BufferPool;
+use networking::{BufferPool, Group};
 use object::Limits;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
@@ -73,6 +73,8 @@ pub(crate) struct Server {
     pub(crate) reactor: Reactor,
     pub(crate) listeners: Listeners,
     pub(crate) buffers: BufferPool,
+    /// Holds clients' links only while they are being read or written.
+    pub(crate) group: Group<ClientId>,
     pub(crate) batch: Batch,
     pub(crate) cron: Cron,
     pub(crate) shutdown: Shutdown,
@@ -142,6 +144,7 @@ impl Server {
             listeners: Listeners::open(&config, &reactor, &log)?,
             reactor,
             buffers: BufferPool::new(),
+            group: Group::new(config.io_uring.then(ae::Ring::new).and_then(Result::ok)),
             batch: Batch::default(),
             cron: Cron::default(),
             shutdown: Shutdown::default(),

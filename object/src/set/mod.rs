@@ -266,12 +266,9 @@ impl Set {
         if let Encoding::Table(cells) = &self.0 { Some(cells) } else { None }
     }
 
-    /// Starts to load the memory that a look-up of `member` reads first.
     #[inline]
-    pub fn prefetch(&self, member: &[u8]) {
-        if let Some(cells) = self.as_cells() {
-            cells.prefetch(member);
-        }
+    pub(crate) fn prefetch_member(&self, step: usize, hash: u64) -> bool {
+        self.as_cells().is_some_and(|cells| cells.table().prefetch_step(step, hash))
     }
 
     /// Moves up to `buckets_max` buckets of a rehash, and says whether more remain.

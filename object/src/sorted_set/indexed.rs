@@ -189,6 +189,11 @@ impl Indexed {
         size_of::<Self>() + self.table.memory_usage() + self.list.heap_bytes() + cells
     }
 
+    #[inline]
+    pub(super) fn prefetch_member(&self, step: usize, hash: u64) -> bool {
+        self.table.prefetch_step(step, hash)
+    }
+
     pub(super) fn rehash(&mut self, buckets_max: usize) -> bool {
         self.table.rehash(buckets_max)
     }

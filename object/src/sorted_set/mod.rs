@@ -301,6 +301,11 @@ impl SortedSet {
         move |rank| unpacked.get(rank).copied().or_else(|| self.range(rank..rank + 1).next())
     }
 
+    #[inline]
+    pub(crate) fn prefetch_member(&self, step: usize, hash: u64) -> bool {
+        matches!(&self.0, Encoding::Indexed(set) if set.prefetch_member(step, hash))
+    }
+
     /// The name that `OBJECT ENCODING` gives.
     pub fn encoding(&self) -> &'static str {
         match self.0 {

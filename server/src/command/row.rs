@@ -111,6 +111,8 @@ pub(crate) struct Command {
     categories: Categories,
     pub(crate) key_specs: &'static [KeySpec],
     key_finder: Option<KeyFinder>,
+    /// Where the first field or member of the key is, and how far apart the next ones are.
+    pub(crate) members: Option<(usize, usize)>,
     pub(crate) subcommands: &'static [Command],
     pub(crate) tips: &'static str,
     pub(crate) since: &'static str,
@@ -129,6 +131,7 @@ impl Command {
             categories: Categories::empty(),
             key_specs: &[],
             key_finder: None,
+            members: None,
             subcommands: &[],
             tips: "",
             since: "",
@@ -177,6 +180,11 @@ impl Command {
     /// For a command whose key specs are unknown, incomplete or have variable flags.
     pub(crate) const fn find_keys(self, finder: KeyFinder) -> Self {
         Self { key_finder: Some(finder), ..self }
+    }
+
+    /// Has the fields or members at `first`, `first + step` and so on prefetched.
+    pub(crate) const fn members(self, first: usize, step: usize) -> Self {
+        Self { members: Some((first, step)), ..self }
     }
 
     /// Hints for clients and proxies, separated by spaces.

@@ -10,11 +10,11 @@ use super::scan::scan_collection;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
-    Command::data("sadd", -3, sadd).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(SET)).keys(&[KeySpec::at(1, access!(RW | INSERT))]).docs("1.0.0", "key member...", "Adds members to a set, and counts the new ones."),
-    Command::data("srem", -3, srem).flags(flags!(WRITE | FAST)).acl(categories!(SET)).keys(&[KeySpec::at(1, access!(RW | DELETE))]).docs("1.0.0", "key member...", "Removes members from a set."),
+    Command::data("sadd", -3, sadd).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(SET)).keys(&[KeySpec::at(1, access!(RW | INSERT))]).members(2, 1).docs("1.0.0", "key member...", "Adds members to a set, and counts the new ones."),
+    Command::data("srem", -3, srem).flags(flags!(WRITE | FAST)).acl(categories!(SET)).keys(&[KeySpec::at(1, access!(RW | DELETE))]).members(2, 1).docs("1.0.0", "key member...", "Removes members from a set."),
     Command::data("smove", 4, smove).flags(flags!(WRITE | FAST)).acl(categories!(SET)).keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE)), KeySpec::at(2, access!(RW | INSERT))]).docs("1.0.0", "source:key destination:key member", "Moves a member from one set to another."),
-    Command::data("sismember", 3, sismember).flags(flags!(READONLY | FAST)).acl(categories!(SET)).keys(&[KeySpec::at(1, access!(RO))]).docs("1.0.0", "key member", "Says whether a set has a member."),
-    Command::data("smismember", -3, smismember).flags(flags!(READONLY | FAST)).acl(categories!(SET)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("6.2.0", "key member...", "Says for each of several members whether a set has it."),
+    Command::data("sismember", 3, sismember).flags(flags!(READONLY | FAST)).acl(categories!(SET)).keys(&[KeySpec::at(1, access!(RO))]).members(2, 1).docs("1.0.0", "key member", "Says whether a set has a member."),
+    Command::data("smismember", -3, smismember).flags(flags!(READONLY | FAST)).acl(categories!(SET)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).members(2, 1).docs("6.2.0", "key member...", "Says for each of several members whether a set has it."),
     Command::data("scard", 2, scard).flags(flags!(READONLY | FAST)).acl(categories!(SET)).keys(&[KeySpec::at(1, access!(RO))]).docs("1.0.0", "key", "Counts the members of a set."),
     Command::data("smembers", 2, smembers).flags(flags!(READONLY)).acl(categories!(SET)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output_order").docs("1.0.0", "key", "Reads a whole set."),
     Command::data("spop", -2, spop).flags(flags!(WRITE | FAST)).acl(categories!(SET)).keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE))]).tips("nondeterministic_output").docs("1.0.0", "key [count:int]", "Takes members out of a set at random."),

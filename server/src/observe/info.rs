@@ -110,6 +110,7 @@ fn server(server: &Server, report: &mut Report) {
     report.field("arch_bits", usize::BITS);
     report.field("monotonic_clock", "POSIX clock_gettime");
     report.field("multiplexing_api", if cfg!(target_os = "linux") { "epoll" } else { "kqueue" });
+    report.flag("io_uring", server.group.has_ring());
     report.field("atomicvar_api", "rust-std");
     report.field("gcc_version", "0.0.0");
     report.field("process_id", process::id());

@@ -8,6 +8,7 @@ use std::collections::VecDeque;
 use std::{io, mem};
 
 use db::KeyHash;
+use networking::Group;
 use resp::{Reply, RequestError, RequestLimits};
 
 use crate::clients::{ClientFlags, ClientId, Reason};
@@ -18,6 +19,7 @@ use crate::server::Server;
 const BATCH_SIZE: usize = 32;
 /// The most keys of one request that are prefetched.
 const KEYS_PREFETCHED_MAX: usize = 64;
+const MEMBERS_PREFETCHED_MAX: usize = 4;
 /// What a client that has not authenticated may have waiting.
 const UNAUTHENTICATED_BUFFER_MAX: usize = 1 << 20;
 
@@ -35,6 +37,7 @@ struct Plans {
     /// The position of a key among its request's arguments, and its hash.
     hashes: Vec<(usize, KeyHash)>,
     to_prefetch: Vec<(usize, KeyHash)>,
+    members_to_prefetch: Vec<(usize, KeyHash, u64)>,
     /// An empty vector, kept for its allocation.
     args: Vec<Arg<'static>>,
 }
@@ -52,7 +55,7 @@ struct Share {
 pub(crate) struct Batch {
     /// The clients that have not run yet. A turn from inside a slow script takes them over.
     shares: VecDeque<Share>,
-    /// Clients that have more requests in their buffers than the batch could take.
+    /// Clients with requests in their buffers that no batch has taken yet, the next one last.
     unfinished: Vec<ClientId>,
     plans: Plans,
 }
@@ -82,11 +85,9 @@ impl Server {
             if let Some(id) = self.batch.unfinished.pop() {
                 self.plan(id, &mut plans);
             } else if queued > 0 {
-                queued -= 1;
-                if let Some(id) = self.clients.next_to_serve() {
-                    self.read(id);
-                    self.plan(id, &mut plans);
-                }
+                let count = queued.min(Group::<ClientId>::CAPACITY);
+                queued -= count;
+                self.read_group(count);
             } else if self.batch.shares.is_empty() {
                 break;
             } else {
@@ -99,15 +100,32 @@ impl Server {
         self.batch.plans = plans;
     }
 
+    /// Reads from the next `count` queued clients, which are then planned in their order.
+    fn read_group(&mut self, count: usize) {
+        for _ in 0..count {
+            let Some(id) = self.clients.next_to_serve() else { continue };
+            self.clients[id].link.take().into_iter().for_each(|link| self.group.push(id, link));
+        }
+        self.group.read(&mut self.buffers);
+        let first = self.batch.unfinished.len();
+        while let Some((id, link, outcome)) = self.group.pop() {
+            self.clients[id].link = Some(link);
+            self.after_read(id, outcome);
+            self.batch.unfinished.push(id);
+        }
+        (first..self.batch.unfinished.len())
+            .for_each(|at| self.keep_to_maxmemory_clients(self.batch.unfinished[at]));
+    }
+
     #[inline]
-    fn read(&mut self, id: ClientId) {
+    fn after_read(&mut self, id: ClientId, outcome: io::Result<usize>) {
         let buffer_max = match self.must_authenticate(id) {
             true => self.config.client_query_buffer_limit.min(UNAUTHENTICATED_BUFFER_MAX),
             false => self.config.client_query_buffer_limit,
         };
         let client = &mut self.clients[id];
         let Some(link) = &mut client.link else { return };
-        match link.read(&mut self.buffers) {
+        match outcome {
             Ok(0) => {}
             Ok(count) => {
                 self.stats.reads += 1;
@@ -127,7 +145,6 @@ impl Server {
         if link.is_readable() {
             self.clients.queue_to_serve(id);
         }
-        self.keep_to_maxmemory_clients(id);
     }
 
     #[cold]
@@ -191,6 +208,13 @@ impl Server {
                 plans.hashes.push((position, hash));
                 keys += 1;
             }
+            if let (Some((first, step)), 1) = (command.and_then(|command| command.members), keys) {
+                let (key, seed) = (plans.hashes[plans.hashes.len() - 1].1, &self.limits.seed);
+                let members = (first..len).step_by(step).take(MEMBERS_PREFETCHED_MAX);
+                plans
+                    .members_to_prefetch
+                    .extend(members.map(|at| (client.db, key, seed.hash_bytes(arg(at)))));
+            }
             plans.requests.push(Plan { command, keys });
             share.requests += 1;
             share.keys += keys;
@@ -200,6 +224,7 @@ impl Server {
 
     fn run_batch(&mut self, plans: &mut Plans) {
         self.keyspace.prefetch_entries(&mut plans.to_prefetch);
+        self.keyspace.prefetch_members(&mut plans.members_to_prefetch);
         self.clock.tick();
         let (mut requests, mut hashes) = (&plans.requests[..], &plans.hashes[..]);
         while let Some(share) = self.batch.shares.pop_front() {

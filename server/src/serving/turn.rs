@@ -1,9 +1,10 @@
 //! One turn of the event loop: wait, read and run, do what is due, write.
 
-use std::mem;
 use std::time::Duration;
+use std::{io, mem};
 
 use ae::{Event, Token};
+use networking::{Group, Link};
 
 use crate::clients::{ClientFlags, ClientId};
 use crate::server::Server;
@@ -140,27 +141,40 @@ impl Server {
 
     /// Writes once to each client that has replies waiting.
     fn write_replies(&mut self) {
-        for _ in 0..self.clients.queue_lens().1 {
-            let Some(id) = self.clients.next_to_write() else { continue };
-            let client = &mut self.clients[id];
-            let Some(link) = &mut client.link else { continue };
-            let outcome = link.write();
-            let (is_drained, is_writable) = (link.output().is_empty(), link.is_writable());
-            if let Ok(count @ 1..) = outcome {
-                self.stats.writes += 1;
-                self.stats.output_bytes += count as u64;
-                client.last_active_ms = self.clock.uptime_ms();
+        let mut queued = self.clients.queue_lens().1;
+        while queued > 0 {
+            let count = queued.min(Group::<ClientId>::CAPACITY);
+            queued -= count;
+            for _ in 0..count {
+                let Some(id) = self.clients.next_to_write() else { continue };
+                self.clients[id].link.take().into_iter().for_each(|link| self.group.push(id, link));
             }
-            if let Err(error) = outcome {
-                self.log.verbose(format_args!("Error writing to client: {error}"));
-                self.clients.close(id);
-            } else if is_drained && client.has(ClientFlags::CLOSE_AFTER_REPLY) {
-                self.clients.close(id);
-            } else if !is_drained && is_writable {
-                self.clients.queue_to_write(id);
+            self.group.write();
+            while let Some((id, link, outcome)) = self.group.pop() {
+                self.after_write(id, link, outcome);
             }
-            self.keep_to_maxmemory_clients(id);
         }
+    }
+
+    #[inline]
+    fn after_write(&mut self, id: ClientId, link: Link, outcome: io::Result<usize>) {
+        let (is_drained, is_writable) = (link.output().is_empty(), link.is_writable());
+        let client = &mut self.clients[id];
+        client.link = Some(link);
+        if let Ok(count @ 1..) = outcome {
+            self.stats.writes += 1;
+            self.stats.output_bytes += count as u64;
+            client.last_active_ms = self.clock.uptime_ms();
+        }
+        if let Err(error) = outcome {
+            self.log.verbose(format_args!("Error writing to client: {error}"));
+            self.clients.close(id);
+        } else if is_drained && client.has(ClientFlags::CLOSE_AFTER_REPLY) {
+            self.clients.close(id);
+        } else if !is_drained && is_writable {
+            self.clients.queue_to_write(id);
+        }
+        self.keep_to_maxmemory_clients(id);
     }
 
     #[inline]
