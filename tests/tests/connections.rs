@@ -119,3 +119,24 @@ fn replies_can_be_skipped_and_names_cannot_forge_a_line() {
     client.send_raw(b"CLIENT REPLY SKIP\r\nINCR n\r\nINCR n\r\nCLIENT REPLY OFF\r\nINCR n\r\n");
     client.check("=> 2\n CLIENT REPLY ON => OK\n GET n => \"3\"");
 }
+
+#[test]
+fn many_clients_are_served_alike_with_the_ring_and_without() {
+    for ring in ["yes", "no"] {
+        let server = Server::start(&["--io-uring", ring]);
+        let mut clients: Vec<_> = (0..150).map(|_| server.connect()).collect();
+        let value = |number: usize| "x".repeat(1 + number * number * number / 10);
+        // They are all ready at once when the server wakes.
+        clients[0].send("DEBUG SLEEP 0.1");
+        for (number, client) in clients.iter_mut().enumerate().skip(1) {
+            client.send_args(&["ECHO", &value(number)]);
+            client.send("INCR count");
+        }
+        for (number, client) in clients.iter_mut().enumerate().skip(1) {
+            assert!(client.try_receive().unwrap().as_bytes().unwrap() == value(number).as_bytes());
+            client.receive();
+        }
+        clients[0].check("=> OK\n GET count => \"149\"");
+        assert!(ring == "yes" || clients[0].info("io_uring") == "0");
+    }
+}

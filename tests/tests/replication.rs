@@ -49,7 +49,7 @@ fn several_replicas_share_one_snapshot() {
     let replicas =
         [(); 2].map(|()| start(&["--replicaof", &format!("127.0.0.1 {}", primary.port())]));
     replicas.iter().for_each(|replica| replica.catch_up_with(&primary));
-    assert_eq!(primary.connect().info("total_forks"), "1");
+    assert_eq!(primary.log().matches("Background RDB transfer started").count(), 1);
 }
 
 #[test]

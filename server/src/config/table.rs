@@ -278,6 +278,8 @@ directives! {
         "Milliseconds of a script after which other clients are told `BUSY`.";
     "script-memory-limit" => script_memory_limit: usize = "2gb", Size(0, LONG_MAX), [],
         "Memory that the interpreter of scripts, or of functions, may take; 0 is no limit.";
+    "lua-enable-deprecated-api" => lua_enable_deprecated_api: bool = "no", YesNo, [IMMUTABLE, HIDDEN, NO_EFFECT],
+        "Give scripts `getfenv`, `setfenv` and `newproxy`, which lead out of the sandbox.";
     "notify-keyspace-events" => notify_keyspace_events: KeyspaceEvents = "", Compound, [],
         "Changes of keys that are published.";
     "tracking-table-max-keys" => tracking_table_max_keys: usize = "1000000", Integer(0, LONG_MAX),
