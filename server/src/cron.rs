@@ -87,6 +87,7 @@ impl Server {
     /// Runs each turn, after the clients have been served.
     #[inline]
     pub(crate) fn do_what_is_due(&mut self) {
+        self.do_cluster_work();
         self.do_replication_work();
         self.advance_shutdown();
         self.end_overdue_waits();

@@ -48,6 +48,7 @@ pub(crate) struct Server {
     /// A dump or a log is being loaded, so most commands are refused.
     pub(crate) is_loading: bool,
     pub(crate) replication: roles::replication::Driver,
+    pub(crate) cluster: Option<Box<roles::cluster::Driver>>,
 
     pub(crate) scripts: Scripts,
     pub(crate) commands: CommandTable,
@@ -99,7 +100,7 @@ pub(crate) fn random_id(rng: &mut SmallRng) -> String {
 
 impl Server {
     /// A server that is listening, with no data yet.
-    pub(crate) fn new(config: Config, log: Log) -> anyhow::Result<Self> {
+    pub(crate) fn new(mut config: Config, log: Log) -> anyhow::Result<Self> {
         // Clients can watch what `rng` gives, so the tables' secret does not come from it.
         let (mut rng, seed) = (SmallRng::from_os_rng(), Seed::default());
         let mut commands =
@@ -111,12 +112,17 @@ impl Server {
         }
         refuse_tls(&config).map_err(|_| anyhow::anyhow!(NO_TLS))?;
         let reactor = Reactor::new().context("cannot create the event loop")?;
+        let cluster = roles::cluster::Driver::open(&mut config, &reactor, &log, rng.random())?;
         let mut server = Self {
             clock: Clock::new(),
             run_id: random_id(&mut rng),
             replication: roles::replication::Driver::new(rng.random()),
             rng,
-            keyspace: Keyspace::new(config.databases, seed),
+            keyspace: match cluster {
+                Some(_) => Keyspace::with_slots(seed),
+                None => Keyspace::new(config.databases, seed),
+            },
+            cluster,
             limits: Limits::default(),
             changes: Changes::default(),
             propagation: Propagation::default(),
@@ -187,7 +193,10 @@ impl Server {
         };
         let users = self.acl.users().filter(|_| self.config.aclfile.is_none());
         let statements: Vec<_> = users.map(|user| user.declaration()).collect();
-        config::replace_file(path, &self.config.rewrite(&old_text, with_defaults, &statements))
+        let mut config = self.config.clone();
+        // A cluster node's primary is in `nodes.conf`.
+        config.replicaof.take_if(|_| self.cluster.is_some());
+        config::replace_file(path, &config.rewrite(&old_text, with_defaults, &statements))
     }
 
     /// Acts on the settings that differ from `old`, where that can fail.
@@ -216,6 +225,7 @@ impl Server {
             )
         })?;
         self.listeners.reopen_if_changed(old, &self.config, &self.reactor, &self.log)?;
+        self.move_bus_if_changed(old)?;
         self.reconfigure_persistence(old)
     }
 
@@ -243,6 +253,7 @@ impl Server {
         });
         self.scripts.configure(config);
         self.replication.configure(config);
+        self.cluster.iter_mut().for_each(|cluster| cluster.configure(config));
         crate::process::enable_crash_reports(config.crash_log_enabled);
         self.log.set_level(config.loglevel);
         self.clients.set_output_limits(config.client_output_buffer_limit);

@@ -154,6 +154,7 @@ impl Server {
         })?;
         // First, so that a client that sees its connection end cannot open another.
         drop(std::mem::take(&mut self.listeners));
+        self.leave_cluster_bus();
         // Replies that are ready go out, but no further request runs.
         self.finish_turn();
         let everyone: Vec<_> = self.clients.iter().map(|(id, _)| id).collect();

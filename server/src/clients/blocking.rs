@@ -115,6 +115,11 @@ impl Blocking {
 }
 
 impl Blocked {
+    /// The keys that it waits for.
+    pub(crate) fn keys(&self) -> &[Vec<u8>] {
+        if let Reason::Keys(wait) = &self.reason { &wait.keys } else { &[] }
+    }
+
     /// The keys that it waits for, if their deletion ends the wait.
     pub(crate) fn keys_that_must_exist(&self) -> &[Vec<u8>] {
         match &self.reason {
@@ -193,6 +198,7 @@ impl Server {
     /// Ends a wait with `error`, or without one, as if its time were up.
     pub(crate) fn end_wait(&mut self, id: ClientId, error: Option<CommandError>) {
         let Some(blocked) = self.unblock(id) else { return };
+        self.clients[id].finish_asking();
         self.count_call(id, blocked.command, &[], 0, error.is_some());
         self.with_reply(id, |server, reply| match (error, blocked.reason) {
             (Some(error), _) => server.reply_error(reply, &error),

@@ -44,6 +44,10 @@ bitflags::bitflags! {
         const MONITOR = 1 << 17;
         /// Its blocked command is running again.
         const RETRYING = 1 << 18;
+        /// It has said `ASKING`, which holds for its next command or transaction.
+        const ASKING = 1 << 26;
+        /// It has said `READONLY`.
+        const READS_REPLICAS = 1 << 27;
     }
 }
 
@@ -110,6 +114,14 @@ impl Client {
             flags if flags.contains(ClientFlags::REPLICA) => ClientClass::Replica,
             flags if flags.contains(ClientFlags::SUBSCRIBED) => ClientClass::PubSub,
             _ => ClientClass::Normal,
+        }
+    }
+
+    /// Ends `ASKING`, if the request that it was for is over.
+    pub(crate) fn finish_asking(&mut self) {
+        let has_just_asked = self.last_command.is_some_and(|command| command.name == "asking");
+        if !has_just_asked && self.transaction.is_none() && self.blocked.is_none() {
+            self.flags.remove(ClientFlags::ASKING);
         }
     }
 

@@ -68,6 +68,7 @@ impl Client {
             ('c', self.has(ClientFlags::CLOSE_AFTER_REPLY)),
             ('A', self.has(ClientFlags::CLOSED)),
             ('U', self.link.as_ref().is_some_and(|link| matches!(link.peer(), Address::Unix(_)))),
+            ('r', self.has(ClientFlags::READS_REPLICAS)),
             ('e', self.has(ClientFlags::NO_EVICT)),
             ('T', self.has(ClientFlags::NO_TOUCH)),
         ];

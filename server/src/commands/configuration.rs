@@ -61,6 +61,7 @@ fn config_rewrite(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
 fn config_resetstat(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     server.stats = Stats::new(server.commands.all().len());
     server.keyspace.reset_counters();
+    server.cluster.iter_mut().for_each(|cluster| cluster.reset_counters());
     server.with_replication(replication::Replication::reset_counters);
     call.reply.ok();
     Ok(())

@@ -147,6 +147,7 @@ fn reset(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     (client.db, client.name) = (0, String::new());
     client.flags -= ClientFlags::REPLY_OFF
         | ClientFlags::REPLY_SKIP
+        | ClientFlags::READS_REPLICAS
         | ClientFlags::NO_TOUCH
         | ClientFlags::NO_EVICT;
     call.reply.simple("RESET");

@@ -18,8 +18,10 @@ pub(super) const COMMANDS: &[Command] = &[
 ];
 
 fn existing_database(config: &Config, index: i64) -> Outcome<usize> {
-    let count = if config.cluster_enabled { 1 } else { config.databases };
-    usize::try_from(index).ok().filter(|&index| index < count).ok_or(CommandError::NO_SUCH_DATABASE)
+    usize::try_from(index)
+        .ok()
+        .filter(|&index| index < config.databases)
+        .ok_or(CommandError::NO_SUCH_DATABASE)
 }
 
 pub(super) fn database_index(config: &Config, arg: &Arg) -> Outcome<usize> {

@@ -149,7 +149,7 @@ fn clients(server: &Server, report: &mut Report) {
     let (input_max, output_max) = server.cron.recent_buffer_peaks();
     let replicas = server.clients.iter().filter(|(_, it)| it.has(ClientFlags::REPLICA)).count();
     report.field("connected_clients", server.clients.len() - replicas);
-    report.field("cluster_connections", 0);
+    report.field("cluster_connections", server.cluster_connections());
     report.field("maxclients", server.config.maxclients);
     report.field("client_recent_max_input_buffer", input_max);
     report.field("client_recent_max_output_buffer", output_max);

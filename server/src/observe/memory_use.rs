@@ -85,7 +85,7 @@ impl Server {
             normal_clients: of_clients(false),
             replica_clients: of_clients(true) + held_by_replicas,
             replication_backlog: backlog,
-            cluster_links: 0,
+            cluster_links: self.cluster_links_memory(),
             log_buffer: self.persistence.log_buffer_len(),
             scripts: self.scripts.cache.cache_bytes(),
             functions: self.scripts.libraries.cache_bytes(),

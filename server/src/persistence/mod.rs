@@ -177,6 +177,7 @@ impl Server {
         self.forget_changes();
         if !self.shutdown.is_done() {
             self.start_replication(&loaded?);
+            self.start_cluster();
         }
         Ok(())
     }

@@ -1,3 +1,4 @@
 //! The thin drivers that give the state machines of other crates their sockets, clocks and files.
 
+pub(crate) mod cluster;
 pub(crate) mod replication;

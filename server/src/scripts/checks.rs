@@ -21,6 +21,9 @@ pub(super) struct Permit {
     pub(super) is_obeyed: bool,
     is_read_only: bool,
     allows_oom: bool,
+    crosses_slots: bool,
+    /// In a cluster, the slot of its keys, once one is known.
+    slot: Option<u16>,
     /// After its first write a script is refused no other, which would leave it half done.
     pub(super) has_written: bool,
 }
@@ -63,6 +66,7 @@ impl Server {
         caller: ClientId,
         command: CommandRef,
         declared: Option<ScriptFlags>,
+        first_key: Option<&[u8]>,
     ) -> Outcome<Permit> {
         if self.scripts.running_since_unix_us.is_some() {
             return Err(err!("A script cannot be run from inside another"));
@@ -71,6 +75,9 @@ impl Server {
             return Err(NO_DEBUGGER);
         }
         let flags = declared.unwrap_or_default();
+        if flags.contains(ScriptFlags::NO_CLUSTER) && self.cluster.is_some() {
+            return Err(err!("Can not run script on cluster, 'no-cluster' flag is set."));
+        }
         let is_obeyed = self.clients[caller].has(ClientFlags::REPLAYS);
         if !flags.contains(ScriptFlags::ALLOW_STALE) && !is_obeyed {
             self.check_not_stale()
@@ -96,7 +103,10 @@ impl Server {
             ));
         }
         let is_read_only = command.has(Flags::READONLY) || flags.contains(ScriptFlags::NO_WRITES);
-        Ok(Permit { is_obeyed, is_read_only, allows_oom, has_written: false })
+        let crosses_slots =
+            declared.is_none() || flags.contains(ScriptFlags::ALLOW_CROSS_SLOT_KEYS);
+        let slot = first_key.filter(|_| self.cluster.is_some()).map(db::slot_of);
+        Ok(Permit { is_obeyed, is_read_only, allows_oom, crosses_slots, slot, has_written: false })
     }
 
     #[inline]
@@ -132,6 +142,13 @@ impl Server {
         let may_grow = permit.allows_oom || permit.has_written || !self.eviction.is_out_of_memory();
         if command.has(Flags::DENYOOM) && !may_grow {
             return Err(CommandError::OUT_OF_MEMORY);
+        }
+        if !permit.is_obeyed
+            && let Some(slot) = self.check_slot_in_script(id, command, args)?
+            && !permit.crosses_slots
+            && *permit.slot.get_or_insert(slot) != slot
+        {
+            return Err(err!("Script attempted to access keys that do not hash to the same slot"));
         }
         permit.has_written |= command.has(Flags::WRITE);
         Ok(())

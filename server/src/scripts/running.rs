@@ -46,7 +46,8 @@ impl Server {
         script: &Script,
         invocation: &Invocation<'_>,
     ) -> Outcome {
-        let permit = self.admit_script(call.client, call.command, script.flags())?;
+        let first_key = invocation.keys.first().map(|key| key.bytes);
+        let permit = self.admit_script(call.client, call.command, script.flags(), first_key)?;
         call.verdict.propagate = Propagate::Never;
         let client = self
             .scripts

@@ -81,6 +81,9 @@ impl Server {
             },
         }
 
+        if self.clients[id].has(ClientFlags::ASKING) {
+            self.clients[id].finish_asking();
+        }
         let is_muted = skips || self.clients[id].has(ClientFlags::REPLY_OFF);
         // `CLIENT REPLY ON` and `RESET` end the silence, and confirmations are messages, not replies.
         if is_muted
@@ -162,6 +165,7 @@ impl Server {
         let demands = Demands::of(command, self.scripts.flags_of(command, args), client);
         self.check_acl(id, command, args)
             .map_err(|denial| CommandError::from_text(format!("NOPERM {}", denial.message())))?;
+        self.check_slot(id, command, demands.any_has, args)?;
         let client = &self.clients[id];
         if self.eviction.is_out_of_memory() && needs_memory(client, command, demands) {
             return Err(CommandError::OUT_OF_MEMORY);
@@ -245,6 +249,9 @@ impl Server {
             if command.name == "exec" {
                 client.transaction = None;
                 self.watches.unwatch_all(id, client);
+            }
+            // A cluster client follows a redirection, and sends the whole transaction there.
+            if command.name == "exec" && !error.is_redirect() {
                 let cause = error.text().strip_prefix(b"ERR ").unwrap_or(error.text());
                 error = CommandError::from_text(
                     [b"EXECABORT Transaction discarded because of: ", cause].concat(),

@@ -151,7 +151,7 @@ impl Server {
     }
 
     fn admit_connection(&mut self, mut stream: Stream, peer: Address) {
-        let refusal = if self.clients.len() >= self.config.maxclients {
+        let refusal = if self.clients.len() + self.cluster_connections() >= self.config.maxclients {
             Some("-ERR max number of clients reached\r\n")
         } else {
             (self.config.protected_mode && !self.acl.default_has_password() && !peer.is_local())

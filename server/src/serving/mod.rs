@@ -9,6 +9,6 @@ mod listeners;
 mod requests;
 mod turn;
 
-pub(crate) use listeners::Listeners;
+pub(crate) use listeners::{Listeners, listen_on_port};
 pub(crate) use requests::Batch;
 pub(crate) use turn::Source;

@@ -17,6 +17,9 @@ pub(crate) enum Source {
     Cron,
     /// The link to the primary before its stream begins, or the pipe of a snapshot.
     Replication,
+    ClusterLink(cluster::LinkId),
+    ClusterListener,
+    ClusterTick,
 }
 
 impl Source {
@@ -28,6 +31,9 @@ impl Source {
             Self::Listener => (1, 0),
             Self::Cron => (2, 0),
             Self::Replication => (3, 0),
+            Self::ClusterLink(id) => (6, id.0),
+            Self::ClusterListener => (7, 0),
+            Self::ClusterTick => (7, 1),
         };
         Token(index * Self::KINDS + kind)
     }
@@ -38,6 +44,9 @@ impl Source {
             (0, index) => Self::Client(ClientId(index)),
             (1, _) => Self::Listener,
             (3, _) => Self::Replication,
+            (6, index) => Self::ClusterLink(cluster::LinkId(index)),
+            (7, 0) => Self::ClusterListener,
+            (7, _) => Self::ClusterTick,
             _ => Self::Cron,
         }
     }
@@ -66,6 +75,7 @@ impl Server {
         self.depth += 1;
         self.poll(Some(Duration::ZERO), &mut Vec::new());
         self.serve_clients();
+        self.do_cluster_work();
         // A signal waits for a script to end, or half of its work would be saved.
         if self.scripts.busy().is_none() {
             self.obey_signals();
@@ -85,6 +95,7 @@ impl Server {
         let wait_ms = until_timeouts
             .chain(self.until_background_work_ms())
             .chain(self.replication.until_work_ms())
+            .chain(self.cluster.as_ref().and_then(|cluster| cluster.has_work().then_some(0)))
             .min()?;
         Some(Duration::from_millis(wait_ms.max(0) as u64))
     }
@@ -108,6 +119,9 @@ impl Server {
                 Source::Listener => self.listeners.notice_backlog(),
                 Source::Cron => self.cron.notice_timer(),
                 Source::Replication => self.notice_replication_event(),
+                Source::ClusterLink(id) => self.notice_bus_link(id, event),
+                Source::ClusterListener => self.notice_bus_backlog(),
+                Source::ClusterTick => self.notice_cluster_tick(),
             }
         }
         self.accept_clients();
@@ -133,6 +147,7 @@ impl Server {
             self.finish_tracking();
         }
         self.flush_log();
+        self.finish_cluster_turn();
         self.settle_replication();
         self.write_replies();
         self.send_to_replicas();

@@ -1,47 +1,208 @@
 //! `CLUSTER`, and the commands by which a client says how it wants to be routed (book chapter 17).
 
+mod slots;
+
+use cluster::{Cluster, Failover, Refusal};
+
 use super::prelude::*;
+use crate::clients::ClientFlags;
+use crate::roles::cluster::BUS_PORT_OFFSET;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
-    Command::admin("asking", 1, disabled).flags(flags!(FAST)).acl(categories!(CONNECTION)).docs("3.0.0", "", "Lets the next command use a slot that this node is importing."),
-    Command::admin("readonly", 1, disabled).flags(flags!(FAST | LOADING | STALE)).acl(categories!(CONNECTION)).docs("3.0.0", "", "Lets this connection read from a replica in a cluster."),
-    Command::admin("readwrite", 1, disabled).flags(flags!(FAST | LOADING | STALE)).acl(categories!(CONNECTION)).docs("3.0.0", "", "Undoes READONLY."),
+    Command::admin("asking", 1, asking).flags(flags!(FAST)).acl(categories!(CONNECTION)).docs("3.0.0", "", "Lets the next command use a slot that this node is importing."),
+    Command::admin("readonly", 1, readonly).flags(flags!(FAST | LOADING | STALE)).acl(categories!(CONNECTION)).docs("3.0.0", "", "Lets this connection read from a replica in a cluster."),
+    Command::admin("readwrite", 1, readonly).flags(flags!(FAST | LOADING | STALE)).acl(categories!(CONNECTION)).docs("3.0.0", "", "Undoes READONLY."),
     Command::container("cluster", CLUSTER).docs("3.0.0", "", "Inspects and changes the cluster."),
 ];
 
 #[rustfmt::skip]
 const CLUSTER: &[Command] = &[
-    Command::admin("cluster|addslots", -3, disabled).flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE)).docs("3.0.0", "slot:int...", "Takes slots that have no owner."),
-    Command::admin("cluster|addslotsrange", -4, disabled).flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE)).docs("7.0.0", "<start-slot:int end-slot:int>...", "Takes ranges of slots that have no owner."),
-    Command::admin("cluster|bumpepoch", 2, disabled).flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE)).tips("nondeterministic_output").docs("3.0.0", "", "Takes a config epoch above all others, without a vote."),
-    Command::admin("cluster|count-failure-reports", 3, disabled).flags(flags!(ADMIN | STALE)).tips("nondeterministic_output").docs("3.0.0", "node-id", "Returns how many primaries have lately missed a node."),
-    Command::admin("cluster|countkeysinslot", 3, disabled).flags(flags!(STALE)).docs("3.0.0", "slot:int", "Returns the number of this node's keys in a slot."),
-    Command::admin("cluster|delslots", -3, disabled).flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE)).docs("3.0.0", "slot:int...", "Forgets who owns some slots."),
-    Command::admin("cluster|delslotsrange", -4, disabled).flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE)).docs("7.0.0", "<start-slot:int end-slot:int>...", "Forgets who owns ranges of slots."),
-    Command::admin("cluster|failover", -2, disabled).flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE)).docs("3.0.0", "[FORCE|TAKEOVER]", "Makes this replica take its primary's place."),
-    Command::admin("cluster|flushslots", 2, disabled).flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE)).docs("3.0.0", "", "Gives up all slots of an empty node."),
-    Command::admin("cluster|forget", 3, disabled).flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE)).docs("3.0.0", "node-id", "Removes a node from the cluster."),
-    Command::admin("cluster|getkeysinslot", 4, disabled).flags(flags!(STALE)).tips("nondeterministic_output").docs("3.0.0", "slot:int count:int", "Returns some of this node's keys in a slot."),
-    Command::admin("cluster|info", 2, disabled).flags(flags!(STALE)).tips("nondeterministic_output").docs("3.0.0", "", "Returns the cluster's health and the counts of bus messages."),
-    Command::admin("cluster|keyslot", 3, disabled).flags(flags!(STALE)).docs("3.0.0", "key", "Returns the slot of a key."),
-    Command::admin("cluster|links", 2, disabled).flags(flags!(STALE)).tips("nondeterministic_output").docs("7.0.0", "", "Describes the bus connections."),
-    Command::admin("cluster|meet", -4, disabled).flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE)).docs("3.0.0", "ip port:int [cluster-bus-port:int]", "Joins the node at an address, and all that it knows."),
-    Command::admin("cluster|myid", 2, disabled).flags(flags!(STALE)).docs("3.0.0", "", "Returns this node's id."),
-    Command::admin("cluster|myshardid", 2, disabled).flags(flags!(STALE)).tips("nondeterministic_output").docs("7.2.0", "", "Returns the id of this node's shard."),
-    Command::admin("cluster|nodes", 2, disabled).flags(flags!(STALE)).tips("nondeterministic_output").docs("3.0.0", "", "Returns a line for each known node."),
-    Command::admin("cluster|replicas", 3, disabled).flags(flags!(ADMIN | STALE)).tips("nondeterministic_output").docs("5.0.0", "node-id", "Returns a line for each replica of a node."),
-    Command::admin("cluster|replicate", 3, disabled).flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE)).docs("3.0.0", "node-id", "Becomes a replica of a node."),
-    Command::admin("cluster|reset", -2, disabled).flags(flags!(ADMIN | STALE | NOSCRIPT)).docs("3.0.0", "[HARD|SOFT]", "Forgets all other nodes and all slots; HARD also takes a new id."),
-    Command::admin("cluster|saveconfig", 2, disabled).flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE)).docs("3.0.0", "", "Writes the node's view of the cluster to its file."),
-    Command::admin("cluster|set-config-epoch", 3, disabled).flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE)).docs("3.0.0", "config-epoch:int", "Sets the config epoch of a new node."),
-    Command::admin("cluster|setslot", -4, disabled).flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE)).docs("3.0.0", "slot:int <IMPORTING node-id|MIGRATING node-id|NODE node-id|STABLE>", "Starts, ends or abandons the move of a slot."),
-    Command::admin("cluster|shards", 2, disabled).flags(flags!(LOADING | STALE)).tips("nondeterministic_output").docs("7.0.0", "", "Returns each shard's slots and nodes."),
-    Command::admin("cluster|slaves", 3, disabled).flags(flags!(ADMIN | STALE)).tips("nondeterministic_output").docs("3.0.0", "node-id", "The old name of CLUSTER REPLICAS."),
-    Command::admin("cluster|slots", 2, disabled).flags(flags!(LOADING | STALE)).tips("nondeterministic_output").docs("3.0.0", "", "Returns each range of slots with the nodes that serve it."),
+    Command::admin("cluster|addslots", -3, slots::assign).flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE)).docs("3.0.0", "slot:int...", "Takes slots that have no owner."),
+    Command::admin("cluster|addslotsrange", -4, slots::assign).flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE)).docs("7.0.0", "<start-slot:int end-slot:int>...", "Takes ranges of slots that have no owner."),
+    Command::admin("cluster|bumpepoch", 2, bumpepoch).flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE)).tips("nondeterministic_output").docs("3.0.0", "", "Takes a config epoch above all others, without a vote."),
+    Command::admin("cluster|count-failure-reports", 3, count_failure_reports).flags(flags!(ADMIN | STALE)).tips("nondeterministic_output").docs("3.0.0", "node-id", "Returns how many primaries have lately missed a node."),
+    Command::admin("cluster|countkeysinslot", 3, slots::countkeysinslot).flags(flags!(STALE)).docs("3.0.0", "slot:int", "Returns the number of this node's keys in a slot."),
+    Command::admin("cluster|delslots", -3, slots::assign).flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE)).docs("3.0.0", "slot:int...", "Forgets who owns some slots."),
+    Command::admin("cluster|delslotsrange", -4, slots::assign).flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE)).docs("7.0.0", "<start-slot:int end-slot:int>...", "Forgets who owns ranges of slots."),
+    Command::admin("cluster|failover", -2, failover).flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE)).docs("3.0.0", "[FORCE|TAKEOVER]", "Makes this replica take its primary's place."),
+    Command::admin("cluster|flushslots", 2, slots::flushslots).flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE)).docs("3.0.0", "", "Gives up all slots of an empty node."),
+    Command::admin("cluster|forget", 3, forget).flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE)).docs("3.0.0", "node-id", "Removes a node from the cluster."),
+    Command::admin("cluster|getkeysinslot", 4, slots::getkeysinslot).flags(flags!(STALE)).tips("nondeterministic_output").docs("3.0.0", "slot:int count:int", "Returns some of this node's keys in a slot."),
+    Command::admin("cluster|info", 2, info).flags(flags!(STALE)).tips("nondeterministic_output").docs("3.0.0", "", "Returns the cluster's health and the counts of bus messages."),
+    Command::admin("cluster|keyslot", 3, slots::keyslot).flags(flags!(STALE)).docs("3.0.0", "key", "Returns the slot of a key."),
+    Command::admin("cluster|links", 2, links).flags(flags!(STALE)).tips("nondeterministic_output").docs("7.0.0", "", "Describes the bus connections."),
+    Command::admin("cluster|meet", -4, meet).flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE)).docs("3.0.0", "ip port:int [cluster-bus-port:int]", "Joins the node at an address, and all that it knows."),
+    Command::admin("cluster|myid", 2, myid).flags(flags!(STALE)).docs("3.0.0", "", "Returns this node's id."),
+    Command::admin("cluster|myshardid", 2, myshardid).flags(flags!(STALE)).tips("nondeterministic_output").docs("7.2.0", "", "Returns the id of this node's shard."),
+    Command::admin("cluster|nodes", 2, nodes).flags(flags!(STALE)).tips("nondeterministic_output").docs("3.0.0", "", "Returns a line for each known node."),
+    Command::admin("cluster|replicas", 3, replicas).flags(flags!(ADMIN | STALE)).tips("nondeterministic_output").docs("5.0.0", "node-id", "Returns a line for each replica of a node."),
+    Command::admin("cluster|replicate", 3, replicate).flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE)).docs("3.0.0", "node-id", "Becomes a replica of a node."),
+    Command::admin("cluster|reset", -2, reset).flags(flags!(ADMIN | STALE | NOSCRIPT)).docs("3.0.0", "[HARD|SOFT]", "Forgets all other nodes and all slots; HARD also takes a new id."),
+    Command::admin("cluster|saveconfig", 2, saveconfig).flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE)).docs("3.0.0", "", "Writes the node's view of the cluster to its file."),
+    Command::admin("cluster|set-config-epoch", 3, set_config_epoch).flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE)).docs("3.0.0", "config-epoch:int", "Sets the config epoch of a new node."),
+    Command::admin("cluster|setslot", -4, slots::setslot).flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE)).docs("3.0.0", "slot:int <IMPORTING node-id|MIGRATING node-id|NODE node-id|STABLE>", "Starts, ends or abandons the move of a slot."),
+    Command::admin("cluster|shards", 2, shards).flags(flags!(LOADING | STALE)).tips("nondeterministic_output").docs("7.0.0", "", "Returns each shard's slots and nodes."),
+    Command::admin("cluster|slaves", 3, replicas).flags(flags!(ADMIN | STALE)).tips("nondeterministic_output").docs("3.0.0", "node-id", "The old name of CLUSTER REPLICAS."),
+    Command::admin("cluster|slots", 2, slot_ranges).flags(flags!(LOADING | STALE)).tips("nondeterministic_output").docs("3.0.0", "", "Returns each range of slots with the nodes that serve it."),
     Command::help("cluster|help", "5.0.0"),
 ];
 
-fn disabled(_: &mut Server, _: &mut Call, _: &[Arg]) -> Outcome {
-    Err(err!("This instance has cluster support disabled"))
+/// Runs an operator's command on the state machine, and answers `OK` or its refusal.
+fn order(
+    server: &mut Server,
+    call: &mut Call,
+    tell: impl FnOnce(&mut Cluster) -> Result<(), Refusal>,
+) -> Outcome {
+    server.with_cluster(tell)??;
+    call.reply.ok();
+    Ok(())
+}
+
+impl From<Refusal> for CommandError {
+    fn from(refusal: Refusal) -> Self {
+        err!("{refusal}")
+    }
+}
+
+/// With cluster mode off, that is the error whatever the arguments.
+fn require_cluster(server: &mut Server) -> Outcome {
+    server.cluster_machine().map(drop)
+}
+
+/// The choice that the word after the subcommand makes, if there is one.
+fn mode<T: Copy>(args: &[Arg], choices: &[(&str, T)]) -> Outcome<Option<T>> {
+    match &args[2..] {
+        [] => Ok(None),
+        [word] => word.one_of(choices).map(Some).ok_or(CommandError::SYNTAX),
+        _ => Err(CommandError::bad_subcommand(args)),
+    }
+}
+
+fn asking(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    require_cluster(server)?;
+    server.clients[call.client].flags.insert(ClientFlags::ASKING);
+    call.reply.ok();
+    Ok(())
+}
+
+fn readonly(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    require_cluster(server)?;
+    let flags = &mut server.clients[call.client].flags;
+    flags.set(ClientFlags::READS_REPLICAS, call.command.name == "readonly");
+    call.reply.ok();
+    Ok(())
+}
+
+fn meet(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    require_cluster(server)?;
+    if args.len() > 5 {
+        return Err(CommandError::bad_subcommand(args));
+    }
+    let number = |arg: &Arg, kind| {
+        arg.to_integer().ok_or_else(|| err!("Invalid {kind} port specified: {arg}"))
+    };
+    let port = number(&args[3], "base")?;
+    let usual_bus_port = port.saturating_add(BUS_PORT_OFFSET.into());
+    let bus_port = args.get(4).map_or(Ok(usual_bus_port), |arg| number(arg, "bus"))?;
+    let (Ok(ip), Ok(port @ 1..), Ok(bus_port @ 1..)) =
+        (args[2].to_string().parse(), u16::try_from(port), u16::try_from(bus_port))
+    else {
+        return Err(err!("Invalid node address specified: {}:{}", args[2], args[3]));
+    };
+    server.with_cluster(|machine| machine.meet(ip, port, bus_port))?;
+    call.reply.ok();
+    Ok(())
+}
+
+fn forget(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    order(server, call, |machine| machine.forget(&args[2]))
+}
+
+fn replicate(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let has_keys = server.keyspace.key_count(0) > 0;
+    order(server, call, |machine| machine.replicate(&args[2], has_keys))
+}
+
+fn failover(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    require_cluster(server)?;
+    let how = mode(args, &[("force", Failover::Force), ("takeover", Failover::Takeover)])?;
+    order(server, call, |machine| machine.fail_over(how.unwrap_or(Failover::Agreed)))
+}
+
+fn reset(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    require_cluster(server)?;
+    let is_hard = mode(args, &[("hard", true), ("soft", false)])?.unwrap_or(false);
+    // The keys in view are not those that the load will leave.
+    if server.persistence.is_loading_aside() {
+        return Err(CommandError::LOADING);
+    }
+    let has_keys = server.keyspace.key_count(0) > 0;
+    order(server, call, |machine| machine.reset(is_hard, has_keys))
+}
+
+fn bumpepoch(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    let (is_new, epoch) =
+        server.with_cluster(|machine| (machine.bump_epoch(), machine.myself().config_epoch()))?;
+    call.reply.simple(format!("{} {epoch}", if is_new { "BUMPED" } else { "STILL" }));
+    Ok(())
+}
+
+fn set_config_epoch(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    require_cluster(server)?;
+    let epoch = args[2].integer()?;
+    let epoch = epoch.try_into().map_err(|_| err!("Invalid config epoch specified: {epoch}"))?;
+    order(server, call, |machine| machine.set_config_epoch(epoch))
+}
+
+fn saveconfig(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    server
+        .save_cluster_config()?
+        .map_err(|error| err!("error saving the cluster node config: {error}"))?;
+    call.reply.ok();
+    Ok(())
+}
+
+fn count_failure_reports(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    call.reply.count(server.cluster_machine()?.failure_reports(&args[2])?);
+    Ok(())
+}
+
+fn info(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    call.reply.verbatim(*b"txt", server.cluster_machine()?.info());
+    Ok(())
+}
+
+fn nodes(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    call.reply.verbatim(*b"txt", server.cluster_machine()?.describe_nodes());
+    Ok(())
+}
+
+fn replicas(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    call.reply.bulks(server.cluster_machine()?.describe_replicas(&args[2])?);
+    Ok(())
+}
+
+fn myid(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    call.reply.bulk(server.cluster_machine()?.myself().id());
+    Ok(())
+}
+
+fn myshardid(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    call.reply.bulk(server.cluster_machine()?.myself().shard());
+    Ok(())
+}
+
+fn slot_ranges(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    server.cluster_machine()?.write_slots(call.reply);
+    Ok(())
+}
+
+fn shards(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    server.cluster_machine()?.write_shards(call.reply);
+    Ok(())
+}
+
+fn links(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    server.describe_cluster_links(call.reply)
 }

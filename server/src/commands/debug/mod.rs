@@ -2,6 +2,7 @@
 //!
 //! Redis lists no subcommands for it, so they have a small table of their own.
 
+mod cluster;
 mod keys;
 mod lists;
 mod persistence;
@@ -25,8 +26,10 @@ const SUBCOMMANDS: &[Command] = &[
     Command::admin("aof-flush-sleep", 3, persistence::aof_flush_sleep).docs("", "microseconds", "Makes each write to the log take longer."),
     Command::admin("config-rewrite-force-all", 2, rewrite_all).docs("", "", "Rewrites the configuration file with every directive, even those at their defaults."),
     Command::admin("change-repl-id", 2, change_repl_id).docs("", "", "Takes a new replication id, so that the next sync is a full one."),
+    Command::admin("clusterlink", 5, cluster::clusterlink).docs("", "KILL <TO|FROM|ALL> node-id", "Closes the bus connections with a node."),
     Command::admin("digest", 2, keys::digest).docs("", "", "Returns a fingerprint of all the data."),
     Command::admin("digest-value", -2, keys::digest_value).docs("", "[key...]", "Returns a fingerprint of each value."),
+    Command::admin("drop-cluster-packet-filter", 3, cluster::drop_packets).docs("", "type", "Drops the bus messages of one type as they come; -1 drops none."),
     Command::admin("error", 3, error).docs("", "text", "Answers with that error."),
     Command::admin("help", 2, help).docs("", "", "Lists the subcommands."),
     Command::admin("htstats", -3, keys::htstats).docs("", "db", "Describes a database's hash table."),

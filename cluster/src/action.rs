@@ -1,0 +1,81 @@
+//! What the state machine asks of its driver, and why it refuses an operator.
+
+use bytes::Bytes;
+
+use crate::{LinkId, SlotSet};
+
+/// How much a line of the log matters.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Level {
+    /// Only to one who is looking into a fault.
+    Verbose,
+    /// Part of the cluster's story.
+    Notice,
+    /// Something is wrong.
+    Warning,
+}
+
+/// Something for the driver to do.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Action {
+    /// Open a link, and then call `connected` or `closed`. What is sent meanwhile waits.
+    Connect {
+        /// Its name from now on.
+        link: LinkId,
+        /// An IP address, or whatever a node announces as one.
+        host: String,
+        /// The bus port.
+        port: u16,
+    },
+    /// Send these bytes, but only after what `take_unsaved` gives is on the disk.
+    Send(LinkId, Bytes),
+    /// Close the link.
+    Close(LinkId),
+    /// Replicate that server.
+    Follow {
+        /// Its address.
+        host: String,
+        /// Its client port.
+        port: u16,
+    },
+    /// Stop replicating, and take writes.
+    Promote,
+    /// Hold back all that would move the replication offset, or stop doing so.
+    HoldWrites(bool),
+    /// Delete the keys of these slots, which another primary has won.
+    DropKeys(SlotSet),
+    /// Delete all keys.
+    DropAllKeys,
+    /// End the subscriptions to shard channels in these slots, which have changed hands.
+    DropChannels(SlotSet),
+    /// Hand local subscribers a message that was published on another node.
+    Deliver {
+        /// Whether it is a shard channel.
+        is_sharded: bool,
+        /// The channel.
+        channel: Vec<u8>,
+        /// The message.
+        message: Vec<u8>,
+    },
+    /// Write a line to the log.
+    Log(Level, String),
+}
+
+/// Why an operator's command is refused. It prints as Redis's error, without the code.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Refusal(pub(crate) String);
+
+macro_rules! refuse {
+    ($($format:tt)*) => { return Err($crate::Refusal(format!($($format)*))) };
+}
+pub(crate) use refuse;
+
+macro_rules! log {
+    ($cluster:expr, $level:ident, $($format:tt)*) => {{
+        let line = format!($($format)*);
+        $cluster.actions.push_back($crate::Action::Log($crate::Level::$level, line));
+    }};
+}
+pub(crate) use log;

@@ -1,0 +1,276 @@
+//! What an operator can do. The machine holds no keys, so where they matter it is told of them.
+
+use std::net::IpAddr;
+
+use crate::action::{log, refuse};
+use crate::election::Election;
+use crate::node::Flags;
+use crate::topology::{Handle, ME, Transfer};
+use crate::{Action, Address, Cluster, NodeId, Refusal, SLOTS, SlotSet};
+
+/// Long enough for all nodes to hear that one is forgotten, before gossip may bring it back.
+const BAN_MS: i64 = 60_000;
+
+/// A step of moving a slot, with the other node's id as the operator typed it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum SlotChange<'a> {
+    /// Serve its keys to clients that send `ASKING`.
+    Importing(&'a [u8]),
+    /// Send clients there for the keys that are not here.
+    Migrating(&'a [u8]),
+    /// Give up the move.
+    Stable,
+    /// End the move: that node owns the slot.
+    Node(&'a [u8]),
+}
+
+impl Cluster {
+    /// `CLUSTER MEET`: joins the node at that address.
+    pub fn meet(&mut self, ip: IpAddr, port: u16, bus_port: u16) {
+        self.begin_handshake(
+            Address { ip: ip.to_string(), port, tls_port: 0, bus_port },
+            Flags::MEET,
+        );
+    }
+
+    /// `CLUSTER FORGET`: removes a node, here and through gossip everywhere.
+    pub fn forget(&mut self, name: &[u8]) -> Result<(), Refusal> {
+        match self.named(name) {
+            Err(_) if NodeId::parse(name).is_some_and(|id| self.banned.contains_key(&id)) => {}
+            Err(refusal) => return Err(refusal),
+            Ok(ME) => refuse!("I tried hard but I can't forget myself..."),
+            Ok(node) if self.nodes[ME].primary == Some(node) => refuse!("Can't forget my master!"),
+            Ok(node) => {
+                self.banned.insert(self.nodes[node].id, self.now_ms + BAN_MS);
+                self.remove_node(node);
+            }
+        }
+        Ok(())
+    }
+
+    /// `CLUSTER REPLICATE`.
+    pub fn replicate(&mut self, name: &[u8], has_keys: bool) -> Result<(), Refusal> {
+        let (primary, me) = (self.member(name)?, &self.nodes[ME]);
+        if primary == ME {
+            refuse!("Can't replicate myself");
+        } else if self.nodes[primary].is_replica() {
+            refuse!("I can only replicate a master, not a replica.");
+        } else if !me.is_replica() && (has_keys || !me.slots.is_empty()) {
+            refuse!("To set a master the node must be empty and without assigned slots.");
+        }
+        self.follow(primary);
+        Ok(())
+    }
+
+    /// `CLUSTER ADDSLOTS`: takes all of `slots`, or none.
+    pub fn add_slots(&mut self, slots: impl IntoIterator<Item = u16>) -> Result<(), Refusal> {
+        if self.nodes[ME].is_replica() {
+            refuse!("Please use ADDSLOTS only with masters.");
+        }
+        self.assign_all(slots, Some(ME))
+    }
+
+    /// `CLUSTER DELSLOTS`: forgets the owners of all of `slots`, or of none.
+    pub fn delete_slots(&mut self, slots: impl IntoIterator<Item = u16>) -> Result<(), Refusal> {
+        self.assign_all(slots, None)
+    }
+
+    fn assign_all(
+        &mut self,
+        slots: impl IntoIterator<Item = u16>,
+        owner: Option<Handle>,
+    ) -> Result<(), Refusal> {
+        let mut chosen = SlotSet::default();
+        for slot in slots {
+            match (self.nodes.owner(existing(slot)?), owner) {
+                (Some(_), Some(_)) => refuse!("Slot {slot} is already busy"),
+                (None, None) => refuse!("Slot {slot} is already unassigned"),
+                _ if !chosen.insert(slot) => refuse!("Slot {slot} specified multiple times"),
+                _ => {}
+            }
+        }
+        self.nodes.transfers.retain(|&slot, _| !chosen.contains(slot));
+        chosen.iter().for_each(|slot| self.nodes.assign(slot, owner));
+        self.changed();
+        Ok(())
+    }
+
+    /// `CLUSTER SETSLOT`. `has_keys` is whether any key of the slot is here.
+    pub fn set_slot(
+        &mut self,
+        slot: u16,
+        change: SlotChange<'_>,
+        has_keys: bool,
+    ) -> Result<(), Refusal> {
+        if self.nodes[ME].is_replica() {
+            refuse!("Please use SETSLOT only with masters.");
+        }
+        let is_mine = self.nodes.owner(existing(slot)?) == Some(ME);
+        match change {
+            SlotChange::Migrating(_) if !is_mine => {
+                refuse!("I'm not the owner of hash slot {slot}")
+            }
+            SlotChange::Importing(_) if is_mine => {
+                refuse!("I'm already the owner of hash slot {slot}")
+            }
+            SlotChange::Migrating(name) => self.begin_transfer(slot, name, Transfer::To)?,
+            SlotChange::Importing(name) => self.begin_transfer(slot, name, Transfer::From)?,
+            SlotChange::Stable => _ = self.nodes.transfers.remove(&slot),
+            SlotChange::Node(name) => self.end_transfer(slot, self.member(name)?, has_keys)?,
+        }
+        self.changed();
+        Ok(())
+    }
+
+    fn begin_transfer(
+        &mut self,
+        slot: u16,
+        name: &[u8],
+        way: fn(Handle) -> Transfer,
+    ) -> Result<(), Refusal> {
+        let Ok(peer) = self.member(name) else {
+            refuse!("I don't know about node {}", String::from_utf8_lossy(name));
+        };
+        self.check_is_primary(peer)?;
+        self.nodes.transfers.insert(slot, way(peer));
+        Ok(())
+    }
+
+    fn end_transfer(&mut self, slot: u16, owner: Handle, has_keys: bool) -> Result<(), Refusal> {
+        self.check_is_primary(owner)?;
+        let (leaves, was_importing) =
+            (owner != ME && self.nodes.owner(slot) == Some(ME), self.nodes.is_importing(slot));
+        if leaves && has_keys {
+            refuse!(
+                "Can't assign hashslot {slot} to a different node while I still hold keys for this hash slot."
+            );
+        }
+        if if was_importing { owner == ME } else { !has_keys } {
+            self.nodes.transfers.remove(&slot);
+        }
+        self.nodes.assign(slot, Some(owner));
+        if leaves && self.nodes[ME].slots.is_empty() && self.settings.migrates {
+            self.follow_new_owner(owner);
+        } else if was_importing && owner == ME {
+            // A vote for each slot would make resharding slow, and the old owner agrees anyway.
+            self.bump_epoch();
+            self.announce(|_| true);
+        }
+        Ok(())
+    }
+
+    fn check_is_primary(&self, node: Handle) -> Result<(), Refusal> {
+        if self.nodes[node].is_replica() {
+            refuse!("Target node is not a master");
+        }
+        Ok(())
+    }
+
+    /// `CLUSTER BUMPEPOCH`: takes a new config epoch, unless ours is the greatest. Returns whether it did.
+    pub fn bump_epoch(&mut self) -> bool {
+        let own = self.nodes[ME].config_epoch;
+        let is_behind = own == 0 || own != self.greatest_epoch();
+        if is_behind {
+            self.nodes[ME].config_epoch = self.next_epoch();
+            log!(self, Notice, "New configEpoch set to {}", self.current_epoch);
+        }
+        is_behind
+    }
+
+    /// `CLUSTER SET-CONFIG-EPOCH`, which spares a new cluster its collisions.
+    pub fn set_config_epoch(&mut self, epoch: u64) -> Result<(), Refusal> {
+        if self.nodes.len() > 1 {
+            refuse!(
+                "The user can assign a config epoch only when the node does not know any other node."
+            );
+        } else if self.nodes[ME].config_epoch != 0 {
+            refuse!("Node config epoch is already non-zero");
+        }
+        (self.nodes[ME].config_epoch, self.current_epoch) = (epoch, self.current_epoch.max(epoch));
+        log!(self, Notice, "configEpoch set to {epoch} via CLUSTER SET-CONFIG-EPOCH");
+        self.changed();
+        Ok(())
+    }
+
+    /// `CLUSTER RESET`: leaves the cluster. If it `is_hard`, the id and the epochs go too.
+    pub fn reset(&mut self, is_hard: bool, has_keys: bool) -> Result<(), Refusal> {
+        if self.nodes[ME].is_replica() {
+            self.nodes.make_primary(ME);
+            self.actions.extend([Action::Promote, Action::DropAllKeys]);
+        } else if has_keys {
+            refuse!("CLUSTER RESET can't be called with master nodes containing keys");
+        }
+        self.end_handover();
+        self.nodes.others().into_iter().for_each(|node| self.remove_node(node));
+        self.nodes.release_slots_of(ME);
+        self.nodes.transfers.clear();
+        self.nodes[ME].flags.remove(Flags::WANTS_REPLICA);
+        self.banned.clear();
+        self.election = Election::default();
+        if is_hard {
+            (self.current_epoch, self.last_vote_epoch, self.nodes[ME].config_epoch) = (0, 0, 0);
+            self.nodes.rename(ME, NodeId::random(&mut self.rng));
+            self.nodes[ME].shard = NodeId::random(&mut self.rng);
+            log!(self, Notice, "Node hard reset, now I'm {}", self.nodes[ME].id);
+        }
+        self.changed();
+        Ok(())
+    }
+
+    /// `CLUSTER COUNT-FAILURE-REPORTS`.
+    pub fn failure_reports(&self, name: &[u8]) -> Result<usize, Refusal> {
+        Ok(self.count_reports(self.named(name)?))
+    }
+
+    /// Takes up the role that was saved, once the data is loaded. A primary accounts for each slot
+    /// in which it has keys, so that none is left where no tool would look.
+    pub fn resume(&mut self, slots_with_keys: impl IntoIterator<Item = u16>) {
+        if self.nodes[ME].is_replica() {
+            return self.replicate_primary();
+        }
+        for slot in slots_with_keys.into_iter().filter(|&slot| existing(slot).is_ok()) {
+            match self.nodes.owner(slot) {
+                Some(ME) => continue,
+                _ if self.nodes.is_importing(slot) => continue,
+                None => {
+                    log!(
+                        self,
+                        Notice,
+                        "I have keys for unassigned slot {slot}. Taking responsibility for it."
+                    );
+                    self.nodes.assign(slot, Some(ME));
+                }
+                Some(owner) => {
+                    log!(
+                        self,
+                        Notice,
+                        "I have keys for slot {slot} of another node. Setting it to importing state."
+                    );
+                    self.nodes.transfers.insert(slot, Transfer::From(owner));
+                }
+            }
+            self.changed();
+        }
+    }
+
+    pub(crate) fn named(&self, name: &[u8]) -> Result<Handle, Refusal> {
+        NodeId::parse(name).and_then(|id| self.nodes.find(id)).ok_or_else(|| unknown(name))
+    }
+
+    /// The id of a node in a handshake is made up, so nothing may come to depend on it.
+    fn member(&self, name: &[u8]) -> Result<Handle, Refusal> {
+        let node = self.named(name)?;
+        if self.nodes[node].has(Flags::HANDSHAKE) { Err(unknown(name)) } else { Ok(node) }
+    }
+}
+
+fn unknown(name: &[u8]) -> Refusal {
+    Refusal(format!("Unknown node {}", String::from_utf8_lossy(name)))
+}
+
+fn existing(slot: u16) -> Result<u16, Refusal> {
+    if usize::from(slot) >= SLOTS {
+        refuse!("Invalid or out of range slot");
+    }
+    Ok(slot)
+}

@@ -1,0 +1,156 @@
+//! Who owns a slot. Every ping carries its sender's claim, and the greater config epoch wins.
+
+use crate::action::log;
+use crate::message::{Body, Header};
+use crate::node::Flags;
+use crate::topology::{Handle, ME};
+use crate::{Action, Cluster, NodeId, SlotSet};
+
+impl Cluster {
+    pub(crate) fn learn_role_and_slots(&mut self, sender: Handle, header: &Header) {
+        match header.primary {
+            Some(primary) => self.learn_of_replica(sender, primary, header),
+            // A replica's header has no primary while it knows of none.
+            None if header.flags.contains(Flags::REPLICA) => {}
+            None => self.learn_of_primary(sender, header.config_epoch, &header.slots),
+        }
+        self.correct(sender, header);
+        self.settle_epoch_collision(sender, header);
+        self.skip_demoted_primary();
+    }
+
+    pub(crate) fn handle_update(&mut self, owner: NodeId, config_epoch: u64, slots: &SlotSet) {
+        let is_news =
+            |&owner: &Handle| owner != ME && self.nodes[owner].config_epoch < config_epoch;
+        if let Some(owner) = self.nodes.find(owner).filter(is_news) {
+            self.learn_of_primary(owner, config_epoch, slots);
+        }
+    }
+
+    fn learn_of_replica(&mut self, sender: Handle, primary: NodeId, header: &Header) {
+        let (node, primary) =
+            (&self.nodes[sender], self.nodes.find(primary).filter(|&it| it != sender));
+        // Two links join us, so what it said before it was promoted can come after the news of that.
+        let is_outdated = node.is_voter()
+            && header.config_epoch < node.config_epoch
+            && primary.is_some_and(|primary| self.nodes[primary].shard == node.shard);
+        if !is_outdated && (!node.is_replica() || node.primary != primary) {
+            self.nodes.make_replica(sender, primary);
+            self.changed();
+        }
+    }
+
+    fn learn_of_primary(&mut self, claimant: Handle, config_epoch: u64, claimed: &SlotSet) {
+        let node = &mut self.nodes[claimant];
+        if config_epoch > node.config_epoch || !node.has(Flags::PRIMARY) {
+            node.config_epoch = node.config_epoch.max(config_epoch);
+            self.nodes.make_primary(claimant);
+            self.changed();
+        }
+        let nodes = &mut self.nodes;
+        if *claimed == nodes[claimant].slots && nodes.disowned.is_empty() {
+            return;
+        }
+        let unclaimed = nodes[claimant].slots.without(claimed);
+        let reclaimed = nodes[claimant].slots.without(&unclaimed);
+        nodes.disowned = nodes.disowned.without(&reclaimed);
+        unclaimed.iter().for_each(|slot| _ = nodes.disowned.insert(slot));
+        self.weigh_claim(claimant, config_epoch, claimed);
+    }
+
+    /// Gives the claimant the slots that it wins, and draws the consequences for our own shard.
+    fn weigh_claim(&mut self, claimant: Handle, config_epoch: u64, claimed: &SlotSet) {
+        let (head, mut lost) = (self.nodes.head_of_my_shard(), SlotSet::default());
+        for slot in claimed.without(&self.nodes[claimant].slots).iter() {
+            // An operator decides when an import ends.
+            if !self.nodes.is_importing(slot) && self.epoch_of(slot) < Some(config_epoch) {
+                if self.nodes.owner(slot) == Some(head) {
+                    lost.insert(slot);
+                }
+                self.nodes.assign(slot, Some(claimant));
+                self.changed();
+            }
+        }
+        if lost.is_empty() {
+            return;
+        }
+        let is_successor = lost == *claimed;
+        if self.nodes[head].slots.is_empty() && (is_successor || self.settings.migrates) {
+            self.follow_new_owner(claimant);
+        } else if head == ME {
+            self.actions.push_back(Action::DropKeys(lost));
+        }
+    }
+
+    pub(crate) fn follow_new_owner(&mut self, owner: Handle) {
+        log!(
+            self,
+            Notice,
+            "Configuration change detected. Reconfiguring myself as a replica of {}",
+            self.nodes[owner]
+        );
+        self.follow(owner);
+    }
+
+    /// The config epoch under which `slot` is claimed, if it is.
+    pub(crate) fn epoch_of(&self, slot: u16) -> Option<u64> {
+        let owner = self.nodes.owner(slot).filter(|_| !self.nodes.disowned.contains(slot))?;
+        Some(self.nodes[owner].config_epoch)
+    }
+
+    /// A slot of the header's that has since gone to another node under a greater epoch.
+    pub(crate) fn find_outdated_slot(&self, sender: Handle, header: &Header) -> Option<u16> {
+        let head = &self.nodes[self.nodes[sender].primary.unwrap_or(sender)];
+        let suspect = match header.config_epoch < head.config_epoch && head.id != header.sender {
+            true => header.slots.clone(),
+            false => header.slots.without(&head.slots),
+        };
+        suspect.iter().find(|&slot| self.epoch_of(slot) > Some(header.config_epoch))
+    }
+
+    /// A node that was away may never hear from its successor, so anybody who knows better tells it.
+    fn correct(&mut self, sender: Handle, header: &Header) {
+        let owner = self.find_outdated_slot(sender, header).and_then(|slot| self.owner(slot));
+        if let Some(owner) = owner {
+            let slots = owner.slots.without(&self.nodes.disowned);
+            let update = Body::Update { config_epoch: owner.config_epoch, owner: owner.id, slots };
+            self.send_to(sender, &update);
+        }
+    }
+
+    /// Epochs that were taken without a vote can be equal, and then neither claim would win. The
+    /// node with the lesser id moves on.
+    fn settle_epoch_collision(&mut self, sender: Handle, header: &Header) {
+        let (me, other) = (&self.nodes[ME], &self.nodes[sender]);
+        let are_primaries = me.has(Flags::PRIMARY) && header.flags.contains(Flags::PRIMARY);
+        if are_primaries && me.config_epoch == header.config_epoch && me.id < other.id {
+            let epoch = self.next_epoch();
+            self.nodes[ME].config_epoch = epoch;
+            let other = &self.nodes[sender];
+            log!(
+                self,
+                Verbose,
+                "WARNING: configEpoch collision with node {other}. configEpoch set to {epoch}"
+            );
+        }
+    }
+
+    /// A replica of a replica could never be elected.
+    fn skip_demoted_primary(&mut self) {
+        let above = self.primary().and_then(|primary| primary.primary);
+        if let Some(above) = above.filter(|&above| above != ME && !self.nodes[above].is_replica()) {
+            self.follow_new_owner(above);
+        }
+    }
+
+    /// Begins an epoch after all that we know of.
+    pub(crate) fn next_epoch(&mut self) -> u64 {
+        self.current_epoch = self.greatest_epoch().saturating_add(1);
+        self.changed();
+        self.current_epoch
+    }
+
+    pub(crate) fn greatest_epoch(&self) -> u64 {
+        self.nodes().map(|node| node.config_epoch).fold(self.current_epoch, u64::max)
+    }
+}

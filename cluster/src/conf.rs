@@ -1,0 +1,294 @@
+//! `nodes.conf`: a line for each node, as in `CLUSTER NODES`, and a line of epochs.
+
+use std::collections::HashSet;
+use std::ops::RangeInclusive;
+
+use nom::branch::alt;
+use nom::bytes::complete::{tag, take, take_till};
+use nom::character::complete::{char, u16, u64};
+use nom::combinator::{all_consuming, map, map_opt, opt, value, verify};
+use nom::multi::{many0, separated_list1};
+use nom::sequence::{delimited, preceded, separated_pair};
+use nom::{IResult, Parser};
+
+use crate::node::{Flags, one_word};
+use crate::topology::{Handle, ME, Transfer};
+use crate::{Address, Cluster, Node, NodeId, SLOTS, Settings};
+
+/// What is wrong with a `nodes.conf`.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("line {line}: {reason}")]
+#[non_exhaustive]
+pub struct ConfError {
+    /// Counted from 1.
+    pub line: usize,
+    /// The fault.
+    pub reason: String,
+}
+
+type Parsed<'a, T> = IResult<&'a str, T>;
+
+/// One node's line.
+struct Entry {
+    node: Node,
+    has_shard: bool,
+    primary: Option<NodeId>,
+    holdings: Vec<Holding>,
+}
+
+enum Holding {
+    Slots(RangeInclusive<u16>),
+    Transfer(u16, fn(Handle) -> Transfer, NodeId),
+}
+
+impl Cluster {
+    /// The node that wrote `text`, which Redis or Valkey may have done. Call [`resume`](Self::resume) next.
+    pub fn from_conf(text: &str, settings: Settings, seed: u64) -> Result<Self, ConfError> {
+        let mut cluster = Self::new(Settings::default(), seed);
+        let (mut entries, mut ids, mut has_epochs) = (Vec::new(), HashSet::new(), false);
+        let at = |line| move |reason| ConfError { line, reason };
+        for (text, line) in text.lines().zip(1..) {
+            match &text.split_ascii_whitespace().collect::<Vec<_>>()[..] {
+                [] => {}
+                ["vars", words @ ..] => {
+                    has_epochs = cluster.read_epochs(words).map_err(at(line))?
+                }
+                words => entries.push((line, entry(words).map_err(at(line))?)),
+            }
+        }
+        let at_end = at(text.lines().count().max(1));
+        // Were it cut short, the node would forget its vote.
+        if !has_epochs || !text.ends_with('\n') {
+            return Err(at_end("the file is cut short: a whole 'vars' line is missing".into()));
+        }
+        entries.sort_by_key(|(_, entry)| !entry.node.has(Flags::MYSELF));
+        if !entries.first().is_some_and(|(_, entry)| entry.node.has(Flags::MYSELF)) {
+            return Err(at_end("no node has the flag 'myself'".into()));
+        }
+        let mut relations = Vec::new();
+        for (line, Entry { node, has_shard, primary, holdings }) in entries {
+            if !ids.insert(node.id) || (node.has(Flags::MYSELF) && ids.len() > 1) {
+                return Err(at(line)(format!(
+                    "node {} repeats an id or the flag 'myself'",
+                    node.id
+                )));
+            }
+            relations.push((
+                line,
+                cluster.restore_node(node, has_shard).map_err(at(line))?,
+                primary,
+                holdings,
+            ));
+        }
+        for (line, handle, primary, holdings) in relations {
+            cluster.restore_relations(handle, primary, holdings).map_err(at(line))?;
+        }
+        cluster.current_epoch = cluster.greatest_epoch();
+        cluster.configure(settings);
+        Ok(cluster)
+    }
+
+    /// Returns whether the line had the last vote.
+    fn read_epochs(&mut self, words: &[&str]) -> Result<bool, String> {
+        for pair in words.chunks(2) {
+            let number = || field(pair.get(1).unwrap_or(&""), "an epoch", u64);
+            match pair[0] {
+                "currentEpoch" => self.current_epoch = number()?,
+                "lastVoteEpoch" => self.last_vote_epoch = number()?,
+                _ => {}
+            }
+        }
+        Ok(words.contains(&"lastVoteEpoch"))
+    }
+
+    fn restore_node(&mut self, mut node: Node, has_shard: bool) -> Result<Handle, String> {
+        if !has_shard {
+            node.shard = NodeId::random(&mut self.rng);
+        }
+        if !node.has(Flags::MYSELF) {
+            return self.nodes.add(node).ok_or_else(|| "there are too many nodes".into());
+        }
+        self.nodes.rename(ME, node.id);
+        self.nodes[ME] = node;
+        Ok(ME)
+    }
+
+    fn restore_relations(
+        &mut self,
+        handle: Handle,
+        primary: Option<NodeId>,
+        holdings: Vec<Holding>,
+    ) -> Result<(), String> {
+        if let Some(primary) = primary {
+            let primary = self.other_listed(handle, primary)?;
+            // The epoch on a replica's line is its primary's.
+            self.nodes[handle].config_epoch = 0;
+            self.nodes.make_replica(handle, Some(primary));
+        }
+        for holding in holdings {
+            match holding {
+                Holding::Slots(mut slots) => slots.try_for_each(|slot| {
+                    if self.nodes.owner(slot).is_some() {
+                        return Err(format!("slot {slot} has two owners"));
+                    }
+                    self.nodes.assign(slot, Some(handle));
+                    Ok(())
+                })?,
+                Holding::Transfer(slot, way, peer) => {
+                    let peer =
+                        self.nodes.find(peer).ok_or_else(|| format!("node {peer} has no line"))?;
+                    self.nodes.transfers.insert(slot, way(peer));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn other_listed(&self, handle: Handle, id: NodeId) -> Result<Handle, String> {
+        let other = self.nodes.find(id).filter(|&other| other != handle);
+        other.ok_or_else(|| format!("its master {id} has no line of its own"))
+    }
+
+    /// The text of `nodes.conf`.
+    pub fn to_conf(&self) -> String {
+        let lines = self.nodes().map(|node| self.describe(node, true) + "\n");
+        let (current, last_vote) = (self.current_epoch, self.last_vote_epoch);
+        lines.chain([format!("vars currentEpoch {current} lastVoteEpoch {last_vote}\n")]).collect()
+    }
+
+    /// A node's line. In the file it has more fields after the address.
+    pub(crate) fn describe(&self, node: &Node, is_for_file: bool) -> String {
+        let Address { ip, port, tls_port, bus_port } = &node.address;
+        let mut line = format!("{} {ip}:{port}@{bus_port}", node.id);
+        if is_for_file || !node.hostname.is_empty() {
+            line += &format!(",{}", node.hostname);
+        }
+        if is_for_file {
+            line += &format!(",tls-port={tls_port}");
+            if !node.human_name.is_empty() {
+                line += &format!(",nodename={}", node.human_name);
+            }
+            line += &format!(",shard-id={}", node.shard);
+        }
+        let flags: Vec<_> =
+            Flags::NAMES.iter().filter(|it| node.has(it.0)).map(|it| it.1).collect();
+        let primary = node.primary.map(|primary| &self.nodes[primary]);
+        let is_connected = node.has(Flags::MYSELF) || self.links.is_connected(node);
+        line += &format!(
+            " {} {} {} {} {} {}",
+            if flags.is_empty() { "noflags".into() } else { flags.join(",") },
+            primary.map_or("-".into(), |primary| primary.id.to_string()),
+            self.unix_ms(node.pinged_ms),
+            self.unix_ms(node.ponged_ms),
+            primary.unwrap_or(node).config_epoch,
+            if is_connected { "connected" } else { "disconnected" },
+        );
+        line.extend(node.slots.ranges().map(|range| match range.into_inner() {
+            (first, last) if first == last => format!(" {first}"),
+            (first, last) => format!(" {first}-{last}"),
+        }));
+        let transfers = self.nodes.transfers.iter().take_while(|_| node.has(Flags::MYSELF));
+        line.extend(transfers.map(|(slot, transfer)| match *transfer {
+            Transfer::To(peer) => format!(" [{slot}->-{}]", self.nodes[peer].id),
+            Transfer::From(peer) => format!(" [{slot}-<-{}]", self.nodes[peer].id),
+        }));
+        line
+    }
+}
+
+fn entry(words: &[&str]) -> Result<Entry, String> {
+    let [name, place, flag_names, primary, _pinged, _ponged, epoch, _link, holdings @ ..] = words
+    else {
+        return Err(format!("a node needs 8 fields, and there are {}", words.len()));
+    };
+    let name = field(name, "a node id", id)?;
+    // A suspicion is not carried over, but the word of a majority is.
+    let flags = field(flag_names, "a list of flags", flags)? - Flags::SUSPECTED;
+    let mut node = Node::new(name, name, flags, 0);
+    let extras;
+    (node.address, node.hostname, extras) =
+        field(place, "an address", (address, hostname, many0(extra)))?;
+    for &(key, text) in &extras {
+        match key {
+            "shard-id" => node.shard = field(text, "a shard id", id)?,
+            "nodename" => node.human_name = one_word(text.as_bytes()),
+            "tls-port" => node.address.tls_port = field(text, "a port", u16)?,
+            // With TLS on the bus, the port in the address is the TLS one.
+            "tcp-port" => {
+                node.address.tls_port = node.address.port;
+                node.address.port = field(text, "a port", u16)?;
+            }
+            _ => {}
+        }
+    }
+    node.config_epoch = field(epoch, "an epoch", u64)?;
+    let holdings = holdings.iter().map(|word| field(word, "a slot or a range", holding));
+    Ok(Entry {
+        node,
+        has_shard: extras.iter().any(|extra| extra.0 == "shard-id"),
+        primary: field(primary, "a node id or '-'", alt((value(None, char('-')), map(id, Some))))?,
+        holdings: holdings.collect::<Result<_, _>>()?,
+    })
+}
+
+fn field<'a, T>(
+    word: &'a str,
+    what: &str,
+    parser: impl Parser<&'a str, Output = T, Error = nom::error::Error<&'a str>>,
+) -> Result<T, String> {
+    let parsed = all_consuming(parser).parse(word).map(|(_, parsed)| parsed);
+    parsed.map_err(|_| format!("'{:.200}' is not {what}", word.escape_debug().to_string()))
+}
+
+fn id(input: &str) -> Parsed<'_, NodeId> {
+    map_opt(take(NodeId::LEN), |text: &str| NodeId::parse(text.as_bytes())).parse(input)
+}
+
+/// `ip:port@bus_port`. An IPv6 address has colons of its own, and an old file has no bus port.
+fn address(input: &str) -> Parsed<'_, Address> {
+    let ip_and_port = map_opt(take_till(|c| c == '@' || c == ','), |text: &str| {
+        text.rsplit_once(':').and_then(|(ip, port)| Some((ip, port.parse::<u16>().ok()?)))
+    });
+    map_opt((ip_and_port, opt(preceded(char('@'), u16))), |((ip, port), bus_port)| {
+        let bus_port = bus_port.or(port.checked_add(10000))?;
+        Some(Address { ip: one_word(ip.as_bytes()), port, tls_port: 0, bus_port })
+    })
+    .parse(input)
+}
+
+fn until_comma(input: &str) -> Parsed<'_, &str> {
+    take_till(|c| c == ',').parse(input)
+}
+
+fn hostname(input: &str) -> Parsed<'_, String> {
+    map(opt(preceded(char(','), until_comma)), |text| one_word(text.unwrap_or("").as_bytes()))
+        .parse(input)
+}
+
+fn extra(input: &str) -> Parsed<'_, (&str, &str)> {
+    let key = take_till(|c| c == '=' || c == ',');
+    preceded(char(','), separated_pair(key, char('='), until_comma)).parse(input)
+}
+
+fn flags(input: &str) -> Parsed<'_, Flags> {
+    let names = || Flags::NAMES.into_iter().chain([(Flags::empty(), "noflags")]);
+    let flag = map_opt(until_comma, |name| Some(names().find(|known| known.1 == name)?.0));
+    let all = map(separated_list1(char(','), flag), Flags::from_iter);
+    verify(all, |flags| !flags.contains(Flags::HANDSHAKE)).parse(input)
+}
+
+fn slot(input: &str) -> Parsed<'_, u16> {
+    verify(u16, |&slot| usize::from(slot) < SLOTS).parse(input)
+}
+
+fn holding(input: &str) -> Parsed<'_, Holding> {
+    let range = map_opt((slot, opt(preceded(char('-'), slot))), |(first, last)| {
+        Some(first..=last.unwrap_or(first)).filter(|range| !range.is_empty()).map(Holding::Slots)
+    });
+    let way = alt((
+        value(Transfer::To as fn(Handle) -> Transfer, tag("->-")),
+        value(Transfer::From as fn(Handle) -> Transfer, tag("-<-")),
+    ));
+    let transfer = map((slot, way, id), |(slot, way, peer)| Holding::Transfer(slot, way, peer));
+    alt((range, delimited(char('['), transfer, char(']')))).parse(input)
+}

@@ -1,0 +1,148 @@
+//! What pings and pongs tell of third nodes. This is how one MEET joins a node to all, and how
+//! suspicions spread.
+
+use rand::seq::index;
+
+use crate::message::{Body, Extension, Gossip, Greeting, Rumour};
+use crate::node::{Flags, one_word};
+use crate::settings::bounded;
+use crate::topology::{Handle, ME};
+use crate::{Address, Cluster, LinkId, Node, NodeId};
+
+/// How far ahead of our wall clock another node's may be, for its times to be believed.
+const CLOCK_SLACK_MS: i64 = 500;
+/// The counts in a header have 16 bits.
+const LIST_MAX: usize = 30_000;
+
+impl Cluster {
+    pub(crate) fn greet(&mut self, link: LinkId, greeting: Greeting) {
+        let rumours = self.choose_subjects().into_iter().map(|node| self.rumour_of(node)).collect();
+        let body = Body::Gossip(Gossip { greeting, rumours, extensions: self.extensions() });
+        self.send(link, body.kind(), self.encode(&body));
+    }
+
+    /// Tells some nodes of a change here at once, without waiting for the next ping.
+    pub(crate) fn announce(&mut self, is_meant: impl Fn(&Node) -> bool) {
+        self.links_to(is_meant).into_iter().for_each(|link| self.greet(link, Greeting::Pong));
+    }
+
+    /// A tenth of the nodes, so that each hears of each from most primaries within the time for
+    /// which a report counts; and all suspects, so that a failure is agreed sooner than that.
+    fn choose_subjects(&mut self) -> Vec<Handle> {
+        let (nodes, wanted) = (&self.nodes, (self.nodes.len() / 10).max(3));
+        let is_news = |node: &Node| {
+            !node.has(Flags::MYSELF | Flags::HANDSHAKE | Flags::NO_ADDRESS | Flags::SUSPECTED)
+                && (node.outbound.is_some() || node.is_voter())
+        };
+        let picks = index::sample(&mut self.rng, nodes.places(), nodes.places().min(2 * wanted));
+        let picks = picks.into_iter().filter_map(|index| nodes.at(index));
+        let suspects = self.suspects.iter().filter_map(|&id| nodes.find(id));
+        let suspects = suspects.filter(|&node| nodes[node].has(Flags::SUSPECTED)).take(LIST_MAX);
+        picks.filter(|&node| is_news(&nodes[node])).take(wanted).chain(suspects).collect()
+    }
+
+    fn rumour_of(&self, handle: Handle) -> Rumour<'_> {
+        let node = &self.nodes[handle];
+        Rumour {
+            id: node.id,
+            pinged_unix_seconds: (self.unix_ms(node.pinged_ms) / 1000) as u32,
+            ponged_unix_seconds: (self.unix_ms(node.ponged_ms) / 1000) as u32,
+            ip: node.address.ip.as_bytes(),
+            port: node.address.port,
+            bus_port: node.address.bus_port,
+            flags: node.flags,
+            tls_port: node.address.tls_port,
+        }
+    }
+
+    fn extensions(&self) -> Vec<Extension<'_>> {
+        let me = &self.nodes[ME];
+        let names = [
+            (!me.hostname.is_empty()).then_some(Extension::Hostname(me.hostname.as_bytes())),
+            (!me.human_name.is_empty()).then_some(Extension::HumanName(me.human_name.as_bytes())),
+        ];
+        let bans = self.banned.iter().take(LIST_MAX).map(|(&id, until_ms)| Extension::Forgotten {
+            id,
+            ban_seconds: (until_ms - self.now_ms).max(0) as u64 / 1000,
+        });
+        names.into_iter().flatten().chain(bans).chain([Extension::Shard(me.shard)]).collect()
+    }
+
+    pub(crate) fn hear_rumour(&mut self, sender: Handle, rumour: &Rumour<'_>) {
+        let has_address = !rumour.flags.contains(Flags::NO_ADDRESS);
+        match self.nodes.find(rumour.id) {
+            Some(ME) => {}
+            Some(subject) if rumour.flags.intersects(Flags::UNREACHABLE) => {
+                self.add_report(sender, subject);
+            }
+            Some(subject) => {
+                self.withdraw_report(sender, subject);
+                self.borrow_pong(subject, rumour);
+                // The sender reaches it and we do not, so it may have moved.
+                if has_address && self.nodes[subject].has(Flags::UNREACHABLE) {
+                    self.move_node(subject, address_in(rumour));
+                }
+            }
+            None if has_address && !self.banned.contains_key(&rumour.id) => {
+                let own = Flags::MYSELF | Flags::HANDSHAKE | Flags::MEET | Flags::SUSPECTED;
+                if let Some(subject) = self.add_node(rumour.id, rumour.flags - own) {
+                    self.nodes[subject].address = address_in(rumour);
+                    self.changed();
+                }
+            }
+            None => {}
+        }
+    }
+
+    /// Another node's pong from a node that nobody doubts saves us a ping. In a big cluster this
+    /// saves most of them.
+    fn borrow_pong(&mut self, subject: Handle, rumour: &Rumour<'_>) {
+        let ponged_ms = i64::from(rumour.ponged_unix_seconds) * 1000 - self.unix_offset_ms;
+        let is_believable =
+            rumour.ponged_unix_seconds > 0 && ponged_ms <= self.now_ms + CLOCK_SLACK_MS;
+        if is_believable
+            && self.nodes[subject].pinged_ms.is_none()
+            && self.count_reports(subject) == 0
+        {
+            let node = &mut self.nodes[subject];
+            node.ponged_ms = node.ponged_ms.max(Some(ponged_ms));
+        }
+    }
+
+    pub(crate) fn read_extensions(&mut self, sender: Handle, extensions: &[Extension<'_>]) {
+        let (mut hostname, mut human_name) = (String::new(), String::new());
+        for extension in extensions {
+            match *extension {
+                Extension::Hostname(text) => hostname = one_word(text),
+                Extension::HumanName(text) => human_name = one_word(text),
+                Extension::Forgotten { id, ban_seconds } => {
+                    self.forget_too(sender, id, ban_seconds)
+                }
+                Extension::Shard(shard) => {
+                    if self.nodes[sender].shard != shard && self.nodes[sender].primary.is_none() {
+                        self.nodes.set_shard(sender, shard);
+                        self.changed();
+                    }
+                }
+            }
+        }
+        let node = &mut self.nodes[sender];
+        if (&node.hostname, &node.human_name) != (&hostname, &human_name) {
+            (node.hostname, node.human_name) = (hostname, human_name);
+            self.changed();
+        }
+    }
+
+    fn forget_too(&mut self, sender: Handle, id: NodeId, ban_seconds: u64) {
+        let kept = [ME, sender, self.nodes.head_of_my_shard()];
+        if let Some(handle) = self.nodes.find(id).filter(|handle| !kept.contains(handle)) {
+            self.banned.insert(id, self.now_ms + bounded(ban_seconds.saturating_mul(1000)));
+            self.remove_node(handle);
+        }
+    }
+}
+
+fn address_in(rumour: &Rumour<'_>) -> Address {
+    let Rumour { port, tls_port, bus_port, .. } = *rumour;
+    Address { ip: one_word(rumour.ip), port, tls_port, bus_port }
+}

@@ -1,0 +1,36 @@
+#![doc = include_str!("../README.md")]
+#![forbid(unsafe_code)]
+
+mod action;
+mod admin;
+mod claims;
+mod conf;
+mod election;
+mod failure;
+mod gossip;
+mod handover;
+mod id;
+mod links;
+mod machine;
+mod message;
+mod migration;
+mod node;
+mod receiving;
+mod report;
+mod routing;
+mod settings;
+mod slots;
+mod topology;
+mod wire;
+
+pub use action::{Action, Level, Refusal};
+pub use admin::SlotChange;
+pub use conf::ConfError;
+pub use handover::Failover;
+pub use id::NodeId;
+pub use links::{Direction, LinkId};
+pub use machine::{Cluster, Progress};
+pub use node::{Address, Node};
+pub use routing::{Presence, Redirect, Request, Subject};
+pub use settings::{Endpoint, Settings};
+pub use slots::{SLOTS, SlotSet};

@@ -1,0 +1,281 @@
+//! The connections of the bus. Each node opens one to every other, pings on it, and is answered on it.
+
+use std::collections::HashMap;
+use std::mem;
+use std::net::IpAddr;
+
+use bytes::Bytes;
+
+use crate::action::log;
+use crate::message::{Body, Greeting, Header, KIND_NAMES, Marks};
+use crate::node::Flags;
+use crate::topology::{Handle, ME};
+use crate::{Action, Address, Cluster, Node, Refusal, wire};
+
+/// A connection's name. None is used twice.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LinkId(pub usize);
+
+/// Which of the two links with a node is meant.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Direction {
+    /// The one that we opened.
+    To,
+    /// The one that it opened.
+    From,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Origin {
+    Connecting,
+    Connected,
+    Accepted { peer: IpAddr, local: IpAddr },
+}
+
+#[derive(Debug)]
+pub(crate) struct Link {
+    pub(crate) origin: Origin,
+    /// An accepted link has none until a node that we know has spoken on it.
+    pub(crate) node: Option<Handle>,
+    created_ms: i64,
+    pub(crate) created_unix_ms: i64,
+    /// The start of a message.
+    input: Vec<u8>,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Links {
+    /// Its order decides nothing, so that a simulation replays.
+    open: HashMap<LinkId, Link>,
+    next_id: usize,
+    pub(crate) sent: [u64; KIND_NAMES.len()],
+    pub(crate) received: [u64; KIND_NAMES.len()],
+    pub(crate) overflows: u64,
+    ignored_kind: Option<u16>,
+}
+
+impl Links {
+    pub(crate) fn get(&self, id: LinkId) -> Option<&Link> {
+        self.open.get(&id)
+    }
+
+    pub(crate) fn is_connected(&self, node: &Node) -> bool {
+        node.outbound
+            .and_then(|id| self.get(id))
+            .is_some_and(|link| link.origin == Origin::Connected)
+    }
+}
+
+impl Cluster {
+    /// A connection has come from `peer` to our address `local`. Returns its name.
+    pub fn accepted(&mut self, peer: IpAddr, local: IpAddr) -> LinkId {
+        self.add_link(Origin::Accepted { peer, local }, None)
+    }
+
+    /// The link of an [`Action::Connect`] is open.
+    pub fn connected(&mut self, id: LinkId) {
+        let Some(Link { origin, node: Some(node), .. }) = self.links.open.get_mut(&id) else {
+            return;
+        };
+        *origin = Origin::Connected;
+        let is_stranger = self.nodes[*node].has(Flags::MEET);
+        self.greet(id, if is_stranger { Greeting::Meet } else { Greeting::Ping });
+    }
+
+    /// A link has failed, or the other end has closed it.
+    pub fn closed(&mut self, id: LinkId) {
+        if let Some(handle) = self.links.open.remove(&id).and_then(|link| link.node) {
+            let node = &mut self.nodes[handle];
+            node.outbound.take_if(|link| *link == id);
+            node.inbound.take_if(|link| *link == id);
+        }
+    }
+
+    /// More than the driver allows is waiting to be sent on a link, so it is closed.
+    pub fn overflowed(&mut self, id: LinkId, waiting: usize) {
+        let Some(link) = self.links.get(id) else { return };
+        let way = if matches!(link.origin, Origin::Accepted { .. }) { "from" } else { "to" };
+        let node = link.node.map(|node| self.nodes[node].id.to_string()).unwrap_or_default();
+        log!(
+            self,
+            Warning,
+            "Freeing cluster link({way} node {node}, used memory: {waiting}) due to exceeding send \
+             buffer memory limit."
+        );
+        self.links.overflows += 1;
+        self.close(id);
+    }
+
+    /// Bytes have come, cut anywhere. If they are no message, that link is closed.
+    pub fn receive(&mut self, id: LinkId, bytes: &[u8]) {
+        let Some(link) = self.links.open.get_mut(&id) else { return };
+        let mut input = mem::take(&mut link.input);
+        input.extend_from_slice(bytes);
+        match self.take_messages(id, &input) {
+            Ok(len) if len == input.len() => {}
+            Ok(len) => {
+                let rest = if len == 0 { input } else { input[len..].to_vec() };
+                self.links.open.entry(id).and_modify(|link| link.input = rest);
+            }
+            Err(fault) => {
+                let peer = self.links.get(id).and_then(|link| match link.origin {
+                    Origin::Accepted { peer, .. } => Some(peer.to_string()),
+                    _ => Some(self.nodes[link.node?].address.ip.clone()),
+                });
+                let peer = peer.unwrap_or_default();
+                log!(self, Warning, "{fault} received on the Cluster bus from {peer}");
+                self.close(id);
+            }
+        }
+    }
+
+    /// Acts on the whole messages at the start of `input`, and returns their length.
+    fn take_messages(&mut self, id: LinkId, input: &[u8]) -> Result<usize, wire::Malformed> {
+        let mut len = 0;
+        while self.links.get(id).is_some()
+            && let Some(frame) = wire::frame(&input[len..])?
+        {
+            len += frame.len();
+            let (header, body) = wire::decode(frame)?;
+            count(&mut self.links.received, body.kind());
+            match self.links.ignored_kind == Some(body.kind()) {
+                true => log!(self, Warning, "Dropping packet that matches debug drop filter"),
+                false => self.handle_message(id, &header, body),
+            }
+        }
+        Ok(len)
+    }
+
+    /// The bytes that hold messages which have not fully come.
+    pub fn input_bytes(&self) -> usize {
+        self.links.open.values().map(|link| link.input.capacity()).sum()
+    }
+
+    /// For tests: drops every message of that kind as it comes.
+    pub fn ignore_messages(&mut self, kind: Option<u16>) {
+        self.links.ignored_kind = kind;
+    }
+
+    /// For tests: closes a link with a node.
+    pub fn cut_link(&mut self, node: &[u8], direction: Direction) -> Result<(), Refusal> {
+        let node = &self.nodes[self.named(node)?];
+        let link = if direction == Direction::To { node.outbound } else { node.inbound };
+        link.into_iter().for_each(|link| self.close(link));
+        Ok(())
+    }
+
+    /// Passes on a message that was published here: to all nodes, or if it is for a shard channel,
+    /// to those of this shard.
+    pub fn publish(&mut self, is_sharded: bool, channel: &[u8], message: &[u8]) {
+        let shard = self.nodes[ME].shard;
+        let body = Body::Publish { is_sharded, channel, message };
+        self.broadcast(&body, |node| !is_sharded || node.shard == shard);
+    }
+
+    fn add_link(&mut self, origin: Origin, node: Option<Handle>) -> LinkId {
+        let (created_ms, created_unix_ms) = (self.now_ms, self.unix_ms(Some(self.now_ms)));
+        self.links.next_id += 1;
+        let id = LinkId(self.links.next_id);
+        self.links
+            .open
+            .insert(id, Link { origin, node, created_ms, created_unix_ms, input: Vec::new() });
+        id
+    }
+
+    pub(crate) fn close(&mut self, id: LinkId) {
+        self.closed(id);
+        self.actions.push_back(Action::Close(id));
+    }
+
+    pub(crate) fn disconnect(&mut self, node: Handle) {
+        self.nodes[node].outbound.into_iter().for_each(|link| self.close(link));
+    }
+
+    /// A known node has spoken on a link that we accepted, which replaces any that it opened before.
+    pub(crate) fn identify(&mut self, id: LinkId, node: Handle) {
+        self.nodes[node].inbound.into_iter().for_each(|former| self.close(former));
+        self.nodes[node].inbound = Some(id);
+        self.links.open.entry(id).and_modify(|link| link.node = Some(node));
+    }
+
+    /// Gives up old handshakes, replaces links that seem stuck, and opens those that are missing.
+    pub(crate) fn keep_links(&mut self) {
+        let (now_ms, timeout_ms) = (self.now_ms, self.timeout_ms());
+        for handle in self.nodes.others() {
+            let node = &self.nodes[handle];
+            let is_late = node
+                .pinged_ms
+                .is_some_and(|since| now_ms - since.max(node.heard_ms) > timeout_ms / 2);
+            let is_old =
+                |id| self.links.get(id).is_some_and(|it| now_ms - it.created_ms > timeout_ms);
+            match node.outbound {
+                _ if node.has(Flags::HANDSHAKE)
+                    && now_ms - node.created_ms > timeout_ms.max(1000) =>
+                {
+                    self.remove_node(handle);
+                }
+                Some(link) if is_late && is_old(link) => self.close(link),
+                None if !node.has(Flags::NO_ADDRESS) => self.connect(handle),
+                _ => {}
+            }
+        }
+    }
+
+    fn connect(&mut self, handle: Handle) {
+        let (link, node) =
+            (self.add_link(Origin::Connecting, Some(handle)), &mut self.nodes[handle]);
+        node.outbound = Some(link);
+        // A node that cannot be reached is as silent as one that does not answer.
+        node.pinged_ms.get_or_insert(self.now_ms);
+        let (host, port) = (node.address.ip.clone(), node.address.bus_port);
+        self.actions.push_back(Action::Connect { link, host, port });
+    }
+
+    pub(crate) fn encode(&self, body: &Body<'_>) -> Bytes {
+        let (me, head) = (&self.nodes[ME], &self.nodes[self.nodes.head_of_my_shard()]);
+        let ip = if self.settings.ip.is_some() { me.address.ip.clone() } else { String::new() };
+        let mut marks = self.handover_marks(body);
+        marks.set(Marks::HAS_EXTENSIONS, matches!(body, Body::Gossip(_)));
+        let header = Header {
+            sender: me.id,
+            address: Address { ip, ..me.address },
+            flags: me.flags,
+            primary: self.primary().map(Node::id),
+            current_epoch: self.current_epoch,
+            config_epoch: head.config_epoch,
+            slots: head.slots.clone(),
+            offset: self.progress.offset,
+            is_down: !self.is_up,
+            marks,
+        };
+        wire::encode(&header, body).into()
+    }
+
+    pub(crate) fn send(&mut self, link: LinkId, kind: u16, bytes: Bytes) {
+        count(&mut self.links.sent, kind);
+        self.actions.push_back(Action::Send(link, bytes));
+    }
+
+    /// Without a link the message is lost, as it could be on the way.
+    pub(crate) fn send_to(&mut self, node: Handle, body: &Body<'_>) {
+        if let Some(link) = self.nodes[node].outbound {
+            self.send(link, body.kind(), self.encode(body));
+        }
+    }
+
+    pub(crate) fn links_to(&self, is_meant: impl Fn(&Node) -> bool) -> Vec<LinkId> {
+        self.nodes().filter(|node| is_meant(node)).filter_map(|node| node.outbound).collect()
+    }
+
+    pub(crate) fn broadcast(&mut self, body: &Body<'_>, is_meant: impl Fn(&Node) -> bool) {
+        let links = self.links_to(is_meant);
+        if !links.is_empty() {
+            let bytes = self.encode(body);
+            links.into_iter().for_each(|link| self.send(link, body.kind(), bytes.clone()));
+        }
+    }
+}
+
+fn count(counters: &mut [u64], kind: u16) {
+    counters.get_mut(usize::from(kind)).into_iter().for_each(|counter| *counter += 1);
+}

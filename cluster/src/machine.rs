@@ -1,0 +1,262 @@
+//! The state machine as a whole: its parts, its clock, and whether the cluster is up.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::mem;
+
+use rand::SeedableRng;
+use rand::rngs::SmallRng;
+
+use crate::action::log;
+use crate::election::Election;
+use crate::handover::Handover;
+use crate::links::Links;
+use crate::node::{Flags, one_word};
+use crate::settings::bounded;
+use crate::topology::{Handle, ME, Topology};
+use crate::{Action, Node, NodeId, SLOTS, Settings};
+
+/// A primary that has just started may have been replaced, and takes no write before it can know.
+const START_DELAY_MS: i64 = 2000;
+
+/// What the machine must know of this server's replication.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Progress {
+    /// How much of the stream it has written or applied; 0 on a replica that has no data yet.
+    pub offset: u64,
+    /// How long a replica has not heard from its primary. `None` if it never has.
+    pub silence_ms: Option<u64>,
+    /// [`Action::HoldWrites`] has taken effect, so the offset stands still.
+    pub holds_writes: bool,
+}
+
+/// One node's part in a cluster.
+///
+/// Call [`set_time`](Self::set_time) and [`set_progress`](Self::set_progress) before a round of
+/// calls, [`tick`](Self::tick) ten times a second, and [`poll_action`](Self::poll_action) after any
+/// call until it gives no more. Store what [`take_unsaved`](Self::take_unsaved) gives before any
+/// byte leaves, to a node or to a client.
+#[derive(Debug)]
+pub struct Cluster {
+    pub(crate) settings: Settings,
+    pub(crate) now_ms: i64,
+    /// The wall clock less `now_ms`. No timeout depends on it.
+    pub(crate) unix_offset_ms: i64,
+    pub(crate) progress: Progress,
+    pub(crate) rng: SmallRng,
+    pub(crate) actions: VecDeque<Action>,
+
+    pub(crate) nodes: Topology,
+    pub(crate) links: Links,
+    /// Forgotten nodes, and until when gossip must not bring them back.
+    pub(crate) banned: BTreeMap<NodeId, i64>,
+    /// The suspected nodes, as of the last tick. Every ping tells of them.
+    pub(crate) suspects: Vec<NodeId>,
+    /// The greatest epoch that we have heard of: the cluster's logical clock.
+    pub(crate) current_epoch: u64,
+    pub(crate) last_vote_epoch: u64,
+    pub(crate) election: Election,
+    pub(crate) handover: Option<Handover>,
+
+    pub(crate) is_up: bool,
+    /// The number of primaries with slots.
+    pub(crate) voters: usize,
+    /// Until then, a primary does not say that the cluster is up.
+    doubts_until_ms: Option<i64>,
+    pub(crate) ticks: u64,
+    pub(crate) is_unsaved: bool,
+    /// `is_up` and `voters` have to be worked out again.
+    pub(crate) is_unsettled: bool,
+}
+
+impl Cluster {
+    /// A primary without slots that knows no other node. Its id comes from `seed`.
+    pub fn new(settings: Settings, seed: u64) -> Self {
+        let mut rng = SmallRng::seed_from_u64(seed);
+        let (id, shard) = (NodeId::random(&mut rng), NodeId::random(&mut rng));
+        let mut cluster = Self {
+            settings: Settings::default(),
+            now_ms: 0,
+            unix_offset_ms: 0,
+            progress: Progress::default(),
+            rng,
+            actions: VecDeque::new(),
+            nodes: Topology::new(Node::new(id, shard, Flags::MYSELF | Flags::PRIMARY, 0)),
+            links: Links::default(),
+            banned: BTreeMap::new(),
+            suspects: Vec::new(),
+            current_epoch: 0,
+            last_vote_epoch: 0,
+            election: Election::default(),
+            handover: None,
+            is_up: false,
+            voters: 0,
+            doubts_until_ms: None,
+            ticks: 0,
+            is_unsaved: true,
+            is_unsettled: false,
+        };
+        cluster.configure(settings);
+        cluster
+    }
+
+    /// Changes the settings.
+    pub fn configure(&mut self, settings: Settings) {
+        self.is_unsaved |= settings != self.settings;
+        let me = &mut self.nodes[ME];
+        if settings.ip.is_some() || self.settings.ip.is_some() {
+            me.address.ip = one_word(settings.ip.as_deref().unwrap_or_default().as_bytes());
+        }
+        (me.address.port, me.address.tls_port) = (settings.port, settings.tls_port);
+        me.address.bus_port = settings.bus_port;
+        me.hostname = one_word(settings.hostname.as_bytes());
+        me.human_name = one_word(settings.human_name.as_bytes());
+        me.flags.set(Flags::NO_FAILOVER, !settings.fails_over);
+        self.settings = settings;
+    }
+
+    /// Sets the time from two clocks: one that never goes back, and the wall clock.
+    pub fn set_time(&mut self, monotonic_ms: u64, unix_ms: u64) {
+        self.now_ms = self.now_ms.max(bounded(monotonic_ms));
+        self.unix_offset_ms = bounded(unix_ms) - self.now_ms;
+    }
+
+    /// Tells it how far replication has come.
+    pub fn set_progress(&mut self, progress: Progress) {
+        self.progress = progress;
+    }
+
+    /// Does what is due: connecting, pinging, suspecting, standing for election.
+    pub fn tick(&mut self) {
+        self.ticks += 1;
+        self.banned.retain(|_, until_ms| *until_ms > self.now_ms);
+        self.settle();
+        self.keep_links();
+        self.ping_and_suspect();
+        self.advance_handover();
+        self.advance_election();
+        self.move_to_orphan();
+        self.is_unsettled = true;
+    }
+
+    /// The next thing for the driver to do.
+    pub fn poll_action(&mut self) -> Option<Action> {
+        if self.is_unsettled {
+            self.settle();
+        }
+        let released = &mut self.nodes.released;
+        let drops = || (!released.is_empty()).then(|| Action::DropChannels(mem::take(released)));
+        self.actions.pop_front().or_else(drops)
+    }
+
+    /// The text of `nodes.conf`, if it has changed since the last call.
+    #[inline]
+    pub fn take_unsaved(&mut self) -> Option<String> {
+        mem::take(&mut self.is_unsaved).then(|| self.to_conf())
+    }
+
+    /// Whether this node serves keys: `cluster_state:ok`.
+    pub fn is_up(&self) -> bool {
+        self.is_up
+    }
+
+    /// This node.
+    pub fn myself(&self) -> &Node {
+        &self.nodes[ME]
+    }
+
+    /// All the nodes that have answered, or that others have told of, beginning with this one.
+    pub fn nodes(&self) -> impl Iterator<Item = &Node> {
+        self.nodes.iter().map(|(_, node)| node).filter(|node| !node.has(Flags::HANDSHAKE))
+    }
+
+    /// The node that this one replicates.
+    pub fn primary(&self) -> Option<&Node> {
+        self.nodes[ME].primary.map(|primary| &self.nodes[primary])
+    }
+
+    /// The node that owns `slot`.
+    pub fn owner(&self, slot: u16) -> Option<&Node> {
+        self.nodes.owner(slot).map(|owner| &self.nodes[owner])
+    }
+
+    /// Something that `nodes.conf` records has changed.
+    pub(crate) fn changed(&mut self) {
+        (self.is_unsaved, self.is_unsettled) = (true, true);
+    }
+
+    pub(crate) fn timeout_ms(&self) -> i64 {
+        bounded(self.settings.node_timeout_ms)
+    }
+
+    pub(crate) fn quorum(&self) -> usize {
+        self.voters / 2 + 1
+    }
+
+    /// The wall clock's reading at a time of ours, or 0 for never.
+    pub(crate) fn unix_ms(&self, time_ms: Option<i64>) -> i64 {
+        time_ms.map_or(0, |time_ms| time_ms + self.unix_offset_ms)
+    }
+
+    /// Adds a node of which only the id is known. Its shard is its own until it says otherwise.
+    pub(crate) fn add_node(&mut self, id: NodeId, flags: Flags) -> Option<Handle> {
+        self.nodes.add(Node::new(id, NodeId::random(&mut self.rng), flags, self.now_ms))
+    }
+
+    pub(crate) fn remove_node(&mut self, handle: Handle) {
+        let node = &self.nodes[handle];
+        let (links, is_recorded) = ([node.outbound, node.inbound], !node.has(Flags::HANDSHAKE));
+        links.into_iter().flatten().for_each(|link| self.close(link));
+        self.nodes.remove(handle);
+        if is_recorded {
+            self.changed();
+        }
+    }
+
+    /// Becomes a replica of `primary`.
+    pub(crate) fn follow(&mut self, primary: Handle) {
+        if let Some(former) = self.nodes[ME].primary.filter(|&former| former != primary) {
+            self.actions.push_back(Action::DropChannels(self.nodes[former].slots.clone()));
+        }
+        self.nodes.transfers.clear();
+        self.nodes.make_replica(ME, Some(primary));
+        self.election = Election::default();
+        self.replicate_primary();
+        self.end_handover();
+        self.changed();
+    }
+
+    pub(crate) fn replicate_primary(&mut self) {
+        if let Some(primary) = self.primary().filter(|primary| !primary.has(Flags::NO_ADDRESS)) {
+            let (host, port) = (primary.address.ip.clone(), primary.address.port);
+            self.actions.push_back(Action::Follow { host, port });
+        }
+    }
+
+    /// Works out whether the cluster is up. A node among a minority of the primaries stops serving,
+    /// since the majority may give its slots away.
+    pub(crate) fn settle(&mut self) {
+        self.is_unsettled = false;
+        let (mut voters, mut reachable, mut covered) = (0, 0, 0);
+        for (_, node) in self.nodes.iter().filter(|(_, node)| node.is_voter()) {
+            voters += 1;
+            reachable += usize::from(!node.has(Flags::UNREACHABLE));
+            covered += if node.has_failed() { 0 } else { node.slots.len() };
+        }
+        self.voters = voters;
+        let has_majority = reachable >= self.quorum();
+        let rejoin_ms = self.now_ms + self.timeout_ms().clamp(500, 5000);
+        let doubts_until_ms = self.doubts_until_ms.get_or_insert(self.now_ms + START_DELAY_MS);
+        if !has_majority && voters > 0 {
+            *doubts_until_ms = rejoin_ms.max(*doubts_until_ms);
+        }
+        let is_sure = self.is_up || self.now_ms >= *doubts_until_ms || self.nodes[ME].is_replica();
+        let is_covered = covered == SLOTS || !self.settings.requires_full_coverage;
+        let is_up = has_majority && is_covered && is_sure;
+        match (mem::replace(&mut self.is_up, is_up), is_up) {
+            (false, true) => log!(self, Notice, "Cluster state changed: ok"),
+            (true, false) => log!(self, Warning, "Cluster state changed: fail"),
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,122 @@
+//! The messages of the bus. `wire.rs` has their bytes.
+
+use crate::node::Flags;
+use crate::{Address, NodeId, SlotSet};
+
+/// The names of the kinds of message, by their numbers.
+pub(crate) const KIND_NAMES: [&str; 11] = [
+    "ping",
+    "pong",
+    "meet",
+    "fail",
+    "publish",
+    "auth-req",
+    "auth-ack",
+    "update",
+    "mfstart",
+    "module",
+    "publishshard",
+];
+
+bitflags::bitflags! {
+    #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+    pub(crate) struct Marks: u8 {
+        /// The sender holds its writes back, so its offset is final.
+        const PAUSED = 1;
+        /// An operator wants this election, although the primary is up.
+        const FORCED = 1 << 1;
+        const HAS_EXTENSIONS = 1 << 2;
+    }
+}
+
+/// What every message says of its sender.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Header {
+    pub(crate) sender: NodeId,
+    /// Its IP address is empty unless it announces one.
+    pub(crate) address: Address,
+    pub(crate) flags: Flags,
+    pub(crate) primary: Option<NodeId>,
+    pub(crate) current_epoch: u64,
+    /// A replica gives its primary's config epoch and slots.
+    pub(crate) config_epoch: u64,
+    pub(crate) slots: SlotSet,
+    pub(crate) offset: u64,
+    pub(crate) is_down: bool,
+    pub(crate) marks: Marks,
+}
+
+/// What the sender knows of a third node.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Rumour<'a> {
+    pub(crate) id: NodeId,
+    pub(crate) pinged_unix_seconds: u32,
+    pub(crate) ponged_unix_seconds: u32,
+    pub(crate) ip: &'a [u8],
+    pub(crate) port: u16,
+    pub(crate) bus_port: u16,
+    pub(crate) flags: Flags,
+    pub(crate) tls_port: u16,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum Extension<'a> {
+    Hostname(&'a [u8]),
+    HumanName(&'a [u8]),
+    Forgotten { id: NodeId, ban_seconds: u64 },
+    Shard(NodeId),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Greeting {
+    Ping = 0,
+    Pong = 1,
+    /// A ping that makes a stranger take us in.
+    Meet = 2,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Gossip<'a> {
+    pub(crate) greeting: Greeting,
+    pub(crate) rumours: Vec<Rumour<'a>>,
+    pub(crate) extensions: Vec<Extension<'a>>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum Body<'a> {
+    Gossip(Gossip<'a>),
+    Fail(NodeId),
+    Publish {
+        is_sharded: bool,
+        channel: &'a [u8],
+        message: &'a [u8],
+    },
+    VoteRequest,
+    Vote,
+    /// The receiver's idea of these slots is out of date.
+    Update {
+        config_epoch: u64,
+        owner: NodeId,
+        slots: SlotSet,
+    },
+    /// A replica asks its primary to stand still for a manual failover.
+    HandoverRequest,
+    /// A module's message, or one of a later version.
+    Other(u16),
+}
+
+impl Body<'_> {
+    pub(crate) fn kind(&self) -> u16 {
+        match self {
+            Self::Gossip(gossip) => gossip.greeting as u16,
+            Self::Fail(_) => 3,
+            Self::Publish { is_sharded: false, .. } => 4,
+            Self::VoteRequest => 5,
+            Self::Vote => 6,
+            Self::Update { .. } => 7,
+            Self::HandoverRequest => 8,
+            Self::Publish { is_sharded: true, .. } => 10,
+            Self::Other(kind) => *kind,
+        }
+    }
+}

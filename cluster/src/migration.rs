@@ -1,0 +1,54 @@
+//! Replica migration: a primary that has lost all its replicas gets one from the shard with the most.
+//!
+//! No votes are needed. All replicas apply one rule to the same gossip, and it picks one of them.
+
+use crate::Cluster;
+use crate::action::log;
+use crate::node::Flags;
+use crate::topology::{Handle, ME};
+
+/// After a failover, the winner's fellow replicas need time to find it by themselves.
+const ORPHAN_DELAY_MS: i64 = 5000;
+
+impl Cluster {
+    pub(crate) fn move_to_orphan(&mut self) {
+        let Some(primary) = self.nodes[ME].primary.filter(|_| self.is_up && self.settings.migrates)
+        else {
+            return;
+        };
+        let mut counts = vec![0usize; self.nodes.places()];
+        let working = self.nodes().filter(|node| !node.has_failed());
+        working.filter_map(|node| node.primary).for_each(|primary| counts[primary.index()] += 1);
+        let Some(orphan) = self.find_orphan(&counts) else { return };
+
+        let most = counts.iter().copied().max().unwrap_or(0);
+        let spares = self.nodes().filter(|node| {
+            !node.has_failed()
+                && node.primary.is_some_and(|primary| counts[primary.index()] == most)
+        });
+        let is_chosen = spares.map(|node| node.id).min() == Some(self.nodes[ME].id);
+        let reachable =
+            self.nodes.replicas_of(primary).filter(|(_, node)| !node.has(Flags::UNREACHABLE));
+        if is_chosen && reachable.count() > self.settings.migration_barrier.max(1) {
+            log!(self, Notice, "Migrating to orphaned master {}", self.nodes[orphan].id);
+            self.follow(orphan);
+        }
+    }
+
+    /// Notes since when each orphan has been one, and returns one that has waited long enough.
+    fn find_orphan(&mut self, replica_counts: &[usize]) -> Option<Handle> {
+        let mut found = None;
+        for handle in self.nodes.others() {
+            let node = &mut self.nodes[handle];
+            let is_orphan = node.is_voter()
+                && node.has(Flags::WANTS_REPLICA)
+                && !node.has_failed()
+                && replica_counts[handle.index()] == 0;
+            node.orphaned_ms = is_orphan.then(|| node.orphaned_ms.unwrap_or(self.now_ms));
+            let has_waited =
+                node.orphaned_ms.is_some_and(|since| self.now_ms - since > ORPHAN_DELAY_MS);
+            found = found.or(has_waited.then_some(handle));
+        }
+        found
+    }
+}

@@ -1,0 +1,176 @@
+//! What is known of one node.
+
+use std::fmt;
+
+use crate::topology::Handle;
+use crate::{LinkId, NodeId, SlotSet};
+
+bitflags::bitflags! {
+    /// The bits are those of the bus.
+    #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+    pub(crate) struct Flags: u16 {
+        const PRIMARY = 1;
+        const REPLICA = 1 << 1;
+        /// We have not heard from it for the node timeout: PFAIL.
+        const SUSPECTED = 1 << 2;
+        /// Nor have most primaries.
+        const FAILED = 1 << 3;
+        const MYSELF = 1 << 4;
+        /// Only its address is known, and its id is made up.
+        const HANDSHAKE = 1 << 5;
+        const NO_ADDRESS = 1 << 6;
+        /// It does not know us, so it is greeted with MEET.
+        const MEET = 1 << 7;
+        /// It is meant to have replicas, so a spare one may move to it.
+        const WANTS_REPLICA = 1 << 8;
+        const NO_FAILOVER = 1 << 9;
+    }
+}
+
+impl Flags {
+    pub(crate) const UNREACHABLE: Self = Self::SUSPECTED.union(Self::FAILED);
+
+    /// The flags that `CLUSTER NODES` and `nodes.conf` show, in their order.
+    pub(crate) const NAMES: [(Self, &str); 8] = [
+        (Self::MYSELF, "myself"),
+        (Self::PRIMARY, "master"),
+        (Self::REPLICA, "slave"),
+        (Self::SUSPECTED, "fail?"),
+        (Self::FAILED, "fail"),
+        (Self::HANDSHAKE, "handshake"),
+        (Self::NO_ADDRESS, "noaddr"),
+        (Self::NO_FAILOVER, "nofailover"),
+    ];
+}
+
+/// Where a node listens.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Address {
+    /// Empty while it is not known.
+    pub ip: String,
+    /// For clients and replicas.
+    pub port: u16,
+    /// For clients that use TLS, or 0.
+    pub tls_port: u16,
+    /// For other nodes.
+    pub bus_port: u16,
+}
+
+/// Text from a peer or a directive, made fit to be one field of a line in `nodes.conf`.
+pub(crate) fn one_word(text: &[u8]) -> String {
+    let is_safe = |c: char| !c.is_whitespace() && !c.is_control() && !",=@\"'".contains(c);
+    String::from_utf8_lossy(text).chars().map(|c| if is_safe(c) { c } else { '_' }).collect()
+}
+
+/// A member of the cluster, as this one sees it.
+#[derive(Debug)]
+pub struct Node {
+    pub(crate) id: NodeId,
+    pub(crate) shard: NodeId,
+    pub(crate) flags: Flags,
+    pub(crate) address: Address,
+    pub(crate) hostname: String,
+    pub(crate) human_name: String,
+    /// A replica's primary may be a node that we have not heard of yet.
+    pub(crate) primary: Option<Handle>,
+    /// Of two claims to a slot, that with the greater config epoch wins.
+    pub(crate) config_epoch: u64,
+    pub(crate) slots: SlotSet,
+    pub(crate) offset: u64,
+    pub(crate) outbound: Option<LinkId>,
+    pub(crate) inbound: Option<LinkId>,
+    /// The primaries that cannot reach it, and when each last said so.
+    pub(crate) reports: Vec<(Handle, i64)>,
+
+    pub(crate) created_ms: i64,
+    /// When we began to wait for its pong.
+    pub(crate) pinged_ms: Option<i64>,
+    /// When we, or a node that told us, last had a pong from it.
+    pub(crate) ponged_ms: Option<i64>,
+    /// When it last sent us anything.
+    pub(crate) heard_ms: i64,
+    pub(crate) failed_ms: i64,
+    /// When we last voted for one of its replicas.
+    pub(crate) voted_ms: Option<i64>,
+    pub(crate) orphaned_ms: Option<i64>,
+}
+
+impl Node {
+    pub(crate) fn new(id: NodeId, shard: NodeId, flags: Flags, now_ms: i64) -> Self {
+        Self {
+            id,
+            shard,
+            flags,
+            address: Address::default(),
+            hostname: String::new(),
+            human_name: String::new(),
+            primary: None,
+            config_epoch: 0,
+            slots: SlotSet::default(),
+            offset: 0,
+            outbound: None,
+            inbound: None,
+            reports: Vec::new(),
+            created_ms: now_ms,
+            pinged_ms: None,
+            ponged_ms: None,
+            heard_ms: now_ms,
+            failed_ms: now_ms,
+            voted_ms: None,
+            orphaned_ms: None,
+        }
+    }
+
+    /// Its name.
+    pub fn id(&self) -> NodeId {
+        self.id
+    }
+
+    /// The name of its shard, which a primary shares with its replicas.
+    pub fn shard(&self) -> NodeId {
+        self.shard
+    }
+
+    /// Where it listens.
+    pub fn address(&self) -> &Address {
+        &self.address
+    }
+
+    /// The slots that it owns.
+    pub fn slots(&self) -> &SlotSet {
+        &self.slots
+    }
+
+    /// The version of its claim to them.
+    pub fn config_epoch(&self) -> u64 {
+        self.config_epoch
+    }
+
+    /// Whether it is a replica.
+    pub fn is_replica(&self) -> bool {
+        self.has(Flags::REPLICA)
+    }
+
+    /// Whether most primaries have lost it.
+    pub fn has_failed(&self) -> bool {
+        self.has(Flags::FAILED)
+    }
+
+    /// Whether it has any of `flags`.
+    pub(crate) fn has(&self, flags: Flags) -> bool {
+        self.flags.intersects(flags)
+    }
+
+    /// Only primaries with slots vote, and only they count towards a majority.
+    pub(crate) fn is_voter(&self) -> bool {
+        self.has(Flags::PRIMARY) && !self.slots.is_empty()
+    }
+}
+
+/// As the log names it.
+impl fmt::Display for Node {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} ({})", self.id, self.human_name)
+    }
+}

@@ -1,0 +1,160 @@
+//! A message has come: who sent it, what its header says of the sender, and who deals with its body.
+
+use crate::action::log;
+use crate::links::Origin;
+use crate::message::{Body, Gossip, Greeting, Header};
+use crate::node::Flags;
+use crate::topology::{Handle, ME};
+use crate::{Action, Address, Cluster, LinkId};
+
+impl Cluster {
+    pub(crate) fn handle_message(&mut self, link: LinkId, header: &Header, body: Body<'_>) {
+        let Some(sender) = self.find_sender(link, header) else {
+            if let Body::Gossip(gossip) = body {
+                self.answer_stranger(link, header, &gossip);
+            }
+            return;
+        };
+        self.current_epoch = self.current_epoch.max(header.current_epoch);
+        (self.nodes[sender].heard_ms, self.nodes[sender].offset) = (self.now_ms, header.offset);
+        self.note_final_offset(sender, header);
+        match body {
+            Body::Gossip(gossip) => self.handle_gossip(link, sender, header, &gossip),
+            Body::Fail(failed) => self.handle_fail(sender, failed),
+            Body::Publish { is_sharded, channel, message } => {
+                let (channel, message) = (channel.to_vec(), message.to_vec());
+                self.actions.push_back(Action::Deliver { is_sharded, channel, message });
+            }
+            Body::VoteRequest => self.consider_vote(sender, header),
+            Body::Vote => self.count_vote(sender, header),
+            Body::Update { config_epoch, owner, slots } => {
+                self.handle_update(owner, config_epoch, &slots);
+            }
+            Body::HandoverRequest => self.begin_yielding(sender),
+            Body::Other(kind) => log!(self, Verbose, "Ignoring a bus message of type {kind}"),
+        }
+    }
+
+    /// The member that has spoken. An answer on one of our own links also tells who is at its address.
+    fn find_sender(&mut self, id: LinkId, header: &Header) -> Option<Handle> {
+        let known = self.nodes.find(header.sender);
+        let link = self.links.get(id)?;
+        let Some(expected) = link.node else {
+            let sender = known.filter(|&sender| sender != ME)?;
+            self.identify(id, sender);
+            return Some(sender);
+        };
+        if known == Some(expected) {
+            known
+        } else if matches!(link.origin, Origin::Accepted { .. }) {
+            // It has been reset, and goes on under another name.
+            self.close(id);
+            None
+        } else if self.nodes[expected].has(Flags::HANDSHAKE) {
+            self.finish_handshake(expected, known, header)
+        } else {
+            log!(self, Verbose, "Node {} is no longer at its address", self.nodes[expected]);
+            self.disconnect(expected);
+            self.nodes[expected].address = Address::default();
+            self.nodes[expected].flags.insert(Flags::NO_ADDRESS);
+            self.changed();
+            None
+        }
+    }
+
+    fn finish_handshake(
+        &mut self,
+        met: Handle,
+        known: Option<Handle>,
+        header: &Header,
+    ) -> Option<Handle> {
+        let Some(known) = known else {
+            self.nodes.rename(met, header.sender);
+            self.nodes[met].flags = header.flags & (Flags::PRIMARY | Flags::REPLICA);
+            self.changed();
+            return Some(met);
+        };
+        let address = announced_address(header, || self.nodes[met].address.ip.clone());
+        self.remove_node(met);
+        if known != ME {
+            self.move_node(known, address);
+        }
+        None
+    }
+
+    /// Anybody gets a pong, but only a MEET makes a member, so that two clusters never merge by chance.
+    fn answer_stranger(&mut self, link: LinkId, header: &Header, gossip: &Gossip<'_>) {
+        let Some(address) = self.answer(link, header, gossip.greeting) else { return };
+        if gossip.greeting == Greeting::Meet && header.sender != self.nodes[ME].id {
+            self.begin_handshake(address, Flags::empty());
+        }
+    }
+
+    /// Answers a ping. On a link that we accepted, returns the address of its sender.
+    fn answer(&mut self, link: LinkId, header: &Header, greeting: Greeting) -> Option<Address> {
+        let origin = self.links.get(link).filter(|_| greeting != Greeting::Pong)?.origin;
+        self.greet(link, Greeting::Pong);
+        let Origin::Accepted { peer, local } = origin else { return None };
+        // A node does not know by which of its addresses it is reached until somebody does so.
+        let own_ip = &mut self.nodes[ME].address.ip;
+        if (greeting == Greeting::Meet || own_ip.is_empty())
+            && self.settings.ip.is_none()
+            && *own_ip != local.to_string()
+        {
+            *own_ip = local.to_string();
+            log!(self, Notice, "IP address for this node updated to {local}");
+            self.changed();
+        }
+        Some(announced_address(header, || peer.to_string()))
+    }
+
+    fn handle_gossip(
+        &mut self,
+        link: LinkId,
+        sender: Handle,
+        header: &Header,
+        gossip: &Gossip<'_>,
+    ) {
+        if let Some(address) = self.answer(link, header, gossip.greeting) {
+            self.move_node(sender, address);
+        }
+        if gossip.greeting == Greeting::Pong && self.nodes[sender].outbound == Some(link) {
+            self.handle_pong(sender);
+        }
+        self.nodes[sender].flags.set(Flags::NO_FAILOVER, header.flags.contains(Flags::NO_FAILOVER));
+        self.learn_role_and_slots(sender, header);
+        gossip.rumours.iter().for_each(|rumour| self.hear_rumour(sender, rumour));
+        self.read_extensions(sender, &gossip.extensions);
+    }
+
+    pub(crate) fn begin_handshake(&mut self, address: Address, flags: Flags) {
+        let is_begun = self
+            .nodes
+            .iter()
+            .any(|(_, node)| node.has(Flags::HANDSHAKE) && node.address == address);
+        let id = crate::NodeId::random(&mut self.rng);
+        if !is_begun && let Some(handle) = self.add_node(id, Flags::HANDSHAKE | flags) {
+            self.nodes[handle].address = address;
+        }
+    }
+
+    pub(crate) fn move_node(&mut self, handle: Handle, address: Address) {
+        if self.nodes[handle].address == address {
+            return;
+        }
+        let Address { ip, port, .. } = &address;
+        log!(self, Notice, "Address updated for node {}, now {ip}:{port}", self.nodes[handle]);
+        self.nodes[handle].address = address;
+        self.nodes[handle].flags.remove(Flags::NO_ADDRESS);
+        self.disconnect(handle);
+        if self.nodes[ME].primary == Some(handle) {
+            self.replicate_primary();
+        }
+        self.changed();
+    }
+}
+
+fn announced_address(header: &Header, seen_ip: impl FnOnce() -> String) -> Address {
+    let ip = if header.address.ip.is_empty() { seen_ip() } else { header.address.ip.clone() };
+    Address { ip, ..header.address }
+}

@@ -1,0 +1,149 @@
+//! Whether a request is served here, and if not, what the client is told.
+
+use crate::topology::{Handle, ME, Transfer};
+use crate::{Cluster, Endpoint, Node};
+
+/// What the names in a request are.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Subject {
+    /// Keys.
+    #[default]
+    Keys,
+    /// The keys of `MIGRATE`, which works on either side of a move.
+    KeysToMove,
+    /// Shard channels, which replicas serve too.
+    Channels,
+}
+
+/// A request whose keys are all in one slot.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Request {
+    /// What it names.
+    pub subject: Subject,
+    /// Whether it may change a key.
+    pub writes: bool,
+    /// The client has been sent here by `ASK`.
+    pub is_asking: bool,
+    /// The client has said `READONLY`.
+    pub accepts_replica: bool,
+}
+
+/// Which of a request's keys this node has.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Presence {
+    /// Every one.
+    All,
+    /// Some, and not others.
+    Some,
+    /// It names one key, which is not here.
+    NotTheOne,
+    /// It names several, and none is here.
+    None,
+}
+
+/// Why a request is not served. It prints as the error reply.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Redirect {
+    /// The slot is served at that endpoint.
+    #[error("MOVED {0} {1}")]
+    Moved(u16, String),
+    /// The slot is moving, and these keys can only be at that endpoint.
+    #[error("ASK {0} {1}")]
+    Ask(u16, String),
+    /// The slot is moving, and the keys may be on both sides.
+    #[error("TRYAGAIN Multiple keys request during rehashing of slot")]
+    TryAgain,
+    /// The keys are in several slots.
+    #[error("CROSSSLOT Keys in request don't hash to the same slot")]
+    CrossSlot,
+    /// Nothing is served.
+    #[error("CLUSTERDOWN The cluster is down")]
+    Down,
+    /// Only reads are.
+    #[error("CLUSTERDOWN The cluster is down and only accepts read commands")]
+    DownForWrites,
+    /// The slot has no owner.
+    #[error("CLUSTERDOWN Hash slot not served")]
+    Unserved,
+}
+
+impl Cluster {
+    /// Whether any request for `slot` is served here, which spares most a call of [`route`](Self::route).
+    #[inline]
+    pub fn serves(&self, slot: u16) -> bool {
+        let nodes = &self.nodes;
+        self.is_up
+            && nodes[ME].slots.contains(slot)
+            && (nodes.transfers.is_empty() || !nodes.transfers.contains_key(&slot))
+    }
+
+    /// Decides on a request. `presence` is asked only while the slot is moving.
+    pub fn route(
+        &self,
+        slot: u16,
+        request: Request,
+        presence: impl FnOnce() -> Presence,
+    ) -> Result<(), Redirect> {
+        let owner = self.nodes.owner(slot).ok_or(Redirect::Unserved)?;
+        self.check_up(request)?;
+        let is_channel = request.subject == Subject::Channels;
+        match self.nodes.transfers.get(&slot) {
+            Some(Transfer::To(_)) if owner != ME || is_channel => {}
+            Some(_) if request.subject == Subject::KeysToMove => return Ok(()),
+            Some(&Transfer::To(target)) => {
+                return match presence() {
+                    Presence::All => Ok(()),
+                    Presence::Some => Err(Redirect::TryAgain),
+                    _ => Err(Redirect::Ask(slot, self.host_and_port(target))),
+                };
+            }
+            Some(Transfer::From(_)) if request.is_asking => {
+                let is_whole =
+                    is_channel || matches!(presence(), Presence::All | Presence::NotTheOne);
+                return if is_whole { Ok(()) } else { Err(Redirect::TryAgain) };
+            }
+            _ => {}
+        }
+        let copy_will_do = (request.accepts_replica || is_channel) && !request.writes;
+        match owner == ME || (copy_will_do && self.nodes[ME].primary == Some(owner)) {
+            true => Ok(()),
+            false => Err(Redirect::Moved(slot, self.host_and_port(owner))),
+        }
+    }
+
+    /// Decides whether a blocked request goes on waiting here. It does while its slot is moving,
+    /// until the move ends.
+    pub fn route_waiting(&self, slot: u16, request: Request) -> Result<(), Redirect> {
+        if !self.is_up {
+            return Err(Redirect::Down);
+        }
+        self.route(slot, Request { is_asking: true, ..request }, || Presence::All)
+    }
+
+    fn check_up(&self, request: Request) -> Result<(), Redirect> {
+        let is_allowed = match request.subject {
+            Subject::Channels => self.settings.shard_channels_when_down,
+            _ => self.settings.reads_when_down,
+        };
+        match (self.is_up, is_allowed, request.writes) {
+            (true, ..) | (_, true, false) => Ok(()),
+            (_, true, true) => Err(Redirect::DownForWrites),
+            (_, false, _) => Err(Redirect::Down),
+        }
+    }
+
+    fn host_and_port(&self, node: Handle) -> String {
+        format!("{}:{}", self.endpoint(&self.nodes[node]), self.nodes[node].address.port)
+    }
+
+    pub(crate) fn endpoint<'a>(&self, node: &'a Node) -> &'a str {
+        match self.settings.endpoint {
+            Endpoint::Ip => &node.address.ip,
+            Endpoint::Hostname if node.hostname.is_empty() => "?",
+            Endpoint::Hostname => &node.hostname,
+            Endpoint::Unknown => "",
+        }
+    }
+}

@@ -1,0 +1,79 @@
+//! What the operator chooses.
+
+/// How a node is named to clients.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Endpoint {
+    /// By its IP address.
+    Ip,
+    /// By the host name that it announces.
+    Hostname,
+    /// Not at all: the client uses the host that it is talking to.
+    Unknown,
+}
+
+/// The `cluster-*` directives. The default has Redis's.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Settings {
+    /// The client port that this node announces.
+    pub port: u16,
+    /// The TLS client port that it announces, or 0.
+    pub tls_port: u16,
+    /// The bus port that it announces.
+    pub bus_port: u16,
+    /// The address that it announces. Without one, others use what their sockets say.
+    pub ip: Option<String>,
+    /// The host name that it announces, if not empty.
+    pub hostname: String,
+    /// Its name in other nodes' logs.
+    pub human_name: String,
+    /// How redirections name a node.
+    pub endpoint: Endpoint,
+    /// The silence after which a node is suspected. Most other times are multiples of it.
+    pub node_timeout_ms: u64,
+    /// How old the news of a node may get before it is pinged. Without it, half the node timeout.
+    pub ping_interval_ms: Option<u64>,
+    /// The silence of its primary beyond which a replica does not stand for election.
+    pub staleness_max_ms: Option<u64>,
+    /// Whether this replica stands for election unasked.
+    pub fails_over: bool,
+    /// Whether this node moves to another primary by itself.
+    pub migrates: bool,
+    /// How many replicas a primary keeps when one moves to an orphan.
+    pub migration_barrier: usize,
+    /// Whether one slot without a working owner stops all the others.
+    pub requires_full_coverage: bool,
+    /// Whether keys can be read while the cluster is down.
+    pub reads_when_down: bool,
+    /// Whether shard channels work while the cluster is down.
+    pub shard_channels_when_down: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            port: 6379,
+            tls_port: 0,
+            bus_port: 16379,
+            ip: None,
+            hostname: String::new(),
+            human_name: String::new(),
+            endpoint: Endpoint::Ip,
+            node_timeout_ms: 15_000,
+            ping_interval_ms: None,
+            staleness_max_ms: Some(175_000),
+            fails_over: true,
+            migrates: true,
+            migration_barrier: 1,
+            requires_full_coverage: true,
+            reads_when_down: false,
+            shard_channels_when_down: true,
+        }
+    }
+}
+
+/// A time as the machine counts it, and small enough to multiply.
+pub(crate) fn bounded(duration_ms: u64) -> i64 {
+    duration_ms.min(1 << 50) as i64
+}

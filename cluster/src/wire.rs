@@ -1,0 +1,339 @@
+//! The bytes of a message, as Redis 7.2 has them. The README draws the layout.
+
+use bytes::BufMut;
+use nom::bytes::complete::take;
+use nom::combinator::{all_consuming, map, map_opt, rest, success, verify};
+use nom::multi::count;
+use nom::number::complete::{be_u8, be_u16, be_u32, be_u64};
+use nom::{IResult, Parser};
+
+use crate::message::{Body, Extension, Gossip, Greeting, Header, Marks, Rumour};
+use crate::node::{Flags, one_word};
+use crate::slots::BITMAP_LEN;
+use crate::{Address, NodeId, SlotSet};
+
+const SIGNATURE: &[u8] = b"RCmb";
+const VERSION: u16 = 1;
+const HEADER_LEN: usize = 2256;
+const RUMOUR_LEN: usize = 104;
+const IP_LEN: usize = 46;
+const RESERVED_LEN: usize = 30;
+const EXTENSION_HEADER_LEN: u32 = 8;
+
+type Parsed<'a, T> = IResult<&'a [u8], T>;
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Malformed {
+    #[error("Bad message length or signature")]
+    Framing,
+    #[error("Unknown bus protocol version {0}")]
+    Version(u16),
+    #[error("Malformed message (at byte {offset} of {len})")]
+    Contents { offset: usize, len: usize },
+}
+
+/// The first message of `input`, once it is all there.
+pub(crate) fn frame(input: &[u8]) -> Result<Option<&[u8]>, Malformed> {
+    let prefix: Parsed<'_, _> = (take(SIGNATURE.len()), be_u32, be_u16).parse(input);
+    match prefix {
+        Err(_) => Ok(None),
+        Ok((_, (signature, len, _))) if signature != SIGNATURE || len < HEADER_LEN as u32 => {
+            Err(Malformed::Framing)
+        }
+        Ok((_, (_, len, VERSION))) => Ok(input.get(..len as usize)),
+        Ok((_, (_, _, version))) => Err(Malformed::Version(version)),
+    }
+}
+
+/// Reads what [`frame`] gave.
+pub(crate) fn decode(frame: &[u8]) -> Result<(Header, Body<'_>), Malformed> {
+    all_consuming(message).parse(frame).map(|(_, message)| message).map_err(|error| {
+        let left = match error {
+            nom::Err::Error(error) | nom::Err::Failure(error) => error.input,
+            nom::Err::Incomplete(_) => &frame[frame.len()..],
+        };
+        Malformed::Contents {
+            offset: left.as_ptr().addr() - frame.as_ptr().addr(),
+            len: frame.len(),
+        }
+    })
+}
+
+fn message(input: &[u8]) -> Parsed<'_, (Header, Body<'_>)> {
+    let (input, (_, port, kind, rumours)) = (take(10usize), be_u16, be_u16, be_u16).parse(input)?;
+    let (input, (current_epoch, config_epoch, offset)) = (be_u64, be_u64, be_u64).parse(input)?;
+    let (input, (sender, slots, primary, ip)) = (id, bitmap, optional_id, ip).parse(input)?;
+    let (input, (extensions, _)) = (be_u16, take(RESERVED_LEN)).parse(input)?;
+    let (input, (tls_port, bus_port, flags)) = (be_u16, be_u16, flags).parse(input)?;
+    let (input, (state, marks, _)) = (be_u8, be_u8, be_u16).parse(input)?;
+    let header = Header {
+        sender,
+        address: Address { ip: one_word(ip), port, tls_port, bus_port },
+        flags,
+        primary,
+        current_epoch,
+        config_epoch,
+        slots,
+        offset,
+        is_down: state != 0,
+        marks: Marks::from_bits_truncate(marks),
+    };
+    let extensions = if header.marks.contains(Marks::HAS_EXTENSIONS) { extensions } else { 0 };
+    let (input, body) = match kind {
+        0 => gossip(input, Greeting::Ping, rumours, extensions),
+        1 => gossip(input, Greeting::Pong, rumours, extensions),
+        2 => gossip(input, Greeting::Meet, rumours, extensions),
+        3 => map(id, Body::Fail).parse(input),
+        4 => publish(input, false),
+        5 => success(Body::VoteRequest).parse(input),
+        6 => success(Body::Vote).parse(input),
+        7 => update(input),
+        8 => success(Body::HandoverRequest).parse(input),
+        10 => publish(input, true),
+        _ => map(rest, |_| Body::Other(kind)).parse(input),
+    }?;
+    Ok((input, (header, body)))
+}
+
+fn gossip(input: &[u8], greeting: Greeting, rumours: u16, extensions: u16) -> Parsed<'_, Body<'_>> {
+    let parts = (count(rumour, rumours.into()), count(extension, extensions.into()));
+    map(parts, |(rumours, extensions)| {
+        let extensions = extensions.into_iter().flatten().collect();
+        Body::Gossip(Gossip { greeting, rumours, extensions })
+    })
+    .parse(input)
+}
+
+fn rumour(input: &[u8]) -> Parsed<'_, Rumour<'_>> {
+    let (input, (id, pinged_unix_seconds, ponged_unix_seconds)) =
+        (id, be_u32, be_u32).parse(input)?;
+    let (input, (ip, port, bus_port)) = (ip, be_u16, be_u16).parse(input)?;
+    let (input, (flags, tls_port, _)) = (flags, be_u16, be_u16).parse(input)?;
+    let rumour = Rumour {
+        id,
+        pinged_unix_seconds,
+        ponged_unix_seconds,
+        ip,
+        port,
+        bus_port,
+        flags,
+        tls_port,
+    };
+    Ok((input, rumour))
+}
+
+/// `None` for an extension of a later version.
+fn extension(input: &[u8]) -> Parsed<'_, Option<Extension<'_>>> {
+    let padded_len = verify(be_u32, |&len| len >= EXTENSION_HEADER_LEN && len % 8 == 0);
+    let (input, (len, kind, _)) = (padded_len, be_u16, be_u16).parse(input)?;
+    let (input, data) = take(len - EXTENSION_HEADER_LEN).parse(input)?;
+    let extension = match kind {
+        0 => Extension::Hostname(until_nul(data)),
+        1 => Extension::HumanName(until_nul(data)),
+        2 => {
+            let (_, (id, ban_seconds)) = (id, be_u64).parse(data)?;
+            Extension::Forgotten { id, ban_seconds }
+        }
+        3 => Extension::Shard(id(data)?.1),
+        _ => return Ok((input, None)),
+    };
+    Ok((input, Some(extension)))
+}
+
+fn publish(input: &[u8], is_sharded: bool) -> Parsed<'_, Body<'_>> {
+    let (input, (channel_len, message_len)) = (be_u32, be_u32).parse(input)?;
+    let (input, (channel, message)) = (take(channel_len), take(message_len)).parse(input)?;
+    Ok((input, Body::Publish { is_sharded, channel, message }))
+}
+
+fn update(input: &[u8]) -> Parsed<'_, Body<'_>> {
+    let (input, (config_epoch, owner, slots)) = (be_u64, id, bitmap).parse(input)?;
+    Ok((input, Body::Update { config_epoch, owner, slots }))
+}
+
+fn id(input: &[u8]) -> Parsed<'_, NodeId> {
+    map_opt(take(NodeId::LEN), NodeId::parse).parse(input)
+}
+
+fn optional_id(input: &[u8]) -> Parsed<'_, Option<NodeId>> {
+    match input.strip_prefix(&[0; NodeId::LEN]) {
+        Some(input) => Ok((input, None)),
+        None => map(id, Some).parse(input),
+    }
+}
+
+fn bitmap(input: &[u8]) -> Parsed<'_, SlotSet> {
+    map(take(BITMAP_LEN), SlotSet::from_bitmap).parse(input)
+}
+
+fn flags(input: &[u8]) -> Parsed<'_, Flags> {
+    map(be_u16, Flags::from_bits_truncate).parse(input)
+}
+
+fn ip(input: &[u8]) -> Parsed<'_, &[u8]> {
+    map(take(IP_LEN), until_nul).parse(input)
+}
+
+fn until_nul(text: &[u8]) -> &[u8] {
+    text.split(|&byte| byte == 0).next().unwrap_or(text)
+}
+
+pub(crate) fn encode(header: &Header, body: &Body<'_>) -> Vec<u8> {
+    let (rumours, extensions, payload_len) = match body {
+        Body::Gossip(gossip) => (gossip.rumours.len(), gossip.extensions.len(), 64),
+        Body::Publish { channel, message, .. } => (0, 0, 8 + channel.len() + message.len()),
+        _ => (0, 0, 0),
+    };
+    let mut out = Vec::with_capacity(HEADER_LEN + rumours * RUMOUR_LEN + payload_len);
+    out.put_slice(SIGNATURE);
+    out.put_u32(0);
+    put_numbers(&mut out, &[VERSION, header.address.port, body.kind(), rumours as u16]);
+    [header.current_epoch, header.config_epoch, header.offset]
+        .into_iter()
+        .for_each(|number| out.put_u64(number));
+    out.put_slice(header.sender.as_ref());
+    header.slots.write_bitmap(&mut out);
+    out.put_slice(header.primary.as_ref().map_or(&[0; NodeId::LEN], NodeId::as_ref));
+    put_text(&mut out, header.address.ip.as_bytes(), IP_LEN);
+    out.put_u16(extensions as u16);
+    out.put_bytes(0, RESERVED_LEN);
+    put_numbers(&mut out, &[header.address.tls_port, header.address.bus_port, header.flags.bits()]);
+    out.put_slice(&[header.is_down.into(), header.marks.bits(), 0, 0]);
+    put_body(&mut out, body);
+    let len = out.len() as u32;
+    out[4..8].copy_from_slice(&len.to_be_bytes());
+    out
+}
+
+fn put_body(out: &mut Vec<u8>, body: &Body<'_>) {
+    match body {
+        Body::Gossip(gossip) => {
+            gossip.rumours.iter().for_each(|rumour| put_rumour(out, rumour));
+            gossip.extensions.iter().for_each(|extension| put_extension(out, extension));
+        }
+        Body::Fail(id) => out.put_slice(id.as_ref()),
+        Body::Publish { channel, message, .. } => {
+            [channel, message].into_iter().for_each(|part| out.put_u32(part.len() as u32));
+            [channel, message].into_iter().for_each(|part| out.put_slice(part));
+        }
+        Body::Update { config_epoch, owner, slots } => {
+            out.put_u64(*config_epoch);
+            out.put_slice(owner.as_ref());
+            slots.write_bitmap(out);
+        }
+        Body::VoteRequest | Body::Vote | Body::HandoverRequest | Body::Other(_) => {}
+    }
+}
+
+fn put_rumour(out: &mut Vec<u8>, rumour: &Rumour<'_>) {
+    out.put_slice(rumour.id.as_ref());
+    out.put_u32(rumour.pinged_unix_seconds);
+    out.put_u32(rumour.ponged_unix_seconds);
+    put_text(out, rumour.ip, IP_LEN);
+    put_numbers(out, &[rumour.port, rumour.bus_port, rumour.flags.bits(), rumour.tls_port, 0]);
+}
+
+fn put_extension(out: &mut Vec<u8>, extension: &Extension<'_>) {
+    let (kind, mut data) = match extension {
+        Extension::Hostname(text) => (0, [*text, b"\0"].concat()),
+        Extension::HumanName(text) => (1, [*text, b"\0"].concat()),
+        Extension::Forgotten { id, ban_seconds } => {
+            (2, [id.as_ref(), &ban_seconds.to_be_bytes()].concat())
+        }
+        Extension::Shard(id) => (3, id.as_ref().to_vec()),
+    };
+    data.resize(data.len().next_multiple_of(8), 0);
+    out.put_u32(EXTENSION_HEADER_LEN + data.len() as u32);
+    put_numbers(out, &[kind, 0]);
+    out.put_slice(&data);
+}
+
+fn put_numbers(out: &mut Vec<u8>, numbers: &[u16]) {
+    numbers.iter().for_each(|&number| out.extend_from_slice(&number.to_be_bytes()));
+}
+
+/// Fills a field of `len` bytes, of which the last is always zero.
+fn put_text(out: &mut Vec<u8>, text: &[u8], len: usize) {
+    let end = out.len() + len;
+    out.extend_from_slice(&text[..text.len().min(len - 1)]);
+    out.resize(end, 0);
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn samples() -> Vec<(Header, Body<'static>)> {
+        let [one, two] = [b'a', b'7'].map(|byte| NodeId::parse(&[byte; 40]).unwrap());
+        let slots = SlotSet::from_bitmap(&[0x81; BITMAP_LEN]);
+        let header = Header {
+            sender: one,
+            address: Address { ip: "::1".into(), port: 0x0102, tls_port: 0x0304, bus_port: 0x0506 },
+            flags: Flags::REPLICA | Flags::MYSELF,
+            primary: Some(two),
+            current_epoch: 9,
+            config_epoch: 8,
+            slots: slots.clone(),
+            offset: 7,
+            is_down: true,
+            marks: Marks::HAS_EXTENSIONS,
+        };
+        let rumour = Rumour {
+            id: two,
+            pinged_unix_seconds: 1,
+            ponged_unix_seconds: 2,
+            ip: b"10.0.0.1",
+            port: 3,
+            bus_port: 4,
+            flags: Flags::FAILED,
+            tls_port: 5,
+        };
+        let extensions = vec![
+            Extension::Hostname(b"8 bytes!"),
+            Extension::HumanName(b"n"),
+            Extension::Forgotten { id: two, ban_seconds: 60 },
+            Extension::Shard(one),
+        ];
+        let bodies = [
+            Body::Gossip(Gossip { greeting: Greeting::Meet, rumours: vec![rumour; 2], extensions }),
+            Body::Fail(two),
+            Body::Publish { is_sharded: true, channel: b"news", message: b"\0\xff" },
+            Body::VoteRequest,
+            Body::Vote,
+            Body::Update { config_epoch: 6, owner: two, slots },
+            Body::HandoverRequest,
+            Body::Other(9),
+        ];
+        bodies.map(|body| (header.clone(), body)).into()
+    }
+
+    #[test]
+    fn every_kind_comes_back_and_only_when_whole() {
+        for (header, body) in samples() {
+            let bytes = encode(&header, &body);
+            assert_eq!(bytes[2246..2256], [3, 4, 5, 6, 0, 18, 1, 4, 0, 0]);
+            assert!((0..bytes.len()).all(|len| frame(&bytes[..len]) == Ok(None)));
+            assert_eq!(decode(frame(&bytes).unwrap().unwrap()), Ok((header, body)));
+        }
+    }
+
+    proptest! {
+        #[test]
+        fn damage_never_panics(
+            sample in 0..8usize,
+            edits in prop::collection::vec((prop_oneof![0..16usize, 2200..2620usize], any::<u8>()), 1..4),
+        ) {
+            let (header, body) = &samples()[sample];
+            let mut bytes = encode(header, body);
+            let len = bytes.len();
+            edits.into_iter().for_each(|(offset, byte)| bytes[offset % len] = byte);
+            if let Ok(Some(frame)) = frame(&bytes)
+                && let Err(Malformed::Contents { offset, len }) = decode(frame)
+            {
+                prop_assert!(offset <= len);
+            }
+        }
+    }
+}

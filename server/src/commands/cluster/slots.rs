@@ -1,0 +1,96 @@
+//! The `CLUSTER` subcommands that name slots.
+
+use std::ops::RangeInclusive;
+
+use cluster::{SLOTS, SlotChange};
+
+use super::{order, require_cluster};
+use crate::commands::prelude::*;
+
+const _: () = assert!(SLOTS == db::SLOTS, "each slot has a table");
+
+fn as_slot(number: i64) -> Option<u16> {
+    u16::try_from(number).ok().filter(|&slot| usize::from(slot) < SLOTS)
+}
+
+fn slot(arg: &Arg) -> Outcome<u16> {
+    arg.to_integer().and_then(as_slot).ok_or_else(|| err!("Invalid or out of range slot"))
+}
+
+/// One slot, or a first and a last.
+fn range(ends: &[Arg]) -> Outcome<RangeInclusive<u16>> {
+    match (slot(&ends[0])?, slot(&ends[ends.len() - 1])?) {
+        (first, last) if first <= last => Ok(first..=last),
+        (first, last) => {
+            Err(err!("start slot number {first} is greater than end slot number {last}"))
+        }
+    }
+}
+
+/// `ADDSLOTS`, `DELSLOTS` and their forms for ranges.
+pub(super) fn assign(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    require_cluster(server)?;
+    let name = call.command.short_name();
+    let words = if name.ends_with("range") { 2 } else { 1 };
+    if !args.len().is_multiple_of(words) {
+        return Err(CommandError::wrong_arity(call.command.name));
+    }
+    let slots =
+        args[2..].chunks(words).map(range).collect::<Outcome<Vec<_>>>()?.into_iter().flatten();
+    order(server, call, |machine| match name.starts_with("add") {
+        true => machine.add_slots(slots),
+        false => machine.delete_slots(slots),
+    })
+}
+
+pub(super) fn flushslots(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    let slots = server.cluster_machine()?.myself().slots().clone();
+    if server.keyspace.key_count(0) > 0 {
+        return Err(err!("DB must be empty to perform CLUSTER FLUSHSLOTS."));
+    }
+    order(server, call, |machine| machine.delete_slots(slots.iter()))
+}
+
+pub(super) fn setslot(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    require_cluster(server)?;
+    let slot = slot(&args[2])?;
+    let change = match &args[3..] {
+        [action, node] if action.is("importing") => SlotChange::Importing(node),
+        [action, node] if action.is("migrating") => SlotChange::Migrating(node),
+        [action, node] if action.is("node") => SlotChange::Node(node),
+        [action] if action.is("stable") => SlotChange::Stable,
+        _ => {
+            return Err(err!(
+                "Invalid CLUSTER SETSLOT action or number of arguments. Try CLUSTER HELP"
+            ));
+        }
+    };
+    let has_keys = !server.keyspace.tables(0)[usize::from(slot)].is_empty();
+    order(server, call, |machine| machine.set_slot(slot, change, has_keys))
+}
+
+pub(super) fn keyslot(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    require_cluster(server)?;
+    call.reply.integer(db::slot_of(&args[2]).into());
+    Ok(())
+}
+
+pub(super) fn countkeysinslot(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    require_cluster(server)?;
+    let slot = as_slot(args[2].integer()?).ok_or_else(|| err!("Invalid slot"))?;
+    call.reply.count(server.keyspace.tables(0)[usize::from(slot)].len());
+    Ok(())
+}
+
+pub(super) fn getkeysinslot(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    require_cluster(server)?;
+    let (Some(slot), Ok(count)) =
+        (as_slot(args[2].integer()?), usize::try_from(args[3].integer()?))
+    else {
+        return Err(err!("Invalid slot or number of keys"));
+    };
+    let table = &server.keyspace.tables(0)[usize::from(slot)];
+    call.reply.array(count.min(table.len()));
+    table.iter().take(count).for_each(|entry| call.reply.bulk(entry.key()));
+    Ok(())
+}

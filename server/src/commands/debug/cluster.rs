@@ -1,0 +1,24 @@
+//! The `DEBUG` subcommands that disturb the cluster bus.
+
+use cluster::Direction::{From, To};
+
+use crate::commands::prelude::*;
+
+pub(super) fn drop_packets(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let kind = u16::try_from(args[2].integer()?).ok();
+    server.cluster_machine()?.ignore_messages(kind);
+    call.reply.ok();
+    Ok(())
+}
+
+pub(super) fn clusterlink(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    if !args[2].is("kill") {
+        return Err(CommandError::bad_subcommand(args));
+    }
+    let directions = args[3].one_of(&[("to", &[To][..]), ("from", &[From]), ("all", &[To, From])]);
+    for &direction in directions.ok_or_else(|| err!("Unknown direction {}", args[3]))? {
+        server.with_cluster(|machine| machine.cut_link(&args[4], direction))??;
+    }
+    call.reply.ok();
+    Ok(())
+}

@@ -1,0 +1,59 @@
+//! The file in which a node keeps its identity, its view of the cluster and its last vote.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, bail};
+use aof::disk::{Disk, Replacement, SystemDisk};
+
+/// It is locked for as long as the node runs, since two nodes with one id could vote twice.
+pub(super) struct ConfFile {
+    path: PathBuf,
+    locked: File,
+}
+
+impl ConfFile {
+    /// Returns its text too, which is empty for a new node.
+    pub(super) fn open(path: PathBuf) -> anyhow::Result<(Self, String)> {
+        let name = path.display().to_string();
+        let opened =
+            File::options().read(true).write(true).create(true).truncate(false).open(&path);
+        let mut locked =
+            opened.with_context(|| format!("Can't open {name} in order to acquire a lock"))?;
+        // A running node may have replaced the file since we opened it, and let go of the old one.
+        match locked.try_lock() {
+            Ok(()) if fs::metadata(&path)?.ino() == locked.metadata()?.ino() => {}
+            Ok(()) | Err(TryLockError::WouldBlock) => bail!(
+                "Sorry, the cluster configuration file {name} is already used by a different Redis \
+                 Cluster node. Each node needs a file of its own."
+            ),
+            Err(TryLockError::Error(error)) => bail!("Impossible to lock {name}: {error}"),
+        }
+        let mut text = Vec::new();
+        locked.read_to_end(&mut text).with_context(|| format!("Cannot read {name}"))?;
+        Ok((
+            Self { path: path.canonicalize()?, locked },
+            String::from_utf8_lossy(&text).into_owned(),
+        ))
+    }
+
+    pub(super) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// A lock belongs to a file and not to its name, so the new one is locked before it is renamed.
+    pub(super) fn replace(&mut self, text: &str) -> io::Result<()> {
+        let disk: Arc<dyn Disk> = Arc::new(SystemDisk);
+        let temporary_path = self.path.with_added_extension("tmp");
+        let mut replacement = Replacement::create(&disk, temporary_path.clone())?;
+        let locked = File::open(temporary_path)?;
+        locked.try_lock()?;
+        replacement.write_all(text.as_bytes())?;
+        replacement.commit(&self.path)?;
+        self.locked = locked;
+        Ok(())
+    }
+}

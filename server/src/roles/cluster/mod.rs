@@ -1,0 +1,360 @@
+//! The driver of the `cluster` crate (book chapter 17).
+//!
+//! This file carries out the state machine's actions. `bus.rs` has its sockets, `conf_file.rs` its
+//! file, and `routing.rs` asks it about each request.
+
+mod bus;
+mod conf_file;
+mod routing;
+
+use std::mem;
+use std::time::Duration;
+
+use ae::Reactor;
+use anyhow::{Context, ensure};
+use cluster::{Action, Cluster, Endpoint, Level, Progress, Settings, SlotSet};
+use db::{Class, Event};
+use replication::LinkState;
+
+use self::bus::Bus;
+use self::conf_file::ConfFile;
+use crate::clients::{Pause, PausedFor, Topic};
+use crate::command::{CommandError, Outcome};
+use crate::config::{Config, EndpointType, Primary};
+use crate::log::Log;
+use crate::server::Server;
+use crate::serving::Source;
+
+const TICK: Duration = Duration::from_millis(100);
+/// What is added to the client port for the bus, unless the bus has a port of its own.
+pub(crate) const BUS_PORT_OFFSET: u16 = 10000;
+
+const DISABLED: CommandError = CommandError::new("ERR This instance has cluster support disabled");
+
+pub(crate) struct Driver {
+    machine: Cluster,
+    bus: Bus,
+    file: ConfFile,
+    /// Until the data is loaded, the node does not know what it can claim, and stays silent.
+    is_started: bool,
+    is_tick_due: bool,
+    holds_writes: bool,
+    /// What would change the data or the role, and came during a slow script or a load.
+    deferred: Vec<Action>,
+}
+
+fn bus_port(config: &Config) -> Option<u16> {
+    Some(config.cluster_port).filter(|&port| port != 0).or(config.port.checked_add(BUS_PORT_OFFSET))
+}
+
+fn settings_from(config: &Config) -> Settings {
+    let announced = |port: u16, actual: u16| if port == 0 { actual } else { port };
+    let (mut settings, timeout_ms) = (Settings::default(), config.cluster_node_timeout);
+    settings.port = announced(config.cluster_announce_port, config.port);
+    settings.tls_port = config.cluster_announce_tls_port;
+    settings.bus_port = announced(config.cluster_announce_bus_port, bus_port(config).unwrap_or(0));
+    settings.ip = config.cluster_announce_ip.clone();
+    settings.hostname = config.cluster_announce_hostname.clone().unwrap_or_default();
+    settings.human_name = config.cluster_announce_human_nodename.clone().unwrap_or_default();
+    settings.endpoint = match config.cluster_preferred_endpoint_type {
+        EndpointType::Ip => Endpoint::Ip,
+        EndpointType::Hostname => Endpoint::Hostname,
+        EndpointType::Unknown => Endpoint::Unknown,
+    };
+    settings.node_timeout_ms = timeout_ms;
+    settings.ping_interval_ms = Some(config.cluster_ping_interval).filter(|&ms| ms > 0);
+    // A primary is silent for one timeout before it is missed, and between its pings anyway.
+    let factor = Some(config.cluster_replica_validity_factor).filter(|&factor| factor > 0);
+    settings.staleness_max_ms = factor.map(|factor| {
+        timeout_ms.saturating_mul(factor + 1).saturating_add(config.repl_ping_replica_period * 1000)
+    });
+    settings.fails_over = !config.cluster_replica_no_failover;
+    settings.migrates = config.cluster_allow_replica_migration;
+    settings.migration_barrier = config.cluster_migration_barrier;
+    settings.requires_full_coverage = config.cluster_require_full_coverage;
+    settings.reads_when_down = config.cluster_allow_reads_when_down;
+    settings.shard_channels_when_down = config.cluster_allow_pubsubshard_when_down;
+    settings
+}
+
+impl Driver {
+    /// `None` unless cluster mode is on. It leaves `config` with one database, and with the primary
+    /// that the node had, since a replica loads its data by other rules.
+    pub(crate) fn open(
+        config: &mut Config,
+        reactor: &Reactor,
+        log: &Log,
+        seed: u64,
+    ) -> anyhow::Result<Option<Box<Self>>> {
+        if !config.cluster_enabled {
+            return Ok(None);
+        }
+        ensure!(config.replicaof.is_none(), "replicaof directive not allowed in cluster mode");
+        let (mut file, text) = ConfFile::open(config.path(&config.cluster_config_file))?;
+        let mut machine = match text.is_empty() {
+            true => Cluster::new(settings_from(config), seed),
+            false => Cluster::from_conf(&text, settings_from(config), seed).with_context(|| {
+                format!(
+                    "Unrecoverable error: corrupted cluster config file {}",
+                    file.path().display()
+                )
+            })?,
+        };
+        let outcome = if text.is_empty() {
+            "No cluster configuration found"
+        } else {
+            "Node configuration loaded"
+        };
+        log.notice(format_args!("{outcome}, I'm {}", machine.myself().id()));
+        let bus = Bus::open(config, reactor, log)?;
+        if let Some(text) = machine.take_unsaved() {
+            file.replace(&text)
+                .with_context(|| format!("Cannot write {}", file.path().display()))?;
+        }
+        config.databases = 1;
+        let address = machine.primary().map(|primary| primary.address());
+        config.replicaof =
+            address.map(|address| Primary { host: address.ip.clone(), port: address.port });
+        Ok(Some(Box::new(Self {
+            machine,
+            bus,
+            file,
+            is_started: false,
+            is_tick_due: false,
+            holds_writes: false,
+            deferred: Vec::new(),
+        })))
+    }
+
+    pub(crate) fn configure(&mut self, config: &Config) {
+        self.machine.configure(settings_from(config));
+    }
+
+    pub(crate) fn reset_counters(&mut self) {
+        self.machine.reset_counters();
+    }
+
+    /// Whether the next poll must not wait.
+    #[inline]
+    pub(crate) fn has_work(&self) -> bool {
+        self.bus.has_work() || !self.deferred.is_empty()
+    }
+}
+
+impl Server {
+    /// Joins the cluster, once the data is loaded.
+    pub(crate) fn start_cluster(&mut self) {
+        let Some(driver) = &mut self.cluster else { return };
+        driver.is_started = true;
+        self.reactor.set_timer(Source::ClusterTick.token(), Duration::ZERO, Some(TICK));
+        let tables = self.keyspace.tables(0).iter().zip(0..);
+        let slots: Vec<_> =
+            tables.filter(|(table, _)| !table.is_empty()).map(|(_, slot)| slot).collect();
+        _ = self.with_cluster(|machine| machine.resume(slots));
+    }
+
+    /// The state machine, with its clock and its offset up to date.
+    pub(crate) fn cluster_machine(&mut self) -> Outcome<&mut Cluster> {
+        let driver = self.cluster.as_mut().ok_or(DISABLED)?;
+        let (replication, now_ms) = (self.replication.machine(), self.clock.uptime_ms() as u64);
+        let mut progress = Progress::default();
+        let has_data = replication.upstream().is_none() || replication.backlog().is_some();
+        progress.offset = if has_data { replication.offset() } else { 0 };
+        let heard_ms = replication.upstream().and_then(|upstream| match upstream.state() {
+            LinkState::Up => Some(upstream.heard_ms()),
+            _ => upstream.down_since_ms(),
+        });
+        progress.silence_ms = heard_ms.filter(|_| has_data).map(|ms| now_ms.saturating_sub(ms));
+        progress.holds_writes = driver.holds_writes;
+        driver.machine.set_time(now_ms, self.clock.unix_ms() as u64);
+        driver.machine.set_progress(progress);
+        Ok(&mut driver.machine)
+    }
+
+    /// Tells the state machine something, and does all that it asks for in return.
+    pub(crate) fn with_cluster<T>(&mut self, tell: impl FnOnce(&mut Cluster) -> T) -> Outcome<T> {
+        let answer = tell(self.cluster_machine()?);
+        self.carry_out_cluster_actions(false);
+        Ok(answer)
+    }
+
+    fn carry_out_cluster_actions(&mut self, is_busy: bool) {
+        while let Some(driver) = &mut self.cluster
+            && let Some(action) = driver.machine.poll_action()
+        {
+            match action {
+                Action::Connect { link, host, port } => {
+                    let source = self.config.bind_source_addr.as_deref();
+                    if let Err(error) = driver.bus.connect(link, &host, port, source, &self.reactor)
+                    {
+                        self.log.debug(format_args!(
+                            "Unable to connect to Cluster Node [{host}]:{port} -> {error}"
+                        ));
+                        driver.machine.closed(link);
+                    }
+                }
+                Action::Send(link, bytes) => driver.bus.queue(link, &bytes),
+                Action::Close(link) => driver.bus.close(link, &self.reactor),
+                Action::Deliver { is_sharded, channel, message } => {
+                    let topic = if is_sharded { Topic::ShardChannel } else { Topic::Channel };
+                    self.subscriptions.publish(&mut self.clients, topic, &channel, &message);
+                }
+                Action::Log(Level::Verbose, line) => self.log.verbose(line),
+                Action::Log(Level::Notice, line) => self.log.notice(line),
+                Action::Log(Level::Warning, line) => self.log.warning(line),
+                action if is_busy || !driver.deferred.is_empty() => driver.deferred.push(action),
+                action => self.change_for_cluster(action),
+            }
+        }
+    }
+
+    fn change_for_cluster(&mut self, action: Action) {
+        match action {
+            Action::Follow { host, port } => {
+                let upstream = self.replication.machine().upstream().map(|it| it.address());
+                if upstream.is_none_or(|address| address.host != host || address.port != port) {
+                    self.follow_primary(&host, port);
+                }
+            }
+            Action::Promote => self.become_primary(),
+            Action::HoldWrites(holds) => self.hold_writes_for_replica(holds),
+            Action::DropKeys(slots) => slots.iter().for_each(|slot| self.delete_keys_in(slot)),
+            Action::DropAllKeys => self.drop_replicated_data(),
+            Action::DropChannels(slots) => self.end_subscriptions_in(&slots),
+            other => self
+                .log
+                .warning(format_args!("Cluster asked for {other:?}, which this server cannot do")),
+        }
+    }
+
+    fn hold_writes_for_replica(&mut self, holds: bool) {
+        self.cluster.iter_mut().for_each(|driver| driver.holds_writes = holds);
+        self.with_replication(|machine| machine.hold_pings(holds));
+        match holds {
+            true => self.pause(PausedFor::Failover, Pause::Writes, i64::MAX),
+            false => self.unpause(PausedFor::Failover),
+        }
+    }
+
+    /// The log must hear of it too, or a restart would bring the keys back.
+    fn drop_replicated_data(&mut self) {
+        self.begin_unit();
+        let removed = self.flush_databases(None, self.config.lazyfree_lazy_server_del);
+        self.keyspace.add_dirty(removed);
+        self.propagation.push_removal(&[&b"FLUSHALL"[..]], 0);
+        self.end_unit(false);
+    }
+
+    fn delete_keys_in(&mut self, slot: u16) {
+        let table = &self.keyspace.tables(0)[usize::from(slot)];
+        let keys: Vec<_> = table.iter().map(|entry| entry.key().to_vec()).collect();
+        let command: &[u8] = if self.config.lazyfree_lazy_server_del { b"UNLINK" } else { b"DEL" };
+        for key in keys {
+            self.begin_unit();
+            // The key lives on at the slot's new owner, so no notification says that it is gone.
+            if self
+                .keyspace
+                .select(0)
+                .remove(key.as_slice().into(), Event::new(Class::Unpublished, "del"))
+            {
+                self.propagation.push_removal(&[command, &key], 0);
+            }
+            self.keyspace.settle();
+            self.drain_changes(None, 0);
+            self.end_unit(false);
+        }
+    }
+
+    fn end_subscriptions_in(&mut self, slots: &SlotSet) {
+        const TOPIC: Topic = Topic::ShardChannel;
+        let names =
+            self.subscriptions.names(TOPIC).filter(|name| slots.contains(db::slot_of(name)));
+        for name in names.map(<[u8]>::to_vec).collect::<Vec<_>>() {
+            for id in self.subscriptions.subscribers(TOPIC, &name).collect::<Vec<_>>() {
+                let client = &mut self.clients[id];
+                self.subscriptions.unsubscribe(id, client, TOPIC, &name);
+                let mut notice = resp::Reply::with_protocol(client.protocol());
+                client.confirm(&mut notice, TOPIC, "unsubscribe", Some(&name));
+                self.clients.send(id, |output| output.append(&mut notice));
+            }
+        }
+    }
+
+    pub(crate) fn notice_cluster_tick(&mut self) {
+        self.cluster.iter_mut().for_each(|driver| driver.is_tick_due = true);
+    }
+
+    /// The cluster's part of a turn. One from inside a slow script or a load still answers pings,
+    /// so that the node is not taken for dead.
+    #[inline]
+    pub(crate) fn do_cluster_work(&mut self) {
+        if self.cluster.as_ref().is_some_and(|driver| driver.is_started) {
+            self.serve_cluster(self.depth > 0);
+        }
+    }
+
+    fn serve_cluster(&mut self, is_busy: bool) {
+        let Some(driver) = self.cluster.as_mut() else { return };
+        let is_tick_due = !is_busy && mem::take(&mut driver.is_tick_due) && !self.cron.is_paused;
+        if !driver.has_work() && !is_tick_due {
+            return;
+        }
+        let deferred = if is_busy { Vec::new() } else { mem::take(&mut driver.deferred) };
+        deferred.into_iter().for_each(|action| self.change_for_cluster(action));
+        _ = self.cluster_machine();
+        let Some(Driver { machine, bus, .. }) = self.cluster.as_deref_mut() else { return };
+        bus.accept(machine, &self.config, &self.reactor, &self.log);
+        bus.read(machine, &self.reactor);
+        if is_tick_due {
+            bus.tick(machine, self.config.cluster_link_sendbuf_limit);
+            machine.tick();
+        }
+        self.carry_out_cluster_actions(is_busy);
+        if is_tick_due && self.blocking.has_waiters() {
+            self.redirect_blocked_clients();
+        }
+    }
+
+    /// Saves what has changed, and only then speaks to other nodes. Replies to clients follow.
+    #[inline]
+    pub(crate) fn finish_cluster_turn(&mut self) {
+        let Some(Driver { machine, bus, file, .. }) = self.cluster.as_deref_mut() else { return };
+        if let Some(Err(error)) = machine.take_unsaved().map(|text| file.replace(&text)) {
+            let reason = format!(
+                "Fatal: can't update cluster config file {}: {error}.",
+                file.path().display()
+            );
+            self.exit_at_once(&reason);
+        }
+        bus.write(machine, &self.reactor);
+    }
+
+    /// `CLUSTER SAVECONFIG`.
+    pub(crate) fn save_cluster_config(&mut self) -> Outcome<std::io::Result<()>> {
+        let driver = self.cluster.as_mut().ok_or(DISABLED)?;
+        Ok(driver.file.replace(&driver.machine.to_conf()))
+    }
+
+    /// `CLUSTER LINKS`.
+    pub(crate) fn describe_cluster_links(&self, reply: &mut resp::Reply) -> Outcome {
+        let driver = self.cluster.as_ref().ok_or(DISABLED)?;
+        driver.machine.write_links(reply, |link| driver.bus.waiting(link));
+        Ok(())
+    }
+
+    /// The number of the bus's connections.
+    pub(crate) fn cluster_connections(&self) -> usize {
+        self.cluster.as_ref().map_or(0, |driver| driver.bus.len())
+    }
+
+    /// The bytes that they hold.
+    pub(crate) fn cluster_links_memory(&self) -> usize {
+        self.cluster.as_ref().map_or(0, |it| it.bus.memory_usage() + it.machine.input_bytes())
+    }
+
+    /// Ends all talk with other nodes, at shutdown.
+    pub(crate) fn leave_cluster_bus(&mut self) {
+        self.finish_cluster_turn();
+        self.cluster = None;
+    }
+}
