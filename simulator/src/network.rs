@@ -165,7 +165,9 @@ impl Network {
             let is_split = self.rng.random_ratio(1, 4);
             let len =
                 if is_split { self.rng.random_range(1..=end.bytes.len()) } else { end.bytes.len() };
-            Event::Received(link, end.bytes.drain(..len).collect())
+            // An idle link keeps no buffer, since a big cluster has millions.
+            let rest = end.bytes.split_off(len);
+            Event::Received(link, mem::replace(&mut end.bytes, rest))
         } else {
             end.is_open = !end.is_ending;
             return end.is_ending.then_some(Event::Closed(link));
