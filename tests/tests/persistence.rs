@@ -255,3 +255,21 @@ fn migrate_moves_what_the_target_takes_and_keeps_the_rest() {
     assert_eq!(show(&to.call_args(&["LRANGE", "list", "0", "-1"])), r#"["a", "b"]"#);
     assert!(matches!(to.call_args(&["TTL", "list"]), Frame::Integer(1..=1000)));
 }
+
+#[test]
+fn a_single_old_log_is_taken_in_and_can_be_cut_at_a_timestamp() {
+    let mut server = Server::prepare(binary("redis-server"), LOGGING);
+    let incr = "*2\r\n$4\r\nINCR\r\n$1\r\nn\r\n";
+    let old = server.folder().join("appendonly.aof");
+    fs::write(&old, format!("#TS:100\r\n{incr}#TS:200\r\n{incr}#TS:300\r\n{incr}")).unwrap();
+    assert!(passes(
+        &server,
+        "redis-check-aof",
+        &["--truncate-to-timestamp", "250", "appendonly.aof"]
+    ));
+    for expected in [3, 4] {
+        server.try_start().unwrap();
+        server.connect().check(&format!("INCR n => {expected}"));
+    }
+    assert!(!old.exists());
+}

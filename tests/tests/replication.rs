@@ -263,10 +263,14 @@ fn nonsense_and_unknown_commands_are_reported() {
 
 #[test]
 fn a_snapshot_that_does_not_load_leaves_our_dump_alone() {
-    let (replica, mut sync) = (start(&[]), full_sync_script(false));
+    let (mut replica, mut sync) = (start(&["--save", "3600 1"]), full_sync_script(false));
     replica.connect().check("SET ours 1 \n SAVE");
     *sync.last_mut().unwrap() ^= 1;
     let _primary = play(&replica, &sync);
     wait_until("the load fails", || replica.log().contains("checksum is wrong"));
-    replica.connect().check("DBSIZE => 0 \n DEBUG RELOAD NOSAVE \n EXISTS ours => 1");
+    replica.connect().check("DBSIZE => 0");
+    replica.signal("TERM");
+    assert!(replica.wait_for_exit().success());
+    replica.try_start().unwrap();
+    replica.connect().check("EXISTS ours => 1");
 }

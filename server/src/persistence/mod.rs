@@ -240,7 +240,9 @@ impl Server {
         }
         self.finish_log_for_shutdown(is_forced)?;
         let is_wanted = flags.contains(ShutdownFlags::SAVE)
-            || (!self.config.save.is_empty() && !flags.contains(ShutdownFlags::NOSAVE));
+            || !(self.config.save.is_empty()
+                || flags.contains(ShutdownFlags::NOSAVE)
+                || self.is_emptied_replica());
         // Half of a data set must not replace the file that it is coming from.
         if is_wanted && !self.is_loading {
             self.log.notice("Saving the final RDB snapshot before exiting.");

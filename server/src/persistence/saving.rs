@@ -53,7 +53,7 @@ impl Server {
     }
 
     /// What a load has done to the keyspace is no reason to save it.
-    pub(super) fn forget_changes(&mut self) {
+    pub(crate) fn forget_changes(&mut self) {
         self.persistence.saving.saved_dirty = self.keyspace.dirty();
     }
 

@@ -72,6 +72,14 @@ impl Server {
         self.turn_log_off();
     }
 
+    /// Whether this is a replica that a failed full sync may have left with less than its dump has.
+    pub(super) fn is_emptied_replica(&self) -> bool {
+        let machine = self.replication.machine();
+        machine.upstream().is_some()
+            && machine.position().is_none()
+            && (0..self.config.databases).all(|db| self.keyspace.key_count(db) == 0)
+    }
+
     /// Turns the log on again once the data is worth keeping: that of a primary, or in step with one.
     pub(crate) fn restart_log_if_suspended(&mut self) {
         let upstream = self.replication.machine().upstream();

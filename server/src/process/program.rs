@@ -84,7 +84,20 @@ fn serve(mut config: Config, log: Log) -> anyhow::Result<()> {
     server.log.notice("Server initialized");
     server.supervisor.tell("STATUS=Redis is loading...\n", &server.log);
     server.load_data()?;
+    if !server.shutdown.is_done() {
+        announce_readiness(&server);
+        server.run();
+    }
+    server.supervisor.tell("STOPPING=1\n", &server.log);
 
+    drop(pid_file);
+    server.log.warning("Redis is now ready to exit, bye bye...");
+    // The system frees the data far sooner than dropping every key would.
+    std::mem::forget(server);
+    Ok(())
+}
+
+fn announce_readiness(server: &Server) {
     let is_unix = |address: &Address| matches!(address, Address::Unix(_));
     let mut kinds: Vec<_> = server
         .listeners
@@ -96,14 +109,6 @@ fn serve(mut config: Config, log: Log) -> anyhow::Result<()> {
         .iter()
         .for_each(|kind| server.log.notice(format_args!("Ready to accept connections {kind}")));
     server.supervisor.report_ready(&server.log);
-    server.run();
-    server.supervisor.tell("STOPPING=1\n", &server.log);
-
-    drop(pid_file);
-    server.log.warning("Redis is now ready to exit, bye bye...");
-    // The system frees the data far sooner than dropping every key would.
-    std::mem::forget(server);
-    Ok(())
 }
 
 fn fit_maxclients(config: &mut Config, log: &Log) -> anyhow::Result<()> {

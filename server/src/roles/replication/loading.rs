@@ -79,8 +79,11 @@ impl Server {
         self.log.notice("MASTER <-> REPLICA sync: Flushing old data");
         self.discard_data(self.config.replica_lazy_flush);
         let loaded = self.while_loading(len.unwrap_or(0), |server| server.load_whole(source, len));
-        // Half a data set is never served.
-        loaded.inspect_err(|_| self.discard_data(self.config.replica_lazy_flush))
+        // Half a data set is never served, and what is left of it is no reason to save.
+        loaded.inspect_err(|_| {
+            self.discard_data(self.config.replica_lazy_flush);
+            self.forget_changes();
+        })
     }
 
     /// `swapdb`: the old data stays until the new is whole.
