@@ -79,7 +79,8 @@ impl Backlog {
         let count = (offset.saturating_sub(self.start) as usize / BLOCK_LEN).min(BLOCKS_FREED_MAX);
         self.start += (count * BLOCK_LEN) as u64;
         for mut block in self.full.drain(..count) {
-            if self.spare.len() < SPARE_BLOCKS_MAX {
+            // Many at once is a replica that has left or caught up, not the stream's steady flow.
+            if self.spare.len().max(count) < SPARE_BLOCKS_MAX {
                 block.clear();
                 self.spare.push(block);
             }
