@@ -165,6 +165,16 @@ impl<'a> Request<'a> {
         (0..self.len()).map(move |index| self.arg(index))
     }
 
+    /// All the arguments, each with what [`shared`](Self::shared) gives for it.
+    #[inline]
+    pub fn shared_args(self) -> impl ExactSizeIterator<Item = (&'a [u8], Option<&'a Bytes>)> {
+        let RequestBuffer { bytes, big, .. } = self.buffer;
+        self.spans.iter().map(|&Span { start, len }| match start.checked_sub(BIG) {
+            Some(number) => (&big[number][..], Some(&big[number])),
+            None => (&bytes[start..start + len], None),
+        })
+    }
+
     /// The request as it came, unless it was inline or has an argument that is [`shared`](Self::shared).
     #[inline]
     pub fn wire(&self) -> Option<&'a [u8]> {
@@ -177,6 +187,19 @@ impl<'a> Request<'a> {
     #[inline]
     pub fn wire_len(&self) -> usize {
         self.wire_len
+    }
+}
+
+/// The number of a whole `*` or `$` line with one or two digits, and the line's length.
+#[inline]
+fn short_number_line(bytes: &[u8]) -> Option<(usize, usize)> {
+    let digit = |byte: u8| usize::from(byte - b'0');
+    match *bytes {
+        [b'*' | b'$', ones @ b'0'..=b'9', b'\r', _, ..] => Some((digit(ones), 4)),
+        [b'*' | b'$', tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', _, ..] => {
+            Some((10 * digit(tens) + digit(ones), 5))
+        }
+        _ => None,
     }
 }
 
@@ -362,6 +385,7 @@ impl RequestBuffer {
         if (self.arriving.is_some() || self.partial.awaits_crlf) && !self.finish_big_argument() {
             return Ok(false);
         }
+        self.parse_short_arguments(limits);
         while self.partial.arguments_left > 0 {
             if !self.parse_argument(limits)? {
                 return Ok(false);
@@ -387,6 +411,25 @@ impl RequestBuffer {
         }
         (self.position, self.partial.arguments_left) = (next, count.max(0) as usize);
         Ok(true)
+    }
+
+    /// A quick way through whole arguments of under 100 bytes, which nearly all are. It stops at
+    /// anything else, right or wrong.
+    #[inline]
+    fn parse_short_arguments(&mut self, limits: &RequestLimits) {
+        let (received, mut position) = (&self.bytes[..self.filled], self.position);
+        let mut left = self.partial.arguments_left;
+        while left > 0
+            && let Some(rest @ [b'$', ..]) = received.get(position..)
+            && let Some((len, line_len)) = short_number_line(rest)
+            && line_len + len + 2 <= rest.len()
+            && len <= limits.argument_max
+        {
+            self.spans.push(Span { start: position + line_len, len });
+            (position, left) = (position + line_len + len + 2, left - 1);
+            self.partial.searched = 0;
+        }
+        (self.position, self.partial.arguments_left) = (position, left);
     }
 
     /// Like Redis, this skips the two bytes after an argument without looking at them.
@@ -447,13 +490,9 @@ impl RequestBuffer {
         &mut self,
         too_long: RequestError,
     ) -> Result<Option<(Option<i64>, usize)>, RequestError> {
-        let digit = |byte: u8| i64::from(byte - b'0');
-        let (number, len) = match self.bytes[self.position..self.filled] {
-            [b'*' | b'$', ones @ b'0'..=b'9', b'\r', _, ..] => (Some(digit(ones)), 4),
-            [b'*' | b'$', tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', _, ..] => {
-                (Some(10 * digit(tens) + digit(ones)), 5)
-            }
-            _ => match self.line_end(b'\r', too_long)? {
+        let (number, len) = match short_number_line(&self.bytes[self.position..self.filled]) {
+            Some((number, len)) => (Some(number as i64), len),
+            None => match self.line_end(b'\r', too_long)? {
                 Some(end) if end + 1 < self.filled => {
                     let digits = self.bytes.get(self.position + 1..end);
                     (digits.and_then(parse_integer), end + 2 - self.position)

@@ -1,12 +1,21 @@
 //! The one place that reads the time.
 
-use std::time::{Instant, SystemTime, UNIX_EPOCH};
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use nix::time::ClockId;
+
+/// It is read after every command, and `Instant`'s checked arithmetic costs as much as the reading.
+#[inline]
+fn monotonic_ns() -> u64 {
+    let time = ClockId::CLOCK_MONOTONIC.now().expect("every Unix has a monotonic clock");
+    time.tv_sec() as u64 * 1_000_000_000 + time.tv_nsec() as u64
+}
 
 /// The time as of the last `tick`. Reading the system's clock costs about as much as a `GET`, so
 /// the end of one command serves as the start of the next.
 #[derive(Debug)]
 pub(crate) struct Clock {
-    start: Instant,
+    start_ns: u64,
     uptime_ns: u64,
     /// Unix time less uptime. It moves when somebody sets the system's clock.
     unix_offset_ns: i64,
@@ -14,7 +23,7 @@ pub(crate) struct Clock {
 
 impl Clock {
     pub(crate) fn new() -> Self {
-        let mut clock = Self { start: Instant::now(), uptime_ns: 0, unix_offset_ns: 0 };
+        let mut clock = Self { start_ns: monotonic_ns(), uptime_ns: 0, unix_offset_ns: 0 };
         clock.synchronise();
         clock
     }
@@ -22,7 +31,7 @@ impl Clock {
     /// Reads the monotonic clock, and returns the uptime.
     #[inline]
     pub(crate) fn tick(&mut self) -> u64 {
-        self.uptime_ns = self.start.elapsed().as_nanos() as u64;
+        self.uptime_ns = monotonic_ns() - self.start_ns;
         self.uptime_ns
     }
 

@@ -72,6 +72,15 @@ struct Job {
     purpose: Purpose,
 }
 
+impl Job {
+    fn poll(&mut self) -> Option<Result<(), snapshot::Failure>> {
+        match &mut self.purpose {
+            Purpose::Save(save) => save.poll(&mut self.snapshot),
+            _ => self.snapshot.poll(),
+        }
+    }
+}
+
 enum Purpose {
     Save(saving::Save),
     Rewrite(aof::Rewrite),
@@ -110,7 +119,10 @@ impl Persistence {
     /// Whether a dump is being made in the background, for a file or for replicas.
     #[inline]
     pub(crate) fn until_snapshot_work_ms(&self) -> Option<i64> {
-        self.job.as_ref()?.snapshot.until_work_ms()
+        match self.job.as_ref()? {
+            Job { purpose: Purpose::Save(save), .. } if save.is_committing() => Some(1),
+            Job { snapshot, .. } => snapshot.until_work_ms(),
+        }
     }
 
     pub(crate) fn is_saving(&self) -> bool {
@@ -353,8 +365,7 @@ impl Server {
     }
 
     pub(crate) fn collect_snapshot(&mut self) {
-        let Some(outcome) = self.persistence.job.as_mut().and_then(|job| job.snapshot.poll())
-        else {
+        let Some(outcome) = self.persistence.job.as_mut().and_then(Job::poll) else {
             return;
         };
         let Some(Job { snapshot, purpose }) = self.take_job() else { return };

@@ -2,10 +2,11 @@
 
 use std::io;
 use std::path::PathBuf;
+use std::thread::{self, JoinHandle};
 
 use aof::disk::Replacement;
 
-use super::snapshot::{Failure, FileSink};
+use super::snapshot::{Failure, FileSink, Snapshot};
 use super::{Contents, Job, LastSnapshot, Purpose};
 use crate::config::Config;
 use crate::server::Server;
@@ -34,9 +35,42 @@ impl Saving {
 
 /// A background save.
 pub(super) struct Save {
-    file: Replacement,
+    /// Until it is whole.
+    file: Option<Replacement>,
+    /// Renaming frees the old dump's blocks and syncs the folder, which can take a long while.
+    committing: Option<JoinHandle<io::Result<()>>>,
     path: PathBuf,
     dirty: u64,
+}
+
+impl Save {
+    pub(super) fn is_committing(&self) -> bool {
+        self.committing.is_some()
+    }
+
+    /// The outcome, once the dump is in place or cannot be.
+    pub(super) fn poll(&mut self, snapshot: &mut Snapshot) -> Option<Result<(), Failure>> {
+        if self.file.is_some()
+            && let Err(failure) = snapshot.poll()?
+        {
+            return Some(Err(failure));
+        }
+        if let Some(file) = self.file.take() {
+            let path = self.path.clone();
+            match thread::Builder::new().name("commit".into()).spawn(move || file.commit(&path)) {
+                Ok(thread) => self.committing = Some(thread),
+                Err(error) => return Some(Err(Failure::Write(error))),
+            }
+        }
+        Some(Failure::of_thread(self.committing.take_if(|thread| thread.is_finished())?))
+    }
+}
+
+/// A later save must not be overtaken by this one's rename.
+impl Drop for Save {
+    fn drop(&mut self) {
+        self.committing.take().map(JoinHandle::join);
+    }
 }
 
 /// The dump was not written. The log says why.
@@ -114,8 +148,10 @@ impl Server {
             let _ = file.rename(self.config.path(format!("temp-{id}.rdb")));
         }
         let (path, dirty) = (self.config.path(&self.config.dbfilename), self.keyspace.dirty());
-        self.persistence.job =
-            Some(Job { snapshot, purpose: Purpose::Save(Save { file, path, dirty }) });
+        self.persistence.job = Some(Job {
+            snapshot,
+            purpose: Purpose::Save(Save { file: Some(file), committing: None, path, dirty }),
+        });
         Ok(())
     }
 
@@ -126,7 +162,6 @@ impl Server {
 
     /// Returns whether the dump is in place.
     pub(super) fn end_save(&mut self, save: Save, outcome: Result<(), Failure>) -> bool {
-        let outcome = outcome.and_then(|()| save.file.commit(&save.path).map_err(Failure::Write));
         match &outcome {
             Ok(()) => {
                 self.log.notice("DB saved on disk");

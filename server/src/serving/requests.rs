@@ -262,10 +262,9 @@ impl Server {
             plans.get(done).zip(input.get(done)).filter(|_| self.clients[id].can_go_on())
         {
             args.clear();
-            args.extend((0..request.len()).map(|index| Arg {
-                shared: request.shared(index),
-                ..Arg::new(request.arg(index))
-            }));
+            args.extend(
+                request.shared_args().map(|(bytes, shared)| Arg { shared, ..Arg::new(bytes) }),
+            );
             hashes
                 .by_ref()
                 .take(plan.keys)

@@ -41,9 +41,10 @@ struct Link(BufReader<TcpStream>);
 
 impl Link {
     fn to(server: &Server) -> Result<Self> {
-        let stream = TcpStream::connect(("127.0.0.1", server.port()))?;
+        let stream = TcpStream::connect(("127.0.0.1", server.port()))
+            .context("cannot connect; is 'ulimit -n' enough?")?;
         stream.set_nodelay(true)?;
-        Ok(Self(BufReader::with_capacity(1 << 16, stream)))
+        Ok(Self(BufReader::with_capacity(1 << 14, stream)))
     }
 
     fn send(&mut self, requests: &mut Vec<u8>) -> Result<()> {
@@ -103,24 +104,27 @@ fn fill_with(
     Ok(())
 }
 
-/// Requests for random items, from fifty clients that each send `depth` at a time.
+/// Requests for random items, from clients that each send `depth` at a time.
 pub(super) struct Traffic<'a> {
     pub(super) command: &'a str,
     pub(super) items: usize,
+    pub(super) clients: usize,
     pub(super) depth: usize,
     pub(super) requests: usize,
 }
 
 impl Traffic<'_> {
-    const CLIENTS: usize = 50;
-
     /// Sends it all, and returns the thousands of requests for each second of the server's CPU.
     pub(super) fn measure(&self, server: &Server, seed: usize) -> Result<f64> {
-        let mut links = (0..Self::CLIENTS).map(|_| Link::to(server)).collect::<Result<Vec<_>>>()?;
+        let mut links = (0..self.clients).map(|_| Link::to(server)).collect::<Result<Vec<_>>>()?;
         let (template, mut rng) =
             (Template::new(self.command), SmallRng::seed_from_u64(seed as u64));
-        let (waves, mut requests) =
-            (self.requests.div_ceil(Self::CLIENTS * self.depth), Vec::new());
+        let (waves, mut requests) = (self.requests.div_ceil(self.clients * self.depth), Vec::new());
+        // Accepting them is not part of the measurement.
+        for link in &mut links {
+            link.send(&mut b"PING\r\n".to_vec())?;
+            link.skip_replies(1)?;
+        }
         let before = cpu_seconds(server)?;
         for wave in 0..=waves {
             for link in &mut links {
@@ -133,7 +137,7 @@ impl Traffic<'_> {
                 }
             }
         }
-        Ok((waves * Self::CLIENTS * self.depth) as f64 / 1000.0 / (cpu_seconds(server)? - before))
+        Ok((waves * self.clients * self.depth) as f64 / 1000.0 / (cpu_seconds(server)? - before))
     }
 }
 

@@ -66,6 +66,7 @@ pub(crate) fn run(options: &ArgMatches) -> Result<()> {
     let heads: String = (1..=bench.binaries.len()).map(|number| format!("{number:>10}")).collect();
     println!("\n{:44}{heads}  1 to best", "");
     workloads::speed(&bench)?;
+    workloads::scale(&bench)?;
     replication::streaming(&bench)?;
     replication::full_sync(&bench)?;
     workloads::memory(&bench)

@@ -26,8 +26,13 @@ pub(super) fn streaming(bench: &Bench) -> Result<()> {
         fill(primary, STRINGS, items)?;
         attach(replica, primary)?;
     }
-    let traffic =
-        Traffic { command: STRINGS, items, depth: 16, requests: 1_200_000 / bench.divisor };
+    let traffic = Traffic {
+        clients: 50,
+        command: STRINGS,
+        items,
+        depth: 16,
+        requests: 1_200_000 / bench.divisor,
+    };
     bench.compare(row, Better::Higher, 3, |server, round| {
         let speed = traffic.measure(&primaries[server], round)?;
         catch_up(&replicas[server], &primaries[server])?;

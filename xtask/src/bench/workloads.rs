@@ -49,7 +49,8 @@ pub(super) fn speed(bench: &Bench) -> Result<()> {
     let items = ITEMS / bench.divisor;
     for &(name, options, data, command) in SPEED {
         let rows = [(1, 60_000), (16, 600_000), (64, 1_200_000)].map(|(depth, requests)| {
-            let traffic = Traffic { command, items, depth, requests: requests / bench.divisor };
+            let traffic =
+                Traffic { clients: 50, command, items, depth, requests: requests / bench.divisor };
             (format!("{name} P{depth}, kops/CPU-s"), traffic)
         });
         let rows: Vec<_> = rows.into_iter().filter(|(row, _)| bench.wants(row)).collect();
@@ -79,6 +80,31 @@ pub(super) fn memory(bench: &Bench) -> Result<()> {
                 let empty = settled()?;
                 fill(&servers[server], data, items)?;
                 Ok((settled()? - empty) / items as f64)
+            })?;
+        }
+    }
+    Ok(())
+}
+
+/// What more keys and more connections do to the cost of a command.
+pub(super) fn scale(bench: &Bench) -> Result<()> {
+    let million = ITEMS / bench.divisor;
+    for (row, items, clients, depth) in [
+        ("1M keys, GET P16", million, 50, 16),
+        ("5M keys, GET P16", 5 * million, 50, 16),
+        ("20M keys, GET P16", 20 * million, 50, 16),
+        ("50 clients, GET P1", million, 50, 1),
+        ("1,000 clients, GET P1", million, 1000, 1),
+        ("10,000 clients, GET P1", million, 10_000, 1),
+    ] {
+        let row = format!("scale: {row}, kops/CPU-s");
+        if bench.wants(&row) {
+            let servers = bench.start_all(&["--maxclients", "10100"]);
+            servers.iter().try_for_each(|server| fill(server, STRINGS, items))?;
+            let requests = 100_000 * depth / bench.divisor;
+            let traffic = Traffic { command: "GET key:#", items, clients, depth, requests };
+            bench.compare(&row, Better::Higher, 3, |server, round| {
+                traffic.measure(&servers[server], round)
             })?;
         }
     }

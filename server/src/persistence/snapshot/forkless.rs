@@ -129,12 +129,7 @@ impl Forkless {
         if self.tally.limited_bytes.load(Relaxed) > self.limit_bytes {
             return Some(Err(Failure::Overflow(self.limit_bytes)));
         }
-        let joined = self.thread.take_if(|thread| thread.is_finished())?.join();
-        Some(
-            joined
-                .unwrap_or_else(|_| Err(io::Error::other("its thread panicked")))
-                .map_err(Failure::Write),
-        )
+        Some(Failure::of_thread(self.thread.take_if(|thread| thread.is_finished())?))
     }
 
     pub(super) fn progress(&self) -> Progress {

@@ -7,6 +7,7 @@ mod forkless;
 mod sink;
 
 use std::io;
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use db::Keyspace;
@@ -30,6 +31,16 @@ pub(crate) enum Failure {
          snapshot-buffer-limit, or set snapshot-method fork"
     )]
     Overflow(usize),
+}
+
+impl Failure {
+    /// The outcome of a thread that has ended.
+    pub(super) fn of_thread(thread: JoinHandle<io::Result<()>>) -> Result<(), Self> {
+        thread
+            .join()
+            .unwrap_or_else(|_| Err(io::Error::other("its thread panicked")))
+            .map_err(Self::Write)
+    }
 }
 
 /// How far a snapshot has come, and what it costs.
