@@ -9,9 +9,9 @@ use crate::iter::{IntoIter, Iter, prefetch_ahead};
 use crate::level::{Level, SEGMENT_BUCKETS};
 use crate::{Seed, prefetch};
 
-/// Elements a bucket at which a table doubles. It is more than a bucket holds, because a child for
-/// half of the buckets takes less memory than twice as many buckets.
-const GROW_LOAD: usize = 8;
+/// Elements a bucket at which a table doubles: nearly what a bucket and one child hold. Doubling
+/// sooner would leave buckets half empty, which takes more memory than children do.
+const GROW_LOAD: usize = 12;
 /// How much further from its ideal size a table may drift while resizing is held back.
 const HELD_SLACK: usize = 4;
 /// The most that one rehash shrinks a table, which bounds the work of one step of a scan.

@@ -46,11 +46,11 @@ proptest! {
 
 #[test]
 fn a_table_of_many_segments_grows_and_shrinks() {
-    let mut dict: Dict<u32, u32> = (0..70_000).map(|n| (n, n)).collect();
+    let mut dict: Dict<u32, u32> = (0..103_000).map(|n| (n, n)).collect();
     assert!(dict.stats().moved > 1024, "the rehash has freed a segment");
     dict.assert_invariants();
-    assert_eq!(dict.iter().count(), 70_000);
-    assert!((10..70_000).all(|n| dict.remove(&n) == Some(n)));
+    assert_eq!(dict.iter().count(), 103_000);
+    assert!((10..103_000).all(|n| dict.remove(&n) == Some(n)));
     while dict.rehash(100) {}
     dict.assert_invariants();
     assert!(dict.stats().chains.len() <= 10);
@@ -59,10 +59,10 @@ fn a_table_of_many_segments_grows_and_shrinks() {
 #[test]
 fn random_picks_are_uniform_during_a_rehash() {
     let mut dict = Dict::with_seed(Seed::new(3));
-    dict.extend((0..135usize).map(|n| (n, ())));
+    dict.extend((0..199usize).map(|n| (n, ())));
     assert!(dict.stats().moved > 0);
-    let (mut rng, mut counts) = (SmallRng::seed_from_u64(1), [0; 135]);
-    (0..135_000).for_each(|_| counts[*dict.random(&mut rng).unwrap().0] += 1);
+    let (mut rng, mut counts) = (SmallRng::seed_from_u64(1), [0; 199]);
+    (0..199_000).for_each(|_| counts[*dict.random(&mut rng).unwrap().0] += 1);
     assert!(counts.iter().all(|count| (850..1150).contains(count)), "{counts:?}");
 }
 
@@ -89,7 +89,7 @@ fn a_panicking_hash_leaves_a_sound_table() {
 fn held_resizing_waits_until_the_table_is_crowded() {
     let (mut table, living) = (Table::default(), Rc::new(()));
     table.hold_resizing(true);
-    for n in 100..133 {
+    for n in 100..149 {
         assert_eq!(table.stats().chains.len(), usize::from(n > 100));
         table.insert_unique(n, Numbered(n, living.clone()));
     }

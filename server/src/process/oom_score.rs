@@ -3,6 +3,7 @@
 use std::{fs, io};
 
 use crate::config::{Config, OomScoreAdj};
+use crate::server::Server;
 
 #[derive(Debug, Default)]
 pub(crate) struct OomScore {
@@ -12,6 +13,15 @@ pub(crate) struct OomScore {
 
 fn path(process_id: u32) -> String {
     format!("/proc/{process_id}/oom_score_adj")
+}
+
+impl Server {
+    /// At the start, and when the role changes.
+    pub(crate) fn apply_oom_score(&mut self) {
+        if let Err(error) = self.oom_score.apply(&self.config) {
+            self.log.warning(format_args!("Unable to write oom_score_adj: {error}"));
+        }
+    }
 }
 
 impl OomScore {

@@ -67,9 +67,7 @@ fn serve(mut config: Config, log: Log) -> anyhow::Result<()> {
     let mut server = Server::new(config, log)?;
     server.shutdown.catch_signals()?;
     server.supervisor = supervisor;
-    if let Err(error) = server.oom_score.apply(&server.config) {
-        server.log.warning(format_args!("Unable to write oom_score_adj: {error}"));
-    }
+    server.apply_oom_score();
     if server.config.disable_thp && server.config.snapshot_method == SnapshotMethod::Fork {
         system::avoid_forced_huge_pages();
     }

@@ -191,9 +191,7 @@ impl Server {
             address.map(|address| Primary { host: address.host.clone(), port: address.port });
         self.log.set_role(if address.is_some() { 'S' } else { 'M' });
         self.choose_expiry_rule();
-        if let Err(error) = self.oom_score.apply(&self.config) {
-            self.log.warning(format_args!("Unable to write oom_score_adj: {error}"));
-        }
+        self.apply_oom_score();
         if self.config.replicaof.is_none() {
             self.replication.local_keys = Default::default();
             return self.restart_log_if_suspended();
