@@ -89,9 +89,11 @@ impl Server {
             format!("Error loading ACLs, opening file '{}': {error}", path.display())
         })?;
         let mut users = parse_file(&text, path, self.acl_grammar())?;
-        users
-            .entry(DEFAULT_USER.to_vec())
-            .or_insert_with(|| User::open_default(self.acl_grammar()));
+        users.entry(DEFAULT_USER.to_vec()).or_insert_with(|| {
+            let path = path.display();
+            self.log.warning(format_args!("{path} does not declare the default user, who may therefore do anything without a password."));
+            User::open_default(self.acl_grammar())
+        });
         let old: Vec<_> =
             self.acl.users.keys().filter(|&name| name != DEFAULT_USER).cloned().collect();
         old.iter().for_each(|name| _ = self.remove_user(name));
