@@ -20,7 +20,7 @@ fn joined<T: ToString>(items: impl IntoIterator<Item = T>) -> Vec<u8> {
     items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(" ").into()
 }
 
-fn line_of_words<'a>(words: impl IntoIterator<Item = &'a [u8]>) -> Vec<u8> {
+pub(super) fn line_of_words<'a>(words: impl IntoIterator<Item = &'a [u8]>) -> Vec<u8> {
     let mut line = Vec::new();
     for word in words {
         resp::push_word(&mut line, word);
