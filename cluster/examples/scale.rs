@@ -8,8 +8,8 @@ mod world;
 use world::{Disk, World, agree, assign_replicas, host, join, view, wait};
 
 const NODE_TIMEOUT_MS: u64 = 15_000;
-const JOIN_INTERVAL_MS: u64 = 20;
-const QUIET_SECONDS: u64 = 30;
+
+const QUIET_SECONDS: u64 = 20;
 
 fn main() {
     let nodes =
@@ -19,14 +19,11 @@ fn main() {
     let mut world = World::new(1);
     let report = |what: &str, ms: u64| println!("{what:<52}{:>8.1} s", ms as f64 / 1000.0);
 
-    for _ in 0..nodes {
-        join(&mut world, &disk, shards);
-        world.run_for(JOIN_INTERVAL_MS);
-    }
+    (0..nodes).for_each(|_| join(&mut world, &disk, shards));
     report("From the last MEET until all know all", wait(&mut world, "all meet", agree));
     assign_replicas(&mut world, shards);
     report(
-        "From REPLICATE until all know the roles",
+        "From the last REPLICATE until all know the roles",
         wait(&mut world, "all know the roles", agree),
     );
 

@@ -36,7 +36,7 @@ impl Cluster {
             && primary.is_some_and(|primary| self.nodes[primary].shard == node.shard);
         if !is_outdated && (!node.is_replica() || node.primary != primary) {
             self.nodes.make_replica(sender, primary);
-            self.changed();
+            self.learned();
         }
     }
 
@@ -45,7 +45,7 @@ impl Cluster {
         if config_epoch > node.config_epoch || !node.has(Flags::PRIMARY) {
             node.config_epoch = node.config_epoch.max(config_epoch);
             self.nodes.make_primary(claimant);
-            self.changed();
+            self.learned();
         }
         let nodes = &mut self.nodes;
         if *claimed == nodes[claimant].slots && nodes.disowned.is_empty() {
@@ -68,7 +68,7 @@ impl Cluster {
                     lost.insert(slot);
                 }
                 self.nodes.assign(slot, Some(claimant));
-                self.changed();
+                self.learned();
             }
         }
         if lost.is_empty() {
@@ -79,6 +79,7 @@ impl Cluster {
             self.follow_new_owner(claimant);
         } else if head == ME {
             self.actions.push_back(Action::DropKeys(lost));
+            self.changed();
         }
     }
 

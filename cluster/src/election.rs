@@ -47,8 +47,8 @@ impl Cluster {
         }
         let duration_ms = (2 * self.timeout_ms()).max(2000);
         if self.election.start_ms.is_none_or(|start_ms| self.now_ms - start_ms > 2 * duration_ms) {
-            self.plan_election(is_manual);
-        } else if self.election.epoch.is_none() && !is_manual {
+            self.plan_election();
+        } else if self.election.epoch.is_none() && self.handover.is_none() {
             self.give_way_to_better_replicas();
         }
         let age_ms = self.now_ms - self.election.start_ms.unwrap_or(self.now_ms);
@@ -85,11 +85,12 @@ impl Cluster {
         rivals.filter(|node| node.offset > self.progress.offset).count()
     }
 
-    /// The delay is partly random, so that two replicas seldom split the votes.
-    fn plan_election(&mut self, is_manual: bool) {
+    /// The delay is partly random, so that two replicas seldom split the votes. One that an operator
+    /// has chosen does not wait.
+    fn plan_election(&mut self) {
         let (rank, offset) = (self.rank(), self.progress.offset);
         let usual_ms = DELAY_MS + self.rng.random_range(0..DELAY_MS) + rank as i64 * RANK_DELAY_MS;
-        let delay_ms = if is_manual { 0 } else { usual_ms };
+        let delay_ms = if self.handover.is_some() { 0 } else { usual_ms };
         self.election =
             Election { start_ms: Some(self.now_ms + delay_ms), rank, ..Election::default() };
         log!(

@@ -22,7 +22,9 @@ impl Cluster {
         }
         let (now_ms, timeout_ms) = (self.now_ms, self.timeout_ms());
         let interval_ms = self.settings.ping_interval_ms.map_or(timeout_ms / 2, bounded);
-        self.suspects.clear();
+        self.suspects.retain(|&id| {
+            self.nodes.find(id).is_some_and(|it| self.nodes[it].has(Flags::SUSPECTED))
+        });
         for handle in self.nodes.others() {
             let node = &mut self.nodes[handle];
             if node.has(Flags::HANDSHAKE | Flags::NO_ADDRESS) {
@@ -34,16 +36,24 @@ impl Cluster {
                 }
                 // A pong can wait behind much else, so any message is a sign of life.
                 Some(since)
-                    if now_ms - since.max(node.heard_ms) > timeout_ms && !node.has_failed() =>
+                    if now_ms - since.max(node.heard_ms) > timeout_ms
+                        && !node.has(Flags::UNREACHABLE) =>
                 {
-                    node.flags.insert(Flags::SUSPECTED);
-                    self.fail_if_agreed(handle);
+                    self.suspect(handle)
                 }
                 _ => {}
             }
-            if self.nodes[handle].has(Flags::SUSPECTED) {
-                self.suspects.push(self.nodes[handle].id);
-            }
+        }
+    }
+
+    /// Its replicas are told at once. They can count reports as well as anybody, and so need not
+    /// wait for the next round of pings.
+    fn suspect(&mut self, handle: Handle) {
+        self.nodes[handle].flags.insert(Flags::SUSPECTED);
+        self.suspects.push(self.nodes[handle].id);
+        self.fail_if_agreed(handle);
+        if self.nodes[ME].is_voter() {
+            self.announce(|node| node.primary == Some(handle));
         }
     }
 
@@ -77,7 +87,7 @@ impl Cluster {
         }
         if node.has(Flags::UNREACHABLE) {
             node.flags.remove(Flags::UNREACHABLE);
-            self.changed();
+            self.learned();
         }
     }
 
@@ -140,6 +150,6 @@ impl Cluster {
         let node = &mut self.nodes[subject];
         (node.flags, node.failed_ms) =
             ((node.flags - Flags::SUSPECTED) | Flags::FAILED, self.now_ms);
-        self.changed();
+        self.learned();
     }
 }

@@ -87,7 +87,7 @@ impl Cluster {
                 let own = Flags::MYSELF | Flags::HANDSHAKE | Flags::MEET | Flags::SUSPECTED;
                 if let Some(subject) = self.add_node(rumour.id, rumour.flags - own) {
                     self.nodes[subject].address = address_in(rumour);
-                    self.changed();
+                    self.learned();
                 }
             }
             None => {}
@@ -121,7 +121,7 @@ impl Cluster {
                 Extension::Shard(shard) => {
                     if self.nodes[sender].shard != shard && self.nodes[sender].primary.is_none() {
                         self.nodes.set_shard(sender, shard);
-                        self.changed();
+                        self.learned();
                     }
                 }
             }
@@ -129,7 +129,7 @@ impl Cluster {
         let node = &mut self.nodes[sender];
         if (&node.hostname, &node.human_name) != (&hostname, &human_name) {
             (node.hostname, node.human_name) = (hostname, human_name);
-            self.changed();
+            self.learned();
         }
     }
 

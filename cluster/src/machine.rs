@@ -50,7 +50,7 @@ pub struct Cluster {
     pub(crate) links: Links,
     /// Forgotten nodes, and until when gossip must not bring them back.
     pub(crate) banned: BTreeMap<NodeId, i64>,
-    /// The suspected nodes, as of the last tick. Every ping tells of them.
+    /// The suspected nodes, and until the next tick those that were. Every ping tells of them.
     pub(crate) suspects: Vec<NodeId>,
     /// The greatest epoch that we have heard of: the cluster's logical clock.
     pub(crate) current_epoch: u64,
@@ -64,7 +64,8 @@ pub struct Cluster {
     /// Until then, a primary does not say that the cluster is up.
     doubts_until_ms: Option<i64>,
     pub(crate) ticks: u64,
-    pub(crate) is_unsaved: bool,
+    is_unsaved: bool,
+    has_news: bool,
     /// `is_up` and `voters` have to be worked out again.
     pub(crate) is_unsettled: bool,
 }
@@ -94,6 +95,7 @@ impl Cluster {
             doubts_until_ms: None,
             ticks: 0,
             is_unsaved: true,
+            has_news: false,
             is_unsettled: false,
         };
         cluster.configure(settings);
@@ -118,7 +120,11 @@ impl Cluster {
     /// Sets the time from two clocks: one that never goes back, and the wall clock.
     pub fn set_time(&mut self, monotonic_ms: u64, unix_ms: u64) {
         self.now_ms = self.now_ms.max(bounded(monotonic_ms));
-        self.unix_offset_ms = bounded(unix_ms) - self.now_ms;
+        // The two clocks round differently, which must not make past times flicker.
+        let offset_ms = bounded(unix_ms) - self.now_ms;
+        if offset_ms.abs_diff(self.unix_offset_ms) > 2 {
+            self.unix_offset_ms = offset_ms;
+        }
     }
 
     /// Tells it how far replication has come.
@@ -129,6 +135,7 @@ impl Cluster {
     /// Does what is due: connecting, pinging, suspecting, standing for election.
     pub fn tick(&mut self) {
         self.ticks += 1;
+        self.is_unsaved |= self.has_news && self.ticks.is_multiple_of(10);
         self.banned.retain(|_, until_ms| *until_ms > self.now_ms);
         self.settle();
         self.keep_links();
@@ -149,9 +156,10 @@ impl Cluster {
         self.actions.pop_front().or_else(drops)
     }
 
-    /// The text of `nodes.conf`, if it has changed since the last call.
+    /// The text of `nodes.conf`, if it is due to be saved.
     #[inline]
     pub fn take_unsaved(&mut self) -> Option<String> {
+        self.has_news &= !self.is_unsaved;
         mem::take(&mut self.is_unsaved).then(|| self.to_conf())
     }
 
@@ -180,7 +188,13 @@ impl Cluster {
         self.nodes.owner(slot).map(|owner| &self.nodes[owner])
     }
 
-    /// Something that `nodes.conf` records has changed.
+    /// We have heard of a change elsewhere. Gossip would tell of it again after a crash, so it is
+    /// saved with whatever else comes within a second.
+    pub(crate) fn learned(&mut self) {
+        (self.has_news, self.is_unsettled) = (true, true);
+    }
+
+    /// We have made a change that others will rely on, so it is saved before they hear of it.
     pub(crate) fn changed(&mut self) {
         (self.is_unsaved, self.is_unsettled) = (true, true);
     }
@@ -224,6 +238,8 @@ impl Cluster {
         self.replicate_primary();
         self.end_handover();
         self.changed();
+        // In a big cluster, two nodes may not ping each other for minutes.
+        self.announce(|_| true);
     }
 
     pub(crate) fn replicate_primary(&mut self) {

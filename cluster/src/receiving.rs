@@ -57,7 +57,7 @@ impl Cluster {
             self.disconnect(expected);
             self.nodes[expected].address = Address::default();
             self.nodes[expected].flags.insert(Flags::NO_ADDRESS);
-            self.changed();
+            self.learned();
             None
         }
     }
@@ -71,7 +71,7 @@ impl Cluster {
         let Some(known) = known else {
             self.nodes.rename(met, header.sender);
             self.nodes[met].flags = header.flags & (Flags::PRIMARY | Flags::REPLICA);
-            self.changed();
+            self.learned();
             return Some(met);
         };
         let address = announced_address(header, || self.nodes[met].address.ip.clone());
@@ -103,7 +103,7 @@ impl Cluster {
         {
             *own_ip = local.to_string();
             log!(self, Notice, "IP address for this node updated to {local}");
-            self.changed();
+            self.learned();
         }
         Some(announced_address(header, || peer.to_string()))
     }
@@ -150,7 +150,7 @@ impl Cluster {
         if self.nodes[ME].primary == Some(handle) {
             self.replicate_primary();
         }
-        self.changed();
+        self.learned();
     }
 }
 

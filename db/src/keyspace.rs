@@ -214,8 +214,7 @@ impl Keyspace {
 
     /// About how many bytes a database spends on its tables, and on its index of deadlines.
     pub fn overhead_bytes(&self, db: usize) -> (usize, usize) {
-        let tables = self.tables(db).iter().map(dict::Table::memory_usage).sum();
-        (tables, self.stores[db].deadlines.hints.memory_usage())
+        (self.stores[db].tables.memory_usage(), self.stores[db].deadlines.hints.memory_usage())
     }
 
     /// The time, in Unix milliseconds. It stands still unless it is set.
@@ -274,12 +273,28 @@ impl Keyspace {
     /// keys, and then call [`prefetch_entries`](Self::prefetch_entries).
     #[inline]
     pub fn prefetch_bucket(&self, db: usize, hash: KeyHash) {
-        self.stores[db].tables.of(hash).prefetch_bucket(hash.0);
+        let table = self.stores[db].tables.of(hash);
+        match self.rules.has_slots {
+            // The slots' tables do not fit the cache, so the way to a bucket has two more steps.
+            true => {
+                let start = std::ptr::from_ref(table).cast::<u8>();
+                (0..size_of_val(table))
+                    .step_by(64)
+                    .chain([size_of_val(table) - 1])
+                    .for_each(|offset| dict::prefetch(start.wrapping_add(offset)));
+            }
+            false => table.prefetch_bucket(hash.0),
+        }
     }
 
     /// Starts to load the entries of a batch of databases and keys, and empties `batch`.
     #[inline]
     pub fn prefetch_entries(&self, batch: &mut Vec<(usize, KeyHash)>) {
+        if self.rules.has_slots {
+            let tables = || batch.iter().map(|&(db, hash)| (self.stores[db].tables.of(hash), hash));
+            tables().for_each(|(table, _)| table.prefetch_segments());
+            tables().for_each(|(table, hash)| table.prefetch_bucket(hash.0));
+        }
         batch.retain(|&(db, hash)| self.stores[db].tables.of(hash).prefetch_element(hash.0));
         batch
             .drain(..)

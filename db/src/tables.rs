@@ -35,6 +35,17 @@ impl Tables {
         self.group_lens.iter().sum()
     }
 
+    /// About how many bytes the buckets take. `INFO` asks, so only some tables are looked at.
+    pub(crate) fn memory_usage(&self) -> usize {
+        const SAMPLE: usize = 16;
+        let groups = self.tables.chunks(GROUP).zip(&self.group_lens).filter(|(_, len)| **len > 0);
+        let firsts = groups.filter_map(|(group, _)| group.iter().find(|table| !table.is_empty()));
+        let (bytes, keys) = firsts.take(SAMPLE).fold((0, 0), |(bytes, keys), table| {
+            (bytes + table.memory_usage(), keys + table.len())
+        });
+        (bytes as u128 * self.len() as u128 / keys.max(1) as u128) as usize
+    }
+
     #[inline]
     fn index(&self, hash: KeyHash) -> usize {
         usize::from(hash.slot()) & (self.tables.len() - 1)
@@ -92,11 +103,18 @@ impl Tables {
 
     fn join_cursor(&self, index: usize, inner: u64) -> u64 {
         match inner {
-            0 => (index + 1..self.tables.len())
-                .find(|&next| !self.tables[next].is_empty())
-                .unwrap_or(0) as u64,
+            0 => self.next_with_keys(index + 1).unwrap_or(0) as u64,
             _ => inner << self.tables.len().ilog2() | index as u64,
         }
+    }
+
+    /// A node has keys in few of the slots, so whole groups are skipped.
+    fn next_with_keys(&self, from: usize) -> Option<usize> {
+        let groups =
+            (from / GROUP..self.group_lens.len()).filter(|&group| self.group_lens[group] > 0);
+        let mut indexes = groups
+            .flat_map(|group| from.max(group * GROUP)..self.tables.len().min((group + 1) * GROUP));
+        indexes.find(|&index| !self.tables[index].is_empty())
     }
 
     /// A table, with a chance in proportion to its keys.

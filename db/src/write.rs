@@ -352,9 +352,10 @@ impl Database<'_> {
 
     /// Makes room for `keys` more keys, which a dump announces before it gives them.
     pub fn reserve(&mut self, keys: usize) {
-        let tables = self.keyspace.stores[self.index].tables.all_mut();
-        let each = keys / tables.len();
-        tables.iter_mut().for_each(|table| table.reserve(each));
+        // Which slots they are in is not known, and a slot's table is quick to grow.
+        if let [table] = self.keyspace.stores[self.index].tables.all_mut() {
+            table.reserve(keys);
+        }
     }
 
     /// Moves a batch of entries from a dump into the database, and records nothing. A few dozen at

@@ -141,6 +141,13 @@ impl<T> Table<T> {
         bucket.get_mut(position)
     }
 
+    /// Starts to load the list of segments. A caller with too many tables for the cache does this
+    /// before [`prefetch_bucket`](Self::prefetch_bucket).
+    #[inline]
+    pub fn prefetch_segments(&self) {
+        prefetch(self.new.segments.as_ptr());
+    }
+
     /// Starts to load the bucket for `hash`: the first of the three steps that let a batch of
     /// look-ups overlap their cache misses. Take each step for the whole batch before the next.
     #[inline]

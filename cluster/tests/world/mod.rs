@@ -14,6 +14,8 @@ pub type World = Simulation<Member>;
 pub type Host = simulator::NodeId;
 
 const FIRST_ADDRESS: u32 = Ipv4Addr::new(10, 0, 0, 1).to_bits();
+/// The time that an operator's tool takes from one node to the next.
+const COMMAND_INTERVAL_MS: u64 = 10;
 const VOTE: [u8; 2] = [0, 6];
 
 pub fn ip_of(host: Host) -> IpAddr {
@@ -191,7 +193,7 @@ pub fn wait(world: &mut World, what: &str, condition: impl Fn(&World) -> bool) -
     let start_ms = world.now_ms();
     while !condition(world) {
         if world.now_ms() - start_ms > 120_000 {
-            let views = world.nodes().take(10).map(|(_, member)| member.cluster.describe_nodes());
+            let views = world.nodes().take(3).map(|(_, member)| member.cluster.describe_nodes());
             panic!("it never happened that {what}:\n{}", views.collect::<Vec<_>>().join("\n"));
         }
         world.run_for(100);
@@ -229,6 +231,7 @@ pub fn join(world: &mut World, disk: &Disk, shards: usize) {
         }
         cluster.meet(ip_of(host(0)), 6379, 16379);
     });
+    world.run_for(COMMAND_INTERVAL_MS);
 }
 
 /// Makes node `n` a replica of node `n % shards`, for each that is no primary.
@@ -236,6 +239,7 @@ pub fn assign_replicas(world: &mut World, shards: usize) {
     for number in shards..world.ids().count() {
         let primary = id(world, number % shards);
         tell(world, number, |cluster| cluster.replicate(primary.as_ref(), false).unwrap());
+        world.run_for(COMMAND_INTERVAL_MS);
     }
 }
 

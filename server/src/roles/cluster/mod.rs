@@ -39,6 +39,8 @@ pub(crate) struct Driver {
     is_started: bool,
     is_tick_due: bool,
     holds_writes: bool,
+    /// When a replica last heard from its primary on a link that carried the stream.
+    in_step_ms: Option<u64>,
     /// What would change the data or the role, and came during a slow script or a load.
     deferred: Vec<Action>,
 }
@@ -122,6 +124,7 @@ impl Driver {
             is_started: false,
             is_tick_due: false,
             holds_writes: false,
+            in_step_ms: None,
             deferred: Vec::new(),
         })))
     }
@@ -160,11 +163,11 @@ impl Server {
         let mut progress = Progress::default();
         let has_data = replication.upstream().is_none() || replication.backlog().is_some();
         progress.offset = if has_data { replication.offset() } else { 0 };
-        let heard_ms = replication.upstream().and_then(|upstream| match upstream.state() {
+        driver.in_step_ms = replication.upstream().and_then(|upstream| match upstream.state() {
             LinkState::Up => Some(upstream.heard_ms()),
-            _ => upstream.down_since_ms(),
+            _ => driver.in_step_ms,
         });
-        progress.silence_ms = heard_ms.filter(|_| has_data).map(|ms| now_ms.saturating_sub(ms));
+        progress.silence_ms = driver.in_step_ms.filter(|_| has_data).map(|ms| now_ms.saturating_sub(ms));
         progress.holds_writes = driver.holds_writes;
         driver.machine.set_time(now_ms, self.clock.unix_ms() as u64);
         driver.machine.set_progress(progress);
@@ -354,7 +357,9 @@ impl Server {
 
     /// Ends all talk with other nodes, at shutdown.
     pub(crate) fn leave_cluster_bus(&mut self) {
-        self.finish_cluster_turn();
+        if let Ok(Err(error)) = self.save_cluster_config() {
+            self.log.warning(format_args!("Cannot update the cluster config file: {error}"));
+        }
         self.cluster = None;
     }
 }
