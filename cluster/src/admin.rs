@@ -196,6 +196,7 @@ impl Cluster {
     pub fn reset(&mut self, is_hard: bool, has_keys: bool) -> Result<(), Refusal> {
         if self.nodes[ME].is_replica() {
             self.nodes.make_primary(ME);
+            self.nodes[ME].shard = NodeId::random(&mut self.rng);
             self.actions.extend([Action::Promote, Action::DropAllKeys]);
         } else if has_keys {
             refuse!("CLUSTER RESET can't be called with master nodes containing keys");

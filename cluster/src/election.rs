@@ -56,14 +56,22 @@ impl Cluster {
             _ if age_ms < 0 => {}
             _ if age_ms > duration_ms => self.remind("Failover attempt expired."),
             None => self.request_votes(),
-            Some(epoch) if self.election.votes.len() >= self.quorum() => {
+            Some(epoch) if self.valid_votes() >= self.quorum() => {
                 log!(self, Notice, "Failover election won: I'm the new master.");
                 log!(self, Notice, "configEpoch set to {epoch} after successful failover");
                 self.nodes[ME].config_epoch = epoch;
+                // Our old primary may have used the shard's vote in any epoch so far.
+                self.last_vote_epoch = self.current_epoch;
                 self.replace_primary();
             }
             Some(_) => {}
         }
+    }
+
+    /// A voter that has been replaced since does not count beside its successor.
+    fn valid_votes(&self) -> usize {
+        let voters = self.election.votes.iter().filter_map(|&id| self.nodes.find(id));
+        voters.filter(|&voter| self.nodes[voter].is_voter()).count()
     }
 
     fn is_too_stale(&self) -> bool {

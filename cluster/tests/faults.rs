@@ -43,6 +43,12 @@ fn an_epoch_has_one_winner_and_after_healing_a_slot_has_one_owner() {
     assert!(runs < 10 || elections > runs / 2, "the faults are too mild to show anything");
 }
 
+/// In this run a deposed primary votes in the epoch that its successor wins, and that one is asked next.
+#[test]
+fn a_shard_has_one_vote_while_its_primary_changes() {
+    assert!(agree(&run(1338, &Disk::new(TIMEOUT_MS))));
+}
+
 #[test]
 fn a_seed_replays() {
     let fingerprint = || run(1, &Disk::new(TIMEOUT_MS)).fingerprint();

@@ -190,6 +190,8 @@ impl Drop for Server {
     }
 }
 
+/// There is room 10,000 above it for a cluster's bus.
 fn free_port() -> u16 {
-    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+    let pick = || TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+    std::iter::repeat_with(pick).find(|&port| port <= 55535).unwrap()
 }

@@ -1,6 +1,7 @@
 //! The developer commands: `cargo xtask --help`.
 
 mod bench;
+mod demo;
 
 use std::env;
 use std::path::{Path, PathBuf};
@@ -15,6 +16,7 @@ fn main() -> Result<()> {
         .subcommand(clap::Command::new("ci").about("Runs every check that a change must pass"))
         .subcommand(clap::Command::new("docs").about("Writes the command and directive references"))
         .subcommand(bench::command())
+        .subcommand(demo::command())
         .get_matches();
     match matches.subcommand() {
         Some(("ci", _)) => run(&mut Command::new(workspace().join(".ci/run"))),
@@ -22,6 +24,7 @@ fn main() -> Result<()> {
             .args(["test", "--quiet", "--package", "kermes-server", "--lib", "reference"])
             .env("KERMES_WRITE_DOCS", "1")),
         Some(("bench", options)) => bench::run(options),
+        Some(("demo", options)) => demo::run(options),
         _ => unreachable!("clap lets only these through"),
     }
 }

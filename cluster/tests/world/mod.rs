@@ -151,7 +151,13 @@ impl Member {
                 let (epoch, id) =
                     (self.cluster.myself().config_epoch(), self.cluster.myself().id());
                 let winner = *record.winners.entry(epoch).or_insert(id);
-                assert_eq!(winner, id, "epoch {epoch} has two winners");
+                let lines =
+                    || record.log.iter().map(|(host, line)| format!("#{}: {line}\n", host.0));
+                assert!(
+                    winner == id,
+                    "epoch {epoch} has two winners:\n{}",
+                    String::from_iter(lines())
+                );
             }
             order => self.orders.push(order),
         }

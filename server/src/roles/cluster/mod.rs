@@ -167,7 +167,8 @@ impl Server {
             LinkState::Up => Some(upstream.heard_ms()),
             _ => driver.in_step_ms,
         });
-        progress.silence_ms = driver.in_step_ms.filter(|_| has_data).map(|ms| now_ms.saturating_sub(ms));
+        progress.silence_ms =
+            driver.in_step_ms.filter(|_| has_data).map(|ms| now_ms.saturating_sub(ms));
         progress.holds_writes = driver.holds_writes;
         driver.machine.set_time(now_ms, self.clock.unix_ms() as u64);
         driver.machine.set_progress(progress);

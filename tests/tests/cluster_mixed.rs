@@ -1,0 +1,117 @@
+//! One cluster of our nodes and real ones, managed by the real `redis-cli`.
+
+use std::process::Command;
+
+use kermes_tests::cluster::{OPTIONS, Writer, id, text, wait_for_roles};
+use kermes_tests::{Server, real_binary, wait_until};
+
+fn address(node: &Server) -> String {
+    format!("127.0.0.1:{}", node.port())
+}
+
+/// Runs `redis-cli --cluster`, and fails with what it printed.
+fn manage(line: &str) -> Result<(), String> {
+    let mut command = Command::new(real_binary("KERMES_REDIS_7_2", "redis-cli"));
+    let output =
+        command.arg("--cluster").args(line.split(' ')).arg("--cluster-yes").output().unwrap();
+    let printed = [output.stdout, output.stderr].concat();
+    output
+        .status
+        .success()
+        .then_some(())
+        .ok_or_else(|| String::from_utf8_lossy(&printed).into_owned())
+}
+
+/// Each shard has one node of each kind, so every failover and both reshardings cross over.
+fn reshard_and_fail_over_beside(variable: &str, program: &str) {
+    let start = |number: usize| match number % 2 {
+        0 => Server::start(OPTIONS),
+        _ => Server::prepare(real_binary(variable, program), OPTIONS).started(),
+    };
+    let mut nodes: Vec<_> = (0..6).map(start).collect();
+    let (all, ids): (Vec<_>, Vec<_>) = nodes.iter().map(|node| (address(node), id(node))).unzip();
+    let check =
+        |entry: &str| wait_until("the check passes", || manage(&format!("check {entry}")).is_ok());
+
+    manage(&format!("create {}", all[..3].join(" "))).unwrap();
+    for number in 3..6 {
+        check(&all[0]);
+        let role = format!("--cluster-slave --cluster-master-id {}", ids[number - 3]);
+        manage(&format!("add-node {} {} {role}", all[number], all[0])).unwrap();
+        wait_for_roles(&nodes[..=number], number - 2);
+    }
+    let writer = Writer::start(&nodes);
+    writer.wait_for_more(2000);
+    for (from, to, slots) in [(0, 1, 60), (1, 0, 120)] {
+        check(&all[from]);
+        let way = format!("--cluster-from {} --cluster-to {}", ids[from], ids[to]);
+        manage(&format!("reshard {} {way} --cluster-slots {slots}", all[from])).unwrap();
+    }
+    check(&all[0]);
+
+    for primary in [0, 1] {
+        // A confirmed write also shows that the replica has the keys which were moved before it.
+        writer.wait_for_more(100);
+        nodes[primary].kill();
+        wait_until("its replica takes over", || {
+            text(&nodes[primary + 3], "CLUSTER NODES").contains("myself,master")
+        });
+        nodes[primary].try_start().unwrap();
+        wait_for_roles(&nodes, 3);
+    }
+    writer.wait_for_more(100);
+    writer.verify();
+    check(&all[1]);
+
+    for (replica, primary) in [(0, 3), (1, 4)] {
+        let mut listener = nodes[primary].connect();
+        listener.check(r#"SUBSCRIBE news => ["subscribe", "news", 1]"#);
+        nodes[replica].connect().check("PUBLISH news hello => 0\nCLUSTER FAILOVER => OK");
+        listener.check(r#"=> ["message", "news", "hello"]"#);
+        wait_until("the roles swap back", || {
+            text(&nodes[primary], "CLUSTER NODES").contains("myself,slave")
+        });
+        wait_for_roles(&nodes, 3);
+    }
+}
+
+#[test]
+#[ignore = "needs the real Redis 7.2"]
+fn beside_redis_7_2() {
+    reshard_and_fail_over_beside("KERMES_REDIS_7_2", "redis-server");
+}
+
+#[test]
+#[ignore = "needs the real Redis 7.2 and 8"]
+fn beside_redis_8() {
+    reshard_and_fail_over_beside("KERMES_REDIS_8", "redis-server");
+}
+
+#[test]
+#[ignore = "needs the real Redis 7.2 and Valkey 9"]
+fn beside_valkey_9() {
+    reshard_and_fail_over_beside("KERMES_VALKEY_9", "valkey-server");
+}
+
+#[test]
+#[ignore = "needs the real Redis 7.2"]
+fn each_reads_the_others_nodes_conf() {
+    let mut nodes = [Server::start(OPTIONS), Server::start_real(OPTIONS)];
+    kermes_tests::cluster::form(&nodes, 1);
+    nodes[0]
+        .connect()
+        .check("CONFIG SET cluster-announce-hostname a.example cluster-announce-human-nodename a");
+    let ids = nodes.each_ref().map(id);
+    let files = nodes.each_mut().map(|node| {
+        node.connect().check("CLUSTER SAVECONFIG => OK");
+        node.kill();
+        std::fs::read(node.folder().join("nodes.conf")).unwrap()
+    });
+    for (number, node) in nodes.iter_mut().enumerate() {
+        std::fs::write(node.folder().join("nodes.conf"), &files[1 - number]).unwrap();
+        node.try_start().unwrap();
+        assert_eq!(id(node), ids[1 - number]);
+        assert!(text(node, "CLUSTER INFO").contains("cluster_slots_assigned:16384"));
+        node.kill();
+    }
+}

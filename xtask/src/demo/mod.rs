@@ -1,0 +1,20 @@
+//! `cargo xtask demo`: real servers on loopback, a fault, and the story of what they do about it.
+
+mod cluster;
+
+use anyhow::Result;
+use clap::ArgMatches;
+
+pub(crate) fn command() -> clap::Command {
+    clap::Command::new("demo")
+        .about("Starts several servers, narrates a failover and cleans up")
+        .subcommand_required(true)
+        .subcommand(clap::Command::new("cluster").about("Six nodes reshard and lose a primary"))
+}
+
+pub(crate) fn run(options: &ArgMatches) -> Result<()> {
+    match options.subcommand_name() {
+        Some("cluster") => cluster::run(),
+        _ => unreachable!("clap lets only these through"),
+    }
+}
