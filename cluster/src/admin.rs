@@ -145,7 +145,8 @@ impl Cluster {
                 "Can't assign hashslot {slot} to a different node while I still hold keys for this hash slot."
             );
         }
-        if if was_importing { owner == ME } else { !has_keys } {
+        let is_over = if was_importing { owner == ME } else { !has_keys };
+        if is_over {
             self.nodes.transfers.remove(&slot);
         }
         self.nodes.assign(slot, Some(owner));

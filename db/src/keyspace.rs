@@ -278,10 +278,9 @@ impl Keyspace {
             // The slots' tables do not fit the cache, so the way to a bucket has two more steps.
             true => {
                 let start = std::ptr::from_ref(table).cast::<u8>();
-                (0..size_of_val(table))
-                    .step_by(64)
-                    .chain([size_of_val(table) - 1])
-                    .for_each(|offset| dict::prefetch(start.wrapping_add(offset)));
+                for offset in [0, size_of_val(table) / 2, size_of_val(table) - 1] {
+                    dict::prefetch(start.wrapping_add(offset));
+                }
             }
             false => table.prefetch_bucket(hash.0),
         }
