@@ -24,7 +24,10 @@ pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
 /// One of our binaries, which are built first, since Cargo builds only a test's own package.
 pub fn binary(name: &str) -> PathBuf {
     static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
-        let folder = env::current_exe().unwrap().ancestors().nth(2).unwrap().to_owned();
+        // A test runs from `deps` in the profile's folder, and `xtask` from that folder itself.
+        let program = env::current_exe().unwrap();
+        let folder =
+            program.ancestors().skip(1).find(|it| !it.ends_with("deps")).unwrap().to_owned();
         let profile = folder.file_name().unwrap().to_str().unwrap().replace("debug", "dev");
         let mut build = Command::new(env!("CARGO"));
         build.args([
