@@ -88,6 +88,7 @@ impl Server {
     #[inline]
     pub(crate) fn do_what_is_due(&mut self) {
         self.do_cluster_work();
+        self.do_sentinel_work();
         self.do_replication_work();
         self.advance_shutdown();
         self.end_overdue_waits();

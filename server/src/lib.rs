@@ -26,7 +26,7 @@ mod system;
 
 pub use memory::Allocator;
 pub use persistence::{check_aof, check_rdb};
-pub use process::redis_server_main;
+pub use process::{redis_sentinel_main, redis_server_main};
 
 /// Kermes's own version.
 const VERSION: &str = env!("CARGO_PKG_VERSION");

@@ -62,7 +62,8 @@ impl Log {
     pub(crate) fn new(config: &Config) -> io::Result<Self> {
         let file = config.logfile.as_ref().map(|file| config.path(file));
         file.as_deref().map(open).transpose()?;
-        Ok(Self { level: config.loglevel, file, role: 'M', syslog: Syslog::new(config) })
+        let role = if config.origin.sentinel_mode { 'X' } else { 'M' };
+        Ok(Self { level: config.loglevel, file, role, syslog: Syslog::new(config) })
     }
 
     pub(crate) fn set_level(&mut self, level: LogLevel) {

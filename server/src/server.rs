@@ -49,6 +49,7 @@ pub(crate) struct Server {
     pub(crate) is_loading: bool,
     pub(crate) replication: roles::replication::Driver,
     pub(crate) cluster: Option<Box<roles::cluster::Driver>>,
+    pub(crate) sentinel: Option<Box<roles::sentinel::Driver>>,
 
     pub(crate) scripts: Scripts,
     pub(crate) commands: CommandTable,
@@ -103,8 +104,10 @@ impl Server {
     pub(crate) fn new(mut config: Config, log: Log) -> anyhow::Result<Self> {
         // Clients can watch what `rng` gives, so the tables' secret does not come from it.
         let (mut rng, seed) = (SmallRng::from_os_rng(), Seed::default());
-        let mut commands =
-            CommandTable::new(commands::FAMILIES, |row| !row.has(Flags::ONLY_SENTINEL));
+        let mut commands = match config.origin.sentinel_mode {
+            true => CommandTable::new(&commands::SENTINEL_FAMILIES, |_| true),
+            false => CommandTable::new(commands::FAMILIES, |row| !row.has(Flags::ONLY_SENTINEL)),
+        };
         for line in &config.origin.renamed_commands {
             commands
                 .rename(&line.arguments[0], &line.arguments[1])
@@ -112,6 +115,10 @@ impl Server {
         }
         refuse_tls(&config).map_err(|_| anyhow::anyhow!(NO_TLS))?;
         let reactor = Reactor::new().context("cannot create the event loop")?;
+        anyhow::ensure!(
+            !(config.origin.sentinel_mode && config.cluster_enabled),
+            "A sentinel cannot be a node of a cluster: unset cluster-enabled"
+        );
         let cluster = roles::cluster::Driver::open(&mut config, &reactor, &log, rng.random())?;
         let mut server = Self {
             clock: Clock::new(),
@@ -123,6 +130,7 @@ impl Server {
                 None => Keyspace::new(config.databases, seed),
             },
             cluster,
+            sentinel: None,
             limits: Limits::default(),
             changes: Changes::default(),
             propagation: Propagation::default(),
@@ -186,13 +194,22 @@ impl Server {
 
     /// Brings the configuration file up to date, if there is one.
     pub(crate) fn rewrite_config(&self, with_defaults: bool) -> io::Result<()> {
+        self.rewrite_config_with(with_defaults, [])
+    }
+
+    /// The same, with lines that take the place of those that start with the same word.
+    pub(crate) fn rewrite_config_with(
+        &self,
+        with_defaults: bool,
+        lines: impl IntoIterator<Item = Vec<Vec<u8>>>,
+    ) -> io::Result<()> {
         let Some(path) = &self.config.origin.file else { return Ok(()) };
         let old_text = match fs::read(path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
             outcome => outcome?,
         };
         let users = self.acl.users().filter(|_| self.config.aclfile.is_none());
-        let statements: Vec<_> = users.map(|user| user.declaration()).collect();
+        let statements: Vec<_> = users.map(|user| user.declaration()).chain(lines).collect();
         let mut config = self.config.clone();
         // A cluster node's primary is in `nodes.conf`.
         config.replicaof.take_if(|_| self.cluster.is_some());

@@ -29,6 +29,7 @@ mod pubsub;
 mod replication;
 mod scan;
 mod scripts;
+mod sentinel;
 mod sets;
 mod sort;
 mod sorted_sets;
@@ -38,6 +39,7 @@ mod transactions;
 mod transfer;
 
 pub(crate) use help::help;
+pub(crate) use sentinel::SENTINEL_FAMILIES;
 
 use crate::command::Command;
 
@@ -75,6 +77,7 @@ pub(crate) const FAMILIES: &[(&str, &[Command])] = &[
     ("transactions", transactions::COMMANDS),
     ("pubsub", pubsub::COMMANDS),
     ("cluster", cluster::COMMANDS),
+    ("sentinel", sentinel::COMMANDS),
 ];
 
 /// What nearly every family needs.

@@ -11,6 +11,7 @@ use super::table::Config;
 /// What `--help` prints.
 pub(crate) const USAGE: &str = "\
 Usage: redis-server [FILE] [--DIRECTIVE VALUE ...] [-]
+       redis-server FILE --sentinel, or redis-sentinel FILE
        redis-server --version | --help
 
 Settings come from FILE, then from standard input if `-` is given, then from the flags.

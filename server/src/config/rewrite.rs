@@ -26,18 +26,24 @@ impl Config {
         let mut unplaced: HashMap<&str, VecDeque<Vec<u8>>> = HashMap::new();
         let mut lines = Vec::new();
         for old_line in lines_of(old_text).map(<[u8]>::trim_ascii_end) {
-            let name = words_of_line(old_line).map(|words| words.into_iter().next());
+            let old_words = words_of_line(old_line);
+            let name = old_words.as_ref().map(|words| words.first());
             let is_kept = |name: &[u8]| {
                 STATEMENTS.iter().chain(&RETIRED).any(|known| known.as_bytes() == name)
             };
-            if let Ok(Some(name)) = &name
+            if let Ok([name, rest @ ..]) = old_words.as_deref()
                 && statements.iter().any(|words| words[0] == *name)
             {
-                let next = unplaced_statements.iter().position(|words| words[0] == *name);
-                lines.extend(next.and_then(|at| unplaced_statements.remove(at)).map(line_of));
+                let next = unplaced_statements.iter().position(|words| {
+                    words[0] == *name
+                        && (name != b"sentinel" || sentinel::same_subject(&words[1..], rest))
+                });
+                lines.extend(
+                    next.and_then(|at| unplaced_statements.remove(at)).map(line_of),
+                );
                 continue;
             }
-            match name.map(|name| name.map(|name| (Directive::find(&name), is_kept(&name)))) {
+            match name.map(|name| name.map(|name| (Directive::find(name), is_kept(name)))) {
                 Ok(None | Some((None, true))) => lines.push(old_line.to_vec()),
                 // This goes to the end, where the included file cannot override it.
                 Ok(Some((Some(directive), _))) if self.is_included(directive) => {}

@@ -39,6 +39,15 @@ const SECTIONS: &[Section] = &[
     ("Debug", Shown::ByName, debug),
 ];
 
+/// A sentinel holds no data, and has only these.
+const SENTINEL_SECTIONS: &[Section] = &[
+    ("Server", Shown::ByDefault, server),
+    ("Clients", Shown::ByDefault, clients),
+    ("Stats", Shown::ByDefault, stats),
+    ("CPU", Shown::ByDefault, cpu),
+    ("Sentinel", Shown::ByDefault, Server::report_sentinel),
+];
+
 /// Lines of `name:value`.
 #[derive(Default)]
 pub(crate) struct Report(String);
@@ -88,7 +97,8 @@ impl Server {
             false => (names.is_empty() || asks_for("default")).then_some(Shown::ByDefault),
         };
         let mut report = Report::default();
-        for &(title, shown, write) in SECTIONS {
+        let sections = if self.sentinel.is_some() { SENTINEL_SECTIONS } else { SECTIONS };
+        for &(title, shown, write) in sections {
             if Some(shown) <= widest || asks_for(title) {
                 let gap = if report.0.is_empty() { "" } else { "\r\n" };
                 let _ = write!(report.0, "{gap}# {title}\r\n");

@@ -243,6 +243,10 @@ impl Server {
         &mut self,
         flags: ShutdownFlags,
     ) -> Result<(), ShutdownRefused> {
+        // A sentinel has no data, and its `dir` may hold a server's dump.
+        if self.config.origin.sentinel_mode {
+            return Ok(());
+        }
         let is_forced = flags.contains(ShutdownFlags::FORCE);
         self.collect_snapshot();
         if self.persistence.is_saving() {

@@ -7,5 +7,5 @@ mod service;
 
 pub(crate) use crash::enable_crash_reports;
 pub(crate) use oom_score::OomScore;
-pub use program::redis_server_main;
+pub use program::{redis_sentinel_main, redis_server_main};
 pub(crate) use service::Supervisor;

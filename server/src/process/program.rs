@@ -16,7 +16,22 @@ use crate::{REDIS_VERSION, VERSION, system};
 /// Does all that the `redis-server` binary does, with the arguments of this process.
 #[doc(hidden)]
 pub fn redis_server_main() -> ExitCode {
-    let command_line = CommandLine::parse(env::args_os().skip(1));
+    let mut command_line = CommandLine::parse(env::args_os().skip(1));
+    // Packages install `redis-sentinel` as a link to the server.
+    let program = env::args_os().next().unwrap_or_default();
+    command_line.sentinel |= Path::new(&program).ends_with("redis-sentinel");
+    run(&command_line)
+}
+
+/// Does all that the `redis-sentinel` binary does, with the arguments of this process.
+#[doc(hidden)]
+pub fn redis_sentinel_main() -> ExitCode {
+    let mut command_line = CommandLine::parse(env::args_os().skip(1));
+    command_line.sentinel = true;
+    run(&command_line)
+}
+
+fn run(command_line: &CommandLine) -> ExitCode {
     if command_line.wants_help {
         println!("{USAGE}");
         return ExitCode::SUCCESS;
@@ -81,7 +96,10 @@ fn serve(mut config: Config, log: Log) -> anyhow::Result<()> {
     server.log.notice(format_args!("PID: {}", std::process::id()));
     server.log.notice("Server initialized");
     server.supervisor.tell("STATUS=Redis is loading...\n", &server.log);
-    server.load_data()?;
+    match server.config.origin.sentinel_mode {
+        true => server.start_sentinel()?,
+        false => server.load_data()?,
+    }
     if !server.shutdown.is_done() {
         announce_readiness(&server);
         server.run();

@@ -2,3 +2,4 @@
 
 pub(crate) mod cluster;
 pub(crate) mod replication;
+pub(crate) mod sentinel;

@@ -72,7 +72,10 @@ impl Server {
         match command {
             None => self.refuse_unknown(id, args, reply),
             Some(command) => match self.admit(id, command, args) {
-                Ok(()) if self.is_held_back(id, command, args) => {
+                Ok(())
+                    if self.is_held_back(id, command, args)
+                        || (command.has(Flags::ONLY_SENTINEL) && self.awaits_lookup(args)) =>
+                {
                     self.clients[id].flags.set(ClientFlags::REPLY_SKIP, skips);
                     return self.block(id, command, Reason::Postponed, None);
                 }

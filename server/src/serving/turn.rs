@@ -17,6 +17,7 @@ pub(crate) enum Source {
     Cron,
     /// The link to the primary before its stream begins, or the pipe of a snapshot.
     Replication,
+    SentinelLink(usize),
     ClusterLink(cluster::LinkId),
     ClusterListener,
     ClusterTick,
@@ -31,6 +32,7 @@ impl Source {
             Self::Listener => (1, 0),
             Self::Cron => (2, 0),
             Self::Replication => (3, 0),
+            Self::SentinelLink(number) => (4, number),
             Self::ClusterLink(id) => (6, id.0),
             Self::ClusterListener => (7, 0),
             Self::ClusterTick => (7, 1),
@@ -44,6 +46,7 @@ impl Source {
             (0, index) => Self::Client(ClientId(index)),
             (1, _) => Self::Listener,
             (3, _) => Self::Replication,
+            (4, number) => Self::SentinelLink(number),
             (6, index) => Self::ClusterLink(cluster::LinkId(index)),
             (7, 0) => Self::ClusterListener,
             (7, _) => Self::ClusterTick,
@@ -95,6 +98,7 @@ impl Server {
         let wait_ms = until_timeouts
             .chain(self.until_background_work_ms())
             .chain(self.replication.until_work_ms())
+            .chain(self.sentinel.as_ref().map(|it| it.until_work_ms(self.clock.uptime_ms())))
             .chain(self.cluster.as_ref().and_then(|cluster| cluster.has_work().then_some(0)))
             .min()?;
         Some(Duration::from_millis(wait_ms.max(0) as u64))
@@ -119,6 +123,7 @@ impl Server {
                 Source::Listener => self.listeners.notice_backlog(),
                 Source::Cron => self.cron.notice_timer(),
                 Source::Replication => self.notice_replication_event(),
+                Source::SentinelLink(number) => self.notice_sentinel_link(number, event),
                 Source::ClusterLink(id) => self.notice_bus_link(id, event),
                 Source::ClusterListener => self.notice_bus_backlog(),
                 Source::ClusterTick => self.notice_cluster_tick(),

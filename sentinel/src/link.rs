@@ -1,0 +1,100 @@
+//! One outgoing connection: opening it again, and matching replies with requests.
+
+use std::collections::VecDeque;
+use std::net::{IpAddr, SocketAddr};
+
+use resp::Frame;
+
+use crate::context::Context;
+use crate::names::Address;
+use crate::{Action, LinkId};
+
+/// No reply that a sentinel asks for comes near this.
+const REPLY_LEN_MAX: usize = 1 << 20;
+
+/// What a reply will be the answer to.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Question {
+    Ping,
+    Info,
+    Subscribe,
+    IsDown,
+    /// `is-master-down-by-addr`, with a request for a vote in this epoch.
+    Vote(u64),
+    /// The `EXEC` that ends a change of role.
+    ChangeRole,
+    /// The answer does not matter.
+    Other,
+}
+
+#[derive(Default)]
+pub(crate) struct Link {
+    pub(crate) id: Option<LinkId>,
+    /// Our end's address, once the link is open.
+    pub(crate) local_ip: Option<IpAddr>,
+    pub(crate) attempted_ms: Option<u64>,
+    pub(crate) heard_ms: u64,
+    pub(crate) questions: VecDeque<Question>,
+    input: Vec<u8>,
+}
+
+impl Link {
+    pub(crate) fn is_open(&self) -> bool {
+        self.local_ip.is_some()
+    }
+
+    pub(crate) fn awaits(&self, question: Question) -> bool {
+        self.questions.contains(&question)
+    }
+
+    /// Connects, unless there is a connection or the last attempt was in the last `retry_ms`.
+    pub(crate) fn keep_open(&mut self, cx: &mut Context, group: u64, to: &Address, retry_ms: u64) {
+        if self.id.is_some() || !cx.is_due(self.attempted_ms, retry_ms) {
+            return;
+        }
+        // The name may have moved with its server. The answer serves the next attempt.
+        cx.refresh_name(to);
+        let Some(ip) = cx.ip_of(to) else { return };
+        cx.links_opened += 1;
+        let id = LinkId { number: cx.links_opened, group };
+        (self.id, self.attempted_ms, self.heard_ms) = (Some(id), Some(cx.now_ms), cx.now_ms);
+        cx.actions.push_back(Action::Connect(id, SocketAddr::new(ip, to.port)));
+    }
+
+    /// Whether it has had time to prove itself, and has then been silent for `silence_ms`.
+    pub(crate) fn is_stale(&self, cx: &mut Context, silence_ms: u64) -> bool {
+        self.id.is_some()
+            && cx.is_due(self.attempted_ms, cx.timing.link_age_min_ms)
+            && cx.has_passed(self.heard_ms, silence_ms)
+    }
+
+    pub(crate) fn close(&mut self, cx: &mut Context) {
+        cx.actions.extend(self.id.map(Action::Close));
+        *self = Self { attempted_ms: self.attempted_ms, ..Self::default() };
+    }
+
+    pub(crate) fn send(&mut self, cx: &mut Context, question: Question, args: &[&[u8]]) {
+        let Some(id) = self.id else { return };
+        self.questions.push_back(question);
+        // Requests that follow one another leave in one packet.
+        if !matches!(cx.actions.back(), Some(Action::Send(last, _)) if *last == id) {
+            cx.actions.push_back(Action::Send(id, Vec::new()));
+        }
+        if let Some(Action::Send(_, bytes)) = cx.actions.back_mut() {
+            resp::encode_request(bytes, args);
+        }
+    }
+
+    /// The replies that `bytes` complete, or `None` if they are not replies.
+    pub(crate) fn receive(&mut self, bytes: &[u8], now_ms: u64) -> Option<Vec<Frame>> {
+        self.heard_ms = now_ms;
+        self.input.extend_from_slice(bytes);
+        let (mut frames, mut used) = (Vec::new(), 0);
+        while let Some((frame, len)) = Frame::parse(&self.input[used..]).ok()? {
+            frames.push(frame);
+            used += len;
+        }
+        self.input.drain(..used);
+        (self.input.len() <= REPLY_LEN_MAX).then_some(frames)
+    }
+}

@@ -1,0 +1,190 @@
+//! Sentinel mode (book chapter 16): the `sentinel` crate's clock, file, sockets and processes.
+
+mod links;
+mod lookups;
+mod scripts;
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::{ffi, process};
+
+use ae::Event;
+use anyhow::{Context, anyhow, ensure};
+use nix::unistd::{AccessFlags, access};
+use rand::Rng;
+use sentinel::{Action, Disk, Level, Sentinel, Statement, Time};
+
+use self::links::Links;
+use self::lookups::Lookups;
+use self::scripts::Scripts;
+use crate::clients::Topic;
+use crate::command::Arg;
+use crate::config::Config;
+use crate::observe::Report;
+use crate::server::Server;
+
+/// The status with which `SENTINEL SIMULATE-FAILURE` ends the process.
+const CRASH_STATUS: i32 = 99;
+
+pub(crate) struct Driver {
+    pub(crate) machine: Sentinel,
+    links: Links,
+    lookups: Lookups,
+    scripts: Scripts,
+}
+
+impl Driver {
+    pub(crate) fn until_work_ms(&self, uptime_ms: i64) -> i64 {
+        if self.links.has_work() { 0 } else { self.machine.due_ms() as i64 - uptime_ms }
+    }
+}
+
+/// A script's path, which like any other is relative to `dir`.
+fn script_path(config: &Config, path: &[u8]) -> PathBuf {
+    config.path(ffi::OsStr::from_bytes(path))
+}
+
+/// The configuration file, as the place where the state is kept.
+struct ConfigFile<'a>(&'a Server);
+
+impl Disk for ConfigFile<'_> {
+    fn save(&mut self, statements: Vec<Statement>) -> bool {
+        let lines = statements.into_iter().map(|words| [vec!["sentinel".into()], words].concat());
+        let (outcome, log) = (self.0.rewrite_config_with(false, lines), &self.0.log);
+        match &outcome {
+            Ok(()) => log.notice("Sentinel new configuration saved on disk"),
+            Err(error) => log.warning(format_args!(
+                "WARNING: Sentinel was not able to save the new configuration on disk!!!: {error}"
+            )),
+        }
+        outcome.is_ok()
+    }
+
+    fn is_executable(&self, path: &[u8]) -> bool {
+        let path = script_path(&self.0.config, path);
+        path.is_file() && access(&path, AccessFlags::X_OK).is_ok()
+    }
+}
+
+impl Server {
+    /// Takes the place of loading the data. A sentinel that could not save its vote must not start.
+    pub(crate) fn start_sentinel(&mut self) -> anyhow::Result<()> {
+        let (seed, origin) = (self.rng.random(), &self.config.origin);
+        let path = origin.file.as_ref();
+        let path = path.context("Sentinel needs config file on disk to save state. Exiting...")?;
+        let not_writable = |reason| {
+            format!("Sentinel config file {} is not writable: {reason}. Exiting...", path.display())
+        };
+        access(path, AccessFlags::W_OK).map_err(|error| anyhow!(not_writable(error.desc())))?;
+
+        let statements: Vec<_> =
+            origin.sentinel_lines.iter().map(|it| it.arguments.clone()).collect();
+        let mut machine = Sentinel::new(&statements, &ConfigFile(self), seed, self.sentinel_time())
+            .map_err(|error| origin.sentinel_lines[error.index()].error(error.to_string()))?;
+        machine.set_service(self.config.port, self.config.requirepass.as_deref());
+        ensure!(
+            machine.save(&mut ConfigFile(self)),
+            not_writable("it is replaced by a new file in the same folder, and that failed")
+        );
+        let (links, lookups) = (Links::default(), Lookups::new(self.reactor.waker()));
+        self.sentinel =
+            Some(Box::new(Driver { machine, links, lookups, scripts: Scripts::default() }));
+        self.do_sentinel_work();
+        Ok(())
+    }
+
+    fn sentinel_time(&self) -> Time {
+        Time { uptime_ms: self.clock.uptime_ms() as u64, unix_ms: self.clock.unix_ms() as u64 }
+    }
+
+    /// Hands the state machine to a command, in sentinel mode. What follows is done later in the turn.
+    pub(crate) fn with_sentinel<T>(
+        &mut self,
+        step: impl FnOnce(&mut Sentinel, &mut dyn Disk) -> T,
+    ) -> Option<T> {
+        let mut driver = self.sentinel.take()?;
+        driver.machine.set_time(self.sentinel_time());
+        let result = step(&mut driver.machine, &mut ConfigFile(self));
+        self.sentinel = Some(driver);
+        Some(result)
+    }
+
+    /// Whether a `SENTINEL` request has to be postponed until a name has been looked up.
+    #[cold]
+    pub(crate) fn awaits_lookup(&mut self, args: &[Arg<'_>]) -> bool {
+        let args: Vec<_> = args[1..].iter().map(|arg| arg.bytes).collect();
+        self.with_sentinel(|machine, _| machine.must_wait(&args)) == Some(true)
+    }
+
+    pub(crate) fn notice_sentinel_link(&mut self, number: usize, event: Event) {
+        self.sentinel.iter_mut().for_each(|driver| driver.links.notice(number, event));
+    }
+
+    #[inline]
+    pub(crate) fn do_sentinel_work(&mut self) {
+        if let Some(mut driver) = self.sentinel.take() {
+            self.drive_sentinel(&mut driver);
+            self.sentinel = Some(driver);
+        }
+    }
+
+    fn drive_sentinel(&mut self, driver: &mut Driver) {
+        let machine = &mut driver.machine;
+        machine.set_time(self.sentinel_time());
+        driver.links.read(machine);
+        driver.scripts.collect(machine);
+        for (host, ip) in driver.lookups.answers() {
+            machine.resolved(&host, ip);
+            self.resume_postponed();
+        }
+        machine.advance(&mut ConfigFile(self));
+        while let Some(action) = driver.machine.poll_action() {
+            self.act_as_sentinel(driver, action);
+        }
+    }
+
+    fn act_as_sentinel(&mut self, driver: &mut Driver, action: Action) {
+        let Driver { machine, links, lookups, scripts } = driver;
+        match action {
+            Action::Connect(link, address) => {
+                let source = self.config.bind_source_addr.as_deref();
+                if let Err(error) = links.connect(link, address, source, &self.reactor) {
+                    self.log.debug(format_args!("Unable to connect to {address}: {error}"));
+                    machine.closed(link);
+                }
+            }
+            Action::Send(link, bytes) => links.send(link, &bytes),
+            Action::Close(link) => links.close(link, &self.reactor),
+            Action::Resolve(host) => lookups.start(host),
+            Action::Event { level, channel, message } => {
+                self.log_at(level, &format!("{channel} {message}"));
+                let (channel, message) = (channel.as_bytes(), message.as_bytes());
+                self.subscriptions.publish(&mut self.clients, Topic::Channel, channel, message);
+            }
+            Action::Log(level, line) => self.log_at(level, &line),
+            Action::RunScript(id, words) => {
+                scripts.run(id, &words, machine, &self.config, &self.log)
+            }
+            Action::KillScript(id) => scripts.kill(id),
+            Action::Crash => {
+                self.log.warning("Sentinel CRASH because of SENTINEL simulate-failure");
+                self.finish_turn();
+                process::exit(CRASH_STATUS);
+            }
+        }
+    }
+
+    fn log_at(&self, level: Level, line: &str) {
+        match level {
+            Level::Verbose => self.log.verbose(line),
+            Level::Notice => self.log.notice(line),
+            Level::Warning => self.log.warning(line),
+        }
+    }
+
+    pub(crate) fn report_sentinel(&self, report: &mut Report) {
+        if let Some(driver) = &self.sentinel {
+            driver.machine.info(|name, value| report.field(name, value));
+        }
+    }
+}
