@@ -20,6 +20,7 @@ pub mod cluster;
 mod connection;
 mod data;
 mod process;
+pub mod sentinel;
 pub mod workload;
 
 pub use connection::{Connection, show};

@@ -108,7 +108,7 @@ impl Server {
     /// Starts it, or starts it again, on its port and folder. Fails with its status if it exits.
     pub fn try_start(&mut self) -> Result<(), ExitStatus> {
         self.kill();
-        let starts = self.log().matches("Ready to accept connections").count();
+        let starts = self.signs_of_readiness();
         let log =
             fs::File::options().append(true).create(true).open(self.folder().join("log")).unwrap();
         let mut command = Command::new(&self.program);
@@ -130,9 +130,15 @@ impl Server {
         let mut exit = None;
         wait_until("the server starts", || {
             exit = self.child.as_mut().unwrap().try_wait().unwrap();
-            exit.is_some() || self.log().matches("Ready to accept connections").count() > starts
+            exit.is_some() || self.signs_of_readiness() > starts
         });
         exit.map_or(Ok(()), Err)
+    }
+
+    /// A real sentinel prints only the second.
+    fn signs_of_readiness(&self) -> usize {
+        let log = self.log();
+        log.matches("Ready to accept connections").count() + log.matches("Sentinel ID is").count()
     }
 
     /// Ends it at once, as a crash would.

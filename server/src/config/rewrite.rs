@@ -38,9 +38,7 @@ impl Config {
                     words[0] == *name
                         && (name != b"sentinel" || sentinel::same_subject(&words[1..], rest))
                 });
-                lines.extend(
-                    next.and_then(|at| unplaced_statements.remove(at)).map(line_of),
-                );
+                lines.extend(next.and_then(|at| unplaced_statements.remove(at)).map(line_of));
                 continue;
             }
             match name.map(|name| name.map(|name| (Directive::find(name), is_kept(name)))) {

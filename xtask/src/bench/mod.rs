@@ -5,6 +5,7 @@
 
 mod load;
 mod replication;
+mod sentinel;
 mod workloads;
 
 use std::path::PathBuf;
@@ -69,6 +70,7 @@ pub(crate) fn run(options: &ArgMatches) -> Result<()> {
     workloads::scale(&bench)?;
     replication::streaming(&bench)?;
     replication::full_sync(&bench)?;
+    sentinel::failover(&bench)?;
     workloads::memory(&bench)
 }
 

@@ -1,0 +1,190 @@
+//! Sentinels and model servers on the simulator. Node `n` has the address `10.0.0.n`.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::rc::Rc;
+
+use kermes_sentinel::{Action, Disk, Sentinel, Statement, Time};
+use rand::Rng;
+use resp::{Frame, Reply};
+use simulator::{Event, Io, LinkId, Node, NodeId, Simulation};
+
+pub const SERVERS: usize = 3;
+/// Every event of every sentinel: the node, the channel and the message.
+pub type Journal = Rc<RefCell<Vec<(usize, &'static str, String)>>>;
+
+#[derive(Clone, Default)]
+pub struct Saved {
+    statements: Vec<Statement>,
+    upstream: Option<usize>,
+    journal: Journal,
+    forgets_votes: bool,
+}
+
+struct File<'a, 'b>(&'a mut Io<'b, Saved>);
+
+impl Disk for File<'_, '_> {
+    fn save(&mut self, mut statements: Vec<Statement>) -> bool {
+        statements.retain(|words| !self.0.disk().forgets_votes || words[0] != b"leader-epoch");
+        self.0.save(Saved { statements, ..self.0.disk().clone() });
+        true
+    }
+
+    fn is_executable(&self, _: &[u8]) -> bool {
+        false
+    }
+}
+
+#[derive(Default)]
+pub struct Process {
+    pub sentinel: Option<Sentinel>,
+    pub upstream: Option<usize>,
+    outgoing: BTreeMap<LinkId, kermes_sentinel::LinkId>,
+    incoming: BTreeMap<LinkId, Vec<u8>>,
+    subscribers: Vec<LinkId>,
+}
+
+/// A primary, two replicas and `count` sentinels that have had time to find one another.
+pub fn world(
+    seed: u64,
+    count: usize,
+    quorum: usize,
+    forgets_votes: bool,
+) -> (Simulation<Process>, Journal) {
+    let (mut world, journal) = (Simulation::new(seed), Journal::default());
+    for upstream in [None, Some(0), Some(0)] {
+        world.add(Saved { upstream, ..Saved::default() });
+    }
+    let file = format!(
+        "monitor m 10.0.0.0 6379 {quorum}\ndown-after-milliseconds m 1000\nfailover-timeout m 5000"
+    );
+    let statements = file.lines().map(|it| resp::split_line(it.as_bytes()).unwrap()).collect();
+    let saved = Saved { statements, upstream: None, journal: journal.clone(), forgets_votes };
+    (0..count).for_each(|_| _ = world.add(saved.clone()));
+    world.run_for(5000);
+    (world, journal)
+}
+
+fn time(io: &Io<'_, Saved>) -> Time {
+    Time { uptime_ms: io.uptime_ms(), unix_ms: io.unix_ms() }
+}
+
+pub fn node_at(host: &str) -> Option<usize> {
+    host.strip_prefix("10.0.0.")?.parse().ok()
+}
+
+fn send(io: &mut Io<'_, Saved>, link: LinkId, frame: &Frame) {
+    let mut reply = Reply::new();
+    frame.encode(&mut reply);
+    io.send(link, reply.contiguous());
+}
+
+impl Process {
+    fn answer(&mut self, link: LinkId, args: &[&[u8]], io: &mut Io<'_, Saved>) -> Frame {
+        match (&mut self.sentinel, args) {
+            (_, [b"PING"]) => return Frame::Simple("PONG".into()),
+            (Some(sentinel), [b"SENTINEL", rest @ ..]) => {
+                return sentinel.command(rest, &mut File(io));
+            }
+            (Some(sentinel), [b"PUBLISH", _, hello]) => sentinel.hear_hello(hello),
+            (None, [b"INFO"]) => return Frame::Bulk(self.info().into()),
+            (None, [b"SUBSCRIBE", _]) => {
+                self.subscribers.push(link);
+                return Frame::Array(Vec::new());
+            }
+            (None, [b"PUBLISH", channel, hello]) => {
+                let message = Frame::Array(
+                    [&b"message"[..], channel, hello].map(|it| Frame::Bulk(it.into())).into(),
+                );
+                self.subscribers.iter().for_each(|&link| send(io, link, &message));
+            }
+            (None, [b"SLAVEOF", host, _]) => {
+                self.upstream = node_at(str::from_utf8(host).unwrap());
+                io.save(Saved { upstream: self.upstream, ..Saved::default() });
+            }
+            _ => {}
+        }
+        Frame::Simple("OK".into())
+    }
+
+    fn info(&self) -> String {
+        match self.upstream {
+            Some(node) => format!(
+                "role:slave\nmaster_host:10.0.0.{node}\nmaster_port:6379\nmaster_link_status:up"
+            ),
+            None => {
+                "role:master\nslave0:ip=10.0.0.1,port=6379\nslave1:ip=10.0.0.2,port=6379".into()
+            }
+        }
+    }
+
+    fn serve(&mut self, link: LinkId, bytes: &[u8], io: &mut Io<'_, Saved>) {
+        let mut input = self.incoming.remove(&link).unwrap_or_default();
+        input.extend(bytes);
+        while let Some((request, len)) = Frame::parse(&input).unwrap() {
+            input.drain(..len);
+            let args: Vec<_> =
+                request.as_slice().unwrap().iter().filter_map(Frame::as_bytes).collect();
+            let reply = self.answer(link, &args, io);
+            send(io, link, &reply);
+        }
+        self.incoming.insert(link, input);
+    }
+
+    fn act(&mut self, io: &mut Io<'_, Saved>) {
+        let Some(sentinel) = &mut self.sentinel else { return };
+        sentinel.advance(&mut File(io));
+        while let Some(action) = sentinel.poll_action() {
+            let wire = |id| *self.outgoing.iter().find(|it| *it.1 == id).unwrap().0;
+            match action {
+                Action::Connect(id, to) => {
+                    let node = NodeId(node_at(&to.ip().to_string()).unwrap());
+                    self.outgoing.insert(io.connect(node, to.port()), id);
+                }
+                Action::Send(id, bytes) => io.send(wire(id), bytes),
+                Action::Close(id) => {
+                    let link = wire(id);
+                    self.outgoing.remove(&link);
+                    io.close(link);
+                }
+                Action::Event { channel, message, .. } => {
+                    io.disk().journal.borrow_mut().push((io.id().0, channel, message));
+                }
+                _ => {}
+            }
+        }
+    }
+}
+
+impl Node for Process {
+    type Disk = Saved;
+
+    fn start(saved: &Saved, io: &mut Io<'_, Saved>) -> Self {
+        let sentinel = (!saved.statements.is_empty()).then(|| {
+            let (seed, now) = (io.rng().random(), time(io));
+            let mut sentinel = Sentinel::new(&saved.statements, &File(io), seed, now).unwrap();
+            sentinel.save(&mut File(io));
+            sentinel
+        });
+        Self { sentinel, upstream: saved.upstream, ..Self::default() }
+    }
+
+    fn handle(&mut self, event: Event, io: &mut Io<'_, Saved>) {
+        self.sentinel.iter_mut().for_each(|sentinel| sentinel.set_time(time(io)));
+        let own_ip = IpAddr::from([10, 0, 0, io.id().0 as u8]);
+        match (event, &mut self.sentinel) {
+            (Event::Connected(link), Some(it)) => it.connected(self.outgoing[&link], own_ip),
+            (Event::Received(link, bytes), Some(it)) if self.outgoing.contains_key(&link) => {
+                it.received(self.outgoing[&link], &bytes);
+            }
+            (Event::Closed(link), Some(it)) if self.outgoing.contains_key(&link) => {
+                it.closed(self.outgoing[&link])
+            }
+            (Event::Received(link, bytes), _) => self.serve(link, &bytes, io),
+            (Event::Closed(link), _) => self.subscribers.retain(|&other| other != link),
+            _ => {}
+        }
+        self.act(io);
+    }
+}

@@ -1,0 +1,90 @@
+//! Sentinel mode, alone and mixed with the real Redis 7.2.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use kermes_tests::sentinel::{Deployment, prepare};
+use kermes_tests::{binary, real_binary, show, wait_until};
+
+fn confirmed_writes_survive(server: &Path, sentinels: [&Path; 3], quorum: usize) {
+    let mut all = Deployment::start(server, sentinels, quorum);
+    all.servers[0].connect().check("SET kept 1 \n WAIT 2 0 => 2");
+    let (successor, _) = all.fail_over();
+    all.servers[successor].connect().check("GET kept => \"1\" \n SET more 2");
+    let port = all.servers[successor].port().to_string();
+    wait_until("the other replica follows", || {
+        all.servers[3 - successor].connect().info("master_port") == port
+    });
+}
+
+#[test]
+fn our_sentinels_replace_our_primary() {
+    let ours = binary("redis-server");
+    confirmed_writes_survive(&ours, [&ours; 3].map(|it| &**it), 2);
+}
+
+#[test]
+#[ignore = "needs the real Redis 7.2"]
+fn ours_and_real_ones_manage_each_other_and_share_a_quorum() {
+    let (ours, real) = (binary("redis-server"), real_binary("KERMES_REDIS_7_2", "redis-server"));
+    let (ours, real) = (&*ours, &*real);
+    confirmed_writes_survive(real, [ours; 3], 2);
+    confirmed_writes_survive(ours, [real; 3], 2);
+    confirmed_writes_survive(ours, [ours, ours, real], 3);
+    confirmed_writes_survive(real, [ours, real, real], 3);
+}
+
+#[test]
+#[ignore = "needs the real Redis 7.2"]
+fn the_commands_are_those_of_a_real_sentinel() {
+    let programs = [binary("redis-server"), real_binary("KERMES_REDIS_7_2", "redis-server")];
+    let [ours, real] = programs.map(|program| {
+        let list = prepare(&program, "").started().connect().call_args(&["COMMAND", "LIST"]);
+        let mut names: Vec<_> = list.as_slice().unwrap().iter().map(show).collect();
+        names.sort();
+        names
+    });
+    assert_eq!(ours, real);
+}
+
+const WATCHING: &str = "# Ours.\nsentinel monitor cache 127.0.0.1 1 2\n";
+
+#[test]
+fn a_vote_is_told_only_when_it_is_on_disk_and_survives_a_restart() {
+    let mut sentinel = prepare(&binary("redis-sentinel"), WATCHING).started();
+    let file = sentinel.folder().join("sentinel.conf");
+    let ask = "SENTINEL IS-MASTER-DOWN-BY-ADDR 127.0.0.1 1";
+    sentinel.connect().check(&format!("{ask} 5 first => [0, \"first\", 5]"));
+    sentinel.try_start().unwrap();
+    sentinel.connect().check(&format!("{ask} 5 second => [0, \"*\", 5]"));
+    assert!(fs::read_to_string(&file).unwrap().starts_with(WATCHING));
+    fs::remove_file(&file).and_then(|()| fs::create_dir(&file)).unwrap();
+    sentinel.connect().check(&format!("{ask} 6 third => [0, \"*\", 5]"));
+}
+
+#[test]
+fn a_file_that_cannot_be_used_stops_the_start() {
+    let mut sentinel = prepare(&binary("redis-sentinel"), "sentinel parallel-syncs absent 1");
+    assert!(sentinel.try_start().is_err() && sentinel.log().contains("at line 1 of"));
+    let mut sentinel = kermes_tests::Server::prepare(binary("redis-sentinel"), &[]);
+    assert!(sentinel.try_start().is_err() && sentinel.log().contains("needs config file"));
+}
+
+#[test]
+fn a_script_gets_an_event_as_two_words_and_no_password() {
+    let sentinel =
+        prepare(&binary("redis-sentinel"), "sentinel deny-scripts-reconfig no").started();
+    let script = sentinel.folder().join("notify");
+    fs::write(&script, "#!/bin/sh\necho \"$#|$1|$2\" >> events\n").unwrap();
+    fs::set_permissions(&script, fs::Permissions::from_mode(0o755)).unwrap();
+    sentinel.connect().check(
+        "SENTINEL MONITOR \"a; b\" 127.0.0.1 1 2
+         SENTINEL SET \"a; b\" notification-script notify auth-pass hunter2",
+    );
+    wait_until("the script has run", || {
+        let events = fs::read_to_string(sentinel.folder().join("events")).unwrap_or_default();
+        events.contains("2|+set|master a; b 127.0.0.1 1 auth-pass ******")
+    });
+    assert!(!sentinel.log().contains("hunter2"));
+}
