@@ -1,6 +1,7 @@
 //! Keeping to `maxmemory` by giving up keys, and to `maxmemory-clients` by closing clients.
 
 use db::{Candidates, Order};
+use resp::Reply;
 
 use crate::clients::{ClientClass, ClientFlags, ClientId};
 use crate::config::{ClientMemoryLimit, MaxmemoryPolicy};
@@ -9,6 +10,7 @@ use crate::server::Server;
 
 /// A smaller limit would leave no client able to raise it.
 const CLIENT_LIMIT_MIN: usize = 128 * 1024;
+const SMALL_OUTPUT: usize = 256;
 
 #[derive(Debug, Default)]
 pub(crate) struct Eviction {
@@ -153,7 +155,31 @@ impl Server {
         }
     }
 
-    /// The same after the limit has changed, when no client's count can be trusted.
+    /// The same for a client whose command has just run, and whose output is still in `reply`.
+    #[inline]
+    pub(crate) fn keep_running_client_to_limit(&mut self, id: ClientId, reply: &Reply) {
+        if self.client_bytes_max().is_some() {
+            self.clients[id].running_output_bytes = reply.memory_usage();
+            self.keep_to_maxmemory_clients(id);
+            self.clients[id].running_output_bytes = 0;
+            // Their buffers must be gone before the next command, or keys would be evicted for them.
+            self.free_closed_clients();
+        }
+    }
+
+    /// Gives back a drained buffer if memory is short. Evicting keys sends messages, and the room
+    /// that those left behind would be made up for with more keys.
+    #[inline]
+    pub(crate) fn trim_output_if_short(&self, output: &mut Reply) {
+        if self.config.maxmemory > 0
+            && output.capacity() > SMALL_OUTPUT
+            && self.bytes_over_maxmemory() > 0
+        {
+            output.shrink_to(SMALL_OUTPUT);
+        }
+    }
+
+    /// Counts every client after the limit has changed, when no client's count can be trusted.
     pub(crate) fn count_all_clients(&mut self) {
         let everyone: Vec<_> = self.clients.iter().map(|(id, _)| id).collect();
         everyone.iter().for_each(|&id| self.count_client(id));

@@ -91,3 +91,28 @@ fn each_policy_keeps_to_maxmemory() {
         }
     }
 }
+
+#[test]
+fn telling_caches_of_evicted_keys_does_not_evict_the_rest() {
+    let server = Server::start(&["--maxmemory-policy", "allkeys-random"]);
+    let (mut client, mut caches) = (server.connect(), [(); 8].map(|()| server.connect()));
+    client.check(&format!("DEBUG POPULATE 400 {}", "k".repeat(2000)));
+    caches.iter_mut().for_each(|cache| cache.check("HELLO 3\n CLIENT TRACKING ON BCAST"));
+    let limit = client.info("used_memory").parse::<usize>().unwrap() - 30_000;
+    client.check(&format!("CONFIG SET maxmemory {limit}"));
+    (0..50).for_each(|_| client.check("PING"));
+    assert!((200..400).contains(&client.call("DBSIZE").parse::<usize>().unwrap()));
+}
+
+#[test]
+fn a_client_that_reads_nothing_goes_before_any_key() {
+    let server =
+        Server::start(&["--maxmemory-policy", "allkeys-lru", "--maxmemory-clients", "2mb"]);
+    let (mut client, mut deaf) = (server.connect(), server.connect());
+    client.check("CLIENT NO-EVICT ON\n SETRANGE big 200000 x");
+    let limit = client.info("used_memory").parse::<usize>().unwrap() + 6_000_000;
+    client.check(&format!("CONFIG SET maxmemory {limit}"));
+    deaf.send_raw(&b"GET big\r\n".repeat(500));
+    client.wait_for_info("evicted_clients", "1");
+    client.check("EXISTS big => 1");
+}

@@ -71,6 +71,7 @@ pub(crate) struct Client {
     pub(crate) link: Option<Link>,
     /// The length and the size in memory of its input, while that is moved out of the link.
     pub(crate) running_input: (usize, usize),
+    pub(crate) running_output_bytes: usize,
     pub(crate) last_command: Option<CommandRef>,
     /// Uptimes.
     pub(crate) created_ms: i64,
@@ -152,7 +153,7 @@ impl Client {
     /// About how many bytes it holds.
     pub(crate) fn memory_usage(&self) -> usize {
         let output = self.link.as_ref().map_or(0, |link| link.output().memory_usage());
-        let buffers = self.input_size().1 + output;
+        let buffers = self.input_size().1 + output + self.running_output_bytes;
         let queued = self.transaction.as_ref().map_or(0, |transaction| transaction.bytes);
         let prefixes = self.tracking.iter().flat_map(|options| &options.prefixes);
         size_of::<Self>()

@@ -115,6 +115,7 @@ impl Server {
         }
         (first..self.batch.unfinished.len())
             .for_each(|at| self.keep_to_maxmemory_clients(self.batch.unfinished[at]));
+        self.free_closed_clients();
     }
 
     #[inline]
@@ -283,6 +284,7 @@ impl Server {
             }
             done += 1;
             self.after_reply(id, reply);
+            self.keep_running_client_to_limit(id, reply);
         }
         *spare_args = recycle(args);
         input.pop(done);

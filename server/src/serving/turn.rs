@@ -177,8 +177,11 @@ impl Server {
     }
 
     #[inline]
-    fn after_write(&mut self, id: ClientId, link: Link, outcome: io::Result<usize>) {
+    fn after_write(&mut self, id: ClientId, mut link: Link, outcome: io::Result<usize>) {
         let (is_drained, is_writable) = (link.output().is_empty(), link.is_writable());
+        if is_drained {
+            self.trim_output_if_short(link.output_mut());
+        }
         let client = &mut self.clients[id];
         client.link = Some(link);
         if let Ok(count @ 1..) = outcome {
