@@ -22,6 +22,15 @@ fn a_wrong_directive_stops_the_start_with_its_place_and_a_suggestion() {
 }
 
 #[test]
+fn a_faulty_line_is_shown_without_its_password() {
+    for line in ["requirepass hunter2 more", "masterauth \"hunter2", "user u >hunter2 +nope"] {
+        let mut server = with_file(line.as_bytes());
+        assert!(server.try_start().is_err());
+        assert!(server.log().contains("line 1") && !server.log().contains("hunter2"), "{line}");
+    }
+}
+
+#[test]
 fn a_rewrite_keeps_comments_links_and_permissions() {
     let server = Server::prepare(binary("redis-server"), &["link.conf"]);
     let path = server.folder().join("real.conf");

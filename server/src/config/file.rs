@@ -74,13 +74,26 @@ impl fmt::Display for ConfigError {
         if let Some(line) = &self.line {
             let SourceLine { source, number, text, .. } = &**line;
             writeln!(out, "Reading the configuration file, at line {number} of {source}")?;
-            writeln!(out, ">>> '{text}'")?;
+            writeln!(out, ">>> '{}'", without_secrets(text))?;
         }
         out.write_str(&self.reason)
     }
 }
 
 impl std::error::Error for ConfigError {}
+
+/// A line as far as a password could start, since a service's standard error ends up in a log.
+fn without_secrets(line: &str) -> String {
+    let words: Vec<_> = line.split_whitespace().collect();
+    let is = |at: usize, word: &str| words.get(at).is_some_and(|it| it.eq_ignore_ascii_case(word));
+    let shown = match words.first() {
+        Some(name) if Config::is_sensitive(name.as_bytes()) => 1,
+        _ if is(0, "user") || is(1, "sentinel-pass") => 2,
+        _ if is(1, "auth-pass") => 3,
+        _ => words.len(),
+    };
+    if shown < words.len() { words[..shown].join(" ") + " (redacted)" } else { line.to_owned() }
+}
 
 /// The lines of `text`, each with its ending, whichever system wrote it.
 pub(crate) fn lines_of(text: &[u8]) -> impl Iterator<Item = &[u8]> {
