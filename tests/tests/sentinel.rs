@@ -88,3 +88,26 @@ fn a_script_gets_an_event_as_two_words_and_no_password() {
     });
     assert!(!sentinel.log().contains("hunter2"));
 }
+
+#[test]
+fn the_reconfiguration_script_hears_of_a_failover_until_it_succeeds() {
+    let ours = binary("redis-server");
+    let primary = kermes_tests::Server::start(&["--repl-diskless-sync-delay", "0"]);
+    let replica = kermes_tests::Server::start(&[]);
+    replica.follow(&primary);
+    let (old, new) = (primary.port(), replica.port());
+    let file =
+        format!("sentinel monitor m 127.0.0.1 {old} 1\nsentinel client-reconfig-script m tell");
+    let sentinel = prepare(&ours, &file);
+    let script = sentinel.folder().join("tell");
+    fs::write(&script, "#!/bin/sh\necho \"$*\" >> told\n[ $(wc -l < told) = 2 ]\n").unwrap();
+    fs::set_permissions(&script, fs::Permissions::from_mode(0o755)).unwrap();
+    let sentinel = sentinel.started();
+    let mut client = sentinel.connect();
+    client.check("SENTINEL DEBUG SCRIPT-RETRY-DELAY 10");
+    wait_until("the failover starts", || client.call("SENTINEL FAILOVER m") == "OK");
+    let line = format!("m leader start 127.0.0.1 {old} 127.0.0.1 {new}\n");
+    let told = || fs::read_to_string(sentinel.folder().join("told")).unwrap_or_default();
+    wait_until("the script has run twice", || told() == line.repeat(2));
+    wait_until("it is done with", || client.call("SENTINEL PENDING-SCRIPTS") == "[]");
+}
