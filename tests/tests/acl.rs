@@ -33,6 +33,7 @@ fn rules_apply_all_or_not_at_all() {
         r#"
         ACL SETUSER u on +get ~a +nonsense  => -ERR Error in ACL SETUSER modifier '+nonsense': Unknown command or category name in ACL
         ACL SETUSER u (+get ~a              => -ERR Unmatched parenthesis in acl selector starting at '(+get'.
+        ACL SETUSER "" on                   => -ERR Usernames can't be empty
         ACL GETUSER u                       => nil
         ACL SETUSER u +config|get +@hash -config %W~a %R~a &c
         ACL LIST => [..., "user u off sanitize-payload ~a resetchannels &c -@all +@hash -config"]

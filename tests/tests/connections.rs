@@ -140,3 +140,58 @@ fn many_clients_are_served_alike_with_the_ring_and_without() {
         assert!(ring == "yes" || clients[0].info("io_uring") == "0");
     }
 }
+
+#[test]
+fn requests_stay_in_step_after_a_slow_script_in_a_crowded_turn() {
+    let server = Server::start(&["--busy-reply-threshold", "10"]);
+    let [mut sleeper, mut slow] = [(); 2].map(|()| server.connect());
+    let mut crowd: Vec<_> = (0..220).map(|_| server.connect()).collect();
+    crowd.iter_mut().for_each(|client| client.check("PING"));
+    sleeper.send("DEBUG SLEEP 0.2");
+    // It also shows that a script can wait for the clock.
+    slow.send(
+        "EVAL \"local function now() local t = redis.call('time') return t[1] * 1e6 + t[2] end \
+               local start = now() while now() < start + 300000 do end\" 0",
+    );
+    crowd.iter_mut().for_each(|client| client.send("PING"));
+    crowd.iter_mut().for_each(|client| _ = client.receive());
+    slow.send_raw(
+        format!("DEL a\r\n*3\r\n$3\r\nSET\r\n$1\r\nb\r\n$20000\r\n{}\r\n", "x".repeat(20_000))
+            .as_bytes(),
+    );
+    slow.check("=> nil\n => 0\n => OK\n STRLEN b => 20000");
+}
+
+#[test]
+fn a_muted_client_hears_nothing_of_its_waits_and_errors() {
+    let server = Server::start(&[]);
+    let mut client = server.connect();
+    client.send_raw(b"CLIENT REPLY SKIP\r\nBLPOP q 0.01\r\nCLIENT REPLY SKIP\r\nBLPOP q 0\r\n");
+    client.send_raw(b"CLIENT REPLY OFF\r\nWAIT 1 10\r\nSUBSCRIBE\r\nCLIENT REPLY BAD\r\n");
+    let mut other = server.connect();
+    wait_until("the first wait is over", || other.info("cmdstat_blpop").starts_with("calls=1"));
+    other.check("RPUSH q a");
+    client.check("CLIENT REPLY ON => OK\n LLEN q => 0");
+}
+
+#[test]
+fn a_reply_stops_growing_at_the_output_limit() {
+    let server = Server::start(&["--client-output-buffer-limit", "normal 1mb 0 0"]);
+    let value = "x".repeat(4000);
+    server.connect().check(&format!("SET k {value}\n HSET h k {value}"));
+    let (keys, gets) = (" k".repeat(30_000), "GET k\r\n".repeat(30_000));
+    for request in
+        [format!("MGET{keys}"), format!("HMGET h{keys}"), format!("MULTI\r\n{gets}INCR n\r\nEXEC")]
+    {
+        let mut client = server.connect();
+        client.send_raw(format!("{request}\r\n").as_bytes());
+        while client.try_receive().is_some() {}
+    }
+    server.connect().check("GET n => \"1\"");
+    if let Ok(status) =
+        std::fs::read_to_string(format!("/proc/{}/status", server.connect().info("process_id")))
+    {
+        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
+        assert!(peak.trim().trim_end_matches(" kB").parse::<u32>().unwrap() < 90_000, "{peak}");
+    }
+}

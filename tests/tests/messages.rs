@@ -93,3 +93,13 @@ fn a_monitor_sees_commands_but_no_password() {
         "#,
     );
 }
+
+#[test]
+fn an_exception_from_tracking_ends_with_a_refused_command_too() {
+    let server = Server::start(&[]);
+    let mut reader = server.connect();
+    reader
+        .check("HELLO 3\n CLIENT TRACKING ON OPTOUT\n CLIENT CACHING NO\n GET => -ERR ...\n GET k");
+    server.connect().check("SET k v");
+    reader.check("=> >[\"invalidate\", [\"k\"]]");
+}

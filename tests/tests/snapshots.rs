@@ -63,7 +63,7 @@ fn what_a_snapshot_holds_causes_no_eviction() {
         Server::start(&["--rdb-key-save-delay", "1000000", "--maxmemory-policy", "allkeys-lru"]);
     let mut client = server.connect();
     client.check("DEBUG POPULATE 10000 key 4000");
-    let limit = client.info("used_memory").parse::<usize>().unwrap() + 6_000_000;
+    let limit = client.info("used_memory").parse::<usize>().unwrap() + 300_000;
     client.check(&format!("CONFIG SET maxmemory {limit}\n BGSAVE"));
     let value = "x".repeat(4000);
     (0..5000).for_each(|key| client.check(&format!("SET key:{key} {value} => OK")));

@@ -83,7 +83,7 @@ fn joined_selectors(words: &[impl AsRef<[u8]>]) -> Result<Vec<Vec<u8>>, BadRule>
 impl User {
     /// One that is off and may do nothing, or `None` if the name could not be stored.
     pub(crate) fn new(name: &[u8], grammar: Grammar<'_>) -> Option<Self> {
-        (!has_separator(name)).then(|| Self::powerless(name, grammar))
+        (!name.is_empty() && !has_separator(name)).then(|| Self::powerless(name, grammar))
     }
 
     fn powerless(name: &[u8], grammar: Grammar<'_>) -> Self {

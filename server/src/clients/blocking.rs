@@ -200,6 +200,13 @@ impl Server {
         let Some(blocked) = self.unblock(id) else { return };
         self.clients[id].finish_asking();
         self.count_call(id, blocked.command, &[], 0, error.is_some());
+        let client = &mut self.clients[id];
+        let is_muted = client.has(ClientFlags::REPLY_OFF | ClientFlags::REPLY_SKIP);
+        client.flags.remove(ClientFlags::REPLY_SKIP);
+        client.tracking.iter_mut().for_each(|options| options.has_exception = false);
+        if is_muted {
+            return;
+        }
         self.with_reply(id, |server, reply| match (error, blocked.reason) {
             (Some(error), _) => server.reply_error(reply, &error),
             (None, Reason::Acknowledgements(wait)) => {

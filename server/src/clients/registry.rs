@@ -211,7 +211,8 @@ impl Clients {
     /// A running client is queued again when its run ends.
     #[inline]
     fn unqueue(&mut self, id: ClientId, flag: ClientFlags) -> Option<ClientId> {
-        let client = self.get_mut(id)?;
+        // The entry may be that of an earlier client with this id.
+        let client = self.get_mut(id).filter(|client| client.has(flag))?;
         client.flags.remove(flag);
         (!client.has(ClientFlags::CLOSED | ClientFlags::RUNNING)).then_some(id)
     }

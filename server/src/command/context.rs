@@ -87,9 +87,15 @@ impl Effects<'_> {
     /// Whether a reply whose size the client chose must stop growing. The client is then closed.
     #[inline]
     pub(crate) fn overflows(&mut self, reply: &Reply) -> bool {
-        let limit =
-            if self.output_limit == 0 { REPEATING_REPLY_MAX as u64 } else { self.output_limit };
-        self.verdict.overflowed |= reply.len() as u64 >= limit;
+        self.verdict.overflowed |= self.output_limit == 0 && reply.len() >= REPEATING_REPLY_MAX;
+        self.passes_output_limit(reply)
+    }
+
+    /// The same for a reply with a part for each argument, which only a limit that is set stops.
+    #[inline]
+    pub(crate) fn passes_output_limit(&mut self, reply: &Reply) -> bool {
+        self.verdict.overflowed |=
+            self.output_limit != 0 && reply.len() as u64 >= self.output_limit;
         self.verdict.overflowed
     }
 }

@@ -33,6 +33,9 @@ const ACL: &[Command] = &[
 
 fn setuser(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let (name, grammar) = (&args[2], server.acl_grammar());
+    if name.is_empty() {
+        return Err(err!("Usernames can't be empty"));
+    }
     let user =
         server.acl.user(name).map(|user| User::clone(user)).or_else(|| User::new(name, grammar));
     let user = user

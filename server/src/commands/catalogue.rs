@@ -57,6 +57,12 @@ fn chosen(table: &CommandTable, args: &[Arg]) -> Vec<Option<CommandRef>> {
     }
 }
 
+/// A short name asks for a long description, and can be repeated.
+fn overflows(server: &mut Server, call: &mut Call) -> bool {
+    let mut cx = server.context(call);
+    cx.effects.overflows(cx.reply)
+}
+
 fn info(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let commands = chosen(&server.commands, args);
     call.reply.array(commands.len());
@@ -64,6 +70,9 @@ fn info(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
         match command {
             Some(command) => write_info(call.reply, &command),
             None => call.reply.null(),
+        }
+        if overflows(server, call) {
+            break;
         }
     }
     Ok(())
@@ -155,6 +164,9 @@ fn docs(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     call.reply.map(commands.len());
     for command in commands {
         write_docs(call.reply, &command, server.commands.family(command));
+        if overflows(server, call) {
+            break;
+        }
     }
     Ok(())
 }

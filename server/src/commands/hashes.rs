@@ -138,6 +138,9 @@ fn hmget(cx: &mut Context, args: &[Arg]) -> Outcome {
     cx.reply.array(args.len() - 2);
     for field in &args[2..] {
         cx.reply.optional_item(hash.and_then(|hash| hash.get(field)));
+        if cx.effects.passes_output_limit(cx.reply) {
+            break;
+        }
     }
     Ok(())
 }

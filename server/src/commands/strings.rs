@@ -203,7 +203,12 @@ fn getex(cx: &mut Context, args: &[Arg]) -> Outcome {
 
 fn mget(cx: &mut Context, args: &[Arg]) -> Outcome {
     cx.reply.array(args.len() - 1);
-    args[1..].iter().for_each(|key| cx.reply.string(cx.db.read_string(key.key()).unwrap_or(None)));
+    for key in &args[1..] {
+        cx.reply.string(cx.db.read_string(key.key()).unwrap_or(None));
+        if cx.effects.passes_output_limit(cx.reply) {
+            break;
+        }
+    }
     Ok(())
 }
 

@@ -46,9 +46,15 @@ fn exec(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     call.verdict.propagate = Propagate::Never;
     let never_blocked = client.has(ClientFlags::NEVER_BLOCKS);
     client.flags.insert(ClientFlags::NEVER_BLOCKS | ClientFlags::IN_EXEC);
+    let start = call.reply.mark();
     call.reply.array(transaction.commands.len());
     for (command, args) in &transaction.commands {
         server.call_queued(call.client, *command, &args.args(), call.reply);
+        // Past its output limit the client gets nothing, but its transaction still runs whole.
+        server.clients.enforce_output_limit(call.client, call.reply.len());
+        if server.clients[call.client].has(ClientFlags::CLOSED) {
+            call.reply.truncate(start);
+        }
     }
     let client = &mut server.clients[call.client];
     client.flags.set(ClientFlags::NEVER_BLOCKS, never_blocked);

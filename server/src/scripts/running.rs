@@ -163,6 +163,8 @@ impl ScriptHost<'_> {
             busy.unkillable = unkillable;
         }
         server.turn_while_busy();
+        // Keys keep the script's own time, but one that waits for `TIME` to pass must see it do so.
+        server.scripts.running_since_unix_us = Some(server.clock.unix_us());
         if server.shutdown.is_done() {
             // Half a script must not reach the log.
             server.propagation.abandon();

@@ -69,6 +69,7 @@ impl Server {
         client.flags.remove(ClientFlags::REPLY_SKIP);
         client.last_command = command;
 
+        let mut has_succeeded = false;
         match command {
             None => self.refuse_unknown(id, args, reply),
             Some(command) => match self.admit(id, command, args) {
@@ -79,7 +80,7 @@ impl Server {
                     self.clients[id].flags.set(ClientFlags::REPLY_SKIP, skips);
                     return self.block(id, command, Reason::Postponed, None);
                 }
-                Ok(()) => self.queue_or_call(id, command, args, reply),
+                Ok(()) => has_succeeded = self.queue_or_call(id, command, args, reply),
                 Err(error) => self.refuse(id, Some(command), error, reply),
             },
         }
@@ -87,17 +88,19 @@ impl Server {
         if self.clients[id].has(ClientFlags::ASKING) {
             self.clients[id].finish_asking();
         }
-        let is_muted = skips || self.clients[id].has(ClientFlags::REPLY_OFF);
-        // `CLIENT REPLY ON` and `RESET` end the silence, and confirmations are messages, not replies.
-        if is_muted
-            && !command.is_some_and(|command| {
-                changes_subscriptions(command) || matches!(command.name, "client|reply" | "reset")
-            })
-        {
-            reply.truncate(mark);
+        let client = &mut self.clients[id];
+        if skips || client.has(ClientFlags::REPLY_OFF) {
+            // `CLIENT REPLY ON` ends the silence, and confirmations are messages, not replies.
+            let is_heard = |it: CommandRef| changes_subscriptions(it) || it.name == "client|reply";
+            if client.blocked.is_some() {
+                client.flags.set(ClientFlags::REPLY_SKIP, skips);
+            } else if !(has_succeeded && command.is_some_and(is_heard)) {
+                reply.truncate(mark);
+            }
         }
     }
 
+    /// Returns whether the command has run, and without an error.
     #[inline]
     pub(crate) fn queue_or_call(
         &mut self,
@@ -105,13 +108,14 @@ impl Server {
         command: CommandRef,
         args: &[Arg<'_>],
         reply: &mut Reply,
-    ) {
+    ) -> bool {
         match self.clients[id].transaction.as_mut().filter(|_| !acts_on_transaction(command)) {
             Some(transaction) => {
                 transaction.queue(command, self.scripts.flags_of(command, args), args);
                 reply.simple("QUEUED");
+                false
             }
-            None => _ = self.call(id, command, args, reply),
+            None => self.call(id, command, args, reply).is_ok(),
         }
     }
 
@@ -246,6 +250,9 @@ impl Server {
         let client = &mut self.clients[id];
         if let Some(transaction) = &mut client.transaction {
             transaction.failed = true;
+        }
+        if client.transaction.is_none() || command.is_some_and(|command| command.name == "exec") {
+            client.tracking.iter_mut().for_each(|options| options.has_exception = false);
         }
         if let Some(command) = command {
             self.stats.commands[command.index].rejected += 1;

@@ -57,6 +57,8 @@ pub(crate) struct Batch {
     shares: VecDeque<Share>,
     /// Clients with requests in their buffers that no batch has taken yet, the next one last.
     unfinished: Vec<ClientId>,
+    /// How many clients of the queue this turn has yet to read. A turn from inside leaves none.
+    unread: usize,
     plans: Plans,
 }
 
@@ -80,13 +82,13 @@ impl Server {
         taken_over.for_each(|id| self.clients.queue_to_serve(id));
 
         let mut plans = mem::take(&mut self.batch.plans);
-        let mut queued = self.clients.queue_lens().0;
+        self.batch.unread = self.clients.queue_lens().0;
         loop {
             if let Some(id) = self.batch.unfinished.pop() {
                 self.plan(id, &mut plans);
-            } else if queued > 0 {
-                let count = queued.min(Group::<ClientId>::CAPACITY);
-                queued -= count;
+            } else if self.batch.unread > 0 {
+                let count = self.batch.unread.min(Group::<ClientId>::CAPACITY);
+                self.batch.unread -= count;
                 self.read_group(count);
             } else if self.batch.shares.is_empty() {
                 break;
@@ -173,6 +175,10 @@ impl Server {
     fn plan(&mut self, id: ClientId, plans: &mut Plans) {
         if !self.clients.get_mut(id).is_some_and(|client| client.can_go_on()) {
             return;
+        }
+        // A second share would be planned from the same requests as the first.
+        if self.batch.shares.iter().any(|share| share.id == id) {
+            return self.clients.queue_to_serve(id);
         }
         if self.clients[id].has(ClientFlags::PRIMARY) && self.holds_back_primary() {
             return;

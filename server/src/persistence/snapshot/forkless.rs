@@ -18,6 +18,8 @@ use crate::persistence::system;
 const PARCEL_BYTES: usize = 128 << 10;
 /// How far the scan may be ahead of the thread: some milliseconds of its work.
 const AHEAD_BYTES_MAX: usize = 2 << 20;
+/// A bound on that, with the lists that hold it and the thread's buffers.
+pub(super) const WORKING_BYTES: usize = 3 * AHEAD_BYTES_MAX;
 
 #[derive(Default)]
 struct Tally {

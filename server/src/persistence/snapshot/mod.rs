@@ -127,7 +127,8 @@ impl Snapshot {
     /// What this process holds only for the snapshot.
     pub(crate) fn bytes_held(&self, keyspace: &Keyspace) -> usize {
         let Method::Forkless(forkless) = &self.method else { return 0 };
-        forkless.displaced_bytes()
+        forkless::WORKING_BYTES
+            + forkless.displaced_bytes()
             + keyspace.parcel().displaced_bytes
             + keyspace.flushed_bytes_held()
     }
