@@ -115,7 +115,12 @@ impl Sds {
     }
 
     /// Cuts the string to `length`, or pads it to `length` with `filler`.
+    ///
+    /// An empty string is being given its size, not growing, so it gets no room to spare.
     pub fn resize(&mut self, length: usize, filler: u8) {
+        if self.is_empty() && length > self.capacity() {
+            *self = Self::with_capacity(length);
+        }
         let old = self.len();
         if length <= old {
             return self.truncate(length);

@@ -124,7 +124,8 @@ impl Server {
             self.begin_unit();
             let before = self.bytes_staying() as isize;
             let found = self.keyspace.evict_one(candidates, order, samples, &mut self.rng);
-            left -= before - self.bytes_staying() as isize;
+            // The pool of victims takes some memory as it fills.
+            left -= (before - self.bytes_staying() as isize).max(0);
             self.drain_changes(None, 0);
             self.end_unit(false);
             evicted += 1;

@@ -94,6 +94,11 @@ fn refuse_tls(config: &Config) -> Result<(), SetError> {
     }
 }
 
+/// Without a ring if the system has none to give.
+fn new_group(config: &Config) -> Group<ClientId> {
+    Group::new(config.io_uring.then(ae::Ring::new).and_then(Result::ok))
+}
+
 /// Forty random hexadecimal digits.
 pub(crate) fn random_id(rng: &mut SmallRng) -> String {
     (0..20).map(|_| format!("{:02x}", rng.random::<u8>())).collect()
@@ -158,7 +163,7 @@ impl Server {
             listeners: Listeners::open(&config, &reactor, &log)?,
             reactor,
             buffers: BufferPool::new(),
-            group: Group::new(config.io_uring.then(ae::Ring::new).and_then(Result::ok)),
+            group: new_group(&config),
             batch: Batch::default(),
             cron: Cron::default(),
             shutdown: Shutdown::default(),
@@ -219,6 +224,9 @@ impl Server {
     /// Acts on the settings that differ from `old`, where that can fail.
     fn apply_config(&mut self, old: &Config) -> Result<(), SetError> {
         refuse_tls(&self.config)?;
+        if self.config.io_uring != old.io_uring {
+            self.group = new_group(&self.config);
+        }
         if self.config.maxclients > old.maxclients {
             let possible = crate::system::make_room_for_clients(self.config.maxclients);
             if possible < self.config.maxclients {

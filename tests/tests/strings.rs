@@ -81,3 +81,15 @@ fn edits_keep_a_deadline_and_replacements_clear_it() {
         "#,
     );
 }
+
+#[test]
+fn a_string_that_is_created_by_an_edit_has_no_room_to_spare() {
+    check(
+        r#"
+        SETRANGE range 100000 x
+        SETBIT bits 800000 1
+        MEMORY USAGE range => 1000...
+        MEMORY USAGE bits  => 1000...
+        "#,
+    );
+}

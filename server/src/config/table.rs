@@ -40,7 +40,7 @@ directives! {
     "client-output-buffer-limit" => client_output_buffer_limit: OutputLimits
         = "normal 0 0 0 replica 256mb 64mb 60 pubsub 32mb 8mb 60", Compound, [WORDS],
         "Most unsent output of one client, by class.";
-    "io-uring" => io_uring: bool = "yes", YesNo, [IMMUTABLE],
+    "io-uring" => io_uring: bool = "yes", YesNo, [],
         "Read and write many clients in one system call, where Linux allows it. Only Kermes has this.";
     "io-threads" => io_threads: usize = "1", Integer(1, 128), [IMMUTABLE, NO_EFFECT],
         "Threads that write replies.";
