@@ -4,6 +4,10 @@ use kermes_tests::{Server, wait_until, workload};
 
 const METHODS: [&str; 2] = ["forkless", "fork"];
 
+fn forkless(options: &[&str]) -> Server {
+    Server::start(&[&["--snapshot-method", "forkless"], options].concat())
+}
+
 #[test]
 fn a_dump_holds_the_instant_of_its_start_whatever_follows() {
     for method in METHODS {
@@ -29,7 +33,7 @@ fn a_dump_holds_the_instant_of_its_start_whatever_follows() {
 
 #[test]
 fn a_snapshot_after_many_cancelled_ones_is_whole() {
-    let mut server = Server::start(&["--rdb-key-save-delay", "100000"]);
+    let mut server = forkless(&["--rdb-key-save-delay", "100000"]);
     let mut client = server.connect();
     client.check("DEBUG PAUSE-CRON 1\n DEBUG POPULATE 4000 key 2000");
     for round in 0..10 {
@@ -46,8 +50,7 @@ fn a_snapshot_after_many_cancelled_ones_is_whole() {
 
 #[test]
 fn past_its_limit_a_snapshot_fails_and_writes_do_not_wait() {
-    let server =
-        Server::start(&["--rdb-key-save-delay", "1000000", "--snapshot-buffer-limit", "1mb"]);
+    let server = forkless(&["--rdb-key-save-delay", "1000000", "--snapshot-buffer-limit", "1mb"]);
     let mut client = server.connect();
     client.check("DEBUG POPULATE 4000 key 2000\n BGSAVE");
     (0..4000).for_each(|key| client.check(&format!("DEL key:{key} => 1")));
@@ -60,7 +63,7 @@ fn past_its_limit_a_snapshot_fails_and_writes_do_not_wait() {
 #[test]
 fn what_a_snapshot_holds_causes_no_eviction() {
     let server =
-        Server::start(&["--rdb-key-save-delay", "1000000", "--maxmemory-policy", "allkeys-lru"]);
+        forkless(&["--rdb-key-save-delay", "1000000", "--maxmemory-policy", "allkeys-lru"]);
     let mut client = server.connect();
     client.check("DEBUG POPULATE 10000 key 4000");
     let limit = client.info("used_memory").parse::<usize>().unwrap() + 300_000;

@@ -142,7 +142,7 @@ directives! {
         "Save when so many seconds and so many changes have passed; empty is never.";
     "stop-writes-on-bgsave-error" => stop_writes_on_bgsave_error: bool = "yes", YesNo, [],
         "Refuse writes while the last background save has failed.";
-    "snapshot-method" => snapshot_method: SnapshotMethod = "forkless", Choice, [],
+    "snapshot-method" => snapshot_method: SnapshotMethod = "fork", Choice, [],
         "How `BGSAVE`, a rewrite of the log and a full sync see the data of one instant. Only Kermes has this.";
     "snapshot-buffer-limit" => snapshot_buffer_limit: usize = "0", Size(0, LONG_MAX), [],
         "Old values that a forkless snapshot may hold before it fails; 0 is half of the memory in use, or 256 MB. Only Kermes has this.";
