@@ -20,8 +20,6 @@ const BATCH_SIZE: usize = 32;
 /// The most keys of one request that are prefetched.
 const KEYS_PREFETCHED_MAX: usize = 64;
 const MEMBERS_PREFETCHED_MAX: usize = 4;
-/// Past this much of a big argument, a client waits for its next turn.
-const READ_TURN_MAX: usize = 1 << 20;
 /// What a client that has not authenticated may have waiting.
 const UNAUTHENTICATED_BUFFER_MAX: usize = 1 << 20;
 
@@ -228,25 +226,7 @@ impl Server {
             share.requests += 1;
             share.keys += keys;
         }
-        if share.requests == 0
-            && input.awaits_big_argument()
-            && input.len() < READ_TURN_MAX
-            && self.read_on(id)
-        {
-            return self.batch.unfinished.push(id);
-        }
         self.batch.shares.push_back(share);
-    }
-
-    /// Reads again in the same turn, for a big argument. Returns `false` if nothing is waiting.
-    fn read_on(&mut self, id: ClientId) -> bool {
-        let Some(link) = self.clients[id].link.as_mut().filter(|link| link.is_readable()) else {
-            return false;
-        };
-        let outcome = link.read(&mut self.buffers);
-        self.after_read(id, outcome);
-        self.keep_to_maxmemory_clients(id);
-        true
     }
 
     fn run_batch(&mut self, plans: &mut Plans) {
