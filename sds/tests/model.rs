@@ -59,6 +59,8 @@ proptest! {
 #[test]
 fn growth_doubles_below_a_megabyte_and_adds_one_above() {
     let mut string = Sds::new();
+    string.resize(500, 0);
+    assert_eq!(string.capacity(), 500);
     string.resize(1000, 0);
     assert_eq!(string.capacity(), 2000);
     string.resize(3 << 20, 0);
