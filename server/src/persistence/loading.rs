@@ -12,6 +12,8 @@ use replication::{Position, ReplicationId};
 use super::contents::KeyDelay;
 use crate::server::Server;
 
+const TURN_GAP_MAX_NS: u64 = 100_000_000;
+
 /// Entries go into the keyspace this many at a time, so that their cache misses overlap.
 const BATCH_LEN: usize = 64;
 const LOG_INTERVAL_MS: i64 = 5000;
@@ -29,6 +31,8 @@ pub(super) struct Loading {
     /// The bytes of the files before the one that is being read.
     pub(super) earlier_bytes: u64,
     logged_at_ms: i64,
+    /// The uptime by which clients are to be served again.
+    next_turn_ns: u64,
     /// The data that is being replaced, if it is kept until the load has succeeded.
     old_data: Option<Keyspace>,
     pub(super) serves_old_data: bool,
@@ -139,6 +143,7 @@ impl Server {
             (self.clock.unix_seconds(), self.clock.uptime_ms());
         self.persistence.loading =
             Loading { started_unix_seconds, total_bytes, logged_at_ms, ..Loading::default() };
+        self.persistence.loading.next_turn_ns = self.clock.uptime_ns() + TURN_GAP_MAX_NS;
         self.is_loading = true;
         let outcome = load(self);
         self.is_loading = false;
@@ -176,9 +181,14 @@ impl Server {
         KeyDelay(self.config.key_load_delay).pause_after(items_done);
         let loading = &self.persistence.loading;
         let loaded_bytes = loading.earlier_bytes + offset;
-        if loaded_bytes < loading.loaded_bytes + self.config.loading_process_events_interval_bytes {
+        // From a slow primary those bytes can take so long that a cluster gives the node up.
+        let is_late = items_done.is_multiple_of(64) && self.clock.tick() >= loading.next_turn_ns;
+        let next_turn_bytes =
+            loading.loaded_bytes + self.config.loading_process_events_interval_bytes;
+        if loaded_bytes < next_turn_bytes && !is_late {
             return Ok(());
         }
+        self.persistence.loading.next_turn_ns = self.clock.tick() + TURN_GAP_MAX_NS;
         self.serve_while_loading(loaded_bytes)
     }
 
