@@ -6,6 +6,7 @@ mod link;
 mod listener;
 mod output_limit;
 mod stream;
+pub mod tls;
 
 pub use group::Group;
 pub use link::{BufferPool, Link};

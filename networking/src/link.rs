@@ -50,11 +50,11 @@ impl Link {
     /// A link over a stream that is connected.
     pub fn new(stream: Stream, peer: Address) -> Self {
         Self {
+            readable: stream.holds_input(),
             stream,
             peer,
             input: None,
             output: Reply::new(),
-            readable: false,
             writable: true,
             closing: false,
         }
@@ -88,6 +88,10 @@ impl Link {
             Event::Closing(_) => (self.readable, self.closing) = (true, true),
             Event::Writable(_) => self.writable = true,
             _ => {}
+        }
+        // In a handshake, a read may be waiting to write, and a write to read.
+        if self.stream.handshake_age().is_some() {
+            (self.readable, self.writable) = (true, true);
         }
     }
 
@@ -143,7 +147,7 @@ impl Link {
     }
 
     /// Writes bytes that the caller keeps, once, if no reply is waiting and the socket has room.
-    /// Returns how many left.
+    /// Returns how many left. The rest must be the next bytes that the link is given.
     #[inline]
     pub fn write_after_replies(&mut self, parts: &[IoSlice<'_>]) -> io::Result<usize> {
         while self.writable && self.output.is_empty() {
@@ -193,12 +197,14 @@ impl Link {
     }
 }
 
-/// The halves of a read and of a write, for a [`Group`](crate::Group) to put a ring between.
+/// The halves of a read and of a write, for a [`Group`](crate::Group) to put a ring between. A ring
+/// moves bytes as they are, so a TLS link goes without.
 impl Link {
     /// Whether a read is due, and can go into one piece of room.
     #[inline]
     pub(crate) fn prepare_to_receive(&mut self, pool: &mut BufferPool) -> bool {
         self.readable
+            && !self.stream.is_tls()
             && !self
                 .input
                 .get_or_insert_with(|| pool.0.pop().unwrap_or_default())
@@ -220,7 +226,8 @@ impl Link {
     #[inline]
     pub(crate) fn can_send_in_one(&self) -> bool {
         let first_len = self.output.parts().next().map(<[u8]>::len);
-        self.writable && first_len == Some(self.output.len()) && self.output.len() <= WRITE_TURN_MAX
+        let is_one_part = first_len == Some(self.output.len());
+        self.writable && is_one_part && self.output.len() <= WRITE_TURN_MAX && !self.stream.is_tls()
     }
 
     #[inline]

@@ -12,6 +12,8 @@ use ae::{Reactor, Token};
 use mio::net::{TcpStream, UnixStream};
 use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
 
+use crate::tls::{Acceptor, Connector, Session};
+
 /// One end of a connection.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Address {
@@ -47,6 +49,9 @@ impl fmt::Display for Address {
 }
 
 /// A non-blocking connection.
+///
+/// With TLS, reads and writes carry the handshake forward, and a write that would block must be
+/// tried again with the same bytes first.
 #[derive(Debug)]
 pub struct Stream(pub(crate) Transport);
 
@@ -54,13 +59,15 @@ pub struct Stream(pub(crate) Transport);
 pub(crate) enum Transport {
     Tcp(TcpStream),
     Unix(UnixStream),
+    Tls(Box<Session>),
 }
 
 macro_rules! on_socket {
-    ($transport:expr, $socket:ident => $action:expr) => {
+    ($transport:expr, $socket:ident => $action:expr, $session:ident => $secure_action:expr) => {
         match $transport {
             Transport::Tcp($socket) => $action,
             Transport::Unix($socket) => $action,
+            Transport::Tls($session) => $secure_action,
         }
     };
 }
@@ -87,10 +94,59 @@ impl Stream {
         Ok(Self(Transport::Tcp(stream)))
     }
 
-    /// Whether connecting has finished, or the error that ended it.
-    pub fn is_connected(&self) -> io::Result<bool> {
-        let socket = SockRef::from(self);
-        socket.take_error()?.map_or_else(|| Ok(socket.peer_addr().is_ok()), Err)
+    /// Makes a new TCP stream the server's end of a TLS connection.
+    pub fn accept_tls(self, acceptor: &Acceptor) -> io::Result<Self> {
+        Ok(Self(Transport::Tls(acceptor.session(self.into_tcp()?)?.into())))
+    }
+
+    /// Makes a new TCP stream the client's end of a TLS connection to `host`.
+    pub fn connect_tls(self, connector: &Connector, host: &str) -> io::Result<Self> {
+        Ok(Self(Transport::Tls(connector.session(self.into_tcp()?, host)?.into())))
+    }
+
+    fn into_tcp(self) -> io::Result<TcpStream> {
+        let Transport::Tcp(socket) = self.0 else { return Err(io::ErrorKind::Unsupported.into()) };
+        Ok(socket)
+    }
+
+    /// Whether its bytes are encrypted.
+    #[inline]
+    pub fn is_tls(&self) -> bool {
+        matches!(self.0, Transport::Tls(_))
+    }
+
+    /// For how long a TLS handshake has been going on, if one is. Any event may let it go further.
+    #[inline]
+    pub fn handshake_age(&self) -> Option<Duration> {
+        if let Transport::Tls(session) = &self.0 { session.handshake_age() } else { None }
+    }
+
+    /// Whether connecting has finished, with the handshake if there is one, or the error that
+    /// ended it. If not, ask again after the stream's next event.
+    pub fn is_connected(&mut self) -> io::Result<bool> {
+        let socket = SockRef::from(&*self);
+        let is_connected =
+            socket.take_error()?.map_or_else(|| Ok(socket.peer_addr().is_ok()), Err)?;
+        let (Transport::Tls(session), true) = (&mut self.0, is_connected) else {
+            return Ok(is_connected);
+        };
+        match session.shake_hands() {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(false),
+            outcome => outcome.map(|()| true),
+        }
+    }
+
+    /// Whether a read would find bytes that have left the socket, of which the reactor cannot tell.
+    pub(crate) fn holds_input(&self) -> bool {
+        matches!(&self.0, Transport::Tls(session) if session.holds_input())
+    }
+
+    fn tcp(&self) -> Option<&TcpStream> {
+        match &self.0 {
+            Transport::Tcp(socket) => Some(socket),
+            Transport::Unix(_) => None,
+            Transport::Tls(session) => Some(&session.socket),
+        }
     }
 
     /// This end's address, unless it is a Unix socket.
@@ -100,7 +156,7 @@ impl Stream {
 
     /// Has TCP probe a peer that has been silent for `idle`, and give up after as long again.
     pub fn set_keepalive(&self, idle: Duration) -> io::Result<()> {
-        let Transport::Tcp(socket) = &self.0 else { return Ok(()) };
+        let Some(socket) = self.tcp() else { return Ok(()) };
         // Linux refuses longer times.
         let idle = idle.min(Duration::from_secs(i16::MAX as u64));
         let interval = (idle / 3).max(Duration::from_secs(1));
@@ -110,50 +166,59 @@ impl Stream {
 
     /// Whether small writes leave at once, which is how every stream starts.
     pub fn set_nodelay(&self, nodelay: bool) -> io::Result<()> {
-        if let Transport::Tcp(socket) = &self.0 { socket.set_nodelay(nodelay) } else { Ok(()) }
+        self.tcp().map_or(Ok(()), |socket| socket.set_nodelay(nodelay))
     }
 
     /// Has `reactor` report this stream's events under `token`.
     pub fn register(&mut self, reactor: &Reactor, token: Token) -> io::Result<()> {
-        on_socket!(&mut self.0, socket => reactor.register(socket, token))
+        on_socket!(&mut self.0, socket => reactor.register(socket, token),
+            session => reactor.register(&mut session.socket, token))
     }
 
     /// Ends the reports.
     pub fn deregister(&mut self, reactor: &Reactor) -> io::Result<()> {
-        on_socket!(&mut self.0, socket => reactor.deregister(socket))
+        on_socket!(&mut self.0, socket => reactor.deregister(socket),
+            session => reactor.deregister(&mut session.socket))
     }
 
     /// Ends the connection, even if a forked child holds a copy of the socket.
-    pub fn shutdown(&self) -> io::Result<()> {
-        SockRef::from(self).shutdown(std::net::Shutdown::Both)
+    pub fn shutdown(&mut self) -> io::Result<()> {
+        if let Transport::Tls(session) = &mut self.0 {
+            session.say_goodbye();
+        }
+        SockRef::from(&*self).shutdown(std::net::Shutdown::Both)
     }
 }
 
 impl AsFd for Stream {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        on_socket!(&self.0, socket => socket.as_fd())
+        on_socket!(&self.0, socket => socket.as_fd(), session => session.socket.as_fd())
     }
 }
 
 impl Read for Stream {
     #[inline]
     fn read(&mut self, room: &mut [u8]) -> io::Result<usize> {
-        on_socket!(&mut self.0, socket => socket.read(room))
+        on_socket!(&mut self.0, socket => socket.read(room),
+            session => session.read(&mut [IoSliceMut::new(room)]))
     }
 
     fn read_vectored(&mut self, rooms: &mut [IoSliceMut<'_>]) -> io::Result<usize> {
-        on_socket!(&mut self.0, socket => socket.read_vectored(rooms))
+        on_socket!(&mut self.0, socket => socket.read_vectored(rooms),
+            session => session.read(rooms))
     }
 }
 
 impl Write for Stream {
     #[inline]
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        on_socket!(&mut self.0, socket => socket.write(bytes))
+        on_socket!(&mut self.0, socket => socket.write(bytes),
+            session => session.write(&[IoSlice::new(bytes)]))
     }
 
     fn write_vectored(&mut self, parts: &[IoSlice<'_>]) -> io::Result<usize> {
-        on_socket!(&mut self.0, socket => socket.write_vectored(parts))
+        on_socket!(&mut self.0, socket => socket.write_vectored(parts),
+            session => session.write(parts))
     }
 
     fn flush(&mut self) -> io::Result<()> {

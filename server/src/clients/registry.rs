@@ -161,7 +161,7 @@ impl Clients {
         }
         self.close(id);
         // The other end learns of it now, even if the caller's transaction goes on for long.
-        let _ = self[id].link.as_ref().map(|link| link.stream().shutdown());
+        let _ = self[id].link.as_mut().map(|link| link.stream_mut().shutdown());
     }
 
     /// Has the client's link read, and its waiting requests run.

@@ -113,7 +113,7 @@ impl Bus {
 
     pub(super) fn close(&mut self, id: LinkId, reactor: &Reactor) {
         if let Some(BusLink { mut link, .. }) = self.links.remove(&id) {
-            _ = link.stream_mut().deregister(reactor).and(link.stream().shutdown());
+            _ = link.stream_mut().deregister(reactor).and(link.stream_mut().shutdown());
         }
     }
 
@@ -169,7 +169,7 @@ impl Bus {
     fn read_once(&mut self, id: LinkId, machine: &mut Cluster) -> io::Result<()> {
         let Some(BusLink { link, is_connected }) = self.links.get_mut(&id) else { return Ok(()) };
         if !*is_connected {
-            if !link.stream().is_connected()? {
+            if !link.stream_mut().is_connected()? {
                 return Ok(());
             }
             *is_connected = true;

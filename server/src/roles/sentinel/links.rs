@@ -85,7 +85,7 @@ impl Links {
 impl Outgoing {
     fn serve(&mut self, machine: &mut Sentinel) -> io::Result<()> {
         if !self.is_connected {
-            let stream = self.link.stream();
+            let stream = self.link.stream_mut();
             let local = stream.is_connected()?.then(|| stream.local_address()).flatten();
             machine.connected(self.id, local.ok_or(ErrorKind::WouldBlock)?.ip());
             self.is_connected = true;
