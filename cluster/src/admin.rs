@@ -28,7 +28,8 @@ impl Cluster {
     /// `CLUSTER MEET`: joins the node at that address.
     pub fn meet(&mut self, ip: IpAddr, port: u16, bus_port: u16) {
         self.begin_handshake(
-            Address { ip: ip.to_string(), port, tls_port: 0, bus_port },
+            Address { ip: ip.to_string(), port, tls_port: 0, bus_port }
+                .reordered(self.settings.bus_has_tls),
             Flags::MEET,
         );
     }

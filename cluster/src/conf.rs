@@ -53,7 +53,9 @@ impl Cluster {
                 ["vars", words @ ..] => {
                     has_epochs = cluster.read_epochs(words).map_err(at(line))?
                 }
-                words => entries.push((line, entry(words).map_err(at(line))?)),
+                words => {
+                    entries.push((line, entry(words, settings.bus_has_tls).map_err(at(line))?))
+                }
             }
         }
         let at_end = at(text.lines().count().max(1));
@@ -151,14 +153,15 @@ impl Cluster {
 
     /// The text of `nodes.conf`.
     pub fn to_conf(&self) -> String {
-        let lines = self.nodes().map(|node| self.describe(node, true) + "\n");
+        let lines = self.nodes().map(|node| self.describe(node, false, true) + "\n");
         let (current, last_vote) = (self.current_epoch, self.last_vote_epoch);
         lines.chain([format!("vars currentEpoch {current} lastVoteEpoch {last_vote}\n")]).collect()
     }
 
     /// A node's line. In the file it has more fields after the address.
-    pub(crate) fn describe(&self, node: &Node, is_for_file: bool) -> String {
-        let Address { ip, port, tls_port, bus_port } = &node.address;
+    pub(crate) fn describe(&self, node: &Node, has_tls: bool, is_for_file: bool) -> String {
+        let Address { ip, tls_port, bus_port, .. } = &node.address;
+        let port = node.address.client_port(has_tls);
         let mut line = format!("{} {ip}:{port}@{bus_port}", node.id);
         if is_for_file || !node.hostname.is_empty() {
             line += &format!(",{}", node.hostname);
@@ -196,7 +199,7 @@ impl Cluster {
     }
 }
 
-fn entry(words: &[&str]) -> Result<Entry, String> {
+fn entry(words: &[&str], bus_has_tls: bool) -> Result<Entry, String> {
     let [name, place, flag_names, primary, _pinged, _ponged, epoch, _link, holdings @ ..] = words
     else {
         return Err(format!("a node needs 8 fields, and there are {}", words.len()));
@@ -220,6 +223,10 @@ fn entry(words: &[&str]) -> Result<Entry, String> {
             }
             _ => {}
         }
+    }
+    // A file from before Redis 7.2 has one port, of the bus's kind.
+    if !extras.iter().any(|(key, _)| matches!(*key, "tls-port" | "tcp-port")) {
+        node.address = node.address.reordered(bus_has_tls);
     }
     node.config_epoch = field(epoch, "an epoch", u64)?;
     let holdings = holdings.iter().map(|word| field(word, "a slot or a range", holding));

@@ -48,10 +48,10 @@ impl Cluster {
             pinged_unix_seconds: (self.unix_ms(node.pinged_ms) / 1000) as u32,
             ponged_unix_seconds: (self.unix_ms(node.ponged_ms) / 1000) as u32,
             ip: node.address.ip.as_bytes(),
-            port: node.address.port,
+            port: node.address.client_port(self.settings.bus_has_tls),
             bus_port: node.address.bus_port,
             flags: node.flags,
-            tls_port: node.address.tls_port,
+            tls_port: node.address.client_port(!self.settings.bus_has_tls),
         }
     }
 
@@ -80,13 +80,13 @@ impl Cluster {
                 self.borrow_pong(subject, rumour);
                 // The sender reaches it and we do not, so it may have moved.
                 if has_address && self.nodes[subject].has(Flags::UNREACHABLE) {
-                    self.move_node(subject, address_in(rumour));
+                    self.move_node(subject, self.address_in(rumour));
                 }
             }
             None if has_address && !self.banned.contains_key(&rumour.id) => {
                 let own = Flags::MYSELF | Flags::HANDSHAKE | Flags::MEET | Flags::SUSPECTED;
                 if let Some(subject) = self.add_node(rumour.id, rumour.flags - own) {
-                    self.nodes[subject].address = address_in(rumour);
+                    self.nodes[subject].address = self.address_in(rumour);
                     self.learned();
                 }
             }
@@ -140,9 +140,10 @@ impl Cluster {
             self.remove_node(handle);
         }
     }
-}
 
-fn address_in(rumour: &Rumour<'_>) -> Address {
-    let Rumour { port, tls_port, bus_port, .. } = *rumour;
-    Address { ip: one_word(rumour.ip), port, tls_port, bus_port }
+    fn address_in(&self, rumour: &Rumour<'_>) -> Address {
+        let Rumour { port, tls_port, bus_port, .. } = *rumour;
+        Address { ip: one_word(rumour.ip), port, tls_port, bus_port }
+            .reordered(self.settings.bus_has_tls)
+    }
 }

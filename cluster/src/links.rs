@@ -238,7 +238,7 @@ impl Cluster {
         marks.set(Marks::HAS_EXTENSIONS, matches!(body, Body::Gossip(_)));
         let header = Header {
             sender: me.id,
-            address: Address { ip, ..me.address },
+            address: Address { ip, ..me.address }.reordered(self.settings.bus_has_tls),
             flags: me.flags,
             primary: self.primary().map(Node::id),
             current_epoch: self.current_epoch,

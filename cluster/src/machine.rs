@@ -244,7 +244,10 @@ impl Cluster {
 
     pub(crate) fn replicate_primary(&mut self) {
         if let Some(primary) = self.primary().filter(|primary| !primary.has(Flags::NO_ADDRESS)) {
-            let (host, port) = (primary.address.ip.clone(), primary.address.port);
+            let (host, port) = (
+                primary.address.ip.clone(),
+                primary.address.client_port(self.settings.replicates_by_tls),
+            );
             self.actions.push_back(Action::Follow { host, port });
         }
     }

@@ -34,6 +34,7 @@ bitflags::bitflags! {
 pub(crate) struct Header {
     pub(crate) sender: NodeId,
     /// Its IP address is empty unless it announces one.
+    /// Its ports are in the order of the bus, as are a rumour's: see [`Address::reordered`].
     pub(crate) address: Address,
     pub(crate) flags: Flags,
     pub(crate) primary: Option<NodeId>,

@@ -57,6 +57,22 @@ pub struct Address {
     pub bus_port: u16,
 }
 
+impl Address {
+    /// The port for a client that uses TLS, or for one that does not.
+    pub fn client_port(&self, has_tls: bool) -> u16 {
+        if has_tls { self.tls_port } else { self.port }
+    }
+
+    /// From our order of the two ports to the order of a bus, or back: one with TLS swaps them.
+    pub(crate) fn reordered(self, bus_has_tls: bool) -> Self {
+        Self {
+            port: self.client_port(bus_has_tls),
+            tls_port: self.client_port(!bus_has_tls),
+            ..self
+        }
+    }
+}
+
 /// Text from a peer or a directive, made fit to be one field of a line in `nodes.conf`.
 pub(crate) fn one_word(text: &[u8]) -> String {
     let is_safe = |c: char| !c.is_whitespace() && !c.is_control() && !",=@\"'".contains(c);

@@ -74,7 +74,7 @@ impl Cluster {
             self.learned();
             return Some(met);
         };
-        let address = announced_address(header, || self.nodes[met].address.ip.clone());
+        let address = self.announced_address(header, || self.nodes[met].address.ip.clone());
         self.remove_node(met);
         if known != ME {
             self.move_node(known, address);
@@ -105,7 +105,7 @@ impl Cluster {
             log!(self, Notice, "IP address for this node updated to {local}");
             self.learned();
         }
-        Some(announced_address(header, || peer.to_string()))
+        Some(self.announced_address(header, || peer.to_string()))
     }
 
     fn handle_gossip(
@@ -142,7 +142,7 @@ impl Cluster {
         if self.nodes[handle].address == address {
             return;
         }
-        let Address { ip, port, .. } = &address;
+        let (ip, port) = (&address.ip, address.client_port(self.settings.bus_has_tls));
         log!(self, Notice, "Address updated for node {}, now {ip}:{port}", self.nodes[handle]);
         self.nodes[handle].address = address;
         self.nodes[handle].flags.remove(Flags::NO_ADDRESS);
@@ -152,9 +152,9 @@ impl Cluster {
         }
         self.learned();
     }
-}
 
-fn announced_address(header: &Header, seen_ip: impl FnOnce() -> String) -> Address {
-    let ip = if header.address.ip.is_empty() { seen_ip() } else { header.address.ip.clone() };
-    Address { ip, ..header.address }
+    fn announced_address(&self, header: &Header, seen_ip: impl FnOnce() -> String) -> Address {
+        let ip = if header.address.ip.is_empty() { seen_ip() } else { header.address.ip.clone() };
+        Address { ip, ..header.address }.reordered(self.settings.bus_has_tls)
+    }
 }

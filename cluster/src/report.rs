@@ -37,18 +37,22 @@ fn write_map(reply: &mut Reply, fields: &[(&str, Option<Field<'_>>)]) {
 }
 
 impl Cluster {
-    /// `CLUSTER NODES`.
-    pub fn describe_nodes(&self) -> String {
-        self.nodes.iter().map(|(_, node)| self.describe(node, false) + "\n").collect()
+    /// `CLUSTER NODES`, for a client with TLS or without.
+    pub fn describe_nodes(&self, has_tls: bool) -> String {
+        self.nodes.iter().map(|(_, node)| self.describe(node, has_tls, false) + "\n").collect()
     }
 
     /// `CLUSTER REPLICAS`.
-    pub fn describe_replicas(&self, name: &[u8]) -> Result<Vec<String>, Refusal> {
+    pub fn describe_replicas(&self, name: &[u8], has_tls: bool) -> Result<Vec<String>, Refusal> {
         let primary = self.named(name)?;
         if self.nodes[primary].is_replica() {
             refuse!("The specified node is not a master");
         }
-        Ok(self.nodes.replicas_of(primary).map(|(_, node)| self.describe(node, false)).collect())
+        Ok(self
+            .nodes
+            .replicas_of(primary)
+            .map(|(_, node)| self.describe(node, has_tls, false))
+            .collect())
     }
 
     /// `CLUSTER INFO`.
@@ -90,7 +94,7 @@ impl Cluster {
     }
 
     /// `CLUSTER SLOTS`. A replica is listed once it has data.
-    pub fn write_slots(&self, reply: &mut Reply) {
+    pub fn write_slots(&self, reply: &mut Reply, has_tls: bool) {
         let (mut servers, mut ranges) = (BTreeMap::new(), Vec::new());
         for (handle, owner) in self.nodes.iter().filter(|(_, node)| !node.slots.is_empty()) {
             servers.insert(handle, vec![owner]);
@@ -106,18 +110,18 @@ impl Cluster {
         for ((first, last), owner) in ranges {
             reply.array(2 + servers[&owner].len());
             [first, last].into_iter().for_each(|slot| reply.integer(slot.into()));
-            servers[&owner].iter().for_each(|node| self.write_server(reply, node));
+            servers[&owner].iter().for_each(|node| self.write_server(reply, node, has_tls));
         }
     }
 
-    fn write_server(&self, reply: &mut Reply, node: &Node) {
+    fn write_server(&self, reply: &mut Reply, node: &Node, has_tls: bool) {
         let endpoint = self.settings.endpoint;
         reply.array(4);
         match endpoint {
             Endpoint::Unknown => reply.null(),
             _ => reply.bulk(self.endpoint(node)),
         }
-        reply.integer(node.address.port.into());
+        reply.integer(node.address.client_port(has_tls).into());
         reply.bulk(node.id);
         let adds_hostname = endpoint != Endpoint::Hostname && !node.hostname.is_empty();
         let other_names = [

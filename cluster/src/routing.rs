@@ -27,6 +27,8 @@ pub struct Request {
     pub is_asking: bool,
     /// The client has said `READONLY`.
     pub accepts_replica: bool,
+    /// The client uses TLS, and is sent to TLS ports.
+    pub has_tls: bool,
 }
 
 /// Which of a request's keys this node has.
@@ -96,7 +98,7 @@ impl Cluster {
                 return match presence() {
                     Presence::All => Ok(()),
                     Presence::Some => Err(Redirect::TryAgain),
-                    _ => Err(Redirect::Ask(slot, self.host_and_port(target))),
+                    _ => Err(Redirect::Ask(slot, self.host_and_port(target, request))),
                 };
             }
             Some(Transfer::From(_)) if request.is_asking => {
@@ -109,7 +111,7 @@ impl Cluster {
         let copy_will_do = (request.accepts_replica || is_channel) && !request.writes;
         match owner == ME || (copy_will_do && self.nodes[ME].primary == Some(owner)) {
             true => Ok(()),
-            false => Err(Redirect::Moved(slot, self.host_and_port(owner))),
+            false => Err(Redirect::Moved(slot, self.host_and_port(owner, request))),
         }
     }
 
@@ -134,8 +136,9 @@ impl Cluster {
         }
     }
 
-    fn host_and_port(&self, node: Handle) -> String {
-        format!("{}:{}", self.endpoint(&self.nodes[node]), self.nodes[node].address.port)
+    fn host_and_port(&self, node: Handle, request: Request) -> String {
+        let node = &self.nodes[node];
+        format!("{}:{}", self.endpoint(node), node.address.client_port(request.has_tls))
     }
 
     pub(crate) fn endpoint<'a>(&self, node: &'a Node) -> &'a str {

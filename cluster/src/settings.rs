@@ -20,6 +20,10 @@ pub struct Settings {
     pub port: u16,
     /// The TLS client port that it announces, or 0.
     pub tls_port: u16,
+    /// Whether the bus runs over TLS. Its messages then give TLS ports first.
+    pub bus_has_tls: bool,
+    /// Whether a replica follows its primary's TLS port.
+    pub replicates_by_tls: bool,
     /// The bus port that it announces.
     pub bus_port: u16,
     /// The address that it announces. Without one, others use what their sockets say.
@@ -55,6 +59,8 @@ impl Default for Settings {
         Self {
             port: 6379,
             tls_port: 0,
+            bus_has_tls: false,
+            replicates_by_tls: false,
             bus_port: 16379,
             ip: None,
             hostname: String::new(),

@@ -182,6 +182,10 @@ impl Server {
             return self.clients.close(id);
         }
         let Some(link) = &mut client.link else { return };
+        if self.config.has_stalled(link.stream()) {
+            self.log.verbose(format_args!("The TLS handshake of {} timed out", link.peer()));
+            return self.clients.close(id);
+        }
         let peaks = self.cron.current_buffer_peaks();
         peaks.0 = peaks.0.max(link.input().map_or(0, |input| input.memory_usage()));
         peaks.1 = peaks.1.max(link.output().len());

@@ -26,7 +26,7 @@ use crate::process::{OomScore, Supervisor};
 use crate::propagation::Propagation;
 use crate::roles;
 use crate::scripts::Scripts;
-use crate::serving::{Batch, Listeners};
+use crate::serving::{Batch, Listeners, Tls};
 use crate::shutdown::Shutdown;
 
 /// One server. One thread owns all of it, so commands are atomic without locks.
@@ -74,6 +74,7 @@ pub(crate) struct Server {
 
     pub(crate) reactor: Reactor,
     pub(crate) listeners: Listeners,
+    pub(crate) tls: Tls,
     pub(crate) buffers: BufferPool,
     /// Holds clients' links only while they are being read or written.
     pub(crate) group: Group<ClientId>,
@@ -82,16 +83,6 @@ pub(crate) struct Server {
     pub(crate) shutdown: Shutdown,
     pub(crate) supervisor: Supervisor,
     pub(crate) oom_score: OomScore,
-}
-
-const NO_TLS: &str = "Kermes has no TLS: unset tls-port, tls-replication and tls-cluster";
-
-/// To accept these would send in the clear what was meant to be encrypted.
-fn refuse_tls(config: &Config) -> Result<(), SetError> {
-    match config.tls_port != 0 || config.tls_replication || config.tls_cluster {
-        true => Err(SetError::failed("tls-port", NO_TLS)),
-        false => Ok(()),
-    }
 }
 
 /// Without a ring if the system has none to give.
@@ -118,7 +109,7 @@ impl Server {
                 .rename(&line.arguments[0], &line.arguments[1])
                 .map_err(|reason| line.error(reason))?;
         }
-        refuse_tls(&config).map_err(|_| anyhow::anyhow!(NO_TLS))?;
+        let tls = Tls::open(&config)?;
         let reactor = Reactor::new().context("cannot create the event loop")?;
         anyhow::ensure!(
             !(config.origin.sentinel_mode && config.cluster_enabled),
@@ -161,6 +152,7 @@ impl Server {
             watches: Watches::default(),
             subscriptions: Subscriptions::default(),
             listeners: Listeners::open(&config, &reactor, &log)?,
+            tls,
             reactor,
             buffers: BufferPool::new(),
             group: new_group(&config),
@@ -223,7 +215,6 @@ impl Server {
 
     /// Acts on the settings that differ from `old`, where that can fail.
     fn apply_config(&mut self, old: &Config) -> Result<(), SetError> {
-        refuse_tls(&self.config)?;
         if self.config.io_uring != old.io_uring {
             self.group = new_group(&self.config);
         }

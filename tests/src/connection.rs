@@ -42,9 +42,13 @@ fn matches(pattern: &str, text: &str) -> bool {
     (0..=text.len()).filter_map(|skipped| text.get(skipped..)).any(|text| matches(rest, text))
 }
 
+trait Duplex: Read + Write + Send {}
+
+impl<T: Read + Write + Send> Duplex for T {}
+
 /// A connection to a server. It panics if a reply takes a minute.
 pub struct Connection {
-    stream: TcpStream,
+    stream: Box<dyn Duplex>,
     received: Vec<u8>,
 }
 
@@ -53,7 +57,12 @@ impl Connection {
     pub fn new(stream: TcpStream) -> Self {
         stream.set_nodelay(true).unwrap();
         stream.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
-        Self { stream, received: Vec::new() }
+        Self::over(stream)
+    }
+
+    /// Wraps a stream of any kind, whose timeout is the caller's to set.
+    pub fn over(stream: impl Read + Write + Send + 'static) -> Self {
+        Self { stream: Box::new(stream), received: Vec::new() }
     }
 
     /// Sends bytes as they are. If the server has closed the connection, the next read says so.

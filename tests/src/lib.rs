@@ -25,7 +25,7 @@ pub mod workload;
 
 pub use connection::{Connection, show};
 pub use data::REAL_SERVERS;
-pub use process::{Server, binary, real_binary, wait_until};
+pub use process::{Server, binary, free_port, real_binary, wait_until};
 pub use resp::Frame;
 
 /// Runs `script` on a new server, and panics at the first reply that differs.

@@ -200,7 +200,7 @@ impl Drop for Server {
 }
 
 /// There is room 10,000 above it for a cluster's bus.
-fn free_port() -> u16 {
+pub fn free_port() -> u16 {
     let pick = || TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
     std::iter::repeat_with(pick).find(|&port| port <= 55535).unwrap()
 }

@@ -199,7 +199,8 @@ pub fn wait(world: &mut World, what: &str, condition: impl Fn(&World) -> bool) -
     let start_ms = world.now_ms();
     while !condition(world) {
         if world.now_ms() - start_ms > 120_000 {
-            let views = world.nodes().take(3).map(|(_, member)| member.cluster.describe_nodes());
+            let views =
+                world.nodes().take(3).map(|(_, member)| member.cluster.describe_nodes(false));
             panic!("it never happened that {what}:\n{}", views.collect::<Vec<_>>().join("\n"));
         }
         world.run_for(100);

@@ -38,8 +38,12 @@ fn config_set(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     };
     let changed =
         server.config.set_many(pairs.iter().map(|[name, value]| (name.bytes, value.bytes)), access);
+    let is_about_tls = |name: &&[u8]| name.to_ascii_lowercase().starts_with(b"tls-");
     changed
-        .and_then(|config| server.reconfigure(config))
+        .and_then(|config| match pairs.iter().map(|[name, _]| name.bytes).find(is_about_tls) {
+            Some(name) => server.reconfigure_tls(config, name),
+            None => server.reconfigure(config),
+        })
         .map_err(|error| CommandError::from_text(error.to_string()))?;
     call.reply.ok();
     Ok(())

@@ -203,9 +203,11 @@ impl<'a> Migration<'a> {
 
     fn run(&mut self, server: &mut Server, host: &Arg, port: &Arg, timeout: Duration) -> Outcome {
         let (targets, mut may_retry) = (&mut server.persistence.migration_targets, true);
+        let tls = server.tls.to_nodes.as_ref();
         let port = port.to_integer().and_then(|port| port.try_into().ok());
         loop {
-            let target = port.and_then(|port| targets.take(&host.to_string(), port, timeout).ok());
+            let target =
+                port.and_then(|port| targets.take(&host.to_string(), port, timeout, tls).ok());
             let mut target = target
                 .ok_or(CommandError::new("IOERR error or timeout connecting to the client"))?;
             let Err((doing, error)) = self.exchange(&mut target) else {

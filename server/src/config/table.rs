@@ -30,6 +30,8 @@ directives! {
         "Refuse clients from other machines while there is no password.";
     "timeout" => timeout: u64 = "0", Integer(0, INT_MAX), [],
         "Seconds after which an idle client is closed; 0 is never.";
+    "handshake-timeout" => handshake_timeout: u64 = "10000", Integer(1, INT_MAX), [],
+        "Milliseconds that a TLS handshake, or a request for metrics, may take. Only Kermes has this.";
     "maxclients" => maxclients: usize = "10000", Integer(1, UINT_MAX), [],
         "Most clients connected at once.";
     "proto-max-bulk-len" => proto_max_bulk_len: usize = "512mb", Size(1 << 20, LONG_MAX), [],
@@ -363,7 +365,7 @@ directives! {
     "cluster-config-file" => cluster_config_file: PathBuf = "nodes.conf", Text::Any, [IMMUTABLE],
         "File in which a node keeps its view of the cluster.";
     "cluster-port" => cluster_port: u16 = "0", Integer(0, 65535), [IMMUTABLE],
-        "Port of the cluster bus; 0 is `port` plus 10000.";
+        "Port of the cluster bus; 0 is 10000 above `port`, or above `tls-port` with `tls-cluster`.";
     "cluster-node-timeout" => cluster_node_timeout: u64 = "15000", Integer(0, LONG_MAX), [],
         "Milliseconds of silence before a node is suspected.";
     "cluster-ping-interval" => cluster_ping_interval: u64 = "0", Integer(0, LONG_MAX), [HIDDEN],
@@ -421,8 +423,8 @@ directives! {
     "tls-client-key-file-pass" => tls_client_key_file_pass: Option<Vec<u8>> = "", Text::Any,
         [SENSITIVE],
         "Pass phrase of the key for outgoing connections.";
-    "tls-dh-params-file" => tls_dh_params_file: Option<PathBuf> = "", Text::Any, [],
-        "Diffie-Hellman parameters.";
+    "tls-dh-params-file" => tls_dh_params_file: Option<PathBuf> = "", Text::Any, [NO_EFFECT],
+        "Parameters of the finite-field Diffie-Hellman ciphers.";
     "tls-ca-cert-file" => tls_ca_cert_file: Option<PathBuf> = "", Text::Any, [],
         "File of trusted authorities.";
     "tls-ca-cert-dir" => tls_ca_cert_dir: Option<PathBuf> = "", Text::Any, [],
@@ -430,9 +432,9 @@ directives! {
     "tls-auth-clients" => tls_auth_clients: TlsAuthClients = "yes", Choice, [],
         "Whether clients must show a certificate.";
     "tls-replication" => tls_replication: bool = "no", YesNo, [],
-        "Connect to the primary with TLS.";
+        "Use TLS to reach the primary, or as a sentinel to reach everybody.";
     "tls-cluster" => tls_cluster: bool = "no", YesNo, [],
-        "Use TLS on the cluster bus.";
+        "Use TLS on the cluster bus and for `MIGRATE`.";
     "tls-protocols" => tls_protocols: Option<String> = "", Text::Any, [],
         "Accepted versions of TLS.";
     "tls-ciphers" => tls_ciphers: Option<String> = "", Text::Any, [],
@@ -444,7 +446,7 @@ directives! {
     "tls-session-caching" => tls_session_caching: bool = "yes", YesNo, [],
         "Let clients resume sessions.";
     "tls-session-cache-size" => tls_session_cache_size: usize = "20480", Integer(0, INT_MAX), [],
-        "Sessions kept for resuming.";
+        "Sessions kept for resuming; 0 is no limit.";
     "tls-session-cache-timeout" => tls_session_cache_timeout: u64 = "300", Integer(0, INT_MAX), [],
         "Seconds for which a session can be resumed.";
 }

@@ -126,7 +126,7 @@ fn server(server: &Server, report: &mut Report) {
     report.field("process_id", process::id());
     report.field("process_supervised", server.supervisor.name());
     report.field("run_id", &server.run_id);
-    report.field("tcp_port", config.port);
+    report.field("tcp_port", config.main_port());
     report.field("server_time_usec", server.clock.unix_us());
     report.field("uptime_in_seconds", uptime_seconds);
     report.field("uptime_in_days", uptime_seconds / 86_400);
@@ -147,6 +147,9 @@ fn server(server: &Server, report: &mut Report) {
         if let Address::Unix(path) = listener.address() {
             report.field("listener1", format_args!("name=unix,bind={}", path.display()));
         }
+    }
+    if config.tls_port != 0 {
+        report.field("listener2", format_args!("name=tls{binds},port={}", config.tls_port));
     }
 }
 

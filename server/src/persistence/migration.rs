@@ -5,32 +5,64 @@ use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
 use std::time::Duration;
 
+use networking::tls::{BlockingStream, Connector};
+
 const CONNECTIONS_MAX: usize = 64;
 const IDLE_MS_MAX: i64 = 10_000;
 const REPLY_LEN_MAX: u64 = 64 << 10;
 
+trait Transport: Read + Write + Send {
+    fn socket(&self) -> &TcpStream;
+}
+
+impl Transport for TcpStream {
+    fn socket(&self) -> &TcpStream {
+        self
+    }
+}
+
+impl Transport for BlockingStream {
+    fn socket(&self) -> &TcpStream {
+        self.socket()
+    }
+}
+
+fn set_timeouts(socket: &TcpStream, timeout: Duration) -> io::Result<()> {
+    socket.set_read_timeout(Some(timeout)).and(socket.set_write_timeout(Some(timeout)))
+}
+
 /// A connection to another server.
 pub(crate) struct Target {
     address: (String, u16),
-    stream: BufReader<TcpStream>,
+    stream: BufReader<Box<dyn Transport>>,
     /// The database that the connection is known to have selected.
     pub(crate) database: Option<i64>,
     last_used_ms: i64,
 }
 
 impl Target {
-    fn connect(address: (String, u16), timeout: Duration) -> io::Result<Self> {
+    fn connect(
+        address: (String, u16),
+        timeout: Duration,
+        tls: Option<&Connector>,
+    ) -> io::Result<Self> {
         let mut stream = Err(ErrorKind::NotFound.into());
         for candidate in address.to_socket_addrs()? {
             stream = stream.or_else(|_| TcpStream::connect_timeout(&candidate, timeout));
         }
         let stream = stream?;
         stream.set_nodelay(true)?;
+        set_timeouts(&stream, timeout)?;
+        let stream: Box<dyn Transport> = match tls {
+            Some(connector) => Box::new(connector.connect(stream, &address.0)?),
+            None => Box::new(stream),
+        };
         Ok(Self { address, stream: BufReader::new(stream), database: None, last_used_ms: 0 })
     }
 
     pub(crate) fn send(&mut self, bytes: &[u8]) -> io::Result<()> {
-        self.stream.get_mut().write_all(bytes)
+        self.stream.get_mut().write_all(bytes)?;
+        self.stream.get_mut().flush()
     }
 
     /// Reads a reply of one line. `Some` is the text of any reply but success.
@@ -56,14 +88,19 @@ impl Targets {
     }
 
     /// A connection to `host`, old or new. It is closed unless it is given back to [`Self::keep`].
-    pub(crate) fn take(&mut self, host: &str, port: u16, timeout: Duration) -> io::Result<Target> {
+    pub(crate) fn take(
+        &mut self,
+        host: &str,
+        port: u16,
+        timeout: Duration,
+        tls: Option<&Connector>,
+    ) -> io::Result<Target> {
         let address = (host.to_owned(), port);
         let target = match self.0.iter().position(|target| target.address == address) {
             Some(index) => self.0.remove(index),
-            None => Target::connect(address, timeout)?,
+            None => Target::connect(address, timeout, tls)?,
         };
-        target.stream.get_ref().set_read_timeout(Some(timeout))?;
-        target.stream.get_ref().set_write_timeout(Some(timeout))?;
+        set_timeouts(target.stream.get_ref().socket(), timeout)?;
         Ok(target)
     }
 

@@ -5,7 +5,6 @@ use std::process::{self, ExitCode};
 use std::{env, fs, io};
 
 use anyhow::{Context, ensure};
-use networking::Address;
 
 use super::{Supervisor, crash, service};
 use crate::config::{CommandLine, Config, ConfigError, SnapshotMethod, USAGE};
@@ -90,7 +89,7 @@ fn serve(mut config: Config, log: Log) -> anyhow::Result<()> {
     server.log.notice(format_args!(
         "Running mode={}, port={}.",
         server.config.mode(),
-        server.config.port
+        server.config.main_port()
     ));
     // Redis prints this beside its logo, and tools that start a server look for it.
     server.log.notice(format_args!("PID: {}", std::process::id()));
@@ -114,16 +113,9 @@ fn serve(mut config: Config, log: Log) -> anyhow::Result<()> {
 }
 
 fn announce_readiness(server: &Server) {
-    let is_unix = |address: &Address| matches!(address, Address::Unix(_));
-    let mut kinds: Vec<_> = server
-        .listeners
-        .iter()
-        .map(|listener| if is_unix(listener.address()) { "unix" } else { "tcp" })
-        .collect();
-    kinds.dedup();
-    kinds
-        .iter()
-        .for_each(|kind| server.log.notice(format_args!("Ready to accept connections {kind}")));
+    for kind in server.listeners.kinds() {
+        server.log.notice(format_args!("Ready to accept connections {kind}"));
+    }
     server.supervisor.report_ready(&server.log);
 }
 

@@ -26,6 +26,7 @@ the server with '--protected-mode no'.\r\n";
 #[derive(Debug, Default)]
 pub(crate) struct Listeners {
     tcp: Vec<Listener>,
+    tls: Vec<Listener>,
     unix: Option<Listener>,
     /// Connections may be waiting, and the reactor will not say so again.
     has_backlog: bool,
@@ -46,7 +47,8 @@ fn resolve(host: &str, port: u16) -> io::Result<SocketAddr> {
 /// Listens on `port` at each `bind` address. One that starts with `-` may be missing.
 pub(crate) fn listen_on_port(
     config: &Config,
-    port: u16,
+    (port, kind): (u16, &str),
+    (reactor, source): (&Reactor, Source),
     log: &Log,
 ) -> anyhow::Result<Vec<Listener>> {
     let mut listeners = Vec::new();
@@ -67,18 +69,29 @@ pub(crate) fn listen_on_port(
                         Some(libc::EAFNOSUPPORT | libc::EPROTONOSUPPORT)
                     )
                 {
-                    bail!("Failed listening on port {port} (tcp), aborting.");
+                    bail!("Failed listening on port {port} ({kind}), aborting.");
                 }
             }
         }
     }
+    listeners.iter_mut().try_for_each(|listener| listener.register(reactor, source.token()))?;
     Ok(listeners)
+}
+
+/// The refusal of a `CONFIG SET` that changed the port directive `name`, or else `bind`.
+pub(crate) fn cannot_move(name: &str, is_port_changed: bool) -> SetError {
+    match is_port_changed {
+        true => SetError::failed(name, "Unable to listen on this port. Check server logs."),
+        false => SetError::failed("bind", "Failed to bind to specified addresses."),
+    }
 }
 
 impl Listeners {
     pub(crate) fn open(config: &Config, reactor: &Reactor, log: &Log) -> anyhow::Result<Self> {
         let mut listeners = Self::default();
-        listeners.open_tcp(config, reactor, log)?;
+        let watcher = (reactor, Source::Listener);
+        listeners.tcp = listen_on_port(config, (config.port, "tcp"), watcher, log)?;
+        listeners.tls = listen_on_port(config, (config.tls_port, "tls"), watcher, log)?;
         if let Some(path) = config.unixsocket.as_ref().map(|path| config.path(path)) {
             let mode = Some(config.unixsocketperm).filter(|&mode| mode != 0);
             let listener = Listener::unix(&path, mode, config.tcp_backlog as i32)
@@ -91,15 +104,6 @@ impl Listeners {
         Ok(listeners)
     }
 
-    fn open_tcp(&mut self, config: &Config, reactor: &Reactor, log: &Log) -> anyhow::Result<()> {
-        self.tcp.clear();
-        self.tcp = listen_on_port(config, config.port, log)?;
-        Ok(self
-            .tcp
-            .iter_mut()
-            .try_for_each(|listener| listener.register(reactor, Source::Listener.token()))?)
-    }
-
     pub(crate) fn reopen_if_changed(
         &mut self,
         old: &Config,
@@ -107,18 +111,36 @@ impl Listeners {
         reactor: &Reactor,
         log: &Log,
     ) -> Result<(), SetError> {
-        let refusal = if old.port != new.port {
-            SetError::failed("port", "Unable to listen on this port. Check server logs.")
-        } else if old.bind != new.bind {
-            SetError::failed("bind", "Failed to bind to specified addresses.")
-        } else {
-            return Ok(());
-        };
-        self.open_tcp(new, reactor, log).map_err(|_| refusal)
+        let mut ports = [
+            (&mut self.tcp, "port", old.port, (new.port, "tcp")),
+            (&mut self.tls, "tls-port", old.tls_port, (new.tls_port, "tls")),
+        ]
+        .map(|port| (port.2 != port.3.0 || old.bind != new.bind).then_some(port));
+        // One may be moving to where the other was.
+        ports.iter_mut().flatten().for_each(|(listeners, ..)| listeners.clear());
+        for (listeners, name, old_port, port) in ports.into_iter().flatten() {
+            *listeners = listen_on_port(new, port, (reactor, Source::Listener), log)
+                .map_err(|_| cannot_move(name, old_port != port.0))?;
+        }
+        Ok(())
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = &Listener> {
-        self.tcp.iter().chain(&self.unix)
+        self.tcp.iter().chain(&self.unix).chain(&self.tls)
+    }
+
+    /// The kinds that are open, as the log names them.
+    pub(crate) fn kinds(&self) -> impl Iterator<Item = &'static str> {
+        let counts =
+            [("tcp", self.tcp.len()), ("unix", self.unix.iter().len()), ("tls", self.tls.len())];
+        counts.into_iter().filter(|&(_, count)| count > 0).map(|(kind, _)| kind)
+    }
+
+    /// The next connection, and whether it is to speak TLS.
+    fn accept(&self) -> Option<(io::Result<(Stream, Address)>, bool)> {
+        let plain = self.tcp.iter().chain(&self.unix).map(|listener| (listener, false));
+        let mut all = plain.chain(self.tls.iter().map(|listener| (listener, true)));
+        all.find_map(|(listener, is_tls)| Some((listener.accept().transpose()?, is_tls)))
     }
 
     pub(crate) fn notice_backlog(&mut self) {
@@ -137,12 +159,19 @@ impl Server {
             if !self.listeners.has_backlog {
                 return;
             }
-            let accepted = self.listeners.iter().find_map(|listener| listener.accept().transpose());
-            self.listeners.has_backlog = matches!(accepted, Some(Ok(_)));
+            let accepted = self.listeners.accept();
+            self.listeners.has_backlog = matches!(accepted, Some((Ok(_), _)));
             match accepted {
-                Some(Ok((stream, peer))) => self.admit_connection(stream, peer),
+                Some((Ok((stream, peer)), false)) => self.admit_connection(stream, peer),
+                Some((Ok((stream, peer)), true)) => {
+                    if let Some(Ok(stream)) =
+                        self.tls.clients.as_ref().map(|it| stream.accept_tls(it))
+                    {
+                        self.admit_connection(stream, peer);
+                    }
+                }
                 // Most likely descriptors have run out. The cron tries again each second.
-                Some(Err(error)) => {
+                Some((Err(error), _)) => {
                     self.log.warning(format_args!("Accepting client connection: {error}"))
                 }
                 None => {}
@@ -150,21 +179,31 @@ impl Server {
         }
     }
 
+    /// Whether protected mode turns a connection away.
+    pub(crate) fn is_protected_from(&self, peer: &Address) -> bool {
+        self.config.protected_mode && !self.acl.default_has_password() && !peer.is_local()
+    }
+
     fn admit_connection(&mut self, mut stream: Stream, peer: Address) {
-        let refusal = if self.clients.len() + self.cluster_connections() >= self.config.maxclients {
-            Some("-ERR max number of clients reached\r\n")
-        } else {
-            (self.config.protected_mode && !self.acl.default_has_password() && !peer.is_local())
-                .then_some(PROTECTED_MODE)
+        let is_full = self.clients.len() + self.cluster_connections() >= self.config.maxclients;
+        let refusal = match is_full {
+            true => Some("-ERR max number of clients reached\r\n"),
+            false => self.is_protected_from(&peer).then_some(PROTECTED_MODE),
         };
         if let Some(refusal) = refusal {
-            // The socket's buffer is empty, so this is sent or nothing would be.
-            let _ = stream.write(refusal.as_bytes());
             self.stats.connections_rejected += 1;
-            return;
+            if !stream.is_tls() {
+                // The socket's buffer is empty, so this is sent or nothing would be.
+                let _ = stream.write(refusal.as_bytes());
+                return;
+            } else if is_full {
+                // It could be told only after a handshake, for which it would need a place.
+                return;
+            }
+        } else {
+            self.log.verbose(format_args!("Accepted {peer}"));
+            self.stats.connections_received += 1;
         }
-        self.log.verbose(format_args!("Accepted {peer}"));
-        self.stats.connections_received += 1;
         if self.config.tcp_keepalive > 0 {
             let _ = stream.set_keepalive(Duration::from_secs(self.config.tcp_keepalive.into()));
         }
@@ -177,6 +216,9 @@ impl Server {
             self.log
                 .warning(format_args!("Error registering fd event for the new client: {error}"));
             self.clients.close(id);
+        } else if let Some(refusal) = refusal {
+            self.clients.send(id, |output| output.raw(refusal.as_bytes()));
+            self.clients.close_after_reply(id);
         }
     }
 }

@@ -7,8 +7,10 @@ mod call;
 mod changes;
 mod listeners;
 mod requests;
+mod tls;
 mod turn;
 
 pub(crate) use listeners::{Listeners, listen_on_port};
 pub(crate) use requests::Batch;
+pub(crate) use tls::{Dialer, Tls};
 pub(crate) use turn::Source;

@@ -165,6 +165,11 @@ impl Server {
             io::ErrorKind::UnexpectedEof => self
                 .log
                 .verbose(format_args!("Client closed connection id={}", self.clients[id].number)),
+            // Whoever sets up certificates needs to see why one is refused.
+            io::ErrorKind::InvalidData => self.log.warning(format_args!(
+                "Error accepting a client connection: {error} ({})",
+                self.describe_client(id).split(' ').nth(1).unwrap_or_default()
+            )),
             _ => self.log.verbose(format_args!("Reading from client: {error}")),
         }
         self.clients.close(id);

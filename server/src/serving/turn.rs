@@ -140,6 +140,10 @@ impl Server {
         let was_stalled = !link.is_writable();
         link.notice(event);
         match event {
+            _ if link.stream().handshake_age().is_some() => {
+                self.clients.queue_to_serve(id);
+                self.clients.queue_to_write(id);
+            }
             Event::Writable(_) if was_stalled => self.clients.queue_to_write(id),
             Event::Writable(_) => {}
             _ => self.clients.queue_to_serve(id),

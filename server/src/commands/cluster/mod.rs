@@ -174,12 +174,14 @@ fn info(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
 }
 
 fn nodes(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    call.reply.verbatim(*b"txt", server.cluster_machine()?.describe_nodes());
+    let has_tls = server.wants_tls_ports(call.client);
+    call.reply.verbatim(*b"txt", server.cluster_machine()?.describe_nodes(has_tls));
     Ok(())
 }
 
 fn replicas(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    call.reply.bulks(server.cluster_machine()?.describe_replicas(&args[2])?);
+    let has_tls = server.wants_tls_ports(call.client);
+    call.reply.bulks(server.cluster_machine()?.describe_replicas(&args[2], has_tls)?);
     Ok(())
 }
 
@@ -194,7 +196,8 @@ fn myshardid(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
 }
 
 fn slot_ranges(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    server.cluster_machine()?.write_slots(call.reply);
+    let has_tls = server.wants_tls_ports(call.client);
+    server.cluster_machine()?.write_slots(call.reply, has_tls);
     Ok(())
 }
 

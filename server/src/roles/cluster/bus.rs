@@ -3,19 +3,20 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind, Read};
 use std::mem;
-use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::net::{SocketAddr, ToSocketAddrs};
 use std::time::Duration;
 
 use ae::{Event, Reactor};
 use anyhow::{Context, ensure};
 use bytes::Bytes;
 use cluster::{Cluster, LinkId};
+use networking::tls::Acceptor;
 use networking::{Address, Link, Listener, Stream};
 
 use crate::config::{Config, SetError};
 use crate::log::Log;
 use crate::server::Server;
-use crate::serving::{Source, listen_on_port};
+use crate::serving::{Dialer, Source, listen_on_port};
 
 const READ_LEN: usize = 64 * 1024;
 /// How many connections one turn accepts before the clients get theirs.
@@ -38,19 +39,20 @@ pub(super) struct Bus {
 }
 
 fn listen(config: &Config, reactor: &Reactor, log: &Log) -> anyhow::Result<Vec<Listener>> {
-    ensure!(config.port != 0, "A cluster node needs a TCP port.");
+    ensure!(
+        super::client_port(config) != 0,
+        "A cluster node needs a port: tls-port with tls-cluster, and port without."
+    );
     let port = super::bus_port(config).context(
         "Redis port number too high. The cluster bus is 10,000 ports above it, so it must be 55535 \
          or less unless cluster-port is set.",
     )?;
-    let mut listeners = listen_on_port(config, port, log)?;
+    let listeners =
+        listen_on_port(config, (port, "cluster"), (reactor, Source::ClusterListener), log)?;
     ensure!(
         !listeners.is_empty(),
         "No bind address is configured, but it is required for the Cluster bus."
     );
-    listeners
-        .iter_mut()
-        .try_for_each(|it| it.register(reactor, Source::ClusterListener.token()))?;
     Ok(listeners)
 }
 
@@ -88,13 +90,12 @@ impl Bus {
         id: LinkId,
         host: &str,
         port: u16,
-        source: Option<&str>,
+        dialer: Dialer<'_>,
         reactor: &Reactor,
     ) -> io::Result<()> {
-        let source = source.map(str::parse::<IpAddr>).transpose().map_err(io::Error::other)?;
         let peer = (host, port).to_socket_addrs()?.min_by_key(SocketAddr::is_ipv6);
         let peer = peer.ok_or(ErrorKind::AddrNotAvailable)?;
-        self.add(id, Stream::connect(peer, source)?, peer, false, reactor)
+        self.add(id, dialer.dial(peer)?, peer, false, reactor)
     }
 
     fn add(
@@ -129,6 +130,7 @@ impl Bus {
         &mut self,
         machine: &mut Cluster,
         config: &Config,
+        tls: Option<&Acceptor>,
         reactor: &Reactor,
         log: &Log,
     ) {
@@ -145,6 +147,10 @@ impl Bus {
                 // Nothing else would notice that a peer which only ever spoke on it has lost power.
                 _ = stream
                     .set_keepalive(Duration::from_secs((config.cluster_node_timeout / 500).max(1)));
+                let stream = match tls {
+                    Some(acceptor) => stream.accept_tls(acceptor)?,
+                    None => stream,
+                };
                 let id = machine.accepted(peer.ip(), local.ip());
                 self.add(id, stream, peer, true, reactor).inspect_err(|_| machine.closed(id))
             });
@@ -155,13 +161,16 @@ impl Bus {
     }
 
     /// Reads once from each link that may have something.
-    pub(super) fn read(&mut self, machine: &mut Cluster, reactor: &Reactor) {
+    pub(super) fn read(&mut self, machine: &mut Cluster, reactor: &Reactor, log: &Log) {
         for id in mem::take(&mut self.to_read) {
             match self.read_once(id, machine) {
                 Ok(()) => {}
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
                 Err(error) if error.kind() == ErrorKind::Interrupted => _ = self.to_read.insert(id),
-                Err(_) => self.lose(id, machine, reactor),
+                Err(error) => {
+                    log.verbose(format_args!("I/O error reading from node link: {error}"));
+                    self.lose(id, machine, reactor);
+                }
             }
         }
     }
@@ -206,9 +215,14 @@ impl Bus {
         machine.closed(id);
     }
 
-    /// Gives up links whose peers do not keep up, and retries an accept that failed.
-    pub(super) fn tick(&mut self, machine: &mut Cluster, limit_bytes: u64) {
+    /// Gives up links whose peers stall or do not keep up, and retries an accept that failed.
+    pub(super) fn tick(&mut self, machine: &mut Cluster, config: &Config, reactor: &Reactor) {
         self.has_backlog = true;
+        let stalled = self.links.iter().filter(|(_, it)| config.has_stalled(it.link.stream()));
+        for id in stalled.map(|(&id, _)| id).collect::<Vec<_>>() {
+            self.lose(id, machine, reactor);
+        }
+        let limit_bytes = config.cluster_link_sendbuf_limit;
         for (&id, BusLink { link, .. }) in self.links.iter().filter(|_| limit_bytes > 0) {
             if link.output().len() as u64 > limit_bytes {
                 machine.overflowed(id, link.output().len());
@@ -227,7 +241,9 @@ impl Server {
         let Some(BusLink { link, is_connected }) = bus.links.get_mut(&id) else { return };
         link.notice(event);
         match event {
-            Event::Writable(_) if *is_connected => bus.to_write.insert(id),
+            Event::Writable(_) if *is_connected && link.stream().handshake_age().is_none() => {
+                bus.to_write.insert(id)
+            }
             _ => bus.to_read.insert(id),
         };
     }

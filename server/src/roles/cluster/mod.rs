@@ -23,7 +23,7 @@ use crate::command::{CommandError, Outcome};
 use crate::config::{Config, EndpointType, Primary};
 use crate::log::Log;
 use crate::server::Server;
-use crate::serving::Source;
+use crate::serving::{Dialer, Source};
 
 const TICK: Duration = Duration::from_millis(100);
 /// What is added to the client port for the bus, unless the bus has a port of its own.
@@ -45,15 +45,24 @@ pub(crate) struct Driver {
     deferred: Vec<Action>,
 }
 
+/// The port of the kind that the bus itself is.
+fn client_port(config: &Config) -> u16 {
+    if config.tls_cluster { config.tls_port } else { config.port }
+}
+
 fn bus_port(config: &Config) -> Option<u16> {
-    Some(config.cluster_port).filter(|&port| port != 0).or(config.port.checked_add(BUS_PORT_OFFSET))
+    Some(config.cluster_port)
+        .filter(|&port| port != 0)
+        .or(client_port(config).checked_add(BUS_PORT_OFFSET))
 }
 
 fn settings_from(config: &Config) -> Settings {
     let announced = |port: u16, actual: u16| if port == 0 { actual } else { port };
     let (mut settings, timeout_ms) = (Settings::default(), config.cluster_node_timeout);
     settings.port = announced(config.cluster_announce_port, config.port);
-    settings.tls_port = config.cluster_announce_tls_port;
+    settings.tls_port = announced(config.cluster_announce_tls_port, config.tls_port);
+    (settings.bus_has_tls, settings.replicates_by_tls) =
+        (config.tls_cluster, config.tls_replication);
     settings.bus_port = announced(config.cluster_announce_bus_port, bus_port(config).unwrap_or(0));
     settings.ip = config.cluster_announce_ip.clone();
     settings.hostname = config.cluster_announce_hostname.clone().unwrap_or_default();
@@ -115,8 +124,10 @@ impl Driver {
         }
         config.databases = 1;
         let address = machine.primary().map(|primary| primary.address());
-        config.replicaof =
-            address.map(|address| Primary { host: address.ip.clone(), port: address.port });
+        config.replicaof = address.map(|address| Primary {
+            host: address.ip.clone(),
+            port: address.client_port(config.tls_replication),
+        });
         Ok(Some(Box::new(Self {
             machine,
             bus,
@@ -188,8 +199,8 @@ impl Server {
         {
             match action {
                 Action::Connect { link, host, port } => {
-                    let source = self.config.bind_source_addr.as_deref();
-                    if let Err(error) = driver.bus.connect(link, &host, port, source, &self.reactor)
+                    let dialer = Dialer::new(&self.config, &self.tls.to_nodes);
+                    if let Err(error) = driver.bus.connect(link, &host, port, dialer, &self.reactor)
                     {
                         self.log.debug(format_args!(
                             "Unable to connect to Cluster Node [{host}]:{port} -> {error}"
@@ -307,10 +318,10 @@ impl Server {
         deferred.into_iter().for_each(|action| self.change_for_cluster(action));
         _ = self.cluster_machine();
         let Some(Driver { machine, bus, .. }) = self.cluster.as_deref_mut() else { return };
-        bus.accept(machine, &self.config, &self.reactor, &self.log);
-        bus.read(machine, &self.reactor);
+        bus.accept(machine, &self.config, self.tls.from_nodes.as_ref(), &self.reactor, &self.log);
+        bus.read(machine, &self.reactor, &self.log);
         if is_tick_due {
-            bus.tick(machine, self.config.cluster_link_sendbuf_limit);
+            bus.tick(machine, &self.config, &self.reactor);
             machine.tick();
         }
         self.carry_out_cluster_actions(is_busy);

@@ -121,7 +121,14 @@ impl Server {
         request.writes = flags.contains(Flags::WRITE);
         request.is_asking = client.has(ClientFlags::ASKING) || flags.contains(Flags::ASKING);
         request.accepts_replica = client.has(ClientFlags::READS_REPLICAS);
+        request.has_tls = self.wants_tls_ports(id);
         request
+    }
+
+    /// A client is told of the ports of the kind that it came by.
+    pub(crate) fn wants_tls_ports(&self, id: ClientId) -> bool {
+        let link = self.clients[id].link.as_ref();
+        link.map_or(self.config.tls_cluster, |link| link.stream().is_tls())
     }
 
     fn presence_of(&self, keys: &[Arg<'_>]) -> Presence {

@@ -14,7 +14,7 @@ use crate::clients::{ClientFlags, ClientId};
 use crate::config::DisklessLoad;
 use crate::persistence::FileSink;
 use crate::server::Server;
-use crate::serving::Source;
+use crate::serving::{Dialer, Source};
 
 /// How many reads of a snapshot one turn makes before the clients get theirs.
 const READS_A_TURN: usize = 4;
@@ -49,8 +49,8 @@ impl Server {
     }
 
     pub(super) fn connect_to_primary(&mut self, address: &Address) {
-        let source = self.config.bind_source_addr.as_deref();
-        let wire = Wire::connect(address, source, self.replication.failed_connections).and_then(
+        let dialer = Dialer::new(&self.config, &self.tls.replication);
+        let wire = Wire::connect(address, dialer, self.replication.failed_connections).and_then(
             |mut wire| {
                 wire.stream.register(&self.reactor, Source::Replication.token())?;
                 Ok(wire)

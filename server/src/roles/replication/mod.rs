@@ -74,7 +74,7 @@ impl Driver {
         settings.password = config.masterauth.clone();
         settings.announced_host = config.replica_announce_ip.clone();
         settings.announced_port = if config.replica_announce_port == 0 {
-            config.port
+            config.replication_port()
         } else {
             config.replica_announce_port
         };

@@ -1,7 +1,7 @@
 //! The connection to the primary, until the stream begins and it becomes a client's link.
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::net::{SocketAddr, ToSocketAddrs};
 use std::ops::Range;
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
@@ -9,6 +9,8 @@ use std::time::{Duration, Instant};
 use networking::Stream;
 use nix::poll::{PollFd, PollFlags, poll};
 use replication::{Address, Framing};
+
+use crate::serving::Dialer;
 
 /// Small enough to stay in the processor's cache between the socket and the file.
 const BUFFER_LEN: usize = 256 << 10;
@@ -29,17 +31,12 @@ pub(super) struct Wire {
 
 impl Wire {
     /// Starts to connect. `tries` picks among the name's addresses, so that each gets its turn.
-    pub(super) fn connect(
-        address: &Address,
-        source: Option<&str>,
-        tries: usize,
-    ) -> io::Result<Self> {
-        let source = source.map(str::parse::<IpAddr>).transpose().map_err(io::Error::other)?;
+    pub(super) fn connect(address: &Address, dialer: Dialer<'_>, tries: usize) -> io::Result<Self> {
         let mut peers: Vec<_> = (address.host.as_str(), address.port).to_socket_addrs()?.collect();
         peers.sort_by_key(SocketAddr::is_ipv6);
         let peer = *peers.get(tries % peers.len().max(1)).ok_or(ErrorKind::AddrNotAvailable)?;
         Ok(Self {
-            stream: Stream::connect(peer, source)?,
+            stream: dialer.dial(peer)?,
             peer,
             is_connected: false,
             is_ready: false,
@@ -67,8 +64,9 @@ impl Wire {
     pub(super) fn keep_alive(&mut self) {
         if self.spoke.elapsed() >= KEEP_ALIVE {
             self.spoke = Instant::now();
+            self.output.push(b'\n');
             // A link that has failed shows at the next read.
-            let _ = self.stream.write(b"\n");
+            let _ = self.flush();
         }
     }
 

@@ -3,13 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind, Read};
 use std::mem;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 
 use ae::{Event, Reactor};
-use networking::{Address, Link, Stream};
+use networking::{Address, Link};
 use sentinel::{LinkId, Sentinel};
 
-use crate::serving::Source;
+use crate::serving::{Dialer, Source};
 
 const READ_LEN: usize = 16 * 1024;
 
@@ -36,11 +36,10 @@ impl Links {
         &mut self,
         id: LinkId,
         peer: SocketAddr,
-        source: Option<&str>,
+        dialer: Dialer<'_>,
         reactor: &Reactor,
     ) -> io::Result<()> {
-        let source = source.map(str::parse::<IpAddr>).transpose().map_err(io::Error::other)?;
-        let mut stream = Stream::connect(peer, source)?;
+        let mut stream = dialer.dial(peer)?;
         stream.register(reactor, Source::SentinelLink(id.number()).token())?;
         let link = Link::new(stream, Address::Tcp(peer));
         self.by_number.insert(id.number(), Outgoing { id, link, is_connected: false });

@@ -22,6 +22,7 @@ use crate::command::Arg;
 use crate::config::Config;
 use crate::observe::Report;
 use crate::server::Server;
+use crate::serving::Dialer;
 
 /// The status with which `SENTINEL SIMULATE-FAILURE` ends the process.
 const CRASH_STATUS: i32 = 99;
@@ -81,7 +82,7 @@ impl Server {
             origin.sentinel_lines.iter().map(|it| it.arguments.clone()).collect();
         let mut machine = Sentinel::new(&statements, &ConfigFile(self), seed, self.sentinel_time())
             .map_err(|error| origin.sentinel_lines[error.index()].error(error.to_string()))?;
-        machine.set_service(self.config.port, self.config.requirepass.as_deref());
+        machine.set_service(self.config.replication_port(), self.config.requirepass.as_deref());
         ensure!(
             machine.save(&mut ConfigFile(self)),
             not_writable("it is replaced by a new file in the same folder, and that failed")
@@ -147,8 +148,8 @@ impl Server {
         let Driver { machine, links, lookups, scripts } = driver;
         match action {
             Action::Connect(link, address) => {
-                let source = self.config.bind_source_addr.as_deref();
-                if let Err(error) = links.connect(link, address, source, &self.reactor) {
+                let dialer = Dialer::new(&self.config, &self.tls.replication);
+                if let Err(error) = links.connect(link, address, dialer, &self.reactor) {
                     self.log.debug(format_args!("Unable to connect to {address}: {error}"));
                     machine.closed(link);
                 }
