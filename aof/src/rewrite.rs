@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 
 use object::number::format_double;
 use object::stream::{Group, StreamId};
-use object::{End, Item, Stream, ValueRef};
+use object::{End, Hash, Item, Stream, ValueRef};
 
 use crate::encoder::Encoder;
 
@@ -74,6 +74,7 @@ impl<W: Write> CommandWriter<W> {
                 for (field, value) in hash {
                     self.element(&mut elements, &[&field.text(), &value.text()])?;
                 }
+                self.field_deadlines(key, hash)?;
             }
             ValueRef::SortedSet(set) => {
                 let mut elements = elements(b"ZADD", set.len());
@@ -123,6 +124,16 @@ impl<W: Write> CommandWriter<W> {
         arguments.iter().for_each(|argument| self.encoder.argument(argument));
         elements.left_in_command -= 1;
         if elements.left_in_command == 0 { self.end_command() } else { Ok(()) }
+    }
+
+    fn field_deadlines(&mut self, key: &[u8], hash: &Hash) -> io::Result<()> {
+        for (field, _) in hash.first_deadline_ms().map(|_| hash).into_iter().flatten() {
+            let field = field.text();
+            if let Some(time) = hash.deadline_ms(&field).map(Item::Int) {
+                self.command(&[b"HPEXPIREAT", key, &time.text(), b"FIELDS", b"1", &field])?;
+            }
+        }
+        Ok(())
     }
 
     fn stream(&mut self, key: &[u8], stream: &Stream) -> io::Result<()> {

@@ -3,6 +3,8 @@
 use std::mem;
 
 use crate::deadlines::{Deadlines, Hints};
+use crate::fields::LAZY_SLICE;
+use crate::keyspace::Store;
 use crate::{Entry, Event, Expired, Key, KeyHash, Keyspace};
 
 /// How many keys are prefetched together.
@@ -17,17 +19,23 @@ impl Keyspace {
         self.next_expiry_ms
     }
 
-    /// Deletes up to a few hundred keys that are due, in well under a millisecond. Returns whether
+    /// Deletes up to a few hundred keys or fields that are due, in well under a millisecond. Returns whether
     /// more may be due.
     pub fn expire_due(&mut self) -> bool {
         let now_ms = self.rules.now_ms;
         if self.next_expiry_ms > now_ms || self.rules.expired != Expired::Delete {
             return false;
         }
+        let next_time = |deadlines: &Deadlines| deadlines.hints.next_time().unwrap_or(i64::MAX);
+        let stores = self.stores.iter();
         let next_times =
-            self.stores.iter().map(|store| store.deadlines.hints.next_time().unwrap_or(i64::MAX));
+            stores.map(|store| next_time(&store.deadlines).min(next_time(&store.field_deadlines)));
         let (next_ms, db) = next_times.zip(0..).min().unwrap_or((i64::MAX, 0));
         self.next_expiry_ms = next_ms;
+        if next_time(&self.stores[db].deadlines) > next_ms {
+            let hints = self.stores[db].field_deadlines.hints.take_fired(now_ms);
+            return hints.map(|hints| self.follow_field_hints(db, hints)).is_some();
+        }
         let Some(hints) = self.stores[db].deadlines.hints.take_fired(now_ms) else { return false };
         let mut batch = Vec::with_capacity(BATCH);
         for hints in hints.chunks(BATCH) {
@@ -82,7 +90,13 @@ impl Keyspace {
         let mut found = mem::take(&mut self.record.get_mut().found_expired);
         for change in found.iter() {
             if self.rules.expired == Expired::Delete {
-                self.delete_if_expired(change.db, self.rules.hashed(change.key.into()));
+                let key = self.rules.hashed(change.key.into());
+                match change.event {
+                    Event::FIELDS_EXPIRED => {
+                        self.delete_expired_fields(change.db, key, [], LAZY_SLICE);
+                    }
+                    _ => self.delete_if_expired(change.db, key),
+                }
             }
             if change.event == Event::MISS {
                 self.record.get_mut().note(change.db, change.key, Event::MISS);
@@ -95,17 +109,24 @@ impl Keyspace {
     /// Does a little towards clearing the index of stale hints. Returns whether there was any to do.
     pub fn compact_deadlines(&mut self) -> bool {
         let (rules, now_ms) = (&self.rules, self.rules.now_ms);
-        for store in &mut self.stores {
-            let deadlines = &mut store.deadlines;
+        let indexes = self.stores.iter_mut().flat_map(|store| {
+            let Store { tables, deadlines, field_deadlines, .. } = store;
+            let of_key: fn(&Entry) -> Option<i64> = Entry::deadline_ms;
+            [
+                (&*tables, deadlines, of_key),
+                (tables, field_deadlines, Entry::first_field_deadline_ms),
+            ]
+        });
+        for (tables, deadlines, deadline_of) in indexes {
             if deadlines.count == 0 {
                 *deadlines = Deadlines::default();
-            } else if deadlines.rebuild.is_none() && deadlines.needs_rebuild(store.tables.len()) {
+            } else if deadlines.rebuild.is_none() && deadlines.needs_rebuild(tables.len()) {
                 deadlines.rebuild = Some((Hints::default(), 0));
             }
             let Some((fresh, cursor)) = &mut deadlines.rebuild else { continue };
             let finished = (0..REBUILD_STEP).any(|_| {
-                *cursor = store.tables.scan(*cursor, |entry| {
-                    if let Some(deadline_ms) = entry.deadline_ms() {
+                *cursor = tables.scan(*cursor, |entry| {
+                    if let Some(deadline_ms) = deadline_of(entry) {
                         fresh.file(rules.hash(entry.key()), deadline_ms, now_ms);
                     }
                 });

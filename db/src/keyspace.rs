@@ -37,6 +37,8 @@ pub struct Counters {
     pub misses: u64,
     /// Keys deleted because their deadline had passed.
     pub expired: u64,
+    /// Fields of hashes deleted because theirs had.
+    pub expired_fields: u64,
     /// Keys deleted to free memory.
     pub evicted: u64,
 }
@@ -46,6 +48,8 @@ pub struct Counters {
 pub(crate) struct Store {
     pub(crate) tables: Tables,
     pub(crate) deadlines: Deadlines,
+    /// The first field deadline of each hash that has any.
+    pub(crate) field_deadlines: Deadlines,
     pub(crate) stamps: Stamps,
 }
 
@@ -111,6 +115,7 @@ pub struct Keyspace {
     pub(crate) hits: Cell<u64>,
     pub(crate) misses: Cell<u64>,
     pub(crate) expired_count: u64,
+    pub(crate) expired_field_count: u64,
     pub(crate) evicted_count: u64,
     /// No hint of any database fires before this time.
     pub(crate) next_expiry_ms: i64,
@@ -141,6 +146,7 @@ impl Keyspace {
             hits: Cell::new(0),
             misses: Cell::new(0),
             expired_count: 0,
+            expired_field_count: 0,
             evicted_count: 0,
             next_expiry_ms: i64::MAX,
             disposal: Disposal::default(),
@@ -214,7 +220,11 @@ impl Keyspace {
 
     /// About how many bytes a database spends on its tables, and on its index of deadlines.
     pub fn overhead_bytes(&self, db: usize) -> (usize, usize) {
-        (self.stores[db].tables.memory_usage(), self.stores[db].deadlines.hints.memory_usage())
+        let Store { tables, deadlines, field_deadlines, .. } = &self.stores[db];
+        (
+            tables.memory_usage(),
+            deadlines.hints.memory_usage() + field_deadlines.hints.memory_usage(),
+        )
     }
 
     /// The time, in Unix milliseconds. It stands still unless it is set.
@@ -350,12 +360,14 @@ impl Keyspace {
     /// The counts of hits, misses and removals.
     pub fn counters(&self) -> Counters {
         let (hits, misses) = (self.hits.get(), self.misses.get());
-        Counters { hits, misses, expired: self.expired_count, evicted: self.evicted_count }
+        let (expired, expired_fields) = (self.expired_count, self.expired_field_count);
+        Counters { hits, misses, expired, expired_fields, evicted: self.evicted_count }
     }
 
     /// Sets them to zero.
     pub fn reset_counters(&mut self) {
         (self.hits, self.misses, self.expired_count, self.evicted_count) = Default::default();
+        self.expired_field_count = 0;
         self.disposal.reset_count();
     }
 
@@ -394,5 +406,10 @@ impl Keyspace {
 
 fn empty_store(rules: &Rules) -> Store {
     let tables = Tables::new(if rules.has_slots { SLOTS } else { 1 }, rules.seed);
-    Store { tables, deadlines: Deadlines::default(), stamps: Stamps::default() }
+    Store {
+        tables,
+        deadlines: Deadlines::default(),
+        field_deadlines: Deadlines::default(),
+        stamps: Stamps::default(),
+    }
 }

@@ -6,6 +6,7 @@ mod disposal;
 mod entry;
 mod eviction;
 mod expiry;
+mod fields;
 mod key;
 mod keyspace;
 mod read;

@@ -11,7 +11,8 @@ use crate::{Entry, Event, Expired, Key, Keyspace};
 #[error("the key holds a value of another type")]
 pub struct WrongType;
 
-/// One database of a [`Keyspace`]. None of its reads sees an expired key.
+/// One database of a [`Keyspace`]. None of its reads sees an expired key. The expired
+/// fields of a hash are left out by [`read_fields`](Self::read_fields).
 ///
 /// | Read | Counts a hit or miss | Counts as a use |
 /// | --- | --- | --- |

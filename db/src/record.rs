@@ -47,6 +47,8 @@ impl Event {
     pub const EXPIRE: Self = Self::new(Class::Generic, "expire");
     /// A change that has no keyspace notification.
     pub const UNPUBLISHED: Self = Self::new(Class::Unpublished, "");
+    /// Fields of a hash were deleted because their deadlines had passed. [`Change::fields`] has them.
+    pub const FIELDS_EXPIRED: Self = Self::new(Class::Hash, "hexpired");
     pub(crate) const EXPIRED: Self = Self::new(Class::Expired, "expired");
     pub(crate) const EVICTED: Self = Self::new(Class::Evicted, "evicted");
     pub(crate) const NEW: Self = Self::new(Class::New, "new").quiet();
@@ -102,6 +104,8 @@ pub struct Change<'a> {
     pub key: &'a [u8],
     /// What happened to it.
     pub event: Event,
+    /// The fields, if that is [`Event::FIELDS_EXPIRED`].
+    pub fields: &'a [Vec<u8>],
 }
 
 /// Changes in the order in which they happened. Its buffers are reused, so recording does not allocate.
@@ -109,6 +113,8 @@ pub struct Change<'a> {
 pub struct Changes {
     keys: Vec<u8>,
     lines: Vec<(usize, Range<usize>, Event)>,
+    /// The fields that have expired, with the number of their line.
+    fields: Vec<(usize, Vec<Vec<u8>>)>,
 }
 
 impl Changes {
@@ -120,10 +126,12 @@ impl Changes {
 
     /// The changes, oldest first.
     pub fn iter(&self) -> impl Iterator<Item = Change<'_>> {
-        self.lines.iter().map(|(db, key, event)| Change {
+        let mut fields = self.fields.iter().peekable();
+        self.lines.iter().enumerate().map(move |(line, (db, key, event))| Change {
             db: *db,
             key: &self.keys[key.clone()],
             event: *event,
+            fields: fields.next_if(|next| next.0 == line).map_or(&[], |next| &next.1),
         })
     }
 
@@ -135,6 +143,7 @@ impl Changes {
     pub(crate) fn clear(&mut self) {
         self.keys.clear();
         self.lines.clear();
+        self.fields.clear();
         self.keys.shrink_to(64 * 1024);
         self.lines.shrink_to(1024);
     }
@@ -145,13 +154,21 @@ pub(crate) struct Record {
     pub(crate) interest: Interest,
     pub(crate) changes: Changes,
     pub(crate) dirty: u64,
-    /// Keys that a read found expired. The event is `MISS` if the read counts as one.
+    /// Keys that a read found expired. The event is `MISS` if the read counts as one, and
+    /// `FIELDS_EXPIRED` if it was only fields.
     pub(crate) found_expired: Changes,
     /// Collections that were left empty. The event is what their deletion is to record.
     pub(crate) emptied: Changes,
 }
 
 impl Record {
+    pub(crate) fn note_expired_fields(&mut self, db: usize, key: &[u8], fields: Vec<Vec<u8>>) {
+        if self.interest >= Interest::Removals {
+            self.changes.fields.push((self.changes.lines.len(), fields));
+            self.changes.push(db, key, Event::FIELDS_EXPIRED);
+        }
+    }
+
     #[inline]
     pub(crate) fn note(&mut self, db: usize, key: &[u8], event: Event) {
         let needed = match event.class {

@@ -4,9 +4,10 @@ use std::marker::PhantomData;
 use std::mem;
 use std::ops::{Deref, DerefMut};
 
-use object::{Collection, Kind, Str, StrRef, Value};
+use object::{Collection, Hash, Kind, Str, StrRef, Value};
 use sds::Sds;
 
+use crate::fields::FieldHint;
 use crate::keyspace::Store;
 use crate::record::Record;
 use crate::{Database, Entry, Event, Key, KeyHash, Keyspace, WrongType};
@@ -42,6 +43,8 @@ pub struct Edit<'a, T> {
     key: &'a [u8],
     /// The key was made for this edit, and nobody has been told of it.
     unannounced: bool,
+    /// For a hash, its place in the index of field deadlines, and the deadline that it is there for.
+    field_hint: Option<(FieldHint<'a>, Option<i64>)>,
     as_type: PhantomData<&'a mut T>,
 }
 
@@ -87,6 +90,9 @@ impl<T: Collection> DerefMut for Edit<'_, T> {
 impl<T> Drop for Edit<'_, T> {
     #[inline]
     fn drop(&mut self) {
+        if let Some((hint, old_ms)) = &mut self.field_hint {
+            hint.update(*old_ms, Hash::of(self.value).and_then(Hash::first_deadline_ms));
+        }
         if self.value.is_empty_collection() {
             if self.unannounced {
                 self.record.emptied.push(self.db, self.key, Event::UNPUBLISHED.quiet());
@@ -133,12 +139,18 @@ impl Keyspace {
         let mut entry = self.stores[db].tables.remove(hash, is_it)?;
         self.stores[db].stamps.before_change(&mut entry, &mut self.snapshot.parcel);
         self.deadline_changed(db, hash, entry.deadline_ms(), None);
+        if let Some(old_ms) = entry.first_field_deadline_ms() {
+            self.first_field_deadline_changed(db, hash, Some(old_ms), None);
+        }
         Some(entry)
     }
 
     #[inline]
     fn link(&mut self, db: usize, hash: KeyHash, mut entry: Entry) {
         self.deadline_changed(db, hash, None, entry.deadline_ms());
+        if let Some(new_ms) = entry.first_field_deadline_ms() {
+            self.first_field_deadline_changed(db, hash, None, Some(new_ms));
+        }
         entry.set_stamp(self.stores[db].stamps.current);
         self.stores[db].tables.insert(hash, entry);
     }
@@ -240,7 +252,12 @@ impl Database<'_> {
                 let (old_ms, usage) = (entry.deadline_ms(), entry.usage());
                 if let Some(mut new) = make(Some(entry), deadline.after(old_ms), usage) {
                     new.set_stamp(stamps.current);
-                    keyspace.disposal.dispose(mem::replace(entry, new));
+                    let (old, new_ms) = (mem::replace(entry, new), entry.first_field_deadline_ms());
+                    if old.first_field_deadline_ms() != new_ms {
+                        let old_ms = old.first_field_deadline_ms();
+                        keyspace.first_field_deadline_changed(db, key.hash, old_ms, new_ms);
+                    }
+                    keyspace.disposal.dispose(old);
                 }
                 keyspace.deadline_changed(db, key.hash, old_ms, deadline.after(old_ms));
             }
@@ -317,7 +334,7 @@ impl Database<'_> {
     ) -> Result<Option<Edit<'a, T>>, WrongType> {
         let (key, entry) = self.open(key);
         let found = entry.map(|entry| entry.value().kind());
-        let (db, Keyspace { stores, rules, record, snapshot, .. }) =
+        let (db, Keyspace { stores, rules, record, snapshot, next_expiry_ms, .. }) =
             (self.index, &mut *self.keyspace);
         let store = &mut stores[db];
         let entry = match (found, create) {
@@ -335,7 +352,11 @@ impl Database<'_> {
             store.stamps.before_change(entry, &mut snapshot.parcel);
             entry.value_mut()
         });
+        let index = &mut store.field_deadlines;
+        let hint = FieldHint { index, next_expiry_ms, hash: key.hash, now_ms: rules.now_ms };
         Ok(value.map(|value| Edit {
+            field_hint: (kind == Kind::Hash)
+                .then(|| (hint, Hash::of(value).and_then(Hash::first_deadline_ms))),
             value,
             record,
             db,

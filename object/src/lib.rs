@@ -20,7 +20,7 @@ mod set;
 mod string;
 mod value;
 
-pub use hash::{Hash, HashIter};
+pub use hash::{Hash, HashIter, LiveFields};
 pub use limits::Limits;
 pub use list::{End, List, ListNode};
 pub use packed::ContentError;

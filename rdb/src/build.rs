@@ -92,6 +92,9 @@ fn hash<R: Read>(input: &mut Input<R>, layout: Layout, limits: &Limits) -> Outco
             Part::Piece(Piece::Field(field, value)) => {
                 require_new(hash.insert(field, value, limits))?;
             }
+            Part::Piece(Piece::FieldDeadline(field, deadline_ms)) => {
+                hash.set_deadline(field, deadline_ms, limits);
+            }
             Part::Listpack(pairs) => hash = Hash::from_listpack(pairs, limits).map_err(corrupt)?,
             _ => {}
         }

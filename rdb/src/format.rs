@@ -4,6 +4,8 @@ use object::Kind;
 
 /// The version that we write: the last that Redis 7.2, Redis 8 and Valkey all read.
 pub(crate) const VERSION_WRITTEN: u16 = 11;
+/// The first version that can hold the deadlines of fields. Of those three, only Redis 8 reads it.
+pub(crate) const VERSION_WITH_FIELD_DEADLINES: u16 = 12;
 pub(crate) const FIRST_VERSION_WITH_CHECKSUM: u16 = 5;
 const REDIS_VERSION_MAX: u16 = 15;
 const VALKEY_VERSION: u16 = 80;
@@ -39,7 +41,7 @@ pub(crate) const NODE_PACKED: u64 = 2;
 
 macro_rules! layouts {
     ($($layout:ident = $byte:literal: $kind:ident,)*) => {
-        /// How a value is laid out. The discriminant is its type byte.
+        /// How a value is laid out. The discriminant is its type byte, unless it is Valkey's own.
         #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
         pub(crate) enum Layout { $($layout = $byte,)* }
 
@@ -76,8 +78,21 @@ layouts! {
     Stream2 = 19: Stream,
     SetListpack = 20: Set,
     Stream3 = 21: Stream,
+    TimedHashFieldsOld = 22: Hash,
+    TimedHashListpackOld = 23: Hash,
+    TimedHashFields = 24: Hash,
+    TimedHashListpack = 25: Hash,
     Stream4 = 26: Stream,
     Stream5 = 27: Stream,
+    TimedHashOfValkey = 128: Hash,
+}
+
+impl Layout {
+    /// The version to write a value of this layout in.
+    #[inline]
+    pub(crate) fn version(self) -> u16 {
+        if self == Self::TimedHashFields { VERSION_WITH_FIELD_DEADLINES } else { VERSION_WRITTEN }
+    }
 }
 
 /// What a byte in the place of a type turns out to be.
@@ -99,13 +114,12 @@ pub(crate) fn is_known_version(version: u16) -> bool {
 
 #[inline]
 pub(crate) fn meaning(byte: u8, version: u16) -> Meaning {
-    const FIELD_DEADLINES: &str = "a hash with field deadlines";
     match (byte, version == VALKEY_VERSION) {
         (6 | 7, _) => Meaning::ModuleValue,
-        (0..=21, _) | (26 | 27, false) => {
+        (0..=21, _) | (22..=27, false) => {
             Layout::from_byte(byte).map_or(Meaning::Unknown, Meaning::Value)
         }
-        (22, true) | (22..=25, false) => Meaning::ForeignValue(FIELD_DEADLINES),
+        (22, true) => Meaning::Value(Layout::TimedHashOfValkey),
         (28, false) => Meaning::ForeignValue("an array of Redis 8"),
         (29..=32, false) => Meaning::ForeignValue("a hash with a template of Redis 8"),
         (242, false) => Meaning::Foreign("a hash template of Redis 8"),

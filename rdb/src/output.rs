@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use object::stream::{Group, StreamId};
-use object::{Item, List, Stream, ValueRef, lzf, number};
+use object::{Hash, Item, List, Stream, ValueRef, lzf, number};
 
 use crate::format::{Layout, NODE_PACKED, NODE_PLAIN, new_checksum, prefix};
 
@@ -31,6 +31,7 @@ pub(crate) fn layout_of(value: ValueRef<'_>) -> Layout {
         ValueRef::Set(set) if set.as_intset().is_some() => Layout::SetIntset,
         ValueRef::Set(set) if set.as_listpack().is_some() => Layout::SetListpack,
         ValueRef::Set(_) => Layout::SetMembers,
+        ValueRef::Hash(hash) if hash.first_deadline_ms().is_some() => Layout::TimedHashFields,
         ValueRef::Hash(hash) if hash.as_listpack().is_some() => Layout::HashListpack,
         ValueRef::Hash(_) => Layout::HashFields,
         ValueRef::SortedSet(set) if set.as_listpack().is_some() => Layout::SortedSetListpack,
@@ -168,9 +169,10 @@ impl<W: Write> Output<W> {
                 (_, Some(packed)) => self.string(packed.as_bytes()),
                 _ => self.counted(set.len(), set.iter(), Self::item),
             },
-            ValueRef::Hash(hash) => match hash.as_listpack() {
-                Some(packed) => self.string(packed.as_bytes()),
-                None => self.counted(hash.len(), hash.iter(), |output, (field, value)| {
+            ValueRef::Hash(hash) => match (hash.first_deadline_ms(), hash.as_listpack()) {
+                (Some(first_ms), _) => self.timed_hash(hash, first_ms),
+                (_, Some(packed)) => self.string(packed.as_bytes()),
+                _ => self.counted(hash.len(), hash.iter(), |output, (field, value)| {
                     output.item(field)?;
                     output.item(value)
                 }),
@@ -195,6 +197,16 @@ impl<W: Write> Output<W> {
     ) -> io::Result<()> {
         self.length(count as u64);
         elements.try_for_each(|element| write(self, element))
+    }
+
+    fn timed_hash(&mut self, hash: &Hash, first_ms: i64) -> io::Result<()> {
+        self.small(first_ms.to_le_bytes());
+        self.counted(hash.len(), hash.iter(), |output, (field, value)| {
+            let deadline_ms = hash.deadline_ms(&field.text());
+            output.length(deadline_ms.map_or(0, |time| time.abs_diff(first_ms) + 1));
+            output.item(field)?;
+            output.item(value)
+        })
     }
 
     fn list(&mut self, list: &List) -> io::Result<()> {

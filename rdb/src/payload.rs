@@ -26,15 +26,16 @@ const CHECKSUM_LEN: usize = 8;
 
 /// The payload of one value, with long strings compressed or not.
 pub fn dump(value: ValueRef<'_>, compresses: bool) -> Vec<u8> {
-    with_footer(compresses, |output| {
-        output.small([layout_of(value) as u8]);
+    let layout = layout_of(value);
+    with_footer(layout.version(), compresses, |output| {
+        output.small([layout as u8]);
         output.value(value)
     })
 }
 
 /// The payload of the source code of some libraries of functions.
 pub fn dump_libraries<'a>(codes: impl IntoIterator<Item = &'a [u8]>, compresses: bool) -> Vec<u8> {
-    with_footer(compresses, |output| {
+    with_footer(VERSION_WRITTEN, compresses, |output| {
         codes.into_iter().try_for_each(|code| {
             output.small([opcode::LIBRARY]);
             output.string(code)
@@ -43,12 +44,13 @@ pub fn dump_libraries<'a>(codes: impl IntoIterator<Item = &'a [u8]>, compresses:
 }
 
 fn with_footer(
+    version: u16,
     compresses: bool,
     write: impl FnOnce(&mut Output<Vec<u8>>) -> io::Result<()>,
 ) -> Vec<u8> {
     let mut output = Output::new(Vec::new(), compresses);
     let written = write(&mut output);
-    output.small(VERSION_WRITTEN.to_le_bytes());
+    output.small(version.to_le_bytes());
     written.and_then(|()| output.finish(true)).expect("a vector takes any write")
 }
 

@@ -25,6 +25,8 @@ pub enum Piece<'a> {
     Item(&'a [u8]),
     /// A field of a hash, and its value.
     Field(&'a [u8], &'a [u8]),
+    /// The field that has just been given, and its deadline in Unix milliseconds.
+    FieldDeadline(&'a [u8], i64),
     /// A member of a sorted set, and its score.
     Scored(&'a [u8], f64),
     /// An entry of a stream.
@@ -81,6 +83,10 @@ pub(crate) fn walk<R: Read>(
             NODE_PACKED => visit(Part::Listpack(listpack(input)?)),
             _ => Err(corrupt("unknown kind of list node")),
         }),
+        TimedHashFields | TimedHashFieldsOld | TimedHashOfValkey => {
+            walk_timed_fields(input, layout, visit)
+        }
+        TimedHashListpack | TimedHashListpackOld => walk_timed_listpack(input, layout, visit),
         Stream1 | Stream2 | Stream3 | Stream4 | Stream5 => walk_stream(input, layout, visit),
     }
 }
@@ -123,6 +129,63 @@ fn walk_elements<R: Read>(
             _ => Piece::Item(input.string()?),
         };
         visit(Part::Piece(piece))?;
+    }
+    Ok(())
+}
+
+fn visit_field(
+    [field, value]: [&[u8]; 2],
+    deadline_ms: Option<i64>,
+    visit: &mut impl FnMut(Part<'_>) -> Outcome,
+) -> Outcome {
+    visit(Part::Piece(Piece::Field(field, value)))?;
+    match deadline_ms {
+        Some(..0) => Err(corrupt("a field's deadline is out of range")),
+        Some(deadline_ms) => visit(Part::Piece(Piece::FieldDeadline(field, deadline_ms))),
+        None => Ok(()),
+    }
+}
+
+/// Redis puts a deadline before its field, as a length, with 0 for none; since 7.4.0 it counts from
+/// the hash's first deadline, which is 1. Valkey puts it after the value, with -1 for none.
+fn walk_timed_fields<R: Read>(
+    input: &mut Input<R>,
+    layout: Layout,
+    visit: &mut impl FnMut(Part<'_>) -> Outcome,
+) -> Outcome {
+    let first_ms = if layout == Layout::TimedHashFields { input.time_ms()? } else { 1 };
+    let count = input.length()?;
+    visit(Part::Capacity(input.plausible(count, 3)))?;
+    let (mut field, mut value) = (Vec::new(), Vec::new());
+    for _ in 0..count {
+        let is_valkeys = layout == Layout::TimedHashOfValkey;
+        let offset_ms = if is_valkeys { None } else { input.length()?.checked_sub(1) };
+        input.string_into(&mut field)?;
+        input.string_into(&mut value)?;
+        let deadline_ms = match is_valkeys {
+            true => Some(input.time_ms()?).filter(|&time| time != -1),
+            false => offset_ms.map(|offset| first_ms.checked_add_unsigned(offset).unwrap_or(-1)),
+        };
+        visit_field([&field, &value], deadline_ms, visit)?;
+    }
+    Ok(())
+}
+
+/// Each field is followed by its value and its deadline, with 0 for none.
+fn walk_timed_listpack<R: Read>(
+    input: &mut Input<R>,
+    layout: Layout,
+    visit: &mut impl FnMut(Part<'_>) -> Outcome,
+) -> Outcome {
+    if layout == Layout::TimedHashListpack {
+        let _first_ms = input.time_ms()?;
+    }
+    let listpack = listpack(input)?;
+    let mut items = listpack.iter();
+    while let Some(field) = items.next() {
+        let rest = items.next().zip(items.next().and_then(Item::to_int));
+        let (value, time) = rest.ok_or_else(|| corrupt("a field lacks its value or deadline"))?;
+        visit_field([&field.text(), &value.text()], (time != 0).then_some(time), visit)?;
     }
     Ok(())
 }

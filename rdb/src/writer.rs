@@ -5,24 +5,35 @@ use std::io::{self, Write};
 use object::ValueRef;
 
 use crate::Metadata;
-use crate::format::{VERSION_WRITTEN, opcode};
+use crate::format::{VERSION_WITH_FIELD_DEADLINES, VERSION_WRITTEN, opcode};
 use crate::output::{Output, layout_of};
 
-/// Writes a dump of version 11. It has its own buffer, and the dump is whole only after
+/// Writes a dump. It has its own buffer, and the dump is whole only after
 /// [`Writer::finish`]. Keys may come in any order of databases.
 pub struct Writer<W> {
     output: Output<W>,
+    version: u16,
     with_checksum: bool,
     database: Option<usize>,
 }
 
 impl<W: Write> Writer<W> {
-    /// Starts a dump with compression and a checksum.
+    /// Starts a dump of version 11, with compression and a checksum. It takes no hash whose fields
+    /// have deadlines.
     pub fn new(sink: W) -> Self {
+        Self::of_version(sink, VERSION_WRITTEN)
+    }
+
+    /// Starts a dump of version 12, which takes those too. Neither Redis 7.2 nor Valkey reads it.
+    pub fn with_field_deadlines(sink: W) -> Self {
+        Self::of_version(sink, VERSION_WITH_FIELD_DEADLINES)
+    }
+
+    fn of_version(sink: W, version: u16) -> Self {
         let mut output = Output::new(sink, true);
         output.small(*b"REDIS");
-        output.small([1000, 100, 10, 1].map(|place| b'0' + (VERSION_WRITTEN / place % 10) as u8));
-        Self { output, with_checksum: true, database: None }
+        output.small([1000, 100, 10, 1].map(|place| b'0' + (version / place % 10) as u8));
+        Self { output, version, with_checksum: true, database: None }
     }
 
     /// Turns the compression of long strings off or on.
@@ -70,6 +81,10 @@ impl<W: Write> Writer<W> {
         value: ValueRef<'_>,
         metadata: Metadata,
     ) -> io::Result<()> {
+        let layout = layout_of(value);
+        if layout.version() > self.version {
+            return Err(io::Error::other("a dump of version 11 cannot hold field deadlines"));
+        }
         self.select(database);
         if let Some(deadline_ms) = metadata.deadline_ms {
             self.output.small([opcode::DEADLINE_MS]);
@@ -82,7 +97,7 @@ impl<W: Write> Writer<W> {
         if let Some(frequency) = metadata.frequency {
             self.output.small([opcode::FREQUENCY, frequency]);
         }
-        self.output.small([layout_of(value) as u8]);
+        self.output.small([layout as u8]);
         self.output.string(name)?;
         self.output.value(value)
     }

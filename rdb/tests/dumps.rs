@@ -20,17 +20,21 @@ fn values_of(items: &[Vec<u8>], limits: &Limits) -> Vec<Value> {
         sorted.insert(item, [1.5, f64::INFINITY, -3.0][index % 3], limits);
         stream.add(NewId::AtTime(index as u64 / 2 + 1), [(&b"f"[..], &item[..])], limits).unwrap();
     }
+    let mut timed = hash.clone();
+    for (index, item) in items.iter().enumerate().step_by(2) {
+        timed.set_deadline(item, 1000 << (4 * index), limits);
+    }
     stream.insert_group(b"group", Group::new(StreamId::MIN, None));
     let mut group = stream.group_mut(b"group").unwrap();
     group.touch_consumer(b"idle", 5);
     group.touch_consumer(b"reader", 7);
     group.deliver_new(Some(b"reader"), 7).take(2).for_each(drop);
     let string = Value::String(StrRef::new(&items[0]).into());
-    vec![string, list.into(), set.into(), hash.into(), sorted.into(), stream.into()]
+    vec![string, list.into(), set.into(), hash.into(), timed.into(), sorted.into(), stream.into()]
 }
 
 fn dump_of(values: &[Value]) -> Vec<u8> {
-    let mut writer = Writer::new(Vec::new());
+    let mut writer = Writer::with_field_deadlines(Vec::new());
     for (index, value) in values.iter().enumerate() {
         writer.key(index % 2, b"key", value.view(), Metadata::default()).unwrap();
     }
@@ -180,12 +184,31 @@ fn old_layouts_give_their_values() {
 }
 
 #[test]
+fn field_deadlines_are_read_in_each_layout_and_need_version_12() {
+    let [time, never] = [70i64, -1].map(i64::to_le_bytes);
+    let items = [b"a", b"1", &b"70"[..], b"b", b"2", b"0"].map(Item::Bytes);
+    let listpack = ziplist::Listpack::from_iter(items);
+    let listpack = [&[listpack.as_bytes().len() as u8], listpack.as_bytes()].concat();
+    for (header, type_byte, value) in [
+        ("REDIS0012", 22, &b"\x02\x40\x46\x01a\x011\x00\x01b\x012"[..]),
+        ("REDIS0012", 23, &listpack),
+        ("REDIS0012", 24, &[&time[..], b"\x02\x01\x01a\x011\x00\x01b\x012"].concat()),
+        ("REDIS0012", 25, &[&time[..], &listpack].concat()),
+        ("VALKEY080", 22, &[&b"\x02\x01a\x011"[..], &time, b"\x01b\x012", &never].concat()),
+    ] {
+        let dump = handmade(header, type_byte, value);
+        assert_eq!(pieces(&dump).unwrap()[0].join(" "), "FieldDeadline([97], 70) a=1 b=2");
+        let hash = load(&dump[..], &Limits::default()).unwrap().remove(0);
+        assert!(Writer::new(Vec::new()).key(0, b"k", hash.view(), Metadata::default()).is_err());
+        assert_eq!(payload::dump(hash.view(), true).iter().nth_back(9), Some(&12));
+    }
+}
+
+#[test]
 fn refusals_name_their_cause() {
     let huge = b"\x81\x7f\xff\xff\xff\xff\xff\xff\xff";
     for (header, type_byte, value, expected) in [
         ("REDIS0016", 0, &b""[..], "at byte 0: can't handle RDB format version 16"),
-        ("REDIS0012", 25, b"", "a hash with field deadlines under the key 'k'"),
-        ("VALKEY080", 22, b"", "a hash with field deadlines under the key 'k'"),
         ("VALKEY080", 26, b"", "unknown type 26"),
         ("REDIS0009", 7, b"\x81\x45\xe2\x52\x38\xdf\x91\x2c\x00", "module 'ReJSON-RL'"),
         (

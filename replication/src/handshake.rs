@@ -80,6 +80,8 @@ impl Replication {
             settings.announced_host.iter().map(|host| request(&["REPLCONF", "ip-address", host])),
         );
         options.push(request(&["REPLCONF", "capa", "eof", "capa", "psync2"]));
+        // Valkey sends field deadlines only to a replica that says that it reads Valkey 9's dumps.
+        options.push(request(&["REPLCONF", "version", "9.0.0"]));
         let Some(password) = settings.password.as_deref() else {
             return self.ask(options.concat(), Step::Options { left: options.len() });
         };
@@ -94,7 +96,8 @@ impl Replication {
     }
 
     fn take_option_answer(&mut self, line: &[u8], left: usize) {
-        if !line.starts_with(b"+") {
+        // The last option is Valkey's, which no Redis understands.
+        if !line.starts_with(b"+") && left > 0 {
             self.notice(format!(
                 "(Non critical) Master does not understand a REPLCONF option: {}",
                 quoted(line)

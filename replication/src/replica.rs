@@ -230,6 +230,8 @@ impl Introduction {
                 self.takes_mark |= value.eq_ignore_ascii_case(b"eof");
                 self.takes_new_id |= value.eq_ignore_ascii_case(b"psync2");
             }
+            // Every replica is sent the same dump, whatever it could read.
+            b"version" => {}
             b"rdb-only" => match number::<i64>(value).ok_or_else(Refusal::not_an_integer)? {
                 flag @ 0..=1 => self.wants_only_snapshot = flag == 1,
                 _ => {

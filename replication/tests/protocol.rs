@@ -54,9 +54,9 @@ fn the_handshake_logs_in_and_introduces_the_replica() {
     machine.receive(b"-NOAUTH Authentication required.\r\n");
     assert_eq!(
         output(&mut machine),
-        "AUTH ada secret REPLCONF listening-port 6379 REPLCONF capa eof capa psync2"
+        "AUTH ada secret REPLCONF listening-port 6379 REPLCONF capa eof capa psync2 REPLCONF version 9.0.0"
     );
-    machine.receive(b"+OK\r\n+OK\r\n-ERR unknown option\r\n");
+    machine.receive(b"+OK\r\n+OK\r\n+OK\r\n-ERR unknown option\r\n");
     assert_eq!(output(&mut machine), "PSYNC ? -1");
     let answer = format!("\n+FULLRESYNC {ID} 7\r\n\n\n$3\r\nabc");
     assert_eq!(machine.receive(answer.as_bytes()), answer.len() - 3);

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use crate::workload::{Request, Workload};
+use crate::workload::{Dialect, Request, Workload};
 use crate::{Connection, Server, real_binary, wait_until};
 
 /// The variables that name the three real servers' folders.
@@ -18,6 +18,22 @@ impl Server {
     /// `DEBUG DIGEST`.
     pub fn digest(&self) -> String {
         self.connect().call("DEBUG DIGEST")
+    }
+
+    /// Every field of every hash in database 0 with its value and deadline, in a form that does not
+    /// depend on the server, as a digest does.
+    pub fn fields(&self) -> String {
+        const SCRIPT: &str = "local lines = {}
+            for _, key in ipairs(redis.call('SCAN', 0, 'COUNT', 1000, 'TYPE', 'hash')[2]) do
+                for _, field in ipairs(redis.call('HKEYS', key)) do
+                    local time = redis.call('HPEXPIRETIME', key, 'FIELDS', 1, field)[1]
+                    local line = {key, field, redis.call('HGET', key, field), time}
+                    table.insert(lines, cjson.encode(line))
+                end
+            end
+            table.sort(lines)
+            return lines";
+        crate::show(&self.connect().call_args(&["EVAL", SCRIPT, "0"]))
     }
 
     /// Shuts it down in good order, without a dump.
@@ -47,13 +63,19 @@ impl Server {
     /// Waits until this replica stands where `primary` does, and checks that their data is equal.
     #[track_caller]
     pub fn catch_up_with(&self, primary: &Self) {
+        self.reach_offset_of(primary);
+        assert_eq!(self.digest(), primary.digest());
+    }
+
+    /// Only waits.
+    #[track_caller]
+    pub fn reach_offset_of(&self, primary: &Self) {
         let (mut ours, mut theirs) = (self.connect(), primary.connect());
         wait_until("the replica catches up", || {
             let agree = ["master_replid", "master_repl_offset"]
                 .map(|field| ours.info(field) == theirs.info(field));
             agree == [true; 2] && ours.info("master_link_status") == "up"
         });
-        assert_eq!(self.digest(), primary.digest());
     }
 }
 
@@ -65,6 +87,11 @@ impl Connection {
         for request in Workload::new(seed).filter(is_common).take(count) {
             self.call_args(&request);
         }
+    }
+
+    /// Runs `count` random commands of those that `dialect` has added.
+    pub fn run_newer_workload(&mut self, seed: u64, dialect: Dialect, count: usize) {
+        Workload::newer(seed, dialect).take(count).for_each(|request| _ = self.call_args(&request));
     }
 
     /// Waits until a field of `INFO` has `value`.

@@ -1,8 +1,9 @@
-//! Our commands, directives and `INFO` fields, beside the real 7.2's.
+//! Our commands, directives and `INFO` fields, beside the real 7.2's. A command that it lacks is
+//! held against Redis 8.8, or else Valkey 9.1.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use kermes_tests::{Connection, Frame, Server, show};
+use kermes_tests::{Connection, Frame, REAL_SERVERS, Server, show};
 
 fn text(frame: &Frame) -> String {
     String::from_utf8_lossy(frame.as_bytes().unwrap()).into_owned()
@@ -36,9 +37,14 @@ fn differences(ours: &BTreeMap<String, String>, real: &BTreeMap<String, String>)
 }
 
 #[test]
-#[ignore = "needs the real Redis 7.2"]
+#[ignore = "needs the real servers"]
 fn commands_have_the_same_arity_flags_categories_tips_and_keys() {
-    let [ours, real] = both().map(|server| commands(server.connect()));
+    let [ours, mut real] = both().map(|server| commands(server.connect()));
+    for newer in &REAL_SERVERS[1..] {
+        let mut added = commands(Server::prepare_real(newer, &[]).started().connect());
+        added.retain(|name, _| ours.contains_key(name) && !real.contains_key(name));
+        real.extend(added);
+    }
     let differences = differences(&ours, &real);
     assert!(differences.is_empty(), "{}", differences.join("\n"));
 }

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use kermes_tests::workload::OPTIONS;
+use kermes_tests::workload::{Dialect, OPTIONS};
 use kermes_tests::{REAL_SERVERS, Server, binary, real_binary};
 
 fn options(more: &[&'static str]) -> Vec<&'static str> {
@@ -93,4 +93,59 @@ fn redis_cli_fetches_a_dump() {
             if has_keys { source.digest() } else { "0".repeat(40) }
         );
     }
+}
+
+/// A full sync of hashes with deadlines, then a stream of the newer commands, then expiry.
+fn sync_newer_commands(primary: &Server, replica: &Server, dialect: Dialect) {
+    let mut client = primary.connect();
+    client.run_newer_workload(1, dialect, 300);
+    client.check("SELECT 0 \n HSETEX kept EX 1000 FIELDS 1 a 1");
+    replica.connect().check(&format!("REPLICAOF 127.0.0.1 {}", primary.port()));
+    for seed in 2..6 {
+        replica.reach_offset_of(primary);
+        assert_eq!(replica.fields(), primary.fields());
+        client.run_newer_workload(seed, dialect, 400);
+    }
+    client.check("SELECT 2 \n HSETEX brief PX 1 FIELDS 2 a 1 b 2 \n HSET brief c 3");
+    kermes_tests::wait_until("the fields expire", || client.call("HLEN brief") == "1");
+    client.check("HPERSIST brief FIELDS 1 a => [-2] \n HINCRBY brief b 5 => 5");
+    replica.reach_offset_of(primary);
+    let mut reader = replica.connect();
+    reader.check("SELECT 2 \n HMGET brief a b c => [nil, \"5\", \"3\"]");
+    assert_eq!(reader.info("unexpected_error_replies"), "0");
+}
+
+#[test]
+#[ignore = "needs the real servers"]
+fn field_deadlines_come_from_both_forks_and_go_to_redis_8() {
+    for (dialect, real) in Dialect::ALL {
+        let start_real = || Server::prepare_real(real, &options(&[])).started();
+        sync_newer_commands(&start_real(), &Server::start(&options(&[])), dialect);
+        if dialect == Dialect::Redis8 {
+            sync_newer_commands(&Server::start(&options(&[])), &start_real(), Dialect::Valkey9);
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs the real servers"]
+fn newer_commands_without_field_deadlines_reach_redis_7_2() {
+    let (primary, replica) = (Server::start(&options(&[])), Server::start_real(&options(&[])));
+    replica.follow(&primary);
+    primary.connect().check(
+        "MSETEX 3 a 1 b 2 c 3 NX EX 1000
+         MSETEX 1 b 3 KEEPTTL
+         SET a 2 IFEQ 1 GET
+         SET d 2 IFNE 1 EX 1000
+         DELEX c IFEQ 3
+         DELIFEQ d 2
+         HSETEX h FNX FIELDS 5 a 1 b 2 c 3 d 4 e 5
+         HSETEX h KEEPTTL FIELDS 1 a 2
+         HINCRBYFLOAT h a 0.5
+         HGETDEL h FIELDS 1 b
+         HGETEX h EX 0 FIELDS 1 c
+         HEXPIRE h 0 FIELDS 1 d",
+    );
+    replica.catch_up_with(&primary);
+    assert_eq!(replica.connect().info("unexpected_error_replies"), "0");
 }

@@ -93,3 +93,33 @@ fn a_string_that_is_created_by_an_edit_has_no_room_to_spare() {
         "#,
     );
 }
+
+#[test]
+fn a_string_is_set_or_deleted_only_if_it_compares() {
+    check(
+        r#"
+        SET k a IFEQ a                       => nil
+        SET k a IFNE a                       => OK
+        SET k 1 IFEQ b GET                   => "a"
+        DIGEST k                             => "e6c632b61e964e1f"
+        SET k 1 IFDEQ E6C632B61E964E1F       => OK
+        SET k 2 IFDNE 65cd25028f98f158       => nil
+        SET k 2 IFDNE short                  => -ERR must be exactly 16 hexadecimal characters
+        SET k 2 IFEQ 1 EXAT 4102444800       => OK
+        EXPIRETIME k                         => 4102444800
+        DELEX k IFNE 2                       => 0
+        DELIFEQ k 1                          => 0
+        DELIFEQ k 2                          => 1
+        RPUSH k a
+        SET k a IFEQ a                       => -WRONGTYPE ...
+        DELEX k IFEQ a                       => -ERR Key should be of string type ...
+        DELEX k                              => 1
+        MSETEX 2 a 1 b 2 NX EXAT 4102444800  => 1
+        MSETEX 2 a 3 c 3 XX                  => 0
+        MSETEX 1 b 4 KEEPTTL                 => 1
+        MGET a b c                           => ["1", "4", nil]
+        EXPIRETIME b                         => 4102444800
+        COMMAND GETKEYS MSETEX 2 a 1 b 2 NX  => ["a", "b"]
+        "#,
+    );
+}

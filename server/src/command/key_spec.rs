@@ -44,8 +44,8 @@ pub(crate) enum Find {
     /// Up to `last` after the first, or counted from the end if it is negative. With a `limit` of
     /// 2, only the first half of the remaining arguments.
     Range { last: isize, step: usize, limit: usize },
-    /// A count, then that many.
-    Counted,
+    /// A count, then that many, `step` apart.
+    Counted { step: usize },
 }
 
 /// One run of keys.
@@ -85,7 +85,12 @@ impl KeySpec {
     }
 
     pub(crate) const fn counted(self) -> Self {
-        Self { find: Find::Counted, ..self }
+        Self { find: Find::Counted { step: 1 }, ..self }
+    }
+
+    /// A count, then that many keys, each with its value.
+    pub(crate) const fn counted_pairs(self) -> Self {
+        Self { find: Find::Counted { step: 2 }, ..self }
     }
 
     /// The positions of the keys among `len` arguments, or `None` if the arguments make no sense.
@@ -115,10 +120,10 @@ impl KeySpec {
                 let end = first + len.checked_sub(first)? / limit.max(1);
                 (first, (end + 1).checked_add_signed(last)?, step)
             }
-            Find::Counted => {
+            Find::Counted { step } => {
                 let count =
                     usize::try_from(parse_integer((first < len).then(|| arg(first))?)?).ok()?;
-                (first + 1, (first + 1).checked_add(count)?, 1)
+                (first + 1, (first + 1).checked_add(count.checked_mul(step)?)?, step)
             }
         };
         (end <= len).then(|| (first..end).step_by(step))

@@ -154,7 +154,9 @@ fn write_key_spec(reply: &mut Reply, spec: &KeySpec) {
             "range",
             vec![("lastkey", last), ("keystep", step as isize), ("limit", limit as isize)],
         ),
-        (_, Find::Counted) => ("keynum", vec![("keynumidx", 0), ("firstkey", 1), ("keystep", 1)]),
+        (_, Find::Counted { step }) => {
+            ("keynum", vec![("keynumidx", 0), ("firstkey", 1), ("keystep", step as _)])
+        }
     };
     write_step(reply, "find_keys", kind, None, &numbers);
 }

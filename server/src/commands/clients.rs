@@ -18,7 +18,7 @@ const CLIENT: &[Command] = &[
     Command::admin("client|getname", 2, getname).flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("2.6.9", "", "Returns the name of this connection."),
     Command::admin("client|setname", 3, setname).flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).tips("request_policy:all_nodes response_policy:all_succeeded").docs("2.6.9", "connection-name", "Names this connection."),
     Command::admin("client|setinfo", 4, setinfo).flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).tips("request_policy:all_nodes response_policy:all_succeeded").docs("7.2.0", "<LIB-NAME libname|LIB-VER libver>", "Records the client library of this connection."),
-    Command::admin("client|kill", -3, kill).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("2.4.0", "<ip:port|<[ID client-id:int]|[TYPE <NORMAL|MASTER|SLAVE|REPLICA|PUBSUB>]|[USER username]|[ADDR ip:port]|[LADDR ip:port]|[SKIPME <YES|NO>]>...>", "Closes the connections that match all the filters."),
+    Command::admin("client|kill", -3, kill).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("2.4.0", "<ip:port|<[ID client-id:int]|[TYPE <NORMAL|MASTER|SLAVE|REPLICA|PUBSUB>]|[USER username]|[ADDR ip:port]|[LADDR ip:port]|[SKIPME <YES|NO>]|[MAXAGE seconds:int]>...>", "Closes the connections that match all the filters."),
     Command::admin("client|reply", 3, reply).flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("3.2.0", "<ON|OFF|SKIP>", "Turns replies off or on, or skips the next."),
     Command::admin("client|unblock", -3, unblock).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("5.0.0", "client-id:int [TIMEOUT|ERROR]", "Ends another connection's blocking command."),
     Command::admin("client|pause", -3, pause).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("3.0.0", "timeout:int [WRITE|ALL]", "Holds back all commands, or all writes, for a time."),
@@ -116,6 +116,8 @@ struct Filter {
     peer: Option<String>,
     local: Option<String>,
     user: Option<Vec<u8>>,
+    /// The uptime by which the client had connected.
+    created_by_ms: Option<i64>,
     spares_caller: bool,
 }
 
@@ -134,6 +136,16 @@ impl Filter {
                 b"laddr" => filter.local = Some(value.to_string()),
                 b"user" if server.acl.user(value).is_some() => filter.user = Some(value.to_vec()),
                 b"user" => return Err(err!("No such user '{value}'")),
+                b"maxage" => {
+                    let age = value.to_integer();
+                    let age =
+                        age.ok_or_else(|| err!("maxage is not an integer or out of range"))?;
+                    if age <= 0 {
+                        return Err(err!("maxage should be greater than 0"));
+                    }
+                    filter.created_by_ms =
+                        Some(server.clock.uptime_ms() - age.saturating_mul(1000));
+                }
                 b"skipme" => filter.spares_caller = value.yes_or_no()?,
                 _ => return Err(CommandError::SYNTAX),
             }
@@ -145,6 +157,7 @@ impl Filter {
         let Some(link) = &client.link else { return false };
         self.number.is_none_or(|number| number == client.number)
             && self.class.is_none_or(|class| class == client.class())
+            && self.created_by_ms.is_none_or(|time_ms| client.created_ms <= time_ms)
             && self.user.as_deref().is_none_or(|user| Some(user) == client.user_name())
             && self.peer.as_ref().is_none_or(|peer| *peer == link.peer().to_string())
             && self.local.as_ref().is_none_or(|local| *local == link.local().to_string())

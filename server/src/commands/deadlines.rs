@@ -26,10 +26,32 @@ pub(super) enum TimeUnit {
     UnixMilliseconds,
 }
 
+/// What an option such as `EX` says about a deadline.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Lifetime {
+    Given(TimeUnit),
+    KeepTtl,
+    Persist,
+}
+
+impl Lifetime {
+    #[inline]
+    pub(super) fn named(word: &Arg) -> Option<Self> {
+        word.one_of(&[
+            ("ex", Self::Given(TimeUnit::Seconds)),
+            ("px", Self::Given(TimeUnit::Milliseconds)),
+            ("exat", Self::Given(TimeUnit::UnixSeconds)),
+            ("pxat", Self::Given(TimeUnit::UnixMilliseconds)),
+            ("keepttl", Self::KeepTtl),
+            ("persist", Self::Persist),
+        ])
+    }
+}
+
 impl TimeUnit {
     /// The milliseconds in one unit, and the time that it counts from.
     #[inline]
-    fn scale_and_origin(self, now_ms: i64) -> (i64, i64) {
+    pub(super) fn scale_and_origin(self, now_ms: i64) -> (i64, i64) {
         match self {
             Self::Seconds => (1000, now_ms),
             Self::Milliseconds => (1, now_ms),
@@ -68,6 +90,14 @@ pub(super) fn expire_at(cx: &mut Context, key: &Arg, deadline_ms: i64) {
     }
 }
 
+/// Whether the conditions that were given let `new` replace `old`. None counts as later than any.
+pub(super) fn allows_deadline([nx, xx, gt, lt]: [bool; 4], old: Option<i64>, new: i64) -> bool {
+    match old {
+        None => !xx && !gt,
+        Some(old) => !nx && (!gt || new > old) && (!lt || new < old),
+    }
+}
+
 fn expire(cx: &mut Context, args: &[Arg], unit: TimeUnit) -> Outcome {
     let mut given = [false; 4];
     for word in &args[3..] {
@@ -82,11 +112,8 @@ fn expire(cx: &mut Context, args: &[Arg], unit: TimeUnit) -> Outcome {
     }
     let new =
         unit.deadline_ms(args[2].integer()?, cx.now_ms()).ok_or_else(|| TimeUnit::invalid(cx))?;
-    // No deadline counts as later than any.
-    let goes_ahead = cx.db.peek(args[1].key()).is_some_and(|entry| match entry.deadline_ms() {
-        None => !xx && !gt,
-        Some(old) => !nx && (!gt || new > old) && (!lt || new < old),
-    });
+    let entry = cx.db.peek(args[1].key());
+    let goes_ahead = entry.is_some_and(|entry| allows_deadline(given, entry.deadline_ms(), new));
     if goes_ahead {
         expire_at(cx, &args[1], new);
     }

@@ -46,11 +46,13 @@ use crate::command::Command;
 /// Every family's rows, under the group that `COMMAND DOCS` puts them in.
 pub(crate) const FAMILIES: &[(&str, &[Command])] = &[
     ("string", strings::COMMANDS),
+    ("string", strings::conditions::COMMANDS),
     ("string", lcs::COMMANDS),
     ("bitmap", bits::COMMANDS),
     ("hyperloglog", hyperloglog::COMMANDS),
     ("list", lists::COMMANDS),
     ("hash", hashes::COMMANDS),
+    ("hash", hashes::deadlines::COMMANDS),
     ("set", sets::COMMANDS),
     ("sorted-set", sorted_sets::COMMANDS),
     ("geo", geo::COMMANDS),

@@ -1,6 +1,7 @@
 //! `KEYS`, `SCAN`, and what the scans of collections share with it.
 
-use object::{Collection, glob};
+use db::WrongType;
+use object::{Collection, Kind, glob};
 use resp::Reply;
 
 use super::prelude::*;
@@ -19,12 +20,15 @@ struct Scan<'a> {
     count: usize,
     pattern: Option<&'a [u8]>,
     type_name: Option<&'a Arg<'a>>,
+    has_values: bool,
 }
 
 /// The reply that a scan is putting together.
 pub(super) struct Page<'a> {
     reply: &'a mut Reply,
     pattern: Option<&'a [u8]>,
+    /// There was no `NOVALUES`.
+    pub(super) has_values: bool,
     visited: usize,
     elements: usize,
 }
@@ -60,11 +64,14 @@ impl<'a> Scan<'a> {
         cursor.ok_or_else(|| err!("invalid cursor"))
     }
 
-    /// `words` follow the cursor. Only a scan of keys `takes_type`.
-    fn parse(words: &'a [Arg<'a>], takes_type: bool) -> Outcome<Self> {
-        let mut scan = Self { count: 10, pattern: None, type_name: None };
-        for option in words.chunks(2) {
-            match option {
+    /// `words` follow the cursor. `kind` is that of the collection, or none for a scan of keys.
+    fn parse(mut words: &'a [Arg<'a>], kind: Option<Kind>) -> Outcome<Self> {
+        let mut scan = Self { count: 10, pattern: None, type_name: None, has_values: true };
+        while let Some(name) = words.first() {
+            let len = if name.is("novalues") { 1 } else { 2 };
+            match words.split_off(..len).ok_or(CommandError::SYNTAX)? {
+                [_] if kind == Some(Kind::Hash) => scan.has_values = false,
+                [_] => return Err(err!("NOVALUES option can only be used in HSCAN")),
                 [name, count] if name.is("count") => {
                     scan.count = count
                         .integer()?
@@ -76,7 +83,7 @@ impl<'a> Scan<'a> {
                 [name, pattern] if name.is("match") => {
                     scan.pattern = Some(pattern.bytes).filter(|&bytes| bytes != b"*")
                 }
-                [name, type_name] if name.is("type") && takes_type => {
+                [name, type_name] if name.is("type") && kind.is_none() => {
                     scan.type_name = Some(type_name)
                 }
                 _ => return Err(CommandError::SYNTAX),
@@ -93,7 +100,8 @@ impl<'a> Scan<'a> {
         mut step: impl FnMut(u64, &mut Page) -> u64,
     ) {
         let mark = reply.mark();
-        let mut page = Page { reply, pattern: self.pattern, visited: 0, elements: 0 };
+        let Self { pattern, has_values, .. } = *self;
+        let mut page = Page { reply, pattern, has_values, visited: 0, elements: 0 };
         for _ in 0..self.count.saturating_mul(STEPS_AN_ELEMENT) {
             cursor = step(cursor, &mut page);
             if cursor == 0 || page.visited >= self.count {
@@ -109,23 +117,33 @@ impl<'a> Scan<'a> {
     }
 }
 
-/// `HSCAN`, `SSCAN` or `ZSCAN`. As in Redis, a missing key hides bad options.
+/// `SSCAN` or `ZSCAN`.
 pub(super) fn scan_collection<T: Collection>(
     cx: &mut Context,
     args: &[Arg],
     step: impl Fn(&T, u64, &mut Page) -> u64,
 ) -> Outcome {
-    let cursor = Scan::cursor(&args[2])?;
-    let collection = cx.db.read::<T>(args[1].key())?;
+    scan_found(cx.reply, args, T::KIND, || cx.db.read::<T>(args[1].key()), step)
+}
+
+/// Scans the collection that `read` finds. As in Redis, a missing key hides bad options.
+pub(super) fn scan_found<T: Copy>(
+    reply: &mut Reply,
+    args: &[Arg],
+    kind: Kind,
+    read: impl FnOnce() -> Result<Option<T>, WrongType>,
+    step: impl Fn(T, u64, &mut Page) -> u64,
+) -> Outcome {
+    let (cursor, collection) = (Scan::cursor(&args[2])?, read()?);
     let options = if collection.is_some() { &args[3..] } else { &[] };
-    Scan::parse(options, false)?.reply(cx.reply, cursor, |cursor, page| {
+    Scan::parse(options, Some(kind))?.reply(reply, cursor, |cursor, page| {
         collection.map_or(0, |collection| step(collection, cursor, page))
     });
     Ok(())
 }
 
 fn scan(cx: &mut Context, args: &[Arg]) -> Outcome {
-    let (cursor, scan) = (Scan::cursor(&args[1])?, Scan::parse(&args[2..], true)?);
+    let (cursor, scan) = (Scan::cursor(&args[1])?, Scan::parse(&args[2..], None)?);
     scan.reply(cx.reply, cursor, |cursor, page| {
         cx.db.scan(cursor, |entry| match scan.type_name {
             Some(wanted) if !wanted.is(entry.value().kind().name()) => page.visited += 1,

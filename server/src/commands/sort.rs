@@ -74,9 +74,10 @@ impl<'a> Pattern<'a> {
         };
         key.clear();
         [prefix, element, suffix].iter().for_each(|part| key.extend_from_slice(part));
-        match (db.read_entry(Key::from(key.as_slice()))?.value(), field) {
+        let key = Key::from(key.as_slice());
+        match (db.read_entry(key)?.value(), field) {
             (ValueRef::String(string), None) => Some(string.item()),
-            (ValueRef::Hash(hash), Some(field)) => hash.get(field),
+            (ValueRef::Hash(hash), Some(field)) => db.live_fields(key, hash).get(field),
             _ => None,
         }
     }

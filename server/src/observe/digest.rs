@@ -47,12 +47,18 @@ impl Digest {
             ValueRef::SortedSet(set) => {
                 start(3);
                 for (member, score) in set {
-                    self.add_pair(&member.text(), &format_double_compactly(score));
+                    self.add(Self::of_pair(&member.text(), &format_double_compactly(score)).0);
                 }
             }
             ValueRef::Hash(hash) => {
                 start(4);
-                hash.iter().for_each(|(field, value)| self.add_pair(&field.text(), &value.text()));
+                for (field, value) in hash {
+                    let mut pair = Self::of_pair(&field.text(), &value.text());
+                    if hash.deadline_ms(&field.text()).is_some() {
+                        pair.add("!!hexpire!!");
+                    }
+                    self.add(pair.0);
+                }
             }
             ValueRef::Stream(stream) => {
                 start(6);
@@ -79,11 +85,11 @@ impl Digest {
         self.0 = Sha1::from(self.0).digest().bytes();
     }
 
-    fn add_pair(&mut self, first: &[u8], second: &[u8]) {
+    fn of_pair(first: &[u8], second: &[u8]) -> Self {
         let mut pair = Self::default();
         pair.mix(first);
         pair.mix(second);
-        self.add(pair.0);
+        pair
     }
 }
 

@@ -195,6 +195,7 @@ fn stats(server: &Server, report: &mut Report) {
     report.field("rejected_connections", stats.connections_rejected);
     server.report_replication_stats(report);
     report.field("expired_keys", keys.expired);
+    report.field("expired_subkeys", keys.expired_fields);
     // Expiry finds the keys that are due and does not sample, so it has no such estimate.
     report.field("expired_stale_perc", "0.00");
     report.field("expired_time_cap_reached_count", stats.expiry_slices_filled);
@@ -302,10 +303,13 @@ fn keyspace(server: &Server, report: &mut Report) {
     let keyspace = &server.keyspace;
     for db in (0..keyspace.databases()).filter(|&db| keyspace.key_count(db) > 0) {
         let (keys, expires) = (keyspace.key_count(db), keyspace.deadline_count(db));
-        report.field(
-            format_args!("db{db}"),
-            format_args!("keys={keys},expires={expires},avg_ttl={}", keyspace.average_ttl_ms(db)),
-        );
+        let mut line =
+            format!("keys={keys},expires={expires},avg_ttl={}", keyspace.average_ttl_ms(db));
+        // Without field deadlines, the line stays as tools for Redis 7.2 know it.
+        if let hashes @ 1.. = keyspace.timed_hash_count(db) {
+            line += &format!(",subexpiry={hashes}");
+        }
+        report.field(format_args!("db{db}"), line);
     }
 }
 

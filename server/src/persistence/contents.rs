@@ -28,6 +28,8 @@ pub(crate) enum Format {
 pub(crate) struct Contents {
     /// For each database that is saved, its number of keys and of those with a deadline.
     pub(super) databases: Vec<(usize, usize)>,
+    /// Whether any field has a deadline, which a dump's header has to allow for.
+    pub(super) has_field_deadlines: bool,
     pub(super) now_ms: i64,
     pub(super) usage_measure: UsageMeasure,
     /// The source code of each library of functions.
@@ -77,7 +79,10 @@ impl Contents {
     ) -> io::Result<()> {
         match self.format {
             Format::Rdb { compression, checksum, usage } => {
-                let mut writer = rdb::Writer::new(sink);
+                let mut writer = match self.has_field_deadlines {
+                    true => rdb::Writer::with_field_deadlines(sink),
+                    false => rdb::Writer::new(sink),
+                };
                 writer.set_compression(compression);
                 writer.set_checksum(checksum);
                 for (name, value) in &self.aux {

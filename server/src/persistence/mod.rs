@@ -296,6 +296,8 @@ impl Server {
         let size = |db| (keyspace.key_count(db), keyspace.deadline_count(db));
         Contents {
             databases: (0..keyspace.databases()).map(size).collect(),
+            has_field_deadlines: (0..keyspace.databases())
+                .any(|db| keyspace.timed_hash_count(db) > 0),
             now_ms: keyspace.now_ms(),
             usage_measure: keyspace.usage_measure(),
             libraries,

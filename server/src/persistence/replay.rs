@@ -193,11 +193,8 @@ impl Server {
         reply: &mut Reply,
         place: &dyn Fn() -> String,
     ) -> anyhow::Result<()> {
-        let Some(command) = self.find_logged_command(args) else {
-            let unknown = || anyhow!("Unknown command '{:.128}' {}", args[0], place());
-            let (_, older) = self.older_form_of(args).ok_or_else(unknown)?;
-            return self.replay_command(client, &older, reply, place);
-        };
+        let unknown = || anyhow!("Unknown command '{:.128}' {}", args[0], place());
+        let command = self.find_logged_command(args).ok_or_else(unknown)?;
         ensure!(
             command.accepts_count(args.len()),
             "Wrong number of arguments for '{}' {}",
@@ -236,16 +233,6 @@ impl Server {
             self.log.warning(message);
         }
         Ok(())
-    }
-
-    /// Redis 8 passes `HINCRBYFLOAT` on as an `HSETEX` that keeps the field's deadline. For a
-    /// server without that command, whose fields have none, this is the same write.
-    pub(crate) fn older_form_of<'a>(&self, args: &[Arg<'a>]) -> Option<(CommandRef, Vec<Arg<'a>>)> {
-        let [name, key, keeps, fields, count, field, value] = args else { return None };
-        let is_it =
-            name.is("hsetex") && keeps.is("keepttl") && fields.is("fields") && count.is("1");
-        let args = is_it.then(|| vec![Arg::new(b"HSET"), *key, *field, *value])?;
-        Some((self.find_logged_command(&args)?, args))
     }
 
     /// Effects are logged under a command's own name, even if `rename-command` has taken that away.

@@ -40,8 +40,8 @@ impl Server {
         }
     }
 
-    /// Acts on the record. Keys that expired under a command did so before it, so their deletions
-    /// are passed on ahead of its effects, which start at `first_effect`.
+    /// Acts on the record. Keys and fields that expired under a command did so before it, so their
+    /// deletions are passed on ahead of its effects, which start at `first_effect`.
     #[inline]
     pub(crate) fn drain_changes(&mut self, author: Option<ClientId>, first_effect: usize) {
         if self.keyspace.has_changes() {
@@ -55,7 +55,7 @@ impl Server {
     }
 
     fn act_on(&mut self, change: Change<'_>, author: Option<ClientId>) {
-        let Change { db, key, event, .. } = change;
+        let Change { db, key, event, fields, .. } = change;
         let is_lazy = match event.class() {
             Class::Expired => Some(self.config.lazyfree_lazy_expire),
             Class::Evicted => Some(self.config.lazyfree_lazy_eviction),
@@ -64,10 +64,14 @@ impl Server {
         if let Some(is_lazy) = is_lazy {
             self.propagation.push_removal(&[if is_lazy { b"UNLINK" } else { b"DEL" }, key], db);
         }
+        if !fields.is_empty() {
+            let words = [b"HDEL", key].into_iter().chain(fields.iter().map(Vec::as_slice));
+            self.propagation.push_removal(&words.collect::<Vec<_>>(), db);
+        }
         if !event.is_quiet() {
             self.watches.trip(&mut self.clients, db, key, is_lazy.is_some());
             if self.tracking.is_on() {
-                self.invalidate(key, author.filter(|_| is_lazy.is_none()));
+                self.invalidate(key, author.filter(|_| is_lazy.is_none() && fields.is_empty()));
             }
         }
         if event.class() != Class::Miss {

@@ -23,11 +23,13 @@ pub fn comparable(request: &Request, mut reply: Frame) -> String {
         (b"SORT" | b"SORT_RO", all) if has("nosort") || has("ALPHA") && has("BY") => sort(all, 1),
         (b"HGETALL", all) => sort(all, 2),
         (b"SCAN" | b"SSCAN", Frame::Array(page)) => sort(&mut page[1], 1),
+        (b"HSCAN", Frame::Array(page)) if has("NOVALUES") => sort(&mut page[1], 1),
         (b"HSCAN" | b"ZSCAN", Frame::Array(page)) => sort(&mut page[1], 2),
         (b"RANDOMKEY" | b"SRANDMEMBER" | b"HRANDFIELD" | b"ZRANDMEMBER", picks) => {
             keep_shape(picks)
         }
-        (b"TTL" | b"PTTL", Frame::Integer(left)) => *left = (*left).min(1),
+        (b"TTL" | b"PTTL", left) => hide_time_left(left),
+        (b"HTTL" | b"HPTTL", Frame::Array(times)) => times.iter_mut().for_each(hide_time_left),
         (b"XPENDING" | b"XINFO", info) => hide_times(info),
         _ => {}
     }
@@ -44,6 +46,12 @@ fn sort(frame: &mut Frame, group: usize) {
         }
         Frame::Map(pairs) => pairs.sort_by_cached_key(|(key, _)| show(key)),
         _ => {}
+    }
+}
+
+fn hide_time_left(frame: &mut Frame) {
+    if let Frame::Integer(left) = frame {
+        *left = (*left).min(1);
     }
 }
 

@@ -4,7 +4,8 @@
 //! that are given the same commands must hold the same data. None blocks for long. Where a reply
 //! may rightly differ, [`comparable`] leaves that part out.
 //!
-//! The commands come from the templates in `commands.txt`, whose grammar is described there.
+//! The commands come from the templates in `commands.txt`, whose grammar is described there, or
+//! from those in `newer.txt`.
 
 mod comparable;
 mod template;
@@ -42,6 +43,21 @@ struct Template {
     parts: Part,
 }
 
+/// A server that has more commands than Redis 7.2.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Dialect {
+    /// Redis 8.8.
+    Redis8,
+    /// Valkey 9.1.
+    Valkey9,
+}
+
+impl Dialect {
+    /// Each, with the variable that names its folder.
+    pub const ALL: [(Self, &str); 2] =
+        [(Self::Redis8, crate::REAL_SERVERS[1]), (Self::Valkey9, crate::REAL_SERVERS[2])];
+}
+
 /// An endless iterator of requests.
 pub struct Workload {
     rng: SmallRng,
@@ -55,9 +71,29 @@ impl Workload {
     /// The same seed gives the same requests. Each seed favours a few families of commands, so that
     /// their values grow and their commands meet.
     pub fn new(seed: u64) -> Self {
+        Self::from_lines(seed, include_str!("commands.txt").lines())
+    }
+
+    /// Commands that `dialect` has and Redis 7.2 lacks, among enough others to give them data.
+    pub fn newer(seed: u64, dialect: Dialect) -> Self {
+        let (own, other) = match dialect {
+            Dialect::Redis8 => ("redis ", "valkey "),
+            Dialect::Valkey9 => ("valkey ", "redis "),
+        };
+        let pools = include_str!("commands.txt").lines().filter(|line| line.starts_with('$'));
+        let lines = include_str!("newer.txt").lines().filter(|line| !line.starts_with(other));
+        let lines = lines.map(|line| line.trim_start_matches(own));
+        let mut workload = Self::from_lines(seed, pools.chain(lines));
+        // We are as strict as Redis, where Valkey does not even look at the word `FIELDS`.
+        let spoils = dialect == Dialect::Redis8;
+        workload.templates.iter_mut().for_each(|template| template.may_be_spoiled &= spoils);
+        workload
+    }
+
+    fn from_lines<'a>(seed: u64, lines: impl Iterator<Item = &'a str>) -> Self {
         let mut rng = SmallRng::seed_from_u64(seed);
         let (mut pools, mut templates, mut emphasis) = (BTreeMap::new(), Vec::new(), 1);
-        for line in include_str!("commands.txt").lines() {
+        for line in lines {
             let Some((head, rest)) = line.split_once(' ') else { continue };
             match head.as_bytes() {
                 b"#" => {}

@@ -67,10 +67,7 @@ impl Server {
             }
             let (mut reply, errors) =
                 (mem::take(&mut self.replication.unsent_reply), self.stats.error_replies);
-            match command.is_none().then(|| self.older_form_of(args)).flatten() {
-                Some((command, older)) => self.process(id, Some(command), &older, &mut reply),
-                None => self.process(id, command, args, &mut reply),
-            }
+            self.process(id, command, args, &mut reply);
             if self.stats.error_replies > errors && !self.handle_stream_error(id, args, &mut reply)
             {
                 return;

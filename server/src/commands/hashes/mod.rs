@@ -1,12 +1,16 @@
 //! The hash commands.
 
+pub(super) mod deadlines;
+mod options;
+
+use db::{Database, Edit};
 use object::number::LongDouble;
-use object::{Hash, Item};
+use object::{Hash, Item, Kind, LiveFields};
 use resp::Reply;
 
 use super::picks::Picks;
 use super::prelude::*;
-use super::scan::scan_collection;
+use super::scan::scan_found;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
@@ -24,12 +28,34 @@ pub(super) const COMMANDS: &[Command] = &[
     Command::data("hvals", 2, hvals).flags(flags!(READONLY)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output_order").docs("2.0.0", "key", "Lists the values of a hash."),
     Command::data("hgetall", 2, hgetall).flags(flags!(READONLY)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output_order").docs("2.0.0", "key", "Reads a whole hash."),
     Command::data("hexists", 3, hexists).flags(flags!(READONLY | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RO))]).members(2, 1).docs("2.0.0", "key field", "Says whether a hash has a field."),
-    Command::data("hscan", -3, hscan).flags(flags!(READONLY)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output").docs("2.8.0", "key cursor:int [MATCH pattern] [COUNT count:int]", "Walks through a hash a few fields at a time."),
+    Command::data("hscan", -3, hscan).flags(flags!(READONLY)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output").docs("2.8.0", "key cursor:int [MATCH pattern] [COUNT count:int] [NOVALUES]", "Walks through a hash a few fields at a time."),
     Command::data("hrandfield", -2, hrandfield).flags(flags!(READONLY)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output").docs("6.2.0", "key [count:int [WITHVALUES]]", "Picks fields at random."),
 ];
 
 const fn event(name: &'static str) -> Event {
     Event::new(Class::Hash, name)
+}
+
+/// Opens the hash at `key`, if there is one, to change `fields`. None of them has expired then.
+#[inline]
+fn edit_fields<'a>(
+    db: &'a mut Database<'_>,
+    key: &Arg<'a>,
+    fields: &[Arg],
+) -> Outcome<Option<Edit<'a, Hash>>> {
+    db.expire_fields(key.key(), fields.iter().map(|field| field.bytes));
+    Ok(db.edit(key.key())?)
+}
+
+/// The same for a hash that may be new, and fields that are each followed by a value.
+#[inline]
+fn edit_or_create_fields<'a>(
+    db: &'a mut Database<'_>,
+    key: &Arg<'a>,
+    pairs: &[Arg],
+) -> Outcome<Edit<'a, Hash>> {
+    db.expire_fields(key.key(), pairs.iter().step_by(2).map(|field| field.bytes));
+    Ok(db.edit_or_create(key.key())?)
 }
 
 fn hset(cx: &mut Context, args: &[Arg]) -> Outcome {
@@ -50,7 +76,7 @@ fn set_fields(cx: &mut Context, args: &[Arg]) -> Outcome<usize> {
     let (pairs, []) = args[2..].as_chunks::<2>() else {
         return Err(CommandError::wrong_arity(cx.command.name));
     };
-    let mut hash = cx.db.edit_or_create::<Hash>(args[1].key())?;
+    let mut hash = edit_or_create_fields(&mut cx.db, &args[1], &args[2..])?;
     let added =
         hash.insert_many(pairs.iter().map(|[field, value]| (field.bytes, value.bytes)), cx.limits);
     hash.changed(event("hset"), pairs.len());
@@ -58,7 +84,7 @@ fn set_fields(cx: &mut Context, args: &[Arg]) -> Outcome<usize> {
 }
 
 fn hsetnx(cx: &mut Context, args: &[Arg]) -> Outcome {
-    let mut hash = cx.db.edit_or_create::<Hash>(args[1].key())?;
+    let mut hash = edit_or_create_fields(&mut cx.db, &args[1], &args[2..])?;
     let is_new = hash.get(&args[2]).is_none();
     if is_new {
         hash.insert(&args[2], &args[3], cx.limits);
@@ -70,11 +96,11 @@ fn hsetnx(cx: &mut Context, args: &[Arg]) -> Outcome {
 
 fn hincrby(cx: &mut Context, args: &[Arg]) -> Outcome {
     let increment = args[3].integer()?;
-    let mut hash = cx.db.edit_or_create::<Hash>(args[1].key())?;
+    let mut hash = edit_or_create_fields(&mut cx.db, &args[1], &args[2..])?;
     let old = hash.get(&args[2]).map_or(Some(0), Item::to_int);
     let old = old.ok_or_else(|| err!("hash value is not an integer"))?;
     let new = old.checked_add(increment).ok_or(CommandError::OVERFLOW)?;
-    hash.insert(&args[2], &Item::Int(new).text(), cx.limits);
+    hash.insert_keeping_deadline(&args[2], &Item::Int(new).text(), cx.limits);
     hash.changed(event("hincrby"), 1);
     cx.reply.integer(new);
     Ok(())
@@ -85,24 +111,27 @@ fn hincrbyfloat(cx: &mut Context, args: &[Arg]) -> Outcome {
     if !increment.is_finite() {
         return Err(err!("value is NaN or Infinity"));
     }
-    let mut hash = cx.db.edit_or_create::<Hash>(args[1].key())?;
+    let mut hash = edit_or_create_fields(&mut cx.db, &args[1], &args[2..])?;
     let old = LongDouble::parse(&hash.get(&args[2]).unwrap_or(Item::Int(0)).text());
     let new = old.ok_or_else(|| err!("hash value is not a float"))? + increment;
     if !new.is_finite() {
         return Err(err!("increment would produce NaN or Infinity"));
     }
     let new = new.to_string().into_bytes();
-    hash.insert(&args[2], &new, cx.limits);
+    hash.insert_keeping_deadline(&args[2], &new, cx.limits);
     hash.changed(event("hincrbyfloat"), 1);
     // The result is passed on, because another machine might round differently.
-    cx.effects.propagate(&[&b"HSET"[..], &args[1], &args[2], &new]);
+    if cx.effects.are_wanted() {
+        let deadline = hash.deadline_ms(&args[2]).map_or(Deadline::Clear, Deadline::At);
+        deadlines::propagate_set(&mut cx.effects, &args[1], &[&args[2], &new], deadline);
+    }
     cx.reply.bulk(new);
     Ok(())
 }
 
 fn hdel(cx: &mut Context, args: &[Arg]) -> Outcome {
     let mut removed = 0;
-    if let Some(mut hash) = cx.db.edit::<Hash>(args[1].key())? {
+    if let Some(mut hash) = edit_fields(&mut cx.db, &args[1], &args[2..])? {
         removed = args[2..].iter().filter(|field| hash.remove(field)).count();
         if removed > 0 {
             hash.changed(event("hdel"), removed);
@@ -114,8 +143,8 @@ fn hdel(cx: &mut Context, args: &[Arg]) -> Outcome {
 
 /// The value that `key field` names.
 #[inline]
-fn read_field<'a>(db: &'a db::Database<'_>, args: &[Arg]) -> Outcome<Option<Item<'a>>> {
-    Ok(db.read::<Hash>(args[1].key())?.and_then(|hash| hash.get(&args[2])))
+fn read_field<'a>(db: &'a Database<'_>, args: &[Arg]) -> Outcome<Option<Item<'a>>> {
+    Ok(db.read_fields(args[1].key())?.and_then(|hash| hash.get(&args[2])))
 }
 
 fn hget(cx: &mut Context, args: &[Arg]) -> Outcome {
@@ -134,7 +163,7 @@ fn hstrlen(cx: &mut Context, args: &[Arg]) -> Outcome {
 }
 
 fn hmget(cx: &mut Context, args: &[Arg]) -> Outcome {
-    let hash = cx.db.read::<Hash>(args[1].key())?;
+    let hash = cx.db.read_fields(args[1].key())?;
     cx.reply.array(args.len() - 2);
     for field in &args[2..] {
         cx.reply.optional_item(hash.and_then(|hash| hash.get(field)));
@@ -146,7 +175,7 @@ fn hmget(cx: &mut Context, args: &[Arg]) -> Outcome {
 }
 
 fn hlen(cx: &mut Context, args: &[Arg]) -> Outcome {
-    cx.reply.count(cx.db.read::<Hash>(args[1].key())?.map_or(0, Hash::len));
+    cx.reply.count(cx.db.read_fields(args[1].key())?.map_or(0, LiveFields::len));
     Ok(())
 }
 
@@ -172,16 +201,19 @@ fn reply_with_all(
     header: impl FnOnce(&mut Reply, usize),
     element: impl Fn(&mut Reply, Item<'_>, Item<'_>),
 ) -> Outcome {
-    let hash = cx.db.read::<Hash>(args[1].key())?;
-    header(cx.reply, hash.map_or(0, Hash::len));
-    hash.into_iter().flatten().for_each(|(field, value)| element(cx.reply, field, value));
+    let hash = cx.db.read_fields(args[1].key())?;
+    header(cx.reply, hash.map_or(0, LiveFields::len));
+    if let Some(hash) = hash {
+        hash.iter().for_each(|(field, value)| element(cx.reply, field, value));
+    }
     Ok(())
 }
 
 fn hscan(cx: &mut Context, args: &[Arg]) -> Outcome {
-    scan_collection(cx, args, |hash: &Hash, cursor, page| {
+    let read = || cx.db.read_fields(args[1].key());
+    scan_found(cx.reply, args, Kind::Hash, read, |hash, cursor, page| {
         hash.scan(cursor, |field, value| {
-            if page.offer(&field.text()) {
+            if page.offer(&field.text()) && page.has_values {
                 page.value(&value.text());
             }
         })
@@ -190,12 +222,12 @@ fn hscan(cx: &mut Context, args: &[Arg]) -> Outcome {
 
 fn hrandfield(cx: &mut Context, args: &[Arg]) -> Outcome {
     let Some(count) = args.get(2) else {
-        let pick = cx.db.read::<Hash>(args[1].key())?.and_then(|hash| hash.random(cx.rng));
+        let pick = cx.db.read_fields(args[1].key())?.and_then(|hash| hash.random(cx.rng));
         cx.reply.optional_item(pick.map(|(field, _)| field));
         return Ok(());
     };
     let picks = Picks::parse(count, &args[3..], "withvalues")?;
-    let Some(hash) = cx.db.read::<Hash>(args[1].key())? else {
+    let Some(hash) = cx.db.read_fields(args[1].key())? else {
         cx.reply.array(0);
         return Ok(());
     };

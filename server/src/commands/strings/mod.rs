@@ -1,16 +1,19 @@
 //! Commands on strings and counters.
 
+pub(super) mod conditions;
+
 use object::StrRef;
 use object::number::LongDouble;
 
-use super::deadlines::{TimeUnit, expire_at};
+use self::conditions::Comparison;
+use super::deadlines::{Lifetime, TimeUnit, expire_at};
 use super::prelude::*;
 use crate::command::Access;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
     Command::data("get", 2, get).flags(flags!(READONLY | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("1.0.0", "key", "Returns the string at a key."),
-    Command::data("set", -3, set).flags(flags!(WRITE | DENYOOM)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE | VARIABLE_FLAGS))]).docs("1.0.0", "key value [NX|XX] [GET] [EX seconds:int|PX milliseconds:int|EXAT unix-time-seconds:time|PXAT unix-time-milliseconds:time|KEEPTTL]", "Stores a string, replacing any value and, unless told otherwise, any deadline.").find_keys(keys_of_set),
+    Command::data("set", -3, set).flags(flags!(WRITE | DENYOOM)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE | VARIABLE_FLAGS))]).docs("1.0.0", "key value [NX|XX|IFEQ old-value|IFNE old-value|IFDEQ digest|IFDNE digest] [GET] [EX seconds:int|PX milliseconds:int|EXAT unix-time-seconds:time|PXAT unix-time-milliseconds:time|KEEPTTL]", "Stores a string, replacing any value and, unless told otherwise, any deadline.").find_keys(keys_of_set),
     Command::data("setnx", 3, setnx).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(OW | INSERT))]).docs("1.0.0", "key value", "Stores a string if the key does not exist."),
     Command::data("setex", 4, |cx, args| set_with_ttl(cx, args, TimeUnit::Seconds)).flags(flags!(WRITE | DENYOOM)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(OW | UPDATE))]).docs("2.0.0", "key seconds:int value", "Stores a string that lives for some seconds."),
     Command::data("psetex", 4, |cx, args| set_with_ttl(cx, args, TimeUnit::Milliseconds)).flags(flags!(WRITE | DENYOOM)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(OW | UPDATE))]).docs("2.6.0", "key milliseconds:int value", "Stores a string that lives for some milliseconds."),
@@ -20,6 +23,7 @@ pub(super) const COMMANDS: &[Command] = &[
     Command::data("mget", -2, mget).flags(flags!(READONLY | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RO | ACCESS)).range(-1, 1)]).tips("request_policy:multi_shard").docs("1.0.0", "key...", "Returns the strings at several keys."),
     Command::data("mset", -3, mset).flags(flags!(WRITE | DENYOOM)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(OW | UPDATE)).range(-1, 2)]).tips("request_policy:multi_shard response_policy:all_succeeded").docs("1.0.1", "<key value>...", "Stores several strings at once."),
     Command::data("msetnx", -3, msetnx).flags(flags!(WRITE | DENYOOM)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(OW | INSERT)).range(-1, 2)]).docs("1.0.1", "<key value>...", "Stores several strings if none of the keys exists."),
+    Command::data("msetex", -4, msetex).flags(flags!(WRITE | DENYOOM)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(OW | UPDATE)).counted_pairs()]).tips("request_policy:multi_shard response_policy:all_succeeded").docs("8.4.0", "numkeys:int <key value>... [NX|XX] [EX seconds:int|PX milliseconds:int|EXAT unix-time-seconds:time|PXAT unix-time-milliseconds:time|KEEPTTL]", "Stores several strings with one deadline, all or none."),
     Command::data("strlen", 2, strlen).flags(flags!(READONLY | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RO))]).docs("2.2.0", "key", "Returns the length of a string in bytes."),
     Command::data("append", 3, append).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RW | INSERT))]).docs("2.0.0", "key value", "Adds bytes to the end of a string."),
     Command::data("getrange", 4, getrange).flags(flags!(READONLY)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("2.4.0", "key start:int end:int", "Returns part of a string."),
@@ -39,28 +43,12 @@ fn get(cx: &mut Context, args: &[Arg]) -> Outcome {
     Ok(())
 }
 
-/// What an option of `SET` or `GETEX` says about the deadline.
-#[derive(Clone, Copy, PartialEq)]
-enum Lifetime {
-    Given(TimeUnit),
-    KeepTtl,
-    Persist,
-}
-
-const LIFETIMES: &[(&str, Lifetime)] = &[
-    ("ex", Lifetime::Given(TimeUnit::Seconds)),
-    ("px", Lifetime::Given(TimeUnit::Milliseconds)),
-    ("exat", Lifetime::Given(TimeUnit::UnixSeconds)),
-    ("pxat", Lifetime::Given(TimeUnit::UnixMilliseconds)),
-    ("keepttl", Lifetime::KeepTtl),
-    ("persist", Lifetime::Persist),
-];
-
-/// The options of `SET` and `GETEX`. One may be repeated, but not contradicted.
+/// The options of `SET`, `MSETEX` and `GETEX`. One may be repeated, but not contradicted.
 #[derive(Default)]
 struct Options<'a> {
     /// `XX` is `Some(true)`, and `NX` is `Some(false)`.
     must_exist: Option<bool>,
+    comparison: Option<(Comparison, &'a Arg<'a>)>,
     get: bool,
     lifetime: Option<Lifetime>,
     time: Option<(TimeUnit, &'a Arg<'a>)>,
@@ -70,13 +58,17 @@ impl<'a> Options<'a> {
     fn parse(words: &'a [Arg<'a>]) -> Outcome<Self> {
         let (mut options, mut words) = (Self::default(), words.iter());
         while let Some(word) = words.next() {
-            let is_consistent = if let Some(lifetime) = word.one_of(LIFETIMES) {
+            let is_consistent = if let Some(lifetime) = Lifetime::named(word) {
                 if let Lifetime::Given(unit) = lifetime {
                     options.time = Some((unit, words.next().ok_or(CommandError::SYNTAX)?));
                 }
                 *options.lifetime.get_or_insert(lifetime) == lifetime
             } else if let Some(must_exist) = word.one_of(&[("nx", false), ("xx", true)]) {
                 *options.must_exist.get_or_insert(must_exist) == must_exist
+            } else if let Some(comparison) = Comparison::named(word) {
+                let given = words.next().ok_or(CommandError::SYNTAX)?;
+                let earlier = options.comparison.replace((comparison, given));
+                options.must_exist.is_none() && earlier.is_none_or(|it| it.0 == comparison)
             } else {
                 options.get = true;
                 word.is("get")
@@ -86,6 +78,23 @@ impl<'a> Options<'a> {
             }
         }
         Ok(options)
+    }
+
+    /// The deadline of a string that is stored with these options.
+    #[inline]
+    fn deadline(&self, cx: &Context) -> Outcome<Deadline> {
+        match (self.time, self.lifetime) {
+            (Some((unit, time)), _) => positive_deadline(cx, unit, time).map(Deadline::At),
+            (_, Some(Lifetime::Persist)) => Err(CommandError::SYNTAX),
+            (_, Some(_)) => Ok(Deadline::Keep),
+            (_, None) => Ok(Deadline::Clear),
+        }
+    }
+
+    /// Whether `NX` or `XX` lets `key` be written.
+    #[inline]
+    fn admit(&self, cx: &Context, key: &Arg) -> bool {
+        self.must_exist.is_none_or(|wanted| cx.db.peek(key.key()).is_some() == wanted)
     }
 }
 
@@ -98,14 +107,11 @@ fn positive_deadline(cx: &Context, unit: TimeUnit, time: &Arg) -> Outcome<i64> {
 
 fn set(cx: &mut Context, args: &[Arg]) -> Outcome {
     let (key, value, options) = (&args[1], &args[2], Options::parse(&args[3..])?);
-    let deadline = match (options.time, options.lifetime) {
-        (Some((unit, time)), _) => Deadline::At(positive_deadline(cx, unit, time)?),
-        (_, Some(Lifetime::Persist)) => return Err(CommandError::SYNTAX),
-        (_, Some(_)) => Deadline::Keep,
-        (_, None) => Deadline::Clear,
-    };
-    let goes_ahead =
-        options.must_exist.is_none_or(|wanted| cx.db.peek(key.key()).is_some() == wanted);
+    let deadline = options.deadline(cx)?;
+    let mut goes_ahead = options.admit(cx, key);
+    if let Some((comparison, given)) = options.comparison {
+        goes_ahead &= comparison.holds(cx.db.peek_string(key.key())?, given)?;
+    }
     match (options.get, goes_ahead) {
         (true, _) => get(cx, args)?,
         (false, true) => cx.reply.ok(),
@@ -114,6 +120,7 @@ fn set(cx: &mut Context, args: &[Arg]) -> Outcome {
     if goes_ahead {
         store(cx, key, value, deadline);
         match (options.time, deadline) {
+            _ if options.comparison.is_some() => propagate_store(cx, key, value, deadline),
             (Some((TimeUnit::UnixMilliseconds, _)), _) => {}
             (_, Deadline::At(deadline_ms)) => propagate_with_deadline(cx, key, value, deadline_ms),
             _ if options.get && cx.effects.are_wanted() => {
@@ -148,9 +155,25 @@ fn propagate_with_deadline(cx: &mut Context, key: &Arg, value: &Arg, deadline_ms
     }
 }
 
+/// Passes on a write without its conditions, which Redis 7.2 may not know.
+fn propagate_store(cx: &mut Context, key: &Arg, value: &Arg, deadline: Deadline) {
+    match deadline {
+        Deadline::Clear => cx.effects.propagate(&[b"SET", key.bytes, value]),
+        Deadline::Keep => cx.effects.propagate(&[b"SET", key.bytes, value, b"KEEPTTL"]),
+        Deadline::At(deadline_ms) => propagate_with_deadline(cx, key, value, deadline_ms),
+    }
+}
+
 fn keys_of_set(args: &[Arg]) -> Vec<(usize, Access)> {
-    let reads = args.iter().skip(3).any(|word| word.is("get"));
-    vec![(1, if reads { access!(RW | ACCESS | UPDATE) } else { access!(OW | UPDATE) })]
+    let options = || args.iter().skip(3);
+    let access = if options().any(|word| word.is("get")) {
+        access!(RW | ACCESS | UPDATE)
+    } else if options().any(|word| Comparison::named(word).is_some()) {
+        access!(RW | UPDATE)
+    } else {
+        access!(OW | UPDATE)
+    };
+    vec![(1, access)]
 }
 
 fn setnx(cx: &mut Context, args: &[Arg]) -> Outcome {
@@ -183,7 +206,8 @@ fn getdel(cx: &mut Context, args: &[Arg]) -> Outcome {
 
 fn getex(cx: &mut Context, args: &[Arg]) -> Outcome {
     let (key, options) = (&args[1], Options::parse(&args[2..])?);
-    if options.get || options.must_exist.is_some() || options.lifetime == Some(Lifetime::KeepTtl) {
+    let has_condition = options.must_exist.is_some() || options.comparison.is_some();
+    if options.get || has_condition || options.lifetime == Some(Lifetime::KeepTtl) {
         return Err(CommandError::SYNTAX);
     }
     get(cx, args)?;
@@ -226,6 +250,31 @@ fn mset(cx: &mut Context, args: &[Arg]) -> Outcome {
 
 fn msetnx(cx: &mut Context, args: &[Arg]) -> Outcome {
     store_pairs_if_absent(cx, pairs(cx, args)?);
+    Ok(())
+}
+
+fn msetex(cx: &mut Context, args: &[Arg]) -> Outcome {
+    let count =
+        args[1].integer_in(1..=i32::MAX.into()).map_err(|_| err!("invalid numkeys value"))?;
+    let parts = args[2..].split_at_checked(2 * count as usize);
+    let (pairs, options) = parts.ok_or_else(|| err!("wrong number of key-value pairs"))?;
+    let options = Options::parse(options)?;
+    if options.get || options.comparison.is_some() {
+        return Err(CommandError::SYNTAX);
+    }
+    let deadline = options.deadline(cx)?;
+    let goes_ahead = pairs.iter().step_by(2).all(|key| options.admit(cx, key));
+    for [key, value] in if goes_ahead { pairs.as_chunks().0 } else { &[] } {
+        // Unlike `SET`, it tells of the deadline first.
+        if let Deadline::At(_) = deadline {
+            cx.db.put_string(key.key(), value.string(), deadline, Event::EXPIRE.quiet());
+            cx.db.announce(key.key(), SET);
+        } else {
+            store(cx, key, value, deadline);
+        }
+        propagate_store(cx, key, value, deadline);
+    }
+    cx.reply.integer(goes_ahead.into());
     Ok(())
 }
 

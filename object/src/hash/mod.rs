@@ -1,11 +1,16 @@
 //! The hash: fields and values, alternating in a listpack while they are few and short, and in a
-//! table from then on. It never converts back.
+//! table from then on. It never converts back. Fields may have deadlines, which are kept beside them.
 
-use std::fmt;
+mod deadlines;
+mod live;
+
+use std::{fmt, mem};
 
 use rand::Rng;
 use ziplist::{Item, Listpack, ListpackView, listpack};
 
+use self::deadlines::Deadlines;
+pub use self::live::LiveFields;
 use crate::cells::{Cells, Pair};
 use crate::{ContentError, Limits, packed, picks};
 
@@ -22,7 +27,14 @@ use crate::{ContentError, Limits, packed, picks};
 /// assert_eq!(user.get(b"born"), Some(Item::Int(1815)));
 /// ```
 #[derive(Clone)]
-pub struct Hash(Encoding);
+pub struct Hash(Form);
+
+#[derive(Clone)]
+enum Form {
+    Plain(Encoding),
+    /// At least one field has a deadline.
+    Timed(Box<(Encoding, Deadlines)>),
+}
 
 #[derive(Clone)]
 enum Encoding {
@@ -38,17 +50,47 @@ fn items(pair: &Pair) -> (Item<'_>, Item<'_>) {
 }
 
 impl Hash {
+    /// The latest deadline that Redis allows a field, in the year 4199.
+    pub const DEADLINE_MAX_MS: i64 = (1 << 46) - 1;
+
+    #[inline]
+    fn fields(&self) -> &Encoding {
+        match &self.0 {
+            Form::Plain(fields) => fields,
+            Form::Timed(timed) => &timed.0,
+        }
+    }
+
+    #[inline]
+    fn fields_mut(&mut self) -> &mut Encoding {
+        match &mut self.0 {
+            Form::Plain(fields) => fields,
+            Form::Timed(timed) => &mut timed.0,
+        }
+    }
+
+    #[inline]
+    fn take_fields(&mut self) -> Encoding {
+        mem::replace(self.fields_mut(), Encoding::Packed(Listpack::new()))
+    }
+
+    #[inline]
+    fn deadlines(&self) -> Option<&Deadlines> {
+        if let Form::Timed(timed) = &self.0 { Some(&timed.1) } else { None }
+    }
+
     /// An empty hash in the encoding that suits `capacity` fields.
     pub fn with_capacity(capacity: usize, limits: &Limits) -> Self {
         if capacity > limits.hash_max_listpack_entries {
-            return Self(Encoding::Table(Cells::with_capacity(capacity, limits.seed)));
+            return Self(Form::Plain(Encoding::Table(Cells::with_capacity(capacity, limits.seed))));
         }
         Self::default()
     }
 
     /// The name that `OBJECT ENCODING` gives.
     pub fn encoding(&self) -> &'static str {
-        match self.0 {
+        match self.fields() {
+            Encoding::Packed(_) if self.deadlines().is_some() => "listpackex",
             Encoding::Packed(_) => "listpack",
             Encoding::Table(_) => "hashtable",
         }
@@ -57,7 +99,7 @@ impl Hash {
     /// The number of fields.
     #[inline]
     pub fn len(&self) -> usize {
-        match &self.0 {
+        match self.fields() {
             Encoding::Packed(listpack) => listpack.len() / 2,
             Encoding::Table(cells) => cells.table().len(),
         }
@@ -72,7 +114,7 @@ impl Hash {
     /// The value of `field`.
     #[inline]
     pub fn get(&self, field: &[u8]) -> Option<Item<'_>> {
-        match &self.0 {
+        match self.fields() {
             Encoding::Packed(listpack) => {
                 Some(listpack.item_at(listpack.after(listpack.find(Item::Bytes(field), 2)?)))
             }
@@ -80,9 +122,16 @@ impl Hash {
         }
     }
 
-    /// Sets `field` to `value`, and says whether the field is new.
+    /// Sets `field` to `value`, without a deadline, and says whether the field is new.
+    #[inline]
     pub fn insert(&mut self, field: &[u8], value: &[u8], limits: &Limits) -> bool {
-        if let Encoding::Packed(listpack) = &mut self.0
+        self.clear_deadline(field);
+        self.insert_keeping_deadline(field, value, limits)
+    }
+
+    /// Like [`insert`](Self::insert), but a field that has a deadline keeps it.
+    pub fn insert_keeping_deadline(&mut self, field: &[u8], value: &[u8], limits: &Limits) -> bool {
+        if let Encoding::Packed(listpack) = self.fields_mut()
             && field.len().max(value.len()) <= limits.hash_max_listpack_value
             && packed::has_room(listpack, field.len() + value.len())
         {
@@ -120,20 +169,21 @@ impl Hash {
 
     #[inline]
     fn convert_to_table(&mut self, capacity: usize, limits: &Limits) -> &mut Cells {
-        if let Encoding::Packed(listpack) = &self.0 {
+        if let Encoding::Packed(listpack) = self.fields() {
             let mut cells = Cells::with_capacity(capacity.max(self.len()), limits.seed);
             for (field, value) in listpack.pairs() {
                 cells.insert(&field.text(), &value.text());
             }
-            self.0 = Encoding::Table(cells);
+            *self.fields_mut() = Encoding::Table(cells);
         }
-        let Encoding::Table(cells) = &mut self.0 else { unreachable!("converted above") };
+        let Encoding::Table(cells) = self.fields_mut() else { unreachable!("converted above") };
         cells
     }
 
     /// Removes `field`, and says whether it was there.
     pub fn remove(&mut self, field: &[u8]) -> bool {
-        match &mut self.0 {
+        self.clear_deadline(field);
+        match self.fields_mut() {
             Encoding::Packed(listpack) => listpack
                 .find(Item::Bytes(field), 2)
                 .map(|position| listpack.remove(position, 2))
@@ -142,10 +192,56 @@ impl Hash {
         }
     }
 
+    /// The last Unix millisecond in which `field` lives, if it has one. A hash knows no clock:
+    /// [`at`](Self::at) hides expired fields, and [`pop_expired`](Self::pop_expired) removes them.
+    #[inline]
+    pub fn deadline_ms(&self, field: &[u8]) -> Option<i64> {
+        self.deadlines()?.get(field)
+    }
+
+    /// The earliest deadline of any field.
+    #[inline]
+    pub fn first_deadline_ms(&self) -> Option<i64> {
+        self.deadlines()?.first_ms()
+    }
+
+    /// Gives `field` a deadline, which is brought between 1 and
+    /// [`DEADLINE_MAX_MS`](Self::DEADLINE_MAX_MS). Says whether the field is there.
+    pub fn set_deadline(&mut self, field: &[u8], deadline_ms: i64, limits: &Limits) -> bool {
+        if self.get(field).is_none() {
+            return false;
+        }
+        if self.deadlines().is_none() {
+            self.0 = Form::Timed((self.take_fields(), Deadlines::Packed(Listpack::new())).into());
+        }
+        let Form::Timed(timed) = &mut self.0 else { unreachable!("converted above") };
+        timed.1.set(field, deadline_ms.clamp(1, Self::DEADLINE_MAX_MS), limits);
+        true
+    }
+
+    /// Takes away the deadline of `field`, and says whether it had one.
+    #[inline]
+    pub fn clear_deadline(&mut self, field: &[u8]) -> bool {
+        let Form::Timed(timed) = &mut self.0 else { return false };
+        let had_one = timed.1.remove(field);
+        if timed.1.len() == 0 {
+            self.0 = Form::Plain(self.take_fields());
+        }
+        had_one
+    }
+
+    /// Removes and returns the field with the first deadline, if that lies before `now_ms`.
+    pub fn pop_expired(&mut self, now_ms: i64) -> Option<Vec<u8>> {
+        self.first_deadline_ms().filter(|&deadline_ms| deadline_ms < now_ms)?;
+        let field = self.deadlines()?.first_field()?.text().to_vec();
+        self.remove(&field);
+        Some(field)
+    }
+
     /// The fields with their values. A small hash gives them in the order of their arrival.
     #[inline]
     pub fn iter(&self) -> HashIter<'_> {
-        HashIter(match &self.0 {
+        HashIter(match self.fields() {
             Encoding::Packed(listpack) => Walk::Packed(listpack.pairs()),
             Encoding::Table(cells) => Walk::Table(cells.table().iter()),
         })
@@ -156,7 +252,7 @@ impl Hash {
     /// A scan starts at 0 and ends when 0 comes back. It visits every field that was there all
     /// along, some perhaps twice. A small hash is visited whole in one step.
     pub fn scan<'a>(&'a self, cursor: u64, mut visit: impl FnMut(Item<'a>, Item<'a>)) -> u64 {
-        match &self.0 {
+        match self.fields() {
             Encoding::Packed(listpack) => {
                 listpack.pairs().for_each(|(field, value)| visit(field, value));
                 0
@@ -169,7 +265,7 @@ impl Hash {
 
     /// A field and its value, each field as likely as any other.
     pub fn random(&self, rng: &mut impl Rng) -> Option<(Item<'_>, Item<'_>)> {
-        match &self.0 {
+        match self.fields() {
             Encoding::Packed(listpack) => {
                 let field = listpack.seek(2 * picks::index(self.len(), rng)?)?;
                 listpack.iter_between(field, listpack.end()).pairs().next()
@@ -179,21 +275,16 @@ impl Hash {
     }
 
     /// Independent random picks, without end unless the hash is empty. Each takes O(1).
-    pub fn random_repeated<'a>(
-        &'a self,
+    pub fn random_repeated(
+        &self,
         rng: &mut impl Rng,
-    ) -> impl Iterator<Item = (Item<'a>, Item<'a>)> {
-        let unpacked: Vec<_> =
-            self.as_listpack().into_iter().flat_map(ListpackView::pairs).collect();
-        std::iter::from_fn(move || match picks::index(unpacked.len(), rng) {
-            Some(index) => Some(unpacked[index]),
-            None => self.random(rng),
-        })
+    ) -> impl Iterator<Item = (Item<'_>, Item<'_>)> {
+        self.at(i64::MIN).random_repeated(rng)
     }
 
     /// `count` different fields with their values, or all if there are fewer.
     pub fn random_distinct(&self, count: usize, rng: &mut impl Rng) -> Vec<(Item<'_>, Item<'_>)> {
-        match &self.0 {
+        match self.fields() {
             Encoding::Packed(listpack) => picks::distinct(listpack.pairs(), self.len(), count, rng),
             Encoding::Table(cells) => {
                 cells.random_distinct(count, rng).into_iter().map(items).collect()
@@ -203,12 +294,12 @@ impl Hash {
 
     #[inline]
     pub(crate) fn prefetch_member(&self, step: usize, hash: u64) -> bool {
-        matches!(&self.0, Encoding::Table(cells) if cells.table().prefetch_step(step, hash))
+        matches!(self.fields(), Encoding::Table(cells) if cells.table().prefetch_step(step, hash))
     }
 
     /// Moves up to `buckets_max` buckets of a rehash, and says whether more remain.
     pub fn rehash(&mut self, buckets_max: usize) -> bool {
-        match &mut self.0 {
+        match self.fields_mut() {
             Encoding::Packed(_) => false,
             Encoding::Table(cells) => cells.rehash(buckets_max),
         }
@@ -217,16 +308,18 @@ impl Hash {
     /// The shape of the table, if this hash has one.
     #[doc(hidden)]
     pub fn table_stats(&self) -> Option<dict::Stats> {
-        let Encoding::Table(cells) = &self.0 else { return None };
+        let Encoding::Table(cells) = self.fields() else { return None };
         Some(cells.table().stats())
     }
 
     /// About how many bytes the hash holds on the heap. A big one is sampled.
     pub fn memory_usage(&self) -> usize {
-        match &self.0 {
+        let fields = match self.fields() {
             Encoding::Packed(listpack) => listpack.size_bytes(),
             Encoding::Table(cells) => cells.memory_usage(),
-        }
+        };
+        let boxed = size_of::<(Encoding, Deadlines)>();
+        fields + self.deadlines().map_or(0, |deadlines| boxed + deadlines.memory_usage())
     }
 
     /// About how many allocations dropping the hash frees.
@@ -235,10 +328,10 @@ impl Hash {
         if self.as_listpack().is_some() { 1 } else { self.len() }
     }
 
-    /// The listpack of fields and values that a dump stores, if the hash is one.
+    /// The listpack of fields and values that a dump stores, if the hash is one. It has no deadlines.
     #[inline]
     pub fn as_listpack(&self) -> Option<&ListpackView> {
-        if let Encoding::Packed(listpack) = &self.0 { Some(listpack) } else { None }
+        if let Encoding::Packed(listpack) = self.fields() { Some(listpack) } else { None }
     }
 
     /// The hash whose fields and values alternate in `listpack`. As in Redis, only the number of
@@ -248,7 +341,7 @@ impl Hash {
             return Err(ContentError::OddLength);
         }
         packed::require_distinct(listpack.pairs().map(|(field, _)| field))?;
-        let mut hash = Self(Encoding::Packed(listpack));
+        let mut hash = Self(Form::Plain(Encoding::Packed(listpack)));
         hash.convert_if_too_long(limits);
         Ok(hash)
     }
@@ -256,7 +349,7 @@ impl Hash {
 
 impl Default for Hash {
     fn default() -> Self {
-        Self(Encoding::Packed(Listpack::new()))
+        Self(Form::Plain(Encoding::Packed(Listpack::new())))
     }
 }
 

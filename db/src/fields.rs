@@ -1,0 +1,162 @@
+//! Fields of hashes that have deadlines.
+//!
+//! A hash keeps its own deadlines in order, and its database has a second index with a hint for
+//! each hash's first one. Fields are deleted a slice at a time, since millions may be due at once,
+//! and until then reads are shown the hash without them.
+
+use object::{Collection, Hash, LiveFields};
+
+use crate::deadlines::Deadlines;
+use crate::keyspace::{Rules, Store};
+use crate::{Database, Entry, Event, Expired, Key, KeyHash, Keyspace, WrongType};
+
+/// The most fields that a command deletes in passing.
+pub(crate) const LAZY_SLICE: usize = 64;
+/// The most that one step of active expiry deletes.
+const ACTIVE_SLICE: usize = 256;
+/// A hint that is filed this far in the past fires at once, but after those that have waited longer.
+const JUST_PAST_MS: i64 = 8;
+
+impl Entry {
+    #[inline]
+    pub(crate) fn first_field_deadline_ms(&self) -> Option<i64> {
+        Hash::of(self.owned_value()?)?.first_deadline_ms()
+    }
+}
+
+/// One hash's place in the index, which follows the hash's first deadline.
+#[derive(Debug)]
+pub(crate) struct FieldHint<'a> {
+    pub(crate) index: &'a mut Deadlines,
+    pub(crate) next_expiry_ms: &'a mut i64,
+    pub(crate) hash: KeyHash,
+    pub(crate) now_ms: i64,
+}
+
+impl FieldHint<'_> {
+    #[inline]
+    pub(crate) fn update(&mut self, old: Option<i64>, new: Option<i64>) {
+        if let Some(fires_ms) = self.index.update(self.hash, old, new, self.now_ms) {
+            *self.next_expiry_ms = fires_ms.min(*self.next_expiry_ms);
+        }
+    }
+}
+
+impl Rules {
+    /// A field whose deadline lies before this time has expired.
+    #[inline]
+    fn fields_expired_before_ms(&self) -> i64 {
+        if self.expired == Expired::Keep { i64::MIN } else { self.now_ms }
+    }
+}
+
+impl Keyspace {
+    /// How many hashes of a database have a field with a deadline.
+    pub fn timed_hash_count(&self, db: usize) -> usize {
+        self.stores[db].field_deadlines.count
+    }
+
+    #[cold]
+    pub(crate) fn first_field_deadline_changed(
+        &mut self,
+        db: usize,
+        hash: KeyHash,
+        old: Option<i64>,
+        new: Option<i64>,
+    ) {
+        let (index, next_expiry_ms) =
+            (&mut self.stores[db].field_deadlines, &mut self.next_expiry_ms);
+        FieldHint { index, next_expiry_ms, hash, now_ms: self.rules.now_ms }.update(old, new);
+    }
+
+    /// Deletes a slice of the fields that fired hints lead to, and files again what is left.
+    pub(crate) fn follow_field_hints(&mut self, db: usize, hints: Vec<KeyHash>) {
+        let (now_ms, mut budget) = (self.rules.now_ms, ACTIVE_SLICE);
+        for hash in hints {
+            let next_ms = match budget {
+                0 => Some(i64::MIN),
+                _ => self.follow_field_hint(db, hash, &mut budget),
+            };
+            if let Some(next_ms) = next_ms {
+                let hints = &mut self.stores[db].field_deadlines.hints;
+                hints.file(hash, next_ms.max(now_ms - JUST_PAST_MS), now_ms);
+            }
+        }
+    }
+
+    /// Returns the first deadline that the hash still has.
+    fn follow_field_hint(&mut self, db: usize, hash: KeyHash, budget: &mut usize) -> Option<i64> {
+        let table = self.stores[db].tables.of(hash);
+        let key = table.find(hash.0, |entry| self.rules.hash(entry.key()) == hash)?.key().to_vec();
+        let key = Key::with_hash(&key, hash);
+        // Looking costs about as much as deleting.
+        *budget -= self.delete_expired_fields(db, key, [], *budget).max(1);
+        self.find(db, key)?.first_field_deadline_ms()
+    }
+
+    /// Deletes the expired ones among the `named` fields, and up to `others_max` more. Returns how
+    /// many that was.
+    pub(crate) fn delete_expired_fields<'a>(
+        &mut self,
+        db: usize,
+        key: Key<'_>,
+        named: impl IntoIterator<Item = &'a [u8]>,
+        others_max: usize,
+    ) -> usize {
+        let before_ms = self.rules.fields_expired_before_ms();
+        let has_passed =
+            |deadline_ms: Option<i64>| deadline_ms.is_some_and(|time| time < before_ms);
+        let Store { tables, stamps, .. } = &mut self.stores[db];
+        let Some(entry) = tables.find_mut(key) else { return 0 };
+        let old_ms = entry.first_field_deadline_ms();
+        if !has_passed(old_ms) || self.rules.is_expired(entry) {
+            return 0;
+        }
+        stamps.before_change(entry, &mut self.snapshot.parcel);
+        let hash = Hash::of_mut(entry.value_mut()).expect("only a hash has field deadlines");
+        let named = named.into_iter();
+        let named = named.filter(|field| has_passed(hash.deadline_ms(field)) && hash.remove(field));
+        let mut fields: Vec<_> = named.map(<[u8]>::to_vec).collect();
+        fields.extend(std::iter::from_fn(|| hash.pop_expired(before_ms)).take(others_max));
+        let (count, new_ms, is_empty) = (fields.len(), hash.first_deadline_ms(), hash.is_empty());
+
+        self.first_field_deadline_changed(db, key.hash, old_ms, new_ms);
+        self.expired_field_count += count as u64;
+        self.record.get_mut().note_expired_fields(db, key.bytes, fields);
+        if is_empty {
+            self.unlink(db, key.hash, |entry| entry.key() == key.bytes);
+            self.record.get_mut().note(db, key.bytes, Event::DEL);
+        }
+        count
+    }
+}
+
+impl Database<'_> {
+    /// [`read`](Self::read) for a hash, of which expired fields are not seen.
+    #[inline]
+    pub fn read_fields(&self, key: Key<'_>) -> Result<Option<LiveFields<'_>>, WrongType> {
+        Ok(self.read::<Hash>(key)?.map(|hash| self.live_fields(key, hash)))
+    }
+
+    /// The fields of `hash`, which lies at `key`, that have not expired. The others are noted for
+    /// deletion.
+    #[inline]
+    pub fn live_fields<'a>(&self, key: Key<'_>, hash: &'a Hash) -> LiveFields<'a> {
+        let fields = hash.at(self.keyspace.rules.fields_expired_before_ms());
+        if fields.expired_count() > 0 {
+            let found = &mut self.keyspace.record.borrow_mut().found_expired;
+            found.push(self.index, key.bytes, Event::FIELDS_EXPIRED);
+        }
+        fields
+    }
+
+    /// Deletes those of `fields` that have expired. A command does this before it opens a hash to
+    /// change them, so that neither it nor a replica that repeats it sees their old values.
+    #[inline]
+    pub fn expire_fields<'a>(&mut self, key: Key<'_>, fields: impl IntoIterator<Item = &'a [u8]>) {
+        if self.store().field_deadlines.count > 0 {
+            let key = self.keyspace.rules.hashed(key);
+            self.keyspace.delete_expired_fields(self.index, key, fields, LAZY_SLICE);
+        }
+    }
+}

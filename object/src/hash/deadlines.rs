@@ -1,0 +1,155 @@
+//! The deadlines of a hash's fields. They lie beside the fields, so the first one costs a huge hash
+//! no conversion, and a hash without any pays nothing.
+//!
+//! ```text
+//! few    listpack   field, deadline, field, deadline ...     earliest first
+//! many   table      field -> deadline
+//!        skip list  (deadline, hash of the field) ...        earliest first
+//! ```
+
+use dict::Element;
+use skiplist::SkipList;
+use ziplist::{Item, Listpack};
+
+use crate::cells::{Cells, Pair};
+use crate::{Limits, packed};
+
+#[derive(Clone)]
+pub(super) enum Deadlines {
+    Packed(Listpack),
+    Indexed(Box<Indexed>),
+}
+
+/// A deadline, and the hash that leads to its field.
+type Hint = (i64, u64);
+
+#[derive(Clone)]
+pub(super) struct Indexed {
+    by_field: Cells,
+    by_time: SkipList<Hint>,
+}
+
+fn unpack(deadline: Item<'_>) -> i64 {
+    deadline.to_int().expect("a deadline is stored as an integer")
+}
+
+fn decode(deadline: &[u8]) -> i64 {
+    i64::from_ne_bytes(deadline.try_into().expect("a deadline is stored in eight bytes"))
+}
+
+impl Indexed {
+    fn hint(&self, field: &[u8], deadline_ms: i64) -> Hint {
+        (deadline_ms, self.by_field.table().seed().hash_bytes(field))
+    }
+
+    fn follow(&self, (deadline_ms, hash): Hint) -> Option<&Pair> {
+        let table = self.by_field.table();
+        table.find(hash, |pair| {
+            decode(pair.value()) == deadline_ms && pair.hash(table.seed()) == hash
+        })
+    }
+
+    fn insert(&mut self, field: &[u8], deadline_ms: i64) {
+        self.by_field.insert(field, &deadline_ms.to_ne_bytes());
+        self.by_time.insert(self.hint(field, deadline_ms));
+    }
+
+    fn remove(&mut self, field: &[u8]) -> bool {
+        let Some(deadline_ms) = self.by_field.get(field).map(decode) else { return false };
+        let hint = self.hint(field, deadline_ms);
+        self.by_field.remove(field);
+        // However unlikely, two fields can share a hint.
+        if self.follow(hint).is_none() {
+            self.by_time.remove(&hint);
+        }
+        true
+    }
+}
+
+impl Deadlines {
+    pub(super) fn len(&self) -> usize {
+        match self {
+            Self::Packed(listpack) => listpack.len() / 2,
+            Self::Indexed(indexed) => indexed.by_field.table().len(),
+        }
+    }
+
+    pub(super) fn get(&self, field: &[u8]) -> Option<i64> {
+        match self {
+            Self::Packed(listpack) => {
+                let position = listpack.after(listpack.find(Item::Bytes(field), 2)?);
+                Some(unpack(listpack.item_at(position)))
+            }
+            Self::Indexed(indexed) => indexed.by_field.get(field).map(decode),
+        }
+    }
+
+    pub(super) fn first_ms(&self) -> Option<i64> {
+        match self {
+            Self::Packed(listpack) => listpack.pairs().next().map(|(_, time)| unpack(time)),
+            Self::Indexed(indexed) => indexed.by_time.first().map(|hint| hint.0),
+        }
+    }
+
+    /// The field whose deadline is the first.
+    pub(super) fn first_field(&self) -> Option<Item<'_>> {
+        match self {
+            Self::Packed(listpack) => listpack.iter().next(),
+            Self::Indexed(indexed) => {
+                indexed.follow(*indexed.by_time.first()?).map(|pair| Item::Bytes(pair.key()))
+            }
+        }
+    }
+
+    pub(super) fn count_before(&self, time_ms: i64) -> usize {
+        match self {
+            Self::Packed(listpack) => {
+                listpack.pairs().take_while(|&(_, time)| unpack(time) < time_ms).count()
+            }
+            Self::Indexed(indexed) => indexed.by_time.partition_point(|hint| hint.0 < time_ms),
+        }
+    }
+
+    pub(super) fn set(&mut self, field: &[u8], deadline_ms: i64, limits: &Limits) {
+        self.remove(field);
+        let (rank, len) = match self {
+            Self::Indexed(indexed) => return indexed.insert(field, deadline_ms),
+            Self::Packed(_) => (self.count_before(deadline_ms + 1), self.len()),
+        };
+        let Self::Packed(listpack) = self else { unreachable!("the other encoding has returned") };
+        if len < limits.hash_max_listpack_entries
+            && field.len() <= limits.hash_max_listpack_value
+            && packed::has_room(listpack, field.len())
+        {
+            let position = listpack.seek(2 * rank).unwrap_or(listpack.end());
+            return listpack.insert_many(position, [Item::Bytes(field), Item::Int(deadline_ms)]);
+        }
+        let by_field = Cells::with_capacity(len + 1, limits.seed);
+        let mut indexed = Indexed { by_field, by_time: SkipList::new() };
+        listpack.pairs().for_each(|(field, time)| indexed.insert(&field.text(), unpack(time)));
+        indexed.insert(field, deadline_ms);
+        *self = Self::Indexed(indexed.into());
+    }
+
+    /// Says whether `field` had a deadline.
+    pub(super) fn remove(&mut self, field: &[u8]) -> bool {
+        match self {
+            Self::Packed(listpack) => {
+                let found = listpack.find(Item::Bytes(field), 2);
+                found.map(|position| listpack.remove(position, 2)).is_some()
+            }
+            Self::Indexed(indexed) => indexed.remove(field),
+        }
+    }
+
+    pub(super) fn memory_usage(&self) -> usize {
+        match self {
+            Self::Packed(listpack) => listpack.size_bytes(),
+            // The list's blocks are about two thirds full.
+            Self::Indexed(indexed) => {
+                let hints = self.len() * size_of::<Hint>() * 3 / 2;
+                size_of::<Indexed>() + indexed.by_field.memory_usage() + hints
+            }
+        }
+    }
+}
