@@ -13,7 +13,7 @@ use crate::{Database, Entry, Event, Expired, Key, KeyHash, Keyspace, WrongType};
 /// The most fields that a command deletes in passing.
 pub(crate) const LAZY_SLICE: usize = 64;
 /// The most that one step of active expiry deletes.
-const ACTIVE_SLICE: usize = 256;
+const ACTIVE_SLICE: usize = 128;
 /// A hint that is filed this far in the past fires at once, but after those that have waited longer.
 const JUST_PAST_MS: i64 = 8;
 

@@ -115,7 +115,7 @@ fn a_huge_hash_expires_in_slices_that_name_their_fields() {
     while keyspace.has_changes() {
         keyspace.take_changes(&mut changes);
         let fields: Vec<_> = changes.iter().flat_map(|change| change.fields.to_vec()).collect();
-        assert!(fields.len() <= 256);
+        assert!(fields.len() <= 128);
         expired.extend(fields);
         keyspace.expire_due();
     }

@@ -25,6 +25,16 @@ pub(crate) mod opcode {
     pub(crate) const END: u8 = 255;
 }
 
+/// The types of the items that a module stores.
+pub(crate) mod module_item {
+    pub(crate) const END: u64 = 0;
+    pub(crate) const SIGNED: u64 = 1;
+    pub(crate) const UNSIGNED: u64 = 2;
+    pub(crate) const FLOAT: u64 = 3;
+    pub(crate) const DOUBLE: u64 = 4;
+    pub(crate) const STRING: u64 = 5;
+}
+
 /// The first bytes of a length that does not fit in 14 bits, and of strings that are not plain.
 pub(crate) mod prefix {
     pub(crate) const LENGTH_32: u8 = 0x80;

@@ -7,7 +7,9 @@ use object::{Kind, Limits};
 use crate::Metadata;
 use crate::build::{self, Loaded};
 use crate::error::{Error, ErrorKind, Outcome, corrupt};
-use crate::format::{self, FIRST_VERSION_WITH_CHECKSUM, Layout, Meaning, module_name, opcode};
+use crate::format::{
+    self, FIRST_VERSION_WITH_CHECKSUM, Layout, Meaning, module_item, module_name, opcode,
+};
 use crate::input::Input;
 use crate::walk::{Piece, unpack, walk};
 
@@ -37,6 +39,9 @@ pub enum Record<'a, R> {
     Aux(Vec<u8>, Vec<u8>),
     /// The source code of a library of functions.
     Library(Vec<u8>),
+    /// A module has stored something of its own that belongs to no key. This is the module's name;
+    /// what it stored is passed over.
+    ModuleMetadata(String),
     /// About how many keys a database is going to get. It is never more than the source can hold.
     SizeHint {
         /// The database's number.
@@ -152,7 +157,10 @@ impl<R: Read> Reader<R> {
                     )));
                 }
                 opcode::LIBRARY => return Ok(Some(Record::Library(input.string()?.to_vec()))),
-                opcode::MODULE_AUX => return Err(module_data(input.length()?, String::new())),
+                opcode::MODULE_AUX => {
+                    let name = module_name(input.length()?);
+                    return skip_module_items(input).map(|()| Some(Record::ModuleMetadata(name)));
+                }
                 opcode::END => return self.read_end().map(|()| None),
                 byte => {
                     self.state = State::BeforeValue(self.read_key(byte)?);
@@ -171,7 +179,11 @@ impl<R: Read> Reader<R> {
         let place = || format!(" under the key '{}'", self.name.escape_ascii());
         Err(match meaning {
             Meaning::Value(layout) => return Ok(layout),
-            Meaning::ModuleValue => module_data(self.input.length()?, place()),
+            Meaning::ModuleValue => ErrorKind::Unsupported(format!(
+                "data of the module '{}'{}",
+                module_name(self.input.length()?),
+                place()
+            )),
             Meaning::ForeignValue(what) => ErrorKind::Unsupported(format!("{what}{}", place())),
             Meaning::Foreign(what) => ErrorKind::Unsupported(what.into()),
             Meaning::Unknown => corrupt(format!("unknown type {type_byte}")),
@@ -261,6 +273,16 @@ fn read_header<R: Read>(input: &mut Input<R>) -> Outcome<u16> {
     }
 }
 
-fn module_data(id: u64, place: String) -> ErrorKind {
-    ErrorKind::Unsupported(format!("data of the module '{}'{place}", module_name(id)))
+/// Each item that a module has stored starts with its type, so it can be skipped without the module.
+fn skip_module_items<R: Read>(input: &mut Input<R>) -> Outcome {
+    loop {
+        match input.length()? {
+            module_item::END => return Ok(()),
+            module_item::SIGNED | module_item::UNSIGNED => _ = input.length()?,
+            module_item::FLOAT => _ = input.bytes(4)?,
+            module_item::DOUBLE => _ = input.bytes(8)?,
+            module_item::STRING => _ = input.string()?,
+            _ => return Err(corrupt("unknown type of item in a module's metadata")),
+        }
+    }
 }

@@ -138,7 +138,7 @@ fn records_and_metadata_come_back_and_values_can_be_skipped() {
     (metadata.deadline_ms, metadata.idle_seconds, metadata.frequency) =
         (Some(-5), Some(70), Some(9));
     let long: Vec<u8> = (0..200_000u32).flat_map(|n| n.wrapping_mul(n).to_le_bytes()).collect();
-    let mut writer = Writer::new(Vec::new());
+    let mut writer = Writer::with_field_deadlines(Vec::new());
     writer.aux(b"ctime", b"12").unwrap();
     writer.library(b"code").unwrap();
     writer.size_hint(3, usize::MAX, 0);
@@ -160,7 +160,7 @@ fn records_and_metadata_come_back_and_values_can_be_skipped() {
             _ => unreachable!(),
         }
     }
-    assert!(seen == 9 && reader.was_verified());
+    assert!(seen == 10 && reader.was_verified());
     let (unread, buffered) = reader.into_parts();
     assert_eq!([&buffered[..], unread].concat(), b"more");
 }

@@ -78,7 +78,7 @@ fn nonsense_for_an_answer_ends_in_a_warning_and_a_retry() {
     ];
     for answer in answers {
         let mut machine = replica(Settings::default());
-        machine.receive(format!("+PONG\r\n+OK\r\n+OK\r\n{answer}").as_bytes());
+        machine.receive(format!("+PONG\r\n+OK\r\n+OK\r\n+OK\r\n{answer}").as_bytes());
         assert!(output(&mut machine).to_lowercase().contains("from master"), "{answer}");
         assert_eq!(state(&machine), LinkState::Down);
         machine.set_now_ms(1000);
@@ -90,13 +90,14 @@ fn nonsense_for_an_answer_ends_in_a_warning_and_a_retry() {
 #[test]
 fn a_garbled_stream_is_not_asked_for_again() {
     let mut machine = replica(Settings::default());
-    machine.receive(format!("+PONG\r\n+OK\r\n+OK\r\n+FULLRESYNC {ID} 7\r\n$1\r\n").as_bytes());
+    machine
+        .receive(format!("+PONG\r\n+OK\r\n+OK\r\n+OK\r\n+FULLRESYNC {ID} 7\r\n$1\r\n").as_bytes());
     machine.snapshot_loaded(0);
     machine.reject_stream("no command");
     machine.set_now_ms(1000);
     machine.tick();
     machine.connected();
-    machine.receive(b"+PONG\r\n+OK\r\n+OK\r\n");
+    machine.receive(b"+PONG\r\n+OK\r\n+OK\r\n+OK\r\n");
     assert!(output(&mut machine).ends_with("PSYNC ? -1"));
 }
 
@@ -153,7 +154,7 @@ proptest! {
     ) {
         let (header, mark) = if is_marked { (format!("EOF:{ID}"), ID) } else { (snapshot.len().to_string(), "") };
         let mut machine = replica(Settings::default());
-        machine.receive(format!("+PONG\r\n+OK\r\n+OK\r\n+FULLRESYNC {ID} 7\r\n${header}\r\n").as_bytes());
+        machine.receive(format!("+PONG\r\n+OK\r\n+OK\r\n+OK\r\n+FULLRESYNC {ID} 7\r\n${header}\r\n").as_bytes());
         let Some(Action::ReceiveSnapshot(mut framing)) = std::iter::from_fn(|| machine.poll_action()).last() else {
             panic!("no snapshot is expected")
         };

@@ -233,6 +233,15 @@ impl Reply {
         Mark { offset: self.bytes.len(), splices: self.splices.len() }
     }
 
+    /// How many bytes have been written since `mark`.
+    pub fn len_since(&self, mark: Mark) -> usize {
+        let shared = self
+            .splices
+            .range(mark.splices.min(self.splices.len())..)
+            .map(|(_, bytes)| bytes.len());
+        self.bytes.len().saturating_sub(mark.offset) + shared.sum::<usize>()
+    }
+
     /// Puts at `mark` what `write` writes, as in `reply.insert_at(mark, |reply| reply.array(len))`.
     /// Later marks become invalid, so finish an inner aggregate before an outer one.
     pub fn insert_at(&mut self, mark: Mark, write: impl FnOnce(&mut Self)) {

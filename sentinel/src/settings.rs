@@ -100,7 +100,9 @@ impl Options {
             "down-after-milliseconds" => self.down_after_ms = at_least(1)?,
             "failover-timeout" => self.failover_timeout_ms = at_least(1)?,
             "parallel-syncs" => self.parallel_syncs = at_least(1)?,
-            "master-reboot-down-after-period" => self.reboot_down_after_ms = at_least(0)?,
+            "master-reboot-down-after-period" | "primary-reboot-down-after-period" => {
+                self.reboot_down_after_ms = at_least(0)?
+            }
             "notification-script" => self.notification_script = value.into(),
             "client-reconfig-script" => self.reconfig_script = value.into(),
             "auth-user" => self.user = value.into(),

@@ -155,6 +155,7 @@ impl Server {
         if mem::replace(&mut self.cron.last_second, second) != second {
             *self.cron.current_buffer_peaks() = (0, 0);
             self.schedule_cron();
+            self.prune_slot_stats();
             self.listeners.notice_backlog();
             memory::release_unused(false);
         }

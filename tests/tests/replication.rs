@@ -182,7 +182,7 @@ fn full_sync_script(is_marked: bool) -> Vec<u8> {
     let dump = fs::read(primary.folder().join("dump.rdb")).unwrap();
     let (header, mark) =
         if is_marked { (format!("EOF:{ID}"), ID) } else { (dump.len().to_string(), "") };
-    let answers = format!("+PONG\r\n+OK\r\n+OK\r\n+FULLRESYNC {ID} 0\r\n${header}\r\n");
+    let answers = format!("+PONG\r\n+OK\r\n+OK\r\n+OK\r\n+FULLRESYNC {ID} 0\r\n${header}\r\n");
     [answers.as_bytes(), &dump, mark.as_bytes()].concat()
 }
 

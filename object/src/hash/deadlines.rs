@@ -112,15 +112,17 @@ impl Deadlines {
 
     pub(super) fn set(&mut self, field: &[u8], deadline_ms: i64, limits: &Limits) {
         self.remove(field);
-        let (rank, len) = match self {
+        let listpack = match self {
             Self::Indexed(indexed) => return indexed.insert(field, deadline_ms),
-            Self::Packed(_) => (self.count_before(deadline_ms + 1), self.len()),
+            Self::Packed(listpack) => listpack,
         };
-        let Self::Packed(listpack) = self else { unreachable!("the other encoding has returned") };
+        let len = listpack.len() / 2;
         if len < limits.hash_max_listpack_entries
             && field.len() <= limits.hash_max_listpack_value
             && packed::has_room(listpack, field.len())
         {
+            let rank =
+                listpack.pairs().take_while(|&(_, time)| unpack(time) <= deadline_ms).count();
             let position = listpack.seek(2 * rank).unwrap_or(listpack.end());
             return listpack.insert_many(position, [Item::Bytes(field), Item::Int(deadline_ms)]);
         }

@@ -54,6 +54,7 @@ fn class(name: &Arg) -> Outcome<ClientClass> {
         ("slave", ClientClass::Replica),
         ("pubsub", ClientClass::PubSub),
         ("master", ClientClass::Primary),
+        ("primary", ClientClass::Primary),
     ];
     name.one_of(&classes).ok_or_else(|| err!("Unknown client type '{name}'"))
 }

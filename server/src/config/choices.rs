@@ -84,7 +84,10 @@ choices! {
     /// When the append-only log is synced.
     AppendFsync { EverySec = "everysec", Always = "always", No = "no" }
     /// When a replica loads a dump straight from the socket.
-    DisklessLoad { Disabled = "disabled", OnEmptyDb = "on-empty-db", SwapDb = "swapdb" }
+    DisklessLoad {
+        Disabled = "disabled", OnEmptyDb = "on-empty-db", SwapDb = "swapdb",
+        FlushDb = "flushdb", FlushBeforeLoad = "flush-before-load"
+    }
     /// Whether TLS clients must show a certificate.
     TlsAuthClients { No = "no", Yes = "yes", Optional = "optional" }
     /// How `oom-score-adj-values` is read. `Yes` means the same as `Relative`.

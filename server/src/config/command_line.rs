@@ -104,7 +104,7 @@ impl CommandLine {
             loader.read_text(&text, "standard input")?;
         }
         loader.read_text(&self.flags, "the command line")?;
-        Ok(loader.config)
+        loader.config.checked_for_modules()
     }
 }
 
@@ -113,6 +113,6 @@ impl Config {
     pub(crate) fn from_text(text: impl AsRef<[u8]>) -> Result<Config, ConfigError> {
         let mut loader = Loader::default();
         loader.read_text(text.as_ref(), "the given text")?;
-        Ok(loader.config)
+        loader.config.checked_for_modules()
     }
 }

@@ -28,7 +28,7 @@ pub(super) type Parsed<T = ()> = Result<T, String>;
 
 /// A setting, with its field's type erased so that all of them fit one table.
 pub(super) struct Directive {
-    /// The current name, then older spellings.
+    /// The current name, then older spellings and Valkey's.
     pub(super) names: &'static [&'static str],
     pub(super) default: &'static str,
     pub(super) flags: Flags,

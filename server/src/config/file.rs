@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use super::compound::WRONG_ARGUMENT_COUNT;
 use super::directive::{Directive, Flags, Parsed};
+use super::foreign::{Foreign, is_foreign};
 use super::syntax::{Textual, system_message};
 use super::table::{Config, DIRECTIVES};
 
@@ -34,6 +35,7 @@ pub(crate) struct Origin {
     pub(crate) sentinel_lines: Vec<SourceLine>,
     /// The directives that an included file sets, which a rewrite has to override.
     pub(super) included: Vec<&'static str>,
+    pub(super) foreign: Foreign,
 }
 
 /// A line of configuration, and where it stands.
@@ -189,11 +191,7 @@ impl Loader {
             ("sentinel", _) => {
                 return Err(line.error("sentinel directive while not in sentinel mode"));
             }
-            ("loadmodule", [_, ..]) => {
-                return Err(line.error(
-                    "Kermes cannot load modules. Remove this line if no client needs the module",
-                ));
-            }
+            (_, [_, ..]) if is_foreign(name) => origin.foreign.read(name, line)?,
             (_, [_]) if RETIRED.contains(&name) => {}
             _ => {
                 return Err(line.error(match nearest_name(name) {

@@ -10,6 +10,7 @@ mod command_line;
 mod compound;
 mod directive;
 mod file;
+mod foreign;
 #[cfg(test)]
 mod reference;
 mod replace;
@@ -156,6 +157,6 @@ impl Config {
             value != b"no" && value != (directive.show)(&defaults)
         };
         let rows = DIRECTIVES.iter().filter(|row| row.has(Flags::NO_EFFECT) && is_turned_on(row));
-        rows.map(Directive::name).collect()
+        rows.map(Directive::name).chain(self.origin.foreign.turned_on.iter().copied()).collect()
     }
 }

@@ -73,6 +73,8 @@ directives! {
     "proc-title-template" => proc_title_template: String = "{title} {listen-addr} {server-mode}",
         Text::TitleTemplate, [NO_EFFECT],
         "What the process list shows.";
+    "ignore-modules" => ignore_modules: bool = "no", YesNo, [],
+        "Skip `loadmodule` lines, modules' settings and their metadata in a dump. Only Kermes has this.";
     "databases" => databases: usize = "16", Integer(1, INT_MAX), [IMMUTABLE],
         "Number of databases.";
     "hz" => hz: u32 = "10", Clamped(1, 500), [],
@@ -287,9 +289,16 @@ directives! {
     "tracking-table-max-keys" => tracking_table_max_keys: usize = "1000000", Integer(0, LONG_MAX),
         [],
         "Most keys remembered for client-side caches; 0 is no limit.";
-    "slowlog-log-slower-than" => slowlog_log_slower_than: i64 = "10000", Integer(-1, LONG_MAX), [],
+    "slowlog-log-slower-than" | "commandlog-execution-slower-than"
+        => slowlog_log_slower_than: i64 = "10000", Integer(-1, LONG_MAX), [],
         "Microseconds from which a command enters the slow log; -1 is never.";
-    "slowlog-max-len" => slowlog_max_len: usize = "128", Integer(0, LONG_MAX), [],
+    "slowlog-entry-max-argc" => slowlog_entry_max_argc: usize = "32", Integer(2, INT_MAX), [],
+        "Arguments of a command that the slow log keeps.";
+    "slowlog-entry-max-string-len" => slowlog_entry_max_string_len: usize = "128", Size(1, LONG_MAX),
+        [],
+        "Bytes of an argument that the slow log keeps.";
+    "slowlog-max-len" | "commandlog-slow-execution-max-len" => slowlog_max_len: usize = "128",
+        Integer(0, LONG_MAX), [],
         "Entries kept in the slow log.";
     "latency-monitor-threshold" => latency_monitor_threshold: u64 = "0", Integer(0, LONG_MAX), [],
         "Milliseconds from which `LATENCY` records an event; 0 is never.";
@@ -302,9 +311,9 @@ directives! {
     // Replication
     "replicaof" | "slaveof" => replicaof: Option<Primary> = "no one", Compound, [IMMUTABLE, WORDS],
         "Primary to replicate from the start.";
-    "masteruser" => masteruser: Option<Vec<u8>> = "", Text::Any, [SENSITIVE],
+    "masteruser" | "primaryuser" => masteruser: Option<Vec<u8>> = "", Text::Any, [SENSITIVE],
         "User that a replica logs in as.";
-    "masterauth" => masterauth: Option<Vec<u8>> = "", Text::Any, [SENSITIVE],
+    "masterauth" | "primaryauth" => masterauth: Option<Vec<u8>> = "", Text::Any, [SENSITIVE],
         "Password that a replica logs in with.";
     "replica-serve-stale-data" | "slave-serve-stale-data" => replica_serve_stale_data: bool = "yes",
         YesNo, [],
@@ -387,6 +396,8 @@ directives! {
     "cluster-allow-pubsubshard-when-down" => cluster_allow_pubsubshard_when_down: bool = "yes",
         YesNo, [],
         "Serve sharded channels while the cluster is down.";
+    "cluster-slot-stats-enabled" => cluster_slot_stats_enabled: bool = "no", YesNo, [],
+        "Count each slot's time and traffic, for `CLUSTER SLOT-STATS`.";
     "cluster-link-sendbuf-limit" => cluster_link_sendbuf_limit: u64 = "0", Size(0, ULONG_MAX), [],
         "Most unsent bytes on a bus link; 0 is no limit.";
     "cluster-preferred-endpoint-type" => cluster_preferred_endpoint_type: EndpointType = "ip",

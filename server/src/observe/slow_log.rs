@@ -5,10 +5,8 @@ use std::collections::VecDeque;
 use super::secrets::redacted;
 use crate::clients::ClientId;
 use crate::command::{Arg, CommandRef, Flags};
+use crate::config::Config;
 use crate::server::Server;
-
-const ARGUMENTS_MAX: usize = 32;
-const ARGUMENT_LEN_MAX: usize = 128;
 
 #[derive(Debug)]
 pub(crate) struct SlowCall {
@@ -28,9 +26,10 @@ pub(crate) struct SlowLog {
 }
 
 /// A copy of the arguments that says what it leaves out.
-fn abridged(args: &[&[u8]]) -> Vec<Vec<u8>> {
-    let kept = if args.len() > ARGUMENTS_MAX { ARGUMENTS_MAX - 1 } else { args.len() };
-    let shortened = args[..kept].iter().map(|arg| match arg.split_at_checked(ARGUMENT_LEN_MAX) {
+fn abridged(args: &[&[u8]], config: &Config) -> Vec<Vec<u8>> {
+    let (count_max, len_max) = (config.slowlog_entry_max_argc, config.slowlog_entry_max_string_len);
+    let kept = if args.len() > count_max { count_max - 1 } else { args.len() };
+    let shortened = args[..kept].iter().map(|arg| match arg.split_at_checked(len_max) {
         Some((start, rest @ [_, ..])) => {
             [start, format!("... ({} more bytes)", rest.len()).as_bytes()].concat()
         }
@@ -58,7 +57,7 @@ impl Server {
             number: log.next_number,
             unix_seconds: self.clock.unix_seconds(),
             microseconds,
-            args: abridged(&redacted(command, args)),
+            args: abridged(&redacted(command, args), &self.config),
             peer: client.link.as_ref().map(|link| link.peer().to_string()).unwrap_or_default(),
             client_name: client.name.clone(),
         });

@@ -66,6 +66,7 @@ pub(crate) struct Stats {
     pub(crate) expiry_nanoseconds: u64,
     /// How often expiry had more to do than one slice allowed.
     pub(crate) expiry_slices_filled: u64,
+    pub(crate) slots: crate::roles::cluster::SlotUses,
     pub(crate) turns: Turns,
     pub(super) samples: Samples,
     pub(crate) persistence: crate::persistence::Counters,

@@ -305,6 +305,7 @@ impl Server {
                     self.note_aux(&name, &String::from_utf8_lossy(&value));
                     dump.aux.push((name, value));
                 }
+                Record::ModuleMetadata(module) => self.skip_module_metadata(&module)?,
                 Record::Library(code) if self.persistence.loading.old_data.is_some() => {
                     dump.libraries.push(code)
                 }

@@ -320,6 +320,19 @@ impl Server {
         self.scripts.libraries.flush();
     }
 
+    /// Passes over what a module has stored in a dump besides keys, if the settings allow that.
+    fn skip_module_metadata(&self, module: &str) -> anyhow::Result<()> {
+        anyhow::ensure!(
+            self.config.ignore_modules,
+            "it holds metadata of the module '{module}', which Kermes cannot load. Set \
+             'ignore-modules yes' if no client needs the module"
+        );
+        self.log.warning(format_args!(
+            "Skipping the metadata of the module '{module}', because ignore-modules is set."
+        ));
+        Ok(())
+    }
+
     /// Takes in a library of functions that a dump holds.
     pub(crate) fn load_library(&mut self, code: &[u8], replaces: bool) -> anyhow::Result<()> {
         let mut host = LoadingHost::new(&self.log, &mut self.clock, false);

@@ -72,6 +72,9 @@ fn serve(mut config: Config, log: Log) -> anyhow::Result<()> {
         usize::BITS,
         process::id()
     ));
+    for line in config.skipped_module_lines() {
+        log.warning(format_args!("Skipping '{line}', because ignore-modules is set."));
+    }
     for directive in config.directives_without_effect() {
         log.notice(format_args!(
             "The directive '{directive}' is accepted, but has no effect in Kermes."

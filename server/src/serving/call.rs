@@ -67,6 +67,9 @@ impl Server {
             Some(_) => self.clients[id].spent_ns += elapsed_ns,
             None => self.count_call(id, command, args, elapsed_ns, outcome.is_err()),
         }
+        if self.config.cluster_slot_stats_enabled {
+            self.count_in_slot(id, command, args, elapsed_ns, reply.len_since(mark));
+        }
         if overflowed {
             self.clients.close_for_output(id);
         }

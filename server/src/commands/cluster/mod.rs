@@ -1,6 +1,7 @@
 //! `CLUSTER`, and the commands by which a client says how it wants to be routed (book chapter 17).
 
 mod slots;
+mod stats;
 
 use cluster::{Cluster, Failover, Refusal};
 
@@ -44,6 +45,7 @@ const CLUSTER: &[Command] = &[
     Command::admin("cluster|setslot", -4, slots::setslot).flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE)).docs("3.0.0", "slot:int <IMPORTING node-id|MIGRATING node-id|NODE node-id|STABLE>", "Starts, ends or abandons the move of a slot."),
     Command::admin("cluster|shards", 2, shards).flags(flags!(LOADING | STALE)).tips("nondeterministic_output").docs("7.0.0", "", "Returns each shard's slots and nodes."),
     Command::admin("cluster|slaves", 3, replicas).flags(flags!(ADMIN | STALE)).tips("nondeterministic_output").docs("3.0.0", "node-id", "The old name of CLUSTER REPLICAS."),
+    Command::admin("cluster|slot-stats", -4, stats::slot_stats).flags(flags!(LOADING | STALE)).tips("nondeterministic_output request_policy:all_shards").docs("8.2.0", "<SLOTSRANGE start-slot:int end-slot:int|ORDERBY metric [LIMIT limit:int] [ASC|DESC]>", "Returns the keys of this shard's slots, and their time and traffic if those are counted."),
     Command::admin("cluster|slots", 2, slot_ranges).flags(flags!(LOADING | STALE)).tips("nondeterministic_output").docs("3.0.0", "", "Returns each range of slots with the nodes that serve it."),
     Command::help("cluster|help", "5.0.0"),
 ];

@@ -66,6 +66,9 @@ fn read(file: File, counts: &mut Counts, out: &mut dyn Write) -> Result<u64, Ref
                 counts.with_deadline += u64::from(deadline_ms.is_some());
                 counts.expired += u64::from(deadline_ms.is_some_and(|time| time < now_ms));
             }
+            Some(Record::ModuleMetadata(module)) => {
+                writeln!(out, "[offset {offset}] MODULE AUX for: {module} (needs ignore-modules)")?;
+            }
             Some(_) => {}
             None => break,
         }

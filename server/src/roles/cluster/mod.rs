@@ -6,6 +6,7 @@
 mod bus;
 mod conf_file;
 mod routing;
+mod slot_stats;
 
 use std::mem;
 use std::time::Duration;
@@ -18,6 +19,7 @@ use replication::LinkState;
 
 use self::bus::Bus;
 use self::conf_file::ConfFile;
+pub(crate) use self::slot_stats::{SlotUses, shard_slots};
 use crate::clients::{Pause, PausedFor, Topic};
 use crate::command::{CommandError, Outcome};
 use crate::config::{Config, EndpointType, Primary};

@@ -24,13 +24,13 @@ impl CommandError {
 
 /// A key that was prefetched has its slot in its hash.
 #[inline]
-fn slot_of_arg(key: &Arg<'_>) -> u16 {
+pub(super) fn slot_of_arg(key: &Arg<'_>) -> u16 {
     if key.hash.is_known() { key.hash.slot() } else { slot_of(key) }
 }
 
 /// The slot of a command that has one run of keys, if they share one. It allocates nothing.
 #[inline]
-fn plain_slot(command: CommandRef, args: &[Arg<'_>]) -> Option<u16> {
+pub(super) fn plain_slot(command: CommandRef, args: &[Arg<'_>]) -> Option<u16> {
     match command.key_specs {
         [KeySpec { begin: Begin::Index(index), find: Find::Range { last: 0, .. }, .. }] => {
             args.get(*index).map(slot_of_arg)
@@ -44,7 +44,7 @@ fn plain_slot(command: CommandRef, args: &[Arg<'_>]) -> Option<u16> {
     }
 }
 
-fn keys_of<'a>(command: CommandRef, args: &[Arg<'a>]) -> impl Iterator<Item = Arg<'a>> {
+pub(super) fn keys_of<'a>(command: CommandRef, args: &[Arg<'a>]) -> impl Iterator<Item = Arg<'a>> {
     command.key_positions(args).into_iter().map(|(position, _)| args[position])
 }
 

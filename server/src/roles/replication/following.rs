@@ -148,7 +148,7 @@ impl Server {
             DisklessLoad::OnEmptyDb => {
                 (0..self.config.databases).all(|db| self.keyspace.key_count(db) == 0)
             }
-            DisklessLoad::SwapDb => true,
+            DisklessLoad::SwapDb | DisklessLoad::FlushDb | DisklessLoad::FlushBeforeLoad => true,
         };
         let size =
             framing.announced_len().map_or("streamed RDB".into(), |len| format!("{len} bytes"));

@@ -1,0 +1,65 @@
+//! What each slot has cost this node, for `CLUSTER SLOT-STATS`.
+
+use std::collections::HashMap;
+
+use cluster::{Cluster, SlotSet};
+
+use super::routing::{keys_of, plain_slot, slot_of_arg};
+use crate::clients::{ClientFlags, ClientId};
+use crate::command::{Arg, CommandRef};
+use crate::server::Server;
+
+/// The work of clients' commands on one slot.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct SlotUse {
+    pub(crate) nanoseconds: u64,
+    pub(crate) bytes_in: u64,
+    pub(crate) bytes_out: u64,
+}
+
+pub(crate) type SlotUses = HashMap<u16, SlotUse>;
+
+/// The slots of this node, or of its primary.
+pub(crate) fn shard_slots(machine: &Cluster) -> &SlotSet {
+    machine.primary().unwrap_or(machine.myself()).slots()
+}
+
+/// The length of a request as an array of strings.
+fn encoded_len(args: &[Arg<'_>]) -> u64 {
+    let header = |count: usize| 3 + itoa::Buffer::new().format(count).len();
+    (header(args.len()) + args.iter().map(|arg| header(arg.len()) + arg.len() + 2).sum::<usize>())
+        as u64
+}
+
+impl Server {
+    /// Counts a command that has run. A script counts as a whole, and a transaction by its parts.
+    #[inline(never)]
+    pub(crate) fn count_in_slot(
+        &mut self,
+        id: ClientId,
+        command: CommandRef,
+        args: &[Arg<'_>],
+        nanoseconds: u64,
+        reply_len: usize,
+    ) {
+        let client = &self.clients[id];
+        if self.cluster.is_none() || client.has(ClientFlags::SCRIPT) || self.is_loading {
+            return;
+        }
+        let of_first_key = || keys_of(command, args).next().as_ref().map(slot_of_arg);
+        if let Some(slot) = plain_slot(command, args).or_else(of_first_key) {
+            let used = self.stats.slots.entry(slot).or_default();
+            used.nanoseconds += nanoseconds;
+            // A command that has blocked will run again, and a primary gets no replies.
+            used.bytes_in += if client.blocked.is_some() { 0 } else { encoded_len(args) };
+            used.bytes_out += if client.has(ClientFlags::REPLAYS) { 0 } else { reply_len as u64 };
+        }
+    }
+
+    /// Forgets the slots that have moved away, and all of them once counting is turned off.
+    pub(crate) fn prune_slot_stats(&mut self) {
+        let driver = self.cluster.as_ref().filter(|_| self.config.cluster_slot_stats_enabled);
+        let slots = driver.map(|driver| shard_slots(&driver.machine));
+        self.stats.slots.retain(|&slot, _| slots.is_some_and(|slots| slots.contains(slot)));
+    }
+}
