@@ -13,8 +13,11 @@ const VARYING_FIELDS: &[&str] =
 pub fn comparable(request: &Request, mut reply: Frame) -> String {
     let has = |word: &str| request.iter().any(|arg| arg == word.as_bytes());
     match (&request[0][..], &mut reply) {
-        // Redis quotes a name only up to a zero byte.
-        (_, Frame::Error(text)) => text.retain(|&byte| byte != 0),
+        // Redis quotes a name only up to a zero byte. A line ending after that has become spaces.
+        (_, Frame::Error(text)) => {
+            text.retain(|&byte| byte != 0);
+            text.truncate(text.trim_ascii_end().len());
+        }
         (
             b"KEYS" | b"SMEMBERS" | b"SINTER" | b"SUNION" | b"SDIFF" | b"SPOP" | b"HKEYS"
             | b"HVALS",
