@@ -9,6 +9,9 @@ mod commands;
 mod config;
 mod cron;
 mod eviction;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod for_cli;
 mod log;
 mod memory;
 mod observe;

@@ -56,6 +56,11 @@ pub(crate) fn size_class(size: usize) -> usize {
     (size + step - 1) & !(step - 1)
 }
 
+/// What a key costs: its entry, its value, and a pointer in the table.
+pub(crate) fn of_entry(entry: &db::Entry) -> usize {
+    entry.memory_usage().next_multiple_of(8) + size_of::<usize>()
+}
+
 /// The allocator that Kermes's binaries install: mimalloc, with a count of the bytes in use.
 ///
 /// `maxmemory` and `INFO memory` need it. The count is the whole process's.

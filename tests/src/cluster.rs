@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
+use crate::cli::{self, Run};
 use crate::{Connection, Frame, Server, show, wait_until};
 
 /// The options of a node that notices a failure soon.
@@ -32,7 +33,23 @@ pub fn id(node: &Server) -> String {
     text(node, "CLUSTER MYID")
 }
 
+/// A node's host and port.
+pub fn address(node: &Server) -> String {
+    format!("127.0.0.1:{}", node.port())
+}
+
+/// Those of several, with spaces between.
+pub fn addresses(nodes: &[Server]) -> String {
+    nodes.iter().map(address).collect::<Vec<_>>().join(" ")
+}
+
+/// Runs `kermes-cli --cluster` with the words of `line`, and agrees to what it proposes.
+pub fn manage(line: &str) -> Run {
+    Run::of(cli::command(&format!("--cluster {line} --cluster-yes")), "")
+}
+
 /// Joins `nodes`. The first `shards` share the slots, and the others replicate them in turn.
+/// Unlike `--cluster create`, it can make fewer than three shards.
 pub fn form(nodes: &[Server], shards: usize) {
     for (number, node) in nodes.iter().enumerate() {
         let mut client = node.connect();

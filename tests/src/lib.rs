@@ -16,6 +16,7 @@
 //! `KERMES_TEST_SERVER` set to a binary, every test runs against that one, which is how the
 //! expectations themselves are checked.
 
+pub mod cli;
 pub mod cluster;
 mod connection;
 mod data;

@@ -151,14 +151,7 @@ impl Server {
 
     /// Sends it a signal, such as `TERM`.
     pub fn signal(&self, name: &str) {
-        let pid = self.child.as_ref().unwrap().id();
-        assert!(
-            Command::new("sh")
-                .args(["-c", &format!("kill -{name} {pid}")])
-                .status()
-                .unwrap()
-                .success()
-        );
+        send_signal(self.child.as_ref().unwrap(), name);
     }
 
     /// Waits for it to exit by itself.
@@ -197,6 +190,11 @@ impl Drop for Server {
             eprintln!("The server's log:\n{}", self.log());
         }
     }
+}
+
+pub(crate) fn send_signal(child: &Child, name: &str) {
+    let line = format!("kill -{name} {}", child.id());
+    assert!(Command::new("sh").args(["-c", &line]).status().unwrap().success());
 }
 
 /// There is room 10,000 above it for a cluster's bus.

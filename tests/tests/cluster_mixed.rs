@@ -1,25 +1,13 @@
-//! One cluster of our nodes and real ones, managed by the real `redis-cli`.
+//! One cluster of our nodes and real ones, managed by the real `redis-cli` and by ours.
 
-use std::process::Command;
-
-use kermes_tests::cluster::{OPTIONS, Writer, id, text, wait_for_roles};
+use kermes_tests::cli::{Run, command_of};
+use kermes_tests::cluster::{OPTIONS, Writer, address, id, text, wait_for_roles};
 use kermes_tests::{Server, real_binary, wait_until};
 
-fn address(node: &Server) -> String {
-    format!("127.0.0.1:{}", node.port())
-}
-
-/// Runs `redis-cli --cluster`, and fails with what it printed.
-fn manage(line: &str) -> Result<(), String> {
-    let mut command = Command::new(real_binary("KERMES_REDIS_7_2", "redis-cli"));
-    let output =
-        command.arg("--cluster").args(line.split(' ')).arg("--cluster-yes").output().unwrap();
-    let printed = [output.stdout, output.stderr].concat();
-    output
-        .status
-        .success()
-        .then_some(())
-        .ok_or_else(|| String::from_utf8_lossy(&printed).into_owned())
+/// Runs `redis-cli --cluster`.
+fn manage(line: &str) -> Run {
+    let real = real_binary("KERMES_REDIS_7_2", "redis-cli");
+    Run::of(command_of(&real, &format!("--cluster {line} --cluster-yes")), "")
 }
 
 /// Each shard has one node of each kind, so every failover and both reshardings cross over.
@@ -30,14 +18,15 @@ fn reshard_and_fail_over_beside(variable: &str, program: &str) {
     };
     let mut nodes: Vec<_> = (0..6).map(start).collect();
     let (all, ids): (Vec<_>, Vec<_>) = nodes.iter().map(|node| (address(node), id(node))).unzip();
-    let check =
-        |entry: &str| wait_until("the check passes", || manage(&format!("check {entry}")).is_ok());
+    let check = |entry: &str| {
+        wait_until("the check passes", || manage(&format!("check {entry}")).code == 0)
+    };
 
-    manage(&format!("create {}", all[..3].join(" "))).unwrap();
+    manage(&format!("create {}", all[..3].join(" "))).success();
     for number in 3..6 {
         check(&all[0]);
         let role = format!("--cluster-slave --cluster-master-id {}", ids[number - 3]);
-        manage(&format!("add-node {} {} {role}", all[number], all[0])).unwrap();
+        manage(&format!("add-node {} {} {role}", all[number], all[0])).success();
         wait_for_roles(&nodes[..=number], number - 2);
     }
     let writer = Writer::start(&nodes);
@@ -45,9 +34,11 @@ fn reshard_and_fail_over_beside(variable: &str, program: &str) {
     for (from, to, slots) in [(0, 1, 60), (1, 0, 120)] {
         check(&all[from]);
         let way = format!("--cluster-from {} --cluster-to {}", ids[from], ids[to]);
-        manage(&format!("reshard {} {way} --cluster-slots {slots}", all[from])).unwrap();
+        manage(&format!("reshard {} {way} --cluster-slots {slots}", all[from])).success();
     }
     check(&all[0]);
+    let way = format!("--cluster-from all --cluster-to {} --cluster-slots 20", ids[1]);
+    kermes_tests::cluster::manage(&format!("reshard {} {way}", all[1])).success();
 
     for primary in [0, 1] {
         // A confirmed write also shows that the replica has the keys which were moved before it.

@@ -26,9 +26,7 @@ fn usage(cx: &mut Context, args: &[Arg]) -> Outcome {
         }
     }
     match cx.db.keyspace().find(cx.db.index(), args[2].key()) {
-        Some(entry) => {
-            cx.reply.count(entry.memory_usage().next_multiple_of(8) + size_of::<usize>())
-        }
+        Some(entry) => cx.reply.count(crate::memory::of_entry(entry)),
         None => cx.reply.null(),
     }
     Ok(())

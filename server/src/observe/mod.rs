@@ -15,5 +15,7 @@ pub(crate) use digest::Digest;
 pub(crate) use info::{Report, human_bytes};
 pub(crate) use latency::LatencyMonitor;
 pub(crate) use memory_use::{MemoryMarks, MemoryUse};
+#[cfg(feature = "cli")]
+pub(crate) use secrets::redacted;
 pub(crate) use slow_log::SlowLog;
 pub(crate) use stats::Stats;

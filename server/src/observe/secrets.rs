@@ -4,7 +4,7 @@ use crate::command::{Arg, CommandRef};
 use crate::config::Config;
 
 /// The arguments, with those that may be secret replaced.
-pub(super) fn redacted<'a>(command: CommandRef, args: &[Arg<'a>]) -> Vec<&'a [u8]> {
+pub(crate) fn redacted<'a>(command: CommandRef, args: &[Arg<'a>]) -> Vec<&'a [u8]> {
     let follows = |at: usize, word: &str, distance: usize| {
         at.checked_sub(distance).is_some_and(|before| before > 1 && args[before].is(word))
     };

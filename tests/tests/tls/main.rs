@@ -1,6 +1,7 @@
 //! TLS for clients, and the directives that set it up. `peers.rs` has TLS between servers.
 
 mod certificates;
+mod cli;
 mod peers;
 
 use std::fs;

@@ -3,7 +3,9 @@
 use std::time::Instant;
 
 use anyhow::Result;
-use kermes_tests::cluster::{OPTIONS, Writer, form, id, move_slot, text, wait_for_roles};
+use kermes_tests::cluster::{
+    OPTIONS, Writer, address, addresses, id, manage, text, wait_for_roles,
+};
 use kermes_tests::{Server, wait_until};
 
 const SLOTS_MOVED: u16 = 200;
@@ -20,16 +22,19 @@ struct Story {
 
 pub(super) fn run() -> Result<()> {
     let nodes: Vec<_> = (0..6).map(|_| Server::start(OPTIONS)).collect();
-    println!("Six nodes meet. Three share the slots, and each gets a replica.");
-    form(&nodes, 3);
+    println!("kermes-cli joins six nodes. Three share the slots, and each gets a replica.");
+    manage(&format!("create {} --cluster-replicas 1", addresses(&nodes))).success();
+    wait_for_roles(&nodes, 3);
     let mut story = Story { ids: nodes.iter().map(id).collect(), lines_read: vec![0; 6], nodes };
     story.show_view_of(0);
 
     println!("\nA client writes without pause, while {SLOTS_MOVED} slots move from #0 to #1.");
     let writer = Writer::start(&story.nodes);
     writer.wait_for_more(3000);
-    let moves = (0..SLOTS_MOVED).map(|slot| move_slot(slot, &story.nodes[0], &story.nodes[1]));
-    println!("  {} keys moved.", moves.sum::<usize>());
+    let (entry, ids) = (address(&story.nodes[0]), &story.ids);
+    let way = format!("--cluster-from {} --cluster-to {}", ids[0], ids[1]);
+    let report = manage(&format!("reshard {entry} {way} --cluster-slots {SLOTS_MOVED}")).success();
+    println!("  {}", report.lines().last().unwrap_or_default());
     writer.wait_for_more(100);
     story.show_view_of(1);
 

@@ -1,0 +1,97 @@
+//! `--cluster`: builds, checks and reshapes a cluster, through the commands of its nodes.
+
+mod check;
+mod create;
+mod fix;
+mod membership;
+mod moving;
+mod node;
+mod reshaping;
+mod topology;
+
+use std::io;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use crate::options::Options;
+use crate::output::{print, say};
+use crate::target::{Address, Target};
+use topology::Cluster;
+
+const VERBS: &str = "\
+create HOST:PORT...            Joins empty nodes, and shares out the slots
+check HOST:PORT                Checks that the nodes agree, and serve every slot
+info HOST:PORT                 Counts each primary's keys, slots and replicas
+add-node NEW:PORT HOST:PORT    Adds an empty node
+del-node HOST:PORT ID          Removes a node that has no slots
+reshard HOST:PORT              Moves slots to one primary
+rebalance HOST:PORT            Moves slots until each primary has its share
+fix HOST:PORT                  Finishes moves that were cut short, and assigns unserved slots
+
+HOST:PORT is any node of the cluster. --help lists the options.";
+
+pub(crate) fn run(verb: &str, target: &Target, options: &Options) -> Result<()> {
+    let words: Vec<_> = options.words().into_iter().map(String::from_utf8_lossy).collect();
+    // `--cluster-weight` may be followed by several weights.
+    let (weights, words): (Vec<_>, Vec<_>) = words
+        .iter()
+        .map(|word| &**word)
+        .partition(|word| verb == "rebalance" && word.contains('='));
+    let at = |word: &str| {
+        let address = Address::parse(word.split('@').next().unwrap_or(word));
+        address.map(|it| target.at(it)).with_context(|| format!("[ERR] {word} is not a HOST:PORT"))
+    };
+    let load = || match words[..] {
+        [address] => Cluster::load(&at(address)?),
+        [host, port] => Cluster::load(&at(&format!("{host}:{port}"))?),
+        _ => bail!("[ERR] --cluster {verb} takes the HOST:PORT of one node"),
+    };
+    match (verb, &words[..]) {
+        ("help", _) => say!("{VERBS}"),
+        ("create", _) => {
+            create::run(&words.iter().map(|word| at(word)).collect::<Result<Vec<_>>>()?, options)?
+        }
+        ("check", _) => {
+            let mut cluster = load()?;
+            check::summarise(&mut cluster)?;
+            check::run(&cluster)?;
+        }
+        ("info", _) => check::summarise(&mut load()?)?,
+        ("add-node", [new, old]) => membership::add(&at(new)?, &at(old)?, options)?,
+        ("del-node", [entry, id]) => membership::remove(Cluster::load(&at(entry)?)?, id)?,
+        ("reshard", _) => reshaping::reshard(load()?, options)?,
+        ("rebalance", _) => reshaping::rebalance(load()?, &weights, options)?,
+        ("fix", _) => fix::run(load()?, options)?,
+        _ => {
+            bail!("[ERR] Unknown verb, or the wrong number of arguments. These are known:\n{VERBS}")
+        }
+    }
+    Ok(())
+}
+
+fn ask(question: &str) -> Result<String> {
+    print(format!("{question} ").as_bytes());
+    let mut answer = String::new();
+    ensure!(
+        io::stdin().read_line(&mut answer)? > 0,
+        "\n[ERR] No answer came. Nothing was changed."
+    );
+    Ok(answer.trim().into())
+}
+
+fn confirm(question: &str, options: &Options) -> Result<()> {
+    let is_agreed = options.has("cluster-yes")
+        || std::env::var_os("REDISCLI_CLUSTER_YES").is_some_and(|value| value == "1")
+        || ask(&format!("{question} (type 'yes' to accept):"))? == "yes";
+    ensure!(is_agreed, "*** Aborting...");
+    Ok(())
+}
+
+/// A bar on standard error, which is hidden off a terminal.
+fn progress_bar(len: usize, unit: &str) -> indicatif::ProgressBar {
+    let template = format!("[{{bar:40}}] {{pos}}/{{len}} {unit}, {{eta}} left {{msg}}");
+    let style = indicatif::ProgressStyle::with_template(&template).expect("the template is sound");
+    indicatif::ProgressBar::new(len as u64)
+        .with_style(style.progress_chars("=> "))
+        .with_finish(indicatif::ProgressFinish::Abandon)
+}

@@ -1,0 +1,260 @@
+//! One blocking connection: requests go out and frames come in.
+
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::{IpAddr, TcpStream, ToSocketAddrs};
+use std::os::unix::net::UnixStream;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use resp::Frame;
+use socket2::{Socket, TcpKeepalive};
+
+use crate::target::Target;
+
+/// Set by Ctrl-C at the prompt, to end a wait for the server.
+pub(crate) static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
+
+/// How often a wait looks at the time and at [`INTERRUPTED`].
+const TICK: Duration = Duration::from_millis(100);
+const HANDSHAKE_TIME_MAX: Duration = Duration::from_secs(10);
+
+#[derive(Debug, thiserror::Error)]
+#[error("Error: Server closed the connection")]
+pub(crate) struct Closed;
+
+trait Stream: Read + Write {}
+impl<T: Read + Write> Stream for T {}
+
+pub(crate) struct Connection {
+    stream: Box<dyn Stream>,
+    /// What lies under `stream`, for its options.
+    socket: Socket,
+    received: Received,
+    room: Box<[u8]>,
+    patience: Option<Duration>,
+}
+
+fn dial(target: &Target) -> io::Result<Socket> {
+    if let Some(path) = &target.socket {
+        return UnixStream::connect(path).map(Socket::from);
+    }
+    let mut outcome = Err(ErrorKind::AddrNotAvailable.into());
+    for address in (&*target.address.host, target.address.port).to_socket_addrs()? {
+        outcome = outcome.or_else(|_| match target.timeout {
+            Some(timeout) => TcpStream::connect_timeout(&address, timeout),
+            None => TcpStream::connect(address),
+        });
+    }
+    let socket = Socket::from(outcome?);
+    socket.set_tcp_nodelay(true)?;
+    // A prompt may be idle for longer than a firewall remembers it.
+    socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(15)))?;
+    Ok(socket)
+}
+
+/// The system's words without their number, as scripts know them.
+fn plain(error: io::Error) -> anyhow::Error {
+    let text = error.to_string();
+    anyhow!("{}", text.split(" (os error").next().unwrap_or_default())
+}
+
+fn lost(error: io::Error) -> anyhow::Error {
+    match error.kind() {
+        ErrorKind::ConnectionReset | ErrorKind::BrokenPipe | ErrorKind::UnexpectedEof => {
+            Closed.into()
+        }
+        _ => plain(error).context("Error"),
+    }
+}
+
+impl Connection {
+    pub(crate) fn open(target: &Target) -> Result<Self> {
+        let socket = dial(target).map_err(plain)?;
+        let stream: Box<dyn Stream> = match &target.tls {
+            None => Box::new(socket.try_clone()?),
+            Some(tls) => {
+                socket.set_read_timeout(target.timeout.or(Some(HANDSHAKE_TIME_MAX)))?;
+                let shaken = tls.connect(socket.try_clone()?.into(), &target.address.host);
+                Box::new(shaken.map_err(|error| match error.kind() {
+                    ErrorKind::WouldBlock => anyhow!("No TLS handshake came. Is this a TLS port?"),
+                    _ => plain(error).context("The TLS handshake failed"),
+                })?)
+            }
+        };
+        socket.set_read_timeout(Some(TICK))?;
+        let room = vec![0; 64 * 1024].into();
+        Ok(Self { stream, socket, received: Received::default(), room, patience: None })
+    }
+
+    /// How long the server may be silent when a reply is due.
+    pub(crate) fn set_patience(&mut self, patience: Option<Duration>) {
+        self.patience = patience;
+    }
+
+    pub(crate) fn peer_ip(&self) -> Result<IpAddr> {
+        Ok(self.socket.peer_addr()?.as_socket().context("Not a TCP connection")?.ip())
+    }
+
+    pub(crate) fn send_raw(&mut self, bytes: &[u8]) -> Result<()> {
+        self.stream.write_all(bytes).and_then(|()| self.stream.flush()).map_err(lost)
+    }
+
+    pub(crate) fn send(&mut self, words: &[impl AsRef<[u8]>]) -> Result<()> {
+        let mut request = Vec::new();
+        resp::encode_request(&mut request, words);
+        self.send_raw(&request)
+    }
+
+    /// Reads once, and returns whether anything came.
+    fn read(&mut self) -> Result<bool> {
+        match self.stream.read(&mut self.room) {
+            Ok(0) => bail!(Closed),
+            Ok(len) => self.received.extend(&self.room[..len]),
+            Err(error)
+                if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
+            {
+                return Ok(false);
+            }
+            Err(error) => return Err(lost(error)),
+        }
+        Ok(true)
+    }
+
+    /// Waits for the next frame.
+    pub(crate) fn receive(&mut self) -> Result<Frame> {
+        let mut heard = Instant::now();
+        loop {
+            ensure!(!INTERRUPTED.load(Relaxed), "Interrupted");
+            if let Some(frame) = self.received.take_frame()? {
+                return Ok(frame);
+            }
+            if self.read()? {
+                heard = Instant::now();
+            } else if let Some(patience) = self.patience.filter(|&time| heard.elapsed() >= time) {
+                bail!("Error: No reply for {} seconds", patience.as_secs_f64());
+            }
+        }
+    }
+
+    /// The next frame, if it has come already.
+    pub(crate) fn receive_if_ready(&mut self) -> Result<Option<Frame>> {
+        loop {
+            if let Some(frame) = self.received.take_frame()? {
+                return Ok(Some(frame));
+            }
+            self.socket.set_nonblocking(true)?;
+            let has_read = self.read();
+            self.socket.set_nonblocking(false)?;
+            if !has_read? {
+                return Ok(None);
+            }
+        }
+    }
+
+    /// Waits for the next frame that is not a push.
+    pub(crate) fn reply(&mut self) -> Result<Frame> {
+        loop {
+            match self.receive()? {
+                Frame::Push(_) => {}
+                reply => return Ok(reply),
+            }
+        }
+    }
+
+    /// Sends a request, and fails if its reply is an error.
+    pub(crate) fn call(&mut self, words: &[impl AsRef<[u8]>]) -> Result<Frame> {
+        self.send(words)?;
+        match self.reply()? {
+            Frame::Error(text) => bail!("{}", String::from_utf8_lossy(&text)),
+            reply => Ok(reply),
+        }
+    }
+
+    /// Sends all requests at once, and returns their replies, errors included.
+    pub(crate) fn pipeline<'a>(
+        &mut self,
+        requests: impl IntoIterator<Item = Vec<&'a [u8]>>,
+    ) -> Result<Vec<Frame>> {
+        let mut bytes = Vec::new();
+        let count = requests.into_iter().map(|it| resp::encode_request(&mut bytes, &it)).count();
+        self.send_raw(&bytes)?;
+        (0..count).map(|_| self.reply()).collect()
+    }
+}
+
+/// Bytes that are not frames yet. Parsing a long reply anew after each read would take quadratic
+/// time, so this first counts values until the frame is whole.
+#[derive(Default)]
+struct Received {
+    bytes: Vec<u8>,
+    /// Where the next frame starts.
+    start: usize,
+    /// How many of its bytes have been counted, and how many of its values are still to come.
+    counted: usize,
+    values_left: usize,
+}
+
+impl Received {
+    fn extend(&mut self, bytes: &[u8]) {
+        self.bytes.drain(..std::mem::take(&mut self.start));
+        self.bytes.extend_from_slice(bytes);
+    }
+
+    fn take_frame(&mut self) -> Result<Option<Frame>> {
+        let input = &self.bytes[self.start..];
+        self.values_left = self.values_left.max(1);
+        while self.values_left > 0 {
+            let rest = &input[self.counted..];
+            let Some(end) = rest.iter().position(|&byte| byte == b'\n') else { return Ok(None) };
+            let digits = rest[..end].get(1..).unwrap_or_default().trim_ascii_end();
+            let number = str::from_utf8(digits).ok().and_then(|it| it.parse::<u32>().ok());
+            let (body, children) = match (rest[0], number.map(|number| number as usize)) {
+                (b'$' | b'!' | b'=', Some(len)) => (len + 2, 0),
+                (b'*' | b'~' | b'>', Some(count)) => (0, count),
+                (b'%', Some(count)) => (0, 2 * count),
+                (b'|', Some(count)) => (0, 2 * count + 1),
+                _ => (0, 0),
+            };
+            if end + 1 + body > rest.len() {
+                return Ok(None);
+            }
+            self.counted += end + 1 + body;
+            self.values_left = (self.values_left - 1).saturating_add(children);
+        }
+        let whole = &input[..std::mem::take(&mut self.counted)];
+        let parsed = Frame::parse(whole).context("Error: Protocol error")?;
+        let (frame, len) = parsed.context("Error: Protocol error: a line lacks its CRLF")?;
+        self.start += len;
+        Ok(Some(frame))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn frames_are_found_wherever_the_reads_end() {
+        let input = b"*3\r\n$2\r\n\n\n\r\n%1\r\n:1\r\n*-1\r\n$-1\r\n|1\r\n+a\r\n_\r\n*0\r\n+OK\r\n";
+        for step in 1..input.len() {
+            let (mut received, mut frames) = (Received::default(), Vec::new());
+            for piece in input.chunks(step) {
+                received.extend(piece);
+                frames.extend(std::iter::from_fn(|| received.take_frame().unwrap()));
+            }
+            assert_eq!(frames[0], Frame::parse(input).unwrap().unwrap().0);
+            assert!(matches!(frames[1..], [Frame::Attributed(..), Frame::Simple(_)]));
+        }
+    }
+
+    #[test]
+    fn what_is_not_the_protocol_is_an_error() {
+        for input in ["HTTP/1.1 400 Bad Request\r\n", "\n", "$x\r\n", "$1\r\nabc\r\n", "+OK\n"] {
+            let mut received = Received::default();
+            received.extend(input.as_bytes());
+            assert!(received.take_frame().is_err(), "{input}");
+        }
+    }
+}

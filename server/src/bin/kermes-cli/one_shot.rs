@@ -1,0 +1,31 @@
+//! The command on the command line.
+
+use std::fs;
+use std::io::{self, Read};
+
+use anyhow::{Context, Result};
+
+use crate::options::Options;
+use crate::prompt;
+use crate::session::{Session, is_command};
+
+pub(crate) fn run(mut session: Session, options: &Options) -> Result<()> {
+    let mut words: Vec<_> = options.words().into_iter().map(Vec::from).collect();
+    if let Some(path) = options.path("eval") {
+        let script =
+            fs::read(path).with_context(|| format!("Can't open file '{}'", path.display()))?;
+        let comma = words.iter().position(|word| word == b",");
+        let key_count = comma.unwrap_or(words.len());
+        comma.map(|at| words.remove(at));
+        words.splice(..0, ["EVAL".into(), script, key_count.to_string().into()]);
+    }
+    if options.has("x") {
+        let mut last = Vec::new();
+        io::stdin().read_to_end(&mut last).context("Cannot read standard input")?;
+        words.push(last);
+    }
+    match is_command(&words, "help") {
+        true => prompt::help(&words[1..]),
+        false => session.run(&words, options.get("r").unwrap_or(1)),
+    }
+}

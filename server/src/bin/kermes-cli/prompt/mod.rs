@@ -1,0 +1,129 @@
+//! Commands line by line: from a person at a prompt, or from a file on standard input.
+
+mod assistant;
+mod history;
+mod manual;
+
+use std::io::{self, BufRead, IsTerminal};
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use kermes_server::for_cli::holds_secret;
+use rustyline::error::ReadlineError;
+use rustyline::history::MemHistory;
+use rustyline::{CompletionType, Config, Editor};
+use signal_hook::consts::SIGINT;
+
+use crate::connection::INTERRUPTED;
+use crate::output::{complain, control, harmless, say};
+use crate::session::{Session, is_command, parsed};
+use crate::target::Address;
+use assistant::Assistant;
+use history::History;
+pub(crate) use manual::help;
+
+/// A line, split into words.
+struct Line {
+    /// `3 INCR n` runs three times.
+    times: i64,
+    words: Vec<Vec<u8>>,
+}
+
+impl Line {
+    fn parse(text: &[u8]) -> Option<Self> {
+        let mut words = resp::split_line(text).ok()?;
+        let times = words.first().and_then(|it| parsed(it)).filter(|&it| it > 0 && words.len() > 1);
+        words.drain(..usize::from(times.is_some()));
+        Some(Self { times: times.unwrap_or(1), words })
+    }
+
+    fn ends_session(&self) -> bool {
+        is_command(&self.words, "quit") || is_command(&self.words, "exit")
+    }
+
+    fn run(&self, session: &mut Session) -> Result<()> {
+        let is = |command| is_command(&self.words, command);
+        match &self.words[..] {
+            [] => {}
+            [_, topic @ ..] if is("help") || is("?") => help(topic)?,
+            [_] if is("clear") => control("\x1b[H\x1b[2J"),
+            [_, host, port] if is("connect") => {
+                let port = parsed(port).context("Invalid port")?;
+                session.move_to(Address { host: String::from_utf8_lossy(host).into(), port })?;
+            }
+            words => session.run(words, self.times)?,
+        }
+        Ok(())
+    }
+}
+
+pub(crate) fn run(session: Session) -> Result<()> {
+    if io::stdin().is_terminal() { converse(session) } else { read_script(session) }
+}
+
+/// Stops when the server is lost, since later lines may count on earlier ones.
+fn read_script(mut session: Session) -> Result<()> {
+    session.connection()?;
+    let mut first_bad_line = None;
+    for (number, text) in (1..).zip(io::stdin().lock().split(b'\n')) {
+        match Line::parse(&text.context("Cannot read standard input")?) {
+            Some(line) if line.ends_session() => break,
+            Some(line) => line.run(&mut session)?,
+            None => {
+                say!("Invalid argument(s)");
+                first_bad_line.get_or_insert(number);
+            }
+        }
+    }
+    ensure!(first_bad_line.is_none(), "Line {} has unbalanced quotes", first_bad_line.unwrap_or(0));
+    Ok(())
+}
+
+fn converse(mut session: Session) -> Result<()> {
+    let config = Config::builder().completion_type(CompletionType::List);
+    let config = config.max_history_size(history::LINES_MAX)?.build();
+    let memory = MemHistory::with_config(&config);
+    let mut editor = Editor::with_history(config, memory)?;
+    editor.set_helper(Some(Assistant));
+    let (mut history, old_lines) = History::open();
+    old_lines.into_iter().try_for_each(|line| editor.add_history_entry(line).map(drop))?;
+    if let Err(error) = session.connection() {
+        complain!("{error:#}");
+    }
+    // A second Ctrl-C ends the program, if the first came where nothing looks for it.
+    signal_hook::flag::register_conditional_default(SIGINT, INTERRUPTED.clone())?;
+    signal_hook::flag::register(SIGINT, INTERRUPTED.clone())?;
+    loop {
+        let text = match editor.readline(&harmless(session.prompt().as_bytes())) {
+            Ok(text) => text,
+            Err(ReadlineError::Interrupted) => continue,
+            Err(ReadlineError::Eof) => return Ok(()),
+            Err(error) => return Err(error).context("Cannot read the terminal"),
+        };
+        // A line that cannot be split might hold a password, for all we know.
+        let Some(line) = Line::parse(text.as_bytes()) else {
+            say!("Invalid argument(s)");
+            continue;
+        };
+        if !line.words.is_empty()
+            && !holds_secret(&line.words)
+            && editor.add_history_entry(&text)?
+        {
+            history.append(&text);
+        }
+        if line.ends_session() {
+            return Ok(());
+        }
+        let start = Instant::now();
+        let outcome = line.run(&mut session);
+        if INTERRUPTED.swap(false, Relaxed) {
+            say!("");
+            let _ = session.connection();
+        } else if let Err(error) = outcome {
+            complain!("{error:#}");
+        } else if session.is_typed() && start.elapsed() >= Duration::from_millis(500) {
+            say!("({:.2}s)", start.elapsed().as_secs_f64());
+        }
+    }
+}
