@@ -2,6 +2,7 @@
 
 use std::io::{self, ErrorKind};
 use std::sync::{Arc, mpsc};
+use std::thread::{self, JoinHandle};
 
 use crate::disk::DiskFile;
 use crate::encoder::Encoder;
@@ -202,13 +203,24 @@ impl Appender {
 struct SyncThread {
     requests: mpsc::Sender<()>,
     results: mpsc::Receiver<io::Result<()>>,
+    handle: JoinHandle<()>,
+}
+
+/// An idle thread is waited for. A busy one may take seconds, and ends by itself.
+impl Drop for Appender {
+    fn drop(&mut self) {
+        if let (Some(thread), None) = (self.sync_thread.take(), self.syncing_to) {
+            drop(thread.requests);
+            let _ = thread.handle.join();
+        }
+    }
 }
 
 impl SyncThread {
     fn start(file: Arc<dyn DiskFile>) -> Option<Self> {
         let ((requests, inbox), (outbox, results)) = (mpsc::channel(), mpsc::channel());
         let serve = move || while inbox.recv().is_ok() && outbox.send(file.sync()).is_ok() {};
-        std::thread::Builder::new().name("aof-fsync".into()).spawn(serve).ok()?;
-        Some(Self { requests, results })
+        let handle = thread::Builder::new().name("aof-fsync".into()).spawn(serve).ok()?;
+        Some(Self { requests, results, handle })
     }
 }

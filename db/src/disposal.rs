@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
-use std::thread;
+use std::thread::{self, JoinHandle};
 
 use crate::Entry;
 use crate::keyspace::Store;
@@ -27,6 +27,7 @@ struct Tally {
 #[derive(Debug, Default)]
 pub struct Disposal {
     sender: Option<mpsc::Sender<Garbage>>,
+    thread: Option<JoinHandle<()>>,
     tally: Arc<Tally>,
 }
 
@@ -44,6 +45,12 @@ impl Disposal {
     /// How many values the thread has freed.
     pub fn freed_objects(&self) -> usize {
         self.tally.freed_objects.load(Relaxed)
+    }
+
+    /// Waits until all is freed and the thread has ended. Dropping this leaves it to finish alone.
+    pub fn finish(self) {
+        drop(self.sender);
+        self.thread.map(JoinHandle::join);
     }
 
     pub(crate) fn reset_count(&self) {
@@ -70,7 +77,8 @@ impl Disposal {
         if self.sender.is_none() {
             let ((sender, receiver), tally) = (mpsc::channel(), self.tally.clone());
             let thread = thread::Builder::new().name("lazy-free".into());
-            self.sender = thread.spawn(move || free_all(receiver, &tally)).ok().map(|_| sender);
+            self.thread = thread.spawn(move || free_all(receiver, &tally)).ok();
+            self.sender = self.thread.is_some().then_some(sender);
         }
         // Without a thread, the contents are dropped here.
         if let Some(sender) = &self.sender {

@@ -1,7 +1,7 @@
 //! What a script declares about itself, and the `#!` line that it does so in.
 
 use crate::LoadError;
-use crate::script::refuse;
+use crate::error::refuse;
 
 bitflags::bitflags! {
     /// What a script or a function promises and asks for. It is for the host to act on them.

@@ -1,22 +1,47 @@
 #![doc = include_str!("../README.md")]
+#![cfg_attr(not(feature = "lua"), allow(dead_code))]
 
+#[cfg(not(feature = "lua"))]
+mod absent;
+#[cfg(feature = "lua")]
 mod cache;
+#[cfg(feature = "lua")]
 mod convert;
+mod digest;
+mod error;
 mod flags;
+#[cfg(feature = "lua")]
 mod functions;
 mod host;
+#[cfg(feature = "lua")]
 mod libraries;
+mod library;
+#[cfg(feature = "lua")]
 #[allow(unsafe_code)]
 mod lua;
+#[cfg(feature = "lua")]
 mod run;
+#[cfg(feature = "lua")]
 mod sandbox;
+#[cfg(feature = "lua")]
 mod script;
 
-pub use cache::{Digest, ScriptCache};
+#[cfg(not(feature = "lua"))]
+use absent::{self as cache, self as functions, self as script};
+pub use cache::ScriptCache;
+pub use digest::Digest;
+pub use error::LoadError;
 pub use flags::ScriptFlags;
-pub use functions::{Function, Libraries, Library, RestorePolicy};
+pub use functions::Libraries;
 pub use host::{Host, LogLevel};
-pub use script::{LoadError, Script};
+pub use library::{Function, Library, RestorePolicy};
+pub use script::Script;
+
+/// Fails in a build without the `lua` feature, as loading any script or library then does.
+#[inline]
+pub fn require_lua() -> Result<(), LoadError> {
+    if cfg!(feature = "lua") { Ok(()) } else { Err(LoadError::no_lua()) }
+}
 
 /// What an interpreter may allocate unless it is told otherwise.
 const MEMORY_LIMIT_DEFAULT: usize = 2 << 30;

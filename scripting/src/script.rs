@@ -12,19 +12,6 @@ use crate::{Host, ScriptFlags};
 
 pub(crate) const ALREADY_RUNNING: &str = "A script cannot be run from inside another";
 
-/// Why a script or a library was refused, in Redis's words and without the code `ERR`.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct LoadError(pub(crate) String);
-
-/// A [`LoadError`] whose arguments are bytes.
-macro_rules! refuse {
-    ($format:literal $(, $bytes:expr)*) => {
-        $crate::LoadError(format!($format $(, String::from_utf8_lossy($bytes))*))
-    };
-}
-pub(crate) use refuse;
-
 /// Code that is ready to run. A clone is cheap, and stays good after its cache is flushed.
 #[derive(Clone)]
 pub struct Script(Rc<Compiled>);

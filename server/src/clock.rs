@@ -1,6 +1,6 @@
 //! The one place that reads the time.
 
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use nix::time::ClockId;
 
@@ -11,6 +11,38 @@ fn monotonic_ns() -> u64 {
     time.tv_sec() as u64 * 1_000_000_000 + time.tv_nsec() as u64
 }
 
+/// The year 2200, which leaves room for any uptime in 63 bits of nanoseconds.
+const UNIX_NS_MAX: i64 = 7_258_118_400 * 1_000_000_000;
+
+fn nanoseconds(duration: Duration) -> i64 {
+    duration.as_nanos().try_into().unwrap_or(i64::MAX)
+}
+
+fn since_epoch_ns(time: SystemTime) -> i64 {
+    nanoseconds(time.duration_since(UNIX_EPOCH).unwrap_or_default()).min(UNIX_NS_MAX)
+}
+
+/// What a test has done to an embedded server's clock.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Adjustment {
+    /// The time of day stands still there.
+    held_unix_ns: Option<i64>,
+    /// The sum of all advances.
+    skipped_ns: i64,
+}
+
+impl Adjustment {
+    pub(crate) fn set(&mut self, time: SystemTime) {
+        self.held_unix_ns = Some(since_epoch_ns(time));
+    }
+
+    pub(crate) fn advance(&mut self, duration: Duration) {
+        let later = |time_ns: i64| time_ns.saturating_add(nanoseconds(duration)).min(UNIX_NS_MAX);
+        *self =
+            Self { held_unix_ns: self.held_unix_ns.map(later), skipped_ns: later(self.skipped_ns) };
+    }
+}
+
 /// The time as of the last `tick`. Reading the system's clock costs about as much as a `GET`, so
 /// the end of one command serves as the start of the next.
 #[derive(Debug)]
@@ -19,13 +51,37 @@ pub(crate) struct Clock {
     uptime_ns: u64,
     /// Unix time less uptime. It moves when somebody sets the system's clock.
     unix_offset_ns: i64,
+    /// All ones, or 0 while the time of day is held, so that reading it takes no branch.
+    running_mask: u64,
+    /// The advances since this server started, which timeouts see and durations do not.
+    skipped_ns: u64,
+    adjustment: Adjustment,
 }
 
 impl Clock {
     pub(crate) fn new() -> Self {
-        let mut clock = Self { start_ns: monotonic_ns(), uptime_ns: 0, unix_offset_ns: 0 };
+        let mut clock = Self {
+            start_ns: monotonic_ns(),
+            uptime_ns: 0,
+            unix_offset_ns: 0,
+            running_mask: u64::MAX,
+            skipped_ns: 0,
+            adjustment: Adjustment::default(),
+        };
         clock.synchronise();
         clock
+    }
+
+    /// Takes over the time of day from the server that ran before this one.
+    pub(crate) fn start_from(&mut self, adjustment: Adjustment) {
+        self.adjustment = adjustment;
+        self.running_mask = if adjustment.held_unix_ns.is_some() { 0 } else { u64::MAX };
+        self.synchronise();
+    }
+
+    pub(crate) fn adjust(&mut self, adjustment: Adjustment) {
+        self.skipped_ns += (adjustment.skipped_ns - self.adjustment.skipped_ns) as u64;
+        self.start_from(adjustment);
     }
 
     /// Reads the monotonic clock, and returns the uptime.
@@ -37,8 +93,10 @@ impl Clock {
 
     /// Reads the wall clock as well.
     pub(crate) fn synchronise(&mut self) {
-        let unix = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-        self.unix_offset_ns = unix.as_nanos() as i64 - self.tick() as i64;
+        let Adjustment { held_unix_ns, skipped_ns } = self.adjustment;
+        let unix_ns = since_epoch_ns(SystemTime::now()).saturating_add(skipped_ns).min(UNIX_NS_MAX);
+        let uptime_ns = self.tick() as i64;
+        self.unix_offset_ns = held_unix_ns.unwrap_or(unix_ns - uptime_ns);
     }
 
     /// Monotonic, for durations.
@@ -50,18 +108,23 @@ impl Clock {
     /// Monotonic, for timeouts.
     #[inline]
     pub(crate) fn uptime_ms(&self) -> i64 {
-        (self.uptime_ns / 1_000_000) as i64
+        ((self.uptime_ns + self.skipped_ns) / 1_000_000) as i64
+    }
+
+    #[inline]
+    fn unix_ns(&self) -> i64 {
+        self.unix_offset_ns + (self.uptime_ns & self.running_mask) as i64
     }
 
     #[inline]
     pub(crate) fn unix_us(&self) -> i64 {
-        (self.unix_offset_ns + self.uptime_ns as i64) / 1000
+        self.unix_ns() / 1000
     }
 
     /// For the deadlines of keys.
     #[inline]
     pub(crate) fn unix_ms(&self) -> i64 {
-        (self.unix_offset_ns + self.uptime_ns as i64) / 1_000_000
+        self.unix_ns() / 1_000_000
     }
 
     pub(crate) fn unix_seconds(&self) -> i64 {

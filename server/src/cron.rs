@@ -70,6 +70,11 @@ impl Server {
         !self.cron.active_expiry_is_off && self.keyspace.expired() == Expired::Delete
     }
 
+    #[inline]
+    pub(crate) fn has_keys_due(&self) -> bool {
+        self.keyspace.next_expiry_ms() <= self.clock.unix_ms() && self.expires_keys()
+    }
+
     /// How long until a turn has background work, if the cron does not come first.
     #[inline]
     pub(crate) fn until_background_work_ms(&self) -> Option<i64> {
@@ -94,7 +99,7 @@ impl Server {
         self.end_overdue_waits();
         self.end_overdue_pauses();
         self.serve_ready_keys();
-        if self.keyspace.next_expiry_ms() <= self.clock.unix_ms() && self.expires_keys() {
+        if self.has_keys_due() {
             self.expire_for_a_slice();
         }
         self.work_on_snapshot();

@@ -1,5 +1,4 @@
-//! A Redis-compatible server.
-#![allow(dead_code, unused_imports)]
+#![doc = include_str!("../README.md")]
 
 mod acl;
 mod clients;
@@ -8,6 +7,7 @@ mod command;
 mod commands;
 mod config;
 mod cron;
+mod embedding;
 mod eviction;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
@@ -27,6 +27,7 @@ mod serving;
 mod shutdown;
 mod system;
 
+pub use embedding::{Builder, EmbeddedServer, Error};
 pub use memory::Allocator;
 pub use persistence::{check_aof, check_rdb};
 pub use process::{redis_sentinel_main, redis_server_main};

@@ -5,6 +5,7 @@ use std::fs::{File, OpenOptions};
 use std::io::{self, Write};
 use std::os::unix::net::UnixDatagram;
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
 
 use crate::config::{Config, LogLevel, SyslogFacility};
 
@@ -16,7 +17,11 @@ pub(crate) struct Log {
     /// `M` for a primary, `S` for a replica, `C` for a child, `X` for a sentinel.
     role: char,
     syslog: Option<Syslog>,
+    /// An embedded server prints nothing. It keeps its last warnings, to explain an error with.
+    warnings: Option<Arc<Mutex<Vec<String>>>>,
 }
+
+const WARNINGS_KEPT: usize = 4;
 
 /// Lines for the local syslog daemon. The C library's `syslog` takes a lock, which a forked child
 /// could find held, so this writes to the daemon's socket itself.
@@ -63,7 +68,14 @@ impl Log {
         let file = config.logfile.as_ref().map(|file| config.path(file));
         file.as_deref().map(open).transpose()?;
         let role = if config.origin.sentinel_mode { 'X' } else { 'M' };
-        Ok(Self { level: config.loglevel, file, role, syslog: Syslog::new(config) })
+        let warnings = config.is_embedded().then(Arc::default);
+        Ok(Self { level: config.loglevel, file, role, syslog: Syslog::new(config), warnings })
+    }
+
+    /// An embedded server's last warnings since the previous call.
+    pub(crate) fn take_warnings(&self) -> Vec<String> {
+        let warnings = self.warnings.as_ref().and_then(|warnings| warnings.lock().ok());
+        warnings.map(|mut warnings| std::mem::take(&mut *warnings)).unwrap_or_default()
     }
 
     pub(crate) fn set_level(&mut self, level: LogLevel) {
@@ -108,10 +120,19 @@ impl Log {
         if let Some(syslog) = &self.syslog {
             syslog.send(level, &line[start..]);
         }
+        if let Some(Ok(mut warnings)) =
+            self.warnings.as_ref().filter(|_| level == LogLevel::Warning).map(|it| it.lock())
+        {
+            if warnings.len() == WARNINGS_KEPT {
+                warnings.remove(0);
+            }
+            warnings.push(line[start..].into());
+        }
         line.push('\n');
         // There is nowhere to report that the log failed.
         let _ = match &self.file {
             Some(path) => open(path).and_then(|mut file| file.write_all(line.as_bytes())),
+            None if self.warnings.is_some() => Ok(()),
             None => io::stdout().write_all(line.as_bytes()),
         };
     }

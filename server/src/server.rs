@@ -18,6 +18,7 @@ use crate::command::{CommandTable, Flags};
 use crate::commands;
 use crate::config::{self, Config, SetError};
 use crate::cron::Cron;
+use crate::embedding::NO_DIR;
 use crate::eviction::Eviction;
 use crate::log::Log;
 use crate::observe::{LatencyMonitor, MemoryMarks, SlowLog, Stats};
@@ -98,8 +99,14 @@ pub(crate) fn random_id(rng: &mut SmallRng) -> String {
 impl Server {
     /// A server that is listening, with no data yet.
     pub(crate) fn new(mut config: Config, log: Log) -> anyhow::Result<Self> {
+        if let Err(SetError::Failed { name, reason }) = config.check_for_process() {
+            anyhow::bail!("Cannot use '{name}': {reason}");
+        }
         // Clients can watch what `rng` gives, so the tables' secret does not come from it.
-        let (mut rng, seed) = (SmallRng::from_os_rng(), Seed::default());
+        let given_seed = config.origin.embedding.and_then(|embedding| embedding.seed);
+        let seed = given_seed.map_or_else(Seed::default, |seed| Seed::new(seed.into()));
+        // Ids are never seeded: a replica would take a restarted server's history for the old one.
+        let mut rng = SmallRng::from_os_rng();
         let mut commands = match config.origin.sentinel_mode {
             true => CommandTable::new(&commands::SENTINEL_FAMILIES, |_| true),
             false => CommandTable::new(commands::FAMILIES, |row| !row.has(Flags::ONLY_SENTINEL)),
@@ -120,7 +127,7 @@ impl Server {
             clock: Clock::new(),
             run_id: random_id(&mut rng),
             replication: roles::replication::Driver::new(rng.random()),
-            rng,
+            rng: given_seed.map_or(rng, SmallRng::seed_from_u64),
             keyspace: match cluster {
                 Some(_) => Keyspace::with_slots(seed),
                 None => Keyspace::new(config.databases, seed),
@@ -130,7 +137,7 @@ impl Server {
             limits: Limits::default(),
             changes: Changes::default(),
             propagation: Propagation::default(),
-            persistence: Persistence::default(),
+            persistence: Persistence::new(&config),
             is_loading: false,
             stats: Stats::new(commands.all().len()),
             scripts: Scripts::default(),
@@ -215,10 +222,14 @@ impl Server {
 
     /// Acts on the settings that differ from `old`, where that can fail.
     fn apply_config(&mut self, old: &Config) -> Result<(), SetError> {
+        self.config.check_for_process()?;
+        if !self.config.has_dir() && self.config.dir != old.dir {
+            return Err(SetError::failed("dir", NO_DIR));
+        }
         if self.config.io_uring != old.io_uring {
             self.group = new_group(&self.config);
         }
-        if self.config.maxclients > old.maxclients {
+        if self.config.maxclients > old.maxclients && !self.config.is_embedded() {
             let possible = crate::system::make_room_for_clients(self.config.maxclients);
             if possible < self.config.maxclients {
                 let reason = format!(
@@ -226,12 +237,6 @@ impl Server {
                 );
                 return Err(SetError::failed("maxclients", reason));
             }
-        }
-        if self.config.maxmemory > 0 && crate::memory::used_bytes() == 0 {
-            return Err(SetError::failed(
-                "maxmemory",
-                "this program has not installed Kermes's allocator",
-            ));
         }
         self.oom_score.apply(&self.config).map_err(|error| {
             self.log.warning(format_args!("Unable to write oom_score_adj: {error}"));

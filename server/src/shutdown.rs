@@ -1,8 +1,8 @@
-//! Stopping: by `SHUTDOWN` or by a signal, and only once the data is safe.
+//! Stopping: by `SHUTDOWN`, a signal or the program that embeds the server, and only once the data is safe.
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 
@@ -22,6 +22,19 @@ pub(crate) struct Shutdown {
     is_by_signal: bool,
     waiting: Option<Waiting>,
     is_done: bool,
+    stop_request: StopRequest,
+    /// Why an embedded server stopped without making its data safe.
+    failure: Option<String>,
+}
+
+/// How the host asks an embedded server to stop, from another thread.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct StopRequest(Arc<AtomicBool>);
+
+impl StopRequest {
+    pub(crate) fn make(&self) {
+        self.0.store(true, Relaxed);
+    }
 }
 
 /// A shutdown that waits for replicas to acknowledge `offset`.
@@ -50,6 +63,19 @@ impl Shutdown {
     /// Whether a `SIGINT` has followed the signal that is being obeyed, to say: do not wait.
     pub(crate) fn is_insisted_on(&self) -> bool {
         self.is_by_signal && self.signal.load(Relaxed) == SIGINT as usize
+    }
+
+    pub(crate) fn stop_request(&self) -> StopRequest {
+        self.stop_request.clone()
+    }
+
+    #[inline]
+    pub(crate) fn is_wanted_by_host(&self) -> bool {
+        self.stop_request.0.load(Relaxed) && !self.is_done
+    }
+
+    pub(crate) fn take_failure(&mut self) -> Option<String> {
+        self.failure.take()
     }
 
     /// The uptime until which a shutdown waits for replicas, if one does.
@@ -119,6 +145,29 @@ impl Server {
         self.with_replication(replication::Replication::ask_for_acknowledgements);
         self.pause(PausedFor::Shutdown, Pause::Writes, i64::MAX);
         Ok(())
+    }
+
+    /// Stops whether or not the data can be made safe, since the host is waiting.
+    pub(crate) fn stop_for_host(&mut self) {
+        self.log.take_warnings();
+        // Half of a script's work must not be saved.
+        let is_in_script = self.scripts.busy().is_some();
+        let flags = if is_in_script { ShutdownFlags::NOSAVE } else { ShutdownFlags::empty() };
+        if self.shut_down(flags | ShutdownFlags::NOW).is_err() {
+            self.abandon("The data could not be saved.");
+        } else if is_in_script && !self.config.save.is_empty() {
+            self.shutdown.failure = Some("A script was cut off, so no dump was saved.".into());
+        }
+    }
+
+    /// What an embedded server does in place of exiting: it sends and serves nothing more.
+    pub(crate) fn abandon(&mut self, reason: &str) {
+        self.shutdown.failure.get_or_insert_with(|| reason.into());
+        drop(std::mem::take(&mut self.listeners));
+        self.cluster = None;
+        let everyone: Vec<_> = self.clients.iter().map(|(id, _)| id).collect();
+        everyone.into_iter().for_each(|id| self.clients.close(id));
+        self.shutdown.is_done = true;
     }
 
     /// `SHUTDOWN ABORT`. Returns whether there was one to give up.

@@ -6,11 +6,12 @@ use std::rc::Rc;
 use super::Function;
 use crate::cache::compile;
 use crate::convert::{describe_error, raise};
+use crate::error::refuse;
 use crate::flags::split_shebang;
 use crate::libraries::add_log_and_version;
 use crate::lua::{Index, Lua, Results, Slot, Stack, Value};
 use crate::sandbox::{Purpose, forbid_missing_names, make_read_only, new_interpreter};
-use crate::script::{ALREADY_RUNNING, refuse};
+use crate::script::ALREADY_RUNNING;
 use crate::{Host, LoadError, Script, ScriptFlags};
 
 const BAD_NAME: &str = "Library names can only contain letters, numbers, or underscores(_) and must be at least one character long";

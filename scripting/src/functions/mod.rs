@@ -8,64 +8,8 @@ use std::rc::Rc;
 pub(crate) use loading::Registrations;
 use loading::{Loader, Metadata};
 
-use crate::script::refuse;
-use crate::{Host, LoadError, Script};
-
-/// A function that a library registered.
-#[derive(Debug, Clone)]
-pub struct Function {
-    script: Script,
-    description: Option<Vec<u8>>,
-}
-
-impl Function {
-    /// Its name, its flags and its code.
-    pub fn script(&self) -> &Script {
-        &self.script
-    }
-
-    /// What its author said of it.
-    pub fn description(&self) -> Option<&[u8]> {
-        self.description.as_deref()
-    }
-}
-
-/// Functions that were loaded together, and are replaced or deleted together.
-#[derive(Debug, Clone)]
-pub struct Library {
-    name: String,
-    code: Vec<u8>,
-    functions: Vec<Function>,
-}
-
-impl Library {
-    /// The name in its `#!` line.
-    pub fn name(&self) -> &str {
-        &self.name
-    }
-
-    /// Its source, which is all that has to be saved.
-    pub fn code(&self) -> &[u8] {
-        &self.code
-    }
-
-    /// Its functions, by name.
-    pub fn functions(&self) -> &[Function] {
-        &self.functions
-    }
-}
-
-/// What becomes of the libraries that are there when others are restored.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum RestorePolicy {
-    /// They stay, and a name that is taken is an error.
-    Append,
-    /// They stay, unless a new one has the same name.
-    Replace,
-    /// They go.
-    Flush,
-}
+use crate::error::refuse;
+use crate::{Function, Host, Library, LoadError, RestorePolicy, Script};
 
 /// Libraries by their names, and functions by theirs in lower case: `FCALL` ignores case.
 #[derive(Default, Clone)]

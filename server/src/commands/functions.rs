@@ -34,6 +34,7 @@ const FUNCTION: &[Command] = &[
 const ENGINE: &str = "LUA";
 
 fn fcall(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    scripting::require_lua()?;
     let function = server
         .scripts
         .libraries

@@ -52,6 +52,7 @@ fn eval(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
 }
 
 fn evalsha(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    scripting::require_lua()?;
     if args[1].len() != 40 {
         return Err(NO_SCRIPT);
     }

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use super::compound::WRONG_ARGUMENT_COUNT;
 use super::directive::{Directive, Flags, Parsed};
+use super::embedded::Embedding;
 use super::foreign::{Foreign, is_foreign};
 use super::syntax::{Textual, system_message};
 use super::table::{Config, DIRECTIVES};
@@ -28,6 +29,7 @@ pub(crate) struct Origin {
     /// The absolute path of the file that `CONFIG REWRITE` writes.
     pub(crate) file: Option<PathBuf>,
     pub(crate) sentinel_mode: bool,
+    pub(crate) embedding: Option<Embedding>,
     /// Each `rename-command`, with the old and the new name as its arguments.
     pub(crate) renamed_commands: Vec<SourceLine>,
     /// Each `user`, with the name and the rules as its arguments.
@@ -67,6 +69,14 @@ impl ConfigError {
     /// An error that no single line is to blame for.
     pub(crate) fn new(reason: impl Into<String>) -> Self {
         Self { line: None, reason: reason.into() }
+    }
+
+    /// On one line, for a program to show in its own way.
+    pub(crate) fn briefly(&self) -> String {
+        let place = self.line.as_deref().map(|SourceLine { source, text, .. }| {
+            format!("'{}' in {source}: ", without_secrets(text))
+        });
+        place.unwrap_or_default() + &self.reason
     }
 }
 
@@ -124,7 +134,8 @@ pub(super) fn words_of_line(line: &[u8]) -> Parsed<Vec<Vec<u8>>> {
 pub(super) struct Loader {
     pub(super) config: Config,
     /// `save` lines add up, but the first one replaces the default.
-    has_seen_save: bool,
+    pub(super) has_seen_save: bool,
+    pub(super) has_seen_dir: bool,
     /// The files being read, outermost first.
     open_files: Vec<PathBuf>,
     include_depth: usize,
@@ -224,6 +235,7 @@ impl Loader {
             }
             self.has_seen_save = true;
         }
+        self.has_seen_dir |= directive.name() == "dir";
         if self.include_depth > 0 {
             self.config.origin.included.push(directive.name());
         }

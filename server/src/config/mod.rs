@@ -9,6 +9,7 @@ mod choices;
 mod command_line;
 mod compound;
 mod directive;
+mod embedded;
 mod file;
 mod foreign;
 #[cfg(test)]
@@ -26,10 +27,9 @@ pub(crate) use self::{
     choices::*,
     command_line::{CommandLine, USAGE},
     compound::{
-        ClientMemoryLimit, KeyspaceEvents, OutputLimit, OutputLimits, Primary, SavePoint,
-        ShutdownFlags,
+        ClientMemoryLimit, KeyspaceEvents, OutputLimit, OutputLimits, Primary, ShutdownFlags,
     },
-    file::{ConfigError, Origin, SourceLine, lines_of},
+    file::{ConfigError, lines_of},
     replace::replace_file,
     table::Config,
 };

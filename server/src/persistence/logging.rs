@@ -216,7 +216,7 @@ impl Server {
         }
         if self.config.appendfsync == AppendFsync::Always {
             // The commands have run and cannot be taken back, and their replies promise too much.
-            self.exit_at_once(
+            return self.exit_at_once(
                 "Can't recover from AOF write error when the AOF fsync policy is 'always'.",
             );
         }

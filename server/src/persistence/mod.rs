@@ -30,6 +30,7 @@ pub(crate) use self::snapshot::FileSink;
 use self::snapshot::{Sink, Snapshot};
 use crate::command::{CommandError, Outcome};
 use crate::config::{Config, SetError, ShutdownFlags};
+use crate::embedding::NoDisk;
 use crate::scripts::LoadingHost;
 use crate::server::Server;
 use crate::shutdown::ShutdownRefused;
@@ -96,10 +97,10 @@ struct LastSnapshot {
     copied_bytes: u64,
 }
 
-impl Default for Persistence {
-    fn default() -> Self {
+impl Persistence {
+    pub(crate) fn new(config: &Config) -> Self {
         Self {
-            disk: Arc::new(SystemDisk),
+            disk: if config.has_dir() { Arc::new(SystemDisk) } else { Arc::new(NoDisk) },
             job: None,
             saving: Default::default(),
             logging: Default::default(),
@@ -109,9 +110,7 @@ impl Default for Persistence {
             skips_checksums: false,
         }
     }
-}
 
-impl Persistence {
     pub(crate) fn is_taking_snapshot(&self) -> bool {
         self.job.is_some()
     }
@@ -232,10 +231,14 @@ impl Server {
     }
 
     /// Ends the process because going on would break a promise. Nothing more is saved or sent.
-    pub(crate) fn exit_at_once(&mut self, reason: &str) -> ! {
+    /// In another program's process it ends the server alone, and returns.
+    pub(crate) fn exit_at_once(&mut self, reason: &str) {
         self.log.warning(format_args!("{reason} Exiting..."));
         self.take_job();
-        std::process::exit(1)
+        if !self.config.is_embedded() {
+            std::process::exit(1)
+        }
+        self.abandon("The server has failed.");
     }
 
     /// Makes the data safe before the server ends.

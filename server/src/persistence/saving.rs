@@ -232,7 +232,7 @@ impl Server {
     fn create_dump_file(&self) -> io::Result<(Replacement, FileSink)> {
         let mut path = self.config.path(format!("temp-{}.rdb", std::process::id()));
         // Servers in one process, or in containers, can have the same id and the same folder.
-        if path.exists() {
+        if self.config.is_embedded() || path.exists() {
             path.set_extension(format!("{}.rdb", &self.run_id[..8]));
         }
         let file = Replacement::create(&self.persistence.disk, path)?;

@@ -16,6 +16,8 @@ use crate::server::Server;
 const SHORT_COMMAND: usize = 8;
 /// How many of the declared keys a command's key is compared with, to save hashing it again.
 const KEYS_COMPARED_MAX: usize = 4;
+/// How long a script may run before an embedded server that is told to stop cuts it off.
+const GRACE_MS: u64 = 1000;
 
 /// A request to run a script, taken apart.
 pub(crate) struct Invocation<'a> {
@@ -213,7 +215,9 @@ impl Host for ScriptHost<'_> {
     fn should_stop(&mut self) -> bool {
         if self.server.scripts.busy.is_none() {
             let elapsed_ms = (self.server.clock.tick() - self.started_ns) / 1_000_000;
-            if !(1..=elapsed_ms).contains(&self.server.config.busy_reply_threshold) {
+            let is_slow = (1..=elapsed_ms).contains(&self.server.config.busy_reply_threshold)
+                || (elapsed_ms >= GRACE_MS && self.server.shutdown.is_wanted_by_host());
+            if !is_slow {
                 return false;
             }
             self.become_busy(elapsed_ms);

@@ -60,16 +60,22 @@ impl Server {
     pub(crate) fn run(&mut self) {
         let mut events = Vec::new();
         while !self.shutdown.is_done() {
-            self.poll(self.time_to_sleep(), &mut events);
-            let (started_ns, commands) = (self.clock.uptime_ns(), self.stats.commands_processed);
-            self.serve_clients();
-            if !self.shutdown.is_done() {
-                self.do_what_is_due();
-            }
-            self.finish_turn();
-            let commands = self.stats.commands_processed.saturating_sub(commands);
-            self.stats.turns.count_one(self.clock.tick() - started_ns, commands);
+            self.turn(self.time_to_sleep(), &mut events);
         }
+    }
+
+    /// One turn, which first waits up to `wait_max` for something to do.
+    #[inline]
+    pub(crate) fn turn(&mut self, wait_max: Option<Duration>, events: &mut Vec<Event>) {
+        self.poll(wait_max, events);
+        let (started_ns, commands) = (self.clock.uptime_ns(), self.stats.commands_processed);
+        self.serve_clients();
+        if !self.shutdown.is_done() {
+            self.do_what_is_due();
+        }
+        self.finish_turn();
+        let commands = self.stats.commands_processed.saturating_sub(commands);
+        self.stats.turns.count_one(self.clock.tick() - started_ns, commands);
     }
 
     /// A turn from inside a slow script or a load, so that clients hear `BUSY` or `LOADING`. It
@@ -83,12 +89,15 @@ impl Server {
         if self.scripts.busy().is_none() {
             self.obey_signals();
         }
+        if self.shutdown.is_wanted_by_host() {
+            self.stop_for_host();
+        }
         self.finish_turn();
         self.depth -= 1;
     }
 
     /// How long the poll may wait, apart from the reactor's own timers.
-    fn time_to_sleep(&self) -> Option<Duration> {
+    pub(crate) fn time_to_sleep(&self) -> Option<Duration> {
         if self.clients.queue_lens() != (0, 0) || self.listeners.has_backlog() {
             return Some(Duration::ZERO);
         }

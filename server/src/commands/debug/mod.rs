@@ -98,11 +98,20 @@ fn rewrite_all(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     Ok(())
 }
 
-fn panic(_: &mut Server, _: &mut Call, _: &[Arg]) -> Outcome {
+/// The process of an embedded server is somebody else's.
+fn check_may_crash(server: &Server) -> Outcome {
+    (!server.config.is_embedded())
+        .then_some(())
+        .ok_or(err!("An embedded server does not crash on request"))
+}
+
+fn panic(server: &mut Server, _: &mut Call, _: &[Arg]) -> Outcome {
+    check_may_crash(server)?;
     panic!("DEBUG PANIC was called")
 }
 
-fn segfault(_: &mut Server, _: &mut Call, _: &[Arg]) -> Outcome {
+fn segfault(server: &mut Server, _: &mut Call, _: &[Arg]) -> Outcome {
+    check_may_crash(server)?;
     raise(Signal::SIGSEGV).map_err(|error| err!("{error}"))
 }
 

@@ -149,5 +149,6 @@ impl Forkless {
 impl Drop for Forkless {
     fn drop(&mut self) {
         self.tally.is_cancelled.store(true, Relaxed);
+        self.thread.take().into_iter().for_each(crate::embedding::leave_behind);
     }
 }

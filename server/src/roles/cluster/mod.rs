@@ -341,7 +341,7 @@ impl Server {
                 "Fatal: can't update cluster config file {}: {error}.",
                 file.path().display()
             );
-            self.exit_at_once(&reason);
+            return self.exit_at_once(&reason);
         }
         bus.write(machine, &self.reactor);
     }
