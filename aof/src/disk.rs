@@ -15,7 +15,7 @@ pub trait Disk: Send + Sync {
     /// Opens a file for appending, and creates it if it is missing.
     fn append(&self, path: &Path) -> io::Result<Arc<dyn DiskFile>>;
     /// Opens a file for reading from `offset` on.
-    fn read(&self, path: &Path, offset: u64) -> io::Result<Box<dyn Read>>;
+    fn read(&self, path: &Path, offset: u64) -> io::Result<Box<dyn Read + Send>>;
     /// The length of a file.
     fn size(&self, path: &Path) -> io::Result<u64>;
     /// Gives a file another name in one step, replacing any file of that name.
@@ -64,7 +64,7 @@ impl Disk for SystemDisk {
         Ok(Arc::new(OpenOptions::new().append(true).create(true).open(path)?))
     }
 
-    fn read(&self, path: &Path, offset: u64) -> io::Result<Box<dyn Read>> {
+    fn read(&self, path: &Path, offset: u64) -> io::Result<Box<dyn Read + Send>> {
         let mut file = File::open(path)?;
         io::Seek::seek(&mut file, io::SeekFrom::Start(offset))?;
         Ok(Box::new(file))
@@ -165,7 +165,7 @@ impl Replacement {
     }
 
     /// Opens what has been written so far.
-    pub fn read(&self) -> io::Result<Box<dyn Read>> {
+    pub fn read(&self) -> io::Result<Box<dyn Read + Send>> {
         self.disk.read(&self.temporary_path, 0)
     }
 

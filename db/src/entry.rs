@@ -15,7 +15,7 @@ const INLINE_MAX: usize = 4095;
 
 /// The low bits of `flags` are the width of the deadline in bytes.
 const DEADLINE_WIDTH: u8 = 0x0f;
-/// The inline string is the eight bytes of an integer.
+/// The inline string is an integer, in four bytes or eight.
 const INTEGER: u8 = 0x10;
 /// The top three bits are the stamp, by which a snapshot knows the entries that it has had.
 const STAMP_SHIFT: u8 = 5;
@@ -100,7 +100,7 @@ fn inline_form<'a>(string: StrRef<'a>, scratch: &'a mut [u8; 8]) -> Option<(u8, 
     match string {
         StrRef::Int(number) => {
             *scratch = number.to_le_bytes();
-            Some((INTEGER, scratch))
+            Some((INTEGER, &scratch[..if i32::try_from(number).is_ok() { 4 } else { 8 }]))
         }
         StrRef::Fixed(bytes) if bytes.len() <= INLINE_MAX => Some((0, bytes)),
         _ => None,
@@ -153,9 +153,10 @@ impl Entry {
             return value.view();
         }
         let inline = &self.0.value()[self.deadline_width()..];
-        ValueRef::String(match inline.first_chunk() {
-            Some(&bytes) if self.0.head().flags & INTEGER != 0 => {
-                StrRef::Int(i64::from_le_bytes(bytes))
+        ValueRef::String(match (self.0.head().flags & INTEGER != 0, inline) {
+            (true, &[a, b, c, d]) => StrRef::Int(i32::from_le_bytes([a, b, c, d]).into()),
+            (true, &[a, b, c, d, e, f, g, h]) => {
+                StrRef::Int(i64::from_le_bytes([a, b, c, d, e, f, g, h]))
             }
             _ => StrRef::Fixed(inline),
         })
@@ -265,6 +266,17 @@ impl Entry {
     pub fn renamed(mut self, key: &[u8]) -> Self {
         let value = self.take_value();
         self.rebuild(key, value, self.deadline_ms())
+    }
+
+    /// Replaces each of its allocations that `should_move` accepts with a copy.
+    pub(crate) fn relocate(&mut self, mut should_move: impl FnMut(*const u8) -> bool) {
+        if let Some(Payload::Own(value)) = self.0.payload_mut() {
+            value.relocate(&mut should_move);
+        }
+        if should_move(self.0.as_ptr().address()) {
+            let value = self.take_value();
+            *self = self.rebuild(self.key(), value, self.deadline_ms());
+        }
     }
 
     fn take_value(&mut self) -> Option<Payload> {

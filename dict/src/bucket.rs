@@ -2,33 +2,133 @@
 //!
 //! A chain has no holes: every bucket but the last holds six elements and a link, and removal
 //! moves the chain's last element into the gap. So an element has a position, counted from 0.
+//!
+//! Most children hold few elements, so a child starts with three slots and grows by two. All sizes
+//! have the same header, and the code sees the slots as a slice.
 
 #![allow(unsafe_code)]
 
+use std::marker::PhantomData;
 use std::mem::{self, ManuallyDrop};
+use std::ops::{Deref, DerefMut};
+use std::ptr::{self, NonNull};
 
 const SLOTS: usize = 7;
 /// How many elements a bucket with a child holds. Its last slot is the link.
 const LINKED_SLOTS: usize = SLOTS - 1;
 /// The `fill` of a bucket with a child. Its low three bits are the element count, like any `fill`.
 const LINKED: u8 = 0x80 | LINKED_SLOTS as u8;
+/// Where `fill` says how many slots a short bucket lacks.
+const LACKING_SHIFT: u8 = 4;
 
-union Slot<T> {
+pub(crate) union Slot<T> {
     vacant: (),
     element: ManuallyDrop<T>,
-    child: ManuallyDrop<Box<Bucket<T>>>,
+    child: ManuallyDrop<Child<T>>,
 }
 
-#[repr(C, align(64))]
-pub(crate) struct Bucket<T> {
+#[repr(C)]
+pub(crate) struct Slotted<S: ?Sized> {
     tags: [u8; SLOTS],
     /// The first `fill & 7` slots hold elements. If `fill` is `LINKED`, the last holds a child,
     /// which has at least two elements.
     fill: u8,
-    slots: [Slot<T>; SLOTS],
+    slots: S,
 }
 
-const _: () = assert!(size_of::<Bucket<Box<u8>>>() == 64, "a bucket is one cache line");
+pub(crate) type Bucket<T> = Slotted<[Slot<T>]>;
+
+/// The first bucket of a chain, which lies in the table's array and owns the chain's elements.
+#[repr(align(64))]
+pub(crate) struct Chain<T>(Slotted<[Slot<T>; SLOTS]>);
+
+const _: () = assert!(size_of::<Chain<Box<u8>>>() == 64, "a bucket is one cache line");
+
+/// A `Box<Bucket<T>>` that is one word wide, because the bucket knows its number of slots. It is
+/// emptied before it is dropped.
+struct Child<T>(NonNull<Slotted<[Slot<T>; 0]>>, PhantomData<T>);
+
+// SAFETY: a child owns its bucket as a `Box` would.
+unsafe impl<T: Send> Send for Child<T> {}
+// SAFETY: a shared child gives out only shared references.
+unsafe impl<T: Sync> Sync for Child<T> {}
+
+impl<T, const N: usize> Slotted<[Slot<T>; N]> {
+    #[inline]
+    fn empty() -> Self {
+        let fill = ((SLOTS - N) as u8) << LACKING_SHIFT;
+        Self { tags: [0; SLOTS], fill, slots: [const { Slot { vacant: () } }; N] }
+    }
+}
+
+impl<T> Child<T> {
+    fn with_room_for(count: usize) -> Self {
+        let bucket: Box<Bucket<T>> = match count {
+            ..=3 => Box::new(Slotted::<[_; 3]>::empty()),
+            4..=5 => Box::new(Slotted::<[_; 5]>::empty()),
+            _ => Box::new(Slotted::<[_; SLOTS]>::empty()),
+        };
+        Self(NonNull::from(Box::leak(bucket)).cast(), PhantomData)
+    }
+
+    #[inline]
+    fn as_ptr(&self) -> *mut Bucket<T> {
+        // SAFETY: the header lies in the same place whatever the number of slots.
+        let lacking = unsafe { (*self.0.as_ptr()).fill } >> LACKING_SHIFT & 7;
+        let start = self.0.as_ptr().cast::<Slot<T>>();
+        ptr::slice_from_raw_parts_mut(start, SLOTS - usize::from(lacking)) as *mut Bucket<T>
+    }
+
+    /// Replaces a short bucket that is full with a longer one.
+    fn grow(&mut self) {
+        let mut longer = Self::with_room_for(self.count() + 1);
+        let count = self.count();
+        longer.slots[..count].swap_with_slice(&mut self.slots[..count]);
+        (longer.tags, longer.fill) = (self.tags, longer.fill + count as u8);
+        *self = longer;
+    }
+}
+
+impl<T> Deref for Child<T> {
+    type Target = Bucket<T>;
+
+    #[inline]
+    fn deref(&self) -> &Bucket<T> {
+        // SAFETY: it is the pointer that `Box::leak` gave, with the same length.
+        unsafe { &*self.as_ptr() }
+    }
+}
+
+impl<T> DerefMut for Child<T> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut Bucket<T> {
+        // SAFETY: as in `deref`, and the child is borrowed mutably.
+        unsafe { &mut *self.as_ptr() }
+    }
+}
+
+impl<T> Drop for Child<T> {
+    fn drop(&mut self) {
+        // SAFETY: as in `deref`, and nothing uses the pointer again.
+        drop(unsafe { Box::from_raw(self.as_ptr()) });
+    }
+}
+
+impl<T> Deref for Chain<T> {
+    type Target = Bucket<T>;
+
+    #[inline]
+    fn deref(&self) -> &Bucket<T> {
+        &self.0
+    }
+}
+
+impl<T> DerefMut for Chain<T> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut Bucket<T> {
+        &mut self.0
+    }
+}
 
 /// The part of a hash that is kept beside an element. A table's index takes the other end.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
@@ -41,10 +141,10 @@ impl Tag {
     }
 }
 
-impl<T> Default for Bucket<T> {
+impl<T> Default for Chain<T> {
     #[inline]
     fn default() -> Self {
-        Self { tags: [0; SLOTS], fill: 0, slots: [const { Slot { vacant: () } }; SLOTS] }
+        Self(Slotted::empty())
     }
 }
 
@@ -58,7 +158,7 @@ impl<T> Bucket<T> {
     #[inline]
     pub(crate) fn element(&self, slot: usize) -> Option<&T> {
         // SAFETY: the first `count` slots hold elements.
-        (slot < self.count()).then(|| unsafe { &*self.slots[slot].element })
+        (slot < self.count()).then(|| unsafe { &*self.slots.get_unchecked(slot).element })
     }
 
     #[inline]
@@ -68,20 +168,36 @@ impl<T> Bucket<T> {
     }
 
     #[inline]
-    pub(crate) fn child(&self) -> Option<&Self> {
+    fn link(&self) -> Option<&Child<T>> {
         // SAFETY: the last slot of a linked bucket holds a child.
-        (self.fill == LINKED).then(|| unsafe { &**self.slots[LINKED_SLOTS].child })
+        (self.fill == LINKED).then(|| unsafe { &*self.slots[LINKED_SLOTS].child })
+    }
+
+    #[inline]
+    fn link_mut(&mut self) -> Option<&mut Child<T>> {
+        // SAFETY: the last slot of a linked bucket holds a child.
+        (self.fill == LINKED).then(|| unsafe { &mut *self.slots[LINKED_SLOTS].child })
+    }
+
+    #[inline]
+    pub(crate) fn child(&self) -> Option<&Self> {
+        self.link().map(Child::deref)
     }
 
     #[inline]
     fn child_mut(&mut self) -> Option<&mut Self> {
-        // SAFETY: the last slot of a linked bucket holds a child.
-        (self.fill == LINKED).then(|| unsafe { &mut **self.slots[LINKED_SLOTS].child })
+        self.link_mut().map(Child::deref_mut)
+    }
+
+    /// Starts to load the child, without touching it. Returns whether there is one.
+    #[inline]
+    pub(crate) fn prefetch_child(&self) -> bool {
+        self.link().map(|child| crate::prefetch(child.0.as_ptr())).is_some()
     }
 
     /// Unlinks the child, which leaves a bucket with six elements and a vacant slot.
     #[inline]
-    fn take_child(&mut self) -> Option<Box<Self>> {
+    fn take_child(&mut self) -> Option<Child<T>> {
         (self.fill == LINKED).then(|| {
             self.fill = LINKED_SLOTS as u8;
             // SAFETY: the bucket was linked, and no longer says so.
@@ -92,7 +208,7 @@ impl<T> Bucket<T> {
     /// Appends to a bucket that has a vacant slot.
     #[inline]
     fn push_here(&mut self, tag: Tag, element: T) {
-        let slot = usize::from(self.fill);
+        let slot = self.count();
         self.slots[slot] = Slot { element: ManuallyDrop::new(element) };
         self.tags[slot] = tag.0;
         self.fill += 1;
@@ -101,8 +217,9 @@ impl<T> Bucket<T> {
     /// Takes the last element of a bucket that has no child.
     #[inline]
     fn pop_here(&mut self) -> Option<(Tag, T)> {
-        let slot = usize::from(self.fill).checked_sub(1)?;
-        let tag = Tag(self.tags[slot]); // out of bounds, before any harm, if the bucket is linked
+        assert!(self.fill != LINKED);
+        let slot = self.count().checked_sub(1)?;
+        let tag = Tag(self.tags[slot]);
         self.fill -= 1;
         // SAFETY: the slot held an element, and `fill` no longer counts it.
         Some((tag, unsafe { ManuallyDrop::take(&mut self.slots[slot].element) }))
@@ -180,11 +297,15 @@ impl<T> Bucket<T> {
     #[inline]
     pub(crate) fn push(&mut self, tag: Tag, element: T) -> usize {
         let (mut last, mut passed) = (self, 0);
-        while usize::from(last.fill) >= SLOTS {
+        while last.fill == LINKED || last.count() == SLOTS {
             if last.fill != LINKED {
                 last.link_child();
             }
-            last = last.child_mut().expect("the bucket is linked");
+            let child = last.link_mut().expect("the bucket is linked");
+            if child.count() == child.slots.len() && child.count() < SLOTS {
+                child.grow();
+            }
+            last = child;
             passed += LINKED_SLOTS;
         }
         last.push_here(tag, element);
@@ -193,7 +314,7 @@ impl<T> Bucket<T> {
 
     /// Moves the last element of a full bucket to a new child, and puts the link in its place.
     fn link_child(&mut self) {
-        let mut child = Box::<Self>::default();
+        let mut child = Child::with_room_for(2);
         let (tag, element) = self.pop_here().expect("the bucket is full");
         child.push_here(tag, element);
         self.slots[LINKED_SLOTS] = Slot { child: ManuallyDrop::new(child) };
@@ -204,7 +325,7 @@ impl<T> Bucket<T> {
     #[inline]
     pub(crate) fn pop(&mut self) -> Option<(Tag, T)> {
         let mut bucket = self;
-        while bucket.child().is_some_and(|child| child.fill > 2) {
+        while bucket.child().is_some_and(|child| child.count() > 2) {
             bucket = bucket.child_mut()?;
         }
         let Some(mut child) = bucket.take_child() else { return bucket.pop_here() };
@@ -240,23 +361,24 @@ impl<T> Bucket<T> {
     }
 }
 
-impl<T: Clone> Clone for Bucket<T> {
+impl<T: Clone> Clone for Chain<T> {
     fn clone(&self) -> Self {
         let mut copy = Self::default();
-        for (tag, element) in self.tags().zip(self.chain().flat_map(Self::elements)) {
+        for (tag, element) in self.tags().zip(self.chain().flat_map(Bucket::elements)) {
             copy.push(tag, element.clone());
         }
         copy
     }
 }
 
-impl<T> Drop for Bucket<T> {
+impl<T> Drop for Chain<T> {
     #[inline]
     fn drop(&mut self) {
         // A loop and not recursion, since a poor hash can make a chain of any length.
         let mut next = self.take_child();
         while let Some(mut bucket) = next {
             next = bucket.take_child();
+            while bucket.pop_here().is_some() {}
         }
         while self.pop_here().is_some() {}
     }

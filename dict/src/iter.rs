@@ -1,18 +1,16 @@
 //! Iteration in memory order.
 
-use std::iter::{Chain, Flatten, FusedIterator};
+use std::iter::{self, Flatten, FusedIterator};
 use std::{slice, vec};
 
-use crate::bucket::Bucket;
+use crate::bucket::{Bucket, Chain};
 use crate::level::Segment;
-use crate::{Element, Table, prefetch};
+use crate::{Element, Table};
 
 /// Keeps a walk through the buckets from waiting on memory. `ahead(n)` is the bucket `n` further on.
 #[inline]
 pub(crate) fn prefetch_ahead<'a, T: Element + 'a>(ahead: impl Fn(usize) -> Option<&'a Bucket<T>>) {
-    if let Some(child) = ahead(4).and_then(Bucket::child) {
-        prefetch(child)
-    }
+    ahead(4).map(Bucket::prefetch_child);
     for bucket in ahead(2).into_iter().flat_map(Bucket::chain).take(2) {
         bucket.elements().for_each(T::prefetch);
     }
@@ -22,8 +20,8 @@ type Segments<'a, T> = slice::Iter<'a, Segment<T>>;
 
 /// The elements of a [`Table`].
 pub struct Iter<'a, T> {
-    segments: Flatten<Chain<Segments<'a, T>, Segments<'a, T>>>,
-    buckets: slice::Iter<'a, Bucket<T>>,
+    segments: Flatten<iter::Chain<Segments<'a, T>, Segments<'a, T>>>,
+    buckets: slice::Iter<'a, Chain<T>>,
     bucket: Option<&'a Bucket<T>>,
     slot: usize,
     remaining: usize,
@@ -50,8 +48,8 @@ impl<'a, T: Element> Iterator for Iter<'a, T> {
                 }
                 (self.bucket, self.slot) = (bucket.child(), 0);
             } else if self.buckets.len() > 0 {
-                prefetch_ahead(|distance| self.buckets.as_slice().get(distance));
-                self.bucket = self.buckets.next();
+                prefetch_ahead(|distance| Some(self.buckets.as_slice().get(distance)?));
+                self.bucket = self.buckets.next().map(|chain| &**chain);
             } else {
                 self.buckets = self.segments.next()?.iter();
             }
@@ -76,8 +74,8 @@ type OwnedSegments<T> = vec::IntoIter<Segment<T>>;
 
 /// The elements of a [`Table`], moved out. Each segment is freed as soon as it is empty.
 pub struct IntoIter<T> {
-    buckets: Flatten<Flatten<Chain<OwnedSegments<T>, OwnedSegments<T>>>>,
-    bucket: Bucket<T>,
+    buckets: Flatten<Flatten<iter::Chain<OwnedSegments<T>, OwnedSegments<T>>>>,
+    bucket: Chain<T>,
     remaining: usize,
 }
 
@@ -85,7 +83,7 @@ impl<T> IntoIter<T> {
     pub(crate) fn new(table: Table<T>) -> Self {
         let remaining = table.len();
         let segments = table.old.segments.into_iter().chain(table.new.segments);
-        Self { buckets: segments.flatten().flatten(), bucket: Bucket::default(), remaining }
+        Self { buckets: segments.flatten().flatten(), bucket: Chain::default(), remaining }
     }
 }
 

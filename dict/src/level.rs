@@ -1,11 +1,11 @@
 //! One array of buckets, kept in segments so that it is never allocated or freed at once.
 
-use crate::bucket::{Bucket, Tag};
+use crate::bucket::{Bucket, Chain, Tag};
 
 pub(crate) const SEGMENT_BUCKETS: usize = 1024;
 
 /// A missing segment stands for empty buckets.
-pub(crate) type Segment<T> = Option<Box<[Bucket<T>]>>;
+pub(crate) type Segment<T> = Option<Box<[Chain<T>]>>;
 
 #[derive(Clone)]
 pub(crate) struct Level<T> {
@@ -41,12 +41,13 @@ impl<T> Level<T> {
 
     #[inline]
     pub(crate) fn bucket(&self, index: usize) -> Option<&Bucket<T>> {
-        self.segments.get(index / SEGMENT_BUCKETS)?.as_ref()?.get(index % SEGMENT_BUCKETS)
+        Some(self.segments.get(index / SEGMENT_BUCKETS)?.as_ref()?.get(index % SEGMENT_BUCKETS)?)
     }
 
     #[inline]
     pub(crate) fn bucket_mut(&mut self, index: usize) -> Option<&mut Bucket<T>> {
-        self.segments.get_mut(index / SEGMENT_BUCKETS)?.as_mut()?.get_mut(index % SEGMENT_BUCKETS)
+        let segment = self.segments.get_mut(index / SEGMENT_BUCKETS)?.as_mut()?;
+        Some(segment.get_mut(index % SEGMENT_BUCKETS)?)
     }
 
     #[inline]
@@ -54,7 +55,7 @@ impl<T> Level<T> {
         let index = self.index(hash);
         let size = SEGMENT_BUCKETS.min(self.mask + 1);
         let segment = self.segments[index / SEGMENT_BUCKETS]
-            .get_or_insert_with(|| (0..size).map(|_| Bucket::default()).collect());
+            .get_or_insert_with(|| (0..size).map(|_| Chain::default()).collect());
         let bucket = &mut segment[index % SEGMENT_BUCKETS];
         let position = bucket.push(Tag::of(hash), element);
         self.longest_chain = self.longest_chain.max(position + 1);
@@ -63,6 +64,6 @@ impl<T> Level<T> {
 
     /// The buckets that are allocated, without their children.
     pub(crate) fn allocated(&self) -> impl Iterator<Item = &Bucket<T>> {
-        self.segments.iter().flatten().flatten()
+        self.segments.iter().flatten().flatten().map(|chain| &**chain)
     }
 }

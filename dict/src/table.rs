@@ -153,7 +153,7 @@ impl<T> Table<T> {
     #[inline]
     pub fn prefetch_bucket(&self, hash: u64) {
         if let Some(bucket) = self.home(hash) {
-            prefetch(bucket)
+            prefetch(std::ptr::from_ref(bucket).cast::<u8>())
         }
     }
 
@@ -218,9 +218,9 @@ impl<T> Table<T> {
         const SAMPLE: usize = 256;
         let usage = |level: &Level<T>| {
             let buckets: usize = level.segments.iter().flatten().map(|segment| segment.len()).sum();
-            let sampled = level.allocated().take(SAMPLE).flat_map(Bucket::chain).count();
-            let with_children = buckets * sampled / buckets.clamp(1, SAMPLE);
-            size_of_val(&*level.segments) + with_children * size_of::<Bucket<T>>()
+            let sampled = level.allocated().take(SAMPLE).flat_map(Bucket::chain);
+            let sampled_bytes: usize = sampled.map(size_of_val).sum();
+            size_of_val(&*level.segments) + buckets * sampled_bytes / buckets.clamp(1, SAMPLE)
         };
         usage(&self.old) + usage(&self.new)
     }
@@ -404,7 +404,7 @@ fn prefetch_match_or_child<T: Element>(bucket: &Bucket<T>, hash: u64) -> bool {
         element.prefetch();
         return false;
     }
-    bucket.child().map(|child| prefetch(child)).is_some()
+    bucket.prefetch_child()
 }
 
 /// The buckets of `level` whose low bits, under `mask`, are the cursor's.

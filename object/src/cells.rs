@@ -111,8 +111,7 @@ impl Cells {
 
     pub(crate) fn memory_usage(&self) -> usize {
         let sample = self.0.iter().take(MEMORY_SAMPLE);
-        let sampled_bytes: usize =
-            sample.map(|pair| pair.0.allocation_size().next_multiple_of(8)).sum();
+        let sampled_bytes: usize = sample.map(|pair| pair.0.allocation_size()).sum();
         let len = self.0.len();
         size_of::<Table<Pair>>()
             + self.0.memory_usage()

@@ -47,11 +47,11 @@ impl Shape {
 
     #[inline]
     fn layout<H, P>(self) -> Layout {
-        let size = match self.has_payload {
-            true => self.payload_at::<P>() + size_of::<P>(),
-            false => self.strings_end(),
+        let (size, align) = match self.has_payload {
+            true => (self.payload_at::<P>() + size_of::<P>(), align_of::<(H, P)>()),
+            false => (self.strings_end(), align_of::<H>()),
         };
-        Layout::from_size_align(size, align_of::<(H, P)>()).expect("capacity overflow")
+        Layout::from_size_align(size, align).expect("capacity overflow")
     }
 }
 
@@ -118,7 +118,7 @@ impl<H, P> Cell<H, P> {
         let start = NonNull::new(unsafe { alloc::alloc(layout) });
         let start = start.unwrap_or_else(|| alloc::handle_alloc_error(layout));
         // SAFETY: `shape` was worked out from these very parts, so each write is in bounds. The
-        // allocation is aligned for `H` and `P`, and `payload_at` is a multiple of `P`'s alignment.
+        // allocation is aligned for the parts that it has, and so is `payload_at` for `P`.
         unsafe {
             start.cast().write(head);
             let at = write_varint(start.add(size_of::<H>()), tagged_key_len);

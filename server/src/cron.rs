@@ -86,7 +86,11 @@ impl Server {
             return Some(1);
         }
         let until_expiry = self.keyspace.next_expiry_ms().saturating_sub(self.clock.unix_ms());
-        (until_expiry < 1000 && self.expires_keys()).then_some(until_expiry)
+        let until_expiry = (until_expiry < 1000 && self.expires_keys()).then_some(until_expiry);
+        until_expiry
+            .into_iter()
+            .chain(self.defragmentation.until_work_ms(self.clock.uptime_ns()))
+            .min()
     }
 
     /// Runs each turn, after the clients have been served.
@@ -103,6 +107,7 @@ impl Server {
             self.expire_for_a_slice();
         }
         self.work_on_snapshot();
+        self.defragment_if_due();
         if self.eviction.is_unfinished() {
             self.keep_to_maxmemory();
         }
@@ -147,6 +152,7 @@ impl Server {
         (self.config.activerehashing && self.keyspace.rehash())
             || self.keyspace.compact_deadlines()
             || (!self.persistence.is_taking_snapshot() && self.keyspace.advance_snapshot())
+            || memory::release_some()
     }
 
     fn run_cron(&mut self) {
@@ -156,13 +162,14 @@ impl Server {
         self.check_on_clients();
         self.run_replication_cron();
         self.run_persistence_cron();
+        self.consider_defragmenting();
         let second = self.clock.uptime_ms() / 1000;
         if mem::replace(&mut self.cron.last_second, second) != second {
             *self.cron.current_buffer_peaks() = (0, 0);
             self.schedule_cron();
             self.prune_slot_stats();
             self.listeners.notice_backlog();
-            memory::release_unused(false);
+            memory::mark_unused(second);
         }
     }
 

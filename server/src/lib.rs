@@ -7,6 +7,7 @@ mod command;
 mod commands;
 mod config;
 mod cron;
+mod defragmentation;
 mod embedding;
 mod eviction;
 #[cfg(feature = "cli")]

@@ -18,6 +18,7 @@ use crate::command::{CommandTable, Flags};
 use crate::commands;
 use crate::config::{self, Config, SetError};
 use crate::cron::Cron;
+use crate::defragmentation::Defragmentation;
 use crate::embedding::NO_DIR;
 use crate::eviction::Eviction;
 use crate::log::Log;
@@ -42,6 +43,7 @@ pub(crate) struct Server {
     pub(crate) keyspace: Keyspace,
     pub(crate) limits: Limits,
     pub(crate) eviction: Eviction,
+    pub(crate) defragmentation: Defragmentation,
     /// The buffer into which the keyspace's record is drained.
     pub(crate) changes: Changes,
     pub(crate) propagation: Propagation,
@@ -154,6 +156,7 @@ impl Server {
             monitors: Vec::new(),
             pauses: Pauses::default(),
             eviction: Eviction::default(),
+            defragmentation: Defragmentation::default(),
             clients: Clients::default(),
             blocking: Blocking::default(),
             watches: Watches::default(),

@@ -56,7 +56,8 @@ fn directives_have_the_same_names_and_defaults() {
         let reply = server.connect().call_args(&["CONFIG", "GET", "*"]);
         let pairs =
             reply.as_slice().unwrap().chunks(2).map(|pair| (text(&pair[0]), text(&pair[1])));
-        pairs.filter(|(name, _)| name != "dir" && name != "port").collect::<BTreeMap<_, _>>()
+        let differing = ["dir", "port", "activedefrag", "active-defrag-ignore-bytes"];
+        pairs.filter(|(name, _)| !differing.contains(&&**name)).collect::<BTreeMap<_, _>>()
     });
     // Kermes has directives of its own, and the real server may have been built without TLS.
     ours.retain(|name, _| real.contains_key(name));

@@ -111,7 +111,7 @@ impl Disk for SimulatedDisk {
         Ok(Arc::new(SimulatedFile(self.clone(), index)))
     }
 
-    fn read(&self, path: &Path, offset: u64) -> io::Result<Box<dyn Read>> {
+    fn read(&self, path: &Path, offset: u64) -> io::Result<Box<dyn Read + Send>> {
         self.size(path)?;
         Ok(Box::new(Cursor::new(self.contents(path).split_off(offset as usize))))
     }

@@ -122,7 +122,7 @@ fn doctor(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
 }
 
 fn purge(cx: &mut Context, _: &[Arg]) -> Outcome {
-    crate::memory::release_unused(true);
+    crate::memory::release_all();
     cx.reply.ok();
     Ok(())
 }

@@ -85,7 +85,8 @@ fn restore(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
             cx.effects.propagate(&[command, key]);
         }
     } else {
-        let usage = usage_from(options.metadata, cx.db.keyspace());
+        let keyspace = cx.db.keyspace();
+        let usage = usage_from(options.metadata, keyspace.usage_measure(), keyspace.now_ms());
         cx.db.put_entry(
             Entry::new(key, value, deadline_ms, usage),
             Event::new(Class::Generic, "restore"),

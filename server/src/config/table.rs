@@ -146,7 +146,7 @@ directives! {
         "Save when so many seconds and so many changes have passed; empty is never.";
     "stop-writes-on-bgsave-error" => stop_writes_on_bgsave_error: bool = "yes", YesNo, [],
         "Refuse writes while the last background save has failed.";
-    "snapshot-method" => snapshot_method: SnapshotMethod = "fork", Choice, [],
+    "snapshot-method" => snapshot_method: SnapshotMethod = "forkless", Choice, [],
         "How `BGSAVE`, a rewrite of the log and a full sync see the data of one instant. Only Kermes has this.";
     "snapshot-buffer-limit" => snapshot_buffer_limit: usize = "0", Size(0, LONG_MAX), [],
         "Old values that a forkless snapshot may hold before it fails; 0 is half of the memory in use, or 256 MB. Only Kermes has this.";
@@ -226,20 +226,19 @@ directives! {
         "Make `ASYNC` the default of the flush commands.";
     "jemalloc-bg-thread" => jemalloc_bg_thread: bool = "yes", YesNo, [NO_EFFECT],
         "Let jemalloc return memory from its own thread.";
-    "activedefrag" => activedefrag: bool = "no", YesNo, [NO_EFFECT],
-        "Move values to undo fragmentation.";
-    "active-defrag-ignore-bytes" => active_defrag_ignore_bytes: u64 = "100mb", Size(1, LONG_MAX),
-        [NO_EFFECT],
+    "activedefrag" => activedefrag: bool = "yes", YesNo, [],
+        "Move keys and small values to undo fragmentation.";
+    "active-defrag-ignore-bytes" => active_defrag_ignore_bytes: u64 = "8mb", Size(1, LONG_MAX), [],
         "Waste below which nothing is moved.";
     "active-defrag-threshold-lower" => active_defrag_threshold_lower: u32 = "10", Integer(0, 1000),
-        [NO_EFFECT],
+        [],
         "Percentage of waste at which moving starts.";
     "active-defrag-threshold-upper" => active_defrag_threshold_upper: u32 = "100", Integer(0, 1000),
-        [NO_EFFECT],
+        [],
         "Percentage of waste at which moving is fastest.";
-    "active-defrag-cycle-min" => active_defrag_cycle_min: u32 = "1", Integer(1, 99), [NO_EFFECT],
+    "active-defrag-cycle-min" => active_defrag_cycle_min: u32 = "1", Integer(1, 99), [],
         "Least share of time spent moving.";
-    "active-defrag-cycle-max" => active_defrag_cycle_max: u32 = "25", Integer(1, 99), [NO_EFFECT],
+    "active-defrag-cycle-max" => active_defrag_cycle_max: u32 = "25", Integer(1, 99), [],
         "Greatest share of time spent moving.";
     "active-defrag-max-scan-fields" => active_defrag_max_scan_fields: u64 = "1000",
         Integer(1, LONG_MAX), [NO_EFFECT],

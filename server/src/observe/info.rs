@@ -213,10 +213,7 @@ fn stats(server: &Server, report: &mut Report) {
     report.field("latest_fork_usec", stats.persistence.latest_fork_us);
     report.field("total_forks", stats.persistence.forks);
     report.field("migrate_cached_sockets", server.persistence.migration_targets.len());
-    report.zeros(
-        "active_defrag_hits active_defrag_misses active_defrag_key_hits active_defrag_key_misses
-         total_active_defrag_time current_active_defrag_time",
-    );
+    server.defragmentation.report(&stats.defragmentation, server.clock.uptime_ms(), report);
     let (tracked_keys, readers, prefixes) = server.tracking.counts();
     report.field("tracking_total_keys", tracked_keys);
     report.field("tracking_total_items", readers);

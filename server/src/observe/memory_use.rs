@@ -63,8 +63,12 @@ impl MemoryUse {
 
     /// Resident memory for each byte in use, and how many bytes more it is.
     pub(crate) fn fragmentation(&self) -> (f64, i64) {
-        (self.resident as f64 / self.used.max(1) as f64, self.resident as i64 - self.used as i64)
+        overhead(self.resident, self.used)
     }
+}
+
+fn overhead(gross: usize, net: usize) -> (f64, i64) {
+    (gross as f64 / net.max(1) as f64, gross as i64 - net as i64)
 }
 
 impl Server {
@@ -95,7 +99,6 @@ impl Server {
 
     pub(super) fn report_memory(&self, report: &mut Report) {
         let memory = self.memory_use();
-        let (ratio, excess) = memory.fragmentation();
         report.size("used_memory", memory.used as u64);
         report.size("used_memory_rss", memory.resident as u64);
         report.size("used_memory_peak", memory.peak as u64);
@@ -104,9 +107,10 @@ impl Server {
         report.field("used_memory_startup", memory.startup);
         report.field("used_memory_dataset", memory.dataset());
         report.field("used_memory_dataset_perc", format_args!("{:.2}%", memory.dataset_percent()));
-        // The allocator's pages are not told apart from the process's.
+        let active = memory.used + memory::wasted_bytes();
         report.field("allocator_allocated", memory.used);
-        report.field("allocator_active", memory.resident);
+        report.field("allocator_active", active);
+        // The allocator's pages are not told apart from the process's.
         report.field("allocator_resident", memory.resident);
         report.size("total_system_memory", system::total_memory_bytes());
         let (cache, libraries) = (&self.scripts.cache, &self.scripts.libraries);
@@ -126,11 +130,11 @@ impl Server {
         report.field("used_memory_scripts_human", human_bytes(scripts));
         report.size("maxmemory", self.config.maxmemory);
         report.field("maxmemory_policy", self.config.maxmemory_policy);
-        for (layer, ratio, excess) in [
-            ("allocator_frag", ratio, excess),
-            ("allocator_rss", 1.0, 0),
-            ("rss_overhead", 1.0, 0),
-            ("mem_fragmentation", ratio, excess),
+        for (layer, (ratio, excess)) in [
+            ("allocator_frag", overhead(active, memory.used)),
+            ("allocator_rss", overhead(memory.resident, active)),
+            ("rss_overhead", (1.0, 0)),
+            ("mem_fragmentation", memory.fragmentation()),
         ] {
             report.field(format_args!("{layer}_ratio"), format_args!("{ratio:.2}"));
             report.field(format_args!("{layer}_bytes"), excess);
@@ -144,7 +148,7 @@ impl Server {
         report.field("mem_cluster_links", memory.cluster_links);
         report.field("mem_aof_buffer", memory.log_buffer);
         report.field("mem_allocator", "mimalloc");
-        report.field("active_defrag_running", 0);
+        report.field("active_defrag_running", self.defragmentation.effort());
         report.field("lazyfree_pending_objects", self.keyspace.disposal().pending_objects());
         report.field("lazyfreed_objects", self.keyspace.disposal().freed_objects());
     }

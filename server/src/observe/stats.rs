@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use super::histogram::Histogram;
 use super::rates::Samples;
+use crate::defragmentation::DefragmentationStats;
 
 /// Scripts can make up error codes, so only this many are counted apart.
 const ERROR_CODES_MAX: usize = 128;
@@ -47,6 +48,7 @@ pub(crate) struct Stats {
     pub(crate) errors: BTreeMap<Vec<u8>, u64>,
     pub(crate) error_replies: u64,
     pub(crate) commands_processed: u64,
+    pub(crate) defragmentation: DefragmentationStats,
     pub(crate) connections_received: u64,
     pub(crate) connections_rejected: u64,
     pub(crate) input_bytes: u64,

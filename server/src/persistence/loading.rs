@@ -3,13 +3,13 @@
 use std::io::{self, Read};
 use std::time::Instant;
 
-use anyhow::{Context as _, anyhow, bail, ensure};
-use db::{Entry, Keyspace, Usage, UsageMeasure};
-use object::StrRef;
-use rdb::{Loaded, Metadata, Reader, Record};
+use anyhow::{Context as _, bail, ensure};
+use db::{Entry, Keyspace};
+use rdb::Reader;
 use replication::{Position, ReplicationId};
 
 use super::contents::KeyDelay;
+use super::decoding::{Decoded, Decoder, Step};
 use crate::server::Server;
 
 const TURN_GAP_MAX_NS: u64 = 100_000_000;
@@ -62,6 +62,7 @@ pub(crate) struct LoadedDump {
     /// Where in its source the dump ended.
     pub(crate) len: u64,
     aux: Vec<(Vec<u8>, Vec<u8>)>,
+    empty_keys: u64,
     /// The libraries of a load aside, which are not installed yet.
     pub(crate) libraries: Vec<Vec<u8>>,
     /// The keys that were left out, if the dump has a place in a stream that must delete them.
@@ -88,16 +89,6 @@ impl LoadedDump {
             offset: self.number("repl-offset")?,
             database: self.stream_database()?,
         })
-    }
-}
-
-/// The usage of a key that comes from a dump or a payload, as far as that measured what we do.
-pub(crate) fn usage_from(metadata: Metadata, keyspace: &Keyspace) -> Usage {
-    let (measure, now_ms) = (keyspace.usage_measure(), keyspace.now_ms());
-    match (measure, metadata.idle_seconds, metadata.frequency) {
-        (UsageMeasure::Recency, Some(idle_seconds), _) => Usage::from_idle(idle_seconds, now_ms),
-        (UsageMeasure::Frequency { .. }, _, Some(count)) => Usage::from_frequency(count, now_ms),
-        _ => measure.fresh(now_ms),
     }
 }
 
@@ -243,7 +234,7 @@ impl Server {
         let mut load = || {
             let (len, source) = (disk.size(&path)?, disk.read(&path, 0)?);
             self.while_loading(len, |server| {
-                server.load_dump(&mut Reader::with_len(source, len)?, options)
+                server.load_dump_in_parallel(&mut Reader::with_len(source, len)?, options)
             })
         };
         load().with_context(|| path.display().to_string())
@@ -255,74 +246,84 @@ impl Server {
         reader: &mut Reader<R>,
         options: LoadOptions,
     ) -> anyhow::Result<LoadedDump> {
+        let (mut decoder, mut dump) = (self.decoder(reader, options), LoadedDump::default());
+        self.store_dump(&mut decoder, options, &mut dump)?;
+        Ok(self.finish_dump(dump, reader))
+    }
+
+    /// The same with the help of a second thread, for a source that can go to one.
+    pub(super) fn load_dump_in_parallel<R: Read + Send>(
+        &mut self,
+        reader: &mut Reader<R>,
+        options: LoadOptions,
+    ) -> anyhow::Result<LoadedDump> {
+        let (decoder, mut dump) = (self.decoder(reader, options), LoadedDump::default());
+        decoder.run_ahead_of(|steps| self.store_dump(steps, options, &mut dump))?;
+        Ok(self.finish_dump(dump, reader))
+    }
+
+    fn decoder<'a, R: Read>(
+        &self,
+        reader: &'a mut Reader<R>,
+        options: LoadOptions,
+    ) -> Decoder<'a, R> {
         reader.set_checksum(self.config.rdbchecksum && !self.persistence.skips_checksums);
-        // A replica leaves expiry to its primary.
-        let keeps_expired = options.keeps_expired || self.config.replicaof.is_some();
-        let expired_before_ms = if keeps_expired { i64::MIN } else { self.keyspace.now_ms() };
+        Decoder {
+            reader,
+            limits: self.limits.clone(),
+            measure: self.keyspace.usage_measure(),
+            now_ms: self.keyspace.now_ms(),
+            // A replica leaves expiry to its primary.
+            keeps_expired: options.keeps_expired || self.config.replicaof.is_some(),
+        }
+    }
+
+    fn store_dump(
+        &mut self,
+        steps: &mut dyn Iterator<Item = Step>,
+        options: LoadOptions,
+        dump: &mut LoadedDump,
+    ) -> anyhow::Result<()> {
         let mut batch =
             Batch { db: 0, entries: Vec::with_capacity(BATCH_LEN), replaces: options.replaces };
-        let (mut dump, mut empty_keys, mut records) = (LoadedDump::default(), 0u64, 0);
-        while let Some(record) = reader.next_record()? {
-            match record {
-                Record::Key(key)
-                    if key.metadata().deadline_ms.is_some_and(|time| time < expired_before_ms) =>
-                {
+        for (step, records) in steps.zip(1..) {
+            let (decoded, offset) = step?;
+            match decoded {
+                Decoded::Key(db, entry) => {
+                    batch.select(db, &mut self.keyspace)?;
+                    batch.entries.push(entry);
+                    self.persistence.loading.keys_loaded += 1;
+                }
+                Decoded::Expired(db, name) => {
                     self.persistence.loading.keys_expired += 1;
                     if dump.field("repl-id").is_some() {
-                        dump.expired_keys.push((key.database(), key.name().to_vec()));
+                        dump.expired_keys.push((db, name.into()));
                     }
                 }
-                Record::Key(key) => {
-                    batch.select(key.database(), &mut self.keyspace)?;
-                    let (deadline_ms, usage) =
-                        (key.metadata().deadline_ms, usage_from(key.metadata(), &self.keyspace));
-                    let entry = match key.load(&self.limits)? {
-                        (name, Loaded::String(text)) => {
-                            Some(Entry::string(name, StrRef::new(text), deadline_ms, usage))
-                        }
-                        (name, Loaded::Collection(value)) => {
-                            Some(Entry::new(name, value, deadline_ms, usage))
-                        }
-                        (name, Loaded::Empty) => {
-                            empty_keys += 1;
-                            if empty_keys <= 10 {
-                                self.log.notice(format_args!(
-                                    "rdbLoadObject skipping empty key: {}",
-                                    name.escape_ascii()
-                                ));
-                            }
-                            None
-                        }
-                    };
-                    self.persistence.loading.keys_loaded += u64::from(entry.is_some());
-                    batch.entries.extend(entry);
+                Decoded::Empty(name) => {
+                    dump.empty_keys += 1;
+                    if dump.empty_keys <= 10 {
+                        let name = name.escape_ascii();
+                        self.log.notice(format_args!("rdbLoadObject skipping empty key: {name}"));
+                    }
                 }
-                Record::SizeHint { database, keys } => {
-                    batch.select(database, &mut self.keyspace)?;
-                    self.keyspace.select(database).reserve(keys);
+                Decoded::SizeHint(db, keys) => {
+                    batch.select(db, &mut self.keyspace)?;
+                    self.keyspace.select(db).reserve(keys);
                 }
-                Record::Aux(name, value) => {
-                    self.note_aux(&name, &String::from_utf8_lossy(&value));
-                    dump.aux.push((name, value));
+                Decoded::Aux(field) => {
+                    self.note_aux(&field.0, &String::from_utf8_lossy(&field.1));
+                    dump.aux.push(*field);
                 }
-                Record::ModuleMetadata(module) => self.skip_module_metadata(&module)?,
-                Record::Library(code) if self.persistence.loading.old_data.is_some() => {
-                    dump.libraries.push(code)
+                Decoded::ModuleMetadata(module) => self.skip_module_metadata(&module)?,
+                Decoded::Library(code) if self.persistence.loading.old_data.is_some() => {
+                    dump.libraries.push(code.into())
                 }
-                Record::Library(code) => self.load_library(&code, options.replaces)?,
-                _ => {
-                    return Err(anyhow!(
-                        "it holds a kind of record that this server does not load"
-                    ));
-                }
+                Decoded::Library(code) => self.load_library(&code, options.replaces)?,
             }
-            records += 1;
-            self.note_progress(reader.offset(), records)?;
+            self.note_progress(offset, records)?;
         }
-        batch.store(&mut self.keyspace)?;
-        self.report_loaded_dump(reader.was_verified(), empty_keys);
-        dump.len = reader.offset();
-        Ok(dump)
+        batch.store(&mut self.keyspace)
     }
 
     fn note_aux(&mut self, name: &[u8], value: &str) {
@@ -346,18 +347,18 @@ impl Server {
         }
     }
 
-    fn report_loaded_dump(&self, was_verified: bool, empty_keys: u64) {
-        if !was_verified && self.config.rdbchecksum {
+    fn finish_dump<R: Read>(&self, dump: LoadedDump, reader: &Reader<R>) -> LoadedDump {
+        if !reader.was_verified() && self.config.rdbchecksum {
             self.log.notice("RDB file was saved with checksum disabled: no check performed.");
         }
         let Loading { keys_loaded, keys_expired, .. } = self.persistence.loading;
-        let skipped = if empty_keys > 0 {
-            format!(", empty keys skipped: {empty_keys}")
-        } else {
-            String::new()
+        let skipped = match dump.empty_keys {
+            0 => String::new(),
+            count => format!(", empty keys skipped: {count}"),
         };
         self.log.notice(format_args!(
             "Done loading RDB, keys loaded: {keys_loaded}, keys expired: {keys_expired}{skipped}."
         ));
+        LoadedDump { len: reader.offset(), ..dump }
     }
 }

@@ -1,11 +1,12 @@
 //! Keeping the data across a restart (book chapters 10 and 11): when to save, log and load.
 //!
 //! The formats are the `rdb` and `aof` crates'. In reading order: `contents.rs` and `snapshot/`
-//! (taking a snapshot), `saving.rs` and `loading.rs` (dumps), `logging.rs`, `rewriting.rs` and
-//! `replay.rs` (the log). This file ties them to the server's start, cron and end.
+//! (taking a snapshot), `saving.rs`, `decoding.rs` and `loading.rs` (dumps), `logging.rs`,
+//! `rewriting.rs` and `replay.rs` (the log). This file ties them to the server's start, cron and end.
 
 mod check;
 mod contents;
+mod decoding;
 mod info;
 mod loading;
 mod logging;
@@ -24,7 +25,8 @@ use aof::disk::{Disk, SystemDisk};
 
 pub use self::check::{check_aof, check_rdb};
 pub(crate) use self::contents::{Contents, Format};
-pub(crate) use self::loading::{LoadOptions, LoadedDump, usage_from};
+pub(crate) use self::decoding::usage_from;
+pub(crate) use self::loading::{LoadOptions, LoadedDump};
 pub(crate) use self::migration::Target;
 pub(crate) use self::snapshot::FileSink;
 use self::snapshot::{Sink, Snapshot};
@@ -122,6 +124,10 @@ impl Persistence {
             Job { purpose: Purpose::Save(save), .. } if save.is_committing() => Some(1),
             Job { snapshot, .. } => snapshot.until_work_ms(),
         }
+    }
+
+    pub(crate) fn has_child(&self) -> bool {
+        self.job.as_ref().is_some_and(|job| job.snapshot.child_id().is_some())
     }
 
     pub(crate) fn is_saving(&self) -> bool {

@@ -138,7 +138,12 @@ impl Server {
         }
         self.log.notice("Reading RDB base file on AOF loading...");
         let mut reader = rdb::Reader::with_len(header.chain(source), file.len)?;
-        Ok(self.load_dump(&mut reader, LoadOptions { keeps_expired: true, replaces: false })?.len)
+        Ok(self
+            .load_dump_in_parallel(
+                &mut reader,
+                LoadOptions { keeps_expired: true, replaces: false },
+            )?
+            .len)
     }
 
     /// Fails, and says what to do, unless `fault` is a torn tail that may be cut.

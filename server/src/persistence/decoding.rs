@@ -1,0 +1,127 @@
+//! Turning a dump's records into entries, on this thread or ahead of it on another.
+
+use std::io::Read;
+use std::sync::mpsc;
+use std::thread;
+
+use anyhow::bail;
+use db::{Entry, Usage, UsageMeasure};
+use object::{Limits, StrRef};
+use rdb::{Loaded, Metadata, Reader, Record};
+
+/// The other thread hands its work over once it has read this much more.
+const HANDFUL_BYTES: u64 = 256 << 10;
+const HANDFULS_AHEAD: usize = 8;
+
+/// One record, which no longer needs the reader. A number is that of a database.
+pub(super) enum Decoded {
+    Key(usize, Entry),
+    /// The name of a key whose deadline has passed.
+    Expired(usize, Box<[u8]>),
+    /// The name of a collection without elements.
+    Empty(Box<[u8]>),
+    /// About how many keys will come.
+    SizeHint(usize, usize),
+    Aux(Box<(Vec<u8>, Vec<u8>)>),
+    Library(Box<[u8]>),
+    /// The name of the module.
+    ModuleMetadata(Box<str>),
+}
+
+/// A record, and the offset at which it ends.
+pub(super) type Step = anyhow::Result<(Decoded, u64)>;
+
+/// The usage of a key that comes from a dump or a payload, as far as that measured what we do.
+pub(crate) fn usage_from(metadata: Metadata, measure: UsageMeasure, now_ms: i64) -> Usage {
+    match (measure, metadata.idle_seconds, metadata.frequency) {
+        (UsageMeasure::Recency, Some(idle_seconds), _) => Usage::from_idle(idle_seconds, now_ms),
+        (UsageMeasure::Frequency { .. }, _, Some(count)) => Usage::from_frequency(count, now_ms),
+        _ => measure.fresh(now_ms),
+    }
+}
+
+pub(super) struct Decoder<'a, R> {
+    pub(super) reader: &'a mut Reader<R>,
+    pub(super) limits: Limits,
+    pub(super) measure: UsageMeasure,
+    pub(super) now_ms: i64,
+    pub(super) keeps_expired: bool,
+}
+
+impl<R: Read> Decoder<'_, R> {
+    #[inline]
+    fn decode(&mut self) -> anyhow::Result<Option<Decoded>> {
+        let key = match self.reader.next_record()? {
+            None => return Ok(None),
+            Some(Record::Key(key)) => key,
+            Some(Record::SizeHint { database, keys }) => {
+                return Ok(Some(Decoded::SizeHint(database, keys)));
+            }
+            Some(Record::Aux(name, value)) => return Ok(Some(Decoded::Aux((name, value).into()))),
+            Some(Record::Library(code)) => return Ok(Some(Decoded::Library(code.into()))),
+            Some(Record::ModuleMetadata(name)) => {
+                return Ok(Some(Decoded::ModuleMetadata(name.into())));
+            }
+            Some(_) => bail!("it holds a kind of record that this server does not load"),
+        };
+        let (db, deadline_ms) = (key.database(), key.metadata().deadline_ms);
+        if !self.keeps_expired && deadline_ms.is_some_and(|time| time < self.now_ms) {
+            return Ok(Some(Decoded::Expired(db, key.name().into())));
+        }
+        let usage = usage_from(key.metadata(), self.measure, self.now_ms);
+        Ok(Some(match key.load(&self.limits)? {
+            (name, Loaded::String(text)) => {
+                Decoded::Key(db, Entry::string(name, StrRef::new(text), deadline_ms, usage))
+            }
+            (name, Loaded::Collection(value)) => {
+                Decoded::Key(db, Entry::new(name, value, deadline_ms, usage))
+            }
+            (name, Loaded::Empty) => Decoded::Empty(name.into()),
+        }))
+    }
+}
+
+impl<R: Read> Iterator for Decoder<'_, R> {
+    type Item = Step;
+
+    #[inline]
+    fn next(&mut self) -> Option<Step> {
+        Some(self.decode().transpose()?.map(|decoded| (decoded, self.reader.offset())))
+    }
+}
+
+impl<R: Read + Send> Decoder<'_, R> {
+    /// Gives `store` the steps while a second thread decodes them, if there is a core for one.
+    pub(super) fn run_ahead_of(
+        mut self,
+        store: impl FnOnce(&mut dyn Iterator<Item = Step>) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
+        if !thread::available_parallelism().is_ok_and(|cores| cores.get() > 1) {
+            return store(&mut self);
+        }
+        let outcome = thread::scope(|scope| {
+            let (sender, receiver) = mpsc::sync_channel(HANDFULS_AHEAD);
+            let builder = thread::Builder::new().name("decode".into());
+            let decoding = builder.spawn_scoped(scope, move || {
+                while let Some(handful) = self.next_handful()
+                    && sender.send(handful).is_ok()
+                {}
+            })?;
+            let outcome = store(&mut receiver.into_iter().flatten());
+            // Steps that stop because of a panic must not be taken for a whole dump.
+            decoding.join().map_or_else(|_| bail!("its decoding failed"), |()| outcome)
+        });
+        crate::memory::inherit();
+        outcome
+    }
+
+    fn next_handful(&mut self) -> Option<Vec<Step>> {
+        let (mut handful, end) = (Vec::new(), self.reader.offset() + HANDFUL_BYTES);
+        while handful.last().is_none_or(|last| matches!(last, Ok((_, offset)) if *offset < end))
+            && let Some(step) = self.next()
+        {
+            handful.push(step);
+        }
+        (!handful.is_empty()).then_some(handful)
+    }
+}
