@@ -99,6 +99,7 @@ impl Server {
         self.do_cluster_work();
         self.do_sentinel_work();
         self.do_replication_work();
+        self.serve_metrics();
         self.advance_shutdown();
         self.end_overdue_waits();
         self.end_overdue_pauses();

@@ -22,7 +22,7 @@ use crate::defragmentation::Defragmentation;
 use crate::embedding::NO_DIR;
 use crate::eviction::Eviction;
 use crate::log::Log;
-use crate::observe::{LatencyMonitor, MemoryMarks, SlowLog, Stats};
+use crate::observe::{LatencyMonitor, MemoryMarks, Metrics, SlowLog, Stats};
 use crate::persistence::Persistence;
 use crate::process::{OomScore, Supervisor};
 use crate::propagation::Propagation;
@@ -65,6 +65,7 @@ pub(crate) struct Server {
     pub(crate) slow_log: SlowLog,
     pub(crate) latency: LatencyMonitor,
     pub(crate) memory_marks: MemoryMarks,
+    pub(crate) metrics: Metrics,
     pub(crate) monitors: Vec<ClientId>,
 
     pub(crate) clients: Clients,
@@ -90,7 +91,8 @@ pub(crate) struct Server {
 
 /// Without a ring if the system has none to give.
 fn new_group(config: &Config) -> Group<ClientId> {
-    Group::new(config.io_uring.then(ae::Ring::new).and_then(Result::ok))
+    let wants_ring = config.io_uring && crate::process::may_ask_for_ring();
+    Group::new(wants_ring.then(ae::Ring::new).and_then(Result::ok))
 }
 
 /// Forty random hexadecimal digits.
@@ -162,6 +164,7 @@ impl Server {
             watches: Watches::default(),
             subscriptions: Subscriptions::default(),
             listeners: Listeners::open(&config, &reactor, &log)?,
+            metrics: Metrics::open(&config, &reactor, &log)?,
             tls,
             reactor,
             buffers: BufferPool::new(),
@@ -250,6 +253,7 @@ impl Server {
         })?;
         self.listeners.reopen_if_changed(old, &self.config, &self.reactor, &self.log)?;
         self.move_bus_if_changed(old)?;
+        self.move_metrics_if_changed(old)?;
         self.reconfigure_persistence(old)
     }
 

@@ -202,7 +202,7 @@ impl Server {
             self.go_on_serving();
         })?;
         // First, so that a client that sees its connection end cannot open another.
-        drop(std::mem::take(&mut self.listeners));
+        (self.listeners, self.metrics) = Default::default();
         self.leave_cluster_bus();
         // Replies that are ready go out, but no further request runs.
         self.finish_turn();

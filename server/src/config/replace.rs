@@ -17,7 +17,10 @@ pub(crate) fn replace_file(path: &Path, text: &[u8]) -> io::Result<()> {
     let mut replacement = Replacement::create(&disk, temporary_path)?;
     if let (Ok(old), Some(new)) = (fs::metadata(&path), replacement.file().as_file()) {
         // Only root may give a file away; for anybody else it is right that it becomes theirs.
-        let _ = fchown(new, Some(old.uid()), Some(old.gid()));
+        let owner = |file: &fs::Metadata| (file.uid(), file.gid());
+        if owner(&new.metadata()?) != owner(&old) && !crate::process::is_filtered() {
+            let _ = fchown(new, Some(old.uid()), Some(old.gid()));
+        }
         new.set_permissions(old.permissions())?;
     }
     replacement.write_all(text)?;

@@ -301,6 +301,8 @@ directives! {
         "Entries kept in the slow log.";
     "latency-monitor-threshold" => latency_monitor_threshold: u64 = "0", Integer(0, LONG_MAX), [],
         "Milliseconds from which `LATENCY` records an event; 0 is never.";
+    "metrics-port" => metrics_port: u16 = "0", Integer(0, 65535), [],
+        "HTTP port for `/metrics` and `/health`; 0 turns it off. Only Kermes has this.";
     "latency-tracking" => latency_tracking: bool = "yes", YesNo, [],
         "Keep a histogram of each command's time.";
     "latency-tracking-info-percentiles" => latency_tracking_info_percentiles: Vec<f64>

@@ -50,12 +50,15 @@ impl Histogram {
     }
 
     /// Limits in nanoseconds that double from a microsecond on, each with the calls within it.
-    pub(crate) fn cumulative(&self) -> Vec<(u64, u64)> {
-        let mut steps: Vec<_> = (10..=LONGEST_NS.ilog2() + 1)
+    pub(crate) fn doublings(&self) -> impl Iterator<Item = (u64, u64)> {
+        (10..=LONGEST_NS.ilog2() + 1)
             .map(|power| bucket_of(1 << power))
             .map(|bucket| (longest_in(bucket), self.0.iter().take(bucket + 1).sum()))
-            .filter(|&(_, calls)| calls > 0)
-            .collect();
+    }
+
+    /// Those of the doublings at which the count rises.
+    pub(crate) fn cumulative(&self) -> Vec<(u64, u64)> {
+        let mut steps: Vec<_> = self.doublings().filter(|&(_, calls)| calls > 0).collect();
         steps.dedup_by_key(|(_, calls)| *calls);
         steps
     }

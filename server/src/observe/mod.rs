@@ -5,6 +5,7 @@ mod histogram;
 mod info;
 mod latency;
 mod memory_use;
+mod metrics;
 mod monitor;
 mod rates;
 mod secrets;
@@ -15,6 +16,7 @@ pub(crate) use digest::Digest;
 pub(crate) use info::{Report, human_bytes};
 pub(crate) use latency::LatencyMonitor;
 pub(crate) use memory_use::{MemoryMarks, MemoryUse};
+pub(crate) use metrics::Metrics;
 #[cfg(feature = "cli")]
 pub(crate) use secrets::redacted;
 pub(crate) use slow_log::SlowLog;

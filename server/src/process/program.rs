@@ -6,7 +6,7 @@ use std::{env, fs, io};
 
 use anyhow::{Context, ensure};
 
-use super::{Supervisor, crash, service};
+use super::{Supervisor, crash, sandbox, service};
 use crate::config::{CommandLine, Config, ConfigError, SnapshotMethod, USAGE};
 use crate::log::Log;
 use crate::server::Server;
@@ -66,6 +66,7 @@ fn serve(mut config: Config, log: Log) -> anyhow::Result<()> {
     if config.daemonize && matches!(supervisor, Supervisor::None) {
         service::daemonize().context("Cannot detach from the terminal")?;
     }
+    sandbox::try_ring_in_child();
     crash::report_crashes(log.clone());
     log.notice(format_args!(
         "Kermes version={VERSION}, Redis version={REDIS_VERSION}, bits={}, pid={}, just started",

@@ -10,7 +10,7 @@ mod requests;
 mod tls;
 mod turn;
 
-pub(crate) use listeners::{Listeners, listen_on_port};
+pub(crate) use listeners::{Listeners, cannot_move, listen_on_port};
 pub(crate) use requests::Batch;
 pub(crate) use tls::{Dialer, Tls};
 pub(crate) use turn::Source;

@@ -18,6 +18,7 @@ pub(crate) enum Source {
     /// The link to the primary before its stream begins, or the pipe of a snapshot.
     Replication,
     SentinelLink(usize),
+    Metrics,
     ClusterLink(cluster::LinkId),
     ClusterListener,
     ClusterTick,
@@ -33,6 +34,7 @@ impl Source {
             Self::Cron => (2, 0),
             Self::Replication => (3, 0),
             Self::SentinelLink(number) => (4, number),
+            Self::Metrics => (5, 0),
             Self::ClusterLink(id) => (6, id.0),
             Self::ClusterListener => (7, 0),
             Self::ClusterTick => (7, 1),
@@ -47,6 +49,7 @@ impl Source {
             (1, _) => Self::Listener,
             (3, _) => Self::Replication,
             (4, number) => Self::SentinelLink(number),
+            (5, _) => Self::Metrics,
             (6, index) => Self::ClusterLink(cluster::LinkId(index)),
             (7, 0) => Self::ClusterListener,
             (7, _) => Self::ClusterTick,
@@ -85,6 +88,7 @@ impl Server {
         self.poll(Some(Duration::ZERO), &mut Vec::new());
         self.serve_clients();
         self.do_cluster_work();
+        self.serve_metrics();
         // A signal waits for a script to end, or half of its work would be saved.
         if self.scripts.busy().is_none() {
             self.obey_signals();
@@ -98,7 +102,10 @@ impl Server {
 
     /// How long the poll may wait, apart from the reactor's own timers.
     pub(crate) fn time_to_sleep(&self) -> Option<Duration> {
-        if self.clients.queue_lens() != (0, 0) || self.listeners.has_backlog() {
+        if self.clients.queue_lens() != (0, 0)
+            || self.listeners.has_backlog()
+            || self.metrics.has_work()
+        {
             return Some(Duration::ZERO);
         }
         let timeouts =
@@ -130,7 +137,11 @@ impl Server {
             match Source::of(token) {
                 Source::Client(id) => self.notice(id, event),
                 Source::Listener => self.listeners.notice_backlog(),
-                Source::Cron => self.cron.notice_timer(),
+                Source::Cron => {
+                    self.cron.notice_timer();
+                    self.metrics.notice();
+                }
+                Source::Metrics => self.metrics.notice(),
                 Source::Replication => self.notice_replication_event(),
                 Source::SentinelLink(number) => self.notice_sentinel_link(number, event),
                 Source::ClusterLink(id) => self.notice_bus_link(id, event),
