@@ -1,4 +1,4 @@
-//! The manual's two generated pages, and the test that they are up to date.
+//! The manual's two generated pages, the sample configuration, and the test that they are up to date.
 
 use std::fmt::Write;
 use std::path::Path;
@@ -37,12 +37,16 @@ fn directives_page() -> String {
 
 #[test]
 fn the_pages_are_up_to_date() {
-    let docs = Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs");
-    for (name, page) in [("commands.md", commands_page()), ("directives.md", directives_page())] {
+    for (name, page) in [
+        ("../docs/commands.md", commands_page()),
+        ("../docs/directives.md", directives_page()),
+        ("packaging/kermes.conf", config::sample_file()),
+    ] {
+        let path = Path::new(env!("CARGO_MANIFEST_DIR")).join(name);
         if env::var_os("KERMES_WRITE_DOCS").is_some() {
-            fs::write(docs.join(name), &page).unwrap();
+            fs::write(&path, &page).unwrap();
         }
-        let written = fs::read_to_string(docs.join(name)).unwrap();
-        assert!(written == page, "docs/{name} is out of date: run `cargo xtask docs`");
+        let written = fs::read_to_string(&path).unwrap();
+        assert!(written == page, "{name} is out of date: run `cargo xtask docs`");
     }
 }

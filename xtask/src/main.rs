@@ -14,7 +14,7 @@ fn main() -> Result<()> {
         .subcommand_required(true)
         .arg_required_else_help(true)
         .subcommand(clap::Command::new("ci").about("Runs every check that a change must pass"))
-        .subcommand(clap::Command::new("docs").about("Writes the command and directive references"))
+        .subcommand(clap::Command::new("docs").about("Writes the references and kermes.conf"))
         .subcommand(bench::command())
         .subcommand(demo::command())
         .get_matches();

@@ -35,7 +35,7 @@ pub(crate) use self::{
 };
 use directive::{Directive, Flags};
 #[cfg(test)]
-pub(crate) use reference::markdown_reference;
+pub(crate) use reference::{markdown_reference, sample_file};
 #[allow(unused_imports)]
 pub(crate) use syntax::{size_in_bytes, system_message};
 use table::DIRECTIVES;
