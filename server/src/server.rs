@@ -280,6 +280,7 @@ impl Server {
             false => UsageMeasure::Recency,
         });
         self.scripts.configure(config);
+        self.persistence.configure(config);
         self.replication.configure(config);
         self.cluster.iter_mut().for_each(|cluster| cluster.configure(config));
         crate::process::enable_crash_reports(config.crash_log_enabled);

@@ -72,3 +72,13 @@ fn what_a_snapshot_holds_causes_no_eviction() {
     (0..5000).for_each(|key| client.check(&format!("SET key:{key} {value} => OK")));
     assert_eq!(client.info("evicted_keys"), "0");
 }
+
+#[test]
+fn a_slowed_snapshot_follows_a_change_of_its_delay() {
+    let server = forkless(&["--rdb-key-save-delay", "1000000000"]);
+    let mut client = server.connect();
+    client.check("DEBUG POPULATE 10\n BGSAVE\n CONFIG SET rdb-key-save-delay 0");
+    client.wait_for_info("rdb_saves", "1");
+    client.wait_for_info("rdb_bgsave_in_progress", "0");
+    assert!(server.folder().join("dump.rdb").exists());
+}

@@ -20,7 +20,7 @@ impl Disk for NoDisk {
         absent()
     }
 
-    fn read(&self, _: &Path, _: u64) -> io::Result<Box<dyn Read>> {
+    fn read(&self, _: &Path, _: u64) -> io::Result<Box<dyn Read + Send>> {
         absent()
     }
 

@@ -2,6 +2,8 @@
 
 use std::borrow::Borrow;
 use std::io::{self, Write};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
 use std::time::Duration;
 
 use db::{Entry, Keyspace, UsageMeasure};
@@ -37,23 +39,21 @@ pub(crate) struct Contents {
     /// The auxiliary fields of a dump.
     pub(crate) aux: Vec<(&'static str, String)>,
     pub(crate) format: Format,
-    pub(super) key_delay: KeyDelay,
+    /// `rdb-key-save-delay`, which a thread follows while it writes.
+    pub(super) key_delay_us: Arc<AtomicI32>,
 }
 
-/// A pause after each key, with which tests make a save or a load last.
-#[derive(Debug, Clone, Copy)]
-pub(super) struct KeyDelay(pub(super) i32);
-
-impl KeyDelay {
-    /// A negative delay of -N stands for one microsecond every N keys.
-    #[inline]
-    pub(super) fn pause_after(self, keys_done: u64) {
-        let amount = u64::from(self.0.unsigned_abs());
-        if self.0 > 0 {
-            std::thread::sleep(Duration::from_micros(amount));
-        } else if self.0 < 0 && keys_done.is_multiple_of(amount) {
-            std::thread::sleep(Duration::from_micros(1));
-        }
+/// Pauses after a key for `delay_us`, with which a save or a load is made to last. A negative delay
+/// of -N stands for one microsecond every N keys. A change of the delay ends the pause.
+#[inline]
+pub(super) fn pause_after(keys_done: u64, delay_us: impl Fn() -> i32) {
+    let delay = delay_us();
+    let amount = u64::from(delay.unsigned_abs());
+    let mut left_us = if delay < 0 { keys_done.is_multiple_of(amount).into() } else { amount };
+    while left_us > 0 && delay_us() == delay {
+        let part_us = left_us.min(10_000);
+        std::thread::sleep(Duration::from_micros(part_us));
+        left_us -= part_us;
     }
 }
 
@@ -122,9 +122,9 @@ impl Contents {
         for (db, entry) in entries {
             write(db, entry.borrow())?;
             keys_done += 1;
-            if keys_done % KEYS_PER_REPORT == 0 || self.key_delay.0 != 0 {
+            if keys_done % KEYS_PER_REPORT == 0 || self.key_delay_us.load(Relaxed) != 0 {
                 report(keys_done)?;
-                self.key_delay.pause_after(keys_done);
+                pause_after(keys_done, || self.key_delay_us.load(Relaxed));
             }
         }
         report(keys_done)?;

@@ -8,7 +8,7 @@ use db::{Entry, Keyspace};
 use rdb::Reader;
 use replication::{Position, ReplicationId};
 
-use super::contents::KeyDelay;
+use super::contents::pause_after;
 use super::decoding::{Decoded, Decoder, Step};
 use crate::server::Server;
 
@@ -169,7 +169,7 @@ impl Server {
     /// Notes that the load is at `offset` of its file, and now and then serves the clients.
     #[inline]
     pub(super) fn note_progress(&mut self, offset: u64, items_done: u64) -> anyhow::Result<()> {
-        KeyDelay(self.config.key_load_delay).pause_after(items_done);
+        pause_after(items_done, || self.config.key_load_delay);
         let loading = &self.persistence.loading;
         let loaded_bytes = loading.earlier_bytes + offset;
         // From a slow primary those bytes can take so long that a cluster gives the node up.

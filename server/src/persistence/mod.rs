@@ -20,6 +20,7 @@ mod transferring;
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
 
 use aof::disk::{Disk, SystemDisk};
 
@@ -50,6 +51,7 @@ pub(crate) struct Persistence {
     disk: Arc<dyn Disk>,
     /// There is one snapshot at a time, since two would compete for the disk and for memory.
     job: Option<Job>,
+    key_delay_us: Arc<AtomicI32>,
     saving: saving::Saving,
     logging: logging::Logging,
     rewriting: rewriting::Rewriting,
@@ -110,7 +112,12 @@ impl Persistence {
             loading: Default::default(),
             migration_targets: Default::default(),
             skips_checksums: false,
+            key_delay_us: Arc::default(),
         }
+    }
+
+    pub(crate) fn configure(&self, config: &Config) {
+        self.key_delay_us.store(config.rdb_key_save_delay, Relaxed);
     }
 
     pub(crate) fn is_taking_snapshot(&self) -> bool {
@@ -298,7 +305,6 @@ impl Server {
             ("used-mem", memory::used_bytes().to_string()),
             ("kermes-ver", VERSION.to_owned()),
         ];
-        let key_delay = contents::KeyDelay(self.config.rdb_key_save_delay);
         let libraries =
             self.scripts.libraries.iter().map(|library| library.code().to_vec()).collect();
         let keyspace = &self.keyspace;
@@ -312,7 +318,7 @@ impl Server {
             libraries,
             aux,
             format,
-            key_delay,
+            key_delay_us: self.persistence.key_delay_us.clone(),
         }
     }
 
