@@ -154,11 +154,6 @@ unsafe impl GlobalAlloc for Allocator {
     }
 }
 
-/// What the allocator sets aside for `size` bytes.
-pub(crate) fn size_class(size: usize) -> usize {
-    Layout::array::<u8>(size).map_or(size, rounded_bytes)
-}
-
 /// What a key costs: its entry, its value, and a pointer in the table.
 pub(crate) fn of_entry(entry: &db::Entry) -> usize {
     entry.memory_usage() + size_of::<usize>()

@@ -81,7 +81,8 @@ impl Job {
     fn poll(&mut self) -> Option<Result<(), snapshot::Failure>> {
         match &mut self.purpose {
             Purpose::Save(save) => save.poll(&mut self.snapshot),
-            _ => self.snapshot.poll(),
+            Purpose::Transfer(transfer) => transfer.poll(&mut self.snapshot),
+            Purpose::Rewrite(_) => self.snapshot.poll(),
         }
     }
 }
@@ -90,7 +91,7 @@ enum Purpose {
     Save(saving::Save),
     Rewrite(aof::Rewrite),
     /// For replicas, without a file.
-    Transfer,
+    Transfer(transferring::Transfer),
 }
 
 /// What `INFO` remembers of the last snapshot of one purpose.
@@ -138,11 +139,11 @@ impl Persistence {
     }
 
     pub(crate) fn is_saving(&self) -> bool {
-        matches!(self.job, Some(Job { purpose: Purpose::Save(_) | Purpose::Transfer, .. }))
+        matches!(self.job, Some(Job { purpose: Purpose::Save(_) | Purpose::Transfer(_), .. }))
     }
 
     pub(crate) fn is_transferring(&self) -> bool {
-        matches!(self.job, Some(Job { purpose: Purpose::Transfer, .. }))
+        matches!(self.job, Some(Job { purpose: Purpose::Transfer(_), .. }))
     }
 
     /// Whether a snapshot is being loaded beside the data, which is served meanwhile.
@@ -405,7 +406,7 @@ impl Server {
         let Some(Job { snapshot, purpose }) = self.take_job() else { return };
         let progress = snapshot.progress();
         let (has_failed, last) = match purpose {
-            Purpose::Transfer => return self.end_transfer(outcome),
+            Purpose::Transfer(_) => return self.end_transfer(outcome),
             Purpose::Save(save) => {
                 (!self.end_save(save, outcome), &mut self.persistence.saving.last)
             }

@@ -8,9 +8,28 @@ use aof::disk::Replacement;
 use replication::{Filter, LinkState};
 
 use super::logging::State;
-use super::snapshot::{Failure, FileSink};
+use super::snapshot::{Failure, FileSink, Snapshot};
 use super::{Job, Purpose};
 use crate::server::Server;
+
+/// A snapshot for replicas has succeeded only once the last of it has been read from its pipe.
+#[derive(Default)]
+pub(super) struct Transfer {
+    is_written: bool,
+    is_read: bool,
+}
+
+impl Transfer {
+    pub(super) fn poll(&mut self, snapshot: &mut Snapshot) -> Option<Result<(), Failure>> {
+        if !self.is_written
+            && let Err(failure) = snapshot.poll()?
+        {
+            return Some(Err(failure));
+        }
+        self.is_written = true;
+        self.is_read.then_some(Ok(()))
+    }
+}
 
 impl Server {
     /// Starts to write a dump to `sink`.
@@ -36,8 +55,17 @@ impl Server {
             "Background RDB transfer started by pid {}",
             snapshot.process_id()
         ));
-        self.persistence.job = Some(Job { snapshot, purpose: Purpose::Transfer });
+        self.persistence.job =
+            Some(Job { snapshot, purpose: Purpose::Transfer(Transfer::default()) });
         Ok(())
+    }
+
+    /// Its pipe has ended, so the transfer ends as soon as its writer tells how it went.
+    pub(crate) fn collect_transfer(&mut self) {
+        if let Some(Job { purpose: Purpose::Transfer(transfer), .. }) = &mut self.persistence.job {
+            transfer.is_read = true;
+            self.collect_snapshot();
+        }
     }
 
     pub(super) fn end_transfer(&mut self, outcome: Result<(), Failure>) {

@@ -286,7 +286,7 @@ impl Server {
 
     /// The pipe also ends when the child is killed, so the mark waits for the child's own word.
     fn finish_direct_snapshot(&mut self, mark: [u8; 40]) -> bool {
-        self.collect_snapshot();
+        self.collect_transfer();
         if self.persistence.is_transferring() {
             self.replication.sending.until_work_ms = Some(1);
             return false;
