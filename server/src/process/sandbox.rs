@@ -12,8 +12,11 @@ use nix::unistd::{ForkResult, fork};
 /// A filter is the whole process's, so this is not a part of a server.
 static FILTER_SPARES_RING: AtomicBool = AtomicBool::new(false);
 
+/// Where Linux's `/proc` is hidden, it has to be assumed.
 pub(crate) fn is_filtered() -> bool {
-    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let Ok(status) = fs::read_to_string("/proc/self/status") else {
+        return cfg!(target_os = "linux");
+    };
     status.lines().any(|line| line.strip_prefix("Seccomp:").is_some_and(|mode| mode.trim() != "0"))
 }
 
