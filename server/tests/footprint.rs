@@ -7,7 +7,7 @@ use std::process::Command;
 use std::{env, fs};
 
 use kermes_server::{Allocator, EmbeddedServer};
-use kermes_tests::{Connection, wait_until};
+use kermes_tests::{Connection, free_port, wait_until};
 
 #[global_allocator]
 static ALLOCATOR: Allocator = Allocator;
@@ -37,6 +37,7 @@ fn work() {
     let folder = tempfile::tempdir().unwrap();
     let builder = EmbeddedServer::builder().directive("enable-debug-command", "yes");
     let plain = builder.start().unwrap();
+    let builder = builder.directive("metrics-port", free_port());
     let saver = builder.dir(&folder).directive("appendonly", "yes").start().unwrap();
     connect(&plain).check(
         "

@@ -73,10 +73,13 @@ impl Cluster {
                 return Err(error);
             }
         }
-        // The others would learn by gossip, so their failures do no harm.
-        for other in self.primaries().into_iter().filter(|other| ![from, to].contains(other)) {
-            let _ = self.nodes[other].cluster(&handover);
-        }
+        // Each syncs a file before it answers, so the others are told all at once. They would
+        // learn by gossip too, so a refusal does no harm.
+        let mut others = self.primaries();
+        others.retain(|other| ![from, to].contains(other));
+        let request = Vec::from_iter(["CLUSTER"].into_iter().chain(handover.split(' ')));
+        others.retain(|&other| self.nodes[other].connection.send(&request).is_ok());
+        others.into_iter().for_each(|other| _ = self.nodes[other].connection.reply());
         Ok(keys)
     }
 
