@@ -2,6 +2,7 @@
 
 mod bench;
 mod demo;
+mod soak;
 
 use std::env;
 use std::path::{Path, PathBuf};
@@ -17,6 +18,7 @@ fn main() -> Result<()> {
         .subcommand(clap::Command::new("docs").about("Writes the references and kermes.conf"))
         .subcommand(bench::command())
         .subcommand(demo::command())
+        .subcommand(soak::command())
         .get_matches();
     match matches.subcommand() {
         Some(("ci", _)) => run(&mut Command::new(workspace().join(".ci/run"))),
@@ -25,6 +27,7 @@ fn main() -> Result<()> {
             .env("KERMES_WRITE_DOCS", "1")),
         Some(("bench", options)) => bench::run(options),
         Some(("demo", options)) => demo::run(options),
+        Some(("soak", options)) => soak::run(options),
         _ => unreachable!("clap lets only these through"),
     }
 }
