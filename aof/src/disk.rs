@@ -55,13 +55,20 @@ impl Write for &dyn DiskFile {
     }
 }
 
-/// The operating system's file system.
+/// The operating system's file system. What it creates is closed to users outside the owner's group.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct SystemDisk;
 
+fn open_to_append(path: &Path) -> io::Result<File> {
+    let mut options = OpenOptions::new();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o660);
+    options.append(true).create(true).open(path)
+}
+
 impl Disk for SystemDisk {
     fn append(&self, path: &Path) -> io::Result<Arc<dyn DiskFile>> {
-        Ok(Arc::new(OpenOptions::new().append(true).create(true).open(path)?))
+        Ok(Arc::new(open_to_append(path)?))
     }
 
     fn read(&self, path: &Path, offset: u64) -> io::Result<Box<dyn Read + Send>> {
@@ -83,7 +90,10 @@ impl Disk for SystemDisk {
     }
 
     fn create_folder(&self, path: &Path) -> io::Result<()> {
-        fs::create_dir_all(path)
+        let mut builder = fs::DirBuilder::new();
+        #[cfg(unix)]
+        std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o770);
+        builder.recursive(true).create(path)
     }
 
     fn sync_folder(&self, path: &Path) -> io::Result<()> {
@@ -98,7 +108,7 @@ impl Disk for SystemDisk {
     }
 
     fn lock(&self, path: &Path) -> io::Result<Box<dyn Any + Send>> {
-        let file = OpenOptions::new().append(true).create(true).open(path)?;
+        let file = open_to_append(path)?;
         // A server that was just killed may take a moment to let go.
         for _ in 0..50 {
             match file.try_lock() {

@@ -202,3 +202,23 @@ fn without_lua_its_commands_say_so() {
         connect(&server).check(&format!("{line} => -ERR This build of Kermes has no Lua..."));
     }
 }
+
+#[test]
+fn a_jump_of_the_time_of_day_moves_deadlines_but_no_timeout() {
+    let (server, noon) = (with("timeout", "600").start().unwrap(), UNIX_EPOCH + 500_000 * HOUR);
+    server.set_clock(noon);
+    let [mut client, mut waiter] = [(); 2].map(|()| connect(&server));
+    client.check("SET brief v EX 60 \n SET long v EX 100000 \n XADD s * f v");
+    waiter.block_on("BLPOP list 600", &mut client);
+
+    server.set_clock(noon - 24 * HOUR);
+    client.check("TTL brief => 86460 \n XADD s * f v => \"1800000000000-1\"");
+    client.check("SET early v EX 1 \n HSETEX hash EX 1 FIELDS 1 f v");
+    server.set_clock(noon - 23 * HOUR);
+    wait_until("what was set in the past expires", || client.call("DBSIZE") == "3");
+
+    server.set_clock(noon + 24 * HOUR);
+    wait_until("the passed deadline is found", || client.call("DBSIZE") == "2");
+    client.check("TTL long => 13600 \n RPUSH list item");
+    waiter.check(r#"=> ["list", "item"]"#);
+}

@@ -273,3 +273,21 @@ fn a_single_old_log_is_taken_in_and_can_be_cut_at_a_timestamp() {
     }
     assert!(!old.exists());
 }
+
+#[test]
+fn others_cannot_read_data_or_passwords() {
+    use std::os::unix::fs::PermissionsExt;
+
+    let server =
+        Server::prepare(binary("redis-server"), &["--appendonly", "yes", "--aclfile", "users"]);
+    fs::write(server.folder().join("users"), "").unwrap();
+    let server = server.started();
+    fs::remove_file(server.folder().join("users")).unwrap();
+    server.connect().check("SET k v \n SAVE \n ACL SAVE");
+    let log_files = fs::read_dir(server.folder().join("appendonlydir")).unwrap();
+    let others = ["dump.rdb", "users", "appendonlydir"].map(|name| server.folder().join(name));
+    for path in log_files.map(|entry| entry.unwrap().path()).chain(others) {
+        let mode = fs::metadata(&path).unwrap().permissions().mode();
+        assert_eq!(mode & 0o007, 0, "{}", path.display());
+    }
+}
