@@ -268,15 +268,17 @@ impl Entry {
         self.rebuild(key, value, self.deadline_ms())
     }
 
-    /// Replaces each of its allocations that `should_move` accepts with a copy.
-    pub(crate) fn relocate(&mut self, mut should_move: impl FnMut(*const u8) -> bool) {
-        if let Some(Payload::Own(value)) = self.0.payload_mut() {
-            value.relocate(&mut should_move);
-        }
-        if should_move(self.0.as_ptr().address()) {
+    /// [`Value::relocate`] for the entry and its value, unless a snapshot is reading that.
+    pub(crate) fn relocate(&mut self, cursor: u64, should_move: impl Fn(*const u8) -> bool) -> u64 {
+        if cursor == 0 && should_move(self.0.as_ptr().address()) {
             let value = self.take_value();
             *self = self.rebuild(self.key(), value, self.deadline_ms());
         }
+        let value = self.0.payload_mut().and_then(|payload| match payload {
+            Payload::Own(value) => Some(value),
+            Payload::Shared(value) => Arc::get_mut(value),
+        });
+        value.map_or(0, |value| value.relocate(cursor, should_move))
     }
 
     fn take_value(&mut self) -> Option<Payload> {

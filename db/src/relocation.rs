@@ -12,31 +12,35 @@ const STEP_BUCKETS: usize = 16;
 pub struct Relocation {
     db: usize,
     cursor: u64,
+    /// Keys whose values take more than one step, each with its database and its own cursor.
+    unfinished: Vec<(usize, Box<[u8]>, u64)>,
 }
 
 impl Keyspace {
-    /// Shows `should_move` the allocations of about a hundred keys, and replaces those that it
-    /// accepts with copies. The members of big collections stay. After each key, `done` is told how
-    /// many allocations were moved and how many stayed. Returns whether the pass has further to go.
+    /// Shows `should_move` a few hundred allocations, and replaces those that it accepts with copies.
+    /// No key changes by that. `key_done` is called after each key. Returns whether the pass has
+    /// further to go.
     pub fn relocate_some(
         &mut self,
         pass: &mut Relocation,
         should_move: impl Fn(*const u8) -> bool,
-        mut done: impl FnMut(u64, u64),
+        mut key_done: impl FnMut(),
     ) -> bool {
+        if let Some((db, key, cursor)) = pass.unfinished.last_mut() {
+            let entry = self.stores[*db].tables.find_mut(self.rules.hashed((&**key).into()));
+            *cursor = entry.map_or(0, |entry| entry.relocate(*cursor, &should_move));
+            pass.unfinished.pop_if(|(.., cursor)| *cursor == 0).inspect(|_| key_done());
+            return true;
+        }
         let Some(store) = self.stores.get_mut(pass.db) else { return false };
         let tables = &mut store.tables;
         (0..STEP_BUCKETS).fold(pass.cursor, |cursor, _| tables.scan(cursor, Entry::prefetch));
         let is_through = (0..STEP_BUCKETS).any(|_| {
-            pass.cursor = tables.scan_mut(pass.cursor, |entry| {
-                let mut counts = [0, 0];
-                entry.relocate(|address| {
-                    let moves = should_move(address);
-                    counts[usize::from(!moves)] += 1;
-                    moves
+            pass.cursor =
+                tables.scan_mut(pass.cursor, |entry| match entry.relocate(0, &should_move) {
+                    0 => key_done(),
+                    cursor => pass.unfinished.push((pass.db, entry.key().into(), cursor)),
                 });
-                done(counts[0], counts[1]);
-            });
             pass.cursor == 0
         });
         pass.db += usize::from(is_through);

@@ -109,6 +109,37 @@ impl Cells {
         self.0.rehash(buckets_max)
     }
 
+    /// One step of [`Value::relocate`](crate::Value::relocate). The first is short, since it is
+    /// taken for many keys at once.
+    pub(crate) fn relocate(
+        &mut self,
+        mut cursor: u64,
+        mut should_move: impl FnMut(*const u8) -> bool,
+    ) -> u64 {
+        const BUCKETS_A_STEP: usize = 16;
+        const COPIED_WHOLE_BYTES_MAX: usize = 16 << 10;
+        let is_first = cursor == 0;
+        if is_first
+            && should_move(std::ptr::from_ref(&*self.0).cast())
+            && self.0.len() <= MEMORY_SAMPLE
+            && self.memory_usage() <= COPIED_WHOLE_BYTES_MAX
+        {
+            *self = self.clone();
+            return 0;
+        }
+        for _ in 0..if is_first { 1 } else { BUCKETS_A_STEP } {
+            cursor = self.0.scan_mut(cursor, |pair| {
+                if should_move(pair.0.as_ptr().address()) {
+                    *pair = pair.clone();
+                }
+            });
+            if cursor == 0 {
+                break;
+            }
+        }
+        cursor
+    }
+
     pub(crate) fn memory_usage(&self) -> usize {
         let sample = self.0.iter().take(MEMORY_SAMPLE);
         let sampled_bytes: usize = sample.map(|pair| pair.0.allocation_size()).sum();

@@ -16,6 +16,7 @@ mod limits;
 mod list;
 mod packed;
 mod picks;
+mod relocation;
 mod set;
 mod string;
 mod value;

@@ -164,32 +164,6 @@ impl From<Str> for Value {
 }
 
 impl Value {
-    /// If the value is one block of memory, and `should_move` accepts its address, replaces it with a
-    /// copy.
-    #[doc(hidden)]
-    pub fn relocate(&mut self, should_move: impl FnOnce(*const u8) -> bool) {
-        let block = match self.view() {
-            ValueRef::String(StrRef::Editable(bytes)) => Some(bytes),
-            ValueRef::String(StrRef::Shared(bytes)) => Some(&bytes[..]),
-            ValueRef::List(list) if list.node_count() == 1 => {
-                list.nodes().next().map(|it| it.bytes)
-            }
-            ValueRef::Set(set) => (set.as_intset().map(|ints| ints.as_bytes()))
-                .or(set.as_listpack().map(|it| it.as_bytes())),
-            ValueRef::Hash(fields) => fields.as_listpack().map(|it| it.as_bytes()),
-            ValueRef::SortedSet(set) => set.as_listpack().map(|it| it.as_bytes()),
-            _ => None,
-        };
-        if block.is_some_and(|block| should_move(block.as_ptr())) {
-            *self = match self.view() {
-                ValueRef::String(StrRef::Shared(bytes)) => {
-                    Str::from(bytes::Bytes::copy_from_slice(bytes)).into()
-                }
-                _ => self.clone(),
-            };
-        }
-    }
-
     /// One step of [`dict::Table::prefetch_step`] for a field or member, if the value has a table.
     /// `hash` is by the seed of the [`Limits`](crate::Limits) that the value was built with.
     #[doc(hidden)]

@@ -3,6 +3,8 @@
 //! When the sizes of values shift, the few old ones that stay each hold on to a slab, whose other
 //! blocks are of a size that nobody asks for any more.
 
+use std::cell::Cell;
+
 use db::Relocation;
 
 use crate::config::Config;
@@ -14,6 +16,10 @@ struct Pass {
     place: Relocation,
     slabs: SparseSlabs,
     started_ms: i64,
+    /// How many allocations have been moved, and how many have stayed.
+    counts: [Cell<u64>; 2],
+    /// How many had been moved when the last key was done.
+    moved_before_key: u64,
 }
 
 #[derive(Default)]
@@ -23,7 +29,7 @@ pub(crate) struct Defragmentation {
     effort: u32,
     /// The uptime until which it rests, so as to keep to that.
     rests_until_ns: u64,
-    /// The waste that the last pass could not remove, and that is no reason for another.
+    /// The waste that was left by a pass which found little to move. It is no reason for another.
     leftover_bytes: usize,
 }
 
@@ -87,6 +93,8 @@ impl Server {
                 place: Relocation::default(),
                 slabs: SparseSlabs::new(),
                 started_ms: self.clock.uptime_ms(),
+                counts: Default::default(),
+                moved_before_key: 0,
             });
         }
     }
@@ -110,21 +118,36 @@ impl Server {
         let (own, elapsed_ns) = (&mut self.defragmentation, self.clock.tick() - started_ns);
         own.rests_until_ns = started_ns + elapsed_ns * 100 / u64::from(own.effort);
         if !has_more {
-            // Some of it arose behind the pass, so it is not all written off.
-            own.leftover_bytes = memory::wasted_bytes().min(2 * own.leftover_bytes + (4 << 20));
+            let is_futile =
+                |Pass { counts: [moved, stayed], .. }: &Pass| 100 * moved.get() <= stayed.get();
+            own.leftover_bytes =
+                if own.pass.as_ref().is_some_and(is_futile) { memory::wasted_bytes() } else { 0 };
             self.end_defragmenting();
         }
         self.note_latency("active-defrag-cycle", elapsed_ns);
     }
 
     fn defragment_some(&mut self) -> bool {
-        let Some(Pass { place, slabs, .. }) = &mut self.defragmentation.pass else { return false };
-        let stats = &mut self.stats.defragmentation;
-        let count = |moved, stayed| {
-            stats.moved += moved;
-            stats.stayed += stayed;
-            *(if moved > 0 { &mut stats.keys_moved } else { &mut stats.keys_stayed }) += 1;
+        let Some(Pass { place, slabs, counts, moved_before_key, .. }) =
+            &mut self.defragmentation.pass
+        else {
+            return false;
         };
-        self.keyspace.relocate_some(place, |address| slabs.would_gain(address), count)
+        let (stats, [moved, stayed]) = (&mut self.stats.defragmentation, &*counts);
+        let (moved_before, stayed_before) = (moved.get(), stayed.get());
+        let should_move = |address| {
+            let gains = slabs.would_gain(address);
+            if gains { moved } else { stayed }.update(|count| count + 1);
+            gains
+        };
+        let has_more = self.keyspace.relocate_some(place, should_move, || {
+            match std::mem::replace(moved_before_key, moved.get()) < moved.get() {
+                true => stats.keys_moved += 1,
+                false => stats.keys_stayed += 1,
+            }
+        });
+        stats.moved += moved.get() - moved_before;
+        stats.stayed += stayed.get() - stayed_before;
+        has_more
     }
 }

@@ -56,7 +56,13 @@ fn directives_have_the_same_names_and_defaults() {
         let reply = server.connect().call_args(&["CONFIG", "GET", "*"]);
         let pairs =
             reply.as_slice().unwrap().chunks(2).map(|pair| (text(&pair[0]), text(&pair[1])));
-        let differing = ["dir", "port", "activedefrag", "active-defrag-ignore-bytes"];
+        let differing = [
+            "dir",
+            "port",
+            "activedefrag",
+            "active-defrag-ignore-bytes",
+            "active-defrag-threshold-upper",
+        ];
         pairs.filter(|(name, _)| !differing.contains(&&**name)).collect::<BTreeMap<_, _>>()
     });
     // Kermes has directives of its own, and the real server may have been built without TLS.

@@ -51,3 +51,23 @@ fn what_was_loaded_and_then_flushed_on_other_threads_is_given_back() {
         megabytes(&mut client, "used_memory_rss") < resident - 55.0
     });
 }
+
+#[test]
+fn members_of_big_hashes_and_sets_are_moved_too() {
+    let server = Server::start(&["--activedefrag", "no"]);
+    let mut client = server.connect();
+    let each = |calls: &str| {
+        format!("EVAL \"for i = 1, 40000 do local v = string.rep('v', 500) .. i {calls} end\" 0")
+    };
+    client.check(&each("redis.call('HSET', 'h', i, v .. v) redis.call('SADD', 's', v)"));
+    client.check("BGSAVE");
+    client.wait_for_info("rdb_bgsave_in_progress", "0");
+    client.check(&each(
+        "if i % 10 > 0 then redis.call('HDEL', 'h', i) redis.call('SREM', 's', v) end",
+    ));
+    let digest = server.digest();
+    assert!(megabytes(&mut client, "allocator_frag_bytes") > 40.0);
+    client.check("CONFIG SET activedefrag yes");
+    wait_until("the slabs are emptied", || megabytes(&mut client, "allocator_frag_bytes") < 8.0);
+    assert_eq!(server.digest(), digest);
+}

@@ -305,6 +305,10 @@ impl Hash {
         }
     }
 
+    pub(crate) fn as_cells_mut(&mut self) -> Option<&mut Cells> {
+        if let Encoding::Table(cells) = self.fields_mut() { Some(cells) } else { None }
+    }
+
     /// The shape of the table, if this hash has one.
     #[doc(hidden)]
     pub fn table_stats(&self) -> Option<dict::Stats> {

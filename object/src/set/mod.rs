@@ -276,6 +276,10 @@ impl Set {
         if let Encoding::Table(cells) = &mut self.0 { cells.rehash(buckets_max) } else { false }
     }
 
+    pub(crate) fn as_cells_mut(&mut self) -> Option<&mut Cells> {
+        if let Encoding::Table(cells) = &mut self.0 { Some(cells) } else { None }
+    }
+
     /// The shape of the table, if this set has one.
     #[doc(hidden)]
     pub fn table_stats(&self) -> Option<dict::Stats> {

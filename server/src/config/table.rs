@@ -227,13 +227,13 @@ directives! {
     "jemalloc-bg-thread" => jemalloc_bg_thread: bool = "yes", YesNo, [NO_EFFECT],
         "Let jemalloc return memory from its own thread.";
     "activedefrag" => activedefrag: bool = "yes", YesNo, [],
-        "Move keys and small values to undo fragmentation.";
+        "Move keys and values to undo fragmentation.";
     "active-defrag-ignore-bytes" => active_defrag_ignore_bytes: u64 = "8mb", Size(1, LONG_MAX), [],
         "Waste below which nothing is moved.";
     "active-defrag-threshold-lower" => active_defrag_threshold_lower: u32 = "10", Integer(0, 1000),
         [],
         "Percentage of waste at which moving starts.";
-    "active-defrag-threshold-upper" => active_defrag_threshold_upper: u32 = "100", Integer(0, 1000),
+    "active-defrag-threshold-upper" => active_defrag_threshold_upper: u32 = "25", Integer(0, 1000),
         [],
         "Percentage of waste at which moving is fastest.";
     "active-defrag-cycle-min" => active_defrag_cycle_min: u32 = "1", Integer(1, 99), [],
