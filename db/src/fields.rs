@@ -89,6 +89,8 @@ impl Keyspace {
         let table = self.stores[db].tables.of(hash);
         let key = table.find(hash.0, |entry| self.rules.hash(entry.key()) == hash)?.key().to_vec();
         let key = Key::with_hash(&key, hash);
+        // Its own hint may not fire for some milliseconds yet, and this one would until then.
+        self.delete_if_expired(db, key);
         // Looking costs about as much as deleting.
         *budget -= self.delete_expired_fields(db, key, [], *budget).max(1);
         self.find(db, key)?.first_field_deadline_ms()

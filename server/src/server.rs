@@ -16,7 +16,7 @@ use crate::clients::{Blocking, ClientId, Clients, Pauses, Subscriptions, Trackin
 use crate::clock::Clock;
 use crate::command::{CommandTable, Flags};
 use crate::commands;
-use crate::config::{self, Config, SetError};
+use crate::config::{self, Config, SetError, SnapshotMethod};
 use crate::cron::Cron;
 use crate::defragmentation::Defragmentation;
 use crate::embedding::NO_DIR;
@@ -231,6 +231,9 @@ impl Server {
         self.config.check_for_process()?;
         if !self.config.has_dir() && self.config.dir != old.dir {
             return Err(SetError::failed("dir", NO_DIR));
+        }
+        if self.config.disable_thp && self.config.snapshot_method != old.snapshot_method {
+            crate::system::forbid_huge_pages(self.config.snapshot_method == SnapshotMethod::Fork);
         }
         if self.config.io_uring != old.io_uring {
             self.group = new_group(&self.config);

@@ -61,12 +61,10 @@ pub(crate) fn cpu_seconds() -> impl Iterator<Item = (&'static str, (f64, f64))> 
     })
 }
 
-/// Where Linux gives every process huge pages, each write during a forked save copies 2 MB.
-pub(crate) fn avoid_forced_huge_pages() {
+/// With huge pages, a write during a forked save can copy 2 MB.
+pub(crate) fn forbid_huge_pages(are_forbidden: bool) {
     #[cfg(target_os = "linux")]
-    if fs::read_to_string("/sys/kernel/mm/transparent_hugepage/enabled")
-        .is_ok_and(|it| it.contains("[always]"))
-    {
-        let _ = nix::sys::prctl::set_thp_disable(true);
-    }
+    let _ = nix::sys::prctl::set_thp_disable(are_forbidden);
+    #[cfg(not(target_os = "linux"))]
+    let _ = are_forbidden;
 }

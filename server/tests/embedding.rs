@@ -222,3 +222,13 @@ fn a_jump_of_the_time_of_day_moves_deadlines_but_no_timeout() {
     client.check("TTL long => 13600 \n RPUSH list item");
     waiter.check(r#"=> ["list", "item"]"#);
 }
+
+#[test]
+fn a_key_and_its_field_can_be_past_due_together() {
+    let server = EmbeddedServer::start().unwrap();
+    server.set_clock(UNIX_EPOCH + HOUR);
+    let mut client = connect(&server);
+    client.check("HSETEX h EX 10 FIELDS 1 f v \n EXPIRE h 60");
+    server.advance_clock(Duration::from_millis(60_001));
+    client.check("DBSIZE => 0");
+}

@@ -153,3 +153,11 @@ fn deadlines_travel_with_a_key_and_expire_there() {
     });
     client.check("HPEXPIRETIME h FIELDS 2 a b => [4102444800000, -2]");
 }
+
+#[test]
+fn nothing_is_picked_from_fields_that_have_all_expired() {
+    let server = Server::start(&[]);
+    let mut client = server.connect();
+    client.check("DEBUG SET-ACTIVE-EXPIRE 0 \n HSETEX h PX 1 FIELDS 1 f v \n DEBUG SLEEP 0.01");
+    client.check("HRANDFIELD h -3 WITHVALUES => []");
+}

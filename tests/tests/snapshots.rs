@@ -82,3 +82,25 @@ fn a_slowed_snapshot_follows_a_change_of_its_delay() {
     client.wait_for_info("rdb_bgsave_in_progress", "0");
     assert!(server.folder().join("dump.rdb").exists());
 }
+
+#[test]
+fn editing_a_huge_value_that_is_being_saved_causes_no_eviction() {
+    let server =
+        forkless(&["--rdb-key-save-delay", "1000000000", "--maxmemory-policy", "allkeys-lru"]);
+    let mut client = server.connect();
+    client.check("SET first 1 \n SELECT 1 \n SETRANGE huge 40000000 x");
+    let limit = client.info("used_memory").parse::<usize>().unwrap() + 5_000_000;
+    client.check(&format!("CONFIG SET maxmemory {limit} \n BGSAVE \n PING \n PING"));
+    client.check("SETRANGE huge 0 y \n SET other 1 \n DBSIZE => 2");
+    assert_eq!(client.info("evicted_keys"), "0");
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn huge_pages_are_off_while_snapshots_fork() {
+    let server = forkless(&[]);
+    let mut client = server.connect();
+    let status = format!("/proc/{}/status", client.info("process_id"));
+    client.check("CONFIG SET snapshot-method fork");
+    assert!(std::fs::read_to_string(status).unwrap().contains("THP_enabled:\t0"));
+}

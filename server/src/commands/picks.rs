@@ -38,7 +38,7 @@ impl Picks {
         picked: impl Iterator<Item = (Item<'a>, V)>,
         write_value: impl Fn(&mut Reply, V),
     ) {
-        let count = if self.may_repeat { self.count } else { self.count.min(len) };
+        let count = if self.may_repeat && len > 0 { self.count } else { self.count.min(len) };
         let is_nested = self.with_values && reply.is_resp3();
         reply.array(if self.with_values && !is_nested { 2 * count } else { count });
         for (name, value) in picked.take(count) {

@@ -104,7 +104,7 @@ directives! {
     "ignore-warnings" => ignore_warnings: String = "", Text::Any, [NO_EFFECT],
         "Start-up checks of the kernel to pass over.";
     "disable-thp" => disable_thp: bool = "yes", YesNo, [IMMUTABLE],
-        "With `snapshot-method fork`, turn transparent huge pages off if the system forces them.";
+        "With `snapshot-method fork`, turn transparent huge pages off.";
     "oom-score-adj" => oom_score_adj: OomScoreAdj = "no", Choice, [],
         "Tell the kernel's out-of-memory killer which process to take first.";
     "oom-score-adj-values" => oom_score_adj_values: [i32; 3] = "0 200 800", Compound, [WORDS],

@@ -87,7 +87,7 @@ fn serve(mut config: Config, log: Log) -> anyhow::Result<()> {
     server.supervisor = supervisor;
     server.apply_oom_score();
     if server.config.disable_thp && server.config.snapshot_method == SnapshotMethod::Fork {
-        system::avoid_forced_huge_pages();
+        system::forbid_huge_pages(true);
     }
     let pid_file = PidFile::write(&server.config, &server.log);
     server.log.notice(format_args!(

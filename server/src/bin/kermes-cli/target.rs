@@ -148,6 +148,7 @@ impl<'a> Uri<'a> {
         };
         let (credentials, rest) = rest.rsplit_once('@').unwrap_or(("", rest));
         let (user, password) = credentials.split_once(':').unwrap_or(("", credentials));
+        let rest = rest.split_once('?').map_or(rest, |(before_query, _)| before_query);
         let (place, database) = rest.split_once('/').unwrap_or((rest, ""));
         let (host, port) =
             place.rsplit_once(':').filter(|_| !place.ends_with(']')).unwrap_or((place, ""));

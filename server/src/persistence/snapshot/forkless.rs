@@ -18,8 +18,8 @@ use crate::persistence::system;
 const PARCEL_BYTES: usize = 128 << 10;
 /// How far the scan may be ahead of the thread: some milliseconds of its work.
 const AHEAD_BYTES_MAX: usize = 2 << 20;
-/// A bound on that, with the lists that hold it and the thread's buffers.
-pub(super) const WORKING_BYTES: usize = 3 * AHEAD_BYTES_MAX;
+/// A bound on the lists that hold that, and on the thread's buffers.
+pub(super) const WORKING_BYTES: usize = 2 * AHEAD_BYTES_MAX;
 
 #[derive(Default)]
 struct Tally {
@@ -104,7 +104,7 @@ impl Forkless {
 
     /// Whether the scan has work, and room for it.
     pub(super) fn can_scan(&self) -> bool {
-        self.parcels.is_some() && self.tally.bytes.load(Relaxed) < AHEAD_BYTES_MAX
+        self.parcels.is_some() && self.unwritten_bytes() < AHEAD_BYTES_MAX
     }
 
     /// Takes one step of the scan, and sends on what has come out. Returns whether it could take another.
@@ -123,7 +123,11 @@ impl Forkless {
         self.can_scan()
     }
 
-    pub(super) fn displaced_bytes(&self) -> usize {
+    pub(super) fn unwritten_bytes(&self) -> usize {
+        self.tally.bytes.load(Relaxed)
+    }
+
+    fn displaced_bytes(&self) -> usize {
         self.tally.displaced_bytes.load(Relaxed)
     }
 

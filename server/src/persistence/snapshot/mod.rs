@@ -124,12 +124,13 @@ impl Snapshot {
         forkless.scan(keyspace)
     }
 
-    /// What this process holds only for the snapshot.
+    /// What this process may be holding only for the snapshot. A big value that it shares with the
+    /// keyspace counts too, since any write can leave it the only owner.
     pub(crate) fn bytes_held(&self, keyspace: &Keyspace) -> usize {
         let Method::Forkless(forkless) = &self.method else { return 0 };
         forkless::WORKING_BYTES
-            + forkless.displaced_bytes()
-            + keyspace.parcel().displaced_bytes
+            + forkless.unwritten_bytes()
+            + keyspace.parcel().bytes
             + keyspace.flushed_bytes_held()
     }
 
