@@ -123,6 +123,13 @@ fn call(lua: &mut Stack, raises: bool) -> Results {
     if run.is_stopped() {
         check_in(lua)?;
     }
+    if lua.argument_count() as usize > SHORT_COMMAND {
+        // One string can stand for thousands of arguments, and the host copies each.
+        let len_of =
+            |index| if let Value::String(bytes) = lua.argument(index) { bytes.len() } else { 0 };
+        let len: usize = (1..=lua.argument_count()).map(len_of).sum();
+        lua.need_to_fit(len)?;
+    }
     let CallBuffers { reply, numbers } = &mut *run.buffers.borrow_mut();
     reply.clear();
     reply.set_protocol(run.protocol.get());

@@ -232,6 +232,11 @@ impl<'a> Stack<'a> {
         Err(Fault::MEMORY)
     }
 
+    /// Fails if `bytes` alone are over the limit.
+    pub(crate) fn need_to_fit(&self, bytes: usize) -> Result<(), Fault> {
+        self.need_memory(bytes.saturating_sub(self.shared.heap.used_bytes.get()))
+    }
+
     #[cold]
     fn push_fault(&mut self, fault: Fault) {
         let place = match self.frame(1).filter(|caller| caller.line > 0) {

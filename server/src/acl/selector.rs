@@ -6,6 +6,9 @@ use super::Grammar;
 use crate::clients::Topic;
 use crate::command::{Access, Arg, Categories, CommandRef};
 
+/// Besides the root. Two bytes of a rule make one, and it has an entry for every command.
+pub(super) const SELECTORS_MAX: usize = 1000;
+
 /// Why a rule was refused. It displays as Redis words it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum RuleError {
@@ -34,6 +37,8 @@ pub(crate) enum RuleError {
     NestedFirstArgument,
     #[error("Unmatched parenthesis in acl selector")]
     UnclosedSelector,
+    #[error("A user may have at most {SELECTORS_MAX} selectors")]
+    TooManySelectors,
 }
 
 bitflags::bitflags! {

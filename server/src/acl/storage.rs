@@ -1,8 +1,8 @@
 //! Users in the configuration, and in the ACL file.
 
 use std::collections::BTreeMap;
+use std::io;
 use std::path::Path;
-use std::{fs, io};
 
 use anyhow::anyhow;
 
@@ -31,7 +31,11 @@ fn declare(
 }
 
 /// The users of an ACL file, or a message with every line that is wrong.
-fn parse_file(text: &[u8], path: &Path, grammar: Grammar<'_>) -> Result<Declared, String> {
+pub(crate) fn parse_file(
+    text: &[u8],
+    path: &Path,
+    grammar: Grammar<'_>,
+) -> Result<Declared, String> {
     let (mut users, mut errors) = (Declared::new(), String::new());
     for (number, line) in (1..).zip(config::lines_of(text)) {
         let mut words: Vec<_> = line.split(u8::is_ascii_whitespace).collect();
@@ -85,7 +89,7 @@ impl Server {
     /// Replaces all users, or if the file has a fault, none. As in Redis 7.2, the clients of all
     /// but the default user are closed.
     pub(crate) fn load_acl_file(&mut self, path: &Path) -> Result<(), String> {
-        let text = fs::read(path).map_err(|error| {
+        let text = config::read_file(path).map_err(|error| {
             format!("Error loading ACLs, opening file '{}': {error}", path.display())
         })?;
         let mut users = parse_file(&text, path, self.acl_grammar())?;

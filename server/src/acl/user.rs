@@ -3,7 +3,7 @@
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
-use super::selector::{RuleError, has_separator};
+use super::selector::{RuleError, SELECTORS_MAX, has_separator};
 use super::{DEFAULT_USER, Selector};
 use crate::command::CommandTable;
 
@@ -133,6 +133,9 @@ impl User {
             [b'#', ..] => self.add_password(parse_hash(&rule[1..])?),
             [b'<', ..] => self.remove_password(hash_password(&rule[1..]))?,
             [b'!', ..] => self.remove_password(parse_hash(&rule[1..])?)?,
+            [b'(', .., b')'] if self.selectors.len() > SELECTORS_MAX => {
+                return Err(RuleError::TooManySelectors);
+            }
             [b'(', .., b')'] => {
                 let mut selector = Selector::new(grammar);
                 for inner in rule[1..rule.len() - 1].split(|&byte| byte == b' ') {

@@ -11,9 +11,6 @@ use crate::clients::{ClientFlags, ClientId, KeyWait};
 use crate::config::Config;
 use crate::propagation::{Propagation, Targets};
 
-/// With no output limit, a reply that repeats elements on request still stops at this size.
-const REPEATING_REPLY_MAX: usize = 1 << 30;
-
 /// What becomes of the command itself in the log and on replicas.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum Propagate {
@@ -82,21 +79,6 @@ impl Effects<'_> {
     #[inline]
     pub(crate) fn propagate_nothing(&mut self) {
         self.verdict.propagate = Propagate::Never;
-    }
-
-    /// Whether a reply whose size the client chose must stop growing. The client is then closed.
-    #[inline]
-    pub(crate) fn overflows(&mut self, reply: &Reply) -> bool {
-        self.verdict.overflowed |= self.output_limit == 0 && reply.len() >= REPEATING_REPLY_MAX;
-        self.passes_output_limit(reply)
-    }
-
-    /// The same for a reply with a part for each argument, which only a limit that is set stops.
-    #[inline]
-    pub(crate) fn passes_output_limit(&mut self, reply: &Reply) -> bool {
-        self.verdict.overflowed |=
-            self.output_limit != 0 && reply.len() as u64 >= self.output_limit;
-        self.verdict.overflowed
     }
 }
 

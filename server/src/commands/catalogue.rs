@@ -58,24 +58,30 @@ fn chosen(table: &CommandTable, args: &[Arg]) -> Vec<Option<CommandRef>> {
 }
 
 /// A short name asks for a long description, and can be repeated.
-fn overflows(server: &mut Server, call: &mut Call) -> bool {
-    let mut cx = server.context(call);
-    cx.effects.overflows(cx.reply)
+fn write_each<T>(
+    server: &mut Server,
+    call: &mut Call,
+    commands: Vec<T>,
+    write: impl Fn(&Server, &mut Reply, T),
+) -> Outcome {
+    let mut repeats = Repeats::watch(call.reply, || true);
+    for command in commands {
+        write(server, call.reply, command);
+        let mut cx = server.context(call);
+        if repeats.must_stop(cx.reply, &mut cx.effects)? {
+            break;
+        }
+    }
+    Ok(())
 }
 
 fn info(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let commands = chosen(&server.commands, args);
     call.reply.array(commands.len());
-    for command in commands {
-        match command {
-            Some(command) => write_info(call.reply, &command),
-            None => call.reply.null(),
-        }
-        if overflows(server, call) {
-            break;
-        }
-    }
-    Ok(())
+    write_each(server, call, commands, |_, reply, command| match command {
+        Some(command) => write_info(reply, &command),
+        None => reply.null(),
+    })
 }
 
 fn write_words(reply: &mut Reply, words: impl Iterator<Item = String>) {
@@ -164,13 +170,9 @@ fn write_key_spec(reply: &mut Reply, spec: &KeySpec) {
 fn docs(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let commands: Vec<_> = chosen(&server.commands, args).into_iter().flatten().collect();
     call.reply.map(commands.len());
-    for command in commands {
-        write_docs(call.reply, &command, server.commands.family(command));
-        if overflows(server, call) {
-            break;
-        }
-    }
-    Ok(())
+    write_each(server, call, commands, |server, reply, command| {
+        write_docs(reply, &command, server.commands.family(command))
+    })
 }
 
 fn write_docs(reply: &mut Reply, command: &Command, family: &str) {

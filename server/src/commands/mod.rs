@@ -87,8 +87,8 @@ mod prelude {
     pub(super) use db::{Class, Deadline, Event};
 
     pub(super) use crate::command::{
-        Arg, Call, Command, CommandError, Context, KeySpec, Outcome, Replies, access, categories,
-        err, flags,
+        Arg, Call, Command, CommandError, Context, KeySpec, Outcome, Repeats, Replies, access,
+        categories, err, flags, has_duplicates,
     };
     pub(super) use crate::server::Server;
 }

@@ -6,6 +6,8 @@ use resp::Reply;
 use super::prelude::*;
 use crate::command::Effects;
 
+const SHORTEST_ELEMENT: &str = "$0\r\n\r\n";
+
 /// A request for random elements.
 pub(super) struct Picks {
     pub(super) count: usize,
@@ -37,9 +39,11 @@ impl Picks {
         len: usize,
         picked: impl Iterator<Item = (Item<'a>, V)>,
         write_value: impl Fn(&mut Reply, V),
-    ) {
+    ) -> Outcome {
         let count = if self.may_repeat && len > 0 { self.count } else { self.count.min(len) };
         let is_nested = self.with_values && reply.is_resp3();
+        let mut repeats = Repeats::watch(reply, || self.may_repeat);
+        repeats.foresee(count.saturating_mul(SHORTEST_ELEMENT.len()), reply, effects)?;
         reply.array(if self.with_values && !is_nested { 2 * count } else { count });
         for (name, value) in picked.take(count) {
             if is_nested {
@@ -49,9 +53,10 @@ impl Picks {
             if self.with_values {
                 write_value(reply, value);
             }
-            if self.may_repeat && effects.overflows(reply) {
+            if self.may_repeat && repeats.must_stop(reply, effects)? {
                 break;
             }
         }
+        Ok(())
     }
 }

@@ -188,7 +188,7 @@ fn srandmember(cx: &mut Context, args: &[Arg]) -> Outcome {
                 false => &mut set.random_distinct(picks.count, cx.rng).into_iter(),
             };
             let picked = picked.map(|member| (member, ()));
-            picks.reply(cx.reply, &mut cx.effects, set.len(), picked, |_, ()| ());
+            picks.reply(cx.reply, &mut cx.effects, set.len(), picked, |_, ()| ())?;
         }
     }
     Ok(())

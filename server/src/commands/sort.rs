@@ -12,7 +12,12 @@ use object::{End, Item, List, ValueRef};
 
 use super::prelude::*;
 use crate::clients::ClientFlags;
-use crate::command::Access;
+use crate::command::{Access, REPEATED_BYTES_MAX};
+
+/// What even an empty item takes in a list.
+const ITEM_OVERHEAD: usize = 2;
+const RESULT_TOO_BIG: CommandError =
+    CommandError::new("ERR What SORT stores with GET may not exceed 512 MB or proto-max-bulk-len");
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
@@ -297,15 +302,28 @@ fn run(cx: &mut Context, source: Key<'_>, mut options: Options<'_>) -> Outcome {
     let wanted = (0..elements.ranges.len())
         .flat_map(|index| options.gets.iter().map(move |get| (index, get)));
     let values = wanted.map(|(index, get)| get.look_up(db, elements.get(index), &mut key));
+    let may_repeat = !matches!(options.gets[..], [Pattern::Element]);
     let Some(destination) = options.store else {
         cx.reply.array(len);
-        values.for_each(|value| cx.reply.optional_item(value));
+        let mut repeats = Repeats::watch(cx.reply, || may_repeat);
+        for value in values {
+            cx.reply.optional_item(value);
+            if repeats.must_stop(cx.reply, &mut cx.effects)? {
+                break;
+            }
+        }
         return Ok(());
     };
+    let mut room = match may_repeat && !cx.is_replay() {
+        true => cx.config.proto_max_bulk_len.max(REPEATED_BYTES_MAX),
+        false => usize::MAX,
+    };
     let mut list = List::default();
-    values.for_each(|value| {
-        list.push(End::Back, &value.unwrap_or(Item::Bytes(b"")).text(), cx.limits)
-    });
+    for value in values {
+        let value = value.unwrap_or(Item::Bytes(b""));
+        room = room.checked_sub(value.text_len() + ITEM_OVERHEAD).ok_or(RESULT_TOO_BIG)?;
+        list.push(End::Back, &value.text(), cx.limits);
+    }
     cx.db.put_result(destination, list, Event::new(Class::List, "sortstore"));
     cx.reply.count(len);
     Ok(())

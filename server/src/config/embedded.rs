@@ -8,6 +8,9 @@ use crate::embedding::NO_DIR;
 /// A port of 0 stands for any that is free.
 const DEFAULTS: &[u8] = b"bind 127.0.0.1\nport 0\nsnapshot-method forkless";
 
+/// Each is allocated at the start.
+const DATABASES_MAX: usize = 1_000_000;
+
 /// What an embedded server was started with, besides its directives.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Embedding {
@@ -64,6 +67,7 @@ impl Config {
         let (is_guest, lacks_dir) = (self.is_embedded(), !self.has_dir());
         let refusals = [
             ("maxmemory", self.maxmemory > 0 && crate::memory::used_bytes() == 0, NO_COUNT),
+            ("databases", self.databases > DATABASES_MAX, "there may be at most 1000000"),
             ("daemonize", is_guest && self.daemonize, NOT_OURS),
             ("supervised", is_guest && self.supervised != Supervised::No, NOT_OURS),
             ("pidfile", is_guest && self.pidfile.is_some(), NOT_OURS),

@@ -1,8 +1,9 @@
 //! Reads configuration text: lines, includes, and errors that say where the fault is.
 
-use std::fmt;
+use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::{fmt, fs};
 
 use super::compound::WRONG_ARGUMENT_COUNT;
 use super::directive::{Directive, Flags, Parsed};
@@ -18,6 +19,11 @@ pub(super) const STATEMENTS: [&str; 5] =
 /// Directives of old versions that Redis 7.2 reads and ignores.
 pub(super) const RETIRED: [&str; 3] =
     ["list-max-ziplist-entries", "list-max-ziplist-value", "lua-replicate-commands"];
+
+const FILE_LEN_MAX: u64 = 256 << 20;
+const INCLUDE_DEPTH_MAX: usize = 100;
+/// Files that each include the next one twice would otherwise take for ever.
+const FILES_MAX: usize = 10_000;
 
 const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 const BAD_DIRECTIVE: &str = "Bad directive or wrong number of arguments";
@@ -107,6 +113,18 @@ fn without_secrets(line: &str) -> String {
     if shown < words.len() { words[..shown].join(" ") + " (redacted)" } else { line.to_owned() }
 }
 
+/// Reads a configuration or ACL file. A wrong path may lead to a dump, or to a device without an end.
+pub(crate) fn read_file(path: &Path) -> io::Result<Vec<u8>> {
+    let (file, mut text) = (fs::File::open(path)?, Vec::new());
+    let is_too_long = |len| len > FILE_LEN_MAX;
+    if is_too_long(file.metadata()?.len())
+        || is_too_long(file.take(FILE_LEN_MAX + 1).read_to_end(&mut text)? as u64)
+    {
+        return Err(io::Error::other(format!("It is longer than {} MB", FILE_LEN_MAX >> 20)));
+    }
+    Ok(text)
+}
+
 /// The lines of `text`, each with its ending, whichever system wrote it.
 pub(crate) fn lines_of(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     let text = text.strip_prefix(BYTE_ORDER_MARK).unwrap_or(text);
@@ -139,6 +157,7 @@ pub(super) struct Loader {
     /// The files being read, outermost first.
     open_files: Vec<PathBuf>,
     include_depth: usize,
+    files_read: usize,
 }
 
 impl Loader {
@@ -150,13 +169,19 @@ impl Loader {
     ) -> Result<(), ConfigError> {
         for path in expand_wildcards(&self.config.dir, path) {
             let shown = path.display().to_string();
-            let text = std::fs::read(&path).map_err(|cause| {
+            let text = read_file(&path).map_err(|cause| {
                 let cause = system_message(&cause);
                 error(format!("Fatal error, can't open config file '{shown}': {cause}"))
             })?;
             let identity = path.canonicalize().unwrap_or(path);
             if self.open_files.contains(&identity) {
                 return Err(error(format!("The config file '{shown}' includes itself")));
+            }
+            self.files_read += 1;
+            if self.open_files.len() >= INCLUDE_DEPTH_MAX || self.files_read > FILES_MAX {
+                return Err(error(format!(
+                    "Includes may nest {INCLUDE_DEPTH_MAX} files deep, and read {FILES_MAX} in all"
+                )));
             }
             self.open_files.push(identity);
             self.read_text(&text, &shown)?;
@@ -273,6 +298,7 @@ fn expand_wildcards(start: &Path, pattern: &Path) -> Vec<PathBuf> {
 /// The valid name closest to a wrong one, unless none is close.
 fn nearest_name(wrong: &str) -> Option<&'static str> {
     let names = DIRECTIVES.iter().flat_map(|directive| directive.names).chain(&STATEMENTS);
+    let names = names.filter(|name| wrong.len() <= 2 * name.len() + 1);
     let by_distance = names.map(|name| (edit_distance(wrong.as_bytes(), name.as_bytes()), *name));
     let (distance, name) = by_distance.min_by_key(|(distance, _)| *distance)?;
     (1..=wrong.len().div_ceil(2)).contains(&distance).then_some(name)

@@ -11,6 +11,8 @@ mod compound;
 mod directive;
 mod embedded;
 mod file;
+#[cfg(feature = "fuzzing")]
+pub(crate) mod for_fuzzing;
 mod foreign;
 #[cfg(test)]
 mod reference;
@@ -29,7 +31,7 @@ pub(crate) use self::{
     compound::{
         ClientMemoryLimit, KeyspaceEvents, OutputLimit, OutputLimits, Primary, ShutdownFlags,
     },
-    file::{ConfigError, lines_of},
+    file::{ConfigError, lines_of, read_file},
     replace::replace_file,
     table::Config,
 };

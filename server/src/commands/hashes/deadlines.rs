@@ -153,13 +153,14 @@ fn httl(cx: &mut Context, args: &[Arg], unit: TimeUnit) -> Outcome {
 /// Replies with the value of each field, and then does `action` to it.
 fn get_and_change(cx: &mut Context, key: &Arg, fields: &[Arg], action: Option<Action>) -> Outcome {
     let limits = cx.limits;
+    let mut repeats = Repeats::watch(cx.reply, || has_duplicates(fields.iter().map(|it| it.bytes)));
     change_each(
         cx,
         key,
         fields,
         action.unwrap_or(Action::Persist),
         |hash, field, reply, effects| {
-            if !effects.passes_output_limit(reply) {
+            if !repeats.must_close(reply, effects) {
                 reply.optional_item(hash.get(field));
             }
             action.is_some_and(|action| action.apply(hash, field, limits))

@@ -165,9 +165,11 @@ fn hstrlen(cx: &mut Context, args: &[Arg]) -> Outcome {
 fn hmget(cx: &mut Context, args: &[Arg]) -> Outcome {
     let hash = cx.db.read_fields(args[1].key())?;
     cx.reply.array(args.len() - 2);
+    let mut repeats =
+        Repeats::watch(cx.reply, || has_duplicates(args[2..].iter().map(|it| it.bytes)));
     for field in &args[2..] {
         cx.reply.optional_item(hash.and_then(|hash| hash.get(field)));
-        if cx.effects.passes_output_limit(cx.reply) {
+        if repeats.must_stop(cx.reply, &mut cx.effects)? {
             break;
         }
     }
@@ -235,6 +237,5 @@ fn hrandfield(cx: &mut Context, args: &[Arg]) -> Outcome {
         true => &mut hash.random_repeated(cx.rng),
         false => &mut hash.random_distinct(picks.count, cx.rng).into_iter(),
     };
-    picks.reply(cx.reply, &mut cx.effects, hash.len(), picked, Reply::item);
-    Ok(())
+    picks.reply(cx.reply, &mut cx.effects, hash.len(), picked, Reply::item)
 }

@@ -176,7 +176,7 @@ fn zrandmember(cx: &mut Context, args: &[Arg]) -> Outcome {
                 true => &mut set.random_members(cx.rng),
                 false => &mut set.sample(picks.count, cx.rng),
             };
-            picks.reply(cx.reply, &mut cx.effects, set.len(), picked, Reply::double);
+            picks.reply(cx.reply, &mut cx.effects, set.len(), picked, Reply::double)?;
         }
     }
     Ok(())

@@ -116,9 +116,14 @@ impl Claims<'_, '_> {
         }
     }
 
-    fn write_claimed(&self, reply: &mut Reply) {
+    fn write_claimed(&mut self, reply: &mut Reply) {
         reply.array(self.claimed.len());
+        let ids = self.claimed.iter().map(|entry| entry.id());
+        let mut repeats = Repeats::watch(reply, || has_duplicates(ids));
         for entry in &self.claimed {
+            if repeats.must_close(reply, self.journal.effects) {
+                break;
+            }
             // `JUSTID` both shortens the reply and keeps the claim from counting as a delivery.
             match self.terms.is_delivery {
                 true => write_entry(reply, entry),

@@ -137,6 +137,8 @@ impl Answer {
 pub(super) fn xread(cx: &mut Context, args: &[Arg]) -> Outcome {
     let request = Request::parse(cx, args, false)?;
     let (mut answer, mut positions) = (Answer::new(cx.reply), Vec::new());
+    let mut repeats =
+        Repeats::watch(cx.reply, || has_duplicates(request.keys.iter().map(|it| it.bytes)));
     for (key, id) in request.keys.iter().zip(request.ids) {
         let stream = cx.db.read::<Stream>(key.key())?;
         let after = match id.bytes {
@@ -153,6 +155,9 @@ pub(super) fn xread(cx: &mut Context, args: &[Arg]) -> Outcome {
             answer.add(cx.reply, key, |reply| {
                 write_entries(reply, stream.after(after).take(request.count)) > 0
             });
+        }
+        if repeats.must_stop(cx.reply, &mut cx.effects)? {
+            return Ok(());
         }
     }
     answer.finish(cx, |cx| {
@@ -180,7 +185,12 @@ pub(super) fn xreadgroup(cx: &mut Context, args: &[Arg]) -> Outcome {
 
     cx.effects.propagate_nothing();
     let (mut answer, now_ms) = (Answer::new(cx.reply), cx.now_ms());
+    let mut repeats =
+        Repeats::watch(cx.reply, || has_duplicates(request.keys.iter().map(|it| it.bytes)));
     for (key, history) in request.keys.iter().zip(histories) {
+        if repeats.must_close(cx.reply, &mut cx.effects) {
+            return Ok(());
+        }
         let mut stream = cx.db.edit::<Stream>(key.key())?.ok_or_else(|| missing(key))?;
         let mut group = stream.group_mut(name).ok_or_else(|| missing(key))?;
         let mut journal = Journal { effects: &mut cx.effects, key, group: name };

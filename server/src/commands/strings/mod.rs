@@ -227,9 +227,11 @@ fn getex(cx: &mut Context, args: &[Arg]) -> Outcome {
 
 fn mget(cx: &mut Context, args: &[Arg]) -> Outcome {
     cx.reply.array(args.len() - 1);
+    let mut repeats =
+        Repeats::watch(cx.reply, || has_duplicates(args[1..].iter().map(|it| it.bytes)));
     for key in &args[1..] {
         cx.reply.string(cx.db.read_string(key.key()).unwrap_or(None));
-        if cx.effects.passes_output_limit(cx.reply) {
+        if repeats.must_stop(cx.reply, &mut cx.effects)? {
             break;
         }
     }
