@@ -13,6 +13,9 @@ mod eviction;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod for_cli;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub mod for_fuzzing;
 mod log;
 mod memory;
 mod observe;

@@ -2,6 +2,7 @@
 
 mod bench;
 mod demo;
+mod fuzz;
 mod soak;
 
 use std::env;
@@ -19,6 +20,7 @@ fn main() -> Result<()> {
         .subcommand(bench::command())
         .subcommand(demo::command())
         .subcommand(soak::command())
+        .subcommand(fuzz::command())
         .get_matches();
     match matches.subcommand() {
         Some(("ci", _)) => run(&mut Command::new(workspace().join(".ci/run"))),
@@ -28,6 +30,7 @@ fn main() -> Result<()> {
         Some(("bench", options)) => bench::run(options),
         Some(("demo", options)) => demo::run(options),
         Some(("soak", options)) => soak::run(options),
+        Some(("fuzz", options)) => fuzz::run(options),
         _ => unreachable!("clap lets only these through"),
     }
 }

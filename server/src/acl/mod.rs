@@ -16,6 +16,8 @@ use std::sync::Arc;
 pub(crate) use checks::{Denial, Denied};
 pub(crate) use denials::Denials;
 pub(crate) use selector::Selector;
+#[cfg(feature = "fuzzing")]
+pub(crate) use storage::parse_file;
 pub(crate) use user::{Grammar, User};
 
 use crate::clients::{ClientFlags, ClientId, Topic};

@@ -17,6 +17,8 @@ pub(crate) use info::{Report, human_bytes};
 pub(crate) use latency::LatencyMonitor;
 pub(crate) use memory_use::{MemoryMarks, MemoryUse};
 pub(crate) use metrics::Metrics;
+#[cfg(feature = "fuzzing")]
+pub use metrics::http_verdict;
 #[cfg(feature = "cli")]
 pub(crate) use secrets::redacted;
 pub(crate) use slow_log::SlowLog;

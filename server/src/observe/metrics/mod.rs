@@ -46,6 +46,12 @@ struct Exchange {
     response: Option<VecDeque<u8>>,
 }
 
+/// The path that a request asks for or its refusal, or `None` if more bytes must come first.
+#[cfg(feature = "fuzzing")]
+pub fn http_verdict(input: &[u8]) -> Option<Result<&[u8], &'static str>> {
+    http::parse(input).map(|verdict| verdict.map(|request| request.path))
+}
+
 impl Metrics {
     pub(crate) fn open(config: &Config, reactor: &Reactor, log: &Log) -> anyhow::Result<Self> {
         let port = (config.metrics_port, "metrics");

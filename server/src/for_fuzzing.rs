@@ -1,0 +1,103 @@
+//! What the fuzz targets need of this library. None of it is promised to others.
+//!
+//! No request, rule or configuration text that comes through here opens a socket or a file.
+
+use std::path::Path;
+use std::time::{Duration, UNIX_EPOCH};
+
+use resp::Reply;
+
+use crate::acl::{self, User};
+use crate::clients::{ClientFlags, ClientId};
+use crate::clock::Adjustment;
+use crate::command::{Arg, CommandRef, Handler};
+use crate::config::Config;
+pub use crate::config::for_fuzzing::{config_lines, rewrite_config};
+use crate::log::Log;
+use crate::observe::Digest;
+pub use crate::observe::http_verdict;
+use crate::server::Server;
+
+/// The commands that get the whole server, and are known to touch only its data.
+#[rustfmt::skip]
+const HARMLESS: &[&str] = &[
+    "select", "swapdb", "flushdb", "flushall", "multi", "exec", "discard", "watch", "unwatch",
+    "dump", "restore",
+];
+
+fn is_harmless(command: CommandRef) -> bool {
+    // The self-test takes no input, and seconds.
+    let is_data = matches!(command.handler, Handler::Data(_)) && command.name != "pfselftest";
+    is_data || HARMLESS.contains(&command.name)
+}
+
+/// A server that accepts no connection and whose clock stands still, and one client of it.
+pub struct Session {
+    server: Box<Server>,
+    client: ClientId,
+}
+
+impl Session {
+    /// Starts one with these directives, which must name a `unixsocket`, since a server does not start
+    /// without a listener. `RESTORE` does not look at checksums.
+    pub fn new(directives: &[(String, Vec<u8>)]) -> anyhow::Result<Self> {
+        let config = Config::for_embedding(directives, Some(1)).map_err(anyhow::Error::msg)?;
+        let log = Log::new(&config)?;
+        let mut server = Box::new(Server::new(config, log)?);
+        let mut clock = Adjustment::default();
+        clock.set(UNIX_EPOCH + Duration::from_secs(1_700_000_000));
+        server.clock.start_from(clock);
+        server.persistence.skips_checksums = true;
+        let client = server.clients.add(None, ClientFlags::AUTHENTICATED);
+        Ok(Self { server, client })
+    }
+
+    /// Replaces the client, which ends its transaction and selects the first database.
+    pub fn reconnect(&mut self) {
+        self.server.clients.close(self.client);
+        self.server.free_closed_clients();
+        self.client = self.server.clients.add(None, ClientFlags::AUTHENTICATED);
+    }
+
+    /// Writes the reply to a request. Returns `false` if the command could reach beyond the data and
+    /// was not run, or if the client was closed for the size of the reply.
+    pub fn call(&mut self, words: &[impl AsRef<[u8]>], reply: &mut Reply) -> bool {
+        let args: Vec<_> = words.iter().map(|word| Arg::new(word.as_ref())).collect();
+        let Some(name) = args.first() else { return false };
+        let command = self.server.commands.find(name.bytes, || Some(args.get(1)?.bytes));
+        if !command.is_none_or(is_harmless) {
+            return false;
+        }
+        self.server.clients[self.client].flags.insert(ClientFlags::NEVER_BLOCKS);
+        self.server.process(self.client, command, &args, reply);
+        let is_open = self.server.clients[self.client].can_go_on();
+        if !is_open {
+            self.reconnect();
+        }
+        is_open
+    }
+
+    /// What `DEBUG DIGEST` answers.
+    pub fn digest(&self) -> String {
+        Digest::of_keyspace(&self.server.keyspace).to_string()
+    }
+
+    /// The name and the syntax of each command that [`Session::call`] runs.
+    pub fn commands(&self) -> impl Iterator<Item = (&'static str, &'static str)> {
+        let all = self.server.commands.all().iter().filter(|&&command| is_harmless(command));
+        all.map(|command| (command.name, command.syntax))
+    }
+
+    /// The line of an ACL file for a new user with these rules, unless they are refused.
+    pub fn declare_user(&self, rules: &[Vec<u8>]) -> Option<Vec<u8>> {
+        let grammar = self.server.acl_grammar();
+        let user = User::new(b"someone", grammar)?.with_rules(rules, grammar).ok()?;
+        Some(user.declaration().join(&b' '))
+    }
+
+    /// The lines that `ACL SAVE` would write after `text` was loaded.
+    pub fn read_acl_file(&self, text: &[u8]) -> Result<Vec<Vec<u8>>, String> {
+        let users = acl::parse_file(text, Path::new("users.acl"), self.server.acl_grammar())?;
+        Ok(users.values().map(|user| user.declaration().join(&b' ')).collect())
+    }
+}
