@@ -191,3 +191,8 @@ fn a_malformed_message_closes_its_link_only() {
     assert!(nodes[0].log().contains("Malformed message (at byte 40 of 2256)"));
     assert!(created() == before && text(&nodes[0], "CLUSTER INFO").contains("cluster_state:ok"));
 }
+
+#[test]
+fn help_needs_cluster_mode_too() {
+    kermes_tests::check("CLUSTER HELP => -ERR This instance has cluster support disabled");
+}

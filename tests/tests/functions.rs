@@ -148,3 +148,8 @@ fn payloads_and_dumps_pass_between_us_and_redis() {
         target.started().connect().check("FCALL bump 1 n 3 => [3, 1]");
     }
 }
+
+#[test]
+fn an_error_does_not_end_with_the_line_ending_of_an_argument() {
+    kermes_tests::check(r#"FUNCTION LOAD "junk\r\n" code => -ERR Unknown option given: junk"#);
+}

@@ -60,3 +60,19 @@ fn a_counter_turns_dense_as_it_fills_and_stays_close() {
     }
     client.check("PFSELFTEST => OK");
 }
+
+#[test]
+fn a_failed_addition_publishes_no_event() {
+    let server = kermes_tests::Server::start(&[
+        "--notify-keyspace-events",
+        "K$",
+        "--hll-sparse-max-bytes",
+        "60",
+    ]);
+    let (mut client, mut listener) = (server.connect(), server.connect());
+    client.check("PFADD p\n APPEND p ab");
+    listener.check("SUBSCRIBE __keyspace@0__:p");
+    let elements: Vec<_> = (0..40).map(|number| number.to_string()).collect();
+    client.check(&format!("PFADD p {} => -INVALIDOBJ ...\n SET p v", elements.join(" ")));
+    listener.check(r#"=> ["message", ..., "set"]"#);
+}

@@ -116,3 +116,14 @@ fn a_client_that_reads_nothing_goes_before_any_key() {
     client.wait_for_info("evicted_clients", "1");
     client.check("EXISTS big => 1");
 }
+
+#[test]
+fn a_restored_string_is_stored_as_a_set_one() {
+    check(
+        r#"
+        SET short text
+        EVAL "return redis.call('RESTORE', 'copy', 0, redis.call('DUMP', 'short'))" 0 => OK
+        OBJECT ENCODING copy => "embstr"
+        "#,
+    );
+}

@@ -109,3 +109,17 @@ fn waiting_clients_are_served_in_turn_and_may_wake_each_other() {
     third.check(r#"=> ["out", ["a"]]"#);
     first.check("BLPOP in 0.01 => nil[]");
 }
+
+#[test]
+fn a_rotation_does_not_count_as_shrinking() {
+    kermes_tests::check(
+        r#"
+        CONFIG SET list-max-listpack-size 4
+        RPUSH l a b c d e
+        RPOP l 2
+        RPOPLPUSH l l => "c"
+        LRANGE l 0 -1 => ["c", "a", "b"]
+        OBJECT ENCODING l => "quicklist"
+        "#,
+    );
+}

@@ -103,3 +103,25 @@ fn an_exception_from_tracking_ends_with_a_refused_command_too() {
     server.connect().check("SET k v");
     reader.check("=> >[\"invalidate\", [\"k\"]]");
 }
+
+#[test]
+fn a_muted_transaction_still_confirms_subscriptions() {
+    let server = Server::start(&[]);
+    let mut client = server.connect();
+    client.send_raw(b"CLIENT REPLY OFF\nMULTI\nINCR n\nSUBSCRIBE news\nUNSUBSCRIBE\nEXEC\n");
+    client.check(
+        r#"
+        => ["subscribe", "news", 1]
+        => ["unsubscribe", "news", 0]
+        CLIENT REPLY ON => OK
+        GET n => "1"
+        "#,
+    );
+}
+
+#[test]
+fn tracking_has_one_mode() {
+    kermes_tests::check(
+        "CLIENT TRACKING ON OPTIN OPTOUT => -ERR You can't specify both OPTIN mode and OPTOUT mode",
+    );
+}

@@ -131,3 +131,13 @@ fn an_entry_wakes_every_reader_but_one_consumer_of_a_group() {
     ada.check(r#"=> [["x", [["2-0", ["f", "new"]]]]]"#);
     bob.check("=> -NOGROUP ...");
 }
+
+#[test]
+fn an_error_quotes_a_name_up_to_a_zero_byte() {
+    kermes_tests::check(
+        r#"
+        XPENDING "a\x00b" "g\x00h" => -NOGROUP No such key 'a' or consumer group 'g'
+        XINFO "c\x00d" => -ERR unknown subcommand 'c'. Try XINFO HELP.
+        "#,
+    );
+}

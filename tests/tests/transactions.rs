@@ -58,3 +58,13 @@ fn a_key_that_expires_after_the_watch_trips_it_and_one_that_had_does_not() {
     });
     client.check("DEBUG SLEEP 0.11\n MULTI\n EXEC => nil[]");
 }
+
+#[test]
+fn with_a_full_memory_a_transaction_can_only_end() {
+    kermes_tests::check(
+        "CONFIG SET maxmemory 1
+        MULTI
+        WATCH k => -OOM ...
+        DISCARD => OK",
+    );
+}

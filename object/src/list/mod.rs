@@ -226,6 +226,18 @@ impl List {
         self.pack_if_small(limits);
     }
 
+    /// Moves the item at `from` to `to`, and returns it. The list is not packed while it is out.
+    pub fn rotate(&mut self, from: End, to: End, limits: &Limits) -> Option<Vec<u8>> {
+        let mut moved = None;
+        let outermost = from.range(0..self.len().min(1), self.len());
+        self.walk(outermost, from, |item| moved = Some(item.to_vec()));
+        let moved = moved?;
+        self.discard(from, 1, limits);
+        self.push(to, &moved, limits);
+        self.pack_if_small(limits);
+        Some(moved)
+    }
+
     /// Keeps only the items whose indexes are in `range`.
     pub fn trim(&mut self, range: Range<usize>, limits: &Limits) {
         self.discard(End::Back, self.len().saturating_sub(range.end), limits);

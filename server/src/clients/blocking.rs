@@ -201,7 +201,7 @@ impl Server {
         self.clients[id].finish_asking();
         self.count_call(id, blocked.command, &[], 0, error.is_some());
         let client = &mut self.clients[id];
-        let is_muted = client.has(ClientFlags::REPLY_OFF | ClientFlags::REPLY_SKIP);
+        let is_muted = client.has(ClientFlags::MUTED);
         client.flags.remove(ClientFlags::REPLY_SKIP);
         client.tracking.iter_mut().for_each(|options| options.has_exception = false);
         if is_muted {

@@ -26,7 +26,10 @@ bitflags::bitflags! {
         /// A key that it watches has changed.
         const WATCH_TRIPPED = 1 << 4;
         const REPLY_OFF = 1 << 5;
+        /// The request that is running gets no reply.
         const REPLY_SKIP = 1 << 6;
+        const REPLY_SKIP_NEXT = 1 << 19;
+        const MUTED = Self::REPLY_OFF.bits() | Self::REPLY_SKIP.bits();
         const NO_TOUCH = 1 << 7;
         const NO_EVICT = 1 << 8;
         /// The other end is our primary.

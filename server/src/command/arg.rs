@@ -130,11 +130,16 @@ impl AsRef<[u8]> for Arg<'_> {
     }
 }
 
+/// What a message shows of a word: like Redis's, it ends at a zero byte.
+pub(super) fn shown(word: &[u8]) -> &[u8] {
+    word.split(|&byte| byte == 0).next().unwrap_or_default()
+}
+
 /// For messages. A precision, as in `{:.128}`, shortens it.
 impl fmt::Display for Arg<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let len = self.len().min(f.precision().unwrap_or(usize::MAX));
-        f.write_str(&String::from_utf8_lossy(&self[..len]))
+        f.write_str(&String::from_utf8_lossy(shown(&self[..len])))
     }
 }
 

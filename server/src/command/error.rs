@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use super::Arg;
+use super::arg::shown;
 
 /// How a handler ends. After an `Err`, whatever it had replied is taken back.
 pub(crate) type Outcome<T = ()> = Result<T, CommandError>;
@@ -14,7 +15,7 @@ pub(crate) struct CommandError(Cow<'static, [u8]>);
 /// An error with the code `ERR` and a formatted message.
 macro_rules! err {
     ($($format:tt)*) => {
-        $crate::command::CommandError::from_text(format!("ERR {}", format_args!($($format)*)))
+        $crate::command::CommandError::formatted(format_args!($($format)*))
     };
 }
 pub(crate) use err;
@@ -42,6 +43,16 @@ impl CommandError {
     /// `text` starts with the error's code.
     pub(crate) fn from_text(text: impl Into<Vec<u8>>) -> Self {
         Self(Cow::Owned(text.into()))
+    }
+
+    /// What [`err!`] makes. A line ending at the end of a quoted argument is left out.
+    pub(crate) fn formatted(message: std::fmt::Arguments<'_>) -> Self {
+        Self::from_text(format!("ERR {message}").trim_end_matches(['\r', '\n']))
+    }
+
+    /// For a text that quotes names, whose bytes it keeps.
+    pub(crate) fn from_parts(parts: &[&[u8]]) -> Self {
+        Self(parts.iter().flat_map(|part| shown(part)).copied().collect())
     }
 
     pub(crate) fn wrong_arity(command: &str) -> Self {

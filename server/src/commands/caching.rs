@@ -57,7 +57,7 @@ fn choose_mode(request: &Request, old: Option<TrackingMode>) -> Outcome<Tracking
         }
         (true, false, false, _) => Ok(Broadcast),
         (true, ..) => Err(err!("OPTIN and OPTOUT are not compatible with BCAST")),
-        (_, true, true, _) => Err(err!("You can't use both OPTIN and OPTOUT")),
+        (_, true, true, _) => Err(err!("You can't specify both OPTIN mode and OPTOUT mode")),
         (_, true, _, Some(OptOut)) | (_, _, true, Some(OptIn)) => switching("OPTIN/OPTOUT mode"),
         (_, true, ..) => Ok(OptIn),
         (_, _, true, _) => Ok(OptOut),

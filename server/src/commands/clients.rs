@@ -185,11 +185,12 @@ fn reply(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let flags = &mut server.clients[call.client].flags;
     match &args[2] {
         mode if mode.is("on") => {
-            flags.remove(ClientFlags::REPLY_OFF);
+            flags.remove(ClientFlags::MUTED);
             call.reply.ok();
         }
         mode if mode.is("off") => flags.insert(ClientFlags::REPLY_OFF),
-        mode if mode.is("skip") => flags.insert(ClientFlags::REPLY_SKIP),
+        mode if mode.is("skip") && flags.contains(ClientFlags::REPLY_OFF) => {}
+        mode if mode.is("skip") => flags.insert(ClientFlags::REPLY_SKIP_NEXT),
         _ => return Err(CommandError::SYNTAX),
     }
     Ok(())

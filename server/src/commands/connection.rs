@@ -146,7 +146,7 @@ fn reset(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     let client = &mut server.clients[call.client];
     (client.db, client.name) = (0, String::new());
     client.flags -= ClientFlags::REPLY_OFF
-        | ClientFlags::REPLY_SKIP
+        | ClientFlags::REPLY_SKIP_NEXT
         | ClientFlags::READS_REPLICAS
         | ClientFlags::NO_TOUCH
         | ClientFlags::NO_EVICT;

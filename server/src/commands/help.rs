@@ -11,7 +11,11 @@ pub(crate) fn help(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
         .rev()
         .find(|command| !command.subcommands.is_empty())
         .ok_or(CommandError::SYNTAX)?;
-    write_help(call.reply, container.name, container.subcommands);
+    let (name, subcommands) = (container.name, container.subcommands);
+    if name == "cluster" {
+        server.cluster_machine()?;
+    }
+    write_help(call.reply, name, subcommands);
     Ok(())
 }
 

@@ -61,7 +61,7 @@ fn pfadd(cx: &mut Context, args: &[Arg]) -> Outcome {
     });
     // Damage may show only after some registers have changed, and those must be recorded.
     if changes > 0 {
-        string.changed(PFADD, changes);
+        string.changed(if outcome.is_ok() { PFADD } else { Event::UNPUBLISHED }, changes);
     }
     cx.reply.count((changes > 0).into());
     Ok(outcome?)

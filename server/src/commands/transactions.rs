@@ -32,13 +32,15 @@ fn exec(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     let client = &mut server.clients[call.client];
     let transaction = client.transaction.take().ok_or_else(|| err!("EXEC without MULTI"))?;
     let is_tripped = client.is_watch_tripped(&server.keyspace);
+    // `CLIENT REPLY` applies to each part of the reply, since confirmations are never muted.
+    let is_heard = !client.has(ClientFlags::MUTED);
     server.watches.unwatch_all(call.client, client);
     if transaction.failed {
         return Err(CommandError::new(
             "EXECABORT Transaction discarded because of previous errors.",
         ));
     } else if is_tripped {
-        call.reply.null_array();
+        is_heard.then(|| call.reply.null_array());
         return Ok(());
     }
 
@@ -47,7 +49,7 @@ fn exec(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     let never_blocked = client.has(ClientFlags::NEVER_BLOCKS);
     client.flags.insert(ClientFlags::NEVER_BLOCKS | ClientFlags::IN_EXEC);
     let start = call.reply.mark();
-    call.reply.array(transaction.commands.len());
+    is_heard.then(|| call.reply.array(transaction.commands.len()));
     for (command, args) in &transaction.commands {
         server.call_queued(call.client, *command, &args.args(), call.reply);
         // Past its output limit the client gets nothing, but its transaction still runs whole.

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use db::Entry;
+use object::{StrRef, Value};
 use rdb::Metadata;
 use rdb::payload::{self, Payload};
 
@@ -87,10 +88,14 @@ fn restore(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     } else {
         let keyspace = cx.db.keyspace();
         let usage = usage_from(options.metadata, keyspace.usage_measure(), keyspace.now_ms());
-        cx.db.put_entry(
-            Entry::new(key, value, deadline_ms, usage),
-            Event::new(Class::Generic, "restore"),
-        );
+        let entry = match value {
+            // As `SET` would store it: a small one lies in the entry itself.
+            Value::String(string) => {
+                Entry::string(key, StrRef::new(&string.view().text()), deadline_ms, usage)
+            }
+            value => Entry::new(key, value, deadline_ms, usage),
+        };
+        cx.db.put_entry(entry, Event::new(Class::Generic, "restore"));
         if let Some(deadline_ms) =
             deadline_ms.filter(|_| !options.is_absolute && cx.effects.are_wanted())
         {

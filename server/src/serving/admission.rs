@@ -30,18 +30,27 @@ impl Demands {
     }
 }
 
+fn ends_transaction(command: CommandRef) -> bool {
+    matches!(command.name, "exec" | "discard" | "quit" | "reset")
+}
+
 fn acts_on_transaction(command: CommandRef) -> bool {
-    matches!(command.name, "exec" | "discard" | "multi" | "watch" | "quit" | "reset")
+    ends_transaction(command) || matches!(command.name, "multi" | "watch")
 }
 
 /// Queueing takes memory too. What is replayed has been accepted elsewhere already.
 fn needs_memory(client: &Client, command: CommandRef, demands: Demands) -> bool {
-    let is_queued = client.transaction.is_some() && !acts_on_transaction(command);
+    let is_queued = client.transaction.is_some() && !ends_transaction(command);
     (is_queued || demands.any_has.contains(Flags::DENYOOM)) && !client.has(ClientFlags::REPLAYS)
 }
 
 fn changes_subscriptions(command: CommandRef) -> bool {
     command.has(Flags::PUBSUB) && command.name.ends_with("subscribe")
+}
+
+/// Confirmations are messages, not replies. What `EXEC` has written is muted already.
+fn is_heard_when_muted(command: CommandRef) -> bool {
+    changes_subscriptions(command) || command.name == "exec"
 }
 
 impl Server {
@@ -65,8 +74,10 @@ impl Server {
             self.take_sent(id, reply);
         }
         let client = &mut self.clients[id];
-        let (mark, skips) = (reply.mark(), client.has(ClientFlags::REPLY_SKIP));
-        client.flags.remove(ClientFlags::REPLY_SKIP);
+        let mark = reply.mark();
+        if client.has(ClientFlags::REPLY_SKIP_NEXT) {
+            client.flags = (client.flags - ClientFlags::REPLY_SKIP_NEXT) | ClientFlags::REPLY_SKIP;
+        }
         client.last_command = command;
 
         let mut has_succeeded = false;
@@ -77,7 +88,6 @@ impl Server {
                     if self.is_held_back(id, command, args)
                         || (command.has(Flags::ONLY_SENTINEL) && self.awaits_lookup(args)) =>
                 {
-                    self.clients[id].flags.set(ClientFlags::REPLY_SKIP, skips);
                     return self.block(id, command, Reason::Postponed, None);
                 }
                 Ok(()) => has_succeeded = self.queue_or_call(id, command, args, reply),
@@ -89,12 +99,9 @@ impl Server {
             self.clients[id].finish_asking();
         }
         let client = &mut self.clients[id];
-        if skips || client.has(ClientFlags::REPLY_OFF) {
-            // `CLIENT REPLY ON` ends the silence, and confirmations are messages, not replies.
-            let is_heard = |it: CommandRef| changes_subscriptions(it) || it.name == "client|reply";
-            if client.blocked.is_some() {
-                client.flags.set(ClientFlags::REPLY_SKIP, skips);
-            } else if !(has_succeeded && command.is_some_and(is_heard)) {
+        if client.has(ClientFlags::MUTED) && client.blocked.is_none() {
+            client.flags.remove(ClientFlags::REPLY_SKIP);
+            if !(has_succeeded && command.is_some_and(is_heard_when_muted)) {
                 reply.truncate(mark);
             }
         }
@@ -127,11 +134,23 @@ impl Server {
         args: &[Arg<'_>],
         reply: &mut Reply,
     ) {
-        let Err(denial) = self.check_acl(id, command, args) else {
-            let _ = self.call(id, command, args, reply);
-            return;
+        let mark = reply.mark();
+        let has_succeeded = match self.check_acl(id, command, args) {
+            Ok(()) => self.call(id, command, args, reply).is_ok(),
+            Err(denial) => {
+                self.refuse_queued(denial.what, reply);
+                false
+            }
         };
-        let reason = match denial.what {
+        let is_heard = has_succeeded && is_heard_when_muted(command);
+        if self.clients[id].has(ClientFlags::MUTED) && !is_heard {
+            reply.truncate(mark);
+        }
+    }
+
+    #[cold]
+    fn refuse_queued(&mut self, what: Denied, reply: &mut Reply) {
+        let reason = match what {
             Denied::Key => "touch the specified keys",
             Denied::Channel => "access one of the channels used as arguments",
             _ => "execute the command or subcommand",

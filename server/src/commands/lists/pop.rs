@@ -152,11 +152,16 @@ impl Move {
         };
         destination_check?;
         let mut moved = Vec::new();
-        source.pop(self.from, 1, cx.limits, |item| moved = item.to_vec());
-        drop(source);
-
-        let mut destination = cx.db.edit_or_create::<List>(destination_key)?;
-        destination.push(self.to, &moved, cx.limits);
+        let mut destination = if args[1].bytes == args[2].bytes {
+            moved = source.rotate(self.from, self.to, cx.limits).unwrap_or_default();
+            source
+        } else {
+            source.pop(self.from, 1, cx.limits, |item| moved = item.to_vec());
+            drop(source);
+            let mut destination = cx.db.edit_or_create::<List>(destination_key)?;
+            destination.push(self.to, &moved, cx.limits);
+            destination
+        };
         destination.changed(push_event(self.to), 1);
         drop(destination);
         // Redis tells of the push first.

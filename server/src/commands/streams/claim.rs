@@ -141,11 +141,8 @@ fn integer(arg: &Arg, what: &str, command: &str) -> Outcome<i64> {
 fn parse_options(mut words: &[Arg], terms: &mut Claim) -> Outcome<StreamId> {
     let mut last_id = StreamId::MIN;
     while let Some(word) = words.split_off_first() {
-        let unknown = || {
-            CommandError::from_text(
-                [b"ERR Unrecognized XCLAIM option '", word.bytes, b"'"].concat(),
-            )
-        };
+        let unknown =
+            || CommandError::from_parts(&[b"ERR Unrecognized XCLAIM option '", word.bytes, b"'"]);
         let mut value = || words.split_off_first().ok_or_else(unknown);
         if word.is("force") {
             terms.force = true;

@@ -62,13 +62,17 @@ const fn event(name: &'static str) -> Event {
 fn no_key_or_group(key: &[u8], group: &[u8], place: &str) -> CommandError {
     let parts =
         [b"NOGROUP No such key '", key, b"' or consumer group '", group, b"'", place.as_bytes()];
-    CommandError::from_text(parts.concat())
+    CommandError::from_parts(&parts)
 }
 
 fn no_group(key: &[u8], group: &[u8]) -> CommandError {
-    CommandError::from_text(
-        [b"NOGROUP No such consumer group '", group, b"' for key name '", key, b"'"].concat(),
-    )
+    CommandError::from_parts(&[
+        b"NOGROUP No such consumer group '",
+        group,
+        b"' for key name '",
+        key,
+        b"'",
+    ])
 }
 
 /// A count in which 0, or less, means all.
