@@ -50,6 +50,8 @@ impl<T: Read + Write + Send> Duplex for T {}
 pub struct Connection {
     stream: Box<dyn Duplex>,
     received: Vec<u8>,
+    /// How much of that has been handed out.
+    taken: usize,
 }
 
 impl Connection {
@@ -62,7 +64,7 @@ impl Connection {
 
     /// Wraps a stream of any kind, whose timeout is the caller's to set.
     pub fn over(stream: impl Read + Write + Send + 'static) -> Self {
-        Self { stream: Box::new(stream), received: Vec::new() }
+        Self { stream: Box::new(stream), received: Vec::new(), taken: 0 }
     }
 
     /// Sends bytes as they are. If the server has closed the connection, the next read says so.
@@ -82,21 +84,43 @@ impl Connection {
         self.send_args(&resp::split_line(line.as_bytes()).unwrap());
     }
 
+    /// Reads more. `None` if the server has closed the connection.
+    fn fill(&mut self) -> Option<()> {
+        self.received.drain(..std::mem::take(&mut self.taken));
+        let mut room = vec![0; self.received.len().max(4096)];
+        match self.stream.read(&mut room) {
+            Ok(count @ 1..) => self.received.extend_from_slice(&room[..count]),
+            Err(error) if error.kind() == std::io::ErrorKind::WouldBlock => panic!("no reply came"),
+            _ => return None,
+        }
+        Some(())
+    }
+
     /// The next reply, or `None` if the server has closed the connection.
     pub fn try_receive(&mut self) -> Option<Frame> {
         loop {
-            if let Some((frame, len)) = Frame::parse(&self.received).unwrap() {
-                self.received.drain(..len);
+            if let Some((frame, len)) = Frame::parse(&self.received[self.taken..]).unwrap() {
+                self.taken += len;
                 return Some(frame);
             }
-            let mut room = vec![0; self.received.len().max(4096)];
-            match self.stream.read(&mut room) {
-                Ok(count @ 1..) => self.received.extend_from_slice(&room[..count]),
-                Err(error) if error.kind() == std::io::ErrorKind::WouldBlock => {
-                    panic!("no reply came")
-                }
-                _ => return None,
+            self.fill()?;
+        }
+    }
+
+    /// Asks for a reply that [`Self::receive_to_fence`] stops at, and which comes in any state.
+    pub const FENCE: &[u8] = b"fence post\r\n";
+
+    /// The bytes before the reply to [`Self::FENCE`], whether they are whole replies or not. If the
+    /// server closes the connection first, they are the error.
+    pub fn receive_to_fence(&mut self) -> Result<Vec<u8>, Vec<u8>> {
+        const REPLY: &[u8] = b"-ERR unknown command 'fence', with args beginning with: 'post' \r\n";
+        loop {
+            let unread = &self.received[self.taken..];
+            if let Some(len) = memchr::memmem::find(unread, REPLY) {
+                self.taken += len + REPLY.len();
+                return Ok(unread[..len].to_vec());
             }
+            self.fill().ok_or_else(|| self.received.clone())?;
         }
     }
 

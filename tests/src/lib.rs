@@ -20,6 +20,7 @@ pub mod cli;
 pub mod cluster;
 mod connection;
 mod data;
+pub mod differential;
 mod process;
 pub mod sentinel;
 pub mod workload;

@@ -149,6 +149,11 @@ impl Server {
         }
     }
 
+    /// Whether it has been started and has not ended.
+    pub fn is_running(&mut self) -> bool {
+        self.child.as_mut().is_some_and(|child| child.try_wait().unwrap().is_none())
+    }
+
     /// Sends it a signal, such as `TERM`.
     pub fn signal(&self, name: &str) {
         send_signal(self.child.as_ref().unwrap(), name);

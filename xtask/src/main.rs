@@ -2,6 +2,7 @@
 
 mod bench;
 mod demo;
+mod diff;
 mod fuzz;
 mod soak;
 
@@ -21,6 +22,7 @@ fn main() -> Result<()> {
         .subcommand(demo::command())
         .subcommand(soak::command())
         .subcommand(fuzz::command())
+        .subcommand(diff::command())
         .get_matches();
     match matches.subcommand() {
         Some(("ci", _)) => run(&mut Command::new(workspace().join(".ci/run"))),
@@ -31,6 +33,7 @@ fn main() -> Result<()> {
         Some(("demo", options)) => demo::run(options),
         Some(("soak", options)) => soak::run(options),
         Some(("fuzz", options)) => fuzz::run(options),
+        Some(("diff", options)) => diff::run(options),
         _ => unreachable!("clap lets only these through"),
     }
 }

@@ -4,23 +4,27 @@
 //! that are given the same commands must hold the same data. None blocks for long. Where a reply
 //! may rightly differ, [`comparable`] leaves that part out.
 //!
-//! The commands come from the templates in `commands.txt`, whose grammar is described there, or
-//! from those in `newer.txt`.
+//! Commands come from templates. Those in `commands.txt`, which describes the grammar, and in
+//! `newer.txt` are aimed at what is hard to hit by luck. [`Workload::with_table`] adds one for each
+//! row of the command table.
 
 mod comparable;
+mod fairness;
+mod step;
+mod table;
 mod template;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::HashMap;
 
+use rand::distr::weighted::WeightedIndex;
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 
-pub use comparable::comparable;
-use template::Part;
-
-/// A command's name and arguments.
-pub type Request = Vec<Vec<u8>>;
+pub use comparable::{comparable, comparable_conversation};
+pub use step::{Request, Step, Way, request};
+pub use table::Row;
+use template::{Part, Pools};
 
 /// Server options that suit a workload: values change their encodings after a few elements, a huge
 /// offset is refused instead of allocated, and short timeouts end promptly.
@@ -37,10 +41,34 @@ pub const OPTIONS: &[&str] = &[
 /// One command in this many is spoiled.
 const SPOILED_ONE_IN: u32 = 8;
 
+/// Rows that a workload leaves out, beside those for administrators: they end the connection or
+/// wait for replicas, or Kermes refuses them.
+const LEFT_OUT: [&str; 4] = ["quit", "wait", "waitaof", "script|debug"];
+
+/// Rows that would not let the data grow, or whose replies are long.
+const RARE: [&str; 9] = [
+    "flushall",
+    "flushdb",
+    "swapdb",
+    "info",
+    "lolwut",
+    "command",
+    "command|docs",
+    "command|info",
+    "command|list",
+];
+
 struct Template {
     weight: u32,
     may_be_spoiled: bool,
+    /// It is sent only in a transaction or a script, where nothing blocks.
+    may_block: bool,
     parts: Part,
+}
+
+/// A seed favours one family in four.
+fn draw_emphasis(rng: &mut SmallRng) -> u32 {
+    if rng.random_ratio(1, 4) { 10 } else { 1 }
 }
 
 /// A server that has more commands than Redis 7.2.
@@ -56,22 +84,30 @@ impl Dialect {
     /// Each, with the variable that names its folder.
     pub const ALL: [(Self, &str); 2] =
         [(Self::Redis8, crate::REAL_SERVERS[1]), (Self::Valkey9, crate::REAL_SERVERS[2])];
+
+    /// The variable that names its folder.
+    pub fn variable(self) -> &'static str {
+        Self::ALL[self as usize].1
+    }
 }
 
-/// An endless iterator of requests.
+/// An endless iterator of steps.
 pub struct Workload {
     rng: SmallRng,
-    pools: BTreeMap<String, Part>,
+    pools: Pools,
     templates: Vec<Template>,
-    /// The requests of the last template that are still to come.
-    queued: VecDeque<Request>,
+    weights: WeightedIndex<u32>,
+    /// The templates of conversations. Without any, all steps are direct.
+    talk: Vec<Template>,
+    dialect: Option<Dialect>,
 }
 
 impl Workload {
     /// The same seed gives the same requests. Each seed favours a few families of commands, so that
     /// their values grow and their commands meet.
     pub fn new(seed: u64) -> Self {
-        Self::from_lines(seed, include_str!("commands.txt").lines())
+        let arguments = include_str!("arguments.txt").lines();
+        Self::from_lines(seed, include_str!("commands.txt").lines().chain(arguments))
     }
 
     /// Commands that `dialect` has and Redis 7.2 lacks, among enough others to give them data.
@@ -87,59 +123,147 @@ impl Workload {
         // We are as strict as Redis, where Valkey does not even look at the word `FIELDS`.
         let spoils = dialect == Dialect::Redis8;
         workload.templates.iter_mut().for_each(|template| template.may_be_spoiled &= spoils);
-        workload
+        Self { dialect: Some(dialect), ..workload }
     }
 
     fn from_lines<'a>(seed: u64, lines: impl Iterator<Item = &'a str>) -> Self {
         let mut rng = SmallRng::seed_from_u64(seed);
-        let (mut pools, mut templates, mut emphasis) = (BTreeMap::new(), Vec::new(), 1);
+        let (mut pools, mut templates, mut emphasis) = (Pools::new(), Vec::new(), 1);
         for line in lines {
             let Some((head, rest)) = line.split_once(' ') else { continue };
             match head.as_bytes() {
                 b"#" => {}
-                b"##" => emphasis = if rng.random_ratio(1, 4) { 10 } else { 1 },
+                b"##" => emphasis = draw_emphasis(&mut rng),
                 [b'$', ..] => _ = pools.insert(head.to_owned(), Part::parse(rest)),
                 _ => templates.push(Template {
                     weight: emphasis * head.trim_end_matches('!').parse::<u32>().expect(line),
                     may_be_spoiled: !head.ends_with('!'),
+                    may_block: false,
                     parts: Part::parse(rest),
                 }),
             }
         }
-        Self { rng, pools, templates, queued: VecDeque::new() }
+        let weights = WeightedIndex::new(templates.iter().map(|it| it.weight)).unwrap();
+        Self { rng, pools, templates, weights, talk: Vec::new(), dialect: None }
     }
 
-    /// Drops, repeats, swaps or replaces an argument.
-    fn spoil(&mut self, request: &mut Request) {
-        let [at, other] = [(); 2].map(|()| self.rng.random_range(1..request.len()));
-        let mut junk = Vec::new();
-        self.pools["$junk"].expand(&self.pools, &mut self.rng, &mut junk);
-        match self.rng.random_range(0..5) {
+    /// Adds the commands of `rows`, as their syntax describes them, and sends some steps in
+    /// transactions, in scripts and as conversations.
+    pub fn with_table<'a>(mut self, rows: impl IntoIterator<Item = &'a Row>) -> Self {
+        self.templates.iter_mut().for_each(|template| template.weight *= 40);
+        let mut emphases = HashMap::new();
+        for row in rows {
+            let name = &row.name[..];
+            if row.has("admin") || row.reaches_outside() || LEFT_OUT.contains(&name) {
+                continue;
+            }
+            let only_tells = name.ends_with("|help") || matches!(name, "client|id" | "client|info");
+            let weight = match &row.group[..] {
+                _ if only_tells || RARE.contains(&name) => 1,
+                "server" | "cluster" => 5,
+                group => {
+                    80 * *emphases.entry(group).or_insert_with(|| draw_emphasis(&mut self.rng))
+                }
+            };
+            let (may_block, parts) = (row.has("blocking"), row.template(&self.pools));
+            let template = Template { weight, may_be_spoiled: true, may_block, parts };
+            match &row.group[..] {
+                "connection" | "pubsub" | "transactions" if !only_tells => self.talk.push(template),
+                _ => self.templates.push(template),
+            }
+        }
+        self.weights = WeightedIndex::new(self.templates.iter().map(|it| it.weight)).unwrap();
+        self
+    }
+
+    /// A request that has the syntax of `row`.
+    pub fn sample(&mut self, row: &Row) -> Request {
+        let parts = row.template(&self.pools);
+        let template = Template { weight: 1, may_be_spoiled: false, may_block: false, parts };
+        let mut draws = std::iter::repeat_with(|| template.draw(&self.pools, &mut self.rng));
+        draws.find_map(|mut requests| requests.pop().filter(fairness::is_fair)).unwrap()
+    }
+
+    /// The requests of one template, or none if they are not fair.
+    fn draw(&mut self, is_talk: bool) -> (Vec<Request>, bool) {
+        let template = match is_talk {
+            true => self.talk.choose(&mut self.rng).unwrap(),
+            false => &self.templates[self.rng.sample(&self.weights)],
+        };
+        let mut requests = template.draw(&self.pools, &mut self.rng);
+        requests.retain(|request| match self.dialect {
+            None => !template.may_be_spoiled || fairness::is_fair(request),
+            Some(Dialect::Redis8) => !fairness::is_only_for_valkey(request),
+            Some(Dialect::Valkey9) => true,
+        });
+        (requests, template.may_block)
+    }
+
+    fn conversation(&mut self) -> Step {
+        let mut requests = Vec::new();
+        for _ in 0..self.rng.random_range(1..12) {
+            match self.rng.random() {
+                true => requests.extend(self.draw(true).0),
+                false => requests.push(self.pools["$chat"].expand(&self.pools, &mut self.rng)),
+            }
+        }
+        Step { way: Way::Conversation, requests }
+    }
+
+    fn step(&mut self) -> Step {
+        let (mut requests, may_block) = self.draw(false);
+        let way = match if self.talk.is_empty() { 100 } else { self.rng.random_range(0..100) } {
+            0 => return self.conversation(),
+            1..4 => *Way::SCRIPTS.choose(&mut self.rng).unwrap(),
+            4..6 => {
+                (0..3).for_each(|_| requests.extend(self.draw(false).0));
+                Way::Transaction
+            }
+            _ if may_block => Way::Transaction,
+            _ => Way::Direct,
+        };
+        Step { way, requests }
+    }
+}
+
+impl Template {
+    /// Its requests. The last one is spoiled now and then.
+    fn draw(&self, pools: &Pools, rng: &mut SmallRng) -> Vec<Request> {
+        let mut requests = Vec::new();
+        let mut last = self.parts.expand(pools, rng);
+        while let Some(end) = last.iter().position(|word| word == b";") {
+            requests.push(last.drain(..=end).take(end).collect());
+        }
+        if self.may_be_spoiled && last.len() > 1 && rng.random_ratio(1, SPOILED_ONE_IN) {
+            self.spoil(&mut last, pools, rng);
+        }
+        requests.push(last);
+        requests
+    }
+
+    /// Drops, repeats, swaps or replaces an argument, changes its case, or adds some.
+    fn spoil(&self, request: &mut Request, pools: &Pools, rng: &mut SmallRng) {
+        let [at, other] = [(); 2].map(|()| rng.random_range(1..request.len()));
+        match rng.random_range(0..7) {
             0 => _ = request.remove(at),
             1 => request.push(request[at].clone()),
             2 => request.swap(at, other),
-            3 => _ = request.splice(at..=at, junk),
-            _ => request.extend(junk),
+            3 => _ = request.splice(at..=at, pools["$junk"].expand(pools, rng)),
+            4 => request.extend(pools["$junk"].expand(pools, rng)),
+            5 => request[at].make_ascii_lowercase(),
+            // The end of another gives options twice, in conflict or out of their order.
+            _ => {
+                let mut another = self.parts.expand(pools, rng);
+                request.extend(another.drain(another.len().saturating_sub(at.min(4))..));
+            }
         }
     }
 }
 
 impl Iterator for Workload {
-    type Item = Request;
+    type Item = Step;
 
-    fn next(&mut self) -> Option<Request> {
-        if !self.queued.is_empty() {
-            return self.queued.pop_front();
-        }
-        let template =
-            self.templates.choose_weighted(&mut self.rng, |template| template.weight).ok()?;
-        let mut request = Vec::new();
-        template.parts.expand(&self.pools, &mut self.rng, &mut request);
-        if template.may_be_spoiled && request.len() > 1 && self.rng.random_ratio(1, SPOILED_ONE_IN)
-        {
-            self.spoil(&mut request);
-        }
-        self.queued.extend(request.split(|word| word == b";").map(Vec::from));
-        self.queued.pop_front()
+    fn next(&mut self) -> Option<Step> {
+        std::iter::repeat_with(|| self.step()).find(|step| !step.requests.is_empty())
     }
 }

@@ -1,0 +1,190 @@
+//! Sends a workload to Kermes and to a real server, and finds where they differ.
+//!
+//! Replies, keyspace events and digests are compared. Kermes is also held against itself: its
+//! replica, a reloaded dump and its replayed log must have its digest.
+
+mod shrink;
+mod subject;
+
+use std::fmt;
+
+use crate::workload::{Dialect, OPTIONS, Row, Step, Workload};
+use crate::{Connection, Frame, REAL_SERVERS, Server};
+use subject::Subject;
+
+/// Steps that are sent at once. Events and digests are compared after each batch.
+const STEPS_A_BATCH: usize = 250;
+const BATCHES_A_CHECKPOINT: usize = 8;
+
+/// Kermes ends a wait on time without a quick cron.
+const THRIFTY: [&str; 4] = ["--hz", "10", "--latency-tracking", "no"];
+
+const REPLICA: &str = "the replica";
+const DUMP: &str = "the reloaded dump";
+const LOG: &str = "the replayed log";
+const COPIES: [&str; 3] = [REPLICA, DUMP, LOG];
+
+/// As in Redis, the score -0 is 0 in a small sorted set, and a copy may have another encoding.
+const UNSIGN_ZEROS: &str = "for db = 0, 15 do
+        redis.call('SELECT', db)
+        local keys = redis.call('SCAN', 0, 'COUNT', 1000, 'TYPE', 'zset')[2]
+        table.sort(keys)
+        for _, key in ipairs(keys) do
+            for _, member in ipairs(redis.call('ZRANGEBYSCORE', key, 0, 0)) do
+                redis.call('ZADD', key, 1, member, 0, member)
+            end
+        end
+    end";
+
+/// Two answers that should be one.
+#[derive(Debug)]
+struct Mismatch {
+    /// A command's name, or what else was compared.
+    topic: String,
+    found: String,
+    expected: String,
+    /// How many steps it took to see it.
+    steps: usize,
+}
+
+fn same(topic: &str, found: String, expected: String, steps: usize) -> Result<(), Mismatch> {
+    if found == expected {
+        return Ok(());
+    }
+    Err(Mismatch { topic: topic.into(), found, expected, steps })
+}
+
+/// A difference, with a sequence that shows it and from which no request can be left out.
+#[derive(Debug)]
+pub struct Difference {
+    seed: u64,
+    steps: Vec<Step>,
+    mismatch: Mismatch,
+}
+
+impl fmt::Display for Difference {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Mismatch { topic, found, expected, .. } = &self.mismatch;
+        writeln!(f, "Seed {}, RESP{}: {topic} differs after", self.seed, protocol_of(self.seed))?;
+        self.steps.iter().try_for_each(|step| write!(f, "{step}"))?;
+        writeln!(f, "   found: {found:.2000}\nexpected: {expected:.2000}")
+    }
+}
+
+fn protocol_of(seed: u64) -> u64 {
+    2 + seed % 2
+}
+
+/// Kermes with a replica, and the real server. One serves any number of seeds.
+pub struct Tester {
+    dialect: Option<Dialect>,
+    ours: Server,
+    replica: Server,
+    real: Server,
+    /// Ours, as far as the real server has them.
+    rows: Vec<Row>,
+}
+
+impl Tester {
+    /// Holds all commands against Redis 7.2, or those that it lacks against `dialect`.
+    pub fn start(dialect: Option<Dialect>) -> Self {
+        let options = [OPTIONS, &["--notify-keyspace-events", "EAn"]].concat();
+        let own = ["--appendonly", "yes", "--appendfsync", "no", "--repl-diskless-sync-delay", "0"];
+        let ours = Server::start(&[&options, &own[..], &THRIFTY].concat());
+        let replica = Server::start(&[OPTIONS, &THRIFTY].concat());
+        replica.follow(&ours);
+        let variable = dialect.map_or(REAL_SERVERS[0], Dialect::variable);
+        let real = Server::prepare_real(variable, &options).started();
+        let known = real.connect().command_table();
+        let rows = ours.connect().command_table().into_values();
+        let rows = rows.filter(|row| known.contains_key(&row.name)).collect();
+        Self { dialect, ours, replica, real, rows }
+    }
+
+    /// Runs the first `commands` of a seed, or the few more that end its last step.
+    pub fn run(&mut self, seed: u64, commands: usize) -> Result<(), Box<Difference>> {
+        let mut workload = match self.dialect {
+            Some(dialect) => Workload::newer(seed, dialect),
+            None => Workload::new(seed).with_table(&self.rows),
+        };
+        let (mut steps, mut count) = (Vec::new(), 0);
+        while count < commands {
+            steps.extend(workload.next().inspect(|step| count += step.requests.len()));
+        }
+        let Err(mut mismatch) = self.replay(seed, &steps, true) else { return Ok(()) };
+        steps.truncate(mismatch.steps);
+        let of_copies = COPIES.contains(&&mismatch.topic[..]);
+        let steps = shrink::shrink(steps, |fewer| match self.replay(seed, fewer, of_copies) {
+            Err(again) if again.topic == mismatch.topic => {
+                mismatch = again;
+                true
+            }
+            _ => false,
+        });
+        Err(Box::new(Difference { seed, steps, mismatch }))
+    }
+
+    /// Runs `steps` on emptied servers.
+    fn replay(&mut self, seed: u64, steps: &[Step], checks_copies: bool) -> Result<(), Mismatch> {
+        if ![&mut self.ours, &mut self.replica, &mut self.real].into_iter().all(Server::is_running)
+        {
+            *self = Self::start(self.dialect);
+        }
+        let is_loose = self.dialect == Some(Dialect::Valkey9);
+        let [mut ours, mut real] =
+            [&self.ours, &self.real].map(|it| Subject::new(it, protocol_of(seed), is_loose));
+        let (mut replica, mut done) = (self.replica.connect(), 0);
+        for (number, batch) in (1..).zip(steps.chunks(STEPS_A_BATCH)) {
+            let bytes = ours.encode(batch);
+            [&mut ours, &mut real].into_iter().for_each(|subject| subject.send(&bytes));
+            for step in batch {
+                done += 1;
+                ours.compare_replies(&mut real, step, done)?;
+            }
+            ours.compare_aftermath(&mut real, done)?;
+            if !checks_copies {
+                continue;
+            }
+            if number % BATCHES_A_CHECKPOINT == 0 || done == steps.len() {
+                for subject in [&mut ours, &mut real] {
+                    assert_eq!(
+                        subject.commands.call_args(&["EVAL", UNSIGN_ZEROS, "0"]),
+                        Frame::Null
+                    );
+                }
+                check_replica(&mut ours.commands, &mut replica, done)?;
+            }
+            // So the log is a base of either kind, and commands after it.
+            if number == BATCHES_A_CHECKPOINT {
+                let kind = if seed % 4 < 2 { "yes" } else { "no" };
+                ours.commands.check(&format!("CONFIG SET aof-use-rdb-preamble {kind}"));
+                ours.commands.call("BGREWRITEAOF");
+            }
+        }
+        if !checks_copies {
+            return Ok(());
+        }
+        let expected = ours.commands.call("DEBUG DIGEST");
+        ours.commands.wait_for_info("aof_rewrite_in_progress", "0");
+        same(LOG, digest_after("DEBUG LOADAOF", &mut ours.commands), expected, done)
+    }
+}
+
+/// The replica is also the one to reload its dump, since that changes encodings.
+fn check_replica(
+    primary: &mut Connection,
+    replica: &mut Connection,
+    steps: usize,
+) -> Result<(), Mismatch> {
+    same(REPLICA, primary.call("WAIT 1 30000"), "1".into(), steps)?;
+    let expected = primary.call("DEBUG DIGEST");
+    same(REPLICA, replica.call("DEBUG DIGEST"), expected.clone(), steps)?;
+    same(DUMP, digest_after("DEBUG RELOAD", replica), expected, steps)
+}
+
+fn digest_after(line: &str, client: &mut Connection) -> String {
+    match client.call(line) {
+        reply if reply == "OK" => client.call("DEBUG DIGEST"),
+        error => error,
+    }
+}

@@ -1,0 +1,116 @@
+//! The requests that two correct servers may answer differently, and which are therefore not sent.
+
+use super::Request;
+use super::step::has;
+
+/// In seconds or in milliseconds, more than a day.
+const LONG_TIME: i64 = 100_000_000;
+
+fn number(word: &[u8]) -> Option<i64> {
+    str::from_utf8(word).ok()?.parse().ok()
+}
+
+/// Whether the outcome is free of the clock, of chance and of `docs/compatibility.md`.
+pub(super) fn is_fair(request: &Request) -> bool {
+    !depends_on_the_clock(request) && !depends_on_chance(request) && !is_known_to_differ(request)
+}
+
+/// Whether the argument at `index` is a number from 1 up to `end`.
+fn is_below(request: &Request, index: usize, end: i64) -> bool {
+    request.get(index).and_then(|word| number(word)).is_some_and(|it| (1..end).contains(&it))
+}
+
+/// The same for any argument that follows `token`.
+fn is_below_after(request: &Request, token: &str, end: i64) -> bool {
+    let mut words = request.iter().enumerate();
+    words.any(|(at, word)| {
+        word.eq_ignore_ascii_case(token.as_bytes()) && is_below(request, at + 1, end)
+    })
+}
+
+fn depends_on_the_clock(request: &Request) -> bool {
+    let has = |word| has(request, word);
+    let is_soon = |index| is_below(request, index, LONG_TIME);
+    let after = |token, end| is_below_after(request, token, end);
+    match &request[0][..] {
+        // The same time to live, given twice, is longer only if the clock has moved.
+        b"EXPIRE" | b"PEXPIRE" => {
+            is_soon(2) || is_below(request, 2, i64::MAX) && (has("GT") || has("LT"))
+        }
+        b"SETEX" | b"PSETEX" | b"RESTORE" | b"RESTORE-ASKING" => is_soon(2),
+        b"GETEX" => after("EX", LONG_TIME) || after("PX", LONG_TIME),
+        // With a deadline in the past, it leaves an expired key, to be noticed sooner or later.
+        b"SET" => {
+            let has_passed = after("EXAT", 4_000_000_000) || after("PXAT", 4_000_000_000_000);
+            after("EX", LONG_TIME) || after("PX", LONG_TIME) || has_passed
+        }
+        b"XADD" => has("*"),
+        b"XCLAIM" | b"XAUTOCLAIM" => is_soon(4),
+        b"XPENDING" => after("IDLE", LONG_TIME),
+        // Invalidations by prefix are sent when a turn of the loop ends.
+        b"CLIENT" => has("BCAST") && !has("NOLOOP"),
+        _ => false,
+    }
+}
+
+fn depends_on_chance(request: &Request) -> bool {
+    let has = |word| has(request, word);
+    let is_key =
+        |index: usize, key: &str| request.get(index).is_some_and(|it| it == key.as_bytes());
+    match &request[0][..] {
+        b"SPOP" => request.len() == 2 || is_below(request, 2, 1000),
+        // A range of names has a meaning only where all scores are equal.
+        b"ZRANGEBYLEX" | b"ZREVRANGEBYLEX" | b"ZLEXCOUNT" | b"ZREMRANGEBYLEX" => {
+            !is_key(1, "names")
+        }
+        b"ZRANGE" => has("BYLEX") && !is_key(1, "names"),
+        b"ZRANGESTORE" => has("BYLEX") && !is_key(2, "names") || is_key(1, "names"),
+        // The order of equal weights, and that of a set.
+        b"SORT" | b"SORT_RO" => {
+            has("BY")
+                && (is_key(1, "t3") || has("ALPHA") && ["LIMIT", "STORE"].into_iter().any(has))
+        }
+        // The servers have other clients, with other numbers.
+        b"CLIENT" => is_below_after(request, "REDIRECT", LONG_TIME),
+        _ => false,
+    }
+}
+
+fn is_known_to_differ(request: &Request) -> bool {
+    let has = |word| has(request, word);
+    let mut numbers = request.iter().filter_map(|word| number(word));
+    match &request[0][..] {
+        b"SRANDMEMBER" | b"HRANDFIELD" | b"ZRANDMEMBER" => {
+            numbers.any(|count| (i64::MIN + 1..-1000).contains(&count))
+        }
+        b"LSET" => numbers.any(|index| i32::try_from(index).is_err()),
+        b"BITFIELD" => has("FAIL") || has("SAT") && numbers.any(|value| value < i64::MIN / 2),
+        b"SORT" | b"SORT_RO" => {
+            let is_apart = |key: &Vec<u8>| matches!(&key[..], b"l3" | b"t3" | b"ranked" | b"none");
+            let stores_elsewhere =
+                |pair: &[Vec<u8>]| pair[0].eq_ignore_ascii_case(b"STORE") && pair[1] != b"sorted";
+            !request.get(1).is_none_or(is_apart) || request.windows(2).any(stores_elsewhere)
+        }
+        b"RESTORE" | b"RESTORE-ASKING" => !has("ABSTTL") && numbers.any(|ttl| ttl > i64::MAX / 2),
+        // Redis makes a count of keys out of any text that starts like a number.
+        b"COMMAND" if has("ZUNION") || has("EVAL") => request.iter().any(|word| {
+            let is_plain = number(word).is_some_and(|it| it.unsigned_abs() < 1 << 31);
+            word.iter().any(u8::is_ascii_digit)
+                && (!is_plain || matches!(word[..], [b'0' | b'+', _, ..]))
+        }),
+        // Options that Redis 7.2 lacks. The templates of `newer.txt` have them.
+        b"SET" => ["IFEQ", "IFNE", "IFDEQ", "IFDNE"].into_iter().any(has),
+        b"HSCAN" => has("NOVALUES"),
+        _ => false,
+    }
+}
+
+/// Valkey accepts these, and so do we, but Redis does not.
+pub(super) fn is_only_for_valkey(request: &Request) -> bool {
+    let has = |word| has(request, word);
+    match &request[0][..] {
+        b"HSETEX" => has("NX") || has("XX"),
+        b"HPEXPIREAT" => has("XX") && (has("GT") || has("LT")),
+        _ => false,
+    }
+}
