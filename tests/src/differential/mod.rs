@@ -8,7 +8,7 @@ mod subject;
 
 use std::fmt;
 
-use crate::workload::{Dialect, OPTIONS, Row, Step, Workload};
+use crate::workload::{Dialect, OPTIONS, Row, Step, Workload, avoid_known_difference};
 use crate::{Connection, Frame, REAL_SERVERS, Server};
 use subject::Subject;
 
@@ -111,8 +111,18 @@ impl Tester {
         while count < commands {
             steps.extend(workload.next().inspect(|step| count += step.requests.len()));
         }
-        let Err(mut mismatch) = self.replay(seed, &steps, true) else { return Ok(()) };
-        steps.truncate(mismatch.steps);
+        while let Some(difference) = self.find_difference(seed, &steps) {
+            if !avoid_known_difference(&difference.steps, &mut steps) {
+                return Err(difference.into());
+            }
+            eprintln!("Seed {seed} met a known difference, and runs again without it.");
+        }
+        Ok(())
+    }
+
+    fn find_difference(&mut self, seed: u64, steps: &[Step]) -> Option<Difference> {
+        let mut mismatch = self.replay(seed, steps, true).err()?;
+        let steps = steps[..mismatch.steps].to_vec();
         let of_copies = COPIES.contains(&&mismatch.topic[..]);
         let steps = shrink::shrink(steps, |fewer| match self.replay(seed, fewer, of_copies) {
             Err(again) if again.topic == mismatch.topic => {
@@ -121,7 +131,7 @@ impl Tester {
             }
             _ => false,
         });
-        Err(Box::new(Difference { seed, steps, mismatch }))
+        Some(Difference { seed, steps, mismatch })
     }
 
     /// Runs `steps` on emptied servers.

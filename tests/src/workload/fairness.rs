@@ -1,7 +1,7 @@
 //! The requests that two correct servers may answer differently, and which are therefore not sent.
 
-use super::Request;
 use super::step::has;
+use super::{Request, Step};
 
 /// In seconds or in milliseconds, more than a day.
 const LONG_TIME: i64 = 100_000_000;
@@ -103,6 +103,22 @@ fn is_known_to_differ(request: &Request) -> bool {
         b"HSCAN" => has("NOVALUES"),
         _ => false,
     }
+}
+
+/// Some differences in `docs/compatibility.md` show only after several requests. If `shortest` is
+/// one of them, this takes the requests that meet it out of `steps`, and says so.
+pub(crate) fn avoid_known_difference(shortest: &[Step], steps: &mut Vec<Step>) -> bool {
+    let uses = |word| shortest.iter().flat_map(|step| &step.requests).any(|it| has(it, word));
+    let culprit = if ["XDEL", "MINID", "~"].into_iter().all(uses) {
+        "~"
+    } else if uses("DECODE") && ["APPEND", "SETRANGE", "SETBIT", "BITFIELD"].into_iter().any(uses) {
+        "DECODE"
+    } else {
+        return false;
+    };
+    steps.iter_mut().for_each(|step| step.requests.retain(|request| !has(request, culprit)));
+    steps.retain(|step| !step.requests.is_empty());
+    true
 }
 
 /// Valkey accepts these, and so do we, but Redis does not.

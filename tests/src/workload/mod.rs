@@ -22,6 +22,7 @@ use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 
 pub use comparable::{comparable, comparable_conversation};
+pub(crate) use fairness::avoid_known_difference;
 pub use step::{Request, Step, Way, request};
 pub use table::Row;
 use template::{Part, Pools};
