@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 
 use crate::workload::{Dialect, Request, Workload};
-use crate::{Connection, Server, real_binary, wait_until};
+use crate::{Connection, Frame, Server, real_binary, wait_until};
 
 /// The variables that name the three real servers' folders.
 pub const REAL_SERVERS: [&str; 3] = ["KERMES_REDIS_7_2", "KERMES_REDIS_8", "KERMES_VALKEY_9"];
@@ -89,6 +89,23 @@ impl Connection {
         {
             self.call_args(&request);
         }
+        self.unsign_zeros();
+    }
+
+    /// Turns each score of -0 into 0. As in Redis a small sorted set does that by itself, so a copy
+    /// in another encoding would get another digest.
+    pub fn unsign_zeros(&mut self) {
+        const SCRIPT: &str = "for db = 0, 15 do
+                redis.call('SELECT', db)
+                local keys = redis.call('SCAN', 0, 'COUNT', 1000, 'TYPE', 'zset')[2]
+                table.sort(keys)
+                for _, key in ipairs(keys) do
+                    for _, member in ipairs(redis.call('ZRANGEBYSCORE', key, 0, 0)) do
+                        redis.call('ZADD', key, 1, member, 0, member)
+                    end
+                end
+            end";
+        assert_eq!(self.call_args(&["EVAL", SCRIPT, "0"]), Frame::Null);
     }
 
     /// Runs `count` random commands of those that `dialect` has added.

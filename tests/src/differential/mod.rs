@@ -9,7 +9,7 @@ mod subject;
 use std::fmt;
 
 use crate::workload::{Dialect, OPTIONS, Row, Step, Workload, avoid_known_difference};
-use crate::{Connection, Frame, REAL_SERVERS, Server};
+use crate::{Connection, REAL_SERVERS, Server};
 use subject::Subject;
 
 /// Steps that are sent at once. Events and digests are compared after each batch.
@@ -23,18 +23,6 @@ const REPLICA: &str = "the replica";
 const DUMP: &str = "the reloaded dump";
 const LOG: &str = "the replayed log";
 const COPIES: [&str; 3] = [REPLICA, DUMP, LOG];
-
-/// As in Redis, the score -0 is 0 in a small sorted set, and a copy may have another encoding.
-const UNSIGN_ZEROS: &str = "for db = 0, 15 do
-        redis.call('SELECT', db)
-        local keys = redis.call('SCAN', 0, 'COUNT', 1000, 'TYPE', 'zset')[2]
-        table.sort(keys)
-        for _, key in ipairs(keys) do
-            for _, member in ipairs(redis.call('ZRANGEBYSCORE', key, 0, 0)) do
-                redis.call('ZADD', key, 1, member, 0, member)
-            end
-        end
-    end";
 
 /// Two answers that should be one.
 #[derive(Debug)]
@@ -156,12 +144,7 @@ impl Tester {
                 continue;
             }
             if number % BATCHES_A_CHECKPOINT == 0 || done == steps.len() {
-                for subject in [&mut ours, &mut real] {
-                    assert_eq!(
-                        subject.commands.call_args(&["EVAL", UNSIGN_ZEROS, "0"]),
-                        Frame::Null
-                    );
-                }
+                [&mut ours, &mut real].into_iter().for_each(|it| it.commands.unsign_zeros());
                 check_replica(&mut ours.commands, &mut replica, done)?;
             }
             // So the log is a base of either kind, and commands after it.

@@ -113,6 +113,8 @@ pub(crate) fn avoid_known_difference(shortest: &[Step], steps: &mut Vec<Step>) -
         "~"
     } else if uses("DECODE") && ["APPEND", "SETRANGE", "SETBIT", "BITFIELD"].into_iter().any(uses) {
         "DECODE"
+    } else if uses("LREM") && uses("ENCODING") {
+        "LREM"
     } else {
         return false;
     };
