@@ -84,9 +84,7 @@ impl Connection {
     pub fn run_workload(&mut self, seed: u64, count: usize) {
         // Valkey refuses this number, from whichever primary it comes.
         let is_common = |request: &Request| request.iter().all(|word| !word.ends_with(b"0x10"));
-        for request in
-            Workload::new(seed).flat_map(|step| step.requests).filter(is_common).take(count)
-        {
+        for request in Workload::new(seed).filter(is_common).take(count) {
             self.call_args(&request);
         }
         self.unsign_zeros();
@@ -110,8 +108,7 @@ impl Connection {
 
     /// Runs `count` random commands of those that `dialect` has added.
     pub fn run_newer_workload(&mut self, seed: u64, dialect: Dialect, count: usize) {
-        let requests = Workload::newer(seed, dialect).flat_map(|step| step.requests);
-        requests.take(count).for_each(|request| _ = self.call_args(&request));
+        Workload::newer(seed, dialect).take(count).for_each(|request| _ = self.call_args(&request));
     }
 
     /// Waits until a field of `INFO` has `value`.

@@ -97,7 +97,9 @@ impl Tester {
         };
         let (mut steps, mut count) = (Vec::new(), 0);
         while count < commands {
-            steps.extend(workload.next().inspect(|step| count += step.requests.len()));
+            let step = workload.step();
+            count += step.requests.len();
+            steps.push(step);
         }
         while let Some(difference) = self.find_difference(seed, &steps) {
             if !avoid_known_difference(&difference.steps, &mut steps) {

@@ -14,7 +14,7 @@ mod step;
 mod table;
 mod template;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 
 use rand::distr::weighted::WeightedIndex;
 use rand::rngs::SmallRng;
@@ -92,7 +92,7 @@ impl Dialect {
     }
 }
 
-/// An endless iterator of steps.
+/// An endless iterator of requests. After [`Self::with_table`], take them by [`Self::step`].
 pub struct Workload {
     rng: SmallRng,
     pools: Pools,
@@ -101,6 +101,8 @@ pub struct Workload {
     /// The templates of conversations. Without any, all steps are direct.
     talk: Vec<Template>,
     dialect: Option<Dialect>,
+    /// The requests of the last step that are still to come.
+    queued: VecDeque<Request>,
 }
 
 impl Workload {
@@ -145,7 +147,15 @@ impl Workload {
             }
         }
         let weights = WeightedIndex::new(templates.iter().map(|it| it.weight)).unwrap();
-        Self { rng, pools, templates, weights, talk: Vec::new(), dialect: None }
+        Self {
+            rng,
+            pools,
+            templates,
+            weights,
+            talk: Vec::new(),
+            dialect: None,
+            queued: VecDeque::new(),
+        }
     }
 
     /// Adds the commands of `rows`, as their syntax describes them, and sends some steps in
@@ -211,7 +221,12 @@ impl Workload {
         Step { way: Way::Conversation, requests }
     }
 
-    fn step(&mut self) -> Step {
+    /// The next requests that belong together, with the way to send them.
+    pub fn step(&mut self) -> Step {
+        std::iter::repeat_with(|| self.draw_step()).find(|step| !step.requests.is_empty()).unwrap()
+    }
+
+    fn draw_step(&mut self) -> Step {
         let (mut requests, may_block) = self.draw(false);
         let way = match if self.talk.is_empty() { 100 } else { self.rng.random_range(0..100) } {
             0 => return self.conversation(),
@@ -262,9 +277,12 @@ impl Template {
 }
 
 impl Iterator for Workload {
-    type Item = Step;
+    type Item = Request;
 
-    fn next(&mut self) -> Option<Step> {
-        std::iter::repeat_with(|| self.step()).find(|step| !step.requests.is_empty())
+    fn next(&mut self) -> Option<Request> {
+        if self.queued.is_empty() {
+            self.queued = self.step().requests.into();
+        }
+        self.queued.pop_front()
     }
 }
