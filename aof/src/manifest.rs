@@ -3,6 +3,7 @@
 use std::fmt;
 
 const LINE_LEN_MAX: usize = 1024;
+const TOO_LONG: &str = "The AOF manifest file contains too long line";
 const INVALID: &str = "Invalid AOF manifest file format";
 
 /// One file that the manifest names.
@@ -47,7 +48,7 @@ impl Manifest {
 
     fn add_line(&mut self, line: &[u8]) -> Result<(), &'static str> {
         if line.len() > LINE_LEN_MAX {
-            return Err("The AOF manifest file contains too long line");
+            return Err(TOO_LONG);
         }
         let words = resp::split_line(line).map_err(|_| INVALID)?;
         let (pairs, []) = words.as_chunks() else { return Err(INVALID) };
@@ -62,6 +63,10 @@ impl Manifest {
         }
         let sequence = value("seq")?.parse::<i64>().ok().filter(|&sequence| sequence > 0);
         let part = Part { name, sequence: sequence.ok_or(INVALID)? as u64 };
+        // Quoting makes a name longer, and what is accepted is going to be written and read again.
+        if part.line('i').len() > LINE_LEN_MAX {
+            return Err(TOO_LONG);
+        }
         match value("type")? {
             "b" if self.base.is_some() => return Err("Found duplicate base file information"),
             "b" => self.base = Some(part),
@@ -104,19 +109,19 @@ impl Manifest {
     }
 }
 
+impl Part {
+    fn line(&self, kind: char) -> String {
+        let mut word = Vec::new();
+        resp::push_word(&mut word, self.name.as_bytes());
+        format!("file {} seq {} type {kind}\n", String::from_utf8_lossy(&word), self.sequence)
+    }
+}
+
 impl fmt::Display for Manifest {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let kinds = [(self.base.as_slice(), 'b'), (&self.history, 'h'), (&self.increments, 'i')];
         for (parts, kind) in kinds {
-            for Part { name, sequence } in parts {
-                let mut word = Vec::new();
-                resp::push_word(&mut word, name.as_bytes());
-                writeln!(
-                    out,
-                    "file {} seq {sequence} type {kind}",
-                    String::from_utf8_lossy(&word)
-                )?;
-            }
+            parts.iter().try_for_each(|part| out.write_str(&part.line(kind)))?;
         }
         Ok(())
     }
@@ -142,6 +147,14 @@ mod tests {
         ] {
             assert_eq!(Manifest::parse(text.as_bytes()).unwrap_err().to_string(), error);
         }
+    }
+
+    #[test]
+    fn a_name_that_could_not_be_written_back_is_refused() {
+        let parse =
+            |len| Manifest::parse(format!("file {} seq 1 type i", "\x01".repeat(len)).as_bytes());
+        assert_eq!(Manifest::parse(parse(250).unwrap().to_string().as_bytes()), parse(250));
+        assert_eq!(parse(255).unwrap_err().reason, TOO_LONG);
     }
 
     #[test]
