@@ -163,7 +163,6 @@ impl Server {
         self.check_on_clients();
         self.run_replication_cron();
         self.run_persistence_cron();
-        self.consider_defragmenting();
         let second = self.clock.uptime_ms() / 1000;
         if mem::replace(&mut self.cron.last_second, second) != second {
             *self.cron.current_buffer_peaks() = (0, 0);
@@ -171,6 +170,7 @@ impl Server {
             self.prune_slot_stats();
             self.listeners.notice_backlog();
             memory::mark_unused(second);
+            self.consider_defragmenting();
         }
     }
 

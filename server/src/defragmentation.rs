@@ -11,6 +11,10 @@ use crate::config::Config;
 use crate::memory::{self, SparseSlabs};
 use crate::observe::Report;
 use crate::server::Server;
+use crate::system;
+
+/// About what the program's code and stacks take.
+const FIXED_RESIDENT_BYTES: usize = 12 << 20;
 
 struct Pass {
     place: Relocation,
@@ -53,6 +57,12 @@ fn effort_for(waste_bytes: usize, used_bytes: usize, config: &Config) -> Option<
     (waste_bytes as u64 >= config.active_defrag_ignore_bytes).then_some(effort)
 }
 
+/// The holes in slabs are known. Those among big blocks show only as resident memory.
+fn wasted_bytes() -> usize {
+    let unexplained = system::resident_bytes().saturating_sub(memory::used_bytes());
+    memory::wasted_bytes().max(unexplained.saturating_sub(FIXED_RESIDENT_BYTES))
+}
+
 impl Defragmentation {
     /// The percentage of the time that is going to it.
     pub(crate) fn effort(&self) -> u32 {
@@ -78,17 +88,19 @@ impl Defragmentation {
 }
 
 impl Server {
-    /// Starts a pass if the waste calls for one, or hastens the one that is under way.
+    /// Starts a pass if the waste calls for one, and sets its pace.
     pub(crate) fn consider_defragmenting(&mut self) {
         // A forked child shares our pages, and each move would copy two of them.
-        if !self.config.activedefrag || self.persistence.has_child() || self.is_loading {
+        let is_off = !self.config.activedefrag || memory::used_bytes() == 0;
+        if is_off || self.persistence.has_child() || self.is_loading {
             return self.end_defragmenting();
         }
-        let (own, waste_bytes) = (&mut self.defragmentation, memory::wasted_bytes());
+        let (own, waste_bytes) = (&mut self.defragmentation, wasted_bytes());
         own.leftover_bytes = own.leftover_bytes.min(waste_bytes);
         let removable_bytes = waste_bytes - own.leftover_bytes;
-        if let Some(effort) = effort_for(removable_bytes, memory::used_bytes(), &self.config) {
-            own.effort = effort.max(own.effort());
+        let effort = effort_for(removable_bytes, memory::used_bytes(), &self.config);
+        own.effort = effort.unwrap_or(self.config.active_defrag_cycle_min);
+        if effort.is_some() {
             own.pass.get_or_insert_with(|| Pass {
                 place: Relocation::default(),
                 slabs: SparseSlabs::new(),
@@ -121,7 +133,7 @@ impl Server {
             let is_futile =
                 |Pass { counts: [moved, stayed], .. }: &Pass| 100 * moved.get() <= stayed.get();
             own.leftover_bytes =
-                if own.pass.as_ref().is_some_and(is_futile) { memory::wasted_bytes() } else { 0 };
+                if own.pass.as_ref().is_some_and(is_futile) { wasted_bytes() } else { 0 };
             self.end_defragmenting();
         }
         self.note_latency("active-defrag-cycle", elapsed_ns);
