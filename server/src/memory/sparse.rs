@@ -2,7 +2,7 @@
 
 use std::ptr;
 
-use libmimalloc_sys::mi_unsafe_heap_page_is_under_utilized as is_in_sparse_page;
+use libmimalloc_sys::mi_unsafe_heap_page_is_under_utilized;
 
 use super::OWN_HEAP;
 use super::heap::Heap;
@@ -34,7 +34,11 @@ impl SparseSlabs {
             // SAFETY: mimalloc looks the address up in its map of pages, and only reads counters
             // of the page that it finds. That page stays, since the caller holds a block in it.
             return unsafe {
-                is_in_sparse_page(ptr::null_mut(), address.cast_mut().cast(), SPARSE_PERCENT)
+                mi_unsafe_heap_page_is_under_utilized(
+                    ptr::null_mut(),
+                    address.cast_mut().cast(),
+                    SPARSE_PERCENT,
+                )
             };
         };
         let region = self.0[index];
