@@ -68,7 +68,7 @@ impl<T> List<T> {
     }
 
     /// The bytes that the list has allocated, not counting what its values own.
-    pub fn allocated_bytes(&self) -> usize {
+    pub fn allocation_size(&self) -> usize {
         self.capacity() * size_of::<Slot<T>>()
     }
 

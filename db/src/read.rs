@@ -163,7 +163,8 @@ impl Database<'_> {
     /// A random key. Where expired keys are only hidden and nearly all have expired, it may be one.
     pub fn random_key(&mut self, rng: &mut impl Rng) -> Option<Vec<u8>> {
         for tries in 0.. {
-            let entry = self.store().tables.random_table(rng)?.random(rng)?;
+            let entry =
+                self.store().tables.random_table(rng)?.random(|n| rng.random_range(0..n))?;
             let gives_up = tries >= 100 && self.keyspace.expired() == Expired::Hide;
             if gives_up || !self.reject_expired(entry, Event::UNPUBLISHED) {
                 return Some(entry.key().to_vec());

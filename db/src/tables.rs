@@ -19,7 +19,7 @@ pub(crate) struct Tables {
 impl Tables {
     /// `count` is a power of two.
     pub(crate) fn new(count: usize, seed: Seed) -> Self {
-        let tables = (0..count).map(|_| Table::new(seed)).collect();
+        let tables = (0..count).map(|_| Table::with_seed(seed)).collect();
         Self { tables, group_lens: vec![0; count.div_ceil(GROUP)].into(), rehash_turn: 0 }
     }
 
@@ -41,7 +41,7 @@ impl Tables {
         let groups = self.tables.chunks(GROUP).zip(&self.group_lens).filter(|(_, len)| **len > 0);
         let firsts = groups.filter_map(|(group, _)| group.iter().find(|table| !table.is_empty()));
         let (bytes, keys) = firsts.take(SAMPLE).fold((0, 0), |(bytes, keys), table| {
-            (bytes + table.memory_usage(), keys + table.len())
+            (bytes + table.allocation_size(), keys + table.len())
         });
         (bytes as u128 * self.len() as u128 / keys.max(1) as u128) as usize
     }

@@ -7,9 +7,8 @@ pub mod map;
 mod prefetch;
 mod seed;
 pub mod set;
-mod table;
+pub mod table;
 
-pub use iter::{IntoIter, Iter};
 pub use map::Dict;
 pub use prefetch::prefetch;
 pub use seed::{Seed, SeededHasher};

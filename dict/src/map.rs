@@ -4,8 +4,6 @@ use std::borrow::Borrow;
 use std::hash::{BuildHasher, Hash};
 use std::{fmt, mem};
 
-use rand::Rng;
-
 use crate::{Element, Seed, Stats, Table};
 
 #[derive(Clone)]
@@ -29,7 +27,7 @@ impl<K, V> Dict<K, V> {
 
     /// An empty map with this seed.
     pub fn with_seed(seed: Seed) -> Self {
-        Self(Table::new(seed))
+        Self(Table::with_seed(seed))
     }
 
     /// The number of keys.
@@ -53,8 +51,8 @@ impl<K, V> Dict<K, V> {
     }
 
     /// A random pair, each as likely as any other.
-    pub fn random(&self, rng: &mut (impl Rng + ?Sized)) -> Option<(&K, &V)> {
-        self.0.random(rng).map(|pair| (&pair.0, &pair.1))
+    pub fn random(&self, below: impl FnMut(usize) -> usize) -> Option<(&K, &V)> {
+        self.0.random(below).map(|pair| (&pair.0, &pair.1))
     }
 
     /// See [`Table::stats`].
@@ -125,7 +123,7 @@ impl<K: Hash + Eq, V> Dict<K, V> {
 }
 
 /// The pairs of a [`Dict`].
-pub struct Iter<'a, K, V>(crate::Iter<'a, Pair<K, V>>);
+pub struct Iter<'a, K, V>(crate::table::Iter<'a, Pair<K, V>>);
 
 impl<'a, K: Hash, V> Iterator for Iter<'a, K, V> {
     type Item = (&'a K, &'a V);
@@ -142,7 +140,7 @@ impl<'a, K: Hash, V> Iterator for Iter<'a, K, V> {
 impl<K: Hash, V> ExactSizeIterator for Iter<'_, K, V> {}
 
 /// The pairs of a [`Dict`], moved out.
-pub struct IntoIter<K, V>(crate::IntoIter<Pair<K, V>>);
+pub struct IntoIter<K, V>(crate::table::IntoIter<Pair<K, V>>);
 
 impl<K, V> Iterator for IntoIter<K, V> {
     type Item = (K, V);

@@ -4,8 +4,6 @@ use std::borrow::Borrow;
 use std::fmt;
 use std::hash::Hash;
 
-use rand::Rng;
-
 use crate::{Dict, Seed, map};
 
 /// A set with incremental rehashing, a scan cursor and fair random picks.
@@ -39,8 +37,8 @@ impl<K> DictSet<K> {
     }
 
     /// A random member, each as likely as any other.
-    pub fn random(&self, rng: &mut (impl Rng + ?Sized)) -> Option<&K> {
-        self.0.random(rng).map(|(member, ())| member)
+    pub fn random(&self, below: impl FnMut(usize) -> usize) -> Option<&K> {
+        self.0.random(below).map(|(member, ())| member)
     }
 }
 

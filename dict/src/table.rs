@@ -2,10 +2,9 @@
 
 use std::{fmt, mem};
 
-use rand::Rng;
-
 use crate::bucket::{Bucket, Tag};
-use crate::iter::{IntoIter, Iter, prefetch_ahead};
+use crate::iter::prefetch_ahead;
+pub use crate::iter::{IntoIter, Iter};
 use crate::level::{Level, SEGMENT_BUCKETS};
 use crate::{Seed, prefetch};
 
@@ -58,13 +57,13 @@ pub struct Stats {
 
 impl<T> Default for Table<T> {
     fn default() -> Self {
-        Self::new(Seed::default())
+        Self::with_seed(Seed::default())
     }
 }
 
 impl<T> Table<T> {
     /// An empty table. It does not allocate.
-    pub fn new(seed: Seed) -> Self {
+    pub fn with_seed(seed: Seed) -> Self {
         let (new, old) = (Level::default(), Level::default());
         Self { new, old, moved: 0, len: 0, seed, resizing_held: false }
     }
@@ -101,7 +100,7 @@ impl<T> Table<T> {
 
     /// Removes all elements and frees the buckets.
     pub fn clear(&mut self) {
-        *self = Self { resizing_held: self.resizing_held, ..Self::new(self.seed) };
+        *self = Self { resizing_held: self.resizing_held, ..Self::with_seed(self.seed) };
     }
 
     /// Whether the one place for this hash is still in the old array.
@@ -189,8 +188,8 @@ impl<T> Table<T> {
         if self.is_rehashing() { self.old.mask.min(self.new.mask) } else { self.new.mask }
     }
 
-    /// A random element, each as likely as any other.
-    pub fn random(&self, rng: &mut (impl Rng + ?Sized)) -> Option<&T> {
+    /// A random element, each as likely as any other. `below(n)` draws a number from `0..n`.
+    pub fn random(&self, mut below: impl FnMut(usize) -> usize) -> Option<&T> {
         if self.is_empty() {
             return None;
         }
@@ -198,23 +197,23 @@ impl<T> Table<T> {
         let waiting = self.old.buckets() - self.moved;
         let longest_chain = self.old.longest_chain.max(self.new.longest_chain);
         for _ in 0..self.len.min(4096) {
-            let index = rng.random_range(0..waiting + self.new.buckets());
+            let index = below(waiting + self.new.buckets());
             let bucket = match index.checked_sub(waiting) {
                 Some(index) => self.new.bucket(index),
                 None => self.old.bucket(self.moved + index),
             };
-            let position = rng.random_range(0..longest_chain);
+            let position = below(longest_chain);
             if let Some(element) = bucket.and_then(|bucket| bucket.get(position)) {
                 return Some(element);
             }
         }
         // The table is tiny, or far emptier than the room that was reserved.
         let buckets = self.old.allocated().chain(self.new.allocated()).flat_map(Bucket::chain);
-        buckets.flat_map(Bucket::elements).nth(rng.random_range(0..self.len))
+        buckets.flat_map(Bucket::elements).nth(below(self.len))
     }
 
     /// About how many bytes the buckets take, worked out from a sample of them.
-    pub fn memory_usage(&self) -> usize {
+    pub fn allocation_size(&self) -> usize {
         const SAMPLE: usize = 256;
         let usage = |level: &Level<T>| {
             let buckets: usize = level.segments.iter().flatten().map(|segment| segment.len()).sum();
@@ -235,8 +234,8 @@ impl<T> Table<T> {
     }
 
     /// An empty table with room for `capacity` elements. Buckets are allocated as they are used.
-    pub fn with_capacity(capacity: usize, seed: Seed) -> Self {
-        let mut table = Self::new(seed);
+    pub fn with_capacity_and_seed(capacity: usize, seed: Seed) -> Self {
+        let mut table = Self::with_seed(seed);
         table.reserve(capacity);
         table
     }

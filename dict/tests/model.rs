@@ -7,8 +7,8 @@ use std::rc::Rc;
 use kermes_dict::{Dict, DictSet, Element, Seed, Table};
 use proptest::collection::vec;
 use proptest::prelude::*;
-use rand::SeedableRng;
 use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
 
 proptest! {
     #![proptest_config(ProptestConfig::with_cases(64))]
@@ -62,7 +62,7 @@ fn random_picks_are_uniform_during_a_rehash() {
     dict.extend((0..199usize).map(|n| (n, ())));
     assert!(dict.stats().moved > 0);
     let (mut rng, mut counts) = (SmallRng::seed_from_u64(1), [0; 199]);
-    (0..199_000).for_each(|_| counts[*dict.random(&mut rng).unwrap().0] += 1);
+    (0..199_000).for_each(|_| counts[*dict.random(|n| rng.random_range(0..n)).unwrap().0] += 1);
     assert!(counts.iter().all(|count| (850..1150).contains(count)), "{counts:?}");
 }
 

@@ -48,7 +48,7 @@ pub(crate) struct Cells(Box<Table<Pair>>);
 
 impl Cells {
     pub(crate) fn with_capacity(capacity: usize, seed: Seed) -> Self {
-        Self(Box::new(Table::with_capacity(capacity.min(CAPACITY_MAX), seed)))
+        Self(Box::new(Table::with_capacity_and_seed(capacity.min(CAPACITY_MAX), seed)))
     }
 
     #[inline]
@@ -89,7 +89,7 @@ impl Cells {
     }
 
     pub(crate) fn pop_random(&mut self, rng: &mut impl Rng) -> Option<Pair> {
-        let chosen = self.0.random(rng)?;
+        let chosen = self.0.random(|n| rng.random_range(0..n))?;
         let (hash, address) = (self.hash(chosen.key()), chosen.0.as_ptr().address());
         self.0.remove(hash, |pair| pair.0.as_ptr().address() == address)
     }
@@ -101,7 +101,7 @@ impl Cells {
             return picks::distinct(self.0.iter(), self.0.len(), count, rng);
         }
         let mut seen = HashSet::with_capacity(count);
-        let draws = std::iter::from_fn(|| self.0.random(rng));
+        let draws = std::iter::from_fn(|| self.0.random(|n| rng.random_range(0..n)));
         draws.filter(|pair| seen.insert(pair.0.as_ptr().address())).take(count).collect()
     }
 
@@ -145,7 +145,7 @@ impl Cells {
         let sampled_bytes: usize = sample.map(|pair| pair.0.allocation_size()).sum();
         let len = self.0.len();
         size_of::<Table<Pair>>()
-            + self.0.memory_usage()
+            + self.0.allocation_size()
             + sampled_bytes.saturating_mul(len) / len.clamp(1, MEMORY_SAMPLE)
     }
 }

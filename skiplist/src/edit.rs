@@ -81,7 +81,11 @@ impl<T: Clone> SkipList<T> {
 
     /// Removes the entries at a range of ranks, a block at a time, and hands them to `removed` in
     /// order. Ranks past the end are ignored.
-    pub fn remove_range(&mut self, ranks: impl RangeBounds<usize>, mut removed: impl FnMut(T)) {
+    pub fn remove_range_by_rank(
+        &mut self,
+        ranks: impl RangeBounds<usize>,
+        mut removed: impl FnMut(T),
+    ) {
         let Range { start, mut end } = self.clamp(ranks);
         while start < end {
             let (path, offset) = self.seek(start);

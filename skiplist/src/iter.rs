@@ -11,12 +11,12 @@ use crate::node::{Node, NodeId};
 impl<T> SkipList<T> {
     /// All entries, from the lowest up.
     pub fn iter(&self) -> Iter<'_, T> {
-        self.range(..)
+        self.range_by_rank(..)
     }
 
     /// The entries at a range of ranks. Ranks past the end are ignored.
     #[inline]
-    pub fn range(&self, ranks: impl RangeBounds<usize>) -> Iter<'_, T> {
+    pub fn range_by_rank(&self, ranks: impl RangeBounds<usize>) -> Iter<'_, T> {
         Iter { list: self, ranks: self.clamp(ranks), front: End::default(), back: End::default() }
     }
 

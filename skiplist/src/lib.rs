@@ -73,10 +73,10 @@ impl<T> SkipList<T> {
     }
 
     /// The bytes that the list has allocated, without what the entries point to. Visits each node.
-    pub fn heap_bytes(&self) -> usize {
+    pub fn allocation_size(&self) -> usize {
         self.nodes.capacity() * size_of::<Node<T>>()
             + self.vacant.capacity() * size_of::<NodeId>()
-            + self.nodes.iter().map(Node::heap_bytes).sum::<usize>()
+            + self.nodes.iter().map(Node::allocation_size).sum::<usize>()
     }
 
     #[inline]

@@ -93,7 +93,7 @@ impl<T> Node<T> {
         start + self.entries[start..end].partition_point(is_before)
     }
 
-    pub(crate) fn heap_bytes(&self) -> usize {
+    pub(crate) fn allocation_size(&self) -> usize {
         self.entries.capacity() * size_of::<T>() + size_of_val(&*self.high_links)
     }
 }

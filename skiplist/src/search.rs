@@ -66,7 +66,7 @@ impl<T> SkipList<T> {
 
     /// The number of leading entries for which `is_before` holds, as [`slice::partition_point`].
     ///
-    /// Two of these turn a range of values into a range of ranks, for [`range`](Self::range).
+    /// Two of these turn a range of values into a range of ranks, for [`range_by_rank`](Self::range_by_rank).
     #[inline]
     pub fn partition_point(&self, mut is_before: impl FnMut(&T) -> bool) -> usize {
         let [stop, ..] = self.descend(|first, _| is_before(first));

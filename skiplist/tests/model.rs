@@ -45,12 +45,12 @@ fn apply(step: Step, list: &mut SkipList<u16>, model: &mut Vec<u16>) {
         }
         Step::RemoveRange(start, end) => {
             let mut removed = Vec::new();
-            list.remove_range(start..end, |entry| removed.push(entry));
+            list.remove_range_by_rank(start..end, |entry| removed.push(entry));
             let end = end.min(model.len());
             assert_eq!(removed, Vec::from_iter(model.drain(start.min(end)..end)));
         }
         Step::Read(start, ends) => {
-            let mut actual = list.range(start..start + 80);
+            let mut actual = list.range_by_rank(start..start + 80);
             let mut expected = model.iter().skip(start).take(80);
             for (turn, is_front) in ends.into_iter().enumerate() {
                 match (is_front, turn % 16 == 9) {
@@ -126,7 +126,7 @@ fn a_search_compares_a_logarithmic_number_of_entries() {
 fn memory_follows_the_number_of_entries() {
     let mut list = SkipList::new();
     list.extend((0..100_000u128).map(|step| step * 2_654_435_761 % (1 << 32)));
-    assert!(list.heap_bytes() < 24 * list.len(), "{}", list.heap_bytes());
-    list.remove_range(100.., drop);
-    assert!(list.heap_bytes() < 8000, "{}", list.heap_bytes());
+    assert!(list.allocation_size() < 24 * list.len(), "{}", list.allocation_size());
+    list.remove_range_by_rank(100.., drop);
+    assert!(list.allocation_size() < 8000, "{}", list.allocation_size());
 }

@@ -270,7 +270,7 @@ impl Hash {
                 let field = listpack.seek(2 * picks::index(self.len(), rng)?)?;
                 listpack.iter_between(field, listpack.end()).pairs().next()
             }
-            Encoding::Table(cells) => cells.table().random(rng).map(items),
+            Encoding::Table(cells) => cells.table().random(|n| rng.random_range(0..n)).map(items),
         }
     }
 
@@ -377,7 +377,7 @@ pub struct HashIter<'a>(Walk<'a>);
 
 enum Walk<'a> {
     Packed(listpack::Pairs<'a>),
-    Table(dict::Iter<'a, Pair>),
+    Table(dict::table::Iter<'a, Pair>),
 }
 
 impl<'a> Iterator for HashIter<'a> {

@@ -318,7 +318,7 @@ impl Quicklist {
         let sampled_bytes: usize = sample.map(|node| node.stored().bytes.len()).sum();
         let count = self.nodes.len();
         size_of::<Self>()
-            + self.nodes.allocated_bytes()
+            + self.nodes.allocation_size()
             + sampled_bytes.saturating_mul(count) / count.clamp(1, MEMORY_SAMPLE)
     }
 }

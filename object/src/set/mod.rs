@@ -240,7 +240,9 @@ impl Set {
         match &self.0 {
             Encoding::Ints(ints) => ints.get(picks::index(ints.len(), rng)?).map(Item::Int),
             Encoding::Packed(listpack) => listpack.get(picks::index(listpack.len(), rng)?),
-            Encoding::Table(cells) => cells.table().random(rng).map(member_of),
+            Encoding::Table(cells) => {
+                cells.table().random(|n| rng.random_range(0..n)).map(member_of)
+            }
         }
     }
 
@@ -355,7 +357,7 @@ pub struct SetIter<'a>(Walk<'a>);
 enum Walk<'a> {
     Ints(intset::Iter<'a>),
     Packed(listpack::Iter<'a>),
-    Table(dict::Iter<'a, Pair>),
+    Table(dict::table::Iter<'a, Pair>),
 }
 
 impl<'a> Iterator for SetIter<'a> {

@@ -98,7 +98,7 @@ impl Indexed {
         members: impl ExactSizeIterator<Item = (Item<'a>, f64)>,
         seed: Seed,
     ) -> Self {
-        let mut table = Table::with_capacity(members.len(), seed);
+        let mut table = Table::with_capacity_and_seed(members.len(), seed);
         let list = SkipList::from_sorted(members.map(|(name, score)| {
             let member = Member::new(&name.text(), score);
             table.insert_unique(member.hash(&seed), member).entry()
@@ -159,7 +159,7 @@ impl Indexed {
 
     pub(super) fn remove_range(&mut self, ranks: Range<usize>) {
         let seed = *self.table.seed();
-        self.list.remove_range(ranks, |entry| {
+        self.list.remove_range_by_rank(ranks, |entry| {
             release(&mut self.table, seed.hash_bytes(entry.name()), entry);
         });
     }
@@ -175,7 +175,7 @@ impl Indexed {
 
     #[inline]
     pub(super) fn range(&self, ranks: Range<usize>) -> Entries<'_> {
-        Entries { entries: self.list.range(ranks), prefetched: 0 }
+        Entries { entries: self.list.range_by_rank(ranks), prefetched: 0 }
     }
 
     pub(super) fn scan<'a>(&'a self, cursor: u64, mut visit: impl FnMut(Item<'a>, f64)) -> u64 {
@@ -186,7 +186,7 @@ impl Indexed {
         const SAMPLES: usize = 64;
         let sampled = self.table.iter().take(SAMPLES).map(|member| member.0.allocation_size());
         let cells = sampled.sum::<usize>() * self.len() / self.len().clamp(1, SAMPLES);
-        size_of::<Self>() + self.table.memory_usage() + self.list.heap_bytes() + cells
+        size_of::<Self>() + self.table.allocation_size() + self.list.allocation_size() + cells
     }
 
     #[inline]
@@ -223,7 +223,10 @@ pub(super) struct Unsorted {
 
 impl Unsorted {
     pub(super) fn with_capacity(capacity: usize, seed: Seed) -> Self {
-        Self { entries: Vec::with_capacity(capacity), table: Table::with_capacity(capacity, seed) }
+        Self {
+            entries: Vec::with_capacity(capacity),
+            table: Table::with_capacity_and_seed(capacity, seed),
+        }
     }
 
     /// Adds a member, or gives one that is there the score `combine(old)`. Returns whether it is new.

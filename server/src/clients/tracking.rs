@@ -8,6 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 
 use dict::Dict;
+use rand::Rng;
 use resp::Reply;
 
 use super::{ClientFlags, ClientId};
@@ -175,7 +176,8 @@ impl Server {
         let keys_max = self.config.tracking_table_max_keys;
         let excess = self.tracking.readers.len().saturating_sub(keys_max);
         for _ in 0..if keys_max == 0 { 0 } else { excess.min(FORGOTTEN_A_TURN) } {
-            let key = self.tracking.readers.random(&mut self.rng).map(|(key, _)| key.clone());
+            let pick = self.tracking.readers.random(|n| self.rng.random_range(0..n));
+            let key = pick.map(|(key, _)| key.clone());
             self.forget_readers(&key.unwrap_or_default(), None);
         }
         let due = self.tracking.broadcasts.values_mut().filter(|it| !it.changed.is_empty());
