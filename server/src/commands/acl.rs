@@ -11,23 +11,53 @@ use crate::command::Categories;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
-    Command::container("acl", ACL).flags(flags!(SENTINEL)).docs("6.0.0", "", "Manages users and what they may do."),
+    Command::container("acl", ACL)
+        .flags(flags!(SENTINEL))
+        .docs("6.0.0", "", "Manages users and what they may do."),
 ];
 
 #[rustfmt::skip]
 const ACL: &[Command] = &[
-    Command::admin("acl|setuser", -3, setuser).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).tips("request_policy:all_nodes response_policy:all_succeeded").docs("6.0.0", "username [rule...]", "Creates a user, or applies rules to one: all of them, or none."),
-    Command::admin("acl|getuser", 3, getuser).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).docs("6.0.0", "username", "Returns a user's flags, password hashes and permissions."),
-    Command::admin("acl|deluser", -3, deluser).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).tips("request_policy:all_nodes response_policy:all_succeeded").docs("6.0.0", "username...", "Deletes users, and closes their connections."),
-    Command::admin("acl|list", 2, list).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).docs("6.0.0", "", "Returns each user as a line of an ACL file."),
-    Command::admin("acl|users", 2, users).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).docs("6.0.0", "", "Returns the users' names."),
-    Command::admin("acl|whoami", 2, whoami).flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).docs("6.0.0", "", "Returns this connection's user."),
-    Command::admin("acl|cat", -2, cat).flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).docs("6.0.0", "[category]", "Returns the categories, or the commands of one."),
-    Command::admin("acl|dryrun", -4, dryrun).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).docs("7.0.0", "username command [arg...]", "Says whether a user could run a command."),
-    Command::admin("acl|log", -2, log).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).docs("6.0.0", "[count:int|RESET]", "Returns the latest denials, or forgets them."),
-    Command::admin("acl|load", 2, load).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).docs("6.0.0", "", "Replaces the users with those of the ACL file."),
-    Command::admin("acl|save", 2, save).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).tips("request_policy:all_nodes response_policy:all_succeeded").docs("6.0.0", "", "Writes the users to the ACL file."),
-    Command::data("acl|genpass", -2, genpass).flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).docs("6.0.0", "[bits:int]", "Returns a random password."),
+    Command::admin("acl|setuser", -3, setuser)
+        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL))
+        .tips("request_policy:all_nodes response_policy:all_succeeded")
+        .docs("6.0.0", "username [rule...]",
+              "Creates a user, or applies rules to one: all of them, or none."),
+    Command::admin("acl|getuser", 3, getuser)
+        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL))
+        .docs("6.0.0", "username", "Returns a user's flags, password hashes and permissions."),
+    Command::admin("acl|deluser", -3, deluser)
+        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL))
+        .tips("request_policy:all_nodes response_policy:all_succeeded")
+        .docs("6.0.0", "username...", "Deletes users, and closes their connections."),
+    Command::admin("acl|list", 2, list)
+        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL))
+        .docs("6.0.0", "", "Returns each user as a line of an ACL file."),
+    Command::admin("acl|users", 2, users)
+        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL))
+        .docs("6.0.0", "", "Returns the users' names."),
+    Command::admin("acl|whoami", 2, whoami)
+        .flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL))
+        .docs("6.0.0", "", "Returns this connection's user."),
+    Command::admin("acl|cat", -2, cat)
+        .flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL))
+        .docs("6.0.0", "[category]", "Returns the categories, or the commands of one."),
+    Command::admin("acl|dryrun", -4, dryrun)
+        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL))
+        .docs("7.0.0", "username command [arg...]", "Says whether a user could run a command."),
+    Command::admin("acl|log", -2, log)
+        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL))
+        .docs("6.0.0", "[count:int|RESET]", "Returns the latest denials, or forgets them."),
+    Command::admin("acl|load", 2, load)
+        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL))
+        .docs("6.0.0", "", "Replaces the users with those of the ACL file."),
+    Command::admin("acl|save", 2, save)
+        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL))
+        .tips("request_policy:all_nodes response_policy:all_succeeded")
+        .docs("6.0.0", "", "Writes the users to the ACL file."),
+    Command::data("acl|genpass", -2, genpass)
+        .flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL))
+        .docs("6.0.0", "[bits:int]", "Returns a random password."),
     Command::help("acl|help", "6.0.0").flags(flags!(SENTINEL)),
 ];
 

@@ -13,13 +13,48 @@ use crate::command::Access;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
-    Command::data("getbit", 3, getbit).flags(flags!(READONLY | FAST)).acl(categories!(BITMAP)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("2.2.0", "key offset:int", "Reads one bit of a string."),
-    Command::data("setbit", 4, setbit).flags(flags!(WRITE | DENYOOM)).acl(categories!(BITMAP)).keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))]).docs("2.2.0", "key offset:int value:int", "Sets or clears one bit of a string, which grows if need be."),
-    Command::data("bitcount", -2, bitcount).flags(flags!(READONLY)).acl(categories!(BITMAP)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("2.6.0", "key [start:int end:int [BYTE|BIT]]", "Counts the bits that are set in a string, or in part of it."),
-    Command::data("bitpos", -3, bitpos).flags(flags!(READONLY)).acl(categories!(BITMAP)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("2.8.7", "key bit:int [start:int [end:int [BYTE|BIT]]]", "Finds the first bit that is set, or the first that is clear."),
-    Command::data("bitop", -4, bitop).flags(flags!(WRITE | DENYOOM)).acl(categories!(BITMAP)).keys(&[KeySpec::at(2, access!(OW | UPDATE)), KeySpec::at(3, access!(RO | ACCESS)).range(-1, 1)]).docs("2.6.0", "<AND|OR|XOR|NOT> destkey:key key...", "Stores the AND, OR, XOR or NOT of strings."),
-    Command::data("bitfield", -2, bitfield).flags(flags!(WRITE | DENYOOM)).acl(categories!(BITMAP)).keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE | VARIABLE_FLAGS))]).docs("3.2.0", "key [<GET encoding offset:int|[OVERFLOW <WRAP|SAT|FAIL>] <SET encoding offset:int value:int|INCRBY encoding offset:int increment:int>>...]", "Reads, sets and adds to integers of any width inside a string.").find_keys(keys_of_bitfield),
-    Command::data("bitfield_ro", -2, bitfield_ro).flags(flags!(READONLY | FAST)).acl(categories!(BITMAP)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("6.0.0", "key [<GET encoding offset:int>...]", "Reads integers of any width inside a string."),
+    Command::data("getbit", 3, getbit)
+        .flags(flags!(READONLY | FAST)).acl(categories!(BITMAP))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
+        .docs("2.2.0", "key offset:int", "Reads one bit of a string."),
+    Command::data("setbit", 4, setbit)
+        .flags(flags!(WRITE | DENYOOM)).acl(categories!(BITMAP))
+        .keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))])
+        .docs("2.2.0", "key offset:int value:int",
+              "Sets or clears one bit of a string, which grows if need be."),
+    Command::data("bitcount", -2, bitcount)
+        .flags(flags!(READONLY)).acl(categories!(BITMAP))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
+        .docs("2.6.0", "key [start:int end:int [BYTE|BIT]]",
+              "Counts the bits that are set in a string, or in part of it."),
+    Command::data("bitpos", -3, bitpos)
+        .flags(flags!(READONLY)).acl(categories!(BITMAP))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
+        .docs("2.8.7", "key bit:int [start:int [end:int [BYTE|BIT]]]",
+              "Finds the first bit that is set, or the first that is clear."),
+    Command::data("bitop", -4, bitop)
+        .flags(flags!(WRITE | DENYOOM)).acl(categories!(BITMAP))
+        .keys(&[
+            KeySpec::at(2, access!(OW | UPDATE)),
+            KeySpec::at(3, access!(RO | ACCESS)).range(-1, 1),
+        ])
+        .docs("2.6.0", "<AND|OR|XOR|NOT> destkey:key key...",
+              "Stores the AND, OR, XOR or NOT of strings."),
+    Command::data("bitfield", -2, bitfield)
+        .flags(flags!(WRITE | DENYOOM)).acl(categories!(BITMAP))
+        .keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE | VARIABLE_FLAGS))])
+        .find_keys(keys_of_bitfield)
+        .docs(
+            "3.2.0",
+            "key [<GET encoding offset:int|[OVERFLOW <WRAP|SAT|FAIL>] <SET encoding offset:int \
+             value:int|INCRBY encoding offset:int increment:int>>...]",
+            "Reads, sets and adds to integers of any width inside a string.",
+        ),
+    Command::data("bitfield_ro", -2, bitfield_ro)
+        .flags(flags!(READONLY | FAST)).acl(categories!(BITMAP))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
+        .docs("6.0.0", "key [<GET encoding offset:int>...]",
+              "Reads integers of any width inside a string."),
 ];
 
 const SETBIT: Event = Event::new(Class::String, "setbit");

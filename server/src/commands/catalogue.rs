@@ -9,17 +9,37 @@ use crate::command::{Access, Begin, Categories, CommandRef, CommandTable, Find, 
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
-    Command::admin("command", -1, info).subcommands(COMMAND).flags(flags!(LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).tips("nondeterministic_output_order").docs("2.8.13", "", "Describes every command."),
+    Command::admin("command", -1, info)
+        .subcommands(COMMAND).flags(flags!(LOADING | STALE | SENTINEL))
+        .acl(categories!(CONNECTION)).tips("nondeterministic_output_order")
+        .docs("2.8.13", "", "Describes every command."),
 ];
 
 #[rustfmt::skip]
 const COMMAND: &[Command] = &[
-    Command::admin("command|count", 2, count).flags(flags!(LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("2.8.13", "", "Returns the number of commands."),
-    Command::admin("command|list", -2, list).flags(flags!(LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).tips("nondeterministic_output_order").docs("7.0.0", "[FILTERBY <MODULE module-name|ACLCAT category|PATTERN pattern>]", "Returns the names of commands and subcommands."),
-    Command::admin("command|info", -2, info).flags(flags!(LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).tips("nondeterministic_output_order").docs("2.8.13", "[command-name...]", "Returns the arity, flags and keys of commands."),
-    Command::admin("command|docs", -2, docs).flags(flags!(LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).tips("nondeterministic_output_order").docs("7.0.0", "[command-name...]", "Returns the summaries and arguments of commands."),
-    Command::admin("command|getkeys", -3, getkeys).flags(flags!(LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("2.8.13", "command [arg...]", "Returns the keys of a request."),
-    Command::admin("command|getkeysandflags", -3, getkeys).flags(flags!(LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("7.0.0", "command [arg...]", "Returns the keys of a request, and what it does with each."),
+    Command::admin("command|count", 2, count)
+        .flags(flags!(LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
+        .docs("2.8.13", "", "Returns the number of commands."),
+    Command::admin("command|list", -2, list)
+        .flags(flags!(LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
+        .tips("nondeterministic_output_order")
+        .docs("7.0.0", "[FILTERBY <MODULE module-name|ACLCAT category|PATTERN pattern>]",
+              "Returns the names of commands and subcommands."),
+    Command::admin("command|info", -2, info)
+        .flags(flags!(LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
+        .tips("nondeterministic_output_order")
+        .docs("2.8.13", "[command-name...]", "Returns the arity, flags and keys of commands."),
+    Command::admin("command|docs", -2, docs)
+        .flags(flags!(LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
+        .tips("nondeterministic_output_order")
+        .docs("7.0.0", "[command-name...]", "Returns the summaries and arguments of commands."),
+    Command::admin("command|getkeys", -3, getkeys)
+        .flags(flags!(LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
+        .docs("2.8.13", "command [arg...]", "Returns the keys of a request."),
+    Command::admin("command|getkeysandflags", -3, getkeys)
+        .flags(flags!(LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
+        .docs("7.0.0", "command [arg...]",
+              "Returns the keys of a request, and what it does with each."),
     Command::help("command|help", "5.0.0").flags(flags!(SENTINEL)).acl(categories!(CONNECTION)),
 ];
 

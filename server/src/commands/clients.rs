@@ -7,28 +7,84 @@ use crate::clients::{Client, ClientClass, ClientFlags, ClientId, Pause, PausedFo
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
-    Command::container("client", CLIENT).flags(flags!(SENTINEL)).docs("2.4.0", "", "Looks at connections, and steers them."),
+    Command::container("client", CLIENT)
+        .flags(flags!(SENTINEL))
+        .docs("2.4.0", "", "Looks at connections, and steers them."),
 ];
 
 #[rustfmt::skip]
 const CLIENT: &[Command] = &[
-    Command::admin("client|id", 2, id).flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("5.0.0", "", "Returns the number of this connection."),
-    Command::admin("client|info", 2, info).flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).tips("nondeterministic_output").docs("6.2.0", "", "Describes this connection."),
-    Command::admin("client|list", -2, list).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).tips("nondeterministic_output").docs("2.4.0", "[TYPE <NORMAL|MASTER|REPLICA|PUBSUB>] [ID client-id:int...]", "Describes connections, a line each."),
-    Command::admin("client|getname", 2, getname).flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("2.6.9", "", "Returns the name of this connection."),
-    Command::admin("client|setname", 3, setname).flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).tips("request_policy:all_nodes response_policy:all_succeeded").docs("2.6.9", "connection-name", "Names this connection."),
-    Command::admin("client|setinfo", 4, setinfo).flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).tips("request_policy:all_nodes response_policy:all_succeeded").docs("7.2.0", "<LIB-NAME libname|LIB-VER libver>", "Records the client library of this connection."),
-    Command::admin("client|kill", -3, kill).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("2.4.0", "<ip:port|<[ID client-id:int]|[TYPE <NORMAL|MASTER|SLAVE|REPLICA|PUBSUB>]|[USER username]|[ADDR ip:port]|[LADDR ip:port]|[SKIPME <YES|NO>]|[MAXAGE seconds:int]>...>", "Closes the connections that match all the filters."),
-    Command::admin("client|reply", 3, reply).flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("3.2.0", "<ON|OFF|SKIP>", "Turns replies off or on, or skips the next."),
-    Command::admin("client|unblock", -3, unblock).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("5.0.0", "client-id:int [TIMEOUT|ERROR]", "Ends another connection's blocking command."),
-    Command::admin("client|pause", -3, pause).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("3.0.0", "timeout:int [WRITE|ALL]", "Holds back all commands, or all writes, for a time."),
-    Command::admin("client|unpause", 2, unpause).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("6.2.0", "", "Ends a pause."),
-    Command::admin("client|no-evict", 3, no_evict).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("7.0.0", "<ON|OFF>", "Exempts this connection from maxmemory-clients."),
-    Command::admin("client|no-touch", 3, no_touch).flags(flags!(NOSCRIPT | LOADING | STALE)).acl(categories!(CONNECTION)).docs("7.2.0", "<ON|OFF>", "Keeps this connection's commands from counting as uses of keys."),
-    Command::admin("client|tracking", -3, caching::tracking).flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("6.0.0", "<ON|OFF> [REDIRECT client-id:int] [<PREFIX prefix>...] [BCAST] [OPTIN] [OPTOUT] [NOLOOP]", "Asks to be told when keys change, for a cache in the client."),
-    Command::admin("client|caching", 3, caching::caching).flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("6.0.0", "<YES|NO>", "Makes an exception from the tracking mode for the next command."),
-    Command::admin("client|getredir", 2, caching::getredir).flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("6.0.0", "", "Returns the connection that gets this one's invalidations."),
-    Command::admin("client|trackinginfo", 2, caching::trackinginfo).flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION)).docs("6.2.0", "", "Returns this connection's tracking options."),
+    Command::admin("client|id", 2, id)
+        .flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
+        .docs("5.0.0", "", "Returns the number of this connection."),
+    Command::admin("client|info", 2, info)
+        .flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
+        .tips("nondeterministic_output")
+        .docs("6.2.0", "", "Describes this connection."),
+    Command::admin("client|list", -2, list)
+        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
+        .tips("nondeterministic_output")
+        .docs("2.4.0", "[TYPE <NORMAL|MASTER|REPLICA|PUBSUB>] [ID client-id:int...]",
+              "Describes connections, a line each."),
+    Command::admin("client|getname", 2, getname)
+        .flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
+        .docs("2.6.9", "", "Returns the name of this connection."),
+    Command::admin("client|setname", 3, setname)
+        .flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
+        .tips("request_policy:all_nodes response_policy:all_succeeded")
+        .docs("2.6.9", "connection-name", "Names this connection."),
+    Command::admin("client|setinfo", 4, setinfo)
+        .flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
+        .tips("request_policy:all_nodes response_policy:all_succeeded")
+        .docs("7.2.0", "<LIB-NAME libname|LIB-VER libver>",
+              "Records the client library of this connection."),
+    Command::admin("client|kill", -3, kill)
+        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
+        .docs(
+            "2.4.0",
+            "<ip:port|<[ID client-id:int]|[TYPE <NORMAL|MASTER|SLAVE|REPLICA|PUBSUB>]|[USER \
+             username]|[ADDR ip:port]|[LADDR ip:port]|[SKIPME <YES|NO>]|[MAXAGE seconds:int]>...>",
+            "Closes the connections that match all the filters.",
+        ),
+    Command::admin("client|reply", 3, reply)
+        .flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
+        .docs("3.2.0", "<ON|OFF|SKIP>", "Turns replies off or on, or skips the next."),
+    Command::admin("client|unblock", -3, unblock)
+        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
+        .docs("5.0.0", "client-id:int [TIMEOUT|ERROR]",
+              "Ends another connection's blocking command."),
+    Command::admin("client|pause", -3, pause)
+        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
+        .docs("3.0.0", "timeout:int [WRITE|ALL]",
+              "Holds back all commands, or all writes, for a time."),
+    Command::admin("client|unpause", 2, unpause)
+        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
+        .docs("6.2.0", "", "Ends a pause."),
+    Command::admin("client|no-evict", 3, no_evict)
+        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
+        .docs("7.0.0", "<ON|OFF>", "Exempts this connection from maxmemory-clients."),
+    Command::admin("client|no-touch", 3, no_touch)
+        .flags(flags!(NOSCRIPT | LOADING | STALE)).acl(categories!(CONNECTION))
+        .docs("7.2.0", "<ON|OFF>",
+              "Keeps this connection's commands from counting as uses of keys."),
+    Command::admin("client|tracking", -3, caching::tracking)
+        .flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
+        .docs(
+            "6.0.0",
+            "<ON|OFF> [REDIRECT client-id:int] [<PREFIX prefix>...] [BCAST] [OPTIN] [OPTOUT] \
+             [NOLOOP]",
+            "Asks to be told when keys change, for a cache in the client.",
+        ),
+    Command::admin("client|caching", 3, caching::caching)
+        .flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
+        .docs("6.0.0", "<YES|NO>",
+              "Makes an exception from the tracking mode for the next command."),
+    Command::admin("client|getredir", 2, caching::getredir)
+        .flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
+        .docs("6.0.0", "", "Returns the connection that gets this one's invalidations."),
+    Command::admin("client|trackinginfo", 2, caching::trackinginfo)
+        .flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
+        .docs("6.2.0", "", "Returns this connection's tracking options."),
     Command::help("client|help", "5.0.0").flags(flags!(SENTINEL)).acl(categories!(CONNECTION)),
 ];
 

@@ -11,10 +11,23 @@ pub(super) const COMMANDS: &[Command] = &[
 
 #[rustfmt::skip]
 const CONFIG: &[Command] = &[
-    Command::data("config|get", -3, config_get).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE)).docs("2.0.0", "parameter...", "Returns the settings whose names match any of the patterns."),
-    Command::admin("config|set", -4, config_set).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE)).tips("request_policy:all_nodes response_policy:all_succeeded").docs("2.0.0", "<parameter value>...", "Changes settings: all of them, or none."),
-    Command::admin("config|resetstat", 2, config_resetstat).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE)).tips("request_policy:all_nodes response_policy:all_succeeded").docs("2.0.0", "", "Sets the counters of INFO to zero."),
-    Command::admin("config|rewrite", 2, config_rewrite).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE)).tips("request_policy:all_nodes response_policy:all_succeeded").docs("2.8.0", "", "Writes the settings and users into the configuration file, and keeps its comments."),
+    Command::data("config|get", -3, config_get)
+        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE))
+        .docs("2.0.0", "parameter...",
+              "Returns the settings whose names match any of the patterns."),
+    Command::admin("config|set", -4, config_set)
+        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE))
+        .tips("request_policy:all_nodes response_policy:all_succeeded")
+        .docs("2.0.0", "<parameter value>...", "Changes settings: all of them, or none."),
+    Command::admin("config|resetstat", 2, config_resetstat)
+        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE))
+        .tips("request_policy:all_nodes response_policy:all_succeeded")
+        .docs("2.0.0", "", "Sets the counters of INFO to zero."),
+    Command::admin("config|rewrite", 2, config_rewrite)
+        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE))
+        .tips("request_policy:all_nodes response_policy:all_succeeded")
+        .docs("2.8.0", "",
+              "Writes the settings and users into the configuration file, and keeps its comments."),
     Command::help("config|help", "5.0.0"),
 ];
 

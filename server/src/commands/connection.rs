@@ -10,13 +10,33 @@ use crate::clients::ClientFlags;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
-    Command::data("ping", -1, ping).flags(flags!(FAST | SENTINEL)).acl(categories!(CONNECTION)).tips("request_policy:all_shards response_policy:all_succeeded").docs("1.0.0", "[message]", "Answers PONG, or with the message."),
-    Command::data("echo", 2, echo).flags(flags!(LOADING | STALE | FAST)).acl(categories!(CONNECTION)).docs("1.0.0", "message", "Answers with the message."),
-    Command::admin("select", 2, select).flags(flags!(LOADING | STALE | FAST)).acl(categories!(CONNECTION)).docs("1.0.0", "index:int", "Chooses the database that later commands use."),
-    Command::admin("auth", -2, auth).flags(flags!(NOSCRIPT | LOADING | STALE | FAST | NO_AUTH | SENTINEL | ALLOW_BUSY)).acl(categories!(CONNECTION)).docs("1.0.0", "[username] password", "Logs in."),
-    Command::admin("hello", -1, hello).flags(flags!(NOSCRIPT | LOADING | STALE | FAST | NO_AUTH | SENTINEL | ALLOW_BUSY)).acl(categories!(CONNECTION)).docs("6.0.0", "[protover:int [AUTH username password] [SETNAME clientname]]", "Chooses the protocol, optionally logs in, and describes the server."),
-    Command::admin("reset", 1, reset).flags(flags!(NOSCRIPT | LOADING | STALE | FAST | NO_AUTH | ALLOW_BUSY)).acl(categories!(CONNECTION)).docs("6.2.0", "", "Returns the connection to the state of a new one."),
-    Command::admin("quit", -1, quit).flags(flags!(ALLOW_BUSY | NOSCRIPT | LOADING | STALE | FAST | NO_AUTH)).acl(categories!(CONNECTION)).docs("1.0.0", "", "Closes the connection after its replies."),
+    Command::data("ping", -1, ping)
+        .flags(flags!(FAST | SENTINEL)).acl(categories!(CONNECTION))
+        .tips("request_policy:all_shards response_policy:all_succeeded")
+        .docs("1.0.0", "[message]", "Answers PONG, or with the message."),
+    Command::data("echo", 2, echo)
+        .flags(flags!(LOADING | STALE | FAST)).acl(categories!(CONNECTION))
+        .docs("1.0.0", "message", "Answers with the message."),
+    Command::admin("select", 2, select)
+        .flags(flags!(LOADING | STALE | FAST)).acl(categories!(CONNECTION))
+        .docs("1.0.0", "index:int", "Chooses the database that later commands use."),
+    Command::admin("auth", -2, auth)
+        .flags(flags!(NOSCRIPT | LOADING | STALE | FAST | NO_AUTH | SENTINEL | ALLOW_BUSY))
+        .acl(categories!(CONNECTION))
+        .docs("1.0.0", "[username] password", "Logs in."),
+    Command::admin("hello", -1, hello)
+        .flags(flags!(NOSCRIPT | LOADING | STALE | FAST | NO_AUTH | SENTINEL | ALLOW_BUSY))
+        .acl(categories!(CONNECTION))
+        .docs("6.0.0", "[protover:int [AUTH username password] [SETNAME clientname]]",
+              "Chooses the protocol, optionally logs in, and describes the server."),
+    Command::admin("reset", 1, reset)
+        .flags(flags!(NOSCRIPT | LOADING | STALE | FAST | NO_AUTH | ALLOW_BUSY))
+        .acl(categories!(CONNECTION))
+        .docs("6.2.0", "", "Returns the connection to the state of a new one."),
+    Command::admin("quit", -1, quit)
+        .flags(flags!(ALLOW_BUSY | NOSCRIPT | LOADING | STALE | FAST | NO_AUTH))
+        .acl(categories!(CONNECTION))
+        .docs("1.0.0", "", "Closes the connection after its replies."),
 ];
 
 fn ping(cx: &mut Context, args: &[Arg]) -> Outcome {

@@ -9,12 +9,28 @@ use crate::shutdown::SHUTDOWN_FAILED;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
-    Command::data("dbsize", 1, dbsize).flags(flags!(READONLY | FAST)).acl(categories!(KEYSPACE)).tips("request_policy:all_shards response_policy:agg_sum").docs("1.0.0", "", "Returns the number of keys in the selected database."),
-    Command::admin("flushdb", -1, flushdb).flags(flags!(WRITE)).acl(categories!(KEYSPACE | DANGEROUS)).tips("request_policy:all_shards response_policy:all_succeeded").docs("1.0.0", "[ASYNC|SYNC]", "Deletes all keys of the selected database."),
-    Command::admin("flushall", -1, flushall).flags(flags!(WRITE)).acl(categories!(KEYSPACE | DANGEROUS)).tips("request_policy:all_shards response_policy:all_succeeded").docs("1.0.0", "[ASYNC|SYNC]", "Deletes all keys of all databases."),
-    Command::admin("swapdb", 3, swapdb).flags(flags!(WRITE | FAST)).acl(categories!(KEYSPACE | DANGEROUS)).docs("4.0.0", "index1:int index2:int", "Exchanges the contents of two databases."),
-    Command::admin("time", 1, time).flags(flags!(LOADING | STALE | FAST)).tips("nondeterministic_output").docs("2.6.0", "", "Returns the Unix time, as seconds and microseconds."),
-    Command::admin("shutdown", -1, shutdown).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | NO_MULTI | SENTINEL | ALLOW_BUSY)).docs("1.0.0", "[NOSAVE|SAVE] [NOW] [FORCE] [ABORT]", "Saves the data if so configured, and stops the server."),
+    Command::data("dbsize", 1, dbsize)
+        .flags(flags!(READONLY | FAST)).acl(categories!(KEYSPACE))
+        .tips("request_policy:all_shards response_policy:agg_sum")
+        .docs("1.0.0", "", "Returns the number of keys in the selected database."),
+    Command::admin("flushdb", -1, flushdb)
+        .flags(flags!(WRITE)).acl(categories!(KEYSPACE | DANGEROUS))
+        .tips("request_policy:all_shards response_policy:all_succeeded")
+        .docs("1.0.0", "[ASYNC|SYNC]", "Deletes all keys of the selected database."),
+    Command::admin("flushall", -1, flushall)
+        .flags(flags!(WRITE)).acl(categories!(KEYSPACE | DANGEROUS))
+        .tips("request_policy:all_shards response_policy:all_succeeded")
+        .docs("1.0.0", "[ASYNC|SYNC]", "Deletes all keys of all databases."),
+    Command::admin("swapdb", 3, swapdb)
+        .flags(flags!(WRITE | FAST)).acl(categories!(KEYSPACE | DANGEROUS))
+        .docs("4.0.0", "index1:int index2:int", "Exchanges the contents of two databases."),
+    Command::admin("time", 1, time)
+        .flags(flags!(LOADING | STALE | FAST)).tips("nondeterministic_output")
+        .docs("2.6.0", "", "Returns the Unix time, as seconds and microseconds."),
+    Command::admin("shutdown", -1, shutdown)
+        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | NO_MULTI | SENTINEL | ALLOW_BUSY))
+        .docs("1.0.0", "[NOSAVE|SAVE] [NOW] [FORCE] [ABORT]",
+              "Saves the data if so configured, and stops the server."),
 ];
 
 fn existing_database(config: &Config, index: i64) -> Outcome<usize> {

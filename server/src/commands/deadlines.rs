@@ -4,15 +4,45 @@ use super::prelude::*;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
-    Command::data("expire", -3, |cx, args| expire(cx, args, TimeUnit::Seconds)).flags(flags!(WRITE | FAST)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(1, access!(RW | UPDATE))]).docs("1.0.0", "key seconds:int [NX|XX|GT|LT]", "Gives a key some seconds to live."),
-    Command::data("pexpire", -3, |cx, args| expire(cx, args, TimeUnit::Milliseconds)).flags(flags!(WRITE | FAST)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(1, access!(RW | UPDATE))]).docs("2.6.0", "key milliseconds:int [NX|XX|GT|LT]", "Gives a key some milliseconds to live."),
-    Command::data("expireat", -3, |cx, args| expire(cx, args, TimeUnit::UnixSeconds)).flags(flags!(WRITE | FAST)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(1, access!(RW | UPDATE))]).docs("1.2.0", "key unix-time-seconds:time [NX|XX|GT|LT]", "Sets a key's deadline in Unix seconds."),
-    Command::data("pexpireat", -3, |cx, args| expire(cx, args, TimeUnit::UnixMilliseconds)).flags(flags!(WRITE | FAST)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(1, access!(RW | UPDATE))]).docs("2.6.0", "key unix-time-milliseconds:time [NX|XX|GT|LT]", "Sets a key's deadline in Unix milliseconds."),
-    Command::data("ttl", 2, |cx, args| ttl(cx, args, TimeUnit::Seconds)).flags(flags!(READONLY | FAST)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output").docs("1.0.0", "key", "Returns the seconds that a key has left."),
-    Command::data("pttl", 2, |cx, args| ttl(cx, args, TimeUnit::Milliseconds)).flags(flags!(READONLY | FAST)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output").docs("2.6.0", "key", "Returns the milliseconds that a key has left."),
-    Command::data("expiretime", 2, |cx, args| ttl(cx, args, TimeUnit::UnixSeconds)).flags(flags!(READONLY | FAST)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("7.0.0", "key", "Returns a key's deadline in Unix seconds."),
-    Command::data("pexpiretime", 2, |cx, args| ttl(cx, args, TimeUnit::UnixMilliseconds)).flags(flags!(READONLY | FAST)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("7.0.0", "key", "Returns a key's deadline in Unix milliseconds."),
-    Command::data("persist", 2, persist).flags(flags!(WRITE | FAST)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(1, access!(RW | UPDATE))]).docs("2.2.0", "key", "Removes a key's deadline."),
+    Command::data("expire", -3, |cx, args| expire(cx, args, TimeUnit::Seconds))
+        .flags(flags!(WRITE | FAST)).acl(categories!(KEYSPACE))
+        .keys(&[KeySpec::at(1, access!(RW | UPDATE))])
+        .docs("1.0.0", "key seconds:int [NX|XX|GT|LT]", "Gives a key some seconds to live."),
+    Command::data("pexpire", -3, |cx, args| expire(cx, args, TimeUnit::Milliseconds))
+        .flags(flags!(WRITE | FAST)).acl(categories!(KEYSPACE))
+        .keys(&[KeySpec::at(1, access!(RW | UPDATE))])
+        .docs("2.6.0", "key milliseconds:int [NX|XX|GT|LT]",
+              "Gives a key some milliseconds to live."),
+    Command::data("expireat", -3, |cx, args| expire(cx, args, TimeUnit::UnixSeconds))
+        .flags(flags!(WRITE | FAST)).acl(categories!(KEYSPACE))
+        .keys(&[KeySpec::at(1, access!(RW | UPDATE))])
+        .docs("1.2.0", "key unix-time-seconds:time [NX|XX|GT|LT]",
+              "Sets a key's deadline in Unix seconds."),
+    Command::data("pexpireat", -3, |cx, args| expire(cx, args, TimeUnit::UnixMilliseconds))
+        .flags(flags!(WRITE | FAST)).acl(categories!(KEYSPACE))
+        .keys(&[KeySpec::at(1, access!(RW | UPDATE))])
+        .docs("2.6.0", "key unix-time-milliseconds:time [NX|XX|GT|LT]",
+              "Sets a key's deadline in Unix milliseconds."),
+    Command::data("ttl", 2, |cx, args| ttl(cx, args, TimeUnit::Seconds))
+        .flags(flags!(READONLY | FAST)).acl(categories!(KEYSPACE))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output")
+        .docs("1.0.0", "key", "Returns the seconds that a key has left."),
+    Command::data("pttl", 2, |cx, args| ttl(cx, args, TimeUnit::Milliseconds))
+        .flags(flags!(READONLY | FAST)).acl(categories!(KEYSPACE))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output")
+        .docs("2.6.0", "key", "Returns the milliseconds that a key has left."),
+    Command::data("expiretime", 2, |cx, args| ttl(cx, args, TimeUnit::UnixSeconds))
+        .flags(flags!(READONLY | FAST)).acl(categories!(KEYSPACE))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
+        .docs("7.0.0", "key", "Returns a key's deadline in Unix seconds."),
+    Command::data("pexpiretime", 2, |cx, args| ttl(cx, args, TimeUnit::UnixMilliseconds))
+        .flags(flags!(READONLY | FAST)).acl(categories!(KEYSPACE))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
+        .docs("7.0.0", "key", "Returns a key's deadline in Unix milliseconds."),
+    Command::data("persist", 2, persist)
+        .flags(flags!(WRITE | FAST)).acl(categories!(KEYSPACE))
+        .keys(&[KeySpec::at(1, access!(RW | UPDATE))])
+        .docs("2.2.0", "key", "Removes a key's deadline."),
 ];
 
 pub(super) const PERSIST: Event = Event::new(Class::Generic, "persist");

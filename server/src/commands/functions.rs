@@ -13,21 +13,57 @@ use crate::scripts::LoadingHost;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
-    Command::admin("fcall", -3, fcall).flags(flags!(NOSCRIPT | SKIP_MONITOR | MAY_REPLICATE | NO_MANDATORY_KEYS | STALE)).acl(categories!(SCRIPTING)).keys(&[KeySpec::at(2, access!(RW | ACCESS | UPDATE)).counted()]).docs("7.0.0", "function numkeys:int [key...] [arg...]", "Runs a function of a loaded library."),
-    Command::admin("fcall_ro", -3, fcall).flags(flags!(NOSCRIPT | SKIP_MONITOR | NO_MANDATORY_KEYS | STALE | READONLY)).acl(categories!(SCRIPTING)).keys(&[KeySpec::at(2, access!(RO | ACCESS)).counted()]).docs("7.0.0", "function numkeys:int [key...] [arg...]", "Runs a function that is flagged no-writes."),
-    Command::container("function", FUNCTION).docs("7.0.0", "", "Manages the libraries of functions."),
+    Command::admin("fcall", -3, fcall)
+        .flags(flags!(NOSCRIPT | SKIP_MONITOR | MAY_REPLICATE | NO_MANDATORY_KEYS | STALE))
+        .acl(categories!(SCRIPTING))
+        .keys(&[KeySpec::at(2, access!(RW | ACCESS | UPDATE)).counted()])
+        .docs("7.0.0", "function numkeys:int [key...] [arg...]",
+              "Runs a function of a loaded library."),
+    Command::admin("fcall_ro", -3, fcall)
+        .flags(flags!(NOSCRIPT | SKIP_MONITOR | NO_MANDATORY_KEYS | STALE | READONLY))
+        .acl(categories!(SCRIPTING)).keys(&[KeySpec::at(2, access!(RO | ACCESS)).counted()])
+        .docs("7.0.0", "function numkeys:int [key...] [arg...]",
+              "Runs a function that is flagged no-writes."),
+    Command::container("function", FUNCTION)
+        .docs("7.0.0", "", "Manages the libraries of functions."),
 ];
 
 #[rustfmt::skip]
 const FUNCTION: &[Command] = &[
-    Command::admin("function|delete", 3, function_delete).flags(flags!(NOSCRIPT | WRITE)).acl(categories!(SCRIPTING)).tips("request_policy:all_shards response_policy:all_succeeded").docs("7.0.0", "library-name", "Deletes a library and its functions."),
-    Command::admin("function|dump", 2, function_dump).flags(flags!(NOSCRIPT)).acl(categories!(SCRIPTING)).docs("7.0.0", "", "Returns all the libraries as one payload."),
-    Command::admin("function|flush", -2, function_flush).flags(flags!(NOSCRIPT | WRITE)).acl(categories!(SCRIPTING)).tips("request_policy:all_shards response_policy:all_succeeded").docs("7.0.0", "[ASYNC|SYNC]", "Deletes all the libraries."),
-    Command::admin("function|kill", 2, function_kill).flags(flags!(NOSCRIPT | ALLOW_BUSY)).acl(categories!(SCRIPTING)).tips("request_policy:all_shards response_policy:one_succeeded").docs("7.0.0", "", "Stops a slow function that has not written anything."),
-    Command::admin("function|list", -2, function_list).flags(flags!(NOSCRIPT)).acl(categories!(SCRIPTING)).tips("nondeterministic_output_order").docs("7.0.0", "[LIBRARYNAME library-name-pattern] [WITHCODE]", "Describes the libraries and their functions."),
-    Command::admin("function|load", -3, function_load).flags(flags!(NOSCRIPT | WRITE | DENYOOM)).acl(categories!(SCRIPTING)).tips("request_policy:all_shards response_policy:all_succeeded").docs("7.0.0", "[REPLACE] function-code", "Loads a library from its source, and returns its name."),
-    Command::admin("function|restore", -3, function_restore).flags(flags!(NOSCRIPT | WRITE | DENYOOM)).acl(categories!(SCRIPTING)).tips("request_policy:all_shards response_policy:all_succeeded").docs("7.0.0", "serialized-value [FLUSH|APPEND|REPLACE]", "Loads the libraries of a payload: all of them, or none."),
-    Command::admin("function|stats", 2, function_stats).flags(flags!(NOSCRIPT | ALLOW_BUSY)).acl(categories!(SCRIPTING)).tips("nondeterministic_output request_policy:all_shards response_policy:special").docs("7.0.0", "", "Describes the function that is running, and counts those that are loaded."),
+    Command::admin("function|delete", 3, function_delete)
+        .flags(flags!(NOSCRIPT | WRITE)).acl(categories!(SCRIPTING))
+        .tips("request_policy:all_shards response_policy:all_succeeded")
+        .docs("7.0.0", "library-name", "Deletes a library and its functions."),
+    Command::admin("function|dump", 2, function_dump)
+        .flags(flags!(NOSCRIPT)).acl(categories!(SCRIPTING))
+        .docs("7.0.0", "", "Returns all the libraries as one payload."),
+    Command::admin("function|flush", -2, function_flush)
+        .flags(flags!(NOSCRIPT | WRITE)).acl(categories!(SCRIPTING))
+        .tips("request_policy:all_shards response_policy:all_succeeded")
+        .docs("7.0.0", "[ASYNC|SYNC]", "Deletes all the libraries."),
+    Command::admin("function|kill", 2, function_kill)
+        .flags(flags!(NOSCRIPT | ALLOW_BUSY)).acl(categories!(SCRIPTING))
+        .tips("request_policy:all_shards response_policy:one_succeeded")
+        .docs("7.0.0", "", "Stops a slow function that has not written anything."),
+    Command::admin("function|list", -2, function_list)
+        .flags(flags!(NOSCRIPT)).acl(categories!(SCRIPTING)).tips("nondeterministic_output_order")
+        .docs("7.0.0", "[LIBRARYNAME library-name-pattern] [WITHCODE]",
+              "Describes the libraries and their functions."),
+    Command::admin("function|load", -3, function_load)
+        .flags(flags!(NOSCRIPT | WRITE | DENYOOM)).acl(categories!(SCRIPTING))
+        .tips("request_policy:all_shards response_policy:all_succeeded")
+        .docs("7.0.0", "[REPLACE] function-code",
+              "Loads a library from its source, and returns its name."),
+    Command::admin("function|restore", -3, function_restore)
+        .flags(flags!(NOSCRIPT | WRITE | DENYOOM)).acl(categories!(SCRIPTING))
+        .tips("request_policy:all_shards response_policy:all_succeeded")
+        .docs("7.0.0", "serialized-value [FLUSH|APPEND|REPLACE]",
+              "Loads the libraries of a payload: all of them, or none."),
+    Command::admin("function|stats", 2, function_stats)
+        .flags(flags!(NOSCRIPT | ALLOW_BUSY)).acl(categories!(SCRIPTING))
+        .tips("nondeterministic_output request_policy:all_shards response_policy:special")
+        .docs("7.0.0", "",
+              "Describes the function that is running, and counts those that are loaded."),
     Command::help("function|help", "7.0.0").acl(categories!(SCRIPTING)),
 ];
 

@@ -9,11 +9,31 @@ use super::prelude::*;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
-    Command::data("pfadd", -2, pfadd).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(HYPERLOGLOG)).keys(&[KeySpec::at(1, access!(RW | INSERT))]).docs("2.8.9", "key [element...]", "Shows elements to a HyperLogLog, and says whether its count may have changed."),
-    Command::data("pfcount", -2, pfcount).flags(flags!(READONLY | MAY_REPLICATE)).acl(categories!(HYPERLOGLOG)).keys(&[KeySpec::at(1, access!(RW | ACCESS)).range(-1, 1)]).docs("2.8.9", "key...", "Estimates how many distinct elements some HyperLogLogs have seen."),
-    Command::data("pfmerge", -2, pfmerge).flags(flags!(WRITE | DENYOOM)).acl(categories!(HYPERLOGLOG)).keys(&[KeySpec::at(1, access!(RW | ACCESS | INSERT)), KeySpec::at(2, access!(RO | ACCESS)).range(-1, 1)]).docs("2.8.9", "destkey:key [sourcekey:key...]", "Makes a HyperLogLog count the elements of others too."),
-    Command::data("pfdebug", 3, pfdebug).flags(flags!(WRITE | DENYOOM | ADMIN)).acl(categories!(HYPERLOGLOG)).keys(&[KeySpec::at(2, access!(RW | ACCESS))]).docs("2.8.9", "subcommand key", "Shows or converts the encoding of a HyperLogLog."),
-    Command::data("pfselftest", 1, pfselftest).flags(flags!(ADMIN)).acl(categories!(HYPERLOGLOG)).docs("2.8.9", "", "Checks the encodings and the accuracy of HyperLogLogs."),
+    Command::data("pfadd", -2, pfadd)
+        .flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(HYPERLOGLOG))
+        .keys(&[KeySpec::at(1, access!(RW | INSERT))])
+        .docs("2.8.9", "key [element...]",
+              "Shows elements to a HyperLogLog, and says whether its count may have changed."),
+    Command::data("pfcount", -2, pfcount)
+        .flags(flags!(READONLY | MAY_REPLICATE)).acl(categories!(HYPERLOGLOG))
+        .keys(&[KeySpec::at(1, access!(RW | ACCESS)).range(-1, 1)])
+        .docs("2.8.9", "key...",
+              "Estimates how many distinct elements some HyperLogLogs have seen."),
+    Command::data("pfmerge", -2, pfmerge)
+        .flags(flags!(WRITE | DENYOOM)).acl(categories!(HYPERLOGLOG))
+        .keys(&[
+            KeySpec::at(1, access!(RW | ACCESS | INSERT)),
+            KeySpec::at(2, access!(RO | ACCESS)).range(-1, 1),
+        ])
+        .docs("2.8.9", "destkey:key [sourcekey:key...]",
+              "Makes a HyperLogLog count the elements of others too."),
+    Command::data("pfdebug", 3, pfdebug)
+        .flags(flags!(WRITE | DENYOOM | ADMIN)).acl(categories!(HYPERLOGLOG))
+        .keys(&[KeySpec::at(2, access!(RW | ACCESS))])
+        .docs("2.8.9", "subcommand key", "Shows or converts the encoding of a HyperLogLog."),
+    Command::data("pfselftest", 1, pfselftest)
+        .flags(flags!(ADMIN)).acl(categories!(HYPERLOGLOG))
+        .docs("2.8.9", "", "Checks the encodings and the accuracy of HyperLogLogs."),
 ];
 
 const PFADD: Event = Event::new(Class::String, "pfadd");

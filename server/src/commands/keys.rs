@@ -8,25 +8,84 @@ use super::prelude::*;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
-    Command::data("del", -2, del).flags(flags!(WRITE)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(1, access!(RM | DELETE)).range(-1, 1)]).tips("request_policy:multi_shard response_policy:agg_sum").docs("1.0.0", "key...", "Deletes keys."),
-    Command::data("unlink", -2, del).flags(flags!(WRITE | FAST)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(1, access!(RM | DELETE)).range(-1, 1)]).tips("request_policy:multi_shard response_policy:agg_sum").docs("4.0.0", "key...", "Deletes keys. Here it is the same as DEL, which also frees big values in the background."),
-    Command::data("exists", -2, exists).flags(flags!(READONLY | FAST)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(1, access!(RO)).range(-1, 1)]).tips("request_policy:multi_shard response_policy:agg_sum").docs("1.0.0", "key...", "Counts how many of the keys exist."),
-    Command::data("touch", -2, touch).flags(flags!(READONLY | FAST)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(1, access!(RO)).range(-1, 1)]).tips("request_policy:multi_shard response_policy:agg_sum").docs("3.2.1", "key...", "Counts a use of each key, and returns how many exist."),
-    Command::data("type", 2, type_of).flags(flags!(READONLY | FAST)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(1, access!(RO))]).docs("1.0.0", "key", "Returns the type of a key's value."),
-    Command::data("randomkey", 1, randomkey).flags(flags!(READONLY | TOUCHES_ARBITRARY_KEYS)).acl(categories!(KEYSPACE)).tips("request_policy:all_shards response_policy:special nondeterministic_output").docs("1.0.0", "", "Returns a random key."),
-    Command::data("rename", 3, rename).flags(flags!(WRITE)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE)), KeySpec::at(2, access!(OW | UPDATE))]).docs("1.0.0", "key newkey:key", "Renames a key, replacing any value at the new name."),
-    Command::data("renamenx", 3, renamenx).flags(flags!(WRITE | FAST)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE)), KeySpec::at(2, access!(OW | INSERT))]).docs("1.0.0", "key newkey:key", "Renames a key if the new name is free."),
-    Command::data("move", 3, move_key).flags(flags!(WRITE | FAST)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))]).docs("1.0.0", "key db:int", "Moves a key to another database."),
-    Command::data("copy", -3, copy).flags(flags!(WRITE | DENYOOM)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(1, access!(RO | ACCESS)), KeySpec::at(2, access!(OW | UPDATE))]).docs("6.2.0", "source:key destination:key [DB destination-db:int] [REPLACE]", "Copies a value and its deadline to another key."),
+    Command::data("del", -2, del)
+        .flags(flags!(WRITE)).acl(categories!(KEYSPACE))
+        .keys(&[KeySpec::at(1, access!(RM | DELETE)).range(-1, 1)])
+        .tips("request_policy:multi_shard response_policy:agg_sum")
+        .docs("1.0.0", "key...", "Deletes keys."),
+    Command::data("unlink", -2, del)
+        .flags(flags!(WRITE | FAST)).acl(categories!(KEYSPACE))
+        .keys(&[KeySpec::at(1, access!(RM | DELETE)).range(-1, 1)])
+        .tips("request_policy:multi_shard response_policy:agg_sum")
+        .docs(
+            "4.0.0",
+            "key...",
+            "Deletes keys. Here it is the same as DEL, which also frees big values in the \
+             background.",
+        ),
+    Command::data("exists", -2, exists)
+        .flags(flags!(READONLY | FAST)).acl(categories!(KEYSPACE))
+        .keys(&[KeySpec::at(1, access!(RO)).range(-1, 1)])
+        .tips("request_policy:multi_shard response_policy:agg_sum")
+        .docs("1.0.0", "key...", "Counts how many of the keys exist."),
+    Command::data("touch", -2, touch)
+        .flags(flags!(READONLY | FAST)).acl(categories!(KEYSPACE))
+        .keys(&[KeySpec::at(1, access!(RO)).range(-1, 1)])
+        .tips("request_policy:multi_shard response_policy:agg_sum")
+        .docs("3.2.1", "key...", "Counts a use of each key, and returns how many exist."),
+    Command::data("type", 2, type_of)
+        .flags(flags!(READONLY | FAST)).acl(categories!(KEYSPACE))
+        .keys(&[KeySpec::at(1, access!(RO))])
+        .docs("1.0.0", "key", "Returns the type of a key's value."),
+    Command::data("randomkey", 1, randomkey)
+        .flags(flags!(READONLY | TOUCHES_ARBITRARY_KEYS)).acl(categories!(KEYSPACE))
+        .tips("request_policy:all_shards response_policy:special nondeterministic_output")
+        .docs("1.0.0", "", "Returns a random key."),
+    Command::data("rename", 3, rename)
+        .flags(flags!(WRITE)).acl(categories!(KEYSPACE))
+        .keys(&[
+            KeySpec::at(1, access!(RW | ACCESS | DELETE)),
+            KeySpec::at(2, access!(OW | UPDATE)),
+        ])
+        .docs("1.0.0", "key newkey:key", "Renames a key, replacing any value at the new name."),
+    Command::data("renamenx", 3, renamenx)
+        .flags(flags!(WRITE | FAST)).acl(categories!(KEYSPACE))
+        .keys(&[
+            KeySpec::at(1, access!(RW | ACCESS | DELETE)),
+            KeySpec::at(2, access!(OW | INSERT)),
+        ])
+        .docs("1.0.0", "key newkey:key", "Renames a key if the new name is free."),
+    Command::data("move", 3, move_key)
+        .flags(flags!(WRITE | FAST)).acl(categories!(KEYSPACE))
+        .keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))])
+        .docs("1.0.0", "key db:int", "Moves a key to another database."),
+    Command::data("copy", -3, copy)
+        .flags(flags!(WRITE | DENYOOM)).acl(categories!(KEYSPACE))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS)), KeySpec::at(2, access!(OW | UPDATE))])
+        .docs("6.2.0", "source:key destination:key [DB destination-db:int] [REPLACE]",
+              "Copies a value and its deadline to another key."),
     Command::container("object", OBJECT).docs("2.2.3", "", "Looks at how a value is kept."),
 ];
 
 #[rustfmt::skip]
 const OBJECT: &[Command] = &[
-    Command::data("object|encoding", 3, object_encoding).flags(flags!(READONLY)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(2, access!(RO))]).tips("nondeterministic_output").docs("2.2.3", "key", "Returns the name of a value's encoding."),
-    Command::data("object|freq", 3, object_freq).flags(flags!(READONLY)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(2, access!(RO))]).tips("nondeterministic_output").docs("4.0.0", "key", "Returns the logarithmic count of a key's uses, under an LFU policy."),
-    Command::data("object|idletime", 3, object_idletime).flags(flags!(READONLY)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(2, access!(RO))]).tips("nondeterministic_output").docs("2.2.3", "key", "Returns the seconds since a key was last used."),
-    Command::data("object|refcount", 3, object_refcount).flags(flags!(READONLY)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(2, access!(RO))]).tips("nondeterministic_output").docs("2.2.3", "key", "Returns the reference count that Redis would have for a value."),
+    Command::data("object|encoding", 3, object_encoding)
+        .flags(flags!(READONLY)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(2, access!(RO))])
+        .tips("nondeterministic_output")
+        .docs("2.2.3", "key", "Returns the name of a value's encoding."),
+    Command::data("object|freq", 3, object_freq)
+        .flags(flags!(READONLY)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(2, access!(RO))])
+        .tips("nondeterministic_output")
+        .docs("4.0.0", "key",
+              "Returns the logarithmic count of a key's uses, under an LFU policy."),
+    Command::data("object|idletime", 3, object_idletime)
+        .flags(flags!(READONLY)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(2, access!(RO))])
+        .tips("nondeterministic_output")
+        .docs("2.2.3", "key", "Returns the seconds since a key was last used."),
+    Command::data("object|refcount", 3, object_refcount)
+        .flags(flags!(READONLY)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(2, access!(RO))])
+        .tips("nondeterministic_output")
+        .docs("2.2.3", "key", "Returns the reference count that Redis would have for a value."),
     Command::help("object|help", "6.2.0").acl(categories!(KEYSPACE)),
 ];
 

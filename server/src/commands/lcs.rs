@@ -8,7 +8,14 @@ use super::prelude::*;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
-    Command::data("lcs", -3, lcs).flags(flags!(READONLY)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RO | ACCESS)).range(1, 1)]).docs("7.0.0", "key1:key key2:key [LEN] [IDX] [MINMATCHLEN min-match-len:int] [WITHMATCHLEN]", "Finds the longest subsequence that two strings have in common."),
+    Command::data("lcs", -3, lcs)
+        .flags(flags!(READONLY)).acl(categories!(STRING))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS)).range(1, 1)])
+        .docs(
+            "7.0.0",
+            "key1:key key2:key [LEN] [IDX] [MINMATCHLEN min-match-len:int] [WITHMATCHLEN]",
+            "Finds the longest subsequence that two strings have in common.",
+        ),
 ];
 
 #[derive(Default)]

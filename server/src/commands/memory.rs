@@ -10,11 +10,22 @@ pub(super) const COMMANDS: &[Command] = &[
 
 #[rustfmt::skip]
 const MEMORY: &[Command] = &[
-    Command::data("memory|usage", -3, usage).flags(flags!(READONLY)).keys(&[KeySpec::at(2, access!(RO))]).docs("4.0.0", "key [SAMPLES count:int]", "Returns the bytes that a key and its value take."),
-    Command::admin("memory|stats", 2, stats).tips("nondeterministic_output request_policy:all_shards response_policy:special").docs("4.0.0", "", "Returns the memory in use, by purpose."),
-    Command::admin("memory|doctor", 2, doctor).tips("nondeterministic_output request_policy:all_shards response_policy:special").docs("4.0.0", "", "Points out what is unusual in the use of memory."),
-    Command::data("memory|purge", 2, purge).tips("request_policy:all_shards response_policy:all_succeeded").docs("4.0.0", "", "Returns unused pages to the system."),
-    Command::data("memory|malloc-stats", 2, malloc_stats).tips("nondeterministic_output request_policy:all_shards response_policy:special").docs("4.0.0", "", "Says that the allocator keeps no statistics."),
+    Command::data("memory|usage", -3, usage)
+        .flags(flags!(READONLY)).keys(&[KeySpec::at(2, access!(RO))])
+        .docs("4.0.0", "key [SAMPLES count:int]",
+              "Returns the bytes that a key and its value take."),
+    Command::admin("memory|stats", 2, stats)
+        .tips("nondeterministic_output request_policy:all_shards response_policy:special")
+        .docs("4.0.0", "", "Returns the memory in use, by purpose."),
+    Command::admin("memory|doctor", 2, doctor)
+        .tips("nondeterministic_output request_policy:all_shards response_policy:special")
+        .docs("4.0.0", "", "Points out what is unusual in the use of memory."),
+    Command::data("memory|purge", 2, purge)
+        .tips("request_policy:all_shards response_policy:all_succeeded")
+        .docs("4.0.0", "", "Returns unused pages to the system."),
+    Command::data("memory|malloc-stats", 2, malloc_stats)
+        .tips("nondeterministic_output request_policy:all_shards response_policy:special")
+        .docs("4.0.0", "", "Says that the allocator keeps no statistics."),
     Command::help("memory|help", "4.0.0"),
 ];
 

@@ -7,39 +7,84 @@ use crate::{REDIS_VERSION, VERSION};
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
-    Command::admin("info", -1, info).flags(flags!(LOADING | STALE | SENTINEL)).acl(categories!(DANGEROUS)).tips("nondeterministic_output request_policy:all_shards response_policy:special").docs("1.0.0", "[section...]", "Returns figures about the server, by section."),
-    Command::admin("monitor", 1, monitor).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE)).docs("1.0.0", "", "Streams every command that runs."),
+    Command::admin("info", -1, info)
+        .flags(flags!(LOADING | STALE | SENTINEL)).acl(categories!(DANGEROUS))
+        .tips("nondeterministic_output request_policy:all_shards response_policy:special")
+        .docs("1.0.0", "[section...]", "Returns figures about the server, by section."),
+    Command::admin("monitor", 1, monitor)
+        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE))
+        .docs("1.0.0", "", "Streams every command that runs."),
     Command::container("slowlog", SLOWLOG).docs("2.2.12", "", "Reads the log of slow commands."),
-    Command::container("latency", LATENCY).docs("2.8.13", "", "Reads the record of pauses, and of commands' times."),
-    Command::data("lolwut", -1, lolwut).flags(flags!(READONLY | FAST)).docs("5.0.0", "[VERSION version:int]", "Draws a skip list, and gives the version."),
-    Command::container("module", MODULE).docs("4.0.0", "", "Lists modules, of which Kermes has none."),
+    Command::container("latency", LATENCY)
+        .docs("2.8.13", "", "Reads the record of pauses, and of commands' times."),
+    Command::data("lolwut", -1, lolwut)
+        .flags(flags!(READONLY | FAST))
+        .docs("5.0.0", "[VERSION version:int]", "Draws a skip list, and gives the version."),
+    Command::container("module", MODULE)
+        .docs("4.0.0", "", "Lists modules, of which Kermes has none."),
 ];
 
 #[rustfmt::skip]
 const SLOWLOG: &[Command] = &[
-    Command::admin("slowlog|get", -2, slowlog_get).flags(flags!(ADMIN | LOADING | STALE)).tips("request_policy:all_nodes nondeterministic_output").docs("2.2.12", "[count:int]", "Returns the latest entries: 10, or all for -1."),
-    Command::admin("slowlog|len", 2, slowlog_len).flags(flags!(ADMIN | LOADING | STALE)).tips("request_policy:all_nodes response_policy:agg_sum nondeterministic_output").docs("2.2.12", "", "Returns the number of entries."),
-    Command::admin("slowlog|reset", 2, slowlog_reset).flags(flags!(ADMIN | LOADING | STALE)).tips("request_policy:all_nodes response_policy:all_succeeded").docs("2.2.12", "", "Drops all entries."),
+    Command::admin("slowlog|get", -2, slowlog_get)
+        .flags(flags!(ADMIN | LOADING | STALE))
+        .tips("request_policy:all_nodes nondeterministic_output")
+        .docs("2.2.12", "[count:int]", "Returns the latest entries: 10, or all for -1."),
+    Command::admin("slowlog|len", 2, slowlog_len)
+        .flags(flags!(ADMIN | LOADING | STALE))
+        .tips("request_policy:all_nodes response_policy:agg_sum nondeterministic_output")
+        .docs("2.2.12", "", "Returns the number of entries."),
+    Command::admin("slowlog|reset", 2, slowlog_reset)
+        .flags(flags!(ADMIN | LOADING | STALE))
+        .tips("request_policy:all_nodes response_policy:all_succeeded")
+        .docs("2.2.12", "", "Drops all entries."),
     Command::help("slowlog|help", "6.2.0"),
 ];
 
 #[rustfmt::skip]
 const LATENCY: &[Command] = &[
-    Command::admin("latency|latest", 2, latency_latest).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE)).tips("nondeterministic_output request_policy:all_nodes response_policy:special").docs("2.8.13", "", "Returns the last and the worst spike of each event."),
-    Command::admin("latency|history", 3, latency_history).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE)).tips("nondeterministic_output request_policy:all_nodes response_policy:special").docs("2.8.13", "event", "Returns an event's spikes."),
-    Command::admin("latency|graph", 3, latency_graph).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE)).tips("nondeterministic_output request_policy:all_nodes response_policy:special").docs("2.8.13", "event", "Draws an event's spikes."),
-    Command::admin("latency|doctor", 2, latency_doctor).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE)).tips("nondeterministic_output request_policy:all_nodes response_policy:special").docs("2.8.13", "", "Sums up the spikes, with advice."),
-    Command::admin("latency|reset", -2, latency_reset).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE)).tips("request_policy:all_nodes response_policy:agg_sum").docs("2.8.13", "[event...]", "Forgets the spikes of some events, or of all."),
-    Command::admin("latency|histogram", -2, latency_histogram).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE)).tips("nondeterministic_output request_policy:all_nodes response_policy:special").docs("7.0.0", "[command...]", "Returns how the times of commands are spread."),
+    Command::admin("latency|latest", 2, latency_latest)
+        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE))
+        .tips("nondeterministic_output request_policy:all_nodes response_policy:special")
+        .docs("2.8.13", "", "Returns the last and the worst spike of each event."),
+    Command::admin("latency|history", 3, latency_history)
+        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE))
+        .tips("nondeterministic_output request_policy:all_nodes response_policy:special")
+        .docs("2.8.13", "event", "Returns an event's spikes."),
+    Command::admin("latency|graph", 3, latency_graph)
+        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE))
+        .tips("nondeterministic_output request_policy:all_nodes response_policy:special")
+        .docs("2.8.13", "event", "Draws an event's spikes."),
+    Command::admin("latency|doctor", 2, latency_doctor)
+        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE))
+        .tips("nondeterministic_output request_policy:all_nodes response_policy:special")
+        .docs("2.8.13", "", "Sums up the spikes, with advice."),
+    Command::admin("latency|reset", -2, latency_reset)
+        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE))
+        .tips("request_policy:all_nodes response_policy:agg_sum")
+        .docs("2.8.13", "[event...]", "Forgets the spikes of some events, or of all."),
+    Command::admin("latency|histogram", -2, latency_histogram)
+        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE))
+        .tips("nondeterministic_output request_policy:all_nodes response_policy:special")
+        .docs("7.0.0", "[command...]", "Returns how the times of commands are spread."),
     Command::help("latency|help", "2.8.13"),
 ];
 
 #[rustfmt::skip]
 const MODULE: &[Command] = &[
-    Command::data("module|list", 2, module_list).flags(flags!(ADMIN | NOSCRIPT)).tips("nondeterministic_output_order").docs("4.0.0", "", "Returns an empty list."),
-    Command::data("module|load", -3, module_load).flags(flags!(NO_ASYNC_LOADING | ADMIN | NOSCRIPT | PROTECTED)).docs("4.0.0", "path [arg...]", "Is refused: Kermes runs no modules."),
-    Command::data("module|loadex", -3, module_load).flags(flags!(NO_ASYNC_LOADING | ADMIN | NOSCRIPT | PROTECTED)).docs("7.0.0", "path [<CONFIG name value>...] [ARGS args...]", "Is refused: Kermes runs no modules."),
-    Command::data("module|unload", 3, module_unload).flags(flags!(NO_ASYNC_LOADING | ADMIN | NOSCRIPT | PROTECTED)).docs("4.0.0", "name", "Is refused: no module is loaded."),
+    Command::data("module|list", 2, module_list)
+        .flags(flags!(ADMIN | NOSCRIPT)).tips("nondeterministic_output_order")
+        .docs("4.0.0", "", "Returns an empty list."),
+    Command::data("module|load", -3, module_load)
+        .flags(flags!(NO_ASYNC_LOADING | ADMIN | NOSCRIPT | PROTECTED))
+        .docs("4.0.0", "path [arg...]", "Is refused: Kermes runs no modules."),
+    Command::data("module|loadex", -3, module_load)
+        .flags(flags!(NO_ASYNC_LOADING | ADMIN | NOSCRIPT | PROTECTED))
+        .docs("7.0.0", "path [<CONFIG name value>...] [ARGS args...]",
+              "Is refused: Kermes runs no modules."),
+    Command::data("module|unload", 3, module_unload)
+        .flags(flags!(NO_ASYNC_LOADING | ADMIN | NOSCRIPT | PROTECTED))
+        .docs("4.0.0", "name", "Is refused: no module is loaded."),
     Command::help("module|help", "5.0.0"),
 ];
 

@@ -7,19 +7,45 @@ use crate::clients::ClientFlags;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
-    Command::admin("replicaof", 3, replicaof).flags(flags!(NO_ASYNC_LOADING | ADMIN | NOSCRIPT | STALE)).docs("5.0.0", "<host port:int|NO ONE>", "Makes this server a replica of another, or with NO ONE, a primary."),
-    Command::admin("slaveof", 3, replicaof).flags(flags!(NO_ASYNC_LOADING | ADMIN | NOSCRIPT | STALE)).docs("1.0.0", "<host port:int|NO ONE>", "The older name of REPLICAOF."),
-    Command::admin("role", 1, role).flags(flags!(NOSCRIPT | LOADING | STALE | FAST | SENTINEL)).acl(categories!(ADMIN | DANGEROUS)).docs("2.8.12", "", "Tells whether this is a primary or a replica, and who the others are."),
-    Command::admin("failover", -1, failover).flags(flags!(ADMIN | NOSCRIPT | STALE)).docs("6.2.0", "[TO host port:int [FORCE]] [ABORT] [TIMEOUT milliseconds:int]", "Changes places with a replica, losing no write."),
-    Command::admin("replconf", -1, replconf).flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | ALLOW_BUSY)).docs("3.0.0", "", "Carries a replica's options and acknowledgements."),
-    Command::admin("psync", -3, psync).flags(flags!(NO_ASYNC_LOADING | ADMIN | NO_MULTI | NOSCRIPT)).docs("2.8.0", "replicationid offset:int", "Asks for the stream from an offset on, or else for all the data."),
-    Command::admin("sync", 1, psync).flags(flags!(NO_ASYNC_LOADING | ADMIN | NO_MULTI | NOSCRIPT)).docs("1.0.0", "", "Asks for all the data, and then the stream."),
+    Command::admin("replicaof", 3, replicaof)
+        .flags(flags!(NO_ASYNC_LOADING | ADMIN | NOSCRIPT | STALE))
+        .docs("5.0.0", "<host port:int|NO ONE>",
+              "Makes this server a replica of another, or with NO ONE, a primary."),
+    Command::admin("slaveof", 3, replicaof)
+        .flags(flags!(NO_ASYNC_LOADING | ADMIN | NOSCRIPT | STALE))
+        .docs("1.0.0", "<host port:int|NO ONE>", "The older name of REPLICAOF."),
+    Command::admin("role", 1, role)
+        .flags(flags!(NOSCRIPT | LOADING | STALE | FAST | SENTINEL))
+        .acl(categories!(ADMIN | DANGEROUS))
+        .docs("2.8.12", "",
+              "Tells whether this is a primary or a replica, and who the others are."),
+    Command::admin("failover", -1, failover)
+        .flags(flags!(ADMIN | NOSCRIPT | STALE))
+        .docs("6.2.0", "[TO host port:int [FORCE]] [ABORT] [TIMEOUT milliseconds:int]",
+              "Changes places with a replica, losing no write."),
+    Command::admin("replconf", -1, replconf)
+        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | ALLOW_BUSY))
+        .docs("3.0.0", "", "Carries a replica's options and acknowledgements."),
+    Command::admin("psync", -3, psync)
+        .flags(flags!(NO_ASYNC_LOADING | ADMIN | NO_MULTI | NOSCRIPT))
+        .docs("2.8.0", "replicationid offset:int",
+              "Asks for the stream from an offset on, or else for all the data."),
+    Command::admin("sync", 1, psync)
+        .flags(flags!(NO_ASYNC_LOADING | ADMIN | NO_MULTI | NOSCRIPT))
+        .docs("1.0.0", "", "Asks for all the data, and then the stream."),
 ];
 
 #[rustfmt::skip]
 pub(super) const WAITS: &[Command] = &[
-    Command::admin("wait", 3, wait).acl(categories!(CONNECTION)).tips("request_policy:all_shards response_policy:agg_min").docs("3.0.0", "numreplicas:int timeout:int", "Waits until replicas have this connection's writes."),
-    Command::admin("waitaof", 4, waitaof).flags(flags!(NOSCRIPT)).acl(categories!(CONNECTION)).tips("request_policy:all_shards response_policy:agg_min").docs("7.2.0", "numlocal:int numreplicas:int timeout:int", "Waits until this connection's writes are on disks."),
+    Command::admin("wait", 3, wait)
+        .acl(categories!(CONNECTION)).tips("request_policy:all_shards response_policy:agg_min")
+        .docs("3.0.0", "numreplicas:int timeout:int",
+              "Waits until replicas have this connection's writes."),
+    Command::admin("waitaof", 4, waitaof)
+        .flags(flags!(NOSCRIPT)).acl(categories!(CONNECTION))
+        .tips("request_policy:all_shards response_policy:agg_min")
+        .docs("7.2.0", "numlocal:int numreplicas:int timeout:int",
+              "Waits until this connection's writes are on disks."),
 ];
 
 impl From<Refusal> for CommandError {

@@ -8,8 +8,16 @@ use super::prelude::*;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
-    Command::data("keys", 2, keys).flags(flags!(READONLY)).acl(categories!(KEYSPACE | DANGEROUS)).tips("request_policy:all_shards nondeterministic_output_order").docs("1.0.0", "pattern", "Returns all keys that match a pattern. It walks the whole database."),
-    Command::data("scan", -2, scan).flags(flags!(READONLY | TOUCHES_ARBITRARY_KEYS)).acl(categories!(KEYSPACE)).tips("nondeterministic_output request_policy:special response_policy:special").docs("2.8.0", "cursor:int [MATCH pattern] [COUNT count:int] [TYPE type]", "Returns some keys, and a cursor for the next ones."),
+    Command::data("keys", 2, keys)
+        .flags(flags!(READONLY)).acl(categories!(KEYSPACE | DANGEROUS))
+        .tips("request_policy:all_shards nondeterministic_output_order")
+        .docs("1.0.0", "pattern",
+              "Returns all keys that match a pattern. It walks the whole database."),
+    Command::data("scan", -2, scan)
+        .flags(flags!(READONLY | TOUCHES_ARBITRARY_KEYS)).acl(categories!(KEYSPACE))
+        .tips("nondeterministic_output request_policy:special response_policy:special")
+        .docs("2.8.0", "cursor:int [MATCH pattern] [COUNT count:int] [TYPE type]",
+              "Returns some keys, and a cursor for the next ones."),
 ];
 
 /// A scan gives up after this many steps for each element asked for, in case the table is sparse.

@@ -9,20 +9,52 @@ use crate::scripts::{Invocation, NO_DEBUGGER};
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
-    Command::admin("eval", -3, eval).flags(flags!(NOSCRIPT | SKIP_MONITOR | MAY_REPLICATE | NO_MANDATORY_KEYS | STALE)).acl(categories!(SCRIPTING)).keys(&[KeySpec::at(2, access!(RW | ACCESS | UPDATE)).counted()]).docs("2.6.0", "script numkeys:int [key...] [arg...]", "Runs a Lua script, and keeps it in the cache."),
-    Command::admin("eval_ro", -3, eval).flags(flags!(NOSCRIPT | SKIP_MONITOR | NO_MANDATORY_KEYS | STALE | READONLY)).acl(categories!(SCRIPTING)).keys(&[KeySpec::at(2, access!(RO | ACCESS)).counted()]).docs("7.0.0", "script numkeys:int [key...] [arg...]", "Runs a Lua script that may only read."),
-    Command::admin("evalsha", -3, evalsha).flags(flags!(NOSCRIPT | SKIP_MONITOR | MAY_REPLICATE | NO_MANDATORY_KEYS | STALE)).acl(categories!(SCRIPTING)).keys(&[KeySpec::at(2, access!(RW | ACCESS | UPDATE)).counted()]).docs("2.6.0", "sha1 numkeys:int [key...] [arg...]", "Runs the cached script with this SHA-1."),
-    Command::admin("evalsha_ro", -3, evalsha).flags(flags!(NOSCRIPT | SKIP_MONITOR | NO_MANDATORY_KEYS | STALE | READONLY)).acl(categories!(SCRIPTING)).keys(&[KeySpec::at(2, access!(RO | ACCESS)).counted()]).docs("7.0.0", "sha1 numkeys:int [key...] [arg...]", "Runs the cached script with this SHA-1, which may only read."),
+    Command::admin("eval", -3, eval)
+        .flags(flags!(NOSCRIPT | SKIP_MONITOR | MAY_REPLICATE | NO_MANDATORY_KEYS | STALE))
+        .acl(categories!(SCRIPTING))
+        .keys(&[KeySpec::at(2, access!(RW | ACCESS | UPDATE)).counted()])
+        .docs("2.6.0", "script numkeys:int [key...] [arg...]",
+              "Runs a Lua script, and keeps it in the cache."),
+    Command::admin("eval_ro", -3, eval)
+        .flags(flags!(NOSCRIPT | SKIP_MONITOR | NO_MANDATORY_KEYS | STALE | READONLY))
+        .acl(categories!(SCRIPTING)).keys(&[KeySpec::at(2, access!(RO | ACCESS)).counted()])
+        .docs("7.0.0", "script numkeys:int [key...] [arg...]",
+              "Runs a Lua script that may only read."),
+    Command::admin("evalsha", -3, evalsha)
+        .flags(flags!(NOSCRIPT | SKIP_MONITOR | MAY_REPLICATE | NO_MANDATORY_KEYS | STALE))
+        .acl(categories!(SCRIPTING))
+        .keys(&[KeySpec::at(2, access!(RW | ACCESS | UPDATE)).counted()])
+        .docs("2.6.0", "sha1 numkeys:int [key...] [arg...]",
+              "Runs the cached script with this SHA-1."),
+    Command::admin("evalsha_ro", -3, evalsha)
+        .flags(flags!(NOSCRIPT | SKIP_MONITOR | NO_MANDATORY_KEYS | STALE | READONLY))
+        .acl(categories!(SCRIPTING)).keys(&[KeySpec::at(2, access!(RO | ACCESS)).counted()])
+        .docs("7.0.0", "sha1 numkeys:int [key...] [arg...]",
+              "Runs the cached script with this SHA-1, which may only read."),
     Command::container("script", SCRIPT).docs("2.6.0", "", "Manages the cache of Lua scripts."),
 ];
 
 #[rustfmt::skip]
 const SCRIPT: &[Command] = &[
-    Command::admin("script|debug", 3, script_debug).flags(flags!(NOSCRIPT)).acl(categories!(SCRIPTING)).docs("3.2.0", "<YES|SYNC|NO>", "Says that there is no Lua debugger."),
-    Command::admin("script|exists", -3, script_exists).flags(flags!(NOSCRIPT)).acl(categories!(SCRIPTING)).tips("request_policy:all_shards response_policy:agg_logical_and").docs("2.6.0", "sha1...", "Tells which of these scripts are in the cache."),
-    Command::admin("script|flush", -2, script_flush).flags(flags!(NOSCRIPT)).acl(categories!(SCRIPTING)).tips("request_policy:all_nodes response_policy:all_succeeded").docs("2.6.0", "[ASYNC|SYNC]", "Empties the cache, and starts a new interpreter."),
-    Command::admin("script|kill", 2, script_kill).flags(flags!(NOSCRIPT | ALLOW_BUSY)).acl(categories!(SCRIPTING)).tips("request_policy:all_shards response_policy:one_succeeded").docs("2.6.0", "", "Stops a slow script that has not written anything."),
-    Command::admin("script|load", 3, script_load).flags(flags!(NOSCRIPT | STALE)).acl(categories!(SCRIPTING)).tips("request_policy:all_nodes response_policy:all_succeeded").docs("2.6.0", "script", "Compiles a script into the cache, and returns its SHA-1."),
+    Command::admin("script|debug", 3, script_debug)
+        .flags(flags!(NOSCRIPT)).acl(categories!(SCRIPTING))
+        .docs("3.2.0", "<YES|SYNC|NO>", "Says that there is no Lua debugger."),
+    Command::admin("script|exists", -3, script_exists)
+        .flags(flags!(NOSCRIPT)).acl(categories!(SCRIPTING))
+        .tips("request_policy:all_shards response_policy:agg_logical_and")
+        .docs("2.6.0", "sha1...", "Tells which of these scripts are in the cache."),
+    Command::admin("script|flush", -2, script_flush)
+        .flags(flags!(NOSCRIPT)).acl(categories!(SCRIPTING))
+        .tips("request_policy:all_nodes response_policy:all_succeeded")
+        .docs("2.6.0", "[ASYNC|SYNC]", "Empties the cache, and starts a new interpreter."),
+    Command::admin("script|kill", 2, script_kill)
+        .flags(flags!(NOSCRIPT | ALLOW_BUSY)).acl(categories!(SCRIPTING))
+        .tips("request_policy:all_shards response_policy:one_succeeded")
+        .docs("2.6.0", "", "Stops a slow script that has not written anything."),
+    Command::admin("script|load", 3, script_load)
+        .flags(flags!(NOSCRIPT | STALE)).acl(categories!(SCRIPTING))
+        .tips("request_policy:all_nodes response_policy:all_succeeded")
+        .docs("2.6.0", "script", "Compiles a script into the cache, and returns its SHA-1."),
     Command::help("script|help", "5.0.0").acl(categories!(SCRIPTING)),
 ];
 

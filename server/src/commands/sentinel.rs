@@ -12,31 +12,80 @@ use crate::config::SetAccess;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
-    Command::container("sentinel", SENTINEL).flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL)).docs("2.8.4", "", "Inspects and changes a sentinel. Only in sentinel mode."),
+    Command::container("sentinel", SENTINEL)
+        .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
+        .docs("2.8.4", "", "Inspects and changes a sentinel. Only in sentinel mode."),
 ];
 
 #[rustfmt::skip]
 const SENTINEL: &[Command] = &[
-    Command::admin("sentinel|ckquorum", 3, pass_on).flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL)).docs("2.8.4", "master-name", "Tells whether enough sentinels can be reached for a failover."),
-    Command::admin("sentinel|config", -4, config).flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL)).docs("6.2.0", "<SET <parameter value>...|GET parameter...>", "Reads or changes the sentinel's own settings."),
-    Command::admin("sentinel|debug", -2, pass_on).flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL)).docs("7.0.0", "[<parameter value>...]", "Lists or changes the periods of the protocol, in milliseconds."),
-    Command::admin("sentinel|failover", 3, pass_on).flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL)).docs("2.8.4", "master-name", "Promotes a replica without asking the other sentinels."),
-    Command::admin("sentinel|flushconfig", 2, pass_on).flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL)).docs("2.8.4", "", "Writes the state to the configuration file."),
-    Command::admin("sentinel|get-master-addr-by-name", 3, pass_on).flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL)).docs("2.8.4", "master-name", "Returns the host and the port of the present primary."),
-    Command::admin("sentinel|info-cache", -3, pass_on).flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL)).docs("3.2.0", "nodename...", "Returns the last INFO of primaries and their replicas."),
-    Command::admin("sentinel|is-master-down-by-addr", 6, pass_on).flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL)).docs("2.8.4", "ip port:int current-epoch:int runid", "Tells whether a primary is down, and gives a vote unless the id is *."),
-    Command::admin("sentinel|master", 3, pass_on).flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL)).docs("2.8.4", "master-name", "Describes a primary."),
-    Command::admin("sentinel|masters", 2, pass_on).flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL)).docs("2.8.4", "", "Describes all the watched primaries."),
-    Command::admin("sentinel|monitor", 6, pass_on).flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL)).docs("2.8.4", "name ip port:int quorum:int", "Starts to watch a primary."),
-    Command::admin("sentinel|myid", 2, pass_on).flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL)).docs("6.2.0", "", "Returns this sentinel's id."),
-    Command::admin("sentinel|pending-scripts", 2, pass_on).flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL)).docs("2.8.4", "", "Describes the scripts that are running or waiting."),
-    Command::admin("sentinel|remove", 3, pass_on).flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL)).docs("2.8.4", "master-name", "Stops watching a primary."),
-    Command::admin("sentinel|replicas", 3, pass_on).flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL)).docs("5.0.0", "master-name", "Describes a primary's replicas."),
-    Command::admin("sentinel|reset", 3, reset).flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL)).docs("2.8.4", "pattern", "Forgets the replicas and sentinels of the primaries that match."),
-    Command::admin("sentinel|sentinels", 3, pass_on).flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL)).docs("2.8.4", "master-name", "Describes the other sentinels that watch a primary."),
-    Command::admin("sentinel|set", -5, pass_on).flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL)).docs("2.8.4", "master-name <option value>...", "Changes the options of a watched primary."),
-    Command::admin("sentinel|simulate-failure", -3, pass_on).flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL)).docs("3.2.0", "[<CRASH-AFTER-ELECTION|CRASH-AFTER-PROMOTION|HELP>...]", "Makes this sentinel crash in its next failover."),
-    Command::admin("sentinel|slaves", 3, pass_on).flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL)).docs("2.8.0", "master-name", "The old name of SENTINEL REPLICAS."),
+    Command::admin("sentinel|ckquorum", 3, pass_on)
+        .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
+        .docs("2.8.4", "master-name",
+              "Tells whether enough sentinels can be reached for a failover."),
+    Command::admin("sentinel|config", -4, config)
+        .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
+        .docs("6.2.0", "<SET <parameter value>...|GET parameter...>",
+              "Reads or changes the sentinel's own settings."),
+    Command::admin("sentinel|debug", -2, pass_on)
+        .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
+        .docs("7.0.0", "[<parameter value>...]",
+              "Lists or changes the periods of the protocol, in milliseconds."),
+    Command::admin("sentinel|failover", 3, pass_on)
+        .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
+        .docs("2.8.4", "master-name", "Promotes a replica without asking the other sentinels."),
+    Command::admin("sentinel|flushconfig", 2, pass_on)
+        .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
+        .docs("2.8.4", "", "Writes the state to the configuration file."),
+    Command::admin("sentinel|get-master-addr-by-name", 3, pass_on)
+        .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
+        .docs("2.8.4", "master-name", "Returns the host and the port of the present primary."),
+    Command::admin("sentinel|info-cache", -3, pass_on)
+        .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
+        .docs("3.2.0", "nodename...", "Returns the last INFO of primaries and their replicas."),
+    Command::admin("sentinel|is-master-down-by-addr", 6, pass_on)
+        .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
+        .docs("2.8.4", "ip port:int current-epoch:int runid",
+              "Tells whether a primary is down, and gives a vote unless the id is *."),
+    Command::admin("sentinel|master", 3, pass_on)
+        .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
+        .docs("2.8.4", "master-name", "Describes a primary."),
+    Command::admin("sentinel|masters", 2, pass_on)
+        .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
+        .docs("2.8.4", "", "Describes all the watched primaries."),
+    Command::admin("sentinel|monitor", 6, pass_on)
+        .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
+        .docs("2.8.4", "name ip port:int quorum:int", "Starts to watch a primary."),
+    Command::admin("sentinel|myid", 2, pass_on)
+        .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
+        .docs("6.2.0", "", "Returns this sentinel's id."),
+    Command::admin("sentinel|pending-scripts", 2, pass_on)
+        .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
+        .docs("2.8.4", "", "Describes the scripts that are running or waiting."),
+    Command::admin("sentinel|remove", 3, pass_on)
+        .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
+        .docs("2.8.4", "master-name", "Stops watching a primary."),
+    Command::admin("sentinel|replicas", 3, pass_on)
+        .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
+        .docs("5.0.0", "master-name", "Describes a primary's replicas."),
+    Command::admin("sentinel|reset", 3, reset)
+        .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
+        .docs("2.8.4", "pattern",
+              "Forgets the replicas and sentinels of the primaries that match."),
+    Command::admin("sentinel|sentinels", 3, pass_on)
+        .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
+        .docs("2.8.4", "master-name", "Describes the other sentinels that watch a primary."),
+    Command::admin("sentinel|set", -5, pass_on)
+        .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
+        .docs("2.8.4", "master-name <option value>...",
+              "Changes the options of a watched primary."),
+    Command::admin("sentinel|simulate-failure", -3, pass_on)
+        .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
+        .docs("3.2.0", "[<CRASH-AFTER-ELECTION|CRASH-AFTER-PROMOTION|HELP>...]",
+              "Makes this sentinel crash in its next failover."),
+    Command::admin("sentinel|slaves", 3, pass_on)
+        .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
+        .docs("2.8.0", "master-name", "The old name of SENTINEL REPLICAS."),
     Command::help("sentinel|help", "6.2.0").flags(flags!(SENTINEL | ONLY_SENTINEL)),
 ];
 

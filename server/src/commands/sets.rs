@@ -10,23 +10,91 @@ use super::scan::scan_collection;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
-    Command::data("sadd", -3, sadd).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(SET)).keys(&[KeySpec::at(1, access!(RW | INSERT))]).members(2, 1).docs("1.0.0", "key member...", "Adds members to a set, and counts the new ones."),
-    Command::data("srem", -3, srem).flags(flags!(WRITE | FAST)).acl(categories!(SET)).keys(&[KeySpec::at(1, access!(RW | DELETE))]).members(2, 1).docs("1.0.0", "key member...", "Removes members from a set."),
-    Command::data("smove", 4, smove).flags(flags!(WRITE | FAST)).acl(categories!(SET)).keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE)), KeySpec::at(2, access!(RW | INSERT))]).docs("1.0.0", "source:key destination:key member", "Moves a member from one set to another."),
-    Command::data("sismember", 3, sismember).flags(flags!(READONLY | FAST)).acl(categories!(SET)).keys(&[KeySpec::at(1, access!(RO))]).members(2, 1).docs("1.0.0", "key member", "Says whether a set has a member."),
-    Command::data("smismember", -3, smismember).flags(flags!(READONLY | FAST)).acl(categories!(SET)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).members(2, 1).docs("6.2.0", "key member...", "Says for each of several members whether a set has it."),
-    Command::data("scard", 2, scard).flags(flags!(READONLY | FAST)).acl(categories!(SET)).keys(&[KeySpec::at(1, access!(RO))]).docs("1.0.0", "key", "Counts the members of a set."),
-    Command::data("smembers", 2, smembers).flags(flags!(READONLY)).acl(categories!(SET)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output_order").docs("1.0.0", "key", "Reads a whole set."),
-    Command::data("spop", -2, spop).flags(flags!(WRITE | FAST)).acl(categories!(SET)).keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE))]).tips("nondeterministic_output").docs("1.0.0", "key [count:int]", "Takes members out of a set at random."),
-    Command::data("srandmember", -2, srandmember).flags(flags!(READONLY)).acl(categories!(SET)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output").docs("1.0.0", "key [count:int]", "Picks members at random, and leaves them in the set."),
-    Command::data("sinter", -2, sinter).flags(flags!(READONLY)).acl(categories!(SET)).keys(&[KeySpec::at(1, access!(RO | ACCESS)).range(-1, 1)]).tips("nondeterministic_output_order").docs("1.0.0", "key...", "Lists the members that are in all of the sets."),
-    Command::data("sintercard", -3, sintercard).flags(flags!(READONLY)).acl(categories!(SET)).keys(&[KeySpec::at(1, access!(RO | ACCESS)).counted()]).docs("7.0.0", "numkeys:int key... [LIMIT limit:int]", "Counts the members that are in all of the sets."),
-    Command::data("sinterstore", -3, sinterstore).flags(flags!(WRITE | DENYOOM)).acl(categories!(SET)).keys(&[KeySpec::at(1, access!(RW | UPDATE)), KeySpec::at(2, access!(RO | ACCESS)).range(-1, 1)]).docs("1.0.0", "destination:key key...", "Stores the members that are in all of the sets."),
-    Command::data("sunion", -2, sunion).flags(flags!(READONLY)).acl(categories!(SET)).keys(&[KeySpec::at(1, access!(RO | ACCESS)).range(-1, 1)]).tips("nondeterministic_output_order").docs("1.0.0", "key...", "Lists the members that are in any of the sets."),
-    Command::data("sunionstore", -3, sunionstore).flags(flags!(WRITE | DENYOOM)).acl(categories!(SET)).keys(&[KeySpec::at(1, access!(OW | UPDATE)), KeySpec::at(2, access!(RO | ACCESS)).range(-1, 1)]).docs("1.0.0", "destination:key key...", "Stores the members that are in any of the sets."),
-    Command::data("sdiff", -2, sdiff).flags(flags!(READONLY)).acl(categories!(SET)).keys(&[KeySpec::at(1, access!(RO | ACCESS)).range(-1, 1)]).tips("nondeterministic_output_order").docs("1.0.0", "key...", "Lists the members that only the first set has."),
-    Command::data("sdiffstore", -3, sdiffstore).flags(flags!(WRITE | DENYOOM)).acl(categories!(SET)).keys(&[KeySpec::at(1, access!(OW | UPDATE)), KeySpec::at(2, access!(RO | ACCESS)).range(-1, 1)]).docs("1.0.0", "destination:key key...", "Stores the members that only the first set has."),
-    Command::data("sscan", -3, sscan).flags(flags!(READONLY)).acl(categories!(SET)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output").docs("2.8.0", "key cursor:int [MATCH pattern] [COUNT count:int]", "Walks through a set a few members at a time."),
+    Command::data("sadd", -3, sadd)
+        .flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(SET))
+        .keys(&[KeySpec::at(1, access!(RW | INSERT))]).members(2, 1)
+        .docs("1.0.0", "key member...", "Adds members to a set, and counts the new ones."),
+    Command::data("srem", -3, srem)
+        .flags(flags!(WRITE | FAST)).acl(categories!(SET))
+        .keys(&[KeySpec::at(1, access!(RW | DELETE))]).members(2, 1)
+        .docs("1.0.0", "key member...", "Removes members from a set."),
+    Command::data("smove", 4, smove)
+        .flags(flags!(WRITE | FAST)).acl(categories!(SET))
+        .keys(&[
+            KeySpec::at(1, access!(RW | ACCESS | DELETE)),
+            KeySpec::at(2, access!(RW | INSERT)),
+        ])
+        .docs("1.0.0", "source:key destination:key member",
+              "Moves a member from one set to another."),
+    Command::data("sismember", 3, sismember)
+        .flags(flags!(READONLY | FAST)).acl(categories!(SET)).keys(&[KeySpec::at(1, access!(RO))])
+        .members(2, 1)
+        .docs("1.0.0", "key member", "Says whether a set has a member."),
+    Command::data("smismember", -3, smismember)
+        .flags(flags!(READONLY | FAST)).acl(categories!(SET))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))]).members(2, 1)
+        .docs("6.2.0", "key member...", "Says for each of several members whether a set has it."),
+    Command::data("scard", 2, scard)
+        .flags(flags!(READONLY | FAST)).acl(categories!(SET)).keys(&[KeySpec::at(1, access!(RO))])
+        .docs("1.0.0", "key", "Counts the members of a set."),
+    Command::data("smembers", 2, smembers)
+        .flags(flags!(READONLY)).acl(categories!(SET))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output_order")
+        .docs("1.0.0", "key", "Reads a whole set."),
+    Command::data("spop", -2, spop)
+        .flags(flags!(WRITE | FAST)).acl(categories!(SET))
+        .keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE))]).tips("nondeterministic_output")
+        .docs("1.0.0", "key [count:int]", "Takes members out of a set at random."),
+    Command::data("srandmember", -2, srandmember)
+        .flags(flags!(READONLY)).acl(categories!(SET))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output")
+        .docs("1.0.0", "key [count:int]", "Picks members at random, and leaves them in the set."),
+    Command::data("sinter", -2, sinter)
+        .flags(flags!(READONLY)).acl(categories!(SET))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS)).range(-1, 1)])
+        .tips("nondeterministic_output_order")
+        .docs("1.0.0", "key...", "Lists the members that are in all of the sets."),
+    Command::data("sintercard", -3, sintercard)
+        .flags(flags!(READONLY)).acl(categories!(SET))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS)).counted()])
+        .docs("7.0.0", "numkeys:int key... [LIMIT limit:int]",
+              "Counts the members that are in all of the sets."),
+    Command::data("sinterstore", -3, sinterstore)
+        .flags(flags!(WRITE | DENYOOM)).acl(categories!(SET))
+        .keys(&[
+            KeySpec::at(1, access!(RW | UPDATE)),
+            KeySpec::at(2, access!(RO | ACCESS)).range(-1, 1),
+        ])
+        .docs("1.0.0", "destination:key key...", "Stores the members that are in all of the sets."),
+    Command::data("sunion", -2, sunion)
+        .flags(flags!(READONLY)).acl(categories!(SET))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS)).range(-1, 1)])
+        .tips("nondeterministic_output_order")
+        .docs("1.0.0", "key...", "Lists the members that are in any of the sets."),
+    Command::data("sunionstore", -3, sunionstore)
+        .flags(flags!(WRITE | DENYOOM)).acl(categories!(SET))
+        .keys(&[
+            KeySpec::at(1, access!(OW | UPDATE)),
+            KeySpec::at(2, access!(RO | ACCESS)).range(-1, 1),
+        ])
+        .docs("1.0.0", "destination:key key...", "Stores the members that are in any of the sets."),
+    Command::data("sdiff", -2, sdiff)
+        .flags(flags!(READONLY)).acl(categories!(SET))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS)).range(-1, 1)])
+        .tips("nondeterministic_output_order")
+        .docs("1.0.0", "key...", "Lists the members that only the first set has."),
+    Command::data("sdiffstore", -3, sdiffstore)
+        .flags(flags!(WRITE | DENYOOM)).acl(categories!(SET))
+        .keys(&[
+            KeySpec::at(1, access!(OW | UPDATE)),
+            KeySpec::at(2, access!(RO | ACCESS)).range(-1, 1),
+        ])
+        .docs("1.0.0", "destination:key key...", "Stores the members that only the first set has."),
+    Command::data("sscan", -3, sscan)
+        .flags(flags!(READONLY)).acl(categories!(SET))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output")
+        .docs("2.8.0", "key cursor:int [MATCH pattern] [COUNT count:int]",
+              "Walks through a set a few members at a time."),
 ];
 
 /// The most members in one of the `SREM`s that stand for an `SPOP`.

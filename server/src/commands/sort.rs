@@ -21,8 +21,29 @@ const RESULT_TOO_BIG: CommandError =
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
-    Command::data("sort", -2, sort).flags(flags!(WRITE | DENYOOM)).acl(categories!(SET | SORTEDSET | LIST | DANGEROUS)).keys(&[KeySpec::at(1, access!(RO | ACCESS)), KeySpec::unknown(access!(RO | ACCESS)), KeySpec::unknown(access!(OW | UPDATE))]).find_keys(find_keys).docs("1.0.0", "key [BY pattern] [LIMIT offset:int count:int] [<GET pattern>...] [ASC|DESC] [ALPHA] [STORE destination:key]", "Orders the elements of a list, set or sorted set, and can store the result."),
-    Command::data("sort_ro", -2, sort_ro).flags(flags!(READONLY)).acl(categories!(SET | SORTEDSET | LIST | DANGEROUS)).keys(&[KeySpec::at(1, access!(RO | ACCESS)), KeySpec::unknown(access!(RO | ACCESS))]).find_keys(find_source).docs("7.0.0", "key [BY pattern] [LIMIT offset:int count:int] [<GET pattern>...] [ASC|DESC] [ALPHA]", "Orders the elements of a list, set or sorted set, and never writes."),
+    Command::data("sort", -2, sort)
+        .flags(flags!(WRITE | DENYOOM)).acl(categories!(SET | SORTEDSET | LIST | DANGEROUS))
+        .keys(&[
+            KeySpec::at(1, access!(RO | ACCESS)),
+            KeySpec::unknown(access!(RO | ACCESS)),
+            KeySpec::unknown(access!(OW | UPDATE)),
+        ])
+        .find_keys(find_keys)
+        .docs(
+            "1.0.0",
+            "key [BY pattern] [LIMIT offset:int count:int] [<GET pattern>...] [ASC|DESC] [ALPHA] \
+             [STORE destination:key]",
+            "Orders the elements of a list, set or sorted set, and can store the result.",
+        ),
+    Command::data("sort_ro", -2, sort_ro)
+        .flags(flags!(READONLY)).acl(categories!(SET | SORTEDSET | LIST | DANGEROUS))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS)), KeySpec::unknown(access!(RO | ACCESS))])
+        .find_keys(find_source)
+        .docs(
+            "7.0.0",
+            "key [BY pattern] [LIMIT offset:int count:int] [<GET pattern>...] [ASC|DESC] [ALPHA]",
+            "Orders the elements of a list, set or sorted set, and never writes.",
+        ),
 ];
 
 /// The source, and the last `STORE` destination. The keys that patterns lead to cannot be known.

@@ -6,11 +6,25 @@ use crate::command::Propagate;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
-    Command::admin("multi", 1, multi).flags(flags!(NOSCRIPT | LOADING | STALE | FAST | ALLOW_BUSY)).acl(categories!(TRANSACTION)).docs("1.2.0", "", "Starts to queue commands for EXEC."),
-    Command::admin("exec", 1, exec).flags(flags!(NOSCRIPT | LOADING | STALE | SKIP_SLOWLOG)).acl(categories!(TRANSACTION)).docs("1.2.0", "", "Runs the queued commands as one, unless a watched key has changed."),
-    Command::admin("discard", 1, discard).flags(flags!(NOSCRIPT | LOADING | STALE | FAST | ALLOW_BUSY)).acl(categories!(TRANSACTION)).docs("2.0.0", "", "Drops the queued commands."),
-    Command::admin("watch", -2, watch).flags(flags!(NOSCRIPT | LOADING | STALE | FAST | ALLOW_BUSY)).acl(categories!(TRANSACTION)).keys(&[KeySpec::at(1, access!(RO)).range(-1, 1)]).docs("2.2.0", "key...", "Makes the next EXEC fail if one of the keys changes before it."),
-    Command::admin("unwatch", 1, unwatch).flags(flags!(NOSCRIPT | LOADING | STALE | FAST | ALLOW_BUSY)).acl(categories!(TRANSACTION)).docs("2.2.0", "", "Forgets all watched keys."),
+    Command::admin("multi", 1, multi)
+        .flags(flags!(NOSCRIPT | LOADING | STALE | FAST | ALLOW_BUSY))
+        .acl(categories!(TRANSACTION))
+        .docs("1.2.0", "", "Starts to queue commands for EXEC."),
+    Command::admin("exec", 1, exec)
+        .flags(flags!(NOSCRIPT | LOADING | STALE | SKIP_SLOWLOG)).acl(categories!(TRANSACTION))
+        .docs("1.2.0", "", "Runs the queued commands as one, unless a watched key has changed."),
+    Command::admin("discard", 1, discard)
+        .flags(flags!(NOSCRIPT | LOADING | STALE | FAST | ALLOW_BUSY))
+        .acl(categories!(TRANSACTION))
+        .docs("2.0.0", "", "Drops the queued commands."),
+    Command::admin("watch", -2, watch)
+        .flags(flags!(NOSCRIPT | LOADING | STALE | FAST | ALLOW_BUSY))
+        .acl(categories!(TRANSACTION)).keys(&[KeySpec::at(1, access!(RO)).range(-1, 1)])
+        .docs("2.2.0", "key...", "Makes the next EXEC fail if one of the keys changes before it."),
+    Command::admin("unwatch", 1, unwatch)
+        .flags(flags!(NOSCRIPT | LOADING | STALE | FAST | ALLOW_BUSY))
+        .acl(categories!(TRANSACTION))
+        .docs("2.2.0", "", "Forgets all watched keys."),
 ];
 
 fn multi(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {

@@ -15,10 +15,41 @@ use crate::persistence::{Target, usage_from};
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
-    Command::data("dump", 2, dump).flags(flags!(READONLY)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output").docs("2.6.0", "key", "Returns a key's value in the form that RESTORE takes."),
-    Command::admin("restore", -4, restore).flags(flags!(WRITE | DENYOOM)).acl(categories!(KEYSPACE | DANGEROUS)).keys(&[KeySpec::at(1, access!(OW | UPDATE))]).docs("2.6.0", "key ttl:int serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds:int] [FREQ frequency:int]", "Creates a key from what DUMP returned."),
-    Command::admin("restore-asking", -4, restore).flags(flags!(WRITE | DENYOOM | ASKING)).acl(categories!(KEYSPACE | DANGEROUS)).keys(&[KeySpec::at(1, access!(OW | UPDATE))]).docs("3.0.0", "key ttl:int serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds:int] [FREQ frequency:int]", "RESTORE into a slot that is being imported."),
-    Command::admin("migrate", -6, migrate).flags(flags!(WRITE)).acl(categories!(KEYSPACE | DANGEROUS)).keys(&[KeySpec::at(3, access!(RW | ACCESS | DELETE)), KeySpec::after("KEYS", -2, access!(RW | ACCESS | DELETE | INCOMPLETE)).range(-1, 1)]).tips("nondeterministic_output").docs("2.6.0", "host port:int <key|\"\"> destination-db:int timeout:int [COPY] [REPLACE] [AUTH password|AUTH2 username password] [KEYS key...]", "Moves keys to another server.").find_keys(migrate_keys),
+    Command::data("dump", 2, dump)
+        .flags(flags!(READONLY)).acl(categories!(KEYSPACE))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output")
+        .docs("2.6.0", "key", "Returns a key's value in the form that RESTORE takes."),
+    Command::admin("restore", -4, restore)
+        .flags(flags!(WRITE | DENYOOM)).acl(categories!(KEYSPACE | DANGEROUS))
+        .keys(&[KeySpec::at(1, access!(OW | UPDATE))])
+        .docs(
+            "2.6.0",
+            "key ttl:int serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds:int] [FREQ \
+             frequency:int]",
+            "Creates a key from what DUMP returned.",
+        ),
+    Command::admin("restore-asking", -4, restore)
+        .flags(flags!(WRITE | DENYOOM | ASKING)).acl(categories!(KEYSPACE | DANGEROUS))
+        .keys(&[KeySpec::at(1, access!(OW | UPDATE))])
+        .docs(
+            "3.0.0",
+            "key ttl:int serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds:int] [FREQ \
+             frequency:int]",
+            "RESTORE into a slot that is being imported.",
+        ),
+    Command::admin("migrate", -6, migrate)
+        .flags(flags!(WRITE)).acl(categories!(KEYSPACE | DANGEROUS))
+        .keys(&[
+            KeySpec::at(3, access!(RW | ACCESS | DELETE)),
+            KeySpec::after("KEYS", -2, access!(RW | ACCESS | DELETE | INCOMPLETE)).range(-1, 1),
+        ])
+        .tips("nondeterministic_output").find_keys(migrate_keys)
+        .docs(
+            "2.6.0",
+            "host port:int <key|\"\"> destination-db:int timeout:int [COPY] [REPLACE] [AUTH \
+             password|AUTH2 username password] [KEYS key...]",
+            "Moves keys to another server.",
+        ),
 ];
 
 fn dump(cx: &mut Context, args: &[Arg]) -> Outcome {

@@ -12,16 +12,90 @@ use search::{Form, find_keys};
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
-    Command::data("geoadd", -5, geoadd).flags(flags!(WRITE | DENYOOM)).acl(categories!(GEO)).keys(&[KeySpec::at(1, access!(RW | UPDATE))]).docs("3.2.0", "key [NX|XX] [CH] <longitude:double latitude:double member>...", "Adds places to a sorted set, or moves them."),
-    Command::data("geopos", -2, geopos).flags(flags!(READONLY)).acl(categories!(GEO)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("3.2.0", "key [member...]", "Reads the longitudes and latitudes of places."),
-    Command::data("geohash", -2, geohash).flags(flags!(READONLY)).acl(categories!(GEO)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("3.2.0", "key [member...]", "Reads the standard geohashes of places."),
-    Command::data("geodist", -4, geodist).flags(flags!(READONLY)).acl(categories!(GEO)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("3.2.0", "key member1 member2 [M|KM|FT|MI]", "Measures the distance between two places."),
-    Command::data("geosearch", -7, |cx, args| search::run(cx, args, Form::Search)).flags(flags!(READONLY)).acl(categories!(GEO)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("6.2.0", "key <FROMMEMBER member|FROMLONLAT longitude:double latitude:double> <BYRADIUS radius:double <M|KM|FT|MI>|BYBOX width:double height:double <M|KM|FT|MI>> [ASC|DESC] [COUNT count:int [ANY]] [WITHCOORD] [WITHDIST] [WITHHASH]", "Finds the places inside a circle or a box."),
-    Command::data("geosearchstore", -8, |cx, args| search::run(cx, args, Form::SearchAndStore)).flags(flags!(WRITE | DENYOOM)).acl(categories!(GEO)).keys(&[KeySpec::at(1, access!(OW | UPDATE)), KeySpec::at(2, access!(RO | ACCESS))]).docs("6.2.0", "destination:key source:key <FROMMEMBER member|FROMLONLAT longitude:double latitude:double> <BYRADIUS radius:double <M|KM|FT|MI>|BYBOX width:double height:double <M|KM|FT|MI>> [ASC|DESC] [COUNT count:int [ANY]] [STOREDIST]", "Stores the places inside a circle or a box."),
-    Command::data("georadius", -6, |cx, args| search::run(cx, args, Form::AroundPoint)).flags(flags!(WRITE | DENYOOM)).acl(categories!(GEO)).keys(&[KeySpec::at(1, access!(RO | ACCESS)), KeySpec::after("STORE", 6, access!(OW | UPDATE)), KeySpec::after("STOREDIST", 6, access!(OW | UPDATE))]).docs("3.2.0", "key longitude:double latitude:double radius:double <M|KM|FT|MI> [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count:int [ANY]] [ASC|DESC] [STORE key|STOREDIST key]", "Finds the places near a point, and can store them.").find_keys(find_keys),
-    Command::data("georadius_ro", -6, |cx, args| search::run(cx, args, Form::AroundPoint)).flags(flags!(READONLY)).acl(categories!(GEO)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("3.2.10", "key longitude:double latitude:double radius:double <M|KM|FT|MI> [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count:int [ANY]] [ASC|DESC]", "Finds the places near a point."),
-    Command::data("georadiusbymember", -5, |cx, args| search::run(cx, args, Form::AroundMember)).flags(flags!(WRITE | DENYOOM)).acl(categories!(GEO)).keys(&[KeySpec::at(1, access!(RO | ACCESS)), KeySpec::after("STORE", 5, access!(OW | UPDATE)), KeySpec::after("STOREDIST", 5, access!(OW | UPDATE))]).docs("3.2.0", "key member radius:double <M|KM|FT|MI> [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count:int [ANY]] [ASC|DESC] [STORE key|STOREDIST key]", "Finds the places near another, and can store them.").find_keys(find_keys),
-    Command::data("georadiusbymember_ro", -5, |cx, args| search::run(cx, args, Form::AroundMember)).flags(flags!(READONLY)).acl(categories!(GEO)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("3.2.10", "key member radius:double <M|KM|FT|MI> [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count:int [ANY]] [ASC|DESC]", "Finds the places near another."),
+    Command::data("geoadd", -5, geoadd)
+        .flags(flags!(WRITE | DENYOOM)).acl(categories!(GEO))
+        .keys(&[KeySpec::at(1, access!(RW | UPDATE))])
+        .docs("3.2.0", "key [NX|XX] [CH] <longitude:double latitude:double member>...",
+              "Adds places to a sorted set, or moves them."),
+    Command::data("geopos", -2, geopos)
+        .flags(flags!(READONLY)).acl(categories!(GEO))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
+        .docs("3.2.0", "key [member...]", "Reads the longitudes and latitudes of places."),
+    Command::data("geohash", -2, geohash)
+        .flags(flags!(READONLY)).acl(categories!(GEO))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
+        .docs("3.2.0", "key [member...]", "Reads the standard geohashes of places."),
+    Command::data("geodist", -4, geodist)
+        .flags(flags!(READONLY)).acl(categories!(GEO))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
+        .docs("3.2.0", "key member1 member2 [M|KM|FT|MI]",
+              "Measures the distance between two places."),
+    Command::data("geosearch", -7, |cx, args| search::run(cx, args, Form::Search))
+        .flags(flags!(READONLY)).acl(categories!(GEO))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
+        .docs(
+            "6.2.0",
+            "key <FROMMEMBER member|FROMLONLAT longitude:double latitude:double> <BYRADIUS \
+             radius:double <M|KM|FT|MI>|BYBOX width:double height:double <M|KM|FT|MI>> [ASC|DESC] \
+             [COUNT count:int [ANY]] [WITHCOORD] [WITHDIST] [WITHHASH]",
+            "Finds the places inside a circle or a box.",
+        ),
+    Command::data("geosearchstore", -8, |cx, args| search::run(cx, args, Form::SearchAndStore))
+        .flags(flags!(WRITE | DENYOOM)).acl(categories!(GEO))
+        .keys(&[KeySpec::at(1, access!(OW | UPDATE)), KeySpec::at(2, access!(RO | ACCESS))])
+        .docs(
+            "6.2.0",
+            "destination:key source:key <FROMMEMBER member|FROMLONLAT longitude:double \
+             latitude:double> <BYRADIUS radius:double <M|KM|FT|MI>|BYBOX width:double \
+             height:double <M|KM|FT|MI>> [ASC|DESC] [COUNT count:int [ANY]] [STOREDIST]",
+            "Stores the places inside a circle or a box.",
+        ),
+    Command::data("georadius", -6, |cx, args| search::run(cx, args, Form::AroundPoint))
+        .flags(flags!(WRITE | DENYOOM)).acl(categories!(GEO))
+        .keys(&[
+            KeySpec::at(1, access!(RO | ACCESS)),
+            KeySpec::after("STORE", 6, access!(OW | UPDATE)),
+            KeySpec::after("STOREDIST", 6, access!(OW | UPDATE)),
+        ])
+        .find_keys(find_keys)
+        .docs(
+            "3.2.0",
+            "key longitude:double latitude:double radius:double <M|KM|FT|MI> [WITHCOORD] \
+             [WITHDIST] [WITHHASH] [COUNT count:int [ANY]] [ASC|DESC] [STORE key|STOREDIST key]",
+            "Finds the places near a point, and can store them.",
+        ),
+    Command::data("georadius_ro", -6, |cx, args| search::run(cx, args, Form::AroundPoint))
+        .flags(flags!(READONLY)).acl(categories!(GEO))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
+        .docs(
+            "3.2.10",
+            "key longitude:double latitude:double radius:double <M|KM|FT|MI> [WITHCOORD] \
+             [WITHDIST] [WITHHASH] [COUNT count:int [ANY]] [ASC|DESC]",
+            "Finds the places near a point.",
+        ),
+    Command::data("georadiusbymember", -5, |cx, args| search::run(cx, args, Form::AroundMember))
+        .flags(flags!(WRITE | DENYOOM)).acl(categories!(GEO))
+        .keys(&[
+            KeySpec::at(1, access!(RO | ACCESS)),
+            KeySpec::after("STORE", 5, access!(OW | UPDATE)),
+            KeySpec::after("STOREDIST", 5, access!(OW | UPDATE)),
+        ])
+        .find_keys(find_keys)
+        .docs(
+            "3.2.0",
+            "key member radius:double <M|KM|FT|MI> [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT \
+             count:int [ANY]] [ASC|DESC] [STORE key|STOREDIST key]",
+            "Finds the places near another, and can store them.",
+        ),
+    Command::data("georadiusbymember_ro", -5, |cx, args| search::run(cx, args, Form::AroundMember))
+        .flags(flags!(READONLY)).acl(categories!(GEO))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
+        .docs(
+            "3.2.10",
+            "key member radius:double <M|KM|FT|MI> [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT \
+             count:int [ANY]] [ASC|DESC]",
+            "Finds the places near another.",
+        ),
 ];
 
 fn parse_point(longitude: &Arg, latitude: &Arg) -> Outcome<Point> {

@@ -12,18 +12,76 @@ use crate::commands::prelude::*;
 
 #[rustfmt::skip]
 pub(in crate::commands) const COMMANDS: &[Command] = &[
-    Command::data("hexpire", -6, |cx, args| hexpire(cx, args, TimeUnit::Seconds)).flags(flags!(WRITE | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RW | UPDATE))]).docs("7.4.0", "key seconds:int [NX|XX|GT|LT] FIELDS numfields:int field...", "Gives fields some seconds to live."),
-    Command::data("hpexpire", -6, |cx, args| hexpire(cx, args, TimeUnit::Milliseconds)).flags(flags!(WRITE | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RW | UPDATE))]).docs("7.4.0", "key milliseconds:int [NX|XX|GT|LT] FIELDS numfields:int field...", "Gives fields some milliseconds to live."),
-    Command::data("hexpireat", -6, |cx, args| hexpire(cx, args, TimeUnit::UnixSeconds)).flags(flags!(WRITE | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RW | UPDATE))]).docs("7.4.0", "key unix-time-seconds:time [NX|XX|GT|LT] FIELDS numfields:int field...", "Sets the deadline of fields in Unix seconds."),
-    Command::data("hpexpireat", -6, |cx, args| hexpire(cx, args, TimeUnit::UnixMilliseconds)).flags(flags!(WRITE | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RW | UPDATE))]).docs("7.4.0", "key unix-time-milliseconds:time [NX|XX|GT|LT] FIELDS numfields:int field...", "Sets the deadline of fields in Unix milliseconds."),
-    Command::data("httl", -5, |cx, args| httl(cx, args, TimeUnit::Seconds)).flags(flags!(READONLY | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output").docs("7.4.0", "key FIELDS numfields:int field...", "Returns the seconds that fields have left."),
-    Command::data("hpttl", -5, |cx, args| httl(cx, args, TimeUnit::Milliseconds)).flags(flags!(READONLY | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output").docs("7.4.0", "key FIELDS numfields:int field...", "Returns the milliseconds that fields have left."),
-    Command::data("hexpiretime", -5, |cx, args| httl(cx, args, TimeUnit::UnixSeconds)).flags(flags!(READONLY | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("7.4.0", "key FIELDS numfields:int field...", "Returns the deadlines of fields in Unix seconds."),
-    Command::data("hpexpiretime", -5, |cx, args| httl(cx, args, TimeUnit::UnixMilliseconds)).flags(flags!(READONLY | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("7.4.0", "key FIELDS numfields:int field...", "Returns the deadlines of fields in Unix milliseconds."),
-    Command::data("hpersist", -5, hpersist).flags(flags!(WRITE | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RW | UPDATE))]).docs("7.4.0", "key FIELDS numfields:int field...", "Removes the deadlines of fields."),
-    Command::data("hgetex", -5, hgetex).flags(flags!(WRITE | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))]).docs("8.0.0", "key [EX seconds:int|PX milliseconds:int|EXAT unix-time-seconds:time|PXAT unix-time-milliseconds:time|PERSIST] FIELDS numfields:int field...", "Reads fields and changes their deadlines."),
-    Command::data("hsetex", -6, hsetex).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RW | UPDATE))]).docs("8.0.0", "key [NX|XX] [FNX|FXX] [EX seconds:int|PX milliseconds:int|EXAT unix-time-seconds:time|PXAT unix-time-milliseconds:time|KEEPTTL] FIELDS numfields:int <field value>...", "Sets fields and their deadline, all or none."),
-    Command::data("hgetdel", -5, hgetdel).flags(flags!(WRITE | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE))]).docs("8.0.0", "key FIELDS numfields:int field...", "Reads fields and removes them."),
+    Command::data("hexpire", -6, |cx, args| hexpire(cx, args, TimeUnit::Seconds))
+        .flags(flags!(WRITE | FAST)).acl(categories!(HASH))
+        .keys(&[KeySpec::at(1, access!(RW | UPDATE))])
+        .docs("7.4.0", "key seconds:int [NX|XX|GT|LT] FIELDS numfields:int field...",
+              "Gives fields some seconds to live."),
+    Command::data("hpexpire", -6, |cx, args| hexpire(cx, args, TimeUnit::Milliseconds))
+        .flags(flags!(WRITE | FAST)).acl(categories!(HASH))
+        .keys(&[KeySpec::at(1, access!(RW | UPDATE))])
+        .docs("7.4.0", "key milliseconds:int [NX|XX|GT|LT] FIELDS numfields:int field...",
+              "Gives fields some milliseconds to live."),
+    Command::data("hexpireat", -6, |cx, args| hexpire(cx, args, TimeUnit::UnixSeconds))
+        .flags(flags!(WRITE | FAST)).acl(categories!(HASH))
+        .keys(&[KeySpec::at(1, access!(RW | UPDATE))])
+        .docs("7.4.0", "key unix-time-seconds:time [NX|XX|GT|LT] FIELDS numfields:int field...",
+              "Sets the deadline of fields in Unix seconds."),
+    Command::data("hpexpireat", -6, |cx, args| hexpire(cx, args, TimeUnit::UnixMilliseconds))
+        .flags(flags!(WRITE | FAST)).acl(categories!(HASH))
+        .keys(&[KeySpec::at(1, access!(RW | UPDATE))])
+        .docs(
+            "7.4.0",
+            "key unix-time-milliseconds:time [NX|XX|GT|LT] FIELDS numfields:int field...",
+            "Sets the deadline of fields in Unix milliseconds.",
+        ),
+    Command::data("httl", -5, |cx, args| httl(cx, args, TimeUnit::Seconds))
+        .flags(flags!(READONLY | FAST)).acl(categories!(HASH))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output")
+        .docs("7.4.0", "key FIELDS numfields:int field...",
+              "Returns the seconds that fields have left."),
+    Command::data("hpttl", -5, |cx, args| httl(cx, args, TimeUnit::Milliseconds))
+        .flags(flags!(READONLY | FAST)).acl(categories!(HASH))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output")
+        .docs("7.4.0", "key FIELDS numfields:int field...",
+              "Returns the milliseconds that fields have left."),
+    Command::data("hexpiretime", -5, |cx, args| httl(cx, args, TimeUnit::UnixSeconds))
+        .flags(flags!(READONLY | FAST)).acl(categories!(HASH))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
+        .docs("7.4.0", "key FIELDS numfields:int field...",
+              "Returns the deadlines of fields in Unix seconds."),
+    Command::data("hpexpiretime", -5, |cx, args| httl(cx, args, TimeUnit::UnixMilliseconds))
+        .flags(flags!(READONLY | FAST)).acl(categories!(HASH))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
+        .docs("7.4.0", "key FIELDS numfields:int field...",
+              "Returns the deadlines of fields in Unix milliseconds."),
+    Command::data("hpersist", -5, hpersist)
+        .flags(flags!(WRITE | FAST)).acl(categories!(HASH))
+        .keys(&[KeySpec::at(1, access!(RW | UPDATE))])
+        .docs("7.4.0", "key FIELDS numfields:int field...", "Removes the deadlines of fields."),
+    Command::data("hgetex", -5, hgetex)
+        .flags(flags!(WRITE | FAST)).acl(categories!(HASH))
+        .keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))])
+        .docs(
+            "8.0.0",
+            "key [EX seconds:int|PX milliseconds:int|EXAT unix-time-seconds:time|PXAT \
+             unix-time-milliseconds:time|PERSIST] FIELDS numfields:int field...",
+            "Reads fields and changes their deadlines.",
+        ),
+    Command::data("hsetex", -6, hsetex)
+        .flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(HASH))
+        .keys(&[KeySpec::at(1, access!(RW | UPDATE))])
+        .docs(
+            "8.0.0",
+            "key [NX|XX] [FNX|FXX] [EX seconds:int|PX milliseconds:int|EXAT \
+             unix-time-seconds:time|PXAT unix-time-milliseconds:time|KEEPTTL] FIELDS numfields:int \
+             <field value>...",
+            "Sets fields and their deadline, all or none.",
+        ),
+    Command::data("hgetdel", -5, hgetdel)
+        .flags(flags!(WRITE | FAST)).acl(categories!(HASH))
+        .keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE))])
+        .docs("8.0.0", "key FIELDS numfields:int field...", "Reads fields and removes them."),
 ];
 
 const BAD_COUNT: &str = "Number of fields must be a positive integer";

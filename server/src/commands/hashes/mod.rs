@@ -14,22 +14,71 @@ use super::scan::scan_found;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
-    Command::data("hset", -4, hset).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RW | UPDATE))]).members(2, 2).docs("2.0.0", "key <field value>...", "Sets fields of a hash, and counts the new ones."),
-    Command::data("hmset", -4, hmset).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RW | UPDATE))]).members(2, 2).docs("2.0.0", "key <field value>...", "Sets fields of a hash, and answers OK."),
-    Command::data("hsetnx", 4, hsetnx).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RW | INSERT))]).members(2, 2).docs("2.0.0", "key field value", "Sets a field, only if the hash lacks it."),
-    Command::data("hincrby", 4, hincrby).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))]).members(2, 2).docs("2.0.0", "key field increment:int", "Adds an integer to a field, which starts at 0."),
-    Command::data("hincrbyfloat", 4, hincrbyfloat).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))]).members(2, 2).docs("2.6.0", "key field increment:double", "Adds a floating-point number to a field, which starts at 0."),
-    Command::data("hget", 3, hget).flags(flags!(READONLY | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).members(2, 1).docs("2.0.0", "key field", "Reads one field."),
-    Command::data("hmget", -3, hmget).flags(flags!(READONLY | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).members(2, 1).docs("2.0.0", "key field...", "Reads several fields."),
-    Command::data("hdel", -3, hdel).flags(flags!(WRITE | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RW | DELETE))]).members(2, 1).docs("2.0.0", "key field...", "Removes fields from a hash."),
-    Command::data("hlen", 2, hlen).flags(flags!(READONLY | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RO))]).docs("2.0.0", "key", "Counts the fields of a hash."),
-    Command::data("hstrlen", 3, hstrlen).flags(flags!(READONLY | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RO))]).members(2, 1).docs("3.2.0", "key field", "Measures the value of a field, in bytes."),
-    Command::data("hkeys", 2, hkeys).flags(flags!(READONLY)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output_order").docs("2.0.0", "key", "Lists the fields of a hash."),
-    Command::data("hvals", 2, hvals).flags(flags!(READONLY)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output_order").docs("2.0.0", "key", "Lists the values of a hash."),
-    Command::data("hgetall", 2, hgetall).flags(flags!(READONLY)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output_order").docs("2.0.0", "key", "Reads a whole hash."),
-    Command::data("hexists", 3, hexists).flags(flags!(READONLY | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RO))]).members(2, 1).docs("2.0.0", "key field", "Says whether a hash has a field."),
-    Command::data("hscan", -3, hscan).flags(flags!(READONLY)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output").docs("2.8.0", "key cursor:int [MATCH pattern] [COUNT count:int] [NOVALUES]", "Walks through a hash a few fields at a time."),
-    Command::data("hrandfield", -2, hrandfield).flags(flags!(READONLY)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output").docs("6.2.0", "key [count:int [WITHVALUES]]", "Picks fields at random."),
+    Command::data("hset", -4, hset)
+        .flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(HASH))
+        .keys(&[KeySpec::at(1, access!(RW | UPDATE))]).members(2, 2)
+        .docs("2.0.0", "key <field value>...", "Sets fields of a hash, and counts the new ones."),
+    Command::data("hmset", -4, hmset)
+        .flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(HASH))
+        .keys(&[KeySpec::at(1, access!(RW | UPDATE))]).members(2, 2)
+        .docs("2.0.0", "key <field value>...", "Sets fields of a hash, and answers OK."),
+    Command::data("hsetnx", 4, hsetnx)
+        .flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(HASH))
+        .keys(&[KeySpec::at(1, access!(RW | INSERT))]).members(2, 2)
+        .docs("2.0.0", "key field value", "Sets a field, only if the hash lacks it."),
+    Command::data("hincrby", 4, hincrby)
+        .flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(HASH))
+        .keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))]).members(2, 2)
+        .docs("2.0.0", "key field increment:int", "Adds an integer to a field, which starts at 0."),
+    Command::data("hincrbyfloat", 4, hincrbyfloat)
+        .flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(HASH))
+        .keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))]).members(2, 2)
+        .docs("2.6.0", "key field increment:double",
+              "Adds a floating-point number to a field, which starts at 0."),
+    Command::data("hget", 3, hget)
+        .flags(flags!(READONLY | FAST)).acl(categories!(HASH))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))]).members(2, 1)
+        .docs("2.0.0", "key field", "Reads one field."),
+    Command::data("hmget", -3, hmget)
+        .flags(flags!(READONLY | FAST)).acl(categories!(HASH))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))]).members(2, 1)
+        .docs("2.0.0", "key field...", "Reads several fields."),
+    Command::data("hdel", -3, hdel)
+        .flags(flags!(WRITE | FAST)).acl(categories!(HASH))
+        .keys(&[KeySpec::at(1, access!(RW | DELETE))]).members(2, 1)
+        .docs("2.0.0", "key field...", "Removes fields from a hash."),
+    Command::data("hlen", 2, hlen)
+        .flags(flags!(READONLY | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RO))])
+        .docs("2.0.0", "key", "Counts the fields of a hash."),
+    Command::data("hstrlen", 3, hstrlen)
+        .flags(flags!(READONLY | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RO))])
+        .members(2, 1)
+        .docs("3.2.0", "key field", "Measures the value of a field, in bytes."),
+    Command::data("hkeys", 2, hkeys)
+        .flags(flags!(READONLY)).acl(categories!(HASH))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output_order")
+        .docs("2.0.0", "key", "Lists the fields of a hash."),
+    Command::data("hvals", 2, hvals)
+        .flags(flags!(READONLY)).acl(categories!(HASH))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output_order")
+        .docs("2.0.0", "key", "Lists the values of a hash."),
+    Command::data("hgetall", 2, hgetall)
+        .flags(flags!(READONLY)).acl(categories!(HASH))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output_order")
+        .docs("2.0.0", "key", "Reads a whole hash."),
+    Command::data("hexists", 3, hexists)
+        .flags(flags!(READONLY | FAST)).acl(categories!(HASH)).keys(&[KeySpec::at(1, access!(RO))])
+        .members(2, 1)
+        .docs("2.0.0", "key field", "Says whether a hash has a field."),
+    Command::data("hscan", -3, hscan)
+        .flags(flags!(READONLY)).acl(categories!(HASH))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output")
+        .docs("2.8.0", "key cursor:int [MATCH pattern] [COUNT count:int] [NOVALUES]",
+              "Walks through a hash a few fields at a time."),
+    Command::data("hrandfield", -2, hrandfield)
+        .flags(flags!(READONLY)).acl(categories!(HASH))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output")
+        .docs("6.2.0", "key [count:int [WITHVALUES]]", "Picks fields at random."),
 ];
 
 const fn event(name: &'static str) -> Event {

@@ -12,28 +12,116 @@ use pop::{blmove, blmpop, blpop, brpop, brpoplpush, lmove, lmpop, lpop, rpop, rp
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
-    Command::data("lpush", -3, lpush).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(LIST)).keys(&[KeySpec::at(1, access!(RW | INSERT))]).docs("1.0.0", "key element...", "Adds items at the front of a list, which is created if need be."),
-    Command::data("rpush", -3, rpush).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(LIST)).keys(&[KeySpec::at(1, access!(RW | INSERT))]).docs("1.0.0", "key element...", "Adds items at the back of a list, which is created if need be."),
-    Command::data("lpushx", -3, lpushx).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(LIST)).keys(&[KeySpec::at(1, access!(RW | INSERT))]).docs("2.2.0", "key element...", "Adds items at the front of a list, only if it exists."),
-    Command::data("rpushx", -3, rpushx).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(LIST)).keys(&[KeySpec::at(1, access!(RW | INSERT))]).docs("2.2.0", "key element...", "Adds items at the back of a list, only if it exists."),
-    Command::data("linsert", 5, linsert).flags(flags!(WRITE | DENYOOM)).acl(categories!(LIST)).keys(&[KeySpec::at(1, access!(RW | INSERT))]).docs("2.2.0", "key <BEFORE|AFTER> pivot element", "Puts an item next to the first one that equals a pivot."),
-    Command::data("llen", 2, llen).flags(flags!(READONLY | FAST)).acl(categories!(LIST)).keys(&[KeySpec::at(1, access!(RO))]).docs("1.0.0", "key", "Counts the items of a list."),
-    Command::data("lindex", 3, lindex).flags(flags!(READONLY)).acl(categories!(LIST)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("1.0.0", "key index:int", "Reads the item at an index."),
-    Command::data("lset", 4, lset).flags(flags!(WRITE | DENYOOM)).acl(categories!(LIST)).keys(&[KeySpec::at(1, access!(RW | UPDATE))]).docs("1.0.0", "key index:int element", "Overwrites the item at an index."),
-    Command::data("lpop", -2, lpop).flags(flags!(WRITE | FAST)).acl(categories!(LIST)).keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE))]).docs("1.0.0", "key [count:int]", "Takes items from the front of a list."),
-    Command::data("rpop", -2, rpop).flags(flags!(WRITE | FAST)).acl(categories!(LIST)).keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE))]).docs("1.0.0", "key [count:int]", "Takes items from the back of a list."),
-    Command::data("lrange", 4, lrange).flags(flags!(READONLY)).acl(categories!(LIST)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("1.0.0", "key start:int stop:int", "Reads the items between two indexes."),
-    Command::data("ltrim", 4, ltrim).flags(flags!(WRITE)).acl(categories!(LIST)).keys(&[KeySpec::at(1, access!(RW | DELETE))]).docs("1.0.0", "key start:int stop:int", "Keeps only the items between two indexes."),
-    Command::data("lpos", -3, lpos).flags(flags!(READONLY)).acl(categories!(LIST)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("6.0.6", "key element [RANK rank:int] [COUNT num-matches:int] [MAXLEN len:int]", "Finds the indexes at which an item occurs."),
-    Command::data("lrem", 4, lrem).flags(flags!(WRITE)).acl(categories!(LIST)).keys(&[KeySpec::at(1, access!(RW | DELETE))]).docs("1.0.0", "key count:int element", "Removes occurrences of an item, starting at either end."),
-    Command::data("lmove", 5, lmove).flags(flags!(WRITE | DENYOOM)).acl(categories!(LIST)).keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE)), KeySpec::at(2, access!(RW | INSERT))]).docs("6.2.0", "source:key destination:key <LEFT|RIGHT> <LEFT|RIGHT>", "Moves one item from an end of a list to an end of another."),
-    Command::data("rpoplpush", 3, rpoplpush).flags(flags!(WRITE | DENYOOM)).acl(categories!(LIST)).keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE)), KeySpec::at(2, access!(RW | INSERT))]).docs("1.2.0", "source:key destination:key", "Moves the last item of a list to the front of another."),
-    Command::data("lmpop", -4, lmpop).flags(flags!(WRITE)).acl(categories!(LIST)).keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE)).counted()]).docs("7.0.0", "numkeys:int key... <LEFT|RIGHT> [COUNT count:int]", "Takes items from the first of several lists that exists."),
-    Command::data("blpop", -3, blpop).flags(flags!(WRITE | BLOCKING)).acl(categories!(LIST)).keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE)).range(-2, 1)]).docs("2.0.0", "key... timeout:double", "Takes the first item of one of several lists, waiting until there is one."),
-    Command::data("brpop", -3, brpop).flags(flags!(WRITE | BLOCKING)).acl(categories!(LIST)).keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE)).range(-2, 1)]).docs("2.0.0", "key... timeout:double", "Takes the last item of one of several lists, waiting until there is one."),
-    Command::data("blmove", 6, blmove).flags(flags!(WRITE | DENYOOM | BLOCKING)).acl(categories!(LIST)).keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE)), KeySpec::at(2, access!(RW | INSERT))]).docs("6.2.0", "source:key destination:key <LEFT|RIGHT> <LEFT|RIGHT> timeout:double", "Moves one item between lists, waiting until there is one."),
-    Command::data("brpoplpush", 4, brpoplpush).flags(flags!(WRITE | DENYOOM | BLOCKING)).acl(categories!(LIST)).keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE)), KeySpec::at(2, access!(RW | INSERT))]).docs("2.2.0", "source:key destination:key timeout:double", "Moves the last item of a list to the front of another, waiting until there is one."),
-    Command::data("blmpop", -5, blmpop).flags(flags!(WRITE | BLOCKING)).acl(categories!(LIST)).keys(&[KeySpec::at(2, access!(RW | ACCESS | DELETE)).counted()]).docs("7.0.0", "timeout:double numkeys:int key... <LEFT|RIGHT> [COUNT count:int]", "Takes items from one of several lists, waiting until there are some."),
+    Command::data("lpush", -3, lpush)
+        .flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(LIST))
+        .keys(&[KeySpec::at(1, access!(RW | INSERT))])
+        .docs("1.0.0", "key element...",
+              "Adds items at the front of a list, which is created if need be."),
+    Command::data("rpush", -3, rpush)
+        .flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(LIST))
+        .keys(&[KeySpec::at(1, access!(RW | INSERT))])
+        .docs("1.0.0", "key element...",
+              "Adds items at the back of a list, which is created if need be."),
+    Command::data("lpushx", -3, lpushx)
+        .flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(LIST))
+        .keys(&[KeySpec::at(1, access!(RW | INSERT))])
+        .docs("2.2.0", "key element...", "Adds items at the front of a list, only if it exists."),
+    Command::data("rpushx", -3, rpushx)
+        .flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(LIST))
+        .keys(&[KeySpec::at(1, access!(RW | INSERT))])
+        .docs("2.2.0", "key element...", "Adds items at the back of a list, only if it exists."),
+    Command::data("linsert", 5, linsert)
+        .flags(flags!(WRITE | DENYOOM)).acl(categories!(LIST))
+        .keys(&[KeySpec::at(1, access!(RW | INSERT))])
+        .docs("2.2.0", "key <BEFORE|AFTER> pivot element",
+              "Puts an item next to the first one that equals a pivot."),
+    Command::data("llen", 2, llen)
+        .flags(flags!(READONLY | FAST)).acl(categories!(LIST)).keys(&[KeySpec::at(1, access!(RO))])
+        .docs("1.0.0", "key", "Counts the items of a list."),
+    Command::data("lindex", 3, lindex)
+        .flags(flags!(READONLY)).acl(categories!(LIST))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
+        .docs("1.0.0", "key index:int", "Reads the item at an index."),
+    Command::data("lset", 4, lset)
+        .flags(flags!(WRITE | DENYOOM)).acl(categories!(LIST))
+        .keys(&[KeySpec::at(1, access!(RW | UPDATE))])
+        .docs("1.0.0", "key index:int element", "Overwrites the item at an index."),
+    Command::data("lpop", -2, lpop)
+        .flags(flags!(WRITE | FAST)).acl(categories!(LIST))
+        .keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE))])
+        .docs("1.0.0", "key [count:int]", "Takes items from the front of a list."),
+    Command::data("rpop", -2, rpop)
+        .flags(flags!(WRITE | FAST)).acl(categories!(LIST))
+        .keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE))])
+        .docs("1.0.0", "key [count:int]", "Takes items from the back of a list."),
+    Command::data("lrange", 4, lrange)
+        .flags(flags!(READONLY)).acl(categories!(LIST))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
+        .docs("1.0.0", "key start:int stop:int", "Reads the items between two indexes."),
+    Command::data("ltrim", 4, ltrim)
+        .flags(flags!(WRITE)).acl(categories!(LIST)).keys(&[KeySpec::at(1, access!(RW | DELETE))])
+        .docs("1.0.0", "key start:int stop:int", "Keeps only the items between two indexes."),
+    Command::data("lpos", -3, lpos)
+        .flags(flags!(READONLY)).acl(categories!(LIST))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
+        .docs("6.0.6", "key element [RANK rank:int] [COUNT num-matches:int] [MAXLEN len:int]",
+              "Finds the indexes at which an item occurs."),
+    Command::data("lrem", 4, lrem)
+        .flags(flags!(WRITE)).acl(categories!(LIST)).keys(&[KeySpec::at(1, access!(RW | DELETE))])
+        .docs("1.0.0", "key count:int element",
+              "Removes occurrences of an item, starting at either end."),
+    Command::data("lmove", 5, lmove)
+        .flags(flags!(WRITE | DENYOOM)).acl(categories!(LIST))
+        .keys(&[
+            KeySpec::at(1, access!(RW | ACCESS | DELETE)),
+            KeySpec::at(2, access!(RW | INSERT)),
+        ])
+        .docs("6.2.0", "source:key destination:key <LEFT|RIGHT> <LEFT|RIGHT>",
+              "Moves one item from an end of a list to an end of another."),
+    Command::data("rpoplpush", 3, rpoplpush)
+        .flags(flags!(WRITE | DENYOOM)).acl(categories!(LIST))
+        .keys(&[
+            KeySpec::at(1, access!(RW | ACCESS | DELETE)),
+            KeySpec::at(2, access!(RW | INSERT)),
+        ])
+        .docs("1.2.0", "source:key destination:key",
+              "Moves the last item of a list to the front of another."),
+    Command::data("lmpop", -4, lmpop)
+        .flags(flags!(WRITE)).acl(categories!(LIST))
+        .keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE)).counted()])
+        .docs("7.0.0", "numkeys:int key... <LEFT|RIGHT> [COUNT count:int]",
+              "Takes items from the first of several lists that exists."),
+    Command::data("blpop", -3, blpop)
+        .flags(flags!(WRITE | BLOCKING)).acl(categories!(LIST))
+        .keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE)).range(-2, 1)])
+        .docs("2.0.0", "key... timeout:double",
+              "Takes the first item of one of several lists, waiting until there is one."),
+    Command::data("brpop", -3, brpop)
+        .flags(flags!(WRITE | BLOCKING)).acl(categories!(LIST))
+        .keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE)).range(-2, 1)])
+        .docs("2.0.0", "key... timeout:double",
+              "Takes the last item of one of several lists, waiting until there is one."),
+    Command::data("blmove", 6, blmove)
+        .flags(flags!(WRITE | DENYOOM | BLOCKING)).acl(categories!(LIST))
+        .keys(&[
+            KeySpec::at(1, access!(RW | ACCESS | DELETE)),
+            KeySpec::at(2, access!(RW | INSERT)),
+        ])
+        .docs("6.2.0", "source:key destination:key <LEFT|RIGHT> <LEFT|RIGHT> timeout:double",
+              "Moves one item between lists, waiting until there is one."),
+    Command::data("brpoplpush", 4, brpoplpush)
+        .flags(flags!(WRITE | DENYOOM | BLOCKING)).acl(categories!(LIST))
+        .keys(&[
+            KeySpec::at(1, access!(RW | ACCESS | DELETE)),
+            KeySpec::at(2, access!(RW | INSERT)),
+        ])
+        .docs("2.2.0", "source:key destination:key timeout:double",
+              "Moves the last item of a list to the front of another, waiting until there is one."),
+    Command::data("blmpop", -5, blmpop)
+        .flags(flags!(WRITE | BLOCKING)).acl(categories!(LIST))
+        .keys(&[KeySpec::at(2, access!(RW | ACCESS | DELETE)).counted()])
+        .docs("7.0.0", "timeout:double numkeys:int key... <LEFT|RIGHT> [COUNT count:int]",
+              "Takes items from one of several lists, waiting until there are some."),
 ];
 
 const fn event(name: &'static str) -> Event {

@@ -18,41 +18,221 @@ use range::By;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
-    Command::data("zadd", -4, zadd).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(RW | UPDATE))]).members(3, 2).docs("1.2.0", "key [NX|XX] [GT|LT] [CH] [INCR] <score:double member>...", "Adds members to a sorted set, or changes their scores."),
-    Command::data("zincrby", 4, add::zincrby).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))]).members(3, 1).docs("1.2.0", "key increment:int member", "Adds to the score of a member, which starts at 0."),
-    Command::data("zrem", -3, zrem).flags(flags!(WRITE | FAST)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(RW | DELETE))]).members(2, 1).docs("1.2.0", "key member...", "Removes members from a sorted set."),
-    Command::data("zcard", 2, zcard).flags(flags!(READONLY | FAST)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(RO))]).docs("1.2.0", "key", "Counts the members of a sorted set."),
-    Command::data("zscore", 3, zscore).flags(flags!(READONLY | FAST)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).members(2, 1).docs("1.2.0", "key member", "Reads the score of a member."),
-    Command::data("zmscore", -3, zmscore).flags(flags!(READONLY | FAST)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).members(2, 1).docs("6.2.0", "key member...", "Reads the scores of several members."),
-    Command::data("zrank", -3, |cx, args| rank(cx, args, End::Front)).flags(flags!(READONLY | FAST)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).members(2, 2).docs("2.0.0", "key member [WITHSCORE]", "Finds the rank of a member, counting from the lowest score."),
-    Command::data("zrevrank", -3, |cx, args| rank(cx, args, End::Back)).flags(flags!(READONLY | FAST)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).members(2, 2).docs("2.0.0", "key member [WITHSCORE]", "Finds the rank of a member, counting from the highest score."),
-    Command::data("zrandmember", -2, zrandmember).flags(flags!(READONLY)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output").docs("6.2.0", "key [count:int [WITHSCORES]]", "Picks members of a sorted set at random."),
-    Command::data("zscan", -3, zscan).flags(flags!(READONLY)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output").docs("2.8.0", "key cursor:int [MATCH pattern] [COUNT count:int]", "Walks through a sorted set a few members at a time."),
-    Command::data("zrange", -4, |cx, args| range::read(cx, args, None, None)).flags(flags!(READONLY)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("1.2.0", "key start stop [BYSCORE|BYLEX] [REV] [LIMIT offset:int count:int] [WITHSCORES]", "Reads the members in a range of ranks, scores or names."),
-    Command::data("zrevrange", -4, |cx, args| range::read(cx, args, Some(By::Rank), Some(End::Back))).flags(flags!(READONLY)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("1.2.0", "key start:int stop:int [WITHSCORES]", "Reads the members in a range of ranks, highest score first."),
-    Command::data("zrangebyscore", -4, |cx, args| range::read(cx, args, Some(By::Score), Some(End::Front))).flags(flags!(READONLY)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("1.0.5", "key min:double max:double [WITHSCORES] [LIMIT offset:int count:int]", "Reads the members in a range of scores."),
-    Command::data("zrevrangebyscore", -4, |cx, args| range::read(cx, args, Some(By::Score), Some(End::Back))).flags(flags!(READONLY)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("2.2.0", "key max:double min:double [WITHSCORES] [LIMIT offset:int count:int]", "Reads the members in a range of scores, highest first."),
-    Command::data("zrangebylex", -4, |cx, args| range::read(cx, args, Some(By::Member), Some(End::Front))).flags(flags!(READONLY)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("2.8.9", "key min max [LIMIT offset:int count:int]", "Reads the members in a range of names, where all scores are equal."),
-    Command::data("zrevrangebylex", -4, |cx, args| range::read(cx, args, Some(By::Member), Some(End::Back))).flags(flags!(READONLY)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("2.8.9", "key max min [LIMIT offset:int count:int]", "Reads the members in a range of names, last first."),
-    Command::data("zrangestore", -5, range::zrangestore).flags(flags!(WRITE | DENYOOM)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(OW | UPDATE)), KeySpec::at(2, access!(RO | ACCESS))]).docs("6.2.0", "dst:key src:key min max [BYSCORE|BYLEX] [REV] [LIMIT offset:int count:int]", "Stores the members in a range of ranks, scores or names."),
-    Command::data("zcount", 4, |cx, args| range::count(cx, args, By::Score)).flags(flags!(READONLY | FAST)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("2.0.0", "key min:double max:double", "Counts the members in a range of scores."),
-    Command::data("zlexcount", 4, |cx, args| range::count(cx, args, By::Member)).flags(flags!(READONLY | FAST)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("2.8.9", "key min max", "Counts the members in a range of names."),
-    Command::data("zremrangebyrank", 4, |cx, args| range::remove(cx, args, By::Rank)).flags(flags!(WRITE)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(RW | DELETE))]).docs("2.0.0", "key start:int stop:int", "Removes the members in a range of ranks."),
-    Command::data("zremrangebyscore", 4, |cx, args| range::remove(cx, args, By::Score)).flags(flags!(WRITE)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(RW | DELETE))]).docs("1.2.0", "key min:double max:double", "Removes the members in a range of scores."),
-    Command::data("zremrangebylex", 4, |cx, args| range::remove(cx, args, By::Member)).flags(flags!(WRITE)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(RW | DELETE))]).docs("2.8.9", "key min max", "Removes the members in a range of names."),
-    Command::data("zunion", -3, |cx, args| algebra::read(cx, args, Operation::Union)).flags(flags!(READONLY)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(RO | ACCESS)).counted()]).docs("6.2.0", "numkeys:int key... [WEIGHTS weight:int...] [AGGREGATE <SUM|MIN|MAX>] [WITHSCORES]", "Lists the members that are in any of the sets, with their scores combined."),
-    Command::data("zinter", -3, |cx, args| algebra::read(cx, args, Operation::Intersection)).flags(flags!(READONLY)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(RO | ACCESS)).counted()]).docs("6.2.0", "numkeys:int key... [WEIGHTS weight:int...] [AGGREGATE <SUM|MIN|MAX>] [WITHSCORES]", "Lists the members that are in all of the sets, with their scores combined."),
-    Command::data("zdiff", -3, |cx, args| algebra::read(cx, args, Operation::Difference)).flags(flags!(READONLY)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(RO | ACCESS)).counted()]).docs("6.2.0", "numkeys:int key... [WITHSCORES]", "Lists the members that only the first sorted set has."),
-    Command::data("zunionstore", -4, |cx, args| algebra::store(cx, args, Operation::Union)).flags(flags!(WRITE | DENYOOM)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(OW | UPDATE)), KeySpec::at(2, access!(RO | ACCESS)).counted()]).docs("2.0.0", "destination:key numkeys:int key... [WEIGHTS weight:int...] [AGGREGATE <SUM|MIN|MAX>]", "Stores the members that are in any of the sets, with their scores combined."),
-    Command::data("zinterstore", -4, |cx, args| algebra::store(cx, args, Operation::Intersection)).flags(flags!(WRITE | DENYOOM)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(OW | UPDATE)), KeySpec::at(2, access!(RO | ACCESS)).counted()]).docs("2.0.0", "destination:key numkeys:int key... [WEIGHTS weight:int...] [AGGREGATE <SUM|MIN|MAX>]", "Stores the members that are in all of the sets, with their scores combined."),
-    Command::data("zdiffstore", -4, |cx, args| algebra::store(cx, args, Operation::Difference)).flags(flags!(WRITE | DENYOOM)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(OW | UPDATE)), KeySpec::at(2, access!(RO | ACCESS)).counted()]).docs("6.2.0", "destination:key numkeys:int key...", "Stores the members that only the first sorted set has."),
-    Command::data("zintercard", -3, algebra::zintercard).flags(flags!(READONLY)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(RO | ACCESS)).counted()]).docs("7.0.0", "numkeys:int key... [LIMIT limit:int]", "Counts the members that are in all of the sorted sets."),
-    Command::data("zpopmin", -2, |cx, args| pop::one_key(cx, args, End::Front)).flags(flags!(WRITE | FAST)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE))]).docs("5.0.0", "key [count:int]", "Takes the members with the lowest scores."),
-    Command::data("zpopmax", -2, |cx, args| pop::one_key(cx, args, End::Back)).flags(flags!(WRITE | FAST)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE))]).docs("5.0.0", "key [count:int]", "Takes the members with the highest scores."),
-    Command::data("bzpopmin", -3, |cx, args| pop::one_member(cx, args, End::Front)).flags(flags!(WRITE | FAST | BLOCKING)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE)).range(-2, 1)]).docs("5.0.0", "key... timeout:double", "Takes the lowest member of one of several sorted sets, waiting until there is one."),
-    Command::data("bzpopmax", -3, |cx, args| pop::one_member(cx, args, End::Back)).flags(flags!(WRITE | FAST | BLOCKING)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE)).range(-2, 1)]).docs("5.0.0", "key... timeout:double", "Takes the highest member of one of several sorted sets, waiting until there is one."),
-    Command::data("zmpop", -4, pop::zmpop).flags(flags!(WRITE)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE)).counted()]).docs("7.0.0", "numkeys:int key... <MIN|MAX> [COUNT count:int]", "Takes members from the first of several sorted sets that exists."),
-    Command::data("bzmpop", -5, pop::bzmpop).flags(flags!(WRITE | BLOCKING)).acl(categories!(SORTEDSET)).keys(&[KeySpec::at(2, access!(RW | ACCESS | DELETE)).counted()]).docs("7.0.0", "timeout:double numkeys:int key... <MIN|MAX> [COUNT count:int]", "Takes members from one of several sorted sets, waiting until there are some."),
+    Command::data("zadd", -4, zadd)
+        .flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(SORTEDSET))
+        .keys(&[KeySpec::at(1, access!(RW | UPDATE))]).members(3, 2)
+        .docs("1.2.0", "key [NX|XX] [GT|LT] [CH] [INCR] <score:double member>...",
+              "Adds members to a sorted set, or changes their scores."),
+    Command::data("zincrby", 4, add::zincrby)
+        .flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(SORTEDSET))
+        .keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))]).members(3, 1)
+        .docs("1.2.0", "key increment:int member",
+              "Adds to the score of a member, which starts at 0."),
+    Command::data("zrem", -3, zrem)
+        .flags(flags!(WRITE | FAST)).acl(categories!(SORTEDSET))
+        .keys(&[KeySpec::at(1, access!(RW | DELETE))]).members(2, 1)
+        .docs("1.2.0", "key member...", "Removes members from a sorted set."),
+    Command::data("zcard", 2, zcard)
+        .flags(flags!(READONLY | FAST)).acl(categories!(SORTEDSET))
+        .keys(&[KeySpec::at(1, access!(RO))])
+        .docs("1.2.0", "key", "Counts the members of a sorted set."),
+    Command::data("zscore", 3, zscore)
+        .flags(flags!(READONLY | FAST)).acl(categories!(SORTEDSET))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))]).members(2, 1)
+        .docs("1.2.0", "key member", "Reads the score of a member."),
+    Command::data("zmscore", -3, zmscore)
+        .flags(flags!(READONLY | FAST)).acl(categories!(SORTEDSET))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))]).members(2, 1)
+        .docs("6.2.0", "key member...", "Reads the scores of several members."),
+    Command::data("zrank", -3, |cx, args| rank(cx, args, End::Front))
+        .flags(flags!(READONLY | FAST)).acl(categories!(SORTEDSET))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))]).members(2, 2)
+        .docs("2.0.0", "key member [WITHSCORE]",
+              "Finds the rank of a member, counting from the lowest score."),
+    Command::data("zrevrank", -3, |cx, args| rank(cx, args, End::Back))
+        .flags(flags!(READONLY | FAST)).acl(categories!(SORTEDSET))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))]).members(2, 2)
+        .docs("2.0.0", "key member [WITHSCORE]",
+              "Finds the rank of a member, counting from the highest score."),
+    Command::data("zrandmember", -2, zrandmember)
+        .flags(flags!(READONLY)).acl(categories!(SORTEDSET))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output")
+        .docs("6.2.0", "key [count:int [WITHSCORES]]", "Picks members of a sorted set at random."),
+    Command::data("zscan", -3, zscan)
+        .flags(flags!(READONLY)).acl(categories!(SORTEDSET))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output")
+        .docs("2.8.0", "key cursor:int [MATCH pattern] [COUNT count:int]",
+              "Walks through a sorted set a few members at a time."),
+    Command::data("zrange", -4, |cx, args| range::read(cx, args, None, None))
+        .flags(flags!(READONLY)).acl(categories!(SORTEDSET))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
+        .docs(
+            "1.2.0",
+            "key start stop [BYSCORE|BYLEX] [REV] [LIMIT offset:int count:int] [WITHSCORES]",
+            "Reads the members in a range of ranks, scores or names.",
+        ),
+    Command::data(
+        "zrevrange",
+        -4,
+        |cx,
+        args| range::read(cx, args, Some(By::Rank), Some(End::Back)),
+    )
+        .flags(flags!(READONLY)).acl(categories!(SORTEDSET))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
+        .docs("1.2.0", "key start:int stop:int [WITHSCORES]",
+              "Reads the members in a range of ranks, highest score first."),
+    Command::data(
+        "zrangebyscore",
+        -4,
+        |cx,
+        args| range::read(cx, args, Some(By::Score), Some(End::Front)),
+    )
+        .flags(flags!(READONLY)).acl(categories!(SORTEDSET))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
+        .docs("1.0.5", "key min:double max:double [WITHSCORES] [LIMIT offset:int count:int]",
+              "Reads the members in a range of scores."),
+    Command::data(
+        "zrevrangebyscore",
+        -4,
+        |cx,
+        args| range::read(cx, args, Some(By::Score), Some(End::Back)),
+    )
+        .flags(flags!(READONLY)).acl(categories!(SORTEDSET))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
+        .docs("2.2.0", "key max:double min:double [WITHSCORES] [LIMIT offset:int count:int]",
+              "Reads the members in a range of scores, highest first."),
+    Command::data(
+        "zrangebylex",
+        -4,
+        |cx,
+        args| range::read(cx, args, Some(By::Member), Some(End::Front)),
+    )
+        .flags(flags!(READONLY)).acl(categories!(SORTEDSET))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
+        .docs("2.8.9", "key min max [LIMIT offset:int count:int]",
+              "Reads the members in a range of names, where all scores are equal."),
+    Command::data(
+        "zrevrangebylex",
+        -4,
+        |cx,
+        args| range::read(cx, args, Some(By::Member), Some(End::Back)),
+    )
+        .flags(flags!(READONLY)).acl(categories!(SORTEDSET))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
+        .docs("2.8.9", "key max min [LIMIT offset:int count:int]",
+              "Reads the members in a range of names, last first."),
+    Command::data("zrangestore", -5, range::zrangestore)
+        .flags(flags!(WRITE | DENYOOM)).acl(categories!(SORTEDSET))
+        .keys(&[KeySpec::at(1, access!(OW | UPDATE)), KeySpec::at(2, access!(RO | ACCESS))])
+        .docs("6.2.0", "dst:key src:key min max [BYSCORE|BYLEX] [REV] [LIMIT offset:int count:int]",
+              "Stores the members in a range of ranks, scores or names."),
+    Command::data("zcount", 4, |cx, args| range::count(cx, args, By::Score))
+        .flags(flags!(READONLY | FAST)).acl(categories!(SORTEDSET))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
+        .docs("2.0.0", "key min:double max:double", "Counts the members in a range of scores."),
+    Command::data("zlexcount", 4, |cx, args| range::count(cx, args, By::Member))
+        .flags(flags!(READONLY | FAST)).acl(categories!(SORTEDSET))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
+        .docs("2.8.9", "key min max", "Counts the members in a range of names."),
+    Command::data("zremrangebyrank", 4, |cx, args| range::remove(cx, args, By::Rank))
+        .flags(flags!(WRITE)).acl(categories!(SORTEDSET))
+        .keys(&[KeySpec::at(1, access!(RW | DELETE))])
+        .docs("2.0.0", "key start:int stop:int", "Removes the members in a range of ranks."),
+    Command::data("zremrangebyscore", 4, |cx, args| range::remove(cx, args, By::Score))
+        .flags(flags!(WRITE)).acl(categories!(SORTEDSET))
+        .keys(&[KeySpec::at(1, access!(RW | DELETE))])
+        .docs("1.2.0", "key min:double max:double", "Removes the members in a range of scores."),
+    Command::data("zremrangebylex", 4, |cx, args| range::remove(cx, args, By::Member))
+        .flags(flags!(WRITE)).acl(categories!(SORTEDSET))
+        .keys(&[KeySpec::at(1, access!(RW | DELETE))])
+        .docs("2.8.9", "key min max", "Removes the members in a range of names."),
+    Command::data("zunion", -3, |cx, args| algebra::read(cx, args, Operation::Union))
+        .flags(flags!(READONLY)).acl(categories!(SORTEDSET))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS)).counted()])
+        .docs(
+            "6.2.0",
+            "numkeys:int key... [WEIGHTS weight:int...] [AGGREGATE <SUM|MIN|MAX>] [WITHSCORES]",
+            "Lists the members that are in any of the sets, with their scores combined.",
+        ),
+    Command::data("zinter", -3, |cx, args| algebra::read(cx, args, Operation::Intersection))
+        .flags(flags!(READONLY)).acl(categories!(SORTEDSET))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS)).counted()])
+        .docs(
+            "6.2.0",
+            "numkeys:int key... [WEIGHTS weight:int...] [AGGREGATE <SUM|MIN|MAX>] [WITHSCORES]",
+            "Lists the members that are in all of the sets, with their scores combined.",
+        ),
+    Command::data("zdiff", -3, |cx, args| algebra::read(cx, args, Operation::Difference))
+        .flags(flags!(READONLY)).acl(categories!(SORTEDSET))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS)).counted()])
+        .docs("6.2.0", "numkeys:int key... [WITHSCORES]",
+              "Lists the members that only the first sorted set has."),
+    Command::data("zunionstore", -4, |cx, args| algebra::store(cx, args, Operation::Union))
+        .flags(flags!(WRITE | DENYOOM)).acl(categories!(SORTEDSET))
+        .keys(&[
+            KeySpec::at(1, access!(OW | UPDATE)),
+            KeySpec::at(2, access!(RO | ACCESS)).counted(),
+        ])
+        .docs(
+            "2.0.0",
+            "destination:key numkeys:int key... [WEIGHTS weight:int...] [AGGREGATE <SUM|MIN|MAX>]",
+            "Stores the members that are in any of the sets, with their scores combined.",
+        ),
+    Command::data("zinterstore", -4, |cx, args| algebra::store(cx, args, Operation::Intersection))
+        .flags(flags!(WRITE | DENYOOM)).acl(categories!(SORTEDSET))
+        .keys(&[
+            KeySpec::at(1, access!(OW | UPDATE)),
+            KeySpec::at(2, access!(RO | ACCESS)).counted(),
+        ])
+        .docs(
+            "2.0.0",
+            "destination:key numkeys:int key... [WEIGHTS weight:int...] [AGGREGATE <SUM|MIN|MAX>]",
+            "Stores the members that are in all of the sets, with their scores combined.",
+        ),
+    Command::data("zdiffstore", -4, |cx, args| algebra::store(cx, args, Operation::Difference))
+        .flags(flags!(WRITE | DENYOOM)).acl(categories!(SORTEDSET))
+        .keys(&[
+            KeySpec::at(1, access!(OW | UPDATE)),
+            KeySpec::at(2, access!(RO | ACCESS)).counted(),
+        ])
+        .docs("6.2.0", "destination:key numkeys:int key...",
+              "Stores the members that only the first sorted set has."),
+    Command::data("zintercard", -3, algebra::zintercard)
+        .flags(flags!(READONLY)).acl(categories!(SORTEDSET))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS)).counted()])
+        .docs("7.0.0", "numkeys:int key... [LIMIT limit:int]",
+              "Counts the members that are in all of the sorted sets."),
+    Command::data("zpopmin", -2, |cx, args| pop::one_key(cx, args, End::Front))
+        .flags(flags!(WRITE | FAST)).acl(categories!(SORTEDSET))
+        .keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE))])
+        .docs("5.0.0", "key [count:int]", "Takes the members with the lowest scores."),
+    Command::data("zpopmax", -2, |cx, args| pop::one_key(cx, args, End::Back))
+        .flags(flags!(WRITE | FAST)).acl(categories!(SORTEDSET))
+        .keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE))])
+        .docs("5.0.0", "key [count:int]", "Takes the members with the highest scores."),
+    Command::data("bzpopmin", -3, |cx, args| pop::one_member(cx, args, End::Front))
+        .flags(flags!(WRITE | FAST | BLOCKING)).acl(categories!(SORTEDSET))
+        .keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE)).range(-2, 1)])
+        .docs("5.0.0", "key... timeout:double",
+              "Takes the lowest member of one of several sorted sets, waiting until there is one."),
+    Command::data("bzpopmax", -3, |cx, args| pop::one_member(cx, args, End::Back))
+        .flags(flags!(WRITE | FAST | BLOCKING)).acl(categories!(SORTEDSET))
+        .keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE)).range(-2, 1)])
+        .docs(
+            "5.0.0",
+            "key... timeout:double",
+            "Takes the highest member of one of several sorted sets, waiting until there is one.",
+        ),
+    Command::data("zmpop", -4, pop::zmpop)
+        .flags(flags!(WRITE)).acl(categories!(SORTEDSET))
+        .keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE)).counted()])
+        .docs("7.0.0", "numkeys:int key... <MIN|MAX> [COUNT count:int]",
+              "Takes members from the first of several sorted sets that exists."),
+    Command::data("bzmpop", -5, pop::bzmpop)
+        .flags(flags!(WRITE | BLOCKING)).acl(categories!(SORTEDSET))
+        .keys(&[KeySpec::at(2, access!(RW | ACCESS | DELETE)).counted()])
+        .docs("7.0.0", "timeout:double numkeys:int key... <MIN|MAX> [COUNT count:int]",
+              "Takes members from one of several sorted sets, waiting until there are some."),
 ];
 
 pub(super) const fn event(name: &'static str) -> Event {

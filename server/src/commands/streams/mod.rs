@@ -15,38 +15,126 @@ use super::prelude::*;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
-    Command::data("xadd", -5, add::xadd).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STREAM)).keys(&[KeySpec::at(1, access!(RW | UPDATE))]).tips("nondeterministic_output").docs("5.0.0", "key [NOMKSTREAM] [<MAXLEN|MINID> [=|~] threshold [LIMIT count:int]] <*|id> <field value>...", "Appends an entry to a stream, and can trim it."),
-    Command::data("xtrim", -4, add::xtrim).flags(flags!(WRITE)).acl(categories!(STREAM)).keys(&[KeySpec::at(1, access!(RW | DELETE))]).tips("nondeterministic_output").docs("5.0.0", "key <MAXLEN|MINID> [=|~] threshold [LIMIT count:int]", "Removes the oldest entries of a stream."),
-    Command::data("xlen", 2, xlen).flags(flags!(READONLY | FAST)).acl(categories!(STREAM)).keys(&[KeySpec::at(1, access!(RO))]).docs("5.0.0", "key", "Counts the entries of a stream."),
-    Command::data("xrange", -4, xrange).flags(flags!(READONLY)).acl(categories!(STREAM)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("5.0.0", "key start end [COUNT count:int]", "Reads the entries between two ids."),
-    Command::data("xrevrange", -4, xrevrange).flags(flags!(READONLY)).acl(categories!(STREAM)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("5.0.0", "key end start [COUNT count:int]", "Reads the entries between two ids, newest first."),
-    Command::data("xdel", -3, xdel).flags(flags!(WRITE | FAST)).acl(categories!(STREAM)).keys(&[KeySpec::at(1, access!(RW | DELETE))]).docs("5.0.0", "key id...", "Deletes entries from a stream."),
-    Command::data("xsetid", -3, xsetid).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STREAM)).keys(&[KeySpec::at(1, access!(RW | UPDATE))]).docs("5.0.0", "key last-id [ENTRIESADDED entries-added:int] [MAXDELETEDID max-deleted-id]", "Sets the last id and the counters of a stream."),
-    Command::data("xread", -4, read::xread).flags(flags!(READONLY | BLOCKING)).acl(categories!(STREAM)).keys(&[KeySpec::after("STREAMS", 1, access!(RO | ACCESS)).first_half()]).docs("5.0.0", "[COUNT count:int] [BLOCK milliseconds:int] STREAMS key... id...", "Reads the entries after given ids from several streams, and can wait for some."),
-    Command::data("xreadgroup", -7, read::xreadgroup).flags(flags!(BLOCKING | WRITE)).acl(categories!(STREAM)).keys(&[KeySpec::after("STREAMS", 4, access!(RO | ACCESS)).first_half()]).docs("5.0.0", "GROUP group consumer [COUNT count:int] [BLOCK milliseconds:int] [NOACK] STREAMS key... id...", "Hands a consumer its group's new entries, or its own pending ones.").find_keys(read::find_keys),
-    Command::data("xack", -4, groups::xack).flags(flags!(WRITE | FAST)).acl(categories!(STREAM)).keys(&[KeySpec::at(1, access!(RW | UPDATE))]).docs("5.0.0", "key group id...", "Marks pending entries as dealt with."),
-    Command::data("xpending", -3, groups::xpending).flags(flags!(READONLY)).acl(categories!(STREAM)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output").docs("5.0.0", "key group [[IDLE min-idle-time:int] start end count:int [consumer]]", "Lists the entries that were delivered but not acknowledged."),
-    Command::data("xclaim", -6, claim::xclaim).flags(flags!(WRITE | FAST)).acl(categories!(STREAM)).keys(&[KeySpec::at(1, access!(RW | UPDATE))]).tips("nondeterministic_output").docs("5.0.0", "key group consumer min-idle-time id... [IDLE ms:int] [TIME unix-time-milliseconds:time] [RETRYCOUNT count:int] [FORCE] [JUSTID] [LASTID lastid]", "Hands pending entries to another consumer."),
-    Command::data("xautoclaim", -6, claim::xautoclaim).flags(flags!(WRITE | FAST)).acl(categories!(STREAM)).keys(&[KeySpec::at(1, access!(RW | DELETE))]).tips("nondeterministic_output").docs("6.2.0", "key group consumer min-idle-time start [COUNT count:int] [JUSTID]", "Finds entries that have been pending for long, and hands them to a consumer."),
+    Command::data("xadd", -5, add::xadd)
+        .flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STREAM))
+        .keys(&[KeySpec::at(1, access!(RW | UPDATE))]).tips("nondeterministic_output")
+        .docs(
+            "5.0.0",
+            "key [NOMKSTREAM] [<MAXLEN|MINID> [=|~] threshold [LIMIT count:int]] <*|id> <field \
+             value>...",
+            "Appends an entry to a stream, and can trim it.",
+        ),
+    Command::data("xtrim", -4, add::xtrim)
+        .flags(flags!(WRITE)).acl(categories!(STREAM))
+        .keys(&[KeySpec::at(1, access!(RW | DELETE))]).tips("nondeterministic_output")
+        .docs("5.0.0", "key <MAXLEN|MINID> [=|~] threshold [LIMIT count:int]",
+              "Removes the oldest entries of a stream."),
+    Command::data("xlen", 2, xlen)
+        .flags(flags!(READONLY | FAST)).acl(categories!(STREAM))
+        .keys(&[KeySpec::at(1, access!(RO))])
+        .docs("5.0.0", "key", "Counts the entries of a stream."),
+    Command::data("xrange", -4, xrange)
+        .flags(flags!(READONLY)).acl(categories!(STREAM))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
+        .docs("5.0.0", "key start end [COUNT count:int]", "Reads the entries between two ids."),
+    Command::data("xrevrange", -4, xrevrange)
+        .flags(flags!(READONLY)).acl(categories!(STREAM))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
+        .docs("5.0.0", "key end start [COUNT count:int]",
+              "Reads the entries between two ids, newest first."),
+    Command::data("xdel", -3, xdel)
+        .flags(flags!(WRITE | FAST)).acl(categories!(STREAM))
+        .keys(&[KeySpec::at(1, access!(RW | DELETE))])
+        .docs("5.0.0", "key id...", "Deletes entries from a stream."),
+    Command::data("xsetid", -3, xsetid)
+        .flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STREAM))
+        .keys(&[KeySpec::at(1, access!(RW | UPDATE))])
+        .docs("5.0.0", "key last-id [ENTRIESADDED entries-added:int] [MAXDELETEDID max-deleted-id]",
+              "Sets the last id and the counters of a stream."),
+    Command::data("xread", -4, read::xread)
+        .flags(flags!(READONLY | BLOCKING)).acl(categories!(STREAM))
+        .keys(&[KeySpec::after("STREAMS", 1, access!(RO | ACCESS)).first_half()])
+        .docs("5.0.0", "[COUNT count:int] [BLOCK milliseconds:int] STREAMS key... id...",
+              "Reads the entries after given ids from several streams, and can wait for some."),
+    Command::data("xreadgroup", -7, read::xreadgroup)
+        .flags(flags!(BLOCKING | WRITE)).acl(categories!(STREAM))
+        .keys(&[KeySpec::after("STREAMS", 4, access!(RO | ACCESS)).first_half()])
+        .find_keys(read::find_keys)
+        .docs(
+            "5.0.0",
+            "GROUP group consumer [COUNT count:int] [BLOCK milliseconds:int] [NOACK] STREAMS \
+             key... id...",
+            "Hands a consumer its group's new entries, or its own pending ones.",
+        ),
+    Command::data("xack", -4, groups::xack)
+        .flags(flags!(WRITE | FAST)).acl(categories!(STREAM))
+        .keys(&[KeySpec::at(1, access!(RW | UPDATE))])
+        .docs("5.0.0", "key group id...", "Marks pending entries as dealt with."),
+    Command::data("xpending", -3, groups::xpending)
+        .flags(flags!(READONLY)).acl(categories!(STREAM))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output")
+        .docs("5.0.0", "key group [[IDLE min-idle-time:int] start end count:int [consumer]]",
+              "Lists the entries that were delivered but not acknowledged."),
+    Command::data("xclaim", -6, claim::xclaim)
+        .flags(flags!(WRITE | FAST)).acl(categories!(STREAM))
+        .keys(&[KeySpec::at(1, access!(RW | UPDATE))]).tips("nondeterministic_output")
+        .docs(
+            "5.0.0",
+            "key group consumer min-idle-time id... [IDLE ms:int] [TIME \
+             unix-time-milliseconds:time] [RETRYCOUNT count:int] [FORCE] [JUSTID] [LASTID lastid]",
+            "Hands pending entries to another consumer.",
+        ),
+    Command::data("xautoclaim", -6, claim::xautoclaim)
+        .flags(flags!(WRITE | FAST)).acl(categories!(STREAM))
+        .keys(&[KeySpec::at(1, access!(RW | DELETE))]).tips("nondeterministic_output")
+        .docs("6.2.0", "key group consumer min-idle-time start [COUNT count:int] [JUSTID]",
+              "Finds entries that have been pending for long, and hands them to a consumer."),
     Command::container("xgroup", XGROUP).docs("5.0.0", "", "Manages consumer groups."),
-    Command::container("xinfo", XINFO).docs("5.0.0", "", "Describes streams, groups and consumers."),
+    Command::container("xinfo", XINFO)
+        .docs("5.0.0", "", "Describes streams, groups and consumers."),
 ];
 
 #[rustfmt::skip]
 const XGROUP: &[Command] = &[
-    Command::data("xgroup|create", -5, groups::create).flags(flags!(WRITE | DENYOOM)).acl(categories!(STREAM)).keys(&[KeySpec::at(2, access!(RW | INSERT))]).docs("5.0.0", "key group <id|$> [MKSTREAM] [ENTRIESREAD entries-read:int]", "Creates a consumer group."),
-    Command::data("xgroup|setid", -5, groups::set_id).flags(flags!(WRITE)).acl(categories!(STREAM)).keys(&[KeySpec::at(2, access!(RW | UPDATE))]).docs("5.0.0", "key group <id|$> [ENTRIESREAD entries-read:int]", "Sets the id after which a group goes on reading."),
-    Command::data("xgroup|destroy", 4, groups::destroy).flags(flags!(WRITE)).acl(categories!(STREAM)).keys(&[KeySpec::at(2, access!(RW | DELETE))]).docs("5.0.0", "key group", "Removes a group with its consumers and pending entries."),
-    Command::data("xgroup|createconsumer", 5, groups::create_consumer).flags(flags!(WRITE | DENYOOM)).acl(categories!(STREAM)).keys(&[KeySpec::at(2, access!(RW | INSERT))]).docs("6.2.0", "key group consumer", "Adds a consumer to a group."),
-    Command::data("xgroup|delconsumer", 5, groups::delete_consumer).flags(flags!(WRITE)).acl(categories!(STREAM)).keys(&[KeySpec::at(2, access!(RW | DELETE))]).docs("5.0.0", "key group consumer", "Removes a consumer with its pending entries."),
+    Command::data("xgroup|create", -5, groups::create)
+        .flags(flags!(WRITE | DENYOOM)).acl(categories!(STREAM))
+        .keys(&[KeySpec::at(2, access!(RW | INSERT))])
+        .docs("5.0.0", "key group <id|$> [MKSTREAM] [ENTRIESREAD entries-read:int]",
+              "Creates a consumer group."),
+    Command::data("xgroup|setid", -5, groups::set_id)
+        .flags(flags!(WRITE)).acl(categories!(STREAM))
+        .keys(&[KeySpec::at(2, access!(RW | UPDATE))])
+        .docs("5.0.0", "key group <id|$> [ENTRIESREAD entries-read:int]",
+              "Sets the id after which a group goes on reading."),
+    Command::data("xgroup|destroy", 4, groups::destroy)
+        .flags(flags!(WRITE)).acl(categories!(STREAM))
+        .keys(&[KeySpec::at(2, access!(RW | DELETE))])
+        .docs("5.0.0", "key group", "Removes a group with its consumers and pending entries."),
+    Command::data("xgroup|createconsumer", 5, groups::create_consumer)
+        .flags(flags!(WRITE | DENYOOM)).acl(categories!(STREAM))
+        .keys(&[KeySpec::at(2, access!(RW | INSERT))])
+        .docs("6.2.0", "key group consumer", "Adds a consumer to a group."),
+    Command::data("xgroup|delconsumer", 5, groups::delete_consumer)
+        .flags(flags!(WRITE)).acl(categories!(STREAM))
+        .keys(&[KeySpec::at(2, access!(RW | DELETE))])
+        .docs("5.0.0", "key group consumer", "Removes a consumer with its pending entries."),
     Command::help("xgroup|help", "5.0.0").acl(categories!(STREAM)),
 ];
 
 #[rustfmt::skip]
 const XINFO: &[Command] = &[
-    Command::data("xinfo|stream", -3, info::stream).flags(flags!(READONLY)).acl(categories!(STREAM)).keys(&[KeySpec::at(2, access!(RO | ACCESS))]).docs("5.0.0", "key [FULL [COUNT count:int]]", "Describes a stream."),
-    Command::data("xinfo|groups", 3, info::groups).flags(flags!(READONLY)).acl(categories!(STREAM)).keys(&[KeySpec::at(2, access!(RO | ACCESS))]).docs("5.0.0", "key", "Describes the groups of a stream."),
-    Command::data("xinfo|consumers", 4, info::consumers).flags(flags!(READONLY)).acl(categories!(STREAM)).keys(&[KeySpec::at(2, access!(RO | ACCESS))]).tips("nondeterministic_output").docs("5.0.0", "key group", "Describes the consumers of a group."),
+    Command::data("xinfo|stream", -3, info::stream)
+        .flags(flags!(READONLY)).acl(categories!(STREAM))
+        .keys(&[KeySpec::at(2, access!(RO | ACCESS))])
+        .docs("5.0.0", "key [FULL [COUNT count:int]]", "Describes a stream."),
+    Command::data("xinfo|groups", 3, info::groups)
+        .flags(flags!(READONLY)).acl(categories!(STREAM))
+        .keys(&[KeySpec::at(2, access!(RO | ACCESS))])
+        .docs("5.0.0", "key", "Describes the groups of a stream."),
+    Command::data("xinfo|consumers", 4, info::consumers)
+        .flags(flags!(READONLY)).acl(categories!(STREAM))
+        .keys(&[KeySpec::at(2, access!(RO | ACCESS))]).tips("nondeterministic_output")
+        .docs("5.0.0", "key group", "Describes the consumers of a group."),
     Command::help("xinfo|help", "5.0.0").acl(categories!(STREAM)),
 ];
 

@@ -7,9 +7,19 @@ use crate::commands::prelude::*;
 
 #[rustfmt::skip]
 pub(in crate::commands) const COMMANDS: &[Command] = &[
-    Command::data("delex", -2, delex).flags(flags!(WRITE | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RW | DELETE | VARIABLE_FLAGS))]).docs("8.4.0", "key [IFEQ value|IFNE value|IFDEQ digest|IFDNE digest]", "Deletes a key, if its string or that string's digest is, or is not, a given one.").find_keys(keys_of_delex),
-    Command::data("delifeq", 3, delifeq).flags(flags!(WRITE | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RM | DELETE))]).docs("9.0.0", "key value", "Deletes a key if it holds a given string."),
-    Command::data("digest", 2, digest).flags(flags!(READONLY | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("8.4.0", "key", "Returns the XXH3 hash of a string, for IFDEQ and IFDNE."),
+    Command::data("delex", -2, delex)
+        .flags(flags!(WRITE | FAST)).acl(categories!(STRING))
+        .keys(&[KeySpec::at(1, access!(RW | DELETE | VARIABLE_FLAGS))]).find_keys(keys_of_delex)
+        .docs("8.4.0", "key [IFEQ value|IFNE value|IFDEQ digest|IFDNE digest]",
+              "Deletes a key, if its string or that string's digest is, or is not, a given one."),
+    Command::data("delifeq", 3, delifeq)
+        .flags(flags!(WRITE | FAST)).acl(categories!(STRING))
+        .keys(&[KeySpec::at(1, access!(RM | DELETE))])
+        .docs("9.0.0", "key value", "Deletes a key if it holds a given string."),
+    Command::data("digest", 2, digest)
+        .flags(flags!(READONLY | FAST)).acl(categories!(STRING))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
+        .docs("8.4.0", "key", "Returns the XXH3 hash of a string, for IFDEQ and IFDNE."),
 ];
 
 const DIGEST_LEN: usize = 16;

@@ -12,28 +12,116 @@ use crate::command::Access;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
-    Command::data("get", 2, get).flags(flags!(READONLY | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("1.0.0", "key", "Returns the string at a key."),
-    Command::data("set", -3, set).flags(flags!(WRITE | DENYOOM)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE | VARIABLE_FLAGS))]).docs("1.0.0", "key value [NX|XX|IFEQ old-value|IFNE old-value|IFDEQ digest|IFDNE digest] [GET] [EX seconds:int|PX milliseconds:int|EXAT unix-time-seconds:time|PXAT unix-time-milliseconds:time|KEEPTTL]", "Stores a string, replacing any value and, unless told otherwise, any deadline.").find_keys(keys_of_set),
-    Command::data("setnx", 3, setnx).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(OW | INSERT))]).docs("1.0.0", "key value", "Stores a string if the key does not exist."),
-    Command::data("setex", 4, |cx, args| set_with_ttl(cx, args, TimeUnit::Seconds)).flags(flags!(WRITE | DENYOOM)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(OW | UPDATE))]).docs("2.0.0", "key seconds:int value", "Stores a string that lives for some seconds."),
-    Command::data("psetex", 4, |cx, args| set_with_ttl(cx, args, TimeUnit::Milliseconds)).flags(flags!(WRITE | DENYOOM)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(OW | UPDATE))]).docs("2.6.0", "key milliseconds:int value", "Stores a string that lives for some milliseconds."),
-    Command::data("getset", 3, getset).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))]).docs("1.0.0", "key value", "Stores a string and returns the one before."),
-    Command::data("getdel", 2, getdel).flags(flags!(WRITE | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE))]).docs("6.2.0", "key", "Returns a string and deletes its key."),
-    Command::data("getex", -2, getex).flags(flags!(WRITE | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))]).docs("6.2.0", "key [EX seconds:int|PX milliseconds:int|EXAT unix-time-seconds:time|PXAT unix-time-milliseconds:time|PERSIST]", "Returns a string and changes its deadline."),
-    Command::data("mget", -2, mget).flags(flags!(READONLY | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RO | ACCESS)).range(-1, 1)]).tips("request_policy:multi_shard").docs("1.0.0", "key...", "Returns the strings at several keys."),
-    Command::data("mset", -3, mset).flags(flags!(WRITE | DENYOOM)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(OW | UPDATE)).range(-1, 2)]).tips("request_policy:multi_shard response_policy:all_succeeded").docs("1.0.1", "<key value>...", "Stores several strings at once."),
-    Command::data("msetnx", -3, msetnx).flags(flags!(WRITE | DENYOOM)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(OW | INSERT)).range(-1, 2)]).docs("1.0.1", "<key value>...", "Stores several strings if none of the keys exists."),
-    Command::data("msetex", -4, msetex).flags(flags!(WRITE | DENYOOM)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(OW | UPDATE)).counted_pairs()]).tips("request_policy:multi_shard response_policy:all_succeeded").docs("8.4.0", "numkeys:int <key value>... [NX|XX] [EX seconds:int|PX milliseconds:int|EXAT unix-time-seconds:time|PXAT unix-time-milliseconds:time|KEEPTTL]", "Stores several strings with one deadline, all or none."),
-    Command::data("strlen", 2, strlen).flags(flags!(READONLY | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RO))]).docs("2.2.0", "key", "Returns the length of a string in bytes."),
-    Command::data("append", 3, append).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RW | INSERT))]).docs("2.0.0", "key value", "Adds bytes to the end of a string."),
-    Command::data("getrange", 4, getrange).flags(flags!(READONLY)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("2.4.0", "key start:int end:int", "Returns part of a string."),
-    Command::data("substr", 4, getrange).flags(flags!(READONLY)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RO | ACCESS))]).docs("1.0.0", "key start:int end:int", "The old name of GETRANGE."),
-    Command::data("setrange", 4, setrange).flags(flags!(WRITE | DENYOOM)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RW | UPDATE))]).docs("2.2.0", "key offset:int value", "Overwrites part of a string, padding it with zero bytes if it is too short."),
-    Command::data("incr", 2, |cx, args| add(cx, &args[1], 1)).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))]).docs("1.0.0", "key", "Adds one to an integer."),
-    Command::data("decr", 2, |cx, args| add(cx, &args[1], -1)).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))]).docs("1.0.0", "key", "Subtracts one from an integer."),
-    Command::data("incrby", 3, |cx, args| add(cx, &args[1], args[2].integer()?)).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))]).docs("1.0.0", "key increment:int", "Adds to an integer."),
-    Command::data("decrby", 3, decrby).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))]).docs("1.0.0", "key decrement:int", "Subtracts from an integer."),
-    Command::data("incrbyfloat", 3, incrbyfloat).flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STRING)).keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))]).docs("2.6.0", "key increment:float", "Adds to a decimal number."),
+    Command::data("get", 2, get)
+        .flags(flags!(READONLY | FAST)).acl(categories!(STRING))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
+        .docs("1.0.0", "key", "Returns the string at a key."),
+    Command::data("set", -3, set)
+        .flags(flags!(WRITE | DENYOOM)).acl(categories!(STRING))
+        .keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE | VARIABLE_FLAGS))])
+        .find_keys(keys_of_set)
+        .docs(
+            "1.0.0",
+            "key value [NX|XX|IFEQ old-value|IFNE old-value|IFDEQ digest|IFDNE digest] [GET] [EX \
+             seconds:int|PX milliseconds:int|EXAT unix-time-seconds:time|PXAT \
+             unix-time-milliseconds:time|KEEPTTL]",
+            "Stores a string, replacing any value and, unless told otherwise, any deadline.",
+        ),
+    Command::data("setnx", 3, setnx)
+        .flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STRING))
+        .keys(&[KeySpec::at(1, access!(OW | INSERT))])
+        .docs("1.0.0", "key value", "Stores a string if the key does not exist."),
+    Command::data("setex", 4, |cx, args| set_with_ttl(cx, args, TimeUnit::Seconds))
+        .flags(flags!(WRITE | DENYOOM)).acl(categories!(STRING))
+        .keys(&[KeySpec::at(1, access!(OW | UPDATE))])
+        .docs("2.0.0", "key seconds:int value", "Stores a string that lives for some seconds."),
+    Command::data("psetex", 4, |cx, args| set_with_ttl(cx, args, TimeUnit::Milliseconds))
+        .flags(flags!(WRITE | DENYOOM)).acl(categories!(STRING))
+        .keys(&[KeySpec::at(1, access!(OW | UPDATE))])
+        .docs("2.6.0", "key milliseconds:int value",
+              "Stores a string that lives for some milliseconds."),
+    Command::data("getset", 3, getset)
+        .flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STRING))
+        .keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))])
+        .docs("1.0.0", "key value", "Stores a string and returns the one before."),
+    Command::data("getdel", 2, getdel)
+        .flags(flags!(WRITE | FAST)).acl(categories!(STRING))
+        .keys(&[KeySpec::at(1, access!(RW | ACCESS | DELETE))])
+        .docs("6.2.0", "key", "Returns a string and deletes its key."),
+    Command::data("getex", -2, getex)
+        .flags(flags!(WRITE | FAST)).acl(categories!(STRING))
+        .keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))])
+        .docs(
+            "6.2.0",
+            "key [EX seconds:int|PX milliseconds:int|EXAT unix-time-seconds:time|PXAT \
+             unix-time-milliseconds:time|PERSIST]",
+            "Returns a string and changes its deadline.",
+        ),
+    Command::data("mget", -2, mget)
+        .flags(flags!(READONLY | FAST)).acl(categories!(STRING))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS)).range(-1, 1)])
+        .tips("request_policy:multi_shard")
+        .docs("1.0.0", "key...", "Returns the strings at several keys."),
+    Command::data("mset", -3, mset)
+        .flags(flags!(WRITE | DENYOOM)).acl(categories!(STRING))
+        .keys(&[KeySpec::at(1, access!(OW | UPDATE)).range(-1, 2)])
+        .tips("request_policy:multi_shard response_policy:all_succeeded")
+        .docs("1.0.1", "<key value>...", "Stores several strings at once."),
+    Command::data("msetnx", -3, msetnx)
+        .flags(flags!(WRITE | DENYOOM)).acl(categories!(STRING))
+        .keys(&[KeySpec::at(1, access!(OW | INSERT)).range(-1, 2)])
+        .docs("1.0.1", "<key value>...", "Stores several strings if none of the keys exists."),
+    Command::data("msetex", -4, msetex)
+        .flags(flags!(WRITE | DENYOOM)).acl(categories!(STRING))
+        .keys(&[KeySpec::at(1, access!(OW | UPDATE)).counted_pairs()])
+        .tips("request_policy:multi_shard response_policy:all_succeeded")
+        .docs(
+            "8.4.0",
+            "numkeys:int <key value>... [NX|XX] [EX seconds:int|PX milliseconds:int|EXAT \
+             unix-time-seconds:time|PXAT unix-time-milliseconds:time|KEEPTTL]",
+            "Stores several strings with one deadline, all or none.",
+        ),
+    Command::data("strlen", 2, strlen)
+        .flags(flags!(READONLY | FAST)).acl(categories!(STRING))
+        .keys(&[KeySpec::at(1, access!(RO))])
+        .docs("2.2.0", "key", "Returns the length of a string in bytes."),
+    Command::data("append", 3, append)
+        .flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STRING))
+        .keys(&[KeySpec::at(1, access!(RW | INSERT))])
+        .docs("2.0.0", "key value", "Adds bytes to the end of a string."),
+    Command::data("getrange", 4, getrange)
+        .flags(flags!(READONLY)).acl(categories!(STRING))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
+        .docs("2.4.0", "key start:int end:int", "Returns part of a string."),
+    Command::data("substr", 4, getrange)
+        .flags(flags!(READONLY)).acl(categories!(STRING))
+        .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
+        .docs("1.0.0", "key start:int end:int", "The old name of GETRANGE."),
+    Command::data("setrange", 4, setrange)
+        .flags(flags!(WRITE | DENYOOM)).acl(categories!(STRING))
+        .keys(&[KeySpec::at(1, access!(RW | UPDATE))])
+        .docs("2.2.0", "key offset:int value",
+              "Overwrites part of a string, padding it with zero bytes if it is too short."),
+    Command::data("incr", 2, |cx, args| add(cx, &args[1], 1))
+        .flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STRING))
+        .keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))])
+        .docs("1.0.0", "key", "Adds one to an integer."),
+    Command::data("decr", 2, |cx, args| add(cx, &args[1], -1))
+        .flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STRING))
+        .keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))])
+        .docs("1.0.0", "key", "Subtracts one from an integer."),
+    Command::data("incrby", 3, |cx, args| add(cx, &args[1], args[2].integer()?))
+        .flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STRING))
+        .keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))])
+        .docs("1.0.0", "key increment:int", "Adds to an integer."),
+    Command::data("decrby", 3, decrby)
+        .flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STRING))
+        .keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))])
+        .docs("1.0.0", "key decrement:int", "Subtracts from an integer."),
+    Command::data("incrbyfloat", 3, incrbyfloat)
+        .flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STRING))
+        .keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))])
+        .docs("2.6.0", "key increment:float", "Adds to a decimal number."),
 ];
 
 const SET: Event = Event::new(Class::String, "set");
