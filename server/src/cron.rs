@@ -5,33 +5,24 @@ use std::time::Duration;
 
 use db::Expired;
 
-use crate::clients::{ClientClass, ClientFlags, ClientId};
 use crate::memory;
 use crate::server::Server;
 use crate::serving::Source;
 
 /// No background step holds up a request for much longer than this.
 const SLICE_NS: u64 = 500_000;
-/// What an idle client's reply buffer shrinks to.
-const IDLE_REPLY_BUFFER: usize = 1024;
 
 #[derive(Debug, Default)]
 pub(crate) struct Cron {
     is_due: bool,
     /// The uptime, in seconds, at which the slow chores last ran.
     last_second: i64,
-    /// The number of the client that is looked at next.
-    next_client: u64,
-    /// The biggest input and output buffers that were seen in each of the last seconds.
-    buffer_peaks: [(usize, usize); 8],
     /// The rounds a second that the timer is set to.
     scheduled_hz: u32,
     /// Rehashing or compacting is unfinished.
     has_tidying: bool,
     /// `DEBUG SET-ACTIVE-EXPIRE 0`.
     pub(crate) active_expiry_is_off: bool,
-    /// `DEBUG REPLYBUFFER RESIZING 0`.
-    pub(crate) keeps_reply_buffers: bool,
     /// `DEBUG PAUSE-CRON 1`.
     pub(crate) is_paused: bool,
 }
@@ -39,15 +30,6 @@ pub(crate) struct Cron {
 impl Cron {
     pub(crate) fn notice_timer(&mut self) {
         self.is_due = true;
-    }
-
-    pub(crate) fn recent_buffer_peaks(&self) -> (usize, usize) {
-        let both = |most: (usize, usize), &(input, output)| (most.0.max(input), most.1.max(output));
-        self.buffer_peaks.iter().fold((0, 0), both)
-    }
-
-    fn current_buffer_peaks(&mut self) -> &mut (usize, usize) {
-        &mut self.buffer_peaks[self.last_second as usize % 8]
     }
 }
 
@@ -165,50 +147,12 @@ impl Server {
         self.run_persistence_cron();
         let second = self.clock.uptime_ms() / 1000;
         if mem::replace(&mut self.cron.last_second, second) != second {
-            *self.cron.current_buffer_peaks() = (0, 0);
+            self.upkeep.begin_second();
             self.schedule_cron();
             self.prune_slot_stats();
             self.listeners.notice_backlog();
             memory::mark_unused(second);
             self.consider_defragmenting();
         }
-    }
-
-    /// Looks at enough clients that each has its turn about once a second.
-    fn check_on_clients(&mut self) {
-        let count = (self.clients.len() / self.hz() as usize).max(50);
-        let turn: Vec<_> =
-            self.clients.iter_from(self.cron.next_client).take(count).map(|(id, _)| id).collect();
-        self.cron.next_client =
-            turn.get(count - 1).map_or(0, |&last| self.clients[last].number + 1);
-        turn.into_iter().for_each(|id| self.check_on_client(id));
-    }
-
-    fn check_on_client(&mut self, id: ClientId) {
-        let client = &mut self.clients[id];
-        let idle_ms = (self.clock.uptime_ms() - client.last_active_ms) as u64;
-        let can_time_out = self.config.timeout > 0
-            && client.class() == ClientClass::Normal
-            && !client.has(ClientFlags::MONITOR)
-            && client.blocked.is_none();
-        if can_time_out && idle_ms / 1000 > self.config.timeout {
-            self.log.verbose("Closing idle client");
-            return self.clients.close(id);
-        }
-        let Some(link) = &mut client.link else { return };
-        if self.config.has_stalled(link.stream()) {
-            self.log.verbose(format_args!("The TLS handshake of {} timed out", link.peer()));
-            return self.clients.close(id);
-        }
-        let peaks = self.cron.current_buffer_peaks();
-        peaks.0 = peaks.0.max(link.input().map_or(0, |input| input.memory_usage()));
-        peaks.1 = peaks.1.max(link.output().len());
-        let output = link.output_mut();
-        if output.is_empty() && !self.cron.keeps_reply_buffers {
-            output.shrink_to(if idle_ms > 2000 { IDLE_REPLY_BUFFER } else { 256 * 1024 });
-        }
-        let waiting = output.len();
-        self.clients.enforce_output_limit(id, waiting);
-        self.keep_to_maxmemory_clients(id);
     }
 }

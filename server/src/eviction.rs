@@ -1,15 +1,12 @@
-//! Keeping to `maxmemory` by giving up keys, and to `maxmemory-clients` by closing clients.
+//! Keeping to `maxmemory` by giving up keys.
 
 use db::{Candidates, Order};
 use resp::Reply;
 
-use crate::clients::{ClientClass, ClientFlags, ClientId};
-use crate::config::{ClientMemoryLimit, MaxmemoryPolicy};
+use crate::config::MaxmemoryPolicy;
 use crate::memory;
 use crate::server::Server;
 
-/// A smaller limit would leave no client able to raise it.
-const CLIENT_LIMIT_MIN: usize = 128 * 1024;
 const SMALL_OUTPUT: usize = 256;
 
 #[derive(Debug, Default)]
@@ -20,8 +17,6 @@ pub(crate) struct Eviction {
     is_unfinished: bool,
     /// As of the last request: memory is short and no key can go.
     is_out_of_memory: bool,
-    /// The sum of all clients' `counted_bytes`.
-    client_bytes: usize,
 }
 
 impl Eviction {
@@ -75,7 +70,8 @@ impl Server {
     /// What is in use, less what the helper threads are about to free.
     fn bytes_staying(&self) -> usize {
         memory::used_bytes().saturating_sub(
-            self.keyspace.disposal().pending_bytes() + self.bytes_held_for_snapshot(),
+            self.keyspace.disposal().pending_bytes()
+                + self.persistence.bytes_held_for_snapshot(&self.keyspace),
         )
     }
 
@@ -136,38 +132,6 @@ impl Server {
         self.note_latency("eviction-cycle", elapsed_ns);
     }
 
-    #[inline]
-    fn client_bytes_max(&self) -> Option<usize> {
-        let limit = match self.config.maxmemory_clients {
-            ClientMemoryLimit::Bytes(bytes) => bytes,
-            ClientMemoryLimit::PercentOfMaxmemory(percent) => {
-                self.config.maxmemory / 100 * u64::from(percent)
-            }
-        };
-        (limit > 0).then(|| (limit as usize).max(CLIENT_LIMIT_MIN))
-    }
-
-    /// Counts what a client holds now, and closes the biggest clients if all hold too much.
-    #[inline]
-    pub(crate) fn keep_to_maxmemory_clients(&mut self, id: ClientId) {
-        if let Some(limit) = self.client_bytes_max() {
-            self.count_client(id);
-            while self.eviction.client_bytes > limit && self.evict_biggest_client() {}
-        }
-    }
-
-    /// The same for a client whose command has just run, and whose output is still in `reply`.
-    #[inline]
-    pub(crate) fn keep_running_client_to_limit(&mut self, id: ClientId, reply: &Reply) {
-        if self.client_bytes_max().is_some() {
-            self.clients[id].running_output_bytes = reply.memory_usage();
-            self.keep_to_maxmemory_clients(id);
-            self.clients[id].running_output_bytes = 0;
-            // Their buffers must be gone before the next command, or keys would be evicted for them.
-            self.free_closed_clients();
-        }
-    }
-
     /// Gives back a drained buffer if memory is short. Evicting keys sends messages, and the room
     /// that those left behind would be made up for with more keys.
     #[inline]
@@ -178,35 +142,5 @@ impl Server {
         {
             output.shrink_to(SMALL_OUTPUT);
         }
-    }
-
-    /// Counts every client after the limit has changed, when no client's count can be trusted.
-    pub(crate) fn count_all_clients(&mut self) {
-        let everyone: Vec<_> = self.clients.iter().map(|(id, _)| id).collect();
-        everyone.iter().for_each(|&id| self.count_client(id));
-        everyone.first().inspect(|&&id| self.keep_to_maxmemory_clients(id));
-    }
-
-    /// Brings a client's share of the sum up to date. A closed client has none.
-    pub(crate) fn count_client(&mut self, id: ClientId) {
-        let client = &mut self.clients[id];
-        let counts = matches!(client.class(), ClientClass::Normal | ClientClass::PubSub)
-            && !client.has(ClientFlags::NO_EVICT | ClientFlags::CLOSED);
-        let bytes = if counts { client.memory_usage() } else { 0 };
-        self.eviction.client_bytes += bytes;
-        self.eviction.client_bytes -= std::mem::replace(&mut client.counted_bytes, bytes);
-    }
-
-    #[cold]
-    fn evict_biggest_client(&mut self) -> bool {
-        let biggest = self.clients.iter().max_by_key(|(_, client)| client.counted_bytes);
-        let Some((id, _)) = biggest.filter(|(_, client)| client.counted_bytes > 0) else {
-            return false;
-        };
-        self.log.notice(format_args!("Evicting client: {}", self.describe_client(id)));
-        self.stats.evicted_clients += 1;
-        self.clients.close(id);
-        self.count_client(id);
-        true
     }
 }

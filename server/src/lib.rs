@@ -28,6 +28,7 @@ mod roles;
 mod scripts;
 mod server;
 mod serving;
+mod settings;
 mod shutdown;
 mod system;
 

@@ -100,7 +100,7 @@ impl Server {
         }
         let (mut bytes, mut effects) =
             (mem::take(&mut self.propagation.bytes), mem::take(&mut self.propagation.effects));
-        self.timestamp_log();
+        self.persistence.timestamp_log(&self.config, &self.clock);
         let wrapped = (atomic && effects.len() > 1)
             .then(|| effects.iter().map(|effect| effect.targets).collect());
         if let Some(targets) = wrapped {
@@ -121,7 +121,7 @@ impl Server {
     #[inline]
     fn feed(&mut self, db: Option<usize>, targets: Targets, command: &[u8]) {
         if targets.contains(Targets::LOG) {
-            self.feed_log(db, command);
+            self.persistence.feed_log(db, command);
         }
         if !targets.is_empty() {
             self.replication.feed(db, targets, command);

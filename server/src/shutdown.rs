@@ -9,6 +9,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use crate::clients::{Pause, PausedFor, Reason};
 use crate::command::CommandError;
 use crate::config::ShutdownFlags;
+use crate::log::Log;
 use crate::server::Server;
 
 pub(crate) const SHUTDOWN_FAILED: CommandError =
@@ -98,7 +99,7 @@ impl Server {
             self.obey_signals();
         }
         if let Some(waiting) = self.shutdown.waiting
-            && (self.lagging_replicas(waiting.offset).count() == 0
+            && (self.replication.lagging_replicas(waiting.offset).count() == 0
                 || self.clock.uptime_ms() >= waiting.deadline_ms)
         {
             let _ = self.finish_shutdown(waiting.flags, waiting.offset);
@@ -136,7 +137,7 @@ impl Server {
             self.is_loading || self.persistence.is_loading_aside() || self.scripts.busy().is_some();
         let may_wait =
             !flags.contains(ShutdownFlags::NOW) && self.config.shutdown_timeout > 0 && !is_nested;
-        if !may_wait || self.lagging_replicas(offset).count() == 0 {
+        if !may_wait || self.replication.lagging_replicas(offset).count() == 0 {
             return self.finish_shutdown(flags, offset);
         }
         let deadline_ms = self.clock.uptime_ms() + self.config.shutdown_timeout as i64 * 1000;
@@ -165,7 +166,7 @@ impl Server {
         self.shutdown.failure.get_or_insert_with(|| reason.into());
         drop(std::mem::take(&mut self.listeners));
         self.cluster = None;
-        let everyone: Vec<_> = self.clients.iter().map(|(id, _)| id).collect();
+        let everyone = self.clients.matching(|_| true);
         everyone.into_iter().for_each(|id| self.clients.close(id));
         self.shutdown.is_done = true;
     }
@@ -179,14 +180,6 @@ impl Server {
             self.go_on_serving();
         }
         was_wanted
-    }
-
-    fn lagging_replicas(&self, offset: u64) -> impl Iterator<Item = &replication::Replica> {
-        self.replication
-            .machine()
-            .replicas()
-            .iter()
-            .filter(move |replica| replica.acknowledged_offset() < offset)
     }
 
     fn finish_shutdown(
@@ -206,20 +199,20 @@ impl Server {
         self.leave_cluster_bus();
         // Replies that are ready go out, but no further request runs.
         self.finish_turn();
-        let everyone: Vec<_> = self.clients.iter().map(|(id, _)| id).collect();
+        let everyone = self.clients.matching(|_| true);
         everyone.into_iter().for_each(|id| self.clients.close_after_reply(id));
         self.shutdown.is_done = true;
         Ok(())
     }
 
     fn report_replicas_at_shutdown(&self, offset: u64) {
-        for replica in self.lagging_replicas(offset) {
+        for replica in self.replication.lagging_replicas(offset) {
             let (address, acknowledged) = (replica.address(), replica.acknowledged_offset());
             self.log.warning(format_args!("Lagging replica {address} reported offset {acknowledged} behind master, which is at {offset}."));
         }
         let count = self.replication.machine().replicas().len();
         if count > 0 {
-            let in_sync = count - self.lagging_replicas(offset).count();
+            let in_sync = count - self.replication.lagging_replicas(offset).count();
             self.log.notice(format_args!(
                 "{in_sync} of {count} replicas are in sync when shutting down."
             ));
@@ -239,4 +232,26 @@ impl Server {
             }
         }
     }
+
+    /// Ends the process because going on would break a promise. Nothing more is saved or sent.
+    /// In another program's process it ends the server alone, and returns.
+    pub(crate) fn exit_at_once(&mut self, reason: &str) {
+        self.log.warning(format_args!("{reason} Exiting..."));
+        self.drop_snapshot();
+        if !self.config.is_embedded() {
+            std::process::exit(1)
+        }
+        self.abandon("The server has failed.");
+    }
+}
+
+/// Logs what stands in the way of a shutdown, and refuses it unless it is forced.
+pub(crate) fn refuse_shutdown_unless(
+    log: &Log,
+    is_forced: bool,
+    obstacle: &str,
+) -> Result<(), ShutdownRefused> {
+    let decision = if is_forced { ". Exit anyway." } else { ", can't exit." };
+    log.warning(format_args!("{obstacle}{decision}"));
+    if is_forced { Ok(()) } else { Err(ShutdownRefused) }
 }

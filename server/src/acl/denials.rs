@@ -38,7 +38,8 @@ impl Server {
             client if client.has(ClientFlags::IN_EXEC) || client.transaction.is_some() => "multi",
             _ => "toplevel",
         };
-        let (client, now_ms) = (self.describe_client(self.origin_of(id)), self.clock.unix_ms());
+        let (client, now_ms) =
+            (self.clients.describe(self.origin_of(id), &self.clock), self.clock.unix_ms());
         let log = &mut self.acl.denials;
         let repeated = log.entries.iter().take(REPEAT_DEPTH).position(|entry| {
             (&entry.denial, entry.context) == (denial, context)

@@ -70,7 +70,7 @@ impl Server {
         if user.name() == DEFAULT_USER {
             self.acl.requires_login = !(user.is_enabled() && user.takes_any_password());
         }
-        for id in self.clients_of(user.name()) {
+        for id in self.clients.matching(|client| client.user_name() == Some(user.name())) {
             let client = &mut self.clients[id];
             client.user = Some(user.clone());
             let may_listen = |topic| client.subscribed(topic).all(|it| user.may_listen(topic, it));
@@ -83,15 +83,10 @@ impl Server {
 
     /// Removes a user and closes its clients. Returns whether there was one.
     pub(crate) fn remove_user(&mut self, name: &[u8]) -> bool {
-        for id in self.clients_of(name) {
+        for id in self.clients.matching(|client| client.user_name() == Some(name)) {
             self.clients.dismiss(id, self.caller);
         }
         self.acl.users.remove(name).is_some()
-    }
-
-    fn clients_of(&self, name: &[u8]) -> Vec<ClientId> {
-        let clients = self.clients.iter().filter(|(_, client)| client.user_name() == Some(name));
-        clients.map(|(id, _)| id).collect()
     }
 
     /// Gives the default user the password of `requirepass`, or none.

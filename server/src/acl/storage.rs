@@ -6,7 +6,7 @@ use std::path::Path;
 
 use anyhow::anyhow;
 
-use super::{DEFAULT_USER, Grammar, User};
+use super::{Acl, DEFAULT_USER, Grammar, User};
 use crate::config;
 use crate::server::Server;
 
@@ -61,6 +61,13 @@ pub(crate) fn parse_file(
         + "WARNING: ACL errors detected, no change to the previously active ACL rules was performed")
 }
 
+impl Acl {
+    pub(crate) fn save(&self, path: &Path) -> io::Result<()> {
+        let lines = self.users().map(|user| [user.declaration().join(&b' '), vec![b'\n']].concat());
+        config::replace_file(path, &lines.flatten().collect::<Vec<_>>())
+    }
+}
+
 impl Server {
     pub(crate) fn load_users_at_start(&mut self) -> anyhow::Result<()> {
         self.apply_requirepass();
@@ -103,11 +110,5 @@ impl Server {
         old.iter().for_each(|name| _ = self.remove_user(name));
         users.into_values().for_each(|user| self.set_user(user));
         Ok(())
-    }
-
-    pub(crate) fn save_acl_file(&self, path: &Path) -> io::Result<()> {
-        let lines =
-            self.acl.users().map(|user| [user.declaration().join(&b' '), vec![b'\n']].concat());
-        config::replace_file(path, &lines.flatten().collect::<Vec<_>>())
     }
 }

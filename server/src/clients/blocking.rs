@@ -208,7 +208,7 @@ impl Server {
             return;
         }
         self.with_reply(id, |server, reply| match (error, blocked.reason) {
-            (Some(error), _) => server.reply_error(reply, &error),
+            (Some(error), _) => server.stats.reply_error(reply, &error),
             (None, Reason::Acknowledgements(wait)) => {
                 wait.reply(server.replication.machine(), reply)
             }

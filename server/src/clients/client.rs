@@ -19,38 +19,38 @@ bitflags::bitflags! {
         /// It is in `EXEC` or a script, or replays.
         const NEVER_BLOCKS = 1 << 2;
         /// Its commands come from a script.
-        const SCRIPT = 1 << 24;
+        const SCRIPT = 1 << 3;
         /// It has asked for the Lua debugger, and so expects its scripts' writes to be undone.
-        const EXPECTS_ROLLBACK = 1 << 31;
-        const SUBSCRIBED = 1 << 3;
+        const EXPECTS_ROLLBACK = 1 << 4;
+        const SUBSCRIBED = 1 << 5;
         /// A key that it watches has changed.
-        const WATCH_TRIPPED = 1 << 4;
-        const REPLY_OFF = 1 << 5;
+        const WATCH_TRIPPED = 1 << 6;
+        const REPLY_OFF = 1 << 7;
         /// The request that is running gets no reply.
-        const REPLY_SKIP = 1 << 6;
-        const REPLY_SKIP_NEXT = 1 << 19;
+        const REPLY_SKIP = 1 << 8;
+        const REPLY_SKIP_NEXT = 1 << 9;
         const MUTED = Self::REPLY_OFF.bits() | Self::REPLY_SKIP.bits();
-        const NO_TOUCH = 1 << 7;
-        const NO_EVICT = 1 << 8;
+        const NO_TOUCH = 1 << 10;
+        const NO_EVICT = 1 << 11;
         /// The other end is our primary.
-        const PRIMARY = 1 << 9;
+        const PRIMARY = 1 << 12;
         /// The other end is our replica.
-        const REPLICA = 1 << 10;
-        const CLOSE_AFTER_REPLY = 1 << 11;
+        const REPLICA = 1 << 13;
+        const CLOSE_AFTER_REPLY = 1 << 14;
         /// It is gone for all purposes, and is freed as soon as nothing is running for it.
-        const CLOSED = 1 << 12;
+        const CLOSED = 1 << 15;
         /// Its link's buffers are moved out, because its commands are running.
-        const RUNNING = 1 << 13;
-        const QUEUED_TO_SERVE = 1 << 14;
-        const QUEUED_TO_WRITE = 1 << 15;
-        const IN_EXEC = 1 << 16;
-        const MONITOR = 1 << 17;
+        const RUNNING = 1 << 16;
+        const QUEUED_TO_SERVE = 1 << 17;
+        const QUEUED_TO_WRITE = 1 << 18;
+        const IN_EXEC = 1 << 19;
+        const MONITOR = 1 << 20;
         /// Its blocked command is running again.
-        const RETRYING = 1 << 18;
+        const RETRYING = 1 << 21;
         /// It has said `ASKING`, which holds for its next command or transaction.
-        const ASKING = 1 << 26;
+        const ASKING = 1 << 22;
         /// It has said `READONLY`.
-        const READS_REPLICAS = 1 << 27;
+        const READS_REPLICAS = 1 << 23;
     }
 }
 

@@ -3,10 +3,12 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::{Index, IndexMut};
 
+use ae::Event;
 use networking::{Link, OutputLimit};
 use resp::Reply;
 
 use super::{Client, ClientClass, ClientFlags};
+use crate::clock::Clock;
 use crate::config::OutputLimits;
 
 /// A client's place in the registry, and its link's token. A later client may get the same one, so
@@ -26,6 +28,7 @@ pub(crate) struct Clients {
     /// Closed clients, and whether each passed its output limit.
     to_free: Vec<(ClientId, bool)>,
     limits: OutputLimits,
+    counted_bytes: usize,
     /// The uptime, as of this turn.
     now_ms: i64,
 }
@@ -223,6 +226,59 @@ impl Clients {
         let position =
             self.to_free.iter().rposition(|&(id, _)| !self[id].has(ClientFlags::RUNNING))?;
         Some(self.to_free.swap_remove(position))
+    }
+
+    /// The client's line in `CLIENT LIST`.
+    pub(crate) fn describe(&self, id: ClientId, clock: &Clock) -> String {
+        self[id].describe(clock.uptime_ms())
+    }
+
+    /// The reactor has spoken of the client's link.
+    #[inline]
+    pub(crate) fn notice(&mut self, id: ClientId, event: Event) {
+        let Some(link) = self.get_mut(id).and_then(|client| client.link.as_mut()) else {
+            return;
+        };
+        let was_stalled = !link.is_writable();
+        link.notice(event);
+        match event {
+            _ if link.stream().handshake_age().is_some() => {
+                self.queue_to_serve(id);
+                self.queue_to_write(id);
+            }
+            Event::Writable(_) if was_stalled => self.queue_to_write(id),
+            Event::Writable(_) => {}
+            _ => self.queue_to_serve(id),
+        }
+    }
+
+    /// Moves what has been sent to a running client into its reply.
+    #[inline]
+    pub(crate) fn take_sent(&mut self, id: ClientId, reply: &mut Reply) {
+        if let Some(link) = self[id].link.as_mut().filter(|link| !link.output().is_empty()) {
+            reply.append(link.output_mut());
+        }
+    }
+
+    /// Brings a client's share of the sum up to date. A closed client has none.
+    pub(crate) fn count_memory(&mut self, id: ClientId) {
+        let client = &mut self[id];
+        let counts = matches!(client.class(), ClientClass::Normal | ClientClass::PubSub)
+            && !client.has(ClientFlags::NO_EVICT | ClientFlags::CLOSED);
+        let bytes = if counts { client.memory_usage() } else { 0 };
+        let before = std::mem::replace(&mut client.counted_bytes, bytes);
+        self.counted_bytes = self.counted_bytes + bytes - before;
+    }
+
+    /// The sum that `maxmemory-clients` limits.
+    #[inline]
+    pub(super) fn counted_bytes(&self) -> usize {
+        self.counted_bytes
+    }
+
+    /// The open clients that have a link and that `is_wanted` accepts, oldest first.
+    pub(crate) fn matching(&self, is_wanted: impl Fn(&Client) -> bool) -> Vec<ClientId> {
+        self.iter().filter(|(_, client)| is_wanted(client)).map(|(id, _)| id).collect()
     }
 }
 

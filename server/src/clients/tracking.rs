@@ -9,9 +9,10 @@ use std::mem;
 
 use dict::Dict;
 use rand::Rng;
+use rand::rngs::SmallRng;
 use resp::Reply;
 
-use super::{ClientFlags, ClientId};
+use super::{ClientFlags, ClientId, Clients};
 use crate::command::{Arg, CommandRef, Flags};
 use crate::server::Server;
 
@@ -79,33 +80,103 @@ impl Tracking {
     pub(crate) fn counts(&self) -> (usize, usize, usize) {
         (self.readers.len(), self.reader_count, self.broadcasts.len())
     }
-}
 
-impl Server {
     /// Turns tracking on, or changes its options. Prefixes add to those that the client has.
-    pub(crate) fn start_tracking(&mut self, id: ClientId, mut options: TrackingOptions) {
-        match self.clients[id].tracking.take() {
+    pub(crate) fn start(
+        &mut self,
+        clients: &mut Clients,
+        id: ClientId,
+        mut options: TrackingOptions,
+    ) {
+        match clients[id].tracking.take() {
             Some(old) => options.prefixes.extend(old.prefixes),
-            None => self.tracking.client_count += 1,
+            None => self.client_count += 1,
         }
         for prefix in &options.prefixes {
-            self.tracking.broadcasts.entry(prefix.clone()).or_default().listeners.insert(id);
+            self.broadcasts.entry(prefix.clone()).or_default().listeners.insert(id);
         }
-        self.clients[id].tracking = Some(Box::new(options));
+        clients[id].tracking = Some(Box::new(options));
     }
 
-    pub(crate) fn stop_tracking(&mut self, id: ClientId) {
-        let Some(options) = self.clients[id].tracking.take() else { return };
-        self.tracking.client_count -= 1;
+    pub(crate) fn stop(&mut self, clients: &mut Clients, id: ClientId) {
+        let Some(options) = clients[id].tracking.take() else { return };
+        self.client_count -= 1;
         for prefix in options.prefixes {
-            let broadcast = self.tracking.broadcasts.entry(prefix.clone()).or_default();
+            let broadcast = self.broadcasts.entry(prefix.clone()).or_default();
             broadcast.listeners.remove(&id);
             if broadcast.listeners.is_empty() {
-                self.tracking.broadcasts.remove(&prefix);
+                self.broadcasts.remove(&prefix);
             }
         }
     }
 
+    /// A key has changed. `author` is the client whose command or script changed it.
+    pub(crate) fn invalidate(
+        &mut self,
+        clients: &mut Clients,
+        key: &[u8],
+        author: Option<ClientId>,
+    ) {
+        for (_, broadcast) in self.broadcasts.iter_mut().filter(|it| key.starts_with(it.0)) {
+            broadcast.changed.insert(key.to_vec(), author);
+        }
+        self.forget_readers(clients, key, author);
+    }
+
+    /// A database was emptied or replaced: a null tells clients to drop all that they have.
+    pub(crate) fn invalidate_everything(&mut self, clients: &mut Clients) {
+        if !self.is_on() {
+            return;
+        }
+        for id in clients.matching(|client| client.tracking.is_some()) {
+            send_invalidation(clients, id, Reply::null);
+        }
+        self.readers.clear();
+        self.reader_count = 0;
+    }
+
+    /// At the end of a turn: broadcasts what has changed, and keeps the table to its size.
+    pub(crate) fn finish_turn(
+        &mut self,
+        clients: &mut Clients,
+        keys_max: usize,
+        rng: &mut SmallRng,
+    ) {
+        let excess = self.readers.len().saturating_sub(keys_max);
+        for _ in 0..if keys_max == 0 { 0 } else { excess.min(FORGOTTEN_A_TURN) } {
+            let key = self.readers.random(|n| rng.random_range(0..n)).map(|(key, _)| key.clone());
+            self.forget_readers(clients, &key.unwrap_or_default(), None);
+        }
+        let due = self.broadcasts.values_mut().filter(|it| !it.changed.is_empty());
+        let due: Vec<_> =
+            due.map(|it| (it.listeners.clone(), mem::take(&mut it.changed))).collect();
+        for (listeners, changed) in due {
+            for id in listeners {
+                let no_loop = clients[id].tracking.as_ref().is_some_and(|it| it.no_loop);
+                let wanted = changed.iter().filter(|&(_, &author)| !no_loop || author != Some(id));
+                let keys: Vec<_> = wanted.map(|(key, _)| key).collect();
+                if !keys.is_empty() {
+                    send_invalidation(clients, id, |reply| reply.bulks(keys));
+                }
+            }
+        }
+    }
+
+    fn forget_readers(&mut self, clients: &mut Clients, key: &[u8], author: Option<ClientId>) {
+        for number in self.readers.remove(key).into_iter().flatten() {
+            self.reader_count -= 1;
+            let Some(id) = clients.by_number(number) else { continue };
+            let wants_it = clients[id].tracking.as_ref().is_some_and(|options| {
+                options.mode != TrackingMode::Broadcast && !(options.no_loop && Some(id) == author)
+            });
+            if wants_it {
+                send_invalidation(clients, id, |reply| reply.bulks([key]));
+            }
+        }
+    }
+}
+
+impl Server {
     /// Remembers the keys that a command of a client, or of its script, has read.
     pub(crate) fn track_reads(&mut self, id: ClientId, command: CommandRef, args: &[Arg<'_>]) {
         let origin = self.origin_of(id);
@@ -134,96 +205,36 @@ impl Server {
             self.tracking.reader_count += usize::from(is_new);
         }
     }
+}
 
-    /// A key has changed. `author` is the client whose command changed it.
-    pub(crate) fn invalidate(&mut self, key: &[u8], author: Option<ClientId>) {
-        let author = author.map(|author| self.origin_of(author));
-        for (_, broadcast) in self.tracking.broadcasts.iter_mut().filter(|it| key.starts_with(it.0))
-        {
-            broadcast.changed.insert(key.to_vec(), author);
-        }
-        self.forget_readers(key, author);
-    }
-
-    fn forget_readers(&mut self, key: &[u8], author: Option<ClientId>) {
-        for number in self.tracking.readers.remove(key).into_iter().flatten() {
-            self.tracking.reader_count -= 1;
-            let Some(id) = self.clients.by_number(number) else { continue };
-            let wants_it = self.clients[id].tracking.as_ref().is_some_and(|options| {
-                options.mode != TrackingMode::Broadcast && !(options.no_loop && Some(id) == author)
-            });
-            if wants_it {
-                self.send_invalidation(id, |reply| reply.bulks([key]));
-            }
-        }
-    }
-
-    /// A database was emptied or replaced: a null tells clients to drop all that they have.
-    pub(crate) fn invalidate_everything(&mut self) {
-        if !self.tracking.is_on() {
-            return;
-        }
-        let trackers = self.clients.iter().filter(|(_, client)| client.tracking.is_some());
-        for id in trackers.map(|(id, _)| id).collect::<Vec<_>>() {
-            self.send_invalidation(id, Reply::null);
-        }
-        self.tracking.readers.clear();
-        self.tracking.reader_count = 0;
-    }
-
-    /// At the end of a turn: broadcasts what has changed, and keeps the table to its size.
-    pub(crate) fn finish_tracking(&mut self) {
-        let keys_max = self.config.tracking_table_max_keys;
-        let excess = self.tracking.readers.len().saturating_sub(keys_max);
-        for _ in 0..if keys_max == 0 { 0 } else { excess.min(FORGOTTEN_A_TURN) } {
-            let pick = self.tracking.readers.random(|n| self.rng.random_range(0..n));
-            let key = pick.map(|(key, _)| key.clone());
-            self.forget_readers(&key.unwrap_or_default(), None);
-        }
-        let due = self.tracking.broadcasts.values_mut().filter(|it| !it.changed.is_empty());
-        let due: Vec<_> =
-            due.map(|it| (it.listeners.clone(), mem::take(&mut it.changed))).collect();
-        for (listeners, changed) in due {
-            for id in listeners {
-                let no_loop = self.clients[id].tracking.as_ref().is_some_and(|it| it.no_loop);
-                let wanted = changed.iter().filter(|&(_, &author)| !no_loop || author != Some(id));
-                let keys: Vec<_> = wanted.map(|(key, _)| key).collect();
-                if !keys.is_empty() {
-                    self.send_invalidation(id, |reply| reply.bulks(keys));
-                }
-            }
-        }
-    }
-
-    fn send_invalidation(&mut self, id: ClientId, write_keys: impl FnOnce(&mut Reply)) {
-        let redirect = self.clients[id].tracking.as_ref().and_then(|options| options.redirect);
-        let target = match redirect.map(|number| (number, self.clients.by_number(number))) {
-            None => id,
-            Some((_, Some(target))) => target,
-            Some((number, None)) => return self.report_broken_redirect(id, number),
+fn send_invalidation(clients: &mut Clients, id: ClientId, write_keys: impl FnOnce(&mut Reply)) {
+    let redirect = clients[id].tracking.as_ref().and_then(|options| options.redirect);
+    let target = match redirect.map(|number| (number, clients.by_number(number))) {
+        None => id,
+        Some((_, Some(target))) => target,
+        Some((number, None)) => return report_broken_redirect(clients, id, number),
+    };
+    let is_listening = redirect.is_some() && clients[target].has(ClientFlags::SUBSCRIBED);
+    clients.send(target, |reply| {
+        let head: &[&str] = match reply.is_resp3() {
+            true => &["invalidate"],
+            false if is_listening => &["message", CHANNEL],
+            // In RESP2 it would be taken for a reply.
+            false => return,
         };
-        let is_listening = redirect.is_some() && self.clients[target].has(ClientFlags::SUBSCRIBED);
-        self.clients.send(target, |reply| {
-            let head: &[&str] = match reply.is_resp3() {
-                true => &["invalidate"],
-                false if is_listening => &["message", CHANNEL],
-                // In RESP2 it would be taken for a reply.
-                false => return,
-            };
-            reply.push(head.len() + 1);
-            head.iter().for_each(|word| reply.bulk(word));
-            write_keys(reply);
-        });
-    }
+        reply.push(head.len() + 1);
+        head.iter().for_each(|word| reply.bulk(word));
+        write_keys(reply);
+    });
+}
 
-    fn report_broken_redirect(&mut self, id: ClientId, number: u64) {
-        self.clients[id].tracking.iter_mut().for_each(|options| options.is_redirect_broken = true);
-        self.clients.send(id, |reply| {
-            if reply.is_resp3() {
-                reply.push(2);
-                reply.bulk("tracking-redir-broken");
-                reply.integer(number as i64);
-            }
-        });
-    }
+fn report_broken_redirect(clients: &mut Clients, id: ClientId, number: u64) {
+    clients[id].tracking.iter_mut().for_each(|options| options.is_redirect_broken = true);
+    clients.send(id, |reply| {
+        if reply.is_resp3() {
+            reply.push(2);
+            reply.bulk("tracking-redir-broken");
+            reply.integer(number as i64);
+        }
+    });
 }

@@ -196,4 +196,13 @@ impl CommandTable {
         }
         err!("unknown command '{:.128}', with args beginning with: {quoted}", args[0])
     }
+
+    /// Effects are logged under a command's own name, even if `rename-command` has taken that away.
+    pub(crate) fn find_logged(&self, args: &[Arg<'_>]) -> Option<CommandRef> {
+        let second = || args.get(1).map(|arg| arg.bytes);
+        self.find(&args[0], second).or_else(|| {
+            let command = *self.all().iter().find(|command| args[0].is(command.name))?;
+            if command.children().len() == 0 { Some(command) } else { command.child(second()?) }
+        })
+    }
 }

@@ -8,6 +8,7 @@ use resp::Reply;
 use super::prelude::*;
 use crate::acl::{DEFAULT_USER, Selector, User};
 use crate::command::Categories;
+use crate::config::Config;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
@@ -189,25 +190,15 @@ fn log(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     Ok(())
 }
 
-fn acl_file(server: &Server) -> Outcome<PathBuf> {
-    server.config.aclfile.as_ref().map(|path| server.config.path(path)).ok_or_else(|| {
-        err!(
-            "This Redis instance is not configured to use an ACL file. You may want to specify users \
-             via the ACL SETUSER command and then issue a CONFIG REWRITE (assuming you have a Redis \
-             configuration file set) in order to store users in the Redis configuration."
-        )
-    })
-}
-
 fn load(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    server.load_acl_file(&acl_file(server)?).map_err(|errors| err!("{errors}"))?;
+    server.load_acl_file(&acl_file(&server.config)?).map_err(|errors| err!("{errors}"))?;
     call.reply.ok();
     Ok(())
 }
 
 fn save(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    let path = acl_file(server)?;
-    server.save_acl_file(&path).map_err(|error| {
+    let path = acl_file(&server.config)?;
+    server.acl.save(&path).map_err(|error| {
         server.log.warning(format_args!("Saving the ACL file {}: {error}", path.display()));
         err!("There was an error trying to save the ACLs. Please check the server logs for more information")
     })?;
@@ -233,4 +224,14 @@ fn genpass(cx: &mut Context, args: &[Arg]) -> Outcome {
     digits.iter_mut().for_each(|digit| *digit = b"0123456789abcdef"[usize::from(*digit & 15)]);
     cx.reply.bulk(digits);
     Ok(())
+}
+
+fn acl_file(config: &Config) -> Outcome<PathBuf> {
+    config.aclfile.as_ref().map(|path| config.path(path)).ok_or_else(|| {
+        err!(
+            "This Redis instance is not configured to use an ACL file. You may want to specify users \
+             via the ACL SETUSER command and then issue a CONFIG REWRITE (assuming you have a Redis \
+             configuration file set) in order to store users in the Redis configuration."
+        )
+    })
 }

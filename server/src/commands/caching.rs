@@ -87,7 +87,7 @@ fn check_overlaps(new: &[&[u8]], old: Option<&TrackingOptions>) -> Outcome {
 pub(super) fn tracking(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let mut request = parse(server, &args[3..])?;
     if args[2].is("off") {
-        server.stop_tracking(call.client);
+        server.tracking.stop(&mut server.clients, call.client);
     } else if args[2].is("on") {
         let old = server.clients[call.client].tracking.as_deref();
         let mode = choose_mode(&request, old.map(|old| old.mode))?;
@@ -98,7 +98,7 @@ pub(super) fn tracking(server: &mut Server, call: &mut Call, args: &[Arg]) -> Ou
         let Request { redirect, no_loop, prefixes, .. } = request;
         let prefixes = prefixes.into_iter().map(<[u8]>::to_vec).collect();
         let options = TrackingOptions { mode, redirect, no_loop, prefixes, ..Default::default() };
-        server.start_tracking(call.client, options);
+        server.tracking.start(&mut server.clients, call.client, options);
     } else {
         return Err(CommandError::SYNTAX);
     }

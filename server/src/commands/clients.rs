@@ -94,7 +94,8 @@ fn id(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
 }
 
 fn describe(server: &Server, call: &mut Call, clients: &[ClientId]) -> Outcome {
-    let lines: String = clients.iter().map(|&id| server.describe_client(id) + "\n").collect();
+    let lines: String =
+        clients.iter().map(|&id| server.clients.describe(id, &server.clock) + "\n").collect();
     call.reply.verbatim(*b"txt", lines);
     Ok(())
 }
@@ -115,16 +116,12 @@ fn class(name: &Arg) -> Outcome<ClientClass> {
     name.one_of(&classes).ok_or_else(|| err!("Unknown client type '{name}'"))
 }
 
-fn matching(server: &Server, is_wanted: impl Fn(&Client) -> bool) -> Vec<ClientId> {
-    server.clients.iter().filter(|(_, client)| is_wanted(client)).map(|(id, _)| id).collect()
-}
-
 fn list(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let clients = match &args[2..] {
-        [] => matching(server, |_| true),
+        [] => server.clients.matching(|_| true),
         [option, name] if option.is("type") => {
             let wanted = class(name)?;
-            matching(server, |client| client.class() == wanted)
+            server.clients.matching(|client| client.class() == wanted)
         }
         [option, numbers @ ..] if option.is("id") && !numbers.is_empty() => {
             let mut clients = Vec::new();
@@ -226,7 +223,7 @@ fn kill(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
         [peer] => Filter { peer: Some(peer.to_string()), ..Filter::default() },
         pairs => Filter::parse(server, pairs)?,
     };
-    let mut doomed = matching(server, |client| filter.matches(client));
+    let mut doomed = server.clients.matching(|client| filter.matches(client));
     doomed.retain(|&id| id != call.client || !filter.spares_caller);
     match args.len() {
         3 if doomed.is_empty() => return Err(err!("No such client")),
@@ -304,7 +301,7 @@ fn switch(server: &mut Server, call: &mut Call, flag: ClientFlags, word: &Arg) -
 
 fn no_evict(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     switch(server, call, ClientFlags::NO_EVICT, &args[2])?;
-    server.count_client(call.client);
+    server.clients.count_memory(call.client);
     Ok(())
 }
 

@@ -46,6 +46,8 @@ use crate::command::Command;
 /// Every family's rows, under the group that `COMMAND DOCS` puts them in.
 pub(crate) const FAMILIES: &[(&str, &[Command])] = &[
     ("string", strings::COMMANDS),
+    ("string", strings::ranges::COMMANDS),
+    ("string", strings::counters::COMMANDS),
     ("string", strings::conditions::COMMANDS),
     ("string", lcs::COMMANDS),
     ("bitmap", bits::COMMANDS),

@@ -43,7 +43,7 @@ fn bgsave(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
         server.save_in_background().map_err(|_| SAVE_FAILED)?;
         call.reply.simple("Background saving started");
     } else if may_wait || server.depth > 1 {
-        server.schedule_save();
+        server.persistence.schedule_save();
         call.reply.simple("Background saving scheduled");
     } else {
         return Err(err!(
@@ -55,7 +55,7 @@ fn bgsave(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
 }
 
 fn lastsave(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    call.reply.integer(server.last_save_unix_seconds());
+    call.reply.integer(server.persistence.last_save_unix_seconds());
     Ok(())
 }
 
@@ -63,7 +63,7 @@ fn bgrewriteaof(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     if server.persistence.is_rewriting() {
         return Err(err!("Background append only file rewriting already in progress"));
     } else if !server.can_take_snapshot() {
-        server.schedule_rewrite();
+        server.persistence.schedule_rewrite();
         call.reply.simple("Background append only file rewriting scheduled");
     } else if server.rewrite_in_background() {
         call.reply.simple("Background append only file rewriting started");

@@ -60,7 +60,7 @@ fn replicaof(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     } else if server.replication.machine().failover_state().is_some() {
         return Err(err!("REPLICAOF not allowed while failing over."));
     }
-    let client = server.describe_client(call.client);
+    let client = server.clients.describe(call.client, &server.clock);
     if args[1].is("no") && args[2].is("one") {
         if server.config.replicaof.is_some() {
             server.become_primary();
@@ -92,7 +92,7 @@ fn replicaof(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
 }
 
 fn role(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    server.describe_role(call.reply);
+    server.replication.describe_role(call.reply);
     Ok(())
 }
 

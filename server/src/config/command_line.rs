@@ -108,6 +108,7 @@ impl CommandLine {
     }
 }
 
+#[cfg(test)]
 impl Config {
     /// The defaults, changed by `text`, which is written like a configuration file.
     pub(crate) fn from_text(text: impl AsRef<[u8]>) -> Result<Config, ConfigError> {

@@ -32,10 +32,12 @@ pub(super) struct Directive {
     pub(super) names: &'static [&'static str],
     pub(super) default: &'static str,
     pub(super) flags: Flags,
+    #[cfg_attr(not(test), expect(dead_code, reason = "a test writes the reference"))]
     pub(super) summary: &'static str,
     pub(super) parse: fn(&mut Config, &[&[u8]]) -> Parsed,
     pub(super) show: fn(&Config) -> Vec<u8>,
     pub(super) file_values: fn(&Config) -> Vec<Vec<u8>>,
+    #[cfg_attr(not(test), expect(dead_code, reason = "a test writes the reference"))]
     pub(super) describe: fn() -> String,
 }
 

@@ -3,7 +3,6 @@
 //! Read `table.rs` first. `syntax.rs` and `compound.rs` say how values are spelled, `file.rs` and
 //! `command_line.rs` build a [`Config`] at start-up, and `rewrite.rs` writes one back. Nothing here
 //! acts on a setting: the server compares the old `Config` with the new one and applies the change.
-#![allow(dead_code)]
 
 mod choices;
 mod command_line;
@@ -38,7 +37,6 @@ pub(crate) use self::{
 use directive::{Directive, Flags};
 #[cfg(test)]
 pub(crate) use reference::{markdown_reference, sample_file};
-#[allow(unused_imports)]
 pub(crate) use syntax::{size_in_bytes, system_message};
 use table::DIRECTIVES;
 

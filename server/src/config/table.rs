@@ -83,7 +83,7 @@ directives! {
         "Raise `hz` when there are many clients.";
     "activerehashing" => activerehashing: bool = "yes", YesNo, [],
         "Use idle time to finish resizing hash tables.";
-    "active-expire-effort" => active_expire_effort: u32 = "1", Integer(1, 10), [],
+    "active-expire-effort" => active_expire_effort: u32 = "1", Integer(1, 10), [NO_EFFECT],
         "How much time may go to deleting expired keys.";
     "shutdown-timeout" => shutdown_timeout: u64 = "10", Integer(0, INT_MAX), [],
         "Seconds that a shutdown waits for lagging replicas.";
@@ -215,13 +215,13 @@ directives! {
     "lfu-decay-time" => lfu_decay_time: u32 = "1", Integer(0, INT_MAX), [],
         "Idle minutes that lower a frequency counter by one; 0 is never.";
     "lazyfree-lazy-eviction" => lazyfree_lazy_eviction: bool = "no", YesNo, [],
-        "Free evicted values on a helper thread.";
+        "Tell replicas and the log of an eviction with `UNLINK` instead of `DEL`.";
     "lazyfree-lazy-expire" => lazyfree_lazy_expire: bool = "no", YesNo, [],
-        "Free expired values on a helper thread.";
+        "Tell replicas and the log of an expiry with `UNLINK` instead of `DEL`.";
     "lazyfree-lazy-server-del" => lazyfree_lazy_server_del: bool = "no", YesNo, [],
-        "Free overwritten values on a helper thread.";
+        "Kermes frees big overwritten values in the background, whatever this says.";
     "lazyfree-lazy-user-del" => lazyfree_lazy_user_del: bool = "no", YesNo, [],
-        "Make `DEL` act as `UNLINK`.";
+        "Kermes frees big values in the background after `DEL`, whatever this says.";
     "lazyfree-lazy-user-flush" => lazyfree_lazy_user_flush: bool = "no", YesNo, [],
         "Make `ASYNC` the default of the flush commands.";
     "jemalloc-bg-thread" => jemalloc_bg_thread: bool = "yes", YesNo, [NO_EFFECT],

@@ -159,7 +159,7 @@ fn clients(server: &Server, report: &mut Report) {
     let keys_that_must_exist: HashSet<_> = waits
         .flat_map(|(db, wait)| wait.keys_that_must_exist().iter().map(move |key| (db, key)))
         .collect();
-    let (input_max, output_max) = server.cron.recent_buffer_peaks();
+    let (input_max, output_max) = server.upkeep.recent_buffer_peaks();
     let replicas = server.clients.iter().filter(|(_, it)| it.has(ClientFlags::REPLICA)).count();
     report.field("connected_clients", server.clients.len() - replicas);
     report.field("cluster_connections", server.cluster_connections());
@@ -174,7 +174,7 @@ fn clients(server: &Server, report: &mut Report) {
 }
 
 fn persistence(server: &Server, report: &mut Report) {
-    server.describe_persistence(&mut |name, value| report.field(name, value));
+    server.report_persistence(report);
 }
 
 fn stats(server: &Server, report: &mut Report) {

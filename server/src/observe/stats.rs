@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 
 use super::histogram::Histogram;
 use super::rates::Samples;
+use crate::command::CommandError;
 use crate::defragmentation::DefragmentationStats;
+use resp::Reply;
 
 /// Scripts can make up error codes, so only this many are counted apart.
 const ERROR_CODES_MAX: usize = 128;
@@ -90,5 +92,12 @@ impl Stats {
         if self.errors.len() < ERROR_CODES_MAX || self.errors.contains_key(code) {
             *self.errors.entry(code.to_vec()).or_default() += 1;
         }
+    }
+
+    /// Every error that a client is sent goes through here, to be counted.
+    #[cold]
+    pub(crate) fn reply_error(&mut self, reply: &mut Reply, error: &CommandError) {
+        self.count_error(error.text());
+        reply.error(error.text());
     }
 }

@@ -6,6 +6,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
 use std::time::Duration;
 
+use crate::config::Config;
+use crate::server::Server;
+use crate::{REDIS_VERSION, VERSION, memory};
 use db::{Entry, Keyspace, UsageMeasure};
 
 /// How many keys pass between two reports of progress.
@@ -147,5 +150,42 @@ impl Contents {
             _ => metadata.idle_seconds = Some(entry.usage().idle_seconds(now_ms)),
         }
         metadata
+    }
+}
+
+impl Format {
+    /// A dump with the options that the settings ask for.
+    pub(crate) fn of_dump(config: &Config) -> Self {
+        let Config { rdbcompression, rdbchecksum, maxmemory_policy: policy, .. } = *config;
+        let usage = policy.is_lru() || policy.is_lfu();
+        Self::Rdb { compression: rdbcompression, checksum: rdbchecksum, usage }
+    }
+}
+
+impl Server {
+    /// The data as it is now, for a dump, a base file or a replica.
+    pub(crate) fn contents(&self, format: Format) -> Contents {
+        let aux = vec![
+            ("redis-ver", REDIS_VERSION.to_owned()),
+            ("redis-bits", usize::BITS.to_string()),
+            ("ctime", self.clock.unix_seconds().to_string()),
+            ("used-mem", memory::used_bytes().to_string()),
+            ("kermes-ver", VERSION.to_owned()),
+        ];
+        let libraries =
+            self.scripts.libraries.iter().map(|library| library.code().to_vec()).collect();
+        let keyspace = &self.keyspace;
+        let size = |db| (keyspace.key_count(db), keyspace.deadline_count(db));
+        Contents {
+            databases: (0..keyspace.databases()).map(size).collect(),
+            has_field_deadlines: (0..keyspace.databases())
+                .any(|db| keyspace.timed_hash_count(db) > 0),
+            now_ms: keyspace.now_ms(),
+            usage_measure: keyspace.usage_measure(),
+            libraries,
+            aux,
+            format,
+            key_delay_us: self.persistence.key_delay_us.clone(),
+        }
     }
 }

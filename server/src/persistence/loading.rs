@@ -10,6 +10,7 @@ use replication::{Position, ReplicationId};
 
 use super::contents::pause_after;
 use super::decoding::{Decoded, Decoder, Step};
+use crate::scripts::LoadingHost;
 use crate::server::Server;
 
 const TURN_GAP_MAX_NS: u64 = 100_000_000;
@@ -194,7 +195,7 @@ impl Server {
                 "Loading: {loaded_bytes} of {total_bytes} bytes ({percentage:.0}%)"
             ));
         }
-        self.keep_primary_link_alive();
+        self.replication.keep_primary_link_alive();
         self.swap_old_data();
         if self.persistence.is_loading_aside() {
             self.keyspace.set_now_ms(self.clock.unix_ms());
@@ -360,5 +361,33 @@ impl Server {
             "Done loading RDB, keys loaded: {keys_loaded}, keys expired: {keys_expired}{skipped}."
         ));
         LoadedDump { len: reader.offset(), ..dump }
+    }
+
+    /// Drops all that a snapshot holds, before another is loaded.
+    pub(crate) fn discard_data(&mut self, in_background: bool) {
+        self.flush_databases(None, in_background);
+        self.scripts.libraries.flush();
+    }
+
+    /// Passes over what a module has stored in a dump besides keys, if the settings allow that.
+    fn skip_module_metadata(&self, module: &str) -> anyhow::Result<()> {
+        anyhow::ensure!(
+            self.config.ignore_modules,
+            "it holds metadata of the module '{module}', which Kermes cannot load. Set \
+             'ignore-modules yes' if no client needs the module"
+        );
+        self.log.warning(format_args!(
+            "Skipping the metadata of the module '{module}', because ignore-modules is set."
+        ));
+        Ok(())
+    }
+
+    /// Takes in a library of functions that a dump holds.
+    pub(crate) fn load_library(&mut self, code: &[u8], replaces: bool) -> anyhow::Result<()> {
+        let mut host = LoadingHost::new(&self.log, &mut self.clock, false);
+        self.scripts.libraries.load(&mut host, code, replaces).map(drop).map_err(|error| {
+            let first_line = code.split(|&byte| byte == b'\n').next().unwrap_or_default();
+            anyhow::anyhow!("the library '{}' does not load: {error}", first_line.escape_ascii())
+        })
     }
 }

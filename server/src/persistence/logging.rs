@@ -5,10 +5,12 @@ use std::time::Duration;
 use anyhow::Context as _;
 use aof::{Appender, FlushError, Fsync};
 
-use crate::config::{AppendFsync, system_message};
+use super::Persistence;
+use crate::clock::Clock;
+use crate::config::{AppendFsync, Config, system_message};
 use crate::propagation::Targets;
 use crate::server::Server;
-use crate::shutdown::ShutdownRefused;
+use crate::shutdown::{ShutdownRefused, refuse_shutdown_unless};
 
 /// A sync that takes this long is reported.
 const LATE_SYNC_MS: u64 = 2000;
@@ -64,15 +66,14 @@ impl Logging {
     }
 }
 
-impl Server {
+impl Persistence {
     /// The log's folder, which is opened if need be.
-    pub(super) fn log_folder(&mut self) -> anyhow::Result<&mut aof::Log> {
-        let (config, persistence) = (&self.config, &mut self.persistence);
-        Ok(match &mut persistence.logging.folder {
+    pub(super) fn log_folder(&mut self, config: &Config) -> anyhow::Result<&mut aof::Log> {
+        Ok(match &mut self.logging.folder {
             Some(folder) => folder,
             closed => closed.insert(
                 aof::Log::open(
-                    persistence.disk.clone(),
+                    self.disk.clone(),
                     &config.dir,
                     &config.appenddirname.to_string_lossy(),
                     &config.appendfilename.to_string_lossy(),
@@ -83,22 +84,13 @@ impl Server {
     }
 
     pub(super) fn close_log_folder_if_unused(&mut self) {
-        if self.persistence.logging.state == State::Off && !self.persistence.is_rewriting() {
-            self.persistence.logging.folder = None;
+        if self.logging.state == State::Off && !self.is_rewriting() {
+            self.logging.folder = None;
         }
     }
 
-    /// Sends the effects of commands to `appender` from now on, or nowhere.
-    pub(super) fn set_appender(&mut self, mut appender: Option<Appender>) {
-        self.propagation.set_listening(Targets::LOG, appender.is_some());
-        appender.iter_mut().for_each(|appender| appender.set_checksums(self.config.aof_checksum));
-        self.persistence.logging.appender = appender;
-        self.persistence.logging.syncing_to = None;
-        self.measure_log();
-    }
-
     pub(super) fn measure_log(&mut self) {
-        let (disk, logging) = (&self.persistence.disk, &mut self.persistence.logging);
+        let (disk, logging) = (&self.disk, &mut self.logging);
         let Some(folder) = &logging.folder else { return };
         let len: u64 =
             folder.manifest().files().filter_map(|name| disk.size(&folder.path(name)).ok()).sum();
@@ -106,24 +98,61 @@ impl Server {
         logging.earlier_len = len.saturating_sub(appender.map_or(0, Appender::len));
     }
 
+    /// Notes the time before a command or a transaction.
+    #[inline]
+    pub(crate) fn timestamp_log(&mut self, config: &Config, clock: &Clock) {
+        if config.aof_timestamp_enabled
+            && let Some(appender) = &mut self.logging.appender
+        {
+            appender.timestamp(clock.unix_seconds() as u64);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn feed_log(&mut self, db: Option<usize>, command: &[u8]) {
+        if let Some(appender) = &mut self.logging.appender {
+            appender.append_encoded(db, command);
+        }
+    }
+
+    /// `DEBUG AOF-FLUSH-SLEEP`: makes each write to the log take longer.
+    pub(crate) fn delay_log_flushes(&mut self, delay: Duration) {
+        self.logging.flush_delay = delay;
+    }
+}
+
+impl Server {
+    /// Sends the effects of commands to `appender` from now on, or nowhere.
+    pub(super) fn set_appender(&mut self, mut appender: Option<Appender>) {
+        self.propagation.set_listening(Targets::LOG, appender.is_some());
+        appender.iter_mut().for_each(|appender| appender.set_checksums(self.config.aof_checksum));
+        self.persistence.logging.appender = appender;
+        self.persistence.logging.syncing_to = None;
+        self.persistence.measure_log();
+    }
+
     /// Appends to the newest file of a log that holds the data.
     pub(super) fn resume_log(&mut self) -> anyhow::Result<()> {
-        let appender = self.log_folder()?.resume().context("Can't open the append-only file")?;
+        let appender = self
+            .persistence
+            .log_folder(&self.config)?
+            .resume()
+            .context("Can't open the append-only file")?;
         self.persistence.logging.state = State::On;
         self.set_appender(Some(appender));
         self.persistence.rewriting.base_len = self.persistence.logging.len();
-        self.delete_replaced_log_files();
+        self.persistence.delete_replaced_log_files(&self.config, &self.log);
         Ok(())
     }
 
     pub(super) fn turn_log_on(&mut self) -> anyhow::Result<()> {
         self.cancel_rewrite();
-        self.log_folder()?;
+        self.persistence.log_folder(&self.config)?;
         self.persistence.logging.state = State::Starting;
         if !self.can_take_snapshot() {
             self.log
                 .notice("AOF was enabled. An AOF background was scheduled to start when possible.");
-            self.schedule_rewrite();
+            self.persistence.schedule_rewrite();
             return Ok(());
         }
         self.start_rewrite().inspect_err(|_| self.turn_log_off())
@@ -135,28 +164,6 @@ impl Server {
         self.set_appender(None);
         self.persistence.rewriting.is_scheduled = false;
         self.persistence.logging = Logging::default();
-    }
-
-    /// Notes the time before a command or a transaction.
-    #[inline]
-    pub(crate) fn timestamp_log(&mut self) {
-        if self.config.aof_timestamp_enabled
-            && let Some(appender) = &mut self.persistence.logging.appender
-        {
-            appender.timestamp(self.clock.unix_seconds() as u64);
-        }
-    }
-
-    #[inline]
-    pub(crate) fn feed_log(&mut self, db: Option<usize>, command: &[u8]) {
-        if let Some(appender) = &mut self.persistence.logging.appender {
-            appender.append_encoded(db, command);
-        }
-    }
-
-    /// `DEBUG AOF-FLUSH-SLEEP`: makes each write to the log take longer.
-    pub(crate) fn delay_log_flushes(&mut self, delay: Duration) {
-        self.persistence.logging.flush_delay = delay;
     }
 
     /// Writes what has been fed, and syncs as the policy says. It comes before any reply leaves.
@@ -225,7 +232,7 @@ impl Server {
             self.cancel_rewrite();
             self.persistence.logging.state = State::Starting;
             self.set_appender(None);
-            self.schedule_rewrite();
+            self.persistence.schedule_rewrite();
         }
     }
 
@@ -243,7 +250,7 @@ impl Server {
         let is_starting = self.persistence.logging.state == State::Starting;
         if self.persistence.is_rewriting() {
             if is_starting {
-                self.refuse_shutdown_unless(is_forced, "Writing initial AOF")?;
+                refuse_shutdown_unless(&self.log, is_forced, "Writing initial AOF")?;
             }
             self.log.warning("There is a child rewriting the AOF. Killing it!");
             self.cancel_rewrite();
@@ -251,13 +258,17 @@ impl Server {
             // The next start will load the log, whose files are stale or missing.
             if let Err(error) = self.write_base_now().and_then(|()| self.resume_log()) {
                 self.log.warning(format_args!("{error:#}"));
-                return self.refuse_shutdown_unless(false, "Error writing the initial AOF");
+                return refuse_shutdown_unless(&self.log, false, "Error writing the initial AOF");
             }
         }
         if self.persistence.logging.appender.is_some() {
             self.log.notice("Calling fsync() on the AOF file.");
             if !self.sync_log() {
-                return self.refuse_shutdown_unless(is_forced, "Error trying to sync the AOF");
+                return refuse_shutdown_unless(
+                    &self.log,
+                    is_forced,
+                    "Error trying to sync the AOF",
+                );
             }
         }
         Ok(())

@@ -12,8 +12,8 @@ use resp::Reply;
 use super::logging::State;
 use super::{LoadOptions, LoadedDump};
 use crate::clients::{ClientFlags, ClientId};
-use crate::command::{Arg, CommandRef, Replies};
-use crate::config::PropagationErrorBehavior;
+use crate::command::{Arg, Replies};
+use crate::config::{Config, PropagationErrorBehavior};
 use crate::propagation::Targets;
 use crate::server::Server;
 
@@ -29,7 +29,7 @@ struct LogFile {
 impl Server {
     pub(super) fn start_from_log(&mut self) -> anyhow::Result<LoadedDump> {
         let mut dump = LoadedDump::default();
-        if self.log_folder()?.is_new() {
+        if self.persistence.log_folder(&self.config)?.is_new() {
             // Turning the log on in the file must not lose what the dump holds.
             dump = self.start_from_dump()?;
             self.log.notice("Creating AOF base file on server start");
@@ -52,20 +52,23 @@ impl Server {
         if is_reopened {
             self.persistence.logging.folder = None;
         }
-        ensure!(!self.log_folder()?.is_new(), "there is no append only file");
+        ensure!(
+            !self.persistence.log_folder(&self.config)?.is_new(),
+            "there is no append only file"
+        );
         self.discard_data(false);
         let loaded = self.load_log();
         self.forget_changes();
         if is_reopened && self.persistence.logging.state == State::On {
             self.resume_log()?;
         }
-        self.close_log_folder_if_unused();
+        self.persistence.close_log_folder_if_unused();
         loaded
     }
 
     fn load_log(&mut self) -> anyhow::Result<()> {
         let disk = self.persistence.disk.clone();
-        let folder = &*self.log_folder()?;
+        let folder = &*self.persistence.log_folder(&self.config)?;
         let (base, last) = (folder.manifest().base(), folder.manifest().files().last());
         let describe = |name| {
             let path = folder.path(name);
@@ -92,7 +95,7 @@ impl Server {
         })?;
         let verdict = aof::verify(&*disk, &file.path, start, self.config.aof_checksum)
             .with_context(|| format!("Unrecoverable error reading the append only file {path}"))?;
-        verdict.fault.map_or(Ok(()), |fault| self.tolerate(fault, file))?;
+        verdict.fault.map_or(Ok(()), |fault| tolerate(&self.config, fault, file))?;
 
         let client = self.clients.add(
             None,
@@ -146,28 +149,6 @@ impl Server {
             .len)
     }
 
-    /// Fails, and says what to do, unless `fault` is a torn tail that may be cut.
-    fn tolerate(&self, fault: Fault, file: &LogFile) -> anyhow::Result<()> {
-        let place = format!("reading the append only file {}, {fault}", file.path.display());
-        match fault.kind {
-            FaultKind::BadChecksum => bail!(
-                "Bad checksum {place}. If you edited the file on purpose, start once with \
-                 '--aof-checksum no' and run BGREWRITEAOF. If not, it is damaged: restore it, or to \
-                 give up all writes from there on, {HOW_TO_FIX}"
-            ),
-            kind if !kind.is_torn_tail() => {
-                bail!("Bad file format {place}. Restore it, or {HOW_TO_FIX}")
-            }
-            _ if !file.is_last => bail!(
-                "Unexpected end of file {place}. Fatal error: the truncated file is not the last file. Restore it from a backup"
-            ),
-            _ if !self.config.aof_load_truncated => bail!(
-                "Unexpected end of file {place}. Set 'aof-load-truncated' to yes, or {HOW_TO_FIX}"
-            ),
-            _ => Ok(()),
-        }
-    }
-
     fn replay(&mut self, client: ClientId, path: &Path, range: Range<u64>) -> anyhow::Result<()> {
         let mut reader = aof::Reader::new(self.persistence.disk.read(path, range.start)?, range);
         let mut reply = Reply::default();
@@ -199,7 +180,7 @@ impl Server {
         place: &dyn Fn() -> String,
     ) -> anyhow::Result<()> {
         let unknown = || anyhow!("Unknown command '{:.128}' {}", args[0], place());
-        let command = self.find_logged_command(args).ok_or_else(unknown)?;
+        let command = self.commands.find_logged(args).ok_or_else(unknown)?;
         ensure!(
             command.accepts_count(args.len()),
             "Wrong number of arguments for '{}' {}",
@@ -239,13 +220,26 @@ impl Server {
         }
         Ok(())
     }
+}
 
-    /// Effects are logged under a command's own name, even if `rename-command` has taken that away.
-    pub(crate) fn find_logged_command(&self, args: &[Arg<'_>]) -> Option<CommandRef> {
-        let second = || args.get(1).map(|arg| arg.bytes);
-        self.commands.find(&args[0], second).or_else(|| {
-            let command = *self.commands.all().iter().find(|command| args[0].is(command.name))?;
-            if command.children().len() == 0 { Some(command) } else { command.child(second()?) }
-        })
+/// Fails, and says what to do, unless `fault` is a torn tail that may be cut.
+fn tolerate(config: &Config, fault: Fault, file: &LogFile) -> anyhow::Result<()> {
+    let place = format!("reading the append only file {}, {fault}", file.path.display());
+    match fault.kind {
+        FaultKind::BadChecksum => bail!(
+            "Bad checksum {place}. If you edited the file on purpose, start once with \
+                 '--aof-checksum no' and run BGREWRITEAOF. If not, it is damaged: restore it, or to \
+                 give up all writes from there on, {HOW_TO_FIX}"
+        ),
+        kind if !kind.is_torn_tail() => {
+            bail!("Bad file format {place}. Restore it, or {HOW_TO_FIX}")
+        }
+        _ if !file.is_last => bail!(
+            "Unexpected end of file {place}. Fatal error: the truncated file is not the last file. Restore it from a backup"
+        ),
+        _ if !config.aof_load_truncated => bail!(
+            "Unexpected end of file {place}. Set 'aof-load-truncated' to yes, or {HOW_TO_FIX}"
+        ),
+        _ => Ok(()),
     }
 }

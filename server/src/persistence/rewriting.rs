@@ -5,7 +5,10 @@ use aof::{BaseFormat, Rewrite};
 
 use super::logging::State;
 use super::snapshot::{Failure, FileSink};
-use super::{Contents, Format, Job, LastSnapshot, Purpose};
+use super::{Contents, Format, Job, LastSnapshot, Persistence, Purpose};
+use crate::clock::Clock;
+use crate::config::Config;
+use crate::log::Log;
 use crate::server::Server;
 
 /// Each try leaves another increment behind, so after this many failures the tries slow down.
@@ -23,13 +26,40 @@ pub(super) struct Rewriting {
     waits_until_ms: Option<i64>,
 }
 
-impl Server {
+impl Persistence {
     /// Has a rewrite start as soon as no other snapshot is being taken.
     pub(crate) fn schedule_rewrite(&mut self) {
-        let rewriting = &mut self.persistence.rewriting;
+        let rewriting = &mut self.rewriting;
         (rewriting.is_scheduled, rewriting.failures_in_a_row) = (true, 0);
     }
 
+    fn waits_after_failures(&mut self, clock: &Clock, log: &Log) -> bool {
+        let (rewriting, now_ms) = (&mut self.rewriting, clock.uptime_ms());
+        let Some(excess) = rewriting.failures_in_a_row.checked_sub(FAILURES_BEFORE_WAITING) else {
+            return false;
+        };
+        let until_ms = rewriting.waits_until_ms.get_or_insert_with(|| {
+            let minutes = WAIT_MINUTES_MAX.min(1 << excess.min(6));
+            log.warning(format_args!(
+                "Background AOF rewrite has repeatedly failed and triggered the limit, will retry in {minutes} minutes"
+            ));
+            now_ms + minutes * 60_000
+        });
+        now_ms < *until_ms
+    }
+
+    pub(super) fn delete_replaced_log_files(&mut self, config: &Config, log: &Log) {
+        let folder = self.logging.folder.as_mut().filter(|_| !config.aof_disable_auto_gc);
+        match folder.map_or(Ok(Vec::new()), aof::Log::delete_history) {
+            Ok(names) => names.iter().for_each(|name| {
+                log.notice(format_args!("Removing the history file {name} in the background"))
+            }),
+            Err(error) => log.warning(format_args!("Can't remove the AOF history files: {error}")),
+        }
+    }
+}
+
+impl Server {
     pub(super) fn rewrite_if_due(&mut self) {
         let (logging, rewriting) = (&self.persistence.logging, &self.persistence.rewriting);
         let growth =
@@ -37,7 +67,9 @@ impl Server {
         let has_grown = logging.state == State::On
             && logging.len() > self.config.auto_aof_rewrite_min_size
             && (1..=growth).contains(&self.config.auto_aof_rewrite_percentage);
-        if (rewriting.is_scheduled || has_grown) && !self.waits_after_failures() {
+        if (rewriting.is_scheduled || has_grown)
+            && !self.persistence.waits_after_failures(&self.clock, &self.log)
+        {
             if has_grown {
                 self.log.notice(format_args!(
                     "Starting automatic rewriting of AOF on {growth}% growth"
@@ -45,21 +77,6 @@ impl Server {
             }
             self.rewrite_in_background();
         }
-    }
-
-    fn waits_after_failures(&mut self) -> bool {
-        let (rewriting, now_ms) = (&mut self.persistence.rewriting, self.clock.uptime_ms());
-        let Some(excess) = rewriting.failures_in_a_row.checked_sub(FAILURES_BEFORE_WAITING) else {
-            return false;
-        };
-        let until_ms = rewriting.waits_until_ms.get_or_insert_with(|| {
-            let minutes = WAIT_MINUTES_MAX.min(1 << excess.min(6));
-            self.log.warning(format_args!(
-                "Background AOF rewrite has repeatedly failed and triggered the limit, will retry in {minutes} minutes"
-            ));
-            now_ms + minutes * 60_000
-        });
-        now_ms < *until_ms
     }
 
     /// Returns whether the rewrite has started. If not, the log says why.
@@ -74,8 +91,8 @@ impl Server {
         let rewriting = &mut self.persistence.rewriting;
         (rewriting.is_scheduled, rewriting.waits_until_ms) = (false, None);
         anyhow::ensure!(self.sync_log(), "the current file cannot be completed");
-        let (format, state) = (self.base_format(), self.persistence.logging.state);
-        self.log_folder()?;
+        let (format, state) = (base_format(&self.config), self.persistence.logging.state);
+        self.persistence.log_folder(&self.config)?;
         let logging = &mut self.persistence.logging;
         let folder = logging.folder.as_mut().expect("it was just opened");
         let (rewrite, appender) = match (state, &mut logging.appender) {
@@ -89,7 +106,7 @@ impl Server {
         };
         self.set_appender(appender);
         let snapshot = self
-            .start_snapshot(Self::base_contents, self.base_sink(&rewrite))
+            .start_snapshot(Self::base_contents, base_sink(&self.config, &rewrite))
             .context("the snapshot cannot start")?;
         self.stats.persistence.rewrites += 1;
         self.log.notice(format_args!(
@@ -118,18 +135,19 @@ impl Server {
         if self.persistence.logging.state == State::Starting {
             anyhow::ensure!(self.sync_log(), "Can't complete the temporary AOF incr file");
         }
-        self.log_folder()?
+        self.persistence
+            .log_folder(&self.config)?
             .finish_rewrite(rewrite)
             .context("Can't put the rewritten AOF in place")?;
         let logging = &mut self.persistence.logging;
         if logging.state == State::Starting {
             (logging.state, logging.failure) = (State::On, None);
         }
-        self.measure_log();
+        self.persistence.measure_log();
         let rewriting = &mut self.persistence.rewriting;
         (rewriting.base_len, rewriting.failures_in_a_row) = (self.persistence.logging.len(), 0);
-        self.delete_replaced_log_files();
-        self.close_log_folder_if_unused();
+        self.persistence.delete_replaced_log_files(&self.config, &self.log);
+        self.persistence.close_log_folder_if_unused();
         Ok(())
     }
 
@@ -158,50 +176,37 @@ impl Server {
             self.set_appender(None);
             self.persistence.rewriting.is_scheduled = true;
         }
-        self.close_log_folder_if_unused();
+        self.persistence.close_log_folder_if_unused();
     }
 
     /// Replaces the log by the data, while all clients wait.
     pub(super) fn write_base_now(&mut self) -> anyhow::Result<()> {
-        let format = self.base_format();
-        let rewrite = self.log_folder()?.begin_rewrite(format)?;
+        let format = base_format(&self.config);
+        let rewrite = self.persistence.log_folder(&self.config)?.begin_rewrite(format)?;
         let contents = self.base_contents();
         contents.write(
             contents.entries_of(&self.keyspace),
-            self.base_sink(&rewrite),
+            base_sink(&self.config, &rewrite),
             &mut |_| Ok(()),
         )?;
-        Ok(self.log_folder()?.finish_rewrite(rewrite)?)
-    }
-
-    pub(super) fn delete_replaced_log_files(&mut self) {
-        let folder =
-            self.persistence.logging.folder.as_mut().filter(|_| !self.config.aof_disable_auto_gc);
-        match folder.map_or(Ok(Vec::new()), aof::Log::delete_history) {
-            Ok(names) => names.iter().for_each(|name| {
-                self.log.notice(format_args!("Removing the history file {name} in the background"))
-            }),
-            Err(error) => {
-                self.log.warning(format_args!("Can't remove the AOF history files: {error}"))
-            }
-        }
-    }
-
-    fn base_format(&self) -> BaseFormat {
-        if self.config.aof_use_rdb_preamble { BaseFormat::Rdb } else { BaseFormat::Commands }
-    }
-
-    fn base_sink(&self, rewrite: &Rewrite) -> FileSink {
-        FileSink::new(rewrite.base().file(), self.config.aof_rewrite_incremental_fsync)
+        Ok(self.persistence.log_folder(&self.config)?.finish_rewrite(rewrite)?)
     }
 
     fn base_contents(&self) -> Contents {
         let (checksums, timestamp) = (self.config.aof_checksum, self.config.aof_timestamp_enabled);
-        let mut contents = self.contents(match self.base_format() {
-            BaseFormat::Rdb => self.dump_format(),
+        let mut contents = self.contents(match base_format(&self.config) {
+            BaseFormat::Rdb => Format::of_dump(&self.config),
             _ => Format::Commands { checksums, timestamp },
         });
         contents.aux.push(("aof-base", "1".into()));
         contents
     }
+}
+
+fn base_format(config: &Config) -> BaseFormat {
+    if config.aof_use_rdb_preamble { BaseFormat::Rdb } else { BaseFormat::Commands }
+}
+
+fn base_sink(config: &Config, rewrite: &Rewrite) -> FileSink {
+    FileSink::new(rewrite.base().file(), config.aof_rewrite_incremental_fsync)
 }

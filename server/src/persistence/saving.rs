@@ -7,7 +7,7 @@ use std::thread::{self, JoinHandle};
 use aof::disk::Replacement;
 
 use super::snapshot::{Failure, FileSink, Snapshot};
-use super::{Contents, Job, LastSnapshot, Purpose};
+use super::{Contents, Format, Job, LastSnapshot, Persistence, Purpose};
 use crate::config::Config;
 use crate::server::Server;
 
@@ -77,11 +77,18 @@ impl Drop for Save {
 #[derive(Debug)]
 pub(crate) struct SaveFailed;
 
-impl Server {
+impl Persistence {
     pub(crate) fn last_save_unix_seconds(&self) -> i64 {
-        self.persistence.saving.saved_at_unix_seconds
+        self.saving.saved_at_unix_seconds
     }
 
+    /// Has a background save start as soon as no other snapshot is being taken.
+    pub(crate) fn schedule_save(&mut self) {
+        self.saving.is_scheduled = true;
+    }
+}
+
+impl Server {
     pub(super) fn changes_since_last_save(&self) -> u64 {
         self.keyspace.dirty() - self.persistence.saving.saved_dirty
     }
@@ -155,11 +162,6 @@ impl Server {
         Ok(())
     }
 
-    /// Has a background save start as soon as no other snapshot is being taken.
-    pub(crate) fn schedule_save(&mut self) {
-        self.persistence.saving.is_scheduled = true;
-    }
-
     /// Returns whether the dump is in place.
     pub(super) fn end_save(&mut self, save: Save, outcome: Result<(), Failure>) -> bool {
         match &outcome {
@@ -217,7 +219,7 @@ impl Server {
     }
 
     pub(super) fn dump_contents(&self, with_position: bool) -> Contents {
-        let mut contents = self.contents(self.dump_format());
+        let mut contents = self.contents(Format::of_dump(&self.config));
         if let Some(position) = self.replication.machine().position().filter(|_| with_position) {
             contents.aux.extend([
                 ("repl-stream-db", position.database.to_string()),

@@ -118,7 +118,7 @@ impl Server {
         {
             self.log.warning(format_args!("Failed enabling the AOF after a full sync: {error:#}"));
             self.persistence.logging.state = State::Starting;
-            self.schedule_rewrite();
+            self.persistence.schedule_rewrite();
         }
     }
 }

@@ -80,19 +80,20 @@ impl Server {
         }
         let is_obeyed = self.clients[caller].has(ClientFlags::REPLAYS);
         if !flags.contains(ScriptFlags::ALLOW_STALE) && !is_obeyed {
-            self.check_not_stale()
+            self.replication
+                .check_not_stale(&self.config)
                 .map_err(|error| if declared.is_some() { STALE_WITHOUT_FLAG } else { error })?;
         }
         if declared.is_some() && !flags.contains(ScriptFlags::NO_WRITES) {
             if !is_obeyed {
-                self.check_not_read_only().map_err(|_| WRITES_ON_REPLICA)?;
+                self.config.check_not_read_only().map_err(|_| WRITES_ON_REPLICA)?;
                 self.persistence.admit_write(&self.config)?;
             }
             if command.has(Flags::READONLY) {
                 return Err(err!("Can not execute a script with write flag using *_ro command."));
             }
             if !is_obeyed {
-                self.check_enough_replicas()?;
+                self.replication.check_enough_replicas(&self.config)?;
             }
         }
         let allows_oom =
@@ -124,7 +125,8 @@ impl Server {
             return Err(err!("This Redis command is not allowed from script"));
         }
         if !command.has(Flags::STALE) && !permit.is_obeyed {
-            self.check_not_stale()
+            self.replication
+                .check_not_stale(&self.config)
                 .map_err(|_| err!("Can not execute the command on a stale replica"))?;
         }
         if !permit.is_obeyed {
@@ -135,9 +137,9 @@ impl Server {
             return Err(err!("Write commands are not allowed from read-only scripts."));
         }
         if command.has(Flags::WRITE) && !permit.has_written && !permit.is_obeyed {
-            self.check_not_read_only()?;
+            self.config.check_not_read_only()?;
             self.persistence.admit_write(&self.config)?;
-            self.check_enough_replicas()?;
+            self.replication.check_enough_replicas(&self.config)?;
         }
         let may_grow = permit.allows_oom || permit.has_written || !self.eviction.is_out_of_memory();
         if command.has(Flags::DENYOOM) && !may_grow {

@@ -99,11 +99,13 @@ impl ScriptHost<'_> {
         let server = &mut *self.server;
         let Some(command) = server.commands.find(&args[0], || args.get(1).map(|arg| arg.bytes))
         else {
-            return server.reply_error(reply, &err!("Unknown Redis command called from script"));
+            return server
+                .stats
+                .reply_error(reply, &err!("Unknown Redis command called from script"));
         };
         if let Err(error) = server.admit_from_script(self.client, &mut self.permit, command, args) {
             server.stats.commands[command.index].rejected += 1;
-            return server.reply_error(reply, &error);
+            return server.stats.reply_error(reply, &error);
         }
         let muted_before = server.propagation.mute(self.muted);
         // An error is in the reply, for the script to deal with.
@@ -123,7 +125,7 @@ impl ScriptHost<'_> {
         );
         self.server.act_for(self.client, closed);
         reply.clear();
-        self.server.reply_error(reply, &err!("The reply to '{}' is too long", command.name));
+        self.server.stats.reply_error(reply, &err!("The reply to '{}' is too long", command.name));
     }
 
     #[cold]

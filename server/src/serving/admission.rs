@@ -5,6 +5,7 @@ use resp::Reply;
 use crate::acl::Denied;
 use crate::clients::{Client, ClientFlags, ClientId, Pause, Reason};
 use crate::command::{Arg, CommandError, CommandRef, Flags, Outcome, err};
+use crate::config::Config;
 use crate::server::Server;
 
 const NO_AUTH: CommandError = CommandError::new("NOAUTH Authentication required.");
@@ -71,7 +72,7 @@ impl Server {
         if self.config.maxmemory > 0 {
             self.keep_to_maxmemory();
             // A cache must hear of an evicted key before it gets an answer that depends on it.
-            self.take_sent(id, reply);
+            self.clients.take_sent(id, reply);
         }
         let client = &mut self.clients[id];
         let mark = reply.mark();
@@ -160,7 +161,7 @@ impl Server {
              EXEC call. This command is no longer allowed for the following reason: no permission \
              to {reason}"
         ));
-        self.reply_error(reply, &error);
+        self.stats.reply_error(reply, &error);
     }
 
     /// Whether a pause makes the request wait. Replicas go on, so that they can catch up.
@@ -180,7 +181,7 @@ impl Server {
             return Err(CommandError::wrong_arity(command.name));
         }
         if command.has(Flags::PROTECTED) {
-            self.check_protected(client, command)?;
+            check_protected(&self.config, client, command)?;
         }
         if self.must_authenticate(id) && !command.has(Flags::NO_AUTH) {
             return Err(NO_AUTH);
@@ -202,16 +203,17 @@ impl Server {
         {
             self.persistence.admit_write(&self.config)?;
         }
-        let has_role_rules = self.has_replication_rules() && !client.has(ClientFlags::REPLAYS);
+        let has_role_rules =
+            self.config.has_replication_rules() && !client.has(ClientFlags::REPLAYS);
         if has_role_rules && demands.any_has.contains(Flags::WRITE) {
-            self.check_enough_replicas()?;
-            self.check_not_read_only()?;
+            self.replication.check_enough_replicas(&self.config)?;
+            self.config.check_not_read_only()?;
         }
         if client.has(ClientFlags::SUBSCRIBED) {
             check_subscriber(client, command)?;
         }
         if has_role_rules && demands.any_lacks.contains(Flags::STALE) {
-            self.check_not_stale()?;
+            self.replication.check_not_stale(&self.config)?;
         }
         if demands.any_has.contains(Flags::NO_ASYNC_LOADING) && self.persistence.is_loading_aside()
         {
@@ -229,22 +231,6 @@ impl Server {
             return Err(err!("Replica can't interact with the keyspace"));
         }
         Ok(())
-    }
-
-    fn check_protected(&self, client: &Client, command: CommandRef) -> Outcome {
-        let (name, allowed) = match command.name {
-            "debug" => ("debug", self.config.enable_debug_command),
-            _ => ("module", self.config.enable_module_command),
-        };
-        if allowed.admits(client.is_local()) {
-            return Ok(());
-        }
-        Err(err!(
-            "{} command not allowed. If the enable-{name}-command option is set to \"local\", you can run it \
-             from a local connection, otherwise you need to set this option in the configuration file, and then \
-             restart the server.",
-            name.to_uppercase()
-        ))
     }
 
     #[cold]
@@ -287,7 +273,7 @@ impl Server {
                 );
             }
         }
-        self.reply_error(reply, &error);
+        self.stats.reply_error(reply, &error);
     }
 }
 
@@ -301,5 +287,21 @@ fn check_subscriber(client: &Client, command: CommandRef) -> Outcome {
     Err(err!(
         "Can't execute '{}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context",
         command.name
+    ))
+}
+
+fn check_protected(config: &Config, client: &Client, command: CommandRef) -> Outcome {
+    let (name, allowed) = match command.name {
+        "debug" => ("debug", config.enable_debug_command),
+        _ => ("module", config.enable_module_command),
+    };
+    if allowed.admits(client.is_local()) {
+        return Ok(());
+    }
+    Err(err!(
+        "{} command not allowed. If the enable-{name}-command option is set to \"local\", you can run it \
+             from a local connection, otherwise you need to set this option in the configuration file, and then \
+             restart the server.",
+        name.to_uppercase()
     ))
 }

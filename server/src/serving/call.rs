@@ -5,8 +5,7 @@ use resp::Reply;
 
 use crate::clients::{ClientFlags, ClientId};
 use crate::command::{
-    Arg, Call, Command, CommandError, CommandRef, Context, Effects, Flags, Handler, Outcome,
-    Propagate, Verdict,
+    Arg, Call, Command, CommandRef, Context, Effects, Flags, Handler, Outcome, Propagate, Verdict,
 };
 use crate::propagation::Targets;
 use crate::server::Server;
@@ -42,7 +41,7 @@ impl Server {
         let Verdict { propagate, wait, overflowed } = call.verdict;
         if let Err(error) = &outcome {
             reply.truncate(mark);
-            self.reply_error(reply, error);
+            self.stats.reply_error(reply, error);
         }
 
         match propagate {
@@ -199,12 +198,5 @@ impl Server {
             caller: client.flags,
             user,
         }
-    }
-
-    /// Every error that a client is sent goes through here, to be counted.
-    #[cold]
-    pub(crate) fn reply_error(&mut self, reply: &mut Reply, error: &CommandError) {
-        self.stats.count_error(error.text());
-        reply.error(error.text());
     }
 }

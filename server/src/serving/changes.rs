@@ -71,7 +71,9 @@ impl Server {
         if !event.is_quiet() {
             self.watches.trip(&mut self.clients, db, key, is_lazy.is_some());
             if self.tracking.is_on() {
-                self.invalidate(key, author.filter(|_| is_lazy.is_none() && fields.is_empty()));
+                let author = author.filter(|_| is_lazy.is_none() && fields.is_empty());
+                let author = author.map(|author| self.origin_of(author));
+                self.tracking.invalidate(&mut self.clients, key, author);
             }
         }
         if event.class() != Class::Miss {
@@ -99,7 +101,7 @@ impl Server {
 
     /// Empties one database, or all, and returns how many keys there were.
     pub(crate) fn flush_databases(&mut self, only: Option<usize>, in_background: bool) -> usize {
-        self.invalidate_everything();
+        self.tracking.invalidate_everything(&mut self.clients);
         let flush = |db| {
             self.watches.trip_database(&mut self.clients, &self.keyspace, db, None);
             self.blocking.database_changed(db);
@@ -115,7 +117,7 @@ impl Server {
             self.watches.trip_database(&mut self.clients, &self.keyspace, db, Some(other));
             self.blocking.database_changed(db);
         }
-        self.invalidate_everything();
+        self.tracking.invalidate_everything(&mut self.clients);
         self.keyspace.swap(first, second);
     }
 }

@@ -1,16 +1,19 @@
 //! The way of a request, from the socket to the handler and back (book chapter 14).
 //!
-//! In reading order: `turn.rs`, `listeners.rs`, `requests.rs`, `admission.rs`, `call.rs`, `changes.rs`.
+//! In reading order: `turn.rs`, `listeners.rs`, `requests.rs`, `admission.rs`, `call.rs`,
+//! `changes.rs`, `replies.rs`.
 
 mod admission;
 mod call;
 mod changes;
 mod listeners;
+mod replies;
 mod requests;
+mod source;
 mod tls;
 mod turn;
 
 pub(crate) use listeners::{Listeners, cannot_move, listen_on_port};
 pub(crate) use requests::Batch;
+pub(crate) use source::Source;
 pub(crate) use tls::{Dialer, Tls};
-pub(crate) use turn::Source;

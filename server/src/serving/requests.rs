@@ -152,7 +152,7 @@ impl Server {
 
     #[cold]
     fn close_for_input(&mut self, id: ClientId) {
-        let client = self.describe_client(id);
+        let client = self.clients.describe(id, &self.clock);
         self.log
             .warning(format_args!("Closing client that reached max query buffer length: {client}"));
         self.stats.query_limit_disconnections += 1;
@@ -168,7 +168,7 @@ impl Server {
             // Whoever sets up certificates needs to see why one is refused.
             io::ErrorKind::InvalidData => self.log.warning(format_args!(
                 "Error accepting a client connection: {error} ({})",
-                self.describe_client(id).split(' ').nth(1).unwrap_or_default()
+                self.clients.describe(id, &self.clock).split(' ').nth(1).unwrap_or_default()
             )),
             _ => self.log.verbose(format_args!("Reading from client: {error}")),
         }
@@ -310,10 +310,10 @@ impl Server {
                 self.reject_stream(&error.to_string())
             }
             Err(error) => {
-                self.reply_error(reply, &err!("Protocol error: {error}"));
+                self.stats.reply_error(reply, &err!("Protocol error: {error}"));
                 self.log.verbose(format_args!(
                     "Protocol error ({error}) from client: {}",
-                    self.describe_client(id)
+                    self.clients.describe(id, &self.clock)
                 ));
                 self.clients.close_after_reply(id);
             }
@@ -353,17 +353,8 @@ impl Server {
     /// Adds what was sent to the client while its command ran, and holds it to its output limit.
     #[inline]
     fn after_reply(&mut self, id: ClientId, reply: &mut Reply) {
-        self.take_sent(id, reply);
+        self.clients.take_sent(id, reply);
         reply.seal();
         self.clients.enforce_output_limit(id, reply.len());
-    }
-
-    /// Moves what has been sent to a running client into its reply.
-    #[inline]
-    pub(super) fn take_sent(&mut self, id: ClientId, reply: &mut Reply) {
-        if let Some(link) = self.clients[id].link.as_mut().filter(|link| !link.output().is_empty())
-        {
-            reply.append(link.output_mut());
-        }
     }
 }

@@ -1,62 +1,11 @@
 //! One turn of the event loop: wait, read and run, do what is due, write.
 
 use std::time::Duration;
-use std::{io, mem};
 
-use ae::{Event, Token};
-use networking::{Group, Link};
+use ae::Event;
 
-use crate::clients::{ClientFlags, ClientId};
+use super::Source;
 use crate::server::Server;
-
-/// What a token of the reactor stands for.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Source {
-    Client(ClientId),
-    Listener,
-    Cron,
-    /// The link to the primary before its stream begins, or the pipe of a snapshot.
-    Replication,
-    SentinelLink(usize),
-    Metrics,
-    ClusterLink(cluster::LinkId),
-    ClusterListener,
-    ClusterTick,
-}
-
-impl Source {
-    const KINDS: usize = 8;
-
-    pub(crate) fn token(self) -> Token {
-        let (kind, index) = match self {
-            Self::Client(id) => (0, id.0),
-            Self::Listener => (1, 0),
-            Self::Cron => (2, 0),
-            Self::Replication => (3, 0),
-            Self::SentinelLink(number) => (4, number),
-            Self::Metrics => (5, 0),
-            Self::ClusterLink(id) => (6, id.0),
-            Self::ClusterListener => (7, 0),
-            Self::ClusterTick => (7, 1),
-        };
-        Token(index * Self::KINDS + kind)
-    }
-
-    #[inline]
-    fn of(Token(token): Token) -> Self {
-        match (token % Self::KINDS, token / Self::KINDS) {
-            (0, index) => Self::Client(ClientId(index)),
-            (1, _) => Self::Listener,
-            (3, _) => Self::Replication,
-            (4, number) => Self::SentinelLink(number),
-            (5, _) => Self::Metrics,
-            (6, index) => Self::ClusterLink(cluster::LinkId(index)),
-            (7, 0) => Self::ClusterListener,
-            (7, _) => Self::ClusterTick,
-            _ => Self::Cron,
-        }
-    }
-}
 
 impl Server {
     /// Serves until a shutdown.
@@ -135,14 +84,14 @@ impl Server {
                 continue;
             };
             match Source::of(token) {
-                Source::Client(id) => self.notice(id, event),
+                Source::Client(id) => self.clients.notice(id, event),
                 Source::Listener => self.listeners.notice_backlog(),
                 Source::Cron => {
                     self.cron.notice_timer();
                     self.metrics.notice();
                 }
                 Source::Metrics => self.metrics.notice(),
-                Source::Replication => self.notice_replication_event(),
+                Source::Replication => self.replication.notice(),
                 Source::SentinelLink(number) => self.notice_sentinel_link(number, event),
                 Source::ClusterLink(id) => self.notice_bus_link(id, event),
                 Source::ClusterListener => self.notice_bus_backlog(),
@@ -152,28 +101,11 @@ impl Server {
         self.accept_clients();
     }
 
-    #[inline]
-    fn notice(&mut self, id: ClientId, event: Event) {
-        let Some(link) = self.clients.get_mut(id).and_then(|client| client.link.as_mut()) else {
-            return;
-        };
-        let was_stalled = !link.is_writable();
-        link.notice(event);
-        match event {
-            _ if link.stream().handshake_age().is_some() => {
-                self.clients.queue_to_serve(id);
-                self.clients.queue_to_write(id);
-            }
-            Event::Writable(_) if was_stalled => self.clients.queue_to_write(id),
-            Event::Writable(_) => {}
-            _ => self.clients.queue_to_serve(id),
-        }
-    }
-
     /// No reply leaves before the log has what it acknowledges.
     pub(crate) fn finish_turn(&mut self) {
         if self.tracking.is_on() {
-            self.finish_tracking();
+            let keys_max = self.config.tracking_table_max_keys;
+            self.tracking.finish_turn(&mut self.clients, keys_max, &mut self.rng);
         }
         self.flush_log();
         self.finish_cluster_turn();
@@ -181,95 +113,5 @@ impl Server {
         self.write_replies();
         self.send_to_replicas();
         self.free_closed_clients();
-    }
-
-    /// Writes once to each client that has replies waiting.
-    fn write_replies(&mut self) {
-        let mut queued = self.clients.queue_lens().1;
-        while queued > 0 {
-            let count = queued.min(Group::<ClientId>::CAPACITY);
-            queued -= count;
-            for _ in 0..count {
-                let Some(id) = self.clients.next_to_write() else { continue };
-                self.clients[id].link.take().into_iter().for_each(|link| self.group.push(id, link));
-            }
-            self.group.write();
-            while let Some((id, link, outcome)) = self.group.pop() {
-                self.after_write(id, link, outcome);
-            }
-        }
-    }
-
-    #[inline]
-    fn after_write(&mut self, id: ClientId, mut link: Link, outcome: io::Result<usize>) {
-        let (is_drained, is_writable) = (link.output().is_empty(), link.is_writable());
-        if is_drained {
-            self.trim_output_if_short(link.output_mut());
-        }
-        let client = &mut self.clients[id];
-        client.link = Some(link);
-        if let Ok(count @ 1..) = outcome {
-            self.stats.writes += 1;
-            self.stats.output_bytes += count as u64;
-            client.last_active_ms = self.clock.uptime_ms();
-        }
-        if let Err(error) = outcome {
-            self.log.verbose(format_args!("Error writing to client: {error}"));
-            self.clients.close(id);
-        } else if is_drained && client.has(ClientFlags::CLOSE_AFTER_REPLY) {
-            self.clients.close(id);
-        } else if !is_drained && is_writable {
-            self.clients.queue_to_write(id);
-        }
-        self.keep_to_maxmemory_clients(id);
-    }
-
-    #[inline]
-    pub(crate) fn free_closed_clients(&mut self) {
-        while let Some((id, passed_output_limit)) = self.clients.next_to_free() {
-            if passed_output_limit {
-                self.stats.output_limit_disconnections += 1;
-                let client = self.describe_client(id);
-                self.log.warning(format_args!(
-                    "Client {client} closed for overcoming of output buffer limits."
-                ));
-            }
-            self.free_client(id);
-        }
-    }
-
-    /// Takes a client out of every table that holds its id, and drops it.
-    pub(crate) fn free_client(&mut self, id: ClientId) {
-        self.unblock(id);
-        self.leave_modes(id);
-        self.forget_peer(id);
-        self.clients[id].flags.insert(ClientFlags::CLOSED);
-        self.count_client(id);
-        self.caller.take_if(|caller| *caller == id);
-        if let Some(mut link) = self.clients.remove(id).and_then(|client| client.link) {
-            let _ = link.stream_mut().deregister(&self.reactor);
-            let _ = link.stream_mut().shutdown();
-            // A client that is closed with a gigabyte waiting should not hold up the others.
-            let bytes = link.output().memory_usage();
-            if bytes > 64 << 20 {
-                self.keyspace.disposal_mut().hand_over(mem::take(link.output_mut()), 0, bytes);
-            }
-        }
-    }
-
-    /// Ends all that a client has opted into, as `RESET` and closing do.
-    pub(crate) fn leave_modes(&mut self, id: ClientId) {
-        let client = &mut self.clients[id];
-        client.transaction = None;
-        self.watches.unwatch_all(id, client);
-        self.subscriptions.unsubscribe_all(id, client);
-        client.flags.remove(ClientFlags::MONITOR);
-        self.monitors.retain(|&monitor| monitor != id);
-        self.stop_tracking(id);
-    }
-
-    /// The client's line in `CLIENT LIST`.
-    pub(crate) fn describe_client(&self, id: ClientId) -> String {
-        self.clients[id].describe(self.clock.uptime_ms())
     }
 }

@@ -13,6 +13,7 @@ use nix::sys::signal::{Signal, raise};
 
 use super::prelude::*;
 use crate::command::Propagate;
+use crate::config::Config;
 use crate::propagation::Targets;
 
 #[rustfmt::skip]
@@ -117,7 +118,7 @@ fn replybuffer(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     if !args[2].is("resizing") {
         return Err(CommandError::bad_subcommand(args));
     }
-    switch(call, args, |is_on| server.cron.keeps_reply_buffers = !is_on)
+    switch(call, args, |is_on| server.upkeep.keeps_reply_buffers = !is_on)
 }
 
 fn rewrite_all(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
@@ -128,20 +129,13 @@ fn rewrite_all(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     Ok(())
 }
 
-/// The process of an embedded server is somebody else's.
-fn check_may_crash(server: &Server) -> Outcome {
-    (!server.config.is_embedded())
-        .then_some(())
-        .ok_or(err!("An embedded server does not crash on request"))
-}
-
 fn panic(server: &mut Server, _: &mut Call, _: &[Arg]) -> Outcome {
-    check_may_crash(server)?;
+    check_may_crash(&server.config)?;
     panic!("DEBUG PANIC was called")
 }
 
 fn segfault(server: &mut Server, _: &mut Call, _: &[Arg]) -> Outcome {
-    check_may_crash(server)?;
+    check_may_crash(&server.config)?;
     raise(Signal::SIGSEGV).map_err(|error| err!("{error}"))
 }
 
@@ -224,4 +218,11 @@ fn protocol(_: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
         }
     }
     Ok(())
+}
+
+/// The process of an embedded server is somebody else's.
+fn check_may_crash(config: &Config) -> Outcome {
+    (!config.is_embedded())
+        .then_some(())
+        .ok_or(err!("An embedded server does not crash on request"))
 }

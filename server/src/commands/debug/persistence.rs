@@ -45,7 +45,7 @@ fn conclude(server: &Server, call: &mut Call, source: &str, loaded: anyhow::Resu
 }
 
 pub(super) fn aof_flush_sleep(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    server.delay_log_flushes(Duration::from_micros(args[2].count()? as u64));
+    server.persistence.delay_log_flushes(Duration::from_micros(args[2].count()? as u64));
     call.reply.ok();
     Ok(())
 }

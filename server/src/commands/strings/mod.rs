@@ -1,9 +1,8 @@
-//! Commands on strings and counters.
+//! Commands that read and store whole strings.
 
 pub(super) mod conditions;
-
-use object::StrRef;
-use object::number::LongDouble;
+pub(super) mod counters;
+pub(super) mod ranges;
 
 use self::conditions::Comparison;
 use super::deadlines::{Lifetime, TimeUnit, expire_at};
@@ -81,47 +80,6 @@ pub(super) const COMMANDS: &[Command] = &[
              unix-time-seconds:time|PXAT unix-time-milliseconds:time|KEEPTTL]",
             "Stores several strings with one deadline, all or none.",
         ),
-    Command::data("strlen", 2, strlen)
-        .flags(flags!(READONLY | FAST)).acl(categories!(STRING))
-        .keys(&[KeySpec::at(1, access!(RO))])
-        .docs("2.2.0", "key", "Returns the length of a string in bytes."),
-    Command::data("append", 3, append)
-        .flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STRING))
-        .keys(&[KeySpec::at(1, access!(RW | INSERT))])
-        .docs("2.0.0", "key value", "Adds bytes to the end of a string."),
-    Command::data("getrange", 4, getrange)
-        .flags(flags!(READONLY)).acl(categories!(STRING))
-        .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
-        .docs("2.4.0", "key start:int end:int", "Returns part of a string."),
-    Command::data("substr", 4, getrange)
-        .flags(flags!(READONLY)).acl(categories!(STRING))
-        .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
-        .docs("1.0.0", "key start:int end:int", "The old name of GETRANGE."),
-    Command::data("setrange", 4, setrange)
-        .flags(flags!(WRITE | DENYOOM)).acl(categories!(STRING))
-        .keys(&[KeySpec::at(1, access!(RW | UPDATE))])
-        .docs("2.2.0", "key offset:int value",
-              "Overwrites part of a string, padding it with zero bytes if it is too short."),
-    Command::data("incr", 2, |cx, args| add(cx, &args[1], 1))
-        .flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STRING))
-        .keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))])
-        .docs("1.0.0", "key", "Adds one to an integer."),
-    Command::data("decr", 2, |cx, args| add(cx, &args[1], -1))
-        .flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STRING))
-        .keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))])
-        .docs("1.0.0", "key", "Subtracts one from an integer."),
-    Command::data("incrby", 3, |cx, args| add(cx, &args[1], args[2].integer()?))
-        .flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STRING))
-        .keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))])
-        .docs("1.0.0", "key increment:int", "Adds to an integer."),
-    Command::data("decrby", 3, decrby)
-        .flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STRING))
-        .keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))])
-        .docs("1.0.0", "key decrement:int", "Subtracts from an integer."),
-    Command::data("incrbyfloat", 3, incrbyfloat)
-        .flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STRING))
-        .keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))])
-        .docs("2.6.0", "key increment:float", "Adds to a decimal number."),
 ];
 
 const SET: Event = Event::new(Class::String, "set");
@@ -374,110 +332,4 @@ fn store_pairs_if_absent(cx: &mut Context, pairs: &[Arg]) {
         pairs.chunks(2).for_each(|pair| store(cx, &pair[0], &pair[1], Deadline::Clear));
     }
     cx.reply.integer(all_absent.into());
-}
-
-fn strlen(cx: &mut Context, args: &[Arg]) -> Outcome {
-    cx.reply.count(cx.db.read_string(args[1].key())?.map_or(0, StrRef::len));
-    Ok(())
-}
-
-/// The length of a string that has `added` bytes at `offset`, unless that is too long.
-fn checked_end(cx: &Context, offset: usize, added: usize) -> Outcome<usize> {
-    let end = offset
-        .checked_add(added)
-        .filter(|&end| end <= cx.config.proto_max_bulk_len || cx.is_replay());
-    end.ok_or_else(|| err!("string exceeds maximum allowed size (proto-max-bulk-len)"))
-}
-
-fn append(cx: &mut Context, args: &[Arg]) -> Outcome {
-    const APPEND: Event = Event::new(Class::String, "append");
-    let (key, tail) = (args[1].key(), &args[2]);
-    let Some(old_len) = cx.db.peek_string(key)?.map(StrRef::len) else {
-        cx.db.put_string(key, tail.string(), Deadline::Clear, APPEND);
-        cx.reply.count(tail.len());
-        return Ok(());
-    };
-    cx.reply.count(checked_end(cx, old_len, tail.len())?);
-    let mut string = cx.db.edit_string(key)?;
-    string.bytes().extend_from_slice(tail);
-    string.changed(APPEND, 1);
-    Ok(())
-}
-
-fn getrange(cx: &mut Context, args: &[Arg]) -> Outcome {
-    let (start, end) = (args[2].integer()?, args[3].integer()?);
-    let text = cx.db.read_string(args[1].key())?.unwrap_or(StrRef::Fixed(b"")).text();
-    // Unlike the end of a list's range, an end before the start of the string means its first byte.
-    let position =
-        |index: i64| if index < 0 { (text.len() as i64 + index).max(0) } else { index } as usize;
-    let is_backwards = end < start && start < 0;
-    let part =
-        text.get(position(start)..(position(end) + 1).min(text.len())).filter(|_| !is_backwards);
-    cx.reply.bulk(part.unwrap_or_default());
-    Ok(())
-}
-
-fn setrange(cx: &mut Context, args: &[Arg]) -> Outcome {
-    let (key, patch) = (args[1].key(), &args[3]);
-    let offset = usize::try_from(args[2].integer()?).map_err(|_| err!("offset is out of range"))?;
-    let mut len = cx.db.peek_string(key)?.map_or(0, StrRef::len);
-    if !patch.is_empty() {
-        let end = checked_end(cx, offset, patch.len())?;
-        len = len.max(end);
-        let mut string = cx.db.edit_string(key)?;
-        string.bytes().resize(len, 0);
-        string.bytes()[offset..end].copy_from_slice(patch);
-        string.changed(Event::new(Class::String, "setrange"), 1);
-    }
-    cx.reply.count(len);
-    Ok(())
-}
-
-#[inline]
-fn add(cx: &mut Context, key: &Arg, increment: i64) -> Outcome {
-    let old = cx
-        .db
-        .peek_string(key.key())?
-        .map_or(Some(0), StrRef::to_int)
-        .ok_or(CommandError::NOT_AN_INTEGER)?;
-    let new = old.checked_add(increment).ok_or(CommandError::OVERFLOW)?;
-    cx.db.put_string(
-        key.key(),
-        StrRef::Int(new),
-        Deadline::Keep,
-        Event::new(Class::String, "incrby"),
-    );
-    cx.reply.integer(new);
-    Ok(())
-}
-
-fn decrby(cx: &mut Context, args: &[Arg]) -> Outcome {
-    add(
-        cx,
-        &args[1],
-        args[2].integer()?.checked_neg().ok_or_else(|| err!("decrement would overflow"))?,
-    )
-}
-
-fn incrbyfloat(cx: &mut Context, args: &[Arg]) -> Outcome {
-    let key = &args[1];
-    let old = cx.db.peek_string(key.key())?.unwrap_or(StrRef::Int(0)).text();
-    let terms = LongDouble::parse(&old)
-        .zip(LongDouble::parse(&args[2]))
-        .ok_or(CommandError::NOT_A_FLOAT)?;
-    let sum = Some(terms.0 + terms.1).filter(|sum| sum.is_finite());
-    let text = sum
-        .ok_or_else(|| err!("increment would produce NaN or Infinity"))?
-        .to_string()
-        .into_bytes();
-    cx.db.put_string(
-        key.key(),
-        StrRef::Fixed(&text),
-        Deadline::Keep,
-        Event::new(Class::String, "incrbyfloat"),
-    );
-    // Another machine might round the sum differently.
-    cx.effects.propagate(&[b"SET", key.bytes, &text, b"KEEPTTL"]);
-    cx.reply.bulk(text);
-    Ok(())
 }

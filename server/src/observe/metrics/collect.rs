@@ -2,10 +2,12 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use db::Keyspace;
 use resp::Frame;
 
 use super::names::{self, ERROR_CODES};
 use super::page::{Kind, Page};
+use crate::observe::Stats;
 use crate::server::Server;
 
 /// The fields of `INFO`.
@@ -52,11 +54,11 @@ impl Server {
         }
         self.add_instance(&info, &mut page);
         self.add_commands(&mut page);
-        self.add_errors(&mut page);
+        add_errors(&self.stats, &mut page);
         if self.sentinel.is_some() {
             self.add_watched_primaries(&info, &mut page);
         } else {
-            self.add_databases(&mut page);
+            add_databases(&self.keyspace, &mut page);
             self.add_delays(&info, &mut page);
             add_replication(&info, &mut page);
         }
@@ -108,34 +110,6 @@ impl Server {
             }
             family.add("_sum", &[cmd], microseconds);
             family.add("_count", &[cmd], calls);
-        }
-    }
-
-    fn add_errors(&self, page: &mut Page) {
-        let mut counts = BTreeMap::<&str, u64>::new();
-        for (code, count) in &self.stats.errors {
-            let own = ERROR_CODES.split_whitespace().find(|own| own.as_bytes() == code);
-            *counts.entry(own.unwrap_or("other")).or_default() += count;
-        }
-        for (code, count) in counts {
-            page.counter("errors_total", "Error replies.", &[("err", code)], count);
-        }
-    }
-
-    fn add_databases(&self, page: &mut Page) {
-        let keyspace = &self.keyspace;
-        // There may be a million, so only the usual sixteen are shown while they are empty.
-        for db in (0..keyspace.databases()).filter(|&db| db < 16 || keyspace.key_count(db) > 0) {
-            let (name, ttl) = (format!("db{db}"), keyspace.average_ttl_ms(db) as f64 / 1e3);
-            let labels = [("db", &*name)];
-            page.gauge("db_keys", "Keys.", &labels, keyspace.key_count(db));
-            page.gauge(
-                "db_keys_expiring",
-                "Keys with a deadline.",
-                &labels,
-                keyspace.deadline_count(db),
-            );
-            page.gauge("db_avg_ttl_seconds", "Average time to a deadline.", &labels, ttl);
         }
     }
 
@@ -227,4 +201,31 @@ fn add_replication(info: &Info, page: &mut Page) {
     }
     let labels = [labels[0], labels[1], ("read_only", info.text("slave_read_only"))];
     page.gauge("slave_info", "Whom this replica follows.", &labels, 1);
+}
+
+fn add_errors(stats: &Stats, page: &mut Page) {
+    let mut counts = BTreeMap::<&str, u64>::new();
+    for (code, count) in &stats.errors {
+        let own = ERROR_CODES.split_whitespace().find(|own| own.as_bytes() == code);
+        *counts.entry(own.unwrap_or("other")).or_default() += count;
+    }
+    for (code, count) in counts {
+        page.counter("errors_total", "Error replies.", &[("err", code)], count);
+    }
+}
+
+fn add_databases(keyspace: &Keyspace, page: &mut Page) {
+    // There may be a million, so only the usual sixteen are shown while they are empty.
+    for db in (0..keyspace.databases()).filter(|&db| db < 16 || keyspace.key_count(db) > 0) {
+        let (name, ttl) = (format!("db{db}"), keyspace.average_ttl_ms(db) as f64 / 1e3);
+        let labels = [("db", &*name)];
+        page.gauge("db_keys", "Keys.", &labels, keyspace.key_count(db));
+        page.gauge(
+            "db_keys_expiring",
+            "Keys with a deadline.",
+            &labels,
+            keyspace.deadline_count(db),
+        );
+        page.gauge("db_avg_ttl_seconds", "Average time to a deadline.", &labels, ttl);
+    }
 }

@@ -71,11 +71,20 @@ impl Metrics {
     }
 }
 
+impl Exchange {
+    fn hang_up(mut self, reactor: &Reactor) {
+        let _ = self.stream.deregister(reactor).and(self.stream.shutdown());
+    }
+}
+
 impl Server {
     pub(crate) fn move_metrics_if_changed(&mut self, old: &Config) -> Result<(), SetError> {
         let is_port_changed = old.metrics_port != self.config.metrics_port;
         if is_port_changed || old.bind != self.config.bind {
-            mem::take(&mut self.metrics).exchanges.into_iter().for_each(|it| self.hang_up(it));
+            mem::take(&mut self.metrics)
+                .exchanges
+                .into_iter()
+                .for_each(|it| it.hang_up(&self.reactor));
             self.metrics = Metrics::open(&self.config, &self.reactor, &self.log)
                 .map_err(|_| cannot_move("metrics-port", is_port_changed))?;
         }
@@ -114,16 +123,12 @@ impl Server {
             self.converse(&mut exchange, page).is_err_and(|it| it.kind() == ErrorKind::WouldBlock);
         let timeout = Duration::from_millis(self.config.handshake_timeout);
         if !is_waiting || exchange.started.elapsed() > timeout {
-            return self.hang_up(exchange);
+            return exchange.hang_up(&self.reactor);
         }
         self.metrics.exchanges.push_back(exchange);
         if self.metrics.exchanges.len() > CONNECTIONS_MAX {
-            self.metrics.exchanges.pop_front().into_iter().for_each(|it| self.hang_up(it));
+            self.metrics.exchanges.pop_front().into_iter().for_each(|it| it.hang_up(&self.reactor));
         }
-    }
-
-    fn hang_up(&self, mut exchange: Exchange) {
-        let _ = exchange.stream.deregister(&self.reactor).and(exchange.stream.shutdown());
     }
 
     /// Succeeds when the whole response has left.
@@ -167,7 +172,7 @@ impl Server {
         let troubles = [
             (self.is_loading, "loading\n"),
             (self.scripts.busy().is_some(), "busy\n"),
-            (self.check_not_stale().is_err(), "primary down\n"),
+            (self.replication.check_not_stale(&self.config).is_err(), "primary down\n"),
         ];
         troubles.into_iter().find_map(|(is_so, trouble)| is_so.then_some(trouble))
     }

@@ -11,11 +11,13 @@ use std::process::ExitCode;
 type Refusal = Box<dyn std::error::Error>;
 
 /// Runs `redis-check-rdb` with the arguments that follow the program's name.
+#[doc(hidden)]
 pub fn check_rdb(arguments: &[OsString]) -> ExitCode {
     conclude(dump::run(arguments, &mut io::stdout()))
 }
 
 /// Runs `redis-check-aof` with the arguments that follow the program's name.
+#[doc(hidden)]
 pub fn check_aof(arguments: &[OsString]) -> ExitCode {
     conclude(log::run(arguments, &mut io::stdout(), &mut io::stdin().lock()))
 }

@@ -9,6 +9,7 @@ use networking::Link;
 use replication::{Address, Framing, Replication};
 use resp::RequestBuffer;
 
+use super::Driver;
 use super::wire::Wire;
 use crate::clients::{ClientFlags, ClientId};
 use crate::config::DisklessLoad;
@@ -40,14 +41,16 @@ impl PrimaryLink {
     }
 }
 
-impl Server {
+impl Driver {
     /// The reactor has spoken of the primary's socket, or of the pipe of a snapshot.
-    pub(crate) fn notice_replication_event(&mut self) {
-        if let PrimaryLink::Wire(wire, _) = &mut self.replication.link {
+    pub(crate) fn notice(&mut self) {
+        if let PrimaryLink::Wire(wire, _) = &mut self.link {
             wire.is_ready = true;
         }
     }
+}
 
+impl Server {
     pub(super) fn connect_to_primary(&mut self, address: &Address) {
         let dialer = Dialer::new(&self.config, &self.tls.replication);
         let wire = Wire::connect(address, dialer, self.replication.failed_connections).and_then(

@@ -3,9 +3,46 @@
 use replication::{FailoverState, LinkState, ReplicaState, Upstream};
 use resp::Reply;
 
+use super::Driver;
 use super::following::PrimaryLink;
 use crate::observe::Report;
 use crate::server::Server;
+
+impl Driver {
+    /// The reply to `ROLE`.
+    pub(crate) fn describe_role(&self, reply: &mut Reply) {
+        let machine = &self.machine;
+        let Some(upstream) = machine.upstream() else {
+            let online =
+                machine.replicas().iter().filter(|replica| replica.state() == ReplicaState::Online);
+            reply.array(3);
+            reply.bulk("master");
+            reply.integer(machine.offset() as i64);
+            reply.array(online.clone().count());
+            for replica in online {
+                let address = replica.address();
+                reply.bulks([
+                    &address.host,
+                    &address.port.to_string(),
+                    &replica.acknowledged_offset().to_string(),
+                ]);
+            }
+            return;
+        };
+        reply.array(5);
+        reply.bulk("slave");
+        reply.bulk(&upstream.address().host);
+        reply.integer(upstream.address().port.into());
+        reply.bulk(match upstream.state() {
+            LinkState::Connecting => "connecting",
+            LinkState::Handshake => "handshake",
+            LinkState::Syncing => "sync",
+            LinkState::Up => "connected",
+            _ => "connect",
+        });
+        reply.integer(if upstream.state() == LinkState::Up { machine.offset() as i64 } else { -1 });
+    }
+}
 
 impl Server {
     /// The fields of `INFO replication`.
@@ -16,7 +53,7 @@ impl Server {
             self.report_primary(upstream, report);
         }
         report.field("connected_slaves", machine.replicas().len());
-        if let Some(count) = self.healthy_replicas() {
+        if let Some(count) = self.replication.healthy_replicas(&self.config) {
             report.field("min_slaves_good_slaves", count);
         }
         self.report_replicas(report);
@@ -121,39 +158,5 @@ impl Server {
         report.field("sync_partial_err", counters.refused_partial_syncs);
         report.field("slave_expires_tracked_keys", self.replication.local_keys.len());
         report.field("unexpected_error_replies", self.stats.unexpected_error_replies);
-    }
-
-    /// The reply to `ROLE`.
-    pub(crate) fn describe_role(&self, reply: &mut Reply) {
-        let machine = &self.replication.machine;
-        let Some(upstream) = machine.upstream() else {
-            let online =
-                machine.replicas().iter().filter(|replica| replica.state() == ReplicaState::Online);
-            reply.array(3);
-            reply.bulk("master");
-            reply.integer(machine.offset() as i64);
-            reply.array(online.clone().count());
-            for replica in online {
-                let address = replica.address();
-                reply.bulks([
-                    &address.host,
-                    &address.port.to_string(),
-                    &replica.acknowledged_offset().to_string(),
-                ]);
-            }
-            return;
-        };
-        reply.array(5);
-        reply.bulk("slave");
-        reply.bulk(&upstream.address().host);
-        reply.integer(upstream.address().port.into());
-        reply.bulk(match upstream.state() {
-            LinkState::Connecting => "connecting",
-            LinkState::Handshake => "handshake",
-            LinkState::Syncing => "sync",
-            LinkState::Up => "connected",
-            _ => "connect",
-        });
-        reply.integer(if upstream.state() == LinkState::Up { machine.offset() as i64 } else { -1 });
     }
 }

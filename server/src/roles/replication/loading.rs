@@ -8,10 +8,32 @@ use anyhow::ensure;
 use aof::disk::Replacement;
 use replication::{Framing, Replication};
 
+use super::Driver;
 use super::following::{Download, PrimaryLink};
-use crate::config::DisklessLoad;
+use crate::config::{Config, DisklessLoad};
 use crate::persistence::{LoadOptions, LoadedDump};
 use crate::server::Server;
+
+impl Driver {
+    /// Called now and then during any load.
+    pub(crate) fn keep_primary_link_alive(&mut self) {
+        if let PrimaryLink::Wire(wire, None) = &mut self.link
+            && self
+                .machine
+                .upstream()
+                .is_some_and(|upstream| upstream.state() == replication::LinkState::Syncing)
+        {
+            wire.keep_alive();
+        }
+    }
+}
+
+impl Config {
+    /// Whether a dump is wanted only for the moment of a full sync.
+    pub(super) fn deletes_sync_files(&self) -> bool {
+        self.rdb_del_sync_files && self.save.is_empty() && !self.appendonly
+    }
+}
 
 impl Server {
     /// Loads the snapshot that has been stored, or that comes next on the link.
@@ -46,7 +68,7 @@ impl Server {
     /// The file replaces our dump only once it has proved that it loads.
     fn load_from_file(&mut self, file: Replacement, len: u64) -> anyhow::Result<LoadedDump> {
         let dump = self.load_in_place(file.read()?, Some(len))?;
-        if !self.deletes_sync_files()
+        if !self.config.deletes_sync_files()
             && let Err(error) = file.commit(&self.config.path(&self.config.dbfilename))
         {
             self.log.warning(format_args!(
@@ -129,24 +151,6 @@ impl Server {
             self.watches.trip_database(&mut self.clients, &self.keyspace, db, None);
             self.blocking.database_changed(db);
         }
-    }
-
-    /// Called now and then during any load.
-    pub(crate) fn keep_primary_link_alive(&mut self) {
-        if let PrimaryLink::Wire(wire, None) = &mut self.replication.link
-            && self
-                .replication
-                .machine
-                .upstream()
-                .is_some_and(|upstream| upstream.state() == replication::LinkState::Syncing)
-        {
-            wire.keep_alive();
-        }
-    }
-
-    /// Whether a dump is wanted only for the moment of a full sync.
-    pub(super) fn deletes_sync_files(&self) -> bool {
-        self.config.rdb_del_sync_files && self.config.save.is_empty() && !self.config.appendonly
     }
 
     /// Takes up the role that the settings give, and the history of the dump that was loaded at start.

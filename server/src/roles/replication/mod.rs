@@ -126,6 +126,16 @@ impl Driver {
         };
         (own, total - own)
     }
+
+    pub(crate) fn lagging_replicas(
+        &self,
+        offset: u64,
+    ) -> impl Iterator<Item = &replication::Replica> {
+        self.machine()
+            .replicas()
+            .iter()
+            .filter(move |replica| replica.acknowledged_offset() < offset)
+    }
 }
 
 fn client_of(peer: PeerId) -> ClientId {

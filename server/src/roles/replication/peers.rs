@@ -59,7 +59,7 @@ impl Server {
             return self.reject_stream(&format!("'{:.128}' is not a command in RESP", args[0]));
         }
         if !args.is_empty() {
-            let command = command.or_else(|| self.find_logged_command(args));
+            let command = command.or_else(|| self.commands.find_logged(args));
             if self.persistence.refuses_writes(&self.config)
                 && command.is_some_and(|command| command.has(Flags::WRITE))
             {
@@ -142,7 +142,7 @@ impl Server {
         }
         if !reply.is_empty() {
             let name = command.map_or("<unknown>", |command| command.name);
-            let client = self.describe_client(id);
+            let client = self.clients.describe(id, &self.clock);
             self.log.warning(format_args!(
                 "Replica generated a reply to command '{name}', disconnecting it: {client}"
             ));

@@ -6,8 +6,10 @@ use std::collections::BTreeSet;
 use db::Expired;
 use replication::LinkState;
 
+use super::Driver;
 use crate::clients::{ClientFlags, ClientId};
 use crate::command::{Arg, CommandError, CommandRef, Outcome};
+use crate::config::Config;
 use crate::server::Server;
 
 const NO_REPLICAS: CommandError =
@@ -32,55 +34,53 @@ impl LocalKeys {
     }
 }
 
-impl Server {
+impl Config {
     /// Whether any of the checks below can fail.
     #[inline]
     pub(crate) fn has_replication_rules(&self) -> bool {
-        self.config.replicaof.is_some() || self.config.min_replicas_to_write > 0
+        self.replicaof.is_some() || self.min_replicas_to_write > 0
     }
 
     #[inline]
     pub(crate) fn is_read_only_replica(&self) -> bool {
-        self.config.replicaof.is_some() && self.config.replica_read_only
+        self.replicaof.is_some() && self.replica_read_only
     }
 
     #[inline]
     pub(crate) fn check_not_read_only(&self) -> Outcome {
         if self.is_read_only_replica() { Err(READ_ONLY) } else { Ok(()) }
     }
+}
+
+impl Driver {
+    /// `None` unless the `min-replicas` settings ask for the count.
+    #[inline]
+    pub(super) fn healthy_replicas(&self, config: &Config) -> Option<usize> {
+        let lag_max = config.min_replicas_max_lag;
+        (config.min_replicas_to_write > 0 && lag_max > 0)
+            .then(|| self.machine.count_healthy(lag_max))
+    }
 
     #[inline]
-    pub(crate) fn check_enough_replicas(&self) -> Outcome {
-        match self.healthy_replicas() {
-            Some(count)
-                if self.config.replicaof.is_none() && count < self.config.min_replicas_to_write =>
-            {
+    pub(crate) fn check_enough_replicas(&self, config: &Config) -> Outcome {
+        match self.healthy_replicas(config) {
+            Some(count) if config.replicaof.is_none() && count < config.min_replicas_to_write => {
                 Err(NO_REPLICAS)
             }
             _ => Ok(()),
         }
     }
 
-    /// `None` unless the `min-replicas` settings ask for the count.
-    #[inline]
-    pub(super) fn healthy_replicas(&self) -> Option<usize> {
-        let lag_max = self.config.min_replicas_max_lag;
-        (self.config.min_replicas_to_write > 0 && lag_max > 0)
-            .then(|| self.replication.machine.count_healthy(lag_max))
-    }
-
     /// Fails on a replica that has lost its primary and is not to serve what it has.
     #[inline]
-    pub(crate) fn check_not_stale(&self) -> Outcome {
-        let is_cut_off = || {
-            self.replication
-                .machine
-                .upstream()
-                .is_some_and(|upstream| upstream.state() != LinkState::Up)
-        };
-        if !self.config.replica_serve_stale_data && is_cut_off() { Err(STALE) } else { Ok(()) }
+    pub(crate) fn check_not_stale(&self, config: &Config) -> Outcome {
+        let is_cut_off =
+            || self.machine.upstream().is_some_and(|upstream| upstream.state() != LinkState::Up);
+        if !config.replica_serve_stale_data && is_cut_off() { Err(STALE) } else { Ok(()) }
     }
+}
 
+impl Server {
     /// A command has changed a replica's data.
     #[inline]
     pub(crate) fn note_write_on_replica(

@@ -13,8 +13,9 @@ use bytes::{Buf, Bytes};
 use mio::unix::SourceFd;
 use replication::{Filter, PeerId, ReplicaState, Replication};
 
-use super::client_of;
+use super::{Driver, client_of};
 use crate::clients::{ClientFlags, ClientId};
+use crate::clock::Clock;
 use crate::server::Server;
 use crate::serving::Source;
 
@@ -67,6 +68,19 @@ fn read_chunk(source: impl Read) -> io::Result<(Bytes, bool)> {
         Ok(len) => Ok((chunk.into(), len < CHUNK_LEN)),
         Err(error) if error.kind() == ErrorKind::WouldBlock => Ok((chunk.into(), false)),
         Err(error) => Err(error),
+    }
+}
+
+impl Driver {
+    fn hand_out(&mut self, clock: &Clock, chunk: &Bytes) {
+        let (transfers, machine) = (&mut self.sending.transfers, &mut self.machine);
+        machine.set_now_ms(clock.uptime_ms() as u64);
+        for transfer in
+            transfers.iter_mut().filter(|transfer| transfer.is_piped() && !chunk.is_empty())
+        {
+            transfer.chunk = chunk.clone();
+            machine.snapshot_progressed(PeerId(transfer.id.0), true);
+        }
     }
 }
 
@@ -149,7 +163,7 @@ impl Server {
                 Err(error) => self.lose_replica(id, &error),
             }
         }
-        if self.deletes_sync_files() && fs::remove_file(&path).is_ok() {
+        if self.config.deletes_sync_files() && fs::remove_file(&path).is_ok() {
             self.log.notice(
                 "Removing the RDB file used to feed replicas in a persistence-less instance",
             );
@@ -271,7 +285,7 @@ impl Server {
         match pipe.as_ref().map(read_chunk) {
             Some(Ok((chunk, has_ended))) => {
                 pipe.take_if(|_| has_ended);
-                self.hand_out(&chunk);
+                self.replication.hand_out(&self.clock, &chunk);
                 has_ended || !chunk.is_empty()
             }
             Some(Err(error)) => {
@@ -293,7 +307,7 @@ impl Server {
         } else if self.replication.sending.making.take().is_none() {
             return false;
         }
-        self.hand_out(&Bytes::copy_from_slice(&mark));
+        self.replication.hand_out(&self.clock, &Bytes::copy_from_slice(&mark));
         let piped =
             self.replication.sending.transfers.iter_mut().filter(|transfer| transfer.is_piped());
         let count = piped.map(|transfer| transfer.rest = Rest::Nothing).count();
@@ -301,18 +315,6 @@ impl Server {
             "Diskless rdb transfer, done reading from pipe, {count} replicas still up."
         ));
         true
-    }
-
-    fn hand_out(&mut self, chunk: &Bytes) {
-        let (transfers, machine) =
-            (&mut self.replication.sending.transfers, &mut self.replication.machine);
-        machine.set_now_ms(self.clock.uptime_ms() as u64);
-        for transfer in
-            transfers.iter_mut().filter(|transfer| transfer.is_piped() && !chunk.is_empty())
-        {
-            transfer.chunk = chunk.clone();
-            machine.snapshot_progressed(PeerId(transfer.id.0), true);
-        }
     }
 
     /// Writes once to each replica that is behind. Returns whether one of them could take more.

@@ -1,0 +1,131 @@
+//! How settings reach the server's parts: at the start, after `CONFIG SET`, and back into the file.
+
+use std::{fs, io};
+
+use db::UsageMeasure;
+use networking::Group;
+
+use crate::clients::ClientId;
+use crate::config::{self, Config, SetError, SnapshotMethod};
+use crate::embedding::NO_DIR;
+use crate::server::Server;
+
+/// Without a ring if the system has none to give.
+pub(crate) fn new_group(config: &Config) -> Group<ClientId> {
+    let wants_ring = config.io_uring && crate::process::may_ask_for_ring();
+    Group::new(wants_ring.then(ae::Ring::new).and_then(Result::ok))
+}
+
+impl Server {
+    /// Changes the settings, or if one cannot be applied, leaves all as they were.
+    pub(crate) fn reconfigure(&mut self, new: Config) -> Result<(), SetError> {
+        let old = std::mem::replace(&mut self.config, new);
+        let old_password = old.requirepass.clone();
+        let outcome = self.apply_config(&old);
+        if outcome.is_err() {
+            let refused = std::mem::replace(&mut self.config, old);
+            if let Err(error) = self.apply_config(&refused) {
+                self.log
+                    .warning(format_args!("Failed to restore the previous configuration: {error}"));
+            }
+        }
+        if outcome.is_ok() && self.config.requirepass != old_password {
+            self.apply_requirepass();
+        }
+        self.spread_config();
+        outcome
+    }
+
+    /// Brings the configuration file up to date, if there is one.
+    pub(crate) fn rewrite_config(&self, with_defaults: bool) -> io::Result<()> {
+        self.rewrite_config_with(with_defaults, [])
+    }
+
+    /// The same, with lines that take the place of those that start with the same word.
+    pub(crate) fn rewrite_config_with(
+        &self,
+        with_defaults: bool,
+        lines: impl IntoIterator<Item = Vec<Vec<u8>>>,
+    ) -> io::Result<()> {
+        let Some(path) = &self.config.origin.file else { return Ok(()) };
+        let old_text = match fs::read(path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
+            outcome => outcome?,
+        };
+        let users = self.acl.users().filter(|_| self.config.aclfile.is_none());
+        let statements: Vec<_> = users.map(|user| user.declaration()).chain(lines).collect();
+        let mut config = self.config.clone();
+        // A cluster node's primary is in `nodes.conf`.
+        config.replicaof.take_if(|_| self.cluster.is_some());
+        config::replace_file(path, &config.rewrite(&old_text, with_defaults, &statements))
+    }
+
+    /// Acts on the settings that differ from `old`, where that can fail.
+    fn apply_config(&mut self, old: &Config) -> Result<(), SetError> {
+        self.config.check_for_process()?;
+        if !self.config.has_dir() && self.config.dir != old.dir {
+            return Err(SetError::failed("dir", NO_DIR));
+        }
+        if self.config.disable_thp && self.config.snapshot_method != old.snapshot_method {
+            crate::system::forbid_huge_pages(self.config.snapshot_method == SnapshotMethod::Fork);
+        }
+        if self.config.io_uring != old.io_uring {
+            self.group = new_group(&self.config);
+        }
+        if self.config.maxclients > old.maxclients && !self.config.is_embedded() {
+            let possible = crate::system::make_room_for_clients(self.config.maxclients);
+            if possible < self.config.maxclients {
+                let reason = format!(
+                    "The operating system is not able to handle the specified number of clients, try with {possible}"
+                );
+                return Err(SetError::failed("maxclients", reason));
+            }
+        }
+        self.oom_score.apply(&self.config).map_err(|error| {
+            self.log.warning(format_args!("Unable to write oom_score_adj: {error}"));
+            SetError::failed(
+                "oom-score-adj",
+                "Failed to set current oom_score_adj. Check server logs.",
+            )
+        })?;
+        self.listeners.reopen_if_changed(old, &self.config, &self.reactor, &self.log)?;
+        self.move_bus_if_changed(old)?;
+        self.move_metrics_if_changed(old)?;
+        self.reconfigure_persistence(old)
+    }
+
+    /// Hands each part the settings that it keeps a copy of.
+    pub(crate) fn spread_config(&mut self) {
+        let (config, limits) = (&self.config, &mut self.limits);
+        limits.hash_max_listpack_entries = config.hash_max_listpack_entries;
+        limits.hash_max_listpack_value = config.hash_max_listpack_value;
+        limits.set_max_intset_entries = config.set_max_intset_entries;
+        limits.set_max_listpack_entries = config.set_max_listpack_entries;
+        limits.set_max_listpack_value = config.set_max_listpack_value;
+        limits.zset_max_listpack_entries = config.zset_max_listpack_entries;
+        limits.zset_max_listpack_value = config.zset_max_listpack_value;
+        limits.list_max_listpack_size = config.list_max_listpack_size.into();
+        limits.list_compress_depth = config.list_compress_depth;
+        limits.stream_node_max_bytes = config.stream_node_max_bytes;
+        limits.stream_node_max_entries = config.stream_node_max_entries;
+        limits.hll_sparse_max_bytes = config.hll_sparse_max_bytes;
+        self.keyspace.set_usage_measure(match config.maxmemory_policy.is_lfu() {
+            true => UsageMeasure::Frequency {
+                log_factor: config.lfu_log_factor,
+                decay_minutes: config.lfu_decay_time,
+            },
+            false => UsageMeasure::Recency,
+        });
+        self.scripts.configure(config);
+        self.persistence.configure(config);
+        self.replication.configure(config);
+        self.cluster.iter_mut().for_each(|cluster| cluster.configure(config));
+        crate::process::enable_crash_reports(config.crash_log_enabled);
+        self.log.set_level(config.loglevel);
+        self.clients.set_output_limits(config.client_output_buffer_limit);
+        self.eviction.look_again();
+        self.count_all_clients();
+        self.choose_expiry_rule();
+        self.schedule_cron();
+    }
+}
