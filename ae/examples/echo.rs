@@ -13,8 +13,8 @@ const TICK: Token = Token(2);
 
 fn main() -> io::Result<()> {
     let mut reactor = Reactor::new()?;
-    let mut listener = TcpListener::bind(([127, 0, 0, 1], 0).into())?;
-    reactor.register(&mut listener, LISTENER)?;
+    let listener = TcpListener::bind(([127, 0, 0, 1], 0).into())?;
+    reactor.register(&listener, LISTENER)?;
     reactor.set_timer(TICK, Duration::ZERO, Some(Duration::from_millis(100)));
 
     let mut peer = std::net::TcpStream::connect(listener.local_addr()?)?;

@@ -4,23 +4,24 @@ mod ring;
 mod timers;
 
 use std::io;
+use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use mio::Interest;
-use mio::event::Source;
+use mio::unix::SourceFd;
 
-pub use ring::{Ring, Transfer};
+pub use ring::{Outcomes, Ring, Transfer};
 use timers::Timers;
 
 const WAKER: mio::Token = mio::Token(usize::MAX);
 
-/// The caller's name for a socket or a timer. `usize::MAX` is reserved.
+/// The caller's name for a socket or a timer. No socket can have `usize::MAX`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Token(pub usize);
 
 /// Something that happened.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Event {
     /// A socket has bytes, or a listener has connections.
@@ -42,6 +43,9 @@ pub struct Waker(Arc<mio::Waker>);
 
 impl Waker {
     /// Makes the present or the next poll return [`Event::Woken`].
+    ///
+    /// # Errors
+    /// If the system refuses the write that wakes the reactor.
     pub fn wake(&self) -> io::Result<()> {
         self.0.wake()
     }
@@ -58,6 +62,9 @@ pub struct Reactor {
 
 impl Reactor {
     /// A reactor with no sockets and no timers.
+    ///
+    /// # Errors
+    /// If the process is out of file descriptors.
     pub fn new() -> io::Result<Self> {
         let poll = mio::Poll::new()?;
         let waker = Waker(Arc::new(mio::Waker::new(poll.registry(), WAKER)?));
@@ -69,18 +76,27 @@ impl Reactor {
         self.waker.clone()
     }
 
-    /// Watches a socket for reading and for writing.
-    pub fn register(&self, source: &mut impl Source, token: Token) -> io::Result<()> {
+    /// Watches a non-blocking socket or pipe for reading and for writing.
+    ///
+    /// # Errors
+    /// If it is watched already or cannot be, as a regular file cannot, or `token` is the reserved one.
+    pub fn register(&self, socket: &impl AsFd, token: Token) -> io::Result<()> {
+        if token.0 == WAKER.0 {
+            return Err(io::Error::new(io::ErrorKind::InvalidInput, "this token is reserved"));
+        }
         self.poll.registry().register(
-            source,
+            &mut SourceFd(&socket.as_fd().as_raw_fd()),
             mio::Token(token.0),
             Interest::READABLE | Interest::WRITABLE,
         )
     }
 
     /// Stops watching a socket. Closing it is not enough while a forked child holds a copy.
-    pub fn deregister(&self, source: &mut impl Source) -> io::Result<()> {
-        self.poll.registry().deregister(source)
+    ///
+    /// # Errors
+    /// If it is not watched.
+    pub fn deregister(&self, socket: &impl AsFd) -> io::Result<()> {
+        self.poll.registry().deregister(&mut SourceFd(&socket.as_fd().as_raw_fd()))
     }
 
     /// Sets the timer `token` to fire `after` from now, and then every `period` if there is one.
@@ -94,11 +110,19 @@ impl Reactor {
         self.timers.cancel(token)
     }
 
+    /// The timers that are set and when each is due, the nearest first.
+    pub fn timers(&self) -> impl Iterator<Item = (Token, Instant)> {
+        self.timers.iter()
+    }
+
     /// Waits for a socket, the nearest timer, a waker or `wait_max`, and appends what happened to
     /// `events`. It may return early with nothing, for example after a signal.
+    ///
+    /// # Errors
+    /// If the system's multiplexer fails.
     pub fn poll(&mut self, wait_max: Option<Duration>, events: &mut Vec<Event>) -> io::Result<()> {
         let until_timer =
-            self.timers.next().map(|due| due.saturating_duration_since(Instant::now()));
+            self.timers().next().map(|(_, due)| due.saturating_duration_since(Instant::now()));
         match self.poll.poll(&mut self.ready, wait_max.into_iter().chain(until_timer).min()) {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => return Ok(()),
             result => result?,

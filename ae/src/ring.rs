@@ -27,23 +27,21 @@ impl Ring {
     /// The most transfers in one call.
     pub const CAPACITY: usize = 64;
 
-    /// Fails on other systems than Linux, before its version 5.7, and where io_uring is forbidden,
-    /// as it is in many containers.
+    /// An idle ring.
+    ///
+    /// # Errors
+    /// On other systems than Linux, before its version 5.7, and where io_uring is forbidden, as it
+    /// is in many containers.
     pub fn new() -> io::Result<Self> {
         Ok(Self { queues: system::Queues::new()?, results: Vec::new() })
     }
 
     /// Makes the transfers, and gives the outcome of each, in order, as a non-blocking `read` or
     /// `write` would. Those past the capacity are not made and have no outcome.
-    pub fn run(
-        &mut self,
-        transfers: &mut dyn Iterator<Item = Transfer<'_>>,
-    ) -> impl Iterator<Item = io::Result<usize>> + use<'_> {
-        self.queues.run(transfers.take(Self::CAPACITY), &mut self.results);
-        let outcome = |result: i32| {
-            usize::try_from(result).map_err(|_| io::Error::from_raw_os_error(-result))
-        };
-        self.results.drain(..).map(outcome)
+    pub fn run<'a>(&mut self, transfers: impl IntoIterator<Item = Transfer<'a>>) -> Outcomes<'_> {
+        self.results.clear();
+        self.queues.run(transfers.into_iter().take(Self::CAPACITY), &mut self.results);
+        Outcomes(self.results.iter())
     }
 
     /// Whether the kernel has stopped taking transfers. They then all end as interrupted.
@@ -51,6 +49,26 @@ impl Ring {
         self.queues.is_broken()
     }
 }
+
+/// For each transfer of a [`Ring::run`], how many bytes it moved.
+#[derive(Debug, Clone)]
+pub struct Outcomes<'a>(std::slice::Iter<'a, i32>);
+
+impl Iterator for Outcomes<'_> {
+    type Item = io::Result<usize>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        let &result = self.0.next()?;
+        Some(usize::try_from(result).map_err(|_| io::Error::from_raw_os_error(-result)))
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        self.0.size_hint()
+    }
+}
+
+impl ExactSizeIterator for Outcomes<'_> {}
 
 impl std::fmt::Debug for Ring {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {

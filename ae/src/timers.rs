@@ -31,8 +31,8 @@ impl Timers {
         self.by_token.remove(&token).is_some_and(|(due, _)| self.queue.remove(&(due, token)))
     }
 
-    pub(crate) fn next(&self) -> Option<Instant> {
-        self.queue.first().map(|&(due, _)| due)
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (Token, Instant)> {
+        self.queue.iter().map(|&(due, token)| (token, due))
     }
 
     /// A period counts from now, so a loop that was held up gets one firing and not a burst.

@@ -5,17 +5,17 @@ use bytes::Bytes;
 use crate::{LinkId, SlotSet};
 
 /// How much a line of the log matters.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Level {
-    /// Only to one who is looking into a fault.
+    /// Detail, for one who is looking into a fault.
     Verbose,
-    /// Part of the cluster's story.
+    /// The usual course of things.
     Notice,
-    /// Something is wrong.
+    /// What an operator should hear of.
     Warning,
 }
 
-/// Something for the driver to do.
+/// Something for the driver to do. Do them in order.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Action {
@@ -62,9 +62,9 @@ pub enum Action {
     Log(Level, String),
 }
 
-/// Why an operator's command is refused. It prints as Redis's error, without the code.
+/// Why an operator's command is refused. It shows as Redis's error reply, code included.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
+#[error("ERR {0}")]
 pub struct Refusal(pub(crate) String);
 
 macro_rules! refuse {

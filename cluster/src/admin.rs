@@ -12,7 +12,8 @@ use crate::{Action, Address, Cluster, NodeId, Refusal, SLOTS, SlotSet};
 const BAN_MS: i64 = 60_000;
 
 /// A step of moving a slot, with the other node's id as the operator typed it.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum SlotChange<'a> {
     /// Serve its keys to clients that send `ASKING`.
     Importing(&'a [u8]),
@@ -22,6 +23,16 @@ pub enum SlotChange<'a> {
     Stable,
     /// End the move: that node owns the slot.
     Node(&'a [u8]),
+}
+
+/// How much of itself a node forgets when it leaves its cluster.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Reset {
+    /// The other nodes, and its slots.
+    Soft,
+    /// Its id and its epochs too.
+    Hard,
 }
 
 impl Cluster {
@@ -35,6 +46,9 @@ impl Cluster {
     }
 
     /// `CLUSTER FORGET`: removes a node, here and through gossip everywhere.
+    ///
+    /// # Errors
+    /// If the node is unknown, is this one, or is our primary.
     pub fn forget(&mut self, name: &[u8]) -> Result<(), Refusal> {
         match self.named(name) {
             Err(_) if NodeId::parse(name).is_some_and(|id| self.banned.contains_key(&id)) => {}
@@ -49,14 +63,17 @@ impl Cluster {
         Ok(())
     }
 
-    /// `CLUSTER REPLICATE`.
-    pub fn replicate(&mut self, name: &[u8], has_keys: bool) -> Result<(), Refusal> {
+    /// `CLUSTER REPLICATE`, on a node that holds `key_count` keys.
+    ///
+    /// # Errors
+    /// Unless the node is another primary, and this one is a replica or has no keys and no slots.
+    pub fn replicate(&mut self, name: &[u8], key_count: usize) -> Result<(), Refusal> {
         let (primary, me) = (self.member(name)?, &self.nodes[ME]);
         if primary == ME {
             refuse!("Can't replicate myself");
         } else if self.nodes[primary].is_replica() {
             refuse!("I can only replicate a master, not a replica.");
-        } else if !me.is_replica() && (has_keys || !me.slots.is_empty()) {
+        } else if !me.is_replica() && (key_count > 0 || !me.slots.is_empty()) {
             refuse!("To set a master the node must be empty and without assigned slots.");
         }
         self.follow(primary);
@@ -64,6 +81,9 @@ impl Cluster {
     }
 
     /// `CLUSTER ADDSLOTS`: takes all of `slots`, or none.
+    ///
+    /// # Errors
+    /// On a replica, or if a slot does not exist, has an owner or is named twice.
     pub fn add_slots(&mut self, slots: impl IntoIterator<Item = u16>) -> Result<(), Refusal> {
         if self.nodes[ME].is_replica() {
             refuse!("Please use ADDSLOTS only with masters.");
@@ -72,6 +92,9 @@ impl Cluster {
     }
 
     /// `CLUSTER DELSLOTS`: forgets the owners of all of `slots`, or of none.
+    ///
+    /// # Errors
+    /// If a slot does not exist, has no owner or is named twice.
     pub fn delete_slots(&mut self, slots: impl IntoIterator<Item = u16>) -> Result<(), Refusal> {
         self.assign_all(slots, None)
     }
@@ -96,12 +119,16 @@ impl Cluster {
         Ok(())
     }
 
-    /// `CLUSTER SETSLOT`. `has_keys` is whether any key of the slot is here.
+    /// `CLUSTER SETSLOT`. `key_count` keys of the slot are here.
+    ///
+    /// # Errors
+    /// If either node is no primary, the step does not suit the slot's owner, or keys would be left
+    /// behind.
     pub fn set_slot(
         &mut self,
         slot: u16,
         change: SlotChange<'_>,
-        has_keys: bool,
+        key_count: usize,
     ) -> Result<(), Refusal> {
         if self.nodes[ME].is_replica() {
             refuse!("Please use SETSLOT only with masters.");
@@ -117,7 +144,7 @@ impl Cluster {
             SlotChange::Migrating(name) => self.begin_transfer(slot, name, Transfer::To)?,
             SlotChange::Importing(name) => self.begin_transfer(slot, name, Transfer::From)?,
             SlotChange::Stable => _ = self.nodes.transfers.remove(&slot),
-            SlotChange::Node(name) => self.end_transfer(slot, self.member(name)?, has_keys)?,
+            SlotChange::Node(name) => self.end_transfer(slot, self.member(name)?, key_count > 0)?,
         }
         self.changed();
         Ok(())
@@ -180,6 +207,9 @@ impl Cluster {
     }
 
     /// `CLUSTER SET-CONFIG-EPOCH`, which spares a new cluster its collisions.
+    ///
+    /// # Errors
+    /// If this node knows another, or has an epoch.
     pub fn set_config_epoch(&mut self, epoch: u64) -> Result<(), Refusal> {
         if self.nodes.len() > 1 {
             refuse!(
@@ -194,13 +224,16 @@ impl Cluster {
         Ok(())
     }
 
-    /// `CLUSTER RESET`: leaves the cluster. If it `is_hard`, the id and the epochs go too.
-    pub fn reset(&mut self, is_hard: bool, has_keys: bool) -> Result<(), Refusal> {
+    /// `CLUSTER RESET`: leaves the cluster, on a node that holds `key_count` keys.
+    ///
+    /// # Errors
+    /// On a primary that holds keys.
+    pub fn reset(&mut self, how: Reset, key_count: usize) -> Result<(), Refusal> {
         if self.nodes[ME].is_replica() {
             self.nodes.make_primary(ME);
             self.nodes[ME].shard = NodeId::random(&mut self.rng);
             self.actions.extend([Action::Promote, Action::DropAllKeys]);
-        } else if has_keys {
+        } else if key_count > 0 {
             refuse!("CLUSTER RESET can't be called with master nodes containing keys");
         }
         self.end_handover();
@@ -210,7 +243,7 @@ impl Cluster {
         self.nodes[ME].flags.remove(Flags::WANTS_REPLICA);
         self.banned.clear();
         self.election = Election::default();
-        if is_hard {
+        if how == Reset::Hard {
             (self.current_epoch, self.last_vote_epoch, self.nodes[ME].config_epoch) = (0, 0, 0);
             self.nodes.rename(ME, NodeId::random(&mut self.rng));
             self.nodes[ME].shard = NodeId::random(&mut self.rng);
@@ -221,6 +254,9 @@ impl Cluster {
     }
 
     /// `CLUSTER COUNT-FAILURE-REPORTS`.
+    ///
+    /// # Errors
+    /// If the node is unknown.
     pub fn failure_reports(&self, name: &[u8]) -> Result<usize, Refusal> {
         Ok(self.count_reports(self.named(name)?))
     }

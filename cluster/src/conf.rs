@@ -18,12 +18,16 @@ use crate::{Address, Cluster, Node, NodeId, SLOTS, Settings};
 /// What is wrong with a `nodes.conf`.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("line {line}: {reason}")]
-#[non_exhaustive]
 pub struct ConfError {
-    /// Counted from 1.
-    pub line: usize,
-    /// The fault.
-    pub reason: String,
+    line: usize,
+    reason: String,
+}
+
+impl ConfError {
+    /// Which line it is on, from 1.
+    pub fn line(&self) -> usize {
+        self.line
+    }
 }
 
 type Parsed<'a, T> = IResult<&'a str, T>;
@@ -43,6 +47,9 @@ enum Holding {
 
 impl Cluster {
     /// The node that wrote `text`, which Redis or Valkey may have done. Call [`resume`](Self::resume) next.
+    ///
+    /// # Errors
+    /// If a line is damaged, the lines contradict one another, or the text is cut short.
     pub fn from_conf(text: &str, settings: Settings, seed: u64) -> Result<Self, ConfError> {
         let mut cluster = Self::new(Settings::default(), seed);
         let (mut entries, mut ids, mut has_epochs) = (Vec::new(), HashSet::new(), false);

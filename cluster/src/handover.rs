@@ -10,7 +10,8 @@ use crate::{Action, Cluster, NodeId, Refusal};
 const TIMEOUT_MS: i64 = 5000;
 
 /// Whose agreement a manual failover waits for.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum Failover {
     /// The primary's and the voters'.
     Agreed,
@@ -37,6 +38,9 @@ enum Step {
 
 impl Cluster {
     /// `CLUSTER FAILOVER`: begins to take our primary's place.
+    ///
+    /// # Errors
+    /// If we have no primary, or its agreement is wanted and it is out of reach.
     pub fn fail_over(&mut self, how: Failover) -> Result<(), Refusal> {
         let primary = match self.nodes[ME].primary {
             Some(primary) => primary,

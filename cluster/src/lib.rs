@@ -24,13 +24,14 @@ mod topology;
 mod wire;
 
 pub use action::{Action, Level, Refusal};
-pub use admin::SlotChange;
+pub use admin::{Reset, SlotChange};
 pub use conf::ConfError;
 pub use handover::Failover;
 pub use id::NodeId;
 pub use links::{Direction, LinkId};
-pub use machine::{Cluster, Progress};
-pub use node::{Address, Node};
+pub use machine::{Cluster, Progress, Time};
+pub use node::{Address, Node, Transport};
+pub use resp;
 pub use routing::{Presence, Redirect, Request, Subject};
 pub use settings::{Endpoint, Settings};
 pub use slots::{SLOTS, SlotSet};

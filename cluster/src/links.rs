@@ -12,12 +12,20 @@ use crate::node::Flags;
 use crate::topology::{Handle, ME};
 use crate::{Action, Address, Cluster, Node, Refusal, wire};
 
-/// A connection's name. None is used twice.
+/// A connection of the bus.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct LinkId(pub usize);
+pub struct LinkId(usize);
 
-/// Which of the two links with a node is meant.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+impl LinkId {
+    /// A number that no other link of this node has had.
+    pub fn number(self) -> usize {
+        self.0
+    }
+}
+
+/// Which of the two links with a node is meant. It serves `DEBUG`, and is no part of the API.
+#[doc(hidden)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Direction {
     /// The one that we opened.
     To,
@@ -74,7 +82,9 @@ impl Cluster {
 
     /// The link of an [`Action::Connect`] is open.
     pub fn connected(&mut self, id: LinkId) {
-        let Some(Link { origin, node: Some(node), .. }) = self.links.open.get_mut(&id) else {
+        let Some(Link { origin: origin @ Origin::Connecting, node: Some(node), .. }) =
+            self.links.open.get_mut(&id)
+        else {
             return;
         };
         *origin = Origin::Connected;
@@ -82,13 +92,15 @@ impl Cluster {
         self.greet(id, if is_stranger { Greeting::Meet } else { Greeting::Ping });
     }
 
-    /// A link has failed, or the other end has closed it.
+    /// A link was refused, or has ended. An [`Action::Close`] for it follows.
     pub fn closed(&mut self, id: LinkId) {
-        if let Some(handle) = self.links.open.remove(&id).and_then(|link| link.node) {
+        let Some(link) = self.links.open.remove(&id) else { return };
+        if let Some(handle) = link.node {
             let node = &mut self.nodes[handle];
             node.outbound.take_if(|link| *link == id);
             node.inbound.take_if(|link| *link == id);
         }
+        self.actions.push_back(Action::Close(id));
     }
 
     /// More than the driver allows is waiting to be sent on a link, so it is closed.
@@ -103,11 +115,11 @@ impl Cluster {
              buffer memory limit."
         );
         self.links.overflows += 1;
-        self.close(id);
+        self.closed(id);
     }
 
     /// Bytes have come, cut anywhere. If they are no message, that link is closed.
-    pub fn receive(&mut self, id: LinkId, bytes: &[u8]) {
+    pub fn received(&mut self, id: LinkId, bytes: &[u8]) {
         let Some(link) = self.links.open.get_mut(&id) else { return };
         let mut input = mem::take(&mut link.input);
         input.extend_from_slice(bytes);
@@ -124,7 +136,7 @@ impl Cluster {
                 });
                 let peer = peer.unwrap_or_default();
                 log!(self, Warning, "{fault} received on the Cluster bus from {peer}");
-                self.close(id);
+                self.closed(id);
             }
         }
     }
@@ -147,29 +159,35 @@ impl Cluster {
     }
 
     /// The bytes that hold messages which have not fully come.
-    pub fn input_bytes(&self) -> usize {
+    pub fn input_memory_usage(&self) -> usize {
         self.links.open.values().map(|link| link.input.capacity()).sum()
     }
 
-    /// For tests: drops every message of that kind as it comes.
+    /// Drops every message of that kind as it comes. It serves `DEBUG`, and is no part of the API.
+    #[doc(hidden)]
     pub fn ignore_messages(&mut self, kind: Option<u16>) {
         self.links.ignored_kind = kind;
     }
 
-    /// For tests: closes a link with a node.
+    /// Closes a link with a node. It serves `DEBUG`, and is no part of the API.
+    #[doc(hidden)]
     pub fn cut_link(&mut self, node: &[u8], direction: Direction) -> Result<(), Refusal> {
         let node = &self.nodes[self.named(node)?];
         let link = if direction == Direction::To { node.outbound } else { node.inbound };
-        link.into_iter().for_each(|link| self.close(link));
+        link.into_iter().for_each(|link| self.closed(link));
         Ok(())
     }
 
-    /// Passes on a message that was published here: to all nodes, or if it is for a shard channel,
-    /// to those of this shard.
-    pub fn publish(&mut self, is_sharded: bool, channel: &[u8], message: &[u8]) {
-        let shard = self.nodes[ME].shard;
-        let body = Body::Publish { is_sharded, channel, message };
-        self.broadcast(&body, |node| !is_sharded || node.shard == shard);
+    /// Passes on a message that was published here to all nodes.
+    pub fn publish(&mut self, channel: &[u8], message: &[u8]) {
+        self.broadcast(&Body::Publish { is_sharded: false, channel, message }, |_| true);
+    }
+
+    /// Passes on a message for a shard channel to the nodes of this shard.
+    pub fn publish_to_shard(&mut self, channel: &[u8], message: &[u8]) {
+        let (body, shard) =
+            (Body::Publish { is_sharded: true, channel, message }, self.nodes[ME].shard);
+        self.broadcast(&body, |node| node.shard == shard);
     }
 
     fn add_link(&mut self, origin: Origin, node: Option<Handle>) -> LinkId {
@@ -182,18 +200,13 @@ impl Cluster {
         id
     }
 
-    pub(crate) fn close(&mut self, id: LinkId) {
-        self.closed(id);
-        self.actions.push_back(Action::Close(id));
-    }
-
     pub(crate) fn disconnect(&mut self, node: Handle) {
-        self.nodes[node].outbound.into_iter().for_each(|link| self.close(link));
+        self.nodes[node].outbound.into_iter().for_each(|link| self.closed(link));
     }
 
     /// A known node has spoken on a link that we accepted, which replaces any that it opened before.
     pub(crate) fn identify(&mut self, id: LinkId, node: Handle) {
-        self.nodes[node].inbound.into_iter().for_each(|former| self.close(former));
+        self.nodes[node].inbound.into_iter().for_each(|former| self.closed(former));
         self.nodes[node].inbound = Some(id);
         self.links.open.entry(id).and_modify(|link| link.node = Some(node));
     }
@@ -214,7 +227,7 @@ impl Cluster {
                 {
                     self.remove_node(handle);
                 }
-                Some(link) if is_late && is_old(link) => self.close(link),
+                Some(link) if is_late && is_old(link) => self.closed(link),
                 None if !node.has(Flags::NO_ADDRESS) => self.connect(handle),
                 _ => {}
             }

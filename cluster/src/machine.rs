@@ -18,8 +18,17 @@ use crate::{Action, Node, NodeId, SLOTS, Settings};
 /// A primary that has just started may have been replaced, and takes no write before it can know.
 const START_DELAY_MS: i64 = 2000;
 
+/// Both clocks at one moment.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Time {
+    /// Monotonic. Every timeout is measured on it.
+    pub uptime_ms: u64,
+    /// The wall clock, for the times that other nodes and operators are told.
+    pub unix_ms: u64,
+}
+
 /// What the machine must know of this server's replication.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct Progress {
     /// How much of the stream it has written or applied; 0 on a replica that has no data yet.
@@ -32,10 +41,16 @@ pub struct Progress {
 
 /// One node's part in a cluster.
 ///
-/// Call [`set_time`](Self::set_time) and [`set_progress`](Self::set_progress) before a round of
-/// calls, [`tick`](Self::tick) ten times a second, and [`poll_action`](Self::poll_action) after any
-/// call until it gives no more. Store what [`take_unsaved`](Self::take_unsaved) gives before any
-/// byte leaves, to a node or to a client.
+/// # Calling order
+///
+/// 1. [`set_time`](Self::set_time) and [`set_progress`](Self::set_progress).
+/// 2. Pass on what has happened. On a link that is [`accepted`](Self::accepted),
+///    [`connected`](Self::connected), [`received`](Self::received) or [`closed`](Self::closed). From
+///    clients it is a command such as [`meet`](Self::meet).
+/// 3. [`tick`](Self::tick), ten times a second.
+/// 4. Store what [`take_unsaved`](Self::take_unsaved) gives, before any byte leaves, to a node or to
+///    a client. A node that cannot do so must stop.
+/// 5. Do what [`poll_action`](Self::poll_action) gives, until it gives no more.
 #[derive(Debug)]
 pub struct Cluster {
     pub(crate) settings: Settings,
@@ -102,7 +117,12 @@ impl Cluster {
         cluster
     }
 
-    /// Changes the settings.
+    /// The settings in force.
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    /// Changes them.
     pub fn configure(&mut self, settings: Settings) {
         self.is_unsaved |= settings != self.settings;
         let me = &mut self.nodes[ME];
@@ -117,11 +137,11 @@ impl Cluster {
         self.settings = settings;
     }
 
-    /// Sets the time from two clocks: one that never goes back, and the wall clock.
-    pub fn set_time(&mut self, monotonic_ms: u64, unix_ms: u64) {
-        self.now_ms = self.now_ms.max(bounded(monotonic_ms));
+    /// Moves the clocks.
+    pub fn set_time(&mut self, now: Time) {
+        self.now_ms = self.now_ms.max(bounded(now.uptime_ms));
         // The two clocks round differently, which must not make past times flicker.
-        let offset_ms = bounded(unix_ms) - self.now_ms;
+        let offset_ms = bounded(now.unix_ms) - self.now_ms;
         if offset_ms.abs_diff(self.unix_offset_ms) > 2 {
             self.unix_offset_ms = offset_ms;
         }
@@ -166,6 +186,11 @@ impl Cluster {
     /// Whether this node serves keys: `cluster_state:ok`.
     pub fn is_up(&self) -> bool {
         self.is_up
+    }
+
+    /// The greatest epoch that it has heard of.
+    pub fn current_epoch(&self) -> u64 {
+        self.current_epoch
     }
 
     /// This node.
@@ -220,7 +245,7 @@ impl Cluster {
     pub(crate) fn remove_node(&mut self, handle: Handle) {
         let node = &self.nodes[handle];
         let (links, is_recorded) = ([node.outbound, node.inbound], !node.has(Flags::HANDSHAKE));
-        links.into_iter().flatten().for_each(|link| self.close(link));
+        links.into_iter().flatten().for_each(|link| self.closed(link));
         self.nodes.remove(handle);
         if is_recorded {
             self.changed();

@@ -43,8 +43,19 @@ impl Flags {
     ];
 }
 
+/// How a client is connected, and so which port of a node it is told.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Transport {
+    /// By TCP alone.
+    #[default]
+    Plain,
+    /// By TLS.
+    Tls,
+}
+
 /// Where a node listens.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct Address {
     /// Empty while it is not known.
@@ -59,7 +70,7 @@ pub struct Address {
 
 impl Address {
     /// The port for a client that uses TLS, or for one that does not.
-    pub fn client_port(&self, has_tls: bool) -> u16 {
+    pub(crate) fn client_port(&self, has_tls: bool) -> u16 {
         if has_tls { self.tls_port } else { self.port }
     }
 
@@ -168,7 +179,12 @@ impl Node {
         self.has(Flags::REPLICA)
     }
 
-    /// Whether most primaries have lost it.
+    /// Whether we have not heard from it for the node timeout, and no majority has agreed yet: PFAIL.
+    pub fn is_suspected(&self) -> bool {
+        self.has(Flags::SUSPECTED)
+    }
+
+    /// Whether most primaries have lost it: FAIL.
     pub fn has_failed(&self) -> bool {
         self.has(Flags::FAILED)
     }

@@ -48,7 +48,7 @@ impl Cluster {
             known
         } else if matches!(link.origin, Origin::Accepted { .. }) {
             // It has been reset, and goes on under another name.
-            self.close(id);
+            self.closed(id);
             None
         } else if self.nodes[expected].has(Flags::HANDSHAKE) {
             self.finish_handshake(expected, known, header)

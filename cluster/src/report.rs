@@ -8,7 +8,7 @@ use crate::action::refuse;
 use crate::links::Origin;
 use crate::message::KIND_NAMES;
 use crate::node::Flags;
-use crate::{Cluster, Endpoint, LinkId, Node, NodeId, Refusal};
+use crate::{Cluster, Endpoint, LinkId, Node, NodeId, Refusal, Transport};
 
 enum Field<'a> {
     Text(&'a [u8]),
@@ -37,14 +37,22 @@ fn write_map(reply: &mut Reply, fields: &[(&str, Option<Field<'_>>)]) {
 }
 
 impl Cluster {
-    /// `CLUSTER NODES`, for a client with TLS or without.
-    pub fn describe_nodes(&self, has_tls: bool) -> String {
+    /// `CLUSTER NODES`.
+    pub fn describe_nodes(&self, transport: Transport) -> String {
+        let has_tls = transport == Transport::Tls;
         self.nodes.iter().map(|(_, node)| self.describe(node, has_tls, false) + "\n").collect()
     }
 
     /// `CLUSTER REPLICAS`.
-    pub fn describe_replicas(&self, name: &[u8], has_tls: bool) -> Result<Vec<String>, Refusal> {
-        let primary = self.named(name)?;
+    ///
+    /// # Errors
+    /// If the node is unknown, or is a replica.
+    pub fn describe_replicas(
+        &self,
+        name: &[u8],
+        transport: Transport,
+    ) -> Result<Vec<String>, Refusal> {
+        let (primary, has_tls) = (self.named(name)?, transport == Transport::Tls);
         if self.nodes[primary].is_replica() {
             refuse!("The specified node is not a master");
         }
@@ -94,7 +102,7 @@ impl Cluster {
     }
 
     /// `CLUSTER SLOTS`. A replica is listed once it has data.
-    pub fn write_slots(&self, reply: &mut Reply, has_tls: bool) {
+    pub fn write_slots(&self, reply: &mut Reply, transport: Transport) {
         let (mut servers, mut ranges) = (BTreeMap::new(), Vec::new());
         for (handle, owner) in self.nodes.iter().filter(|(_, node)| !node.slots.is_empty()) {
             servers.insert(handle, vec![owner]);
@@ -110,18 +118,18 @@ impl Cluster {
         for ((first, last), owner) in ranges {
             reply.array(2 + servers[&owner].len());
             [first, last].into_iter().for_each(|slot| reply.integer(slot.into()));
-            servers[&owner].iter().for_each(|node| self.write_server(reply, node, has_tls));
+            servers[&owner].iter().for_each(|node| self.write_server(reply, node, transport));
         }
     }
 
-    fn write_server(&self, reply: &mut Reply, node: &Node, has_tls: bool) {
+    fn write_server(&self, reply: &mut Reply, node: &Node, transport: Transport) {
         let endpoint = self.settings.endpoint;
         reply.array(4);
         match endpoint {
             Endpoint::Unknown => reply.null(),
             _ => reply.bulk(self.endpoint(node)),
         }
-        reply.integer(node.address.client_port(has_tls).into());
+        reply.integer(node.address.client_port(transport == Transport::Tls).into());
         reply.bulk(node.id);
         let adds_hostname = endpoint != Endpoint::Hostname && !node.hostname.is_empty();
         let other_names = [

@@ -1,10 +1,11 @@
 //! Whether a request is served here, and if not, what the client is told.
 
 use crate::topology::{Handle, ME, Transfer};
-use crate::{Cluster, Endpoint, Node};
+use crate::{Cluster, Endpoint, Node, Transport};
 
 /// What the names in a request are.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum Subject {
     /// Keys.
     #[default]
@@ -16,7 +17,7 @@ pub enum Subject {
 }
 
 /// A request whose keys are all in one slot.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct Request {
     /// What it names.
@@ -27,12 +28,12 @@ pub struct Request {
     pub is_asking: bool,
     /// The client has said `READONLY`.
     pub accepts_replica: bool,
-    /// The client uses TLS, and is sent to TLS ports.
-    pub has_tls: bool,
+    /// The kind of port that the client is sent to.
+    pub transport: Transport,
 }
 
 /// Which of a request's keys this node has.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Presence {
     /// Every one.
     All,
@@ -82,6 +83,9 @@ impl Cluster {
     }
 
     /// Decides on a request. `presence` is asked only while the slot is moving.
+    ///
+    /// # Errors
+    /// What the client is told, if it is not served here.
     pub fn route(
         &self,
         slot: u16,
@@ -117,6 +121,9 @@ impl Cluster {
 
     /// Decides whether a blocked request goes on waiting here. It does while its slot is moving,
     /// until the move ends.
+    ///
+    /// # Errors
+    /// What the client is told, if its wait has to end.
     pub fn route_waiting(&self, slot: u16, request: Request) -> Result<(), Redirect> {
         if !self.is_up {
             return Err(Redirect::Down);
@@ -138,7 +145,11 @@ impl Cluster {
 
     fn host_and_port(&self, node: Handle, request: Request) -> String {
         let node = &self.nodes[node];
-        format!("{}:{}", self.endpoint(node), node.address.client_port(request.has_tls))
+        format!(
+            "{}:{}",
+            self.endpoint(node),
+            node.address.client_port(request.transport == Transport::Tls)
+        )
     }
 
     pub(crate) fn endpoint<'a>(&self, node: &'a Node) -> &'a str {

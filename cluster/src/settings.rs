@@ -1,10 +1,11 @@
 //! What the operator chooses.
 
 /// How a node is named to clients.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Endpoint {
     /// By its IP address.
+    #[default]
     Ip,
     /// By the host name that it announces.
     Hostname,

@@ -10,7 +10,7 @@ pub(crate) const BITMAP_LEN: usize = SLOTS / 8;
 
 /// A set of slots: the bus's bitmap without the zeros at its ends. Every node keeps a set for every
 /// other, and most are empty or one short run.
-#[derive(Clone, Default, PartialEq, Eq)]
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
 pub struct SlotSet {
     first_word: usize,
     words: Vec<u64>,

@@ -79,8 +79,8 @@ fn a_manual_failover_waits_until_the_replica_has_all() {
 fn a_slot_moves_and_requests_follow_its_keys() {
     for_each_cluster(3, |world| {
         let (source, target) = (id(world, 0), id(world, 1));
-        tell(world, 1, |it| it.set_slot(0, SlotChange::Importing(source.as_ref()), false).unwrap());
-        tell(world, 0, |it| it.set_slot(0, SlotChange::Migrating(target.as_ref()), true).unwrap());
+        tell(world, 1, |it| it.set_slot(0, SlotChange::Importing(source.as_ref()), 0).unwrap());
+        tell(world, 0, |it| it.set_slot(0, SlotChange::Migrating(target.as_ref()), 1).unwrap());
         world.restart(host(1));
         wait(world, "the target is back", agree);
         let route = |world: &World, number, is_asking, presence| {
@@ -96,7 +96,7 @@ fn a_slot_moves_and_requests_follow_its_keys() {
         assert_eq!(route(world, 1, true, Presence::NotTheOne), Ok(()));
         assert_eq!(route(world, 1, true, Presence::None), try_again);
 
-        tell(world, 1, |it| it.set_slot(0, SlotChange::Node(target.as_ref()), true).unwrap());
+        tell(world, 1, |it| it.set_slot(0, SlotChange::Node(target.as_ref()), 1).unwrap());
         wait(world, "gossip tells the others", agree);
         assert_eq!(route(world, 0, false, Presence::All), Err("MOVED 0 10.0.0.2:6379".into()));
         let drops =
@@ -145,8 +145,8 @@ fn equal_epochs_are_told_apart() {
 fn channels_reach_all_nodes_and_shard_channels_one_shard() {
     for_each_cluster(6, |world| {
         world.run_for(1000);
-        tell(world, 0, |cluster| cluster.publish(false, b"all", b"1"));
-        tell(world, 0, |cluster| cluster.publish(true, b"shard", b"2"));
+        tell(world, 0, |cluster| cluster.publish(b"all", b"1"));
+        tell(world, 0, |cluster| cluster.publish_to_shard(b"shard", b"2"));
         world.run_for(200);
         let heard = world.nodes().map(|(_, member)| {
             member.orders.iter().filter(|order| matches!(order, Action::Deliver { .. })).count()

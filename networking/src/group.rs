@@ -38,7 +38,20 @@ impl<T> Group<T> {
         self.ring.as_ref().is_some_and(|ring| !ring.is_broken())
     }
 
-    /// Adds a link. Panics if the group is full.
+    /// How many links it holds.
+    pub fn len(&self) -> usize {
+        self.members.len()
+    }
+
+    /// Whether it holds none.
+    pub fn is_empty(&self) -> bool {
+        self.members.is_empty()
+    }
+
+    /// Adds a link.
+    ///
+    /// # Panics
+    /// If it holds [`CAPACITY`](Self::CAPACITY) links already.
     #[inline]
     pub fn push(&mut self, tag: T, link: Link) {
         assert!(self.members.len() < Self::CAPACITY, "the group is full");
@@ -81,7 +94,7 @@ impl<T> Group<T> {
     ) {
         let Some(ring) = &mut self.ring else { return };
         let waiting = self.members.iter_mut().filter(|member| member.outcome.is_none());
-        let outcomes = ring.run(&mut waiting.map(|member| transfer(&mut member.link)));
+        let outcomes = ring.run(waiting.map(|member| transfer(&mut member.link)));
         let waiting = self.members.iter_mut().filter(|member| member.outcome.is_none());
         for (member, outcome) in waiting.zip(outcomes) {
             member.outcome = Some(finish(&mut member.link, outcome));

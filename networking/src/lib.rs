@@ -8,6 +8,8 @@ mod output_limit;
 mod stream;
 pub mod tls;
 
+pub use {ae, resp};
+
 pub use group::Group;
 pub use link::{BufferPool, Link};
 pub use listener::Listener;

@@ -75,7 +75,7 @@ impl Link {
         &self.stream
     }
 
-    /// The socket, to register or to use directly.
+    /// The socket, to use directly.
     pub fn stream_mut(&mut self) -> &mut Stream {
         &mut self.stream
     }
@@ -107,8 +107,10 @@ impl Link {
         self.writable
     }
 
-    /// Reads once, if there may be something to read, and returns how many bytes came. The peer's
-    /// close is the error [`io::ErrorKind::UnexpectedEof`].
+    /// Reads once, if there may be something to read, and returns how many bytes came.
+    ///
+    /// # Errors
+    /// Any error ends the link. The peer's close is [`io::ErrorKind::UnexpectedEof`].
     #[inline]
     pub fn read(&mut self, pool: &mut BufferPool) -> io::Result<usize> {
         if !self.readable {
@@ -134,6 +136,9 @@ impl Link {
 
     /// Sends waiting replies until the socket is full or the link has had its turn, and returns
     /// how many bytes left.
+    ///
+    /// # Errors
+    /// If the connection has failed. A full socket is no error.
     #[inline]
     pub fn write(&mut self) -> io::Result<usize> {
         let mut total = 0;
@@ -148,6 +153,9 @@ impl Link {
 
     /// Writes bytes that the caller keeps, once, if no reply is waiting and the socket has room.
     /// Returns how many left. The rest must be the next bytes that the link is given.
+    ///
+    /// # Errors
+    /// If the connection has failed. A full socket is no error.
     #[inline]
     pub fn write_after_replies(&mut self, parts: &[IoSlice<'_>]) -> io::Result<usize> {
         while self.writable && self.output.is_empty() {

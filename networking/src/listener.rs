@@ -7,14 +7,14 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::Path;
 
-use ae::{Reactor, Token};
 use mio::net::{TcpListener, UnixListener};
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use crate::stream::Transport;
 use crate::{Address, Stream};
 
-/// A non-blocking listening socket. A Unix socket's file is removed when it is dropped.
+/// A non-blocking listening socket, to register with a reactor. A Unix socket's file is removed when
+/// it is dropped.
 #[derive(Debug)]
 pub struct Listener {
     socket: Listening,
@@ -28,8 +28,12 @@ enum Listening {
 }
 
 impl Listener {
-    /// Listens on an IP address. An IPv6 socket leaves IPv4 to another listener.
-    pub fn tcp(address: SocketAddr, backlog: i32) -> io::Result<Self> {
+    /// Listens on an IP address. An IPv6 socket leaves IPv4 to another listener. Up to `backlog`
+    /// connections wait to be accepted.
+    ///
+    /// # Errors
+    /// If the address is taken, or is not this machine's.
+    pub fn tcp(address: SocketAddr, backlog: u32) -> io::Result<Self> {
         let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
         if address.is_ipv6() {
             socket.set_only_v6(true)?;
@@ -37,13 +41,17 @@ impl Listener {
         socket.set_reuse_address(true)?;
         socket.set_nonblocking(true)?;
         socket.bind(&address.into())?;
-        socket.listen(backlog)?;
+        socket.listen(backlog.try_into().unwrap_or(i32::MAX))?;
         let socket = TcpListener::from_std(socket.into());
         Ok(Self { address: Address::Tcp(socket.local_addr()?), socket: Listening::Tcp(socket) })
     }
 
-    /// Listens at `path`, replacing a socket that is there, but no other kind of file.
-    pub fn unix(path: &Path, mode: Option<u32>, backlog: i32) -> io::Result<Self> {
+    /// Listens at `path`, replacing a socket that is there, but no other kind of file. `mode` has
+    /// the file's permissions.
+    ///
+    /// # Errors
+    /// If another kind of file is there, or the socket cannot be made there.
+    pub fn unix(path: &Path, mode: Option<u32>, backlog: u32) -> io::Result<Self> {
         if fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket()) {
             fs::remove_file(path)?;
         }
@@ -53,7 +61,7 @@ impl Listener {
         if let Some(mode) = mode {
             fs::set_permissions(path, Permissions::from_mode(mode))?;
         }
-        socket.listen(backlog)?;
+        socket.listen(backlog.try_into().unwrap_or(i32::MAX))?;
         let socket = UnixListener::from_std(OwnedFd::from(socket).into());
         Ok(Self { socket: Listening::Unix(socket), address: Address::Unix(path.into()) })
     }
@@ -63,15 +71,10 @@ impl Listener {
         &self.address
     }
 
-    /// Has `reactor` report waiting connections under `token`.
-    pub fn register(&mut self, reactor: &Reactor, token: Token) -> io::Result<()> {
-        match &mut self.socket {
-            Listening::Tcp(socket) => reactor.register(socket, token),
-            Listening::Unix(socket) => reactor.register(socket, token),
-        }
-    }
-
     /// The next connection and its peer, or `None` if none is waiting.
+    ///
+    /// # Errors
+    /// If the process is out of file descriptors or memory. The connection goes on waiting.
     pub fn accept(&self) -> io::Result<Option<(Stream, Address)>> {
         loop {
             let accepted = match &self.socket {

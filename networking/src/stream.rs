@@ -8,14 +8,14 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ae::{Reactor, Token};
 use mio::net::{TcpStream, UnixStream};
 use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
 
 use crate::tls::{Acceptor, Connector, Session};
 
 /// One end of a connection.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum Address {
     /// An IP address and a port.
     Tcp(SocketAddr),
@@ -38,6 +38,12 @@ impl Address {
     }
 }
 
+impl From<SocketAddr> for Address {
+    fn from(address: SocketAddr) -> Self {
+        Self::Tcp(address)
+    }
+}
+
 /// As `CLIENT LIST` prints it: `127.0.0.1:6379`, `[::1]:6379` or `/run/redis.sock:0`.
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -48,7 +54,7 @@ impl fmt::Display for Address {
     }
 }
 
-/// A non-blocking connection.
+/// A non-blocking connection, to register with a reactor.
 ///
 /// With TLS, reads and writes carry the handshake forward, and a write that would block must be
 /// tried again with the same bytes first.
@@ -74,7 +80,10 @@ macro_rules! on_socket {
 
 impl Stream {
     /// Starts to connect, from `source` if one is given. When the reactor says that the stream is
-    /// writable, [`is_connected`](Self::is_connected) tells how it went.
+    /// writable, [`finish_connecting`](Self::finish_connecting) tells how it went.
+    ///
+    /// # Errors
+    /// If no socket can be made, or the system knows at once that it cannot connect.
     pub fn connect(address: SocketAddr, source: Option<IpAddr>) -> io::Result<Self> {
         let stream = match source {
             None => TcpStream::connect(address)?,
@@ -95,11 +104,17 @@ impl Stream {
     }
 
     /// Makes a new TCP stream the server's end of a TLS connection.
+    ///
+    /// # Errors
+    /// If this is not a plain TCP stream.
     pub fn accept_tls(self, acceptor: &Acceptor) -> io::Result<Self> {
         Ok(Self(Transport::Tls(acceptor.session(self.into_tcp()?)?.into())))
     }
 
     /// Makes a new TCP stream the client's end of a TLS connection to `host`.
+    ///
+    /// # Errors
+    /// If this is not a plain TCP stream, or `host` is needed and is no server's name.
     pub fn connect_tls(self, connector: &Connector, host: &str) -> io::Result<Self> {
         Ok(Self(Transport::Tls(connector.session(self.into_tcp()?, host)?.into())))
     }
@@ -121,9 +136,12 @@ impl Stream {
         if let Transport::Tls(session) = &self.0 { session.handshake_age() } else { None }
     }
 
-    /// Whether connecting has finished, with the handshake if there is one, or the error that
-    /// ended it. If not, ask again after the stream's next event.
-    pub fn is_connected(&mut self) -> io::Result<bool> {
+    /// Carries connecting forward, with the handshake if there is one, and returns whether it has
+    /// finished. If not, call again after the stream's next event.
+    ///
+    /// # Errors
+    /// If the connection was refused, or the handshake failed.
+    pub fn finish_connecting(&mut self) -> io::Result<bool> {
         let socket = SockRef::from(&*self);
         let is_connected =
             socket.take_error()?.map_or_else(|| Ok(socket.peer_addr().is_ok()), Err)?;
@@ -155,6 +173,9 @@ impl Stream {
     }
 
     /// Has TCP probe a peer that has been silent for `idle`, and give up after as long again.
+    ///
+    /// # Errors
+    /// If the system refuses the option.
     pub fn set_keepalive(&self, idle: Duration) -> io::Result<()> {
         let Some(socket) = self.tcp() else { return Ok(()) };
         // Linux refuses longer times.
@@ -164,24 +185,18 @@ impl Stream {
         SockRef::from(socket).set_tcp_keepalive(&probes)
     }
 
-    /// Whether small writes leave at once, which is how every stream starts.
+    /// Sets whether small writes leave at once, which is how every stream starts.
+    ///
+    /// # Errors
+    /// If the system refuses the option.
     pub fn set_nodelay(&self, nodelay: bool) -> io::Result<()> {
         self.tcp().map_or(Ok(()), |socket| socket.set_nodelay(nodelay))
     }
 
-    /// Has `reactor` report this stream's events under `token`.
-    pub fn register(&mut self, reactor: &Reactor, token: Token) -> io::Result<()> {
-        on_socket!(&mut self.0, socket => reactor.register(socket, token),
-            session => reactor.register(&mut session.socket, token))
-    }
-
-    /// Ends the reports.
-    pub fn deregister(&mut self, reactor: &Reactor) -> io::Result<()> {
-        on_socket!(&mut self.0, socket => reactor.deregister(socket),
-            session => reactor.deregister(&mut session.socket))
-    }
-
     /// Ends the connection, even if a forked child holds a copy of the socket.
+    ///
+    /// # Errors
+    /// If it has ended already.
     pub fn shutdown(&mut self) -> io::Result<()> {
         if let Transport::Tls(session) = &mut self.0 {
             session.say_goodbye();

@@ -12,8 +12,8 @@ fn accept(listener: &Listener) -> (Reactor, Link) {
     let (stream, peer) =
         std::iter::repeat_with(|| listener.accept().unwrap()).flatten().next().unwrap();
     assert!(peer.is_local());
-    let (reactor, mut link) = (Reactor::new().unwrap(), Link::new(stream, peer));
-    link.stream_mut().register(&reactor, Token(0)).unwrap();
+    let (reactor, link) = (Reactor::new().unwrap(), Link::new(stream, peer));
+    reactor.register(link.stream(), Token(0)).unwrap();
     (reactor, link)
 }
 
@@ -91,9 +91,6 @@ fn output_limits_trip_at_their_size_and_after_their_time() {
 
 #[test]
 fn a_group_does_the_same_with_a_ring_and_without() {
-    use std::io::{Read, Write};
-    use std::os::unix::net::UnixStream;
-
     for ring in [None, ae::Ring::new().ok()] {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("socket");

@@ -2,19 +2,30 @@
 
 use crate::{Address, Framing, PeerId};
 
+/// How much a line of the log matters.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Level {
+    /// Detail, for one who is looking into a fault.
+    Verbose,
+    /// The usual course of things.
+    Notice,
+    /// What an operator should hear of.
+    Warning,
+}
+
 /// Something for the driver to do. Do them in order.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Action {
-    /// Connect to the primary. Report `connected` or `link_lost`, and hand what comes to `receive`.
+    /// Connect to the primary. Report `connected` or `closed`, and hand what comes to `received`.
     Connect(Address),
     /// Send this to the primary.
     Send(Vec<u8>),
     /// Close the link to the primary, and drop all that has come from it and is not applied.
-    Disconnect,
-    /// A snapshot comes next on the link. Load it, and report `snapshot_loaded` or `link_lost`.
+    Close,
+    /// A snapshot comes next on the link. Load it, and report `snapshot_loaded` or `closed`.
     ReceiveSnapshot(Framing),
-    /// Commands come next on the link. Run them, and report each with `applied`.
+    /// Commands come next on the link. Run them, and report each with `applied` or `queued`.
     ApplyStream {
         /// The database that is selected at first.
         database: usize,
@@ -25,10 +36,8 @@ pub enum Action {
     DropReplica(PeerId),
     /// The server has become a primary, or a replica, or has another primary.
     RoleChanged,
-    /// A line for the log.
-    Notice(String),
-    /// A line for the log, about a fault.
-    Warning(String),
+    /// Write a line to the log.
+    Log(Level, String),
 }
 
 /// Why a command is refused. It shows as Redis's error reply, code included.

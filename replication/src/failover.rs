@@ -3,7 +3,7 @@
 use crate::{Address, Refusal, Replica, Replication, ReplicationId};
 
 /// The options of `FAILOVER`.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Failover {
     /// The replica to promote, or else the first that catches up.
@@ -15,7 +15,7 @@ pub struct Failover {
 }
 
 /// How far a failover has come. The driver must let nothing write while there is one.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum FailoverState {
     /// No replica has acknowledged our offset yet.
@@ -37,6 +37,10 @@ fn is_at(replica: &Replica, target: &Address) -> bool {
 
 impl Replication {
     /// Starts a failover.
+    ///
+    /// # Errors
+    /// If one is under way, we are a replica, the target is not online, or a forced one lacks a
+    /// target or a timeout.
     pub fn start_failover(&mut self, options: Failover) -> Result<(), Refusal> {
         let target = options
             .target
@@ -67,6 +71,9 @@ impl Replication {
     }
 
     /// Gives a failover up, and is a primary again.
+    ///
+    /// # Errors
+    /// If there is none.
     pub fn abort_failover(&mut self) -> Result<(), Refusal> {
         self.handover.as_ref().ok_or_else(|| Refusal::new("ERR No failover in progress."))?;
         self.end_failover("Failover manually aborted");

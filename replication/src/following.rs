@@ -10,7 +10,7 @@ const RETRY_MS: u64 = 1000;
 const ACKNOWLEDGE_MS: u64 = 1000;
 
 /// How far the link to the primary has come.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum LinkState {
     /// There is none, until the next try.
@@ -138,12 +138,13 @@ impl Replication {
         }
         upstream.phase = Phase::Down { retry_ms: self.now_ms + RETRY_MS };
         (upstream.unfinished, upstream.awaited_offset) = (Vec::new(), None);
-        self.actions.push_back(Action::Disconnect);
+        self.actions.push_back(Action::Close);
         Some(state)
     }
 
-    /// The link to the primary has failed or closed, or what came on it could not be loaded.
-    pub fn link_lost(&mut self) {
+    /// The link to the primary has failed or closed, or what came on it could not be loaded. An
+    /// [`Action::Close`] follows.
+    pub fn closed(&mut self) {
         if self.close_link() == Some(LinkState::Up) {
             self.notice("Connection with master lost.");
             self.connect();
@@ -199,15 +200,22 @@ impl Replication {
         self.acknowledge();
     }
 
-    /// The command that came as `bytes` has been run, or queued if `is_in_transaction`, and
-    /// `database` is selected after it. Our own replicas get the same bytes.
+    /// The command that came as `bytes` has been queued in a transaction. It counts in the offset
+    /// only with the next that is [`applied`](Self::applied), so a link that breaks splits none.
     #[inline]
-    pub fn applied(&mut self, bytes: &[u8], database: usize, is_in_transaction: bool) {
+    pub fn queued(&mut self, bytes: &[u8]) {
+        if let Some(upstream @ Upstream { phase: Phase::Up, .. }) = &mut self.upstream {
+            upstream.heard_ms = self.now_ms;
+            upstream.unfinished.extend_from_slice(bytes);
+        }
+    }
+
+    /// The command that came as `bytes` has been run, and `database` is selected after it. Our own
+    /// replicas get the same bytes.
+    #[inline]
+    pub fn applied(&mut self, bytes: &[u8], database: usize) {
         let Some(upstream @ Upstream { phase: Phase::Up, .. }) = &mut self.upstream else { return };
         upstream.heard_ms = self.now_ms;
-        if is_in_transaction {
-            return upstream.unfinished.extend_from_slice(bytes);
-        }
         if !upstream.unfinished.is_empty() {
             let earlier = mem::take(&mut upstream.unfinished);
             self.append(&earlier);
@@ -267,7 +275,7 @@ impl Replication {
             }
             Phase::Up if is_silent => {
                 self.warn("MASTER timeout: no data nor PING received...");
-                self.link_lost();
+                self.closed();
             }
             Phase::Up if now_ms - upstream.spoke_ms >= ACKNOWLEDGE_MS => self.acknowledge(),
             _ => {}

@@ -18,7 +18,7 @@ enum End {
 }
 
 /// What [`Framing::unframe`] found at the start of its input.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct Unframed {
     /// So many bytes are the snapshot's.

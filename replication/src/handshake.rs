@@ -30,7 +30,7 @@ impl Replication {
 
     /// Takes the whole lines of the handshake from `input`, and returns how many bytes that was.
     /// It stops where a snapshot or the stream begins.
-    pub fn receive(&mut self, input: &[u8]) -> usize {
+    pub fn received(&mut self, input: &[u8]) -> usize {
         self.heard_from_primary();
         let mut rest = input;
         while let Some(Phase::Handshake(_) | Phase::AwaitingSnapshot(_)) =

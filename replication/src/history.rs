@@ -6,7 +6,7 @@ use rand::Rng;
 
 /// Forty hexadecimal digits that name one history. Only one primary ever writes under an id, so
 /// two servers with the same id and offset hold the same data.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ReplicationId([u8; 40]);
 
 impl ReplicationId {
@@ -34,9 +34,15 @@ impl Default for ReplicationId {
     }
 }
 
+impl AsRef<[u8]> for ReplicationId {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
 impl fmt::Display for ReplicationId {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.escape_ascii().fmt(out)
+        out.pad(&String::from_utf8_lossy(&self.0))
     }
 }
 
@@ -47,7 +53,7 @@ impl fmt::Debug for ReplicationId {
 }
 
 /// Where in a history some data stands. A dump carries it, so that a restart needs no full sync.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Position {
     /// The history.
     pub id: ReplicationId,

@@ -14,14 +14,14 @@ mod resync;
 mod settings;
 mod streaming;
 
-pub use action::{Action, Refusal};
+pub use action::{Action, Level, Refusal};
 pub use backlog::Backlog;
 pub use failover::{Failover, FailoverState};
 pub use following::{LinkState, Upstream};
 pub use framing::{Framing, Unframed};
 pub use history::{Position, ReplicationId};
 pub use machine::{Counters, Replication};
-pub use replica::{PeerId, Replica, ReplicaState};
+pub use replica::{PeerId, Replica, ReplicaState, Response};
 pub use resync::{Filter, SnapshotPlan};
 pub use settings::{Address, Settings};
 

@@ -8,10 +8,10 @@ use rand::rngs::SmallRng;
 use crate::failover::Handover;
 use crate::history::History;
 use crate::replica::Introduction;
-use crate::{Action, Backlog, PeerId, Position, Replica, ReplicationId, Settings, Upstream};
+use crate::{Action, Backlog, Level, PeerId, Position, Replica, ReplicationId, Settings, Upstream};
 
 /// Counts since the start or the last [`Replication::reset_counters`].
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct Counters {
     /// Replicas that needed a snapshot.
@@ -26,8 +26,19 @@ pub struct Counters {
 
 /// One server's part in replication. It can have a primary and replicas at once.
 ///
-/// Call [`set_now_ms`](Self::set_now_ms) before a round of calls, [`tick`](Self::tick) several
-/// times a second, and [`poll_action`](Self::poll_action) after any call until it gives no more.
+/// # Calling order
+///
+/// 1. [`set_time`](Self::set_time).
+/// 2. Pass on what has happened. On the link to the primary that is [`connected`](Self::connected),
+///    [`received`](Self::received) or [`closed`](Self::closed), and later
+///    [`snapshot_loaded`](Self::snapshot_loaded) and [`applied`](Self::applied). From clients it is
+///    [`feed`](Self::feed), [`replconf`](Self::replconf), [`psync`](Self::psync) or
+///    [`peer_closed`](Self::peer_closed).
+/// 3. [`tick`](Self::tick), several times a second.
+/// 4. Do what [`poll_action`](Self::poll_action) gives, until it gives no more.
+/// 5. Serve the replicas: [`begin_snapshot_if_due`](Self::begin_snapshot_if_due), then for each
+///    [`unsent`](Self::unsent) and [`sent`](Self::sent), then [`trim_backlog`](Self::trim_backlog).
+///    These can give actions too, which come before any byte of a snapshot.
 #[derive(Debug)]
 pub struct Replication {
     pub(crate) settings: Settings,
@@ -80,15 +91,20 @@ impl Replication {
         }
     }
 
-    /// Changes the settings.
+    /// The settings in force.
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    /// Changes them.
     pub fn configure(&mut self, settings: Settings) {
         self.settings = settings;
     }
 
     /// Sets the time, from a clock that never goes back.
     #[inline]
-    pub fn set_now_ms(&mut self, now_ms: u64) {
-        self.now_ms = self.now_ms.max(now_ms);
+    pub fn set_time(&mut self, uptime_ms: u64) {
+        self.now_ms = self.now_ms.max(uptime_ms);
     }
 
     /// Does what is due: retries, timeouts, pings and acknowledgements.
@@ -192,10 +208,10 @@ impl Replication {
     }
 
     pub(crate) fn notice(&mut self, line: impl Into<String>) {
-        self.actions.push_back(Action::Notice(line.into()));
+        self.actions.push_back(Action::Log(Level::Notice, line.into()));
     }
 
     pub(crate) fn warn(&mut self, line: impl Into<String>) {
-        self.actions.push_back(Action::Warning(line.into()));
+        self.actions.push_back(Action::Log(Level::Warning, line.into()));
     }
 }

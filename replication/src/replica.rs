@@ -9,6 +9,15 @@ const HOST_LEN_MAX: usize = 255;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PeerId(pub usize);
 
+/// What a client is told after its `REPLCONF`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Response {
+    /// `+OK`.
+    Ok,
+    /// Nothing: acknowledgements travel beside the stream, which a reply would break.
+    Silence,
+}
+
 /// What a client has said with `REPLCONF` before it asks for the data.
 #[derive(Debug, Default)]
 pub(crate) struct Introduction {
@@ -21,7 +30,7 @@ pub(crate) struct Introduction {
 }
 
 /// How far a replica has come.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum ReplicaState {
     /// It needs a snapshot that has not begun.
@@ -92,8 +101,15 @@ impl Replica {
 }
 
 impl Replication {
-    /// Runs `REPLCONF` with `words` after its name. Returns whether it is to be answered with `OK`.
-    pub fn replconf(&mut self, peer: PeerId, words: &[impl AsRef<[u8]>]) -> Result<bool, Refusal> {
+    /// Runs `REPLCONF` with `words` after its name.
+    ///
+    /// # Errors
+    /// If an option is unknown, or its value is wrong. Those before it have been taken.
+    pub fn replconf(
+        &mut self,
+        peer: PeerId,
+        words: &[impl AsRef<[u8]>],
+    ) -> Result<Response, Refusal> {
         let (pairs, []) = words.as_chunks() else { return Err(Refusal::new("ERR syntax error")) };
         for [name, value] in pairs {
             if name.as_ref().eq_ignore_ascii_case(b"ack") {
@@ -104,17 +120,17 @@ impl Replication {
                     number(value.as_ref()),
                     durable.and_then(|offset| number(offset.as_ref())),
                 );
-                return Ok(false);
+                return Ok(Response::Silence);
             } else if name.as_ref().eq_ignore_ascii_case(b"getack") {
                 self.answer_getack();
-                return Ok(false);
+                return Ok(Response::Silence);
             }
             self.introductions
                 .entry(peer)
                 .or_default()
                 .take_option(name.as_ref(), value.as_ref())?;
         }
-        Ok(true)
+        Ok(Response::Ok)
     }
 
     fn take_acknowledgement(&mut self, peer: PeerId, offset: Option<u64>, durable: Option<u64>) {

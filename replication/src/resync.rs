@@ -6,7 +6,7 @@ use crate::{
 };
 
 /// What a snapshot is to hold.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Filter {
     /// Keys and functions.
@@ -46,6 +46,10 @@ pub struct SnapshotPlan {
 impl Replication {
     /// Runs `PSYNC` with `words` after its name, or with none, `SYNC`. Unless it is refused, the
     /// client at `host` is a replica from here on, and its answer comes as an action.
+    ///
+    /// # Errors
+    /// If the offset is no number, a failover is under way, our own link is down, or the client
+    /// asks for what it cannot take.
     pub fn psync(
         &mut self,
         peer: PeerId,
@@ -228,11 +232,12 @@ impl Replication {
         }
     }
 
-    /// A replica has taken some of its snapshot. `is_stalled` if there is more that it has not taken.
-    pub fn snapshot_progressed(&mut self, peer: PeerId, is_stalled: bool) {
+    /// A replica has taken some of its snapshot, or more is ready for it, and `waiting_len` bytes now
+    /// wait to be sent. One that lets any wait for the timeout is dropped.
+    pub fn snapshot_progressed(&mut self, peer: PeerId, waiting_len: usize) {
         let now_ms = self.now_ms;
         if let Some(replica) = self.replica_mut(peer) {
-            (replica.served_ms, replica.is_stalled) = (now_ms, is_stalled);
+            (replica.served_ms, replica.is_stalled) = (now_ms, waiting_len > 0);
         }
     }
 

@@ -3,7 +3,7 @@
 use std::fmt;
 
 /// Where a server listens.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
 pub struct Address {
     /// A name or an IP address.
     pub host: String,
@@ -18,7 +18,7 @@ impl fmt::Display for Address {
 }
 
 /// Each field is named with its directive. The defaults are Redis's.
-#[derive(Debug, Clone)]
+#[derive(Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Settings {
     /// `masteruser`.
@@ -49,6 +49,27 @@ pub struct Settings {
     pub soft_limit_bytes: u64,
     /// How long the soft limit may be passed.
     pub soft_limit_ms: u64,
+}
+
+/// It leaves the password out.
+impl fmt::Debug for Settings {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("Settings")
+            .field("user", &self.user)
+            .field("announced_host", &self.announced_host)
+            .field("announced_port", &self.announced_port)
+            .field("timeout_ms", &self.timeout_ms)
+            .field("ping_period_ms", &self.ping_period_ms)
+            .field("backlog_bytes", &self.backlog_bytes)
+            .field("backlog_ttl_ms", &self.backlog_ttl_ms)
+            .field("is_diskless", &self.is_diskless)
+            .field("diskless_delay_ms", &self.diskless_delay_ms)
+            .field("diskless_replicas_max", &self.diskless_replicas_max)
+            .field("hard_limit_bytes", &self.hard_limit_bytes)
+            .field("soft_limit_bytes", &self.soft_limit_bytes)
+            .field("soft_limit_ms", &self.soft_limit_ms)
+            .finish_non_exhaustive()
+    }
 }
 
 impl Default for Settings {

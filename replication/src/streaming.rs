@@ -45,13 +45,16 @@ impl Replication {
         self.holds_pings = held;
     }
 
-    /// The bytes of the stream that are kept for `replica`.
+    /// The bytes of the stream that are kept for `replica`, which is one of ours.
     #[inline]
     pub fn backlog_len_for(&self, replica: &Replica) -> u64 {
         replica.sent_offset.map_or(0, |sent| self.offset() - sent)
     }
 
     /// What may be sent to `replica` now, as slices that are not empty.
+    ///
+    /// # Panics
+    /// It may, if `replica` is another machine's.
     #[inline]
     pub fn unsent(&self, replica: &Replica) -> impl Iterator<Item = &[u8]> + use<'_> {
         let offset = replica.sent_offset.filter(|&sent| {
@@ -70,7 +73,7 @@ impl Replication {
         let offset = self.offset();
         if let Some(sent) = self.replica_mut(peer).and_then(|replica| replica.sent_offset.as_mut())
         {
-            *sent = offset.min(*sent + len as u64);
+            *sent = offset.min(sent.saturating_add(len as u64));
         }
     }
 

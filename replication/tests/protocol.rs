@@ -1,6 +1,8 @@
 //! The bytes of each side, and the faults that the simulation does not make.
 
-use kermes_replication::{Action, Address, LinkState, PeerId, Replication, Settings};
+use kermes_replication::{
+    Action, Address, Level, LinkState, PeerId, Replication, Response, Settings,
+};
 use proptest::prelude::*;
 
 const ID: &str = "0123456789012345678901234567890123456789";
@@ -17,7 +19,7 @@ fn output(machine: &mut Replication) -> String {
     };
     let said = std::iter::from_fn(|| machine.poll_action()).filter_map(|action| match action {
         Action::Send(bytes) | Action::SendToReplica(_, bytes) => Some(text(bytes)),
-        Action::Warning(line) => Some(line),
+        Action::Log(Level::Warning, line) => Some(line),
         _ => None,
     });
     said.collect::<Vec<_>>().join("; ")
@@ -51,15 +53,15 @@ fn the_handshake_logs_in_and_introduces_the_replica() {
     (settings.user, settings.password) = (Some(b"ada".into()), Some(b"secret".into()));
     let mut machine = replica(settings);
     assert_eq!(output(&mut machine), "PING");
-    machine.receive(b"-NOAUTH Authentication required.\r\n");
+    machine.received(b"-NOAUTH Authentication required.\r\n");
     assert_eq!(
         output(&mut machine),
         "AUTH ada secret REPLCONF listening-port 6379 REPLCONF capa eof capa psync2 REPLCONF version 9.0.0"
     );
-    machine.receive(b"+OK\r\n+OK\r\n+OK\r\n-ERR unknown option\r\n");
+    machine.received(b"+OK\r\n+OK\r\n+OK\r\n-ERR unknown option\r\n");
     assert_eq!(output(&mut machine), "PSYNC ? -1");
     let answer = format!("\n+FULLRESYNC {ID} 7\r\n\n\n$3\r\nabc");
-    assert_eq!(machine.receive(answer.as_bytes()), answer.len() - 3);
+    assert_eq!(machine.received(answer.as_bytes()), answer.len() - 3);
     machine.snapshot_loaded(2);
     assert_eq!(output(&mut machine), "REPLCONF ACK 7");
 }
@@ -78,10 +80,10 @@ fn nonsense_for_an_answer_ends_in_a_warning_and_a_retry() {
     ];
     for answer in answers {
         let mut machine = replica(Settings::default());
-        machine.receive(format!("+PONG\r\n+OK\r\n+OK\r\n+OK\r\n{answer}").as_bytes());
+        machine.received(format!("+PONG\r\n+OK\r\n+OK\r\n+OK\r\n{answer}").as_bytes());
         assert!(output(&mut machine).to_lowercase().contains("from master"), "{answer}");
         assert_eq!(state(&machine), LinkState::Down);
-        machine.set_now_ms(1000);
+        machine.set_time(1000);
         machine.tick();
         assert_eq!(state(&machine), LinkState::Connecting);
     }
@@ -91,13 +93,13 @@ fn nonsense_for_an_answer_ends_in_a_warning_and_a_retry() {
 fn a_garbled_stream_is_not_asked_for_again() {
     let mut machine = replica(Settings::default());
     machine
-        .receive(format!("+PONG\r\n+OK\r\n+OK\r\n+OK\r\n+FULLRESYNC {ID} 7\r\n$1\r\n").as_bytes());
+        .received(format!("+PONG\r\n+OK\r\n+OK\r\n+OK\r\n+FULLRESYNC {ID} 7\r\n$1\r\n").as_bytes());
     machine.snapshot_loaded(0);
     machine.reject_stream("no command");
-    machine.set_now_ms(1000);
+    machine.set_time(1000);
     machine.tick();
     machine.connected();
-    machine.receive(b"+PONG\r\n+OK\r\n+OK\r\n+OK\r\n");
+    machine.received(b"+PONG\r\n+OK\r\n+OK\r\n+OK\r\n");
     assert!(output(&mut machine).ends_with("PSYNC ? -1"));
 }
 
@@ -123,7 +125,7 @@ fn a_slow_replica_is_dropped_at_either_limit_and_its_memory_is_freed() {
         machine.feed(None, &vec![0; len]);
         machine.trim_backlog();
         assert_eq!(machine.replicas().is_empty(), wait_ms == 0);
-        machine.set_now_ms(wait_ms);
+        machine.set_time(wait_ms);
         machine.trim_backlog();
         assert!(output(&mut machine).contains("output buffer limits"));
         assert_eq!((machine.replicas().len(), machine.backlog().unwrap().len()), (0, 1 << 20));
@@ -134,7 +136,7 @@ fn a_slow_replica_is_dropped_at_either_limit_and_its_memory_is_freed() {
 fn acknowledgements_count_what_is_applied_and_what_is_on_disk() {
     let mut machine = primary(Settings::default());
     machine.feed(None, b"12345");
-    assert_eq!(machine.replconf(PEER, &["ACK", "5", "FACK", "3"]), Ok(false));
+    assert_eq!(machine.replconf(PEER, &["ACK", "5", "FACK", "3"]), Ok(Response::Silence));
     assert_eq!([5, 6].map(|offset| machine.count_acknowledged(offset)), [1, 0]);
     assert_eq!([3, 4].map(|offset| machine.count_durable(offset)), [1, 0]);
 }
@@ -143,6 +145,13 @@ fn acknowledgements_count_what_is_applied_and_what_is_on_disk() {
 fn an_announced_address_cannot_forge_a_field() {
     let mut machine = primary(Settings::default());
     assert!(machine.replconf(PeerId(2), &["ip-address", "10.0.0.1,port=1"]).is_err());
+}
+
+#[test]
+fn the_password_is_not_shown() {
+    let mut settings = Settings::default();
+    settings.password = Some(vec![231; 4]);
+    assert!(!format!("{:?}", Replication::new(settings, 1)).contains("231, 231"));
 }
 
 proptest! {
@@ -154,7 +163,7 @@ proptest! {
     ) {
         let (header, mark) = if is_marked { (format!("EOF:{ID}"), ID) } else { (snapshot.len().to_string(), "") };
         let mut machine = replica(Settings::default());
-        machine.receive(format!("+PONG\r\n+OK\r\n+OK\r\n+OK\r\n+FULLRESYNC {ID} 7\r\n${header}\r\n").as_bytes());
+        machine.received(format!("+PONG\r\n+OK\r\n+OK\r\n+OK\r\n+FULLRESYNC {ID} 7\r\n${header}\r\n").as_bytes());
         let Some(Action::ReceiveSnapshot(mut framing)) = std::iter::from_fn(|| machine.poll_action()).last() else {
             panic!("no snapshot is expected")
         };

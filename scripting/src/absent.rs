@@ -3,13 +3,18 @@
 #![allow(missing_docs, reason = "each item is described where it is real")]
 
 use std::convert::Infallible;
+use std::marker::PhantomData;
+use std::rc::Rc;
 
 use resp::Reply;
 
 use crate::{Digest, Host, Library, LoadError, RestorePolicy, ScriptFlags};
 
+/// Keeps a type on its thread, as the real one is, so that turning the feature on breaks no program.
+type Local = PhantomData<Rc<()>>;
+
 #[derive(Debug, Clone)]
-pub struct Script(Infallible);
+pub struct Script(Infallible, Local);
 
 impl Script {
     pub fn name(&self) -> &str {
@@ -38,13 +43,20 @@ impl Script {
 /// Declares a collection that stays empty.
 macro_rules! empty {
     ($name:ident) => {
-        #[derive(Default)]
-        #[non_exhaustive]
-        pub struct $name;
+        #[derive(Debug, Default)]
+        pub struct $name(Local);
 
         impl $name {
             pub fn new() -> Self {
-                Self
+                Self::default()
+            }
+
+            pub fn len(&self) -> usize {
+                0
+            }
+
+            pub fn is_empty(&self) -> bool {
+                true
             }
 
             pub fn flush(&mut self) {}
@@ -73,18 +85,14 @@ impl ScriptCache {
     pub fn get(&self, _: Digest) -> Option<&Script> {
         None
     }
-
-    pub fn len(&self) -> usize {
-        0
-    }
-
-    pub fn is_empty(&self) -> bool {
-        true
-    }
 }
 
 impl Libraries {
-    pub fn load(&mut self, _: &mut dyn Host, _: &[u8], _: bool) -> Result<&Library, LoadError> {
+    pub fn load(&mut self, _: &mut dyn Host, _: &[u8]) -> Result<&Library, LoadError> {
+        Err(LoadError::no_lua())
+    }
+
+    pub fn replace(&mut self, _: &mut dyn Host, _: &[u8]) -> Result<&Library, LoadError> {
         Err(LoadError::no_lua())
     }
 

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ffi::CStr;
+use std::fmt;
 use std::rc::Rc;
 
 use crate::error::refuse;
@@ -32,6 +33,12 @@ pub struct ScriptCache {
     scripts: BTreeMap<Digest, Script>,
 }
 
+impl fmt::Debug for ScriptCache {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_set().entries(self.scripts.keys()).finish()
+    }
+}
+
 impl Default for ScriptCache {
     fn default() -> Self {
         Self::new()
@@ -45,6 +52,9 @@ impl ScriptCache {
     }
 
     /// Compiles `source`, unless it is in the cache already.
+    ///
+    /// # Errors
+    /// If its `#!` line is wrong, or it does not compile within the memory limit.
     pub fn load(&mut self, source: &[u8]) -> Result<Script, LoadError> {
         let digest = Digest::of(source);
         if let Some(script) = self.get(digest) {

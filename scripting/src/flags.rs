@@ -5,7 +5,7 @@ use crate::error::refuse;
 
 bitflags::bitflags! {
     /// What a script or a function promises and asks for. It is for the host to act on them.
-    #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+    #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
     pub struct ScriptFlags: u8 {
         /// `no-writes`: it only reads.
         const NO_WRITES = 1;
@@ -39,6 +39,9 @@ impl ScriptFlags {
     }
 
     /// What a script's source declares; `None` if it has no `#!` line.
+    ///
+    /// # Errors
+    /// If the line names another engine, or an option or a flag that is unknown.
     pub fn declared_by(source: &[u8]) -> Result<Option<Self>, LoadError> {
         if !source.starts_with(b"#!") {
             return Ok(None);

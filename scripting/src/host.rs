@@ -3,7 +3,7 @@
 use resp::Reply;
 
 /// The level of a line from `redis.log`.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum LogLevel {
     /// `redis.LOG_DEBUG`.
     Debug,

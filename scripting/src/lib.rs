@@ -35,9 +35,13 @@ pub use flags::ScriptFlags;
 pub use functions::Libraries;
 pub use host::{Host, LogLevel};
 pub use library::{Function, Library, RestorePolicy};
+pub use resp;
 pub use script::Script;
 
-/// Fails in a build without the `lua` feature, as loading any script or library then does.
+/// Checks that this build can run scripts.
+///
+/// # Errors
+/// Without the `lua` feature, with the error that loading any script or library then gives.
 #[inline]
 pub fn require_lua() -> Result<(), LoadError> {
     if cfg!(feature = "lua") { Ok(()) } else { Err(LoadError::no_lua()) }

@@ -47,7 +47,7 @@ impl Library {
 }
 
 /// What becomes of the libraries that are there when others are restored.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum RestorePolicy {
     /// They stay, and a name that is taken is an error.

@@ -39,12 +39,10 @@ fn a_change_that_fails_changes_nothing() {
 
     let clash = library("a", &["h", "G"], 3);
     assert_eq!(
-        libraries.load(host, &clash, true).unwrap_err().to_string(),
+        libraries.replace(host, &clash).unwrap_err().to_string(),
         "Function G already exists"
     );
-    assert!(
-        libraries.load(host, &[&library("a", &["f"], 3)[..], b"fail()"].concat(), true).is_err()
-    );
+    assert!(libraries.replace(host, &[&library("a", &["f"], 3)[..], b"fail()"].concat()).is_err());
     assert!(
         libraries.restore(host, &[library("c", &["i"], 3), clash], RestorePolicy::Replace).is_err()
     );
@@ -62,8 +60,8 @@ fn a_change_that_fails_changes_nothing() {
 fn replaced_functions_are_freed() {
     let (mut libraries, host) = (Libraries::new(), &mut TestHost::default());
     for result in 0..5000 {
-        libraries.load(host, &library("a", &["f"], result), true).unwrap();
-        libraries.load(host, &library("b", &["f"], result), true).unwrap_err();
+        libraries.replace(host, &library("a", &["f"], result)).unwrap();
+        libraries.replace(host, &library("b", &["f"], result)).unwrap_err();
     }
     assert!(libraries.interpreter_bytes() < 200_000, "{}", libraries.interpreter_bytes());
 }
@@ -99,6 +97,6 @@ fn only_a_library_can_register() {
     check("return type(redis.register_function) => nil");
     let (mut libraries, host) = (Libraries::new(), &mut TestHost::default());
     let code = b"#!lua name=a\nlocal register = redis.register_function register('f', function() register('g', pairs) end)";
-    libraries.load(host, code, false).unwrap();
+    libraries.load(host, code).unwrap();
     assert!(results(&libraries).contains("can only be called on FUNCTION LOAD command"));
 }

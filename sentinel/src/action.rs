@@ -1,9 +1,10 @@
 //! What a sentinel needs of the program that drives it.
 
+use std::io;
 use std::net::SocketAddr;
 
 /// Both clocks at one moment.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Time {
     /// Monotonic. Every timeout is measured on it.
     pub uptime_ms: u64,
@@ -17,11 +18,16 @@ pub type Statement = Vec<Vec<u8>>;
 /// The sentinel's file system. A save is no [`Action`], because what may be said next depends on
 /// whether it worked.
 pub trait Disk {
-    /// Replaces the saved state, whole or not at all, and returns whether it will survive a crash.
-    fn save(&mut self, statements: Vec<Statement>) -> bool;
+    /// Replaces the saved state, whole or not at all.
+    ///
+    /// # Errors
+    /// Unless the new state will survive a crash.
+    fn save(&mut self, statements: Vec<Statement>) -> io::Result<()>;
 
-    /// Whether `path` names a program that can be run.
-    fn is_executable(&self, path: &[u8]) -> bool;
+    /// Whether `path` names a program that can be run. By default none does, so no script can be set.
+    fn is_executable(&self, _path: &[u8]) -> bool {
+        false
+    }
 }
 
 /// A connection that the sentinel opened.
@@ -43,9 +49,9 @@ impl LinkId {
 pub struct ScriptId(pub(crate) u64);
 
 /// How much a line of the log matters.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Level {
-    /// Detail.
+    /// Detail, for one who is looking into a fault.
     Verbose,
     /// The usual course of things.
     Notice,
@@ -55,6 +61,7 @@ pub enum Level {
 
 /// Something for the driver to do, in the order given.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Action {
     /// Open a connection, then call [`connected`](crate::Sentinel::connected) or
     /// [`closed`](crate::Sentinel::closed).
@@ -74,7 +81,7 @@ pub enum Action {
         /// What it is about.
         message: String,
     },
-    /// Log a line.
+    /// Write a line to the log.
     Log(Level, String),
     /// Start a program, whose path is the first word, and call
     /// [`script_started`](crate::Sentinel::script_started) and

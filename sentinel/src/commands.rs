@@ -20,24 +20,26 @@ fn ok() -> Outcome {
 impl Sentinel {
     /// Answers `SENTINEL`, given the arguments after that word. `CONFIG` and `RESET` take patterns,
     /// and are left to the driver: see [`settings`](Self::settings) and [`reset`](Self::reset).
-    pub fn command(&mut self, args: &[&[u8]], disk: &mut dyn Disk) -> Frame {
+    pub fn command(&mut self, args: &[impl AsRef<[u8]>], disk: &mut dyn Disk) -> Frame {
+        let args: Vec<_> = args.iter().map(AsRef::as_ref).collect();
         let name = args.first().map(|name| keyword(name)).unwrap_or_default();
         let outcome = self.run(&name, args.get(1..).unwrap_or_default(), disk);
         outcome.unwrap_or_else(|error| Frame::Error(error.into()))
     }
 
     /// Whether a command has to wait for [`resolved`](Self::resolved), because it names a host.
-    pub fn must_wait(&mut self, args: &[&[u8]]) -> bool {
+    /// If so, the look-up has been asked for.
+    pub fn must_wait(&mut self, args: &[impl AsRef<[u8]>]) -> bool {
         let [name, _, host, port, _] = args else { return false };
-        keyword(name) == "monitor"
+        keyword(name.as_ref()) == "monitor"
             && Address::parse(host, port).is_some_and(|address| self.cx.refresh_name(&address))
     }
 
     /// Saves, and gives the reply of a command that has changed a setting.
-    pub fn save_and_reply(&mut self, disk: &mut dyn Disk) -> Frame {
+    fn save_and_reply(&mut self, disk: &mut dyn Disk) -> Frame {
         match self.save(disk) {
-            true => Frame::Simple("OK".into()),
-            false => Frame::Error("ERR Failed to save config file. Check server logs.".into()),
+            Ok(()) => Frame::Simple("OK".into()),
+            Err(_) => Frame::Error("ERR Failed to save config file. Check server logs.".into()),
         }
     }
 
@@ -131,7 +133,8 @@ impl Sentinel {
         }
         self.groups[at].vote(&mut self.cx, epoch.max(0) as u64, &candidate);
         if self.cx.is_unsaved {
-            self.save(disk);
+            // A vote that is not saved is not told.
+            _ = self.save(disk);
         }
         answer(is_down, self.groups[at].ballot.public())
     }

@@ -69,7 +69,7 @@ impl Sentinel {
             "deny-scripts-reconfig" => {
                 cx.denies_script_changes = yes_or_no(value).ok_or(invalid(kind))?;
             }
-            _ if cx.settings.list().iter().any(|(name, _)| *name == kind) => {
+            _ if cx.settings.iter().any(|(name, _)| name == kind) => {
                 cx.settings = cx.settings.with(kind, value).ok_or(invalid(kind))?;
             }
             _ => return Err(UNRECOGNIZED.into()),
@@ -178,7 +178,7 @@ impl Sentinel {
             ("current-epoch", cx.epoch.to_string().into()),
             ("deny-scripts-reconfig", show_flag(cx.denies_script_changes)),
         ];
-        for (kind, value) in own.into_iter().chain(cx.settings.list()) {
+        for (kind, value) in own.into_iter().chain(cx.settings.iter()) {
             if !value.is_empty() && (kind, &value[..]) != ("announce-port", b"0") {
                 lines.push(vec![kind.into(), value]);
             }

@@ -78,7 +78,7 @@ impl Group {
 
 impl Sentinel {
     /// Takes a hello that another sentinel has published to us.
-    pub fn hear_hello(&mut self, message: &[u8]) {
+    pub fn hello_received(&mut self, message: &[u8]) {
         let Some(hello) = Hello::parse(message).filter(|hello| hello.id != self.cx.id) else {
             return;
         };

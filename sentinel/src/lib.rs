@@ -23,6 +23,7 @@ pub use action::{Action, Disk, Level, LinkId, ScriptId, Statement, Time};
 pub use file::{LoadError, same_subject};
 pub use hello::HELLO_CHANNEL;
 pub use machine::Sentinel;
+pub use resp;
 pub use scripts::Exit;
 pub use settings::Settings;
 

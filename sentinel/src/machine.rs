@@ -1,7 +1,7 @@
 //! The sentinel as its driver sees it: time and bytes in, actions out.
 
-use std::mem;
 use std::net::IpAddr;
+use std::{fmt, io, mem};
 
 use crate::context::Context;
 use crate::group::{Group, Who};
@@ -12,9 +12,16 @@ const STEP_MS: u64 = 100;
 
 /// One sentinel.
 ///
-/// In each turn, call [`set_time`](Self::set_time), pass on what has happened, call
-/// [`advance`](Self::advance), and only then do what [`poll_action`](Self::poll_action) gives. Take
-/// the next turn when something arrives, or at [`due_ms`](Self::due_ms).
+/// # Calling order
+///
+/// 1. [`set_time`](Self::set_time).
+/// 2. Pass on what has happened. On a link that is [`connected`](Self::connected),
+///    [`received`](Self::received) or [`closed`](Self::closed). From clients it is
+///    [`command`](Self::command) or [`hello_received`](Self::hello_received).
+/// 3. [`tick`](Self::tick), in every turn. It saves what has to be on the disk before others hear of it.
+/// 4. Do what [`poll_action`](Self::poll_action) gives, until it gives no more.
+///
+/// Take the next turn when something arrives, or at [`next_tick_ms`](Self::next_tick_ms).
 pub struct Sentinel {
     pub(crate) cx: Context,
     /// In the order of their numbers.
@@ -24,9 +31,22 @@ pub struct Sentinel {
     failed_save_ms: Option<u64>,
 }
 
+impl fmt::Debug for Sentinel {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Sentinel")
+            .field("id", &self.id())
+            .field("current_epoch", &self.current_epoch())
+            .field("names", &self.names().collect::<Vec<_>>())
+            .finish_non_exhaustive()
+    }
+}
+
 impl Sentinel {
     /// A sentinel with the settings and the state in `statements`. If they give it no id, it takes
     /// one from `seed`, so [`save`](Self::save) it before it speaks.
+    ///
+    /// # Errors
+    /// If a statement is unknown, has a wrong value, or names a script that cannot be run.
     pub fn new(
         statements: &[Statement],
         disk: &dyn Disk,
@@ -58,6 +78,11 @@ impl Sentinel {
         &self.cx.id
     }
 
+    /// The highest epoch that it has heard of.
+    pub fn current_epoch(&self) -> u64 {
+        self.cx.epoch
+    }
+
     /// Moves the clocks. After a gap, all that the sentinel has observed is stale, so it enters TILT:
     /// for a while it watches, but neither judges nor acts.
     pub fn set_time(&mut self, now: Time) {
@@ -75,7 +100,7 @@ impl Sentinel {
     }
 
     /// Acts on what has happened and what is due, and saves what has changed.
-    pub fn advance(&mut self, disk: &mut dyn Disk) {
+    pub fn tick(&mut self, disk: &mut dyn Disk) {
         loop {
             let cx = &mut self.cx;
             let now_ms = cx.now_ms;
@@ -85,15 +110,19 @@ impl Sentinel {
                 group.due_ms = cx.wake_ms;
             }
             let may_save = cx.is_due(self.failed_save_ms, cx.timing.ping_period_ms);
-            if !(cx.is_unsaved && may_save && self.save(disk)) {
+            if !(cx.is_unsaved && may_save && self.save(disk).is_ok()) {
                 return self.cx.run_scripts();
             }
         }
     }
 
-    /// Saves the state, and returns whether that worked. If not, [`advance`](Self::advance) tries again.
-    pub fn save(&mut self, disk: &mut dyn Disk) -> bool {
-        let is_saved = disk.save(self.statements());
+    /// Saves the state now.
+    ///
+    /// # Errors
+    /// The disk's. [`tick`](Self::tick) then tries again, once a second.
+    pub fn save(&mut self, disk: &mut dyn Disk) -> io::Result<()> {
+        let outcome = disk.save(self.statements());
+        let is_saved = outcome.is_ok();
         (self.cx.is_unsaved, self.failed_save_ms) =
             (!is_saved, (!is_saved).then_some(self.cx.now_ms));
         for group in self.groups.iter_mut().filter(|_| is_saved) {
@@ -102,16 +131,16 @@ impl Sentinel {
                 group.due_ms = 0;
             }
         }
-        is_saved
+        outcome
     }
 
-    /// The next thing to do.
+    /// The next thing for the driver to do.
     pub fn poll_action(&mut self) -> Option<Action> {
         self.cx.actions.pop_front()
     }
 
     /// The uptime at which the next turn is due.
-    pub fn due_ms(&self) -> u64 {
+    pub fn next_tick_ms(&self) -> u64 {
         self.groups.iter().map(|group| group.due_ms).fold(self.cx.now_ms + STEP_MS, u64::min)
     }
 
@@ -129,7 +158,7 @@ impl Sentinel {
             return group.hear_replies(cx, who, bytes);
         }
         for hello in group.hear_hellos(cx, who, bytes) {
-            self.hear_hello(&hello);
+            self.hello_received(&hello);
         }
     }
 

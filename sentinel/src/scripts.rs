@@ -13,7 +13,7 @@ const RUNNING_MAX: usize = 16;
 const RUNS_MAX: u32 = 10;
 
 /// How a script ended.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Exit {
     /// With this status. 1 asks to be run again.
     Code(i32),

@@ -1,5 +1,7 @@
 //! The three kinds of setting: the sentinel's own, those of a watched primary, and the periods.
 
+use std::fmt;
+
 use crate::names::is_host;
 use crate::{keyword, natural, number, text};
 
@@ -21,7 +23,7 @@ pub(crate) fn show_flag(flag: bool) -> Vec<u8> {
 }
 
 /// What `SENTINEL CONFIG` reads and changes. An empty text or a port of 0 is not set.
-#[derive(Clone, Default)]
+#[derive(Clone, Default, PartialEq, Eq)]
 pub struct Settings {
     pub(crate) resolves_hostnames: bool,
     pub(crate) announces_hostnames: bool,
@@ -33,7 +35,7 @@ pub struct Settings {
 
 impl Settings {
     /// Each setting's name and value.
-    pub fn list(&self) -> [(&'static str, Vec<u8>); 6] {
+    pub fn iter(&self) -> impl Iterator<Item = (&'static str, Vec<u8>)> + use<> {
         [
             ("resolve-hostnames", show_flag(self.resolves_hostnames)),
             ("announce-hostnames", show_flag(self.announces_hostnames)),
@@ -42,6 +44,7 @@ impl Settings {
             ("sentinel-user", self.user.clone()),
             ("sentinel-pass", self.password.clone()),
         ]
+        .into_iter()
     }
 
     /// These settings with one changed, unless the name or the value is wrong.
@@ -58,6 +61,17 @@ impl Settings {
             _ => return None,
         }
         Some(new)
+    }
+}
+
+/// It leaves the password out.
+impl fmt::Debug for Settings {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut fields = f.debug_struct("Settings");
+        for (name, value) in self.iter().filter(|(name, _)| *name != "sentinel-pass") {
+            fields.field(name, &text(&value));
+        }
+        fields.finish_non_exhaustive()
     }
 }
 

@@ -6,7 +6,9 @@ use std::collections::{BTreeMap, HashMap};
 use std::net::{IpAddr, Ipv4Addr};
 use std::rc::Rc;
 
-use kermes_cluster::{Action, Cluster, Level, LinkId, NodeId, Progress, SLOTS, Settings};
+use kermes_cluster::{
+    Action, Cluster, Level, LinkId, NodeId, Progress, SLOTS, Settings, Time, Transport,
+};
 use rand::Rng;
 use simulator::{Event, Io, Simulation};
 
@@ -84,10 +86,13 @@ impl simulator::Node for Member {
                 self.pair(id, link);
             }
             Event::Connected(link) => self.on_link(link, io, Cluster::connected),
-            Event::Received(link, bytes) => self.on_link(link, io, |it, id| it.receive(id, &bytes)),
+            Event::Received(link, bytes) => {
+                self.on_link(link, io, |it, id| it.received(id, &bytes))
+            }
             Event::Closed(link) => {
+                self.theirs.remove(&self.ours[&link]);
                 self.on_link(link, io, Cluster::closed);
-                self.ours.remove(&link).map(|id| self.theirs.remove(&id));
+                self.ours.remove(&link);
             }
         }
     }
@@ -110,7 +115,7 @@ impl Member {
     }
 
     pub fn tell<T>(&mut self, io: &mut Io<'_, Disk>, step: impl FnOnce(&mut Cluster) -> T) -> T {
-        self.cluster.set_time(io.uptime_ms(), io.unix_ms());
+        self.cluster.set_time(Time { uptime_ms: io.uptime_ms(), unix_ms: io.unix_ms() });
         self.cluster.set_progress(self.progress);
         let answer = step(&mut self.cluster);
         let conf = io.disk().conf.as_ref().and_then(|_| self.cluster.take_unsaved());
@@ -140,9 +145,10 @@ impl Member {
                 io.send(self.theirs[&id], bytes);
             }
             Action::Close(id) => {
-                let link = self.theirs.remove(&id).unwrap();
-                self.ours.remove(&link);
-                io.close(link);
+                if let Some(link) = self.theirs.remove(&id) {
+                    self.ours.remove(&link);
+                    io.close(link);
+                }
             }
             Action::Log(Level::Verbose, _) => {}
             Action::Log(_, line) => record.log.push((io.id(), line)),
@@ -199,8 +205,10 @@ pub fn wait(world: &mut World, what: &str, condition: impl Fn(&World) -> bool) -
     let start_ms = world.now_ms();
     while !condition(world) {
         if world.now_ms() - start_ms > 120_000 {
-            let views =
-                world.nodes().take(3).map(|(_, member)| member.cluster.describe_nodes(false));
+            let views = world
+                .nodes()
+                .take(3)
+                .map(|(_, member)| member.cluster.describe_nodes(Transport::Plain));
             panic!("it never happened that {what}:\n{}", views.collect::<Vec<_>>().join("\n"));
         }
         world.run_for(100);
@@ -245,7 +253,7 @@ pub fn join(world: &mut World, disk: &Disk, shards: usize) {
 pub fn assign_replicas(world: &mut World, shards: usize) {
     for number in shards..world.ids().count() {
         let primary = id(world, number % shards);
-        tell(world, number, |cluster| cluster.replicate(primary.as_ref(), false).unwrap());
+        tell(world, number, |cluster| cluster.replicate(primary.as_ref(), 0).unwrap());
         world.run_for(COMMAND_INTERVAL_MS);
     }
 }

@@ -22,7 +22,10 @@ pub(super) fn invalid(reason: impl ToString) -> io::Error {
 pub struct Acceptor(Arc<ServerConfig>);
 
 impl Acceptor {
-    /// An error names the file or the setting that is wrong.
+    /// Reads the identity, and the authorities that vouch for clients.
+    ///
+    /// # Errors
+    /// The error names the file or the setting that is wrong.
     pub fn new(settings: &Settings) -> io::Result<Self> {
         let (provider, versions) = ciphers::choose(settings)?;
         let identity = settings.identity.as_ref();
@@ -63,7 +66,10 @@ fn server_name(name: &str) -> io::Result<ServerName<'static>> {
 }
 
 impl Connector {
-    /// An error names the file or the setting that is wrong.
+    /// Reads the authorities that vouch for servers, and the identity if there is one.
+    ///
+    /// # Errors
+    /// The error names the file or the setting that is wrong.
     pub fn new(settings: &Settings) -> io::Result<Self> {
         let (provider, versions) = ciphers::choose(settings)?;
         let identity = settings.identity.as_ref().map(|it| files::identity(it, &provider));
@@ -92,6 +98,9 @@ impl Connector {
 
     /// Shakes hands on a blocking socket that is connected to `host`, within the socket's timeouts.
     /// In TLS 1.3, a server's refusal of our certificate comes with the first read.
+    ///
+    /// # Errors
+    /// If the socket fails, or either end does not accept the other.
     pub fn connect(&self, mut socket: TcpStream, host: &str) -> io::Result<BlockingStream> {
         let mut connection = self.connection(host)?;
         while connection.is_handshaking() {

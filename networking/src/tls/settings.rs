@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 /// The PEM files with which an end proves who it is.
-#[derive(Clone)]
+#[derive(Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Identity {
     /// Its certificate, and then any intermediate ones.
@@ -30,7 +30,7 @@ impl fmt::Debug for Identity {
 }
 
 /// Whether a server asks its clients who they are. A certificate that is shown must be good.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum ClientCertificate {
     /// A client without one is refused.
@@ -43,7 +43,7 @@ pub enum ClientCertificate {
 }
 
 /// The settings of either end. Start from the default, and change fields.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Settings {
     /// A server needs one.

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 
 use kermes_replication::{
-    Action, Address, Framing, PeerId, Position, ReplicaState, Replication, Settings,
+    Action, Address, Framing, PeerId, Position, ReplicaState, Replication, Response, Settings,
 };
 use rand::Rng;
 use resp::{RequestBuffer, RequestLimits};
@@ -88,7 +88,7 @@ impl Node for Server {
     }
 
     fn handle(&mut self, event: Event, io: &mut World<'_>) {
-        self.machine.set_now_ms(io.uptime_ms());
+        self.machine.set_time(io.uptime_ms());
         let primary = self.primary.as_ref().map(|(link, ..)| *link);
         match event {
             Event::Tick => self.tick(io),
@@ -98,7 +98,7 @@ impl Node for Server {
             }
             Event::Received(link, bytes) if Some(link) == primary => self.hear_primary(&bytes, io),
             Event::Received(link, bytes) => self.hear_client(link, &bytes, io),
-            Event::Closed(link) if Some(link) == primary => self.machine.link_lost(),
+            Event::Closed(link) if Some(link) == primary => self.machine.closed(),
             Event::Closed(link) => {
                 self.clients.remove(&link);
                 self.machine.peer_closed(PeerId(link.0));
@@ -111,7 +111,7 @@ impl Node for Server {
 impl Server {
     /// Runs an operator's or a client's command.
     pub fn command(&mut self, io: &mut World<'_>, command: impl FnOnce(&mut Self, &mut World<'_>)) {
-        self.machine.set_now_ms(io.uptime_ms());
+        self.machine.set_time(io.uptime_ms());
         command(self, io);
         self.act(io);
     }
@@ -181,13 +181,16 @@ impl Server {
             let (words, peer) = (words.unwrap(), PeerId(link.0));
             let answer = match words[0].as_str() {
                 "REPLCONF" => self.machine.replconf(peer, &words[1..]),
-                "PSYNC" => {
-                    self.machine.psync(peer, &from.0.to_string(), &words[1..]).map(|()| false)
-                }
-                _ => Ok(true),
+                "PSYNC" => self
+                    .machine
+                    .psync(peer, &from.0.to_string(), &words[1..])
+                    .map(|()| Response::Silence),
+                _ => Ok(Response::Ok),
             };
             match answer {
-                Ok(is_answered) => io.send(link, if is_answered { "+OK\r\n" } else { "" }),
+                Ok(response) => {
+                    io.send(link, if response == Response::Ok { "+OK\r\n" } else { "" })
+                }
                 Err(refusal) => io.send(link, format!("-{refusal}\r\n")),
             }
         }
@@ -205,7 +208,7 @@ impl Server {
     fn take_input(&mut self) -> bool {
         let Some((_, input, incoming)) = &mut self.primary else { return false };
         match incoming {
-            Incoming::Handshake => input.drain(..self.machine.receive(input)).len() > 0,
+            Incoming::Handshake => input.drain(..self.machine.received(input)).len() > 0,
             Incoming::Snapshot(framing, bytes) => {
                 let unframed = framing.unframe(input);
                 bytes.extend(input.drain(..unframed.consumed_len).take(unframed.snapshot_len));
@@ -239,7 +242,10 @@ impl Server {
                     (_, Some(queued)) => queued.push(words.clone()),
                     (_, None) => run(&mut self.data, database, &words),
                 }
-                self.machine.applied(&encode(&words), *database, queued.is_some());
+                match queued {
+                    Some(_) => self.machine.queued(&encode(&words)),
+                    None => self.machine.applied(&encode(&words), *database),
+                }
                 true
             }
         }
@@ -268,7 +274,7 @@ impl Server {
                 ));
             }
             (Action::Send(bytes), Some((link, ..))) => io.send(*link, bytes),
-            (Action::Disconnect, primary) => io.close(primary.take().unwrap().0),
+            (Action::Close, primary) => io.close(primary.take().unwrap().0),
             (Action::ReceiveSnapshot(framing), Some((.., incoming))) => {
                 *incoming = Incoming::Snapshot(framing, Vec::new())
             }

@@ -3,6 +3,7 @@
 mod loading;
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::rc::Rc;
 
 pub(crate) use loading::Registrations;
@@ -75,6 +76,12 @@ pub struct Libraries {
     catalogue: Catalogue,
 }
 
+impl fmt::Debug for Libraries {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_set().entries(self.iter().map(Library::name)).finish()
+    }
+}
+
 impl Default for Libraries {
     fn default() -> Self {
         Self::new()
@@ -89,16 +96,25 @@ impl Libraries {
 
     /// Runs a library's `code`, which registers its functions. It can log, and be stopped, but can
     /// call no command.
-    pub fn load(
-        &mut self,
-        host: &mut dyn Host,
-        code: &[u8],
-        replace: bool,
-    ) -> Result<&Library, LoadError> {
-        self.catalogue.load(&self.loader, host, code, replace)
+    ///
+    /// # Errors
+    /// If the code fails or registers nothing, or its name or that of a function is taken.
+    pub fn load(&mut self, host: &mut dyn Host, code: &[u8]) -> Result<&Library, LoadError> {
+        self.catalogue.load(&self.loader, host, code, false)
+    }
+
+    /// Like [`load`](Self::load), and takes the place of any library with the same name.
+    ///
+    /// # Errors
+    /// If the code fails or registers nothing, or another library has one of its functions.
+    pub fn replace(&mut self, host: &mut dyn Host, code: &[u8]) -> Result<&Library, LoadError> {
+        self.catalogue.load(&self.loader, host, code, true)
     }
 
     /// Loads all of `codes`, or none.
+    ///
+    /// # Errors
+    /// If one does not load, or a name is taken by a library that stays.
     pub fn restore(
         &mut self,
         host: &mut dyn Host,
@@ -152,6 +168,16 @@ impl Libraries {
     /// The libraries, by name.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = &Library> {
         self.catalogue.libraries.values().map(|library| &**library)
+    }
+
+    /// How many libraries there are.
+    pub fn len(&self) -> usize {
+        self.catalogue.libraries.len()
+    }
+
+    /// Whether there are none.
+    pub fn is_empty(&self) -> bool {
+        self.catalogue.libraries.is_empty()
     }
 
     /// How many functions they have in all.

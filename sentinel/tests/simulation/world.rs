@@ -25,14 +25,10 @@ pub struct Saved {
 struct File<'a, 'b>(&'a mut Io<'b, Saved>);
 
 impl Disk for File<'_, '_> {
-    fn save(&mut self, mut statements: Vec<Statement>) -> bool {
+    fn save(&mut self, mut statements: Vec<Statement>) -> std::io::Result<()> {
         statements.retain(|words| !self.0.disk().forgets_votes || words[0] != b"leader-epoch");
         self.0.save(Saved { statements, ..self.0.disk().clone() });
-        true
-    }
-
-    fn is_executable(&self, _: &[u8]) -> bool {
-        false
+        Ok(())
     }
 }
 
@@ -87,7 +83,7 @@ impl Process {
             (Some(sentinel), [b"SENTINEL", rest @ ..]) => {
                 return sentinel.command(rest, &mut File(io));
             }
-            (Some(sentinel), [b"PUBLISH", _, hello]) => sentinel.hear_hello(hello),
+            (Some(sentinel), [b"PUBLISH", _, hello]) => sentinel.hello_received(hello),
             (None, [b"INFO"]) => return Frame::Bulk(self.info().into()),
             (None, [b"SUBSCRIBE", _]) => {
                 self.subscribers.push(link);
@@ -134,7 +130,7 @@ impl Process {
 
     fn act(&mut self, io: &mut Io<'_, Saved>) {
         let Some(sentinel) = &mut self.sentinel else { return };
-        sentinel.advance(&mut File(io));
+        sentinel.tick(&mut File(io));
         while let Some(action) = sentinel.poll_action() {
             let wire = |id| *self.outgoing.iter().find(|it| *it.1 == id).unwrap().0;
             match action {
@@ -164,7 +160,7 @@ impl Node for Process {
         let sentinel = (!saved.statements.is_empty()).then(|| {
             let (seed, now) = (io.rng().random(), time(io));
             let mut sentinel = Sentinel::new(&saved.statements, &File(io), seed, now).unwrap();
-            sentinel.save(&mut File(io));
+            sentinel.save(&mut File(io)).unwrap();
             sentinel
         });
         Self { sentinel, upstream: saved.upstream, ..Self::default() }

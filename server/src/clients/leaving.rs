@@ -29,7 +29,7 @@ impl Server {
         self.clients.count_memory(id);
         self.caller.take_if(|caller| *caller == id);
         if let Some(mut link) = self.clients.remove(id).and_then(|client| client.link) {
-            let _ = link.stream_mut().deregister(&self.reactor);
+            let _ = self.reactor.deregister(link.stream());
             let _ = link.stream_mut().shutdown();
             // A client that is closed with a gigabyte waiting should not hold up the others.
             let bytes = link.output().memory_usage();

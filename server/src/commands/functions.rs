@@ -104,7 +104,8 @@ fn function_load(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome 
         return Err(err!("Unknown option given: {unknown}"));
     }
     change(server, call, |libraries, host, reply| {
-        reply.bulk(libraries.load(host, code, !options.is_empty())?.name());
+        let load = if options.is_empty() { Libraries::load } else { Libraries::replace };
+        reply.bulk(load(libraries, host, code)?.name());
         Ok(())
     })
 }

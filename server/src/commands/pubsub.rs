@@ -105,8 +105,10 @@ fn publish(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let topic = topic_of(&call.command);
     call.reply.count(server.subscriptions.publish(&mut server.clients, topic, &args[1], &args[2]));
     if server.cluster.is_some() {
-        let is_sharded = topic == Topic::ShardChannel;
-        return server.with_cluster(|machine| machine.publish(is_sharded, &args[1], &args[2]));
+        return server.with_cluster(|machine| match topic {
+            Topic::ShardChannel => machine.publish_to_shard(&args[1], &args[2]),
+            _ => machine.publish(&args[1], &args[2]),
+        });
     }
     call.verdict.propagate = Propagate::Always(Targets::REPLICAS);
     Ok(())

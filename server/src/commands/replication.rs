@@ -1,6 +1,6 @@
 //! Commands that choose a role, ask for the data, and wait for replicas.
 
-use replication::{Address, Failover, PeerId, Refusal, Replication};
+use replication::{Address, Failover, PeerId, Refusal, Replication, Response};
 
 use super::prelude::*;
 use crate::clients::ClientFlags;
@@ -143,7 +143,8 @@ fn failover_options(mut words: &[Arg]) -> Outcome<Failover> {
 }
 
 fn replconf(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    if server.with_replication(|machine| machine.replconf(PeerId(call.client.0), &args[1..]))? {
+    let peer = PeerId(call.client.0);
+    if server.with_replication(|machine| machine.replconf(peer, &args[1..]))? == Response::Ok {
         call.reply.ok();
     }
     Ok(())

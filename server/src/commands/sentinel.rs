@@ -141,7 +141,7 @@ fn publish(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
         return Err(err!("Only HELLO messages are accepted by Sentinel instances."));
     }
     answer(server, call, |sentinel, _| {
-        sentinel.hear_hello(&args[2]);
+        sentinel.hello_received(&args[2]);
         Frame::Integer(1)
     })
 }
@@ -163,7 +163,7 @@ fn config_get(server: &mut Server, call: &mut Call, patterns: &[Arg]) -> Outcome
     let level =
         server.config.get([LOG_LEVEL.as_bytes()]).pop().map(|(_, level)| (LOG_LEVEL, level));
     answer(server, call, |sentinel, _| {
-        let mut all: Vec<_> = sentinel.settings().list().into_iter().chain(level).collect();
+        let mut all: Vec<_> = sentinel.settings().iter().chain(level).collect();
         let mut found = Vec::new();
         for pattern in patterns {
             let matching = all.extract_if(.., |it| glob::matches(pattern, it.0.as_bytes(), true));
@@ -182,7 +182,7 @@ fn config_set(server: &mut Server, call: &mut Call, pairs: &[Arg]) -> Outcome {
     let mut seen = Vec::new();
     for pair in pairs.chunks(2) {
         let given = &pair[0];
-        let mut names = settings.list().map(|(name, _)| name).into_iter().chain([LOG_LEVEL]);
+        let mut names = settings.iter().map(|(name, _)| name).chain([LOG_LEVEL]);
         let name = names.find(|name| given.is(name));
         let name = name.ok_or_else(|| err!("Invalid argument '{given}' to SENTINEL CONFIG SET"))?;
         if seen.contains(&name) {
@@ -201,6 +201,6 @@ fn config_set(server: &mut Server, call: &mut Call, pairs: &[Arg]) -> Outcome {
     server.reconfigure(config).map_err(|error| CommandError::from_text(error.to_string()))?;
     answer(server, call, |sentinel, disk| {
         sentinel.configure(settings);
-        sentinel.save_and_reply(disk)
+        sentinel.command(&["flushconfig"], disk)
     })
 }

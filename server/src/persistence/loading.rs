@@ -7,6 +7,7 @@ use anyhow::{Context as _, bail, ensure};
 use db::{Entry, Keyspace};
 use rdb::Reader;
 use replication::{Position, ReplicationId};
+use scripting::Libraries;
 
 use super::contents::pause_after;
 use super::decoding::{Decoded, Decoder, Step};
@@ -385,7 +386,8 @@ impl Server {
     /// Takes in a library of functions that a dump holds.
     pub(crate) fn load_library(&mut self, code: &[u8], replaces: bool) -> anyhow::Result<()> {
         let mut host = LoadingHost::new(&self.log, &mut self.clock, false);
-        self.scripts.libraries.load(&mut host, code, replaces).map(drop).map_err(|error| {
+        let load = if replaces { Libraries::replace } else { Libraries::load };
+        load(&mut self.scripts.libraries, &mut host, code).map(drop).map_err(|error| {
             let first_line = code.split(|&byte| byte == b'\n').next().unwrap_or_default();
             anyhow::anyhow!("the library '{}' does not load: {error}", first_line.escape_ascii())
         })

@@ -39,7 +39,7 @@ pub(super) fn try_ring_in_child() {
             #[cfg(target_os = "linux")]
             let _ = nix::sys::prctl::set_dumpable(false);
             if let (Ok(mut ring), Ok((socket, _peer))) = (ae::Ring::new(), UnixDatagram::pair()) {
-                ring.run(&mut [ae::Transfer::Send(socket.as_fd(), b"?")].into_iter()).count();
+                ring.run([ae::Transfer::Send(socket.as_fd(), b"?")]);
             }
             // SAFETY: `_exit` takes no pointers, and runs none of the parent's handlers.
             unsafe { libc::_exit(0) }

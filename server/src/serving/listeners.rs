@@ -54,9 +54,7 @@ pub(crate) fn listen_on_port(
     let mut listeners = Vec::new();
     for entry in config.bind.iter().filter(|_| port != 0) {
         let host = entry.strip_prefix('-').unwrap_or(entry);
-        match resolve(host, port)
-            .and_then(|address| Listener::tcp(address, config.tcp_backlog as i32))
-        {
+        match resolve(host, port).and_then(|address| Listener::tcp(address, config.tcp_backlog)) {
             Ok(listener) => listeners.push(listener),
             Err(error) => {
                 log.warning(format_args!(
@@ -74,7 +72,7 @@ pub(crate) fn listen_on_port(
             }
         }
     }
-    listeners.iter_mut().try_for_each(|listener| listener.register(reactor, source.token()))?;
+    listeners.iter().try_for_each(|listener| reactor.register(listener, source.token()))?;
     Ok(listeners)
 }
 
@@ -94,9 +92,9 @@ impl Listeners {
         listeners.tls = listen_on_port(config, (config.tls_port, "tls"), watcher, log)?;
         if let Some(path) = config.unixsocket.as_ref().map(|path| config.path(path)) {
             let mode = Some(config.unixsocketperm).filter(|&mode| mode != 0);
-            let listener = Listener::unix(&path, mode, config.tcp_backlog as i32)
+            let listener = Listener::unix(&path, mode, config.tcp_backlog)
                 .with_context(|| format!("Failed opening Unix socket {}", path.display()))?;
-            listeners.unix.insert(listener).register(reactor, Source::Listener.token())?;
+            reactor.register(listeners.unix.insert(listener), Source::Listener.token())?;
         }
         if listeners.iter().next().is_none() {
             bail!("Configured to not listen anywhere, exiting.");
@@ -209,9 +207,9 @@ impl Server {
         }
         let id = self.clients.add(Some(Link::new(stream, peer)), ClientFlags::empty());
         self.log_out(id);
-        let link = self.clients[id].link.as_mut();
+        let link = self.clients[id].link.as_ref();
         if let Some(Err(error)) =
-            link.map(|link| link.stream_mut().register(&self.reactor, Source::Client(id).token()))
+            link.map(|link| self.reactor.register(link.stream(), Source::Client(id).token()))
         {
             self.log
                 .warning(format_args!("Error registering fd event for the new client: {error}"));

@@ -14,7 +14,7 @@ pub(crate) enum Source {
     Replication,
     SentinelLink(usize),
     Metrics,
-    ClusterLink(cluster::LinkId),
+    ClusterLink(usize),
     ClusterListener,
     ClusterTick,
 }
@@ -30,7 +30,7 @@ impl Source {
             Self::Replication => (3, 0),
             Self::SentinelLink(number) => (4, number),
             Self::Metrics => (5, 0),
-            Self::ClusterLink(id) => (6, id.0),
+            Self::ClusterLink(number) => (6, number),
             Self::ClusterListener => (7, 0),
             Self::ClusterTick => (7, 1),
         };
@@ -45,7 +45,7 @@ impl Source {
             (3, _) => Self::Replication,
             (4, number) => Self::SentinelLink(number),
             (5, _) => Self::Metrics,
-            (6, index) => Self::ClusterLink(cluster::LinkId(index)),
+            (6, number) => Self::ClusterLink(number),
             (7, 0) => Self::ClusterListener,
             (7, _) => Self::ClusterTick,
             _ => Self::Cron,

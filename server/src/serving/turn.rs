@@ -93,7 +93,7 @@ impl Server {
                 Source::Metrics => self.metrics.notice(),
                 Source::Replication => self.replication.notice(),
                 Source::SentinelLink(number) => self.notice_sentinel_link(number, event),
-                Source::ClusterLink(id) => self.notice_bus_link(id, event),
+                Source::ClusterLink(number) => self.notice_bus_link(number, event),
                 Source::ClusterListener => self.notice_bus_backlog(),
                 Source::ClusterTick => self.notice_cluster_tick(),
             }

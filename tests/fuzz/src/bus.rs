@@ -4,7 +4,7 @@
 use std::iter;
 use std::net::Ipv4Addr;
 
-use cluster::{Action, Cluster, Failover, Settings};
+use cluster::{Action, Cluster, Failover, Settings, Time};
 
 use crate::{Inputs, piece_len};
 
@@ -26,7 +26,7 @@ fn conf_of(node: usize) -> String {
 
 fn read(conf: &str) -> Result<Cluster, cluster::ConfError> {
     let mut node = Cluster::from_conf(conf, Settings::default(), 1)?;
-    node.set_time(1000, 1_700_000_000_000);
+    node.set_time(Time { uptime_ms: 1000, unix_ms: 1_700_000_000_000 });
     Ok(node)
 }
 
@@ -34,7 +34,7 @@ fn read(conf: &str) -> Result<Cluster, cluster::ConfError> {
 fn live(node: &mut Cluster) -> Vec<Action> {
     let mut actions = Vec::new();
     for now_ms in [1100, 2200, 20_000] {
-        node.set_time(now_ms, 1_700_000_000_000 + now_ms);
+        node.set_time(Time { uptime_ms: now_ms, unix_ms: 1_700_000_000_000 + now_ms });
         node.tick();
         while let Some(action) = node.poll_action() {
             if let Action::Connect { link, .. } = action {
@@ -58,7 +58,7 @@ pub(crate) fn bus(input: &[u8]) -> bool {
     let [whole, split] = [input.len().max(1), 150 * piece_len(input)].map(|len| {
         let mut node = read(&conf).unwrap();
         let link = node.accepted(Ipv4Addr::LOCALHOST.into(), Ipv4Addr::LOCALHOST.into());
-        input.chunks(len).for_each(|piece| node.receive(link, piece));
+        input.chunks(len).for_each(|piece| node.received(link, piece));
         let actions: Vec<_> = iter::from_fn(|| node.poll_action()).collect();
         (!actions.contains(&Action::Close(link)), actions, node)
     });
@@ -75,8 +75,8 @@ pub(crate) fn bus_seeds() -> Inputs {
         let mut node = read(&conf_of(number)).unwrap();
         node.meet(Ipv4Addr::LOCALHOST.into(), 4, 14);
         actions.extend(live(&mut node));
-        node.publish(false, b"channel", b"message");
-        node.publish(true, b"channel", b"message");
+        node.publish(b"channel", b"message");
+        node.publish_to_shard(b"channel", b"message");
         let _ = node.forget(&[b'c'; 40]);
         let _ = node.fail_over(Failover::Force);
         actions.extend(live(&mut node));

@@ -3,7 +3,7 @@
 mod slots;
 mod stats;
 
-use cluster::{Cluster, Failover, Refusal};
+use cluster::{Cluster, Failover, Refusal, Reset};
 
 use super::prelude::*;
 use crate::clients::ClientFlags;
@@ -134,7 +134,7 @@ fn order(
 
 impl From<Refusal> for CommandError {
     fn from(refusal: Refusal) -> Self {
-        err!("{refusal}")
+        Self::from_text(refusal.to_string())
     }
 }
 
@@ -193,8 +193,8 @@ fn forget(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
 }
 
 fn replicate(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    let has_keys = server.keyspace.key_count(0) > 0;
-    order(server, call, |machine| machine.replicate(&args[2], has_keys))
+    let key_count = server.keyspace.key_count(0);
+    order(server, call, |machine| machine.replicate(&args[2], key_count))
 }
 
 fn failover(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
@@ -205,13 +205,13 @@ fn failover(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
 
 fn reset(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     require_cluster(server)?;
-    let is_hard = mode(args, &[("hard", true), ("soft", false)])?.unwrap_or(false);
+    let how = mode(args, &[("hard", Reset::Hard), ("soft", Reset::Soft)])?.unwrap_or(Reset::Soft);
     // The keys in view are not those that the load will leave.
     if server.persistence.is_loading_aside() {
         return Err(CommandError::LOADING);
     }
-    let has_keys = server.keyspace.key_count(0) > 0;
-    order(server, call, |machine| machine.reset(is_hard, has_keys))
+    let key_count = server.keyspace.key_count(0);
+    order(server, call, |machine| machine.reset(how, key_count))
 }
 
 fn bumpepoch(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
@@ -247,14 +247,14 @@ fn info(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
 }
 
 fn nodes(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    let has_tls = server.wants_tls_ports(call.client);
-    call.reply.verbatim(*b"txt", server.cluster_machine()?.describe_nodes(has_tls));
+    let transport = server.transport_of(call.client);
+    call.reply.verbatim(*b"txt", server.cluster_machine()?.describe_nodes(transport));
     Ok(())
 }
 
 fn replicas(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    let has_tls = server.wants_tls_ports(call.client);
-    call.reply.bulks(server.cluster_machine()?.describe_replicas(&args[2], has_tls)?);
+    let transport = server.transport_of(call.client);
+    call.reply.bulks(server.cluster_machine()?.describe_replicas(&args[2], transport)?);
     Ok(())
 }
 
@@ -269,8 +269,8 @@ fn myshardid(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
 }
 
 fn slot_ranges(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    let has_tls = server.wants_tls_ports(call.client);
-    server.cluster_machine()?.write_slots(call.reply, has_tls);
+    let transport = server.transport_of(call.client);
+    server.cluster_machine()?.write_slots(call.reply, transport);
     Ok(())
 }
 

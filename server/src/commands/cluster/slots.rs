@@ -65,8 +65,8 @@ pub(super) fn setslot(server: &mut Server, call: &mut Call, args: &[Arg]) -> Out
             ));
         }
     };
-    let has_keys = !server.keyspace.tables(0)[usize::from(slot)].is_empty();
-    order(server, call, |machine| machine.set_slot(slot, change, has_keys))
+    let key_count = server.keyspace.tables(0)[usize::from(slot)].len();
+    order(server, call, |machine| machine.set_slot(slot, change, key_count))
 }
 
 pub(super) fn keyslot(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {

@@ -73,7 +73,7 @@ impl Metrics {
 
 impl Exchange {
     fn hang_up(mut self, reactor: &Reactor) {
-        let _ = self.stream.deregister(reactor).and(self.stream.shutdown());
+        let _ = reactor.deregister(&self.stream).and(self.stream.shutdown());
     }
 }
 
@@ -108,8 +108,8 @@ impl Server {
         }
         for _ in 0..CONNECTIONS_MAX {
             let accepted = self.metrics.listeners.iter().find_map(|it| it.accept().ok()?);
-            let Some((mut stream, peer)) = accepted else { return };
-            if stream.register(&self.reactor, Source::Metrics.token()).is_ok() {
+            let Some((stream, peer)) = accepted else { return };
+            if self.reactor.register(&stream, Source::Metrics.token()).is_ok() {
                 let (started, request) = (Instant::now(), Vec::new());
                 let exchange = Exchange { stream, peer, started, request, response: None };
                 self.advance_exchange(exchange, &mut page);

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use ae::Reactor;
 use anyhow::{Context, ensure};
-use cluster::{Action, Cluster, Endpoint, Level, Progress, Settings, SlotSet};
+use cluster::{Action, Cluster, Endpoint, Level, Progress, Settings, SlotSet, Time};
 use db::{Class, Event};
 use replication::LinkState;
 
@@ -128,7 +128,7 @@ impl Driver {
         let address = machine.primary().map(|primary| primary.address());
         config.replicaof = address.map(|address| Primary {
             host: address.ip.clone(),
-            port: address.client_port(config.tls_replication),
+            port: if config.tls_replication { address.tls_port } else { address.port },
         });
         Ok(Some(Box::new(Self {
             machine,
@@ -183,7 +183,7 @@ impl Server {
         progress.silence_ms =
             driver.in_step_ms.filter(|_| has_data).map(|ms| now_ms.saturating_sub(ms));
         progress.holds_writes = driver.holds_writes;
-        driver.machine.set_time(now_ms, self.clock.unix_ms() as u64);
+        driver.machine.set_time(Time { uptime_ms: now_ms, unix_ms: self.clock.unix_ms() as u64 });
         driver.machine.set_progress(progress);
         Ok(&mut driver.machine)
     }
@@ -210,8 +210,8 @@ impl Server {
                         driver.machine.closed(link);
                     }
                 }
-                Action::Send(link, bytes) => driver.bus.queue(link, &bytes),
-                Action::Close(link) => driver.bus.close(link, &self.reactor),
+                Action::Send(link, bytes) => driver.bus.links.queue(link, &bytes),
+                Action::Close(link) => driver.bus.links.close(link, &self.reactor),
                 Action::Deliver { is_sharded, channel, message } => {
                     let topic = if is_sharded { Topic::ShardChannel } else { Topic::Channel };
                     self.subscriptions.publish(&mut self.clients, topic, &channel, &message);
@@ -321,7 +321,9 @@ impl Server {
         _ = self.cluster_machine();
         let Some(Driver { machine, bus, .. }) = self.cluster.as_deref_mut() else { return };
         bus.accept(machine, &self.config, self.tls.from_nodes.as_ref(), &self.reactor, &self.log);
-        bus.read(machine, &self.reactor, &self.log);
+        bus.links.read(machine, &self.reactor, |error| {
+            self.log.verbose(format_args!("I/O error reading from node link: {error}"));
+        });
         if is_tick_due {
             bus.tick(machine, &self.config, &self.reactor);
             machine.tick();
@@ -343,7 +345,7 @@ impl Server {
             );
             return self.exit_at_once(&reason);
         }
-        bus.write(machine, &self.reactor);
+        bus.links.write(machine, &self.reactor);
     }
 
     /// `CLUSTER SAVECONFIG`.
@@ -355,18 +357,20 @@ impl Server {
     /// `CLUSTER LINKS`.
     pub(crate) fn describe_cluster_links(&self, reply: &mut resp::Reply) -> Outcome {
         let driver = self.cluster.as_ref().ok_or(DISABLED)?;
-        driver.machine.write_links(reply, |link| driver.bus.waiting(link));
+        driver.machine.write_links(reply, |link| driver.bus.links.waiting(link));
         Ok(())
     }
 
     /// The number of the bus's connections.
     pub(crate) fn cluster_connections(&self) -> usize {
-        self.cluster.as_ref().map_or(0, |driver| driver.bus.len())
+        self.cluster.as_ref().map_or(0, |driver| driver.bus.links.iter().len())
     }
 
     /// The bytes that they hold.
     pub(crate) fn cluster_links_memory(&self) -> usize {
-        self.cluster.as_ref().map_or(0, |it| it.bus.memory_usage() + it.machine.input_bytes())
+        self.cluster
+            .as_ref()
+            .map_or(0, |it| it.bus.links.memory_usage() + it.machine.input_memory_usage())
     }
 
     /// Ends all talk with other nodes, at shutdown.

@@ -1,6 +1,6 @@
 //! Finding a request's slot, and asking the state machine whether it is served here.
 
-use cluster::{Cluster, Presence, Redirect, Request, Subject};
+use cluster::{Cluster, Presence, Redirect, Request, Subject, Transport};
 use db::slot_of;
 
 use crate::clients::{ClientFlags, ClientId};
@@ -121,14 +121,17 @@ impl Server {
         request.writes = flags.contains(Flags::WRITE);
         request.is_asking = client.has(ClientFlags::ASKING) || flags.contains(Flags::ASKING);
         request.accepts_replica = client.has(ClientFlags::READS_REPLICAS);
-        request.has_tls = self.wants_tls_ports(id);
+        request.transport = self.transport_of(id);
         request
     }
 
     /// A client is told of the ports of the kind that it came by.
-    pub(crate) fn wants_tls_ports(&self, id: ClientId) -> bool {
+    pub(crate) fn transport_of(&self, id: ClientId) -> Transport {
         let link = self.clients[id].link.as_ref();
-        link.map_or(self.config.tls_cluster, |link| link.stream().is_tls())
+        match link.map_or(self.config.tls_cluster, |link| link.stream().is_tls()) {
+            true => Transport::Tls,
+            false => Transport::Plain,
+        }
     }
 
     fn presence_of(&self, keys: &[Arg<'_>]) -> Presence {

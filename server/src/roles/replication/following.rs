@@ -53,12 +53,11 @@ impl Driver {
 impl Server {
     pub(super) fn connect_to_primary(&mut self, address: &Address) {
         let dialer = Dialer::new(&self.config, &self.tls.replication);
-        let wire = Wire::connect(address, dialer, self.replication.failed_connections).and_then(
-            |mut wire| {
-                wire.stream.register(&self.reactor, Source::Replication.token())?;
+        let wire =
+            Wire::connect(address, dialer, self.replication.failed_connections).and_then(|wire| {
+                self.reactor.register(&wire.stream, Source::Replication.token())?;
                 Ok(wire)
-            },
-        );
+            });
         self.replication.failed_connections += 1;
         match wire {
             Ok(wire) => self.replication.link = PrimaryLink::Wire(Box::new(wire), None),
@@ -68,7 +67,7 @@ impl Server {
 
     fn lose_primary_link(&mut self, what: &str, error: &io::Error) {
         self.log.warning(format_args!("{what}: {error}"));
-        self.with_replication(Replication::link_lost);
+        self.with_replication(Replication::closed);
     }
 
     pub(super) fn send_to_primary(&mut self, bytes: &[u8]) {
@@ -86,7 +85,7 @@ impl Server {
         match mem::replace(&mut self.replication.link, PrimaryLink::None) {
             PrimaryLink::None => {}
             PrimaryLink::Wire(mut wire, _) => {
-                _ = wire.stream.deregister(&self.reactor).and(wire.stream.shutdown())
+                _ = self.reactor.deregister(&wire.stream).and(wire.stream.shutdown())
             }
             PrimaryLink::Client(id) => self.clients.close(id),
         }
@@ -94,7 +93,7 @@ impl Server {
 
     pub(super) fn primary_client_closed(&mut self, id: ClientId) {
         if matches!(self.replication.link, PrimaryLink::Client(current) if current == id) {
-            self.with_replication(Replication::link_lost);
+            self.with_replication(Replication::closed);
         }
     }
 
@@ -126,15 +125,15 @@ impl Server {
     fn shake_hands(&mut self) -> io::Result<()> {
         let PrimaryLink::Wire(wire, _) = &mut self.replication.link else { return Ok(()) };
         let machine = &mut self.replication.machine;
-        machine.set_now_ms(self.clock.uptime_ms() as u64);
+        machine.set_time(self.clock.uptime_ms() as u64);
         if wire.is_connected {
             wire.flush()?;
             let len = wire.fill()?;
             self.stats.replication_input_bytes += len as u64;
             if len > 0 {
-                wire.consume(machine.receive(wire.unread()));
+                wire.consume(machine.received(wire.unread()));
             }
-        } else if wire.stream.is_connected()? {
+        } else if wire.stream.finish_connecting()? {
             wire.is_connected = true;
             self.replication.failed_connections -= 1;
             machine.connected();
@@ -210,11 +209,11 @@ impl Server {
         }
         let mut input = Box::new(RequestBuffer::new());
         input.extend_from_slice(wire.unread());
-        let Wire { mut stream, peer, output, .. } = *wire;
+        let Wire { stream, peer, output, .. } = *wire;
         if self.config.tcp_keepalive > 0 {
             let _ = stream.set_keepalive(Duration::from_secs(self.config.tcp_keepalive.into()));
         }
-        let deregistered = stream.deregister(&self.reactor);
+        let deregistered = self.reactor.deregister(&stream);
         let mut link = Link::new(stream, networking::Address::Tcp(peer));
         link.restore_input(input, &mut self.buffers);
         link.output_mut().raw(&output);
@@ -224,9 +223,9 @@ impl Server {
         self.replication.link = PrimaryLink::Client(id);
         self.clients[id].db = database;
         self.clients.queue_to_serve(id);
-        let stream = self.clients[id].link.as_mut().map(Link::stream_mut);
+        let stream = self.clients[id].link.as_ref().map(Link::stream);
         let registered = stream
-            .map_or(Ok(()), |stream| stream.register(&self.reactor, Source::Client(id).token()));
+            .map_or(Ok(()), |stream| self.reactor.register(stream, Source::Client(id).token()));
         if let Err(error) = deregistered.and(registered) {
             return self.lose_primary_link("Cannot watch the link to the MASTER", &error);
         }

@@ -60,7 +60,7 @@ impl Server {
                 self.log.warning(format_args!(
                     "Failed trying to load the MASTER synchronization DB from {source}. Internal error in RDB reading: {error:#}"
                 ));
-                self.with_replication(Replication::link_lost);
+                self.with_replication(Replication::closed);
             }
         }
     }

@@ -16,7 +16,7 @@ mod sending;
 mod waiting;
 mod wire;
 
-use replication::{Action, Address, PeerId, Replication, Settings};
+use replication::{Action, Address, Level, PeerId, Replication, Settings};
 use resp::Reply;
 
 use self::following::PrimaryLink;
@@ -155,7 +155,7 @@ impl Server {
 
     /// Tells the state machine something, and does all that it asks for in return.
     pub(crate) fn with_replication<T>(&mut self, tell: impl FnOnce(&mut Replication) -> T) -> T {
-        self.replication.machine.set_now_ms(self.clock.uptime_ms() as u64);
+        self.replication.machine.set_time(self.clock.uptime_ms() as u64);
         let answer = tell(&mut self.replication.machine);
         while let Some(action) = self.replication.machine.poll_action() {
             self.carry_out(action);
@@ -179,7 +179,7 @@ impl Server {
         match action {
             Action::Connect(address) => self.connect_to_primary(&address),
             Action::Send(bytes) => self.send_to_primary(&bytes),
-            Action::Disconnect => self.close_primary_link(),
+            Action::Close => self.close_primary_link(),
             Action::ReceiveSnapshot(framing) => self.begin_receiving(framing),
             Action::ApplyStream { database } => self.begin_applying(database),
             Action::SendToReplica(peer, bytes) => {
@@ -187,8 +187,9 @@ impl Server {
             }
             Action::DropReplica(peer) => self.clients.close(client_of(peer)),
             Action::RoleChanged => self.take_up_role(),
-            Action::Notice(line) => self.log.notice(line),
-            Action::Warning(line) => self.log.warning(line),
+            Action::Log(Level::Verbose, line) => self.log.verbose(line),
+            Action::Log(Level::Notice, line) => self.log.notice(line),
+            Action::Log(Level::Warning, line) => self.log.warning(line),
             other => self.log.warning(format_args!(
                 "Replication asked for {other:?}, which this server cannot do"
             )),

@@ -15,7 +15,7 @@ impl super::Driver {
     /// Bytes of the stream have been read.
     #[inline]
     pub(crate) fn note_stream_input(&mut self, uptime_ms: i64) {
-        self.machine.set_now_ms(uptime_ms as u64);
+        self.machine.set_time(uptime_ms as u64);
         self.machine.heard_from_primary();
     }
 }
@@ -78,7 +78,10 @@ impl Server {
         let client = &self.clients[id];
         // A request that a pause has postponed comes again.
         if client.blocked.is_none() {
-            self.replication.machine.applied(bytes, client.db, client.transaction.is_some());
+            match client.transaction {
+                Some(_) => self.replication.machine.queued(bytes),
+                None => self.replication.machine.applied(bytes, client.db),
+            }
         }
     }
 

@@ -6,11 +6,9 @@
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, IoSlice, Read};
-use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 
 use bytes::{Buf, Bytes};
-use mio::unix::SourceFd;
 use replication::{Filter, PeerId, ReplicaState, Replication};
 
 use super::{Driver, client_of};
@@ -74,12 +72,12 @@ fn read_chunk(source: impl Read) -> io::Result<(Bytes, bool)> {
 impl Driver {
     fn hand_out(&mut self, clock: &Clock, chunk: &Bytes) {
         let (transfers, machine) = (&mut self.sending.transfers, &mut self.machine);
-        machine.set_now_ms(clock.uptime_ms() as u64);
+        machine.set_time(clock.uptime_ms() as u64);
         for transfer in
             transfers.iter_mut().filter(|transfer| transfer.is_piped() && !chunk.is_empty())
         {
             transfer.chunk = chunk.clone();
-            machine.snapshot_progressed(PeerId(transfer.id.0), true);
+            machine.snapshot_progressed(PeerId(transfer.id.0), chunk.len());
         }
     }
 }
@@ -108,7 +106,7 @@ impl Server {
     fn start_direct_snapshot(&mut self, filter: Filter) -> io::Result<UnixStream> {
         let (pipe, sink) = UnixStream::pair()?;
         pipe.set_nonblocking(true)?;
-        self.reactor.register(&mut SourceFd(&pipe.as_raw_fd()), Source::Replication.token())?;
+        self.reactor.register(&pipe, Source::Replication.token())?;
         self.transfer_in_background(sink, filter)?;
         let replicas = self.replication.machine.replicas().iter();
         let ids = replicas
@@ -251,7 +249,9 @@ impl Server {
             if has_ended {
                 transfer.rest = Rest::Nothing;
             }
-            self.with_replication(|machine| machine.snapshot_progressed(peer, true));
+            self.with_replication(|machine| {
+                machine.snapshot_progressed(peer, transfer.chunk.len())
+            });
         }
         let client = &mut self.clients[transfer.id];
         let is_open = !client.has(ClientFlags::CLOSED);
@@ -264,7 +264,7 @@ impl Server {
             transfer.chunk.advance(len);
             self.stats.replication_output_bytes += len as u64;
             self.with_replication(|machine| {
-                machine.snapshot_progressed(peer, !transfer.chunk.is_empty())
+                machine.snapshot_progressed(peer, transfer.chunk.len())
             });
         }
         Ok(len > 0)

@@ -1,42 +1,64 @@
 //! Sentinel mode (book chapter 16): the `sentinel` crate's clock, file, sockets and processes.
 
-mod links;
 mod lookups;
 mod scripts;
 
+use std::net::IpAddr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
-use std::{ffi, process};
+use std::{ffi, io, process};
 
 use ae::Event;
 use anyhow::{Context, anyhow, ensure};
 use nix::unistd::{AccessFlags, access};
 use rand::Rng;
-use sentinel::{Action, Disk, Level, Sentinel, Statement, Time};
+use sentinel::{Action, Disk, Level, LinkId, Sentinel, Statement, Time};
 
-use self::links::Links;
 use self::lookups::Lookups;
 use self::scripts::Scripts;
+use super::links::{self, Links};
 use crate::clients::Topic;
 use crate::command::Arg;
 use crate::config::Config;
 use crate::observe::Report;
 use crate::server::Server;
-use crate::serving::Dialer;
+use crate::serving::{Dialer, Source};
 
 /// The status with which `SENTINEL SIMULATE-FAILURE` ends the process.
 const CRASH_STATUS: i32 = 99;
 
 pub(crate) struct Driver {
     pub(crate) machine: Sentinel,
-    links: Links,
+    links: Links<Sentinel>,
     lookups: Lookups,
     scripts: Scripts,
 }
 
 impl Driver {
     pub(crate) fn until_work_ms(&self, uptime_ms: i64) -> i64 {
-        if self.links.has_work() { 0 } else { self.machine.due_ms() as i64 - uptime_ms }
+        if self.links.has_work() { 0 } else { self.machine.next_tick_ms() as i64 - uptime_ms }
+    }
+}
+
+impl links::Machine for Sentinel {
+    type LinkId = LinkId;
+
+    const SOURCE: fn(usize) -> Source = Source::SentinelLink;
+
+    fn number(link: LinkId) -> usize {
+        link.number()
+    }
+
+    fn on_connected(&mut self, link: LinkId, local: IpAddr) {
+        self.connected(link, local);
+    }
+
+    fn on_received(&mut self, link: LinkId, bytes: &[u8]) {
+        self.received(link, bytes);
+    }
+
+    fn on_closed(&mut self, link: LinkId) {
+        self.closed(link);
     }
 }
 
@@ -49,7 +71,7 @@ fn script_path(config: &Config, path: &[u8]) -> PathBuf {
 struct ConfigFile<'a>(&'a Server);
 
 impl Disk for ConfigFile<'_> {
-    fn save(&mut self, statements: Vec<Statement>) -> bool {
+    fn save(&mut self, statements: Vec<Statement>) -> io::Result<()> {
         let lines = statements.into_iter().map(|words| [vec!["sentinel".into()], words].concat());
         let (outcome, log) = (self.0.rewrite_config_with(false, lines), &self.0.log);
         match &outcome {
@@ -58,7 +80,7 @@ impl Disk for ConfigFile<'_> {
                 "WARNING: Sentinel was not able to save the new configuration on disk!!!: {error}"
             )),
         }
-        outcome.is_ok()
+        outcome
     }
 
     fn is_executable(&self, path: &[u8]) -> bool {
@@ -84,10 +106,10 @@ impl Server {
             .map_err(|error| origin.sentinel_lines[error.index()].error(error.to_string()))?;
         machine.set_service(self.config.replication_port(), self.config.requirepass.as_deref());
         ensure!(
-            machine.save(&mut ConfigFile(self)),
+            machine.save(&mut ConfigFile(self)).is_ok(),
             not_writable("it is replaced by a new file in the same folder, and that failed")
         );
-        let (links, lookups) = (Links::default(), Lookups::new(self.reactor.waker()));
+        let (links, lookups) = (Links::new(), Lookups::new(self.reactor.waker()));
         self.sentinel =
             Some(Box::new(Driver { machine, links, lookups, scripts: Scripts::default() }));
         self.do_sentinel_work();
@@ -132,13 +154,14 @@ impl Server {
     fn drive_sentinel(&mut self, driver: &mut Driver) {
         let machine = &mut driver.machine;
         machine.set_time(self.sentinel_time());
-        driver.links.read(machine);
+        driver.links.read(machine, &self.reactor, drop);
+        driver.links.write(machine, &self.reactor);
         driver.scripts.collect(machine);
         for (host, ip) in driver.lookups.answers() {
             machine.resolved(&host, ip);
             self.resume_postponed();
         }
-        machine.advance(&mut ConfigFile(self));
+        machine.tick(&mut ConfigFile(self));
         while let Some(action) = driver.machine.poll_action() {
             self.act_as_sentinel(driver, action);
         }
@@ -154,7 +177,11 @@ impl Server {
                     machine.closed(link);
                 }
             }
-            Action::Send(link, bytes) => links.send(link, &bytes),
+            // It is written at once, since the next action may close the link or end the process.
+            Action::Send(link, bytes) => {
+                links.queue(link, &bytes.into());
+                links.write(machine, &self.reactor);
+            }
             Action::Close(link) => links.close(link, &self.reactor),
             Action::Resolve(host) => lookups.start(host),
             Action::Event { level, channel, message } => {
@@ -172,6 +199,9 @@ impl Server {
                 self.finish_turn();
                 process::exit(CRASH_STATUS);
             }
+            other => self
+                .log
+                .warning(format_args!("Sentinel asked for {other:?}, which this server cannot do")),
         }
     }
 
