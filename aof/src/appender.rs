@@ -1,5 +1,6 @@
 //! Appends commands to the newest file of a log, and syncs it as the policy says.
 
+use std::fmt;
 use std::io::{self, ErrorKind};
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
@@ -10,7 +11,7 @@ use crate::encoder::Encoder;
 const SYNC_INTERVAL_MS: u64 = 1000;
 
 /// When appended commands are made durable.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Fsync {
     /// Before [`Appender::flush`] returns.
@@ -34,7 +35,7 @@ pub enum FlushError {
     Sync(io::Error),
 }
 
-/// The writing end of a log.
+/// The writing end of a log. Dropping it discards what has not been flushed.
 pub struct Appender {
     file: Arc<dyn DiskFile>,
     encoder: Encoder,
@@ -50,7 +51,7 @@ impl Appender {
     pub fn new(file: Arc<dyn DiskFile>, len: u64) -> Self {
         Self {
             file,
-            encoder: Encoder::new(len, true),
+            encoder: Encoder::new(len),
             sync_thread: None,
             syncing_to: None,
             last_sync_ms: 0,
@@ -71,7 +72,8 @@ impl Appender {
         self.encoder.timestamp(unix_seconds);
     }
 
-    /// Buffers commands that are already in the protocol's encoding, to be run on `database`.
+    /// Buffers commands that are already in the protocol's encoding, to be run on `database`, or on
+    /// any if that is `None`. They are not checked: anything but whole commands damages the file.
     #[inline]
     pub fn append_encoded(&mut self, database: Option<usize>, commands: &[u8]) {
         if let Some(database) = database {
@@ -80,14 +82,20 @@ impl Appender {
         self.encoder.bytes.extend_from_slice(commands);
     }
 
-    /// Buffers one command, to be run on `database`.
-    pub fn append(&mut self, database: usize, arguments: &[&[u8]]) {
-        self.encoder.select(database);
-        self.encoder.command(arguments);
+    /// Buffers one command, to be run on `database`. Without arguments it is none, and is left out.
+    pub fn append(&mut self, database: usize, arguments: &[impl AsRef<[u8]>]) {
+        if !arguments.is_empty() {
+            self.encoder.select(database);
+            self.encoder.command(arguments);
+        }
     }
 
     /// Writes the buffer as one batch. Call it before replying to any of the batch's commands,
-    /// and several times a second even if there were none, so that a due sync starts.
+    /// and several times a second even if there were none, so that a due sync starts. `now_ms` may
+    /// be of any clock, and only times that sync.
+    ///
+    /// # Errors
+    /// If the disk fails. [`FlushError`] says what has become of the commands.
     pub fn flush(&mut self, policy: Fsync, now_ms: u64) -> Result<(), FlushError> {
         self.collect_sync(policy == Fsync::Always).map_err(FlushError::Sync)?;
         let written = self.write().map_err(FlushError::Write);
@@ -106,6 +114,9 @@ impl Appender {
     }
 
     /// Makes everything durable, and records in the file that it is. Appending may go on.
+    ///
+    /// # Errors
+    /// If the disk fails. [`FlushError`] says what has become of the commands.
     pub fn finish(&mut self) -> Result<(), FlushError> {
         self.flush(Fsync::Always, 0)?;
         self.end_sealed_stretch();
@@ -196,6 +207,16 @@ impl Appender {
             self.encoder.synced_len = len;
         }
         Ok(())
+    }
+}
+
+impl fmt::Debug for Appender {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("Appender")
+            .field("len", &self.len())
+            .field("synced_len", &self.synced_len())
+            .field("buffered_len", &self.buffered_len())
+            .finish_non_exhaustive()
     }
 }
 

@@ -4,6 +4,7 @@
 //! inject a short write, a full disk or a power cut.
 
 use std::any::Any;
+use std::fmt;
 use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind, Read, Write};
 use std::path::{Path, PathBuf};
@@ -11,6 +12,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 /// Names and folders. A change of names may be lost in a power cut until [`Disk::sync_folder`].
+///
+/// Each method fails as the system call would, and with [`ErrorKind::NotFound`] for a missing file.
 pub trait Disk: Send + Sync {
     /// Opens a file for appending, and creates it if it is missing.
     fn append(&self, path: &Path) -> io::Result<Arc<dyn DiskFile>>;
@@ -28,7 +31,7 @@ pub trait Disk: Send + Sync {
     fn sync_folder(&self, path: &Path) -> io::Result<()>;
     /// Takes a lock that lasts until the result is dropped or the process ends. Fails with
     /// [`ErrorKind::WouldBlock`] if somebody else holds it.
-    fn lock(&self, path: &Path) -> io::Result<Box<dyn Any + Send>>;
+    fn lock(&self, path: &Path) -> io::Result<Box<dyn Any + Send + Sync>>;
 }
 
 /// An open file. What is written may be lost in a power cut until [`DiskFile::sync`].
@@ -56,7 +59,7 @@ impl Write for &dyn DiskFile {
 }
 
 /// The operating system's file system. What it creates is closed to users outside the owner's group.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct SystemDisk;
 
 fn open_to_append(path: &Path) -> io::Result<File> {
@@ -107,7 +110,7 @@ impl Disk for SystemDisk {
         }
     }
 
-    fn lock(&self, path: &Path) -> io::Result<Box<dyn Any + Send>> {
+    fn lock(&self, path: &Path) -> io::Result<Box<dyn Any + Send + Sync>> {
         let file = open_to_append(path)?;
         // A server that was just killed may take a moment to let go.
         for _ in 0..50 {
@@ -164,6 +167,9 @@ pub struct Replacement {
 
 impl Replacement {
     /// Starts an empty file at `temporary_path`.
+    ///
+    /// # Errors
+    /// Those of the disk.
     pub fn create(disk: &Arc<dyn Disk>, temporary_path: PathBuf) -> io::Result<Self> {
         let file = create_anew(&**disk, &temporary_path)?;
         Ok(Self { disk: disk.clone(), temporary_path, file: Some(file) })
@@ -175,11 +181,17 @@ impl Replacement {
     }
 
     /// Opens what has been written so far.
+    ///
+    /// # Errors
+    /// Those of the disk.
     pub fn read(&self) -> io::Result<Box<dyn Read + Send>> {
         self.disk.read(&self.temporary_path, 0)
     }
 
     /// Moves the file to another temporary name.
+    ///
+    /// # Errors
+    /// Those of the disk.
     pub fn rename(&mut self, temporary_path: PathBuf) -> io::Result<()> {
         self.disk.rename(&self.temporary_path, &temporary_path)?;
         self.temporary_path = temporary_path;
@@ -187,11 +199,22 @@ impl Replacement {
     }
 
     /// Puts the file at `path`, durably.
+    ///
+    /// # Errors
+    /// Those of the disk. `path` then has either its old contents or all of the new.
     pub fn commit(mut self, path: &Path) -> io::Result<()> {
         self.file().sync()?;
         self.disk.rename(&self.temporary_path, path)?;
         self.file = None;
         self.disk.sync_folder(folder_of(path))
+    }
+}
+
+impl fmt::Debug for Replacement {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("Replacement")
+            .field("temporary_path", &self.temporary_path)
+            .finish_non_exhaustive()
     }
 }
 
@@ -215,6 +238,9 @@ impl Drop for Replacement {
 
 /// Cuts the file at `path` to `len` bytes, after copying the rest to a new file beside it.
 /// Returns the path of that copy.
+///
+/// # Errors
+/// Those of the disk.
 pub fn cut_keeping_copy(disk: &Arc<dyn Disk>, path: &Path, len: u64) -> io::Result<PathBuf> {
     let copy_path = unused_path(&**disk, path, &format!("cut-at-{len}"));
     let mut copy = Replacement::create(disk, with_suffix(&copy_path, "tmp"))?;

@@ -21,15 +21,15 @@ pub(crate) struct Encoder {
 
 impl Encoder {
     /// An encoder for a file that holds `len` durable bytes.
-    pub(crate) fn new(len: u64, checksums: bool) -> Self {
-        Self { offset: len, synced_len: len, checksums, ..Self::default() }
+    pub(crate) fn new(len: u64) -> Self {
+        Self { offset: len, synced_len: len, checksums: true, ..Self::default() }
     }
 
     #[inline]
     pub(crate) fn select(&mut self, database: usize) {
         if self.database != Some(database) {
             self.database = Some(database);
-            self.command(&[b"SELECT", itoa::Buffer::new().format(database).as_bytes()]);
+            self.command(&["SELECT", itoa::Buffer::new().format(database)]);
         }
     }
 
@@ -43,11 +43,11 @@ impl Encoder {
         }
     }
 
-    pub(crate) fn command(&mut self, arguments: &[&[u8]]) {
-        self.command_header(arguments.len());
-        arguments.iter().for_each(|argument| self.argument(argument));
+    pub(crate) fn command(&mut self, arguments: &[impl AsRef<[u8]>]) {
+        resp::encode_request(&mut self.bytes, arguments);
     }
 
+    /// Starts a command whose arguments are not at hand together.
     pub(crate) fn command_header(&mut self, argument_count: usize) {
         self.bytes.push(b'*');
         self.number(argument_count as u64);

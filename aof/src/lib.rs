@@ -14,6 +14,8 @@ mod verify;
 pub use appender::{Appender, FlushError, Fsync};
 pub use log::{BaseFormat, Log, OpenError, Rewrite};
 pub use manifest::{Manifest, ManifestError};
+/// The value types that a [`CommandWriter`] takes.
+pub use object;
 pub use reader::{Command, ReadError, Reader, Record};
 pub use rewrite::CommandWriter;
-pub use verify::{Fault, FaultKind, Verdict, verify};
+pub use verify::{Checksums, Fault, FaultKind, Verdict, verify};

@@ -4,6 +4,7 @@
 //! replaced in one rename, and only then are the old files deleted.
 
 use std::any::Any;
+use std::fmt;
 use std::io::{self, ErrorKind, Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -19,6 +20,9 @@ pub enum OpenError {
     /// Another server is using the log with this manifest.
     #[error("{} is in use by another server", .0.display())]
     Locked(PathBuf),
+    /// No manifest could hold this name: it is a path, or far too long.
+    #[error("{0:?} cannot be the name of a log")]
+    InvalidName(String),
     /// The manifest at this path is wrong.
     #[error("{}, {}", .0.display(), .1)]
     Manifest(PathBuf, ManifestError),
@@ -28,7 +32,7 @@ pub enum OpenError {
 }
 
 /// How a base file is written.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum BaseFormat {
     /// As a dump.
@@ -38,6 +42,7 @@ pub enum BaseFormat {
 }
 
 /// A rewrite in progress. Dropping it leaves the log as it was.
+#[derive(Debug)]
 pub struct Rewrite {
     base: Replacement,
     format: BaseFormat,
@@ -52,6 +57,11 @@ impl Rewrite {
     pub fn base(&self) -> &Replacement {
         &self.base
     }
+
+    /// The same, as something to [`Write`] to.
+    pub fn base_mut(&mut self) -> &mut Replacement {
+        &mut self.base
+    }
 }
 
 /// A log's folder, locked against other servers for as long as this exists.
@@ -60,18 +70,25 @@ pub struct Log {
     folder: PathBuf,
     name: String,
     manifest: Manifest,
-    _lock: Box<dyn Any + Send>,
+    _lock: Box<dyn Any + Send + Sync>,
 }
 
 impl Log {
     /// Opens the log called `name` in `parent/folder_name`, which is created if it is missing.
     /// The single file `parent/name` of Redis 6 and earlier is moved in as the base.
+    ///
+    /// # Errors
+    /// If the name is unusable, another server has the log, its manifest is wrong, or the disk
+    /// fails.
     pub fn open(
         disk: Arc<dyn Disk>,
         parent: &Path,
         folder_name: &str,
         name: &str,
     ) -> Result<Self, OpenError> {
+        if !Manifest::can_list_files_of(name) {
+            return Err(OpenError::InvalidName(name.to_owned()));
+        }
         let folder = parent.join(folder_name);
         let manifest_path = folder.join(format!("{name}.manifest"));
         let failed = |error: io::Error| match error.kind() {
@@ -129,6 +146,9 @@ impl Log {
     }
 
     /// Goes on appending to the newest increment, or to a first one. Load the log before this.
+    ///
+    /// # Errors
+    /// Those of the disk. The log can still be loaded.
     pub fn resume(&mut self) -> io::Result<Appender> {
         let Some(last) = self.manifest.increments.last() else { return self.add_increment() };
         let path = self.path(&last.name);
@@ -139,6 +159,9 @@ impl Log {
     }
 
     /// Begins a rewrite of a log that nothing is being appended to.
+    ///
+    /// # Errors
+    /// Those of the disk. The log can still be loaded.
     pub fn begin_rewrite(&mut self, format: BaseFormat) -> io::Result<Rewrite> {
         let base = Replacement::create(&self.disk, self.temporary_path("base"))?;
         let replaced_increments = self.manifest.increments.len();
@@ -147,6 +170,9 @@ impl Log {
 
     /// Begins a rewrite of a live log, and moves `appender` on to a new increment. That is listed
     /// at once, so the old files and it hold everything even if the rewrite never ends.
+    ///
+    /// # Errors
+    /// Those of the disk. The log can still be loaded.
     pub fn begin_rewrite_while_appending(
         &mut self,
         format: BaseFormat,
@@ -161,6 +187,9 @@ impl Log {
 
     /// Begins the rewrite that turns logging on for data that the old files do not hold. What is
     /// appended meanwhile makes sense only on top of the new base, so it is listed only with it.
+    ///
+    /// # Errors
+    /// Those of the disk. The log can still be loaded.
     pub fn begin_first_rewrite(&mut self, format: BaseFormat) -> io::Result<(Rewrite, Appender)> {
         let rewrite = self.begin_rewrite(format)?;
         let increment = Replacement::create(&self.disk, self.temporary_path("incr"))?;
@@ -169,6 +198,9 @@ impl Log {
     }
 
     /// Makes the rewrite's base the log's. The replaced files stay until [`Log::delete_history`].
+    ///
+    /// # Errors
+    /// Those of the disk. The log can still be loaded.
     pub fn finish_rewrite(&mut self, rewrite: Rewrite) -> io::Result<()> {
         let suffix = if rewrite.format == BaseFormat::Rdb { "base.rdb" } else { "base.aof" };
         let base = self.manifest.next_part(self.manifest.base.as_ref(), &self.name, suffix);
@@ -186,6 +218,9 @@ impl Log {
     }
 
     /// Deletes the files that rewrites have replaced, and returns their names.
+    ///
+    /// # Errors
+    /// Those of the disk. The log can still be loaded.
     pub fn delete_history(&mut self) -> io::Result<Vec<String>> {
         let mut manifest = self.manifest.clone();
         let names: Vec<String> = manifest.history.drain(..).map(|part| part.name).collect();
@@ -248,5 +283,14 @@ impl Log {
 
     fn temporary_path(&self, kind: &str) -> PathBuf {
         self.path(&format!("temp-{}.{kind}", self.name))
+    }
+}
+
+impl fmt::Debug for Log {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("Log")
+            .field("folder", &self.folder)
+            .field("manifest", &self.manifest)
+            .finish_non_exhaustive()
     }
 }

@@ -30,8 +30,18 @@ pub struct ManifestError {
     reason: &'static str,
 }
 
+impl ManifestError {
+    /// The number of the faulty line, counted from 1.
+    pub fn line(&self) -> usize {
+        self.line
+    }
+}
+
 impl Manifest {
     /// Reads lines such as `file appendonly.aof.1.base.rdb seq 1 type b`.
+    ///
+    /// # Errors
+    /// If a line is malformed or contradicts an earlier one, or no line names a file.
     pub fn parse(text: &[u8]) -> Result<Self, ManifestError> {
         let mut manifest = Self::default();
         for (index, line) in text.split_inclusive(|&byte| byte == b'\n').enumerate() {
@@ -93,6 +103,13 @@ impl Manifest {
     /// The names of all the files to load, in order.
     pub fn files(&self) -> impl Iterator<Item = &str> {
         self.base().into_iter().chain(self.increments())
+    }
+
+    /// Whether the files of a log called `name` could be listed and read back, however many follow.
+    pub(crate) fn can_list_files_of(name: &str) -> bool {
+        let sequence = i64::MAX as u64;
+        let last = Part { name: format!("{name}.{sequence}.base.rdb"), sequence };
+        Self::parse(last.line('b').as_bytes()).is_ok()
     }
 
     /// The next file after `latest`, under a name that no file of this manifest has.

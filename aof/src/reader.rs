@@ -9,7 +9,7 @@ const READ_LEN: usize = 256 << 10;
 const ANNOTATION_LEN_MAX: usize = 1024;
 
 /// One item of a log file, lent from the reader's buffer.
-#[derive(Debug)]
+#[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
 pub enum Record<'a> {
     /// A command to replay.
@@ -93,6 +93,9 @@ impl<R: Read> Reader<R> {
     }
 
     /// The next record, or `None` at the end.
+    ///
+    /// # Errors
+    /// If the source fails, ends inside a record, or holds something that is none.
     pub fn next_record(&mut self) -> Result<Option<Record<'_>>, ReadError> {
         let remaining = self.end_offset - self.offset();
         if remaining == 0 {

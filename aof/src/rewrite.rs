@@ -16,10 +16,11 @@ const BATCH_LEN: usize = 128 << 10;
 /// Writes keys as commands. The file is whole only after [`CommandWriter::finish`].
 ///
 /// ```
-/// use object::{StrRef, ValueRef};
+/// use kermes_aof::{CommandWriter, object::ValueRef};
 ///
-/// let mut writer = kermes_aof::CommandWriter::new(Vec::new(), false);
-/// writer.key(0, b"k", ValueRef::String(StrRef::new(b"v")), None)?;
+/// let mut writer = CommandWriter::new(Vec::new());
+/// writer.set_checksums(false);
+/// writer.key(0, b"k", ValueRef::String("v".into()), None)?;
 /// assert!(writer.finish()?.ends_with(b"*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$1\r\nv\r\n"));
 /// # Ok::<(), std::io::Error>(())
 /// ```
@@ -30,9 +31,14 @@ pub struct CommandWriter<W> {
 }
 
 impl<W: Write> CommandWriter<W> {
-    /// Starts a file, with or without checksum lines.
-    pub fn new(sink: W, checksums: bool) -> Self {
-        Self { sink, encoder: Encoder::new(0, checksums) }
+    /// Starts a file.
+    pub fn new(sink: W) -> Self {
+        Self { sink, encoder: Encoder::new(0) }
+    }
+
+    /// Turns the checksum lines on or off. They are on at first.
+    pub fn set_checksums(&mut self, checksums: bool) {
+        self.encoder.checksums = checksums;
     }
 
     /// Notes when the snapshot was taken.
@@ -41,11 +47,17 @@ impl<W: Write> CommandWriter<W> {
     }
 
     /// Writes the source code of a library of functions.
+    ///
+    /// # Errors
+    /// Those of the sink.
     pub fn library(&mut self, code: &[u8]) -> io::Result<()> {
         self.command(&[b"FUNCTION", b"LOAD", code])
     }
 
     /// Writes a key of `database`, with its value and deadline.
+    ///
+    /// # Errors
+    /// Those of the sink.
     pub fn key(
         &mut self,
         database: usize,
@@ -83,12 +95,17 @@ impl<W: Write> CommandWriter<W> {
                 }
             }
             ValueRef::Stream(stream) => self.stream(key, stream)?,
+            // `every_type_becomes_its_commands` fails for a type that is missing here.
+            other => return Err(io::Error::other(format!("no command builds a {}", other.kind()))),
         }
         deadline_ms
             .map_or(Ok(()), |time| self.command(&[b"PEXPIREAT", key, &Item::Int(time).text()]))
     }
 
     /// Writes what is still buffered, and gives the sink back.
+    ///
+    /// # Errors
+    /// Those of the sink.
     pub fn finish(mut self) -> io::Result<W> {
         self.write_batch()?;
         self.sink.flush()?;
@@ -200,14 +217,15 @@ struct Elements<'a> {
 
 #[cfg(test)]
 mod tests {
+    use object::{Kind, List, Set, SortedSet, Str, Value};
+
     use super::*;
     use crate::{Reader, Record};
 
-    #[test]
-    fn a_long_collection_is_split_into_commands_of_64_elements() {
-        let set: object::SortedSet = (0..130).map(|n| (n.to_string(), n as f64 / 2.0)).collect();
-        let mut writer = CommandWriter::new(Vec::new(), true);
-        writer.key(3, b"k", ValueRef::SortedSet(&set), Some(77)).unwrap();
+    /// The first four words of each command for `value`, and how many it has.
+    fn commands_of(value: ValueRef<'_>, deadline_ms: Option<i64>) -> String {
+        let mut writer = CommandWriter::new(Vec::new());
+        writer.key(3, b"k", value, deadline_ms).unwrap();
         let bytes = writer.finish().unwrap();
 
         let (mut reader, mut commands) =
@@ -216,9 +234,31 @@ mod tests {
             let start = command.arguments().take(4).collect::<Vec<_>>().join(&b' ');
             commands.push(format!("{} ({})", start.escape_ascii(), command.arguments().len()));
         }
+        commands.join(", ")
+    }
+
+    #[test]
+    fn a_long_collection_is_split_into_commands_of_64_elements() {
+        let set: SortedSet = (0..130).map(|n| (n.to_string(), n as f64 / 2.0)).collect();
         assert_eq!(
-            commands.join(", "),
+            commands_of(ValueRef::SortedSet(&set), Some(77)),
             "SELECT 3 (2), ZADD k 0 0 (130), ZADD k 32 64 (130), ZADD k 64 128 (6), PEXPIREAT k 77 (3)"
         );
+    }
+
+    #[test]
+    fn every_type_becomes_its_commands() {
+        let values: [(Value, &str); _] = [
+            (Str::from(&b"v"[..]).into(), "SET k v (3)"),
+            (List::from_iter(["a", "b"]).into(), "RPUSH k a b (4)"),
+            (Set::from_iter(["a"]).into(), "SADD k a (3)"),
+            (Hash::from_iter([("f", "v")]).into(), "HMSET k f v (4)"),
+            (SortedSet::from_iter([("a", 1.5)]).into(), "ZADD k 1.5 a (4)"),
+            (Stream::new().into(), "XADD k MAXLEN 0 (7), XSETID k 0-0 ENTRIESADDED (7)"),
+        ];
+        assert_eq!(values.each_ref().map(|(value, _)| value.kind()), Kind::ALL);
+        for (value, commands) in values {
+            assert_eq!(commands_of(value.view(), None), format!("SELECT 3 (2), {commands}"));
+        }
     }
 }

@@ -17,6 +17,23 @@ use crate::seal::{self, Seal};
 const SECTOR_LEN: u64 = 512;
 const CHUNK_LEN: u64 = 256 << 10;
 
+/// What [`verify`] does with the checksum lines.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub enum Checksums {
+    /// It compares each with its batch.
+    #[default]
+    Verify,
+    /// It passes over them, as Redis and Valkey do.
+    Ignore,
+}
+
+/// The meaning of the directive `aof-checksum`.
+impl From<bool> for Checksums {
+    fn from(verifies: bool) -> Self {
+        if verifies { Self::Verify } else { Self::Ignore }
+    }
+}
+
 /// What [`verify`] found.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
@@ -41,7 +58,7 @@ pub struct Fault {
 }
 
 /// The ways in which a file can be wrong.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, thiserror::Error)]
 #[non_exhaustive]
 pub enum FaultKind {
     /// The file ends inside a command or an annotation.
@@ -72,8 +89,16 @@ impl FaultKind {
 }
 
 /// Checks the commands of the file at `path` from `start` on, which is past any RDB preamble.
-/// Without `checksums`, seals are passed over as real servers pass over them.
-pub fn verify(disk: &dyn Disk, path: &Path, start: u64, checksums: bool) -> io::Result<Verdict> {
+///
+/// # Errors
+/// Only if the file cannot be read. What is wrong in it is in the [`Verdict`].
+pub fn verify(
+    disk: &dyn Disk,
+    path: &Path,
+    start: u64,
+    checksums: Checksums,
+) -> io::Result<Verdict> {
+    let checksums = checksums == Checksums::Verify;
     let file = LogFile { disk, path, len: disk.size(path)? };
     let mut scan = Scan { file, sealed_len: start, is_open: false, transaction: None, checksums };
     let (sound_len, fault) = scan.run()?;

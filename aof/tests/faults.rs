@@ -25,7 +25,7 @@ fn value(number: usize) -> Vec<u8> {
 fn append_transaction(appender: &mut Appender, number: usize) {
     appender.timestamp(number as u64 / 2);
     appender.append(0, &[b"MULTI"]);
-    appender.append(0, &[b"RPUSH", b"list", &value(number)]);
+    appender.append(0, &[&b"RPUSH"[..], b"list", &value(number)]);
     appender.append(0, &[b"EXEC"]);
 }
 
@@ -43,7 +43,7 @@ fn file_of(numbers: impl IntoIterator<Item = usize>, checksums: bool) -> Vec<u8>
 }
 
 fn replay(disk: &SimulatedDisk, path: &Path, values: &mut Vec<Vec<u8>>) -> Verdict {
-    let verdict = verify(disk, path, 0, true).unwrap();
+    let verdict = verify(disk, path, 0, Checksums::Verify).unwrap();
     let mut reader = Reader::new(disk.read(path, 0).unwrap(), 0..verdict.sound_len);
     let mut in_transaction = false;
     while let Some(record) = reader.next_record().unwrap() {
@@ -88,23 +88,23 @@ fn live(disk: &SimulatedDisk, policy: Fsync, promised: &mut usize) -> Outcome {
         Ok(count)
     };
     let fill =
-        |rewrite: &Rewrite, count| (&**rewrite.base().file()).write_all(&file_of(0..count, true));
+        |rewrite: &mut Rewrite, count| rewrite.base_mut().write_all(&file_of(0..count, true));
 
     let mut log = open(disk)?;
     let mut appender = log.resume()?;
     write(&mut appender, policy, promised)?;
     drop(log.begin_rewrite_while_appending(BaseFormat::Commands, &mut appender)?);
     let in_base = write(&mut appender, policy, promised)?;
-    let rewrite = log.begin_rewrite_while_appending(BaseFormat::Commands, &mut appender)?;
-    fill(&rewrite, in_base)?;
+    let mut rewrite = log.begin_rewrite_while_appending(BaseFormat::Commands, &mut appender)?;
+    fill(&mut rewrite, in_base)?;
     let in_base = write(&mut appender, policy, promised)?;
     log.finish_rewrite(rewrite)?;
     log.delete_history()?;
     appender.finish()?;
     *promised = in_base;
 
-    let (rewrite, mut appender) = log.begin_first_rewrite(BaseFormat::Commands)?;
-    fill(&rewrite, in_base)?;
+    let (mut rewrite, mut appender) = log.begin_first_rewrite(BaseFormat::Commands)?;
+    fill(&mut rewrite, in_base)?;
     let appended = write(&mut appender, Fsync::Never, promised)?;
     log.finish_rewrite(rewrite)?;
     *promised = appended;
@@ -254,4 +254,19 @@ fn a_second_server_is_refused() -> Outcome {
     open("other")?;
     drop(first);
     Ok(open("log").map(drop)?)
+}
+
+#[test]
+fn nothing_is_written_that_could_not_be_loaded() -> Outcome {
+    let disk = SimulatedDisk::default();
+    for name in ["a/b", "a\\b", &"\u{1}".repeat(250)] {
+        let opened = Log::open(disk.shared(), Path::new("/"), "folder", name);
+        assert!(matches!(opened, Err(OpenError::InvalidName(_))), "{opened:?}");
+    }
+    let mut appender = open(&disk)?.resume()?;
+    appender.append(0, &[""; 0]);
+    append_transaction(&mut appender, 0);
+    appender.finish()?;
+    assert_eq!(recover(&disk), 1);
+    Ok(())
 }

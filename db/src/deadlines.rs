@@ -5,8 +5,6 @@
 
 use std::collections::BTreeMap;
 
-use rand::Rng;
-
 use crate::KeyHash;
 
 const PRECISION_MS: i64 = 8;
@@ -59,6 +57,12 @@ impl Hints {
         self.len * size_of::<KeyHash>() + (self.due.len() + self.later.len()) * 64
     }
 
+    /// Each hint with the time at which it fires, the precise ones first.
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (i64, KeyHash)> {
+        let times = self.due.iter().chain(&self.later);
+        times.flat_map(|(&time, blocks)| blocks.iter().flatten().map(move |&hash| (time, hash)))
+    }
+
     /// When the first hint fires.
     pub(crate) fn next_time(&self) -> Option<i64> {
         [&self.due, &self.later].into_iter().filter_map(|times| times.keys().next().copied()).min()
@@ -81,19 +85,21 @@ impl Hints {
     /// are no hints. With `earliest`, it is one of those that fire first.
     pub(crate) fn sample(
         &mut self,
-        rng: &mut impl Rng,
+        mut below: impl FnMut(usize) -> usize,
         earliest: bool,
         is_live: impl FnOnce(KeyHash) -> bool,
     ) -> bool {
-        let use_due = self.later.is_empty() || (!self.due.is_empty() && (earliest || rng.random()));
+        let use_due =
+            self.later.is_empty() || (!self.due.is_empty() && (earliest || below(2) == 0));
         let times = if use_due { &mut self.due } else { &mut self.later };
         let (Some(&first), Some(&last)) = (times.keys().next(), times.keys().next_back()) else {
             return false;
         };
-        let from = if earliest { first } else { rng.random_range(first..=last) };
+        let span = usize::try_from(last.abs_diff(first)).unwrap_or(usize::MAX).saturating_add(1);
+        let from = if earliest { first } else { first.saturating_add_unsigned(below(span) as u64) };
         let Some((&time, blocks)) = times.range_mut(from..).next() else { return false };
-        let block = rng.random_range(0..blocks.len());
-        let position = rng.random_range(0..blocks[block].len());
+        let block = below(blocks.len());
+        let position = below(blocks[block].len());
         if !is_live(blocks[block][position]) {
             blocks[block].swap_remove(position);
             self.len -= 1;

@@ -24,6 +24,7 @@ struct Tally {
 }
 
 /// The thread that frees big values. It starts when it is first needed.
+#[doc(hidden)] // No part of the API: the server tunes itself by it.
 #[derive(Debug, Default)]
 pub struct Disposal {
     sender: Option<mpsc::Sender<Garbage>>,

@@ -1,12 +1,11 @@
 //! A key with its value and deadline, in one allocation.
 
 use std::cell::Cell;
-use std::mem;
 use std::sync::Arc;
+use std::{fmt, mem};
 
-use bytes::Bytes;
 use dict::{Element, Seed};
-use object::{Str, StrRef, Value, ValueRef};
+use object::{Bytes, Str, StrRef, Value, ValueRef};
 
 use crate::Usage;
 
@@ -71,8 +70,8 @@ impl Payload {
     }
 }
 
-/// One key of a database.
-#[derive(Debug, Clone)]
+/// One key of a database, with its value and deadline.
+#[derive(Clone)]
 pub struct Entry(sds::Cell<Head, Payload>);
 
 /// A deadline as it is stored. Six bytes last until the year 10889.
@@ -263,6 +262,7 @@ impl Entry {
     }
 
     /// The same value, deadline and usage under another key.
+    #[must_use]
     pub fn renamed(mut self, key: &[u8]) -> Self {
         let value = self.take_value();
         self.rebuild(key, value, self.deadline_ms())
@@ -312,6 +312,17 @@ impl Entry {
     }
 }
 
+impl fmt::Debug for Entry {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        (formatter.debug_struct("Entry"))
+            .field("key", &object::Item::Bytes(self.key()))
+            .field("value", &self.value())
+            .field("deadline_ms", &self.deadline_ms())
+            .finish_non_exhaustive()
+    }
+}
+
+#[doc(hidden)] // No part of the API: for the tables.
 impl Element for Entry {
     #[inline]
     fn hash(&self, seed: &Seed) -> u64 {

@@ -3,15 +3,14 @@
 //! Exact LRU would cost two pointers a key. Instead a few keys are sampled each time, and a small
 //! pool remembers the best victims that earlier samples found.
 
-use rand::Rng;
-
 use crate::keyspace::Store;
 use crate::{Entry, Event, Keyspace};
 
 const POOL_SIZE: usize = 16;
 
 /// Which keys may be evicted.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum Candidates {
     /// Any key.
     All,
@@ -20,7 +19,8 @@ pub enum Candidates {
 }
 
 /// Which of them go first.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum Order {
     /// The least recently or least often used, by the keyspace's usage measure.
     Coldest,
@@ -28,6 +28,29 @@ pub enum Order {
     Soonest,
     /// Any.
     Random,
+}
+
+/// How [`Keyspace::evict_one`] chooses.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct Eviction {
+    /// Which keys may be evicted.
+    pub candidates: Candidates,
+    /// Which of them go first.
+    pub order: Order,
+    /// About how many keys of each database are looked at. More make a better choice.
+    pub samples: usize,
+}
+
+impl Eviction {
+    /// With five samples, as in Redis.
+    pub fn new(candidates: Candidates, order: Order) -> Self {
+        Self { candidates, order, samples: 5 }
+    }
+
+    fn admits(self, entry: &Entry) -> bool {
+        self.candidates == Candidates::All || entry.deadline_ms().is_some()
+    }
 }
 
 #[derive(Debug)]
@@ -60,26 +83,20 @@ impl Pool {
 }
 
 impl Keyspace {
-    /// Evicts one key, after a look at about `samples` in each database. Returns `false` if no key
-    /// is a candidate.
-    pub fn evict_one(
-        &mut self,
-        candidates: Candidates,
-        order: Order,
-        samples: usize,
-        rng: &mut impl Rng,
-    ) -> bool {
-        let is_candidate =
-            |entry: &Entry| candidates == Candidates::All || entry.deadline_ms().is_some();
-        while self.fill_pool(candidates, order, samples, rng) {
+    /// Evicts one key. Returns `false` if no key is a candidate. `below(n)` must give a random
+    /// number from 0 to `n - 1`.
+    pub fn evict_one(&mut self, eviction: Eviction, mut below: impl FnMut(usize) -> usize) -> bool {
+        while self.fill_pool(eviction, &mut below) {
             while let Some(Victim { db, key, score }) = self.pool.0.pop() {
                 // A key may have been used, or lost its deadline, since it entered the pool.
                 let (measure, now_ms) = (self.rules.measure, self.rules.now_ms);
                 let is_as_cold = |entry: &Entry| {
-                    order != Order::Coldest || measure.coldness(entry.usage(), now_ms) >= score
+                    eviction.order != Order::Coldest
+                        || measure.coldness(entry.usage(), now_ms) >= score
                 };
-                let is_it =
-                    |entry: &Entry| entry.key() == key && is_candidate(entry) && is_as_cold(entry);
+                let is_it = |entry: &Entry| {
+                    entry.key() == key && eviction.admits(entry) && is_as_cold(entry)
+                };
                 if let Some(entry) = self.unlink(db, self.hash(&key), is_it) {
                     self.evicted_count += 1;
                     self.record.get_mut().note(db, &key, Event::EVICTED);
@@ -92,23 +109,18 @@ impl Keyspace {
     }
 
     /// Returns whether any database has a candidate.
-    fn fill_pool(
-        &mut self,
-        candidates: Candidates,
-        order: Order,
-        samples: usize,
-        rng: &mut impl Rng,
-    ) -> bool {
+    fn fill_pool(&mut self, eviction: Eviction, mut below: impl FnMut(usize) -> usize) -> bool {
+        let Eviction { candidates, order, samples } = eviction;
         let (rules, mut any) = (&self.rules, false);
         if order == Order::Random {
             self.pool.0.clear();
         }
         for (db, Store { tables, deadlines, .. }) in self.stores.iter_mut().enumerate() {
             let count = if candidates == Candidates::All { tables.len() } else { deadlines.count };
-            let (mut wanted, salt) = (samples.max(1).min(count), rng.random::<u64>());
+            let (mut wanted, salt) = (samples.max(1).min(count), below(usize::MAX) as u64);
             let mut offer = |entry: &Entry| {
                 let score = match (order, entry.deadline_ms()) {
-                    (_, None) if candidates == Candidates::Volatile => return false,
+                    _ if !eviction.admits(entry) => return false,
                     (Order::Coldest, _) => rules.measure.coldness(entry.usage(), rules.now_ms),
                     (Order::Soonest, deadline_ms) => {
                         i64::MAX.abs_diff(deadline_ms.unwrap_or(i64::MAX))
@@ -126,15 +138,15 @@ impl Keyspace {
                 let mut found = 0;
                 if use_hints {
                     let earliest = order == Order::Soonest && wanted % 2 == 1;
-                    let has_hints = deadlines.hints.sample(rng, earliest, |hash| {
-                        let entry =
-                            tables.of(hash).find(hash.0, |entry| rules.hash(entry.key()) == hash);
+                    let has_hints = deadlines.hints.sample(&mut below, earliest, |hash| {
+                        let entry = tables.follow(hash, rules);
                         found = usize::from(entry.is_some_and(&mut offer));
                         found > 0
                     });
                     found = if has_hints { found } else { wanted };
-                } else if let Some(table) = tables.random_table(rng) {
-                    table.scan(rng.random(), |entry| found += usize::from(offer(entry)));
+                } else if let Some(table) = tables.random_table(&mut below) {
+                    table
+                        .scan(below(usize::MAX) as u64, |entry| found += usize::from(offer(entry)));
                 }
                 wanted = wanted.saturating_sub(found);
             }

@@ -19,8 +19,8 @@ impl Keyspace {
         self.next_expiry_ms
     }
 
-    /// Deletes up to a few hundred keys or fields that are due, in well under a millisecond. Returns whether
-    /// more may be due.
+    /// Deletes up to a few hundred keys or fields that are due, in well under a millisecond.
+    /// Returns whether more may be due.
     pub fn expire_due(&mut self) -> bool {
         let now_ms = self.rules.now_ms;
         if self.next_expiry_ms > now_ms || self.rules.expired != Expired::Delete {
@@ -47,10 +47,16 @@ impl Keyspace {
         true
     }
 
+    /// The hints of a database's keys: when each fires, and the entry that it leads to.
+    #[doc(hidden)] // No part of the API: for the example that draws the index.
+    pub fn hints(&self, db: usize) -> impl Iterator<Item = (i64, Option<&Entry>)> {
+        let Store { tables, deadlines, .. } = &self.stores[db];
+        deadlines.hints.iter().map(|(time_ms, hash)| (time_ms, tables.follow(hash, &self.rules)))
+    }
+
     fn follow_hint(&mut self, db: usize, hash: KeyHash) {
         let (store, now_ms) = (&mut self.stores[db], self.rules.now_ms);
-        let entry =
-            store.tables.of(hash).find(hash.0, |entry| self.rules.hash(entry.key()) == hash);
+        let entry = store.tables.follow(hash, &self.rules);
         let Some((key, deadline_ms)) =
             entry.and_then(|entry| Some((entry.key().as_ptr(), entry.deadline_ms()?)))
         else {

@@ -86,8 +86,7 @@ impl Keyspace {
 
     /// Returns the first deadline that the hash still has.
     fn follow_field_hint(&mut self, db: usize, hash: KeyHash, budget: &mut usize) -> Option<i64> {
-        let table = self.stores[db].tables.of(hash);
-        let key = table.find(hash.0, |entry| self.rules.hash(entry.key()) == hash)?.key().to_vec();
+        let key = self.stores[db].tables.follow(hash, &self.rules)?.key().to_vec();
         let key = Key::with_hash(&key, hash);
         // Its own hint may not fire for some milliseconds yet, and this one would until then.
         self.delete_if_expired(db, key);
@@ -135,6 +134,9 @@ impl Keyspace {
 
 impl Database<'_> {
     /// [`read`](Self::read) for a hash, of which expired fields are not seen.
+    ///
+    /// # Errors
+    /// If the key holds another type.
     #[inline]
     pub fn read_fields(&self, key: Key<'_>) -> Result<Option<LiveFields<'_>>, WrongType> {
         Ok(self.read::<Hash>(key)?.map(|hash| self.live_fields(key, hash)))
@@ -142,6 +144,7 @@ impl Database<'_> {
 
     /// The fields of `hash`, which lies at `key`, that have not expired. The others are noted for
     /// deletion.
+    #[doc(hidden)] // No part of the API: the server tunes itself by it.
     #[inline]
     pub fn live_fields<'a>(&self, key: Key<'_>, hash: &'a Hash) -> LiveFields<'a> {
         let fields = hash.at(self.keyspace.rules.fields_expired_before_ms());

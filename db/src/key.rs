@@ -19,6 +19,7 @@ pub fn slot_of(key: &[u8]) -> u16 {
 }
 
 /// Where one keyspace keeps a key, in any of its databases. The default stands for "not known".
+#[doc(hidden)] // No part of the API: for prefetching.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct KeyHash(pub(crate) u64);
 
@@ -41,15 +42,17 @@ impl KeyHash {
     }
 }
 
-/// A key to look up. It can carry its hash, so that prefetching and running a command hash once.
+/// A key to look up, made from any bytes or text: `"name".into()`.
 #[derive(Debug, Clone, Copy)]
 pub struct Key<'a> {
     pub(crate) bytes: &'a [u8],
+    /// If it is known already, prefetching and running a command hash the key only once.
     pub(crate) hash: KeyHash,
 }
 
 impl<'a> Key<'a> {
     /// `hash` must be the default, or what [`Keyspace::hash`](crate::Keyspace::hash) gave for `bytes`.
+    #[doc(hidden)] // No part of the API: for prefetching.
     #[inline]
     pub fn with_hash(bytes: &'a [u8], hash: KeyHash) -> Self {
         Self { bytes, hash }

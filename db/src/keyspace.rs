@@ -15,7 +15,8 @@ use crate::{
 };
 
 /// What becomes of a key whose deadline has passed.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum Expired {
     /// It is deleted, as on a primary.
     #[default]
@@ -65,7 +66,7 @@ impl Store {
 #[derive(Debug)]
 pub(crate) struct Rules {
     seed: Seed,
-    has_slots: bool,
+    pub(crate) has_slots: bool,
     pub(crate) now_ms: i64,
     pub(crate) expired: Expired,
     pub(crate) measure: UsageMeasure,
@@ -107,6 +108,9 @@ impl Rules {
 }
 
 /// A server's numbered databases.
+///
+/// A method that takes a database's number panics if there is no such database. A keyspace can move
+/// to another thread but not be shared with one, since reads count hits and uses.
 #[derive(Debug)]
 pub struct Keyspace {
     pub(crate) stores: Box<[Store]>,
@@ -156,19 +160,24 @@ impl Keyspace {
     }
 
     /// An empty keyspace of the same shape, time and seed, to load into and then swap in.
+    #[doc(hidden)] // No part of the API: for a replica's loading.
     pub fn empty_like(&self) -> Self {
-        let mut empty = Self::build(self.databases(), self.rules.seed, self.rules.has_slots);
+        let mut empty = Self::build(self.database_count(), self.rules.seed, self.rules.has_slots);
         empty.rules = Rules { dice: self.rules.dice.clone(), ..self.rules };
         empty
     }
 
     /// Exchanges all keys with a keyspace from [`empty_like`](Self::empty_like). A database that a
     /// snapshot still needs stays with the snapshot, and `other` gets an empty one for it.
+    #[doc(hidden)] // No part of the API: for a replica's loading.
     pub fn swap_contents(&mut self, other: &mut Self) {
-        assert!(self.rules.seed == other.rules.seed && self.databases() == other.databases());
-        for db in 0..self.databases() {
+        assert!(
+            self.rules.seed == other.rules.seed && self.database_count() == other.database_count()
+        );
+        assert_eq!(self.rules.has_slots, other.rules.has_slots);
+        for db in 0..self.database_count() {
             if self.stores[db].is_being_saved() {
-                self.flush(db, true);
+                self.flush_in_background(db);
             }
         }
         mem::swap(&mut self.stores, &mut other.stores);
@@ -177,7 +186,7 @@ impl Keyspace {
 
     /// The number of databases.
     #[inline]
-    pub fn databases(&self) -> usize {
+    pub fn database_count(&self) -> usize {
         self.stores.len()
     }
 
@@ -207,7 +216,17 @@ impl Keyspace {
         self.tables(db).iter().flatten()
     }
 
+    /// The entries of one cluster slot, expired or not.
+    ///
+    /// # Panics
+    /// If the keyspace is not one [`with_slots`](Self::with_slots), or there is no such slot.
+    pub fn entries_in_slot(&self, slot: u16) -> impl ExactSizeIterator<Item = &Entry> {
+        assert!(self.rules.has_slots, "the keyspace has no slots");
+        self.tables(0)[usize::from(slot)].iter()
+    }
+
     /// A database's tables: one, or one for each slot.
+    #[doc(hidden)] // No part of the API: the server tunes itself by it.
     pub fn tables(&self, db: usize) -> &[dict::Table<Entry>] {
         self.stores[db].tables.all()
     }
@@ -219,6 +238,7 @@ impl Keyspace {
     }
 
     /// About how many bytes a database spends on its tables, and on its index of deadlines.
+    #[doc(hidden)] // No part of the API: the server tunes itself by it.
     pub fn overhead_bytes(&self, db: usize) -> (usize, usize) {
         let Store { tables, deadlines, field_deadlines, .. } = &self.stores[db];
         (
@@ -268,63 +288,10 @@ impl Keyspace {
     }
 
     /// See [`dict::Table::hold_resizing`].
+    #[doc(hidden)] // No part of the API: the server tunes itself by it.
     pub fn hold_resizing(&mut self, held: bool) {
         let tables = self.stores.iter_mut().flat_map(|store| store.tables.all_mut());
         tables.for_each(|table| table.hold_resizing(held));
-    }
-
-    /// The hash of `key`, for [`Key::with_hash`] and for prefetching.
-    #[inline]
-    pub fn hash(&self, key: &[u8]) -> KeyHash {
-        self.rules.hash(key)
-    }
-
-    /// Starts to load the bucket for a key that is about to be used. Do this for a whole batch of
-    /// keys, and then call [`prefetch_entries`](Self::prefetch_entries).
-    #[inline]
-    pub fn prefetch_bucket(&self, db: usize, hash: KeyHash) {
-        let table = self.stores[db].tables.of(hash);
-        match self.rules.has_slots {
-            // The slots' tables do not fit the cache, so the way to a bucket has two more steps.
-            true => {
-                let start = std::ptr::from_ref(table).cast::<u8>();
-                for offset in [0, size_of_val(table) / 2, size_of_val(table) - 1] {
-                    dict::prefetch(start.wrapping_add(offset));
-                }
-            }
-            false => table.prefetch_bucket(hash.0),
-        }
-    }
-
-    /// Starts to load the entries of a batch of databases and keys, and empties `batch`.
-    #[inline]
-    pub fn prefetch_entries(&self, batch: &mut Vec<(usize, KeyHash)>) {
-        if self.rules.has_slots {
-            let tables = || batch.iter().map(|&(db, hash)| (self.stores[db].tables.of(hash), hash));
-            tables().for_each(|(table, _)| table.prefetch_segments());
-            tables().for_each(|(table, hash)| table.prefetch_bucket(hash.0));
-        }
-        batch.retain(|&(db, hash)| self.stores[db].tables.of(hash).prefetch_element(hash.0));
-        batch
-            .drain(..)
-            .for_each(|(db, hash)| self.stores[db].tables.of(hash).prefetch_overflow(hash.0));
-    }
-
-    /// After [`prefetch_entries`](Self::prefetch_entries), starts to load members of those keys'
-    /// big collections, and empties `batch`. It has a database, a key and a member's hash for each.
-    #[inline]
-    pub fn prefetch_members(&self, batch: &mut Vec<(usize, KeyHash, u64)>) {
-        for step in 0..3 {
-            batch.retain(|&(db, key, member)| {
-                // The key is not compared: the wrong entry costs only a useless load.
-                let value = self.stores[db]
-                    .tables
-                    .of(key)
-                    .find(key.0, |_| true)
-                    .and_then(Entry::owned_value);
-                value.is_some_and(|value| value.prefetch_member(step, member))
-            });
-        }
     }
 
     /// Sets how much is recorded from now on.
@@ -335,8 +302,8 @@ impl Keyspace {
 
     /// Whether [`take_changes`](Self::take_changes) would give any.
     #[inline]
-    pub fn has_changes(&mut self) -> bool {
-        !self.record.get_mut().changes.is_empty()
+    pub fn has_changes(&self) -> bool {
+        !self.record.borrow().changes.is_empty()
     }
 
     /// Replaces the contents of `changes` with those recorded since the last call.
@@ -352,6 +319,7 @@ impl Keyspace {
     }
 
     /// Counts changes to data that is saved with the keyspace but is no key.
+    #[doc(hidden)] // No part of the API: the server tunes itself by it.
     #[inline]
     pub fn add_dirty(&mut self, changes: usize) {
         self.record.get_mut().dirty += changes as u64;
@@ -372,25 +340,41 @@ impl Keyspace {
     }
 
     /// The thread that frees big values.
+    #[doc(hidden)] // No part of the API: the server tunes itself by it.
     pub fn disposal(&self) -> &Disposal {
         &self.disposal
     }
 
     /// The same, to hand it something.
+    #[doc(hidden)] // No part of the API: the server tunes itself by it.
     pub fn disposal_mut(&mut self) -> &mut Disposal {
         &mut self.disposal
     }
 
     /// Empties a database, and returns how many keys it had. Neither they nor a count are recorded.
-    pub fn flush(&mut self, db: usize, in_background: bool) -> usize {
+    pub fn flush(&mut self, db: usize) -> usize {
         let keys = self.key_count(db);
-        let store = mem::replace(&mut self.stores[db], empty_store(&self.rules));
-        if store.is_being_saved() {
-            self.snapshot.flushed.push(store);
-        } else if in_background {
+        self.detach(db);
+        keys
+    }
+
+    /// Like [`flush`](Self::flush), but the keys are freed on a helper thread.
+    pub fn flush_in_background(&mut self, db: usize) -> usize {
+        let keys = self.key_count(db);
+        if let Some(store) = self.detach(db) {
             self.disposal.dispose_store(store);
         }
         keys
+    }
+
+    /// Empties a database, and returns its contents unless a snapshot still needs them.
+    fn detach(&mut self, db: usize) -> Option<Store> {
+        let store = mem::replace(&mut self.stores[db], empty_store(&self.rules));
+        if store.is_being_saved() {
+            self.snapshot.flushed.push(store);
+            return None;
+        }
+        Some(store)
     }
 
     /// Exchanges the contents of two databases. Nothing is recorded.

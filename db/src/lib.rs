@@ -9,6 +9,7 @@ mod expiry;
 mod fields;
 mod key;
 mod keyspace;
+mod prefetch;
 mod read;
 mod record;
 mod relocation;
@@ -17,11 +18,14 @@ mod tables;
 mod usage;
 mod write;
 
+pub use dict::Seed;
 pub use disposal::Disposal;
 pub use entry::Entry;
-pub use eviction::{Candidates, Order};
+pub use eviction::{Candidates, Eviction, Order};
 pub use key::{Key, KeyHash, SLOTS, slot_of};
 pub use keyspace::{Counters, Expired, Keyspace};
+/// The value types that keys hold.
+pub use object;
 pub use read::{Database, WrongType};
 pub use record::{Change, Changes, Class, Event, Interest};
 pub use relocation::Relocation;

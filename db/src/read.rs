@@ -1,13 +1,12 @@
 //! One selected database, and the ways to read it.
 
 use object::{Collection, StrRef, ValueRef};
-use rand::Rng;
 
 use crate::keyspace::Store;
 use crate::{Entry, Event, Expired, Key, Keyspace};
 
 /// The key holds a value of another type than was asked for.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, thiserror::Error)]
 #[error("the key holds a value of another type")]
 pub struct WrongType;
 
@@ -97,12 +96,18 @@ impl Database<'_> {
     }
 
     /// [`peek`](Self::peek) for a collection.
+    ///
+    /// # Errors
+    /// If the key holds another type.
     #[inline]
     pub fn peek_as<T: Collection>(&self, key: Key<'_>) -> Result<Option<&T>, WrongType> {
         as_collection(self.peek(key))
     }
 
     /// [`peek`](Self::peek) for a string.
+    ///
+    /// # Errors
+    /// If the key holds another type.
     #[inline]
     pub fn peek_string(&self, key: Key<'_>) -> Result<Option<StrRef<'_>>, WrongType> {
         as_string(self.peek(key))
@@ -130,18 +135,25 @@ impl Database<'_> {
     }
 
     /// The collection at `key`.
+    ///
+    /// # Errors
+    /// If the key holds another type.
     #[inline]
     pub fn read<T: Collection>(&self, key: Key<'_>) -> Result<Option<&T>, WrongType> {
         as_collection(self.read_entry(key))
     }
 
     /// The string at `key`.
+    ///
+    /// # Errors
+    /// If the key holds another type.
     #[inline]
     pub fn read_string(&self, key: Key<'_>) -> Result<Option<StrRef<'_>>, WrongType> {
         as_string(self.read_entry(key))
     }
 
     /// Counts a use of an entry that was found without one.
+    #[doc(hidden)] // No part of the API: the server tunes itself by it.
     pub fn touch(&self, entry: &Entry) {
         self.keyspace.rules.touch(entry);
     }
@@ -151,7 +163,10 @@ impl Database<'_> {
         self.keyspace.entries(self.index).filter(|entry| !self.keyspace.rules.is_expired(entry))
     }
 
-    /// One step of a scan, with the guarantees of [`dict::Table::scan`].
+    /// Calls `visit` on the entries at `cursor`, and returns the next cursor.
+    ///
+    /// A scan starts at 0 and ends when 0 comes back. It visits every key that was there all along,
+    /// some perhaps twice.
     pub fn scan<'a>(&'a self, cursor: u64, mut visit: impl FnMut(&'a Entry)) -> u64 {
         self.store().tables.scan(cursor, |entry| {
             if !self.reject_expired(entry, Event::UNPUBLISHED) {
@@ -161,10 +176,10 @@ impl Database<'_> {
     }
 
     /// A random key. Where expired keys are only hidden and nearly all have expired, it may be one.
-    pub fn random_key(&mut self, rng: &mut impl Rng) -> Option<Vec<u8>> {
+    /// `below(n)` must give a random number from 0 to `n - 1`.
+    pub fn random_key(&mut self, mut below: impl FnMut(usize) -> usize) -> Option<Vec<u8>> {
         for tries in 0.. {
-            let entry =
-                self.store().tables.random_table(rng)?.random(|n| rng.random_range(0..n))?;
+            let entry = self.store().tables.random_table(&mut below)?.random(&mut below)?;
             let gives_up = tries >= 100 && self.keyspace.expired() == Expired::Hide;
             if gives_up || !self.reject_expired(entry, Event::UNPUBLISHED) {
                 return Some(entry.key().to_vec());

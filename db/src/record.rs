@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 /// The kinds of event that a subscriber can choose among.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Class {
     /// A change that any type can have, such as `del` or `expire`.
@@ -33,7 +33,7 @@ pub enum Class {
 }
 
 /// What happened to a key.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Event {
     name: &'static str,
     class: Class,
@@ -60,6 +60,7 @@ impl Event {
     }
 
     /// The same event, but one that neither trips `WATCH` nor invalidates a client's cache.
+    #[must_use]
     pub const fn quiet(self) -> Self {
         Self { quiet: true, ..self }
     }
@@ -81,7 +82,8 @@ impl Event {
 }
 
 /// How much is recorded. Each level includes the one before.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
 pub enum Interest {
     /// Nothing but the count of changes.
     #[default]
@@ -109,7 +111,7 @@ pub struct Change<'a> {
 }
 
 /// Changes in the order in which they happened. Its buffers are reused, so recording does not allocate.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct Changes {
     keys: Vec<u8>,
     lines: Vec<(usize, Range<usize>, Event)>,
@@ -118,6 +120,16 @@ pub struct Changes {
 }
 
 impl Changes {
+    /// No changes. It does not allocate.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// How many there are.
+    pub fn len(&self) -> usize {
+        self.lines.len()
+    }
+
     /// Whether there are none.
     #[inline]
     pub fn is_empty(&self) -> bool {
@@ -125,7 +137,7 @@ impl Changes {
     }
 
     /// The changes, oldest first.
-    pub fn iter(&self) -> impl Iterator<Item = Change<'_>> {
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = Change<'_>> {
         let mut fields = self.fields.iter().peekable();
         self.lines.iter().enumerate().map(move |(line, (db, key, event))| Change {
             db: *db,

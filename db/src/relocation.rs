@@ -8,6 +8,7 @@ use crate::{Entry, Keyspace};
 const STEP_BUCKETS: usize = 16;
 
 /// Where a pass of [`Keyspace::relocate_some`] has come to.
+#[doc(hidden)] // No part of the API: for the server's defragmentation.
 #[derive(Debug, Default)]
 pub struct Relocation {
     db: usize,
@@ -20,6 +21,7 @@ impl Keyspace {
     /// Shows `should_move` a few hundred allocations, and replaces those that it accepts with copies.
     /// No key changes by that. `key_done` is called after each key. Returns whether the pass has
     /// further to go.
+    #[doc(hidden)] // No part of the API: for the server's defragmentation.
     pub fn relocate_some(
         &mut self,
         pass: &mut Relocation,

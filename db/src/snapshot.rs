@@ -25,6 +25,7 @@ pub struct Parcel {
     /// About how many bytes they hold, with the values that they share with the keyspace.
     pub bytes: usize,
     /// The part of that which a write has displaced, and which only the snapshot keeps alive.
+    #[doc(hidden)] // No part of the API: the server tunes itself by it.
     pub displaced_bytes: usize,
 }
 
@@ -140,6 +141,7 @@ impl Keyspace {
     }
 
     /// About how many bytes of flushed databases the snapshot keeps alive.
+    #[doc(hidden)] // No part of the API: the server tunes itself by it.
     pub fn flushed_bytes_held(&self) -> usize {
         self.snapshot.flushed.iter().map(Store::estimated_bytes).sum()
     }

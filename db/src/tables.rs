@@ -1,8 +1,8 @@
 //! The entries of one database: one table, or one for each cluster slot.
 
 use dict::{Seed, Table};
-use rand::Rng;
 
+use crate::keyspace::Rules;
 use crate::{Entry, Key, KeyHash};
 
 /// Slots are counted in groups of this many, so that finding the n-th key takes two short walks.
@@ -59,6 +59,12 @@ impl Tables {
     #[inline]
     pub(crate) fn find(&self, key: Key<'_>) -> Option<&Entry> {
         self.of(key.hash).find(key.hash.0, |entry| entry.key() == key.bytes)
+    }
+
+    /// The entry that a hint leads to, if it is still there.
+    #[inline]
+    pub(crate) fn follow(&self, hint: KeyHash, rules: &Rules) -> Option<&Entry> {
+        self.of(hint).find(hint.0, |entry| rules.hash(entry.key()) == hint)
     }
 
     #[inline]
@@ -118,8 +124,11 @@ impl Tables {
     }
 
     /// A table, with a chance in proportion to its keys.
-    pub(crate) fn random_table(&self, rng: &mut impl Rng) -> Option<&Table<Entry>> {
-        let mut rank = rng.random_range(0..self.len().max(1));
+    pub(crate) fn random_table(
+        &self,
+        mut below: impl FnMut(usize) -> usize,
+    ) -> Option<&Table<Entry>> {
+        let mut rank = below(self.len().max(1));
         let mut holds_rank = |len: usize| {
             let holds = rank < len;
             rank -= if holds { 0 } else { len };

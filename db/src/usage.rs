@@ -5,7 +5,8 @@ const CLOCK_MASK: u32 = (1 << 24) - 1;
 const FIRST_FREQUENCY: u8 = 5;
 
 /// What the usage bits of entries hold.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum UsageMeasure {
     /// The second of the last use, for LRU.
     #[default]
@@ -20,7 +21,7 @@ pub enum UsageMeasure {
 }
 
 /// An entry's usage bits. Only the [`UsageMeasure`] that wrote them can read them.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Usage([u8; 3]);
 
 impl Usage {
@@ -39,6 +40,7 @@ impl Usage {
     }
 
     /// The bits as a number, as `DEBUG OBJECT` shows them.
+    #[doc(hidden)] // No part of the API: for debugging commands.
     pub fn bits(self) -> u32 {
         u32::from_le_bytes([self.0[0], self.0[1], self.0[2], 0])
     }

@@ -4,8 +4,7 @@ use std::marker::PhantomData;
 use std::mem;
 use std::ops::{Deref, DerefMut};
 
-use object::{Collection, Hash, Kind, Str, StrRef, Value};
-use sds::Sds;
+use object::{Collection, Hash, Kind, Sds, Str, StrRef, Value};
 
 use crate::fields::FieldHint;
 use crate::keyspace::Store;
@@ -13,7 +12,7 @@ use crate::record::Record;
 use crate::{Database, Entry, Event, Key, KeyHash, Keyspace, WrongType};
 
 /// The deadline that a key has after its value is replaced.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Deadline {
     /// None.
     Clear,
@@ -63,7 +62,7 @@ impl<T> Edit<'_, T> {
 impl Edit<'_, Sds> {
     /// The string's bytes.
     #[inline]
-    pub fn bytes(&mut self) -> &mut Sds {
+    pub fn bytes_mut(&mut self) -> &mut Sds {
         match self.value {
             Value::String(string) => string.edit(),
             _ => unreachable!("the type was checked"),
@@ -184,6 +183,7 @@ impl Database<'_> {
     }
 
     /// Records a further event for a change that has been counted already.
+    #[doc(hidden)] // No part of the API: for the order of notifications.
     #[inline]
     pub fn announce(&mut self, key: Key<'_>, event: Event) {
         self.keyspace.record.get_mut().note(self.index, key.bytes, event);
@@ -301,6 +301,9 @@ impl Database<'_> {
     }
 
     /// Opens the collection at `key`, if there is one.
+    ///
+    /// # Errors
+    /// If the key holds another type.
     #[inline]
     pub fn edit<'a, T: Collection>(
         &'a mut self,
@@ -310,6 +313,9 @@ impl Database<'_> {
     }
 
     /// Opens the collection at `key`, or a new one. If that is left empty, no key remains.
+    ///
+    /// # Errors
+    /// If the key holds another type.
     #[inline]
     pub fn edit_or_create<'a, T: Collection>(
         &'a mut self,
@@ -318,7 +324,10 @@ impl Database<'_> {
         Ok(self.edit_kind(key, T::KIND, Some(|| T::default().into()))?.expect("it was created"))
     }
 
-    /// Opens the string at `key`, or a new empty one.
+    /// Opens the string at `key`, or a new empty one, which stays even if it is left empty.
+    ///
+    /// # Errors
+    /// If the key holds another type.
     pub fn edit_string<'a>(&'a mut self, key: Key<'a>) -> Result<Edit<'a, Sds>, WrongType> {
         Ok(self
             .edit_kind(key, Kind::String, Some(|| Str::default().into()))?
@@ -382,6 +391,7 @@ impl Database<'_> {
     /// Moves a batch of entries from a dump into the database, and records nothing. A few dozen at
     /// once let their cache misses overlap. An entry whose key is taken replaces the old one, and
     /// the last such key is returned.
+    #[doc(hidden)] // No part of the API: for loading a dump quickly.
     pub fn load(&mut self, entries: &mut Vec<Entry>) -> Option<Vec<u8>> {
         let (db, keyspace) = (self.index, &mut *self.keyspace);
         let hashes: Vec<_> = entries.iter().map(|entry| keyspace.hash(entry.key())).collect();

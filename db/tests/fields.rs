@@ -2,13 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use dict::Seed;
 use kermes_db::*;
 use object::{Hash, Item, Limits, StrRef};
 use proptest::collection::vec;
 use proptest::prelude::*;
-use rand::SeedableRng;
 use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
 
 const CHANGE: Event = Event::new(Class::Hash, "hset");
 
@@ -50,7 +49,8 @@ proptest! {
     fn fields_agree_with_a_map(packed in 0..14usize, steps in vec((0..3u8, step()), 0..150)) {
         let (mut keyspace, mut now) = (Keyspace::new(1, Seed::new(1)), 16);
         let mut model = [(); 3].map(|()| BTreeMap::<u8, Option<i64>>::new());
-        let rng = &mut SmallRng::seed_from_u64(1);
+        let mut rng = SmallRng::seed_from_u64(1);
+        let mut below = |n| rng.random_range(0..n);
         keyspace.set_now_ms(now);
         for (number, step) in steps {
             let (name, fields) = ([number], &mut model[usize::from(number)]);
@@ -95,8 +95,8 @@ proptest! {
             let name_of = |(field, _): (Item, Item)| field.text()[0];
             let seen = hash.iter().map(name_of).map(|field| (field, hash.deadline_ms(&[field])));
             prop_assert_eq!((hash.len(), &seen.collect()), (expected.len(), expected));
-            let distinct = BTreeSet::from_iter(hash.random_distinct(3, rng).into_iter().map(name_of));
-            let repeated = Vec::from_iter(hash.random_repeated(rng).take(3).map(name_of));
+            let distinct = BTreeSet::from_iter(hash.random_distinct(3, &mut below).into_iter().map(name_of));
+            let repeated = Vec::from_iter(hash.random_repeated(&mut below).take(3).map(name_of));
             prop_assert_eq!((distinct.len(), repeated.is_empty()), (expected.len().min(3), expected.is_empty()));
             prop_assert!(distinct.iter().chain(&repeated).all(|field| expected.contains_key(field)));
         }

@@ -2,13 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use dict::Seed;
 use kermes_db::*;
 use object::StrRef;
 use proptest::collection::vec;
 use proptest::prelude::*;
-use rand::SeedableRng;
 use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
 
 const SET: Event = Event::new(Class::String, "set");
 
@@ -54,7 +53,7 @@ proptest! {
                     model.insert(name, (value, ttl.map(|ttl| now + ttl)));
                 }
                 Step::Append => {
-                    db.edit_string(key).unwrap().bytes().extend_from_slice(b"+");
+                    db.edit_string(key).unwrap().bytes_mut().extend_from_slice(b"+");
                     model.entry(name).or_default().0.push(b'+');
                 }
                 Step::Deadline(ttl) => {
@@ -129,13 +128,14 @@ fn a_replica_hides_an_expired_key_but_keeps_it() {
 
 #[test]
 fn eviction_spares_hot_keys_and_those_that_are_no_candidates() {
-    let (mut keyspace, rng) = (Keyspace::new(1, Seed::new(1)), &mut SmallRng::seed_from_u64(1));
+    let (mut keyspace, mut rng) = (Keyspace::new(1, Seed::new(1)), SmallRng::seed_from_u64(1));
+    let mut below = |n| rng.random_range(0..n);
     (0..1000).for_each(|n| put(&mut keyspace, &format!("cold{n}"), Deadline::Clear));
     keyspace.set_now_ms(60_000);
     (0..200).for_each(|n| put(&mut keyspace, &format!("hot{n}"), Deadline::At(1 << 40)));
-    assert!((0..500).all(|_| keyspace.evict_one(Candidates::All, Order::Coldest, 5, rng)));
+    assert!((0..500).all(|_| keyspace.evict_one(Eviction::new(Candidates::All, Order::Coldest), &mut below)));
     assert_eq!(keyspace.deadline_count(0), 200);
-    while keyspace.evict_one(Candidates::Volatile, Order::Random, 5, rng) {}
+    while keyspace.evict_one(Eviction::new(Candidates::Volatile, Order::Random), &mut below) {}
     assert_eq!((keyspace.key_count(0), keyspace.deadline_count(0)), (500, 0));
 }
 
@@ -146,4 +146,17 @@ fn slots_are_those_of_redis() {
         [0x31c3, 12182, 12182, 0]
     );
     assert_ne!(slot_of(b"{}foo"), slot_of(b"foo"));
+
+    let mut keyspace = Keyspace::with_slots(Seed::new(1));
+    for key in ["foo", "{foo}.bar", "other"] {
+        put(&mut keyspace, key, Deadline::Clear);
+    }
+    assert_eq!(keyspace.entries_in_slot(12182).len(), 2);
+}
+
+#[test]
+fn a_keyspace_can_move_to_another_thread() {
+    let mut keyspace = Keyspace::new(1, Seed::new(1));
+    put(&mut keyspace, "k", Deadline::Clear);
+    assert_eq!(std::thread::spawn(move || keyspace.flush_in_background(0)).join().unwrap(), 1);
 }

@@ -1,12 +1,11 @@
 //! A snapshot in slices, under random writes, against a copy taken at its start.
 
-use dict::Seed;
 use kermes_db::*;
 use object::{Limits, Set, StrRef, ValueRef};
 use proptest::collection::vec;
 use proptest::prelude::*;
-use rand::SeedableRng;
 use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
 
 const EVENT: Event = Event::UNPUBLISHED;
 const KEYS: usize = 600;
@@ -59,7 +58,7 @@ fn describe(db: usize, entry: &Entry) -> String {
 
 fn copy_of(keyspace: &Keyspace) -> Vec<String> {
     let of = |db| keyspace.entries(db).map(move |entry| describe(db, entry));
-    (0..keyspace.databases()).flat_map(of).collect()
+    (0..keyspace.database_count()).flat_map(of).collect()
 }
 
 fn put(db: &mut Database, key: usize, value: &[u8]) {
@@ -67,12 +66,13 @@ fn put(db: &mut Database, key: usize, value: &[u8]) {
 }
 
 fn apply(keyspace: &mut Keyspace, db: usize, number: usize, step: &Step) {
-    let (name, last_db, now_ms) = (number.to_string(), keyspace.databases() - 1, keyspace.now_ms());
+    let (name, last_db, now_ms) =
+        (number.to_string(), keyspace.database_count() - 1, keyspace.now_ms());
     let (key, mut selected) = (Key::from(&name), keyspace.select(db.min(last_db)));
     match *step {
         Step::Put(len) => put(&mut selected, number, &vec![b'x'; len]),
         Step::Append => {
-            _ = selected.edit_string(key).map(|mut it| it.bytes().extend_from_slice(b"+"))
+            _ = selected.edit_string(key).map(|mut it| it.bytes_mut().extend_from_slice(b"+"))
         }
         Step::AddMembers(count) => {
             if selected.peek_as::<Set>(key).is_err() {
@@ -103,16 +103,14 @@ fn apply(keyspace: &mut Keyspace, db: usize, number: usize, step: &Step) {
             keyspace.expire_due();
         }
         Step::Evict => {
-            _ = keyspace.evict_one(
-                Candidates::All,
-                Order::Random,
-                1,
-                &mut SmallRng::seed_from_u64(1),
-            )
+            let mut rng = SmallRng::seed_from_u64(1);
+            keyspace.evict_one(Eviction::new(Candidates::All, Order::Random), |n| {
+                rng.random_range(0..n)
+            });
         }
         Step::Rehash => _ = keyspace.rehash(),
         Step::Swap => keyspace.swap(0, last_db),
-        Step::Flush => _ = keyspace.flush(db.min(last_db), false),
+        Step::Flush => _ = keyspace.flush(db.min(last_db)),
         Step::Replace => keyspace.swap_contents(&mut keyspace.empty_like()),
         Step::Scan => _ = keyspace.advance_snapshot(),
         Step::Restart(times) => {
@@ -134,7 +132,7 @@ proptest! {
         rounds in vec(vec((0..2usize, prop_oneof![0..8usize, 0..KEYS], step()), 0..60), 1..4),
     ) {
         let mut keyspace = if slots { Keyspace::with_slots(Seed::new(1)) } else { Keyspace::new(2, Seed::new(1)) };
-        for db in 0..keyspace.databases() {
+        for db in 0..keyspace.database_count() {
             (0..KEYS).for_each(|key| put(&mut keyspace.select(db), key, b"v"));
         }
         for steps in rounds {

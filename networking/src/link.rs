@@ -117,7 +117,7 @@ impl Link {
             return Ok(0);
         }
         let input = self.input.get_or_insert_with(|| pool.0.pop().unwrap_or_default());
-        let outcome = input.read_from(&mut self.stream);
+        let outcome = input.read_from(&mut self.stream).map(|read| (read.len, read.is_full));
         self.note_read(outcome)
     }
 
@@ -144,7 +144,7 @@ impl Link {
         let mut total = 0;
         while self.writable && !self.output.is_empty() && total < WRITE_TURN_MAX {
             match self.output.write_to(&mut self.stream) {
-                Ok((count, _)) => total += count,
+                Ok(written) => total += written.len,
                 Err(error) => self.writable = still_ready(error)?,
             }
         }

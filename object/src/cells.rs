@@ -4,10 +4,9 @@
 use std::collections::HashSet;
 
 use dict::{Element, Seed, Table};
-use rand::Rng;
 use sds::Cell;
 
-use crate::picks;
+use crate::{picks, sampling};
 
 /// How many elements `memory_usage` measures before it extrapolates.
 const MEMORY_SAMPLE: usize = 32;
@@ -88,25 +87,25 @@ impl Cells {
         self.0.remove(self.hash(key), |pair| pair.key() == key).is_some()
     }
 
-    pub(crate) fn pop_random(&mut self, rng: &mut impl Rng) -> Option<Pair> {
-        let chosen = self.0.random(|n| rng.random_range(0..n))?;
+    pub(crate) fn pop_random(&mut self, below: impl FnMut(usize) -> usize) -> Option<Pair> {
+        let chosen = self.0.random(below)?;
         let (hash, address) = (self.hash(chosen.key()), chosen.0.as_ptr().address());
         self.0.remove(hash, |pair| pair.0.as_ptr().address() == address)
     }
 
     /// `count` different elements, or all if there are fewer.
-    pub(crate) fn random_distinct(&self, count: usize, rng: &mut impl Rng) -> Vec<&Pair> {
+    pub(crate) fn random_distinct(
+        &self,
+        count: usize,
+        mut below: impl FnMut(usize) -> usize,
+    ) -> Vec<&Pair> {
         // Draws repeat themselves ever more often as the sample nears the whole.
         if count > self.0.len() / 8 {
-            return picks::distinct(self.0.iter(), self.0.len(), count, rng);
+            return picks::distinct(self.0.iter(), self.0.len(), count, &mut below);
         }
         let mut seen = HashSet::with_capacity(count);
-        let draws = std::iter::from_fn(|| self.0.random(|n| rng.random_range(0..n)));
+        let draws = std::iter::from_fn(|| self.0.random(&mut below));
         draws.filter(|pair| seen.insert(pair.0.as_ptr().address())).take(count).collect()
-    }
-
-    pub(crate) fn rehash(&mut self, buckets_max: usize) -> bool {
-        self.0.rehash(buckets_max)
     }
 
     /// One step of [`Value::relocate`](crate::Value::relocate). The first is short, since it is
@@ -141,11 +140,8 @@ impl Cells {
     }
 
     pub(crate) fn memory_usage(&self) -> usize {
-        let sample = self.0.iter().take(MEMORY_SAMPLE);
-        let sampled_bytes: usize = sample.map(|pair| pair.0.allocation_size()).sum();
-        let len = self.0.len();
-        size_of::<Table<Pair>>()
-            + self.0.allocation_size()
-            + sampled_bytes.saturating_mul(len) / len.clamp(1, MEMORY_SAMPLE)
+        let sizes = self.0.iter().map(|pair| pair.0.allocation_size());
+        let cells = sampling::total(sizes, self.0.len(), MEMORY_SAMPLE);
+        size_of::<Table<Pair>>() + self.0.allocation_size() + cells
     }
 }

@@ -14,10 +14,19 @@ const STAR_RUNS_MAX: usize = 1000;
 ///
 /// ```
 /// use kermes_object::glob::matches;
-/// assert!(matches(b"user:[0-9]*", b"user:42", false));
-/// assert!(!matches(b"h?llo", b"HELLO", false));
+/// assert!(matches(b"user:[0-9]*", b"user:42"));
+/// assert!(!matches(b"h?llo", b"HELLO"));
 /// ```
-pub fn matches(mut pattern: &[u8], mut text: &[u8], ignore_case: bool) -> bool {
+pub fn matches(pattern: &[u8], text: &[u8]) -> bool {
+    match_all(pattern, text, false)
+}
+
+/// Like [`matches()`], but an ASCII letter matches in either case.
+pub fn matches_ignoring_case(pattern: &[u8], text: &[u8]) -> bool {
+    match_all(pattern, text, true)
+}
+
+fn match_all(mut pattern: &[u8], mut text: &[u8], ignore_case: bool) -> bool {
     if text.is_empty() {
         return pattern.is_empty();
     }
@@ -113,17 +122,17 @@ mod tests {
             ("*", "", false),
             ("", "", true),
         ] {
-            assert_eq!(matches(pattern.as_bytes(), text.as_bytes(), false), expected, "{pattern}");
+            assert_eq!(matches(pattern.as_bytes(), text.as_bytes()), expected, "{pattern}");
         }
-        assert!(matches(b"M[A-C]x*", b"maXmemory", true));
+        assert!(matches_ignoring_case(b"M[A-C]x*", b"maXmemory"));
     }
 
     #[test]
     fn many_stars_cost_little() {
         let text = [b'a'; 2000];
-        assert!(!matches(("a*".repeat(500) + "b").as_bytes(), &text, false));
-        assert!(matches("*?".repeat(STAR_RUNS_MAX).as_bytes(), &text, false));
-        assert!(!matches("*?".repeat(STAR_RUNS_MAX + 1).as_bytes(), &text, false));
+        assert!(!matches(("a*".repeat(500) + "b").as_bytes(), &text));
+        assert!(matches("*?".repeat(STAR_RUNS_MAX).as_bytes(), &text));
+        assert!(!matches("*?".repeat(STAR_RUNS_MAX + 1).as_bytes(), &text));
     }
 
     fn try_every_split(pattern: &[u8], text: &[u8]) -> bool {
@@ -140,7 +149,7 @@ mod tests {
         #[test]
         fn agrees_with_full_backtracking(pattern in "[ab*?]{0,7}", text in "[ab]{1,8}") {
             let (pattern, text) = (pattern.as_bytes(), text.as_bytes());
-            prop_assert_eq!(matches(pattern, text, false), try_every_split(pattern, text));
+            prop_assert_eq!(matches(pattern, text), try_every_split(pattern, text));
         }
     }
 }

@@ -13,7 +13,7 @@
 //! ```
 
 /// Bytes of the subsequence that lie side by side in both strings.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct Piece {
     /// Where they start in the left string.

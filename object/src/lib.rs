@@ -5,6 +5,7 @@ pub mod geo;
 pub mod glob;
 pub mod hyperloglog;
 pub mod lcs;
+#[doc(hidden)] // No part of the API: for the dump format.
 pub mod lzf;
 pub mod number;
 pub mod sorted_set;
@@ -17,14 +18,18 @@ mod list;
 mod packed;
 mod picks;
 mod relocation;
+mod sampling;
 mod set;
 mod string;
 mod value;
 
+pub use bytes::Bytes;
+pub use dict::Seed;
 pub use hash::{Hash, HashIter, LiveFields};
 pub use limits::Limits;
-pub use list::{End, List, ListNode};
+pub use list::{End, List, ListIter, ListNode};
 pub use packed::ContentError;
+pub use sds::Sds;
 pub use set::{Set, SetIter};
 pub use sorted_set::SortedSet;
 pub use stream::Stream;

@@ -2,7 +2,10 @@
 
 use dict::Seed;
 
-/// When values change their encoding. The defaults are Redis's.
+/// When values change their encoding. The defaults are Redis's, and a random seed.
+///
+/// A value does not keep its limits, which would double the size of a small one. Make them once and
+/// pass them to each call that may convert; they may differ from call to call.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Limits {
@@ -25,6 +28,7 @@ pub struct Limits {
     /// How many nodes at each end of a list stay uncompressed; 0 compresses none.
     pub list_compress_depth: usize,
     /// A list item of this many bytes gets a node to itself.
+    #[doc(hidden)] // No part of the API: for debugging commands.
     pub list_packed_threshold: usize,
     /// The most bytes of a stream's block; 0 for no limit.
     pub stream_node_max_bytes: usize,

@@ -5,6 +5,7 @@ mod double;
 mod long_double;
 mod syntax;
 
+use crate::Item;
 pub use double::{
     DoubleText, format_double, format_double_compactly, format_double_to_17_digits, parse_double,
     parse_double_leniently,
@@ -24,23 +25,7 @@ pub use long_double::LongDouble;
 /// ```
 #[inline]
 pub fn parse_integer(text: &[u8]) -> Option<i64> {
-    match text {
-        [b'0'] => Some(0),
-        [b'-', digits @ ..] => 0i64.checked_sub_unsigned(parse_magnitude(digits)?),
-        digits => i64::try_from(parse_magnitude(digits)?).ok(),
-    }
-}
-
-#[inline]
-fn parse_magnitude(digits: &[u8]) -> Option<u64> {
-    // Nineteen digits hold every `i64` and cannot overflow a `u64`.
-    if digits.len() > 19 || !matches!(digits.first(), Some(b'1'..=b'9')) {
-        return None;
-    }
-    digits.iter().try_fold(0, |value, byte| {
-        let digit = byte.wrapping_sub(b'0');
-        (digit < 10).then(|| value * 10 + u64::from(digit))
-    })
+    Item::Bytes(text).to_int()
 }
 
 #[cfg(test)]

@@ -1,6 +1,6 @@
-//! Fair random picks from a collection that can only be walked.
+//! Fair random picks. Chance comes from the caller: `below(n)` is a number from 0 to `n - 1`.
 
-use rand::Rng;
+use std::collections::HashMap;
 
 /// `count` different ones of the `len` elements of `all`, or all if there are fewer, in their order.
 ///
@@ -10,7 +10,7 @@ pub(crate) fn distinct<T>(
     all: impl Iterator<Item = T>,
     len: usize,
     count: usize,
-    rng: &mut impl Rng,
+    mut below: impl FnMut(usize) -> usize,
 ) -> Vec<T> {
     let count = count.min(len);
     let mut picked = Vec::with_capacity(count);
@@ -18,7 +18,7 @@ pub(crate) fn distinct<T>(
         if picked.len() == count {
             break;
         }
-        if rng.random_range(0..to_come) < count - picked.len() {
+        if below(to_come) < count - picked.len() {
             picked.push(element);
         }
     }
@@ -27,6 +27,21 @@ pub(crate) fn distinct<T>(
 
 /// An index below `len`, if there is one.
 #[inline]
-pub(crate) fn index(len: usize, rng: &mut impl Rng) -> Option<usize> {
-    (len > 0).then(|| rng.random_range(0..len))
+pub(crate) fn index(len: usize, mut below: impl FnMut(usize) -> usize) -> Option<usize> {
+    (len > 0).then(|| below(len))
+}
+
+/// `count` different indexes below `len`, or all if there are fewer, in random order. These are the
+/// first steps of a Fisher-Yates shuffle, with only the places that have changed written down.
+pub(crate) fn distinct_indexes(
+    len: usize,
+    count: usize,
+    mut below: impl FnMut(usize) -> usize,
+) -> impl Iterator<Item = usize> {
+    let mut moved = HashMap::new();
+    (0..count.min(len)).map(move |first| {
+        let chosen = first + below(len - first);
+        let at_first = moved.get(&first).copied().unwrap_or(first);
+        moved.insert(chosen, at_first).unwrap_or(chosen)
+    })
 }

@@ -11,7 +11,7 @@ impl Value {
     /// Replaces with copies some of the allocations whose addresses `should_move` accepts. Returns
     /// the cursor to go on with, which is 0 at the start and at the end. Streams, long lists and big
     /// sorted sets stay where they are.
-    #[doc(hidden)]
+    #[doc(hidden)] // No part of the API: for the server's defragmentation.
     pub fn relocate(&mut self, cursor: u64, mut should_move: impl FnMut(*const u8) -> bool) -> u64 {
         let cells = match self {
             Self::Hash(fields) => fields.as_cells_mut(),

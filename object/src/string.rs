@@ -1,5 +1,7 @@
 //! The string type: an integer, a buffer that is edited in place, or a big shared one.
 
+use std::hash::{Hash, Hasher};
+
 use bytes::Bytes;
 use sds::Sds;
 
@@ -9,7 +11,7 @@ use crate::{Item, Text};
 /// Redis calls a string up to this long `embstr`, since it shares an allocation with its header.
 const EMBSTR_LEN_MAX: usize = 44;
 
-/// An owned string value.
+/// An owned string value. Strings are equal if their texts are.
 #[derive(Debug, Clone)]
 pub struct Str(Encoding);
 
@@ -21,8 +23,9 @@ enum Encoding {
     Shared(Box<Bytes>),
 }
 
-/// A borrowed string value. Each variant stands for its text.
+/// A borrowed string value. Each variant stands for its text, and is compared by that.
 #[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
 pub enum StrRef<'a> {
     /// The decimal text of this number.
     Int(i64),
@@ -69,6 +72,26 @@ impl Str {
 impl Default for Str {
     fn default() -> Self {
         Sds::new().into()
+    }
+}
+
+impl PartialEq for Str {
+    fn eq(&self, other: &Self) -> bool {
+        self.view() == other.view()
+    }
+}
+
+impl Eq for Str {}
+
+impl Hash for Str {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.view().hash(state);
+    }
+}
+
+impl From<&[u8]> for Str {
+    fn from(text: &[u8]) -> Self {
+        StrRef::new(text).into()
     }
 }
 
@@ -141,5 +164,26 @@ impl<'a> StrRef<'a> {
             Self::Fixed(bytes) if bytes.len() <= EMBSTR_LEN_MAX => "embstr",
             _ => "raw",
         }
+    }
+}
+
+impl PartialEq for StrRef<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        self.item() == other.item()
+    }
+}
+
+impl Eq for StrRef<'_> {}
+
+impl Hash for StrRef<'_> {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.item().hash(state);
+    }
+}
+
+impl<'a, T: AsRef<[u8]> + ?Sized> From<&'a T> for StrRef<'a> {
+    #[inline]
+    fn from(text: &'a T) -> Self {
+        Self::new(text.as_ref())
     }
 }

@@ -1,8 +1,10 @@
 //! A value of any type, owned or borrowed.
 
+use std::fmt;
+
 use crate::{Str, StrRef};
 
-/// A type that holds elements: any type but the string.
+/// A type that holds elements: any type but the string. No other crate can implement it.
 pub trait Collection: Default + Into<Value> + sealed::Sealed {
     /// Which type this is.
     const KIND: Kind;
@@ -24,6 +26,7 @@ macro_rules! value_types {
     ($($(#[$doc:meta])* $type:ident = $name:literal,)*) => {
         /// The type of a value.
         #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+        #[non_exhaustive]
         pub enum Kind {
             /// A string of bytes.
             String,
@@ -31,7 +34,8 @@ macro_rules! value_types {
         }
 
         /// An owned value.
-        #[derive(Debug, Clone)]
+        #[derive(Debug, Clone, PartialEq, Eq)]
+        #[non_exhaustive]
         pub enum Value {
             /// A string of bytes.
             String(Str),
@@ -39,7 +43,8 @@ macro_rules! value_types {
         }
 
         /// A borrowed value.
-        #[derive(Debug, Clone, Copy)]
+        #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+        #[non_exhaustive]
         pub enum ValueRef<'a> {
             /// A string of bytes.
             String(StrRef<'a>),
@@ -71,6 +76,7 @@ macro_rules! value_types {
 
             /// Whether this is a collection without elements. Such a value is not kept under a
             /// key, unless it is a stream.
+            #[doc(hidden)] // No part of the API: for the keyspace.
             #[inline]
             pub fn is_empty_collection(&self) -> bool {
                 match self {
@@ -88,6 +94,7 @@ macro_rules! value_types {
             }
 
             /// About how many allocations dropping the value frees.
+            #[doc(hidden)] // No part of the API: for the keyspace.
             #[inline]
             pub fn free_effort(&self) -> usize {
                 match self {
@@ -119,6 +126,12 @@ macro_rules! value_types {
         $(
             impl From<crate::$type> for Value {
                 fn from(value: crate::$type) -> Self {
+                    Self::$type(value)
+                }
+            }
+
+            impl<'a> From<&'a crate::$type> for ValueRef<'a> {
+                fn from(value: &'a crate::$type) -> Self {
                     Self::$type(value)
                 }
             }
@@ -163,10 +176,27 @@ impl From<Str> for Value {
     }
 }
 
+impl<'a> From<StrRef<'a>> for ValueRef<'a> {
+    fn from(string: StrRef<'a>) -> Self {
+        Self::String(string)
+    }
+}
+
+impl fmt::Display for Kind {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.pad(self.name())
+    }
+}
+
 impl Value {
+    /// The value's type.
+    pub fn kind(&self) -> Kind {
+        self.view().kind()
+    }
+
     /// One step of [`dict::Table::prefetch_step`] for a field or member, if the value has a table.
     /// `hash` is by the seed of the [`Limits`](crate::Limits) that the value was built with.
-    #[doc(hidden)]
+    #[doc(hidden)] // No part of the API: the server tunes itself by it.
     #[inline]
     pub fn prefetch_member(&self, step: usize, hash: u64) -> bool {
         match self {

@@ -2,11 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use kermes_object::{ContentError, Hash, Item, Limits, Set};
+use kermes_object::{ContentError, Hash, Item, Limits, Set, SortedSet};
 use proptest::collection::{btree_set, vec};
 use proptest::prelude::*;
-use rand::SeedableRng;
 use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
 use ziplist::Listpack;
 
 type Model = BTreeSet<Vec<u8>>;
@@ -45,6 +45,7 @@ proptest! {
             outgrown |= model.len() > entries;
             prop_assert_eq!((hash.len(), hash.encoding() == "hashtable"), (model.len(), outgrown));
         }
+        prop_assert_eq!((&hash, hash.iter().len()), (&Hash::from_iter(&model), model.len()));
         let (mut scanned, mut cursor) = (BTreeMap::new(), None);
         while cursor != Some(0) {
             cursor = Some(hash.scan(cursor.unwrap_or(0), |field, value| scanned.extend([(field.to_vec(), value.to_vec())])));
@@ -61,13 +62,14 @@ proptest! {
             prop_assert_eq!(set.contains(&members[0]), model.contains(&members[0]));
             match kind {
                 0 => prop_assert_eq!(set.remove(&members[0]), model.remove(&members[0])),
-                1 => prop_assert_ne!(set.pop_random(&mut rng, |member| model.remove(&*member.text())), Some(false)),
+                1 => prop_assert_ne!(set.pop_random(|n| rng.random_range(0..n), |member| model.remove(&*member.text())), Some(false)),
                 _ => {
                     let added = set.insert_many(members.iter().map(Vec::as_slice), &limits);
                     prop_assert_eq!(added, members.into_iter().filter(|member| model.insert(member.clone())).count());
                 }
             }
             prop_assert!(sorted(&set).iter().eq(&model));
+            prop_assert_eq!((&set, set.iter().len()), (&Set::from_iter(&model), model.len()));
         }
     }
 
@@ -94,24 +96,35 @@ fn assert_fair<'a>(picks: impl Iterator<Item = Item<'a>>) {
 
 #[test]
 fn picks_are_fair_in_every_encoding() {
-    let rng = &mut SmallRng::seed_from_u64(7);
+    let mut rng = SmallRng::seed_from_u64(7);
+    let mut below = |n| rng.random_range(0..n);
     for (entries, encoding) in [(100, "intset"), (50, "listpack"), (0, "hashtable")] {
         let mut limits = limits(entries);
         limits.seed = dict::Seed::new(1);
         let (mut set, mut hash) = (Set::with_capacity(40, &limits), Hash::default());
+        let mut scored = SortedSet::new();
+        limits.zset_max_listpack_entries = entries;
         for number in (0..40).map(Item::Int) {
+            scored.insert(&number.text(), 0.0, &limits);
             set.insert(&number.text(), &limits);
             hash.insert(&number.text(), b"v", &limits);
         }
         assert_eq!(set.encoding(), encoding);
-        assert_fair(set.random_repeated(rng));
-        assert_fair(hash.random_repeated(rng).map(|(field, _)| field));
-        assert_fair(std::iter::from_fn(|| set.random(rng)));
-        assert_fair(std::iter::from_fn(|| hash.random(rng)).map(|(field, _)| field));
+        assert_fair(set.random_repeated(&mut below));
+        assert_fair(hash.random_repeated(&mut below).map(|(field, _)| field));
+        assert_fair(std::iter::from_fn(|| set.random(&mut below)));
+        assert_fair(std::iter::from_fn(|| hash.random(&mut below)).map(|(field, _)| field));
+        assert_fair(std::iter::from_fn(|| scored.random(&mut below)).map(|(member, _)| member));
         for count in [4, 25, usize::MAX] {
-            let distinct = BTreeSet::from_iter(sorted(set.random_distinct(count, rng)));
+            let mut members =
+                || scored.random_distinct(count, &mut below).into_iter().map(|it| it.0);
+            assert_eq!(BTreeSet::from_iter(sorted(members())).len(), count.min(40));
+            assert_fair(std::iter::repeat_with(members).flatten());
+            let distinct = BTreeSet::from_iter(sorted(set.random_distinct(count, &mut below)));
             assert_eq!(distinct.len(), count.min(40));
-            assert_fair(std::iter::repeat_with(|| set.random_distinct(count, rng)).flatten());
+            assert_fair(
+                std::iter::repeat_with(|| set.random_distinct(count, &mut below)).flatten(),
+            );
         }
     }
 }

@@ -122,6 +122,8 @@ proptest! {
                 prop_assert!(compressed == interior || (interior && node.bytes.len() < 100));
             }
         }
+        prop_assert_eq!((&list, list.iter().len()), (&List::from_iter(&model), model.len()));
+        prop_assert!(list.iter().rev().eq(model.iter().rev().cloned()));
         prop_assert_eq!(read(&reload(&list, &limits), 0..usize::MAX, End::Front), model);
     }
 }
@@ -154,7 +156,7 @@ fn insertions_in_the_middle_leave_nodes_at_least_half_full() {
 #[test]
 fn a_drained_list_gives_its_memory_back() {
     let (mut list, limits) = (List::default(), limits(1, 0, 1 << 30));
-    list.push_many(End::Back, [&b"a"[..]; 5000].into_iter(), &limits);
+    list.push_many(End::Back, [&b"a"[..]; 5000], &limits);
     list.pop(End::Front, 4998, &limits, |_| ());
     assert!(list.memory_usage() < 1000);
 }

@@ -7,8 +7,8 @@ use kermes_object::sorted_set::{Builder, InvalidSortedSet, MemberBound};
 use kermes_object::{Item, Limits, SortedSet};
 use proptest::collection::vec;
 use proptest::prelude::*;
-use rand::SeedableRng;
 use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
 use ziplist::Listpack;
 
 type Model = Vec<(f64, Vec<u8>)>;
@@ -47,7 +47,8 @@ proptest! {
         let (mut set, mut model, limits) = (SortedSet::new(), Model::new(), limits(packed_members));
         for (action, member, score, scores) in steps {
             let rank = model.iter().position(|(_, other)| *other == member);
-            prop_assert_eq!(set.rank(&member), rank.map(|rank| (rank, model[rank].0)));
+            prop_assert_eq!(set.rank_and_score(&member), rank.map(|rank| (rank, model[rank].0)));
+            prop_assert_eq!(set.rank_from_top(&member), rank.map(|rank| model.len() - 1 - rank));
             let old = rank.map(|rank| model.remove(rank).0);
             prop_assert_eq!(set.score(&member), old);
             if action < 10 {
@@ -97,16 +98,23 @@ fn members_are_ordered_by_their_bytes_even_if_they_are_numbers() {
 
 #[test]
 fn scans_and_random_picks_reach_every_member() {
-    let rng = &mut SmallRng::seed_from_u64(1);
+    let mut rng = SmallRng::seed_from_u64(1);
+    let mut below = |n| rng.random_range(0..n);
     for set in both_encodings(&["a", "b", "c", "d", "e", "f", "g", "h", "i", "j"]) {
         let (mut seen, mut cursor) = (HashSet::new(), None);
         while cursor != Some(0) {
             cursor = Some(set.scan(cursor.unwrap_or(0), |member, _| _ = seen.insert(member)));
         }
         assert_eq!(seen.len(), 10);
-        assert_eq!(set.sample(99, rng).map(|(member, _)| member).collect::<HashSet<_>>(), seen);
+        assert_eq!(
+            set.random_distinct(99, &mut below)
+                .into_iter()
+                .map(|(member, _)| member)
+                .collect::<HashSet<_>>(),
+            seen
+        );
         let mut counts = [0; 10];
-        for (member, _) in set.random_members(rng).take(10_000) {
+        for (member, _) in set.random_repeated(&mut below).take(10_000) {
             counts[usize::from(member.text()[0] - b'a')] += 1;
         }
         assert!(counts.iter().all(|count| (880..1120).contains(count)), "{counts:?}");
@@ -124,4 +132,26 @@ fn a_listpack_is_checked_sorted_and_converted() {
     assert_eq!(load("b 2.5 a 1"), Ok(SortedSet::from_iter([("a", 1.0), ("b", 2.5)])));
     assert_eq!(load("a 1 b 2").unwrap().encoding(), "listpack");
     assert_eq!(load("a 1 b 2 c 3").unwrap().encoding(), "skiplist");
+}
+
+#[test]
+fn an_increment_that_would_be_nan_changes_nothing() {
+    for mut set in both_encodings(&["a"]) {
+        let limits = Limits::default();
+        assert_eq!(set.increment(b"a", f64::INFINITY, &limits), Some(f64::INFINITY));
+        assert_eq!(set.increment(b"a", f64::NEG_INFINITY, &limits), None);
+        assert_eq!(set.increment(b"b", f64::NAN, &limits), None);
+        assert_eq!(set.increment(b"c", 2.0, &limits), Some(2.0));
+        assert_eq!(set, SortedSet::from_iter([("a", f64::INFINITY), ("c", 2.0)]));
+    }
+}
+
+#[test]
+fn ranks_may_be_any_kind_of_range() {
+    for set in both_encodings(&["a", "b", "c"]) {
+        let after_first = (Bound::Excluded(0), Bound::Included(usize::MAX));
+        let ranges = [set.range(..), set.range(..=1), set.range(2..), set.range(after_first)];
+        assert_eq!(ranges.map(Iterator::count), [3, 2, 1, 2]);
+        assert_eq!(set.range(7..).len(), 0);
+    }
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use kermes_object::stream::{
-    Builder, Entry, GroupBuilder, InvalidStream, Keep, NewId, StreamId, Trim,
+    AddError, Builder, Entry, GroupBuilder, InvalidStream, Keep, NewId, SetIdError, StreamId, Trim,
 };
 use kermes_object::{Item, Limits, Stream};
 use proptest::collection::vec;
@@ -66,7 +66,7 @@ proptest! {
             prop_assert_eq!(stream.len(), model.len());
             prop_assert_eq!(stream.first_id(), model.keys().next().copied().unwrap_or_default());
         }
-        prop_assert_eq!(format!("{:?}", rebuild(&stream).unwrap()), format!("{stream:?}"));
+        prop_assert_eq!(rebuild(&stream), Ok(stream));
     }
 
     #[test]
@@ -129,4 +129,12 @@ fn parts_that_contradict_each_other_are_refused() {
         Err(InvalidStream::UnknownPending(last))
     );
     assert_eq!(group.finish(b"g", &mut Stream::new()), Err(InvalidStream::UnownedPending(master)));
+}
+
+#[test]
+fn what_no_command_could_repeat_is_refused() {
+    let mut stream = Stream::new();
+    assert_eq!(stream.add(NewId::AtTime(1), [], &Limits::default()), Err(AddError::NoFields));
+    let set = stream.set_last_id(StreamId::new(1, 0), None, Some(StreamId::new(2, 0)));
+    assert_eq!((set, stream), (Err(SetIdError::BelowGivenDeleted), Stream::new()));
 }

@@ -12,7 +12,7 @@ use crate::input::Input;
 use crate::walk::{Part, Piece, walk};
 
 /// A value that has been read.
-#[derive(Debug)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Loaded<'a> {
     /// A string, lent from the reader's buffer so that it can be copied straight to its place.
     String(&'a [u8]),
@@ -45,6 +45,7 @@ pub(crate) fn collection<R: Read>(
         Kind::SortedSet => sorted_set(input, layout, limits)?.into(),
         Kind::Stream => return Ok(Loaded::Collection(stream(input, layout)?.into())),
         Kind::String => Value::String(object::StrRef::new(input.string()?).into()),
+        kind => unreachable!("no layout holds a {kind}"),
     };
     Ok(if value.is_empty_collection() { Loaded::Empty } else { Loaded::Collection(value) })
 }

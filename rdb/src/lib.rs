@@ -21,7 +21,7 @@ pub use walk::Piece;
 pub use writer::Writer;
 
 /// What a dump can say about a key besides its value.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct Metadata {
     /// When the key expires, in milliseconds of Unix time.
@@ -30,4 +30,22 @@ pub struct Metadata {
     pub idle_seconds: Option<u64>,
     /// Its logarithmic counter of uses, if the server evicted by that.
     pub frequency: Option<u8>,
+}
+
+/// How long strings are written. A reader takes either.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Compression {
+    /// As they are.
+    Off,
+    /// With LZF, if they have more than 20 bytes and that makes them shorter.
+    #[default]
+    Lzf,
+}
+
+/// The meaning of the directive `rdbcompression`.
+impl From<bool> for Compression {
+    fn from(compresses: bool) -> Self {
+        if compresses { Self::Lzf } else { Self::Off }
+    }
 }

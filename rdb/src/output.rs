@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use object::stream::{Group, StreamId};
 use object::{Hash, Item, List, Stream, ValueRef, lzf, number};
 
+use crate::Compression;
 use crate::format::{Layout, NODE_PACKED, NODE_PLAIN, new_checksum, prefix};
 
 /// Small enough to stay in the processor's cache between the copy, the checksum and the write.
@@ -17,7 +18,7 @@ pub(crate) struct Output<W> {
     sink: W,
     buffer: Vec<u8>,
     checksum: crc_fast::Digest,
-    pub(crate) compresses: bool,
+    pub(crate) compression: Compression,
     compressor: Option<lzf::Compressor>,
     compressed: Vec<u8>,
 }
@@ -37,17 +38,15 @@ pub(crate) fn layout_of(value: ValueRef<'_>) -> Layout {
         ValueRef::SortedSet(set) if set.as_listpack().is_some() => Layout::SortedSetListpack,
         ValueRef::SortedSet(_) => Layout::SortedSetMembers,
         ValueRef::Stream(_) => Layout::Stream3,
+        // `every_type_round_trips` fails for a type that is missing here.
+        other => unreachable!("a {} has no layout", other.kind()),
     }
 }
 
 impl<W: Write> Output<W> {
-    pub(crate) fn new(sink: W, compresses: bool) -> Self {
+    pub(crate) fn new(sink: W, compression: Compression) -> Self {
         let (buffer, compressed, checksum) = (Vec::new(), Vec::new(), new_checksum());
-        Self { sink, buffer, checksum, compresses, compressor: None, compressed }
-    }
-
-    pub(crate) fn sink_mut(&mut self) -> &mut W {
-        &mut self.sink
+        Self { sink, buffer, checksum, compression, compressor: None, compressed }
     }
 
     pub(crate) fn flush(&mut self) -> io::Result<()> {
@@ -108,7 +107,10 @@ impl<W: Write> Output<W> {
         {
             return self.integer(integer);
         }
-        if self.compresses && text.len() > UNCOMPRESSED_LEN_MAX && self.try_compressed(text)? {
+        if self.compression == Compression::Lzf
+            && text.len() > UNCOMPRESSED_LEN_MAX
+            && self.try_compressed(text)?
+        {
             return Ok(());
         }
         self.length(text.len() as u64);
@@ -186,6 +188,7 @@ impl<W: Write> Output<W> {
                 }),
             },
             ValueRef::Stream(stream) => self.stream(stream),
+            other => unreachable!("a {} has no layout", other.kind()),
         }
     }
 

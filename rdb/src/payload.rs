@@ -4,11 +4,12 @@
 //!
 //! ```
 //! use kermes_rdb::payload::{Payload, dump};
-//! use object::{Limits, StrRef, ValueRef};
+//! use kermes_rdb::Compression;
+//! use kermes_rdb::object::{Limits, StrRef, ValueRef};
 //!
-//! let bytes = dump(ValueRef::String(StrRef::new(b"hello")), true);
+//! let bytes = dump(ValueRef::String(StrRef::new(b"hello")), Compression::Lzf);
 //! let value = Payload::verified(&bytes)?.value(&Limits::default())?;
-//! assert!(matches!(value.view(), ValueRef::String(text) if *text.text() == *b"hello"));
+//! assert_eq!(value.view(), ValueRef::String("hello".into()));
 //! # Ok::<(), kermes_rdb::Error>(())
 //! ```
 
@@ -16,26 +17,29 @@ use std::io;
 
 use object::{Limits, Value, ValueRef};
 
-use crate::build;
 use crate::error::{Error, ErrorKind, Outcome, corrupt};
 use crate::format::{self, Meaning, VERSION_WRITTEN, opcode};
 use crate::input::Input;
 use crate::output::{Output, layout_of};
+use crate::{Compression, build};
 
 const CHECKSUM_LEN: usize = 8;
 
-/// The payload of one value, with long strings compressed or not.
-pub fn dump(value: ValueRef<'_>, compresses: bool) -> Vec<u8> {
+/// The payload of one value.
+pub fn dump(value: ValueRef<'_>, compression: Compression) -> Vec<u8> {
     let layout = layout_of(value);
-    with_footer(layout.version(), compresses, |output| {
+    with_footer(layout.version(), compression, |output| {
         output.small([layout as u8]);
         output.value(value)
     })
 }
 
 /// The payload of the source code of some libraries of functions.
-pub fn dump_libraries<'a>(codes: impl IntoIterator<Item = &'a [u8]>, compresses: bool) -> Vec<u8> {
-    with_footer(VERSION_WRITTEN, compresses, |output| {
+pub fn dump_libraries<'a>(
+    codes: impl IntoIterator<Item = &'a [u8]>,
+    compression: Compression,
+) -> Vec<u8> {
+    with_footer(VERSION_WRITTEN, compression, |output| {
         codes.into_iter().try_for_each(|code| {
             output.small([opcode::LIBRARY]);
             output.string(code)
@@ -45,17 +49,17 @@ pub fn dump_libraries<'a>(codes: impl IntoIterator<Item = &'a [u8]>, compresses:
 
 fn with_footer(
     version: u16,
-    compresses: bool,
+    compression: Compression,
     write: impl FnOnce(&mut Output<Vec<u8>>) -> io::Result<()>,
 ) -> Vec<u8> {
-    let mut output = Output::new(Vec::new(), compresses);
+    let mut output = Output::new(Vec::new(), compression);
     let written = write(&mut output);
     output.small(version.to_le_bytes());
     written.and_then(|()| output.finish(true)).expect("a vector takes any write")
 }
 
 /// A payload of a known version, whose contents are yet to be checked.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Payload<'a> {
     body: &'a [u8],
     version: u16,
@@ -63,6 +67,9 @@ pub struct Payload<'a> {
 
 impl<'a> Payload<'a> {
     /// Checks the version and the checksum.
+    ///
+    /// # Errors
+    /// If the bytes are too few, the version is unknown or the checksum is wrong.
     pub fn verified(bytes: &'a [u8]) -> Result<Self, Error> {
         let payload = Self::ignoring_checksum(bytes)?;
         let (covered, stored) = bytes.split_at(bytes.len() - CHECKSUM_LEN);
@@ -75,6 +82,9 @@ impl<'a> Payload<'a> {
     }
 
     /// Checks the version only.
+    ///
+    /// # Errors
+    /// If the bytes are too few or the version is unknown.
     pub fn ignoring_checksum(bytes: &'a [u8]) -> Result<Self, Error> {
         let Some((body, &[low, high, ..])) = bytes.split_last_chunk::<{ 2 + CHECKSUM_LEN }>()
         else {
@@ -86,7 +96,10 @@ impl<'a> Payload<'a> {
         }
     }
 
-    /// The value, checked in full. An empty collection is an error.
+    /// The value, checked in full.
+    ///
+    /// # Errors
+    /// If it is damaged, an empty collection, or of a type that we cannot hold.
     pub fn value(self, limits: &Limits) -> Result<Value, Error> {
         self.read(|input| match format::meaning(input.byte()?, self.version) {
             Meaning::Value(layout) => build::collection(input, layout, limits)?
@@ -99,6 +112,9 @@ impl<'a> Payload<'a> {
     }
 
     /// The source code of each library.
+    ///
+    /// # Errors
+    /// If the payload is damaged or holds anything else.
     pub fn libraries(self) -> Result<Vec<Vec<u8>>, Error> {
         self.read(|input| {
             let mut codes = Vec::new();
@@ -119,6 +135,7 @@ impl<'a> Payload<'a> {
 }
 
 /// How many bytes `value` takes in a dump, without its type and its key.
-pub fn serialized_len(value: ValueRef<'_>, compresses: bool) -> usize {
-    dump(value, compresses).len() - 1 - 2 - CHECKSUM_LEN
+#[doc(hidden)] // No part of the API: for debugging commands.
+pub fn serialized_len(value: ValueRef<'_>, compression: Compression) -> usize {
+    dump(value, compression).len() - 1 - 2 - CHECKSUM_LEN
 }

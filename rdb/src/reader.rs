@@ -1,8 +1,9 @@
 //! Reads a dump one record at a time.
 
+use std::fmt;
 use std::io::Read;
 
-use object::{Kind, Limits};
+use object::{Item, Kind, Limits};
 
 use crate::Metadata;
 use crate::build::{self, Loaded};
@@ -19,8 +20,10 @@ pub struct Reader<R> {
     version: u16,
     verifies_checksum: bool,
     database: usize,
-    /// The name of the latest key or auxiliary field.
+    /// The name of the latest key.
     name: Vec<u8>,
+    /// Where the type byte of the latest key is.
+    key_offset: u64,
     state: State,
 }
 
@@ -33,6 +36,7 @@ enum State {
 }
 
 /// One item of a dump.
+#[derive(Debug)]
 #[non_exhaustive]
 pub enum Record<'a, R> {
     /// A fact about the dump, such as `redis-ver`, and its value.
@@ -43,6 +47,7 @@ pub enum Record<'a, R> {
     /// what it stored is passed over.
     ModuleMetadata(String),
     /// About how many keys a database is going to get. It is never more than the source can hold.
+    #[non_exhaustive]
     SizeHint {
         /// The database's number.
         database: usize,
@@ -67,12 +72,18 @@ pub fn starts_as_dump(start: &[u8]) -> bool {
 
 impl<R: Read> Reader<R> {
     /// Reads the header from `source`.
+    ///
+    /// # Errors
+    /// If the source fails, or does not start as a dump of a known version.
     pub fn new(source: R) -> Result<Self, Error> {
         Self::open(Input::new(source, None))
     }
 
     /// Like [`Reader::new`], for a source of at most `len` bytes. Knowing that, the reader can
     /// trust announced sizes far enough to allocate big collections in one step.
+    ///
+    /// # Errors
+    /// If the source fails, or does not start as a dump of a known version.
     pub fn with_len(source: R, len: u64) -> Result<Self, Error> {
         Self::open(Input::new(source, Some(len)))
     }
@@ -80,7 +91,15 @@ impl<R: Read> Reader<R> {
     fn open(mut input: Input<R>) -> Result<Self, Error> {
         let version = read_header(&mut input).map_err(|kind| Error::new(0, kind))?;
         let (name, state) = (Vec::new(), State::BetweenRecords);
-        Ok(Self { input, version, verifies_checksum: true, database: 0, name, state })
+        Ok(Self {
+            input,
+            version,
+            verifies_checksum: true,
+            database: 0,
+            name,
+            key_offset: 0,
+            state,
+        })
     }
 
     /// Turns the comparison with the checksum at the dump's end off or on.
@@ -109,6 +128,10 @@ impl<R: Read> Reader<R> {
     }
 
     /// The next record, or `None` once the dump has ended with the right checksum.
+    ///
+    /// # Errors
+    /// If the source fails, or the dump is cut short, damaged or holds what we cannot. Each call
+    /// after that fails too.
     #[inline]
     pub fn next_record(&mut self) -> Result<Option<Record<'_, R>>, Error> {
         if let State::BeforeValue(layout) = self.state {
@@ -172,6 +195,7 @@ impl<R: Read> Reader<R> {
 
     #[inline]
     fn read_key(&mut self, type_byte: u8) -> Outcome<Layout> {
+        self.key_offset = self.offset() - 1;
         let meaning = format::meaning(type_byte, self.version);
         if !matches!(meaning, Meaning::Foreign(_) | Meaning::Unknown) {
             self.input.string_into(&mut self.name)?;
@@ -238,7 +262,20 @@ impl<'a, R: Read> Key<'a, R> {
         self.metadata
     }
 
+    /// Where in the dump its type byte is. Its metadata lies before that, and its name after.
+    pub fn offset(&self) -> u64 {
+        self.reader.key_offset
+    }
+
+    /// Where in the dump its value starts.
+    pub fn value_offset(&self) -> u64 {
+        self.reader.offset()
+    }
+
     /// Reads and checks the whole value. Returns the key's name too, as both are borrowed.
+    ///
+    /// # Errors
+    /// As [`Reader::next_record`].
     #[inline]
     pub fn load(self, limits: &Limits) -> Result<(&'a [u8], Loaded<'a>), Error> {
         let Self { reader, layout, .. } = self;
@@ -256,10 +293,33 @@ impl<'a, R: Read> Key<'a, R> {
 
     /// Shows the value to `visit` piece by piece, without holding it in memory. So, unlike
     /// [`Key::load`], this does not notice a member that occurs twice.
+    ///
+    /// # Errors
+    /// As [`Reader::next_record`].
     pub fn for_each_piece(self, mut visit: impl FnMut(Piece<'_>)) -> Result<(), Error> {
         let Self { reader, layout, .. } = self;
         let mut visit = |part: crate::walk::Part<'_>| unpack(part, layout.kind(), &mut visit);
         reader.read_value(|input| walk(input, layout, &mut visit))
+    }
+}
+
+impl<R: Read> fmt::Debug for Reader<R> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        (out.debug_struct("Reader"))
+            .field("version", &self.version)
+            .field("offset", &self.offset())
+            .finish_non_exhaustive()
+    }
+}
+
+impl<R> fmt::Debug for Key<'_, R> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        (out.debug_struct("Key"))
+            .field("database", &self.reader.database)
+            .field("name", &Item::Bytes(&self.reader.name))
+            .field("kind", &self.layout.kind())
+            .field("metadata", &self.metadata)
+            .finish()
     }
 }
 

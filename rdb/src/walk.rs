@@ -17,9 +17,8 @@ use crate::zipmap;
 
 /// A small piece of a value. A stream gives its entries, its counters, and then each group
 /// followed by its pending entries and its consumers.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "the fields are described with their variants")]
 pub enum Piece<'a> {
     /// A whole string, an item of a list, or a member of a set.
     Item(&'a [u8]),
@@ -31,16 +30,48 @@ pub enum Piece<'a> {
     Scored(&'a [u8], f64),
     /// An entry of a stream.
     StreamEntry(&'a stream::Entry<'a>),
-    /// A stream's length and last id. Since Redis 7, `history` has the highest deleted id and the
-    /// number of entries ever added.
-    StreamCounters { len: u64, last_id: StreamId, history: Option<(StreamId, u64)> },
-    /// A consumer group, the last id delivered to it, and how many entries it has read if known.
-    Group { name: &'a [u8], last_id: StreamId, entries_read: Option<u64> },
+    /// The counters of a stream.
+    #[non_exhaustive]
+    StreamCounters {
+        /// The number of its entries.
+        len: u64,
+        /// The id that a new entry must be above.
+        last_id: StreamId,
+        /// Since Redis 7, the highest deleted id and the number of entries ever added.
+        history: Option<(StreamId, u64)>,
+    },
+    /// A consumer group.
+    #[non_exhaustive]
+    Group {
+        /// Its name.
+        name: &'a [u8],
+        /// The id of the last entry delivered to it.
+        last_id: StreamId,
+        /// How many entries it has read, if that is known.
+        entries_read: Option<u64>,
+    },
     /// An entry that the latest group was given and has not acknowledged.
-    Pending { id: StreamId, delivered_at_ms: i64, delivery_count: u64 },
-    /// A consumer of the latest group, when it last asked and last got something, and its share
-    /// of the pending entries.
-    Consumer { name: &'a [u8], seen_at_ms: i64, active_at_ms: Option<i64>, ids: &'a [StreamId] },
+    #[non_exhaustive]
+    Pending {
+        /// The entry's id.
+        id: StreamId,
+        /// When it was last delivered.
+        delivered_at_ms: i64,
+        /// How often it has been delivered.
+        delivery_count: u64,
+    },
+    /// A consumer of the latest group.
+    #[non_exhaustive]
+    Consumer {
+        /// Its name.
+        name: &'a [u8],
+        /// When it last tried to read or claim.
+        seen_at_ms: i64,
+        /// When it was last given an entry.
+        active_at_ms: Option<i64>,
+        /// Its share of the pending entries.
+        ids: &'a [StreamId],
+    },
 }
 
 /// A piece, or many of them in a form that can be kept in memory as it is.

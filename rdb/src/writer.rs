@@ -1,15 +1,17 @@
 //! Writes a dump one record at a time.
 
-use std::io::{self, Write};
+use std::fmt;
+use std::io::{self, ErrorKind, Write};
 
 use object::ValueRef;
 
-use crate::Metadata;
 use crate::format::{VERSION_WITH_FIELD_DEADLINES, VERSION_WRITTEN, opcode};
 use crate::output::{Output, layout_of};
+use crate::{Compression, Metadata};
 
 /// Writes a dump. It has its own buffer, and the dump is whole only after
-/// [`Writer::finish`]. Keys may come in any order of databases.
+/// [`Writer::finish`]. Keys may come in any order of databases. Once the sink has failed, the
+/// dump is broken and the writer should be dropped.
 pub struct Writer<W> {
     output: Output<W>,
     version: u16,
@@ -30,15 +32,15 @@ impl<W: Write> Writer<W> {
     }
 
     fn of_version(sink: W, version: u16) -> Self {
-        let mut output = Output::new(sink, true);
+        let mut output = Output::new(sink, Compression::Lzf);
         output.small(*b"REDIS");
         output.small([1000, 100, 10, 1].map(|place| b'0' + (version / place % 10) as u8));
         Self { output, version, with_checksum: true, database: None }
     }
 
-    /// Turns the compression of long strings off or on.
-    pub fn set_compression(&mut self, compresses: bool) {
-        self.output.compresses = compresses;
+    /// Sets how the long strings that follow are written.
+    pub fn set_compression(&mut self, compression: Compression) {
+        self.output.compression = compression;
     }
 
     /// Turns the checksum at the dump's end off or on.
@@ -46,12 +48,10 @@ impl<W: Write> Writer<W> {
         self.with_checksum = with_checksum;
     }
 
-    /// The sink, which may not yet have got the latest records.
-    pub fn sink_mut(&mut self) -> &mut W {
-        self.output.sink_mut()
-    }
-
     /// Writes a fact about the dump, such as `redis-ver`.
+    ///
+    /// # Errors
+    /// Those of the sink.
     pub fn aux(&mut self, name: &[u8], value: &[u8]) -> io::Result<()> {
         self.output.small([opcode::AUX]);
         self.output.string(name)?;
@@ -59,6 +59,9 @@ impl<W: Write> Writer<W> {
     }
 
     /// Writes the source code of a library of functions.
+    ///
+    /// # Errors
+    /// Those of the sink.
     pub fn library(&mut self, code: &[u8]) -> io::Result<()> {
         self.output.small([opcode::LIBRARY]);
         self.output.string(code)
@@ -73,6 +76,10 @@ impl<W: Write> Writer<W> {
     }
 
     /// Writes a key of `database` and its value.
+    ///
+    /// # Errors
+    /// Those of the sink. A hash with field deadlines in a dump of version 11 is
+    /// [`ErrorKind::InvalidInput`], and nothing of it is written.
     #[inline]
     pub fn key(
         &mut self,
@@ -83,7 +90,8 @@ impl<W: Write> Writer<W> {
     ) -> io::Result<()> {
         let layout = layout_of(value);
         if layout.version() > self.version {
-            return Err(io::Error::other("a dump of version 11 cannot hold field deadlines"));
+            let reason = "a dump of version 11 cannot hold field deadlines";
+            return Err(io::Error::new(ErrorKind::InvalidInput, reason));
         }
         self.select(database);
         if let Some(deadline_ms) = metadata.deadline_ms {
@@ -103,11 +111,17 @@ impl<W: Write> Writer<W> {
     }
 
     /// Hands what is buffered to the sink.
+    ///
+    /// # Errors
+    /// Those of the sink.
     pub fn flush(&mut self) -> io::Result<()> {
         self.output.flush()
     }
 
     /// Ends the dump, and gives the sink back.
+    ///
+    /// # Errors
+    /// Those of the sink.
     pub fn finish(mut self) -> io::Result<W> {
         self.output.small([opcode::END]);
         self.output.finish(self.with_checksum)
@@ -120,5 +134,11 @@ impl<W: Write> Writer<W> {
             self.output.small([opcode::SELECT]);
             self.output.length(database as u64);
         }
+    }
+}
+
+impl<W> fmt::Debug for Writer<W> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("Writer").field("version", &self.version).finish_non_exhaustive()
     }
 }

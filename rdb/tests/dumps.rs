@@ -5,7 +5,7 @@ use std::io::Read;
 use kermes_rdb::object::stream::{Group, NewId, StreamId};
 use kermes_rdb::object::*;
 use kermes_rdb::payload::{self, Payload};
-use kermes_rdb::{Error, ErrorKind, Metadata, Piece, Reader, Record, Writer};
+use kermes_rdb::{Compression, Error, ErrorKind, Metadata, Piece, Reader, Record, Writer};
 use proptest::{collection::vec, prelude::*};
 use ziplist::Ziplist;
 
@@ -108,6 +108,7 @@ proptest! {
     fn every_type_round_trips(items in vec(item(), 1..9), small_before: bool, small_after: bool) {
         let limits = |small| if small { small_limits() } else { Limits::default() };
         let values = values_of(&items, &limits(small_before));
+        prop_assert!(Kind::ALL.iter().all(|&kind| values.iter().any(|value| value.kind() == kind)));
         let dump = dump_of(&values);
         let expected = pieces(&dump).unwrap();
         let texts: Vec<_> = items.iter().map(|item| item.escape_ascii().to_string()).collect();
@@ -115,8 +116,9 @@ proptest! {
 
         let loaded = load(OneByteAtATime(&dump), &limits(small_after)).unwrap();
         prop_assert_eq!(&pieces(&dump_of(&loaded)).unwrap(), &expected);
+        prop_assert_eq!(&loaded, &values);
         let restore = |value: &Value| {
-            let bytes = payload::dump(value.view(), true);
+            let bytes = payload::dump(value.view(), Compression::Lzf);
             Payload::verified(&bytes).unwrap().value(&limits(small_after)).unwrap()
         };
         let restored: Vec<_> = values.iter().map(restore).collect();
@@ -126,9 +128,9 @@ proptest! {
 
 #[test]
 fn a_payload_has_the_bytes_that_redis_gives() {
-    let bytes = payload::dump(ValueRef::String(StrRef::new(b"bar")), true);
+    let bytes = payload::dump(ValueRef::String(StrRef::new(b"bar")), Compression::Lzf);
     assert_eq!(bytes, b"\x00\x03bar\x0b\x00\x8f\x61\xf4\x13\x13\xf9\x14\x9e");
-    let libraries = payload::dump_libraries([&b"one"[..], b"two"], true);
+    let libraries = payload::dump_libraries([&b"one"[..], b"two"], Compression::Lzf);
     assert_eq!(Payload::verified(&libraries).unwrap().libraries().unwrap(), [b"one", b"two"]);
 }
 
@@ -153,9 +155,11 @@ fn records_and_metadata_come_back_and_values_can_be_skipped() {
         match record {
             Record::Aux(name, value) => assert_eq!([name, value].concat(), b"ctime12"),
             Record::Library(code) => assert_eq!(code, b"code"),
-            Record::SizeHint { database, keys } => assert!(database == 3 && keys < 100_000),
+            Record::SizeHint { database, keys, .. } => assert!(database == 3 && keys < 100_000),
             Record::Key(key) => {
                 assert_eq!((key.database(), key.name(), key.metadata()), (3, &b"-7"[..], metadata));
+                let name = key.offset() as usize + 1..key.value_offset() as usize;
+                assert_eq!(dump[name], [0xc0, -7i8 as u8]);
             }
             _ => unreachable!(),
         }
@@ -200,7 +204,7 @@ fn field_deadlines_are_read_in_each_layout_and_need_version_12() {
         assert_eq!(pieces(&dump).unwrap()[0].join(" "), "FieldDeadline([97], 70) a=1 b=2");
         let hash = load(&dump[..], &Limits::default()).unwrap().remove(0);
         assert!(Writer::new(Vec::new()).key(0, b"k", hash.view(), Metadata::default()).is_err());
-        assert_eq!(payload::dump(hash.view(), true).iter().nth_back(9), Some(&12));
+        assert_eq!(payload::dump(hash.view(), Compression::Lzf).iter().nth_back(9), Some(&12));
     }
 }
 

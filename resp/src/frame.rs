@@ -6,7 +6,7 @@ use crate::decimal::parse_integer;
 const DEPTH_MAX: usize = 128;
 
 /// One value of RESP2 or RESP3.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Frame {
     /// `+`, a status line.
@@ -45,12 +45,12 @@ pub enum Frame {
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("byte {offset}: {problem}")]
 pub struct FrameError {
-    offset: usize,
-    problem: &'static str,
+    pub(crate) offset: usize,
+    pub(crate) problem: &'static str,
 }
 
 impl FrameError {
-    /// Where the faulty value starts.
+    /// Where the faulty value starts, counted from the start of its frame.
     pub fn offset(&self) -> usize {
         self.offset
     }
@@ -134,6 +134,10 @@ impl<'a> Parser<'a> {
 
 impl Frame {
     /// The frame at the start of `input` and its length in bytes, or `None` if it is not whole yet.
+    /// For bytes that arrive in pieces, use a [`FrameBuffer`](crate::FrameBuffer).
+    ///
+    /// # Errors
+    /// If the bytes are not the protocol, or values are nested more than 128 deep.
     pub fn parse(input: &[u8]) -> Result<Option<(Self, usize)>, FrameError> {
         let mut parser = Parser { input, position: 0 };
         match parser.frame(0) {
@@ -193,6 +197,11 @@ impl Frame {
             Self::Simple(bytes) | Self::Bulk(bytes) | Self::Verbatim(_, bytes) => Some(bytes),
             _ => None,
         }
+    }
+
+    /// The number of an integer.
+    pub fn as_integer(&self) -> Option<i64> {
+        if let Self::Integer(number) = self { Some(*number) } else { None }
     }
 
     /// The elements of an array, a set or a push.

@@ -3,11 +3,25 @@
 
 mod decimal;
 mod frame;
+mod frame_buffer;
 mod reply;
 mod request;
 mod split;
 
+pub use bytes::Bytes;
 pub use frame::{Frame, FrameError};
+pub use frame_buffer::FrameBuffer;
 pub use reply::{Mark, Protocol, Reply};
 pub use request::{Request, RequestBuffer, RequestError, RequestLimits, encode_request};
 pub use split::{UnbalancedQuotes, push_quoted, push_word, split_line};
+
+/// What one call to [`RequestBuffer::read_from`] or [`Reply::write_to`] moved.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Transfer {
+    /// The number of bytes.
+    pub len: usize,
+    /// Whether that was all that the call asked for. If not, a socket has no more to give, or no
+    /// more room, for now.
+    pub is_full: bool,
+}

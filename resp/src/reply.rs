@@ -6,6 +6,7 @@ use std::mem;
 
 use bytes::{Buf, Bytes};
 
+use crate::Transfer;
 use crate::decimal::{push_bulk, push_header, push_line};
 
 /// A shorter string is quicker to copy than to send as a slice of its own.
@@ -14,7 +15,8 @@ const SHARE_MIN: usize = 4096;
 const SEAL_MIN: usize = 256 * 1024;
 
 /// The version of the protocol that a connection speaks.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum Protocol {
     /// What every connection starts with.
     #[default]
@@ -26,7 +28,7 @@ pub enum Protocol {
 /// Encoded replies that have not been sent yet.
 ///
 /// An aggregate is written as its header, then its elements.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct Reply {
     bytes: Vec<u8>,
     /// How much of `bytes` has been sent.
@@ -37,8 +39,9 @@ pub struct Reply {
     protocol: Protocol,
 }
 
-/// A place in a [`Reply`], from [`Reply::mark`]. Sending or sealing the reply invalidates it.
-#[derive(Debug, Clone, Copy)]
+/// A place in a [`Reply`], from [`Reply::mark`]. Whatever sends or discards the bytes before it
+/// invalidates it, and so does [`Reply::contiguous`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[must_use]
 pub struct Mark {
     offset: usize,
@@ -164,7 +167,7 @@ impl Reply {
         }
     }
 
-    /// A floating-point number that the caller has printed; a string in RESP2.
+    /// A floating-point number that the caller has printed, which is not checked; a string in RESP2.
     #[inline]
     pub fn double_text(&mut self, text: &[u8]) {
         if self.is_resp3() { push_line(&mut self.bytes, b',', text) } else { self.bulk(text) }
@@ -212,7 +215,8 @@ impl Reply {
         if self.is_resp3() { push_header(&mut self.bytes, b'>', len) } else { self.array(len) }
     }
 
-    /// The header of attributes about the next reply. RESP2 has no such thing.
+    /// The header of attributes about the next reply. RESP2 has no such thing, so write it only
+    /// if [`is_resp3`](Self::is_resp3).
     pub fn attributes(&mut self, pairs: usize) {
         push_header(&mut self.bytes, b'|', pairs);
     }
@@ -234,6 +238,7 @@ impl Reply {
     }
 
     /// How many bytes have been written since `mark`.
+    #[doc(hidden)] // No part of the API: the server tunes itself by it.
     pub fn len_since(&self, mark: Mark) -> usize {
         let shared = self
             .splices
@@ -244,6 +249,9 @@ impl Reply {
 
     /// Puts at `mark` what `write` writes, as in `reply.insert_at(mark, |reply| reply.array(len))`.
     /// Later marks become invalid, so finish an inner aggregate before an outer one.
+    ///
+    /// # Panics
+    /// If `write` adds a shared string. It may also if `mark` is no longer valid.
     pub fn insert_at(&mut self, mark: Mark, write: impl FnOnce(&mut Self)) {
         let end = self.mark();
         write(self);
@@ -254,6 +262,9 @@ impl Reply {
     }
 
     /// Takes back all that was written after `mark`.
+    ///
+    /// # Panics
+    /// It may if `mark` is no longer valid.
     pub fn truncate(&mut self, mark: Mark) {
         self.bytes.truncate(mark.offset);
         self.spliced_len -=
@@ -283,6 +294,7 @@ impl Reply {
     }
 
     /// The size of the buffer that is being written to.
+    #[doc(hidden)] // No part of the API: the server tunes itself by it.
     pub fn capacity(&self) -> usize {
         self.bytes.capacity()
     }
@@ -308,6 +320,7 @@ impl Reply {
 
     /// Sets a big buffer aside, so that a long backlog is never copied to grow, and is freed piece
     /// by piece as it is sent. Call it between replies.
+    #[doc(hidden)] // No part of the API: the server tunes itself by it.
     #[inline]
     pub fn seal(&mut self) {
         if self.bytes.len() >= SEAL_MIN {
@@ -355,10 +368,12 @@ impl Reply {
             .filter(|part| !part.is_empty())
     }
 
-    /// Offers the start of what is waiting to `write`, once, and discards as much as it took.
-    /// Returns that number, and whether it was all that was offered.
+    /// Offers the start of what is waiting to `sink`, once, and discards as much as it took.
+    ///
+    /// # Errors
+    /// Those of `sink`. Nothing is discarded then.
     #[inline]
-    pub fn write_to(&mut self, sink: &mut impl std::io::Write) -> std::io::Result<(usize, bool)> {
+    pub fn write_to(&mut self, sink: &mut impl std::io::Write) -> std::io::Result<Transfer> {
         let (count, offered) = if self.splices.is_empty() {
             (sink.write(&self.bytes[self.sent..])?, self.len())
         } else {
@@ -371,7 +386,7 @@ impl Reply {
             (sink.write_vectored(&slices[..used])?, slices.iter().map(|slice| slice.len()).sum())
         };
         self.consume(count);
-        Ok((count, count == offered))
+        Ok(Transfer { len: count, is_full: count == offered })
     }
 
     /// Discards the first `count` waiting bytes.

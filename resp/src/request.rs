@@ -1,25 +1,23 @@
-//! Requests: a read buffer, and the parser that resumes in it.
+//! Requests, and the read buffer that they lie in.
 
+mod parser;
+
+use std::fmt;
 use std::io::{self, IoSliceMut, Read};
 use std::ops::Range;
 
 use bytes::Bytes;
 
-use crate::decimal::parse_integer;
-use crate::split_line;
+use crate::Transfer;
+use crate::decimal::{push_bulk, push_header};
 
 /// The least room that a read is offered.
 const READ_SIZE: usize = 16 * 1024;
-/// The longest inline request, and the longest line that announces a length.
-const LINE_MAX: usize = 64 * 1024;
 /// An argument of this size that has not arrived yet gets an allocation of its own.
 const BIG_ARGUMENT: usize = 32 * 1024;
-/// Enough for `HELLO 3 AUTH user password SETNAME name`, and little else.
-const UNAUTHENTICATED_ARGUMENTS_MAX: i64 = 10;
-const UNAUTHENTICATED_ARGUMENT_MAX: usize = 16 * 1024;
 
 /// How much a request may ask the parser to hold.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct RequestLimits {
     /// The longest argument, in bytes. The default is 512 MB.
@@ -35,7 +33,7 @@ impl Default for RequestLimits {
 }
 
 /// Why bytes are not a request. The text is what Redis puts after `Protocol error: `.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, thiserror::Error)]
 #[non_exhaustive]
 pub enum RequestError {
     /// An inline request has no end within 64 KB.
@@ -123,7 +121,7 @@ pub struct RequestBuffer {
 }
 
 /// One whole request. An empty line, or `*0`, is a request without arguments.
-#[derive(Debug, Clone, Copy)]
+#[derive(Clone, Copy)]
 pub struct Request<'a> {
     buffer: &'a RequestBuffer,
     spans: &'a [Span],
@@ -144,7 +142,10 @@ impl<'a> Request<'a> {
         self.spans.is_empty()
     }
 
-    /// The argument at `index`. Panics if there is none.
+    /// The argument at `index`.
+    ///
+    /// # Panics
+    /// If there is no such argument.
     #[inline]
     pub fn arg(&self, index: usize) -> &'a [u8] {
         let Span { start, len } = self.spans[index];
@@ -155,17 +156,21 @@ impl<'a> Request<'a> {
     }
 
     /// The argument at `index`, if it has an allocation of its own that can be kept without a copy.
+    ///
+    /// # Panics
+    /// If there is no such argument.
     #[inline]
     pub fn shared(&self, index: usize) -> Option<&'a Bytes> {
         self.spans[index].start.checked_sub(BIG).map(|big| &self.buffer.big[big])
     }
 
     /// All the arguments.
-    pub fn args(self) -> impl ExactSizeIterator<Item = &'a [u8]> {
+    pub fn args(self) -> impl DoubleEndedIterator<Item = &'a [u8]> + ExactSizeIterator + Clone {
         (0..self.len()).map(move |index| self.arg(index))
     }
 
     /// All the arguments, each with what [`shared`](Self::shared) gives for it.
+    #[doc(hidden)] // No part of the API: the server tunes itself by it.
     #[inline]
     pub fn shared_args(self) -> impl ExactSizeIterator<Item = (&'a [u8], Option<&'a Bytes>)> {
         let RequestBuffer { bytes, big, .. } = self.buffer;
@@ -176,6 +181,7 @@ impl<'a> Request<'a> {
     }
 
     /// The request as it came, unless it was inline or has an argument that is [`shared`](Self::shared).
+    #[doc(hidden)] // No part of the API: the server tunes itself by it.
     #[inline]
     pub fn wire(&self) -> Option<&'a [u8]> {
         // The words of an inline request are moved to where it starts.
@@ -190,16 +196,11 @@ impl<'a> Request<'a> {
     }
 }
 
-/// The number of a whole `*` or `$` line with one or two digits, and the line's length.
-#[inline]
-fn short_number_line(bytes: &[u8]) -> Option<(usize, usize)> {
-    let digit = |byte: u8| usize::from(byte - b'0');
-    match *bytes {
-        [b'*' | b'$', ones @ b'0'..=b'9', b'\r', _, ..] => Some((digit(ones), 4)),
-        [b'*' | b'$', tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', _, ..] => {
-            Some((10 * digit(tens) + digit(ones), 5))
-        }
-        _ => None,
+impl fmt::Debug for Request<'_> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut list = formatter.debug_list();
+        self.args().for_each(|arg| _ = list.entry(&format_args!("\"{}\"", arg.escape_ascii())));
+        list.finish()
     }
 }
 
@@ -228,6 +229,9 @@ impl RequestBuffer {
     }
 
     /// Discards the oldest `count` waiting requests.
+    ///
+    /// # Panics
+    /// If fewer are waiting.
     #[inline]
     pub fn pop(&mut self, count: usize) {
         let popped = &self.parsed[self.popped..][..count];
@@ -257,17 +261,6 @@ impl RequestBuffer {
         self.bytes.capacity() + self.spans.capacity() * size_of::<Span>() + arriving + big
     }
 
-    /// Removes and returns the bytes after the last parsed request, for a peer that goes on in
-    /// another protocol. Returns `None` if the parser has started on them.
-    pub fn take_unparsed(&mut self) -> Option<Vec<u8>> {
-        (self.position == self.partial.start).then(|| {
-            let rest = self.bytes[self.position..self.filled].to_vec();
-            (self.filled, self.held) = (self.position, self.held - rest.len());
-            self.partial.searched = 0;
-            rest
-        })
-    }
-
     /// Adds received bytes.
     pub fn extend_from_slice(&mut self, mut bytes: &[u8]) {
         while !bytes.is_empty() {
@@ -275,9 +268,11 @@ impl RequestBuffer {
         }
     }
 
-    /// Reads once. Returns how many bytes came, and whether they took all the room on offer, in
-    /// which case more may be waiting.
-    pub fn read_from(&mut self, source: &mut impl Read) -> io::Result<(usize, bool)> {
+    /// Reads once from `source`. No bytes mean that it has ended.
+    ///
+    /// # Errors
+    /// Those of `source`.
+    pub fn read_from(&mut self, source: &mut impl Read) -> io::Result<Transfer> {
         self.make_room();
         let room = &mut self.bytes[self.filled..];
         let (count, offered) = match &mut self.arriving {
@@ -305,19 +300,19 @@ impl RequestBuffer {
             }
         };
         self.held += count;
-        Ok((count, count >= offered))
+        Ok(Transfer { len: count, is_full: count >= offered })
     }
 
     /// Whether the next bytes belong in a big argument's own allocation, where only
     /// [`read_from`](Self::read_from) can put them.
-    #[doc(hidden)]
+    #[doc(hidden)] // No part of the API: the server tunes itself by it.
     #[inline]
     pub fn awaits_big_argument(&self) -> bool {
         self.arriving.as_ref().is_some_and(|arriving| arriving.filled < arriving.len)
     }
 
     /// Room for the next bytes, for a caller that reads by itself and then calls `fill`.
-    #[doc(hidden)]
+    #[doc(hidden)] // No part of the API: the server tunes itself by it.
     #[inline]
     pub fn room(&mut self) -> &mut [u8] {
         debug_assert!(!self.awaits_big_argument());
@@ -326,7 +321,7 @@ impl RequestBuffer {
     }
 
     /// Takes in `count` bytes that were put in the room. Returns whether they filled it.
-    #[doc(hidden)]
+    #[doc(hidden)] // No part of the API: the server tunes itself by it.
     #[inline]
     pub fn fill(&mut self, count: usize) -> bool {
         self.filled += count;
@@ -365,180 +360,19 @@ impl RequestBuffer {
             self.bytes.resize(self.filled + READ_SIZE.max(self.filled / 8), 0);
         }
     }
-
-    /// Parses one more request into the queue. Returns `false` if more bytes are needed.
-    ///
-    /// An error consumes nothing: the requests before it can be served, and then the same bytes
-    /// tried again under the limits that hold by then.
-    #[inline]
-    pub fn parse(&mut self, limits: &RequestLimits) -> Result<bool, RequestError> {
-        if self.partial.arguments_left == 0 {
-            let started = match self.bytes[..self.filled].get(self.position) {
-                None => false,
-                Some(b'*') => self.parse_count(limits)?,
-                Some(_) => self.parse_inline()?,
-            };
-            if !started {
-                return Ok(false);
-            }
-        }
-        if (self.arriving.is_some() || self.partial.awaits_crlf) && !self.finish_big_argument() {
-            return Ok(false);
-        }
-        self.parse_short_arguments(limits);
-        while self.partial.arguments_left > 0 {
-            if !self.parse_argument(limits)? {
-                return Ok(false);
-            }
-        }
-        let Partial { start, first_span, big_len, .. } = self.partial;
-        let spans = first_span..self.spans.len();
-        self.partial =
-            Partial { start: self.position, first_span: spans.end, ..Partial::default() };
-        self.parsed.push(Parsed { spans, start, wire_len: self.position - start + big_len });
-        Ok(true)
-    }
-
-    #[inline]
-    fn parse_count(&mut self, limits: &RequestLimits) -> Result<bool, RequestError> {
-        let Some((count, next)) = self.number_line(RequestError::CountLineTooLong)? else {
-            return Ok(false);
-        };
-        let count =
-            count.filter(|&count| count <= i32::MAX.into()).ok_or(RequestError::InvalidCount)?;
-        if count > UNAUTHENTICATED_ARGUMENTS_MAX && !limits.authenticated {
-            return Err(RequestError::UnauthenticatedCount);
-        }
-        (self.position, self.partial.arguments_left) = (next, count.max(0) as usize);
-        Ok(true)
-    }
-
-    /// A quick way through whole arguments of under 100 bytes, which nearly all are. It stops at
-    /// anything else, right or wrong.
-    #[inline]
-    fn parse_short_arguments(&mut self, limits: &RequestLimits) {
-        let (received, mut position) = (&self.bytes[..self.filled], self.position);
-        let mut left = self.partial.arguments_left;
-        while left > 0
-            && let Some(rest @ [b'$', ..]) = received.get(position..)
-            && let Some((len, line_len)) = short_number_line(rest)
-            && line_len + len + 2 <= rest.len()
-            && len <= limits.argument_max
-        {
-            self.spans.push(Span { start: position + line_len, len });
-            (position, left) = (position + line_len + len + 2, left - 1);
-            self.partial.searched = 0;
-        }
-        (self.position, self.partial.arguments_left) = (position, left);
-    }
-
-    /// Like Redis, this skips the two bytes after an argument without looking at them.
-    #[inline]
-    fn parse_argument(&mut self, limits: &RequestLimits) -> Result<bool, RequestError> {
-        let Some((len, start)) = self.number_line(RequestError::LengthLineTooLong)? else {
-            return Ok(false);
-        };
-        if self.bytes[self.position] != b'$' {
-            return Err(RequestError::ExpectedBulk(self.bytes[self.position]));
-        }
-        let len =
-            len.and_then(|len| usize::try_from(len).ok()).filter(|&len| len <= limits.argument_max);
-        let len = len.ok_or(RequestError::InvalidLength)?;
-        if len > UNAUTHENTICATED_ARGUMENT_MAX && !limits.authenticated {
-            return Err(RequestError::UnauthenticatedLength);
-        }
-        let received = self.filled - start;
-        if received >= 2 && received - 2 >= len {
-            self.spans.push(Span { start, len });
-            self.position = start + len + 2;
-            self.partial.arguments_left -= 1;
-            return Ok(true);
-        }
-        if len >= BIG_ARGUMENT && received < len {
-            self.arriving = Some(Arriving {
-                bytes: self.bytes[start..self.filled].to_vec(),
-                filled: received,
-                len,
-            });
-            (self.position, self.filled) = (start, start);
-        }
-        Ok(false)
-    }
-
-    #[cold]
-    fn finish_big_argument(&mut self) -> bool {
-        if let Some(Arriving { bytes, len, .. }) =
-            self.arriving.take_if(|big| big.filled == big.len)
-        {
-            self.spans.push(Span { start: BIG + self.big.len(), len });
-            self.big.push(bytes.into());
-            self.partial.big_len += len;
-            self.partial.awaits_crlf = true;
-        }
-        let finished = self.partial.awaits_crlf && self.filled - self.position >= 2;
-        if finished {
-            self.position += 2;
-            self.partial.awaits_crlf = false;
-            self.partial.arguments_left -= 1;
-        }
-        finished
-    }
-
-    /// The number on the line at `position`, after its one-byte mark, and where the next line starts.
-    #[inline]
-    fn number_line(
-        &mut self,
-        too_long: RequestError,
-    ) -> Result<Option<(Option<i64>, usize)>, RequestError> {
-        let (number, len) = match short_number_line(&self.bytes[self.position..self.filled]) {
-            Some((number, len)) => (Some(number as i64), len),
-            None => match self.line_end(b'\r', too_long)? {
-                Some(end) if end + 1 < self.filled => {
-                    let digits = self.bytes.get(self.position + 1..end);
-                    (digits.and_then(parse_integer), end + 2 - self.position)
-                }
-                _ => return Ok(None),
-            },
-        };
-        self.partial.searched = 0;
-        Ok(Some((number, self.position + len)))
-    }
-
-    fn line_end(&mut self, end: u8, too_long: RequestError) -> Result<Option<usize>, RequestError> {
-        let line = &self.bytes[self.position..self.filled.min(self.position + LINE_MAX + 1)];
-        match memchr::memchr(end, &line[self.partial.searched..]) {
-            Some(offset) => Ok(Some(self.position + self.partial.searched + offset)),
-            None if line.len() > LINE_MAX => Err(too_long),
-            None => {
-                self.partial.searched = line.len();
-                Ok(None)
-            }
-        }
-    }
-
-    fn parse_inline(&mut self) -> Result<bool, RequestError> {
-        let Some(end) = self.line_end(b'\n', RequestError::InlineTooLong)? else {
-            return Ok(false);
-        };
-        let words = split_line(&self.bytes[self.position..end])
-            .map_err(|_| RequestError::UnbalancedQuotes)?;
-        // Unquoting only shortens, so the words fit where the line was.
-        let mut start = self.position;
-        for word in words {
-            self.bytes[start..][..word.len()].copy_from_slice(&word);
-            self.spans.push(Span { start, len: word.len() });
-            start += word.len();
-        }
-        self.position = end + 1;
-        Ok(true)
-    }
 }
 
 /// Appends a request to `out`, as a client sends it.
+///
+/// ```
+/// let mut wire = Vec::new();
+/// kermes_resp::encode_request(&mut wire, &["GET", "k"]);
+/// assert_eq!(wire, b"*2\r\n$3\r\nGET\r\n$1\r\nk\r\n");
+/// ```
 #[inline]
 pub fn encode_request(out: &mut Vec<u8>, args: &[impl AsRef<[u8]>]) {
-    crate::decimal::push_header(out, b'*', args.len());
+    push_header(out, b'*', args.len());
     for arg in args {
-        crate::decimal::push_bulk(out, arg.as_ref());
+        push_bulk(out, arg.as_ref());
     }
 }

@@ -11,6 +11,10 @@ pub struct UnbalancedQuotes;
 /// Double quotes understand `\n`, `\r`, `\t`, `\b`, `\a` and `\xHH`; a backslash before any other
 /// byte stands for that byte. Single quotes understand only `\'`. A zero byte ends the line.
 ///
+/// # Errors
+/// If a quote is left open, or its closing mark is not followed by white space.
+///
+/// # Examples
 /// ```
 /// let words = kermes_resp::split_line(br#"SET 'a b' "\x41\n""#).unwrap();
 /// assert_eq!(words, [&b"SET"[..], b"a b", b"A\n"]);

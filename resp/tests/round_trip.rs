@@ -1,8 +1,10 @@
 //! Requests, replies and frames, however their bytes are cut.
 
-use bytes::Bytes;
+use std::io::ErrorKind;
+
 use kermes_resp::{
-    Frame, Protocol, Reply, RequestBuffer, RequestError, RequestLimits, encode_request,
+    Bytes, Frame, FrameBuffer, Protocol, Reply, RequestBuffer, RequestError, RequestLimits,
+    encode_request,
 };
 use proptest::collection::vec;
 use proptest::prelude::*;
@@ -74,6 +76,32 @@ proptest! {
     }
 
     #[test]
+    fn a_frame_buffer_finds_in_noise_only_what_the_parser_finds(noise in vec("[*$:%|=+][0-3a-]{0,2}\r?\n|a", 0..12)) {
+        let mut buffer = FrameBuffer::new();
+        let first = noise.iter().find_map(|piece| {
+            buffer.extend_from_slice(piece.as_bytes());
+            buffer.next_frame().transpose()
+        });
+        match first {
+            Some(Ok(frame)) => prop_assert_eq!(Frame::parse(noise.concat().as_bytes()).unwrap().unwrap().0, frame),
+            Some(Err(error)) => prop_assert_eq!(buffer.next_frame(), Err(error)),
+            None => prop_assert_eq!(buffer.len(), noise.concat().len()),
+        }
+    }
+
+    #[test]
+    fn frames_survive_any_cuts(frames in vec(frame(), 1..5), step in 1..40usize) {
+        let mut reply = Reply::with_protocol(Protocol::Resp3);
+        frames.iter().for_each(|frame| frame.encode(&mut reply));
+        let (mut buffer, mut got) = (FrameBuffer::new(), Vec::new());
+        for piece in reply.contiguous().chunks(step) {
+            buffer.extend_from_slice(piece);
+            got.extend(std::iter::from_fn(|| buffer.next_frame().unwrap()));
+        }
+        prop_assert_eq!((got, buffer.len()), (frames, 0));
+    }
+
+    #[test]
     fn frames_round_trip(frame in frame()) {
         let mut reply = Reply::with_protocol(Protocol::Resp3);
         frame.encode(&mut reply);
@@ -94,7 +122,7 @@ proptest! {
             reply.seal();
             encode_request(&mut expected, &strings.iter().map(|(string, _)| string).collect::<Vec<_>>());
             let mut room = vec![0; take];
-            let (count, _) = reply.write_to(&mut &mut room[..]).unwrap();
+            let count = reply.write_to(&mut &mut room[..]).unwrap().len;
             sent.extend(&room[..count]);
             prop_assert_eq!(reply.len(), expected.len() - sent.len());
         }
@@ -144,4 +172,18 @@ fn an_announced_length_is_not_allocated() {
 fn inline_requests_are_unquoted() {
     let (_, buffer) = parse(b"set  'a b' \"\\x41\"\r\n", true);
     assert!(buffer.get(0).unwrap().args().eq([&b"set"[..], b"a b", b"A"]));
+}
+
+#[test]
+fn a_source_of_frames_may_end_only_between_them() {
+    let read =
+        |input: &str| FrameBuffer::new().read_frame(&mut input.as_bytes()).map_err(|it| it.kind());
+    assert_eq!(read(""), Ok(None));
+    assert_eq!(read("*-1\r\n"), Ok(Some(Frame::NullArray)));
+    for input in ["+OK", "$3\r\nab", "$9223372036854775807\r\n", "|9223372036854775807\r\n_\r\n"] {
+        assert_eq!(read(input), Err(ErrorKind::UnexpectedEof), "{input}");
+    }
+    for input in ["HTTP/1.1 400 Bad Request\r\n", "\n", "$x\r\n", "$1\r\nabc\r\n", "+OK\n"] {
+        assert_eq!(read(input), Err(ErrorKind::InvalidData), "{input}");
+    }
 }

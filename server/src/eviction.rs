@@ -3,6 +3,7 @@
 use db::{Candidates, Order};
 use resp::Reply;
 
+use crate::command::below;
 use crate::config::MaxmemoryPolicy;
 use crate::memory;
 use crate::server::Server;
@@ -113,13 +114,14 @@ impl Server {
             self.eviction.is_out_of_memory = true;
             return;
         };
-        let (started_ns, samples) = (self.clock.tick(), self.config.maxmemory_samples);
+        let (started_ns, mut eviction) = (self.clock.tick(), db::Eviction::new(candidates, order));
+        eviction.samples = self.config.maxmemory_samples;
         let end_ns = started_ns.saturating_add(round_ns(self.config.maxmemory_eviction_tenacity));
         let (mut left, mut evicted) = (excess as isize, 0);
         while left > 0 && !self.eviction.is_unfinished && !self.eviction.is_out_of_memory {
             self.begin_unit();
             let before = self.bytes_staying() as isize;
-            let found = self.keyspace.evict_one(candidates, order, samples, &mut self.rng);
+            let found = self.keyspace.evict_one(eviction, below(&mut self.rng));
             // The pool of victims takes some memory as it fills.
             left -= (before - self.bytes_staying() as isize).max(0);
             self.drain_changes(None, 0);

@@ -1,7 +1,7 @@
 //! Integers of any width at any bit of a string.
 
 /// What becomes of a number that a field cannot hold.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Overflow {
     /// Its low bits are kept.
     Wrap,
@@ -12,7 +12,7 @@ pub enum Overflow {
 }
 
 /// Where an integer lies in a string, most significant bit first.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Field {
     offset: u64,
     width: u32,
@@ -20,9 +20,14 @@ pub struct Field {
 }
 
 impl Field {
-    /// The `width` bits from `offset` on. `None` unless every value of it fits an `i64`.
-    pub fn new(offset: u64, width: u32, is_signed: bool) -> Option<Self> {
-        (1..64 + u32::from(is_signed)).contains(&width).then_some(Self { offset, width, is_signed })
+    /// A signed number in the `width` bits from `offset` on. `None` unless `width` is 1 to 64.
+    pub fn signed(offset: u64, width: u32) -> Option<Self> {
+        (1..=64).contains(&width).then_some(Self { offset, width, is_signed: true })
+    }
+
+    /// An unsigned one. `None` unless `width` is 1 to 63, so that every value fits an `i64`.
+    pub fn unsigned(offset: u64, width: u32) -> Option<Self> {
+        (1..=63).contains(&width).then_some(Self { offset, width, is_signed: false })
     }
 
     /// The single bit at `offset`.
@@ -79,7 +84,7 @@ impl Field {
         self.is_signed
     }
 
-    /// What the field is to hold in place of `number`.
+    /// What the field is to hold in place of `number`, or `None` if that is refused.
     pub fn fit(self, number: i128, overflow: Overflow) -> Option<i64> {
         let min = if self.is_signed { -1 << (self.width - 1) } else { 0 };
         let nearest = number.clamp(min, min + (1 << self.width) - 1);

@@ -20,7 +20,7 @@ use vector::with_widest_vectors;
 const BLOCK_LEN: usize = 64;
 
 /// How [`combine`] makes one bit of two.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Operation {
     /// Both are set.
@@ -40,19 +40,19 @@ pub fn get(bytes: &[u8], offset: u64) -> bool {
     byte.is_some_and(|byte| byte & 0x80 >> (offset % 8) != 0)
 }
 
-/// Cuts a range of bits into those before the first whole byte, the whole bytes, and the rest.
-fn split(bits: Range<u64>) -> (Range<u64>, Range<usize>, Range<u64>) {
+/// Cuts those of `bits` that lie in `bytes` into the ones before the first whole byte, the whole
+/// bytes, and the rest.
+fn split(bytes: &[u8], bits: &Range<u64>) -> (Range<u64>, Range<usize>, Range<u64>) {
+    let end = bits.end.min(bytes.len() as u64 * 8);
+    let bits = bits.start.min(end)..end;
     let start = bits.start.next_multiple_of(8).min(bits.end);
     let end = (bits.end / 8 * 8).max(start);
     (bits.start..start, (start / 8) as usize..(end / 8) as usize, end..bits.end)
 }
 
-/// How many of `bits` are set.
-///
-/// # Panics
-/// If whole bytes of the range lie past the end.
+/// How many of `bits` are set. Those past the end are clear.
 pub fn count_ones(bytes: &[u8], bits: Range<u64>) -> u64 {
-    let (head, whole, tail) = split(bits);
+    let (head, whole, tail) = split(bytes, &bits);
     let (words, rest) = bytes[whole].as_chunks();
     let in_words: u64 = with_widest_vectors(
         #[inline(always)]
@@ -64,21 +64,20 @@ pub fn count_ones(bytes: &[u8], bits: Range<u64>) -> u64 {
         + head.chain(tail).filter(|&offset| get(bytes, offset)).count() as u64
 }
 
-/// The first of `bits` that is `wanted`.
-///
-/// # Panics
-/// If whole bytes of the range lie past the end.
+/// The first of `bits` that is `wanted`. Those past the end are clear.
 pub fn position(bytes: &[u8], bits: Range<u64>, wanted: bool) -> Option<u64> {
-    let (head, whole, tail) = split(bits);
+    let (head, whole, tail) = split(bytes, &bits);
     let first_in = |mut bits: Range<u64>| bits.find(|&offset| get(bytes, offset) == wanted);
-    first_in(head).or_else(|| {
+    let inside = first_in(head).or_else(|| {
         let boring = [if wanted { 0 } else { 0xff }; BLOCK_LEN];
         let blocks =
             bytes[whole.clone()].as_chunks().0.iter().take_while(|&block| *block == boring);
         let start = whole.start + blocks.count() * BLOCK_LEN;
         let byte = (start..whole.end).find(|&index| bytes[index] != boring[0]);
         first_in(byte.map_or(tail, |index| index as u64 * 8..u64::MAX))
-    })
+    });
+    let first_past_end = bits.start.max(bytes.len() as u64 * 8);
+    inside.or((!wanted && first_past_end < bits.end).then_some(first_past_end))
 }
 
 /// Combines each bit of `target` with that of `source`, which is taken to go on with zeros.
@@ -112,10 +111,11 @@ mod tests {
             runs in vec((prop_oneof![Just(0), Just(0xff), any::<u8>()], 1..200usize), 1..5),
             ends: [prop::sample::Index; 2],
             wanted: bool,
+            is_ordered in prop::bool::weighted(0.9),
         ) {
             let bytes: Vec<u8> = runs.into_iter().flat_map(|(byte, len)| vec![byte; len]).collect();
-            let [a, b] = ends.map(|end| end.index(bytes.len() * 8 + 1) as u64);
-            let bits = a.min(b)..a.max(b);
+            let [a, b] = ends.map(|end| end.index(bytes.len() * 10 + 1) as u64);
+            let bits = if is_ordered { a.min(b)..a.max(b) } else { a..b };
             let ones = bits.clone().filter(|&offset| get(&bytes, offset)).count();
             prop_assert_eq!(count_ones(&bytes, bits.clone()), ones as u64);
             let first = bits.clone().find(|&offset| get(&bytes, offset) == wanted);
@@ -126,7 +126,8 @@ mod tests {
         fn a_field_changes_its_own_bits_alone(
             mut bytes: [u8; 12], offset in 0..32u64, width in 1..64u32, is_signed: bool, value: i64,
         ) {
-            let (field, old) = (Field::new(offset, width, is_signed).unwrap(), bytes);
+            let field = if is_signed { Field::signed } else { Field::unsigned };
+            let (field, old) = (field(offset, width).unwrap(), bytes);
             let value = field.fit(value.into(), Overflow::Wrap).unwrap();
             field.write(&mut bytes, value);
             prop_assert_eq!(field.read(&bytes), value);

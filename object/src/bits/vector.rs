@@ -4,32 +4,18 @@
 //! processor. So one binary runs everywhere, and no copy can disagree with another. On ARM the
 //! plain copy has vectors already, since every 64-bit ARM processor does.
 
-/// Runs `work`, which must be `#[inline(always)]`, as compiled for the best that this processor has.
+/// Runs `work`, which must be `#[inline(always)]`, with AVX2 if this processor has it.
 #[inline]
 #[allow(unsafe_code)]
 pub(super) fn with_widest_vectors<R>(work: impl FnOnce() -> R) -> R {
     #[cfg(target_arch = "x86_64")]
-    {
-        #[target_feature(enable = "avx512bw,avx512vpopcntdq,popcnt")]
-        fn with_avx512<R>(work: impl FnOnce() -> R) -> R {
-            work()
-        }
-
+    if is_x86_feature_detected!("avx2") && is_x86_feature_detected!("popcnt") {
         #[target_feature(enable = "avx2,popcnt")]
         fn with_avx2<R>(work: impl FnOnce() -> R) -> R {
             work()
         }
-
-        if is_x86_feature_detected!("popcnt") {
-            if is_x86_feature_detected!("avx512bw") && is_x86_feature_detected!("avx512vpopcntdq") {
-                // SAFETY: the processor has just been found to have each feature that it enables.
-                return unsafe { with_avx512(work) };
-            }
-            if is_x86_feature_detected!("avx2") {
-                // SAFETY: the processor has just been found to have both features that it enables.
-                return unsafe { with_avx2(work) };
-            }
-        }
+        // SAFETY: the processor has just been found to have both features that it enables.
+        return unsafe { with_avx2(work) };
     }
     work()
 }

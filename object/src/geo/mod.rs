@@ -130,7 +130,7 @@ impl Shape {
 }
 
 /// A member that a search has found.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
 pub struct Place<'a> {
     /// Its name.

@@ -1,6 +1,5 @@
 //! A hash as it looks at one time, without the fields that have expired but are still there.
 
-use rand::Rng;
 use ziplist::Item;
 
 use super::Hash;
@@ -26,6 +25,7 @@ impl Hash {
 
 impl<'a> LiveFields<'a> {
     /// How many fields are left out.
+    #[doc(hidden)] // No part of the API: for the keyspace.
     #[inline]
     pub fn expired_count(self) -> usize {
         self.expired_count
@@ -80,32 +80,40 @@ impl<'a> LiveFields<'a> {
     }
 
     /// See [`Hash::random`].
-    pub fn random(self, rng: &mut impl Rng) -> Option<(Item<'a>, Item<'a>)> {
+    pub fn random(self, below: impl FnMut(usize) -> usize) -> Option<(Item<'a>, Item<'a>)> {
         match self.expired_count {
-            0 => self.hash.random(rng),
-            _ => self.random_repeated(rng).next(),
+            0 => self.hash.random(below),
+            _ => self.random_repeated(below).next(),
         }
     }
 
     /// See [`Hash::random_repeated`].
-    pub fn random_repeated(self, rng: &mut impl Rng) -> impl Iterator<Item = (Item<'a>, Item<'a>)> {
+    pub fn random_repeated(
+        self,
+        mut below: impl FnMut(usize) -> usize,
+    ) -> impl Iterator<Item = (Item<'a>, Item<'a>)> {
         // A draw from a listpack walks it, and one from a table that has mostly expired mostly misses.
         let is_listed = self.hash.as_listpack().is_some() || self.expired_count >= self.len();
         let listed = is_listed.then(|| self.iter().collect::<Vec<_>>());
         let draws = std::iter::from_fn(move || match &listed {
-            Some(pairs) => picks::index(pairs.len(), rng).map(|index| pairs[index]),
-            None => self.hash.random(rng),
+            Some(pairs) => picks::index(pairs.len(), &mut below).map(|index| pairs[index]),
+            None => self.hash.random(&mut below),
         });
         draws.filter(move |&(field, _)| self.shows(field))
     }
 
     /// See [`Hash::random_distinct`].
-    pub fn random_distinct(self, count: usize, rng: &mut impl Rng) -> Vec<(Item<'a>, Item<'a>)> {
-        let mut picked = self.hash.random_distinct(count.saturating_add(self.expired_count), rng);
+    pub fn random_distinct(
+        self,
+        count: usize,
+        mut below: impl FnMut(usize) -> usize,
+    ) -> Vec<(Item<'a>, Item<'a>)> {
+        let mut picked =
+            self.hash.random_distinct(count.saturating_add(self.expired_count), &mut below);
         if self.expired_count == 0 {
             return picked;
         }
         picked.retain(|&(field, _)| self.shows(field));
-        picks::distinct(picked.iter().copied(), picked.len(), count, rng)
+        picks::distinct(picked.iter().copied(), picked.len(), count, below)
     }
 }

@@ -2,14 +2,15 @@
 //! table from then on. It never converts back. Fields may have deadlines, which are kept beside them.
 
 mod deadlines;
+mod iter;
 mod live;
 
 use std::{fmt, mem};
 
-use rand::Rng;
-use ziplist::{Item, Listpack, ListpackView, listpack};
+use ziplist::{Item, Listpack, ListpackView};
 
 use self::deadlines::Deadlines;
+pub use self::iter::HashIter;
 pub use self::live::LiveFields;
 use crate::cells::{Cells, Pair};
 use crate::{ContentError, Limits, packed, picks};
@@ -19,7 +20,7 @@ use crate::{ContentError, Limits, packed, picks};
 /// ```
 /// use kermes_object::{Hash, Item, Limits};
 ///
-/// let (mut user, limits) = (Hash::default(), Limits::default());
+/// let (mut user, limits) = (Hash::new(), Limits::default());
 /// user.insert(b"born", b"1815", &limits);
 /// assert_eq!(user.encoding(), "listpack");
 /// user.insert(b"notes", &[b'x'; 65], &limits);
@@ -79,6 +80,11 @@ impl Hash {
         if let Form::Timed(timed) = &self.0 { Some(&timed.1) } else { None }
     }
 
+    /// An empty hash.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
     /// An empty hash in the encoding that suits `capacity` fields.
     pub fn with_capacity(capacity: usize, limits: &Limits) -> Self {
         if capacity > limits.hash_max_listpack_entries {
@@ -122,6 +128,11 @@ impl Hash {
         }
     }
 
+    /// Whether `field` is there.
+    pub fn contains(&self, field: &[u8]) -> bool {
+        self.get(field).is_some()
+    }
+
     /// Sets `field` to `value`, without a deadline, and says whether the field is new.
     #[inline]
     pub fn insert(&mut self, field: &[u8], value: &[u8], limits: &Limits) -> bool {
@@ -151,9 +162,10 @@ impl Hash {
     /// may hold make a table, even if fields repeat.
     pub fn insert_many<'a>(
         &mut self,
-        pairs: impl ExactSizeIterator<Item = (&'a [u8], &'a [u8])>,
+        pairs: impl IntoIterator<Item = (&'a [u8], &'a [u8]), IntoIter: ExactSizeIterator>,
         limits: &Limits,
     ) -> usize {
+        let pairs = pairs.into_iter();
         if pairs.len() > limits.hash_max_listpack_entries {
             self.convert_to_table(pairs.len(), limits);
         }
@@ -241,10 +253,7 @@ impl Hash {
     /// The fields with their values. A small hash gives them in the order of their arrival.
     #[inline]
     pub fn iter(&self) -> HashIter<'_> {
-        HashIter(match self.fields() {
-            Encoding::Packed(listpack) => Walk::Packed(listpack.pairs()),
-            Encoding::Table(cells) => Walk::Table(cells.table().iter()),
-        })
+        HashIter::new(self)
     }
 
     /// Calls `visit` on the fields at `cursor`, and returns the next cursor.
@@ -264,30 +273,37 @@ impl Hash {
     }
 
     /// A field and its value, each field as likely as any other.
-    pub fn random(&self, rng: &mut impl Rng) -> Option<(Item<'_>, Item<'_>)> {
+    /// `below(n)` must give a random number from 0 to `n - 1`.
+    pub fn random(&self, below: impl FnMut(usize) -> usize) -> Option<(Item<'_>, Item<'_>)> {
         match self.fields() {
             Encoding::Packed(listpack) => {
-                let field = listpack.seek(2 * picks::index(self.len(), rng)?)?;
+                let field = listpack.seek(2 * picks::index(self.len(), below)?)?;
                 listpack.iter_between(field, listpack.end()).pairs().next()
             }
-            Encoding::Table(cells) => cells.table().random(|n| rng.random_range(0..n)).map(items),
+            Encoding::Table(cells) => cells.table().random(below).map(items),
         }
     }
 
     /// Independent random picks, without end unless the hash is empty. Each takes O(1).
     pub fn random_repeated(
         &self,
-        rng: &mut impl Rng,
+        below: impl FnMut(usize) -> usize,
     ) -> impl Iterator<Item = (Item<'_>, Item<'_>)> {
-        self.at(i64::MIN).random_repeated(rng)
+        self.at(i64::MIN).random_repeated(below)
     }
 
     /// `count` different fields with their values, or all if there are fewer.
-    pub fn random_distinct(&self, count: usize, rng: &mut impl Rng) -> Vec<(Item<'_>, Item<'_>)> {
+    pub fn random_distinct(
+        &self,
+        count: usize,
+        below: impl FnMut(usize) -> usize,
+    ) -> Vec<(Item<'_>, Item<'_>)> {
         match self.fields() {
-            Encoding::Packed(listpack) => picks::distinct(listpack.pairs(), self.len(), count, rng),
+            Encoding::Packed(listpack) => {
+                picks::distinct(listpack.pairs(), self.len(), count, below)
+            }
             Encoding::Table(cells) => {
-                cells.random_distinct(count, rng).into_iter().map(items).collect()
+                cells.random_distinct(count, below).into_iter().map(items).collect()
             }
         }
     }
@@ -297,20 +313,12 @@ impl Hash {
         matches!(self.fields(), Encoding::Table(cells) if cells.table().prefetch_step(step, hash))
     }
 
-    /// Moves up to `buckets_max` buckets of a rehash, and says whether more remain.
-    pub fn rehash(&mut self, buckets_max: usize) -> bool {
-        match self.fields_mut() {
-            Encoding::Packed(_) => false,
-            Encoding::Table(cells) => cells.rehash(buckets_max),
-        }
-    }
-
     pub(crate) fn as_cells_mut(&mut self) -> Option<&mut Cells> {
         if let Encoding::Table(cells) = self.fields_mut() { Some(cells) } else { None }
     }
 
     /// The shape of the table, if this hash has one.
-    #[doc(hidden)]
+    #[doc(hidden)] // No part of the API: for debugging commands.
     pub fn table_stats(&self) -> Option<dict::Stats> {
         let Encoding::Table(cells) = self.fields() else { return None };
         Some(cells.table().stats())
@@ -327,12 +335,14 @@ impl Hash {
     }
 
     /// About how many allocations dropping the hash frees.
+    #[doc(hidden)] // No part of the API: for the keyspace.
     #[inline]
     pub fn free_effort(&self) -> usize {
         if self.as_listpack().is_some() { 1 } else { self.len() }
     }
 
     /// The listpack of fields and values that a dump stores, if the hash is one. It has no deadlines.
+    #[doc(hidden)] // No part of the API: for the dump format.
     #[inline]
     pub fn as_listpack(&self) -> Option<&ListpackView> {
         if let Encoding::Packed(listpack) = self.fields() { Some(listpack) } else { None }
@@ -340,6 +350,7 @@ impl Hash {
 
     /// The hash whose fields and values alternate in `listpack`. As in Redis, only the number of
     /// fields decides whether it stays packed.
+    #[doc(hidden)] // No part of the API: for the dump format.
     pub fn from_listpack(listpack: Listpack, limits: &Limits) -> Result<Self, ContentError> {
         if listpack.len() % 2 == 1 {
             return Err(ContentError::OddLength);
@@ -363,6 +374,20 @@ impl fmt::Debug for Hash {
     }
 }
 
+/// Hashes are equal if their fields, values and deadlines are, whatever their encodings.
+impl PartialEq for Hash {
+    fn eq(&self, other: &Self) -> bool {
+        self.len() == other.len()
+            && self.iter().all(|(field, value)| {
+                let field = &*field.text();
+                other.get(field) == Some(value)
+                    && other.deadline_ms(field) == self.deadline_ms(field)
+            })
+    }
+}
+
+impl Eq for Hash {}
+
 impl<'a> IntoIterator for &'a Hash {
     type Item = (Item<'a>, Item<'a>);
     type IntoIter = HashIter<'a>;
@@ -372,22 +397,21 @@ impl<'a> IntoIterator for &'a Hash {
     }
 }
 
-/// The fields and values of a [`Hash`](struct@Hash).
-pub struct HashIter<'a>(Walk<'a>);
-
-enum Walk<'a> {
-    Packed(listpack::Pairs<'a>),
-    Table(dict::table::Iter<'a, Pair>),
+/// Uses the default [`Limits`]. A field that comes twice keeps its last value.
+impl<F: AsRef<[u8]>, V: AsRef<[u8]>> Extend<(F, V)> for Hash {
+    fn extend<I: IntoIterator<Item = (F, V)>>(&mut self, elements: I) {
+        let limits = Limits::default();
+        for (field, value) in elements {
+            self.insert(field.as_ref(), value.as_ref(), &limits);
+        }
+    }
 }
 
-impl<'a> Iterator for HashIter<'a> {
-    type Item = (Item<'a>, Item<'a>);
-
-    #[inline]
-    fn next(&mut self) -> Option<Self::Item> {
-        match &mut self.0 {
-            Walk::Packed(pairs) => pairs.next(),
-            Walk::Table(pairs) => pairs.next().map(items),
-        }
+/// Uses the default [`Limits`].
+impl<F: AsRef<[u8]>, V: AsRef<[u8]>> FromIterator<(F, V)> for Hash {
+    fn from_iter<I: IntoIterator<Item = (F, V)>>(elements: I) -> Self {
+        let mut hash = Self::new();
+        hash.extend(elements);
+        hash
     }
 }

@@ -14,10 +14,10 @@
 //! nothing in it is trusted.
 //!
 //! ```
-//! use kermes_object::Limits;
+//! use kermes_object::{Limits, Sds};
 //! use kermes_object::hyperloglog::HyperLogLog;
 //!
-//! let mut string = sds::Sds::new();
+//! let mut string = Sds::new();
 //! let mut visitors = HyperLogLog::create(&mut string);
 //! for name in ["ada", "bob", "ada"] {
 //!     visitors.add(name.as_bytes(), &Limits::default()).unwrap();
@@ -52,7 +52,8 @@ const SPARSE: u8 = 1;
 const STALE: u8 = 0x80;
 
 /// Why a string cannot be used as a counter.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, thiserror::Error)]
+#[non_exhaustive]
 pub enum Invalid {
     /// Its header or its length is not that of a counter.
     #[error("the string is not a HyperLogLog")]
@@ -63,7 +64,7 @@ pub enum Invalid {
 }
 
 /// A counter in a string: `&[u8]` to read it, or `&mut Sds` to change it too.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct HyperLogLog<S>(S);
 
 /// Registers a byte each, for the union of several counters.
@@ -77,7 +78,15 @@ impl Default for Registers {
 }
 
 impl Registers {
+    /// Registers that have seen nothing.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
     /// Raises each register to that of `counter`, so that its elements are counted too.
+    ///
+    /// # Errors
+    /// [`Invalid::Runs`] if the string has been damaged.
     pub fn merge(&mut self, counter: &HyperLogLog<impl AsRef<[u8]>>) -> Result<(), Invalid> {
         if counter.is_dense() {
             dense::raise_all(&mut self.0, counter.body());
@@ -93,6 +102,7 @@ impl Registers {
     }
 
     /// The value of each register.
+    #[doc(hidden)] // No part of the API: for debugging commands.
     pub fn values(&self) -> &[u8] {
         &*self.0
     }
@@ -107,6 +117,9 @@ impl Registers {
 
 impl<S: AsRef<[u8]>> HyperLogLog<S> {
     /// Checks the header of `string`. Runs are checked when they are read.
+    ///
+    /// # Errors
+    /// [`Invalid::Header`] if it is some other string.
     pub fn open(string: S) -> Result<Self, Invalid> {
         let bytes = string.as_ref();
         let has_header = bytes.len() >= HEADER_LEN && bytes.starts_with(MAGIC);
@@ -126,11 +139,15 @@ impl<S: AsRef<[u8]>> HyperLogLog<S> {
     }
 
     /// The runs of a sparse counter, as far as they can be read.
+    #[doc(hidden)] // No part of the API: for debugging commands.
     pub fn runs(&self) -> Option<impl Iterator<Item = Run>> {
         (!self.is_dense()).then(|| sparse::runs(self.body()).map(|(_, run)| run))
     }
 
     /// The registers, unpacked.
+    ///
+    /// # Errors
+    /// [`Invalid::Runs`] if the string has been damaged.
     pub fn registers(&self) -> Result<Registers, Invalid> {
         let mut registers = Registers::default();
         registers.merge(self)?;
@@ -156,12 +173,18 @@ impl<'a> HyperLogLog<&'a mut Sds> {
     }
 
     /// Counts `element`, and says whether a register changed.
+    ///
+    /// # Errors
+    /// [`Invalid::Runs`] if the string has been damaged.
     pub fn add(&mut self, element: &[u8], limits: &Limits) -> Result<bool, Invalid> {
         let (index, value) = estimate::observe(element);
         self.raise(index, value, limits)
     }
 
     /// Counts the elements of `registers` too.
+    ///
+    /// # Errors
+    /// [`Invalid::Runs`] if the string has been damaged.
     pub fn merge(&mut self, registers: &Registers, limits: &Limits) -> Result<(), Invalid> {
         self.forget_count();
         let mut raised = registers.values().iter().enumerate().filter(|&(_, &value)| value > 0);
@@ -187,6 +210,7 @@ impl<'a> HyperLogLog<&'a mut Sds> {
     }
 
     /// Converts a sparse counter, and says whether it was one.
+    #[doc(hidden)] // No part of the API: for debugging commands.
     pub fn make_dense(&mut self) -> Result<bool, Invalid> {
         if self.is_dense() {
             return Ok(false);
@@ -201,11 +225,15 @@ impl<'a> HyperLogLog<&'a mut Sds> {
     }
 
     /// Marks the cached count as stale.
+    #[doc(hidden)] // No part of the API: for debugging commands.
     pub fn forget_count(&mut self) {
         self.0[CACHE.end - 1] |= STALE;
     }
 
     /// About how many distinct elements there have been. It is worked out afresh, and cached.
+    ///
+    /// # Errors
+    /// [`Invalid::Runs`] if the string has been damaged.
     pub fn count(&mut self) -> Result<u64, Invalid> {
         let count = if self.is_dense() {
             self.registers()?.count()

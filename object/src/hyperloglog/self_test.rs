@@ -1,6 +1,5 @@
 //! What `PFSELFTEST` checks on the machine that it runs on.
 
-use rand::Rng;
 use sds::Sds;
 
 use super::{HyperLogLog, Invalid, REGISTER_COUNT, Registers};
@@ -13,17 +12,21 @@ const RELATIVE_ERROR_MAX: f64 = 6.0 * 0.0081;
 
 /// Checks that registers survive packing, that the two encodings agree, and that counts are as
 /// close as promised. The error says what went wrong.
-pub fn self_test(rng: &mut impl Rng, limits: &Limits) -> Result<(), String> {
-    let problem = match check_packing(rng, limits) {
-        Ok(None) => check_counts(rng.random(), limits),
+#[doc(hidden)] // No part of the API: for debugging commands.
+pub fn self_test(mut below: impl FnMut(usize) -> usize, limits: &Limits) -> Result<(), String> {
+    let problem = match check_packing(&mut below, limits) {
+        Ok(None) => check_counts(below(usize::MAX) as u64, limits),
         problem => problem,
     };
     problem.map_err(|invalid| invalid.to_string())?.map_or(Ok(()), Err)
 }
 
-fn check_packing(rng: &mut impl Rng, limits: &Limits) -> Result<Option<String>, Invalid> {
+fn check_packing(
+    mut below: impl FnMut(usize) -> usize,
+    limits: &Limits,
+) -> Result<Option<String>, Invalid> {
     for _ in 0..PACKING_ROUNDS {
-        let registers = Registers(Box::new([0; REGISTER_COUNT].map(|_| rng.random_range(0..64))));
+        let registers = Registers(Box::new([0; REGISTER_COUNT].map(|_| below(64) as u8)));
         let mut string = Sds::new();
         let mut counter = HyperLogLog::create(&mut string);
         counter.make_dense()?;

@@ -3,6 +3,7 @@
 //! It converts back only at half the limit, so that a list at the limit does not convert with every
 //! push and pop.
 
+mod iter;
 mod node;
 mod quicklist;
 
@@ -13,18 +14,19 @@ use std::ops::{ControlFlow, Range};
 use ziplist::{Item, Listpack, ListpackView};
 
 use crate::Limits;
+pub use iter::ListIter;
 use node::Node;
 use quicklist::Quicklist;
 
 /// A sequence of byte strings that is quick at both ends.
 ///
 /// Items are lent to closures instead of being returned, because those of a compressed node exist
-/// only while it is being read.
+/// only while it is being read. [`iter`](Self::iter) gives copies.
 ///
 /// ```
 /// use kermes_object::{End, Limits, List};
 ///
-/// let (mut jobs, limits) = (List::default(), Limits::default());
+/// let (mut jobs, limits) = (List::new(), Limits::default());
 /// jobs.push(End::Back, b"wash", &limits);
 /// jobs.push(End::Back, &[b'x'; 9000], &limits);
 /// assert_eq!(jobs.encoding(), "quicklist");
@@ -45,7 +47,7 @@ enum Encoding {
 const _: () = assert!(size_of::<List>() <= 16);
 
 /// An end of a list, or a side of an item.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum End {
     /// Towards index 0: Redis's left, or head.
     Front,
@@ -78,6 +80,7 @@ impl End {
 }
 
 /// A node of a list, as a dump stores it.
+#[doc(hidden)] // No part of the API: for the dump format.
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
 pub struct ListNode<'a> {
@@ -128,6 +131,11 @@ impl Fill {
 }
 
 impl List {
+    /// An empty list.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
     /// The name that `OBJECT ENCODING` gives.
     pub fn encoding(&self) -> &'static str {
         match self.0 {
@@ -157,6 +165,11 @@ impl List {
             ControlFlow::Break(read(item))
         })
         .break_value()
+    }
+
+    /// A copy of each item, from either end. [`walk`](Self::walk) is quicker, since it copies none.
+    pub fn iter(&self) -> ListIter<'_> {
+        ListIter::new(self)
     }
 
     /// Visits every item, from the front.
@@ -203,8 +216,9 @@ impl List {
     /// Adds each of `items` at `end` in turn, so at the front they end up reversed.
     pub fn push_many<'a, I>(&mut self, end: End, items: I, limits: &Limits)
     where
-        I: DoubleEndedIterator<Item = &'a [u8]> + ExactSizeIterator + Clone,
+        I: IntoIterator<Item = &'a [u8], IntoIter: DoubleEndedIterator + ExactSizeIterator + Clone>,
     {
+        let items = items.into_iter();
         self.make_room(items.clone().map(<[u8]>::len).sum(), items.len(), limits);
         match (&mut self.0, end) {
             (Encoding::Packed(listpack), End::Front) => {
@@ -348,12 +362,14 @@ impl List {
     }
 
     /// About how many allocations dropping the list frees.
+    #[doc(hidden)] // No part of the API: for the keyspace.
     #[inline]
     pub fn free_effort(&self) -> usize {
         self.node_count()
     }
 
     /// How many [`nodes`](Self::nodes) there are.
+    #[doc(hidden)] // No part of the API: for the dump format.
     #[inline]
     pub fn node_count(&self) -> usize {
         match &self.0 {
@@ -363,6 +379,7 @@ impl List {
     }
 
     /// The nodes that a dump stores, from the front. A packed list is one node.
+    #[doc(hidden)] // No part of the API: for the dump format.
     pub fn nodes(&self) -> impl Iterator<Item = ListNode<'_>> {
         let (packed, linked) = match &self.0 {
             Encoding::Packed(listpack) => (Some(ListNode::of_listpack(listpack)), None),
@@ -372,6 +389,7 @@ impl List {
     }
 
     /// Adds a node of a dump at the back, as it is. An empty one is skipped.
+    #[doc(hidden)] // No part of the API: for the dump format.
     pub fn append_listpack(&mut self, listpack: Listpack, limits: &Limits) {
         if self.is_empty() && Fill::of(limits).covers(listpack.size_bytes(), listpack.len(), 1) {
             self.0 = Encoding::Packed(listpack);
@@ -381,6 +399,7 @@ impl List {
     }
 
     /// Adds a dump's plain node, which is one item, at the back.
+    #[doc(hidden)] // No part of the API: for the dump format.
     pub fn append_plain(&mut self, item: impl Into<Box<[u8]>>, limits: &Limits) {
         self.convert_to_quicklist(limits).push_node(End::Back, Node::plain(item.into()), limits);
     }
@@ -437,5 +456,42 @@ impl fmt::Debug for List {
             list.entry(&item);
         });
         list.finish()
+    }
+}
+
+/// Lists are equal if their items are, whatever their encodings.
+impl PartialEq for List {
+    fn eq(&self, other: &Self) -> bool {
+        self.len() == other.len() && self.iter().eq(other)
+    }
+}
+
+impl Eq for List {}
+
+impl<'a> IntoIterator for &'a List {
+    type Item = Vec<u8>;
+    type IntoIter = ListIter<'a>;
+
+    fn into_iter(self) -> ListIter<'a> {
+        self.iter()
+    }
+}
+
+/// Uses the default [`Limits`]. The items go to the back.
+impl<T: AsRef<[u8]>> Extend<T> for List {
+    fn extend<I: IntoIterator<Item = T>>(&mut self, elements: I) {
+        let limits = Limits::default();
+        for item in elements {
+            self.push(End::Back, item.as_ref(), &limits);
+        }
+    }
+}
+
+/// Uses the default [`Limits`].
+impl<T: AsRef<[u8]>> FromIterator<T> for List {
+    fn from_iter<I: IntoIterator<Item = T>>(elements: I) -> Self {
+        let mut list = Self::new();
+        list.extend(elements);
+        list
     }
 }

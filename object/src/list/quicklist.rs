@@ -11,7 +11,7 @@ use ziplist::Item;
 
 use super::node::Node;
 use super::{End, remove_from_listpack};
-use crate::Limits;
+use crate::{Limits, sampling};
 
 /// How many nodes `memory_usage` measures before it extrapolates.
 const MEMORY_SAMPLE: usize = 32;
@@ -314,11 +314,8 @@ impl Quicklist {
     }
 
     pub(super) fn memory_usage(&self) -> usize {
-        let sample = self.nodes.iter().take(MEMORY_SAMPLE);
-        let sampled_bytes: usize = sample.map(|node| node.stored().bytes.len()).sum();
-        let count = self.nodes.len();
-        size_of::<Self>()
-            + self.nodes.allocation_size()
-            + sampled_bytes.saturating_mul(count) / count.clamp(1, MEMORY_SAMPLE)
+        let sizes = self.nodes.iter().map(|node| node.stored().bytes.len());
+        let bodies = sampling::total(sizes, self.nodes.len(), MEMORY_SAMPLE);
+        size_of::<Self>() + self.nodes.allocation_size() + bodies
     }
 }

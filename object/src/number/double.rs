@@ -34,6 +34,7 @@ fn parse_in_range(text: &[u8]) -> Option<f64> {
 ///
 /// Unlike [`parse_double`], it skips leading white space, stops at a zero byte, reads an empty
 /// string as 0, and lets a number out of range become zero or infinity.
+#[doc(hidden)] // No part of the API: a quirk of some commands.
 pub fn parse_double_leniently(text: &[u8]) -> Option<f64> {
     if let Some(value) = parse_ordinary(text) {
         return Some(value);
@@ -67,13 +68,13 @@ pub fn format_double(value: f64) -> DoubleText {
 }
 
 /// Like [`format_double`], but an integer with many zeros gets an exponent too, as in a digest.
-#[doc(hidden)]
+#[doc(hidden)] // No part of the API: a quirk of some commands.
 pub fn format_double_compactly(value: f64) -> DoubleText {
     format_with_plain_integers_to(value, 0.0)
 }
 
 /// Prints a double as C's `%.17g` does, which is how `ZSCAN` shows the scores of a large set.
-#[doc(hidden)]
+#[doc(hidden)] // No part of the API: a quirk of some commands.
 pub fn format_double_to_17_digits(value: f64) -> String {
     let scientific = format!("{value:.16e}");
     let Some((digits, exponent)) = scientific.split_once('e') else { return scientific };

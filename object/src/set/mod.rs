@@ -2,13 +2,14 @@
 //! strings, and a table from then on. It never converts back.
 
 mod algebra;
+mod iter;
 
 use std::fmt;
 
 use intset::IntSet;
-use rand::Rng;
-use ziplist::{Item, Listpack, ListpackView, listpack};
+use ziplist::{Item, Listpack, ListpackView};
 
+pub use self::iter::SetIter;
 use crate::cells::{Cells, Pair};
 use crate::{ContentError, Limits, packed, picks};
 
@@ -20,7 +21,7 @@ const INTSET_ENTRIES_MAX: usize = 1 << 30;
 /// ```
 /// use kermes_object::{Limits, Set};
 ///
-/// let (mut numbers, limits) = (Set::default(), Limits::default());
+/// let (mut numbers, limits) = (Set::new(), Limits::default());
 /// numbers.insert(b"5", &limits);
 /// assert_eq!(numbers.encoding(), "intset");
 /// numbers.insert(b"seven", &limits);
@@ -45,6 +46,11 @@ fn member_of(pair: &Pair) -> Item<'_> {
 }
 
 impl Set {
+    /// An empty set.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
     /// An empty set that expects `capacity` members.
     pub fn with_capacity(capacity: usize, limits: &Limits) -> Self {
         if capacity > limits.set_max_intset_entries.max(limits.set_max_listpack_entries) {
@@ -143,11 +149,11 @@ impl Set {
     /// make it convert, even if they repeat.
     pub fn insert_many<'a>(
         &mut self,
-        members: impl ExactSizeIterator<Item = &'a [u8]>,
+        members: impl IntoIterator<Item = &'a [u8], IntoIter: ExactSizeIterator>,
         limits: &Limits,
     ) -> usize {
+        let mut members = members.into_iter().peekable();
         let count = members.len();
-        let mut members = members.peekable();
         if !self.is_empty() {
             self.convert_if_over_limit(count, limits);
         } else if count > limits.set_max_listpack_entries
@@ -196,33 +202,29 @@ impl Set {
     /// Removes a random member, and returns what `take` makes of it.
     pub fn pop_random<R>(
         &mut self,
-        rng: &mut impl Rng,
+        below: impl FnMut(usize) -> usize,
         take: impl FnOnce(Item<'_>) -> R,
     ) -> Option<R> {
         Some(match &mut self.0 {
             Encoding::Ints(ints) => {
-                let number = ints.get(picks::index(ints.len(), rng)?)?;
+                let number = ints.get(picks::index(ints.len(), below)?)?;
                 ints.remove(number);
                 take(Item::Int(number))
             }
             Encoding::Packed(listpack) => {
-                let position = listpack.seek(picks::index(listpack.len(), rng)?)?;
+                let position = listpack.seek(picks::index(listpack.len(), below)?)?;
                 let taken = take(listpack.item_at(position));
                 listpack.remove(position, 1);
                 taken
             }
-            Encoding::Table(cells) => take(member_of(&cells.pop_random(rng)?)),
+            Encoding::Table(cells) => take(member_of(&cells.pop_random(below)?)),
         })
     }
 
     /// The members. A small set of integers gives them in ascending order.
     #[inline]
     pub fn iter(&self) -> SetIter<'_> {
-        SetIter(match &self.0 {
-            Encoding::Ints(ints) => Walk::Ints(ints.iter()),
-            Encoding::Packed(listpack) => Walk::Packed(listpack.iter()),
-            Encoding::Table(cells) => Walk::Table(cells.table().iter()),
-        })
+        SetIter::new(self)
     }
 
     /// Calls `visit` on the members at `cursor`, and returns the next cursor, with the guarantees
@@ -236,30 +238,36 @@ impl Set {
     }
 
     /// A member, each as likely as any other.
-    pub fn random(&self, rng: &mut impl Rng) -> Option<Item<'_>> {
+    /// `below(n)` must give a random number from 0 to `n - 1`.
+    pub fn random(&self, below: impl FnMut(usize) -> usize) -> Option<Item<'_>> {
         match &self.0 {
-            Encoding::Ints(ints) => ints.get(picks::index(ints.len(), rng)?).map(Item::Int),
-            Encoding::Packed(listpack) => listpack.get(picks::index(listpack.len(), rng)?),
-            Encoding::Table(cells) => {
-                cells.table().random(|n| rng.random_range(0..n)).map(member_of)
-            }
+            Encoding::Ints(ints) => ints.get(picks::index(ints.len(), below)?).map(Item::Int),
+            Encoding::Packed(listpack) => listpack.get(picks::index(listpack.len(), below)?),
+            Encoding::Table(cells) => cells.table().random(below).map(member_of),
         }
     }
 
     /// Independent random picks, without end unless the set is empty. Each takes O(1).
-    pub fn random_repeated<'a>(&'a self, rng: &mut impl Rng) -> impl Iterator<Item = Item<'a>> {
+    pub fn random_repeated<'a>(
+        &'a self,
+        mut below: impl FnMut(usize) -> usize,
+    ) -> impl Iterator<Item = Item<'a>> {
         let unpacked: Vec<_> = self.as_listpack().into_iter().flatten().collect();
-        std::iter::from_fn(move || match picks::index(unpacked.len(), rng) {
+        std::iter::from_fn(move || match picks::index(unpacked.len(), &mut below) {
             Some(index) => Some(unpacked[index]),
-            None => self.random(rng),
+            None => self.random(&mut below),
         })
     }
 
     /// `count` different members, or all if there are fewer.
-    pub fn random_distinct(&self, count: usize, rng: &mut impl Rng) -> Vec<Item<'_>> {
+    pub fn random_distinct(
+        &self,
+        count: usize,
+        below: impl FnMut(usize) -> usize,
+    ) -> Vec<Item<'_>> {
         match self.as_cells() {
-            Some(cells) => cells.random_distinct(count, rng).into_iter().map(member_of).collect(),
-            None => picks::distinct(self.iter(), self.len(), count, rng),
+            Some(cells) => cells.random_distinct(count, below).into_iter().map(member_of).collect(),
+            None => picks::distinct(self.iter(), self.len(), count, below),
         }
     }
 
@@ -273,17 +281,12 @@ impl Set {
         self.as_cells().is_some_and(|cells| cells.table().prefetch_step(step, hash))
     }
 
-    /// Moves up to `buckets_max` buckets of a rehash, and says whether more remain.
-    pub fn rehash(&mut self, buckets_max: usize) -> bool {
-        if let Encoding::Table(cells) = &mut self.0 { cells.rehash(buckets_max) } else { false }
-    }
-
     pub(crate) fn as_cells_mut(&mut self) -> Option<&mut Cells> {
         if let Encoding::Table(cells) = &mut self.0 { Some(cells) } else { None }
     }
 
     /// The shape of the table, if this set has one.
-    #[doc(hidden)]
+    #[doc(hidden)] // No part of the API: for debugging commands.
     pub fn table_stats(&self) -> Option<dict::Stats> {
         self.as_cells().map(|cells| cells.table().stats())
     }
@@ -298,22 +301,26 @@ impl Set {
     }
 
     /// About how many allocations dropping the set frees.
+    #[doc(hidden)] // No part of the API: for the keyspace.
     #[inline]
     pub fn free_effort(&self) -> usize {
         self.as_cells().map_or(1, |cells| cells.table().len())
     }
 
     /// The intset that a dump stores, if the set is one.
+    #[doc(hidden)] // No part of the API: for the dump format.
     pub fn as_intset(&self) -> Option<&IntSet> {
         if let Encoding::Ints(ints) = &self.0 { Some(ints) } else { None }
     }
 
     /// The listpack that a dump stores, if the set is one.
+    #[doc(hidden)] // No part of the API: for the dump format.
     pub fn as_listpack(&self) -> Option<&ListpackView> {
         if let Encoding::Packed(listpack) = &self.0 { Some(listpack) } else { None }
     }
 
     /// The set of these integers.
+    #[doc(hidden)] // No part of the API: for the dump format.
     pub fn from_intset(ints: IntSet, limits: &Limits) -> Self {
         let mut set = Self(Encoding::Ints(ints));
         set.convert_if_over_limit(set.len(), limits);
@@ -322,6 +329,7 @@ impl Set {
 
     /// The set of the items of `listpack`. As in Redis, only their number decides whether it stays
     /// packed.
+    #[doc(hidden)] // No part of the API: for the dump format.
     pub fn from_listpack(listpack: Listpack, limits: &Limits) -> Result<Self, ContentError> {
         packed::require_distinct(listpack.iter())?;
         let mut set = Self(Encoding::Packed(listpack));
@@ -342,6 +350,15 @@ impl fmt::Debug for Set {
     }
 }
 
+/// Sets are equal if their members are, whatever their encodings.
+impl PartialEq for Set {
+    fn eq(&self, other: &Self) -> bool {
+        self.len() == other.len() && self.iter().all(|member| other.contains_item(member))
+    }
+}
+
+impl Eq for Set {}
+
 impl<'a> IntoIterator for &'a Set {
     type Item = Item<'a>;
     type IntoIter = SetIter<'a>;
@@ -351,24 +368,21 @@ impl<'a> IntoIterator for &'a Set {
     }
 }
 
-/// The members of a [`Set`].
-pub struct SetIter<'a>(Walk<'a>);
-
-enum Walk<'a> {
-    Ints(intset::Iter<'a>),
-    Packed(listpack::Iter<'a>),
-    Table(dict::table::Iter<'a, Pair>),
+/// Uses the default [`Limits`].
+impl<M: AsRef<[u8]>> Extend<M> for Set {
+    fn extend<I: IntoIterator<Item = M>>(&mut self, elements: I) {
+        let limits = Limits::default();
+        for member in elements {
+            self.insert(member.as_ref(), &limits);
+        }
+    }
 }
 
-impl<'a> Iterator for SetIter<'a> {
-    type Item = Item<'a>;
-
-    #[inline]
-    fn next(&mut self) -> Option<Item<'a>> {
-        match &mut self.0 {
-            Walk::Ints(numbers) => numbers.next().map(Item::Int),
-            Walk::Packed(members) => members.next(),
-            Walk::Table(pairs) => pairs.next().map(member_of),
-        }
+/// Uses the default [`Limits`].
+impl<M: AsRef<[u8]>> FromIterator<M> for Set {
+    fn from_iter<I: IntoIterator<Item = M>>(elements: I) -> Self {
+        let mut set = Self::new();
+        set.extend(elements);
+        set
     }
 }

@@ -11,10 +11,11 @@ use crate::Limits;
 use crate::packed::require_distinct;
 
 /// Why some data is not a sorted set.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, thiserror::Error)]
 #[non_exhaustive]
 pub enum InvalidSortedSet {
     /// A listpack has an odd number of items.
+    #[doc(hidden)] // No part of the API: for the dump format.
     #[error("a member of a sorted set has no score")]
     MissingScore,
     /// A score is NaN, or text that is no number.
@@ -43,6 +44,9 @@ impl<'a> Builder<'a> {
     }
 
     /// Adds a member that must be new, with a score that must be a number.
+    ///
+    /// # Errors
+    /// If it is not new, or the score is NaN. Nothing has changed then.
     pub fn insert(&mut self, member: &[u8], score: f64) -> Result<(), InvalidSortedSet> {
         if score.is_nan() {
             return Err(InvalidSortedSet::NotANumber);
@@ -82,6 +86,7 @@ impl<'a> Builder<'a> {
     ///
     /// # Panics
     /// As [`finish`](Self::finish).
+    #[doc(hidden)] // No part of the API: a quirk of some commands.
     pub fn finish_unpacked(self) -> SortedSet {
         SortedSet(Encoding::Indexed(Box::new(self.members.sort())))
     }
@@ -96,6 +101,7 @@ impl fmt::Debug for Builder<'_> {
 impl SortedSet {
     /// Checks and takes over members and scores in turn, as a dump holds them. The set is converted
     /// if it has more members than the limits allow, and sorted if it is out of order.
+    #[doc(hidden)] // No part of the API: for the dump format.
     pub fn from_listpack(listpack: Listpack, limits: &Limits) -> Result<Self, InvalidSortedSet> {
         if !listpack.len().is_multiple_of(2) {
             return Err(InvalidSortedSet::MissingScore);

@@ -13,6 +13,8 @@
 //!
 //! The pointers are sound by one rule, which this file alone keeps: **an `Entry` is only ever stored
 //! beside the table that owns its cell, and leaves the list before the cell leaves the table.**
+//! A panic in between leaves a cell without an entry, never the reverse. Nor does the rule rest on
+//! the order of the list being right, since `unlink` checks which entry it has taken out.
 
 #![allow(unsafe_code)]
 
@@ -25,6 +27,7 @@ use skiplist::SkipList;
 use ziplist::Item;
 
 use super::compare_scores;
+use crate::sampling;
 
 /// A score as bytes, so that a cell needs no alignment and so no padding.
 type ScoreBytes = [u8; 8];
@@ -76,10 +79,15 @@ unsafe impl Sync for Entry {}
 
 impl Entry {
     #[inline]
+    fn cell(&self) -> &Cell<ScoreBytes> {
+        // SAFETY: by this file's rule the cell outlives its entries. A cell is borrowed mutably only
+        // from `find_mut` to `set_score`, and no entry is followed in between.
+        unsafe { self.cell.as_cell() }
+    }
+
+    #[inline]
     fn name(&self) -> &[u8] {
-        // SAFETY: by this file's rule the cell outlives its entries, and no mutable borrow of a cell
-        // is in use while the list is searched.
-        unsafe { self.cell.as_cell() }.key()
+        self.cell().key()
     }
 
     #[inline]
@@ -138,9 +146,10 @@ impl Indexed {
         let Some(new) = decide(old) else { return old };
         let entry = match found {
             Some(member) => {
-                unlink(&mut self.list, member.entry());
+                let stale = member.entry();
                 member.set_score(new);
-                member.entry()
+                unlink(&mut self.list, stale);
+                Entry { score: new, ..stale }
             }
             None => self.table.insert_unique(hash, Member::new(name, new)).entry(),
         };
@@ -183,9 +192,8 @@ impl Indexed {
     }
 
     pub(super) fn memory_usage(&self) -> usize {
-        const SAMPLES: usize = 64;
-        let sampled = self.table.iter().take(SAMPLES).map(|member| member.0.allocation_size());
-        let cells = sampled.sum::<usize>() * self.len() / self.len().clamp(1, SAMPLES);
+        let sizes = self.table.iter().map(|member| member.0.allocation_size());
+        let cells = sampling::total(sizes, self.len(), 64);
         size_of::<Self>() + self.table.allocation_size() + self.list.allocation_size() + cells
     }
 
@@ -193,14 +201,12 @@ impl Indexed {
     pub(super) fn prefetch_member(&self, step: usize, hash: u64) -> bool {
         self.table.prefetch_step(step, hash)
     }
-
-    pub(super) fn rehash(&mut self, buckets_max: usize) -> bool {
-        self.table.rehash(buckets_max)
-    }
 }
 
 fn unlink(list: &mut SkipList<Entry>, entry: Entry) {
-    list.remove_by(|other| other.compare(&entry)).expect("the list holds every member");
+    let removed = list.remove_by(|other| other.compare(&entry));
+    let is_it = removed.is_some_and(|removed| removed.cell.address() == entry.cell.address());
+    assert!(is_it, "the list holds every member once");
 }
 
 /// Frees the cell of an entry that has left the list.
@@ -248,8 +254,7 @@ impl Unsorted {
     pub(super) fn sort(self) -> Indexed {
         let Self { mut entries, table } = self;
         for entry in &mut entries {
-            // SAFETY: `table` owns the cell, and is not borrowed.
-            entry.score = f64::from_ne_bytes(*unsafe { entry.cell.as_cell() }.head());
+            entry.score = f64::from_ne_bytes(*entry.cell().head());
             assert!(!entry.score.is_nan(), "a score must not be NaN");
         }
         // This takes one pass if the entries ascend or descend, as those of a dump do.

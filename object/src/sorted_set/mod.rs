@@ -12,10 +12,9 @@ use std::cmp::Ordering;
 use std::fmt;
 use std::ops::{Bound, Range, RangeBounds};
 
-use rand::Rng;
 use ziplist::{Item, Listpack};
 
-use crate::Limits;
+use crate::{Limits, picks};
 pub use builder::{Builder, InvalidSortedSet};
 use indexed::Indexed;
 pub use iter::Iter;
@@ -25,17 +24,22 @@ use packed::Packed;
 ///
 /// Ranks count from 0 at the lowest score. A score is never NaN.
 ///
+/// As a leaderboard:
+///
 /// ```
 /// use kermes_object::{Limits, SortedSet};
 ///
-/// let (mut board, limits) = (SortedSet::new(), Limits::default());
-/// board.insert(b"ada", 70.0, &limits);
-/// board.insert(b"bob", 20.0, &limits);
-/// board.update(b"bob", &limits, |score| Some(score.unwrap_or(0.0) + 75.0));
+/// let limits = Limits::default();
+/// let mut board = SortedSet::from_iter([("ada", 70.0), ("bob", 20.0), ("eve", 55.0)]);
+/// assert_eq!(board.increment(b"bob", 75.0, &limits), Some(95.0));
+/// assert_eq!(board.rank_from_top(b"ada"), Some(1));
 ///
-/// assert_eq!(board.rank(b"bob"), Some((1, 95.0)));
-/// let (leader, _) = board.range(board.ranks_by_score(50.0..)).next_back().unwrap();
-/// assert_eq!(leader.to_vec(), b"bob");
+/// let podium: Vec<_> = board.iter().rev().take(2).map(|(name, _)| name.to_vec()).collect();
+/// assert_eq!(podium, [b"bob", b"ada"]);
+///
+/// assert_eq!(board.ranks_by_score(60.0..).len(), 2);
+/// board.remove_range(board.ranks_by_score(..60.0));
+/// assert_eq!(board.score(b"eve"), None);
 /// ```
 #[derive(Clone)]
 pub struct SortedSet(Encoding);
@@ -49,7 +53,7 @@ enum Encoding {
 const _: () = assert!(size_of::<SortedSet>() <= 16);
 
 /// One end of a range of members, for [`SortedSet::ranks_by_member`].
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum MemberBound<'a> {
     /// Below every member.
     Lowest,
@@ -109,8 +113,23 @@ impl SortedSet {
         }
     }
 
-    /// A member's rank and score.
-    pub fn rank(&self, member: &[u8]) -> Option<(usize, f64)> {
+    /// Whether `member` is in the set.
+    pub fn contains(&self, member: &[u8]) -> bool {
+        self.score(member).is_some()
+    }
+
+    /// How many members lie below this one.
+    pub fn rank(&self, member: &[u8]) -> Option<usize> {
+        self.rank_and_score(member).map(|(rank, _)| rank)
+    }
+
+    /// How many members lie above this one: 0 for the leader.
+    pub fn rank_from_top(&self, member: &[u8]) -> Option<usize> {
+        self.rank(member).map(|rank| self.len() - 1 - rank)
+    }
+
+    /// A member's [`rank`](Self::rank) and score, in one look-up.
+    pub fn rank_and_score(&self, member: &[u8]) -> Option<(usize, f64)> {
         match &self.0 {
             Encoding::Packed(packed) => packed.rank(member),
             Encoding::Indexed(indexed) => indexed.rank(member),
@@ -123,6 +142,17 @@ impl SortedSet {
     /// If `score` is NaN.
     pub fn insert(&mut self, member: &[u8], score: f64, limits: &Limits) -> Option<f64> {
         self.update(member, limits, |_| Some(score))
+    }
+
+    /// Adds `amount` to a member's score, which is 0 if it has none, and returns the sum. If that
+    /// would be NaN, as for opposite infinities, nothing changes and the result is `None`.
+    pub fn increment(&mut self, member: &[u8], amount: f64, limits: &Limits) -> Option<f64> {
+        let mut sum = None;
+        self.update(member, limits, |old| {
+            sum = Some(old.unwrap_or(0.0) + amount).filter(|sum| !sum.is_nan());
+            sum
+        });
+        sum
     }
 
     /// Shows `decide` a member's score, if it has one, and gives the member the score that `decide`
@@ -190,7 +220,7 @@ impl SortedSet {
     }
 
     /// Removes the members at these ranks, and says how many they were.
-    pub fn remove_range(&mut self, ranks: Range<usize>) -> usize {
+    pub fn remove_range(&mut self, ranks: impl RangeBounds<usize>) -> usize {
         let ranks = self.clamp(ranks);
         match &mut self.0 {
             Encoding::Packed(packed) => packed.remove_range(ranks.clone()),
@@ -199,9 +229,19 @@ impl SortedSet {
         ranks.len()
     }
 
-    fn clamp(&self, ranks: Range<usize>) -> Range<usize> {
-        let end = ranks.end.min(self.len());
-        ranks.start.min(end)..end
+    #[inline]
+    fn clamp(&self, ranks: impl RangeBounds<usize>) -> Range<usize> {
+        let start = match ranks.start_bound() {
+            Bound::Included(&rank) => rank,
+            Bound::Excluded(&rank) => rank.saturating_add(1),
+            Bound::Unbounded => 0,
+        };
+        let end = match ranks.end_bound() {
+            Bound::Included(&rank) => rank.saturating_add(1).min(self.len()),
+            Bound::Excluded(&rank) => rank.min(self.len()),
+            Bound::Unbounded => self.len(),
+        };
+        start.min(end)..end
     }
 
     /// The ranks of the members whose scores are in a range.
@@ -230,7 +270,7 @@ impl SortedSet {
 
     /// The ranks of the members whose bytes are in a range. It only has a meaning if all members
     /// have the same score.
-    pub fn ranks_by_member(&self, min: MemberBound, max: MemberBound) -> Range<usize> {
+    pub fn ranks_by_member(&self, min: MemberBound<'_>, max: MemberBound<'_>) -> Range<usize> {
         let start = self.count_members(|member| min.place(member, Ordering::Less).is_lt());
         let end = self.count_members(|member| max.place(member, Ordering::Greater).is_le());
         start..end.max(start)
@@ -247,17 +287,15 @@ impl SortedSet {
 
     /// All members with their scores, from the lowest up.
     pub fn iter(&self) -> Iter<'_> {
-        self.range(0..usize::MAX)
+        self.range(..)
     }
 
     /// The members at these ranks, with their scores. Ranks past the end are ignored.
     #[inline]
-    pub fn range(&self, ranks: Range<usize>) -> Iter<'_> {
+    pub fn range(&self, ranks: impl RangeBounds<usize>) -> Iter<'_> {
+        let ranks = self.clamp(ranks);
         match &self.0 {
-            Encoding::Packed(packed) => {
-                let ranks = self.clamp(ranks);
-                Iter::packed(packed.range(ranks.clone()), ranks.len())
-            }
+            Encoding::Packed(packed) => Iter::packed(packed.range(ranks.clone()), ranks.len()),
             Encoding::Indexed(indexed) => Iter::indexed(indexed.range(ranks)),
         }
     }
@@ -272,24 +310,32 @@ impl SortedSet {
         0
     }
 
-    /// Random members without end, which may repeat. Each is as likely as any other.
-    pub fn random_members<'a>(
-        &'a self,
-        rng: &mut (impl Rng + ?Sized),
-    ) -> impl Iterator<Item = (Item<'a>, f64)> {
-        let at_rank = self.rank_index();
-        let len = self.len();
-        std::iter::from_fn(move || at_rank((len > 0).then(|| rng.random_range(0..len))?))
+    /// A member and its score, each member as likely as any other.
+    /// `below(n)` must give a random number from 0 to `n - 1`.
+    pub fn random(&self, below: impl FnMut(usize) -> usize) -> Option<(Item<'_>, f64)> {
+        let rank = picks::index(self.len(), below)?;
+        self.range(rank..=rank).next()
     }
 
-    /// `count` distinct random members, or all if there are fewer.
-    pub fn sample<'a>(
-        &'a self,
+    /// Independent random picks, without end unless the set is empty.
+    pub fn random_repeated(
+        &self,
+        mut below: impl FnMut(usize) -> usize,
+    ) -> impl Iterator<Item = (Item<'_>, f64)> {
+        let at_rank = self.rank_index();
+        std::iter::from_fn(move || at_rank(picks::index(self.len(), &mut below)?))
+    }
+
+    /// `count` different members with their scores, or all if there are fewer.
+    pub fn random_distinct(
+        &self,
         count: usize,
-        rng: &mut (impl Rng + ?Sized),
-    ) -> impl Iterator<Item = (Item<'a>, f64)> {
-        let ranks = rand::seq::index::sample(rng, self.len(), count.min(self.len()));
-        ranks.into_iter().filter_map(self.rank_index())
+        below: impl FnMut(usize) -> usize,
+    ) -> Vec<(Item<'_>, f64)> {
+        if count > self.len() / 8 {
+            return picks::distinct(self.iter(), self.len(), count, below);
+        }
+        picks::distinct_indexes(self.len(), count, below).filter_map(self.rank_index()).collect()
     }
 
     /// A way to the member at any rank that does not walk a listpack each time.
@@ -315,6 +361,7 @@ impl SortedSet {
     }
 
     /// The members and scores in turn, as a dump holds them, if the set is packed.
+    #[doc(hidden)] // No part of the API: for the dump format.
     pub fn as_listpack(&self) -> Option<&Listpack> {
         match &self.0 {
             Encoding::Packed(packed) => Some(packed.listpack()),
@@ -331,18 +378,11 @@ impl SortedSet {
     }
 
     /// About how many allocations dropping the set frees.
+    #[doc(hidden)] // No part of the API: for the keyspace.
     pub fn free_effort(&self) -> usize {
         match &self.0 {
             Encoding::Packed(_) => 1,
             Encoding::Indexed(indexed) => indexed.len(),
-        }
-    }
-
-    /// Moves up to `buckets_max` buckets of a rehash under way. Returns whether more remain.
-    pub fn rehash(&mut self, buckets_max: usize) -> bool {
-        match &mut self.0 {
-            Encoding::Packed(_) => false,
-            Encoding::Indexed(indexed) => indexed.rehash(buckets_max),
         }
     }
 }
@@ -366,6 +406,8 @@ impl PartialEq for SortedSet {
     }
 }
 
+impl Eq for SortedSet {}
+
 impl<'a> IntoIterator for &'a SortedSet {
     type Item = (Item<'a>, f64);
     type IntoIter = Iter<'a>;
@@ -375,7 +417,7 @@ impl<'a> IntoIterator for &'a SortedSet {
     }
 }
 
-/// Uses the default [`Limits`]. A member that comes twice keeps its last score.
+/// Uses the default [`Limits`]. A member that comes twice keeps its last score. A NaN panics.
 impl<M: AsRef<[u8]>> Extend<(M, f64)> for SortedSet {
     fn extend<I: IntoIterator<Item = (M, f64)>>(&mut self, members: I) {
         let limits = Limits::default();
@@ -385,6 +427,7 @@ impl<M: AsRef<[u8]>> Extend<(M, f64)> for SortedSet {
     }
 }
 
+/// As [`Extend`].
 impl<M: AsRef<[u8]>> FromIterator<(M, f64)> for SortedSet {
     fn from_iter<I: IntoIterator<Item = (M, f64)>>(members: I) -> Self {
         let mut set = Self::new();

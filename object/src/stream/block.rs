@@ -10,6 +10,8 @@
 //! so they are small numbers. `items` counts the entry's other items, for walking backwards. A
 //! deleted entry only gets a flag; its room is freed with the whole block.
 
+use std::fmt;
+
 use ziplist::listpack::Iter;
 use ziplist::{Item, Listpack, ListpackView, Position};
 
@@ -139,7 +141,7 @@ impl Block {
 const CHECKED: &str = "a block is checked on the way in";
 
 /// One entry of a stream.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Entry<'a> {
     id: StreamId,
     pub(super) position: Position,
@@ -164,6 +166,22 @@ impl<'a> Entry<'a> {
         })
     }
 }
+
+impl fmt::Debug for Entry<'_> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{} ", self.id)?;
+        formatter.debug_map().entries(self.fields()).finish()
+    }
+}
+
+/// Entries are equal if their ids, fields and values are.
+impl PartialEq for Entry<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        self.id == other.id && self.fields().eq(other.fields())
+    }
+}
+
+impl Eq for Entry<'_> {}
 
 /// The live entries of one block between two positions.
 #[derive(Clone)]

@@ -9,6 +9,7 @@ use super::block::Block;
 use super::{Consumer, Group, Pending, Stream, StreamId};
 
 /// Why some parts do not make a stream.
+#[doc(hidden)] // No part of the API: for the dump format.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum InvalidStream {
@@ -42,6 +43,7 @@ pub enum InvalidStream {
 }
 
 /// Takes a stream's blocks in order, and then its counters.
+#[doc(hidden)] // No part of the API: for the dump format.
 #[derive(Debug, Default)]
 pub struct Builder(Stream);
 
@@ -99,6 +101,7 @@ impl Builder {
 }
 
 /// Takes a group's pending entries, and then its consumers.
+#[doc(hidden)] // No part of the API: for the dump format.
 #[derive(Debug)]
 pub struct GroupBuilder {
     group: Group,

@@ -8,7 +8,7 @@ use super::log::Log;
 use super::{Entry, StreamId};
 
 /// Readers who share a stream, so that each entry goes to one of them.
-#[derive(Clone, Debug)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Group {
     pub(super) last_id: StreamId,
     pub(super) entries_read: Option<u64>,
@@ -18,7 +18,7 @@ pub struct Group {
 }
 
 /// The record of an entry that was delivered and is not yet acknowledged.
-#[derive(Clone, Debug)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Pending {
     pub(super) consumer: Arc<[u8]>,
     pub(super) delivered_at_ms: i64,
@@ -26,7 +26,7 @@ pub struct Pending {
 }
 
 /// One reader of a group.
-#[derive(Clone, Debug)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Consumer {
     pub(super) name: Arc<[u8]>,
     pub(super) seen_at_ms: i64,
@@ -167,7 +167,7 @@ impl Group {
 }
 
 /// The terms on which [`GroupMut::claim`] takes an entry.
-#[derive(Clone, Copy, Debug)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Claim {
     /// The time of the claim.
@@ -199,7 +199,8 @@ impl Claim {
 }
 
 /// What a claim changed.
-#[derive(Clone, Debug)]
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Claimed<'a> {
     /// The entry. `None` if it had been deleted from the stream, and so is pending no more.
     pub entry: Option<Entry<'a>>,

@@ -73,7 +73,7 @@ impl fmt::Debug for StreamId {
 }
 
 /// The text of a [`StreamId`], held on the stack. It dereferences to bytes.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy)]
 pub struct IdText {
     bytes: [u8; 41],
     len: u8,
@@ -99,5 +99,11 @@ impl Deref for IdText {
 impl AsRef<[u8]> for IdText {
     fn as_ref(&self) -> &[u8] {
         self
+    }
+}
+
+impl fmt::Debug for IdText {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{}", self.escape_ascii())
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::block::{Block, Entry};
-use super::{AddError, Keep, NewId, StreamId, Trim};
+use super::{AddError, Iter, Keep, NewId, StreamId, Trim};
 use crate::Limits;
 use crate::packed::PACKED_BYTES_MAX;
 
@@ -20,15 +20,8 @@ pub(super) struct Log {
 }
 
 impl Log {
-    pub(super) fn range(
-        &self,
-        start: StreamId,
-        end: StreamId,
-    ) -> impl DoubleEndedIterator<Item = Entry<'_>> {
-        let first_block = self.blocks.range(..=start).next_back().map_or(start, |(&id, _)| id);
-        let blocks =
-            if start <= end { self.blocks.range(first_block..=end) } else { Default::default() };
-        blocks.flat_map(move |(&master, block)| block.records(master).between(start, end))
+    pub(super) fn range(&self, start: StreamId, end: StreamId) -> Iter<'_> {
+        Iter::new(&self.blocks, start, end)
     }
 
     pub(super) fn after(&self, id: StreamId) -> impl Iterator<Item = Entry<'_>> {
@@ -57,6 +50,9 @@ impl Log {
         fields: impl ExactSizeIterator<Item = (&'a [u8], &'a [u8])> + Clone,
         limits: &Limits,
     ) -> Result<StreamId, AddError> {
+        if fields.len() == 0 {
+            return Err(AddError::NoFields);
+        }
         let id = self.choose_id(wish)?;
         let bytes: usize = fields.clone().map(|(field, value)| field.len() + value.len()).sum();
         if bytes > PACKED_BYTES_MAX {

@@ -6,6 +6,7 @@ mod block;
 mod builder;
 mod group;
 mod id;
+mod iter;
 mod log;
 
 use std::collections::BTreeMap;
@@ -13,11 +14,12 @@ use std::fmt;
 
 use ziplist::Listpack;
 
-use crate::Limits;
+use crate::{Limits, sampling};
 pub use block::Entry;
 pub use builder::{Builder, GroupBuilder, InvalidStream};
 pub use group::{Claim, Claimed, Consumer, Group, GroupMut, Pending};
 pub use id::{IdText, StreamId};
+pub use iter::Iter;
 use log::Log;
 
 /// Entries with rising ids, each a list of fields and values.
@@ -48,7 +50,8 @@ struct Parts {
 }
 
 /// How a new entry gets its id.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum NewId {
     /// From this time in milliseconds, or just after the last id if that is later.
     AtTime(u64),
@@ -58,8 +61,8 @@ pub enum NewId {
     Exactly(StreamId),
 }
 
-/// Why an entry was not added. The texts are Redis's.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+/// Why an entry was not added. The texts are Redis's, where it has one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, thiserror::Error)]
 #[non_exhaustive]
 pub enum AddError {
     /// The id is not above the stream's last.
@@ -71,15 +74,21 @@ pub enum AddError {
     /// The fields and values are over 1 GB.
     #[error("Elements are too large to be stored")]
     TooLarge,
+    /// The entry has no field, so no command could add it again.
+    #[error("An entry needs at least one field")]
+    NoFields,
 }
 
 /// Why a stream's counters were not set. The texts are Redis's.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, thiserror::Error)]
 #[non_exhaustive]
 pub enum SetIdError {
     /// The id is below that of a deleted entry.
     #[error("The ID specified in XSETID is smaller than current max_deleted_entry_id")]
     BelowDeleted,
+    /// The id is below the highest deleted id that is given with it.
+    #[error("The ID specified in XSETID is smaller than the provided max_deleted_entry_id")]
+    BelowGivenDeleted,
     /// The id is below that of an entry.
     #[error("The ID specified in XSETID is smaller than the target stream top item")]
     BelowLastEntry,
@@ -89,7 +98,8 @@ pub enum SetIdError {
 }
 
 /// Which entries a trim keeps.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum Keep {
     /// This many, from the end.
     Newest(usize),
@@ -98,7 +108,7 @@ pub enum Keep {
 }
 
 /// What [`Stream::trim`] removes.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Trim {
     keep: Keep,
     whole_blocks_up_to: Option<usize>,
@@ -154,11 +164,15 @@ impl Stream {
 
     /// How many entries were ever added up to and including `id`, if the counters can tell. They
     /// can at the stream's end, and at its start unless a later entry has been deleted.
+    #[doc(hidden)] // No part of the API: for the dump format.
     pub fn entries_added_through(&self, id: StreamId) -> Option<u64> {
         self.0.log.entries_added_through(id)
     }
 
     /// Appends an entry, and returns its id.
+    ///
+    /// # Errors
+    /// If no id above the last one fits `id`, or the fields are none or too large.
     pub fn add<'a>(
         &mut self,
         id: NewId,
@@ -174,16 +188,12 @@ impl Stream {
     }
 
     /// All entries, from either end.
-    pub fn iter(&self) -> impl DoubleEndedIterator<Item = Entry<'_>> {
+    pub fn iter(&self) -> Iter<'_> {
         self.range(StreamId::MIN, StreamId::MAX)
     }
 
     /// The entries from `start` to `end`, both included.
-    pub fn range(
-        &self,
-        start: StreamId,
-        end: StreamId,
-    ) -> impl DoubleEndedIterator<Item = Entry<'_>> {
+    pub fn range(&self, start: StreamId, end: StreamId) -> Iter<'_> {
         self.0.log.range(start, end)
     }
 
@@ -203,12 +213,18 @@ impl Stream {
     }
 
     /// Sets the last id, and those of the other counters that are given.
+    ///
+    /// # Errors
+    /// If they contradict each other or the entries. Nothing has changed then.
     pub fn set_last_id(
         &mut self,
         id: StreamId,
         entries_added: Option<u64>,
         max_deleted_id: Option<StreamId>,
     ) -> Result<(), SetIdError> {
+        if max_deleted_id.is_some_and(|deleted| id < deleted) {
+            return Err(SetIdError::BelowGivenDeleted);
+        }
         if id < self.max_deleted_id() {
             return Err(SetIdError::BelowDeleted);
         }
@@ -263,6 +279,7 @@ impl Stream {
     }
 
     /// Each block with its master id, as a dump holds them.
+    #[doc(hidden)] // No part of the API: for the dump format.
     pub fn blocks(&self) -> impl ExactSizeIterator<Item = (StreamId, &Listpack)> {
         self.0.log.blocks.iter().map(|(&master, block)| (master, block.listpack()))
     }
@@ -274,15 +291,15 @@ impl Stream {
 
     /// About how many bytes the stream holds on the heap, worked out from a sample of its blocks.
     pub fn memory_usage(&self) -> usize {
-        const SAMPLES: usize = 64;
         let count = self.blocks().len();
-        let sampled: usize = self.blocks().take(SAMPLES).map(|(_, block)| block.size_bytes()).sum();
-        let blocks = sampled * count / count.clamp(1, SAMPLES)
-            + 2 * count * size_of::<(StreamId, Listpack)>();
+        let sizes = self.blocks().map(|(_, block)| block.size_bytes());
+        let blocks =
+            sampling::total(sizes, count, 64) + 2 * count * size_of::<(StreamId, Listpack)>();
         size_of::<Parts>() + blocks + self.0.groups.values().map(Group::memory_usage).sum::<usize>()
     }
 
     /// About how many allocations dropping the stream frees. The first group stands for all.
+    #[doc(hidden)] // No part of the API: for the keyspace.
     pub fn free_effort(&self) -> usize {
         let pending = self.0.groups.values().next().map_or(0, |group| group.pending.len());
         self.0.log.blocks.len() + self.0.groups.len() * (1 + pending)
@@ -291,13 +308,34 @@ impl Stream {
 
 impl fmt::Debug for Stream {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let entries = self.iter().map(|entry| (entry.id(), Vec::from_iter(entry.fields())));
         (formatter.debug_struct("Stream"))
-            .field("entries", &BTreeMap::from_iter(entries))
+            .field("entries", &self.iter())
             .field("last_id", &self.last_id())
             .field("max_deleted_id", &self.max_deleted_id())
             .field("entries_added", &self.entries_added())
             .field("groups", &self.0.groups)
             .finish()
+    }
+}
+
+/// Streams are equal if their entries, counters and groups are, however they are cut into blocks.
+impl PartialEq for Stream {
+    fn eq(&self, other: &Self) -> bool {
+        let counters =
+            |it: &Self| (it.len(), it.last_id(), it.max_deleted_id(), it.entries_added());
+        counters(self) == counters(other)
+            && self.0.groups == other.0.groups
+            && self.iter().eq(other)
+    }
+}
+
+impl Eq for Stream {}
+
+impl<'a> IntoIterator for &'a Stream {
+    type Item = Entry<'a>;
+    type IntoIter = Iter<'a>;
+
+    fn into_iter(self) -> Iter<'a> {
+        self.iter()
     }
 }

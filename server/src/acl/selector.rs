@@ -214,7 +214,7 @@ impl Selector {
 
     pub(super) fn allows_key(&self, key: &[u8], needed: KeyRights) -> bool {
         let grants = |(pattern, rights): &(Vec<u8>, KeyRights)| {
-            rights.contains(needed) && glob::matches(pattern, key, false)
+            rights.contains(needed) && glob::matches(pattern, key)
         };
         self.keys.as_ref().is_none_or(|patterns| patterns.iter().any(grants))
     }
@@ -230,7 +230,7 @@ impl Selector {
     pub(super) fn allows_channel(&self, topic: Topic, name: &[u8]) -> bool {
         let grants = |pattern: &Vec<u8>| match topic {
             Topic::Pattern => pattern == name,
-            _ => glob::matches(pattern, name, false),
+            _ => glob::matches(pattern, name),
         };
         self.channels.as_ref().is_none_or(|patterns| patterns.iter().any(grants))
     }

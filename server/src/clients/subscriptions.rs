@@ -166,7 +166,7 @@ impl Subscriptions {
         for (pattern, subscribers) in
             self.0[Topic::Pattern as usize].iter().filter(|_| topic == Topic::Channel)
         {
-            if object::glob::matches(pattern, channel, false) {
+            if object::glob::matches(pattern, channel) {
                 deliver(Topic::Pattern, Some(pattern), subscribers);
             }
         }

@@ -2,6 +2,7 @@
 
 use db::Database;
 use object::Limits;
+use rand::Rng;
 use rand::rngs::SmallRng;
 use resp::Reply;
 
@@ -112,4 +113,9 @@ impl Context<'_> {
     pub(crate) fn is_already_due(&self, deadline_ms: i64) -> bool {
         deadline_ms <= self.now_ms() && !self.is_replay() && self.config.replicaof.is_none()
     }
+}
+
+/// Chance as the values and the keyspace take it: a draw from `0..n`.
+pub(crate) fn below(rng: &mut SmallRng) -> impl FnMut(usize) -> usize {
+    |n| rng.random_range(0..n)
 }

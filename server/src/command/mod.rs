@@ -11,7 +11,7 @@ pub(crate) mod syntax;
 mod table;
 
 pub(crate) use arg::{Arg, OwnedArgs};
-pub(crate) use context::{Call, Context, Effects, Propagate, Verdict};
+pub(crate) use context::{Call, Context, Effects, Propagate, Verdict, below};
 pub(crate) use error::{CommandError, Outcome, err};
 pub(crate) use key_spec::{Access, Begin, Find, KeySpec, access};
 pub(crate) use repeats::{REPEATED_BYTES_MAX, Repeats, has_duplicates};

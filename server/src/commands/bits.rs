@@ -246,7 +246,8 @@ fn parse_field(cx: &Context, type_name: &Arg, offset: &Arg) -> Outcome<Field> {
     let [sign @ (b'i' | b'u'), digits @ ..] = type_name.bytes else { return Err(invalid()) };
     let width =
         parse_integer(digits).and_then(|width| width.try_into().ok()).ok_or_else(invalid)?;
-    let field_at = |offset| Field::new(offset, width, *sign == b'i').ok_or_else(invalid);
+    let field = if *sign == b'i' { Field::signed } else { Field::unsigned };
+    let field_at = |offset| field(offset, width).ok_or_else(invalid);
     // A bad type is reported before a bad offset.
     field_at(0)?;
     field_at(match offset.strip_prefix(b"#") {
@@ -258,7 +259,7 @@ fn parse_field(cx: &Context, type_name: &Arg, offset: &Arg) -> Outcome<Field> {
 /// Takes `steps`, of which at least one writes, and replies to each.
 fn write_fields(cx: &mut Context, key: &Arg, steps: &[Step]) -> Outcome {
     let mut string = cx.db.edit_string(key.key())?;
-    let bytes = string.bytes();
+    let bytes = string.bytes_mut();
     let len = steps
         .iter()
         .filter(|step| step.writes())

@@ -58,9 +58,8 @@ fn list(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
                 let category = Categories::named(value).unwrap_or(Categories::empty());
                 commands.retain(|command| command.all_categories().intersects(category));
             }
-            _ if kind.is("pattern") => {
-                commands.retain(|command| glob::matches(value, command.name.as_bytes(), true))
-            }
+            _ if kind.is("pattern") => commands
+                .retain(|command| glob::matches_ignoring_case(value, command.name.as_bytes())),
             _ => return Err(CommandError::SYNTAX),
         },
         _ => return Err(CommandError::SYNTAX),

@@ -130,7 +130,7 @@ fn function_flush(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome
 
 fn function_dump(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     let codes = server.scripts.libraries.iter().map(Library::code);
-    call.reply.bulk(dump_libraries(codes, server.config.rdbcompression));
+    call.reply.bulk(dump_libraries(codes, server.config.rdbcompression.into()));
     Ok(())
 }
 
@@ -173,7 +173,8 @@ fn function_list(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome 
         }
     }
     let is_wanted = |library: &&Library| {
-        pattern.is_none_or(|pattern| glob::matches(pattern, library.name().as_bytes(), true))
+        pattern
+            .is_none_or(|pattern| glob::matches_ignoring_case(pattern, library.name().as_bytes()))
     };
     let libraries: Vec<_> = server.scripts.libraries.iter().filter(is_wanted).collect();
     call.reply.array(libraries.len());

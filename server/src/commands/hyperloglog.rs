@@ -42,7 +42,7 @@ impl From<Invalid> for CommandError {
     fn from(invalid: Invalid) -> Self {
         Self::new(match invalid {
             Invalid::Header => "WRONGTYPE Key is not a valid HyperLogLog string value.",
-            Invalid::Runs => "INVALIDOBJ Corrupted HLL object detected",
+            _ => "INVALIDOBJ Corrupted HLL object detected",
         })
     }
 }
@@ -56,7 +56,7 @@ fn edit<'a>(db: &'a mut Database, key: &Arg<'a>) -> Outcome<(Edit<'a, Sds>, bool
     let is_new = view(db.peek_string(key.key())?)?.is_none();
     let mut string = db.edit_string(key.key())?;
     if is_new {
-        HyperLogLog::create(string.bytes()).forget_count();
+        HyperLogLog::create(string.bytes_mut()).forget_count();
     }
     Ok((string, is_new))
 }
@@ -75,7 +75,7 @@ fn union(db: &Database, keys: &[Arg]) -> Outcome<(Registers, bool)> {
 
 fn pfadd(cx: &mut Context, args: &[Arg]) -> Outcome {
     let (mut string, is_new) = edit(&mut cx.db, &args[1])?;
-    let (mut counter, mut changes) = (HyperLogLog::open(string.bytes())?, usize::from(is_new));
+    let (mut counter, mut changes) = (HyperLogLog::open(string.bytes_mut())?, usize::from(is_new));
     let outcome = args[2..].iter().try_for_each(|element| {
         counter.add(element, cx.limits).map(|is_raised| changes += usize::from(is_raised))
     });
@@ -104,7 +104,7 @@ fn count_and_cache(db: &mut Database, key: &Arg) -> Outcome<u64> {
         return Ok(count);
     }
     let mut string = db.edit_string(key.key())?;
-    let count = HyperLogLog::open(string.bytes())?.count()?;
+    let count = HyperLogLog::open(string.bytes_mut())?.count()?;
     string.changed(Event::UNPUBLISHED, 1);
     Ok(count)
 }
@@ -112,7 +112,7 @@ fn count_and_cache(db: &mut Database, key: &Arg) -> Outcome<u64> {
 fn pfmerge(cx: &mut Context, args: &[Arg]) -> Outcome {
     let (registers, has_dense) = union(&cx.db, &args[1..])?;
     let (mut string, _) = edit(&mut cx.db, &args[1])?;
-    let mut counter = HyperLogLog::open(string.bytes())?;
+    let mut counter = HyperLogLog::open(string.bytes_mut())?;
     if has_dense {
         counter.make_dense()?;
     }
@@ -151,7 +151,7 @@ fn pfdebug(cx: &mut Context, args: &[Arg]) -> Outcome {
 
 fn make_dense(db: &mut Database, key: &Arg) -> Outcome<bool> {
     let mut string = db.edit_string(key.key())?;
-    let is_converted = HyperLogLog::open(string.bytes())?.make_dense()?;
+    let is_converted = HyperLogLog::open(string.bytes_mut())?.make_dense()?;
     if is_converted {
         string.changed(Event::UNPUBLISHED, 1);
     }
@@ -159,7 +159,7 @@ fn make_dense(db: &mut Database, key: &Arg) -> Outcome<bool> {
 }
 
 fn pfselftest(cx: &mut Context, _: &[Arg]) -> Outcome {
-    self_test(cx.rng, cx.limits)
+    self_test(below(cx.rng), cx.limits)
         .map_err(|problem| CommandError::from_text(format!("TESTFAILED {problem}")))?;
     cx.reply.ok();
     Ok(())

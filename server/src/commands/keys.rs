@@ -114,7 +114,7 @@ fn type_of(cx: &mut Context, args: &[Arg]) -> Outcome {
 }
 
 fn randomkey(cx: &mut Context, _: &[Arg]) -> Outcome {
-    cx.reply.string(cx.db.random_key(cx.rng).as_deref().map(StrRef::Fixed));
+    cx.reply.string(cx.db.random_key(below(cx.rng)).as_deref().map(StrRef::Fixed));
     Ok(())
 }
 
@@ -220,7 +220,7 @@ fn object_freq(cx: &mut Context, args: &[Arg]) -> Outcome {
         UsageMeasure::Frequency { decay_minutes, .. } => {
             Ok(entry.usage().frequency(now_ms, decay_minutes).into())
         }
-        UsageMeasure::Recency => Err(err!(
+        _ => Err(err!(
             "An LFU maxmemory policy is not selected, access frequency not tracked. {POLICY_NOTE}"
         )),
     })
@@ -229,9 +229,7 @@ fn object_freq(cx: &mut Context, args: &[Arg]) -> Outcome {
 fn object_idletime(cx: &mut Context, args: &[Arg]) -> Outcome {
     reply_about(cx, &args[2], |entry, measure, now_ms| match measure {
         UsageMeasure::Recency => Ok(entry.usage().idle_seconds(now_ms)),
-        UsageMeasure::Frequency { .. } => {
-            Err(err!("An LFU maxmemory policy is selected, idle time not tracked. {POLICY_NOTE}"))
-        }
+        _ => Err(err!("An LFU maxmemory policy is selected, idle time not tracked. {POLICY_NOTE}")),
     })
 }
 

@@ -90,7 +90,7 @@ mod prelude {
 
     pub(super) use crate::command::{
         Arg, Call, Command, CommandError, Context, KeySpec, Outcome, Repeats, Replies, access,
-        categories, err, flags, has_duplicates,
+        below, categories, err, flags, has_duplicates,
     };
     pub(super) use crate::server::Server;
 }

@@ -119,8 +119,7 @@ fn channels(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
         return Err(CommandError::bad_subcommand(args));
     }
     let names = server.subscriptions.names(topic_of(&call.command));
-    let is_wanted =
-        |name: &&[u8]| args.get(2).is_none_or(|pattern| glob::matches(pattern, name, false));
+    let is_wanted = |name: &&[u8]| args.get(2).is_none_or(|pattern| glob::matches(pattern, name));
     call.reply.bulks(names.filter(is_wanted).collect::<Vec<_>>());
     Ok(())
 }

@@ -45,7 +45,7 @@ impl Page<'_> {
     /// Adds `name` if it matches. The caller then adds what goes with it through [`value`](Self::value).
     pub(super) fn offer(&mut self, name: &[u8]) -> bool {
         self.visited += 1;
-        let matches = self.pattern.is_none_or(|pattern| glob::matches(pattern, name, false));
+        let matches = self.pattern.is_none_or(|pattern| glob::matches(pattern, name));
         if matches {
             self.value(name);
         }
@@ -164,7 +164,7 @@ fn scan(cx: &mut Context, args: &[Arg]) -> Outcome {
 fn keys(cx: &mut Context, args: &[Arg]) -> Outcome {
     let (pattern, mark) = (args[1].bytes, cx.reply.mark());
     let matching =
-        cx.db.iter().filter(|entry| pattern == b"*" || glob::matches(pattern, entry.key(), false));
+        cx.db.iter().filter(|entry| pattern == b"*" || glob::matches(pattern, entry.key()));
     let count = matching.inspect(|entry| cx.reply.bulk(entry.key())).count();
     cx.reply.insert_at(mark, |reply| reply.array(count));
     Ok(())

@@ -125,7 +125,7 @@ fn pass_on(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
 }
 
 fn reset(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    let matches = |name: &str| glob::matches(&args[2], name.as_bytes(), false);
+    let matches = |name: &str| glob::matches(&args[2], name.as_bytes());
     answer(server, call, |sentinel, _| Frame::Integer(sentinel.reset(matches) as i64))
 }
 
@@ -166,7 +166,8 @@ fn config_get(server: &mut Server, call: &mut Call, patterns: &[Arg]) -> Outcome
         let mut all: Vec<_> = sentinel.settings().iter().chain(level).collect();
         let mut found = Vec::new();
         for pattern in patterns {
-            let matching = all.extract_if(.., |it| glob::matches(pattern, it.0.as_bytes(), true));
+            let matching =
+                all.extract_if(.., |it| glob::matches_ignoring_case(pattern, it.0.as_bytes()));
             found.extend(
                 matching.map(|(name, value)| (Frame::Bulk(name.into()), Frame::Bulk(value))),
             );

@@ -200,7 +200,7 @@ fn spop(cx: &mut Context, args: &[Arg]) -> Outcome {
         cx.reply.null();
         return Ok(());
     };
-    set.pop_random(cx.rng, |member| {
+    set.pop_random(below(cx.rng), |member| {
         cx.reply.item(member);
         cx.effects.propagate(&[&b"SREM"[..], key, &member.text()]);
     });
@@ -228,7 +228,7 @@ fn spop_many(cx: &mut Context, key: &Arg, count: usize) -> Outcome {
     cx.reply.set(count);
     let mut removal = vec![b"SREM".to_vec(), key.to_vec()];
     for left in (0..count).rev() {
-        set.pop_random(cx.rng, |member| {
+        set.pop_random(below(cx.rng), |member| {
             cx.reply.item(member);
             removal.extend(cx.effects.are_wanted().then(|| member.to_vec()));
         });
@@ -248,12 +248,12 @@ fn srandmember(cx: &mut Context, args: &[Arg]) -> Outcome {
         _ => return Err(CommandError::SYNTAX),
     };
     match (cx.db.read::<Set>(args[1].key())?, picks) {
-        (set, None) => cx.reply.optional_item(set.and_then(|set| set.random(cx.rng))),
+        (set, None) => cx.reply.optional_item(set.and_then(|set| set.random(below(cx.rng)))),
         (None, Some(_)) => cx.reply.array(0),
         (Some(set), Some(picks)) => {
             let picked: &mut dyn Iterator<Item = _> = match picks.may_repeat {
-                true => &mut set.random_repeated(cx.rng),
-                false => &mut set.random_distinct(picks.count, cx.rng).into_iter(),
+                true => &mut set.random_repeated(below(cx.rng)),
+                false => &mut set.random_distinct(picks.count, below(cx.rng)).into_iter(),
             };
             let picked = picked.map(|member| (member, ()));
             picks.reply(cx.reply, &mut cx.effects, set.len(), picked, |_, ()| ())?;

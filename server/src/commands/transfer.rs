@@ -54,7 +54,7 @@ pub(super) const COMMANDS: &[Command] = &[
 
 fn dump(cx: &mut Context, args: &[Arg]) -> Outcome {
     match cx.db.read_entry(args[1].key()) {
-        Some(entry) => cx.reply.bulk(payload::dump(entry.value(), cx.config.rdbcompression)),
+        Some(entry) => cx.reply.bulk(payload::dump(entry.value(), cx.config.rdbcompression.into())),
         None => cx.reply.null(),
     }
     Ok(())
@@ -202,7 +202,7 @@ impl<'a> Migration<'a> {
             .map_or(0, |deadline_ms| (deadline_ms - cx.now_ms()).max(1))
             .to_string();
         let command: &[u8] = if cx.config.cluster_enabled { b"RESTORE-ASKING" } else { b"RESTORE" };
-        let payload = payload::dump(entry.value(), cx.config.rdbcompression);
+        let payload = payload::dump(entry.value(), cx.config.rdbcompression.into());
         let request = [command, &key, ttl_ms.as_bytes(), &payload, b"REPLACE"];
         resp::encode_request(&mut self.restores, &request[..4 + usize::from(replaces)]);
         self.keys.push(key);

@@ -286,7 +286,7 @@ fn expand_wildcards(start: &Path, pattern: &Path) -> Vec<PathBuf> {
         let matching = entries.filter(|entry| {
             let name = entry.file_name();
             (wanted.starts_with(b".") || !name.as_bytes().starts_with(b"."))
-                && object::glob::matches(wanted, name.as_bytes(), false)
+                && object::glob::matches(wanted, name.as_bytes())
         });
         paths = matching.map(|entry| entry.path()).collect();
     }

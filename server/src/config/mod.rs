@@ -105,7 +105,7 @@ impl Config {
             } else if pattern.iter().any(|byte| b"[*?".contains(byte)) {
                 for directive in DIRECTIVES.iter().filter(|row| !row.has(Flags::HIDDEN)) {
                     for name in directive.names {
-                        if object::glob::matches(pattern, name.as_bytes(), true) {
+                        if object::glob::matches_ignoring_case(pattern, name.as_bytes()) {
                             add(name.as_bytes(), directive);
                         }
                     }

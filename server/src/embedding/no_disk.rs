@@ -44,7 +44,7 @@ impl Disk for NoDisk {
         absent()
     }
 
-    fn lock(&self, _: &Path) -> io::Result<Box<dyn Any + Send>> {
+    fn lock(&self, _: &Path) -> io::Result<Box<dyn Any + Send + Sync>> {
         absent()
     }
 }

@@ -17,7 +17,7 @@ impl Digest {
     /// All zeros if there are no keys.
     pub(crate) fn of_keyspace(keyspace: &Keyspace) -> Self {
         let mut whole = Self::default();
-        for db in (0..keyspace.databases()).filter(|&db| keyspace.key_count(db) > 0) {
+        for db in (0..keyspace.database_count()).filter(|&db| keyspace.key_count(db) > 0) {
             whole.mix((db as u32).to_be_bytes());
             for entry in keyspace.entries(db) {
                 let mut digest = Self::default();
@@ -68,6 +68,7 @@ impl Digest {
                     parts.for_each(|part| self.mix(part.text()));
                 }
             }
+            other => unreachable!("a {} has no digest", other.kind()),
         }
         if entry.deadline_ms().is_some() {
             self.add("!!expire!!");

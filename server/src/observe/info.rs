@@ -298,7 +298,7 @@ fn cluster(server: &Server, report: &mut Report) {
 
 fn keyspace(server: &Server, report: &mut Report) {
     let keyspace = &server.keyspace;
-    for db in (0..keyspace.databases()).filter(|&db| keyspace.key_count(db) > 0) {
+    for db in (0..keyspace.database_count()).filter(|&db| keyspace.key_count(db) > 0) {
         let (keys, expires) = (keyspace.key_count(db), keyspace.deadline_count(db));
         let mut line =
             format!("keys={keys},expires={expires},avg_ttl={}", keyspace.average_ttl_ms(db));

@@ -79,7 +79,7 @@ impl Server {
             chosen.map(|client| client.memory_usage()).sum::<usize>()
         };
         let (used, keyspace) = (memory::used_bytes(), &self.keyspace);
-        let databases = (0..keyspace.databases()).filter(|&db| keyspace.key_count(db) > 0);
+        let databases = (0..keyspace.database_count()).filter(|&db| keyspace.key_count(db) > 0);
         let (backlog, held_by_replicas) = self.replication.memory_usage(&self.config);
         MemoryUse {
             used,

@@ -86,7 +86,7 @@ impl Contents {
                     true => rdb::Writer::with_field_deadlines(sink),
                     false => rdb::Writer::new(sink),
                 };
-                writer.set_compression(compression);
+                writer.set_compression(compression.into());
                 writer.set_checksum(checksum);
                 for (name, value) in &self.aux {
                     writer.aux(name.as_bytes(), value.as_bytes())?;
@@ -102,7 +102,8 @@ impl Contents {
                 writer.finish().map(drop)
             }
             Format::Commands { checksums, timestamp } => {
-                let mut writer = aof::CommandWriter::new(sink, checksums);
+                let mut writer = aof::CommandWriter::new(sink);
+                writer.set_checksums(checksums);
                 if timestamp {
                     writer.timestamp(self.now_ms as u64 / 1000);
                 }
@@ -177,8 +178,8 @@ impl Server {
         let keyspace = &self.keyspace;
         let size = |db| (keyspace.key_count(db), keyspace.deadline_count(db));
         Contents {
-            databases: (0..keyspace.databases()).map(size).collect(),
-            has_field_deadlines: (0..keyspace.databases())
+            databases: (0..keyspace.database_count()).map(size).collect(),
+            has_field_deadlines: (0..keyspace.database_count())
                 .any(|db| keyspace.timed_hash_count(db) > 0),
             now_ms: keyspace.now_ms(),
             usage_measure: keyspace.usage_measure(),

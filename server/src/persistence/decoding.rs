@@ -54,7 +54,7 @@ impl<R: Read> Decoder<'_, R> {
         let key = match self.reader.next_record()? {
             None => return Ok(None),
             Some(Record::Key(key)) => key,
-            Some(Record::SizeHint { database, keys }) => {
+            Some(Record::SizeHint { database, keys, .. }) => {
                 return Ok(Some(Decoded::SizeHint(database, keys)));
             }
             Some(Record::Aux(name, value)) => return Ok(Some(Decoded::Aux((name, value).into()))),

@@ -115,7 +115,7 @@ impl Batch {
     fn select(&mut self, db: usize, keyspace: &mut Keyspace) -> anyhow::Result<()> {
         if db != self.db || self.entries.len() >= BATCH_LEN {
             self.store(keyspace)?;
-            let count = keyspace.databases();
+            let count = keyspace.database_count();
             ensure!(db < count, "it uses DB {db}, but 'databases' is {count}; raise that");
             self.db = db;
         }

@@ -93,7 +93,7 @@ impl Server {
         let start = self.load_preamble(file).with_context(|| {
             format!("Error reading the RDB base file {path}, AOF loading aborted")
         })?;
-        let verdict = aof::verify(&*disk, &file.path, start, self.config.aof_checksum)
+        let verdict = aof::verify(&*disk, &file.path, start, self.config.aof_checksum.into())
             .with_context(|| format!("Unrecoverable error reading the append only file {path}"))?;
         verdict.fault.map_or(Ok(()), |fault| tolerate(&self.config, fault, file))?;
 

@@ -105,7 +105,10 @@ impl Server {
         let flush = |db| {
             self.watches.trip_database(&mut self.clients, &self.keyspace, db, None);
             self.blocking.database_changed(db);
-            self.keyspace.flush(db, in_background)
+            match in_background {
+                true => self.keyspace.flush_in_background(db),
+                false => self.keyspace.flush(db),
+            }
         };
         only.map_or(0..self.config.databases, |db| db..db + 1).map(flush).sum()
     }

@@ -151,7 +151,7 @@ pub(crate) fn rdb_seeds() -> Inputs {
     (metadata.deadline_ms, metadata.idle_seconds, metadata.frequency) = (Some(1), Some(2), Some(3));
     let written = values().map(|value| write(&[(b"k".into(), value)], metadata));
     // A payload is a type and a value, so with a name between them it is a key of an older file.
-    let footer_len = payload::dump_libraries([], false).len();
+    let footer_len = payload::dump_libraries([], rdb::Compression::Off).len();
     let older = payloads().into_iter().map(|payload| {
         let (kind, value) = payload[..payload.len() - footer_len].split_at(1);
         [b"REDIS0012", kind, b"\x01k", value, b"\xff", &[0; 8]].concat()

@@ -32,7 +32,7 @@ fn verify(log: &[u8], checksums: bool) -> aof::Verdict {
     FILE.with(|file| {
         file.as_file().write_all_at(log, 0).unwrap();
         file.as_file().set_len(log.len() as u64).unwrap();
-        aof::verify(&SystemDisk, file.path(), 0, checksums).unwrap()
+        aof::verify(&SystemDisk, file.path(), 0, checksums.into()).unwrap()
     })
 }
 
@@ -53,7 +53,8 @@ pub(crate) fn aof(input: &[u8]) -> bool {
 
 pub(crate) fn aof_seeds() -> Inputs {
     let log_of = |(number, value): (usize, object::Value)| {
-        let mut writer = CommandWriter::new(Vec::new(), number % 4 > 0);
+        let mut writer = CommandWriter::new(Vec::new());
+        writer.set_checksums(number % 4 > 0);
         writer.timestamp(1_700_000_000);
         writer.key(0, b"k", value.view(), Some(5)).unwrap();
         let mut log = writer.finish().unwrap();

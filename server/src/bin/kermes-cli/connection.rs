@@ -8,7 +8,7 @@ use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use resp::Frame;
+use resp::{Frame, FrameBuffer};
 use socket2::{Socket, TcpKeepalive};
 
 use crate::target::Target;
@@ -31,7 +31,7 @@ pub(crate) struct Connection {
     stream: Box<dyn Stream>,
     /// What lies under `stream`, for its options.
     socket: Socket,
-    received: Received,
+    received: FrameBuffer,
     room: Box<[u8]>,
     patience: Option<Duration>,
 }
@@ -85,7 +85,7 @@ impl Connection {
         };
         socket.set_read_timeout(Some(TICK))?;
         let room = vec![0; 64 * 1024].into();
-        Ok(Self { stream, socket, received: Received::default(), room, patience: None })
+        Ok(Self { stream, socket, received: FrameBuffer::new(), room, patience: None })
     }
 
     /// How long the server may be silent when a reply is due.
@@ -111,7 +111,7 @@ impl Connection {
     fn read(&mut self) -> Result<bool> {
         match self.stream.read(&mut self.room) {
             Ok(0) => bail!(Closed),
-            Ok(len) => self.received.extend(&self.room[..len]),
+            Ok(len) => self.received.extend_from_slice(&self.room[..len]),
             Err(error)
                 if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
             {
@@ -127,7 +127,7 @@ impl Connection {
         let mut heard = Instant::now();
         loop {
             ensure!(!INTERRUPTED.load(Relaxed), "Interrupted");
-            if let Some(frame) = self.received.take_frame()? {
+            if let Some(frame) = self.received.next_frame().context("Error: Protocol error")? {
                 return Ok(frame);
             }
             if self.read()? {
@@ -141,7 +141,7 @@ impl Connection {
     /// The next frame, if it has come already.
     pub(crate) fn receive_if_ready(&mut self) -> Result<Option<Frame>> {
         loop {
-            if let Some(frame) = self.received.take_frame()? {
+            if let Some(frame) = self.received.next_frame().context("Error: Protocol error")? {
                 return Ok(Some(frame));
             }
             self.socket.set_nonblocking(true)?;
@@ -181,80 +181,5 @@ impl Connection {
         let count = requests.into_iter().map(|it| resp::encode_request(&mut bytes, &it)).count();
         self.send_raw(&bytes)?;
         (0..count).map(|_| self.reply()).collect()
-    }
-}
-
-/// Bytes that are not frames yet. Parsing a long reply anew after each read would take quadratic
-/// time, so this first counts values until the frame is whole.
-#[derive(Default)]
-struct Received {
-    bytes: Vec<u8>,
-    /// Where the next frame starts.
-    start: usize,
-    /// How many of its bytes have been counted, and how many of its values are still to come.
-    counted: usize,
-    values_left: usize,
-}
-
-impl Received {
-    fn extend(&mut self, bytes: &[u8]) {
-        self.bytes.drain(..std::mem::take(&mut self.start));
-        self.bytes.extend_from_slice(bytes);
-    }
-
-    fn take_frame(&mut self) -> Result<Option<Frame>> {
-        let input = &self.bytes[self.start..];
-        self.values_left = self.values_left.max(1);
-        while self.values_left > 0 {
-            let rest = &input[self.counted..];
-            let Some(end) = rest.iter().position(|&byte| byte == b'\n') else { return Ok(None) };
-            let digits = rest[..end].get(1..).unwrap_or_default().trim_ascii_end();
-            let number = str::from_utf8(digits).ok().and_then(|it| it.parse::<u32>().ok());
-            let (body, children) = match (rest[0], number.map(|number| number as usize)) {
-                (b'$' | b'!' | b'=', Some(len)) => (len + 2, 0),
-                (b'*' | b'~' | b'>', Some(count)) => (0, count),
-                (b'%', Some(count)) => (0, 2 * count),
-                (b'|', Some(count)) => (0, 2 * count + 1),
-                _ => (0, 0),
-            };
-            if end + 1 + body > rest.len() {
-                return Ok(None);
-            }
-            self.counted += end + 1 + body;
-            self.values_left = (self.values_left - 1).saturating_add(children);
-        }
-        let whole = &input[..std::mem::take(&mut self.counted)];
-        let parsed = Frame::parse(whole).context("Error: Protocol error")?;
-        let (frame, len) = parsed.context("Error: Protocol error: a line lacks its CRLF")?;
-        self.start += len;
-        Ok(Some(frame))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn frames_are_found_wherever_the_reads_end() {
-        let input = b"*3\r\n$2\r\n\n\n\r\n%1\r\n:1\r\n*-1\r\n$-1\r\n|1\r\n+a\r\n_\r\n*0\r\n+OK\r\n";
-        for step in 1..input.len() {
-            let (mut received, mut frames) = (Received::default(), Vec::new());
-            for piece in input.chunks(step) {
-                received.extend(piece);
-                frames.extend(std::iter::from_fn(|| received.take_frame().unwrap()));
-            }
-            assert_eq!(frames[0], Frame::parse(input).unwrap().unwrap().0);
-            assert!(matches!(frames[1..], [Frame::Attributed(..), Frame::Simple(_)]));
-        }
-    }
-
-    #[test]
-    fn what_is_not_the_protocol_is_an_error() {
-        for input in ["HTTP/1.1 400 Bad Request\r\n", "\n", "$x\r\n", "$1\r\nabc\r\n", "+OK\n"] {
-            let mut received = Received::default();
-            received.extend(input.as_bytes());
-            assert!(received.take_frame().is_err(), "{input}");
-        }
     }
 }

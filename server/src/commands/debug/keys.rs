@@ -31,7 +31,8 @@ pub(super) fn digest_value(server: &mut Server, call: &mut Call, args: &[Arg]) -
 pub(super) fn object(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let entry = find(server, call, &args[2])?;
     let (encoding, now_ms) = (entry.value().encoding(), server.keyspace.now_ms());
-    let serialized_len = rdb::payload::serialized_len(entry.value(), server.config.rdbcompression);
+    let serialized_len =
+        rdb::payload::serialized_len(entry.value(), server.config.rdbcompression.into());
     let idle_seconds = entry.usage().idle_seconds(now_ms);
     call.reply.simple(format!(
         "Value at:{:p} refcount:1 encoding:{encoding} serializedlength:{serialized_len} lru:{} \

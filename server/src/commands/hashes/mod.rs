@@ -273,7 +273,7 @@ fn hscan(cx: &mut Context, args: &[Arg]) -> Outcome {
 
 fn hrandfield(cx: &mut Context, args: &[Arg]) -> Outcome {
     let Some(count) = args.get(2) else {
-        let pick = cx.db.read_fields(args[1].key())?.and_then(|hash| hash.random(cx.rng));
+        let pick = cx.db.read_fields(args[1].key())?.and_then(|hash| hash.random(below(cx.rng)));
         cx.reply.optional_item(pick.map(|(field, _)| field));
         return Ok(());
     };
@@ -283,8 +283,8 @@ fn hrandfield(cx: &mut Context, args: &[Arg]) -> Outcome {
         return Ok(());
     };
     let picked: &mut dyn Iterator<Item = _> = match picks.may_repeat {
-        true => &mut hash.random_repeated(cx.rng),
-        false => &mut hash.random_distinct(picks.count, cx.rng).into_iter(),
+        true => &mut hash.random_repeated(below(cx.rng)),
+        false => &mut hash.random_distinct(picks.count, below(cx.rng)).into_iter(),
     };
     picks.reply(cx.reply, &mut cx.effects, hash.len(), picked, Reply::item)
 }

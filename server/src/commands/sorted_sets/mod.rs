@@ -326,7 +326,7 @@ fn rank(cx: &mut Context, args: &[Arg], from: End) -> Outcome {
         _ => return Err(CommandError::wrong_arity(cx.command.name)),
     };
     let found = cx.db.read::<SortedSet>(args[1].key())?.and_then(|set| {
-        let (rank, score) = set.rank(&args[2])?;
+        let (rank, score) = set.rank_and_score(&args[2])?;
         Some((if from == End::Front { rank } else { set.len() - 1 - rank }, score))
     });
     match (found, with_score) {
@@ -347,14 +347,14 @@ fn zrandmember(cx: &mut Context, args: &[Arg]) -> Outcome {
         args.get(2).map(|count| Picks::parse(count, &args[3..], "withscores")).transpose()?;
     match (cx.db.read::<SortedSet>(args[1].key())?, picks) {
         (set, None) => {
-            let pick = set.and_then(|set| set.random_members(cx.rng).next());
+            let pick = set.and_then(|set| set.random(below(cx.rng)));
             cx.reply.optional_item(pick.map(|(member, _)| member));
         }
         (None, Some(_)) => cx.reply.array(0),
         (Some(set), Some(picks)) => {
             let picked: &mut dyn Iterator<Item = _> = match picks.may_repeat {
-                true => &mut set.random_members(cx.rng),
-                false => &mut set.sample(picks.count, cx.rng),
+                true => &mut set.random_repeated(below(cx.rng)),
+                false => &mut set.random_distinct(picks.count, below(cx.rng)).into_iter(),
             };
             picks.reply(cx.reply, &mut cx.effects, set.len(), picked, Reply::double)?;
         }

@@ -216,7 +216,7 @@ fn add_errors(stats: &Stats, page: &mut Page) {
 
 fn add_databases(keyspace: &Keyspace, page: &mut Page) {
     // There may be a million, so only the usual sixteen are shown while they are empty.
-    for db in (0..keyspace.databases()).filter(|&db| db < 16 || keyspace.key_count(db) > 0) {
+    for db in (0..keyspace.database_count()).filter(|&db| db < 16 || keyspace.key_count(db) > 0) {
         let (name, ttl) = (format!("db{db}"), keyspace.average_ttl_ms(db) as f64 / 1e3);
         let labels = [("db", &*name)];
         page.gauge("db_keys", "Keys.", &labels, keyspace.key_count(db));

@@ -110,7 +110,8 @@ impl Checker<'_> {
             })?;
             writeln!(self.out, "RDB preamble is OK, proceeding with AOF tail...")?;
         }
-        let Verdict { len, sound_len, fault, .. } = aof::verify(&SystemDisk, path, start, true)?;
+        let Verdict { len, sound_len, fault, .. } =
+            aof::verify(&SystemDisk, path, start, aof::Checksums::Verify)?;
         if let Task::TruncateTo(time) = self.task {
             if let Some(offset) = first_timestamp_after(time, path, start..sound_len)? {
                 return self.truncate_to_time(name, path, is_last, time, offset);

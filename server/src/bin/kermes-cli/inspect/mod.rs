@@ -82,6 +82,7 @@ fn len_of(value: ValueRef<'_>) -> usize {
         ValueRef::Hash(hash) => hash.len(),
         ValueRef::SortedSet(set) => set.len(),
         ValueRef::Stream(stream) => stream.len(),
+        other => unreachable!("a {} has no length", other.kind()),
     }
 }
 

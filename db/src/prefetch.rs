@@ -1,0 +1,60 @@
+//! Loading the keys of a batch of commands into the cache together, so that their misses overlap.
+
+use crate::{Entry, KeyHash, Keyspace};
+
+#[doc(hidden)] // No part of the API: the server tunes itself by it.
+impl Keyspace {
+    /// The hash of `key`, for [`Key::with_hash`](crate::Key::with_hash) and for prefetching.
+    #[inline]
+    pub fn hash(&self, key: &[u8]) -> KeyHash {
+        self.rules.hash(key)
+    }
+
+    /// Starts to load the bucket for a key that is about to be used. Do this for a whole batch of
+    /// keys, and then call [`prefetch_entries`](Self::prefetch_entries).
+    #[inline]
+    pub fn prefetch_bucket(&self, db: usize, hash: KeyHash) {
+        let table = self.stores[db].tables.of(hash);
+        match self.rules.has_slots {
+            // The slots' tables do not fit the cache, so the way to a bucket has two more steps.
+            true => {
+                let start = std::ptr::from_ref(table).cast::<u8>();
+                for offset in [0, size_of_val(table) / 2, size_of_val(table) - 1] {
+                    dict::prefetch(start.wrapping_add(offset));
+                }
+            }
+            false => table.prefetch_bucket(hash.0),
+        }
+    }
+
+    /// Starts to load the entries of a batch of databases and keys, and empties `batch`.
+    #[inline]
+    pub fn prefetch_entries(&self, batch: &mut Vec<(usize, KeyHash)>) {
+        if self.rules.has_slots {
+            let tables = || batch.iter().map(|&(db, hash)| (self.stores[db].tables.of(hash), hash));
+            tables().for_each(|(table, _)| table.prefetch_segments());
+            tables().for_each(|(table, hash)| table.prefetch_bucket(hash.0));
+        }
+        batch.retain(|&(db, hash)| self.stores[db].tables.of(hash).prefetch_element(hash.0));
+        batch
+            .drain(..)
+            .for_each(|(db, hash)| self.stores[db].tables.of(hash).prefetch_overflow(hash.0));
+    }
+
+    /// After [`prefetch_entries`](Self::prefetch_entries), starts to load members of those keys'
+    /// big collections, and empties `batch`. It has a database, a key and a member's hash for each.
+    #[inline]
+    pub fn prefetch_members(&self, batch: &mut Vec<(usize, KeyHash, u64)>) {
+        for step in 0..3 {
+            batch.retain(|&(db, key, member)| {
+                // The key is not compared: the wrong entry costs only a useless load.
+                let value = self.stores[db]
+                    .tables
+                    .of(key)
+                    .find(key.0, |_| true)
+                    .and_then(Entry::owned_value);
+                value.is_some_and(|value| value.prefetch_member(step, member))
+            });
+        }
+    }
+}
