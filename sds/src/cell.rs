@@ -1,6 +1,7 @@
 //! The record in one allocation.
 
 use std::alloc::{self, Layout};
+use std::hash::{Hash, Hasher};
 use std::marker::PhantomData;
 use std::ptr::{self, NonNull};
 use std::{fmt, mem, slice};
@@ -99,12 +100,18 @@ unsafe fn read_varint(start: NonNull<u8>, offset: &mut usize) -> usize {
 
 impl<H, P> Cell<H, P> {
     /// A cell without a payload.
+    ///
+    /// # Panics
+    /// As [`from_parts`](Self::from_parts).
     #[inline]
     pub fn new(head: H, key: &[u8], value: &[u8]) -> Self {
         Self::from_parts(head, key, &[value], None)
     }
 
     /// A cell whose value is the concatenation of `pieces`.
+    ///
+    /// # Panics
+    /// If the strings together exceed a quarter of the address space.
     #[inline]
     pub fn from_parts(head: H, key: &[u8], pieces: &[&[u8]], payload: Option<P>) -> Self {
         let total = pieces.iter().try_fold(key.len(), |sum, piece| sum.checked_add(piece.len()));
@@ -215,6 +222,10 @@ impl<H, P> Cell<H, P> {
         self.payload_ptr().map(|mut payload| unsafe { payload.as_mut() })
     }
 
+    fn parts(&self) -> (&H, &[u8], &[u8], Option<&P>) {
+        (self.head(), self.key(), self.value(), self.payload())
+    }
+
     /// Frees the cell and returns what it held besides its strings.
     #[inline]
     pub fn into_parts(self) -> (H, Option<P>) {
@@ -227,6 +238,7 @@ impl<H, P> Cell<H, P> {
     #[inline]
     unsafe fn dismantle(&mut self) -> (H, Option<P>) {
         // SAFETY: head and payload are moved out once, and the layout is that of the allocation.
+        // They are dropped only after it is freed, so a panic there leaks nothing.
         unsafe {
             let parts = (self.start.cast().read(), self.payload_ptr().map(|at| at.read()));
             alloc::dealloc(self.start.as_ptr(), self.shape().layout::<H, P>());
@@ -261,6 +273,26 @@ impl<H: Clone, P: Clone> Clone for Cell<H, P> {
     }
 }
 
+impl<H: Default, P> Default for Cell<H, P> {
+    fn default() -> Self {
+        Self::new(H::default(), &[], &[])
+    }
+}
+
+impl<H: PartialEq, P: PartialEq> PartialEq for Cell<H, P> {
+    fn eq(&self, other: &Self) -> bool {
+        self.parts() == other.parts()
+    }
+}
+
+impl<H: Eq, P: Eq> Eq for Cell<H, P> {}
+
+impl<H: Hash, P: Hash> Hash for Cell<H, P> {
+    fn hash<S: Hasher>(&self, state: &mut S) {
+        self.parts().hash(state);
+    }
+}
+
 impl<H: fmt::Debug, P: fmt::Debug> fmt::Debug for Cell<H, P> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Cell")
@@ -273,6 +305,8 @@ impl<H: fmt::Debug, P: fmt::Debug> fmt::Debug for Cell<H, P> {
 }
 
 /// A pointer to a [`Cell`] that does not own it. It stays valid when the `Cell` is moved.
+///
+/// Like a raw pointer it is neither `Send` nor `Sync`, and it compares and hashes by address.
 #[repr(transparent)]
 pub struct CellPtr<H = (), P = ()> {
     start: NonNull<u8>,
@@ -305,8 +339,22 @@ impl<H, P> Clone for CellPtr<H, P> {
 
 impl<H, P> Copy for CellPtr<H, P> {}
 
+impl<H, P> PartialEq for CellPtr<H, P> {
+    fn eq(&self, other: &Self) -> bool {
+        self.start == other.start
+    }
+}
+
+impl<H, P> Eq for CellPtr<H, P> {}
+
+impl<H, P> Hash for CellPtr<H, P> {
+    fn hash<S: Hasher>(&self, state: &mut S) {
+        self.start.hash(state);
+    }
+}
+
 impl<H, P> fmt::Debug for CellPtr<H, P> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.start.fmt(f)
+        fmt::Debug::fmt(&self.start, f)
     }
 }

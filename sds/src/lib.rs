@@ -1,8 +1,20 @@
 #![doc = include_str!("../README.md")]
-#![allow(unsafe_code)]
 
+#[allow(unsafe_code)]
+mod buffer;
+#[allow(unsafe_code)]
 mod cell;
+mod iter;
 mod string;
+mod traits;
 
 pub use cell::{Cell, CellPtr};
+pub use iter::IntoIter;
 pub use string::Sds;
+
+const _: () = {
+    const fn is_send_and_sync<T: Send + Sync>() {}
+    is_send_and_sync::<(Sds, IntoIter, Cell<u64, String>)>();
+    assert!(size_of::<Option<Sds>>() == size_of::<usize>());
+    assert!(size_of::<Option<Cell<u64, String>>>() == size_of::<usize>());
+};
