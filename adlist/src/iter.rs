@@ -1,11 +1,11 @@
-//! Walking a list from either end, and filling one from an iterator.
+//! Walking a list from either end.
 
 use std::iter::FusedIterator;
+use std::{fmt, vec};
 
-use crate::List;
+use crate::{Handle, List};
 
 /// Borrows the values of a [`List`].
-#[derive(Debug)]
 pub struct Iter<'a, T> {
     list: &'a List<T>,
     front: u32,
@@ -23,6 +23,12 @@ impl<'a, T> Iter<'a, T> {
 impl<T> Clone for Iter<'_, T> {
     fn clone(&self) -> Self {
         Self { ..*self }
+    }
+}
+
+impl<T: fmt::Debug> fmt::Debug for Iter<'_, T> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_list().entries(self.clone()).finish()
     }
 }
 
@@ -54,6 +60,86 @@ impl<'a, T> DoubleEndedIterator for Iter<'a, T> {
 
 impl<T> ExactSizeIterator for Iter<'_, T> {}
 impl<T> FusedIterator for Iter<'_, T> {}
+
+/// The nodes of a [`List`].
+#[derive(Debug)]
+pub struct Handles<'a, T>(Iter<'a, T>);
+
+impl<'a, T> Handles<'a, T> {
+    pub(crate) fn new(list: &'a List<T>) -> Self {
+        Self(list.iter())
+    }
+}
+
+impl<T> Clone for Handles<'_, T> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<T> Iterator for Handles<'_, T> {
+    type Item = Handle;
+
+    #[inline]
+    fn next(&mut self) -> Option<Handle> {
+        let index = self.0.front;
+        self.0.next()?;
+        self.0.list.handle(index)
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        self.0.size_hint()
+    }
+}
+
+impl<T> DoubleEndedIterator for Handles<'_, T> {
+    #[inline]
+    fn next_back(&mut self) -> Option<Handle> {
+        let index = self.0.back;
+        self.0.next_back()?;
+        self.0.list.handle(index)
+    }
+}
+
+impl<T> ExactSizeIterator for Handles<'_, T> {}
+impl<T> FusedIterator for Handles<'_, T> {}
+
+/// Borrows the values of a [`List`], to change.
+#[derive(Debug)]
+pub struct IterMut<'a, T>(vec::IntoIter<&'a mut T>);
+
+impl<'a, T> IterMut<'a, T> {
+    pub(crate) fn new(list: &'a mut List<T>) -> Self {
+        let (mut index, mut values) = (list.head, Vec::with_capacity(list.len()));
+        let mut slots = Vec::from_iter(list.slots.iter_mut().map(Some));
+        while let Some(slot) = slots.get_mut(index as usize).and_then(Option::take) {
+            index = slot.next;
+            values.extend(&mut slot.value);
+        }
+        Self(values.into_iter())
+    }
+}
+
+impl<'a, T> Iterator for IterMut<'a, T> {
+    type Item = &'a mut T;
+
+    fn next(&mut self) -> Option<&'a mut T> {
+        self.0.next()
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        self.0.size_hint()
+    }
+}
+
+impl<'a, T> DoubleEndedIterator for IterMut<'a, T> {
+    fn next_back(&mut self) -> Option<&'a mut T> {
+        self.0.next_back()
+    }
+}
+
+impl<T> ExactSizeIterator for IterMut<'_, T> {}
+impl<T> FusedIterator for IterMut<'_, T> {}
 
 /// Takes the values of a [`List`].
 #[derive(Debug, Clone)]
@@ -98,18 +184,11 @@ impl<'a, T> IntoIterator for &'a List<T> {
     }
 }
 
-impl<T> Extend<T> for List<T> {
-    fn extend<I: IntoIterator<Item = T>>(&mut self, values: I) {
-        for value in values {
-            self.push_back(value);
-        }
-    }
-}
+impl<'a, T> IntoIterator for &'a mut List<T> {
+    type Item = &'a mut T;
+    type IntoIter = IterMut<'a, T>;
 
-impl<T> FromIterator<T> for List<T> {
-    fn from_iter<I: IntoIterator<Item = T>>(values: I) -> Self {
-        let mut list = Self::new();
-        list.extend(values);
-        list
+    fn into_iter(self) -> IterMut<'a, T> {
+        self.iter_mut()
     }
 }

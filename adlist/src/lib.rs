@@ -2,11 +2,14 @@
 #![forbid(unsafe_code)]
 
 mod iter;
+mod traits;
 
-use std::fmt;
-use std::ops::{Index, IndexMut};
+pub use iter::{Handles, IntoIter, Iter, IterMut};
 
-pub use iter::{IntoIter, Iter};
+const _: () = {
+    const fn is_send_and_sync<T: Send + Sync>() {}
+    is_send_and_sync::<(List<String>, Handle, Handles<u8>, Iter<u8>, IterMut<u8>, IntoIter<u8>)>();
+};
 
 /// The link that leads nowhere. No slot has this index.
 const NONE: u32 = u32::MAX;
@@ -18,6 +21,15 @@ const NONE: u32 = u32::MAX;
 pub struct Handle {
     index: u32,
     generation: u32,
+}
+
+impl Handle {
+    /// The node's slot, which is below the list's [capacity](List::capacity). It can index an array
+    /// kept beside the list. A later node may be given the same slot.
+    #[inline]
+    pub fn index(self) -> usize {
+        self.index as usize
+    }
 }
 
 #[derive(Clone)]
@@ -33,6 +45,9 @@ struct Slot<T> {
 /// A doubly linked list whose nodes are reached, and removed, by [`Handle`] in O(1).
 ///
 /// A clone accepts the handles of its original.
+///
+/// # Panics
+/// An insertion panics if the list already has `u32::MAX` slots.
 #[derive(Clone)]
 pub struct List<T> {
     slots: Vec<Slot<T>>,
@@ -46,6 +61,14 @@ impl<T> List<T> {
     /// An empty list. It does not allocate.
     pub const fn new() -> Self {
         Self { slots: Vec::new(), head: NONE, tail: NONE, first_free: NONE, len: 0 }
+    }
+
+    /// An empty list with room for `capacity` nodes.
+    ///
+    /// # Panics
+    /// If the allocation would exceed `isize::MAX` bytes.
+    pub fn with_capacity(capacity: usize) -> Self {
+        Self { slots: Vec::with_capacity(capacity), ..Self::new() }
     }
 
     /// The number of nodes.
@@ -121,6 +144,18 @@ impl<T> List<T> {
         self.get(self.tail()?)
     }
 
+    /// The first value, to change.
+    #[inline]
+    pub fn front_mut(&mut self) -> Option<&mut T> {
+        self.get_mut(self.head()?)
+    }
+
+    /// The last value, to change.
+    #[inline]
+    pub fn back_mut(&mut self) -> Option<&mut T> {
+        self.get_mut(self.tail()?)
+    }
+
     /// Adds `value` at the start.
     pub fn push_front(&mut self, value: T) -> Handle {
         self.insert_between(NONE, self.head, value)
@@ -173,29 +208,64 @@ impl<T> List<T> {
         self.remove(self.tail()?)
     }
 
+    /// Removes all nodes, and keeps the capacity. Their handles name nothing afterwards.
+    pub fn clear(&mut self) {
+        while self.pop_back().is_some() {}
+    }
+
+    /// Moves `node` to the start. Its handle stays valid.
+    ///
+    /// # Panics
+    /// If `node` was removed.
+    pub fn move_to_front(&mut self, node: Handle) {
+        self.slot(node).expect("the node is in the list");
+        self.unlink(node.index);
+        self.link(NONE, node.index, self.head);
+    }
+
+    /// Moves `node` to the end. Its handle stays valid.
+    ///
+    /// # Panics
+    /// If `node` was removed.
+    pub fn move_to_back(&mut self, node: Handle) {
+        self.slot(node).expect("the node is in the list");
+        self.unlink(node.index);
+        self.link(self.tail, node.index, NONE);
+    }
+
     /// Moves the last node to the start. Its handle stays valid.
     pub fn rotate_tail_to_head(&mut self) {
-        if let Some(Handle { index, .. }) = self.tail() {
-            self.unlink(index);
-            self.link(NONE, index, self.head);
+        if let Some(tail) = self.tail() {
+            self.move_to_front(tail);
         }
     }
 
     /// Moves the first node to the end. Its handle stays valid.
     pub fn rotate_head_to_tail(&mut self) {
-        if let Some(Handle { index, .. }) = self.head() {
-            self.unlink(index);
-            self.link(self.tail, index, NONE);
+        if let Some(head) = self.head() {
+            self.move_to_back(head);
         }
     }
 
     /// The first node whose value `matches`.
     pub fn find(&self, mut matches: impl FnMut(&T) -> bool) -> Option<Handle> {
-        std::iter::successors(self.head(), |&node| self.next(node))
-            .find(|&node| matches(&self[node]))
+        self.handles().find(|&node| matches(&self[node]))
+    }
+
+    /// Whether some node has this value.
+    pub fn contains(&self, wanted: &T) -> bool
+    where
+        T: PartialEq,
+    {
+        self.iter().any(|value| value == wanted)
     }
 
     /// Removes the nodes that `keep` refuses, visiting each once from the start.
+    pub fn retain(&mut self, mut keep: impl FnMut(&T) -> bool) {
+        self.retain_mut(|value| keep(value));
+    }
+
+    /// As [`retain`](Self::retain), and `keep` may change the values.
     pub fn retain_mut(&mut self, mut keep: impl FnMut(&mut T) -> bool) {
         let mut next = self.head();
         while let Some(node) = next {
@@ -209,6 +279,17 @@ impl<T> List<T> {
     /// The values, from either end.
     pub fn iter(&self) -> Iter<'_, T> {
         Iter::new(self)
+    }
+
+    /// The values, to change. It first gathers them in a `Vec`, which takes O(capacity): without
+    /// `unsafe`, links cannot show the compiler that they lead to each slot once.
+    pub fn iter_mut(&mut self) -> IterMut<'_, T> {
+        IterMut::new(self)
+    }
+
+    /// The nodes, from either end.
+    pub fn handles(&self) -> Handles<'_, T> {
+        Handles::new(self)
     }
 
     #[inline]
@@ -253,41 +334,5 @@ impl<T> List<T> {
         *self.slots.get_mut(left as usize).map_or(&mut self.head, |slot| &mut slot.next) = right;
         *self.slots.get_mut(right as usize).map_or(&mut self.tail, |slot| &mut slot.previous) =
             left;
-    }
-}
-
-impl<T> Index<Handle> for List<T> {
-    type Output = T;
-
-    #[inline]
-    fn index(&self, node: Handle) -> &T {
-        self.get(node).expect("the node is in the list")
-    }
-}
-
-impl<T> IndexMut<Handle> for List<T> {
-    #[inline]
-    fn index_mut(&mut self, node: Handle) -> &mut T {
-        self.get_mut(node).expect("the node is in the list")
-    }
-}
-
-impl<T> Default for List<T> {
-    fn default() -> Self {
-        Self::new()
-    }
-}
-
-impl<T: PartialEq> PartialEq for List<T> {
-    fn eq(&self, other: &Self) -> bool {
-        self.iter().eq(other)
-    }
-}
-
-impl<T: Eq> Eq for List<T> {}
-
-impl<T: fmt::Debug> fmt::Debug for List<T> {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.debug_list().entries(self).finish()
     }
 }

@@ -8,7 +8,7 @@ use proptest::prelude::*;
 
 proptest! {
     #[test]
-    fn agrees_with_a_vecdeque(edits in vec((0..8u8, any::<usize>()), 0..200)) {
+    fn agrees_with_a_vecdeque(edits in vec((0..10u8, any::<usize>()), 0..200)) {
         let (mut list, mut model, mut removed) = (List::new(), VecDeque::new(), Vec::new());
         let mut longest = 0;
         for (value, (kind, at)) in edits.into_iter().enumerate() {
@@ -26,6 +26,16 @@ proptest! {
                     list.rotate_head_to_tail();
                     model.rotate_left(1);
                 }
+                (6, Some(pair)) => {
+                    list.move_to_front(pair.0);
+                    model.remove(at);
+                    model.push_front(pair);
+                }
+                (7, Some(pair)) => {
+                    list.move_to_back(pair.0);
+                    model.remove(at);
+                    model.push_back(pair);
+                }
                 (_, Some((node, old))) => {
                     prop_assert_eq!(list.find(|&value| value == old), Some(node));
                     prop_assert_eq!(list.remove(node), Some(old));
@@ -36,10 +46,23 @@ proptest! {
             longest = longest.max(model.len());
             prop_assert!(list.iter().eq(model.iter().map(|(_, value)| value)));
             prop_assert!(list.iter().rev().eq(model.iter().rev().map(|(node, _)| &list[*node])));
+            prop_assert!(list.handles().rev().eq(model.iter().rev().map(|pair| pair.0)));
+            prop_assert!(list.iter_mut().eq(model.iter_mut().map(|(_, value)| value)));
         }
         prop_assert!(removed.into_iter().all(|node| list.remove(node).is_none()));
         prop_assert!(list.capacity() <= 4.max(2 * longest), "free slots are reused");
-        list.retain_mut(|value| *value % 2 == 0);
+        list.retain(|value| value % 2 == 0);
         prop_assert!(list.into_iter().eq(model.iter().map(|pair| pair.1).filter(|value| value % 2 == 0)));
     }
+}
+
+#[test]
+fn a_handle_from_before_a_clear_names_nothing() {
+    let mut list = List::new();
+    let old = list.push_back("old");
+    list.clear();
+    let new = list.push_back("new");
+    assert_eq!(old.index(), new.index());
+    assert_eq!(list.get(old), None);
+    assert_eq!(list, List::from(["new"]));
 }
