@@ -2,33 +2,28 @@
 
 #[allow(unsafe_code)]
 mod buffer;
+mod error;
+mod iter;
+mod traits;
 
-use std::fmt;
-use std::iter::FusedIterator;
-use std::slice::ChunksExact;
+use std::ops::{Bound, RangeBounds};
 
 use buffer::{Buffer, HEADER_SIZE, Header};
+pub use error::FormatError;
+pub use iter::{IntoIter, Iter};
 
 /// A sorted set of integers in one allocation with no spare room, one pointer wide.
+///
+/// # Panics
+/// An edit panics if it would take the set to 2³² members, which its header cannot express.
 #[derive(Clone)]
 pub struct IntSet(Buffer);
 
-const _: () = assert!(size_of::<Option<IntSet>>() == size_of::<usize>());
-
-/// Bytes that are not a well-formed intset.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("intset, byte {offset}: {fault}")]
-pub struct FormatError {
-    offset: usize,
-    fault: &'static str,
-}
-
-impl FormatError {
-    /// Where the faulty field or member starts, counted from the start of the set.
-    pub fn offset(&self) -> usize {
-        self.offset
-    }
-}
+const _: () = {
+    const fn is_send_and_sync<T: Send + Sync>() {}
+    is_send_and_sync::<(IntSet, Iter, IntoIter, FormatError)>();
+    assert!(size_of::<Option<IntSet>>() == size_of::<usize>());
+};
 
 impl IntSet {
     /// An empty set of 16-bit members. It allocates its header.
@@ -38,9 +33,13 @@ impl IntSet {
 
     /// Checks the header of `bytes` and the order of the members, and keeps them. A `Vec` or a
     /// `Box` is taken over; a slice is copied.
+    ///
+    /// # Errors
+    /// If the width is not 2, 4 or 8, the count does not match the size, or the members do not
+    /// ascend strictly.
     pub fn from_bytes(bytes: impl Into<Box<[u8]>>) -> Result<Self, FormatError> {
         let bytes = bytes.into();
-        let error = |offset, fault| Err(FormatError { offset, fault });
+        let error = |offset, fault| Err(FormatError::new(offset, fault));
         let Some(header) = bytes.first_chunk().copied().map(Header::decode) else {
             return error(0, "too short for a header");
         };
@@ -88,6 +87,18 @@ impl IntSet {
     #[inline]
     pub fn get(&self, index: usize) -> Option<i64> {
         self.iter().nth(index)
+    }
+
+    /// The smallest member.
+    #[inline]
+    pub fn first(&self) -> Option<i64> {
+        self.iter().next()
+    }
+
+    /// The largest member.
+    #[inline]
+    pub fn last(&self) -> Option<i64> {
+        self.iter().next_back()
     }
 
     /// Whether `number` is a member.
@@ -146,6 +157,55 @@ impl IntSet {
         true
     }
 
+    /// Takes out the smallest member.
+    pub fn pop_first(&mut self) -> Option<i64> {
+        self.first().filter(|&member| self.remove(member))
+    }
+
+    /// Takes out the largest member.
+    pub fn pop_last(&mut self) -> Option<i64> {
+        self.last().filter(|&member| self.remove(member))
+    }
+
+    /// Removes the members that `keep` refuses, in ascending order. The width stays.
+    pub fn retain(&mut self, mut keep: impl FnMut(i64) -> bool) {
+        let kept: Vec<i64> = self.iter().filter(|&member| keep(member)).collect();
+        self.rewrite(&kept);
+    }
+
+    /// Removes all members. The width stays.
+    pub fn clear(&mut self) {
+        self.rewrite(&[]);
+    }
+
+    /// Replaces the members with `ascending`, at the present width or a wider one.
+    fn rewrite(&mut self, ascending: &[i64]) {
+        let width = ascending.iter().copied().map(width_of).fold(self.width_bytes(), usize::max);
+        self.0.reshape(Header { width, count: ascending.len() });
+        for (member, &number) in self.0.members_mut().chunks_exact_mut(width).zip(ascending) {
+            write(member, number);
+        }
+    }
+
+    /// The members that lie in a range of numbers, in ascending order. A range that ends before it
+    /// starts has none.
+    pub fn range(&self, numbers: impl RangeBounds<i64>) -> Iter<'_> {
+        let below = |&number| self.search(number).unwrap_or_else(|index| index);
+        let up_to = |&number| self.search(number).map_or_else(|index| index, |index| index + 1);
+        let start = match numbers.start_bound() {
+            Bound::Included(number) => below(number),
+            Bound::Excluded(number) => up_to(number),
+            Bound::Unbounded => 0,
+        };
+        let end = match numbers.end_bound() {
+            Bound::Included(number) => up_to(number),
+            Bound::Excluded(number) => below(number),
+            Bound::Unbounded => self.len(),
+        };
+        let (members, width) = (&self.as_bytes()[HEADER_SIZE..], self.width_bytes());
+        Iter(members[start.min(end) * width..end * width].chunks_exact(width))
+    }
+
     /// The members in ascending order.
     #[inline]
     pub fn iter(&self) -> Iter<'_> {
@@ -175,87 +235,3 @@ fn read(member: &[u8]) -> i64 {
 fn write(member: &mut [u8], number: i64) {
     member.copy_from_slice(&number.to_le_bytes()[..member.len()]);
 }
-
-impl Default for IntSet {
-    fn default() -> Self {
-        Self::new()
-    }
-}
-
-/// Sets are equal if their members are, whatever their widths.
-impl PartialEq for IntSet {
-    fn eq(&self, other: &Self) -> bool {
-        self.iter().eq(other)
-    }
-}
-
-impl Eq for IntSet {}
-
-impl fmt::Debug for IntSet {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.debug_set().entries(self).finish()
-    }
-}
-
-impl Extend<i64> for IntSet {
-    /// Sorts once, where inserting one by one would move members for each.
-    fn extend<I: IntoIterator<Item = i64>>(&mut self, numbers: I) {
-        let mut all: Vec<i64> = self.iter().chain(numbers).collect();
-        all.sort();
-        all.dedup();
-        let width = all.iter().copied().map(width_of).fold(self.width_bytes(), usize::max);
-        self.0.reshape(Header { width, count: all.len() });
-        for (member, number) in self.0.members_mut().chunks_exact_mut(width).zip(all) {
-            write(member, number);
-        }
-    }
-}
-
-impl FromIterator<i64> for IntSet {
-    fn from_iter<I: IntoIterator<Item = i64>>(numbers: I) -> Self {
-        let mut set = Self::new();
-        set.extend(numbers);
-        set
-    }
-}
-
-impl<'a> IntoIterator for &'a IntSet {
-    type Item = i64;
-    type IntoIter = Iter<'a>;
-
-    fn into_iter(self) -> Iter<'a> {
-        self.iter()
-    }
-}
-
-/// The members of an [`IntSet`], in ascending order.
-#[derive(Debug, Clone)]
-pub struct Iter<'a>(ChunksExact<'a, u8>);
-
-impl Iterator for Iter<'_> {
-    type Item = i64;
-
-    #[inline]
-    fn next(&mut self) -> Option<i64> {
-        self.0.next().map(read)
-    }
-
-    #[inline]
-    fn nth(&mut self, skipped: usize) -> Option<i64> {
-        self.0.nth(skipped).map(read)
-    }
-
-    fn size_hint(&self) -> (usize, Option<usize>) {
-        self.0.size_hint()
-    }
-}
-
-impl DoubleEndedIterator for Iter<'_> {
-    #[inline]
-    fn next_back(&mut self) -> Option<i64> {
-        self.0.next_back().map(read)
-    }
-}
-
-impl ExactSizeIterator for Iter<'_> {}
-impl FusedIterator for Iter<'_> {}

@@ -1,6 +1,7 @@
 //! The intset against a `BTreeSet`, and against damaged bytes.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
+use std::ops::{Bound, RangeBounds};
 
 use kermes_intset::IntSet;
 use proptest::collection::vec;
@@ -9,6 +10,12 @@ use proptest::prelude::*;
 fn number() -> impl Strategy<Value = i64> {
     let edges = prop::sample::select(vec![1 << 15, -(1 << 15), 1 << 31, -(1 << 31), i64::MAX]);
     prop_oneof![8 => -20..20i64, 1 => (edges, -1..2i64).prop_map(|(edge, step)| edge.wrapping_add(step))]
+}
+
+fn bound() -> impl Strategy<Value = Bound<i64>> {
+    let (included, excluded) =
+        (number().prop_map(Bound::Included), number().prop_map(Bound::Excluded));
+    prop_oneof![included, excluded, Just(Bound::Unbounded)]
 }
 
 proptest! {
@@ -29,6 +36,16 @@ proptest! {
             prop_assert_eq!(set.get(3), model.iter().nth(3).copied());
             prop_assert_eq!(&IntSet::from_bytes(set.as_bytes())?, &set);
         }
+        set.retain(|member| member % 3 != 0);
+        model.retain(|member| member % 3 != 0);
+        prop_assert_eq!((set.pop_first(), set.pop_last()), (model.pop_first(), model.pop_last()));
+        prop_assert!(set.into_iter().rev().eq(model.into_iter().rev()));
+    }
+
+    #[test]
+    fn a_range_has_the_members_within_its_bounds(members in vec(number(), 0..20), bounds in (bound(), bound())) {
+        let set = IntSet::from_iter(members);
+        prop_assert!(set.range(bounds).eq(set.iter().filter(|member| bounds.contains(member))));
     }
 }
 
@@ -47,4 +64,13 @@ fn an_error_names_the_place() {
     assert_eq!(offset(b"\x03\0\0\0\0\0\0\0"), 0);
     assert_eq!(offset(b"\x08\0\0\0\xFF\xFF\xFF\xFF"), 4);
     assert_eq!(offset(b"\x02\0\0\0\x02\0\0\0\x05\0\x05\0"), 10);
+}
+
+#[test]
+fn sets_of_different_widths_are_equal_and_hash_alike() {
+    let mut wide = IntSet::from([1 << 40]);
+    wide.clear();
+    wide.extend([2, 1]);
+    assert_eq!(wide.width_bytes(), 8);
+    assert!(HashSet::from([IntSet::from([1, 2])]).contains(&wide));
 }
