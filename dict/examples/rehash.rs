@@ -1,20 +1,44 @@
-//! Inserts keys one by one and draws both arrays while the table grows from 8 buckets to 16.
+//! Inserts keys one by one, and draws both arrays while the table grows from 4 buckets to 8.
 
 use kermes_dict::{Dict, Seed};
 
-fn main() {
-    let mut dict = Dict::with_seed(Seed::new(1));
-    println!("Each number is the length of a chain. A dot is an old bucket that has moved.\n");
-    for key in 1..=105 {
-        dict.insert(key, ());
-        let stats = dict.stats();
-        if key >= 96 {
-            let row = |chains: &[usize], moved: usize| -> String {
-                let lengths = chains[moved..].iter().map(|length| format!("{length:>3}"));
-                "  .".repeat(moved) + &lengths.collect::<String>()
-            };
-            let (old, new) = (row(&stats.old_chains, stats.moved), row(&stats.chains, 0));
-            println!("{key:>3} keys   old {old:<24}   new {new}");
-        }
+/// A bucket has seven slots. When an eighth element comes, the last slot becomes a link.
+fn draw_chain(length: usize) -> String {
+    match length {
+        ..=7 => format!("[{:.<7}]", "#".repeat(length)),
+        _ => format!("[######>]{}", draw_chain(length - 6)),
     }
+}
+
+fn draw(dict: &Dict<u32, ()>, event: &str) {
+    let stats = dict.stats();
+    println!("{} keys: {event}", dict.len());
+    for (index, &length) in stats.chains.iter().enumerate() {
+        let old = match stats.old_chains.get(index) {
+            Some(_) if index < stats.moved => format!("old {index} moved"),
+            Some(&length) => format!("old {index} {}", draw_chain(length)),
+            None => String::new(),
+        };
+        println!("  {old:<36} new {index} {}", draw_chain(length));
+    }
+    println!();
+}
+
+fn main() {
+    println!("# is an element, . a vacant slot, and > a link to a child bucket.\n");
+    let mut dict = Dict::with_seed(Seed::new(1));
+    dict.extend((0..48).map(|key| (key, ())));
+    draw(&dict, "twelve a bucket, so the table is full");
+    dict.insert(48, ());
+    draw(&dict, "the array becomes `old`, and one of twice the size stands beside it");
+    while dict.is_rehashing() {
+        let bucket = dict.stats().moved;
+        dict.insert(dict.len() as u32, ());
+        draw(&dict, &format!("the write splits old {bucket} into new {bucket} and {}", bucket + 4));
+    }
+
+    let next = |&cursor: &u64| Some(dict.scan(cursor, |_, ()| {})).filter(|&next| next != 0);
+    let cursors = std::iter::successors(Some(0), next).map(|cursor| format!("{cursor:03b}"));
+    println!("A scan visits the buckets in this order: {}", Vec::from_iter(cursors).join(" "));
+    println!("The two halves of an old bucket are neighbours in it, so a resize loses no key.");
 }

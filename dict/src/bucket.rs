@@ -6,12 +6,11 @@
 //! Most children hold few elements, so a child starts with three slots and grows by two. All sizes
 //! have the same header, and the code sees the slots as a slice.
 
-#![allow(unsafe_code)]
-
 use std::marker::PhantomData;
 use std::mem::{self, ManuallyDrop};
 use std::ops::{Deref, DerefMut};
 use std::ptr::{self, NonNull};
+use std::slice;
 
 const SLOTS: usize = 7;
 /// How many elements a bucket with a child holds. Its last slot is the link.
@@ -345,19 +344,44 @@ impl<T> Bucket<T> {
         mem::replace(bucket.element_mut(slot).expect("the holder has the slot"), last)
     }
 
-    pub(crate) fn for_each_mut(&mut self, mut visit: impl FnMut(&mut T)) {
-        let mut next = Some(self);
-        while let Some(bucket) = next {
-            for slot in 0..bucket.count() {
-                bucket.element_mut(slot).map(&mut visit);
-            }
-            next = bucket.child_mut();
-        }
+    /// The elements of the whole chain, to change.
+    #[inline]
+    pub(crate) fn iter_mut(&mut self) -> ChainMut<'_, T> {
+        let (count, is_linked) = (self.count(), self.fill == LINKED);
+        let (filled, rest) = self.slots.split_at_mut(count);
+        // SAFETY: the slot after the elements of a linked bucket holds a child.
+        let child = is_linked.then(|| unsafe { &mut *rest[0].child });
+        ChainMut { filled: filled.iter_mut(), child }
     }
 
     /// The tags of the whole chain, by position.
     pub(crate) fn tags(&self) -> impl Iterator<Item = Tag> {
         self.chain().flat_map(|bucket| bucket.tags[..bucket.count()].iter().copied().map(Tag))
+    }
+}
+
+pub(crate) struct ChainMut<'a, T> {
+    /// Slots that hold elements.
+    filled: slice::IterMut<'a, Slot<T>>,
+    child: Option<&'a mut Child<T>>,
+}
+
+impl<T> Default for ChainMut<'_, T> {
+    fn default() -> Self {
+        Self { filled: Default::default(), child: None }
+    }
+}
+
+impl<'a, T> Iterator for ChainMut<'a, T> {
+    type Item = &'a mut T;
+
+    #[inline]
+    fn next(&mut self) -> Option<&'a mut T> {
+        if self.filled.len() == 0 {
+            *self = self.child.take()?.iter_mut();
+        }
+        // SAFETY: `iter_mut` gave `filled` only the slots that hold elements.
+        self.filled.next().map(|slot| unsafe { &mut *slot.element })
     }
 }
 
@@ -374,12 +398,36 @@ impl<T: Clone> Clone for Chain<T> {
 impl<T> Drop for Chain<T> {
     #[inline]
     fn drop(&mut self) {
-        // A loop and not recursion, since a poor hash can make a chain of any length.
-        let mut next = self.take_child();
-        while let Some(mut bucket) = next {
-            next = bucket.take_child();
-            while bucket.pop_here().is_some() {}
+        let mut remains = Remains { next: self.take_child(), child: None, first: self };
+        remains.drop_elements();
+        mem::forget(remains);
+    }
+}
+
+/// What is left of a chain that is being dropped. If one element's `drop` panics, this drops the rest.
+struct Remains<'a, T> {
+    first: &'a mut Bucket<T>,
+    /// The child that is being emptied, and the one that it linked to.
+    child: Option<Child<T>>,
+    next: Option<Child<T>>,
+}
+
+impl<T> Remains<'_, T> {
+    /// A loop and not recursion, since a poor hash can make a chain of any length.
+    #[inline]
+    fn drop_elements(&mut self) {
+        loop {
+            while self.child.as_mut().and_then(|child| child.pop_here()).is_some() {}
+            self.child = self.next.take();
+            let Some(child) = &mut self.child else { break };
+            self.next = child.take_child();
         }
-        while self.pop_here().is_some() {}
+        while self.first.pop_here().is_some() {}
+    }
+}
+
+impl<T> Drop for Remains<'_, T> {
+    fn drop(&mut self) {
+        self.drop_elements();
     }
 }

@@ -1,7 +1,5 @@
 //! The processor's hint that memory is about to be read.
 
-#![allow(unsafe_code)]
-
 /// Starts to load the cache line at `address`, which need not be valid. It changes no result.
 #[inline(always)]
 pub fn prefetch<T>(address: *const T) {

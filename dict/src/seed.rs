@@ -58,6 +58,26 @@ impl Hasher for SeededHasher {
     fn write(&mut self, bytes: &[u8]) {
         self.0.write(bytes);
     }
+
+    #[inline]
+    fn write_u8(&mut self, number: u8) {
+        self.0.write_u8(number);
+    }
+
+    #[inline]
+    fn write_u32(&mut self, number: u32) {
+        self.0.write_u32(number);
+    }
+
+    #[inline]
+    fn write_u64(&mut self, number: u64) {
+        self.0.write_u64(number);
+    }
+
+    #[inline]
+    fn write_usize(&mut self, number: usize) {
+        self.0.write_usize(number);
+    }
 }
 
 impl fmt::Debug for SeededHasher {

@@ -1,9 +1,9 @@
 //! The table against a `BTreeMap`, and the promises of its cursor and its random pick.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::rc::Rc;
+use std::hash::BuildHasher;
 
+use kermes_dict::map::Entry;
 use kermes_dict::{Dict, DictSet, Element, Seed, Table};
 use proptest::collection::vec;
 use proptest::prelude::*;
@@ -26,6 +26,49 @@ proptest! {
             prop_assert!(dict.iter().collect::<BTreeMap<_, _>>().into_iter().eq(&model));
             prop_assert_eq!(&dict.clone().into_iter().collect::<BTreeMap<_, _>>(), &model);
         }
+    }
+
+    #[test]
+    fn entries_and_bulk_edits_agree_with_btreemap(seed: u128, steps in vec((0..40u8, 0..300u16), 0..600)) {
+        let (mut dict, mut model) = (Dict::with_seed(Seed::new(seed)), BTreeMap::new());
+        for (kind, key) in steps {
+            match kind {
+                0 => {
+                    let keep = |other: &u16, value: &mut u16| { *value += 1; !other.is_multiple_of(key + 1) };
+                    dict.retain(keep);
+                    model.retain(keep);
+                }
+                1 => {
+                    dict.iter_mut().for_each(|(key, value)| *value += key % 3);
+                    model.iter_mut().for_each(|(key, value)| *value += key % 3);
+                }
+                2..10 => match dict.entry(key) {
+                    Entry::Occupied(entry) => prop_assert_eq!(Some(entry.remove_entry()), model.remove_entry(&key)),
+                    Entry::Vacant(entry) => prop_assert!(!model.contains_key(entry.key())),
+                },
+                _ => prop_assert_eq!(
+                    dict.entry(key).and_modify(|value| *value += 1).or_default(),
+                    model.entry(key).and_modify(|value| *value += 1).or_default()
+                ),
+            }
+            dict.assert_invariants();
+        }
+        prop_assert!(dict.keys().zip(dict.values()).all(|(key, value)| dict[key] == *value));
+        prop_assert_eq!(dict.drain().collect::<BTreeMap<_, _>>(), model);
+        prop_assert!(dict.is_empty());
+    }
+
+    #[test]
+    fn set_algebra_agrees_with_btreeset(members in [vec(0..12u8, 0..12), vec(0..12u8, 0..12)]) {
+        let [one, other] = members.clone().map(DictSet::from_iter);
+        let [model, other_model] = members.map(BTreeSet::from_iter);
+        let sorted = |mut members: Vec<u8>| { members.sort(); members };
+        prop_assert_eq!(sorted(one.union(&other).copied().collect()), Vec::from_iter(&model | &other_model));
+        prop_assert_eq!(sorted(one.intersection(&other).copied().collect()), Vec::from_iter(&model & &other_model));
+        prop_assert_eq!(sorted(one.difference(&other).copied().collect()), Vec::from_iter(&model - &other_model));
+        prop_assert_eq!(one.is_subset(&other), model.is_subset(&other_model));
+        prop_assert_eq!(one.is_disjoint(&other), model.is_disjoint(&other_model));
+        prop_assert_eq!(one == other, model == other_model);
     }
 
     #[test]
@@ -66,32 +109,21 @@ fn random_picks_are_uniform_during_a_rehash() {
     assert!(counts.iter().all(|count| (850..1150).contains(count)), "{counts:?}");
 }
 
-/// An element whose hash is its number, and panics for 13.
-struct Numbered(u64, #[expect(dead_code, reason = "it counts the living")] Rc<()>);
+struct Numbered(u64);
 
 impl Element for Numbered {
-    fn hash(&self, _: &Seed) -> u64 {
-        assert_ne!(self.0, 13);
-        self.0
+    fn hash(&self, seed: &Seed) -> u64 {
+        seed.hash_one(self.0)
     }
 }
 
 #[test]
-fn a_panicking_hash_leaves_a_sound_table() {
-    let (mut table, living) = (Table::default(), Rc::new(()));
-    let fill = || (0..40).for_each(|n| _ = table.insert_unique(n, Numbered(n, living.clone())));
-    assert!(catch_unwind(AssertUnwindSafe(fill)).is_err());
-    assert_eq!(table.iter().count(), Rc::strong_count(&living) - 1);
-    table.assert_invariants();
-}
-
-#[test]
 fn held_resizing_waits_until_the_table_is_crowded() {
-    let (mut table, living) = (Table::default(), Rc::new(()));
+    let mut table = Table::new();
     table.hold_resizing(true);
     for n in 100..149 {
         assert_eq!(table.stats().chains.len(), usize::from(n > 100));
-        table.insert_unique(n, Numbered(n, living.clone()));
+        table.insert_unique(Numbered(n).hash(table.seed()), Numbered(n));
     }
     assert!(table.is_rehashing());
 }
