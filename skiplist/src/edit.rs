@@ -1,24 +1,22 @@
 //! Insertion and removal: blocks split and merge, and the links around them are corrected.
 
-use rand::RngCore;
 use std::borrow::Borrow;
 use std::cmp::Ordering;
 use std::mem;
 use std::ops::{Range, RangeBounds};
+
+use rand::RngCore;
 
 use crate::SkipList;
 use crate::node::{HEAD, Link, MAX_LEVELS, Node, NodeId};
 use crate::search::{Path, Stop};
 
 impl<T: Clone> SkipList<T> {
-    /// Builds a list of full blocks from entries that ascend strictly, without comparing them.
+    /// Builds a list of full blocks from entries that ascend strictly, without comparing them. If
+    /// they do not, searches give wrong answers.
     pub fn from_sorted(entries: impl IntoIterator<Item = T>) -> Self {
         let mut list = Self::new();
-        let mut entries = entries.into_iter().peekable();
-        let block_len = list.block_capacity - 1;
-        while entries.peek().is_some() {
-            list.append_block(entries.by_ref().take(block_len).collect());
-        }
+        list.append_sorted(entries);
         list
     }
 
@@ -30,8 +28,10 @@ impl<T: Clone> SkipList<T> {
         self.insert_by(entry, T::cmp).is_ok()
     }
 
-    /// Adds an entry where `compare` puts it and returns its rank, or gives it back if an equal one
-    /// is there.
+    /// Adds an entry where `compare` puts it and returns its rank.
+    ///
+    /// # Errors
+    /// Gives the entry back if an equal one is there.
     pub fn insert_by(
         &mut self,
         entry: T,
@@ -41,7 +41,7 @@ impl<T: Clone> SkipList<T> {
             return Err(entry);
         };
         if self.is_empty() {
-            self.append_block(vec![entry]);
+            self.edit(|list| list.append_block(vec![entry]));
             return Ok(0);
         }
         if path[0].node == HEAD {
@@ -50,12 +50,15 @@ impl<T: Clone> SkipList<T> {
             path[..self.node(first).height()].fill(Stop { node: first, rank: 0 });
         }
         let rank = path[0].rank as usize + offset;
-        self.count(&path, 1);
-        let node = self.node_mut(path[0].node);
-        node.insert(offset, entry);
-        if node.entries.len() >= self.block_capacity {
-            self.split(&path, rank);
-        }
+        assert!(self.len < u32::MAX as usize, "capacity overflow");
+        self.edit(|list| {
+            list.count(&path, 1);
+            let node = list.node_mut(path[0].node);
+            node.insert(offset, entry);
+            if node.entries.len() >= list.block_capacity {
+                list.split(&path, rank);
+            }
+        });
         Ok(rank)
     }
 
@@ -79,6 +82,24 @@ impl<T: Clone> SkipList<T> {
         (rank < self.len).then(|| self.remove_one(&path, offset))
     }
 
+    /// Takes out the lowest entry.
+    pub fn pop_first(&mut self) -> Option<T> {
+        self.remove_at(0)
+    }
+
+    /// Takes out the highest entry.
+    pub fn pop_last(&mut self) -> Option<T> {
+        self.remove_at(self.len.checked_sub(1)?)
+    }
+
+    /// Removes the entries that `keep` refuses, from the lowest up, and refills the blocks. It is O(n).
+    pub fn retain(&mut self, keep: impl FnMut(&T) -> bool) {
+        // Deciding before moving leaves the list whole if `keep` panics.
+        let mut verdicts = self.iter().map(keep).collect::<Vec<bool>>().into_iter();
+        let kept = self.take_all().into_iter().filter(|_| verdicts.next() == Some(true));
+        self.edit(|list| list.append_sorted(kept));
+    }
+
     /// Removes the entries at a range of ranks, a block at a time, and hands them to `removed` in
     /// order. Ranks past the end are ignored.
     pub fn remove_range_by_rank(
@@ -93,7 +114,7 @@ impl<T: Clone> SkipList<T> {
             let count = (end - start).min(entries.len() - offset);
             let taken: Vec<T> = entries.drain(offset..offset + count).collect();
             // The list is whole again before the caller's code runs, in case that panics.
-            self.after_removal(&path, count);
+            self.edit(|list| list.after_removal(&path, count));
             taken.into_iter().for_each(&mut removed);
             end -= count;
         }
@@ -101,22 +122,45 @@ impl<T: Clone> SkipList<T> {
 
     fn remove_one(&mut self, path: &Path, offset: usize) -> T {
         let entry = self.node_mut(path[0].node).entries.remove(offset);
-        self.after_removal(path, 1);
+        self.edit(|list| list.after_removal(path, 1));
         entry
+    }
+
+    /// Runs a change that clones and drops entries while the spans are being corrected. If that
+    /// panics they would stay wrong, so the list is emptied.
+    #[inline]
+    fn edit(&mut self, change: impl FnOnce(&mut Self)) {
+        struct ClearOnPanic<'a, T>(&'a mut SkipList<T>);
+        impl<T> Drop for ClearOnPanic<'_, T> {
+            fn drop(&mut self) {
+                self.0.clear();
+            }
+        }
+
+        let guard = ClearOnPanic(self);
+        change(guard.0);
+        mem::forget(guard);
     }
 
     /// Records that the node at the end of `path` gained or lost entries.
     #[inline]
     fn count(&mut self, path: &Path, change: isize) {
         self.len = self.len.wrapping_add_signed(change);
-        assert!(u32::try_from(self.len).is_ok(), "capacity overflow");
         for (level, stop) in path[..self.levels].iter().enumerate() {
             let link = self.node_mut(stop.node).link_mut(level);
             link.span = link.span.wrapping_add(change as u32);
         }
     }
 
+    fn append_sorted(&mut self, entries: impl IntoIterator<Item = T>) {
+        let mut entries = entries.into_iter().peekable();
+        while entries.peek().is_some() {
+            self.append_block(entries.by_ref().take(self.block_capacity - 1).collect());
+        }
+    }
+
     fn append_block(&mut self, block: Vec<T>) {
+        assert!(u32::try_from(self.len + block.len()).is_ok(), "capacity overflow");
         let (path, _) = self.seek(self.len);
         self.count(&path, block.len() as isize);
         self.link_after(&path, block);
@@ -207,10 +251,8 @@ impl<T: Clone> SkipList<T> {
 
     /// Moves the blocks to a new arena, so that a list that has shrunk gives its memory back.
     fn compact(&mut self) {
-        let mut compacted = Self::with_layout(self.block_capacity, self.random.next_u64());
-        for id in self.node_ids().collect::<Vec<_>>() {
-            compacted.append_block(mem::take(&mut self.node_mut(id).entries));
+        for block in self.take_all().into_blocks() {
+            self.append_block(block);
         }
-        *self = compacted;
     }
 }

@@ -1,12 +1,13 @@
-//! Walking the bottom level in either direction, and looking at the nodes themselves.
+//! Walking the bottom level in either direction.
 
+use std::borrow::Borrow;
 use std::fmt;
 use std::iter::{Flatten, FusedIterator};
 use std::ops::{Bound, Range, RangeBounds};
-use std::{mem, slice, vec};
+use std::{slice, vec};
 
 use crate::SkipList;
-use crate::node::{Node, NodeId};
+use crate::node::NodeId;
 
 impl<T> SkipList<T> {
     /// All entries, from the lowest up.
@@ -14,15 +15,30 @@ impl<T> SkipList<T> {
         self.range_by_rank(..)
     }
 
+    /// The entries within a range of values. A range that ends before it starts has none.
+    pub fn range<Q: Ord + ?Sized>(&self, values: impl RangeBounds<Q>) -> Iter<'_, T>
+    where
+        T: Borrow<Q>,
+    {
+        let below = |value: &Q| self.partition_point(|entry| entry.borrow() < value);
+        let up_to = |value: &Q| self.partition_point(|entry| entry.borrow() <= value);
+        let start = match values.start_bound() {
+            Bound::Included(value) => below(value),
+            Bound::Excluded(value) => up_to(value),
+            Bound::Unbounded => 0,
+        };
+        let end = match values.end_bound() {
+            Bound::Included(value) => up_to(value),
+            Bound::Excluded(value) => below(value),
+            Bound::Unbounded => self.len,
+        };
+        self.range_by_rank(start..end)
+    }
+
     /// The entries at a range of ranks. Ranks past the end are ignored.
     #[inline]
     pub fn range_by_rank(&self, ranks: impl RangeBounds<usize>) -> Iter<'_, T> {
         Iter { list: self, ranks: self.clamp(ranks), front: End::default(), back: End::default() }
-    }
-
-    /// The nodes in order, for a reader who wants to see the structure.
-    pub fn nodes(&self) -> impl Iterator<Item = NodeView<'_, T>> {
-        self.node_ids().map(|id| NodeView(self.node(id)))
     }
 
     #[inline]
@@ -69,7 +85,8 @@ impl<T> Clone for End<'_, T> {
 
 impl<T> Iter<'_, T> {
     /// The entries that come next from the front and lie in the current block. A caller whose
-    /// entries point elsewhere can use them to prefetch.
+    /// entries point elsewhere can use them to prefetch. It is no part of the API.
+    #[doc(hidden)]
     #[inline]
     pub fn upcoming(&self) -> &[T] {
         let unread = self.front.unread.as_slice();
@@ -77,6 +94,7 @@ impl<T> Iter<'_, T> {
     }
 
     /// As [`upcoming`](Self::upcoming), from the back: the slice's last entry comes next.
+    #[doc(hidden)]
     #[inline]
     pub fn upcoming_back(&self) -> &[T] {
         let unread = self.back.unread.as_slice();
@@ -176,17 +194,18 @@ impl<'a, T> IntoIterator for &'a SkipList<T> {
 }
 
 /// The entries of a list that has been given up.
-#[derive(Debug)]
-pub struct IntoIter<T>(Flatten<vec::IntoIter<Vec<T>>>);
+#[derive(Debug, Clone)]
+pub struct IntoIter<T> {
+    entries: Flatten<vec::IntoIter<Vec<T>>>,
+    left: usize,
+}
 
 impl<T> IntoIterator for SkipList<T> {
     type Item = T;
     type IntoIter = IntoIter<T>;
 
-    fn into_iter(mut self) -> IntoIter<T> {
-        let ids: Vec<_> = self.node_ids().collect();
-        let take_block = |id| mem::take(&mut self.node_mut(id).entries);
-        IntoIter(ids.into_iter().map(take_block).collect::<Vec<_>>().into_iter().flatten())
+    fn into_iter(self) -> IntoIter<T> {
+        IntoIter { left: self.len, entries: self.into_blocks().into_iter().flatten() }
     }
 }
 
@@ -194,42 +213,21 @@ impl<T> Iterator for IntoIter<T> {
     type Item = T;
 
     fn next(&mut self) -> Option<T> {
-        self.0.next()
+        self.left = self.left.checked_sub(1)?;
+        self.entries.next()
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        (self.left, Some(self.left))
     }
 }
 
 impl<T> DoubleEndedIterator for IntoIter<T> {
     fn next_back(&mut self) -> Option<T> {
-        self.0.next_back()
+        self.left = self.left.checked_sub(1)?;
+        self.entries.next_back()
     }
 }
 
+impl<T> ExactSizeIterator for IntoIter<T> {}
 impl<T> FusedIterator for IntoIter<T> {}
-
-/// One node of a list, from [`SkipList::nodes`].
-pub struct NodeView<'a, T>(&'a Node<T>);
-
-impl<'a, T> NodeView<'a, T> {
-    /// The node's block, which is never empty.
-    pub fn entries(&self) -> &'a [T] {
-        &self.0.entries
-    }
-
-    /// For each level that the node is on, from the bottom up, the number of entries from its
-    /// start to the start of the level's next node, or to the end of the list.
-    pub fn spans(&self) -> impl ExactSizeIterator<Item = usize> + use<'a, T> {
-        let node = self.0;
-        (0..node.height()).map(move |level| node.link(level).span as usize)
-    }
-}
-
-impl<T: fmt::Debug> fmt::Debug for NodeView<'_, T> {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let spans: Vec<_> = self.spans().collect();
-        formatter
-            .debug_struct("Node")
-            .field("entries", &self.entries())
-            .field("spans", &spans)
-            .finish()
-    }
-}

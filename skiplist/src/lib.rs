@@ -2,16 +2,20 @@
 #![forbid(unsafe_code)]
 
 mod edit;
+mod inspect;
 mod iter;
 mod node;
 mod search;
 mod traits;
 
-use rand::SeedableRng;
-use rand::rngs::SmallRng;
 use std::hash::{BuildHasher, RandomState};
+use std::mem;
 
-pub use iter::{IntoIter, Iter, NodeView};
+use rand::rngs::SmallRng;
+use rand::{RngCore, SeedableRng};
+
+pub use inspect::NodeView;
+pub use iter::{IntoIter, Iter};
 use node::{HEAD, Node, NodeId};
 
 /// An ordered set that also finds an entry's rank, and the entry at a rank, in O(log n).
@@ -19,8 +23,11 @@ use node::{HEAD, Node, NodeId};
 /// Ranks count from 0. Entries are ordered by [`Ord`], or by the closure given to the methods
 /// that end in `_by`. A closure that contradicts the list's order gives wrong answers, but no panic.
 ///
-/// Each node keeps a clone of its first entry, so changing the list needs `T: Clone`. A list holds
-/// at most `u32::MAX` entries, and panics beyond that as a `Vec` does beyond its capacity.
+/// Each node keeps a clone of its first entry, so changing the list needs `T: Clone`. If making or
+/// dropping such a clone panics, the list is left empty.
+///
+/// # Panics
+/// An insertion panics if the list already holds `u32::MAX` entries.
 #[derive(Clone)]
 pub struct SkipList<T> {
     /// The head, then every other node in no particular order.
@@ -33,6 +40,11 @@ pub struct SkipList<T> {
     block_capacity: usize,
     random: SmallRng,
 }
+
+const _: () = {
+    const fn is_send_and_sync<T: Send + Sync>() {}
+    is_send_and_sync::<(SkipList<String>, Iter<u8>, IntoIter<u8>, NodeView<u8>)>();
+};
 
 const DEFAULT_BLOCK_CAPACITY: usize = 64;
 
@@ -67,16 +79,15 @@ impl<T> SkipList<T> {
         self.len == 0
     }
 
-    /// The number of nodes, each of which is about one allocation.
-    pub fn node_count(&self) -> usize {
-        self.nodes.len() - self.vacant.len() - 1
+    /// Removes all entries and frees the nodes.
+    pub fn clear(&mut self) {
+        self.take_all();
     }
 
-    /// The bytes that the list has allocated, without what the entries point to. Visits each node.
-    pub fn allocation_size(&self) -> usize {
-        self.nodes.capacity() * size_of::<Node<T>>()
-            + self.vacant.capacity() * size_of::<NodeId>()
-            + self.nodes.iter().map(Node::allocation_size).sum::<usize>()
+    /// Returns the list, and leaves an empty one of the same layout in its place.
+    fn take_all(&mut self) -> Self {
+        let empty = Self::with_layout(self.block_capacity, self.random.next_u64());
+        mem::replace(self, empty)
     }
 
     #[inline]
@@ -87,6 +98,11 @@ impl<T> SkipList<T> {
     #[inline]
     fn node_mut(&mut self, id: NodeId) -> &mut Node<T> {
         &mut self.nodes[id as usize]
+    }
+
+    fn into_blocks(mut self) -> Vec<Vec<T>> {
+        let ids: Vec<_> = self.node_ids().collect();
+        ids.into_iter().map(|id| mem::take(&mut self.node_mut(id).entries)).collect()
     }
 
     /// The nodes after the head, in order.

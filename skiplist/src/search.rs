@@ -66,15 +66,15 @@ impl<T> SkipList<T> {
 
     /// The number of leading entries for which `is_before` holds, as [`slice::partition_point`].
     ///
-    /// Two of these turn a range of values into a range of ranks, for [`range_by_rank`](Self::range_by_rank).
+    /// Two of these turn a range of values into one for [`range_by_rank`](Self::range_by_rank).
     #[inline]
     pub fn partition_point(&self, mut is_before: impl FnMut(&T) -> bool) -> usize {
         let [stop, ..] = self.descend(|first, _| is_before(first));
         stop.rank as usize + self.node(stop.node).partition_point(is_before)
     }
 
-    /// The rank of the entry that `compare` calls equal, or the rank that it would take, as
-    /// [`slice::binary_search_by`].
+    /// `Ok` with the rank of the entry that `compare` calls equal, or `Err` with the rank that it
+    /// would take, as [`slice::binary_search_by`].
     #[inline]
     pub fn search_by(&self, compare: impl FnMut(&T) -> Ordering) -> Result<usize, usize> {
         let ([stop, ..], offset) = self.locate(compare);
