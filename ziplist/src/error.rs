@@ -26,7 +26,7 @@ impl FormatError {
 }
 
 /// The kinds of damage that validation finds.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, thiserror::Error)]
 #[non_exhaustive]
 pub enum Fault {
     /// There is no room for a header and an end mark.

@@ -134,6 +134,13 @@ impl<'a> From<&'a str> for Item<'a> {
     }
 }
 
+impl<'a> From<&'a String> for Item<'a> {
+    #[inline]
+    fn from(text: &'a String) -> Self {
+        Item::new(text.as_bytes())
+    }
+}
+
 impl PartialEq for Item<'_> {
     #[inline]
     fn eq(&self, other: &Self) -> bool {
@@ -165,7 +172,7 @@ impl PartialEq<&[u8]> for Item<'_> {
 
 impl Hash for Item<'_> {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        (*self.text()).hash(state);
+        self.text().hash(state);
     }
 }
 
@@ -223,6 +230,20 @@ impl AsRef<[u8]> for Text<'_> {
     #[inline]
     fn as_ref(&self) -> &[u8] {
         self
+    }
+}
+
+impl PartialEq for Text<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        **self == **other
+    }
+}
+
+impl Eq for Text<'_> {}
+
+impl Hash for Text<'_> {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (**self).hash(state);
     }
 }
 

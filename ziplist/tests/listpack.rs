@@ -2,6 +2,10 @@
 
 mod common;
 
+use std::cell::Cell;
+use std::collections::HashSet;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
 use common::text;
 use kermes_ziplist::{Fault, Item, Listpack, ListpackView};
 use proptest::collection::vec;
@@ -31,6 +35,12 @@ fn edit(listpack: &mut Listpack, model: &mut Vec<Vec<u8>>, kind: u8, at: usize, 
             listpack.retain(|item| item.text_len() != texts[0].len());
             model.retain(|text| text.len() != texts[0].len());
         }
+        6 => assert_eq!(listpack.pop_back(), model.pop()),
+        7 => assert_eq!(listpack.pop_front(), (!model.is_empty()).then(|| model.remove(0))),
+        8 => {
+            listpack.truncate(at + 5);
+            model.truncate(at + 5);
+        }
         _ => {
             let mut tail = listpack.split_off(position);
             tail.append(listpack);
@@ -42,17 +52,18 @@ fn edit(listpack: &mut Listpack, model: &mut Vec<Vec<u8>>, kind: u8, at: usize, 
 
 proptest! {
     #[test]
-    fn agrees_with_a_vec(edits in vec((0..7u8, 0..100usize, vec(text(), 1..4)), 0..30)) {
+    fn agrees_with_a_vec(edits in vec((0..10u8, 0..100usize, vec(text(), 1..4)), 0..30)) {
         let (mut listpack, mut model) = (Listpack::new(), Vec::new());
         for (kind, at, texts) in edits {
             edit(&mut listpack, &mut model, kind, at, &texts);
-            prop_assert_eq!(&Listpack::from_bytes(listpack.as_bytes())?, &Listpack::from_iter(&model));
+            prop_assert!(ListpackView::from_bytes(listpack.as_bytes())?.as_bytes() == Listpack::from_iter(&model).as_bytes());
             prop_assert_eq!(listpack.len(), model.len());
             prop_assert!(listpack.iter().map(Item::to_vec).eq(model.iter().cloned()));
             prop_assert!(listpack.iter().rev().eq(model.iter().rev().map(Item::from)));
             let found = model.iter().step_by(2).position(|text| *text == texts[0]);
             prop_assert_eq!(listpack.find(&texts[0], 2), found.and_then(|pair| listpack.seek(pair * 2)));
         }
+        prop_assert!(Listpack::from_iter(listpack.into_iter().rev()).into_iter().eq(model.into_iter().rev()));
     }
 
     #[test]
@@ -97,6 +108,7 @@ fn an_error_names_the_entry() {
 fn a_number_stored_as_a_string_is_found() {
     let view = ListpackView::from_bytes(b"\x0A\0\0\0\x01\0\x817\x02\xFF").unwrap();
     assert_eq!(view.find(7, 1), Some(view.start()));
+    assert!(HashSet::from([Listpack::from_iter([7])]).contains(view));
 }
 
 #[test]
@@ -106,4 +118,20 @@ fn counts_past_what_the_header_holds() {
     assert_eq!((listpack.len(), listpack.get(65_536)), (65_537, Some(Item::Int(3))));
     listpack.remove_range(0..10);
     assert_eq!(listpack.as_bytes()[4..6], 65_527u16.to_le_bytes());
+}
+
+#[test]
+fn an_iterator_that_differs_from_its_clone_leaves_a_whole_list() {
+    let insert = |second_time: fn() -> Option<&'static str>| {
+        let (mut listpack, calls) = (Listpack::from_iter(["a", "z"]), Cell::new(0));
+        let last = || if calls.replace(1) == 0 { Some("c") } else { second_time() };
+        let items =
+            [true, false].into_iter().filter_map(|first| if first { Some("b") } else { last() });
+        let position = listpack.boundary(1);
+        _ = catch_unwind(AssertUnwindSafe(|| listpack.insert_many(position, items)));
+        assert_eq!(listpack.as_bytes(), Listpack::from_iter(["a", "b", "z"]).as_bytes());
+    };
+    insert(|| None);
+    insert(|| Some("longer"));
+    insert(|| panic!("the iterator gave up"));
 }

@@ -8,21 +8,32 @@ use proptest::prelude::*;
 
 proptest! {
     #[test]
-    fn agrees_with_a_vec(edits in vec((0..4u8, 0..100usize, common::text()), 0..40)) {
+    fn agrees_with_a_vec(edits in vec((0..12u8, 0..100usize, common::text()), 0..40)) {
         let (mut ziplist, mut model) = (Ziplist::new(), Vec::new());
         for (kind, at, text) in edits {
             let at = at % (model.len() + 1);
-            if kind == 0 {
-                ziplist.remove_range(at..at + 2);
-                model.drain(at..model.len().min(at + 2));
-            } else {
-                ziplist.insert(at, &text);
-                model.insert(at, text);
+            prop_assert_eq!(ziplist.get(at), model.get(at).map(Item::from));
+            prop_assert_eq!(ziplist.contains(&text), model.contains(&text));
+            match kind {
+                0 | 1 => {
+                    ziplist.remove_range(at..at + 2);
+                    model.drain(at..model.len().min(at + 2));
+                }
+                2 => prop_assert_eq!(ziplist.pop_back(), model.pop()),
+                3 => {
+                    ziplist.retain(|item| item.text_len() != text.len());
+                    model.retain(|other| other.len() != text.len());
+                }
+                _ => {
+                    ziplist.insert(at, &text);
+                    model.insert(at, text);
+                }
             }
             prop_assert_eq!(&Ziplist::from_bytes(ziplist.as_bytes())?, &ziplist);
             prop_assert!(ziplist.iter().eq(model.iter().map(Item::from)));
             prop_assert!(ziplist.iter().rev().eq(model.iter().rev().map(Item::from)));
         }
+        prop_assert!(ziplist.into_iter().rev().eq(model.into_iter().rev()));
     }
 
     #[test]
@@ -57,6 +68,7 @@ fn growth_cascades_and_shrinking_does_not() {
     assert_eq!(widths(&ziplist), [1, 5, 5, 5]);
     ziplist.remove_range(0..1);
     assert_eq!(widths(&ziplist), [1, 5, 5]);
+    assert_eq!(ziplist, Ziplist::from_iter([&[b'a'; 250]; 3]), "equality is by items");
     ziplist.insert(1, 7);
     assert_eq!(widths(&ziplist), [1, 1, 5, 5]);
 }

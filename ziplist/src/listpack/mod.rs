@@ -6,16 +6,17 @@
 #[allow(unsafe_code)]
 mod buffer;
 mod entry;
+mod iter;
 mod view;
 
 use std::borrow::Borrow;
-use std::fmt;
-use std::ops::{Deref, Range};
+use std::ops::{Deref, Range, RangeBounds};
 
-use crate::{FormatError, Item};
+use crate::{FormatError, Item, indexes};
 use buffer::Buffer;
 use entry::Encoded;
-pub use view::{Iter, ListpackView, Pairs, Position};
+pub use iter::{IntoIter, Iter, Pairs};
+pub use view::{ListpackView, Position};
 
 const COUNT_FIELD: Range<usize> = 4..6;
 const HEADER_SIZE: usize = COUNT_FIELD.end;
@@ -31,8 +32,6 @@ const END_MARK: u8 = 0xFF;
 #[derive(Clone)]
 pub struct Listpack(Buffer);
 
-const _: () = assert!(size_of::<Option<Listpack>>() == size_of::<usize>());
-
 impl Listpack {
     /// The size in bytes of a listpack with no items.
     pub const EMPTY_SIZE: usize = HEADER_SIZE + 1;
@@ -44,6 +43,9 @@ impl Listpack {
 
     /// Checks the header and every entry of `bytes`, and keeps them. A `Vec` or a `Box` is taken
     /// over; a slice is copied.
+    ///
+    /// # Errors
+    /// The first [`Fault`](crate::Fault) that it finds, with its offset.
     pub fn from_bytes(bytes: impl Into<Box<[u8]>>) -> Result<Self, FormatError> {
         let bytes = bytes.into();
         ListpackView::from_bytes(&bytes)?;
@@ -82,6 +84,9 @@ impl Listpack {
     }
 
     /// Puts `items` at `position`, in order, with one reallocation.
+    ///
+    /// # Panics
+    /// If the iterator gives more bytes than its clone, which is walked first to measure them.
     #[inline]
     pub fn insert_many<'a, I>(&mut self, position: Position, items: I)
     where
@@ -89,18 +94,15 @@ impl Listpack {
     {
         let entries = items.into_iter().map(|item| Encoded::new(item.into()));
         let size = entries.clone().map(|entry| entry.size()).sum();
-        let mut gap = self.0.resize_range(position.0..position.0, size);
-        let mut added = 0;
-        for entry in entries {
-            let (out, rest) = gap.split_at_mut(entry.size());
-            entry.write(out);
-            gap = rest;
-            added += 1;
-        }
-        self.recount(added, 0);
+        self.0.resize_range(position.0..position.0, size);
+        let mut gap = Gap { listpack: self, unwritten: position.0..position.0 + size, added: 0 };
+        entries.for_each(|entry| gap.write(&entry));
     }
 
     /// Puts `item` in place of the item at `position`. Nothing moves if their sizes are equal.
+    ///
+    /// # Panics
+    /// If `position` is the end.
     #[inline]
     pub fn replace<'a>(&mut self, position: Position, item: impl Into<Item<'a>>) {
         self.write_over(position.0..self.after(position).0, item.into());
@@ -125,6 +127,9 @@ impl Listpack {
     }
 
     /// Removes the items from `from` up to but not including `to`, and says how many they were.
+    ///
+    /// # Panics
+    /// If `from` is after `to`.
     pub fn remove_between(&mut self, from: Position, to: Position) -> usize {
         let removed = self.count_between(from, to);
         self.cut(from, to, removed);
@@ -133,8 +138,33 @@ impl Listpack {
 
     /// Removes the items whose indexes are in `range`, as far as they exist.
     #[inline]
-    pub fn remove_range(&mut self, range: Range<usize>) {
+    pub fn remove_range(&mut self, range: impl RangeBounds<usize>) {
+        let range = indexes(range);
         self.remove(self.boundary(range.start), range.len());
+    }
+
+    /// Takes out the text of the first item.
+    pub fn pop_front(&mut self) -> Option<Vec<u8>> {
+        let text = self.first()?.to_vec();
+        self.remove_range(..1);
+        Some(text)
+    }
+
+    /// Takes out the text of the last item.
+    pub fn pop_back(&mut self) -> Option<Vec<u8>> {
+        let text = self.last()?.to_vec();
+        self.remove_range(self.len() - 1..);
+        Some(text)
+    }
+
+    /// Keeps the first `len` items.
+    pub fn truncate(&mut self, len: usize) {
+        self.remove_range(len..);
+    }
+
+    /// Removes all items.
+    pub fn clear(&mut self) {
+        *self = Self::new();
     }
 
     #[inline]
@@ -166,6 +196,7 @@ impl Listpack {
     }
 
     /// Moves the items from `position` on into a new listpack.
+    #[must_use = "`remove_between` drops the items without copying them"]
     pub fn split_off(&mut self, position: Position) -> Listpack {
         let (end, mut tail) = (self.end(), Listpack::new());
         let moved = self.count_between(position, end);
@@ -198,6 +229,33 @@ impl Listpack {
     }
 }
 
+/// Room for new entries. Dropping it counts them, and closes what is left, so that the list is whole
+/// even if the caller's iterator panics or ends early.
+struct Gap<'a> {
+    listpack: &'a mut Listpack,
+    unwritten: Range<usize>,
+    added: usize,
+}
+
+impl Gap<'_> {
+    #[inline]
+    fn write(&mut self, entry: &Encoded<'_>) {
+        entry.write(&mut self.listpack.0.bytes_mut(self.unwritten.clone())[..entry.size()]);
+        self.unwritten.start += entry.size();
+        self.added += 1;
+    }
+}
+
+impl Drop for Gap<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if !self.unwritten.is_empty() {
+            self.listpack.0.resize_range(self.unwritten.clone(), 0);
+        }
+        self.listpack.recount(self.added, 0);
+    }
+}
+
 impl Deref for Listpack {
     type Target = ListpackView;
 
@@ -213,24 +271,9 @@ impl Borrow<ListpackView> for Listpack {
     }
 }
 
-impl Default for Listpack {
-    fn default() -> Self {
-        Self::new()
-    }
-}
-
-/// Listpacks are equal if their bytes are.
-impl PartialEq for Listpack {
-    fn eq(&self, other: &Self) -> bool {
-        **self == **other
-    }
-}
-
-impl Eq for Listpack {}
-
-impl fmt::Debug for Listpack {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        (**self).fmt(formatter)
+impl AsRef<ListpackView> for Listpack {
+    fn as_ref(&self) -> &ListpackView {
+        self
     }
 }
 
@@ -245,22 +288,5 @@ impl<'a, T: Into<Item<'a>>> Extend<T> for Listpack {
             count += 1;
         }
         self.append_entries(&entries, count);
-    }
-}
-
-impl<'a, T: Into<Item<'a>>> FromIterator<T> for Listpack {
-    fn from_iter<I: IntoIterator<Item = T>>(items: I) -> Self {
-        let mut listpack = Self::new();
-        listpack.extend(items);
-        listpack
-    }
-}
-
-impl<'a> IntoIterator for &'a Listpack {
-    type Item = Item<'a>;
-    type IntoIter = Iter<'a>;
-
-    fn into_iter(self) -> Iter<'a> {
-        self.iter()
     }
 }

@@ -1,9 +1,6 @@
-//! Reading a listpack: validation, positions, iteration and search.
+//! Reading a listpack: validation, positions and search.
 
-use std::fmt;
-use std::iter::FusedIterator;
-
-use super::{COUNT_FIELD, COUNT_UNKNOWN, END_MARK, HEADER_SIZE, Listpack, entry};
+use super::{COUNT_FIELD, COUNT_UNKNOWN, END_MARK, HEADER_SIZE, Iter, Listpack, Pairs, entry};
 use crate::{Fault, FormatError, Item};
 
 /// A place in a listpack: the start of an entry, or the end.
@@ -22,12 +19,14 @@ impl Position {
 }
 
 /// Bytes that are known to be a listpack. It is to [`Listpack`] what `str` is to `String`.
-#[derive(PartialEq, Eq)]
 #[repr(transparent)]
 pub struct ListpackView([u8]);
 
 impl ListpackView {
     /// Checks the header and every entry of `bytes`, and borrows them.
+    ///
+    /// # Errors
+    /// The first [`Fault`] that it finds, with its offset.
     pub fn from_bytes(bytes: &[u8]) -> Result<&Self, FormatError> {
         let error = |offset, fault| FormatError::new("listpack", offset, fault);
         let Some((size, [_, _, .., last])) = bytes.split_first_chunk() else {
@@ -182,8 +181,14 @@ impl ListpackView {
         self.iter().next_back()
     }
 
+    /// Whether some item equals `wanted`.
+    #[inline]
+    pub fn contains<'a>(&self, wanted: impl Into<Item<'a>>) -> bool {
+        self.find(wanted, 1).is_some()
+    }
+
     /// The position of the first of items 0, `stride`, 2 × `stride`, ... that equals `wanted`.
-    /// A stride of 2 searches the keys of a list of pairs.
+    /// A stride of 2 searches the keys of a list of pairs; 0 is taken for 1.
     #[inline]
     pub fn find<'a>(&self, wanted: impl Into<Item<'a>>, stride: usize) -> Option<Position> {
         match wanted.into().canonical() {
@@ -219,7 +224,7 @@ impl ListpackView {
     /// The items from `from` up to but not including `to`.
     #[inline]
     pub fn iter_between(&self, from: Position, to: Position) -> Iter<'_> {
-        Iter { entries: &self.0[..to.0], front: from.0 }
+        Iter::new(self, from, to)
     }
 
     /// The items two at a time, from either end. Their number should be even.
@@ -236,98 +241,3 @@ impl ToOwned for ListpackView {
         Listpack::trusting(self.0.into())
     }
 }
-
-impl fmt::Debug for ListpackView {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.debug_list().entries(self).finish()
-    }
-}
-
-impl<'a> IntoIterator for &'a ListpackView {
-    type Item = Item<'a>;
-    type IntoIter = Iter<'a>;
-
-    fn into_iter(self) -> Iter<'a> {
-        self.iter()
-    }
-}
-
-/// The items of a listpack. The default is an iterator with none.
-#[derive(Debug, Clone, Default)]
-pub struct Iter<'a> {
-    /// The listpack, cut off after the last item that is left.
-    entries: &'a [u8],
-    front: usize,
-}
-
-impl<'a> Iter<'a> {
-    /// The position of the item that `next` would give.
-    #[inline]
-    pub fn front_position(&self) -> Position {
-        Position(self.front)
-    }
-
-    /// The position of the item that `next_back` gave last.
-    #[inline]
-    pub fn back_position(&self) -> Position {
-        Position(self.entries.len())
-    }
-
-    /// The items that are left, two at a time. Their number should be even.
-    #[inline]
-    pub fn pairs(self) -> Pairs<'a> {
-        Pairs(self)
-    }
-}
-
-impl<'a> Iterator for Iter<'a> {
-    type Item = Item<'a>;
-
-    #[inline(always)]
-    fn next(&mut self) -> Option<Item<'a>> {
-        if self.front >= self.entries.len() {
-            return None;
-        }
-        let (item, size) = entry::read(&self.entries[self.front..]);
-        self.front += size;
-        Some(item)
-    }
-}
-
-impl<'a> DoubleEndedIterator for Iter<'a> {
-    #[inline]
-    fn next_back(&mut self) -> Option<Item<'a>> {
-        if self.front >= self.entries.len() {
-            return None;
-        }
-        let start = entry::start_of(self.entries, self.entries.len());
-        let (rest, last) = self.entries.split_at(start);
-        self.entries = rest;
-        Some(entry::read(last).0)
-    }
-}
-
-impl FusedIterator for Iter<'_> {}
-
-/// The items of a listpack, two at a time.
-#[derive(Debug, Clone, Default)]
-pub struct Pairs<'a>(Iter<'a>);
-
-impl<'a> Iterator for Pairs<'a> {
-    type Item = (Item<'a>, Item<'a>);
-
-    #[inline]
-    fn next(&mut self) -> Option<Self::Item> {
-        Some((self.0.next()?, self.0.next()?))
-    }
-}
-
-impl DoubleEndedIterator for Pairs<'_> {
-    #[inline]
-    fn next_back(&mut self) -> Option<Self::Item> {
-        let second = self.0.next_back()?;
-        Some((self.0.next_back()?, second))
-    }
-}
-
-impl FusedIterator for Pairs<'_> {}

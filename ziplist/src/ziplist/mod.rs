@@ -4,14 +4,15 @@
 //! size. So one edit can widen the next entry, which can widen the next: the cascading update.
 
 mod entry;
+mod iter;
 
-use std::fmt;
-use std::iter::FusedIterator;
-use std::ops::Range;
+use std::ops::{Range, RangeBounds};
 
-use crate::{Fault, FormatError, Item};
+use crate::{Fault, FormatError, Item, indexes};
 pub use entry::Entry;
 use entry::{NARROW, WIDE};
+use iter::Unread;
+pub use iter::{IntoIter, Iter};
 
 const SIZE_AT: usize = 0;
 const TAIL_AT: usize = 4;
@@ -24,7 +25,7 @@ const END_MARK: u8 = 0xFF;
 ///
 /// # Panics
 /// An edit panics if it would take the ziplist to 4 GiB, which its header cannot express.
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone)]
 pub struct Ziplist {
     bytes: Vec<u8>,
     /// The header stops counting at 65,535.
@@ -39,7 +40,11 @@ impl Ziplist {
         ziplist
     }
 
-    /// Checks the header and every entry of `bytes`, and keeps them.
+    /// Checks the header and every entry of `bytes`, and keeps them. A `Vec` or a `Box` is taken
+    /// over; a slice is copied.
+    ///
+    /// # Errors
+    /// The first [`Fault`] that it finds, with its offset.
     pub fn from_bytes(bytes: impl Into<Vec<u8>>) -> Result<Self, FormatError> {
         let mut ziplist = Self { bytes: bytes.into(), len: 0 };
         ziplist.len = ziplist
@@ -89,18 +94,34 @@ impl Ziplist {
 
     /// Item number `index`.
     pub fn get(&self, index: usize) -> Option<Item<'_>> {
-        self.iter().nth(index)
+        (index < self.len).then(|| self.entry_at(self.offset_of(index)).item)
+    }
+
+    /// The first item.
+    pub fn first(&self) -> Option<Item<'_>> {
+        self.iter().next()
+    }
+
+    /// The last item.
+    pub fn last(&self) -> Option<Item<'_>> {
+        self.iter().next_back()
+    }
+
+    /// Whether some item equals `wanted`.
+    pub fn contains<'a>(&self, wanted: impl Into<Item<'a>>) -> bool {
+        let wanted = wanted.into();
+        self.iter().any(|item| item == wanted)
     }
 
     /// The items, from either end.
     pub fn iter(&self) -> Iter<'_> {
-        Iter { ziplist: self, front: HEADER_SIZE, back: self.field(TAIL_AT), left: self.len }
+        self.into_iter()
     }
 
     /// The entries with their layout, from the front.
     pub fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
-        let mut iter = self.iter();
-        std::iter::from_fn(move || iter.next_entry())
+        let mut unread = Unread::all(self);
+        std::iter::from_fn(move || unread.next(self))
     }
 
     /// Adds `item` at the end.
@@ -123,17 +144,45 @@ impl Ziplist {
         let entry = entry::encode(self.size_before(at), item.into());
         // An insertion never makes a ziplist shorter, so after a tiny entry a wide field stays wide.
         let may_narrow = entry.len() >= WIDE - NARROW;
-        self.len += 1;
-        self.splice(at..at, &entry, entry.len(), may_narrow);
+        self.splice(at..at, &entry, entry.len(), may_narrow, self.len + 1);
+    }
+
+    /// Takes out the text of the first item.
+    pub fn pop_front(&mut self) -> Option<Vec<u8>> {
+        let text = self.first()?.to_vec();
+        self.remove_range(..1);
+        Some(text)
+    }
+
+    /// Takes out the text of the last item.
+    pub fn pop_back(&mut self) -> Option<Vec<u8>> {
+        let text = self.last()?.to_vec();
+        self.remove_range(self.len() - 1..);
+        Some(text)
+    }
+
+    /// Keeps the first `len` items.
+    pub fn truncate(&mut self, len: usize) {
+        self.remove_range(len..);
+    }
+
+    /// Removes all items.
+    pub fn clear(&mut self) {
+        *self = Self::new();
+    }
+
+    /// Removes the items that `keep` refuses. The others are encoded anew.
+    pub fn retain(&mut self, mut keep: impl FnMut(Item<'_>) -> bool) {
+        *self = self.iter().filter(|&item| keep(item)).collect();
     }
 
     /// Removes the items whose indexes are in `range`, as far as they exist.
-    pub fn remove_range(&mut self, range: Range<usize>) {
+    pub fn remove_range(&mut self, range: impl RangeBounds<usize>) {
+        let range = indexes(range);
         let range = range.start..range.end.min(self.len);
         if !range.is_empty() {
             let (from, to) = (self.offset_of(range.start), self.offset_of(range.end));
-            self.len -= range.len();
-            self.splice(from..to, &[], self.size_before(from), true);
+            self.splice(from..to, &[], self.size_before(from), true, self.len - range.len());
         }
     }
 
@@ -145,6 +194,7 @@ impl Ziplist {
         new: &[u8],
         mut previous_size: usize,
         mut may_narrow: bool,
+        len_after: usize,
     ) {
         // The changed stretch is built aside and spliced in once, so that a cascade is O(n).
         let (mut stretch, mut at) = (new.to_vec(), range.end);
@@ -165,13 +215,15 @@ impl Ziplist {
             may_narrow = false;
         }
         let last_size = if at == self.end() { previous_size } else { self.size_before(self.end()) };
+        let size = self.bytes.len() - (at - range.start) + stretch.len();
+        assert!(u32::try_from(size).is_ok(), "a ziplist is smaller than 4 GiB");
         self.bytes.splice(range.start..at, stretch);
+        self.len = len_after;
         self.write_header(last_size);
     }
 
     fn write_header(&mut self, last_size: usize) {
-        let size = u32::try_from(self.bytes.len()).expect("a ziplist is smaller than 4 GiB");
-        let tail = (self.end() - last_size) as u32;
+        let (size, tail) = (self.bytes.len() as u32, (self.end() - last_size) as u32);
         let count = u16::try_from(self.len).unwrap_or(COUNT_UNKNOWN);
         self.bytes[SIZE_AT..TAIL_AT].copy_from_slice(&size.to_le_bytes());
         self.bytes[TAIL_AT..COUNT_AT].copy_from_slice(&tail.to_le_bytes());
@@ -190,11 +242,12 @@ impl Ziplist {
         entry::read(&self.bytes[at..]).expect("entries are validated or written by us")
     }
 
+    /// Where item number `index` starts, or the end. It walks from the nearer end.
     fn offset_of(&self, index: usize) -> usize {
-        if index == self.len {
-            return self.end();
+        match index <= self.len / 2 {
+            true => (0..index).fold(HEADER_SIZE, |at, _| at + self.entry_at(at).size),
+            false => (index..self.len).fold(self.end(), |at, _| at - self.size_before(at)),
         }
-        (0..index).fold(HEADER_SIZE, |at, _| at + self.entry_at(at).size)
     }
 
     /// The size of the entry that ends at `at`.
@@ -203,79 +256,8 @@ impl Ziplist {
     }
 }
 
-impl Default for Ziplist {
-    fn default() -> Self {
-        Self::new()
-    }
-}
-
-impl fmt::Debug for Ziplist {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.debug_list().entries(self).finish()
-    }
-}
-
 impl<'a, T: Into<Item<'a>>> Extend<T> for Ziplist {
     fn extend<I: IntoIterator<Item = T>>(&mut self, items: I) {
         items.into_iter().for_each(|item| self.push_back(item));
     }
 }
-
-impl<'a, T: Into<Item<'a>>> FromIterator<T> for Ziplist {
-    fn from_iter<I: IntoIterator<Item = T>>(items: I) -> Self {
-        let mut ziplist = Self::new();
-        ziplist.extend(items);
-        ziplist
-    }
-}
-
-impl<'a> IntoIterator for &'a Ziplist {
-    type Item = Item<'a>;
-    type IntoIter = Iter<'a>;
-
-    fn into_iter(self) -> Iter<'a> {
-        self.iter()
-    }
-}
-
-/// The items of a ziplist.
-#[derive(Debug, Clone)]
-pub struct Iter<'a> {
-    ziplist: &'a Ziplist,
-    front: usize,
-    back: usize,
-    left: usize,
-}
-
-impl<'a> Iter<'a> {
-    fn next_entry(&mut self) -> Option<Entry<'a>> {
-        self.left = self.left.checked_sub(1)?;
-        let entry = self.ziplist.entry_at(self.front);
-        self.front += entry.size;
-        Some(entry)
-    }
-}
-
-impl<'a> Iterator for Iter<'a> {
-    type Item = Item<'a>;
-
-    fn next(&mut self) -> Option<Item<'a>> {
-        self.next_entry().map(|entry| entry.item)
-    }
-
-    fn size_hint(&self) -> (usize, Option<usize>) {
-        (self.left, Some(self.left))
-    }
-}
-
-impl<'a> DoubleEndedIterator for Iter<'a> {
-    fn next_back(&mut self) -> Option<Item<'a>> {
-        self.left = self.left.checked_sub(1)?;
-        let entry = self.ziplist.entry_at(self.back);
-        self.back -= entry.previous_size;
-        Some(entry.item)
-    }
-}
-
-impl ExactSizeIterator for Iter<'_> {}
-impl FusedIterator for Iter<'_> {}
