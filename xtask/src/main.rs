@@ -5,6 +5,7 @@ mod demo;
 mod diff;
 mod fuzz;
 mod soak;
+mod valgrind;
 
 use std::env;
 use std::path::{Path, PathBuf};
@@ -23,6 +24,7 @@ fn main() -> Result<()> {
         .subcommand(soak::command())
         .subcommand(fuzz::command())
         .subcommand(diff::command())
+        .subcommand(valgrind::command())
         .get_matches();
     match matches.subcommand() {
         Some(("ci", _)) => run(&mut Command::new(workspace().join(".ci/run"))),
@@ -34,6 +36,7 @@ fn main() -> Result<()> {
         Some(("soak", options)) => soak::run(options),
         Some(("fuzz", options)) => fuzz::run(options),
         Some(("diff", options)) => diff::run(options),
+        Some(("valgrind", options)) => valgrind::run(options),
         _ => unreachable!("clap lets only these through"),
     }
 }
