@@ -4,7 +4,7 @@ use dict::Seed;
 
 /// When values change their encoding. The defaults are Redis's, and a random seed.
 ///
-/// A value does not keep its limits, which would double the size of a small one. Make them once and
+/// A value does not keep its limits, which are bigger than many a value. Make them once and
 /// pass them to each call that may convert; they may differ from call to call.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
