@@ -7,7 +7,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let mut reader = Reader::new(std::fs::File::open(path)?)?;
     while let Some(record) = reader.next_record()? {
         if let Record::Key(key) = record {
-            print!("db{}\t{}\t{}", key.database(), key.kind().name(), key.name().escape_ascii());
+            print!("db{}\t{}\t{}", key.database(), key.kind(), key.name().escape_ascii());
             let mut pieces = 0;
             key.for_each_piece(|_| pieces += 1)?;
             println!("\t{pieces}");
