@@ -5,7 +5,7 @@ use std::str::{self, FromStr};
 use resp::{Protocol, Reply};
 
 use crate::NESTING_MAX;
-use crate::lua::{Fault, Index, Stack, Value};
+use crate::lua::{Fault, Index, Stack, Value, table_len};
 
 /// Marks an error that a command gave, which the host has counted already.
 const COUNTED: &str = "ignore_error_stats_update";
@@ -129,7 +129,7 @@ pub(crate) fn push_reply(lua: &mut Stack, bytes: &mut &[u8], depth: usize) -> Re
             lua.set_field(table, COUNTED, |lua| lua.push_boolean(true));
         }
         b'*' | b'>' => {
-            let len = parse_len(line)?;
+            let len = table_len(parse_len(line)?)?;
             let table = lua.push_table(len, 0);
             for position in 1..=len {
                 push_reply(lua, bytes, depth + 1)?;
@@ -168,7 +168,7 @@ fn push_resp3_reply(
             let outer = lua.push_table(0, 1);
             lua.push_string(if kind == b'~' { "set" } else { "map" });
             let table = lua.push_table(0, 0);
-            for _ in 0..parse_len(line)? {
+            for _ in 0..table_len(parse_len(line)?)? {
                 push_reply(lua, bytes, depth + 1)?;
                 if kind == b'~' {
                     lua.push_boolean(true)
@@ -265,20 +265,15 @@ impl<'a> ReplyWriter<'a> {
         is_map: bool,
         depth: usize,
     ) -> Result<(), TooLong> {
-        let (table, mut len) = (lua.top(), 0);
-        lua.for_each_entry(table, |_, _, _| {
+        // They are counted as they are written, since the collector may empty a weak table meanwhile.
+        let (start, mut len) = (self.reply.mark(), 0);
+        lua.for_each_entry(lua.top(), |lua, key, value| {
             len += 1;
-            Ok(())
-        })?;
-        if is_map {
-            self.reply.map(len)
-        } else {
-            self.reply.set(len)
-        }
-        lua.for_each_entry(table, |lua, key, value| {
             self.write(lua, key, depth)?;
             if is_map { self.write(lua, value, depth) } else { Ok(()) }
-        })
+        })?;
+        self.reply.insert_at(start, |reply| if is_map { reply.map(len) } else { reply.set(len) });
+        Ok(())
     }
 
     /// Writes a table that stands for one value, such as `{ok = "OK"}`, if this is one.

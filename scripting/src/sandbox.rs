@@ -6,7 +6,7 @@
 use std::ffi::{CString, c_int};
 
 use crate::libraries;
-use crate::lua::{Fault, Index, Lua, Results, Stack, Value};
+use crate::lua::{Fault, Index, Lua, Results, Stack, Value, table_len};
 use crate::run::{self, Kept};
 
 const READ_ONLY: &str = "Attempt to modify a readonly table";
@@ -295,6 +295,7 @@ fn load(lua: &mut Stack) -> Results {
                 return Ok(nil_and_message(lua));
             }
         }
+        table_len(position as usize)?;
         lua.set_item(pieces, position);
         lua.need_memory(len)?;
     }

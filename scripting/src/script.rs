@@ -6,7 +6,7 @@ use std::rc::Rc;
 use resp::Reply;
 
 use crate::convert::{ReplyWriter, describe_error, write_error};
-use crate::lua::{Lua, Slot, Stack};
+use crate::lua::{Lua, Slot, Stack, table_len};
 use crate::run::push_error_handler;
 use crate::{Host, ScriptFlags};
 
@@ -73,7 +73,12 @@ impl Script {
         self.0.is_function
     }
 
-    /// Runs it, and writes one reply: what it returned, or its error.
+    /// Runs it, and writes one reply: what it returned, or its error. While it runs, every other
+    /// script of the same cache, or function of the same libraries, is refused.
+    ///
+    /// # Panics
+    /// If the host does. The interpreter then counts as running for good, until a flush replaces
+    /// it.
     pub fn run(
         &self,
         host: &mut dyn Host,
@@ -81,6 +86,9 @@ impl Script {
         arguments: &[impl AsRef<[u8]>],
         reply: &mut Reply,
     ) {
+        if table_len(keys.len().max(arguments.len())).is_err() {
+            return refuse_to_run(host, "Too many keys or arguments for a script", reply);
+        }
         let outcome = self.0.interpreter.start_run(host, |lua| {
             assert!(lua.reserve(8), "nothing else is running");
             let handler = push_error_handler(lua);
@@ -99,9 +107,7 @@ impl Script {
             }
         });
         if outcome.is_none() {
-            let text = format!("ERR {ALREADY_RUNNING}");
-            host.note_error(text.as_bytes(), true);
-            reply.error(text);
+            refuse_to_run(host, ALREADY_RUNNING, reply);
         }
     }
 
@@ -133,6 +139,13 @@ impl Script {
         let text = format!("ERR Error running script {}, not enough memory", self.name());
         write_error(lua, reply, text.as_bytes(), true);
     }
+}
+
+#[cold]
+fn refuse_to_run(host: &mut dyn Host, reason: &str, reply: &mut Reply) {
+    let text = format!("ERR {reason}");
+    host.note_error(text.as_bytes(), true);
+    reply.error(text);
 }
 
 #[inline]

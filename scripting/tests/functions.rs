@@ -2,6 +2,8 @@
 
 mod common;
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
 use common::{TestHost, check, show_reply};
 use kermes_scripting::{Host, Libraries, RestorePolicy, Script, ScriptCache, ScriptFlags};
 use resp::Reply;
@@ -90,6 +92,23 @@ fn a_host_may_use_the_cache_but_not_run_it_from_inside_a_script() {
     let outer =
         host.0.load(b"return coroutine.wrap(function() return redis.pcall('X') end)()").unwrap();
     assert_eq!(run(&outer, &mut host), "-ERR A script cannot be run from inside another");
+}
+
+#[test]
+fn a_host_that_panics_spoils_only_its_interpreter() {
+    struct Faulty;
+    impl Host for Faulty {
+        fn call(&mut self, _: &[&[u8]], _: &mut Reply) {
+            panic!("the host has a bug");
+        }
+    }
+    let mut cache = ScriptCache::new();
+    let source = b"return pcall(coroutine.wrap(function() return redis.pcall('X').err end))";
+    let script = cache.load(source).unwrap();
+    assert!(catch_unwind(AssertUnwindSafe(|| run(&script, &mut Faulty))).is_err());
+    assert!(run(&cache.load(b"return 1").unwrap(), &mut TestHost::default()).starts_with("-ERR"));
+    cache.flush();
+    assert_eq!(run(&cache.load(b"return 1").unwrap(), &mut TestHost::default()), "1");
 }
 
 #[test]

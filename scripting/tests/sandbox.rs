@@ -187,3 +187,53 @@ fn nothing_outlasts_a_stop() {
         );
     }
 }
+
+#[test]
+fn a_weak_table_that_shrinks_while_it_is_written_is_still_one_reply() {
+    // The collector works at every step, and so clears the values while the map is being written.
+    let source = "local result, strong = {map = setmetatable({}, {__mode = 'v'})}, {}
+        for i = 1, 5000 do strong[i] = {} result.map[i] = strong[i] end
+        collectgarbage('setpause', 0) collectgarbage()
+        return result";
+    let reply = eval(&mut ScriptCache::new(), &mut TestHost::default(), source, &[]);
+    assert!((1..5000).contains(&reply.matches("[]").count()), "some of the entries are left");
+}
+
+#[test]
+fn memory_may_run_out_under_more_results_than_a_call_has_room_for() {
+    // The messages of three errors, which are kept, take the interpreter over its limit.
+    let source = format!(
+        "local name, threads, kept = ('x'):rep(29e5), {{}}, {{0, 0, 0}}
+        for i, key in ipairs({{name, name:sub(2), name:sub(3)}}) do
+            threads[i] = coroutine.create(function() return _G[key] end)
+        end
+        local function many(depth)
+            if depth > 0 then return {} many(depth - 1) end
+            collectgarbage()
+            for i = 1, 3 do local _, message = coroutine.resume(threads[i]) kept[i] = message end
+        end
+        return (pcall(many, 90))",
+        "1, ".repeat(100)
+    );
+    let mut cache = ScriptCache::new();
+    cache.set_memory_limit(16 << 20);
+    assert_eq!(eval(&mut cache, &mut TestHost::default(), &source, &[]), "1");
+}
+
+#[test]
+fn no_table_is_filled_until_lua_raises() {
+    #[derive(Clone, Copy)]
+    struct Empty;
+    impl AsRef<[u8]> for Empty {
+        fn as_ref(&self) -> &[u8] {
+            b""
+        }
+    }
+    check(
+        r"return redis.call('RAW', '*67108865\r\n') => -table overflow
+          return redis.call('RAW', '%67108865\r\n') => -table overflow",
+    );
+    let (script, mut reply) = (ScriptCache::new().load(b"return 1").unwrap(), Reply::new());
+    script.run(&mut TestHost::default(), &[""; 0], &[Empty; (1 << 26) + 1], &mut reply);
+    assert!(reply.contiguous().starts_with(b"-ERR Too many keys or arguments"));
+}

@@ -2,7 +2,7 @@
 
 use crate::NESTING_MAX;
 use crate::convert::truncate;
-use crate::lua::{Fault, Index, Results, Stack, Value};
+use crate::lua::{Fault, Index, Results, Stack, Value, table_len};
 
 /// A table this deep is packed as nil, which also ends a cycle.
 const PACKED_DEPTH_MAX: usize = 16;
@@ -170,6 +170,7 @@ impl<'a> Unpacker<'a> {
         // The length is only a claim, so no room is made for it.
         let table = lua.push_table(0, 0);
         for position in 1..=len {
+            table_len(position as usize)?;
             if is_map {
                 self.value(lua, depth + 1)?
             } else {

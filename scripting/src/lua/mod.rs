@@ -5,6 +5,7 @@
 //!
 //! - [`Stack`] offers raw operations only, which run no metamethod, and checks their arguments.
 //! - An allocation for Rust code does not fail: the memory limit is checked when that code returns.
+//! - Lua raises when a table outgrows 2^26 entries, so whoever fills one from input asks [`table_len`].
 //! - Scripts cannot make userdata, so the collector has no finalisers to run.
 //! - Rust calls Lua only in protected mode. A Rust function fails by returning a [`Fault`], which is
 //!   raised from a frame that owns nothing.
@@ -16,5 +17,5 @@ mod stack;
 mod state;
 
 pub(crate) use native::{Fault, Results};
-pub(crate) use stack::{Index, Stack, Value};
+pub(crate) use stack::{Index, Stack, Value, table_len};
 pub(crate) use state::{Lua, Slot};

@@ -68,10 +68,13 @@ unsafe fn enter<T>(
 }
 
 /// A function item has no bytes, so a C function can be made for it from its type alone.
+///
+/// # Safety
+/// A value of `F` has existed. Each method that makes such a C function takes one to prove it.
 #[inline]
-fn conjure<F: Copy>() -> F {
+unsafe fn conjure<F: Copy>() -> F {
     const { assert!(size_of::<F>() == 0, "a function for Lua captures nothing") };
-    // SAFETY: the type has no bytes, and is `Copy`; whoever named it had a value of it.
+    // SAFETY: the type has no bytes, and this is a copy of the value that existed.
     unsafe { mem::zeroed() }
 }
 
@@ -79,11 +82,15 @@ unsafe extern "C-unwind" fn plain<F>(state: *mut ffi::lua_State) -> c_int
 where
     F: Fn(&mut Stack<'_>) -> Results + Copy,
 {
-    let checked = |stack: &mut Stack<'_>| {
-        conjure::<F>()(stack).inspect(|count| assert!((0..=stack.top()).contains(count)))
-    };
-    // SAFETY: Lua is the caller. The error is raised from this frame, which owns nothing.
-    unsafe { enter(state, ffi::LUA_MINSTACK, checked).unwrap_or_else(|| ffi::lua_error(state)) }
+    // SAFETY: Lua is the caller, and our maker had an `F`. The error is raised from this frame,
+    // which owns nothing.
+    unsafe {
+        let checked = |stack: &mut Stack<'_>| {
+            stack.is_of_function = true;
+            conjure::<F>()(stack).inspect(|count| assert!((0..=stack.top()).contains(count)))
+        };
+        enter(state, ffi::LUA_MINSTACK, checked).unwrap_or_else(|| ffi::lua_error(state))
+    }
 }
 
 /// Runs the C function in the upvalue within this very call, so that its errors name the same
@@ -92,12 +99,12 @@ unsafe extern "C-unwind" fn guarded<F>(state: *mut ffi::lua_State) -> c_int
 where
     F: Fn(&mut Stack<'_>) -> Result<(), Fault> + Copy,
 {
-    let before = |stack: &mut Stack<'_>| {
-        conjure::<F>()(stack).map(|()| stack.truncate(stack.argument_count()))
-    };
-    // SAFETY: Lua is the caller, and `wrap` stored a C function that reads no upvalue of its own. It
+    // SAFETY: as in `plain`, and `wrap` stored a C function that reads no upvalue of its own. It
     // finds the stack as Lua left it. Errors are raised through this frame, which owns nothing.
     unsafe {
+        let before = |stack: &mut Stack<'_>| {
+            conjure::<F>()(stack).map(|()| stack.truncate(stack.argument_count()))
+        };
         enter(state, ffi::LUA_MINSTACK, before).unwrap_or_else(|| ffi::lua_error(state));
         ffi::lua_tocfunction(state, ffi::lua_upvalueindex(1)).map_or(0, |original| original(state))
     }
@@ -123,8 +130,7 @@ unsafe extern "C-unwind" fn hook<F>(state: *mut ffi::lua_State, _: *mut ffi::lua
 where
     F: Fn(&mut Stack<'_>) -> Result<(), Fault> + Copy,
 {
-    // SAFETY: Lua is the caller, and gives a hook as much room as a function. The error is raised
-    // from this frame, which owns nothing.
+    // SAFETY: as in `plain`: Lua gives a hook as much room as a function.
     unsafe {
         enter(state, ffi::LUA_MINSTACK, conjure::<F>()).unwrap_or_else(|| ffi::lua_error(state))
     }
@@ -132,17 +138,20 @@ where
 
 impl<'a> Stack<'a> {
     pub(crate) fn push_function<F: Fn(&mut Stack<'_>) -> Results + Copy>(&mut self, _: F) {
-        self.grow();
-        // SAFETY: `grow` made room.
-        unsafe { ffi::lua_pushcclosure(self.state, plain::<F>, 0) }
+        self.push_c_function(plain::<F>, 0);
     }
 
     /// Replaces the value on top with a function that has it as its upvalue.
     pub(crate) fn push_closure<F: Fn(&mut Stack<'_>) -> Results + Copy>(&mut self, _: F) {
-        self.shrink(1);
+        self.push_c_function(plain::<F>, 1);
+    }
+
+    /// Replaces so many values with a function of this folder's that has them as its upvalues.
+    pub(super) fn push_c_function(&mut self, function: ffi::lua_CFunction, upvalues: c_int) {
+        self.shrink(upvalues);
         self.grow();
-        // SAFETY: there is a value, whose place the closure takes.
-        unsafe { ffi::lua_pushcclosure(self.state, plain::<F>, 1) }
+        // SAFETY: `shrink` found the values, and `grow` made room.
+        unsafe { ffi::lua_pushcclosure(self.state, function, upvalues) }
     }
 
     pub(crate) fn set_function<F>(&mut self, table: Index, name: &str, function: F)
@@ -173,13 +182,12 @@ impl<'a> Stack<'a> {
         self.push_string(name);
         self.get_field(table, name);
         assert!(self.reserve(1));
-        // SAFETY: there is a value on top, whose place the closure takes. `lua_getupvalue` pushes
-        // nothing when there is no upvalue.
+        // SAFETY: there is a value on top, and room for the upvalue that it must not have.
         unsafe {
             assert!(ffi::lua_iscfunction(self.state, -1) != 0, "{name} is not Lua's own");
             assert!(ffi::lua_getupvalue(self.state, -1, 1).is_null(), "{name} has an upvalue");
-            ffi::lua_pushcclosure(self.state, wrapper, 1);
         }
+        self.push_c_function(wrapper, 1);
         self.set_entry(table);
     }
 
@@ -216,10 +224,12 @@ impl<'a> Stack<'a> {
 
     #[inline]
     fn check_memory(&mut self) -> Result<(), Fault> {
-        if !self.has_memory_for(0) {
-            self.collect();
+        if self.has_memory_for(0) {
+            return Ok(());
         }
-        self.need_memory(0)
+        self.collect();
+        // `pcall` may have more results than leave room for a message. The next allocation fails then.
+        if self.reserve(1) { self.need_memory(0) } else { Ok(()) }
     }
 
     /// Fails if the interpreter and a buffer of `extra_bytes` are over the limit together.

@@ -49,11 +49,7 @@ impl Stack<'_> {
     pub(super) fn replace_protected_calls(&mut self) {
         let globals = self.push_globals();
         for (name, function) in [("pcall", pcall as ffi::lua_CFunction), ("xpcall", xpcall)] {
-            self.set_field(globals, name, |stack| {
-                stack.grow();
-                // SAFETY: `grow` made room.
-                unsafe { ffi::lua_pushcclosure(stack.state, function, 0) }
-            });
+            self.set_field(globals, name, |stack| stack.push_c_function(function, 0));
         }
         self.pop();
     }

@@ -5,14 +5,20 @@ use std::{mem, ptr, slice};
 
 use mlua_sys as ffi;
 
-use super::Slot;
 use super::state::Shared;
+use super::{Fault, Slot};
 
 /// A place on the stack, from 1 at the bottom.
 pub(crate) type Index = c_int;
 
 /// A longer source could overflow the counters of Lua's lexer (CVE-2025-46819).
 const SOURCE_BYTES_MAX: usize = 128 << 20;
+
+/// `len`, if a table can take that many entries whatever their keys.
+#[inline]
+pub(crate) fn table_len(len: usize) -> Result<usize, Fault> {
+    if len <= 1 << 26 { Ok(len) } else { Err(Fault::Bare("table overflow")) }
+}
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Value<'a> {
@@ -50,6 +56,8 @@ pub(crate) struct Stack<'a> {
     top: Index,
     /// How high `top` may go.
     room: Index,
+    /// It is that of a function of ours, and not of a hook or of no call at all.
+    pub(super) is_of_function: bool,
 }
 
 impl<'a> Stack<'a> {
@@ -60,7 +68,7 @@ impl<'a> Stack<'a> {
     pub(super) unsafe fn new(state: *mut ffi::lua_State, shared: &'a Shared, free: c_int) -> Self {
         // SAFETY: by the contract.
         let top = unsafe { ffi::lua_gettop(state) };
-        Self { state, shared, floor: top, top, room: top + free }
+        Self { state, shared, floor: top, top, room: top + free, is_of_function: false }
     }
 
     #[inline]
@@ -144,7 +152,8 @@ impl<'a> Stack<'a> {
     #[inline]
     pub(crate) fn argument(&self, index: Index) -> Value<'a> {
         let value = if index <= self.floor { self.get(index) } else { Value::Nil };
-        // SAFETY: an argument that is a string is never popped or replaced.
+        // SAFETY: `shrink`, `replace` and `get_entry` refuse to take a string argument off the stack,
+        // which keeps it from the collector for `'a`.
         unsafe { mem::transmute::<Value<'_>, Value<'a>>(value) }
     }
 
@@ -162,7 +171,8 @@ impl<'a> Stack<'a> {
         }
     }
 
-    /// A number as Lua's own functions cut it to an integer; 0 for anything else.
+    /// A number as Lua's own functions cut it to an integer; 0 for anything else. A guard must see
+    /// the very number that the function behind it will, also where the cut overflows.
     #[inline]
     pub(crate) fn to_integer(&self, index: Index) -> i64 {
         // SAFETY: the value is on the stack, and is not changed.
@@ -259,6 +269,7 @@ impl<'a> Stack<'a> {
 
     /// Pushes the value that the running function was made with, or nil.
     pub(crate) fn push_upvalue(&mut self) -> Index {
+        assert!(self.is_of_function, "Lua takes whatever is running for a C function");
         self.push_at(ffi::lua_upvalueindex(1))
     }
 
@@ -377,7 +388,7 @@ impl<'a> Stack<'a> {
     }
 
     /// Calls `visit` with the indices of each key and value, until it fails. It needs three free
-    /// places, and `visit` must not add to the table.
+    /// places, and `visit` must neither add to the table nor touch the places below its key.
     #[inline]
     pub(crate) fn for_each_entry<E>(
         &mut self,

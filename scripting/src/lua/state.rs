@@ -4,6 +4,7 @@ use std::cell::Cell;
 use std::ffi::{c_int, c_void};
 use std::mem;
 use std::ptr::{self, NonNull};
+use std::rc::Rc;
 
 use mlua_sys as ffi;
 
@@ -18,7 +19,7 @@ const GARBAGE_BYTES_MAX: usize = 8 << 20;
 const COLLECTOR_PACE: c_int = 200;
 
 /// A place in the registry, which keeps a value alive and out of the reach of scripts.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy)]
 pub(crate) struct Slot(pub(super) c_int);
 
 /// What every thread of an interpreter can find, as its allocator's argument.
@@ -34,8 +35,8 @@ pub(super) struct Shared {
 
 pub(crate) struct Lua {
     state: NonNull<ffi::lua_State>,
-    /// From a `Box`, which may not be moved while Lua points into it.
-    shared: NonNull<Shared>,
+    /// Lua points at it too, which a `Box` would not allow.
+    shared: Rc<Shared>,
 }
 
 unsafe extern "C" fn allocate(
@@ -51,18 +52,20 @@ unsafe extern "C" fn allocate(
 impl Lua {
     /// An interpreter with Lua's base, coroutine, table, string and math libraries, unguarded.
     pub(crate) fn new() -> Self {
-        let shared = NonNull::from(Box::leak(Box::<Shared>::default()));
-        // SAFETY: `shared` is freed after the state. Opening a library can fail only for want of
+        let shared = Rc::<Shared>::default();
+        // SAFETY: `shared` is dropped after the state, and is never borrowed mutably.
+        // Opening a library can fail only for want of
         // memory, which the heap does not refuse here.
         let state = unsafe {
-            let state = ffi::lua_newstate(allocate, shared.as_ptr().cast());
+            let state = ffi::lua_newstate(allocate, Rc::as_ptr(&shared).cast_mut().cast());
+            let state = NonNull::new(state).expect("the heap aborts rather than fail");
             for open in
                 [ffi::luaopen_base, ffi::luaopen_table, ffi::luaopen_string, ffi::luaopen_math]
             {
-                ffi::lua_pushcclosure(state, open, 0);
-                ffi::lua_call(state, 0, 0);
+                ffi::lua_pushcclosure(state.as_ptr(), open, 0);
+                ffi::lua_call(state.as_ptr(), 0, 0);
             }
-            NonNull::new(state).expect("the heap aborts rather than fail")
+            state
         };
         let lua = Self { state, shared };
         lua.with_stack(|stack| stack.replace_protected_calls());
@@ -71,34 +74,28 @@ impl Lua {
     }
 
     #[inline]
-    fn shared(&self) -> &Shared {
-        // SAFETY: it lives until `drop`, and is only ever shared.
-        unsafe { self.shared.as_ref() }
-    }
-
-    #[inline]
     pub(crate) fn run(&self) -> &Run {
-        &self.shared().run
+        &self.shared.run
     }
 
     pub(crate) fn used_bytes(&self) -> usize {
-        self.shared().heap.used_bytes.get()
+        self.shared.heap.used_bytes.get()
     }
 
     pub(crate) fn limit(&self) -> usize {
-        self.shared().heap.limit_bytes.get()
+        self.shared.heap.limit_bytes.get()
     }
 
     pub(crate) fn set_limit(&self, bytes: usize) {
-        self.shared().heap.limit_bytes.set(bytes.min(isize::MAX as usize / 2));
+        self.shared.heap.limit_bytes.set(bytes.min(isize::MAX as usize / 2));
     }
 
     /// Works on the main thread's stack, and then leaves it as it was.
     #[inline]
     pub(crate) fn with_stack<T>(&self, work: impl FnOnce(&mut Stack<'_>) -> T) -> T {
-        // SAFETY: the state is open. This may be inside a run, but then inside Rust code, whose own
-        // part of the stack is below the new one and is not touched.
-        let mut stack = unsafe { Stack::new(self.state.as_ptr(), self.shared(), 0) };
+        // SAFETY: the state is open. This may be inside a run, but then inside Rust code, where the
+        // heap does not refuse, and whose own part of the stack is below the new one.
+        let mut stack = unsafe { Stack::new(self.state.as_ptr(), &self.shared, 0) };
         let result = work(&mut stack);
         stack.truncate(stack.argument_count());
         result
@@ -120,7 +117,7 @@ impl Lua {
         // SAFETY: only the lifetime changes, and `Loan` takes the pointer back before it ends.
         let host =
             unsafe { mem::transmute::<NonNull<dyn Host + '_>, NonNull<dyn Host>>(host.into()) };
-        let loan = Loan(self.shared());
+        let loan = Loan(&self.shared);
         loan.0.host.set(Some(host));
         self.with_stack(work)
     }
@@ -129,10 +126,7 @@ impl Lua {
 impl Drop for Lua {
     fn drop(&mut self) {
         // SAFETY: every `Stack` borrows `self`, so nothing is running, and nothing follows.
-        unsafe {
-            ffi::lua_close(self.state.as_ptr());
-            drop(Box::from_raw(self.shared.as_ptr()));
-        }
+        unsafe { ffi::lua_close(self.state.as_ptr()) }
     }
 }
 

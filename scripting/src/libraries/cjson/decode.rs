@@ -5,7 +5,7 @@ use std::str;
 use super::{Setting, exactly_one};
 use crate::NESTING_MAX;
 use crate::convert::before_nul;
-use crate::lua::{Fault, Results, Stack};
+use crate::lua::{Fault, Results, Stack, table_len};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Token {
@@ -109,6 +109,7 @@ impl<'a> Decoder<'a> {
             return Ok(());
         }
         for position in 1.. {
+            table_len(position as usize)?;
             if is_object {
                 self.key(lua)?;
             }
