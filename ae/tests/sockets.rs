@@ -1,10 +1,12 @@
-//! File events and wake-ups.
+//! File events, wake-ups and the ring.
 
-use std::io::Write;
+use std::io::{ErrorKind, Write};
 use std::net::{TcpListener, TcpStream};
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
 use std::thread;
 
-use kermes_ae::{Event, Reactor, Token};
+use kermes_ae::{Event, Reactor, Ring, Token, Transfer};
 
 fn poll_until(reactor: &mut Reactor, wanted: Event) -> Vec<Event> {
     let mut events = Vec::new();
@@ -26,7 +28,8 @@ fn a_socket_reports_reading_then_writing_then_its_close() {
 
     let socket = listener.accept().unwrap().0;
     reactor.register(&socket, Token(1)).unwrap();
-    assert_eq!(poll_until(&mut reactor, Event::Readable(Token(1)))[0], Event::Readable(Token(1)));
+    let events = poll_until(&mut reactor, Event::Readable(Token(1)));
+    assert_eq!(events, [Event::Readable(Token(1)), Event::Writable(Token(1))]);
     drop(peer);
     poll_until(&mut reactor, Event::Closing(Token(1)));
 }
@@ -37,4 +40,25 @@ fn a_waker_ends_a_poll() {
     let waker = reactor.waker();
     thread::spawn(move || waker.wake().unwrap());
     assert_eq!(poll_until(&mut reactor, Event::Woken), [Event::Woken]);
+}
+
+#[test]
+fn no_socket_can_pass_for_the_waker() {
+    let (reactor, (socket, _peer)) = (Reactor::new().unwrap(), UnixStream::pair().unwrap());
+    assert_eq!(
+        reactor.register(&socket, Token(usize::MAX)).unwrap_err().kind(),
+        ErrorKind::InvalidInput
+    );
+}
+
+#[test]
+fn a_ring_never_waits_and_stops_at_its_capacity() {
+    let Ok(mut ring) = Ring::new() else { return eprintln!("skipped: there is no io_uring here") };
+    let ((near, far), mut room) = (UnixStream::pair().unwrap(), [0; 100]);
+    let outcome = ring.run([Transfer::Receive(far.as_fd(), &mut room)]).next().unwrap();
+    assert_eq!(outcome.unwrap_err().kind(), ErrorKind::WouldBlock);
+    let sends = std::iter::repeat_with(|| Transfer::Send(near.as_fd(), b"x"));
+    assert_eq!(ring.run(sends).flatten().sum::<usize>(), Ring::CAPACITY);
+    let outcome = ring.run([Transfer::Receive(far.as_fd(), &mut room)]).next().unwrap();
+    assert_eq!(room[..outcome.unwrap()], [b'x'; Ring::CAPACITY]);
 }
