@@ -4,8 +4,8 @@ mod world;
 
 use std::collections::BTreeMap;
 
-use simulator::{NodeId, Simulation, for_each_seed};
-use world::{Journal, Process, SERVERS, node_at, world};
+use simulator::{NodeId, for_each_seed};
+use world::{Journal, SERVERS, agreed_primary, world};
 
 /// Whether no epoch had two leaders. Panics if a leader lacked the votes of a majority.
 fn has_one_leader_an_epoch(journal: &Journal, sentinels: usize) -> bool {
@@ -22,16 +22,6 @@ fn has_one_leader_an_epoch(journal: &Journal, sentinels: usize) -> bool {
             leaders.entry(epoch).or_insert(*node) == node
         }
     })
-}
-
-fn agreed_primary(world: &Simulation<Process>) -> Option<usize> {
-    let named = |node: &Process| node_at(&node.sentinel.as_ref()?.primary("m")?.0);
-    let primary = world.nodes().find_map(|(_, node)| named(node))?;
-    let agrees = |(id, node): (NodeId, &Process)| match id.0 < SERVERS {
-        true => node.upstream == Some(primary).filter(|&it| it != id.0),
-        false => named(node) == Some(primary),
-    };
-    world.nodes().all(agrees).then_some(primary)
 }
 
 #[test]

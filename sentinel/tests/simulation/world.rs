@@ -62,11 +62,22 @@ pub fn world(
     (world, journal)
 }
 
+/// The primary, if every running sentinel names it and every other running server follows it.
+pub fn agreed_primary(world: &Simulation<Process>) -> Option<usize> {
+    let named = |node: &Process| node_at(&node.sentinel.as_ref()?.primary("m")?.0);
+    let primary = world.nodes().find_map(|(_, node)| named(node))?;
+    let agrees = |(id, node): (NodeId, &Process)| match id.0 < SERVERS {
+        true => node.upstream == Some(primary).filter(|&it| it != id.0),
+        false => named(node) == Some(primary),
+    };
+    world.nodes().all(agrees).then_some(primary)
+}
+
 fn time(io: &Io<'_, Saved>) -> Time {
     Time { uptime_ms: io.uptime_ms(), unix_ms: io.unix_ms() }
 }
 
-pub fn node_at(host: &str) -> Option<usize> {
+fn node_at(host: &str) -> Option<usize> {
     host.strip_prefix("10.0.0.")?.parse().ok()
 }
 
@@ -77,12 +88,15 @@ fn send(io: &mut Io<'_, Saved>, link: LinkId, frame: &Frame) {
 }
 
 impl Process {
+    /// Gives a sentinel a subcommand of `SENTINEL`.
+    pub fn ask(&mut self, args: &[impl AsRef<[u8]>], io: &mut Io<'_, Saved>) -> Frame {
+        self.sentinel.as_mut().expect("a sentinel").command(args, &mut File(io))
+    }
+
     fn answer(&mut self, link: LinkId, args: &[&[u8]], io: &mut Io<'_, Saved>) -> Frame {
         match (&mut self.sentinel, args) {
             (_, [b"PING"]) => return Frame::Simple("PONG".into()),
-            (Some(sentinel), [b"SENTINEL", rest @ ..]) => {
-                return sentinel.command(rest, &mut File(io));
-            }
+            (Some(_), [b"SENTINEL", rest @ ..]) => return self.ask(rest, io),
             (Some(sentinel), [b"PUBLISH", _, hello]) => sentinel.hello_received(hello),
             (None, [b"INFO"]) => return Frame::Bulk(self.info().into()),
             (None, [b"SUBSCRIBE", _]) => {
