@@ -11,10 +11,9 @@ const NODE_TIMEOUT_MS: u64 = 15_000;
 
 const QUIET_SECONDS: u64 = 20;
 
-fn main() {
-    let nodes =
-        std::env::args().nth(1).map_or(100, |text| text.parse().expect("a number of nodes"));
-    assert!(nodes >= 6, "a failover needs six nodes");
+fn main() -> Result<(), &'static str> {
+    let nodes = std::env::args().nth(1).map_or(Some(100), |text| text.parse().ok());
+    let nodes = nodes.filter(|&nodes| nodes >= 6).ok_or("give a number of nodes, from 6 up")?;
     let (shards, disk) = (nodes / 2, Disk { conf: None, ..Disk::new(NODE_TIMEOUT_MS) });
     let mut world = World::new(1);
     let report = |what: &str, ms: u64| println!("{what:<52}{:>8.1} s", ms as f64 / 1000.0);
@@ -44,4 +43,5 @@ fn main() {
         "From a primary's power cut until all serve again",
         wait(&mut world, "a failover", is_replaced),
     );
+    Ok(())
 }

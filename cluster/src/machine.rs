@@ -1,7 +1,7 @@
 //! The state machine as a whole: its parts, its clock, and whether the cluster is up.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::mem;
+use std::{fmt, mem};
 
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
@@ -51,7 +51,6 @@ pub struct Progress {
 /// 4. Store what [`take_unsaved`](Self::take_unsaved) gives, before any byte leaves, to a node or to
 ///    a client. A node that cannot do so must stop.
 /// 5. Do what [`poll_action`](Self::poll_action) gives, until it gives no more.
-#[derive(Debug)]
 pub struct Cluster {
     pub(crate) settings: Settings,
     pub(crate) now_ms: i64,
@@ -83,6 +82,16 @@ pub struct Cluster {
     has_news: bool,
     /// `is_up` and `voters` have to be worked out again.
     pub(crate) is_unsettled: bool,
+}
+
+impl fmt::Debug for Cluster {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Cluster")
+            .field("is_up", &self.is_up)
+            .field("current_epoch", &self.current_epoch)
+            .field("nodes", &self.nodes().collect::<Vec<_>>())
+            .finish_non_exhaustive()
+    }
 }
 
 impl Cluster {

@@ -1,5 +1,7 @@
 //! What a simulated process is told, and what it can do.
 
+use std::fmt;
+
 use rand::rngs::SmallRng;
 
 use crate::network::Network;
@@ -62,6 +64,15 @@ pub struct Io<'a, Disk> {
     pub(crate) rng: &'a mut SmallRng,
     pub(crate) network: &'a mut Network,
     pub(crate) outputs: Vec<Output<Disk>>,
+}
+
+impl<Disk> fmt::Debug for Io<'_, Disk> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Io")
+            .field("id", &self.id)
+            .field("uptime_ms", &self.uptime_ms)
+            .finish_non_exhaustive()
+    }
 }
 
 impl<Disk> Io<'_, Disk> {

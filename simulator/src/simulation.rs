@@ -1,5 +1,6 @@
 //! The machines, their clocks, and the loop that moves time from one event to the next.
 
+use std::fmt;
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use rand::rngs::SmallRng;
@@ -32,6 +33,15 @@ pub struct Simulation<N: Node> {
     pub(crate) network: Network,
     pub(crate) rng: SmallRng,
     history: DefaultHasher,
+}
+
+impl<N: Node> fmt::Debug for Simulation<N> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Simulation")
+            .field("now_ms", &self.now_ms())
+            .field("nodes", &self.machines.len())
+            .finish_non_exhaustive()
+    }
 }
 
 impl<N: Node> Simulation<N> {
