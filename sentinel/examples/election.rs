@@ -82,7 +82,7 @@ impl Story {
             true => "-".into(),
             false => shorten(&self.names, &list.join(" ")),
         });
-        let (host, port) = sentinel.primary("m").unwrap_or_default();
+        let [host, port] = ["ip", "port"].map(|name| field(&primary, name));
         println!(
             "           S{node}        {:>5}  {:<7}  {:<9}  {agreeing:<6}  {votes:<12}  {}",
             sentinel.current_epoch(),
@@ -116,6 +116,9 @@ fn main() -> Result<(), &'static str> {
 
     println!("Seed {seed}. #0 to #2 are servers, and S3 to S5 watch them under the name m.");
     println!("The quorum is 2, and a server is down after 1 s of silence.");
+    println!(
+        "A row also has the peers that agree that it is down, and their votes: S3>S5 is for S5."
+    );
     story.run_until(None, "All is well, and #0 is about to crash.");
     story.world.crash(NodeId(0));
     story.run_until(Some("+sdown"), "Subjectively down: one sentinel's own view.");
@@ -125,8 +128,12 @@ fn main() -> Result<(), &'static str> {
         "A majority has voted for one sentinel in a new epoch.",
     );
     story.run_until(Some("+promoted-slave"), "The leader has promoted a replica.");
-    story.run_until(None, "Its hellos have told the others, and the other replica has moved.");
+    story.run_until(
+        Some("+failover-end"),
+        "It has moved the other replica, and its hellos spread the news.",
+    );
+    println!("           #0 starts again, and still takes itself for the primary.");
     story.world.restart(NodeId(0));
-    story.run_until(None, "#0 came back as a primary, and has been made a replica.");
+    story.run_until(None, "After a wait for any newer news, #0 has been made a replica.");
     Ok(())
 }

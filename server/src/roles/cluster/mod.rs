@@ -1,6 +1,6 @@
 //! The driver of the `cluster` crate (book chapter 17).
 //!
-//! This file carries out the state machine's actions. `bus.rs` has its sockets, `conf_file.rs` its
+//! This file carries out the state machine's actions. `bus.rs` has its listeners, `conf_file.rs` its
 //! file, and `routing.rs` asks it about each request.
 
 mod bus;
