@@ -72,7 +72,7 @@ impl<T> Child<T> {
 
     #[inline]
     fn as_ptr(&self) -> *mut Bucket<T> {
-        // SAFETY: the header lies in the same place whatever the number of slots.
+        // SAFETY: the child owns a live bucket, whose header is the same for any number of slots.
         let lacking = unsafe { (*self.0.as_ptr()).fill } >> LACKING_SHIFT & 7;
         let start = self.0.as_ptr().cast::<Slot<T>>();
         ptr::slice_from_raw_parts_mut(start, SLOTS - usize::from(lacking)) as *mut Bucket<T>
@@ -93,7 +93,8 @@ impl<T> Deref for Child<T> {
 
     #[inline]
     fn deref(&self) -> &Bucket<T> {
-        // SAFETY: it is the pointer that `Box::leak` gave, with the same length.
+        // SAFETY: it is the pointer that `Box::leak` gave, with the same length: no change to
+        // `fill` alters the slots that it says are lacking, since only a bucket of seven is linked.
         unsafe { &*self.as_ptr() }
     }
 }
@@ -156,7 +157,8 @@ impl<T> Bucket<T> {
 
     #[inline]
     pub(crate) fn element(&self, slot: usize) -> Option<&T> {
-        // SAFETY: the first `count` slots hold elements.
+        // SAFETY: the first `count` slots exist, since `push_here` checks its index, and hold
+        // elements.
         (slot < self.count()).then(|| unsafe { &*self.slots.get_unchecked(slot).element })
     }
 

@@ -3,8 +3,9 @@
 use std::alloc::{self, Layout};
 use std::hash::{Hash, Hasher};
 use std::marker::PhantomData;
+use std::mem::{ManuallyDrop, MaybeUninit};
 use std::ptr::{self, NonNull};
-use std::{fmt, mem, slice};
+use std::{fmt, slice};
 
 /// A fixed `head`, two byte strings and an optional `payload`, behind one thin pointer.
 ///
@@ -61,22 +62,21 @@ fn varint_size(number: usize) -> usize {
     (number | 1).ilog2() as usize / 7 + 1
 }
 
-/// Writes seven bits a byte, lowest first, and returns the address after them.
-///
-/// # Safety
-/// `at` has room for `varint_size(number)` bytes.
+/// Writes seven bits a byte, lowest first, and returns the room that is left.
 #[inline]
-unsafe fn write_varint(mut at: NonNull<u8>, mut number: usize) -> NonNull<u8> {
-    // SAFETY: the loop writes one byte for every seven bits, which the caller has room for.
-    unsafe {
-        while number >= 0x80 {
-            at.write(number as u8 | 0x80);
-            at = at.add(1);
-            number >>= 7;
-        }
-        at.write(number as u8);
-        at.add(1)
+fn write_varint(mut room: &mut [MaybeUninit<u8>], mut number: usize) -> &mut [MaybeUninit<u8>] {
+    while number >= 0x80 {
+        room = write_bytes(room, &[number as u8 | 0x80]);
+        number >>= 7;
     }
+    write_bytes(room, &[number as u8])
+}
+
+#[inline]
+fn write_bytes<'a>(room: &'a mut [MaybeUninit<u8>], bytes: &[u8]) -> &'a mut [MaybeUninit<u8>] {
+    let (written, left) = room.split_at_mut(bytes.len());
+    written.write_copy_of_slice(bytes);
+    left
 }
 
 /// Reads the varint at `start + *offset` and moves `offset` past it.
@@ -124,20 +124,18 @@ impl<H, P> Cell<H, P> {
         // SAFETY: the layout is not empty, since it has two varints.
         let start = NonNull::new(unsafe { alloc::alloc(layout) });
         let start = start.unwrap_or_else(|| alloc::handle_alloc_error(layout));
-        // SAFETY: `shape` was worked out from these very parts, so each write is in bounds. The
-        // allocation is aligned for the parts that it has, and so is `payload_at` for `P`.
-        unsafe {
+        // SAFETY: the layout has room for the head, the strings and a payload if there is one, and
+        // is aligned for both; so is `payload_at` for `P`. The three places do not overlap.
+        let room = unsafe {
             start.cast().write(head);
-            let at = write_varint(start.add(size_of::<H>()), tagged_key_len);
-            let mut at = write_varint(at, value_len);
-            for bytes in [key].iter().chain(pieces) {
-                ptr::copy_nonoverlapping(bytes.as_ptr(), at.as_ptr(), bytes.len());
-                at = at.add(bytes.len());
-            }
             if let Some(payload) = payload {
                 start.add(shape.payload_at::<P>()).cast().write(payload);
             }
-        }
+            let after_head = start.add(size_of::<H>()).cast().as_ptr();
+            slice::from_raw_parts_mut(after_head, shape.strings_end() - size_of::<H>())
+        };
+        let room = write_varint(write_varint(room, tagged_key_len), value_len);
+        pieces.iter().fold(write_bytes(room, key), |room, piece| write_bytes(room, piece));
         Self { start, owns: PhantomData }
     }
 
@@ -150,7 +148,7 @@ impl<H, P> Cell<H, P> {
             key_at += 2;
             (first.into(), second.into())
         } else {
-            // SAFETY: as above.
+            // SAFETY: `from_parts` wrote two varints there, one after the other.
             unsafe { (read_varint(self.start, &mut key_at), read_varint(self.start, &mut key_at)) }
         };
         Shape {
@@ -230,7 +228,7 @@ impl<H, P> Cell<H, P> {
     #[inline]
     pub fn into_parts(self) -> (H, Option<P>) {
         // SAFETY: `ManuallyDrop` keeps the cell from being used or dropped afterwards.
-        unsafe { mem::ManuallyDrop::new(self).dismantle() }
+        unsafe { ManuallyDrop::new(self).dismantle() }
     }
 
     /// # Safety

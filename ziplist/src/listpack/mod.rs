@@ -94,9 +94,16 @@ impl Listpack {
     {
         let entries = items.into_iter().map(|item| Encoded::new(item.into()));
         let size = entries.clone().map(|entry| entry.size()).sum();
-        self.0.resize_range(position.0..position.0, size);
-        let mut gap = Gap { listpack: self, unwritten: position.0..position.0 + size, added: 0 };
-        entries.for_each(|entry| gap.write(&entry));
+        let mut gap = Gap { listpack: self, unwritten: position.0..position.0, added: 0 };
+        let mut room = gap.listpack.0.resize_range(position.0..position.0, size);
+        gap.unwritten.end += size;
+        for entry in entries {
+            let (out, rest) = room.split_at_mut(entry.size());
+            entry.write(out);
+            room = rest;
+            gap.unwritten.start += out.len();
+            gap.added += 1;
+        }
     }
 
     /// Puts `item` in place of the item at `position`. Nothing moves if their sizes are equal.
@@ -237,19 +244,11 @@ struct Gap<'a> {
     added: usize,
 }
 
-impl Gap<'_> {
-    #[inline]
-    fn write(&mut self, entry: &Encoded<'_>) {
-        entry.write(&mut self.listpack.0.bytes_mut(self.unwritten.clone())[..entry.size()]);
-        self.unwritten.start += entry.size();
-        self.added += 1;
-    }
-}
-
 impl Drop for Gap<'_> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         if !self.unwritten.is_empty() {
+            std::hint::cold_path();
             self.listpack.0.resize_range(self.unwritten.clone(), 0);
         }
         self.listpack.recount(self.added, 0);
