@@ -222,6 +222,8 @@ impl<T: Clone> SkipList<T> {
             self.levels -= 1;
         }
         self.vacant.push(id);
+        // Before the block becomes the result, which Rust would leak if this panicked.
+        drop(node.first);
         node.entries
     }
 

@@ -102,7 +102,10 @@ impl<T> SkipList<T> {
 
     fn into_blocks(mut self) -> Vec<Vec<T>> {
         let ids: Vec<_> = self.node_ids().collect();
-        ids.into_iter().map(|id| mem::take(&mut self.node_mut(id).entries)).collect()
+        let blocks = ids.into_iter().map(|id| mem::take(&mut self.node_mut(id).entries)).collect();
+        // Rust leaks a result if dropping a local panics, so the nodes' clones are dropped first.
+        drop(self);
+        blocks
     }
 
     /// The nodes after the head, in order.
