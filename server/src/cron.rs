@@ -11,12 +11,16 @@ use crate::serving::Source;
 
 /// No background step holds up a request for much longer than this.
 const SLICE_NS: u64 = 500_000;
+/// The least time between two looks for unused pages and for holes.
+const MEMORY_ROUND_MS: i64 = 450;
 
 #[derive(Debug, Default)]
 pub(crate) struct Cron {
     is_due: bool,
     /// The uptime, in seconds, at which the slow chores last ran.
     last_second: i64,
+    next_memory_round_ms: i64,
+    memory_rounds: u64,
     /// The rounds a second that the timer is set to.
     scheduled_hz: u32,
     /// Rehashing or compacting is unfinished.
@@ -151,7 +155,11 @@ impl Server {
             self.schedule_cron();
             self.prune_slot_stats();
             self.listeners.notice_backlog();
-            memory::mark_unused(second);
+        }
+        if self.clock.uptime_ms() >= self.cron.next_memory_round_ms {
+            self.cron.next_memory_round_ms = self.clock.uptime_ms() + MEMORY_ROUND_MS;
+            self.cron.memory_rounds += 1;
+            memory::mark_unused(self.cron.memory_rounds);
             self.consider_defragmenting();
         }
     }

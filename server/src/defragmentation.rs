@@ -13,9 +13,6 @@ use crate::observe::Report;
 use crate::server::Server;
 use crate::system;
 
-/// About what the program's code and stacks take.
-const FIXED_RESIDENT_BYTES: usize = 12 << 20;
-
 struct Pass {
     place: Relocation,
     slabs: SparseSlabs,
@@ -57,12 +54,6 @@ fn effort_for(waste_bytes: usize, used_bytes: usize, config: &Config) -> Option<
     (waste_bytes as u64 >= config.active_defrag_ignore_bytes).then_some(effort)
 }
 
-/// The holes in slabs are known. Those among big blocks show only as resident memory.
-fn wasted_bytes() -> usize {
-    let unexplained = system::resident_bytes().saturating_sub(memory::used_bytes());
-    memory::wasted_bytes().max(unexplained.saturating_sub(FIXED_RESIDENT_BYTES))
-}
-
 impl Defragmentation {
     /// The percentage of the time that is going to it.
     pub(crate) fn effort(&self) -> u32 {
@@ -95,7 +86,7 @@ impl Server {
         if is_off || self.persistence.has_child() || self.is_loading {
             return self.end_defragmenting();
         }
-        let (own, waste_bytes) = (&mut self.defragmentation, wasted_bytes());
+        let (own, waste_bytes) = (&mut self.defragmentation, memory::wasted_bytes());
         own.leftover_bytes = own.leftover_bytes.min(waste_bytes);
         let removable_bytes = waste_bytes - own.leftover_bytes;
         let effort = effort_for(removable_bytes, memory::used_bytes(), &self.config);
@@ -125,15 +116,17 @@ impl Server {
     }
 
     fn defragment_for_a_slice(&mut self) {
-        let started_ns = self.clock.tick();
+        let (started_ns, cpu_before_ns) = (self.clock.tick(), system::thread_cpu_ns());
         let has_more = self.for_a_slice(Self::defragment_some);
         let (own, elapsed_ns) = (&mut self.defragmentation, self.clock.tick() - started_ns);
-        own.rests_until_ns = started_ns + elapsed_ns * 100 / u64::from(own.effort);
+        // A slice that the system interrupted has earned no longer rest.
+        let worked_ns = system::thread_cpu_ns().saturating_sub(cpu_before_ns);
+        own.rests_until_ns = started_ns + worked_ns * 100 / u64::from(own.effort);
         if !has_more {
             let is_futile =
                 |Pass { counts: [moved, stayed], .. }: &Pass| 100 * moved.get() <= stayed.get();
             own.leftover_bytes =
-                if own.pass.as_ref().is_some_and(is_futile) { wasted_bytes() } else { 0 };
+                if own.pass.as_ref().is_some_and(is_futile) { memory::wasted_bytes() } else { 0 };
             self.end_defragmenting();
         }
         self.note_latency("active-defrag-cycle", elapsed_ns);

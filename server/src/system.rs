@@ -2,10 +2,12 @@
 
 use std::ffi::OsStr;
 use std::fs;
+use std::time::Duration;
 
 use nix::sys::resource::{Resource, UsageWho, getrlimit, getrusage, setrlimit};
 use nix::sys::time::TimeVal;
 use nix::sys::utsname::uname;
+use nix::time::ClockId;
 use nix::unistd::{SysconfVar, sysconf};
 
 /// Descriptors for listeners, logs and dumps.
@@ -59,6 +61,11 @@ pub(crate) fn cpu_seconds() -> impl Iterator<Item = (&'static str, (f64, f64))> 
         let usage = getrusage(who).ok()?;
         Some((ending, (seconds(usage.system_time()), seconds(usage.user_time()))))
     })
+}
+
+pub(crate) fn thread_cpu_ns() -> u64 {
+    let time = ClockId::CLOCK_THREAD_CPUTIME_ID.now();
+    time.map_or(0, |time| Duration::from(time).as_nanos() as u64)
 }
 
 /// With huge pages, a write during a forked save can copy 2 MB.

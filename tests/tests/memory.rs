@@ -73,18 +73,18 @@ fn members_of_big_hashes_and_sets_are_moved_too() {
 }
 
 #[test]
-fn big_values_that_pin_sparse_pages_are_moved() {
+fn big_values_that_pin_sparse_slabs_are_moved() {
     let server = Server::start(&["--activedefrag", "no"]);
     let mut client = server.connect();
     client.check("DEBUG POPULATE 6000 key 20000");
     client.check(
-        r#"EVAL "for i = 0, 5999 do if i % 10 > 0 then redis.call('DEL', 'key:' .. i) end end" 0"#,
+        r#"EVAL "for i = 0, 5999 do if i % 5 > 1 then redis.call('DEL', 'key:' .. i) end end" 0"#,
     );
     client.check("MEMORY PURGE");
     let (digest, resident) = (server.digest(), megabytes(&mut client, "used_memory_rss"));
     client.check("CONFIG SET activedefrag yes");
     wait_until("the pages are given back", || {
-        megabytes(&mut client, "used_memory_rss") < resident - 70.0
+        megabytes(&mut client, "used_memory_rss") < resident - 60.0
     });
     assert_eq!(server.digest(), digest);
 }

@@ -233,7 +233,7 @@ directives! {
     "active-defrag-threshold-lower" => active_defrag_threshold_lower: u32 = "10", Integer(0, 1000),
         [],
         "Percentage of waste at which moving starts.";
-    "active-defrag-threshold-upper" => active_defrag_threshold_upper: u32 = "25", Integer(0, 1000),
+    "active-defrag-threshold-upper" => active_defrag_threshold_upper: u32 = "15", Integer(0, 1000),
         [],
         "Percentage of waste at which moving is fastest.";
     "active-defrag-cycle-min" => active_defrag_cycle_min: u32 = "1", Integer(1, 99), [],

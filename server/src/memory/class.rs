@@ -2,20 +2,46 @@
 
 use std::alloc::Layout;
 
-use super::slab::SLAB_BYTES;
-
-/// Up to here every size has a class. Above, only those that fill a slab exactly.
-const DENSE_BYTES_MAX: usize = 8192;
+/// Up to here a block is in a narrow slab. So is one that fills such a slab exactly, as the
+/// segments of a table do.
+const NARROW_BYTES_MAX: usize = 8 << 10;
+/// Up to here every size has a class. Above, mimalloc gives each block pages of its own.
+const DENSE_BYTES_MAX: usize = 80 << 10;
 /// Classes to each doubling. A block is then at most a sixteenth longer than was asked.
 const STEPS: usize = 16;
-const DENSE_COUNT: usize = STEPS * (DENSE_BYTES_MAX / STEPS).ilog2() as usize;
+const NARROW_COUNT: usize = dense_index(NARROW_BYTES_MAX - 1) + 1;
+const DENSE_COUNT: usize = dense_index(DENSE_BYTES_MAX - 1) + 1;
+
+/// The index of the class whose blocks reach the offset `last`.
+#[inline]
+const fn dense_index(last: usize) -> usize {
+    let doublings = ((last | STEPS << 1) / STEPS).ilog2() as usize;
+    STEPS * (doublings - 1) + (last >> doublings)
+}
+
+/// The size of a slab. The number is how far a 16-bit offset is shifted to reach all of it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Width {
+    Narrow = 0,
+    Wide = 3,
+}
+
+impl Width {
+    #[inline]
+    pub(super) const fn slab_bytes(self) -> usize {
+        1 << (u16::BITS + self as u32)
+    }
+}
+
+const NARROW_SLAB_BYTES: usize = Width::Narrow.slab_bytes();
 
 /// One size of block.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct Class(u8);
 
 impl Class {
-    pub(super) const COUNT: usize = DENSE_COUNT + (SLAB_BYTES / DENSE_BYTES_MAX).ilog2() as usize;
+    pub(super) const COUNT: usize =
+        DENSE_COUNT + (NARROW_SLAB_BYTES / NARROW_BYTES_MAX).ilog2() as usize;
     pub(super) const SMALLEST: Self = Self(0);
 
     /// The class for `layout`, unless it is too big for one.
@@ -25,12 +51,13 @@ impl Class {
     #[inline]
     pub(super) fn of(layout: Layout) -> Option<Self> {
         let last = (layout.size().max(1) - 1) | (layout.align() - 1);
-        if last < DENSE_BYTES_MAX {
-            let doublings = ((last | STEPS << 1) / STEPS).ilog2() as usize;
-            return Some(Self((STEPS * (doublings - 1) + (last >> doublings)) as u8));
+        if last < NARROW_BYTES_MAX {
+            Some(Self(dense_index(last) as u8))
+        } else if last < NARROW_SLAB_BYTES && (last + 1).is_power_of_two() {
+            Some(Self((DENSE_COUNT as u32 + (last / NARROW_BYTES_MAX).ilog2()) as u8))
+        } else {
+            (last < DENSE_BYTES_MAX).then(|| Self(dense_index(last) as u8))
         }
-        let fills_slab = last < SLAB_BYTES && (last + 1).is_power_of_two();
-        fills_slab.then(|| Self((DENSE_COUNT as u32 + (last / DENSE_BYTES_MAX).ilog2()) as u8))
     }
 
     #[inline]
@@ -39,27 +66,39 @@ impl Class {
     }
 
     #[inline]
-    pub(super) fn block_bytes(self) -> usize {
-        match self.index() {
+    pub(super) const fn block_bytes(self) -> usize {
+        match self.0 as usize {
             index if index < 2 * STEPS => 2 * (index + 1),
             index if index < DENSE_COUNT => (STEPS + index % STEPS + 1) << (index / STEPS),
-            index => (2 * DENSE_BYTES_MAX) << (index - DENSE_COUNT),
+            index => (2 * NARROW_BYTES_MAX) << (index - DENSE_COUNT),
         }
     }
 
-    pub(super) fn blocks_a_slab(self) -> usize {
-        SLAB_BYTES / self.block_bytes()
+    pub(super) const fn width(self) -> Width {
+        match self.0 as usize {
+            NARROW_COUNT..DENSE_COUNT => Width::Wide,
+            _ => Width::Narrow,
+        }
     }
-}
 
-/// What is set aside for a request: its class's block, or else as mimalloc rounds, which is to one
-/// of four sizes to each doubling and then to whole pages.
-#[inline]
-pub(super) fn rounded_bytes(layout: Layout) -> usize {
-    Class::of(layout).map_or_else(
-        || layout.size().next_multiple_of(if layout.size() < 16384 { 2048 } else { 4096 }),
-        Class::block_bytes,
-    )
+    pub(super) const fn blocks_a_slab(self) -> usize {
+        self.width().slab_bytes() / self.block_bytes()
+    }
+
+    /// A block with its share of the slab's end, where none fits. That adds up to a sixth.
+    #[inline]
+    pub(super) fn counted_bytes(self) -> usize {
+        const SHARES: [u32; 256] = {
+            let (mut shares, mut index) = ([0; 256], 0);
+            while index < Class::COUNT {
+                let class = Class(index as u8);
+                shares[index] = (class.width().slab_bytes() / class.blocks_a_slab()) as u32;
+                index += 1;
+            }
+            shares
+        };
+        SHARES[self.index()] as usize
+    }
 }
 
 #[cfg(test)]
@@ -68,8 +107,8 @@ mod tests {
 
     #[test]
     fn a_block_is_long_enough_aligned_and_tight() {
-        for size in 1..=2 * SLAB_BYTES {
-            for align in [1, 2, 8, 64, 4096, 2 * SLAB_BYTES] {
+        for size in 1..=2 * DENSE_BYTES_MAX {
+            for align in [1, 2, 8, 64, 4096, 1 << 15, 1 << 20] {
                 let layout = Layout::from_size_align(size, align).unwrap();
                 let padded = layout.pad_to_align().size();
                 let Some(class) = Class::of(layout) else {
@@ -77,8 +116,9 @@ mod tests {
                     continue;
                 };
                 let bytes = class.block_bytes();
-                assert!(class.index() < Class::COUNT && bytes <= SLAB_BYTES);
+                assert!(class.index() < Class::COUNT && class.blocks_a_slab() > 0);
                 assert!(bytes >= padded && bytes.is_multiple_of(align.max(2)), "{layout:?}");
+                assert!((bytes..=bytes + bytes / 6).contains(&class.counted_bytes()));
                 assert!(bytes - padded <= (padded / STEPS).max(1), "{layout:?} gets {bytes}");
             }
         }

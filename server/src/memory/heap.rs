@@ -9,12 +9,12 @@ use std::ptr::{self, NonNull};
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize};
 
-use super::class::Class;
+use super::class::{Class, Width};
 use super::region::Region;
-use super::slab::{Mailbox, Ring, SLAB_BYTES, Slab};
+use super::slab::{Mailbox, Ring, Slab};
 
-/// Huge pages make random access faster, but would multiply the size of a heap smaller than this.
-const SMALL_HEAP_SLABS: usize = 128;
+/// Huge pages make random access faster, but would multiply the size of a stock of fewer slabs.
+const SMALL_STOCK_SLABS: usize = 128;
 /// How many slabs are taken from the mailbox in one step.
 const MAIL_STEP: usize = 64;
 
@@ -24,6 +24,14 @@ static FIRST: AtomicPtr<Heap> = AtomicPtr::new(ptr::null_mut());
 /// What other threads write to, on a cache line of its own.
 #[repr(align(64))]
 struct Apart<T>(T);
+
+/// A heap's slabs of one width.
+#[derive(Default)]
+struct Stock {
+    slab_count: Cell<usize>,
+    /// No earlier region of the stock has a free slab.
+    first_with_room: Cell<Option<&'static Region>>,
+}
 
 pub(super) struct Heap {
     /// What threads allocated less what they freed while they had this heap, wherever the blocks
@@ -36,9 +44,8 @@ pub(super) struct Heap {
     mailbox: Apart<Mailbox>,
     /// For each class, the slabs that may have a free block. The first is the one in use.
     rings: [Ring; Class::COUNT],
-    slab_count: Cell<usize>,
-    /// No earlier region of this heap has a free slab.
-    first_with_room: Cell<Option<&'static Region>>,
+    narrow: Stock,
+    wide: Stock,
     /// The region that [`Self::tidy_some`] looks at next.
     next_to_tidy: Cell<Option<&'static Region>>,
 }
@@ -75,8 +82,8 @@ impl Heap {
                 is_claimed: AtomicBool::new(true),
                 mailbox: Apart(Mailbox::default()),
                 rings: std::array::from_fn(|_| Ring::default()),
-                slab_count: Cell::new(0),
-                first_with_room: Cell::new(None),
+                narrow: Stock::default(),
+                wide: Stock::default(),
                 next_to_tidy: Cell::new(None),
             });
             place.as_ref()
@@ -118,7 +125,15 @@ impl Heap {
 
     /// The bytes of this heap's slabs that are not empty.
     pub(super) fn slab_bytes(&self) -> usize {
-        self.slab_count.get() * SLAB_BYTES
+        let bytes_of = |width: Width| self.stock(width).slab_count.get() * width.slab_bytes();
+        bytes_of(Width::Narrow) + bytes_of(Width::Wide)
+    }
+
+    fn stock(&self, width: Width) -> &Stock {
+        match width {
+            Width::Narrow => &self.narrow,
+            Width::Wide => &self.wide,
+        }
     }
 
     #[inline]
@@ -139,20 +154,22 @@ impl Heap {
             }
             self.read_mail();
             if ring.first().is_none() {
-                let slab = self.take_slab()?;
+                let slab = self.take_slab(class.width())?;
                 slab.cut(class);
                 ring.push_back(slab);
             }
         }
     }
 
-    fn take_slab(&'static self) -> Option<&'static Slab> {
-        let candidates = self.first_with_room.get().into_iter().flat_map(Region::and_later);
-        let region = candidates.filter(|it| it.belongs_to(self)).find(|it| it.has_room());
-        let region = region.or_else(|| Region::acquire(self))?;
-        self.first_with_room.set(Some(region));
-        self.slab_count.update(|count| count + 1);
-        region.take_slab(self.slab_count.get() > SMALL_HEAP_SLABS)
+    fn take_slab(&'static self, width: Width) -> Option<&'static Slab> {
+        let stock = self.stock(width);
+        let mut candidates = stock.first_with_room.get().into_iter().flat_map(Region::and_later);
+        let region =
+            candidates.find(|it| it.belongs_to(self) && it.width() == width && it.has_room());
+        let region = region.or_else(|| Region::acquire(self, width))?;
+        stock.first_with_room.set(Some(region));
+        stock.slab_count.update(|count| count + 1);
+        region.take_slab(stock.slab_count.get() > SMALL_STOCK_SLABS)
     }
 
     /// # Safety
@@ -202,9 +219,10 @@ impl Heap {
         self.rings[slab.class().index()].remove(slab);
         let region = region_of(slab);
         region.put_slab(slab);
-        self.slab_count.update(|count| count - 1);
-        if self.first_with_room.get().is_none_or(|first| region.number() < first.number()) {
-            self.first_with_room.set(Some(region));
+        let stock = self.stock(region.width());
+        stock.slab_count.update(|count| count - 1);
+        if stock.first_with_room.get().is_none_or(|first| region.number() < first.number()) {
+            stock.first_with_room.set(Some(region));
         }
     }
 
@@ -252,15 +270,17 @@ impl Heap {
 
     /// The caller has claimed both heaps.
     fn absorb(&'static self, other: &'static Heap) {
-        if other.first_with_room.take().is_some() {
+        if other.narrow.first_with_room.get().or(other.wide.first_with_room.get()).is_some() {
             other.regions().for_each(|region| region.hand_to(Some(self)));
             self.rings.iter().zip(&other.rings).for_each(|(ours, theirs)| {
                 other.retire_if_unused(theirs);
                 ours.append(theirs);
             });
-            self.slab_count.update(|count| count + other.slab_count.take());
-            self.first_with_room.set(Region::all().next());
-            other.first_with_room.set(None);
+            for (ours, theirs) in [(&self.narrow, &other.narrow), (&self.wide, &other.wide)] {
+                ours.slab_count.update(|count| count + theirs.slab_count.take());
+                ours.first_with_room.set(Region::all().next());
+                theirs.first_with_room.set(None);
+            }
         }
         // This passes the mail on, also what a slow sender has posted since an earlier hand-over.
         while other.read_mail() {}

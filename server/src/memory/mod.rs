@@ -1,18 +1,19 @@
 //! The allocator. It counts the bytes in use, and wastes few.
 //!
 //! Nearly all of a server's memory is small blocks, and general allocators round those up by as
-//! much as a quarter. Here blocks of up to 8 KB come from slabs, with sixteen sizes to each
+//! much as a quarter. Here blocks of up to 80 KB come from slabs, with sixteen sizes to each
 //! doubling, so a 38-byte entry takes 38 bytes. That is simple only because Rust tells the size when
 //! it frees. Bigger blocks come from mimalloc.
 //!
 //! ```text
-//! heap (one a thread) ─► regions (32 MB) ─► slabs (64 KB) ─► blocks of one class
+//! heap (one a thread) ─► regions (32 MB) ─► slabs (64 or 512 KB) ─► blocks of one class
 //! ```
 //!
 //! Nothing here takes a lock, so a forked child can go on allocating.
 
 #![allow(unsafe_code)]
 
+mod big;
 mod class;
 mod heap;
 mod region;
@@ -25,11 +26,7 @@ use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
 use std::ptr::{self, NonNull};
 
-use libmimalloc_sys::{
-    mi_collect, mi_free, mi_malloc_aligned, mi_realloc_aligned, mi_zalloc_aligned,
-};
-
-use self::class::{Class, rounded_bytes};
+use self::class::Class;
 use self::heap::Heap;
 pub(crate) use self::sparse::SparseSlabs;
 
@@ -78,7 +75,7 @@ impl Allocator {
     /// Counts a block that mimalloc has given in place of one of `old_bytes`.
     fn count_big(block: *mut u8, layout: Layout, old_bytes: usize) -> *mut u8 {
         if !block.is_null() {
-            with_heap(|heap| heap.count_big(rounded_bytes(layout).wrapping_sub(old_bytes)));
+            with_heap(|heap| heap.count_big(big::counted_bytes(layout).wrapping_sub(old_bytes)));
         }
         block
     }
@@ -90,21 +87,19 @@ unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         let Some(class) = Class::of(layout) else {
-            // SAFETY: the alignment is a power of two.
-            let block = unsafe { mi_malloc_aligned(layout.size(), layout.align()) };
-            return Self::count_big(block.cast(), layout, 0);
+            return Self::count_big(big::allocate(layout), layout, 0);
         };
-        let block = with_heap(|heap| heap.take(class).inspect(|_| heap.count(class.block_bytes())));
+        let block =
+            with_heap(|heap| heap.take(class).inspect(|_| heap.count(class.counted_bytes())));
         block.flatten().map_or(ptr::null_mut(), NonNull::as_ptr)
     }
 
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        if Class::of(layout).is_none() {
+            return Self::count_big(big::allocate_zeroed(layout), layout, 0);
+        }
         // SAFETY: the caller's promise is that of `alloc`, and a new block is ours to fill.
         unsafe {
-            if Class::of(layout).is_none() {
-                let block = mi_zalloc_aligned(layout.size(), layout.align());
-                return Self::count_big(block.cast(), layout, 0);
-            }
             let block = self.alloc(layout);
             NonNull::new(block).inspect(|block| block.write_bytes(0, layout.size()));
             block
@@ -120,9 +115,8 @@ unsafe impl GlobalAlloc for Allocator {
             match (Class::of(old), Class::of(new)) {
                 (Some(old), Some(new)) if old == new => block,
                 // If it shrank, mimalloc would keep the block, and the count would be too low.
-                (None, None) if rounded_bytes(new) >= rounded_bytes(old) => {
-                    let grown = mi_realloc_aligned(block.cast(), size, old.align());
-                    Self::count_big(grown.cast(), new, rounded_bytes(old))
+                (None, None) if big::counted_bytes(new) >= big::counted_bytes(old) => {
+                    Self::count_big(big::resize(block, new), new, big::counted_bytes(old))
                 }
                 _ => {
                     let moved = self.alloc(new);
@@ -141,12 +135,12 @@ unsafe impl GlobalAlloc for Allocator {
         // SAFETY: the caller promises that `block` came from this allocator, with this layout.
         unsafe {
             let Some(class) = Class::of(layout) else {
-                with_heap(|heap| heap.count_big(rounded_bytes(layout).wrapping_neg()));
-                return mi_free(block.cast());
+                with_heap(|heap| heap.count_big(big::counted_bytes(layout).wrapping_neg()));
+                return big::free(block);
             };
             let block = NonNull::new_unchecked(block);
             let put = |heap: &Heap| {
-                heap.count(class.block_bytes().wrapping_neg());
+                heap.count(class.counted_bytes().wrapping_neg());
                 heap.put(block);
             };
             with_heap(put).unwrap_or_else(|| Heap::put_from_afar(block));
@@ -176,18 +170,17 @@ pub(crate) fn inherit() {
     OWN_HEAP.get().inspect(|heap| heap.inherit());
 }
 
-/// Call it once a second. Every other call marks what is unused, and the next has [`release_some`]
-/// give back what has stayed so.
-pub(crate) fn mark_unused(second: i64) {
+/// Every other round marks what is unused, and the next has [`release_some`] give back what has
+/// stayed so.
+pub(crate) fn mark_unused(round: u64) {
     let Some(heap) = OWN_HEAP.get() else { return };
     heap.inherit();
-    if second % 2 == 1 {
+    if round % 2 == 1 {
         heap.begin_tidying()
     } else {
         heap.age()
     }
-    // SAFETY: it takes no pointer.
-    unsafe { mi_collect(false) };
+    big::release_stale();
 }
 
 /// Takes back some of what other threads have freed, or gives some unused pages to the system.
@@ -204,6 +197,5 @@ pub(crate) fn release_all() {
     heap.age();
     heap.begin_tidying();
     while heap.tidy_some() {}
-    // SAFETY: it takes no pointer.
-    unsafe { mi_collect(true) };
+    big::release_all();
 }

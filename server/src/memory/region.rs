@@ -1,4 +1,5 @@
-//! A region: 32 MB of addresses from the system, in slabs. The first slab holds the headers of all.
+//! A region: 32 MB of addresses from the system, in slabs of one width. The first slab holds the
+//! headers of all.
 //!
 //! Pages go back to the system, but addresses never do, so headers are `'static`.
 
@@ -9,12 +10,13 @@ use std::ptr::{self, NonNull};
 use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 
+use super::class::Width;
 use super::heap::Heap;
-use super::slab::{SLAB_BYTES, Slab};
+use super::slab::Slab;
 
-const SLABS: usize = 512;
-pub(super) const REGION_BYTES: usize = SLABS * SLAB_BYTES;
-const SLABS_A_HUGE_PAGE: usize = 32;
+pub(super) const REGION_BYTES: usize = 32 << 20;
+const HUGE_PAGE_BYTES: usize = 2 << 20;
+const SLABS_MAX: usize = REGION_BYTES / Width::Narrow.slab_bytes();
 
 /// Every region, in the order in which they were made.
 static FIRST: AtomicPtr<Region> = AtomicPtr::new(ptr::null_mut());
@@ -35,17 +37,19 @@ enum State {
 pub(super) struct Region {
     /// Null while the region is spare.
     owner: AtomicPtr<Heap>,
+    width: Width,
     next: AtomicPtr<Region>,
     /// The place in the list of all regions.
     number: usize,
-    states: [Cell<State>; SLABS],
+    states: [Cell<State>; SLABS_MAX],
     /// How many slabs are in each state.
     counts: [Cell<usize>; 4],
     uses_huge_pages: Cell<bool>,
-    slabs: [Slab; SLABS],
+    /// Only as many as fit the region are ever taken.
+    slabs: [Slab; SLABS_MAX],
 }
 
-const _: () = assert!(size_of::<Region>() <= SLAB_BYTES);
+const _: () = assert!(size_of::<Region>() <= Width::Narrow.slab_bytes());
 
 fn follow(link: &AtomicPtr<Region>) -> Option<&'static Region> {
     // SAFETY: only whole regions are linked, and they are never unmapped.
@@ -66,29 +70,34 @@ impl Region {
     }
 
     /// A spare region or a new one, which becomes `heap`'s.
-    pub(super) fn acquire(heap: &'static Heap) -> Option<&'static Region> {
+    pub(super) fn acquire(heap: &'static Heap, width: Width) -> Option<&'static Region> {
         let owner = ptr::from_ref(heap).cast_mut();
         let claim = |region: &&Region| {
-            region.owner().is_none()
+            region.width == width
+                && region.owner().is_none()
                 && region.owner.compare_exchange(ptr::null_mut(), owner, AcqRel, Acquire).is_ok()
         };
-        Self::all().find(claim).or_else(|| Self::create(owner))
+        Self::all().find(claim).or_else(|| Self::create(owner, width))
     }
 
-    fn create(owner: *mut Heap) -> Option<&'static Region> {
+    fn create(owner: *mut Heap, width: Width) -> Option<&'static Region> {
         let start = map_aligned()?;
         advise(start, REGION_BYTES, Advice::SmallPages);
+        let count = REGION_BYTES / width.slab_bytes();
         let header = start.cast::<Region>().as_ptr();
         // SAFETY: the mapping is new, aligned and long enough for the header and for every slab.
         // All fields are written, in place since the header is too big for some stacks, before the
         // region is linked. Zero, which the system gives, is right for `next`.
         unsafe {
             (&raw mut (*header).owner).write(AtomicPtr::new(owner));
-            (&raw mut (*header).states).write([const { Cell::new(State::Cold) }; SLABS]);
-            (&raw mut (*header).counts).write([0, 0, 0, SLABS].map(Cell::new));
+            (&raw mut (*header).width).write(width);
+            (&raw mut (*header).states).write([const { Cell::new(State::Cold) }; SLABS_MAX]);
+            (&raw mut (*header).counts).write([0, 0, 0, count].map(Cell::new));
             (&raw mut (*header).uses_huge_pages).write(Cell::new(false));
             let slabs = start.add(offset_of!(Region, slabs)).cast::<Slab>();
-            (0..SLABS).for_each(|at| slabs.add(at).write(Slab::new(start.add(at * SLAB_BYTES))));
+            for at in 0..SLABS_MAX {
+                slabs.add(at).write(Slab::new(start.add(at % count * width.slab_bytes()), width));
+            }
             (*header).set_state(0, State::InUse);
             let mut link = &FIRST;
             while let Err(other) = link.compare_exchange(ptr::null_mut(), header, AcqRel, Acquire) {
@@ -113,7 +122,25 @@ impl Region {
 
     #[inline]
     pub(super) fn slab_at(&self, address: usize) -> &Slab {
-        &self.slabs[address / SLAB_BYTES % SLABS]
+        &self.slabs[self.index_at(address)]
+    }
+
+    #[inline]
+    fn index_at(&self, address: usize) -> usize {
+        (address % REGION_BYTES / Width::Narrow.slab_bytes()) >> self.width as u32
+    }
+
+    pub(super) fn width(&self) -> Width {
+        self.width
+    }
+
+    /// How many of its slabs make up `bytes`.
+    fn slabs_in(&self, bytes: usize) -> usize {
+        bytes / self.width.slab_bytes()
+    }
+
+    fn indexes(&self) -> Range<usize> {
+        0..self.slabs_in(REGION_BYTES)
     }
 
     pub(super) fn number(&self) -> usize {
@@ -149,37 +176,39 @@ impl Region {
     }
 
     pub(super) fn has_room(&self) -> bool {
-        self.count(State::InUse) < SLABS
+        self.count(State::InUse) < self.indexes().len()
     }
 
     /// Whether it holds no pages but its header's.
     pub(super) fn is_bare(&self) -> bool {
-        self.count(State::Cold) == SLABS - 1
+        self.count(State::Cold) == self.indexes().len() - 1
     }
 
     /// The lowest free slab, so that what is in use stays together.
     pub(super) fn take_slab(&self, wants_huge_pages: bool) -> Option<&Slab> {
-        let index = self.states.iter().position(|state| state.get() != State::InUse)?;
+        let index = self.indexes().find(|&at| self.states[at].get() != State::InUse)?;
         if self.states[index].get() == State::Cold && wants_huge_pages {
             // Slabs further down may be hardly used, and must not be filled up to a huge page.
-            let first = index - index % SLABS_A_HUGE_PAGE;
+            let page_slabs = self.slabs_in(HUGE_PAGE_BYTES);
+            let first = index - index % page_slabs;
             if !self.uses_huge_pages.replace(true) {
-                advise(self.slabs[first].start(), (SLABS - first) * SLAB_BYTES, Advice::HugePages);
+                let len = REGION_BYTES - first * self.width.slab_bytes();
+                advise(self.slabs[first].start(), len, Advice::HugePages);
             }
             // The first touch may bring in the whole huge page.
-            self.change_states(first..first + SLABS_A_HUGE_PAGE, State::Cold, State::Warm);
+            self.change_states(first..first + page_slabs, State::Cold, State::Warm);
         }
         self.set_state(index, State::InUse);
         Some(&self.slabs[index])
     }
 
     pub(super) fn put_slab(&self, slab: &Slab) {
-        self.set_state(slab.start().addr().get() / SLAB_BYTES % SLABS, State::Warm);
+        self.set_state(self.index_at(slab.start().addr().get()), State::Warm);
     }
 
     pub(super) fn age(&self) {
         if self.count(State::Warm) > 0 {
-            self.change_states(0..SLABS, State::Warm, State::Stale);
+            self.change_states(self.indexes(), State::Warm, State::Stale);
         }
     }
 
@@ -189,14 +218,14 @@ impl Region {
             return false;
         }
         let is_stale = |&index: &usize| self.states[index].get() == State::Stale;
-        let Some(first) = (0..SLABS).find(is_stale) else { return false };
-        let end = (first + 1).next_multiple_of(SLABS_A_HUGE_PAGE);
+        let Some(first) = self.indexes().find(is_stale) else { return false };
+        let end = (first + 1).next_multiple_of(self.slabs_in(HUGE_PAGE_BYTES));
         let len = (first..end).take_while(is_stale).count();
         // Otherwise the system would in time fill the hole again, to make a huge page.
         if self.uses_huge_pages.replace(false) {
             advise(self.slabs[0].start(), REGION_BYTES, Advice::SmallPages);
         }
-        advise(self.slabs[first].start(), len * SLAB_BYTES, Advice::Release);
+        advise(self.slabs[first].start(), len * self.width.slab_bytes(), Advice::Release);
         self.change_states(first..first + len, State::Stale, State::Cold);
         true
     }

@@ -1,4 +1,4 @@
-//! A slab: 64 KB cut into blocks of one size. Its header lies apart from it, so blocks have none.
+//! A slab: 64 or 512 KB cut into blocks of one size. Its header lies apart from it, so blocks have none.
 //!
 //! Only the thread that has the slab's heap touches its `Cell`s. Other threads free through
 //! `returned`, and that thread takes those blocks back in one step.
@@ -8,9 +8,10 @@ use std::ptr::{self, NonNull};
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::atomic::{AtomicPtr, AtomicU64};
 
-use super::class::Class;
+use super::class::{Class, Width};
 
-pub(super) const SLAB_BYTES: usize = 1 << 16;
+/// Offsets and lengths are in units of which a slab has this many: 1 byte, or in a wide slab 8.
+const UNITS: u32 = 1 << 16;
 
 /// A free block starts with the offset of the next. This ends the list, since offsets are even.
 const END: u16 = u16::MAX;
@@ -36,8 +37,9 @@ impl Returned {
 #[repr(align(64))]
 pub(super) struct Slab {
     start: NonNull<u8>,
+    width: Width,
     class: Cell<Class>,
-    block_bytes: Cell<u32>,
+    block_units: Cell<u32>,
     first_free: Cell<u16>,
     /// Blocks from this offset on were never used, and so need not be resident.
     fresh_from: Cell<u32>,
@@ -54,12 +56,13 @@ const _: () = assert!(size_of::<Slab>() == 64, "a header is one cache line");
 
 impl Slab {
     /// # Safety
-    /// `start` is `SLAB_BYTES` of memory, aligned to that, which are this slab's for ever.
-    pub(super) unsafe fn new(start: NonNull<u8>) -> Self {
+    /// `start` is as many bytes as `width` says, aligned to that, which are this slab's for ever.
+    pub(super) unsafe fn new(start: NonNull<u8>, width: Width) -> Self {
         Self {
             start,
+            width,
             class: Cell::new(Class::SMALLEST),
-            block_bytes: Cell::new(u32::MAX / 2),
+            block_units: Cell::new(u32::MAX / 2),
             first_free: Cell::new(END),
             fresh_from: Cell::new(0),
             used: Cell::new(0),
@@ -71,9 +74,9 @@ impl Slab {
 
     /// Cuts an empty slab into blocks of `class`.
     pub(super) fn cut(&self, class: Class) {
-        assert_eq!(self.used.get(), 0);
+        assert_eq!((self.used.get(), self.width), (0, class.width()));
         self.class.set(class);
-        self.block_bytes.set(class.block_bytes() as u32);
+        self.block_units.set(class.block_bytes() as u32 >> self.width as u32);
         self.first_free.set(END);
         self.fresh_from.set(0);
     }
@@ -99,7 +102,12 @@ impl Slab {
     #[inline]
     fn block(&self, offset: u16) -> NonNull<u8> {
         // SAFETY: any 16-bit offset is inside the slab.
-        unsafe { self.start.add(offset.into()) }
+        unsafe { self.start.add(usize::from(offset) << self.width as u32) }
+    }
+
+    #[inline]
+    fn offset_of(&self, block: NonNull<u8>) -> u16 {
+        (block.addr().get() >> self.width as u32) as u16
     }
 
     #[inline]
@@ -108,8 +116,8 @@ impl Slab {
         if offset != END {
             // SAFETY: a block on the list is ours and starts with a link. Its offset is even.
             self.first_free.set(unsafe { self.block(offset).cast().read() });
-        } else if self.fresh_from.get() + self.block_bytes.get() <= SLAB_BYTES as u32 {
-            offset = self.fresh_from.replace(self.fresh_from.get() + self.block_bytes.get()) as u16;
+        } else if self.fresh_from.get() + self.block_units.get() <= UNITS {
+            offset = self.fresh_from.replace(self.fresh_from.get() + self.block_units.get()) as u16;
         } else {
             return None;
         }
@@ -122,7 +130,7 @@ impl Slab {
     #[inline]
     pub(super) unsafe fn put(&self, block: NonNull<u8>) {
         // SAFETY: the block is ours again, and has at least two aligned bytes.
-        unsafe { block.cast().write(self.first_free.replace(block.addr().get() as u16)) };
+        unsafe { block.cast().write(self.first_free.replace(self.offset_of(block))) };
         self.used.set(self.used.get() - 1);
     }
 
@@ -131,7 +139,7 @@ impl Slab {
     /// # Safety
     /// As for `put`.
     pub(super) unsafe fn put_from_afar(&self, block: NonNull<u8>) -> bool {
-        let offset = block.addr().get() as u16;
+        let offset = self.offset_of(block);
         let before = self.returned.update(AcqRel, Acquire, |bits| {
             let Returned { first, last, count } = Returned::unpack(bits);
             // SAFETY: as in `put`. Nobody sees the block until this update succeeds.

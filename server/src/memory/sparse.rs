@@ -2,14 +2,9 @@
 
 use std::ptr;
 
-use libmimalloc_sys::mi_unsafe_heap_page_is_under_utilized;
-
 use super::OWN_HEAP;
 use super::heap::Heap;
 use super::region::{REGION_BYTES, Region};
-
-/// A big block is moved out of a page of mimalloc's that is no fuller than this.
-const SPARSE_PERCENT: usize = 70;
 
 /// The regions that this thread had when a pass over the data began, by address.
 pub(crate) struct SparseSlabs(Vec<&'static Region>);
@@ -25,22 +20,11 @@ impl SparseSlabs {
         Self(regions)
     }
 
-    /// Whether a copy of the block at `address`, made now, would lie in a fuller slab or page.
+    /// Whether a copy of the block at `address`, made now, would lie in a fuller slab.
     pub(crate) fn would_gain(&self, address: *const u8) -> bool {
         let start = address.addr() / REGION_BYTES * REGION_BYTES;
         let found = self.0.binary_search_by_key(&start, |region| start_of(region));
-        let Some(heap) = OWN_HEAP.get() else { return false };
-        let Ok(index) = found else {
-            // SAFETY: mimalloc looks the address up in its map of pages, and only reads counters
-            // of the page that it finds. That page stays, since the caller holds a block in it.
-            return unsafe {
-                mi_unsafe_heap_page_is_under_utilized(
-                    ptr::null_mut(),
-                    address.cast_mut().cast(),
-                    SPARSE_PERCENT,
-                )
-            };
-        };
+        let (Some(heap), Ok(index)) = (OWN_HEAP.get(), found) else { return false };
         let region = self.0[index];
         region.belongs_to(heap) && heap.is_worth_leaving(region.slab_at(address.addr()))
     }
