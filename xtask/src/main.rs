@@ -1,5 +1,6 @@
 //! The developer commands: `cargo xtask --help`.
 
+mod alone;
 mod bench;
 mod demo;
 mod diff;
@@ -19,6 +20,7 @@ fn main() -> Result<()> {
         .arg_required_else_help(true)
         .subcommand(clap::Command::new("ci").about("Runs every check that a change must pass"))
         .subcommand(clap::Command::new("docs").about("Writes the references and kermes.conf"))
+        .subcommand(alone::command())
         .subcommand(bench::command())
         .subcommand(demo::command())
         .subcommand(soak::command())
@@ -31,6 +33,7 @@ fn main() -> Result<()> {
         Some(("docs", _)) => run(cargo()
             .args(["test", "--quiet", "--package", "kermes-server", "--lib", "reference"])
             .env("KERMES_WRITE_DOCS", "1")),
+        Some(("alone", options)) => alone::run(options),
         Some(("bench", options)) => bench::run(options),
         Some(("demo", options)) => demo::run(options),
         Some(("soak", options)) => soak::run(options),
