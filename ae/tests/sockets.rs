@@ -35,6 +35,17 @@ fn a_socket_reports_reading_then_writing_then_its_close() {
 }
 
 #[test]
+fn the_nearest_timer_ends_a_poll() {
+    let (mut reactor, mut events) = (Reactor::new().unwrap(), Vec::new());
+    reactor.set_timer(Token(1), Duration::from_secs(3600), None);
+    reactor.set_timer(Token(2), Duration::from_millis(5), None);
+    while events.is_empty() {
+        reactor.poll(None, &mut events).unwrap();
+    }
+    assert_eq!(events, [Event::Timer(Token(2))]);
+}
+
+#[test]
 fn a_waker_ends_a_poll() {
     let mut reactor = Reactor::new().unwrap();
     let waker = reactor.waker();

@@ -1,8 +1,8 @@
-//! The examples that a reader of the book will type, with the default settings.
+//! What a reader of the book will try.
 
 use std::fs;
 
-use kermes_tests::{Server, binary, check, wait_until};
+use kermes_tests::{Connection, Server, binary, check, wait_until};
 
 fn words(count: usize, word: impl Fn(usize) -> String) -> String {
     (0..count).map(word).collect::<Vec<_>>().join(" ")
@@ -91,4 +91,88 @@ fn a_file_and_flags_configure_the_server() {
     let server = server.started();
     server.connect().check("SELECT 31 => OK\n SAVE => OK");
     assert!(fs::read(server.folder().join("dump.rdb")).unwrap().starts_with(b"REDIS0011"));
+}
+
+#[test]
+fn reads_count_as_hits_or_misses_and_writes_as_changes() {
+    let server = Server::start(&[]);
+    let mut client = server.connect();
+    client.check("SADD s a b c\n SCARD s\n GET absent\n GET absent\n SADD s a");
+    let counts = ["keyspace_hits", "keyspace_misses", "rdb_changes_since_last_save"];
+    assert_eq!(counts.map(|field| client.info(field)), ["1", "2", "3"]);
+}
+
+#[test]
+fn a_primary_drops_expired_keys_when_it_loads_a_dump() {
+    let mut server = Server::start(&[]);
+    server.connect().check(
+        "DEBUG SET-ACTIVE-EXPIRE 0\n SET stays 1\n SET goes 1 PX 1\n DEBUG SLEEP 0.01\n SAVE",
+    );
+    server.kill();
+    let server = server.started();
+    let counts = ["rdb_last_load_keys_loaded", "rdb_last_load_keys_expired"];
+    assert_eq!(counts.map(|field| server.connect().info(field)), ["1", "1"]);
+}
+
+#[test]
+fn the_log_is_preferred_to_the_dump_and_has_an_expiry_as_del() {
+    let mut server = Server::start(&["--appendonly", "yes"]);
+    server.connect().check(
+        "SET k old\n SAVE\n SET k new\n SET brief 1 PX 1\n DEBUG SLEEP 0.01\n GET brief => nil",
+    );
+    server.kill();
+    let log = fs::read_to_string(server.folder().join("appendonlydir/appendonly.aof.1.incr.aof"));
+    assert!(log.unwrap().contains("$3\r\nDEL\r\n$5\r\nbrief\r\n"));
+    server.started().connect().check(r#"GET k => "new""#);
+}
+
+#[test]
+fn a_log_that_has_grown_is_rewritten() {
+    let server = Server::start(&["--appendonly", "yes", "--auto-aof-rewrite-min-size", "4096"]);
+    let mut client = server.connect();
+    let size = |client: &mut Connection| client.info("aof_current_size").parse::<u32>().unwrap();
+    client.check(r#"EVAL "for i = 1, 1000 do redis.call('INCR', 'n') end" 0"#);
+    wait_until("it has shrunk", || size(&mut client) < 4096);
+    client.check("DEBUG LOADAOF\n GET n => \"1000\"");
+}
+
+#[test]
+fn a_renamed_command_is_counted_under_its_own_name() {
+    let server = Server::start(&["--rename-command", "incr", "bump"]);
+    let mut client = server.connect();
+    client.check(
+        "INCR n => -ERR unknown command ...\n BUMP n => 1\n BUMP => -ERR wrong number of ...",
+    );
+    let statistics = client.call("INFO commandstats");
+    assert!(statistics.contains("cmdstat_incr:calls=1,"), "{statistics}");
+}
+
+#[test]
+fn the_old_spellings_work() {
+    check(
+        r#"
+        CONFIG SET zset-max-ziplist-entries 7 min-slaves-max-lag 3 slave-read-only no
+        CONFIG GET zset-max-listpack-entries => [..., "7"]
+        CONFIG GET min-replicas-max-lag      => [..., "3"]
+        CONFIG GET replica-read-only         => [..., "no"]
+        SLAVEOF NO ONE                       => OK
+        "#,
+    );
+}
+
+#[test]
+fn a_slow_command_is_in_the_slow_log_and_the_latency_monitor() {
+    check(
+        r#"
+        CONFIG SET slowlog-log-slower-than 20000 slowlog-max-len 1 latency-monitor-threshold 20
+        DEBUG SLEEP 0.03
+        DEBUG SLEEP 0.04
+        SLOWLOG LEN           => 1
+        LATENCY LATEST        => [["command", ...
+        LATENCY RESET command => 1
+        CONFIG SET slowlog-log-slower-than 0
+        ECHO last
+        SLOWLOG GET           => [[..., ["ECHO", "last"], ...]]
+        "#,
+    );
 }

@@ -291,3 +291,16 @@ fn others_cannot_read_data_or_passwords() {
         assert_eq!(mode & 0o007, 0, "{}", path.display());
     }
 }
+
+#[test]
+fn a_load_that_is_slow_though_small_answers_clients_meanwhile() {
+    let server = Server::start(&[]);
+    let (mut client, mut other) = (server.connect(), server.connect());
+    // Far fewer bytes than `loading-process-events-interval-bytes`.
+    client.check("DEBUG POPULATE 20000\n CONFIG SET key-load-delay 1000");
+    client.send("DEBUG RELOAD");
+    wait_until("it says so", || other.call("EXISTS key:0").starts_with("-LOADING"));
+    other.check("CONFIG SET key-load-delay 0");
+    assert_eq!(show(&client.try_receive().unwrap()), "OK");
+    other.check("DBSIZE => 20000");
+}

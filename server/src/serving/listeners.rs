@@ -179,7 +179,7 @@ impl Server {
 
     /// Whether protected mode turns a connection away.
     pub(crate) fn is_protected_from(&self, peer: &Address) -> bool {
-        self.config.protected_mode && !self.acl.default_has_password() && !peer.is_local()
+        is_turned_away(peer, &self.config, self.acl.default_has_password())
     }
 
     fn admit_connection(&mut self, mut stream: Stream, peer: Address) {
@@ -219,4 +219,21 @@ impl Server {
             self.clients.close_after_reply(id);
         }
     }
+}
+
+fn is_turned_away(peer: &Address, config: &Config, has_password: bool) -> bool {
+    config.protected_mode && !has_password && !peer.is_local()
+}
+
+#[test]
+fn only_a_stranger_is_turned_away_and_only_without_a_password() {
+    let (mut config, at) = (Config::default(), |text: &str| Address::Tcp(text.parse().unwrap()));
+    for neighbour in ["127.0.0.1:1", "[::1]:1", "[::ffff:127.0.0.1]:1"] {
+        assert!(!is_turned_away(&at(neighbour), &config, false));
+    }
+    let stranger = at("192.0.2.1:1");
+    assert!(is_turned_away(&stranger, &config, false));
+    assert!(!is_turned_away(&stranger, &config, true));
+    config.protected_mode = false;
+    assert!(!is_turned_away(&stranger, &config, false));
 }
