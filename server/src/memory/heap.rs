@@ -129,6 +129,11 @@ impl Heap {
         bytes_of(Width::Narrow) + bytes_of(Width::Wide)
     }
 
+    /// The part of that which the slabs in use have yet to hand out.
+    pub(super) fn fresh_bytes(&self) -> usize {
+        self.rings.iter().filter_map(Ring::first).map(Slab::fresh_bytes).sum()
+    }
+
     fn stock(&self, width: Width) -> &Stock {
         match width {
             Width::Narrow => &self.narrow,

@@ -159,9 +159,9 @@ pub(crate) fn used_bytes() -> usize {
     Heap::total_bytes()
 }
 
-/// The bytes of the free blocks in the slabs that this thread is using.
+/// The bytes of the holes in the slabs that this thread is using.
 pub(crate) fn wasted_bytes() -> usize {
-    let slab_bytes = OWN_HEAP.get().map_or(0, Heap::slab_bytes);
+    let slab_bytes = OWN_HEAP.get().map_or(0, |heap| heap.slab_bytes() - heap.fresh_bytes());
     slab_bytes.saturating_sub(used_bytes().saturating_sub(Heap::total_big_bytes()))
 }
 

@@ -94,6 +94,11 @@ impl Slab {
         self.used.get().into()
     }
 
+    /// The bytes at its end that no block has been taken from yet.
+    pub(super) fn fresh_bytes(&self) -> usize {
+        ((UNITS - self.fresh_from.get()) as usize) << self.width as u32
+    }
+
     #[inline]
     pub(super) fn is_in_ring(&self) -> bool {
         self.neighbours.get().is_some()
