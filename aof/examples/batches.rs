@@ -21,7 +21,7 @@ fn draw(path: &Path, start: u64) -> Outcome {
         let text = match reader.next_record() {
             Ok(None) => return Ok(()),
             Ok(Some(Record::Command(command))) => {
-                format!("| {}", Vec::from_iter(command.arguments()).join(&b' ').escape_ascii())
+                format!("| {}", Vec::from_iter(command.args()).join(&b' ').escape_ascii())
             }
             Ok(Some(Record::Annotation(line))) => {
                 format!("+-{}", line.trim_ascii_end().escape_ascii())

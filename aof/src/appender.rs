@@ -60,7 +60,7 @@ impl Appender {
     }
 
     /// Turns the checksum lines on or off. They are on at first.
-    pub fn set_checksums(&mut self, checksums: bool) {
+    pub fn set_checksum(&mut self, checksums: bool) {
         if self.encoder.checksums && !checksums {
             self.end_sealed_stretch();
         }

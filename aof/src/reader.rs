@@ -34,7 +34,7 @@ impl<'a> Command<'a> {
     }
 
     /// All the arguments, starting with the name.
-    pub fn arguments(&self) -> impl ExactSizeIterator<Item = &'a [u8]> + Clone + use<'a> {
+    pub fn args(&self) -> impl ExactSizeIterator<Item = &'a [u8]> + Clone + use<'a> {
         let encoded = self.encoded;
         self.arguments.iter().map(move |range| &encoded[range.clone()])
     }

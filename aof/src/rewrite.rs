@@ -19,7 +19,7 @@ const BATCH_LEN: usize = 128 << 10;
 /// use kermes_aof::{CommandWriter, object::ValueRef};
 ///
 /// let mut writer = CommandWriter::new(Vec::new());
-/// writer.set_checksums(false);
+/// writer.set_checksum(false);
 /// writer.key(0, b"k", ValueRef::String("v".into()), None)?;
 /// assert!(writer.finish()?.ends_with(b"*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$1\r\nv\r\n"));
 /// # Ok::<(), std::io::Error>(())
@@ -37,7 +37,7 @@ impl<W: Write> CommandWriter<W> {
     }
 
     /// Turns the checksum lines on or off. They are on at first.
-    pub fn set_checksums(&mut self, checksums: bool) {
+    pub fn set_checksum(&mut self, checksums: bool) {
         self.encoder.checksums = checksums;
     }
 
@@ -71,7 +71,7 @@ impl<W: Write> CommandWriter<W> {
             ValueRef::String(string) => self.command(&[b"SET", key, &string.text()])?,
             ValueRef::List(list) => {
                 let mut elements = elements(b"RPUSH", list.len());
-                let walked = list.try_walk(0..list.len(), End::Front, |item| {
+                let walked = list.try_walk(.., End::Front, |item| {
                     let added = self.element(&mut elements, &[&item.text()]);
                     added.map_or_else(ControlFlow::Break, ControlFlow::Continue)
                 });
@@ -231,8 +231,8 @@ mod tests {
         let (mut reader, mut commands) =
             (Reader::new(&bytes[..], 0..bytes.len() as u64), Vec::new());
         while let Some(Record::Command(command)) = reader.next_record().unwrap() {
-            let start = command.arguments().take(4).collect::<Vec<_>>().join(&b' ');
-            commands.push(format!("{} ({})", start.escape_ascii(), command.arguments().len()));
+            let start = command.args().take(4).collect::<Vec<_>>().join(&b' ');
+            commands.push(format!("{} ({})", start.escape_ascii(), command.args().len()));
         }
         commands.join(", ")
     }

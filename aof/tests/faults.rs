@@ -33,7 +33,7 @@ fn append_transaction(appender: &mut Appender, number: usize) {
 fn file_of(numbers: impl IntoIterator<Item = usize>, checksums: bool) -> Vec<u8> {
     let disk = SimulatedDisk::default();
     let mut appender = Appender::new(disk.append(Path::new("/file")).unwrap(), 0);
-    appender.set_checksums(checksums);
+    appender.set_checksum(checksums);
     for number in numbers {
         append_transaction(&mut appender, number);
         appender.flush(Fsync::Always, 0).unwrap();
@@ -49,7 +49,7 @@ fn replay(disk: &SimulatedDisk, path: &Path, values: &mut Vec<Vec<u8>>) -> Verdi
     while let Some(record) = reader.next_record().unwrap() {
         let Record::Command(command) = record else { continue };
         in_transaction = matches!(command.name(), b"MULTI" | b"RPUSH");
-        values.extend(command.arguments().nth(2).map(<[u8]>::to_vec));
+        values.extend(command.args().nth(2).map(<[u8]>::to_vec));
     }
     assert!(!in_transaction || verdict.fault.is_none(), "a transaction is torn");
     verdict

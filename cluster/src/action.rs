@@ -6,7 +6,8 @@ use crate::{LinkId, SlotSet};
 
 /// How much a line of the log matters.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Level {
+#[non_exhaustive]
+pub enum LogLevel {
     /// Detail, for one who is looking into a fault.
     Verbose,
     /// The usual course of things.
@@ -20,6 +21,7 @@ pub enum Level {
 #[non_exhaustive]
 pub enum Action {
     /// Open a link, and then call `connected` or `closed`. What is sent meanwhile waits.
+    #[non_exhaustive]
     Connect {
         /// Its name from now on.
         link: LinkId,
@@ -33,6 +35,7 @@ pub enum Action {
     /// Close the link.
     Close(LinkId),
     /// Replicate that server.
+    #[non_exhaustive]
     Follow {
         /// Its address.
         host: String,
@@ -50,6 +53,7 @@ pub enum Action {
     /// End the subscriptions to shard channels in these slots, which have changed hands.
     DropChannels(SlotSet),
     /// Hand local subscribers a message that was published on another node.
+    #[non_exhaustive]
     Deliver {
         /// Whether it is a shard channel.
         is_sharded: bool,
@@ -59,7 +63,7 @@ pub enum Action {
         message: Vec<u8>,
     },
     /// Write a line to the log.
-    Log(Level, String),
+    Log(LogLevel, String),
 }
 
 /// Why an operator's command is refused. It shows as Redis's error reply, code included.
@@ -75,7 +79,7 @@ pub(crate) use refuse;
 macro_rules! log {
     ($cluster:expr, $level:ident, $($format:tt)*) => {{
         let line = format!($($format)*);
-        $cluster.actions.push_back($crate::Action::Log($crate::Level::$level, line));
+        $cluster.actions.push_back($crate::Action::Log($crate::LogLevel::$level, line));
     }};
 }
 pub(crate) use log;

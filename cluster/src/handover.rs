@@ -41,7 +41,7 @@ impl Cluster {
     ///
     /// # Errors
     /// If we have no primary, or its agreement is wanted and it is out of reach.
-    pub fn fail_over(&mut self, how: Failover) -> Result<(), Refusal> {
+    pub fn start_failover(&mut self, how: Failover) -> Result<(), Refusal> {
         let primary = match self.nodes[ME].primary {
             Some(primary) => primary,
             None if self.nodes[ME].is_replica() => {

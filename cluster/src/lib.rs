@@ -23,7 +23,7 @@ mod slots;
 mod topology;
 mod wire;
 
-pub use action::{Action, Level, Refusal};
+pub use action::{Action, LogLevel, Refusal};
 pub use admin::{Reset, SlotChange};
 pub use conf::ConfError;
 pub use handover::Failover;

@@ -16,7 +16,7 @@ fn run(seed: u64, disk: &Disk) -> World {
         world.disturb(3 * TIMEOUT_MS);
         let (number, choice) = (world.random_id().0, world.rng().random_range(0..12));
         if let Some(&how) = [Failover::Agreed, Failover::Force].get(choice) {
-            tell(&mut world, number, |cluster| cluster.fail_over(how));
+            tell(&mut world, number, |cluster| cluster.start_failover(how));
         }
         let pause_ms = world.rng().random_range(0..2 * TIMEOUT_MS);
         world.run_for(pause_ms);

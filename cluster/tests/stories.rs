@@ -42,10 +42,10 @@ fn a_minority_stops_serving_and_elects_nobody_unless_told_to_take_over() {
             view(world, 1).route(6000, Request::default(), || Presence::All),
             Err(Redirect::Down)
         );
-        tell(world, 3, |cluster| cluster.fail_over(Failover::Force).unwrap());
+        tell(world, 3, |cluster| cluster.start_failover(Failover::Force).unwrap());
         world.run_for(6000);
         assert!(!owns_slot_0(world, 3));
-        tell(world, 3, |cluster| cluster.fail_over(Failover::Takeover).unwrap());
+        tell(world, 3, |cluster| cluster.start_failover(Failover::Takeover).unwrap());
         assert!(owns_slot_0(world, 3));
         world.heal();
         wait(world, "all agree", agree);
@@ -66,7 +66,7 @@ fn a_replica_that_never_had_data_does_not_stand() {
 fn a_manual_failover_waits_until_the_replica_has_all() {
     for_each_cluster(6, |world| {
         world.with(host(0), |member, _| member.progress.offset = 50);
-        tell(world, 3, |cluster| cluster.fail_over(Failover::Agreed).unwrap());
+        tell(world, 3, |cluster| cluster.start_failover(Failover::Agreed).unwrap());
         world.run_for(2000);
         assert!(world.node(host(0)).unwrap().progress.holds_writes && !owns_slot_0(world, 3));
         world.with(host(3), |member, _| member.progress.offset = 50);

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use kermes_networking::ae::{Reactor, Token};
 use kermes_networking::resp::RequestLimits;
-use kermes_networking::{BufferPool, Link, Listener, OutputLimit};
+use kermes_networking::{BufferPool, Link, Listener, OutputLimit, Overrun};
 
 type Outcome<T = ()> = Result<T, Box<dyn Error>>;
 
@@ -48,14 +48,13 @@ impl Scene {
         self.reactor.poll(Some(Duration::ZERO), &mut events)?;
         events.into_iter().for_each(|event| self.link.notice(event));
         self.link.read(&mut self.pool)?;
-        if let Some(mut input) = self.link.take_input() {
+        if let Some(input) = self.link.input_mut() {
             while input.parse(&RequestLimits::default())? {
                 input.pop(1);
-                self.link.output_mut().raw(&[b'x'; REPLY_LEN]);
                 answered += 1;
             }
-            self.link.restore_input(input, &mut self.pool);
         }
+        (0..answered).for_each(|_| self.link.output_mut().raw(&[b'x'; REPLY_LEN]));
         self.in_socket += self.link.write()?;
         Ok(answered)
     }
@@ -91,15 +90,15 @@ impl Scene {
     fn play(mut self, seconds: &[(usize, usize)]) -> Outcome {
         let bytes = |cells| (cells * REPLY_LEN) as u64;
         let limit = OutputLimit::new(bytes(HARD_CELLS), bytes(SOFT_CELLS), SOFT_SECONDS);
-        let mut soft_since_ms = None;
+        let mut overrun = Overrun::default();
         println!("   s  asks  reads    socket   the link's output");
         for (second, &(asks, reads)) in (0..).zip(seconds) {
             self.client.write_all(&b"GET big\r\n".repeat(asks))?;
             self.serve()?;
             self.take_replies(reads)?;
             let waiting = self.link.output().len();
-            let is_exceeded = limit.is_exceeded(waiting, second * 1000, &mut soft_since_ms);
-            let verdict = match soft_since_ms {
+            let is_exceeded = limit.is_exceeded(waiting, second * 1000, &mut overrun);
+            let verdict = match overrun.since_ms() {
                 _ if waiting >= HARD_CELLS * REPLY_LEN => "at the hard limit".into(),
                 Some(since_ms) => format!("over the soft limit for {} s", second - since_ms / 1000),
                 None => String::new(),

@@ -13,5 +13,5 @@ pub use {ae, resp};
 pub use group::Group;
 pub use link::{BufferPool, Link};
 pub use listener::Listener;
-pub use output_limit::OutputLimit;
+pub use output_limit::{OutputLimit, Overrun};
 pub use stream::{Address, Stream};

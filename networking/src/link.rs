@@ -181,12 +181,14 @@ impl Link {
 
     /// Moves the input out, so that its requests can be borrowed while the link is in other hands.
     /// Do not read until it is back.
+    #[doc(hidden)]
     #[inline]
     pub fn take_input(&mut self) -> Option<Box<RequestBuffer>> {
         self.input.take()
     }
 
     /// Takes back the input, or gives it to the pool if it is empty.
+    #[doc(hidden)]
     #[inline]
     pub fn restore_input(&mut self, input: Box<RequestBuffer>, pool: &mut BufferPool) {
         if input.is_empty() { pool.put(input) } else { self.input = Some(input) }

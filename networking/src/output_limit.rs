@@ -14,20 +14,27 @@ impl OutputLimit {
         Self { hard_bytes, soft_bytes, soft_seconds }
     }
 
-    /// Whether a client with `waiting` bytes must be closed. `soft_since_ms` is that client's
-    /// record of when it passed the soft limit, which starts as `None` and is kept up here.
+    /// Whether a client with `waiting` bytes must be closed. Keep one `overrun` for each client, and
+    /// take `now_ms` from one clock.
     #[inline]
-    pub fn is_exceeded(
-        &self,
-        waiting: usize,
-        now_ms: i64,
-        soft_since_ms: &mut Option<i64>,
-    ) -> bool {
+    pub fn is_exceeded(&self, waiting: usize, now_ms: u64, overrun: &mut Overrun) -> bool {
         let reaches = |limit| limit != 0 && waiting as u64 >= limit;
-        *soft_since_ms = reaches(self.soft_bytes).then(|| soft_since_ms.unwrap_or(now_ms));
-        let too_long = |since: i64| {
-            now_ms.saturating_sub(since).max(0) as u64 > self.soft_seconds.saturating_mul(1000)
-        };
-        reaches(self.hard_bytes) || soft_since_ms.is_some_and(too_long)
+        overrun.since_ms = reaches(self.soft_bytes).then(|| overrun.since_ms.unwrap_or(now_ms));
+        let too_long =
+            |since| now_ms.saturating_sub(since) > self.soft_seconds.saturating_mul(1000);
+        reaches(self.hard_bytes) || overrun.since_ms.is_some_and(too_long)
+    }
+}
+
+/// One client's record of passing the soft limit. By default it has not.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub struct Overrun {
+    since_ms: Option<u64>,
+}
+
+impl Overrun {
+    /// When the client passed the soft limit, if it is still over it.
+    pub fn since_ms(&self) -> Option<u64> {
+        self.since_ms
     }
 }

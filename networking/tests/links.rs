@@ -6,7 +6,7 @@ use std::os::unix::net::UnixStream;
 use std::thread;
 
 use ae::{Reactor, Token};
-use kermes_networking::{BufferPool, Link, Listener, OutputLimit};
+use kermes_networking::{BufferPool, Link, Listener, OutputLimit, Overrun};
 
 fn accept(listener: &Listener) -> (Reactor, Link) {
     let (stream, peer) =
@@ -82,7 +82,7 @@ fn bytes_that_come_with_a_close_are_read_before_it() {
 
 #[test]
 fn output_limits_trip_at_their_size_and_after_their_time() {
-    let (limit, since) = (OutputLimit::new(100, 10, 2), &mut None);
+    let (limit, since) = (OutputLimit::new(100, 10, 2), &mut Overrun::default());
     let verdicts = [(50, 0), (50, 2000), (5, 2500), (50, 3000), (50, 5001), (100, 0)]
         .map(|(waiting, now_ms)| limit.is_exceeded(waiting, now_ms, since));
     assert_eq!(verdicts, [false, false, false, false, true, true]);

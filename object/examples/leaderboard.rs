@@ -4,7 +4,7 @@ use kermes_object::{Limits, SortedSet};
 
 /// Draws `count` places from `first` on, the leader's being 0.
 fn draw(board: &SortedSet, first: usize, count: usize) {
-    let best_first = board.range(..board.len() - first).rev();
+    let best_first = board.range_by_rank(..board.len() - first).rev();
     for (place, (name, score)) in (first + 1..).zip(best_first.take(count)) {
         let (name, bar) = (name.text().escape_ascii().to_string(), "#".repeat(score as usize / 25));
         println!("  {place:>6}. {name:<12} {score:>7.2}  {bar}");
@@ -42,7 +42,7 @@ fn main() {
         println!("  {low:>3} up to {:>4}  ranks {ranks:?}, {} players", low + 250.0, ranks.len());
     }
 
-    board.remove_range(..board.len() - 3);
+    board.remove_range_by_rank(..board.len() - 3);
     heading("After all but the best three are dropped", &board);
     draw(&board, 0, 3);
 }

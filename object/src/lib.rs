@@ -11,6 +11,7 @@ pub mod number;
 pub mod sorted_set;
 pub mod stream;
 
+mod bounds;
 mod cells;
 mod hash;
 mod limits;

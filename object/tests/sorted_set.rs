@@ -60,9 +60,9 @@ proptest! {
             }
             let ranks = set.ranks_by_score(scores);
             let within: Model = model.iter().filter(|entry| scores.contains(&entry.0)).cloned().collect();
-            prop_assert_eq!(listed(set.range(ranks.clone())), within);
+            prop_assert_eq!(listed(set.range_by_rank(ranks.clone())), within);
             if action == 0 && ranks.len() < 30 {
-                prop_assert_eq!(set.remove_range(ranks.clone()), model.drain(ranks).len());
+                prop_assert_eq!(set.remove_range_by_rank(ranks.clone()), model.drain(ranks).len());
             }
         }
         let mut builder = Builder::with_capacity(0, &limits);
@@ -150,8 +150,13 @@ fn an_increment_that_would_be_nan_changes_nothing() {
 fn ranks_may_be_any_kind_of_range() {
     for set in both_encodings(&["a", "b", "c"]) {
         let after_first = (Bound::Excluded(0), Bound::Included(usize::MAX));
-        let ranges = [set.range(..), set.range(..=1), set.range(2..), set.range(after_first)];
+        let ranges = [
+            set.range_by_rank(..),
+            set.range_by_rank(..=1),
+            set.range_by_rank(2..),
+            set.range_by_rank(after_first),
+        ];
         assert_eq!(ranges.map(Iterator::count), [3, 2, 1, 2]);
-        assert_eq!(set.range(7..).len(), 0);
+        assert_eq!(set.range_by_rank(7..).len(), 0);
     }
 }

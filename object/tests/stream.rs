@@ -1,6 +1,7 @@
 //! The stream against a `BTreeMap`, and its rebuilding from whole and from damaged blocks.
 
 use std::collections::BTreeMap;
+use std::ops::Bound::Excluded;
 
 use kermes_object::stream::{
     AddError, Builder, Entry, GroupBuilder, InvalidStream, Keep, NewId, SetIdError, StreamId, Trim,
@@ -61,8 +62,10 @@ proptest! {
                 }
             }
             let expected = || model.clone().into_iter().filter(|(id, _)| (start..=end).contains(id));
-            prop_assert!(stream.range(start, end).map(owned).eq(expected()));
-            prop_assert!(stream.range(start, end).rev().map(owned).eq(expected().rev()));
+            prop_assert!(stream.range(start..=end).map(owned).eq(expected()));
+            let inner = stream.range((Excluded(start), Excluded(end))).map(owned);
+            prop_assert!(inner.eq(expected().filter(|entry| entry.0 != start && entry.0 != end)));
+            prop_assert!(stream.range(start..=end).rev().map(owned).eq(expected().rev()));
             prop_assert_eq!(stream.len(), model.len());
             prop_assert_eq!(stream.first_id(), model.keys().next().copied().unwrap_or_default());
         }

@@ -4,7 +4,8 @@ use crate::{Address, Framing, PeerId};
 
 /// How much a line of the log matters.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Level {
+#[non_exhaustive]
+pub enum LogLevel {
     /// Detail, for one who is looking into a fault.
     Verbose,
     /// The usual course of things.
@@ -26,6 +27,7 @@ pub enum Action {
     /// A snapshot comes next on the link. Load it, and report `snapshot_loaded` or `closed`.
     ReceiveSnapshot(Framing),
     /// Commands come next on the link. Run them, and report each with `applied` or `queued`.
+    #[non_exhaustive]
     ApplyStream {
         /// The database that is selected at first.
         database: usize,
@@ -37,7 +39,7 @@ pub enum Action {
     /// The server has become a primary, or a replica, or has another primary.
     RoleChanged,
     /// Write a line to the log.
-    Log(Level, String),
+    Log(LogLevel, String),
 }
 
 /// Why a command is refused. It shows as Redis's error reply, code included.

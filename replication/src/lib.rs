@@ -14,7 +14,7 @@ mod resync;
 mod settings;
 mod streaming;
 
-pub use action::{Action, Level, Refusal};
+pub use action::{Action, LogLevel, Refusal};
 pub use backlog::Backlog;
 pub use failover::{Failover, FailoverState};
 pub use following::{LinkState, Upstream};

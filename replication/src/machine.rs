@@ -8,7 +8,9 @@ use rand::rngs::SmallRng;
 use crate::failover::Handover;
 use crate::history::History;
 use crate::replica::Introduction;
-use crate::{Action, Backlog, Level, PeerId, Position, Replica, ReplicationId, Settings, Upstream};
+use crate::{
+    Action, Backlog, LogLevel, PeerId, Position, Replica, ReplicationId, Settings, Upstream,
+};
 
 /// Counts since the start or the last [`Replication::reset_counters`].
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
@@ -208,10 +210,10 @@ impl Replication {
     }
 
     pub(crate) fn notice(&mut self, line: impl Into<String>) {
-        self.actions.push_back(Action::Log(Level::Notice, line.into()));
+        self.actions.push_back(Action::Log(LogLevel::Notice, line.into()));
     }
 
     pub(crate) fn warn(&mut self, line: impl Into<String>) {
-        self.actions.push_back(Action::Log(Level::Warning, line.into()));
+        self.actions.push_back(Action::Log(LogLevel::Warning, line.into()));
     }
 }

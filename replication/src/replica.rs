@@ -11,6 +11,7 @@ pub struct PeerId(pub usize);
 
 /// What a client is told after its `REPLCONF`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum Response {
     /// `+OK`.
     Ok,

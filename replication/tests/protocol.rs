@@ -1,7 +1,7 @@
 //! The bytes of each side, and the faults that the simulation does not make.
 
 use kermes_replication::{
-    Action, Address, Level, LinkState, PeerId, Replication, Response, Settings,
+    Action, Address, LinkState, LogLevel, PeerId, Replication, Response, Settings,
 };
 use proptest::prelude::*;
 
@@ -19,7 +19,7 @@ fn output(machine: &mut Replication) -> String {
     };
     let said = std::iter::from_fn(|| machine.poll_action()).filter_map(|action| match action {
         Action::Send(bytes) | Action::SendToReplica(_, bytes) => Some(text(bytes)),
-        Action::Log(Level::Warning, line) => Some(line),
+        Action::Log(LogLevel::Warning, line) => Some(line),
         _ => None,
     });
     said.collect::<Vec<_>>().join("; ")
@@ -130,6 +130,21 @@ fn a_slow_replica_is_dropped_at_either_limit_and_its_memory_is_freed() {
         assert!(output(&mut machine).contains("output buffer limits"));
         assert_eq!((machine.replicas().len(), machine.backlog().unwrap().len()), (0, 1 << 20));
     }
+}
+
+#[test]
+fn a_replica_acknowledges_its_offset_once_a_second() {
+    let mut machine = replica(Settings::default());
+    machine
+        .received(format!("+PONG\r\n+OK\r\n+OK\r\n+OK\r\n+FULLRESYNC {ID} 7\r\n$1\r\n").as_bytes());
+    machine.snapshot_loaded(0);
+    output(&mut machine);
+    let acknowledges = |&now_ms: &u64| {
+        machine.set_time(now_ms);
+        machine.tick();
+        output(&mut machine) == "REPLCONF ACK 7"
+    };
+    assert_eq!(Vec::from_iter((100..3500).step_by(100).filter(acknowledges)), [1000, 2000, 3000]);
 }
 
 #[test]

@@ -18,7 +18,7 @@ pub use split::{UnbalancedQuotes, push_quoted, push_word, split_line};
 /// What one call to [`RequestBuffer::read_from`] or [`Reply::write_to`] moved.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Transfer {
+pub struct Transferred {
     /// The number of bytes.
     pub len: usize,
     /// Whether that was all that the call asked for. If not, a socket has no more to give, or no

@@ -6,7 +6,7 @@ use std::mem;
 
 use bytes::{Buf, Bytes};
 
-use crate::Transfer;
+use crate::Transferred;
 use crate::decimal::{push_bulk, push_header, push_line};
 
 /// A shorter string is quicker to copy than to send as a slice of its own.
@@ -373,7 +373,7 @@ impl Reply {
     /// # Errors
     /// Those of `sink`. Nothing is discarded then.
     #[inline]
-    pub fn write_to(&mut self, sink: &mut impl std::io::Write) -> std::io::Result<Transfer> {
+    pub fn write_to(&mut self, sink: &mut impl std::io::Write) -> std::io::Result<Transferred> {
         let (count, offered) = if self.splices.is_empty() {
             (sink.write(&self.bytes[self.sent..])?, self.len())
         } else {
@@ -386,7 +386,7 @@ impl Reply {
             (sink.write_vectored(&slices[..used])?, slices.iter().map(|slice| slice.len()).sum())
         };
         self.consume(count);
-        Ok(Transfer { len: count, is_full: count == offered })
+        Ok(Transferred { len: count, is_full: count == offered })
     }
 
     /// Discards the first `count` waiting bytes.

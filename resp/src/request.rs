@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use crate::Transfer;
+use crate::Transferred;
 use crate::decimal::{push_bulk, push_header};
 
 /// The least room that a read is offered.
@@ -272,7 +272,7 @@ impl RequestBuffer {
     ///
     /// # Errors
     /// Those of `source`.
-    pub fn read_from(&mut self, source: &mut impl Read) -> io::Result<Transfer> {
+    pub fn read_from(&mut self, source: &mut impl Read) -> io::Result<Transferred> {
         self.make_room();
         let room = &mut self.bytes[self.filled..];
         let (count, offered) = match &mut self.arriving {
@@ -300,7 +300,7 @@ impl RequestBuffer {
             }
         };
         self.held += count;
-        Ok(Transfer { len: count, is_full: count >= offered })
+        Ok(Transferred { len: count, is_full: count >= offered })
     }
 
     /// Whether the next bytes belong in a big argument's own allocation, where only

@@ -6,7 +6,7 @@ use crate::error::refuse;
 bitflags::bitflags! {
     /// What a script or a function promises and asks for. It is for the host to act on them.
     #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
-    pub struct ScriptFlags: u8 {
+    pub struct ScriptFlags: u32 {
         /// `no-writes`: it only reads.
         const NO_WRITES = 1;
         /// `allow-oom`: it may run, and write, when memory is full.

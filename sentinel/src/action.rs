@@ -50,7 +50,8 @@ pub struct ScriptId(pub(crate) u64);
 
 /// How much a line of the log matters.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Level {
+#[non_exhaustive]
+pub enum LogLevel {
     /// Detail, for one who is looking into a fault.
     Verbose,
     /// The usual course of things.
@@ -73,16 +74,17 @@ pub enum Action {
     /// Look up a host name, then call [`resolved`](crate::Sentinel::resolved).
     Resolve(String),
     /// Log an event, and publish it to the sentinel's subscribers.
+    #[non_exhaustive]
     Event {
         /// How to log it.
-        level: Level,
+        level: LogLevel,
         /// Such as `+switch-master`.
         channel: &'static str,
         /// What it is about.
         message: String,
     },
     /// Write a line to the log.
-    Log(Level, String),
+    Log(LogLevel, String),
     /// Start a program, whose path is the first word, and call
     /// [`script_started`](crate::Sentinel::script_started) and
     /// [`script_ended`](crate::Sentinel::script_ended).

@@ -8,7 +8,7 @@ use crate::group::{Group, Who};
 use crate::hello::is_id;
 use crate::names::Address;
 use crate::settings::{OptionError, Options, amount};
-use crate::{Disk, Level, Sentinel, keyword, number, text};
+use crate::{Disk, LogLevel, Sentinel, keyword, number, text};
 
 /// A reply, or the text of an error with its code.
 type Outcome = Result<Frame, String>;
@@ -177,7 +177,7 @@ impl Sentinel {
         (group.options, group.due_ms) = (options, 0);
         for change in changes {
             let message = format!("{} {change}", group.subject(cx, Who::Primary));
-            group.emit(cx, Level::Warning, "+set", message);
+            group.emit(cx, LogLevel::Warning, "+set", message);
         }
         Ok(())
     }
@@ -219,7 +219,7 @@ impl Sentinel {
             return Err("INPROG Failover already in progress".into());
         }
         group.best_replica(cx).ok_or("NOGOODSLAVE No suitable replica to promote")?;
-        cx.log(Level::Notice, format!("Executing user requested FAILOVER of '{}'", group.name));
+        cx.log(LogLevel::Notice, format!("Executing user requested FAILOVER of '{}'", group.name));
         group.stand(cx, true);
         group.failover.ok_or("ERR The current epoch is the last that there is")?;
         ok()
@@ -236,7 +236,7 @@ impl Sentinel {
                 None if kind == "help" => return Ok(Frame::Array(KINDS.map(bulk).into())),
                 None => return Err("ERR Unknown failure simulation specified".into()),
             }
-            cx.log(Level::Warning, format!("Failure simulation: this Sentinel will {kind}"));
+            cx.log(LogLevel::Warning, format!("Failure simulation: this Sentinel will {kind}"));
         }
         ok()
     }

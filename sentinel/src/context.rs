@@ -8,7 +8,7 @@ use rand::{Rng, SeedableRng};
 use crate::names::Names;
 use crate::scripts::Scripts;
 use crate::settings::Timing;
-use crate::{Action, Level, Settings};
+use crate::{Action, LogLevel, Settings};
 
 pub(crate) const ID_LEN: usize = 40;
 
@@ -88,10 +88,10 @@ impl Context {
 
     /// An event that belongs to no group.
     pub(crate) fn warn(&mut self, channel: &'static str, message: String) {
-        self.actions.push_back(Action::Event { level: Level::Warning, channel, message });
+        self.actions.push_back(Action::Event { level: LogLevel::Warning, channel, message });
     }
 
-    pub(crate) fn log(&mut self, level: Level, line: String) {
+    pub(crate) fn log(&mut self, level: LogLevel, line: String) {
         self.actions.push_back(Action::Log(level, line));
     }
 }

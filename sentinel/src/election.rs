@@ -8,7 +8,7 @@ use crate::failover::{Failover, Stage};
 use crate::group::{Group, Who};
 use crate::instance::Peer;
 use crate::link::Question;
-use crate::{Level, text};
+use crate::{LogLevel, text};
 
 /// Sentinels notice a crash at the same instant, and would split the vote if all stood at once. So
 /// they stand in the order of their ids, this far apart.
@@ -78,7 +78,7 @@ impl Peer {
         (opinion.is_down, opinion.heard_ms) = (is_down == 1, cx.now_ms);
         let Question::Vote(asked_epoch) = question else { return };
         if leader != "*" && opinion.leader_epoch != epoch {
-            cx.log(Level::Notice, format!("{} voted for {leader} {epoch}", self.id));
+            cx.log(LogLevel::Notice, format!("{} voted for {leader} {epoch}", self.id));
         }
         (opinion.leader, opinion.leader_epoch) = (Some(leader).filter(|it| it != "*"), epoch);
         if opinion.is_down {
@@ -103,7 +103,7 @@ impl Group {
     pub(crate) fn raise_epoch(&self, cx: &mut Context, epoch: u64) {
         if epoch > cx.epoch {
             (cx.epoch, cx.is_unsaved) = (epoch, true);
-            self.emit(cx, Level::Warning, "+new-epoch", epoch.to_string());
+            self.emit(cx, LogLevel::Warning, "+new-epoch", epoch.to_string());
         }
     }
 
@@ -115,7 +115,7 @@ impl Group {
         }
         (self.ballot.epoch, self.ballot.leader) = (epoch, Some(candidate.into()));
         (self.ballot.pause, cx.is_unsaved) = (Pause::new(cx, true), true);
-        self.emit(cx, Level::Warning, "+vote-for-leader", format!("{candidate} {epoch}"));
+        self.emit(cx, LogLevel::Warning, "+vote-for-leader", format!("{candidate} {epoch}"));
     }
 
     /// Decides whether the primary is down in the view of a quorum.
@@ -130,7 +130,7 @@ impl Group {
         if is_down && self.agreed_down_ms.is_none() {
             self.agreed_down_ms = Some(cx.now_ms);
             let message = format!("{} #quorum {agreeing}/{quorum}", self.subject(cx, Who::Primary));
-            self.emit(cx, Level::Warning, "+odown", message);
+            self.emit(cx, LogLevel::Warning, "+odown", message);
         } else if !is_down && self.agreed_down_ms.take().is_some() {
             self.warn(cx, "-odown", Who::Primary);
         }
@@ -144,7 +144,7 @@ impl Group {
                 if !std::mem::replace(&mut pause.is_logged, true) {
                     let seconds = (pause.from_ms + length_ms - cx.now_ms).div_ceil(1000);
                     let line = format!("I will not start a failover for {seconds} seconds");
-                    cx.log(Level::Notice, format!("Next failover delay: {line}"));
+                    cx.log(LogLevel::Notice, format!("Next failover delay: {line}"));
                 }
                 return;
             }

@@ -30,6 +30,7 @@ impl LoadError {
 
 /// Whether two statements say the same kind of thing of the same primary. A rewritten statement that
 /// takes the line of such another stays under the user's comment on it.
+#[doc(hidden)]
 pub fn same_subject(one: &[Vec<u8>], other: &[Vec<u8>]) -> bool {
     fn subject(words: &[Vec<u8>]) -> (Option<String>, Option<&Vec<u8>>) {
         let kind = words.first().map(|kind| keyword(kind).replace("slave", "replica"));

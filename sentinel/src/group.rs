@@ -11,7 +11,7 @@ use crate::link::Question;
 use crate::names::Address;
 use crate::report::Role;
 use crate::settings::Options;
-use crate::{Action, Level};
+use crate::{Action, LogLevel};
 
 /// How long a group that was reset stays empty, so that the operator can see that it was.
 const RESET_PAUSE_MS: u64 = 100;
@@ -137,7 +137,7 @@ impl Group {
     /// Makes `address` the primary, and all other known servers its replicas.
     pub(crate) fn switch_to(&mut self, cx: &mut Context, address: Address) {
         let [from, to] = [&self.primary.address, &address].map(|it| cx.words_of(it).join(" "));
-        self.emit(cx, Level::Warning, "+switch-master", format!("{} {from} {to}", self.name));
+        self.emit(cx, LogLevel::Warning, "+switch-master", format!("{} {from} {to}", self.name));
         for old in self.start_afresh(cx, address) {
             if let Some(replica) = self.add_replica(cx, old) {
                 self.note(cx, "+slave", replica);
@@ -190,20 +190,26 @@ impl Group {
     }
 
     pub(crate) fn note(&self, cx: &mut Context, channel: &'static str, who: Who) {
-        self.emit(cx, Level::Notice, channel, self.subject(cx, who));
+        self.emit(cx, LogLevel::Notice, channel, self.subject(cx, who));
     }
 
     pub(crate) fn warn(&self, cx: &mut Context, channel: &'static str, who: Who) {
-        self.emit(cx, Level::Warning, channel, self.subject(cx, who));
+        self.emit(cx, LogLevel::Warning, channel, self.subject(cx, who));
     }
 
     pub(crate) fn announce_monitoring(&self, cx: &mut Context) {
         let message = format!("{} quorum {}", self.subject(cx, Who::Primary), self.options.quorum);
-        self.emit(cx, Level::Warning, "+monitor", message);
+        self.emit(cx, LogLevel::Warning, "+monitor", message);
     }
 
-    pub(crate) fn emit(&self, cx: &mut Context, level: Level, channel: &'static str, text: String) {
-        if level == Level::Warning {
+    pub(crate) fn emit(
+        &self,
+        cx: &mut Context,
+        level: LogLevel,
+        channel: &'static str,
+        text: String,
+    ) {
+        if level == LogLevel::Warning {
             cx.scripts.queue(&self.options.notification_script, &[channel, &text]);
         }
         cx.actions.push_back(Action::Event { level, channel, message: text });

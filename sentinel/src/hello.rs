@@ -5,7 +5,7 @@ use crate::group::{Group, Who};
 use crate::instance::Peer;
 use crate::link::Question;
 use crate::names::Address;
-use crate::{Level, Sentinel, natural};
+use crate::{LogLevel, Sentinel, natural};
 
 /// The channel on which sentinels publish to the servers and to one another.
 pub const HELLO_CHANNEL: &str = "__sentinel__:hello";
@@ -126,14 +126,14 @@ impl Sentinel {
             let (subject, Address { host, port }) =
                 (group.subject(cx, Who::Primary), &hello.sender);
             let message = format!("{subject} ip {host} port {port} for {}", hello.id);
-            group.emit(cx, Level::Notice, "+sentinel-address-switch", message);
+            group.emit(cx, LogLevel::Notice, "+sentinel-address-switch", message);
         } else {
             group.note(cx, "+sentinel", Who::Peer(added));
         }
         if other_groups > 0 {
             let subject = group.subject(cx, Who::Peer(added));
             let message = format!("{subject} {other_groups} additional matching instances");
-            group.emit(cx, Level::Notice, "+sentinel-address-update", message);
+            group.emit(cx, LogLevel::Notice, "+sentinel-address-update", message);
         }
         added
     }

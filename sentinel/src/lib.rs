@@ -19,7 +19,7 @@ mod scripts;
 mod settings;
 mod watching;
 
-pub use action::{Action, Disk, Level, LinkId, ScriptId, Statement, Time};
+pub use action::{Action, Disk, LinkId, LogLevel, ScriptId, Statement, Time};
 pub use file::{LoadError, same_subject};
 pub use hello::HELLO_CHANNEL;
 pub use machine::Sentinel;

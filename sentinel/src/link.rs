@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
 
-use resp::Frame;
+use resp::{Frame, FrameBuffer};
 
 use crate::context::Context;
 use crate::names::Address;
@@ -35,7 +35,7 @@ pub(crate) struct Link {
     pub(crate) attempted_ms: Option<u64>,
     pub(crate) heard_ms: u64,
     pub(crate) questions: VecDeque<Question>,
-    input: Vec<u8>,
+    input: FrameBuffer,
 }
 
 impl Link {
@@ -89,12 +89,10 @@ impl Link {
     pub(crate) fn receive(&mut self, bytes: &[u8], now_ms: u64) -> Option<Vec<Frame>> {
         self.heard_ms = now_ms;
         self.input.extend_from_slice(bytes);
-        let (mut frames, mut used) = (Vec::new(), 0);
-        while let Some((frame, len)) = Frame::parse(&self.input[used..]).ok()? {
+        let mut frames = Vec::new();
+        while let Some(frame) = self.input.next_frame().ok()? {
             frames.push(frame);
-            used += len;
         }
-        self.input.drain(..used);
         (self.input.len() <= REPLY_LEN_MAX).then_some(frames)
     }
 }

@@ -5,7 +5,7 @@ use std::{fmt, io, mem};
 
 use crate::context::Context;
 use crate::group::{Group, Who};
-use crate::{Action, Disk, Level, LinkId, LoadError, Settings, Statement, Time};
+use crate::{Action, Disk, LinkId, LoadError, LogLevel, Settings, Statement, Time};
 
 /// The longest time between two steps. A much longer gap means that the process was not running.
 const STEP_MS: u64 = 100;
@@ -62,7 +62,7 @@ impl Sentinel {
         };
         sentinel.load(statements, disk)?;
         let cx = &mut sentinel.cx;
-        cx.log(Level::Notice, format!("Sentinel ID is {}", cx.id));
+        cx.log(LogLevel::Notice, format!("Sentinel ID is {}", cx.id));
         sentinel.groups.iter().for_each(|group| group.announce_monitoring(cx));
         Ok(sentinel)
     }
@@ -179,7 +179,7 @@ impl Sentinel {
             return;
         }
         if ip.is_none() {
-            self.cx.log(Level::Warning, format!("Failed to resolve hostname '{host}'"));
+            self.cx.log(LogLevel::Warning, format!("Failed to resolve hostname '{host}'"));
         }
         for group in &mut self.groups {
             group.discover_replicas(&mut self.cx);

@@ -9,7 +9,7 @@ use crate::failover::Progress;
 use crate::group::{Group, Who};
 use crate::link::Question;
 use crate::report::Role;
-use crate::{HELLO_CHANNEL, Level, LinkId, text};
+use crate::{HELLO_CHANNEL, LinkId, LogLevel, text};
 
 /// A member that has not answered this many requests gets no more routine ones.
 const UNANSWERED_MAX: usize = 100;
@@ -150,7 +150,7 @@ impl Group {
                 }
                 (Some(Question::ChangeRole), _, Frame::Error(error)) => {
                     let (subject, error) = (self.subject(cx, who), text(&error));
-                    cx.log(Level::Warning, format!("{subject} refused its new role: {error}"));
+                    cx.log(LogLevel::Warning, format!("{subject} refused its new role: {error}"));
                 }
                 _ => {}
             }
@@ -194,7 +194,7 @@ impl Group {
             let is_expected = (who == Who::Primary) == (role == Role::Primary);
             let channel = if is_expected { "+role-change" } else { "-role-change" };
             let message = format!("{} new reported role is {}", self.subject(cx, who), role.name());
-            self.emit(cx, Level::Verbose, channel, message);
+            self.emit(cx, LogLevel::Verbose, channel, message);
         }
         match who {
             Who::Primary => self.discover_replicas(cx),

@@ -84,6 +84,34 @@ fn asking_for_the_idle_time_is_no_use_of_a_key() {
 }
 
 #[test]
+fn the_four_expire_commands_set_one_absolute_deadline() {
+    check(
+        r#"
+        SET k v
+        EXPIREAT k 4000000000
+        PEXPIRETIME k             => 4000000000000
+        PEXPIREAT k 4000000001000
+        EXPIRETIME k              => 4000000001
+        EXPIRE k 100
+        TTL k                     => 100
+        PEXPIRE k 200000
+        TTL k                     => 200
+        "#,
+    );
+}
+
+#[test]
+fn the_cron_follows_hz_and_quickens_for_many_clients() {
+    let server = Server::start(&["--hz", "1"]);
+    let mut client = server.connect();
+    assert_eq!(client.info("hz"), "1");
+    let _crowd = Vec::from_iter((0..400).map(|_| server.connect()));
+    wait_until("the crowd is served twice a second", || client.info("hz") == "2");
+    client.check("CONFIG SET dynamic-hz no => OK");
+    assert_eq!(client.info("hz"), "1");
+}
+
+#[test]
 fn a_file_and_flags_configure_the_server() {
     let server = Server::prepare(binary("redis-server"), &["redis.conf"]);
     fs::write(server.folder().join("redis.conf"), "port 1\ndatabases 32\nrdbcompression no\n")

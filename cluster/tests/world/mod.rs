@@ -7,7 +7,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::rc::Rc;
 
 use kermes_cluster::{
-    Action, Cluster, Level, LinkId, NodeId, Progress, SLOTS, Settings, Time, Transport,
+    Action, Cluster, LinkId, LogLevel, NodeId, Progress, SLOTS, Settings, Time, Transport,
 };
 use rand::Rng;
 use simulator::{Event, Io, Simulation};
@@ -135,7 +135,7 @@ impl Member {
         let record = Rc::clone(&io.disk().record);
         let mut record = record.borrow_mut();
         match action {
-            Action::Connect { link, host, port } => {
+            Action::Connect { link, host, port, .. } => {
                 let number = host.parse::<Ipv4Addr>().unwrap().to_bits() - FIRST_ADDRESS;
                 self.pair(link, io.connect(simulator::NodeId(number as usize), port));
             }
@@ -150,7 +150,7 @@ impl Member {
                     io.close(link);
                 }
             }
-            Action::Log(Level::Verbose, _) => {}
+            Action::Log(LogLevel::Verbose, _) => {}
             Action::Log(_, line) => record.log.push((io.id(), line)),
             Action::HoldWrites(holds) => self.progress.holds_writes = holds,
             Action::Promote if !self.cluster.myself().slots().is_empty() => {

@@ -146,7 +146,7 @@ pub struct Place<'a> {
 /// The members of `set` that lie in `shape` around `centre`, cell by cell and not by distance.
 pub fn search(set: &SortedSet, centre: Point, shape: Shape) -> impl Iterator<Item = Place<'_>> {
     let cells = grid::cover(centre, shape).into_iter();
-    cells.flat_map(|cell| set.range(set.ranks_by_score(cell.scores()))).filter_map(
+    cells.flat_map(|cell| set.range_by_rank(set.ranks_by_score(cell.scores()))).filter_map(
         move |(member, score)| {
             let point = Point::from_score(score);
             Some(Place { member, score, point, distance_m: shape.distance_within(centre, point)? })

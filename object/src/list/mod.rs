@@ -9,11 +9,12 @@ mod quicklist;
 
 use std::convert::Infallible;
 use std::fmt;
-use std::ops::{ControlFlow, Range};
+use std::ops::{ControlFlow, Range, RangeBounds};
 
 use ziplist::{Item, Listpack, ListpackView};
 
 use crate::Limits;
+use crate::bounds::clamp;
 pub use iter::ListIter;
 use node::Node;
 use quicklist::Quicklist;
@@ -174,12 +175,12 @@ impl List {
 
     /// Visits every item, from the front.
     pub fn for_each(&self, visit: impl FnMut(Item<'_>)) {
-        self.walk(0..self.len(), End::Front, visit);
+        self.walk(.., End::Front, visit);
     }
 
     /// Visits the items whose indexes are in `range`, as far as they exist, starting at its end `from`.
     #[inline]
-    pub fn walk(&self, range: Range<usize>, from: End, mut visit: impl FnMut(Item<'_>)) {
+    pub fn walk(&self, range: impl RangeBounds<usize>, from: End, mut visit: impl FnMut(Item<'_>)) {
         let ControlFlow::<Infallible>::Continue(()) = self.try_walk(range, from, |item| {
             visit(item);
             ControlFlow::Continue(())
@@ -190,11 +191,11 @@ impl List {
     #[inline]
     pub fn try_walk<B>(
         &self,
-        range: Range<usize>,
+        range: impl RangeBounds<usize>,
         from: End,
         mut visit: impl FnMut(Item<'_>) -> ControlFlow<B>,
     ) -> ControlFlow<B> {
-        let range = range.start..range.end.min(self.len());
+        let range = clamp(range, self.len());
         match &self.0 {
             _ if range.is_empty() => ControlFlow::Continue(()),
             Encoding::Packed(listpack) => walk_listpack(listpack, range, from, &mut visit),
@@ -253,9 +254,10 @@ impl List {
     }
 
     /// Keeps only the items whose indexes are in `range`.
-    pub fn trim(&mut self, range: Range<usize>, limits: &Limits) {
-        self.discard(End::Back, self.len().saturating_sub(range.end), limits);
-        self.discard(End::Front, range.start.min(self.len()), limits);
+    pub fn trim(&mut self, range: impl RangeBounds<usize>, limits: &Limits) {
+        let range = clamp(range, self.len());
+        self.discard(End::Back, self.len() - range.end, limits);
+        self.discard(End::Front, range.start, limits);
         self.pack_if_small(limits);
     }
 

@@ -14,6 +14,7 @@ use std::ops::{Bound, Range, RangeBounds};
 
 use ziplist::{Item, Listpack};
 
+use crate::bounds::clamp;
 use crate::{Limits, picks};
 pub use builder::{Builder, InvalidSortedSet};
 use indexed::Indexed;
@@ -38,7 +39,7 @@ use packed::Packed;
 /// assert_eq!(podium, [b"bob", b"ada"]);
 ///
 /// assert_eq!(board.ranks_by_score(60.0..).len(), 2);
-/// board.remove_range(board.ranks_by_score(..60.0));
+/// board.remove_range_by_rank(board.ranks_by_score(..60.0));
 /// assert_eq!(board.score(b"eve"), None);
 /// ```
 #[derive(Clone)]
@@ -220,8 +221,8 @@ impl SortedSet {
     }
 
     /// Removes the members at these ranks, and says how many they were.
-    pub fn remove_range(&mut self, ranks: impl RangeBounds<usize>) -> usize {
-        let ranks = self.clamp(ranks);
+    pub fn remove_range_by_rank(&mut self, ranks: impl RangeBounds<usize>) -> usize {
+        let ranks = clamp(ranks, self.len());
         match &mut self.0 {
             Encoding::Packed(packed) => packed.remove_range(ranks.clone()),
             Encoding::Indexed(indexed) => indexed.remove_range(ranks.clone()),
@@ -230,20 +231,6 @@ impl SortedSet {
     }
 
     #[inline]
-    fn clamp(&self, ranks: impl RangeBounds<usize>) -> Range<usize> {
-        let start = match ranks.start_bound() {
-            Bound::Included(&rank) => rank,
-            Bound::Excluded(&rank) => rank.saturating_add(1),
-            Bound::Unbounded => 0,
-        };
-        let end = match ranks.end_bound() {
-            Bound::Included(&rank) => rank.saturating_add(1).min(self.len()),
-            Bound::Excluded(&rank) => rank.min(self.len()),
-            Bound::Unbounded => self.len(),
-        };
-        start.min(end)..end
-    }
-
     /// The ranks of the members whose scores are in a range.
     pub fn ranks_by_score(&self, scores: impl RangeBounds<f64>) -> Range<usize> {
         let start = match scores.start_bound() {
@@ -287,13 +274,13 @@ impl SortedSet {
 
     /// All members with their scores, from the lowest up.
     pub fn iter(&self) -> Iter<'_> {
-        self.range(..)
+        self.range_by_rank(..)
     }
 
     /// The members at these ranks, with their scores. Ranks past the end are ignored.
     #[inline]
-    pub fn range(&self, ranks: impl RangeBounds<usize>) -> Iter<'_> {
-        let ranks = self.clamp(ranks);
+    pub fn range_by_rank(&self, ranks: impl RangeBounds<usize>) -> Iter<'_> {
+        let ranks = clamp(ranks, self.len());
         match &self.0 {
             Encoding::Packed(packed) => Iter::packed(packed.range(ranks.clone()), ranks.len()),
             Encoding::Indexed(indexed) => Iter::indexed(indexed.range(ranks)),
@@ -314,7 +301,7 @@ impl SortedSet {
     /// `below(n)` must give a random number from 0 to `n - 1`.
     pub fn random(&self, below: impl FnMut(usize) -> usize) -> Option<(Item<'_>, f64)> {
         let rank = picks::index(self.len(), below)?;
-        self.range(rank..=rank).next()
+        self.range_by_rank(rank..=rank).next()
     }
 
     /// Independent random picks, without end unless the set is empty.
@@ -344,7 +331,9 @@ impl SortedSet {
             Encoding::Packed(_) => Vec::from_iter(self),
             Encoding::Indexed(_) => Vec::new(),
         };
-        move |rank| unpacked.get(rank).copied().or_else(|| self.range(rank..rank + 1).next())
+        move |rank| {
+            unpacked.get(rank).copied().or_else(|| self.range_by_rank(rank..rank + 1).next())
+        }
     }
 
     #[inline]

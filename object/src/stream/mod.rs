@@ -11,6 +11,7 @@ mod log;
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::ops::{Bound, RangeBounds};
 
 use ziplist::Listpack;
 
@@ -189,17 +190,28 @@ impl Stream {
 
     /// All entries, from either end.
     pub fn iter(&self) -> Iter<'_> {
-        self.range(StreamId::MIN, StreamId::MAX)
+        self.range(..)
     }
 
-    /// The entries from `start` to `end`, both included.
-    pub fn range(&self, start: StreamId, end: StreamId) -> Iter<'_> {
+    /// The entries whose ids are in a range. One that ends before it starts is empty.
+    pub fn range(&self, ids: impl RangeBounds<StreamId>) -> Iter<'_> {
+        let start = match ids.start_bound() {
+            Bound::Included(&id) => Some(id),
+            Bound::Excluded(id) => id.successor(),
+            Bound::Unbounded => Some(StreamId::MIN),
+        };
+        let end = match ids.end_bound() {
+            Bound::Included(&id) => Some(id),
+            Bound::Excluded(id) => id.predecessor(),
+            Bound::Unbounded => Some(StreamId::MAX),
+        };
+        let (start, end) = start.zip(end).unwrap_or((StreamId::MAX, StreamId::MIN));
         self.0.log.range(start, end)
     }
 
     /// The entries with ids above `id`.
-    pub fn after(&self, id: StreamId) -> impl Iterator<Item = Entry<'_>> {
-        self.0.log.after(id)
+    pub fn after(&self, id: StreamId) -> Iter<'_> {
+        self.range((Bound::Excluded(id), Bound::Unbounded))
     }
 
     /// Deletes an entry. Returns whether it was there.

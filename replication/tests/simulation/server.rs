@@ -278,7 +278,7 @@ impl Server {
             (Action::ReceiveSnapshot(framing), Some((.., incoming))) => {
                 *incoming = Incoming::Snapshot(framing, Vec::new())
             }
-            (Action::ApplyStream { database }, Some((.., incoming))) => {
+            (Action::ApplyStream { database, .. }, Some((.., incoming))) => {
                 *incoming = Incoming::Stream { requests: Box::default(), database, queued: None };
             }
             (Action::SendToReplica(peer, bytes), _) => io.send(LinkId(peer.0), bytes),

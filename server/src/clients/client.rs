@@ -79,7 +79,7 @@ pub(crate) struct Client {
     /// Uptimes.
     pub(crate) created_ms: i64,
     pub(crate) last_active_ms: i64,
-    pub(super) soft_limit_since_ms: Option<i64>,
+    pub(super) overrun: networking::Overrun,
     /// The replication offset after its last write, which `WAIT` waits for.
     pub(crate) written_offset: u64,
     pub(crate) blocked: Option<Box<Blocked>>,

@@ -133,7 +133,7 @@ impl Clients {
         let (limit, now_ms) = (self.limit_for(self[id].class()), self.now_ms);
         let limit = OutputLimit::new(limit.hard_bytes, limit.soft_bytes, limit.soft_seconds);
         if limit != OutputLimit::default()
-            && limit.is_exceeded(waiting, now_ms, &mut self[id].soft_limit_since_ms)
+            && limit.is_exceeded(waiting, now_ms.max(0) as u64, &mut self[id].overrun)
         {
             self.close_for_output(id);
         }

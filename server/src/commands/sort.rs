@@ -213,7 +213,7 @@ impl Elements {
                 list.walk(indexes(list.len()), End::Front, |item| elements.push(item))
             }
             Some(ValueRef::SortedSet(set)) => {
-                set.range(indexes(set.len())).for_each(|(member, _)| elements.push(member))
+                set.range_by_rank(indexes(set.len())).for_each(|(member, _)| elements.push(member))
             }
             // A set has no order of its own for `DESC` to reverse.
             Some(ValueRef::Set(set)) => {

@@ -219,7 +219,7 @@ directives! {
     "lazyfree-lazy-expire" => lazyfree_lazy_expire: bool = "no", YesNo, [],
         "Tell replicas and the log of an expiry with `UNLINK` instead of `DEL`.";
     "lazyfree-lazy-server-del" => lazyfree_lazy_server_del: bool = "no", YesNo, [],
-        "Kermes frees big overwritten values in the background, whatever this says.";
+        "Pass a deletion that another command implies on as `UNLINK`, and flush a demoted cluster node in the background.";
     "lazyfree-lazy-user-del" => lazyfree_lazy_user_del: bool = "no", YesNo, [],
         "Kermes frees big values in the background after `DEL`, whatever this says.";
     "lazyfree-lazy-user-flush" => lazyfree_lazy_user_flush: bool = "no", YesNo, [],

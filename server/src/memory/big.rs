@@ -10,7 +10,8 @@ use libmimalloc_sys as mi;
 #[inline]
 fn configure() {
     static DONE: Once = Once::new();
-    // SAFETY: these take no pointers, and `Once` keeps our other threads out of mimalloc meanwhile.
+    // SAFETY: these take no pointers. Every way into mimalloc that needs no block starts here, so
+    // `Once` keeps our other threads out meanwhile.
     DONE.call_once(|| unsafe {
         // If it met the option while starting, it would turn huge pages off for the slabs too.
         mi::mi_process_init();
@@ -52,11 +53,13 @@ pub(super) unsafe fn free(block: *mut u8) {
 
 /// Gives the system the pages that have been unused for a second.
 pub(super) fn release_stale() {
+    configure();
     // SAFETY: it takes no pointer.
     unsafe { mi::mi_collect(false) }
 }
 
 pub(super) fn release_all() {
+    configure();
     // SAFETY: it takes no pointer.
     unsafe { mi::mi_collect(true) }
 }

@@ -9,7 +9,7 @@
 //! heap (one a thread) ─► regions (32 MB) ─► slabs (64 or 512 KB) ─► blocks of one class
 //! ```
 //!
-//! Nothing here takes a lock, so a forked child can go on allocating.
+//! The slabs take no lock, so a forked child can go on allocating.
 
 #![allow(unsafe_code)]
 

@@ -103,7 +103,7 @@ impl Contents {
             }
             Format::Commands { checksums, timestamp } => {
                 let mut writer = aof::CommandWriter::new(sink);
-                writer.set_checksums(checksums);
+                writer.set_checksum(checksums);
                 if timestamp {
                     writer.timestamp(self.now_ms as u64 / 1000);
                 }

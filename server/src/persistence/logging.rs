@@ -125,7 +125,7 @@ impl Server {
     /// Sends the effects of commands to `appender` from now on, or nowhere.
     pub(super) fn set_appender(&mut self, mut appender: Option<Appender>) {
         self.propagation.set_listening(Targets::LOG, appender.is_some());
-        appender.iter_mut().for_each(|appender| appender.set_checksums(self.config.aof_checksum));
+        appender.iter_mut().for_each(|appender| appender.set_checksum(self.config.aof_checksum));
         self.persistence.logging.appender = appender;
         self.persistence.logging.syncing_to = None;
         self.persistence.measure_log();

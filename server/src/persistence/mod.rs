@@ -169,7 +169,7 @@ impl Server {
             })?;
         }
         if let Some(appender) = &mut self.persistence.logging.appender {
-            appender.set_checksums(self.config.aof_checksum);
+            appender.set_checksum(self.config.aof_checksum);
         }
         if old.aof_disable_auto_gc {
             self.persistence.delete_replaced_log_files(&self.config, &self.log);

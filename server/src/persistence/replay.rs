@@ -161,7 +161,7 @@ impl Server {
                 .with_context(|| format!("Unrecoverable error {}", place()))?
             {
                 Some(Record::Command(command)) => {
-                    let args: Vec<_> = command.arguments().map(Arg::new).collect();
+                    let args: Vec<_> = command.args().map(Arg::new).collect();
                     self.replay_command(client, &args, &mut reply, &place)?;
                 }
                 Some(_) => {}

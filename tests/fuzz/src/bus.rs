@@ -78,7 +78,7 @@ pub(crate) fn bus_seeds() -> Inputs {
         node.publish(b"channel", b"message");
         node.publish_to_shard(b"channel", b"message");
         let _ = node.forget(&[b'c'; 40]);
-        let _ = node.fail_over(Failover::Force);
+        let _ = node.start_failover(Failover::Force);
         actions.extend(live(&mut node));
     }
     let sent = |action| if let Action::Send(_, bytes) = action { Some(bytes.into()) } else { None };

@@ -19,7 +19,7 @@ fn records(source: impl Read, len: usize) -> Vec<String> {
     loop {
         let shown = match reader.next_record() {
             Ok(Some(Record::Command(command))) => {
-                format!("{:?}", command.arguments().collect::<Vec<_>>())
+                format!("{:?}", command.args().collect::<Vec<_>>())
             }
             Ok(Some(record)) => format!("{record:?}"),
             end => return [records, vec![format!("{end:?}")]].concat(),
@@ -54,7 +54,7 @@ pub(crate) fn aof(input: &[u8]) -> bool {
 pub(crate) fn aof_seeds() -> Inputs {
     let log_of = |(number, value): (usize, object::Value)| {
         let mut writer = CommandWriter::new(Vec::new());
-        writer.set_checksums(number % 4 > 0);
+        writer.set_checksum(number % 4 > 0);
         writer.timestamp(1_700_000_000);
         writer.key(0, b"k", value.view(), Some(5)).unwrap();
         let mut log = writer.finish().unwrap();

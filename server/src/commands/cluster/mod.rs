@@ -200,7 +200,7 @@ fn replicate(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
 fn failover(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     require_cluster(server)?;
     let how = mode(args, &[("force", Failover::Force), ("takeover", Failover::Takeover)])?;
-    order(server, call, |machine| machine.fail_over(how.unwrap_or(Failover::Agreed)))
+    order(server, call, |machine| machine.start_failover(how.unwrap_or(Failover::Agreed)))
 }
 
 fn reset(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {

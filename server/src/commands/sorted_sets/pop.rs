@@ -23,9 +23,9 @@ fn pop(
     let Some(mut set) = cx.db.edit::<SortedSet>(key.key())? else { return Ok(None) };
     let count = count.min(set.len());
     let ranks = if end == End::Front { 0..count } else { set.len() - count..set.len() };
-    write(cx.reply, set.range(ranks.clone()));
+    write(cx.reply, set.range_by_rank(ranks.clone()));
     if count > 0 {
-        set.remove_range(ranks);
+        set.remove_range_by_rank(ranks);
         set.changed(event(if end == End::Front { "zpopmin" } else { "zpopmax" }), count);
     }
     Ok(Some(count))

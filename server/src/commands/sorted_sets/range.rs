@@ -136,7 +136,7 @@ pub(super) fn read(cx: &mut Context, args: &[Arg], by: Option<By>, from: Option<
     let query = Query::parse(&args[2..], by, from, true)?;
     let layout = Layout::of(cx.reply, query.with_scores);
     match cx.db.read::<SortedSet>(args[1].key())? {
-        Some(set) => layout.reply(cx.reply, set.range(query.ranks(set)), query.from),
+        Some(set) => layout.reply(cx.reply, set.range_by_rank(query.ranks(set)), query.from),
         None => cx.reply.array(0),
     }
     Ok(())
@@ -147,7 +147,7 @@ pub(super) fn zrangestore(cx: &mut Context, args: &[Arg]) -> Outcome {
     let mut result = SortedSet::new();
     if let Some(set) = cx.db.read::<SortedSet>(args[2].key())? {
         // The set is filled as Redis fills it, which decides whether a score of -0 keeps its sign.
-        let mut members = set.range(query.ranks(set));
+        let mut members = set.range_by_rank(query.ranks(set));
         if let Bounds::Ranks(..) = query.bounds {
             result.reserve(members.len(), cx.limits);
         }
@@ -174,7 +174,7 @@ pub(super) fn remove(cx: &mut Context, args: &[Arg], by: By) -> Outcome {
     let mut removed = 0;
     if let Some(mut set) = cx.db.edit::<SortedSet>(args[1].key())? {
         let ranks = bounds.ranks(&set);
-        removed = set.remove_range(ranks);
+        removed = set.remove_range_by_rank(ranks);
         if removed > 0 {
             set.changed(event(cx.command.name), removed);
         }

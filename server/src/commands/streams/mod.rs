@@ -222,7 +222,7 @@ fn range(
             _ => return Err(CommandError::SYNTAX),
         }
     }
-    match cx.db.read::<Stream>(args[1].key())?.map(|stream| stream.range(start, end)) {
+    match cx.db.read::<Stream>(args[1].key())?.map(|stream| stream.range(start..=end)) {
         None => cx.reply.array(0),
         Some(_) if count == 0 => cx.reply.null_array(),
         Some(entries) if newest_first => _ = write_entries(cx.reply, entries.rev().take(count)),

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use ae::Reactor;
 use anyhow::{Context, ensure};
-use cluster::{Action, Cluster, Endpoint, Level, Progress, Settings, SlotSet, Time};
+use cluster::{Action, Cluster, Endpoint, LogLevel, Progress, Settings, SlotSet, Time};
 use db::{Class, Event};
 use replication::LinkState;
 
@@ -200,7 +200,7 @@ impl Server {
             && let Some(action) = driver.machine.poll_action()
         {
             match action {
-                Action::Connect { link, host, port } => {
+                Action::Connect { link, host, port, .. } => {
                     let dialer = Dialer::new(&self.config, &self.tls.to_nodes);
                     if let Err(error) = driver.bus.connect(link, &host, port, dialer, &self.reactor)
                     {
@@ -212,13 +212,13 @@ impl Server {
                 }
                 Action::Send(link, bytes) => driver.bus.links.queue(link, &bytes),
                 Action::Close(link) => driver.bus.links.close(link, &self.reactor),
-                Action::Deliver { is_sharded, channel, message } => {
+                Action::Deliver { is_sharded, channel, message, .. } => {
                     let topic = if is_sharded { Topic::ShardChannel } else { Topic::Channel };
                     self.subscriptions.publish(&mut self.clients, topic, &channel, &message);
                 }
-                Action::Log(Level::Verbose, line) => self.log.verbose(line),
-                Action::Log(Level::Notice, line) => self.log.notice(line),
-                Action::Log(Level::Warning, line) => self.log.warning(line),
+                Action::Log(LogLevel::Notice, line) => self.log.notice(line),
+                Action::Log(LogLevel::Warning, line) => self.log.warning(line),
+                Action::Log(_, line) => self.log.verbose(line),
                 action if is_busy || !driver.deferred.is_empty() => driver.deferred.push(action),
                 action => self.change_for_cluster(action),
             }
@@ -227,7 +227,7 @@ impl Server {
 
     fn change_for_cluster(&mut self, action: Action) {
         match action {
-            Action::Follow { host, port } => {
+            Action::Follow { host, port, .. } => {
                 let upstream = self.replication.machine().upstream().map(|it| it.address());
                 if upstream.is_none_or(|address| address.host != host || address.port != port) {
                     self.follow_primary(&host, port);

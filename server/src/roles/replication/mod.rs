@@ -16,7 +16,7 @@ mod sending;
 mod waiting;
 mod wire;
 
-use replication::{Action, Address, Level, PeerId, Replication, Settings};
+use replication::{Action, Address, LogLevel, PeerId, Replication, Settings};
 use resp::Reply;
 
 use self::following::PrimaryLink;
@@ -181,15 +181,15 @@ impl Server {
             Action::Send(bytes) => self.send_to_primary(&bytes),
             Action::Close => self.close_primary_link(),
             Action::ReceiveSnapshot(framing) => self.begin_receiving(framing),
-            Action::ApplyStream { database } => self.begin_applying(database),
+            Action::ApplyStream { database, .. } => self.begin_applying(database),
             Action::SendToReplica(peer, bytes) => {
                 self.clients.send(client_of(peer), |output| output.raw(&bytes))
             }
             Action::DropReplica(peer) => self.clients.close(client_of(peer)),
             Action::RoleChanged => self.take_up_role(),
-            Action::Log(Level::Verbose, line) => self.log.verbose(line),
-            Action::Log(Level::Notice, line) => self.log.notice(line),
-            Action::Log(Level::Warning, line) => self.log.warning(line),
+            Action::Log(LogLevel::Notice, line) => self.log.notice(line),
+            Action::Log(LogLevel::Warning, line) => self.log.warning(line),
+            Action::Log(_, line) => self.log.verbose(line),
             other => self.log.warning(format_args!(
                 "Replication asked for {other:?}, which this server cannot do"
             )),

@@ -12,7 +12,7 @@ use ae::Event;
 use anyhow::{Context, anyhow, ensure};
 use nix::unistd::{AccessFlags, access};
 use rand::Rng;
-use sentinel::{Action, Disk, Level, LinkId, Sentinel, Statement, Time};
+use sentinel::{Action, Disk, LinkId, LogLevel, Sentinel, Statement, Time};
 
 use self::lookups::Lookups;
 use self::scripts::Scripts;
@@ -184,7 +184,7 @@ impl Server {
             }
             Action::Close(link) => links.close(link, &self.reactor),
             Action::Resolve(host) => lookups.start(host),
-            Action::Event { level, channel, message } => {
+            Action::Event { level, channel, message, .. } => {
                 self.log_at(level, &format!("{channel} {message}"));
                 let (channel, message) = (channel.as_bytes(), message.as_bytes());
                 self.subscriptions.publish(&mut self.clients, Topic::Channel, channel, message);
@@ -205,11 +205,11 @@ impl Server {
         }
     }
 
-    fn log_at(&self, level: Level, line: &str) {
+    fn log_at(&self, level: LogLevel, line: &str) {
         match level {
-            Level::Verbose => self.log.verbose(line),
-            Level::Notice => self.log.notice(line),
-            Level::Warning => self.log.warning(line),
+            LogLevel::Notice => self.log.notice(line),
+            LogLevel::Warning => self.log.warning(line),
+            _ => self.log.verbose(line),
         }
     }
 

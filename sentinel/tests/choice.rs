@@ -1,0 +1,88 @@
+//! Which replica is promoted, among servers that answer at once with what the test gives them.
+
+use std::collections::HashMap;
+use std::io;
+
+use kermes_sentinel::resp::{Frame, FrameBuffer};
+use kermes_sentinel::{Action, Disk, Sentinel, Statement, Time};
+
+struct NoFile;
+
+impl Disk for NoFile {
+    fn save(&mut self, _: Vec<Statement>) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Priority, offset and run id.
+type Replica = (u32, u64, char);
+
+/// The primary has port 1, and its replicas the ports from 2.
+fn info(port: u16, replicas: &[Replica]) -> String {
+    if port == 1 {
+        let line = |at| format!("slave{at}:ip=127.0.0.1,port={},state=online\r\n", at + 2);
+        return format!("role:master\r\n{}", String::from_iter((0..replicas.len()).map(line)));
+    }
+    let (priority, offset, id) = replicas[usize::from(port) - 2];
+    format!(
+        "run_id:{}\r\nrole:slave\r\nmaster_host:127.0.0.1\r\nmaster_port:1\r\n\
+         master_link_status:up\r\nslave_priority:{priority}\r\nslave_repl_offset:{offset}\r\n",
+        id.to_string().repeat(40)
+    )
+}
+
+fn answers(requests: &[u8], info: &str) -> String {
+    let mut buffer = FrameBuffer::new();
+    buffer.extend_from_slice(requests);
+    let answer = |request: Frame| match request.as_slice().unwrap()[0].as_bytes().unwrap() {
+        b"INFO" => format!("${}\r\n{info}\r\n", info.len()),
+        b"PING" => "+PONG\r\n".into(),
+        _ => "+OK\r\n".into(),
+    };
+    std::iter::from_fn(|| buffer.next_frame().unwrap()).map(answer).collect()
+}
+
+/// The place in `replicas` of the one that a failover on request selects.
+fn chosen(replicas: &[Replica]) -> Option<usize> {
+    let at = |uptime_ms| Time { uptime_ms, unix_ms: uptime_ms };
+    let monitor = "monitor m 127.0.0.1 1 1".split(' ').map(Vec::from).collect();
+    let mut sentinel = Sentinel::new(&[monitor], &NoFile, 1, at(0)).unwrap();
+    let mut ports = HashMap::new();
+    for now_ms in (0..5000).step_by(100) {
+        sentinel.set_time(at(now_ms));
+        sentinel.tick(&mut NoFile);
+        if now_ms == 3000 {
+            sentinel.command(&["failover", "m"], &mut NoFile);
+        }
+        while let Some(action) = sentinel.poll_action() {
+            match action {
+                Action::Connect(link, address) => {
+                    ports.insert(link, address.port());
+                    sentinel.connected(link, address.ip());
+                }
+                Action::Send(link, requests) => {
+                    let replies = answers(&requests, &info(ports[&link], replicas));
+                    sentinel.received(link, replies.as_bytes());
+                }
+                Action::Event { channel: "+selected-slave", message, .. } => {
+                    return Some(message.split(' ').nth(3)?.parse::<usize>().unwrap() - 2);
+                }
+                _ => {}
+            }
+        }
+    }
+    None
+}
+
+#[test]
+fn the_lowest_priority_wins_then_the_most_data_then_the_first_id() {
+    assert_eq!(chosen(&[(100, 9, 'a'), (10, 1, 'b'), (50, 5, 'c')]), Some(1));
+    assert_eq!(chosen(&[(100, 5, 'a'), (100, 1, 'b'), (100, 9, 'c')]), Some(2));
+    assert_eq!(chosen(&[(100, 5, 'c'), (100, 5, 'a'), (100, 5, 'b')]), Some(1));
+}
+
+#[test]
+fn a_replica_with_priority_zero_is_never_promoted() {
+    assert_eq!(chosen(&[(0, 9, 'a'), (100, 1, 'b')]), Some(1));
+    assert_eq!(chosen(&[(0, 9, 'a')]), None);
+}
