@@ -98,6 +98,19 @@ fn users_survive_in_the_acl_file_and_in_the_configuration() {
 }
 
 #[test]
+fn both_rights_to_every_key_are_stored_so_that_later_patterns_load() {
+    let server = Server::prepare(binary("redis-server"), &["--aclfile", "users.acl"]);
+    fs::write(server.folder().join("users.acl"), "").unwrap();
+    let server = server.started();
+    let mut client = server.connect();
+    client.check("ACL SETUSER u %R~* %W~* ~a (%RW~* ~b) (%RW~*) => OK");
+    let users = client.call("ACL LIST");
+    assert!(["%RW~* ~a ", "(%RW~* ~b ", "(~* "].iter().all(|it| users.contains(it)), "{users}");
+    client.check("ACL SAVE => OK\n ACL LOAD => OK");
+    assert_eq!(client.call("ACL LIST"), users);
+}
+
+#[test]
 fn a_faulty_acl_file_names_its_lines_and_changes_nothing() {
     let server = Server::prepare(binary("redis-server"), &["--aclfile", "users.acl"]);
     let path = server.folder().join("users.acl");

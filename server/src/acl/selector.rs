@@ -246,6 +246,8 @@ impl Selector {
             let prefix = match *rights {
                 KeyRights::READ => "%R~",
                 KeyRights::WRITE => "%W~",
+                // `~*` means `allkeys`, after which no pattern is read.
+                _ if pattern == b"*" && patterns.len() > 1 => "%RW~",
                 _ => "~",
             };
             [prefix.as_bytes(), pattern].concat()
