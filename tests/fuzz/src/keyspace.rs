@@ -58,9 +58,21 @@ pub(crate) fn dump_all(session: &mut Session) -> Vec<(Vec<u8>, Vec<u8>)> {
         .collect()
 }
 
+/// A packed sorted set has no `-0`, as in Redis, and loading packs one that has shrunk.
+fn unsign_zero_scores(session: &mut Session) {
+    for key in call(session, &["KEYS", "*"]).unwrap().as_slice().unwrap() {
+        let key = key.as_bytes().unwrap();
+        let zeros = call(session, &[b"ZRANGEBYSCORE", key, b"0", b"0"]).unwrap();
+        for member in zeros.as_slice().unwrap_or_default().iter().flat_map(Frame::as_bytes) {
+            call(session, &[b"ZADD", key, b"1", member, b"0", member]);
+        }
+    }
+}
+
 /// Whatever commands have made must load again, as the same data.
 pub(crate) fn assert_survives_a_dump(session: &mut Session) {
     session.reconnect();
+    unsign_zero_scores(session);
     let before = session.digest();
     for (key, payload) in dump_all(session) {
         let Some(Frame::Integer(deadline)) = call(session, &[&b"PEXPIRETIME"[..], &key]) else {

@@ -55,3 +55,9 @@ fn no_input_reaches_beyond_the_data() {
     assert!(!run("config", &format!("DIR {}", folder.path().display())));
     assert!(!run("config", &format!("\"include\" {}", file.path().display())));
 }
+
+#[test]
+fn a_zero_score_that_loses_its_sign_on_loading_is_no_finding() {
+    let commands = TARGETS.iter().find(|target| target.name == "commands").unwrap();
+    assert!((commands.run)(b"ZADD z -0 a 1 b 2 c 3 d 4 e 5 f 6 g\nZREM z g"));
+}
