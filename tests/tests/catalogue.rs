@@ -61,6 +61,7 @@ fn directives_have_the_same_names_and_defaults() {
             "port",
             "activedefrag",
             "active-defrag-ignore-bytes",
+            "active-defrag-threshold-lower",
             "active-defrag-threshold-upper",
         ];
         pairs.filter(|(name, _)| !differing.contains(&&**name)).collect::<BTreeMap<_, _>>()

@@ -230,10 +230,10 @@ directives! {
         "Move keys and values to undo fragmentation.";
     "active-defrag-ignore-bytes" => active_defrag_ignore_bytes: u64 = "8mb", Size(1, LONG_MAX), [],
         "Waste below which nothing is moved.";
-    "active-defrag-threshold-lower" => active_defrag_threshold_lower: u32 = "10", Integer(0, 1000),
+    "active-defrag-threshold-lower" => active_defrag_threshold_lower: u32 = "5", Integer(0, 1000),
         [],
         "Percentage of waste at which moving starts.";
-    "active-defrag-threshold-upper" => active_defrag_threshold_upper: u32 = "15", Integer(0, 1000),
+    "active-defrag-threshold-upper" => active_defrag_threshold_upper: u32 = "10", Integer(0, 1000),
         [],
         "Percentage of waste at which moving is fastest.";
     "active-defrag-cycle-min" => active_defrag_cycle_min: u32 = "1", Integer(1, 99), [],
