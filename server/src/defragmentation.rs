@@ -43,15 +43,23 @@ pub(crate) struct DefragmentationStats {
     ended_passes_ms: i64,
 }
 
-/// The percentage of the time that it is worth to remove this waste, if any.
-fn effort_for(waste_bytes: usize, used_bytes: usize, config: &Config) -> Option<u32> {
+/// The percentage of the time that it is worth to remove this waste, if any. All of the waste sets
+/// the pace, but a pass reads all keys, so it takes a fiftieth of memory beyond what was left over.
+fn effort_for(
+    waste_bytes: usize,
+    leftover_bytes: usize,
+    used_bytes: usize,
+    config: &Config,
+) -> Option<u32> {
     let percent = (100 * waste_bytes / used_bytes.max(1)).min(1000) as u32;
     let (lower, upper) =
         (config.active_defrag_threshold_lower, config.active_defrag_threshold_upper);
     let (least, most) = (config.active_defrag_cycle_min, config.active_defrag_cycle_max);
     let rise = most.saturating_sub(least) * percent.checked_sub(lower)?;
     let effort = (least + rise / upper.saturating_sub(lower).max(1)).min(most);
-    (waste_bytes as u64 >= config.active_defrag_ignore_bytes).then_some(effort)
+    let least_bytes =
+        config.active_defrag_ignore_bytes.max(leftover_bytes.min(used_bytes / 50) as u64);
+    ((waste_bytes - leftover_bytes) as u64 >= least_bytes).then_some(effort)
 }
 
 impl Defragmentation {
@@ -88,8 +96,8 @@ impl Server {
         }
         let (own, waste_bytes) = (&mut self.defragmentation, memory::wasted_bytes());
         own.leftover_bytes = own.leftover_bytes.min(waste_bytes);
-        let removable_bytes = waste_bytes - own.leftover_bytes;
-        let effort = effort_for(removable_bytes, memory::used_bytes(), &self.config);
+        let effort =
+            effort_for(waste_bytes, own.leftover_bytes, memory::used_bytes(), &self.config);
         own.effort = effort.unwrap_or(self.config.active_defrag_cycle_min);
         if effort.is_some() {
             own.pass.get_or_insert_with(|| Pass {
@@ -154,5 +162,19 @@ impl Server {
         stats.moved += moved.get() - moved_before;
         stats.stayed += stayed.get() - stayed_before;
         has_more
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn leftover_waste_starts_no_pass_but_quickens_one() {
+        let effort = |waste: usize, leftover: usize| {
+            effort_for(waste << 20, leftover << 20, 1000 << 20, &Config::default())
+        };
+        assert_eq!([49, 50, 100].map(|waste| effort(waste, 0)), [None, Some(1), Some(25)]);
+        assert_eq!([100, 119, 120].map(|waste| effort(waste, 100)), [None, None, Some(25)]);
     }
 }
