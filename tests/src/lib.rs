@@ -23,6 +23,7 @@ mod data;
 pub mod differential;
 mod process;
 pub mod sentinel;
+mod state;
 pub mod workload;
 
 pub use connection::{Connection, show};

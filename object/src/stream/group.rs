@@ -182,6 +182,8 @@ pub struct Claim {
     pub is_delivery: bool,
     /// Take an entry even if it is not pending.
     pub force: bool,
+    /// Take an entry even if it has been deleted from the stream, instead of ending its time as pending.
+    pub keeps_deleted: bool,
 }
 
 impl Claim {
@@ -194,6 +196,7 @@ impl Claim {
             delivery_count: None,
             is_delivery: true,
             force: false,
+            keeps_deleted: false,
         }
     }
 }
@@ -299,9 +302,10 @@ impl<'a> GroupMut<'a> {
 
     /// Hands an entry to `consumer` if the terms allow it. `None` if nothing changed.
     pub fn claim(&mut self, consumer: &[u8], id: StreamId, terms: &Claim) -> Option<Claimed<'a>> {
-        let Some(entry) = self.log.get(id) else {
+        let entry = self.log.get(id);
+        if entry.is_none() && !terms.keeps_deleted {
             return self.group.release(id).map(|pending| Claimed { entry: None, pending });
-        };
+        }
         let old_count = match self.group.pending.get(&id) {
             Some(old) => {
                 old.is_idle_for(terms.min_idle_ms, terms.now_ms).then_some(old.delivery_count)?
@@ -311,6 +315,6 @@ impl<'a> GroupMut<'a> {
         let count =
             terms.delivery_count.unwrap_or(old_count.wrapping_add(terms.is_delivery.into()));
         let pending = self.group.assign(id, consumer, terms.now_ms, (terms.delivered_at_ms, count));
-        Some(Claimed { entry: Some(entry), pending: pending.clone() })
+        Some(Claimed { entry, pending: pending.clone() })
     }
 }

@@ -1,7 +1,7 @@
 //! Sends a workload to Kermes and to a real server, and finds where they differ.
 //!
 //! Replies, keyspace events and digests are compared. Kermes is also held against itself: its
-//! replica, a reloaded dump and its replayed log must have its digest.
+//! replica, a reloaded dump and its replayed AOF must have its digest, and what that leaves out.
 
 mod shrink;
 mod subject;
@@ -21,7 +21,7 @@ const THRIFTY: [&str; 4] = ["--hz", "10", "--latency-tracking", "no"];
 
 const REPLICA: &str = "the replica";
 const DUMP: &str = "the reloaded dump";
-const LOG: &str = "the replayed log";
+const LOG: &str = "the replayed AOF";
 const COPIES: [&str; 3] = [REPLICA, DUMP, LOG];
 
 /// Two answers that should be one.
@@ -133,7 +133,8 @@ impl Tester {
         let is_loose = self.dialect == Some(Dialect::Valkey9);
         let [mut ours, mut real] =
             [&self.ours, &self.real].map(|it| Subject::new(it, protocol_of(seed), is_loose));
-        let (mut replica, mut done) = (self.replica.connect(), 0);
+        self.replica.reach_offset_of(&self.ours);
+        let (full_syncs, mut done) = (self.ours.connect().info("sync_full"), 0);
         for (number, batch) in (1..).zip(steps.chunks(STEPS_A_BATCH)) {
             let bytes = ours.encode(batch);
             [&mut ours, &mut real].into_iter().for_each(|subject| subject.send(&bytes));
@@ -147,9 +148,9 @@ impl Tester {
             }
             if number % BATCHES_A_CHECKPOINT == 0 || done == steps.len() {
                 [&mut ours, &mut real].into_iter().for_each(|it| it.commands.unsign_zeros());
-                check_replica(&mut ours.commands, &mut replica, done)?;
+                self.check_replica(&mut ours.commands, &full_syncs, done)?;
             }
-            // So the log is a base of either kind, and commands after it.
+            // So the AOF is a base of either kind, and commands after it.
             if number == BATCHES_A_CHECKPOINT {
                 let kind = if seed % 4 < 2 { "yes" } else { "no" };
                 ours.commands.check(&format!("CONFIG SET aof-use-rdb-preamble {kind}"));
@@ -159,27 +160,40 @@ impl Tester {
         if !checks_copies {
             return Ok(());
         }
-        let expected = ours.commands.call("DEBUG DIGEST");
+        let expected = self.ours.state();
         ours.commands.wait_for_info("aof_rewrite_in_progress", "0");
-        same(LOG, digest_after("DEBUG LOADAOF", &mut ours.commands), expected, done)
+        same(LOG, ours.commands.call("DEBUG LOADAOF"), "OK".into(), done)?;
+        same_state(LOG, &self.ours, &expected, done)
+    }
+
+    /// The replica is also the one to reload its dump, since that changes encodings.
+    fn check_replica(
+        &self,
+        primary: &mut Connection,
+        full_syncs: &str,
+        steps: usize,
+    ) -> Result<(), Mismatch> {
+        same(REPLICA, primary.call("WAIT 1 30000"), "1".into(), steps)?;
+        // A replica that has missed a write would be made equal again by a full sync.
+        let mut replica = self.replica.connect();
+        same(REPLICA, self.ours.connect().info("sync_full"), full_syncs.into(), steps)?;
+        let expected = self.ours.state();
+        same_state(REPLICA, &self.replica, &expected, steps)?;
+        same(DUMP, replica.call("DEBUG RELOAD"), "OK".into(), steps)?;
+        same_state(DUMP, &self.replica, &expected, steps)
     }
 }
 
-/// The replica is also the one to reload its dump, since that changes encodings.
-fn check_replica(
-    primary: &mut Connection,
-    replica: &mut Connection,
+/// Only the lines that differ are shown.
+fn same_state(
+    topic: &str,
+    copy: &Server,
+    expected: &[String],
     steps: usize,
 ) -> Result<(), Mismatch> {
-    same(REPLICA, primary.call("WAIT 1 30000"), "1".into(), steps)?;
-    let expected = primary.call("DEBUG DIGEST");
-    same(REPLICA, replica.call("DEBUG DIGEST"), expected.clone(), steps)?;
-    same(DUMP, digest_after("DEBUG RELOAD", replica), expected, steps)
-}
-
-fn digest_after(line: &str, client: &mut Connection) -> String {
-    match client.call(line) {
-        reply if reply == "OK" => client.call("DEBUG DIGEST"),
-        error => error,
-    }
+    let found = copy.state();
+    let only_in = |one: &[String], other: &[String]| {
+        one.iter().filter(|line| !other.contains(line)).cloned().collect::<Vec<_>>().join("\n")
+    };
+    same(topic, only_in(&found, expected), only_in(expected, &found), steps)
 }

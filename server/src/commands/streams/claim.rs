@@ -33,8 +33,11 @@ impl Journal<'_, '_> {
         self.effects.propagate(&[&claim[..], &terms, &[b"LASTID", &last_id]].concat());
     }
 
-    /// The group has moved without an entry becoming pending.
+    /// The group has moved. A claim carries its last id, but not how many entries it has read.
     pub(super) fn position(&mut self, group: &Group) {
+        if !self.effects.are_wanted() {
+            return;
+        }
         let read = Item::Int(group.entries_read().map_or(-1, |read| read as i64)).text();
         let id = group.last_id().text();
         self.effects.propagate(&[
@@ -48,7 +51,11 @@ impl Journal<'_, '_> {
         ]);
     }
 
-    pub(super) fn new_consumer(&mut self, name: &[u8]) {
+    /// The command has made a consumer. If it has an entry by now, the claim on that makes it too.
+    pub(super) fn new_consumer(&mut self, group: &Group, name: &[u8]) {
+        if group.consumer(name).is_some_and(|consumer| consumer.pending_ids().len() > 0) {
+            return;
+        }
         self.effects.propagate(&[
             b"XGROUP",
             b"CREATECONSUMER" as &[u8],
@@ -98,6 +105,7 @@ impl Claims<'_, '_> {
         work(&mut claims, cx.reply);
         let changes = claims.changes;
         if is_new {
+            claims.journal.new_consumer(&claims.group, consumer);
             stream.changed(NEW_CONSUMER, 1);
         }
         if changes > 0 {
@@ -138,8 +146,8 @@ fn integer(arg: &Arg, what: &str, command: &str) -> Outcome<i64> {
 }
 
 /// Reads the options of `XCLAIM` into `terms`, and returns its `LASTID`.
-fn parse_options(mut words: &[Arg], terms: &mut Claim) -> Outcome<StreamId> {
-    let mut last_id = StreamId::MIN;
+fn parse_options(mut words: &[Arg], terms: &mut Claim) -> Outcome<Option<StreamId>> {
+    let mut last_id = None;
     while let Some(word) = words.split_off_first() {
         let unknown =
             || CommandError::from_parts(&[b"ERR Unrecognized XCLAIM option '", word.bytes, b"'"]);
@@ -157,14 +165,10 @@ fn parse_options(mut words: &[Arg], terms: &mut Claim) -> Outcome<StreamId> {
             terms.delivery_count =
                 integer(value()?, "RETRYCOUNT option", "XCLAIM")?.try_into().ok();
         } else if word.is("lastid") {
-            last_id = ids::exact(value()?)?;
+            last_id = Some(ids::exact(value()?)?);
         } else {
             return Err(unknown());
         }
-    }
-    // A time that cannot be right is no error, since it may come from a clock that is a little off.
-    if !(0..=terms.now_ms).contains(&terms.delivered_at_ms) {
-        terms.delivered_at_ms = terms.now_ms;
     }
     Ok(last_id)
 }
@@ -177,8 +181,16 @@ pub(super) fn xclaim(cx: &mut Context, args: &[Arg]) -> Outcome {
     terms.min_idle_ms = integer(&args[4], "min-idle-time", "XCLAIM")?.max(0);
     let wanted: Vec<_> = args[5..].iter().map_while(|id| ids::exact(id).ok()).collect();
     let last_id = parse_options(&args[5 + wanted.len()..], &mut terms)?;
-    // A read by a group is passed on as a claim on its next entry. Replaying that as a read keeps
-    // `entries-read` and `lag` right on a replica, and after a restart from the log.
+    // A time that cannot be right is no error, since it may come from a clock that is a little off.
+    // One that is replayed was right by its author's clock.
+    if terms.delivered_at_ms < 0 || (terms.delivered_at_ms > terms.now_ms && !cx.is_replay()) {
+        terms.delivered_at_ms = terms.now_ms;
+    }
+    // Only a rewritten AOF has claims without `LASTID`. They list what was pending, deleted or not.
+    terms.keeps_deleted = cx.is_replay() && terms.force && last_id.is_none();
+    let last_id = last_id.unwrap_or(StreamId::MIN);
+    // Redis 7.2 passes on a group's read as no more than a claim on its next entry. Replaying that
+    // as a read keeps `entries-read` and `lag` right.
     let next_id = || Some(stream?.after(old_last_id).next()?.id());
     let replays_a_read = cx.is_replay() && wanted == [last_id] && next_id() == Some(last_id);
 
@@ -189,9 +201,9 @@ pub(super) fn xclaim(cx: &mut Context, args: &[Arg]) -> Outcome {
             claims.group.seek(last_id, claims.group.entries_read());
         }
         wanted.iter().for_each(|&id| claims.claim(id));
-        if last_id > old_last_id && claims.changes == 0 {
+        if last_id > old_last_id && !(replays_a_read && claims.changes > 0) {
             claims.journal.position(&claims.group);
-            claims.changes = 1;
+            claims.changes = claims.changes.max(1);
         }
         claims.write_claimed(reply);
     })

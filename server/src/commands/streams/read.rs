@@ -1,6 +1,6 @@
 //! `XREAD` and `XREADGROUP`.
 
-use object::stream::{Entry, GroupMut, StreamId};
+use object::stream::{GroupMut, StreamId};
 use object::{Kind, Stream};
 use resp::Reply;
 
@@ -195,20 +195,15 @@ pub(super) fn xreadgroup(cx: &mut Context, args: &[Arg]) -> Outcome {
         let mut group = stream.group_mut(name).ok_or_else(|| missing(key))?;
         let mut journal = Journal { effects: &mut cx.effects, key, group: name };
         let is_new = group.touch_consumer(consumer, now_ms);
-        if is_new && request.no_ack {
-            journal.new_consumer(consumer);
-        }
         let is_served = answer.add(cx.reply, key, |reply| match history {
             Some(after) => {
-                write_history(
-                    reply,
-                    group.deliver_again(consumer, after, now_ms).take(request.count),
-                );
+                deliver_again(reply, &mut journal, &mut group, consumer, after, &request, now_ms);
                 true
             }
             None => deliver(reply, &mut journal, &mut group, consumer, &request, now_ms),
         });
         if is_new {
+            journal.new_consumer(&group, consumer);
             stream.changed(NEW_CONSUMER, 1);
         }
         if is_served {
@@ -244,18 +239,36 @@ fn history_after(id: &Arg) -> Outcome<Option<StreamId>> {
     }
 }
 
-fn write_history<'a>(
+/// Hands `consumer` its pending entries after `after`, and passes on their new counts and times.
+fn deliver_again(
     reply: &mut Reply,
-    pending: impl Iterator<Item = (StreamId, Option<Entry<'a>>)>,
+    journal: &mut Journal,
+    group: &mut GroupMut,
+    consumer: &[u8],
+    after: StreamId,
+    request: &Request,
+    now_ms: i64,
 ) {
+    let mut delivered = Vec::new();
+    let pending = group.deliver_again(consumer, after, now_ms).take(request.count);
     write_array(reply, pending, |reply, (id, entry)| match entry {
-        Some(entry) => write_entry(reply, &entry),
+        Some(entry) => {
+            write_entry(reply, &entry);
+            if journal.effects.are_wanted() {
+                delivered.push(id);
+            }
+        }
         None => {
             reply.array(2);
             reply.bulk(id.text());
             reply.null_array();
         }
     });
+    for id in delivered {
+        if let Some(pending) = group.pending_entry(id) {
+            journal.claim(id, pending, group.last_id());
+        }
+    }
 }
 
 /// Hands `consumer` new entries, passes that on, and says whether there were any.
@@ -277,7 +290,7 @@ fn deliver(
     for id in delivered {
         group.pending_entry(id).inspect(|pending| journal.claim(id, pending, id));
     }
-    if request.no_ack && count > 0 {
+    if count > 0 {
         journal.position(group);
     }
     count > 0
