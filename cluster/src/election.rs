@@ -39,6 +39,8 @@ impl Cluster {
         };
         if !is_manual && (!primary.has_failed() || !self.settings.fails_over) {
             return;
+        } else if !is_manual && self.progress.is_incomplete {
+            return self.remind("This replica lacks writes of its master, and needs a full sync.");
         } else if !is_manual && self.is_too_stale() {
             return self.remind(
                 "Disconnected from master for longer than allowed. Please check the \

@@ -55,6 +55,11 @@ impl Cluster {
             Failover::Agreed if !is_up => {
                 refuse!("Master is down or failed, please use CLUSTER FAILOVER FORCE")
             }
+            Failover::Agreed if self.progress.is_incomplete => {
+                refuse!(
+                    "This replica lacks writes of its master, wait for its full sync or use CLUSTER FAILOVER FORCE"
+                )
+            }
             Failover::Agreed => {
                 log!(self, Notice, "Manual failover user request accepted.");
                 self.begin_handover(Step::AwaitingOffset);
@@ -138,7 +143,9 @@ impl Cluster {
             Some(Step::Yielding(replica)) => {
                 self.nodes.find(replica).into_iter().for_each(|replica| self.ping(replica));
             }
-            Some(Step::CatchingUp(offset)) if offset == self.progress.offset => {
+            Some(Step::CatchingUp(offset))
+                if offset == self.progress.offset && !self.progress.is_incomplete =>
+            {
                 log!(
                     self,
                     Notice,

@@ -37,6 +37,9 @@ pub struct Progress {
     pub silence_ms: Option<u64>,
     /// [`Action::HoldWrites`] has taken effect, so the offset stands still.
     pub holds_writes: bool,
+    /// A replica has missed a write, or holds only part of a snapshot. It stands for election only
+    /// if an operator forces that.
+    pub is_incomplete: bool,
 }
 
 /// One node's part in a cluster.

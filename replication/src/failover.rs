@@ -128,6 +128,10 @@ impl Replication {
     pub(crate) fn accept_failover(&mut self, id: Option<ReplicationId>) -> Result<(), Refusal> {
         if self.upstream.is_none() {
             return Err(Refusal::new("ERR PSYNC FAILOVER can't be sent to a master."));
+        } else if self.damage.is_some() {
+            return Err(Refusal::new(
+                "ERR PSYNC FAILOVER can't be sent to a replica that lacks writes.",
+            ));
         } else if id != Some(self.id()) {
             return Err(Refusal::new("ERR PSYNC FAILOVER replid must match my replid."));
         }

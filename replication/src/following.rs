@@ -6,7 +6,7 @@ use crate::handshake::Step;
 use crate::{Action, Address, Position, Replication, request};
 
 /// How long after a failed try the next begins.
-const RETRY_MS: u64 = 1000;
+pub(crate) const RETRY_MS: u64 = 1000;
 const ACKNOWLEDGE_MS: u64 = 1000;
 
 /// How far the link to the primary has come.
@@ -50,8 +50,10 @@ pub struct Upstream {
     unfinished: Vec<u8>,
     /// The primary has asked about this offset, and is told again when our log has it on the disk.
     awaited_offset: Option<u64>,
-    /// The stream made no sense, and would make none if it were sent again.
-    pub(crate) needs_snapshot: bool,
+    /// When the stream last began to flow.
+    pub(crate) up_since_ms: u64,
+    /// How many streams in a row have soon had a command that could not be applied.
+    pub(crate) misses_in_a_row: u32,
 }
 
 impl Upstream {
@@ -100,15 +102,20 @@ impl Replication {
             down_since_ms: self.upstream.as_ref().and_then(Upstream::down_since_ms),
             unfinished: Vec::new(),
             awaited_offset: None,
-            needs_snapshot: false,
+            up_since_ms: self.now_ms,
+            misses_in_a_row: 0,
         });
         self.actions.push_back(Action::RoleChanged);
         self.connect();
     }
 
     /// Becomes a primary. Those who shared our old primary can go on from us without a snapshot.
+    /// The data counts as whole from here on, whatever its [`damage`](Self::damage) was.
     pub fn promote(&mut self) {
         self.close_link();
+        if self.damage.take().is_some() {
+            self.warn("This replica is promoted although it lacks writes of its master.");
+        }
         if self.upstream.take().is_some() {
             self.branch();
             self.notice(format!(
@@ -151,15 +158,6 @@ impl Replication {
         }
     }
 
-    /// The stream is not made of commands. The data stays as it is until a full sync replaces it.
-    pub fn reject_stream(&mut self, reason: &str) {
-        self.give_up(format!(
-            "== CRITICAL == Protocol error from MASTER after offset {}: {reason}. Asking for a full sync.",
-            self.offset()
-        ));
-        self.upstream.iter_mut().for_each(|upstream| upstream.needs_snapshot = true);
-    }
-
     /// Ends this try. The next comes in a second.
     pub(crate) fn give_up(&mut self, reason: impl Into<String>) {
         self.warn(reason);
@@ -195,7 +193,7 @@ impl Replication {
     pub(crate) fn begin_stream(&mut self) {
         let Some(upstream) = &mut self.upstream else { return };
         (upstream.phase, upstream.heard_ms) = (Phase::Up, self.now_ms);
-        (upstream.down_since_ms, upstream.needs_snapshot) = (None, false);
+        (upstream.down_since_ms, upstream.up_since_ms) = (None, self.now_ms);
         self.actions.push_back(Action::ApplyStream { database: self.history.now.database });
         self.acknowledge();
     }

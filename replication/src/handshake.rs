@@ -106,9 +106,8 @@ impl Replication {
         if left > 0 {
             return self.enter(Phase::Handshake(Step::Options { left }));
         }
-        let needs_snapshot = self.upstream.as_ref().is_some_and(|upstream| upstream.needs_snapshot);
         // On the wire, an offset is the number of the next byte that is wanted, counted from 1.
-        let (id, next) = match self.position().filter(|_| !needs_snapshot) {
+        let (id, next) = match self.position() {
             Some(position) => (position.id.to_string(), (position.offset + 1).to_string()),
             None => ("?".into(), "-1".into()),
         };
@@ -124,8 +123,7 @@ impl Replication {
         let words: Vec<_> = line.split(|&byte| byte == b' ').collect();
         let id = words.get(1).and_then(|id| ReplicationId::parse(id));
         let offset = words.get(2).and_then(|offset| u64::try_from(number::<i64>(offset)?).ok());
-        let could_continue = self.position().is_some()
-            && self.upstream.as_ref().is_some_and(|upstream| !upstream.needs_snapshot);
+        let could_continue = self.position().is_some();
         match (words[0], id, offset) {
             (b"+FULLRESYNC", Some(id), Some(offset)) => {
                 self.notice(format!("Full resync from master: {id}:{offset}"));
@@ -172,7 +170,7 @@ impl Replication {
         self.enter(Phase::Handshake(step));
     }
 
-    fn enter(&mut self, phase: Phase) {
+    pub(crate) fn enter(&mut self, phase: Phase) {
         if let Some(upstream) = &mut self.upstream {
             upstream.phase = phase;
         }

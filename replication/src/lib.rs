@@ -3,6 +3,7 @@
 
 mod action;
 mod backlog;
+mod damage;
 mod failover;
 mod following;
 mod framing;
@@ -12,10 +13,12 @@ mod machine;
 mod replica;
 mod resync;
 mod settings;
+mod spilling;
 mod streaming;
 
 pub use action::{Action, LogLevel, Refusal};
 pub use backlog::Backlog;
+pub use damage::Damage;
 pub use failover::{Failover, FailoverState};
 pub use following::{LinkState, Upstream};
 pub use framing::{Framing, Unframed};

@@ -9,7 +9,7 @@ use crate::failover::Handover;
 use crate::history::History;
 use crate::replica::Introduction;
 use crate::{
-    Action, Backlog, LogLevel, PeerId, Position, Replica, ReplicationId, Settings, Upstream,
+    Action, Backlog, Damage, LogLevel, PeerId, Position, Replica, ReplicationId, Settings, Upstream,
 };
 
 /// Counts since the start or the last [`Replication::reset_counters`].
@@ -58,6 +58,7 @@ pub struct Replication {
     pub(crate) durable_offset: Option<u64>,
 
     pub(crate) upstream: Option<Upstream>,
+    pub(crate) damage: Option<Damage>,
     pub(crate) handover: Option<Handover>,
 
     /// What clients that may become replicas have said of themselves.
@@ -84,6 +85,7 @@ impl Replication {
             must_select: true,
             durable_offset: None,
             upstream: None,
+            damage: None,
             handover: None,
             introductions: BTreeMap::new(),
             replicas: Vec::new(),
@@ -197,6 +199,7 @@ impl Replication {
     /// The data is now that of `position`, with no past.
     pub(crate) fn adopt(&mut self, position: Position) {
         self.drop_replicas();
+        self.damage = None;
         self.history = History { now: position, former: None };
         self.backlog = Some(Backlog::new(position.offset));
         (self.durable_offset, self.had_replicas_ms) = (None, self.now_ms);

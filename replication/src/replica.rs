@@ -59,7 +59,12 @@ pub struct Replica {
     pub(crate) must_acknowledge: bool,
     /// How much of the stream it has been sent. The backlog keeps the rest.
     pub(crate) sent_offset: Option<u64>,
+    pub(crate) may_spill: bool,
+    /// The driver holds its stream up to here.
+    pub(crate) spilled_offset: u64,
     pub(crate) acknowledged_offset: u64,
+    /// When that last grew. `None` until it has loaded its snapshot.
+    pub(crate) advanced_ms: Option<u64>,
     pub(crate) durable_offset: Option<u64>,
     /// When it came, came online, or last spoke while online.
     pub(crate) heard_ms: u64,
@@ -94,6 +99,12 @@ impl Replica {
     /// When it last spoke.
     pub fn heard_ms(&self) -> u64 {
         self.heard_ms
+    }
+
+    /// Whether it may be sent the stream now.
+    #[inline]
+    pub fn takes_stream(&self) -> bool {
+        self.is_online() && !self.must_acknowledge
     }
 
     pub(crate) fn is_online(&self) -> bool {
@@ -136,7 +147,16 @@ impl Replication {
 
     fn take_acknowledgement(&mut self, peer: PeerId, offset: Option<u64>, durable: Option<u64>) {
         self.heard_from_replica(peer);
+        let (now_ms, small_lag) = (self.now_ms, self.settings.small_lag().unwrap_or(u64::MAX));
+        let own_offset = self.offset();
         if let (Some(replica), Some(offset)) = (self.replica_mut(peer), offset) {
+            if replica.advanced_ms.is_none() || offset > replica.acknowledged_offset {
+                replica.advanced_ms = Some(now_ms);
+            }
+            // Its full sync ends when it has all but caught up.
+            if own_offset.saturating_sub(offset) < small_lag {
+                replica.may_spill = false;
+            }
             replica.acknowledged_offset = replica.acknowledged_offset.max(offset);
             replica.durable_offset = replica.durable_offset.max(durable);
             replica.must_acknowledge = false;
@@ -200,6 +220,7 @@ impl Replication {
         let (now_ms, timeout_ms, mut silent) = (self.now_ms, self.settings.timeout_ms, Vec::new());
         for replica in &mut self.replicas {
             let unserved_ms = now_ms - replica.served_ms;
+            let is_stuck = replica.advanced_ms.is_some_and(|then_ms| now_ms - then_ms > timeout_ms);
             let stage = match replica.state {
                 ReplicaState::Waiting | ReplicaState::AwaitingFile
                     if unserved_ms >= KEEP_ALIVE_MS =>
@@ -213,6 +234,7 @@ impl Replication {
                 {
                     "streaming sync"
                 }
+                ReplicaState::Online if replica.may_spill && is_stuck => "catching up",
                 _ if replica.is_stalled && unserved_ms > timeout_ms => "full sync",
                 _ => continue,
             };

@@ -124,7 +124,10 @@ impl Replication {
             is_legacy,
             must_acknowledge: false,
             sent_offset: None,
+            may_spill: false,
+            spilled_offset: 0,
             acknowledged_offset: 0,
+            advanced_ms: None,
             durable_offset: None,
             heard_ms: self.now_ms,
             served_ms: self.now_ms,
@@ -160,9 +163,11 @@ impl Replication {
         }
         // A file that is being written serves a latecomer too, if the writes since are being kept.
         let sharer = self.replicas.iter().filter(|other| other.state == ReplicaState::AwaitingFile);
-        let offset = sharer.filter_map(|other| other.sent_offset).next();
+        let is_kept = |offset: &u64| self.backlog.as_ref().is_some_and(|it| it.start() <= *offset);
+        let offset = sharer.filter_map(|other| other.sent_offset).find(is_kept);
         if let Some(offset) = offset.filter(|_| replica.introduction.filter == Filter::Everything) {
             self.notice("Waiting for end of BGSAVE for SYNC");
+            replica.may_spill = self.settings.spills;
             self.actions.extend(replica.join_snapshot(self.id(), offset, None));
         }
     }
@@ -196,7 +201,7 @@ impl Replication {
             if is_direct { "replicas sockets" } else { "disk" }
         ));
         for replica in self.replicas.iter_mut().filter(|replica| joins(replica)) {
-            replica.served_ms = self.now_ms;
+            (replica.served_ms, replica.may_spill) = (self.now_ms, self.settings.spills);
             self.actions.extend(replica.join_snapshot(id, offset, mark));
         }
         self.must_select = true;
@@ -247,6 +252,8 @@ impl Replication {
         let Some(replica) = self.replica_mut(peer) else { return };
         (replica.state, replica.heard_ms, replica.is_stalled) =
             (ReplicaState::Online, now_ms, false);
+        // One that never acknowledges cannot show that it is catching up.
+        replica.may_spill &= !replica.is_legacy;
         let (address, is_done) =
             (replica.address.clone(), replica.introduction.wants_only_snapshot);
         self.notice(format!("Synchronization with replica {address} succeeded"));

@@ -49,6 +49,8 @@ pub struct Settings {
     pub soft_limit_bytes: u64,
     /// How long the soft limit may be passed.
     pub soft_limit_ms: u64,
+    /// Whether the driver takes what [`Replication::to_spill`](crate::Replication::to_spill) offers.
+    pub spills: bool,
 }
 
 /// It leaves the password out.
@@ -68,6 +70,7 @@ impl fmt::Debug for Settings {
             .field("hard_limit_bytes", &self.hard_limit_bytes)
             .field("soft_limit_bytes", &self.soft_limit_bytes)
             .field("soft_limit_ms", &self.soft_limit_ms)
+            .field("spills", &self.spills)
             .finish_non_exhaustive()
     }
 }
@@ -89,6 +92,7 @@ impl Default for Settings {
             hard_limit_bytes: 256 << 20,
             soft_limit_bytes: 64 << 20,
             soft_limit_ms: 60_000,
+            spills: false,
         }
     }
 }

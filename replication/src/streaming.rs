@@ -1,5 +1,6 @@
 //! The stream: writes go into the backlog once, and each replica is sent them from there.
 
+use crate::spilling::WAITING_LIMIT_MIN;
 use crate::{Backlog, PeerId, Replica, Replication, request};
 
 impl Replication {
@@ -48,17 +49,18 @@ impl Replication {
     /// The bytes of the stream that are kept for `replica`, which is one of ours.
     #[inline]
     pub fn backlog_len_for(&self, replica: &Replica) -> u64 {
-        replica.sent_offset.map_or(0, |sent| self.offset() - sent)
+        replica.kept_offset().map_or(0, |kept| self.offset() - kept)
     }
 
-    /// What may be sent to `replica` now, as slices that are not empty.
+    /// What may be sent to `replica` now, as slices that are not empty. It is nothing while the
+    /// driver holds bytes that are [`spilled`](Self::spilled) for it.
     ///
     /// # Panics
     /// It may, if `replica` is another machine's.
     #[inline]
     pub fn unsent(&self, replica: &Replica) -> impl Iterator<Item = &[u8]> + use<'_> {
         let offset = replica.sent_offset.filter(|&sent| {
-            sent < self.offset() && replica.is_online() && !replica.must_acknowledge
+            (replica.spilled_offset..self.offset()).contains(&sent) && replica.takes_stream()
         });
         self.backlog
             .as_ref()
@@ -84,8 +86,11 @@ impl Replication {
         let mut too_slow = Vec::new();
         for replica in &mut self.replicas {
             // What the backlog would hold anyway costs nothing.
-            let behind = replica.sent_offset.map_or(0, |sent| offset - sent);
-            let passes = |limit| limit != 0 && behind >= limit && behind > settings.backlog_bytes;
+            let behind = replica.kept_offset().map_or(0, |kept| offset - kept);
+            let limit_min = if replica.may_spill { WAITING_LIMIT_MIN } else { 0 };
+            let passes = |limit: u64| {
+                limit != 0 && behind >= limit.max(limit_min) && behind > settings.backlog_bytes
+            };
             let since_ms = &mut replica.over_soft_limit_since_ms;
             *since_ms = passes(settings.soft_limit_bytes).then(|| since_ms.unwrap_or(now_ms));
             if passes(settings.hard_limit_bytes)
@@ -103,7 +108,7 @@ impl Replication {
             self.warn(line);
             self.drop_replica(peer);
         }
-        let needs = self.replicas.iter().filter_map(|replica| replica.sent_offset);
+        let needs = self.replicas.iter().filter_map(Replica::kept_offset);
         let needed = needs.fold(offset.saturating_sub(self.settings.backlog_bytes), u64::min);
         self.backlog.iter_mut().for_each(|backlog| backlog.release_before(needed));
     }

@@ -1,7 +1,7 @@
 //! The bytes of each side, and the faults that the simulation does not make.
 
 use kermes_replication::{
-    Action, Address, LinkState, LogLevel, PeerId, Replication, Response, Settings,
+    Action, Address, Damage, LinkState, LogLevel, PeerId, Replication, Response, Settings,
 };
 use proptest::prelude::*;
 
@@ -101,6 +101,73 @@ fn a_garbled_stream_is_not_asked_for_again() {
     machine.connected();
     machine.received(b"+PONG\r\n+OK\r\n+OK\r\n+OK\r\n");
     assert!(output(&mut machine).ends_with("PSYNC ? -1"));
+}
+
+/// Has a replica that is connecting take a full sync.
+fn sync(machine: &mut Replication) {
+    machine.connected();
+    machine
+        .received(format!("+PONG\r\n+OK\r\n+OK\r\n+OK\r\n+FULLRESYNC {ID} 7\r\n$1\r\n").as_bytes());
+    machine.snapshot_loaded(0);
+}
+
+#[test]
+fn misses_in_a_row_wait_ever_longer_for_their_full_sync() {
+    let (mut machine, mut now_ms) = (replica(Settings::default()), 0);
+    let waits = [0, 0, 0, 0, 0, 0, 0, 0, 600_000].map(|applied_for_ms| {
+        sync(&mut machine);
+        assert_eq!(machine.damage(), None);
+        now_ms += applied_for_ms;
+        machine.set_time(now_ms);
+        machine.stop_applying(Damage::MissedWrite, "unknown command");
+        assert_eq!((machine.damage(), machine.position()), (Some(Damage::MissedWrite), None));
+        let missed_ms = now_ms;
+        while state(&machine) == LinkState::Down {
+            now_ms += 1000;
+            machine.set_time(now_ms);
+            machine.tick();
+        }
+        (now_ms - missed_ms) / 1000
+    });
+    assert_eq!(waits, [1, 2, 4, 8, 16, 32, 60, 60, 1]);
+}
+
+#[test]
+fn another_primary_does_not_undo_a_missed_write() {
+    let mut machine = replica(Settings::default());
+    sync(&mut machine);
+    machine.stop_applying(Damage::Inconsistent, "half a transaction");
+    machine.follow(Address { host: "other".into(), port: 1 });
+    machine.connected();
+    machine.received(b"+PONG\r\n+OK\r\n+OK\r\n+OK\r\n");
+    assert!(output(&mut machine).ends_with("PSYNC ? -1"));
+    assert_eq!(machine.damage(), Some(Damage::Inconsistent));
+}
+
+#[test]
+fn what_is_spilled_leaves_the_backlog_and_the_limit_returns_once_the_replica_has_caught_up() {
+    const LEN: usize = 5 << 20;
+    let mut settings = Settings::default();
+    (settings.hard_limit_bytes, settings.spills) = (2 << 20, true);
+    let mut machine = primary(settings);
+    machine.feed(None, &vec![0; LEN]);
+    machine.trim_backlog();
+    assert_eq!(machine.to_spill(&machine.replicas()[0], 0).flatten().count(), LEN);
+    machine.spilled(PEER, LEN as u64);
+    machine.feed(None, b"later");
+    machine.trim_backlog();
+    assert!(machine.backlog().unwrap().len() < 2 << 20);
+    assert_eq!(machine.unsent(&machine.replicas()[0]).count(), 0);
+
+    machine.sent(PEER, LEN);
+    assert_eq!(machine.unsent(&machine.replicas()[0]).collect::<Vec<_>>(), [b"later"]);
+    for (acknowledged, may_spill) in [(0, true), (LEN, false)] {
+        machine.replconf(PEER, &["ACK", &acknowledged.to_string()]).unwrap();
+        assert_eq!(machine.replicas()[0].may_spill(), may_spill);
+    }
+    machine.feed(None, &vec![0; LEN]);
+    machine.trim_backlog();
+    assert!(machine.replicas().is_empty());
 }
 
 #[test]

@@ -47,6 +47,7 @@ pub(crate) struct Server {
     /// The buffer into which the keyspace's record is drained.
     pub(crate) changes: Changes,
     pub(crate) propagation: Propagation,
+    pub(crate) replayed: crate::serving::Replayed,
     pub(crate) persistence: Persistence,
     /// A dump or a log is being loaded, so most commands are refused.
     pub(crate) is_loading: bool,
@@ -136,6 +137,7 @@ impl Server {
             limits: Limits::default(),
             changes: Changes::default(),
             propagation: Propagation::default(),
+            replayed: Default::default(),
             persistence: Persistence::new(&config),
             is_loading: false,
             stats: Stats::new(commands.all().len()),

@@ -59,6 +59,7 @@ fn directives_have_the_same_names_and_defaults() {
         let differing = [
             "dir",
             "port",
+            "propagation-error-behavior",
             "activedefrag",
             "active-defrag-ignore-bytes",
             "active-defrag-threshold-lower",

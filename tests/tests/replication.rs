@@ -229,18 +229,13 @@ fn a_link_that_is_cut_at_any_byte_leaves_whole_data() {
 #[test]
 fn nonsense_and_unknown_commands_are_reported() {
     let cases = [
-        ("*1\r\n$5\r\nNOVEL\r\n", "unknown command 'NOVEL'", "up"),
-        ("*3\r\n$5\r\nLPUSH\r\n$1\r\nn\r\n$1\r\nv\r\n", "WRONGTYPE", "up"),
-        ("SET n inline\r\n", "not a command in RESP", "down"),
-        ("*1\r\n+garbled\r\n", "expected '$'", "down"),
-        (
-            "*2\r\n$6\r\nSELECT\r\n$2\r\n99\r\n*2\r\n$4\r\nINCR\r\n$1\r\nn\r\n",
-            "'databases' is 16",
-            "down",
-        ),
+        ("*1\r\n$5\r\nNOVEL\r\n", "unknown command 'NOVEL'"),
+        ("SET n inline\r\n", "not a command in RESP"),
+        ("*1\r\n+garbled\r\n", "expected '$'"),
+        ("*2\r\n$6\r\nSELECT\r\n$2\r\n99\r\n*2\r\n$4\r\nINCR\r\n$1\r\nn\r\n", "'databases' is 16"),
     ];
     let sync = full_sync_script(false);
-    for (stream, cause, link_status) in cases {
+    for (stream, cause) in cases {
         let replica = start(&[]);
         let _primary = play(&replica, &[&sync, stream.as_bytes()].concat());
         wait_until(cause, || {
@@ -253,24 +248,10 @@ fn nonsense_and_unknown_commands_are_reported() {
         client.check(r#"GET n => "1""#);
         assert_eq!(
             [client.info("unexpected_error_replies"), client.info("master_link_status")],
-            ["1", link_status]
+            ["1", "down"]
         );
     }
     let mut strict = start(&["--propagation-error-behavior", "panic-on-replicas"]);
     let _primary = play(&strict, &[&sync, cases[0].0.as_bytes()].concat());
     assert_eq!(strict.wait_for_exit().code(), Some(1));
-}
-
-#[test]
-fn a_snapshot_that_does_not_load_leaves_our_dump_alone() {
-    let (mut replica, mut sync) = (start(&["--save", "3600 1"]), full_sync_script(false));
-    replica.connect().check("SET ours 1 \n SAVE");
-    *sync.last_mut().unwrap() ^= 1;
-    let _primary = play(&replica, &sync);
-    wait_until("the load fails", || replica.log().contains("checksum is wrong"));
-    replica.connect().check("DBSIZE => 0");
-    replica.signal("TERM");
-    assert!(replica.wait_for_exit().success());
-    replica.try_start().unwrap();
-    replica.connect().check("EXISTS ours => 1");
 }

@@ -62,6 +62,14 @@ fn replicaof(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     }
     let client = server.clients.describe(call.client, &server.clock);
     if args[1].is("no") && args[2].is("one") {
+        // A sentinel may have chosen this replica by a report from before the damage.
+        if server.replication.machine().damage().is_some()
+            && server.clients[call.client].name.starts_with("sentinel-")
+        {
+            return Err(err!(
+                "This replica lacks writes of its master, so only an operator can promote it."
+            ));
+        }
         if server.config.replicaof.is_some() {
             server.become_primary();
             server.log.notice(format_args!("MASTER MODE enabled (user request from '{client}')"));

@@ -102,7 +102,7 @@ choices! {
     EndpointType { Ip = "ip", Hostname = "hostname", Unknown = "unknown-endpoint" }
     /// What happens when a command from the primary or the log fails.
     PropagationErrorBehavior {
-        Ignore = "ignore", Panic = "panic", PanicOnReplicas = "panic-on-replicas"
+        Resync = "resync", Ignore = "ignore", Panic = "panic", PanicOnReplicas = "panic-on-replicas"
     }
 }
 

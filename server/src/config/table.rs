@@ -188,6 +188,8 @@ directives! {
         "Size below which growth starts no rewrite.";
     "aof-load-truncated" => aof_load_truncated: bool = "yes", YesNo, [],
         "Cut off what a crash left at the log's end, instead of refusing to start.";
+    "aof-load-skip" => aof_load_skip: Option<String> = "", Text::Any, [],
+        "Commands, separated by commas, that a load may leave out if they fail. Only Kermes has this.";
     "aof-use-rdb-preamble" => aof_use_rdb_preamble: bool = "yes", YesNo, [],
         "Write the log's base file as a dump, not as commands.";
     "aof-timestamp-enabled" => aof_timestamp_enabled: bool = "no", YesNo, [],
@@ -357,6 +359,8 @@ directives! {
         "Let TCP gather small writes to replicas.";
     "repl-backlog-size" => repl_backlog_size: u64 = "1mb", Size(1, LONG_MAX), [],
         "Recent writes kept for replicas that reconnect.";
+    "repl-sync-spill-limit" => repl_sync_spill_limit: u64 = "16gb", Size(0, LONG_MAX), [],
+        "Disk space for the writes that a replica misses during its full sync. Only Kermes has this.";
     "repl-backlog-ttl" => repl_backlog_ttl: u64 = "3600", Integer(0, LONG_MAX), [],
         "Seconds without replicas before the backlog is freed; 0 is never.";
     "min-replicas-to-write" | "min-slaves-to-write" => min_replicas_to_write: usize = "0",
@@ -365,9 +369,9 @@ directives! {
     "min-replicas-max-lag" | "min-slaves-max-lag" => min_replicas_max_lag: u64 = "10",
         Integer(0, INT_MAX), [],
         "Seconds of lag up to which a replica is healthy.";
-    "propagation-error-behavior" => propagation_error_behavior: PropagationErrorBehavior = "ignore",
+    "propagation-error-behavior" => propagation_error_behavior: PropagationErrorBehavior = "resync",
         Choice, [],
-        "What to do when a command from the primary or the log fails.";
+        "What a command from the primary or the AOF leads to if it cannot be applied.";
 
     // Cluster
     "cluster-enabled" => cluster_enabled: bool = "no", YesNo, [IMMUTABLE],

@@ -5,17 +5,18 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
-use anyhow::{Context as _, anyhow, bail, ensure};
+use anyhow::{Context as _, bail, ensure};
 use aof::{Fault, FaultKind, Record};
 use resp::Reply;
 
 use super::logging::State;
 use super::{LoadOptions, LoadedDump};
 use crate::clients::{ClientFlags, ClientId};
-use crate::command::{Arg, Replies};
+use crate::command::Arg;
 use crate::config::{Config, PropagationErrorBehavior};
 use crate::propagation::Targets;
 use crate::server::Server;
+use crate::serving::{Failure, FailureKind};
 
 const HOW_TO_FIX: &str = "make a backup, then use redis-check-aof --fix <filename.manifest>";
 
@@ -24,6 +25,21 @@ struct LogFile {
     len: u64,
     is_base: bool,
     is_last: bool,
+}
+
+/// The running of one file's commands.
+struct Replay<'a> {
+    client: ClientId,
+    path: &'a Path,
+    reply: Reply,
+    /// Where each command of the open transaction is in the file.
+    queued_offsets: Vec<u64>,
+}
+
+impl Replay<'_> {
+    fn place(&self, offset: u64) -> String {
+        format!("reading the append only file {}, at byte {offset}", self.path.display())
+    }
 }
 
 impl Server {
@@ -151,18 +167,17 @@ impl Server {
 
     fn replay(&mut self, client: ClientId, path: &Path, range: Range<u64>) -> anyhow::Result<()> {
         let mut reader = aof::Reader::new(self.persistence.disk.read(path, range.start)?, range);
-        let mut reply = Reply::default();
+        let mut replay =
+            Replay { client, path, reply: Reply::default(), queued_offsets: Vec::new() };
         for count in 1.. {
             let offset = reader.offset();
-            let place =
-                || format!("reading the append only file {}, at byte {offset}", path.display());
             match reader
                 .next_record()
-                .with_context(|| format!("Unrecoverable error {}", place()))?
+                .with_context(|| format!("Unrecoverable error {}", replay.place(offset)))?
             {
                 Some(Record::Command(command)) => {
                     let args: Vec<_> = command.args().map(Arg::new).collect();
-                    self.replay_command(client, &args, &mut reply, &place)?;
+                    self.replay_command(&mut replay, &args, offset)?;
                 }
                 Some(_) => {}
                 None => break,
@@ -174,51 +189,75 @@ impl Server {
 
     fn replay_command(
         &mut self,
-        client: ClientId,
+        replay: &mut Replay<'_>,
         args: &[Arg<'_>],
-        reply: &mut Reply,
-        place: &dyn Fn() -> String,
+        offset: u64,
     ) -> anyhow::Result<()> {
-        let unknown = || anyhow!("Unknown command '{:.128}' {}", args[0], place());
-        let command = self.commands.find_logged(args).ok_or_else(unknown)?;
-        ensure!(
-            command.accepts_count(args.len()),
-            "Wrong number of arguments for '{}' {}",
-            command.name,
-            place()
-        );
-        if command.name == "select" {
-            // Were it to fail, the commands after it would change the wrong database.
-            let (db, count) = (
-                args[1].to_integer().and_then(|db| usize::try_from(db).ok()),
-                self.config.databases,
-            );
-            ensure!(
-                db.is_some_and(|db| db < count),
-                "DB {} is out of range {}: 'databases' is {count}",
-                args[1],
-                place()
-            );
+        let Some(command) = self.commands.find_logged(args) else {
+            let name = format!("{:.128}", args[0]);
+            let problem = format!("Unknown command '{name}' {}", replay.place(offset));
+            return self.skip_if_allowed(&name, &problem);
+        };
+        if !command.accepts_count(args.len()) {
+            let place = replay.place(offset);
+            let problem = format!("Wrong number of arguments for '{}' {place}", command.name);
+            return self.skip_if_allowed(command.name, &problem);
         }
-        let errors = self.stats.error_replies;
-        reply.clear();
-        self.queue_or_call(client, command, args, reply);
-        // The count also grows when clients are told `LOADING` from inside a slow script.
-        if self.stats.error_replies > errors
-            && let Some(error) = reply.first_error()
-        {
-            let message = format!(
-                "== CRITICAL == The command '{}' failed {}: {error}",
-                command.name,
-                place()
-            );
-            ensure!(
-                self.config.propagation_error_behavior != PropagationErrorBehavior::Panic,
-                message
-            );
-            self.log.warning(message);
+        let (first_call, was_queueing) =
+            (self.replayed.calls(), self.clients[replay.client].transaction.is_some());
+        replay.reply.clear();
+        self.queue_or_call(replay.client, command, args, &mut replay.reply);
+        for failure in self.replayed.take_failures() {
+            // `EXEC` is the first call, and the commands that it runs follow.
+            let queued_index = (failure.call - first_call).checked_sub(1);
+            let queued_offset = queued_index.and_then(|at| replay.queued_offsets.get(at as usize));
+            self.judge_failure(&failure, &replay.place(*queued_offset.unwrap_or(&offset)))?;
+        }
+        if self.clients[replay.client].transaction.is_none() {
+            replay.queued_offsets.clear();
+        } else if was_queueing && self.replayed.calls() == first_call {
+            replay.queued_offsets.push(offset);
         }
         Ok(())
+    }
+
+    /// Fails unless the load may go on after `failure`.
+    fn judge_failure(&self, failure: &Failure, place: &str) -> anyhow::Result<()> {
+        let Failure { command, error, kind, .. } = failure;
+        let problem = format!("== CRITICAL == The command '{command}' failed {place}: {error}");
+        match (kind, self.config.propagation_error_behavior) {
+            (FailureKind::MissingDatabase, _) => bail!(
+                "The DB of the command '{command}' is out of range {place}: 'databases' is {}",
+                self.config.databases
+            ),
+            (FailureKind::Harmless, PropagationErrorBehavior::Panic) => {
+                self.skip_if_allowed(command, &problem)
+            }
+            (FailureKind::Harmless, _) | (_, PropagationErrorBehavior::Ignore) => {
+                self.log.warning(problem);
+                Ok(())
+            }
+            _ => self.skip_if_allowed(command, &problem),
+        }
+    }
+
+    /// Fails with `problem` and its remedy, unless `aof-load-skip` names `command`.
+    fn skip_if_allowed(&self, command: &str, problem: &str) -> anyhow::Result<()> {
+        let skipped = self.config.aof_load_skip.as_deref().unwrap_or_default();
+        if skipped.split(',').any(|name| name.trim().eq_ignore_ascii_case(command)) {
+            self.log.warning(format_args!("{problem}. It is left out, as 'aof-load-skip' allows."));
+            return Ok(());
+        }
+        let names =
+            if skipped.is_empty() { command.into() } else { format!("{skipped},{command}") };
+        let is_plain =
+            names.bytes().all(|byte| byte.is_ascii_alphanumeric() || b",._-".contains(&byte));
+        let quote = if is_plain { "" } else { "\"" };
+        bail!(
+            "{problem}. The data would lack this write. To keep it, load the AOF with the server that \
+             wrote it, and move the data as a dump. To go on without each such command that fails, \
+             start once with '--aof-load-skip {quote}{names}{quote}' and run BGREWRITEAOF"
+        )
     }
 }
 

@@ -1,8 +1,9 @@
 //! What a full sync needs of persistence: a snapshot without a file on the primary, and on the
 //! replica a file to receive one in, and a log that starts again.
 
-use std::io;
+use std::io::{self, Write};
 use std::os::unix::net::UnixStream;
+use std::path::Path;
 
 use aof::disk::Replacement;
 use replication::{Filter, LinkState};
@@ -98,6 +99,19 @@ impl Server {
         self.cancel_save();
         self.cancel_transfer();
         self.turn_log_off();
+    }
+
+    /// Whether `appendonly` is on, and the AOF's files do not hold the data yet.
+    pub(crate) fn is_aof_outdated(&self) -> bool {
+        self.config.appendonly && self.persistence.logging.state != State::On
+    }
+
+    /// Puts a small file in place, durably.
+    pub(crate) fn replace_file(&self, path: &Path, contents: &[u8]) -> io::Result<()> {
+        let mut file =
+            Replacement::create(&self.persistence.disk, path.with_added_extension("tmp"))?;
+        file.write_all(contents)?;
+        file.commit(path)
     }
 
     /// Whether this is a replica that a failed full sync may have left with less than its dump has.

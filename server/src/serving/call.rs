@@ -141,7 +141,7 @@ impl Server {
     }
 
     #[inline]
-    fn run_handler(&mut self, call: &mut Call<'_>, args: &[Arg<'_>]) -> Outcome {
+    pub(super) fn run_handler(&mut self, call: &mut Call<'_>, args: &[Arg<'_>]) -> Outcome {
         let command = call.command;
         let outcome = self.run_row(&command, call, args);
         self.keyspace.settle();
@@ -164,13 +164,16 @@ impl Server {
     /// Replayed commands see keys as their author did, whatever our clock says.
     fn run_handler_under_own_rules(&mut self, call: &mut Call<'_>, args: &[Arg<'_>]) -> Outcome {
         let client = &self.clients[call.client];
-        let expired =
-            client.has(ClientFlags::REPLAYS).then(|| self.keyspace.set_expired(Expired::Keep));
+        let is_replay = client.has(ClientFlags::REPLAYS);
+        let expired = is_replay.then(|| self.keyspace.set_expired(Expired::Keep));
         let no_touch =
             client.has(ClientFlags::NO_TOUCH) && matches!(call.command.handler, Handler::Data(_));
         let touching =
             (no_touch && call.command.name != "touch").then(|| self.keyspace.set_touching(false));
-        let outcome = self.run_handler(call, args);
+        let outcome = match is_replay {
+            true => self.run_replayed(call, args),
+            false => self.run_handler(call, args),
+        };
         expired.map(|expired| self.keyspace.set_expired(expired));
         touching.map(|touching| self.keyspace.set_touching(touching));
         outcome

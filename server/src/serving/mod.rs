@@ -1,12 +1,13 @@
 //! The way of a request, from the socket to the handler and back (book chapter 14).
 //!
 //! In reading order: `turn.rs`, `listeners.rs`, `requests.rs`, `admission.rs`, `call.rs`,
-//! `changes.rs`, `replies.rs`.
+//! `changes.rs`, `replies.rs`. `replayed.rs` judges the errors of commands from the primary or the AOF.
 
 mod admission;
 mod call;
 mod changes;
 mod listeners;
+mod replayed;
 mod replies;
 mod requests;
 mod source;
@@ -14,6 +15,7 @@ mod tls;
 mod turn;
 
 pub(crate) use listeners::{Listeners, cannot_move, listen_on_port};
+pub(crate) use replayed::{Failure, FailureKind, Replayed};
 pub(crate) use requests::Batch;
 pub(crate) use source::Source;
 pub(crate) use tls::{Dialer, Tls};

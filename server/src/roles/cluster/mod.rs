@@ -182,6 +182,7 @@ impl Server {
         });
         progress.silence_ms =
             driver.in_step_ms.filter(|_| has_data).map(|ms| now_ms.saturating_sub(ms));
+        progress.is_incomplete = replication.damage().is_some() || self.is_loading;
         progress.holds_writes = driver.holds_writes;
         driver.machine.set_time(Time { uptime_ms: now_ms, unix_ms: self.clock.unix_ms() as u64 });
         driver.machine.set_progress(progress);

@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use aof::disk::Replacement;
 use networking::Link;
-use replication::{Address, Framing, Replication};
+use replication::{Address, Damage, Framing, Replication};
 use resp::RequestBuffer;
 
 use super::Driver;
+use super::checking::Check;
 use super::wire::Wire;
 use crate::clients::{ClientFlags, ClientId};
 use crate::config::DisklessLoad;
@@ -32,12 +33,20 @@ pub(super) struct Download {
     pub(super) framing: Framing,
     /// Where it is stored first, unless it is loaded straight from the socket.
     pub(super) file: Option<(Replacement, FileSink)>,
+    /// The reading of that file, if there is data that a bad one would cost us.
+    pub(super) check: Option<Check>,
 }
 
 impl PrimaryLink {
     #[inline]
     pub(super) fn has_work(&self) -> bool {
         matches!(self, Self::Wire(wire, _) if wire.is_ready)
+    }
+
+    /// Whether a snapshot has come whole, and its check has not ended.
+    #[inline]
+    pub(super) fn awaits_check(&self) -> bool {
+        matches!(self, Self::Wire(_, Some(download)) if download.framing.has_ended())
     }
 }
 
@@ -103,6 +112,10 @@ impl Server {
         {
             self.clients.queue_to_serve(id);
         }
+        if let PrimaryLink::Wire(wire, Some(download)) = &mut self.replication.link {
+            // No event announces the end of a snapshot's check.
+            wire.is_ready |= download.framing.has_ended();
+        }
         for _ in 0..READS_A_TURN {
             let (what, outcome) = match &self.replication.link {
                 PrimaryLink::Wire(wire, None) if wire.is_ready => {
@@ -147,9 +160,7 @@ impl Server {
     pub(super) fn begin_receiving(&mut self, framing: Framing) {
         let is_direct = match self.config.repl_diskless_load {
             DisklessLoad::Disabled => false,
-            DisklessLoad::OnEmptyDb => {
-                (0..self.config.databases).all(|db| self.keyspace.key_count(db) == 0)
-            }
+            DisklessLoad::OnEmptyDb => !self.holds_data(),
             DisklessLoad::SwapDb | DisklessLoad::FlushDb | DisklessLoad::FlushBeforeLoad => true,
         };
         let size =
@@ -158,19 +169,25 @@ impl Server {
         self.log.notice(format_args!(
             "MASTER <-> REPLICA sync: receiving {size} from master to {place}"
         ));
-        match (
-            (!is_direct).then(|| self.create_received_dump()).transpose(),
-            &mut self.replication.link,
-        ) {
-            (Ok(file), PrimaryLink::Wire(wire, download)) => {
-                (wire.is_ready, *download) = (true, Some(Box::new(Download { framing, file })));
-            }
-            (Ok(_), _) => {}
-            (Err(error), _) => self.lose_primary_link(
+        let mut download = Download { framing, file: None, check: None };
+        if !is_direct && let Err(error) = self.prepare_file(&mut download) {
+            return self.lose_primary_link(
                 "Opening the temp file needed for MASTER <-> REPLICA synchronization",
                 &error,
-            ),
+            );
         }
+        if let PrimaryLink::Wire(wire, place) = &mut self.replication.link {
+            (wire.is_ready, *place) = (true, Some(Box::new(download)));
+        }
+    }
+
+    fn prepare_file(&self, download: &mut Download) -> io::Result<()> {
+        let (file, sink) = self.create_received_dump()?;
+        if self.holds_data() {
+            download.check = Some(self.start_check(file.read()?)?);
+        }
+        download.file = Some((file, sink));
+        Ok(())
     }
 
     /// Stores what has come, reads once more, and loads the snapshot when it is all there.
@@ -178,18 +195,24 @@ impl Server {
         let PrimaryLink::Wire(wire, Some(download)) = &mut self.replication.link else {
             return Ok(());
         };
-        if let Some((_, sink)) = &mut download.file {
-            sink.write_all(wire.take_snapshot_bytes(&mut download.framing))?;
-            if !download.framing.has_ended() {
-                let len = wire.fill()?;
-                self.stats.replication_input_bytes += len as u64;
-                if len > 0 {
-                    self.with_replication(Replication::heard_from_primary);
-                }
-                return Ok(());
-            }
+        let Some((_, sink)) = &mut download.file else {
+            self.load_snapshot();
+            return Ok(());
+        };
+        sink.write_all(wire.take_snapshot_bytes(&mut download.framing))?;
+        if let Some(check) = &mut download.check {
+            check.file_has_grown(download.framing.has_ended());
         }
-        self.load_snapshot();
+        if download.framing.has_ended() {
+            wire.is_ready = false;
+            self.load_snapshot_if_checked();
+            return Ok(());
+        }
+        let len = wire.fill()?;
+        self.stats.replication_input_bytes += len as u64;
+        if len > 0 {
+            self.with_replication(Replication::heard_from_primary);
+        }
         Ok(())
     }
 
@@ -205,7 +228,7 @@ impl Server {
                 "its stream is in DB {database}, but 'databases' is {}",
                 self.config.databases
             );
-            return self.with_replication(|machine| machine.reject_stream(&reason));
+            return self.stop_applying(Damage::MissedWrite, &reason);
         }
         let mut input = Box::new(RequestBuffer::new());
         input.extend_from_slice(wire.unread());

@@ -77,6 +77,9 @@ impl Server {
             machine.backlog().map_or(0, |backlog| backlog.start() + 1),
         );
         report.field("repl_backlog_histlen", machine.backlog().map_or(0, |backlog| backlog.len()));
+        if let spilled @ 1.. = self.replication.spilled_len() {
+            report.field("repl_sync_spilled_bytes", spilled);
+        }
     }
 
     fn seconds_since(&self, uptime_ms: u64) -> i64 {
@@ -127,9 +130,17 @@ impl Server {
                 upstream.down_since_ms().map_or(-1, |since_ms| self.seconds_since(since_ms)),
             );
         }
-        report.field("slave_priority", self.config.replica_priority);
+        // Every Sentinel passes over a replica of priority 0.
+        let damage = self.replication.machine.damage();
+        report.field(
+            "slave_priority",
+            if damage.is_some() { 0 } else { self.config.replica_priority },
+        );
         report.flag("slave_read_only", self.config.replica_read_only);
         report.flag("replica_announced", self.config.replica_announced);
+        if let Some(damage) = damage {
+            report.field("replica_damage", super::damage::name_of(damage));
+        }
     }
 
     fn report_replicas(&self, report: &mut Report) {

@@ -1,14 +1,14 @@
 //! Replacing a replica's data by the snapshot of a full sync.
 
-use std::io::{self, Read};
+use std::io::Read;
 use std::mem;
 use std::time::Duration;
 
-use anyhow::ensure;
 use aof::disk::Replacement;
-use replication::{Framing, Replication};
+use replication::{Damage, Framing, Replication};
 
 use super::Driver;
+use super::checking::ensure_ended;
 use super::following::{Download, PrimaryLink};
 use crate::config::{Config, DisklessLoad};
 use crate::persistence::{LoadOptions, LoadedDump};
@@ -36,13 +36,35 @@ impl Config {
 }
 
 impl Server {
+    /// Whether a full sync has anything to replace.
+    pub(super) fn holds_data(&self) -> bool {
+        (0..self.config.databases).any(|db| self.keyspace.key_count(db) > 0)
+            || self.scripts.libraries.iter().next().is_some()
+    }
+
+    /// The whole snapshot is in its file. The old data is dropped only once the check has passed.
+    pub(super) fn load_snapshot_if_checked(&mut self) {
+        let PrimaryLink::Wire(wire, Some(download)) = &mut self.replication.link else { return };
+        if let Some(check) = &mut download.check {
+            let Some(outcome) = check.poll() else {
+                // The primary is waiting for us, so its silence means nothing.
+                wire.keep_alive();
+                return self.with_replication(Replication::heard_from_primary);
+            };
+            if let Err(error) = outcome.and_then(|libraries| self.check_libraries(&libraries)) {
+                return self.give_up_snapshot("disk", &error);
+            }
+        }
+        self.load_snapshot();
+    }
+
     /// Loads the snapshot that has been stored, or that comes next on the link.
     pub(super) fn load_snapshot(&mut self) {
         let PrimaryLink::Wire(_, download) = &mut self.replication.link else { return };
-        let Some(Download { framing, file }) = download.take().map(|download| *download) else {
+        let Some(Download { framing, file, .. }) = download.take().map(|download| *download) else {
             return;
         };
-        // The log cannot say "forget all so far", so it is written anew afterwards.
+        // The AOF cannot say "forget all so far", so it is written anew afterwards.
         self.suspend_persistence();
         let (source, loaded) = match file {
             Some((file, _)) => ("disk", self.load_from_file(file, framing.received_len())),
@@ -55,25 +77,29 @@ impl Server {
                 self.with_replication(|machine| {
                     machine.snapshot_loaded(dump.stream_database().unwrap_or(0))
                 });
+                self.remove_damage_file_if_outdated();
             }
-            Err(error) => {
-                self.log.warning(format_args!(
-                    "Failed trying to load the MASTER synchronization DB from {source}. Internal error in RDB reading: {error:#}"
-                ));
-                self.with_replication(Replication::closed);
-            }
+            Err(error) => self.give_up_snapshot(source, &error),
         }
+    }
+
+    fn give_up_snapshot(&mut self, source: &str, error: &anyhow::Error) {
+        self.log.warning(format_args!(
+            "Failed trying to load the MASTER synchronization DB from {source}. Internal error in RDB reading: {error:#}"
+        ));
+        self.with_replication(Replication::closed);
     }
 
     /// The file replaces our dump only once it has proved that it loads.
     fn load_from_file(&mut self, file: Replacement, len: u64) -> anyhow::Result<LoadedDump> {
         let dump = self.load_in_place(file.read()?, Some(len))?;
-        if !self.config.deletes_sync_files()
-            && let Err(error) = file.commit(&self.config.path(&self.config.dbfilename))
-        {
-            self.log.warning(format_args!(
-                "Failed trying to keep the snapshot from the MASTER as our dump: {error}"
-            ));
+        if !self.config.deletes_sync_files() {
+            match file.commit(&self.config.path(&self.config.dbfilename)) {
+                Ok(()) => self.note_dump_replaced(),
+                Err(error) => self.log.warning(format_args!(
+                    "Failed trying to keep the snapshot from the MASTER as our dump: {error}"
+                )),
+            }
         }
         Ok(dump)
     }
@@ -97,6 +123,7 @@ impl Server {
     }
 
     fn load_in_place(&mut self, source: impl Read, len: Option<u64>) -> anyhow::Result<LoadedDump> {
+        let had_data = self.holds_data();
         self.with_replication(Replication::forget_history);
         self.log.notice("MASTER <-> REPLICA sync: Flushing old data");
         self.discard_data(self.config.replica_lazy_flush);
@@ -105,6 +132,9 @@ impl Server {
         loaded.inspect_err(|_| {
             self.discard_data(self.config.replica_lazy_flush);
             self.forget_changes();
+            if had_data {
+                self.with_replication(|machine| machine.mark_damaged(Damage::Inconsistent));
+            }
         })
     }
 
@@ -114,7 +144,8 @@ impl Server {
         let (mut new, loaded) = self.while_loading_aside(len.unwrap_or(0), serves_old, |server| {
             server.load_whole(source, len)
         });
-        let dump = match loaded {
+        let checked = loaded.and_then(|dump| self.check_libraries(&dump.libraries).map(|()| dump));
+        let dump = match checked {
             Ok(dump) => dump,
             Err(error) => {
                 self.log.notice("MASTER <-> REPLICA sync: Discarding temporary DB in background");
@@ -137,11 +168,7 @@ impl Server {
             None => rdb::Reader::new(source)?,
         };
         let dump = self.load_dump(&mut reader, LoadOptions::default())?;
-        let (source, unread) = reader.into_parts();
-        ensure!(
-            unread.is_empty() && io::copy(&mut source.take(1), &mut io::sink())? == 0,
-            "the snapshot goes on after its end"
-        );
+        ensure_ended(reader)?;
         Ok(dump)
     }
 
@@ -157,6 +184,9 @@ impl Server {
     pub(crate) fn start_replication(&mut self, dump: &LoadedDump) {
         if let Some(primary) = self.config.replicaof.clone() {
             self.follow_primary(&primary.host, primary.port);
+        }
+        if self.take_up_damage_file() {
+            return;
         }
         let Some(position) = dump.position() else { return };
         self.with_replication(|machine| machine.resume(position));

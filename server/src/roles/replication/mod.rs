@@ -1,18 +1,23 @@
 //! The driver of the `replication` crate (book chapter 15).
 //!
 //! This file carries out the state machine's actions. As a replica: `wire.rs` and `following.rs`
-//! (the link until the stream flows), `loading.rs` (a full sync), `peers.rs` (the stream). As a
-//! primary: `sending.rs` and `waiting.rs`. `rules.rs` has what each role refuses.
+//! (the link until the stream flows), `checking.rs` and `loading.rs` (a full sync), `peers.rs` (the
+//! stream), `damage.rs` (after a missed write). As a primary: `sending.rs`, `spilling.rs`, `spill.rs`
+//! and `waiting.rs`. `rules.rs` has what each role refuses.
 //!
 //! Other parts change the role with [`Server::follow_primary`] and [`Server::become_primary`], and
 //! read offsets and the link's state from [`Driver::machine`].
 
+mod checking;
+mod damage;
 mod following;
 mod info;
 mod loading;
 mod peers;
 mod rules;
 mod sending;
+mod spill;
+mod spilling;
 mod waiting;
 mod wire;
 
@@ -38,7 +43,9 @@ pub(crate) struct Driver {
     failed_connections: usize,
     /// The primary's requests were passed over by a turn from inside a script or a load.
     is_primary_held_back: bool,
+    damage_file: Option<damage::DamageFile>,
     sending: sending::Sending,
+    spills: std::collections::BTreeMap<PeerId, spill::Spill>,
     local_keys: rules::LocalKeys,
     /// The reply to a primary's or a replica's command, which is looked at and never sent.
     unsent_reply: Reply,
@@ -54,7 +61,9 @@ impl Driver {
             link: PrimaryLink::None,
             failed_connections: 0,
             is_primary_held_back: false,
+            damage_file: None,
             sending: Default::default(),
+            spills: Default::default(),
             local_keys: Default::default(),
             unsent_reply: Reply::new(),
             wants_acknowledgements: false,
@@ -88,6 +97,7 @@ impl Driver {
         settings.hard_limit_bytes = limit.hard_bytes;
         settings.soft_limit_bytes = limit.soft_bytes;
         settings.soft_limit_ms = limit.soft_seconds.saturating_mul(1000);
+        settings.spills = config.has_dir() && config.repl_sync_spill_limit > 0;
         self.machine.configure(settings);
     }
 
@@ -105,6 +115,8 @@ impl Driver {
     pub(crate) fn until_work_ms(&self) -> Option<i64> {
         if self.link.has_work() || self.is_primary_held_back {
             Some(0)
+        } else if self.link.awaits_check() {
+            Some(1)
         } else {
             self.sending.until_work_ms
         }
@@ -113,7 +125,7 @@ impl Driver {
     /// What the backlog holds beyond its setting, whether for a replica or until it is freed.
     pub(crate) fn bytes_beyond_backlog_size(&self, config: &Config) -> usize {
         let total = self.machine.backlog().map_or(0, replication::Backlog::memory_usage);
-        total.saturating_sub(config.repl_backlog_size as usize)
+        total.saturating_sub(config.repl_backlog_size as usize) + self.spills_memory_usage()
     }
 
     /// The memory of the backlog: what its setting allows, and what replicas hold beyond that.
@@ -124,7 +136,7 @@ impl Driver {
         } else {
             total.min(config.repl_backlog_size as usize)
         };
-        (own, total - own)
+        (own, total - own + self.spills_memory_usage())
     }
 
     pub(crate) fn lagging_replicas(
@@ -205,6 +217,7 @@ impl Server {
         self.apply_oom_score();
         if self.config.replicaof.is_none() {
             self.replication.local_keys = Default::default();
+            self.remove_damage_file();
             return self.restart_log_if_suspended();
         }
         // A blocked pop that went on would take what the primary has not taken.
@@ -235,6 +248,7 @@ impl Server {
 
     pub(crate) fn run_replication_cron(&mut self) {
         self.with_replication(Replication::tick);
+        self.remove_damage_file_if_outdated();
         self.expire_local_keys();
     }
 

@@ -3,13 +3,14 @@
 
 use std::mem;
 
-use replication::{PeerId, Replication};
+use replication::{Damage, PeerId, Replication};
 use resp::{Reply, Request};
 
 use crate::clients::{ClientFlags, ClientId};
 use crate::command::{Arg, CommandRef, Flags, Replies};
 use crate::config::PropagationErrorBehavior;
 use crate::server::Server;
+use crate::serving::{Failure, FailureKind};
 
 impl super::Driver {
     /// Bytes of the stream have been read.
@@ -67,8 +68,10 @@ impl Server {
             }
             let (mut reply, errors) =
                 (mem::take(&mut self.replication.unsent_reply), self.stats.error_replies);
+            let dirty = self.keyspace.dirty();
             self.process(id, command, args, &mut reply);
-            if self.stats.error_replies > errors && !self.handle_stream_error(id, args, &mut reply)
+            if self.stats.error_replies > errors
+                && !self.handle_stream_errors(command, args, dirty, &mut reply)
             {
                 return;
             }
@@ -85,34 +88,71 @@ impl Server {
         }
     }
 
-    /// What has come from the primary cannot be applied.
+    /// What has come from the primary is not made of commands.
     #[cold]
     pub(crate) fn reject_stream(&mut self, reason: &str) {
         self.stats.unexpected_error_replies += 1;
-        self.with_replication(|machine| machine.reject_stream(reason));
+        self.stop_applying(Damage::MissedWrite, &format!("Protocol error: {reason}"));
     }
 
-    /// A command that worked on the primary has failed here. Returns whether the stream goes on.
+    /// A request of the primary's has led to errors. `dirty` is the count of changes before it.
+    /// Returns whether the stream goes on.
     #[cold]
-    fn handle_stream_error(&mut self, id: ClientId, args: &[Arg<'_>], reply: &mut Reply) -> bool {
-        let Some(error) = reply.first_error() else { return true };
-        // After a failed `SELECT`, all that follows would change the wrong database.
-        if error.ends_with("DB index is out of range") {
-            self.reject_stream(&format!(
-                "it uses a DB that we lack, since 'databases' is {}",
-                self.config.databases
-            ));
-            return false;
+    fn handle_stream_errors(
+        &mut self,
+        command: Option<CommandRef>,
+        args: &[Arg<'_>],
+        dirty: u64,
+        reply: &mut Reply,
+    ) -> bool {
+        let mut failures = self.replayed.take_failures();
+        if failures.is_empty()
+            && let Some(error) = reply.first_error()
+        {
+            failures.push(Failure::of_refusal(command, args, error));
         }
-        self.report_unexpected_error("replica is sending an error to its master", id, args, &error);
-        let stops = match self.config.propagation_error_behavior {
-            PropagationErrorBehavior::Ignore => false,
-            _ => self.config.replica_read_only,
+        let Some(failure) = failures.into_iter().max_by_key(|failure| failure.kind) else {
+            return true;
         };
-        if stops {
+        let (name, error) = (&failure.command, &failure.error);
+        let panics = matches!(
+            self.config.propagation_error_behavior,
+            PropagationErrorBehavior::Panic | PropagationErrorBehavior::PanicOnReplicas
+        );
+        self.stats.unexpected_error_replies += 1;
+        let goes_on = self.goes_on_after(failure.kind);
+        if goes_on {
+            self.log.warning(format_args!(
+                "== CRITICAL == This replica is sending an error to its master: '{error}' after processing the command '{name}'"
+            ));
+        } else {
+            let is_as_before =
+                failure.kind >= FailureKind::Unsupported && self.keyspace.dirty() == dirty;
+            let mut reason = format!("the command '{name}' failed with '{error}'");
+            if failure.kind == FailureKind::MissingDatabase {
+                reason += &format!(", since 'databases' is {}", self.config.databases);
+            }
+            let damage = if is_as_before { Damage::MissedWrite } else { Damage::Inconsistent };
+            self.stop_applying(damage, &reason);
+        }
+        if panics && self.config.replica_read_only && failure.kind != FailureKind::MissingDatabase {
             self.exit_at_once("This replica no longer equals its master, and 'propagation-error-behavior' says to stop.");
         }
-        true
+        goes_on
+    }
+
+    /// A replica that changes its data by itself is meant to differ from its primary.
+    fn goes_on_after(&self, kind: FailureKind) -> bool {
+        let config = &self.config;
+        let may_differ = !config.replica_read_only
+            || config.propagation_error_behavior == PropagationErrorBehavior::Ignore;
+        let evicts = config.maxmemory > 0 && !config.replica_ignore_maxmemory;
+        match kind {
+            FailureKind::Harmless => true,
+            FailureKind::Conflict => may_differ || evicts,
+            FailureKind::Unsupported => may_differ,
+            FailureKind::MissingDatabase => false,
+        }
     }
 
     #[cold]
@@ -136,12 +176,11 @@ impl Server {
         let mut reply = Reply::new();
         self.process(id, command, args, &mut reply);
         if let Some(error) = reply.first_error() {
-            self.report_unexpected_error(
-                "master is sending an error to its replica",
-                id,
-                args,
-                &error,
-            );
+            self.stats.unexpected_error_replies += 1;
+            let name = command.map_or_else(|| format!("{:.128}", args[0]), |it| it.name.into());
+            self.log.warning(format_args!(
+                "== CRITICAL == This master is sending an error to its replica: '{error}' after processing the command '{name}'"
+            ));
         }
         if !reply.is_empty() {
             let name = command.map_or("<unknown>", |command| command.name);
@@ -151,15 +190,5 @@ impl Server {
             ));
             self.clients.close(id);
         }
-    }
-
-    fn report_unexpected_error(&mut self, what: &str, id: ClientId, args: &[Arg<'_>], error: &str) {
-        self.stats.unexpected_error_replies += 1;
-        let name = self.clients[id]
-            .last_command
-            .map_or_else(|| format!("{:.128}", args[0]), |command| command.name.into());
-        self.log.warning(format_args!(
-            "== CRITICAL == This {what}: '{error}' after processing the command '{name}'"
-        ));
     }
 }

@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 
 use db::Expired;
-use replication::LinkState;
+use replication::{Damage, LinkState};
 
 use super::Driver;
 use crate::clients::{ClientFlags, ClientId};
@@ -18,6 +18,10 @@ const READ_ONLY: CommandError =
     CommandError::new("READONLY You can't write against a read only replica.");
 const STALE: CommandError = CommandError::new(
     "MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.",
+);
+
+const INCONSISTENT: CommandError = CommandError::new(
+    "MASTERDOWN This replica's data is not its MASTER's, and it is waiting for a full sync.",
 );
 
 /// Keys to which a writable replica's own clients gave a deadline. No `DEL` will come for them.
@@ -74,6 +78,9 @@ impl Driver {
     /// Fails on a replica that has lost its primary and is not to serve what it has.
     #[inline]
     pub(crate) fn check_not_stale(&self, config: &Config) -> Outcome {
+        if self.machine.damage() == Some(Damage::Inconsistent) {
+            return Err(INCONSISTENT);
+        }
         let is_cut_off =
             || self.machine.upstream().is_some_and(|upstream| upstream.state() != LinkState::Up);
         if !config.replica_serve_stale_data && is_cut_off() { Err(STALE) } else { Ok(()) }

@@ -17,7 +17,7 @@ use crate::clock::Clock;
 use crate::server::Server;
 use crate::serving::Source;
 
-const CHUNK_LEN: usize = 256 << 10;
+pub(super) const CHUNK_LEN: usize = 256 << 10;
 /// How many chunks, or writes of the stream, a replica gets in a turn before the clients get theirs.
 const ROUNDS_A_TURN: usize = 4;
 const SLICES_A_WRITE: usize = 64;
@@ -60,7 +60,7 @@ impl Transfer {
 }
 
 /// The next chunk, and whether the source has ended.
-fn read_chunk(source: impl Read) -> io::Result<(Bytes, bool)> {
+pub(super) fn read_chunk(source: impl Read) -> io::Result<(Bytes, bool)> {
     let mut chunk = Vec::with_capacity(CHUNK_LEN);
     match source.take(CHUNK_LEN as u64).read_to_end(&mut chunk) {
         Ok(len) => Ok((chunk.into(), len < CHUNK_LEN)),
@@ -125,6 +125,10 @@ impl Server {
 
     /// A background save or transfer has ended or was cancelled, whether or not it was for replicas.
     pub(crate) fn end_snapshot_for_replicas(&mut self, is_whole: bool) {
+        let is_dump = !matches!(self.replication.sending.making, Some(Making::Direct { .. }));
+        if is_whole && is_dump && self.replication.machine.damage().is_none() {
+            self.note_dump_replaced();
+        }
         match &mut self.replication.sending.making {
             None => {}
             Some(Making::File) if is_whole => self.send_dump_file(),
@@ -170,6 +174,7 @@ impl Server {
 
     /// A replica is being freed. A snapshot that nobody else needs is cancelled.
     pub(super) fn stop_sending_to(&mut self, id: ClientId) {
+        self.replication.spills.remove(&PeerId(id.0));
         let (sending, replicas) =
             (&mut self.replication.sending, self.replication.machine.replicas());
         sending.transfers.retain(|transfer| transfer.id != id);
@@ -191,7 +196,7 @@ impl Server {
         }
     }
 
-    fn lose_replica(&mut self, id: ClientId, error: &io::Error) {
+    pub(super) fn lose_replica(&mut self, id: ClientId, error: &io::Error) {
         self.log.warning(format_args!(
             "Error sending to replica id={}: {error}",
             self.clients[id].number
@@ -211,6 +216,7 @@ impl Server {
             if !is_idle {
                 self.replication.sending.until_work_ms = Some(0);
             }
+            self.spill_streams();
         }
         self.with_replication(Replication::trim_backlog);
     }
@@ -324,6 +330,10 @@ impl Server {
             let machine = &mut self.replication.machine;
             let replica = &machine.replicas()[index];
             let (peer, behind) = (replica.peer(), machine.backlog_len_for(replica));
+            if self.replication.spills.get(&peer).is_some_and(|spill| spill.len() > 0) {
+                has_more |= replica.takes_stream() && self.send_spilled(peer);
+                continue;
+            }
             let mut slices = [IoSlice::new(&[]); SLICES_A_WRITE];
             let count = slices
                 .iter_mut()
