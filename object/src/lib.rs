@@ -1,6 +1,7 @@
 #![doc = include_str!("../README.md")]
 
 pub mod bits;
+pub mod frozen;
 pub mod geo;
 pub mod glob;
 pub mod hyperloglog;

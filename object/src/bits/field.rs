@@ -1,5 +1,7 @@
 //! Integers of any width at any bit of a string.
 
+use std::ops::Range;
+
 /// What becomes of a number that a field cannot hold.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Overflow {
@@ -38,6 +40,14 @@ impl Field {
     /// How long a string must be to hold the field.
     pub fn end_in_bytes(self) -> usize {
         self.first_byte() + (self.skipped_bits() + self.width).div_ceil(8) as usize
+    }
+
+    /// The bytes that the field touches, and the field as it lies in those alone.
+    pub fn in_own_bytes(self) -> (Range<usize>, Self) {
+        (
+            self.first_byte()..self.end_in_bytes(),
+            Self { offset: self.skipped_bits().into(), ..self },
+        )
     }
 
     fn first_byte(self) -> usize {

@@ -7,11 +7,15 @@
 //!        skip list  (deadline, hash of the field) ...        earliest first
 //! ```
 
+use std::io;
+
 use dict::Element;
 use skiplist::SkipList;
 use ziplist::{Item, Listpack};
 
+use crate::cells::frozen::FrozenCells;
 use crate::cells::{Cells, Pair};
+use crate::frozen::Meter;
 use crate::{Limits, packed};
 
 #[derive(Clone)]
@@ -66,7 +70,29 @@ impl Indexed {
     }
 }
 
+/// The deadlines of a frozen hash.
+pub(super) enum FrozenDeadlines {
+    Copied(Deadlines),
+    Table(FrozenCells),
+}
+
+impl FrozenDeadlines {
+    pub(super) fn get(&self, field: &[u8]) -> io::Result<Option<i64>> {
+        match self {
+            Self::Copied(deadlines) => Ok(deadlines.get(field)),
+            Self::Table(by_field) => by_field.get(field, decode),
+        }
+    }
+}
+
 impl Deadlines {
+    pub(super) fn freeze(&mut self, meter: &Meter) -> FrozenDeadlines {
+        match self {
+            Self::Packed(_) => FrozenDeadlines::Copied(self.clone()),
+            Self::Indexed(indexed) => FrozenDeadlines::Table(indexed.by_field.freeze(meter)),
+        }
+    }
+
     pub(super) fn len(&self) -> usize {
         match self {
             Self::Packed(listpack) => listpack.len() / 2,

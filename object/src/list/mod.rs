@@ -5,6 +5,7 @@
 
 mod iter;
 mod node;
+pub(crate) mod nodes;
 mod quicklist;
 
 use std::convert::Infallible;
@@ -15,6 +16,7 @@ use ziplist::{Item, Listpack, ListpackView};
 
 use crate::Limits;
 use crate::bounds::clamp;
+use crate::frozen::{FrozenList, Meter};
 pub use iter::ListIter;
 use node::Node;
 use quicklist::Quicklist;
@@ -81,7 +83,6 @@ impl End {
 }
 
 /// A node of a list, as a dump stores it.
-#[doc(hidden)] // No part of the API: for the dump format.
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
 pub struct ListNode<'a> {
@@ -353,6 +354,11 @@ impl List {
         {
             self.0 = Encoding::Packed(node.into_listpack());
         }
+    }
+
+    pub(crate) fn freeze(&mut self, meter: &Meter) -> Option<FrozenList> {
+        let Encoding::Linked(quicklist) = &mut self.0 else { return None };
+        Some(quicklist.freeze(meter))
     }
 
     /// About how many bytes the list holds on the heap. A long one is sampled.

@@ -143,6 +143,10 @@ impl Node {
         found.break_value()
     }
 
+    pub(super) fn is_compressed(&self) -> bool {
+        matches!(self.body, Body::Compressed(_))
+    }
+
     #[inline]
     pub(super) fn expand(&mut self) {
         if let Body::Compressed(compressed) = &self.body {

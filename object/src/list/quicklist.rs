@@ -7,20 +7,21 @@ use std::iter::successors;
 use std::ops::{ControlFlow, Range};
 
 use adlist::Handle;
-use ziplist::Item;
+use ziplist::{Item, Listpack};
 
 use super::node::Node;
+use super::nodes::{FrozenList, Nodes};
 use super::{End, remove_from_listpack};
-use crate::{Limits, sampling};
+use crate::Limits;
+use crate::frozen::Meter;
+use crate::frozen::freezable::Contents;
 
-/// How many nodes `memory_usage` measures before it extrapolates.
-const MEMORY_SAMPLE: usize = 32;
 /// The most nodes that one edit adds: the new item's, and the second half of a split.
 const NODES_ADDED_MAX: usize = 2;
 
 #[derive(Clone, Default)]
 pub(super) struct Quicklist {
-    nodes: adlist::List<Node>,
+    nodes: Nodes,
     len: usize,
 }
 
@@ -33,6 +34,15 @@ impl Quicklist {
     #[inline]
     pub(super) fn nodes(&self) -> &adlist::List<Node> {
         &self.nodes
+    }
+
+    pub(super) fn freeze(&mut self, meter: &Meter) -> FrozenList {
+        self.nodes.freeze(self.len, meter)
+    }
+
+    #[inline]
+    fn edit<R>(&mut self, node: Handle, change: impl FnOnce(&mut Listpack) -> R) -> R {
+        self.nodes.edit(node, |node| node.edit(change))
     }
 
     #[inline]
@@ -97,9 +107,9 @@ impl Quicklist {
 
     #[inline]
     pub(super) fn push(&mut self, end: End, item: &[u8], limits: &Limits) {
-        match self.end_node(end).map(|node| &mut self.nodes[node]) {
-            Some(node) if node.accepts(item, 1, limits) => {
-                node.edit(|listpack| match end {
+        match self.end_node(end) {
+            Some(node) if self.nodes[node].accepts(item, 1, limits) => {
+                self.edit(node, |listpack| match end {
                     End::Front => listpack.push_front(item),
                     End::Back => listpack.push_back(item),
                 });
@@ -111,15 +121,12 @@ impl Quicklist {
 
     pub(super) fn push_node(&mut self, end: End, node: Node, limits: &Limits) {
         self.len += node.len();
-        match end {
-            End::Front => self.nodes.push_front(node),
-            End::Back => self.nodes.push_back(node),
-        };
+        self.nodes.push(end, node);
         self.settle_end(end, limits);
     }
 
     pub(super) fn pop_node(&mut self) -> Option<Node> {
-        self.nodes.pop_back().inspect(|node| self.len -= node.len())
+        self.nodes.take(self.nodes.tail()?).inspect(|node| self.len -= node.len())
     }
 
     /// Removes `count` items at `end`. There are at least that many.
@@ -129,10 +136,9 @@ impl Quicklist {
         let nodes_before = self.nodes.len();
         while count > 0 {
             let handle = self.end_node(end).expect("the nodes hold `len` items");
-            let node = &mut self.nodes[handle];
-            let len = node.len();
+            let len = self.nodes[handle].len();
             if count < len {
-                node.edit(|listpack| listpack.remove_range(end.range(0..count, len)));
+                self.edit(handle, |listpack| listpack.remove_range(end.range(0..count, len)));
                 break;
             }
             self.nodes.remove(handle);
@@ -165,34 +171,31 @@ impl Quicklist {
     fn insert(&mut self, node: Handle, index: usize, item: &[u8], limits: &Limits) {
         self.len += 1;
         if self.nodes[node].accepts(item, 1, limits) {
-            self.nodes[node].edit(|listpack| listpack.insert(listpack.boundary(index), item));
+            self.edit(node, |listpack| listpack.insert(listpack.boundary(index), item));
             return self.compress_if_interior(node, limits);
         }
         if 0 < index && index < self.nodes[node].len() {
             let second_half =
-                self.nodes[node].edit(|listpack| listpack.split_off(listpack.boundary(index)));
-            self.nodes.insert_after(node, Node::packed(second_half));
+                self.edit(node, |listpack| listpack.split_off(listpack.boundary(index)));
+            self.nodes.insert(node, End::Back, Node::packed(second_half));
         }
-        let new = Node::of_item(item, limits);
-        let new = if index == 0 {
-            self.nodes.insert_before(node, new)
-        } else {
-            self.nodes.insert_after(node, new)
-        };
+        let side = if index == 0 { End::Front } else { End::Back };
+        let new = self.nodes.insert(node, side, Node::of_item(item, limits));
         self.tidy_around(new, limits);
     }
 
     /// Puts `item` in place of item number `index`, which exists.
     pub(super) fn replace(&mut self, index: usize, item: &[u8], limits: &Limits) {
         let (handle, index) = self.locate(index);
-        let node = &mut self.nodes[handle];
+        let node = &self.nodes[handle];
         if node.len() == 1 {
-            *node = Node::of_item(item, limits);
-            return self.compress_if_interior(handle, limits);
+            let new = self.nodes.insert(handle, End::Back, Node::of_item(item, limits));
+            self.nodes.remove(handle);
+            return self.compress_if_interior(new, limits);
         }
         // A full node has room for any item that is no longer than the one that leaves.
         let has_room = node.accepts(item, 0, limits);
-        let replaced = node.edit(|listpack| {
+        let replaced = self.edit(handle, |listpack| {
             let position = listpack.boundary(index);
             let in_place = has_room || item.len() <= listpack.item_at(position).text_len();
             if in_place {
@@ -220,14 +223,14 @@ impl Quicklist {
         let (mut next, mut removed) = (self.end_node(from), 0);
         while let Some(handle) = next.filter(|_| removed < count_max) {
             next = self.step(handle, from);
-            let node = &mut self.nodes[handle];
+            let node = &self.nodes[handle];
             if node.position(unwanted).is_none() {
                 continue;
             }
             let len = node.len();
             let count = match len {
                 1 => 1,
-                _ => node.edit(|listpack| {
+                _ => self.edit(handle, |listpack| {
                     remove_from_listpack(listpack, unwanted, from, count_max - removed)
                 }),
             };
@@ -255,8 +258,8 @@ impl Quicklist {
     /// Moves the items of `right` into its neighbour `left`, if they fit.
     fn merge(&mut self, left: Handle, right: Handle, limits: &Limits) -> bool {
         let fits = self.nodes[left].can_merge(&self.nodes[right], limits);
-        if fits && let Some(right) = self.nodes.remove(right) {
-            self.nodes[left].edit(|listpack| listpack.append(&right.into_listpack()));
+        if fits && let Some(right) = self.nodes.take(right) {
+            self.edit(left, |listpack| listpack.append(&right.into_listpack()));
         }
         fits
     }
@@ -278,7 +281,13 @@ impl Quicklist {
         let depth = limits.list_compress_depth;
         let is_near = |end| self.handles(end).take(depth).any(|near| near == node);
         if self.has_interior(limits) && !is_near(End::Front) && !is_near(End::Back) {
-            self.nodes[node].compress();
+            self.set_compressed(node, true);
+        }
+    }
+
+    fn set_compressed(&mut self, node: Handle, is_wanted: bool) {
+        if self.nodes[node].is_compressed() != is_wanted {
+            self.nodes.edit(node, if is_wanted { Node::compress } else { Node::expand });
         }
     }
 
@@ -290,8 +299,11 @@ impl Quicklist {
     /// To be called when nodes have come or gone. It voids all handles.
     fn settle(&mut self, limits: &Limits) {
         // The linked list keeps the slots of removed nodes. A drained queue should give them back.
-        if self.nodes.capacity() > 16 && self.nodes.len() < self.nodes.capacity() / 4 {
-            self.nodes = std::mem::take(&mut self.nodes).into_iter().collect();
+        if self.nodes.capacity() > 16
+            && self.nodes.len() < self.nodes.capacity() / 4
+            && let Some(nodes) = self.nodes.unless_frozen()
+        {
+            *nodes = std::mem::take(nodes).into_iter().collect();
         }
         self.settle_end(End::Front, limits);
         self.settle_end(End::Back, limits);
@@ -308,14 +320,11 @@ impl Quicklist {
         for distance in 0..depth.saturating_add(NODES_ADDED_MAX) {
             let Some(handle) = next else { break };
             next = self.step(handle, end);
-            let node = &mut self.nodes[handle];
-            if interior.contains(&distance) { node.compress() } else { node.expand() }
+            self.set_compressed(handle, interior.contains(&distance));
         }
     }
 
     pub(super) fn memory_usage(&self) -> usize {
-        let sizes = self.nodes.iter().map(|node| node.stored().bytes.len());
-        let bodies = sampling::total(sizes, self.nodes.len(), MEMORY_SAMPLE);
-        size_of::<Self>() + self.nodes.allocation_size() + bodies
+        size_of::<Self>() + self.nodes.held_bytes()
     }
 }

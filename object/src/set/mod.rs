@@ -2,6 +2,7 @@
 //! strings, and a table from then on. It never converts back.
 
 mod algebra;
+pub(crate) mod frozen;
 mod iter;
 
 use std::fmt;
@@ -217,7 +218,7 @@ impl Set {
                 listpack.remove(position, 1);
                 taken
             }
-            Encoding::Table(cells) => take(member_of(&cells.pop_random(below)?)),
+            Encoding::Table(cells) => cells.pop_random(below, |pair| take(member_of(pair)))?,
         })
     }
 

@@ -8,6 +8,7 @@ use super::indexed::Unsorted;
 use super::packed::{Packed, is_within_limits, parse_score};
 use super::{Encoding, SortedSet};
 use crate::Limits;
+use crate::frozen::freezable::Freezable;
 use crate::packed::require_distinct;
 
 /// Why some data is not a sorted set.
@@ -72,7 +73,7 @@ impl<'a> Builder<'a> {
     pub fn finish(self) -> SortedSet {
         let indexed = self.members.sort();
         if !is_within_limits(indexed.len(), self.longest, self.total_bytes, self.limits) {
-            return SortedSet(Encoding::Indexed(Box::new(indexed)));
+            return SortedSet(Encoding::Indexed(Freezable::new(indexed)));
         }
         let mut packed = Packed::default();
         for (member, score) in indexed.range(0..indexed.len()) {
@@ -88,7 +89,7 @@ impl<'a> Builder<'a> {
     /// As [`finish`](Self::finish).
     #[doc(hidden)] // No part of the API: a quirk of some commands.
     pub fn finish_unpacked(self) -> SortedSet {
-        SortedSet(Encoding::Indexed(Box::new(self.members.sort())))
+        SortedSet(Encoding::Indexed(Freezable::new(self.members.sort())))
     }
 }
 

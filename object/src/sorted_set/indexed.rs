@@ -27,20 +27,27 @@ use skiplist::SkipList;
 use ziplist::Item;
 
 use super::compare_scores;
+use super::frozen::Past;
+use crate::frozen::members;
 use crate::sampling;
 
 /// A score as bytes, so that a cell needs no alignment and so no padding.
 type ScoreBytes = [u8; 8];
 
-struct Member(Cell<ScoreBytes>);
+pub(super) struct Member(Cell<ScoreBytes>);
 
 impl Member {
-    fn new(name: &[u8], score: f64) -> Self {
+    pub(super) fn new(name: &[u8], score: f64) -> Self {
         Self(Cell::new(score.to_ne_bytes(), name, &[]))
     }
 
     #[inline]
-    fn score(&self) -> f64 {
+    pub(super) fn name(&self) -> &[u8] {
+        self.0.key()
+    }
+
+    #[inline]
+    pub(super) fn score(&self) -> f64 {
         f64::from_ne_bytes(*self.0.head())
     }
 
@@ -63,6 +70,16 @@ impl Element for Member {
     #[inline]
     fn prefetch(&self) {
         prefetch(self.0.as_ptr().address());
+    }
+}
+
+impl members::Member for Member {
+    fn address(&self) -> usize {
+        self.0.as_ptr().address().addr()
+    }
+
+    fn allocation_size(&self) -> usize {
+        self.0.allocation_size()
     }
 }
 
@@ -139,37 +156,45 @@ impl Indexed {
         &mut self,
         name: &[u8],
         decide: impl FnOnce(Option<f64>) -> Option<f64>,
+        mut past: Option<&mut Past>,
     ) -> Option<f64> {
         let hash = self.table.seed().hash_bytes(name);
         let found = self.table.find_mut(hash, |member| member.0.key() == name);
         let old = found.as_deref().map(Member::score);
         let Some(new) = decide(old) else { return old };
-        let entry = match found {
+        let member = match found {
             Some(member) => {
+                if let Some(past) = &mut past {
+                    past.note_moving(member);
+                }
                 let stale = member.entry();
                 member.set_score(new);
                 unlink(&mut self.list, stale);
-                Entry { score: new, ..stale }
+                member
             }
-            None => self.table.insert_unique(hash, Member::new(name, new)).entry(),
+            None => self.table.insert_unique(hash, Member::new(name, new)),
         };
+        if let Some(past) = past {
+            past.note_arrival(member);
+        }
+        let entry = member.entry();
         let inserted = self.list.insert_by(entry, Entry::compare);
         debug_assert!(inserted.is_ok(), "the list holds no member that the table does not");
         old
     }
 
-    pub(super) fn remove(&mut self, name: &[u8]) -> Option<f64> {
+    pub(super) fn remove(&mut self, name: &[u8], past: Option<&mut Past>) -> Option<f64> {
         let hash = self.table.seed().hash_bytes(name);
         let entry = self.table.find(hash, |member| member.0.key() == name)?.entry();
         unlink(&mut self.list, entry);
-        release(&mut self.table, hash, entry);
+        release(&mut self.table, hash, entry, past);
         Some(entry.score)
     }
 
-    pub(super) fn remove_range(&mut self, ranks: Range<usize>) {
+    pub(super) fn remove_range(&mut self, ranks: Range<usize>, mut past: Option<&mut Past>) {
         let seed = *self.table.seed();
         self.list.remove_range_by_rank(ranks, |entry| {
-            release(&mut self.table, seed.hash_bytes(entry.name()), entry);
+            release(&mut self.table, seed.hash_bytes(entry.name()), entry, past.as_deref_mut());
         });
     }
 
@@ -180,6 +205,25 @@ impl Indexed {
 
     pub(super) fn count_members(&self, is_before: impl Fn(&[u8]) -> bool) -> usize {
         self.list.partition_point(|entry| is_before(entry.name()))
+    }
+
+    pub(super) fn count_while(&self, is_before: impl Fn(f64, &[u8]) -> bool) -> usize {
+        self.list.partition_point(|entry| is_before(entry.score, entry.name()))
+    }
+
+    /// The score, name and address of up to `count` members below the rank `end`, downwards.
+    pub(super) fn descending(
+        &self,
+        end: usize,
+        count: usize,
+    ) -> impl Iterator<Item = (f64, &[u8], usize)> {
+        let entries = self.list.range_by_rank(end.saturating_sub(count)..end).rev();
+        entries.clone().for_each(|entry| prefetch(entry.cell.address()));
+        entries.map(|entry| (entry.score, entry.name(), entry.cell.address().addr()))
+    }
+
+    pub(super) fn seed(&self) -> Seed {
+        *self.table.seed()
     }
 
     #[inline]
@@ -209,9 +253,12 @@ fn unlink(list: &mut SkipList<Entry>, entry: Entry) {
     assert!(is_it, "the list holds every member once");
 }
 
-/// Frees the cell of an entry that has left the list.
-fn release(table: &mut Table<Member>, hash: u64, entry: Entry) {
-    table.remove(hash, |member| member.0.as_ptr().address() == entry.cell.address());
+/// Frees the cell of an entry that has left the list, unless a reader still needs it.
+fn release(table: &mut Table<Member>, hash: u64, entry: Entry, past: Option<&mut Past>) {
+    let member = table.remove(hash, |member| member.0.as_ptr().address() == entry.cell.address());
+    if let (Some(member), Some(past)) = (member, past) {
+        past.note_leaving(member);
+    }
 }
 
 impl Clone for Indexed {

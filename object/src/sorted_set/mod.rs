@@ -4,6 +4,7 @@
 //! list, which keeps the order. Every kind of range is first turned into a range of ranks.
 
 mod builder;
+pub(crate) mod frozen;
 mod indexed;
 mod iter;
 mod packed;
@@ -15,6 +16,7 @@ use std::ops::{Bound, Range, RangeBounds};
 use ziplist::{Item, Listpack};
 
 use crate::bounds::clamp;
+use crate::frozen::freezable::Freezable;
 use crate::{Limits, picks};
 pub use builder::{Builder, InvalidSortedSet};
 use indexed::Indexed;
@@ -48,7 +50,7 @@ pub struct SortedSet(Encoding);
 #[derive(Clone)]
 enum Encoding {
     Packed(Packed),
-    Indexed(Box<Indexed>),
+    Indexed(Freezable<Indexed>),
 }
 
 const _: () = assert!(size_of::<SortedSet>() <= 16);
@@ -174,7 +176,9 @@ impl SortedSet {
         };
         let packed = match &mut self.0 {
             Encoding::Packed(packed) => packed,
-            Encoding::Indexed(indexed) => return indexed.update(member, decide),
+            Encoding::Indexed(indexed) => {
+                return indexed.edit(|set, past| set.update(member, decide, past));
+            }
         };
         let found = packed.find(member);
         let old = found.map(|(_, score)| score);
@@ -185,7 +189,7 @@ impl SortedSet {
         if found.is_some() || packed.has_room_for(member, limits) {
             packed.insert(member, new);
         } else {
-            self.unpack(limits).update(member, |_| Some(new));
+            self.unpack(limits).edit(|set, past| set.update(member, |_| Some(new), past));
         }
         old
     }
@@ -198,9 +202,10 @@ impl SortedSet {
         }
     }
 
-    fn unpack(&mut self, limits: &Limits) -> &mut Indexed {
+    fn unpack(&mut self, limits: &Limits) -> &mut Freezable<Indexed> {
         if let Encoding::Packed(_) = self.0 {
-            self.0 = Encoding::Indexed(Box::new(Indexed::from_sorted(self.iter(), limits.seed)));
+            let indexed = Indexed::from_sorted(self.iter(), limits.seed);
+            self.0 = Encoding::Indexed(Freezable::new(indexed));
         }
         match &mut self.0 {
             Encoding::Indexed(indexed) => indexed,
@@ -216,7 +221,7 @@ impl SortedSet {
                 packed.remove(position);
                 Some(score)
             }
-            Encoding::Indexed(indexed) => indexed.remove(member),
+            Encoding::Indexed(indexed) => indexed.edit(|set, past| set.remove(member, past)),
         }
     }
 
@@ -225,7 +230,9 @@ impl SortedSet {
         let ranks = clamp(ranks, self.len());
         match &mut self.0 {
             Encoding::Packed(packed) => packed.remove_range(ranks.clone()),
-            Encoding::Indexed(indexed) => indexed.remove_range(ranks.clone()),
+            Encoding::Indexed(indexed) => {
+                indexed.edit(|set, past| set.remove_range(ranks.clone(), past))
+            }
         }
         ranks.len()
     }

@@ -16,12 +16,19 @@ use ziplist::listpack::Iter;
 use ziplist::{Item, Listpack, ListpackView, Position};
 
 use super::StreamId;
+use super::id_map::Stored;
 
 const DELETED: i64 = 1;
 const SAME_FIELDS: i64 = 2;
 
 #[derive(Clone)]
 pub(super) struct Block(Listpack);
+
+impl Stored for Block {
+    fn heap_bytes(&self) -> usize {
+        self.0.size_bytes()
+    }
+}
 
 fn next_number(items: &mut Iter) -> Option<i64> {
     items.next()?.to_int()

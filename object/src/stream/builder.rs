@@ -1,11 +1,12 @@
 //! Rebuilding a stream from the parts that a dump holds, none of which are trusted.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use ziplist::Listpack;
 
 use super::block::Block;
+use super::id_map::IdMap;
 use super::{Consumer, Group, Pending, Stream, StreamId};
 
 /// Why some parts do not make a stream.
@@ -140,13 +141,13 @@ impl GroupBuilder {
         if self.group.consumers.contains_key(name) {
             return Err(InvalidStream::DuplicateConsumer);
         }
-        let (name, mut pending) = (Arc::<[u8]>::from(name), BTreeSet::new());
+        let (name, mut pending) = (Arc::<[u8]>::from(name), IdMap::default());
         for id in ids {
             let (delivered_at_ms, delivery_count) =
                 self.unowned.remove(&id).ok_or(InvalidStream::UnknownPending(id))?;
             let consumer = name.clone();
             self.group.pending.insert(id, Pending { consumer, delivered_at_ms, delivery_count });
-            pending.insert(id);
+            pending.insert(id, ());
         }
         self.group
             .consumers

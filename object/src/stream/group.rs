@@ -1,9 +1,10 @@
 //! Consumer groups: who has been given which entry, and has not yet acknowledged it.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::ops::{Bound, Deref};
 use std::sync::Arc;
 
+use super::id_map::{IdMap, Stored};
 use super::log::Log;
 use super::{Entry, StreamId};
 
@@ -13,7 +14,7 @@ pub struct Group {
     pub(super) last_id: StreamId,
     pub(super) entries_read: Option<u64>,
     /// The pending entries list. Each of its ids is also in the set of the consumer that it names.
-    pub(super) pending: BTreeMap<StreamId, Pending>,
+    pub(super) pending: IdMap<Pending>,
     pub(super) consumers: BTreeMap<Arc<[u8]>, Consumer>,
 }
 
@@ -31,8 +32,10 @@ pub struct Consumer {
     pub(super) name: Arc<[u8]>,
     pub(super) seen_at_ms: i64,
     pub(super) active_at_ms: Option<i64>,
-    pub(super) pending: BTreeSet<StreamId>,
+    pub(super) pending: IdMap<()>,
 }
+
+impl Stored for Pending {}
 
 impl Pending {
     /// The name of the consumer that has the entry.
@@ -75,19 +78,19 @@ impl Consumer {
 
     /// The ids of its pending entries, in order.
     pub fn pending_ids(&self) -> impl ExactSizeIterator<Item = StreamId> {
-        self.pending.iter().copied()
+        self.pending.keys().copied()
     }
 
     /// The ids of its pending entries from `start` on.
     pub fn pending_ids_from(&self, start: StreamId) -> impl Iterator<Item = StreamId> {
-        self.pending.range(start..).copied()
+        self.pending.range(start..).map(|(&id, ())| id)
     }
 }
 
 impl Group {
     /// A group that will be given the entries after `last_id`, and has read so many, if known.
     pub fn new(last_id: StreamId, entries_read: Option<u64>) -> Self {
-        Self { last_id, entries_read, pending: BTreeMap::new(), consumers: BTreeMap::new() }
+        Self { last_id, entries_read, pending: IdMap::default(), consumers: BTreeMap::new() }
     }
 
     /// The id of the last entry delivered.
@@ -129,7 +132,7 @@ impl Group {
 
     fn consumer_or_new(&mut self, name: &[u8], now_ms: i64) -> &mut Consumer {
         if !self.consumers.contains_key(name) {
-            let (name, pending) = (Arc::<[u8]>::from(name), BTreeSet::new());
+            let (name, pending) = (Arc::<[u8]>::from(name), IdMap::default());
             let consumer =
                 Consumer { name: name.clone(), seen_at_ms: now_ms, active_at_ms: None, pending };
             self.consumers.insert(name, consumer);
@@ -138,25 +141,19 @@ impl Group {
     }
 
     fn release(&mut self, id: StreamId) -> Option<Pending> {
-        let pending = self.pending.remove(&id)?;
-        self.consumers.get_mut(&pending.consumer)?.pending.remove(&id);
+        let pending = self.pending.take(id)?;
+        self.consumers.get_mut(&pending.consumer)?.pending.remove(id);
         Some(pending)
     }
 
     /// Makes an entry pending for `name`, whoever had it before.
-    fn assign(
-        &mut self,
-        id: StreamId,
-        name: &[u8],
-        now_ms: i64,
-        delivered: (i64, u64),
-    ) -> &Pending {
+    fn assign(&mut self, id: StreamId, name: &[u8], now_ms: i64, delivered: (i64, u64)) {
         self.release(id);
         let consumer = self.consumer_or_new(name, now_ms);
         consumer.active_at_ms = Some(now_ms);
-        consumer.pending.insert(id);
+        consumer.pending.insert(id, ());
         let (consumer, (delivered_at_ms, delivery_count)) = (consumer.name.clone(), delivered);
-        self.pending.entry(id).or_insert(Pending { consumer, delivered_at_ms, delivery_count })
+        self.pending.insert(id, Pending { consumer, delivered_at_ms, delivery_count });
     }
 
     pub(super) fn memory_usage(&self) -> usize {
@@ -247,7 +244,7 @@ impl<'a> GroupMut<'a> {
     /// Removes a consumer with its pending entries, and says how many those were.
     pub fn remove_consumer(&mut self, name: &[u8]) -> Option<usize> {
         let consumer = self.group.consumers.remove(name)?;
-        for id in &consumer.pending {
+        for &id in consumer.pending.keys() {
             self.group.pending.remove(id);
         }
         Some(consumer.pending.len())
@@ -290,11 +287,13 @@ impl<'a> GroupMut<'a> {
         let (log, Group { pending, consumers, .. }) = (self.log, &mut *self.group);
         let later = (Bound::Excluded(after), Bound::Unbounded);
         let ids = consumers.get(consumer).map(|consumer| consumer.pending.range(later));
-        ids.unwrap_or_default().map(move |&id| {
+        ids.unwrap_or_default().map(move |(&id, ())| {
             let entry = log.get(id);
-            if let Some(pending) = pending.get_mut(&id).filter(|_| entry.is_some()) {
-                pending.delivered_at_ms = now_ms;
-                pending.delivery_count = pending.delivery_count.wrapping_add(1);
+            if entry.is_some() {
+                pending.edit(id, |pending| {
+                    pending.delivered_at_ms = now_ms;
+                    pending.delivery_count = pending.delivery_count.wrapping_add(1);
+                });
             }
             (id, entry)
         })
@@ -314,7 +313,7 @@ impl<'a> GroupMut<'a> {
         };
         let count =
             terms.delivery_count.unwrap_or(old_count.wrapping_add(terms.is_delivery.into()));
-        let pending = self.group.assign(id, consumer, terms.now_ms, (terms.delivered_at_ms, count));
-        Some(Claimed { entry, pending: pending.clone() })
+        self.group.assign(id, consumer, terms.now_ms, (terms.delivered_at_ms, count));
+        Some(Claimed { entry, pending: self.group.pending[&id].clone() })
     }
 }

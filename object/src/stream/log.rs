@@ -1,8 +1,7 @@
 //! A stream's entries and counters, without its consumer groups.
 
-use std::collections::BTreeMap;
-
 use super::block::{Block, Entry};
+use super::id_map::IdMap;
 use super::{AddError, Iter, Keep, NewId, StreamId, Trim};
 use crate::Limits;
 use crate::packed::PACKED_BYTES_MAX;
@@ -10,7 +9,7 @@ use crate::packed::PACKED_BYTES_MAX;
 #[derive(Clone, Default)]
 pub(super) struct Log {
     /// By master id. Each block has at least one live entry.
-    pub(super) blocks: BTreeMap<StreamId, Block>,
+    pub(super) blocks: IdMap<Block>,
     pub(super) len: usize,
     /// The first live entry's id, or `0-0`.
     pub(super) first_id: StreamId,
@@ -58,15 +57,14 @@ impl Log {
         if bytes > PACKED_BYTES_MAX {
             return Err(AddError::TooLarge);
         }
-        match self.blocks.last_entry().filter(|last| has_room(last.get(), bytes, limits)) {
-            Some(last) => {
-                let master = *last.key();
-                last.into_mut().append(master, id, fields);
+        let master = match self.blocks.last_key_value() {
+            Some((&master, last)) if has_room(last, bytes, limits) => master,
+            _ => {
+                self.blocks.insert(id, Block::new(fields.clone()));
+                id
             }
-            None => {
-                self.blocks.entry(id).or_insert(Block::new(fields.clone())).append(id, id, fields)
-            }
-        }
+        };
+        self.blocks.edit(master, |block| block.append(master, id, fields));
         if self.len == 0 {
             self.first_id = id;
         }
@@ -77,11 +75,13 @@ impl Log {
     }
 
     pub(super) fn remove(&mut self, id: StreamId) -> bool {
-        let Some((&master, block)) = self.blocks.range_mut(..=id).next_back() else { return false };
+        let Some((&master, block)) = self.blocks.range(..=id).next_back() else { return false };
         let Some(entry) = block.records(master).between(id, id).next() else { return false };
-        block.delete(&[entry.position]);
-        if block.counts().0 == 0 {
-            self.blocks.remove(&master);
+        let position = entry.position;
+        if block.counts().0 == 1 {
+            self.blocks.remove(master);
+        } else {
+            self.blocks.edit(master, |block| block.delete(&[position]));
         }
         self.len -= 1;
         self.max_deleted_id = self.max_deleted_id.max(id);
@@ -93,11 +93,11 @@ impl Log {
 
     pub(super) fn trim(&mut self, trim: Trim) -> usize {
         let old_len = self.len;
-        while let Some(mut first) = self.blocks.first_entry() {
-            let (master, (live, _)) = (*first.key(), first.get().counts());
+        while let Some((&master, first)) = self.blocks.first_key_value() {
+            let (live, _) = first.counts();
             let goes_whole = match trim.keep {
                 Keep::Newest(len) => self.len - live >= len,
-                Keep::From(id) => first.get().last_id_added(master) < id,
+                Keep::From(id) => first.last_id_added(master) < id,
             };
             if trim
                 .whole_blocks_up_to
@@ -106,14 +106,16 @@ impl Log {
                 break;
             }
             if !goes_whole {
-                let doomed = doomed_positions(first.get(), master, trim.keep, self.len);
+                let doomed = doomed_positions(first, master, trim.keep, self.len);
                 if doomed.len() < live {
-                    first.get_mut().delete(&doomed);
+                    if !doomed.is_empty() {
+                        self.blocks.edit(master, |block| block.delete(&doomed));
+                    }
                     self.len -= doomed.len();
                     break;
                 }
             }
-            first.remove();
+            self.blocks.remove(master);
             self.len -= live;
         }
         if self.len < old_len {

@@ -4,8 +4,10 @@
 
 mod block;
 mod builder;
+pub(crate) mod frozen;
 mod group;
 mod id;
+mod id_map;
 mod iter;
 mod log;
 
@@ -15,7 +17,8 @@ use std::ops::{Bound, RangeBounds};
 
 use ziplist::Listpack;
 
-use crate::{Limits, sampling};
+use crate::Limits;
+use crate::frozen::freezable::Contents;
 pub use block::Entry;
 pub use builder::{Builder, GroupBuilder, InvalidStream};
 pub use group::{Claim, Claimed, Consumer, Group, GroupMut, Pending};
@@ -48,6 +51,22 @@ pub struct Stream(Box<Parts>);
 struct Parts {
     log: Log,
     groups: BTreeMap<Box<[u8]>, Group>,
+}
+
+/// What a stream remembers beside its entries and groups. [`Stream`] has a method for each.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct Counters {
+    /// The number of entries.
+    pub len: usize,
+    /// The first entry's id.
+    pub first_id: StreamId,
+    /// The id that a new entry must be above.
+    pub last_id: StreamId,
+    /// The highest id that was deleted.
+    pub max_deleted_id: StreamId,
+    /// How many entries have ever been added.
+    pub entries_added: u64,
 }
 
 /// How a new entry gets its id.
@@ -161,6 +180,12 @@ impl Stream {
     /// How many entries have ever been added.
     pub fn entries_added(&self) -> u64 {
         self.0.log.entries_added
+    }
+
+    /// All of those at once.
+    pub fn counters(&self) -> Counters {
+        let Log { len, first_id, last_id, max_deleted_id, entries_added, .. } = self.0.log;
+        Counters { len, first_id, last_id, max_deleted_id, entries_added }
     }
 
     /// How many entries were ever added up to and including `id`, if the counters can tell. They
@@ -303,10 +328,7 @@ impl Stream {
 
     /// About how many bytes the stream holds on the heap, worked out from a sample of its blocks.
     pub fn memory_usage(&self) -> usize {
-        let count = self.blocks().len();
-        let sizes = self.blocks().map(|(_, block)| block.size_bytes());
-        let blocks =
-            sampling::total(sizes, count, 64) + 2 * count * size_of::<(StreamId, Listpack)>();
+        let blocks = self.0.log.blocks.held_bytes();
         size_of::<Parts>() + blocks + self.0.groups.values().map(Group::memory_usage).sum::<usize>()
     }
 
@@ -333,9 +355,7 @@ impl fmt::Debug for Stream {
 /// Streams are equal if their entries, counters and groups are, however they are cut into blocks.
 impl PartialEq for Stream {
     fn eq(&self, other: &Self) -> bool {
-        let counters =
-            |it: &Self| (it.len(), it.last_id(), it.max_deleted_id(), it.entries_added());
-        counters(self) == counters(other)
+        self.counters() == other.counters()
             && self.0.groups == other.0.groups
             && self.iter().eq(other)
     }

@@ -1,11 +1,15 @@
 //! The table behind a big hash or set: each element is one allocation with a key and a value.
 //! A set's values are empty.
 
+pub(crate) mod frozen;
+
 use std::collections::HashSet;
+use std::mem;
 
 use dict::{Element, Seed, Table};
 use sds::Cell;
 
+use crate::frozen::freezable::Freezable;
 use crate::{picks, sampling};
 
 /// How many elements `memory_usage` measures before it extrapolates.
@@ -41,13 +45,12 @@ impl Element for Pair {
     }
 }
 
-/// Boxed, so that the value that holds it stays small.
 #[derive(Clone)]
-pub(crate) struct Cells(Box<Table<Pair>>);
+pub(crate) struct Cells(Freezable<Table<Pair>>);
 
 impl Cells {
     pub(crate) fn with_capacity(capacity: usize, seed: Seed) -> Self {
-        Self(Box::new(Table::with_capacity_and_seed(capacity.min(CAPACITY_MAX), seed)))
+        Self(Freezable::new(Table::with_capacity_and_seed(capacity.min(CAPACITY_MAX), seed)))
     }
 
     #[inline]
@@ -69,28 +72,57 @@ impl Cells {
     #[inline]
     pub(crate) fn insert(&mut self, key: &[u8], value: &[u8]) -> bool {
         let hash = self.hash(key);
-        match self.0.find_mut(hash, |pair| pair.key() == key) {
-            Some(Pair(cell)) if cell.value().len() == value.len() => {
-                cell.value_mut().copy_from_slice(value)
-            }
-            Some(Pair(cell)) => *cell = Cell::new((), key, value),
-            None => {
-                self.0.insert_unique(hash, Pair(Cell::new((), key, value)));
+        self.0.edit(|table, past| {
+            let Some(pair) = table.find_mut(hash, |pair| pair.key() == key) else {
+                let pair = table.insert_unique(hash, Pair(Cell::new((), key, value)));
+                if let Some(past) = past {
+                    past.note_arrival(hash, pair);
+                }
                 return true;
+            };
+            match past {
+                None if pair.value().len() == value.len() => {
+                    pair.0.value_mut().copy_from_slice(value);
+                }
+                None => pair.0 = Cell::new((), key, value),
+                Some(_) if pair.value() == value => {}
+                Some(past) => {
+                    let old = mem::replace(pair, Pair(Cell::new((), key, value)));
+                    past.note_arrival(hash, pair);
+                    past.note_leaving(hash, old);
+                }
             }
-        }
-        false
+            false
+        })
     }
 
     #[inline]
     pub(crate) fn remove(&mut self, key: &[u8]) -> bool {
-        self.0.remove(self.hash(key), |pair| pair.key() == key).is_some()
+        self.remove_by(self.hash(key), |pair| pair.key() == key)
     }
 
-    pub(crate) fn pop_random(&mut self, below: impl FnMut(usize) -> usize) -> Option<Pair> {
+    #[inline]
+    fn remove_by(&mut self, hash: u64, is_it: impl FnMut(&Pair) -> bool) -> bool {
+        self.0.edit(|table, past| {
+            let Some(pair) = table.remove(hash, is_it) else { return false };
+            if let Some(past) = past {
+                past.note_leaving(hash, pair);
+            }
+            true
+        })
+    }
+
+    /// Removes a random element, and returns what `take` makes of it.
+    pub(crate) fn pop_random<R>(
+        &mut self,
+        below: impl FnMut(usize) -> usize,
+        take: impl FnOnce(&Pair) -> R,
+    ) -> Option<R> {
         let chosen = self.0.random(below)?;
         let (hash, address) = (self.hash(chosen.key()), chosen.0.as_ptr().address());
-        self.0.remove(hash, |pair| pair.0.as_ptr().address() == address)
+        let taken = take(chosen);
+        self.remove_by(hash, |pair| pair.0.as_ptr().address() == address);
+        Some(taken)
     }
 
     /// `count` different elements, or all if there are fewer.
@@ -126,8 +158,9 @@ impl Cells {
             *self = self.clone();
             return 0;
         }
+        let Some(table) = self.0.unless_frozen() else { return 0 };
         for _ in 0..if is_first { 1 } else { BUCKETS_A_STEP } {
-            cursor = self.0.scan_mut(cursor, |pair| {
+            cursor = table.scan_mut(cursor, |pair| {
                 if should_move(pair.0.as_ptr().address()) {
                     *pair = pair.clone();
                 }
@@ -140,8 +173,12 @@ impl Cells {
     }
 
     pub(crate) fn memory_usage(&self) -> usize {
-        let sizes = self.0.iter().map(|pair| pair.0.allocation_size());
-        let cells = sampling::total(sizes, self.0.len(), MEMORY_SAMPLE);
-        size_of::<Table<Pair>>() + self.0.allocation_size() + cells
+        memory_usage(&self.0)
     }
+}
+
+fn memory_usage(table: &Table<Pair>) -> usize {
+    let sizes = table.iter().map(|pair| pair.0.allocation_size());
+    let cells = sampling::total(sizes, table.len(), MEMORY_SAMPLE);
+    size_of::<Table<Pair>>() + table.allocation_size() + cells
 }

@@ -1,10 +1,15 @@
 //! The string type: an integer, a buffer that is edited in place, or a big shared one.
 
+pub(crate) mod long;
+
+use std::fmt;
 use std::hash::{Hash, Hasher};
+use std::ops::Range;
 
 use bytes::Bytes;
 use sds::Sds;
 
+use crate::frozen::freezable::{Contents, Freezable};
 use crate::number::parse_integer;
 use crate::{Item, Text};
 
@@ -12,15 +17,25 @@ use crate::{Item, Text};
 const EMBSTR_LEN_MAX: usize = 44;
 
 /// An owned string value. Strings are equal if their texts are.
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 pub struct Str(Encoding);
 
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 enum Encoding {
     Int(i64),
     Editable(Sds),
     /// Boxed, to keep every value two words wide.
     Shared(Box<Bytes>),
+    Long(Freezable<long::Buffer>),
+}
+
+/// The bytes, padded with zeros to at least `len`.
+#[inline]
+fn pad(bytes: &mut Sds, len: usize) -> &mut [u8] {
+    if len > bytes.len() {
+        bytes.resize(len, 0);
+    }
+    bytes
 }
 
 /// A borrowed string value. Each variant stands for its text, and is compared by that.
@@ -45,17 +60,42 @@ impl Str {
             Encoding::Int(number) => StrRef::Int(*number),
             Encoding::Editable(bytes) => StrRef::Editable(bytes),
             Encoding::Shared(bytes) => StrRef::Shared(bytes),
+            Encoding::Long(buffer) => buffer.view(),
         }
     }
 
-    /// The string as a buffer to edit, which it stays from then on.
+    /// The string as a buffer to edit, which it stays from then on. Making it one may copy it,
+    /// which [`edit_range`](Self::edit_range) and [`append`](Self::append) spare a long string.
     pub fn edit(&mut self) -> &mut Sds {
-        if !matches!(self.0, Encoding::Editable(_)) {
-            self.0 = Encoding::Editable(Sds::from(&*self.view().text()));
+        match &mut self.0 {
+            Encoding::Editable(_) => {}
+            Encoding::Long(buffer) => self.0 = Encoding::Editable(buffer.take_editable()),
+            _ => self.0 = Encoding::Editable(Sds::from(&*self.view().text())),
         }
         match &mut self.0 {
             Encoding::Editable(bytes) => bytes,
             _ => unreachable!("it was just converted"),
+        }
+    }
+
+    /// Runs `change` on the bytes in `range`. A string that ends before it is padded with zeros.
+    ///
+    /// # Panics
+    /// If `range` ends before it starts.
+    #[inline]
+    pub fn edit_range<R>(&mut self, range: Range<usize>, change: impl FnOnce(&mut [u8]) -> R) -> R {
+        match self.as_long() {
+            Some(long) => long.edit_range(range, change),
+            None => change(&mut pad(self.edit(), range.end)[range]),
+        }
+    }
+
+    /// Adds `tail` at the end.
+    pub fn append(&mut self, tail: &[u8]) {
+        let len = self.view().len();
+        match self.as_long() {
+            Some(long) => long.edit_range(len..len + tail.len(), |end| end.copy_from_slice(tail)),
+            None => self.edit().extend_from_slice(tail),
         }
     }
 
@@ -65,7 +105,14 @@ impl Str {
             Encoding::Int(_) => 0,
             Encoding::Editable(bytes) => bytes.allocation_size(),
             Encoding::Shared(bytes) => size_of::<Bytes>() + bytes.len(),
+            Encoding::Long(buffer) => size_of::<long::Buffer>() + buffer.held_bytes(),
         }
+    }
+}
+
+impl fmt::Debug for Str {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_tuple("Str").field(&self.view()).finish()
     }
 }
 

@@ -1,0 +1,126 @@
+//! A frozen stream. Its counters, groups and consumers are copied, and the maps under them frozen.
+
+use std::io;
+use std::sync::Arc;
+
+use super::block::Block;
+use super::id_map::FrozenMap;
+use super::{Consumer, Counters, Entry, Group, Pending, Stream, StreamId};
+use crate::frozen::Meter;
+
+/// A [frozen](crate::frozen) stream. Each of its `try_for_each` methods, and those of its groups
+/// and consumers, uses up what it visits. They fail as `visit` does, or if the stream has been
+/// frozen again.
+#[non_exhaustive]
+pub struct FrozenStream {
+    blocks: FrozenMap<Block>,
+    /// The stream's counters.
+    pub counters: Counters,
+    /// Its groups, in the order of their names.
+    pub groups: Vec<FrozenGroup>,
+}
+
+/// A group of a [`FrozenStream`].
+#[non_exhaustive]
+pub struct FrozenGroup {
+    pending: FrozenMap<Pending>,
+    /// The group's name.
+    pub name: Box<[u8]>,
+    /// The id of the last entry delivered.
+    pub last_id: StreamId,
+    /// How many entries the stream had been given up to that one, if known.
+    pub entries_read: Option<u64>,
+    /// The consumers, in the order of their names.
+    pub consumers: Vec<FrozenConsumer>,
+}
+
+/// A consumer of a [`FrozenGroup`].
+#[non_exhaustive]
+pub struct FrozenConsumer {
+    pending: FrozenMap<()>,
+    /// The consumer's name.
+    pub name: Arc<[u8]>,
+    /// When it last tried to read or claim.
+    pub seen_at_ms: i64,
+    /// When it was last given an entry.
+    pub active_at_ms: Option<i64>,
+}
+
+impl Stream {
+    pub(crate) fn freeze(&mut self, meter: &Meter) -> FrozenStream {
+        let groups = self.0.groups.iter_mut().map(|(name, group)| group.freeze(name, meter));
+        let groups = groups.collect();
+        FrozenStream { counters: self.counters(), blocks: self.0.log.blocks.freeze(meter), groups }
+    }
+}
+
+impl Group {
+    fn freeze(&mut self, name: &[u8], meter: &Meter) -> FrozenGroup {
+        let freeze = |consumer: &mut Consumer| FrozenConsumer {
+            pending: consumer.pending.freeze(meter),
+            name: consumer.name.clone(),
+            seen_at_ms: consumer.seen_at_ms,
+            active_at_ms: consumer.active_at_ms,
+        };
+        FrozenGroup {
+            pending: self.pending.freeze(meter),
+            name: name.into(),
+            last_id: self.last_id,
+            entries_read: self.entries_read,
+            consumers: self.consumers.values_mut().map(freeze).collect(),
+        }
+    }
+}
+
+impl FrozenStream {
+    /// The number of blocks.
+    pub fn block_count(&self) -> usize {
+        self.blocks.len
+    }
+
+    /// Visits the master id and the listpack of each block, as a dump holds them.
+    pub fn try_for_each_block(
+        &mut self,
+        mut visit: impl FnMut(StreamId, &[u8]) -> io::Result<()>,
+    ) -> io::Result<()> {
+        self.blocks.try_for_each(|master, block| visit(master, block.listpack().as_bytes()))
+    }
+
+    /// Visits each entry, in order.
+    pub fn try_for_each(
+        &mut self,
+        mut visit: impl FnMut(Entry<'_>) -> io::Result<()>,
+    ) -> io::Result<()> {
+        self.blocks.try_for_each(|master, block| block.records(master).try_for_each(&mut visit))
+    }
+}
+
+impl FrozenGroup {
+    /// The number of pending entries.
+    pub fn pending_count(&self) -> usize {
+        self.pending.len
+    }
+
+    /// Visits each pending entry, in order.
+    pub fn try_for_each_pending(
+        &mut self,
+        visit: impl FnMut(StreamId, &Pending) -> io::Result<()>,
+    ) -> io::Result<()> {
+        self.pending.try_for_each(visit)
+    }
+}
+
+impl FrozenConsumer {
+    /// The number of its pending entries.
+    pub fn pending_count(&self) -> usize {
+        self.pending.len
+    }
+
+    /// Visits the id of each, in order.
+    pub fn try_for_each_pending(
+        &mut self,
+        mut visit: impl FnMut(StreamId) -> io::Result<()>,
+    ) -> io::Result<()> {
+        self.pending.try_for_each(|id, ()| visit(id))
+    }
+}
