@@ -53,9 +53,14 @@ impl Encoder {
         self.number(argument_count as u64);
     }
 
-    pub(crate) fn argument(&mut self, argument: &[u8]) {
+    /// Starts an argument whose bytes are not at hand together. They end with CRLF.
+    pub(crate) fn argument_header(&mut self, len: usize) {
         self.bytes.push(b'$');
-        self.number(argument.len() as u64);
+        self.number(len as u64);
+    }
+
+    pub(crate) fn argument(&mut self, argument: &[u8]) {
+        self.argument_header(argument.len());
         self.bytes.extend_from_slice(argument);
         self.bytes.extend_from_slice(b"\r\n");
     }

@@ -4,6 +4,7 @@
 mod build;
 mod error;
 mod format;
+mod frozen;
 mod input;
 mod output;
 pub mod payload;

@@ -2,8 +2,8 @@
 
 use std::io::{self, Write};
 
-use object::stream::{Group, StreamId};
-use object::{Hash, Item, List, Stream, ValueRef, lzf, number};
+use object::stream::{Counters, Group, Pending, StreamId};
+use object::{Hash, Item, ListNode, Stream, ValueRef, lzf, number};
 
 use crate::Compression;
 use crate::format::{Layout, NODE_PACKED, NODE_PLAIN, new_checksum, prefix};
@@ -73,7 +73,7 @@ impl<W: Write> Output<W> {
     }
 
     #[inline]
-    fn bytes(&mut self, bytes: &[u8]) -> io::Result<()> {
+    pub(crate) fn bytes(&mut self, bytes: &[u8]) -> io::Result<()> {
         if self.buffer.len() + bytes.len() > BUFFER_LEN {
             self.flush()?;
             if bytes.len() > BUFFER_LEN {
@@ -143,10 +143,14 @@ impl<W: Write> Output<W> {
     }
 
     fn compressed_string(&mut self, compressed: &[u8], expanded_len: usize) -> io::Result<()> {
-        self.small([prefix::LZF]);
-        self.length(compressed.len() as u64);
-        self.length(expanded_len as u64);
+        self.compressed_header(compressed.len(), expanded_len);
         self.bytes(compressed)
+    }
+
+    pub(crate) fn compressed_header(&mut self, compressed_len: usize, expanded_len: usize) {
+        self.small([prefix::LZF]);
+        self.length(compressed_len as u64);
+        self.length(expanded_len as u64);
     }
 
     #[inline]
@@ -165,7 +169,7 @@ impl<W: Write> Output<W> {
     pub(crate) fn value(&mut self, value: ValueRef<'_>) -> io::Result<()> {
         match value {
             ValueRef::String(string) => self.item(string.item()),
-            ValueRef::List(list) => self.list(list),
+            ValueRef::List(list) => self.counted(list.node_count(), list.nodes(), Self::list_node),
             ValueRef::Set(set) => match (set.as_intset(), set.as_listpack()) {
                 (Some(packed), _) => self.string(packed.as_bytes()),
                 (_, Some(packed)) => self.string(packed.as_bytes()),
@@ -205,21 +209,22 @@ impl<W: Write> Output<W> {
     fn timed_hash(&mut self, hash: &Hash, first_ms: i64) -> io::Result<()> {
         self.small(first_ms.to_le_bytes());
         self.counted(hash.len(), hash.iter(), |output, (field, value)| {
-            let deadline_ms = hash.deadline_ms(&field.text());
-            output.length(deadline_ms.map_or(0, |time| time.abs_diff(first_ms) + 1));
+            output.field_deadline(hash.deadline_ms(&field.text()), first_ms);
             output.item(field)?;
             output.item(value)
         })
     }
 
-    fn list(&mut self, list: &List) -> io::Result<()> {
-        self.counted(list.node_count(), list.nodes(), |output, node| {
-            output.length(if node.is_plain { NODE_PLAIN } else { NODE_PACKED });
-            match node.expanded_size {
-                Some(expanded_len) => output.compressed_string(node.bytes, expanded_len),
-                None => output.string(node.bytes),
-            }
-        })
+    pub(crate) fn field_deadline(&mut self, deadline_ms: Option<i64>, first_ms: i64) {
+        self.length(deadline_ms.map_or(0, |time| time.abs_diff(first_ms) + 1));
+    }
+
+    pub(crate) fn list_node(&mut self, node: ListNode<'_>) -> io::Result<()> {
+        self.length(if node.is_plain { NODE_PLAIN } else { NODE_PACKED });
+        match node.expanded_size {
+            Some(expanded_len) => self.compressed_string(node.bytes, expanded_len),
+            None => self.string(node.bytes),
+        }
     }
 
     fn stream_id(&mut self, id: StreamId) {
@@ -229,35 +234,71 @@ impl<W: Write> Output<W> {
 
     fn stream(&mut self, stream: &Stream) -> io::Result<()> {
         self.counted(stream.blocks().len(), stream.blocks(), |output, (master, block)| {
-            output.string(&master.to_be_bytes())?;
-            output.string(block.as_bytes())
+            output.stream_block(master, block.as_bytes())
         })?;
-        self.length(stream.len() as u64);
-        for id in [stream.last_id(), stream.first_id(), stream.max_deleted_id()] {
-            self.stream_id(id);
-        }
-        self.length(stream.entries_added());
+        self.stream_counters(stream.counters());
         self.counted(stream.groups().len(), stream.groups(), |output, (name, group)| {
-            output.string(name)?;
-            output.group(group)
+            output.group(name, group)
         })
     }
 
-    fn group(&mut self, group: &Group) -> io::Result<()> {
-        self.stream_id(group.last_id());
-        self.length(group.entries_read().unwrap_or(u64::MAX));
+    fn group(&mut self, name: &[u8], group: &Group) -> io::Result<()> {
+        self.group_header(name, group.last_id(), group.entries_read())?;
         self.counted(group.pending().len(), group.pending(), |output, (id, pending)| {
-            output.bytes(&id.to_be_bytes())?;
-            output.small(pending.delivered_at_ms().to_le_bytes());
-            output.length(pending.delivery_count());
-            Ok(())
+            output.pending_entry(id, pending)
         })?;
         self.counted(group.consumers().len(), group.consumers(), |output, consumer| {
-            output.string(consumer.name())?;
-            output.small(consumer.seen_at_ms().to_le_bytes());
-            output.small(consumer.active_at_ms().unwrap_or(-1).to_le_bytes());
             let ids = consumer.pending_ids();
+            output.consumer_header(
+                consumer.name(),
+                consumer.seen_at_ms(),
+                consumer.active_at_ms(),
+            )?;
             output.counted(ids.len(), ids, |output, id| output.bytes(&id.to_be_bytes()))
         })
+    }
+
+    pub(crate) fn stream_block(&mut self, master: StreamId, listpack: &[u8]) -> io::Result<()> {
+        self.string(&master.to_be_bytes())?;
+        self.string(listpack)
+    }
+
+    pub(crate) fn stream_counters(&mut self, counters: Counters) {
+        self.length(counters.len as u64);
+        for id in [counters.last_id, counters.first_id, counters.max_deleted_id] {
+            self.stream_id(id);
+        }
+        self.length(counters.entries_added);
+    }
+
+    pub(crate) fn group_header(
+        &mut self,
+        name: &[u8],
+        last_id: StreamId,
+        entries_read: Option<u64>,
+    ) -> io::Result<()> {
+        self.string(name)?;
+        self.stream_id(last_id);
+        self.length(entries_read.unwrap_or(u64::MAX));
+        Ok(())
+    }
+
+    pub(crate) fn pending_entry(&mut self, id: StreamId, pending: &Pending) -> io::Result<()> {
+        self.bytes(&id.to_be_bytes())?;
+        self.small(pending.delivered_at_ms().to_le_bytes());
+        self.length(pending.delivery_count());
+        Ok(())
+    }
+
+    pub(crate) fn consumer_header(
+        &mut self,
+        name: &[u8],
+        seen_at_ms: i64,
+        active_at_ms: Option<i64>,
+    ) -> io::Result<()> {
+        self.string(name)?;
+        self.small(seen_at_ms.to_le_bytes());
+        self.small(active_at_ms.unwrap_or(-1).to_le_bytes());
+        Ok(())
     }
 }

@@ -4,10 +4,11 @@ use std::fmt;
 use std::io::{self, ErrorKind, Write};
 
 use object::ValueRef;
+use object::frozen::Frozen;
 
-use crate::format::{VERSION_WITH_FIELD_DEADLINES, VERSION_WRITTEN, opcode};
+use crate::format::{Layout, VERSION_WITH_FIELD_DEADLINES, VERSION_WRITTEN, opcode};
 use crate::output::{Output, layout_of};
-use crate::{Compression, Metadata};
+use crate::{Compression, Metadata, frozen};
 
 /// Writes a dump. It has its own buffer, and the dump is whole only after
 /// [`Writer::finish`]. Keys may come in any order of databases. Once the sink has failed, the
@@ -88,7 +89,33 @@ impl<W: Write> Writer<W> {
         value: ValueRef<'_>,
         metadata: Metadata,
     ) -> io::Result<()> {
-        let layout = layout_of(value);
+        self.key_header(database, name, layout_of(value), metadata)?;
+        self.output.value(value)
+    }
+
+    /// Like [`key`](Self::key), for a value that was frozen. It holds little of the value at a time.
+    ///
+    /// # Errors
+    /// Those of `key`, or if the value has been frozen again.
+    pub fn frozen_key(
+        &mut self,
+        database: usize,
+        name: &[u8],
+        value: Frozen,
+        metadata: Metadata,
+    ) -> io::Result<()> {
+        self.key_header(database, name, frozen::layout_of(&value), metadata)?;
+        self.output.frozen(value)
+    }
+
+    #[inline]
+    fn key_header(
+        &mut self,
+        database: usize,
+        name: &[u8],
+        layout: Layout,
+        metadata: Metadata,
+    ) -> io::Result<()> {
         if layout.version() > self.version {
             let reason = "a dump of version 11 cannot hold field deadlines";
             return Err(io::Error::new(ErrorKind::InvalidInput, reason));
@@ -106,8 +133,7 @@ impl<W: Write> Writer<W> {
             self.output.small([opcode::FREQUENCY, frequency]);
         }
         self.output.small([layout as u8]);
-        self.output.string(name)?;
-        self.output.value(value)
+        self.output.string(name)
     }
 
     /// Hands what is buffered to the sink.

@@ -127,6 +127,34 @@ proptest! {
 }
 
 #[test]
+fn a_frozen_value_is_saved_as_it_was() {
+    let limits = small_limits();
+    let items: Vec<_> = (0..8).map(|n| format!("{n}").repeat(1 + 1000 * n).into_bytes()).collect();
+    let mut values = values_of(&items, &limits).split_off(1);
+    // Gathered, compressed in pieces, and too random for that.
+    let mut state = 1u64;
+    let noise = std::iter::repeat_with(|| {
+        state = state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
+        (state >> 56) as u8
+    });
+    let noise: Vec<_> = noise.take(5 << 20).collect();
+    let mixed = [&noise[..100_000], &[0; 2 << 20]].concat();
+    values.extend([&mixed[50_000..200_000], &mixed, &noise].map(|it| Str::from(it).into()));
+
+    for compression in [Compression::Lzf, Compression::Off] {
+        let mut writer = Writer::with_field_deadlines(Vec::new());
+        writer.set_compression(compression);
+        for mut value in values.clone() {
+            let frozen = value.freeze(&Default::default()).unwrap();
+            writer.frozen_key(0, b"key", frozen, Metadata::default()).unwrap();
+        }
+        let dump = writer.finish().unwrap();
+        assert!(load(&dump[..], &limits).unwrap() == values);
+        assert_eq!(dump.len() < 6 << 20, compression == Compression::Lzf);
+    }
+}
+
+#[test]
 fn a_payload_has_the_bytes_that_redis_gives() {
     let bytes = payload::dump(ValueRef::String(StrRef::new(b"bar")), Compression::Lzf);
     assert_eq!(bytes, b"\x00\x03bar\x0b\x00\x8f\x61\xf4\x13\x13\xf9\x14\x9e");

@@ -1,10 +1,12 @@
 //! Writes a base file as commands: for each key, the fewest that build its value again.
 
+mod frozen;
+
 use std::io::{self, Write};
 use std::ops::ControlFlow;
 
 use object::number::format_double;
-use object::stream::{Group, StreamId};
+use object::stream::{Counters, Entry, Pending, StreamId};
 use object::{End, Hash, Item, Stream, ValueRef};
 
 use crate::encoder::Encoder;
@@ -66,7 +68,7 @@ impl<W: Write> CommandWriter<W> {
         deadline_ms: Option<i64>,
     ) -> io::Result<()> {
         self.encoder.select(database);
-        let elements = |name, len| Elements { name, key, remaining: len, left_in_command: 0 };
+        let elements = |name, len| Elements::new(name, key, len);
         match value {
             ValueRef::String(string) => self.command(&[b"SET", key, &string.text()])?,
             ValueRef::List(list) => {
@@ -98,8 +100,12 @@ impl<W: Write> CommandWriter<W> {
             // `every_type_becomes_its_commands` fails for a type that is missing here.
             other => return Err(io::Error::other(format!("no command builds a {}", other.kind()))),
         }
-        deadline_ms
-            .map_or(Ok(()), |time| self.command(&[b"PEXPIREAT", key, &Item::Int(time).text()]))
+        self.deadline(key, deadline_ms)
+    }
+
+    fn deadline(&mut self, key: &[u8], deadline_ms: Option<i64>) -> io::Result<()> {
+        let Some(time) = deadline_ms else { return Ok(()) };
+        self.command(&[b"PEXPIREAT", key, &Item::Int(time).text()])
     }
 
     /// Writes what is still buffered, and gives the sink back.
@@ -146,59 +152,78 @@ impl<W: Write> CommandWriter<W> {
     fn field_deadlines(&mut self, key: &[u8], hash: &Hash) -> io::Result<()> {
         for (field, _) in hash.first_deadline_ms().map(|_| hash).into_iter().flatten() {
             let field = field.text();
-            if let Some(time) = hash.deadline_ms(&field).map(Item::Int) {
-                self.command(&[b"HPEXPIREAT", key, &time.text(), b"FIELDS", b"1", &field])?;
+            if let Some(time) = hash.deadline_ms(&field) {
+                self.field_deadline(key, &field, time)?;
             }
         }
         Ok(())
+    }
+
+    fn field_deadline(&mut self, key: &[u8], field: &[u8], time_ms: i64) -> io::Result<()> {
+        self.command(&[b"HPEXPIREAT", key, &Item::Int(time_ms).text(), b"FIELDS", b"1", field])
     }
 
     fn stream(&mut self, key: &[u8], stream: &Stream) -> io::Result<()> {
-        if stream.is_empty() {
-            // No command makes an empty stream, so add an entry that is trimmed at once.
-            self.command(&[
-                b"XADD",
-                key,
-                b"MAXLEN",
-                b"0",
-                &StreamId::new(0, 1).text(),
-                b"x",
-                b"y",
-            ])?;
-        }
-        for entry in stream.iter() {
-            self.encoder.command_header(3 + 2 * entry.fields().len());
-            for argument in [b"XADD", key, &entry.id().text()] {
-                self.encoder.argument(argument);
-            }
-            for (field, value) in entry.fields() {
-                self.encoder.argument(&field.text());
-                self.encoder.argument(&value.text());
-            }
-            self.end_command()?;
-        }
-        let (last, deleted) = (stream.last_id().text(), stream.max_deleted_id().text());
-        let added = count(stream.entries_added()).text();
-        self.command(&[b"XSETID", key, &last, b"ENTRIESADDED", &added, b"MAXDELETEDID", &deleted])?;
-        stream.groups().try_for_each(|(name, group)| self.group(key, name, group))
-    }
-
-    fn group(&mut self, key: &[u8], name: &[u8], group: &Group) -> io::Result<()> {
-        let (last, read) =
-            (group.last_id().text(), group.entries_read().map_or(Item::Int(-1), count));
-        self.command(&[b"XGROUP", b"CREATE", key, name, &last, b"ENTRIESREAD", &read.text()])?;
-        for consumer in group.consumers() {
-            self.command(&[b"XGROUP", b"CREATECONSUMER", key, name, consumer.name()])?;
-        }
-        for (id, pending) in group.pending() {
-            let time = Item::Int(pending.delivered_at_ms()).text();
-            let deliveries = count(pending.delivery_count()).text();
-            let claim: [&[u8]; _] = [b"XCLAIM", key, name, pending.consumer(), b"0", &id.text()];
-            let terms: [&[u8]; _] =
-                [b"TIME", &time, b"RETRYCOUNT", &deliveries, b"JUSTID", b"FORCE"];
-            self.command(&[claim, terms].concat())?;
+        stream.iter().try_for_each(|entry| self.stream_entry(key, &entry))?;
+        self.stream_counters(key, stream.counters())?;
+        for (name, group) in stream.groups() {
+            self.group(key, name, group.last_id(), group.entries_read())?;
+            group.consumers().try_for_each(|it| self.consumer(key, name, it.name()))?;
+            group.pending().try_for_each(|(id, it)| self.pending_entry(key, name, id, it))?;
         }
         Ok(())
+    }
+
+    fn stream_entry(&mut self, key: &[u8], entry: &Entry<'_>) -> io::Result<()> {
+        self.encoder.command_header(3 + 2 * entry.fields().len());
+        for argument in [b"XADD", key, &entry.id().text()] {
+            self.encoder.argument(argument);
+        }
+        for (field, value) in entry.fields() {
+            self.encoder.argument(&field.text());
+            self.encoder.argument(&value.text());
+        }
+        self.end_command()
+    }
+
+    fn stream_counters(&mut self, key: &[u8], counters: Counters) -> io::Result<()> {
+        if counters.len == 0 {
+            // No command makes an empty stream, so add an entry that is trimmed at once.
+            let id = StreamId::new(0, 1).text();
+            self.command(&[b"XADD", key, b"MAXLEN", b"0", &id, b"x", b"y"])?;
+        }
+        let (last, deleted) = (counters.last_id.text(), counters.max_deleted_id.text());
+        let added = count(counters.entries_added).text();
+        self.command(&[b"XSETID", key, &last, b"ENTRIESADDED", &added, b"MAXDELETEDID", &deleted])
+    }
+
+    fn group(
+        &mut self,
+        key: &[u8],
+        name: &[u8],
+        last_id: StreamId,
+        entries_read: Option<u64>,
+    ) -> io::Result<()> {
+        let (last, read) = (last_id.text(), entries_read.map_or(Item::Int(-1), count));
+        self.command(&[b"XGROUP", b"CREATE", key, name, &last, b"ENTRIESREAD", &read.text()])
+    }
+
+    fn consumer(&mut self, key: &[u8], group: &[u8], name: &[u8]) -> io::Result<()> {
+        self.command(&[b"XGROUP", b"CREATECONSUMER", key, group, name])
+    }
+
+    fn pending_entry(
+        &mut self,
+        key: &[u8],
+        group: &[u8],
+        id: StreamId,
+        pending: &Pending,
+    ) -> io::Result<()> {
+        let time = Item::Int(pending.delivered_at_ms()).text();
+        let deliveries = count(pending.delivery_count()).text();
+        let claim: [&[u8]; _] = [b"XCLAIM", key, group, pending.consumer(), b"0", &id.text()];
+        let terms: [&[u8]; _] = [b"TIME", &time, b"RETRYCOUNT", &deliveries, b"JUSTID", b"FORCE"];
+        self.command(&[claim, terms].concat())
     }
 }
 
@@ -213,6 +238,12 @@ struct Elements<'a> {
     key: &'a [u8],
     remaining: usize,
     left_in_command: usize,
+}
+
+impl<'a> Elements<'a> {
+    fn new(name: &'a [u8], key: &'a [u8], len: usize) -> Self {
+        Self { name, key, remaining: len, left_in_command: 0 }
+    }
 }
 
 #[cfg(test)]
@@ -244,6 +275,34 @@ mod tests {
             commands_of(ValueRef::SortedSet(&set), Some(77)),
             "SELECT 3 (2), ZADD k 0 0 (130), ZADD k 32 64 (130), ZADD k 64 128 (6), PEXPIREAT k 77 (3)"
         );
+    }
+
+    #[test]
+    fn a_frozen_value_becomes_the_commands_of_the_whole_one() {
+        use object::stream::{Group, NewId};
+        let (item, limits) = ("x".repeat(20_000), object::Limits::default());
+        let mut timed = Hash::from_iter([("f", &item)]);
+        timed.set_deadline(b"f", 5, &limits);
+        let mut stream = Stream::new();
+        stream.add(NewId::AtTime(1), [(&b"f"[..], item.as_bytes())], &limits).unwrap();
+        stream.insert_group(b"g", Group::new(StreamId::MIN, None));
+        assert_eq!(stream.group_mut(b"g").unwrap().deliver_new(Some(b"c"), 2).count(), 1);
+        let values: [Value; _] = [
+            Str::from(item.repeat(5).as_bytes()).into(),
+            List::from_iter(vec![&item; 70]).into(),
+            Set::from_iter([&item]).into(),
+            timed.into(),
+            SortedSet::from_iter([(&item, 1.5)]).into(),
+            stream.into(),
+        ];
+        assert_eq!(values.each_ref().map(Value::kind), Kind::ALL);
+        for mut value in values {
+            let [mut whole, mut in_pieces] = [(); 2].map(|()| CommandWriter::new(Vec::new()));
+            whole.key(3, b"k", value.view(), Some(9)).unwrap();
+            let frozen = value.freeze(&Default::default()).unwrap();
+            in_pieces.frozen_key(3, b"k", frozen, Some(9)).unwrap();
+            assert!(whole.finish().unwrap() == in_pieces.finish().unwrap(), "{}", value.kind());
+        }
     }
 
     #[test]

@@ -1,0 +1,86 @@
+//! The commands for a frozen value, which is read a piece at a time.
+
+use std::io::{self, Write};
+
+use object::frozen::{Frozen, FrozenHash, FrozenStr, FrozenStream};
+use object::number::format_double;
+
+use super::{CommandWriter, Elements};
+
+impl<W: Write> CommandWriter<W> {
+    /// Like [`key`](Self::key), for a value that was frozen.
+    ///
+    /// # Errors
+    /// Those of the sink, or if the value has been frozen again.
+    pub fn frozen_key(
+        &mut self,
+        database: usize,
+        key: &[u8],
+        value: Frozen,
+        deadline_ms: Option<i64>,
+    ) -> io::Result<()> {
+        self.encoder.select(database);
+        match value {
+            Frozen::String(string) => self.frozen_string(key, &string)?,
+            Frozen::List(list) => {
+                let mut elements = Elements::new(b"RPUSH", key, list.item_count());
+                list.try_for_each(|item| self.element(&mut elements, &[&item.text()]))?;
+            }
+            Frozen::Set(set) => {
+                let mut elements = Elements::new(b"SADD", key, set.member_count());
+                set.try_for_each(|member| self.element(&mut elements, &[member]))?;
+            }
+            Frozen::Hash(hash) => self.frozen_hash(key, hash)?,
+            Frozen::SortedSet(set) => {
+                let mut elements = Elements::new(b"ZADD", key, set.member_count());
+                set.try_for_each(|member, score| {
+                    self.element(&mut elements, &[&format_double(score), member])
+                })?;
+            }
+            Frozen::Stream(stream) => self.frozen_stream(key, stream)?,
+            other => return Err(io::Error::other(format!("no command builds a {other:?}"))),
+        }
+        self.deadline(key, deadline_ms)
+    }
+
+    fn frozen_string(&mut self, key: &[u8], string: &FrozenStr) -> io::Result<()> {
+        let encoder = &mut self.encoder;
+        encoder.command_header(3);
+        encoder.argument(b"SET");
+        encoder.argument(key);
+        encoder.argument_header(string.byte_count());
+        encoder.bytes.reserve(string.byte_count() + 128);
+        string.pieces().try_for_each(|piece| piece.map(|piece| encoder.bytes.extend(piece)))?;
+        encoder.bytes.extend_from_slice(b"\r\n");
+        self.end_command()
+    }
+
+    /// The deadlines of the fields of one command follow that command.
+    fn frozen_hash(&mut self, key: &[u8], hash: FrozenHash) -> io::Result<()> {
+        let mut elements = Elements::new(b"HMSET", key, hash.field_count());
+        let mut deadlines = Vec::new();
+        hash.try_for_each(|field, value, deadline_ms| {
+            self.element(&mut elements, &[field, value])?;
+            deadlines.extend(deadline_ms.map(|time_ms| (field.to_vec(), time_ms)));
+            if elements.left_in_command == 0 {
+                for (field, time_ms) in deadlines.drain(..) {
+                    self.field_deadline(key, &field, time_ms)?;
+                }
+            }
+            Ok(())
+        })
+    }
+
+    fn frozen_stream(&mut self, key: &[u8], mut stream: FrozenStream) -> io::Result<()> {
+        stream.try_for_each(|entry| self.stream_entry(key, &entry))?;
+        self.stream_counters(key, stream.counters)?;
+        for mut group in stream.groups {
+            let name = group.name.clone();
+            self.group(key, &name, group.last_id, group.entries_read)?;
+            group.consumers.iter().try_for_each(|it| self.consumer(key, &name, &it.name))?;
+            group
+                .try_for_each_pending(|id, pending| self.pending_entry(key, &name, id, pending))?;
+        }
+        Ok(())
+    }
+}
