@@ -6,6 +6,7 @@
 mod load;
 mod replication;
 mod sentinel;
+mod snapshots;
 mod workloads;
 
 use std::path::PathBuf;
@@ -68,6 +69,7 @@ pub(crate) fn run(options: &ArgMatches) -> Result<()> {
     println!("\n{:44}{heads}  1 to best", "");
     workloads::speed(&bench)?;
     workloads::scale(&bench)?;
+    snapshots::writes_to_huge_values(&bench)?;
     replication::streaming(&bench)?;
     replication::full_sync(&bench)?;
     sentinel::failover(&bench)?;
