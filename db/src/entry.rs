@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::{fmt, mem};
 
 use dict::{Element, Seed};
+use object::frozen::{Frozen, Meter};
 use object::{Bytes, Str, StrRef, Value, ValueRef};
 
 use crate::Usage;
@@ -53,6 +54,14 @@ impl Payload {
         match self {
             Self::Own(value) => value,
             Self::Shared(value) => value,
+        }
+    }
+
+    /// The value, unless a snapshot is reading it.
+    fn unshared(&mut self) -> Option<&mut Value> {
+        match self {
+            Self::Own(value) => Some(value),
+            Self::Shared(value) => Arc::get_mut(value),
         }
     }
 
@@ -222,6 +231,13 @@ impl Entry {
         self.clone()
     }
 
+    /// For a snapshot, the entry without its value and that value frozen, if it is one that can be.
+    #[inline]
+    pub(crate) fn freeze(&mut self, meter: &Meter) -> Option<(Self, Frozen)> {
+        let frozen = self.0.payload_mut()?.unshared()?.freeze(meter)?;
+        Some((Self::build(self.key(), 0, &[], None, self.deadline_ms(), self.usage()), frozen))
+    }
+
     /// The value, which moves out of line first if it is an inline string.
     #[inline]
     pub(crate) fn value_mut(&mut self) -> &mut Value {
@@ -274,10 +290,7 @@ impl Entry {
             let value = self.take_value();
             *self = self.rebuild(self.key(), value, self.deadline_ms());
         }
-        let value = self.0.payload_mut().and_then(|payload| match payload {
-            Payload::Own(value) => Some(value),
-            Payload::Shared(value) => Arc::get_mut(value),
-        });
+        let value = self.0.payload_mut().and_then(Payload::unshared);
         value.map_or(0, |value| value.relocate(cursor, should_move))
     }
 

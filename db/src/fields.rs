@@ -113,7 +113,7 @@ impl Keyspace {
         if !has_passed(old_ms) || self.rules.is_expired(entry) {
             return 0;
         }
-        stamps.before_change(entry, &mut self.snapshot.parcel);
+        stamps.before_change(entry, &mut self.snapshot.output);
         let hash = Hash::of_mut(entry.value_mut()).expect("only a hash has field deadlines");
         let named = named.into_iter();
         let named = named.filter(|field| has_passed(hash.deadline_ms(field)) && hash.remove(field));

@@ -15,6 +15,7 @@ mod record;
 mod relocation;
 mod snapshot;
 mod tables;
+mod unchanged;
 mod usage;
 mod write;
 
@@ -29,6 +30,6 @@ pub use object;
 pub use read::{Database, WrongType};
 pub use record::{Change, Changes, Class, Event, Interest};
 pub use relocation::Relocation;
-pub use snapshot::Parcel;
+pub use snapshot::{FrozenEntry, Parcel};
 pub use usage::{Usage, UsageMeasure};
 pub use write::{Deadline, Edit};

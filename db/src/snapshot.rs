@@ -1,16 +1,22 @@
 //! A snapshot without a fork: every key as it was at one instant, handed out while writes go on.
 //!
-//! Each entry has a stamp, and so has its database. A snapshot begins by changing the database's,
-//! which makes all entries *stale* at once. A stale entry is copied out and stamped when a scan
-//! reaches it, or just before it changes if that comes first. New entries are born stamped. So each
-//! key of that instant comes out exactly once, and no writer waits.
+//! Each entry has a stamp, a small number, and so has its database. A snapshot begins by changing
+//! the database's, which makes all entries *stale* at once. A stale entry is handed out and stamped
+//! when a scan reaches it, or just before it changes if that comes first. New entries are born
+//! stamped. So each key of that instant comes out exactly once, and the snapshot never holds more
+//! than the data of that instant.
+//!
+//! A small value is handed out as a copy. A big one is [frozen](object::frozen), so that a write to
+//! it costs only the part that it changes.
 
 use std::mem;
 
 use dict::Element;
+use object::frozen::{Frozen, Meter};
 
 use crate::entry::STAMPS;
 use crate::keyspace::Store;
+use crate::unchanged::OldDeadlines;
 use crate::{Entry, Keyspace};
 
 /// How many buckets one step scans. Their cache misses overlap.
@@ -22,21 +28,71 @@ const STEP_BUCKETS: usize = 16;
 pub struct Parcel {
     /// Each with the number that its database had when the snapshot began.
     pub entries: Vec<(usize, Entry)>,
-    /// About how many bytes they hold, with the values that they share with the keyspace.
+    /// The keys with big values, after [`Keyspace::begin_freezing_snapshot`].
+    pub frozen: Vec<FrozenEntry>,
+    /// About how many bytes they all hold, with the values that they share with the keyspace.
     pub bytes: usize,
+    /// The part of that in `entries`.
+    pub copied_bytes: usize,
     /// The part of that which a write has displaced, and which only the snapshot keeps alive.
-    #[doc(hidden)] // No part of the API: the server tunes itself by it.
     pub displaced_bytes: usize,
 }
 
-impl Parcel {
-    /// Returns the entry's bytes.
+/// A key of a snapshot whose value is frozen.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct FrozenEntry {
+    /// The number that its database had when the snapshot began.
+    pub db: usize,
+    /// Its name, deadline and usage, with an empty string for a value.
+    pub entry: Entry,
+    /// Its value.
+    pub value: Frozen,
+}
+
+/// What has come out of a snapshot and has not been taken.
+#[derive(Debug, Default)]
+pub(crate) struct Output {
+    pub(crate) parcel: Parcel,
+    /// Copies made for the running command, which may turn out not to change their values.
+    pub(crate) unconfirmed: Vec<(usize, Entry)>,
+    /// Counts what frozen values cost. Without one, a big value is shared whole.
+    meter: Option<Meter>,
+}
+
+impl Output {
+    /// Hands out `entry` as it is, and returns the bytes that were copied for that.
     #[inline]
-    fn add(&mut self, db: usize, entry: &mut Entry) -> usize {
+    fn add(&mut self, db: usize, entry: &mut Entry, deadline_ms: Option<i64>) -> usize {
         let bytes = entry.memory_usage();
-        self.entries.push((db, entry.share()));
-        self.bytes += bytes;
+        self.parcel.bytes += bytes;
+        if let Some((mut entry, value)) = self.meter.as_ref().and_then(|it| entry.freeze(it)) {
+            entry.set_deadline_ms(deadline_ms);
+            self.parcel.frozen.push(FrozenEntry { db, entry, value });
+            return 0;
+        }
+        let mut copy = entry.share();
+        if deadline_ms != copy.deadline_ms() {
+            copy.set_deadline_ms(deadline_ms);
+        }
+        self.parcel.entries.push((db, copy));
+        self.parcel.copied_bytes += bytes;
         bytes
+    }
+
+    /// Adds a copy that a write has displaced.
+    pub(crate) fn confirm(&mut self, db: usize, copy: Entry) {
+        let (bytes, parcel) = (copy.memory_usage(), &mut self.parcel);
+        parcel.entries.push((db, copy));
+        parcel.bytes += bytes;
+        parcel.copied_bytes += bytes;
+        parcel.displaced_bytes += bytes;
+    }
+
+    fn confirm_all(&mut self) {
+        while let Some((db, copy)) = self.unconfirmed.pop() {
+            self.confirm(db, copy);
+        }
     }
 }
 
@@ -49,23 +105,45 @@ pub(crate) struct Stamps {
     stale_stamps: u8,
     cursor: u64,
     /// The number under which stale entries are handed out. After a cancel they are only stamped.
-    saved_as: Option<usize>,
+    pub(crate) saved_as: Option<usize>,
+    pub(crate) old_deadlines: OldDeadlines,
 }
 
 impl Stamps {
-    /// The door: every entry passes through here before it is changed or removed.
+    /// Every entry passes through here before it is changed or removed.
     #[inline]
-    pub(crate) fn before_change(&mut self, entry: &mut Entry, parcel: &mut Parcel) {
+    pub(crate) fn before_change(&mut self, entry: &mut Entry, output: &mut Output) {
         if entry.stamp() != self.current {
-            parcel.displaced_bytes += self.refresh(entry, parcel);
+            self.displace(entry, output);
         }
     }
 
-    /// Returns the bytes that were handed out.
-    fn refresh(&mut self, entry: &mut Entry, parcel: &mut Parcel) -> usize {
+    fn displace(&mut self, entry: &mut Entry, output: &mut Output) {
+        let bytes = self.refresh(entry, output);
+        let parcel = &mut output.parcel;
+        if crate::unchanged::is_worth_taking_back(entry, bytes) {
+            output.unconfirmed.extend(parcel.entries.pop());
+            parcel.bytes -= bytes;
+            parcel.copied_bytes -= bytes;
+        } else {
+            parcel.displaced_bytes += bytes;
+        }
+    }
+
+    /// Returns the bytes that were copied.
+    #[inline]
+    fn refresh(&mut self, entry: &mut Entry, output: &mut Output) -> usize {
         entry.set_stamp(self.current);
         self.stale_count -= 1;
-        self.saved_as.map_or(0, |db| parcel.add(db, entry))
+        let Some(db) = self.saved_as else { return 0 };
+        let deadline_ms = self.old_deadlines.take(entry.key()).unwrap_or(entry.deadline_ms());
+        output.add(db, entry, deadline_ms)
+    }
+
+    /// Has the snapshot wait again for an entry that it had been given.
+    pub(crate) fn make_stale(&mut self, entry: &mut Entry) {
+        entry.set_stamp((self.current + STAMPS - 1) % STAMPS);
+        self.stale_count += 1;
     }
 }
 
@@ -78,7 +156,7 @@ impl Store {
     fn begin_snapshot(&mut self, db: usize) {
         // Cancelled snapshots have left their stamps behind, and the next must differ from them all.
         while self.stamps.stale_count > 0 && self.stamps.stale_stamps == STAMPS - 1 {
-            self.scan_stale(&mut Parcel::default());
+            self.scan_stale(&mut Output::default());
         }
         let left_behind = if self.stamps.stale_count > 0 { self.stamps.stale_stamps } else { 0 };
         self.stamps = Stamps {
@@ -87,16 +165,17 @@ impl Store {
             stale_stamps: left_behind + 1,
             cursor: 0,
             saved_as: Some(db),
+            old_deadlines: OldDeadlines::default(),
         };
     }
 
-    fn scan_stale(&mut self, parcel: &mut Parcel) {
+    fn scan_stale(&mut self, output: &mut Output) {
         let Self { tables, stamps, .. } = self;
         (0..STEP_BUCKETS).fold(stamps.cursor, |cursor, _| tables.scan(cursor, Entry::prefetch));
         for _ in 0..STEP_BUCKETS {
             stamps.cursor = tables.scan_mut(stamps.cursor, |entry| {
                 if entry.stamp() != stamps.current {
-                    stamps.refresh(entry, parcel);
+                    stamps.refresh(entry, output);
                 }
             });
         }
@@ -105,55 +184,76 @@ impl Store {
 
 #[derive(Debug, Default)]
 pub(crate) struct Snapshot {
-    pub(crate) parcel: Parcel,
+    pub(crate) output: Output,
     /// Databases that were flushed before the scan was through with them.
     pub(crate) flushed: Vec<Store>,
 }
 
 impl Keyspace {
     /// Begins a snapshot of all keys as they are now, and cancels any other. It takes no time.
+    /// Each key comes out as an [`Entry`], which shares a big value with the keyspace. An edit of
+    /// that value then copies all of it.
     pub fn begin_snapshot(&mut self) {
         self.cancel_snapshot();
         self.stores.iter_mut().enumerate().for_each(|(db, store)| store.begin_snapshot(db));
     }
 
+    /// Like [`begin_snapshot`](Self::begin_snapshot), but a key with a big value comes out as a
+    /// [`FrozenEntry`], and an edit copies only what it changes. `meter` counts those copies.
+    pub fn begin_freezing_snapshot(&mut self, meter: Meter) {
+        self.begin_snapshot();
+        self.snapshot.output.meter = Some(meter);
+    }
+
     /// Adds about a hundred entries to the parcel, or after a cancel, stamps them for the next
     /// snapshot. Returns `false` if there was nothing left to do.
     pub fn advance_snapshot(&mut self) -> bool {
-        let Snapshot { parcel, flushed } = &mut self.snapshot;
+        let Snapshot { output, flushed } = &mut self.snapshot;
+        output.confirm_all();
         if let Some(done) = flushed.pop_if(|store| !store.is_being_saved()) {
             self.disposal.dispose_store(done);
             return true;
         }
         let mut stores = flushed.iter_mut().rev().chain(&mut self.stores);
         let unfinished = stores.find(|store| store.stamps.stale_count > 0);
-        unfinished.map(|store| store.scan_stale(parcel)).is_some()
+        unfinished.map(|store| store.scan_stale(output)).is_some()
     }
 
     /// The entries that have come out and not been taken yet.
     pub fn parcel(&self) -> &Parcel {
-        &self.snapshot.parcel
+        &self.snapshot.output.parcel
     }
 
     /// Takes them.
     pub fn take_parcel(&mut self) -> Parcel {
-        mem::take(&mut self.snapshot.parcel)
+        self.snapshot.output.confirm_all();
+        mem::take(&mut self.snapshot.output.parcel)
     }
 
-    /// About how many bytes of flushed databases the snapshot keeps alive.
-    #[doc(hidden)] // No part of the API: the server tunes itself by it.
-    pub fn flushed_bytes_held(&self) -> usize {
-        self.snapshot.flushed.iter().map(Store::estimated_bytes).sum()
+    /// About how many bytes the snapshot keeps alive outside its parcels and its meter: databases
+    /// that were flushed, and the old deadlines of keys that it has not reached.
+    pub fn bytes_held_for_snapshot(&self) -> usize {
+        let flushed = &self.snapshot.flushed;
+        let stores = self.stores.iter().chain(flushed);
+        let deadlines: usize = stores.map(|store| store.stamps.old_deadlines.bytes()).sum();
+        deadlines + flushed.iter().map(Store::estimated_bytes).sum::<usize>()
     }
 
     /// Ends a snapshot. If it was not whole, go on calling [`advance_snapshot`](Self::advance_snapshot)
     /// in spare time, or after several such cancels a new snapshot has to do that work first.
     pub fn cancel_snapshot(&mut self) {
-        self.stores.iter_mut().for_each(|store| store.stamps.saved_as = None);
-        let Snapshot { parcel, flushed } = mem::take(&mut self.snapshot);
+        for Store { stamps, .. } in &mut self.stores {
+            stamps.saved_as = None;
+            let old_deadlines = mem::take(&mut stamps.old_deadlines);
+            if let bytes @ 1.. = old_deadlines.bytes() {
+                self.disposal.hand_over(old_deadlines, 0, bytes);
+            }
+        }
+        let Snapshot { output: Output { parcel, .. }, flushed } = mem::take(&mut self.snapshot);
         flushed.into_iter().for_each(|store| self.disposal.dispose_store(store));
-        if !parcel.entries.is_empty() {
-            self.disposal.hand_over(parcel.entries, 0, parcel.displaced_bytes);
+        if parcel.bytes > 0 {
+            let bytes = parcel.displaced_bytes;
+            self.disposal.hand_over(parcel, 0, bytes);
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::marker::PhantomData;
 use std::mem;
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, Range};
 
 use object::{Collection, Hash, Kind, Sds, Str, StrRef, Value};
 
@@ -60,13 +60,36 @@ impl<T> Edit<'_, T> {
 }
 
 impl Edit<'_, Sds> {
-    /// The string's bytes.
+    /// The string's bytes. A long string may have to be copied for that, which the other methods
+    /// never do.
     #[inline]
     pub fn bytes_mut(&mut self) -> &mut Sds {
-        match self.value {
-            Value::String(string) => string.edit(),
-            _ => unreachable!("the type was checked"),
-        }
+        self.string_mut().edit()
+    }
+
+    /// The string, to read.
+    #[inline]
+    pub fn string(&self) -> StrRef<'_> {
+        let Value::String(string) = &*self.value else { unreachable!("the type was checked") };
+        string.view()
+    }
+
+    /// See [`Str::edit_range`].
+    #[inline]
+    pub fn edit_range<R>(&mut self, range: Range<usize>, change: impl FnOnce(&mut [u8]) -> R) -> R {
+        self.string_mut().edit_range(range, change)
+    }
+
+    /// Adds `tail` at the end.
+    #[inline]
+    pub fn append(&mut self, tail: &[u8]) {
+        self.string_mut().append(tail);
+    }
+
+    #[inline]
+    fn string_mut(&mut self) -> &mut Str {
+        let Value::String(string) = self.value else { unreachable!("the type was checked") };
+        string
     }
 }
 
@@ -110,6 +133,9 @@ impl Keyspace {
         if !self.record.get_mut().emptied.is_empty() {
             self.delete_emptied();
         }
+        if !self.snapshot.output.unconfirmed.is_empty() {
+            self.confirm_or_take_back();
+        }
     }
 
     #[cold]
@@ -136,7 +162,7 @@ impl Keyspace {
         is_it: impl FnMut(&Entry) -> bool,
     ) -> Option<Entry> {
         let mut entry = self.stores[db].tables.remove(hash, is_it)?;
-        self.stores[db].stamps.before_change(&mut entry, &mut self.snapshot.parcel);
+        self.stores[db].stamps.before_change(&mut entry, &mut self.snapshot.output);
         self.deadline_changed(db, hash, entry.deadline_ms(), None);
         if let Some(old_ms) = entry.first_field_deadline_ms() {
             self.first_field_deadline_changed(db, hash, Some(old_ms), None);
@@ -247,7 +273,7 @@ impl Database<'_> {
         let Store { tables, stamps, .. } = &mut keyspace.stores[db];
         match tables.find_mut(key) {
             Some(entry) if !keyspace.rules.is_expired(entry) => {
-                stamps.before_change(entry, &mut keyspace.snapshot.parcel);
+                stamps.before_change(entry, &mut keyspace.snapshot.output);
                 keyspace.rules.touch(entry);
                 let (old_ms, usage) = (entry.deadline_ms(), entry.usage());
                 if let Some(mut new) = make(Some(entry), deadline.after(old_ms), usage) {
@@ -292,7 +318,7 @@ impl Database<'_> {
         let (key, _) = self.open(key);
         let Store { tables, stamps, .. } = &mut self.keyspace.stores[self.index];
         let Some(entry) = tables.find_mut(key) else { return false };
-        stamps.before_change(entry, &mut self.keyspace.snapshot.parcel);
+        stamps.before_change(entry, &mut self.keyspace.snapshot.output);
         let old_ms = entry.deadline_ms();
         entry.set_deadline_ms(deadline_ms);
         self.keyspace.deadline_changed(self.index, key.hash, old_ms, deadline_ms);
@@ -358,7 +384,7 @@ impl Database<'_> {
         };
         let (record, unannounced) = (record.get_mut(), found.is_none());
         let value = entry.map(|entry| {
-            store.stamps.before_change(entry, &mut snapshot.parcel);
+            store.stamps.before_change(entry, &mut snapshot.output);
             entry.value_mut()
         });
         let index = &mut store.field_deadlines;

@@ -1,6 +1,7 @@
 //! A snapshot in slices, under random writes, against a copy taken at its start.
 
 use kermes_db::*;
+use object::frozen::{Frozen, Meter};
 use object::{Limits, Set, StrRef, ValueRef};
 use proptest::collection::vec;
 use proptest::prelude::*;
@@ -14,6 +15,8 @@ const KEYS: usize = 600;
 enum Step {
     Put(usize),
     Append,
+    /// Opens the value, and leaves it as it is.
+    Touch,
     AddMembers(usize),
     Empty,
     Deadline(i64),
@@ -37,11 +40,11 @@ fn step() -> impl Strategy<Value = Step> {
     use Step::*;
     let rare = prop::sample::select(vec![Fill, Drain, Swap, Flush, Replace]);
     prop_oneof![
-        4 => prop_oneof![0..3usize, Just(20_000)].prop_map(Put),
+        4 => prop_oneof![0..3usize, Just(500), Just(20_000)].prop_map(Put),
         4 => (1..200usize).prop_map(AddMembers),
         3 => (0..5i64).prop_map(Deadline),
         3 => (0..2usize, 0..KEYS).prop_map(|(db, key)| Move(db, key)),
-        16 => prop::sample::select(vec![Append, Empty, Remove, Expire, Evict, Rehash, Scan]),
+        16 => prop::sample::select(vec![Append, Touch, Empty, Remove, Expire, Evict, Rehash, Scan]),
         2 => rare,
         1 => (1..10usize).prop_map(Restart),
     ]
@@ -56,6 +59,34 @@ fn describe(db: usize, entry: &Entry) -> String {
     format!("{db} {:?} {:?} {value}", entry.key(), entry.deadline_ms())
 }
 
+fn describe_frozen(FrozenEntry { db, entry, value, .. }: FrozenEntry) -> String {
+    let value = match value {
+        Frozen::String(string) => {
+            let bytes: Vec<u8> = string.pieces().flat_map(Result::unwrap).collect();
+            format!("{} {:?}", bytes.len(), bytes.last())
+        }
+        Frozen::Set(set) => {
+            let mut members = Vec::new();
+            set.try_for_each(|member| {
+                members.push(member.to_vec());
+                Ok(())
+            })
+            .unwrap();
+            format!("{} members", members.len())
+        }
+        other => unreachable!("{other:?}"),
+    };
+    format!("{db} {:?} {:?} {value}", entry.key(), entry.deadline_ms())
+}
+
+fn begin(keyspace: &mut Keyspace, freezes: bool) {
+    if freezes {
+        keyspace.begin_freezing_snapshot(Meter::default());
+    } else {
+        keyspace.begin_snapshot();
+    }
+}
+
 fn copy_of(keyspace: &Keyspace) -> Vec<String> {
     let of = |db| keyspace.entries(db).map(move |entry| describe(db, entry));
     (0..keyspace.database_count()).flat_map(of).collect()
@@ -65,15 +96,19 @@ fn put(db: &mut Database, key: usize, value: &[u8]) {
     db.put_string((&key.to_string()).into(), StrRef::new(value), Deadline::Clear, EVENT);
 }
 
-fn apply(keyspace: &mut Keyspace, db: usize, number: usize, step: &Step) {
+fn apply(keyspace: &mut Keyspace, db: usize, number: usize, step: &Step, freezes: bool) {
     let (name, last_db, now_ms) =
         (number.to_string(), keyspace.database_count() - 1, keyspace.now_ms());
     let (key, mut selected) = (Key::from(&name), keyspace.select(db.min(last_db)));
     match *step {
         Step::Put(len) => put(&mut selected, number, &vec![b'x'; len]),
+        Step::Append if number % 2 == 0 => {
+            _ = selected.edit_string(key).map(|mut it| it.append(b"+"))
+        }
         Step::Append => {
             _ = selected.edit_string(key).map(|mut it| it.bytes_mut().extend_from_slice(b"+"))
         }
+        Step::Touch => _ = selected.edit::<Set>(key),
         Step::AddMembers(count) => {
             if selected.peek_as::<Set>(key).is_err() {
                 selected.remove(key, EVENT);
@@ -116,7 +151,7 @@ fn apply(keyspace: &mut Keyspace, db: usize, number: usize, step: &Step) {
         Step::Restart(times) => {
             for key in 0..times {
                 put(&mut keyspace.select(0), key, b"between");
-                keyspace.begin_snapshot();
+                begin(keyspace, freezes);
             }
         }
     }
@@ -128,6 +163,7 @@ proptest! {
 
     #[test]
     fn a_snapshot_is_the_keyspace_of_one_instant(
+        freezes in prop::bool::weighted(0.7),
         slots in prop::bool::weighted(0.1),
         rounds in vec(vec((0..2usize, prop_oneof![0..8usize, 0..KEYS], step()), 0..60), 1..4),
     ) {
@@ -136,10 +172,10 @@ proptest! {
             (0..KEYS).for_each(|key| put(&mut keyspace.select(db), key, b"v"));
         }
         for steps in rounds {
-            keyspace.begin_snapshot();
+            begin(&mut keyspace, freezes);
             let mut expected = copy_of(&keyspace);
             for (db, key, step) in steps {
-                apply(&mut keyspace, db, key, &step);
+                apply(&mut keyspace, db, key, &step, freezes);
                 if let Step::Restart(_) = step {
                     expected = copy_of(&keyspace);
                 }
@@ -147,9 +183,40 @@ proptest! {
             while keyspace.advance_snapshot() {}
             let parcel = keyspace.take_parcel();
             let mut saved: Vec<_> = parcel.entries.iter().map(|(db, entry)| describe(*db, entry)).collect();
+            saved.extend(parcel.frozen.into_iter().map(describe_frozen));
             saved.sort();
             expected.sort();
             prop_assert!(saved == expected, "{} keys saved of {}", saved.len(), expected.len());
         }
     }
+}
+
+#[test]
+fn a_write_that_leaves_the_value_as_it_was_keeps_no_copy_of_it() {
+    let (mut keyspace, meter) = (Keyspace::new(1, Seed::new(1)), Meter::default());
+    let mut db = keyspace.select(0);
+    put(&mut db, 1, &[b'x'; 4000]);
+    put(&mut db, 2, &[b'x'; 10_000]);
+    db.put(
+        "3".into(),
+        Set::from_iter((0..100).map(|n| format!("{n:>50}"))),
+        Deadline::Clear,
+        EVENT,
+    );
+    let expected = copy_of(&keyspace);
+
+    keyspace.begin_freezing_snapshot(meter.clone());
+    for step in [Step::Deadline(5), Step::Touch, Step::Deadline(7)] {
+        (1..=3).for_each(|key| apply(&mut keyspace, 0, key, &step, true));
+    }
+    assert_eq!((keyspace.parcel().bytes, meter.bytes()), (0, 0));
+    assert!((1..200).contains(&keyspace.bytes_held_for_snapshot()));
+
+    apply(&mut keyspace, 0, 1, &Step::Append, true);
+    assert!(keyspace.parcel().displaced_bytes > 4000);
+    while keyspace.advance_snapshot() {}
+    let parcel = keyspace.take_parcel();
+    let saved: Vec<_> = parcel.entries.iter().map(|(db, entry)| describe(*db, entry)).collect();
+    assert!(saved.len() == 3 && expected.iter().all(|key| saved.contains(key)));
+    assert_eq!(keyspace.bytes_held_for_snapshot(), 0);
 }

@@ -1,6 +1,6 @@
 //! Background snapshots, by both methods.
 
-use kermes_tests::{Server, wait_until, workload};
+use kermes_tests::{Connection, Server, wait_until, workload};
 
 const METHODS: [&str; 2] = ["forkless", "fork"];
 
@@ -48,16 +48,120 @@ fn a_snapshot_after_many_cancelled_ones_is_whole() {
     assert_eq!(server.digest(), digest);
 }
 
+fn extra_bytes(client: &mut Connection) -> usize {
+    client.info("current_cow_size").parse().unwrap()
+}
+
+/// Starts a save that gets no further than its first key until the delay is set to 0.
+fn start_stuck_save(client: &mut Connection) {
+    client.check("CONFIG SET rdb-key-save-delay 1000000000\n BGSAVE");
+}
+
+fn finish_save(client: &mut Connection) {
+    client.check("CONFIG SET rdb-key-save-delay 0");
+    client.wait_for_info("rdb_bgsave_in_progress", "0");
+    assert_eq!(client.info("rdb_last_bgsave_status"), "ok");
+}
+
 #[test]
-fn past_its_limit_a_snapshot_fails_and_writes_do_not_wait() {
-    let server = forkless(&["--rdb-key-save-delay", "1000000", "--snapshot-buffer-limit", "1mb"]);
+fn a_snapshot_finishes_although_writes_displace_all_of_its_data() {
+    let mut server = forkless(&["--snapshot-buffer-limit", "1mb", "--save", "3600 1"]);
     let mut client = server.connect();
-    client.check("DEBUG POPULATE 4000 key 2000\n BGSAVE");
+    client.check("DEBUG POPULATE 4000 key 2000");
+    let digest = server.digest();
+    start_stuck_save(&mut client);
     (0..4000).for_each(|key| client.check(&format!("DEL key:{key} => 1")));
-    client.wait_for_info("rdb_last_bgsave_status", "err");
-    assert!(server.log().contains("raise snapshot-buffer-limit"));
-    let files = || std::fs::read_dir(server.folder()).unwrap().count();
-    wait_until("only the log is left", || files() == 1);
+    assert!(extra_bytes(&mut client) > 5_000_000);
+    finish_save(&mut client);
+    server.try_start().unwrap();
+    assert_eq!(server.digest(), digest);
+}
+
+#[test]
+fn a_change_of_expiry_or_a_write_that_changes_nothing_keeps_no_value() {
+    let mut server = forkless(&[]);
+    let mut client = server.connect();
+    client.check("DEBUG POPULATE 1000 long 20000\n DEBUG POPULATE 2000 short 4000");
+    let each = |call: &str| format!("EVAL \"for i = 0, 999 do redis.call({call}) end\" 0");
+    client.check(&each("'rpush', 'list:' .. i, string.rep('x', 4000)"));
+    let digest = server.digest();
+    start_stuck_save(&mut client);
+    for call in [
+        "'expire', 'long:' .. i, 1000",
+        "'expire', 'short:' .. i, 1000",
+        "'setrange', 'long:' .. i, 0, 'v'",
+        "'lrem', 'list:' .. i, 0, 'absent'",
+    ] {
+        client.check(&each(call));
+    }
+    assert!(extra_bytes(&mut client) < 500_000, "{}", extra_bytes(&mut client));
+    finish_save(&mut client);
+    server.try_start().unwrap();
+    assert_eq!(server.digest(), digest);
+}
+
+#[test]
+fn a_write_to_a_huge_value_costs_what_it_touches_and_is_counted() {
+    const FILL: &str = "EVAL \"for i = 1, 100000 do local m = string.rep('m', 40) .. i \
+        redis.call('sadd', 'set', m) redis.call('hset', 'hash', m, i) redis.call('rpush', 'list', m) \
+        redis.call('zadd', 'zset', i, m) redis.call('xadd', 'stream', i, 'f', m) \
+        redis.call('hset', 'timed', m, i) redis.call('hexpire', 'timed', 5000 + i, 'fields', 1, m) end \
+        redis.call('xgroup', 'create', 'stream', 'g', 0) \
+        redis.call('xreadgroup', 'group', 'g', 'c', 'streams', 'stream', '>')\" 0";
+    let member = format!("{}77", "m".repeat(40));
+    for preamble in ["yes", "no"] {
+        let mut server = forkless(&["--aof-use-rdb-preamble", preamble]);
+        let mut client = server.connect();
+        // The writer stops at a key of database 0, before it has read the others.
+        client.check(&format!("SET first 1\n SELECT 1\n {FILL}\n SETRANGE string 30000000 x"));
+        client.check("CONFIG SET rdb-key-save-delay 1000000000 appendonly yes");
+        let used = |client: &mut Connection| client.info("used_memory").parse::<usize>().unwrap();
+        let used_before = used(&mut client);
+        for write in [
+            format!("SREM set {member}"),
+            format!("HSET hash {member} new"),
+            format!("HPERSIST timed FIELDS 1 {member}"),
+            format!("ZINCRBY zset 500 {member}"),
+            "LSET list 50000 new".to_owned(),
+            "XDEL stream 500".to_owned(),
+            "XACK stream g 70000".to_owned(),
+            "SETBIT string 99999 1".to_owned(),
+            "RENAME set other\n SPOP other".to_owned(),
+        ] {
+            let before = extra_bytes(&mut client);
+            client.check(&write);
+            let extra = extra_bytes(&mut client) - before;
+            assert!((1..100_000).contains(&extra), "{write}: {extra}");
+        }
+        assert!(used(&mut client) < used_before + 2_000_000);
+        client.check("UNLINK list");
+        wait_until("the list is counted", || extra_bytes(&mut client) > 4_000_000);
+
+        client.check("CONFIG SET rdb-key-save-delay 0");
+        client.wait_for_info("aof_rewrite_in_progress", "0");
+        client.check("CONFIG SET appendfsync always");
+        let digest = server.digest();
+        client.check("DEBUG LOADAOF");
+        assert_eq!(server.digest(), digest);
+        client.check("XPENDING stream g => [99999, ...");
+        server.kill();
+    }
+}
+
+#[test]
+fn the_log_names_a_pid_only_if_it_is_a_child_that_can_be_killed() {
+    for method in METHODS {
+        let server =
+            Server::start(&["--snapshot-method", method, "--rdb-key-save-delay", "1000000"]);
+        let mut client = server.connect();
+        client.check(
+            "DEBUG POPULATE 100\n CONFIG SET appendonly yes\n CONFIG SET appendonly no\n BGSAVE",
+        );
+        let log = server.log();
+        assert!(!log.contains(&format!("by pid {}", client.info("process_id"))));
+        assert_eq!(log.contains("by pid"), method == "fork");
+        assert_eq!(log.contains("child"), method == "fork");
+    }
 }
 
 #[test]

@@ -259,23 +259,24 @@ fn parse_field(cx: &Context, type_name: &Arg, offset: &Arg) -> Outcome<Field> {
 /// Takes `steps`, of which at least one writes, and replies to each.
 fn write_fields(cx: &mut Context, key: &Arg, steps: &[Step]) -> Outcome {
     let mut string = cx.db.edit_string(key.key())?;
-    let bytes = string.bytes_mut();
+    let old_len = string.string().len();
     let len = steps
         .iter()
         .filter(|step| step.writes())
         .map(|step| step.field.end_in_bytes())
-        .fold(bytes.len(), usize::max);
+        .fold(old_len, usize::max);
     // Growing is a change even if every write then fails, or a replica would have a shorter string.
-    let (has_grown, mut changes) = (len > bytes.len(), 0);
-    bytes.resize(len, 0);
+    let (has_grown, mut changes) = (len > old_len, 0);
+    string.edit_range(len..len, |_| ());
     for step in steps {
-        let old = step.field.read(bytes);
+        let old = step.field.read(&string.string().text());
         let Some(new) = step.new_value(old) else {
             cx.reply.null();
             continue;
         };
         if new != old {
-            step.field.write(bytes, new);
+            let (range, field) = step.field.in_own_bytes();
+            string.edit_range(range, |bytes| field.write(bytes, new));
             changes += 1;
         }
         cx.reply.integer(if let Action::Add(_) = step.action { new } else { old });

@@ -148,8 +148,8 @@ directives! {
         "Refuse writes while the last background save has failed.";
     "snapshot-method" => snapshot_method: SnapshotMethod = "forkless", Choice, [],
         "How `BGSAVE`, a rewrite of the log and a full sync see the data of one instant. Only Kermes has this.";
-    "snapshot-buffer-limit" => snapshot_buffer_limit: usize = "0", Size(0, LONG_MAX), [],
-        "Old values that a forkless snapshot may hold before it fails; 0 is half of the memory in use, or 256 MB. Only Kermes has this.";
+    "snapshot-buffer-limit" => snapshot_buffer_limit: usize = "0", Size(0, LONG_MAX), [NO_EFFECT],
+        "A snapshot holds at most the data that it began with, and needs no limit. Only Kermes has this.";
     "rdbcompression" => rdbcompression: bool = "yes", YesNo, [],
         "Compress long strings in a dump.";
     "rdbchecksum" => rdbchecksum: bool = "yes", YesNo, [IMMUTABLE],

@@ -10,6 +10,7 @@ use crate::config::Config;
 use crate::server::Server;
 use crate::{REDIS_VERSION, VERSION, memory};
 use db::{Entry, Keyspace, UsageMeasure};
+use object::frozen::Frozen;
 
 /// How many keys pass between two reports of progress.
 const KEYS_PER_REPORT: u64 = 256;
@@ -27,6 +28,14 @@ pub(crate) enum Format {
         checksums: bool,
         timestamp: bool,
     },
+}
+
+/// One key of a snapshot.
+pub(crate) struct Saved<E> {
+    pub(super) db: usize,
+    pub(super) entry: E,
+    /// Its value, if that is not in the entry.
+    pub(super) frozen: Option<Box<Frozen>>,
 }
 
 /// Everything that a snapshot saves, but for the entries themselves.
@@ -69,14 +78,15 @@ impl Contents {
     pub(crate) fn entries_of<'a>(
         &self,
         keyspace: &'a Keyspace,
-    ) -> impl Iterator<Item = (usize, &'a Entry)> + use<'a> {
-        (0..self.databases.len()).flat_map(|db| keyspace.entries(db).map(move |entry| (db, entry)))
+    ) -> impl Iterator<Item = Saved<&'a Entry>> + use<'a> {
+        let of = |db| keyspace.entries(db).map(move |entry| Saved { db, entry, frozen: None });
+        (0..self.databases.len()).flat_map(of)
     }
 
     /// Writes the snapshot. `report` is told now and then how many keys are done, and can fail it.
     pub(crate) fn write(
         &self,
-        entries: impl Iterator<Item = (usize, impl Borrow<Entry>)>,
+        entries: impl Iterator<Item = Saved<impl Borrow<Entry>>>,
         sink: impl Write,
         report: &mut dyn FnMut(u64) -> io::Result<()>,
     ) -> io::Result<()> {
@@ -93,11 +103,15 @@ impl Contents {
                 }
                 self.libraries.iter().try_for_each(|code| writer.library(code))?;
                 let mut unhinted: Vec<_> = self.databases.iter().copied().map(Some).collect();
-                self.for_each_entry(entries, report, |db, entry| {
+                self.for_each_entry(entries, report, |db, entry, frozen| {
                     if let Some((keys, with_deadline)) = unhinted[db].take() {
                         writer.size_hint(db, keys, with_deadline);
                     }
-                    writer.key(db, entry.key(), entry.value(), self.metadata(entry, usage))
+                    let (key, metadata) = (entry.key(), self.metadata(entry, usage));
+                    match frozen {
+                        Some(value) => writer.frozen_key(db, key, *value, metadata),
+                        None => writer.key(db, key, entry.value(), metadata),
+                    }
                 })?;
                 writer.finish().map(drop)
             }
@@ -108,8 +122,9 @@ impl Contents {
                     writer.timestamp(self.now_ms as u64 / 1000);
                 }
                 self.libraries.iter().try_for_each(|code| writer.library(code))?;
-                self.for_each_entry(entries, report, |db, entry| {
-                    writer.key(db, entry.key(), entry.value(), entry.deadline_ms())
+                self.for_each_entry(entries, report, |db, entry, frozen| match frozen {
+                    Some(value) => writer.frozen_key(db, entry.key(), *value, entry.deadline_ms()),
+                    None => writer.key(db, entry.key(), entry.value(), entry.deadline_ms()),
                 })?;
                 writer.finish().map(drop)
             }
@@ -118,15 +133,16 @@ impl Contents {
 
     fn for_each_entry(
         &self,
-        entries: impl Iterator<Item = (usize, impl Borrow<Entry>)>,
+        entries: impl Iterator<Item = Saved<impl Borrow<Entry>>>,
         report: &mut dyn FnMut(u64) -> io::Result<()>,
-        mut write: impl FnMut(usize, &Entry) -> io::Result<()>,
+        mut write: impl FnMut(usize, &Entry, Option<Box<Frozen>>) -> io::Result<()>,
     ) -> io::Result<()> {
         let mut keys_done = 0;
-        for (db, entry) in entries {
-            write(db, entry.borrow())?;
+        for Saved { db, entry, frozen } in entries {
+            let is_big = frozen.is_some();
+            write(db, entry.borrow(), frozen)?;
             keys_done += 1;
-            if keys_done % KEYS_PER_REPORT == 0 || self.key_delay_us.load(Relaxed) != 0 {
+            if is_big || keys_done % KEYS_PER_REPORT == 0 || self.key_delay_us.load(Relaxed) != 0 {
                 report(keys_done)?;
                 pause_after(keys_done, || self.key_delay_us.load(Relaxed));
             }

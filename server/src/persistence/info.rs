@@ -39,8 +39,11 @@ impl Server {
         let (persistence, counters) = (&self.persistence, &self.stats.persistence);
         let (saving, rewriting, logging) =
             (&persistence.saving, &persistence.rewriting, &persistence.logging);
-        let progress =
-            persistence.job.as_ref().map(|job| job.snapshot.progress()).unwrap_or_default();
+        let progress = persistence
+            .job
+            .as_ref()
+            .map(|job| job.snapshot.progress(&self.keyspace))
+            .unwrap_or_default();
         let seconds_if =
             |is_running| if is_running { progress.elapsed.as_secs() as i64 } else { -1 };
         let percentage = 100.0 * progress.keys_done as f64 / progress.keys_total.max(1) as f64;

@@ -111,6 +111,9 @@ impl Server {
     #[inline]
     pub(crate) fn work_on_snapshot(&mut self) {
         if self.persistence.until_snapshot_work_ms().is_some() {
+            if let Some(job) = &mut self.persistence.job {
+                job.snapshot.note_peak(&self.keyspace);
+            }
             self.for_a_slice(|Self { persistence, keyspace, .. }| {
                 persistence.job.as_mut().is_some_and(|job| job.snapshot.work(keyspace))
             });
@@ -123,7 +126,7 @@ impl Server {
             return;
         };
         let Some(Job { snapshot, purpose }) = self.take_job() else { return };
-        let progress = snapshot.progress();
+        let progress = snapshot.progress(&self.keyspace);
         let (has_failed, last) = match purpose {
             Purpose::Transfer(_) => return self.end_transfer(outcome),
             Purpose::Save(save) => {

@@ -252,7 +252,7 @@ impl Server {
             if is_starting {
                 refuse_shutdown_unless(&self.log, is_forced, "Writing initial AOF")?;
             }
-            self.log.warning("There is a child rewriting the AOF. Killing it!");
+            self.log.warning("An AOF rewrite is running. Cancelling it.");
             self.cancel_rewrite();
         } else if is_starting && !is_forced && !self.is_loading {
             // The next start will load the log, whose files are stale or missing.

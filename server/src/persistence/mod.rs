@@ -189,7 +189,7 @@ impl Server {
         let is_forced = flags.contains(ShutdownFlags::FORCE);
         self.collect_snapshot();
         if self.persistence.is_saving() {
-            self.log.warning("There is a child saving an .rdb. Killing it!");
+            self.log.warning("A background save is running. Cancelling it.");
             self.cancel_save();
             self.cancel_transfer();
         }

@@ -110,8 +110,8 @@ impl Server {
             .context("the snapshot cannot start")?;
         self.stats.persistence.rewrites += 1;
         self.log.notice(format_args!(
-            "Background append only file rewriting started by pid {}",
-            snapshot.process_id()
+            "Background append only file rewriting started by {}",
+            snapshot.writer()
         ));
         self.persistence.job = Some(Job { snapshot, purpose: Purpose::Rewrite(rewrite) });
         Ok(())
@@ -161,10 +161,12 @@ impl Server {
         if self.persistence.is_rewriting()
             && let Some(job) = self.take_job()
         {
-            self.log.notice(format_args!(
-                "Killing running AOF rewrite child: {}",
-                job.snapshot.process_id()
-            ));
+            match job.snapshot.child_id() {
+                Some(id) => {
+                    self.log.notice(format_args!("Killing running AOF rewrite child: {id}"))
+                }
+                None => self.log.notice("Cancelling the running AOF rewrite"),
+            }
             drop(job);
             self.clean_up_after_rewrite();
         }

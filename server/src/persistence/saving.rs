@@ -148,10 +148,9 @@ impl Server {
     fn start_save(&mut self) -> io::Result<()> {
         let (mut file, sink) = self.create_dump_file()?;
         let snapshot = self.start_snapshot(|server| server.dump_contents(true), sink)?;
-        let id = snapshot.process_id();
-        self.log.notice(format_args!("Background saving started by pid {id}"));
+        self.log.notice(format_args!("Background saving started by {}", snapshot.writer()));
         // Operators find a save's file by its process. If this fails, the old name serves as well.
-        if snapshot.child_id().is_some() {
+        if let Some(id) = snapshot.child_id() {
             let _ = file.rename(self.config.path(format!("temp-{id}.rdb")));
         }
         let (path, dirty) = (self.config.path(&self.config.dbfilename), self.keyspace.dirty());

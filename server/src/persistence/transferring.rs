@@ -52,10 +52,7 @@ impl Server {
             },
             sink,
         )?;
-        self.log.notice(format_args!(
-            "Background RDB transfer started by pid {}",
-            snapshot.process_id()
-        ));
+        self.log.notice(format_args!("Background RDB transfer started by {}", snapshot.writer()));
         self.persistence.job =
             Some(Job { snapshot, purpose: Purpose::Transfer(Transfer::default()) });
         Ok(())

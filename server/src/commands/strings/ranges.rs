@@ -52,7 +52,7 @@ fn append(cx: &mut Context, args: &[Arg]) -> Outcome {
     };
     cx.reply.count(checked_end(cx, old_len, tail.len())?);
     let mut string = cx.db.edit_string(key)?;
-    string.bytes_mut().extend_from_slice(tail);
+    string.append(tail);
     string.changed(APPEND, 1);
     Ok(())
 }
@@ -78,8 +78,7 @@ fn setrange(cx: &mut Context, args: &[Arg]) -> Outcome {
         let end = checked_end(cx, offset, patch.len())?;
         len = len.max(end);
         let mut string = cx.db.edit_string(key)?;
-        string.bytes_mut().resize(len, 0);
-        string.bytes_mut()[offset..end].copy_from_slice(patch);
+        string.edit_range(offset..end, |bytes| bytes.copy_from_slice(patch));
         string.changed(Event::new(Class::String, "setrange"), 1);
     }
     cx.reply.count(len);

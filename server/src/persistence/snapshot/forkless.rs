@@ -1,8 +1,9 @@
-//! A snapshot without a fork. The server copies entries out of the keyspace in slices, and a thread
+//! A snapshot without a fork. The server hands entries out of the keyspace in slices, and a thread
 //! encodes and writes them.
 //!
 //! The scan keeps only a little ahead of the thread, so a slow disk or replica costs no memory by
-//! itself. What writes displace meanwhile cannot wait, and is limited by `snapshot-buffer-limit`.
+//! itself. What writes displace meanwhile waits in memory. That is never more than the data that
+//! the snapshot began with, so it needs no limit, and the snapshot always finishes.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
@@ -10,8 +11,10 @@ use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 
 use db::{Keyspace, Parcel};
+use object::frozen::Meter;
 
 use super::{Contents, Failure, Progress, Sink};
+use crate::persistence::contents::Saved;
 use crate::persistence::system;
 
 /// A parcel is sent on once it holds this much.
@@ -19,48 +22,53 @@ const PARCEL_BYTES: usize = 128 << 10;
 /// How far the scan may be ahead of the thread: some milliseconds of its work.
 const AHEAD_BYTES_MAX: usize = 2 << 20;
 /// A bound on the lists that hold that, and on the thread's buffers.
-pub(super) const WORKING_BYTES: usize = 2 * AHEAD_BYTES_MAX;
+const WORKING_BYTES: usize = 2 * AHEAD_BYTES_MAX;
 
 #[derive(Default)]
 struct Tally {
     keys_done: AtomicU64,
-    /// Of the parcels that have been sent and not written.
+    /// The three sizes of the parcels that have been sent and not written.
     bytes: AtomicUsize,
+    copied_bytes: AtomicUsize,
     displaced_bytes: AtomicUsize,
-    limited_bytes: AtomicUsize,
     is_cancelled: AtomicBool,
 }
 
 /// Counts a parcel in the tally for as long as it lives.
 struct Counted {
-    amounts: [usize; 3],
+    bytes: usize,
+    copied_bytes: usize,
+    displaced_bytes: usize,
     tally: Arc<Tally>,
 }
 
 impl Counted {
     fn new(parcel: &Parcel, tally: &Arc<Tally>) -> Self {
-        // A few huge values that are always being changed must not make every snapshot fail.
-        let limited = parcel.displaced_bytes.min(parcel.entries.len() * PARCEL_BYTES);
-        let counted =
-            Self { amounts: [parcel.bytes, parcel.displaced_bytes, limited], tally: tally.clone() };
-        counted.each(|counter, amount| counter.fetch_add(amount, Relaxed));
-        counted
-    }
-
-    fn each(&self, change: impl Fn(&AtomicUsize, usize) -> usize) {
-        let Tally { bytes, displaced_bytes, limited_bytes, .. } = &*self.tally;
-        for (counter, amount) in
-            [bytes, displaced_bytes, limited_bytes].into_iter().zip(self.amounts)
-        {
-            change(counter, amount);
-        }
+        let Parcel { bytes, copied_bytes, displaced_bytes, .. } = *parcel;
+        tally.bytes.fetch_add(bytes, Relaxed);
+        tally.copied_bytes.fetch_add(copied_bytes, Relaxed);
+        tally.displaced_bytes.fetch_add(displaced_bytes, Relaxed);
+        Self { bytes, copied_bytes, displaced_bytes, tally: tally.clone() }
     }
 }
 
 impl Drop for Counted {
     fn drop(&mut self) {
-        self.each(|counter, amount| counter.fetch_sub(amount, Relaxed));
+        self.tally.bytes.fetch_sub(self.bytes, Relaxed);
+        self.tally.copied_bytes.fetch_sub(self.copied_bytes, Relaxed);
+        self.tally.displaced_bytes.fetch_sub(self.displaced_bytes, Relaxed);
     }
+}
+
+/// The keys of a parcel, which stays counted until the last of them has been written.
+fn unpack((parcel, counted): (Parcel, Counted)) -> impl Iterator<Item = Saved<db::Entry>> {
+    let whole = parcel.entries.into_iter().map(|(db, entry)| Saved { db, entry, frozen: None });
+    let frozen = parcel.frozen.into_iter().map(|key| Saved {
+        db: key.db,
+        entry: key.entry,
+        frozen: Some(Box::new(key.value)),
+    });
+    whole.chain(frozen).inspect(move |_| _ = &counted)
 }
 
 pub(crate) struct Forkless {
@@ -68,8 +76,9 @@ pub(crate) struct Forkless {
     parcels: Option<mpsc::Sender<(Parcel, Counted)>>,
     thread: Option<JoinHandle<io::Result<()>>>,
     tally: Arc<Tally>,
-    limit_bytes: usize,
-    displaced_bytes_peak: usize,
+    /// What writes have set aside inside frozen values.
+    meter: Meter,
+    extra_bytes_peak: usize,
 }
 
 impl Forkless {
@@ -77,17 +86,13 @@ impl Forkless {
         contents: Contents,
         keyspace: &mut Keyspace,
         mut sink: impl Sink,
-        limit_bytes: usize,
     ) -> io::Result<Self> {
-        let (parcels, received) = mpsc::channel::<(Parcel, Counted)>();
+        let (parcels, received) = mpsc::channel();
         let (tally, has_keys) = (Arc::<Tally>::default(), contents.key_count() > 0);
         let own_tally = tally.clone();
         let thread = thread::Builder::new().name("snapshot".into()).spawn(move || {
             system::yield_to_main_thread();
-            let entries = received.into_iter().flat_map(|(parcel, counted)| {
-                parcel.entries.into_iter().inspect(move |_| _ = &counted)
-            });
-            contents.write(entries, &mut sink, &mut |keys_done| {
+            contents.write(received.into_iter().flat_map(unpack), &mut sink, &mut |keys_done| {
                 own_tally.keys_done.store(keys_done, Relaxed);
                 if own_tally.is_cancelled.load(Relaxed) {
                     Err(io::Error::other("cancelled"))
@@ -97,14 +102,17 @@ impl Forkless {
             })?;
             sink.finish()
         })?;
-        has_keys.then(|| keyspace.begin_snapshot());
+        let meter = Meter::default();
+        if has_keys {
+            keyspace.begin_freezing_snapshot(meter.clone());
+        }
         let (parcels, thread) = (has_keys.then_some(parcels), Some(thread));
-        Ok(Self { parcels, thread, tally, limit_bytes, displaced_bytes_peak: 0 })
+        Ok(Self { parcels, thread, tally, meter, extra_bytes_peak: 0 })
     }
 
     /// Whether the scan has work, and room for it.
     pub(super) fn can_scan(&self) -> bool {
-        self.parcels.is_some() && self.unwritten_bytes() < AHEAD_BYTES_MAX
+        self.parcels.is_some() && self.tally.bytes.load(Relaxed) < AHEAD_BYTES_MAX
     }
 
     /// Takes one step of the scan, and sends on what has come out. Returns whether it could take another.
@@ -117,32 +125,42 @@ impl Forkless {
             let counted = Counted::new(&parcel, &self.tally);
             // If the thread has failed, `poll` says why.
             let _ = parcels.send((parcel, counted));
-            self.displaced_bytes_peak = self.displaced_bytes_peak.max(self.displaced_bytes());
         }
         self.parcels.take_if(|_| is_through);
         self.can_scan()
     }
 
-    pub(super) fn unwritten_bytes(&self) -> usize {
-        self.tally.bytes.load(Relaxed)
+    /// The old data that writes have left to the snapshot alone.
+    fn extra_bytes(&self, keyspace: &Keyspace) -> usize {
+        self.tally.displaced_bytes.load(Relaxed)
+            + keyspace.parcel().displaced_bytes
+            + keyspace.bytes_held_for_snapshot()
+            + self.meter.bytes()
     }
 
-    fn displaced_bytes(&self) -> usize {
-        self.tally.displaced_bytes.load(Relaxed)
+    /// That, and the copies and buffers that any snapshot works with.
+    pub(super) fn bytes_held(&self, keyspace: &Keyspace) -> usize {
+        WORKING_BYTES
+            + self.tally.copied_bytes.load(Relaxed)
+            + keyspace.parcel().copied_bytes
+            + keyspace.bytes_held_for_snapshot()
+            + self.meter.bytes()
+    }
+
+    pub(super) fn note_peak(&mut self, keyspace: &Keyspace) {
+        self.extra_bytes_peak = self.extra_bytes_peak.max(self.extra_bytes(keyspace));
     }
 
     pub(super) fn poll(&mut self) -> Option<Result<(), Failure>> {
-        if self.tally.limited_bytes.load(Relaxed) > self.limit_bytes {
-            return Some(Err(Failure::Overflow(self.limit_bytes)));
-        }
         Some(Failure::of_thread(self.thread.take_if(|thread| thread.is_finished())?))
     }
 
-    pub(super) fn progress(&self) -> Progress {
+    pub(super) fn progress(&self, keyspace: &Keyspace) -> Progress {
+        let extra_bytes = self.extra_bytes(keyspace);
         Progress {
             keys_done: self.tally.keys_done.load(Relaxed),
-            copied_bytes: self.displaced_bytes() as u64,
-            copied_bytes_peak: self.displaced_bytes_peak as u64,
+            copied_bytes: extra_bytes as u64,
+            copied_bytes_peak: self.extra_bytes_peak.max(extra_bytes) as u64,
             ..Progress::default()
         }
     }

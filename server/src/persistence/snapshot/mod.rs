@@ -17,7 +17,6 @@ pub(crate) use self::sink::{FileSink, Sink};
 use super::contents::Contents;
 use super::system::Child;
 use crate::config::{Config, SnapshotMethod};
-use crate::memory;
 
 /// Why a snapshot is not whole.
 #[derive(Debug, thiserror::Error)]
@@ -26,11 +25,6 @@ pub(crate) enum Failure {
     Write(io::Error),
     #[error("by signal {0}")]
     Signal(i32),
-    #[error(
-        "with error: writes displaced more than {0} bytes before they were saved; raise \
-         snapshot-buffer-limit, or set snapshot-method fork"
-    )]
-    Overflow(usize),
 }
 
 impl Failure {
@@ -84,11 +78,7 @@ impl Snapshot {
                 Method::Fork(child)
             }
             SnapshotMethod::Forkless => {
-                let limit_bytes = match config.snapshot_buffer_limit {
-                    0 => (memory::used_bytes() / 2).max(256 << 20),
-                    bytes => bytes,
-                };
-                Method::Forkless(Forkless::start(contents, keyspace, sink, limit_bytes)?)
+                Method::Forkless(Forkless::start(contents, keyspace, sink)?)
             }
         };
         Ok(Self { method, keys_total, started })
@@ -106,9 +96,9 @@ impl Snapshot {
         if let Method::Fork(child) = &self.method { Some(child.id()) } else { None }
     }
 
-    /// The id of the process that writes it.
-    pub(crate) fn process_id(&self) -> u32 {
-        self.child_id().unwrap_or_else(std::process::id)
+    /// Who writes it, for the log. An operator may kill a pid that is named there.
+    pub(crate) fn writer(&self) -> String {
+        self.child_id().map_or("a thread".to_owned(), |id| format!("pid {id}"))
     }
 
     /// How soon the server should call [`work`](Self::work) and [`poll`](Self::poll), if before
@@ -124,14 +114,17 @@ impl Snapshot {
         forkless.scan(keyspace)
     }
 
-    /// What this process may be holding only for the snapshot. A big value that it shares with the
-    /// keyspace counts too, since any write can leave it the only owner.
+    /// What this process is holding only for the snapshot.
     pub(crate) fn bytes_held(&self, keyspace: &Keyspace) -> usize {
         let Method::Forkless(forkless) = &self.method else { return 0 };
-        forkless::WORKING_BYTES
-            + forkless.unwritten_bytes()
-            + keyspace.parcel().bytes
-            + keyspace.flushed_bytes_held()
+        forkless.bytes_held(keyspace)
+    }
+
+    /// Keeps the peak of [`Progress::copied_bytes`] up to date. A child does that itself.
+    pub(crate) fn note_peak(&mut self, keyspace: &Keyspace) {
+        if let Method::Forkless(forkless) = &mut self.method {
+            forkless.note_peak(keyspace);
+        }
     }
 
     /// The outcome, once there is one.
@@ -142,11 +135,11 @@ impl Snapshot {
         }
     }
 
-    pub(crate) fn progress(&self) -> Progress {
+    pub(crate) fn progress(&self, keyspace: &Keyspace) -> Progress {
         let elapsed = self.started.elapsed();
         let progress = match &self.method {
             Method::Fork(child) => fork::progress(child, elapsed),
-            Method::Forkless(forkless) => forkless.progress(),
+            Method::Forkless(forkless) => forkless.progress(keyspace),
         };
         Progress { keys_total: self.keys_total, elapsed, ..progress }
     }

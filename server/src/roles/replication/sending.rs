@@ -180,7 +180,13 @@ impl Server {
         sending.transfers.retain(|transfer| transfer.id != id);
         match sending.making {
             Some(Making::Direct { .. }) if !sending.transfers.iter().any(Transfer::is_piped) => {
-                self.log.notice("Diskless rdb transfer, last replica dropped, killing fork child.");
+                let step = if self.persistence.has_child() {
+                    "killing fork child"
+                } else {
+                    "cancelling it"
+                };
+                self.log
+                    .notice(format_args!("Diskless rdb transfer, last replica dropped, {step}."));
                 self.cancel_transfer();
                 self.replication.sending.making = None;
             }
