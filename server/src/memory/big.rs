@@ -25,10 +25,17 @@ pub(super) fn counted_bytes(layout: Layout) -> usize {
     layout.size().next_multiple_of(4096)
 }
 
+/// A huge block gets room to grow into, so that an `APPEND` does not copy it. Until that room is
+/// used, it is only addresses.
+fn with_room_to_grow(layout: Layout) -> usize {
+    const HUGE_BYTES_MIN: usize = 4 << 20;
+    if layout.size() < HUGE_BYTES_MIN { layout.size() } else { layout.size() + layout.size() / 8 }
+}
+
 pub(super) fn allocate(layout: Layout) -> *mut u8 {
     configure();
     // SAFETY: the alignment is a power of two.
-    unsafe { mi::mi_malloc_aligned(layout.size(), layout.align()).cast() }
+    unsafe { mi::mi_malloc_aligned(with_room_to_grow(layout), layout.align()).cast() }
 }
 
 pub(super) fn allocate_zeroed(layout: Layout) -> *mut u8 {
@@ -37,11 +44,13 @@ pub(super) fn allocate_zeroed(layout: Layout) -> *mut u8 {
     unsafe { mi::mi_zalloc_aligned(layout.size(), layout.align()).cast() }
 }
 
+/// Whether `block` can hold `size` bytes where it is.
+///
 /// # Safety
-/// `block` came from this module with the alignment of `new`. Unless this fails, it is not used again.
-pub(super) unsafe fn resize(block: *mut u8, new: Layout) -> *mut u8 {
+/// `block` came from this module, and has not been freed.
+pub(super) unsafe fn has_room(block: *mut u8, size: usize) -> bool {
     // SAFETY: as the caller promises.
-    unsafe { mi::mi_realloc_aligned(block.cast(), new.size(), new.align()).cast() }
+    size <= unsafe { mi::mi_usable_size(block.cast()) }
 }
 
 /// # Safety

@@ -115,8 +115,11 @@ unsafe impl GlobalAlloc for Allocator {
             match (Class::of(old), Class::of(new)) {
                 (Some(old), Some(new)) if old == new => block,
                 // If it shrank, mimalloc would keep the block, and the count would be too low.
-                (None, None) if big::counted_bytes(new) >= big::counted_bytes(old) => {
-                    Self::count_big(big::resize(block, new), new, big::counted_bytes(old))
+                (None, None)
+                    if big::counted_bytes(new) >= big::counted_bytes(old)
+                        && big::has_room(block, size) =>
+                {
+                    Self::count_big(block, new, big::counted_bytes(old))
                 }
                 _ => {
                     let moved = self.alloc(new);
