@@ -49,9 +49,11 @@ pub struct Appender {
 impl Appender {
     /// Appends to `file`, which holds `len` bytes that are all on the disk.
     pub fn new(file: Arc<dyn DiskFile>, len: u64) -> Self {
+        let mut encoder = Encoder::new(len);
+        encoder.can_be_torn = true;
         Self {
             file,
-            encoder: Encoder::new(len),
+            encoder,
             sync_thread: None,
             syncing_to: None,
             last_sync_ms: 0,
@@ -151,7 +153,7 @@ impl Appender {
     fn end_sealed_stretch(&mut self) {
         self.encoder.end_batch();
         if std::mem::take(&mut self.has_written_seals) {
-            self.encoder.seal();
+            self.encoder.end_checksums();
         }
     }
 

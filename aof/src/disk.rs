@@ -11,6 +11,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::claim::Claim;
+pub use crate::claim::remove_abandoned;
+
 /// Names and folders. A change of names may be lost in a power cut until [`Disk::sync_folder`].
 ///
 /// Each method fails as the system call would, and with [`ErrorKind::NotFound`] for a missing file.
@@ -21,6 +24,10 @@ pub trait Disk: Send + Sync {
     fn read(&self, path: &Path, offset: u64) -> io::Result<Box<dyn Read + Send>>;
     /// The length of a file.
     fn size(&self, path: &Path) -> io::Result<u64>;
+    /// Which file has this name, and its length. By default, files differ only in their lengths.
+    fn status(&self, path: &Path) -> io::Result<FileStatus> {
+        Ok(FileStatus { identity: (0, 0), len: self.size(path)? })
+    }
     /// Gives a file another name in one step, replacing any file of that name.
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
     /// Removes a file.
@@ -32,6 +39,27 @@ pub trait Disk: Send + Sync {
     /// Takes a lock that lasts until the result is dropped or the process ends. Fails with
     /// [`ErrorKind::WouldBlock`] if somebody else holds it.
     fn lock(&self, path: &Path) -> io::Result<Box<dyn Any + Send + Sync>>;
+}
+
+/// What [`Disk::status`] tells. Two are equal if the file is the same, and has the same length.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct FileStatus {
+    /// The device and the inode.
+    identity: (u64, u64),
+    pub(crate) len: u64,
+}
+
+impl FileStatus {
+    pub(crate) fn of(metadata: &fs::Metadata) -> Self {
+        #[cfg(unix)]
+        let identity = {
+            use std::os::unix::fs::MetadataExt;
+            (metadata.dev(), metadata.ino())
+        };
+        #[cfg(not(unix))]
+        let identity = (0, 0);
+        Self { identity, len: metadata.len() }
+    }
 }
 
 /// An open file. What is written may be lost in a power cut until [`DiskFile::sync`].
@@ -82,6 +110,10 @@ impl Disk for SystemDisk {
 
     fn size(&self, path: &Path) -> io::Result<u64> {
         Ok(fs::metadata(path)?.len())
+    }
+
+    fn status(&self, path: &Path) -> io::Result<FileStatus> {
+        Ok(FileStatus::of(&fs::metadata(path)?))
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
@@ -158,21 +190,24 @@ impl DiskFile for File {
 }
 
 /// A file being written under a temporary name. It takes its real name whole or not at all:
-/// write, sync, rename, sync the folder. Dropping it removes the temporary file.
+/// write, sync, rename, sync the folder. Dropping it removes the temporary file, and after a crash
+/// [`remove_abandoned`] does.
 pub struct Replacement {
     disk: Arc<dyn Disk>,
     temporary_path: PathBuf,
     file: Option<Arc<dyn DiskFile>>,
+    claim: Claim,
 }
 
 impl Replacement {
     /// Starts an empty file at `temporary_path`.
     ///
     /// # Errors
-    /// Those of the disk.
+    /// Those of the disk, and if another replacement is using that path.
     pub fn create(disk: &Arc<dyn Disk>, temporary_path: PathBuf) -> io::Result<Self> {
+        let claim = Claim::take(disk, &temporary_path)?;
         let file = create_anew(&**disk, &temporary_path)?;
-        Ok(Self { disk: disk.clone(), temporary_path, file: Some(file) })
+        Ok(Self { disk: disk.clone(), temporary_path, file: Some(file), claim })
     }
 
     /// The file to write to.
@@ -193,8 +228,11 @@ impl Replacement {
     /// # Errors
     /// Those of the disk.
     pub fn rename(&mut self, temporary_path: PathBuf) -> io::Result<()> {
-        self.disk.rename(&self.temporary_path, &temporary_path)?;
-        self.temporary_path = temporary_path;
+        if temporary_path != self.temporary_path {
+            let claim = Claim::take(&self.disk, &temporary_path)?;
+            self.disk.rename(&self.temporary_path, &temporary_path)?;
+            (self.temporary_path, self.claim) = (temporary_path, claim);
+        }
         Ok(())
     }
 
@@ -250,6 +288,17 @@ pub fn cut_keeping_copy(disk: &Arc<dyn Disk>, path: &Path, len: u64) -> io::Resu
     file.truncate(len)?;
     file.sync()?;
     Ok(copy_path)
+}
+
+/// Renames a file that is in the way to `<path>.stray`, with a number after that if need be.
+/// Returns its new path.
+///
+/// # Errors
+/// Those of the disk.
+pub fn set_aside(disk: &dyn Disk, path: &Path) -> io::Result<PathBuf> {
+    let new_path = unused_path(disk, path, "stray");
+    disk.rename(path, &new_path)?;
+    Ok(new_path)
 }
 
 /// Removing the old file, not truncating it, leaves a process that still writes to it harmless.

@@ -1,8 +1,11 @@
 //! The append buffer: commands on their way to a file, with their `SELECT`s, times and seals.
 
-use crate::seal::Seal;
+use crate::seal::{LINE_LEN_MAX, Seal};
 
 pub(crate) const TIMESTAMP_PREFIX: &[u8] = b"#TS:";
+
+/// A write that a crash interrupts ends at a multiple of this in the file.
+const PAGE_LEN: u64 = 4096;
 
 /// The part of a log file that has not been written yet.
 #[derive(Debug, Default)]
@@ -13,6 +16,8 @@ pub(crate) struct Encoder {
     /// How much of the file is known to be on the disk.
     pub(crate) synced_len: u64,
     pub(crate) checksums: bool,
+    /// The file is in use while it is written, so a crash can leave it with a part of `bytes`.
+    pub(crate) can_be_torn: bool,
     /// Where in `bytes` the batch that has no seal yet begins.
     batch_start: usize,
     database: Option<usize>,
@@ -72,12 +77,34 @@ impl Encoder {
 
     pub(crate) fn end_batch(&mut self) {
         if self.batch_start < self.bytes.len() {
+            self.leave_end_of_page();
             self.seal();
         }
     }
 
-    /// Ends the batch even if it is empty. An empty one marks the end of our writing.
-    pub(crate) fn seal(&mut self) {
+    /// Ends the batch, and adds an empty one, which marks the end of our writing.
+    pub(crate) fn end_checksums(&mut self) {
+        self.end_batch();
+        self.leave_end_of_page();
+        self.end_batch();
+        self.seal();
+    }
+
+    /// Keeps the next checksum line from lying across two pages, by repeating the last `SELECT`.
+    /// Redis and Valkey cut half a command off the end of a file, but they would append to half a
+    /// checksum line, and then be unable to load the file.
+    fn leave_end_of_page(&mut self) {
+        while self.checksums && self.can_be_torn && self.left_in_page() < LINE_LEN_MAX as u64 {
+            let database = self.database.take().unwrap_or(0);
+            self.select(database);
+        }
+    }
+
+    fn left_in_page(&self) -> u64 {
+        PAGE_LEN - (self.offset + self.bytes.len() as u64) % PAGE_LEN
+    }
+
+    fn seal(&mut self) {
         if self.checksums {
             let unsynced_len = self.offset + self.bytes.len() as u64 - self.synced_len;
             Seal::new(&self.bytes[self.batch_start..], unsynced_len).write(&mut self.bytes);

@@ -2,8 +2,10 @@
 #![forbid(unsafe_code)]
 
 mod appender;
+mod claim;
 pub mod disk;
 mod encoder;
+mod fingerprint;
 mod log;
 mod manifest;
 mod reader;
@@ -12,6 +14,7 @@ mod seal;
 mod verify;
 
 pub use appender::{Appender, FlushError, Fsync};
+pub use fingerprint::Fingerprint;
 pub use log::{BaseFormat, Log, OpenError, Rewrite};
 pub use manifest::{Manifest, ManifestError};
 /// The value types that a [`CommandWriter`] takes.

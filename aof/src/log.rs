@@ -10,7 +10,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::appender::Appender;
-use crate::disk::{Disk, Replacement, create_anew, remove_if_present, unused_path};
+use crate::disk::{
+    Disk, FileStatus, Replacement, create_anew, remove_if_present, set_aside, unused_path,
+};
+use crate::fingerprint::Fingerprint;
 use crate::manifest::{Manifest, ManifestError, Part};
 
 /// Why a log cannot be opened.
@@ -71,6 +74,20 @@ pub struct Log {
     name: String,
     manifest: Manifest,
     _lock: Box<dyn Any + Send + Sync>,
+    lock_file: KnownFile,
+    /// The manifest and then the files that it lists, as this `Log` left them.
+    known_files: Vec<KnownFile>,
+}
+
+struct KnownFile {
+    path: PathBuf,
+    status: Option<FileStatus>,
+}
+
+impl KnownFile {
+    fn at(disk: &dyn Disk, path: PathBuf) -> Self {
+        Self { status: disk.status(&path).ok(), path }
+    }
 }
 
 impl Log {
@@ -96,7 +113,9 @@ impl Log {
             _ => OpenError::Io(folder.clone(), error),
         };
         disk.create_folder(&folder).and_then(|()| disk.sync_folder(parent)).map_err(failed)?;
-        let _lock = disk.lock(&folder.join(format!("{name}.lock"))).map_err(failed)?;
+        let lock_path = folder.join(format!("{name}.lock"));
+        let _lock = disk.lock(&lock_path).map_err(failed)?;
+        let lock_file = KnownFile::at(&*disk, lock_path);
 
         let mut text = Vec::new();
         let read = disk.read(&manifest_path, 0).and_then(|mut file| file.read_to_end(&mut text));
@@ -106,7 +125,9 @@ impl Log {
             Err(error) if error.kind() == ErrorKind::NotFound => Manifest::default(),
             Err(error) => return Err(OpenError::Io(manifest_path, error)),
         };
-        let mut log = Self { disk, folder: folder.clone(), name: name.to_owned(), manifest, _lock };
+        let (name, known_files) = (name.to_owned(), Vec::new());
+        let mut log =
+            Self { disk, folder: folder.clone(), name, manifest, _lock, lock_file, known_files };
         log.upgrade_single_file(parent).map_err(failed)?;
         for kind in ["base", "incr"] {
             remove_if_present(&*log.disk, &log.temporary_path(kind)).map_err(failed)?;
@@ -145,6 +166,50 @@ impl Log {
         self.folder.join(name)
     }
 
+    /// The fingerprint of the files that make up the AOF.
+    ///
+    /// # Errors
+    /// If one of them cannot be read.
+    pub fn fingerprint(&self) -> io::Result<Fingerprint> {
+        Fingerprint::of_files(&*self.disk, &self.folder, self.manifest.files())
+    }
+
+    /// A file that somebody else has deleted, replaced, cut or added to, if there is one. Then a
+    /// restart would not find what is appended, and the folder has to be opened and rewritten anew.
+    ///
+    /// `appender` is that of the newest increment. Without one, this only checks that the folder is
+    /// the one that was opened. It costs a system call for each file.
+    pub fn changed_file(&self, appender: Option<&Appender>) -> Option<&Path> {
+        let has_changed = |path: &Path, expected| match self.disk.status(path) {
+            Ok(status) => Some(status) != expected,
+            Err(error) => matches!(
+                error.kind(),
+                ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::StaleNetworkFileHandle
+            ),
+        };
+        if let (Some(appender), Some((newest, others))) = (appender, self.known_files.split_last())
+        {
+            if let Some(file) = others.iter().find(|file| has_changed(&file.path, file.status)) {
+                return Some(&file.path);
+            }
+            let mut expected = newest.status;
+            if let Some(status) = &mut expected {
+                status.len = appender.len();
+            }
+            if has_changed(&newest.path, expected) {
+                return Some(&newest.path);
+            }
+        }
+        let KnownFile { path, status } = &self.lock_file;
+        (status.is_some() && has_changed(path, *status)).then_some(path)
+    }
+
+    fn note_files(&mut self) {
+        let paths = self.manifest.files().map(|name| self.path(name));
+        let paths = [self.manifest_path()].into_iter().chain(paths);
+        self.known_files = paths.map(|path| KnownFile::at(&*self.disk, path)).collect();
+    }
+
     /// Goes on appending to the newest increment, or to a first one. Load the log before this.
     ///
     /// # Errors
@@ -155,6 +220,7 @@ impl Log {
         let (len, file) = (self.disk.size(&path)?, self.disk.append(&path)?);
         // The previous server may have been killed with writes that only the system's cache has.
         file.sync()?;
+        self.note_files();
         Ok(Appender::new(file, len))
     }
 
@@ -202,6 +268,32 @@ impl Log {
     /// # Errors
     /// Those of the disk. The log can still be loaded.
     pub fn finish_rewrite(&mut self, rewrite: Rewrite) -> io::Result<()> {
+        let manifest = self.commit_rewrite(rewrite)?;
+        self.store(manifest)
+    }
+
+    /// Like [`Log::finish_rewrite`], for old files that may hold data which the new base lacks.
+    /// They are moved, with their manifest, to a new folder inside this one, which is returned.
+    ///
+    /// # Errors
+    /// Those of the disk. The AOF can still be loaded.
+    pub fn finish_rewrite_keeping_old(&mut self, rewrite: Rewrite) -> io::Result<PathBuf> {
+        let old = Manifest { history: Vec::new(), ..self.manifest.clone() };
+        let kept = unused_path(&*self.disk, &self.path(&self.name), "replaced");
+        let mut manifest = self.commit_rewrite(rewrite)?;
+        manifest.history.retain(|part| old.files().all(|name| name != part.name));
+        self.disk.create_folder(&kept)?;
+        self.draft_manifest(&old)?.commit(&kept.join(format!("{}.manifest", self.name)))?;
+        self.store(manifest)?;
+        // No manifest here lists them any more, so one that cannot be moved is safe where it is.
+        for name in old.files().filter(|&name| self.manifest.files().all(|live| live != name)) {
+            let _ = self.disk.rename(&self.path(name), &kept.join(name));
+        }
+        Ok(kept)
+    }
+
+    /// Gives a rewrite's files their names, and returns the manifest that lists them.
+    fn commit_rewrite(&self, rewrite: Rewrite) -> io::Result<Manifest> {
         let suffix = if rewrite.format == BaseFormat::Rdb { "base.rdb" } else { "base.aof" };
         let base = self.manifest.next_part(self.manifest.base.as_ref(), &self.name, suffix);
         self.commit_part(rewrite.base, &base)?;
@@ -214,7 +306,7 @@ impl Log {
         }
         let replaced = manifest.increments.drain(..rewrite.replaced_increments);
         manifest.history.splice(0..0, replaced.chain(manifest.base.replace(base)));
-        self.store(manifest)
+        Ok(manifest)
     }
 
     /// Deletes the files that rewrites have replaced, and returns their names.
@@ -258,27 +350,35 @@ impl Log {
     /// A file that is in the way may be all that is left of a log whose manifest was lost.
     fn set_stray_aside(&self, path: &Path) -> io::Result<()> {
         if self.disk.size(path).is_ok_and(|len| len > 0) {
-            self.disk.rename(path, &unused_path(&*self.disk, path, "stray"))?;
+            set_aside(&*self.disk, path)?;
         }
         Ok(())
     }
 
     fn store(&mut self, manifest: Manifest) -> io::Result<()> {
-        let mut file = Replacement::create(&self.disk, self.temporary_path("manifest"))?;
-        file.write_all(manifest.to_string().as_bytes())?;
-        let path = self.path(&format!("{}.manifest", self.name));
+        let (file, path) = (self.draft_manifest(&manifest)?, self.manifest_path());
         if let Err(error) = file.commit(&path) {
             // The rename may have happened though the sync after it failed. The caller goes on
             // under the old manifest, so try to put that back.
             if !self.is_new() {
-                let mut file = Replacement::create(&self.disk, self.temporary_path("manifest"))?;
-                file.write_all(self.manifest.to_string().as_bytes())?;
-                file.commit(&path)?;
+                self.draft_manifest(&self.manifest)?.commit(&path)?;
+                self.note_files();
             }
             return Err(error);
         }
         self.manifest = manifest;
+        self.note_files();
         Ok(())
+    }
+
+    fn draft_manifest(&self, manifest: &Manifest) -> io::Result<Replacement> {
+        let mut file = Replacement::create(&self.disk, self.temporary_path("manifest"))?;
+        file.write_all(manifest.to_string().as_bytes())?;
+        Ok(file)
+    }
+
+    fn manifest_path(&self) -> PathBuf {
+        self.path(&format!("{}.manifest", self.name))
     }
 
     fn temporary_path(&self, kind: &str) -> PathBuf {

@@ -201,6 +201,23 @@ fn two_kinds_of_server_can_append_to_one_file() {
     assert_eq!((verdict.fault, values.len()), (None, 1202));
 }
 
+/// A kill or a power cut ends a file at the end of a page, and Redis cannot mend half a `#` line.
+#[test]
+fn no_checksum_line_lies_across_two_pages() -> Outcome {
+    for len in 3900..4200 {
+        let disk = SimulatedDisk::default();
+        let mut appender = Appender::new(disk.append(Path::new("/file"))?, 0);
+        appender.append(3, &["RPUSH", "list", &"x".repeat(len)]);
+        appender.finish()?;
+        let bytes = disk.contents("/file");
+        let first_page = &bytes[..bytes.len().min(4096)];
+        let last_line = first_page.rsplit(|&byte| byte == b'\n').next().unwrap();
+        assert!(!last_line.starts_with(b"#"), "{len}");
+        assert_eq!(verify(&disk, Path::new("/file"), 0, Checksums::Verify)?.fault, None);
+    }
+    Ok(())
+}
+
 #[test]
 fn an_announced_length_is_not_allocated() {
     let (verdict, _) = check(b"*1\r\n$18446744073709551615\r\nx");

@@ -199,10 +199,12 @@ fn a_full_disk_refuses_writes_or_under_always_ends_the_server() {
     let mut server = Server::start(LOGGING);
     let mut client = server.connect();
     limit_files(&server, "100000");
-    client.check(&big);
+    let mut writer = server.connect();
+    writer.send(&big);
+    client.wait_for_info("aof_last_write_status", "err");
     client.check("SET k 1 => -MISCONF Errors writing to the AOF file... \n STRLEN big => 200000");
     limit_files(&server, "unlimited");
-    client.wait_for_info("aof_last_write_status", "ok");
+    writer.check("=> OK");
     client.check("SET k 1 \n CONFIG SET appendfsync always");
 
     limit_files(&server, "300000");

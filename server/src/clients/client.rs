@@ -82,6 +82,8 @@ pub(crate) struct Client {
     pub(super) overrun: networking::Overrun,
     /// The replication offset after its last write, which `WAIT` waits for.
     pub(crate) written_offset: u64,
+    /// The batch of the AOF that has its last write, which its replies wait for.
+    pub(crate) written_batch: u64,
     pub(crate) blocked: Option<Box<Blocked>>,
     /// What its blocked command has taken so far.
     pub(crate) spent_ns: u64,

@@ -72,7 +72,7 @@ pub(crate) struct LoadedDump {
 }
 
 impl LoadedDump {
-    fn field(&self, name: &str) -> Option<&[u8]> {
+    pub(super) fn field(&self, name: &str) -> Option<&[u8]> {
         self.aux.iter().find(|field| field.0 == name.as_bytes()).map(|field| &field.1[..])
     }
 

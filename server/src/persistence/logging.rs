@@ -6,6 +6,7 @@ use anyhow::Context as _;
 use aof::{Appender, FlushError, Fsync};
 
 use super::Persistence;
+use super::watching::Watch;
 use crate::clock::Clock;
 use crate::config::{AppendFsync, Config, system_message};
 use crate::propagation::Targets;
@@ -27,6 +28,10 @@ pub(super) enum State {
 #[derive(Default)]
 pub(super) struct Logging {
     pub(super) state: State,
+    /// The state is `Starting` because of `CONFIG SET appendonly yes`, so no AOF has ever held the
+    /// data, and replies do not wait for one.
+    pub(super) is_newly_enabled: bool,
+    pub(super) watch: Watch,
     /// Open, and so locked, unless the log is off and no rewrite is running.
     pub(super) folder: Option<aof::Log>,
     pub(super) appender: Option<Appender>,
@@ -61,6 +66,16 @@ impl Logging {
         }
     }
 
+    /// Whether the data was safe in an AOF, and will be again only when a rewrite has ended.
+    pub(super) fn is_being_replaced(&self) -> bool {
+        self.state == State::Starting && !self.is_newly_enabled
+    }
+
+    /// Whether a write has run that the AOF should have, and that a restart would not find there.
+    fn is_behind(&self) -> bool {
+        self.is_being_replaced() || self.appender.as_ref().is_some_and(|it| it.buffered_len() > 0)
+    }
+
     pub(super) fn len(&self) -> u64 {
         self.earlier_len + self.appender.as_ref().map_or(0, Appender::len)
     }
@@ -81,6 +96,12 @@ impl Persistence {
                 .context("Can't open the append only file")?,
             ),
         })
+    }
+
+    /// Whether a write that is accepted now is meant for the AOF.
+    #[inline]
+    pub(crate) fn takes_writes_into_aof(&self) -> bool {
+        self.logging.state != State::Off && self.logging.failure.is_none()
     }
 
     pub(super) fn close_log_folder_if_unused(&mut self) {
@@ -138,11 +159,18 @@ impl Server {
             .log_folder(&self.config)?
             .resume()
             .context("Can't open the append-only file")?;
-        self.persistence.logging.state = State::On;
+        self.note_aof_is_kept();
         self.set_appender(Some(appender));
         self.persistence.rewriting.base_len = self.persistence.logging.len();
         self.persistence.delete_replaced_log_files(&self.config, &self.log);
         Ok(())
+    }
+
+    /// The AOF's files hold the data, and get every write from here on.
+    pub(super) fn note_aof_is_kept(&mut self) {
+        let logging = &mut self.persistence.logging;
+        (logging.state, logging.is_newly_enabled) = (State::On, false);
+        self.remove_stop_record();
     }
 
     pub(super) fn turn_log_on(&mut self) -> anyhow::Result<()> {
@@ -155,26 +183,54 @@ impl Server {
             self.persistence.schedule_rewrite();
             return Ok(());
         }
-        self.start_rewrite().inspect_err(|_| self.turn_log_off())
+        self.start_rewrite().inspect_err(|_| self.stop_log())
     }
 
+    /// Stops the AOF because the data is about to be replaced. A write that it lacks is lost then,
+    /// so the client that waits for it is closed.
     pub(super) fn turn_log_off(&mut self) {
         self.sync_log();
+        if self.persistence.logging.is_behind() {
+            self.close_clients_at_gate();
+        }
+        self.open_gate();
+        self.stop_log();
+    }
+
+    pub(super) fn stop_log(&mut self) {
+        self.sync_log();
         self.cancel_rewrite();
+        self.note_aof_is_superseded();
         self.set_appender(None);
         self.persistence.rewriting.is_scheduled = false;
         self.persistence.logging = Logging::default();
+        self.record_stop_of_aof();
+    }
+
+    /// Gives up the AOF's files, which cannot be relied on, and has new ones written.
+    pub(super) fn replace_aof(&mut self) {
+        self.cancel_rewrite();
+        self.persistence.logging.state = State::Starting;
+        self.set_appender(None);
+        self.persistence.schedule_rewrite();
     }
 
     /// Writes what has been fed, and syncs as the policy says. It comes before any reply leaves.
     #[inline]
     pub(crate) fn flush_log(&mut self) {
-        if self.persistence.logging.appender.is_some() {
-            let started_ns = self.clock.tick();
-            self.flush_appender();
-            let elapsed_ns = self.clock.tick() - started_ns;
-            self.stats.turns.log_nanoseconds += elapsed_ns;
-            self.note_latency("aof-write", elapsed_ns);
+        if self.persistence.logging.state == State::Off {
+            return;
+        }
+        let (started_ns, has_writes) = (self.clock.tick(), self.persistence.log_buffer_len() > 0);
+        self.flush_appender();
+        self.watch_aof_files(has_writes);
+        let elapsed_ns = self.clock.tick() - started_ns;
+        self.stats.turns.log_nanoseconds += elapsed_ns;
+        self.note_latency("aof-write", elapsed_ns);
+        if self.persistence.logging.is_behind() {
+            self.persistence.gate.shut();
+        } else {
+            self.open_gate();
         }
     }
 
@@ -229,10 +285,8 @@ impl Server {
         }
         if matches!(error, FlushError::Sync(_)) {
             self.log.warning("The system may have dropped part of the AOF. Writes are refused until it is rewritten.");
-            self.cancel_rewrite();
-            self.persistence.logging.state = State::Starting;
-            self.set_appender(None);
-            self.persistence.schedule_rewrite();
+            self.note_aof_is_superseded();
+            self.replace_aof();
         }
     }
 
@@ -247,14 +301,16 @@ impl Server {
         &mut self,
         is_forced: bool,
     ) -> Result<(), ShutdownRefused> {
+        self.replace_aof_if_changed();
         let is_starting = self.persistence.logging.state == State::Starting;
         if self.persistence.is_rewriting() {
-            if is_starting {
+            if self.persistence.logging.is_newly_enabled {
                 refuse_shutdown_unless(&self.log, is_forced, "Writing initial AOF")?;
             }
             self.log.warning("An AOF rewrite is running. Cancelling it.");
             self.cancel_rewrite();
-        } else if is_starting && !is_forced && !self.is_loading {
+        }
+        if is_starting && !is_forced && !self.is_loading {
             // The next start will load the log, whose files are stale or missing.
             if let Err(error) = self.write_base_now().and_then(|()| self.resume_log()) {
                 self.log.warning(format_args!("{error:#}"));

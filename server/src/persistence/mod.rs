@@ -2,8 +2,10 @@
 //!
 //! The formats are the `rdb` and `aof` crates'. In reading order: `contents.rs`, `snapshot/` and
 //! `job.rs` (taking a snapshot), `saving.rs`, `decoding.rs` and `loading.rs` (dumps), `logging.rs`,
-//! `rewriting.rs` and `replay.rs` (the log). This file ties them to the server's start, cron and end.
+//! `rewriting.rs`, `watching.rs` and `replay.rs` (the AOF), `precedence.rs` (which of the two is
+//! loaded). This file ties them to the server's start, cron and end.
 
+mod abandoned;
 mod check;
 mod contents;
 mod decoding;
@@ -12,12 +14,14 @@ mod job;
 mod loading;
 mod logging;
 mod migration;
+mod precedence;
 mod replay;
 mod rewriting;
 mod saving;
 mod snapshot;
 mod system;
 mod transferring;
+mod watching;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
@@ -35,6 +39,7 @@ use crate::command::{CommandError, Outcome};
 use crate::config::{Config, SetError, ShutdownFlags};
 use crate::embedding::NoDisk;
 use crate::server::Server;
+use crate::serving::Gate;
 use crate::shutdown::{ShutdownRefused, refuse_shutdown_unless};
 
 const DUMP_FAILED: CommandError = CommandError::new(
@@ -54,6 +59,9 @@ pub(crate) struct Persistence {
     logging: logging::Logging,
     rewriting: rewriting::Rewriting,
     loading: loading::Loading,
+    /// An AOF that is not being kept, and of which the data in memory lacks nothing.
+    superseded_aof: Option<aof::Fingerprint>,
+    pub(crate) gate: Gate,
     pub(crate) migration_targets: migration::Targets,
     /// `DEBUG SET-SKIP-CHECKSUM-VALIDATION 1`.
     pub(crate) skips_checksums: bool,
@@ -78,6 +86,8 @@ impl Persistence {
             logging: Default::default(),
             rewriting: Default::default(),
             loading: Default::default(),
+            superseded_aof: None,
+            gate: Gate::default(),
             migration_targets: Default::default(),
             skips_checksums: false,
             key_delay_us: Arc::default(),
@@ -133,10 +143,8 @@ impl Server {
     /// what little it has over the files.
     pub(crate) fn load_data(&mut self) -> anyhow::Result<()> {
         self.mark_saved(self.keyspace.dirty());
-        let loaded = match self.config.appendonly {
-            true => self.start_from_log(),
-            false => self.start_from_dump(),
-        };
+        self.remove_abandoned_files();
+        let loaded = self.start_from_newest_copy();
         self.forget_changes();
         if !self.shutdown.is_done() {
             self.start_replication(&loaded?);
@@ -160,13 +168,19 @@ impl Server {
     pub(crate) fn reconfigure_persistence(&mut self, old: &Config) -> Result<(), SetError> {
         let has_moved = self.config.dir != old.dir;
         if old.appendonly && (!self.config.appendonly || has_moved) {
-            self.turn_log_off();
+            self.stop_log();
         }
-        if self.config.appendonly && (!old.appendonly || has_moved) {
+        if !self.config.appendonly {
+            self.open_gate();
+        }
+        // When a `CONFIG SET` is taken back, `old` may be settings that were never applied.
+        let is_off = self.persistence.logging.state == logging::State::Off;
+        if self.config.appendonly && is_off && (!old.appendonly || has_moved) {
             self.turn_log_on().map_err(|error| {
                 self.log.warning(format_args!("Can't turn on the append only file: {error:#}"));
                 SetError::failed("appendonly", "Unable to turn on AOF. Check server logs.")
             })?;
+            self.persistence.logging.is_newly_enabled = !old.appendonly;
         }
         if let Some(appender) = &mut self.persistence.logging.appender {
             appender.set_checksum(self.config.aof_checksum);

@@ -7,13 +7,15 @@ use super::logging::State;
 use super::snapshot::{Failure, FileSink};
 use super::{Contents, Format, Job, LastSnapshot, Persistence, Purpose};
 use crate::clock::Clock;
-use crate::config::Config;
+use crate::config::{Config, system_message};
 use crate::log::Log;
 use crate::server::Server;
 
 /// Each try leaves another increment behind, so after this many failures the tries slow down.
 const FAILURES_BEFORE_WAITING: u64 = 3;
 const WAIT_MINUTES_MAX: i64 = 60;
+/// The wait instead of that, while writes are refused for lack of an AOF.
+const URGENT_WAIT_MS: i64 = 1000;
 
 #[derive(Debug, Default)]
 pub(super) struct Rewriting {
@@ -22,6 +24,8 @@ pub(super) struct Rewriting {
     /// The log's size after the last rewrite or load, against which growth is measured.
     pub(super) base_len: u64,
     pub(super) failures_in_a_row: u64,
+    /// The files that the running rewrite replaces may hold data that the server never loaded.
+    keeps_old_files: bool,
     /// The uptime before which no rewrite starts unasked.
     waits_until_ms: Option<i64>,
 }
@@ -39,6 +43,9 @@ impl Persistence {
             return false;
         };
         let until_ms = rewriting.waits_until_ms.get_or_insert_with(|| {
+            if self.logging.is_being_replaced() {
+                return now_ms + URGENT_WAIT_MS;
+            }
             let minutes = WAIT_MINUTES_MAX.min(1 << excess.min(6));
             log.warning(format_args!(
                 "Background AOF rewrite has repeatedly failed and triggered the limit, will retry in {minutes} minutes"
@@ -83,16 +90,17 @@ impl Server {
     pub(crate) fn rewrite_in_background(&mut self) -> bool {
         let Err(error) = self.start_rewrite() else { return true };
         self.log.warning(format_args!("Can't rewrite append only file in background: {error:#}"));
-        self.note_failed_rewrite();
+        self.note_failed_rewrite(&error);
         false
     }
 
     pub(super) fn start_rewrite(&mut self) -> anyhow::Result<()> {
+        self.replace_aof_if_changed();
         let rewriting = &mut self.persistence.rewriting;
         (rewriting.is_scheduled, rewriting.waits_until_ms) = (false, None);
         anyhow::ensure!(self.sync_log(), "the current file cannot be completed");
         let (format, state) = (base_format(&self.config), self.persistence.logging.state);
-        self.persistence.log_folder(&self.config)?;
+        self.prepare_folder_for_rewrite()?;
         let logging = &mut self.persistence.logging;
         let folder = logging.folder.as_mut().expect("it was just opened");
         let (rewrite, appender) = match (state, &mut logging.appender) {
@@ -117,13 +125,48 @@ impl Server {
         Ok(())
     }
 
+    /// Opens the folder as it is now, and decides whether the files in it may be deleted.
+    fn prepare_folder_for_rewrite(&mut self) -> anyhow::Result<()> {
+        self.persistence.rewriting.keeps_old_files = false;
+        if self.persistence.logging.state == State::On {
+            return Ok(());
+        }
+        if self.persistence.logging.state == State::Starting {
+            self.reopen_aof_folder()?;
+        }
+        let superseded = self.persistence.superseded_aof;
+        let folder = self.persistence.log_folder(&self.config)?;
+        let is_superseded = folder.fingerprint().is_ok_and(|found| Some(found) == superseded);
+        self.persistence.rewriting.keeps_old_files = !folder.is_new() && !is_superseded;
+        Ok(())
+    }
+
+    fn finish_rewrite(&mut self, rewrite: Rewrite) -> anyhow::Result<()> {
+        if let Some(path) = self.persistence.logging.changed_file() {
+            anyhow::bail!("{} was deleted or changed meanwhile", path.display());
+        }
+        let keeps_old_files = self.persistence.rewriting.keeps_old_files;
+        let folder = self.persistence.log_folder(&self.config)?;
+        if keeps_old_files {
+            let kept = folder.finish_rewrite_keeping_old(rewrite)?;
+            self.log.warning(format_args!(
+                "The AOF that was in the folder may hold data that this server does not have. It \
+                 is kept in {}, which you can delete if you do not need it.",
+                kept.display()
+            ));
+        } else {
+            folder.finish_rewrite(rewrite)?;
+        }
+        Ok(())
+    }
+
     /// Returns whether the new base is in place.
     pub(super) fn end_rewrite(&mut self, rewrite: Rewrite, outcome: Result<(), Failure>) -> bool {
         let installed = outcome
             .map_err(|failure| anyhow::anyhow!("Background AOF rewrite terminated {failure}"));
         if let Err(error) = installed.and_then(|()| self.install_base(rewrite)) {
             self.log.warning(format_args!("{error:#}"));
-            self.note_failed_rewrite();
+            self.note_failed_rewrite(&error);
             return false;
         }
         self.log.notice("Background AOF rewrite finished successfully");
@@ -135,13 +178,18 @@ impl Server {
         if self.persistence.logging.state == State::Starting {
             anyhow::ensure!(self.sync_log(), "Can't complete the temporary AOF incr file");
         }
-        self.persistence
-            .log_folder(&self.config)?
-            .finish_rewrite(rewrite)
-            .context("Can't put the rewritten AOF in place")?;
-        let logging = &mut self.persistence.logging;
-        if logging.state == State::Starting {
-            (logging.state, logging.failure) = (State::On, None);
+        self.finish_rewrite(rewrite).context("Can't put the rewritten AOF in place")?;
+        match self.persistence.logging.state {
+            State::Starting => {
+                self.persistence.logging.failure = None;
+                self.note_aof_is_kept();
+            }
+            State::Off => {
+                let folder = self.persistence.log_folder(&self.config)?;
+                self.persistence.superseded_aof = folder.fingerprint().ok();
+                self.record_stop_of_aof();
+            }
+            State::On => {}
         }
         self.persistence.measure_log();
         let rewriting = &mut self.persistence.rewriting;
@@ -151,7 +199,11 @@ impl Server {
         Ok(())
     }
 
-    fn note_failed_rewrite(&mut self) {
+    fn note_failed_rewrite(&mut self, error: &anyhow::Error) {
+        // A replica would exit at its next write, and it has promised no client anything.
+        if self.persistence.logging.is_being_replaced() && self.config.replicaof.is_none() {
+            self.persistence.logging.failure = Some(system_message(&error.root_cause()));
+        }
         self.persistence.rewriting.last.has_failed = true;
         self.persistence.rewriting.failures_in_a_row += 1;
         self.clean_up_after_rewrite();
@@ -183,6 +235,7 @@ impl Server {
 
     /// Replaces the log by the data, while all clients wait.
     pub(super) fn write_base_now(&mut self) -> anyhow::Result<()> {
+        self.prepare_folder_for_rewrite()?;
         let format = base_format(&self.config);
         let rewrite = self.persistence.log_folder(&self.config)?.begin_rewrite(format)?;
         let contents = self.base_contents();
@@ -191,7 +244,7 @@ impl Server {
             base_sink(&self.config, &rewrite),
             &mut |_| Ok(()),
         )?;
-        Ok(self.persistence.log_folder(&self.config)?.finish_rewrite(rewrite)?)
+        self.finish_rewrite(rewrite)
     }
 
     fn base_contents(&self) -> Contents {

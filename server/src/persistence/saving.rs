@@ -6,6 +6,7 @@ use std::thread::{self, JoinHandle};
 
 use aof::disk::Replacement;
 
+use super::logging::State;
 use super::snapshot::{Failure, FileSink, Snapshot};
 use super::{Contents, Format, Job, LastSnapshot, Persistence, Purpose};
 use crate::config::Config;
@@ -114,6 +115,11 @@ impl Server {
 
     fn save_now(&mut self, with_position: bool) -> Result<(), SaveFailed> {
         self.cancel_save();
+        // An AOF that nothing is appended to would be older than this dump, yet pass for newer.
+        if self.persistence.is_rewriting() && self.persistence.logging.state == State::Off {
+            self.cancel_rewrite();
+            self.persistence.schedule_rewrite();
+        }
         self.stats.persistence.saves += 1;
         self.write_dump(with_position)
             .map_err(|error| self.report_failed_save("Error saving the DB to", &error))?;
@@ -227,10 +233,12 @@ impl Server {
             ]);
         }
         contents.aux.push(("aof-base", "0".into()));
+        contents.aux.extend(self.included_aof_field());
         contents
     }
 
     fn create_dump_file(&self) -> io::Result<(Replacement, FileSink)> {
+        self.record_save_without_aof()?;
         let mut path = self.config.path(format!("temp-{}.rdb", std::process::id()));
         // Servers in one process, or in containers, can have the same id and the same folder.
         if self.config.is_embedded() || path.exists() {

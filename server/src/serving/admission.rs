@@ -91,6 +91,9 @@ impl Server {
                 {
                     return self.block(id, command, Reason::Postponed, None);
                 }
+                Ok(()) if self.persistence.takes_writes_into_aof() => {
+                    has_succeeded = self.call_before_gate(id, command, args, reply)
+                }
                 Ok(()) => has_succeeded = self.queue_or_call(id, command, args, reply),
                 Err(error) => self.refuse(id, Some(command), error, reply),
             },
@@ -106,6 +109,30 @@ impl Server {
                 reply.truncate(mark);
             }
         }
+    }
+
+    /// Like [`Self::queue_or_call`], and if the command writes, its reply waits for the AOF.
+    #[inline]
+    fn call_before_gate(
+        &mut self,
+        id: ClientId,
+        command: CommandRef,
+        args: &[Arg<'_>],
+        reply: &mut Reply,
+    ) -> bool {
+        let may_write =
+            Demands::of(command, command.flags, &self.clients[id]).any_has.contains(Flags::WRITE);
+        let dirty = self.keyspace.dirty();
+        let has_succeeded = self.queue_or_call(id, command, args, reply);
+        let client = &mut self.clients[id];
+        // A write that changes nothing, such as `SADD` of a member, vouches for an earlier one.
+        let is_write = may_write && has_succeeded && client.blocked.is_none();
+        let has_changed_data = self.keyspace.dirty() != dirty && !command.has(Flags::READONLY);
+        // Our primary gets no replies, only acknowledgements, which say themselves what is durable.
+        if (is_write || has_changed_data) && !client.has(ClientFlags::PRIMARY) {
+            self.persistence.gate.note_write(client);
+        }
+        has_succeeded
     }
 
     /// Returns whether the command has run, and without an error.

@@ -1,11 +1,13 @@
 //! The way of a request, from the socket to the handler and back (book chapter 14).
 //!
 //! In reading order: `turn.rs`, `listeners.rs`, `requests.rs`, `admission.rs`, `call.rs`,
-//! `changes.rs`, `replies.rs`. `replayed.rs` judges the errors of commands from the primary or the AOF.
+//! `changes.rs`, `gate.rs`, `replies.rs`. `replayed.rs` judges the errors of commands from the primary
+//! or the AOF.
 
 mod admission;
 mod call;
 mod changes;
+mod gate;
 mod listeners;
 mod replayed;
 mod replies;
@@ -14,6 +16,7 @@ mod source;
 mod tls;
 mod turn;
 
+pub(crate) use gate::Gate;
 pub(crate) use listeners::{Listeners, cannot_move, listen_on_port};
 pub(crate) use replayed::{Failure, FailureKind, Replayed};
 pub(crate) use requests::Batch;

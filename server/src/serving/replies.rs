@@ -10,6 +10,9 @@ use crate::server::Server;
 impl Server {
     /// Writes once to each client that has replies waiting.
     pub(super) fn write_replies(&mut self) {
+        if self.persistence.gate.is_shut() {
+            self.hold_clients_at_gate();
+        }
         let mut queued = self.clients.queue_lens().1;
         while queued > 0 {
             let count = queued.min(Group::<ClientId>::CAPACITY);

@@ -1,0 +1,34 @@
+//! Removing the temporary files that a killed server left behind.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+
+use crate::config::Config;
+use crate::server::Server;
+
+/// The folders in which this server replaces files.
+fn folders(config: &Config) -> BTreeSet<PathBuf> {
+    let mut folders = BTreeSet::new();
+    if config.has_dir() {
+        folders.extend([config.dir.clone(), config.path(&config.appenddirname)]);
+    }
+    let nodes = config.cluster_enabled.then_some(&config.cluster_config_file);
+    for file in [config.origin.file.as_ref(), config.aclfile.as_ref(), nodes].into_iter().flatten()
+    {
+        // A link stays a link, so the temporary file is beside its target.
+        let path = config.path(file);
+        folders.extend(path.canonicalize().unwrap_or(path).parent().map(PathBuf::from));
+    }
+    folders
+}
+
+impl Server {
+    /// Runs at the start.
+    pub(crate) fn remove_abandoned_files(&self) {
+        for folder in folders(&self.config) {
+            for path in aof::disk::remove_abandoned(&folder).unwrap_or_default() {
+                self.log.notice(format_args!("Removed the abandoned file {}", path.display()));
+            }
+        }
+    }
+}
