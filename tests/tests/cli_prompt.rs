@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
-use kermes_tests::cli::{Terminal, client};
+use kermes_tests::cli::{Run, Terminal, client};
 use kermes_tests::{Server, wait_until};
 
 /// A prompt is ready for keys once it has asked the terminal to mark pasted text.
@@ -75,4 +75,52 @@ fn no_reply_can_drive_the_terminal() {
         let mut terminal = Terminal::start(client(&server, line));
         assert!(!terminal.expect(r"\x1b]0;").screen().contains('\x1b'), "{line}");
     }
+}
+
+#[test]
+fn each_pasted_line_is_a_command() {
+    let lines = ["DEL scrap", "GET precious", "", "AUTH hush", "SET \"open", "INCR n", "ECHO done"];
+    for (start, end) in [("\x1b[200~", "\x1b[201~\r"), ("", "\r")] {
+        for ending in ["\r", "\n", "\r\n"] {
+            let server = Server::start(&[]);
+            server.connect().check("MSET scrap 1 precious gold");
+            let history = server.folder().join("history");
+            let mut command = client(&server, "");
+            command.env("REDISCLI_HISTFILE", &history);
+            let mut terminal = Terminal::start(command);
+            terminal.expect(READY).press(&format!("{start}{}{end}", lines.join(ending)));
+            terminal.expect("\"gold\"").expect("Invalid argument(s)").expect("\"done\"");
+            server.connect().check(r#"MGET scrap precious n => [nil, "gold", "1"]"#);
+            let kept = fs::read_to_string(&history).unwrap();
+            assert_eq!(kept, "DEL scrap\nGET precious\nINCR n\nECHO done\n");
+        }
+    }
+}
+
+#[test]
+fn no_line_of_a_long_paste_is_dropped() {
+    let server = Server::start(&[]);
+    let mut terminal = Terminal::start(client(&server, ""));
+    let lines: String = (0..600).map(|number| format!("RPUSH list {number}\r")).collect();
+    terminal.expect(READY).press(&lines).expect("(integer) 600");
+    server.connect().check(r#"LRANGE list 598 -1 => ["598", "599"]"#);
+}
+
+#[test]
+fn an_interrupt_drops_the_rest_of_a_paste() {
+    let server = Server::start(&[]);
+    let (mut terminal, mut other) = (Terminal::start(client(&server, "")), server.connect());
+    terminal.expect(READY).press("\x1b[200~BLPOP list 0\rSET k v\x1b[201~\r");
+    other.wait_for_info("blocked_clients", "1");
+    terminal.interrupt().expect("were not run").expect(READY);
+    other.check("EXISTS k => 0");
+}
+
+#[test]
+fn a_carriage_return_ends_a_line_of_standard_input_unless_it_is_quoted() {
+    let server = Server::start(&[]);
+    server.connect().check("MSET scrap 1 precious gold");
+    let input = "DEL scrap\rGET precious\rSET a \"1\\\"\r2\"\rSET b '\\'\r'\r\n";
+    assert_eq!(Run::of(client(&server, ""), input).success(), "1\ngold\nOK\nOK\n");
+    server.connect().check(r#"MGET a b => ["1\"\r2", "\'\r"]"#);
 }

@@ -26,8 +26,7 @@ impl History {
     }
 
     pub(super) fn append(&mut self, line: &str) {
-        // Pasted text may have several lines, which would come back as several commands.
-        if let Some(file) = self.0.as_mut().filter(|_| !line.contains('\n')) {
+        if let Some(file) = &mut self.0 {
             let _ = file.write_all(format!("{line}\n").as_bytes());
         }
     }

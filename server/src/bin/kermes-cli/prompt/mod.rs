@@ -66,18 +66,43 @@ pub(crate) fn run(session: Session) -> Result<()> {
 fn read_script(mut session: Session) -> Result<()> {
     session.connection()?;
     let mut first_bad_line = None;
-    for (number, text) in (1..).zip(io::stdin().lock().split(b'\n')) {
-        match Line::parse(&text.context("Cannot read standard input")?) {
-            Some(line) if line.ends_session() => break,
-            Some(line) => line.run(&mut session)?,
-            None => {
-                say!("Invalid argument(s)");
-                first_bad_line.get_or_insert(number);
+    'input: for (number, text) in (1..).zip(io::stdin().lock().split(b'\n')) {
+        for text in split_at_returns(&text.context("Cannot read standard input")?) {
+            match Line::parse(text) {
+                Some(line) if line.ends_session() => break 'input,
+                Some(line) => line.run(&mut session)?,
+                None => {
+                    say!("Invalid argument(s)");
+                    first_bad_line.get_or_insert(number);
+                }
             }
         }
     }
     ensure!(first_bad_line.is_none(), "Line {} has unbalanced quotes", first_bad_line.unwrap_or(0));
     Ok(())
+}
+
+/// A carriage return outside quotes ends a line too. Taken for a space, it would make the next
+/// command's words into arguments.
+fn split_at_returns(text: &[u8]) -> Vec<&[u8]> {
+    let (mut lines, mut start) = (Vec::new(), 0);
+    let mut quote = None;
+    let mut bytes = text.iter().enumerate().peekable();
+    while let Some((at, &byte)) = bytes.next() {
+        match (quote, byte) {
+            (None, b'\r') => {
+                lines.push(&text[start..at]);
+                start = at + 1;
+            }
+            (None, b'"' | b'\'') => quote = Some(byte),
+            (Some(b'"'), b'\\') => _ = bytes.next(),
+            (Some(b'\''), b'\\') => _ = bytes.next_if(|&(_, &next)| next == b'\''),
+            (Some(opening), _) if byte == opening => quote = None,
+            _ => {}
+        }
+    }
+    lines.push(&text[start..]);
+    lines
 }
 
 fn converse(mut session: Session) -> Result<()> {
@@ -101,29 +126,49 @@ fn converse(mut session: Session) -> Result<()> {
             Err(ReadlineError::Eof) => return Ok(()),
             Err(error) => return Err(error).context("Cannot read the terminal"),
         };
-        // A line that cannot be split might hold a password, for all we know.
-        let Some(line) = Line::parse(text.as_bytes()) else {
-            say!("Invalid argument(s)");
-            continue;
-        };
-        if !line.words.is_empty()
-            && !holds_secret(&line.words)
-            && editor.add_history_entry(&text)?
-        {
-            history.append(&text);
-        }
-        if line.ends_session() {
-            return Ok(());
-        }
-        let start = Instant::now();
-        let outcome = line.run(&mut session);
-        if INTERRUPTED.swap(false, Relaxed) {
-            say!("");
-            let _ = session.connection();
-        } else if let Err(error) = outcome {
-            complain!("{error:#}");
-        } else if session.is_typed() && start.elapsed() >= Duration::from_millis(500) {
-            say!("({:.2}s)", start.elapsed().as_secs_f64());
+        // A paste comes as one text, with its line ends.
+        let mut texts = text.lines();
+        while let Some(text) = texts.next() {
+            // A line that cannot be split might hold a password, for all we know.
+            let Some(line) = Line::parse(text.as_bytes()) else {
+                say!("Invalid argument(s)");
+                continue;
+            };
+            if !line.words.is_empty()
+                && !holds_secret(&line.words)
+                && editor.add_history_entry(text)?
+            {
+                history.append(text);
+            }
+            if line.ends_session() {
+                return Ok(());
+            }
+            // Later lines may count on this one, as on a `SELECT` or a `MULTI`.
+            if !run_at_prompt(&line, &mut session) {
+                if texts.next().is_some() {
+                    complain!("The rest of the pasted lines were not run.");
+                }
+                break;
+            }
         }
     }
+}
+
+/// Returns whether the line ran to its end, be it with an error for a reply.
+fn run_at_prompt(line: &Line, session: &mut Session) -> bool {
+    let start = Instant::now();
+    let outcome = line.run(session);
+    if INTERRUPTED.swap(false, Relaxed) {
+        say!("");
+        let _ = session.connection();
+        return false;
+    }
+    if let Err(error) = outcome {
+        complain!("{error:#}");
+        return false;
+    }
+    if session.is_typed() && start.elapsed() >= Duration::from_millis(500) {
+        say!("({:.2}s)", start.elapsed().as_secs_f64());
+    }
+    true
 }
