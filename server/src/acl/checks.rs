@@ -84,12 +84,21 @@ impl User {
     pub(crate) fn check(&self, command: CommandRef, args: &[Arg<'_>]) -> Result<(), Denial> {
         let mut furthest = (Denied::Command, 0);
         for selector in self.selectors() {
-            let Some(objection) = objection(selector, command, args) else { return Ok(()) };
+            let Some(objection) = objection(selector, command, args) else {
+                return self.check_listing(command);
+            };
             furthest = furthest.max(objection);
         }
         let (what, at) = furthest;
         let object = if what == Denied::Command { command.name.as_bytes() } else { args[at].bytes };
         Err(Denial { what, object: object.to_vec(), user: self.name().to_vec() })
+    }
+
+    fn check_listing(&self, command: CommandRef) -> Result<(), Denial> {
+        if command.has(Flags::LISTS_ALL_KEYS) && !self.sees_all_keys() {
+            return Err(Denial { what: Denied::Key, object: b"*".into(), user: self.name().into() });
+        }
+        Ok(())
     }
 
     /// Like `check`, for any arguments: with the wrong number of them, only the command is judged.

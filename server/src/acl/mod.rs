@@ -2,13 +2,14 @@
 //!
 //! A [`User`] has passwords and one or more selectors, each a set of commands, keys and channels;
 //! a request must fit into one selector as a whole. In reading order: `selector.rs`, `user.rs`,
-//! `checks.rs`, `denials.rs`, `storage.rs`.
+//! `checks.rs`, `visibility.rs`, `denials.rs`, `storage.rs`.
 
 mod checks;
 mod denials;
 mod selector;
 mod storage;
 mod user;
+mod visibility;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -19,6 +20,7 @@ pub(crate) use selector::Selector;
 #[cfg(feature = "fuzzing")]
 pub(crate) use storage::parse_file;
 pub(crate) use user::{Grammar, User};
+pub(crate) use visibility::VisibleKeys;
 
 use crate::clients::{ClientFlags, ClientId, Topic};
 use crate::command::{Arg, CommandError, Outcome};

@@ -219,6 +219,10 @@ impl Selector {
         self.keys.as_ref().is_none_or(|patterns| patterns.iter().any(grants))
     }
 
+    pub(super) fn covers_all_keys(&self) -> bool {
+        self.keys.as_ref().is_none_or(|patterns| patterns.iter().any(|(pattern, _)| pattern == b"*"))
+    }
+
     pub(super) fn allows_reading_any_key(&self) -> bool {
         let grants = |(pattern, rights): &(Vec<u8>, KeyRights)| {
             rights.contains(KeyRights::READ) && pattern == b"*"

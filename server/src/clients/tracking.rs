@@ -154,7 +154,9 @@ impl Tracking {
             for id in listeners {
                 let no_loop = clients[id].tracking.as_ref().is_some_and(|it| it.no_loop);
                 let wanted = changed.iter().filter(|&(_, &author)| !no_loop || author != Some(id));
-                let keys: Vec<_> = wanted.map(|(key, _)| key).collect();
+                let visible = crate::acl::VisibleKeys::to(clients[id].user.as_deref());
+                let keys = wanted.map(|(key, _)| key).filter(|key| visible.contains(key));
+                let keys: Vec<_> = keys.collect();
                 if !keys.is_empty() {
                     send_invalidation(clients, id, |reply| reply.bulks(keys));
                 }

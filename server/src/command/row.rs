@@ -31,6 +31,8 @@ bitflags::bitflags! {
         const ONLY_SENTINEL = 1 << 21;
         const PROTECTED = 1 << 22;
         const TOUCHES_ARBITRARY_KEYS = 1 << 23;
+        /// Tools take its list of keys for complete, so a user who may not see them all is refused.
+        const LISTS_ALL_KEYS = 1 << 24;
     }
 
     /// ACL categories, in the order that `COMMAND` and `ACL CAT` list them.

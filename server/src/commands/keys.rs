@@ -2,9 +2,11 @@
 
 use db::{Entry, UsageMeasure};
 use object::{StrRef, ValueRef};
+use rand::seq::IndexedRandom;
 
 use super::databases::database_index;
 use super::prelude::*;
+use crate::acl::{User, VisibleKeys};
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
@@ -114,8 +116,32 @@ fn type_of(cx: &mut Context, args: &[Arg]) -> Outcome {
 }
 
 fn randomkey(cx: &mut Context, _: &[Arg]) -> Outcome {
-    cx.reply.string(cx.db.random_key(below(cx.rng)).as_deref().map(StrRef::Fixed));
+    let key = match VisibleKeys::to(cx.user) {
+        VisibleKeys::All => cx.db.random_key(below(cx.rng)),
+        VisibleKeys::Of(user) => random_key_of(cx, user),
+    };
+    cx.reply.string(key.as_deref().map(StrRef::Fixed));
     Ok(())
+}
+
+/// A random one of the keys that `user` sees. In a big database, it may miss very few keys.
+fn random_key_of(cx: &mut Context, user: &User) -> Option<Vec<u8>> {
+    /// The most keys that are drawn, or that are walked.
+    const SEARCH_LEN_MAX: usize = 10_000;
+    const DRAWS_BEFORE_WALK: usize = 32;
+
+    let can_walk = cx.db.len() <= SEARCH_LEN_MAX;
+    for _ in 0..if can_walk { DRAWS_BEFORE_WALK } else { SEARCH_LEN_MAX } {
+        let key = cx.db.random_key(below(cx.rng))?;
+        if user.sees_key(&key) {
+            return Some(key);
+        }
+    }
+    if !can_walk {
+        return None;
+    }
+    let own: Vec<_> = cx.db.iter().filter(|entry| user.sees_key(entry.key())).collect();
+    own.choose(cx.rng).map(|entry| entry.key().to_vec())
 }
 
 /// Returns whether the key has a new name.

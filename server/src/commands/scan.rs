@@ -5,6 +5,7 @@ use object::{Collection, Kind, glob};
 use resp::Reply;
 
 use super::prelude::*;
+use crate::acl::VisibleKeys;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
@@ -152,9 +153,11 @@ pub(super) fn scan_found<T: Copy>(
 
 fn scan(cx: &mut Context, args: &[Arg]) -> Outcome {
     let (cursor, scan) = (Scan::cursor(&args[1])?, Scan::parse(&args[2..], None)?);
+    let visible = VisibleKeys::to(cx.user);
     scan.reply(cx.reply, cursor, |cursor, page| {
         cx.db.scan(cursor, |entry| match scan.type_name {
             Some(wanted) if !wanted.is(entry.value().kind().name()) => page.visited += 1,
+            _ if !visible.contains(entry.key()) => page.visited += 1,
             _ => _ = page.offer(entry.key()),
         })
     });
@@ -163,8 +166,9 @@ fn scan(cx: &mut Context, args: &[Arg]) -> Outcome {
 
 fn keys(cx: &mut Context, args: &[Arg]) -> Outcome {
     let (pattern, mark) = (args[1].bytes, cx.reply.mark());
-    let matching =
-        cx.db.iter().filter(|entry| pattern == b"*" || glob::matches(pattern, entry.key()));
+    let visible = VisibleKeys::to(cx.user);
+    let is_wanted = |key| (pattern == b"*" || glob::matches(pattern, key)) && visible.contains(key);
+    let matching = cx.db.iter().filter(|entry| is_wanted(entry.key()));
     let count = matching.inspect(|entry| cx.reply.bulk(entry.key())).count();
     cx.reply.insert_at(mark, |reply| reply.array(count));
     Ok(())

@@ -57,7 +57,7 @@ const CLUSTER: &[Command] = &[
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE))
         .docs("3.0.0", "node-id", "Removes a node from the cluster."),
     Command::admin("cluster|getkeysinslot", 4, slots::getkeysinslot)
-        .flags(flags!(STALE)).tips("nondeterministic_output")
+        .flags(flags!(STALE | LISTS_ALL_KEYS)).tips("nondeterministic_output")
         .docs("3.0.0", "slot:int count:int", "Returns some of this node's keys in a slot."),
     Command::admin("cluster|info", 2, info)
         .flags(flags!(STALE)).tips("nondeterministic_output")
