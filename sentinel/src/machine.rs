@@ -220,6 +220,12 @@ impl Sentinel {
         Some((self.cx.host_of(address), address.port))
     }
 
+    /// The IP addresses of all known primaries, replicas and sentinels, as far as they are resolved.
+    pub fn known_addresses(&self) -> impl Iterator<Item = IpAddr> {
+        let members = self.groups.iter().flat_map(|group| group.members().map(|who| &group[who]));
+        members.filter_map(|member| self.cx.ip_of(&member.address))
+    }
+
     pub(crate) fn find(&self, name: &[u8]) -> Option<usize> {
         self.groups.iter().position(|group| group.name.as_bytes() == name)
     }

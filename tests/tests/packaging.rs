@@ -47,15 +47,20 @@ fn the_entry_point_starts_the_server_and_not_as_root() {
 }
 
 #[test]
-fn the_image_changes_the_default_of_protected_mode_and_nothing_else() {
+fn the_image_makes_protected_mode_private_unless_the_configuration_sets_it() {
     let file = fs::read_to_string(packaged("Dockerfile")).unwrap();
-    let edit = file.lines().find_map(|line| line.strip_prefix("RUN sed -i ")).unwrap();
-    let mut sed = Command::new("sh");
-    let edited = sed.args(["-c", &format!("sed {edit}")]).current_dir(packaged("../..")).output();
-    let edited = String::from_utf8(edited.unwrap().stdout).unwrap();
-    let table = fs::read_to_string(packaged("../src/config/table.rs")).unwrap();
-    let changed: Vec<_> = edited.lines().filter(|line| !table.contains(line)).collect();
-    assert!(matches!(changed[..], [line] if line.contains(r#"protected_mode: bool = "no""#)));
+    let variable = file.lines().find_map(|line| line.strip_prefix("ENV ")).unwrap();
+    let program = binary("redis-server");
+    for (text, mode) in [("", "private"), ("protected-mode yes", "yes"), ("protected-mode no", "no")]
+    {
+        let server = Server::prepare("env".into(), &[variable, program.to_str().unwrap(), "conf"]);
+        fs::write(server.folder().join("conf"), text).unwrap();
+        let mut server = server.started();
+        server.connect().check(&format!(r#"CONFIG GET protected-mode => [..., "{mode}"]"#));
+        server.connect().check("CONFIG SET protected-mode yes\n CONFIG REWRITE");
+        server.try_start().unwrap();
+        server.connect().check(r#"CONFIG GET protected-mode => [..., "yes"]"#);
+    }
 }
 
 /// Has the kernel kill any later child of this thread that makes one of these system calls.

@@ -98,6 +98,8 @@ choices! {
     SanitizeDumpPayload { No = "no", Yes = "yes", Clients = "clients" }
     /// Who may do something dangerous: nobody, everybody, or clients on this machine.
     Allowed { No = "no", Yes = "yes", Local = "local" }
+    /// Who is admitted while there is no password: this machine, private networks too, or anybody.
+    ProtectedMode { Yes = "yes", Private = "private", No = "no" }
     /// How a cluster node is named in redirections.
     EndpointType { Ip = "ip", Hostname = "hostname", Unknown = "unknown-endpoint" }
     /// What happens when a command from the primary or the log fails.

@@ -1,10 +1,12 @@
 //! The command line of `redis-server`: a file, standard input, and directives as flags.
 
+use std::env;
 use std::ffi::OsString;
 use std::io::Read;
-use std::os::unix::ffi::OsStringExt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::PathBuf;
 
+use super::choices::{Named, ProtectedMode};
 use super::file::{ConfigError, Loader};
 use super::table::Config;
 
@@ -24,6 +26,9 @@ Examples:
   echo 'maxmemory 2gb' | redis-server -";
 
 const SENTINEL_PORT: u16 = 26379;
+
+/// The container image sets this. A flag would not do, since it would override the user's file.
+const PROTECTED_MODE_VARIABLE: &str = "KERMES_DEFAULT_PROTECTED_MODE";
 
 /// The arguments of the program, sorted by kind.
 #[derive(Debug, Default)]
@@ -84,14 +89,25 @@ impl CommandLine {
         false
     }
 
+    fn default_protected_mode(&self) -> Result<ProtectedMode, ConfigError> {
+        match env::var_os(PROTECTED_MODE_VARIABLE).filter(|value| !value.is_empty()) {
+            Some(value) => ProtectedMode::from_name(value.as_bytes())
+                .map_err(|reason| ConfigError::new(format!("{PROTECTED_MODE_VARIABLE}: {reason}"))),
+            // Clients and other sentinels on other machines are what a sentinel is for.
+            None if self.sentinel => Ok(ProtectedMode::Private),
+            None => Ok(ProtectedMode::Yes),
+        }
+    }
+
     /// Reads the file, then `stdin` if it was asked for, then the flags.
     pub(crate) fn load(&self, mut stdin: impl Read) -> Result<Config, ConfigError> {
         let mut loader = Loader::default();
         if self.sentinel {
             loader.config.origin.sentinel_mode = true;
             loader.config.port = SENTINEL_PORT;
-            loader.config.protected_mode = false;
         }
+        loader.config.protected_mode = self.default_protected_mode()?;
+        loader.config.origin.default_protected_mode = loader.config.protected_mode;
         if let Some(file) = &self.file {
             loader.config.origin.file = Some(loader.config.path(file).components().collect());
             loader.read_files(file, &ConfigError::new)?;

@@ -5,6 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::{fmt, fs};
 
+use super::choices::ProtectedMode;
 use super::compound::WRONG_ARGUMENT_COUNT;
 use super::directive::{Directive, Flags, Parsed};
 use super::embedded::Embedding;
@@ -35,6 +36,8 @@ pub(crate) struct Origin {
     /// The absolute path of the file that `CONFIG REWRITE` writes.
     pub(crate) file: Option<PathBuf>,
     pub(crate) sentinel_mode: bool,
+    /// What `protected-mode` is if nothing sets it.
+    pub(super) default_protected_mode: ProtectedMode,
     pub(crate) embedding: Option<Embedding>,
     /// Each `rename-command`, with the old and the new name as its arguments.
     pub(crate) renamed_commands: Vec<SourceLine>,

@@ -56,12 +56,15 @@ impl Config {
             }
         }
 
-        let defaults = Config::default();
+        // Redis does not know `protected-mode private`, so it is not written where it is the default.
+        let defaults =
+            Config { protected_mode: self.origin.default_protected_mode, ..Config::default() };
         let mut added = Vec::new();
         for directive in DIRECTIVES {
             // The default of `dir` is wherever the server happens to be started.
             let is_needed = with_defaults
                 || directive.name() == "dir"
+                || (directive.name() == "port" && self.origin.sentinel_mode)
                 || self.is_included(directive)
                 || (directive.show)(self) != (directive.show)(&defaults);
             match unplaced.remove(directive.name()) {

@@ -26,8 +26,8 @@ directives! {
         "Local address of outgoing connections.";
     "socket-mark-id" => socket_mark_id: u32 = "0", Integer(0, UINT_MAX), [IMMUTABLE, NO_EFFECT],
         "Routing mark of listening sockets.";
-    "protected-mode" => protected_mode: bool = "yes", YesNo, [],
-        "Refuse clients from other machines while there is no password.";
+    "protected-mode" => protected_mode: ProtectedMode = "yes", Choice, [],
+        "While there is no password, refuse clients from other machines, or with `private`, from the internet.";
     "timeout" => timeout: u64 = "0", Integer(0, INT_MAX), [],
         "Seconds after which an idle client is closed; 0 is never.";
     "handshake-timeout" => handshake_timeout: u64 = "10000", Integer(1, INT_MAX), [],

@@ -9,8 +9,9 @@ use anyhow::{Context, bail};
 use networking::{Address, Link, Listener, Stream};
 
 use super::Source;
+use super::protection::Neighbours;
 use crate::clients::ClientFlags;
-use crate::config::{Config, SetError};
+use crate::config::{Config, ProtectedMode, SetError};
 use crate::log::Log;
 use crate::server::Server;
 
@@ -23,6 +24,12 @@ from the loopback interface. To accept others, set a password with 'requirepass'
 the network is trusted, you may instead send 'CONFIG SET protected-mode no' over loopback, or start \
 the server with '--protected-mode no'.\r\n";
 
+const PRIVATE_MODE: &str = "-DENIED Redis is running in protected mode because 'protected-mode' is \
+'private' and no password is set for the default user. In this mode connections are only accepted \
+from private networks, this machine's own subnets and the servers that its configuration names. To \
+accept others, set a password with 'requirepass' or an ACL rule. If the network is trusted, you may \
+instead start the server with '--protected-mode no'.\r\n";
+
 #[derive(Debug, Default)]
 pub(crate) struct Listeners {
     tcp: Vec<Listener>,
@@ -30,6 +37,7 @@ pub(crate) struct Listeners {
     unix: Option<Listener>,
     /// Connections may be waiting, and the reactor will not say so again.
     has_backlog: bool,
+    pub(super) neighbours: Neighbours,
 }
 
 fn resolve(host: &str, port: u16) -> io::Result<SocketAddr> {
@@ -177,16 +185,16 @@ impl Server {
         }
     }
 
-    /// Whether protected mode turns a connection away.
-    pub(crate) fn is_protected_from(&self, peer: &Address) -> bool {
-        is_turned_away(peer, &self.config, self.acl.default_has_password())
-    }
-
     fn admit_connection(&mut self, mut stream: Stream, peer: Address) {
         let is_full = self.clients.len() + self.cluster_connections() >= self.config.maxclients;
-        let refusal = match is_full {
-            true => Some("-ERR max number of clients reached\r\n"),
-            false => self.is_protected_from(&peer).then_some(PROTECTED_MODE),
+        let refusal = if is_full {
+            Some("-ERR max number of clients reached\r\n")
+        } else if !self.is_protected_from(&peer) {
+            None
+        } else if self.config.protected_mode == ProtectedMode::Private {
+            Some(PRIVATE_MODE)
+        } else {
+            Some(PROTECTED_MODE)
         };
         if let Some(refusal) = refusal {
             self.stats.connections_rejected += 1;
@@ -219,21 +227,4 @@ impl Server {
             self.clients.close_after_reply(id);
         }
     }
-}
-
-fn is_turned_away(peer: &Address, config: &Config, has_password: bool) -> bool {
-    config.protected_mode && !has_password && !peer.is_local()
-}
-
-#[test]
-fn only_a_stranger_is_turned_away_and_only_without_a_password() {
-    let (mut config, at) = (Config::default(), |text: &str| Address::Tcp(text.parse().unwrap()));
-    for neighbour in ["127.0.0.1:1", "[::1]:1", "[::ffff:127.0.0.1]:1"] {
-        assert!(!is_turned_away(&at(neighbour), &config, false));
-    }
-    let stranger = at("192.0.2.1:1");
-    assert!(is_turned_away(&stranger, &config, false));
-    assert!(!is_turned_away(&stranger, &config, true));
-    config.protected_mode = false;
-    assert!(!is_turned_away(&stranger, &config, false));
 }

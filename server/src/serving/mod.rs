@@ -9,6 +9,7 @@ mod call;
 mod changes;
 mod gate;
 mod listeners;
+mod protection;
 mod replayed;
 mod replies;
 mod requests;

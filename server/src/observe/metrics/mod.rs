@@ -25,7 +25,7 @@ use crate::serving::{Source, cannot_move, listen_on_port};
 const CONNECTIONS_MAX: usize = 32;
 
 const PROTECTED_MODE: &str =
-    "In protected mode, only this machine is answered until the default user has a password.\n";
+    "In protected mode, this address is not answered until the default user has a password.\n";
 
 /// All its sockets share one token: they are few, and each is tried when the reactor speaks.
 #[derive(Default)]
