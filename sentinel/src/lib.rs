@@ -20,7 +20,7 @@ mod settings;
 mod watching;
 
 pub use action::{Action, Disk, LinkId, LogLevel, ScriptId, Statement, Time};
-pub use file::{LoadError, same_subject};
+pub use file::{LoadError, same_setting, same_subject};
 pub use hello::HELLO_CHANNEL;
 pub use machine::Sentinel;
 pub use resp;

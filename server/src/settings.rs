@@ -52,8 +52,7 @@ impl Server {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
             outcome => outcome?,
         };
-        let users = self.acl.users().filter(|_| self.config.aclfile.is_none());
-        let statements: Vec<_> = users.map(|user| user.declaration()).chain(lines).collect();
+        let statements: Vec<_> = self.user_statements().into_iter().chain(lines).collect();
         let mut config = self.config.clone();
         // A cluster node's primary is in `nodes.conf`.
         config.replicaof.take_if(|_| self.cluster.is_some());

@@ -51,7 +51,8 @@ fn the_image_makes_protected_mode_private_unless_the_configuration_sets_it() {
     let file = fs::read_to_string(packaged("Dockerfile")).unwrap();
     let variable = file.lines().find_map(|line| line.strip_prefix("ENV ")).unwrap();
     let program = binary("redis-server");
-    for (text, mode) in [("", "private"), ("protected-mode yes", "yes"), ("protected-mode no", "no")]
+    for (text, mode) in
+        [("", "private"), ("protected-mode yes", "yes"), ("protected-mode no", "no")]
     {
         let server = Server::prepare("env".into(), &[variable, program.to_str().unwrap(), "conf"]);
         fs::write(server.folder().join("conf"), text).unwrap();

@@ -96,7 +96,11 @@ impl User {
 
     fn check_listing(&self, command: CommandRef) -> Result<(), Denial> {
         if command.has(Flags::LISTS_ALL_KEYS) && !self.sees_all_keys() {
-            return Err(Denial { what: Denied::Key, object: b"*".into(), user: self.name().into() });
+            return Err(Denial {
+                what: Denied::Key,
+                object: b"*".into(),
+                user: self.name().into(),
+            });
         }
         Ok(())
     }

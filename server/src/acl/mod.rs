@@ -63,7 +63,7 @@ impl Acl {
 impl Server {
     pub(crate) fn acl_grammar(&self) -> Grammar<'_> {
         let all_channels = self.config.acl_pubsub_default == AclPubsubDefault::AllChannels;
-        Grammar { commands: &self.commands, all_channels }
+        Grammar { commands: &self.commands, all_channels, is_stored: false }
     }
 
     /// Adds a user or replaces one. Its clients that listen to what it may no longer are closed.

@@ -4,7 +4,7 @@ use object::glob;
 
 use super::Grammar;
 use crate::clients::Topic;
-use crate::command::{Access, Arg, Categories, CommandRef};
+use crate::command::{Access, Arg, Categories, CommandRef, is_foreign};
 
 /// Besides the root. Two bytes of a rule make one, and it has an entry for every command.
 pub(super) const SELECTORS_MAX: usize = 1000;
@@ -39,6 +39,8 @@ pub(crate) enum RuleError {
     UnclosedSelector,
     #[error("A user may have at most {SELECTORS_MAX} selectors")]
     TooManySelectors,
+    #[error("Kermes cannot limit a user to some databases. Only 'alldbs' is accepted")]
+    DatabaseLimit,
 }
 
 bitflags::bitflags! {
@@ -105,6 +107,11 @@ impl Selector {
             b"resetchannels" => self.channels = Some(Vec::new()),
             b"allcommands" | b"+@all" => self.start_commands_from(true),
             b"nocommands" | b"-@all" => self.start_commands_from(false),
+            // Valkey's rules for databases.
+            b"alldbs" => {}
+            b"resetdbs" | [b'd', b'b', b'=', ..] => return Err(RuleError::DatabaseLimit),
+            // Redis and Valkey store `%R~* %W~* ~a` as `~* ~a`.
+            [b'~' | b'%', ..] if self.keys.is_none() && grammar.is_stored => {}
             [b'~' | b'%', ..] => self.add_keys(rule)?,
             [b'&', ..] => self.add_channels(&rule[1..])?,
             lowered @ [b'+' | b'-', ..] => self.change_commands(lowered, grammar)?,
@@ -155,15 +162,14 @@ impl Selector {
     fn change_commands(&mut self, rule: &[u8], grammar: Grammar<'_>) -> Result<(), RuleError> {
         let (allows, name, table) = (rule[0] == b'+', &rule[1..], grammar.commands);
         let permission = if allows { Permission::Allowed } else { Permission::Denied };
-        if let Some(category) = name.strip_prefix(b"@") {
-            let category = Categories::named(category).ok_or(RuleError::UnknownName)?;
+        if let Some(category) = name.strip_prefix(b"@").and_then(Categories::named) {
             for command in table.all().iter().filter(|it| it.all_categories().contains(category)) {
                 self.commands[command.index] = permission.clone();
             }
         } else if let Some(command) = table.get_by_own_name(name) {
             self.commands[command.index..=command.index + command.subcommands.len()]
                 .fill(permission);
-        } else {
+        } else if !is_foreign(name) {
             let bar = name.iter().rposition(|&byte| byte == b'|').filter(|_| allows);
             let (command, first) = name.split_at(bar.ok_or(RuleError::UnknownName)?);
             let command = table.get_by_own_name(command).ok_or(RuleError::UnknownName)?;
@@ -220,7 +226,9 @@ impl Selector {
     }
 
     pub(super) fn covers_all_keys(&self) -> bool {
-        self.keys.as_ref().is_none_or(|patterns| patterns.iter().any(|(pattern, _)| pattern == b"*"))
+        self.keys
+            .as_ref()
+            .is_none_or(|patterns| patterns.iter().any(|(pattern, _)| pattern == b"*"))
     }
 
     pub(super) fn allows_reading_any_key(&self) -> bool {

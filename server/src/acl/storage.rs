@@ -7,7 +7,7 @@ use std::path::Path;
 use anyhow::anyhow;
 
 use super::{Acl, DEFAULT_USER, Grammar, User};
-use crate::config;
+use crate::config::{self, Layer};
 use crate::server::Server;
 
 type Declared = BTreeMap<Vec<u8>, User>;
@@ -19,7 +19,7 @@ fn declare(
     grammar: Grammar<'_>,
 ) -> Result<(), String> {
     let (name, rules) = words.split_first().ok_or("a user needs a name")?;
-    let shown = name.as_ref().escape_ascii();
+    let (shown, grammar) = (name.as_ref().escape_ascii(), Grammar { is_stored: true, ..grammar });
     let user = User::new(name.as_ref(), grammar)
         .ok_or_else(|| format!("username '{shown}' contains invalid characters"))?
         .with_rules(rules, grammar)
@@ -71,7 +71,7 @@ impl Acl {
 impl Server {
     pub(crate) fn load_users_at_start(&mut self) -> anyhow::Result<()> {
         self.apply_requirepass();
-        let (lines, mut users) = (&self.config.origin.users, Declared::new());
+        let lines = &self.config.origin.users;
         if let Some(path) = self.config.aclfile.as_ref().map(|path| self.config.path(path)) {
             if let Some(line) = lines.first() {
                 let reason =
@@ -85,12 +85,43 @@ impl Server {
                 anyhow!("Aborting Redis startup because of ACL errors: {errors}")
             });
         }
-        for line in lines {
-            declare(&mut users, &line.arguments, self.acl_grammar())
-                .map_err(|reason| line.error(reason))?;
+        // `CONFIG REWRITE` can change only the file itself, so that overrides what it includes.
+        let mut users = Declared::new();
+        for layer in [Layer::Included, Layer::File, Layer::Arguments] {
+            let mut declared = Declared::new();
+            for line in self.config.origin.users.iter().filter(|line| line.layer == layer) {
+                declare(&mut declared, &line.arguments, self.acl_grammar())
+                    .map_err(|reason| line.error(reason))?;
+                if users.contains_key(&line.arguments[0]) {
+                    let (place, name) = (line.place(), line.arguments[0].escape_ascii());
+                    self.log.warning(format_args!(
+                        "The user '{name}' is declared more than once. Using {place}."
+                    ));
+                }
+            }
+            if layer == Layer::Included {
+                self.config.origin.included_users =
+                    declared.values().map(User::declaration).collect();
+            }
+            users.extend(declared);
         }
         users.into_values().for_each(|user| self.set_user(user));
         Ok(())
+    }
+
+    /// The `user` lines of a rewritten configuration.
+    pub(crate) fn user_statements(&self) -> Vec<Vec<Vec<u8>>> {
+        if self.config.aclfile.is_some() {
+            return Vec::new();
+        }
+        let mut statements: Vec<_> = self.acl.users().map(|user| user.declaration()).collect();
+        // An included file would bring a deleted user back, with all its rights.
+        for declaration in &self.config.origin.included_users {
+            if self.acl.user(&declaration[1]).is_none() {
+                statements.push(vec![b"user".into(), declaration[1].clone(), b"off".into()]);
+            }
+        }
+        statements
     }
 
     /// Replaces all users, or if the file has a fault, none. As in Redis 7.2, the clients of all

@@ -23,6 +23,8 @@ pub(crate) struct Grammar<'a> {
     pub(super) commands: &'a CommandTable,
     /// A new selector starts with all channels.
     pub(super) all_channels: bool,
+    /// The rules come from a file, which a server may have written.
+    pub(super) is_stored: bool,
 }
 
 /// A rule that was refused, and why.
@@ -43,7 +45,12 @@ impl BadRule {
 
     /// Keeps what may be a mistyped password out of a message that goes to the log.
     pub(super) fn without_secrets(mut self) -> Self {
-        if self.error != RuleError::UnknownName && self.error != RuleError::UnclosedSelector {
+        use RuleError::{DatabaseLimit, UnclosedSelector, UnknownName};
+        if self.error == DatabaseLimit {
+            let mut words = self.rule.trim_matches(['(', ')']).split(' ');
+            let limit = words.find(|word| word.to_ascii_lowercase().starts_with("db="));
+            self.rule = limit.unwrap_or("resetdbs").to_owned();
+        } else if !matches!(self.error, UnknownName | UnclosedSelector) {
             self.rule = self.rule.chars().take(1).chain("...".chars()).collect();
         }
         self

@@ -3,6 +3,7 @@
 mod arg;
 mod context;
 mod error;
+mod foreign;
 mod key_spec;
 mod repeats;
 mod replies;
@@ -13,6 +14,7 @@ mod table;
 pub(crate) use arg::{Arg, OwnedArgs};
 pub(crate) use context::{Call, Context, Effects, Propagate, Verdict, below};
 pub(crate) use error::{CommandError, Outcome, err};
+pub(crate) use foreign::is_foreign;
 pub(crate) use key_spec::{Access, Begin, Find, KeySpec, access};
 pub(crate) use repeats::{REPEATED_BYTES_MAX, Repeats, has_duplicates};
 pub(crate) use replies::Replies;

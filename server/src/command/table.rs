@@ -96,6 +96,9 @@ impl CommandTable {
     pub(crate) fn rename(&mut self, old: &[u8], new: &[u8]) -> Result<(), &'static str> {
         let position =
             self.callable.iter().position(|callable| callable.name.eq_ignore_ascii_case(old));
+        if position.is_none() && super::is_foreign(old) {
+            return Ok(());
+        }
         let callable = self.callable.remove(position.ok_or("No such command in rename-command")?);
         self.index();
         if self.get(new).is_some() {

@@ -46,7 +46,20 @@ pub(crate) struct Origin {
     pub(crate) sentinel_lines: Vec<SourceLine>,
     /// The directives that an included file sets, which a rewrite has to override.
     pub(super) included: Vec<&'static str>,
+    /// The users that included files declare, as a rewrite would spell them.
+    pub(crate) included_users: Vec<Vec<Vec<u8>>>,
+    /// What `dir` was at each `include` of the file, since relative paths start from there.
+    pub(super) dirs_at_includes: Vec<PathBuf>,
     pub(super) foreign: Foreign,
+}
+
+/// Where a line comes from. A rewrite can change only the file.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Layer {
+    Included,
+    File,
+    /// The flags, or standard input.
+    Arguments,
 }
 
 /// A line of configuration, and where it stands.
@@ -56,11 +69,17 @@ pub(crate) struct SourceLine {
     source: String,
     number: usize,
     text: String,
+    pub(crate) layer: Layer,
     /// The words after the directive's name.
     pub(crate) arguments: Vec<Vec<u8>>,
 }
 
 impl SourceLine {
+    /// Where it stands, for the log.
+    pub(crate) fn place(&self) -> String {
+        format!("line {} of {}", self.number, self.source)
+    }
+
     /// The error that stops the start because of this line.
     pub(crate) fn error(&self, reason: impl Into<String>) -> ConfigError {
         ConfigError { line: Some(Box::new(self.clone())), reason: reason.into() }
@@ -194,11 +213,17 @@ impl Loader {
     }
 
     pub(super) fn read_text(&mut self, text: &[u8], source: &str) -> Result<(), ConfigError> {
+        let layer = match (self.include_depth, self.open_files.len()) {
+            (0, 0) => Layer::Arguments,
+            (0, _) => Layer::File,
+            _ => Layer::Included,
+        };
         for (index, text) in lines_of(text).enumerate() {
             let mut line = SourceLine {
                 source: source.to_owned(),
                 number: index + 1,
                 text: String::from_utf8_lossy(text.trim_ascii()).into_owned(),
+                layer,
                 arguments: Vec::new(),
             };
             line.arguments = words_of_line(text).map_err(|reason| line.error(reason))?;
@@ -212,12 +237,16 @@ impl Loader {
 
     fn read_line(&mut self, name: &str, line: SourceLine) -> Result<(), ConfigError> {
         if let Some(directive) = Directive::find(name.as_bytes()) {
-            return self.set(directive, &line.arguments).map_err(|reason| line.error(reason));
+            let arguments = self.config.origin.foreign.nearest_value(directive.name(), &line);
+            return self.set(directive, &arguments).map_err(|reason| line.error(reason));
         }
         let origin = &mut self.config.origin;
         match (name, &line.arguments[..]) {
             ("include", [path]) => {
                 let path = PathBuf::from_word(path).map_err(|reason| line.error(reason))?;
+                if line.layer != Layer::Included {
+                    origin.dirs_at_includes.push(self.config.dir.clone());
+                }
                 self.include_depth += 1;
                 self.read_files(&path, &|reason| line.error(reason))?;
                 self.include_depth -= 1;

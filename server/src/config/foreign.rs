@@ -18,6 +18,9 @@ pub(super) const HARMLESS: &[(&str, &str)] = &[
     ("cluster-compatibility-sample-ratio", "0"),
     ("cluster-slot-migration-handoff-max-lag-bytes", "1mb"),
     ("cluster-slot-migration-write-pause-timeout", "10000"),
+    ("cluster-slot-migration-max-archived-tasks", "32"),
+    ("cluster-slot-migration-sync-buffer-drain-timeout", "60000"),
+    ("lazyexpire-nested-arbitrary-keys", "yes"), ("repl-rdb-channel", "yes"),
     ("key-memory-histograms", "no"), ("lookahead", "16"), ("replica-full-sync-buffer-limit", "0"),
     ("stream-idmp-duration", "100"), ("stream-idmp-maxsize", "100"),
     ("vset-force-single-threaded-execution", "no"),
@@ -30,6 +33,10 @@ pub(super) const HARMLESS: &[(&str, &str)] = &[
     ("dual-channel-replication-enabled", "no"), ("events-per-io-thread", "2"),
     ("extended-redis-compatibility", "no"), ("hash-seed", ""),
     ("log-format", "legacy"), ("log-timestamp-format", "legacy"), ("mptcp", "no"), ("repl-mptcp", "no"),
+    ("cluster-message-gossip-perc", "10"), ("debug-context", ""), ("enable-debug-assert", "no"),
+    ("io-threads-always-active", "no"), ("lua-enable-insecure-api", "no"),
+    ("min-io-threads-avoid-copy-reply", "7"), ("min-string-size-avoid-copy-reply", "16384"),
+    ("min-string-size-avoid-copy-reply-threaded", "65536"),
     ("prefetch-batch-max-size", "16"), ("rdb-version-check", "strict"),
     ("rdma-bind", ""), ("rdma-completion-vector", "-1"), ("rdma-rx-size", "1mb"),
     ("slot-migration-max-failover-repl-bytes", "0"), ("tls-auto-reload-interval", "0"),
@@ -55,6 +62,8 @@ pub(super) struct Foreign {
     pub(super) turned_on: Vec<&'static str>,
     /// Each `loadmodule` and each setting of a module, with the line's first word.
     module_lines: Vec<(String, SourceLine)>,
+    /// For the log: each value that was replaced by the nearest that Kermes has.
+    replaced_values: Vec<String>,
 }
 
 fn find(
@@ -74,7 +83,49 @@ pub(super) fn is_foreign(name: &str) -> bool {
     is_for_modules(name) || find(HARMLESS, name).or(find(ONLY_AT_DEFAULT, name)).is_some()
 }
 
+/// What takes the place of a word in the value of one of our directives, if Kermes lacks that word.
+fn nearest_word(directive: &str, word: &[u8]) -> Option<Vec<u8>> {
+    if directive == "notify-keyspace-events" {
+        // Redis 8's events of arrays, of overwritten keys, of changed types and of single fields.
+        let kept: Vec<u8> = word.iter().copied().filter(|it| !b"aocSTIV".contains(it)).collect();
+        return (kept != word).then_some(kept);
+    }
+    let nearest = match (directive, &word.to_ascii_lowercase()[..]) {
+        ("maxmemory-policy", b"allkeys-lrm") => "allkeys-lru",
+        ("maxmemory-policy", b"volatile-lrm") => "volatile-lru",
+        ("shutdown-on-sigint" | "shutdown-on-sigterm", b"failover" | b"safe") => "default",
+        _ => return None,
+    };
+    Some(nearest.into())
+}
+
 impl Foreign {
+    /// The arguments of a line that sets our `directive`, in the values that Kermes has.
+    pub(super) fn nearest_value(&mut self, directive: &str, line: &SourceLine) -> Vec<Vec<u8>> {
+        let is_some_statistic =
+            |word: &Vec<u8>| matches!(&word.to_ascii_lowercase()[..], b"cpu" | b"net" | b"mem");
+        let nearest: Vec<_> = match directive {
+            "cluster-slot-stats-enabled" if line.arguments.iter().any(is_some_statistic) => {
+                vec![b"yes".to_vec()]
+            }
+            _ => {
+                let nearest =
+                    |word: &Vec<u8>| nearest_word(directive, word).unwrap_or(word.clone());
+                line.arguments.iter().map(nearest).collect()
+            }
+        };
+        if nearest != line.arguments {
+            let [given, used] = [&line.arguments, &nearest].map(|words| words.join(&b' '));
+            self.replaced_values.push(format!(
+                "Kermes has no '{directive} {}', and uses '{}' instead ({}).",
+                given.escape_ascii(),
+                used.escape_ascii(),
+                line.place()
+            ));
+        }
+        nearest
+    }
+
     /// Takes a line that starts with `name`, of which [`is_foreign`] holds.
     pub(super) fn read(&mut self, name: &str, line: SourceLine) -> Result<(), ConfigError> {
         let value = line.arguments.join(&b' ');
@@ -106,6 +157,11 @@ impl Config {
             )),
             _ => Ok(self),
         }
+    }
+
+    /// A warning for each value that was replaced by the nearest that Kermes has.
+    pub(crate) fn replaced_values(&self) -> &[String] {
+        &self.origin.foreign.replaced_values
     }
 
     /// The lines that `ignore-modules` has passed over, without what may be a module's secret.

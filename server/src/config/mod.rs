@@ -30,7 +30,7 @@ pub(crate) use self::{
     compound::{
         ClientMemoryLimit, KeyspaceEvents, OutputLimit, OutputLimits, Primary, ShutdownFlags,
     },
-    file::{ConfigError, lines_of, read_file},
+    file::{ConfigError, Layer, SourceLine, lines_of, read_file},
     replace::replace_file,
     table::Config,
 };

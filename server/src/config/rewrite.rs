@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 
 use super::compound::line_of_words;
 use super::directive::Directive;
-use super::file::{RETIRED, STATEMENTS, lines_of, words_of_line};
+use super::file::{Layer, RETIRED, STATEMENTS, lines_of, words_of_line};
 use super::foreign::is_foreign;
 use super::table::{Config, DIRECTIVES};
 
@@ -15,7 +15,8 @@ impl Config {
     ///
     /// A directive that is already there is changed in place. Any other is added at the end, if it
     /// is not at its default or if `with_defaults` is set. `statements`, each a line's words, take
-    /// the place of the old lines that start with the same word.
+    /// the place of the old lines that start with the same word. One that an included file already
+    /// says is left to that file, so that it can still be changed there.
     pub(crate) fn rewrite(
         &self,
         old_text: &[u8],
@@ -23,7 +24,9 @@ impl Config {
         statements: &[Vec<Vec<u8>>],
     ) -> Vec<u8> {
         let line_of = |words: &Vec<Vec<u8>>| line_of_words(words.iter().map(Vec::as_slice));
-        let mut unplaced_statements: VecDeque<_> = statements.iter().collect();
+        let mut unplaced_statements: VecDeque<_> =
+            statements.iter().filter(|words| !self.is_said_by_include(words)).collect();
+        let mut includes_left = self.includes_that_need_old_dir(old_text);
         let mut unplaced: HashMap<&str, VecDeque<Vec<u8>>> = HashMap::new();
         let mut lines = Vec::new();
         for old_line in lines_of(old_text).map(<[u8]>::trim_ascii_end) {
@@ -33,12 +36,25 @@ impl Config {
                 STATEMENTS.iter().chain(&RETIRED).any(|known| known.as_bytes() == name)
                     || is_foreign(&String::from_utf8_lossy(name))
             };
+            match name {
+                Ok(Some(name)) if name == b"include" => {
+                    includes_left = includes_left.saturating_sub(1)
+                }
+                Ok(Some(name)) if name == b"dir" && includes_left > 0 => {
+                    lines.push(old_line.to_vec());
+                    continue;
+                }
+                _ => {}
+            }
             if let Ok([name, rest @ ..]) = old_words.as_deref()
                 && statements.iter().any(|words| words[0] == *name)
             {
                 let next = unplaced_statements.iter().position(|words| {
+                    // One that overrides an included file has to come after that, at the end.
                     words[0] == *name
-                        && (name != b"sentinel" || sentinel::same_subject(&words[1..], rest))
+                        && (name != b"sentinel"
+                            || (sentinel::same_subject(&words[1..], rest)
+                                && self.included_sentinel_line(&words[1..]).is_none()))
                 });
                 lines.extend(next.and_then(|at| unplaced_statements.remove(at)).map(line_of));
                 continue;
@@ -87,11 +103,42 @@ impl Config {
         self.origin.included.contains(&directive.name())
     }
 
+    fn is_said_by_include(&self, statement: &Vec<Vec<u8>>) -> bool {
+        match &statement[..] {
+            [name, words @ ..] if name == b"sentinel" => {
+                self.included_sentinel_line(words) == Some(words)
+            }
+            _ => self.origin.included_users.contains(statement),
+        }
+    }
+
+    /// The last line of an included file that sets what `words` set.
+    fn included_sentinel_line(&self, words: &[Vec<u8>]) -> Option<&[Vec<u8>]> {
+        let included = self.origin.sentinel_lines.iter().filter(|it| it.layer == Layer::Included);
+        included.map(|line| &line.arguments[..]).rfind(|other| sentinel::same_setting(other, words))
+    }
+
+    /// A relative path in an `include` starts from the `dir` before it. If that line would be
+    /// changed or moved, it has to stay as it is until this many `include` lines have passed.
+    fn includes_that_need_old_dir(&self, old_text: &[u8]) -> usize {
+        let is_changing = self.origin.included.contains(&"dir")
+            || self.origin.dirs_at_includes.iter().any(|dir| *dir != self.dir);
+        let is_include = |words: &Vec<Vec<u8>>| words.first().is_some_and(|it| it == b"include");
+        if is_changing {
+            lines_of(old_text).flat_map(words_of_line).filter(is_include).count()
+        } else {
+            0
+        }
+    }
+
     fn lines(&self, directive: &Directive) -> VecDeque<Vec<u8>> {
         let mut values = (directive.file_values)(self);
         if directive.name() == "save" && self.is_included(directive) && !self.save.is_empty() {
             // Save points add up, so those of the included file have to be cleared first.
             values.insert(0, Vec::new());
+        }
+        if directive.name() == "replicaof" && self.is_included(directive) && values.is_empty() {
+            values.push(b"no one".to_vec());
         }
         let line = |value: &Vec<u8>| {
             let value: &[u8] = if value.is_empty() { b"\"\"" } else { value };

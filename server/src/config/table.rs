@@ -44,7 +44,7 @@ directives! {
         "Most unsent output of one client, by class.";
     "io-uring" => io_uring: bool = "yes", YesNo, [],
         "Read and write many clients in one system call, where Linux allows it. Only Kermes has this.";
-    "io-threads" => io_threads: usize = "1", Integer(1, 128), [IMMUTABLE, NO_EFFECT],
+    "io-threads" => io_threads: usize = "1", Integer(1, 256), [IMMUTABLE, NO_EFFECT],
         "Threads that write replies.";
     "io-threads-do-reads" => io_threads_do_reads: bool = "no", YesNo, [IMMUTABLE, NO_EFFECT],
         "Let the I/O threads read requests too.";

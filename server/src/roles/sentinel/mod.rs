@@ -1,19 +1,21 @@
 //! Sentinel mode (book chapter 16): the `sentinel` crate's clock, file, sockets and processes.
 
+mod file;
 mod lookups;
 mod scripts;
 
 use std::net::IpAddr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
-use std::{ffi, io, process};
+use std::{ffi, process};
 
 use ae::Event;
 use anyhow::{Context, anyhow, ensure};
 use nix::unistd::{AccessFlags, access};
 use rand::Rng;
-use sentinel::{Action, Disk, LinkId, LogLevel, Sentinel, Statement, Time};
+use sentinel::{Action, Disk, LinkId, LogLevel, Sentinel, Time};
 
+use self::file::{ConfigFile, lines_in_force};
 use self::lookups::Lookups;
 use self::scripts::Scripts;
 use super::links::{self, Links};
@@ -67,31 +69,10 @@ fn script_path(config: &Config, path: &[u8]) -> PathBuf {
     config.path(ffi::OsStr::from_bytes(path))
 }
 
-/// The configuration file, as the place where the state is kept.
-struct ConfigFile<'a>(&'a Server);
-
-impl Disk for ConfigFile<'_> {
-    fn save(&mut self, statements: Vec<Statement>) -> io::Result<()> {
-        let lines = statements.into_iter().map(|words| [vec!["sentinel".into()], words].concat());
-        let (outcome, log) = (self.0.rewrite_config_with(false, lines), &self.0.log);
-        match &outcome {
-            Ok(()) => log.notice("Sentinel new configuration saved on disk"),
-            Err(error) => log.warning(format_args!(
-                "WARNING: Sentinel was not able to save the new configuration on disk!!!: {error}"
-            )),
-        }
-        outcome
-    }
-
-    fn is_executable(&self, path: &[u8]) -> bool {
-        let path = script_path(&self.0.config, path);
-        path.is_file() && access(&path, AccessFlags::X_OK).is_ok()
-    }
-}
-
 impl Server {
     /// Takes the place of loading the data. A sentinel that could not save its vote must not start.
     pub(crate) fn start_sentinel(&mut self) -> anyhow::Result<()> {
+        self.remove_abandoned_files();
         let (seed, origin) = (self.rng.random(), &self.config.origin);
         let path = origin.file.as_ref();
         let path = path.context("Sentinel needs config file on disk to save state. Exiting...")?;
@@ -100,10 +81,10 @@ impl Server {
         };
         access(path, AccessFlags::W_OK).map_err(|error| anyhow!(not_writable(error.desc())))?;
 
-        let statements: Vec<_> =
-            origin.sentinel_lines.iter().map(|it| it.arguments.clone()).collect();
+        let lines = lines_in_force(&origin.sentinel_lines, &self.log);
+        let statements: Vec<_> = lines.iter().map(|it| it.arguments.clone()).collect();
         let mut machine = Sentinel::new(&statements, &ConfigFile(self), seed, self.sentinel_time())
-            .map_err(|error| origin.sentinel_lines[error.index()].error(error.to_string()))?;
+            .map_err(|error| lines[error.index()].error(error.to_string()))?;
         machine.set_service(self.config.replication_port(), self.config.requirepass.as_deref());
         ensure!(
             machine.save(&mut ConfigFile(self)).is_ok(),
