@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use kermes_tests::{Connection, Server, cluster, show};
+use kermes_tests::{Connection, Server, cluster, show, wait_until};
 
 fn log_in(server: &Server, rules: &str) -> Connection {
     let mut client = server.connect();
@@ -95,4 +95,18 @@ fn broadcast_tracking_tells_only_of_a_users_own_keys() {
     client.check("HELLO 3\n CLIENT TRACKING on BCAST");
     server.connect().check("SET secret:1 v\n MSET secret:2 v app:1 v");
     client.check("=> >[\"invalidate\", [\"app:1\"]]\n PING => PONG");
+}
+#[test]
+fn the_keys_of_a_running_function_are_not_shown() {
+    let server = Server::start(&["--busy-reply-threshold", "1"]);
+    let (mut limited, mut owner, mut admin) =
+        (log_in(&server, "+@all ~app:*"), server.connect(), server.connect());
+    owner.check(
+        r##"FUNCTION LOAD "#!lua name=l\nredis.register_function('f', function() while true do end end)""##,
+    );
+    owner.send("FCALL f 1 secret");
+    wait_until("it runs", || {
+        admin.call("FUNCTION STATS").contains(r#"["FCALL", "f", "1", "secret"]"#)
+    });
+    limited.check(r#"FUNCTION STATS => ..."command", ["FCALL", "f"], ..."#);
 }

@@ -216,7 +216,10 @@ fn function_stats(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
         Some(busy) => {
             reply.map(3);
             ["name", busy.script.name(), "command"].iter().for_each(|text| reply.bulk(text));
-            reply.bulks(busy.request.args());
+            // After the function's name come its keys, which may be another user's.
+            let user = server.clients[call.client].user.as_deref();
+            let shown = if user.is_none_or(|user| user.sees_all_keys()) { usize::MAX } else { 2 };
+            reply.bulks(busy.request.args().into_iter().take(shown));
             reply.bulk("duration_ms");
             reply.integer(((server.clock.uptime_ns() - busy.started_ns) / 1_000_000) as i64);
         }
