@@ -2,6 +2,7 @@
 #![forbid(unsafe_code)]
 
 mod iter;
+mod relocate;
 mod traits;
 
 pub use iter::{Handles, IntoIter, Iter, IterMut};

@@ -285,13 +285,17 @@ impl Entry {
     }
 
     /// [`Value::relocate`] for the entry and its value, unless a snapshot is reading that.
-    pub(crate) fn relocate(&mut self, cursor: u64, should_move: impl Fn(*const u8) -> bool) -> u64 {
-        if cursor == 0 && should_move(self.0.as_ptr().address()) {
+    pub(crate) fn relocate(
+        &mut self,
+        cursor: &mut object::RelocationCursor,
+        should_move: impl Fn(*const u8) -> bool,
+    ) -> bool {
+        if cursor.is_at_start() && should_move(self.0.as_ptr().address()) {
             let value = self.take_value();
             *self = self.rebuild(self.key(), value, self.deadline_ms());
         }
         let value = self.0.payload_mut().and_then(Payload::unshared);
-        value.map_or(0, |value| value.relocate(cursor, should_move))
+        value.is_some_and(|value| value.relocate(cursor, should_move))
     }
 
     fn take_value(&mut self) -> Option<Payload> {

@@ -1,6 +1,7 @@
 //! Moving entries to new allocations, so that an allocator can empty its sparsest pages.
 
 use dict::Element;
+use object::RelocationCursor;
 
 use crate::{Entry, Keyspace};
 
@@ -14,7 +15,7 @@ pub struct Relocation {
     db: usize,
     cursor: u64,
     /// Keys whose values take more than one step, each with its database and its own cursor.
-    unfinished: Vec<(usize, Box<[u8]>, u64)>,
+    unfinished: Vec<(usize, Box<[u8]>, RelocationCursor)>,
 }
 
 impl Keyspace {
@@ -30,19 +31,24 @@ impl Keyspace {
     ) -> bool {
         if let Some((db, key, cursor)) = pass.unfinished.last_mut() {
             let entry = self.stores[*db].tables.find_mut(self.rules.hashed((&**key).into()));
-            *cursor = entry.map_or(0, |entry| entry.relocate(*cursor, &should_move));
-            pass.unfinished.pop_if(|(.., cursor)| *cursor == 0).inspect(|_| key_done());
+            if !entry.is_some_and(|entry| entry.relocate(cursor, &should_move)) {
+                pass.unfinished.pop();
+                key_done();
+            }
             return true;
         }
         let Some(store) = self.stores.get_mut(pass.db) else { return false };
         let tables = &mut store.tables;
         (0..STEP_BUCKETS).fold(pass.cursor, |cursor, _| tables.scan(cursor, Entry::prefetch));
         let is_through = (0..STEP_BUCKETS).any(|_| {
-            pass.cursor =
-                tables.scan_mut(pass.cursor, |entry| match entry.relocate(0, &should_move) {
-                    0 => key_done(),
-                    cursor => pass.unfinished.push((pass.db, entry.key().into(), cursor)),
-                });
+            pass.cursor = tables.relocate(pass.cursor, &should_move, |entry| {
+                let mut cursor = RelocationCursor::default();
+                if entry.relocate(&mut cursor, &should_move) {
+                    pass.unfinished.push((pass.db, entry.key().into(), cursor));
+                } else {
+                    key_done();
+                }
+            });
             pass.cursor == 0
         });
         pass.db += usize::from(is_through);

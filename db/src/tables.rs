@@ -103,6 +103,18 @@ impl Tables {
         self.join_cursor(index, inner)
     }
 
+    /// [`Table::relocate`], with the cursor of a scan.
+    pub(crate) fn relocate(
+        &mut self,
+        cursor: u64,
+        mut should_move: impl FnMut(*const u8) -> bool,
+        mut visit: impl FnMut(&mut Entry),
+    ) -> u64 {
+        let (index, inner) = self.split_cursor(cursor);
+        let inner = self.tables[index].relocate(inner, &mut should_move, |entry, _| visit(entry));
+        self.join_cursor(index, inner)
+    }
+
     fn split_cursor(&self, cursor: u64) -> (usize, u64) {
         (cursor as usize & (self.tables.len() - 1), cursor >> self.tables.len().ilog2())
     }

@@ -196,6 +196,21 @@ impl<T> Bucket<T> {
         self.link().map(|child| crate::prefetch(child.0.as_ptr())).is_some()
     }
 
+    /// Moves to new allocations the children whose addresses `should_move` accepts.
+    pub(crate) fn relocate_children(&mut self, should_move: &mut impl FnMut(*const u8) -> bool) {
+        let mut bucket = self;
+        while let Some(child) = bucket.link_mut() {
+            if should_move(child.0.as_ptr().cast()) {
+                // It has as many slots, so `fill` is as true of it as of the old one.
+                let mut moved = Child::with_room_for(child.slots.len());
+                moved.slots.swap_with_slice(&mut child.slots);
+                (moved.tags, moved.fill) = (child.tags, child.fill);
+                *child = moved;
+            }
+            bucket = child;
+        }
+    }
+
     /// Unlinks the child, which leaves a bucket with six elements and a vacant slot.
     #[inline]
     fn take_child(&mut self) -> Option<Child<T>> {

@@ -31,6 +31,7 @@ pub use hash::{Hash, HashIter, LiveFields};
 pub use limits::Limits;
 pub use list::{End, List, ListIter, ListNode};
 pub use packed::ContentError;
+pub use relocation::RelocationCursor;
 pub use sds::Sds;
 pub use set::{Set, SetIter};
 pub use sorted_set::SortedSet;

@@ -1,49 +1,104 @@
 //! Moving a value's allocations, so that an allocator can empty its sparsest pages.
+//!
+//! A value of one allocation is copied at once. Any other is walked in short steps, between which
+//! it may change or be replaced: an allocation is then at worst missed, or looked at twice. What a
+//! snapshot is reading stays where it is, since the snapshot knows members by their addresses.
 
 use bytes::Bytes;
 
+use crate::stream::StreamId;
 use crate::{Str, StrRef, Value, ValueRef};
 
-/// A list of up to this many nodes is copied whole.
-const LIST_NODES_MAX: usize = 8;
+/// Says of an address whether the allocation that holds it is worth moving.
+pub(crate) trait ShouldMove: FnMut(*const u8) -> bool {}
+
+impl<F: FnMut(*const u8) -> bool> ShouldMove for F {}
+
+/// Where [`Value::relocate`] has come to. The default is the start.
+#[derive(Debug, Clone, Default)]
+pub struct RelocationCursor {
+    /// Which of the value's structures is being walked. Each type numbers its own, from 1.
+    pub(crate) part: u8,
+    /// A table's cursor, or the index of a node.
+    pub(crate) position: u64,
+    /// In a stream: the next id, and the names of the group and of the consumer.
+    pub(crate) id: StreamId,
+    pub(crate) group: Box<[u8]>,
+    pub(crate) consumer: Box<[u8]>,
+}
+
+impl RelocationCursor {
+    /// Whether no step has been taken.
+    pub fn is_at_start(&self) -> bool {
+        self.part == 0
+    }
+
+    /// Goes on at `position`, or at the start of the next part if that is 0.
+    pub(crate) fn advance(&mut self, position: u64) {
+        self.position = position;
+        if position == 0 {
+            self.part += 1;
+        }
+    }
+}
+
+/// Moves the contents to a new allocation, if that is wanted.
+pub(crate) fn relocate_box<T>(boxed: Box<T>, should_move: &mut impl ShouldMove) -> Box<T> {
+    if should_move(std::ptr::from_ref(&*boxed).cast()) { Box::new(*boxed) } else { boxed }
+}
 
 impl Value {
-    /// Replaces with copies some of the allocations whose addresses `should_move` accepts. Returns
-    /// the cursor to go on with, which is 0 at the start and at the end. Streams, long lists and big
-    /// sorted sets stay where they are.
-    #[doc(hidden)] // No part of the API: for the server's defragmentation.
-    pub fn relocate(&mut self, cursor: u64, mut should_move: impl FnMut(*const u8) -> bool) -> u64 {
-        let cells = match self {
-            Self::Hash(fields) => fields.as_cells_mut(),
-            Self::Set(set) => set.as_cells_mut(),
-            _ => None,
-        };
-        if let Some(cells) = cells {
-            return cells.relocate(cursor, should_move);
+    /// Shows `should_move` addresses inside some of the value's allocations, and moves those that it
+    /// accepts to new ones. Returns whether another step is needed. The first step is the shortest,
+    /// so that it can be taken for many values at once.
+    pub fn relocate(
+        &mut self,
+        cursor: &mut RelocationCursor,
+        mut should_move: impl FnMut(*const u8) -> bool,
+    ) -> bool {
+        let should_move = &mut should_move;
+        if let Some(bytes) = self.only_allocation() {
+            if should_move(bytes.as_ptr()) {
+                *self = match self.view() {
+                    ValueRef::String(StrRef::Shared(bytes)) => {
+                        Str::from(Bytes::copy_from_slice(bytes)).into()
+                    }
+                    _ => self.clone(),
+                };
+            }
+            return false;
         }
-        let mut is_wanted = |block: &[u8]| should_move(block.as_ptr());
-        let is_copied = match self.view() {
-            ValueRef::String(StrRef::Shared(bytes)) if is_wanted(bytes) => {
-                *self = Str::from(Bytes::copy_from_slice(bytes)).into();
-                return 0;
+        if cursor.is_at_start() {
+            cursor.part = 1;
+            return !matches!(self, Self::String(_));
+        }
+        match self {
+            Self::String(_) => false,
+            Self::List(list) => list.relocate(cursor, should_move),
+            Self::Hash(hash) => hash.relocate(cursor, should_move),
+            Self::SortedSet(set) => set.relocate(cursor, should_move),
+            Self::Stream(stream) => stream.relocate(cursor, should_move),
+            Self::Set(set) => {
+                let Some(cells) = set.as_cells_mut() else { return false };
+                cursor.position = cells.relocate(cursor.position, should_move);
+                cursor.position != 0
             }
-            ValueRef::String(StrRef::Editable(bytes)) => is_wanted(bytes),
-            ValueRef::List(list) if list.node_count() <= LIST_NODES_MAX => {
-                list.nodes().any(|node| is_wanted(node.bytes))
-            }
+        }
+    }
+
+    /// The bytes of a value that has just one allocation.
+    fn only_allocation(&self) -> Option<&[u8]> {
+        match self.view() {
+            ValueRef::String(StrRef::Shared(bytes)) => Some(bytes),
+            ValueRef::String(StrRef::Editable(bytes)) => Some(bytes),
+            ValueRef::List(list) => list.only_allocation(),
+            ValueRef::Hash(hash) => hash.only_allocation(),
             ValueRef::Set(set) => {
                 let ints = set.as_intset().map(|ints| ints.as_bytes());
-                ints.or(set.as_listpack().map(|it| it.as_bytes())).is_some_and(is_wanted)
+                ints.or(set.as_listpack().map(|listpack| listpack.as_bytes()))
             }
-            ValueRef::Hash(hash) => hash.as_listpack().is_some_and(|it| is_wanted(it.as_bytes())),
-            ValueRef::SortedSet(set) => {
-                set.as_listpack().is_some_and(|it| is_wanted(it.as_bytes()))
-            }
-            _ => false,
-        };
-        if is_copied {
-            *self = self.clone();
+            ValueRef::SortedSet(set) => set.as_listpack().map(|listpack| listpack.as_bytes()),
+            _ => None,
         }
-        0
     }
 }

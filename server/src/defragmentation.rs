@@ -17,10 +17,19 @@ struct Pass {
     place: Relocation,
     slabs: SparseSlabs,
     started_ms: i64,
+    waste_at_start_bytes: usize,
     /// How many allocations have been moved, and how many have stayed.
     counts: [Cell<u64>; 2],
     /// How many had been moved when the last key was done.
     moved_before_key: u64,
+}
+
+impl Pass {
+    /// A few moves can free many slabs, so it takes both few moves and little gain.
+    fn was_futile(&self, waste_bytes: usize) -> bool {
+        let [moved, stayed] = &self.counts;
+        100 * moved.get() <= stayed.get() && waste_bytes > self.waste_at_start_bytes / 8 * 7
+    }
 }
 
 #[derive(Default)]
@@ -104,6 +113,7 @@ impl Server {
                 place: Relocation::default(),
                 slabs: SparseSlabs::new(),
                 started_ms: self.clock.uptime_ms(),
+                waste_at_start_bytes: waste_bytes,
                 counts: Default::default(),
                 moved_before_key: 0,
             });
@@ -131,10 +141,9 @@ impl Server {
         let worked_ns = system::thread_cpu_ns().saturating_sub(cpu_before_ns);
         own.rests_until_ns = started_ns + worked_ns * 100 / u64::from(own.effort);
         if !has_more {
-            let is_futile =
-                |Pass { counts: [moved, stayed], .. }: &Pass| 100 * moved.get() <= stayed.get();
-            own.leftover_bytes =
-                if own.pass.as_ref().is_some_and(is_futile) { memory::wasted_bytes() } else { 0 };
+            let waste_bytes = memory::wasted_bytes();
+            let is_futile = own.pass.as_ref().is_some_and(|pass| pass.was_futile(waste_bytes));
+            own.leftover_bytes = if is_futile { waste_bytes } else { 0 };
             self.end_defragmenting();
         }
         self.note_latency("active-defrag-cycle", elapsed_ns);

@@ -5,6 +5,7 @@ mod edit;
 mod inspect;
 mod iter;
 mod node;
+mod relocate;
 mod search;
 mod traits;
 

@@ -31,7 +31,7 @@ pub(crate) struct Node<T> {
     pub(crate) first: Option<T>,
     low_links: [Link; INLINE_LEVELS],
     pub(crate) entries: Vec<T>,
-    high_links: Box<[Link]>,
+    pub(crate) high_links: Box<[Link]>,
     pub(crate) previous: NodeId,
     height: u8,
 }

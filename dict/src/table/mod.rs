@@ -5,6 +5,7 @@ mod iter;
 mod prefetch;
 mod random;
 mod rehash;
+mod relocate;
 mod scan;
 
 use std::{fmt, mem};

@@ -33,13 +33,17 @@ impl<T> Table<T> {
     }
 
     /// A cursor names a bucket of the smaller array, and all that it splits into in the larger.
-    fn scan_mask(&self) -> usize {
+    pub(super) fn scan_mask(&self) -> usize {
         if self.is_rehashing() { self.old.mask.min(self.new.mask) } else { self.new.mask }
     }
 }
 
 /// The buckets of `level` whose low bits, under `mask`, are the cursor's.
-fn covered<T>(level: &Level<T>, cursor: u64, mask: usize) -> impl Iterator<Item = usize> + use<T> {
+pub(super) fn covered<T>(
+    level: &Level<T>,
+    cursor: u64,
+    mask: usize,
+) -> impl Iterator<Item = usize> + use<T> {
     (cursor as usize & mask..level.buckets()).step_by(mask + 1)
 }
 

@@ -10,6 +10,7 @@ use dict::{Element, Seed, Table};
 use sds::Cell;
 
 use crate::frozen::freezable::Freezable;
+use crate::relocation::ShouldMove;
 use crate::{picks, sampling};
 
 /// How many elements `memory_usage` measures before it extrapolates.
@@ -140,27 +141,14 @@ impl Cells {
         draws.filter(|pair| seen.insert(pair.0.as_ptr().address())).take(count).collect()
     }
 
-    /// One step of [`Value::relocate`](crate::Value::relocate). The first is short, since it is
-    /// taken for many keys at once.
-    pub(crate) fn relocate(
-        &mut self,
-        mut cursor: u64,
-        mut should_move: impl FnMut(*const u8) -> bool,
-    ) -> u64 {
+    /// One step of [`Value::relocate`](crate::Value::relocate). The cursor is the table's.
+    pub(crate) fn relocate(&mut self, mut cursor: u64, should_move: &mut impl ShouldMove) -> u64 {
         const BUCKETS_A_STEP: usize = 16;
-        const COPIED_WHOLE_BYTES_MAX: usize = 16 << 10;
-        let is_first = cursor == 0;
-        if is_first
-            && should_move(std::ptr::from_ref(&*self.0).cast())
-            && self.0.len() <= MEMORY_SAMPLE
-            && self.memory_usage() <= COPIED_WHOLE_BYTES_MAX
-        {
-            *self = self.clone();
-            return 0;
-        }
-        let Some(table) = self.0.unless_frozen() else { return 0 };
-        for _ in 0..if is_first { 1 } else { BUCKETS_A_STEP } {
-            cursor = table.scan_mut(cursor, |pair| {
+        let seed = *self.0.seed();
+        let moves_box = |address| cursor == 0 && should_move(address);
+        let Some(table) = self.0.relocate(moves_box, || Table::with_seed(seed)) else { return 0 };
+        for _ in 0..BUCKETS_A_STEP {
+            cursor = table.relocate(cursor, should_move, |pair, should_move| {
                 if should_move(pair.0.as_ptr().address()) {
                     *pair = pair.clone();
                 }

@@ -104,6 +104,20 @@ impl<T: Contents> Freezable<T> {
         Arc::get_mut(&mut self.0).map(|shared| shared.contents.get_mut())
     }
 
+    /// Like [`unless_frozen`](Self::unless_frozen), and first moves the contents to a new box if
+    /// `should_move` accepts their address. The old box is dropped with `empty()` in it.
+    pub(crate) fn relocate(
+        &mut self,
+        should_move: impl FnOnce(*const u8) -> bool,
+        empty: impl FnOnce() -> T,
+    ) -> Option<&mut T> {
+        let contents = self.unless_frozen()?;
+        if should_move(std::ptr::from_mut(contents).cast()) {
+            *self = Self::new(std::mem::replace(contents, empty()));
+        }
+        self.unless_frozen()
+    }
+
     /// Starts a reader with this past, in place of any other.
     pub(crate) fn freeze(&mut self, past: T::Past, meter: &Meter) -> Reader<T> {
         let mut charge = Charge::new(meter);

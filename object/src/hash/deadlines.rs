@@ -29,8 +29,8 @@ type Hint = (i64, u64);
 
 #[derive(Clone)]
 pub(super) struct Indexed {
-    by_field: Cells,
-    by_time: SkipList<Hint>,
+    pub(super) by_field: Cells,
+    pub(super) by_time: SkipList<Hint>,
 }
 
 fn unpack(deadline: Item<'_>) -> i64 {

@@ -5,6 +5,7 @@ mod deadlines;
 pub(crate) mod frozen;
 mod iter;
 mod live;
+mod relocation;
 
 use std::{fmt, mem};
 

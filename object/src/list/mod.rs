@@ -7,6 +7,7 @@ mod iter;
 mod node;
 pub(crate) mod nodes;
 mod quicklist;
+mod relocation;
 
 use std::convert::Infallible;
 use std::fmt;

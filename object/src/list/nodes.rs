@@ -64,7 +64,7 @@ impl Past {
 
 /// It is read as the linked list, and changed through its own methods.
 #[derive(Clone, Default)]
-pub(super) struct Nodes(Freezable<Linked>);
+pub(super) struct Nodes(pub(super) Freezable<Linked>);
 
 impl Deref for Nodes {
     type Target = Linked;

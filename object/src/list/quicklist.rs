@@ -21,7 +21,7 @@ const NODES_ADDED_MAX: usize = 2;
 
 #[derive(Clone, Default)]
 pub(super) struct Quicklist {
-    nodes: Nodes,
+    pub(super) nodes: Nodes,
     len: usize,
 }
 

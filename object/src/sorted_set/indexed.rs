@@ -18,6 +18,8 @@
 
 #![allow(unsafe_code)]
 
+mod relocation;
+
 use std::cmp::Ordering;
 use std::ops::Range;
 

@@ -87,7 +87,7 @@ impl<V: Stored> Past<V> {
 
 /// It is read as the map, and changed through its own methods.
 #[derive(Clone)]
-pub(super) struct IdMap<V: Stored>(Freezable<BTreeMap<StreamId, V>>);
+pub(super) struct IdMap<V: Stored>(pub(super) Freezable<BTreeMap<StreamId, V>>);
 
 impl<V: Stored> IdMap<V> {
     pub(super) fn insert(&mut self, id: StreamId, value: V) {

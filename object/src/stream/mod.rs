@@ -10,6 +10,7 @@ mod id;
 mod id_map;
 mod iter;
 mod log;
+mod relocation;
 
 use std::collections::BTreeMap;
 use std::fmt;
