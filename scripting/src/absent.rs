@@ -63,6 +63,10 @@ macro_rules! empty {
 
             pub fn set_memory_limit(&mut self, _: usize) {}
 
+            pub fn collect_some(&mut self) -> bool {
+                false
+            }
+
             pub fn interpreter_bytes(&self) -> usize {
                 0
             }
@@ -80,6 +84,20 @@ empty!(Libraries);
 impl ScriptCache {
     pub fn load(&mut self, _: &[u8]) -> Result<Script, LoadError> {
         Err(LoadError::no_lua())
+    }
+
+    pub fn load_evictable(&mut self, _: &[u8]) -> Result<Script, LoadError> {
+        Err(LoadError::no_lua())
+    }
+
+    pub fn touch(&mut self, _: Digest) -> Option<&Script> {
+        None
+    }
+
+    pub fn set_evictable_bytes_max(&mut self, _: usize) {}
+
+    pub fn take_evicted_count(&mut self) -> u64 {
+        0
     }
 
     pub fn get(&self, _: Digest) -> Option<&Script> {

@@ -40,6 +40,11 @@ pub trait Host {
     /// Hears of each error in the script's reply. One that [`call`](Self::call) wrote is not new.
     fn note_error(&mut self, _text: &[u8], _is_new: bool) {}
 
+    /// The processor time that has been used so far, for `os.clock`.
+    fn cpu_seconds(&self) -> f64 {
+        0.0
+    }
+
     /// Appends `number` as the host's commands read and print it.
     fn print_double(&self, number: f64, text: &mut Vec<u8>) {
         text.extend_from_slice(number.to_string().to_lowercase().as_bytes());

@@ -47,6 +47,8 @@ pub(crate) struct Run {
     pub(crate) registrations: RefCell<Option<Registrations>>,
     /// A script has changed the collector's settings.
     pub(crate) has_tuned_collector: Cell<bool>,
+    /// It has chosen a precision for the `cjson` that all scripts share.
+    pub(crate) has_chosen_precision: Cell<bool>,
     pub(crate) buffers: RefCell<CallBuffers>,
     pub(crate) random: Random,
 }
@@ -55,6 +57,10 @@ impl Run {
     #[inline]
     pub(crate) fn kept(&self) -> &Kept {
         self.kept.get().expect("the sandbox is built before anything runs")
+    }
+
+    pub(crate) fn is_running(&self) -> bool {
+        self.is_running.get()
     }
 
     #[inline]
@@ -76,9 +82,11 @@ impl Lua {
             return None;
         }
         run.protocol.set(Protocol::Resp2);
+        run.has_chosen_precision.set(false);
         let result = self.with_host(host, |lua| {
             let result = work(lua);
             lua.truncate(lua.argument_count());
+            lua.expect_garbage();
             if run.is_stopped.take() {
                 watch(lua);
             }

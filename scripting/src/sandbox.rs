@@ -58,14 +58,24 @@ fn keep_values(lua: &mut Stack, globals: Index) {
 
 /// Puts every table that scripts share behind a proxy (CVE-2022-24735).
 fn seal(lua: &mut Stack, globals: Index) {
-    for name in
-        ["bit", "cjson", "cmsgpack", "coroutine", "math", "redis", "string", "struct", "table"]
-    {
+    for name in [
+        "bit",
+        "cjson",
+        "cmsgpack",
+        "coroutine",
+        "math",
+        "os",
+        "redis",
+        "string",
+        "struct",
+        "table",
+    ] {
         lua.set_field(globals, name, |lua| {
             lua.get_field(globals, name);
             make_read_only(lua);
         });
     }
+    lua.set_field(globals, "server", |lua| _ = lua.get_field(globals, "redis"));
     lua.push_string("");
     let of_strings = lua.push_metatable(lua.top()).expect("the string library is open");
     lua.get_field(globals, "string");

@@ -26,7 +26,10 @@ struct Compiled {
 
 impl Drop for Compiled {
     fn drop(&mut self) {
-        self.interpreter.with_stack(|lua| lua.release(self.function));
+        self.interpreter.with_stack(|lua| {
+            lua.release(self.function);
+            lua.expect_garbage();
+        });
     }
 }
 
@@ -37,8 +40,8 @@ impl fmt::Debug for Script {
 }
 
 impl Script {
-    /// What one takes, apart from its name and its code.
-    pub(crate) const BYTES: usize = size_of::<Self>() + size_of::<Compiled>();
+    /// What one takes, with the counts of its `Rc`, apart from its name and its code.
+    pub(crate) const BYTES: usize = 3 * size_of::<usize>() + size_of::<Compiled>();
 
     pub(crate) fn new(
         interpreter: &Rc<Lua>,
@@ -167,5 +170,17 @@ fn set_keys_and_argv(lua: &mut Stack, keys: &[impl AsRef<[u8]>], arguments: &[im
     lua.push_kept(kept.argument_names[1]);
     push_strings(lua, arguments);
     lua.set_entry(globals);
+    lua.pop();
+}
+
+/// Lets go of the last run's `KEYS` and `ARGV`, which can be big.
+pub(crate) fn forget_arguments(lua: &mut Stack) {
+    let kept = lua.run().kept();
+    let globals = lua.push_kept(kept.globals);
+    for name in kept.argument_names {
+        lua.push_kept(name);
+        lua.push_nil();
+        lua.set_entry(globals);
+    }
     lua.pop();
 }

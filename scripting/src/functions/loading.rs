@@ -91,6 +91,7 @@ impl Loader {
                 forbid_missing_names(lua);
                 make_read_only(lua);
             });
+            lua.set_field(globals, "server", |lua| _ = lua.get_field(globals, "redis"));
             lua.keep()
         });
         Self { interpreter, globals }

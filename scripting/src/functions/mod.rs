@@ -190,6 +190,13 @@ impl Libraries {
         self.loader.interpreter.set_limit(bytes);
     }
 
+    /// Takes a short step of collecting the garbage that functions have left, and at the end gives its
+    /// pages back to the system. Returns whether there is more to do. Call it in spare time: without
+    /// it, garbage is collected only as further code runs.
+    pub fn collect_some(&mut self) -> bool {
+        self.loader.interpreter.sweep_some()
+    }
+
     /// What the interpreter has allocated.
     pub fn interpreter_bytes(&self) -> usize {
         self.loader.interpreter.used_bytes()

@@ -1,4 +1,4 @@
-//! `redis`: the way from a script to its host.
+//! `redis`, which Valkey also calls `server`: the way from a script to its host.
 
 use resp::Protocol;
 
@@ -10,6 +10,8 @@ use crate::{Digest, LogLevel};
 
 /// The version whose scripts run here, as text and as one byte a part.
 const VERSION: (&str, i32) = ("7.2.4", 0x07_02_04);
+/// The same for the scripts that were written for Valkey.
+const VALKEY_VERSION: (&str, i32) = ("9.1.0", 0x09_01_00);
 const LEVELS: [(&str, LogLevel); 4] = [
     ("LOG_DEBUG", LogLevel::Debug),
     ("LOG_VERBOSE", LogLevel::Verbose),
@@ -67,6 +69,9 @@ pub(crate) fn add_log_and_version(lua: &mut Stack, redis: Index) {
     }
     lua.set_field(redis, "REDIS_VERSION", |lua| lua.push_string(VERSION.0));
     lua.set_field(redis, "REDIS_VERSION_NUM", |lua| lua.push_number(VERSION.1));
+    lua.set_field(redis, "SERVER_NAME", |lua| lua.push_string("valkey"));
+    lua.set_field(redis, "VALKEY_VERSION", |lua| lua.push_string(VALKEY_VERSION.0));
+    lua.set_field(redis, "VALKEY_VERSION_NUM", |lua| lua.push_number(VALKEY_VERSION.1));
 }
 
 fn answer(lua: &mut Stack, value: bool) -> Results {

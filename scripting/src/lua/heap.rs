@@ -13,10 +13,14 @@ const GRAIN: usize = 16;
 const CLASSES: usize = 17;
 /// Enough for the garbage of one cycle of the collector under short scripts.
 const SPARE_BYTES_MAX: usize = 128 * 1024;
+/// Fewer freed bytes are not worth a search for free pages.
+const RETURNED_BYTES_MIN: usize = 1 << 20;
 
 #[derive(Default)]
 pub(super) struct Heap {
     pub(super) used_bytes: Cell<usize>,
+    /// The most that has been in use since free pages last went back to the system.
+    peak_bytes: Cell<usize>,
     pub(super) limit_bytes: Cell<usize>,
     /// Lua code is running, which can take a failed allocation.
     pub(super) may_refuse: Cell<bool>,
@@ -57,6 +61,7 @@ impl Heap {
         };
         if new_len == 0 || !resized.is_null() {
             self.used_bytes.set(used_bytes);
+            self.peak_bytes.set(self.peak_bytes.get().max(used_bytes));
         } else if new_len <= old_len || !self.may_refuse.get() {
             handle_alloc_error(layout(new_grains));
         }
@@ -91,13 +96,35 @@ impl Heap {
     }
 }
 
-impl Drop for Heap {
-    fn drop(&mut self) {
+impl Heap {
+    /// Gives the system the pages of what has been freed, if that is much.
+    pub(super) fn return_free_pages(&self) {
+        if self.peak_bytes.get() - self.used_bytes.get() < RETURNED_BYTES_MIN {
+            return;
+        }
+        self.peak_bytes.set(self.used_bytes.get());
+        self.free_spare_blocks();
+        // glibc keeps every free page that lies below a block in use, until it is told not to.
+        #[cfg(target_env = "gnu")]
+        // SAFETY: it takes no pointer, and touches only memory that is free.
+        unsafe {
+            libc::malloc_trim(0);
+        }
+    }
+
+    fn free_spare_blocks(&self) {
         for grains in 1..CLASSES {
             while !self.spare[grains].get().is_null() {
                 // SAFETY: the block comes off the list for its size.
                 unsafe { System.dealloc(self.take(grains), layout(grains)) }
             }
         }
+    }
+}
+
+impl Drop for Heap {
+    fn drop(&mut self) {
+        self.free_spare_blocks();
+        self.return_free_pages();
     }
 }

@@ -15,6 +15,7 @@ mod native;
 mod protected;
 mod stack;
 mod state;
+mod sweep;
 
 pub(crate) use native::{Fault, Results};
 pub(crate) use stack::{Index, Stack, Value, table_len};

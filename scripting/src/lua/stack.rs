@@ -7,6 +7,7 @@ use mlua_sys as ffi;
 
 use super::state::Shared;
 use super::{Fault, Slot};
+use crate::libraries::long_whole_number;
 
 /// A place on the stack, from 1 at the bottom.
 pub(crate) type Index = c_int;
@@ -179,12 +180,18 @@ impl<'a> Stack<'a> {
         self.to_number(index).map_or(0, |_| unsafe { ffi::lua_tointeger_(self.state, index) } as _)
     }
 
-    /// Turns a number at `index` into its text, in place, as Lua does where it wants a string.
+    /// Turns a number at `index` into its text, in place, as Lua does where it wants a string. But a
+    /// whole number keeps all its digits.
     pub(crate) fn coerce_to_string(&mut self, index: Index) {
-        if self.type_of(index) == ffi::LUA_TNUMBER {
-            // SAFETY: the value is on the stack, and nothing borrows from a number.
-            unsafe { ffi::lua_tolstring(self.state, index, ptr::null_mut()) };
+        let Value::Number(number) = self.get(index) else { return };
+        if let Some(integer) = long_whole_number(number)
+            && self.reserve(1)
+        {
+            self.push_string(itoa::Buffer::new().format(integer));
+            return self.replace(index);
         }
+        // SAFETY: the value is on the stack, and nothing borrows from a number.
+        unsafe { ffi::lua_tolstring(self.state, index, ptr::null_mut()) };
     }
 
     #[inline]

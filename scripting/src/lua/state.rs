@@ -10,6 +10,7 @@ use mlua_sys as ffi;
 
 use super::Stack;
 use super::heap::Heap;
+use super::sweep::Sweep;
 use crate::Host;
 use crate::run::Run;
 
@@ -30,7 +31,8 @@ pub(super) struct Shared {
     host: Cell<Option<NonNull<dyn Host>>>,
     pub(super) run: Run,
     /// What was in use after the last full collection.
-    live_bytes: Cell<usize>,
+    pub(super) live_bytes: Cell<usize>,
+    pub(super) sweep: Sweep,
 }
 
 pub(crate) struct Lua {

@@ -79,7 +79,8 @@ pub(super) fn invocation<'a>(request: &'a [Arg<'a>], key_count: i64) -> Outcome<
 
 fn eval(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let invocation = invocation(args, args[2].integer()?)?;
-    let script = server.scripts.cache.load(&args[1])?;
+    let script = server.scripts.cache.load_evictable(&args[1])?;
+    server.stats.evicted_scripts += server.scripts.cache.take_evicted_count();
     server.run_script(call, &script, &invocation)
 }
 
@@ -89,8 +90,9 @@ fn evalsha(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
         return Err(NO_SCRIPT);
     }
     let invocation = invocation(args, args[2].integer()?)?;
-    let script = Digest::parse(&args[1]).and_then(|digest| server.scripts.cache.get(digest));
-    server.run_script(call, &script.ok_or(NO_SCRIPT)?.clone(), &invocation)
+    let script = Digest::parse(&args[1]).and_then(|digest| server.scripts.cache.touch(digest));
+    let script = script.ok_or(NO_SCRIPT)?.clone();
+    server.run_script(call, &script, &invocation)
 }
 
 /// With `SYNC`, a script's writes stay, so running it straight through is a session without stops.

@@ -65,7 +65,9 @@ pub(crate) struct Stats {
     pub(crate) output_limit_disconnections: u64,
     /// By what was denied.
     pub(crate) acl_denials: [u64; 4],
+    pub(crate) reply_buffer_shrinks: u64,
     pub(crate) evicted_clients: u64,
+    pub(crate) evicted_scripts: u64,
     pub(crate) over_maxmemory_ms: i64,
     pub(crate) expiry_nanoseconds: u64,
     /// How often expiry had more to do than one slice allowed.

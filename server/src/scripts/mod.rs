@@ -2,6 +2,7 @@
 //! holds, and the one that is running.
 
 mod checks;
+mod garbage;
 mod loading;
 mod running;
 
@@ -24,6 +25,9 @@ const BUSY_WITH_FUNCTION: CommandError = CommandError::new(
     "BUSY Redis is busy running a script. You can only call FUNCTION KILL or SHUTDOWN NOSAVE.",
 );
 
+/// What the scripts of `EVAL` may take, however low `maxmemory` is.
+const EVAL_CACHE_BYTES_MIN: usize = 8 << 20;
+
 #[derive(Default)]
 pub(crate) struct Scripts {
     pub(crate) cache: ScriptCache,
@@ -34,6 +38,7 @@ pub(crate) struct Scripts {
     idle_client: Option<ClientId>,
     running_since_unix_us: Option<i64>,
     busy: Option<Busy>,
+    garbage: garbage::Collections,
 }
 
 /// A script that has run for so long that other clients are being answered from inside it.
@@ -59,6 +64,12 @@ impl Scripts {
             if config.script_memory_limit == 0 { usize::MAX } else { config.script_memory_limit };
         self.cache.set_memory_limit(limit);
         self.libraries.set_memory_limit(limit);
+        let share_of_maxmemory = match config.maxmemory as usize {
+            0 => usize::MAX,
+            maxmemory => (maxmemory / 10).max(EVAL_CACHE_BYTES_MIN),
+        };
+        // The rest of the interpreter's memory is left for the scripts to work in.
+        self.cache.set_evictable_bytes_max(share_of_maxmemory.min(limit / 4));
     }
 
     /// What `TIME` answers, if a script is running.

@@ -234,6 +234,10 @@ impl Host for ScriptHost<'_> {
         }
     }
 
+    fn cpu_seconds(&self) -> f64 {
+        crate::system::thread_cpu_ns() as f64 / 1e9
+    }
+
     fn print_double(&self, number: f64, text: &mut Vec<u8>) {
         text.extend_from_slice(&format_double(number));
     }

@@ -2,7 +2,7 @@
 
 use std::str;
 
-use super::{Setting, exactly_one};
+use super::{ARRAY_MARK, Setting, exactly_one};
 use crate::NESTING_MAX;
 use crate::convert::before_nul;
 use crate::lua::{Fault, Results, Stack, table_len};
@@ -49,6 +49,7 @@ struct Decoder<'a> {
     depth_max: usize,
     /// Whether `+1`, `01`, `0x1`, `inf` and `nan` are numbers.
     is_lenient: bool,
+    marks_arrays: bool,
 }
 
 pub(super) fn decode(lua: &mut Stack) -> Results {
@@ -65,6 +66,7 @@ pub(super) fn decode(lua: &mut Stack) -> Results {
         string: Vec::new(),
         depth_max: Setting::DecodeDepth.get(lua).min(NESTING_MAX),
         is_lenient: Setting::DecodeInvalid.get(lua) == 1,
+        marks_arrays: Setting::MarkArrays.get(lua) == 1,
     };
     decoder.advance();
     decoder.value(lua, 0)?;
@@ -93,7 +95,7 @@ impl<'a> Decoder<'a> {
             Token::Number(number) => lua.push_number(number),
             Token::Boolean(value) => lua.push_boolean(value),
             Token::Null => lua.push_null(),
-            Token::Mark(b'{' | b'[') if depth >= self.depth_max || !lua.reserve(3) => {
+            Token::Mark(b'{' | b'[') if depth >= self.depth_max || !lua.reserve(4) => {
                 return Err(self.too_deep(depth + 1));
             }
             Token::Mark(b'{') => self.table(lua, b'}', depth + 1)?,
@@ -105,6 +107,12 @@ impl<'a> Decoder<'a> {
 
     fn table(&mut self, lua: &mut Stack, end: u8, depth: usize) -> Result<(), Fault> {
         let (table, is_object) = (lua.push_table(0, 0), end == b'}');
+        if self.marks_arrays && !is_object {
+            // Each has its own, since a script can change it.
+            let metatable = lua.push_table(0, 1);
+            lua.set_field(metatable, ARRAY_MARK, |lua| lua.push_boolean(true));
+            lua.set_metatable(table);
+        }
         if self.advance() == Token::Mark(end) {
             return Ok(());
         }

@@ -1,6 +1,6 @@
 //! Lua values as JSON.
 
-use super::{Setting, exactly_one};
+use super::{ARRAY_MARK, Setting, exactly_one, has_chosen_precision};
 use crate::NESTING_MAX;
 use crate::lua::{Fault, Index, Results, Stack, Value};
 
@@ -52,8 +52,15 @@ impl Encoder {
         if !lua.reserve(6) {
             return Err(too_deep(depth));
         }
-        // Nothing says that an empty table is an array, so it is `{}`.
-        let Some(len @ 1..) = array_len(lua, table)? else { return self.object(lua, table, depth) };
+        let len = match array_len(lua, table)? {
+            Some(len @ 1..) => len,
+            Some(_) if is_marked_as_array(lua, table) => {
+                self.json.extend_from_slice(b"[]");
+                return Ok(());
+            }
+            // Nothing else says that an empty table is an array, so it is `{}`.
+            _ => return self.object(lua, table, depth),
+        };
         for position in 1..=len {
             self.json.push(if position == 1 { b'[' } else { b',' });
             lua.get_item(table, position);
@@ -115,6 +122,13 @@ impl Encoder {
 
     #[inline(never)]
     fn number(&mut self, lua: &mut Stack, number: f64) -> Result<(), Fault> {
+        const EXACT_MAX: f64 = (1u64 << 53) as f64;
+        let is_whole = number.abs() <= EXACT_MAX && number as i64 as f64 == number;
+        let is_too_long = || number.abs() >= 10u64.pow(self.precision as u32) as f64;
+        if is_whole && is_too_long() && !has_chosen_precision(lua) {
+            self.json.extend_from_slice(itoa::Buffer::new().format(number as i64).as_bytes());
+            return Ok(());
+        }
         if number.is_finite() {
             print_general(number, self.precision, &mut self.json);
             return Ok(());
@@ -128,6 +142,13 @@ impl Encoder {
         });
         Ok(())
     }
+}
+
+fn is_marked_as_array(lua: &mut Stack, table: Index) -> bool {
+    let Some(metatable) = lua.push_metatable(table) else { return false };
+    let is_marked = lua.get_field(metatable, ARRAY_MARK) == Value::Boolean(true);
+    lua.truncate(metatable - 1);
+    is_marked
 }
 
 /// The greatest key, if all the keys are positions and the gaps between them are few enough.

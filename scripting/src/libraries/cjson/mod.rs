@@ -17,18 +17,32 @@ enum Setting {
     KeepBuffer,
     EncodeInvalid,
     DecodeInvalid,
+    /// Whether a decoded array gets a metatable by which it is encoded as one, even if it is empty.
+    MarkArrays,
+    /// Whether all scripts share this instance.
+    IsShared,
+    /// Whether `Precision` has been set, in an instance that is not shared.
+    HasChosenPrecision,
 }
 
-const DEFAULTS: [i32; 9] = [0, 2, 10, 1000, 1000, 14, 1, 0, 1];
+const DEFAULTS: [i32; 12] = [0, 2, 10, 1000, 1000, 14, 1, 0, 1, 0, 0, 0];
+/// The field of a metatable that marks an array.
+const ARRAY_MARK: &str = "__is_cjson_array";
 const SWITCH: &[&str] = &["off", "on"];
 
-pub(super) fn push_library(lua: &mut Stack) {
+pub(super) fn push_shared_library(lua: &mut Stack) {
+    push_library(lua, true);
+}
+
+fn push_library(lua: &mut Stack, is_shared: bool) {
     let library = lua.push_table(0, 13);
     let settings = lua.push_table(DEFAULTS.len(), 0);
     for (position, default) in (1..).zip(DEFAULTS) {
         lua.push_number(default);
         lua.set_item(settings, position);
     }
+    lua.push_number(u8::from(is_shared));
+    lua.set_item(settings, Setting::IsShared as i32);
     add(lua, "encode", encode::encode);
     add(lua, "decode", decode::decode);
     add(lua, "encode_sparse_array", |lua| {
@@ -39,15 +53,16 @@ pub(super) fn push_library(lua: &mut Stack) {
     });
     add(lua, "encode_max_depth", |lua| integer_setting(lua, Setting::EncodeDepth, i32::MAX));
     add(lua, "decode_max_depth", |lua| integer_setting(lua, Setting::DecodeDepth, i32::MAX));
-    add(lua, "encode_number_precision", |lua| integer_setting(lua, Setting::Precision, 14));
+    add(lua, "encode_number_precision", precision_setting);
     add(lua, "encode_keep_buffer", |lua| choice_setting(lua, Setting::KeepBuffer, SWITCH));
     add(lua, "encode_invalid_numbers", |lua| {
         choice_setting(lua, Setting::EncodeInvalid, &["off", "on", "null"])
     });
     add(lua, "decode_invalid_numbers", |lua| choice_setting(lua, Setting::DecodeInvalid, SWITCH));
+    add(lua, "decode_array_with_array_mt", |lua| choice_setting(lua, Setting::MarkArrays, SWITCH));
     lua.pop();
     lua.set_function(library, "new", |lua| {
-        push_library(lua);
+        push_library(lua, false);
         Ok(1)
     });
     lua.set_field(library, "null", Stack::push_null);
@@ -89,6 +104,28 @@ fn at_most(lua: &Stack, count: Index) -> Result<(), Fault> {
 
 fn exactly_one(lua: &Stack) -> Result<(), Fault> {
     (lua.argument_count() == 1).then_some(()).ok_or(Fault::argument(1, "expected 1 argument"))
+}
+
+fn precision_setting(lua: &mut Stack) -> Results {
+    let count = integer_setting(lua, Setting::Precision, 14)?;
+    if lua.argument(1) == Value::Nil {
+        return Ok(count);
+    }
+    if Setting::IsShared.get(lua) == 1 {
+        lua.run().has_chosen_precision.set(true);
+    } else {
+        Setting::HasChosenPrecision.set(lua, 1);
+    }
+    Ok(count)
+}
+
+/// Whether whole numbers are to be rounded too. What one script has chosen for the shared instance
+/// must not round those of the next.
+fn has_chosen_precision(lua: &mut Stack) -> bool {
+    match Setting::IsShared.get(lua) {
+        1 => lua.run().has_chosen_precision.get(),
+        _ => Setting::HasChosenPrecision.get(lua) == 1,
+    }
 }
 
 fn integer_setting(lua: &mut Stack, setting: Setting, max: i32) -> Results {
