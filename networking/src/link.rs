@@ -14,8 +14,11 @@ const WRITE_TURN_MAX: usize = 1 << 20;
 /// Request buffers that no link is using. The last one returned is the first one lent, because it
 /// is the likeliest to be in the processor's cache.
 #[derive(Debug, Default)]
-#[expect(clippy::vec_box, reason = "a link holds one pointer, and a buffer changes hands often")]
-pub struct BufferPool(Vec<Box<RequestBuffer>>);
+pub struct BufferPool {
+    /// Each with its size in memory.
+    buffers: Vec<(Box<RequestBuffer>, usize)>,
+    bytes: usize,
+}
 
 impl BufferPool {
     const BUFFERS_MAX: usize = 2 * ae::Ring::CAPACITY;
@@ -26,11 +29,26 @@ impl BufferPool {
         Self::default()
     }
 
+    /// The bytes that its buffers have allocated.
+    #[inline]
+    pub fn memory_usage(&self) -> usize {
+        self.bytes
+    }
+
     #[inline]
     fn put(&mut self, buffer: Box<RequestBuffer>) {
-        if self.0.len() < Self::BUFFERS_MAX && buffer.memory_usage() <= Self::BUFFER_SIZE_MAX {
-            self.0.push(buffer);
+        let bytes = size_of::<RequestBuffer>() + buffer.memory_usage();
+        if self.buffers.len() < Self::BUFFERS_MAX && bytes <= Self::BUFFER_SIZE_MAX {
+            self.buffers.push((buffer, bytes));
+            self.bytes += bytes;
         }
+    }
+
+    #[inline]
+    fn take(&mut self) -> Box<RequestBuffer> {
+        let Some((buffer, bytes)) = self.buffers.pop() else { return Box::default() };
+        self.bytes -= bytes;
+        buffer
     }
 }
 
@@ -101,6 +119,12 @@ impl Link {
         self.readable
     }
 
+    /// Whether the reactor has said that the peer will send no more. Some may be left to read.
+    #[inline]
+    pub fn is_closing(&self) -> bool {
+        self.closing
+    }
+
     /// Whether a write may succeed. While it is so, the reactor says nothing further.
     #[inline]
     pub fn is_writable(&self) -> bool {
@@ -116,7 +140,7 @@ impl Link {
         if !self.readable {
             return Ok(0);
         }
-        let input = self.input.get_or_insert_with(|| pool.0.pop().unwrap_or_default());
+        let input = self.input.get_or_insert_with(|| pool.take());
         let outcome = input.read_from(&mut self.stream).map(|read| (read.len, read.is_full));
         self.note_read(outcome)
     }
@@ -215,10 +239,7 @@ impl Link {
     pub(crate) fn prepare_to_receive(&mut self, pool: &mut BufferPool) -> bool {
         self.readable
             && !self.stream.is_tls()
-            && !self
-                .input
-                .get_or_insert_with(|| pool.0.pop().unwrap_or_default())
-                .awaits_big_argument()
+            && !self.input.get_or_insert_with(|| pool.take()).awaits_big_argument()
     }
 
     #[inline]

@@ -130,6 +130,12 @@ impl Stream {
         matches!(self.0, Transport::Tls(_))
     }
 
+    /// About how many bytes it holds on the heap: those of TLS, if it is encrypted.
+    #[inline]
+    pub fn memory_usage(&self) -> usize {
+        if let Transport::Tls(session) = &self.0 { session.memory_usage() } else { 0 }
+    }
+
     /// For how long a TLS handshake has been going on, if one is. Any event may let it go further.
     #[inline]
     pub fn handshake_age(&self) -> Option<Duration> {

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::io::IoSlice;
 use std::mem;
+use std::ops::Range;
 
 use bytes::{Buf, Bytes};
 
@@ -33,10 +34,31 @@ pub struct Reply {
     bytes: Vec<u8>,
     /// How much of `bytes` has been sent.
     sent: usize,
-    /// Strings to send when `sent` reaches their offset in `bytes`.
-    splices: VecDeque<(usize, Bytes)>,
+    splices: VecDeque<Splice>,
+    /// How much of the splices has not been sent.
     spliced_len: usize,
+    /// The sums of what they keep alive, and how many of them are shared strings.
+    own_bytes: usize,
+    shared_bytes: usize,
+    shared_count: usize,
     protocol: Protocol,
+}
+
+/// Bytes to send when `Reply::sent` reaches `offset`.
+#[derive(Debug, Clone)]
+struct Splice {
+    offset: usize,
+    bytes: Bytes,
+    holds: Holds,
+}
+
+/// The memory that a splice keeps alive until its last byte is sent.
+#[derive(Debug, Clone, Copy)]
+enum Holds {
+    /// A string of this length, which may have other owners.
+    Shared(usize),
+    /// A buffer that was set aside. Its last piece answers for all of it, and the others for 0.
+    Own(usize),
 }
 
 /// A place in a [`Reply`], from [`Reply::mark`]. Whatever sends or discards the bytes before it
@@ -88,7 +110,22 @@ impl Reply {
             return self.raw(bytes);
         }
         self.spliced_len += bytes.len();
-        self.splices.push_back((self.bytes.len(), bytes.clone()));
+        self.shared_bytes += bytes.len();
+        self.shared_count += 1;
+        let (offset, holds) = (self.bytes.len(), Holds::Shared(bytes.len()));
+        self.splices.push_back(Splice { offset, bytes: bytes.clone(), holds });
+    }
+
+    /// Accounts for a splice that has been taken out.
+    fn forget(&mut self, splice: Splice) {
+        self.spliced_len -= splice.bytes.len();
+        match splice.holds {
+            Holds::Own(bytes) => self.own_bytes -= bytes,
+            Holds::Shared(bytes) => {
+                self.shared_bytes -= bytes;
+                self.shared_count -= 1;
+            }
+        }
     }
 
     /// `+OK`.
@@ -243,7 +280,7 @@ impl Reply {
         let shared = self
             .splices
             .range(mark.splices.min(self.splices.len())..)
-            .map(|(_, bytes)| bytes.len());
+            .map(|splice| splice.bytes.len());
         self.bytes.len().saturating_sub(mark.offset) + shared.sum::<usize>()
     }
 
@@ -258,7 +295,7 @@ impl Reply {
         assert_eq!(end.splices, self.splices.len(), "a shared string cannot be inserted");
         let inserted = self.bytes.len() - end.offset;
         self.bytes[mark.offset..].rotate_right(inserted);
-        self.splices.range_mut(mark.splices..).for_each(|(offset, _)| *offset += inserted);
+        self.splices.range_mut(mark.splices..).for_each(|splice| splice.offset += inserted);
     }
 
     /// Takes back all that was written after `mark`.
@@ -267,17 +304,23 @@ impl Reply {
     /// It may if `mark` is no longer valid.
     pub fn truncate(&mut self, mark: Mark) {
         self.bytes.truncate(mark.offset);
-        self.spliced_len -=
-            self.splices.drain(mark.splices..).map(|(_, bytes)| bytes.len()).sum::<usize>();
+        while self.splices.len() > mark.splices
+            && let Some(splice) = self.splices.pop_back()
+        {
+            self.forget(splice);
+        }
     }
 
     /// Moves the contents of `other` to the end of this buffer.
     pub fn append(&mut self, other: &mut Self) {
         let (base, sent) = (self.bytes.len(), other.sent);
         self.bytes.extend_from_slice(&other.bytes[sent..]);
-        self.splices
-            .extend(other.splices.drain(..).map(|(offset, bytes)| (base + offset - sent, bytes)));
+        let shifted = |splice: Splice| Splice { offset: base + splice.offset - sent, ..splice };
+        self.splices.extend(other.splices.drain(..).map(shifted));
         self.spliced_len += other.spliced_len;
+        self.own_bytes += other.own_bytes;
+        self.shared_bytes += other.shared_bytes;
+        self.shared_count += other.shared_count;
         other.clear();
     }
 
@@ -300,8 +343,31 @@ impl Reply {
     }
 
     /// The bytes that the buffer keeps alive, shared ones included.
+    #[inline]
     pub fn memory_usage(&self) -> usize {
-        self.bytes.capacity() + self.spliced_len
+        let splices = self.splices.capacity() * size_of::<Splice>();
+        self.bytes.capacity() + splices + self.own_bytes + self.shared_bytes
+    }
+
+    /// The part of [`memory_usage`](Self::memory_usage) that is shared strings.
+    #[inline]
+    pub fn shared_bytes(&self) -> usize {
+        self.shared_bytes
+    }
+
+    /// How many shared strings have not been sent whole.
+    #[inline]
+    pub fn shared_count(&self) -> usize {
+        self.shared_count
+    }
+
+    /// For each of them, in order, the addresses of all its bytes, sent or not.
+    pub fn shared_ranges(&self) -> impl DoubleEndedIterator<Item = Range<usize>> {
+        self.splices.iter().filter_map(|splice| {
+            let Holds::Shared(len) = splice.holds else { return None };
+            let end = splice.bytes.as_ptr_range().end.addr();
+            Some(end - len..end)
+        })
     }
 
     /// Discards what is waiting, and keeps the buffer.
@@ -310,6 +376,7 @@ impl Reply {
         self.bytes.clear();
         self.splices.clear();
         (self.sent, self.spliced_len) = (0, 0);
+        (self.own_bytes, self.shared_bytes, self.shared_count) = (0, 0, 0);
     }
 
     /// Gives back the room above `capacity` that is not in use.
@@ -333,14 +400,23 @@ impl Reply {
         let (len, mut start) = (self.len(), mem::take(&mut self.sent));
         self.bytes.shrink_to_fit();
         let bytes = Bytes::from(mem::take(&mut self.bytes));
-        let sealed = self.splices.partition_point(|&(offset, _)| offset == 0);
-        for (offset, shared) in
-            self.splices.split_off(sealed).into_iter().chain([(bytes.len(), Bytes::new())])
-        {
-            let parts =
-                [bytes.slice(start..offset), shared].into_iter().filter(|part| !part.is_empty());
-            self.splices.extend(parts.map(|part| (0, part)));
-            start = offset;
+        let piece = |range| Splice { offset: 0, bytes: bytes.slice(range), holds: Holds::Own(0) };
+        let sealed = self.splices.partition_point(|splice| splice.offset == 0);
+        let mut last_piece = None;
+        for splice in self.splices.split_off(sealed).into_iter().map(Some).chain([None]) {
+            let end = splice.as_ref().map_or(bytes.len(), |splice| splice.offset);
+            if start < end {
+                last_piece = Some(self.splices.len());
+                self.splices.push_back(piece(start..end));
+            }
+            self.splices.extend(splice.map(|splice| Splice { offset: 0, ..splice }));
+            start = end;
+        }
+        if let Some(index) = last_piece {
+            // A buffer of this size takes whole pages.
+            let held = bytes.len().next_multiple_of(4096);
+            self.splices[index].holds = Holds::Own(held);
+            self.own_bytes += held;
         }
         self.spliced_len = len;
     }
@@ -359,7 +435,7 @@ impl Reply {
     #[inline]
     pub fn parts(&self) -> impl Iterator<Item = &[u8]> {
         let mut start = self.sent;
-        let splices = self.splices.iter().map(|(offset, shared)| (*offset, &shared[..]));
+        let splices = self.splices.iter().map(|splice| (splice.offset, &splice.bytes[..]));
         let pairs = splices.chain([(self.bytes.len(), &[][..])]);
         pairs
             .flat_map(move |(offset, shared)| {
@@ -395,14 +471,16 @@ impl Reply {
         if count >= self.len() {
             return self.clear();
         }
-        while let Some((offset, shared)) = self.splices.front_mut().filter(|_| count > 0) {
+        while count > 0
+            && let Some(Splice { offset, bytes: shared, .. }) = self.splices.front_mut()
+        {
             let own = count.min(*offset - self.sent);
             let borrowed = (count - own).min(shared.len());
             shared.advance(borrowed);
             (self.sent, self.spliced_len) = (self.sent + own, self.spliced_len - borrowed);
             count -= own + borrowed;
-            if shared.is_empty() {
-                self.splices.pop_front();
+            if let Some(sent) = self.splices.pop_front_if(|splice| splice.bytes.is_empty()) {
+                self.forget(sent);
             }
         }
         self.sent += count;

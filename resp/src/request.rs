@@ -15,6 +15,8 @@ use crate::decimal::{push_bulk, push_header};
 const READ_SIZE: usize = 16 * 1024;
 /// An argument of this size that has not arrived yet gets an allocation of its own.
 const BIG_ARGUMENT: usize = 32 * 1024;
+/// A larger buffer grows by less than doubling, and shrinks when it is mostly empty.
+const LARGE_BUFFER: usize = 1 << 20;
 
 /// How much a request may ask the parser to hold.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -237,7 +239,7 @@ impl RequestBuffer {
         let popped = &self.parsed[self.popped..][..count];
         self.held -= popped.iter().map(|parsed| parsed.wire_len).sum::<usize>();
         self.popped += count;
-        if self.queued() == 0 {
+        if self.queued() == 0 || !self.big.is_empty() {
             self.forget_popped();
         }
     }
@@ -256,9 +258,19 @@ impl RequestBuffer {
 
     /// The bytes that the buffer has allocated.
     pub fn memory_usage(&self) -> usize {
-        let arriving = self.arriving.as_ref().map_or(0, |arriving| arriving.bytes.capacity());
-        let big: usize = self.big.iter().map(Bytes::len).sum();
-        self.bytes.capacity() + self.spans.capacity() * size_of::<Span>() + arriving + big
+        self.allocation_sizes().sum()
+    }
+
+    /// The size of each allocation that makes up [`memory_usage`](Self::memory_usage). Some may be 0.
+    pub fn allocation_sizes(&self) -> impl Iterator<Item = usize> {
+        let own = [
+            self.bytes.capacity(),
+            self.spans.capacity() * size_of::<Span>(),
+            self.parsed.capacity() * size_of::<Parsed>(),
+            self.big.capacity() * size_of::<Bytes>(),
+            self.arriving.as_ref().map_or(0, |arriving| arriving.bytes.capacity()),
+        ];
+        own.into_iter().chain(self.big.iter().map(Bytes::len))
     }
 
     /// Adds received bytes.
@@ -330,10 +342,14 @@ impl RequestBuffer {
     }
 
     fn forget_popped(&mut self) {
-        self.parsed.clear();
+        self.parsed.drain(..self.popped);
         self.popped = 0;
-        self.spans.drain(..self.partial.first_span);
-        self.partial.first_span = 0;
+        let forgotten = self.parsed.first().map_or(self.partial.first_span, |it| it.spans.start);
+        self.spans.drain(..forgotten);
+        self.partial.first_span -= forgotten;
+        for parsed in &mut self.parsed {
+            parsed.spans = parsed.spans.start - forgotten..parsed.spans.end - forgotten;
+        }
         if !self.big.is_empty() {
             let kept = self.spans.iter().filter(|span| span.start >= BIG).count();
             let dropped = self.big.drain(..self.big.len() - kept).len();
@@ -346,18 +362,31 @@ impl RequestBuffer {
 
     /// Moves what is still needed to the front, and grows the buffer if that leaves little room.
     fn make_room(&mut self) {
-        let done = self.partial.start;
-        if self.parsed.is_empty() && done >= self.filled - done && done > 0 {
+        let done = self.parsed.get(self.popped).map_or(self.partial.start, |next| next.start);
+        if done >= self.filled - done && done > 0 {
+            if self.popped > 0 {
+                self.forget_popped();
+            }
             self.bytes.copy_within(done..self.filled, 0);
             self.spans
                 .iter_mut()
                 .filter(|span| span.start < BIG)
                 .for_each(|span| span.start -= done);
-            (self.filled, self.position, self.partial.start) =
-                (self.filled - done, self.position - done, 0);
+            self.parsed.iter_mut().for_each(|parsed| parsed.start -= done);
+            self.filled -= done;
+            self.position -= done;
+            self.partial.start -= done;
+            if self.bytes.len() > LARGE_BUFFER && self.filled < self.bytes.len() / 8 {
+                self.bytes.truncate(2 * self.filled);
+                self.bytes.shrink_to_fit();
+            }
         }
         if self.bytes.len() - self.filled < READ_SIZE / 2 {
-            self.bytes.resize(self.filled + READ_SIZE.max(self.filled / 8), 0);
+            let len = self.filled + READ_SIZE.max(self.filled / 8);
+            if len > self.bytes.capacity().max(LARGE_BUFFER) {
+                self.bytes.reserve_exact(len + len / 4 - self.bytes.len());
+            }
+            self.bytes.resize(len, 0);
         }
     }
 }

@@ -11,7 +11,7 @@ use crate::serving::Source;
 
 /// No background step holds up a request for much longer than this.
 const SLICE_NS: u64 = 500_000;
-/// The least time between two looks for unused pages and for holes.
+/// The least time between two looks for unused pages.
 const MEMORY_ROUND_MS: i64 = 450;
 
 #[derive(Debug, Default)]
@@ -82,6 +82,7 @@ impl Server {
     /// Runs each turn, after the clients have been served.
     #[inline]
     pub(crate) fn do_what_is_due(&mut self) {
+        self.memory_marks.note_peak();
         self.do_cluster_work();
         self.do_sentinel_work();
         self.do_replication_work();
@@ -140,13 +141,14 @@ impl Server {
             || self.keyspace.compact_deadlines()
             || (!self.persistence.is_taking_snapshot() && self.keyspace.advance_snapshot())
             || memory::release_some()
+            || self.scripts.collect_some(self.clock.uptime_ms())
     }
 
     fn run_cron(&mut self) {
         self.cron.has_tidying = true;
         self.stats.sample_rates(self.clock.uptime_ms());
-        self.memory_marks.note_peak();
         self.check_on_clients();
+        self.check_on_paced_clients();
         self.run_replication_cron();
         self.run_persistence_cron();
         let second = self.clock.uptime_ms() / 1000;
@@ -160,7 +162,7 @@ impl Server {
             self.cron.next_memory_round_ms = self.clock.uptime_ms() + MEMORY_ROUND_MS;
             self.cron.memory_rounds += 1;
             memory::mark_unused(self.cron.memory_rounds);
-            self.consider_defragmenting();
         }
+        self.consider_defragmenting();
     }
 }

@@ -1,14 +1,17 @@
 //! Keeping to `maxmemory` by giving up keys.
+//!
+//! The limit is on the data and on what holds it. The buffers of the AOF, of replicas and of clients,
+//! and the cache of scripts, are left out: each has a bound of its own.
 
 use db::{Candidates, Order};
-use resp::Reply;
 
 use crate::command::below;
 use crate::config::MaxmemoryPolicy;
 use crate::memory;
 use crate::server::Server;
 
-const SMALL_OUTPUT: usize = 256;
+/// The most of the clients' memory that can count towards `maxmemory`.
+const CLIENT_BASELINE_MAX: usize = 512 << 10;
 
 #[derive(Debug, Default)]
 pub(crate) struct Eviction {
@@ -18,6 +21,15 @@ pub(crate) struct Eviction {
     is_unfinished: bool,
     /// As of the last request: memory is short and no key can go.
     is_out_of_memory: bool,
+    /// The setting, as it was last seen.
+    maxmemory: u64,
+    /// What clients held when it was set, or the least that they have held since. That much does
+    /// count, so that a limit which was worked out from `used_memory` means what it says. It never
+    /// rises, so no key goes because of it.
+    client_baseline: usize,
+    /// The length of the running request, and the memory of its list of arguments.
+    request_len: usize,
+    argument_bytes: usize,
 }
 
 impl Eviction {
@@ -28,6 +40,11 @@ impl Eviction {
     /// The settings have changed, so the next turn checks the limit.
     pub(crate) fn look_again(&mut self) {
         (self.is_unfinished, self.is_out_of_memory) = (true, false);
+    }
+
+    #[inline]
+    pub(crate) fn note_request(&mut self, len: usize, argument_bytes: usize) {
+        (self.request_len, self.argument_bytes) = (len, argument_bytes);
     }
 
     #[inline]
@@ -63,9 +80,24 @@ fn round_ns(tenacity: u32) -> u64 {
 }
 
 impl Server {
-    /// Evicting fills the buffers of the log and of replicas, so to count them would evict more.
-    pub(crate) fn bytes_exempt_from_maxmemory(&self) -> usize {
+    /// What is there for clients and their scripts.
+    #[inline]
+    fn bytes_for_clients(&self) -> usize {
+        self.clients.allocated_bytes()
+            + self.bytes_shared_by_clients()
+            + self.eviction.argument_bytes
+            + self.scripts.cache.cache_bytes()
+    }
+
+    /// Evicting fills the buffers of the AOF and of replicas, so to count them would evict more.
+    #[inline]
+    fn bytes_for_propagation(&self) -> usize {
         self.persistence.log_buffer_len() + self.replication.bytes_beyond_backlog_size(&self.config)
+    }
+
+    pub(crate) fn bytes_exempt_from_maxmemory(&self) -> usize {
+        let for_clients = if self.config.maxmemory > 0 { self.bytes_for_clients() } else { 0 };
+        self.bytes_for_propagation() + for_clients.saturating_sub(self.eviction.client_baseline)
     }
 
     /// What is in use, less what the helper threads are about to free.
@@ -76,22 +108,30 @@ impl Server {
         )
     }
 
-    fn bytes_over_maxmemory(&self) -> usize {
-        let is_exempt = self.config.maxmemory == 0
-            || self.is_loading
-            || self.pauses.current().is_some()
-            || (self.config.replicaof.is_some() && self.config.replica_ignore_maxmemory);
-        if is_exempt {
-            return 0;
-        }
-        let allowed =
-            (self.config.maxmemory as usize).saturating_add(self.bytes_exempt_from_maxmemory());
-        self.bytes_staying().saturating_sub(allowed)
+    fn obeys_maxmemory(&self) -> bool {
+        self.config.maxmemory > 0
+            && !self.is_loading
+            && self.pauses.current().is_none()
+            && !(self.config.replicaof.is_some() && self.config.replica_ignore_maxmemory)
     }
 
-    /// One round of eviction, if it is needed. Inside a command or a script it does nothing.
+    fn bytes_over_maxmemory(&mut self) -> usize {
+        let (for_clients, maxmemory) = (self.bytes_for_clients(), self.config.maxmemory);
+        if std::mem::replace(&mut self.eviction.maxmemory, maxmemory) != maxmemory {
+            self.eviction.client_baseline = CLIENT_BASELINE_MAX;
+        }
+        self.eviction.client_baseline = self.eviction.client_baseline.min(for_clients);
+        if !self.obeys_maxmemory() {
+            return 0;
+        }
+        let exempt = self.bytes_for_propagation() + for_clients - self.eviction.client_baseline;
+        self.bytes_staying().saturating_sub((maxmemory as usize).saturating_add(exempt))
+    }
+
+    /// One round of eviction, if it is needed. It does nothing inside a command or a script, nor for
+    /// the blocked commands that one wakes, when its reply has not been counted yet.
     pub(crate) fn keep_to_maxmemory(&mut self) {
-        if self.depth > 0 {
+        if self.depth > 0 || self.blocking.is_serving() {
             return;
         }
         let (excess, now_ms) = (self.bytes_over_maxmemory(), self.clock.uptime_ms());
@@ -103,6 +143,10 @@ impl Server {
             self.eviction.over_limit_since_ms.get_or_insert(now_ms);
         } else if let Some(since_ms) = self.eviction.over_limit_since_ms.take() {
             self.stats.over_maxmemory_ms += now_ms - since_ms;
+        }
+        // What such a request stores could never fit, and every key would be evicted in vain.
+        if self.eviction.request_len as u64 > self.config.maxmemory && self.obeys_maxmemory() {
+            self.eviction.is_out_of_memory = true;
         }
     }
 
@@ -132,17 +176,5 @@ impl Server {
         }
         let elapsed_ns = self.clock.tick() - started_ns;
         self.note_latency("eviction-cycle", elapsed_ns);
-    }
-
-    /// Gives back a drained buffer if memory is short. Evicting keys sends messages, and the room
-    /// that those left behind would be made up for with more keys.
-    #[inline]
-    pub(crate) fn trim_output_if_short(&self, output: &mut Reply) {
-        if self.config.maxmemory > 0
-            && output.capacity() > SMALL_OUTPUT
-            && self.bytes_over_maxmemory() > 0
-        {
-            output.shrink_to(SMALL_OUTPUT);
-        }
     }
 }

@@ -11,7 +11,7 @@ use rand::{Rng, SeedableRng};
 
 use crate::acl::Acl;
 use crate::clients::{
-    Blocking, ClientId, Clients, Pauses, Subscriptions, Tracking, Upkeep, Watches,
+    Blocking, ClientId, Clients, Pacing, Pauses, Subscriptions, Tracking, Upkeep, Watches,
 };
 use crate::clock::Clock;
 use crate::command::{CommandTable, Flags};
@@ -71,6 +71,7 @@ pub(crate) struct Server {
 
     pub(crate) clients: Clients,
     pub(crate) upkeep: Upkeep,
+    pub(crate) pacing: Pacing,
     pub(crate) blocking: Blocking,
     pub(crate) pauses: Pauses,
     pub(crate) acl: Acl,
@@ -158,6 +159,7 @@ impl Server {
             defragmentation: Defragmentation::default(),
             clients: Clients::default(),
             upkeep: Upkeep::default(),
+            pacing: Pacing::default(),
             blocking: Blocking::default(),
             watches: Watches::default(),
             subscriptions: Subscriptions::default(),

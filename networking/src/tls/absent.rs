@@ -84,6 +84,10 @@ impl Session {
         match self.never {}
     }
 
+    pub(crate) fn memory_usage(&self) -> usize {
+        0
+    }
+
     pub(crate) fn holds_input(&self) -> bool {
         match self.never {}
     }

@@ -18,7 +18,14 @@ pub(crate) struct Session {
     started: Option<Instant>,
     /// Bytes that are encrypted already, and that the writer has not been told of.
     uncounted: usize,
+    /// At most how far the buffer for received records has grown.
+    received: usize,
 }
+
+/// What rustls allocates for any connection: its keys, its state and its least buffer for records.
+const BASE_BYTES: usize = 8 * 1024;
+/// The longest record, which rustls holds until it is whole.
+const RECORD_BYTES_MAX: usize = 18 * 1024;
 
 /// A socket that notes whether its last read emptied it, which saves the read that would block.
 struct Watched<'a> {
@@ -34,7 +41,12 @@ impl Read for Watched<'_> {
 
 impl Session {
     pub(super) fn new(socket: TcpStream, tls: Connection) -> Self {
-        Self { socket, tls, started: Some(Instant::now()), uncounted: 0 }
+        Self { socket, tls, started: Some(Instant::now()), uncounted: 0, received: 0 }
+    }
+
+    /// rustls does not tell, so this errs on the high side.
+    pub(crate) fn memory_usage(&self) -> usize {
+        size_of::<Self>() + BASE_BYTES + self.received + self.uncounted + self.uncounted / 8
     }
 
     pub(crate) fn handshake_age(&self) -> Option<Duration> {
@@ -70,6 +82,7 @@ impl Session {
     fn receive_records(&mut self) -> io::Result<(usize, bool)> {
         let mut socket = Watched { socket: &self.socket, is_empty: false };
         let (count, is_empty) = (self.tls.read_tls(&mut socket)?, socket.is_empty);
+        self.received = (self.received + count).min(RECORD_BYTES_MAX);
         match self.tls.process_new_packets() {
             // The peer may keep the socket open. This has the reactor report its goodbye as a close.
             Ok(state) if state.peer_has_closed() => _ = self.socket.shutdown(Shutdown::Read),

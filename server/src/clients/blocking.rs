@@ -12,6 +12,7 @@ use object::Kind;
 use super::key_index::KeyIndex;
 use super::{ClientFlags, ClientId};
 use crate::command::{Arg, CommandError, CommandRef, OwnedArgs};
+use crate::memory::of_allocation;
 use crate::roles::replication::AckWait;
 use crate::server::Server;
 
@@ -43,6 +44,12 @@ impl KeyWait {
     pub(crate) fn also_on_deletion(self) -> Self {
         Self { also_on_deletion: true, ..self }
     }
+
+    fn memory_usage(&self) -> usize {
+        let keys: usize = self.keys.iter().map(|key| of_allocation(key.len())).sum();
+        let args = self.args.as_ref().map_or(0, OwnedArgs::memory_usage);
+        of_allocation(self.keys.capacity() * size_of::<Vec<u8>>()) + keys + args
+    }
 }
 
 #[derive(Debug)]
@@ -61,6 +68,8 @@ pub(crate) struct Blocked {
     pub(crate) command: CommandRef,
     /// The uptime at which it gives up.
     pub(crate) deadline_ms: Option<i64>,
+    /// Its memory, with that of its keys and arguments.
+    pub(super) bytes: usize,
 }
 
 #[derive(Debug, Default)]
@@ -85,6 +94,18 @@ impl Blocking {
     #[inline]
     pub(crate) fn has_server_waits(&self) -> bool {
         !self.server_waits.is_empty()
+    }
+
+    /// The memory of the index of waiting clients.
+    #[inline]
+    pub(crate) fn memory_usage(&self) -> usize {
+        self.waiters.memory_usage()
+    }
+
+    /// Whether blocked commands are running again, inside the command that made their keys ready.
+    #[inline]
+    pub(crate) fn is_serving(&self) -> bool {
+        self.is_serving
     }
 
     pub(crate) fn server_waits(&self) -> Vec<ClientId> {
@@ -159,7 +180,10 @@ impl Server {
             _ => _ = self.blocking.server_waits.insert(id),
         }
         self.blocking.count += 1;
-        self.clients[id].blocked = Some(Box::new(Blocked { reason, command, deadline_ms: None }));
+        let waiting_bytes = if let Reason::Keys(wait) = &reason { wait.memory_usage() } else { 0 };
+        let bytes = size_of::<Blocked>() + waiting_bytes;
+        let blocked = Blocked { reason, command, deadline_ms: None, bytes };
+        self.clients[id].blocked = Some(Box::new(blocked));
         // The uptime is rounded down, so one more millisecond keeps a wait from ending early.
         self.set_deadline(
             id,
@@ -263,6 +287,7 @@ impl Server {
             reason: Reason::Keys(KeyWait { args: Some(args), .. }),
             command,
             deadline_ms,
+            ..
         }) = blocked
         {
             self.with_reply(id, |server, reply| {

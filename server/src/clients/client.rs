@@ -3,12 +3,15 @@
 use std::sync::Arc;
 
 use networking::Link;
-use resp::Protocol;
+use resp::{Protocol, RequestBuffer};
 
+use super::ledger::Account;
+use super::pacing::Pace;
 use super::subscriptions::OwnSubscriptions;
 use super::{Blocked, TrackingOptions, Transaction};
 use crate::acl::User;
 use crate::command::CommandRef;
+use crate::memory;
 
 bitflags::bitflags! {
     #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -37,6 +40,10 @@ bitflags::bitflags! {
         /// The other end is our replica.
         const REPLICA = 1 << 13;
         const CLOSE_AFTER_REPLY = 1 << 14;
+        /// Its requests wait until it has taken more of its replies.
+        const SLOWED = 1 << 30;
+        /// Its socket has more to read, which is left there for now.
+        const UNREAD = 1 << 31;
         /// It is gone for all purposes, and is freed as soon as nothing is running for it.
         const CLOSED = 1 << 15;
         /// Its link's buffers are moved out, because its commands are running.
@@ -74,7 +81,6 @@ pub(crate) struct Client {
     pub(crate) link: Option<Link>,
     /// The length and the size in memory of its input, while that is moved out of the link.
     pub(crate) running_input: (usize, usize),
-    pub(crate) running_output_bytes: usize,
     pub(crate) last_command: Option<CommandRef>,
     /// Uptimes.
     pub(crate) created_ms: i64,
@@ -87,8 +93,8 @@ pub(crate) struct Client {
     pub(crate) blocked: Option<Box<Blocked>>,
     /// What its blocked command has taken so far.
     pub(crate) spent_ns: u64,
-    /// Its share of the sum that `maxmemory-clients` limits.
-    pub(crate) counted_bytes: usize,
+    pub(super) account: Account,
+    pub(super) pace: Pace,
     pub(crate) transaction: Option<Box<Transaction>>,
     /// The database and the key, and whether it had expired when it was watched.
     pub(super) watched: Vec<(usize, Vec<u8>, bool)>,
@@ -110,7 +116,8 @@ impl Client {
     /// Whether its next request may run.
     #[inline]
     pub(crate) fn can_go_on(&self) -> bool {
-        self.blocked.is_none() && !self.has(ClientFlags::CLOSED | ClientFlags::CLOSE_AFTER_REPLY)
+        let stops = ClientFlags::CLOSED | ClientFlags::CLOSE_AFTER_REPLY | ClientFlags::SLOWED;
+        self.blocked.is_none() && !self.has(stops)
     }
 
     #[inline]
@@ -152,20 +159,46 @@ impl Client {
     /// The length of its input, and the bytes that hold it.
     pub(crate) fn input_size(&self) -> (usize, usize) {
         let input = self.link.as_ref().and_then(Link::input);
-        input.map_or(self.running_input, |input| (input.len(), input.memory_usage()))
+        input.map_or(self.running_input, input_size)
     }
 
     /// About how many bytes it holds.
     pub(crate) fn memory_usage(&self) -> usize {
-        let output = self.link.as_ref().map_or(0, |link| link.output().memory_usage());
-        let buffers = self.input_size().1 + output + self.running_output_bytes;
-        let queued = self.transaction.as_ref().map_or(0, |transaction| transaction.bytes);
-        let prefixes = self.tracking.iter().flat_map(|options| &options.prefixes);
-        size_of::<Self>()
-            + prefixes.map(|prefix| 2 * (prefix.len() + size_of::<Vec<u8>>())).sum::<usize>()
-            + buffers
-            + self.watched_bytes
-            + queued
-            + self.subscriptions.as_ref().map_or(0, |own| own.bytes)
+        let output = match &self.link {
+            Some(link) if !self.has(ClientFlags::RUNNING) => link.output().memory_usage(),
+            _ => self.account.output.own_bytes + self.account.output.shared_bytes,
+        };
+        size_of::<Self>() + output + self.request_bytes() + self.state_bytes() + self.table_bytes()
     }
+
+    /// The memory of its input and of its transaction.
+    #[inline]
+    pub(super) fn request_bytes(&self) -> usize {
+        self.input_size().1 + self.transaction.as_ref().map_or(0, |transaction| transaction.bytes)
+    }
+
+    /// The memory of its names, its blocked command, its prefixes and its encryption.
+    #[inline]
+    pub(super) fn state_bytes(&self) -> usize {
+        let names = [&self.name, &self.library_name, &self.library_version];
+        names.map(String::capacity).iter().sum::<usize>()
+            + self.blocked.as_ref().map_or(0, |blocked| blocked.bytes)
+            + self.tracking.as_ref().map_or(0, |options| options.prefix_bytes / 2)
+            + self.link.as_ref().map_or(0, |link| link.stream().memory_usage())
+    }
+
+    /// About how much it has put in the tables that all clients share.
+    #[inline]
+    pub(super) fn table_bytes(&self) -> usize {
+        self.watched_bytes
+            + self.subscriptions.as_ref().map_or(0, |own| own.bytes)
+            + self.tracking.as_ref().map_or(0, |options| options.prefix_bytes / 2)
+    }
+}
+
+/// The length of `input`, and the bytes that hold it.
+#[inline]
+pub(crate) fn input_size(input: &RequestBuffer) -> (usize, usize) {
+    let allocations = input.allocation_sizes().map(memory::of_allocation);
+    (input.len(), size_of::<RequestBuffer>() + allocations.sum::<usize>())
 }

@@ -32,13 +32,14 @@ impl Client {
             ("multi", &transaction.map_or(-1, |transaction| transaction.commands.len() as i64)),
             ("qbuf", &input_len),
             ("qbuf-free", &input_bytes.saturating_sub(input_len)),
-            // Arguments are ranges of the query buffer, and replies have one buffer and no list.
+            // Arguments are ranges of the query buffer.
             ("argv-mem", &0),
             ("multi-mem", &transaction.map_or(0, |transaction| transaction.bytes)),
             ("rbs", &capacity),
-            ("rbp", &output_len.min(capacity)),
+            // The peak of the reply buffer is not tracked.
+            ("rbp", &0),
             ("obl", &if is_stalled { 0 } else { output_len }),
-            ("oll", &usize::from(is_stalled)),
+            ("oll", &output.filter(|_| is_stalled).map_or(0, |output| output.parts().count())),
             ("omem", &if is_stalled { output_len } else { 0 }),
             ("tot-mem", &self.memory_usage()),
             ("events", &if is_stalled { "rw" } else { "r" }),

@@ -3,11 +3,13 @@
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
 use super::ClientId;
+use crate::memory::Meter;
 
 #[derive(Debug, Default)]
 pub(super) struct KeyIndex {
     /// A database without such keys has no map.
     databases: BTreeMap<usize, HashMap<Vec<u8>, VecDeque<ClientId>>>,
+    meter: Meter,
 }
 
 impl KeyIndex {
@@ -21,20 +23,32 @@ impl KeyIndex {
         self.databases.values().map(HashMap::len).sum()
     }
 
+    #[inline]
+    pub(super) fn memory_usage(&self) -> usize {
+        self.meter.bytes()
+    }
+
     pub(super) fn add(&mut self, db: usize, key: &[u8], id: ClientId) {
-        self.databases.entry(db).or_default().entry(key.to_vec()).or_default().push_back(id);
+        self.meter.measure(|| {
+            self.databases.entry(db).or_default().entry(key.to_vec()).or_default().push_back(id)
+        });
     }
 
     pub(super) fn remove(&mut self, db: usize, key: &[u8], id: ClientId) {
-        let Some(keys) = self.databases.get_mut(&db) else { return };
-        let Some(clients) = keys.get_mut(key) else { return };
-        clients.iter().position(|&other| other == id).map(|position| clients.remove(position));
-        if clients.is_empty() {
-            keys.remove(key);
-        }
-        if keys.is_empty() {
-            self.databases.remove(&db);
-        }
+        self.meter.measure(|| {
+            let Some(keys) = self.databases.get_mut(&db) else { return };
+            let Some(clients) = keys.get_mut(key) else { return };
+            if let Some(position) = clients.iter().position(|&other| other == id) {
+                clients.remove(position);
+            }
+            if clients.is_empty() {
+                keys.remove(key);
+                shrink_if_sparse(keys);
+            }
+            if keys.is_empty() {
+                self.databases.remove(&db);
+            }
+        });
     }
 
     #[inline]
@@ -44,5 +58,12 @@ impl KeyIndex {
 
     pub(super) fn keys(&self, db: usize) -> impl Iterator<Item = &[u8]> {
         self.databases.get(&db).into_iter().flat_map(HashMap::keys).map(Vec::as_slice)
+    }
+}
+
+/// A map never shrinks by itself, so one client could leave it huge for ever.
+pub(super) fn shrink_if_sparse<V>(map: &mut HashMap<Vec<u8>, V>) {
+    if map.capacity() > 64 && map.len() < map.capacity() / 8 {
+        map.shrink_to(2 * map.len());
     }
 }

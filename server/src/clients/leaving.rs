@@ -23,16 +23,16 @@ impl Server {
     /// Takes a client out of every table that holds its id, and drops it.
     pub(crate) fn free_client(&mut self, id: ClientId) {
         self.unblock(id);
+        self.tracking.abandon(&mut self.clients, id);
         self.leave_modes(id);
         self.forget_peer(id);
         self.clients[id].flags.insert(ClientFlags::CLOSED);
-        self.clients.count_memory(id);
         self.caller.take_if(|caller| *caller == id);
         if let Some(mut link) = self.clients.remove(id).and_then(|client| client.link) {
             let _ = self.reactor.deregister(link.stream());
             let _ = link.stream_mut().shutdown();
             // A client that is closed with a gigabyte waiting should not hold up the others.
-            let bytes = link.output().memory_usage();
+            let bytes = link.output().memory_usage() - link.output().shared_bytes();
             if bytes > 64 << 20 {
                 self.keyspace.disposal_mut().hand_over(mem::take(link.output_mut()), 0, bytes);
             }

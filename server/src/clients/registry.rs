@@ -7,6 +7,7 @@ use ae::Event;
 use networking::{Link, OutputLimit};
 use resp::Reply;
 
+use super::ledger::Ledger;
 use super::{Client, ClientClass, ClientFlags};
 use crate::clock::Clock;
 use crate::config::OutputLimits;
@@ -28,9 +29,9 @@ pub(crate) struct Clients {
     /// Closed clients, and whether each passed its output limit.
     to_free: Vec<(ClientId, bool)>,
     limits: OutputLimits,
-    counted_bytes: usize,
+    pub(super) ledger: Ledger,
     /// The uptime, as of this turn.
-    now_ms: i64,
+    pub(super) now_ms: i64,
 }
 
 impl Clients {
@@ -61,12 +62,14 @@ impl Clients {
             last_active_ms: created_ms,
             ..Client::default()
         });
+        self.count_memory(id);
         id
     }
 
     /// Only for `Server::free_client`.
     pub(crate) fn remove(&mut self, id: ClientId) -> Option<Client> {
-        let client = self.slots[id.0].take()?;
+        let mut client = self.slots[id.0].take()?;
+        self.ledger.close_account(id, &mut client.account);
         self.linked.remove(&client.number);
         self.to_free.retain(|&(other, _)| other != id);
         self.free_slots.push(id.0);
@@ -109,6 +112,7 @@ impl Clients {
             let waiting = link.output().len();
             self.enforce_output_limit(id, waiting);
             self.queue_to_write(id);
+            self.count_memory(id);
         }
     }
 
@@ -260,20 +264,60 @@ impl Clients {
         }
     }
 
-    /// Brings a client's share of the sum up to date. A closed client has none.
-    pub(crate) fn count_memory(&mut self, id: ClientId) {
-        let client = &mut self[id];
-        let counts = matches!(client.class(), ClientClass::Normal | ClientClass::PubSub)
-            && !client.has(ClientFlags::NO_EVICT | ClientFlags::CLOSED);
-        let bytes = if counts { client.memory_usage() } else { 0 };
-        let before = std::mem::replace(&mut client.counted_bytes, bytes);
-        self.counted_bytes = self.counted_bytes + bytes - before;
+    /// Whether the memory of clients is being counted, as it is under `maxmemory` or
+    /// `maxmemory-clients`.
+    #[inline]
+    pub(crate) fn is_counting(&self) -> bool {
+        self.ledger.is_kept
     }
 
-    /// The sum that `maxmemory-clients` limits.
+    /// Starts or stops that, and counts every client anew.
+    pub(super) fn set_counting(&mut self, is_counting: bool) {
+        self.ledger.is_kept = is_counting;
+        for id in (0..self.slots.len()).map(ClientId) {
+            match &mut self.slots[id.0] {
+                Some(_) if is_counting => self.count_memory(id),
+                Some(client) => self.ledger.close_account(id, &mut client.account),
+                None => {}
+            }
+        }
+    }
+
+    /// Brings the count of what a client holds up to date.
     #[inline]
-    pub(super) fn counted_bytes(&self) -> usize {
-        self.counted_bytes
+    pub(crate) fn count_memory(&mut self, id: ClientId) {
+        if self.ledger.is_kept {
+            self.count_with_output(id, None);
+        }
+    }
+
+    /// The same, with the output of a running client, which is out of its link.
+    pub(crate) fn count_with_output(&mut self, id: ClientId, running_output: Option<&Reply>) {
+        let Some(client) = &mut self.slots[id.0] else { return };
+        let before = client.account.output;
+        if let Some(output) = running_output {
+            self.ledger.count_output(&mut client.account, output);
+            client.pace.note_reply(before, client.account.output);
+        } else if let Some(link) = &client.link
+            && !client.has(ClientFlags::RUNNING)
+        {
+            self.ledger.count_output(&mut client.account, link.output());
+            client.pace.note_sending(before, client.account.output, self.now_ms);
+        }
+        self.ledger.count(id, client);
+    }
+
+    /// What is allocated for all clients, apart from the tables that they share.
+    #[inline]
+    pub(crate) fn allocated_bytes(&self) -> usize {
+        // A B-tree's nodes are at least half full.
+        let index = 2 * self.linked.len() * size_of::<(u64, ClientId)>();
+        let queues =
+            self.to_serve.capacity() + self.to_write.capacity() + self.free_slots.capacity();
+        self.ledger.allocated_bytes()
+            + self.slots.capacity() * size_of::<Option<Client>>()
+            + index
+            + queues * size_of::<ClientId>()
     }
 
     /// The open clients that have a link and that `is_wanted` accepts, oldest first.

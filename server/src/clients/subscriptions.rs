@@ -5,7 +5,9 @@ use std::collections::{BTreeSet, HashMap};
 use bytes::Bytes;
 use resp::Reply;
 
+use super::key_index::shrink_if_sparse;
 use super::{Client, ClientFlags, ClientId, Clients};
+use crate::memory::Meter;
 
 /// What can be subscribed to.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -62,27 +64,37 @@ impl Client {
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Subscriptions([HashMap<Vec<u8>, BTreeSet<ClientId>>; 3]);
+pub(crate) struct Subscriptions {
+    tables: [HashMap<Vec<u8>, BTreeSet<ClientId>>; 3],
+    /// The tables, and the clients' sides of them.
+    meter: Meter,
+}
 
-/// A name is kept on both sides, with a header on each.
+/// About what a subscription takes. Its name is kept on both sides.
 fn cost(name: &[u8]) -> usize {
-    2 * (name.len() + size_of::<Vec<u8>>())
+    2 * name.len() + 200
 }
 
 impl Subscriptions {
     /// Whether no channel or pattern has a subscriber.
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
-        self.0[Topic::Channel as usize].is_empty() && self.0[Topic::Pattern as usize].is_empty()
+        self.tables[Topic::Channel as usize].is_empty()
+            && self.tables[Topic::Pattern as usize].is_empty()
+    }
+
+    #[inline]
+    pub(crate) fn memory_usage(&self) -> usize {
+        self.meter.bytes()
     }
 
     /// The names that have a subscriber.
     pub(crate) fn names(&self, topic: Topic) -> impl ExactSizeIterator<Item = &[u8]> {
-        self.0[topic as usize].keys().map(Vec::as_slice)
+        self.tables[topic as usize].keys().map(Vec::as_slice)
     }
 
     pub(crate) fn subscribers(&self, topic: Topic, name: &[u8]) -> impl Iterator<Item = ClientId> {
-        self.0[topic as usize].get(name).into_iter().flatten().copied()
+        self.tables[topic as usize].get(name).into_iter().flatten().copied()
     }
 
     pub(crate) fn subscribe(
@@ -92,11 +104,13 @@ impl Subscriptions {
         topic: Topic,
         name: &[u8],
     ) {
-        let own = client.subscriptions.get_or_insert_default();
-        if own.names[topic as usize].insert(name.to_vec()) {
-            own.bytes += cost(name);
-            self.0[topic as usize].entry(name.to_vec()).or_default().insert(id);
-        }
+        self.meter.measure(|| {
+            let own = client.subscriptions.get_or_insert_default();
+            if own.names[topic as usize].insert(name.to_vec()) {
+                own.bytes += cost(name);
+                self.tables[topic as usize].entry(name.to_vec()).or_default().insert(id);
+            }
+        });
         client.flags.insert(ClientFlags::SUBSCRIBED);
     }
 
@@ -107,21 +121,24 @@ impl Subscriptions {
         topic: Topic,
         name: &[u8],
     ) {
-        let Some(own) = &mut client.subscriptions else { return };
-        if own.names[topic as usize].remove(name) {
-            own.bytes -= cost(name);
-            let table = &mut self.0[topic as usize];
-            if table
-                .get_mut(name)
-                .is_some_and(|subscribers| subscribers.remove(&id) && subscribers.is_empty())
-            {
-                table.remove(name);
+        self.meter.measure(|| {
+            let Some(own) = &mut client.subscriptions else { return };
+            if own.names[topic as usize].remove(name) {
+                own.bytes -= cost(name);
+                let table = &mut self.tables[topic as usize];
+                if table
+                    .get_mut(name)
+                    .is_some_and(|subscribers| subscribers.remove(&id) && subscribers.is_empty())
+                {
+                    table.remove(name);
+                    shrink_if_sparse(table);
+                }
             }
-        }
-        if own.bytes == 0 {
-            client.subscriptions = None;
-            client.flags.remove(ClientFlags::SUBSCRIBED);
-        }
+            if own.bytes == 0 {
+                client.subscriptions = None;
+                client.flags.remove(ClientFlags::SUBSCRIBED);
+            }
+        });
     }
 
     pub(crate) fn unsubscribe_all(&mut self, id: ClientId, client: &mut Client) {
@@ -160,11 +177,11 @@ impl Subscriptions {
                 });
             }
         };
-        if let Some(subscribers) = self.0[topic as usize].get(channel) {
+        if let Some(subscribers) = self.tables[topic as usize].get(channel) {
             deliver(topic, None, subscribers);
         }
         for (pattern, subscribers) in
-            self.0[Topic::Pattern as usize].iter().filter(|_| topic == Topic::Channel)
+            self.tables[Topic::Pattern as usize].iter().filter(|_| topic == Topic::Channel)
         {
             if object::glob::matches(pattern, channel) {
                 deliver(Topic::Pattern, Some(pattern), subscribers);

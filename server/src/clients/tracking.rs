@@ -14,12 +14,15 @@ use resp::Reply;
 
 use super::{ClientFlags, ClientId, Clients};
 use crate::command::{Arg, CommandRef, Flags};
+use crate::memory::Meter;
 use crate::server::Server;
 
 /// The channel on which a RESP2 connection hears for another.
 const CHANNEL: &str = "__redis__:invalidate";
-/// The most keys that one turn forgets to get under `tracking-table-max-keys`.
+/// The most keys that one turn forgets to bring the table to its size, beyond those that it has added.
 const FORGOTTEN_A_TURN: usize = 1000;
+/// About what a prefix takes, apart from the two copies of its text.
+const PREFIX_BYTES: usize = 250;
 
 /// Which of a client's keys are tracked.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -47,12 +50,16 @@ pub(crate) struct TrackingOptions {
     pub(crate) prefixes: BTreeSet<Vec<u8>>,
     /// `CLIENT CACHING` has been sent for the next command or transaction.
     pub(crate) has_exception: bool,
+    /// It has read a key that was tracked for it.
+    pub(crate) has_read: bool,
+    /// About what its prefixes take.
+    pub(crate) prefix_bytes: usize,
 }
 
 #[derive(Debug, Default)]
 struct Broadcast {
     listeners: BTreeSet<ClientId>,
-    /// The keys that have changed this turn, each with its last writer.
+    /// The keys that have changed this turn, each with its writer if it has had only one.
     changed: BTreeMap<Vec<u8>, Option<ClientId>>,
 }
 
@@ -63,6 +70,13 @@ pub(crate) struct Tracking {
     reader_count: usize,
     broadcasts: BTreeMap<Vec<u8>, Broadcast>,
     client_count: usize,
+    /// How many readers this turn has added.
+    added_count: usize,
+    /// The memory of `readers`, and what it may take.
+    table: Meter,
+    table_bytes_max: Option<usize>,
+    /// The memory of `broadcasts`.
+    pending: Meter,
 }
 
 impl Tracking {
@@ -81,6 +95,17 @@ impl Tracking {
         (self.readers.len(), self.reader_count, self.broadcasts.len())
     }
 
+    /// The memory of the table of readers, and of the keys that wait to be broadcast.
+    #[inline]
+    pub(crate) fn memory_usage(&self) -> usize {
+        self.table.bytes() + self.pending.bytes()
+    }
+
+    /// Past this size the table forgets keys, as it does past `tracking-table-max-keys`.
+    pub(crate) fn set_table_bytes_max(&mut self, bytes: Option<usize>) {
+        self.table_bytes_max = bytes;
+    }
+
     /// Turns tracking on, or changes its options. Prefixes add to those that the client has.
     pub(crate) fn start(
         &mut self,
@@ -88,12 +113,20 @@ impl Tracking {
         id: ClientId,
         mut options: TrackingOptions,
     ) {
-        match clients[id].tracking.take() {
-            Some(old) => options.prefixes.extend(old.prefixes),
-            None => self.client_count += 1,
-        }
         for prefix in &options.prefixes {
-            self.broadcasts.entry(prefix.clone()).or_default().listeners.insert(id);
+            options.prefix_bytes += 2 * prefix.len() + PREFIX_BYTES;
+            self.pending.measure(|| {
+                self.broadcasts.entry(prefix.clone()).or_default().listeners.insert(id)
+            });
+        }
+        match clients[id].tracking.take() {
+            Some(mut old) => {
+                old.prefixes.extend(mem::take(&mut options.prefixes));
+                options.prefixes = old.prefixes;
+                options.prefix_bytes += old.prefix_bytes;
+                options.has_read = old.has_read;
+            }
+            None => self.client_count += 1,
         }
         clients[id].tracking = Some(Box::new(options));
     }
@@ -101,13 +134,27 @@ impl Tracking {
     pub(crate) fn stop(&mut self, clients: &mut Clients, id: ClientId) {
         let Some(options) = clients[id].tracking.take() else { return };
         self.client_count -= 1;
-        for prefix in options.prefixes {
-            let broadcast = self.broadcasts.entry(prefix.clone()).or_default();
-            broadcast.listeners.remove(&id);
-            if broadcast.listeners.is_empty() {
-                self.broadcasts.remove(&prefix);
+        self.pending.measure(|| {
+            for prefix in &options.prefixes {
+                let Some(broadcast) = self.broadcasts.get_mut(prefix) else { continue };
+                broadcast.listeners.remove(&id);
+                if broadcast.listeners.is_empty() {
+                    self.broadcasts.remove(prefix);
+                }
             }
+        });
+    }
+
+    /// Stops tracking for a client that is being closed. If another connection hears for it, that one
+    /// would hear of no further change and cannot know it, so it is told to drop all that it has.
+    pub(crate) fn abandon(&mut self, clients: &mut Clients, id: ClientId) {
+        if let Some(options) = &clients[id].tracking
+            && options.redirect.is_some()
+            && (options.has_read || options.mode == TrackingMode::Broadcast)
+        {
+            send_invalidation(clients, id, Reply::null);
         }
+        self.stop(clients, id);
     }
 
     /// A key has changed. `author` is the client whose command or script changed it.
@@ -118,7 +165,13 @@ impl Tracking {
         author: Option<ClientId>,
     ) {
         for (_, broadcast) in self.broadcasts.iter_mut().filter(|it| key.starts_with(it.0)) {
-            broadcast.changed.insert(key.to_vec(), author);
+            self.pending.measure(|| {
+                // A client that is not told of its own writes must still hear of another's.
+                let only_author = broadcast.changed.entry(key.to_vec()).or_insert(author);
+                if *only_author != author {
+                    *only_author = None;
+                }
+            });
         }
         self.forget_readers(clients, key, author);
     }
@@ -131,7 +184,7 @@ impl Tracking {
         for id in clients.matching(|client| client.tracking.is_some()) {
             send_invalidation(clients, id, Reply::null);
         }
-        self.readers.clear();
+        self.table.measure(|| self.readers.clear());
         self.reader_count = 0;
     }
 
@@ -142,18 +195,20 @@ impl Tracking {
         keys_max: usize,
         rng: &mut SmallRng,
     ) {
-        let excess = self.readers.len().saturating_sub(keys_max);
-        for _ in 0..if keys_max == 0 { 0 } else { excess.min(FORGOTTEN_A_TURN) } {
-            let key = self.readers.random(|n| rng.random_range(0..n)).map(|(key, _)| key.clone());
-            self.forget_readers(clients, &key.unwrap_or_default(), None);
+        for _ in 0..FORGOTTEN_A_TURN + mem::take(&mut self.added_count) {
+            let is_too_big = (keys_max > 0 && self.readers.len() > keys_max)
+                || self.table_bytes_max.is_some_and(|bytes_max| self.table.bytes() > bytes_max);
+            if !is_too_big {
+                break;
+            }
+            let Some((key, _)) = self.readers.random(|n| rng.random_range(0..n)) else { break };
+            self.forget_readers(clients, &key.clone(), None);
         }
-        let due = self.broadcasts.values_mut().filter(|it| !it.changed.is_empty());
-        let due: Vec<_> =
-            due.map(|it| (it.listeners.clone(), mem::take(&mut it.changed))).collect();
-        for (listeners, changed) in due {
-            for id in listeners {
+        for broadcast in self.broadcasts.values_mut().filter(|it| !it.changed.is_empty()) {
+            for &id in &broadcast.listeners {
                 let no_loop = clients[id].tracking.as_ref().is_some_and(|it| it.no_loop);
-                let wanted = changed.iter().filter(|&(_, &author)| !no_loop || author != Some(id));
+                let changed = broadcast.changed.iter();
+                let wanted = changed.filter(|&(_, &author)| !no_loop || author != Some(id));
                 let visible = crate::acl::VisibleKeys::to(clients[id].user.as_deref());
                 let keys = wanted.map(|(key, _)| key).filter(|key| visible.contains(key));
                 let keys: Vec<_> = keys.collect();
@@ -161,11 +216,13 @@ impl Tracking {
                     send_invalidation(clients, id, |reply| reply.bulks(keys));
                 }
             }
+            self.pending.measure(|| broadcast.changed.clear());
         }
     }
 
     fn forget_readers(&mut self, clients: &mut Clients, key: &[u8], author: Option<ClientId>) {
-        for number in self.readers.remove(key).into_iter().flatten() {
+        let Some(readers) = self.table.measure(|| self.readers.remove(key)) else { return };
+        for &number in &readers {
             self.reader_count -= 1;
             let Some(id) = clients.by_number(number) else { continue };
             let wants_it = clients[id].tracking.as_ref().is_some_and(|options| {
@@ -175,6 +232,7 @@ impl Tracking {
                 send_invalidation(clients, id, |reply| reply.bulks([key]));
             }
         }
+        self.table.measure(|| drop(readers));
     }
 }
 
@@ -198,13 +256,16 @@ impl Server {
         if !is_tracked || !command.has(Flags::READONLY) || command.has(Flags::NO_MANDATORY_KEYS) {
             return;
         }
-        let table = &mut self.tracking.readers;
+        let Tracking { readers: table, table: meter, reader_count, added_count, .. } =
+            &mut self.tracking;
         for (position, _) in command.key_positions(args) {
-            let is_new = match table.get_mut(args[position].bytes) {
+            let is_new = meter.measure(|| match table.get_mut(args[position].bytes) {
                 Some(readers) => readers.insert(client.number),
                 None => table.insert(args[position].to_vec(), [client.number].into()).is_none(),
-            };
-            self.tracking.reader_count += usize::from(is_new);
+            });
+            options.has_read = true;
+            *reader_count += usize::from(is_new);
+            *added_count += usize::from(is_new);
         }
     }
 }

@@ -5,6 +5,7 @@ use db::Keyspace;
 use super::key_index::KeyIndex;
 use super::{Client, ClientFlags, ClientId, Clients};
 use crate::command::{Arg, CommandRef, Flags, OwnedArgs};
+use crate::memory::{self, Meter};
 
 pub(crate) struct Transaction {
     pub(crate) commands: Vec<(CommandRef, OwnedArgs)>,
@@ -14,6 +15,7 @@ pub(crate) struct Transaction {
     pub(crate) any_lacks: Flags,
     /// A command was refused, so `EXEC` will be.
     pub(crate) failed: bool,
+    /// The memory of the queued commands.
     pub(crate) bytes: usize,
 }
 
@@ -32,14 +34,28 @@ impl Transaction {
         if !self.failed {
             self.any_has |= flags;
             self.any_lacks |= !flags;
-            self.bytes += args.iter().map(|arg| arg.len() + size_of::<Arg<'_>>()).sum::<usize>();
-            self.commands.push((command, OwnedArgs::new(args)));
+            self.bytes -= self.queue_bytes();
+            let args = OwnedArgs::new(args);
+            self.bytes += args.memory_usage();
+            self.commands.push((command, args));
+            self.bytes += self.queue_bytes();
         }
+    }
+
+    fn queue_bytes(&self) -> usize {
+        memory::of_allocation(self.commands.capacity() * size_of::<(CommandRef, OwnedArgs)>())
     }
 }
 
+/// About what watching a key takes, apart from the two copies of its name.
+const WATCH_BYTES: usize = 200;
+
 #[derive(Debug, Default)]
-pub(crate) struct Watches(KeyIndex);
+pub(crate) struct Watches {
+    index: KeyIndex,
+    /// The clients' own lists of their keys.
+    lists: Meter,
+}
 
 /// `None` if there is no such key, and otherwise whether its deadline has passed.
 fn has_expired(keyspace: &Keyspace, db: usize, key: &[u8]) -> Option<bool> {
@@ -50,7 +66,7 @@ fn has_expired(keyspace: &Keyspace, db: usize, key: &[u8]) -> Option<bool> {
 impl Watches {
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.index.is_empty()
     }
 
     pub(crate) fn watch(
@@ -60,21 +76,24 @@ impl Watches {
         key: &[u8],
         keyspace: &Keyspace,
     ) {
-        if !self.0.get(client.db, key).is_some_and(|watchers| watchers.contains(&id)) {
-            self.0.add(client.db, key, id);
-            client.watched_bytes += 2 * (key.len() + size_of::<Vec<u8>>());
-            client.watched.push((
-                client.db,
-                key.to_vec(),
-                has_expired(keyspace, client.db, key) == Some(true),
-            ));
+        if !self.index.get(client.db, key).is_some_and(|watchers| watchers.contains(&id)) {
+            self.index.add(client.db, key, id);
+            client.watched_bytes += 2 * key.len() + WATCH_BYTES;
+            let was_expired = has_expired(keyspace, client.db, key) == Some(true);
+            self.lists.measure(|| client.watched.push((client.db, key.to_vec(), was_expired)));
         }
     }
 
+    #[inline]
+    pub(crate) fn memory_usage(&self) -> usize {
+        self.index.memory_usage() + self.lists.bytes()
+    }
+
     pub(crate) fn unwatch_all(&mut self, id: ClientId, client: &mut Client) {
-        std::mem::take(&mut client.watched)
-            .into_iter()
-            .for_each(|(db, key, _)| self.0.remove(db, &key, id));
+        for (db, key, _) in &client.watched {
+            self.index.remove(*db, key, id);
+        }
+        self.lists.measure(|| client.watched = Vec::new());
         client.watched_bytes = 0;
         client.flags.remove(ClientFlags::WATCH_TRIPPED);
     }
@@ -83,7 +102,7 @@ impl Watches {
     /// does not change by being `removed` for that.
     #[inline]
     pub(crate) fn trip(&self, clients: &mut Clients, db: usize, key: &[u8], removed: bool) {
-        for &id in self.0.get(db, key).into_iter().flatten() {
+        for &id in self.index.get(db, key).into_iter().flatten() {
             let client = &mut clients[id];
             let is_stale = |watched: &&mut (usize, Vec<u8>, bool)| {
                 watched.2 && watched.0 == db && watched.1 == key
@@ -103,12 +122,12 @@ impl Watches {
         db: usize,
         replacement: Option<usize>,
     ) {
-        for key in self.0.keys(db) {
+        for key in self.index.keys(db) {
             let (before, after) = (
                 has_expired(keyspace, db, key),
                 replacement.and_then(|other| has_expired(keyspace, other, key)),
             );
-            for &id in self.0.get(db, key).into_iter().flatten() {
+            for &id in self.index.get(db, key).into_iter().flatten() {
                 let client = &mut clients[id];
                 let watched =
                     client.watched.iter_mut().find(|watched| watched.0 == db && watched.1 == key);

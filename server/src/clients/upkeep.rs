@@ -60,7 +60,10 @@ impl Server {
         peaks.1 = peaks.1.max(link.output().len());
         let output = link.output_mut();
         if output.is_empty() && !self.upkeep.keeps_reply_buffers {
-            output.shrink_to(if idle_ms > 2000 { IDLE_REPLY_BUFFER } else { 256 * 1024 });
+            let capacity = output.capacity();
+            let is_idle = idle_ms > 2000 || self.pacing.was_tight();
+            output.shrink_to(if is_idle { IDLE_REPLY_BUFFER } else { 256 * 1024 });
+            self.stats.reply_buffer_shrinks += u64::from(output.capacity() < capacity);
         }
         let waiting = output.len();
         self.clients.enforce_output_limit(id, waiting);

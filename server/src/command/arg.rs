@@ -164,6 +164,15 @@ impl OwnedArgs {
         Self(args.iter().map(store).collect())
     }
 
+    pub(crate) fn memory_usage(&self) -> usize {
+        use crate::memory::of_allocation;
+        let sizes = self.0.iter().map(|stored| match stored {
+            Stored::Copied(bytes) => of_allocation(bytes.len()),
+            Stored::Shared(bytes) => of_allocation(bytes.len()) + size_of::<Bytes>(),
+        });
+        of_allocation(self.0.capacity() * size_of::<Stored>()) + sizes.sum::<usize>()
+    }
+
     pub(crate) fn args(&self) -> Vec<Arg<'_>> {
         let args = self.0.iter().map(|stored| match stored {
             Stored::Copied(bytes) => Arg::new(bytes),

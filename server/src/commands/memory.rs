@@ -46,7 +46,6 @@ fn usage(cx: &mut Context, args: &[Arg]) -> Outcome {
 fn stats(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     let (memory, reply) = (server.memory_use(), &mut *call.reply);
     let keys: usize = memory.databases.iter().map(|&(db, _)| server.keyspace.key_count(db)).sum();
-    let (ratio, excess) = memory.fragmentation();
     let sizes = |reply: &mut resp::Reply, fields: &[(&str, usize)]| {
         fields.iter().for_each(|&(name, bytes)| reply.integer_field(name, bytes as i64));
     };
@@ -89,19 +88,15 @@ fn stats(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
         reply,
         &[
             ("allocator.allocated", memory.used),
-            ("allocator.active", memory.resident),
-            ("allocator.resident", memory.resident),
+            ("allocator.active", memory.allocator_active),
+            ("allocator.resident", memory.allocator_resident),
         ],
     );
-    for (ratio_name, bytes_name, ratio, excess) in [
-        ("allocator-fragmentation.ratio", "allocator-fragmentation.bytes", ratio, excess),
-        ("allocator-rss.ratio", "allocator-rss.bytes", 1.0, 0),
-        ("rss-overhead.ratio", "rss-overhead.bytes", 1.0, 0),
-        ("fragmentation", "fragmentation.bytes", ratio, excess),
-    ] {
-        reply.bulk(ratio_name);
-        reply.double(ratio);
-        reply.integer_field(bytes_name, excess);
+    for layer in memory.layers() {
+        let name = layer.stats_name;
+        reply.bulk(if name == "fragmentation" { name.into() } else { format!("{name}.ratio") });
+        reply.double(layer.ratio);
+        reply.integer_field(&format!("{name}.bytes"), layer.excess_bytes);
     }
     Ok(())
 }
@@ -114,12 +109,16 @@ fn findings(memory: &MemoryUse) -> Vec<String> {
             "more were in use at the peak; MEMORY PURGE returns what is still held",
         ),
         (
-            memory.resident.saturating_sub(memory.used),
+            memory.resident.saturating_sub(memory.used + memory.interpreters),
             "are resident but not in use; try MEMORY PURGE",
         ),
         (memory.normal_clients, "are in clients' buffers; CLIENT LIST shows whose"),
         (memory.replica_clients, "wait for replicas, which cannot keep up"),
-        (memory.scripts, "are cached scripts; pass values as arguments, not in a script's text"),
+        (memory.shared_by_clients, "remember the keys that clients track or wait for"),
+        (
+            memory.scripts + memory.interpreters,
+            "are held by Lua; SCRIPT FLUSH frees the scripts that SCRIPT LOAD has kept",
+        ),
     ];
     let notable = checks.iter().filter(|(bytes, _)| *bytes > NOTABLE.max(memory.used / 2));
     notable.map(|(bytes, what)| format!("* {} {what}.\n", human_bytes(*bytes as u64))).collect()

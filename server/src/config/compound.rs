@@ -230,22 +230,20 @@ impl Syntax<OutputLimits> for Compound {
 }
 
 /// How much memory all clients together may use. Zero bytes is no limit.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum ClientMemoryLimit {
+    /// A bound that follows `maxmemory`, at which clients are slowed before any is closed.
+    #[default]
+    Auto,
     Bytes(u64),
     PercentOfMaxmemory(u8),
-}
-
-impl Default for ClientMemoryLimit {
-    fn default() -> Self {
-        Self::Bytes(0)
-    }
 }
 
 impl Syntax<ClientMemoryLimit> for Compound {
     fn parse(&self, words: &[&[u8]], value: &mut ClientMemoryLimit) -> Parsed {
         let percent = words[0].strip_suffix(b"%").and_then(strict_integer);
         *value = match (size_in_bytes(words[0]), percent) {
+            _ if words[0].eq_ignore_ascii_case(b"auto") => ClientMemoryLimit::Auto,
             (Some(bytes), _) => ClientMemoryLimit::Bytes(within(bytes.into(), -100, LONG_MAX)?),
             (_, Some(0)) => ClientMemoryLimit::Bytes(0),
             (_, Some(percent @ 1..=100)) => ClientMemoryLimit::PercentOfMaxmemory(percent as u8),
@@ -259,13 +257,14 @@ impl Syntax<ClientMemoryLimit> for Compound {
 
     fn show(&self, value: &ClientMemoryLimit) -> Vec<u8> {
         match value {
+            ClientMemoryLimit::Auto => b"auto".into(),
             ClientMemoryLimit::Bytes(bytes) => bytes.to_string().into(),
             ClientMemoryLimit::PercentOfMaxmemory(percent) => format!("{percent}%").into(),
         }
     }
 
     fn describe(&self) -> String {
-        "size or percentage".into()
+        "auto, size or percentage".into()
     }
 }
 

@@ -210,8 +210,8 @@ directives! {
         "Keys compared for each eviction.";
     "maxmemory-eviction-tenacity" => maxmemory_eviction_tenacity: u32 = "10", Integer(0, 100), [],
         "How long eviction may hold up clients.";
-    "maxmemory-clients" => maxmemory_clients: ClientMemoryLimit = "0", Compound, [],
-        "Memory of all clients above which the largest are closed; 0 is no limit.";
+    "maxmemory-clients" => maxmemory_clients: ClientMemoryLimit = "auto", Compound, [],
+        "Memory above which clients are closed; auto follows maxmemory, and 0 is no limit.";
     "lfu-log-factor" => lfu_log_factor: u32 = "10", Integer(0, INT_MAX), [],
         "How slowly a key's frequency counter rises.";
     "lfu-decay-time" => lfu_decay_time: u32 = "1", Integer(0, INT_MAX), [],
@@ -230,7 +230,7 @@ directives! {
         "Let jemalloc return memory from its own thread.";
     "activedefrag" => activedefrag: bool = "yes", YesNo, [],
         "Move keys and values to undo fragmentation.";
-    "active-defrag-ignore-bytes" => active_defrag_ignore_bytes: u64 = "8mb", Size(1, LONG_MAX), [],
+    "active-defrag-ignore-bytes" => active_defrag_ignore_bytes: u64 = "2mb", Size(1, LONG_MAX), [],
         "Waste below which nothing is moved.";
     "active-defrag-threshold-lower" => active_defrag_threshold_lower: u32 = "5", Integer(0, 1000),
         [],

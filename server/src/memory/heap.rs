@@ -101,6 +101,12 @@ impl Heap {
         self.balance.store(self.balance.load(Relaxed).wrapping_add(wrapping_change), Relaxed);
     }
 
+    /// Only the difference of two readings has a meaning.
+    #[inline]
+    pub(super) fn balance(&self) -> usize {
+        self.balance.load(Relaxed)
+    }
+
     pub(super) fn count_big(&self, wrapping_change: usize) {
         self.count(wrapping_change);
         self.big_balance.fetch_add(wrapping_change, Relaxed);

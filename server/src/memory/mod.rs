@@ -16,6 +16,7 @@
 mod big;
 mod class;
 mod heap;
+mod meter;
 mod region;
 mod slab;
 mod sparse;
@@ -28,6 +29,7 @@ use std::ptr::{self, NonNull};
 
 use self::class::Class;
 use self::heap::Heap;
+pub(crate) use self::meter::Meter;
 pub(crate) use self::sparse::SparseSlabs;
 
 /// Leaves the thread's heap when the thread ends.
@@ -156,6 +158,17 @@ pub(crate) fn of_entry(entry: &db::Entry) -> usize {
     entry.memory_usage() + size_of::<usize>()
 }
 
+/// What an allocation of `len` bytes adds to the bytes in use.
+#[inline]
+pub(crate) fn of_allocation(len: usize) -> usize {
+    match Layout::array::<u8>(len) {
+        Ok(layout) if len > 0 => {
+            Class::of(layout).map_or_else(|| big::counted_bytes(layout), Class::counted_bytes)
+        }
+        _ => len,
+    }
+}
+
 /// The bytes in use, or 0 if [`Allocator`] is not installed.
 #[inline]
 pub(crate) fn used_bytes() -> usize {
@@ -166,6 +179,11 @@ pub(crate) fn used_bytes() -> usize {
 pub(crate) fn wasted_bytes() -> usize {
     let slab_bytes = OWN_HEAP.get().map_or(0, |heap| heap.slab_bytes() - heap.fresh_bytes());
     slab_bytes.saturating_sub(used_bytes().saturating_sub(Heap::total_big_bytes()))
+}
+
+/// The bytes of this thread's empty slabs that have not gone back to the system yet.
+pub(crate) fn retained_bytes() -> usize {
+    OWN_HEAP.get().into_iter().flat_map(Heap::regions).map(region::Region::retained_bytes).sum()
 }
 
 /// Makes this thread's own what ended threads have left.

@@ -179,6 +179,11 @@ impl Region {
         self.count(State::InUse) < self.indexes().len()
     }
 
+    /// The bytes of its free slabs that still have their pages.
+    pub(super) fn retained_bytes(&self) -> usize {
+        (self.count(State::Warm) + self.count(State::Stale)) * self.width.slab_bytes()
+    }
+
     /// Whether it holds no pages but its header's.
     pub(super) fn is_bare(&self) -> bool {
         self.count(State::Cold) == self.indexes().len() - 1

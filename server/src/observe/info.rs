@@ -202,6 +202,7 @@ fn stats(server: &Server, report: &mut Report) {
     report.field("expire_cycle_cpu_milliseconds", stats.expiry_nanoseconds / 1_000_000);
     report.field("evicted_keys", keys.evicted);
     report.field("evicted_clients", stats.evicted_clients);
+    report.field("evicted_scripts", stats.evicted_scripts);
     let over_ms = server.eviction.over_limit_for_ms(server.clock.uptime_ms());
     report.field("total_eviction_exceeded_time", stats.over_maxmemory_ms + over_ms);
     report.field("current_eviction_exceeded_time", over_ms);
@@ -233,10 +234,10 @@ fn stats(server: &Server, report: &mut Report) {
     );
     report.field("total_reads_processed", stats.reads);
     report.field("total_writes_processed", stats.writes);
-    report.zeros(
-        "io_threaded_reads_processed io_threaded_writes_processed
-         reply_buffer_shrinks reply_buffer_expands",
-    );
+    report.zeros("io_threaded_reads_processed io_threaded_writes_processed");
+    report.field("reply_buffer_shrinks", stats.reply_buffer_shrinks);
+    // A reply buffer grows as it is written to, and never ahead of need.
+    report.zeros("reply_buffer_expands");
     let (turns, turns_a_second) = (&stats.turns, stats.per_second(Rate::Turns));
     let turn_us = stats.per_second(Rate::TurnNanoseconds) / turns_a_second / 1000.0;
     report.field("eventloop_cycles", turns.count);

@@ -1,5 +1,7 @@
 //! Where the memory goes, for `INFO memory` and `MEMORY STATS`.
 
+use std::cell::Cell;
+
 use super::{Report, human_bytes};
 use crate::clients::ClientClass;
 use crate::server::Server;
@@ -10,12 +12,16 @@ use crate::{memory, system};
 pub(crate) struct MemoryMarks {
     /// Before any data was loaded.
     pub(crate) startup: usize,
-    peak: usize,
+    peak: Cell<usize>,
 }
 
 impl MemoryMarks {
-    pub(crate) fn note_peak(&mut self) {
-        self.peak = self.peak.max(memory::used_bytes());
+    /// Returns the bytes in use.
+    #[inline]
+    pub(crate) fn note_peak(&self) -> usize {
+        let used = memory::used_bytes();
+        self.peak.set(self.peak.get().max(used));
+        used
     }
 }
 
@@ -24,7 +30,16 @@ pub(crate) struct MemoryUse {
     pub(crate) used: usize,
     pub(crate) peak: usize,
     pub(crate) startup: usize,
+    /// What is in use, with the holes in its slabs.
+    pub(crate) allocator_active: usize,
+    /// That, with the empty slabs that have not gone back to the system.
+    pub(crate) allocator_resident: usize,
+    /// The whole process's.
     pub(crate) resident: usize,
+    /// Both Lua interpreters, which are no part of `used`.
+    pub(crate) interpreters: usize,
+    /// The tables of tracked and awaited keys, and the spare buffers, which are no one client's.
+    pub(crate) shared_by_clients: usize,
     pub(crate) normal_clients: usize,
     pub(crate) replica_clients: usize,
     pub(crate) replication_backlog: usize,
@@ -40,7 +55,7 @@ impl MemoryUse {
     /// What is not keys and values.
     pub(crate) fn overhead(&self) -> usize {
         let tables = self.databases.iter().map(|(_, (tables, deadlines))| tables + deadlines);
-        let clients = self.normal_clients + self.replica_clients;
+        let clients = self.normal_clients + self.replica_clients + self.shared_by_clients;
         let buffers = self.replication_backlog + self.cluster_links + self.log_buffer;
         self.startup + clients + buffers + self.scripts + self.functions + tables.sum::<usize>()
     }
@@ -61,14 +76,41 @@ impl MemoryUse {
         100.0 * self.used as f64 / self.peak.max(1) as f64
     }
 
-    /// Resident memory for each byte in use, and how many bytes more it is.
-    pub(crate) fn fragmentation(&self) -> (f64, i64) {
-        overhead(self.resident, self.used)
+    /// The steps from what is in use to what is resident, and then all of them as one.
+    pub(crate) fn layers(&self) -> [Layer; 4] {
+        [
+            Layer::new(
+                "allocator_frag",
+                "allocator-fragmentation",
+                self.allocator_active,
+                self.used,
+            ),
+            Layer::new(
+                "allocator_rss",
+                "allocator-rss",
+                self.allocator_resident,
+                self.allocator_active,
+            ),
+            Layer::new("rss_overhead", "rss-overhead", self.resident, self.allocator_resident),
+            Layer::new("mem_fragmentation", "fragmentation", self.resident, self.used),
+        ]
     }
 }
 
-fn overhead(gross: usize, net: usize) -> (f64, i64) {
-    (gross as f64 / net.max(1) as f64, gross as i64 - net as i64)
+/// How one measure of memory compares with a narrower one.
+pub(crate) struct Layer {
+    info_name: &'static str,
+    pub(crate) stats_name: &'static str,
+    /// It is 0 if the narrower one is not known.
+    pub(crate) ratio: f64,
+    pub(crate) excess_bytes: i64,
+}
+
+impl Layer {
+    fn new(info_name: &'static str, stats_name: &'static str, gross: usize, net: usize) -> Self {
+        let ratio = if net > 0 { gross as f64 / net as f64 } else { 0.0 };
+        Self { info_name, stats_name, ratio, excess_bytes: gross as i64 - net as i64 }
+    }
 }
 
 impl Server {
@@ -78,14 +120,22 @@ impl Server {
             let chosen = clients.filter(|it| (it.class() == ClientClass::Replica) == are_replicas);
             chosen.map(|client| client.memory_usage()).sum::<usize>()
         };
-        let (used, keyspace) = (memory::used_bytes(), &self.keyspace);
+        let (used, keyspace) = (self.memory_marks.note_peak(), &self.keyspace);
+        let allocator_active = used + memory::wasted_bytes();
         let databases = (0..keyspace.database_count()).filter(|&db| keyspace.key_count(db) > 0);
         let (backlog, held_by_replicas) = self.replication.memory_usage(&self.config);
         MemoryUse {
             used,
-            peak: self.memory_marks.peak.max(used),
+            peak: self.memory_marks.peak.get(),
             startup: self.memory_marks.startup,
+            allocator_active,
+            allocator_resident: allocator_active + memory::retained_bytes(),
             resident: system::resident_bytes(),
+            interpreters: self.scripts.cache.interpreter_bytes()
+                + self.scripts.libraries.interpreter_bytes(),
+            shared_by_clients: self.tracking.memory_usage()
+                + self.blocking.memory_usage()
+                + self.buffers.memory_usage(),
             normal_clients: of_clients(false),
             replica_clients: of_clients(true) + held_by_replicas,
             replication_backlog: backlog,
@@ -107,11 +157,9 @@ impl Server {
         report.field("used_memory_startup", memory.startup);
         report.field("used_memory_dataset", memory.dataset());
         report.field("used_memory_dataset_perc", format_args!("{:.2}%", memory.dataset_percent()));
-        let active = memory.used + memory::wasted_bytes();
         report.field("allocator_allocated", memory.used);
-        report.field("allocator_active", active);
-        // The allocator's pages are not told apart from the process's.
-        report.field("allocator_resident", memory.resident);
+        report.field("allocator_active", memory.allocator_active);
+        report.field("allocator_resident", memory.allocator_resident);
         report.size("total_system_memory", system::total_memory_bytes());
         let (cache, libraries) = (&self.scripts.cache, &self.scripts.libraries);
         let (for_eval, for_functions) = (cache.interpreter_bytes(), libraries.interpreter_bytes());
@@ -130,14 +178,9 @@ impl Server {
         report.field("used_memory_scripts_human", human_bytes(scripts));
         report.size("maxmemory", self.config.maxmemory);
         report.field("maxmemory_policy", self.config.maxmemory_policy);
-        for (layer, (ratio, excess)) in [
-            ("allocator_frag", overhead(active, memory.used)),
-            ("allocator_rss", overhead(memory.resident, active)),
-            ("rss_overhead", (1.0, 0)),
-            ("mem_fragmentation", memory.fragmentation()),
-        ] {
-            report.field(format_args!("{layer}_ratio"), format_args!("{ratio:.2}"));
-            report.field(format_args!("{layer}_bytes"), excess);
+        for Layer { info_name, ratio, excess_bytes, .. } in memory.layers() {
+            report.field(format_args!("{info_name}_ratio"), format_args!("{ratio:.2}"));
+            report.field(format_args!("{info_name}_bytes"), excess_bytes);
         }
         report.field("mem_not_counted_for_evict", self.bytes_exempt_from_maxmemory());
         report.field("mem_replication_backlog", memory.replication_backlog);

@@ -11,7 +11,7 @@ use db::KeyHash;
 use networking::Group;
 use resp::{Reply, RequestError, RequestLimits};
 
-use crate::clients::{ClientFlags, ClientId, Reason};
+use crate::clients::{ClientFlags, ClientId, Reason, input_size};
 use crate::command::{Arg, CommandRef, err};
 use crate::server::Server;
 
@@ -104,12 +104,16 @@ impl Server {
 
     /// Reads from the next `count` queued clients, which are then planned in their order.
     fn read_group(&mut self, count: usize) {
+        let first = self.batch.unfinished.len();
         for _ in 0..count {
             let Some(id) = self.clients.next_to_serve() else { continue };
-            self.clients[id].link.take().into_iter().for_each(|link| self.group.push(id, link));
+            if !self.admit_read(id) {
+                self.batch.unfinished.push(id);
+            } else if let Some(link) = self.clients[id].link.take() {
+                self.group.push(id, link);
+            }
         }
         self.group.read(&mut self.buffers);
-        let first = self.batch.unfinished.len();
         while let Some((id, link, outcome)) = self.group.pop() {
             self.clients[id].link = Some(link);
             self.after_read(id, outcome);
@@ -161,6 +165,9 @@ impl Server {
 
     #[cold]
     fn link_ended(&mut self, id: ClientId, error: &io::Error) {
+        if self.run_rest_without_replies(id) {
+            return;
+        }
         match error.kind() {
             io::ErrorKind::UnexpectedEof => self
                 .log
@@ -232,6 +239,7 @@ impl Server {
             share.keys += keys;
         }
         self.batch.shares.push_back(share);
+        self.clients.count_memory(id);
     }
 
     fn run_batch(&mut self, plans: &mut Plans) {
@@ -242,7 +250,10 @@ impl Server {
         while let Some(share) = self.batch.shares.pop_front() {
             let own = (&requests[..share.requests], &hashes[..share.keys]);
             (requests, hashes) = (&requests[share.requests..], &hashes[share.keys..]);
-            if self.clients.get_mut(share.id).is_some_and(|client| client.can_go_on()) {
+            let can_go_on = self.clients.get_mut(share.id).is_some_and(|client| client.can_go_on());
+            if can_go_on && self.must_wait_for_next_turn(share.id) {
+                self.clients.queue_to_serve(share.id);
+            } else if can_go_on {
                 self.with_reply(share.id, |server, reply| {
                     server.run_share(&share, own, &mut plans.args, reply)
                 });
@@ -268,7 +279,10 @@ impl Server {
         else {
             return;
         };
-        self.clients[id].running_input = (input.len(), input.memory_usage());
+        self.clients[id].running_input = match self.clients.is_counting() {
+            true => input_size(&input),
+            false => (input.len(), input.memory_usage()),
+        };
         let (mut args, mut hashes, mut done) = (recycle(mem::take(spare_args)), hashes.iter(), 0);
         while let Some((plan, request)) =
             plans.get(done).zip(input.get(done)).filter(|_| self.clients[id].can_go_on())
@@ -281,6 +295,7 @@ impl Server {
                 .by_ref()
                 .take(plan.keys)
                 .for_each(|&(position, hash)| args[position].hash = hash);
+            self.eviction.note_request(request.wire_len(), args.capacity() * size_of::<Arg<'_>>());
             if self.clients[id].has(ClientFlags::PRIMARY | ClientFlags::REPLICA) {
                 self.process_from_peer(id, plan.command, &args, request);
             } else if !args.is_empty() {
@@ -295,15 +310,17 @@ impl Server {
             }
             done += 1;
             self.after_reply(id, reply);
-            self.keep_running_client_to_limit(id, reply);
+            self.keep_running_client_to_limit(id, request.wire_len(), reply);
         }
         *spare_args = recycle(args);
+        self.eviction.note_request(0, spare_args.capacity() * size_of::<Arg<'_>>());
         input.pop(done);
         self.clients[id].running_input = (0, 0);
 
         match share.more {
             _ if !self.clients[id].can_go_on() => {}
-            Ok(more) => self.batch.unfinished.extend((more && !input.is_empty()).then_some(id)),
+            Ok(true) if !input.is_empty() => self.batch.unfinished.push(id),
+            Ok(_) => self.note_end_of_backlog(id),
             // The requests before the fault may have changed the limits, so it is parsed again.
             Err(_) if done > 0 => self.batch.unfinished.push(id),
             Err(error) if self.clients[id].has(ClientFlags::PRIMARY) => {
@@ -339,12 +356,15 @@ impl Server {
         client.flags.insert(ClientFlags::RUNNING);
         run(self, &mut reply);
         self.after_reply(id, &mut reply);
+        if self.clients.is_counting() {
+            self.clients.count_with_output(id, Some(&reply));
+        }
 
         let client = &mut self.clients[id];
         client.flags.remove(ClientFlags::RUNNING);
         let Some(link) = &mut client.link else { return };
         *link.output_mut() = reply;
-        if link.is_readable() {
+        if link.is_readable() && !client.has(ClientFlags::UNREAD) {
             self.clients.queue_to_serve(id);
         }
         self.clients.queue_to_write(id);

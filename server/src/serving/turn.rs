@@ -112,6 +112,7 @@ impl Server {
         self.settle_replication();
         self.write_replies();
         self.send_to_replicas();
+        self.finish_pacing_turn();
         self.free_closed_clients();
     }
 }

@@ -71,6 +71,7 @@ const COUNTERS: &str = "
     expired_keys=expired_keys_total expired_subkeys=expired_subkeys_total
     expired_time_cap_reached_count=expired_time_cap_reached_total
     evicted_keys=evicted_keys_total evicted_clients=evicted_clients_total
+    evicted_scripts=evicted_scripts_total
     keyspace_hits=keyspace_hits_total keyspace_misses=keyspace_misses_total rdb_saves=rdb_saves_total
     used_cpu_sys=cpu_sys_seconds_total used_cpu_user=cpu_user_seconds_total
     used_cpu_sys_children=cpu_sys_children_seconds_total
