@@ -122,6 +122,10 @@ fn check(options: &str, expected: &str) {
         let mut real = Subject::new(Server::prepare_real(judge, &options).started());
         for (name, row) in rows.extract_if(.., |name, _| known.contains_key(name)) {
             let requests = requests(&row, &mut workload, spare.port(), is_replica);
+            // Only we refuse it to a user who may not see all keys. `key_names.rs` tests that.
+            if name == "cluster|getkeysinslot" && expected.ends_with("a key") {
+                continue;
+            }
             // The newer servers check a script that may be stale in another order, and with a full
             // memory they still queue what does not grow the data.
             let mut ways = [&[Way::Direct][..], &Way::SCRIPTS, &[Way::Transaction]].concat();
