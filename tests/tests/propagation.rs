@@ -73,13 +73,13 @@ fn a_read_that_changes_nothing_is_not_passed_on() {
 }
 
 #[test]
-fn only_the_primary_caches_a_count() {
+fn a_cached_count_is_passed_on_and_does_not_make_a_replica_expire_the_key() {
     let (primary, replica) = (Server::start(&OPTIONS), Server::start(&[]));
     replica.follow(&primary);
-    let mut client = primary.connect();
-    client.check("PFADD h a b c \n WAIT 1 0 => 1");
-    replica.connect().check("PFCOUNT h => 3");
-    assert_eq!(replica.digest(), primary.digest());
-    client.check("PFCOUNT h => 3");
+    let (mut client, mut reader) = (primary.connect(), replica.connect());
+    client.check("PFADD h a b c \n EXPIRE h 1000 \n PFCOUNT h => 3");
     replica.catch_up_with(&primary);
+    client.check("PFADD h d \n WAIT 1 0 => 1");
+    reader.check("PFCOUNT h => 4");
+    assert_eq!(reader.info("slave_expires_tracked_keys"), "0");
 }

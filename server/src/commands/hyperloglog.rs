@@ -89,24 +89,19 @@ fn pfadd(cx: &mut Context, args: &[Arg]) -> Outcome {
 
 fn pfcount(cx: &mut Context, args: &[Arg]) -> Outcome {
     let count = match args {
-        [_, key] => count_and_cache(cx, key)?,
+        [_, key] => count_and_cache(&mut cx.db, key)?,
         _ => union(&cx.db, &args[1..])?.0.count(),
     };
     cx.reply.integer(count as i64);
     Ok(())
 }
 
-/// The cached count is part of the string, so caching it is a write that replicas must repeat,
-/// and must not make for their own clients.
-fn count_and_cache(cx: &mut Context, key: &Arg) -> Outcome<u64> {
-    let (may_write, db) = (cx.config.replicaof.is_none() || cx.is_replay(), &mut cx.db);
+/// The cached count is part of the string, so caching it is a write that replicas must repeat.
+fn count_and_cache(db: &mut Database, key: &Arg) -> Outcome<u64> {
     let cached =
         view(db.read_string(key.key())?)?.map_or(Some(0), |counter| counter.cached_count());
     if let Some(count) = cached {
         return Ok(count);
-    } else if !may_write {
-        let counter = view(db.peek_string(key.key())?)?.expect("a missing key counts as cached");
-        return Ok(counter.registers()?.count());
     }
     let mut string = db.edit_string(key.key())?;
     let count = HyperLogLog::open(string.bytes_mut())?.count()?;

@@ -8,7 +8,7 @@ use replication::{Damage, LinkState};
 
 use super::Driver;
 use crate::clients::{ClientFlags, ClientId};
-use crate::command::{Arg, CommandError, CommandRef, Outcome};
+use crate::command::{Arg, CommandError, CommandRef, Flags, Outcome};
 use crate::config::Config;
 use crate::server::Server;
 
@@ -97,7 +97,8 @@ impl Server {
         command: CommandRef,
         args: &[Arg<'_>],
     ) {
-        if self.clients[id].has(ClientFlags::REPLAYS) {
+        // A read that only fills a cache, as `PFCOUNT` does, leaves the key to the primary.
+        if self.clients[id].has(ClientFlags::REPLAYS) || !command.has(Flags::WRITE) {
             return;
         }
         for (position, _) in command.key_positions(args) {
