@@ -218,6 +218,10 @@ impl Reply {
     /// Text for people, in a `format` such as `txt`; a string in RESP2.
     pub fn verbatim(&mut self, format: [u8; 3], text: impl AsRef<[u8]>) {
         let text = text.as_ref();
+        // Such a text is polled, and its length drifts. A few bytes more should not double the buffer.
+        if self.bytes.capacity() - self.bytes.len() < text.len() {
+            self.bytes.reserve(text.len() + (text.len() / 4).min(4096));
+        }
         if !self.is_resp3() {
             return self.bulk(text);
         }

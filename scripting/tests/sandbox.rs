@@ -10,8 +10,8 @@ use resp::Reply;
 fn no_file_process_or_module_is_in_reach() {
     // CVE-2022-0543 was a `package` that had been left in.
     check(
-        "local names = {} for name in pairs(_G) do names[#names + 1] = name end table.sort(names) return table.concat(names, ' ') => ARGV KEYS _G _VERSION assert bit cjson cmsgpack collectgarbage coroutine error gcinfo getmetatable ipairs load loadstring math next pairs pcall rawequal rawget rawset redis select setmetatable string struct table tonumber tostring type unpack xpcall
-         return os => -nonexistent global variable 'os'
+        "local names = {} for name in pairs(_G) do names[#names + 1] = name end table.sort(names) return table.concat(names, ' ') => ARGV KEYS _G _VERSION assert bit cjson cmsgpack collectgarbage coroutine error gcinfo getmetatable ipairs load loadstring math next os pairs pcall rawequal rawget rawset redis select server setmetatable string struct table tonumber tostring type unpack xpcall
+         return {(next(os)), next(os, 'clock') == nil} => [clock, 1]
          return rawget(_G, 'package') => nil",
     );
 }

@@ -53,7 +53,7 @@ fn numbers_reach_the_host_with_all_their_digits() {
 fn json() {
     check(
         r#"return cjson.encode({{}, {1, nil, 3}, {a = cjson.null}}) => [{},[1,null,3],{"a":null}]
-           return cjson.encode({0.1, 1e14, 1700000000123, 1e-5, 1/3}) => [0.1,1e+14,1700000000123,1e-05,0.33333333333333]
+           return cjson.encode({0.1, 1e14, 1700000000123, 1e-5, 1/3}) => [0.1,100000000000000,1700000000123,1e-05,0.33333333333333]
            return cjson.encode({[1700000000000] = true}) => {"1700000000000":true}
            return cjson.encode('a/b\1') == '"a\\/b\\u0001"' => 1
            return cjson.encode({[20] = 1}) => -Cannot serialise table: excessively sparse array

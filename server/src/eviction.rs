@@ -10,8 +10,27 @@ use crate::config::MaxmemoryPolicy;
 use crate::memory;
 use crate::server::Server;
 
-/// The most of the clients' memory that can count towards `maxmemory`.
-const CLIENT_BASELINE_MAX: usize = 512 << 10;
+/// What is there for clients and their scripts.
+#[derive(Debug, Default, Clone, Copy)]
+struct ClientBytes {
+    buffers: usize,
+    tables: usize,
+}
+
+impl ClientBytes {
+    /// The most that can count towards `maxmemory`.
+    const BASELINE_MAX: Self = Self { buffers: 512 << 10, tables: 512 << 10 };
+
+    #[inline]
+    fn min(self, other: Self) -> Self {
+        Self { buffers: self.buffers.min(other.buffers), tables: self.tables.min(other.tables) }
+    }
+
+    #[inline]
+    fn beyond(self, baseline: Self) -> usize {
+        self.buffers.saturating_sub(baseline.buffers) + self.tables.saturating_sub(baseline.tables)
+    }
+}
 
 #[derive(Debug, Default)]
 pub(crate) struct Eviction {
@@ -26,7 +45,7 @@ pub(crate) struct Eviction {
     /// What clients held when it was set, or the least that they have held since. That much does
     /// count, so that a limit which was worked out from `used_memory` means what it says. It never
     /// rises, so no key goes because of it.
-    client_baseline: usize,
+    client_baseline: ClientBytes,
     /// The length of the running request, and the memory of its list of arguments.
     request_len: usize,
     argument_bytes: usize,
@@ -80,13 +99,13 @@ fn round_ns(tenacity: u32) -> u64 {
 }
 
 impl Server {
-    /// What is there for clients and their scripts.
     #[inline]
-    fn bytes_for_clients(&self) -> usize {
-        self.clients.allocated_bytes()
-            + self.bytes_shared_by_clients()
-            + self.eviction.argument_bytes
-            + self.scripts.cache.cache_bytes()
+    fn bytes_for_clients(&self) -> ClientBytes {
+        let spare = self.buffers.memory_usage() + self.eviction.argument_bytes;
+        ClientBytes {
+            buffers: self.clients.allocated_bytes() + spare,
+            tables: self.bytes_of_client_tables() + self.scripts.cache.cache_bytes(),
+        }
     }
 
     /// Evicting fills the buffers of the AOF and of replicas, so to count them would evict more.
@@ -96,8 +115,11 @@ impl Server {
     }
 
     pub(crate) fn bytes_exempt_from_maxmemory(&self) -> usize {
-        let for_clients = if self.config.maxmemory > 0 { self.bytes_for_clients() } else { 0 };
-        self.bytes_for_propagation() + for_clients.saturating_sub(self.eviction.client_baseline)
+        if self.config.maxmemory == 0 {
+            return self.bytes_for_propagation();
+        }
+        self.bytes_for_propagation()
+            + self.bytes_for_clients().beyond(self.eviction.client_baseline)
     }
 
     /// What is in use, less what the helper threads are about to free.
@@ -118,13 +140,14 @@ impl Server {
     fn bytes_over_maxmemory(&mut self) -> usize {
         let (for_clients, maxmemory) = (self.bytes_for_clients(), self.config.maxmemory);
         if std::mem::replace(&mut self.eviction.maxmemory, maxmemory) != maxmemory {
-            self.eviction.client_baseline = CLIENT_BASELINE_MAX;
+            self.eviction.client_baseline = ClientBytes::BASELINE_MAX;
         }
         self.eviction.client_baseline = self.eviction.client_baseline.min(for_clients);
         if !self.obeys_maxmemory() {
             return 0;
         }
-        let exempt = self.bytes_for_propagation() + for_clients - self.eviction.client_baseline;
+        let exempt =
+            self.bytes_for_propagation() + for_clients.beyond(self.eviction.client_baseline);
         self.bytes_staying().saturating_sub((maxmemory as usize).saturating_add(exempt))
     }
 

@@ -164,10 +164,7 @@ impl Client {
 
     /// About how many bytes it holds.
     pub(crate) fn memory_usage(&self) -> usize {
-        let output = match &self.link {
-            Some(link) if !self.has(ClientFlags::RUNNING) => link.output().memory_usage(),
-            _ => self.account.output.own_bytes + self.account.output.shared_bytes,
-        };
+        let output = self.link.as_ref().map_or(0, |link| link.output().memory_usage());
         size_of::<Self>() + output + self.request_bytes() + self.state_bytes() + self.table_bytes()
     }
 

@@ -27,15 +27,13 @@ fn fixed_limit(config: &Config) -> Option<usize> {
 }
 
 impl Server {
-    /// What the tables of watched keys, subscriptions, waiting clients and tracked keys hold, and
-    /// the input buffers that no client is using.
+    /// What the tables of watched keys, subscriptions, waiting clients and tracked keys hold.
     #[inline]
-    pub(crate) fn bytes_shared_by_clients(&self) -> usize {
+    pub(crate) fn bytes_of_client_tables(&self) -> usize {
         self.watches.memory_usage()
             + self.subscriptions.memory_usage()
             + self.blocking.memory_usage()
             + self.tracking.memory_usage()
-            + self.buffers.memory_usage()
     }
 
     /// Applies the settings, after which no client's count can be trusted.
