@@ -165,7 +165,8 @@ impl Client {
     /// About how many bytes it holds.
     pub(crate) fn memory_usage(&self) -> usize {
         let output = self.link.as_ref().map_or(0, |link| link.output().memory_usage());
-        size_of::<Self>() + output + self.request_bytes() + self.state_bytes() + self.table_bytes()
+        let buffers = output + self.request_bytes() + self.tls_bytes();
+        size_of::<Self>() + buffers + self.state_bytes() + self.table_bytes()
     }
 
     /// The memory of its input and of its transaction.
@@ -174,14 +175,19 @@ impl Client {
         self.input_size().1 + self.transaction.as_ref().map_or(0, |transaction| transaction.bytes)
     }
 
-    /// The memory of its names, its blocked command, its prefixes and its encryption.
+    /// The memory of its names, its blocked command and its prefixes.
     #[inline]
     pub(super) fn state_bytes(&self) -> usize {
         let names = [&self.name, &self.library_name, &self.library_version];
         names.map(String::capacity).iter().sum::<usize>()
             + self.blocked.as_ref().map_or(0, |blocked| blocked.bytes)
             + self.tracking.as_ref().map_or(0, |options| options.prefix_bytes / 2)
-            + self.link.as_ref().map_or(0, |link| link.stream().memory_usage())
+    }
+
+    /// The memory of its encryption. `maxclients` bounds that, so no client is closed for it.
+    #[inline]
+    pub(super) fn tls_bytes(&self) -> usize {
+        self.link.as_ref().map_or(0, |link| link.stream().memory_usage())
     }
 
     /// About how much it has put in the tables that all clients share.

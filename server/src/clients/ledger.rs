@@ -159,12 +159,13 @@ impl Ledger {
     #[inline]
     pub(super) fn count(&mut self, id: ClientId, client: &mut Client) {
         let (output, request_bytes) = (client.account.output, client.request_bytes());
-        let own_bytes = output.own_bytes + request_bytes + client.state_bytes();
+        let held = output.own_bytes + request_bytes + client.state_bytes();
+        let own_bytes = held + client.tls_bytes();
         if !client.is_bounded() {
             self.enter(&mut client.account, own_bytes, 0, 0);
             return self.note_transfers(id, 0, 0);
         }
-        let all = size_of::<Client>() + own_bytes + output.shared_bytes + client.table_bytes();
+        let all = size_of::<Client>() + held + output.shared_bytes + client.table_bytes();
         self.enter(&mut client.account, own_bytes, all, output.shared_bytes);
         let arriving_bytes = if client.is_sending_request() { request_bytes } else { 0 };
         self.note_transfers(id, arriving_bytes, client.longest_reply_bytes());
