@@ -18,7 +18,7 @@ pub(crate) struct Session {
     started: Option<Instant>,
     /// Bytes that are encrypted already, and that the writer has not been told of.
     uncounted: usize,
-    /// About how far the buffer for received records has grown.
+    /// At most how far the buffer for received records has grown.
     received: usize,
 }
 
@@ -83,15 +83,7 @@ impl Session {
         let mut socket = Watched { socket: &self.socket, is_empty: false };
         let (count, is_empty) = (self.tls.read_tls(&mut socket)?, socket.is_empty);
         self.received = (self.received + count).min(RECORD_BYTES_MAX);
-        let outcome = self.tls.process_new_packets();
-        // The buffer shrinks again once a short record has been all that it held.
-        if let Ok(state) = &outcome
-            && state.plaintext_bytes_to_read() > 0
-            && is_empty
-        {
-            self.received = state.plaintext_bytes_to_read().max(count);
-        }
-        match outcome {
+        match self.tls.process_new_packets() {
             // The peer may keep the socket open. This has the reactor report its goodbye as a close.
             Ok(state) if state.peer_has_closed() => _ = self.socket.shutdown(Shutdown::Read),
             Ok(_) => {}

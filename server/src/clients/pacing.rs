@@ -10,7 +10,7 @@
 //! | Three quarters of the bound are in use: memory is *tight* | So do those of any client whose replies wait. Long pipelines are not read further, and big requests only one at a time. |
 //! | It is tight, and the biggest client has moved no byte for 5 s | That client is closed. |
 //! | What cannot be slowed, such as messages, passes the bound | The client with the most of it is closed. |
-//! | All of it, or one request, passes the bound by `maxmemory` | The biggest client is closed. |
+//! | Unread replies, or one request, pass the bound by `maxmemory` | The biggest client is closed. |
 
 use std::cmp::Reverse;
 use std::mem;
@@ -93,6 +93,11 @@ impl Client {
         self.account.bounded_bytes + self.stalled_output_bytes() - self.account.output.bytes()
     }
 
+    /// That, without its input and its transaction, which stop growing when it is not read.
+    fn bytes_apart_from_requests(&self) -> usize {
+        self.answerable_bytes().saturating_sub(self.request_bytes())
+    }
+
     /// The part of that which goes on growing, or stays, however much it is slowed.
     fn unslowable_bytes(&self) -> usize {
         self.stalled_output_bytes().saturating_sub(self.longest_reply_bytes())
@@ -104,7 +109,10 @@ impl Client {
     fn is_waiting_for_us(&self) -> bool {
         match &self.blocked {
             Some(blocked) => matches!(blocked.reason, Reason::Postponed),
-            None => self.has(ClientFlags::UNREAD) && !self.has(ClientFlags::SLOWED),
+            None => {
+                let has_more = self.link.as_ref().is_some_and(|link| link.is_readable());
+                has_more && !self.has(ClientFlags::SLOWED)
+            }
         }
     }
 }
@@ -297,7 +305,7 @@ impl Server {
             self.evict_client(id);
         }
         self.evict_down_to(self.pacing.bound, Client::unslowable_bytes);
-        self.evict_down_to(ceiling, Client::answerable_bytes);
+        self.evict_down_to(ceiling, Client::bytes_apart_from_requests);
         self.evict_stuck_clients();
         self.clients.ledger.has_largest_shrunk = false;
         self.pacing.was_tight = self.is_tight();

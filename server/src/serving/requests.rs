@@ -281,7 +281,7 @@ impl Server {
         };
         self.clients[id].running_input = match self.clients.is_counting() {
             true => input_size(&input),
-            false => (input.len(), input.memory_usage()),
+            false => (input.len(), size_of_val(&*input) + input.memory_usage()),
         };
         let (mut args, mut hashes, mut done) = (recycle(mem::take(spare_args)), hashes.iter(), 0);
         while let Some((plan, request)) =
