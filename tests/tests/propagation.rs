@@ -83,3 +83,20 @@ fn a_cached_count_is_passed_on_and_does_not_make_a_replica_expire_the_key() {
     reader.check("PFCOUNT h => 4");
     assert_eq!(reader.info("slave_expires_tracked_keys"), "0");
 }
+
+#[test]
+fn a_count_of_reads_that_overflows_stops_neither_a_replica_nor_a_load() {
+    let (primary, replica) = (Server::start(&OPTIONS), Server::start(&[]));
+    replica.follow(&primary);
+    primary.connect().check(
+        "XADD s 1 f v
+         XADD s 2 f v
+         XGROUP CREATE s g 1 ENTRIESREAD 9223372036854775807
+         XREADGROUP GROUP g c NOACK STREAMS s >
+         DEBUG LOADAOF
+         DEBUG REPLICATE XGROUP SETID s g 2 ENTRIESREAD -9223372036854775808
+         SET last 1
+         WAIT 1 0 => 1",
+    );
+    assert_eq!(replica.connect().info("unexpected_error_replies"), "0");
+}

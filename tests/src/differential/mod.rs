@@ -127,6 +127,8 @@ impl Tester {
     /// Runs `steps` on emptied servers.
     fn replay(&mut self, seed: u64, steps: &[Step], checks_copies: bool) -> Result<(), Mismatch> {
         if ![&mut self.ours, &mut self.replica, &mut self.real].into_iter().all(Server::is_running)
+            // A replica that has missed a write would wait ever longer for each full sync.
+            || self.replica.connect().info("unexpected_error_replies") != "0"
         {
             *self = Self::start(self.dialect);
         }

@@ -98,6 +98,12 @@ fn is_known_to_differ(request: &Request) -> bool {
             word.iter().any(u8::is_ascii_digit)
                 && (!is_plain || matches!(word[..], [b'0' | b'+', _, ..]))
         }),
+        // A count that overflows is passed on to copies as the highest that a command takes.
+        b"XGROUP" | b"XSETID" | b"XCLAIM" => request.windows(2).any(|pair| {
+            let options = ["ENTRIESREAD", "ENTRIESADDED", "RETRYCOUNT"];
+            options.iter().any(|option| pair[0].eq_ignore_ascii_case(option.as_bytes()))
+                && number(&pair[1]).is_some_and(|count| count > i64::MAX / 2)
+        }),
         // Options that Redis 7.2 lacks. The templates of `newer.txt` have them.
         b"SET" => ["IFEQ", "IFNE", "IFDEQ", "IFDNE"].into_iter().any(has),
         b"HSCAN" => has("NOVALUES"),

@@ -38,7 +38,9 @@ impl Journal<'_, '_> {
         if !self.effects.are_wanted() {
             return;
         }
-        let read = Item::Int(group.entries_read().map_or(-1, |read| read as i64)).text();
+        // A client can start the count so high that it passes what the command takes.
+        let read = group.entries_read().map_or(-1, |read| read.try_into().unwrap_or(i64::MAX));
+        let read = Item::Int(read).text();
         let id = group.last_id().text();
         self.effects.propagate(&[
             b"XGROUP",

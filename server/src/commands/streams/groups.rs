@@ -19,7 +19,7 @@ fn open<'a>(db: &'a mut Database, args: &[Arg<'a>]) -> Outcome<Edit<'a, Stream>>
 }
 
 /// The `ENTRIESREAD` of `CREATE` or `SETID`, and whether there is a `MKSTREAM`.
-fn parse_options(args: &[Arg], takes_mkstream: bool) -> Outcome<(Option<u64>, bool)> {
+fn parse_options(cx: &Context, args: &[Arg], takes_mkstream: bool) -> Outcome<(Option<u64>, bool)> {
     let (mut entries_read, mut makes_stream, mut words) = (None, false, &args[5..]);
     while let Some(word) = words.split_off_first() {
         if word.is("mkstream") && takes_mkstream {
@@ -28,6 +28,8 @@ fn parse_options(args: &[Arg], takes_mkstream: bool) -> Outcome<(Option<u64>, bo
         }
         let value = words.split_off_first().filter(|_| word.is("entriesread"));
         entries_read = match value.ok_or_else(|| CommandError::bad_subcommand(args))?.integer()? {
+            // An AOF may hold a count that had overflowed.
+            read @ ..-1 if cx.is_replay() => Some(read as u64),
             ..-1 => return Err(err!("value for ENTRIESREAD must be positive or -1")),
             read => read.try_into().ok(),
         };
@@ -36,7 +38,7 @@ fn parse_options(args: &[Arg], takes_mkstream: bool) -> Outcome<(Option<u64>, bo
 }
 
 pub(super) fn create(cx: &mut Context, args: &[Arg]) -> Outcome {
-    let (entries_read, makes_stream) = parse_options(args, true)?;
+    let (entries_read, makes_stream) = parse_options(cx, args, true)?;
     let is_new_key = cx.db.peek_as::<Stream>(args[2].key())?.is_none();
     if is_new_key && !makes_stream {
         return Err(NO_STREAM);
@@ -56,7 +58,7 @@ pub(super) fn create(cx: &mut Context, args: &[Arg]) -> Outcome {
 }
 
 pub(super) fn set_id(cx: &mut Context, args: &[Arg]) -> Outcome {
-    let (entries_read, _) = parse_options(args, false)?;
+    let (entries_read, _) = parse_options(cx, args, false)?;
     let mut stream = open(&mut cx.db, args)?;
     let last_id = stream.last_id();
     let mut group = stream.group_mut(&args[3]).ok_or_else(|| no_group(&args[2], &args[3]))?;
