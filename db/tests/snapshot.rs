@@ -102,7 +102,7 @@ fn apply(keyspace: &mut Keyspace, db: usize, number: usize, step: &Step, freezes
     let (key, mut selected) = (Key::from(&name), keyspace.select(db.min(last_db)));
     match *step {
         Step::Put(len) => put(&mut selected, number, &vec![b'x'; len]),
-        Step::Append if number % 2 == 0 => {
+        Step::Append if number.is_multiple_of(2) => {
             _ = selected.edit_string(key).map(|mut it| it.append(b"+"))
         }
         Step::Append => {

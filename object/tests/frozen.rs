@@ -36,7 +36,7 @@ impl Writer {
     fn text(&mut self) -> Vec<u8> {
         let number = self.below(self.names);
         // Some are longer than a piece, so that the reader has to stop inside a bucket.
-        let padding = if number % 97 == 0 { 40_000 } else { number % 30 };
+        let padding = if number.is_multiple_of(97) { 40_000 } else { number % 30 };
         format!("{number}{}", "-".repeat(padding)).into_bytes()
     }
 
