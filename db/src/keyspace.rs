@@ -10,6 +10,7 @@ use crate::eviction::Pool;
 use crate::record::Record;
 use crate::snapshot::{Snapshot, Stamps};
 use crate::tables::Tables;
+use crate::weighing::Weighing;
 use crate::{
     Changes, Database, Disposal, Entry, Interest, Key, KeyHash, SLOTS, UsageMeasure, slot_of,
 };
@@ -52,14 +53,7 @@ pub(crate) struct Store {
     /// The first field deadline of each hash that has any.
     pub(crate) field_deadlines: Deadlines,
     pub(crate) stamps: Stamps,
-}
-
-impl Store {
-    pub(crate) fn estimated_bytes(&self) -> usize {
-        const SAMPLE: usize = 16;
-        let sample = self.tables.all().iter().flatten().take(SAMPLE).map(Entry::memory_usage);
-        sample.sum::<usize>() / self.tables.len().clamp(1, SAMPLE) * self.tables.len()
-    }
+    pub(crate) weighing: Weighing,
 }
 
 /// The rules by which entries are found and used.
@@ -354,7 +348,11 @@ impl Keyspace {
     /// Empties a database, and returns how many keys it had. Neither they nor a count are recorded.
     pub fn flush(&mut self, db: usize) -> usize {
         let keys = self.key_count(db);
-        self.detach(db);
+        if self.detach(db).is_none() {
+            // That takes less time than freeing the keys would have.
+            let kept = self.snapshot.flushed.last_mut().expect("a snapshot has it");
+            while kept.weigh_some() {}
+        }
         keys
     }
 
@@ -394,6 +392,7 @@ fn empty_store(rules: &Rules) -> Store {
         tables,
         deadlines: Deadlines::default(),
         field_deadlines: Deadlines::default(),
+        weighing: Weighing::default(),
         stamps: Stamps::default(),
     }
 }

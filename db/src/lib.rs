@@ -17,6 +17,7 @@ mod snapshot;
 mod tables;
 mod unchanged;
 mod usage;
+mod weighing;
 mod write;
 
 pub use dict::Seed;

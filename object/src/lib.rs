@@ -20,10 +20,10 @@ mod list;
 mod packed;
 mod picks;
 mod relocation;
-mod sampling;
 mod set;
 mod string;
 mod value;
+mod weighed;
 
 pub use bytes::Bytes;
 pub use dict::Seed;

@@ -177,6 +177,78 @@ fn what_a_snapshot_holds_causes_no_eviction() {
     assert_eq!(client.info("evicted_keys"), "0");
 }
 
+/// Ways to add the part `j`, with the contents `part`, to the value of `key`.
+const ADDITIONS: [&str; 5] = [
+    "'hset', key, j, part",
+    "'sadd', key, j .. part",
+    "'zadd', key, j, j .. part",
+    "'rpush', key, part",
+    "'xadd', key, j, 'f', part",
+];
+
+/// Adds 20 keys of 1 MB. Nearly all of that is in one of 600 parts, which a sample would miss.
+fn fill_unevenly(client: &mut Connection, addition: &str) {
+    client.check(&format!(
+        "CONFIG SET list-max-listpack-size 1 stream-node-max-entries 1
+         EVAL \"for i = 1, 20 do for j = 1, 600 do local key = 'key' .. i \
+         local part = string.rep('x', j == 300 and 1e6 or 1) redis.call({addition}) end end\" 0"
+    ));
+}
+
+#[test]
+fn eviction_during_a_snapshot_takes_no_more_keys_than_it_must() {
+    for addition in ADDITIONS {
+        let server = forkless(&["--maxmemory-policy", "allkeys-random"]);
+        let mut client = server.connect();
+        fill_unevenly(&mut client, addition);
+        let used: usize = client.info("used_memory").parse().unwrap();
+        start_stuck_save(&mut client);
+        client.check(&format!("CONFIG SET maxmemory {}\n SET other v", used - 8_000_000));
+        let evicted: usize = client.info("evicted_keys").parse().unwrap();
+        assert!((1..=12).contains(&evicted), "{addition}: {evicted}");
+    }
+}
+
+#[test]
+fn a_database_that_is_flushed_during_a_snapshot_is_counted_and_makes_room() {
+    for mode in ["SYNC", "ASYNC"] {
+        let server = forkless(&[]);
+        let mut client = server.connect();
+        // The writer stops in database 0.
+        client.check("DEBUG POPULATE 2000 first 4000\n SELECT 1\n DEBUG POPULATE 20000");
+        client.check("SETRANGE big 30000000 x\n CONFIG SET maxmemory 20mb");
+        start_stuck_save(&mut client);
+        client.check(&format!("FLUSHDB {mode}"));
+        if mode == "ASYNC" {
+            wait_until("the database is counted", || extra_bytes(&mut client) > 30_000_000);
+        }
+        client.check("SET key v => OK");
+        assert!((30_000_000..70_000_000).contains(&extra_bytes(&mut client)));
+    }
+}
+
+#[test]
+fn the_size_of_a_big_value_follows_what_is_removed_from_it() {
+    let removals = [
+        "HSET key1 300 small",
+        "EVAL \"redis.call('srem', 'key1', '300' .. string.rep('x', 1e6))\" 0",
+        "ZREMRANGEBYSCORE key1 300 300",
+        "LSET key1 299 small",
+        "XDEL key1 300",
+    ];
+    for (addition, removal) in ADDITIONS.into_iter().zip(removals) {
+        let server = forkless(&[]);
+        let mut client = server.connect();
+        let size = |client: &mut Connection| client.call("MEMORY USAGE key1").parse().unwrap();
+        fill_unevenly(&mut client, addition);
+        assert!((1_000_000..1_200_000).contains(&size(&mut client)), "{addition}");
+        client.check("DEBUG RELOAD");
+        assert!((1_000_000..1_200_000).contains(&size(&mut client)), "{addition}");
+        client.check(removal);
+        assert!((1_000..200_000).contains(&size(&mut client)), "{removal}");
+    }
+}
+
 #[test]
 fn a_slowed_snapshot_follows_a_change_of_its_delay() {
     let server = forkless(&["--rdb-key-save-delay", "1000000000"]);

@@ -9,6 +9,7 @@ use super::{Cells, Pair, memory_usage};
 use crate::frozen::Meter;
 use crate::frozen::freezable::{Contents, Reader};
 use crate::frozen::members::{Changes, Member, Piece};
+use crate::weighed::Weighed;
 
 /// How many buckets one turn scans. Their cache misses overlap.
 const TURN_BUCKETS: usize = 16;
@@ -24,7 +25,7 @@ impl Member for Pair {
     }
 }
 
-impl Contents for Table<Pair> {
+impl Contents for Weighed<Table<Pair>> {
     type Past = Past;
 
     fn held_bytes(&self) -> usize {
@@ -90,7 +91,7 @@ impl Cells {
 }
 
 pub(crate) struct FrozenCells {
-    reader: Reader<Table<Pair>>,
+    reader: Reader<Weighed<Table<Pair>>>,
     pub(crate) len: usize,
 }
 

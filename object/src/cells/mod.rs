@@ -10,11 +10,9 @@ use dict::{Element, Seed, Table};
 use sds::Cell;
 
 use crate::frozen::freezable::Freezable;
+use crate::picks;
 use crate::relocation::ShouldMove;
-use crate::{picks, sampling};
-
-/// How many elements `memory_usage` measures before it extrapolates.
-const MEMORY_SAMPLE: usize = 32;
+use crate::weighed::Weighed;
 
 /// The most elements that a caller's estimate can reserve room for, since it may come from a file.
 const CAPACITY_MAX: usize = 1 << 24;
@@ -47,11 +45,12 @@ impl Element for Pair {
 }
 
 #[derive(Clone)]
-pub(crate) struct Cells(Freezable<Table<Pair>>);
+pub(crate) struct Cells(Freezable<Weighed<Table<Pair>>>);
 
 impl Cells {
     pub(crate) fn with_capacity(capacity: usize, seed: Seed) -> Self {
-        Self(Freezable::new(Table::with_capacity_and_seed(capacity.min(CAPACITY_MAX), seed)))
+        let table = Table::with_capacity_and_seed(capacity.min(CAPACITY_MAX), seed);
+        Self(Freezable::new(Weighed::empty(table)))
     }
 
     #[inline]
@@ -73,14 +72,16 @@ impl Cells {
     #[inline]
     pub(crate) fn insert(&mut self, key: &[u8], value: &[u8]) -> bool {
         let hash = self.hash(key);
-        self.0.edit(|table, past| {
+        self.0.edit(|Weighed { parts: table, bytes }, past| {
             let Some(pair) = table.find_mut(hash, |pair| pair.key() == key) else {
                 let pair = table.insert_unique(hash, Pair(Cell::new((), key, value)));
+                *bytes += pair.0.allocation_size();
                 if let Some(past) = past {
                     past.note_arrival(hash, pair);
                 }
                 return true;
             };
+            *bytes -= pair.0.allocation_size();
             match past {
                 None if pair.value().len() == value.len() => {
                     pair.0.value_mut().copy_from_slice(value);
@@ -93,6 +94,7 @@ impl Cells {
                     past.note_leaving(hash, old);
                 }
             }
+            *bytes += pair.0.allocation_size();
             false
         })
     }
@@ -104,8 +106,9 @@ impl Cells {
 
     #[inline]
     fn remove_by(&mut self, hash: u64, is_it: impl FnMut(&Pair) -> bool) -> bool {
-        self.0.edit(|table, past| {
+        self.0.edit(|Weighed { parts: table, bytes }, past| {
             let Some(pair) = table.remove(hash, is_it) else { return false };
+            *bytes -= pair.0.allocation_size();
             if let Some(past) = past {
                 past.note_leaving(hash, pair);
             }
@@ -146,9 +149,10 @@ impl Cells {
         const BUCKETS_A_STEP: usize = 16;
         let seed = *self.0.seed();
         let moves_box = |address| cursor == 0 && should_move(address);
-        let Some(table) = self.0.relocate(moves_box, || Table::with_seed(seed)) else { return 0 };
+        let empty = || Weighed::empty(Table::with_seed(seed));
+        let Some(table) = self.0.relocate(moves_box, empty) else { return 0 };
         for _ in 0..BUCKETS_A_STEP {
-            cursor = table.relocate(cursor, should_move, |pair, should_move| {
+            cursor = table.parts.relocate(cursor, should_move, |pair, should_move| {
                 if should_move(pair.0.as_ptr().address()) {
                     *pair = pair.clone();
                 }
@@ -165,8 +169,6 @@ impl Cells {
     }
 }
 
-fn memory_usage(table: &Table<Pair>) -> usize {
-    let sizes = table.iter().map(|pair| pair.0.allocation_size());
-    let cells = sampling::total(sizes, table.len(), MEMORY_SAMPLE);
-    size_of::<Table<Pair>>() + table.allocation_size() + cells
+fn memory_usage(table: &Weighed<Table<Pair>>) -> usize {
+    size_of_val(table) + table.allocation_size() + table.bytes
 }

@@ -14,19 +14,15 @@ use super::node::Node;
 use super::{End, ListNode};
 use crate::frozen::freezable::{Contents, Freezable, Reader};
 use crate::frozen::{Charge, Meter};
-use crate::sampling;
-
-/// How many nodes `held_bytes` measures before it extrapolates.
-const MEMORY_SAMPLE: usize = 32;
+use crate::weighed::Weighed;
 
 type Linked = adlist::List<Node>;
 
-impl Contents for Linked {
+impl Contents for Weighed<Linked> {
     type Past = Past;
 
     fn held_bytes(&self) -> usize {
-        let bodies = sampling::total(self.iter().map(size_of_node), self.len(), MEMORY_SAMPLE);
-        size_of::<Self>() + self.allocation_size() + bodies
+        size_of::<Self>() + self.allocation_size() + self.bytes
     }
 }
 
@@ -64,7 +60,7 @@ impl Past {
 
 /// It is read as the linked list, and changed through its own methods.
 #[derive(Clone, Default)]
-pub(super) struct Nodes(pub(super) Freezable<Linked>);
+pub(super) struct Nodes(pub(super) Freezable<Weighed<Linked>>);
 
 impl Deref for Nodes {
     type Target = Linked;
@@ -78,33 +74,45 @@ impl Deref for Nodes {
 impl Nodes {
     #[inline]
     pub(super) fn edit<R>(&mut self, handle: Handle, change: impl FnOnce(&mut Node) -> R) -> R {
-        self.0.edit(|nodes, past| {
+        self.0.edit(|Weighed { parts: nodes, bytes }, past| {
             if let Some(past) = past {
                 past.note_leaving(handle, || nodes[handle].clone());
             }
-            change(&mut nodes[handle])
+            let node = &mut nodes[handle];
+            *bytes -= size_of_node(node);
+            let result = change(node);
+            *bytes += size_of_node(node);
+            result
         })
     }
 
     /// Adds a node at `end` of the list.
     pub(super) fn push(&mut self, end: End, node: Node) -> Handle {
-        self.0.edit(|nodes, _| match end {
-            End::Front => nodes.push_front(node),
-            End::Back => nodes.push_back(node),
+        self.0.edit(|Weighed { parts: nodes, bytes }, _| {
+            *bytes += size_of_node(&node);
+            match end {
+                End::Front => nodes.push_front(node),
+                End::Back => nodes.push_back(node),
+            }
         })
     }
 
     /// Adds a node on that `side` of `neighbour`.
     pub(super) fn insert(&mut self, neighbour: Handle, side: End, node: Node) -> Handle {
-        self.0.edit(|nodes, _| match side {
-            End::Front => nodes.insert_before(neighbour, node),
-            End::Back => nodes.insert_after(neighbour, node),
+        self.0.edit(|Weighed { parts: nodes, bytes }, _| {
+            *bytes += size_of_node(&node);
+            match side {
+                End::Front => nodes.insert_before(neighbour, node),
+                End::Back => nodes.insert_after(neighbour, node),
+            }
         })
     }
 
     pub(super) fn remove(&mut self, handle: Handle) {
-        self.0.edit(|nodes, past| {
-            if let (Some(node), Some(past)) = (nodes.remove(handle), past) {
+        self.0.edit(|Weighed { parts: nodes, bytes }, past| {
+            let Some(node) = nodes.remove(handle) else { return };
+            *bytes -= size_of_node(&node);
+            if let Some(past) = past {
                 past.note_leaving(handle, || node);
             }
         });
@@ -112,8 +120,9 @@ impl Nodes {
 
     /// Removes a node, and returns it.
     pub(super) fn take(&mut self, handle: Handle) -> Option<Node> {
-        self.0.edit(|nodes, past| {
+        self.0.edit(|Weighed { parts: nodes, bytes }, past| {
             let node = nodes.remove(handle)?;
+            *bytes -= size_of_node(&node);
             if let Some(past) = past {
                 past.note_leaving(handle, || node.clone());
             }
@@ -123,7 +132,7 @@ impl Nodes {
 
     /// The list, for a change that voids handles or moves nodes, and that can be left out.
     pub(super) fn unless_frozen(&mut self) -> Option<&mut Linked> {
-        self.0.unless_frozen()
+        Some(&mut self.0.unless_frozen()?.parts)
     }
 
     pub(super) fn freeze(&mut self, item_count: usize, meter: &Meter) -> FrozenList {
@@ -139,7 +148,7 @@ impl Nodes {
 
 /// A [frozen](crate::frozen) list.
 pub struct FrozenList {
-    reader: Reader<Linked>,
+    reader: Reader<Weighed<Linked>>,
     order: Vec<Handle>,
     item_count: usize,
 }

@@ -325,6 +325,6 @@ impl Quicklist {
     }
 
     pub(super) fn memory_usage(&self) -> usize {
-        size_of::<Self>() + self.nodes.held_bytes()
+        size_of::<Self>() + self.nodes.0.held_bytes()
     }
 }

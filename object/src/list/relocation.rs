@@ -29,6 +29,7 @@ impl List {
         let Encoding::Linked(list) = &mut self.0 else { return false };
         let moves_box = |address| start == 0 && should_move(address);
         let Some(nodes) = list.nodes.0.relocate(moves_box, Default::default) else { return false };
+        let nodes = &mut nodes.parts;
         if start == 0 {
             nodes.relocate(&mut *should_move);
         }

@@ -31,7 +31,6 @@ use ziplist::Item;
 use super::compare_scores;
 use super::frozen::Past;
 use crate::frozen::members;
-use crate::sampling;
 
 /// A score as bytes, so that a cell needs no alignment and so no padding.
 type ScoreBytes = [u8; 8];
@@ -118,6 +117,8 @@ impl Entry {
 pub(super) struct Indexed {
     list: SkipList<Entry>,
     table: Table<Member>,
+    /// What the members' cells hold in all.
+    cell_bytes: usize,
 }
 
 impl Indexed {
@@ -126,11 +127,13 @@ impl Indexed {
         seed: Seed,
     ) -> Self {
         let mut table = Table::with_capacity_and_seed(members.len(), seed);
+        let mut cell_bytes = 0;
         let list = SkipList::from_sorted(members.map(|(name, score)| {
             let member = Member::new(&name.text(), score);
+            cell_bytes += member.0.allocation_size();
             table.insert_unique(member.hash(&seed), member).entry()
         }));
-        Self { list, table }
+        Self { list, table, cell_bytes }
     }
 
     #[inline]
@@ -174,7 +177,11 @@ impl Indexed {
                 unlink(&mut self.list, stale);
                 member
             }
-            None => self.table.insert_unique(hash, Member::new(name, new)),
+            None => {
+                let member = Member::new(name, new);
+                self.cell_bytes += member.0.allocation_size();
+                self.table.insert_unique(hash, member)
+            }
         };
         if let Some(past) = past {
             past.note_arrival(member);
@@ -189,6 +196,7 @@ impl Indexed {
         let hash = self.table.seed().hash_bytes(name);
         let entry = self.table.find(hash, |member| member.0.key() == name)?.entry();
         unlink(&mut self.list, entry);
+        self.cell_bytes -= entry.cell().allocation_size();
         release(&mut self.table, hash, entry, past);
         Some(entry.score)
     }
@@ -196,6 +204,7 @@ impl Indexed {
     pub(super) fn remove_range(&mut self, ranks: Range<usize>, mut past: Option<&mut Past>) {
         let seed = *self.table.seed();
         self.list.remove_range_by_rank(ranks, |entry| {
+            self.cell_bytes -= entry.cell().allocation_size();
             release(&mut self.table, seed.hash_bytes(entry.name()), entry, past.as_deref_mut());
         });
     }
@@ -238,9 +247,8 @@ impl Indexed {
     }
 
     pub(super) fn memory_usage(&self) -> usize {
-        let sizes = self.table.iter().map(|member| member.0.allocation_size());
-        let cells = sampling::total(sizes, self.len(), 64);
-        size_of::<Self>() + self.table.allocation_size() + self.list.allocation_size() + cells
+        let indexes = self.table.allocation_size() + self.list.allocation_size();
+        size_of::<Self>() + indexes + self.cell_bytes
     }
 
     #[inline]
@@ -274,6 +282,8 @@ pub(super) struct Unsorted {
     /// In the order of arrival, which is often sorted already. The scores are filled in by `sort`.
     entries: Vec<Entry>,
     table: Table<Member>,
+    /// What the members' cells hold in all.
+    cell_bytes: usize,
 }
 
 impl Unsorted {
@@ -281,6 +291,7 @@ impl Unsorted {
         Self {
             entries: Vec::with_capacity(capacity),
             table: Table::with_capacity_and_seed(capacity, seed),
+            cell_bytes: 0,
         }
     }
 
@@ -296,19 +307,21 @@ impl Unsorted {
             member.set_score(combine(member.score()));
             return false;
         }
-        self.entries.push(self.table.insert_unique(hash, Member::new(name, score)).entry());
+        let member = Member::new(name, score);
+        self.cell_bytes += member.0.allocation_size();
+        self.entries.push(self.table.insert_unique(hash, member).entry());
         true
     }
 
     pub(super) fn sort(self) -> Indexed {
-        let Self { mut entries, table } = self;
+        let Self { mut entries, table, cell_bytes } = self;
         for entry in &mut entries {
             entry.score = f64::from_ne_bytes(*entry.cell().head());
             assert!(!entry.score.is_nan(), "a score must not be NaN");
         }
         // This takes one pass if the entries ascend or descend, as those of a dump do.
         entries.sort_unstable_by(Entry::compare);
-        Indexed { list: SkipList::from_sorted(entries), table }
+        Indexed { list: SkipList::from_sorted(entries), table, cell_bytes }
     }
 }
 

@@ -11,13 +11,11 @@ use std::{fmt, io};
 use super::StreamId;
 use crate::frozen::freezable::{Contents, Freezable, Reader};
 use crate::frozen::{Charge, Meter};
-use crate::sampling;
+use crate::weighed::Weighed;
 
 /// One turn of the reader ends after this many ids, or bytes.
 const TURN_IDS: usize = 256;
 const TURN_BYTES: usize = 32 << 10;
-/// How many values `held_bytes` measures before it extrapolates.
-const MEMORY_SAMPLE: usize = 64;
 
 pub(crate) trait Stored: Clone {
     /// The bytes that the value holds outside the map.
@@ -33,11 +31,11 @@ fn cost<V: Stored>(value: Option<&V>) -> usize {
     2 * size_of::<(StreamId, V)>() + value.map_or(0, V::heap_bytes)
 }
 
-impl<V: Stored> Contents for BTreeMap<StreamId, V> {
+impl<V: Stored> Contents for Weighed<BTreeMap<StreamId, V>> {
     type Past = Past<V>;
 
     fn held_bytes(&self) -> usize {
-        sampling::total(self.values().map(|value| cost(Some(value))), self.len(), MEMORY_SAMPLE)
+        self.len() * cost::<V>(None) + self.bytes
     }
 }
 
@@ -87,12 +85,14 @@ impl<V: Stored> Past<V> {
 
 /// It is read as the map, and changed through its own methods.
 #[derive(Clone)]
-pub(super) struct IdMap<V: Stored>(pub(super) Freezable<BTreeMap<StreamId, V>>);
+pub(super) struct IdMap<V: Stored>(pub(super) Freezable<Weighed<BTreeMap<StreamId, V>>>);
 
 impl<V: Stored> IdMap<V> {
     pub(super) fn insert(&mut self, id: StreamId, value: V) {
-        self.0.edit(|map, past| {
+        self.0.edit(|Weighed { parts: map, bytes }, past| {
+            *bytes += value.heap_bytes();
             let old = map.insert(id, value);
+            *bytes -= old.as_ref().map_or(0, V::heap_bytes);
             if let Some(past) = past {
                 past.note_change(id, || old);
             }
@@ -101,7 +101,7 @@ impl<V: Stored> IdMap<V> {
 
     /// Runs `change` on the value at `id`, if there is one.
     pub(super) fn edit<R>(&mut self, id: StreamId, change: impl FnOnce(&mut V) -> R) -> Option<R> {
-        self.0.edit(|map, past| {
+        self.0.edit(|Weighed { parts: map, bytes }, past| {
             // Most changes are to the last block, which is found without comparing.
             let value = match map.last_entry() {
                 Some(last) if *last.key() == id => last.into_mut(),
@@ -110,13 +110,18 @@ impl<V: Stored> IdMap<V> {
             if let Some(past) = past {
                 past.note_change(id, || Some(value.clone()));
             }
-            Some(change(value))
+            *bytes -= value.heap_bytes();
+            let result = change(value);
+            *bytes += value.heap_bytes();
+            Some(result)
         })
     }
 
     pub(super) fn remove(&mut self, id: StreamId) {
-        self.0.edit(|map, past| {
-            if let (Some(old), Some(past)) = (map.remove(&id), past) {
+        self.0.edit(|Weighed { parts: map, bytes }, past| {
+            let Some(old) = map.remove(&id) else { return };
+            *bytes -= old.heap_bytes();
+            if let Some(past) = past {
                 past.note_change(id, || Some(old));
             }
         });
@@ -124,8 +129,9 @@ impl<V: Stored> IdMap<V> {
 
     /// Removes the value at `id`, and returns it.
     pub(super) fn take(&mut self, id: StreamId) -> Option<V> {
-        self.0.edit(|map, past| {
+        self.0.edit(|Weighed { parts: map, bytes }, past| {
             let old = map.remove(&id)?;
+            *bytes -= old.heap_bytes();
             if let Some(past) = past {
                 past.note_change(id, || Some(old.clone()));
             }
@@ -175,7 +181,7 @@ impl<V: Stored + fmt::Debug> fmt::Debug for IdMap<V> {
 
 pub(super) struct FrozenMap<V: Stored> {
     /// `None` for an empty map, and once it has been read.
-    reader: Option<Reader<BTreeMap<StreamId, V>>>,
+    reader: Option<Reader<Weighed<BTreeMap<StreamId, V>>>>,
     pub(super) len: usize,
 }
 

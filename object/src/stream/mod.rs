@@ -329,7 +329,7 @@ impl Stream {
 
     /// About how many bytes the stream holds on the heap, worked out from a sample of its blocks.
     pub fn memory_usage(&self) -> usize {
-        let blocks = self.0.log.blocks.held_bytes();
+        let blocks = self.0.log.blocks.0.held_bytes();
         size_of::<Parts>() + blocks + self.0.groups.values().map(Group::memory_usage).sum::<usize>()
     }
 

@@ -74,8 +74,8 @@ fn relocate_id_map<V: Stored>(
     should_move: &mut impl ShouldMove,
 ) -> Option<StreamId> {
     let moves_box = |address| last == StreamId::MIN && should_move(address);
-    let tree = map.0.relocate(moves_box, BTreeMap::new)?;
-    relocate_nodes(tree, &last, &StreamId::MIN, should_move)
+    let tree = map.0.relocate(moves_box, Default::default)?;
+    relocate_nodes(&mut tree.parts, &last, &StreamId::MIN, should_move)
 }
 
 /// The least name that is greater than `name`.
@@ -129,7 +129,7 @@ impl Stream {
         let Some(blocks) = self.0.log.blocks.0.unless_frozen() else {
             return cursor.advance_to_id(None);
         };
-        let mut blocks = blocks.range_mut(cursor.id..);
+        let mut blocks = blocks.parts.range_mut(cursor.id..);
         for (_, block) in blocks.by_ref().take(STEP_BLOCKS) {
             if should_move(block.listpack().as_bytes().as_ptr()) {
                 *block = block.clone();

@@ -127,7 +127,7 @@ impl Forkless {
             let _ = parcels.send((parcel, counted));
         }
         self.parcels.take_if(|_| is_through);
-        self.can_scan()
+        keyspace.weigh_flushed_databases() || self.can_scan()
     }
 
     /// The old data that writes have left to the snapshot alone.
