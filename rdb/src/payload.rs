@@ -96,6 +96,11 @@ impl<'a> Payload<'a> {
         }
     }
 
+    /// Whether Redis 7.2 takes a payload of this version, as Redis 8 and Valkey then do.
+    pub fn is_portable(self) -> bool {
+        self.version <= VERSION_WRITTEN
+    }
+
     /// The value, checked in full.
     ///
     /// # Errors

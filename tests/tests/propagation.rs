@@ -1,6 +1,6 @@
 //! Changes of state that a digest does not show reach replicas and the AOF.
 
-use kermes_tests::{REAL_SERVERS, Server};
+use kermes_tests::{Connection, Frame, REAL_SERVERS, Server};
 
 const OPTIONS: [&str; 4] = ["--appendonly", "yes", "--repl-diskless-sync-delay", "0"];
 
@@ -58,6 +58,62 @@ fn each_change_of_a_group_reaches_a_real_replica() {
                 assert_eq!(reader.call(question), client.call(question), "{real}: {line}");
             }
         }
+    }
+}
+
+/// Takes what `source` answers to `dump`, and sends it to `target` as the next word of `restore`.
+fn carry(source: &mut Connection, dump: &[&str], target: &mut Connection, restore: &[&str]) {
+    let Frame::Bulk(payload) = source.call_args(dump) else { panic!("{dump:?} gave no payload") };
+    let mut words: Vec<&[u8]> = restore.iter().map(|word| word.as_bytes()).collect();
+    words.push(&payload);
+    target.send_args(&words);
+    assert_eq!(target.receive(), "OK");
+}
+
+const TIMED_HASH: &str = "HSET h a 1 b 2 \n HPEXPIREAT h 9000000000000 FIELDS 1 a";
+
+#[test]
+fn a_restored_hash_keeps_its_field_deadlines_on_a_replica_and_in_the_aof() {
+    let (primary, replica) = (Server::start(&OPTIONS), Server::start(&[]));
+    replica.follow(&primary);
+    let mut client = primary.connect();
+    client.check(TIMED_HASH);
+    carry(&mut primary.connect(), &["DUMP", "h"], &mut client, &["RESTORE", "copy", "5000000"]);
+    client.check("WAIT 1 0 => 1");
+    let expected = primary.state();
+    assert_eq!(replica.state(), expected);
+    client.check("DEBUG LOADAOF \n HPEXPIRETIME copy FIELDS 2 a b => [9000000000000, -1]");
+    assert_eq!(primary.state(), expected);
+}
+
+#[test]
+#[ignore = "needs the real servers"]
+fn what_is_restored_from_any_server_reaches_a_replica_of_any_other() {
+    let primary = Server::start(&OPTIONS);
+    let reals = || REAL_SERVERS.map(|real| Server::prepare_real(real, &[]).started());
+    let replicas = reals();
+    replicas.iter().for_each(|replica| replica.follow(&primary));
+    let mut client = primary.connect();
+    for source in reals() {
+        let mut source = source.connect();
+        let library = "#!lua name=l\nredis.register_function{function_name='f', \
+                       callback=function() return 7 end, flags={'no-writes'}}";
+        source.call_args(&["FUNCTION", "LOAD", library]);
+        source.check("RPUSH l a b");
+        client.check("DEL l h \n FUNCTION FLUSH");
+        carry(&mut source, &["DUMP", "l"], &mut client, &["RESTORE", "l", "5000000"]);
+        carry(&mut source, &["FUNCTION", "DUMP"], &mut client, &["FUNCTION", "RESTORE"]);
+        client.check("WAIT 3 0 => 3");
+        for replica in &replicas {
+            replica.connect().check("LLEN l => 2 \n FCALL_RO f 0 => 7");
+        }
+    }
+    client.check(TIMED_HASH);
+    carry(&mut primary.connect(), &["DUMP", "h"], &mut client, &["RESTORE", "copy", "0"]);
+    client.check("WAIT 3 0 => 3");
+    // The first is Redis 7.2, which has no field deadlines.
+    for replica in &replicas[1..] {
+        replica.connect().check("HPEXPIRETIME copy FIELDS 2 a b => [9000000000000, -1]");
     }
 }
 

@@ -153,7 +153,16 @@ fn function_restore(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outco
         libraries.restore(host, &codes, policy)?;
         reply.ok();
         Ok(())
-    })
+    })?;
+    // A replica, or a server that loads the AOF, may refuse the version that the client sent.
+    if !payload.is_portable() {
+        let compression = server.config.rdbcompression.into();
+        let portable = dump_libraries(codes.iter().map(Vec::as_slice), compression);
+        let mut effect = args.to_vec();
+        effect[2] = Arg::new(&portable);
+        server.context(call).effects.propagate(&effect);
+    }
+    Ok(())
 }
 
 fn function_kill(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {

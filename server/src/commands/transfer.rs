@@ -5,9 +5,9 @@ use std::ops::Range;
 use std::time::Duration;
 
 use db::Entry;
-use object::{StrRef, Value};
-use rdb::Metadata;
+use object::{Item, StrRef, Value, ValueRef};
 use rdb::payload::{self, Payload};
+use rdb::{Compression, Metadata};
 
 use super::prelude::*;
 use crate::command::Access;
@@ -117,6 +117,11 @@ fn restore(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
             cx.effects.propagate(&[command, key]);
         }
     } else {
+        if cx.effects.are_wanted() {
+            let new_deadline_ms = deadline_ms.filter(|_| !options.is_absolute);
+            let unportable = (!payload.is_portable()).then_some(&value);
+            propagate_restore(cx, args, new_deadline_ms, unportable);
+        }
         let keyspace = cx.db.keyspace();
         let usage = usage_from(options.metadata, keyspace.usage_measure(), keyspace.now_ms());
         let entry = match value {
@@ -127,17 +132,63 @@ fn restore(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
             value => Entry::new(key, value, deadline_ms, usage),
         };
         cx.db.put_entry(entry, Event::new(Class::Generic, "restore"));
-        if let Some(deadline_ms) =
-            deadline_ms.filter(|_| !options.is_absolute && cx.effects.are_wanted())
-        {
-            let (mut effect, deadline_ms) = (args.to_vec(), deadline_ms.to_string());
-            effect[2] = Arg::new(deadline_ms.as_bytes());
-            effect.push(Arg::new(b"ABSTTL"));
-            cx.effects.propagate(&effect);
-        }
     }
     cx.reply.ok();
     Ok(())
+}
+
+/// Passes on a `RESTORE` that would not do the same everywhere: its time to live has become
+/// `deadline_ms`, or its payload is that of `unportable` in a version that some servers refuse.
+fn propagate_restore(
+    cx: &mut Context,
+    args: &[Arg],
+    deadline_ms: Option<i64>,
+    unportable: Option<&Value>,
+) {
+    if deadline_ms.is_none() && unportable.is_none() {
+        return;
+    }
+    let deadline_text = deadline_ms.map(|deadline_ms| deadline_ms.to_string());
+    let portable = unportable.map(|value| Portable::of(value, cx.config.rdbcompression.into()));
+    let mut effect = args.to_vec();
+    if let Some(text) = &deadline_text {
+        effect[2] = Arg::new(text.as_bytes());
+        effect.push(Arg::new(b"ABSTTL"));
+    }
+    let Some(portable) = &portable else { return cx.effects.propagate(&effect) };
+    effect[3] = Arg::new(&portable.payload);
+    cx.effects.propagate(&effect);
+    for (field, time_ms) in &portable.field_deadlines {
+        let time = Item::Int(*time_ms).text();
+        cx.effects.propagate(&[&b"HPEXPIREAT"[..], &args[1], &time, b"FIELDS", b"1", field]);
+    }
+}
+
+/// A value in a form that Redis and Valkey both take. No payload with field deadlines is one.
+struct Portable {
+    payload: Vec<u8>,
+    field_deadlines: Vec<(Vec<u8>, i64)>,
+}
+
+impl Portable {
+    fn of(value: &Value, compression: Compression) -> Self {
+        let mut field_deadlines = Vec::new();
+        let payload = match value.view() {
+            ValueRef::Hash(hash) if hash.first_deadline_ms().is_some() => {
+                let mut plain = hash.clone();
+                for (field, _) in hash.iter() {
+                    let field = field.text();
+                    if let Some(time_ms) = hash.deadline_ms(&field) {
+                        plain.clear_deadline(&field);
+                        field_deadlines.push((field.to_vec(), time_ms));
+                    }
+                }
+                payload::dump(ValueRef::Hash(&plain), compression)
+            }
+            value => payload::dump(value, compression),
+        };
+        Self { payload, field_deadlines }
+    }
 }
 
 /// The arguments of `MIGRATE` after the timeout.
