@@ -65,6 +65,31 @@ fn a_dump_saved_after_the_aof_was_turned_off_wins() {
 }
 
 #[test]
+fn a_dump_of_a_server_that_records_no_stop_is_kept_when_the_aof_wins() {
+    let older = Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures/0.1/dump-11.rdb");
+    let mut server = with_aof();
+    server.kill();
+    fs::copy(&older, server.folder().join("dump.rdb")).unwrap();
+    for _ in 0..2 {
+        restart(&mut server, "yes", "DBSIZE => 1\n SAVE");
+        shut_down(&mut server);
+    }
+    assert!(fs::read(server.folder().join("dump.rdb.stray")).unwrap() == fs::read(older).unwrap());
+    assert!(!server.folder().join("dump.rdb.stray.2").exists());
+}
+
+#[test]
+fn our_own_dump_from_before_the_aof_is_not_kept() {
+    let mut server = Server::start(&["--save", ""]);
+    server.connect().check("SET old 1\n SAVE\n CONFIG SET appendonly yes");
+    wait_for_rewrite(&server);
+    server.kill();
+    let next = Server::start(&["--appendonly", "yes", "--dir", server.folder().to_str().unwrap()]);
+    next.connect().check("DBSIZE => 1\n SAVE");
+    assert!(!server.folder().join("dump.rdb.stray").exists());
+}
+
+#[test]
 fn a_stopped_aof_wins_over_a_dump_that_is_older_or_absent() {
     for save in ["PING", "SAVE"] {
         let mut server = with_aof();

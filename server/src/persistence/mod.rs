@@ -61,6 +61,8 @@ pub(crate) struct Persistence {
     loading: loading::Loading,
     /// An AOF that is not being kept, and of which the data in memory lacks nothing.
     superseded_aof: Option<aof::Fingerprint>,
+    /// A dump that was passed over for the AOF at the start, and that may have been the newer one.
+    doubtful_dump: Option<aof::Fingerprint>,
     pub(crate) gate: Gate,
     pub(crate) migration_targets: migration::Targets,
     /// `DEBUG SET-SKIP-CHECKSUM-VALIDATION 1`.
@@ -87,6 +89,7 @@ impl Persistence {
             rewriting: Default::default(),
             loading: Default::default(),
             superseded_aof: None,
+            doubtful_dump: None,
             gate: Gate::default(),
             migration_targets: Default::default(),
             skips_checksums: false,

@@ -11,6 +11,9 @@
 //! | A dump was saved by a server that had all of the AOF's data | the dump; the AOF is set aside |
 //! | A dump was saved by a server that never loaded the AOF | neither: each has data of its own |
 //! | A dump was saved, and the AOF was cut, restored or added to | the AOF; the dump is set aside |
+//!
+//! Redis, Valkey and Kermes 0.1 write no record. If one of them saved the dump, the AOF is loaded, and
+//! the dump is set aside before it would be overwritten.
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::path::PathBuf;
@@ -23,7 +26,8 @@ use super::LoadedDump;
 use super::logging::State;
 use crate::server::Server;
 
-/// The field of a dump that has the fingerprint of an AOF whose writes are all in the dump.
+/// The field of a dump that has the fingerprint of an AOF whose writes are all in the dump, or
+/// `none`. A dump without it comes from a server that writes no stop records.
 const INCLUDED_AOF: &str = "kermes-includes-aof";
 
 const RECORD_LEN_MAX: u64 = 4096;
@@ -64,6 +68,17 @@ impl StopRecord {
     }
 }
 
+/// Whether the field `name` is among those with which a dump begins.
+fn has_field(dump: impl Read, name: &str) -> bool {
+    let Ok(mut reader) = rdb::Reader::new(dump) else { return false };
+    while let Ok(Some(rdb::Record::Aux(found, _))) = reader.next_record() {
+        if found == name.as_bytes() {
+            return true;
+        }
+    }
+    false
+}
+
 impl Server {
     pub(super) fn start_from_newest_copy(&mut self) -> anyhow::Result<LoadedDump> {
         if !self.config.appendonly {
@@ -78,7 +93,10 @@ impl Server {
         let record = self.read_stop_record().with_context(|| {
             format!("Can't read {}. Delete it to load the AOF", record_path.display())
         })?;
-        let Some(record) = record else { return self.start_from_log() };
+        let Some(record) = record else {
+            self.note_doubtful_dump();
+            return self.start_from_log();
+        };
         let dump_path = self.config.path(&self.config.dbfilename);
         let dump = self.dump_on_disk().with_context(|| dump_path.display().to_string())?;
 
@@ -115,6 +133,31 @@ impl Server {
         }
     }
 
+    /// The AOF is about to be loaded, since no stop record speaks against it.
+    fn note_doubtful_dump(&mut self) {
+        let path = self.config.path(&self.config.dbfilename);
+        let Ok(file) = self.persistence.disk.read(&path, 0) else { return };
+        if !has_field(file, INCLUDED_AOF) {
+            self.persistence.doubtful_dump = self.dump_on_disk().ok().flatten();
+        }
+    }
+
+    /// Call it before each save, which must not go ahead if this fails.
+    pub(super) fn keep_doubtful_dump(&self) -> io::Result<()> {
+        let doubtful = self.persistence.doubtful_dump;
+        if doubtful.is_some() && self.dump_on_disk()? == doubtful {
+            let path = self.config.path(&self.config.dbfilename);
+            let kept = aof::disk::set_aside(&*self.persistence.disk, &path)?;
+            self.log.warning(format_args!(
+                "The AOF was loaded, but the server that saved the dump does not record whether \
+                 it was keeping the AOF then. If it was not, the dump may hold data that this \
+                 server lacks. It is kept as {}, which you can delete if you do not need it.",
+                kept.display()
+            ));
+        }
+        Ok(())
+    }
+
     /// After a start with `appendonly no`: finds out whether `dump` has all that an AOF has.
     fn compare_with_unused_aof(&mut self, dump: &LoadedDump) {
         let Some(aof) = self.aof_on_disk() else { return };
@@ -148,8 +191,8 @@ impl Server {
         }
     }
 
-    pub(super) fn included_aof_field(&self) -> Option<(&'static str, String)> {
-        Some((INCLUDED_AOF, self.included_aof()?.to_string()))
+    pub(super) fn included_aof_field(&self) -> (&'static str, String) {
+        (INCLUDED_AOF, self.included_aof().map_or("none".into(), |aof| aof.to_string()))
     }
 
     /// Call it just before the AOF stops getting writes.

@@ -233,11 +233,12 @@ impl Server {
             ]);
         }
         contents.aux.push(("aof-base", "0".into()));
-        contents.aux.extend(self.included_aof_field());
+        contents.aux.push(self.included_aof_field());
         contents
     }
 
     fn create_dump_file(&self) -> io::Result<(Replacement, FileSink)> {
+        self.keep_doubtful_dump()?;
         self.record_save_without_aof()?;
         let mut path = self.config.path(format!("temp-{}.rdb", std::process::id()));
         // Servers in one process, or in containers, can have the same id and the same folder.
