@@ -56,6 +56,7 @@ pub(crate) struct Output {
     pub(crate) parcel: Parcel,
     /// Copies made for the running command, which may turn out not to change their values.
     pub(crate) unconfirmed: Vec<(usize, Entry)>,
+    pub(crate) unconfirmed_bytes: usize,
     /// Counts what frozen values cost. Without one, a big value is shared whole.
     meter: Option<Meter>,
 }
@@ -90,6 +91,7 @@ impl Output {
     }
 
     fn confirm_all(&mut self) {
+        self.unconfirmed_bytes = 0;
         while let Some((db, copy)) = self.unconfirmed.pop() {
             self.confirm(db, copy);
         }
@@ -123,6 +125,7 @@ impl Stamps {
         let parcel = &mut output.parcel;
         if crate::unchanged::is_worth_taking_back(entry, bytes) {
             output.unconfirmed.extend(parcel.entries.pop());
+            output.unconfirmed_bytes += bytes;
             parcel.bytes -= bytes;
             parcel.copied_bytes -= bytes;
         } else {
@@ -231,12 +234,14 @@ impl Keyspace {
     }
 
     /// About how many bytes the snapshot keeps alive outside its parcels and its meter: databases
-    /// that were flushed, and the old deadlines of keys that it has not reached.
+    /// that were flushed, the old deadlines of keys that it has not reached, and the copies that
+    /// the running command has made.
     pub fn bytes_held_for_snapshot(&self) -> usize {
         let flushed = &self.snapshot.flushed;
         let stores = self.stores.iter().chain(flushed);
         let deadlines: usize = stores.map(|store| store.stamps.old_deadlines.bytes()).sum();
-        deadlines + flushed.iter().map(Store::estimated_bytes).sum::<usize>()
+        let databases: usize = flushed.iter().map(Store::estimated_bytes).sum();
+        databases + deadlines + self.snapshot.output.unconfirmed_bytes
     }
 
     /// Ends a snapshot. If it was not whole, go on calling [`advance_snapshot`](Self::advance_snapshot)

@@ -88,6 +88,7 @@ impl Keyspace {
     #[cold]
     pub(crate) fn confirm_or_take_back(&mut self) {
         let mut unconfirmed = mem::take(&mut self.snapshot.output.unconfirmed);
+        self.snapshot.output.unconfirmed_bytes = 0;
         for (db, copy) in unconfirmed.drain(..) {
             if !self.take_back(db, &copy) {
                 self.snapshot.output.confirm(db, copy);

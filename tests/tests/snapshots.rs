@@ -210,6 +210,34 @@ fn eviction_during_a_snapshot_takes_no_more_keys_than_it_must() {
 }
 
 #[test]
+fn a_key_that_is_evicted_before_it_is_saved_counts_as_freed() {
+    let server = forkless(&["--maxmemory-policy", "allkeys-lru"]);
+    let mut client = server.connect();
+    client.check("DEBUG POPULATE 10000 key 4100\n CONFIG SET maxmemory-eviction-tenacity 100");
+    start_stuck_save(&mut client);
+    client.check("CONFIG SET maxmemory 20mb\n SET other v");
+    let left: usize = client.call("DBSIZE").parse().unwrap();
+    assert!((4000..7000).contains(&left), "{left}");
+}
+
+#[test]
+fn short_keys_that_are_set_aside_cause_no_eviction() {
+    let server = forkless(&["--maxmemory-policy", "allkeys-lru"]);
+    let mut client = server.connect();
+    client.check("DEBUG POPULATE 400000 key 5");
+    let limit = client.info("used_memory").parse::<usize>().unwrap() + 300_000;
+    client.check(&format!("CONFIG SET maxmemory {limit}"));
+    start_stuck_save(&mut client);
+    let overwrite =
+        "for i = ARGV[1], ARGV[1] + 19999 do redis.call('set', 'key:' .. i, 'other') end";
+    for first in (0..400_000).step_by(20_000) {
+        client.check(&format!("EVAL \"{overwrite}\" 0 {first}"));
+    }
+    client.check("SET key:0 last");
+    assert_eq!(client.info("evicted_keys"), "0");
+}
+
+#[test]
 fn a_database_that_is_flushed_during_a_snapshot_is_counted_and_makes_room() {
     for mode in ["SYNC", "ASYNC"] {
         let server = forkless(&[]);

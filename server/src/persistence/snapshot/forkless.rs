@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 
-use db::{Keyspace, Parcel};
+use db::{Entry, FrozenEntry, Keyspace, Parcel};
 use object::frozen::Meter;
 
 use super::{Contents, Failure, Progress, Sink};
@@ -21,8 +21,10 @@ use crate::persistence::system;
 const PARCEL_BYTES: usize = 128 << 10;
 /// How far the scan may be ahead of the thread: some milliseconds of its work.
 const AHEAD_BYTES_MAX: usize = 2 << 20;
-/// A bound on the lists that hold that, and on the thread's buffers.
+/// A bound on the thread's buffers.
 const WORKING_BYTES: usize = 2 * AHEAD_BYTES_MAX;
+/// The allocator rounds sizes up, and buffers have spare room: by no more than this part in all.
+const ROUNDING_DIVISOR: usize = 8;
 
 #[derive(Default)]
 struct Tally {
@@ -32,6 +34,22 @@ struct Tally {
     copied_bytes: AtomicUsize,
     displaced_bytes: AtomicUsize,
     is_cancelled: AtomicBool,
+}
+
+/// The memory of a parcel's lists. With short keys that is as much as the copies themselves.
+fn list_bytes(parcel: &Parcel) -> usize {
+    parcel.entries.capacity() * size_of::<(usize, Entry)>()
+        + parcel.frozen.capacity() * size_of::<FrozenEntry>()
+}
+
+fn copied_bytes(parcel: &Parcel) -> usize {
+    parcel.copied_bytes + list_bytes(parcel)
+}
+
+/// With their share of the lists.
+fn displaced_bytes(parcel: &Parcel) -> usize {
+    let share = parcel.displaced_bytes as f64 / parcel.bytes.max(1) as f64;
+    parcel.displaced_bytes + (list_bytes(parcel) as f64 * share) as usize
 }
 
 /// Counts a parcel in the tally for as long as it lives.
@@ -44,7 +62,8 @@ struct Counted {
 
 impl Counted {
     fn new(parcel: &Parcel, tally: &Arc<Tally>) -> Self {
-        let Parcel { bytes, copied_bytes, displaced_bytes, .. } = *parcel;
+        let bytes = parcel.bytes;
+        let (copied_bytes, displaced_bytes) = (copied_bytes(parcel), displaced_bytes(parcel));
         tally.bytes.fetch_add(bytes, Relaxed);
         tally.copied_bytes.fetch_add(copied_bytes, Relaxed);
         tally.displaced_bytes.fetch_add(displaced_bytes, Relaxed);
@@ -61,7 +80,7 @@ impl Drop for Counted {
 }
 
 /// The keys of a parcel, which stays counted until the last of them has been written.
-fn unpack((parcel, counted): (Parcel, Counted)) -> impl Iterator<Item = Saved<db::Entry>> {
+fn unpack((parcel, counted): (Parcel, Counted)) -> impl Iterator<Item = Saved<Entry>> {
     let whole = parcel.entries.into_iter().map(|(db, entry)| Saved { db, entry, frozen: None });
     let frozen = parcel.frozen.into_iter().map(|key| Saved {
         db: key.db,
@@ -133,18 +152,19 @@ impl Forkless {
     /// The old data that writes have left to the snapshot alone.
     fn extra_bytes(&self, keyspace: &Keyspace) -> usize {
         self.tally.displaced_bytes.load(Relaxed)
-            + keyspace.parcel().displaced_bytes
+            + displaced_bytes(keyspace.parcel())
             + keyspace.bytes_held_for_snapshot()
             + self.meter.bytes()
     }
 
-    /// That, and the copies and buffers that any snapshot works with.
+    /// That, and the copies and buffers that any snapshot works with. It errs upwards, since keys
+    /// would be evicted for any byte that it leaves out.
     pub(super) fn bytes_held(&self, keyspace: &Keyspace) -> usize {
-        WORKING_BYTES
-            + self.tally.copied_bytes.load(Relaxed)
-            + keyspace.parcel().copied_bytes
+        let asked_for = self.tally.copied_bytes.load(Relaxed)
+            + copied_bytes(keyspace.parcel())
             + keyspace.bytes_held_for_snapshot()
-            + self.meter.bytes()
+            + self.meter.bytes();
+        WORKING_BYTES + asked_for + asked_for / ROUNDING_DIVISOR
     }
 
     pub(super) fn note_peak(&mut self, keyspace: &Keyspace) {
