@@ -47,8 +47,8 @@ pub(crate) struct Run {
     pub(crate) registrations: RefCell<Option<Registrations>>,
     /// A script has changed the collector's settings.
     pub(crate) has_tuned_collector: Cell<bool>,
-    /// It has chosen a precision for the `cjson` that all scripts share.
-    pub(crate) has_chosen_precision: Cell<bool>,
+    /// The settings of `cjson`, if the script has changed any.
+    pub(crate) json_settings: Cell<Option<crate::libraries::JsonSettings>>,
     pub(crate) buffers: RefCell<CallBuffers>,
     pub(crate) random: Random,
 }
@@ -82,7 +82,7 @@ impl Lua {
             return None;
         }
         run.protocol.set(Protocol::Resp2);
-        run.has_chosen_precision.set(false);
+        run.json_settings.set(None);
         let result = self.with_host(host, |lua| {
             let result = work(lua);
             lua.truncate(lua.argument_count());

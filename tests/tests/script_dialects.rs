@@ -13,7 +13,9 @@ fn cjson_keeps_the_digits_of_whole_numbers() {
         EVAL "local own = cjson.new() own.encode_number_precision(14) return {own.encode(2^50), cjson.encode(2^50)}" 0 => ["1.1258999068426e+15", "1125899906842624"]
         EVAL "cjson.encode_number_precision(3) return cjson.encode(12345)" 0 => "1.23e+04"
         # That was another script's choice.
-        EVAL "return cjson.encode(12345)" 0 => "12345"
+        EVAL "return cjson.encode({12345, 1234.5})" 0 => "[12345,1234.5]"
+        EVAL "cjson.decode_max_depth(1) return cjson.decode_max_depth()" 0 => 1
+        EVAL "return cjson.decode('[[7]]')" 0 => [[7]]
         "#,
     );
 }
@@ -25,6 +27,7 @@ fn other_ways_to_text_keep_them_too() {
         EVAL "return {tostring(2^50), tostring(-2^53), tostring(2^60), tostring(0.5)}" 0 => ["1125899906842624", "-9007199254740992", "1.1529215046068e+18", "0.5"]
         EVAL "return string.format('%s %d %.1f %x', 2^50, 2^50, 2^50, 2^50)" 0 => "1125899906842624 1125899906842624 1125899906842624.0 4000000000000"
         EVAL "local t = {'a', 2^50, 3} return {table.concat(t, ':'), table.concat(t, ':', 2), table.concat(t, ':', 1, 2), type(t[2])}" 0 => ["a:1125899906842624:3", "1125899906842624:3", "a:1125899906842624", "number"]
+        EVAL "return table.concat({'a', 'b'}, 2^50)" 0 => "a1125899906842624b"
         EVAL "return table.concat({2^50, {}})" 0 => -...invalid value (table) at index 2...
         EVAL "return struct.pack('c0', 2^50)" 0 => "1125899906842624"
         EVAL "return redis.sha1hex(2^50) == redis.sha1hex('1125899906842624')" 0 => 1

@@ -41,6 +41,9 @@ fn spell_items(lua: &mut Stack) -> Result<(), Fault> {
     if lua.argument(1) != Value::Table {
         return Ok(());
     }
+    if is_long(lua.argument(2)) {
+        lua.coerce_to_string(2);
+    }
     let first = lua.optional_integer(3)?.unwrap_or(1) as i32;
     let last = lua.optional_integer(4)?.unwrap_or_else(|| lua.len(1) as i64) as i32;
     let mut has_long = false;

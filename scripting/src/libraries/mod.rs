@@ -12,6 +12,7 @@ pub(crate) use digits::long_whole_number;
 pub(crate) use random::Random;
 pub(crate) use redis::add_log_and_version;
 
+pub(crate) use self::cjson::Settings as JsonSettings;
 use crate::lua::{Index, Stack};
 use crate::sandbox::Purpose;
 

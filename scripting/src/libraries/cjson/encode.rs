@@ -1,6 +1,6 @@
 //! Lua values as JSON.
 
-use super::{ARRAY_MARK, Setting, exactly_one, has_chosen_precision};
+use super::{ARRAY_MARK, Setting, exactly_one};
 use crate::NESTING_MAX;
 use crate::lua::{Fault, Index, Results, Stack, Value};
 
@@ -125,7 +125,7 @@ impl Encoder {
         const EXACT_MAX: f64 = (1u64 << 53) as f64;
         let is_whole = number.abs() <= EXACT_MAX && number as i64 as f64 == number;
         let is_too_long = || number.abs() >= 10u64.pow(self.precision as u32) as f64;
-        if is_whole && is_too_long() && !has_chosen_precision(lua) {
+        if is_whole && is_too_long() && Setting::HasChosenPrecision.get(lua) == 0 {
             self.json.extend_from_slice(itoa::Buffer::new().format(number as i64).as_bytes());
             return Ok(());
         }

@@ -5,7 +5,8 @@ mod encode;
 
 use crate::lua::{Fault, Index, Results, Stack, Value};
 
-/// An instance's settings are numbers at these positions of a table, its functions' upvalue.
+/// An instance's settings are numbers at these positions of a table, its functions' upvalue. The
+/// instance that all scripts share has an empty one: its settings are the run's, and end with it.
 #[derive(Clone, Copy)]
 enum Setting {
     SparseConvert = 1,
@@ -19,13 +20,13 @@ enum Setting {
     DecodeInvalid,
     /// Whether a decoded array gets a metatable by which it is encoded as one, even if it is empty.
     MarkArrays,
-    /// Whether all scripts share this instance.
-    IsShared,
-    /// Whether `Precision` has been set, in an instance that is not shared.
+    /// Whether `Precision` has been set, so that whole numbers are rounded too.
     HasChosenPrecision,
 }
 
-const DEFAULTS: [i32; 12] = [0, 2, 10, 1000, 1000, 14, 1, 0, 1, 0, 0, 0];
+pub(crate) type Settings = [i32; 11];
+
+const DEFAULTS: Settings = [0, 2, 10, 1000, 1000, 14, 1, 0, 1, 0, 0];
 /// The field of a metatable that marks an array.
 const ARRAY_MARK: &str = "__is_cjson_array";
 const SWITCH: &[&str] = &["off", "on"];
@@ -37,12 +38,12 @@ pub(super) fn push_shared_library(lua: &mut Stack) {
 fn push_library(lua: &mut Stack, is_shared: bool) {
     let library = lua.push_table(0, 13);
     let settings = lua.push_table(DEFAULTS.len(), 0);
-    for (position, default) in (1..).zip(DEFAULTS) {
-        lua.push_number(default);
-        lua.set_item(settings, position);
+    if !is_shared {
+        for (position, default) in (1..).zip(DEFAULTS) {
+            lua.push_number(default);
+            lua.set_item(settings, position);
+        }
     }
-    lua.push_number(u8::from(is_shared));
-    lua.set_item(settings, Setting::IsShared as i32);
     add(lua, "encode", encode::encode);
     add(lua, "decode", decode::decode);
     add(lua, "encode_sparse_array", |lua| {
@@ -82,16 +83,25 @@ fn add(lua: &mut Stack, name: &str, function: impl Fn(&mut Stack) -> Results + C
 impl Setting {
     fn get(self, lua: &mut Stack) -> usize {
         let settings = lua.push_upvalue();
-        lua.get_item(settings, self as i32);
-        let value = lua.to_integer(settings + 1);
+        let value = if lua.get_item(settings, self as i32) == Value::Nil {
+            lua.run().json_settings.get().unwrap_or(DEFAULTS)[self as usize - 1] as usize
+        } else {
+            lua.to_integer(settings + 1) as usize
+        };
         lua.truncate(settings - 1);
-        value as usize
+        value
     }
 
     fn set(self, lua: &mut Stack, value: i32) {
         let settings = lua.push_upvalue();
-        lua.push_number(value);
-        lua.set_item(settings, self as i32);
+        if lua.len(settings) == 0 {
+            let mut of_run = lua.run().json_settings.get().unwrap_or(DEFAULTS);
+            of_run[self as usize - 1] = value;
+            lua.run().json_settings.set(Some(of_run));
+        } else {
+            lua.push_number(value);
+            lua.set_item(settings, self as i32);
+        }
         lua.pop();
     }
 }
@@ -108,24 +118,10 @@ fn exactly_one(lua: &Stack) -> Result<(), Fault> {
 
 fn precision_setting(lua: &mut Stack) -> Results {
     let count = integer_setting(lua, Setting::Precision, 14)?;
-    if lua.argument(1) == Value::Nil {
-        return Ok(count);
-    }
-    if Setting::IsShared.get(lua) == 1 {
-        lua.run().has_chosen_precision.set(true);
-    } else {
+    if lua.argument(1) != Value::Nil {
         Setting::HasChosenPrecision.set(lua, 1);
     }
     Ok(count)
-}
-
-/// Whether whole numbers are to be rounded too. What one script has chosen for the shared instance
-/// must not round those of the next.
-fn has_chosen_precision(lua: &mut Stack) -> bool {
-    match Setting::IsShared.get(lua) {
-        1 => lua.run().has_chosen_precision.get(),
-        _ => Setting::HasChosenPrecision.get(lua) == 1,
-    }
 }
 
 fn integer_setting(lua: &mut Stack, setting: Setting, max: i32) -> Results {
