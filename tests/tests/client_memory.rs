@@ -3,6 +3,7 @@
 use std::io::Write;
 use std::net::TcpStream;
 use std::thread;
+use std::time::Duration;
 
 use kermes_tests::{Connection, Frame, Server, wait_until};
 
@@ -101,6 +102,68 @@ fn a_long_pipeline_can_be_written_before_anything_is_read() {
 }
 
 #[test]
+fn pipelines_that_are_longer_than_the_bound_take_turns() {
+    let server = Server::start(&["--maxmemory", "200mb"]);
+    server.connect().call_args(&["SET", "big", &"b".repeat(100_000)]);
+    let set = request(&["SET", "z", &"v".repeat(10_000)]);
+    let pipeline = [request(&["GET", "big"]).repeat(200), set.repeat(8000)].concat();
+    thread::scope(|scope| {
+        for mut client in [server.connect(), server.connect()] {
+            let pipeline = &pipeline;
+            scope.spawn(move || {
+                client.send_raw(pipeline);
+                assert!((0..8200).all(|_| client.try_receive().is_some()));
+            });
+        }
+    });
+    assert_eq!(server.connect().info("evicted_clients"), "0");
+}
+
+#[test]
+fn what_a_slowed_client_has_sent_outlasts_a_timeout_a_pause_and_a_wait() {
+    for (last, ending) in
+        [("", "CONFIG SET timeout 1"), ("", "CLIENT PAUSE 300 WRITE"), ("WAIT 1 50\r\n", "PING")]
+    {
+        let mut full = NearlyFull::new();
+        let mut slow = full.server.connect();
+        slow.send_raw(format!("{}{last}SET last 1\r\n", "GET big\r\n".repeat(600)).as_bytes());
+        wait_until("it is slowed", || full.admin.call("CLIENT LIST").contains("events=rw"));
+        full.admin.check(ending);
+        let _kept_open = ending.contains("timeout").then_some(slow);
+        wait_until("its last write has run", || full.admin.call("EXISTS last") == "1");
+        full.admin.wait_for_info("connected_clients", "1");
+    }
+}
+
+#[test]
+fn slow_uploads_hold_up_no_modest_request_and_no_big_one_for_ever() {
+    let server = Server::start(&["--maxmemory", "200mb"]);
+    let mut admin = server.connect();
+    let [longer, upload] =
+        [70, 55].map(|size| request(&["SET", "up", &"v".repeat(size * MEGABYTE)]));
+    let (most, rest) = longer.split_at(66 * MEGABYTE);
+    thread::scope(|scope| {
+        let mut slow = TcpStream::connect(("127.0.0.1", server.port())).unwrap();
+        slow.write_all(most).unwrap();
+        scope.spawn(move || {
+            while slow.write_all(&rest[..10]).is_ok() {
+                thread::sleep(Duration::from_millis(100));
+            }
+        });
+        let (mut quick, upload) = (server.connect(), &upload);
+        scope.spawn(move || {
+            quick.send_raw(upload);
+            quick.check("=> OK");
+        });
+        wait_until("both wait", || number(&mut admin, "mem_clients_normal") > 120 * MEGABYTE);
+        admin.call_args(&["SET", "modest", &"v".repeat(300_000)]);
+        admin.check("EXISTS modest => 1");
+        assert_eq!(admin.info("evicted_clients"), "0");
+    });
+    assert_eq!(admin.info("evicted_clients"), "1");
+}
+
+#[test]
 fn an_endless_pipeline_that_is_read_slowly_is_not_closed() {
     let mut full = NearlyFull::new();
     let mut socket = TcpStream::connect(("127.0.0.1", full.server.port())).unwrap();
@@ -122,7 +185,7 @@ fn a_pipeline_past_the_bound_that_is_never_read_is_closed() {
     while stuck.write_all(&requests).is_ok() {}
     idle.check("PING");
     full.assert_keys_have_not_paid(1);
-    full.assert_peak_below(BOUND + 8 * MEGABYTE);
+    full.assert_peak_below(BOUND + 32 * MEGABYTE);
 }
 
 #[test]
@@ -299,6 +362,7 @@ fn the_subscriber_drops_its_cache_when_a_client_that_redirects_to_it_is_closed()
     for (options, last, is_told) in [
         ("", "GET k", true),
         ("BCAST", "PING", true),
+        ("", "GET k\n RESET", true),
         // Nothing was cached through these two, or they have said that it is no longer.
         ("", "PING", false),
         ("", "GET k\n CLIENT TRACKING OFF", false),

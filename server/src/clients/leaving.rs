@@ -23,7 +23,6 @@ impl Server {
     /// Takes a client out of every table that holds its id, and drops it.
     pub(crate) fn free_client(&mut self, id: ClientId) {
         self.unblock(id);
-        self.tracking.abandon(&mut self.clients, id);
         self.leave_modes(id);
         self.forget_peer(id);
         self.clients[id].flags.insert(ClientFlags::CLOSED);
@@ -47,6 +46,6 @@ impl Server {
         self.subscriptions.unsubscribe_all(id, client);
         client.flags.remove(ClientFlags::MONITOR);
         self.monitors.retain(|&monitor| monitor != id);
-        self.tracking.stop(&mut self.clients, id);
+        self.tracking.abandon(&mut self.clients, id);
     }
 }

@@ -167,7 +167,7 @@ impl Ledger {
         }
         let all = size_of::<Client>() + held + output.shared_bytes + client.table_bytes();
         self.enter(&mut client.account, own_bytes, all, output.shared_bytes);
-        let arriving_bytes = if client.is_sending_request() { request_bytes } else { 0 };
+        let arriving_bytes = if client.may_take_turn() { request_bytes } else { 0 };
         self.note_transfers(id, arriving_bytes, client.longest_reply_bytes());
     }
 

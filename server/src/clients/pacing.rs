@@ -1,16 +1,16 @@
 //! `maxmemory-clients auto`: keeping clients to a bound by slowing them, and closing one only where
 //! that cannot work.
 //!
-//! The bound is a tenth of `maxmemory`, and at least 64 MB. The largest request and the largest
-//! reply are not counted towards it, so that one of any size gets through.
+//! The bound is a tenth of `maxmemory`, and at least 64 MB. The largest request or pipeline and the
+//! largest reply are not counted towards it, so that one big transfer always gets through.
 //!
 //! | When | What happens |
 //! | --- | --- |
 //! | 1 MB of a client's replies wait, more than it has sent for them | Its requests wait. They are still read, since it may read nothing until it has written them all. |
-//! | Three quarters of the bound are in use: memory is *tight* | So do those of any client whose replies wait. Long pipelines are not read further, and big requests only one at a time. |
-//! | It is tight, and the biggest client has moved no byte for 5 s | That client is closed. |
+//! | Three quarters of the bound are in use: memory is *tight* | So do those of any client whose replies wait. Big requests and long pipelines are read one at a time, the largest first. |
+//! | It is tight, and the biggest client has moved no byte for 5 s, or the request that others wait for has grown by less than 64 KB | That client is closed. |
 //! | What cannot be slowed, such as messages, passes the bound | The client with the most of it is closed. |
-//! | Unread replies, or one request, pass the bound by `maxmemory` | The biggest client is closed. |
+//! | Unread replies, or one request or pipeline, pass the bound by `maxmemory` | The biggest client is closed. |
 
 use std::cmp::Reverse;
 use std::mem;
@@ -28,6 +28,8 @@ const TIGHT_OUTPUT_MAX: usize = 16 << 10;
 /// How much input a client may have waiting before its socket is left unread, where that is safe.
 const INPUT_MAX: usize = 1 << 20;
 const TIGHT_INPUT_MAX: usize = 64 << 10;
+/// The last quarter of the bound is for requests of up to this, so that they wait for no big one.
+const MODEST_REQUEST_MAX: usize = 4 << 20;
 /// A client that has taken no reply for so long may be unable to, until its own write has ended.
 const TAKING_REPLIES_MS: i64 = 100;
 /// How long the biggest client may move no byte while memory is tight.
@@ -70,11 +72,16 @@ impl Pace {
 }
 
 impl Client {
-    /// Whether its input and its transaction are one request that is still arriving.
+    /// Whether reading on from it brings its input nearer to being run, so that it may be the one
+    /// that is read while memory is tight.
     #[inline]
-    pub(super) fn is_sending_request(&self) -> bool {
-        let is_postponed = |reason: &Reason| matches!(reason, Reason::Postponed);
-        !self.pace.has_backlog && self.blocked.as_ref().is_none_or(|it| is_postponed(&it.reason))
+    pub(super) fn may_take_turn(&self) -> bool {
+        self.blocked.as_ref().is_none_or(|blocked| matches!(blocked.reason, Reason::Postponed))
+    }
+
+    /// The length of its input and of its transaction.
+    fn requests_len(&self) -> usize {
+        self.input_size().0 + self.transaction.as_ref().map_or(0, |transaction| transaction.bytes)
     }
 
     #[inline]
@@ -109,12 +116,17 @@ impl Client {
     fn is_waiting_for_us(&self) -> bool {
         match &self.blocked {
             Some(blocked) => matches!(blocked.reason, Reason::Postponed),
-            None => {
-                let has_more = self.link.as_ref().is_some_and(|link| link.is_readable());
-                has_more && !self.has(ClientFlags::SLOWED)
-            }
+            None => self.link.as_ref().is_some_and(|link| link.is_readable()),
         }
     }
+}
+
+/// How far the request that others wait for had come at some time.
+#[derive(Debug, Clone, Copy)]
+struct Turn {
+    id: ClientId,
+    requests_len: usize,
+    since_ms: i64,
 }
 
 #[derive(Debug, Default)]
@@ -123,6 +135,7 @@ pub(crate) struct Pacing {
     bound: usize,
     /// The clients that have been left unread. Some may have gone since.
     unread: Vec<ClientId>,
+    turn: Option<Turn>,
     /// As of the end of the last turn.
     was_tight: bool,
     turn_start_bytes: usize,
@@ -211,16 +224,34 @@ impl Server {
     /// without slowing, but there is nobody to take the replies. Returns whether anything is to run.
     pub(crate) fn run_rest_without_replies(&mut self, id: ClientId) -> bool {
         let client = &mut self.clients[id];
+        // A pop must not be served to a client that has gone, and no wait may last for ever.
+        let will_go_on = client.blocked.as_ref().is_none_or(|blocked| match blocked.reason {
+            Reason::Postponed => true,
+            Reason::Acknowledgements(_) => blocked.deadline_ms.is_some(),
+            Reason::Keys(_) | Reason::Shutdown => false,
+        });
         let has_rest = client.pace.has_backlog
             && client.input_size().0 > 0
-            && client.blocked.is_none()
+            && will_go_on
             && !client.has(ClientFlags::CLOSE_AFTER_REPLY | ClientFlags::REPLICA);
         let Some(link) = client.link.as_mut().filter(|_| has_rest) else { return false };
         link.output_mut().clear();
         client.flags = (client.flags - ClientFlags::SLOWED) | ClientFlags::REPLY_OFF;
+        if client.blocked.is_none() {
+            self.clients.queue_to_serve(id);
+        }
         self.clients.count_memory(id);
-        self.clients.queue_to_serve(id);
         true
+    }
+
+    /// Closes a client's connection. The requests that slowing has held back run first.
+    pub(crate) fn close_after_backlog(&mut self, id: ClientId) {
+        if !self.run_rest_without_replies(id) {
+            self.clients.close(id);
+        } else if let Some(link) = &mut self.clients[id].link {
+            // The next read finds the end, and closes the client.
+            let _ = link.stream_mut().shutdown();
+        }
     }
 
     /// Whether to read from a client now. If not, it is asked again later.
@@ -256,10 +287,12 @@ impl Server {
                 return false;
             }
         }
-        let queued = client.transaction.as_ref().map_or(0, |transaction| transaction.bytes);
-        input_len + queued < TIGHT_INPUT_MAX
+        let requests_len = client.requests_len();
+        let is_modest = requests_len < MODEST_REQUEST_MAX && !client.pace.has_backlog;
+        requests_len < TIGHT_INPUT_MAX
             || !self.is_tight()
-            || (client.is_sending_request() && self.clients.ledger.largest_request.id == Some(id))
+            || (is_modest && self.paced_bytes() < self.pacing.bound)
+            || (client.may_take_turn() && self.clients.ledger.largest_request.id == Some(id))
     }
 
     /// Gives back a drained buffer if the memory of clients is short.
@@ -291,6 +324,7 @@ impl Server {
         if self.is_tight() {
             self.review_clients();
         } else {
+            self.pacing.turn = None;
             self.read_unread_clients();
         }
     }
@@ -307,6 +341,7 @@ impl Server {
         self.evict_down_to(self.pacing.bound, Client::unslowable_bytes);
         self.evict_down_to(ceiling, Client::bytes_apart_from_requests);
         self.evict_stuck_clients();
+        self.evict_trickling_client();
         self.clients.ledger.has_largest_shrunk = false;
         self.pacing.was_tight = self.is_tight();
         self.pacing.reviewed_bytes = self.clients.ledger.bounded_allocated_bytes();
@@ -354,6 +389,27 @@ impl Server {
             } else if self.clients.ledger.largest_reply.id != Some(id) {
                 weight_min = weight_min.max(weight / 2);
             }
+        }
+    }
+
+    /// Closes the client whose request others are waiting for, if that hardly grows.
+    fn evict_trickling_client(&mut self) {
+        let last = self.pacing.turn.take();
+        let Some(id) = self.clients.ledger.largest_request.id else { return };
+        let client = &self.clients[id];
+        let is_awaited = self.is_tight() && self.pacing.unread.iter().any(|&other| other != id);
+        if !is_awaited || client.pace.has_backlog || client.blocked.is_some() {
+            return;
+        }
+        let now = Turn { id, requests_len: client.requests_len(), since_ms: self.clients.now_ms };
+        let is_no_further = |last: &Turn| {
+            last.id == id && last.requests_len.abs_diff(now.requests_len) < TIGHT_INPUT_MAX
+        };
+        let turn = last.filter(is_no_further).unwrap_or(now);
+        if now.since_ms - turn.since_ms > STALL_MS && !client.is_waiting_for_us() {
+            self.evict_client(id);
+        } else {
+            self.pacing.turn = Some(turn);
         }
     }
 

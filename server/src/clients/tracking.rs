@@ -145,8 +145,8 @@ impl Tracking {
         });
     }
 
-    /// Stops tracking for a client that is being closed. If another connection hears for it, that one
-    /// would hear of no further change and cannot know it, so it is told to drop all that it has.
+    /// Stops tracking for a client that is being closed or reset. If another connection hears for it,
+    /// that one would hear of no further change and cannot know it, so it is told to drop its cache.
     pub(crate) fn abandon(&mut self, clients: &mut Clients, id: ClientId) {
         if let Some(options) = &clients[id].tracking
             && options.redirect.is_some()

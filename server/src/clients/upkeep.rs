@@ -48,7 +48,7 @@ impl Server {
             && client.blocked.is_none();
         if can_time_out && idle_ms / 1000 > self.config.timeout {
             self.log.verbose("Closing idle client");
-            return self.clients.close(id);
+            return self.close_after_backlog(id);
         }
         let Some(link) = &mut client.link else { return };
         if self.config.has_stalled(link.stream()) {

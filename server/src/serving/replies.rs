@@ -43,7 +43,7 @@ impl Server {
         }
         if let Err(error) = outcome {
             self.log.verbose(format_args!("Error writing to client: {error}"));
-            self.clients.close(id);
+            self.close_after_backlog(id);
         } else if is_drained && client.has(ClientFlags::CLOSE_AFTER_REPLY) {
             self.clients.close(id);
         } else if !is_drained && is_writable {
