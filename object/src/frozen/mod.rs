@@ -39,8 +39,6 @@ pub use crate::string::long::FrozenStr;
 
 /// A collection of fewer bytes is quicker to copy than to freeze.
 const COLLECTION_BYTES_MIN: usize = 2 << 10;
-/// The size of one with more allocations is worked out from a sample, which can miss a huge member.
-const MEASURED_ALLOCATIONS_MAX: usize = 32;
 
 /// What [`Value::freeze`] gives.
 ///
@@ -69,9 +67,7 @@ impl Value {
     ///
     /// It takes O(1), but for a step for each node of a list and each consumer of a stream.
     pub fn freeze(&mut self, meter: &Meter) -> Option<Frozen> {
-        if self.free_effort() <= MEASURED_ALLOCATIONS_MAX
-            && self.memory_usage() < COLLECTION_BYTES_MIN
-        {
+        if self.memory_usage() < COLLECTION_BYTES_MIN {
             return None;
         }
         match self {

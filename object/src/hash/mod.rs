@@ -326,7 +326,7 @@ impl Hash {
         Some(cells.table().stats())
     }
 
-    /// About how many bytes the hash holds on the heap. A big one is sampled.
+    /// About how many bytes the hash holds on the heap.
     pub fn memory_usage(&self) -> usize {
         let fields = match self.fields() {
             Encoding::Packed(listpack) => listpack.size_bytes(),

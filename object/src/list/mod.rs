@@ -362,7 +362,7 @@ impl List {
         Some(quicklist.freeze(meter))
     }
 
-    /// About how many bytes the list holds on the heap. A long one is sampled.
+    /// About how many bytes the list holds on the heap.
     pub fn memory_usage(&self) -> usize {
         match &self.0 {
             Encoding::Packed(listpack) => listpack.size_bytes(),

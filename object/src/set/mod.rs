@@ -292,7 +292,7 @@ impl Set {
         self.as_cells().map(|cells| cells.table().stats())
     }
 
-    /// About how many bytes the set holds on the heap. A big one is sampled.
+    /// About how many bytes the set holds on the heap.
     pub fn memory_usage(&self) -> usize {
         match &self.0 {
             Encoding::Ints(ints) => ints.as_bytes().len(),

@@ -365,7 +365,7 @@ impl SortedSet {
         }
     }
 
-    /// About how many bytes the set holds on the heap, worked out from a sample of its members.
+    /// About how many bytes the set holds on the heap.
     pub fn memory_usage(&self) -> usize {
         match &self.0 {
             Encoding::Packed(packed) => packed.listpack().size_bytes(),

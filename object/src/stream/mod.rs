@@ -327,7 +327,7 @@ impl Stream {
         "stream"
     }
 
-    /// About how many bytes the stream holds on the heap, worked out from a sample of its blocks.
+    /// About how many bytes the stream holds on the heap.
     pub fn memory_usage(&self) -> usize {
         let blocks = self.0.log.blocks.0.held_bytes();
         size_of::<Parts>() + blocks + self.0.groups.values().map(Group::memory_usage).sum::<usize>()
