@@ -188,7 +188,8 @@ impl Server {
         offset: u64,
     ) -> Result<(), ShutdownRefused> {
         self.report_replicas_at_shutdown(offset);
-        self.persist_for_shutdown(flags).inspect_err(|_| {
+        let is_ready = self.check_safe(flags).and_then(|()| self.persist_for_shutdown(flags));
+        is_ready.inspect_err(|_| {
             self.log.warning(
                 "Errors trying to shut down the server. Check the logs for more information.",
             );
@@ -203,6 +204,15 @@ impl Server {
         everyone.into_iter().for_each(|id| self.clients.close_after_reply(id));
         self.shutdown.is_done = true;
         Ok(())
+    }
+
+    fn check_safe(&mut self, flags: ShutdownFlags) -> Result<(), ShutdownRefused> {
+        let has_slots = self.cluster_machine().is_ok_and(|it| !it.myself().slots().is_empty());
+        if !has_slots || !flags.contains(ShutdownFlags::SAFE) {
+            return Ok(());
+        }
+        let obstacle = "This is a voting primary, and no replica has taken its slots";
+        refuse_shutdown_unless(&self.log, flags.contains(ShutdownFlags::FORCE), obstacle)
     }
 
     fn report_replicas_at_shutdown(&self, offset: u64) {

@@ -72,7 +72,7 @@ fn a_value_that_we_lack_gives_way_to_the_nearest() {
         r#"
         CONFIG GET maxmemory-policy           => [..., "allkeys-lru"]
         CONFIG GET notify-keyspace-events     => [..., "AK"]
-        CONFIG GET shutdown-on-sigterm        => [..., "now"]
+        CONFIG GET shutdown-on-sigterm        => [..., "now failover"]
         CONFIG GET cluster-slot-stats-enabled => [..., "yes"]
         "#,
     );

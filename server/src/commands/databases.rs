@@ -29,7 +29,7 @@ pub(super) const COMMANDS: &[Command] = &[
         .docs("2.6.0", "", "Returns the Unix time, as seconds and microseconds."),
     Command::admin("shutdown", -1, shutdown)
         .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | NO_MULTI | SENTINEL | ALLOW_BUSY))
-        .docs("1.0.0", "[NOSAVE|SAVE] [NOW] [FORCE] [ABORT]",
+        .docs("1.0.0", "[NOSAVE|SAVE] [NOW] [FORCE] [ABORT] [SAFE] [FAILOVER|NOFAILOVER]",
               "Saves the data if so configured, and stops the server."),
 ];
 
@@ -111,8 +111,7 @@ fn shutdown(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
             None => return Err(CommandError::SYNTAX),
         }
     }
-    if (aborts && !flags.is_empty()) || flags.contains(ShutdownFlags::SAVE | ShutdownFlags::NOSAVE)
-    {
+    if (aborts && !flags.is_empty()) || flags.conflict().is_some() {
         return Err(CommandError::SYNTAX);
     } else if aborts {
         return server

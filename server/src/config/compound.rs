@@ -276,6 +276,11 @@ bitflags::bitflags! {
         const NOSAVE = 1 << 1;
         const NOW = 1 << 2;
         const FORCE = 1 << 3;
+        /// A cluster primary refuses to stop while it still has slots.
+        const SAFE = 1 << 4;
+        /// A primary hands over to a replica even with `NOW`.
+        const FAILOVER = 1 << 5;
+        const NOFAILOVER = 1 << 6;
     }
 
     /// Which keyspace events are published, and on which of the two families of channels.
@@ -307,7 +312,26 @@ impl Named for ShutdownFlags {
         ("nosave", Self::NOSAVE),
         ("now", Self::NOW),
         ("force", Self::FORCE),
+        ("safe", Self::SAFE),
+        ("failover", Self::FAILOVER),
+        ("nofailover", Self::NOFAILOVER),
     ];
+}
+
+impl ShutdownFlags {
+    /// Whether a primary is to have a replica take its place before it stops.
+    pub(crate) fn hands_over(self) -> bool {
+        self.contains(Self::FAILOVER) || !self.intersects(Self::NOW | Self::NOFAILOVER)
+    }
+
+    /// The names of two options that are both set, and exclude each other.
+    pub(crate) fn conflict(self) -> Option<&'static str> {
+        let pairs = [
+            (Self::SAVE | Self::NOSAVE, "SAVE and NOSAVE"),
+            (Self::FAILOVER | Self::NOFAILOVER, "FAILOVER and NOFAILOVER"),
+        ];
+        pairs.into_iter().find(|&(pair, _)| self.contains(pair)).map(|(_, names)| names)
+    }
 }
 
 impl Syntax<ShutdownFlags> for Compound {
@@ -316,8 +340,8 @@ impl Syntax<ShutdownFlags> for Compound {
             return Err(ShutdownFlags::refusal());
         }
         *value = words.iter().map(|word| Named::from_name(word)).collect::<Parsed<_>>()?;
-        if value.contains(ShutdownFlags::SAVE | ShutdownFlags::NOSAVE) {
-            return Err("shutdown options SAVE and NOSAVE can't be used simultaneously".into());
+        if let Some(names) = value.conflict() {
+            return Err(format!("shutdown options {names} can't be used simultaneously"));
         }
         Ok(())
     }

@@ -93,7 +93,6 @@ fn nearest_word(directive: &str, word: &[u8]) -> Option<Vec<u8>> {
     let nearest = match (directive, &word.to_ascii_lowercase()[..]) {
         ("maxmemory-policy", b"allkeys-lrm") => "allkeys-lru",
         ("maxmemory-policy", b"volatile-lrm") => "volatile-lru",
-        ("shutdown-on-sigint" | "shutdown-on-sigterm", b"failover" | b"safe") => "default",
         _ => return None,
     };
     Some(nearest.into())
