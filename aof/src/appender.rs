@@ -74,6 +74,16 @@ impl Appender {
         self.encoder.timestamp(unix_seconds);
     }
 
+    /// Notes what the data is after the commands so far, for [`Bookmarks`](crate::Bookmarks) to give
+    /// back. Call it between transactions only.
+    ///
+    /// # Panics
+    /// Unless `text` is printable ASCII of at most 200 bytes.
+    pub fn bookmark(&mut self, text: &str) {
+        assert!(text.len() <= 200 && text.bytes().all(|byte| (b' '..=b'~').contains(&byte)));
+        self.encoder.bookmark(text);
+    }
+
     /// Buffers commands that are already in the protocol's encoding, to be run on `database`, or on
     /// any if that is `None`. They are not checked: anything but whole commands damages the file.
     #[inline]

@@ -1,5 +1,6 @@
 //! The append buffer: commands on their way to a file, with their `SELECT`s, times and seals.
 
+use crate::bookmark;
 use crate::seal::{LINE_LEN_MAX, Seal};
 
 pub(crate) const TIMESTAMP_PREFIX: &[u8] = b"#TS:";
@@ -48,6 +49,15 @@ impl Encoder {
         }
     }
 
+    pub(crate) fn bookmark(&mut self, text: &str) {
+        self.leave_end_of_page(bookmark::OVERHEAD_MAX + text.len());
+        let offset = self.offset + self.bytes.len() as u64;
+        self.bytes.extend_from_slice(bookmark::PREFIX);
+        for part in [itoa::Buffer::new().format(offset), ":", text, "\r\n"] {
+            self.bytes.extend_from_slice(part.as_bytes());
+        }
+    }
+
     pub(crate) fn command(&mut self, arguments: &[impl AsRef<[u8]>]) {
         resp::encode_request(&mut self.bytes, arguments);
     }
@@ -77,7 +87,7 @@ impl Encoder {
 
     pub(crate) fn end_batch(&mut self) {
         if self.batch_start < self.bytes.len() {
-            self.leave_end_of_page();
+            self.leave_end_of_page(LINE_LEN_MAX);
             self.seal();
         }
     }
@@ -85,16 +95,16 @@ impl Encoder {
     /// Ends the batch, and adds an empty one, which marks the end of our writing.
     pub(crate) fn end_checksums(&mut self) {
         self.end_batch();
-        self.leave_end_of_page();
+        self.leave_end_of_page(LINE_LEN_MAX);
         self.end_batch();
         self.seal();
     }
 
-    /// Keeps the next checksum line from lying across two pages, by repeating the last `SELECT`.
-    /// Redis and Valkey cut half a command off the end of a file, but they would append to half a
-    /// checksum line, and then be unable to load the file.
-    fn leave_end_of_page(&mut self) {
-        while self.checksums && self.can_be_torn && self.left_in_page() < LINE_LEN_MAX as u64 {
+    /// Keeps the next annotation from lying across two pages, by repeating the last `SELECT`.
+    /// Redis and Valkey cut half a command off the end of a file, but they would append to half an
+    /// annotation, and then be unable to load the file.
+    fn leave_end_of_page(&mut self, line_len: usize) {
+        while self.checksums && self.can_be_torn && self.left_in_page() < line_len as u64 {
             let database = self.database.take().unwrap_or(0);
             self.select(database);
         }

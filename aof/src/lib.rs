@@ -2,6 +2,7 @@
 #![forbid(unsafe_code)]
 
 mod appender;
+mod bookmark;
 mod claim;
 pub mod disk;
 mod encoder;
@@ -14,6 +15,7 @@ mod seal;
 mod verify;
 
 pub use appender::{Appender, FlushError, Fsync};
+pub use bookmark::Bookmarks;
 pub use fingerprint::Fingerprint;
 pub use log::{BaseFormat, Log, OpenError, Rewrite};
 pub use manifest::{Manifest, ManifestError};

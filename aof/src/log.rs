@@ -174,6 +174,15 @@ impl Log {
         Fingerprint::of_files(&*self.disk, &self.folder, self.manifest.files())
     }
 
+    /// The fingerprint of all but the newest file, which stays the same while that is appended to.
+    ///
+    /// # Errors
+    /// If one of them cannot be read.
+    pub fn fingerprint_before_newest(&self) -> io::Result<Fingerprint> {
+        let count = self.manifest.files().count().saturating_sub(1);
+        Fingerprint::of_files(&*self.disk, &self.folder, self.manifest.files().take(count))
+    }
+
     /// A file that somebody else has deleted, replaced, cut or added to, if there is one. Then a
     /// restart would not find what is appended, and the folder has to be opened and rewritten anew.
     ///

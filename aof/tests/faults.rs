@@ -203,17 +203,56 @@ fn two_kinds_of_server_can_append_to_one_file() {
 
 /// A kill or a power cut ends a file at the end of a page, and Redis cannot mend half a `#` line.
 #[test]
-fn no_checksum_line_lies_across_two_pages() -> Outcome {
-    for len in 3900..4200 {
+fn no_annotation_lies_across_two_pages() -> Outcome {
+    for len in 3700..4200 {
         let disk = SimulatedDisk::default();
         let mut appender = Appender::new(disk.append(Path::new("/file"))?, 0);
         appender.append(3, &["RPUSH", "list", &"x".repeat(len)]);
+        appender.bookmark(&"b".repeat(len % 2 * 200));
         appender.finish()?;
         let bytes = disk.contents("/file");
         let first_page = &bytes[..bytes.len().min(4096)];
         let last_line = first_page.rsplit(|&byte| byte == b'\n').next().unwrap();
         assert!(!last_line.starts_with(b"#"), "{len}");
         assert_eq!(verify(&disk, Path::new("/file"), 0, Checksums::Verify)?.fault, None);
+    }
+    Ok(())
+}
+
+/// The text of the last bookmark of a sound file, if it describes the file's end.
+fn current_bookmark(bytes: &[u8]) -> Option<String> {
+    let (mut reader, mut bookmarks) =
+        (Reader::new(bytes, 0..bytes.len() as u64), Bookmarks::default());
+    let (mut offset, mut last) = (0, None);
+    while let Some(record) = reader.next_record().ok()? {
+        last = bookmarks.follow(&record, offset).map(str::to_owned).or(last);
+        offset = reader.offset();
+    }
+    last.filter(|_| bookmarks.is_last_current())
+}
+
+#[test]
+fn a_bookmark_is_current_only_for_the_writes_that_it_followed() -> Outcome {
+    let disk = SimulatedDisk::default();
+    let (mut appender, mut ends) = (Appender::new(disk.append(Path::new("/file"))?, 0), vec![0]);
+    for number in 0..6 {
+        append_transaction(&mut appender, number);
+        appender.bookmark(&number.to_string());
+        appender.flush(Fsync::Never, 0)?;
+        ends.push(appender.len() as usize);
+    }
+    let bytes = disk.contents("/file");
+    for len in 1..=bytes.len() {
+        // After a batch may come a time or a SELECT, which write nothing.
+        let batch = ends.iter().rposition(|&end| end <= len).unwrap();
+        let has_more = bytes[ends[batch]..len].windows(5).any(|word| word == b"MULTI");
+        match current_bookmark(&bytes[..len]) {
+            Some(text) => assert!(!has_more && text == (batch - 1).to_string(), "{len}"),
+            None => assert_ne!(ends[batch], len),
+        }
+    }
+    for gap in ends[..6].windows(2) {
+        assert_eq!(current_bookmark(&[&bytes[..gap[0]], &bytes[gap[1]..]].concat()), None);
     }
     Ok(())
 }
