@@ -60,6 +60,7 @@ fn directives_have_the_same_names_and_defaults() {
             "dir",
             "port",
             "propagation-error-behavior",
+            "maxmemory-clients",
             "activedefrag",
             "active-defrag-ignore-bytes",
             "active-defrag-threshold-lower",
