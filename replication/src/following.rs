@@ -54,6 +54,15 @@ pub struct Upstream {
     pub(crate) up_since_ms: u64,
     /// How many streams in a row have soon had a command that could not be applied.
     pub(crate) misses_in_a_row: u32,
+    /// Our data came from this primary, so it should still have all of it.
+    pub(crate) is_former_primary: bool,
+    /// When it last spoke on a link that carried the stream, and that has ended.
+    pub(crate) in_step_ms: Option<u64>,
+    /// When it last said that it was loading.
+    pub(crate) loading_ms: Option<u64>,
+    pub(crate) ahead_since_ms: Option<u64>,
+    /// The next sync may replace our data, whatever the primary's history is.
+    pub(crate) is_released: bool,
 }
 
 impl Upstream {
@@ -94,9 +103,12 @@ impl Replication {
     /// Becomes a replica of `address`. Our own replicas stay, since the history may go on unbroken.
     pub fn follow(&mut self, address: Address) {
         self.close_link();
+        if self.upstream.is_none() {
+            self.step_down();
+        }
         self.upstream = Some(Upstream {
             address,
-            phase: Phase::Connecting,
+            phase: Phase::Down { retry_ms: self.now_ms },
             heard_ms: self.now_ms,
             spoke_ms: self.now_ms,
             down_since_ms: self.upstream.as_ref().and_then(Upstream::down_since_ms),
@@ -104,6 +116,11 @@ impl Replication {
             awaited_offset: None,
             up_since_ms: self.now_ms,
             misses_in_a_row: 0,
+            is_former_primary: false,
+            in_step_ms: None,
+            loading_ms: None,
+            ahead_since_ms: None,
+            is_released: false,
         });
         self.actions.push_back(Action::RoleChanged);
         self.connect();
@@ -113,6 +130,7 @@ impl Replication {
     /// The data counts as whole from here on, whatever its [`damage`](Self::damage) was.
     pub fn promote(&mut self) {
         self.close_link();
+        self.must_set_aside = false;
         if self.damage.take().is_some() {
             self.warn("This replica is promoted although it lacks writes of its master.");
         }
@@ -127,8 +145,10 @@ impl Replication {
         }
     }
 
-    fn connect(&mut self) {
-        let Some(upstream) = &mut self.upstream else { return };
+    pub(crate) fn connect(&mut self) {
+        let Some(upstream) = self.upstream.as_mut().filter(|_| !self.must_set_aside) else {
+            return;
+        };
         (upstream.phase, upstream.heard_ms) = (Phase::Connecting, self.now_ms);
         let address = upstream.address.clone();
         self.notice(format!("Connecting to MASTER {address}"));
@@ -141,9 +161,15 @@ impl Replication {
             self.upstream.as_mut().filter(|upstream| upstream.state() != LinkState::Down)?;
         let state = upstream.state();
         if state == LinkState::Up {
-            upstream.down_since_ms = Some(self.now_ms);
+            (upstream.down_since_ms, upstream.in_step_ms) =
+                (Some(self.now_ms), Some(upstream.heard_ms));
         }
-        upstream.phase = Phase::Down { retry_ms: self.now_ms + RETRY_MS };
+        // A primary that has just gone may be restarting, and should hear from us before its clients.
+        let wait_ms = match (state, upstream.down_since_ms) {
+            (LinkState::Connecting, Some(since_ms)) => RETRY_MS.min((self.now_ms - since_ms) / 4),
+            _ => RETRY_MS,
+        };
+        upstream.phase = Phase::Down { retry_ms: self.now_ms + wait_ms };
         (upstream.unfinished, upstream.awaited_offset) = (Vec::new(), None);
         self.actions.push_back(Action::Close);
         Some(state)
@@ -194,6 +220,8 @@ impl Replication {
         let Some(upstream) = &mut self.upstream else { return };
         (upstream.phase, upstream.heard_ms) = (Phase::Up, self.now_ms);
         (upstream.down_since_ms, upstream.up_since_ms) = (None, self.now_ms);
+        (upstream.is_former_primary, upstream.is_released) = (true, false);
+        (upstream.ahead_since_ms, upstream.loading_ms) = (None, None);
         self.actions.push_back(Action::ApplyStream { database: self.history.now.database });
         self.acknowledge();
     }
@@ -218,7 +246,7 @@ impl Replication {
             let earlier = mem::take(&mut upstream.unfinished);
             self.append(&earlier);
         }
-        self.append(bytes);
+        self.append_command(bytes);
         self.history.now.database = database;
     }
 
@@ -265,6 +293,9 @@ impl Replication {
         let is_silent = now_ms - upstream.heard_ms > self.settings.timeout_ms;
         match upstream.phase {
             Phase::Down { retry_ms } if now_ms >= retry_ms => self.connect(),
+            Phase::Handshake(Step::Holding { until_ms }) if now_ms >= until_ms => {
+                self.ask_for_history()
+            }
             Phase::Connecting | Phase::Handshake(_) if is_silent => {
                 self.give_up("Timeout connecting to the MASTER...")
             }

@@ -1,5 +1,6 @@
 //! A replica's side of the handshake: `PING`, `AUTH`, `REPLCONF`, `PSYNC`, and the snapshot's header.
 
+use crate::account::Account;
 use crate::following::Phase;
 use crate::{Action, Framing, Position, Replication, ReplicationId, number, request};
 
@@ -10,9 +11,27 @@ const LINE_LEN_MAX: usize = 4096;
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Step {
     Pong,
-    Auth { options: usize },
-    Options { left: usize },
-    Psync,
+    Auth {
+        options: usize,
+    },
+    Options {
+        left: usize,
+    },
+    History,
+    InfoHeader,
+    /// `left` bytes of `INFO` are still to come.
+    Info {
+        left: usize,
+        account: Account,
+    },
+    /// None: the question of history is asked again at this time.
+    Holding {
+        until_ms: u64,
+    },
+    /// `is_judged` unless the primary would not tell its history.
+    Psync {
+        is_judged: bool,
+    },
 }
 
 impl Replication {
@@ -43,9 +62,12 @@ impl Replication {
                 break;
             };
             // A primary that is busy sends empty lines, to show that it is alive.
-            match rest[..len].trim_ascii_end() {
-                [] => {}
-                line => self.take_line(line),
+            match (rest[..len].trim_ascii_end(), self.upstream.as_ref().map(|it| &it.phase)) {
+                (line, Some(&Phase::Handshake(Step::Info { left, account }))) => {
+                    self.take_info_line(line, left.saturating_sub(len + 1), account)
+                }
+                ([], _) => {}
+                (line, _) => self.take_line(line),
             }
             rest = &rest[len + 1..];
         }
@@ -62,15 +84,35 @@ impl Replication {
             Some(&Phase::Handshake(Step::Options { left })) => {
                 self.take_option_answer(line, left - 1)
             }
-            Some(Phase::Handshake(Step::Psync)) => self.take_psync_answer(line),
+            Some(Phase::Handshake(Step::History)) => self.take_history(line),
+            Some(Phase::Handshake(Step::InfoHeader)) => {
+                match line.strip_prefix(b"$").and_then(number) {
+                    Some(left @ 1..) => self
+                        .enter(Phase::Handshake(Step::Info { left, account: Account::default() })),
+                    _ => self.ask_for_stream(false),
+                }
+            }
+            Some(&Phase::Handshake(Step::Psync { is_judged })) => {
+                self.take_psync_answer(line, is_judged)
+            }
             Some(&Phase::AwaitingSnapshot(position)) => self.take_snapshot_header(line, position),
             _ => {}
         }
     }
 
+    fn take_info_line(&mut self, line: &[u8], left: usize, mut account: Account) {
+        account.take_field(line);
+        match left {
+            0 => self.judge(&account),
+            _ => self.enter(Phase::Handshake(Step::Info { left, account })),
+        }
+    }
+
     fn take_pong(&mut self, line: &[u8]) {
         let signs_of_life = ["+", "-NOAUTH", "-NOPERM", "-ERR operation not permitted"];
-        if !signs_of_life.iter().any(|start| line.starts_with(start.as_bytes())) {
+        // The link is kept, so that a restarted primary hears from us as soon as it has loaded.
+        let is_awaited = line.starts_with(b"-LOADING") && self.guards_history();
+        if !is_awaited && !signs_of_life.iter().any(|start| line.starts_with(start.as_bytes())) {
             return self.reject_line("Error reply to PING from master", line);
         }
         let settings = &self.settings;
@@ -79,7 +121,8 @@ impl Replication {
         options.extend(
             settings.announced_host.iter().map(|host| request(&["REPLCONF", "ip-address", host])),
         );
-        options.push(request(&["REPLCONF", "capa", "eof", "capa", "psync2"]));
+        let abilities = ["REPLCONF", "capa", "eof", "capa", "psync2", "capa", "history"];
+        options.push(request(&abilities[..if settings.hold_timeout_ms.is_some() { 7 } else { 5 }]));
         // Valkey sends field deadlines only to a replica that says that it reads Valkey 9's dumps.
         options.push(request(&["REPLCONF", "version", "9.0.0"]));
         let Some(password) = settings.password.as_deref() else {
@@ -106,6 +149,11 @@ impl Replication {
         if left > 0 {
             return self.enter(Phase::Handshake(Step::Options { left }));
         }
+        if self.guards_history() { self.ask_for_history() } else { self.ask_for_stream(true) }
+    }
+
+    pub(crate) fn ask_for_stream(&mut self, is_judged: bool) {
+        self.upstream.iter_mut().for_each(|upstream| upstream.ahead_since_ms = None);
         // On the wire, an offset is the number of the next byte that is wanted, counted from 1.
         let (id, next) = match self.position() {
             Some(position) => (position.id.to_string(), (position.offset + 1).to_string()),
@@ -116,18 +164,24 @@ impl Replication {
             _ => format!("Trying a partial resynchronization (request {id}:{next})."),
         });
         let words = ["PSYNC", &id, &next, "FAILOVER"];
-        self.ask(request(&words[..3 + usize::from(self.is_handing_over())]), Step::Psync);
+        self.ask(
+            request(&words[..3 + usize::from(self.is_handing_over())]),
+            Step::Psync { is_judged },
+        );
     }
 
-    fn take_psync_answer(&mut self, line: &[u8]) {
+    fn take_psync_answer(&mut self, line: &[u8], is_judged: bool) {
         let words: Vec<_> = line.split(|&byte| byte == b' ').collect();
         let id = words.get(1).and_then(|id| ReplicationId::parse(id));
         let offset = words.get(2).and_then(|offset| u64::try_from(number::<i64>(offset)?).ok());
         let could_continue = self.position().is_some();
         match (words[0], id, offset) {
             (b"+FULLRESYNC", Some(id), Some(offset)) => {
-                self.notice(format!("Full resync from master: {id}:{offset}"));
-                self.enter(Phase::AwaitingSnapshot(Position { id, offset, database: 0 }));
+                let position = Position { id, offset, database: 0 };
+                if is_judged || self.admits_unjudged(position) {
+                    self.notice(format!("Full resync from master: {id}:{offset}"));
+                    self.enter(Phase::AwaitingSnapshot(position));
+                }
             }
             (b"+CONTINUE", _, _) if could_continue && (id.is_some() || words.len() == 1) => {
                 self.go_on(id)
@@ -165,7 +219,7 @@ impl Replication {
         self.actions.push_back(Action::ReceiveSnapshot(framing));
     }
 
-    fn ask(&mut self, requests: Vec<u8>, step: Step) {
+    pub(crate) fn ask(&mut self, requests: Vec<u8>, step: Step) {
         self.actions.push_back(Action::Send(requests));
         self.enter(Phase::Handshake(step));
     }

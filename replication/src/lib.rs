@@ -1,6 +1,7 @@
 #![doc = include_str!("../README.md")]
 #![forbid(unsafe_code)]
 
+mod account;
 mod action;
 mod backlog;
 mod damage;
@@ -9,11 +10,13 @@ mod following;
 mod framing;
 mod handshake;
 mod history;
+mod holding;
 mod machine;
 mod replica;
 mod resync;
 mod settings;
 mod spilling;
+mod standing;
 mod streaming;
 
 pub use action::{Action, LogLevel, Refusal};
@@ -27,6 +30,7 @@ pub use machine::{Counters, Replication};
 pub use replica::{PeerId, Replica, ReplicaState, Response};
 pub use resync::{Filter, SnapshotPlan};
 pub use settings::{Address, Settings};
+pub use standing::{Restored, Standing};
 
 /// A decimal number in a command or a reply.
 fn number<T: std::str::FromStr>(digits: &[u8]) -> Option<T> {

@@ -8,6 +8,7 @@ use rand::rngs::SmallRng;
 use crate::failover::Handover;
 use crate::history::History;
 use crate::replica::Introduction;
+use crate::standing::Doubt;
 use crate::{
     Action, Backlog, Damage, LogLevel, PeerId, Position, Replica, ReplicationId, Settings, Upstream,
 };
@@ -57,6 +58,21 @@ pub struct Replication {
     /// The offset up to which our own log is on the disk, if we keep one.
     pub(crate) durable_offset: Option<u64>,
 
+    /// The end of the last command of the stream that may have changed the data.
+    pub(crate) written_offset: u64,
+    /// The id that we had at first. It names this run of the server.
+    pub(crate) first_id: ReplicationId,
+    /// The last history that we wrote as a primary and then stopped counting.
+    pub(crate) forgotten: Option<ReplicationId>,
+
+    /// Whether the start gave us data that we can vouch for. `None` until it has ended.
+    pub(crate) has_restored_history: Option<bool>,
+    /// The position that a primary restored, until a replica learns its new id.
+    pub(crate) untouched: Option<Position>,
+    pub(crate) doubt: Option<Doubt>,
+    pub(crate) is_watched: bool,
+    pub(crate) must_set_aside: bool,
+
     pub(crate) upstream: Option<Upstream>,
     pub(crate) damage: Option<Damage>,
     pub(crate) handover: Option<Handover>,
@@ -84,6 +100,14 @@ impl Replication {
             backlog: None,
             must_select: true,
             durable_offset: None,
+            written_offset: 0,
+            first_id: now.id,
+            forgotten: None,
+            has_restored_history: None,
+            untouched: None,
+            doubt: None,
+            is_watched: false,
+            must_set_aside: false,
             upstream: None,
             damage: None,
             handover: None,
@@ -114,6 +138,7 @@ impl Replication {
     /// Does what is due: retries, timeouts, pings and acknowledgements.
     pub fn tick(&mut self) {
         self.tick_upstream();
+        self.tick_doubt();
         self.tick_replicas();
         self.tick_stream();
         self.advance_failover();
@@ -136,7 +161,7 @@ impl Replication {
 
     /// Where the data stands, for a dump to carry. `None` if no other server can know the place.
     pub fn position(&self) -> Option<Position> {
-        self.backlog.is_some().then_some(self.history.now)
+        self.backlog.is_some().then(|| self.untouched_position().unwrap_or(self.history.now))
     }
 
     /// The id of our history.
@@ -185,6 +210,9 @@ impl Replication {
 
     /// Takes a new id that has no past, so that the next sync with any server is a full one.
     pub fn change_id(&mut self) {
+        if self.upstream.is_none() && self.backlog.is_some() {
+            self.forgotten = Some(self.id());
+        }
         self.history.now.id = ReplicationId::random(&mut self.rng);
         self.history.former = None;
     }
@@ -199,7 +227,7 @@ impl Replication {
     /// The data is now that of `position`, with no past.
     pub(crate) fn adopt(&mut self, position: Position) {
         self.drop_replicas();
-        self.damage = None;
+        (self.damage, self.forgotten, self.written_offset) = (None, None, position.offset);
         self.history = History { now: position, former: None };
         self.backlog = Some(Backlog::new(position.offset));
         (self.durable_offset, self.had_replicas_ms) = (None, self.now_ms);

@@ -15,7 +15,8 @@ pub struct PeerId(pub usize);
 pub enum Response {
     /// `+OK`.
     Ok,
-    /// Nothing: acknowledgements travel beside the stream, which a reply would break.
+    /// Nothing. Either the answer comes as an action, or the request was an acknowledgement, which
+    /// travels beside a stream that a reply would break.
     Silence,
 }
 
@@ -28,6 +29,10 @@ pub(crate) struct Introduction {
     pub(crate) takes_new_id: bool,
     pub(crate) wants_only_snapshot: bool,
     pub(crate) filter: Filter,
+    /// It sends `REPLCONF history` if it has followed us before.
+    pub(crate) tells_history: bool,
+    /// Whether it holds writes that we lost in a restart, if that has been judged.
+    pub(crate) is_ahead: Option<bool>,
 }
 
 /// How far a replica has come.
@@ -136,6 +141,11 @@ impl Replication {
             } else if name.as_ref().eq_ignore_ascii_case(b"getack") {
                 self.answer_getack();
                 return Ok(Response::Silence);
+            } else if name.as_ref().eq_ignore_ascii_case(b"history")
+                && self.settings.hold_timeout_ms.is_some()
+                && self.replica_mut(peer).is_none()
+            {
+                return self.answer_claim(peer, value.as_ref()).map(|()| Response::Silence);
             }
             self.introductions
                 .entry(peer)
@@ -268,6 +278,7 @@ impl Introduction {
             b"capa" => {
                 self.takes_mark |= value.eq_ignore_ascii_case(b"eof");
                 self.takes_new_id |= value.eq_ignore_ascii_case(b"psync2");
+                self.tells_history |= value.eq_ignore_ascii_case(b"history");
             }
             // Every replica is sent the same dump, whatever it could read.
             b"version" => {}

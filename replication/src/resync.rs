@@ -2,7 +2,7 @@
 
 use crate::{
     Action, Address, Backlog, LinkState, PeerId, Refusal, Replica, ReplicaState, Replication,
-    ReplicationId, number,
+    ReplicationId, Standing, number,
 };
 
 /// What a snapshot is to hold.
@@ -76,6 +76,7 @@ impl Replication {
         self.notice(format!("Replica {} asks for synchronization", replica.address));
 
         let offset = next.flatten().and_then(|next| u64::try_from(next).ok()?.checked_sub(1));
+        self.receive(&mut replica, id.zip(offset));
         let reaches =
             |offset| self.backlog.as_ref().is_some_and(|backlog| backlog.start() <= offset);
         if let Some((_, offset)) = id
@@ -159,6 +160,8 @@ impl Replication {
         if self.backlog.is_none() {
             // Writes were not counted until now, so the old id names no one state of the data.
             self.change_id();
+            // This history's offsets are then above those of all data that was saved before it.
+            self.history.now.offset += u64::from(self.offset() > 0);
             self.backlog = Some(Backlog::new(self.offset()));
         }
         // A file that is being written serves a latecomer too, if the writes since are being kept.
@@ -177,6 +180,9 @@ impl Replication {
     pub fn begin_snapshot_if_due(&mut self) -> Option<SnapshotPlan> {
         let is_waiting = |replica: &Replica| replica.state == ReplicaState::Waiting;
         let first = self.replicas.iter().find(|replica| is_waiting(replica))?;
+        if self.standing() == Standing::Behind {
+            return None;
+        }
         let (filter, waited_ms, settings) =
             (first.introduction.filter, self.now_ms - first.heard_ms, &self.settings);
         let joins =

@@ -51,6 +51,10 @@ pub struct Settings {
     pub soft_limit_ms: u64,
     /// Whether the driver takes what [`Replication::to_spill`](crate::Replication::to_spill) offers.
     pub spills: bool,
+    /// `repl-hold-timeout`. With `None` a replica copies whatever its primary comes back with, as in
+    /// Redis. A driver that sets it calls [`Replication::start`](crate::Replication::start), and obeys
+    /// [`standing`](crate::Replication::standing) and [`must_set_aside`](crate::Replication::must_set_aside).
+    pub hold_timeout_ms: Option<u64>,
 }
 
 /// It leaves the password out.
@@ -71,6 +75,7 @@ impl fmt::Debug for Settings {
             .field("soft_limit_bytes", &self.soft_limit_bytes)
             .field("soft_limit_ms", &self.soft_limit_ms)
             .field("spills", &self.spills)
+            .field("hold_timeout_ms", &self.hold_timeout_ms)
             .finish_non_exhaustive()
     }
 }
@@ -93,6 +98,7 @@ impl Default for Settings {
             soft_limit_bytes: 64 << 20,
             soft_limit_ms: 60_000,
             spills: false,
+            hold_timeout_ms: None,
         }
     }
 }

@@ -3,6 +3,22 @@
 use crate::spilling::WAITING_LIMIT_MIN;
 use crate::{Backlog, PeerId, Replica, Replication, request};
 
+/// Whether an encoded command is one of the few in a stream that change no data.
+#[inline]
+fn leaves_data_alone(command: &[u8]) -> bool {
+    let [b'*', count, b'\r', b'\n', b'$', name_len, b'\r', b'\n', rest @ ..] = command else {
+        return false;
+    };
+    let is = |name: &[u8]| rest.get(..name.len()).is_some_and(|it| it.eq_ignore_ascii_case(name));
+    match (count, name_len) {
+        (b'1', b'4') => is(b"ping"),
+        (b'2', b'6') => is(b"select"),
+        (b'3', b'7') => is(b"publish"),
+        (b'3', b'8') => is(b"spublish") || is(b"replconf"),
+        _ => false,
+    }
+}
+
 impl Replication {
     /// Adds a command that is already encoded, and is to be run on `database`. A replica passes on
     /// only what its primary sent, so there this does nothing.
@@ -16,7 +32,15 @@ impl Replication {
         {
             self.select(database);
         }
+        self.append_command(command);
+    }
+
+    #[inline]
+    pub(crate) fn append_command(&mut self, command: &[u8]) {
         self.append(command);
+        if !leaves_data_alone(command) {
+            self.written_offset = self.offset();
+        }
     }
 
     #[cold]

@@ -19,7 +19,7 @@ struct Run {
 }
 
 impl Run {
-    fn new(seed: u64, saves_stale_offset: bool) -> Self {
+    fn new(seed: u64, saves_stale_offset: bool, holds: bool) -> Self {
         let mut world = Simulation::new(seed);
         for index in 0..4 {
             let mut settings = Settings::default();
@@ -27,10 +27,13 @@ impl Run {
             (settings.backlog_bytes, settings.backlog_ttl_ms) = (1000, 2 * TIMEOUT_MS);
             (settings.is_diskless, settings.diskless_delay_ms) = (world.rng().random(), 300);
             settings.hard_limit_bytes = 40_000;
+            settings.hold_timeout_ms = holds.then_some(TIMEOUT_MS);
+            let is_watched = world.rng().random();
             world.add(Disk {
                 primary: (index > 0).then_some(NodeId(0)),
                 settings,
                 saves_stale_offset,
+                is_watched,
                 ..Disk::default()
             });
         }
@@ -144,7 +147,7 @@ fn all_agree(world: &Simulation<Server>) -> bool {
 fn servers_converge_and_an_offset_names_one_state() {
     let (mut full, mut partial) = (0, 0);
     for_each_seed(300, |seed| {
-        let mut run = Run::new(seed, false);
+        let mut run = Run::new(seed, false, seed % 4 != 0);
         run.play().unwrap();
         for (_, node) in run.world.nodes() {
             full += node.machine.counters().full_syncs;
@@ -157,14 +160,51 @@ fn servers_converge_and_an_offset_names_one_state() {
 
 #[test]
 fn a_wrong_offset_is_caught() {
-    let failure = (0..50).find_map(|seed| Run::new(seed, true).play().err());
+    let failure = (0..50).find_map(|seed| Run::new(seed, true, true).play().err());
     assert!(failure.is_some_and(|failure| failure.contains("holds other data")));
+}
+
+/// The primary crashes again and again, with no dump or an old one, and nothing promotes a replica.
+fn restart_with_less(seed: u64, holds: bool) -> Result<(), String> {
+    let (mut run, primary) = (Run::new(seed, false, holds), NodeId(0));
+    for _ in 0..5 {
+        for _ in 0..run.world.rng().random_range(0..6) {
+            let saves = run.world.rng().random_ratio(1, 4);
+            run.world.with(primary, |node, io| {
+                node.command(io, if saves { Server::save } else { Server::write })
+            });
+            let pause_ms = [5, 400, 2000][run.world.rng().random_range(0..3)];
+            run.run_until(pause_ms, |_| false)?;
+        }
+        run.run_until(20 * TIMEOUT_MS, all_agree)?.then_some(()).ok_or("no agreement before")?;
+        let held = run.world.node(primary).unwrap().data;
+        run.world.crash(primary);
+        let pause_ms = [5, 400, 2 * TIMEOUT_MS][run.world.rng().random_range(0..3)];
+        run.run_until(pause_ms, |_| false)?;
+        run.world.restart(primary);
+        run.run_until(20 * TIMEOUT_MS, all_agree)?.then_some(()).ok_or("no agreement after")?;
+        for id in (1..4).map(NodeId) {
+            if run.world.node(id).unwrap().data != held
+                && !run.world.disk(id).set_aside.contains(&held)
+            {
+                return Err(format!("{id:?} has dropped its data"));
+            }
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn a_restart_never_destroys_the_last_copy() {
+    for_each_seed(100, |seed| restart_with_less(seed, true).unwrap());
+    let failure = (0..50).find_map(|seed| restart_with_less(seed, false).err());
+    assert!(failure.is_some_and(|failure| failure.contains("has dropped its data")));
 }
 
 #[test]
 fn a_seed_replays_its_run() {
     let fingerprint = || {
-        let mut run = Run::new(1, false);
+        let mut run = Run::new(1, false, true);
         run.play().map(|()| run.world.fingerprint())
     };
     assert_eq!(fingerprint(), fingerprint());

@@ -4,7 +4,8 @@
 use std::collections::BTreeMap;
 
 use kermes_replication::{
-    Action, Address, Framing, PeerId, Position, ReplicaState, Replication, Response, Settings,
+    Action, Address, Framing, PeerId, Position, ReplicaState, Replication, Response, Restored,
+    Settings, Standing,
 };
 use rand::Rng;
 use resp::{RequestBuffer, RequestLimits};
@@ -20,6 +21,9 @@ type World<'a> = Io<'a, Disk>;
 pub struct Disk {
     pub primary: Option<NodeId>,
     pub dump: (Data, Option<Position>),
+    pub replicas: usize,
+    pub is_watched: bool,
+    pub set_aside: Vec<Data>,
     pub settings: Settings,
     /// The deliberate fault: a dump claims the offset that the one before it had.
     pub saves_stale_offset: bool,
@@ -75,7 +79,11 @@ impl Node for Server {
     fn start(disk: &Disk, io: &mut World<'_>) -> Self {
         let mut machine = Replication::new(disk.settings.clone(), io.rng().random());
         disk.primary.into_iter().for_each(|id| machine.follow(address(id)));
-        disk.dump.1.into_iter().for_each(|position| machine.resume(position));
+        let mut restored = Restored::default();
+        (restored.position, restored.has_data) = (disk.dump.1, disk.dump.0 != Data::default());
+        restored.replicas = disk.replicas;
+        machine.set_watched(disk.is_watched);
+        machine.start(restored);
         let mut server = Self {
             machine,
             data: disk.dump.0,
@@ -118,7 +126,10 @@ impl Server {
 
     /// One write or a transaction, sometimes long enough to push others out of the backlog.
     pub fn write(&mut self, io: &mut World<'_>) {
-        if self.machine.upstream().is_some() || self.machine.failover_state().is_some() {
+        if self.machine.upstream().is_some()
+            || self.machine.failover_state().is_some()
+            || self.machine.standing() != Standing::Settled
+        {
             return;
         }
         let count = io.rng().random_range(1..=3);
@@ -140,11 +151,18 @@ impl Server {
         {
             new.offset = if old.id == new.id { old.offset } else { new.offset };
         }
-        io.save(Disk { dump: (self.data, position), ..io.disk().clone() });
+        let replicas = self.machine.replicas_to_await();
+        io.save(Disk { dump: (self.data, position), replicas, ..io.disk().clone() });
     }
 
     fn tick(&mut self, io: &mut World<'_>) {
         self.machine.tick();
+        if self.machine.must_set_aside() {
+            let mut disk = io.disk().clone();
+            disk.set_aside.push(self.data);
+            io.save(disk);
+            self.machine.release();
+        }
         if let Some((bytes, mark)) = self.snapshot.take_if(|_| io.rng().random_ratio(1, 2)) {
             self.finish_snapshot(&bytes, mark, io);
         } else if self.snapshot.is_none()

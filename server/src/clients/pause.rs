@@ -4,9 +4,11 @@ use db::Expired;
 
 use crate::server::Server;
 
-/// What a pause holds back. Either kind also stops expiry and eviction.
+/// What a pause holds back. Each kind also stops expiry and eviction.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Pause {
+    /// All that could change the data. Sentinels can go on publishing.
+    Changes,
     /// All that could reach a replica.
     Writes,
     All,
@@ -18,12 +20,13 @@ pub(crate) enum PausedFor {
     Command,
     Failover,
     Shutdown,
+    Restart,
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct Pauses {
     /// What is held back for each purpose, and until which uptime.
-    by_purpose: [Option<(Pause, i64)>; 3],
+    by_purpose: [Option<(Pause, i64)>; 4],
     strictest: Option<Pause>,
 }
 

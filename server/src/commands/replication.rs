@@ -61,11 +61,10 @@ fn replicaof(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
         return Err(err!("REPLICAOF not allowed while failing over."));
     }
     let client = server.clients.describe(call.client, &server.clock);
+    let is_sentinel = server.clients[call.client].name.starts_with("sentinel-");
     if args[1].is("no") && args[2].is("one") {
         // A sentinel may have chosen this replica by a report from before the damage.
-        if server.replication.machine().damage().is_some()
-            && server.clients[call.client].name.starts_with("sentinel-")
-        {
+        if server.replication.machine().damage().is_some() && is_sentinel {
             return Err(err!(
                 "This replica lacks writes of its master, so only an operator can promote it."
             ));
@@ -73,6 +72,8 @@ fn replicaof(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
         if server.config.replicaof.is_some() {
             server.become_primary();
             server.log.notice(format_args!("MASTER MODE enabled (user request from '{client}')"));
+        } else if !is_sentinel {
+            server.with_replication(Replication::settle);
         }
         call.reply.ok();
         return Ok(());
@@ -87,6 +88,9 @@ fn replicaof(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
         .as_ref()
         .is_some_and(|primary| args[1].is(&primary.host) && primary.port == port)
     {
+        if !is_sentinel {
+            server.release_held_replica();
+        }
         call.reply.simple("OK Already connected to specified master");
         return Ok(());
     }

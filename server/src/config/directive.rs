@@ -20,6 +20,8 @@ bitflags::bitflags! {
         const WORDS = 1 << 5;
         /// It tunes something that Kermes does not have, and is accepted so that old files work.
         const NO_EFFECT = 1 << 6;
+        /// It is meant for one start, so `CONFIG REWRITE` does not add it to the file.
+        const ONE_START = 1 << 7;
     }
 }
 

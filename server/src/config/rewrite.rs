@@ -3,7 +3,7 @@
 use std::collections::{HashMap, VecDeque};
 
 use super::compound::line_of_words;
-use super::directive::Directive;
+use super::directive::{Directive, Flags};
 use super::file::{Layer, RETIRED, STATEMENTS, lines_of, words_of_line};
 use super::foreign::is_foreign;
 use super::table::{Config, DIRECTIVES};
@@ -82,7 +82,8 @@ impl Config {
                 || directive.name() == "dir"
                 || (directive.name() == "port" && self.origin.sentinel_mode)
                 || self.is_included(directive)
-                || (directive.show)(self) != (directive.show)(&defaults);
+                || ((directive.show)(self) != (directive.show)(&defaults)
+                    && !directive.has(Flags::ONE_START));
             match unplaced.remove(directive.name()) {
                 Some(rest) => added.extend(rest),
                 None if is_needed => added.extend(self.lines(directive)),

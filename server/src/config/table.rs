@@ -188,7 +188,7 @@ directives! {
         "Size below which growth starts no rewrite.";
     "aof-load-truncated" => aof_load_truncated: bool = "yes", YesNo, [],
         "Cut off what a crash left at the log's end, instead of refusing to start.";
-    "aof-load-skip" => aof_load_skip: Option<String> = "", Text::Any, [],
+    "aof-load-skip" => aof_load_skip: Option<String> = "", Text::Any, [ONE_START],
         "Commands, separated by commas, that a load may leave out if they fail. Only Kermes has this.";
     "aof-use-rdb-preamble" => aof_use_rdb_preamble: bool = "yes", YesNo, [],
         "Write the log's base file as a dump, not as commands.";
@@ -355,6 +355,10 @@ directives! {
         "Seconds between a primary's pings.";
     "repl-timeout" => repl_timeout: u64 = "60", Integer(1, INT_MAX), [],
         "Seconds of silence that end a replication link.";
+    "repl-hold-timeout" => repl_hold_timeout: u64 = "10", Integer(0, INT_MAX), [],
+        "Seconds that a restarted primary waits for its replicas, and for one with more data to be promoted. Only Kermes has this.";
+    "restored-data-wins" => restored_data_wins: bool = "no", YesNo, [IMMUTABLE, ONE_START],
+        "At this start, the data that a primary loads replaces its replicas', even if they have more. Only Kermes has this.";
     "repl-disable-tcp-nodelay" => repl_disable_tcp_nodelay: bool = "no", YesNo, [],
         "Let TCP gather small writes to replicas.";
     "repl-backlog-size" => repl_backlog_size: u64 = "1mb", Size(1, LONG_MAX), [],

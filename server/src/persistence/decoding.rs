@@ -57,7 +57,10 @@ impl<R: Read> Decoder<'_, R> {
             Some(Record::SizeHint { database, keys, .. }) => {
                 return Ok(Some(Decoded::SizeHint(database, keys)));
             }
-            Some(Record::Aux(name, value)) => return Ok(Some(Decoded::Aux((name, value).into()))),
+            Some(Record::Aux(name, value)) => {
+                self.keeps_expired |= name == super::position::WATCHED_REPLICA.as_bytes();
+                return Ok(Some(Decoded::Aux((name, value).into())));
+            }
             Some(Record::Library(code)) => return Ok(Some(Decoded::Library(code.into()))),
             Some(Record::ModuleMetadata(name)) => {
                 return Ok(Some(Decoded::ModuleMetadata(name.into())));

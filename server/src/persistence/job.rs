@@ -17,7 +17,7 @@ pub(super) struct Job {
 impl Job {
     fn poll(&mut self) -> Option<Result<(), snapshot::Failure>> {
         match &mut self.purpose {
-            Purpose::Save(save) => save.poll(&mut self.snapshot),
+            Purpose::Save(save) | Purpose::SetAside(save) => save.poll(&mut self.snapshot),
             Purpose::Transfer(transfer) => transfer.poll(&mut self.snapshot),
             Purpose::Rewrite(_) => self.snapshot.poll(),
         }
@@ -26,6 +26,8 @@ impl Job {
 
 pub(super) enum Purpose {
     Save(saving::Save),
+    /// A replica's data, under a name of its own.
+    SetAside(saving::Save),
     Rewrite(aof::Rewrite),
     /// For replicas, without a file.
     Transfer(transferring::Transfer),
@@ -48,7 +50,11 @@ impl Persistence {
     #[inline]
     pub(crate) fn until_snapshot_work_ms(&self) -> Option<i64> {
         match self.job.as_ref()? {
-            Job { purpose: Purpose::Save(save), .. } if save.is_committing() => Some(1),
+            Job { purpose: Purpose::Save(save) | Purpose::SetAside(save), .. }
+                if save.is_committing() =>
+            {
+                Some(1)
+            }
             Job { snapshot, .. } => snapshot.until_work_ms(),
         }
     }
@@ -129,6 +135,7 @@ impl Server {
         let progress = snapshot.progress(&self.keyspace);
         let (has_failed, last) = match purpose {
             Purpose::Transfer(_) => return self.end_transfer(outcome),
+            Purpose::SetAside(save) => return self.end_setting_aside(&save, outcome),
             Purpose::Save(save) => {
                 (!self.end_save(save, outcome), &mut self.persistence.saving.last)
             }

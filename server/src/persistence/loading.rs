@@ -6,7 +6,7 @@ use std::time::Instant;
 use anyhow::{Context as _, bail, ensure};
 use db::{Entry, Keyspace};
 use rdb::Reader;
-use replication::{Position, ReplicationId};
+use replication::{Position, ReplicationId, Restored};
 use scripting::Libraries;
 
 use super::contents::pause_after;
@@ -69,6 +69,8 @@ pub(crate) struct LoadedDump {
     pub(crate) libraries: Vec<Vec<u8>>,
     /// The keys that were left out, if the dump has a place in a stream that must delete them.
     pub(crate) expired_keys: Vec<(usize, Vec<u8>)>,
+    /// At start: what this, or the AOF that was loaded in its place, says of replication.
+    pub(crate) restored: Restored,
 }
 
 impl LoadedDump {
@@ -84,7 +86,7 @@ impl LoadedDump {
         self.number("repl-stream-db")?.try_into().ok()
     }
 
-    pub(crate) fn position(&self) -> Option<Position> {
+    pub(super) fn position(&self) -> Option<Position> {
         let id = ReplicationId::parse(self.field("repl-id")?)?;
         Some(Position {
             id,
@@ -215,7 +217,7 @@ impl Server {
             Ok(dump) => {
                 let seconds = started.elapsed().as_secs_f64();
                 self.log.notice(format_args!("DB loaded from disk: {seconds:.3} seconds"));
-                Ok(dump)
+                Ok(LoadedDump { restored: self.restored_from_dump(&dump), ..dump })
             }
             Err(error)
                 if error.downcast_ref().map(io::Error::kind) == Some(io::ErrorKind::NotFound) =>

@@ -6,6 +6,7 @@ use anyhow::Context as _;
 use aof::{Appender, FlushError, Fsync};
 
 use super::Persistence;
+use super::position::Heading;
 use super::watching::Watch;
 use crate::clock::Clock;
 use crate::config::{AppendFsync, Config, system_message};
@@ -45,7 +46,11 @@ pub(super) struct Logging {
     /// The replication offset up to which the log is on the disk.
     pub(super) durable_offset: Option<u64>,
     /// The file's length and the replication offset when the running sync began.
-    syncing_to: Option<(u64, u64)>,
+    pub(super) syncing_to: Option<(u64, u64)>,
+    /// The fingerprint of the files before the one being appended to.
+    pub(super) earlier_files: Option<aof::Fingerprint>,
+    /// What the last bookmarks in that one say.
+    pub(super) bookmarked: Option<(Heading, u64)>,
 }
 
 impl Logging {
@@ -116,6 +121,7 @@ impl Persistence {
         let len: u64 =
             folder.manifest().files().filter_map(|name| disk.size(&folder.path(name)).ok()).sum();
         let appender = logging.appender.as_ref().filter(|_| logging.state == State::On);
+        logging.earlier_files = folder.fingerprint_before_newest().ok();
         logging.earlier_len = len.saturating_sub(appender.map_or(0, Appender::len));
     }
 
@@ -149,6 +155,7 @@ impl Server {
         appender.iter_mut().for_each(|appender| appender.set_checksum(self.config.aof_checksum));
         self.persistence.logging.appender = appender;
         self.persistence.logging.syncing_to = None;
+        self.persistence.logging.bookmarked = None;
         self.persistence.measure_log();
     }
 
@@ -222,6 +229,7 @@ impl Server {
             return;
         }
         let (started_ns, has_writes) = (self.clock.tick(), self.persistence.log_buffer_len() > 0);
+        self.bookmark_aof(false);
         self.flush_appender();
         self.watch_aof_files(has_writes);
         let elapsed_ns = self.clock.tick() - started_ns;
@@ -292,6 +300,7 @@ impl Server {
 
     /// Makes all that was fed durable, and returns whether that worked.
     pub(super) fn sync_log(&mut self) -> bool {
+        self.bookmark_aof(true);
         let outcome = self.persistence.logging.appender.as_mut().map_or(Ok(()), Appender::finish);
         self.persistence.logging.note_durability(self.replication.machine().offset(), false);
         outcome.inspect_err(|error| self.handle_flush_error(error)).is_ok()

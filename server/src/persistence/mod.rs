@@ -3,7 +3,7 @@
 //! The formats are the `rdb` and `aof` crates'. In reading order: `contents.rs`, `snapshot/` and
 //! `job.rs` (taking a snapshot), `saving.rs`, `decoding.rs` and `loading.rs` (dumps), `logging.rs`,
 //! `rewriting.rs`, `watching.rs` and `replay.rs` (the AOF), `precedence.rs` (which of the two is
-//! loaded). This file ties them to the server's start, cron and end.
+//! loaded), `position.rs` (what both record of replication). This file ties them to the server's start, cron and end.
 
 mod abandoned;
 mod check;
@@ -14,10 +14,12 @@ mod job;
 mod loading;
 mod logging;
 mod migration;
+mod position;
 mod precedence;
 mod replay;
 mod rewriting;
 mod saving;
+mod setting_aside;
 mod snapshot;
 mod system;
 mod transferring;
@@ -63,6 +65,8 @@ pub(crate) struct Persistence {
     superseded_aof: Option<aof::Fingerprint>,
     /// A dump that was passed over for the AOF at the start, and that may have been the newer one.
     doubtful_dump: Option<aof::Fingerprint>,
+    /// The uptime before which setting a replica's data aside is not tried again.
+    sets_aside_from_ms: i64,
     pub(crate) gate: Gate,
     pub(crate) migration_targets: migration::Targets,
     /// `DEBUG SET-SKIP-CHECKSUM-VALIDATION 1`.
@@ -90,6 +94,7 @@ impl Persistence {
             loading: Default::default(),
             superseded_aof: None,
             doubtful_dump: None,
+            sets_aside_from_ms: 0,
             gate: Gate::default(),
             migration_targets: Default::default(),
             skips_checksums: false,
@@ -111,6 +116,13 @@ impl Persistence {
     #[inline]
     pub(crate) fn durable_offset(&self) -> Option<u64> {
         self.logging.durable_offset
+    }
+
+    /// The stream has gone back to `offset`, so what was durable beyond that no longer counts.
+    pub(crate) fn forget_durability_beyond(&mut self, offset: u64) {
+        let logging = &mut self.logging;
+        logging.durable_offset = logging.durable_offset.map(|durable| durable.min(offset));
+        logging.syncing_to = logging.syncing_to.map(|(len, synced)| (len, synced.min(offset)));
     }
 
     /// The bytes that wait to be written to the log.
@@ -210,6 +222,7 @@ impl Server {
             self.cancel_save();
             self.cancel_transfer();
         }
+        self.cancel_setting_aside();
         self.finish_log_for_shutdown(is_forced)?;
         let is_wanted = flags.contains(ShutdownFlags::SAVE)
             || !(self.config.save.is_empty()

@@ -10,6 +10,7 @@ use aof::{Fault, FaultKind, Record};
 use resp::Reply;
 
 use super::logging::State;
+use super::position::Trail;
 use super::{LoadOptions, LoadedDump};
 use crate::clients::{ClientFlags, ClientId};
 use crate::command::Arg;
@@ -34,6 +35,7 @@ struct Replay<'a> {
     reply: Reply,
     /// Where each command of the open transaction is in the file.
     queued_offsets: Vec<u64>,
+    trail: &'a mut Trail,
 }
 
 impl Replay<'_> {
@@ -52,7 +54,8 @@ impl Server {
             self.write_base_now().context("Can't create the AOF base file")?;
         } else {
             let started = Instant::now();
-            self.load_log()?;
+            let trail = self.load_log()?;
+            dump.restored = self.restored_from_aof(&trail);
             self.log.notice(format_args!(
                 "DB loaded from append only file: {:.3} seconds",
                 started.elapsed().as_secs_f64()
@@ -73,7 +76,7 @@ impl Server {
             "there is no append only file"
         );
         self.discard_data(false);
-        let loaded = self.load_log();
+        let loaded = self.load_log().map(drop);
         self.forget_changes();
         if is_reopened && self.persistence.logging.state == State::On {
             self.resume_log()?;
@@ -82,7 +85,7 @@ impl Server {
         loaded
     }
 
-    fn load_log(&mut self) -> anyhow::Result<()> {
+    fn load_log(&mut self) -> anyhow::Result<Trail> {
         let disk = self.persistence.disk.clone();
         let folder = &*self.persistence.log_folder(&self.config)?;
         let (base, last) = (folder.manifest().base(), folder.manifest().files().last());
@@ -95,15 +98,15 @@ impl Server {
         };
         let files: Vec<_> =
             folder.manifest().files().map(describe).collect::<anyhow::Result<_>>()?;
-        let muted = self.propagation.mute(Targets::all());
+        let (muted, mut trail) = (self.propagation.mute(Targets::all()), Trail::default());
         let loaded = self.while_loading(files.iter().map(|file| file.len).sum(), |server| {
-            files.iter().try_for_each(|file| server.load_log_file(file))
+            files.iter().try_for_each(|file| server.load_log_file(file, &mut trail))
         });
         self.propagation.mute(muted);
-        loaded
+        loaded.map(|()| trail)
     }
 
-    fn load_log_file(&mut self, file: &LogFile) -> anyhow::Result<()> {
+    fn load_log_file(&mut self, file: &LogFile, trail: &mut Trail) -> anyhow::Result<()> {
         let (disk, started, path) =
             (self.persistence.disk.clone(), Instant::now(), file.path.display());
         let start = self.load_preamble(file).with_context(|| {
@@ -117,7 +120,9 @@ impl Server {
             None,
             ClientFlags::AUTHENTICATED | ClientFlags::REPLAYS | ClientFlags::NEVER_BLOCKS,
         );
-        let replayed = self.replay(client, &file.path, start..verdict.sound_len);
+        trail.begin_file();
+        trail.is_broken |= verdict.fault.is_some();
+        let replayed = self.replay(client, &file.path, start..verdict.sound_len, trail);
         self.free_client(client);
         replayed?;
 
@@ -165,22 +170,26 @@ impl Server {
             .len)
     }
 
-    fn replay(&mut self, client: ClientId, path: &Path, range: Range<u64>) -> anyhow::Result<()> {
+    fn replay(
+        &mut self,
+        client: ClientId,
+        path: &Path,
+        range: Range<u64>,
+        trail: &mut Trail,
+    ) -> anyhow::Result<()> {
         let mut reader = aof::Reader::new(self.persistence.disk.read(path, range.start)?, range);
         let mut replay =
-            Replay { client, path, reply: Reply::default(), queued_offsets: Vec::new() };
+            Replay { client, path, reply: Reply::default(), queued_offsets: Vec::new(), trail };
         for count in 1.. {
             let offset = reader.offset();
-            match reader
+            let record = reader
                 .next_record()
-                .with_context(|| format!("Unrecoverable error {}", replay.place(offset)))?
-            {
-                Some(Record::Command(command)) => {
-                    let args: Vec<_> = command.args().map(Arg::new).collect();
-                    self.replay_command(&mut replay, &args, offset)?;
-                }
-                Some(_) => {}
-                None => break,
+                .with_context(|| format!("Unrecoverable error {}", replay.place(offset)))?;
+            let Some(record) = record else { break };
+            replay.trail.follow(&record, offset);
+            if let Record::Command(command) = record {
+                let args: Vec<_> = command.args().map(Arg::new).collect();
+                self.replay_command(&mut replay, &args, offset)?;
             }
             self.note_progress(offset, count)?;
         }
@@ -196,11 +205,13 @@ impl Server {
         let Some(command) = self.commands.find_logged(args) else {
             let name = format!("{:.128}", args[0]);
             let problem = format!("Unknown command '{name}' {}", replay.place(offset));
+            replay.trail.is_broken = true;
             return self.skip_if_allowed(&name, &problem);
         };
         if !command.accepts_count(args.len()) {
             let place = replay.place(offset);
             let problem = format!("Wrong number of arguments for '{}' {place}", command.name);
+            replay.trail.is_broken = true;
             return self.skip_if_allowed(command.name, &problem);
         }
         let (first_call, was_queueing) =
@@ -208,6 +219,7 @@ impl Server {
         replay.reply.clear();
         self.queue_or_call(replay.client, command, args, &mut replay.reply);
         for failure in self.replayed.take_failures() {
+            replay.trail.is_broken |= failure.kind != FailureKind::Harmless;
             // `EXEC` is the first call, and the commands that it runs follow.
             let queued_index = (failure.call - first_call).checked_sub(1);
             let queued_offset = queued_index.and_then(|at| replay.queued_offsets.get(at as usize));

@@ -1,7 +1,7 @@
 //! Writing the dump: at once, in the background, and at save points.
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::thread::{self, JoinHandle};
 
 use aof::disk::Replacement;
@@ -45,6 +45,14 @@ pub(super) struct Save {
 }
 
 impl Save {
+    pub(super) fn new(file: Replacement, path: PathBuf, dirty: u64) -> Self {
+        Self { file: Some(file), committing: None, path, dirty }
+    }
+
+    pub(super) fn path(&self) -> &Path {
+        &self.path
+    }
+
     pub(super) fn is_committing(&self) -> bool {
         self.committing.is_some()
     }
@@ -160,10 +168,8 @@ impl Server {
             let _ = file.rename(self.config.path(format!("temp-{id}.rdb")));
         }
         let (path, dirty) = (self.config.path(&self.config.dbfilename), self.keyspace.dirty());
-        self.persistence.job = Some(Job {
-            snapshot,
-            purpose: Purpose::Save(Save { file: Some(file), committing: None, path, dirty }),
-        });
+        self.persistence.job =
+            Some(Job { snapshot, purpose: Purpose::Save(Save::new(file, path, dirty)) });
         Ok(())
     }
 
@@ -225,13 +231,7 @@ impl Server {
 
     pub(super) fn dump_contents(&self, with_position: bool) -> Contents {
         let mut contents = self.contents(Format::of_dump(&self.config));
-        if let Some(position) = self.replication.machine().position().filter(|_| with_position) {
-            contents.aux.extend([
-                ("repl-stream-db", position.database.to_string()),
-                ("repl-id", position.id.to_string()),
-                ("repl-offset", position.offset.to_string()),
-            ]);
-        }
+        contents.aux.extend(self.position_fields(with_position));
         contents.aux.push(("aof-base", "0".into()));
         contents.aux.push(self.included_aof_field());
         contents

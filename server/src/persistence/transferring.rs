@@ -95,6 +95,7 @@ impl Server {
     pub(crate) fn suspend_persistence(&mut self) {
         self.cancel_save();
         self.cancel_transfer();
+        self.cancel_setting_aside();
         self.turn_log_off();
     }
 

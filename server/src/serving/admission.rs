@@ -198,7 +198,13 @@ impl Server {
         let client = &self.clients[id];
         let demands = Demands::of(command, self.scripts.flags_of(command, args), client);
         let writes = demands.any_has.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
-        !client.has(ClientFlags::REPLICA) && (writes || pause == Pause::All)
+        let is_held = match pause {
+            Pause::Changes => writes && !command.has(Flags::PUBSUB),
+            Pause::Writes => writes,
+            Pause::All => true,
+        };
+        let reads = demands.any_has.contains(Flags::READONLY);
+        !client.has(ClientFlags::REPLICA) && (is_held || (reads && self.replication.holds_reads()))
     }
 
     #[inline]

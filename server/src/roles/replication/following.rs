@@ -230,6 +230,7 @@ impl Server {
             );
             return self.stop_applying(Damage::MissedWrite, &reason);
         }
+        self.persistence.forget_durability_beyond(self.replication.machine.offset());
         let mut input = Box::new(RequestBuffer::new());
         input.extend_from_slice(wire.unread());
         let Wire { stream, peer, output, .. } = *wire;

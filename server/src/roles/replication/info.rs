@@ -1,6 +1,6 @@
 //! What `INFO` and `ROLE` say of replication.
 
-use replication::{FailoverState, LinkState, ReplicaState, Upstream};
+use replication::{FailoverState, LinkState, ReplicaState, Standing, Upstream};
 use resp::Reply;
 
 use super::Driver;
@@ -51,6 +51,13 @@ impl Server {
         report.field("role", if machine.upstream().is_some() { "slave" } else { "master" });
         if let Some(upstream) = machine.upstream() {
             self.report_primary(upstream, report);
+        } else {
+            let standing = match machine.standing() {
+                Standing::Settled => "settled",
+                Standing::AwaitingReplicas => "awaiting_replicas",
+                _ => "behind",
+            };
+            report.field("master_standing", standing);
         }
         report.field("connected_slaves", machine.replicas().len());
         if let Some(count) = self.replication.healthy_replicas(&self.config) {
@@ -63,6 +70,7 @@ impl Server {
             Some(_) => "failover-in-progress",
         };
         report.field("master_failover_state", failover);
+        report.flag("watched_for_failover", machine.is_watched());
         report.field("master_replid", machine.id());
         report.field("master_replid2", machine.former_id().unwrap_or_default().0);
         report.field("master_repl_offset", machine.offset());
@@ -138,6 +146,7 @@ impl Server {
         );
         report.flag("slave_read_only", self.config.replica_read_only);
         report.flag("replica_announced", self.config.replica_announced);
+        report.flag("slave_ahead_of_master", self.replication.machine.is_ahead_of_primary());
         if let Some(damage) = damage {
             report.field("replica_damage", super::damage::name_of(damage));
         }

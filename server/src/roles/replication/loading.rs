@@ -30,14 +30,14 @@ impl Driver {
 
 impl Config {
     /// Whether a dump is wanted only for the moment of a full sync.
-    pub(super) fn deletes_sync_files(&self) -> bool {
+    pub(crate) fn deletes_sync_files(&self) -> bool {
         self.rdb_del_sync_files && self.save.is_empty() && !self.appendonly
     }
 }
 
 impl Server {
     /// Whether a full sync has anything to replace.
-    pub(super) fn holds_data(&self) -> bool {
+    pub(crate) fn holds_data(&self) -> bool {
         (0..self.config.databases).any(|db| self.keyspace.key_count(db) > 0)
             || self.scripts.libraries.iter().next().is_some()
     }
@@ -178,27 +178,5 @@ impl Server {
             self.watches.trip_database(&mut self.clients, &self.keyspace, db, None);
             self.blocking.database_changed(db);
         }
-    }
-
-    /// Takes up the role that the settings give, and the history of the dump that was loaded at start.
-    pub(crate) fn start_replication(&mut self, dump: &LoadedDump) {
-        if let Some(primary) = self.config.replicaof.clone() {
-            self.follow_primary(&primary.host, primary.port);
-        }
-        if self.take_up_damage_file() {
-            return;
-        }
-        let Some(position) = dump.position() else { return };
-        self.with_replication(|machine| machine.resume(position));
-        // Replicas still hold the keys that expired while we were down.
-        for (db, key) in &dump.expired_keys {
-            self.propagation.push(
-                Some(*db),
-                crate::propagation::Targets::REPLICAS,
-                &[&b"DEL"[..], key],
-            );
-            self.propagate_pending(false);
-        }
-        self.with_replication(Replication::trim_backlog);
     }
 }

@@ -3,7 +3,7 @@
 //! This file carries out the state machine's actions. As a replica: `wire.rs` and `following.rs`
 //! (the link until the stream flows), `checking.rs` and `loading.rs` (a full sync), `peers.rs` (the
 //! stream), `damage.rs` (after a missed write). As a primary: `sending.rs`, `spilling.rs`, `spill.rs`
-//! and `waiting.rs`. `rules.rs` has what each role refuses.
+//! and `waiting.rs`. `rules.rs` has what each role refuses, and `restart.rs` what a start restores.
 //!
 //! Other parts change the role with [`Server::follow_primary`] and [`Server::become_primary`], and
 //! read offsets and the link's state from [`Driver::machine`].
@@ -14,6 +14,7 @@ mod following;
 mod info;
 mod loading;
 mod peers;
+mod restart;
 mod rules;
 mod sending;
 mod spill;
@@ -52,6 +53,11 @@ pub(crate) struct Driver {
     /// A client has started to wait since the replicas were last asked for their offsets.
     wants_acknowledgements: bool,
     is_paused_for_failover: bool,
+    /// Writes are held back because a restart is in doubt, and with `true`, reads too.
+    hold: Option<bool>,
+    sentinel_seen_ms: Option<i64>,
+    /// The keyspace's count of changes when the start ended.
+    dirty_at_start: u64,
 }
 
 impl Driver {
@@ -68,6 +74,9 @@ impl Driver {
             unsent_reply: Reply::new(),
             wants_acknowledgements: false,
             is_paused_for_failover: false,
+            hold: None,
+            sentinel_seen_ms: None,
+            dirty_at_start: 0,
         }
     }
 
@@ -98,7 +107,13 @@ impl Driver {
         settings.soft_limit_bytes = limit.soft_bytes;
         settings.soft_limit_ms = limit.soft_seconds.saturating_mul(1000);
         settings.spills = config.has_dir() && config.repl_sync_spill_limit > 0;
+        settings.hold_timeout_ms = Some(config.repl_hold_timeout * 1000);
         self.machine.configure(settings);
+    }
+
+    /// Whether reads of keys wait, since a replica is likely to have more than we restored.
+    pub(crate) fn holds_reads(&self) -> bool {
+        self.hold == Some(true)
     }
 
     /// Takes one effect. One that is only for the log still counts in the offset while there is no
@@ -157,6 +172,7 @@ fn client_of(peer: PeerId) -> ClientId {
 impl Server {
     /// Becomes a replica of that server, and starts to connect.
     pub(crate) fn follow_primary(&mut self, host: &str, port: u16) {
+        self.note_watchers();
         self.with_replication(|machine| machine.follow(Address { host: host.into(), port }));
     }
 
@@ -184,6 +200,7 @@ impl Server {
                 false => self.unpause(PausedFor::Failover),
             }
         }
+        self.hold_clients_while_in_doubt();
         answer
     }
 
@@ -240,6 +257,9 @@ impl Server {
     pub(crate) fn do_replication_work(&mut self) {
         if self.config.replicaof.is_some() || self.replication.is_primary_held_back {
             self.serve_primary_link();
+            if self.replication.machine.must_set_aside() {
+                self.set_data_aside();
+            }
         }
         if !self.replication.machine.replicas().is_empty() {
             self.start_snapshot_for_replicas();
@@ -247,6 +267,7 @@ impl Server {
     }
 
     pub(crate) fn run_replication_cron(&mut self) {
+        self.note_watchers();
         self.with_replication(Replication::tick);
         self.remove_damage_file_if_outdated();
         self.expire_local_keys();

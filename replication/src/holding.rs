@@ -1,0 +1,170 @@
+//! A replica whose primary has come back without its history: it holds on to its data while
+//! something may promote it, and has the data set aside before a full sync replaces it.
+
+use crate::account::{Account, Claim};
+use crate::following::Phase;
+use crate::handshake::Step;
+use crate::{Address, Position, Replication, request};
+
+/// How often a replica that holds on asks its primary again.
+const ASK_AGAIN_MS: u64 = 100;
+
+impl Replication {
+    /// Whether our primary has restarted without writes that we hold, so that we should take its
+    /// place. The link stays down meanwhile, for the hold timeout at most.
+    pub fn is_ahead_of_primary(&self) -> bool {
+        let since_ms = self.upstream.as_ref().and_then(|upstream| upstream.ahead_since_ms);
+        since_ms.is_some_and(|since_ms| self.now_ms - since_ms < self.hold_timeout_ms())
+    }
+
+    /// Whether the data may be the last copy of some writes, and a full sync is about to replace it.
+    /// No link is made until the driver has saved it, and has called [`release`](Self::release).
+    #[inline]
+    pub fn must_set_aside(&self) -> bool {
+        self.must_set_aside
+    }
+
+    /// Lets the primary's data replace ours, which has been set aside or is not wanted.
+    pub fn release(&mut self) {
+        let was_waiting = std::mem::take(&mut self.must_set_aside);
+        let Some(upstream) = &mut self.upstream else { return };
+        (upstream.is_released, upstream.ahead_since_ms) = (true, None);
+        if was_waiting {
+            self.connect();
+        }
+    }
+
+    /// Like [`follow`](Self::follow), for the primary that we have, at another address.
+    pub fn primary_moved(&mut self, address: Address) {
+        let known = self.upstream.as_ref().map(|it| (it.is_former_primary, it.in_step_ms));
+        self.follow(address);
+        if let Some((upstream, known)) = self.upstream.as_mut().zip(known) {
+            (upstream.is_former_primary, upstream.in_step_ms) = known;
+        }
+    }
+
+    /// Whether this primary had given us our data. An operator who names another means to replace it.
+    pub(crate) fn guards_history(&self) -> bool {
+        self.settings.hold_timeout_ms.is_some()
+            && self.upstream.as_ref().is_some_and(|upstream| upstream.is_former_primary)
+    }
+
+    fn is_released(&self) -> bool {
+        self.upstream.as_ref().is_none_or(|upstream| upstream.is_released)
+    }
+
+    pub(crate) fn ask_for_history(&mut self) {
+        let written = self.position().map(|position| (position.id, self.written_offset));
+        let claim = Claim { sender: self.first_id, written, is_watched: self.is_watched };
+        self.ask(request(&["REPLCONF", "history", &claim.to_text()]), Step::History);
+    }
+
+    pub(crate) fn take_history(&mut self, line: &[u8]) {
+        match line {
+            [b'+', fields @ ..] => {
+                let mut account = Account::default();
+                fields.split(|&byte| byte == b' ').for_each(|field| account.take_field(field));
+                self.judge(&account);
+            }
+            _ if line.starts_with(b"-LOADING") => self.wait_for_load(),
+            _ => self.ask(request(&["INFO"]), Step::InfoHeader),
+        }
+    }
+
+    /// The primary is loading, so it has no history to tell yet.
+    pub(crate) fn wait_for_load(&mut self) {
+        let now_ms = self.now_ms;
+        self.upstream.iter_mut().for_each(|upstream| upstream.loading_ms = Some(now_ms));
+        self.ask_again_soon();
+    }
+
+    fn ask_again_soon(&mut self) {
+        self.enter(Phase::Handshake(Step::Holding { until_ms: self.now_ms + ASK_AGAIN_MS }));
+    }
+
+    /// Decides whether the primary has all that we have.
+    pub(crate) fn judge(&mut self, account: &Account) {
+        if account.is_loading {
+            return self.wait_for_load();
+        }
+        // A replica serves us only what its own primary has given it.
+        if account.is_replica || self.is_released() {
+            return self.ask_for_stream(true);
+        }
+        let Some(position) = self.position() else {
+            let by_info = account.former.is_some() || account.has_loaded_aof();
+            let has_history = account.has_restored_history.unwrap_or(by_info);
+            return match has_history || !self.has_restarted(account) {
+                true => self.ask_for_stream(true),
+                false => self.set_aside(),
+            };
+        };
+        let ends = [Some((account.id, account.offset)), account.former];
+        let end = ends.into_iter().flatten().find(|&(id, _)| id == position.id);
+        match end {
+            Some((_, end)) if self.written_offset <= end => {
+                if end < position.offset {
+                    // Only pings and published messages have come since, so the data is the same.
+                    self.adopt(Position { offset: end, ..position });
+                }
+                self.ask_for_stream(true)
+            }
+            None if account.forgotten == Some(position.id) => self.ask_for_stream(true),
+            _ if account.is_behind.unwrap_or_else(|| self.seems_behind(account)) => self.hold_on(),
+            _ => self.set_aside(),
+        }
+    }
+
+    fn has_restarted(&self, account: &Account) -> bool {
+        let in_step_ms = self.upstream.as_ref().and_then(|upstream| upstream.in_step_ms);
+        // An uptime comes in whole seconds.
+        let unheard_ms =
+            in_step_ms.map_or(self.now_ms + self.hold_timeout_ms(), |ms| self.now_ms - ms);
+        account.uptime_ms < unheard_ms + 1000
+    }
+
+    /// The verdict that a Kermes primary gives itself, for one that gives none. Such a one takes
+    /// writes at once, and a promotion would lose them, so it is replaced only soon after its start.
+    fn seems_behind(&self, account: &Account) -> bool {
+        let (Some(upstream), timeout_ms) = (&self.upstream, self.hold_timeout_ms()) else {
+            return false;
+        };
+        let serving_ms = upstream.loading_ms.map_or(u64::MAX, |ms| self.now_ms - ms);
+        self.is_watched
+            && self.has_restarted(account)
+            && (upstream.ahead_since_ms.is_some()
+                || account.uptime_ms.min(serving_ms) <= timeout_ms)
+            && !account.has_loaded_aof()
+            && account.former.is_none_or(|(_, offset)| offset < self.written_offset)
+    }
+
+    fn hold_on(&mut self) {
+        let (now_ms, seconds) = (self.now_ms, self.hold_timeout_ms().div_ceil(1000));
+        let Some(upstream) = &mut self.upstream else { return };
+        if upstream.ahead_since_ms.is_none() {
+            upstream.ahead_since_ms = Some(now_ms);
+            self.warn(format!(
+                "The MASTER has restarted without writes that this replica holds. This replica keeps \
+                 its data and waits to be promoted, for {seconds} s at most."
+            ));
+        }
+        if self.is_ahead_of_primary() { self.ask_again_soon() } else { self.set_aside() }
+    }
+
+    /// A primary that would not tell its history has begun a full sync. Returns whether it may go on.
+    pub(crate) fn admits_unjudged(&mut self, snapshot: Position) -> bool {
+        let is_ours = |ours: Position| ours.id == snapshot.id && ours.offset <= snapshot.offset;
+        let is_safe =
+            !self.guards_history() || self.is_released() || self.position().is_none_or(is_ours);
+        if !is_safe {
+            self.set_aside();
+        }
+        is_safe
+    }
+
+    fn set_aside(&mut self) {
+        self.give_up("The MASTER's history may lack writes that this replica holds.");
+        self.upstream.iter_mut().for_each(|upstream| upstream.ahead_since_ms = None);
+        self.must_set_aside = true;
+    }
+}

@@ -1,0 +1,73 @@
+//! Taking up the restored history at start, and holding clients back while it is in doubt.
+
+use replication::{Replication, Restored, Standing};
+
+use crate::clients::{Pause, PausedFor, Topic};
+use crate::persistence::LoadedDump;
+use crate::propagation::Targets;
+use crate::server::Server;
+
+/// Every sentinel subscribes to this on the servers that it watches.
+const HELLO_CHANNEL: &[u8] = b"__sentinel__:hello";
+
+/// A sentinel's subscription is closed in each failover, so a short absence means nothing.
+const SENTINEL_ABSENCE_MAX_MS: i64 = 10_000;
+
+impl Server {
+    /// Takes up the role that the settings give, and the history of what was loaded.
+    pub(crate) fn start_replication(&mut self, loaded: &LoadedDump) {
+        if let Some(primary) = self.config.replicaof.clone() {
+            self.follow_primary(&primary.host, primary.port);
+        }
+        let mut restored =
+            if self.take_up_damage_file() { Restored::default() } else { loaded.restored };
+        restored.is_believed |= self.config.restored_data_wins;
+        restored.has_data = self.holds_data();
+        self.replication.dirty_at_start = self.keyspace.dirty();
+        self.note_watchers();
+        self.with_replication(|machine| machine.start(restored));
+        // Replicas still hold the keys that expired while we were down.
+        for (db, key) in &loaded.expired_keys {
+            self.propagation.push(Some(*db), Targets::REPLICAS, &[&b"DEL"[..], key]);
+            self.propagate_pending(false);
+        }
+        self.with_replication(Replication::trim_backlog);
+    }
+
+    /// Tells the machine what it judges a restart by, and cannot see.
+    pub(super) fn note_watchers(&mut self) {
+        let (driver, now_ms) = (&mut self.replication, self.clock.uptime_ms());
+        if self.subscriptions.subscribers(Topic::Channel, HELLO_CHANNEL).next().is_some() {
+            driver.sentinel_seen_ms = Some(now_ms);
+        }
+        let has_sentinel = driver
+            .sentinel_seen_ms
+            .is_some_and(|seen_ms| now_ms - seen_ms < SENTINEL_ABSENCE_MAX_MS);
+        driver.machine.set_watched(has_sentinel || self.config.cluster_enabled);
+        if self.keyspace.dirty() != driver.dirty_at_start {
+            driver.machine.data_has_changed();
+        }
+    }
+
+    /// An operator has named our primary again, so its data may replace what we were holding on to.
+    pub(crate) fn release_held_replica(&mut self) {
+        let machine = &self.replication.machine;
+        if machine.is_ahead_of_primary() || machine.must_set_aside() {
+            self.log.warning(
+                "As an operator has asked, this replica gives up its data for its MASTER's.",
+            );
+            self.with_replication(Replication::release);
+        }
+    }
+
+    pub(super) fn hold_clients_while_in_doubt(&mut self) {
+        let machine = &self.replication.machine;
+        let hold = (machine.standing() != Standing::Settled).then(|| machine.must_hold_reads());
+        if std::mem::replace(&mut self.replication.hold, hold) != hold {
+            match hold {
+                Some(_) => self.pause(PausedFor::Restart, Pause::Changes, i64::MAX),
+                None => self.unpause(PausedFor::Restart),
+            }
+        }
+    }
+}
