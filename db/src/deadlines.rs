@@ -147,6 +147,12 @@ impl Deadlines {
         Some(self.hints.file(hash, new, now_ms))
     }
 
+    /// Notes that a key is gone.
+    pub(crate) fn forget(&mut self, deadline_ms: Option<i64>) {
+        self.count -= usize::from(deadline_ms.is_some());
+        self.sum_ms -= i128::from(deadline_ms.unwrap_or(0));
+    }
+
     /// A rebuild scans all `keys`, so it waits until that is in proportion to the stale hints.
     pub(crate) fn needs_rebuild(&self, keys: usize) -> bool {
         self.hints.len() > 2 * self.count + keys / 8 + STALE_SLACK

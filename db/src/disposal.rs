@@ -5,6 +5,7 @@ use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 
 use crate::Entry;
+use crate::dropping::Dropped;
 use crate::keyspace::Store;
 
 /// Fewer allocations than this are quicker to free than to hand over.
@@ -67,7 +68,8 @@ impl Disposal {
     }
 
     pub(crate) fn dispose_store(&mut self, store: Store) {
-        let (keys, bytes) = (store.tables.len(), store.estimated_bytes());
+        let keys = store.tables.len() + store.dropped.iter().map(Dropped::len).sum::<usize>();
+        let bytes = store.estimated_bytes();
         if keys > 0 {
             self.hand_over(store, keys, bytes);
         }

@@ -115,7 +115,7 @@ impl Keyspace {
         if order == Order::Random {
             self.pool.0.clear();
         }
-        for (db, Store { tables, deadlines, .. }) in self.stores.iter_mut().enumerate() {
+        for (db, Store { tables, deadlines, dropped, .. }) in self.stores.iter_mut().enumerate() {
             let count = if candidates == Candidates::All { tables.len() } else { deadlines.count };
             let (mut wanted, salt) = (samples.max(1).min(count), below(usize::MAX) as u64);
             let mut offer = |entry: &Entry| {
@@ -132,8 +132,9 @@ impl Keyspace {
                 true
             };
             // Where candidates are rare, the table would be sampled in vain, and hints lead to them.
+            // So they do where the count includes the keys of a flushed slot.
             let use_hints = candidates == Candidates::Volatile
-                && (order == Order::Soonest || count < tables.len() / 4);
+                && (order == Order::Soonest || count < tables.len() / 4 || !dropped.is_empty());
             while wanted > 0 {
                 let mut found = 0;
                 if use_hints {

@@ -6,6 +6,7 @@ use std::mem;
 use dict::Seed;
 
 use crate::deadlines::Deadlines;
+use crate::dropping::Dropped;
 use crate::eviction::Pool;
 use crate::record::Record;
 use crate::snapshot::{Snapshot, Stamps};
@@ -54,6 +55,8 @@ pub(crate) struct Store {
     pub(crate) field_deadlines: Deadlines,
     pub(crate) stamps: Stamps,
     pub(crate) weighing: Weighing,
+    /// The tables of flushed slots, whose deadlines and stamps are still counted.
+    pub(crate) dropped: Vec<Dropped>,
 }
 
 /// The rules by which entries are found and used.
@@ -394,5 +397,6 @@ fn empty_store(rules: &Rules) -> Store {
         field_deadlines: Deadlines::default(),
         weighing: Weighing::default(),
         stamps: Stamps::default(),
+        dropped: Vec::new(),
     }
 }

@@ -3,6 +3,7 @@
 
 mod deadlines;
 mod disposal;
+mod dropping;
 mod entry;
 mod eviction;
 mod expiry;

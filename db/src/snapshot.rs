@@ -120,6 +120,18 @@ impl Stamps {
         }
     }
 
+    pub(crate) fn has_stale(&self) -> bool {
+        self.stale_count > 0
+    }
+
+    /// What a scan does with each entry.
+    #[inline]
+    pub(crate) fn hand_out_if_stale(&mut self, entry: &mut Entry, output: &mut Output) {
+        if entry.stamp() != self.current {
+            self.refresh(entry, output);
+        }
+    }
+
     fn displace(&mut self, entry: &mut Entry, output: &mut Output) {
         let bytes = self.refresh(entry, output);
         let parcel = &mut output.parcel;
@@ -162,6 +174,7 @@ impl Store {
             self.scan_stale(&mut Output::default());
         }
         let left_behind = if self.stamps.stale_count > 0 { self.stamps.stale_stamps } else { 0 };
+        self.dropped.iter_mut().for_each(|dropped| dropped.is_awaited = false);
         self.stamps = Stamps {
             current: (self.stamps.current + 1) % STAMPS,
             stale_count: self.tables.len(),
@@ -173,14 +186,14 @@ impl Store {
     }
 
     fn scan_stale(&mut self, output: &mut Output) {
+        if self.scan_dropped(output) {
+            return;
+        }
         let Self { tables, stamps, .. } = self;
         (0..STEP_BUCKETS).fold(stamps.cursor, |cursor, _| tables.scan(cursor, Entry::prefetch));
         for _ in 0..STEP_BUCKETS {
-            stamps.cursor = tables.scan_mut(stamps.cursor, |entry| {
-                if entry.stamp() != stamps.current {
-                    stamps.refresh(entry, output);
-                }
-            });
+            stamps.cursor =
+                tables.scan_mut(stamps.cursor, |entry| stamps.hand_out_if_stale(entry, output));
         }
     }
 }

@@ -91,6 +91,13 @@ impl Tables {
         Some(entry)
     }
 
+    /// Replaces a table by an empty one.
+    pub(crate) fn take(&mut self, index: usize) -> Table<Entry> {
+        let table = &mut self.tables[index];
+        self.group_lens[index / GROUP] -= table.len();
+        std::mem::replace(table, Table::with_seed(*table.seed()))
+    }
+
     /// One step of a scan. The low bits of a cursor choose the table, and the rest is its cursor.
     pub(crate) fn scan<'a>(&'a self, cursor: u64, visit: impl FnMut(&'a Entry)) -> u64 {
         let (index, inner) = self.split_cursor(cursor);

@@ -5,6 +5,7 @@
 
 use dict::Element;
 
+use crate::dropping::Dropped;
 use crate::keyspace::Store;
 use crate::{Entry, Keyspace};
 
@@ -51,7 +52,9 @@ impl Store {
     pub(crate) fn estimated_bytes(&self) -> usize {
         let sample_len = self.unweighed_count().min(SAMPLE_LEN);
         let sample = self.tables.all().iter().flatten().take(sample_len).map(Entry::memory_usage);
-        self.weighing.bytes + sample.sum::<usize>() / sample_len.max(1) * self.unweighed_count()
+        let unweighed_bytes = sample.sum::<usize>() / sample_len.max(1) * self.unweighed_count();
+        let dropped_bytes: usize = self.dropped.iter().map(Dropped::estimated_bytes).sum();
+        self.weighing.bytes + unweighed_bytes + dropped_bytes
     }
 }
 

@@ -8,10 +8,12 @@ pub(crate) const VERSION_WRITTEN: u16 = 11;
 pub(crate) const VERSION_WITH_FIELD_DEADLINES: u16 = 12;
 pub(crate) const FIRST_VERSION_WITH_CHECKSUM: u16 = 5;
 const REDIS_VERSION_MAX: u16 = 15;
-const VALKEY_VERSION: u16 = 80;
+pub(crate) const VALKEY_VERSION: u16 = 80;
 
 /// The bytes that announce something other than a key.
 pub(crate) mod opcode {
+    /// In Valkey's dumps only.
+    pub(crate) const SLOT_IMPORT: u8 = 243;
     pub(crate) const SLOT_INFO: u8 = 244;
     pub(crate) const LIBRARY: u8 = 245;
     pub(crate) const MODULE_AUX: u8 = 247;
@@ -134,7 +136,6 @@ pub(crate) fn meaning(byte: u8, version: u16) -> Meaning {
         (29..=32, false) => Meaning::ForeignValue("a hash with a template of Redis 8"),
         (242, false) => Meaning::Foreign("a hash template of Redis 8"),
         (243, false) => Meaning::Foreign("a module's metadata for a key"),
-        (243, true) => Meaning::Foreign("an unfinished slot import of Valkey"),
         (246, _) => Meaning::Foreign("a function from a release candidate of Redis 7.0"),
         _ => Meaning::Unknown,
     }

@@ -63,15 +63,20 @@ fn with_footer(
 pub struct Payload<'a> {
     body: &'a [u8],
     version: u16,
+    has_checksum: bool,
 }
 
 impl<'a> Payload<'a> {
-    /// Checks the version and the checksum.
+    /// Checks the version and the checksum. A checksum of zero stands for none, as in a dump. Redis 8
+    /// writes that when it moves slots.
     ///
     /// # Errors
     /// If the bytes are too few, the version is unknown or the checksum is wrong.
     pub fn verified(bytes: &'a [u8]) -> Result<Self, Error> {
         let payload = Self::ignoring_checksum(bytes)?;
+        if !payload.has_checksum {
+            return Ok(payload);
+        }
         let (covered, stored) = bytes.split_at(bytes.len() - CHECKSUM_LEN);
         let mut checksum = format::new_checksum();
         checksum.update(covered);
@@ -90,15 +95,19 @@ impl<'a> Payload<'a> {
         else {
             return Err(Error::new(0, ErrorKind::Truncated));
         };
+        let has_checksum = !bytes.ends_with(&[0; CHECKSUM_LEN]);
         match u16::from_le_bytes([low, high]) {
-            version if format::is_known_version(version) => Ok(Self { body, version }),
+            version if format::is_known_version(version) => {
+                Ok(Self { body, version, has_checksum })
+            }
             version => Err(Error::new(body.len() as u64, ErrorKind::UnknownVersion(version))),
         }
     }
 
-    /// Whether Redis 7.2 takes a payload of this version, as Redis 8 and Valkey then do.
+    /// Whether Redis 7.2 takes it, as Redis 8 and Valkey then do: its version is old enough, and it
+    /// has a checksum.
     pub fn is_portable(self) -> bool {
-        self.version <= VERSION_WRITTEN
+        self.version <= VERSION_WRITTEN && self.has_checksum
     }
 
     /// The value, checked in full.

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::io::Read;
+use std::ops::RangeInclusive;
 
 use object::{Item, Kind, Limits};
 
@@ -53,6 +54,14 @@ pub enum Record<'a, R> {
         database: usize,
         /// Its keys.
         keys: usize,
+    },
+    /// Valkey was importing cluster slots. Their keys are in the dump, but may not be all.
+    #[non_exhaustive]
+    SlotImport {
+        /// What the replication stream calls the import.
+        name: Vec<u8>,
+        /// The slots.
+        ranges: Vec<RangeInclusive<u16>>,
     },
     /// A key, whose value can be loaded, taken in pieces, or skipped by reading on.
     Key(Key<'a, R>),
@@ -168,6 +177,13 @@ impl<R: Read> Reader<R> {
                 opcode::FREQUENCY => metadata.frequency = Some(input.byte()?),
                 opcode::SELECT => self.database = input.length()?.try_into().map_err(corrupt)?,
                 opcode::SLOT_INFO => (0..3).try_for_each(|_| input.length().map(drop))?,
+                opcode::SLOT_IMPORT if self.version == format::VALKEY_VERSION => {
+                    let (name, count) = (input.string()?.to_vec(), input.length()?);
+                    let mut slot = || u16::try_from(input.length()?).map_err(corrupt);
+                    let ranges =
+                        (0..count).map(|_| Ok(slot()?..=slot()?)).collect::<Outcome<_>>()?;
+                    return Ok(Some(Record::SlotImport { name, ranges }));
+                }
                 opcode::SIZE_HINT => {
                     let (keys, _with_deadline) = (input.length()?, input.length()?);
                     let keys = input.plausible(keys, 4);
