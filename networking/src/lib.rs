@@ -5,6 +5,7 @@ mod group;
 mod link;
 mod listener;
 mod output_limit;
+mod resolver;
 mod stream;
 pub mod tls;
 
@@ -14,4 +15,5 @@ pub use group::Group;
 pub use link::{BufferPool, Link};
 pub use listener::Listener;
 pub use output_limit::{OutputLimit, Overrun};
+pub use resolver::Resolver;
 pub use stream::{Address, Stream};
