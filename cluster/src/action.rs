@@ -34,6 +34,12 @@ pub enum Action {
     Send(LinkId, Bytes),
     /// Close the link.
     Close(LinkId),
+    /// Look up a host name without waiting for it, and then call `resolved`.
+    #[non_exhaustive]
+    Resolve {
+        /// What a node that does not answer has announced.
+        host: String,
+    },
     /// Replicate that server.
     #[non_exhaustive]
     Follow {

@@ -1,4 +1,7 @@
 //! `nodes.conf`: a line for each node, as in `CLUSTER NODES`, and a line of epochs.
+//!
+//! Each node that has proved the password has a line `vars proved:ID KEY` between them. Real servers
+//! skip a variable that they do not know, but some refuse an unknown field in a node's line.
 
 use std::collections::HashSet;
 use std::ops::RangeInclusive;
@@ -12,6 +15,7 @@ use nom::sequence::{delimited, preceded, separated_pair};
 use nom::{IResult, Parser};
 
 use crate::node::{Flags, one_word};
+use crate::proof::PairKey;
 use crate::topology::{Handle, ME, Transfer};
 use crate::{Address, Cluster, Node, NodeId, SLOTS, Settings};
 
@@ -29,6 +33,8 @@ impl ConfError {
         self.line
     }
 }
+
+const PROVED: &str = "proved:";
 
 type Parsed<'a, T> = IResult<&'a str, T>;
 
@@ -53,10 +59,14 @@ impl Cluster {
     pub fn from_conf(text: &str, settings: Settings, seed: u64) -> Result<Self, ConfError> {
         let mut cluster = Self::new(Settings::default(), seed);
         let (mut entries, mut ids, mut has_epochs) = (Vec::new(), HashSet::new(), false);
+        let mut keys = Vec::new();
         let at = |line| move |reason| ConfError { line, reason };
         for (text, line) in text.lines().zip(1..) {
             match &text.split_ascii_whitespace().collect::<Vec<_>>()[..] {
                 [] => {}
+                ["vars", name, key] if name.starts_with(PROVED) => {
+                    keys.push(proved(name, key).map_err(at(line))?)
+                }
                 ["vars", words @ ..] => {
                     has_epochs = cluster.read_epochs(words).map_err(at(line))?
                 }
@@ -92,6 +102,13 @@ impl Cluster {
         for (line, handle, primary, holdings) in relations {
             cluster.restore_relations(handle, primary, holdings).map_err(at(line))?;
         }
+        // An operator may have deleted a node's line.
+        for (id, key) in keys {
+            if let Some(node) = cluster.nodes.find(id).filter(|&node| node != ME) {
+                cluster.nodes[node].key = Some(key);
+            }
+        }
+        cluster.address_at_start = cluster.nodes[ME].address.clone();
         cluster.current_epoch = cluster.greatest_epoch();
         cluster.configure(settings);
         Ok(cluster)
@@ -161,6 +178,8 @@ impl Cluster {
     /// The text of `nodes.conf`.
     pub fn to_conf(&self) -> String {
         let lines = self.nodes().map(|node| self.describe(node, false, true) + "\n");
+        let keys = self.nodes().filter_map(|node| Some((node.id, node.key?.to_hex())));
+        let lines = lines.chain(keys.map(|(id, key)| format!("vars {PROVED}{id} {key}\n")));
         let (current, last_vote) = (self.current_epoch, self.last_vote_epoch);
         lines.chain([format!("vars currentEpoch {current} lastVoteEpoch {last_vote}\n")]).collect()
     }
@@ -204,6 +223,13 @@ impl Cluster {
         }));
         line
     }
+}
+
+/// The key stays out of the error, and so out of the log.
+fn proved(name: &str, key: &str) -> Result<(NodeId, PairKey), String> {
+    let id = field(name, "'proved:' and a node id", preceded(tag(PROVED), id))?;
+    let key = PairKey::from_hex(key);
+    Ok((id, key.ok_or_else(|| format!("the key of node {id} is not 64 hexadecimal digits"))?))
 }
 
 fn entry(words: &[&str], bus_has_tls: bool) -> Result<Entry, String> {

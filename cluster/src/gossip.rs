@@ -15,10 +15,27 @@ const CLOCK_SLACK_MS: i64 = 500;
 const LIST_MAX: usize = 30_000;
 
 impl Cluster {
+    /// A peer that is not admitted yet will be pinged as soon as it is.
     pub(crate) fn greet(&mut self, link: LinkId, greeting: Greeting) {
+        if self.links.get(link).is_none_or(|link| link.gate.is_shut) {
+            return;
+        }
+        let offer = self.make_offer(link).map(Extension::Proof);
         let rumours = self.choose_subjects().into_iter().map(|node| self.rumour_of(node)).collect();
-        let body = Body::Gossip(Gossip { greeting, rumours, extensions: self.extensions() });
+        let mut extensions = self.extensions();
+        extensions.extend(self.news_of_others(link).chain(offer));
+        let body = Body::Gossip(Gossip { greeting, rumours, extensions });
         self.send(link, body.kind(), self.encode(&body));
+    }
+
+    /// Greets a peer that we have dialled and not admitted yet, and tells it of no other node.
+    pub(crate) fn knock(&mut self, link: LinkId) {
+        let offer = self.make_offer(link).map(Extension::Proof);
+        let mut extensions = self.extensions();
+        extensions.extend(offer);
+        let greeting = self.opening(link);
+        let body = Body::Gossip(Gossip { greeting, rumours: Vec::new(), extensions });
+        self.send_now(link, body.kind(), self.encode(&body));
     }
 
     /// Tells some nodes of a change here at once, without waiting for the next ping.
@@ -61,11 +78,17 @@ impl Cluster {
             (!me.hostname.is_empty()).then_some(Extension::Hostname(me.hostname.as_bytes())),
             (!me.human_name.is_empty()).then_some(Extension::HumanName(me.human_name.as_bytes())),
         ];
+        names.into_iter().flatten().chain([Extension::Shard(me.shard)]).collect()
+    }
+
+    /// The nodes that an operator has lately forgotten, or let in without proof.
+    fn news_of_others(&self, link: LinkId) -> impl Iterator<Item = Extension<'_>> {
         let bans = self.banned.iter().take(LIST_MAX).map(|(&id, until_ms)| Extension::Forgotten {
             id,
             ban_seconds: (until_ms - self.now_ms).max(0) as u64 / 1000,
         });
-        names.into_iter().flatten().chain(bans).chain([Extension::Shard(me.shard)]).collect()
+        let excuses_max = if self.links[link].exchange.is_proved { LIST_MAX } else { 0 };
+        bans.chain(self.admission.excused.keys().take(excuses_max).copied().map(Extension::Excused))
     }
 
     pub(crate) fn hear_rumour(&mut self, sender: Handle, rumour: &Rumour<'_>) {
@@ -79,7 +102,10 @@ impl Cluster {
                 self.withdraw_report(sender, subject);
                 self.borrow_pong(subject, rumour);
                 // The sender reaches it and we do not, so it may have moved.
-                if has_address && self.nodes[subject].has(Flags::UNREACHABLE) {
+                let node = &self.nodes[subject];
+                let is_fresh = rumour.pinged_unix_seconds == 0 && rumour.ponged_unix_seconds > 0;
+                let is_given_up = node.has(Flags::UNREACHABLE) && !node.has(Flags::NO_ADDRESS);
+                if has_address && (is_given_up || (is_fresh && self.is_lost(node))) {
                     self.move_node(subject, self.address_in(rumour));
                 }
             }
@@ -109,7 +135,12 @@ impl Cluster {
         }
     }
 
-    pub(crate) fn read_extensions(&mut self, sender: Handle, extensions: &[Extension<'_>]) {
+    pub(crate) fn read_extensions(
+        &mut self,
+        link: LinkId,
+        sender: Handle,
+        extensions: &[Extension<'_>],
+    ) {
         let (mut hostname, mut human_name) = (String::new(), String::new());
         for extension in extensions {
             match *extension {
@@ -118,6 +149,8 @@ impl Cluster {
                 Extension::Forgotten { id, ban_seconds } => {
                     self.forget_too(sender, id, ban_seconds)
                 }
+                Extension::Excused(id) => self.hear_excuse(link, id),
+                Extension::Proof(_) => {}
                 Extension::Shard(shard) => {
                     if self.nodes[sender].shard != shard && self.nodes[sender].primary.is_none() {
                         self.nodes.set_shard(sender, shard);

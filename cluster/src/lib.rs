@@ -3,6 +3,8 @@
 
 mod action;
 mod admin;
+mod admission;
+mod challenge;
 mod claims;
 mod conf;
 mod election;
@@ -15,9 +17,11 @@ mod machine;
 mod message;
 mod migration;
 mod node;
+mod proof;
 mod receiving;
 mod report;
 mod routing;
+mod search;
 mod settings;
 mod slots;
 mod topology;

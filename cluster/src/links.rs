@@ -3,10 +3,13 @@
 use std::collections::HashMap;
 use std::mem;
 use std::net::IpAddr;
+use std::ops::{Index, IndexMut};
 
 use bytes::Bytes;
 
 use crate::action::log;
+use crate::admission::{Gate, STRANGER_INPUT_MAX, Verdict};
+use crate::challenge::Exchange;
 use crate::message::{Body, Greeting, Header, KIND_NAMES, Marks};
 use crate::node::Flags;
 use crate::topology::{Handle, ME};
@@ -49,6 +52,22 @@ pub(crate) struct Link {
     pub(crate) created_unix_ms: i64,
     /// The start of a message.
     input: Vec<u8>,
+    pub(crate) gate: Gate,
+    pub(crate) exchange: Exchange,
+    /// The node that we dialled has answered on it.
+    pub(crate) is_answered: bool,
+    /// The host and port of a probe, which is for no node in particular.
+    pub(crate) probed: Option<(String, u16)>,
+}
+
+impl Link {
+    pub(crate) fn is_dialled(&self) -> bool {
+        !matches!(self.origin, Origin::Accepted { .. })
+    }
+
+    pub(crate) fn is_probe(&self) -> bool {
+        self.probed.is_some()
+    }
 }
 
 #[derive(Debug, Default)]
@@ -72,6 +91,32 @@ impl Links {
             .and_then(|id| self.get(id))
             .is_some_and(|link| link.origin == Origin::Connected)
     }
+
+    pub(crate) fn without_node(&self) -> Vec<LinkId> {
+        let links = self.open.iter().filter(|(_, link)| link.node.is_none());
+        let mut ids: Vec<_> = links.map(|(&id, _)| id).collect();
+        ids.sort_unstable();
+        ids
+    }
+
+    pub(crate) fn is_probing(&self, host: &str, port: u16) -> bool {
+        let mut probed = self.open.values().filter_map(|link| link.probed.as_ref());
+        probed.any(|place| place.0 == host && place.1 == port)
+    }
+}
+
+impl Index<LinkId> for Links {
+    type Output = Link;
+
+    fn index(&self, id: LinkId) -> &Link {
+        self.open.get(&id).expect("the link is open")
+    }
+}
+
+impl IndexMut<LinkId> for Links {
+    fn index_mut(&mut self, id: LinkId) -> &mut Link {
+        self.open.get_mut(&id).expect("the link is open")
+    }
 }
 
 impl Cluster {
@@ -82,14 +127,32 @@ impl Cluster {
 
     /// The link of an [`Action::Connect`] is open.
     pub fn connected(&mut self, id: LinkId) {
-        let Some(Link { origin: origin @ Origin::Connecting, node: Some(node), .. }) =
-            self.links.open.get_mut(&id)
-        else {
+        let Some(link) = self.links.open.get_mut(&id) else { return };
+        if link.origin != Origin::Connecting {
             return;
-        };
-        *origin = Origin::Connected;
-        let is_stranger = self.nodes[*node].has(Flags::MEET);
-        self.greet(id, if is_stranger { Greeting::Meet } else { Greeting::Ping });
+        }
+        link.origin = Origin::Connected;
+        match (link.is_probe(), link.gate.is_shut) {
+            (true, _) => self.begin_probe(id),
+            (false, true) => self.knock(id),
+            (false, false) => self.greet(id, self.opening(id)),
+        }
+    }
+
+    /// How we begin on a link that we have dialled.
+    pub(crate) fn opening(&self, id: LinkId) -> Greeting {
+        let is_stranger = self.links[id].node.is_some_and(|node| self.nodes[node].has(Flags::MEET));
+        if is_stranger { Greeting::Meet } else { Greeting::Ping }
+    }
+
+    /// Where a link comes from or goes to.
+    pub(crate) fn peer_host(&self, id: LinkId) -> String {
+        match self.links.get(id) {
+            Some(Link { origin: Origin::Accepted { peer, .. }, .. }) => peer.to_string(),
+            Some(Link { probed: Some((host, _)), .. }) => host.clone(),
+            Some(Link { node: Some(node), .. }) => self.nodes[*node].address.ip.clone(),
+            _ => String::new(),
+        }
     }
 
     /// A link was refused, or has ended. An [`Action::Close`] for it follows.
@@ -125,16 +188,20 @@ impl Cluster {
         input.extend_from_slice(bytes);
         match self.take_messages(id, &input) {
             Ok(len) if len == input.len() => {}
+            Ok(len)
+                if input.len() - len > STRANGER_INPUT_MAX
+                    && self.links.get(id).is_some_and(|link| link.gate.is_shut) =>
+            {
+                let peer = self.peer_host(id);
+                log!(self, Verbose, "Closing the link of {peer}, whose first message is too long");
+                self.closed(id);
+            }
             Ok(len) => {
                 let rest = if len == 0 { input } else { input[len..].to_vec() };
                 self.links.open.entry(id).and_modify(|link| link.input = rest);
             }
             Err(fault) => {
-                let peer = self.links.get(id).and_then(|link| match link.origin {
-                    Origin::Accepted { peer, .. } => Some(peer.to_string()),
-                    _ => Some(self.nodes[link.node?].address.ip.clone()),
-                });
-                let peer = peer.unwrap_or_default();
+                let peer = self.peer_host(id);
                 log!(self, Warning, "{fault} received on the Cluster bus from {peer}");
                 self.closed(id);
             }
@@ -149,18 +216,26 @@ impl Cluster {
         {
             len += frame.len();
             let (header, body) = wire::decode(frame)?;
-            count(&mut self.links.received, body.kind());
-            match self.links.ignored_kind == Some(body.kind()) {
-                true => log!(self, Warning, "Dropping packet that matches debug drop filter"),
-                false => self.handle_message(id, &header, body),
+            if self.links.ignored_kind == Some(body.kind()) {
+                count(&mut self.links.received, body.kind());
+                log!(self, Warning, "Dropping packet that matches debug drop filter");
+                continue;
+            }
+            let verdict = self.screen(id, &header, &body);
+            if verdict != Verdict::Drop {
+                count(&mut self.links.received, body.kind());
+                self.handle_message(id, &header, body);
+            }
+            if verdict == Verdict::Admit {
+                self.release(id);
             }
         }
         Ok(len)
     }
 
-    /// The bytes that hold messages which have not fully come.
+    /// The bytes that hold messages which have not fully come, or wait for their peer's admission.
     pub fn input_memory_usage(&self) -> usize {
-        self.links.open.values().map(|link| link.input.capacity()).sum()
+        self.links.open.values().map(|link| link.input.capacity() + link.gate.held_len).sum()
     }
 
     /// Drops every message of that kind as it comes. It serves `DEBUG`, and is no part of the API.
@@ -190,13 +265,24 @@ impl Cluster {
         self.broadcast(&body, |node| node.shard == shard);
     }
 
-    fn add_link(&mut self, origin: Origin, node: Option<Handle>) -> LinkId {
-        let (created_ms, created_unix_ms) = (self.now_ms, self.unix_ms(Some(self.now_ms)));
+    pub(crate) fn add_link(&mut self, origin: Origin, node: Option<Handle>) -> LinkId {
         self.links.next_id += 1;
         let id = LinkId(self.links.next_id);
-        self.links
-            .open
-            .insert(id, Link { origin, node, created_ms, created_unix_ms, input: Vec::new() });
+        let link = Link {
+            origin,
+            node,
+            created_ms: self.now_ms,
+            created_unix_ms: self.unix_ms(Some(self.now_ms)),
+            input: Vec::new(),
+            gate: Gate::default(),
+            exchange: Exchange::default(),
+            is_answered: false,
+            probed: None,
+        };
+        self.links.open.insert(id, link);
+        if self.secret.is_some() {
+            self.shut(id);
+        }
         id
     }
 
@@ -213,6 +299,8 @@ impl Cluster {
 
     /// Gives up old handshakes, replaces links that seem stuck, and opens those that are missing.
     pub(crate) fn keep_links(&mut self) {
+        self.check_links();
+        self.search();
         let (now_ms, timeout_ms) = (self.now_ms, self.timeout_ms());
         for handle in self.nodes.others() {
             let node = &self.nodes[handle];
@@ -229,7 +317,9 @@ impl Cluster {
                 }
                 Some(link) if is_late && is_old(link) => self.closed(link),
                 None if !node.has(Flags::NO_ADDRESS) => self.connect(handle),
-                _ => {}
+                // A node that we cannot dial is as silent as one that does not answer.
+                None => _ = self.nodes[handle].pinged_ms.get_or_insert(now_ms),
+                Some(_) => {}
             }
         }
     }
@@ -264,7 +354,18 @@ impl Cluster {
         wire::encode(&header, body).into()
     }
 
+    /// On a link whose peer is not admitted yet, the message waits.
     pub(crate) fn send(&mut self, link: LinkId, kind: u16, bytes: Bytes) {
+        match self.links.open.get_mut(&link).map(|link| &mut link.gate) {
+            Some(gate) if gate.is_shut => {
+                gate.held_len += bytes.len();
+                gate.held.push((kind, bytes));
+            }
+            _ => self.send_now(link, kind, bytes),
+        }
+    }
+
+    pub(crate) fn send_now(&mut self, link: LinkId, kind: u16, bytes: Bytes) {
         count(&mut self.links.sent, kind);
         self.actions.push_back(Action::Send(link, bytes));
     }

@@ -7,13 +7,15 @@ use rand::SeedableRng;
 use rand::rngs::SmallRng;
 
 use crate::action::log;
+use crate::admission::Admission;
 use crate::election::Election;
 use crate::handover::Handover;
 use crate::links::Links;
 use crate::node::{Flags, one_word};
+use crate::proof::Secret;
 use crate::settings::bounded;
 use crate::topology::{Handle, ME, Topology};
-use crate::{Action, Node, NodeId, SLOTS, Settings};
+use crate::{Action, Address, Node, NodeId, SLOTS, Settings};
 
 /// A primary that has just started may have been replaced, and takes no write before it can know.
 const START_DELAY_MS: i64 = 2000;
@@ -65,6 +67,12 @@ pub struct Cluster {
 
     pub(crate) nodes: Topology,
     pub(crate) links: Links,
+    pub(crate) secret: Option<Secret>,
+    pub(crate) admission: Admission,
+    /// Our address in the `nodes.conf` that we started from.
+    pub(crate) address_at_start: Address,
+    /// We have been reached at our IP address since the start.
+    pub(crate) is_ip_confirmed: bool,
     /// Forgotten nodes, and until when gossip must not bring them back.
     pub(crate) banned: BTreeMap<NodeId, i64>,
     /// The suspected nodes, and until the next tick those that were. Every ping tells of them.
@@ -111,6 +119,10 @@ impl Cluster {
             actions: VecDeque::new(),
             nodes: Topology::new(Node::new(id, shard, Flags::MYSELF | Flags::PRIMARY, 0)),
             links: Links::default(),
+            secret: None,
+            admission: Admission::default(),
+            address_at_start: Address::default(),
+            is_ip_confirmed: false,
             banned: BTreeMap::new(),
             suspects: Vec::new(),
             current_epoch: 0,

@@ -1,6 +1,7 @@
 //! The messages of the bus. `wire.rs` has their bytes.
 
 use crate::node::Flags;
+use crate::proof::Digest;
 use crate::{Address, NodeId, SlotSet};
 
 /// The names of the kinds of message, by their numbers.
@@ -47,6 +48,24 @@ pub(crate) struct Header {
     pub(crate) marks: Marks,
 }
 
+impl Header {
+    /// One that tells nothing but an id.
+    pub(crate) fn blank(sender: NodeId) -> Self {
+        Self {
+            sender,
+            address: Address::default(),
+            flags: Flags::empty(),
+            primary: None,
+            current_epoch: 0,
+            config_epoch: 0,
+            slots: SlotSet::default(),
+            offset: 0,
+            is_down: false,
+            marks: Marks::HAS_EXTENSIONS,
+        }
+    }
+}
+
 /// What the sender knows of a third node.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Rumour<'a> {
@@ -64,8 +83,25 @@ pub(crate) struct Rumour<'a> {
 pub(crate) enum Extension<'a> {
     Hostname(&'a [u8]),
     HumanName(&'a [u8]),
-    Forgotten { id: NodeId, ban_seconds: u64 },
+    Forgotten {
+        id: NodeId,
+        ban_seconds: u64,
+    },
     Shard(NodeId),
+    /// Ours alone, like the next.
+    Proof(Offer),
+    /// An operator has let this node in without proof.
+    Excused(NodeId),
+}
+
+/// The sender's part in proving the password.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Offer {
+    pub(crate) challenge: Digest,
+    /// The sender has not admitted us, so the rest of the message is blank.
+    pub(crate) is_withheld: bool,
+    /// Under its password, and under the key that we last shared if that is another.
+    pub(crate) proofs: Vec<Digest>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -107,6 +143,14 @@ pub(crate) enum Body<'a> {
 }
 
 impl Body<'_> {
+    pub(crate) fn offer(&self) -> Option<&Offer> {
+        let Self::Gossip(gossip) = self else { return None };
+        gossip.extensions.iter().find_map(|extension| match extension {
+            Extension::Proof(offer) => Some(offer),
+            _ => None,
+        })
+    }
+
     pub(crate) fn kind(&self) -> u16 {
         match self {
             Self::Gossip(gossip) => gossip.greeting as u16,

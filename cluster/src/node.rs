@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use crate::proof::PairKey;
 use crate::topology::Handle;
 use crate::{LinkId, NodeId, SlotSet};
 
@@ -97,6 +98,10 @@ pub struct Node {
     pub(crate) shard: NodeId,
     pub(crate) flags: Flags,
     pub(crate) address: Address,
+    /// Where else it may be while it does not answer.
+    pub(crate) lead: Option<Address>,
+    /// The key under which it last proved the password. While there is one, it must go on proving.
+    pub(crate) key: Option<PairKey>,
     pub(crate) hostname: String,
     pub(crate) human_name: String,
     /// A replica's primary may be a node that we have not heard of yet.
@@ -130,6 +135,8 @@ impl Node {
             shard,
             flags,
             address: Address::default(),
+            lead: None,
+            key: None,
             hostname: String::new(),
             human_name: String::new(),
             primary: None,

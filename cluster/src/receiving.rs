@@ -5,7 +5,7 @@ use crate::links::Origin;
 use crate::message::{Body, Gossip, Greeting, Header};
 use crate::node::Flags;
 use crate::topology::{Handle, ME};
-use crate::{Action, Address, Cluster, LinkId};
+use crate::{Action, Address, Cluster, LinkId, Node, NodeId};
 
 impl Cluster {
     pub(crate) fn handle_message(&mut self, link: LinkId, header: &Header, body: Body<'_>) {
@@ -45,6 +45,7 @@ impl Cluster {
             return Some(sender);
         };
         if known == Some(expected) {
+            self.links[id].is_answered = true;
             known
         } else if matches!(link.origin, Origin::Accepted { .. }) {
             // It has been reset, and goes on under another name.
@@ -53,11 +54,7 @@ impl Cluster {
         } else if self.nodes[expected].has(Flags::HANDSHAKE) {
             self.finish_handshake(expected, known, header)
         } else {
-            log!(self, Verbose, "Node {} is no longer at its address", self.nodes[expected]);
-            self.disconnect(expected);
-            self.nodes[expected].address = Address::default();
-            self.nodes[expected].flags.insert(Flags::NO_ADDRESS);
-            self.learned();
+            self.found_another(expected, header);
             None
         }
     }
@@ -70,6 +67,7 @@ impl Cluster {
     ) -> Option<Handle> {
         let Some(known) = known else {
             self.nodes.rename(met, header.sender);
+            self.nodes[met].outbound.into_iter().for_each(|id| self.links[id].is_answered = true);
             self.nodes[met].flags = header.flags & (Flags::PRIMARY | Flags::REPLICA);
             self.learned();
             return Some(met);
@@ -95,16 +93,8 @@ impl Cluster {
         let origin = self.links.get(link).filter(|_| greeting != Greeting::Pong)?.origin;
         self.greet(link, Greeting::Pong);
         let Origin::Accepted { peer, local } = origin else { return None };
-        // A node does not know by which of its addresses it is reached until somebody does so.
-        let own_ip = &mut self.nodes[ME].address.ip;
-        if (greeting == Greeting::Meet || own_ip.is_empty())
-            && self.settings.ip.is_none()
-            && *own_ip != local.to_string()
-        {
-            *own_ip = local.to_string();
-            log!(self, Notice, "IP address for this node updated to {local}");
-            self.learned();
-        }
+        let is_by_member = self.links[link].node.is_some();
+        self.reached_at(local, greeting, is_by_member);
         Some(self.announced_address(header, || peer.to_string()))
     }
 
@@ -124,17 +114,16 @@ impl Cluster {
         self.nodes[sender].flags.set(Flags::NO_FAILOVER, header.flags.contains(Flags::NO_FAILOVER));
         self.learn_role_and_slots(sender, header);
         gossip.rumours.iter().for_each(|rumour| self.hear_rumour(sender, rumour));
-        self.read_extensions(sender, &gossip.extensions);
+        self.read_extensions(link, sender, &gossip.extensions);
     }
 
     pub(crate) fn begin_handshake(&mut self, address: Address, flags: Flags) {
-        let is_begun = self
-            .nodes
-            .iter()
-            .any(|(_, node)| node.has(Flags::HANDSHAKE) && node.address == address);
-        let id = crate::NodeId::random(&mut self.rng);
-        if !is_begun && let Some(handle) = self.add_node(id, Flags::HANDSHAKE | flags) {
+        let is_begun = |node: &Node| node.has(Flags::HANDSHAKE) && node.address == address;
+        let begun = self.nodes.iter().find(|(_, node)| is_begun(node)).map(|(handle, _)| handle);
+        let id = NodeId::random(&mut self.rng);
+        if let Some(handle) = begun.or_else(|| self.add_node(id, Flags::HANDSHAKE)) {
             self.nodes[handle].address = address;
+            self.nodes[handle].flags.insert(flags);
         }
     }
 
@@ -144,7 +133,7 @@ impl Cluster {
         }
         let (ip, port) = (&address.ip, address.client_port(self.settings.bus_has_tls));
         log!(self, Notice, "Address updated for node {}, now {ip}:{port}", self.nodes[handle]);
-        self.nodes[handle].address = address;
+        (self.nodes[handle].address, self.nodes[handle].lead) = (address, None);
         self.nodes[handle].flags.remove(Flags::NO_ADDRESS);
         self.disconnect(handle);
         if self.nodes[ME].primary == Some(handle) {
@@ -153,7 +142,11 @@ impl Cluster {
         self.learned();
     }
 
-    fn announced_address(&self, header: &Header, seen_ip: impl FnOnce() -> String) -> Address {
+    pub(crate) fn announced_address(
+        &self,
+        header: &Header,
+        seen_ip: impl FnOnce() -> String,
+    ) -> Address {
         let ip = if header.address.ip.is_empty() { seen_ip() } else { header.address.ip.clone() };
         Address { ip, ..header.address }.reordered(self.settings.bus_has_tls)
     }

@@ -52,8 +52,12 @@ impl SlotSet {
         starts.zip(ends).map(|(start, end)| start..=end)
     }
 
-    /// Returns whether the slot is new.
-    pub(crate) fn insert(&mut self, slot: u16) -> bool {
+    /// Adds a slot, and returns whether it is new.
+    ///
+    /// # Panics
+    /// If there is no such slot.
+    pub fn insert(&mut self, slot: u16) -> bool {
+        assert!(usize::from(slot) < SLOTS, "there is no slot {slot}");
         let (index, is_new) = (usize::from(slot) / 64, !self.contains(slot));
         if self.is_empty() {
             self.first_word = index;

@@ -7,8 +7,9 @@ use nom::multi::count;
 use nom::number::complete::{be_u8, be_u16, be_u32, be_u64};
 use nom::{IResult, Parser};
 
-use crate::message::{Body, Extension, Gossip, Greeting, Header, Marks, Rumour};
+use crate::message::{Body, Extension, Gossip, Greeting, Header, Marks, Offer, Rumour};
 use crate::node::{Flags, one_word};
+use crate::proof::{DIGEST_LEN, Digest};
 use crate::slots::BITMAP_LEN;
 use crate::{Address, NodeId, SlotSet};
 
@@ -19,6 +20,10 @@ const RUMOUR_LEN: usize = 104;
 const IP_LEN: usize = 46;
 const RESERVED_LEN: usize = 30;
 const EXTENSION_HEADER_LEN: u32 = 8;
+/// Redis and Valkey number their extensions from 0, and skip those that they do not know.
+const PROOF: u16 = 0x4b50;
+const EXCUSED: u16 = 0x4b51;
+const PROOFS_MAX: u8 = 2;
 
 type Parsed<'a, T> = IResult<&'a [u8], T>;
 
@@ -135,9 +140,22 @@ fn extension(input: &[u8]) -> Parsed<'_, Option<Extension<'_>>> {
             Extension::Forgotten { id, ban_seconds }
         }
         3 => Extension::Shard(id(data)?.1),
+        PROOF => Extension::Proof(offer(data)?.1),
+        EXCUSED => Extension::Excused(id(data)?.1),
         _ => return Ok((input, None)),
     };
     Ok((input, Some(extension)))
+}
+
+fn offer(input: &[u8]) -> Parsed<'_, Offer> {
+    let proof_count = verify(be_u8, |&count| count <= PROOFS_MAX);
+    let (input, (withheld, proof_count, challenge)) = (be_u8, proof_count, digest).parse(input)?;
+    let (input, proofs) = count(digest, proof_count.into()).parse(input)?;
+    Ok((input, Offer { challenge, is_withheld: withheld != 0, proofs }))
+}
+
+fn digest(input: &[u8]) -> Parsed<'_, Digest> {
+    map_opt(take(DIGEST_LEN), |bytes: &[u8]| bytes.try_into().ok()).parse(input)
 }
 
 fn publish(input: &[u8], is_sharded: bool) -> Parsed<'_, Body<'_>> {
@@ -241,6 +259,11 @@ fn put_extension(out: &mut Vec<u8>, extension: &Extension<'_>) {
             (2, [id.as_ref(), &ban_seconds.to_be_bytes()].concat())
         }
         Extension::Shard(id) => (3, id.as_ref().to_vec()),
+        Extension::Proof(Offer { challenge, is_withheld, proofs }) => {
+            let start = [u8::from(*is_withheld), proofs.len() as u8];
+            (PROOF, [&start[..], challenge, proofs.as_flattened()].concat())
+        }
+        Extension::Excused(id) => (EXCUSED, id.as_ref().to_vec()),
     };
     data.resize(data.len().next_multiple_of(8), 0);
     out.put_u32(EXTENSION_HEADER_LEN + data.len() as u32);
@@ -295,6 +318,12 @@ mod tests {
             Extension::HumanName(b"n"),
             Extension::Forgotten { id: two, ban_seconds: 60 },
             Extension::Shard(one),
+            Extension::Proof(Offer {
+                challenge: [1; 32],
+                is_withheld: true,
+                proofs: vec![[2; 32]],
+            }),
+            Extension::Excused(two),
         ];
         let bodies = [
             Body::Gossip(Gossip { greeting: Greeting::Meet, rumours: vec![rumour; 2], extensions }),
@@ -323,7 +352,7 @@ mod tests {
         #[test]
         fn damage_never_panics(
             sample in 0..8usize,
-            edits in prop::collection::vec((prop_oneof![0..16usize, 2200..2620usize], any::<u8>()), 1..4),
+            edits in prop::collection::vec((prop_oneof![0..16usize, 2200..2760usize], any::<u8>()), 1..4),
         ) {
             let (header, body) = &samples()[sample];
             let mut bytes = encode(header, body);
