@@ -137,7 +137,8 @@ impl Server {
     }
 
     fn tidy_some(&mut self) -> bool {
-        (self.config.activerehashing && self.keyspace.rehash())
+        self.keyspace.release_flushed_slots()
+            || (self.config.activerehashing && self.keyspace.rehash())
             || self.keyspace.compact_deadlines()
             || (!self.persistence.is_taking_snapshot() && self.keyspace.advance_snapshot())
             || memory::release_some()

@@ -1,10 +1,12 @@
 //! The server's parts, and the order in which they start.
 
+use std::time::Duration;
+
 use ae::Reactor;
 use anyhow::Context as _;
 use db::{Changes, Keyspace};
 use dict::Seed;
-use networking::{BufferPool, Group};
+use networking::{BufferPool, Group, Resolver};
 use object::Limits;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
@@ -27,7 +29,7 @@ use crate::process::{OomScore, Supervisor};
 use crate::propagation::Propagation;
 use crate::roles;
 use crate::scripts::Scripts;
-use crate::serving::{Batch, Listeners, Tls};
+use crate::serving::{Batch, Listeners, Tls, resolve_bind};
 use crate::settings::new_group;
 use crate::shutdown::Shutdown;
 
@@ -80,6 +82,7 @@ pub(crate) struct Server {
     pub(crate) subscriptions: Subscriptions,
 
     pub(crate) reactor: Reactor,
+    pub(crate) resolver: Resolver,
     pub(crate) listeners: Listeners,
     pub(crate) tls: Tls,
     pub(crate) buffers: BufferPool,
@@ -123,6 +126,9 @@ impl Server {
             !(config.origin.sentinel_mode && config.cluster_enabled),
             "A sentinel cannot be a node of a cluster: unset cluster-enabled"
         );
+        let mut resolver = Resolver::new(reactor.waker());
+        // There is no client yet who could be kept waiting.
+        resolve_bind(&mut config, &mut resolver, Duration::MAX);
         let cluster = roles::cluster::Driver::open(&mut config, &reactor, &log, rng.random())?;
         let mut server = Self {
             clock: Clock::new(),
@@ -167,6 +173,7 @@ impl Server {
             metrics: Metrics::open(&config, &reactor, &log)?,
             tls,
             reactor,
+            resolver,
             buffers: BufferPool::new(),
             group: new_group(&config),
             batch: Batch::default(),

@@ -9,6 +9,7 @@ use crate::clients::ClientId;
 use crate::config::{self, Config, SetError, SnapshotMethod};
 use crate::embedding::NO_DIR;
 use crate::server::Server;
+use crate::serving::{LOOKUP_PATIENCE, resolve_bind};
 
 /// Without a ring if the system has none to give.
 pub(crate) fn new_group(config: &Config) -> Group<ClientId> {
@@ -18,7 +19,10 @@ pub(crate) fn new_group(config: &Config) -> Group<ClientId> {
 
 impl Server {
     /// Changes the settings, or if one cannot be applied, leaves all as they were.
-    pub(crate) fn reconfigure(&mut self, new: Config) -> Result<(), SetError> {
+    pub(crate) fn reconfigure(&mut self, mut new: Config) -> Result<(), SetError> {
+        if new.bind != self.config.bind {
+            resolve_bind(&mut new, &mut self.resolver, LOOKUP_PATIENCE);
+        }
         let old = std::mem::replace(&mut self.config, new);
         let old_password = old.requirepass.clone();
         let outcome = self.apply_config(&old);

@@ -114,6 +114,21 @@ impl Watches {
         }
     }
 
+    /// Trips the watchers of the keys that `is_meant` picks, which are about to be deleted.
+    pub(crate) fn trip_existing(
+        &self,
+        clients: &mut Clients,
+        keyspace: &Keyspace,
+        db: usize,
+        is_meant: impl Fn(&[u8]) -> bool,
+    ) {
+        for key in self.index.keys(db).filter(|key| is_meant(key)) {
+            if let Some(is_expired) = has_expired(keyspace, db, key) {
+                self.trip(clients, db, key, is_expired);
+            }
+        }
+    }
+
     /// Trips the watchers of `db`, which is about to be emptied or to get the keys of `replacement`.
     pub(crate) fn trip_database(
         &self,

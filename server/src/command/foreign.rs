@@ -6,12 +6,12 @@
 const NAMES: &str = "\
     @array @bloom @cms @cuckoo @json @search @tdigest @timeseries @topk \
     arcount ardel ardelrange arget argetrange argrep arinfo arinsert arlastitems arlen armget armset \
-    arnext arop arring arscan arseek arset increx trimslots \
+    arnext arop arring arscan arseek arset increx \
     vadd vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrange vrem vsetattr vsim \
     xackdel xcfgset xdelex xidmprecord xnack \
     client|capa client|import-source clusterscan script|show \
-    cluster|cancelslotmigrations cluster|flushslot cluster|getslotmigrations cluster|migrateslots \
-    cluster|migration cluster|syncslots \
+    cluster|cancelslotmigrations cluster|getslotmigrations cluster|migrateslots \
+    cluster|migration \
     commandlog commandlog|get commandlog|help commandlog|len commandlog|reset \
     hotkeys hotkeys|get hotkeys|help hotkeys|reset hotkeys|start hotkeys|stop \
     sentinel|get-primary-addr-by-name sentinel|is-primary-down-by-addr sentinel|primaries \

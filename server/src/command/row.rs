@@ -33,6 +33,8 @@ bitflags::bitflags! {
         const TOUCHES_ARBITRARY_KEYS = 1 << 23;
         /// Tools take its list of keys for complete, so a user who may not see them all is refused.
         const LISTS_ALL_KEYS = 1 << 24;
+        /// It may have to wait until a host name has been looked up.
+        const NAMES_HOSTS = 1 << 28;
     }
 
     /// ACL categories, in the order that `COMMAND` and `ACL CAT` list them.

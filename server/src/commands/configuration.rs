@@ -16,7 +16,7 @@ const CONFIG: &[Command] = &[
         .docs("2.0.0", "parameter...",
               "Returns the settings whose names match any of the patterns."),
     Command::admin("config|set", -4, config_set)
-        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE))
+        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | NAMES_HOSTS))
         .tips("request_policy:all_nodes response_policy:all_succeeded")
         .docs("2.0.0", "<parameter value>...", "Changes settings: all of them, or none."),
     Command::admin("config|resetstat", 2, config_resetstat)

@@ -11,7 +11,8 @@ pub(super) const COMMANDS: &[Command] = &[
         .acl(categories!(TRANSACTION))
         .docs("1.2.0", "", "Starts to queue commands for EXEC."),
     Command::admin("exec", 1, exec)
-        .flags(flags!(NOSCRIPT | LOADING | STALE | SKIP_SLOWLOG)).acl(categories!(TRANSACTION))
+        .flags(flags!(NOSCRIPT | LOADING | STALE | SKIP_SLOWLOG | NAMES_HOSTS))
+        .acl(categories!(TRANSACTION))
         .docs("1.2.0", "", "Runs the queued commands as one, unless a watched key has changed."),
     Command::admin("discard", 1, discard)
         .flags(flags!(NOSCRIPT | LOADING | STALE | FAST | ALLOW_BUSY))

@@ -38,7 +38,7 @@ pub(super) const COMMANDS: &[Command] = &[
             "RESTORE into a slot that is being imported.",
         ),
     Command::admin("migrate", -6, migrate)
-        .flags(flags!(WRITE)).acl(categories!(KEYSPACE | DANGEROUS))
+        .flags(flags!(WRITE | NAMES_HOSTS)).acl(categories!(KEYSPACE | DANGEROUS))
         .keys(&[
             KeySpec::at(3, access!(RW | ACCESS | DELETE)),
             KeySpec::after("KEYS", -2, access!(RW | ACCESS | DELETE | INCOMPLETE)).range(-1, 1),
@@ -138,7 +138,7 @@ fn restore(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
 }
 
 /// Passes on a `RESTORE` that would not do the same everywhere: its time to live has become
-/// `deadline_ms`, or its payload is that of `unportable` in a version that some servers refuse.
+/// `deadline_ms`, or its payload is that of `unportable` in a form that some servers refuse.
 fn propagate_restore(
     cx: &mut Context,
     args: &[Arg],
@@ -291,11 +291,12 @@ impl<'a> Migration<'a> {
 
     fn run(&mut self, server: &mut Server, host: &Arg, port: &Arg, timeout: Duration) -> Outcome {
         let (targets, mut may_retry) = (&mut server.persistence.migration_targets, true);
-        let tls = server.tls.to_nodes.as_ref();
+        let (tls, resolver) = (server.tls.to_nodes.as_ref(), &mut server.resolver);
         let port = port.to_integer().and_then(|port| port.try_into().ok());
         loop {
-            let target =
-                port.and_then(|port| targets.take(&host.to_string(), port, timeout, tls).ok());
+            let target = port.and_then(|port| {
+                targets.take(&host.to_string(), port, timeout, tls, resolver).ok()
+            });
             let mut target = target
                 .ok_or(CommandError::new("IOERR error or timeout connecting to the client"))?;
             let Err((doing, error)) = self.exchange(&mut target) else {

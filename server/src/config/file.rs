@@ -1,6 +1,8 @@
 //! Reads configuration text: lines, includes, and errors that say where the fault is.
 
+use std::collections::BTreeMap;
 use std::io::{self, Read};
+use std::net::SocketAddr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::{fmt, fs};
@@ -51,6 +53,8 @@ pub(crate) struct Origin {
     /// What `dir` was at each `include` of the file, since relative paths start from there.
     pub(super) dirs_at_includes: Vec<PathBuf>,
     pub(super) foreign: Foreign,
+    /// What the hosts in `bind` stood for when it was set, so that a change of port needs no look-up.
+    pub(crate) bind_addresses: BTreeMap<String, Result<Vec<SocketAddr>, String>>,
 }
 
 /// Where a line comes from. A rewrite can change only the file.

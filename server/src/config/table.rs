@@ -27,7 +27,7 @@ directives! {
     "socket-mark-id" => socket_mark_id: u32 = "0", Integer(0, UINT_MAX), [IMMUTABLE, NO_EFFECT],
         "Routing mark of listening sockets.";
     "protected-mode" => protected_mode: ProtectedMode = "yes", Choice, [],
-        "While there is no password, refuse clients from other machines, or with `private`, from the internet.";
+        "While there is no password, refuse clients and unknown cluster nodes from other machines, or with `private`, from the internet.";
     "timeout" => timeout: u64 = "0", Integer(0, INT_MAX), [],
         "Seconds after which an idle client is closed; 0 is never.";
     "handshake-timeout" => handshake_timeout: u64 = "10000", Integer(1, INT_MAX), [],
@@ -317,7 +317,7 @@ directives! {
     "masteruser" | "primaryuser" => masteruser: Option<Vec<u8>> = "", Text::Any, [SENSITIVE],
         "User that a replica logs in as.";
     "masterauth" | "primaryauth" => masterauth: Option<Vec<u8>> = "", Text::Any, [SENSITIVE],
-        "Password that a replica logs in with.";
+        "Password that a replica logs in with, and that cluster nodes prove to each other.";
     "replica-serve-stale-data" | "slave-serve-stale-data" => replica_serve_stale_data: bool = "yes",
         YesNo, [],
         "Answer reads while the primary is out of reach.";
@@ -416,7 +416,7 @@ directives! {
         "Address that this node reports.";
     "cluster-announce-hostname" => cluster_announce_hostname: Option<String> = "", Text::Hostname,
         [],
-        "Host name that this node reports.";
+        "Host name that this node reports, and by which others look for it when it has moved.";
     "cluster-announce-human-nodename" => cluster_announce_human_nodename: Option<String> = "",
         Text::NodeName, [],
         "Name of this node in other nodes' logs.";

@@ -1,6 +1,7 @@
 //! Turning a dump's records into entries, on this thread or ahead of it on another.
 
 use std::io::Read;
+use std::ops::RangeInclusive;
 use std::sync::mpsc;
 use std::thread;
 
@@ -26,6 +27,8 @@ pub(super) enum Decoded {
     Library(Box<[u8]>),
     /// The name of the module.
     ModuleMetadata(Box<str>),
+    /// The name of the import, and its slots.
+    SlotImport(Box<(Vec<u8>, Vec<RangeInclusive<u16>>)>),
 }
 
 /// A record, and the offset at which it ends.
@@ -64,6 +67,9 @@ impl<R: Read> Decoder<'_, R> {
             Some(Record::Library(code)) => return Ok(Some(Decoded::Library(code.into()))),
             Some(Record::ModuleMetadata(name)) => {
                 return Ok(Some(Decoded::ModuleMetadata(name.into())));
+            }
+            Some(Record::SlotImport { name, ranges, .. }) => {
+                return Ok(Some(Decoded::SlotImport((name, ranges).into())));
             }
             Some(_) => bail!("it holds a kind of record that this server does not load"),
         };

@@ -290,6 +290,7 @@ impl Server {
     ) -> anyhow::Result<()> {
         let mut batch =
             Batch { db: 0, entries: Vec::with_capacity(BATCH_LEN), replaces: options.replaces };
+        self.slot_moves().into_iter().for_each(|moves| moves.clear());
         for (step, records) in steps.zip(1..) {
             let (decoded, offset) = step?;
             match decoded {
@@ -319,6 +320,12 @@ impl Server {
                     self.note_aux(&field.0, &String::from_utf8_lossy(&field.1));
                     dump.aux.push(*field);
                 }
+                Decoded::SlotImport(import) => match self.slot_moves() {
+                    Some(moves) => moves.begin(&import.0, &import.1),
+                    None => self.log.warning(
+                        "The dump was saved while slots were being imported, and may hold only some of their keys.",
+                    ),
+                },
                 Decoded::ModuleMetadata(module) => self.skip_module_metadata(&module)?,
                 Decoded::Library(code) if self.persistence.loading.old_data.is_some() => {
                     dump.libraries.push(code.into())
@@ -345,6 +352,9 @@ impl Server {
                     "RDB memory usage when created {:.2} Mb",
                     bytes as f64 / (1 << 20) as f64
                 ));
+            }
+            (b"cluster-asm-task", _) => {
+                self.slot_moves().into_iter().for_each(|moves| moves.note_task(value))
             }
             (b"aof-base", Ok(1)) => self.log.notice("RDB is base AOF"),
             _ => {}

@@ -2,10 +2,13 @@
 //! exactly one of the two servers whenever a client can look.
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
+use std::net::TcpStream;
 use std::time::Duration;
 
+use networking::Resolver;
 use networking::tls::{BlockingStream, Connector};
+
+use crate::serving::LOOKUP_PATIENCE;
 
 const CONNECTIONS_MAX: usize = 64;
 const IDLE_MS_MAX: i64 = 10_000;
@@ -45,9 +48,10 @@ impl Target {
         address: (String, u16),
         timeout: Duration,
         tls: Option<&Connector>,
+        resolver: &mut Resolver,
     ) -> io::Result<Self> {
         let mut stream = Err(ErrorKind::NotFound.into());
-        for candidate in address.to_socket_addrs()? {
+        for candidate in resolver.resolve_now(&address.0, address.1, LOOKUP_PATIENCE)? {
             stream = stream.or_else(|_| TcpStream::connect_timeout(&candidate, timeout));
         }
         let stream = stream?;
@@ -87,6 +91,10 @@ impl Targets {
         self.0.len()
     }
 
+    pub(crate) fn has(&self, host: &str, port: i64) -> bool {
+        self.0.iter().any(|target| target.address.0 == host && i64::from(target.address.1) == port)
+    }
+
     /// A connection to `host`, old or new. It is closed unless it is given back to [`Self::keep`].
     pub(crate) fn take(
         &mut self,
@@ -94,11 +102,12 @@ impl Targets {
         port: u16,
         timeout: Duration,
         tls: Option<&Connector>,
+        resolver: &mut Resolver,
     ) -> io::Result<Target> {
         let address = (host.to_owned(), port);
         let target = match self.0.iter().position(|target| target.address == address) {
             Some(index) => self.0.remove(index),
-            None => Target::connect(address, timeout, tls)?,
+            None => Target::connect(address, timeout, tls, resolver)?,
         };
         set_timeouts(target.stream.get_ref().socket(), timeout)?;
         Ok(target)

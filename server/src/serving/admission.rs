@@ -87,7 +87,9 @@ impl Server {
             Some(command) => match self.admit(id, command, args) {
                 Ok(())
                     if self.is_held_back(id, command, args)
-                        || (command.has(Flags::ONLY_SENTINEL) && self.awaits_lookup(args)) =>
+                        || (command.has(Flags::ONLY_SENTINEL) && self.awaits_lookup(args))
+                        || (command.has(Flags::NAMES_HOSTS)
+                            && self.awaits_names(id, command, args)) =>
                 {
                     return self.block(id, command, Reason::Postponed, None);
                 }

@@ -1,7 +1,7 @@
 //! Listening, and letting a connection become a client.
 
 use std::io::{self, Write};
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use ae::Reactor;
@@ -40,15 +40,19 @@ pub(crate) struct Listeners {
     pub(super) neighbours: Neighbours,
 }
 
-fn resolve(host: &str, port: u16) -> io::Result<SocketAddr> {
+fn resolve(config: &Config, host: &str, port: u16) -> io::Result<SocketAddr> {
     match host {
         "*" => Ok((Ipv4Addr::UNSPECIFIED, port).into()),
         "::*" => Ok((Ipv6Addr::UNSPECIFIED, port).into()),
         // As in Redis, only an address with a colon is IPv6.
-        _ => (host, port)
-            .to_socket_addrs()?
-            .find(|address| address.is_ipv6() == host.contains(':'))
-            .ok_or(io::ErrorKind::AddrNotAvailable.into()),
+        _ => {
+            let found = config.origin.bind_addresses.get(host).cloned().transpose();
+            let mut addresses = found.map_err(io::Error::other)?.into_iter().flatten();
+            let address = addresses.find(|address| address.is_ipv6() == host.contains(':'));
+            let mut address = address.ok_or(io::ErrorKind::AddrNotAvailable)?;
+            address.set_port(port);
+            Ok(address)
+        }
     }
 }
 
@@ -62,7 +66,9 @@ pub(crate) fn listen_on_port(
     let mut listeners = Vec::new();
     for entry in config.bind.iter().filter(|_| port != 0) {
         let host = entry.strip_prefix('-').unwrap_or(entry);
-        match resolve(host, port).and_then(|address| Listener::tcp(address, config.tcp_backlog)) {
+        match resolve(config, host, port)
+            .and_then(|address| Listener::tcp(address, config.tcp_backlog))
+        {
             Ok(listener) => listeners.push(listener),
             Err(error) => {
                 log.warning(format_args!(

@@ -98,10 +98,38 @@ fn admits(mode: ProtectedMode, peer: &Address, neighbours: &[Subnet]) -> bool {
     }
 }
 
+/// What protected mode makes of a connection to the cluster bus.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum BusAccess {
+    Open,
+    /// Members may speak, at whatever address. So a cluster on a private network stays whole.
+    MembersOnly,
+    Closed,
+}
+
 impl Server {
     /// Whether protected mode turns a connection away.
     pub(crate) fn is_protected_from(&mut self, peer: &Address) -> bool {
-        let (mode, now_ms) = (self.config.protected_mode, self.clock.uptime_ms());
+        self.keeps_out(self.config.protected_mode, peer)
+    }
+
+    pub(crate) fn bus_access(&mut self, peer: &Address) -> BusAccess {
+        if !self.is_protected_from(peer) {
+            BusAccess::Open
+        } else if !self.keeps_out(ProtectedMode::Private, peer) || self.is_meeting(peer) {
+            BusAccess::MembersOnly
+        } else {
+            BusAccess::Closed
+        }
+    }
+
+    fn is_meeting(&mut self, peer: &Address) -> bool {
+        let ip = peer.socket().map(|socket| socket.ip().to_canonical());
+        self.cluster_machine().is_ok_and(|machine| ip.is_some_and(|ip| machine.is_meeting(ip)))
+    }
+
+    fn keeps_out(&mut self, mode: ProtectedMode, peer: &Address) -> bool {
+        let now_ms = self.clock.uptime_ms();
         if self.acl.default_has_password() || admits(mode, peer, &[]) {
             return false;
         }

@@ -98,6 +98,7 @@ impl Server {
                 Source::ClusterTick => self.notice_cluster_tick(),
             }
         }
+        self.collect_lookups();
         self.accept_clients();
     }
 

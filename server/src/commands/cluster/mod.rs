@@ -1,5 +1,6 @@
 //! `CLUSTER`, and the commands by which a client says how it wants to be routed (book chapter 17).
 
+mod emptying;
 mod slots;
 mod stats;
 
@@ -20,6 +21,10 @@ pub(super) const COMMANDS: &[Command] = &[
     Command::admin("readwrite", 1, readonly)
         .flags(flags!(FAST | LOADING | STALE)).acl(categories!(CONNECTION))
         .docs("3.0.0", "", "Undoes READONLY."),
+    Command::admin("trimslots", -5, emptying::trimslots)
+        .flags(flags!(WRITE)).acl(categories!(KEYSPACE | DANGEROUS))
+        .docs("8.4.0", "RANGES numranges:int <start-slot:int end-slot:int>...",
+              "Deletes the keys of slots that this shard does not serve."),
     Command::container("cluster", CLUSTER).docs("3.0.0", "", "Inspects and changes the cluster."),
 ];
 
@@ -50,6 +55,9 @@ const CLUSTER: &[Command] = &[
     Command::admin("cluster|failover", -2, failover)
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE))
         .docs("3.0.0", "[FORCE|TAKEOVER]", "Makes this replica take its primary's place."),
+    Command::admin("cluster|flushslot", -3, emptying::flushslot)
+        .flags(flags!(WRITE | ADMIN | NO_ASYNC_LOADING)).acl(categories!(KEYSPACE))
+        .docs("9.0.0", "slot:int [ASYNC|SYNC]", "Deletes this node's keys in a slot."),
     Command::admin("cluster|flushslots", 2, slots::flushslots)
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE))
         .docs("3.0.0", "", "Gives up all slots of an empty node."),
@@ -118,6 +126,10 @@ const CLUSTER: &[Command] = &[
     Command::admin("cluster|slots", 2, slot_ranges)
         .flags(flags!(LOADING | STALE)).tips("nondeterministic_output")
         .docs("3.0.0", "", "Returns each range of slots with the nodes that serve it."),
+    Command::admin("cluster|syncslots", -3, emptying::syncslots)
+        .flags(flags!(ADMIN | STALE | NO_ASYNC_LOADING)).tips("nondeterministic_output")
+        .docs("8.4.0", "subcommand [argument...]",
+              "Tells a replica of its primary's slot migration. It is not for clients."),
     Command::help("cluster|help", "5.0.0"),
 ];
 

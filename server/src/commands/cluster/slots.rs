@@ -18,7 +18,7 @@ pub(super) fn slot(arg: &Arg) -> Outcome<u16> {
 }
 
 /// One slot, or a first and a last.
-fn range(ends: &[Arg]) -> Outcome<RangeInclusive<u16>> {
+pub(super) fn range(ends: &[Arg]) -> Outcome<RangeInclusive<u16>> {
     match (slot(&ends[0])?, slot(&ends[ends.len() - 1])?) {
         (first, last) if first <= last => Ok(first..=last),
         (first, last) => {

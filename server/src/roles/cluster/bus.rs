@@ -1,29 +1,47 @@
-//! The cluster bus: its listeners, and the limits on its links.
+//! The cluster bus: its listeners, how its links begin, and the limits on them.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
-use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, SocketAddr};
+use std::task::Poll;
 use std::time::Duration;
 
 use ae::{Event, Reactor};
 use anyhow::{Context, ensure};
+use bytes::Bytes;
 use cluster::{Cluster, LinkId};
-use networking::Listener;
-use networking::tls::Acceptor;
+use networking::{Address, Listener, Stream};
+use rand::rngs::OsRng;
+use rand::{Rng, TryRngCore};
 
+use super::Driver;
 use crate::config::{Config, SetError};
 use crate::log::Log;
 use crate::roles::links::{self, Links};
 use crate::server::Server;
-use crate::serving::{Dialer, Source, listen_on_port};
+use crate::serving::{BusAccess, Dialer, Source, listen_on_port};
 
 /// How many connections one turn accepts before the clients get theirs.
 const ACCEPTS_A_TURN: usize = 1000;
+/// A node that protected mode turns away tries again ten times a second, and is logged this often.
+const REMINDER_MS: i64 = 60_000;
 
 pub(super) struct Bus {
     listeners: Vec<Listener>,
     /// Connections may be waiting, and the reactor will not say so again.
     has_backlog: bool,
     pub(super) links: Links<Cluster>,
+    /// The links to nodes that announce a name for their IP address, until it has been looked up.
+    unresolved: BTreeMap<LinkId, Unresolved>,
+    /// The names that the machine has asked about.
+    sought: BTreeSet<String>,
+    next_reminder_ms: i64,
+}
+
+struct Unresolved {
+    host: String,
+    port: u16,
+    output: Vec<Bytes>,
 }
 
 impl links::Machine for Cluster {
@@ -72,6 +90,9 @@ impl Bus {
             listeners: listen(config, reactor, log)?,
             has_backlog: true,
             links: Links::new(),
+            unresolved: BTreeMap::new(),
+            sought: BTreeSet::new(),
+            next_reminder_ms: 0,
         })
     }
 
@@ -80,51 +101,23 @@ impl Bus {
         self.has_backlog || self.links.has_work()
     }
 
-    pub(super) fn connect(
-        &mut self,
-        id: LinkId,
-        host: &str,
-        port: u16,
-        dialer: Dialer<'_>,
-        reactor: &Reactor,
-    ) -> io::Result<()> {
-        let peer = (host, port).to_socket_addrs()?.min_by_key(SocketAddr::is_ipv6);
-        let peer = peer.ok_or(ErrorKind::AddrNotAvailable)?;
-        self.links.connect(id, peer, dialer, reactor)
+    pub(super) fn queue(&mut self, id: LinkId, bytes: Bytes) {
+        match self.unresolved.get_mut(&id) {
+            Some(link) => link.output.push(bytes),
+            None => self.links.queue(id, &bytes),
+        }
     }
 
-    pub(super) fn accept(
-        &mut self,
-        machine: &mut Cluster,
-        config: &Config,
-        tls: Option<&Acceptor>,
-        reactor: &Reactor,
-        log: &Log,
-    ) {
-        for _ in 0..ACCEPTS_A_TURN {
-            if !self.has_backlog {
-                return;
-            }
-            let accepted = self.listeners.iter().find_map(|listener| listener.accept().transpose());
-            self.has_backlog = matches!(accepted, Some(Ok(_)));
-            let Some(accepted) = accepted else { return };
-            let admitted = accepted.and_then(|(stream, peer)| {
-                let ends = peer.socket().zip(stream.local_address());
-                let (peer, local) = ends.ok_or(ErrorKind::NotConnected)?;
-                // Nothing else would notice that a peer which only ever spoke on it has lost power.
-                _ = stream
-                    .set_keepalive(Duration::from_secs((config.cluster_node_timeout / 500).max(1)));
-                let stream = match tls {
-                    Some(acceptor) => stream.accept_tls(acceptor)?,
-                    None => stream,
-                };
-                let id = machine.accepted(peer.ip(), local.ip());
-                self.links.admit(id, stream, peer, reactor).inspect_err(|_| machine.closed(id))
-            });
-            if let Err(error) = admitted {
-                log.verbose(format_args!("Error accepting cluster node: {error}"));
-            }
-        }
+    pub(super) fn close(&mut self, id: LinkId, reactor: &Reactor) {
+        self.unresolved.remove(&id);
+        self.links.close(id, reactor);
+    }
+
+    fn next_connection(&mut self) -> Option<io::Result<(Stream, Address)>> {
+        let listeners = self.listeners.iter().filter(|_| self.has_backlog);
+        let accepted = listeners.into_iter().find_map(|listener| listener.accept().transpose());
+        self.has_backlog = matches!(accepted, Some(Ok(_)));
+        accepted
     }
 
     /// Gives up links whose peers stall or do not keep up, and retries an accept that failed.
@@ -135,15 +128,123 @@ impl Bus {
             self.links.lose(id, machine, reactor);
         }
         let limit_bytes = config.cluster_link_sendbuf_limit;
-        for (id, link) in self.links.iter().filter(|_| limit_bytes > 0) {
-            if link.output().len() as u64 > limit_bytes {
-                machine.overflowed(id, link.output().len());
+        let open = self.links.iter().map(|(id, link)| (id, link.output().len()));
+        let unresolved = self.unresolved.iter();
+        let unresolved =
+            unresolved.map(|(&id, link)| (id, link.output.iter().map(Bytes::len).sum()));
+        for (id, len) in open.chain(unresolved).take_while(|_| limit_bytes > 0) {
+            let waiting_len = len + machine.held_len(id);
+            if waiting_len as u64 > limit_bytes {
+                machine.overflowed(id, waiting_len);
             }
         }
     }
 }
 
+/// Gives the machine `masterauth`, which is also the password of the bus.
+pub(super) fn set_password(machine: &mut Cluster, config: &Config) {
+    machine.set_password(config.masterauth.as_deref(), OsRng.unwrap_err().random());
+}
+
 impl Server {
+    pub(super) fn connect_to_node(&mut self, id: LinkId, host: String, port: u16) {
+        self.dial_node(id, Unresolved { host, port, output: Vec::new() });
+    }
+
+    fn dial_node(&mut self, id: LinkId, link: Unresolved) {
+        let Some(Driver { machine, bus, .. }) = self.cluster.as_deref_mut() else { return };
+        let Poll::Ready(peers) = self.resolver.resolve(&link.host, link.port) else {
+            bus.unresolved.insert(id, link);
+            return;
+        };
+        let (Unresolved { host, port, output }, tls) = (link, &self.tls.to_nodes);
+        let dialer = Dialer::new(&self.config, tls);
+        match peers.and_then(|peers| bus.links.connect(id, peers[0], dialer, &self.reactor)) {
+            Ok(()) => output.iter().for_each(|bytes| bus.links.queue(id, bytes)),
+            Err(error) => {
+                self.log.debug(format_args!(
+                    "Unable to connect to Cluster Node [{host}]:{port} -> {error}"
+                ));
+                machine.closed(id);
+            }
+        }
+    }
+
+    /// The machine wants to know where a lost node's host name leads.
+    pub(super) fn seek_node(&mut self, host: String) {
+        let Some(Driver { machine, bus, .. }) = self.cluster.as_deref_mut() else { return };
+        match self.resolver.resolve(&host, 0) {
+            Poll::Ready(found) => {
+                let ips: Vec<_> = found.iter().flatten().map(SocketAddr::ip).collect();
+                machine.resolved(&host, &ips);
+            }
+            Poll::Pending => _ = bus.sought.insert(host),
+        }
+    }
+
+    /// The resolver has had an answer.
+    pub(crate) fn resolve_for_cluster(&mut self, host: &str) {
+        _ = self.cluster_machine();
+        let Some(Driver { bus, is_started: true, .. }) = self.cluster.as_deref_mut() else {
+            return;
+        };
+        let links: Vec<_> = bus.unresolved.extract_if(.., |_, link| link.host == host).collect();
+        if let Some(host) = bus.sought.take(host) {
+            self.seek_node(host);
+        }
+        links.into_iter().for_each(|(id, link)| self.dial_node(id, link));
+        self.carry_out_cluster_actions(self.depth > 0);
+    }
+
+    /// Whether we are a replica whose primary has not answered on the bus, so that another node
+    /// may have its address.
+    pub(crate) fn doubts_primary_address(&self) -> bool {
+        let machine = self.cluster.as_ref().map(|driver| &driver.machine);
+        machine.is_some_and(|it| it.primary().is_some_and(|primary| !it.reaches(primary)))
+    }
+
+    pub(super) fn accept_nodes(&mut self) {
+        for _ in 0..ACCEPTS_A_TURN {
+            let bus = self.cluster.as_mut().map(|driver| &mut driver.bus);
+            let Some(accepted) = bus.and_then(Bus::next_connection) else { return };
+            if let Err(error) = accepted.and_then(|(stream, peer)| self.take_in_node(stream, &peer))
+            {
+                self.log.verbose(format_args!("Error accepting cluster node: {error}"));
+            }
+        }
+    }
+
+    fn take_in_node(&mut self, stream: Stream, peer: &Address) -> io::Result<()> {
+        let (access, now_ms) = (self.bus_access(peer), self.clock.uptime_ms());
+        let Some(Driver { machine, bus, .. }) = self.cluster.as_deref_mut() else { return Ok(()) };
+        let (peer, local) =
+            peer.socket().zip(stream.local_address()).ok_or(ErrorKind::NotConnected)?;
+        if access == BusAccess::Closed {
+            if now_ms >= bus.next_reminder_ms {
+                bus.next_reminder_ms = now_ms + REMINDER_MS;
+                self.log.warning(format_args!(
+                    "Refusing the cluster bus link from {}: protected mode is on since there is no \
+                     password, and that is neither a member's address nor a private one. To let it \
+                     in, name it in a CLUSTER MEET on a member, or set requirepass and masterauth.",
+                    peer.ip()
+                ));
+            }
+            return Ok(());
+        }
+        // Nothing else would notice that a peer which only ever spoke on it has lost power.
+        _ = stream
+            .set_keepalive(Duration::from_secs((self.config.cluster_node_timeout / 500).max(1)));
+        let stream = match &self.tls.from_nodes {
+            Some(acceptor) => stream.accept_tls(acceptor)?,
+            None => stream,
+        };
+        let id = machine.accepted(peer.ip(), local.ip());
+        if access == BusAccess::MembersOnly {
+            machine.restrict(id);
+        }
+        bus.links.admit(id, stream, peer, &self.reactor).inspect_err(|_| machine.closed(id))
+    }
+
     pub(crate) fn notice_bus_backlog(&mut self) {
         self.cluster.iter_mut().for_each(|driver| driver.bus.has_backlog = true);
     }

@@ -1,10 +1,12 @@
 //! The driver of the `cluster` crate (book chapter 17).
 //!
 //! This file carries out the state machine's actions. `bus.rs` has its listeners, `conf_file.rs` its
-//! file, and `routing.rs` asks it about each request.
+//! file, and `routing.rs` asks it about each request. `moves.rs` follows real servers' slot moves.
 
 mod bus;
 mod conf_file;
+mod emptying;
+mod moves;
 mod routing;
 mod slot_stats;
 
@@ -14,7 +16,6 @@ use std::time::Duration;
 use ae::Reactor;
 use anyhow::{Context, ensure};
 use cluster::{Action, Cluster, Endpoint, LogLevel, Progress, Settings, SlotSet, Time};
-use db::{Class, Event};
 use replication::LinkState;
 
 use self::bus::Bus;
@@ -25,7 +26,7 @@ use crate::command::{CommandError, Outcome};
 use crate::config::{Config, EndpointType, Primary};
 use crate::log::Log;
 use crate::server::Server;
-use crate::serving::{Dialer, Source};
+use crate::serving::Source;
 
 const TICK: Duration = Duration::from_millis(100);
 /// What is added to the client port for the bus, unless the bus has a port of its own.
@@ -37,6 +38,7 @@ pub(crate) struct Driver {
     machine: Cluster,
     bus: Bus,
     file: ConfFile,
+    moves: moves::Moves,
     /// Until the data is loaded, the node does not know what it can claim, and stays silent.
     is_started: bool,
     is_tick_due: bool,
@@ -119,6 +121,7 @@ impl Driver {
             "Node configuration loaded"
         };
         log.notice(format_args!("{outcome}, I'm {}", machine.myself().id()));
+        bus::set_password(&mut machine, config);
         let bus = Bus::open(config, reactor, log)?;
         if let Some(text) = machine.take_unsaved() {
             file.replace(&text)
@@ -134,6 +137,7 @@ impl Driver {
             machine,
             bus,
             file,
+            moves: moves::Moves::default(),
             is_started: false,
             is_tick_due: false,
             holds_writes: false,
@@ -144,6 +148,7 @@ impl Driver {
 
     pub(crate) fn configure(&mut self, config: &Config) {
         self.machine.configure(settings_from(config));
+        bus::set_password(&mut self.machine, config);
     }
 
     pub(crate) fn reset_counters(&mut self) {
@@ -162,6 +167,9 @@ impl Server {
     pub(crate) fn start_cluster(&mut self) {
         let Some(driver) = &mut self.cluster else { return };
         driver.is_started = true;
+        if !driver.machine.myself().is_replica() {
+            self.abandon_slot_moves();
+        }
         self.reactor.set_timer(Source::ClusterTick.token(), Duration::ZERO, Some(TICK));
         let tables = self.keyspace.tables(0).iter().zip(0..);
         let slots: Vec<_> =
@@ -201,18 +209,10 @@ impl Server {
             && let Some(action) = driver.machine.poll_action()
         {
             match action {
-                Action::Connect { link, host, port, .. } => {
-                    let dialer = Dialer::new(&self.config, &self.tls.to_nodes);
-                    if let Err(error) = driver.bus.connect(link, &host, port, dialer, &self.reactor)
-                    {
-                        self.log.debug(format_args!(
-                            "Unable to connect to Cluster Node [{host}]:{port} -> {error}"
-                        ));
-                        driver.machine.closed(link);
-                    }
-                }
-                Action::Send(link, bytes) => driver.bus.links.queue(link, &bytes),
-                Action::Close(link) => driver.bus.links.close(link, &self.reactor),
+                Action::Connect { link, host, port, .. } => self.connect_to_node(link, host, port),
+                Action::Resolve { host, .. } => self.seek_node(host),
+                Action::Send(link, bytes) => driver.bus.queue(link, bytes),
+                Action::Close(link) => driver.bus.close(link, &self.reactor),
                 Action::Deliver { is_sharded, channel, message, .. } => {
                     let topic = if is_sharded { Topic::ShardChannel } else { Topic::Channel };
                     self.subscriptions.publish(&mut self.clients, topic, &channel, &message);
@@ -231,12 +231,16 @@ impl Server {
             Action::Follow { host, port, .. } => {
                 let upstream = self.replication.machine().upstream().map(|it| it.address());
                 if upstream.is_none_or(|address| address.host != host || address.port != port) {
+                    self.slot_moves().into_iter().for_each(moves::Moves::clear);
                     self.follow_primary(&host, port);
                 }
             }
-            Action::Promote => self.become_primary(),
+            Action::Promote => {
+                self.become_primary();
+                self.abandon_slot_moves();
+            }
             Action::HoldWrites(holds) => self.hold_writes_for_replica(holds),
-            Action::DropKeys(slots) => slots.iter().for_each(|slot| self.delete_keys_in(slot)),
+            Action::DropKeys(slots) => self.drop_keys_of(&slots),
             Action::DropAllKeys => self.drop_replicated_data(),
             Action::DropChannels(slots) => self.end_subscriptions_in(&slots),
             other => self
@@ -261,26 +265,6 @@ impl Server {
         self.keyspace.add_dirty(removed);
         self.propagation.push_removal(&[&b"FLUSHALL"[..]], 0);
         self.end_unit(false);
-    }
-
-    fn delete_keys_in(&mut self, slot: u16) {
-        let table = &self.keyspace.tables(0)[usize::from(slot)];
-        let keys: Vec<_> = table.iter().map(|entry| entry.key().to_vec()).collect();
-        let command: &[u8] = if self.config.lazyfree_lazy_server_del { b"UNLINK" } else { b"DEL" };
-        for key in keys {
-            self.begin_unit();
-            // The key lives on at the slot's new owner, so no notification says that it is gone.
-            if self
-                .keyspace
-                .select(0)
-                .remove(key.as_slice().into(), Event::new(Class::Unpublished, "del"))
-            {
-                self.propagation.push_removal(&[command, &key], 0);
-            }
-            self.keyspace.settle();
-            self.drain_changes(None, 0);
-            self.end_unit(false);
-        }
     }
 
     fn end_subscriptions_in(&mut self, slots: &SlotSet) {
@@ -320,8 +304,8 @@ impl Server {
         let deferred = if is_busy { Vec::new() } else { mem::take(&mut driver.deferred) };
         deferred.into_iter().for_each(|action| self.change_for_cluster(action));
         _ = self.cluster_machine();
+        self.accept_nodes();
         let Some(Driver { machine, bus, .. }) = self.cluster.as_deref_mut() else { return };
-        bus.accept(machine, &self.config, self.tls.from_nodes.as_ref(), &self.reactor, &self.log);
         bus.links.read(machine, &self.reactor, |error| {
             self.log.verbose(format_args!("I/O error reading from node link: {error}"));
         });
@@ -358,7 +342,9 @@ impl Server {
     /// `CLUSTER LINKS`.
     pub(crate) fn describe_cluster_links(&self, reply: &mut resp::Reply) -> Outcome {
         let driver = self.cluster.as_ref().ok_or(DISABLED)?;
-        driver.machine.write_links(reply, |link| driver.bus.links.waiting(link));
+        driver.machine.write_links(reply, |link| {
+            driver.bus.links.waiting(link) + driver.machine.held_len(link)
+        });
         Ok(())
     }
 

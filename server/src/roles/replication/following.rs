@@ -2,6 +2,7 @@
 
 use std::io::{self, Write};
 use std::mem;
+use std::task::Poll;
 use std::time::Duration;
 
 use aof::disk::Replacement;
@@ -61,12 +62,25 @@ impl Driver {
 
 impl Server {
     pub(super) fn connect_to_primary(&mut self, address: &Address) {
+        self.replication.dialling = Some(address.clone());
+        self.dial_primary_if_found();
+    }
+
+    fn dial_primary_if_found(&mut self) {
+        let Some(address) = &self.replication.dialling else { return };
+        if self.doubts_primary_address() {
+            return;
+        }
+        let Poll::Ready(peers) = self.resolver.resolve(&address.host, address.port) else { return };
+        self.replication.dialling = None;
         let dialer = Dialer::new(&self.config, &self.tls.replication);
-        let wire =
-            Wire::connect(address, dialer, self.replication.failed_connections).and_then(|wire| {
-                self.reactor.register(&wire.stream, Source::Replication.token())?;
-                Ok(wire)
-            });
+        let wire = peers.and_then(|peers| {
+            // Each of a name's addresses gets its turn.
+            let peer = peers[self.replication.failed_connections % peers.len()];
+            let wire = Wire::connect(peer, dialer)?;
+            self.reactor.register(&wire.stream, Source::Replication.token())?;
+            Ok(wire)
+        });
         self.replication.failed_connections += 1;
         match wire {
             Ok(wire) => self.replication.link = PrimaryLink::Wire(Box::new(wire), None),
@@ -91,6 +105,7 @@ impl Server {
     }
 
     pub(super) fn close_primary_link(&mut self) {
+        self.replication.dialling = None;
         match mem::replace(&mut self.replication.link, PrimaryLink::None) {
             PrimaryLink::None => {}
             PrimaryLink::Wire(mut wire, _) => {
@@ -107,6 +122,7 @@ impl Server {
     }
 
     pub(super) fn serve_primary_link(&mut self) {
+        self.dial_primary_if_found();
         if mem::take(&mut self.replication.is_primary_held_back)
             && let PrimaryLink::Client(id) = self.replication.link
         {

@@ -40,6 +40,8 @@ const UNBLOCKED: CommandError = CommandError::new(
 pub(crate) struct Driver {
     machine: Replication,
     link: PrimaryLink,
+    /// Where we are to connect, as soon as it is known what that address stands for.
+    dialling: Option<Address>,
     /// Tries to connect that have not succeeded.
     failed_connections: usize,
     /// The primary's requests were passed over by a turn from inside a script or a load.
@@ -65,6 +67,7 @@ impl Driver {
         Self {
             machine: Replication::new(Settings::default(), seed),
             link: PrimaryLink::None,
+            dialling: None,
             failed_connections: 0,
             is_primary_held_back: false,
             damage_file: None,

@@ -1,14 +1,14 @@
 //! The connection to the primary, until the stream begins and it becomes a client's link.
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 use std::ops::Range;
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
 use networking::Stream;
 use nix::poll::{PollFd, PollFlags, poll};
-use replication::{Address, Framing};
+use replication::Framing;
 
 use crate::serving::Dialer;
 
@@ -30,11 +30,8 @@ pub(super) struct Wire {
 }
 
 impl Wire {
-    /// Starts to connect. `tries` picks among the name's addresses, so that each gets its turn.
-    pub(super) fn connect(address: &Address, dialer: Dialer<'_>, tries: usize) -> io::Result<Self> {
-        let mut peers: Vec<_> = (address.host.as_str(), address.port).to_socket_addrs()?.collect();
-        peers.sort_by_key(SocketAddr::is_ipv6);
-        let peer = *peers.get(tries % peers.len().max(1)).ok_or(ErrorKind::AddrNotAvailable)?;
+    /// Starts to connect.
+    pub(super) fn connect(peer: SocketAddr, dialer: Dialer<'_>) -> io::Result<Self> {
         Ok(Self {
             stream: dialer.dial(peer)?,
             peer,

@@ -1,12 +1,12 @@
 //! Sentinel mode (book chapter 16): the `sentinel` crate's clock, file, sockets and processes.
 
 mod file;
-mod lookups;
 mod scripts;
 
 use std::net::IpAddr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
+use std::task::Poll;
 use std::{ffi, process};
 
 use ae::Event;
@@ -16,7 +16,6 @@ use rand::Rng;
 use sentinel::{Action, Disk, LinkId, LogLevel, Sentinel, Time};
 
 use self::file::{ConfigFile, lines_in_force};
-use self::lookups::Lookups;
 use self::scripts::Scripts;
 use super::links::{self, Links};
 use crate::clients::Topic;
@@ -32,7 +31,6 @@ const CRASH_STATUS: i32 = 99;
 pub(crate) struct Driver {
     pub(crate) machine: Sentinel,
     links: Links<Sentinel>,
-    lookups: Lookups,
     scripts: Scripts,
 }
 
@@ -90,9 +88,8 @@ impl Server {
             machine.save(&mut ConfigFile(self)).is_ok(),
             not_writable("it is replaced by a new file in the same folder, and that failed")
         );
-        let (links, lookups) = (Links::new(), Lookups::new(self.reactor.waker()));
         self.sentinel =
-            Some(Box::new(Driver { machine, links, lookups, scripts: Scripts::default() }));
+            Some(Box::new(Driver { machine, links: Links::new(), scripts: Scripts::default() }));
         self.do_sentinel_work();
         Ok(())
     }
@@ -120,6 +117,22 @@ impl Server {
         self.with_sentinel(|machine, _| machine.must_wait(&args)) == Some(true)
     }
 
+    /// The resolver has had an answer.
+    pub(crate) fn resolve_for_sentinel(&mut self, host: &str) {
+        if let Some(mut driver) = self.sentinel.take() {
+            driver.machine.set_time(self.sentinel_time());
+            self.look_up_for_sentinel(&mut driver.machine, host);
+            self.sentinel = Some(driver);
+        }
+    }
+
+    fn look_up_for_sentinel(&mut self, machine: &mut Sentinel, host: &str) {
+        if let Poll::Ready(found) = self.resolver.resolve(host, 0) {
+            machine.resolved(host, found.ok().map(|addresses| addresses[0].ip()));
+            self.resume_postponed();
+        }
+    }
+
     pub(crate) fn notice_sentinel_link(&mut self, number: usize, event: Event) {
         self.sentinel.iter_mut().for_each(|driver| driver.links.notice(number, event));
     }
@@ -138,10 +151,6 @@ impl Server {
         driver.links.read(machine, &self.reactor, drop);
         driver.links.write(machine, &self.reactor);
         driver.scripts.collect(machine);
-        for (host, ip) in driver.lookups.answers() {
-            machine.resolved(&host, ip);
-            self.resume_postponed();
-        }
         machine.tick(&mut ConfigFile(self));
         while let Some(action) = driver.machine.poll_action() {
             self.act_as_sentinel(driver, action);
@@ -149,7 +158,7 @@ impl Server {
     }
 
     fn act_as_sentinel(&mut self, driver: &mut Driver, action: Action) {
-        let Driver { machine, links, lookups, scripts } = driver;
+        let Driver { machine, links, scripts } = driver;
         match action {
             Action::Connect(link, address) => {
                 let dialer = Dialer::new(&self.config, &self.tls.replication);
@@ -164,7 +173,7 @@ impl Server {
                 links.write(machine, &self.reactor);
             }
             Action::Close(link) => links.close(link, &self.reactor),
-            Action::Resolve(host) => lookups.start(host),
+            Action::Resolve(host) => self.look_up_for_sentinel(machine, &host),
             Action::Event { level, channel, message, .. } => {
                 self.log_at(level, &format!("{channel} {message}"));
                 let (channel, message) = (channel.as_bytes(), message.as_bytes());

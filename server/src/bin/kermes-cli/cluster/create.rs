@@ -84,7 +84,7 @@ pub(super) fn run(targets: &[Target], options: &Options) -> Result<()> {
         let _ = node.cluster(&format!("SET-CONFIG-EPOCH {epoch}"));
     }
     let (first, others) = nodes.split_at_mut(1);
-    others.iter_mut().try_for_each(|node| node.meet(&first[0]))?;
+    others.iter_mut().try_for_each(|node| node.meet(&mut first[0]))?;
     let mut cluster = Cluster { nodes, unreachable: Vec::new() };
     cluster.wait_for_agreement()?;
     for (node, primary) in cluster.nodes.iter_mut().zip(primaries) {

@@ -36,7 +36,7 @@ pub(super) fn add(new: &Target, entry: &Target, options: &Options) -> Result<()>
         node.call(&[b"FUNCTION", &b"RESTORE"[..], dump.as_bytes().unwrap_or_default()])?;
     }
     say!(">>> Send CLUSTER MEET to node {new} to make it join the cluster.");
-    node.meet(&cluster.nodes[0])?;
+    node.meet(&mut cluster.nodes[0])?;
     let newcomer = cluster.nodes.len();
     cluster.nodes.push(node);
     cluster.wait_for_agreement()?;

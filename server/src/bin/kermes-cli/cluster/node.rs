@@ -140,8 +140,14 @@ impl Node {
         Ok(())
     }
 
+    /// Each is told of the other, since a node that guards its bus lets in only whom it is told to.
+    pub(super) fn meet(&mut self, other: &mut Self) -> Result<()> {
+        self.send_meet(other)?;
+        other.send_meet(self)
+    }
+
     /// `CLUSTER MEET` takes no host name.
-    pub(super) fn meet(&mut self, other: &Self) -> Result<()> {
+    fn send_meet(&mut self, other: &Self) -> Result<()> {
         let (ip, Member { address, bus_port, .. }) = (other.connection.peer_ip()?, &other.me);
         self.cluster(&format!("MEET {ip} {} {bus_port}", address.port)).map(drop)
     }

@@ -1,0 +1,102 @@
+//! The commands that empty slots, and the others that Redis 8 and Valkey send a replica when they
+//! move slots in one piece.
+
+use cluster::SlotSet;
+use db::Event;
+
+use super::require_cluster;
+use super::slots::range;
+use crate::clients::ClientFlags;
+use crate::command::Propagate;
+use crate::commands::databases::flushes_in_background;
+use crate::commands::prelude::*;
+use crate::config::KeyspaceEvents;
+
+/// What comes from a primary or the AOF is obeyed also outside a cluster.
+fn is_replay(server: &mut Server, call: &Call) -> Outcome<bool> {
+    let is_replay = server.clients[call.client].has(ClientFlags::REPLAYS);
+    if !is_replay {
+        require_cluster(server)?;
+    }
+    Ok(is_replay)
+}
+
+fn slots_in(ends: &[Arg]) -> Outcome<SlotSet> {
+    let mut slots = SlotSet::default();
+    for ends in ends.chunks(2) {
+        if let Some(slot) = range(ends)?.find(|&slot| !slots.insert(slot)) {
+            return Err(err!("Slot {slot} specified multiple times"));
+        }
+    }
+    Ok(slots)
+}
+
+/// The memory is freed in the background whatever is asked, since the keys are gone at once anyway.
+pub(super) fn flushslot(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let is_replay = is_replay(server, call)?;
+    if args.len() > 4 {
+        return Err(CommandError::bad_subcommand(args));
+    }
+    let slots = slots_in(&args[2..3])?;
+    flushes_in_background(&server.config, &args[3..])?;
+    if !is_replay && !server.replicas_take_flushslot() {
+        server.propagate_deletion_of(&slots);
+        call.verdict.propagate = Propagate::Never;
+    }
+    let is_heard = server.config.notify_keyspace_events.contains(KeyspaceEvents::GENERIC)
+        && !server.subscriptions.is_empty();
+    match is_heard {
+        true => server.remove_keys_of(&slots, Event::DEL),
+        false => server.flush_slots(&slots),
+    }
+    call.reply.ok();
+    Ok(())
+}
+
+pub(super) fn trimslots(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let is_replay = is_replay(server, call)?;
+    if !args[1].is("ranges") {
+        return Err(err!("missing ranges argument"));
+    }
+    let (count, ends) = (args[2].integer()?, &args[3..]);
+    if usize::try_from(count).ok().and_then(|count| count.checked_mul(2)) != Some(ends.len()) {
+        return Err(err!("invalid number of ranges"));
+    }
+    let slots = slots_in(ends)?;
+    if !is_replay {
+        let machine = server.cluster_machine()?;
+        let served = machine.primary().unwrap_or(machine.myself()).slots();
+        if let Some(slot) = slots.iter().find(|&slot| served.contains(slot)) {
+            return Err(err!("the slot {slot} is served by this node"));
+        }
+        // Neither Redis 7.2 nor Valkey has this command.
+        server.propagate_deletion_of(&slots);
+        call.verdict.propagate = Propagate::Never;
+    }
+    server.flush_slots(&slots);
+    call.reply.ok();
+    Ok(())
+}
+
+/// None of its forms changes a key. Some say that a move has begun or ended, and the others are
+/// the talk between the two primaries, which Valkey passes on as it comes.
+pub(super) fn syncslots(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    if !is_replay(server, call)? {
+        return Err(err!("CLUSTER SYNCSLOTS is taken only from this server's primary or its AOF"));
+    }
+    let words = &args[3..];
+    let after = |name: &str| Some(&words[words.iter().position(|word| word.is(name))? + 1..]);
+    match (server.slot_moves(), after("name"), after("slotsrange"), after("asm-task")) {
+        (Some(moves), Some([name, ..]), Some(ends), _) if args[2].is("establish") => {
+            let ranges = ends.chunks(2).map_while(|ends| range(ends).ok());
+            moves.begin(name, &Vec::from_iter(ranges));
+        }
+        (Some(moves), Some([name, ..]), ..) if args[2].is("finish") => moves.end(name),
+        (Some(moves), .., Some([task, ..])) if args[2].is("conf") => {
+            moves.note_task(&task.to_string())
+        }
+        _ => {}
+    }
+    call.reply.ok();
+    Ok(())
+}
