@@ -61,7 +61,7 @@ impl<R: Read> Decoder<'_, R> {
                 return Ok(Some(Decoded::SizeHint(database, keys)));
             }
             Some(Record::Aux(name, value)) => {
-                self.keeps_expired |= name == super::position::WATCHED_REPLICA.as_bytes();
+                self.keeps_expired |= name == super::position::MAY_BE_REPLACED.as_bytes();
                 return Ok(Some(Decoded::Aux((name, value).into())));
             }
             Some(Record::Library(code)) => return Ok(Some(Decoded::Library(code.into()))),

@@ -9,7 +9,7 @@
 //! ```
 
 use aof::{Bookmarks, Fingerprint, Record};
-use replication::{Position, ReplicationId, Restored};
+use replication::{Position, ReplicationId, Restored, Standing};
 
 use super::LoadedDump;
 use super::logging::State;
@@ -18,9 +18,9 @@ use crate::server::Server;
 /// The field `<offset> <port> <replicas to await>`, which a dump has even without a position.
 const PROGRESS: &str = "kermes-replication";
 
-/// The dump is of a replica that a sentinel or a cluster watches. If it starts as a primary, it is
-/// likely to be made a replica again, and can sync partially only if it has deleted no expired key.
-pub(super) const WATCHED_REPLICA: &str = "kermes-watched-replica";
+/// A primary that starts from this dump may find itself replaced. It can then sync partially only if
+/// it has deleted no key, so the load keeps those that have expired.
+pub(super) const MAY_BE_REPLACED: &str = "kermes-may-be-replaced";
 
 /// The first kind of bookmark.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -94,8 +94,9 @@ impl Server {
             let (port, replicas) = (self.config.replication_port(), machine.replicas_to_await());
             fields.push((PROGRESS, format!("{} {port} {replicas}", machine.offset())));
         }
-        if machine.upstream().is_some() && machine.is_watched() {
-            fields.push((WATCHED_REPLICA, "1".into()));
+        let is_in_doubt = machine.standing() != Standing::Settled;
+        if machine.replicas_to_await() > 0 && (machine.is_watched() || is_in_doubt) {
+            fields.push((MAY_BE_REPLACED, "1".into()));
         }
         fields
     }
