@@ -18,7 +18,7 @@ use crate::action::log;
 use crate::message::{Body, Extension, Gossip, Greeting, Header, Offer};
 use crate::node::Flags;
 use crate::topology::{Handle, ME};
-use crate::{Cluster, LinkId, NodeId, wire};
+use crate::{Address, Cluster, LinkId, NodeId, wire};
 
 /// Long enough for all members to hear that an operator has vouched for a node.
 const EXCUSE_MS: i64 = 60_000;
@@ -177,6 +177,7 @@ impl Cluster {
             if is_introduced {
                 self.excuse(sender);
             }
+            self.log_rebuff(id, sender);
             self.closed(id);
         } else if link.exchange.is_proved || self.needs_no_proof(sender) {
             return true;
@@ -291,14 +292,35 @@ impl Cluster {
         self.set_key(handle, None);
     }
 
-    fn log_refusal(&mut self, id: LinkId, header: &Header) {
-        let address = self.announced_address(header, || self.peer_host(id));
+    fn is_reminder_due(&mut self, address: &Address) -> bool {
         let (reminders, place) =
             (&mut self.admission.reminders, (address.ip.clone(), address.bus_port));
-        if reminders.len() >= REMINDERS_MAX || reminders.contains_key(&place) {
+        let is_due = reminders.len() < REMINDERS_MAX && !reminders.contains_key(&place);
+        if is_due {
+            reminders.insert(place, self.now_ms + REMINDER_MS);
+        }
+        is_due
+    }
+
+    /// The peer that we have dialled does not let us in.
+    fn log_rebuff(&mut self, id: LinkId, peer: NodeId) {
+        let address = self.links[id].node.map(|node| self.nodes[node].address.clone());
+        if let Some(address) = address.filter(|address| self.is_reminder_due(address)) {
+            log!(
+                self,
+                Warning,
+                "Node {peer} at {} does not admit this node to its cluster bus. Give both the same \
+                 masterauth, or log in there and send CLUSTER MEET with this node's address.",
+                address.ip
+            );
+        }
+    }
+
+    fn log_refusal(&mut self, id: LinkId, header: &Header) {
+        let address = self.announced_address(header, || self.peer_host(id));
+        if !self.is_reminder_due(&address) {
             return;
         }
-        reminders.insert(place, self.now_ms + REMINDER_MS);
         let reason = match (&self.secret, self.nodes.find(header.sender)) {
             (None, _) => "it is no member, and protected mode is on since there is no password",
             (_, None) => "it is no member, and has not proved that it knows masterauth",

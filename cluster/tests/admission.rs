@@ -82,6 +82,7 @@ fn a_node_with_the_password_joins_by_its_own_meet_and_no_other_does() {
         assert_eq!(beliefs(&net.hosts[0].cluster) == before, !joins);
         let step = "send CLUSTER MEET 10.0.0.4 6379 16379";
         assert_eq!(net.hosts[0].log.matches(step).count(), usize::from(!joins));
+        assert_eq!(net.hosts[newcomer].log.contains("does not admit this node"), password == NEW);
 
         net.meet(0, newcomer);
         net.meet(newcomer, 0);
