@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use crate::{LinkId, SlotSet};
+use crate::{LinkId, NodeId, SlotSet, SlotStep};
 
 /// How much a line of the log matters.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -52,6 +52,14 @@ pub enum Action {
     Promote,
     /// Hold back all that would move the replication offset, or stop doing so.
     HoldWrites(bool),
+    /// Tell replication that a replica holds writes which this primary lost in its restart.
+    ReplicaIsAhead,
+    /// Tell replication that none does, whatever it has found.
+    Settle,
+    /// Put `CLUSTER FAILOVER FORCE REPLICAID` with this id into the replication stream.
+    OrderFailover(NodeId),
+    /// Put this into the replication stream, for the replicas' [`follow_step`](crate::Cluster::follow_step).
+    ShareStep(SlotStep),
     /// Delete the keys of these slots, which another primary has won.
     DropKeys(SlotSet),
     /// Delete all keys.

@@ -11,20 +11,6 @@ use crate::{Action, Address, Cluster, NodeId, Refusal, SLOTS, SlotSet};
 /// Long enough for all nodes to hear that one is forgotten, before gossip may bring it back.
 const BAN_MS: i64 = 60_000;
 
-/// A step of moving a slot, with the other node's id as the operator typed it.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum SlotChange<'a> {
-    /// Serve its keys to clients that send `ASKING`.
-    Importing(&'a [u8]),
-    /// Send clients there for the keys that are not here.
-    Migrating(&'a [u8]),
-    /// Give up the move.
-    Stable,
-    /// End the move: that node owns the slot.
-    Node(&'a [u8]),
-}
-
 /// How much of itself a node forgets when it leaves its cluster.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -113,85 +99,10 @@ impl Cluster {
                 _ => {}
             }
         }
-        self.nodes.transfers.retain(|&slot, _| !chosen.contains(slot));
+        let open = self.nodes.transfers.keys().copied().filter(|&slot| chosen.contains(slot));
+        open.collect::<Vec<_>>().into_iter().for_each(|slot| self.set_transfer(slot, None));
         chosen.iter().for_each(|slot| self.nodes.assign(slot, owner));
         self.changed();
-        Ok(())
-    }
-
-    /// `CLUSTER SETSLOT`. `key_count` keys of the slot are here.
-    ///
-    /// # Errors
-    /// If either node is no primary, the step does not suit the slot's owner, or keys would be left
-    /// behind.
-    pub fn set_slot(
-        &mut self,
-        slot: u16,
-        change: SlotChange<'_>,
-        key_count: usize,
-    ) -> Result<(), Refusal> {
-        if self.nodes[ME].is_replica() {
-            refuse!("Please use SETSLOT only with masters.");
-        }
-        let is_mine = self.nodes.owner(existing(slot)?) == Some(ME);
-        match change {
-            SlotChange::Migrating(_) if !is_mine => {
-                refuse!("I'm not the owner of hash slot {slot}")
-            }
-            SlotChange::Importing(_) if is_mine => {
-                refuse!("I'm already the owner of hash slot {slot}")
-            }
-            SlotChange::Migrating(name) => self.begin_transfer(slot, name, Transfer::To)?,
-            SlotChange::Importing(name) => self.begin_transfer(slot, name, Transfer::From)?,
-            SlotChange::Stable => _ = self.nodes.transfers.remove(&slot),
-            SlotChange::Node(name) => self.end_transfer(slot, self.member(name)?, key_count > 0)?,
-        }
-        self.changed();
-        Ok(())
-    }
-
-    fn begin_transfer(
-        &mut self,
-        slot: u16,
-        name: &[u8],
-        way: fn(Handle) -> Transfer,
-    ) -> Result<(), Refusal> {
-        let Ok(peer) = self.member(name) else {
-            refuse!("I don't know about node {}", String::from_utf8_lossy(name));
-        };
-        self.check_is_primary(peer)?;
-        self.nodes.transfers.insert(slot, way(peer));
-        Ok(())
-    }
-
-    fn end_transfer(&mut self, slot: u16, owner: Handle, has_keys: bool) -> Result<(), Refusal> {
-        self.check_is_primary(owner)?;
-        let (leaves, was_importing) =
-            (owner != ME && self.nodes.owner(slot) == Some(ME), self.nodes.is_importing(slot));
-        if leaves && has_keys {
-            refuse!(
-                "Can't assign hashslot {slot} to a different node while I still hold keys for this hash slot."
-            );
-        }
-        let is_over = if was_importing { owner == ME } else { !has_keys };
-        if is_over {
-            self.nodes.transfers.remove(&slot);
-        }
-        self.nodes.assign(slot, Some(owner));
-        if leaves && self.nodes[ME].slots.is_empty() && self.settings.migrates {
-            self.follow_new_owner(owner);
-        } else if was_importing && owner == ME {
-            // A vote for each slot would make resharding slow, and the old owner agrees anyway.
-            self.bump_epoch();
-            self.announce(|_| true);
-        }
-        Ok(())
-    }
-
-    fn check_is_primary(&self, node: Handle) -> Result<(), Refusal> {
-        if self.nodes[node].is_replica() {
-            refuse!("Target node is not a master");
-        }
         Ok(())
     }
 
@@ -232,6 +143,7 @@ impl Cluster {
         if self.nodes[ME].is_replica() {
             self.nodes.make_primary(ME);
             self.nodes[ME].shard = NodeId::random(&mut self.rng);
+            self.lineage.is_whole = false;
             self.actions.extend([Action::Promote, Action::DropAllKeys]);
         } else if key_count > 0 {
             refuse!("CLUSTER RESET can't be called with master nodes containing keys");
@@ -240,6 +152,7 @@ impl Cluster {
         self.nodes.others().into_iter().for_each(|node| self.remove_node(node));
         self.nodes.release_slots_of(ME);
         self.nodes.transfers.clear();
+        (self.moves, self.doubt, self.relief, self.resigned_ms) = Default::default();
         self.nodes[ME].flags.remove(Flags::WANTS_REPLICA);
         self.banned.clear();
         self.election = Election::default();
@@ -264,6 +177,7 @@ impl Cluster {
     /// Takes up the role that was saved, once the data is loaded. A primary accounts for each slot
     /// in which it has keys, so that none is left where no tool would look.
     pub fn resume(&mut self, slots_with_keys: impl IntoIterator<Item = u16>) {
+        self.begin_lineage();
         if self.nodes[ME].is_replica() {
             return self.replicate_primary();
         }
@@ -297,7 +211,7 @@ impl Cluster {
     }
 
     /// The id of a node in a handshake is made up, so nothing may come to depend on it.
-    fn member(&self, name: &[u8]) -> Result<Handle, Refusal> {
+    pub(crate) fn member(&self, name: &[u8]) -> Result<Handle, Refusal> {
         let node = self.named(name)?;
         if self.nodes[node].has(Flags::HANDSHAKE) { Err(unknown(name)) } else { Ok(node) }
     }
@@ -307,7 +221,7 @@ fn unknown(name: &[u8]) -> Refusal {
     Refusal(format!("Unknown node {}", String::from_utf8_lossy(name)))
 }
 
-fn existing(slot: u16) -> Result<u16, Refusal> {
+pub(crate) fn existing(slot: u16) -> Result<u16, Refusal> {
     if usize::from(slot) >= SLOTS {
         refuse!("Invalid or out of range slot");
     }

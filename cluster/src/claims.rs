@@ -12,7 +12,10 @@ impl Cluster {
             Some(primary) => self.learn_of_replica(sender, primary, header),
             // A replica's header has no primary while it knows of none.
             None if header.flags.contains(Flags::REPLICA) => {}
-            None => self.learn_of_primary(sender, header.config_epoch, &header.slots),
+            None => {
+                self.learn_of_primary(sender, header.config_epoch, &header.slots);
+                self.note_release(sender, header);
+            }
         }
         self.correct(sender, header);
         self.settle_epoch_collision(sender, header);
@@ -27,7 +30,13 @@ impl Cluster {
         }
     }
 
-    fn learn_of_replica(&mut self, sender: Handle, primary: NodeId, header: &Header) {
+    pub(crate) fn learn_of_replica(&mut self, sender: Handle, primary: NodeId, header: &Header) {
+        // The news of a failover may come from the loser first. Its slots must not be left unserved.
+        let node = &self.nodes[sender];
+        let is_mate = self.nodes.find(primary).is_some_and(|it| self.nodes[it].shard == node.shard);
+        if node.is_voter() && is_mate && header.config_epoch > node.config_epoch {
+            self.handle_update(primary, header.config_epoch, &header.slots);
+        }
         let (node, primary) =
             (&self.nodes[sender], self.nodes.find(primary).filter(|&it| it != sender));
         // Two links join us, so what it said before it was promoted can come after the news of that.
@@ -35,8 +44,13 @@ impl Cluster {
             && header.config_epoch < node.config_epoch
             && primary.is_some_and(|primary| self.nodes[primary].shard == node.shard);
         if !is_outdated && (!node.is_replica() || node.primary != primary) {
+            let was_mate = node.shard == self.nodes[ME].shard;
             self.nodes.make_replica(sender, primary);
             self.learned();
+            // After a restart we must know who may hold our data.
+            if was_mate != (self.nodes[sender].shard == self.nodes[ME].shard) {
+                self.changed();
+            }
         }
     }
 
@@ -47,6 +61,7 @@ impl Cluster {
             self.nodes.make_primary(claimant);
             self.learned();
         }
+        self.follow_successor_without_slots(claimant);
         let nodes = &mut self.nodes;
         if *claimed == nodes[claimant].slots && nodes.disowned.is_empty() {
             return;
@@ -62,13 +77,21 @@ impl Cluster {
     fn weigh_claim(&mut self, claimant: Handle, config_epoch: u64, claimed: &SlotSet) {
         let (head, mut lost) = (self.nodes.head_of_my_shard(), SlotSet::default());
         for slot in claimed.without(&self.nodes[claimant].slots).iter() {
-            // An operator decides when an import ends.
-            if !self.nodes.is_importing(slot) && self.epoch_of(slot) < Some(config_epoch) {
-                if self.nodes.owner(slot) == Some(head) {
-                    lost.insert(slot);
-                }
-                self.nodes.assign(slot, Some(claimant));
-                self.learned();
+            if self.epoch_of(slot) >= Some(config_epoch) {
+                continue;
+            }
+            let former = self.nodes.owner(slot);
+            self.nodes.assign(slot, Some(claimant));
+            self.learned();
+            if !self.note_claim(slot, former, claimant) && former == Some(head) {
+                lost.insert(slot);
+            }
+            let is_deposed = |&former: &Handle| {
+                let (former, claimant) = (&self.nodes[former], &self.nodes[claimant]);
+                former.slots.is_empty() && former.shard == claimant.shard
+            };
+            if let Some(former) = former.filter(is_deposed) {
+                self.redirect_moves(former, claimant);
             }
         }
         if lost.is_empty() {
@@ -78,8 +101,21 @@ impl Cluster {
         if self.nodes[head].slots.is_empty() && (is_successor || self.settings.migrates) {
             self.follow_new_owner(claimant);
         } else if head == ME {
+            if self.nodes[ME].slots.is_empty() {
+                let owner = &self.nodes[claimant];
+                log!(self, Notice, "My last slot has gone to {owner}. I am now an empty primary.");
+            }
             self.actions.push_back(Action::DropKeys(lost));
             self.changed();
+        }
+    }
+
+    /// A shard that is importing its first slot can fail over too, and no claim then tells of that.
+    fn follow_successor_without_slots(&mut self, claimant: Handle) {
+        let (head, node) = (&self.nodes[self.nodes.head_of_my_shard()], &self.nodes[claimant]);
+        let is_successor = node.shard == head.shard && node.config_epoch > head.config_epoch;
+        if is_successor && head.slots.is_empty() && self.shard_has_slots() {
+            self.follow_new_owner(claimant);
         }
     }
 
@@ -140,6 +176,7 @@ impl Cluster {
     fn skip_demoted_primary(&mut self) {
         let above = self.primary().and_then(|primary| primary.primary);
         if let Some(above) = above.filter(|&above| above != ME && !self.nodes[above].is_replica()) {
+            log!(self, Notice, "I'm a sub-replica! My master has a master of its own.");
             self.follow_new_owner(above);
         }
     }

@@ -121,10 +121,39 @@ impl Cluster {
             match pair[0] {
                 "currentEpoch" => self.current_epoch = number()?,
                 "lastVoteEpoch" => self.last_vote_epoch = number()?,
-                _ => {}
+                name => self.read_variable(name, pair.get(1).unwrap_or(&""))?,
             }
         }
         Ok(words.contains(&"lastVoteEpoch"))
+    }
+
+    /// Kermes's own variables, which real servers skip, as we skip theirs.
+    fn read_variable(&mut self, name: &str, text: &str) -> Result<(), String> {
+        match name {
+            "dataShard" => self.lineage.shard = Some(field(text, "a shard id", id)?),
+            "dataHistories" => {
+                let list = separated_list1(char(','), separated_pair(u64, char(':'), u64));
+                self.lineage.histories = field(text, "a list of histories", list)?;
+            }
+            "arrivedSlots" => {
+                let list = separated_list1(char(','), separated_pair(slot, char(':'), id));
+                self.moves.arrivals = field(text, "a list of slots", list)?.into_iter().collect();
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn variables(&self) -> String {
+        let histories = self.lineage.histories.iter().map(|(id, reign)| format!("{id}:{reign}"));
+        let arrivals = self.moves.arrivals.iter().map(|(slot, shard)| format!("{slot}:{shard}"));
+        let variables = [
+            ("dataShard", self.lineage.shard.map(|shard| shard.to_string()).unwrap_or_default()),
+            ("dataHistories", histories.collect::<Vec<_>>().join(",")),
+            ("arrivedSlots", arrivals.collect::<Vec<_>>().join(",")),
+        ];
+        let set = variables.iter().filter(|(_, text)| !text.is_empty());
+        set.flat_map(|(name, text)| [" ", name, " ", text]).collect()
     }
 
     fn restore_node(&mut self, mut node: Node, has_shard: bool) -> Result<Handle, String> {
@@ -181,7 +210,8 @@ impl Cluster {
         let keys = self.nodes().filter_map(|node| Some((node.id, node.key?.to_hex())));
         let lines = lines.chain(keys.map(|(id, key)| format!("vars {PROVED}{id} {key}\n")));
         let (current, last_vote) = (self.current_epoch, self.last_vote_epoch);
-        lines.chain([format!("vars currentEpoch {current} lastVoteEpoch {last_vote}\n")]).collect()
+        let epochs = format!("vars currentEpoch {current} lastVoteEpoch {last_vote}");
+        lines.chain([epochs, self.variables(), "\n".into()]).collect()
     }
 
     /// A node's line. In the file it has more fields after the address.

@@ -1,7 +1,7 @@
 //! Replacing a failed primary. A replica asks for the votes of an epoch, each primary has one, and
 //! the winner claims the slots under that epoch.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use rand::Rng;
 
@@ -15,6 +15,11 @@ use crate::{Action, Cluster, NodeId};
 const DELAY_MS: i64 = 500;
 /// A replica waits this much longer for each one that has more data.
 const RANK_DELAY_MS: i64 = 1000;
+/// A request that has gone unanswered for this long is made again in a new epoch, if clients are
+/// waiting for it or a rival may have had the votes. The time doubles with each try.
+const RETRY_MS: i64 = 1000;
+/// The same if both are so, as when several primaries hand over at once.
+const HURRIED_RETRY_MS: i64 = 50;
 /// How often a lasting reason not to take over is logged.
 const REMINDER_MS: i64 = 10_000;
 
@@ -25,40 +30,50 @@ pub(crate) struct Election {
     start_ms: Option<i64>,
     /// The number of replicas that have more data.
     rank: usize,
-    /// Known once the request has gone out.
-    epoch: Option<u64>,
-    votes: BTreeSet<NodeId>,
+    /// The votes of each epoch in which a request has gone out.
+    votes: BTreeMap<u64, BTreeSet<NodeId>>,
+    requested_ms: i64,
+    /// Another node has asked for the votes of our latest epoch.
+    has_rival: bool,
+    /// In hundredths of the time before a retry, so that rivals part.
+    patience: i64,
     reminded_ms: Option<i64>,
+}
+
+/// A vote that we have given.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Vote {
+    candidate: NodeId,
+    /// The config epoch of the primary that it was to replace.
+    against: u64,
+    cast_ms: i64,
 }
 
 impl Cluster {
     pub(crate) fn advance_election(&mut self) {
         let is_manual = self.may_take_over();
-        let Some(primary) = self.primary().filter(|primary| !primary.slots.is_empty()) else {
+        let Some(primary) = self.primary() else { return };
+        if !(is_manual || (primary.has_failed() && self.settings.fails_over))
+            || !self.shard_has_slots()
+        {
             return;
-        };
-        if !is_manual && (!primary.has_failed() || !self.settings.fails_over) {
-            return;
-        } else if !is_manual && self.progress.is_incomplete {
-            return self.remind("This replica lacks writes of its master, and needs a full sync.");
-        } else if !is_manual && self.is_too_stale() {
-            return self.remind(
-                "Disconnected from master for longer than allowed. Please check the \
-                 'cluster-replica-validity-factor' configuration option.",
-            );
+        }
+        if let Some(flaw) = self.flaw().filter(|_| !is_manual) {
+            return self.remind(&format!(
+                "{flaw} To promote it anyway, and lose what it lacks, send it CLUSTER FAILOVER FORCE."
+            ));
         }
         let duration_ms = (2 * self.timeout_ms()).max(2000);
         if self.election.start_ms.is_none_or(|start_ms| self.now_ms - start_ms > 2 * duration_ms) {
             self.plan_election();
-        } else if self.election.epoch.is_none() && self.handover.is_none() {
+        } else if self.election.votes.is_empty() && !is_manual {
             self.give_way_to_better_replicas();
         }
         let age_ms = self.now_ms - self.election.start_ms.unwrap_or(self.now_ms);
-        match self.election.epoch {
+        match self.won_epoch() {
             _ if age_ms < 0 => {}
             _ if age_ms > duration_ms => self.remind("Failover attempt expired."),
-            None => self.request_votes(),
-            Some(epoch) if self.valid_votes() >= self.quorum() => {
+            Some(epoch) => {
                 log!(self, Notice, "Failover election won: I'm the new master.");
                 log!(self, Notice, "configEpoch set to {epoch} after successful failover");
                 self.nodes[ME].config_epoch = epoch;
@@ -66,20 +81,34 @@ impl Cluster {
                 self.last_vote_epoch = self.current_epoch;
                 self.replace_primary();
             }
-            Some(_) => {}
+            None if self.is_request_due(is_manual) => self.request_votes(),
+            None => {}
         }
     }
 
-    /// A voter that has been replaced since does not count beside its successor.
-    fn valid_votes(&self) -> usize {
-        let voters = self.election.votes.iter().filter_map(|&id| self.nodes.find(id));
-        voters.filter(|&voter| self.nodes[voter].is_voter()).count()
+    /// A voter that has been replaced since does not count beside its successor. Nor does an epoch
+    /// that would lose against our primary's own claim.
+    fn won_epoch(&self) -> Option<u64> {
+        let is_voter =
+            |id: &&NodeId| self.nodes.find(**id).is_some_and(|it| self.nodes[it].is_voter());
+        let least = self.primary()?.config_epoch.saturating_add(1);
+        let mut epochs = self.election.votes.range(least..).rev();
+        epochs
+            .find(|(_, votes)| votes.iter().filter(is_voter).count() >= self.quorum())
+            .map(|it| *it.0)
     }
 
-    fn is_too_stale(&self) -> bool {
-        let is_over =
-            |max_ms| self.progress.silence_ms.is_none_or(|silence_ms| silence_ms > max_ms);
-        self.settings.staleness_max_ms.is_some_and(is_over)
+    fn is_request_due(&self, is_manual: bool) -> bool {
+        let election = &self.election;
+        let Some((&epoch, _)) = election.votes.last_key_value() else { return true };
+        let is_contested = election.has_rival || self.greatest_epoch() > epoch;
+        let first_ms = match (is_manual, is_contested) {
+            (true, true) => HURRIED_RETRY_MS,
+            (false, false) => return false,
+            _ => RETRY_MS,
+        };
+        let wait_ms = (first_ms << (election.votes.len() - 1).min(16)) * election.patience / 100;
+        self.now_ms - election.requested_ms >= wait_ms
     }
 
     fn remind(&mut self, reason: &str) {
@@ -92,15 +121,15 @@ impl Cluster {
     fn rank(&self) -> usize {
         let rivals = self.nodes.replicas_of(self.nodes.head_of_my_shard()).map(|(_, node)| node);
         let rivals = rivals.filter(|node| !node.has(Flags::MYSELF | Flags::NO_FAILOVER));
-        rivals.filter(|node| node.offset > self.progress.offset).count()
+        rivals.filter(|node| node.offset > self.public_offset()).count()
     }
 
     /// The delay is partly random, so that two replicas seldom split the votes. One that an operator
     /// has chosen does not wait.
     fn plan_election(&mut self) {
-        let (rank, offset) = (self.rank(), self.progress.offset);
+        let (rank, offset) = (self.rank(), self.public_offset());
         let usual_ms = DELAY_MS + self.rng.random_range(0..DELAY_MS) + rank as i64 * RANK_DELAY_MS;
-        let delay_ms = if self.handover.is_some() { 0 } else { usual_ms };
+        let delay_ms = if self.may_take_over() { 0 } else { usual_ms };
         self.election =
             Election { start_ms: Some(self.now_ms + delay_ms), rank, ..Election::default() };
         log!(
@@ -128,14 +157,17 @@ impl Cluster {
 
     fn request_votes(&mut self) {
         let epoch = self.next_epoch();
-        self.election.epoch = Some(epoch);
+        self.election.votes.insert(epoch, BTreeSet::new());
+        (self.election.requested_ms, self.election.has_rival) = (self.now_ms, false);
+        self.election.patience = self.rng.random_range(100..200);
         log!(self, Notice, "Starting a failover election for epoch {epoch}.");
         self.broadcast(&Body::VoteRequest, |_| true);
     }
 
     pub(crate) fn count_vote(&mut self, voter: Handle, header: &Header) {
-        if self.nodes[voter].is_voter() && self.election.epoch == Some(header.current_epoch) {
-            self.election.votes.insert(header.sender);
+        let votes = self.election.votes.get_mut(&header.current_epoch);
+        if let Some(votes) = votes.filter(|_| self.nodes[voter].is_voter()) {
+            votes.insert(header.sender);
             self.advance_election();
         }
     }
@@ -143,18 +175,25 @@ impl Cluster {
     /// Takes our primary's slots under the config epoch that we have, and tells everybody.
     pub(crate) fn replace_primary(&mut self) {
         let slots = self.nodes[self.nodes.head_of_my_shard()].slots.clone();
+        self.end_reign(ME);
         self.nodes.make_primary(ME);
         slots.iter().for_each(|slot| self.nodes.assign(slot, Some(ME)));
         self.actions.push_back(Action::Promote);
-        self.election = Election::default();
+        (self.election, self.relief) = (Election::default(), None);
         self.end_handover();
         self.changed();
         self.announce(|_| true);
     }
 
     pub(crate) fn consider_vote(&mut self, candidate: Handle, request: &Header) {
+        self.election.has_rival |= self.election.votes.contains_key(&request.current_epoch);
+        self.await_verdict(request.sender);
         if !self.nodes[ME].is_voter() {
             return;
+        }
+        // It may have become a replica a moment ago.
+        if let Some(primary) = request.primary {
+            self.learn_of_replica(candidate, primary, request);
         }
         match self.check_candidate(candidate, request) {
             Err(reason) => {
@@ -164,7 +203,11 @@ impl Cluster {
                 // If this were not saved, a restart would give us a second vote in the epoch.
                 self.last_vote_epoch = self.current_epoch;
                 self.changed();
-                self.nodes[primary].voted_ms = Some(self.now_ms);
+                self.nodes[primary].vote = Some(Vote {
+                    candidate: request.sender,
+                    against: request.config_epoch,
+                    cast_ms: self.now_ms,
+                });
                 self.send_to(candidate, &Body::Vote);
                 let (candidate, epoch) = (&self.nodes[candidate], self.current_epoch);
                 log!(self, Notice, "Failover auth granted to {candidate} for epoch {epoch}");
@@ -174,16 +217,24 @@ impl Cluster {
 
     /// The primary that the candidate may replace, or why it gets no vote.
     fn check_candidate(&self, candidate: Handle, request: &Header) -> Result<Handle, String> {
-        let (epoch, pause_ms) = (request.current_epoch, 2 * self.timeout_ms());
+        let (epoch, is_forced) = (request.current_epoch, request.marks.contains(Marks::FORCED));
+        let pause_ms = if is_forced { RETRY_MS } else { 2 * self.timeout_ms() };
+        // A later epoch shows that the election in which we voted is over.
+        let is_for_rival = |vote: Vote| {
+            vote.candidate != request.sender
+                && vote.against >= request.config_epoch
+                && self.now_ms - vote.cast_ms < pause_ms
+        };
         let handle = self.nodes[candidate].primary.ok_or("I know of no master of it")?;
         let primary = &self.nodes[handle];
+        let has_failed = primary.has_failed() || (handle == ME && self.resigned_ms.is_some());
         if epoch < self.current_epoch {
             Err(format!("reqEpoch ({epoch}) < curEpoch({})", self.current_epoch))
         } else if epoch <= self.last_vote_epoch {
             Err(format!("already voted for epoch {epoch}"))
-        } else if !primary.has_failed() && !request.marks.contains(Marks::FORCED) {
+        } else if !has_failed && !is_forced {
             Err("its master is up".into())
-        } else if primary.voted_ms.is_some_and(|voted_ms| self.now_ms - voted_ms < pause_ms) {
+        } else if primary.vote.is_some_and(is_for_rival) {
             Err("another replica of its master has had my vote, and needs time to tell all".into())
         } else if let Some(slot) = self.find_outdated_slot(candidate, request) {
             Err(format!("slot {slot} has an epoch above reqEpoch ({})", request.config_epoch))

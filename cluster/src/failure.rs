@@ -27,7 +27,8 @@ impl Cluster {
         });
         for handle in self.nodes.others() {
             let node = &mut self.nodes[handle];
-            if node.has(Flags::HANDSHAKE | Flags::NO_ADDRESS) {
+            // A primary must be replaced even if another node answers at its address.
+            if node.has(Flags::HANDSHAKE) || (node.has(Flags::NO_ADDRESS) && !node.is_voter()) {
                 continue;
             }
             match node.pinged_ms {

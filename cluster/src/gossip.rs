@@ -24,6 +24,9 @@ impl Cluster {
         let rumours = self.choose_subjects().into_iter().map(|node| self.rumour_of(node)).collect();
         let mut extensions = self.extensions();
         extensions.extend(self.news_of_others(link).chain(offer));
+        let peer = self.links.get(link).and_then(|link| link.node);
+        let account = peer.and_then(|peer| self.account_for(&self.nodes[peer]));
+        extensions.extend(account.map(Extension::Account));
         let body = Body::Gossip(Gossip { greeting, rumours, extensions });
         self.send(link, body.kind(), self.encode(&body));
     }
@@ -151,6 +154,9 @@ impl Cluster {
                 }
                 Extension::Excused(id) => self.hear_excuse(link, id),
                 Extension::Proof(_) => {}
+                Extension::Account(account) => {
+                    self.nodes[sender].account = Some((account, self.now_ms))
+                }
                 Extension::Shard(shard) => {
                     if self.nodes[sender].shard != shard && self.nodes[sender].primary.is_none() {
                         self.nodes.set_shard(sender, shard);

@@ -1,6 +1,8 @@
 //! A failover that an operator asks for. The primary holds back writes until the replica has them
 //! all, so nothing is lost.
 
+use std::mem;
+
 use crate::action::{log, refuse};
 use crate::election::Election;
 use crate::message::{Body, Header, Marks};
@@ -8,6 +10,8 @@ use crate::topology::{Handle, ME};
 use crate::{Action, Cluster, NodeId, Refusal};
 
 const TIMEOUT_MS: i64 = 5000;
+/// A primary holds writes back for at least this long after its replica has asked for votes.
+const VERDICT_MS: i64 = 2000;
 
 /// Whose agreement a manual failover waits for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -25,6 +29,8 @@ pub enum Failover {
 pub(crate) struct Handover {
     end_ms: i64,
     step: Step,
+    /// A primary has told its replica the final offset.
+    has_told: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -67,10 +73,12 @@ impl Cluster {
             }
             Failover::Force => {
                 log!(self, Notice, "Forced failover user request accepted.");
-                self.begin_handover(Step::Standing);
+                self.warn_of_flaw();
+                self.stand_at_once();
             }
             Failover::Takeover => {
                 log!(self, Notice, "Taking over the master (user request).");
+                self.warn_of_flaw();
                 self.nodes[ME].config_epoch = self.next_epoch();
                 self.replace_primary();
             }
@@ -78,16 +86,40 @@ impl Cluster {
         Ok(())
     }
 
-    fn begin_handover(&mut self, step: Step) {
-        self.election = Election::default();
-        self.handover = Some(Handover { end_ms: self.now_ms + TIMEOUT_MS, step });
+    fn warn_of_flaw(&mut self) {
+        if let Some(flaw) = self.flaw() {
+            log!(self, Warning, "An operator forces this promotion, which may lose data. {flaw}");
+        }
     }
 
+    fn begin_handover(&mut self, step: Step) {
+        self.election = Election::default();
+        self.handover = Some(Handover { end_ms: self.now_ms + TIMEOUT_MS, step, has_told: false });
+    }
+
+    pub(crate) fn stand_at_once(&mut self) {
+        self.begin_handover(Step::Standing);
+    }
+
+    /// A primary that is in doubt cannot vouch for having all writes.
     pub(crate) fn begin_yielding(&mut self, replica: Handle) {
-        if self.nodes[replica].primary == Some(ME) && !self.nodes[ME].is_replica() {
+        if self.nodes[replica].primary == Some(ME) && !self.is_in_doubt() {
             log!(self, Notice, "Manual failover requested by replica {}.", self.nodes[replica]);
-            self.begin_handover(Step::Yielding(self.nodes[replica].id));
-            self.actions.push_back(Action::HoldWrites(true));
+            self.yield_to(self.nodes[replica].id);
+        }
+    }
+
+    pub(crate) fn yield_to(&mut self, replica: NodeId) {
+        self.begin_handover(Step::Yielding(replica));
+        self.actions.push_back(Action::HoldWrites(true));
+    }
+
+    /// A replica that stands at the last moment must not win while we take writes again.
+    pub(crate) fn await_verdict(&mut self, candidate: NodeId) {
+        if let Some(handover) =
+            self.handover.as_mut().filter(|it| it.step == Step::Yielding(candidate))
+        {
+            handover.end_ms = handover.end_ms.max(self.now_ms + VERDICT_MS);
         }
     }
 
@@ -106,18 +138,35 @@ impl Cluster {
     }
 
     pub(crate) fn may_take_over(&self) -> bool {
-        self.step() == Some(Step::Standing)
+        self.step() == Some(Step::Standing) || self.relief.is_some_and(|relief| relief.is_standing)
     }
 
     pub(crate) fn handover_marks(&self, body: &Body<'_>) -> Marks {
         match self.step() {
             Some(Step::Yielding(_)) if self.progress.holds_writes => Marks::PAUSED,
-            Some(Step::Standing) if *body == Body::VoteRequest => Marks::FORCED,
+            _ if *body == Body::VoteRequest && self.may_take_over() => Marks::FORCED,
             _ => Marks::empty(),
         }
     }
 
-    pub(crate) fn note_final_offset(&mut self, sender: Handle, header: &Header) {
+    /// What any message says of its sender's data.
+    pub(crate) fn note_standing(&mut self, sender: Handle, header: &Header) {
+        let node = &mut self.nodes[sender];
+        node.is_kermes = header.marks.contains(Marks::KERMES);
+        node.account.take_if(|_| !node.is_kermes);
+        if self.nodes[ME].primary == Some(sender) && header.primary.is_none() {
+            self.note_primary_offset(header.offset);
+        }
+        self.note_bystander(header);
+        self.note_final_offset(sender, header);
+    }
+
+    /// The message with the final offset may have been lost with its link.
+    pub(crate) fn repeat_final_offset(&mut self) {
+        self.handover.iter_mut().for_each(|handover| handover.has_told = false);
+    }
+
+    fn note_final_offset(&mut self, sender: Handle, header: &Header) {
         if header.marks.contains(Marks::PAUSED)
             && self.nodes[ME].primary == Some(sender)
             && self.step() == Some(Step::AwaitingOffset)
@@ -140,11 +189,17 @@ impl Cluster {
                 log!(self, Warning, "Manual failover timed out.");
                 self.end_handover();
             }
-            Some(Step::Yielding(replica)) => {
-                self.nodes.find(replica).into_iter().for_each(|replica| self.ping(replica));
+            Some(Step::Yielding(replica)) if self.progress.holds_writes => {
+                let is_due =
+                    self.handover.as_mut().is_some_and(|it| !mem::replace(&mut it.has_told, true));
+                let replica = self.nodes.find(replica).filter(|_| is_due);
+                replica.into_iter().for_each(|replica| self.ping(replica));
             }
+            // Without the link, an equal offset may be one of another history, or the 0 of no data.
             Some(Step::CatchingUp(offset))
-                if offset == self.progress.offset && !self.progress.is_incomplete =>
+                if offset <= self.progress.offset
+                    && !self.progress.is_cut_off
+                    && !self.progress.is_incomplete =>
             {
                 log!(
                     self,

@@ -337,7 +337,7 @@ impl Cluster {
     pub(crate) fn encode(&self, body: &Body<'_>) -> Bytes {
         let (me, head) = (&self.nodes[ME], &self.nodes[self.nodes.head_of_my_shard()]);
         let ip = if self.settings.ip.is_some() { me.address.ip.clone() } else { String::new() };
-        let mut marks = self.handover_marks(body);
+        let mut marks = self.handover_marks(body) | Marks::KERMES;
         marks.set(Marks::HAS_EXTENSIONS, matches!(body, Body::Gossip(_)));
         let header = Header {
             sender: me.id,
@@ -347,7 +347,7 @@ impl Cluster {
             current_epoch: self.current_epoch,
             config_epoch: head.config_epoch,
             slots: head.slots.clone(),
-            offset: self.progress.offset,
+            offset: self.public_offset(),
             is_down: !self.is_up,
             marks,
         };

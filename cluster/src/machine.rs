@@ -10,15 +10,19 @@ use crate::action::log;
 use crate::admission::Admission;
 use crate::election::Election;
 use crate::handover::Handover;
+use crate::leaving::Departure;
+use crate::lineage::Lineage;
 use crate::links::Links;
+use crate::moves::Moves;
 use crate::node::{Flags, one_word};
 use crate::proof::Secret;
+use crate::relief::{Doubt, Relief};
 use crate::settings::bounded;
 use crate::topology::{Handle, ME, Topology};
 use crate::{Action, Address, Node, NodeId, SLOTS, Settings};
 
 /// A primary that has just started may have been replaced, and takes no write before it can know.
-const START_DELAY_MS: i64 = 2000;
+pub(crate) const START_DELAY_MS: i64 = 2000;
 
 /// Both clocks at one moment.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -42,6 +46,15 @@ pub struct Progress {
     /// A replica has missed a write, or holds only part of a snapshot. It stands for election only
     /// if an operator forces that.
     pub is_incomplete: bool,
+    /// A number for the history that the offset counts in, such as a part of the replication id. It is
+    /// 0 for none. A primary that [is in doubt](Cluster::is_in_doubt) gives the one that it restored.
+    pub history: u64,
+    /// The stream from the primary does not flow.
+    pub is_cut_off: bool,
+    /// Replication has found that our primary lost writes in a restart which we hold.
+    pub is_ahead: bool,
+    /// It has found that we lost writes in our restart which a replica holds.
+    pub is_behind: bool,
 }
 
 /// One node's part in a cluster.
@@ -52,7 +65,7 @@ pub struct Progress {
 /// 2. Pass on what has happened. On a link that is [`accepted`](Self::accepted),
 ///    [`connected`](Self::connected), [`received`](Self::received) or [`closed`](Self::closed). From
 ///    clients it is a command such as [`meet`](Self::meet).
-/// 3. [`tick`](Self::tick), ten times a second.
+/// 3. [`tick`](Self::tick), ten times a second. In between, [`hurry`](Self::hurry) if you can.
 /// 4. Store what [`take_unsaved`](Self::take_unsaved) gives, before any byte leaves, to a node or to
 ///    a client. A node that cannot do so must stop.
 /// 5. Do what [`poll_action`](Self::poll_action) gives, until it gives no more.
@@ -82,6 +95,13 @@ pub struct Cluster {
     pub(crate) last_vote_epoch: u64,
     pub(crate) election: Election,
     pub(crate) handover: Option<Handover>,
+    pub(crate) lineage: Lineage,
+    pub(crate) doubt: Option<Doubt>,
+    pub(crate) relief: Option<Relief>,
+    pub(crate) departure: Option<Departure>,
+    /// When this primary last said that it has failed.
+    pub(crate) resigned_ms: Option<i64>,
+    pub(crate) moves: Moves,
 
     pub(crate) is_up: bool,
     /// The number of primaries with slots.
@@ -90,6 +110,8 @@ pub struct Cluster {
     doubts_until_ms: Option<i64>,
     pub(crate) ticks: u64,
     is_unsaved: bool,
+    /// The save after the next is due, even if the next is not.
+    is_unsaved_soon: bool,
     has_news: bool,
     /// `is_up` and `voters` have to be worked out again.
     pub(crate) is_unsettled: bool,
@@ -129,11 +151,18 @@ impl Cluster {
             last_vote_epoch: 0,
             election: Election::default(),
             handover: None,
+            lineage: Lineage::default(),
+            doubt: None,
+            relief: None,
+            departure: None,
+            resigned_ms: None,
+            moves: Moves::default(),
             is_up: false,
             voters: 0,
             doubts_until_ms: None,
             ticks: 0,
             is_unsaved: true,
+            is_unsaved_soon: false,
             has_news: false,
             is_unsettled: false,
         };
@@ -173,7 +202,12 @@ impl Cluster {
 
     /// Tells it how far replication has come.
     pub fn set_progress(&mut self, progress: Progress) {
+        self.is_unsettled |= progress.is_behind != self.progress.is_behind;
         self.progress = progress;
+        // Until the driver has obeyed, its link is one to our former primary.
+        self.progress.is_cut_off |=
+            self.actions.iter().any(|it| matches!(it, Action::Follow { .. }));
+        self.trace_lineage();
     }
 
     /// Does what is due: connecting, pinging, suspecting, standing for election.
@@ -184,10 +218,26 @@ impl Cluster {
         self.settle();
         self.keep_links();
         self.ping_and_suspect();
-        self.advance_handover();
-        self.advance_election();
+        self.call_the_roll();
+        self.repeat_final_offset();
+        self.hurry();
+        self.advance_moves();
         self.move_to_orphan();
         self.is_unsettled = true;
+    }
+
+    /// Whether a change of primary is under way, for which clients may be waiting.
+    #[inline]
+    pub fn is_hurried(&self) -> bool {
+        self.handover.is_some() || self.progress.is_ahead || self.is_in_doubt()
+    }
+
+    /// Takes the steps of such a change that need not wait for the next tick.
+    pub fn hurry(&mut self) {
+        self.advance_doubt();
+        self.advance_relief();
+        self.advance_handover();
+        self.advance_election();
     }
 
     /// The next thing for the driver to do.
@@ -204,7 +254,15 @@ impl Cluster {
     #[inline]
     pub fn take_unsaved(&mut self) -> Option<String> {
         self.has_news &= !self.is_unsaved;
-        mem::take(&mut self.is_unsaved).then(|| self.to_conf())
+        let is_due = mem::take(&mut self.is_unsaved);
+        self.is_unsaved = mem::take(&mut self.is_unsaved_soon) && !is_due;
+        is_due.then(|| self.to_conf())
+    }
+
+    /// Whether [`take_unsaved`](Self::take_unsaved) has more, which should not wait for the next event.
+    #[inline]
+    pub fn has_unsaved(&self) -> bool {
+        self.is_unsaved
     }
 
     /// Whether this node serves keys: `cluster_state:ok`.
@@ -232,6 +290,11 @@ impl Cluster {
         self.nodes[ME].primary.map(|primary| &self.nodes[primary])
     }
 
+    /// The nodes that replicate this one.
+    pub fn replicas(&self) -> impl Iterator<Item = &Node> {
+        self.nodes.replicas_of(ME).map(|(_, node)| node)
+    }
+
     /// The node that owns `slot`.
     pub fn owner(&self, slot: u16) -> Option<&Node> {
         self.nodes.owner(slot).map(|owner| &self.nodes[owner])
@@ -241,6 +304,17 @@ impl Cluster {
     /// saved with whatever else comes within a second.
     pub(crate) fn learned(&mut self) {
         (self.has_news, self.is_unsettled) = (true, true);
+    }
+
+    /// Our primary has made a change, and has saved it. It is waiting for our acknowledgement, so we
+    /// save just after sending that.
+    pub(crate) fn followed(&mut self) {
+        (self.is_unsaved_soon, self.is_unsettled) = (true, true);
+    }
+
+    /// What we have heard is saved before the next reply, as if it were a change of our own.
+    pub(crate) fn save_news(&mut self) {
+        self.is_unsaved |= self.has_news;
     }
 
     /// We have made a change that others will rely on, so it is saved before they hear of it.
@@ -281,8 +355,10 @@ impl Cluster {
         if let Some(former) = self.nodes[ME].primary.filter(|&former| former != primary) {
             self.actions.push_back(Action::DropChannels(self.nodes[former].slots.clone()));
         }
-        self.nodes.transfers.clear();
+        self.end_reign(primary);
+        self.carry_moves_to(primary);
         self.nodes.make_replica(ME, Some(primary));
+        (self.doubt, self.relief, self.resigned_ms) = (None, None, None);
         self.election = Election::default();
         self.replicate_primary();
         self.end_handover();
@@ -304,6 +380,7 @@ impl Cluster {
     /// Works out whether the cluster is up. A node among a minority of the primaries stops serving,
     /// since the majority may give its slots away.
     pub(crate) fn settle(&mut self) {
+        self.follow_peers();
         self.is_unsettled = false;
         let (mut voters, mut reachable, mut covered) = (0, 0, 0);
         for (_, node) in self.nodes.iter().filter(|(_, node)| node.is_voter()) {
@@ -320,7 +397,7 @@ impl Cluster {
         }
         let is_sure = self.is_up || self.now_ms >= *doubts_until_ms || self.nodes[ME].is_replica();
         let is_covered = covered == SLOTS || !self.settings.requires_full_coverage;
-        let is_up = has_majority && is_covered && is_sure;
+        let is_up = has_majority && is_covered && is_sure && !self.is_in_doubt();
         match (mem::replace(&mut self.is_up, is_up), is_up) {
             (false, true) => log!(self, Notice, "Cluster state changed: ok"),
             (true, false) => log!(self, Warning, "Cluster state changed: fail"),

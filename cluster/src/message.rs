@@ -1,5 +1,6 @@
 //! The messages of the bus. `wire.rs` has their bytes.
 
+use crate::lineage::Account;
 use crate::node::Flags;
 use crate::proof::Digest;
 use crate::{Address, NodeId, SlotSet};
@@ -27,6 +28,8 @@ bitflags::bitflags! {
         /// An operator wants this election, although the primary is up.
         const FORCED = 1 << 1;
         const HAS_EXTENSIONS = 1 << 2;
+        /// The sender reads Kermes's own extensions. Real servers ignore this bit.
+        const KERMES = 1 << 7;
     }
 }
 
@@ -88,7 +91,8 @@ pub(crate) enum Extension<'a> {
         ban_seconds: u64,
     },
     Shard(NodeId),
-    /// Ours alone, like the next.
+    /// Ours alone, like those that follow.
+    Account(Account),
     Proof(Offer),
     /// An operator has let this node in without proof.
     Excused(NodeId),
@@ -136,7 +140,8 @@ pub(crate) enum Body<'a> {
         owner: NodeId,
         slots: SlotSet,
     },
-    /// A replica asks its primary to stand still for a manual failover.
+    /// A replica asks its primary to stand still for a manual failover. From a Kermes primary to its
+    /// replica, it asks for such a failover.
     HandoverRequest,
     /// A module's message, or one of a later version.
     Other(u16),

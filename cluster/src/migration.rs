@@ -16,6 +16,14 @@ impl Cluster {
         else {
             return;
         };
+        // Our primary may have lost its data, and ours may be the last copy.
+        let is_in_doubt = self.nodes[primary].account.is_some_and(|(it, _)| it.is_in_doubt);
+        let has_copy = self.holding().reign > 0;
+        if has_copy
+            && (is_in_doubt || self.progress.is_ahead || !self.is_in_reach(&self.nodes[primary]))
+        {
+            return;
+        }
         let mut counts = vec![0usize; self.nodes.places()];
         let working = self.nodes().filter(|node| !node.has_failed());
         working.filter_map(|node| node.primary).for_each(|primary| counts[primary.index()] += 1);
@@ -29,7 +37,11 @@ impl Cluster {
         let is_chosen = spares.map(|node| node.id).min() == Some(self.nodes[ME].id);
         let reachable =
             self.nodes.replicas_of(primary).filter(|(_, node)| !node.has(Flags::UNREACHABLE));
-        if is_chosen && reachable.count() > self.settings.migration_barrier.max(1) {
+        // A replica that has not synced yet is no replacement for one that has.
+        let staying = reachable.filter(|&(handle, node)| {
+            handle != ME && (node.offset > 0 || self.public_offset() == 0)
+        });
+        if is_chosen && staying.count() >= self.settings.migration_barrier.max(1) {
             log!(self, Notice, "Migrating to orphaned master {}", self.nodes[orphan].id);
             self.follow(orphan);
         }

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use crate::election::Vote;
+use crate::lineage::Account;
 use crate::proof::PairKey;
 use crate::topology::Handle;
 use crate::{LinkId, NodeId, SlotSet};
@@ -110,6 +112,10 @@ pub struct Node {
     pub(crate) config_epoch: u64,
     pub(crate) slots: SlotSet,
     pub(crate) offset: u64,
+    /// It has said that it reads our additions to the bus.
+    pub(crate) is_kermes: bool,
+    /// What a Kermes node of our shard last told of its data, and when.
+    pub(crate) account: Option<(Account, i64)>,
     pub(crate) outbound: Option<LinkId>,
     pub(crate) inbound: Option<LinkId>,
     /// The primaries that cannot reach it, and when each last said so.
@@ -123,8 +129,8 @@ pub struct Node {
     /// When it last sent us anything.
     pub(crate) heard_ms: i64,
     pub(crate) failed_ms: i64,
-    /// When we last voted for one of its replicas.
-    pub(crate) voted_ms: Option<i64>,
+    /// Our last vote for one of its replicas.
+    pub(crate) vote: Option<Vote>,
     pub(crate) orphaned_ms: Option<i64>,
 }
 
@@ -143,6 +149,8 @@ impl Node {
             config_epoch: 0,
             slots: SlotSet::default(),
             offset: 0,
+            is_kermes: false,
+            account: None,
             outbound: None,
             inbound: None,
             reports: Vec::new(),
@@ -151,7 +159,7 @@ impl Node {
             ponged_ms: None,
             heard_ms: now_ms,
             failed_ms: now_ms,
-            voted_ms: None,
+            vote: None,
             orphaned_ms: None,
         }
     }
@@ -179,6 +187,11 @@ impl Node {
     /// The version of its claim to them.
     pub fn config_epoch(&self) -> u64 {
         self.config_epoch
+    }
+
+    /// Whether it is a Kermes of this release or a later one. It is false until the node has spoken.
+    pub fn is_kermes(&self) -> bool {
+        self.is_kermes
     }
 
     /// Whether it is a replica.

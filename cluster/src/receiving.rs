@@ -17,7 +17,7 @@ impl Cluster {
         };
         self.current_epoch = self.current_epoch.max(header.current_epoch);
         (self.nodes[sender].heard_ms, self.nodes[sender].offset) = (self.now_ms, header.offset);
-        self.note_final_offset(sender, header);
+        self.note_standing(sender, header);
         match body {
             Body::Gossip(gossip) => self.handle_gossip(link, sender, header, &gossip),
             Body::Fail(failed) => self.handle_fail(sender, failed),
@@ -30,6 +30,7 @@ impl Cluster {
             Body::Update { config_epoch, owner, slots } => {
                 self.handle_update(owner, config_epoch, &slots);
             }
+            Body::HandoverRequest if self.nodes[ME].is_replica() => self.accept_succession(sender),
             Body::HandoverRequest => self.begin_yielding(sender),
             Body::Other(kind) => log!(self, Verbose, "Ignoring a bus message of type {kind}"),
         }

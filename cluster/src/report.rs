@@ -98,7 +98,7 @@ impl Cluster {
     }
 
     fn offset_of(&self, node: &Node) -> u64 {
-        if node.has(Flags::MYSELF) { self.progress.offset } else { node.offset }
+        if node.has(Flags::MYSELF) { self.public_offset() } else { node.offset }
     }
 
     /// `CLUSTER SLOTS`. A replica is listed once it has data.

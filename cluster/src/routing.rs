@@ -95,8 +95,11 @@ impl Cluster {
         let owner = self.nodes.owner(slot).ok_or(Redirect::Unserved)?;
         self.check_up(request)?;
         let is_channel = request.subject == Subject::Channels;
+        let copy_will_do = (request.accepts_replica || is_channel) && !request.writes;
+        let head = if copy_will_do { self.nodes.head_of_my_shard() } else { ME };
         match self.nodes.transfers.get(&slot) {
-            Some(Transfer::To(_)) if owner != ME || is_channel => {}
+            Some(_) if self.nodes[ME].is_replica() && !copy_will_do => {}
+            Some(Transfer::To(_)) if owner != head || is_channel => {}
             Some(_) if request.subject == Subject::KeysToMove => return Ok(()),
             Some(&Transfer::To(target)) => {
                 return match presence() {
@@ -112,8 +115,7 @@ impl Cluster {
             }
             _ => {}
         }
-        let copy_will_do = (request.accepts_replica || is_channel) && !request.writes;
-        match owner == ME || (copy_will_do && self.nodes[ME].primary == Some(owner)) {
+        match owner == head {
             true => Ok(()),
             false => Err(Redirect::Moved(slot, self.host_and_port(owner, request))),
         }
@@ -134,7 +136,7 @@ impl Cluster {
     fn check_up(&self, request: Request) -> Result<(), Redirect> {
         let is_allowed = match request.subject {
             Subject::Channels => self.settings.shard_channels_when_down,
-            _ => self.settings.reads_when_down,
+            _ => self.settings.reads_when_down && !self.is_in_doubt(),
         };
         match (self.is_up, is_allowed, request.writes) {
             (true, ..) | (_, true, false) => Ok(()),

@@ -41,6 +41,8 @@ pub struct Settings {
     pub ping_interval_ms: Option<u64>,
     /// The silence of its primary beyond which a replica does not stand for election.
     pub staleness_max_ms: Option<u64>,
+    /// How long a primary that has restarted waits to hear what its replicas hold.
+    pub hold_timeout_ms: u64,
     /// Whether this replica stands for election unasked.
     pub fails_over: bool,
     /// Whether this node moves to another primary by itself.
@@ -70,6 +72,7 @@ impl Default for Settings {
             node_timeout_ms: 15_000,
             ping_interval_ms: None,
             staleness_max_ms: Some(175_000),
+            hold_timeout_ms: 10_000,
             fails_over: true,
             migrates: true,
             migration_barrier: 1,

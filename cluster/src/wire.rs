@@ -7,6 +7,7 @@ use nom::multi::count;
 use nom::number::complete::{be_u8, be_u16, be_u32, be_u64};
 use nom::{IResult, Parser};
 
+use crate::lineage::{Account, Holding};
 use crate::message::{Body, Extension, Gossip, Greeting, Header, Marks, Offer, Rumour};
 use crate::node::{Flags, one_word};
 use crate::proof::{DIGEST_LEN, Digest};
@@ -23,6 +24,7 @@ const EXTENSION_HEADER_LEN: u32 = 8;
 /// Redis and Valkey number their extensions from 0, and skip those that they do not know.
 const PROOF: u16 = 0x4b50;
 const EXCUSED: u16 = 0x4b51;
+const ACCOUNT: u16 = 0x4b52;
 const PROOFS_MAX: u8 = 2;
 
 type Parsed<'a, T> = IResult<&'a [u8], T>;
@@ -142,6 +144,12 @@ fn extension(input: &[u8]) -> Parsed<'_, Option<Extension<'_>>> {
         3 => Extension::Shard(id(data)?.1),
         PROOF => Extension::Proof(offer(data)?.1),
         EXCUSED => Extension::Excused(id(data)?.1),
+        ACCOUNT => {
+            let (_, (reign, offset, bits)) = (be_u64, be_u64, be_u8).parse(data)?;
+            let (is_in_doubt, is_incomplete) = (bits & 1 != 0, bits & 2 != 0);
+            let holding = Holding { reign, offset };
+            Extension::Account(Account { holding, is_in_doubt, is_incomplete })
+        }
         _ => return Ok((input, None)),
     };
     Ok((input, Some(extension)))
@@ -264,6 +272,13 @@ fn put_extension(out: &mut Vec<u8>, extension: &Extension<'_>) {
             (PROOF, [&start[..], challenge, proofs.as_flattened()].concat())
         }
         Extension::Excused(id) => (EXCUSED, id.as_ref().to_vec()),
+        Extension::Account(Account { holding, is_in_doubt, is_incomplete }) => {
+            let bits = [u8::from(*is_in_doubt) | u8::from(*is_incomplete) << 1];
+            (
+                ACCOUNT,
+                [&holding.reign.to_be_bytes()[..], &holding.offset.to_be_bytes(), &bits].concat(),
+            )
+        }
     };
     data.resize(data.len().next_multiple_of(8), 0);
     out.put_u32(EXTENSION_HEADER_LEN + data.len() as u32);
@@ -324,6 +339,11 @@ mod tests {
                 proofs: vec![[2; 32]],
             }),
             Extension::Excused(two),
+            Extension::Account(Account {
+                holding: Holding { reign: 3, offset: 4 },
+                is_in_doubt: false,
+                is_incomplete: true,
+            }),
         ];
         let bodies = [
             Body::Gossip(Gossip { greeting: Greeting::Meet, rumours: vec![rumour; 2], extensions }),

@@ -28,6 +28,13 @@ fn a_file_is_written_as_it_was_read() {
 }
 
 #[test]
+fn our_own_variables_come_back() {
+    let own = format!(" dataShard {0} dataHistories 5:2,6:9 arrivedSlots 7:{0}\n", "a".repeat(40));
+    let text = with_ids(SAMPLE).trim_end().to_owned() + &own;
+    assert_eq!(read(&text), Ok(text));
+}
+
+#[test]
 fn a_file_of_an_older_redis_is_read() {
     let text = "B 10.0.0.2:7001 slave A 0 0 1 connected\nA :6379@16379 myself,master - 0 0 1 connected 0\n";
     let written = read(&with_ids(&format!("{text}vars currentEpoch 0 lastVoteEpoch 0\n"))).unwrap();

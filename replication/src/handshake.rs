@@ -124,7 +124,9 @@ impl Replication {
         let abilities = ["REPLCONF", "capa", "eof", "capa", "psync2", "capa", "history"];
         options.push(request(&abilities[..if settings.hold_timeout_ms.is_some() { 7 } else { 5 }]));
         // Valkey sends field deadlines only to a replica that says that it reads Valkey 9's dumps.
-        options.push(request(&["REPLCONF", "version", "9.0.0"]));
+        let mut valkeys = vec!["REPLCONF", "version", "9.0.0"];
+        valkeys.extend(self.node_id.iter().flat_map(|id| ["set-cluster-node-id", id]));
+        options.push(request(&valkeys));
         let Some(password) = settings.password.as_deref() else {
             return self.ask(options.concat(), Step::Options { left: options.len() });
         };

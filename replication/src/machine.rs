@@ -83,6 +83,7 @@ pub struct Replication {
     pub(crate) had_replicas_ms: u64,
     pub(crate) pinged_ms: u64,
     pub(crate) holds_pings: bool,
+    pub(crate) node_id: Option<String>,
 }
 
 impl Replication {
@@ -116,6 +117,7 @@ impl Replication {
             had_replicas_ms: 0,
             pinged_ms: 0,
             holds_pings: false,
+            node_id: None,
         }
     }
 
@@ -127,6 +129,11 @@ impl Replication {
     /// Changes them.
     pub fn configure(&mut self, settings: Settings) {
         self.settings = settings;
+    }
+
+    /// Sets this server's name in its cluster, which each handshake then tells the primary.
+    pub fn set_node_id(&mut self, id: Option<String>) {
+        self.node_id = id;
     }
 
     /// Sets the time, from a clock that never goes back.

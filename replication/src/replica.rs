@@ -4,6 +4,7 @@ use crate::{Action, Address, Filter, Refusal, Replication, number};
 
 const KEEP_ALIVE_MS: u64 = 1000;
 const HOST_LEN_MAX: usize = 255;
+const NODE_ID_LEN: usize = 40;
 
 /// The driver's name for a client's connection.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -33,6 +34,7 @@ pub(crate) struct Introduction {
     pub(crate) tells_history: bool,
     /// Whether it holds writes that we lost in a restart, if that has been judged.
     pub(crate) is_ahead: Option<bool>,
+    node_id: Option<Vec<u8>>,
 }
 
 /// How far a replica has come.
@@ -89,6 +91,11 @@ impl Replica {
     /// Where it says that it listens.
     pub fn address(&self) -> &Address {
         &self.address
+    }
+
+    /// Its name in a cluster, if it has told us. Kermes and Valkey 9 do, and Redis does not.
+    pub fn node_id(&self) -> Option<&[u8]> {
+        self.introduction.node_id.as_deref()
     }
 
     /// How far it has come.
@@ -282,6 +289,10 @@ impl Introduction {
             }
             // Every replica is sent the same dump, whatever it could read.
             b"version" => {}
+            b"set-cluster-node-id" if value.len() != NODE_ID_LEN => {
+                return Err(Refusal::new("ERR REPLCONF set-cluster-node-id needs a node id"));
+            }
+            b"set-cluster-node-id" => self.node_id = Some(value.into()),
             b"rdb-only" => match number::<i64>(value).ok_or_else(Refusal::not_an_integer)? {
                 flag @ 0..=1 => self.wants_only_snapshot = flag == 1,
                 _ => {

@@ -98,11 +98,11 @@ impl Server {
         if !self.cron.is_paused {
             self.obey_signals();
         }
-        if let Some(waiting) = self.shutdown.waiting
-            && (self.replication.lagging_replicas(waiting.offset).count() == 0
-                || self.clock.uptime_ms() >= waiting.deadline_ms)
-        {
-            let _ = self.finish_shutdown(waiting.flags, waiting.offset);
+        let Some(Waiting { flags, offset, deadline_ms }) = self.shutdown.waiting else { return };
+        let has_waited = self.replication.lagging_replicas(offset).count() == 0
+            || self.clock.uptime_ms() >= deadline_ms;
+        if self.advance_leaving_cluster(offset, has_waited) {
+            let _ = self.finish_shutdown(flags, offset);
         }
     }
 
@@ -117,7 +117,7 @@ impl Server {
         };
         self.log.warning(format_args!("Received {name} scheduling shutdown..."));
         if name == "SIGINT" && self.shutdown.waiting.is_some() {
-            flags |= ShutdownFlags::NOW;
+            flags = (flags - ShutdownFlags::FAILOVER) | ShutdownFlags::NOW;
         }
         self.shutdown.is_by_signal = true;
         let _ = self.shut_down(flags);
@@ -125,7 +125,7 @@ impl Server {
     }
 
     /// Saves what `flags` and the settings call for, and ends the event loop. If replicas are
-    /// behind, it first stops all writes and waits for them.
+    /// behind, or one is to take over, it first stops all writes and waits for them.
     pub(crate) fn shut_down(&mut self, flags: ShutdownFlags) -> Result<(), ShutdownRefused> {
         self.log.notice("User requested shutdown...");
         let offset = self
@@ -137,10 +137,12 @@ impl Server {
             self.is_loading || self.persistence.is_loading_aside() || self.scripts.busy().is_some();
         let may_wait =
             !flags.contains(ShutdownFlags::NOW) && self.config.shutdown_timeout > 0 && !is_nested;
-        if !may_wait || self.replication.lagging_replicas(offset).count() == 0 {
+        let hands_over = flags.hands_over() && !is_nested && self.begin_leaving_cluster();
+        if !hands_over && (!may_wait || self.replication.lagging_replicas(offset).count() == 0) {
             return self.finish_shutdown(flags, offset);
         }
-        let deadline_ms = self.clock.uptime_ms() + self.config.shutdown_timeout as i64 * 1000;
+        let wait_ms = if may_wait { self.config.shutdown_timeout as i64 * 1000 } else { 0 };
+        let deadline_ms = self.clock.uptime_ms() + wait_ms;
         self.shutdown.waiting.get_or_insert(Waiting { flags, offset, deadline_ms }).flags = flags;
         self.log.notice("Waiting for replicas before shutting down.");
         self.with_replication(replication::Replication::ask_for_acknowledgements);
@@ -232,6 +234,7 @@ impl Server {
     fn go_on_serving(&mut self) {
         self.shutdown.waiting = None;
         self.unpause(PausedFor::Shutdown);
+        self.stay_in_cluster();
         for id in self.blocking.server_waits() {
             if self.clients[id]
                 .blocked

@@ -234,7 +234,9 @@ impl Server {
         self.with_reply(id, |server, reply| match (error, blocked.reason) {
             (Some(error), _) => server.stats.reply_error(reply, &error),
             (None, Reason::Acknowledgements(wait)) => {
-                wait.reply(server.replication.machine(), reply)
+                if let Err(error) = wait.reply(server.replication.machine(), reply) {
+                    server.stats.reply_error(reply, &error);
+                }
             }
             (None, _) => reply.null_array(),
         });

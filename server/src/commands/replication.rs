@@ -1,6 +1,6 @@
 //! Commands that choose a role, ask for the data, and wait for replicas.
 
-use replication::{Address, Failover, PeerId, Refusal, Replication, Response};
+use replication::{Address, Failover, PeerId, Refusal, Replica, Replication, Response};
 
 use super::prelude::*;
 use crate::clients::ClientFlags;
@@ -156,6 +156,9 @@ fn failover_options(mut words: &[Arg]) -> Outcome<Failover> {
 
 fn replconf(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let peer = PeerId(call.client.0);
+    if server.clients[call.client].has(ClientFlags::PRIMARY) {
+        server.follow_carried(args);
+    }
     if server.with_replication(|machine| machine.replconf(peer, &args[1..]))? == Response::Ok {
         call.reply.ok();
     }
@@ -174,7 +177,16 @@ fn psync(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
         .peer()
         .socket()
         .map_or_else(|| "127.0.0.1".into(), |peer| peer.ip().to_canonical().to_string());
+    if server.is_doubted_by_cluster() {
+        return Err(CommandError::new(
+            "NOMASTERLINK Can't SYNC until it is known whether a replica holds more data",
+        ));
+    }
     server.with_replication(|machine| machine.psync(PeerId(call.client.0), &host, &args[1..]))?;
+    // A replica that needs a snapshot is told when that begins.
+    if server.replication.machine().replicas().last().is_some_and(Replica::takes_stream) {
+        server.share_open_slots();
+    }
     let client = &mut server.clients[call.client];
     client.flags.insert(ClientFlags::REPLICA);
     if let Some(link) = client.link.as_ref().filter(|_| server.config.repl_disable_tcp_nodelay) {

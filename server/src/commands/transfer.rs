@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind};
 use std::ops::Range;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use db::Entry;
 use object::{Item, StrRef, Value, ValueRef};
@@ -12,6 +12,7 @@ use rdb::{Compression, Metadata};
 use super::prelude::*;
 use crate::command::Access;
 use crate::persistence::{Target, usage_from};
+use crate::roles::cluster::{Delivery, UNCONFIRMED};
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Command] = &[
@@ -243,6 +244,8 @@ struct Migration<'a> {
     /// The keys that the target has confirmed.
     arrived: Vec<Arg<'a>>,
     refusal: Option<String>,
+    /// In a cluster, a key has arrived only once the target's replicas have it.
+    delivery: Option<Delivery>,
 }
 
 impl<'a> Migration<'a> {
@@ -289,6 +292,19 @@ impl<'a> Migration<'a> {
         Ok(())
     }
 
+    fn confirm(&mut self, target: &mut Target, spent: Duration, timeout: Duration) -> Outcome {
+        let Some(delivery) = self.delivery.filter(|_| !self.arrived.is_empty()) else {
+            return Ok(());
+        };
+        let error = match delivery.confirm(target, &self.arrived, spent, timeout) {
+            Ok(true) => return Ok(()),
+            Ok(false) => UNCONFIRMED,
+            Err(_) => CommandError::new("IOERR error or timeout reading to target instance"),
+        };
+        self.arrived.clear();
+        Err(error)
+    }
+
     fn run(&mut self, server: &mut Server, host: &Arg, port: &Arg, timeout: Duration) -> Outcome {
         let (targets, mut may_retry) = (&mut server.persistence.migration_targets, true);
         let (tls, resolver) = (server.tls.to_nodes.as_ref(), &mut server.resolver);
@@ -299,13 +315,18 @@ impl<'a> Migration<'a> {
             });
             let mut target = target
                 .ok_or(CommandError::new("IOERR error or timeout connecting to the client"))?;
+            let started = Instant::now();
             let Err((doing, error)) = self.exchange(&mut target) else {
+                self.confirm(&mut target, started.elapsed(), timeout)?;
                 targets.keep(target, server.clock.uptime_ms());
                 return Ok(());
             };
             // The other end may have closed a kept connection long ago.
             let has_timed_out = matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::TimedOut);
             let was_answered = !self.arrived.is_empty() || self.refusal.is_some();
+            if self.delivery.is_some() {
+                self.arrived.clear();
+            }
             if !std::mem::take(&mut may_retry) || has_timed_out || was_answered {
                 return Err(CommandError::from_text(format!(
                     "IOERR error or timeout {doing} to target instance"
@@ -325,6 +346,7 @@ fn migrate(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
         restores: Vec::new(),
         arrived: Vec::new(),
         refusal: None,
+        delivery: None,
     };
     let cx = server.context(call);
     args[options.keys].iter().for_each(|&key| migration.add(&cx, key, options.replaces));
@@ -332,6 +354,7 @@ fn migrate(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
         call.reply.simple("NOKEY");
         return Ok(());
     }
+    migration.delivery = server.delivery_of(&migration.keys[0]).filter(|_| !options.copies);
     let outcome = migration.run(
         server,
         &args[1],

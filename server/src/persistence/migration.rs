@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use networking::Resolver;
 use networking::tls::{BlockingStream, Connector};
+use resp::Frame;
 
 use crate::serving::LOOKUP_PATIENCE;
 
@@ -67,6 +68,21 @@ impl Target {
     pub(crate) fn send(&mut self, bytes: &[u8]) -> io::Result<()> {
         self.stream.get_mut().write_all(bytes)?;
         self.stream.get_mut().flush()
+    }
+
+    /// Sends one request, and reads its short reply.
+    pub(crate) fn call(&mut self, words: &[impl AsRef<[u8]>]) -> io::Result<Frame> {
+        let mut bytes = Vec::new();
+        resp::encode_request(&mut bytes, words);
+        self.send(&bytes)?;
+        bytes.clear();
+        let mut input = (&mut self.stream).take(REPLY_LEN_MAX);
+        while input.read_until(b'\n', &mut bytes)? > 0 {
+            if let Some((frame, _)) = Frame::parse(&bytes).map_err(io::Error::other)? {
+                return Ok(frame);
+            }
+        }
+        Err(ErrorKind::UnexpectedEof.into())
     }
 
     /// Reads a reply of one line. `Some` is the text of any reply but success.

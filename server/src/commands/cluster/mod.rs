@@ -106,8 +106,9 @@ const CLUSTER: &[Command] = &[
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE))
         .docs("3.0.0", "config-epoch:int", "Sets the config epoch of a new node."),
     Command::admin("cluster|setslot", -4, slots::setslot)
-        .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE))
-        .docs("3.0.0", "slot:int <IMPORTING node-id|MIGRATING node-id|NODE node-id|STABLE>",
+        .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE | MAY_REPLICATE))
+        .docs("3.0.0",
+              "slot:int <IMPORTING node-id|MIGRATING node-id|NODE node-id|STABLE> [TIMEOUT timeout:int]",
               "Starts, ends or abandons the move of a slot."),
     Command::admin("cluster|shards", 2, shards)
         .flags(flags!(LOADING | STALE)).tips("nondeterministic_output")
@@ -211,6 +212,15 @@ fn replicate(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
 
 fn failover(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     require_cluster(server)?;
+    if let [_, _, force, word, name] = args
+        && force.is("force")
+        && word.is("replicaid")
+        && server.clients[call.client].has(ClientFlags::PRIMARY)
+    {
+        server.with_cluster(|machine| machine.follow_failover_order(name))?;
+        call.reply.ok();
+        return Ok(());
+    }
     let how = mode(args, &[("force", Failover::Force), ("takeover", Failover::Takeover)])?;
     order(server, call, |machine| machine.start_failover(how.unwrap_or(Failover::Agreed)))
 }

@@ -5,7 +5,11 @@ use std::ops::RangeInclusive;
 use cluster::{SLOTS, SlotChange};
 
 use super::{order, require_cluster};
+use crate::clients::ClientFlags;
 use crate::commands::prelude::*;
+
+/// How long `SETSLOT` waits for the replicas, unless it is told.
+const REPLICAS_TIMEOUT_MS: i64 = 2000;
 
 const _: () = assert!(SLOTS == db::SLOTS, "each slot has a table");
 
@@ -53,8 +57,19 @@ pub(super) fn flushslots(server: &mut Server, call: &mut Call, _: &[Arg]) -> Out
 
 pub(super) fn setslot(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     require_cluster(server)?;
+    if server.clients[call.client].has(ClientFlags::PRIMARY) {
+        let words = args[2..].iter().take_while(|word| !word.is("timeout")).map(Arg::to_string);
+        server.follow_step(&words.collect::<Vec<_>>().join(" "));
+        call.reply.ok();
+        return Ok(());
+    }
     let slot = slot(&args[2])?;
-    let change = match &args[3..] {
+    let (step, timeout) = match &args[3..] {
+        [step @ .., word, timeout] if word.is("timeout") => (step, Some(timeout)),
+        [_, .., word] if word.is("timeout") => return Err(err!("Missing timeout value")),
+        step => (step, None),
+    };
+    let change = match step {
         [action, node] if action.is("importing") => SlotChange::Importing(node),
         [action, node] if action.is("migrating") => SlotChange::Migrating(node),
         [action, node] if action.is("node") => SlotChange::Node(node),
@@ -65,8 +80,13 @@ pub(super) fn setslot(server: &mut Server, call: &mut Call, args: &[Arg]) -> Out
             ));
         }
     };
+    let timeout_ms = match timeout {
+        Some(timeout) => timeout.timeout_in_milliseconds(server.clock.unix_ms())?,
+        None => Some(REPLICAS_TIMEOUT_MS),
+    };
     let key_count = server.keyspace.tables(0)[usize::from(slot)].len();
-    order(server, call, |machine| machine.set_slot(slot, change, key_count))
+    server.with_cluster(|machine| machine.set_slot(slot, change, key_count))??;
+    server.confirm_step(call, timeout_ms, timeout.is_some())
 }
 
 pub(super) fn keyslot(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {

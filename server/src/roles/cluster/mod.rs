@@ -1,25 +1,35 @@
 //! The driver of the `cluster` crate (book chapter 17).
 //!
-//! This file carries out the state machine's actions. `bus.rs` has its listeners, `conf_file.rs` its
-//! file, and `routing.rs` asks it about each request. `moves.rs` follows real servers' slot moves.
+//! This file carries out the state machine's actions. `bus.rs` has its listeners, `conf_file.rs` and
+//! `journal.rs` its file, and `routing.rs` asks it about each request. `progress.rs` and `stream.rs` join
+//! it to replication, `leaving.rs` to a shutdown, and `delivery.rs` to `MIGRATE`. `moves.rs` follows real
+//! servers' slot moves.
 
 mod bus;
 mod conf_file;
+mod delivery;
 mod emptying;
+mod journal;
+mod leaving;
 mod moves;
+mod progress;
 mod routing;
 mod slot_stats;
+mod stream;
 
 use std::mem;
 use std::time::Duration;
 
 use ae::Reactor;
 use anyhow::{Context, ensure};
-use cluster::{Action, Cluster, Endpoint, LogLevel, Progress, Settings, SlotSet, Time};
-use replication::LinkState;
+use cluster::{Action, Cluster, Endpoint, LogLevel, NodeId, Settings, SlotSet, Time};
+use replication::{Address, Replication};
 
 use self::bus::Bus;
 use self::conf_file::ConfFile;
+pub(crate) use self::delivery::{Delivery, UNCONFIRMED};
+use self::journal::Journal;
+use self::leaving::Farewell;
 pub(crate) use self::slot_stats::{SlotUses, shard_slots};
 use crate::clients::{Pause, PausedFor, Topic};
 use crate::command::{CommandError, Outcome};
@@ -39,6 +49,7 @@ pub(crate) struct Driver {
     bus: Bus,
     file: ConfFile,
     moves: moves::Moves,
+    journal: Journal,
     /// Until the data is loaded, the node does not know what it can claim, and stays silent.
     is_started: bool,
     is_tick_due: bool,
@@ -47,6 +58,9 @@ pub(crate) struct Driver {
     in_step_ms: Option<u64>,
     /// What would change the data or the role, and came during a slow script or a load.
     deferred: Vec<Action>,
+    /// The node that replication was last told to follow.
+    followed: Option<NodeId>,
+    farewell: Option<Farewell>,
 }
 
 /// The port of the kind that the bus itself is.
@@ -83,6 +97,7 @@ fn settings_from(config: &Config) -> Settings {
     settings.staleness_max_ms = factor.map(|factor| {
         timeout_ms.saturating_mul(factor + 1).saturating_add(config.repl_ping_replica_period * 1000)
     });
+    settings.hold_timeout_ms = config.repl_hold_timeout * 1000;
     settings.fails_over = !config.cluster_replica_no_failover;
     settings.migrates = config.cluster_allow_replica_migration;
     settings.migration_barrier = config.cluster_migration_barrier;
@@ -106,6 +121,8 @@ impl Driver {
         }
         ensure!(config.replicaof.is_none(), "replicaof directive not allowed in cluster mode");
         let (mut file, text) = ConfFile::open(config.path(&config.cluster_config_file))?;
+        let (mut journal, text) = Journal::recover(file.path(), text)
+            .with_context(|| format!("Cannot read the journal of {}", file.path().display()))?;
         let mut machine = match text.is_empty() {
             true => Cluster::new(settings_from(config), seed),
             false => Cluster::from_conf(&text, settings_from(config), seed).with_context(|| {
@@ -124,7 +141,8 @@ impl Driver {
         bus::set_password(&mut machine, config);
         let bus = Bus::open(config, reactor, log)?;
         if let Some(text) = machine.take_unsaved() {
-            file.replace(&text)
+            journal
+                .catch_up(&text, |text| file.replace(text))
                 .with_context(|| format!("Cannot write {}", file.path().display()))?;
         }
         config.databases = 1;
@@ -134,15 +152,18 @@ impl Driver {
             port: if config.tls_replication { address.tls_port } else { address.port },
         });
         Ok(Some(Box::new(Self {
+            followed: machine.primary().map(|primary| primary.id()),
             machine,
             bus,
             file,
             moves: moves::Moves::default(),
+            journal,
             is_started: false,
             is_tick_due: false,
             holds_writes: false,
             in_step_ms: None,
             deferred: Vec::new(),
+            farewell: None,
         })))
     }
 
@@ -158,7 +179,7 @@ impl Driver {
     /// Whether the next poll must not wait.
     #[inline]
     pub(crate) fn has_work(&self) -> bool {
-        self.bus.has_work() || !self.deferred.is_empty()
+        self.bus.has_work() || !self.deferred.is_empty() || self.machine.has_unsaved()
     }
 }
 
@@ -174,24 +195,16 @@ impl Server {
         let tables = self.keyspace.tables(0).iter().zip(0..);
         let slots: Vec<_> =
             tables.filter(|(table, _)| !table.is_empty()).map(|(_, slot)| slot).collect();
+        self.doubt_restored_data();
         _ = self.with_cluster(|machine| machine.resume(slots));
     }
 
     /// The state machine, with its clock and its offset up to date.
     pub(crate) fn cluster_machine(&mut self) -> Outcome<&mut Cluster> {
         let driver = self.cluster.as_mut().ok_or(DISABLED)?;
-        let (replication, now_ms) = (self.replication.machine(), self.clock.uptime_ms() as u64);
-        let mut progress = Progress::default();
-        let has_data = replication.upstream().is_none() || replication.backlog().is_some();
-        progress.offset = if has_data { replication.offset() } else { 0 };
-        driver.in_step_ms = replication.upstream().and_then(|upstream| match upstream.state() {
-            LinkState::Up => Some(upstream.heard_ms()),
-            _ => driver.in_step_ms,
-        });
-        progress.silence_ms =
-            driver.in_step_ms.filter(|_| has_data).map(|ms| now_ms.saturating_sub(ms));
-        progress.is_incomplete = replication.damage().is_some() || self.is_loading;
-        progress.holds_writes = driver.holds_writes;
+        let now_ms = self.clock.uptime_ms() as u64;
+        let mut progress = driver.progress(self.replication.machine(), now_ms);
+        progress.is_incomplete |= self.is_loading;
         driver.machine.set_time(Time { uptime_ms: now_ms, unix_ms: self.clock.unix_ms() as u64 });
         driver.machine.set_progress(progress);
         Ok(&mut driver.machine)
@@ -228,17 +241,17 @@ impl Server {
 
     fn change_for_cluster(&mut self, action: Action) {
         match action {
-            Action::Follow { host, port, .. } => {
-                let upstream = self.replication.machine().upstream().map(|it| it.address());
-                if upstream.is_none_or(|address| address.host != host || address.port != port) {
-                    self.slot_moves().into_iter().for_each(moves::Moves::clear);
-                    self.follow_primary(&host, port);
-                }
-            }
+            Action::Follow { host, port, .. } => self.follow_node(Address { host, port }),
             Action::Promote => {
+                self.cluster.iter_mut().for_each(|driver| driver.followed = None);
                 self.become_primary();
+                self.note_new_history();
                 self.abandon_slot_moves();
             }
+            Action::ReplicaIsAhead => self.with_replication(Replication::replica_is_ahead),
+            Action::Settle => self.with_replication(Replication::settle),
+            Action::OrderFailover(replica) => self.order_failover(replica),
+            Action::ShareStep(step) => self.share_step(step),
             Action::HoldWrites(holds) => self.hold_writes_for_replica(holds),
             Action::DropKeys(slots) => self.drop_keys_of(&slots),
             Action::DropAllKeys => self.drop_replicated_data(),
@@ -246,6 +259,23 @@ impl Server {
             other => self
                 .log
                 .warning(format_args!("Cluster asked for {other:?}, which this server cannot do")),
+        }
+    }
+
+    fn follow_node(&mut self, address: Address) {
+        let Some(driver) = &mut self.cluster else { return };
+        let primary = driver.machine.primary().map(|primary| primary.id());
+        let is_same_node = mem::replace(&mut driver.followed, primary) == primary;
+        self.introduce_node();
+        match self.replication.machine().upstream().map(|upstream| upstream.address()) {
+            Some(current) if *current == address && is_same_node => {}
+            Some(_) if is_same_node => self.with_replication(|it| it.primary_moved(address)),
+            _ => {
+                // Those that wait for keys are sent to the new primary, which is more use than an error.
+                self.redirect_blocked_clients();
+                self.slot_moves().into_iter().for_each(moves::Moves::clear);
+                self.follow_primary(&address.host, address.port);
+            }
         }
     }
 
@@ -298,7 +328,7 @@ impl Server {
     fn serve_cluster(&mut self, is_busy: bool) {
         let Some(driver) = self.cluster.as_mut() else { return };
         let is_tick_due = !is_busy && mem::take(&mut driver.is_tick_due) && !self.cron.is_paused;
-        if !driver.has_work() && !is_tick_due {
+        if !driver.has_work() && !is_tick_due && !driver.machine.is_hurried() {
             return;
         }
         let deferred = if is_busy { Vec::new() } else { mem::take(&mut driver.deferred) };
@@ -314,6 +344,12 @@ impl Server {
             machine.tick();
         }
         self.carry_out_cluster_actions(is_busy);
+        if !is_busy
+            && !self.cron.is_paused
+            && self.cluster.as_ref().is_some_and(|it| it.machine.is_hurried())
+        {
+            _ = self.with_cluster(Cluster::hurry);
+        }
         if is_tick_due && self.blocking.has_waiters() {
             self.redirect_blocked_clients();
         }
@@ -322,8 +358,15 @@ impl Server {
     /// Saves what has changed, and only then speaks to other nodes. Replies to clients follow.
     #[inline]
     pub(crate) fn finish_cluster_turn(&mut self) {
-        let Some(Driver { machine, bus, file, .. }) = self.cluster.as_deref_mut() else { return };
-        if let Some(Err(error)) = machine.take_unsaved().map(|text| file.replace(&text)) {
+        let Some(Driver { machine, bus, file, journal, .. }) = self.cluster.as_deref_mut() else {
+            return;
+        };
+        let now_ms = self.clock.uptime_ms();
+        let text =
+            machine.take_unsaved().or_else(|| journal.is_due(now_ms).then(|| machine.to_conf()));
+        if let Some(Err(error)) =
+            text.map(|text| journal.save(&text, now_ms, |it| file.replace(it)))
+        {
             let reason = format!(
                 "Fatal: can't update cluster config file {}: {error}.",
                 file.path().display()
@@ -336,7 +379,7 @@ impl Server {
     /// `CLUSTER SAVECONFIG`.
     pub(crate) fn save_cluster_config(&mut self) -> Outcome<std::io::Result<()>> {
         let driver = self.cluster.as_mut().ok_or(DISABLED)?;
-        Ok(driver.file.replace(&driver.machine.to_conf()))
+        Ok(driver.journal.catch_up(&driver.machine.to_conf(), |text| driver.file.replace(text)))
     }
 
     /// `CLUSTER LINKS`.

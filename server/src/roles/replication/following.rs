@@ -270,5 +270,6 @@ impl Server {
             return self.lose_primary_link("Cannot watch the link to the MASTER", &error);
         }
         self.restart_log_if_suspended();
+        self.note_new_history();
     }
 }

@@ -74,6 +74,7 @@ impl Server {
         match loaded {
             Ok(dump) => {
                 self.announce_loaded_keys();
+                self.forget_open_slots();
                 self.with_replication(|machine| {
                     machine.snapshot_loaded(dump.stream_database().unwrap_or(0))
                 });

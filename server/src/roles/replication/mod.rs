@@ -246,7 +246,7 @@ impl Server {
             .iter()
             .filter_map(|(id, client)| Some((id, &client.blocked.as_ref()?.reason)));
         let blocked: Vec<_> = waits
-            .filter(|(_, reason)| !matches!(reason, Reason::Postponed))
+            .filter(|(_, reason)| !matches!(reason, Reason::Postponed | Reason::Shutdown))
             .map(|(id, _)| id)
             .collect();
         for id in blocked {

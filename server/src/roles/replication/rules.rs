@@ -12,7 +12,7 @@ use crate::command::{Arg, CommandError, CommandRef, Flags, Outcome};
 use crate::config::Config;
 use crate::server::Server;
 
-const NO_REPLICAS: CommandError =
+pub(super) const NO_REPLICAS: CommandError =
     CommandError::new("NOREPLICAS Not enough good replicas to write.");
 const READ_ONLY: CommandError =
     CommandError::new("READONLY You can't write against a read only replica.");

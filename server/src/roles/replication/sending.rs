@@ -99,8 +99,9 @@ impl Server {
                 .ok(),
         };
         if self.replication.sending.making.is_none() {
-            self.with_replication(Replication::snapshot_failed);
+            return self.with_replication(Replication::snapshot_failed);
         }
+        self.share_open_slots();
     }
 
     fn start_direct_snapshot(&mut self, filter: Filter) -> io::Result<UnixStream> {

@@ -1,8 +1,9 @@
-//! `WAIT` and `WAITAOF`: clients that wait until their writes have reached replicas or disks.
+//! `WAIT`, `WAITAOF` and `CLUSTER SETSLOT`: clients that wait until their writes have reached replicas or disks.
 
 use replication::Replication;
 use resp::Reply;
 
+use super::rules::NO_REPLICAS;
 use crate::clients::{ClientFlags, Reason};
 use crate::command::{Call, CommandError, Outcome};
 use crate::server::Server;
@@ -16,15 +17,21 @@ const LOG_IS_OFF: CommandError = CommandError::new(
 pub(crate) struct AckWait {
     /// The offset after the client's last write.
     offset: u64,
-    replicas: i64,
-    /// For `WAITAOF`, whether our own disk is waited for.
-    local: Option<bool>,
+    goal: Goal,
+}
+
+#[derive(Debug, Clone, Copy)]
+enum Goal {
+    /// So many replicas. For `WAITAOF`, `local` says whether our own disk is waited for too.
+    Count { replicas: i64, local: Option<bool> },
+    /// Every replica that follows the moves of slots. Only if it `is_strict` is a timeout an error.
+    AllNodes { is_strict: bool },
 }
 
 impl AckWait {
     /// Whether our own disk has the write, and how many replicas do.
-    fn counts(&self, machine: &Replication) -> (bool, usize) {
-        match self.local {
+    fn counts(&self, machine: &Replication, local: Option<bool>) -> (bool, usize) {
+        match local {
             None => (false, machine.count_acknowledged(self.offset)),
             Some(_) => {
                 (machine.durable_offset() >= Some(self.offset), machine.count_durable(self.offset))
@@ -33,17 +40,31 @@ impl AckWait {
     }
 
     fn is_over(&self, machine: &Replication) -> bool {
-        let (is_local, replicas) = self.counts(machine);
-        replicas as i64 >= self.replicas && (is_local || self.local != Some(true))
+        let Goal::Count { replicas, local } = self.goal else {
+            let nodes = machine.replicas().iter().filter(|it| it.node_id().is_some());
+            let mut following = nodes.filter(|it| it.takes_stream());
+            return following.all(|it| it.acknowledged_offset() >= self.offset);
+        };
+        let (is_local, count) = self.counts(machine, local);
+        count as i64 >= replicas && (is_local || local != Some(true))
     }
 
-    pub(crate) fn reply(&self, machine: &Replication, reply: &mut Reply) {
-        let (is_local, replicas) = self.counts(machine);
-        if self.local.is_some() {
-            reply.array(2);
-            reply.integer(is_local.into());
+    pub(crate) fn reply(&self, machine: &Replication, reply: &mut Reply) -> Outcome {
+        match self.goal {
+            Goal::AllNodes { is_strict: true } if !self.is_over(machine) => {
+                return Err(NO_REPLICAS);
+            }
+            Goal::AllNodes { .. } => reply.ok(),
+            Goal::Count { local, .. } => {
+                let (is_local, replicas) = self.counts(machine, local);
+                if local.is_some() {
+                    reply.array(2);
+                    reply.integer(is_local.into());
+                }
+                reply.count(replicas);
+            }
         }
-        reply.count(replicas);
+        Ok(())
     }
 }
 
@@ -62,13 +83,39 @@ impl Server {
         let (client, machine) =
             (&self.clients[self.origin_of(call.client)], &self.replication.machine);
         // The client may have written under a history that a full sync has since replaced.
-        let wait = AckWait { offset: client.written_offset.min(machine.offset()), replicas, local };
-        if wait.is_over(machine) || self.clients[call.client].has(ClientFlags::NEVER_BLOCKS) {
-            wait.reply(machine, call.reply);
-        } else {
-            self.replication.wants_acknowledgements = true;
-            self.block(call.client, call.command, Reason::Acknowledgements(wait), timeout_ms);
+        let offset = client.written_offset.min(machine.offset());
+        self.await_acks(call, AckWait { offset, goal: Goal::Count { replicas, local } }, timeout_ms)
+    }
+
+    /// Answers `OK` once the replicas know of the step that this command has taken with a slot.
+    pub(crate) fn confirm_step(
+        &mut self,
+        call: &mut Call<'_>,
+        timeout_ms: Option<i64>,
+        is_strict: bool,
+    ) -> Outcome {
+        let may_wait = !self.clients[call.client].has(ClientFlags::NEVER_BLOCKS);
+        if self.propagation.len() == 0 || !may_wait || self.config.replicaof.is_some() {
+            call.reply.ok();
+            return Ok(());
         }
+        self.propagate_pending(false);
+        let offset = self.replication.machine.offset();
+        self.await_acks(call, AckWait { offset, goal: Goal::AllNodes { is_strict } }, timeout_ms)
+    }
+
+    fn await_acks(
+        &mut self,
+        call: &mut Call<'_>,
+        wait: AckWait,
+        timeout_ms: Option<i64>,
+    ) -> Outcome {
+        let machine = &self.replication.machine;
+        if wait.is_over(machine) || self.clients[call.client].has(ClientFlags::NEVER_BLOCKS) {
+            return wait.reply(machine, call.reply);
+        }
+        self.replication.wants_acknowledgements = true;
+        self.block(call.client, call.command, Reason::Acknowledgements(wait), timeout_ms);
         Ok(())
     }
 
@@ -76,7 +123,8 @@ impl Server {
         for id in self.blocking.server_waits() {
             let reason = self.clients[id].blocked.as_ref().map(|blocked| &blocked.reason);
             let Some(&Reason::Acknowledgements(wait)) = reason else { continue };
-            if wait.local == Some(true) && !self.config.appendonly {
+            if matches!(wait.goal, Goal::Count { local: Some(true), .. }) && !self.config.appendonly
+            {
                 self.end_wait(id, Some(LOG_IS_OFF));
             } else if wait.is_over(&self.replication.machine) {
                 self.end_wait(id, None);

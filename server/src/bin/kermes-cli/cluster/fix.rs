@@ -80,7 +80,11 @@ fn close(cluster: &mut Cluster, slot: u16, options: &Options) -> Result<()> {
         owner = taker;
     }
     for index in cluster.primaries() {
-        if cluster.nodes[index].me.open_slots().any(|open| open == slot) {
+        // A replica has its shard's open slots too, and closes them when its primary does.
+        let id = &cluster.nodes[index].me.id;
+        let members = cluster.nodes.iter().map(|node| &node.me);
+        let mut shard = members.filter(|it| it.primary.as_ref().unwrap_or(&it.id) == id);
+        if shard.any(|member| member.open_slots().any(|open| open == slot)) {
             say!(">>> Closing slot {slot} on {}", cluster.nodes[index].me.address);
             if index != owner {
                 cluster.move_keys(slot, index, owner, options)?;

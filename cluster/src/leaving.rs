@@ -1,0 +1,151 @@
+//! A primary that is told to stop hands its slots to a replica first.
+//!
+//! The driver holds writes back, and says which replicas have them all. How the successor is asked
+//! depends on what it is:
+//!
+//! | Successor | Is sent | And then |
+//! | --- | --- | --- |
+//! | Kermes | a request for a handover, on the bus | does what `CLUSTER FAILOVER` does |
+//! | Valkey | `CLUSTER FAILOVER FORCE REPLICAID`, in the stream | stands at once |
+//! | Redis | FAIL about the primary, as all nodes are | stands within about a second |
+
+use crate::action::log;
+use crate::message::Body;
+use crate::node::Flags;
+use crate::topology::{Handle, ME};
+use crate::{Action, Cluster, Failover, Node, NodeId};
+
+/// How long a successor has to win, before the next is tried.
+const ELECTION_MS: i64 = 1000;
+/// Redis waits for up to a second before it asks for votes.
+const REDIS_ELECTION_MS: i64 = 2500;
+/// FAIL outlasts a restart, so it is not sent to a cluster that is being stopped as a whole. A Redis
+/// replica that was signalled with us has gone by this time.
+const RESIGN_DELAY_MS: i64 = 200;
+
+/// How far a primary that is stopping has come with handing over.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Leaving {
+    /// No replica that could take over has all writes yet. The driver decides how long to wait.
+    AwaitsReplica,
+    /// One is taking over.
+    AwaitsElection,
+    /// This node is a replica now.
+    HandedOver,
+    /// No replica is left to try, or no election could be won.
+    NoSuccessor,
+}
+
+#[derive(Debug)]
+pub(crate) struct Departure {
+    since_ms: i64,
+    asked: Vec<NodeId>,
+    /// Until when the last of those is waited for.
+    until_ms: i64,
+}
+
+impl Cluster {
+    /// Hands over, one step with each call. Writes must be held back from the first.
+    ///
+    /// `has_all` says whether a replica has acknowledged every write, and `takes_orders` whether all
+    /// replicas understand `CLUSTER` commands in the stream.
+    pub fn leave(&mut self, has_all: impl Fn(&Node) -> bool, takes_orders: bool) -> Leaving {
+        let now_ms = self.now_ms;
+        let new = || Departure { since_ms: now_ms, asked: Vec::new(), until_ms: now_ms };
+        let mut departure = self.departure.take().unwrap_or_else(new);
+        let leaving = self.find_successor(&mut departure, has_all, takes_orders);
+        self.departure = Some(departure);
+        leaving
+    }
+
+    /// The server goes on running after all. A successor that has been asked may still take over.
+    pub fn stay(&mut self) {
+        self.departure = None;
+    }
+
+    fn find_successor(
+        &mut self,
+        departure: &mut Departure,
+        has_all: impl Fn(&Node) -> bool,
+        takes_orders: bool,
+    ) -> Leaving {
+        if self.nodes[ME].is_replica() {
+            return Leaving::HandedOver;
+        } else if !self.shard_has_slots() || self.is_in_doubt() || !self.reaches_most_voters() {
+            return Leaving::NoSuccessor;
+        }
+        let last = departure.asked.last().and_then(|&id| self.nodes.find(id));
+        if self.now_ms < departure.until_ms
+            && last.is_some_and(|it| self.is_in_reach(&self.nodes[it]))
+        {
+            return Leaving::AwaitsElection;
+        }
+        let candidates: Vec<_> = (self.nodes.replicas_of(ME))
+            .filter(|(_, it)| it.is_willing() && self.is_in_reach(it))
+            .filter(|(_, it)| !departure.asked.contains(&it.id))
+            .collect();
+        let ready = candidates.iter().filter(|(_, node)| has_all(node));
+        let Some(&(handle, node)) = ready.max_by_key(|(_, node)| node.is_kermes) else {
+            return if candidates.is_empty() {
+                Leaving::NoSuccessor
+            } else {
+                Leaving::AwaitsReplica
+            };
+        };
+        let (id, is_kermes) = (node.id, node.is_kermes);
+        if !is_kermes && !takes_orders && self.now_ms - departure.since_ms < RESIGN_DELAY_MS {
+            return Leaving::AwaitsElection;
+        }
+        log!(self, Notice, "Handing over to replica {node} before shutting down.");
+        departure.asked.push(id);
+        departure.until_ms = self.now_ms + ELECTION_MS;
+        if is_kermes {
+            self.send_to(handle, &Body::HandoverRequest);
+            return Leaving::AwaitsElection;
+        }
+        // Neither asks before it stands, so writes must stay held even if the shutdown is given up.
+        self.yield_to(id);
+        if takes_orders {
+            self.actions.push_back(Action::OrderFailover(id));
+        } else {
+            departure.until_ms = self.now_ms + REDIS_ELECTION_MS;
+            departure.asked.splice(..0, self.nodes.replicas_of(ME).map(|(_, node)| node.id));
+            self.resign();
+        }
+        Leaving::AwaitsElection
+    }
+
+    pub(crate) fn is_in_reach(&self, node: &Node) -> bool {
+        node.has(Flags::MYSELF) || (self.links.is_connected(node) && !node.has(Flags::UNREACHABLE))
+    }
+
+    fn reaches_most_voters(&self) -> bool {
+        self.nodes().filter(|node| node.is_voter() && self.is_in_reach(node)).count()
+            >= self.quorum()
+    }
+
+    /// A primary that is stopping asks us to take over.
+    pub(crate) fn accept_succession(&mut self, sender: Handle) {
+        if self.nodes[ME].primary == Some(sender) && self.is_heir() {
+            log!(self, Notice, "My master is shutting down, and asks me to take over.");
+            if let Err(refusal) = self.start_failover(Failover::Agreed) {
+                log!(self, Warning, "Cannot take over: {}", refusal.0);
+            }
+        }
+    }
+
+    /// Valkey's `CLUSTER FAILOVER FORCE REPLICAID`, which a primary that is stopping puts at the end of
+    /// its stream. It means nothing to any replica but the one named.
+    pub fn follow_failover_order(&mut self, name: &[u8]) {
+        let is_meant = self.nodes[ME].id.as_ref() == name && self.primary().is_some();
+        if is_meant && self.is_heir() && !self.progress.is_incomplete {
+            log!(self, Notice, "Forced failover primary request accepted.");
+            self.stand_at_once();
+        }
+    }
+
+    fn is_heir(&self) -> bool {
+        self.settings.fails_over && self.departure.is_none()
+    }
+}

@@ -1,0 +1,72 @@
+//! What the cluster's state machine and replication's are told of each other.
+
+use cluster::Progress;
+use replication::{LinkState, Replication, ReplicationId, Standing};
+
+use super::Driver;
+use crate::server::Server;
+
+/// The first 64 bits of a replication id. Those are random, so they tell a shard's histories apart.
+fn number_of(id: ReplicationId) -> u64 {
+    u64::from_str_radix(&id.to_string()[..16], 16).unwrap_or(0)
+}
+
+impl Driver {
+    pub(super) fn progress(&mut self, replication: &Replication, now_ms: u64) -> Progress {
+        let (upstream, mut progress) = (replication.upstream(), Progress::default());
+        let has_data = upstream.is_none() || replication.backlog().is_some();
+        let is_linked = upstream.is_some_and(|upstream| upstream.state() == LinkState::Up);
+        self.in_step_ms =
+            upstream.and_then(|it| is_linked.then(|| it.heard_ms()).or(self.in_step_ms));
+        progress.silence_ms =
+            self.in_step_ms.filter(|_| has_data).map(|ms| now_ms.saturating_sub(ms));
+        progress.offset = if has_data { replication.offset() } else { 0 };
+        progress.history = replication.position().map_or(0, |position| number_of(position.id));
+        if let Some((id, offset)) = replication.former_id().filter(|_| self.machine.is_in_doubt()) {
+            (progress.history, progress.offset) = (number_of(id), offset);
+        }
+        // While a change of role waits, the link may be one to a former primary.
+        progress.is_cut_off = !is_linked || !self.deferred.is_empty();
+        progress.is_incomplete = replication.damage().is_some();
+        progress.holds_writes = self.holds_writes;
+        progress.is_ahead = replication.is_ahead_of_primary();
+        progress.is_behind = replication.standing() == Standing::Behind;
+        progress
+    }
+}
+
+impl Server {
+    /// At start, a primary waits for the nodes that `nodes.conf` has in its shard.
+    pub(super) fn doubt_restored_data(&mut self) {
+        let Ok(count) = self.cluster_machine().map(|machine| machine.other_copies()) else {
+            return;
+        };
+        // Replication waits for nobody if the data has been declared the truth.
+        let is_believed = self.with_replication(|machine| {
+            machine.expect_replicas(count);
+            count > 0 && machine.standing() == Standing::Settled
+        });
+        if !is_believed && self.config.replicaof.is_none() {
+            _ = self.with_cluster(cluster::Cluster::doubt_data);
+        }
+    }
+
+    /// A stream has begun, or a history of our own. `nodes.conf` must name it before the AOF does, or a
+    /// restart would take the data for another shard's.
+    pub(crate) fn note_new_history(&mut self) {
+        if self.cluster_machine().is_ok() {
+            self.finish_cluster_turn();
+        }
+    }
+
+    /// A replica that synced now would take data for the shard's that may be about to be replaced.
+    pub(crate) fn is_doubted_by_cluster(&mut self) -> bool {
+        self.cluster_machine().is_ok_and(|machine| machine.is_in_doubt())
+    }
+
+    /// Valkey hands over only to a replica that says which node it is, and so do we by its stream.
+    pub(super) fn introduce_node(&mut self) {
+        let id = self.cluster.as_ref().map(|driver| driver.machine.myself().id().to_string());
+        self.with_replication(|machine| machine.set_node_id(id));
+    }
+}
