@@ -2,7 +2,7 @@
 
 mod world;
 
-use kermes_cluster::{Action, Failover, Presence, Redirect, Request, SlotChange};
+use kermes_cluster::{Action, Cluster, Failover, Presence, Redirect, Request, SlotChange};
 use simulator::for_each_seed;
 use world::{Disk, World, agree, form, host, id, ip_of, tell, view, wait};
 
@@ -102,6 +102,58 @@ fn a_slot_moves_and_requests_follow_its_keys() {
         let drops =
             |order: &Action| matches!(order, Action::DropKeys(slots) if slots.iter().eq([0]));
         assert!(world.node(host(0)).unwrap().orders.iter().any(drops));
+    });
+}
+
+#[test]
+fn a_target_keeps_the_keys_of_a_slot_that_its_source_wins_back() {
+    for_each_cluster(3, |world| {
+        let (source, target) = (id(world, 0), id(world, 1));
+        tell(world, 1, |it| it.set_slot(0, SlotChange::Importing(source.as_ref()), 0).unwrap());
+        tell(world, 0, |it| it.set_slot(0, SlotChange::Migrating(target.as_ref()), 0).unwrap());
+        world.cut(host(1), host(0));
+        world.cut(host(1), host(2));
+        tell(world, 0, |it| it.bump_epoch());
+        world.run_for(100);
+        tell(world, 1, |it| it.set_slot(0, SlotChange::Node(target.as_ref()), 1).unwrap());
+        world.restart(host(1));
+        // Two epochs that the target cannot know of put the source ahead of it.
+        for number in [2, 0, 2, 0] {
+            tell(world, number, |it| it.bump_epoch());
+            world.run_for(600);
+        }
+        world.heal();
+        wait(world, "the source wins", |world| agree(world) && owns_slot_0(world, 0));
+        let orders = &world.node(host(1)).unwrap().orders;
+        assert!(!orders.iter().any(|order| matches!(order, Action::DropKeys(_))));
+
+        tell(world, 0, |it| it.set_slot(0, SlotChange::Node(target.as_ref()), 0).unwrap());
+        wait(world, "the move ends", |world| agree(world) && owns_slot_0(world, 1));
+    });
+}
+
+#[test]
+fn the_nodes_of_a_shard_that_has_lost_its_slots_do_not_stand_in_another() {
+    for_each_seed(10, |seed| {
+        let world = &mut form(seed, &Disk::with_data(1000), 4, 8);
+        world.run_for(3000);
+        // Nodes 3 and 7 move to the first shard, and never reach its primary.
+        [3, 7].into_iter().for_each(|number| world.cut(host(number), host(0)));
+        let owner = id(world, 0);
+        tell(world, 0, |it| it.bump_epoch());
+        for number in [0, 3] {
+            let give = |it: &mut Cluster| {
+                (12288..16384)
+                    .try_for_each(|slot| it.set_slot(slot, SlotChange::Node(owner.as_ref()), 0))
+            };
+            tell(world, number, give).unwrap().unwrap();
+        }
+        wait(world, "both follow", |world| {
+            [3, 7].map(|it| primary_of(world, it)) == [Some(owner); 2]
+        });
+        [0, 4].into_iter().for_each(|number| world.crash(host(number)));
+        world.run_for(15_000);
+        assert!(!owns_slot_0(world, 3) && !owns_slot_0(world, 7));
     });
 }
 

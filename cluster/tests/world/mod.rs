@@ -1,6 +1,8 @@
 //! A driver of the state machine on the simulator, for the tests and the examples.
 #![allow(dead_code, reason = "each program that includes this uses a part of it")]
 
+pub mod data;
+
 use std::cell::RefCell;
 use std::collections::{BTreeMap, HashMap};
 use std::net::{IpAddr, Ipv4Addr};
@@ -11,6 +13,8 @@ use kermes_cluster::{
 };
 use rand::Rng;
 use simulator::{Event, Io, Simulation};
+
+use self::data::{Data, Store};
 
 pub type World = Simulation<Member>;
 pub type Host = simulator::NodeId;
@@ -24,6 +28,10 @@ pub fn ip_of(host: Host) -> IpAddr {
     Ipv4Addr::from_bits(FIRST_ADDRESS + host.0 as u32).into()
 }
 
+pub fn host_at(ip: &str) -> Host {
+    host((ip.parse::<Ipv4Addr>().unwrap().to_bits() - FIRST_ADDRESS) as usize)
+}
+
 /// What an onlooker notes. It is no part of any node, so it survives crashes.
 #[derive(Default)]
 pub struct Record {
@@ -32,6 +40,8 @@ pub struct Record {
     pub log: Vec<(Host, String)>,
     pub bytes_sent: u64,
     pub messages_sent: u64,
+    /// What has been sent on replication links, which carry only places in this list.
+    mail: Vec<Option<data::Message>>,
 }
 
 #[derive(Clone)]
@@ -39,6 +49,8 @@ pub struct Disk {
     pub settings: Settings,
     /// `None` for a node that is never restarted, and so need not save.
     pub conf: Option<String>,
+    /// `None` unless replication is simulated. Every write is in it at once, as in an AOF.
+    pub store: Option<Rc<RefCell<Store>>>,
     pub record: Rc<RefCell<Record>>,
 }
 
@@ -46,14 +58,22 @@ impl Disk {
     pub fn new(node_timeout_ms: u64) -> Self {
         let mut settings = Settings::default();
         settings.node_timeout_ms = node_timeout_ms;
-        Self { settings, conf: Some(String::new()), record: Rc::default() }
+        Self { settings, conf: Some(String::new()), store: None, record: Rc::default() }
+    }
+
+    /// A restarted primary waits for its replicas without a limit, so no data is ever given up.
+    pub fn with_data(node_timeout_ms: u64) -> Self {
+        let mut disk = Self { store: Some(Rc::default()), ..Self::new(node_timeout_ms) };
+        disk.settings.hold_timeout_ms = u64::MAX;
+        disk
     }
 }
 
 pub struct Member {
     pub cluster: Cluster,
-    /// Stands for replication, which is not simulated.
+    /// Stands for replication, where there is no `data`.
     pub progress: Progress,
+    pub data: Option<Data>,
     /// The actions that concern data.
     pub orders: Vec<Action>,
     ours: HashMap<simulator::LinkId, LinkId>,
@@ -72,12 +92,24 @@ impl simulator::Node for Member {
         let mut progress = Progress::default();
         (progress.offset, progress.silence_ms) = (1, Some(0));
         let (orders, ours, theirs) = Default::default();
-        let mut member = Self { cluster, progress, orders, ours, theirs };
-        member.tell(io, |cluster| cluster.resume([]));
+        let data = disk.store.clone().map(|store| Data::new(store, &cluster));
+        let slots =
+            data.iter().flat_map(|data| data.keys()).map(|key| key.slot).collect::<Vec<_>>();
+        let doubts = data.is_some() && !cluster.myself().is_replica();
+        let mut member = Self { cluster, progress, data, orders, ours, theirs };
+        member.tell(io, |cluster| {
+            if doubts {
+                cluster.doubt_data();
+            }
+            cluster.resume(slots)
+        });
         member
     }
 
     fn handle(&mut self, event: Event, io: &mut Io<'_, Disk>) {
+        if self.data.as_mut().is_some_and(|data| data.handle(&event, &mut self.cluster, io)) {
+            return self.tell(io, |_| ());
+        }
         match event {
             Event::Tick => self.tell(io, Cluster::tick),
             Event::Accepted { link, from, .. } => {
@@ -116,19 +148,51 @@ impl Member {
 
     pub fn tell<T>(&mut self, io: &mut Io<'_, Disk>, step: impl FnOnce(&mut Cluster) -> T) -> T {
         self.cluster.set_time(Time { uptime_ms: io.uptime_ms(), unix_ms: io.unix_ms() });
-        self.cluster.set_progress(self.progress);
+        self.report_progress(io);
         let answer = step(&mut self.cluster);
-        let conf = io.disk().conf.as_ref().and_then(|_| self.cluster.take_unsaved());
-        if conf.is_some() {
-            io.save(Disk { conf: conf.clone(), ..io.disk().clone() });
+        let mut actions = self.do_local_work(io);
+        if self.cluster.is_hurried() {
+            self.cluster.hurry();
+            actions.extend(self.do_local_work(io));
         }
-        while let Some(action) = self.cluster.poll_action() {
+        let conf = io.disk().conf.as_ref().and_then(|_| self.cluster.take_unsaved());
+        let store = self.data.as_mut().and_then(Data::take_new_store);
+        if conf.is_some() || store.is_some() {
+            let old = io.disk().clone();
+            io.save(Disk { conf: conf.clone().or(old.conf), store: store.or(old.store), ..old });
+        }
+        for action in actions {
             if let (Action::Send(_, bytes), Some(old)) = (&action, &io.disk().conf) {
                 assert_vote_is_saved(bytes, conf.as_ref().unwrap_or(old));
             }
             self.carry_out(action, io);
         }
+        self.data.iter_mut().for_each(|data| data.flush(io));
         answer
+    }
+
+    fn report_progress(&mut self, io: &mut Io<'_, Disk>) {
+        if let Some(data) = &mut self.data {
+            data.advance(&mut self.cluster, io);
+            data.describe(&mut self.progress, io);
+        }
+        self.cluster.set_progress(self.progress);
+    }
+
+    /// Changes the data and the role as the machine asks, and returns all that it has asked for.
+    fn do_local_work(&mut self, io: &mut Io<'_, Disk>) -> Vec<Action> {
+        let mut actions = Vec::new();
+        while let Some(action) = self.cluster.poll_action() {
+            if let Action::HoldWrites(holds) = action {
+                self.progress.holds_writes = holds;
+            }
+            self.data.iter_mut().for_each(|data| data.obey(&action, &self.cluster, io));
+            if !matches!(action, Action::Send(..) | Action::Log(..)) {
+                self.report_progress(io);
+            }
+            actions.push(action);
+        }
+        actions
     }
 
     fn carry_out(&mut self, action: Action, io: &mut Io<'_, Disk>) {
@@ -136,8 +200,7 @@ impl Member {
         let mut record = record.borrow_mut();
         match action {
             Action::Connect { link, host, port, .. } => {
-                let number = host.parse::<Ipv4Addr>().unwrap().to_bits() - FIRST_ADDRESS;
-                self.pair(link, io.connect(simulator::NodeId(number as usize), port));
+                self.pair(link, io.connect(host_at(&host), port));
             }
             Action::Send(id, bytes) => {
                 record.messages_sent += 1;
@@ -152,7 +215,6 @@ impl Member {
             }
             Action::Log(LogLevel::Verbose, _) => {}
             Action::Log(_, line) => record.log.push((io.id(), line)),
-            Action::HoldWrites(holds) => self.progress.holds_writes = holds,
             Action::Promote if !self.cluster.myself().slots().is_empty() => {
                 let (epoch, id) =
                     (self.cluster.myself().config_epoch(), self.cluster.myself().id());
@@ -170,10 +232,15 @@ impl Member {
     }
 }
 
+fn variable<'a>(conf: &'a str, name: &str) -> &'a str {
+    let vars = conf.lines().next_back().unwrap();
+    vars.split(' ').skip_while(|&word| word != name).nth(1).unwrap()
+}
+
 fn assert_vote_is_saved(message: &[u8], conf: &str) {
     if message[12..14] == VOTE {
         let epoch = u64::from_be_bytes(message[16..24].try_into().unwrap());
-        let saved: u64 = conf.split_whitespace().next_back().unwrap().parse().unwrap();
+        let saved: u64 = variable(conf, "lastVoteEpoch").parse().unwrap();
         assert!(saved >= epoch, "the vote of epoch {epoch} is sent before it is saved");
     }
 }
@@ -236,7 +303,8 @@ pub fn agree(world: &World) -> bool {
 
 /// Adds a node with the slots of shard `number`, if there is such a shard, and has it meet node 0.
 pub fn join(world: &mut World, disk: &Disk, shards: usize) {
-    let number = world.add(disk.clone()).0;
+    let store = disk.store.as_ref().map(|_| Rc::default());
+    let number = world.add(Disk { store, ..disk.clone() }).0;
     tell(world, number, |cluster| {
         if number < shards {
             cluster.set_config_epoch(number as u64 + 1).unwrap();
