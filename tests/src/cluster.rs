@@ -2,10 +2,11 @@
 
 use std::collections::HashMap;
 use std::net::TcpStream;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::cli::{self, Run};
 use crate::{Connection, Frame, Server, show, wait_until};
@@ -197,4 +198,45 @@ impl Writer {
         }
         numbers.len()
     }
+}
+
+/// Whether a node says that it is a primary.
+pub fn is_primary(node: &Server) -> bool {
+    text(node, "CLUSTER NODES").contains("myself,master")
+}
+
+/// Stops each node in turn with `SIGTERM` and starts it again, while a client writes 1,000 keys a second.
+/// Asserts that no write is lost and no full sync is needed, and returns the longest that a write took.
+pub fn restart_in_turn(nodes: &mut [Server], replicas: usize) -> Duration {
+    let full_syncs = |node: &Server| node.log().matches("Full resync from").count();
+    let before: Vec<_> = nodes.iter().map(full_syncs).collect();
+    let (mut client, stops) = (Client::new(nodes), AtomicBool::new(false));
+    let (count, longest) = thread::scope(|scope| {
+        let writer = scope.spawn(|| {
+            let (start, mut count, mut longest) = (Instant::now(), 0, Duration::ZERO);
+            while !stops.load(Ordering::Relaxed) {
+                thread::sleep(Duration::from_millis(count).saturating_sub(start.elapsed()));
+                let sent = Instant::now();
+                assert_eq!(client.call(&format!("SET key:{count} {count}")), "OK");
+                (count, longest) = (count + 1, longest.max(sent.elapsed()));
+            }
+            (count, longest)
+        });
+        let restarts = catch_unwind(AssertUnwindSafe(|| {
+            for number in 0..nodes.len() {
+                nodes[number].signal("TERM");
+                assert!(nodes[number].wait_for_exit().success());
+                nodes[number].try_start().unwrap();
+                wait_for_roles(nodes, replicas);
+            }
+        }));
+        stops.store(true, Ordering::Relaxed);
+        restarts.unwrap_or_else(|panic| resume_unwind(panic));
+        writer.join().unwrap()
+    });
+    for number in 0..count {
+        assert_eq!(client.call(&format!("GET key:{number}")), format!("\"{number}\""));
+    }
+    assert_eq!(nodes.iter().map(full_syncs).collect::<Vec<_>>(), before);
+    longest
 }

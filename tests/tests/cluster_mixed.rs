@@ -1,8 +1,8 @@
 //! One cluster of our nodes and real ones, managed by the real `redis-cli` and by ours.
 
 use kermes_tests::cli::{Run, command_of};
-use kermes_tests::cluster::{OPTIONS, Writer, address, id, text, wait_for_roles};
-use kermes_tests::{Server, real_binary, wait_until};
+use kermes_tests::cluster::{OPTIONS, Writer, address, form, id, is_primary, text, wait_for_roles};
+use kermes_tests::{REAL_SERVERS, Server, real_binary, wait_until};
 
 /// Runs `redis-cli --cluster`.
 fn manage(line: &str) -> Run {
@@ -88,7 +88,7 @@ fn beside_valkey_9() {
 #[ignore = "needs the real Redis 7.2"]
 fn each_reads_the_others_nodes_conf() {
     let mut nodes = [Server::start(OPTIONS), Server::start_real(OPTIONS)];
-    kermes_tests::cluster::form(&nodes, 1);
+    form(&nodes, 1);
     nodes[0]
         .connect()
         .check("CONFIG SET cluster-announce-hostname a.example cluster-announce-human-nodename a");
@@ -105,4 +105,62 @@ fn each_reads_the_others_nodes_conf() {
         assert!(text(node, "CLUSTER INFO").contains("cluster_slots_assigned:16384"));
         node.kill();
     }
+}
+
+/// Three shards, of which the first two have a replica. Nodes 1 and 3 are real, so that each kind
+/// replicates the other. No failover comes from the node timeout.
+fn crosswise(variable: &str) -> [Server; 5] {
+    let options = [OPTIONS, &["--cluster-node-timeout", "100000"]].concat();
+    let nodes = std::array::from_fn(|number| match number % 2 {
+        0 => Server::start(&options),
+        _ => Server::prepare_real(variable, &options).started(),
+    });
+    form(&nodes, 3);
+    for (primary, key) in [(0, "b"), (1, "c")] {
+        nodes[primary].connect().check(&format!("SET {key} x\n WAIT 1 0"));
+    }
+    nodes
+}
+
+#[test]
+#[ignore = "needs the real servers"]
+fn a_primary_that_restarts_empty_is_replaced_by_a_replica_of_the_other_kind() {
+    for variable in REAL_SERVERS {
+        let mut nodes = crosswise(variable);
+        for primary in [0, 1] {
+            nodes[primary].kill();
+            _ = std::fs::remove_file(nodes[primary].folder().join("dump.rdb"));
+            nodes[primary].try_start().unwrap();
+            wait_until("its replica takes over", || is_primary(&nodes[primary + 3]));
+            nodes[primary].catch_up_with(&nodes[primary + 3]);
+            nodes[primary].connect().check("DBSIZE => 1");
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs the real servers"]
+fn a_primary_that_is_stopped_hands_over_to_a_real_replica() {
+    for variable in REAL_SERVERS {
+        let mut nodes = crosswise(variable);
+        nodes[0].connect().check(&format!("CLUSTER SETSLOT 5 MIGRATING {}", id(&nodes[2])));
+        nodes[0].signal("TERM");
+        assert!(nodes[0].wait_for_exit().success());
+        wait_until("its replica takes over", || is_primary(&nodes[3]));
+        nodes[3].connect().check("DBSIZE => 1");
+        assert!(!nodes[3].log().contains("CRITICAL"));
+        assert_eq!(text(&nodes[3], "CLUSTER NODES").contains("[5->-"), variable.contains("VALKEY"));
+    }
+}
+
+#[test]
+#[ignore = "needs the real Valkey 9"]
+fn valkeys_replica_follows_its_slots_and_takes_over_when_it_stops() {
+    let nodes = crosswise("KERMES_VALKEY_9");
+    let step = format!("CLUSTER SETSLOT 6000 MIGRATING {} TIMEOUT 60000", id(&nodes[2]));
+    nodes[1].connect().check(&step);
+    nodes[1].connect().send("SHUTDOWN FAILOVER");
+    wait_until("our replica takes over", || is_primary(&nodes[4]));
+    assert!(text(&nodes[4], "CLUSTER NODES").contains("[6000->-"));
+    assert!(!nodes[4].log().contains("CRITICAL"));
 }

@@ -3,6 +3,7 @@
 //! Speed is counted per second of the server's own CPU time, so that it does not depend on whether
 //! the load keeps the server busy. The servers take turns, and a figure is the median of the rounds.
 
+mod cluster;
 mod load;
 mod replication;
 mod sentinel;
@@ -73,6 +74,7 @@ pub(crate) fn run(options: &ArgMatches) -> Result<()> {
     replication::streaming(&bench)?;
     replication::full_sync(&bench)?;
     sentinel::failover(&bench)?;
+    cluster::planned_changes(&bench)?;
     workloads::memory(&bench)
 }
 

@@ -1,0 +1,175 @@
+//! A slot that is half moved belongs to two shards, whatever becomes of their nodes.
+//!
+//! The tag `{b}` is in slot 3300, which moves from the first of three shards to the second.
+
+use std::fs;
+
+use kermes_tests::cluster::{OPTIONS, form, id, is_primary, move_slot, text, wait_for_roles};
+use kermes_tests::{Server, wait_until};
+
+/// Node `n` is in shard `n % 3`.
+fn cluster<const NODES: usize>() -> [Server; NODES] {
+    let options = [OPTIONS, &["--cluster-node-timeout", "100000", "--appendonly", "yes"]].concat();
+    let nodes = std::array::from_fn(|_| Server::start(&options));
+    form(&nodes, 3);
+    nodes
+}
+
+fn migrate(key: &str, target: &Server) -> String {
+    format!("MIGRATE 127.0.0.1 {} {key} 0 60000", target.port())
+}
+
+/// `{b}moved` is at the target, and `{b}left` at the source.
+fn move_half(source: &Server, target: &Server) {
+    target.connect().check(&format!("CLUSTER SETSLOT 3300 IMPORTING {}", id(source)));
+    source.connect().check(&format!(
+        "MSET {{b}}moved 1 {{b}}left 2\n CLUSTER SETSLOT 3300 MIGRATING {}\n {}",
+        id(target),
+        migrate("{b}moved", target)
+    ));
+}
+
+fn open_slots(node: &Server) -> String {
+    let view = text(node, "CLUSTER NODES");
+    view.split_whitespace().filter(|word| word.starts_with('[')).collect()
+}
+
+#[track_caller]
+fn wait_for_move(source: &Server, target: &Server) {
+    let states = [format!("[3300->-{}]", id(target)), format!("[3300-<-{}]", id(source))];
+    wait_until("both ends know each other", || [source, target].map(open_slots) == states);
+}
+
+#[track_caller]
+fn assert_half_moved(source: &Server, target: &Server) {
+    wait_for_move(source, target);
+    source.connect().check(&format!(
+        "GET {{b}}left => \"2\"\n GET {{b}}moved => -ASK 3300 127.0.0.1:{}",
+        target.port()
+    ));
+    target.connect().check("ASKING\n GET {b}moved => \"1\"");
+}
+
+fn take_over(replica: &Server) {
+    replica.connect().check("CLUSTER FAILOVER FORCE");
+    wait_until("it takes over", || is_primary(replica));
+}
+
+#[test]
+fn a_move_goes_on_after_both_ends_have_failed() {
+    let mut nodes = cluster::<6>();
+    move_half(&nodes[0], &nodes[1]);
+    nodes[3].reach_offset_of(&nodes[0]);
+    nodes[3].connect().check("GET {b}moved => -MOVED ...\n READONLY\n GET {b}moved => -ASK ...");
+    nodes[0].kill();
+    take_over(&nodes[3]);
+    assert_half_moved(&nodes[3], &nodes[1]);
+    nodes[1].kill();
+    take_over(&nodes[4]);
+    assert_half_moved(&nodes[3], &nodes[4]);
+
+    nodes[..2].iter_mut().for_each(|node| node.try_start().unwrap());
+    wait_for_roles(&nodes, 3);
+    assert_eq!(move_slot(3300, &nodes[3], &nodes[4]), 1);
+    wait_until("the slot is closed", || nodes.iter().all(|node| open_slots(node).is_empty()));
+    nodes[1].connect().check(
+        r#"READONLY
+        MGET {b}moved {b}left => ["1", "2"]"#,
+    );
+}
+
+#[test]
+fn a_replica_learns_of_a_move_in_a_full_sync_and_keeps_it_through_a_restart() {
+    let mut nodes = cluster::<5>();
+    nodes[4].connect().check(&format!("CLUSTER REPLICATE {}", id(&nodes[2])));
+    nodes[4].catch_up_with(&nodes[2]);
+    move_half(&nodes[0], &nodes[1]);
+    nodes[4].connect().check(&format!("CLUSTER REPLICATE {}", id(&nodes[0])));
+    nodes[4].catch_up_with(&nodes[0]);
+    let state = format!("[3300->-{}]", id(&nodes[1]));
+    assert_eq!(open_slots(&nodes[4]), state);
+    nodes[0].kill();
+    nodes[4].try_start().unwrap();
+    assert_eq!(open_slots(&nodes[4]), state);
+
+    nodes[4].connect().check(&format!("CLUSTER REPLICATE {}", id(&nodes[2])));
+    assert_eq!(open_slots(&nodes[4]), "");
+}
+
+#[test]
+fn a_shard_that_imports_its_first_slot_can_fail_over() {
+    let mut nodes = cluster::<5>();
+    for number in [3, 4] {
+        nodes[number]
+            .connect()
+            .check(&format!("CLUSTER RESET\n CLUSTER MEET 127.0.0.1 {}", nodes[0].port()));
+    }
+    wait_for_roles(&nodes, 0);
+    nodes[4].connect().check(&format!("CLUSTER REPLICATE {}", id(&nodes[3])));
+    wait_for_roles(&nodes, 1);
+    move_half(&nodes[0], &nodes[3]);
+    nodes[3].signal("TERM");
+    assert!(nodes[3].wait_for_exit().success() && is_primary(&nodes[4]));
+    assert_half_moved(&nodes[0], &nodes[4]);
+}
+
+#[test]
+fn a_key_stays_at_its_source_until_the_targets_replica_has_it() {
+    let nodes = cluster::<5>();
+    move_half(&nodes[0], &nodes[1]);
+    nodes[4].connect().check("DBSIZE => 1");
+    nodes[4].signal("STOP");
+    let request = migrate("{b}left", &nodes[1]);
+    nodes[0].connect().check(&format!("{request} => -NOREPLICAS ..."));
+    assert_half_moved(&nodes[0], &nodes[1]);
+    nodes[1].connect().check("DBSIZE => 1");
+    nodes[4].signal("CONT");
+    nodes[0].connect().check(&format!("{request} => OK\n DBSIZE => 0"));
+    nodes[4].connect().check("DBSIZE => 2");
+}
+
+#[test]
+fn setslot_waits_for_the_replicas() {
+    let nodes = cluster::<4>();
+    let step = format!("CLUSTER SETSLOT 3300 MIGRATING {}", id(&nodes[1]));
+    nodes[0].connect().check(&format!(
+        "{step} TIMEOUT                          => -ERR Missing timeout value
+        {step} TIMEOUT -1                        => -ERR timeout is negative
+        CLUSTER SETSLOT 3300 MIGRATING {}        => -ERR Target node is myself
+        {step} TIMEOUT 0                         => OK",
+        id(&nodes[0])
+    ));
+    assert_eq!(open_slots(&nodes[3]), open_slots(&nodes[0]));
+    nodes[3]
+        .connect()
+        .check("CLUSTER SETSLOT 3300 STABLE => -ERR Please use SETSLOT only with masters.");
+    nodes[3].signal("STOP");
+    nodes[0].connect().check(&format!(
+        "{step} TIMEOUT 10 => -NOREPLICAS ...\n CLUSTER SETSLOT 3300 STABLE => OK"
+    ));
+    nodes[3].signal("CONT");
+    nodes[3].reach_offset_of(&nodes[0]);
+    assert_eq!(open_slots(&nodes[3]), "");
+}
+
+#[test]
+fn a_target_takes_a_slot_that_only_its_source_was_told_to_give_up() {
+    let nodes = cluster::<3>();
+    move_half(&nodes[0], &nodes[1]);
+    nodes[0]
+        .connect()
+        .check(&format!("DEL {{b}}left\n CLUSTER SETSLOT 3300 NODE {}", id(&nodes[1])));
+    wait_until("the target serves it", || nodes[1].connect().call("GET {b}moved") == "\"1\"");
+}
+
+#[test]
+fn every_step_of_a_burst_survives_a_crash() {
+    let mut nodes = cluster::<3>();
+    let (mut client, target) = (nodes[0].connect(), id(&nodes[1]));
+    (0..300).for_each(|slot| client.check(&format!("CLUSTER SETSLOT {slot} MIGRATING {target}")));
+    let (folder, before) = (nodes[0].folder().to_owned(), open_slots(&nodes[0]));
+    nodes[0].try_start().unwrap();
+    assert_eq!(open_slots(&nodes[0]), before);
+    assert_eq!(fs::read_to_string(folder.join("nodes.conf")).unwrap().matches("->-").count(), 300);
+    assert!(!folder.join("nodes.conf.journal").exists());
+}
