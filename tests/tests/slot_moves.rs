@@ -67,6 +67,7 @@ fn flushslot_empties_one_slot_here_on_replicas_and_after_a_restart() {
     nodes[1].connect().check("CLUSTER FLUSHSLOT 7365 => -READONLY...");
     let digest = nodes[0].digest();
     wait_until("the replica is the same", || nodes[1].digest() == digest);
+    assert!(nodes[1].connect().info("cmdstat_cluster|flushslot").starts_with("calls=1,"));
     nodes[1].kill();
     nodes[0].try_start().unwrap();
     assert_eq!(nodes[0].digest(), digest);

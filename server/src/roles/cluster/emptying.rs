@@ -30,7 +30,7 @@ impl Server {
         let is_members = |port| {
             members.iter().any(|it| [it.address().port, it.address().tls_port].contains(&port))
         };
-        members.is_empty() && ports.all(is_members)
+        members.iter().all(|member| member.is_kermes()) && ports.all(is_members)
     }
 
     /// Passes on the deletion of each key, before the slots are emptied. It only reads their names.

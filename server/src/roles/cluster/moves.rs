@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::mem;
 use std::ops::RangeInclusive;
 
-use cluster::SlotSet;
+use cluster::{SlotSet, SlotStep};
 
 use crate::server::Server;
 
@@ -66,8 +66,11 @@ impl Server {
     pub(super) fn abandon_slot_moves(&mut self) {
         let Some(driver) = &mut self.cluster else { return };
         let (Moves(moves), machine) = (mem::take(&mut driver.moves), &driver.machine);
+        // The keys that MIGRATE has brought are their only copy.
+        let open: Vec<_> = machine.open_slots().map(SlotStep::slot).collect();
         let is_anothers = |&slot: &u16| {
-            machine.owner(slot).is_some_and(|owner| owner.shard() != machine.myself().shard())
+            let owner = machine.owner(slot).filter(|_| !open.contains(&slot));
+            owner.is_some_and(|owner| owner.shard() != machine.myself().shard())
         };
         let mut slots = SlotSet::default();
         let moving = moves.values().flat_map(SlotSet::iter);
