@@ -101,7 +101,12 @@ impl Cluster {
 
     /// The sender of `header` has answered at the address of `expected`.
     pub(crate) fn found_another(&mut self, expected: Handle, header: &Header) {
-        log!(self, Verbose, "Node {} is no longer at its address", self.nodes[expected]);
+        let (node, sender) = (&self.nodes[expected], header.sender);
+        log!(
+            self,
+            Notice,
+            "PONG contains mismatching sender ID: {sender} has the address of {node}"
+        );
         self.disconnect(expected);
         let node = &mut self.nodes[expected];
         let lost = std::mem::take(&mut node.address);

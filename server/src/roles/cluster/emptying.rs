@@ -1,6 +1,6 @@
 //! Deleting all keys of some slots, and passing that on in a form that every replica takes.
 
-use cluster::SlotSet;
+use cluster::{Node, SlotSet};
 use db::{Class, Event};
 
 use crate::server::Server;
@@ -23,14 +23,11 @@ impl Server {
             return false;
         };
         let shard = machine.myself().shard();
-        let members: Vec<_> = machine.nodes().skip(1).filter(|it| it.shard() == shard).collect();
+        let mut members = machine.nodes().skip(1).filter(|node| node.shard() == shard);
         // A tool that reads the stream gives no port.
-        let replicas = self.replication.machine().replicas().iter();
-        let mut ports = replicas.map(|it| it.address().port).filter(|&port| port != 0);
-        let is_members = |port| {
-            members.iter().any(|it| [it.address().port, it.address().tls_port].contains(&port))
-        };
-        members.iter().all(|member| member.is_kermes()) && ports.all(is_members)
+        let mut replicas = self.replication.machine().replicas().iter();
+        members.all(Node::is_kermes)
+            && replicas.all(|replica| replica.node_id().is_some() || replica.address().port == 0)
     }
 
     /// Passes on the deletion of each key, before the slots are emptied. It only reads their names.
