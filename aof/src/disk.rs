@@ -13,6 +13,8 @@ use std::time::Duration;
 
 use crate::claim::Claim;
 pub use crate::claim::remove_abandoned;
+pub use crate::in_place::recover;
+use crate::in_place::{self, is_fixed_name};
 
 /// Names and folders. A change of names may be lost in a power cut until [`Disk::sync_folder`].
 ///
@@ -39,6 +41,15 @@ pub trait Disk: Send + Sync {
     /// Takes a lock that lasts until the result is dropped or the process ends. Fails with
     /// [`ErrorKind::WouldBlock`] if somebody else holds it.
     fn lock(&self, path: &Path) -> io::Result<Box<dyn Any + Send + Sync>>;
+    /// Makes a folder that only this user can change, for the copy of a file whose own folder is
+    /// not writable. By default there is none.
+    fn create_spare_folder(&self) -> io::Result<PathBuf> {
+        Err(ErrorKind::Unsupported.into())
+    }
+    /// All the folders that [`Disk::create_spare_folder`] has made, also in earlier runs.
+    fn spare_folders(&self) -> Vec<PathBuf> {
+        Vec::new()
+    }
 }
 
 /// What [`Disk::status`] tells. Two are equal if the file is the same, and has the same length.
@@ -156,6 +167,16 @@ impl Disk for SystemDisk {
         }
         Err(ErrorKind::WouldBlock.into())
     }
+
+    #[cfg(unix)]
+    fn create_spare_folder(&self) -> io::Result<PathBuf> {
+        crate::spare::create()
+    }
+
+    #[cfg(unix)]
+    fn spare_folders(&self) -> Vec<PathBuf> {
+        crate::spare::existing()
+    }
 }
 
 /// Freeing a big file's blocks can take seconds, and is done by whoever lets go of it last. So
@@ -192,6 +213,9 @@ impl DiskFile for File {
 /// A file being written under a temporary name. It takes its real name whole or not at all:
 /// write, sync, rename, sync the folder. Dropping it removes the temporary file, and after a crash
 /// [`remove_abandoned`] does.
+///
+/// A file that cannot be renamed over, such as one that is mounted into a container, is written in
+/// place once a synced copy exists. So call [`recover`] before reading a file that is replaced.
 pub struct Replacement {
     disk: Arc<dyn Disk>,
     temporary_path: PathBuf,
@@ -208,6 +232,30 @@ impl Replacement {
         let claim = Claim::take(disk, &temporary_path)?;
         let file = create_anew(&**disk, &temporary_path)?;
         Ok(Self { disk: disk.clone(), temporary_path, file: Some(file), claim })
+    }
+
+    /// Starts the file that is to replace `path`. It is at `temporary_path`, unless that folder is
+    /// not writable and `path` itself is. Then it is in a [spare folder](Disk::create_spare_folder).
+    ///
+    /// # Errors
+    /// As for [`create`](Self::create).
+    pub fn create_for(
+        disk: &Arc<dyn Disk>,
+        temporary_path: PathBuf,
+        path: &Path,
+    ) -> io::Result<Self> {
+        let is_closed =
+            |kind| matches!(kind, ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem);
+        match Self::create(disk, temporary_path.clone()) {
+            Err(error) if is_closed(error.kind()) && in_place::open(&**disk, path).is_ok() => {
+                let folder = disk.create_spare_folder().map_err(|cause| {
+                    let folder = folder_of(path).display();
+                    io::Error::new(error.kind(), format!("{folder} is not writable, and {cause}"))
+                })?;
+                Self::create(disk, folder.join(in_place::unique_name(&temporary_path)))
+            }
+            outcome => outcome,
+        }
     }
 
     /// The file to write to.
@@ -239,11 +287,17 @@ impl Replacement {
     /// Puts the file at `path`, durably.
     ///
     /// # Errors
-    /// Those of the disk. `path` then has either its old contents or all of the new.
+    /// Those of the disk. `path` then has either its old contents or all of the new, at the
+    /// latest after [`recover`].
     pub fn commit(mut self, path: &Path) -> io::Result<()> {
         self.file().sync()?;
-        self.disk.rename(&self.temporary_path, path)?;
-        self.file = None;
+        match self.disk.rename(&self.temporary_path, path) {
+            Ok(()) => self.file = None,
+            Err(error) if is_fixed_name(&error) && self.disk.size(path).is_ok() => {
+                return in_place::replace(&self.disk, &self.temporary_path, path);
+            }
+            Err(error) => return Err(error),
+        }
         self.disk.sync_folder(folder_of(path))
     }
 }
@@ -291,13 +345,19 @@ pub fn cut_keeping_copy(disk: &Arc<dyn Disk>, path: &Path, len: u64) -> io::Resu
 }
 
 /// Renames a file that is in the way to `<path>.stray`, with a number after that if need be.
-/// Returns its new path.
+/// Returns its new path. A file that is mounted cannot be moved, so it stays, and is copied.
 ///
 /// # Errors
 /// Those of the disk.
 pub fn set_aside(disk: &dyn Disk, path: &Path) -> io::Result<PathBuf> {
     let new_path = unused_path(disk, path, "stray");
-    disk.rename(path, &new_path)?;
+    match disk.rename(path, &new_path) {
+        Err(error) if error.kind() == ErrorKind::ResourceBusy => {
+            in_place::copy(disk, path, &*disk.append(&new_path)?)?;
+            disk.sync_folder(folder_of(path))?;
+        }
+        outcome => outcome?,
+    }
     Ok(new_path)
 }
 
@@ -330,6 +390,6 @@ fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
     text.into()
 }
 
-fn folder_of(path: &Path) -> &Path {
+pub(crate) fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }

@@ -7,11 +7,14 @@ mod claim;
 pub mod disk;
 mod encoder;
 mod fingerprint;
+mod in_place;
 mod log;
 mod manifest;
 mod reader;
 mod rewrite;
 mod seal;
+#[cfg(unix)]
+mod spare;
 mod verify;
 
 pub use appender::{Appender, FlushError, Fsync};

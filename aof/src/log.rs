@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use crate::appender::Appender;
 use crate::disk::{
-    Disk, FileStatus, Replacement, create_anew, remove_if_present, set_aside, unused_path,
+    Disk, FileStatus, Replacement, create_anew, recover, remove_if_present, set_aside, unused_path,
 };
 use crate::fingerprint::Fingerprint;
 use crate::manifest::{Manifest, ManifestError, Part};
@@ -117,6 +117,7 @@ impl Log {
         let _lock = disk.lock(&lock_path).map_err(failed)?;
         let lock_file = KnownFile::at(&*disk, lock_path);
 
+        recover(&disk, &manifest_path).map_err(failed)?;
         let mut text = Vec::new();
         let read = disk.read(&manifest_path, 0).and_then(|mut file| file.read_to_end(&mut text));
         let manifest = match read {

@@ -7,7 +7,7 @@ use std::io::Write;
 use std::path::Path;
 use std::sync::Arc;
 
-use kermes_aof::disk::{Disk, Replacement, SystemDisk, cut_keeping_copy};
+use kermes_aof::disk::{Disk, Replacement, SystemDisk, cut_keeping_copy, set_aside};
 use kermes_aof::*;
 use simulated::SimulatedDisk;
 
@@ -151,6 +151,90 @@ fn a_power_cut_at_any_step_of_a_save_leaves_the_old_file_or_the_new() {
             break;
         }
     }
+}
+
+const FIXED: &str = "/etc/file";
+
+/// Disks on which [`FIXED`] holds `bytes`, and cannot be renamed over.
+fn disks_with_fixed_file(bytes: &[u8]) -> [SimulatedDisk; 2] {
+    let disks = [(); 2].map(|()| SimulatedDisk::holding(FIXED, bytes));
+    disks[0].state().mounted = Some(FIXED.into());
+    disks[1].state().closed = Some("/etc".into());
+    disks
+}
+
+fn replace_fixed_file(disk: &SimulatedDisk, bytes: &[u8]) -> std::io::Result<()> {
+    let mut file = Replacement::create_for(&disk.shared(), "/etc/temp".into(), Path::new(FIXED))?;
+    file.write_all(bytes)?;
+    file.commit(Path::new(FIXED))
+}
+
+fn recovered(disk: &SimulatedDisk) -> Vec<u8> {
+    kermes_aof::disk::recover(&disk.shared(), Path::new(FIXED)).unwrap();
+    disk.contents(FIXED)
+}
+
+#[test]
+fn a_power_cut_at_any_step_of_writing_in_place_leaves_the_old_file_or_the_new() {
+    let (old, new, mut torn) = (vec![1; 2000], vec![2; 3000], 0);
+    for steps in 0..40 {
+        for disk in disks_with_fixed_file(&old) {
+            disk.state().steps_left = Some(steps);
+            let saved = replace_fixed_file(&disk, &new);
+            assert!(saved.is_ok() || steps < 39);
+            for seed in 0..40 {
+                let disk = disk.after_power_cut(seed);
+                torn += usize::from(![&old, &new].contains(&&disk.contents(FIXED)));
+                // The recovery is cut short too.
+                disk.state().steps_left = Some(seed as usize % 8);
+                let _ = kermes_aof::disk::recover(&disk.shared(), Path::new(FIXED));
+                let found = recovered(&disk.after_power_cut(seed));
+                assert!(
+                    found == new || (found == old && saved.is_err()),
+                    "step {steps}, seed {seed}"
+                );
+            }
+        }
+    }
+    assert!(torn > 0);
+}
+
+#[test]
+fn writing_in_place_after_a_full_disk_has_torn_the_file_is_as_safe() {
+    let (first, second) = (vec![2; 3000], vec![3; 2500]);
+    for steps in 0..40 {
+        for disk in disks_with_fixed_file(&[1; 2000]) {
+            disk.state().free_bytes = Some(4000);
+            assert!(replace_fixed_file(&disk, &first).is_err());
+            assert_eq!(disk.contents(FIXED), first[..1000]);
+            disk.state().free_bytes = None;
+            disk.state().steps_left = Some(steps);
+            let saved = replace_fixed_file(&disk, &second);
+            for seed in 0..20 {
+                let found = recovered(&disk.after_power_cut(seed));
+                assert!(found == second || (found == first && saved.is_err()), "step {steps}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_file_that_an_operator_has_put_back_is_not_overwritten_by_a_copy() {
+    for disk in disks_with_fixed_file(b"old") {
+        disk.state().free_bytes = Some(4);
+        assert!(replace_fixed_file(&disk, b"new").is_err());
+        disk.state().free_bytes = None;
+        let file = disk.append(Path::new(FIXED)).unwrap();
+        file.truncate(0).and_then(|()| file.write(b"backup")).unwrap();
+        assert_eq!(recovered(&disk), b"backup");
+    }
+}
+
+#[test]
+fn a_mounted_file_is_set_aside_as_a_copy() {
+    let [disk, _] = disks_with_fixed_file(b"data");
+    let kept = set_aside(&disk, Path::new(FIXED)).unwrap();
+    assert_eq!(disk.after_power_cut(0).contents(kept), b"data");
 }
 
 #[test]

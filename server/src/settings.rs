@@ -1,6 +1,6 @@
 //! How settings reach the server's parts: at the start, after `CONFIG SET`, and back into the file.
 
-use std::{fs, io};
+use std::io;
 
 use db::UsageMeasure;
 use networking::Group;
@@ -52,7 +52,7 @@ impl Server {
         lines: impl IntoIterator<Item = Vec<Vec<u8>>>,
     ) -> io::Result<()> {
         let Some(path) = &self.config.origin.file else { return Ok(()) };
-        let old_text = match fs::read(path) {
+        let old_text = match config::read_file(path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
             outcome => outcome?,
         };

@@ -22,6 +22,10 @@ pub struct State {
     /// The power fails after this many more changes.
     pub steps_left: Option<usize>,
     pub free_bytes: Option<usize>,
+    /// A file that cannot be renamed, or renamed over.
+    pub mounted: Option<PathBuf>,
+    /// A folder whose names cannot change.
+    pub closed: Option<PathBuf>,
 }
 
 #[derive(Clone, Default)]
@@ -41,9 +45,15 @@ impl State {
         self.names.get(path).copied().ok_or(ErrorKind::NotFound.into())
     }
 
-    fn change_names(&mut self, change: Vec<(PathBuf, Option<usize>)>) {
+    fn change_names(&mut self, change: Vec<(PathBuf, Option<usize>)>) -> io::Result<()> {
+        if change.iter().any(|(path, _)| self.closed.as_deref() == path.parent()) {
+            return Err(ErrorKind::PermissionDenied.into());
+        } else if change.iter().any(|(path, _)| self.mounted.as_ref() == Some(path)) {
+            return Err(ErrorKind::ResourceBusy.into());
+        }
         apply(&mut self.names, &change);
         self.pending.push(change);
+        Ok(())
     }
 }
 
@@ -106,7 +116,7 @@ impl Disk for SimulatedDisk {
         let index = state.find(path).unwrap_or(state.files.len());
         if index == state.files.len() {
             state.files.push(Default::default());
-            state.change_names(vec![(path.into(), Some(index))]);
+            state.change_names(vec![(path.into(), Some(index))])?;
         }
         Ok(Arc::new(SimulatedFile(self.clone(), index)))
     }
@@ -124,15 +134,13 @@ impl Disk for SimulatedDisk {
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
         let mut state = self.step()?;
         let index = state.find(from)?;
-        state.change_names(vec![(from.into(), None), (to.into(), Some(index))]);
-        Ok(())
+        state.change_names(vec![(from.into(), None), (to.into(), Some(index))])
     }
 
     fn remove(&self, path: &Path) -> io::Result<()> {
         let mut state = self.step()?;
         state.find(path)?;
-        state.change_names(vec![(path.into(), None)]);
-        Ok(())
+        state.change_names(vec![(path.into(), None)])
     }
 
     fn create_folder(&self, _: &Path) -> io::Result<()> {
@@ -150,6 +158,14 @@ impl Disk for SimulatedDisk {
 
     fn lock(&self, _: &Path) -> io::Result<Box<dyn Any + Send + Sync>> {
         Ok(Box::new(()))
+    }
+
+    fn create_spare_folder(&self) -> io::Result<PathBuf> {
+        Ok("/spare".into())
+    }
+
+    fn spare_folders(&self) -> Vec<PathBuf> {
+        vec!["/spare".into()]
     }
 }
 

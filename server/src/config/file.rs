@@ -141,6 +141,7 @@ fn without_secrets(line: &str) -> String {
 
 /// Reads a configuration or ACL file. A wrong path may lead to a dump, or to a device without an end.
 pub(crate) fn read_file(path: &Path) -> io::Result<Vec<u8>> {
+    super::replace::recover_file(path)?;
     let (file, mut text) = (fs::File::open(path)?, Vec::new());
     let is_too_long = |len| len > FILE_LEN_MAX;
     if is_too_long(file.metadata()?.len())

@@ -8,13 +8,19 @@ use std::sync::Arc;
 
 use aof::disk::{Disk, Replacement, SystemDisk};
 
+/// Completes a replacement that had to write in place, and was cut short. Call it before reading.
+pub(crate) fn recover_file(path: &Path) -> io::Result<()> {
+    let disk: Arc<dyn Disk> = Arc::new(SystemDisk);
+    aof::disk::recover(&disk, &path.canonicalize().unwrap_or_else(|_| path.into())).map(drop)
+}
+
 /// Puts `text` at `path`, whole or not at all. A link to the file stays a link, and the file keeps
 /// its permissions, since it may hold passwords.
 pub(crate) fn replace_file(path: &Path, text: &[u8]) -> io::Result<()> {
     let path = path.canonicalize().unwrap_or_else(|_| path.into());
     let disk: Arc<dyn Disk> = Arc::new(SystemDisk);
     let temporary_path = path.with_added_extension(format!("tmp-{}", std::process::id()));
-    let mut replacement = Replacement::create(&disk, temporary_path)?;
+    let mut replacement = Replacement::create_for(&disk, temporary_path, &path)?;
     if let (Ok(old), Some(new)) = (fs::metadata(&path), replacement.file().as_file()) {
         // Only root may give a file away; for anybody else it is right that it becomes theirs.
         let owner = |file: &fs::Metadata| (file.uid(), file.gid());

@@ -1,7 +1,9 @@
-//! Removing the temporary files that a killed server left behind.
+//! Clearing up after a killed server: its temporary files, and a dump that it was writing in place.
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
+
+use anyhow::Context;
 
 use crate::config::Config;
 use crate::server::Server;
@@ -25,10 +27,25 @@ fn folders(config: &Config) -> BTreeSet<PathBuf> {
 impl Server {
     /// Runs at the start.
     pub(crate) fn remove_abandoned_files(&self) {
-        for folder in folders(&self.config) {
+        let spare_folders = self.persistence.disk.spare_folders();
+        for folder in folders(&self.config).into_iter().chain(spare_folders) {
             for path in aof::disk::remove_abandoned(&folder).unwrap_or_default() {
                 self.log.notice(format_args!("Removed the abandoned file {}", path.display()));
             }
         }
+    }
+
+    /// Runs before the dump is read.
+    pub(super) fn recover_dump(&self) -> anyhow::Result<()> {
+        let path = self.config.path(&self.config.dbfilename);
+        let was_torn = aof::disk::recover(&self.persistence.disk, &path)
+            .with_context(|| format!("Can't check {}", path.display()))?;
+        if was_torn {
+            self.log.warning(format_args!(
+                "{} was half written, and is restored from its copy.",
+                path.display()
+            ));
+        }
+        Ok(())
     }
 }

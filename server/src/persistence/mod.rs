@@ -159,6 +159,7 @@ impl Server {
     pub(crate) fn load_data(&mut self) -> anyhow::Result<()> {
         self.mark_saved(self.keyspace.dirty());
         self.remove_abandoned_files();
+        self.recover_dump()?;
         let loaded = self.start_from_newest_copy();
         self.forget_changes();
         if !self.shutdown.is_done() {

@@ -245,7 +245,8 @@ impl Server {
         if self.config.is_embedded() || path.exists() {
             path.set_extension(format!("{}.rdb", &self.run_id[..8]));
         }
-        let file = Replacement::create(&self.persistence.disk, path)?;
+        let dump_path = self.config.path(&self.config.dbfilename);
+        let file = Replacement::create_for(&self.persistence.disk, path, &dump_path)?;
         let sink = FileSink::new(file.file(), self.config.rdb_save_incremental_fsync);
         Ok((file, sink))
     }

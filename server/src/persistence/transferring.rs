@@ -86,7 +86,8 @@ impl Server {
     /// A temporary file for the primary's snapshot.
     pub(crate) fn create_received_dump(&self) -> io::Result<(Replacement, FileSink)> {
         let name = format!("temp-{}.{}.rdb", &self.run_id[..8], std::process::id());
-        let file = Replacement::create(&self.persistence.disk, self.config.path(name))?;
+        let (path, dump_path) = (self.config.path(name), self.config.path(&self.config.dbfilename));
+        let file = Replacement::create_for(&self.persistence.disk, path, &dump_path)?;
         let sink = FileSink::new(file.file(), self.config.rdb_save_incremental_fsync);
         Ok((file, sink))
     }

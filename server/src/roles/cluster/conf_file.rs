@@ -25,19 +25,18 @@ impl ConfFile {
             opened.with_context(|| format!("Can't open {name} in order to acquire a lock"))?;
         // A running node may have replaced the file since we opened it, and let go of the old one.
         match locked.try_lock() {
-            Ok(()) if fs::metadata(&path)?.ino() == locked.metadata()?.ino() => {}
+            Ok(()) if is_at(&locked, &path)? => {}
             Ok(()) | Err(TryLockError::WouldBlock) => bail!(
                 "Sorry, the cluster configuration file {name} is already used by a different Redis \
                  Cluster node. Each node needs a file of its own."
             ),
             Err(TryLockError::Error(error)) => bail!("Impossible to lock {name}: {error}"),
         }
+        let (path, disk): (_, Arc<dyn Disk>) = (path.canonicalize()?, Arc::new(SystemDisk));
+        aof::disk::recover(&disk, &path).with_context(|| format!("Cannot read {name}"))?;
         let mut text = Vec::new();
         locked.read_to_end(&mut text).with_context(|| format!("Cannot read {name}"))?;
-        Ok((
-            Self { path: path.canonicalize()?, locked },
-            String::from_utf8_lossy(&text).into_owned(),
-        ))
+        Ok((Self { path, locked }, String::from_utf8_lossy(&text).into_owned()))
     }
 
     pub(super) fn path(&self) -> &Path {
@@ -48,12 +47,21 @@ impl ConfFile {
     pub(super) fn replace(&mut self, text: &str) -> io::Result<()> {
         let disk: Arc<dyn Disk> = Arc::new(SystemDisk);
         let temporary_path = self.path.with_added_extension("tmp");
-        let mut replacement = Replacement::create(&disk, temporary_path.clone())?;
-        let locked = File::open(temporary_path)?;
-        locked.try_lock()?;
+        let mut replacement = Replacement::create_for(&disk, temporary_path, &self.path)?;
+        // Over NFS, only a descriptor that is open for writing can take this lock.
+        let new = replacement.file().as_file().ok_or(io::ErrorKind::Unsupported)?.try_clone()?;
+        new.try_lock()?;
         replacement.write_all(text.as_bytes())?;
-        replacement.commit(&self.path)?;
-        self.locked = locked;
-        Ok(())
+        let outcome = replacement.commit(&self.path);
+        // If the old file was written in place, its lock is the one that counts.
+        if is_at(&new, &self.path).unwrap_or(outcome.is_ok()) {
+            self.locked = new;
+        }
+        outcome
     }
+}
+
+fn is_at(file: &File, path: &Path) -> io::Result<bool> {
+    let (opened, named) = (file.metadata()?, fs::metadata(path)?);
+    Ok((opened.dev(), opened.ino()) == (named.dev(), named.ino()))
 }
