@@ -2,12 +2,13 @@
 //!
 //! `cargo run -p kermes-sentinel --example election -- SEED`. A seed always tells the same story.
 
+#[allow(dead_code, reason = "the tests use more of it")]
 #[path = "../tests/simulation/world.rs"]
 mod world;
 
 use resp::Frame;
 use simulator::{NodeId, Simulation};
-use world::{Journal, Process, SERVERS, agreed_primary, world};
+use world::{Journal, Plan, Process, SERVERS, agreed_primary, world};
 
 const SENTINELS: [usize; 3] = [SERVERS, SERVERS + 1, SERVERS + 2];
 
@@ -54,10 +55,11 @@ impl Story {
     }
 
     fn draw_servers(&self) {
-        let servers = (0..SERVERS).map(|number| match self.world.node(NodeId(number)) {
+        let upstream = |number| Some(self.world.node(NodeId(number))?.server.as_ref()?.upstream);
+        let servers = (0..SERVERS).map(|number| match upstream(number) {
             None => format!("[#{number} off]"),
-            Some(Process { upstream: None, .. }) => format!("[#{number} primary]"),
-            Some(Process { upstream: Some(other), .. }) => format!("[#{number} follows #{other}]"),
+            Some(None) => format!("[#{number} primary]"),
+            Some(Some(other)) => format!("[#{number} follows #{other}]"),
         });
         println!("           {}", servers.collect::<Vec<_>>().join("  "));
     }
@@ -96,7 +98,7 @@ impl Story {
 fn main() -> Result<(), &'static str> {
     let seed =
         std::env::args().nth(1).map_or(Ok(0), |seed| seed.parse().or(Err("a seed is a number")))?;
-    let (world, journal) = world(seed, SENTINELS.len(), 2, false);
+    let (world, journal) = world(seed, Plan::default());
     let mut names = Vec::new();
     for (NodeId(node), process) in world.nodes() {
         let (host, short) = (format!("10.0.0.{node}"), format!("#{node}"));
@@ -134,6 +136,9 @@ fn main() -> Result<(), &'static str> {
     );
     println!("           #0 starts again, and still takes itself for the primary.");
     story.world.restart(NodeId(0));
-    story.run_until(None, "After a wait for any newer news, #0 has been made a replica.");
+    story.run_until(
+        None,
+        "The sentinels have asked one another for newer news, and #0 has been made a replica.",
+    );
     Ok(())
 }

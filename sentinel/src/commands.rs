@@ -3,6 +3,7 @@
 use resp::Frame;
 
 use crate::describe::{bulk, fields};
+use crate::failover::Cause;
 use crate::file::{BAD_PORT, BAD_QUORUM};
 use crate::group::{Group, Who};
 use crate::hello::is_id;
@@ -47,10 +48,10 @@ impl Sentinel {
         let cx = &self.cx;
         Ok(match (name, args) {
             ("myid", []) => bulk(&cx.id),
-            ("masters", []) => {
+            ("masters" | "primaries", []) => {
                 Frame::Array(self.groups.iter().map(|it| it.describe(cx, Who::Primary)).collect())
             }
-            ("master", [name]) => self.group(name)?.describe(cx, Who::Primary),
+            ("master" | "primary", [name]) => self.group(name)?.describe(cx, Who::Primary),
             ("replicas" | "slaves", [name]) => {
                 let group = self.group(name)?;
                 let shown = group.servers().skip(1).filter(|&who| group[who].report.is_announced);
@@ -61,7 +62,9 @@ impl Sentinel {
                 let peers = (0..group.peers.len()).map(|at| group.describe(cx, Who::Peer(at)));
                 Frame::Array(peers.collect())
             }
-            ("get-master-addr-by-name", [name]) => match self.group(name) {
+            ("get-master-addr-by-name" | "get-primary-addr-by-name", [name]) => match self
+                .group(name)
+            {
                 Ok(group) => Frame::Array(cx.words_of(&group.announced().address).map(bulk).into()),
                 Err(_) => Frame::NullArray,
             },
@@ -73,9 +76,10 @@ impl Sentinel {
             }
             ("pending-scripts", []) => cx.scripts.describe(cx.now_ms),
             ("ckquorum", [name]) => check_quorum(self.group(name)?)?,
-            ("is-master-down-by-addr", &[host, port, epoch, candidate]) => {
-                self.give_opinion([host, port, epoch, candidate], disk)?
-            }
+            (
+                "is-master-down-by-addr" | "is-primary-down-by-addr",
+                &[host, port, epoch, candidate],
+            ) => self.give_opinion([host, port, epoch, candidate], disk)?,
             ("monitor", &[name, host, port, quorum]) => {
                 self.monitor([name, host, port, quorum])?;
                 self.save_and_reply(disk)
@@ -91,7 +95,18 @@ impl Sentinel {
                 self.save_and_reply(disk)
             }
             ("flushconfig", []) => self.save_and_reply(disk),
-            ("failover", [name]) => self.force_failover(self.position(name)?)?,
+            ("failover", [name, options @ ..]) => {
+                let at = self.position(name)?;
+                self.fail_over(
+                    at,
+                    match options {
+                        [] => Cause::Operator,
+                        [word] if keyword(word) == "coordinated" => Cause::Planned,
+                        [word] if keyword(word) == "force" => Cause::Forced,
+                        _ => return Err("ERR Unknown failover option specified".into()),
+                    },
+                )?
+            }
             ("simulate-failure", kinds) => self.simulate_failure(kinds)?,
             ("debug", pairs) => self.debug(pairs)?,
             _ => {
@@ -213,14 +228,17 @@ impl Sentinel {
         }
     }
 
-    fn force_failover(&mut self, at: usize) -> Outcome {
+    fn fail_over(&mut self, at: usize, cause: Cause) -> Outcome {
         let (group, cx) = (&mut self.groups[at], &mut self.cx);
         if group.failover.is_some() {
             return Err("INPROG Failover already in progress".into());
         }
-        group.best_replica(cx).ok_or("NOGOODSLAVE No suitable replica to promote")?;
+        // The survey will tell which are in sync now.
+        let candidate =
+            group.choose(cx, if cause == Cause::Forced { cause } else { Cause::Operator });
+        candidate.ok_or("NOGOODSLAVE No suitable replica to promote")?;
         cx.log(LogLevel::Notice, format!("Executing user requested FAILOVER of '{}'", group.name));
-        group.stand(cx, true);
+        group.stand(cx, cause);
         group.failover.ok_or("ERR The current epoch is the last that there is")?;
         ok()
     }

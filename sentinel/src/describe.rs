@@ -115,7 +115,7 @@ impl Group {
             ("reconf_sent", matches!(member.progress, Progress::Told(_))),
             ("reconf_inprog", member.progress == Progress::Syncing),
             ("reconf_done", member.progress == Progress::Done),
-            ("force_failover", failover.is_some_and(|failover| failover.is_forced)),
+            ("force_failover", failover.is_some_and(|failover| !failover.cause.needs_votes())),
             ("script_kill_sent", member.health.was_told_to_kill_script),
             ("master_reboot", member.health.rebooted_ms.is_some()),
         ];

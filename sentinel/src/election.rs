@@ -4,10 +4,13 @@ use rand::Rng;
 use resp::Frame;
 
 use crate::context::Context;
-use crate::failover::{Failover, Stage};
+use crate::failover::{Cause, Failover, Stage};
 use crate::group::{Group, Who};
+use crate::handover::CATCH_UP_MAX_MS;
 use crate::instance::Peer;
 use crate::link::Question;
+use crate::report::Role;
+use crate::restart::SUCCESSION_MS;
 use crate::{LogLevel, text};
 
 /// Sentinels notice a crash at the same instant, and would split the vote if all stood at once. So
@@ -37,20 +40,38 @@ impl Ballot {
     pub(crate) fn public(&self) -> (Option<&str>, u64) {
         (self.leader.as_deref().filter(|_| self.saved_epoch == self.epoch), self.saved_epoch)
     }
+
+    /// Whether somebody whom we voted for may be failing over.
+    pub(crate) fn may_have_leader(&self) -> bool {
+        self.pause.as_ref().is_some_and(|pause| pause.reason == Reason::Voted)
+    }
+
+    /// Our own failover has ended with nothing changed, so there is no leader to wait for.
+    pub(crate) fn await_candidate(&mut self, cx: &mut Context) {
+        self.pause = Pause::new(cx, Reason::NoCandidate);
+    }
 }
 
 pub(crate) struct Pause {
     /// Includes a random part, so that those who paused together do not go on together.
     from_ms: u64,
-    /// Somebody may be failing over, and is left twice the `failover-timeout` to finish.
-    is_long: bool,
+    reason: Reason,
     is_logged: bool,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Reason {
+    /// Somebody may be failing over, and is left twice the `failover-timeout` to finish.
+    Voted,
+    /// It lasts as long, unless a replica that can be promoted turns up.
+    NoCandidate,
+    SplitVote,
+}
+
 impl Pause {
-    fn new(cx: &mut Context, is_long: bool) -> Option<Self> {
+    fn new(cx: &mut Context, reason: Reason) -> Option<Self> {
         let from_ms = cx.now_ms + cx.rng.random_range(0..JITTER_MS);
-        Some(Self { from_ms, is_long, is_logged: !is_long })
+        Some(Self { from_ms, reason, is_logged: reason == Reason::SplitVote })
     }
 }
 
@@ -63,6 +84,8 @@ pub(crate) struct Opinion {
     /// The last epoch for which it answered a request for its vote while it saw the primary down.
     answered_epoch: u64,
     heard_ms: u64,
+    /// When it last named the primary that we have.
+    pub(crate) confirmed_ms: Option<u64>,
     /// The last question, and when it was put.
     asked: Option<(Question, u64)>,
 }
@@ -114,7 +137,7 @@ impl Group {
             return;
         }
         (self.ballot.epoch, self.ballot.leader) = (epoch, Some(candidate.into()));
-        (self.ballot.pause, cx.is_unsaved) = (Pause::new(cx, true), true);
+        (self.ballot.pause, cx.is_unsaved) = (Pause::new(cx, Reason::Voted), true);
         self.emit(cx, LogLevel::Warning, "+vote-for-leader", format!("{candidate} {epoch}"));
     }
 
@@ -136,30 +159,82 @@ impl Group {
         }
     }
 
+    /// Whether enough sentinels can be reached to elect one.
+    pub(crate) fn can_elect(&self) -> bool {
+        let reachable = self.peers.iter().filter(|peer| peer.instance.is_reachable()).count();
+        1 + reachable as u64 >= self.majority().max(self.options.quorum)
+    }
+
+    /// Why the primary has to be replaced, and since when.
+    fn vacancy(&self, cx: &Context) -> Option<(Cause, u64)> {
+        if let Some(down_ms) = self.agreed_down_ms {
+            return Some((Cause::Outage, down_ms));
+        }
+        // The primary's own word needs no second opinion. A vote that led to nothing would keep the
+        // others from standing when it is gone.
+        let is_possible = || {
+            self.primary.is_reachable()
+                && self.can_elect()
+                && self.servers().any(|who| self.is_promotable(cx, who))
+        };
+        self.stopping_ms.filter(|_| is_possible()).map(|since_ms| (Cause::Planned, since_ms))
+    }
+
+    fn standing_pause_ms(&self, cx: &Context, reason: Reason, cause: Cause) -> u64 {
+        let usual_ms = 2 * self.options.failover_timeout_ms;
+        let has_handed_over = || {
+            !self.primary.is_as_it_started
+                && self.successor(cx).is_some_and(|it| self.best_replica(cx) == Some(it))
+        };
+        usual_ms.min(match reason {
+            Reason::SplitVote => 0,
+            Reason::NoCandidate if cause == Cause::Planned || self.best_replica(cx).is_some() => 0,
+            // Any other leader would choose the same server.
+            Reason::Voted if has_handed_over() => SUCCESSION_MS,
+            // A hand-over does not take long.
+            Reason::Voted if self.primary.report.is_stopping => 2 * CATCH_UP_MAX_MS,
+            _ => usual_ms,
+        })
+    }
+
+    /// An election that has left a sound primary in its place is over. It must not delay the next.
+    fn end_pause_if_idle(&mut self, cx: &Context) {
+        let primary = &self.primary;
+        let is_sound = primary.is_reachable() && primary.report.role == Role::Primary;
+        self.ballot.pause.take_if(|pause| {
+            is_sound && primary.has_reported_since(pause.from_ms + cx.timing.election_timeout_ms)
+        });
+    }
+
     pub(crate) fn stand_if_due(&mut self, cx: &mut Context) {
-        let Some(down_ms) = self.agreed_down_ms.filter(|_| self.failover.is_none()) else { return };
-        if let Some(pause) = &mut self.ballot.pause {
-            let length_ms = if pause.is_long { 2 * self.options.failover_timeout_ms } else { 0 };
-            if !cx.has_passed(pause.from_ms, length_ms) {
-                if !std::mem::replace(&mut pause.is_logged, true) {
-                    let seconds = (pause.from_ms + length_ms - cx.now_ms).div_ceil(1000);
-                    let line = format!("I will not start a failover for {seconds} seconds");
-                    cx.log(LogLevel::Notice, format!("Next failover delay: {line}"));
-                }
-                return;
+        if self.failover.is_some() {
+            return;
+        }
+        self.end_pause_if_idle(cx);
+        let Some((cause, down_ms)) = self.vacancy(cx) else { return };
+        let length_ms =
+            self.ballot.pause.as_ref().map(|it| self.standing_pause_ms(cx, it.reason, cause));
+        if let Some((pause, length_ms)) = self.ballot.pause.as_mut().zip(length_ms)
+            && !cx.has_passed(pause.from_ms, length_ms)
+        {
+            if cause == Cause::Outage && !std::mem::replace(&mut pause.is_logged, true) {
+                let seconds = (pause.from_ms + length_ms - cx.now_ms).div_ceil(1000);
+                let line = format!("I will not start a failover for {seconds} seconds");
+                cx.log(LogLevel::Notice, format!("Next failover delay: {line}"));
             }
+            return;
         }
         let is_ahead = |peer: &&Peer| peer.id < cx.id && peer.instance.is_reachable();
         let turn = self.peers.iter().filter(is_ahead).count() as u64;
         if (turn == 0 || cx.has_passed(down_ms, turn * TURN_MS))
             && cx.is_due(cx.stood_ms, BETWEEN_CANDIDACIES_MS)
         {
-            self.stand(cx, false);
+            self.stand(cx, cause);
         }
     }
 
     /// Opens a new epoch and votes for ourselves, unless the epochs have run out.
-    pub(crate) fn stand(&mut self, cx: &mut Context, is_forced: bool) {
+    pub(crate) fn stand(&mut self, cx: &mut Context, cause: Cause) {
         if cx.epoch == EPOCH_MAX {
             return;
         }
@@ -168,12 +243,15 @@ impl Group {
         self.warn(cx, "+try-failover", Who::Primary);
         self.vote(cx, epoch, &id);
         cx.stood_ms = Some(cx.now_ms);
-        self.failover = Some(Failover::new(epoch, is_forced, cx.now_ms));
+        self.failover = Some(Failover::new(epoch, cause, cx.now_ms));
+        self.due_ms = 0;
     }
 
-    /// While the primary is down, asks the others whether they agree, and for their votes if we stand.
+    /// Asks the others for their votes if we stand, or else whether they too see the primary down.
     pub(crate) fn ask_peers(&mut self, cx: &mut Context) {
-        let Some(down_ms) = self.primary.health.down_since_ms() else { return };
+        let planned = self.failover.filter(|it| it.cause == Cause::Planned && it.is_in_election());
+        let since_ms = self.primary.health.down_since_ms().or(planned.map(|it| it.since_ms));
+        let Some(down_ms) = since_ms else { return };
         let candidacy = self.failover.as_ref().filter(|it| it.epoch <= self.ballot.saved_epoch);
         let (question, epoch, candidate) = match candidacy {
             Some(failover) => (Question::Vote(failover.epoch), failover.epoch, cx.id.clone()),
@@ -228,12 +306,16 @@ impl Group {
     pub(crate) fn await_votes(&mut self, cx: &mut Context, failover: Failover) -> Option<Stage> {
         let is_saved = self.ballot.saved_epoch >= failover.epoch;
         let timeout_ms = cx.timing.election_timeout_ms.min(self.options.failover_timeout_ms);
-        let tally = if failover.is_forced { Tally::Won } else { self.tally(cx, failover.epoch) };
+        let tally =
+            if failover.cause.needs_votes() { self.tally(cx, failover.epoch) } else { Tally::Won };
         if self.ballot.epoch > failover.epoch || cx.has_passed(failover.since_ms, timeout_ms) {
             self.abandon_failover(cx, "-failover-abort-not-elected");
+        } else if failover.cause == Cause::Planned && self.primary.health.is_down {
+            self.abandon_failover(cx, "-failover-abort-not-elected");
+            self.ballot.await_candidate(cx);
         } else if matches!(tally, Tally::Void) {
             self.abandon_failover(cx, "-failover-abort-not-elected");
-            self.ballot.pause = Pause::new(cx, false);
+            self.ballot.pause = Pause::new(cx, Reason::SplitVote);
         } else if matches!(tally, Tally::Won) && is_saved {
             self.warn(cx, "+elected-leader", Who::Primary);
             cx.actions.extend(cx.crashes_after_election.then_some(crate::Action::Crash));

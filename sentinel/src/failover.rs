@@ -1,28 +1,61 @@
-//! What the leader does: choose a replica, promote it, and point the others at it.
+//! What the leader does: survey the replicas, promote one, and point the others at it.
 
-use std::cmp::Reverse;
-
-use crate::Action;
 use crate::context::Context;
 use crate::group::{Group, Who};
+use crate::handover::{CATCH_UP_MAX_MS, Method, Outcome};
 use crate::instance::Instance;
 use crate::link::Question;
 use crate::names::Address;
 use crate::report::Role;
+use crate::{Action, LogLevel};
+
+/// How long the old primary's clients are kept waiting, so that every sentinel can tell them of the new.
+const SPREADING_MS: u64 = 100;
+const HASTY_SURVEY_MS: u64 = 200;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Cause {
+    /// A quorum sees the primary down.
+    Outage,
+    /// The primary wants to stop, or `SENTINEL FAILOVER COORDINATED`. It hands over, or it stays.
+    Planned,
+    /// `SENTINEL FAILOVER`. The primary hands over if it can be reached.
+    Operator,
+    /// `SENTINEL FAILOVER FORCE`. The primary is not asked.
+    Forced,
+}
+
+impl Cause {
+    pub(crate) fn needs_votes(self) -> bool {
+        matches!(self, Self::Outage | Self::Planned)
+    }
+}
 
 #[derive(Clone, Copy)]
 pub(crate) struct Failover {
     pub(crate) epoch: u64,
-    /// By `SENTINEL FAILOVER`, which needs nobody's agreement.
-    pub(crate) is_forced: bool,
+    pub(crate) cause: Cause,
     pub(crate) stage: Stage,
     /// When the stage began.
     pub(crate) since_ms: u64,
+    /// How the primary was asked to stop its writes, if it was.
+    pub(crate) handover: Option<(Method, Outcome)>,
+    is_old_primary_told: bool,
 }
 
 impl Failover {
-    pub(crate) fn new(epoch: u64, is_forced: bool, now_ms: u64) -> Self {
-        Self { epoch, is_forced, stage: Stage::Election, since_ms: now_ms }
+    pub(crate) fn new(epoch: u64, cause: Cause, since_ms: u64) -> Self {
+        let stage = Stage::Election;
+        Self { epoch, cause, stage, since_ms, handover: None, is_old_primary_told: false }
+    }
+
+    pub(crate) fn is_in_election(self) -> bool {
+        matches!(self.stage, Stage::Election)
+    }
+
+    /// Whether the old primary's clients wait for us.
+    pub(crate) fn holds_primary(self) -> bool {
+        self.handover.is_some() && !self.is_old_primary_told
     }
 }
 
@@ -33,6 +66,8 @@ pub(crate) enum Stage {
     Selection,
     /// Waiting for a fresh `INFO` from each replica.
     Survey,
+    /// The primary takes no writes, and this replica is catching up.
+    Handover(Who),
     Promotion(Who),
     /// From here on the failover cannot be undone, and the chosen replica is announced.
     Reconfiguration(Who),
@@ -43,7 +78,7 @@ impl Stage {
         match self {
             Self::Election => "wait_start",
             Self::Selection | Self::Survey => "select_slave",
-            Self::Promotion(_) => "wait_promotion",
+            Self::Handover(_) | Self::Promotion(_) => "wait_promotion",
             Self::Reconfiguration(_) => "reconf_slaves",
         }
     }
@@ -62,9 +97,14 @@ pub(crate) enum Progress {
 impl Group {
     pub(crate) fn chosen(&self) -> Option<Who> {
         match self.failover?.stage {
-            Stage::Promotion(chosen) | Stage::Reconfiguration(chosen) => Some(chosen),
+            Stage::Handover(it) | Stage::Promotion(it) | Stage::Reconfiguration(it) => Some(it),
             _ => None,
         }
+    }
+
+    /// Whether we have promoted another server, and announce that.
+    pub(crate) fn is_replaced(&self) -> bool {
+        self.failover.is_some_and(|it| matches!(it.stage, Stage::Reconfiguration(_)))
     }
 
     /// The server that clients are sent to.
@@ -80,16 +120,17 @@ impl Group {
         let Some(failover) = self.failover else { return false };
         let next = match failover.stage {
             Stage::Election => self.await_votes(cx, failover),
-            Stage::Selection => self.begin_survey(cx),
+            Stage::Selection => self.begin_survey(cx, failover),
             Stage::Survey => self.choose_and_promote(cx, failover),
+            Stage::Handover(heir) => self.await_handover(cx, failover, heir),
             Stage::Promotion(chosen) => self.await_promotion(cx, failover, chosen),
             Stage::Reconfiguration(chosen) => {
                 self.reconfigure_replicas(cx, failover, chosen);
                 None
             }
         };
-        let Some(stage) = next else { return false };
-        self.failover = Some(Failover { stage, since_ms: cx.now_ms, ..failover });
+        let Some((failover, stage)) = self.failover.as_mut().zip(next) else { return false };
+        (failover.stage, failover.since_ms) = (stage, cx.now_ms);
         true
     }
 
@@ -100,45 +141,88 @@ impl Group {
     }
 
     /// An offset from before the primary's last writes could rank the replicas wrongly.
-    fn begin_survey(&mut self, cx: &mut Context) -> Option<Stage> {
-        for who in self.servers().skip(1) {
-            if self[who].is_reachable() {
-                self.ask_for_info(cx, who);
-            }
+    fn begin_survey(&mut self, cx: &mut Context, failover: Failover) -> Option<Stage> {
+        self.ask_replicas_for_info(cx);
+        if failover.cause != Cause::Forced && self.primary.commands.is_open() {
+            self.ask_for_info(cx, Who::Primary);
         }
         Some(Stage::Survey)
     }
 
-    /// Among the replicas that are alive and not far behind: the lowest priority, then the most data.
-    pub(crate) fn best_replica(&self, cx: &Context) -> Option<Who> {
-        let down_ms = self.primary.health.down_since_ms().map(|since_ms| cx.age_ms(since_ms));
-        let link_down_max_ms = down_ms.unwrap_or(0) + 10 * self.options.down_after_ms;
-        let recent_ms = 5 * cx.timing.ping_period_ms;
-        let info_age_max_ms = down_ms.map_or(3 * cx.timing.info_period_ms, |_| recent_ms);
-        let is_fit = |replica: &Instance| {
-            replica.is_reachable()
-                && replica.report.priority != 0
-                && cx.age_ms(replica.health.valid_reply_ms) <= recent_ms
-                && replica.info_ms().is_some_and(|at| cx.age_ms(at) <= info_age_max_ms)
-                && replica.report.link_down_ms <= link_down_max_ms as i64
+    /// Whether the primary has answered the survey, and has data to hand over.
+    fn can_hand_over(&self, cx: &Context, failover: Failover) -> bool {
+        let primary = &self.primary;
+        let is_asked = match failover.cause {
+            // It has come back during the election.
+            Cause::Outage => !primary.health.is_down,
+            Cause::Planned | Cause::Operator => true,
+            Cause::Forced => false,
         };
-        self.servers().skip(1).filter(|&who| is_fit(&self[who])).min_by_key(|&who| {
-            let report = &self[who].report;
-            (report.priority, Reverse(report.offset), &report.run_id)
-        })
+        is_asked
+            && primary.commands.is_open()
+            && primary.has_reported_since(failover.since_ms)
+            && primary.report.role == Role::Primary
+            && primary.has_data_loaded()
+            && !self.is_primary_behind(cx)
+    }
+
+    /// A primary that is only slow, or whose link is being opened again, can still take writes.
+    fn may_primary_still_answer(&self, cx: &mut Context, failover: Failover) -> bool {
+        let (primary, link) = (&self.primary, &self.primary.commands);
+        let has_answered = link.is_open()
+            && !link.awaits(Question::Info)
+            && primary.has_reported_since(failover.since_ms);
+        let is_gone = !link.is_open()
+            && cx.is_due(link.lost_ms.max(Some(failover.since_ms)), cx.timing.ping_period_ms);
+        failover.cause != Cause::Forced
+            && !(primary.health.is_down || has_answered || is_gone)
+            && !cx.has_passed(failover.since_ms, CATCH_UP_MAX_MS)
     }
 
     fn choose_and_promote(&mut self, cx: &mut Context, failover: Failover) -> Option<Stage> {
         let is_awaited = |it: &Instance| it.is_reachable() && it.commands.awaits(Question::Info);
-        if self.replicas.iter().any(is_awaited)
-            && !cx.has_passed(failover.since_ms, cx.timing.ping_period_ms)
+        // A primary that wants to stop does not wait for a replica that hangs. No write depends on it.
+        let survey_ms = if self.stopping_ms.is_some() && failover.cause == Cause::Planned {
+            HASTY_SURVEY_MS
+        } else {
+            cx.timing.ping_period_ms
+        };
+        if (self.replicas.iter().any(is_awaited) && !cx.has_passed(failover.since_ms, survey_ms))
+            || self.may_primary_still_answer(cx, failover)
         {
             return None;
         }
-        let Some(chosen) = self.best_replica(cx) else {
+        if self.can_hand_over(cx, failover) {
+            if let Some(heir) = self.best_heir(cx, failover.since_ms) {
+                return self.begin_handover(cx, heir);
+            } else if cx.has_passed(failover.since_ms, CATCH_UP_MAX_MS) {
+                let reason = "no replica that is in sync has answered, so none can catch up";
+                self.give_up_handover(cx, "-failover-abort-no-good-slave", reason);
+            }
+            return None;
+        } else if failover.cause == Cause::Planned {
+            self.give_up_handover(
+                cx,
+                "-failover-abort-no-good-slave",
+                "the primary cannot hand over",
+            );
+            return None;
+        }
+        let Some(chosen) = self.choose(cx, failover.cause) else {
             self.abandon_failover(cx, "-failover-abort-no-good-slave");
+            self.ballot.await_candidate(cx);
+            if let Some(line) = self.explain_refusal(cx) {
+                cx.log(LogLevel::Warning, line);
+            }
             return None;
         };
+        if self.best_replica(cx).is_none() {
+            let subject = self.subject(cx, chosen);
+            cx.log(
+                LogLevel::Warning,
+                format!("{subject} may lack writes, and is promoted on request."),
+            );
+        }
         self.warn(cx, "+selected-slave", chosen);
         self.note(cx, "+failover-state-send-slaveof-noone", chosen);
         self.change_role(cx, chosen, None);
@@ -151,8 +235,13 @@ impl Group {
     pub(crate) fn change_role(&mut self, cx: &mut Context, who: Who, upstream: Option<Who>) {
         let [host, port] =
             upstream.map_or(["NO".into(), "ONE".into()], |it| cx.words_of(&self[it].address));
-        let commands: [&[&str]; 5] = [
-            &["MULTI"],
+        self.send(cx, who, Question::Other, &["MULTI"]);
+        // A server takes no new role while its heir has not answered.
+        if self[who].report.is_failing_over && self.failover.is_none_or(|it| it.handover.is_none())
+        {
+            self.send(cx, who, Question::Other, &["FAILOVER", "ABORT"]);
+        }
+        let commands: [&[&str]; 4] = [
             &["SLAVEOF", &host, &port],
             &["CONFIG", "REWRITE"],
             &["CLIENT", "KILL", "TYPE", "normal"],
@@ -165,13 +254,21 @@ impl Group {
 
     fn await_promotion(&mut self, cx: &mut Context, it: Failover, chosen: Who) -> Option<Stage> {
         let replica = &self[chosen];
-        if replica.report.role != Role::Primary || replica.info_ms() < Some(it.since_ms) {
+        if replica.report.role != Role::Primary
+            || !replica.has_reported_since(it.since_ms)
+            || replica.commands.awaits(Question::ChangeRole)
+        {
             if cx.has_passed(it.since_ms, self.options.failover_timeout_ms) {
                 self.abandon_failover(cx, "-failover-abort-slave-timeout");
             }
             return None;
         }
-        (self.config_epoch, cx.is_unsaved) = (it.epoch, true);
+        let id = replica.report.id().cloned();
+        (self.config_epoch, self.trial, cx.is_unsaved) = (it.epoch, None, true);
+        self.lineage.change_primary();
+        if let Some(id) = id {
+            self.lineage.believe(&id);
+        }
         self.warn(cx, "+promoted-slave", chosen);
         cx.actions.extend(cx.crashes_after_promotion.then_some(Action::Crash));
         self.warn(cx, "+failover-state-reconf-slaves", Who::Primary);
@@ -187,8 +284,38 @@ impl Group {
         cx.scripts.queue(&self.options.reconfig_script, &args);
     }
 
+    /// Makes the old primary a replica if it can be reached, since all that it took from now on
+    /// would be lost. Returns whether that is done with.
+    fn demote_old_primary(&mut self, cx: &mut Context, failover: Failover, chosen: Who) -> bool {
+        if chosen == Who::Primary {
+            return true;
+        }
+        let is_uninformed = |peer: &Instance| {
+            peer.is_reachable()
+                && (peer.greeted_ms.is_none() || peer.commands.awaits(Question::Hello))
+        };
+        if failover.holds_primary()
+            && self.peers.iter().any(|peer| is_uninformed(&peer.instance))
+            && !cx.has_passed(failover.since_ms, SPREADING_MS)
+        {
+            return false;
+        }
+        if !failover.is_old_primary_told && self.primary.commands.is_open() {
+            self.change_role(cx, Who::Primary, Some(chosen));
+            // The pause may be that of a leader who died after the hand-over.
+            if self.primary.report.role == Role::Replica || failover.handover.is_some() {
+                self.send(cx, Who::Primary, Question::Other, &["CLIENT", "UNPAUSE"]);
+            }
+            self.failover = Some(Failover { is_old_primary_told: true, ..failover });
+        }
+        // The end of the failover closes the link.
+        !(self.primary.is_reachable() && self.primary.commands.awaits(Question::ChangeRole))
+            || cx.has_passed(failover.since_ms, cx.timing.ping_period_ms)
+    }
+
     /// Moves `parallel-syncs` replicas at a time, so that the others can go on serving reads.
     fn reconfigure_replicas(&mut self, cx: &mut Context, failover: Failover, chosen: Who) {
+        let is_demoted = self.demote_old_primary(cx, failover, chosen);
         let mut left: Vec<_> = self.servers().skip(1).filter(|&who| who != chosen).collect();
         left.iter().for_each(|&who| self.note_progress(cx, who, chosen));
         left.retain(|&who| self[who].progress != Progress::Done && !self[who].health.is_down);
@@ -208,16 +335,14 @@ impl Group {
                 self.note(cx, channel, who);
             }
         }
-        if is_late || left.is_empty() {
+        if is_late || (left.is_empty() && is_demoted) {
             self.warn(cx, "+failover-end", Who::Primary);
             self.switch_to(cx, self[chosen].address.clone());
         }
     }
 
     fn note_progress(&mut self, cx: &mut Context, who: Who, chosen: Who) {
-        let report = &self[who].report;
-        let follows = report.role == Role::Replica
-            && report.upstream.as_ref().is_some_and(|it| cx.is_same(it, &self[chosen].address));
+        let (report, follows) = (&self[who].report, self.follows(cx, who, chosen));
         let (progress, channel) = match self[who].progress {
             Progress::Told(_) if follows => (Progress::Syncing, "+slave-reconf-inprog"),
             Progress::Told(at) if cx.has_passed(at, cx.timing.reconfiguration_timeout_ms) => {

@@ -3,6 +3,7 @@
 use crate::context::ID_LEN;
 use crate::group::Group;
 use crate::hello::is_id;
+use crate::history::{Lineage, is_history_id};
 use crate::instance::{Instance, Peer};
 use crate::names::Address;
 use crate::report::Role;
@@ -12,6 +13,10 @@ use crate::{Disk, Sentinel, Statement, keyword, natural, number, text};
 const UNRECOGNIZED: &str = "Unrecognized sentinel configuration statement.";
 pub(crate) const BAD_QUORUM: &str = "Quorum must be 1 or greater.";
 pub(crate) const BAD_PORT: &str = "Invalid port number.";
+
+/// The first word of the statement that lists a group's histories. Redis's sentinel does not know it,
+/// so a file that both are to read has to hold it as a comment.
+pub const HISTORY_STATEMENT: &str = "known-history";
 
 /// A statement that cannot be used.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -65,6 +70,10 @@ impl Sentinel {
         for (index, words) in lines {
             let kind = words.first().map(|kind| keyword(kind)).unwrap_or_default();
             let outcome = match (&*kind, words.get(1..).unwrap_or_default()) {
+                (HISTORY_STATEMENT, words) => {
+                    self.load_history(words);
+                    Ok(())
+                }
                 (_, [value]) => self.load_own(&kind, value),
                 ("monitor", [name, host, port, quorum]) => {
                     self.load_monitor(name, host, port, quorum)
@@ -92,6 +101,22 @@ impl Sentinel {
             _ => return Err(UNRECOGNIZED.into()),
         }
         Ok(())
+    }
+
+    /// `NAME HOST PORT FLOOR ID...`. To another program that has rewritten the file this was a comment,
+    /// so it may be out of date, and is never an error.
+    fn load_history(&mut self, words: &[Vec<u8>]) {
+        let [name, host, port, floor, ids @ ..] = words else { return };
+        let ids: Vec<_> = ids.iter().map(|id| text(id)).collect();
+        if let (Some(at), Some(floor)) = (self.find(name), number(floor))
+            && ids.iter().all(|id| is_history_id(id))
+        {
+            let group = &mut self.groups[at];
+            group.lineage = Lineage::restore(ids, floor);
+            if Address::parse(host, port).as_ref() != Some(&group.primary.address) {
+                group.lineage.change_primary();
+            }
+        }
     }
 
     fn load_address(&self, host: &[u8], port: &[u8]) -> Result<Address, String> {
@@ -216,6 +241,11 @@ impl Sentinel {
             }
             add("config-epoch", vec![group.config_epoch.to_string().into()]);
             add("leader-epoch", vec![group.ballot.epoch.to_string().into()]);
+            if !group.lineage.ids().is_empty() {
+                let mut words = place(group.announced(), Some(group.lineage.floor().to_string()));
+                words.extend(group.lineage.ids().iter().map(|id| id.clone().into()));
+                add(HISTORY_STATEMENT, words);
+            }
             for who in group.servers().filter(|&it| group[it].address != group.announced().address)
             {
                 add("known-replica", place(&group[who], None));

@@ -6,10 +6,12 @@ use std::{iter, mem};
 use crate::context::Context;
 use crate::election::{Ballot, Opinion};
 use crate::failover::Failover;
+use crate::history::Lineage;
 use crate::instance::{Instance, Peer};
 use crate::link::Question;
 use crate::names::Address;
 use crate::report::Role;
+use crate::restart::Trial;
 use crate::settings::Options;
 use crate::{Action, LogLevel};
 
@@ -33,8 +35,12 @@ pub(crate) struct Group {
     pub(crate) peers: Vec<Peer>,
     /// The epoch of the failover that chose the primary. Of two claims, the higher one holds.
     pub(crate) config_epoch: u64,
+    pub(crate) lineage: Lineage,
+    pub(crate) trial: Option<Trial>,
     /// Objectively down: in the view of a quorum.
     pub(crate) agreed_down_ms: Option<u64>,
+    /// Since when the primary has been waiting to be replaced, in order to stop.
+    pub(crate) stopping_ms: Option<u64>,
     pub(crate) ballot: Ballot,
     pub(crate) failover: Option<Failover>,
     /// When the next step is due, if nothing arrives before.
@@ -70,7 +76,10 @@ impl Group {
             replicas: Vec::new(),
             peers: Vec::new(),
             config_epoch: 0,
+            lineage: Lineage::default(),
+            trial: None,
             agreed_down_ms: None,
+            stopping_ms: None,
             ballot: Ballot::default(),
             failover: None,
             due_ms: 0,
@@ -83,6 +92,7 @@ impl Group {
         if !cx.is_due(self.reset_ms, RESET_PAUSE_MS) {
             return;
         }
+        self.conclude_trial(cx);
         if cx.tilt_since_ms.is_none() {
             self.members().for_each(|who| self.judge_health(cx, who));
             self.count_opinions(cx);
@@ -109,6 +119,13 @@ impl Group {
             Who::Peer(at) => &mut self.peers[at].instance,
         };
         (member, &self.options)
+    }
+
+    /// Whether `who` says that it is a replica of `upstream`.
+    pub(crate) fn follows(&self, cx: &Context, who: Who, upstream: Who) -> bool {
+        let report = &self[who].report;
+        report.role == Role::Replica
+            && report.upstream.as_ref().is_some_and(|it| cx.is_same(it, &self[upstream].address))
     }
 
     /// Sends a command on a member's command link.
@@ -138,9 +155,18 @@ impl Group {
     pub(crate) fn switch_to(&mut self, cx: &mut Context, address: Address) {
         let [from, to] = [&self.primary.address, &address].map(|it| cx.words_of(it).join(" "));
         self.emit(cx, LogLevel::Warning, "+switch-master", format!("{} {from} {to}", self.name));
+        if !(self.is_replaced() && cx.is_same(&self.announced().address, &address)) {
+            self.lineage.change_primary();
+        }
+        self.trial = None;
         for old in self.start_afresh(cx, address) {
-            if let Some(replica) = self.add_replica(cx, old) {
+            if let Some(replica) = self.add_replica(cx, old.address.clone()) {
                 self.note(cx, "+slave", replica);
+            }
+            if let Some(who) =
+                self.servers().find(|&it| cx.is_same(&self[it].address, &old.address))
+            {
+                self[who].memory = old.memory;
             }
         }
     }
@@ -153,8 +179,8 @@ impl Group {
         self.warn(cx, "+reset-master", Who::Primary);
     }
 
-    /// Forgets all that was observed of the servers, and returns their addresses.
-    fn start_afresh(&mut self, cx: &mut Context, primary: Address) -> Vec<Address> {
+    /// Forgets all that was observed of the servers, and returns that.
+    fn start_afresh(&mut self, cx: &mut Context, primary: Address) -> Vec<Instance> {
         self.servers().for_each(|who| self[who].disconnect(cx));
         for peer in &mut self.peers {
             // Answers that are on their way are about the old primary.
@@ -163,9 +189,9 @@ impl Group {
             peer.opinion = Opinion::default();
         }
         (self.failover, self.agreed_down_ms, self.ballot.pause) = (None, None, None);
-        (self.due_ms, cx.is_unsaved) = (0, true);
+        (self.due_ms, self.stopping_ms, cx.is_unsaved) = (0, None, true);
         let old = mem::replace(&mut self.primary, Instance::new(primary, Role::Primary, cx.now_ms));
-        self.replicas.drain(..).chain([old]).map(|server| server.address).collect()
+        self.replicas.drain(..).chain([old]).collect()
     }
 
     pub(crate) fn kind_and_name(&self, cx: &Context, who: Who) -> (&'static str, String) {

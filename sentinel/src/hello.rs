@@ -58,7 +58,7 @@ impl Group {
             cx.id, cx.epoch, self.name, self.config_epoch
         );
         self[who].greeted_ms = Some(cx.now_ms);
-        self.send(cx, who, Question::Other, &["PUBLISH", HELLO_CHANNEL, &hello]);
+        self.send(cx, who, Question::Hello, &["PUBLISH", HELLO_CHANNEL, &hello]);
     }
 
     fn adopt(&mut self, cx: &mut Context, hello: Hello<'_>, sender: Who) {
@@ -67,6 +67,9 @@ impl Group {
             // A failover of ours from an earlier epoch has been overtaken.
             if self.failover.as_ref().is_some_and(|ours| ours.epoch <= hello.config_epoch) {
                 self.abandon_failover(cx, "-failover-abort-not-elected");
+            }
+            if self.ballot.epoch <= hello.config_epoch {
+                self.ballot.pause = None;
             }
             return;
         }

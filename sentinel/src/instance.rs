@@ -3,9 +3,11 @@
 use crate::context::Context;
 use crate::election::Opinion;
 use crate::failover::Progress;
+use crate::history::Position;
 use crate::link::{Link, Question};
 use crate::names::Address;
 use crate::report::{Report, Role};
+use crate::restart::TRIAL_MS;
 
 pub(crate) struct Instance {
     pub(crate) address: Address,
@@ -23,7 +25,19 @@ pub(crate) struct Instance {
     pub(crate) role_since_ms: u64,
     /// Since when it has had its present role and upstream.
     pub(crate) place_since_ms: u64,
+    /// It has restarted, and has had no other role or upstream since.
+    pub(crate) is_as_it_started: bool,
     pub(crate) progress: Progress,
+    pub(crate) memory: Memory,
+}
+
+/// What is kept of a server when the group gets another primary.
+#[derive(Default)]
+pub(crate) struct Memory {
+    pub(crate) run_id: Option<String>,
+    /// Where it stood when its link was last seen up, and whether that was in its present run.
+    pub(crate) position: Option<Position>,
+    pub(crate) has_synced: bool,
 }
 
 /// How it answers `PING`.
@@ -67,12 +81,41 @@ impl Instance {
             info_asked_ms: None,
             role_since_ms: now_ms,
             place_since_ms: now_ms,
+            is_as_it_started: false,
             progress: Progress::Untold,
+            memory: Memory::default(),
         }
     }
 
     pub(crate) fn info_ms(&self) -> Option<u64> {
         self.info.as_ref().map(|info| info.0)
+    }
+
+    pub(crate) fn has_reported_since(&self, since_ms: u64) -> bool {
+        self.info_ms() >= Some(since_ms)
+    }
+
+    pub(crate) fn has_data_loaded(&self) -> bool {
+        self.info.is_some() && !self.report.is_loading
+    }
+
+    /// Whether it has followed a primary since it started. If so, it has all that it acknowledged.
+    pub(crate) fn has_synced_since_start(&self) -> bool {
+        self.memory.has_synced || self.report.has_been_linked()
+    }
+
+    /// Takes its new report into its memory. Returns whether it has started a short while ago, for
+    /// all we know since we last heard from it.
+    pub(crate) fn remember_report(&mut self) -> bool {
+        let (report, memory) = (&self.report, &mut self.memory);
+        let is_new_run = memory.run_id != report.run_id;
+        if is_new_run {
+            (memory.run_id, memory.has_synced) = (report.run_id.clone(), false);
+        }
+        if report.is_linked() {
+            (memory.position, memory.has_synced) = (report.position.clone(), true);
+        }
+        is_new_run && (report.uptime_ms < TRIAL_MS || report.is_loading || report.is_unsettled())
     }
 
     pub(crate) fn is_subscribed(&self) -> bool {

@@ -2,6 +2,7 @@
 #![forbid(unsafe_code)]
 
 mod action;
+mod choice;
 mod commands;
 mod context;
 mod describe;
@@ -9,18 +10,23 @@ mod election;
 mod failover;
 mod file;
 mod group;
+mod handover;
 mod hello;
+mod history;
 mod instance;
 mod link;
 mod machine;
 mod names;
+mod placing;
 mod report;
+mod restart;
 mod scripts;
 mod settings;
 mod watching;
 
 pub use action::{Action, Disk, LinkId, LogLevel, ScriptId, Statement, Time};
-pub use file::{LoadError, same_setting, same_subject};
+pub use file::{HISTORY_STATEMENT, LoadError, same_setting, same_subject};
+pub use handover::{CALL_FOR_INFO, LIBRARY_NAME};
 pub use hello::HELLO_CHANNEL;
 pub use machine::Sentinel;
 pub use resp;

@@ -11,6 +11,7 @@ use crate::{Action, LinkId};
 
 /// No reply that a sentinel asks for comes near this.
 const REPLY_LEN_MAX: usize = 1 << 20;
+const RETRY_MIN_MS: u64 = 10;
 
 /// What a reply will be the answer to.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -23,6 +24,13 @@ pub(crate) enum Question {
     Vote(u64),
     /// The `EXEC` that ends a change of role.
     ChangeRole,
+    /// A request that the primary stop its writes for a planned failover.
+    Handover,
+    /// Which server another sentinel takes for the primary.
+    Primary,
+    Hello,
+    /// A command that is answered only if it is refused.
+    OnlyRefusal,
     /// The answer does not matter.
     Other,
 }
@@ -34,6 +42,8 @@ pub(crate) struct Link {
     pub(crate) local_ip: Option<IpAddr>,
     pub(crate) attempted_ms: Option<u64>,
     pub(crate) heard_ms: u64,
+    /// Since when no connection has been of use.
+    pub(crate) lost_ms: Option<u64>,
     pub(crate) questions: VecDeque<Question>,
     input: FrameBuffer,
 }
@@ -47,9 +57,13 @@ impl Link {
         self.questions.contains(&question)
     }
 
-    /// Connects, unless there is a connection or the last attempt was in the last `retry_ms`.
+    /// Connects, unless there is a connection. A supervisor restarts a server in milliseconds, so
+    /// the pauses between attempts start short, and grow to `retry_ms`.
     pub(crate) fn keep_open(&mut self, cx: &mut Context, group: u64, to: &Address, retry_ms: u64) {
-        if self.id.is_some() || !cx.is_due(self.attempted_ms, retry_ms) {
+        let failing_ms =
+            self.attempted_ms.zip(self.lost_ms).map(|(at, lost)| at.saturating_sub(lost));
+        let pause_ms = (failing_ms.unwrap_or(0) / 2).min(retry_ms).max(RETRY_MIN_MS);
+        if self.id.is_some() || !cx.is_due(self.attempted_ms, pause_ms) {
             return;
         }
         // The name may have moved with its server. The answer serves the next attempt.
@@ -70,7 +84,8 @@ impl Link {
 
     pub(crate) fn close(&mut self, cx: &mut Context) {
         cx.actions.extend(self.id.map(Action::Close));
-        *self = Self { attempted_ms: self.attempted_ms, ..Self::default() };
+        let lost_ms = self.lost_ms.or(Some(cx.now_ms));
+        *self = Self { attempted_ms: self.attempted_ms, lost_ms, ..Self::default() };
     }
 
     pub(crate) fn send(&mut self, cx: &mut Context, question: Question, args: &[&[u8]]) {
@@ -83,6 +98,16 @@ impl Link {
         if let Some(Action::Send(_, bytes)) = cx.actions.back_mut() {
             resp::encode_request(bytes, args);
         }
+    }
+
+    /// The question that `reply` answers.
+    pub(crate) fn question_for(&mut self, reply: &Frame) -> Option<Question> {
+        let is_unanswered = |it: &Question| *it == Question::OnlyRefusal;
+        while !matches!(reply, Frame::Error(_)) && self.questions.front().is_some_and(is_unanswered)
+        {
+            self.questions.pop_front();
+        }
+        self.questions.pop_front()
     }
 
     /// The replies that `bytes` complete, or `None` if they are not replies.

@@ -1,21 +1,24 @@
-//! Watching one member: its links, `PING`, `INFO`, whether it is down, and whether it is in its place.
+//! Watching one member: its links, `PING`, `INFO`, and whether it is down.
 
 use std::net::IpAddr;
 
 use resp::Frame;
 
 use crate::context::Context;
-use crate::failover::Progress;
+use crate::failover::{Progress, Stage};
 use crate::group::{Group, Who};
+use crate::instance::Instance;
 use crate::link::Question;
 use crate::report::Role;
-use crate::{HELLO_CHANNEL, LinkId, LogLevel, text};
+use crate::{CALL_FOR_INFO, HELLO_CHANNEL, LIBRARY_NAME, LinkId, LogLevel, text};
 
 /// A member that has not answered this many requests gets no more routine ones.
 const UNANSWERED_MAX: usize = 100;
-/// How often a replica is asked for `INFO` while its primary is in doubt, and while it changes over.
+/// How often a server is asked for `INFO` while the group is in trouble, while its own part is about
+/// to change, and while clients wait for that.
 const INFO_IN_TROUBLE_MS: u64 = 1000;
 const INFO_IN_CHANGE_MS: u64 = 100;
+const INFO_IN_HANDOVER_MS: u64 = 10;
 
 impl Group {
     pub(crate) fn owner_of(&self, link: LinkId) -> Option<Who> {
@@ -40,9 +43,12 @@ impl Group {
             && !self[who].commands.awaits(Question::Info)
             && cx.is_due(self[who].info_asked_ms, self.info_period_ms(cx, who))
         {
+            self.hurry_heir(cx, who);
             self.ask_for_info(cx, who);
         }
-        if cx.is_due(self[who].greeted_ms, cx.timing.hello_period_ms) {
+        // A paused server holds a hello back, and with it all that follows on the link.
+        let is_paused = who == Who::Primary && self.failover.is_some_and(|it| it.holds_primary());
+        if !is_paused && cx.is_due(self[who].greeted_ms, cx.timing.hello_period_ms) {
             self.send_hello(cx, who);
         }
     }
@@ -60,7 +66,7 @@ impl Group {
             member.hellos.close(cx);
         }
         // A server that is back in time gets several chances to show it.
-        let retry_ms = cx.timing.ping_period_ms.min(down_after_ms / 4).max(10);
+        let retry_ms = cx.timing.ping_period_ms.min(down_after_ms / 4);
         cx.knows(&member.address);
         member.commands.keep_open(cx, group, &member.address, retry_ms);
         if !matches!(who, Who::Peer(_)) {
@@ -69,14 +75,27 @@ impl Group {
     }
 
     fn info_period_ms(&self, cx: &Context, who: Who) -> u64 {
-        let member = &self[who];
-        let is_in_trouble = self.primary.health.is_down
+        let (member, primary) = (&self[who], &self.primary);
+        let is_unlinked = |it: &Instance| it.is_reachable() && !it.report.is_linked();
+        let is_in_trouble = primary.health.is_down
+            || primary.report.role == Role::Replica
             || self.failover.is_some()
-            || member.report.link_down_ms != 0;
-        let period_ms = match member.progress {
-            Progress::Told(_) | Progress::Syncing => INFO_IN_CHANGE_MS,
-            _ if member.info.is_none() => INFO_IN_TROUBLE_MS,
-            _ if who != Who::Primary && is_in_trouble => INFO_IN_TROUBLE_MS,
+            || self.trial.is_some()
+            || match who {
+                Who::Primary => self.replicas.iter().any(is_unlinked),
+                _ => is_unlinked(member),
+            };
+        let is_in_doubt = who == Who::Primary
+            && (self.trial.is_some() || member.report.is_unsettled() || member.report.is_stopping);
+        let period_ms = match (self.failover.map(|failover| failover.stage), member.progress) {
+            (Some(Stage::Handover(heir)), _) if who == heir || who == Who::Primary => {
+                INFO_IN_HANDOVER_MS
+            }
+            (Some(Stage::Survey), _) | (_, Progress::Told(_) | Progress::Syncing) => {
+                INFO_IN_CHANGE_MS
+            }
+            _ if is_in_doubt || self.has_started_astray(cx, who) => INFO_IN_CHANGE_MS,
+            _ if member.info.is_none() || is_in_trouble => INFO_IN_TROUBLE_MS,
             _ => u64::MAX,
         };
         period_ms.min(cx.timing.info_period_ms)
@@ -85,6 +104,14 @@ impl Group {
     pub(crate) fn ask_for_info(&mut self, cx: &mut Context, who: Who) {
         self[who].info_asked_ms = Some(cx.now_ms);
         self.send(cx, who, Question::Info, &["INFO"]);
+    }
+
+    pub(crate) fn ask_replicas_for_info(&mut self, cx: &mut Context) {
+        for who in self.servers().skip(1) {
+            if self[who].is_reachable() {
+                self.ask_for_info(cx, who);
+            }
+        }
     }
 
     /// Logs in on a link that has opened.
@@ -109,6 +136,9 @@ impl Group {
             format!("sentinel-{:.8}-{}", cx.id, if is_for_hellos { "pubsub" } else { "cmd" });
         link.send(cx, Question::Other, &[options.name_of(b"CLIENT"), b"SETNAME", name.as_bytes()]);
         if is_for_hellos {
+            let args =
+                [options.name_of(b"CLIENT"), b"SETINFO", b"LIB-NAME", LIBRARY_NAME.as_bytes()];
+            link.send(cx, Question::Other, &args);
             let args = [options.name_of(b"SUBSCRIBE"), HELLO_CHANNEL.as_bytes()];
             link.send(cx, Question::Subscribe, &args);
         } else {
@@ -118,7 +148,8 @@ impl Group {
 
     /// Takes bytes from a member's hello link, and returns the hellos among them.
     pub(crate) fn hear_hellos(&mut self, cx: &mut Context, who: Who, bytes: &[u8]) -> Vec<Vec<u8>> {
-        let (link, mut hellos) = (&mut self[who].hellos, Vec::new());
+        let (Instance { hellos: link, info_asked_ms, .. }, mut hellos) =
+            (&mut self[who], Vec::new());
         let Some(frames) = link.receive(bytes, cx.now_ms) else {
             link.close(cx);
             return hellos;
@@ -126,8 +157,13 @@ impl Group {
         for frame in frames {
             match (link.questions.pop_front(), frame.as_slice()) {
                 (Some(Question::Subscribe), None) => link.close(cx),
+                (Some(Question::Subscribe), Some(_)) => link.lost_ms = None,
                 (None, Some([Frame::Bulk(kind), _, Frame::Bulk(hello)])) if kind == b"message" => {
-                    hellos.push(hello.clone());
+                    if hello == CALL_FOR_INFO.as_bytes() {
+                        *info_asked_ms = None;
+                    } else {
+                        hellos.push(hello.clone());
+                    }
                 }
                 _ => {}
             }
@@ -141,13 +177,17 @@ impl Group {
             return self[who].close_commands(cx);
         };
         for reply in replies {
-            match (self[who].commands.questions.pop_front(), who, reply) {
+            match (self[who].commands.question_for(&reply), who, reply) {
                 (None, ..) => return self[who].close_commands(cx),
                 (Some(Question::Ping), _, reply) => self.hear_pong(cx, who, &reply),
                 (Some(Question::Info), _, Frame::Bulk(info)) => self.hear_info(cx, who, info),
                 (Some(question @ (Question::IsDown | Question::Vote(_))), Who::Peer(at), reply) => {
                     self.peers[at].hear_opinion(cx, question, &reply);
                 }
+                (Some(Question::Primary), Who::Peer(at), reply) => {
+                    self.hear_peers_primary(cx, at, &reply);
+                }
+                (Some(Question::Handover), _, reply) => self.hear_handover_reply(cx, &reply),
                 (Some(Question::ChangeRole), _, Frame::Error(error)) => {
                     let (subject, error) = (self.subject(cx, who), text(&error));
                     cx.log(LogLevel::Warning, format!("{subject} refused its new role: {error}"));
@@ -166,6 +206,7 @@ impl Group {
             code @ (b"PONG" | b"LOADING" | b"MASTERDOWN") => {
                 (health.valid_reply_ms, health.doubted_since_ms) = (cx.now_ms, None);
                 health.rebooted_ms.take_if(|_| code == b"PONG");
+                self[who].commands.lost_ms = None;
             }
             // Ending a runaway script is cheaper than a failover.
             b"BUSY" if health.is_down && !health.was_told_to_kill_script => {
@@ -182,8 +223,11 @@ impl Group {
         let Some(new) = member.report.updated(&text(&info)) else { return };
         let (old, role) = (std::mem::replace(&mut member.report, new), member.report.role);
         member.info = Some((cx.now_ms, info));
-        if (old.role, &old.upstream) != (role, &member.report.upstream) {
+        let has_restarted = member.remember_report();
+        let has_moved = (old.role, &old.upstream) != (role, &member.report.upstream);
+        if has_moved || has_restarted {
             member.place_since_ms = cx.now_ms;
+            member.is_as_it_started = has_restarted;
         }
         if old.run_id.is_some() && old.run_id != member.report.run_id {
             member.health.rebooted_ms = minds_reboots.then_some(cx.now_ms);
@@ -196,10 +240,24 @@ impl Group {
             let message = format!("{} new reported role is {}", self.subject(cx, who), role.name());
             self.emit(cx, LogLevel::Verbose, channel, message);
         }
-        match who {
-            Who::Primary => self.discover_replicas(cx),
-            _ if cx.tilt_since_ms.is_none() => self.put_in_place(cx, who),
-            _ => {}
+        if who == Who::Primary {
+            let is_stopping = role == Role::Primary && self.primary.report.is_stopping;
+            self.stopping_ms = is_stopping.then(|| self.stopping_ms.unwrap_or(cx.now_ms));
+            self.note_handover_report();
+            self.examine_primary(cx, has_restarted);
+            return self.discover_replicas(cx);
+        }
+        let report = &self[who].report;
+        let copied = report.id().filter(|_| report.is_linked()).cloned();
+        cx.is_unsaved |= copied.as_ref().is_some_and(|id| self.lineage.note_copy(id));
+        // What has changed here may have begun at the primary.
+        let has_new_id =
+            old.id() != copied.as_ref() && copied.is_some_and(|id| !self.lineage.has_seen(&id));
+        if has_restarted || old.role != role || has_new_id {
+            self.primary.info_asked_ms = None;
+        }
+        if cx.tilt_since_ms.is_none() {
+            self.put_in_place(cx, who);
         }
     }
 
@@ -214,33 +272,9 @@ impl Group {
         }
     }
 
-    /// Points a stray replica, or a primary that has come back, at the primary. It first waits long
-    /// enough to hear of a newer configuration, in case it is we who are behind.
-    fn put_in_place(&mut self, cx: &mut Context, who: Who) {
-        let (member, primary) = (&self[who], &self.primary);
-        let (channel, wait_ms) = match (member.report.role, &member.report.upstream) {
-            (Role::Primary, _) => ("+convert-to-slave", 4 * cx.timing.hello_period_ms),
-            (_, Some(upstream))
-                if cx.knows(upstream) && !cx.is_same(upstream, &primary.address) =>
-            {
-                ("+fix-slave-config", self.options.failover_timeout_ms)
-            }
-            _ => return,
-        };
-        let is_primary_sound = primary.report.role == Role::Primary
-            && !primary.health.is_down
-            && primary.info_ms().is_some_and(|at| cx.age_ms(at) < 2 * cx.timing.info_period_ms);
-        let quiet_since_ms = member.place_since_ms.max(member.health.went_down_ms.unwrap_or(0));
-        if is_primary_sound && self.chosen().is_none() && cx.age_ms(quiet_since_ms) > wait_ms {
-            self.change_role(cx, who, Some(Who::Primary));
-            // The `INFO` that follows at once must not start this over if the change was refused.
-            self[who].place_since_ms = cx.now_ms;
-            self.note(cx, channel, who);
-        }
-    }
-
     /// Decides whether a member is down in our own view.
     pub(crate) fn judge_health(&mut self, cx: &mut Context, who: Who) {
+        let disqualification = if who == Who::Primary { self.disqualification(cx) } else { None };
         let (member, options) = self.member_and_options(who);
         let denies_its_role = who == Who::Primary && member.report.role == Role::Replica;
         let faults = [
@@ -251,9 +285,10 @@ impl Group {
                 options.down_after_ms + 2 * cx.timing.info_period_ms,
             ),
         ];
-        let is_down = faults.into_iter().any(|(since_ms, limit_ms)| {
-            since_ms.is_some_and(|since_ms| cx.has_passed(since_ms, limit_ms))
-        });
+        let is_down = disqualification.is_some()
+            || faults.into_iter().any(|(since_ms, limit_ms)| {
+                since_ms.is_some_and(|since_ms| cx.has_passed(since_ms, limit_ms))
+            });
         let health = &mut member.health;
         if health.is_down == is_down {
             return;
@@ -261,6 +296,9 @@ impl Group {
         (health.is_down, health.was_told_to_kill_script) = (is_down, false);
         if is_down {
             health.went_down_ms = Some(cx.now_ms);
+        }
+        if let Some(reason) = disqualification {
+            cx.log(LogLevel::Warning, format!("{} {reason}.", self.subject(cx, who)));
         }
         self.warn(cx, if is_down { "+sdown" } else { "-sdown" }, who);
     }

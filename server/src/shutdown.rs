@@ -10,6 +10,7 @@ use crate::clients::{Pause, PausedFor, Reason};
 use crate::command::CommandError;
 use crate::config::ShutdownFlags;
 use crate::log::Log;
+use crate::roles::sentinel::Succession;
 use crate::server::Server;
 
 pub(crate) const SHUTDOWN_FAILED: CommandError =
@@ -22,6 +23,7 @@ pub(crate) struct Shutdown {
     /// The shutdown that is under way was asked for by a signal.
     is_by_signal: bool,
     waiting: Option<Waiting>,
+    pub(crate) succession: Option<Succession>,
     is_done: bool,
     stop_request: StopRequest,
     /// Why an embedded server stopped without making its data safe.
@@ -98,6 +100,9 @@ impl Server {
         if !self.cron.is_paused {
             self.obey_signals();
         }
+        if let Some(succession) = self.shutdown.succession {
+            self.advance_succession(succession);
+        }
         let Some(Waiting { flags, offset, deadline_ms }) = self.shutdown.waiting else { return };
         let has_waited = self.replication.lagging_replicas(offset).count() == 0
             || self.clock.uptime_ms() >= deadline_ms;
@@ -116,7 +121,9 @@ impl Server {
             _ => ("SIGTERM", self.config.shutdown_on_sigterm),
         };
         self.log.warning(format_args!("Received {name} scheduling shutdown..."));
-        if name == "SIGINT" && self.shutdown.waiting.is_some() {
+        if name == "SIGINT"
+            && (self.shutdown.waiting.is_some() || self.shutdown.succession.is_some())
+        {
             flags = (flags - ShutdownFlags::FAILOVER) | ShutdownFlags::NOW;
         }
         self.shutdown.is_by_signal = true;
@@ -135,6 +142,9 @@ impl Server {
         // From inside a load or a script there is no loop that could wait.
         let is_nested =
             self.is_loading || self.persistence.is_loading_aside() || self.scripts.busy().is_some();
+        if !is_nested && self.shutdown.waiting.is_none() && self.await_succession(flags) {
+            return Ok(());
+        }
         let may_wait =
             !flags.contains(ShutdownFlags::NOW) && self.config.shutdown_timeout > 0 && !is_nested;
         let hands_over = flags.hands_over() && !is_nested && self.begin_leaving_cluster();
@@ -175,8 +185,9 @@ impl Server {
 
     /// `SHUTDOWN ABORT`. Returns whether there was one to give up.
     pub(crate) fn abort_shutdown(&mut self) -> bool {
-        let was_wanted =
-            self.shutdown.signal.swap(0, Relaxed) != 0 || self.shutdown.waiting.is_some();
+        let was_wanted = self.shutdown.signal.swap(0, Relaxed) != 0
+            || self.shutdown.waiting.is_some()
+            || self.shutdown.succession.is_some();
         if was_wanted {
             self.log.notice("Shutdown manually aborted.");
             self.go_on_serving();
@@ -232,7 +243,7 @@ impl Server {
     }
 
     fn go_on_serving(&mut self) {
-        self.shutdown.waiting = None;
+        (self.shutdown.waiting, self.shutdown.succession) = (None, None);
         self.unpause(PausedFor::Shutdown);
         self.stay_in_cluster();
         for id in self.blocking.server_waits() {

@@ -144,6 +144,12 @@ impl Connection {
         self.receive()
     }
 
+    /// Sends plain words and returns the reply, unless the connection has ended.
+    pub fn try_call(&mut self, line: &str) -> Option<Frame> {
+        self.stream.write_all(format!("{line}\r\n").as_bytes()).ok()?;
+        self.try_receive()
+    }
+
     /// One field of `INFO everything`, or nothing if it is not there.
     pub fn info(&mut self, field: &str) -> String {
         let info = self.call_args(&["INFO", "everything"]);

@@ -42,6 +42,8 @@ fn the_commands_are_those_of_a_real_sentinel() {
     let [ours, real] = programs.map(|program| {
         let list = prepare(&program, "").started().connect().call_args(&["COMMAND", "LIST"]);
         let mut names: Vec<_> = list.as_slice().unwrap().iter().map(show).collect();
+        // Those are Valkey's.
+        names.retain(|name| !name.contains("primar"));
         names.sort();
         names
     });
@@ -61,6 +63,16 @@ fn a_vote_is_told_only_when_it_is_on_disk_and_survives_a_restart() {
     assert!(fs::read_to_string(&file).unwrap().starts_with(WATCHING));
     fs::remove_file(&file).and_then(|()| fs::create_dir(&file)).unwrap();
     sentinel.connect().check(&format!("{ask} 6 third => [0, \"*\", 5]"));
+}
+
+#[test]
+fn valkeys_names_of_the_subcommands_are_taken() {
+    prepare(&binary("redis-sentinel"), WATCHING).started().connect().check(
+        r#"SENTINEL GET-PRIMARY-ADDR-BY-NAME cache => ["127.0.0.1", "1"]
+           SENTINEL PRIMARY cache => ["name", "cache", ...
+           SENTINEL PRIMARIES => [["name", "cache", ...
+           SENTINEL IS-PRIMARY-DOWN-BY-ADDR 127.0.0.1 1 0 * => [0, "*", 0]"#,
+    );
 }
 
 #[test]

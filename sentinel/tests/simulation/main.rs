@@ -1,11 +1,12 @@
 //! What Sentinel promises, under partitions, crashes and clock jumps.
 
+mod data;
 mod world;
 
 use std::collections::BTreeMap;
 
 use simulator::{NodeId, for_each_seed};
-use world::{Journal, SERVERS, agreed_primary, world};
+use world::{Journal, Plan, SERVERS, agreed_primary, world};
 
 /// Whether no epoch had two leaders. Panics if a leader lacked the votes of a majority.
 fn has_one_leader_an_epoch(journal: &Journal, sentinels: usize) -> bool {
@@ -29,7 +30,10 @@ fn one_leader_an_epoch_and_one_primary_after_healing() {
     let mut promotions = 0;
     for_each_seed(200, |seed| {
         let count = 3 + seed as usize % 3;
-        let (mut world, journal) = world(seed, count, 1 + seed as usize % 2, false);
+        let (mut world, journal) = world(
+            seed,
+            Plan { sentinels: count, quorum: 1 + seed as usize % 2, ..Plan::default() },
+        );
         world.crash(NodeId(0));
         for round in 0..25 {
             world.disturb(3000);
@@ -50,17 +54,18 @@ fn one_leader_an_epoch_and_one_primary_after_healing() {
 #[test]
 fn a_minority_with_the_replicas_and_the_quorum_does_not_fail_over() {
     for_each_seed(50, |seed| {
-        let (mut world, journal) = world(seed, 5, 2, false);
+        let (mut world, journal) = world(seed, Plan { sentinels: 5, ..Plan::default() });
         world.partition(&[1, 2, 3, 4].map(NodeId));
         world.run_for(15_000);
         assert!(journal.borrow().iter().any(|it| it.1 == "+try-failover"));
-        assert_eq!([1, 2].map(|at| world.node(NodeId(at)).unwrap().upstream), [Some(0); 2]);
+        let upstream = |at| world.node(NodeId(at))?.server.as_ref()?.upstream;
+        assert_eq!([1, 2].map(upstream), [Some(0); 2]);
     });
 }
 
 /// One sentinel stands alone while two elect a leader. Those restart, and it then asks for votes.
 fn survives_a_restart_of_the_voters(seed: u64, forgets_votes: bool) -> bool {
-    let (mut world, journal) = world(seed, 3, 1, forgets_votes);
+    let (mut world, journal) = world(seed, Plan { quorum: 1, forgets_votes, ..Plan::default() });
     (0..SERVERS).for_each(|at| world.crash(NodeId(at)));
     world.partition(&[NodeId(3)]);
     world.run_for(2500);

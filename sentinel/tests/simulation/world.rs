@@ -1,4 +1,7 @@
-//! Sentinels and model servers on the simulator. Node `n` has the address `10.0.0.n`.
+//! Sentinels and [model servers](Server) on the simulator. Node `n` has the address `10.0.0.n`.
+
+#[path = "server.rs"]
+pub mod server;
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -10,6 +13,8 @@ use rand::Rng;
 use resp::{Frame, Reply};
 use simulator::{Event, Io, LinkId, Node, NodeId, Simulation};
 
+use self::server::{Files, Server};
+
 pub const SERVERS: usize = 3;
 /// Every event of every sentinel: the node, the channel and the message.
 pub type Journal = Rc<RefCell<Vec<(usize, &'static str, String)>>>;
@@ -17,7 +22,7 @@ pub type Journal = Rc<RefCell<Vec<(usize, &'static str, String)>>>;
 #[derive(Clone, Default)]
 pub struct Saved {
     statements: Vec<Statement>,
-    upstream: Option<usize>,
+    pub files: Files,
     journal: Journal,
     forgets_votes: bool,
 }
@@ -32,43 +37,56 @@ impl Disk for File<'_, '_> {
     }
 }
 
-#[derive(Default)]
 pub struct Process {
     pub sentinel: Option<Sentinel>,
-    pub upstream: Option<usize>,
+    pub server: Option<Server>,
     outgoing: BTreeMap<LinkId, kermes_sentinel::LinkId>,
     incoming: BTreeMap<LinkId, Vec<u8>>,
-    subscribers: Vec<LinkId>,
 }
 
-/// A primary, two replicas and `count` sentinels that have had time to find one another.
-pub fn world(
-    seed: u64,
-    count: usize,
-    quorum: usize,
-    forgets_votes: bool,
-) -> (Simulation<Process>, Journal) {
+/// What a world is made of.
+#[derive(Clone, Copy)]
+pub struct Plan {
+    pub sentinels: usize,
+    pub quorum: usize,
+    pub down_after_ms: u64,
+    pub forgets_votes: bool,
+    /// How each server starts, but for whom it follows.
+    pub server: server::Kind,
+}
+
+impl Default for Plan {
+    fn default() -> Self {
+        let server = server::Kind::default();
+        Self { sentinels: 3, quorum: 2, down_after_ms: 1000, forgets_votes: false, server }
+    }
+}
+
+/// A primary, two replicas and sentinels that have had time to find one another.
+pub fn world(seed: u64, plan: Plan) -> (Simulation<Process>, Journal) {
     let (mut world, journal) = (Simulation::new(seed), Journal::default());
     for upstream in [None, Some(0), Some(0)] {
-        world.add(Saved { upstream, ..Saved::default() });
+        world.add(Saved { files: Files::new(plan.server, upstream), ..Saved::default() });
     }
+    world.run_for(500);
+    let Plan { quorum, down_after_ms, forgets_votes, .. } = plan;
     let file = format!(
-        "monitor m 10.0.0.0 6379 {quorum}\ndown-after-milliseconds m 1000\nfailover-timeout m 5000"
+        "monitor m 10.0.0.0 6379 {quorum}\ndown-after-milliseconds m {down_after_ms}\n\
+         failover-timeout m 5000"
     );
     let statements = file.lines().map(|it| resp::split_line(it.as_bytes()).unwrap()).collect();
-    let saved = Saved { statements, upstream: None, journal: journal.clone(), forgets_votes };
-    (0..count).for_each(|_| _ = world.add(saved.clone()));
+    let saved = Saved { statements, journal: journal.clone(), forgets_votes, ..Saved::default() };
+    (0..plan.sentinels).for_each(|_| _ = world.add(saved.clone()));
     world.run_for(5000);
     (world, journal)
 }
 
 /// The primary, if every running sentinel names it and every other running server follows it.
 pub fn agreed_primary(world: &Simulation<Process>) -> Option<usize> {
-    let named = |node: &Process| node_at(&node.sentinel.as_ref()?.primary("m")?.0);
-    let primary = world.nodes().find_map(|(_, node)| named(node))?;
-    let agrees = |(id, node): (NodeId, &Process)| match id.0 < SERVERS {
-        true => node.upstream == Some(primary).filter(|&it| it != id.0),
-        false => named(node) == Some(primary),
+    let primary = world.nodes().find_map(|(_, node)| node.named_primary())?;
+    let agrees = |(id, node): (NodeId, &Process)| match &node.server {
+        Some(server) => server.upstream == Some(primary).filter(|&it| it != id.0),
+        None => node.named_primary() == Some(primary),
     };
     world.nodes().all(agrees).then_some(primary)
 }
@@ -93,40 +111,19 @@ impl Process {
         self.sentinel.as_mut().expect("a sentinel").command(args, &mut File(io))
     }
 
-    fn answer(&mut self, link: LinkId, args: &[&[u8]], io: &mut Io<'_, Saved>) -> Frame {
+    /// The server that a sentinel sends clients to.
+    pub fn named_primary(&self) -> Option<usize> {
+        node_at(&self.sentinel.as_ref()?.primary("m")?.0)
+    }
+
+    fn answer(&mut self, args: &[&[u8]], io: &mut Io<'_, Saved>) -> Frame {
         match (&mut self.sentinel, args) {
             (_, [b"PING"]) => return Frame::Simple("PONG".into()),
-            (Some(_), [b"SENTINEL", rest @ ..]) => return self.ask(rest, io),
+            (_, [b"SENTINEL", rest @ ..]) => return self.ask(rest, io),
             (Some(sentinel), [b"PUBLISH", _, hello]) => sentinel.hello_received(hello),
-            (None, [b"INFO"]) => return Frame::Bulk(self.info().into()),
-            (None, [b"SUBSCRIBE", _]) => {
-                self.subscribers.push(link);
-                return Frame::Array(Vec::new());
-            }
-            (None, [b"PUBLISH", channel, hello]) => {
-                let message = Frame::Array(
-                    [&b"message"[..], channel, hello].map(|it| Frame::Bulk(it.into())).into(),
-                );
-                self.subscribers.iter().for_each(|&link| send(io, link, &message));
-            }
-            (None, [b"SLAVEOF", host, _]) => {
-                self.upstream = node_at(str::from_utf8(host).unwrap());
-                io.save(Saved { upstream: self.upstream, ..Saved::default() });
-            }
             _ => {}
         }
         Frame::Simple("OK".into())
-    }
-
-    fn info(&self) -> String {
-        match self.upstream {
-            Some(node) => format!(
-                "role:slave\nmaster_host:10.0.0.{node}\nmaster_port:6379\nmaster_link_status:up"
-            ),
-            None => {
-                "role:master\nslave0:ip=10.0.0.1,port=6379\nslave1:ip=10.0.0.2,port=6379".into()
-            }
-        }
     }
 
     fn serve(&mut self, link: LinkId, bytes: &[u8], io: &mut Io<'_, Saved>) {
@@ -136,7 +133,7 @@ impl Process {
             input.drain(..len);
             let args: Vec<_> =
                 request.as_slice().unwrap().iter().filter_map(Frame::as_bytes).collect();
-            let reply = self.answer(link, &args, io);
+            let reply = self.answer(&args, io);
             send(io, link, &reply);
         }
         self.incoming.insert(link, input);
@@ -177,10 +174,14 @@ impl Node for Process {
             sentinel.save(&mut File(io)).unwrap();
             sentinel
         });
-        Self { sentinel, upstream: saved.upstream, ..Self::default() }
+        let server = sentinel.is_none().then(|| Server::start(&saved.files, io));
+        Self { sentinel, server, outgoing: BTreeMap::new(), incoming: BTreeMap::new() }
     }
 
     fn handle(&mut self, event: Event, io: &mut Io<'_, Saved>) {
+        if let Some(server) = &mut self.server {
+            return server.handle(event, io);
+        }
         self.sentinel.iter_mut().for_each(|sentinel| sentinel.set_time(time(io)));
         let own_ip = IpAddr::from([10, 0, 0, io.id().0 as u8]);
         match (event, &mut self.sentinel) {
@@ -192,7 +193,7 @@ impl Node for Process {
                 it.closed(self.outgoing[&link])
             }
             (Event::Received(link, bytes), _) => self.serve(link, &bytes, io),
-            (Event::Closed(link), _) => self.subscribers.retain(|&other| other != link),
+            (Event::Closed(link), _) => _ = self.incoming.remove(&link),
             _ => {}
         }
         self.act(io);

@@ -31,15 +31,20 @@ const SENTINEL: &[Command] = &[
         .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
         .docs("7.0.0", "[<parameter value>...]",
               "Lists or changes the periods of the protocol, in milliseconds."),
-    Command::admin("sentinel|failover", 3, pass_on)
+    Command::admin("sentinel|failover", -3, pass_on)
         .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
-        .docs("2.8.4", "master-name", "Promotes a replica without asking the other sentinels."),
+        .docs("2.8.4", "master-name [COORDINATED|FORCE]",
+              "Has the primary hand over to a replica, or replaces it if it cannot."),
     Command::admin("sentinel|flushconfig", 2, pass_on)
         .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
         .docs("2.8.4", "", "Writes the state to the configuration file."),
     Command::admin("sentinel|get-master-addr-by-name", 3, pass_on)
         .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
         .docs("2.8.4", "master-name", "Returns the host and the port of the present primary."),
+    Command::admin("sentinel|get-primary-addr-by-name", 3, pass_on)
+        .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
+        .docs("8.0.0", "primary-name",
+              "Valkey's name for SENTINEL GET-MASTER-ADDR-BY-NAME."),
     Command::admin("sentinel|info-cache", -3, pass_on)
         .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
         .docs("3.2.0", "nodename...", "Returns the last INFO of primaries and their replicas."),
@@ -47,6 +52,10 @@ const SENTINEL: &[Command] = &[
         .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
         .docs("2.8.4", "ip port:int current-epoch:int runid",
               "Tells whether a primary is down, and gives a vote unless the id is *."),
+    Command::admin("sentinel|is-primary-down-by-addr", 6, pass_on)
+        .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
+        .docs("8.0.0", "ip port:int current-epoch:int runid",
+              "Valkey's name for SENTINEL IS-MASTER-DOWN-BY-ADDR."),
     Command::admin("sentinel|master", 3, pass_on)
         .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
         .docs("2.8.4", "master-name", "Describes a primary."),
@@ -62,6 +71,12 @@ const SENTINEL: &[Command] = &[
     Command::admin("sentinel|pending-scripts", 2, pass_on)
         .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
         .docs("2.8.4", "", "Describes the scripts that are running or waiting."),
+    Command::admin("sentinel|primaries", 2, pass_on)
+        .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
+        .docs("8.0.0", "", "Valkey's name for SENTINEL MASTERS."),
+    Command::admin("sentinel|primary", 3, pass_on)
+        .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
+        .docs("8.0.0", "primary-name", "Valkey's name for SENTINEL MASTER."),
     Command::admin("sentinel|remove", 3, pass_on)
         .flags(flags!(ADMIN | SENTINEL | ONLY_SENTINEL))
         .docs("2.8.4", "master-name", "Stops watching a primary."),

@@ -28,6 +28,9 @@ const INCLUDE_DEPTH_MAX: usize = 100;
 /// Files that each include the next one twice would otherwise take for ever.
 const FILES_MAX: usize = 10_000;
 
+/// Goes before a line of a sentinel's state that Redis does not know, and must take for a comment.
+pub(super) const HIDING_MARK: &[u8] = b"#kermes ";
+
 const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 const BAD_DIRECTIVE: &str = "Bad directive or wrong number of arguments";
 const UNBALANCED_QUOTES: &str = "Unbalanced quotes in configuration line";
@@ -159,8 +162,17 @@ pub(crate) fn lines_of(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     text.split_inclusive(move |&byte| byte == ending)
 }
 
+/// Whether a line has to be written behind [`HIDING_MARK`].
+pub(super) fn is_hidden(words: &[Vec<u8>]) -> bool {
+    matches!(words, [name, kind, ..] if name == b"sentinel" && kind == sentinel::HISTORY_STATEMENT.as_bytes())
+}
+
 /// The words of a line, the first in lower case. A comment has none.
 pub(super) fn words_of_line(line: &[u8]) -> Parsed<Vec<Vec<u8>>> {
+    let hidden = line.strip_prefix(HIDING_MARK).and_then(|rest| resp::split_line(rest).ok());
+    if let Some(words) = hidden.filter(|words| is_hidden(words)) {
+        return Ok(words);
+    }
     if line.trim_ascii_start().starts_with(b"#") {
         return Ok(Vec::new());
     }

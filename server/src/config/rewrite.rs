@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 
 use super::compound::line_of_words;
 use super::directive::{Directive, Flags};
-use super::file::{Layer, RETIRED, STATEMENTS, lines_of, words_of_line};
+use super::file::{HIDING_MARK, Layer, RETIRED, STATEMENTS, is_hidden, lines_of, words_of_line};
 use super::foreign::is_foreign;
 use super::table::{Config, DIRECTIVES};
 
@@ -23,7 +23,10 @@ impl Config {
         with_defaults: bool,
         statements: &[Vec<Vec<u8>>],
     ) -> Vec<u8> {
-        let line_of = |words: &Vec<Vec<u8>>| line_of_words(words.iter().map(Vec::as_slice));
+        let line_of = |words: &Vec<Vec<u8>>| {
+            let mark = if is_hidden(words) { HIDING_MARK } else { b"" };
+            [mark, &line_of_words(words.iter().map(Vec::as_slice))].concat()
+        };
         let mut unplaced_statements: VecDeque<_> =
             statements.iter().filter(|words| !self.is_said_by_include(words)).collect();
         let mut includes_left = self.includes_that_need_old_dir(old_text);

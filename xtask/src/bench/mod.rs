@@ -74,6 +74,7 @@ pub(crate) fn run(options: &ArgMatches) -> Result<()> {
     replication::streaming(&bench)?;
     replication::full_sync(&bench)?;
     sentinel::failover(&bench)?;
+    sentinel::rolling_restart(&bench)?;
     cluster::planned_changes(&bench)?;
     workloads::memory(&bench)
 }

@@ -71,6 +71,9 @@ impl Server {
         };
         report.field("master_failover_state", failover);
         report.flag("watched_for_failover", machine.is_watched());
+        if self.shutdown.succession.is_some() {
+            report.flag("master_stopping", true);
+        }
         report.field("master_replid", machine.id());
         report.field("master_replid2", machine.former_id().unwrap_or_default().0);
         report.field("master_repl_offset", machine.offset());

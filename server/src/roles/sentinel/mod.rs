@@ -2,6 +2,7 @@
 
 mod file;
 mod scripts;
+mod succession;
 
 use std::net::IpAddr;
 use std::os::unix::ffi::OsStrExt;
@@ -17,6 +18,7 @@ use sentinel::{Action, Disk, LinkId, LogLevel, Sentinel, Time};
 
 use self::file::{ConfigFile, lines_in_force};
 use self::scripts::Scripts;
+pub(crate) use self::succession::Succession;
 use super::links::{self, Links};
 use crate::clients::Topic;
 use crate::command::Arg;
@@ -84,10 +86,7 @@ impl Server {
         let mut machine = Sentinel::new(&statements, &ConfigFile(self), seed, self.sentinel_time())
             .map_err(|error| lines[error.index()].error(error.to_string()))?;
         machine.set_service(self.config.replication_port(), self.config.requirepass.as_deref());
-        ensure!(
-            machine.save(&mut ConfigFile(self)).is_ok(),
-            not_writable("it is replaced by a new file in the same folder, and that failed")
-        );
+        ensure!(machine.save(&mut ConfigFile(self)).is_ok(), not_writable("saving it failed"));
         self.sentinel =
             Some(Box::new(Driver { machine, links: Links::new(), scripts: Scripts::default() }));
         self.do_sentinel_work();

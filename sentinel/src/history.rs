@@ -1,0 +1,141 @@
+//! The histories that a group's primaries have written, and where a server stands among them.
+//!
+//! A replication id names one history, and an offset counts only within it. Each promotion and each
+//! restart of a primary begins a new one. The sentinel lists them as it sees them:
+//!
+//! ```text
+//!   a ──────── b ──────── c        A was the primary, then B, which has restarted once.
+//!              ▲ floor             A server that holds only `a` has missed all that B wrote.
+//! ```
+
+/// Older ids are forgotten. A server that holds one then counts as a stranger, which is as unfit.
+const IDS_MAX: usize = 8;
+
+/// Which data a server holds, as it says in `INFO`.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Position {
+    pub(crate) id: String,
+    pub(crate) offset: u64,
+    /// The history that this one grew out of, and the offset at which it did.
+    pub(crate) former: Option<(String, u64)>,
+}
+
+impl Position {
+    /// Whether a primary that stands here has all that `other` has. Offsets under one id are not
+    /// compared, since the two were not read at the same moment.
+    pub(crate) fn covers(&self, other: &Self) -> bool {
+        self.id == other.id
+            || self.former.as_ref().is_some_and(|(id, end)| *id == other.id && other.offset <= *end)
+    }
+}
+
+/// How much of the group's data a server holds. More is greater.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Rank {
+    /// The place in the list of the latest history that it has a part of.
+    pub(crate) era: usize,
+    pub(crate) offset: u64,
+}
+
+#[derive(Default)]
+pub(crate) struct Lineage {
+    /// Oldest first.
+    ids: Vec<String>,
+    /// The first era that a successor may hold. It is past the end while the history of the present
+    /// primary is unknown.
+    floor: usize,
+    /// The histories of a restarted primary that is not believed yet, and what each started from.
+    doubted: Vec<(String, Option<Rank>)>,
+}
+
+pub(crate) fn is_history_id(word: &str) -> bool {
+    (1..=64).contains(&word.len()) && word.bytes().all(|byte| byte.is_ascii_alphanumeric())
+}
+
+impl Lineage {
+    pub(crate) fn restore(ids: Vec<String>, floor: usize) -> Self {
+        Self { floor: floor.min(ids.len()), ids, doubted: Vec::new() }
+    }
+
+    pub(crate) fn ids(&self) -> &[String] {
+        &self.ids
+    }
+
+    pub(crate) fn floor(&self) -> usize {
+        self.floor
+    }
+
+    /// The history that the present primary writes, if that is known.
+    pub(crate) fn present(&self) -> Option<&str> {
+        self.ids[self.floor..].last().map(String::as_str)
+    }
+
+    /// Whether a primary has been seen to write this history.
+    pub(crate) fn has_seen(&self, id: &str) -> bool {
+        self.ids.iter().chain(self.doubted.iter().map(|it| &it.0)).any(|known| known == id)
+    }
+
+    /// Another server is the primary, so all that is listed is the past.
+    pub(crate) fn change_primary(&mut self) {
+        self.floor = self.ids.len();
+        self.doubted.clear();
+    }
+
+    /// The primary writes this history. Returns whether that is news.
+    pub(crate) fn believe(&mut self, id: &str) -> bool {
+        self.doubted.clear();
+        if self.present() == Some(id) {
+            return false;
+        }
+        let known = self.ids.iter().position(|known| known == id);
+        if let Some(dropped) = known.or((self.ids.len() >= IDS_MAX).then_some(0)) {
+            self.ids.remove(dropped);
+            self.floor -= usize::from(dropped < self.floor);
+        }
+        self.ids.push(id.into());
+        true
+    }
+
+    /// A primary that has restarted stands here. Whoever copies it ranks no higher than it started.
+    pub(crate) fn doubt(&mut self, position: &Position) {
+        if !self.has_seen(&position.id) {
+            // One that we meet for the first time may have been promoted a moment ago.
+            let may_be_latest =
+                self.present().is_none() && (position.former.is_some() || self.ids.is_empty());
+            let start = match may_be_latest {
+                true => Some(Rank { era: self.ids.len(), offset: position.offset }),
+                false => self.rank(position),
+            };
+            if self.doubted.len() >= IDS_MAX {
+                self.doubted.remove(0);
+            }
+            self.doubted.push((position.id.clone(), start));
+        }
+    }
+
+    /// A replica holds this history. If it is the present one, then those from before the primary's
+    /// restarts are no longer good enough. Returns whether that is news.
+    pub(crate) fn note_copy(&mut self, id: &str) -> bool {
+        let is_news = self.present() == Some(id) && self.floor + 1 < self.ids.len();
+        if is_news {
+            self.floor = self.ids.len() - 1;
+        }
+        is_news
+    }
+
+    /// `None` for data that has nothing to do with any listed history.
+    pub(crate) fn rank(&self, position: &Position) -> Option<Rank> {
+        let rank_in = |id: &str, offset| match self.doubted.iter().find(|it| it.0 == id) {
+            Some((_, start)) => *start,
+            None => Some(Rank { era: self.ids.iter().position(|known| known == id)?, offset }),
+        };
+        rank_in(&position.id, position.offset)
+            .or_else(|| position.former.as_ref().and_then(|(id, end)| rank_in(id, *end)))
+    }
+
+    /// The rank of data in a history that came after all that are listed, and counts for more than
+    /// a doubted one.
+    pub(crate) fn rank_in_unseen(&self, offset: u64) -> Rank {
+        Rank { era: self.ids.len() + 1, offset }
+    }
+}
