@@ -113,6 +113,8 @@ impl Cluster {
                 .primary
                 .map(|primary| servers.entry(primary).and_modify(|all| all.push(replica)));
         }
+        // Tools compare the replies of all nodes, each of which met the replicas in its own order.
+        servers.values_mut().for_each(|shard| shard[1..].sort_by_key(|replica| replica.id));
         ranges.sort_unstable();
         reply.array(ranges.len());
         for ((first, last), owner) in ranges {

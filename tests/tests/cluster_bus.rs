@@ -273,3 +273,15 @@ fn protected_mode_keeps_members_and_turns_strangers_away() {
         Run::of(command, "").success();
     }
 }
+
+#[test]
+fn all_nodes_list_the_replicas_of_a_shard_in_one_order() {
+    let nodes = [(); 3].map(|()| Server::start(OPTIONS));
+    form(&nodes, 1);
+    nodes[0].connect().check("SET a 1\nWAIT 2 0 => 2");
+    let slots = |node: &Server| node.connect().call("CLUSTER SLOTS");
+    for node in &nodes {
+        wait_until("both are listed", || slots(node).matches("127.0.0.1").count() == 3);
+    }
+    assert_eq!(slots(&nodes[1]), slots(&nodes[2]));
+}
