@@ -27,6 +27,8 @@ pub(super) const HARMLESS: &[(&str, &str)] = &[
     // Valkey
     ("active-defrag-cycle-us", "500"), ("availability-zone", ""),
     ("cluster-blacklist-ttl", "60"), ("cluster-config-save-behavior", "sync"),
+    // A key in another database stops the load, and SELECT fails.
+    ("cluster-databases", "1"),
     ("cluster-manual-failover-timeout", "5000"), ("cluster-slot-migration-log-max-len", "1000"),
     ("commandlog-large-reply-max-len", "128"), ("commandlog-large-request-max-len", "128"),
     ("commandlog-reply-larger-than", "1mb"), ("commandlog-request-larger-than", "1mb"),
@@ -48,7 +50,7 @@ pub(super) const HARMLESS: &[(&str, &str)] = &[
 pub(super) const ONLY_AT_DEFAULT: &[(&str, &str)] = &[
     ("cluster-announce-client-ipv4", ""), ("cluster-announce-client-ipv6", ""),
     ("cluster-announce-client-port", "0"), ("cluster-announce-client-tls-port", "0"),
-    ("cluster-databases", "1"), ("import-mode", "no"), ("rdma-port", "0"),
+    ("import-mode", "no"), ("rdma-port", "0"),
     ("tls-auth-clients-user", "off"), ("unixsocketgroup", ""),
 ];
 
