@@ -207,7 +207,9 @@ fn forget(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
 
 fn replicate(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let key_count = server.keyspace.key_count(0);
-    order(server, call, |machine| machine.replicate(&args[2], key_count))
+    order(server, call, |machine| machine.replicate(&args[2], key_count))?;
+    server.release_held_replica();
+    Ok(())
 }
 
 fn failover(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {

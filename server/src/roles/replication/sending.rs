@@ -101,7 +101,12 @@ impl Server {
         if self.replication.sending.making.is_none() {
             return self.with_replication(Replication::snapshot_failed);
         }
-        self.share_open_slots();
+        let is_joining_node = |replica: &replication::Replica| {
+            replica.node_id().is_some() && replica.state() != ReplicaState::Online
+        };
+        if self.replication.machine.replicas().iter().any(is_joining_node) {
+            self.share_open_slots();
+        }
     }
 
     fn start_direct_snapshot(&mut self, filter: Filter) -> io::Result<UnixStream> {
