@@ -105,6 +105,15 @@ impl Cluster {
         self.trace_lineage();
     }
 
+    /// In a big cluster, the primary's next ping may be seconds away.
+    pub(crate) fn ask_for_goal(&mut self) {
+        let is_needed = !self.lineage.is_whole && self.lineage.goal.is_none();
+        let is_idle = |&primary: &Handle| self.nodes[primary].pinged_ms.is_none();
+        if let Some(primary) = self.nodes[ME].primary.filter(is_idle).filter(|_| is_needed) {
+            self.ping(primary);
+        }
+    }
+
     /// `successor` is about to be the head of our shard, or we are moving to its shard.
     pub(crate) fn end_reign(&mut self, successor: Handle) {
         let (head, lineage) = (self.nodes.head_of_my_shard(), &mut self.lineage);
@@ -114,7 +123,9 @@ impl Cluster {
         let reign = self.nodes[head].config_epoch.saturating_add(1).min(PRESENT - 1);
         lineage.histories.iter_mut().for_each(|known| known.1 = known.1.min(reign));
         lineage.is_whole &= self.nodes[successor].shard == self.nodes[ME].shard;
-        (lineage.has_linked, lineage.goal) = (false, None);
+        // In a new shard we have acknowledged nothing, so a sync is enough.
+        let is_new = lineage.shard != Some(self.nodes[successor].shard);
+        (lineage.has_linked, lineage.goal) = (false, is_new.then_some(0));
         self.progress.is_cut_off = true;
     }
 

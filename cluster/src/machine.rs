@@ -187,7 +187,11 @@ impl Cluster {
         me.hostname = one_word(settings.hostname.as_bytes());
         me.human_name = one_word(settings.human_name.as_bytes());
         me.flags.set(Flags::NO_FAILOVER, !settings.fails_over);
-        self.settings = settings;
+        // Our primary chooses its successor by this flag.
+        if mem::replace(&mut self.settings, settings).fails_over != self.settings.fails_over {
+            let shard = self.nodes[ME].shard;
+            self.announce(|node| node.shard == shard);
+        }
     }
 
     /// Moves the clocks.
@@ -219,6 +223,7 @@ impl Cluster {
         self.keep_links();
         self.ping_and_suspect();
         self.call_the_roll();
+        self.ask_for_goal();
         self.repeat_final_offset();
         self.hurry();
         self.advance_moves();
@@ -365,6 +370,7 @@ impl Cluster {
         self.changed();
         // In a big cluster, two nodes may not ping each other for minutes.
         self.announce(|_| true);
+        self.ask_for_goal();
     }
 
     pub(crate) fn replicate_primary(&mut self) {

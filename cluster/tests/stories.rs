@@ -158,6 +158,37 @@ fn the_nodes_of_a_shard_that_has_lost_its_slots_do_not_stand_in_another() {
 }
 
 #[test]
+fn a_new_replica_can_take_over_as_soon_as_it_has_synced() {
+    for_each_seed(10, |seed| {
+        let world = &mut form(seed, &Disk::with_data(15_000), 3, 4);
+        let primary = id(world, 1);
+        tell(world, 3, |it| it.replicate(primary.as_ref(), 0).unwrap());
+        let has_synced =
+            |world: &World| world.node(host(3)).is_some_and(|it| !it.progress.is_cut_off);
+        assert!(world.run_until(1000, has_synced));
+        world.crash(host(1));
+        wait(world, "it takes over", |world| view(world, 3).myself().slots().contains(6000));
+    });
+}
+
+#[test]
+fn a_replica_that_missed_a_primary_stands_only_if_it_is_forced() {
+    for_each_seed(10, |seed| {
+        let world = &mut form(seed, &Disk::with_data(1000), 3, 7);
+        world.run_for(3000);
+        world.cut(host(6), host(3));
+        tell(world, 3, |it| it.start_failover(Failover::Agreed).unwrap());
+        let successor = id(world, 3);
+        wait(world, "it follows the successor", |world| primary_of(world, 6) == Some(successor));
+        [0, 3].into_iter().for_each(|number| world.crash(host(number)));
+        world.run_for(15_000);
+        assert!(!owns_slot_0(world, 6));
+        tell(world, 6, |it| it.start_failover(Failover::Force).unwrap());
+        wait(world, "it takes over", |world| owns_slot_0(world, 6));
+    });
+}
+
+#[test]
 fn one_spare_replica_moves_to_an_orphan() {
     for_each_cluster(7, |world| {
         world.crash(host(4));
