@@ -37,6 +37,9 @@ impl Cluster {
         if node.is_voter() && is_mate && header.config_epoch > node.config_epoch {
             self.handle_update(primary, header.config_epoch, &header.slots);
         }
+        if !is_mate && self.awaits_successor_of(sender, header) {
+            return;
+        }
         let (node, primary) =
             (&self.nodes[sender], self.nodes.find(primary).filter(|&it| it != sender));
         // Two links join us, so what it said before it was promoted can come after the news of that.

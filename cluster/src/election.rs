@@ -66,7 +66,7 @@ impl Cluster {
         let duration_ms = (2 * self.timeout_ms()).max(2000);
         if self.election.start_ms.is_none_or(|start_ms| self.now_ms - start_ms > 2 * duration_ms) {
             self.plan_election();
-        } else if self.election.votes.is_empty() && !is_manual {
+        } else if self.election.votes.is_empty() && self.handover.is_none() && !is_manual {
             self.give_way_to_better_replicas();
         }
         let age_ms = self.now_ms - self.election.start_ms.unwrap_or(self.now_ms);
@@ -129,7 +129,7 @@ impl Cluster {
     fn plan_election(&mut self) {
         let (rank, offset) = (self.rank(), self.public_offset());
         let usual_ms = DELAY_MS + self.rng.random_range(0..DELAY_MS) + rank as i64 * RANK_DELAY_MS;
-        let delay_ms = if self.may_take_over() { 0 } else { usual_ms };
+        let delay_ms = if self.handover.is_some() || self.may_take_over() { 0 } else { usual_ms };
         self.election =
             Election { start_ms: Some(self.now_ms + delay_ms), rank, ..Election::default() };
         log!(

@@ -5,6 +5,7 @@
 //! for it. Copies of a shard's data compare by their *reign*, which says under which primary they
 //! were last in step, and only then by their offsets.
 
+use crate::message::Header;
 use crate::node::Flags;
 use crate::topology::{Handle, ME};
 use crate::{Cluster, Node, NodeId};
@@ -44,6 +45,8 @@ pub(crate) struct Lineage {
     has_linked: bool,
     /// An offset that the primary had after our start. Reaching it makes us whole.
     goal: Option<u64>,
+    /// Since when our primary has said that it is in another shard, with its slots unaccounted for.
+    deserted_ms: Option<i64>,
 }
 
 impl Lineage {
@@ -114,6 +117,23 @@ impl Cluster {
         }
     }
 
+    /// While we were away, our primary may have been replaced, and then have moved to another shard.
+    /// Following it would cost our shard a copy, so its word is ignored until others have had time to
+    /// tell us who has its slots.
+    pub(crate) fn awaits_successor_of(&mut self, sender: Handle, header: &Header) -> bool {
+        let slots = &self.nodes[sender].slots;
+        let is_unaccounted =
+            |slot| !header.slots.contains(slot) && !self.nodes.disowned.contains(slot);
+        if self.nodes[ME].primary != Some(sender) || !slots.iter().any(is_unaccounted) {
+            return false;
+        }
+        let others = self.nodes().filter(|node| node.is_voter() && node.id != header.sender);
+        let is_informed = others.filter(|node| self.is_in_reach(node)).count() + 1 >= self.quorum();
+        let since_ms = self.lineage.deserted_ms.filter(|_| is_informed).unwrap_or(self.now_ms);
+        self.lineage.deserted_ms = Some(since_ms);
+        self.now_ms - since_ms < 2 * self.timeout_ms()
+    }
+
     /// `successor` is about to be the head of our shard, or we are moving to its shard.
     pub(crate) fn end_reign(&mut self, successor: Handle) {
         let (head, lineage) = (self.nodes.head_of_my_shard(), &mut self.lineage);
@@ -126,6 +146,7 @@ impl Cluster {
         // In a new shard we have acknowledged nothing, so a sync is enough.
         let is_new = lineage.shard != Some(self.nodes[successor].shard);
         (lineage.has_linked, lineage.goal) = (false, is_new.then_some(0));
+        lineage.deserted_ms = None;
         self.progress.is_cut_off = true;
     }
 

@@ -189,6 +189,24 @@ fn a_replica_that_missed_a_primary_stands_only_if_it_is_forced() {
 }
 
 #[test]
+fn a_replica_that_was_away_does_not_follow_its_old_primary_to_another_shard() {
+    for_each_seed(10, |seed| {
+        let world = &mut form(seed, &Disk::with_data(1000), 3, 7);
+        world.run_for(3000);
+        world.crash(host(6));
+        let [successor, other] = [3, 1].map(|number| id(world, number));
+        tell(world, 3, |it| it.start_failover(Failover::Agreed).unwrap());
+        wait(world, "the roles swap", |world| primary_of(world, 0) == Some(successor));
+        tell(world, 0, |it| it.replicate(other.as_ref(), 0).unwrap());
+        (1..6).for_each(|number| world.cut(host(number), host(6)));
+        world.restart(host(6));
+        world.run_for(5000);
+        world.heal();
+        wait(world, "it is back in its shard", |world| primary_of(world, 6) == Some(successor));
+    });
+}
+
+#[test]
 fn one_spare_replica_moves_to_an_orphan() {
     for_each_cluster(7, |world| {
         world.crash(host(4));

@@ -162,6 +162,11 @@ impl Replication {
         Ok(Response::Ok)
     }
 
+    /// Whether a client that has not asked for the stream yet has said that it is a node of a cluster.
+    pub fn is_cluster_node(&self, peer: PeerId) -> bool {
+        self.introductions.get(&peer).is_some_and(|introduction| introduction.node_id.is_some())
+    }
+
     fn take_acknowledgement(&mut self, peer: PeerId, offset: Option<u64>, durable: Option<u64>) {
         self.heard_from_replica(peer);
         let (now_ms, small_lag) = (self.now_ms, self.settings.small_lag().unwrap_or(u64::MAX));

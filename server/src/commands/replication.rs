@@ -177,11 +177,7 @@ fn psync(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
         .peer()
         .socket()
         .map_or_else(|| "127.0.0.1".into(), |peer| peer.ip().to_canonical().to_string());
-    if server.is_doubted_by_cluster() {
-        return Err(CommandError::new(
-            "NOMASTERLINK Can't SYNC until it is known whether a replica holds more data",
-        ));
-    }
+    server.check_may_serve_sync(PeerId(call.client.0))?;
     server.with_replication(|machine| machine.psync(PeerId(call.client.0), &host, &args[1..]))?;
     // A replica that needs a snapshot is told when that begins.
     if server.replication.machine().replicas().last().is_some_and(Replica::takes_stream) {

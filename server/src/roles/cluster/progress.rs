@@ -1,9 +1,10 @@
 //! What the cluster's state machine and replication's are told of each other.
 
 use cluster::Progress;
-use replication::{LinkState, Replication, ReplicationId, Standing};
+use replication::{LinkState, PeerId, Replication, ReplicationId, Standing};
 
 use super::Driver;
+use crate::command::{CommandError, Outcome};
 use crate::server::Server;
 
 /// The first 64 bits of a replication id. Those are random, so they tell a shard's histories apart.
@@ -59,9 +60,18 @@ impl Server {
         }
     }
 
-    /// A replica that synced now would take data for the shard's that may be about to be replaced.
-    pub(crate) fn is_doubted_by_cluster(&mut self) -> bool {
-        self.cluster_machine().is_ok_and(|machine| machine.is_in_doubt())
+    /// A node takes what it is sent for its shard's data, so only a primary that is sure of it serves one.
+    pub(crate) fn check_may_serve_sync(&mut self, peer: PeerId) -> Outcome {
+        let is_node = self.replication.machine().is_cluster_node(peer);
+        match self.cluster_machine() {
+            Ok(machine) if machine.is_in_doubt() => Err(CommandError::new(
+                "NOMASTERLINK Can't SYNC until it is known whether a replica holds more data",
+            )),
+            Ok(machine) if is_node && machine.myself().is_replica() => {
+                Err(CommandError::new("NOMASTERLINK Can't SYNC a cluster node from a replica"))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Valkey hands over only to a replica that says which node it is, and so do we by its stream.
