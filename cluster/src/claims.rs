@@ -47,8 +47,10 @@ impl Cluster {
             && header.config_epoch < node.config_epoch
             && primary.is_some_and(|primary| self.nodes[primary].shard == node.shard);
         if !is_outdated && (!node.is_replica() || node.primary != primary) {
-            let was_mate = node.shard == self.nodes[ME].shard;
+            let (was_mate, shard) = (node.shard == self.nodes[ME].shard, self.nodes[ME].shard);
             self.nodes.make_replica(sender, primary);
+            // Our own primary takes us along, to a shard of which we hold nothing.
+            self.lineage.is_whole &= self.nodes[ME].shard == shard;
             self.learned();
             // After a restart we must know who may hold our data.
             if was_mate != (self.nodes[sender].shard == self.nodes[ME].shard) {

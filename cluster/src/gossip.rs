@@ -157,6 +157,7 @@ impl Cluster {
                 Extension::Account(account) => {
                     self.nodes[sender].account = Some((account, self.now_ms))
                 }
+                Extension::Shard(_) if self.has_deserted(sender) => {}
                 Extension::Shard(shard) => {
                     if self.nodes[sender].shard != shard && self.nodes[sender].primary.is_none() {
                         self.nodes.set_shard(sender, shard);

@@ -76,13 +76,15 @@ impl Cluster {
                 self.note_in_step();
             }
             self.lineage.is_whole = self.lineage.shard == Some(self.nodes[ME].shard);
-        } else if !self.progress.is_cut_off {
+        } else if !self.progress.is_cut_off && self.primary().is_some_and(|it| !it.is_replica()) {
             // A primary that is in doubt lets nobody sync, so this is the shard's true history.
             self.note_in_step();
             self.lineage.has_linked = true;
         }
+        let is_of_shard = self.lineage.shard == Some(self.nodes[ME].shard);
         let Lineage { has_linked, goal, is_whole, .. } = &mut self.lineage;
-        *is_whole |= *has_linked && goal.is_some_and(|goal| goal <= self.progress.offset);
+        *is_whole |=
+            is_of_shard && *has_linked && goal.is_some_and(|goal| goal <= self.progress.offset);
     }
 
     fn note_in_step(&mut self) {
@@ -132,6 +134,10 @@ impl Cluster {
         let since_ms = self.lineage.deserted_ms.filter(|_| is_informed).unwrap_or(self.now_ms);
         self.lineage.deserted_ms = Some(since_ms);
         self.now_ms - since_ms < 2 * self.timeout_ms()
+    }
+
+    pub(crate) fn has_deserted(&self, node: Handle) -> bool {
+        self.lineage.deserted_ms.is_some() && self.nodes[ME].primary == Some(node)
     }
 
     /// `successor` is about to be the head of our shard, or we are moving to its shard.

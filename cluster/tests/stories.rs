@@ -153,7 +153,12 @@ fn the_nodes_of_a_shard_that_has_lost_its_slots_do_not_stand_in_another() {
         });
         [0, 4].into_iter().for_each(|number| world.crash(host(number)));
         world.run_for(15_000);
-        assert!(!owns_slot_0(world, 3) && !owns_slot_0(world, 7));
+        let log = &world.disk(host(0)).record.borrow().log;
+        for number in [3, 7] {
+            let has_none =
+                |it: &(_, String)| it.0 == host(number) && it.1.contains("holds no data");
+            assert!(!owns_slot_0(world, number) && log.iter().any(has_none));
+        }
     });
 }
 
