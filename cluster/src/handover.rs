@@ -53,6 +53,7 @@ impl Cluster {
             None if self.nodes[ME].is_replica() => {
                 refuse!("I'm a replica but my master is unknown to me")
             }
+            None if how != Failover::Agreed && self.has_just_inherited() => return Ok(()),
             None => refuse!("You should send CLUSTER FAILOVER to a replica"),
         };
         let is_up =

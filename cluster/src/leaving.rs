@@ -129,6 +129,7 @@ impl Cluster {
     pub(crate) fn accept_succession(&mut self, sender: Handle) {
         if self.nodes[ME].primary == Some(sender) && self.is_heir() {
             log!(self, Notice, "My master is shutting down, and asks me to take over.");
+            self.inherited_ms = Some(self.now_ms);
             if let Err(refusal) = self.start_failover(Failover::Agreed) {
                 log!(self, Warning, "Cannot take over: {}", refusal.0);
             }
@@ -141,8 +142,16 @@ impl Cluster {
         let is_meant = self.nodes[ME].id.as_ref() == name && self.primary().is_some();
         if is_meant && self.is_heir() && !self.progress.is_incomplete {
             log!(self, Notice, "Forced failover primary request accepted.");
+            self.inherited_ms = Some(self.now_ms);
             self.stand_at_once();
         }
+    }
+
+    /// Whether we are a primary only because ours has handed over. Without that we would still be
+    /// waiting for the node timeout, so an operator may well be about to force our promotion.
+    pub(crate) fn has_just_inherited(&self) -> bool {
+        let is_recent = |then_ms| self.now_ms - then_ms < self.timeout_ms();
+        self.nodes[ME].is_voter() && self.inherited_ms.is_some_and(is_recent)
     }
 
     fn is_heir(&self) -> bool {

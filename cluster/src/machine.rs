@@ -101,6 +101,8 @@ pub struct Cluster {
     pub(crate) departure: Option<Departure>,
     /// When this primary last said that it has failed.
     pub(crate) resigned_ms: Option<i64>,
+    /// When a primary that was stopping last asked us to take over.
+    pub(crate) inherited_ms: Option<i64>,
     pub(crate) moves: Moves,
 
     pub(crate) is_up: bool,
@@ -156,6 +158,7 @@ impl Cluster {
             relief: None,
             departure: None,
             resigned_ms: None,
+            inherited_ms: None,
             moves: Moves::default(),
             is_up: false,
             voters: 0,

@@ -95,6 +95,8 @@ fn a_safe_shutdown_goes_ahead_once_it_has_handed_over() {
     let mut nodes = cluster::<4>(PATIENT);
     nodes[0].connect().send("SHUTDOWN SAFE");
     assert!(nodes[0].wait_for_exit().success() && is_primary(&nodes[3]));
+    nodes[3].connect().check("CLUSTER FAILOVER FORCE => OK");
+    nodes[1].connect().check("CLUSTER FAILOVER FORCE => -ERR You should send...");
 }
 
 #[test]
