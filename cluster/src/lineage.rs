@@ -106,6 +106,7 @@ impl Cluster {
 
     /// The primary has said where it stands.
     pub(crate) fn note_primary_offset(&mut self, offset: u64) {
+        self.lineage.deserted_ms = None;
         self.lineage.goal = Some(self.lineage.goal.map_or(offset, |goal| goal.min(offset)));
         self.trace_lineage();
     }
