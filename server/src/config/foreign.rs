@@ -28,7 +28,6 @@ pub(super) const HARMLESS: &[(&str, &str)] = &[
     ("active-defrag-cycle-us", "500"), ("availability-zone", ""),
     ("cluster-blacklist-ttl", "60"), ("cluster-config-save-behavior", "sync"),
     // A key in another database stops the load, and SELECT fails.
-    ("cluster-databases", "1"),
     ("cluster-manual-failover-timeout", "5000"), ("cluster-slot-migration-log-max-len", "1000"),
     ("commandlog-large-reply-max-len", "128"), ("commandlog-large-request-max-len", "128"),
     ("commandlog-reply-larger-than", "1mb"), ("commandlog-request-larger-than", "1mb"),
@@ -95,6 +94,8 @@ fn nearest_word(directive: &str, word: &[u8]) -> Option<Vec<u8>> {
     let nearest = match (directive, &word.to_ascii_lowercase()[..]) {
         ("maxmemory-policy", b"allkeys-lrm") => "allkeys-lru",
         ("maxmemory-policy", b"volatile-lrm") => "volatile-lru",
+        // A `SELECT` is then refused, and so is a dump with keys in another database.
+        ("cluster-databases", [b'1'..=b'9', ..]) if word.iter().all(u8::is_ascii_digit) => "1",
         _ => return None,
     };
     Some(nearest.into())

@@ -145,7 +145,7 @@ impl Driver {
                 .catch_up(&text, |text| file.replace(text))
                 .with_context(|| format!("Cannot write {}", file.path().display()))?;
         }
-        config.databases = 1;
+        config.databases = config.cluster_databases;
         let address = machine.primary().map(|primary| primary.address());
         config.replicaof = address.map(|address| Primary {
             host: address.ip.clone(),
