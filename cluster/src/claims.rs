@@ -110,6 +110,12 @@ impl Cluster {
                 let owner = &self.nodes[claimant];
                 log!(self, Notice, "My last slot has gone to {owner}. I am now an empty primary.");
             }
+            let (first, more) = (lost.iter().next().unwrap_or(0), lost.len() - 1);
+            log!(
+                self,
+                Notice,
+                "Deleting keys in dirty slot {first} and {more} more, if there are any."
+            );
             self.actions.push_back(Action::DropKeys(lost));
             self.changed();
         }

@@ -42,7 +42,7 @@ impl Cluster {
             handle != ME && (node.offset > 0 || self.public_offset() == 0)
         });
         if is_chosen && staying.count() >= self.settings.migration_barrier.max(1) {
-            log!(self, Notice, "Migrating to orphaned master {}", self.nodes[orphan].id);
+            log!(self, Notice, "Migrating to orphaned primary {}", self.nodes[orphan].id);
             self.follow(orphan);
         }
     }

@@ -13,7 +13,7 @@ use rand::Rng;
 use rand::seq::IndexedRandom;
 use simulator::for_each_seed;
 use world::data::{Data, Key, Store};
-use world::{Disk, Host, Member, World, agree, form, host_at, tell, view, wait};
+use world::{Disk, Host, Member, World, agree, form, host, host_at, tell, view, wait};
 
 const TIMEOUT_MS: u64 = 1000;
 const STEP_MS: u64 = 100;
@@ -271,6 +271,12 @@ impl Run {
         Some(())
     }
 
+    fn lag(&mut self, host: Host, duration_ms: u64) {
+        self.world.with(host, |member, io| {
+            member.data.as_mut().unwrap().lags_until_ms = io.uptime_ms() + duration_ms;
+        });
+    }
+
     fn stop(&mut self, host: Host) {
         self.note(host, "is told to stop".into());
         self.world.with(host, |member, io| {
@@ -291,7 +297,7 @@ impl Run {
 
     fn disturb(&mut self) {
         let (host, other) = (self.world.random_id(), self.world.random_id());
-        match self.world.rng().random_range(0..16) {
+        match self.world.rng().random_range(0..17) {
             0..2 => self.restart_with(host, Store::default()),
             2..4 => self.restart_with(host, self.dumps.get(&host).cloned().unwrap_or_default()),
             4 => {
@@ -309,6 +315,7 @@ impl Run {
             7 => self.begin_move(),
             8 => self.world.crash(host),
             9 => self.world.recover(),
+            10 => self.lag(host, 2 * TIMEOUT_MS),
             _ => self.world.disturb(3 * TIMEOUT_MS),
         }
         if self.world.rng().random_ratio(1, 3) {
@@ -386,7 +393,8 @@ fn a_planned_change_loses_no_write_and_takes_a_moment() {
     for_each_seed(100, |seed| {
         let mut run = Run::new(seed);
         for _ in 0..6 {
-            run.pass(STEP_MS);
+            run.world.ids().for_each(|host| run.lag(host, 4 * STEP_MS));
+            run.pass(2 * STEP_MS);
             run.begin_move();
             let host = run.world.random_id();
             let (shard, is_replica) =
@@ -408,4 +416,33 @@ fn a_planned_change_loses_no_write_and_takes_a_moment() {
         runs += 1;
     });
     assert_eventful(runs, &counts);
+}
+
+/// Node 3 has an old dump and node 6 the only whole copy, which is out of reach while the primary fails.
+fn an_old_dump_waits_for_the_whole_copy(fail: impl Fn(&mut Run)) {
+    for_each_seed(5, |seed| {
+        let mut run = Run::new(4 * seed + 1);
+        run.pass(TIMEOUT_MS);
+        let dump = run.store(host(3)).clone();
+        run.pass(3 * TIMEOUT_MS);
+        run.world.crash(host(6));
+        run.lag(host(0), 100 * TIMEOUT_MS);
+        run.restart_with(host(3), dump);
+        run.pass(TIMEOUT_MS);
+        fail(&mut run);
+        run.pass(10 * TIMEOUT_MS);
+        assert!(view(&run.world, 3).myself().is_replica());
+        run.world.recover();
+        run.finish(&mut Counts::default());
+    });
+}
+
+#[test]
+fn a_restarted_replica_does_not_stand_before_it_has_caught_up() {
+    an_old_dump_waits_for_the_whole_copy(|run| run.world.crash(host(0)));
+}
+
+#[test]
+fn a_restarted_replica_does_not_relieve_an_empty_primary_before_it_has_heard_the_others() {
+    an_old_dump_waits_for_the_whole_copy(|run| run.restart_with(host(0), Store::default()));
 }

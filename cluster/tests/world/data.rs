@@ -69,7 +69,6 @@ pub enum Message {
     },
     Continue {
         history: u64,
-        entries: Vec<Entry>,
     },
     Snapshot(Store, Vec<Entry>),
     Entries(Vec<Entry>),
@@ -109,6 +108,8 @@ pub struct Data {
     inputs: BTreeMap<LinkId, Vec<u8>>,
     outbox: Vec<(LinkId, Message)>,
     heartbeat_ms: u64,
+    /// Until then the stream is held up, as under heavy writes. The bus is not.
+    pub lags_until_ms: u64,
     /// Since when the node has been stopping, and the offset of its last write.
     stopping: Option<(u64, usize)>,
     /// It would have exited by now.
@@ -131,6 +132,7 @@ impl Data {
             inputs: BTreeMap::new(),
             outbox: Vec::new(),
             heartbeat_ms: 0,
+            lags_until_ms: 0,
             stopping: None,
             has_stopped: false,
         }
@@ -331,9 +333,9 @@ impl Data {
                 (upstream.is_ahead, upstream.may_ask) = (is_behind, true);
                 return upstream.heard_ms = io.uptime_ms();
             }
-            Message::Continue { history, entries } => {
+            Message::Continue { history } => {
                 self.branch(history);
-                entries
+                Vec::new()
             }
             Message::Snapshot(store, entries) => {
                 self.replace(store);
@@ -380,13 +382,11 @@ impl Data {
         }
         let (is_partial, snapshot) = (self.includes(history, offset), self.store.borrow().clone());
         self.store.borrow_mut().append(Entry::OpenSlots(cluster.open_slots().collect()));
-        self.replicas.insert(link, Replica { node, sent: self.offset(), acknowledged: 0 });
-        let stream = &self.store.borrow().stream;
+        let sent = if is_partial { offset } else { self.offset() };
+        self.replicas.insert(link, Replica { node, sent, acknowledged: 0 });
         match is_partial {
-            true => {
-                Message::Continue { history: snapshot.history, entries: stream[offset..].to_vec() }
-            }
-            false => Message::Snapshot(snapshot, stream[stream.len() - 1..].to_vec()),
+            true => Message::Continue { history: snapshot.history },
+            false => Message::Snapshot(snapshot, self.store.borrow().stream[sent - 1..].to_vec()),
         }
     }
 
@@ -398,7 +398,8 @@ impl Data {
         }
         let stream = &self.store.borrow().stream;
         for (&link, replica) in &mut self.replicas {
-            let entries = &stream[mem::replace(&mut replica.sent, stream.len())..];
+            let end = if io.uptime_ms() < self.lags_until_ms { replica.sent } else { stream.len() };
+            let entries = &stream[mem::replace(&mut replica.sent, end)..end];
             if is_due || !entries.is_empty() {
                 self.outbox.push((link, Message::Entries(entries.to_vec())));
             }
