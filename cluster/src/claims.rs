@@ -102,6 +102,8 @@ impl Cluster {
         if lost.is_empty() {
             return;
         }
+        // Voters refuse a request that names slots which have gone.
+        self.election.is_contested = true;
         let is_successor = lost == *claimed;
         if self.nodes[head].slots.is_empty() && (is_successor || self.settings.migrates) {
             self.follow_new_owner(claimant);

@@ -33,8 +33,8 @@ pub(crate) struct Election {
     /// The votes of each epoch in which a request has gone out.
     votes: BTreeMap<u64, BTreeSet<NodeId>>,
     requested_ms: i64,
-    /// Another node has asked for the votes of our latest epoch.
-    has_rival: bool,
+    /// Another node has asked for the votes of our latest epoch, or has won some of the slots.
+    pub(crate) is_contested: bool,
     /// In hundredths of the time before a retry, so that rivals part.
     patience: i64,
     reminded_ms: Option<i64>,
@@ -101,7 +101,7 @@ impl Cluster {
     fn is_request_due(&self, is_manual: bool) -> bool {
         let election = &self.election;
         let Some((&epoch, _)) = election.votes.last_key_value() else { return true };
-        let is_contested = election.has_rival || self.greatest_epoch() > epoch;
+        let is_contested = election.is_contested || self.greatest_epoch() > epoch;
         let first_ms = match (is_manual, is_contested) {
             (true, true) => HURRIED_RETRY_MS,
             (false, false) => return false,
@@ -158,7 +158,7 @@ impl Cluster {
     fn request_votes(&mut self) {
         let epoch = self.next_epoch();
         self.election.votes.insert(epoch, BTreeSet::new());
-        (self.election.requested_ms, self.election.has_rival) = (self.now_ms, false);
+        (self.election.requested_ms, self.election.is_contested) = (self.now_ms, false);
         self.election.patience = self.rng.random_range(100..200);
         log!(self, Notice, "Starting a failover election for epoch {epoch}.");
         self.broadcast(&Body::VoteRequest, |_| true);
@@ -186,7 +186,7 @@ impl Cluster {
     }
 
     pub(crate) fn consider_vote(&mut self, candidate: Handle, request: &Header) {
-        self.election.has_rival |= self.election.votes.contains_key(&request.current_epoch);
+        self.election.is_contested |= self.election.votes.contains_key(&request.current_epoch);
         self.await_verdict(request.sender);
         if !self.nodes[ME].is_voter() {
             return;

@@ -42,7 +42,7 @@ pub(crate) struct Lineage {
     is_loaded: bool,
     /// We have all that we ever acknowledged in this shard. A restart may have lost some of that.
     pub(crate) is_whole: bool,
-    has_linked: bool,
+    is_linked: bool,
     /// An offset that the primary had after our start. Reaching it makes us whole.
     goal: Option<u64>,
     /// Since when our primary has said that it is in another shard, with its slots unaccounted for.
@@ -71,20 +71,22 @@ impl Cluster {
         if !self.lineage.is_loaded || self.is_in_doubt() {
             return;
         }
-        if !self.nodes[ME].is_replica() {
-            if self.progress.history != 0 {
-                self.note_in_step();
-            }
-            self.lineage.is_whole = self.lineage.shard == Some(self.nodes[ME].shard);
-        } else if !self.progress.is_cut_off && self.primary().is_some_and(|it| !it.is_replica()) {
-            // A primary that is in doubt lets nobody sync, so this is the shard's true history.
+        let is_linked =
+            !self.progress.is_cut_off && self.primary().is_some_and(|it| !it.is_replica());
+        // A primary that is in doubt lets nobody sync, so a link brings the shard's true history.
+        if is_linked || (!self.nodes[ME].is_replica() && self.progress.history != 0) {
             self.note_in_step();
-            self.lineage.has_linked = true;
         }
-        let is_of_shard = self.lineage.shard == Some(self.nodes[ME].shard);
-        let Lineage { has_linked, goal, is_whole, .. } = &mut self.lineage;
-        *is_whole |=
-            is_of_shard && *has_linked && goal.is_some_and(|goal| goal <= self.progress.offset);
+        let (lineage, offset) = (&mut self.lineage, self.progress.offset);
+        let is_of_shard = lineage.shard == Some(self.nodes[ME].shard);
+        let was_linked = std::mem::replace(&mut lineage.is_linked, is_linked);
+        // The primary may have restarted since it named the goal, and never reach it again.
+        if is_linked && !was_linked {
+            lineage.goal.take_if(|goal| *goal > offset);
+        }
+        let has_caught_up =
+            (is_linked || was_linked) && lineage.goal.is_some_and(|it| it <= offset);
+        lineage.is_whole |= is_of_shard && (has_caught_up || !self.nodes[ME].is_replica());
     }
 
     fn note_in_step(&mut self) {
@@ -107,7 +109,7 @@ impl Cluster {
     /// The primary has said where it stands.
     pub(crate) fn note_primary_offset(&mut self, offset: u64) {
         self.lineage.deserted_ms = None;
-        self.lineage.goal = Some(self.lineage.goal.map_or(offset, |goal| goal.min(offset)));
+        self.lineage.goal.get_or_insert(offset);
         self.trace_lineage();
     }
 
@@ -152,7 +154,7 @@ impl Cluster {
         lineage.is_whole &= self.nodes[successor].shard == self.nodes[ME].shard;
         // In a new shard we have acknowledged nothing, so a sync is enough.
         let is_new = lineage.shard != Some(self.nodes[successor].shard);
-        (lineage.has_linked, lineage.goal) = (false, is_new.then_some(0));
+        (lineage.is_linked, lineage.goal) = (false, is_new.then_some(0));
         lineage.deserted_ms = None;
         self.progress.is_cut_off = true;
     }

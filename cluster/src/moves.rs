@@ -246,7 +246,7 @@ impl Cluster {
                 let stays = self.nodes.find(name).is_some_and(|owner| self.is_mate(owner));
                 match self.nodes.transfers.get(&slot) {
                     Some(Transfer::From(_)) if stays && is_ours => self.note_arrival(slot),
-                    Some(Transfer::To(_)) if key_count == 0 && stays == is_ours => {
+                    Some(Transfer::To(_)) if stays == is_ours && (key_count == 0 || !stays) => {
                         self.set_transfer(slot, None)
                     }
                     _ => {}
@@ -309,6 +309,11 @@ impl Cluster {
             }
             Some(Transfer::To(_)) if former == Some(head) && !self.is_mate(claimant) => {
                 self.nodes.transfers.remove(&slot);
+                // A replica that lags may hear the claim before it hears that the slot was migrating.
+                if head == ME && !self.progress.holds_writes {
+                    let kind = Kind::Node(self.nodes[claimant].id);
+                    self.actions.push_back(Action::ShareStep(SlotStep { slot, kind }));
+                }
             }
             None if self.moves.arrivals.get(&slot) == Some(&self.nodes[claimant].shard) => {
                 let source = &self.nodes[claimant];
