@@ -103,7 +103,11 @@ impl Cluster {
     }
 
     /// A primary that is in doubt cannot vouch for having all writes.
-    pub(crate) fn begin_yielding(&mut self, replica: Handle) {
+    pub(crate) fn begin_yielding(&mut self, replica: Handle, request: &Header) {
+        // What it said before it followed us may have come since, on the other link.
+        if let Some(primary) = request.primary {
+            self.learn_of_replica(replica, primary, request);
+        }
         if self.nodes[replica].primary == Some(ME) && !self.is_in_doubt() {
             log!(self, Notice, "Manual failover requested by replica {}.", self.nodes[replica]);
             self.yield_to(self.nodes[replica].id);

@@ -31,7 +31,7 @@ impl Cluster {
                 self.handle_update(owner, config_epoch, &slots);
             }
             Body::HandoverRequest if self.nodes[ME].is_replica() => self.accept_succession(sender),
-            Body::HandoverRequest => self.begin_yielding(sender),
+            Body::HandoverRequest => self.begin_yielding(sender, header),
             Body::Other(kind) => log!(self, Verbose, "Ignoring a bus message of type {kind}"),
         }
     }
