@@ -25,19 +25,27 @@ impl Group {
         self.lineage.rank(position)
     }
 
-    /// Whether a replica's own word shows that it has the primary's data, in a history that we
+    /// Whether a server's own word shows that it has the primary's data, in a history that we
     /// never saw the primary write.
     fn has_copied_primary_unseen(&self, cx: &Context, who: Who) -> bool {
         let report = &self[who].report;
+        if who == Who::Primary {
+            // It has restarted as a replica, and still has what it wrote.
+            return self.lineage.present().is_none()
+                && self.has_primary_restarted_as_replica()
+                && !report.has_been_linked();
+        }
         let is_left_behind = |other: Who| {
             let other = &self[other].report;
             let former = other.position.as_ref().and_then(|it| it.former.as_ref());
             other.has_been_linked() && former.map(|it| &it.0) == report.id()
         };
+        let has_had_one_primary = self.config_epoch == 0 && self.lineage.ids().is_empty();
         self.follows(cx, who, Who::Primary)
             && (report.is_ahead
                 || (self.lineage.present().is_none()
-                    && (report.has_been_linked() || self.lineage.ids().is_empty())
+                    && (report.has_been_linked() || has_had_one_primary)
+                    && self[who].stray_id.as_ref() != report.id()
                     && !self.servers().any(is_left_behind)))
     }
 
@@ -70,12 +78,21 @@ impl Group {
         self[who].report.link_down_ms <= (down_ms + 10 * self.options.down_after_ms) as i64
     }
 
+    /// One that has restarted has what its files had, which may be less. That is made good only by a
+    /// sync with the primary, and not by one with another server that has restarted too.
+    fn has_all_it_acknowledged(&self, who: Who) -> bool {
+        let server = &self[who];
+        let follows_a_stranger = server.report.role == Role::Replica
+            && self.lineage.present().is_some()
+            && server.report.id().is_some_and(|id| !self.lineage.has_seen(id));
+        who != Who::Primary && server.has_synced_since_start() && !follows_a_stranger
+    }
+
     /// Whether it can stand in for a primary that is away, and may come back with its data.
     fn is_up_to_date(&self, cx: &Context, who: Who) -> bool {
         let server = &self[who];
         let Some(rank) = self.rank(cx, who) else { return false };
-        // One that has restarted has what its files had, which may be less than it acknowledged.
-        let is_whole = server.has_synced_since_start()
+        let is_whole = self.has_all_it_acknowledged(who)
             || (server.memory.position.as_ref().and_then(|it| self.lineage.rank(it)) <= Some(rank)
                 && self.are_all_replicas_present(cx));
         rank.era >= self.lineage.floor() && is_whole && self.is_recent(cx, who)
@@ -126,7 +143,7 @@ impl Group {
             let rank = self.rank(cx, who);
             rank == most
                 || (rank.map(|it| it.era) == most.map(|it| it.era)
-                    && self[who].has_synced_since_start())
+                    && self.has_all_it_acknowledged(who))
         };
         servers.iter().copied().filter(is_among_best).min_by_key(|&who| {
             let report = &self[who].report;

@@ -145,7 +145,9 @@ impl Group {
     pub(crate) fn count_opinions(&mut self, cx: &mut Context) {
         let mut agreeing = 1;
         for Peer { opinion, .. } in &mut self.peers {
-            opinion.is_down &= !cx.has_passed(opinion.heard_ms, 5 * cx.timing.ask_period_ms);
+            // One from before the primary came back is not about its next outage.
+            opinion.is_down &= self.primary.health.is_down
+                && !cx.has_passed(opinion.heard_ms, 5 * cx.timing.ask_period_ms);
             agreeing += u64::from(opinion.is_down);
         }
         let quorum = self.options.quorum;
@@ -201,8 +203,10 @@ impl Group {
     fn end_pause_if_idle(&mut self, cx: &Context) {
         let primary = &self.primary;
         let is_sound = primary.is_reachable() && primary.report.role == Role::Primary;
+        let is_decided = self.config_epoch >= self.ballot.epoch;
         self.ballot.pause.take_if(|pause| {
-            is_sound && primary.has_reported_since(pause.from_ms + cx.timing.election_timeout_ms)
+            let end_ms = pause.from_ms + cx.timing.election_timeout_ms;
+            is_sound && (is_decided || primary.has_reported_since(end_ms))
         });
     }
 

@@ -68,9 +68,6 @@ impl Group {
             if self.failover.as_ref().is_some_and(|ours| ours.epoch <= hello.config_epoch) {
                 self.abandon_failover(cx, "-failover-abort-not-elected");
             }
-            if self.ballot.epoch <= hello.config_epoch {
-                self.ballot.pause = None;
-            }
             return;
         }
         self.warn(cx, "+config-update-from", sender);

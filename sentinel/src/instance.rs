@@ -27,6 +27,8 @@ pub(crate) struct Instance {
     pub(crate) place_since_ms: u64,
     /// It has restarted, and has had no other role or upstream since.
     pub(crate) is_as_it_started: bool,
+    /// The history that it last had while it did not follow the primary.
+    pub(crate) stray_id: Option<String>,
     pub(crate) progress: Progress,
     pub(crate) memory: Memory,
 }
@@ -82,6 +84,7 @@ impl Instance {
             role_since_ms: now_ms,
             place_since_ms: now_ms,
             is_as_it_started: false,
+            stray_id: None,
             progress: Progress::Untold,
             memory: Memory::default(),
         }
@@ -99,7 +102,7 @@ impl Instance {
         self.info.is_some() && !self.report.is_loading
     }
 
-    /// Whether it has followed a primary since it started. If so, it has all that it acknowledged.
+    /// Whether it has followed a primary since it started.
     pub(crate) fn has_synced_since_start(&self) -> bool {
         self.memory.has_synced || self.report.has_been_linked()
     }

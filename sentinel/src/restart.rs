@@ -94,8 +94,10 @@ impl Group {
         let Some(rank) = self.rank(cx, who) else { return false };
         if self.lineage.present().is_none() && rank.era >= self.lineage.floor() {
             // We never saw what this primary wrote before. But a link that broke after its start
-            // was one to another server. Both times are whole seconds.
-            return report.link_down_ms.saturating_add(1000) >= primary.uptime_ms as i64;
+            // was one to another server. Both times are whole seconds. And offsets go on growing
+            // from one history to the next, so a lower one is of no later history.
+            return report.link_down_ms.saturating_add(1000) >= primary.uptime_ms as i64
+                && restored.former.as_ref().is_none_or(|(_, end)| held.offset > *end);
         }
         Some(rank) > self.lineage.rank(restored)
     }

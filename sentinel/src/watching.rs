@@ -247,6 +247,9 @@ impl Group {
             self.examine_primary(cx, has_restarted);
             return self.discover_replicas(cx);
         }
+        if !self.follows(cx, who, Who::Primary) {
+            self[who].stray_id = self[who].report.id().cloned();
+        }
         let report = &self[who].report;
         let copied = report.id().filter(|_| report.is_linked()).cloned();
         cx.is_unsaved |= copied.as_ref().is_some_and(|id| self.lineage.note_copy(id));

@@ -5,6 +5,7 @@
 
 use std::collections::BTreeSet;
 
+use kermes_sentinel::HISTORY_STATEMENT;
 use rand::Rng;
 use resp::Frame;
 use simulator::{NodeId, Simulation, for_each_seed};
@@ -40,6 +41,7 @@ impl Run {
             is_kermes: bit(0),
             forgets_role: seed % 3 == 2,
             forbids_failover: seed % 5 == 4,
+            has_priority: bit(2),
         };
         // A long time shows what does not wait for it.
         let down_after_ms = if bit(1) { 1000 } else { 6000 };
@@ -114,6 +116,18 @@ impl Run {
     /// They come back with only their files.
     fn restart_sentinels(&mut self) {
         (SERVERS..SERVERS + 3).for_each(|at| self.world.restart(NodeId(at)));
+    }
+
+    /// They come back with files that list no histories, as those of Redis.
+    fn replace_sentinels(&mut self) {
+        for id in (SERVERS..SERVERS + 3).map(NodeId) {
+            self.world.with(id, |_, io| {
+                let mut saved = io.disk().clone();
+                saved.statements.retain(|words| words[0] != HISTORY_STATEMENT.as_bytes());
+                io.save(saved);
+            });
+        }
+        self.restart_sentinels();
     }
 
     /// The primary, if everybody agrees on it and has its history.
@@ -203,10 +217,25 @@ impl Run {
         }
         if self.one_in(3) {
             self.restart_sentinels();
+        } else if self.one_in(2) {
+            self.replace_sentinels();
         }
         self.run_for(self.plan.down_after_ms + 2000);
         self.world.heal();
         self.await_successor(primary);
+    }
+
+    /// The only copy is in the files of the primary, which is away for a while.
+    fn replicas_restart_empty(&mut self) {
+        self.kill(self.roles[0], Finds::Everything);
+        for replica in [self.roles[1], self.roles[2]] {
+            self.kill(replica, Finds::Nothing);
+            self.world.restart(NodeId(replica));
+        }
+        if self.one_in(2) {
+            self.replace_sentinels();
+        }
+        self.run_for(self.plan.down_after_ms + 2000);
     }
 
     /// A replica comes from another group, with a higher offset, and the primary dies before the sync.
@@ -245,6 +274,8 @@ impl Run {
         self.kill(successor, Finds::Everything);
         if self.one_in(2) {
             self.restart_sentinels();
+        } else if self.one_in(2) {
+            self.replace_sentinels();
         }
         self.world.restart(NodeId(old));
         if self.one_in(2) {
@@ -301,11 +332,12 @@ fn a_write_that_reached_every_replica_survives_while_one_of_its_copies_does() {
         let mut run = Run::new(seed);
         run.settle();
         for _ in 0..2 {
-            match run.below(7) {
+            match run.below(8) {
                 0..3 => run.primary_restarts(),
                 3 => run.emptiness_spreads(),
                 4 => run.replica_loses_data(),
                 5 => run.stranger_joins(),
+                6 => run.replicas_restart_empty(),
                 _ => run.successor_dies(),
             }
             run.settle();

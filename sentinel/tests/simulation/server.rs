@@ -25,6 +25,8 @@ pub struct Kind {
     pub forgets_role: bool,
     /// The sentinels' user may not run `FAILOVER`.
     pub forbids_failover: bool,
+    /// Its priority is its number, counted from 1.
+    pub has_priority: bool,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -72,6 +74,7 @@ struct Handover {
 pub struct Server {
     kind: Kind,
     run_id: u64,
+    priority: usize,
     pub data: Data,
     /// A replica that has started empty is at no place of any history.
     has_position: bool,
@@ -116,6 +119,7 @@ impl Server {
         let mut server = Self {
             kind: files.kind,
             run_id: io.rng().random(),
+            priority: if files.kind.has_priority { io.id().0 + 1 } else { 100 },
             data: Data { former: None, ..files.dump.clone().unwrap_or_default() },
             has_position: files.dump.is_some(),
             upstream: files.upstream,
@@ -327,7 +331,7 @@ impl Server {
         let own_offset = if self.has_position { offset(self.data.writes.len()) } else { 1 };
         if let Some(upstream) = self.upstream {
             line(format_args!("role:slave\nmaster_host:10.0.0.{upstream}\nmaster_port:6379"));
-            line(format_args!("slave_repl_offset:{own_offset}"));
+            line(format_args!("slave_repl_offset:{own_offset}\nslave_priority:{}", self.priority));
             if self.is_linked {
                 line(format_args!("master_link_status:up"));
             } else {

@@ -21,7 +21,7 @@ pub type Journal = Rc<RefCell<Vec<(usize, &'static str, String)>>>;
 
 #[derive(Clone, Default)]
 pub struct Saved {
-    statements: Vec<Statement>,
+    pub statements: Vec<Statement>,
     pub files: Files,
     journal: Journal,
     forgets_votes: bool,
