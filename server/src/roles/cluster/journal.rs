@@ -153,11 +153,18 @@ mod tests {
         format!("node {number}\nvars currentEpoch 1 lastVoteEpoch 0\n")
     }
 
+    fn replacing(held: &mut String) -> impl FnOnce(&str) -> io::Result<()> {
+        |text| {
+            text.clone_into(held);
+            Ok(())
+        }
+    }
+
     /// Saves texts 1 to 20 at one moment, and returns what `nodes.conf` then holds.
     fn burst(conf: &Path) -> (Journal, String) {
         let (mut journal, mut held) = Journal::recover(conf, text(0)).unwrap();
         for number in 1..=20 {
-            journal.save(&text(number), 0, |text| Ok(text.clone_into(&mut held))).unwrap();
+            journal.save(&text(number), 0, replacing(&mut held)).unwrap();
         }
         (journal, held)
     }
@@ -182,7 +189,7 @@ mod tests {
         let vote = text(21).replace("Epoch 0", "Epoch 1");
         for (next, now_ms) in [(vote, 0), (text(21), PERIOD_MS)] {
             let (mut journal, mut held) = burst(&folder.path().join("nodes.conf"));
-            journal.save(&next, now_ms, |text| Ok(text.clone_into(&mut held))).unwrap();
+            journal.save(&next, now_ms, replacing(&mut held)).unwrap();
             assert_eq!((held, journal.path.exists()), (next, false));
         }
     }
