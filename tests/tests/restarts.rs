@@ -267,6 +267,15 @@ fn a_restart_from_the_aof_syncs_partially() {
 }
 
 #[test]
+fn a_bookmark_that_is_never_synced_holds_up_no_waitaof() {
+    let primary = start(&[&AOF]);
+    let mut client = primary.connect();
+    client.check("SET k v");
+    let _replica = replica_of(&primary, &[&AOF[..], &["--appendfsync", "no"]].concat());
+    client.check("WAITAOF 0 1 0 => [..., 1] \n SET k w \n WAIT 1 0 \n WAITAOF 0 1 200 => [..., 0]");
+}
+
+#[test]
 fn a_cut_or_edited_aof_syncs_in_full() {
     fn find(file: &[u8], text: &str) -> usize {
         memchr::memmem::find(file, text.as_bytes()).unwrap()
@@ -277,7 +286,8 @@ fn a_cut_or_edited_aof_syncs_in_full() {
         seal + find(&file[seal..], "\n") + 1
     }
     const ADDED: &[u8] = b"*3\r\n$3\r\nSET\r\n$5\r\nadded\r\n$1\r\n1\r\n";
-    let edits: [(&str, fn(&mut Vec<u8>)); 5] = [
+    type Edit = fn(&mut Vec<u8>);
+    let edits: [(&str, Edit); 5] = [
         ("cut in a command", |file| file.truncate(find(file, "key:8"))),
         ("a batch removed", |file| {
             _ = file.drain(batch_end(file, "key:3")..batch_end(file, "key:4"))

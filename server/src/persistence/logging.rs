@@ -51,6 +51,8 @@ pub(super) struct Logging {
     pub(super) earlier_files: Option<aof::Fingerprint>,
     /// What the last bookmarks in that one say.
     pub(super) bookmarked: Option<(Heading, u64)>,
+    /// All that the file has beyond its last sync is bookmarks, so every write is durable.
+    pub(super) has_only_bookmarks_unsynced: bool,
 }
 
 impl Logging {
@@ -64,7 +66,8 @@ impl Logging {
         {
             self.durable_offset = Some(synced_offset);
         }
-        if appender.buffered_len() == 0 && appender.synced_len() == appender.len() {
+        let is_synced = appender.synced_len() == appender.len() || self.has_only_bookmarks_unsynced;
+        if appender.buffered_len() == 0 && is_synced {
             self.durable_offset = Some(offset);
         } else if appender.buffered_len() == 0 && has_begun_sync {
             self.syncing_to = Some((appender.len(), offset));
@@ -156,6 +159,7 @@ impl Server {
         self.persistence.logging.appender = appender;
         self.persistence.logging.syncing_to = None;
         self.persistence.logging.bookmarked = None;
+        self.persistence.logging.has_only_bookmarks_unsynced = false;
         self.persistence.measure_log();
     }
 

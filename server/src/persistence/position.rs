@@ -148,13 +148,12 @@ impl Server {
     #[inline]
     pub(super) fn bookmark_aof(&mut self, is_closing: bool) {
         let (machine, logging) = (self.replication.machine(), &mut self.persistence.logging);
-        let (Some(position), Some(appender), Some(earlier_files), State::On, true) = (
-            machine.position(),
-            &mut logging.appender,
-            logging.earlier_files,
-            logging.state,
-            self.config.aof_checksum,
-        ) else {
+        let Some(appender) = &mut logging.appender else { return };
+        logging.has_only_bookmarks_unsynced = appender.buffered_len() == 0
+            && (appender.synced_len() == appender.len() || logging.has_only_bookmarks_unsynced);
+        let (Some(position), Some(earlier_files), State::On, true) =
+            (machine.position(), logging.earlier_files, logging.state, self.config.aof_checksum)
+        else {
             return;
         };
         let (port, replicas) = (self.config.replication_port(), machine.replicas_to_await());
