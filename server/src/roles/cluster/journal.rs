@@ -39,6 +39,8 @@ struct Halves {
     half_len: usize,
     /// The number of the latest text.
     number: u64,
+    /// How many texts have followed the present `nodes.conf`.
+    fresh: u64,
 }
 
 /// A vote always goes into `nodes.conf` itself, which is all that another server would read.
@@ -88,7 +90,17 @@ impl Journal {
         replace: impl FnOnce(&str) -> io::Result<()>,
     ) -> io::Result<()> {
         if now_ms - self.period_start_ms >= PERIOD_MS {
+            // A burst keeps its journal. Both halves then follow the old file, so neither can be taken for a later text.
+            let goes_on = self.open.as_ref().is_some_and(|halves| halves.fresh >= 2)
+                && checksum(text.as_bytes()) != self.base.0;
             (self.period_start_ms, self.saves) = (now_ms, 0);
+            if goes_on {
+                replace(text)?;
+                self.base = (checksum(text.as_bytes()), epochs_of(text));
+                self.saves = PLAIN_SAVES_MAX;
+                self.open.iter_mut().for_each(|halves| halves.fresh = 0);
+                return Ok(());
+            }
         }
         self.saves += 1;
         let is_burst = self.saves > PLAIN_SAVES_MAX && epochs_of(text) == self.base.1;
@@ -127,7 +139,7 @@ impl Journal {
         }
         halves.file.write_all_at(record.as_bytes(), halves.number % 2 * halves.half_len as u64)?;
         halves.file.sync_data()?;
-        halves.number += 1;
+        (halves.number, halves.fresh) = (halves.number + 1, halves.fresh + 1);
         Ok(())
     }
 }
@@ -141,7 +153,7 @@ impl Halves {
         file.write_all_at(&vec![b'\n'; 2 * half_len], 0)?;
         file.sync_all()?;
         path.parent().map_or(Ok(()), |folder| SystemDisk.sync_folder(folder))?;
-        Ok(Self { file, half_len, number: 0 })
+        Ok(Self { file, half_len, number: 0, fresh: 0 })
     }
 }
 
@@ -190,7 +202,11 @@ mod tests {
         for (next, now_ms) in [(vote, 0), (text(21), PERIOD_MS)] {
             let (mut journal, mut held) = burst(&folder.path().join("nodes.conf"));
             journal.save(&next, now_ms, replacing(&mut held)).unwrap();
-            assert_eq!((held, journal.path.exists()), (next, false));
+            assert_eq!(held, next);
+            assert_eq!(Journal::recover(&folder.path().join("nodes.conf"), held).unwrap().1, next);
+            // A quiet period ends the burst.
+            journal.save(&text(22), now_ms + PERIOD_MS, |_| Ok(())).unwrap();
+            assert!(!journal.path.exists());
         }
     }
 }
