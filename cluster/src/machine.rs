@@ -320,11 +320,6 @@ impl Cluster {
         (self.is_unsaved_soon, self.is_unsettled) = (true, true);
     }
 
-    /// What we have heard is saved before the next reply, as if it were a change of our own.
-    pub(crate) fn save_news(&mut self) {
-        self.is_unsaved |= self.has_news;
-    }
-
     /// We have made a change that others will rely on, so it is saved before they hear of it.
     pub(crate) fn changed(&mut self) {
         (self.is_unsaved, self.is_unsettled) = (true, true);

@@ -177,8 +177,7 @@ impl Cluster {
             );
         }
         if former == Some(owner) && transfer.is_none() {
-            // Gossip was quicker. Unless that has been saved, this answer must not promise more.
-            self.save_news();
+            // Gossip was quicker. The owner has saved its claim, and would tell us again after a crash.
             return Ok(());
         }
         let arrives = owner == ME && self.nodes.is_importing(slot);
