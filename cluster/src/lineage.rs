@@ -170,6 +170,11 @@ impl Cluster {
         }
     }
 
+    /// Whether this node's data is of the shard that it is in now, under whichever primary.
+    pub fn holds_shard_data(&self) -> bool {
+        self.holding() != Holding::default()
+    }
+
     /// The offset that others are told. They would compare it with those of the present reign.
     pub(crate) fn public_offset(&self) -> u64 {
         let counts = !self.nodes[ME].is_replica()

@@ -1,7 +1,7 @@
 //! What a replica and its former primary tell each other before `PSYNC`.
 //!
 //! ```text
-//! REPLCONF history <sender>:<id>:<offset of its last write>:<is watched>  ->
+//! REPLCONF history <sender>:<id>:<offset of its last write>:<is watched>:<has followed>  ->
 //!                          <-  +role:master master_replid:<id> master_repl_offset:<offset> ...
 //! ```
 //!
@@ -17,12 +17,15 @@ pub(crate) struct Claim {
     /// Its history, and the end of its last write there.
     pub(crate) written: Option<(ReplicationId, u64)>,
     pub(crate) is_watched: bool,
+    /// Its data came from this primary, and not from an earlier one of the group.
+    pub(crate) has_followed: bool,
 }
 
 impl Claim {
     pub(crate) fn to_text(self) -> String {
         let (id, offset) = self.written.unwrap_or_default();
-        format!("{}:{id}:{offset}:{}", self.sender, u8::from(self.is_watched))
+        let [is_watched, has_followed] = [self.is_watched, self.has_followed].map(u8::from);
+        format!("{}:{id}:{offset}:{is_watched}:{has_followed}", self.sender)
     }
 
     /// A later release may add fields at the end.
@@ -31,7 +34,8 @@ impl Claim {
         let sender = ReplicationId::parse(fields.next()?)?;
         let (id, offset) = (ReplicationId::parse(fields.next()?)?, number(fields.next()?)?);
         let written = (id != ReplicationId::default()).then_some((id, offset));
-        Some(Self { sender, written, is_watched: fields.next()? == b"1" })
+        let (is_watched, has_followed) = (fields.next()? == b"1", fields.next()? == b"1");
+        Some(Self { sender, written, is_watched, has_followed })
     }
 }
 
@@ -40,15 +44,19 @@ impl Claim {
 pub(crate) struct Account {
     pub(crate) is_loading: bool,
     pub(crate) is_replica: bool,
+    /// It is a replica whose own link is down, so its history may be about to change.
+    pub(crate) is_cut_off: bool,
     pub(crate) uptime_ms: u64,
     pub(crate) id: ReplicationId,
     pub(crate) offset: u64,
     pub(crate) former: Option<(ReplicationId, u64)>,
     /// A history that it has all of, and no longer counts offsets in.
     pub(crate) forgotten: Option<ReplicationId>,
-    /// Only Kermes says this and the next.
+    /// Only Kermes says this and the next two.
     pub(crate) is_behind: Option<bool>,
     pub(crate) has_restored_history: Option<bool>,
+    /// Its history branched in a promotion, and not at its start.
+    pub(crate) was_promoted: Option<bool>,
     pub(crate) has_aof: bool,
     pub(crate) has_keys: bool,
 }
@@ -58,12 +66,14 @@ impl Account {
         let role = if self.is_replica { "slave" } else { "master" };
         let mut line = format!(
             "+role:{role} uptime_in_seconds:{} master_replid:{} master_repl_offset:{} behind:{} \
-             restored_history:{}",
+             restored_history:{} promoted:{} master_link_status:{}",
             self.uptime_ms / 1000,
             self.id,
             self.offset,
             u8::from(self.is_behind == Some(true)),
-            u8::from(self.has_restored_history == Some(true))
+            u8::from(self.has_restored_history == Some(true)),
+            u8::from(self.was_promoted == Some(true)),
+            if self.is_cut_off { "down" } else { "up" }
         );
         if let Some((id, offset)) = self.former {
             line += &format!(" master_replid2:{id} second_repl_offset:{}", offset + 1);
@@ -91,6 +101,8 @@ impl Account {
             b"forgotten_replid" => self.forgotten = id(),
             b"behind" => self.is_behind = Some(is_set),
             b"restored_history" => self.has_restored_history = Some(is_set),
+            b"promoted" => self.was_promoted = Some(is_set),
+            b"master_link_status" => self.is_cut_off = value != b"up",
             b"aof_enabled" => self.has_aof = is_set,
             [b'd', b'b', b'0'..=b'9', ..] => self.has_keys = true,
             _ => {}

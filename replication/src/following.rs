@@ -56,6 +56,8 @@ pub struct Upstream {
     pub(crate) misses_in_a_row: u32,
     /// Our data came from this primary, so it should still have all of it.
     pub(crate) is_former_primary: bool,
+    /// It has taken over the group that our data came from, so it should have nearly all of it.
+    pub(crate) is_successor: bool,
     /// When it last spoke on a link that carried the stream, and that has ended.
     pub(crate) in_step_ms: Option<u64>,
     /// When it last said that it was loading.
@@ -117,6 +119,7 @@ impl Replication {
             up_since_ms: self.now_ms,
             misses_in_a_row: 0,
             is_former_primary: false,
+            is_successor: false,
             in_step_ms: None,
             loading_ms: None,
             ahead_since_ms: None,
@@ -135,6 +138,7 @@ impl Replication {
             self.warn("This replica is promoted although it lacks writes of its master.");
         }
         if self.upstream.take().is_some() {
+            self.was_promoted = true;
             self.branch();
             self.notice(format!(
                 "New replication ID is {}, from offset {} on",

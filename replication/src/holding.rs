@@ -34,19 +34,31 @@ impl Replication {
         }
     }
 
+    /// Like [`follow`](Self::follow), when a sentinel or a cluster names the new primary of the group
+    /// that our data came from. That one may have restarted empty since it took over.
+    pub fn follow_successor(&mut self, address: Address) {
+        self.follow(address);
+        self.upstream.iter_mut().for_each(|upstream| upstream.is_successor = true);
+    }
+
     /// Like [`follow`](Self::follow), for the primary that we have, at another address.
     pub fn primary_moved(&mut self, address: Address) {
-        let known = self.upstream.as_ref().map(|it| (it.is_former_primary, it.in_step_ms));
+        let known =
+            self.upstream.as_ref().map(|it| (it.is_former_primary, it.is_successor, it.in_step_ms));
         self.follow(address);
         if let Some((upstream, known)) = self.upstream.as_mut().zip(known) {
-            (upstream.is_former_primary, upstream.in_step_ms) = known;
+            (upstream.is_former_primary, upstream.is_successor, upstream.in_step_ms) = known;
         }
     }
 
-    /// Whether this primary had given us our data. An operator who names another means to replace it.
+    /// Whether this primary ought to have our data. An operator who names another means to replace it.
     pub(crate) fn guards_history(&self) -> bool {
         self.settings.hold_timeout_ms.is_some()
-            && self.upstream.as_ref().is_some_and(|upstream| upstream.is_former_primary)
+            && self.upstream.as_ref().is_some_and(|it| it.is_former_primary || it.is_successor)
+    }
+
+    fn has_followed(&self) -> bool {
+        self.upstream.as_ref().is_some_and(|upstream| upstream.is_former_primary)
     }
 
     fn is_released(&self) -> bool {
@@ -55,7 +67,12 @@ impl Replication {
 
     pub(crate) fn ask_for_history(&mut self) {
         let written = self.position().map(|position| (position.id, self.written_offset));
-        let claim = Claim { sender: self.first_id, written, is_watched: self.is_watched };
+        let claim = Claim {
+            sender: self.first_id,
+            written,
+            is_watched: self.is_watched,
+            has_followed: self.has_followed(),
+        };
         self.ask(request(&["REPLCONF", "history", &claim.to_text()]), Step::History);
     }
 
@@ -87,13 +104,15 @@ impl Replication {
         if account.is_loading {
             return self.wait_for_load();
         }
-        // A replica serves us only what its own primary has given it.
-        if account.is_replica || self.is_released() {
-            return self.ask_for_stream(true);
+        // One that is cut off refuses us, unless it has synced by then with who knows what.
+        if account.is_cut_off || self.is_released() {
+            return self.ask_for_stream(false);
         }
         let Some(position) = self.position() else {
             let by_info = account.former.is_some() || account.has_loaded_aof();
-            let has_history = account.has_restored_history.unwrap_or(by_info);
+            let has_history = account.is_replica
+                || account.was_promoted == Some(true)
+                || account.has_restored_history.unwrap_or(by_info);
             return match has_history || !self.has_restarted(account) {
                 true => self.ask_for_stream(true),
                 false => self.set_aside(),
@@ -109,10 +128,18 @@ impl Replication {
                 }
                 self.ask_for_stream(true)
             }
+            // A failover gives up the writes that the promoted replica had not received.
+            Some(_) if !self.has_followed() && self.was_promoted(account) => {
+                self.ask_for_stream(true)
+            }
             None if account.forgotten == Some(position.id) => self.ask_for_stream(true),
             _ if account.is_behind.unwrap_or_else(|| self.seems_behind(account)) => self.hold_on(),
             _ => self.set_aside(),
         }
+    }
+
+    fn was_promoted(&self, account: &Account) -> bool {
+        account.was_promoted.unwrap_or(account.uptime_ms > self.hold_timeout_ms())
     }
 
     fn has_restarted(&self, account: &Account) -> bool {
@@ -131,6 +158,8 @@ impl Replication {
         };
         let serving_ms = upstream.loading_ms.map_or(u64::MAX, |ms| self.now_ms - ms);
         self.is_watched
+            && !account.is_replica
+            && (self.has_followed() || account.former.is_none())
             && self.has_restarted(account)
             && (upstream.ahead_since_ms.is_some()
                 || account.uptime_ms.min(serving_ms) <= timeout_ms)

@@ -70,6 +70,7 @@ pub struct Replication {
     /// The position that a primary restored, until a replica learns its new id.
     pub(crate) untouched: Option<Position>,
     pub(crate) doubt: Option<Doubt>,
+    pub(crate) was_promoted: bool,
     pub(crate) is_watched: bool,
     pub(crate) must_set_aside: bool,
 
@@ -107,6 +108,7 @@ impl Replication {
             has_restored_history: None,
             untouched: None,
             doubt: None,
+            was_promoted: false,
             is_watched: false,
             must_set_aside: false,
             upstream: None,

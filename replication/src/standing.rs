@@ -6,7 +6,9 @@
 use std::collections::BTreeSet;
 
 use crate::account::{Account, Claim};
-use crate::{Action, PeerId, Position, Refusal, Replica, ReplicaState, Replication, ReplicationId};
+use crate::{
+    Action, LinkState, PeerId, Position, Refusal, Replica, ReplicaState, Replication, ReplicationId,
+};
 
 /// What a server has loaded at its start. The default is nothing.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -186,13 +188,21 @@ impl Replication {
         (self.doubt, self.untouched) = (None, None);
     }
 
-    /// `REPLCONF history`: a replica that has followed us before says where it stands.
+    /// `REPLCONF history`: a replica that has followed us, or a predecessor, says where it stands.
     pub(crate) fn answer_claim(&mut self, peer: PeerId, text: &[u8]) -> Result<(), Refusal> {
         let Some(has_restored_history) = self.has_restored_history else {
             return Err(Refusal::new("LOADING Redis is loading the dataset in memory"));
         };
         let claim = Claim::parse(text).ok_or_else(|| Refusal::new("ERR syntax error"))?;
-        let is_ahead = claim.written.is_some_and(|(id, offset)| self.is_behind(id, offset));
+        // The offset of one that never followed us counts only against nothing, or in a shared history.
+        let is_comparable = |id| {
+            claim.has_followed
+                || !has_restored_history
+                || self.former_id().is_some_and(|it| it.0 == id)
+        };
+        let is_ahead = claim
+            .written
+            .is_some_and(|(id, offset)| is_comparable(id) && self.is_behind(id, offset));
         if is_ahead && (claim.is_watched || self.is_watched) {
             self.replica_is_ahead();
         }
@@ -200,6 +210,8 @@ impl Replication {
         self.introductions.entry(peer).or_default().is_ahead = Some(is_ahead);
         let account = Account {
             is_replica: self.upstream.is_some(),
+            is_cut_off: self.upstream.as_ref().is_some_and(|it| it.state() != LinkState::Up),
+            was_promoted: Some(self.was_promoted),
             uptime_ms: self.now_ms,
             id: self.id(),
             offset: self.offset(),

@@ -131,6 +131,66 @@ fn what_a_primary_wrote_before_it_knew_that_it_was_behind_is_set_aside() {
 }
 
 #[test]
+fn a_watched_primary_without_persistence_knows_after_a_restart_that_it_has_replicas() {
+    let mut primary = start(&[&LONG_HOLD]);
+    let replica = replica_of(&primary, &LONG_HOLD);
+    write(&primary, 0..10);
+    replica.catch_up_with(&primary);
+    let _sentinel = watch(&primary);
+    let note = primary.folder().join(format!("replicas-of-{}", primary.port()));
+    wait_until("the count is noted", || fs::read(&note).is_ok_and(|text| text == b"1\n"));
+    replica.signal("STOP");
+    primary.try_start().unwrap();
+    let mut observer = primary.connect();
+    let (mut reader, mut writer) = (primary.connect(), primary.connect());
+    reader.block_on("GET key:1", &mut observer);
+    writer.block_on("SET lost 1", &mut observer);
+}
+
+#[test]
+fn the_end_of_a_chain_sets_the_last_copy_aside() {
+    let mut first = start(&[]);
+    let mut second = replica_of(&first, &[]);
+    let third = replica_of(&second, &[]);
+    write(&first, 0..100);
+    third.catch_up_with(&first);
+    second.try_start().unwrap();
+    second.catch_up_with(&first);
+    write(&first, 100..101);
+    third.catch_up_with(&first);
+    assert!(dumps_set_aside(&third).is_empty());
+
+    second.kill();
+    first.try_start().unwrap();
+    second.try_start().unwrap();
+    third.catch_up_with(&first);
+    assert_eq!(keys_set_aside(&third), "101");
+}
+
+#[test]
+fn a_successor_that_has_restarted_empty_does_not_empty_those_that_are_sent_to_it() {
+    for has_restarted in [false, true] {
+        let old = start(&[]);
+        let mut new = start(&[]);
+        new.follow(&old);
+        write(&old, 0..100);
+        new.catch_up_with(&old);
+        new.connect().check("REPLICAOF NO ONE");
+        write(&old, 100..101);
+        if has_restarted {
+            new.try_start().unwrap();
+        }
+        let order = format!("CLIENT SETNAME sentinel-1-cmd \n REPLICAOF 127.0.0.1 {}", new.port());
+        old.connect().check(&order);
+        old.catch_up_with(&new);
+        match has_restarted {
+            true => assert_eq!(keys_set_aside(&old), "101"),
+            false => assert!(dumps_set_aside(&old).is_empty()),
+        }
+    }
+}
+
+#[test]
 fn nobody_waits_for_ever_for_a_promotion_or_for_a_replica() {
     const SHORT_HOLD: [&str; 2] = ["--repl-hold-timeout", "1"];
     let mut primary = start(&[&SHORT_HOLD]);

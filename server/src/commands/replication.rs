@@ -94,7 +94,10 @@ fn replicaof(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
         call.reply.simple("OK Already connected to specified master");
         return Ok(());
     }
-    server.follow_primary(&args[1].to_string(), port);
+    match is_sentinel {
+        true => server.follow_successor(&args[1].to_string(), port),
+        false => server.follow_primary(&args[1].to_string(), port),
+    }
     server.log.notice(format_args!(
         "REPLICAOF {}:{port} enabled (user request from '{client}')",
         args[1]

@@ -265,6 +265,7 @@ impl Server {
     fn follow_node(&mut self, address: Address) {
         let Some(driver) = &mut self.cluster else { return };
         let primary = driver.machine.primary().map(|primary| primary.id());
+        let holds_shard_data = driver.machine.holds_shard_data();
         let is_same_node = mem::replace(&mut driver.followed, primary) == primary;
         self.introduce_node();
         match self.replication.machine().upstream().map(|upstream| upstream.address()) {
@@ -274,7 +275,10 @@ impl Server {
                 // Those that wait for keys are sent to the new primary, which is more use than an error.
                 self.redirect_blocked_clients();
                 self.slot_moves().into_iter().for_each(moves::Moves::clear);
-                self.follow_primary(&address.host, address.port);
+                match holds_shard_data {
+                    true => self.follow_successor(&address.host, address.port),
+                    false => self.follow_primary(&address.host, address.port),
+                }
             }
         }
     }

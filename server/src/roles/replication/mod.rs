@@ -58,6 +58,8 @@ pub(crate) struct Driver {
     /// Writes are held back because a restart is in doubt, and with `true`, reads too.
     hold: Option<bool>,
     sentinel_seen_ms: Option<i64>,
+    /// The count in the file that tells a restart how many replicas to await.
+    noted_replicas: usize,
     /// The keyspace's count of changes when the start ended.
     dirty_at_start: u64,
 }
@@ -79,6 +81,7 @@ impl Driver {
             is_paused_for_failover: false,
             hold: None,
             sentinel_seen_ms: None,
+            noted_replicas: 0,
             dirty_at_start: 0,
         }
     }
@@ -179,6 +182,14 @@ impl Server {
         self.with_replication(|machine| machine.follow(Address { host: host.into(), port }));
     }
 
+    /// The same for a server that has taken over the group which our data came from.
+    pub(crate) fn follow_successor(&mut self, host: &str, port: u16) {
+        self.note_watchers();
+        self.with_replication(|machine| {
+            machine.follow_successor(Address { host: host.into(), port })
+        });
+    }
+
     /// Becomes a primary, if it is not one.
     pub(crate) fn become_primary(&mut self) {
         self.with_replication(Replication::promote);
@@ -272,6 +283,7 @@ impl Server {
     pub(crate) fn run_replication_cron(&mut self) {
         self.note_watchers();
         self.with_replication(Replication::tick);
+        self.note_replicas_for_restart();
         self.remove_damage_file_if_outdated();
         self.expire_local_keys();
     }

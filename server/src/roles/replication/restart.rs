@@ -1,5 +1,8 @@
 //! Taking up the restored history at start, and holding clients back while it is in doubt.
 
+use std::fs;
+use std::path::PathBuf;
+
 use replication::{Replication, Restored, Standing};
 
 use crate::clients::{Pause, PausedFor, Topic};
@@ -23,6 +26,10 @@ impl Server {
             if self.take_up_damage_file() { Restored::default() } else { loaded.restored };
         restored.is_believed |= self.config.restored_data_wins;
         restored.has_data = self.holds_data();
+        let noted = self.replicas_file().and_then(|path| fs::read_to_string(path).ok());
+        self.replication.noted_replicas =
+            noted.and_then(|text| text.trim().parse().ok()).unwrap_or(0);
+        restored.replicas = restored.replicas.max(self.replication.noted_replicas);
         self.replication.dirty_at_start = self.keyspace.dirty();
         self.note_watchers();
         self.with_replication(|machine| machine.start(restored));
@@ -46,6 +53,31 @@ impl Server {
         driver.machine.set_watched(has_sentinel || self.config.cluster_enabled);
         if self.keyspace.dirty() != driver.dirty_at_start {
             driver.machine.data_has_changed();
+        }
+    }
+
+    /// Replicas come back only to the same port.
+    fn replicas_file(&self) -> Option<PathBuf> {
+        let name = format!("replicas-of-{}", self.config.replication_port());
+        self.config.has_dir().then(|| self.config.path(name))
+    }
+
+    /// Under Sentinel, a primary without persistence has no other file from which a restart could
+    /// learn that it has replicas. This one only brings that news forward, so it is not synced, and
+    /// a folder that cannot be written is no error.
+    pub(super) fn note_replicas_for_restart(&mut self) {
+        let machine = &self.replication.machine;
+        let is_wanted = machine.is_watched() && !self.config.cluster_enabled;
+        let count = if is_wanted { machine.replicas_to_await() } else { 0 };
+        if machine.standing() == Standing::Settled
+            && std::mem::replace(&mut self.replication.noted_replicas, count) != count
+            && let Some(path) = self.replicas_file()
+        {
+            _ = if count == 0 {
+                fs::remove_file(path)
+            } else {
+                fs::write(path, format!("{count}\n"))
+            };
         }
     }
 
