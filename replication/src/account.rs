@@ -1,7 +1,7 @@
 //! What a replica and its former primary tell each other before `PSYNC`.
 //!
 //! ```text
-//! REPLCONF history <sender>:<id>:<offset of its last write>:<is watched>:<has followed>  ->
+//! REPLCONF history <sender>:<id>:<offset of its last write>:<is watched>:<has followed>:<is empty>  ->
 //!                          <-  +role:master master_replid:<id> master_repl_offset:<offset> ...
 //! ```
 //!
@@ -19,13 +19,15 @@ pub(crate) struct Claim {
     pub(crate) is_watched: bool,
     /// Its data came from this primary, and not from an earlier one of the group.
     pub(crate) has_followed: bool,
+    pub(crate) is_empty: bool,
 }
 
 impl Claim {
     pub(crate) fn to_text(self) -> String {
         let (id, offset) = self.written.unwrap_or_default();
-        let [is_watched, has_followed] = [self.is_watched, self.has_followed].map(u8::from);
-        format!("{}:{id}:{offset}:{is_watched}:{has_followed}", self.sender)
+        let [is_watched, has_followed, is_empty] =
+            [self.is_watched, self.has_followed, self.is_empty].map(u8::from);
+        format!("{}:{id}:{offset}:{is_watched}:{has_followed}:{is_empty}", self.sender)
     }
 
     /// A later release may add fields at the end.
@@ -35,7 +37,7 @@ impl Claim {
         let (id, offset) = (ReplicationId::parse(fields.next()?)?, number(fields.next()?)?);
         let written = (id != ReplicationId::default()).then_some((id, offset));
         let (is_watched, has_followed) = (fields.next()? == b"1", fields.next()? == b"1");
-        Some(Self { sender, written, is_watched, has_followed })
+        Some(Self { sender, written, is_watched, has_followed, is_empty: fields.next()? == b"1" })
     }
 }
 

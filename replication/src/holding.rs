@@ -34,6 +34,12 @@ impl Replication {
         }
     }
 
+    /// Says that this replica holds no data just now, so that a primary which restarts with none has
+    /// lost nothing, and need not be replaced.
+    pub fn note_empty(&mut self) {
+        self.empty_offset = Some(self.offset());
+    }
+
     /// Like [`follow`](Self::follow), when a sentinel or a cluster names the new primary of the group
     /// that our data came from. That one may have restarted empty since it took over.
     pub fn follow_successor(&mut self, address: Address) {
@@ -72,6 +78,7 @@ impl Replication {
             written,
             is_watched: self.is_watched,
             has_followed: self.has_followed(),
+            is_empty: self.empty_offset >= Some(self.written_offset),
         };
         self.ask(request(&["REPLCONF", "history", &claim.to_text()]), Step::History);
     }

@@ -73,6 +73,8 @@ pub struct Replication {
     pub(crate) was_promoted: bool,
     pub(crate) is_watched: bool,
     pub(crate) must_set_aside: bool,
+    /// An offset at which the driver has said that there is no data.
+    pub(crate) empty_offset: Option<u64>,
 
     pub(crate) upstream: Option<Upstream>,
     pub(crate) damage: Option<Damage>,
@@ -111,6 +113,7 @@ impl Replication {
             was_promoted: false,
             is_watched: false,
             must_set_aside: false,
+            empty_offset: None,
             upstream: None,
             damage: None,
             handover: None,
@@ -237,7 +240,7 @@ impl Replication {
     pub(crate) fn adopt(&mut self, position: Position) {
         self.drop_replicas();
         (self.damage, self.forgotten, self.written_offset) = (None, None, position.offset);
-        self.history = History { now: position, former: None };
+        (self.history, self.empty_offset) = (History { now: position, former: None }, None);
         self.backlog = Some(Backlog::new(position.offset));
         (self.durable_offset, self.had_replicas_ms) = (None, self.now_ms);
     }

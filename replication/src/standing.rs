@@ -49,6 +49,7 @@ pub(crate) struct Doubt {
     behind_since_ms: Option<u64>,
     /// A replica may have gone on from us, past the restored offset.
     has_served: bool,
+    began_empty: bool,
     has_changed_data: bool,
 }
 
@@ -76,6 +77,7 @@ impl Replication {
                 come: BTreeSet::new(),
                 behind_since_ms: None,
                 has_served: false,
+                began_empty: !restored.has_data,
                 has_changed_data: false,
             });
             self.expect_replicas(restored.replicas);
@@ -200,9 +202,10 @@ impl Replication {
                 || !has_restored_history
                 || self.former_id().is_some_and(|it| it.0 == id)
         };
-        let is_ahead = claim
-            .written
-            .is_some_and(|(id, offset)| is_comparable(id) && self.is_behind(id, offset));
+        let is_alike = claim.is_empty && self.doubt.as_ref().is_some_and(|doubt| doubt.began_empty);
+        let written = claim.written.filter(|_| !is_alike);
+        let is_ahead =
+            written.is_some_and(|(id, offset)| is_comparable(id) && self.is_behind(id, offset));
         if is_ahead && (claim.is_watched || self.is_watched) {
             self.replica_is_ahead();
         }

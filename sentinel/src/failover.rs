@@ -166,6 +166,14 @@ impl Group {
             && !self.is_primary_behind(cx)
     }
 
+    /// An operator's failover needs no votes, so only the primary can show that it is the second.
+    fn is_being_replaced_by_another(&self, failover: Failover) -> bool {
+        let primary = &self.primary;
+        primary.has_reported_since(failover.since_ms)
+            && primary.report.role == Role::Replica
+            && !primary.health.is_down
+    }
+
     /// A primary that is only slow, or whose link is being opened again, can still take writes.
     fn may_primary_still_answer(&self, cx: &mut Context, failover: Failover) -> bool {
         let (primary, link) = (&self.primary, &self.primary.commands);
@@ -206,6 +214,10 @@ impl Group {
                 "-failover-abort-no-good-slave",
                 "the primary cannot hand over",
             );
+            return None;
+        } else if failover.cause == Cause::Operator && self.is_being_replaced_by_another(failover) {
+            let reason = "the primary has just stepped down, so another failover is under way";
+            self.give_up_handover(cx, "-failover-abort-not-elected", reason);
             return None;
         }
         let Some(chosen) = self.choose(cx, failover.cause) else {

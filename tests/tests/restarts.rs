@@ -148,6 +148,24 @@ fn a_watched_primary_without_persistence_knows_after_a_restart_that_it_has_repli
 }
 
 #[test]
+fn no_data_is_no_reason_for_a_failover_unless_the_primary_brings_some_back() {
+    for has_old_dump in [false, true] {
+        let mut primary = start(&[&LONG_HOLD]);
+        let replica = replica_of(&primary, &LONG_HOLD);
+        if has_old_dump {
+            primary.connect().check("SET deleted 1 \n SAVE \n DEL deleted");
+        }
+        replica.catch_up_with(&primary);
+        let _sentinel = watch(&replica);
+        primary.try_start().unwrap();
+        match has_old_dump {
+            true => primary.connect().wait_for_info("master_standing", "behind"),
+            false => replica.catch_up_with(&primary),
+        }
+    }
+}
+
+#[test]
 fn the_end_of_a_chain_sets_the_last_copy_aside() {
     let mut first = start(&[]);
     let mut second = replica_of(&first, &[]);

@@ -32,6 +32,21 @@ fn emptied_primary_is_replaced(setup: Setup<'_>) {
 }
 
 #[test]
+fn a_failover_gives_way_to_one_that_is_under_way() {
+    let all = Setup::new(&ours(), &ours()).start();
+    // The heir cannot answer, so the primary stays a replica whose primary is not one yet.
+    all.servers[1].signal("STOP");
+    let mut primary = all.servers[0].connect();
+    primary.check(&format!("FAILOVER TO 127.0.0.1 {} TIMEOUT 1 FORCE", all.servers[1].port()));
+    primary.wait_for_info("role", "slave");
+    all.sentinels[0].connect().check("SENTINEL FAILOVER cache");
+    await_log(&all, "another failover is under way");
+    all.servers[1].signal("CONT");
+    assert_eq!(all.await_successor(0), 1);
+    all.await_replicas(1);
+}
+
+#[test]
 fn a_primary_that_restarts_empty_is_replaced_at_once() {
     emptied_primary_is_replaced(Setup::new(&ours(), &ours()));
 }

@@ -43,6 +43,9 @@ impl Server {
 
     /// Tells the machine what it judges a restart by, and cannot see.
     pub(super) fn note_watchers(&mut self) {
+        if self.config.replicaof.is_some() && !self.is_loading && !self.holds_data() {
+            self.replication.machine.note_empty();
+        }
         let (driver, now_ms) = (&mut self.replication, self.clock.uptime_ms());
         if self.subscriptions.subscribers(Topic::Channel, HELLO_CHANNEL).next().is_some() {
             driver.sentinel_seen_ms = Some(now_ms);
