@@ -106,6 +106,16 @@ impl Cluster {
         self.changed();
     }
 
+    /// A primary that goes on with nothing counts from 0 again, so the offsets of its older dumps must
+    /// not be compared with those to come.
+    pub(crate) fn begin_anew_if_empty(&mut self) {
+        if self.holding() == Holding::default() {
+            let reign = self.nodes[ME].config_epoch.saturating_add(1).min(PRESENT - 1);
+            self.lineage.histories.iter_mut().for_each(|known| known.1 = known.1.min(reign));
+            self.changed();
+        }
+    }
+
     /// The primary has said where it stands.
     pub(crate) fn note_primary_offset(&mut self, offset: u64) {
         self.lineage.deserted_ms = None;

@@ -93,7 +93,10 @@ impl Cluster {
         let is_overdue = age_ms >= bounded(self.settings.hold_timeout_ms);
         let Some(doubt) = &mut self.doubt else { return };
         if is_clear || is_overdue {
-            self.is_unsettled |= std::mem::take(&mut doubt.is_waiting);
+            if std::mem::take(&mut doubt.is_waiting) {
+                self.is_unsettled = true;
+                self.begin_anew_if_empty();
+            }
         } else if is_behind && !std::mem::replace(&mut doubt.has_reported, true) {
             self.actions.push_back(Action::ReplicaIsAhead);
         }
