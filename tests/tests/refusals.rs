@@ -136,6 +136,10 @@ fn check(options: &str, expected: &str) {
                 "OOM" => ways.retain(|&way| way != Way::Transaction),
                 _ => {}
             }
+            // It is passed on to replicas, as in Valkey, so a read-only script may not call it.
+            if name == "cluster|setslot" {
+                ways.retain(|&way| way != Way::SCRIPTS[3]);
+            }
             let step = |way, request: &Request| Step { way, requests: vec![request.clone()] };
             let steps = requests.iter().flat_map(|it| ways.iter().map(move |&way| step(way, it)));
             let mut steps: Vec<_> = steps.collect();

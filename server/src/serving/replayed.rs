@@ -54,7 +54,9 @@ impl Failure {
 }
 
 fn kind_of(command: CommandRef, error: &str, has_written: bool) -> FailureKind {
-    let may_write = command.has(Flags::WRITE | Flags::MAY_REPLICATE) && !command.has(Flags::PUBSUB);
+    // A published message and a step of moving a slot are passed on, and change no data.
+    let may_write = command.has(Flags::WRITE)
+        || (command.has(Flags::MAY_REPLICATE) && !command.has(Flags::PUBSUB | Flags::ADMIN));
     let error = error.to_ascii_lowercase();
     if command.name == "select" || error.ends_with("db index is out of range") {
         FailureKind::MissingDatabase
