@@ -43,6 +43,9 @@ pub(crate) struct Lineage {
     /// We have all that we ever acknowledged in this shard. A restart may have lost some of that.
     pub(crate) is_whole: bool,
     is_linked: bool,
+    /// What we held as a primary in doubt, from our demotion until a sync. Meanwhile the driver may name
+    /// the history that it began at its start, which the shard has never shared.
+    restored: Option<Holding>,
     /// An offset that the primary had after our start. Reaching it makes us whole.
     goal: Option<u64>,
     /// Since when our primary has said that it is in another shard, with its slots unaccounted for.
@@ -79,6 +82,8 @@ impl Cluster {
         }
         let (lineage, offset) = (&mut self.lineage, self.progress.offset);
         let is_of_shard = lineage.shard == Some(self.nodes[ME].shard);
+        let is_replaced = is_linked || self.progress.is_incomplete;
+        lineage.restored.take_if(|_| is_replaced || !self.nodes[ME].is_replica());
         let was_linked = std::mem::replace(&mut lineage.is_linked, is_linked);
         // The primary may have restarted since it named the goal, and never reach it again.
         if is_linked && !was_linked {
@@ -155,13 +160,18 @@ impl Cluster {
 
     /// `successor` is about to be the head of our shard, or we are moving to its shard.
     pub(crate) fn end_reign(&mut self, successor: Handle) {
+        let restored = self.is_in_doubt().then(|| self.holding()).or(self.lineage.restored);
         let (head, lineage) = (self.nodes.head_of_my_shard(), &mut self.lineage);
         if head == successor {
             return;
         }
         let reign = self.nodes[head].config_epoch.saturating_add(1).min(PRESENT - 1);
         lineage.histories.iter_mut().for_each(|known| known.1 = known.1.min(reign));
-        lineage.is_whole &= self.nodes[successor].shard == self.nodes[ME].shard;
+        let is_same_shard = self.nodes[successor].shard == self.nodes[ME].shard;
+        lineage.is_whole &= is_same_shard;
+        lineage.restored = restored
+            .filter(|_| is_same_shard)
+            .map(|it| Holding { reign: it.reign.min(reign), ..it });
         // In a new shard we have acknowledged nothing, so a sync is enough.
         let is_new = lineage.shard != Some(self.nodes[successor].shard);
         (lineage.is_linked, lineage.goal) = (false, is_new.then_some(0));
@@ -173,10 +183,11 @@ impl Cluster {
         let (me, lineage, offset) = (&self.nodes[ME], &self.lineage, self.progress.offset);
         let is_of_shard = lineage.is_whole || lineage.shard == Some(me.shard);
         match lineage.reign_of(self.progress.history).filter(|_| is_of_shard) {
+            _ if self.is_still_empty() => Holding::default(),
             Some(reign) => Holding { reign, offset },
             // A file may give an offset without its history, and a primary's own is the best guess.
             None if !me.is_replica() && offset > 0 => Holding { reign: PRESENT, offset },
-            None => Holding::default(),
+            None => lineage.restored.filter(|_| is_of_shard).unwrap_or_default(),
         }
     }
 
@@ -193,9 +204,11 @@ impl Cluster {
         if counts { self.progress.offset } else { 0 }
     }
 
-    /// What we tell `node` of ourselves. Redis would log each account as an unknown extension.
+    /// What we tell `node` of ourselves, once we know it. Redis would log each account as an unknown
+    /// extension.
     pub(crate) fn account_for(&self, node: &Node) -> Option<Account> {
-        (node.is_kermes && node.shard == self.nodes[ME].shard).then(|| Account {
+        let is_mate = node.is_kermes && node.shard == self.nodes[ME].shard;
+        (is_mate && self.lineage.is_loaded).then(|| Account {
             holding: self.holding(),
             is_in_doubt: self.is_in_doubt(),
             is_incomplete: self.progress.is_incomplete,

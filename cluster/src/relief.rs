@@ -13,7 +13,7 @@ use crate::settings::bounded;
 use crate::topology::{Handle, ME};
 use crate::{Action, Cluster, Node, NodeId};
 
-/// How long a replica that is whole waits to hear what the others hold.
+/// How long a node waits to hear what the others hold, if it can do without some of the answers.
 const ROLL_CALL_MS: i64 = 500;
 /// It waits this long for each one that holds more.
 const RANK_DELAY_MS: i64 = 1000;
@@ -21,12 +21,16 @@ const RANK_DELAY_MS: i64 = 1000;
 const ACCOUNT_AGE_MAX_MS: i64 = 1000;
 
 /// A primary's wait after its start.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Doubt {
     since_ms: i64,
     /// Some node of the shard has not shown that it holds no more than we do.
     is_waiting: bool,
     has_reported: bool,
+    /// The wait is over, and we have gone on with none of the shard's data.
+    went_on_empty: bool,
+    /// When replication found that we are behind.
+    behind_ms: Option<i64>,
     /// Those that are primaries without slots. They have nothing that we could lack.
     bystanders: Vec<NodeId>,
 }
@@ -49,7 +53,7 @@ impl Cluster {
     /// [`resume`](Self::resume), unless the operator has declared the data to be the truth.
     pub fn doubt_data(&mut self) {
         let (since_ms, is_waiting) = (self.now_ms, self.other_copies() > 0);
-        self.doubt = Some(Doubt { since_ms, is_waiting, has_reported: false, bystanders: vec![] });
+        self.doubt = Some(Doubt { since_ms, is_waiting, ..Doubt::default() });
     }
 
     /// Whether this primary may lack writes that a replica holds. The driver must then refuse to sync.
@@ -58,8 +62,19 @@ impl Cluster {
         self.doubt.as_ref().is_some_and(|doubt| doubt.is_waiting || self.progress.is_behind)
     }
 
+    /// Whether the history that we began with nothing has no write in it, so that any copy is worth more.
+    /// After the hold timeout, replication finds a primary behind only if it has taken none.
+    pub(crate) fn is_still_empty(&self) -> bool {
+        let timeout_ms = bounded(self.settings.hold_timeout_ms);
+        let is_late =
+            |doubt: &Doubt| doubt.behind_ms.unwrap_or(self.now_ms) - doubt.since_ms >= timeout_ms;
+        self.progress.is_behind
+            && self.doubt.as_ref().is_some_and(|it| it.went_on_empty && is_late(it))
+    }
+
     pub(crate) fn note_bystander(&mut self, header: &Header) {
-        if let Some(doubt) = self.doubt.as_mut().filter(|doubt| doubt.is_waiting) {
+        let is_in_doubt = self.is_in_doubt();
+        if let Some(doubt) = self.doubt.as_mut().filter(|_| is_in_doubt) {
             doubt.bystanders.retain(|&id| id != header.sender);
             if header.primary.is_none() && header.slots.is_empty() {
                 doubt.bystanders.push(header.sender);
@@ -91,9 +106,14 @@ impl Cluster {
         });
 
         let is_overdue = age_ms >= bounded(self.settings.hold_timeout_ms);
+        let is_empty = !self.holds_shard_data();
         let Some(doubt) = &mut self.doubt else { return };
+        doubt.behind_ms = self.progress.is_behind.then(|| doubt.behind_ms.unwrap_or(self.now_ms));
+        // What we have heard may be older than the report that has made us behind.
+        let has_asked_again = doubt.behind_ms.is_some_and(|ms| self.now_ms - ms >= ROLL_CALL_MS);
         if is_clear || is_overdue {
             if std::mem::take(&mut doubt.is_waiting) {
+                doubt.went_on_empty = is_empty;
                 self.is_unsettled = true;
                 self.begin_anew_if_empty();
             }
@@ -102,7 +122,7 @@ impl Cluster {
         }
         // Replication has judged by an offset of another shard, or of an earlier primary. By now a
         // replica that we had not heard of before would have spoken.
-        if is_clear && self.progress.is_behind && age_ms >= START_DELAY_MS {
+        if is_clear && has_asked_again && age_ms >= START_DELAY_MS {
             log!(self, Notice, "No replica holds more of this shard's data than this master.");
             self.doubt = None;
             self.actions.push_back(Action::Settle);
@@ -138,7 +158,8 @@ impl Cluster {
             Some((account, _)) if is_for_replication(Some(ours), Some(account.holding)) => {
                 is_flagged
             }
-            Some((account, _)) => ours > account.holding,
+            // While its stream flows, all that we hold has come from it since its start.
+            Some((account, _)) => self.progress.is_cut_off && ours > account.holding,
             None if ours.reign == PRESENT => is_flagged,
             // We have missed this primary's history, so only its emptiness can be judged.
             None => {

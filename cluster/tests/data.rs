@@ -79,7 +79,10 @@ fn is_whole(world: &World) -> bool {
 
 impl Run {
     fn new(seed: u64) -> Self {
-        let disk = Disk::with_data(TIMEOUT_MS);
+        Self::with_disk(seed, Disk::with_data(TIMEOUT_MS))
+    }
+
+    fn with_disk(seed: u64, disk: Disk) -> Self {
         let mut world = form(seed, &disk, 3, 6 + seed as usize % 4);
         wait(&mut world, "the replicas have synced", is_whole);
         let (shards, dumps, spreading, promised) = Default::default();
@@ -445,4 +448,31 @@ fn a_restarted_replica_does_not_stand_before_it_has_caught_up() {
 #[test]
 fn a_restarted_replica_does_not_relieve_an_empty_primary_before_it_has_heard_the_others() {
     an_old_dump_waits_for_the_whole_copy(|run| run.restart_with(host(0), Store::default()));
+}
+
+/// Nobody writes after the failover, so the empty primary has nothing that the former one lacks.
+#[test]
+fn a_former_primary_that_returns_late_relieves_a_successor_that_has_gone_on_empty() {
+    const HOLD_MS: u64 = 10 * TIMEOUT_MS;
+    for_each_seed(20, |seed| {
+        let mut disk = Disk::with_data(TIMEOUT_MS);
+        disk.settings.hold_timeout_ms = HOLD_MS;
+        let mut run = Run::with_disk(seed, disk);
+        run.pass(3 * TIMEOUT_MS);
+        let (shard, keys) = (run.shards[&host(0)], run.store(host(0)).keys.len());
+        run.world.crash(host(0));
+        let heirs: Vec<_> = run.members(shard).skip(1).collect();
+        wait(&mut run.world, "a replica takes over", |world| {
+            heirs.iter().any(|it| !view(world, it.0).myself().is_replica())
+        });
+        run.world.run_for(TIMEOUT_MS);
+        heirs.iter().for_each(|&heir| run.restart_with(heir, Store::default()));
+        run.world.run_for(HOLD_MS + 2 * TIMEOUT_MS);
+        assert!(run.head(shard).is_some(), "the empty primary has stopped waiting");
+        run.world.restart(host(0));
+        run.world.run_for(HOLD_MS);
+        assert_eq!(run.head(shard), Some(host(0)));
+        assert_eq!(run.store(host(0)).keys.len(), keys);
+        run.finish(&mut Counts::default());
+    });
 }

@@ -63,6 +63,7 @@ pub enum Message {
         history: u64,
         offset: usize,
         is_former: bool,
+        is_successor: bool,
     },
     NotNow {
         is_behind: bool,
@@ -80,6 +81,8 @@ struct Upstream {
     link: Option<LinkId>,
     is_up: bool,
     is_former: bool,
+    /// It has taken over the shard that our data came from.
+    is_successor: bool,
     is_ahead: bool,
     may_ask: bool,
     heard_ms: u64,
@@ -195,8 +198,12 @@ impl Data {
         mem::take(&mut self.is_store_new).then(|| self.store.clone())
     }
 
-    pub(super) fn describe(&self, progress: &mut Progress, io: &Io<'_, Disk>) {
+    pub(super) fn describe(&self, progress: &mut Progress, cluster: &Cluster, io: &Io<'_, Disk>) {
         (progress.history, progress.offset) = (self.history(), self.offset() as u64);
+        // A server takes a new id at its start, and goes back to the old one only when it obeys `Follow`.
+        if self.is_restored && cluster.myself().is_replica() {
+            progress.history = !progress.history;
+        }
         progress.silence_ms = self.in_step_ms.map(|then_ms| io.uptime_ms() - then_ms);
         progress.is_cut_off = !self.is_linked();
         progress.is_ahead = self.upstream.as_ref().is_some_and(|upstream| upstream.is_ahead);
@@ -204,7 +211,9 @@ impl Data {
     }
 
     pub(super) fn advance(&mut self, cluster: &mut Cluster, io: &mut Io<'_, Disk>) {
-        if self.is_restored && io.uptime_ms() > 0 && !cluster.is_in_doubt() && !self.is_behind {
+        let is_settled =
+            !cluster.myself().is_replica() && !cluster.is_in_doubt() && !self.is_behind;
+        if self.is_restored && io.uptime_ms() > 0 && is_settled {
             self.is_restored = false;
             self.begin_history(cluster, io);
         }
@@ -229,7 +238,8 @@ impl Data {
                 if self.upstream.as_ref().is_none_or(|upstream| upstream.host != host) {
                     self.close_all(io);
                     (self.is_restored, self.is_open_to_doubt, self.is_behind) = Default::default();
-                    self.upstream = Some(Upstream::new(host, false));
+                    let is_successor = cluster.holds_shard_data();
+                    self.upstream = Some(Upstream { is_successor, ..Upstream::new(host, false) });
                     self.keep_link(cluster, io);
                 }
             }
@@ -303,8 +313,10 @@ impl Data {
         });
         self.inputs.entry(link).or_default();
         if mem::take(&mut upstream.may_ask) {
-            let (node, is_former) = (cluster.myself().id(), upstream.is_former);
-            self.outbox.push((link, Message::Sync { node, history, offset, is_former }));
+            let Upstream { is_former, is_successor, .. } = *upstream;
+            let node = cluster.myself().id();
+            self.outbox
+                .push((link, Message::Sync { node, history, offset, is_former, is_successor }));
         }
     }
 
@@ -316,8 +328,11 @@ impl Data {
         io: &Io<'_, Disk>,
     ) {
         let entries = match message {
-            Message::Sync { node, history, offset, is_former } => {
-                let is_ahead = is_former && self.is_open_to_doubt && self.lacks(history, offset);
+            Message::Sync { node, history, offset, is_former, is_successor } => {
+                let is_comparable =
+                    is_former || (is_successor && [0, history].contains(&self.restored().0));
+                let is_ahead =
+                    is_comparable && self.is_open_to_doubt && self.lacks(history, offset);
                 let answer = self.answer(link, node, (history, offset), is_ahead, cluster);
                 return self.outbox.push((link, answer));
             }
@@ -364,8 +379,12 @@ impl Data {
 
     /// Judged by offsets, as replication does.
     fn lacks(&self, history: u64, offset: usize) -> bool {
-        let restored = self.former.filter(|_| !self.is_restored).map_or(self.offset(), |it| it.1);
-        history != 0 && !self.includes(history, offset) && offset > restored
+        history != 0 && !self.includes(history, offset) && offset > self.restored().1
+    }
+
+    /// The history and the offset that a primary has started from.
+    fn restored(&self) -> (u64, usize) {
+        self.former.filter(|_| !self.is_restored).unwrap_or((self.history(), self.offset()))
     }
 
     fn answer(
@@ -420,6 +439,7 @@ impl Upstream {
             link: None,
             is_up: false,
             is_former,
+            is_successor: false,
             is_ahead: false,
             may_ask: false,
             heard_ms: 0,
