@@ -48,6 +48,9 @@ impl Cluster {
             && primary.is_some_and(|primary| self.nodes[primary].shard == node.shard);
         if !is_outdated && (!node.is_replica() || node.primary != primary) {
             let (was_mate, shard) = (node.shard == self.nodes[ME].shard, self.nodes[ME].shard);
+            if was_mate && self.nodes[ME].primary != Some(sender) {
+                self.keep_replicas_of(sender);
+            }
             self.nodes.make_replica(sender, primary);
             // Our own primary takes us along, to a shard of which we hold nothing.
             self.lineage.is_whole &= self.nodes[ME].shard == shard;
@@ -56,6 +59,16 @@ impl Cluster {
             if was_mate != (self.nodes[sender].shard == self.nodes[ME].shard) {
                 self.changed();
             }
+        }
+    }
+
+    /// Nodes that have been away since `former` was replaced still seem to be its replicas. They hold
+    /// our data and will follow its successor, so they do not go along if it moves to another shard.
+    fn keep_replicas_of(&mut self, former: Handle) {
+        let Some(successor) = self.nodes[former].primary else { return };
+        let replicas = self.nodes.replicas_of(former).map(|(handle, _)| handle);
+        for replica in replicas.filter(|&it| it != successor).collect::<Vec<_>>() {
+            self.nodes.make_replica(replica, Some(successor));
         }
     }
 

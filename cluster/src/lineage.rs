@@ -183,7 +183,7 @@ impl Cluster {
         let (me, lineage, offset) = (&self.nodes[ME], &self.lineage, self.progress.offset);
         let is_of_shard = lineage.is_whole || lineage.shard == Some(me.shard);
         match lineage.reign_of(self.progress.history).filter(|_| is_of_shard) {
-            _ if self.is_still_empty() => Holding::default(),
+            _ if self.yields_to_older_copy() => Holding::default(),
             Some(reign) => Holding { reign, offset },
             // A file may give an offset without its history, and a primary's own is the best guess.
             None if !me.is_replica() && offset > 0 => Holding { reign: PRESENT, offset },

@@ -27,8 +27,8 @@ pub(crate) struct Doubt {
     /// Some node of the shard has not shown that it holds no more than we do.
     is_waiting: bool,
     has_reported: bool,
-    /// The wait is over, and we have gone on with none of the shard's data.
-    went_on_empty: bool,
+    /// We have restored none of the shard's data.
+    began_empty: bool,
     /// When replication found that we are behind.
     behind_ms: Option<i64>,
     /// Those that are primaries without slots. They have nothing that we could lack.
@@ -53,7 +53,11 @@ impl Cluster {
     /// [`resume`](Self::resume), unless the operator has declared the data to be the truth.
     pub fn doubt_data(&mut self) {
         let (since_ms, is_waiting) = (self.now_ms, self.other_copies() > 0);
-        self.doubt = Some(Doubt { since_ms, is_waiting, ..Doubt::default() });
+        let began_empty = !self.holds_shard_data();
+        self.doubt = Some(Doubt { since_ms, is_waiting, began_empty, ..Doubt::default() });
+        if !is_waiting {
+            self.begin_anew_if_empty();
+        }
     }
 
     /// Whether this primary may lack writes that a replica holds. The driver must then refuse to sync.
@@ -62,14 +66,15 @@ impl Cluster {
         self.doubt.as_ref().is_some_and(|doubt| doubt.is_waiting || self.progress.is_behind)
     }
 
-    /// Whether the history that we began with nothing has no write in it, so that any copy is worth more.
-    /// After the hold timeout, replication finds a primary behind only if it has taken none.
-    pub(crate) fn is_still_empty(&self) -> bool {
-        let timeout_ms = bounded(self.settings.hold_timeout_ms);
-        let is_late =
-            |doubt: &Doubt| doubt.behind_ms.unwrap_or(self.now_ms) - doubt.since_ms >= timeout_ms;
+    /// Whether we have gone on with nothing, and a copy from before our reign has turned up while
+    /// replication is still open to doubt. The history that we began must not outrank that copy.
+    pub(crate) fn yields_to_older_copy(&self) -> bool {
+        let has_older_copy = |(_, node): (Handle, &Node)| {
+            node.account.is_some_and(|(it, _)| (1..PRESENT).contains(&it.holding.reign))
+        };
         self.progress.is_behind
-            && self.doubt.as_ref().is_some_and(|it| it.went_on_empty && is_late(it))
+            && self.doubt.as_ref().is_some_and(|doubt| doubt.began_empty)
+            && self.nodes.replicas_of(ME).any(has_older_copy)
     }
 
     pub(crate) fn note_bystander(&mut self, header: &Header) {
@@ -106,14 +111,12 @@ impl Cluster {
         });
 
         let is_overdue = age_ms >= bounded(self.settings.hold_timeout_ms);
-        let is_empty = !self.holds_shard_data();
         let Some(doubt) = &mut self.doubt else { return };
         doubt.behind_ms = self.progress.is_behind.then(|| doubt.behind_ms.unwrap_or(self.now_ms));
         // What we have heard may be older than the report that has made us behind.
         let has_asked_again = doubt.behind_ms.is_some_and(|ms| self.now_ms - ms >= ROLL_CALL_MS);
         if is_clear || is_overdue {
             if std::mem::take(&mut doubt.is_waiting) {
-                doubt.went_on_empty = is_empty;
                 self.is_unsettled = true;
                 self.begin_anew_if_empty();
             }

@@ -138,13 +138,25 @@ impl Run {
         self.without_copy().iter().for_each(|key| _ = self.promised.remove(key));
     }
 
-    /// A node that changes shard gives up its copy, even if it comes back.
     fn note_shards(&mut self) {
-        for (host, member) in self.world.nodes() {
-            let shard = member.cluster.myself().shard();
-            if self.shards.insert(host, shard).is_some_and(|former| former != shard) {
-                self.store(host).shard.take_if(|held| *held != shard);
-            }
+        let shards = self.world.nodes().map(|(host, it)| (host, it.cluster.myself().shard()));
+        shards.collect::<Vec<_>>().into_iter().for_each(|(host, it)| self.note_shard(host, it));
+    }
+
+    /// A node that changes shard gives up its copy, even if it comes back.
+    fn note_shard(&mut self, host: Host, shard: NodeId) {
+        if self.shards.insert(host, shard).is_some_and(|former| former != shard) {
+            self.store(host).shard.take_if(|held| *held != shard);
+        }
+    }
+
+    /// The node may crash as it saves the move, and then its file tells whether it has moved.
+    fn replicate(&mut self, host: Host, primary: NodeId) {
+        let answer = tell(&mut self.world, host.0, |it| it.replicate(primary.as_ref(), 1));
+        if answer.is_some() && self.world.node(host).is_none() {
+            let Disk { conf, settings, .. } = self.world.disk(host).clone();
+            let saved = Cluster::from_conf(&conf.unwrap(), settings, 0).unwrap();
+            self.note_shard(host, saved.myself().shard());
         }
     }
 
@@ -309,9 +321,7 @@ impl Run {
                     return;
                 };
                 self.note(host, format!("is told to replicate #{}", other.0));
-                self.destroy(|run| {
-                    _ = tell(&mut run.world, host.0, |it| it.replicate(primary.as_ref(), 1))
-                });
+                self.destroy(|run| run.replicate(host, primary));
             }
             5 => _ = tell(&mut self.world, host.0, |it| it.start_failover(Failover::Agreed)),
             6 => self.stop(host),
