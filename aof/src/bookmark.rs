@@ -8,7 +8,7 @@
 //! bookmark that is no longer at its offset shows that.
 
 use crate::reader::Record;
-use crate::seal;
+use crate::seal::{self, Seal};
 
 pub(crate) const PREFIX: &[u8] = b"#BM1:";
 
@@ -27,7 +27,8 @@ enum Last {
     /// There is none, or a write has come after it.
     #[default]
     Outdated,
-    Unsealed,
+    /// It is at this offset.
+    Unsealed(u64),
     Sealed,
 }
 
@@ -39,16 +40,18 @@ impl Bookmarks {
             Record::Command(command) if !command.name().eq_ignore_ascii_case(b"select") => {
                 self.last = Last::Outdated;
             }
-            Record::Annotation(line)
-                if self.last == Last::Unsealed && line.starts_with(seal::PREFIX) =>
-            {
-                self.last = Last::Sealed;
+            Record::Annotation(line) if line.starts_with(seal::PREFIX) => {
+                // A later seal does not vouch for a batch whose own has been deleted.
+                if let (Last::Unsealed(place), Some(seal)) = (self.last, Seal::parse(line)) {
+                    let is_covered = offset.saturating_sub(place) <= seal.batch_len;
+                    self.last = if is_covered { Last::Sealed } else { Last::Outdated };
+                }
             }
             Record::Annotation(line) => {
                 let fields = std::str::from_utf8(line.strip_prefix(PREFIX)?).ok();
                 let fields = fields.and_then(|fields| fields.trim_end().split_once(':'));
                 self.has_moved |= fields.is_none_or(|(place, _)| place.parse() != Ok(offset));
-                self.last = Last::Unsealed;
+                self.last = Last::Unsealed(offset);
                 return Some(fields?.1);
             }
             _ => {}

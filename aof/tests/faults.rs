@@ -335,6 +335,11 @@ fn a_bookmark_is_current_only_for_the_writes_that_it_followed() -> Outcome {
             None => assert_ne!(ends[batch], len),
         }
     }
+    appender.finish()?;
+    let closed = disk.contents("/file");
+    let seal = memchr::memmem::rfind(&bytes, b"#CK1").unwrap();
+    assert_eq!(current_bookmark(&closed).as_deref(), Some("5"));
+    assert_eq!(current_bookmark(&[&closed[..seal], &closed[bytes.len()..]].concat()), None);
     for gap in ends[..6].windows(2) {
         assert_eq!(current_bookmark(&[&bytes[..gap[0]], &bytes[gap[1]..]].concat()), None);
     }
