@@ -43,8 +43,8 @@ pub(crate) struct Lineage {
     /// We have all that we ever acknowledged in this shard. A restart may have lost some of that.
     pub(crate) is_whole: bool,
     is_linked: bool,
-    /// What we held as a primary in doubt, from our demotion until a sync. Meanwhile the driver may name
-    /// the history that it began at its start, which the shard has never shared.
+    /// What we held as a primary in doubt, from our demotion until a sync. It counts if the data came
+    /// from a file that gave an offset without its history.
     restored: Option<Holding>,
     /// An offset that the primary had after our start. Reaching it makes us whole.
     goal: Option<u64>,
@@ -186,7 +186,9 @@ impl Cluster {
             _ if self.yields_to_older_copy() => Holding::default(),
             Some(reign) => Holding { reign, offset },
             // A file may give an offset without its history, and a primary's own is the best guess.
-            None if !me.is_replica() && offset > 0 => Holding { reign: PRESENT, offset },
+            None if !me.is_replica() && self.progress.history == 0 && offset > 0 => {
+                Holding { reign: PRESENT, offset }
+            }
             None => lineage.restored.filter(|_| is_of_shard).unwrap_or_default(),
         }
     }

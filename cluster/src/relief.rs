@@ -53,9 +53,9 @@ impl Cluster {
     /// [`resume`](Self::resume), unless the operator has declared the data to be the truth.
     pub fn doubt_data(&mut self) {
         let (since_ms, is_waiting) = (self.now_ms, self.other_copies() > 0);
-        let began_empty = !self.holds_shard_data();
+        let began_empty = self.progress.offset == 0;
         self.doubt = Some(Doubt { since_ms, is_waiting, began_empty, ..Doubt::default() });
-        if !is_waiting {
+        if began_empty && !is_waiting {
             self.begin_anew_if_empty();
         }
     }
@@ -111,12 +111,14 @@ impl Cluster {
         });
 
         let is_overdue = age_ms >= bounded(self.settings.hold_timeout_ms);
+        let is_empty = !self.holds_shard_data();
         let Some(doubt) = &mut self.doubt else { return };
         doubt.behind_ms = self.progress.is_behind.then(|| doubt.behind_ms.unwrap_or(self.now_ms));
         // What we have heard may be older than the report that has made us behind.
         let has_asked_again = doubt.behind_ms.is_some_and(|ms| self.now_ms - ms >= ROLL_CALL_MS);
         if is_clear || is_overdue {
             if std::mem::take(&mut doubt.is_waiting) {
+                doubt.began_empty = is_empty;
                 self.is_unsettled = true;
                 self.begin_anew_if_empty();
             }

@@ -486,3 +486,22 @@ fn a_former_primary_that_returns_late_relieves_a_successor_that_has_gone_on_empt
         run.finish(&mut Counts::default());
     });
 }
+
+#[test]
+fn a_primary_that_restored_an_offset_without_its_history_keeps_a_copy_when_it_is_replaced() {
+    let mut world = form(0, &Disk::new(TIMEOUT_MS), 3, 6);
+    world.partition(&[host(0)]);
+    world.run_for(10 * TIMEOUT_MS);
+    world.with(host(0), |member, io| {
+        member.progress.is_cut_off = true;
+        member.tell(io, |cluster| {
+            let mut settings = cluster.settings().clone();
+            settings.hold_timeout_ms = u64::MAX;
+            cluster.configure(settings);
+            cluster.doubt_data();
+        });
+    });
+    world.heal();
+    wait(&mut world, "it learns of its successor", |it| view(it, 0).myself().is_replica());
+    assert!(view(&world, 0).holds_shard_data());
+}

@@ -198,12 +198,8 @@ impl Data {
         mem::take(&mut self.is_store_new).then(|| self.store.clone())
     }
 
-    pub(super) fn describe(&self, progress: &mut Progress, cluster: &Cluster, io: &Io<'_, Disk>) {
+    pub(super) fn describe(&self, progress: &mut Progress, io: &Io<'_, Disk>) {
         (progress.history, progress.offset) = (self.history(), self.offset() as u64);
-        // A server takes a new id at its start, and goes back to the old one only when it obeys `Follow`.
-        if self.is_restored && cluster.myself().is_replica() {
-            progress.history = !progress.history;
-        }
         progress.silence_ms = self.in_step_ms.map(|then_ms| io.uptime_ms() - then_ms);
         progress.is_cut_off = !self.is_linked();
         progress.is_ahead = self.upstream.as_ref().is_some_and(|upstream| upstream.is_ahead);

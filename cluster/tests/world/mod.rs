@@ -174,7 +174,7 @@ impl Member {
     fn report_progress(&mut self, io: &mut Io<'_, Disk>) {
         if let Some(data) = &mut self.data {
             data.advance(&mut self.cluster, io);
-            data.describe(&mut self.progress, &self.cluster, io);
+            data.describe(&mut self.progress, io);
         }
         self.cluster.set_progress(self.progress);
     }

@@ -23,8 +23,10 @@ impl Driver {
             self.in_step_ms.filter(|_| has_data).map(|ms| now_ms.saturating_sub(ms));
         progress.offset = if has_data { replication.offset() } else { 0 };
         progress.history = replication.position().map_or(0, |position| number_of(position.id));
-        if let Some((id, offset)) = replication.former_id().filter(|_| self.machine.is_in_doubt()) {
-            (progress.history, progress.offset) = (number_of(id), offset);
+        if self.machine.is_in_doubt() {
+            // The id that we took at the start says nothing of where the data came from.
+            let restored = replication.former_id().map(|(id, offset)| (number_of(id), offset));
+            (progress.history, progress.offset) = restored.unwrap_or((0, progress.offset));
         }
         // While a change of role waits, the link may be one to a former primary.
         progress.is_cut_off = !is_linked || !self.deferred.is_empty();
