@@ -43,6 +43,8 @@ pub(crate) struct Lineage {
     /// We have all that we ever acknowledged in this shard. A restart may have lost some of that.
     pub(crate) is_whole: bool,
     is_linked: bool,
+    /// Our primary has restarted with nothing since our last sync, so its offsets begin at 0 again.
+    is_primary_anew: bool,
     /// What we held as a primary in doubt, from our demotion until a sync. It counts if the data came
     /// from a file that gave an offset without its history.
     restored: Option<Holding>,
@@ -76,6 +78,15 @@ impl Cluster {
         }
         let is_linked =
             !self.progress.is_cut_off && self.primary().is_some_and(|it| !it.is_replica());
+        if !is_linked {
+            let account = self.primary().and_then(|primary| primary.account);
+            self.lineage.is_primary_anew |=
+                account.is_some_and(|(it, _)| it.is_in_doubt && it.holding == Holding::default());
+        } else if std::mem::take(&mut self.lineage.is_primary_anew)
+            && self.lineage.reign_of(self.progress.history).is_none()
+        {
+            self.outdate_histories();
+        }
         // A primary that is in doubt lets nobody sync, so a link brings the shard's true history.
         if is_linked || (!self.nodes[ME].is_replica() && self.progress.history != 0) {
             self.note_in_step();
@@ -115,10 +126,15 @@ impl Cluster {
     /// not be compared with those to come.
     pub(crate) fn begin_anew_if_empty(&mut self) {
         if self.holding() == Holding::default() {
-            let reign = self.nodes[ME].config_epoch.saturating_add(1).min(PRESENT - 1);
-            self.lineage.histories.iter_mut().for_each(|known| known.1 = known.1.min(reign));
-            self.changed();
+            self.outdate_histories();
         }
+    }
+
+    /// Ranks the known histories below those to come, even once the present reign has ended.
+    fn outdate_histories(&mut self) {
+        let reign = self.nodes[self.nodes.head_of_my_shard()].config_epoch.clamp(1, PRESENT - 1);
+        self.lineage.histories.iter_mut().for_each(|known| known.1 = known.1.min(reign));
+        self.changed();
     }
 
     /// The primary has said where it stands.
@@ -175,7 +191,7 @@ impl Cluster {
         // In a new shard we have acknowledged nothing, so a sync is enough.
         let is_new = lineage.shard != Some(self.nodes[successor].shard);
         (lineage.is_linked, lineage.goal) = (false, is_new.then_some(0));
-        lineage.deserted_ms = None;
+        (lineage.deserted_ms, lineage.is_primary_anew) = (None, false);
         self.progress.is_cut_off = true;
     }
 
