@@ -60,6 +60,14 @@ impl Cluster {
         }
     }
 
+    /// Ends the doubt, since the operator has declared this primary's data to be the truth.
+    pub fn believe_data(&mut self) {
+        if self.doubt.take().is_some() {
+            self.is_unsettled = true;
+            self.begin_anew_if_empty();
+        }
+    }
+
     /// Whether this primary may lack writes that a replica holds. The driver must then refuse to sync.
     #[inline]
     pub fn is_in_doubt(&self) -> bool {

@@ -2,8 +2,10 @@
 
 use std::io;
 
+use cluster::Cluster;
 use db::UsageMeasure;
 use networking::Group;
+use replication::Replication;
 
 use crate::clients::ClientId;
 use crate::config::{self, Config, SetError, SnapshotMethod};
@@ -24,7 +26,7 @@ impl Server {
             resolve_bind(&mut new, &mut self.resolver, LOOKUP_PATIENCE);
         }
         let old = std::mem::replace(&mut self.config, new);
-        let old_password = old.requirepass.clone();
+        let (old_password, was_believed) = (old.requirepass.clone(), old.restored_data_wins);
         let outcome = self.apply_config(&old);
         if outcome.is_err() {
             let refused = std::mem::replace(&mut self.config, old);
@@ -35,6 +37,10 @@ impl Server {
         }
         if outcome.is_ok() && self.config.requirepass != old_password {
             self.apply_requirepass();
+        }
+        if self.config.restored_data_wins && !was_believed {
+            self.with_replication(Replication::settle);
+            _ = self.with_cluster(Cluster::believe_data);
         }
         self.spread_config();
         outcome

@@ -157,12 +157,15 @@ fn a_lost_folder_is_an_error_of_stop() {
     let folder = tempdir().unwrap();
     let mut saver = EmbeddedServer::builder().dir(&folder).start().unwrap();
     let mut node = with("cluster-enabled", "yes").dir(&folder).start().unwrap();
-    folder.close().unwrap();
+    let mut client = connect(&node);
+    client.check("PING => PONG");
+    // A rename takes the folder away in one step, even from a server that is writing to it.
+    let elsewhere = tempdir().unwrap();
+    std::fs::rename(&folder, elsewhere.path().join("lost")).unwrap();
     let error = saver.stop().unwrap_err().to_string();
     assert!(error.contains("could not be saved") && error.contains("No such file"), "{error}");
 
     // `redis-server` would exit here, before it acknowledged what it cannot remember.
-    let mut client = connect(&node);
     client.send("CLUSTER ADDSLOTS 1");
     assert_eq!(client.try_receive(), None);
     let error = node.stop().unwrap_err().to_string();

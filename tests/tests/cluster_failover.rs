@@ -216,6 +216,23 @@ fn data_that_is_restored_on_purpose_is_believed() {
 }
 
 #[test]
+fn an_operator_can_end_the_wait_of_a_restarted_primary() {
+    let mut nodes = cluster::<4>(PATIENT);
+    fill(&nodes[0], "b", 1);
+    nodes[0].connect().check("SAVE");
+    fill(&nodes[0], "b", 1);
+    nodes[3].signal("STOP");
+    nodes[0].try_start().unwrap();
+    nodes[0].connect().wait_for_info("master_standing", "awaiting_replicas");
+    nodes[0].connect().check("CONFIG SET restored-data-wins yes");
+    assert_eq!(Client::new(&nodes[..3]).call("SET b x"), "OK");
+    nodes[3].signal("CONT");
+    nodes[3].catch_up_with(&nodes[0]);
+    assert!(is_primary(&nodes[0]));
+    assert_keys(&nodes[3], 101);
+}
+
+#[test]
 fn a_replica_that_changed_shard_does_not_stand_on_its_old_offset() {
     let mut nodes = cluster::<5>(&["--cluster-replica-validity-factor", "0"]);
     fill(&nodes[0], "b", 1);

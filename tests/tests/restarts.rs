@@ -231,8 +231,8 @@ fn nobody_waits_for_ever_for_a_promotion_or_for_a_replica() {
 
 #[test]
 fn an_operator_can_declare_restored_data_the_truth() {
-    for at_start in [true, false] {
-        let wins = ["--restored-data-wins", if at_start { "yes" } else { "no" }];
+    for command in [None, Some("REPLICAOF NO ONE"), Some("CONFIG SET restored-data-wins yes")] {
+        let wins = ["--restored-data-wins", if command.is_none() { "yes" } else { "no" }];
         let mut primary = start(&[&LONG_HOLD, &wins]);
         let replica = replica_of(&primary, &LONG_HOLD);
         write(&primary, 0..10);
@@ -241,9 +241,9 @@ fn an_operator_can_declare_restored_data_the_truth() {
         replica.catch_up_with(&primary);
         let _sentinel = watch(&replica);
         primary.try_start().unwrap();
-        if !at_start {
+        if let Some(command) = command {
             primary.connect().wait_for_info("master_standing", "behind");
-            primary.connect().check("REPLICAOF NO ONE");
+            primary.connect().check(command);
         }
         primary.connect().check("SET k v \n DBSIZE => 11");
         replica.catch_up_with(&primary);

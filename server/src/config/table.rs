@@ -357,8 +357,8 @@ directives! {
         "Seconds of silence that end a replication link.";
     "repl-hold-timeout" => repl_hold_timeout: u64 = "10", Integer(0, INT_MAX), [],
         "Seconds that a restarted primary waits for its replicas, and for one with more data to be promoted. Only Kermes has this.";
-    "restored-data-wins" => restored_data_wins: bool = "no", YesNo, [IMMUTABLE, ONE_START],
-        "At this start, the data that a primary loads replaces its replicas', even if they have more. Only Kermes has this.";
+    "restored-data-wins" => restored_data_wins: bool = "no", YesNo, [ONE_START],
+        "Until the next start, the data that a primary has loaded replaces its replicas', even if they have more. Only Kermes has this.";
     "repl-disable-tcp-nodelay" => repl_disable_tcp_nodelay: bool = "no", YesNo, [],
         "Let TCP gather small writes to replicas.";
     "repl-backlog-size" => repl_backlog_size: u64 = "1mb", Size(1, LONG_MAX), [],
@@ -382,7 +382,7 @@ directives! {
         "Run as a node of a cluster.";
     "cluster-config-file" => cluster_config_file: PathBuf = "nodes.conf", Text::Any, [IMMUTABLE],
         "File in which a node keeps its view of the cluster.";
-    "cluster-databases" => cluster_databases: usize = "1", Integer(1, 1), [IMMUTABLE],
+    "cluster-databases" => cluster_databases: usize = "1", Integer(1, 1), [],
         "Number of databases in a cluster, which `valkey-cli` asks for before it moves a slot.";
     "cluster-port" => cluster_port: u16 = "0", Integer(0, 65535), [IMMUTABLE],
         "Port of the cluster bus; 0 is 10000 above `port`, or above `tls-port` with `tls-cluster`.";
