@@ -98,17 +98,30 @@ impl Group {
         rank.era >= self.lineage.floor() && is_whole && self.is_recent(cx, who)
     }
 
+    /// Whether a replica has copied a restarted primary that went down before it was believed. That
+    /// primary then holds nothing that is worth waiting for.
+    fn has_copy_of_doubted_primary(&self, cx: &Context) -> bool {
+        let Some(id) = self.primary.report.id().filter(|id| self.lineage.doubts(id)) else {
+            return false;
+        };
+        self.servers().skip(1).any(|who| {
+            let report = &self[who].report;
+            report.id() == Some(id) && report.has_been_linked() && self.is_recent(cx, who)
+        })
+    }
+
     /// The server to promote when the primary cannot hand over, and no operator has asked.
     pub(crate) fn best_replica(&self, cx: &Context) -> Option<Who> {
         let is_primary_here = self.primary.commands.is_open();
         let is_primary_behind = is_primary_here && self.is_primary_behind(cx);
         let has_stepped_down = is_primary_here && self.primary.report.role == Role::Replica;
         let has_restarted = self.primary.is_as_it_started;
+        let is_nobody_awaited = self.are_all_replicas_present(cx)
+            && (has_stepped_down || self.has_copy_of_doubted_primary(cx));
         let is_fit = |who: Who| {
             if is_primary_behind {
                 self.is_ahead_of_primary(cx, who)
-            } else if has_stepped_down && self.are_all_replicas_present(cx) {
-                // Nobody is left to wait for.
+            } else if is_nobody_awaited {
                 true
             } else if has_stepped_down && has_restarted {
                 self.rank(cx, who).is_some()

@@ -72,7 +72,12 @@ impl Lineage {
 
     /// Whether a primary has been seen to write this history.
     pub(crate) fn has_seen(&self, id: &str) -> bool {
-        self.ids.iter().chain(self.doubted.iter().map(|it| &it.0)).any(|known| known == id)
+        self.ids.iter().any(|known| known == id) || self.doubts(id)
+    }
+
+    /// Whether this is the history of a restarted primary that is not believed yet.
+    pub(crate) fn doubts(&self, id: &str) -> bool {
+        self.doubted.iter().any(|(doubted, _)| doubted == id)
     }
 
     /// Another server is the primary, so all that is listed is the past.

@@ -44,14 +44,24 @@ fn answers(requests: &[u8], info: &str) -> String {
 
 /// The place in `replicas` of the one that a failover on request selects.
 fn chosen(replicas: &[Replica]) -> Option<usize> {
+    selected(&[], Some(3000), |port, _| Some(info(port, replicas)))
+}
+
+/// The same for any failover. A server is silent at a time for which `info_of` gives it nothing.
+fn selected(
+    statements: &[&str],
+    request_ms: Option<u64>,
+    info_of: impl Fn(u16, u64) -> Option<String>,
+) -> Option<usize> {
     let at = |uptime_ms| Time { uptime_ms, unix_ms: uptime_ms };
-    let monitor = "monitor m 127.0.0.1 1 1".split(' ').map(Vec::from).collect();
-    let mut sentinel = Sentinel::new(&[monitor], &NoFile, 1, at(0)).unwrap();
+    let lines = ["monitor m 127.0.0.1 1 1"].iter().chain(statements);
+    let lines: Vec<_> = lines.map(|line| line.split(' ').map(Vec::from).collect()).collect();
+    let mut sentinel = Sentinel::new(&lines, &NoFile, 1, at(0)).unwrap();
     let mut ports = HashMap::new();
-    for now_ms in (0..5000).step_by(100) {
+    for now_ms in (0..10_000).step_by(100) {
         sentinel.set_time(at(now_ms));
         sentinel.tick(&mut NoFile);
-        if now_ms == 3000 {
+        if Some(now_ms) == request_ms {
             sentinel.command(&["failover", "m"], &mut NoFile);
         }
         while let Some(action) = sentinel.poll_action() {
@@ -61,8 +71,9 @@ fn chosen(replicas: &[Replica]) -> Option<usize> {
                     sentinel.connected(link, address.ip());
                 }
                 Action::Send(link, requests) => {
-                    let replies = answers(&requests, &info(ports[&link], replicas));
-                    sentinel.received(link, replies.as_bytes());
+                    if let Some(info) = info_of(ports[&link], now_ms) {
+                        sentinel.received(link, answers(&requests, &info).as_bytes());
+                    }
                 }
                 Action::Event { channel: "+selected-slave", message, .. } => {
                     return Some(message.split(' ').nth(3)?.parse::<usize>().unwrap() - 2);
@@ -85,4 +96,35 @@ fn the_lowest_priority_wins_then_the_most_data_then_the_first_id() {
 fn a_replica_with_priority_zero_is_never_promoted() {
     assert_eq!(chosen(&[(0, 9, 'a'), (100, 1, 'b')]), Some(1));
     assert_eq!(chosen(&[(0, 9, 'a')]), None);
+}
+
+/// The primary wrote `a` and then `b`. It restarts with nothing as `c`, and dies after 500 ms. Its
+/// replicas hold `b` until then, and afterwards what `holdings` says, unless they are silent.
+fn successor_after_a_short_life(holdings: [Option<&str>; 2]) -> Option<usize> {
+    let statements = [
+        "down-after-milliseconds m 1000",
+        "known-history m 127.0.0.1 1 1 a b",
+        "known-replica m 127.0.0.1 2",
+        "known-replica m 127.0.0.1 3",
+    ];
+    selected(&statements, None, |port, now_ms| {
+        if port == 1 {
+            let info = "run_id:1\r\nrole:master\r\nmaster_standing:settled\r\nmaster_replid:c\r\n";
+            return (now_ms < 500).then(|| info.into());
+        }
+        let id = if now_ms < 500 { "b" } else { holdings[usize::from(port) - 2]? };
+        Some(format!(
+            "run_id:{port}\r\nuptime_in_seconds:1000\r\nrole:slave\r\nmaster_host:127.0.0.1\r\n\
+             master_port:1\r\nmaster_link_status:down\r\nmaster_link_down_since_seconds:0\r\n\
+             master_replid:{id}\r\nslave_repl_offset:50\r\n"
+        ))
+    })
+}
+
+#[test]
+fn a_primary_that_dies_soon_after_a_restart_is_replaced_once_no_replica_is_missing() {
+    assert_eq!(successor_after_a_short_life([Some("c"), Some("c")]), Some(0));
+    assert_eq!(successor_after_a_short_life([Some("c"), Some("b")]), Some(1));
+    assert_eq!(successor_after_a_short_life([Some("c"), None]), None);
+    assert_eq!(successor_after_a_short_life([Some("a"), Some("a")]), None);
 }
