@@ -47,7 +47,7 @@ fn chosen(replicas: &[Replica]) -> Option<usize> {
     selected(&[], Some(3000), |port, _| Some(info(port, replicas)))
 }
 
-/// The same for any failover. A server is silent at a time for which `info_of` gives it nothing.
+/// The same for any failover. A server is down at a time for which `info_of` gives it nothing.
 fn selected(
     statements: &[&str],
     request_ms: Option<u64>,
@@ -66,15 +66,17 @@ fn selected(
         }
         while let Some(action) = sentinel.poll_action() {
             match action {
+                Action::Connect(link, address) if info_of(address.port(), now_ms).is_none() => {
+                    sentinel.closed(link);
+                }
                 Action::Connect(link, address) => {
                     ports.insert(link, address.port());
                     sentinel.connected(link, address.ip());
                 }
-                Action::Send(link, requests) => {
-                    if let Some(info) = info_of(ports[&link], now_ms) {
-                        sentinel.received(link, answers(&requests, &info).as_bytes());
-                    }
-                }
+                Action::Send(link, requests) => match info_of(ports[&link], now_ms) {
+                    Some(info) => sentinel.received(link, answers(&requests, &info).as_bytes()),
+                    None => sentinel.closed(link),
+                },
                 Action::Event { channel: "+selected-slave", message, .. } => {
                     return Some(message.split(' ').nth(3)?.parse::<usize>().unwrap() - 2);
                 }
@@ -99,7 +101,7 @@ fn a_replica_with_priority_zero_is_never_promoted() {
 }
 
 /// The primary wrote `a` and then `b`. It restarts with nothing as `c`, and dies after 500 ms. Its
-/// replicas hold `b` until then, and afterwards what `holdings` says, unless they are silent.
+/// replicas show `b` in that time, and soon after what `holdings` says, unless they are down.
 fn successor_after_a_short_life(holdings: [Option<&str>; 2]) -> Option<usize> {
     let statements = [
         "down-after-milliseconds m 1000",
@@ -112,7 +114,7 @@ fn successor_after_a_short_life(holdings: [Option<&str>; 2]) -> Option<usize> {
             let info = "run_id:1\r\nrole:master\r\nmaster_standing:settled\r\nmaster_replid:c\r\n";
             return (now_ms < 500).then(|| info.into());
         }
-        let id = if now_ms < 500 { "b" } else { holdings[usize::from(port) - 2]? };
+        let id = if now_ms < 900 { "b" } else { holdings[usize::from(port) - 2]? };
         Some(format!(
             "run_id:{port}\r\nuptime_in_seconds:1000\r\nrole:slave\r\nmaster_host:127.0.0.1\r\n\
              master_port:1\r\nmaster_link_status:down\r\nmaster_link_down_since_seconds:0\r\n\
