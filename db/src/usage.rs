@@ -68,6 +68,16 @@ impl UsageMeasure {
         }
     }
 
+    /// The usage of a key that comes from a dump or a payload, which may give its idle time or its
+    /// frequency. One that we do not measure is ignored.
+    pub fn restore(self, idle_seconds: Option<u64>, frequency: Option<u8>, now_ms: i64) -> Usage {
+        match (self, idle_seconds, frequency) {
+            (Self::Recency, Some(idle_seconds), _) => Usage::from_idle(idle_seconds, now_ms),
+            (Self::Frequency { .. }, _, Some(count)) => Usage::from_frequency(count, now_ms),
+            _ => self.fresh(now_ms),
+        }
+    }
+
     /// The usage after one more use. The count rises with a chance that falls as it grows.
     #[inline]
     pub(crate) fn used(self, usage: Usage, now_ms: i64, random: impl FnOnce() -> u64) -> Usage {

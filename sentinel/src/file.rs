@@ -33,33 +33,6 @@ impl LoadError {
     }
 }
 
-/// Whether two statements say the same kind of thing of the same primary. A rewritten statement that
-/// takes the line of such another stays under the user's comment on it.
-#[doc(hidden)]
-pub fn same_subject(one: &[Vec<u8>], other: &[Vec<u8>]) -> bool {
-    fn subject(words: &[Vec<u8>]) -> (Option<String>, Option<&Vec<u8>>) {
-        let kind = words
-            .first()
-            .map(|kind| keyword(kind).replace("slave", "replica").replace("primary", "master"));
-        (kind, words.get(1).filter(|_| words.len() > 2))
-    }
-    subject(one) == subject(other)
-}
-
-/// Whether two statements set the same thing, so that at most one of them can be in force.
-pub fn same_setting(one: &[Vec<u8>], other: &[Vec<u8>]) -> bool {
-    // A primary has many lines of these kinds, which these words tell apart.
-    let distinguishing = match one.first().map(|kind| keyword(kind)).as_deref() {
-        Some("known-replica" | "known-slave") => 2..4,
-        Some("known-sentinel") => 4..5,
-        Some("rename-command") => 2..3,
-        _ => 0..0,
-    };
-    let word = |words: &[Vec<u8>], at: usize| words.get(at).map(|word| keyword(word));
-    same_subject(one, other)
-        && distinguishing.into_iter().all(|at| word(one, at) == word(other, at))
-}
-
 impl Sentinel {
     /// The lines may come in any order: the sentinel's own are read first, then `monitor`.
     pub(crate) fn load(&mut self, lines: &[Statement], disk: &dyn Disk) -> Result<(), LoadError> {

@@ -25,7 +25,7 @@ mod settings;
 mod watching;
 
 pub use action::{Action, Disk, LinkId, LogLevel, ScriptId, Statement, Time};
-pub use file::{HISTORY_STATEMENT, LoadError, same_setting, same_subject};
+pub use file::{HISTORY_STATEMENT, LoadError};
 pub use handover::{CALL_FOR_INFO, LIBRARY_NAME};
 pub use hello::HELLO_CHANNEL;
 pub use machine::Sentinel;

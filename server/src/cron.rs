@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use db::Expired;
 
-use crate::memory;
 use crate::server::Server;
 use crate::serving::Source;
 
@@ -141,7 +140,7 @@ impl Server {
             || (self.config.activerehashing && self.keyspace.rehash())
             || self.keyspace.compact_deadlines()
             || (!self.persistence.is_taking_snapshot() && self.keyspace.advance_snapshot())
-            || memory::release_some()
+            || zmalloc::release_some()
             || self.scripts.collect_some(self.clock.uptime_ms())
     }
 
@@ -162,7 +161,7 @@ impl Server {
         if self.clock.uptime_ms() >= self.cron.next_memory_round_ms {
             self.cron.next_memory_round_ms = self.clock.uptime_ms() + MEMORY_ROUND_MS;
             self.cron.memory_rounds += 1;
-            memory::mark_unused(self.cron.memory_rounds);
+            zmalloc::mark_unused(self.cron.memory_rounds);
         }
         self.consider_defragmenting();
     }

@@ -7,11 +7,11 @@ use std::cell::Cell;
 
 use db::Relocation;
 
-use crate::config::Config;
-use crate::memory::{self, SparseSlabs};
 use crate::observe::Report;
 use crate::server::Server;
 use crate::system;
+use config::Config;
+use zmalloc::SparseSlabs;
 
 struct Pass {
     place: Relocation,
@@ -99,14 +99,14 @@ impl Server {
     /// Starts a pass if the waste calls for one, and sets its pace.
     pub(crate) fn consider_defragmenting(&mut self) {
         // A forked child shares our pages, and each move would copy two of them.
-        let is_off = !self.config.activedefrag || memory::used_bytes() == 0;
+        let is_off = !self.config.activedefrag || zmalloc::used_bytes() == 0;
         if is_off || self.persistence.has_child() || self.is_loading {
             return self.end_defragmenting();
         }
-        let (own, waste_bytes) = (&mut self.defragmentation, memory::wasted_bytes());
+        let (own, waste_bytes) = (&mut self.defragmentation, zmalloc::wasted_bytes());
         own.leftover_bytes = own.leftover_bytes.min(waste_bytes);
         let effort =
-            effort_for(waste_bytes, own.leftover_bytes, memory::used_bytes(), &self.config);
+            effort_for(waste_bytes, own.leftover_bytes, zmalloc::used_bytes(), &self.config);
         own.effort = effort.unwrap_or(self.config.active_defrag_cycle_min);
         if effort.is_some() {
             own.pass.get_or_insert_with(|| Pass {
@@ -141,7 +141,7 @@ impl Server {
         let worked_ns = system::thread_cpu_ns().saturating_sub(cpu_before_ns);
         own.rests_until_ns = started_ns + worked_ns * 100 / u64::from(own.effort);
         if !has_more {
-            let waste_bytes = memory::wasted_bytes();
+            let waste_bytes = zmalloc::wasted_bytes();
             let is_futile = own.pass.as_ref().is_some_and(|pass| pass.was_futile(waste_bytes));
             own.leftover_bytes = if is_futile { waste_bytes } else { 0 };
             self.end_defragmenting();

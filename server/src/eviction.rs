@@ -5,10 +5,9 @@
 
 use db::{Candidates, Order};
 
-use crate::command::below;
-use crate::config::MaxmemoryPolicy;
-use crate::memory;
 use crate::server::Server;
+use config::MaxmemoryPolicy;
+use datatypes::below;
 
 /// What is there for clients and their scripts.
 #[derive(Debug, Default, Clone, Copy)]
@@ -124,7 +123,7 @@ impl Server {
 
     /// What is in use, less what the helper threads are about to free.
     fn bytes_staying(&self) -> usize {
-        memory::used_bytes().saturating_sub(
+        zmalloc::used_bytes().saturating_sub(
             self.keyspace.disposal().pending_bytes()
                 + self.persistence.bytes_held_for_snapshot(&self.keyspace),
         )

@@ -2,12 +2,11 @@
 
 use std::sync::LazyLock;
 
-use crate::command::syntax::without_types;
-use crate::command::{Arg, CommandTable};
 use crate::{commands, observe};
+use command::syntax::without_types;
+use command::{Arg, CommandTable};
 
-static TABLE: LazyLock<CommandTable> =
-    LazyLock::new(|| CommandTable::new(commands::FAMILIES, |_| true));
+static TABLE: LazyLock<CommandTable> = LazyLock::new(|| commands::table_of(|_| true).0);
 
 /// The version that scripts are told.
 pub const REDIS_VERSION: &str = crate::REDIS_VERSION;
@@ -44,8 +43,7 @@ pub fn manuals() -> Vec<Manual> {
 /// Whether the server would keep part of this request out of its slow log.
 pub fn holds_secret(words: &[Vec<u8>]) -> bool {
     let args: Vec<_> = words.iter().map(|word| Arg::new(word)).collect();
-    !args.is_empty()
-        && TABLE.resolve(&args).is_ok_and(|command| observe::redacted(command, &args) != words)
+    !args.is_empty() && TABLE.resolve(&args).is_ok_and(|command| command.redacted(&args) != words)
 }
 
 /// A size as `INFO` prints it for people.
@@ -55,5 +53,5 @@ pub fn human_bytes(bytes: u64) -> String {
 
 /// What `MEMORY USAGE` answers.
 pub fn memory_usage(entry: &db::Entry) -> usize {
-    crate::memory::of_entry(entry)
+    entry.memory_usage() + size_of::<usize>()
 }

@@ -10,24 +10,24 @@ use resp::Reply;
 use crate::acl::{self, User};
 use crate::clients::{ClientFlags, ClientId};
 use crate::clock::Adjustment;
-use crate::command::{Arg, CommandRef, Handler};
-use crate::config::Config;
-pub use crate::config::for_fuzzing::{config_lines, rewrite_config};
 use crate::log::Log;
 use crate::observe::Digest;
 pub use crate::observe::http_verdict;
+use crate::server::Handler;
 use crate::server::Server;
+use command::{Arg, CommandRef};
+use config::Config;
 
 /// The commands that get the whole server, and are known to touch only its data.
 #[rustfmt::skip]
 const HARMLESS: &[&str] = &[
     "select", "swapdb", "flushdb", "flushall", "multi", "exec", "discard", "watch", "unwatch",
-    "dump", "restore",
 ];
 
-fn is_harmless(command: CommandRef) -> bool {
+fn is_harmless(server: &Server, command: CommandRef) -> bool {
     // The self-test takes no input, and seconds.
-    let is_data = matches!(command.handler, Handler::Data(_)) && command.name != "pfselftest";
+    let is_data = matches!(server.actions[command.index()], command::Action::Run(Handler::Data(_)))
+        && command.name != "pfselftest";
     is_data || HARMLESS.contains(&command.name)
 }
 
@@ -47,7 +47,7 @@ impl Session {
         let mut clock = Adjustment::default();
         clock.set(UNIX_EPOCH + Duration::from_secs(1_700_000_000));
         server.clock.start_from(clock);
-        server.persistence.skips_checksums = true;
+        server.data_settings.skips_checksums = true;
         let client = server.clients.add(None, ClientFlags::AUTHENTICATED);
         Ok(Self { server, client })
     }
@@ -65,7 +65,7 @@ impl Session {
         let args: Vec<_> = words.iter().map(|word| Arg::new(word.as_ref())).collect();
         let Some(name) = args.first() else { return false };
         let command = self.server.commands.find(name.bytes, || Some(args.get(1)?.bytes));
-        if !command.is_none_or(is_harmless) {
+        if !command.is_none_or(|command| is_harmless(&self.server, command)) {
             return false;
         }
         self.server.clients[self.client].flags.insert(ClientFlags::NEVER_BLOCKS);
@@ -84,7 +84,12 @@ impl Session {
 
     /// The name and the syntax of each command that [`Session::call`] runs.
     pub fn commands(&self) -> impl Iterator<Item = (&'static str, &'static str)> {
-        let all = self.server.commands.all().iter().filter(|&&command| is_harmless(command));
+        let all = self
+            .server
+            .commands
+            .all()
+            .iter()
+            .filter(|&&command| is_harmless(&self.server, command));
         all.map(|command| (command.name, command.syntax))
     }
 

@@ -3,9 +3,7 @@
 mod acl;
 mod clients;
 mod clock;
-mod command;
 mod commands;
-mod config;
 mod cron;
 mod defragmentation;
 mod embedding;
@@ -17,7 +15,6 @@ pub mod for_cli;
 #[doc(hidden)]
 pub mod for_fuzzing;
 mod log;
-mod memory;
 mod observe;
 mod persistence;
 mod process;
@@ -25,6 +22,7 @@ mod propagation;
 #[cfg(test)]
 mod reference;
 mod roles;
+mod sandbox;
 mod scripts;
 mod server;
 mod serving;
@@ -33,9 +31,9 @@ mod shutdown;
 mod system;
 
 pub use embedding::{Builder, EmbeddedServer, Error};
-pub use memory::Allocator;
 pub use persistence::{check_aof, check_rdb};
 pub use process::{redis_sentinel_main, redis_server_main};
+pub use zmalloc::Allocator;
 
 /// Kermes's own version.
 const VERSION: &str = env!("CARGO_PKG_VERSION");

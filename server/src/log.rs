@@ -7,7 +7,7 @@ use std::os::unix::net::UnixDatagram;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
-use crate::config::{Config, LogLevel, SyslogFacility};
+use config::{Config, LogLevel, SyslogFacility};
 
 /// Cheap to clone for a helper thread or a child process.
 #[derive(Debug, Clone)]

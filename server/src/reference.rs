@@ -1,25 +1,22 @@
 //! The manual's two generated pages, the sample configuration, and the test that they are up to date.
 
+use std::collections::BTreeSet;
 use std::fmt::Write;
 use std::path::Path;
 use std::{env, fs};
 
-use crate::command::syntax::without_types;
-use crate::commands::FAMILIES;
-use crate::config;
+use command::syntax::without_types;
 
 const GENERATED: &str = "`cargo xtask docs` writes this page from the server's own table.";
 
 fn commands_page() -> String {
     let mut page = format!("# Commands\n\n{GENERATED}\n");
-    let mut groups: Vec<_> = FAMILIES.iter().map(|&(group, _)| group).collect();
-    groups.sort();
-    groups.dedup();
+    let (table, _) = crate::commands::table_of(|_| true);
+    let groups: BTreeSet<_> = table.all().iter().map(|&command| table.family(command)).collect();
     for group in groups {
         let _ = write!(page, "\n## {group}\n\n| Command | Does |\n| --- | --- |\n");
-        let rows = FAMILIES.iter().filter(|family| family.0 == group).flat_map(|family| family.1);
-        let mut rows: Vec<_> =
-            rows.flat_map(|row| [row].into_iter().chain(row.subcommands)).collect();
+        let mut rows = table.all().to_vec();
+        rows.retain(|&command| table.family(command) == group);
         rows.sort_by_key(|row| row.name);
         for row in rows {
             let usage =

@@ -16,9 +16,7 @@ use crate::clients::{
     Blocking, ClientId, Clients, Pacing, Pauses, Subscriptions, Tracking, Upkeep, Watches,
 };
 use crate::clock::Clock;
-use crate::command::{CommandTable, Flags};
 use crate::commands;
-use crate::config::{Config, SetError};
 use crate::cron::Cron;
 use crate::defragmentation::Defragmentation;
 use crate::eviction::Eviction;
@@ -26,12 +24,34 @@ use crate::log::Log;
 use crate::observe::{LatencyMonitor, MemoryMarks, Metrics, SlowLog, Stats};
 use crate::persistence::Persistence;
 use crate::process::{OomScore, Supervisor};
-use crate::propagation::Propagation;
 use crate::roles;
 use crate::scripts::Scripts;
 use crate::serving::{Batch, Listeners, Tls, resolve_bind};
 use crate::settings::new_group;
 use crate::shutdown::Shutdown;
+use command::{Action, Arg, CommandRef, CommandTable, Outcome};
+use config::{Config, SetError};
+use datatypes::Propagation;
+use datatypes::Verdict;
+use resp::Reply;
+
+pub(crate) type AdminHandler = fn(&mut Server, &mut Call<'_>, &[Arg<'_>]) -> Outcome;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Handler {
+    /// Sees the selected database and little else.
+    Data(datatypes::Handler),
+    /// Sees the whole server.
+    Admin(AdminHandler),
+}
+
+/// What an administrative handler gets beside the whole server.
+pub(crate) struct Call<'a> {
+    pub(crate) client: ClientId,
+    pub(crate) command: CommandRef,
+    pub(crate) reply: &'a mut Reply,
+    pub(crate) verdict: Verdict,
+}
 
 /// One server. One thread owns all of it, so commands are atomic without locks.
 pub(crate) struct Server {
@@ -59,6 +79,8 @@ pub(crate) struct Server {
 
     pub(crate) scripts: Scripts,
     pub(crate) commands: CommandTable,
+    pub(crate) actions: Vec<Action<Handler>>,
+    pub(crate) data_settings: datatypes::Settings,
     /// How many commands are running inside one another, as in `EXEC` or a script.
     pub(crate) depth: usize,
     /// The client of the outermost of them.
@@ -103,7 +125,9 @@ pub(crate) fn random_id(rng: &mut SmallRng) -> String {
 impl Server {
     /// A server that is listening, with no data yet.
     pub(crate) fn new(mut config: Config, log: Log) -> anyhow::Result<Self> {
-        if let Err(SetError::Failed { name, reason }) = config.check_for_process() {
+        if let Err(SetError::Failed { name, reason }) =
+            config.check_for_process(zmalloc::used_bytes() > 0)
+        {
             anyhow::bail!("Cannot use '{name}': {reason}");
         }
         // Clients can watch what `rng` gives, so the tables' secret does not come from it.
@@ -111,10 +135,7 @@ impl Server {
         let seed = given_seed.map_or_else(Seed::default, |seed| Seed::new(seed.into()));
         // Ids are never seeded: a replica would take a restarted server's history for the old one.
         let mut rng = SmallRng::from_os_rng();
-        let mut commands = match config.origin.sentinel_mode {
-            true => CommandTable::new(&commands::SENTINEL_FAMILIES, |_| true),
-            false => CommandTable::new(commands::FAMILIES, |row| !row.has(Flags::ONLY_SENTINEL)),
-        };
+        let (mut commands, actions) = commands::table(config.origin.sentinel_mode);
         for line in &config.origin.renamed_commands {
             commands
                 .rename(&line.arguments[0], &line.arguments[1])
@@ -150,6 +171,8 @@ impl Server {
             stats: Stats::new(commands.all().len()),
             scripts: Scripts::default(),
             commands,
+            actions,
+            data_settings: datatypes::Settings::default(),
             depth: 0,
             acl: Acl::default(),
             tracking: Tracking::default(),
@@ -186,7 +209,7 @@ impl Server {
         server.keyspace.set_now_ms(server.clock.unix_ms());
         server.spread_config();
         server.load_users_at_start()?;
-        server.memory_marks.startup = crate::memory::used_bytes();
+        server.memory_marks.startup = zmalloc::used_bytes();
         Ok(server)
     }
 }

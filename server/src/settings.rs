@@ -8,14 +8,14 @@ use networking::Group;
 use replication::Replication;
 
 use crate::clients::ClientId;
-use crate::config::{self, Config, SetError, SnapshotMethod};
-use crate::embedding::NO_DIR;
 use crate::server::Server;
 use crate::serving::{LOOKUP_PATIENCE, resolve_bind};
+use config::NO_DIR;
+use config::{Config, SetError, SnapshotMethod};
 
 /// Without a ring if the system has none to give.
 pub(crate) fn new_group(config: &Config) -> Group<ClientId> {
-    let wants_ring = config.io_uring && crate::process::may_ask_for_ring();
+    let wants_ring = config.io_uring && crate::sandbox::may_ask_for_ring();
     Group::new(wants_ring.then(ae::Ring::new).and_then(Result::ok))
 }
 
@@ -66,12 +66,13 @@ impl Server {
         let mut config = self.config.clone();
         // A cluster node's primary is in `nodes.conf`.
         config.replicaof.take_if(|_| self.cluster.is_some());
-        config::replace_file(path, &config.rewrite(&old_text, with_defaults, &statements))
+        let text = config.rewrite(&old_text, with_defaults, &statements);
+        config::replace_file(path, &text, crate::sandbox::ownership())
     }
 
     /// Acts on the settings that differ from `old`, where that can fail.
     fn apply_config(&mut self, old: &Config) -> Result<(), SetError> {
-        self.config.check_for_process()?;
+        self.config.check_for_process(zmalloc::used_bytes() > 0)?;
         if !self.config.has_dir() && self.config.dir != old.dir {
             return Err(SetError::failed("dir", NO_DIR));
         }
@@ -125,6 +126,14 @@ impl Server {
             },
             false => UsageMeasure::Recency,
         });
+        let (settings, policy) = (&mut self.data_settings, config.maxmemory_policy);
+        settings.databases = config.databases;
+        settings.string_len_max = config.proto_max_bulk_len;
+        settings.unlinks_replaced_keys = config.lazyfree_lazy_server_del;
+        settings.unlinks_expired_keys = config.lazyfree_lazy_expire;
+        settings.is_cluster = config.cluster_enabled;
+        settings.compression = config.rdbcompression.into();
+        settings.evicts_by_usage = config.maxmemory > 0 && (policy.is_lru() || policy.is_lfu());
         self.scripts.configure(config);
         self.persistence.configure(config);
         self.replication.configure(config);

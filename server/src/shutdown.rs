@@ -7,11 +7,11 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 
 use crate::clients::{Pause, PausedFor, Reason};
-use crate::command::CommandError;
-use crate::config::ShutdownFlags;
 use crate::log::Log;
 use crate::roles::sentinel::Succession;
 use crate::server::Server;
+use command::CommandError;
+use config::ShutdownFlags;
 
 pub(crate) const SHUTDOWN_FAILED: CommandError =
     CommandError::new("ERR Errors trying to SHUTDOWN. Check logs.");

@@ -2,8 +2,8 @@
 
 use super::{Selector, User};
 use crate::clients::{ClientId, Topic};
-use crate::command::{Access, Arg, CommandRef, Flags};
 use crate::server::Server;
+use command::{Access, Arg, Channels, CommandRef, Flags, KeyPermissions};
 
 /// In the order in which a request is checked.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -48,16 +48,16 @@ impl Denial {
 
 /// The channels that a request would publish or listen to.
 fn channels<'a, 'b>(command: CommandRef, args: &'a [Arg<'b>]) -> (Topic, &'a [Arg<'b>]) {
-    match command.name {
-        "publish" | "spublish" => (Topic::Channel, &args[1..2]),
-        "subscribe" | "ssubscribe" => (Topic::Channel, &args[1..]),
-        "psubscribe" => (Topic::Pattern, &args[1..]),
+    match command.channels {
+        Channels::First => (Topic::Channel, &args[1..2]),
+        Channels::All => (Topic::Channel, &args[1..]),
+        Channels::AllPatterns => (Topic::Pattern, &args[1..]),
         _ => (Topic::Channel, &[]),
     }
 }
 
 /// What a selector does not allow of a request, and at which argument.
-fn objection(
+pub(super) fn objection(
     selector: &Selector,
     command: CommandRef,
     args: &[Arg<'_>],
@@ -111,12 +111,6 @@ impl User {
             true => self.check(command, args).is_ok(),
             false => self.selectors().iter().any(|it| it.allows_command(command, args)),
         }
-    }
-
-    /// Whether a request may also read keys that it does not name, as `SORT` does with patterns.
-    pub(crate) fn may_read_any_key(&self, command: CommandRef, args: &[Arg<'_>]) -> bool {
-        let mut selectors = self.selectors().iter();
-        selectors.any(|it| it.allows_reading_any_key() && objection(it, command, args).is_none())
     }
 
     pub(super) fn may_listen(&self, topic: Topic, name: &[u8]) -> bool {

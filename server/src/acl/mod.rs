@@ -20,12 +20,11 @@ pub(crate) use selector::Selector;
 #[cfg(feature = "fuzzing")]
 pub(crate) use storage::parse_file;
 pub(crate) use user::{Grammar, User};
-pub(crate) use visibility::VisibleKeys;
 
 use crate::clients::{ClientFlags, ClientId, Topic};
-use crate::command::{Arg, CommandError, Outcome};
-use crate::config::AclPubsubDefault;
 use crate::server::Server;
+use command::{Arg, CommandError, Outcome};
+use config::AclPubsubDefault;
 
 pub(crate) const DEFAULT_USER: &[u8] = b"default";
 

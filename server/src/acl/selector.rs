@@ -4,7 +4,7 @@ use object::glob;
 
 use super::Grammar;
 use crate::clients::Topic;
-use crate::command::{Access, Arg, Categories, CommandRef, is_foreign};
+use command::{Access, Arg, Categories, CommandRef, is_foreign};
 
 /// Besides the root. Two bytes of a rule make one, and it has an entry for every command.
 pub(super) const SELECTORS_MAX: usize = 1000;
@@ -164,11 +164,10 @@ impl Selector {
         let permission = if allows { Permission::Allowed } else { Permission::Denied };
         if let Some(category) = name.strip_prefix(b"@").and_then(Categories::named) {
             for command in table.all().iter().filter(|it| it.all_categories().contains(category)) {
-                self.commands[command.index] = permission.clone();
+                self.commands[command.index()] = permission.clone();
             }
         } else if let Some(command) = table.get_by_own_name(name) {
-            self.commands[command.index..=command.index + command.subcommands.len()]
-                .fill(permission);
+            self.commands[command.indexes()].fill(permission);
         } else if !is_foreign(name) {
             let bar = name.iter().rposition(|&byte| byte == b'|').filter(|_| allows);
             let (command, first) = name.split_at(bar.ok_or(RuleError::UnknownName)?);
@@ -182,14 +181,14 @@ impl Selector {
     }
 
     fn allow_first_argument(&mut self, command: CommandRef, first: &[u8]) -> Result<(), RuleError> {
-        if command.name.contains('|') {
+        if command.is_subcommand() {
             return Err(RuleError::NestedFirstArgument);
         } else if first.is_empty() || has_separator(first) {
             return Err(RuleError::Syntax);
-        } else if !command.subcommands.is_empty() {
+        } else if command.has_subcommands() {
             return Err(RuleError::UnknownName);
         }
-        match &mut self.commands[command.index] {
+        match &mut self.commands[command.index()] {
             Permission::Allowed => {}
             Permission::WithFirst(allowed) => allowed.push(first.to_vec()),
             denied => *denied = Permission::WithFirst(vec![first.to_vec()]),
@@ -205,7 +204,7 @@ impl Selector {
     }
 
     pub(super) fn allows_command(&self, command: CommandRef, args: &[Arg<'_>]) -> bool {
-        match &self.commands[command.index] {
+        match &self.commands[command.index()] {
             Permission::Denied => false,
             Permission::Allowed => true,
             Permission::WithFirst(allowed) => args

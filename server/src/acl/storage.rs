@@ -7,8 +7,8 @@ use std::path::Path;
 use anyhow::anyhow;
 
 use super::{Acl, DEFAULT_USER, Grammar, User};
-use crate::config::{self, Layer};
 use crate::server::Server;
+use config::Layer;
 
 type Declared = BTreeMap<Vec<u8>, User>;
 
@@ -64,7 +64,11 @@ pub(crate) fn parse_file(
 impl Acl {
     pub(crate) fn save(&self, path: &Path) -> io::Result<()> {
         let lines = self.users().map(|user| [user.declaration().join(&b' '), vec![b'\n']].concat());
-        config::replace_file(path, &lines.flatten().collect::<Vec<_>>())
+        config::replace_file(
+            path,
+            &lines.flatten().collect::<Vec<_>>(),
+            crate::sandbox::ownership(),
+        )
     }
 }
 

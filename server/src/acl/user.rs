@@ -5,7 +5,7 @@ use subtle::ConstantTimeEq;
 
 use super::selector::{RuleError, SELECTORS_MAX, has_separator};
 use super::{DEFAULT_USER, Selector};
-use crate::command::CommandTable;
+use command::CommandTable;
 
 /// A password's SHA-256, in lower-case hexadecimal.
 pub(super) type PasswordHash = [u8; 64];

@@ -3,54 +3,18 @@
 //! A command that waits for keys is parked with its arguments, and simply runs again when one of
 //! them holds the right type.
 
-use std::collections::{BTreeSet, HashSet, VecDeque};
+use std::collections::{BTreeSet, VecDeque};
 use std::mem;
 
+use datatypes::KeyWait;
 use db::Entry;
-use object::Kind;
 
 use super::key_index::KeyIndex;
 use super::{ClientFlags, ClientId};
-use crate::command::{Arg, CommandError, CommandRef, OwnedArgs};
-use crate::memory::of_allocation;
 use crate::roles::replication::AckWait;
 use crate::server::Server;
-
-/// What a blocking command waits for.
-#[derive(Debug)]
-pub(crate) struct KeyWait {
-    keys: Vec<Vec<u8>>,
-    kind: Kind,
-    timeout_ms: Option<i64>,
-    args: Option<OwnedArgs>,
-    also_on_deletion: bool,
-}
-
-impl KeyWait {
-    /// Waits until one of `keys` changes and holds a value of `kind`.
-    pub(crate) fn new(keys: &[Arg<'_>], kind: Kind, timeout_ms: Option<i64>) -> Self {
-        let mut seen = HashSet::new();
-        let keys =
-            keys.iter().filter(|key| seen.insert(key.bytes)).map(|key| key.to_vec()).collect();
-        Self { keys, kind, timeout_ms, args: None, also_on_deletion: false }
-    }
-
-    /// Runs the command again with these arguments instead of its own, as `XREAD` must for `$`.
-    pub(crate) fn retry_with(self, args: &[Arg<'_>]) -> Self {
-        Self { args: Some(OwnedArgs::new(args)), ..self }
-    }
-
-    /// Also runs it again when a key is deleted or changes its type, as `XREADGROUP` must.
-    pub(crate) fn also_on_deletion(self) -> Self {
-        Self { also_on_deletion: true, ..self }
-    }
-
-    fn memory_usage(&self) -> usize {
-        let keys: usize = self.keys.iter().map(|key| of_allocation(key.len())).sum();
-        let args = self.args.as_ref().map_or(0, OwnedArgs::memory_usage);
-        of_allocation(self.keys.capacity() * size_of::<Vec<u8>>()) + keys + args
-    }
-}
+use command::{Arg, CommandError, CommandRef, OwnedArgs};
+use zmalloc::of_allocation;
 
 #[derive(Debug)]
 pub(crate) enum Reason {
@@ -180,7 +144,8 @@ impl Server {
             _ => _ = self.blocking.server_waits.insert(id),
         }
         self.blocking.count += 1;
-        let waiting_bytes = if let Reason::Keys(wait) = &reason { wait.memory_usage() } else { 0 };
+        let waiting_bytes =
+            if let Reason::Keys(wait) = &reason { wait.memory_usage(of_allocation) } else { 0 };
         let bytes = size_of::<Blocked>() + waiting_bytes;
         let blocked = Blocked { reason, command, deadline_ms: None, bytes };
         self.clients[id].blocked = Some(Box::new(blocked));

@@ -10,8 +10,7 @@ use super::pacing::Pace;
 use super::subscriptions::OwnSubscriptions;
 use super::{Blocked, TrackingOptions, Transaction};
 use crate::acl::User;
-use crate::command::CommandRef;
-use crate::memory;
+use command::CommandRef;
 
 bitflags::bitflags! {
     #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -132,7 +131,8 @@ impl Client {
 
     /// Ends `ASKING`, if the request that it was for is over.
     pub(crate) fn finish_asking(&mut self) {
-        let has_just_asked = self.last_command.is_some_and(|command| command.name == "asking");
+        let has_just_asked =
+            self.last_command.is_some_and(|command| command.has(command::Flags::STARTS_ASKING));
         if !has_just_asked && self.transaction.is_none() && self.blocked.is_none() {
             self.flags.remove(ClientFlags::ASKING);
         }
@@ -202,6 +202,6 @@ impl Client {
 /// The length of `input`, and the bytes that hold it.
 #[inline]
 pub(crate) fn input_size(input: &RequestBuffer) -> (usize, usize) {
-    let allocations = input.allocation_sizes().map(memory::of_allocation);
+    let allocations = input.allocation_sizes().map(zmalloc::of_allocation);
     (input.len(), size_of::<RequestBuffer>() + allocations.sum::<usize>())
 }

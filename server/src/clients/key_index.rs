@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
 use super::ClientId;
-use crate::memory::Meter;
+use zmalloc::Meter;
 
 #[derive(Debug, Default)]
 pub(super) struct KeyIndex {

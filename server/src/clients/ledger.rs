@@ -10,7 +10,7 @@ use std::collections::{HashMap, VecDeque};
 use resp::Reply;
 
 use super::{Client, ClientClass, ClientFlags, ClientId};
-use crate::memory::of_allocation;
+use zmalloc::of_allocation;
 
 /// A client's output, as it was last seen.
 #[derive(Debug, Default, Clone, Copy)]

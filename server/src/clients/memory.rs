@@ -6,8 +6,8 @@
 use resp::Reply;
 
 use super::{ClientFlags, ClientId};
-use crate::config::{ClientMemoryLimit, Config};
 use crate::server::Server;
+use config::{ClientMemoryLimit, Config};
 
 /// A smaller limit would leave no client able to raise it.
 const CLIENT_LIMIT_MIN: usize = 128 * 1024;

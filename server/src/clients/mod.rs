@@ -15,7 +15,7 @@ mod tracking;
 mod transactions;
 mod upkeep;
 
-pub(crate) use blocking::{Blocked, Blocking, KeyWait, Reason};
+pub(crate) use blocking::{Blocked, Blocking, Reason};
 pub(crate) use client::{Client, ClientClass, ClientFlags, input_size};
 pub(crate) use pacing::Pacing;
 pub(crate) use pause::{Pause, PausedFor, Pauses};

@@ -10,7 +10,7 @@ use resp::Reply;
 use super::ledger::Ledger;
 use super::{Client, ClientClass, ClientFlags};
 use crate::clock::Clock;
-use crate::config::OutputLimits;
+use config::OutputLimits;
 
 /// A client's place in the registry, and its link's token. A later client may get the same one, so
 /// whatever keeps an id must drop it in `Server::free_client`.
@@ -123,7 +123,7 @@ impl Clients {
     }
 
     #[inline]
-    fn limit_for(&self, class: ClientClass) -> &crate::config::OutputLimit {
+    fn limit_for(&self, class: ClientClass) -> &config::OutputLimit {
         match class {
             ClientClass::Normal | ClientClass::Primary => &self.limits.normal,
             ClientClass::Replica => &self.limits.replica,

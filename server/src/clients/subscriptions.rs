@@ -7,7 +7,7 @@ use resp::Reply;
 
 use super::key_index::shrink_if_sparse;
 use super::{Client, ClientFlags, ClientId, Clients};
-use crate::memory::Meter;
+use zmalloc::Meter;
 
 /// What can be subscribed to.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -13,9 +13,9 @@ use rand::rngs::SmallRng;
 use resp::Reply;
 
 use super::{ClientFlags, ClientId, Clients};
-use crate::command::{Arg, CommandRef, Flags};
-use crate::memory::Meter;
 use crate::server::Server;
+use command::{Arg, CommandRef, Flags};
+use zmalloc::Meter;
 
 /// The channel on which a RESP2 connection hears for another.
 const CHANNEL: &str = "__redis__:invalidate";
@@ -209,7 +209,8 @@ impl Tracking {
                 let no_loop = clients[id].tracking.as_ref().is_some_and(|it| it.no_loop);
                 let changed = broadcast.changed.iter();
                 let wanted = changed.filter(|&(_, &author)| !no_loop || author != Some(id));
-                let visible = crate::acl::VisibleKeys::to(clients[id].user.as_deref());
+                let visible =
+                    command::VisibleKeys::to(clients[id].user.as_deref().map(|user| user as _));
                 let keys = wanted.map(|(key, _)| key).filter(|key| visible.contains(key));
                 let keys: Vec<_> = keys.collect();
                 if !keys.is_empty() {
@@ -249,11 +250,14 @@ impl Server {
             TrackingMode::OptOut => !options.has_exception,
             TrackingMode::Broadcast => false,
         };
-        if self.depth == 1 && !is_in_transaction && !command.name.starts_with("client|") {
+        if self.depth == 1
+            && !is_in_transaction
+            && !self.commands.container(command).has(Flags::KEEPS_CACHING)
+        {
             options.has_exception &= client.blocked.is_some();
         }
         // A read-only script is tracked by what it calls, not by the keys that it declares.
-        if !is_tracked || !command.has(Flags::READONLY) || command.has(Flags::NO_MANDATORY_KEYS) {
+        if !is_tracked || !command.has(Flags::READONLY) || command.has(Flags::RUNS_LUA) {
             return;
         }
         let Tracking { readers: table, table: meter, reader_count, added_count, .. } =

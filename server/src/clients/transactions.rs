@@ -4,8 +4,8 @@ use db::Keyspace;
 
 use super::key_index::KeyIndex;
 use super::{Client, ClientFlags, ClientId, Clients};
-use crate::command::{Arg, CommandRef, Flags, OwnedArgs};
-use crate::memory::{self, Meter};
+use command::{Arg, CommandRef, Flags, OwnedArgs};
+use zmalloc::Meter;
 
 pub(crate) struct Transaction {
     pub(crate) commands: Vec<(CommandRef, OwnedArgs)>,
@@ -36,14 +36,14 @@ impl Transaction {
             self.any_lacks |= !flags;
             self.bytes -= self.queue_bytes();
             let args = OwnedArgs::new(args);
-            self.bytes += args.memory_usage();
+            self.bytes += args.memory_usage(zmalloc::of_allocation);
             self.commands.push((command, args));
             self.bytes += self.queue_bytes();
         }
     }
 
     fn queue_bytes(&self) -> usize {
-        memory::of_allocation(self.commands.capacity() * size_of::<(CommandRef, OwnedArgs)>())
+        zmalloc::of_allocation(self.commands.capacity() * size_of::<(CommandRef, OwnedArgs)>())
     }
 }
 

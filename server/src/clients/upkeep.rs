@@ -51,7 +51,7 @@ impl Server {
             return self.close_after_backlog(id);
         }
         let Some(link) = &mut client.link else { return };
-        if self.config.has_stalled(link.stream()) {
+        if crate::serving::has_stalled(link.stream(), &self.config) {
             self.log.verbose(format_args!("The TLS handshake of {} timed out", link.peer()));
             return self.clients.close(id);
         }

@@ -7,59 +7,62 @@ use resp::Reply;
 
 use super::prelude::*;
 use crate::acl::{DEFAULT_USER, Selector, User};
-use crate::command::Categories;
-use crate::config::Config;
+use command::Categories;
+use config::Config;
 
 #[rustfmt::skip]
-pub(super) const COMMANDS: &[Command] = &[
-    Command::container("acl", ACL)
+pub(super) const COMMANDS: &[Row] = &[
+    Row::container("acl", ACL)
         .flags(flags!(SENTINEL))
         .docs("6.0.0", "", "Manages users and what they may do."),
 ];
 
 #[rustfmt::skip]
-const ACL: &[Command] = &[
-    Command::admin("acl|setuser", -3, setuser)
+const ACL: &[Row] = &[
+    Row::new("acl|setuser", -3, setuser)
         .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL))
         .tips("request_policy:all_nodes response_policy:all_succeeded")
+        .secrets(|_, at| at >= 2)
         .docs("6.0.0", "username [rule...]",
               "Creates a user, or applies rules to one: all of them, or none."),
-    Command::admin("acl|getuser", 3, getuser)
+    Row::new("acl|getuser", 3, getuser)
         .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL))
+        .secrets(|_, at| at >= 2)
         .docs("6.0.0", "username", "Returns a user's flags, password hashes and permissions."),
-    Command::admin("acl|deluser", -3, deluser)
+    Row::new("acl|deluser", -3, deluser)
         .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL))
         .tips("request_policy:all_nodes response_policy:all_succeeded")
+        .secrets(|_, at| at >= 2)
         .docs("6.0.0", "username...", "Deletes users, and closes their connections."),
-    Command::admin("acl|list", 2, list)
+    Row::new("acl|list", 2, list)
         .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL))
         .docs("6.0.0", "", "Returns each user as a line of an ACL file."),
-    Command::admin("acl|users", 2, users)
+    Row::new("acl|users", 2, users)
         .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL))
         .docs("6.0.0", "", "Returns the users' names."),
-    Command::admin("acl|whoami", 2, whoami)
+    Row::new("acl|whoami", 2, whoami)
         .flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL))
         .docs("6.0.0", "", "Returns this connection's user."),
-    Command::admin("acl|cat", -2, cat)
+    Row::new("acl|cat", -2, cat)
         .flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL))
         .docs("6.0.0", "[category]", "Returns the categories, or the commands of one."),
-    Command::admin("acl|dryrun", -4, dryrun)
+    Row::new("acl|dryrun", -4, dryrun)
         .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL))
         .docs("7.0.0", "username command [arg...]", "Says whether a user could run a command."),
-    Command::admin("acl|log", -2, log)
+    Row::new("acl|log", -2, log)
         .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL))
         .docs("6.0.0", "[count:int|RESET]", "Returns the latest denials, or forgets them."),
-    Command::admin("acl|load", 2, load)
+    Row::new("acl|load", 2, load)
         .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL))
         .docs("6.0.0", "", "Replaces the users with those of the ACL file."),
-    Command::admin("acl|save", 2, save)
+    Row::new("acl|save", 2, save)
         .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL))
         .tips("request_policy:all_nodes response_policy:all_succeeded")
         .docs("6.0.0", "", "Writes the users to the ACL file."),
-    Command::data("acl|genpass", -2, genpass)
+    Row::new("acl|genpass", -2, genpass)
         .flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL))
         .docs("6.0.0", "[bits:int]", "Returns a random password."),
-    Command::help("acl|help", "6.0.0").flags(flags!(SENTINEL)),
+    Row::help("acl|help", "6.0.0").flags(flags!(SENTINEL)),
 ];
 
 fn setuser(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
@@ -206,7 +209,7 @@ fn save(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     Ok(())
 }
 
-fn genpass(cx: &mut Context, args: &[Arg]) -> Outcome {
+fn genpass(_: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let bits = match &args[2..] {
         [] => 256,
         [bits] => bits.integer()?,
@@ -222,7 +225,7 @@ fn genpass(cx: &mut Context, args: &[Arg]) -> Outcome {
         .try_fill_bytes(&mut digits)
         .map_err(|error| err!("No randomness: {error}"))?;
     digits.iter_mut().for_each(|digit| *digit = b"0123456789abcdef"[usize::from(*digit & 15)]);
-    cx.reply.bulk(digits);
+    call.reply.bulk(digits);
     Ok(())
 }
 

@@ -4,43 +4,44 @@ use object::glob;
 use resp::Reply;
 
 use super::prelude::*;
-use crate::command::syntax::{self, Argument};
-use crate::command::{Access, Begin, Categories, CommandRef, CommandTable, Find, Flags};
+use command::syntax::{self, Argument};
+use command::{Access, Begin, Categories, CommandRef, CommandTable, Find, Flags};
+use datatypes::Repeats;
 
 #[rustfmt::skip]
-pub(super) const COMMANDS: &[Command] = &[
-    Command::admin("command", -1, info)
+pub(super) const COMMANDS: &[Row] = &[
+    Row::new("command", -1, info)
         .subcommands(COMMAND).flags(flags!(LOADING | STALE | SENTINEL))
         .acl(categories!(CONNECTION)).tips("nondeterministic_output_order")
         .docs("2.8.13", "", "Describes every command."),
 ];
 
 #[rustfmt::skip]
-const COMMAND: &[Command] = &[
-    Command::admin("command|count", 2, count)
+const COMMAND: &[Row] = &[
+    Row::new("command|count", 2, count)
         .flags(flags!(LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
         .docs("2.8.13", "", "Returns the number of commands."),
-    Command::admin("command|list", -2, list)
+    Row::new("command|list", -2, list)
         .flags(flags!(LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
         .tips("nondeterministic_output_order")
         .docs("7.0.0", "[FILTERBY <MODULE module-name|ACLCAT category|PATTERN pattern>]",
               "Returns the names of commands and subcommands."),
-    Command::admin("command|info", -2, info)
+    Row::new("command|info", -2, info)
         .flags(flags!(LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
         .tips("nondeterministic_output_order")
         .docs("2.8.13", "[command-name...]", "Returns the arity, flags and keys of commands."),
-    Command::admin("command|docs", -2, docs)
+    Row::new("command|docs", -2, docs)
         .flags(flags!(LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
         .tips("nondeterministic_output_order")
         .docs("7.0.0", "[command-name...]", "Returns the summaries and arguments of commands."),
-    Command::admin("command|getkeys", -3, getkeys)
+    Row::new("command|getkeys", -3, getkeys)
         .flags(flags!(LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
         .docs("2.8.13", "command [arg...]", "Returns the keys of a request."),
-    Command::admin("command|getkeysandflags", -3, getkeys)
+    Row::new("command|getkeysandflags", -3, getkeys)
         .flags(flags!(LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
         .docs("7.0.0", "command [arg...]",
               "Returns the keys of a request, and what it does with each."),
-    Command::help("command|help", "5.0.0").flags(flags!(SENTINEL)).acl(categories!(CONNECTION)),
+    Row::help("command|help", "5.0.0").flags(flags!(SENTINEL)).acl(categories!(CONNECTION)),
 ];
 
 fn count(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
@@ -49,7 +50,7 @@ fn count(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
 }
 
 fn list(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    let mut commands: Vec<_> = server.commands.callable_with_children().collect();
+    let mut commands: Vec<_> = server.commands.callable_with_subcommands().collect();
     match &args[2..] {
         [] => {}
         [by, kind, value] if by.is("filterby") => match kind {
@@ -97,8 +98,8 @@ fn write_each<T>(
 fn info(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let commands = chosen(&server.commands, args);
     call.reply.array(commands.len());
-    write_each(server, call, commands, |_, reply, command| match command {
-        Some(command) => write_info(reply, &command),
+    write_each(server, call, commands, |server, reply, command| match command {
+        Some(command) => write_info(reply, &server.commands, command),
         None => reply.null(),
     })
 }
@@ -114,9 +115,9 @@ fn write_access(reply: &mut Reply, access: Access) {
     write_words(reply, access.iter_names().map(|(name, _)| spelled(name)));
 }
 
-fn write_info(reply: &mut Reply, command: &Command) {
+fn write_info(reply: &mut Reply, table: &CommandTable, command: CommandRef) {
     let (range, is_whole) = key_range(command.key_specs);
-    let mut flags = command.flags - Flags::UNLISTED;
+    let mut flags = command.flags & Flags::LISTED;
     flags.set(Flags::MOVABLEKEYS, !is_whole);
     reply.array(10);
     reply.bulk(command.name);
@@ -128,11 +129,12 @@ fn write_info(reply: &mut Reply, command: &Command) {
     command.tips.split_whitespace().for_each(|tip| reply.bulk(tip));
     reply.set(command.key_specs.len());
     command.key_specs.iter().for_each(|spec| write_key_spec(reply, spec));
-    match command.subcommands.len() {
+    let subcommands = table.subcommands(command);
+    match subcommands.len() {
         0 => reply.set(0),
         count => reply.array(count),
     }
-    command.subcommands.iter().for_each(|child| write_info(reply, child));
+    subcommands.iter().for_each(|&subcommand| write_info(reply, table, subcommand));
 }
 
 /// The first key, the last and the step, by which older clients route, and whether those tell all.
@@ -190,24 +192,24 @@ fn docs(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let commands: Vec<_> = chosen(&server.commands, args).into_iter().flatten().collect();
     call.reply.map(commands.len());
     write_each(server, call, commands, |server, reply, command| {
-        write_docs(reply, &command, server.commands.family(command))
+        write_docs(reply, &server.commands, command)
     })
 }
 
-fn write_docs(reply: &mut Reply, command: &Command, family: &str) {
+fn write_docs(reply: &mut Reply, table: &CommandTable, command: CommandRef) {
+    let subcommands = table.subcommands(command);
     let arguments = syntax::arguments(command.syntax).unwrap_or_default();
     reply.bulk(command.name);
-    reply
-        .map(3 + usize::from(!arguments.is_empty()) + usize::from(!command.subcommands.is_empty()));
+    reply.map(3 + usize::from(!arguments.is_empty()) + usize::from(!subcommands.is_empty()));
     reply.text_field("summary", command.summary);
     reply.text_field("since", command.since);
-    reply.text_field("group", family);
+    reply.text_field("group", table.family(command));
     let last_spec = command.key_specs.len().saturating_sub(1);
     write_arguments(reply, &arguments, &mut (0..).map(|spec| last_spec.min(spec)));
-    if !command.subcommands.is_empty() {
+    if !subcommands.is_empty() {
         reply.bulk("subcommands");
-        reply.map(command.subcommands.len());
-        command.subcommands.iter().for_each(|child| write_docs(reply, child, family));
+        reply.map(subcommands.len());
+        subcommands.iter().for_each(|&subcommand| write_docs(reply, table, subcommand));
     }
 }
 

@@ -6,39 +6,40 @@ use super::prelude::*;
 use crate::clients::{Client, ClientClass, ClientFlags, ClientId, Pause, PausedFor, Reason};
 
 #[rustfmt::skip]
-pub(super) const COMMANDS: &[Command] = &[
-    Command::container("client", CLIENT)
+pub(super) const COMMANDS: &[Row] = &[
+    Row::container("client", CLIENT)
         .flags(flags!(SENTINEL))
+        .flags(flags!(KEEPS_CACHING))
         .docs("2.4.0", "", "Looks at connections, and steers them."),
 ];
 
 #[rustfmt::skip]
-const CLIENT: &[Command] = &[
-    Command::admin("client|id", 2, id)
+const CLIENT: &[Row] = &[
+    Row::new("client|id", 2, id)
         .flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
         .docs("5.0.0", "", "Returns the number of this connection."),
-    Command::admin("client|info", 2, info)
+    Row::new("client|info", 2, info)
         .flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
         .tips("nondeterministic_output")
         .docs("6.2.0", "", "Describes this connection."),
-    Command::admin("client|list", -2, list)
+    Row::new("client|list", -2, list)
         .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
         .tips("nondeterministic_output")
         .docs("2.4.0", "[TYPE <NORMAL|MASTER|REPLICA|PUBSUB>] [ID client-id:int...]",
               "Describes connections, a line each."),
-    Command::admin("client|getname", 2, getname)
+    Row::new("client|getname", 2, getname)
         .flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
         .docs("2.6.9", "", "Returns the name of this connection."),
-    Command::admin("client|setname", 3, setname)
+    Row::new("client|setname", 3, setname)
         .flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
         .tips("request_policy:all_nodes response_policy:all_succeeded")
         .docs("2.6.9", "connection-name", "Names this connection."),
-    Command::admin("client|setinfo", 4, setinfo)
+    Row::new("client|setinfo", 4, setinfo)
         .flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
         .tips("request_policy:all_nodes response_policy:all_succeeded")
         .docs("7.2.0", "<LIB-NAME libname|LIB-VER libver>",
               "Records the client library of this connection."),
-    Command::admin("client|kill", -3, kill)
+    Row::new("client|kill", -3, kill)
         .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
         .docs(
             "2.4.0",
@@ -46,28 +47,28 @@ const CLIENT: &[Command] = &[
              username]|[ADDR ip:port]|[LADDR ip:port]|[SKIPME <YES|NO>]|[MAXAGE seconds:int]>...>",
             "Closes the connections that match all the filters.",
         ),
-    Command::admin("client|reply", 3, reply)
+    Row::new("client|reply", 3, reply)
         .flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
         .docs("3.2.0", "<ON|OFF|SKIP>", "Turns replies off or on, or skips the next."),
-    Command::admin("client|unblock", -3, unblock)
+    Row::new("client|unblock", -3, unblock)
         .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
         .docs("5.0.0", "client-id:int [TIMEOUT|ERROR]",
               "Ends another connection's blocking command."),
-    Command::admin("client|pause", -3, pause)
+    Row::new("client|pause", -3, pause)
         .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
         .docs("3.0.0", "timeout:int [WRITE|ALL]",
               "Holds back all commands, or all writes, for a time."),
-    Command::admin("client|unpause", 2, unpause)
+    Row::new("client|unpause", 2, unpause)
         .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
         .docs("6.2.0", "", "Ends a pause."),
-    Command::admin("client|no-evict", 3, no_evict)
+    Row::new("client|no-evict", 3, no_evict)
         .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
         .docs("7.0.0", "<ON|OFF>", "Exempts this connection from maxmemory-clients."),
-    Command::admin("client|no-touch", 3, no_touch)
+    Row::new("client|no-touch", 3, no_touch)
         .flags(flags!(NOSCRIPT | LOADING | STALE)).acl(categories!(CONNECTION))
         .docs("7.2.0", "<ON|OFF>",
               "Keeps this connection's commands from counting as uses of keys."),
-    Command::admin("client|tracking", -3, caching::tracking)
+    Row::new("client|tracking", -3, caching::tracking)
         .flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
         .docs(
             "6.0.0",
@@ -75,17 +76,17 @@ const CLIENT: &[Command] = &[
              [NOLOOP]",
             "Asks to be told when keys change, for a cache in the client.",
         ),
-    Command::admin("client|caching", 3, caching::caching)
+    Row::new("client|caching", 3, caching::caching)
         .flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
         .docs("6.0.0", "<YES|NO>",
               "Makes an exception from the tracking mode for the next command."),
-    Command::admin("client|getredir", 2, caching::getredir)
+    Row::new("client|getredir", 2, caching::getredir)
         .flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
         .docs("6.0.0", "", "Returns the connection that gets this one's invalidations."),
-    Command::admin("client|trackinginfo", 2, caching::trackinginfo)
+    Row::new("client|trackinginfo", 2, caching::trackinginfo)
         .flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
         .docs("6.2.0", "", "Returns this connection's tracking options."),
-    Command::help("client|help", "5.0.0").flags(flags!(SENTINEL)).acl(categories!(CONNECTION)),
+    Row::help("client|help", "5.0.0").flags(flags!(SENTINEL)).acl(categories!(CONNECTION)),
 ];
 
 fn id(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {

@@ -1,42 +1,45 @@
 //! `CONFIG`.
 
 use super::prelude::*;
-use crate::config::SetAccess;
 use crate::observe::Stats;
+use crate::serving::bind_host;
+use command::Host;
+use config::SetAccess;
 
 #[rustfmt::skip]
-pub(super) const COMMANDS: &[Command] = &[
-    Command::container("config", CONFIG).docs("2.0.0", "", "Reads and changes settings."),
+pub(super) const COMMANDS: &[Row] = &[
+    Row::container("config", CONFIG).docs("2.0.0", "", "Reads and changes settings."),
 ];
 
 #[rustfmt::skip]
-const CONFIG: &[Command] = &[
-    Command::data("config|get", -3, config_get)
+const CONFIG: &[Row] = &[
+    Row::new("config|get", -3, config_get)
         .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE))
         .docs("2.0.0", "parameter...",
               "Returns the settings whose names match any of the patterns."),
-    Command::admin("config|set", -4, config_set)
-        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | NAMES_HOSTS))
+    Row::new("config|set", -4, config_set)
+        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE))
         .tips("request_policy:all_nodes response_policy:all_succeeded")
+        .secrets(is_sensitive_value).hosts(hosts_to_bind)
         .docs("2.0.0", "<parameter value>...", "Changes settings: all of them, or none."),
-    Command::admin("config|resetstat", 2, config_resetstat)
+    Row::new("config|resetstat", 2, config_resetstat)
         .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE))
         .tips("request_policy:all_nodes response_policy:all_succeeded")
         .docs("2.0.0", "", "Sets the counters of INFO to zero."),
-    Command::admin("config|rewrite", 2, config_rewrite)
+    Row::new("config|rewrite", 2, config_rewrite)
         .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE))
         .tips("request_policy:all_nodes response_policy:all_succeeded")
         .docs("2.8.0", "",
               "Writes the settings and users into the configuration file, and keeps its comments."),
-    Command::help("config|help", "5.0.0"),
+    Row::help("config|help", "5.0.0"),
 ];
 
-fn config_get(cx: &mut Context, args: &[Arg]) -> Outcome {
-    let settings = cx.config.get(args[2..].iter().map(|pattern| pattern.bytes));
-    cx.reply.map(settings.len());
+fn config_get(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let settings = server.config.get(args[2..].iter().map(|pattern| pattern.bytes));
+    call.reply.map(settings.len());
     for (name, value) in settings {
-        cx.reply.bulk(name);
-        cx.reply.bulk(value);
+        call.reply.bulk(name);
+        call.reply.bulk(value);
     }
     Ok(())
 }
@@ -57,7 +60,7 @@ fn config_set(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
             Some(name) => server.reconfigure_tls(config, name),
             None => server.reconfigure(config),
         })
-        .map_err(|error| CommandError::from_text(error.to_string()))?;
+        .map_err(CommandError::from_display)?;
     call.reply.ok();
     Ok(())
 }
@@ -82,4 +85,15 @@ fn config_resetstat(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome 
     server.with_replication(replication::Replication::reset_counters);
     call.reply.ok();
     Ok(())
+}
+
+fn is_sensitive_value(args: &[Arg], at: usize) -> bool {
+    at >= 3 && at % 2 == 1 && config::Config::is_sensitive(&args[at - 1])
+}
+
+fn hosts_to_bind(args: &[Arg]) -> Vec<Host> {
+    let binds = args[2..].as_chunks().0.iter().filter(|[name, _]| name.is("bind"));
+    let values: Vec<_> = binds.map(|[_, value]| value.to_string()).collect();
+    let entries = values.iter().flat_map(|value| value.split_whitespace());
+    entries.filter_map(bind_host).map(|name| Host { name: name.into(), port: None }).collect()
 }

@@ -1,60 +1,67 @@
 //! Commands on the state of one's own connection.
 
+use command::follows_option;
 use resp::Protocol;
 
-use super::databases::database_index;
 use super::prelude::*;
 use crate::REDIS_VERSION;
 use crate::acl::DEFAULT_USER;
 use crate::clients::ClientFlags;
 
 #[rustfmt::skip]
-pub(super) const COMMANDS: &[Command] = &[
-    Command::data("ping", -1, ping)
-        .flags(flags!(FAST | SENTINEL)).acl(categories!(CONNECTION))
+pub(super) const COMMANDS: &[Row] = &[
+    Row::new("ping", -1, ping)
+        .flags(flags!(FAST | SENTINEL | ALLOW_SUBSCRIBED | PROBES_HEALTH)).acl(categories!(CONNECTION))
         .tips("request_policy:all_shards response_policy:all_succeeded")
         .docs("1.0.0", "[message]", "Answers PONG, or with the message."),
-    Command::data("echo", 2, echo)
+    Row::new("echo", 2, echo)
         .flags(flags!(LOADING | STALE | FAST)).acl(categories!(CONNECTION))
         .docs("1.0.0", "message", "Answers with the message."),
-    Command::admin("select", 2, select)
-        .flags(flags!(LOADING | STALE | FAST)).acl(categories!(CONNECTION))
+    Row::new("select", 2, select)
+        .flags(flags!(LOADING | STALE | FAST | SELECTS_DATABASE)).acl(categories!(CONNECTION))
         .docs("1.0.0", "index:int", "Chooses the database that later commands use."),
-    Command::admin("auth", -2, auth)
+    Row::new("auth", -2, auth)
         .flags(flags!(NOSCRIPT | LOADING | STALE | FAST | NO_AUTH | SENTINEL | ALLOW_BUSY))
         .acl(categories!(CONNECTION))
+        .secrets(|_, at| at >= 1)
         .docs("1.0.0", "[username] password", "Logs in."),
-    Command::admin("hello", -1, hello)
+    Row::new("hello", -1, hello)
         .flags(flags!(NOSCRIPT | LOADING | STALE | FAST | NO_AUTH | SENTINEL | ALLOW_BUSY))
         .acl(categories!(CONNECTION))
+        .secrets(|args, at| (1..=2).any(|distance| follows_option(args, at, "auth", distance)))
         .docs("6.0.0", "[protover:int [AUTH username password] [SETNAME clientname]]",
               "Chooses the protocol, optionally logs in, and describes the server."),
-    Command::admin("reset", 1, reset)
+    Row::new("reset", 1, reset)
         .flags(flags!(NOSCRIPT | LOADING | STALE | FAST | NO_AUTH | ALLOW_BUSY))
         .acl(categories!(CONNECTION))
+        .flags(flags!(ENDS_TRANSACTION | ALLOW_SUBSCRIBED))
         .docs("6.2.0", "", "Returns the connection to the state of a new one."),
-    Command::admin("quit", -1, quit)
+    Row::new("quit", -1, quit)
         .flags(flags!(ALLOW_BUSY | NOSCRIPT | LOADING | STALE | FAST | NO_AUTH))
         .acl(categories!(CONNECTION))
+        .flags(flags!(ENDS_TRANSACTION | ALLOW_SUBSCRIBED))
         .docs("1.0.0", "", "Closes the connection after its replies."),
 ];
 
-fn ping(cx: &mut Context, args: &[Arg]) -> Outcome {
+fn ping(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     match &args[1..] {
         [_, _, ..] => return Err(CommandError::wrong_arity("ping")),
         // A RESP2 subscriber expects everything to look like a message.
-        message if cx.caller.contains(ClientFlags::SUBSCRIBED) && !cx.reply.is_resp3() => {
-            cx.reply
+        message
+            if server.clients[call.client].has(ClientFlags::SUBSCRIBED)
+                && !call.reply.is_resp3() =>
+        {
+            call.reply
                 .bulks([&b"pong"[..], message.first().map_or(&[][..], |message| message.bytes)]);
         }
-        [message] => cx.reply.bulk(message),
-        [] => cx.reply.raw(b"+PONG\r\n"),
+        [message] => call.reply.bulk(message),
+        [] => call.reply.raw(b"+PONG\r\n"),
     }
     Ok(())
 }
 
-fn echo(cx: &mut Context, args: &[Arg]) -> Outcome {
-    cx.reply.bulk(args[1]);
+fn echo(_: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    call.reply.bulk(args[1]);
     Ok(())
 }
 
@@ -62,7 +69,7 @@ fn select(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     if server.config.cluster_enabled && args[1].integer()? != 0 {
         return Err(err!("SELECT is not allowed in cluster mode"));
     }
-    server.clients[call.client].db = database_index(&server.config, &args[1])?;
+    server.clients[call.client].db = server.data_settings.database_index(&args[1])?;
     call.reply.ok();
     Ok(())
 }

@@ -2,52 +2,32 @@
 
 use super::prelude::*;
 use crate::clients::{ClientFlags, Reason};
-use crate::command::Propagate;
-use crate::config::{Config, ShutdownFlags};
-use crate::propagation::Targets;
 use crate::shutdown::SHUTDOWN_FAILED;
+use config::{Config, ShutdownFlags};
+use datatypes::Propagate;
+use datatypes::Targets;
 
 #[rustfmt::skip]
-pub(super) const COMMANDS: &[Command] = &[
-    Command::data("dbsize", 1, dbsize)
-        .flags(flags!(READONLY | FAST)).acl(categories!(KEYSPACE))
-        .tips("request_policy:all_shards response_policy:agg_sum")
-        .docs("1.0.0", "", "Returns the number of keys in the selected database."),
-    Command::admin("flushdb", -1, flushdb)
+pub(super) const COMMANDS: &[Row] = &[
+    Row::new("flushdb", -1, flushdb)
         .flags(flags!(WRITE)).acl(categories!(KEYSPACE | DANGEROUS))
         .tips("request_policy:all_shards response_policy:all_succeeded")
         .docs("1.0.0", "[ASYNC|SYNC]", "Deletes all keys of the selected database."),
-    Command::admin("flushall", -1, flushall)
+    Row::new("flushall", -1, flushall)
         .flags(flags!(WRITE)).acl(categories!(KEYSPACE | DANGEROUS))
         .tips("request_policy:all_shards response_policy:all_succeeded")
         .docs("1.0.0", "[ASYNC|SYNC]", "Deletes all keys of all databases."),
-    Command::admin("swapdb", 3, swapdb)
+    Row::new("swapdb", 3, swapdb)
         .flags(flags!(WRITE | FAST)).acl(categories!(KEYSPACE | DANGEROUS))
         .docs("4.0.0", "index1:int index2:int", "Exchanges the contents of two databases."),
-    Command::admin("time", 1, time)
+    Row::new("time", 1, time)
         .flags(flags!(LOADING | STALE | FAST)).tips("nondeterministic_output")
         .docs("2.6.0", "", "Returns the Unix time, as seconds and microseconds."),
-    Command::admin("shutdown", -1, shutdown)
+    Row::new("shutdown", -1, shutdown)
         .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | NO_MULTI | SENTINEL | ALLOW_BUSY))
         .docs("1.0.0", "[NOSAVE|SAVE] [NOW] [FORCE] [ABORT] [SAFE] [FAILOVER|NOFAILOVER]",
               "Saves the data if so configured, and stops the server."),
 ];
-
-fn existing_database(config: &Config, index: i64) -> Outcome<usize> {
-    usize::try_from(index)
-        .ok()
-        .filter(|&index| index < config.databases)
-        .ok_or(CommandError::NO_SUCH_DATABASE)
-}
-
-pub(super) fn database_index(config: &Config, arg: &Arg) -> Outcome<usize> {
-    existing_database(config, arg.integer_in(i32::MIN.into()..=i32::MAX.into())?)
-}
-
-fn dbsize(cx: &mut Context, _: &[Arg]) -> Outcome {
-    cx.reply.count(cx.db.len());
-    Ok(())
-}
 
 /// Whether `ASYNC`, `SYNC` or the settings ask for memory to be freed in the background.
 pub(super) fn flushes_in_background(config: &Config, words: &[Arg]) -> Outcome<bool> {
@@ -88,8 +68,8 @@ fn swapdb(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     };
     let (first, second) = (index(&args[1], "first")?, index(&args[2], "second")?);
     server.swap_databases(
-        existing_database(&server.config, first)?,
-        existing_database(&server.config, second)?,
+        server.data_settings.database(first)?,
+        server.data_settings.database(second)?,
     );
     server.keyspace.add_dirty(1);
     call.reply.ok();

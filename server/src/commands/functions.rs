@@ -8,69 +8,73 @@ use scripting::{Libraries, Library, RestorePolicy};
 use super::databases::flushes_in_background;
 use super::prelude::*;
 use super::scripts::invocation;
+use super::scripts::load_error;
 use crate::clients::ClientFlags;
 use crate::scripts::LoadingHost;
+use command::KeyPermissions;
 
 #[rustfmt::skip]
-pub(super) const COMMANDS: &[Command] = &[
-    Command::admin("fcall", -3, fcall)
+pub(super) const COMMANDS: &[Row] = &[
+    Row::new("fcall", -3, fcall)
         .flags(flags!(NOSCRIPT | SKIP_MONITOR | MAY_REPLICATE | NO_MANDATORY_KEYS | STALE))
         .acl(categories!(SCRIPTING))
         .keys(&[KeySpec::at(2, access!(RW | ACCESS | UPDATE)).counted()])
+        .flags(flags!(RUNS_FUNCTION))
         .docs("7.0.0", "function numkeys:int [key...] [arg...]",
               "Runs a function of a loaded library."),
-    Command::admin("fcall_ro", -3, fcall)
+    Row::new("fcall_ro", -3, fcall)
         .flags(flags!(NOSCRIPT | SKIP_MONITOR | NO_MANDATORY_KEYS | STALE | READONLY))
         .acl(categories!(SCRIPTING)).keys(&[KeySpec::at(2, access!(RO | ACCESS)).counted()])
+        .flags(flags!(RUNS_FUNCTION))
         .docs("7.0.0", "function numkeys:int [key...] [arg...]",
               "Runs a function that is flagged no-writes."),
-    Command::container("function", FUNCTION)
+    Row::container("function", FUNCTION)
         .docs("7.0.0", "", "Manages the libraries of functions."),
 ];
 
 #[rustfmt::skip]
-const FUNCTION: &[Command] = &[
-    Command::admin("function|delete", 3, function_delete)
+const FUNCTION: &[Row] = &[
+    Row::new("function|delete", 3, function_delete)
         .flags(flags!(NOSCRIPT | WRITE)).acl(categories!(SCRIPTING))
         .tips("request_policy:all_shards response_policy:all_succeeded")
         .docs("7.0.0", "library-name", "Deletes a library and its functions."),
-    Command::admin("function|dump", 2, function_dump)
+    Row::new("function|dump", 2, function_dump)
         .flags(flags!(NOSCRIPT)).acl(categories!(SCRIPTING))
         .docs("7.0.0", "", "Returns all the libraries as one payload."),
-    Command::admin("function|flush", -2, function_flush)
+    Row::new("function|flush", -2, function_flush)
         .flags(flags!(NOSCRIPT | WRITE)).acl(categories!(SCRIPTING))
         .tips("request_policy:all_shards response_policy:all_succeeded")
         .docs("7.0.0", "[ASYNC|SYNC]", "Deletes all the libraries."),
-    Command::admin("function|kill", 2, function_kill)
+    Row::new("function|kill", 2, function_kill)
         .flags(flags!(NOSCRIPT | ALLOW_BUSY)).acl(categories!(SCRIPTING))
         .tips("request_policy:all_shards response_policy:one_succeeded")
         .docs("7.0.0", "", "Stops a slow function that has not written anything."),
-    Command::admin("function|list", -2, function_list)
+    Row::new("function|list", -2, function_list)
         .flags(flags!(NOSCRIPT)).acl(categories!(SCRIPTING)).tips("nondeterministic_output_order")
         .docs("7.0.0", "[LIBRARYNAME library-name-pattern] [WITHCODE]",
               "Describes the libraries and their functions."),
-    Command::admin("function|load", -3, function_load)
+    Row::new("function|load", -3, function_load)
         .flags(flags!(NOSCRIPT | WRITE | DENYOOM)).acl(categories!(SCRIPTING))
         .tips("request_policy:all_shards response_policy:all_succeeded")
         .docs("7.0.0", "[REPLACE] function-code",
               "Loads a library from its source, and returns its name."),
-    Command::admin("function|restore", -3, function_restore)
+    Row::new("function|restore", -3, function_restore)
         .flags(flags!(NOSCRIPT | WRITE | DENYOOM)).acl(categories!(SCRIPTING))
         .tips("request_policy:all_shards response_policy:all_succeeded")
         .docs("7.0.0", "serialized-value [FLUSH|APPEND|REPLACE]",
               "Loads the libraries of a payload: all of them, or none."),
-    Command::admin("function|stats", 2, function_stats)
+    Row::new("function|stats", 2, function_stats)
         .flags(flags!(NOSCRIPT | ALLOW_BUSY)).acl(categories!(SCRIPTING))
         .tips("nondeterministic_output request_policy:all_shards response_policy:special")
         .docs("7.0.0", "",
               "Describes the function that is running, and counts those that are loaded."),
-    Command::help("function|help", "7.0.0").acl(categories!(SCRIPTING)),
+    Row::help("function|help", "7.0.0").acl(categories!(SCRIPTING)),
 ];
 
 const ENGINE: &str = "LUA";
 
 fn fcall(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    scripting::require_lua()?;
+    scripting::require_lua().map_err(load_error)?;
     let function = server
         .scripts
         .libraries
@@ -105,7 +109,7 @@ fn function_load(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome 
     }
     change(server, call, |libraries, host, reply| {
         let load = if options.is_empty() { Libraries::load } else { Libraries::replace };
-        reply.bulk(load(libraries, host, code)?.name());
+        reply.bulk(load(libraries, host, code).map_err(load_error)?.name());
         Ok(())
     })
 }
@@ -150,7 +154,7 @@ fn function_restore(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outco
         _ => err!("Failed loading library payload"),
     })?;
     change(server, call, |libraries, host, reply| {
-        libraries.restore(host, &codes, policy)?;
+        libraries.restore(host, &codes, policy).map_err(load_error)?;
         reply.ok();
         Ok(())
     })?;

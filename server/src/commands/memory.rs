@@ -4,41 +4,41 @@ use super::prelude::*;
 use crate::observe::{MemoryUse, human_bytes};
 
 #[rustfmt::skip]
-pub(super) const COMMANDS: &[Command] = &[
-    Command::container("memory", MEMORY).docs("4.0.0", "", "Tells where the memory goes."),
+pub(super) const COMMANDS: &[Row] = &[
+    Row::container("memory", MEMORY).docs("4.0.0", "", "Tells where the memory goes."),
 ];
 
 #[rustfmt::skip]
-const MEMORY: &[Command] = &[
-    Command::data("memory|usage", -3, usage)
+const MEMORY: &[Row] = &[
+    Row::new("memory|usage", -3, usage)
         .flags(flags!(READONLY)).keys(&[KeySpec::at(2, access!(RO))])
         .docs("4.0.0", "key [SAMPLES count:int]",
               "Returns the bytes that a key and its value take."),
-    Command::admin("memory|stats", 2, stats)
+    Row::new("memory|stats", 2, stats)
         .tips("nondeterministic_output request_policy:all_shards response_policy:special")
         .docs("4.0.0", "", "Returns the memory in use, by purpose."),
-    Command::admin("memory|doctor", 2, doctor)
+    Row::new("memory|doctor", 2, doctor)
         .tips("nondeterministic_output request_policy:all_shards response_policy:special")
         .docs("4.0.0", "", "Points out what is unusual in the use of memory."),
-    Command::data("memory|purge", 2, purge)
+    Row::new("memory|purge", 2, purge)
         .tips("request_policy:all_shards response_policy:all_succeeded")
         .docs("4.0.0", "", "Returns unused pages to the system."),
-    Command::data("memory|malloc-stats", 2, malloc_stats)
+    Row::new("memory|malloc-stats", 2, malloc_stats)
         .tips("nondeterministic_output request_policy:all_shards response_policy:special")
         .docs("4.0.0", "", "Says that the allocator keeps no statistics."),
-    Command::help("memory|help", "4.0.0"),
+    Row::help("memory|help", "4.0.0"),
 ];
 
 /// `SAMPLES` is checked and has no effect: each value estimates its size in its own way.
-fn usage(cx: &mut Context, args: &[Arg]) -> Outcome {
+fn usage(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     for option in args[3..].chunks(2) {
         if !matches!(option, [name, count] if name.is("samples") && count.integer()? >= 0) {
             return Err(CommandError::SYNTAX);
         }
     }
-    match cx.db.keyspace().find(cx.db.index(), args[2].key()) {
-        Some(entry) => cx.reply.count(crate::memory::of_entry(entry)),
-        None => cx.reply.null(),
+    match server.keyspace.find(server.clients[call.client].db, args[2].key()) {
+        Some(entry) => call.reply.count(entry.memory_usage() + size_of::<usize>()),
+        None => call.reply.null(),
     }
     Ok(())
 }
@@ -131,13 +131,13 @@ fn doctor(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     Ok(())
 }
 
-fn purge(cx: &mut Context, _: &[Arg]) -> Outcome {
-    crate::memory::release_all();
-    cx.reply.ok();
+fn purge(_: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    zmalloc::release_all();
+    call.reply.ok();
     Ok(())
 }
 
-fn malloc_stats(cx: &mut Context, _: &[Arg]) -> Outcome {
-    cx.reply.bulk("Stats not supported for the current allocator");
+fn malloc_stats(_: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    call.reply.bulk("Stats not supported for the current allocator");
     Ok(())
 }

@@ -1,7 +1,7 @@
-//! The commands, a file a family. Each file starts with its rows of the command table.
+//! The administrative commands, whose handlers get the whole server. The data commands are in the
+//! `datatypes` crate. There is a file for each family, which starts with its rows of the table.
 
 mod acl;
-mod bits;
 mod caching;
 mod catalogue;
 mod clients;
@@ -9,60 +9,26 @@ mod cluster;
 mod configuration;
 mod connection;
 mod databases;
-mod deadlines;
 mod debug;
 mod functions;
-mod geo;
-mod hashes;
-mod help;
-mod hyperloglog;
-mod indexes;
-mod keys;
-mod lcs;
-mod lists;
 mod memory;
-mod multi_pop;
 mod operations;
 mod persistence;
-mod picks;
 mod pubsub;
 mod replication;
-mod scan;
 mod scripts;
 mod sentinel;
-mod sets;
-mod sort;
-mod sorted_sets;
-mod streams;
-mod strings;
 mod transactions;
 mod transfer;
 
-pub(crate) use help::help;
-pub(crate) use sentinel::SENTINEL_FAMILIES;
+use command::{Action, Command, CommandTable, Flags};
 
-use crate::command::Command;
+use crate::server::{AdminHandler, Handler};
+
+pub(crate) type Row = command::Row<AdminHandler>;
 
 /// Every family's rows, under the group that `COMMAND DOCS` puts them in.
-pub(crate) const FAMILIES: &[(&str, &[Command])] = &[
-    ("string", strings::COMMANDS),
-    ("string", strings::ranges::COMMANDS),
-    ("string", strings::counters::COMMANDS),
-    ("string", strings::conditions::COMMANDS),
-    ("string", lcs::COMMANDS),
-    ("bitmap", bits::COMMANDS),
-    ("hyperloglog", hyperloglog::COMMANDS),
-    ("list", lists::COMMANDS),
-    ("hash", hashes::COMMANDS),
-    ("hash", hashes::deadlines::COMMANDS),
-    ("set", sets::COMMANDS),
-    ("sorted-set", sorted_sets::COMMANDS),
-    ("geo", geo::COMMANDS),
-    ("stream", streams::COMMANDS),
-    ("generic", sort::COMMANDS),
-    ("generic", keys::COMMANDS),
-    ("generic", deadlines::COMMANDS),
-    ("generic", scan::COMMANDS),
+pub(crate) const FAMILIES: &[(&str, &[Row])] = &[
     ("scripting", scripts::COMMANDS),
     ("scripting", functions::COMMANDS),
     ("connection", connection::COMMANDS),
@@ -84,13 +50,43 @@ pub(crate) const FAMILIES: &[(&str, &[Command])] = &[
     ("sentinel", sentinel::COMMANDS),
 ];
 
+/// The table of a server or of a sentinel, and the action of each command, by its index.
+pub(crate) fn table(is_sentinel: bool) -> (CommandTable, Vec<Action<Handler>>) {
+    let include = |command: &Command| match is_sentinel {
+        true => command.has(Flags::SENTINEL),
+        false => !command.has(Flags::ONLY_SENTINEL),
+    };
+    table_of(include)
+}
+
+/// The same with the commands that `include` accepts.
+pub(crate) fn table_of(include: impl Fn(&Command) -> bool) -> (CommandTable, Vec<Action<Handler>>) {
+    let (mut table, mut actions) = (CommandTable::default(), Vec::new());
+    for &(family, rows) in datatypes::FAMILIES {
+        let added = table.add_family(family, rows, &include);
+        actions.extend(added.into_iter().map(|action| action.map(Handler::Data)));
+    }
+    for &(family, rows) in FAMILIES {
+        let added = table.add_family(family, rows, &include);
+        actions.extend(added.into_iter().map(|action| action.map(Handler::Admin)));
+    }
+    (table, actions)
+}
+
 /// What nearly every family needs.
 mod prelude {
-    pub(super) use db::{Class, Deadline, Event};
-
-    pub(super) use crate::command::{
-        Arg, Call, Command, CommandError, Context, KeySpec, Outcome, Repeats, Replies, access,
-        below, categories, err, flags, has_duplicates,
+    pub(super) use command::{
+        Arg, CommandError, KeySpec, Outcome, Replies, access, categories, err, flags,
     };
-    pub(super) use crate::server::Server;
+
+    pub(super) use super::Row;
+    pub(super) use crate::server::{Call, Server};
+}
+
+#[test]
+fn every_row_has_a_well_formed_syntax_and_a_summary() {
+    for command in table_of(|_| true).0.all() {
+        assert!(command::syntax::arguments(command.syntax).is_some(), "{}", command.name);
+        assert!(command.summary.ends_with('.'), "{}", command.name);
+    }
 }

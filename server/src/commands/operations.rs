@@ -2,90 +2,90 @@
 
 use super::prelude::*;
 use crate::clients::ClientFlags;
-use crate::command::CommandRef;
 use crate::{REDIS_VERSION, VERSION};
+use command::CommandRef;
 
 #[rustfmt::skip]
-pub(super) const COMMANDS: &[Command] = &[
-    Command::admin("info", -1, info)
+pub(super) const COMMANDS: &[Row] = &[
+    Row::new("info", -1, info)
         .flags(flags!(LOADING | STALE | SENTINEL)).acl(categories!(DANGEROUS))
         .tips("nondeterministic_output request_policy:all_shards response_policy:special")
         .docs("1.0.0", "[section...]", "Returns figures about the server, by section."),
-    Command::admin("monitor", 1, monitor)
+    Row::new("monitor", 1, monitor)
         .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE))
         .docs("1.0.0", "", "Streams every command that runs."),
-    Command::container("slowlog", SLOWLOG).docs("2.2.12", "", "Reads the log of slow commands."),
-    Command::container("latency", LATENCY)
+    Row::container("slowlog", SLOWLOG).docs("2.2.12", "", "Reads the log of slow commands."),
+    Row::container("latency", LATENCY)
         .docs("2.8.13", "", "Reads the record of pauses, and of commands' times."),
-    Command::data("lolwut", -1, lolwut)
+    Row::new("lolwut", -1, lolwut)
         .flags(flags!(READONLY | FAST))
         .docs("5.0.0", "[VERSION version:int]", "Draws a skip list, and gives the version."),
-    Command::container("module", MODULE)
+    Row::container("module", MODULE)
         .docs("4.0.0", "", "Lists modules, of which Kermes has none."),
 ];
 
 #[rustfmt::skip]
-const SLOWLOG: &[Command] = &[
-    Command::admin("slowlog|get", -2, slowlog_get)
+const SLOWLOG: &[Row] = &[
+    Row::new("slowlog|get", -2, slowlog_get)
         .flags(flags!(ADMIN | LOADING | STALE))
         .tips("request_policy:all_nodes nondeterministic_output")
         .docs("2.2.12", "[count:int]", "Returns the latest entries: 10, or all for -1."),
-    Command::admin("slowlog|len", 2, slowlog_len)
+    Row::new("slowlog|len", 2, slowlog_len)
         .flags(flags!(ADMIN | LOADING | STALE))
         .tips("request_policy:all_nodes response_policy:agg_sum nondeterministic_output")
         .docs("2.2.12", "", "Returns the number of entries."),
-    Command::admin("slowlog|reset", 2, slowlog_reset)
+    Row::new("slowlog|reset", 2, slowlog_reset)
         .flags(flags!(ADMIN | LOADING | STALE))
         .tips("request_policy:all_nodes response_policy:all_succeeded")
         .docs("2.2.12", "", "Drops all entries."),
-    Command::help("slowlog|help", "6.2.0"),
+    Row::help("slowlog|help", "6.2.0"),
 ];
 
 #[rustfmt::skip]
-const LATENCY: &[Command] = &[
-    Command::admin("latency|latest", 2, latency_latest)
+const LATENCY: &[Row] = &[
+    Row::new("latency|latest", 2, latency_latest)
         .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE))
         .tips("nondeterministic_output request_policy:all_nodes response_policy:special")
         .docs("2.8.13", "", "Returns the last and the worst spike of each event."),
-    Command::admin("latency|history", 3, latency_history)
+    Row::new("latency|history", 3, latency_history)
         .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE))
         .tips("nondeterministic_output request_policy:all_nodes response_policy:special")
         .docs("2.8.13", "event", "Returns an event's spikes."),
-    Command::admin("latency|graph", 3, latency_graph)
+    Row::new("latency|graph", 3, latency_graph)
         .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE))
         .tips("nondeterministic_output request_policy:all_nodes response_policy:special")
         .docs("2.8.13", "event", "Draws an event's spikes."),
-    Command::admin("latency|doctor", 2, latency_doctor)
+    Row::new("latency|doctor", 2, latency_doctor)
         .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE))
         .tips("nondeterministic_output request_policy:all_nodes response_policy:special")
         .docs("2.8.13", "", "Sums up the spikes, with advice."),
-    Command::admin("latency|reset", -2, latency_reset)
+    Row::new("latency|reset", -2, latency_reset)
         .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE))
         .tips("request_policy:all_nodes response_policy:agg_sum")
         .docs("2.8.13", "[event...]", "Forgets the spikes of some events, or of all."),
-    Command::admin("latency|histogram", -2, latency_histogram)
+    Row::new("latency|histogram", -2, latency_histogram)
         .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE))
         .tips("nondeterministic_output request_policy:all_nodes response_policy:special")
         .docs("7.0.0", "[command...]", "Returns how the times of commands are spread."),
-    Command::help("latency|help", "2.8.13"),
+    Row::help("latency|help", "2.8.13"),
 ];
 
 #[rustfmt::skip]
-const MODULE: &[Command] = &[
-    Command::data("module|list", 2, module_list)
+const MODULE: &[Row] = &[
+    Row::new("module|list", 2, module_list)
         .flags(flags!(ADMIN | NOSCRIPT)).tips("nondeterministic_output_order")
         .docs("4.0.0", "", "Returns an empty list."),
-    Command::data("module|load", -3, module_load)
-        .flags(flags!(NO_ASYNC_LOADING | ADMIN | NOSCRIPT | PROTECTED))
+    Row::new("module|load", -3, module_load)
+        .flags(flags!(NO_ASYNC_LOADING | ADMIN | NOSCRIPT | NEEDS_MODULE_ENABLED))
         .docs("4.0.0", "path [arg...]", "Is refused: Kermes runs no modules."),
-    Command::data("module|loadex", -3, module_load)
-        .flags(flags!(NO_ASYNC_LOADING | ADMIN | NOSCRIPT | PROTECTED))
+    Row::new("module|loadex", -3, module_load)
+        .flags(flags!(NO_ASYNC_LOADING | ADMIN | NOSCRIPT | NEEDS_MODULE_ENABLED))
         .docs("7.0.0", "path [<CONFIG name value>...] [ARGS args...]",
               "Is refused: Kermes runs no modules."),
-    Command::data("module|unload", 3, module_unload)
-        .flags(flags!(NO_ASYNC_LOADING | ADMIN | NOSCRIPT | PROTECTED))
+    Row::new("module|unload", 3, module_unload)
+        .flags(flags!(NO_ASYNC_LOADING | ADMIN | NOSCRIPT | NEEDS_MODULE_ENABLED))
         .docs("4.0.0", "name", "Is refused: no module is loaded."),
-    Command::help("module|help", "5.0.0"),
+    Row::help("module|help", "5.0.0"),
 ];
 
 fn info(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
@@ -187,13 +187,13 @@ fn latency_histogram(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outc
     let mut commands: Vec<CommandRef> = match &args[2..] {
         [] => server.commands.all().to_vec(),
         names => (names.iter().filter_map(|name| server.commands.get_by_full_name(name)))
-            .flat_map(|command| [command].into_iter().chain(command.children()))
+            .flat_map(|command| server.commands.all()[command.indexes()].to_vec())
             .collect(),
     };
-    commands.retain(|command| !server.stats.commands[command.index].times.is_empty());
+    commands.retain(|command| !server.stats.commands[command.index()].times.is_empty());
     call.reply.map(commands.len());
     for command in commands {
-        let times = &server.stats.commands[command.index].times;
+        let times = &server.stats.commands[command.index()].times;
         let steps = times.cumulative();
         call.reply.bulk(command.name);
         call.reply.map(2);
@@ -208,32 +208,32 @@ fn latency_histogram(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outc
     Ok(())
 }
 
-fn lolwut(cx: &mut Context, args: &[Arg]) -> Outcome {
+fn lolwut(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     if let [_, option, version, ..] = args
         && option.is("version")
     {
         version.integer()?;
     }
     let heights: Vec<_> =
-        (0..24).map(|_| rand::Rng::random::<u32>(cx.rng).trailing_zeros()).collect();
+        (0..24).map(|_| rand::Rng::random::<u32>(&mut server.rng).trailing_zeros()).collect();
     let mut text = String::new();
     for level in (0..5).rev() {
         text.extend(heights.iter().map(|&height| if height >= level { "-o-" } else { "---" }));
         text += ">\n";
     }
-    cx.reply.verbatim(*b"txt", format!("{text}Kermes {VERSION}, Redis ver. {REDIS_VERSION}\n"));
+    call.reply.verbatim(*b"txt", format!("{text}Kermes {VERSION}, Redis ver. {REDIS_VERSION}\n"));
     Ok(())
 }
 
-fn module_list(cx: &mut Context, _: &[Arg]) -> Outcome {
-    cx.reply.array(0);
+fn module_list(_: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    call.reply.array(0);
     Ok(())
 }
 
-fn module_load(_: &mut Context, _: &[Arg]) -> Outcome {
+fn module_load(_: &mut Server, _: &mut Call, _: &[Arg]) -> Outcome {
     Err(err!("Error loading the extension. Kermes does not support modules."))
 }
 
-fn module_unload(_: &mut Context, _: &[Arg]) -> Outcome {
+fn module_unload(_: &mut Server, _: &mut Call, _: &[Arg]) -> Outcome {
     Err(err!("Error unloading module: no such module with that name"))
 }

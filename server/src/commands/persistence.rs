@@ -3,18 +3,18 @@
 use super::prelude::*;
 
 #[rustfmt::skip]
-pub(super) const COMMANDS: &[Command] = &[
-    Command::admin("save", 1, save)
+pub(super) const COMMANDS: &[Row] = &[
+    Row::new("save", 1, save)
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | NOSCRIPT | NO_MULTI))
         .docs("1.0.0", "", "Writes the dump, while all clients wait."),
-    Command::admin("bgsave", -1, bgsave)
+    Row::new("bgsave", -1, bgsave)
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | NOSCRIPT))
         .docs("1.0.0", "[SCHEDULE]", "Writes the dump in the background."),
-    Command::admin("lastsave", 1, lastsave)
+    Row::new("lastsave", 1, lastsave)
         .flags(flags!(LOADING | STALE | FAST)).acl(categories!(ADMIN | DANGEROUS))
         .tips("nondeterministic_output")
         .docs("1.0.0", "", "Returns the Unix time of the last good save."),
-    Command::admin("bgrewriteaof", 1, bgrewriteaof)
+    Row::new("bgrewriteaof", 1, bgrewriteaof)
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | NOSCRIPT))
         .docs("1.0.0", "", "Rewrites the append-only log in the background."),
 ];

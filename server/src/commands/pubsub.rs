@@ -1,63 +1,69 @@
 //! Publishing and subscribing (book chapter 18).
 
+use command::{Channels, Command};
 use object::glob;
 
 use super::prelude::*;
 use crate::clients::{ClientFlags, Topic};
-use crate::command::Propagate;
-use crate::propagation::Targets;
+use datatypes::Propagate;
+use datatypes::Targets;
 
 #[rustfmt::skip]
-pub(super) const COMMANDS: &[Command] = &[
-    Command::admin("subscribe", -2, subscribe)
-        .flags(flags!(PUBSUB | NOSCRIPT | LOADING | STALE | SENTINEL))
+pub(super) const COMMANDS: &[Row] = &[
+    Row::new("subscribe", -2, subscribe)
+        .flags(flags!(PUBSUB | NOSCRIPT | LOADING | STALE | SENTINEL | CHANGES_SUBSCRIPTIONS))
+        .channels(Channels::All)
         .docs("2.0.0", "channel...", "Listens to channels."),
-    Command::admin("psubscribe", -2, subscribe)
-        .flags(flags!(PUBSUB | NOSCRIPT | LOADING | STALE | SENTINEL))
+    Row::new("psubscribe", -2, subscribe)
+        .flags(flags!(PUBSUB | NOSCRIPT | LOADING | STALE | SENTINEL | CHANGES_SUBSCRIPTIONS))
+        .channels(Channels::AllPatterns)
         .docs("2.0.0", "pattern...", "Listens to the channels that match patterns."),
-    Command::admin("ssubscribe", -2, subscribe)
-        .flags(flags!(PUBSUB | NOSCRIPT | LOADING | STALE))
+    Row::new("ssubscribe", -2, subscribe)
+        .flags(flags!(PUBSUB | NOSCRIPT | LOADING | STALE | CHANGES_SUBSCRIPTIONS))
         .keys(&[KeySpec::at(1, access!(NOT_KEY)).range(-1, 1)])
+        .channels(Channels::All)
         .docs("7.0.0", "shardchannel...", "Listens to shard channels."),
-    Command::admin("unsubscribe", -1, unsubscribe)
-        .flags(flags!(PUBSUB | NOSCRIPT | LOADING | STALE | SENTINEL))
+    Row::new("unsubscribe", -1, unsubscribe)
+        .flags(flags!(PUBSUB | NOSCRIPT | LOADING | STALE | SENTINEL | CHANGES_SUBSCRIPTIONS))
         .docs("2.0.0", "[channel...]", "Stops listening to some channels, or to all."),
-    Command::admin("punsubscribe", -1, unsubscribe)
-        .flags(flags!(PUBSUB | NOSCRIPT | LOADING | STALE | SENTINEL))
+    Row::new("punsubscribe", -1, unsubscribe)
+        .flags(flags!(PUBSUB | NOSCRIPT | LOADING | STALE | SENTINEL | CHANGES_SUBSCRIPTIONS))
         .docs("2.0.0", "[pattern...]", "Stops listening to some patterns, or to all."),
-    Command::admin("sunsubscribe", -1, unsubscribe)
-        .flags(flags!(PUBSUB | NOSCRIPT | LOADING | STALE))
+    Row::new("sunsubscribe", -1, unsubscribe)
+        .flags(flags!(PUBSUB | NOSCRIPT | LOADING | STALE | CHANGES_SUBSCRIPTIONS))
         .keys(&[KeySpec::at(1, access!(NOT_KEY)).range(-1, 1)])
         .docs("7.0.0", "[shardchannel...]", "Stops listening to some shard channels, or to all."),
-    Command::admin("publish", 3, publish)
+    Row::new("publish", 3, publish)
         .flags(flags!(PUBSUB | LOADING | STALE | FAST | MAY_REPLICATE | SENTINEL))
+        .channels(Channels::First)
         .docs("2.0.0", "channel message", "Sends a message to a channel's listeners."),
-    Command::admin("spublish", 3, publish)
+    Row::new("spublish", 3, publish)
         .flags(flags!(PUBSUB | LOADING | STALE | FAST | MAY_REPLICATE))
         .keys(&[KeySpec::at(1, access!(NOT_KEY))])
+        .channels(Channels::First)
         .docs("7.0.0", "shardchannel message", "Sends a message to a shard channel's listeners."),
-    Command::container("pubsub", PUBSUB).docs("2.8.0", "", "Tells who listens to what."),
+    Row::container("pubsub", PUBSUB).docs("2.8.0", "", "Tells who listens to what."),
 ];
 
 #[rustfmt::skip]
-const PUBSUB: &[Command] = &[
-    Command::admin("pubsub|channels", -2, channels)
+const PUBSUB: &[Row] = &[
+    Row::new("pubsub|channels", -2, channels)
         .flags(flags!(PUBSUB | LOADING | STALE))
         .docs("2.8.0", "[pattern]", "Returns the channels that have a listener."),
-    Command::admin("pubsub|shardchannels", -2, channels)
+    Row::new("pubsub|shardchannels", -2, channels)
         .flags(flags!(PUBSUB | LOADING | STALE))
         .docs("7.0.0", "[pattern]", "Returns the shard channels that have a listener."),
-    Command::admin("pubsub|numsub", -2, numsub)
+    Row::new("pubsub|numsub", -2, numsub)
         .flags(flags!(PUBSUB | LOADING | STALE))
         .docs("2.8.0", "[channel...]", "Returns the number of listeners of each channel."),
-    Command::admin("pubsub|shardnumsub", -2, numsub)
+    Row::new("pubsub|shardnumsub", -2, numsub)
         .flags(flags!(PUBSUB | LOADING | STALE))
         .docs("7.0.0", "[shardchannel...]",
               "Returns the number of listeners of each shard channel."),
-    Command::admin("pubsub|numpat", 2, numpat)
+    Row::new("pubsub|numpat", 2, numpat)
         .flags(flags!(PUBSUB | LOADING | STALE))
         .docs("2.8.0", "", "Returns the number of patterns that have a listener."),
-    Command::help("pubsub|help", "6.2.0"),
+    Row::help("pubsub|help", "6.2.0"),
 ];
 
 fn topic_of(command: &Command) -> Topic {
@@ -102,6 +108,9 @@ fn unsubscribe(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
 }
 
 fn publish(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    if server.config.origin.sentinel_mode {
+        return super::sentinel::publish(server, call, args);
+    }
     let topic = topic_of(&call.command);
     call.reply.count(server.subscriptions.publish(&mut server.clients, topic, &args[1], &args[2]));
     if server.cluster.is_some() {

@@ -1,58 +1,52 @@
 //! Commands that choose a role, ask for the data, and wait for replicas.
 
-use replication::{Address, Failover, PeerId, Refusal, Replica, Replication, Response};
+use replication::{Address, Failover, PeerId, Replica, Replication, Response};
 
 use super::prelude::*;
 use crate::clients::ClientFlags;
 
 #[rustfmt::skip]
-pub(super) const COMMANDS: &[Command] = &[
-    Command::admin("replicaof", 3, replicaof)
+pub(super) const COMMANDS: &[Row] = &[
+    Row::new("replicaof", 3, replicaof)
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | NOSCRIPT | STALE))
         .docs("5.0.0", "<host port:int|NO ONE>",
               "Makes this server a replica of another, or with NO ONE, a primary."),
-    Command::admin("slaveof", 3, replicaof)
+    Row::new("slaveof", 3, replicaof)
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | NOSCRIPT | STALE))
         .docs("1.0.0", "<host port:int|NO ONE>", "The older name of REPLICAOF."),
-    Command::admin("role", 1, role)
+    Row::new("role", 1, role)
         .flags(flags!(NOSCRIPT | LOADING | STALE | FAST | SENTINEL))
         .acl(categories!(ADMIN | DANGEROUS))
         .docs("2.8.12", "",
               "Tells whether this is a primary or a replica, and who the others are."),
-    Command::admin("failover", -1, failover)
+    Row::new("failover", -1, failover)
         .flags(flags!(ADMIN | NOSCRIPT | STALE))
         .docs("6.2.0", "[TO host port:int [FORCE]] [ABORT] [TIMEOUT milliseconds:int]",
               "Changes places with a replica, losing no write."),
-    Command::admin("replconf", -1, replconf)
+    Row::new("replconf", -1, replconf)
         .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | ALLOW_BUSY))
         .docs("3.0.0", "", "Carries a replica's options and acknowledgements."),
-    Command::admin("psync", -3, psync)
+    Row::new("psync", -3, psync)
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | NO_MULTI | NOSCRIPT))
         .docs("2.8.0", "replicationid offset:int",
               "Asks for the stream from an offset on, or else for all the data."),
-    Command::admin("sync", 1, psync)
+    Row::new("sync", 1, psync)
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | NO_MULTI | NOSCRIPT))
         .docs("1.0.0", "", "Asks for all the data, and then the stream."),
 ];
 
 #[rustfmt::skip]
-pub(super) const WAITS: &[Command] = &[
-    Command::admin("wait", 3, wait)
+pub(super) const WAITS: &[Row] = &[
+    Row::new("wait", 3, wait)
         .acl(categories!(CONNECTION)).tips("request_policy:all_shards response_policy:agg_min")
         .docs("3.0.0", "numreplicas:int timeout:int",
               "Waits until replicas have this connection's writes."),
-    Command::admin("waitaof", 4, waitaof)
+    Row::new("waitaof", 4, waitaof)
         .flags(flags!(NOSCRIPT)).acl(categories!(CONNECTION))
         .tips("request_policy:all_shards response_policy:agg_min")
         .docs("7.2.0", "numlocal:int numreplicas:int timeout:int",
               "Waits until this connection's writes are on disks."),
 ];
-
-impl From<Refusal> for CommandError {
-    fn from(refusal: Refusal) -> Self {
-        Self::from_text(refusal.to_string())
-    }
-}
 
 fn replicaof(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     if server.config.cluster_enabled {
@@ -106,7 +100,10 @@ fn replicaof(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     Ok(())
 }
 
-fn role(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+fn role(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    if server.config.origin.sentinel_mode {
+        return super::sentinel::role(server, call, args);
+    }
     server.replication.describe_role(call.reply);
     Ok(())
 }
@@ -118,10 +115,14 @@ fn failover(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
         ));
     }
     match &args[1..] {
-        [word] if word.is("abort") => server.with_replication(Replication::abort_failover)?,
+        [word] if word.is("abort") => server
+            .with_replication(Replication::abort_failover)
+            .map_err(CommandError::from_display)?,
         words => {
             let options = failover_options(words)?;
-            server.with_replication(|machine| machine.start_failover(options))?;
+            server
+                .with_replication(|machine| machine.start_failover(options))
+                .map_err(CommandError::from_display)?;
         }
     }
     call.reply.ok();
@@ -162,7 +163,11 @@ fn replconf(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     if server.clients[call.client].has(ClientFlags::PRIMARY) {
         server.follow_carried(args);
     }
-    if server.with_replication(|machine| machine.replconf(peer, &args[1..]))? == Response::Ok {
+    if server
+        .with_replication(|machine| machine.replconf(peer, &args[1..]))
+        .map_err(CommandError::from_display)?
+        == Response::Ok
+    {
         call.reply.ok();
     }
     Ok(())
@@ -181,7 +186,9 @@ fn psync(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
         .socket()
         .map_or_else(|| "127.0.0.1".into(), |peer| peer.ip().to_canonical().to_string());
     server.check_may_serve_sync(PeerId(call.client.0))?;
-    server.with_replication(|machine| machine.psync(PeerId(call.client.0), &host, &args[1..]))?;
+    server
+        .with_replication(|machine| machine.psync(PeerId(call.client.0), &host, &args[1..]))
+        .map_err(CommandError::from_display)?;
     // A replica that needs a snapshot is told when that begins.
     if server.replication.machine().replicas().last().is_some_and(Replica::takes_stream) {
         server.share_open_slots();

@@ -8,62 +8,64 @@ use crate::clients::ClientFlags;
 use crate::scripts::{Invocation, NO_DEBUGGER};
 
 #[rustfmt::skip]
-pub(super) const COMMANDS: &[Command] = &[
-    Command::admin("eval", -3, eval)
+pub(super) const COMMANDS: &[Row] = &[
+    Row::new("eval", -3, eval)
         .flags(flags!(NOSCRIPT | SKIP_MONITOR | MAY_REPLICATE | NO_MANDATORY_KEYS | STALE))
         .acl(categories!(SCRIPTING))
         .keys(&[KeySpec::at(2, access!(RW | ACCESS | UPDATE)).counted()])
+        .flags(flags!(RUNS_SCRIPT_TEXT))
         .docs("2.6.0", "script numkeys:int [key...] [arg...]",
               "Runs a Lua script, and keeps it in the cache."),
-    Command::admin("eval_ro", -3, eval)
+    Row::new("eval_ro", -3, eval)
         .flags(flags!(NOSCRIPT | SKIP_MONITOR | NO_MANDATORY_KEYS | STALE | READONLY))
         .acl(categories!(SCRIPTING)).keys(&[KeySpec::at(2, access!(RO | ACCESS)).counted()])
+        .flags(flags!(RUNS_SCRIPT_TEXT))
         .docs("7.0.0", "script numkeys:int [key...] [arg...]",
               "Runs a Lua script that may only read."),
-    Command::admin("evalsha", -3, evalsha)
+    Row::new("evalsha", -3, evalsha)
         .flags(flags!(NOSCRIPT | SKIP_MONITOR | MAY_REPLICATE | NO_MANDATORY_KEYS | STALE))
         .acl(categories!(SCRIPTING))
         .keys(&[KeySpec::at(2, access!(RW | ACCESS | UPDATE)).counted()])
+        .flags(flags!(RUNS_CACHED_SCRIPT))
         .docs("2.6.0", "sha1 numkeys:int [key...] [arg...]",
               "Runs the cached script with this SHA-1."),
-    Command::admin("evalsha_ro", -3, evalsha)
+    Row::new("evalsha_ro", -3, evalsha)
         .flags(flags!(NOSCRIPT | SKIP_MONITOR | NO_MANDATORY_KEYS | STALE | READONLY))
         .acl(categories!(SCRIPTING)).keys(&[KeySpec::at(2, access!(RO | ACCESS)).counted()])
+        .flags(flags!(RUNS_CACHED_SCRIPT))
         .docs("7.0.0", "sha1 numkeys:int [key...] [arg...]",
               "Runs the cached script with this SHA-1, which may only read."),
-    Command::container("script", SCRIPT).docs("2.6.0", "", "Manages the cache of Lua scripts."),
+    Row::container("script", SCRIPT).docs("2.6.0", "", "Manages the cache of Lua scripts."),
 ];
 
 #[rustfmt::skip]
-const SCRIPT: &[Command] = &[
-    Command::admin("script|debug", 3, script_debug)
+const SCRIPT: &[Row] = &[
+    Row::new("script|debug", 3, script_debug)
         .flags(flags!(NOSCRIPT)).acl(categories!(SCRIPTING))
         .docs("3.2.0", "<YES|SYNC|NO>", "Says that there is no Lua debugger."),
-    Command::admin("script|exists", -3, script_exists)
+    Row::new("script|exists", -3, script_exists)
         .flags(flags!(NOSCRIPT)).acl(categories!(SCRIPTING))
         .tips("request_policy:all_shards response_policy:agg_logical_and")
         .docs("2.6.0", "sha1...", "Tells which of these scripts are in the cache."),
-    Command::admin("script|flush", -2, script_flush)
+    Row::new("script|flush", -2, script_flush)
         .flags(flags!(NOSCRIPT)).acl(categories!(SCRIPTING))
         .tips("request_policy:all_nodes response_policy:all_succeeded")
         .docs("2.6.0", "[ASYNC|SYNC]", "Empties the cache, and starts a new interpreter."),
-    Command::admin("script|kill", 2, script_kill)
+    Row::new("script|kill", 2, script_kill)
         .flags(flags!(NOSCRIPT | ALLOW_BUSY)).acl(categories!(SCRIPTING))
         .tips("request_policy:all_shards response_policy:one_succeeded")
         .docs("2.6.0", "", "Stops a slow script that has not written anything."),
-    Command::admin("script|load", 3, script_load)
+    Row::new("script|load", 3, script_load)
         .flags(flags!(NOSCRIPT | STALE)).acl(categories!(SCRIPTING))
         .tips("request_policy:all_nodes response_policy:all_succeeded")
         .docs("2.6.0", "script", "Compiles a script into the cache, and returns its SHA-1."),
-    Command::help("script|help", "5.0.0").acl(categories!(SCRIPTING)),
+    Row::help("script|help", "5.0.0").acl(categories!(SCRIPTING)),
 ];
 
 const NO_SCRIPT: CommandError = CommandError::new("NOSCRIPT No matching script. Please use EVAL.");
 
-impl From<LoadError> for CommandError {
-    fn from(error: LoadError) -> Self {
-        err!("{}", error.to_string().trim_end_matches(['\r', '\n']))
-    }
+pub(super) fn load_error(error: LoadError) -> CommandError {
+    err!("{error}")
 }
 
 /// Takes apart `COMMAND script numkeys key... arg...`.
@@ -79,13 +81,13 @@ pub(super) fn invocation<'a>(request: &'a [Arg<'a>], key_count: i64) -> Outcome<
 
 fn eval(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let invocation = invocation(args, args[2].integer()?)?;
-    let script = server.scripts.cache.load_evictable(&args[1])?;
+    let script = server.scripts.cache.load_evictable(&args[1]).map_err(load_error)?;
     server.stats.evicted_scripts += server.scripts.cache.take_evicted_count();
     server.run_script(call, &script, &invocation)
 }
 
 fn evalsha(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    scripting::require_lua()?;
+    scripting::require_lua().map_err(load_error)?;
     if args[1].len() != 40 {
         return Err(NO_SCRIPT);
     }
@@ -137,6 +139,6 @@ fn script_kill(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
 }
 
 fn script_load(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    call.reply.bulk(server.scripts.cache.load(&args[2])?.name());
+    call.reply.bulk(server.scripts.cache.load(&args[2]).map_err(load_error)?.name());
     Ok(())
 }

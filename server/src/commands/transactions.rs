@@ -2,27 +2,27 @@
 
 use super::prelude::*;
 use crate::clients::{ClientFlags, Transaction};
-use crate::command::Propagate;
+use datatypes::Propagate;
 
 #[rustfmt::skip]
-pub(super) const COMMANDS: &[Command] = &[
-    Command::admin("multi", 1, multi)
-        .flags(flags!(NOSCRIPT | LOADING | STALE | FAST | ALLOW_BUSY))
+pub(super) const COMMANDS: &[Row] = &[
+    Row::new("multi", 1, multi)
+        .flags(flags!(NOSCRIPT | LOADING | STALE | FAST | ALLOW_BUSY | NEVER_QUEUED))
         .acl(categories!(TRANSACTION))
         .docs("1.2.0", "", "Starts to queue commands for EXEC."),
-    Command::admin("exec", 1, exec)
-        .flags(flags!(NOSCRIPT | LOADING | STALE | SKIP_SLOWLOG | NAMES_HOSTS))
+    Row::new("exec", 1, exec)
+        .flags(flags!(NOSCRIPT | LOADING | STALE | SKIP_SLOWLOG | RUNS_QUEUED | ENDS_TRANSACTION))
         .acl(categories!(TRANSACTION))
         .docs("1.2.0", "", "Runs the queued commands as one, unless a watched key has changed."),
-    Command::admin("discard", 1, discard)
-        .flags(flags!(NOSCRIPT | LOADING | STALE | FAST | ALLOW_BUSY))
+    Row::new("discard", 1, discard)
+        .flags(flags!(NOSCRIPT | LOADING | STALE | FAST | ALLOW_BUSY | ENDS_TRANSACTION))
         .acl(categories!(TRANSACTION))
         .docs("2.0.0", "", "Drops the queued commands."),
-    Command::admin("watch", -2, watch)
-        .flags(flags!(NOSCRIPT | LOADING | STALE | FAST | ALLOW_BUSY))
+    Row::new("watch", -2, watch)
+        .flags(flags!(NOSCRIPT | LOADING | STALE | FAST | ALLOW_BUSY | NEVER_QUEUED))
         .acl(categories!(TRANSACTION)).keys(&[KeySpec::at(1, access!(RO)).range(-1, 1)])
         .docs("2.2.0", "key...", "Makes the next EXEC fail if one of the keys changes before it."),
-    Command::admin("unwatch", 1, unwatch)
+    Row::new("unwatch", 1, unwatch)
         .flags(flags!(NOSCRIPT | LOADING | STALE | FAST | ALLOW_BUSY))
         .acl(categories!(TRANSACTION))
         .docs("2.2.0", "", "Forgets all watched keys."),

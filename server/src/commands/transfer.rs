@@ -1,50 +1,28 @@
-//! Commands that carry single keys between servers, in the dump's format.
+//! `MIGRATE`, which carries keys to another server in the RDB format.
 
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use db::Entry;
-use object::{Item, StrRef, Value, ValueRef};
-use rdb::payload::{self, Payload};
-use rdb::{Compression, Metadata};
+use datatypes::Context;
+use db::Event;
+use rdb::payload;
 
 use super::prelude::*;
-use crate::command::Access;
-use crate::persistence::{Target, usage_from};
+use crate::persistence::Target;
 use crate::roles::cluster::{Delivery, UNCONFIRMED};
+use command::{Access, Host, follows_option};
 
 #[rustfmt::skip]
-pub(super) const COMMANDS: &[Command] = &[
-    Command::data("dump", 2, dump)
-        .flags(flags!(READONLY)).acl(categories!(KEYSPACE))
-        .keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output")
-        .docs("2.6.0", "key", "Returns a key's value in the form that RESTORE takes."),
-    Command::admin("restore", -4, restore)
-        .flags(flags!(WRITE | DENYOOM)).acl(categories!(KEYSPACE | DANGEROUS))
-        .keys(&[KeySpec::at(1, access!(OW | UPDATE))])
-        .docs(
-            "2.6.0",
-            "key ttl:int serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds:int] [FREQ \
-             frequency:int]",
-            "Creates a key from what DUMP returned.",
-        ),
-    Command::admin("restore-asking", -4, restore)
-        .flags(flags!(WRITE | DENYOOM | ASKING)).acl(categories!(KEYSPACE | DANGEROUS))
-        .keys(&[KeySpec::at(1, access!(OW | UPDATE))])
-        .docs(
-            "3.0.0",
-            "key ttl:int serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds:int] [FREQ \
-             frequency:int]",
-            "RESTORE into a slot that is being imported.",
-        ),
-    Command::admin("migrate", -6, migrate)
-        .flags(flags!(WRITE | NAMES_HOSTS)).acl(categories!(KEYSPACE | DANGEROUS))
+pub(super) const COMMANDS: &[Row] = &[
+    Row::new("migrate", -6, migrate)
+        .flags(flags!(WRITE | MOVES_KEYS)).acl(categories!(KEYSPACE | DANGEROUS))
         .keys(&[
             KeySpec::at(3, access!(RW | ACCESS | DELETE)),
             KeySpec::after("KEYS", -2, access!(RW | ACCESS | DELETE | INCOMPLETE)).range(-1, 1),
         ])
         .tips("nondeterministic_output").find_keys(migrate_keys)
+        .secrets(is_credential).hosts(target_host)
         .docs(
             "2.6.0",
             "host port:int <key|\"\"> destination-db:int timeout:int [COPY] [REPLACE] [AUTH \
@@ -53,143 +31,13 @@ pub(super) const COMMANDS: &[Command] = &[
         ),
 ];
 
-fn dump(cx: &mut Context, args: &[Arg]) -> Outcome {
-    match cx.db.read_entry(args[1].key()) {
-        Some(entry) => cx.reply.bulk(payload::dump(entry.value(), cx.config.rdbcompression.into())),
-        None => cx.reply.null(),
-    }
-    Ok(())
+fn is_credential(args: &[Arg], at: usize) -> bool {
+    let follows = |word, distance| follows_option(args, at, word, distance);
+    at > 6 && (follows("auth", 1) || follows("auth2", 1) || follows("auth2", 2))
 }
 
-#[derive(Default)]
-struct RestoreOptions {
-    replaces: bool,
-    is_absolute: bool,
-    metadata: Metadata,
-}
-
-impl RestoreOptions {
-    fn parse(words: &[Arg]) -> Outcome<Self> {
-        let (mut options, mut words) = (Self::default(), words.iter());
-        while let Some(word) = words.next() {
-            let metadata = &mut options.metadata;
-            if word.is("replace") {
-                options.replaces = true;
-            } else if word.is("absttl") {
-                options.is_absolute = true;
-            } else if word.is("idletime") && metadata.frequency.is_none() {
-                let seconds = words.next().ok_or(CommandError::SYNTAX)?.integer()?.try_into();
-                metadata.idle_seconds =
-                    Some(seconds.map_err(|_| err!("Invalid IDLETIME value, must be >= 0"))?);
-            } else if word.is("freq") && metadata.idle_seconds.is_none() {
-                let count = words.next().ok_or(CommandError::SYNTAX)?.integer()?.try_into();
-                metadata.frequency =
-                    Some(count.map_err(|_| err!("Invalid FREQ value, must be >= 0 and <= 255"))?);
-            } else {
-                return Err(CommandError::SYNTAX);
-            }
-        }
-        Ok(options)
-    }
-}
-
-fn restore(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    let skips_checksum = server.persistence.skips_checksums;
-    let (cx, key) = (&mut server.context(call), &args[1]);
-    let options = RestoreOptions::parse(&args[4..])?;
-    if !options.replaces && cx.db.peek(key.key()).is_some() {
-        return Err(CommandError::new("BUSYKEY Target key name already exists."));
-    }
-    let deadline_ms = match args[2].integer()? {
-        ..0 => return Err(err!("Invalid TTL value, must be >= 0")),
-        0 => None,
-        time_ms if options.is_absolute => Some(time_ms),
-        time_ms => Some(time_ms.saturating_add(cx.now_ms())),
-    };
-    let open = if skips_checksum { Payload::ignoring_checksum } else { Payload::verified };
-    let payload =
-        open(args[3].bytes).map_err(|_| err!("DUMP payload version or checksum are wrong"))?;
-    let value = payload.value(cx.limits).map_err(|_| err!("Bad data format"))?;
-
-    if deadline_ms.is_some_and(|deadline_ms| cx.is_already_due(deadline_ms)) {
-        if cx.db.remove(key.key(), Event::DEL) {
-            let command: &[u8] =
-                if cx.config.lazyfree_lazy_server_del { b"UNLINK" } else { b"DEL" };
-            cx.effects.propagate(&[command, key]);
-        }
-    } else {
-        if cx.effects.are_wanted() {
-            let new_deadline_ms = deadline_ms.filter(|_| !options.is_absolute);
-            let unportable = (!payload.is_portable()).then_some(&value);
-            propagate_restore(cx, args, new_deadline_ms, unportable);
-        }
-        let keyspace = cx.db.keyspace();
-        let usage = usage_from(options.metadata, keyspace.usage_measure(), keyspace.now_ms());
-        let entry = match value {
-            // As `SET` would store it: a small one lies in the entry itself.
-            Value::String(string) => {
-                Entry::string(key, StrRef::new(&string.view().text()), deadline_ms, usage)
-            }
-            value => Entry::new(key, value, deadline_ms, usage),
-        };
-        cx.db.put_entry(entry, Event::new(Class::Generic, "restore"));
-    }
-    cx.reply.ok();
-    Ok(())
-}
-
-/// Passes on a `RESTORE` that would not do the same everywhere: its time to live has become
-/// `deadline_ms`, or its payload is that of `unportable` in a form that some servers refuse.
-fn propagate_restore(
-    cx: &mut Context,
-    args: &[Arg],
-    deadline_ms: Option<i64>,
-    unportable: Option<&Value>,
-) {
-    if deadline_ms.is_none() && unportable.is_none() {
-        return;
-    }
-    let deadline_text = deadline_ms.map(|deadline_ms| deadline_ms.to_string());
-    let portable = unportable.map(|value| Portable::of(value, cx.config.rdbcompression.into()));
-    let mut effect = args.to_vec();
-    if let Some(text) = &deadline_text {
-        effect[2] = Arg::new(text.as_bytes());
-        effect.push(Arg::new(b"ABSTTL"));
-    }
-    let Some(portable) = &portable else { return cx.effects.propagate(&effect) };
-    effect[3] = Arg::new(&portable.payload);
-    cx.effects.propagate(&effect);
-    for (field, time_ms) in &portable.field_deadlines {
-        let time = Item::Int(*time_ms).text();
-        cx.effects.propagate(&[&b"HPEXPIREAT"[..], &args[1], &time, b"FIELDS", b"1", field]);
-    }
-}
-
-/// A value in a form that Redis and Valkey both take. No payload with field deadlines is one.
-struct Portable {
-    payload: Vec<u8>,
-    field_deadlines: Vec<(Vec<u8>, i64)>,
-}
-
-impl Portable {
-    fn of(value: &Value, compression: Compression) -> Self {
-        let mut field_deadlines = Vec::new();
-        let payload = match value.view() {
-            ValueRef::Hash(hash) if hash.first_deadline_ms().is_some() => {
-                let mut plain = hash.clone();
-                for (field, _) in hash.iter() {
-                    let field = field.text();
-                    if let Some(time_ms) = hash.deadline_ms(&field) {
-                        plain.clear_deadline(&field);
-                        field_deadlines.push((field.to_vec(), time_ms));
-                    }
-                }
-                payload::dump(ValueRef::Hash(&plain), compression)
-            }
-            value => payload::dump(value, compression),
-        };
-        Self { payload, field_deadlines }
-    }
+fn target_host(args: &[Arg]) -> Vec<Host> {
+    vec![Host { name: args[1].to_string(), port: args[2].to_integer() }]
 }
 
 /// The arguments of `MIGRATE` after the timeout.
@@ -255,8 +103,8 @@ impl<'a> Migration<'a> {
             .deadline_ms()
             .map_or(0, |deadline_ms| (deadline_ms - cx.now_ms()).max(1))
             .to_string();
-        let command: &[u8] = if cx.config.cluster_enabled { b"RESTORE-ASKING" } else { b"RESTORE" };
-        let payload = payload::dump(entry.value(), cx.config.rdbcompression.into());
+        let command: &[u8] = if cx.settings.is_cluster { b"RESTORE-ASKING" } else { b"RESTORE" };
+        let payload = payload::dump(entry.value(), cx.settings.compression);
         let request = [command, &key, ttl_ms.as_bytes(), &payload, b"REPLACE"];
         resp::encode_request(&mut self.restores, &request[..4 + usize::from(replaces)]);
         self.keys.push(key);

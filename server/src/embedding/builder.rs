@@ -6,7 +6,7 @@ use std::path::Path;
 
 use super::port::Port;
 use super::{EmbeddedServer, Error};
-use crate::config::Config;
+use config::Config;
 
 /// Settings for an [`EmbeddedServer`]. They are checked when it starts.
 #[derive(Clone, Default)]

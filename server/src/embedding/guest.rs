@@ -13,10 +13,10 @@ use networking::Address;
 use super::Error;
 use super::port::Port;
 use crate::clock::Adjustment;
-use crate::config::{Config, ConfigError};
 use crate::log::Log;
 use crate::server::Server;
 use crate::shutdown::StopRequest;
+use config::{Config, ConfigError};
 
 /// Nested Lua values are walked by recursion, within what a main thread has.
 const STACK_BYTES: usize = 16 << 20;

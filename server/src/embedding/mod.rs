@@ -14,10 +14,10 @@ use std::time::{Duration, SystemTime};
 
 pub use builder::Builder;
 pub(crate) use guest::leave_behind;
-pub(crate) use no_disk::{NO_DIR, NoDisk};
+pub(crate) use no_disk::NoDisk;
 
 use crate::clock::Adjustment;
-use crate::config::Config;
+use config::Config;
 use guest::Guest;
 use port::Port;
 

@@ -6,8 +6,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use aof::disk::{Disk, DiskFile};
-
-pub(crate) const NO_DIR: &str = "this embedded server was started without a 'dir'";
+use config::NO_DIR;
 
 pub(crate) struct NoDisk;
 

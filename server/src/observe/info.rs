@@ -8,9 +8,9 @@ use networking::Address;
 
 use super::rates::Rate;
 use crate::clients::{ClientFlags, Topic};
-use crate::command::Arg;
 use crate::server::Server;
 use crate::{REDIS_VERSION, VERSION, system};
+use command::Arg;
 
 /// Which selections a section is part of, besides that of its own name.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -224,7 +224,7 @@ fn stats(server: &Server, report: &mut Report) {
     let restore = server.commands.get_by_own_name(b"restore");
     report.field(
         "dump_payload_sanitizations",
-        restore.map_or(0, |it| stats.commands[it.index].calls),
+        restore.map_or(0, |it| stats.commands[it.index()].calls),
     );
     let dropped_replicas = server.replication.machine().counters().dropped_at_limit;
     report.field("client_query_buffer_limit_disconnections", stats.query_limit_disconnections);

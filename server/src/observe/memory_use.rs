@@ -5,7 +5,7 @@ use std::cell::Cell;
 use super::{Report, human_bytes};
 use crate::clients::ClientClass;
 use crate::server::Server;
-use crate::{memory, system};
+use crate::system;
 
 /// Levels of memory in use that are worth remembering.
 #[derive(Debug, Default)]
@@ -19,7 +19,7 @@ impl MemoryMarks {
     /// Returns the bytes in use.
     #[inline]
     pub(crate) fn note_peak(&self) -> usize {
-        let used = memory::used_bytes();
+        let used = zmalloc::used_bytes();
         self.peak.set(self.peak.get().max(used));
         used
     }
@@ -121,7 +121,7 @@ impl Server {
             chosen.map(|client| client.memory_usage()).sum::<usize>()
         };
         let (used, keyspace) = (self.memory_marks.note_peak(), &self.keyspace);
-        let allocator_active = used + memory::wasted_bytes();
+        let allocator_active = used + zmalloc::wasted_bytes();
         let databases = (0..keyspace.database_count()).filter(|&db| keyspace.key_count(db) > 0);
         let (backlog, held_by_replicas) = self.replication.memory_usage(&self.config);
         MemoryUse {
@@ -129,7 +129,7 @@ impl Server {
             peak: self.memory_marks.peak.get(),
             startup: self.memory_marks.startup,
             allocator_active,
-            allocator_resident: allocator_active + memory::retained_bytes(),
+            allocator_resident: allocator_active + zmalloc::retained_bytes(),
             resident: system::resident_bytes(),
             interpreters: self.scripts.cache.interpreter_bytes()
                 + self.scripts.libraries.interpreter_bytes(),

@@ -8,7 +8,6 @@ mod memory_use;
 mod metrics;
 mod monitor;
 mod rates;
-mod secrets;
 mod slow_log;
 mod stats;
 
@@ -20,6 +19,5 @@ pub(crate) use metrics::Metrics;
 #[cfg(feature = "fuzzing")]
 pub use metrics::http_verdict;
 #[cfg(feature = "cli")]
-pub(crate) use secrets::redacted;
 pub(crate) use slow_log::SlowLog;
 pub(crate) use stats::Stats;

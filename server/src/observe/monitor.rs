@@ -2,10 +2,9 @@
 
 use networking::Address;
 
-use super::secrets::redacted;
 use crate::clients::{ClientFlags, ClientId};
-use crate::command::{Arg, CommandRef, Flags};
 use crate::server::Server;
+use command::{Arg, CommandRef, Flags};
 
 impl Server {
     #[cold]
@@ -23,7 +22,7 @@ impl Server {
         let mut line =
             format!("{}.{:06} [{db} {source}]", unix_us / 1_000_000, unix_us % 1_000_000)
                 .into_bytes();
-        for arg in redacted(command, args) {
+        for arg in command.redacted(args) {
             line.push(b' ');
             resp::push_quoted(&mut line, arg);
         }

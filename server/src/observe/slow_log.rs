@@ -2,11 +2,10 @@
 
 use std::collections::VecDeque;
 
-use super::secrets::redacted;
 use crate::clients::ClientId;
-use crate::command::{Arg, CommandRef, Flags};
-use crate::config::Config;
 use crate::server::Server;
+use command::{Arg, CommandRef, Flags};
+use config::Config;
 
 #[derive(Debug)]
 pub(crate) struct SlowCall {
@@ -57,7 +56,7 @@ impl Server {
             number: log.next_number,
             unix_seconds: self.clock.unix_seconds(),
             microseconds,
-            args: abridged(&redacted(command, args), &self.config),
+            args: abridged(&command.redacted(args), &self.config),
             peer: client.link.as_ref().map(|link| link.peer().to_string()).unwrap_or_default(),
             client_name: client.name.clone(),
         });

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use super::histogram::Histogram;
 use super::rates::Samples;
-use crate::command::CommandError;
 use crate::defragmentation::DefragmentationStats;
+use command::CommandError;
 use resp::Reply;
 
 /// Scripts can make up error codes, so only this many are counted apart.

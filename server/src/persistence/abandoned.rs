@@ -5,8 +5,8 @@ use std::path::PathBuf;
 
 use anyhow::Context;
 
-use crate::config::Config;
 use crate::server::Server;
+use config::Config;
 
 /// The folders in which this server replaces files.
 fn folders(config: &Config) -> BTreeSet<PathBuf> {

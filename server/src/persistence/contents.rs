@@ -6,9 +6,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
 use std::time::Duration;
 
-use crate::config::Config;
 use crate::server::Server;
-use crate::{REDIS_VERSION, VERSION, memory};
+use crate::{REDIS_VERSION, VERSION};
+use config::Config;
 use db::{Entry, Keyspace, UsageMeasure};
 use object::frozen::Frozen;
 
@@ -186,7 +186,7 @@ impl Server {
             ("redis-ver", REDIS_VERSION.to_owned()),
             ("redis-bits", usize::BITS.to_string()),
             ("ctime", self.clock.unix_seconds().to_string()),
-            ("used-mem", memory::used_bytes().to_string()),
+            ("used-mem", zmalloc::used_bytes().to_string()),
             ("kermes-ver", VERSION.to_owned()),
         ];
         let libraries =

@@ -6,9 +6,9 @@ use std::sync::mpsc;
 use std::thread;
 
 use anyhow::bail;
-use db::{Entry, Usage, UsageMeasure};
+use db::{Entry, UsageMeasure};
 use object::{Limits, StrRef};
-use rdb::{Loaded, Metadata, Reader, Record};
+use rdb::{Loaded, Reader, Record};
 
 /// The other thread hands its work over once it has read this much more.
 const HANDFUL_BYTES: u64 = 256 << 10;
@@ -33,15 +33,6 @@ pub(super) enum Decoded {
 
 /// A record, and the offset at which it ends.
 pub(super) type Step = anyhow::Result<(Decoded, u64)>;
-
-/// The usage of a key that comes from a dump or a payload, as far as that measured what we do.
-pub(crate) fn usage_from(metadata: Metadata, measure: UsageMeasure, now_ms: i64) -> Usage {
-    match (measure, metadata.idle_seconds, metadata.frequency) {
-        (UsageMeasure::Recency, Some(idle_seconds), _) => Usage::from_idle(idle_seconds, now_ms),
-        (UsageMeasure::Frequency { .. }, _, Some(count)) => Usage::from_frequency(count, now_ms),
-        _ => measure.fresh(now_ms),
-    }
-}
 
 pub(super) struct Decoder<'a, R> {
     pub(super) reader: &'a mut Reader<R>,
@@ -77,7 +68,11 @@ impl<R: Read> Decoder<'_, R> {
         if !self.keeps_expired && deadline_ms.is_some_and(|time| time < self.now_ms) {
             return Ok(Some(Decoded::Expired(db, key.name().into())));
         }
-        let usage = usage_from(key.metadata(), self.measure, self.now_ms);
+        let usage = self.measure.restore(
+            key.metadata().idle_seconds,
+            key.metadata().frequency,
+            self.now_ms,
+        );
         Ok(Some(match key.load(&self.limits)? {
             (name, Loaded::String(text)) => {
                 Decoded::Key(db, Entry::string(name, StrRef::new(text), deadline_ms, usage))
@@ -120,7 +115,7 @@ impl<R: Read + Send> Decoder<'_, R> {
             // Steps that stop because of a panic must not be taken for a whole dump.
             decoding.join().map_or_else(|_| bail!("its decoding failed"), |()| outcome)
         });
-        crate::memory::inherit();
+        zmalloc::inherit();
         outcome
     }
 

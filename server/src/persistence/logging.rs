@@ -9,10 +9,10 @@ use super::Persistence;
 use super::position::Heading;
 use super::watching::Watch;
 use crate::clock::Clock;
-use crate::config::{AppendFsync, Config, system_message};
-use crate::propagation::Targets;
 use crate::server::Server;
 use crate::shutdown::{ShutdownRefused, refuse_shutdown_unless};
+use config::{AppendFsync, Config, system_message};
+use datatypes::Targets;
 
 /// A sync that takes this long is reported.
 const LATE_SYNC_MS: u64 = 2000;
@@ -154,7 +154,7 @@ impl Persistence {
 impl Server {
     /// Sends the effects of commands to `appender` from now on, or nowhere.
     pub(super) fn set_appender(&mut self, mut appender: Option<Appender>) {
-        self.propagation.set_listening(Targets::LOG, appender.is_some());
+        self.propagation.set_listening(Targets::AOF, appender.is_some());
         appender.iter_mut().for_each(|appender| appender.set_checksum(self.config.aof_checksum));
         self.persistence.logging.appender = appender;
         self.persistence.logging.syncing_to = None;

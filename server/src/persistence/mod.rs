@@ -32,17 +32,16 @@ use aof::disk::{Disk, SystemDisk};
 
 pub use self::check::{check_aof, check_rdb};
 pub(crate) use self::contents::{Contents, Format};
-pub(crate) use self::decoding::usage_from;
 use self::job::{Job, LastSnapshot, Purpose};
 pub(crate) use self::loading::{LoadOptions, LoadedDump};
 pub(crate) use self::migration::Target;
 pub(crate) use self::snapshot::FileSink;
-use crate::command::{CommandError, Outcome};
-use crate::config::{Config, SetError, ShutdownFlags};
 use crate::embedding::NoDisk;
 use crate::server::Server;
 use crate::serving::Gate;
 use crate::shutdown::{ShutdownRefused, refuse_shutdown_unless};
+use command::{CommandError, Outcome};
+use config::{Config, SetError, ShutdownFlags};
 
 const DUMP_FAILED: CommandError = CommandError::new(
     "MISCONF Redis is configured to save RDB snapshots, but it's currently unable to persist to \

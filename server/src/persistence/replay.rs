@@ -13,11 +13,11 @@ use super::logging::State;
 use super::position::Trail;
 use super::{LoadOptions, LoadedDump};
 use crate::clients::{ClientFlags, ClientId};
-use crate::command::Arg;
-use crate::config::{Config, PropagationErrorBehavior};
-use crate::propagation::Targets;
 use crate::server::Server;
 use crate::serving::{Failure, FailureKind};
+use command::Arg;
+use config::{Config, PropagationErrorBehavior};
+use datatypes::Targets;
 
 const HOW_TO_FIX: &str = "make a backup, then use redis-check-aof --fix <filename.manifest>";
 
@@ -202,7 +202,7 @@ impl Server {
         args: &[Arg<'_>],
         offset: u64,
     ) -> anyhow::Result<()> {
-        let Some(command) = self.commands.find_logged(args) else {
+        let Some(command) = self.commands.find_replayed(args) else {
             let name = format!("{:.128}", args[0]);
             let problem = format!("Unknown command '{name}' {}", replay.place(offset));
             replay.trail.is_broken = true;

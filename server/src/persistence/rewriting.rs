@@ -7,9 +7,9 @@ use super::logging::State;
 use super::snapshot::{Failure, FileSink};
 use super::{Contents, Format, Job, LastSnapshot, Persistence, Purpose};
 use crate::clock::Clock;
-use crate::config::{Config, system_message};
 use crate::log::Log;
 use crate::server::Server;
+use config::{Config, system_message};
 
 /// Each try leaves another increment behind, so after this many failures the tries slow down.
 const FAILURES_BEFORE_WAITING: u64 = 3;

@@ -9,8 +9,8 @@ use aof::disk::Replacement;
 use super::logging::State;
 use super::snapshot::{Failure, FileSink, Snapshot};
 use super::{Contents, Format, Job, LastSnapshot, Persistence, Purpose};
-use crate::config::Config;
 use crate::server::Server;
+use config::Config;
 
 /// How long a save that has failed is not tried again unasked.
 const RETRY_DELAY_MS: i64 = 5000;

@@ -208,7 +208,7 @@ pub(super) fn write_back(file: &File, _fresh: Range<u64>, _awaited_len: u64) -> 
 pub(super) fn yield_to_main_thread() {
     // Elsewhere a priority is the whole process's.
     #[cfg(target_os = "linux")]
-    if !crate::process::is_filtered() {
+    if !crate::sandbox::is_filtered() {
         // SAFETY: `nice` takes no pointers, and on Linux changes only this thread.
         unsafe { libc::nice(5) };
     }

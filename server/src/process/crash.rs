@@ -10,7 +10,7 @@ use std::{env, panic, process};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, raise, sigaction};
 
 use crate::log::Log;
-use crate::{VERSION, memory, system};
+use crate::{VERSION, system};
 
 const FATAL: [Signal; 5] =
     [Signal::SIGSEGV, Signal::SIGBUS, Signal::SIGFPE, Signal::SIGILL, Signal::SIGABRT];
@@ -63,7 +63,7 @@ fn report(cause: &dyn Display) {
         "kermes_version={VERSION} os={} executable={} used_memory={} used_memory_rss={}",
         system::description(),
         env::current_exe().unwrap_or_default().display(),
-        memory::used_bytes(),
+        zmalloc::used_bytes(),
         system::resident_bytes()
     ));
     log.warning("------ STACK TRACE ------");

@@ -3,11 +3,9 @@
 mod crash;
 mod oom_score;
 mod program;
-mod sandbox;
 mod service;
 
 pub(crate) use crash::enable_crash_reports;
 pub(crate) use oom_score::OomScore;
 pub use program::{redis_sentinel_main, redis_server_main};
-pub(crate) use sandbox::{is_filtered, may_ask_for_ring};
 pub(crate) use service::Supervisor;

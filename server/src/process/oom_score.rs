@@ -2,8 +2,8 @@
 
 use std::{fs, io};
 
-use crate::config::{Config, OomScoreAdj};
 use crate::server::Server;
+use config::{Config, OomScoreAdj};
 
 #[derive(Debug, Default)]
 pub(crate) struct OomScore {

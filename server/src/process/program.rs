@@ -6,11 +6,12 @@ use std::{env, fs, io};
 
 use anyhow::{Context, ensure};
 
-use super::{Supervisor, crash, sandbox, service};
-use crate::config::{CommandLine, Config, ConfigError, SnapshotMethod, USAGE};
+use super::{Supervisor, crash, service};
 use crate::log::Log;
+use crate::sandbox;
 use crate::server::Server;
 use crate::{REDIS_VERSION, VERSION, system};
+use config::{CommandLine, Config, ConfigError, SnapshotMethod, USAGE};
 
 /// Does all that the `redis-server` binary does, with the arguments of this process.
 #[doc(hidden)]

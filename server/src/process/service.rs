@@ -9,8 +9,8 @@ use std::{env, io, process};
 use nix::sys::signal::{Signal, raise};
 use nix::unistd::{self, ForkResult};
 
-use crate::config::Supervised;
 use crate::log::Log;
+use config::Supervised;
 
 /// Goes on in a child that has no terminal. It must be called before any thread is started.
 pub(super) fn daemonize() -> io::Result<()> {

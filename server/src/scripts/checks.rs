@@ -5,8 +5,8 @@ use scripting::{Digest, ScriptFlags};
 
 use super::{NO_DEBUGGER, Scripts};
 use crate::clients::{ClientFlags, ClientId};
-use crate::command::{Arg, CommandError, CommandRef, Flags, Outcome, err};
 use crate::server::Server;
+use command::{Arg, CommandError, CommandRef, Flags, Outcome, err};
 
 const STALE_WITHOUT_FLAG: CommandError = CommandError::new(
     "MASTERDOWN Link with MASTER is down, replica-serve-stale-data is set to 'no' and 'allow-stale' \
@@ -33,8 +33,7 @@ impl Scripts {
     /// own is judged by those.
     #[inline]
     pub(crate) fn flags_of(&self, command: CommandRef, args: &[Arg<'_>]) -> Flags {
-        // Only the commands that run scripts have this flag.
-        if !command.has(Flags::NO_MANDATORY_KEYS) {
+        if !command.has(Flags::RUNS_LUA) {
             return command.flags;
         }
         let Some(declared) = self.declared_flags(command, &args[1]) else { return command.flags };
@@ -49,10 +48,12 @@ impl Scripts {
     }
 
     fn declared_flags(&self, command: CommandRef, script: &[u8]) -> Option<ScriptFlags> {
-        match command.name {
-            "evalsha" | "evalsha_ro" => self.cache.get(Digest::parse(script)?)?.flags(),
-            "fcall" | "fcall_ro" => self.libraries.function(script)?.flags(),
-            _ => ScriptFlags::declared_by(script).ok()?,
+        if command.has(Flags::RUNS_CACHED_SCRIPT) {
+            self.cache.get(Digest::parse(script)?)?.flags()
+        } else if command.has(Flags::RUNS_FUNCTION) {
+            self.libraries.function(script)?.flags()
+        } else {
+            ScriptFlags::declared_by(script).ok()?
         }
     }
 }
@@ -86,7 +87,9 @@ impl Server {
         }
         if declared.is_some() && !flags.contains(ScriptFlags::NO_WRITES) {
             if !is_obeyed {
-                self.config.check_not_read_only().map_err(|_| WRITES_ON_REPLICA)?;
+                self.replication
+                    .check_not_read_only(&self.config)
+                    .map_err(|_| WRITES_ON_REPLICA)?;
                 self.persistence.admit_write(&self.config)?;
             }
             if command.has(Flags::READONLY) {
@@ -137,7 +140,7 @@ impl Server {
             return Err(err!("Write commands are not allowed from read-only scripts."));
         }
         if command.has(Flags::WRITE) && !permit.has_written && !permit.is_obeyed {
-            self.config.check_not_read_only()?;
+            self.replication.check_not_read_only(&self.config)?;
             self.persistence.admit_write(&self.config)?;
             self.replication.check_enough_replicas(&self.config)?;
         }

@@ -12,8 +12,8 @@ pub(crate) use loading::LoadingHost;
 pub(crate) use running::Invocation;
 
 use crate::clients::ClientId;
-use crate::command::{CommandError, Outcome, OwnedArgs};
-use crate::config::Config;
+use command::{CommandError, Outcome, OwnedArgs};
+use config::Config;
 
 pub(crate) const NO_DEBUGGER: CommandError = CommandError::new(
     "ERR The Lua debugger is not supported. This connection runs no script until SCRIPT DEBUG NO.",

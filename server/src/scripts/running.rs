@@ -8,9 +8,11 @@ use super::Busy;
 use super::checks::Permit;
 use super::loading::write_to_log;
 use crate::clients::{ClientFlags, ClientId};
-use crate::command::{Arg, Call, CommandError, CommandRef, Outcome, OwnedArgs, Propagate, err};
-use crate::propagation::Targets;
+use crate::server::Call;
 use crate::server::Server;
+use command::{Arg, CommandError, CommandRef, Outcome, OwnedArgs, err};
+use datatypes::Propagate;
+use datatypes::Targets;
 
 /// A command of up to so many words is put together without allocating.
 const SHORT_COMMAND: usize = 8;
@@ -75,7 +77,7 @@ impl Server {
 
         self.scripts.idle_client = Some(client);
         (self.scripts.running_since_unix_us, self.scripts.busy) = (None, None);
-        self.stats.commands[call.command.index].failed += u64::from(has_failed);
+        self.stats.commands[call.command.index()].failed += u64::from(has_failed);
         Ok(())
     }
 
@@ -104,7 +106,7 @@ impl ScriptHost<'_> {
                 .reply_error(reply, &err!("Unknown Redis command called from script"));
         };
         if let Err(error) = server.admit_from_script(self.client, &mut self.permit, command, args) {
-            server.stats.commands[command.index].rejected += 1;
+            server.stats.commands[command.index()].rejected += 1;
             return server.stats.reply_error(reply, &error);
         }
         let muted_before = server.propagation.mute(self.muted);
@@ -206,7 +208,7 @@ impl Host for ScriptHost<'_> {
     }
 
     fn propagate_to(&mut self, log: bool, replicas: bool) {
-        self.muted.set(Targets::LOG, !log);
+        self.muted.set(Targets::AOF, !log);
         self.muted.set(Targets::REPLICAS, !replicas);
     }
 

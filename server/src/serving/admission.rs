@@ -4,9 +4,9 @@ use resp::Reply;
 
 use crate::acl::Denied;
 use crate::clients::{Client, ClientFlags, ClientId, Pause, Reason};
-use crate::command::{Arg, CommandError, CommandRef, Flags, Outcome, err};
-use crate::config::Config;
 use crate::server::Server;
+use command::{Arg, CommandError, CommandRef, Flags, Outcome, err};
+use config::Config;
 
 const NO_AUTH: CommandError = CommandError::new("NOAUTH Authentication required.");
 
@@ -21,7 +21,7 @@ impl Demands {
     #[inline]
     fn of(command: CommandRef, flags: Flags, client: &Client) -> Self {
         let own = Self { any_has: flags, any_lacks: !flags };
-        match client.transaction.as_ref().filter(|_| command.name == "exec") {
+        match client.transaction.as_ref().filter(|_| command.has(Flags::RUNS_QUEUED)) {
             Some(queued) => Self {
                 any_has: own.any_has | queued.any_has,
                 any_lacks: own.any_lacks | queued.any_lacks,
@@ -32,11 +32,11 @@ impl Demands {
 }
 
 fn ends_transaction(command: CommandRef) -> bool {
-    matches!(command.name, "exec" | "discard" | "quit" | "reset")
+    command.has(Flags::ENDS_TRANSACTION)
 }
 
 fn acts_on_transaction(command: CommandRef) -> bool {
-    ends_transaction(command) || matches!(command.name, "multi" | "watch")
+    ends_transaction(command) || command.has(Flags::NEVER_QUEUED)
 }
 
 /// Queueing takes memory too. What is replayed has been accepted elsewhere already.
@@ -46,12 +46,12 @@ fn needs_memory(client: &Client, command: CommandRef, demands: Demands) -> bool 
 }
 
 fn changes_subscriptions(command: CommandRef) -> bool {
-    command.has(Flags::PUBSUB) && command.name.ends_with("subscribe")
+    command.has(Flags::CHANGES_SUBSCRIPTIONS)
 }
 
 /// Confirmations are messages, not replies. What `EXEC` has written is muted already.
 fn is_heard_when_muted(command: CommandRef) -> bool {
-    changes_subscriptions(command) || command.name == "exec"
+    changes_subscriptions(command) || command.has(Flags::RUNS_QUEUED)
 }
 
 impl Server {
@@ -88,7 +88,7 @@ impl Server {
                 Ok(())
                     if self.is_held_back(id, command, args)
                         || (command.has(Flags::ONLY_SENTINEL) && self.awaits_lookup(args))
-                        || (command.has(Flags::NAMES_HOSTS)
+                        || ((command.may_name_hosts() || command.has(Flags::RUNS_QUEUED))
                             && self.awaits_names(id, command, args)) =>
                 {
                     return self.block(id, command, Reason::Postponed, None);
@@ -215,7 +215,7 @@ impl Server {
         if !command.accepts_count(args.len()) {
             return Err(CommandError::wrong_arity(command.name));
         }
-        if command.has(Flags::PROTECTED) {
+        if command.has(Flags::NEEDS_DEBUG_ENABLED | Flags::NEEDS_MODULE_ENABLED) {
             check_protected(&self.config, client, command)?;
         }
         if self.must_authenticate(id) && !command.has(Flags::NO_AUTH) {
@@ -233,16 +233,16 @@ impl Server {
             return Err(CommandError::OUT_OF_MEMORY);
         }
         if self.persistence.refuses_writes(&self.config)
-            && (demands.any_has.contains(Flags::WRITE) || command.name == "ping")
+            && (demands.any_has.contains(Flags::WRITE) || command.has(Flags::PROBES_HEALTH))
             && !client.has(ClientFlags::REPLAYS)
         {
             self.persistence.admit_write(&self.config)?;
         }
         let has_role_rules =
-            self.config.has_replication_rules() && !client.has(ClientFlags::REPLAYS);
+            self.replication.has_rules(&self.config) && !client.has(ClientFlags::REPLAYS);
         if has_role_rules && demands.any_has.contains(Flags::WRITE) {
             self.replication.check_enough_replicas(&self.config)?;
-            self.config.check_not_read_only()?;
+            self.replication.check_not_read_only(&self.config)?;
         }
         if client.has(ClientFlags::SUBSCRIBED) {
             check_subscriber(client, command)?;
@@ -291,17 +291,19 @@ impl Server {
         if let Some(transaction) = &mut client.transaction {
             transaction.failed = true;
         }
-        if client.transaction.is_none() || command.is_some_and(|command| command.name == "exec") {
+        if client.transaction.is_none()
+            || command.is_some_and(|command| command.has(Flags::RUNS_QUEUED))
+        {
             client.tracking.iter_mut().for_each(|options| options.has_exception = false);
         }
         if let Some(command) = command {
-            self.stats.commands[command.index].rejected += 1;
-            if command.name == "exec" {
+            self.stats.commands[command.index()].rejected += 1;
+            if command.has(Flags::RUNS_QUEUED) {
                 client.transaction = None;
                 self.watches.unwatch_all(id, client);
             }
             // A cluster client follows a redirection, and sends the whole transaction there.
-            if command.name == "exec" && !error.is_redirect() {
+            if command.has(Flags::RUNS_QUEUED) && !error.is_redirect() {
                 let cause = error.text().strip_prefix(b"ERR ").unwrap_or(error.text());
                 error = CommandError::from_text(
                     [b"EXECABORT Transaction discarded because of: ", cause].concat(),
@@ -314,8 +316,7 @@ impl Server {
 
 /// In RESP2 a message looks like a reply, so a subscriber may send little.
 fn check_subscriber(client: &Client, command: CommandRef) -> Outcome {
-    let is_allowed =
-        changes_subscriptions(command) || matches!(command.name, "ping" | "quit" | "reset");
+    let is_allowed = changes_subscriptions(command) || command.has(Flags::ALLOW_SUBSCRIBED);
     if is_allowed || client.protocol() == resp::Protocol::Resp3 {
         return Ok(());
     }
@@ -326,9 +327,9 @@ fn check_subscriber(client: &Client, command: CommandRef) -> Outcome {
 }
 
 fn check_protected(config: &Config, client: &Client, command: CommandRef) -> Outcome {
-    let (name, allowed) = match command.name {
-        "debug" => ("debug", config.enable_debug_command),
-        _ => ("module", config.enable_module_command),
+    let (name, allowed) = match command.has(Flags::NEEDS_DEBUG_ENABLED) {
+        true => ("debug", config.enable_debug_command),
+        false => ("module", config.enable_module_command),
     };
     if allowed.admits(client.is_local()) {
         return Ok(());

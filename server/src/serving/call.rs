@@ -4,11 +4,11 @@ use db::Expired;
 use resp::Reply;
 
 use crate::clients::{ClientFlags, ClientId};
-use crate::command::{
-    Arg, Call, Command, CommandRef, Context, Effects, Flags, Handler, Outcome, Propagate, Verdict,
-};
-use crate::propagation::Targets;
 use crate::server::Server;
+use crate::server::{Call, Handler};
+use command::{Action, Arg, CommandError, CommandRef, Flags, Outcome};
+use datatypes::Targets;
+use datatypes::{Caller, Context, Effects, Propagate, Verdict};
 
 impl Server {
     /// Runs a command that has passed its checks, for a client, a transaction, a script or the log.
@@ -98,7 +98,7 @@ impl Server {
     ) {
         let nanoseconds = elapsed_ns + std::mem::take(&mut self.clients[id].spent_ns);
         self.stats.commands_processed += 1;
-        let stats = &mut self.stats.commands[command.index];
+        let stats = &mut self.stats.commands[command.index()];
         stats.calls += 1;
         stats.failed += u64::from(failed);
         stats.nanoseconds += nanoseconds;
@@ -142,23 +142,25 @@ impl Server {
 
     #[inline]
     pub(super) fn run_handler(&mut self, call: &mut Call<'_>, args: &[Arg<'_>]) -> Outcome {
-        let command = call.command;
-        let outcome = self.run_row(&command, call, args);
+        let outcome = match self.actions[call.command.index()] {
+            Action::Run(Handler::Data(handler)) => handler(&mut self.context(call), args),
+            Action::Run(Handler::Admin(handler)) => handler(self, call, args),
+            Action::Help => self.answer_help(call),
+            Action::NeedsSubcommand => Err(CommandError::wrong_arity(call.command.name)),
+        };
         self.keyspace.settle();
         outcome
     }
 
-    #[inline]
-    pub(crate) fn run_row(
-        &mut self,
-        row: &Command,
-        call: &mut Call<'_>,
-        args: &[Arg<'_>],
-    ) -> Outcome {
-        match row.handler {
-            Handler::Admin(handler) => handler(self, call, args),
-            Handler::Data(handler) => handler(&mut self.context(call), args),
+    #[cold]
+    fn answer_help(&mut self, call: &mut Call<'_>) -> Outcome {
+        let container = self.commands.container(call.command);
+        if container.has(Flags::ONLY_CLUSTER) {
+            self.cluster_machine()?;
         }
+        let subcommands = self.commands.subcommands(container).iter().map(|command| &**command);
+        command::write_help(call.reply, container.name, subcommands);
+        Ok(())
     }
 
     /// Replayed commands see keys as their author did, whatever our clock says.
@@ -166,10 +168,10 @@ impl Server {
         let client = &self.clients[call.client];
         let is_replay = client.has(ClientFlags::REPLAYS);
         let expired = is_replay.then(|| self.keyspace.set_expired(Expired::Keep));
-        let no_touch =
-            client.has(ClientFlags::NO_TOUCH) && matches!(call.command.handler, Handler::Data(_));
-        let touching =
-            (no_touch && call.command.name != "touch").then(|| self.keyspace.set_touching(false));
+        let no_touch = client.has(ClientFlags::NO_TOUCH)
+            && matches!(self.actions[call.command.index()], Action::Run(Handler::Data(_)));
+        let touching = (no_touch && !call.command.has(Flags::ALWAYS_TOUCHES))
+            .then(|| self.keyspace.set_touching(false));
         let outcome = match is_replay {
             true => self.run_replayed(call, args),
             false => self.run_handler(call, args),
@@ -195,11 +197,16 @@ impl Server {
                 output_limit,
             },
             limits: &self.limits,
-            config: &self.config,
+            settings: &self.data_settings,
             rng: &mut self.rng,
             command: call.command,
-            caller: client.flags,
-            user,
+            caller: Caller {
+                is_replay: client.has(ClientFlags::REPLAYS),
+                is_script: client.has(ClientFlags::SCRIPT),
+                can_block: !client.has(ClientFlags::NEVER_BLOCKS),
+                permissions: user.map(|user| user as _),
+            },
+            is_replica: self.config.replicaof.is_some(),
         }
     }
 }

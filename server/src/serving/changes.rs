@@ -5,8 +5,8 @@ use std::mem;
 use db::{Change, Class, Interest};
 
 use crate::clients::{ClientId, Topic};
-use crate::config::KeyspaceEvents;
 use crate::server::Server;
+use config::KeyspaceEvents;
 
 fn setting_for(class: Class) -> KeyspaceEvents {
     match class {

@@ -11,9 +11,9 @@ use networking::{Address, Link, Listener, Stream};
 use super::Source;
 use super::protection::Neighbours;
 use crate::clients::ClientFlags;
-use crate::config::{Config, ProtectedMode, SetError};
 use crate::log::Log;
 use crate::server::Server;
+use config::{Config, ProtectedMode, SetError};
 
 /// How many connections one turn accepts before the clients get theirs.
 const ACCEPTS_A_TURN: usize = 1000;

@@ -5,16 +5,16 @@ use std::time::Duration;
 use networking::Resolver;
 
 use crate::clients::ClientId;
-use crate::command::{Arg, CommandRef, Flags};
-use crate::config::Config;
 use crate::server::Server;
+use command::{Arg, CommandRef, Flags};
+use config::Config;
 
 /// How long a command that cannot be postponed, as in a script, waits for a name that is new to us.
 /// That is enough for `/etc/hosts` and a name server nearby.
 pub(crate) const LOOKUP_PATIENCE: Duration = Duration::from_millis(20);
 
 /// The host in an entry of `bind`, unless it stands for all addresses.
-fn bind_host(entry: &str) -> Option<&str> {
+pub(crate) fn bind_host(entry: &str) -> Option<&str> {
     Some(entry.strip_prefix('-').unwrap_or(entry)).filter(|host| !matches!(*host, "*" | "::*"))
 }
 
@@ -47,36 +47,22 @@ impl Server {
         command: CommandRef,
         args: &[Arg<'_>],
     ) -> bool {
-        let hosts = match &self.clients[id].transaction {
-            None => self.hosts_in(command, args),
-            Some(transaction)
-                if command.name == "exec" && transaction.any_has.contains(Flags::NAMES_HOSTS) =>
-            {
-                let queued = transaction.commands.iter();
-                queued.flat_map(|(command, args)| self.hosts_in(*command, &args.args())).collect()
+        let mut hosts = match &self.clients[id].transaction {
+            None => command.hosts(args),
+            Some(transaction) if command.has(Flags::RUNS_QUEUED) => {
+                let queued = transaction.commands.iter().filter(|it| it.0.may_name_hosts());
+                queued.flat_map(|(command, args)| command.hosts(&args.args())).collect()
             }
             Some(_) => Vec::new(),
         };
+        let targets = &self.persistence.migration_targets;
+        hosts.retain(|host| !host.port.is_some_and(|port| targets.has(&host.name, port)));
         // Of several names, the first answer need not be fresh any more when the last comes.
         let mut is_pending = false;
         for host in &hosts {
-            let is_answered = hosts.len() > 1 && self.resolver.is_known(host);
-            is_pending |= !is_answered && self.resolver.resolve(host, 0).is_pending();
+            let is_answered = hosts.len() > 1 && self.resolver.is_known(&host.name);
+            is_pending |= !is_answered && self.resolver.resolve(&host.name, 0).is_pending();
         }
         is_pending
-    }
-
-    fn hosts_in(&self, command: CommandRef, args: &[Arg<'_>]) -> Vec<String> {
-        if !command.has(Flags::NAMES_HOSTS) || command.name == "exec" {
-            return Vec::new();
-        } else if command.name == "migrate" {
-            let (host, port) = (args[1].to_string(), args[2].to_integer().unwrap_or(0));
-            let is_connected = self.persistence.migration_targets.has(&host, port);
-            return if is_connected { Vec::new() } else { vec![host] };
-        }
-        let binds = args[2..].as_chunks().0.iter().filter(|[name, _]| name.is("bind"));
-        let values: Vec<_> = binds.map(|[_, value]| value.to_string()).collect();
-        let entries = values.iter().flat_map(|value| value.split_whitespace());
-        entries.filter_map(bind_host).map(String::from).collect()
     }
 }

@@ -20,9 +20,9 @@ mod turn;
 
 pub(crate) use gate::Gate;
 pub(crate) use listeners::{Listeners, cannot_move, listen_on_port};
-pub(crate) use lookups::{LOOKUP_PATIENCE, resolve_bind};
+pub(crate) use lookups::{LOOKUP_PATIENCE, bind_host, resolve_bind};
 pub(crate) use protection::BusAccess;
 pub(crate) use replayed::{Failure, FailureKind, Replayed};
 pub(crate) use requests::Batch;
 pub(crate) use source::Source;
-pub(crate) use tls::{Dialer, Tls};
+pub(crate) use tls::{Dialer, Tls, has_stalled};

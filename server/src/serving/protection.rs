@@ -6,8 +6,8 @@ use networking::Address;
 use nix::sys::socket::SockaddrStorage;
 
 use crate::clients::ClientFlags;
-use crate::config::ProtectedMode;
 use crate::server::Server;
+use config::ProtectedMode;
 
 /// Interfaces and peers are listed at most this often, however many connections come.
 const NEIGHBOURS_FRESH_MS: i64 = 1000;

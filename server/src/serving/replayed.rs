@@ -6,8 +6,9 @@
 use resp::{Frame, Mark, Reply};
 
 use crate::clients::ClientFlags;
-use crate::command::{Arg, Call, CommandRef, Flags, Outcome};
+use crate::server::Call;
 use crate::server::Server;
+use command::{Arg, CommandRef, Flags, Outcome};
 
 /// The parts of the errors that say that a request was not understood.
 const NOT_UNDERSTOOD: [&str; 6] = [
@@ -58,9 +59,9 @@ fn kind_of(command: CommandRef, error: &str, has_written: bool) -> FailureKind {
     let may_write = command.has(Flags::WRITE)
         || (command.has(Flags::MAY_REPLICATE) && !command.has(Flags::PUBSUB | Flags::ADMIN));
     let error = error.to_ascii_lowercase();
-    if command.name == "select" || error.ends_with("db index is out of range") {
+    if command.has(Flags::SELECTS_DATABASE) || error.ends_with("db index is out of range") {
         FailureKind::MissingDatabase
-    } else if !may_write && command.name != "exec" {
+    } else if !may_write && !command.has(Flags::RUNS_QUEUED) {
         FailureKind::Harmless
     } else if NOT_UNDERSTOOD.iter().any(|part| error.contains(part)) {
         FailureKind::Unsupported
@@ -110,13 +111,10 @@ impl Server {
         let (number, mark) = (self.replayed.calls - 1, call.reply.mark());
         let (dirty, errors) = (self.keyspace.dirty(), self.stats.error_replies);
         let outcome = self.run_handler(call, args);
-        // A script writes its error itself. Only the commands that run scripts have this flag.
+        // A script writes its error itself.
         let error = match &outcome {
             Err(error) => Some(error.text().to_vec()),
-            Ok(())
-                if self.stats.error_replies > errors
-                    && call.command.has(Flags::NO_MANDATORY_KEYS) =>
-            {
+            Ok(()) if self.stats.error_replies > errors && call.command.has(Flags::RUNS_LUA) => {
                 error_since(call.reply, mark)
             }
             Ok(()) => None,

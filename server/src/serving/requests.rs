@@ -12,8 +12,8 @@ use networking::Group;
 use resp::{Reply, RequestError, RequestLimits};
 
 use crate::clients::{ClientFlags, ClientId, Reason, input_size};
-use crate::command::{Arg, CommandRef, err};
 use crate::server::Server;
+use command::{Arg, CommandRef, err};
 
 /// A batch runs once it has this many requests or keys. More would push each other out of the cache.
 const BATCH_SIZE: usize = 32;
@@ -227,7 +227,9 @@ impl Server {
                 plans.hashes.push((position, hash));
                 keys += 1;
             }
-            if let (Some((first, step)), 1) = (command.and_then(|command| command.members), keys) {
+            if let (Some(command::Members { first, step }), 1) =
+                (command.and_then(|command| command.members), keys)
+            {
                 let (key, seed) = (plans.hashes[plans.hashes.len() - 1].1, &self.limits.seed);
                 let members = (first..len).step_by(step).take(MEMBERS_PREFETCHED_MAX);
                 plans

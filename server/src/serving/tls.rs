@@ -9,8 +9,8 @@ use anyhow::{Context, bail, ensure};
 use networking::Stream;
 use networking::tls::{Acceptor, ClientCertificate, Connector, Identity, Settings};
 
-use crate::config::{Config, SetError, TlsAuthClients};
 use crate::server::Server;
+use config::{Config, SetError, TlsAuthClients};
 
 /// Each is there only if it is turned on. A connection keeps the one that it was made with.
 #[derive(Default)]
@@ -128,22 +128,10 @@ impl<'a> Dialer<'a> {
     }
 }
 
-impl Config {
-    /// Whether the stream has been shaking hands for too long.
-    pub(crate) fn has_stalled(&self, stream: &Stream) -> bool {
-        let timeout = Duration::from_millis(self.handshake_timeout);
-        stream.handshake_age().is_some_and(|age| age > timeout)
-    }
-
-    /// The port that stands for this server in `INFO` and the log.
-    pub(crate) fn main_port(&self) -> u16 {
-        if self.port == 0 { self.tls_port } else { self.port }
-    }
-
-    /// The port by which sentinels and a primary know this server.
-    pub(crate) fn replication_port(&self) -> u16 {
-        if self.tls_replication && self.tls_port != 0 { self.tls_port } else { self.port }
-    }
+/// Whether the stream has been in its TLS handshake for too long.
+pub(crate) fn has_stalled(stream: &Stream, config: &Config) -> bool {
+    let timeout = Duration::from_millis(config.handshake_timeout);
+    stream.handshake_age().is_some_and(|age| age > timeout)
 }
 
 impl Server {

@@ -7,10 +7,10 @@ use db::Event;
 use super::require_cluster;
 use super::slots::range;
 use crate::clients::ClientFlags;
-use crate::command::Propagate;
 use crate::commands::databases::flushes_in_background;
 use crate::commands::prelude::*;
-use crate::config::KeyspaceEvents;
+use config::KeyspaceEvents;
+use datatypes::Propagate;
 
 /// What comes from a primary or the AOF is obeyed also outside a cluster.
 fn is_replay(server: &mut Server, call: &Call) -> Outcome<bool> {

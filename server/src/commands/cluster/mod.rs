@@ -11,112 +11,113 @@ use crate::clients::ClientFlags;
 use crate::roles::cluster::BUS_PORT_OFFSET;
 
 #[rustfmt::skip]
-pub(super) const COMMANDS: &[Command] = &[
-    Command::admin("asking", 1, asking)
-        .flags(flags!(FAST)).acl(categories!(CONNECTION))
+pub(super) const COMMANDS: &[Row] = &[
+    Row::new("asking", 1, asking)
+        .flags(flags!(FAST | STARTS_ASKING)).acl(categories!(CONNECTION))
         .docs("3.0.0", "", "Lets the next command use a slot that this node is importing."),
-    Command::admin("readonly", 1, readonly)
+    Row::new("readonly", 1, readonly)
         .flags(flags!(FAST | LOADING | STALE)).acl(categories!(CONNECTION))
         .docs("3.0.0", "", "Lets this connection read from a replica in a cluster."),
-    Command::admin("readwrite", 1, readonly)
+    Row::new("readwrite", 1, readonly)
         .flags(flags!(FAST | LOADING | STALE)).acl(categories!(CONNECTION))
         .docs("3.0.0", "", "Undoes READONLY."),
-    Command::admin("trimslots", -5, emptying::trimslots)
+    Row::new("trimslots", -5, emptying::trimslots)
         .flags(flags!(WRITE)).acl(categories!(KEYSPACE | DANGEROUS))
         .docs("8.4.0", "RANGES numranges:int <start-slot:int end-slot:int>...",
               "Deletes the keys of slots that this shard does not serve."),
-    Command::container("cluster", CLUSTER).docs("3.0.0", "", "Inspects and changes the cluster."),
+    Row::container("cluster", CLUSTER).flags(flags!(ONLY_CLUSTER))
+        .docs("3.0.0", "", "Inspects and changes the cluster."),
 ];
 
 #[rustfmt::skip]
-const CLUSTER: &[Command] = &[
-    Command::admin("cluster|addslots", -3, slots::assign)
+const CLUSTER: &[Row] = &[
+    Row::new("cluster|addslots", -3, slots::assign)
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE))
         .docs("3.0.0", "slot:int...", "Takes slots that have no owner."),
-    Command::admin("cluster|addslotsrange", -4, slots::assign)
+    Row::new("cluster|addslotsrange", -4, slots::assign)
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE))
         .docs("7.0.0", "<start-slot:int end-slot:int>...",
               "Takes ranges of slots that have no owner."),
-    Command::admin("cluster|bumpepoch", 2, bumpepoch)
+    Row::new("cluster|bumpepoch", 2, bumpepoch)
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE)).tips("nondeterministic_output")
         .docs("3.0.0", "", "Takes a config epoch above all others, without a vote."),
-    Command::admin("cluster|count-failure-reports", 3, count_failure_reports)
+    Row::new("cluster|count-failure-reports", 3, count_failure_reports)
         .flags(flags!(ADMIN | STALE)).tips("nondeterministic_output")
         .docs("3.0.0", "node-id", "Returns how many primaries have lately missed a node."),
-    Command::admin("cluster|countkeysinslot", 3, slots::countkeysinslot)
+    Row::new("cluster|countkeysinslot", 3, slots::countkeysinslot)
         .flags(flags!(STALE))
         .docs("3.0.0", "slot:int", "Returns the number of this node's keys in a slot."),
-    Command::admin("cluster|delslots", -3, slots::assign)
+    Row::new("cluster|delslots", -3, slots::assign)
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE))
         .docs("3.0.0", "slot:int...", "Forgets who owns some slots."),
-    Command::admin("cluster|delslotsrange", -4, slots::assign)
+    Row::new("cluster|delslotsrange", -4, slots::assign)
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE))
         .docs("7.0.0", "<start-slot:int end-slot:int>...", "Forgets who owns ranges of slots."),
-    Command::admin("cluster|failover", -2, failover)
+    Row::new("cluster|failover", -2, failover)
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE))
         .docs("3.0.0", "[FORCE|TAKEOVER]", "Makes this replica take its primary's place."),
-    Command::admin("cluster|flushslot", -3, emptying::flushslot)
+    Row::new("cluster|flushslot", -3, emptying::flushslot)
         .flags(flags!(WRITE | ADMIN | NO_ASYNC_LOADING)).acl(categories!(KEYSPACE))
         .docs("9.0.0", "slot:int [ASYNC|SYNC]", "Deletes this node's keys in a slot."),
-    Command::admin("cluster|flushslots", 2, slots::flushslots)
+    Row::new("cluster|flushslots", 2, slots::flushslots)
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE))
         .docs("3.0.0", "", "Gives up all slots of an empty node."),
-    Command::admin("cluster|forget", 3, forget)
+    Row::new("cluster|forget", 3, forget)
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE))
         .docs("3.0.0", "node-id", "Removes a node from the cluster."),
-    Command::admin("cluster|getkeysinslot", 4, slots::getkeysinslot)
+    Row::new("cluster|getkeysinslot", 4, slots::getkeysinslot)
         .flags(flags!(STALE | LISTS_ALL_KEYS)).tips("nondeterministic_output")
         .docs("3.0.0", "slot:int count:int", "Returns some of this node's keys in a slot."),
-    Command::admin("cluster|info", 2, info)
+    Row::new("cluster|info", 2, info)
         .flags(flags!(STALE)).tips("nondeterministic_output")
         .docs("3.0.0", "", "Returns the cluster's health and the counts of bus messages."),
-    Command::admin("cluster|keyslot", 3, slots::keyslot)
+    Row::new("cluster|keyslot", 3, slots::keyslot)
         .flags(flags!(STALE))
         .docs("3.0.0", "key", "Returns the slot of a key."),
-    Command::admin("cluster|links", 2, links)
+    Row::new("cluster|links", 2, links)
         .flags(flags!(STALE)).tips("nondeterministic_output")
         .docs("7.0.0", "", "Describes the bus connections."),
-    Command::admin("cluster|meet", -4, meet)
+    Row::new("cluster|meet", -4, meet)
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE))
         .docs("3.0.0", "ip port:int [cluster-bus-port:int]",
               "Joins the node at an address, and all that it knows."),
-    Command::admin("cluster|myid", 2, myid)
+    Row::new("cluster|myid", 2, myid)
         .flags(flags!(STALE))
         .docs("3.0.0", "", "Returns this node's id."),
-    Command::admin("cluster|myshardid", 2, myshardid)
+    Row::new("cluster|myshardid", 2, myshardid)
         .flags(flags!(STALE)).tips("nondeterministic_output")
         .docs("7.2.0", "", "Returns the id of this node's shard."),
-    Command::admin("cluster|nodes", 2, nodes)
+    Row::new("cluster|nodes", 2, nodes)
         .flags(flags!(STALE)).tips("nondeterministic_output")
         .docs("3.0.0", "", "Returns a line for each known node."),
-    Command::admin("cluster|replicas", 3, replicas)
+    Row::new("cluster|replicas", 3, replicas)
         .flags(flags!(ADMIN | STALE)).tips("nondeterministic_output")
         .docs("5.0.0", "node-id", "Returns a line for each replica of a node."),
-    Command::admin("cluster|replicate", 3, replicate)
+    Row::new("cluster|replicate", 3, replicate)
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE))
         .docs("3.0.0", "node-id", "Becomes a replica of a node."),
-    Command::admin("cluster|reset", -2, reset)
+    Row::new("cluster|reset", -2, reset)
         .flags(flags!(ADMIN | STALE | NOSCRIPT))
         .docs("3.0.0", "[HARD|SOFT]",
               "Forgets all other nodes and all slots; HARD also takes a new id."),
-    Command::admin("cluster|saveconfig", 2, saveconfig)
+    Row::new("cluster|saveconfig", 2, saveconfig)
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE))
         .docs("3.0.0", "", "Writes the node's view of the cluster to its file."),
-    Command::admin("cluster|set-config-epoch", 3, set_config_epoch)
+    Row::new("cluster|set-config-epoch", 3, set_config_epoch)
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE))
         .docs("3.0.0", "config-epoch:int", "Sets the config epoch of a new node."),
-    Command::admin("cluster|setslot", -4, slots::setslot)
+    Row::new("cluster|setslot", -4, slots::setslot)
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE | MAY_REPLICATE))
         .docs("3.0.0",
               "slot:int <IMPORTING node-id|MIGRATING node-id|NODE node-id|STABLE> [TIMEOUT timeout:int]",
               "Starts, ends or abandons the move of a slot."),
-    Command::admin("cluster|shards", 2, shards)
+    Row::new("cluster|shards", 2, shards)
         .flags(flags!(LOADING | STALE)).tips("nondeterministic_output")
         .docs("7.0.0", "", "Returns each shard's slots and nodes."),
-    Command::admin("cluster|slaves", 3, replicas)
+    Row::new("cluster|slaves", 3, replicas)
         .flags(flags!(ADMIN | STALE)).tips("nondeterministic_output")
         .docs("3.0.0", "node-id", "The old name of CLUSTER REPLICAS."),
-    Command::admin("cluster|slot-stats", -4, stats::slot_stats)
+    Row::new("cluster|slot-stats", -4, stats::slot_stats)
         .flags(flags!(LOADING | STALE)).tips("nondeterministic_output request_policy:all_shards")
         .docs(
             "8.2.0",
@@ -124,14 +125,14 @@ const CLUSTER: &[Command] = &[
             "Returns the keys of this shard's slots, and their time and traffic if those are \
              counted.",
         ),
-    Command::admin("cluster|slots", 2, slot_ranges)
+    Row::new("cluster|slots", 2, slot_ranges)
         .flags(flags!(LOADING | STALE)).tips("nondeterministic_output")
         .docs("3.0.0", "", "Returns each range of slots with the nodes that serve it."),
-    Command::admin("cluster|syncslots", -3, emptying::syncslots)
+    Row::new("cluster|syncslots", -3, emptying::syncslots)
         .flags(flags!(ADMIN | STALE | NO_ASYNC_LOADING)).tips("nondeterministic_output")
         .docs("8.4.0", "subcommand [argument...]",
               "Tells a replica of its primary's slot migration. It is not for clients."),
-    Command::help("cluster|help", "5.0.0"),
+    Row::help("cluster|help", "5.0.0"),
 ];
 
 /// Runs an operator's command on the state machine, and answers `OK` or its refusal.
@@ -140,15 +141,9 @@ fn order(
     call: &mut Call,
     tell: impl FnOnce(&mut Cluster) -> Result<(), Refusal>,
 ) -> Outcome {
-    server.with_cluster(tell)??;
+    server.with_cluster(tell)?.map_err(CommandError::from_display)?;
     call.reply.ok();
     Ok(())
-}
-
-impl From<Refusal> for CommandError {
-    fn from(refusal: Refusal) -> Self {
-        Self::from_text(refusal.to_string())
-    }
 }
 
 /// With cluster mode off, that is the error whatever the arguments.
@@ -261,7 +256,9 @@ fn saveconfig(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
 }
 
 fn count_failure_reports(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    call.reply.count(server.cluster_machine()?.failure_reports(&args[2])?);
+    call.reply.count(
+        server.cluster_machine()?.failure_reports(&args[2]).map_err(CommandError::from_display)?,
+    );
     Ok(())
 }
 
@@ -278,7 +275,12 @@ fn nodes(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
 
 fn replicas(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let transport = server.transport_of(call.client);
-    call.reply.bulks(server.cluster_machine()?.describe_replicas(&args[2], transport)?);
+    call.reply.bulks(
+        server
+            .cluster_machine()?
+            .describe_replicas(&args[2], transport)
+            .map_err(CommandError::from_display)?,
+    );
     Ok(())
 }
 

@@ -85,7 +85,9 @@ pub(super) fn setslot(server: &mut Server, call: &mut Call, args: &[Arg]) -> Out
         None => Some(REPLICAS_TIMEOUT_MS),
     };
     let key_count = server.keyspace.tables(0)[usize::from(slot)].len();
-    server.with_cluster(|machine| machine.set_slot(slot, change, key_count))??;
+    server
+        .with_cluster(|machine| machine.set_slot(slot, change, key_count))?
+        .map_err(CommandError::from_display)?;
     server.confirm_step(call, timeout_ms, timeout.is_some())
 }
 

@@ -17,7 +17,9 @@ pub(super) fn clusterlink(server: &mut Server, call: &mut Call, args: &[Arg]) ->
     }
     let directions = args[3].one_of(&[("to", &[To][..]), ("from", &[From]), ("all", &[To, From])]);
     for &direction in directions.ok_or_else(|| err!("Unknown direction {}", args[3]))? {
-        server.with_cluster(|machine| machine.cut_link(&args[4], direction))??;
+        server
+            .with_cluster(|machine| machine.cut_link(&args[4], direction))?
+            .map_err(CommandError::from_display)?;
     }
     call.reply.ok();
     Ok(())

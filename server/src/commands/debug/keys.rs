@@ -1,12 +1,12 @@
 //! The subcommands of `DEBUG` that look at the data, or make some up.
 
+use db::{Deadline, Event};
 use db::{Entry, Key};
 use object::{StrRef, ValueRef};
 
-use crate::command::Propagate;
-use crate::commands::databases::database_index;
 use crate::commands::prelude::*;
 use crate::observe::Digest;
+use datatypes::Propagate;
 
 /// The entry even if it has expired, since these commands must not change what they look at.
 pub(super) fn find<'a>(server: &'a Server, call: &Call, key: &Arg) -> Outcome<&'a Entry> {
@@ -92,7 +92,7 @@ fn describe_table(stats: dict::Stats) -> String {
 }
 
 pub(super) fn htstats(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    let tables = server.keyspace.tables(database_index(&server.config, &args[2])?);
+    let tables = server.keyspace.tables(server.data_settings.database_index(&args[2])?);
     let shown = tables.iter().filter(|table| tables.len() == 1 || !table.is_empty());
     let text: String = shown.map(|table| describe_table(table.stats())).collect();
     call.reply.verbatim(*b"txt", format!("[Dictionary HT]\n{text}"));

@@ -9,89 +9,94 @@ mod persistence;
 
 use std::time::Duration;
 
+use command::Action;
 use nix::sys::signal::{Signal, raise};
 
 use super::prelude::*;
-use crate::command::Propagate;
-use crate::config::Config;
-use crate::propagation::Targets;
+use config::Config;
+use datatypes::Propagate;
+use datatypes::Targets;
 
 #[rustfmt::skip]
-pub(super) const COMMANDS: &[Command] = &[
-    Command::admin("debug", -2, debug)
-        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | PROTECTED))
+pub(super) const COMMANDS: &[Row] = &[
+    Row::new("debug", -2, debug)
+        .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | NEEDS_DEBUG_ENABLED))
         .docs("1.0.0", "", "Offers switches and probes for tests."),
 ];
 
 /// The arity counts `DEBUG` and the subcommand, as in the command table.
 #[rustfmt::skip]
-const SUBCOMMANDS: &[Command] = &[
-    Command::admin("aof-flush-sleep", 3, persistence::aof_flush_sleep)
+const SUBCOMMANDS: &[Row] = &[
+    Row::new("aof-flush-sleep", 3, persistence::aof_flush_sleep)
         .docs("", "microseconds", "Makes each write to the log take longer."),
-    Command::admin("config-rewrite-force-all", 2, rewrite_all)
+    Row::new("config-rewrite-force-all", 2, rewrite_all)
         .docs(
             "",
             "",
             "Rewrites the configuration file with every directive, even those at their defaults.",
         ),
-    Command::admin("change-repl-id", 2, change_repl_id)
+    Row::new("change-repl-id", 2, change_repl_id)
         .docs("", "", "Takes a new replication id, so that the next sync is a full one."),
-    Command::admin("clusterlink", 5, cluster::clusterlink)
+    Row::new("clusterlink", 5, cluster::clusterlink)
         .docs("", "KILL <TO|FROM|ALL> node-id", "Closes the bus connections with a node."),
-    Command::admin("digest", 2, keys::digest)
+    Row::new("digest", 2, keys::digest)
         .docs("", "", "Returns a fingerprint of all the data."),
-    Command::admin("digest-value", -2, keys::digest_value)
+    Row::new("digest-value", -2, keys::digest_value)
         .docs("", "[key...]", "Returns a fingerprint of each value."),
-    Command::admin("drop-cluster-packet-filter", 3, cluster::drop_packets)
+    Row::new("drop-cluster-packet-filter", 3, cluster::drop_packets)
         .docs("", "type", "Drops the bus messages of one type as they come; -1 drops none."),
-    Command::admin("error", 3, error).docs("", "text", "Answers with that error."),
-    Command::admin("help", 2, help).docs("", "", "Lists the subcommands."),
-    Command::admin("htstats", -3, keys::htstats)
+    Row::new("error", 3, error).docs("", "text", "Answers with that error."),
+    Row::new("help", 2, help).docs("", "", "Lists the subcommands."),
+    Row::new("htstats", -3, keys::htstats)
         .docs("", "db", "Describes a database's hash table."),
-    Command::admin("htstats-key", -3, keys::htstats_key)
+    Row::new("htstats-key", -3, keys::htstats_key)
         .docs("", "key", "Describes a value's hash table."),
-    Command::admin("listpack", 3, lists::listpack)
+    Row::new("listpack", 3, lists::listpack)
         .docs("", "key", "Writes the items of a packed value to the log."),
-    Command::admin("loadaof", 2, persistence::loadaof)
+    Row::new("loadaof", 2, persistence::loadaof)
         .docs("", "", "Replaces the data by what the log holds."),
-    Command::admin("log", 3, log).docs("", "message", "Writes to the server's log."),
-    Command::admin("object", 3, keys::object).docs("", "key", "Describes how a value is kept."),
-    Command::admin("panic", 2, panic).docs("", "", "Crashes the server with a panic."),
-    Command::admin("pause-cron", 3, pause_cron)
+    Row::new("log", 3, log).docs("", "message", "Writes to the server's log."),
+    Row::new("object", 3, keys::object).docs("", "key", "Describes how a value is kept."),
+    Row::new("panic", 2, panic).docs("", "", "Crashes the server with a panic."),
+    Row::new("pause-cron", 3, pause_cron)
         .docs("", "<0|1>", "Stops the periodic chores, or lets them go on."),
-    Command::admin("populate", -3, keys::populate)
+    Row::new("populate", -3, keys::populate)
         .docs("", "count [prefix [size]]", "Creates the string keys key:0, key:1 and so on."),
-    Command::admin("protocol", 3, protocol)
+    Row::new("protocol", 3, protocol)
         .docs("", "type", "Answers with a sample of a RESP3 type."),
-    Command::admin("quicklist", -3, lists::quicklist)
+    Row::new("quicklist", -3, lists::quicklist)
         .docs("", "key", "Writes the nodes of a long list to the log."),
-    Command::admin("quicklist-packed-threshold", 3, lists::packed_threshold)
+    Row::new("quicklist-packed-threshold", 3, lists::packed_threshold)
         .docs("", "size",
               "Gives each list item of this size a node to itself; 0 restores the default."),
-    Command::admin("reload", -2, persistence::reload)
+    Row::new("reload", -2, persistence::reload)
         .docs("", "[MERGE] [NOFLUSH] [NOSAVE]",
               "Saves the dump, drops the data and loads it again."),
-    Command::admin("replicate", -3, replicate)
+    Row::new("replicate", -3, replicate)
         .docs("", "word...", "Passes a command on without running it."),
-    Command::admin("replybuffer", 4, replybuffer)
+    Row::new("replybuffer", 4, replybuffer)
         .docs("", "RESIZING <0|1>", "With 0, the reply buffers of idle clients are not shrunk."),
-    Command::admin("segfault", 2, segfault).docs("", "", "Crashes the server with a signal."),
-    Command::admin("set-active-expire", 3, set_active_expire)
+    Row::new("segfault", 2, segfault).docs("", "", "Crashes the server with a signal."),
+    Row::new("set-active-expire", 3, set_active_expire)
         .docs("", "<0|1>", "With 0, an expired key is deleted only when it is used."),
-    Command::admin("set-disable-deny-scripts", 3, set_disable_deny_scripts)
+    Row::new("set-disable-deny-scripts", 3, set_disable_deny_scripts)
         .docs("", "<0|1>", "With 1, scripts may call the commands that are not meant for them."),
-    Command::admin("set-skip-checksum-validation", 3, persistence::set_skip_checksum_validation)
+    Row::new("set-skip-checksum-validation", 3, persistence::set_skip_checksum_validation)
         .docs("", "<0|1>", "With 1, dumps and payloads load whatever their checksums."),
-    Command::admin("sleep", 3, sleep).docs("", "seconds", "Stops the whole server for a time."),
+    Row::new("sleep", 3, sleep).docs("", "seconds", "Stops the whole server for a time."),
 ];
 
 fn debug(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    let row = SUBCOMMANDS.iter().find(|row| args[1].is(row.name) && row.accepts_count(args.len()));
-    server.run_row(row.ok_or_else(|| CommandError::bad_subcommand(args))?, call, args)
+    let is_meant =
+        |row: &&Row| args[1].is(row.command.name) && row.command.accepts_count(args.len());
+    match SUBCOMMANDS.iter().find(is_meant).map(|row| row.action) {
+        Some(Action::Run(handler)) => handler(server, call, args),
+        _ => Err(CommandError::bad_subcommand(args)),
+    }
 }
 
 fn help(_: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    super::help::write_help(call.reply, "debug", SUBCOMMANDS);
+    command::write_help(call.reply, "debug", SUBCOMMANDS.iter().map(|row| &row.command));
     Ok(())
 }
 

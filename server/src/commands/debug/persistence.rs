@@ -34,7 +34,7 @@ pub(super) fn loadaof(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcom
 }
 
 fn conclude(server: &Server, call: &mut Call, source: &str, loaded: anyhow::Result<()>) -> Outcome {
-    call.verdict.propagate = crate::command::Propagate::Never;
+    call.verdict.propagate = datatypes::Propagate::Never;
     if let Err(error) = loaded {
         server.log.warning(format_args!("{error:#}"));
         return Err(err!("Error trying to load the {source}, check server logs."));
@@ -55,5 +55,8 @@ pub(super) fn set_skip_checksum_validation(
     call: &mut Call,
     args: &[Arg],
 ) -> Outcome {
-    switch(call, args, |is_on| server.persistence.skips_checksums = is_on)
+    switch(call, args, |is_on| {
+        server.persistence.skips_checksums = is_on;
+        server.data_settings.skips_checksums = is_on;
+    })
 }

@@ -16,10 +16,10 @@ use std::time::{Duration, Instant};
 use ae::Reactor;
 use networking::{Address, Listener, Stream};
 
-use crate::config::{Config, SetError};
 use crate::log::Log;
 use crate::server::Server;
 use crate::serving::{Source, cannot_move, listen_on_port};
+use config::{Config, SetError};
 
 /// One more takes the place of the oldest, so that stalled connections keep nobody out.
 const CONNECTIONS_MAX: usize = 32;

@@ -16,7 +16,7 @@ use self::forkless::Forkless;
 pub(crate) use self::sink::{FileSink, Sink};
 use super::contents::Contents;
 use super::system::Child;
-use crate::config::{Config, SnapshotMethod};
+use config::{Config, SnapshotMethod};
 
 /// Why a snapshot is not whole.
 #[derive(Debug, thiserror::Error)]

@@ -15,11 +15,11 @@ use rand::rngs::OsRng;
 use rand::{Rng, TryRngCore};
 
 use super::Driver;
-use crate::config::{Config, SetError};
 use crate::log::Log;
 use crate::roles::links::{self, Links};
 use crate::server::Server;
 use crate::serving::{BusAccess, Dialer, Source, listen_on_port};
+use config::{Config, SetError};
 
 /// How many connections one turn accepts before the clients get theirs.
 const ACCEPTS_A_TURN: usize = 1000;
@@ -123,7 +123,10 @@ impl Bus {
     /// Gives up links whose peers stall or do not keep up, and retries an accept that failed.
     pub(super) fn tick(&mut self, machine: &mut Cluster, config: &Config, reactor: &Reactor) {
         self.has_backlog = true;
-        let stalled = self.links.iter().filter(|(_, link)| config.has_stalled(link.stream()));
+        let stalled = self
+            .links
+            .iter()
+            .filter(|(_, link)| crate::serving::has_stalled(link.stream(), config));
         for id in stalled.map(|(id, _)| id).collect::<Vec<_>>() {
             self.links.lose(id, machine, reactor);
         }

@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use resp::Frame;
 
-use crate::command::{Arg, CommandError};
 use crate::persistence::Target;
 use crate::server::Server;
+use command::{Arg, CommandError};
 
 /// How long the replicas have, beyond the time that the target itself took. All our clients wait too.
 const PATIENCE: Duration = Duration::from_secs(2);

@@ -32,11 +32,11 @@ use self::journal::Journal;
 use self::leaving::Farewell;
 pub(crate) use self::slot_stats::{SlotUses, shard_slots};
 use crate::clients::{Pause, PausedFor, Topic};
-use crate::command::{CommandError, Outcome};
-use crate::config::{Config, EndpointType, Primary};
 use crate::log::Log;
 use crate::server::Server;
 use crate::serving::Source;
+use command::{CommandError, Outcome};
+use config::{Config, EndpointType, Primary};
 
 const TICK: Duration = Duration::from_millis(100);
 /// What is added to the client port for the bus, unless the bus has a port of its own.

@@ -4,8 +4,8 @@ use cluster::Progress;
 use replication::{LinkState, PeerId, Replication, ReplicationId, Standing};
 
 use super::Driver;
-use crate::command::{CommandError, Outcome};
 use crate::server::Server;
+use command::{CommandError, Outcome};
 
 /// The first 64 bits of a replication id. Those are random, so they tell a shard's histories apart.
 fn number_of(id: ReplicationId) -> u64 {

@@ -4,23 +4,8 @@ use cluster::{Cluster, Presence, Redirect, Request, Subject, Transport};
 use db::slot_of;
 
 use crate::clients::{ClientFlags, ClientId};
-use crate::command::{
-    Access, Arg, Begin, CommandError, CommandRef, Find, Flags, KeySpec, Outcome, err,
-};
 use crate::server::Server;
-
-impl From<Redirect> for CommandError {
-    fn from(redirect: Redirect) -> Self {
-        Self::from_text(redirect.to_string())
-    }
-}
-
-impl CommandError {
-    pub(crate) fn is_redirect(&self) -> bool {
-        let codes = ["MOVED ", "ASK ", "TRYAGAIN ", "CROSSSLOT ", "CLUSTERDOWN "];
-        codes.iter().any(|code| self.text().starts_with(code.as_bytes()))
-    }
-}
+use command::{Access, Arg, Begin, CommandError, CommandRef, Find, Flags, KeySpec, Outcome, err};
 
 /// A key that was prefetched has its slot in its hash.
 #[inline]
@@ -75,7 +60,9 @@ impl Server {
             Some(machine)
                 if !plain_slot(command, args).is_some_and(|slot| machine.serves(slot)) =>
             {
-                Ok(self.route_request(machine, id, command, flags, args).map(drop)?)
+                self.route_request(machine, id, command, flags, args)
+                    .map(drop)
+                    .map_err(CommandError::from_display)
             }
             _ => Ok(()),
         }
@@ -91,7 +78,8 @@ impl Server {
         flags: Flags,
         args: &[Arg<'_>],
     ) -> Result<Option<u16>, Redirect> {
-        let transaction = self.clients[id].transaction.as_ref().filter(|_| command.name == "exec");
+        let transaction =
+            self.clients[id].transaction.as_ref().filter(|_| command.has(Flags::RUNS_QUEUED));
         let queued = transaction.into_iter().flat_map(|transaction| &transaction.commands);
         let mut parts: Vec<_> = queued.map(|(command, args)| (*command, args.args())).collect();
         if !command.key_specs.is_empty() {
@@ -108,10 +96,12 @@ impl Server {
             return Err(Redirect::CrossSlot);
         }
         let mut request = self.request_of(id, flags);
-        request.subject = match command.name {
-            _ if keys.is_empty() => Subject::Channels,
-            "migrate" => Subject::KeysToMove,
-            _ => Subject::Keys,
+        request.subject = if keys.is_empty() {
+            Subject::Channels
+        } else if command.has(Flags::MOVES_KEYS) {
+            Subject::KeysToMove
+        } else {
+            Subject::Keys
         };
         machine.route(slot, request, || self.presence_of(&keys)).map(|()| Some(slot))
     }
@@ -180,7 +170,7 @@ impl Server {
             Some((id, self.router_for(id)?.route_waiting(slot, request).err()?))
         });
         for (id, redirect) in redirects.collect::<Vec<_>>() {
-            self.end_wait(id, Some(redirect.into()));
+            self.end_wait(id, Some(CommandError::from_display(redirect)));
         }
     }
 }

@@ -6,8 +6,8 @@ use cluster::{Cluster, SlotSet};
 
 use super::routing::{keys_of, plain_slot, slot_of_arg};
 use crate::clients::{ClientFlags, ClientId};
-use crate::command::{Arg, CommandRef};
 use crate::server::Server;
+use command::{Arg, CommandRef};
 
 /// The work of clients' commands on one slot.
 #[derive(Debug, Clone, Copy, Default)]

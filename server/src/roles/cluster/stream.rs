@@ -12,9 +12,9 @@
 
 use cluster::{Node, NodeId, SlotStep};
 
-use crate::command::Arg;
-use crate::propagation::Targets;
 use crate::server::Server;
+use command::Arg;
+use datatypes::Targets;
 
 const CARRIER: [&str; 3] = ["REPLCONF", "GETACK", "*"];
 

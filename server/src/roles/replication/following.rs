@@ -14,10 +14,10 @@ use super::Driver;
 use super::checking::Check;
 use super::wire::Wire;
 use crate::clients::{ClientFlags, ClientId};
-use crate::config::DisklessLoad;
 use crate::persistence::FileSink;
 use crate::server::Server;
 use crate::serving::{Dialer, Source};
+use config::DisklessLoad;
 
 /// How many reads of a snapshot one turn makes before the clients get theirs.
 const READS_A_TURN: usize = 4;

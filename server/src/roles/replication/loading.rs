@@ -10,9 +10,9 @@ use replication::{Damage, Framing, Replication};
 use super::Driver;
 use super::checking::ensure_ended;
 use super::following::{Download, PrimaryLink};
-use crate::config::{Config, DisklessLoad};
 use crate::persistence::{LoadOptions, LoadedDump};
 use crate::server::Server;
+use config::DisklessLoad;
 
 impl Driver {
     /// Called now and then during any load.
@@ -25,13 +25,6 @@ impl Driver {
         {
             wire.keep_alive();
         }
-    }
-}
-
-impl Config {
-    /// Whether a dump is wanted only for the moment of a full sync.
-    pub(crate) fn deletes_sync_files(&self) -> bool {
-        self.rdb_del_sync_files && self.save.is_empty() && !self.appendonly
     }
 }
 

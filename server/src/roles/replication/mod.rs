@@ -28,10 +28,10 @@ use resp::Reply;
 use self::following::PrimaryLink;
 pub(crate) use self::waiting::AckWait;
 use crate::clients::{ClientFlags, ClientId, Pause, PausedFor, Reason};
-use crate::command::CommandError;
-use crate::config::{Config, Primary};
-use crate::propagation::Targets;
 use crate::server::Server;
+use command::CommandError;
+use config::{Config, Primary};
+use datatypes::Targets;
 
 const UNBLOCKED: CommandError = CommandError::new(
     "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)",

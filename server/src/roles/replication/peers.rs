@@ -7,10 +7,10 @@ use replication::{Damage, PeerId, Replication};
 use resp::{Reply, Request};
 
 use crate::clients::{ClientFlags, ClientId};
-use crate::command::{Arg, CommandRef, Flags, Replies};
-use crate::config::PropagationErrorBehavior;
 use crate::server::Server;
 use crate::serving::{Failure, FailureKind};
+use command::{Arg, CommandRef, Flags, Replies};
+use config::PropagationErrorBehavior;
 
 impl super::Driver {
     /// Bytes of the stream have been read.
@@ -60,7 +60,7 @@ impl Server {
             return self.reject_stream(&format!("'{:.128}' is not a command in RESP", args[0]));
         }
         if !args.is_empty() {
-            let command = command.or_else(|| self.commands.find_logged(args));
+            let command = command.or_else(|| self.commands.find_replayed(args));
             if self.persistence.refuses_writes(&self.config)
                 && command.is_some_and(|command| command.has(Flags::WRITE))
             {

@@ -7,8 +7,8 @@ use replication::{Replication, Restored, Standing};
 
 use crate::clients::{Pause, PausedFor, Topic};
 use crate::persistence::LoadedDump;
-use crate::propagation::Targets;
 use crate::server::Server;
+use datatypes::Targets;
 
 /// Every sentinel subscribes to this on the servers that it watches.
 const HELLO_CHANNEL: &[u8] = b"__sentinel__:hello";

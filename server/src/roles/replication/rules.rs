@@ -8,9 +8,9 @@ use replication::{Damage, LinkState};
 
 use super::Driver;
 use crate::clients::{ClientFlags, ClientId};
-use crate::command::{Arg, CommandError, CommandRef, Flags, Outcome};
-use crate::config::Config;
 use crate::server::Server;
+use command::{Arg, CommandError, CommandRef, Flags, Outcome};
+use config::Config;
 
 pub(super) const NO_REPLICAS: CommandError =
     CommandError::new("NOREPLICAS Not enough good replicas to write.");
@@ -38,25 +38,28 @@ impl LocalKeys {
     }
 }
 
-impl Config {
+impl Driver {
+    #[inline]
+    pub(crate) fn is_replica(&self) -> bool {
+        self.machine.upstream().is_some()
+    }
+
     /// Whether any of the checks below can fail.
     #[inline]
-    pub(crate) fn has_replication_rules(&self) -> bool {
-        self.replicaof.is_some() || self.min_replicas_to_write > 0
+    pub(crate) fn has_rules(&self, config: &Config) -> bool {
+        self.is_replica() || config.min_replicas_to_write > 0
     }
 
     #[inline]
-    pub(crate) fn is_read_only_replica(&self) -> bool {
-        self.replicaof.is_some() && self.replica_read_only
+    pub(crate) fn is_read_only_replica(&self, config: &Config) -> bool {
+        self.is_replica() && config.replica_read_only
     }
 
     #[inline]
-    pub(crate) fn check_not_read_only(&self) -> Outcome {
-        if self.is_read_only_replica() { Err(READ_ONLY) } else { Ok(()) }
+    pub(crate) fn check_not_read_only(&self, config: &Config) -> Outcome {
+        if self.is_read_only_replica(config) { Err(READ_ONLY) } else { Ok(()) }
     }
-}
 
-impl Driver {
     /// `None` unless the `min-replicas` settings ask for the count.
     #[inline]
     pub(super) fn healthy_replicas(&self, config: &Config) -> Option<usize> {

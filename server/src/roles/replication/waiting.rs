@@ -5,8 +5,9 @@ use resp::Reply;
 
 use super::rules::NO_REPLICAS;
 use crate::clients::{ClientFlags, Reason};
-use crate::command::{Call, CommandError, Outcome};
+use crate::server::Call;
 use crate::server::Server;
+use command::{CommandError, Outcome};
 
 const LOG_IS_OFF: CommandError = CommandError::new(
     "ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.",

@@ -9,9 +9,9 @@ use nix::unistd::{AccessFlags, access};
 use sentinel::{Disk, Statement};
 
 use super::script_path;
-use crate::config::{Layer, SourceLine};
 use crate::log::Log;
 use crate::server::Server;
+use config::{Layer, SourceLine};
 
 pub(super) struct ConfigFile<'a>(pub(super) &'a Server);
 
@@ -55,7 +55,9 @@ pub(super) fn lines_in_force<'a>(lines: &'a [SourceLine], log: &Log) -> Vec<&'a 
             let is_unique =
                 ["monitor", "known-sentinel", "rename-command"].iter().any(|it| is_kind(line, it));
             if is_unique
-                && own.iter().any(|it| sentinel::same_setting(&it.arguments, &line.arguments))
+                && own
+                    .iter()
+                    .any(|it| config::is_same_sentinel_setting(&it.arguments, &line.arguments))
             {
                 continue;
             }

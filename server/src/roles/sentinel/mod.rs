@@ -21,11 +21,11 @@ use self::scripts::Scripts;
 pub(crate) use self::succession::Succession;
 use super::links::{self, Links};
 use crate::clients::Topic;
-use crate::command::Arg;
-use crate::config::Config;
 use crate::observe::Report;
 use crate::server::Server;
 use crate::serving::{Dialer, Source};
+use command::Arg;
+use config::Config;
 
 /// The status with which `SENTINEL SIMULATE-FAILURE` ends the process.
 const CRASH_STATUS: i32 = 99;

@@ -8,8 +8,8 @@ use std::process::{Child, Command, Stdio};
 
 use sentinel::{Exit, ScriptId, Sentinel};
 
-use crate::config::Config;
 use crate::log::Log;
+use config::Config;
 
 /// How a script that cannot be started counts: as one that asks not to be run again.
 const NOT_STARTED: Exit = Exit::Code(2);

@@ -8,8 +8,8 @@ use replication::{LinkState, ReplicaState, Replication};
 use sentinel::{CALL_FOR_INFO, HELLO_CHANNEL, LIBRARY_NAME};
 
 use crate::clients::{ClientFlags, ClientId, Topic};
-use crate::config::ShutdownFlags;
 use crate::server::Server;
+use config::ShutdownFlags;
 
 /// How long the sentinels have to begin. An election takes two syncs of their disks.
 const ELECTION_MS: i64 = 2000;

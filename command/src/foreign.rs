@@ -1,0 +1,35 @@
+//! Commands and categories that Redis 8 or Valkey has and Kermes lacks.
+//!
+//! Their ACL rules and `rename-command` lines may name these. Allowing, forbidding or renaming what
+//! nobody can run changes nothing, so such a line is accepted, while a mistyped name is still refused.
+
+const NAMES: &str = "\
+    @array @bloom @cms @cuckoo @json @search @tdigest @timeseries @topk \
+    arcount ardel ardelrange arget argetrange argrep arinfo arinsert arlastitems arlen armget armset \
+    arnext arop arring arscan arseek arset increx \
+    vadd vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrange vrem vsetattr vsim \
+    xackdel xcfgset xdelex xidmprecord xnack \
+    client|capa client|import-source clusterscan script|show \
+    cluster|cancelslotmigrations cluster|getslotmigrations cluster|migrateslots \
+    cluster|migration \
+    commandlog commandlog|get commandlog|help commandlog|len commandlog|reset \
+    hotkeys hotkeys|get hotkeys|help hotkeys|reset hotkeys|start hotkeys|stop \
+    sentinel|get-primary-addr-by-name sentinel|is-primary-down-by-addr sentinel|primaries \
+    sentinel|primary";
+
+/// What comes before the dot in the commands of the modules that ship with those servers.
+const MODULES: &str = "_ft bf cf cms ft json search tdigest timeseries topk ts";
+
+/// `name` is that of a command, of a subcommand as in `client|capa`, or of a category with its `@`.
+pub fn is_foreign(name: &[u8]) -> bool {
+    let is_in = |list: &str, word: &[u8]| {
+        list.split(' ').any(|known| known.as_bytes().eq_ignore_ascii_case(word))
+    };
+    match name.iter().position(|&byte| byte == b'.') {
+        Some(dot) => {
+            let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"._|".contains(byte);
+            is_in(MODULES, &name[..dot]) && name.iter().all(is_plain)
+        }
+        None => is_in(NAMES, name),
+    }
+}

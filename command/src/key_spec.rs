@@ -1,0 +1,132 @@
+//! Where a command's keys are among its arguments.
+
+use std::iter::StepBy;
+use std::ops::Range;
+
+use object::number::parse_integer;
+
+bitflags::bitflags! {
+    /// What a command does with a key, in the order that `COMMAND` lists it.
+    #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+    pub struct Access: u16 {
+        const RO = 1;
+        const RW = 1 << 1;
+        const OW = 1 << 2;
+        const RM = 1 << 3;
+        const ACCESS = 1 << 4;
+        const UPDATE = 1 << 5;
+        const INSERT = 1 << 6;
+        const DELETE = 1 << 7;
+        /// A shard channel, which is routed like a key.
+        const NOT_KEY = 1 << 8;
+        const INCOMPLETE = 1 << 9;
+        const VARIABLE_FLAGS = 1 << 10;
+    }
+}
+
+/// A constant of [`Access`] flags, as in `access!(RW | UPDATE)`.
+#[macro_export]
+macro_rules! access {
+    ($($name:ident)|+) => { $crate::Access::empty()$(.union($crate::Access::$name))+ };
+}
+
+/// Where the search for keys starts.
+#[derive(Debug, Clone, Copy)]
+pub enum Begin {
+    Index(usize),
+    /// After this word, which is looked for from that index on, or backwards if it is negative.
+    Keyword(&'static str, isize),
+    Unknown,
+}
+
+/// How many keys follow.
+#[derive(Debug, Clone, Copy)]
+pub enum Find {
+    /// Up to `last` after the first, or counted from the end if it is negative. With a `limit` of
+    /// 2, only the first half of the remaining arguments.
+    Range { last: isize, step: usize, limit: usize },
+    /// A count, then that many, `step` apart.
+    Counted { step: usize },
+}
+
+/// One run of keys.
+#[derive(Debug, Clone, Copy)]
+pub struct KeySpec {
+    pub access: Access,
+    pub begin: Begin,
+    pub find: Find,
+}
+
+impl KeySpec {
+    /// One key at `index`.
+    pub const fn at(index: usize, access: Access) -> Self {
+        Self {
+            access,
+            begin: Begin::Index(index),
+            find: Find::Range { last: 0, step: 1, limit: 0 },
+        }
+    }
+
+    /// One key after `keyword`.
+    pub const fn after(keyword: &'static str, search_from: isize, access: Access) -> Self {
+        Self { begin: Begin::Keyword(keyword, search_from), ..Self::at(0, access) }
+    }
+
+    /// Keys that only the command's own `find_keys` can find.
+    pub const fn unknown(access: Access) -> Self {
+        Self { begin: Begin::Unknown, ..Self::at(0, access) }
+    }
+
+    pub const fn range(self, last: isize, step: usize) -> Self {
+        Self { find: Find::Range { last, step, limit: 0 }, ..self }
+    }
+
+    pub const fn first_half(self) -> Self {
+        Self { find: Find::Range { last: -1, step: 1, limit: 2 }, ..self }
+    }
+
+    pub const fn counted(self) -> Self {
+        Self { find: Find::Counted { step: 1 }, ..self }
+    }
+
+    /// A count, then that many keys, each with its value.
+    pub const fn counted_pairs(self) -> Self {
+        Self { find: Find::Counted { step: 2 }, ..self }
+    }
+
+    /// The positions of the keys among `len` arguments, or `None` if the arguments make no sense.
+    #[inline]
+    pub fn positions<'a>(
+        &self,
+        len: usize,
+        arg: impl Fn(usize) -> &'a [u8],
+    ) -> Option<StepBy<Range<usize>>> {
+        let first = match self.begin {
+            Begin::Index(index) => index,
+            Begin::Keyword(keyword, from) => {
+                let is_keyword =
+                    |&index: &usize| arg(index).eq_ignore_ascii_case(keyword.as_bytes());
+                let found = match usize::try_from(from) {
+                    Ok(from) => (from..len - 1).find(is_keyword),
+                    Err(_) => (2..=len.checked_add_signed(from)?).rfind(is_keyword),
+                };
+                let Some(found) = found else { return Some((0..0).step_by(1)) };
+                found + 1
+            }
+            Begin::Unknown => return None,
+        };
+        let (first, end, step) = match self.find {
+            Find::Range { last: last @ 0.., step, .. } => (first, first + last as usize + 1, step),
+            Find::Range { last, step, limit } => {
+                let end = first + len.checked_sub(first)? / limit.max(1);
+                (first, (end + 1).checked_add_signed(last)?, step)
+            }
+            Find::Counted { step } => {
+                let count =
+                    usize::try_from(parse_integer((first < len).then(|| arg(first))?)?).ok()?;
+                (first + 1, (first + 1).checked_add(count.checked_mul(step)?)?, step)
+            }
+        };
+        (end <= len).then(|| (first..end).step_by(step))
+    }
+}

@@ -1,0 +1,29 @@
+#![doc = include_str!("../README.md")]
+#![allow(missing_docs)]
+
+mod arg;
+mod description;
+mod error;
+mod flags;
+mod foreign;
+mod help;
+mod key_spec;
+mod replies;
+mod row;
+pub mod syntax;
+mod table;
+mod visibility;
+
+pub use arg::{Arg, OwnedArgs};
+pub use description::{
+    Channels, Command, Host, HostFinder, KeyFinder, Members, SecretFinder, follows_option,
+};
+pub use error::{CommandError, Outcome};
+pub use flags::{Categories, Flags};
+pub use foreign::is_foreign;
+pub use help::write_help;
+pub use key_spec::{Access, Begin, Find, KeySpec};
+pub use replies::Replies;
+pub use row::{Action, Row};
+pub use table::{CommandRef, CommandTable};
+pub use visibility::{KeyPermissions, VisibleKeys};

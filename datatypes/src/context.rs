@@ -1,0 +1,124 @@
+//! What a handler is handed, and what it can ask of the dispatcher.
+
+use command::{CommandRef, KeyPermissions};
+use db::Database;
+use object::Limits;
+use rand::Rng;
+use rand::rngs::SmallRng;
+use resp::Reply;
+
+use crate::{KeyWait, Propagation, Settings, Targets};
+
+/// What becomes of the command itself in the log and on replicas.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Propagate {
+    /// It is passed on as it came, if it changed anything.
+    #[default]
+    IfDirty,
+    /// It is not passed on. Its effects have been, if it had any.
+    Never,
+    /// It is passed on to these, even if it changed nothing.
+    Always(Targets),
+}
+
+/// What a handler asks for besides its reply.
+#[derive(Debug, Default)]
+pub struct Verdict {
+    pub propagate: Propagate,
+    pub wait: Option<Box<KeyWait>>,
+    /// The reply was cut short at the output limit, so the client must be closed.
+    pub overflowed: bool,
+}
+
+/// What a handler may know of the client that it runs for.
+#[derive(Clone, Copy, Default)]
+pub struct Caller<'a> {
+    /// The command comes from the AOF or from the primary, and must be obeyed whatever the limits.
+    pub is_replay: bool,
+    /// A script has called the command.
+    pub is_script: bool,
+    /// The client may be parked. That is not so inside a transaction or a script.
+    pub can_block: bool,
+    /// Its user's rights. Without a user, it may do anything.
+    pub permissions: Option<&'a dyn KeyPermissions>,
+}
+
+/// All that a data handler gets. The fields can be borrowed apart.
+pub struct Context<'a> {
+    pub db: Database<'a>,
+    pub reply: &'a mut Reply,
+    pub effects: Effects<'a>,
+    pub limits: &'a Limits,
+    pub settings: &'a Settings,
+    pub rng: &'a mut SmallRng,
+    pub command: CommandRef,
+    pub caller: Caller<'a>,
+    /// The server is a replica, and so leaves it to its primary to delete what has expired.
+    pub is_replica: bool,
+}
+
+/// A data handler's say in what happens after it.
+pub struct Effects<'a> {
+    pub propagation: &'a mut Propagation,
+    pub verdict: &'a mut Verdict,
+    pub db: usize,
+    pub output_limit: u64,
+}
+
+impl Effects<'_> {
+    /// Whether there is a log or a replica, so that effects are worth putting together.
+    #[inline]
+    pub fn are_wanted(&self) -> bool {
+        self.propagation.is_on()
+    }
+
+    /// Passes on `args` instead of the command. Several calls are passed on as one transaction.
+    #[inline]
+    pub fn propagate(&mut self, args: &[impl AsRef<[u8]>]) {
+        self.propagate_nothing();
+        self.propagation.push(Some(self.db), Targets::all(), args);
+    }
+
+    /// Keeps the command from being passed on, even though it changed something.
+    #[inline]
+    pub fn propagate_nothing(&mut self) {
+        self.verdict.propagate = Propagate::Never;
+    }
+}
+
+impl Context<'_> {
+    /// The time, which stands still for a whole command, transaction or script.
+    #[inline]
+    pub fn now_ms(&self) -> i64 {
+        self.db.now_ms()
+    }
+
+    /// False inside a transaction or a script, where a blocking command answers as on a timeout.
+    pub fn can_block(&self) -> bool {
+        self.caller.can_block
+    }
+
+    /// Parks the client instead of replying. The command runs again when a key is ready; on a
+    /// timeout the reply is a null array.
+    pub fn block(&mut self, wait: KeyWait) {
+        self.effects.verdict.wait = Some(Box::new(wait));
+    }
+
+    /// Whether the command comes from the log or from the primary, which must be obeyed.
+    #[inline]
+    pub fn is_replay(&self) -> bool {
+        self.caller.is_replay
+    }
+
+    /// Whether a key given this deadline is to be deleted at once. A replica, and a log being
+    /// replayed, store the deadline and wait for the `DEL` that follows.
+    #[inline]
+    pub fn is_already_due(&self, deadline_ms: i64) -> bool {
+        deadline_ms <= self.now_ms() && !self.is_replay() && !self.is_replica
+    }
+}
+
+/// Chance as the values and the keyspace take it: a draw from `0..n`.
+pub fn below(rng: &mut SmallRng) -> impl FnMut(usize) -> usize {
+    |n| rng.random_range(0..n)
+}

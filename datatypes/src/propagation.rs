@@ -1,0 +1,132 @@
+//! The effects that are on their way to the AOF and the replicas.
+//!
+//! An effect is a command that repeats a change elsewhere. Each is encoded once. The effects of a
+//! command, a transaction or a script are held here until it ends.
+
+use std::mem;
+use std::ops::Range;
+
+bitflags::bitflags! {
+    /// Who is to get an effect.
+    #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+    pub struct Targets: u8 {
+        /// The append-only file.
+        const AOF = 1;
+        /// The replication stream.
+        const REPLICAS = 1 << 1;
+    }
+}
+
+#[derive(Debug)]
+struct Held {
+    /// The database that must be selected for it, if it matters.
+    db: Option<usize>,
+    targets: Targets,
+    bytes: Range<usize>,
+}
+
+#[derive(Debug, Default)]
+pub struct Propagation {
+    /// Who is listening.
+    listening: Targets,
+    /// Who is not to hear what is running now.
+    muted: Targets,
+    bytes: Vec<u8>,
+    effects: Vec<Held>,
+}
+
+impl Propagation {
+    #[inline]
+    pub fn is_on(&self) -> bool {
+        !self.listening.is_empty()
+    }
+
+    pub fn set_listening(&mut self, target: Targets, listening: bool) {
+        self.listening.set(target, listening);
+    }
+
+    /// Keeps effects from `targets` until the next call, and returns who was muted before.
+    pub fn mute(&mut self, targets: Targets) -> Targets {
+        mem::replace(&mut self.muted, targets)
+    }
+
+    /// Passes on nothing more, not even what is being held.
+    pub fn abandon(&mut self) {
+        self.listening = Targets::empty();
+        self.effects.iter_mut().for_each(|effect| effect.targets = Targets::empty());
+    }
+
+    /// How many effects the running unit has had.
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.effects.len()
+    }
+
+    #[inline]
+    pub fn push(&mut self, db: Option<usize>, targets: Targets, args: &[impl AsRef<[u8]>]) {
+        let targets = targets & (self.listening - self.muted);
+        if !targets.is_empty() {
+            let effect = self.encode(db, targets, args);
+            self.effects.push(effect);
+        }
+    }
+
+    /// Adds the deletion of a key that expired or was evicted, which no script can mute.
+    pub fn push_removal(&mut self, args: &[&[u8]], db: usize) {
+        if self.is_on() {
+            let effect = self.encode(Some(db), self.listening, args);
+            self.effects.push(effect);
+        }
+    }
+
+    /// Moves the effects from `later` on in front of those from `earlier` on.
+    pub fn move_before(&mut self, earlier: usize, later: usize) {
+        self.effects[earlier..].rotate_left(later - earlier);
+    }
+
+    #[inline]
+    fn encode(&mut self, db: Option<usize>, targets: Targets, args: &[impl AsRef<[u8]>]) -> Held {
+        let start = self.bytes.len();
+        resp::encode_request(&mut self.bytes, args);
+        Held { db, targets, bytes: start..self.bytes.len() }
+    }
+
+    /// Whether it holds no effect.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.effects.is_empty()
+    }
+
+    /// Hands over the effects in order, and forgets them. If they are `atomic` and there are
+    /// several, `MULTI` comes before them and `EXEC` after.
+    #[inline]
+    pub fn drain(&mut self, atomic: bool, mut take: impl FnMut(Effect<'_>)) {
+        let mut wrapped = Targets::empty();
+        if atomic && self.effects.len() > 1 {
+            wrapped = self.effects.iter().map(|effect| effect.targets).collect();
+        }
+        if !wrapped.is_empty() {
+            take(Effect { db: None, targets: wrapped, command: b"*1\r\n$5\r\nMULTI\r\n" });
+        }
+        for Held { db, targets, bytes } in self.effects.drain(..) {
+            take(Effect { db, targets, command: &self.bytes[bytes] });
+        }
+        if !wrapped.is_empty() {
+            take(Effect { db: None, targets: wrapped, command: b"*1\r\n$4\r\nEXEC\r\n" });
+        }
+        self.bytes.clear();
+        self.bytes.shrink_to(1 << 20);
+    }
+}
+
+/// One effect, as [`Propagation::drain`] hands it over.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub struct Effect<'a> {
+    /// The database that must be selected for it, if that matters.
+    pub db: Option<usize>,
+    /// Who is to get it. It is nobody after [`Propagation::abandon`].
+    pub targets: Targets,
+    /// The command, in RESP.
+    pub command: &'a [u8],
+}

@@ -1,0 +1,188 @@
+//! `KEYS`, `SCAN`, and what the scans of collections share with it.
+
+use db::WrongType;
+use object::{Collection, Kind, glob};
+use resp::Reply;
+
+use crate::prelude::*;
+use command::VisibleKeys;
+
+#[rustfmt::skip]
+pub(super) const COMMANDS: &[Row] = &[
+    Row::new("keys", 2, keys)
+        .flags(flags!(READONLY)).acl(categories!(KEYSPACE | DANGEROUS))
+        .tips("request_policy:all_shards nondeterministic_output_order")
+        .docs("1.0.0", "pattern",
+              "Returns all keys that match a pattern. It walks the whole database."),
+    Row::new("scan", -2, scan)
+        .flags(flags!(READONLY | TOUCHES_ARBITRARY_KEYS)).acl(categories!(KEYSPACE))
+        .tips("nondeterministic_output request_policy:special response_policy:special")
+        .docs("2.8.0", "cursor:int [MATCH pattern] [COUNT count:int] [TYPE type]",
+              "Returns some keys, and a cursor for the next ones."),
+];
+
+#[rustfmt::skip]
+pub(super) const SIZES: &[Row] = &[
+    Row::new("dbsize", 1, dbsize)
+        .flags(flags!(READONLY | FAST)).acl(categories!(KEYSPACE))
+        .tips("request_policy:all_shards response_policy:agg_sum")
+        .docs("1.0.0", "", "Returns the number of keys in the selected database."),
+];
+
+/// A scan gives up after this many steps for each element asked for, in case the table is sparse.
+const STEPS_AN_ELEMENT: usize = 10;
+
+/// The options of one call of the `SCAN` family.
+struct Scan<'a> {
+    count: usize,
+    pattern: Option<&'a [u8]>,
+    type_name: Option<&'a Arg<'a>>,
+    has_values: bool,
+}
+
+/// The reply that a scan is putting together.
+pub(super) struct Page<'a> {
+    reply: &'a mut Reply,
+    pattern: Option<&'a [u8]>,
+    /// There was no `NOVALUES`.
+    pub(super) has_values: bool,
+    visited: usize,
+    elements: usize,
+}
+
+impl Page<'_> {
+    /// Adds `name` if it matches. The caller then adds what goes with it through [`value`](Self::value).
+    pub(super) fn offer(&mut self, name: &[u8]) -> bool {
+        self.visited += 1;
+        let matches = self.pattern.is_none_or(|pattern| glob::matches(pattern, name));
+        if matches {
+            self.value(name);
+        }
+        matches
+    }
+
+    pub(super) fn value(&mut self, value: &[u8]) {
+        self.elements += 1;
+        self.reply.bulk(value);
+    }
+}
+
+impl<'a> Scan<'a> {
+    /// Reads a cursor as C's `strtoul` does, which is what Redis uses.
+    fn cursor(arg: &Arg) -> Outcome<u64> {
+        let number = |digits: &[u8]| str::from_utf8(digits).ok()?.parse::<u64>().ok();
+        let cursor = match arg.bytes {
+            [] => Some(0),
+            [b'-', digits @ ..] if digits.first() != Some(&b'+') => {
+                number(digits).map(u64::wrapping_neg)
+            }
+            digits => number(digits),
+        };
+        cursor.ok_or_else(|| err!("invalid cursor"))
+    }
+
+    /// `words` follow the cursor. `kind` is that of the collection, or none for a scan of keys.
+    fn parse(mut words: &'a [Arg<'a>], kind: Option<Kind>) -> Outcome<Self> {
+        let mut scan = Self { count: 10, pattern: None, type_name: None, has_values: true };
+        while let Some(name) = words.first() {
+            let len = if name.is("novalues") { 1 } else { 2 };
+            match words.split_off(..len).ok_or(CommandError::SYNTAX)? {
+                [_] if kind == Some(Kind::Hash) => scan.has_values = false,
+                [_] => return Err(err!("NOVALUES option can only be used in HSCAN")),
+                [name, count] if name.is("count") => {
+                    scan.count = count
+                        .integer()?
+                        .try_into()
+                        .ok()
+                        .filter(|&count| count > 0)
+                        .ok_or(CommandError::SYNTAX)?;
+                }
+                [name, pattern] if name.is("match") => {
+                    scan.pattern = Some(pattern.bytes).filter(|&bytes| bytes != b"*")
+                }
+                [name, type_name] if name.is("type") && kind.is_none() => {
+                    scan.type_name = Some(type_name)
+                }
+                _ => return Err(CommandError::SYNTAX),
+            }
+        }
+        Ok(scan)
+    }
+
+    /// Calls `step` with one cursor after another until enough has been visited, and replies.
+    fn reply(
+        &self,
+        reply: &mut Reply,
+        mut cursor: u64,
+        mut step: impl FnMut(u64, &mut Page) -> u64,
+    ) {
+        let mark = reply.mark();
+        let Self { pattern, has_values, .. } = *self;
+        let mut page = Page { reply, pattern, has_values, visited: 0, elements: 0 };
+        for _ in 0..self.count.saturating_mul(STEPS_AN_ELEMENT) {
+            cursor = step(cursor, &mut page);
+            if cursor == 0 || page.visited >= self.count {
+                break;
+            }
+        }
+        let elements = page.elements;
+        reply.insert_at(mark, |reply| {
+            reply.array(2);
+            reply.bulk(itoa::Buffer::new().format(cursor));
+            reply.array(elements);
+        });
+    }
+}
+
+/// `SSCAN` or `ZSCAN`.
+pub(super) fn scan_collection<T: Collection>(
+    cx: &mut Context,
+    args: &[Arg],
+    step: impl Fn(&T, u64, &mut Page) -> u64,
+) -> Outcome {
+    scan_found(cx.reply, args, T::KIND, || cx.db.read::<T>(args[1].key()), step)
+}
+
+/// Scans the collection that `read` finds. As in Redis, a missing key hides bad options.
+pub(super) fn scan_found<T: Copy>(
+    reply: &mut Reply,
+    args: &[Arg],
+    kind: Kind,
+    read: impl FnOnce() -> Result<Option<T>, WrongType>,
+    step: impl Fn(T, u64, &mut Page) -> u64,
+) -> Outcome {
+    let (cursor, collection) = (Scan::cursor(&args[2])?, read()?);
+    let options = if collection.is_some() { &args[3..] } else { &[] };
+    Scan::parse(options, Some(kind))?.reply(reply, cursor, |cursor, page| {
+        collection.map_or(0, |collection| step(collection, cursor, page))
+    });
+    Ok(())
+}
+
+fn scan(cx: &mut Context, args: &[Arg]) -> Outcome {
+    let (cursor, scan) = (Scan::cursor(&args[1])?, Scan::parse(&args[2..], None)?);
+    let visible = VisibleKeys::to(cx.caller.permissions);
+    scan.reply(cx.reply, cursor, |cursor, page| {
+        cx.db.scan(cursor, |entry| match scan.type_name {
+            Some(wanted) if !wanted.is(entry.value().kind().name()) => page.visited += 1,
+            _ if !visible.contains(entry.key()) => page.visited += 1,
+            _ => _ = page.offer(entry.key()),
+        })
+    });
+    Ok(())
+}
+
+fn keys(cx: &mut Context, args: &[Arg]) -> Outcome {
+    let (pattern, mark) = (args[1].bytes, cx.reply.mark());
+    let visible = VisibleKeys::to(cx.caller.permissions);
+    let is_wanted = |key| (pattern == b"*" || glob::matches(pattern, key)) && visible.contains(key);
+    let matching = cx.db.iter().filter(|entry| is_wanted(entry.key()));
+    let count = matching.inspect(|entry| cx.reply.bulk(entry.key())).count();
+    cx.reply.insert_at(mark, |reply| reply.array(count));
+    Ok(())
+}
+
+fn dbsize(cx: &mut Context, _: &[Arg]) -> Outcome {
+    cx.reply.count(cx.db.len());
+    Ok(())
+}
