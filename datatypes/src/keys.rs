@@ -149,9 +149,8 @@ fn rename_key(cx: &mut Context, from: &Arg, to: &Arg, may_replace: bool) -> Outc
     if from.bytes == to.bytes || (!may_replace && cx.db.peek(to.key()).is_some()) {
         return Ok(false);
     }
-    let entry = cx.db.take(from.key(), Event::UNPUBLISHED).ok_or(CommandError::NO_SUCH_KEY)?;
     // Redis tells that the key is new before it tells where it came from.
-    cx.db.put_entry(entry.renamed(to), Event::UNPUBLISHED);
+    cx.db.move_key(from.key(), cx.db.index(), to);
     cx.db.announce(from.key(), Event::new(Class::Generic, "rename_from").quiet());
     cx.db.announce(to.key(), Event::new(Class::Generic, "rename_to").quiet());
     Ok(true)
@@ -178,10 +177,9 @@ fn move_key(cx: &mut Context, args: &[Arg]) -> Outcome {
         return Err(SAME_OBJECT);
     }
     let is_free = cx.db.select(target).peek(key).is_none();
-    let entry = is_free.then(|| cx.db.take(key, Event::UNPUBLISHED)).flatten();
-    cx.reply.integer(entry.is_some().into());
-    if let Some(entry) = entry {
-        cx.db.select(target).put_entry(entry, Event::UNPUBLISHED);
+    let has_moved = is_free && cx.db.move_key(key, target, key.bytes());
+    cx.reply.integer(has_moved.into());
+    if has_moved {
         cx.db.announce(key, Event::new(Class::Generic, "move_from").quiet());
         cx.db.select(target).announce(key, Event::new(Class::Generic, "move_to").quiet());
     }

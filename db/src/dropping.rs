@@ -57,9 +57,10 @@ impl Store {
 }
 
 impl Keyspace {
-    /// Empties a cluster slot, and returns how many keys it had. Neither they nor a count are
-    /// recorded. Call [`release_flushed_slots`](Self::release_flushed_slots) in spare time: until
-    /// then their memory is not freed, and [`deadline_count`](Self::deadline_count) includes them.
+    /// Empties a cluster slot, and returns how many keys it had. They are recorded as for
+    /// [`flush`](Self::flush). Call [`release_flushed_slots`](Self::release_flushed_slots) in spare
+    /// time: until then their memory is not freed, and [`deadline_count`](Self::deadline_count)
+    /// includes them.
     ///
     /// # Panics
     /// If the keyspace is not one [`with_slots`](Self::with_slots), or there is no such slot.
@@ -69,6 +70,7 @@ impl Keyspace {
         let table = store.tables.take(slot.into());
         let key_count = table.len();
         if key_count > 0 {
+            self.record.get_mut().note_database_changed(0);
             let is_awaited = store.stamps.has_stale();
             let needs_scan = is_awaited || store.deadlines.count + store.field_deadlines.count > 0;
             store.dropped.push(Dropped { table, cursor: needs_scan.then_some(0), is_awaited });

@@ -176,6 +176,8 @@ impl Keyspace {
             if self.stores[db].is_being_saved() {
                 self.flush_in_background(db);
             }
+            self.record.get_mut().note_database_changed(db);
+            other.record.get_mut().note_database_changed(db);
         }
         mem::swap(&mut self.stores, &mut other.stores);
         mem::swap(&mut self.next_expiry_ms, &mut other.next_expiry_ms);
@@ -348,7 +350,8 @@ impl Keyspace {
         &mut self.disposal
     }
 
-    /// Empties a database, and returns how many keys it had. Neither they nor a count are recorded.
+    /// Empties a database, and returns how many keys it had. They do not count as changes, and the
+    /// record gets only [`Event::DATABASE_CHANGED`](crate::Event::DATABASE_CHANGED).
     pub fn flush(&mut self, db: usize) -> usize {
         let keys = self.key_count(db);
         if self.detach(db).is_none() {
@@ -370,6 +373,7 @@ impl Keyspace {
 
     /// Empties a database, and returns its contents unless a snapshot still needs them.
     fn detach(&mut self, db: usize) -> Option<Store> {
+        self.record.get_mut().note_database_changed(db);
         let store = mem::replace(&mut self.stores[db], empty_store(&self.rules));
         if store.is_being_saved() {
             self.snapshot.flushed.push(store);
@@ -378,9 +382,12 @@ impl Keyspace {
         Some(store)
     }
 
-    /// Exchanges the contents of two databases. Nothing is recorded.
+    /// Exchanges the contents of two databases. The record gets only
+    /// [`Event::DATABASE_CHANGED`](crate::Event::DATABASE_CHANGED) for each.
     pub fn swap(&mut self, first: usize, second: usize) {
         self.stores.swap(first, second);
+        self.record.get_mut().note_database_changed(first);
+        self.record.get_mut().note_database_changed(second);
     }
 
     /// Does some tens of microseconds of rehashing. Returns whether there was any to do.

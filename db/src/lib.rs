@@ -1,7 +1,10 @@
 #![doc = include_str!("../README.md")]
 #![forbid(unsafe_code)]
 
+#[cfg(debug_assertions)]
+mod audit;
 mod deadlines;
+mod digest;
 mod disposal;
 mod dropping;
 mod entry;
@@ -30,7 +33,7 @@ pub use keyspace::{Counters, Expired, Keyspace};
 /// The value types that keys hold.
 pub use object;
 pub use read::{Database, WrongType};
-pub use record::{Change, Changes, Class, Event, Interest};
+pub use record::{Change, Changes, Class, Event, Interest, PreviousKey};
 pub use relocation::Relocation;
 pub use snapshot::{FrozenEntry, Parcel};
 pub use usage::{Usage, UsageMeasure};

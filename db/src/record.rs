@@ -2,10 +2,22 @@
 
 use std::ops::Range;
 
-/// The kinds of event that a subscriber can choose among.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum Class {
+/// Declares the classes and the list of them together, so that the list cannot lack one.
+macro_rules! classes {
+    ($($(#[$doc:meta])* $class:ident,)*) => {
+        /// The kinds of event that a subscriber can choose among.
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+        #[non_exhaustive]
+        pub enum Class { $($(#[$doc])* $class,)* }
+
+        impl Class {
+            /// Every class. A `const` loop over it can prove that a `match` forgets none.
+            pub const ALL: &[Self] = &[$(Self::$class,)*];
+        }
+    };
+}
+
+classes! {
     /// A change that any type can have, such as `del` or `expire`.
     Generic,
     /// A change of a string.
@@ -30,6 +42,8 @@ pub enum Class {
     Miss,
     /// A change that is never published.
     Unpublished,
+    /// A change of a value of a [module's type](object::module).
+    Module,
 }
 
 /// What happened to a key.
@@ -49,6 +63,14 @@ impl Event {
     pub const UNPUBLISHED: Self = Self::new(Class::Unpublished, "");
     /// Fields of a hash were deleted because their deadlines had passed. [`Change::fields`] has them.
     pub const FIELDS_EXPIRED: Self = Self::new(Class::Hash, "hexpired");
+    /// A key came from a dump. It is recorded only under [`Interest::Everything`].
+    pub const LOADED: Self = Self::new(Class::Unpublished, "loaded").quiet();
+    /// Any key of a database may have come or gone, through a flush or a swap. The change names no
+    /// key, and is recorded only under [`Interest::Everything`].
+    pub const DATABASE_CHANGED: Self = Self::new(Class::Unpublished, "database").quiet();
+    /// A key has left for another name or database. The change that has it as its
+    /// [`previous`](Change::previous) follows.
+    pub const MOVED_AWAY: Self = Self::new(Class::Unpublished, "moved");
     pub(crate) const EXPIRED: Self = Self::new(Class::Expired, "expired");
     pub(crate) const EVICTED: Self = Self::new(Class::Evicted, "evicted");
     pub(crate) const NEW: Self = Self::new(Class::New, "new").quiet();
@@ -94,6 +116,8 @@ pub enum Interest {
     Writes,
     /// Reads that missed, too.
     Misses,
+    /// Loads, flushes and swaps too. That is all that an index needs to follow the keys.
+    Everything,
 }
 
 /// One line of the record.
@@ -108,15 +132,40 @@ pub struct Change<'a> {
     pub event: Event,
     /// The fields, if that is [`Event::FIELDS_EXPIRED`].
     pub fields: &'a [Vec<u8>],
+    /// Where the value was before, if it has come here by a rename or a move.
+    pub previous: Option<PreviousKey<'a>>,
+}
+
+/// The key that a value had before [`Database::move_key`](crate::Database::move_key).
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct PreviousKey<'a> {
+    /// Its database.
+    pub db: usize,
+    /// Its name.
+    pub key: &'a [u8],
 }
 
 /// Changes in the order in which they happened. Its buffers are reused, so recording does not allocate.
 #[derive(Debug, Clone, Default)]
 pub struct Changes {
     keys: Vec<u8>,
-    lines: Vec<(usize, Range<usize>, Event)>,
-    /// The fields that have expired, with the number of their line.
-    fields: Vec<(usize, Vec<Vec<u8>>)>,
+    lines: Vec<Line>,
+    /// What only a few lines have, with the index of each such line.
+    details: Vec<(usize, Detail)>,
+}
+
+#[derive(Debug, Clone)]
+struct Line {
+    db: usize,
+    /// A range of `Changes::keys`.
+    key: Range<usize>,
+    event: Event,
+}
+
+#[derive(Debug, Clone)]
+enum Detail {
+    ExpiredFields(Vec<Vec<u8>>),
+    PreviousKey { db: usize, key: Range<usize> },
 }
 
 impl Changes {
@@ -138,24 +187,41 @@ impl Changes {
 
     /// The changes, oldest first.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = Change<'_>> {
-        let mut fields = self.fields.iter().peekable();
-        self.lines.iter().enumerate().map(move |(line, (db, key, event))| Change {
-            db: *db,
-            key: &self.keys[key.clone()],
-            event: *event,
-            fields: fields.next_if(|next| next.0 == line).map_or(&[], |next| &next.1),
+        let mut details = self.details.iter().peekable();
+        self.lines.iter().enumerate().map(move |(index, line)| {
+            let key = &self.keys[line.key.clone()];
+            let mut change =
+                Change { db: line.db, key, event: line.event, fields: &[], previous: None };
+            match details.next_if(|(line_index, _)| *line_index == index) {
+                Some((_, Detail::ExpiredFields(fields))) => change.fields = fields,
+                Some((_, Detail::PreviousKey { db, key })) => {
+                    change.previous = Some(PreviousKey { db: *db, key: &self.keys[key.clone()] });
+                }
+                None => {}
+            }
+            change
         })
     }
 
     pub(crate) fn push(&mut self, db: usize, key: &[u8], event: Event) {
-        self.lines.push((db, self.keys.len()..self.keys.len() + key.len(), event));
+        let key = self.store_key(key);
+        self.lines.push(Line { db, key, event });
+    }
+
+    #[inline]
+    fn store_key(&mut self, key: &[u8]) -> Range<usize> {
         self.keys.extend_from_slice(key);
+        self.keys.len() - key.len()..self.keys.len()
+    }
+
+    fn add_to_last_line(&mut self, detail: Detail) {
+        self.details.push((self.lines.len() - 1, detail));
     }
 
     pub(crate) fn clear(&mut self) {
         self.keys.clear();
         self.lines.clear();
-        self.fields.clear();
+        self.details.clear();
         self.keys.shrink_to(64 * 1024);
         self.lines.shrink_to(1024);
     }
@@ -171,13 +237,36 @@ pub(crate) struct Record {
     pub(crate) found_expired: Changes,
     /// Collections that were left empty. The event is what their deletion is to record.
     pub(crate) emptied: Changes,
+    #[cfg(debug_assertions)]
+    pub(crate) unrecorded: crate::audit::Unrecorded,
 }
 
 impl Record {
     pub(crate) fn note_expired_fields(&mut self, db: usize, key: &[u8], fields: Vec<Vec<u8>>) {
         if self.interest >= Interest::Removals {
-            self.changes.fields.push((self.changes.lines.len(), fields));
             self.changes.push(db, key, Event::FIELDS_EXPIRED);
+            self.changes.add_to_last_line(Detail::ExpiredFields(fields));
+        }
+    }
+
+    /// Adds to the write that has just been noted where its value came from.
+    pub(crate) fn note_previous_key(&mut self, db: usize, key: &[u8]) {
+        if self.interest >= Interest::Writes {
+            let key = self.changes.store_key(key);
+            self.changes.add_to_last_line(Detail::PreviousKey { db, key });
+        }
+    }
+
+    #[inline]
+    pub(crate) fn note_loaded(&mut self, db: usize, key: &[u8]) {
+        if self.interest >= Interest::Everything {
+            self.changes.push(db, key, Event::LOADED);
+        }
+    }
+
+    pub(crate) fn note_database_changed(&mut self, db: usize) {
+        if self.interest >= Interest::Everything {
+            self.changes.push(db, b"", Event::DATABASE_CHANGED);
         }
     }
 

@@ -7,7 +7,7 @@
 use std::mem;
 
 use dict::{Element, Seed, Table};
-use object::ValueRef;
+use object::{ByType, ValueRef};
 use sds::Cell;
 
 use crate::{Entry, Key, Keyspace};
@@ -59,20 +59,19 @@ pub(crate) fn is_worth_taking_back(entry: &Entry, copied_bytes: usize) -> bool {
     copied_bytes > entry.key().len() + VALUE_BYTES_MIN
 }
 
-/// Whether a dump would hold the same bytes for both. It does not look into tables.
+/// Whether a dump would hold the same bytes for both. Only strings and values in one listpack or
+/// intset are compared. Any other counts as changed.
 fn is_same(old: ValueRef<'_>, new: ValueRef<'_>) -> bool {
     fn packed(value: ValueRef<'_>) -> Option<&[u8]> {
-        match value {
-            ValueRef::List(list) if list.encoding() == "listpack" => {
-                Some(list.nodes().next()?.bytes)
-            }
-            ValueRef::Set(set) => match set.as_intset() {
+        match value.by_type() {
+            ByType::List(list) if list.encoding() == "listpack" => Some(list.nodes().next()?.bytes),
+            ByType::Set(set) => match set.as_intset() {
                 Some(ints) => Some(ints.as_bytes()),
                 None => Some(set.as_listpack()?.as_bytes()),
             },
-            ValueRef::Hash(hash) => Some(hash.as_listpack()?.as_bytes()),
-            ValueRef::SortedSet(set) => Some(set.as_listpack()?.as_bytes()),
-            _ => None,
+            ByType::Hash(hash) => Some(hash.as_listpack()?.as_bytes()),
+            ByType::SortedSet(set) => Some(set.as_listpack()?.as_bytes()),
+            ByType::String(_) | ByType::List(_) | ByType::Stream(_) | ByType::Module(_) => None,
         }
     }
     match (old, new) {

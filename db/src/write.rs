@@ -34,14 +34,20 @@ impl Deadline {
 }
 
 /// A value that is open for changing in place. Call [`changed`](Self::changed) if it was changed.
+///
+/// In a debug build, [`Keyspace::settle`] panics if a value was changed and nothing was recorded for
+/// its key. That check compares all of a small value, but only the length of a big one.
 #[derive(Debug)]
 pub struct Edit<'a, T> {
     value: &'a mut Value,
     record: &'a mut Record,
     db: usize,
     key: &'a [u8],
-    /// The key was made for this edit, and nobody has been told of it.
-    unannounced: bool,
+    /// The key was created for this edit, and that has not been recorded yet.
+    is_unrecorded_key: bool,
+    /// The value as it was opened, until a change is recorded.
+    #[cfg(debug_assertions)]
+    opened_as: Option<crate::audit::Fingerprint>,
     /// For a hash, its place in the index of field deadlines, and the deadline that it is there for.
     field_hint: Option<(FieldHint<'a>, Option<i64>)>,
     as_type: PhantomData<&'a mut T>,
@@ -51,7 +57,12 @@ impl<T> Edit<'_, T> {
     /// Records `event`, and counts `count` changes towards the next save.
     #[inline]
     pub fn changed(&mut self, event: Event, count: usize) {
-        if mem::take(&mut self.unannounced) {
+        #[cfg(debug_assertions)]
+        {
+            self.opened_as = None;
+            self.record.unrecorded.remove(self.db, self.key);
+        }
+        if mem::take(&mut self.is_unrecorded_key) {
             self.record.note(self.db, self.key, Event::NEW);
         }
         self.record.dirty += count as u64;
@@ -112,13 +123,20 @@ impl<T: Collection> DerefMut for Edit<'_, T> {
 impl<T> Drop for Edit<'_, T> {
     #[inline]
     fn drop(&mut self) {
+        #[cfg(debug_assertions)]
+        if let Some(opened_as) = &self.opened_as {
+            let new_key_stays = self.is_unrecorded_key && !self.value.is_empty_collection();
+            if new_key_stays || opened_as.differs_from(self.value) {
+                self.record.unrecorded.insert(self.db, self.key);
+            }
+        }
         if let Some((hint, old_ms)) = &mut self.field_hint {
             hint.update(*old_ms, Hash::of(self.value).and_then(Hash::first_deadline_ms));
         }
         if self.value.is_empty_collection() {
-            if self.unannounced {
+            if self.is_unrecorded_key {
                 self.record.emptied.push(self.db, self.key, Event::UNPUBLISHED.quiet());
-            } else if !matches!(self.value, Value::Stream(_)) {
+            } else if !self.value.kind().may_be_empty() {
                 self.record.emptied.push(self.db, self.key, Event::DEL);
             }
         }
@@ -127,8 +145,13 @@ impl<T> Drop for Edit<'_, T> {
 
 impl Keyspace {
     /// Ends a command: deletes the expired keys that it met and the collections that it emptied.
+    ///
+    /// # Panics
+    /// In a debug build, if the command changed a value through an [`Edit`] and recorded nothing.
     #[inline]
     pub fn settle(&mut self) {
+        #[cfg(debug_assertions)]
+        self.record.get_mut().unrecorded.assert_none();
         self.delete_found_expired();
         if !self.record.get_mut().emptied.is_empty() {
             self.delete_emptied();
@@ -208,10 +231,13 @@ impl Database<'_> {
         self.announce(key, event);
     }
 
-    /// Records a further event for a change that has been counted already.
+    /// Records `event` for `key` without counting a change. A command uses it to publish a further
+    /// event for a change that it has counted, or to publish its events in the order that Redis does.
     #[doc(hidden)] // No part of the API: for the order of notifications.
     #[inline]
     pub fn announce(&mut self, key: Key<'_>, event: Event) {
+        #[cfg(debug_assertions)]
+        self.keyspace.record.get_mut().unrecorded.remove(self.index, key.bytes);
         self.keyspace.record.get_mut().note(self.index, key.bytes, event);
     }
 
@@ -308,6 +334,20 @@ impl Database<'_> {
         Some(entry)
     }
 
+    /// Moves the value, deadline and usage of `from` to the key `to` of the database `to_db`,
+    /// whatever was there. Returns whether `from` existed. Nothing is published: the record gets
+    /// [`Event::MOVED_AWAY`], and then a change of `to` that names its
+    /// [previous key](crate::Change::previous).
+    pub fn move_key(&mut self, from: Key<'_>, to_db: usize, to: &[u8]) -> bool {
+        let Some(mut entry) = self.take(from, Event::MOVED_AWAY) else { return false };
+        if to != from.bytes {
+            entry = entry.renamed(to);
+        }
+        self.select(to_db).put_entry(entry, Event::UNPUBLISHED);
+        self.keyspace.record.get_mut().note_previous_key(self.index, from.bytes);
+        true
+    }
+
     /// Deletes `key`, and returns whether it was there.
     pub fn remove(&mut self, key: Key<'_>, event: Event) -> bool {
         self.take(key, event).map(|entry| self.keyspace.disposal.dispose(entry)).is_some()
@@ -382,7 +422,7 @@ impl Database<'_> {
             }
             _ => store.tables.find_mut(key),
         };
-        let (record, unannounced) = (record.get_mut(), found.is_none());
+        let (record, is_unrecorded_key) = (record.get_mut(), found.is_none());
         let value = entry.map(|entry| {
             store.stamps.before_change(entry, &mut snapshot.output);
             entry.value_mut()
@@ -392,11 +432,13 @@ impl Database<'_> {
         Ok(value.map(|value| Edit {
             field_hint: (kind == Kind::Hash)
                 .then(|| (hint, Hash::of(value).and_then(Hash::first_deadline_ms))),
+            #[cfg(debug_assertions)]
+            opened_as: Some(crate::audit::Fingerprint::of(value)),
             value,
             record,
             db,
             key: key.bytes,
-            unannounced,
+            is_unrecorded_key,
             as_type: PhantomData,
         }))
     }
@@ -414,9 +456,9 @@ impl Database<'_> {
         }
     }
 
-    /// Moves a batch of entries from a dump into the database, and records nothing. A few dozen at
-    /// once let their cache misses overlap. An entry whose key is taken replaces the old one, and
-    /// the last such key is returned.
+    /// Moves a batch of entries from a dump into the database. They do not count as changes, and
+    /// the record gets only [`Event::LOADED`] for each. A few dozen at once let their cache misses
+    /// overlap. An entry whose key is taken replaces the old one, and the last such key is returned.
     #[doc(hidden)] // No part of the API: for loading a dump quickly.
     pub fn load(&mut self, entries: &mut Vec<Entry>) -> Option<Vec<u8>> {
         let (db, keyspace) = (self.index, &mut *self.keyspace);
@@ -428,6 +470,7 @@ impl Database<'_> {
             if keyspace.unlink(db, hash, |old| old.key() == entry.key()).is_some() {
                 duplicate = Some(entry.key().to_vec());
             }
+            keyspace.record.get_mut().note_loaded(db, entry.key());
             keyspace.link(db, hash, entry);
         }
         duplicate

@@ -62,7 +62,10 @@ proptest! {
                 }
                 Step::RemoveField(field) => {
                     db.expire_fields(key, [&[field][..]]);
-                    let was_there = db.edit::<Hash>(key).unwrap().is_some_and(|mut hash| hash.remove(&[field]));
+                    let was_there = db.edit::<Hash>(key).unwrap().is_some_and(|mut hash| {
+                        hash.changed(CHANGE, 1);
+                        hash.remove(&[field])
+                    });
                     prop_assert_eq!(was_there, fields.remove(&field).is_some());
                 }
                 Step::Rename(other) => {

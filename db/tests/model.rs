@@ -53,7 +53,9 @@ proptest! {
                     model.insert(name, (value, ttl.map(|ttl| now + ttl)));
                 }
                 Step::Append => {
-                    db.edit_string(key).unwrap().bytes_mut().extend_from_slice(b"+");
+                    let mut string = db.edit_string(key).unwrap();
+                    string.bytes_mut().extend_from_slice(b"+");
+                    string.changed(SET, 1);
                     model.entry(name).or_default().0.push(b'+');
                 }
                 Step::Deadline(ttl) => {

@@ -102,11 +102,15 @@ fn apply(keyspace: &mut Keyspace, db: usize, number: usize, step: &Step, freezes
     let (key, mut selected) = (Key::from(&name), keyspace.select(db.min(last_db)));
     match *step {
         Step::Put(len) => put(&mut selected, number, &vec![b'x'; len]),
-        Step::Append if number.is_multiple_of(2) => {
-            _ = selected.edit_string(key).map(|mut it| it.append(b"+"))
-        }
         Step::Append => {
-            _ = selected.edit_string(key).map(|mut it| it.bytes_mut().extend_from_slice(b"+"))
+            if let Ok(mut string) = selected.edit_string(key) {
+                if number.is_multiple_of(2) {
+                    string.append(b"+");
+                } else {
+                    string.bytes_mut().extend_from_slice(b"+");
+                }
+                string.changed(EVENT, 1);
+            }
         }
         Step::Touch => _ = selected.edit::<Set>(key),
         Step::AddMembers(count) => {
@@ -117,9 +121,13 @@ fn apply(keyspace: &mut Keyspace, db: usize, number: usize, step: &Step, freezes
             for member in set.len()..set.len() + count {
                 set.insert(format!("m{member}").as_bytes(), &Limits::default());
             }
+            set.changed(EVENT, count);
         }
         Step::Empty => {
-            _ = selected.edit::<Set>(key).map(|set| set.map(|mut set| *set = Set::default()))
+            if let Ok(Some(mut set)) = selected.edit::<Set>(key) {
+                *set = Set::default();
+                set.changed(EVENT, 1);
+            }
         }
         Step::Deadline(ttl_ms) => _ = selected.set_deadline(key, Some(now_ms + ttl_ms), EVENT),
         Step::Remove => _ = selected.remove(key, EVENT),

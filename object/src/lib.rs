@@ -8,12 +8,15 @@ pub mod hyperloglog;
 pub mod lcs;
 #[doc(hidden)] // No part of the API: for the dump format.
 pub mod lzf;
+pub mod module;
 pub mod number;
 pub mod sorted_set;
 pub mod stream;
 
 mod bounds;
+mod by_type;
 mod cells;
+mod digest;
 mod hash;
 mod limits;
 mod list;
@@ -25,8 +28,10 @@ mod string;
 mod value;
 mod weighed;
 
+pub use by_type::ByType;
 pub use bytes::Bytes;
 pub use dict::Seed;
+pub use digest::Digest;
 pub use hash::{Hash, HashIter, LiveFields};
 pub use limits::Limits;
 pub use list::{End, List, ListIter, ListNode};

@@ -1,6 +1,8 @@
-//! The thresholds at which a value leaves its compact encoding.
+//! The thresholds at which a value leaves its compact encoding, and what else building one needs.
 
 use dict::Seed;
+
+use crate::module::ModuleType;
 
 /// When values change their encoding. The defaults are Redis's, and a random seed.
 ///
@@ -38,6 +40,8 @@ pub struct Limits {
     pub hll_sparse_max_bytes: usize,
     /// The seed of the hash tables that values convert to.
     pub seed: Seed,
+    /// The types that a dump or a `RESTORE` payload may hold besides the built-in ones.
+    pub module_types: &'static [ModuleType],
 }
 
 impl Default for Limits {
@@ -57,6 +61,7 @@ impl Default for Limits {
             stream_node_max_entries: 100,
             hll_sparse_max_bytes: 3000,
             seed: Seed::default(),
+            module_types: &[],
         }
     }
 }

@@ -19,7 +19,7 @@ impl<F: FnMut(*const u8) -> bool> ShouldMove for F {}
 pub struct RelocationCursor {
     /// Which of the value's structures is being walked. Each type numbers its own, from 1.
     pub(crate) part: u8,
-    /// A table's cursor, or the index of a node.
+    /// A table's or a module's cursor, or the index of a node.
     pub(crate) position: u64,
     /// In a stream: the next id, and the names of the group and of the consumer.
     pub(crate) id: StreamId,
@@ -83,6 +83,10 @@ impl Value {
                 cursor.position = cells.relocate(cursor.position, should_move);
                 cursor.position != 0
             }
+            Self::Module(value) => {
+                cursor.position = value.relocate(cursor.position, should_move);
+                cursor.position != 0
+            }
         }
     }
 
@@ -98,7 +102,9 @@ impl Value {
                 ints.or(set.as_listpack().map(|listpack| listpack.as_bytes()))
             }
             ValueRef::SortedSet(set) => set.as_listpack().map(|listpack| listpack.as_bytes()),
-            _ => None,
+            ValueRef::String(StrRef::Int(_) | StrRef::Fixed(_))
+            | ValueRef::Stream(_)
+            | ValueRef::Module(_) => None,
         }
     }
 }

@@ -2,9 +2,11 @@
 
 use std::fmt;
 
+use crate::module::{ModuleType, ModuleValue};
 use crate::{Str, StrRef};
 
-/// A type that holds elements: any type but the string. No other crate can implement it.
+/// A type that holds elements: any type but the string. Another crate gets it for a type of its own
+/// by implementing [`ValueType`](crate::module::ValueType).
 pub trait Collection: Default + Into<Value> + sealed::Sealed {
     /// Which type this is.
     const KIND: Kind;
@@ -16,12 +18,12 @@ pub trait Collection: Default + Into<Value> + sealed::Sealed {
     fn of_mut(value: &mut Value) -> Option<&mut Self>;
 }
 
-mod sealed {
+pub(crate) mod sealed {
     pub trait Sealed {}
 }
 
-/// Declares the three enums from one list. Each collection has `encoding`, `is_empty`,
-/// `memory_usage` and `free_effort`, and is at most two words wide.
+/// Declares the three enums from the list of built-in collections. Each of those has `encoding`,
+/// `len`, `is_empty`, `memory_usage` and `free_effort`, and is at most two words wide.
 macro_rules! value_types {
     ($($(#[$doc:meta])* $type:ident = $name:literal,)*) => {
         /// The type of a value.
@@ -31,6 +33,8 @@ macro_rules! value_types {
             /// A string of bytes.
             String,
             $($(#[$doc])* $type,)*
+            /// A [module's type](crate::module).
+            Module(ModuleType),
         }
 
         /// An owned value.
@@ -40,6 +44,8 @@ macro_rules! value_types {
             /// A string of bytes.
             String(Str),
             $($(#[$doc])* $type(crate::$type),)*
+            /// A value of a [module's type](crate::module).
+            Module(ModuleValue),
         }
 
         /// A borrowed value.
@@ -49,10 +55,12 @@ macro_rules! value_types {
             /// A string of bytes.
             String(StrRef<'a>),
             $($(#[$doc])* $type(&'a crate::$type),)*
+            /// A value of a [module's type](crate::module).
+            Module(&'a ModuleValue),
         }
 
         impl Kind {
-            /// Every type.
+            /// Every built-in type.
             pub const ALL: &[Self] = &[Self::String, $(Self::$type,)*];
 
             /// The name that `TYPE` gives.
@@ -60,6 +68,7 @@ macro_rules! value_types {
                 match self {
                     Self::String => "string",
                     $(Self::$type => $name,)*
+                    Self::Module(module_type) => module_type.name(),
                 }
             }
         }
@@ -71,17 +80,19 @@ macro_rules! value_types {
                 match self {
                     Self::String(string) => ValueRef::String(string.view()),
                     $(Self::$type(value) => ValueRef::$type(value),)*
+                    Self::Module(value) => ValueRef::Module(value),
                 }
             }
 
             /// Whether this is a collection without elements. Such a value is not kept under a
-            /// key, unless it is a stream.
+            /// key, unless its type [may be empty](Kind::may_be_empty).
             #[doc(hidden)] // No part of the API: for the keyspace.
             #[inline]
             pub fn is_empty_collection(&self) -> bool {
                 match self {
                     Self::String(_) => false,
                     $(Self::$type(value) => value.is_empty(),)*
+                    Self::Module(value) => value.is_empty(),
                 }
             }
 
@@ -90,6 +101,7 @@ macro_rules! value_types {
                 match self {
                     Self::String(string) => string.memory_usage(),
                     $(Self::$type(value) => value.memory_usage(),)*
+                    Self::Module(value) => value.memory_usage(),
                 }
             }
 
@@ -100,6 +112,7 @@ macro_rules! value_types {
                 match self {
                     Self::String(_) => 1,
                     $(Self::$type(value) => value.free_effort(),)*
+                    Self::Module(value) => value.free_effort(),
                 }
             }
         }
@@ -111,6 +124,16 @@ macro_rules! value_types {
                 match self {
                     Self::String(_) => Kind::String,
                     $(Self::$type(_) => Kind::$type,)*
+                    Self::Module(value) => Kind::Module(value.module_type()),
+                }
+            }
+
+            /// The number of a collection's elements, or of a string's bytes.
+            pub fn element_count(self) -> usize {
+                match self {
+                    Self::String(string) => string.len(),
+                    $(Self::$type(value) => value.len(),)*
+                    Self::Module(value) => value.len(),
                 }
             }
 
@@ -119,6 +142,7 @@ macro_rules! value_types {
                 match self {
                     Self::String(string) => string.encoding(),
                     $(Self::$type(value) => value.encoding(),)*
+                    Self::Module(value) => value.encoding(),
                 }
             }
         }
@@ -169,6 +193,7 @@ value_types! {
 }
 
 const _: () = assert!(size_of::<Value>() <= 24, "a value lies inside its keyspace entry");
+const _: () = assert!(size_of::<ValueRef>() <= 24, "a borrowed value is passed by copy");
 
 impl From<Str> for Value {
     fn from(string: Str) -> Self {
@@ -179,6 +204,18 @@ impl From<Str> for Value {
 impl<'a> From<StrRef<'a>> for ValueRef<'a> {
     fn from(string: StrRef<'a>) -> Self {
         Self::String(string)
+    }
+}
+
+impl Kind {
+    /// Whether a key stays when a write leaves its value without elements.
+    #[inline]
+    pub fn may_be_empty(self) -> bool {
+        match self {
+            Self::String | Self::Stream => true,
+            Self::List | Self::Set | Self::Hash | Self::SortedSet => false,
+            Self::Module(module_type) => module_type.may_be_empty(),
+        }
     }
 }
 
@@ -203,7 +240,7 @@ impl Value {
             Self::Hash(fields) => fields.prefetch_member(step, hash),
             Self::Set(set) => set.prefetch_member(step, hash),
             Self::SortedSet(set) => set.prefetch_member(step, hash),
-            _ => false,
+            Self::String(_) | Self::List(_) | Self::Stream(_) | Self::Module(_) => false,
         }
     }
 }

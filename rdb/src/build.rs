@@ -4,11 +4,12 @@
 use std::io::Read;
 
 use object::stream::{self, GroupBuilder};
-use object::{End, Hash, Kind, Limits, List, Set, SortedSet, Stream, Value, sorted_set};
+use object::{ByType, End, Hash, Limits, List, Set, SortedSet, Stream, Value, sorted_set};
 
 use crate::error::{Outcome, corrupt};
 use crate::format::Layout;
 use crate::input::Input;
+use crate::module;
 use crate::walk::{Part, Piece, walk};
 
 /// A value that has been read.
@@ -38,16 +39,21 @@ pub(crate) fn collection<R: Read>(
     layout: Layout,
     limits: &Limits,
 ) -> Outcome<Loaded<'static>> {
-    let value: Value = match layout.kind() {
-        Kind::List => list(input, layout, limits)?.into(),
-        Kind::Set => set(input, layout, limits)?.into(),
-        Kind::Hash => hash(input, layout, limits)?.into(),
-        Kind::SortedSet => sorted_set(input, layout, limits)?.into(),
-        Kind::Stream => return Ok(Loaded::Collection(stream(input, layout)?.into())),
-        Kind::String => Value::String(object::StrRef::new(input.string()?).into()),
-        kind => unreachable!("no layout holds a {kind}"),
+    let value: Value = match layout.kind().by_type() {
+        ByType::String(()) => Value::String(object::StrRef::new(input.string()?).into()),
+        ByType::List(()) => list(input, layout, limits)?.into(),
+        ByType::Set(()) => set(input, layout, limits)?.into(),
+        ByType::Hash(()) => hash(input, layout, limits)?.into(),
+        ByType::SortedSet(()) => sorted_set(input, layout, limits)?.into(),
+        ByType::Stream(()) => stream(input, layout)?.into(),
+        ByType::Module(module_type) => {
+            module::load(input, module_type, layout.encoding_version(), limits)?
+        }
     };
-    Ok(if value.is_empty_collection() { Loaded::Empty } else { Loaded::Collection(value) })
+    if value.is_empty_collection() && !layout.kind().may_be_empty() {
+        return Ok(Loaded::Empty);
+    }
+    Ok(Loaded::Collection(value))
 }
 
 fn require_new(is_new: bool) -> Outcome {

@@ -1,6 +1,7 @@
 //! The numbers that the format is made of, and what a type byte means under each header.
 
 use object::Kind;
+use object::module::ModuleType;
 
 /// The version that we write: the last that Redis 7.2, Redis 8 and Valkey all read.
 pub(crate) const VERSION_WRITTEN: u16 = 11;
@@ -27,16 +28,6 @@ pub(crate) mod opcode {
     pub(crate) const END: u8 = 255;
 }
 
-/// The types of the items that a module stores.
-pub(crate) mod module_item {
-    pub(crate) const END: u64 = 0;
-    pub(crate) const SIGNED: u64 = 1;
-    pub(crate) const UNSIGNED: u64 = 2;
-    pub(crate) const FLOAT: u64 = 3;
-    pub(crate) const DOUBLE: u64 = 4;
-    pub(crate) const STRING: u64 = 5;
-}
-
 /// The first bytes of a length that does not fit in 14 bits, and of strings that are not plain.
 pub(crate) mod prefix {
     pub(crate) const LENGTH_32: u8 = 0x80;
@@ -51,11 +42,20 @@ pub(crate) mod prefix {
 pub(crate) const NODE_PLAIN: u64 = 1;
 pub(crate) const NODE_PACKED: u64 = 2;
 
+/// The type byte of a module's value.
+const MODULE_VALUE: u8 = 7;
+/// That of release candidates of Redis 4.0, whose items do not say their types.
+const OLD_MODULE_VALUE: u8 = 6;
+
 macro_rules! layouts {
     ($($layout:ident = $byte:literal: $kind:ident,)*) => {
-        /// How a value is laid out. The discriminant is its type byte, unless it is Valkey's own.
-        #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-        pub(crate) enum Layout { $($layout = $byte,)* }
+        /// How a value is laid out.
+        #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+        pub(crate) enum Layout {
+            $($layout,)*
+            /// The items of a module's type, in some version of its encoding.
+            Module { module_type: ModuleType, encoding_version: u16 },
+        }
 
         impl Layout {
             #[inline]
@@ -63,8 +63,18 @@ macro_rules! layouts {
                 match byte { $($byte => Some(Self::$layout),)* _ => None }
             }
 
+            /// The type byte. Valkey's own layout, which we never write, has a made-up one.
+            #[inline]
+            pub(crate) fn byte(self) -> u8 {
+                match self { $(Self::$layout => $byte,)* Self::Module { .. } => MODULE_VALUE }
+            }
+
+            #[inline]
             pub(crate) fn kind(self) -> Kind {
-                match self { $(Self::$layout => Kind::$kind,)* }
+                match self {
+                    $(Self::$layout => Kind::$kind,)*
+                    Self::Module { module_type, .. } => Kind::Module(module_type),
+                }
             }
         }
     };
@@ -100,6 +110,28 @@ layouts! {
 }
 
 impl Layout {
+    /// The layout in which values of a module's type are written.
+    pub(crate) fn of_module(module_type: ModuleType) -> Self {
+        Self::Module { module_type, encoding_version: module_type.encoding_version() }
+    }
+
+    /// The layout of a module's value that starts with `id`, if its type is among `known`.
+    pub(crate) fn of_module_id(id: u64, known: &[ModuleType]) -> Option<Self> {
+        known.iter().find_map(|&module_type| {
+            Some(Self::Module { module_type, encoding_version: module_type.version_in_id(id)? })
+        })
+    }
+
+    /// The version of a module's encoding. Any other layout has only version 0.
+    pub(crate) fn encoding_version(self) -> u16 {
+        if let Self::Module { encoding_version, .. } = self { encoding_version } else { 0 }
+    }
+
+    /// Whether this layout of a stream has all that `older` has.
+    pub(crate) fn is_at_least(self, older: Self) -> bool {
+        self.byte() >= older.byte()
+    }
+
     /// The version to write a value of this layout in.
     #[inline]
     pub(crate) fn version(self) -> u16 {
@@ -110,8 +142,10 @@ impl Layout {
 /// What a byte in the place of a type turns out to be.
 pub(crate) enum Meaning {
     Value(Layout),
-    /// A key whose value belongs to a module.
+    /// A key whose value starts with the id of a module's type.
     ModuleValue,
+    /// The same in a layout that not even Redis reads any more.
+    OldModuleValue,
     /// A key with a value that we cannot hold.
     ForeignValue(&'static str),
     /// Something without a key that we cannot hold.
@@ -127,7 +161,8 @@ pub(crate) fn is_known_version(version: u16) -> bool {
 #[inline]
 pub(crate) fn meaning(byte: u8, version: u16) -> Meaning {
     match (byte, version == VALKEY_VERSION) {
-        (6 | 7, _) => Meaning::ModuleValue,
+        (MODULE_VALUE, _) => Meaning::ModuleValue,
+        (OLD_MODULE_VALUE, _) => Meaning::OldModuleValue,
         (0..=21, _) | (22..=27, false) => {
             Layout::from_byte(byte).map_or(Meaning::Unknown, Meaning::Value)
         }
@@ -139,12 +174,6 @@ pub(crate) fn meaning(byte: u8, version: u16) -> Meaning {
         (246, _) => Meaning::Foreign("a function from a release candidate of Redis 7.0"),
         _ => Meaning::Unknown,
     }
-}
-
-/// The name that is spelled, six bits a letter, in the top of a module's id.
-pub(crate) fn module_name(id: u64) -> String {
-    const LETTERS: &[u8; 64] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
-    (1..=9).map(|place| char::from(LETTERS[(id >> (64 - 6 * place)) as usize & 63])).collect()
 }
 
 pub(crate) fn new_checksum() -> crc_fast::Digest {

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use object::frozen::{Frozen, FrozenGroup, FrozenHash, FrozenStr, FrozenStream};
-use object::lzf;
+use object::{ByType, lzf};
 
 use crate::Compression;
 use crate::format::Layout;
@@ -15,16 +15,19 @@ const GATHERED_LEN_MAX: usize = 1 << 20;
 const TRIAL_LEN: usize = 4 << 20;
 
 pub(crate) fn layout_of(value: &Frozen) -> Layout {
-    match value {
-        Frozen::String(_) => Layout::String,
-        Frozen::List(_) => Layout::ListOfNodes,
-        Frozen::Set(_) => Layout::SetMembers,
-        Frozen::Hash(hash) if hash.first_deadline_ms().is_some() => Layout::TimedHashFields,
-        Frozen::Hash(_) => Layout::HashFields,
-        Frozen::SortedSet(_) => Layout::SortedSetMembers,
-        Frozen::Stream(_) => Layout::Stream3,
-        // `a_frozen_value_is_saved_as_it_was` fails for a type that is missing here.
-        other => unreachable!("{other:?} has no layout"),
+    if let Frozen::Hash(hash) = value
+        && hash.first_deadline_ms().is_some()
+    {
+        return Layout::TimedHashFields;
+    }
+    match value.kind().by_type() {
+        ByType::String(()) => Layout::String,
+        ByType::List(()) => Layout::ListOfNodes,
+        ByType::Set(()) => Layout::SetMembers,
+        ByType::Hash(()) => Layout::HashFields,
+        ByType::SortedSet(()) => Layout::SortedSetMembers,
+        ByType::Stream(()) => Layout::Stream3,
+        ByType::Module(module_type) => Layout::of_module(module_type),
     }
 }
 
@@ -63,26 +66,28 @@ fn compressed_len(string: &FrozenStr) -> io::Result<Option<usize>> {
 impl<W: Write> Output<W> {
     /// Writes `value` in the layout that [`layout_of`] names.
     pub(crate) fn frozen(&mut self, value: Frozen) -> io::Result<()> {
-        match value {
-            Frozen::String(string) => self.frozen_string(&string),
-            Frozen::List(list) => {
+        match value.by_type() {
+            ByType::String(string) => self.frozen_string(&string),
+            ByType::List(list) => {
                 self.length(list.node_count() as u64);
                 list.try_for_each_node(|node| self.list_node(node))
             }
-            Frozen::Set(set) => {
+            ByType::Set(set) => {
                 self.length(set.member_count() as u64);
                 set.try_for_each(|member| self.string(member))
             }
-            Frozen::Hash(hash) => self.frozen_hash(hash),
-            Frozen::SortedSet(set) => {
+            ByType::Hash(hash) => self.frozen_hash(hash),
+            ByType::SortedSet(set) => {
                 self.length(set.member_count() as u64);
                 set.try_for_each(|member, score| {
                     self.string(member)?;
                     self.bytes(&score.to_le_bytes())
                 })
             }
-            Frozen::Stream(stream) => self.frozen_stream(stream),
-            other => unreachable!("{other:?} has no layout"),
+            ByType::Stream(stream) => self.frozen_stream(stream),
+            ByType::Module(value) => {
+                self.module_value(value.module_type(), |saver| value.save(saver))
+            }
         }
     }
 

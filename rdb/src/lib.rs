@@ -6,6 +6,7 @@ mod error;
 mod format;
 mod frozen;
 mod input;
+mod module;
 mod output;
 pub mod payload;
 mod reader;
@@ -15,6 +16,7 @@ mod zipmap;
 
 pub use build::Loaded;
 pub use error::{Error, ErrorKind};
+pub use module::ModuleItem;
 /// The value types that dumps are loaded into and written from.
 pub use object;
 pub use reader::{Key, Reader, Record, starts_as_dump};

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use object::stream::{Counters, Group, Pending, StreamId};
-use object::{Hash, Item, ListNode, Stream, ValueRef, lzf, number};
+use object::{ByType, Hash, Item, ListNode, Stream, ValueRef, lzf, number};
 
 use crate::Compression;
 use crate::format::{Layout, NODE_PACKED, NODE_PLAIN, new_checksum, prefix};
@@ -26,20 +26,19 @@ pub(crate) struct Output<W> {
 /// The layout in which `value` is written, which follows its encoding in memory.
 #[inline]
 pub(crate) fn layout_of(value: ValueRef<'_>) -> Layout {
-    match value {
-        ValueRef::String(_) => Layout::String,
-        ValueRef::List(_) => Layout::ListOfNodes,
-        ValueRef::Set(set) if set.as_intset().is_some() => Layout::SetIntset,
-        ValueRef::Set(set) if set.as_listpack().is_some() => Layout::SetListpack,
-        ValueRef::Set(_) => Layout::SetMembers,
-        ValueRef::Hash(hash) if hash.first_deadline_ms().is_some() => Layout::TimedHashFields,
-        ValueRef::Hash(hash) if hash.as_listpack().is_some() => Layout::HashListpack,
-        ValueRef::Hash(_) => Layout::HashFields,
-        ValueRef::SortedSet(set) if set.as_listpack().is_some() => Layout::SortedSetListpack,
-        ValueRef::SortedSet(_) => Layout::SortedSetMembers,
-        ValueRef::Stream(_) => Layout::Stream3,
-        // `every_type_round_trips` fails for a type that is missing here.
-        other => unreachable!("a {} has no layout", other.kind()),
+    match value.by_type() {
+        ByType::String(_) => Layout::String,
+        ByType::List(_) => Layout::ListOfNodes,
+        ByType::Set(set) if set.as_intset().is_some() => Layout::SetIntset,
+        ByType::Set(set) if set.as_listpack().is_some() => Layout::SetListpack,
+        ByType::Set(_) => Layout::SetMembers,
+        ByType::Hash(hash) if hash.first_deadline_ms().is_some() => Layout::TimedHashFields,
+        ByType::Hash(hash) if hash.as_listpack().is_some() => Layout::HashListpack,
+        ByType::Hash(_) => Layout::HashFields,
+        ByType::SortedSet(set) if set.as_listpack().is_some() => Layout::SortedSetListpack,
+        ByType::SortedSet(_) => Layout::SortedSetMembers,
+        ByType::Stream(_) => Layout::Stream3,
+        ByType::Module(value) => Layout::of_module(value.module_type()),
     }
 }
 
@@ -167,15 +166,15 @@ impl<W: Write> Output<W> {
     /// Writes `value` in the layout that [`layout_of`] names.
     #[inline]
     pub(crate) fn value(&mut self, value: ValueRef<'_>) -> io::Result<()> {
-        match value {
-            ValueRef::String(string) => self.item(string.item()),
-            ValueRef::List(list) => self.counted(list.node_count(), list.nodes(), Self::list_node),
-            ValueRef::Set(set) => match (set.as_intset(), set.as_listpack()) {
+        match value.by_type() {
+            ByType::String(string) => self.item(string.item()),
+            ByType::List(list) => self.counted(list.node_count(), list.nodes(), Self::list_node),
+            ByType::Set(set) => match (set.as_intset(), set.as_listpack()) {
                 (Some(packed), _) => self.string(packed.as_bytes()),
                 (_, Some(packed)) => self.string(packed.as_bytes()),
                 _ => self.counted(set.len(), set.iter(), Self::item),
             },
-            ValueRef::Hash(hash) => match (hash.first_deadline_ms(), hash.as_listpack()) {
+            ByType::Hash(hash) => match (hash.first_deadline_ms(), hash.as_listpack()) {
                 (Some(first_ms), _) => self.timed_hash(hash, first_ms),
                 (_, Some(packed)) => self.string(packed.as_bytes()),
                 _ => self.counted(hash.len(), hash.iter(), |output, (field, value)| {
@@ -183,7 +182,7 @@ impl<W: Write> Output<W> {
                     output.item(value)
                 }),
             },
-            ValueRef::SortedSet(set) => match set.as_listpack() {
+            ByType::SortedSet(set) => match set.as_listpack() {
                 Some(packed) => self.string(packed.as_bytes()),
                 // From the top down, as Redis does: its loader then always inserts at the head.
                 None => self.counted(set.len(), set.iter().rev(), |output, (member, score)| {
@@ -191,8 +190,10 @@ impl<W: Write> Output<W> {
                     output.bytes(&score.to_le_bytes())
                 }),
             },
-            ValueRef::Stream(stream) => self.stream(stream),
-            other => unreachable!("a {} has no layout", other.kind()),
+            ByType::Stream(stream) => self.stream(stream),
+            ByType::Module(value) => {
+                self.module_value(value.module_type(), |saver| value.save(saver))
+            }
         }
     }
 

@@ -18,7 +18,7 @@ use std::io;
 use object::{Limits, Value, ValueRef};
 
 use crate::error::{Error, ErrorKind, Outcome, corrupt};
-use crate::format::{self, Meaning, VERSION_WRITTEN, opcode};
+use crate::format::{self, Layout, Meaning, VERSION_WRITTEN, opcode};
 use crate::input::Input;
 use crate::output::{Output, layout_of};
 use crate::{Compression, build};
@@ -29,7 +29,7 @@ const CHECKSUM_LEN: usize = 8;
 pub fn dump(value: ValueRef<'_>, compression: Compression) -> Vec<u8> {
     let layout = layout_of(value);
     with_footer(layout.version(), compression, |output| {
-        output.small([layout as u8]);
+        output.small([layout.byte()]);
         output.value(value)
     })
 }
@@ -110,18 +110,23 @@ impl<'a> Payload<'a> {
         self.version <= VERSION_WRITTEN && self.has_checksum
     }
 
-    /// The value, checked in full.
+    /// The value, checked in full. A module's type must be among [`Limits::module_types`].
     ///
     /// # Errors
     /// If it is damaged, an empty collection, or of a type that we cannot hold.
     pub fn value(self, limits: &Limits) -> Result<Value, Error> {
-        self.read(|input| match format::meaning(input.byte()?, self.version) {
-            Meaning::Value(layout) => build::collection(input, layout, limits)?
-                .into_value()
-                .ok_or_else(|| corrupt("the collection is empty")),
-            Meaning::ForeignValue(what) => Err(ErrorKind::Unsupported(what.into())),
-            Meaning::ModuleValue => Err(ErrorKind::Unsupported("data of a module".into())),
-            Meaning::Foreign(_) | Meaning::Unknown => Err(corrupt("unknown type")),
+        let unknown_module = || ErrorKind::Unsupported("data of a module".into());
+        self.read(|input| {
+            let layout = match format::meaning(input.byte()?, self.version) {
+                Meaning::Value(layout) => layout,
+                Meaning::ModuleValue => Layout::of_module_id(input.length()?, limits.module_types)
+                    .ok_or_else(unknown_module)?,
+                Meaning::OldModuleValue => return Err(unknown_module()),
+                Meaning::ForeignValue(what) => return Err(ErrorKind::Unsupported(what.into())),
+                Meaning::Foreign(_) | Meaning::Unknown => return Err(corrupt("unknown type")),
+            };
+            let value = build::collection(input, layout, limits)?.into_value();
+            value.ok_or_else(|| corrupt("the collection is empty"))
         })
     }
 

@@ -4,15 +4,15 @@ use std::fmt;
 use std::io::Read;
 use std::ops::RangeInclusive;
 
+use object::module::{ModuleType, name_in_id};
 use object::{Item, Kind, Limits};
 
 use crate::Metadata;
 use crate::build::{self, Loaded};
 use crate::error::{Error, ErrorKind, Outcome, corrupt};
-use crate::format::{
-    self, FIRST_VERSION_WITH_CHECKSUM, Layout, Meaning, module_item, module_name, opcode,
-};
+use crate::format::{self, FIRST_VERSION_WITH_CHECKSUM, Layout, Meaning, opcode};
 use crate::input::Input;
+use crate::module;
 use crate::walk::{Piece, unpack, walk};
 
 /// Reads a dump in about as much memory as its longest string takes. It has its own buffer.
@@ -20,6 +20,7 @@ pub struct Reader<R> {
     input: Input<R>,
     version: u16,
     verifies_checksum: bool,
+    module_types: &'static [ModuleType],
     database: usize,
     /// The name of the latest key.
     name: Vec<u8>,
@@ -104,6 +105,7 @@ impl<R: Read> Reader<R> {
             input,
             version,
             verifies_checksum: true,
+            module_types: &[],
             database: 0,
             name,
             key_offset: 0,
@@ -114,6 +116,12 @@ impl<R: Read> Reader<R> {
     /// Turns the comparison with the checksum at the dump's end off or on.
     pub fn set_checksum(&mut self, verifies_checksum: bool) {
         self.verifies_checksum = verifies_checksum;
+    }
+
+    /// Has the reader accept keys of these types, which are usually the [`Limits::module_types`].
+    /// A key of any other module is an error, whether it is loaded or skipped.
+    pub fn set_module_types(&mut self, module_types: &'static [ModuleType]) {
+        self.module_types = module_types;
     }
 
     /// The version in the header: 1 to 15 for Redis, 80 for Valkey.
@@ -197,8 +205,9 @@ impl<R: Read> Reader<R> {
                 }
                 opcode::LIBRARY => return Ok(Some(Record::Library(input.string()?.to_vec()))),
                 opcode::MODULE_AUX => {
-                    let name = module_name(input.length()?);
-                    return skip_module_items(input).map(|()| Some(Record::ModuleMetadata(name)));
+                    let name = name_in_id(input.length()?);
+                    while module::read_item(input)?.is_some() {}
+                    return Ok(Some(Record::ModuleMetadata(name)));
                 }
                 opcode::END => return self.read_end().map(|()| None),
                 byte => {
@@ -219,11 +228,16 @@ impl<R: Read> Reader<R> {
         let place = || format!(" under the key '{}'", self.name.escape_ascii());
         Err(match meaning {
             Meaning::Value(layout) => return Ok(layout),
-            Meaning::ModuleValue => ErrorKind::Unsupported(format!(
-                "data of the module '{}'{}",
-                module_name(self.input.length()?),
-                place()
-            )),
+            Meaning::ModuleValue | Meaning::OldModuleValue => {
+                let id = self.input.length()?;
+                if let Meaning::ModuleValue = meaning
+                    && let Some(layout) = Layout::of_module_id(id, self.module_types)
+                {
+                    return Ok(layout);
+                }
+                let module = name_in_id(id);
+                ErrorKind::Unsupported(format!("data of the module '{module}'{}", place()))
+            }
             Meaning::ForeignValue(what) => ErrorKind::Unsupported(format!("{what}{}", place())),
             Meaning::Foreign(what) => ErrorKind::Unsupported(what.into()),
             Meaning::Unknown => corrupt(format!("unknown type {type_byte}")),
@@ -283,7 +297,7 @@ impl<'a, R: Read> Key<'a, R> {
         self.reader.key_offset
     }
 
-    /// Where in the dump its value starts.
+    /// Where in the dump its value starts. For a module's value, that is after the id of its type.
     pub fn value_offset(&self) -> u64 {
         self.reader.offset()
     }
@@ -346,19 +360,5 @@ fn read_header<R: Read>(input: &mut Input<R>) -> Outcome<u16> {
     match version.ok_or(ErrorKind::NotADump)? {
         version if format::is_known_version(version) => Ok(version),
         version => Err(ErrorKind::UnknownVersion(version)),
-    }
-}
-
-/// Each item that a module has stored starts with its type, so it can be skipped without the module.
-fn skip_module_items<R: Read>(input: &mut Input<R>) -> Outcome {
-    loop {
-        match input.length()? {
-            module_item::END => return Ok(()),
-            module_item::SIGNED | module_item::UNSIGNED => _ = input.length()?,
-            module_item::FLOAT => _ = input.bytes(4)?,
-            module_item::DOUBLE => _ = input.bytes(8)?,
-            module_item::STRING => _ = input.string()?,
-            _ => return Err(corrupt("unknown type of item in a module's metadata")),
-        }
     }
 }

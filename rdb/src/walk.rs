@@ -13,6 +13,7 @@ use ziplist::{Listpack, Ziplist};
 use crate::error::{ErrorKind, Outcome, corrupt};
 use crate::format::{Layout, NODE_PACKED, NODE_PLAIN};
 use crate::input::Input;
+use crate::module::{self, ModuleItem};
 use crate::zipmap;
 
 /// A small piece of a value. A stream gives its entries, its counters, and then each group
@@ -72,6 +73,8 @@ pub enum Piece<'a> {
         /// Its share of the pending entries.
         ids: &'a [StreamId],
     },
+    /// An item of a module's value.
+    ModuleItem(ModuleItem<'a>),
 }
 
 /// A piece, or many of them in a form that can be kept in memory as it is.
@@ -119,6 +122,12 @@ pub(crate) fn walk<R: Read>(
         }
         TimedHashListpack | TimedHashListpackOld => walk_timed_listpack(input, layout, visit),
         Stream1 | Stream2 | Stream3 | Stream4 | Stream5 => walk_stream(input, layout, visit),
+        Module { .. } => {
+            while let Some(item) = module::read_item(input)? {
+                visit(Part::Piece(Piece::ModuleItem(item)))?;
+            }
+            Ok(())
+        }
     }
 }
 
@@ -251,7 +260,7 @@ fn walk_stream<R: Read>(
         visit(Part::StreamBlock(StreamId::from_be_bytes(master), listpack(input)?))?;
     }
     let (len, last_id, mut history) = (input.length()?, stream_id(input)?, None);
-    if layout >= Layout::Stream2 {
+    if layout.is_at_least(Layout::Stream2) {
         let _first_id = stream_id(input)?;
         history = Some((stream_id(input)?, input.length()?));
     }
@@ -259,7 +268,7 @@ fn walk_stream<R: Read>(
     for _ in 0..input.length()? {
         walk_group(input, layout, visit)?;
     }
-    if layout >= Layout::Stream4 {
+    if layout.is_at_least(Layout::Stream4) {
         // Redis 8 writes the settings and counters of idempotent producers for every stream.
         // They mean nothing unless there are such producers.
         let (_duration, _size_max) = (input.length()?, input.length()?);
@@ -277,7 +286,7 @@ fn walk_group<R: Read>(
     visit: &mut impl FnMut(Part<'_>) -> Outcome,
 ) -> Outcome {
     let (name, last_id) = (&input.string()?.to_vec(), stream_id(input)?);
-    let entries_read = (layout >= Layout::Stream2).then(|| input.length()).transpose()?;
+    let entries_read = layout.is_at_least(Layout::Stream2).then(|| input.length()).transpose()?;
     let entries_read = entries_read.filter(|&count| count <= i64::MAX as u64);
     visit(Part::Piece(Piece::Group { name, last_id, entries_read }))?;
     for _ in 0..input.length()? {
@@ -287,13 +296,14 @@ fn walk_group<R: Read>(
     }
     for _ in 0..input.length()? {
         let (name, seen_at_ms) = (&input.string()?.to_vec(), input.time_ms()?);
-        let active_at_ms = if layout >= Layout::Stream3 { input.time_ms()? } else { seen_at_ms };
+        let active_at_ms =
+            if layout.is_at_least(Layout::Stream3) { input.time_ms()? } else { seen_at_ms };
         let active_at_ms = Some(active_at_ms).filter(|&time| time != -1);
         let ids = (0..input.length()?).map(|_| input.array().map(StreamId::from_be_bytes));
         let ids = &ids.collect::<Outcome<Vec<_>>>()?;
         visit(Part::Piece(Piece::Consumer { name, seen_at_ms, active_at_ms, ids }))?;
     }
-    if layout >= Layout::Stream5 && input.length()? > 0 {
+    if layout.is_at_least(Layout::Stream5) && input.length()? > 0 {
         return Err(ErrorKind::Unsupported("a stream with entries released by XNACK".into()));
     }
     Ok(())

@@ -132,7 +132,7 @@ impl<W: Write> Writer<W> {
         if let Some(frequency) = metadata.frequency {
             self.output.small([opcode::FREQUENCY, frequency]);
         }
-        self.output.small([layout as u8]);
+        self.output.small([layout.byte()]);
         self.output.string(name)
     }
 

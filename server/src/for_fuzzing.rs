@@ -11,7 +11,6 @@ use crate::acl::{self, User};
 use crate::clients::{ClientFlags, ClientId};
 use crate::clock::Adjustment;
 use crate::log::Log;
-use crate::observe::Digest;
 pub use crate::observe::http_verdict;
 use crate::server::Handler;
 use crate::server::Server;
@@ -79,7 +78,7 @@ impl Session {
 
     /// What `DEBUG DIGEST` answers.
     pub fn digest(&self) -> String {
-        Digest::of_keyspace(&self.server.keyspace).to_string()
+        self.server.keyspace.digest().to_string()
     }
 
     /// The name and the syntax of each command that [`Session::call`] runs.

@@ -2,6 +2,7 @@
 
 use std::io::{self, Write};
 
+use object::ByType;
 use object::frozen::{Frozen, FrozenHash, FrozenStr, FrozenStream};
 use object::number::format_double;
 
@@ -20,25 +21,25 @@ impl<W: Write> CommandWriter<W> {
         deadline_ms: Option<i64>,
     ) -> io::Result<()> {
         self.encoder.select(database);
-        match value {
-            Frozen::String(string) => self.frozen_string(key, &string)?,
-            Frozen::List(list) => {
+        match value.by_type() {
+            ByType::String(string) => self.frozen_string(key, &string)?,
+            ByType::List(list) => {
                 let mut elements = Elements::new(b"RPUSH", key, list.item_count());
                 list.try_for_each(|item| self.element(&mut elements, &[&item.text()]))?;
             }
-            Frozen::Set(set) => {
+            ByType::Set(set) => {
                 let mut elements = Elements::new(b"SADD", key, set.member_count());
                 set.try_for_each(|member| self.element(&mut elements, &[member]))?;
             }
-            Frozen::Hash(hash) => self.frozen_hash(key, hash)?,
-            Frozen::SortedSet(set) => {
+            ByType::Hash(hash) => self.frozen_hash(key, hash)?,
+            ByType::SortedSet(set) => {
                 let mut elements = Elements::new(b"ZADD", key, set.member_count());
                 set.try_for_each(|member, score| {
                     self.element(&mut elements, &[&format_double(score), member])
                 })?;
             }
-            Frozen::Stream(stream) => self.frozen_stream(key, stream)?,
-            other => return Err(io::Error::other(format!("no command builds a {other:?}"))),
+            ByType::Stream(stream) => self.frozen_stream(key, stream)?,
+            ByType::Module(value) => value.rewrite(key, &mut |words| self.command(words))?,
         }
         self.deadline(key, deadline_ms)
     }

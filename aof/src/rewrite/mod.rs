@@ -7,7 +7,7 @@ use std::ops::ControlFlow;
 
 use object::number::format_double;
 use object::stream::{Counters, Entry, Pending, StreamId};
-use object::{End, Hash, Item, Stream, ValueRef};
+use object::{ByType, End, Hash, Item, Stream, ValueRef};
 
 use crate::encoder::Encoder;
 
@@ -69,9 +69,9 @@ impl<W: Write> CommandWriter<W> {
     ) -> io::Result<()> {
         self.encoder.select(database);
         let elements = |name, len| Elements::new(name, key, len);
-        match value {
-            ValueRef::String(string) => self.command(&[b"SET", key, &string.text()])?,
-            ValueRef::List(list) => {
+        match value.by_type() {
+            ByType::String(string) => self.command(&[b"SET", key, &string.text()])?,
+            ByType::List(list) => {
                 let mut elements = elements(b"RPUSH", list.len());
                 let walked = list.try_walk(.., End::Front, |item| {
                     let added = self.element(&mut elements, &[&item.text()]);
@@ -79,26 +79,25 @@ impl<W: Write> CommandWriter<W> {
                 });
                 walked.break_value().map_or(Ok(()), Err)?;
             }
-            ValueRef::Set(set) => {
+            ByType::Set(set) => {
                 let mut elements = elements(b"SADD", set.len());
                 set.iter().try_for_each(|member| self.element(&mut elements, &[&member.text()]))?;
             }
-            ValueRef::Hash(hash) => {
+            ByType::Hash(hash) => {
                 let mut elements = elements(b"HMSET", hash.len());
                 for (field, value) in hash {
                     self.element(&mut elements, &[&field.text(), &value.text()])?;
                 }
                 self.field_deadlines(key, hash)?;
             }
-            ValueRef::SortedSet(set) => {
+            ByType::SortedSet(set) => {
                 let mut elements = elements(b"ZADD", set.len());
                 for (member, score) in set {
                     self.element(&mut elements, &[&format_double(score), &member.text()])?;
                 }
             }
-            ValueRef::Stream(stream) => self.stream(key, stream)?,
-            // `every_type_becomes_its_commands` fails for a type that is missing here.
-            other => return Err(io::Error::other(format!("no command builds a {}", other.kind()))),
+            ByType::Stream(stream) => self.stream(key, stream)?,
+            ByType::Module(value) => value.rewrite(key, &mut |words| self.command(words))?,
         }
         self.deadline(key, deadline_ms)
     }
@@ -150,7 +149,10 @@ impl<W: Write> CommandWriter<W> {
     }
 
     fn field_deadlines(&mut self, key: &[u8], hash: &Hash) -> io::Result<()> {
-        for (field, _) in hash.first_deadline_ms().map(|_| hash).into_iter().flatten() {
+        if hash.first_deadline_ms().is_none() {
+            return Ok(());
+        }
+        for (field, _) in hash {
             let field = field.text();
             if let Some(time) = hash.deadline_ms(&field) {
                 self.field_deadline(key, &field, time)?;

@@ -17,13 +17,14 @@ use std::ops::Deref;
 use std::panic::RefUnwindSafe;
 use std::sync::atomic::{self, AtomicBool, AtomicU32, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::{io, thread};
+use std::{fmt, io, thread};
 
 use super::{Charge, Meter};
 
 /// A structure that can be frozen.
-pub(crate) trait Contents {
-    /// What writes set aside for the reader, and how far the reader has come.
+pub trait Contents {
+    /// What the reader needs beside the live contents to see them as they were: the pieces that
+    /// writes have set aside, and how far it has come.
     type Past;
 
     /// About how many bytes the structure holds.
@@ -66,11 +67,14 @@ impl<T: Contents> Shared<T> {
     }
 }
 
-/// The owner's end. There is exactly one for each `Shared`, since a clone copies the contents.
-pub(crate) struct Freezable<T: Contents>(Arc<Shared<T>>);
+/// A box whose contents one [`Reader`] on another thread can see as they were, while their owner
+/// goes on changing them. The owner reads without a lock, and locks to write only while frozen.
+// There is exactly one for each `Shared`, since a clone copies the contents.
+pub struct Freezable<T: Contents>(Arc<Shared<T>>);
 
 impl<T: Contents> Freezable<T> {
-    pub(crate) fn new(contents: T) -> Self {
+    /// Boxes `contents`, which are not frozen yet.
+    pub fn new(contents: T) -> Self {
         Self(Arc::new(Shared {
             contents: UnsafeCell::new(contents),
             reading: Mutex::new(None),
@@ -90,7 +94,7 @@ impl<T: Contents> Freezable<T> {
     /// Runs `change` on the contents. If they are frozen it gets the past too, and must keep in it
     /// what the reader still needs.
     #[inline]
-    pub(crate) fn edit<R>(&mut self, change: impl FnOnce(&mut T, Option<&mut T::Past>) -> R) -> R {
+    pub fn edit<R>(&mut self, change: impl FnOnce(&mut T, Option<&mut T::Past>) -> R) -> R {
         let mut guard = if self.has_reader() { Some(self.0.lock_for_owner()) } else { None };
         let reading = guard.as_mut().and_then(|guard| guard.as_deref_mut());
         // SAFETY: `&mut self` excludes the owner's other references, and the making of a reader.
@@ -100,13 +104,13 @@ impl<T: Contents> Freezable<T> {
     }
 
     /// The contents, for a change that can be left out, such as moving them in memory.
-    pub(crate) fn unless_frozen(&mut self) -> Option<&mut T> {
+    pub fn unless_frozen(&mut self) -> Option<&mut T> {
         Arc::get_mut(&mut self.0).map(|shared| shared.contents.get_mut())
     }
 
     /// Like [`unless_frozen`](Self::unless_frozen), and first moves the contents to a new box if
     /// `should_move` accepts their address. The old box is dropped with `empty()` in it.
-    pub(crate) fn relocate(
+    pub fn relocate(
         &mut self,
         should_move: impl FnOnce(*const u8) -> bool,
         empty: impl FnOnce() -> T,
@@ -118,8 +122,9 @@ impl<T: Contents> Freezable<T> {
         self.unless_frozen()
     }
 
-    /// Starts a reader with this past, in place of any other.
-    pub(crate) fn freeze(&mut self, past: T::Past, meter: &Meter) -> Reader<T> {
+    /// Starts a reader with this past, in place of any other. `meter` counts the contents if their
+    /// owner drops them before the reader is done.
+    pub fn freeze(&mut self, past: T::Past, meter: &Meter) -> Reader<T> {
         let mut charge = Charge::new(meter);
         charge.add(size_of::<Reading<T::Past>>());
         let mut reading = self.0.lock_for_owner();
@@ -151,6 +156,18 @@ impl<T: Contents + Default> Default for Freezable<T> {
     }
 }
 
+impl<T: Contents + PartialEq> PartialEq for Freezable<T> {
+    fn eq(&self, other: &Self) -> bool {
+        **self == **other
+    }
+}
+
+impl<T: Contents + fmt::Debug> fmt::Debug for Freezable<T> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        T::fmt(self, formatter)
+    }
+}
+
 impl<T: Contents> Drop for Freezable<T> {
     fn drop(&mut self) {
         if self.has_reader()
@@ -161,15 +178,19 @@ impl<T: Contents> Drop for Freezable<T> {
     }
 }
 
-/// The reader's end, which keeps the contents alive.
-pub(crate) struct Reader<T: Contents> {
+/// What [`Freezable::freeze`] gives to the other thread. It keeps the contents alive.
+pub struct Reader<T: Contents> {
     shared: Arc<Shared<T>>,
     generation: u32,
 }
 
 impl<T: Contents> Reader<T> {
-    /// Takes one turn, which should last some microseconds, since a write waits for its end.
-    pub(crate) fn read<R>(&self, turn: impl FnOnce(&T, &mut T::Past) -> R) -> io::Result<R> {
+    /// Shows `turn` the live contents and the past. A turn should last some microseconds, since a
+    /// write waits for its end.
+    ///
+    /// # Errors
+    /// If the contents have been frozen again.
+    pub fn read<R>(&self, turn: impl FnOnce(&T, &mut T::Past) -> R) -> io::Result<R> {
         while self.shared.is_owner_waiting.load(Ordering::Relaxed) {
             thread::yield_now();
         }
@@ -182,7 +203,7 @@ impl<T: Contents> Reader<T> {
         Ok(turn(contents, &mut reading.past))
     }
 
-    /// To be asked with the lock.
+    /// The caller must hold the lock.
     fn is_newest(&self) -> bool {
         self.shared.generation.load(Ordering::Relaxed) == self.generation
     }

@@ -15,23 +15,27 @@ impl Meter {
     }
 }
 
-/// One holder's part of a meter's count, which ends when this is dropped.
-pub(crate) struct Charge {
+/// The bytes that one holder has added to a [`Meter`]. Dropping it takes them off again.
+#[derive(Debug)]
+pub struct Charge {
     meter: Meter,
     bytes: usize,
 }
 
 impl Charge {
-    pub(crate) fn new(meter: &Meter) -> Self {
+    /// A charge of no bytes on `meter`.
+    pub fn new(meter: &Meter) -> Self {
         Self { meter: meter.clone(), bytes: 0 }
     }
 
-    pub(crate) fn add(&mut self, bytes: usize) {
+    /// Counts `bytes` more.
+    pub fn add(&mut self, bytes: usize) {
         self.bytes += bytes;
         self.meter.0.fetch_add(bytes, Relaxed);
     }
 
-    pub(crate) fn subtract(&mut self, bytes: usize) {
+    /// Counts `bytes` fewer. They must have been added to this charge.
+    pub fn subtract(&mut self, bytes: usize) {
         self.bytes -= bytes;
         self.meter.0.fetch_sub(bytes, Relaxed);
     }

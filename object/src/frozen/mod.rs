@@ -3,6 +3,7 @@
 //! Freezing copies no element. The reader walks the live structure a piece at a time, and a write
 //! to a part that it has not reached first sets that part aside: a member, a list's node, a stream's
 //! block or 4 KB of a string. So a write costs what it touches, whatever the size of the value.
+//! A [module's type](crate::module) can do the same by keeping its structure in a [`Freezable`].
 //!
 //! ```
 //! use kermes_object::frozen::{Frozen, Meter};
@@ -27,11 +28,12 @@ mod meter;
 
 use std::fmt;
 
-pub(crate) use self::meter::Charge;
-pub use self::meter::Meter;
+pub use self::freezable::{Contents, Freezable, Reader};
+pub use self::meter::{Charge, Meter};
 use crate::Value;
 pub use crate::hash::frozen::FrozenHash;
 pub use crate::list::nodes::FrozenList;
+use crate::module::FrozenModuleValue;
 pub use crate::set::frozen::FrozenSet;
 pub use crate::sorted_set::frozen::FrozenSortedSet;
 pub use crate::stream::frozen::{FrozenConsumer, FrozenGroup, FrozenStream};
@@ -58,6 +60,8 @@ pub enum Frozen {
     SortedSet(FrozenSortedSet),
     /// A stream.
     Stream(FrozenStream),
+    /// A value of a [module's type](crate::module).
+    Module(FrozenModuleValue),
 }
 
 impl Value {
@@ -77,6 +81,7 @@ impl Value {
             Self::Hash(hash) => hash.freeze(meter).map(Frozen::Hash),
             Self::SortedSet(set) => set.freeze(meter).map(Frozen::SortedSet),
             Self::Stream(stream) => Some(Frozen::Stream(stream.freeze(meter))),
+            Self::Module(value) => value.freeze(meter).map(Frozen::Module),
         }
     }
 }
@@ -93,4 +98,4 @@ macro_rules! debug_by_name {
 }
 
 debug_by_name!(FrozenStr, FrozenList, FrozenSet, FrozenHash, FrozenSortedSet);
-debug_by_name!(FrozenStream, FrozenGroup, FrozenConsumer);
+debug_by_name!(FrozenStream, FrozenGroup, FrozenConsumer, FrozenModuleValue);

@@ -1,6 +1,5 @@
 //! What an operator can see of the server.
 
-mod digest;
 mod histogram;
 mod info;
 mod latency;
@@ -11,7 +10,6 @@ mod rates;
 mod slow_log;
 mod stats;
 
-pub(crate) use digest::Digest;
 pub(crate) use info::{Report, human_bytes};
 pub(crate) use latency::LatencyMonitor;
 pub(crate) use memory_use::{MemoryMarks, MemoryUse};

@@ -8,7 +8,7 @@ use crate::clients::{ClientId, Topic};
 use crate::server::Server;
 use config::KeyspaceEvents;
 
-fn setting_for(class: Class) -> KeyspaceEvents {
+const fn setting_for(class: Class) -> KeyspaceEvents {
     match class {
         Class::Generic => KeyspaceEvents::GENERIC,
         Class::String => KeyspaceEvents::STRING,
@@ -21,9 +21,19 @@ fn setting_for(class: Class) -> KeyspaceEvents {
         Class::Evicted => KeyspaceEvents::EVICTED,
         Class::New => KeyspaceEvents::NEW,
         Class::Miss => KeyspaceEvents::KEY_MISS,
+        Class::Module => KeyspaceEvents::MODULE,
         _ => KeyspaceEvents::empty(),
     }
 }
+
+// `Class` may grow, so that match needs its last arm. This fails to compile if a class falls into it.
+const _: () = {
+    let mut classes = Class::ALL;
+    while let [class, rest @ ..] = classes {
+        assert!(matches!(class, Class::Unpublished) || !setting_for(*class).is_empty());
+        classes = rest;
+    }
+};
 
 impl Server {
     /// How much the keyspace has to record for those who are listening now.

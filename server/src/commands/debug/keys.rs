@@ -5,7 +5,6 @@ use db::{Entry, Key};
 use object::{StrRef, ValueRef};
 
 use crate::commands::prelude::*;
-use crate::observe::Digest;
 use datatypes::Propagate;
 
 /// The entry even if it has expired, since these commands must not change what they look at.
@@ -15,14 +14,14 @@ pub(super) fn find<'a>(server: &'a Server, call: &Call, key: &Arg) -> Outcome<&'
 }
 
 pub(super) fn digest(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    call.reply.simple(Digest::of_keyspace(&server.keyspace).to_string());
+    call.reply.simple(server.keyspace.digest().to_string());
     Ok(())
 }
 
 pub(super) fn digest_value(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     call.reply.array(args.len() - 2);
     for key in &args[2..] {
-        let digest = find(server, call, key).map(|entry| Digest::default().with_value(entry));
+        let digest = find(server, call, key).map(Entry::digest);
         call.reply.simple(digest.unwrap_or_default().to_string());
     }
     Ok(())
