@@ -46,6 +46,16 @@ pub struct Counters {
     pub evicted: u64,
 }
 
+/// What [`Keyspace::overhead_bytes`] gives, and `MEMORY STATS` shows for each database.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Overhead {
+    /// The bytes of the tables that hold the keys.
+    pub tables: usize,
+    /// The bytes of the index that says when keys and fields expire.
+    pub expiry_index: usize,
+}
+
 /// The contents of one database.
 #[derive(Debug)]
 pub(crate) struct Store {
@@ -236,14 +246,14 @@ impl Keyspace {
         self.stores[db].tables.find(self.rules.hashed(key))
     }
 
-    /// About how many bytes a database spends on its tables, and on its index of deadlines.
+    /// About how many bytes a database spends beside its entries.
     #[doc(hidden)] // No part of the API: the server tunes itself by it.
-    pub fn overhead_bytes(&self, db: usize) -> (usize, usize) {
+    pub fn overhead_bytes(&self, db: usize) -> Overhead {
         let Store { tables, deadlines, field_deadlines, .. } = &self.stores[db];
-        (
-            tables.memory_usage(),
-            deadlines.hints.memory_usage() + field_deadlines.hints.memory_usage(),
-        )
+        Overhead {
+            tables: tables.memory_usage(),
+            expiry_index: deadlines.hints.memory_usage() + field_deadlines.hints.memory_usage(),
+        }
     }
 
     /// The time, in Unix milliseconds. It stands still unless it is set.

@@ -29,7 +29,7 @@ pub use disposal::Disposal;
 pub use entry::Entry;
 pub use eviction::{Candidates, Eviction, Order};
 pub use key::{Key, KeyHash, SLOTS, slot_of};
-pub use keyspace::{Counters, Expired, Keyspace};
+pub use keyspace::{Counters, Expired, Keyspace, Overhead};
 /// The value types that keys hold.
 pub use object;
 pub use read::{Database, WrongType};

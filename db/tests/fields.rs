@@ -131,7 +131,7 @@ fn hints_do_not_pile_up_when_a_deadline_keeps_coming_closer() {
     let mut keyspace = Keyspace::new(1, Seed::new(1));
     (0..5000).for_each(|turn| put(&mut keyspace, b"k", b"f", Some(10_000 - turn), 9));
     while keyspace.compact_deadlines() {}
-    assert!(keyspace.overhead_bytes(0).1 < 100);
+    assert!(keyspace.overhead_bytes(0).expiry_index < 100);
     keyspace.set_now_ms(5100);
     while keyspace.expire_due() {}
     assert_eq!(keyspace.key_count(0), 0);

@@ -96,7 +96,7 @@ fn renewed_deadlines_do_not_pile_up_hints() {
         put(&mut keyspace, "session", Deadline::At(1_000_000 + round));
         keyspace.compact_deadlines();
     }
-    assert!(keyspace.overhead_bytes(0).1 < 16 * 1024);
+    assert!(keyspace.overhead_bytes(0).expiry_index < 16 * 1024);
     keyspace.set_now_ms(1_100_010);
     while keyspace.expire_due() {}
     assert_eq!(keyspace.key_count(0), 0);

@@ -12,8 +12,8 @@ use crate::decimal::{push_bulk, push_header, push_line};
 
 /// A shorter string is quicker to copy than to send as a slice of its own.
 const SHARE_MIN: usize = 4096;
-/// A buffer past this size is set aside by `seal` instead of being doubled.
-const SEAL_MIN: usize = 256 * 1024;
+/// A buffer past this size is set aside by `set_aside_if_big` instead of being doubled.
+const SET_ASIDE_MIN: usize = 256 * 1024;
 
 /// The version of the protocol that a connection speaks.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
@@ -393,21 +393,21 @@ impl Reply {
     /// by piece as it is sent. Call it between replies.
     #[doc(hidden)] // No part of the API: the server tunes itself by it.
     #[inline]
-    pub fn seal(&mut self) {
-        if self.bytes.len() >= SEAL_MIN {
-            self.seal_now();
+    pub fn set_aside_if_big(&mut self) {
+        if self.bytes.len() >= SET_ASIDE_MIN {
+            self.set_aside();
         }
     }
 
     #[cold]
-    fn seal_now(&mut self) {
+    fn set_aside(&mut self) {
         let (len, mut start) = (self.len(), mem::take(&mut self.sent));
         self.bytes.shrink_to_fit();
         let bytes = Bytes::from(mem::take(&mut self.bytes));
         let piece = |range| Splice { offset: 0, bytes: bytes.slice(range), holds: Holds::Own(0) };
-        let sealed = self.splices.partition_point(|splice| splice.offset == 0);
+        let already_aside = self.splices.partition_point(|splice| splice.offset == 0);
         let mut last_piece = None;
-        for splice in self.splices.split_off(sealed).into_iter().map(Some).chain([None]) {
+        for splice in self.splices.split_off(already_aside).into_iter().map(Some).chain([None]) {
             let end = splice.as_ref().map_or(bytes.len(), |splice| splice.offset);
             if start < end {
                 last_piece = Some(self.splices.len());

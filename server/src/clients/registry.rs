@@ -108,7 +108,7 @@ impl Clients {
         let is_open = !client.has(ClientFlags::CLOSED | ClientFlags::CLOSE_AFTER_REPLY);
         if let Some(link) = client.link.as_mut().filter(|_| is_open) {
             write(link.output_mut());
-            link.output_mut().seal();
+            link.output_mut().set_aside_if_big();
             let waiting = link.output().len();
             self.enforce_output_limit(id, waiting);
             self.queue_to_write(id);

@@ -65,7 +65,7 @@ fn stats(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
             ("functions.caches", memory.functions),
         ],
     );
-    for &(db, (main, expires)) in &memory.databases {
+    for &(db, db::Overhead { tables: main, expiry_index: expires, .. }) in &memory.databases {
         reply.bulk(format!("db.{db}"));
         reply.map(2);
         sizes(reply, &[("overhead.hashtable.main", main), ("overhead.hashtable.expires", expires)]);

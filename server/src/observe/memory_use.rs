@@ -48,13 +48,13 @@ pub(crate) struct MemoryUse {
     pub(crate) scripts: usize,
     pub(crate) functions: usize,
     /// Each database that has keys, with the size of its tables and of its index of deadlines.
-    pub(crate) databases: Vec<(usize, (usize, usize))>,
+    pub(crate) databases: Vec<(usize, db::Overhead)>,
 }
 
 impl MemoryUse {
     /// What is not keys and values.
     pub(crate) fn overhead(&self) -> usize {
-        let tables = self.databases.iter().map(|(_, (tables, deadlines))| tables + deadlines);
+        let tables = self.databases.iter().map(|(_, bytes)| bytes.tables + bytes.expiry_index);
         let clients = self.normal_clients + self.replica_clients + self.shared_by_clients;
         let buffers = self.replication_backlog + self.cluster_links + self.log_buffer;
         self.startup + clients + buffers + self.scripts + self.functions + tables.sum::<usize>()

@@ -376,7 +376,7 @@ impl Server {
     #[inline]
     fn after_reply(&mut self, id: ClientId, reply: &mut Reply) {
         self.clients.take_sent(id, reply);
-        reply.seal();
+        reply.set_aside_if_big();
         self.clients.enforce_output_limit(id, reply.len());
     }
 }
