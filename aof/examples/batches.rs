@@ -1,5 +1,5 @@
-//! A log grows batch by batch, is torn by a crash and mended, and is then rewritten. After each step
-//! this reads the real files back, and draws them.
+//! An AOF grows batch by batch, is torn by a crash and mended, and is then rewritten. After each
+//! step this reads the real files back, and draws them.
 
 use std::error::Error;
 use std::fs;
@@ -55,9 +55,9 @@ fn main() -> Outcome {
     let (folder, disk) = (tempfile::tempdir()?, Arc::new(SystemDisk) as Arc<dyn Disk>);
     let mut log = Log::open(disk.clone(), folder.path(), "appendonlydir", "log")?;
     let mut appender = log.resume()?;
-    let path = log.path(log.manifest().files().last().ok_or("the log has no file")?);
+    let path = log.path(log.manifest().files().last().ok_or("the AOF has no file")?);
 
-    println!("1. Each flush is one batch, sealed by #CK1:length:bytes not yet synced:CRC.");
+    println!("1. Each flush is one batch, ended by #CK1:length:bytes not yet synced:CRC.");
     let mut last_batch = 0;
     for (policy, batch) in [
         (Fsync::Always, &["RPUSH jobs wash", "RPUSH jobs dry"][..]),

@@ -1,4 +1,4 @@
-//! Appends commands to the newest file of a log, and syncs it as the policy says.
+//! Appends commands to the newest file of an AOF, and syncs it as the policy says.
 
 use std::fmt;
 use std::io::{self, ErrorKind};
@@ -30,12 +30,12 @@ pub enum FlushError {
     #[error(transparent)]
     Write(io::Error),
     /// The system may have dropped what was written since the last sync. Only a rewrite makes
-    /// the log trustworthy again.
+    /// the AOF trustworthy again.
     #[error(transparent)]
     Sync(io::Error),
 }
 
-/// The writing end of a log. Dropping it discards what has not been flushed.
+/// The writing end of an AOF. Dropping it discards what has not been flushed.
 pub struct Appender {
     file: Arc<dyn DiskFile>,
     encoder: Encoder,
@@ -43,7 +43,7 @@ pub struct Appender {
     /// The length that the file will be durable to when the running sync ends.
     syncing_to: Option<u64>,
     last_sync_ms: u64,
-    has_written_seals: bool,
+    has_written_checksums: bool,
 }
 
 impl Appender {
@@ -57,14 +57,14 @@ impl Appender {
             sync_thread: None,
             syncing_to: None,
             last_sync_ms: 0,
-            has_written_seals: false,
+            has_written_checksums: false,
         }
     }
 
     /// Turns the checksum lines on or off. They are on at first.
     pub fn set_checksum(&mut self, checksums: bool) {
         if self.encoder.checksums && !checksums {
-            self.end_sealed_stretch();
+            self.close_checksums();
         }
         self.encoder.checksums = checksums;
     }
@@ -131,7 +131,7 @@ impl Appender {
     /// If the disk fails. [`FlushError`] says what has become of the commands.
     pub fn finish(&mut self) -> Result<(), FlushError> {
         self.flush(Fsync::Always, 0)?;
-        self.end_sealed_stretch();
+        self.close_checksums();
         self.flush(Fsync::Always, 0)
     }
 
@@ -160,17 +160,17 @@ impl Appender {
         self.syncing_to.map(|_| self.last_sync_ms)
     }
 
-    fn end_sealed_stretch(&mut self) {
+    fn close_checksums(&mut self) {
         self.encoder.end_batch();
-        if std::mem::take(&mut self.has_written_seals) {
+        if std::mem::take(&mut self.has_written_checksums) {
             self.encoder.end_checksums();
         }
     }
 
     fn write(&mut self) -> io::Result<()> {
-        let unsealed_len = self.buffered_len();
+        let len_before = self.buffered_len();
         self.encoder.end_batch();
-        self.has_written_seals |= self.buffered_len() > unsealed_len;
+        self.has_written_checksums |= self.buffered_len() > len_before;
         let mut written = 0;
         while written < self.buffered_len() {
             let error = match self.file.write(&self.encoder.bytes[written..]) {

@@ -4,11 +4,11 @@
 //! #BM1:<offset of this line in its file>:<the writer's text>\r\n
 //! ```
 //!
-//! Checksums vouch for each batch alone, so whole batches can be removed or moved unnoticed. A
+//! A checksum covers only its own batch, so whole batches can be removed or moved unnoticed. A
 //! bookmark that is no longer at its offset shows that.
 
+use crate::checksum_line::{self, ChecksumLine};
 use crate::reader::Record;
-use crate::seal::{self, Seal};
 
 pub(crate) const PREFIX: &[u8] = b"#BM1:";
 
@@ -28,8 +28,9 @@ enum Last {
     #[default]
     Outdated,
     /// It is at this offset.
-    Unsealed(u64),
-    Sealed,
+    AwaitsChecksum(u64),
+    /// The checksum of its batch has followed.
+    Checksummed,
 }
 
 impl Bookmarks {
@@ -40,18 +41,20 @@ impl Bookmarks {
             Record::Command(command) if !command.name().eq_ignore_ascii_case(b"select") => {
                 self.last = Last::Outdated;
             }
-            Record::Annotation(line) if line.starts_with(seal::PREFIX) => {
-                // A later seal does not vouch for a batch whose own has been deleted.
-                if let (Last::Unsealed(place), Some(seal)) = (self.last, Seal::parse(line)) {
-                    let is_covered = offset.saturating_sub(place) <= seal.batch_len;
-                    self.last = if is_covered { Last::Sealed } else { Last::Outdated };
+            Record::Annotation(line) if line.starts_with(checksum_line::PREFIX) => {
+                // A later checksum does not cover a batch whose own has been deleted.
+                if let (Last::AwaitsChecksum(place), Some(checksum)) =
+                    (self.last, ChecksumLine::parse(line))
+                {
+                    let is_covered = offset.saturating_sub(place) <= checksum.batch_len;
+                    self.last = if is_covered { Last::Checksummed } else { Last::Outdated };
                 }
             }
             Record::Annotation(line) => {
                 let fields = std::str::from_utf8(line.strip_prefix(PREFIX)?).ok();
                 let fields = fields.and_then(|fields| fields.trim_end().split_once(':'));
                 self.has_moved |= fields.is_none_or(|(place, _)| place.parse() != Ok(offset));
-                self.last = Last::Unsealed(offset);
+                self.last = Last::AwaitsChecksum(offset);
                 return Some(fields?.1);
             }
             _ => {}
@@ -61,6 +64,6 @@ impl Bookmarks {
 
     /// Whether the file, if its checksums are right, is as it was when its last bookmark was written.
     pub fn is_last_current(&self) -> bool {
-        self.last == Last::Sealed && !self.has_moved
+        self.last == Last::Checksummed && !self.has_moved
     }
 }

@@ -1,4 +1,4 @@
-//! The seam between the formats and the file system, and the one safe way to replace a file.
+//! The interface between the formats and the file system, and the one safe way to replace a file.
 //!
 //! Everything that changes a file goes through [`Disk`], so that a test can stand in for it and
 //! inject a short write, a full disk or a power cut.

@@ -1,14 +1,15 @@
-//! The append buffer: commands on their way to a file, with their `SELECT`s, times and seals.
+//! The append buffer: commands on their way to a file, with their `SELECT`s, times and checksum
+//! lines.
 
 use crate::bookmark;
-use crate::seal::{LINE_LEN_MAX, Seal};
+use crate::checksum_line::{ChecksumLine, LINE_LEN_MAX};
 
 pub(crate) const TIMESTAMP_PREFIX: &[u8] = b"#TS:";
 
 /// A write that a crash interrupts ends at a multiple of this in the file.
 const PAGE_LEN: u64 = 4096;
 
-/// The part of a log file that has not been written yet.
+/// The part of an AOF file that has not been written yet.
 #[derive(Debug, Default)]
 pub(crate) struct Encoder {
     pub(crate) bytes: Vec<u8>,
@@ -19,7 +20,7 @@ pub(crate) struct Encoder {
     pub(crate) checksums: bool,
     /// The file is in use while it is written, so a crash can leave it with a part of `bytes`.
     pub(crate) can_be_torn: bool,
-    /// Where in `bytes` the batch that has no seal yet begins.
+    /// Where in `bytes` the batch that has no checksum line yet begins.
     batch_start: usize,
     database: Option<usize>,
     timestamp: Option<u64>,
@@ -88,7 +89,7 @@ impl Encoder {
     pub(crate) fn end_batch(&mut self) {
         if self.batch_start < self.bytes.len() {
             self.leave_end_of_page(LINE_LEN_MAX);
-            self.seal();
+            self.write_checksum();
         }
     }
 
@@ -97,7 +98,7 @@ impl Encoder {
         self.end_batch();
         self.leave_end_of_page(LINE_LEN_MAX);
         self.end_batch();
-        self.seal();
+        self.write_checksum();
     }
 
     /// Keeps the next annotation from lying across two pages, by repeating the last `SELECT`.
@@ -114,15 +115,15 @@ impl Encoder {
         PAGE_LEN - (self.offset + self.bytes.len() as u64) % PAGE_LEN
     }
 
-    fn seal(&mut self) {
+    fn write_checksum(&mut self) {
         if self.checksums {
             let unsynced_len = self.offset + self.bytes.len() as u64 - self.synced_len;
-            Seal::new(&self.bytes[self.batch_start..], unsynced_len).write(&mut self.bytes);
+            ChecksumLine::new(&self.bytes[self.batch_start..], unsynced_len).write(&mut self.bytes);
         }
         self.batch_start = self.bytes.len();
     }
 
-    /// Forgets the first `len` bytes, which are sealed and now in the file.
+    /// Forgets the first `len` bytes, which belong to ended batches and are now in the file.
     pub(crate) fn consume(&mut self, len: usize) {
         self.bytes.drain(..len);
         self.offset += len as u64;

@@ -21,7 +21,7 @@ const END_LEN: u64 = 4096;
 pub struct Fingerprint(u64);
 
 impl Fingerprint {
-    /// That of the file at `path`.
+    /// The fingerprint of the file at `path`.
     ///
     /// # Errors
     /// Those of the disk.
@@ -36,8 +36,8 @@ impl Fingerprint {
         Ok(Self(digest.sum64()))
     }
 
-    /// That of the AOF which [`Log::open`](crate::Log::open) would find with these arguments.
-    /// Nothing is created, moved or locked.
+    /// The fingerprint of the AOF which [`Log::open`](crate::Log::open) would find with these
+    /// arguments. Nothing is created, moved or locked.
     ///
     /// # Errors
     /// If there is no AOF, its manifest is wrong, or one of its files cannot be read.

@@ -3,6 +3,7 @@
 
 mod appender;
 mod bookmark;
+mod checksum_line;
 mod claim;
 pub mod disk;
 mod encoder;
@@ -12,7 +13,6 @@ mod log;
 mod manifest;
 mod reader;
 mod rewrite;
-mod seal;
 #[cfg(unix)]
 mod spare;
 mod verify;

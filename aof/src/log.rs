@@ -1,6 +1,6 @@
-//! The folder of a multi-part log, and the order of steps that keeps it loadable at every moment.
+//! The folder of a multi-part AOF, and the order of steps that keeps it loadable at every moment.
 //!
-//! The manifest is the only truth. New files are made durable first, then the manifest is
+//! Only the manifest says which files count. New files are made durable first, then the manifest is
 //! replaced in one rename, and only then are the old files deleted.
 
 use std::any::Any;
@@ -16,15 +16,15 @@ use crate::disk::{
 use crate::fingerprint::Fingerprint;
 use crate::manifest::{Manifest, ManifestError, Part};
 
-/// Why a log cannot be opened.
+/// Why an AOF cannot be opened.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum OpenError {
-    /// Another server is using the log with this manifest.
+    /// Another server is using the AOF with this manifest.
     #[error("{} is in use by another server", .0.display())]
     Locked(PathBuf),
     /// No manifest could hold this name: it is a path, or far too long.
-    #[error("{0:?} cannot be the name of a log")]
+    #[error("{0:?} cannot be the name of an AOF")]
     InvalidName(String),
     /// The manifest at this path is wrong.
     #[error("{}, {}", .0.display(), .1)]
@@ -44,7 +44,7 @@ pub enum BaseFormat {
     Commands,
 }
 
-/// A rewrite in progress. Dropping it leaves the log as it was.
+/// A rewrite in progress. Dropping it leaves the AOF as it was.
 #[derive(Debug)]
 pub struct Rewrite {
     base: Replacement,
@@ -67,7 +67,7 @@ impl Rewrite {
     }
 }
 
-/// A log's folder, locked against other servers for as long as this exists.
+/// An AOF's folder, locked against other servers for as long as this exists.
 pub struct Log {
     disk: Arc<dyn Disk>,
     folder: PathBuf,
@@ -91,11 +91,11 @@ impl KnownFile {
 }
 
 impl Log {
-    /// Opens the log called `name` in `parent/folder_name`, which is created if it is missing.
+    /// Opens the AOF called `name` in `parent/folder_name`, which is created if it is missing.
     /// The single file `parent/name` of Redis 6 and earlier is moved in as the base.
     ///
     /// # Errors
-    /// If the name is unusable, another server has the log, its manifest is wrong, or the disk
+    /// If the name is unusable, another server has the AOF, its manifest is wrong, or the disk
     /// fails.
     pub fn open(
         disk: Arc<dyn Disk>,
@@ -152,12 +152,12 @@ impl Log {
         Ok(())
     }
 
-    /// The files that make up the log now.
+    /// The files that make up the AOF now.
     pub fn manifest(&self) -> &Manifest {
         &self.manifest
     }
 
-    /// Whether the log has no files yet.
+    /// Whether the AOF has no files yet.
     pub fn is_new(&self) -> bool {
         self.manifest.files().next().is_none()
     }
@@ -220,10 +220,10 @@ impl Log {
         self.known_files = paths.map(|path| KnownFile::at(&*self.disk, path)).collect();
     }
 
-    /// Goes on appending to the newest increment, or to a first one. Load the log before this.
+    /// Goes on appending to the newest increment, or to a first one. Load the AOF before this.
     ///
     /// # Errors
-    /// Those of the disk. The log can still be loaded.
+    /// Those of the disk. The AOF can still be loaded.
     pub fn resume(&mut self) -> io::Result<Appender> {
         let Some(last) = self.manifest.increments.last() else { return self.add_increment() };
         let path = self.path(&last.name);
@@ -234,21 +234,21 @@ impl Log {
         Ok(Appender::new(file, len))
     }
 
-    /// Begins a rewrite of a log that nothing is being appended to.
+    /// Begins a rewrite of an AOF that nothing is being appended to.
     ///
     /// # Errors
-    /// Those of the disk. The log can still be loaded.
+    /// Those of the disk. The AOF can still be loaded.
     pub fn begin_rewrite(&mut self, format: BaseFormat) -> io::Result<Rewrite> {
         let base = Replacement::create(&self.disk, self.temporary_path("base"))?;
         let replaced_increments = self.manifest.increments.len();
         Ok(Rewrite { base, format, replaced_increments, unlisted_increment: None })
     }
 
-    /// Begins a rewrite of a live log, and moves `appender` on to a new increment. That is listed
+    /// Begins a rewrite of a live AOF, and moves `appender` on to a new increment. That is listed
     /// at once, so the old files and it hold everything even if the rewrite never ends.
     ///
     /// # Errors
-    /// Those of the disk. The log can still be loaded.
+    /// Those of the disk. The AOF can still be loaded.
     pub fn begin_rewrite_while_appending(
         &mut self,
         format: BaseFormat,
@@ -261,11 +261,11 @@ impl Log {
         Ok(rewrite)
     }
 
-    /// Begins the rewrite that turns logging on for data that the old files do not hold. What is
+    /// Begins the rewrite that turns the AOF on for data that the old files do not hold. What is
     /// appended meanwhile makes sense only on top of the new base, so it is listed only with it.
     ///
     /// # Errors
-    /// Those of the disk. The log can still be loaded.
+    /// Those of the disk. The AOF can still be loaded.
     pub fn begin_first_rewrite(&mut self, format: BaseFormat) -> io::Result<(Rewrite, Appender)> {
         let rewrite = self.begin_rewrite(format)?;
         let increment = Replacement::create(&self.disk, self.temporary_path("incr"))?;
@@ -273,10 +273,10 @@ impl Log {
         Ok((Rewrite { unlisted_increment: Some(increment), ..rewrite }, appender))
     }
 
-    /// Makes the rewrite's base the log's. The replaced files stay until [`Log::delete_history`].
+    /// Makes the rewrite's base the AOF's. The replaced files stay until [`Log::delete_history`].
     ///
     /// # Errors
-    /// Those of the disk. The log can still be loaded.
+    /// Those of the disk. The AOF can still be loaded.
     pub fn finish_rewrite(&mut self, rewrite: Rewrite) -> io::Result<()> {
         let manifest = self.commit_rewrite(rewrite)?;
         self.store(manifest)
@@ -322,7 +322,7 @@ impl Log {
     /// Deletes the files that rewrites have replaced, and returns their names.
     ///
     /// # Errors
-    /// Those of the disk. The log can still be loaded.
+    /// Those of the disk. The AOF can still be loaded.
     pub fn delete_history(&mut self) -> io::Result<Vec<String>> {
         let mut manifest = self.manifest.clone();
         let names: Vec<String> = manifest.history.drain(..).map(|part| part.name).collect();
@@ -357,7 +357,7 @@ impl Log {
         file.commit(&path)
     }
 
-    /// A file that is in the way may be all that is left of a log whose manifest was lost.
+    /// A file that is in the way may be all that is left of an AOF whose manifest was lost.
     fn set_stray_aside(&self, path: &Path) -> io::Result<()> {
         if self.disk.size(path).is_ok_and(|len| len > 0) {
             set_aside(&*self.disk, path)?;

@@ -1,4 +1,4 @@
-//! The manifest: the small text file that says which files make up the log, and in what order.
+//! The manifest: the small text file that says which files make up the AOF, and in what order.
 
 use std::fmt;
 
@@ -13,7 +13,7 @@ pub(crate) struct Part {
     pub(crate) sequence: u64,
 }
 
-/// The files of a log: at most one base, and the increments to replay on top of it.
+/// The files of an AOF: at most one base, and the increments to replay on top of it.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Manifest {
     pub(crate) base: Option<Part>,
@@ -105,7 +105,8 @@ impl Manifest {
         self.base().into_iter().chain(self.increments())
     }
 
-    /// Whether the files of a log called `name` could be listed and read back, however many follow.
+    /// Whether the files of an AOF called `name` could be listed and read back, however many
+    /// follow.
     pub(crate) fn can_list_files_of(name: &str) -> bool {
         let sequence = i64::MAX as u64;
         let last = Part { name: format!("{name}.{sequence}.base.rdb"), sequence };

@@ -1,4 +1,4 @@
-//! Takes a log file apart into commands and annotations.
+//! Takes an AOF file apart into commands and annotations.
 
 use std::io::{self, Read};
 use std::ops::Range;
@@ -8,7 +8,7 @@ use crate::encoder::TIMESTAMP_PREFIX;
 const READ_LEN: usize = 256 << 10;
 const ANNOTATION_LEN_MAX: usize = 1024;
 
-/// One item of a log file, lent from the reader's buffer.
+/// One item of an AOF file, lent from the reader's buffer.
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
 pub enum Record<'a> {

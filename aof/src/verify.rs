@@ -1,4 +1,4 @@
-//! Finds how much of a log file is sound, and whether the rest is a crash's work or damage.
+//! Finds how much of an AOF file is sound, and whether the rest is a crash's work or damage.
 //!
 //! A crash can only spoil what was not yet synced, and only in two ways: the file ends early, or
 //! sectors that never reached the disk read as zeros. Such a tail may be cut. Anything else means
@@ -10,9 +10,9 @@ use std::path::Path;
 
 use crc64fast::Digest;
 
+use crate::checksum_line::{self, ChecksumLine};
 use crate::disk::Disk;
 use crate::reader::{ReadError, Reader, Record};
-use crate::seal::{self, Seal};
 
 const SECTOR_LEN: u64 = 512;
 const CHUNK_LEN: u64 = 256 << 10;
@@ -99,50 +99,52 @@ pub fn verify(
     checksums: Checksums,
 ) -> io::Result<Verdict> {
     let checksums = checksums == Checksums::Verify;
-    let file = LogFile { disk, path, len: disk.size(path)? };
-    let mut scan = Scan { file, sealed_len: start, is_open: false, transaction: None, checksums };
+    let file = AofFile { disk, path, len: disk.size(path)? };
+    let mut scan =
+        Scan { file, verified_len: start, expects_checksum: false, transaction: None, checksums };
     let (sound_len, fault) = scan.run()?;
     Ok(Verdict { len: file.len, sound_len, fault })
 }
 
 #[derive(Clone, Copy)]
-struct LogFile<'a> {
+struct AofFile<'a> {
     disk: &'a dyn Disk,
     path: &'a Path,
     len: u64,
 }
 
 struct Scan<'a> {
-    file: LogFile<'a>,
-    /// The end of the last good seal.
-    sealed_len: u64,
-    /// That seal was not a closing one, so what follows is most likely our own next batch.
-    is_open: bool,
-    /// Where the transaction starts that was open at `sealed_len`.
+    file: AofFile<'a>,
+    /// The end of the last good checksum line.
+    verified_len: u64,
+    /// That line ended a batch with commands, so what follows is most likely our own next batch.
+    expects_checksum: bool,
+    /// Where the transaction starts that was open at `verified_len`.
     transaction: Option<u64>,
     checksums: bool,
 }
 
 impl Scan<'_> {
     fn run(&mut self) -> io::Result<(u64, Option<Fault>)> {
-        let mut reader = self.file.reader(self.sealed_len..self.file.len)?;
+        let mut reader = self.file.reader(self.verified_len..self.file.len)?;
         let mut transaction = None;
         loop {
             let start = reader.offset();
             let (fault, spoiled) = match reader.next_record() {
                 Ok(Some(Record::Annotation(line)))
-                    if self.checksums && line.starts_with(seal::PREFIX) =>
+                    if self.checksums && line.starts_with(checksum_line::PREFIX) =>
                 {
-                    let seal = Seal::parse(line);
-                    let batch = seal.and_then(|seal| self.batch_of(seal, start));
-                    if let (Some(seal), Some(batch)) = (seal, &batch)
-                        && seal.matches(self.file.digest(batch, reader.buffered(batch))?)
+                    let checksum = ChecksumLine::parse(line);
+                    let batch = checksum.and_then(|checksum| self.batch_of(checksum, start));
+                    if let (Some(checksum), Some(batch)) = (checksum, &batch)
+                        && checksum.matches(self.file.digest(batch, reader.buffered(batch))?)
                     {
-                        (self.sealed_len, self.is_open) = (reader.offset(), seal.batch_len > 0);
+                        (self.verified_len, self.expects_checksum) =
+                            (reader.offset(), checksum.batch_len > 0);
                         self.transaction = transaction;
                         continue;
                     }
-                    let offset = batch.map_or(self.sealed_len, |batch| batch.start);
+                    let offset = batch.map_or(self.verified_len, |batch| batch.start);
                     (Fault { offset, kind: FaultKind::BadChecksum }, offset..start)
                 }
                 Ok(Some(record)) => {
@@ -166,17 +168,18 @@ impl Scan<'_> {
         }
     }
 
-    /// The batch of the seal at `offset`, unless it would reach back over an earlier seal.
-    fn batch_of(&self, seal: Seal, offset: u64) -> Option<Range<u64>> {
-        let start = offset.checked_sub(seal.batch_len)?;
-        (start >= self.sealed_len).then_some(start..offset)
+    /// The batch of the checksum line at `offset`, unless it would reach back over an earlier
+    /// checksum line.
+    fn batch_of(&self, checksum: ChecksumLine, offset: u64) -> Option<Range<u64>> {
+        let start = offset.checked_sub(checksum.batch_len)?;
+        (start >= self.verified_len).then_some(start..offset)
     }
 
     /// Decides what `fault` is, given that it lies somewhere in `spoiled`, and where to cut.
     fn judge(&self, mut fault: Fault, spoiled: Range<u64>) -> io::Result<(u64, Option<Fault>)> {
         let ahead = self.look_ahead(spoiled.start)?;
         if fault.kind == FaultKind::ShortTail {
-            if ahead.has_seal {
+            if ahead.has_checksum {
                 fault.kind = FaultKind::BadLength;
             }
         } else if let Some(offset) = self.file.first_zero_sector(spoiled.clone())?
@@ -185,17 +188,17 @@ impl Scan<'_> {
             fault = Fault { offset, kind: FaultKind::LostSectors };
         }
         let mut limit = spoiled.start;
-        if self.is_open || ahead.has_seal {
-            // The whole commands of a torn batch are kept, but its seal can no longer vouch for
+        if self.expects_checksum || ahead.has_checksum {
+            // The whole commands of a torn batch are kept, but its checksum can no longer confirm
             // them, and a lost sector may hide inside one of their values.
-            limit = self.file.first_zero_sector(self.sealed_len..limit)?.unwrap_or(limit);
+            limit = self.file.first_zero_sector(self.verified_len..limit)?.unwrap_or(limit);
         }
         Ok((self.last_boundary(limit)?, Some(fault)))
     }
 
     /// The last offset up to `limit` that is between commands and outside a transaction.
     fn last_boundary(&self, limit: u64) -> io::Result<u64> {
-        let mut reader = self.file.reader(self.sealed_len..limit)?;
+        let mut reader = self.file.reader(self.verified_len..limit)?;
         let mut transaction = self.transaction;
         loop {
             let start = reader.offset();
@@ -207,7 +210,8 @@ impl Scan<'_> {
         }
     }
 
-    /// Searches for seals after `from` as plain text, since the commands there cannot be followed.
+    /// Searches for checksum lines after `from` as plain text, since the commands there cannot be
+    /// followed.
     fn look_ahead(&self, from: u64) -> io::Result<Ahead> {
         let mut ahead = Ahead::default();
         if !self.checksums {
@@ -216,23 +220,26 @@ impl Scan<'_> {
         // Genuine batches do not overlap, which keeps this linear whatever the values hold.
         let mut checked_to = from;
         for chunk_start in (from..self.file.len).step_by(CHUNK_LEN as usize) {
-            let chunk = self.file.bytes(chunk_start, CHUNK_LEN + seal::LINE_LEN_MAX as u64)?;
-            for index in memchr::memmem::find_iter(&chunk, seal::PREFIX) {
+            let chunk =
+                self.file.bytes(chunk_start, CHUNK_LEN + checksum_line::LINE_LEN_MAX as u64)?;
+            for index in memchr::memmem::find_iter(&chunk, checksum_line::PREFIX) {
                 let offset = chunk_start + index as u64;
-                let line = &chunk[index..chunk.len().min(index + seal::LINE_LEN_MAX)];
-                let Some(seal) = Seal::parse(line) else { continue };
-                let Some(batch) = self.batch_of(seal, offset) else { continue };
-                // The seal of the spoiled batch itself cannot match, but it shows that the batch
-                // was written to its end.
-                ahead.has_seal |= batch.start <= from;
+                let line = &chunk[index..chunk.len().min(index + checksum_line::LINE_LEN_MAX)];
+                let Some(checksum) = ChecksumLine::parse(line) else { continue };
+                let Some(batch) = self.batch_of(checksum, offset) else { continue };
+                // The checksum line of the spoiled batch itself cannot match, but it shows that the
+                // batch was written to its end.
+                ahead.has_checksum |= batch.start <= from;
                 if batch.start >= checked_to {
                     checked_to = offset;
-                    let in_chunk = index.checked_sub(seal.batch_len as usize);
+                    let in_chunk = index.checked_sub(checksum.batch_len as usize);
                     let bytes = in_chunk.map(|start| &chunk[start..index]);
-                    if seal.matches(self.file.digest(&batch, bytes)?) {
-                        let synced_len = offset.saturating_sub(seal.unsynced_len);
-                        ahead =
-                            Ahead { has_seal: true, synced_len: synced_len.max(ahead.synced_len) };
+                    if checksum.matches(self.file.digest(&batch, bytes)?) {
+                        let synced_len = offset.saturating_sub(checksum.unsynced_len);
+                        ahead = Ahead {
+                            has_checksum: true,
+                            synced_len: synced_len.max(ahead.synced_len),
+                        };
                     }
                 }
             }
@@ -241,10 +248,10 @@ impl Scan<'_> {
     }
 }
 
-/// What the seals after a fault tell.
+/// What the checksum lines after a fault tell.
 #[derive(Default)]
 struct Ahead {
-    has_seal: bool,
+    has_checksum: bool,
     /// The file was once durable up to here.
     synced_len: u64,
 }
@@ -259,7 +266,7 @@ fn follow_transaction(transaction: &mut Option<u64>, record: &Record<'_>, offset
     }
 }
 
-impl LogFile<'_> {
+impl AofFile<'_> {
     fn reader(&self, range: Range<u64>) -> io::Result<Reader<Box<dyn Read>>> {
         Ok(Reader::new(self.disk.read(self.path, range.start)?, range))
     }

@@ -241,8 +241,8 @@ fn a_mounted_file_is_set_aside_as_a_copy() {
 fn a_changed_byte_is_damage_or_changes_no_command() {
     let bytes = file_of([0, 1, 3], true);
     let (_, expected) = check(&bytes);
-    let closing_seal = bytes.iter().rposition(|&byte| byte == b'#').unwrap();
-    for offset in 0..closing_seal {
+    let closing_line = bytes.iter().rposition(|&byte| byte == b'#').unwrap();
+    for offset in 0..closing_line {
         for new_byte in [bytes[offset] ^ 1, b'9', b'#', 0] {
             let mut changed = bytes.clone();
             changed[offset] = new_byte;
@@ -337,9 +337,9 @@ fn a_bookmark_is_current_only_for_the_writes_that_it_followed() -> Outcome {
     }
     appender.finish()?;
     let closed = disk.contents("/file");
-    let seal = memchr::memmem::rfind(&bytes, b"#CK1").unwrap();
+    let checksum = memchr::memmem::rfind(&bytes, b"#CK1").unwrap();
     assert_eq!(current_bookmark(&closed).as_deref(), Some("5"));
-    assert_eq!(current_bookmark(&[&closed[..seal], &closed[bytes.len()..]].concat()), None);
+    assert_eq!(current_bookmark(&[&closed[..checksum], &closed[bytes.len()..]].concat()), None);
     for gap in ends[..6].windows(2) {
         assert_eq!(current_bookmark(&[&bytes[..gap[0]], &bytes[gap[1]..]].concat()), None);
     }

@@ -26,8 +26,7 @@ impl LinkId {
     }
 }
 
-/// Which of the two links with a node is meant. It serves `DEBUG`, and is no part of the API.
-#[doc(hidden)]
+/// Which of the two links with a node is meant, as in `DEBUG CLUSTERLINK KILL`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Direction {
     /// The one that we opened.
@@ -238,14 +237,17 @@ impl Cluster {
         self.links.open.values().map(|link| link.input.capacity() + link.gate.held_len).sum()
     }
 
-    /// Drops every message of that kind as it comes. It serves `DEBUG`, and is no part of the API.
-    #[doc(hidden)]
+    /// Drops every incoming message whose type on the bus is `kind`, until this is called with
+    /// `None`. `DEBUG DROP-CLUSTER-PACKET-FILTER` uses it to stage a fault.
     pub fn ignore_messages(&mut self, kind: Option<u16>) {
         self.links.ignored_kind = kind;
     }
 
-    /// Closes a link with a node. It serves `DEBUG`, and is no part of the API.
-    #[doc(hidden)]
+    /// Closes one of the two links with the node whose id is `node`, as `DEBUG CLUSTERLINK KILL`
+    /// does.
+    ///
+    /// # Errors
+    /// If no node has that id.
     pub fn cut_link(&mut self, node: &[u8], direction: Direction) -> Result<(), Refusal> {
         let node = &self.nodes[self.named(node)?];
         let link = if direction == Direction::To { node.outbound } else { node.inbound };

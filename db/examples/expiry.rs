@@ -42,7 +42,7 @@ fn draw(keyspace: &mut Keyspace, step: &str) {
     draw_record(keyspace);
     draw_keys(keyspace, label);
     let mut buckets = BTreeMap::<_, Vec<_>>::new();
-    for (fires_ms, entry) in keyspace.hints(0) {
+    for (fires_ms, entry) in keyspace.expiry_index(0) {
         buckets.entry(fires_ms).or_default().push(entry.map_or("(gone)".into(), label));
     }
     let buckets = buckets.iter().map(|(time, keys)| format!(" {time}: {} |", keys.join(" ")));

@@ -2,8 +2,8 @@
 //!
 //! An edit takes a fingerprint of its value when it opens. If it ends without a recorded change and
 //! the fingerprint differs, the key is noted, and the command must record something for it before
-//! it ends. A fingerprint takes bounded time, so for a big value it holds little more than the length.
-//! That is enough, since a command that forgets to record does so for small values too.
+//! it ends. A fingerprint takes bounded time, so for a big value it holds little more than the
+//! length. That is enough, since a command that forgets to record does so for small values too.
 
 use std::collections::BTreeSet;
 use std::io;

@@ -1,7 +1,9 @@
-//! The index that says when to look at which keys.
+//! The expiry index, which groups keys by when they expire.
 //!
-//! Its promise: a key with a deadline has a hint that fires at most `PRECISION_MS` after it. Hints
-//! hold no pointers and are never removed when a key changes, so a hint may lead to nothing.
+//! For each key with a deadline it holds a *timer*: the key's 8-byte hash, filed under a time. The
+//! timer fires at most `PRECISION_MS` after the deadline, and the key is then looked up and
+//! checked. A timer is not removed when its key changes or goes, so it may be *stale*, and lead to
+//! nothing.
 
 use std::collections::BTreeMap;
 
@@ -10,24 +12,24 @@ use crate::KeyHash;
 const PRECISION_MS: i64 = 8;
 /// A deadline nearer than this is filed precisely.
 const NEAR_MS: u64 = 1 << 16;
-/// Hints are kept in blocks, so that a crowded time is never reallocated whole.
+/// Timers are kept in blocks, so that a time with very many is never reallocated whole.
 const BLOCK: usize = 512;
-/// So few stale hints are not worth a rebuild.
+/// So few stale timers are not worth a rebuild.
 const STALE_SLACK: usize = 1024;
 
 type Times = BTreeMap<i64, Vec<Vec<KeyHash>>>;
 
 #[derive(Debug, Default)]
-pub(crate) struct Hints {
-    /// Hints whose keys have expired by the time that they are filed under.
+pub(crate) struct Timers {
+    /// Timers whose keys have expired by the time that they are filed under.
     due: Times,
-    /// Hints that must be filed more precisely from that time on.
+    /// Timers that must be filed more precisely from that time on.
     later: Times,
     len: usize,
 }
 
-impl Hints {
-    /// Files a hint, and returns when it fires.
+impl Timers {
+    /// Files a timer, and returns when it fires.
     pub(crate) fn file(&mut self, hash: KeyHash, deadline_ms: i64, now_ms: i64) -> i64 {
         let distance = deadline_ms.saturating_sub(now_ms).max(0) as u64;
         let (times, time) = if distance < NEAR_MS {
@@ -57,18 +59,18 @@ impl Hints {
         self.len * size_of::<KeyHash>() + (self.due.len() + self.later.len()) * 64
     }
 
-    /// Each hint with the time at which it fires, the precise ones first.
+    /// Each timer with the time at which it fires, the precise ones first.
     pub(crate) fn iter(&self) -> impl Iterator<Item = (i64, KeyHash)> {
         let times = self.due.iter().chain(&self.later);
         times.flat_map(|(&time, blocks)| blocks.iter().flatten().map(move |&hash| (time, hash)))
     }
 
-    /// When the first hint fires.
+    /// When the first timer fires.
     pub(crate) fn next_time(&self) -> Option<i64> {
         [&self.due, &self.later].into_iter().filter_map(|times| times.keys().next().copied()).min()
     }
 
-    /// Takes up to a block of the hints that have fired by `now_ms`.
+    /// Takes up to a block of the timers that have fired by `now_ms`.
     pub(crate) fn take_fired(&mut self, now_ms: i64) -> Option<Vec<KeyHash>> {
         let mut first = [&mut self.due, &mut self.later]
             .into_iter()
@@ -81,8 +83,8 @@ impl Hints {
         Some(block)
     }
 
-    /// Shows a random hint to `is_live`, and drops the hint if it is not. Returns `false` if there
-    /// are no hints. With `earliest`, it is one of those that fire first.
+    /// Shows a random timer to `is_live`, and drops the timer if it is not. Returns `false` if
+    /// there are no timers. With `earliest`, it is one of those that fire first.
     pub(crate) fn sample(
         &mut self,
         mut below: impl FnMut(usize) -> usize,
@@ -114,19 +116,26 @@ impl Hints {
     }
 }
 
+/// An index without stale timers that is being filled, to replace the one in use.
+#[derive(Debug, Default)]
+pub(crate) struct Rebuild {
+    pub(crate) timers: Timers,
+    /// Where the scan of the keys has come to.
+    pub(crate) cursor: u64,
+}
+
 /// The deadlines of one database.
 #[derive(Debug, Default)]
 pub(crate) struct Deadlines {
-    pub(crate) hints: Hints,
-    /// The index that will replace `hints`, and the cursor of the scan that fills it.
-    pub(crate) rebuild: Option<(Hints, u64)>,
+    pub(crate) timers: Timers,
+    pub(crate) rebuild: Option<Rebuild>,
     /// How many keys have a deadline.
     pub(crate) count: usize,
     sum_ms: i128,
 }
 
 impl Deadlines {
-    /// Notes that a key's deadline has changed. Returns when a new hint fires, if one was needed.
+    /// Notes that a key's deadline has changed. Returns when a new timer fires, if one was needed.
     #[inline]
     pub(crate) fn update(
         &mut self,
@@ -140,11 +149,15 @@ impl Deadlines {
         }
         self.count = self.count + usize::from(new.is_some()) - usize::from(old.is_some());
         self.sum_ms += i128::from(new.unwrap_or(0)) - i128::from(old.unwrap_or(0));
-        let new = new.filter(|&new| old.is_none_or(|old| new < old))?;
-        if let Some((fresh, _)) = &mut self.rebuild {
-            fresh.file(hash, new, now_ms);
+        let new = new?;
+        // A later deadline needs no new timer: the old one fires first, and is then filed again.
+        if old.is_some_and(|old| old < new) {
+            return None;
         }
-        Some(self.hints.file(hash, new, now_ms))
+        if let Some(rebuild) = &mut self.rebuild {
+            rebuild.timers.file(hash, new, now_ms);
+        }
+        Some(self.timers.file(hash, new, now_ms))
     }
 
     /// Notes that a key is gone.
@@ -153,9 +166,9 @@ impl Deadlines {
         self.sum_ms -= i128::from(deadline_ms.unwrap_or(0));
     }
 
-    /// A rebuild scans all `keys`, so it waits until that is in proportion to the stale hints.
+    /// A rebuild scans all `keys`, so it waits until there are enough stale timers to pay for that.
     pub(crate) fn needs_rebuild(&self, keys: usize) -> bool {
-        self.hints.len() > 2 * self.count + keys / 8 + STALE_SLACK
+        self.timers.len() > 2 * self.count + keys / 8 + STALE_SLACK
     }
 
     pub(crate) fn average_ttl_ms(&self, now_ms: i64) -> u64 {

@@ -8,7 +8,7 @@ use crate::Entry;
 use crate::dropping::Dropped;
 use crate::keyspace::Store;
 
-/// Fewer allocations than this are quicker to free than to hand over.
+/// Up to this many allocations are quicker to free at once than to send to the thread.
 const EFFORT_MIN: usize = 64;
 
 struct Garbage {
@@ -24,8 +24,7 @@ struct Tally {
     freed_objects: AtomicUsize,
 }
 
-/// The thread that frees big values. It starts when it is first needed.
-#[doc(hidden)] // No part of the API: the server tunes itself by it.
+/// The thread that frees big values, which Redis calls lazy freeing. It starts when first needed.
 #[derive(Debug, Default)]
 pub struct Disposal {
     sender: Option<mpsc::Sender<Garbage>>,
@@ -52,7 +51,9 @@ impl Disposal {
     /// Waits until all is freed and the thread has ended. Dropping this leaves it to finish alone.
     pub fn finish(self) {
         drop(self.sender);
-        self.thread.map(JoinHandle::join);
+        if let Some(thread) = self.thread {
+            let _ = thread.join();
+        }
     }
 
     pub(crate) fn reset_count(&self) {

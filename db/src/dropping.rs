@@ -10,7 +10,7 @@ use crate::snapshot::Output;
 use crate::{Entry, Keyspace};
 
 const STEP_BUCKETS: usize = 16;
-/// How many entries stand for a table's size.
+/// A table's size is estimated from this many entries.
 const SAMPLE_LEN: usize = 16;
 
 /// The table of a slot that has been emptied. It no longer changes, so a scan meets each entry once.
@@ -19,7 +19,7 @@ pub(crate) struct Dropped {
     table: Table<Entry>,
     /// `None` once there is nothing more to do but free it.
     cursor: Option<u64>,
-    /// Its stale entries count among those of its database.
+    /// A snapshot still waits for its stale entries, which count among those of its database.
     pub(crate) is_awaited: bool,
 }
 
@@ -37,20 +37,23 @@ impl Dropped {
 impl Store {
     /// Takes one step through the last table that has any left. Returns whether there was one.
     pub(crate) fn scan_dropped(&mut self, output: &mut Output) -> bool {
-        let Self { dropped, deadlines, field_deadlines, stamps, .. } = self;
+        let Self { dropped, deadlines, field_deadlines, generations, .. } = self;
         let Some(last) = dropped.iter_mut().rfind(|it| it.cursor.is_some()) else { return false };
         let Dropped { table, cursor, is_awaited } = last;
-        (0..STEP_BUCKETS).fold(cursor.unwrap_or(0), |at, _| table.scan(at, Entry::prefetch));
+        let mut ahead = cursor.unwrap_or(0);
+        for _ in 0..STEP_BUCKETS {
+            ahead = table.scan(ahead, Entry::prefetch);
+        }
         for _ in 0..STEP_BUCKETS {
             let Some(at) = *cursor else { break };
             let next = table.scan_mut(at, |entry| {
                 deadlines.forget(entry.deadline_ms());
                 field_deadlines.forget(entry.first_field_deadline_ms());
                 if *is_awaited {
-                    stamps.hand_out_if_stale(entry, output);
+                    generations.hand_out_if_stale(entry, output);
                 }
             });
-            *cursor = Some(next).filter(|&next| next != 0);
+            *cursor = if next == 0 { None } else { Some(next) };
         }
         true
     }
@@ -71,7 +74,7 @@ impl Keyspace {
         let key_count = table.len();
         if key_count > 0 {
             self.record.get_mut().note_database_changed(0);
-            let is_awaited = store.stamps.has_stale();
+            let is_awaited = store.generations.has_stale();
             let needs_scan = is_awaited || store.deadlines.count + store.field_deadlines.count > 0;
             store.dropped.push(Dropped { table, cursor: needs_scan.then_some(0), is_awaited });
         }
@@ -79,8 +82,8 @@ impl Keyspace {
     }
 
     /// Does some microseconds of what is left of [`flush_slot`](Self::flush_slot), and has a helper
-    /// thread free the keys. Returns `false` if there was nothing to do. While a snapshot is being
-    /// taken, that sets the pace.
+    /// thread free the keys. Returns `false` if there was nothing to do. While a snapshot needs the
+    /// keys, this leaves the work to the snapshot's own steps.
     pub fn release_flushed_slots(&mut self) -> bool {
         let Some(store) = self.stores.first_mut() else { return false };
         if let Some(done) = store.dropped.pop_if(|last| last.cursor.is_none()) {

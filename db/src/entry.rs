@@ -17,10 +17,10 @@ const INLINE_MAX: usize = 4095;
 const DEADLINE_WIDTH: u8 = 0x0f;
 /// The inline string is an integer, in four bytes or eight.
 const INTEGER: u8 = 0x10;
-/// The top three bits are the stamp, by which a snapshot knows the entries that it has had.
-const STAMP_SHIFT: u8 = 5;
-const STAMP: u8 = u8::MAX << STAMP_SHIFT;
-pub(crate) const STAMPS: u8 = 8;
+/// The top three bits are the generation, which tells a snapshot whether it has saved the entry.
+const GENERATION_SHIFT: u8 = 5;
+const GENERATION: u8 = u8::MAX << GENERATION_SHIFT;
+pub(crate) const GENERATIONS: u8 = 8;
 
 #[derive(Debug, Clone)]
 struct Head {
@@ -209,14 +209,14 @@ impl Entry {
     }
 
     #[inline]
-    pub(crate) fn stamp(&self) -> u8 {
-        self.0.head().flags >> STAMP_SHIFT
+    pub(crate) fn generation(&self) -> u8 {
+        self.0.head().flags >> GENERATION_SHIFT
     }
 
     #[inline]
-    pub(crate) fn set_stamp(&mut self, stamp: u8) {
+    pub(crate) fn set_generation(&mut self, generation: u8) {
         let flags = &mut self.0.head_mut().flags;
-        *flags = *flags & !STAMP | stamp << STAMP_SHIFT;
+        *flags = *flags & !GENERATION | generation << GENERATION_SHIFT;
     }
 
     /// A copy for a snapshot, which shares a big value instead of copying it.
@@ -245,7 +245,7 @@ impl Entry {
             && let ValueRef::String(string) = self.value()
         {
             let (flags, value) =
-                (self.0.head().flags & STAMP, Payload::Own(Str::from(string).into()));
+                (self.0.head().flags & GENERATION, Payload::Own(Str::from(string).into()));
             *self =
                 Self::build(self.key(), flags, &[], Some(value), self.deadline_ms(), self.usage());
         }
@@ -261,7 +261,7 @@ impl Entry {
         if self.0.payload().is_some() || self.0.value().len() != width + bytes.len() {
             return false;
         }
-        self.0.head_mut().flags = self.0.head().flags & STAMP | flags | deadline.width;
+        self.0.head_mut().flags = self.0.head().flags & GENERATION | flags | deadline.width;
         self.0.value_mut()[width..].copy_from_slice(bytes);
         self.write_deadline(&deadline);
         true
@@ -339,7 +339,7 @@ impl fmt::Debug for Entry {
     }
 }
 
-#[doc(hidden)] // No part of the API: for the tables.
+/// An entry lies in a [`dict::Table`] under its key.
 impl Element for Entry {
     #[inline]
     fn hash(&self, seed: &Seed) -> u64 {

@@ -131,20 +131,22 @@ impl Keyspace {
                 any = true;
                 true
             };
-            // Where candidates are rare, the table would be sampled in vain, and hints lead to them.
-            // So they do where the count includes the keys of a flushed slot.
-            let use_hints = candidates == Candidates::Volatile
+            // Where few keys have a deadline, samples of the table would mostly miss, so the expiry
+            // index is sampled. The same goes while `count` includes the keys of a flushed slot.
+            let use_timers = candidates == Candidates::Volatile
                 && (order == Order::Soonest || count < tables.len() / 4 || !dropped.is_empty());
             while wanted > 0 {
                 let mut found = 0;
-                if use_hints {
+                if use_timers {
                     let earliest = order == Order::Soonest && wanted % 2 == 1;
-                    let has_hints = deadlines.hints.sample(&mut below, earliest, |hash| {
+                    let has_timers = deadlines.timers.sample(&mut below, earliest, |hash| {
                         let entry = tables.follow(hash, rules);
                         found = usize::from(entry.is_some_and(&mut offer));
                         found > 0
                     });
-                    found = if has_hints { found } else { wanted };
+                    if !has_timers {
+                        break;
+                    }
                 } else if let Some(table) = tables.random_table(&mut below) {
                     table
                         .scan(below(usize::MAX) as u64, |entry| found += usize::from(offer(entry)));

@@ -2,9 +2,10 @@
 
 use std::mem;
 
-use crate::deadlines::{Deadlines, Hints};
+use crate::deadlines::{Deadlines, Rebuild};
 use crate::fields::LAZY_SLICE;
-use crate::keyspace::Store;
+use crate::keyspace::{Rules, Store};
+use crate::tables::Tables;
 use crate::{Entry, Event, Expired, Key, KeyHash, Keyspace};
 
 /// How many keys are prefetched together.
@@ -26,35 +27,44 @@ impl Keyspace {
         if self.next_expiry_ms > now_ms || self.rules.expired != Expired::Delete {
             return false;
         }
-        let next_time = |deadlines: &Deadlines| deadlines.hints.next_time().unwrap_or(i64::MAX);
+        let next_time = |deadlines: &Deadlines| deadlines.timers.next_time().unwrap_or(i64::MAX);
         let stores = self.stores.iter();
         let next_times =
             stores.map(|store| next_time(&store.deadlines).min(next_time(&store.field_deadlines)));
         let (next_ms, db) = next_times.zip(0..).min().unwrap_or((i64::MAX, 0));
         self.next_expiry_ms = next_ms;
         if next_time(&self.stores[db].deadlines) > next_ms {
-            let hints = self.stores[db].field_deadlines.hints.take_fired(now_ms);
-            return hints.map(|hints| self.follow_field_hints(db, hints)).is_some();
+            let Some(timers) = self.stores[db].field_deadlines.timers.take_fired(now_ms) else {
+                return false;
+            };
+            self.follow_field_timers(db, timers);
+            return true;
         }
-        let Some(hints) = self.stores[db].deadlines.hints.take_fired(now_ms) else { return false };
+        let Some(timers) = self.stores[db].deadlines.timers.take_fired(now_ms) else {
+            return false;
+        };
         let mut batch = Vec::with_capacity(BATCH);
-        for hints in hints.chunks(BATCH) {
-            batch.extend(hints.iter().map(|&hash| (db, hash)));
-            hints.iter().for_each(|&hash| self.prefetch_bucket(db, hash));
+        for timers in timers.chunks(BATCH) {
+            for &hash in timers {
+                batch.push((db, hash));
+                self.prefetch_bucket(db, hash);
+            }
             self.prefetch_entries(&mut batch);
-            hints.iter().for_each(|&hash| self.follow_hint(db, hash));
+            for &hash in timers {
+                self.follow_timer(db, hash);
+            }
         }
         true
     }
 
-    /// The hints of a database's keys: when each fires, and the entry that it leads to.
-    #[doc(hidden)] // No part of the API: for the example that draws the index.
-    pub fn hints(&self, db: usize) -> impl Iterator<Item = (i64, Option<&Entry>)> {
+    /// What the expiry index of a database holds: each time at which a key is going to be looked
+    /// at, with that key's entry if it still exists. It is for seeing how expiry works.
+    pub fn expiry_index(&self, db: usize) -> impl Iterator<Item = (i64, Option<&Entry>)> {
         let Store { tables, deadlines, .. } = &self.stores[db];
-        deadlines.hints.iter().map(|(time_ms, hash)| (time_ms, tables.follow(hash, &self.rules)))
+        deadlines.timers.iter().map(|(time_ms, hash)| (time_ms, tables.follow(hash, &self.rules)))
     }
 
-    fn follow_hint(&mut self, db: usize, hash: KeyHash) {
+    fn follow_timer(&mut self, db: usize, hash: KeyHash) {
         let (store, now_ms) = (&mut self.stores[db], self.rules.now_ms);
         let entry = store.tables.follow(hash, &self.rules);
         let Some((key, deadline_ms)) =
@@ -63,7 +73,7 @@ impl Keyspace {
             return;
         };
         if deadline_ms >= now_ms {
-            store.deadlines.hints.file(hash, deadline_ms, now_ms);
+            store.deadlines.timers.file(hash, deadline_ms, now_ms);
         } else {
             self.delete_expired(db, hash, |entry| entry.key().as_ptr() == key);
         }
@@ -112,39 +122,61 @@ impl Keyspace {
         self.record.get_mut().found_expired = found;
     }
 
-    /// Does a little towards clearing the index of stale hints. Returns whether there was any to do.
+    /// Does a little towards clearing the index of stale timers. Returns whether there was any to
+    /// do.
     pub fn compact_deadlines(&mut self) -> bool {
-        let (rules, now_ms) = (&self.rules, self.rules.now_ms);
-        let indexes = self.stores.iter_mut().flat_map(|store| {
-            let Store { tables, deadlines, field_deadlines, .. } = store;
-            let of_key: fn(&Entry) -> Option<i64> = Entry::deadline_ms;
-            [
-                (&*tables, deadlines, of_key),
-                (tables, field_deadlines, Entry::first_field_deadline_ms),
-            ]
-        });
-        for (tables, deadlines, deadline_of) in indexes {
-            if deadlines.count == 0 {
-                *deadlines = Deadlines::default();
-            } else if deadlines.rebuild.is_none() && deadlines.needs_rebuild(tables.len()) {
-                deadlines.rebuild = Some((Hints::default(), 0));
+        for Store { tables, deadlines, field_deadlines, .. } in &mut self.stores {
+            let mut step = deadlines.compact(tables, &self.rules, Entry::deadline_ms);
+            if step == Compaction::NotNeeded {
+                step = field_deadlines.compact(tables, &self.rules, Entry::first_field_deadline_ms);
             }
-            let Some((fresh, cursor)) = &mut deadlines.rebuild else { continue };
-            let finished = (0..REBUILD_STEP).any(|_| {
-                *cursor = tables.scan(*cursor, |entry| {
-                    if let Some(deadline_ms) = deadline_of(entry) {
-                        fresh.file(rules.hash(entry.key()), deadline_ms, now_ms);
-                    }
-                });
-                *cursor == 0
-            });
-            if finished {
-                deadlines.hints = mem::take(fresh);
-                deadlines.rebuild = None;
-                self.next_expiry_ms = self.next_expiry_ms.min(now_ms);
+            if step == Compaction::Finished {
+                self.next_expiry_ms = self.next_expiry_ms.min(self.rules.now_ms);
             }
-            return true;
+            if step != Compaction::NotNeeded {
+                return true;
+            }
         }
         false
+    }
+}
+
+#[derive(PartialEq, Eq)]
+enum Compaction {
+    NotNeeded,
+    Unfinished,
+    Finished,
+}
+
+impl Deadlines {
+    /// Takes one step of a rebuild, and starts one if it is due. `deadline_of` gives the deadline
+    /// that this index follows.
+    fn compact(
+        &mut self,
+        tables: &Tables,
+        rules: &Rules,
+        deadline_of: fn(&Entry) -> Option<i64>,
+    ) -> Compaction {
+        if self.count == 0 {
+            *self = Self::default();
+        } else if self.rebuild.is_none() && self.needs_rebuild(tables.len()) {
+            self.rebuild = Some(Rebuild::default());
+        }
+        let Some(Rebuild { timers, cursor }) = &mut self.rebuild else {
+            return Compaction::NotNeeded;
+        };
+        for _ in 0..REBUILD_STEP {
+            *cursor = tables.scan(*cursor, |entry| {
+                if let Some(deadline_ms) = deadline_of(entry) {
+                    timers.file(rules.hash(entry.key()), deadline_ms, rules.now_ms);
+                }
+            });
+            if *cursor == 0 {
+                self.timers = mem::take(timers);
+                self.rebuild = None;
+                return Compaction::Finished;
+            }
+        }
+        Compaction::Unfinished
     }
 }

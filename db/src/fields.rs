@@ -1,6 +1,6 @@
 //! Fields of hashes that have deadlines.
 //!
-//! A hash keeps its own deadlines in order, and its database has a second index with a hint for
+//! A hash keeps its own deadlines in order, and its database has a second index with a timer for
 //! each hash's first one. Fields are deleted a slice at a time, since millions may be due at once,
 //! and until then reads are shown the hash without them.
 
@@ -10,11 +10,12 @@ use crate::deadlines::Deadlines;
 use crate::keyspace::{Rules, Store};
 use crate::{Database, Entry, Event, Expired, Key, KeyHash, Keyspace, WrongType};
 
-/// The most fields that a command deletes in passing.
+/// The most expired fields that a command deletes besides those that it names.
 pub(crate) const LAZY_SLICE: usize = 64;
 /// The most that one step of active expiry deletes.
 const ACTIVE_SLICE: usize = 128;
-/// A hint that is filed this far in the past fires at once, but after those that have waited longer.
+/// A timer that is filed this far in the past fires at once, but after those that have waited
+/// longer.
 const JUST_PAST_MS: i64 = 8;
 
 impl Entry {
@@ -26,14 +27,14 @@ impl Entry {
 
 /// One hash's place in the index, which follows the hash's first deadline.
 #[derive(Debug)]
-pub(crate) struct FieldHint<'a> {
+pub(crate) struct FieldTimer<'a> {
     pub(crate) index: &'a mut Deadlines,
     pub(crate) next_expiry_ms: &'a mut i64,
     pub(crate) hash: KeyHash,
     pub(crate) now_ms: i64,
 }
 
-impl FieldHint<'_> {
+impl FieldTimer<'_> {
     #[inline]
     pub(crate) fn update(&mut self, old: Option<i64>, new: Option<i64>) {
         if let Some(fires_ms) = self.index.update(self.hash, old, new, self.now_ms) {
@@ -66,29 +67,31 @@ impl Keyspace {
     ) {
         let (index, next_expiry_ms) =
             (&mut self.stores[db].field_deadlines, &mut self.next_expiry_ms);
-        FieldHint { index, next_expiry_ms, hash, now_ms: self.rules.now_ms }.update(old, new);
+        FieldTimer { index, next_expiry_ms, hash, now_ms: self.rules.now_ms }.update(old, new);
     }
 
-    /// Deletes a slice of the fields that fired hints lead to, and files again what is left.
-    pub(crate) fn follow_field_hints(&mut self, db: usize, hints: Vec<KeyHash>) {
+    /// Deletes a slice of the fields that fired timers lead to, and files again what is left.
+    pub(crate) fn follow_field_timers(&mut self, db: usize, timers: Vec<KeyHash>) {
         let (now_ms, mut budget) = (self.rules.now_ms, ACTIVE_SLICE);
-        for hash in hints {
-            let next_ms = match budget {
-                0 => Some(i64::MIN),
-                _ => self.follow_field_hint(db, hash, &mut budget),
+        for hash in timers {
+            let next_ms = if budget == 0 {
+                Some(i64::MIN)
+            } else {
+                self.follow_field_timer(db, hash, &mut budget)
             };
             if let Some(next_ms) = next_ms {
-                let hints = &mut self.stores[db].field_deadlines.hints;
-                hints.file(hash, next_ms.max(now_ms - JUST_PAST_MS), now_ms);
+                let timers = &mut self.stores[db].field_deadlines.timers;
+                timers.file(hash, next_ms.max(now_ms - JUST_PAST_MS), now_ms);
             }
         }
     }
 
     /// Returns the first deadline that the hash still has.
-    fn follow_field_hint(&mut self, db: usize, hash: KeyHash, budget: &mut usize) -> Option<i64> {
+    fn follow_field_timer(&mut self, db: usize, hash: KeyHash, budget: &mut usize) -> Option<i64> {
         let key = self.stores[db].tables.follow(hash, &self.rules)?.key().to_vec();
         let key = Key::with_hash(&key, hash);
-        // Its own hint may not fire for some milliseconds yet, and this one would until then.
+        // The key itself may have expired. Its own timer may not fire for some milliseconds yet,
+        // and this one would fire again and again until then.
         self.delete_if_expired(db, key);
         // Looking costs about as much as deleting.
         *budget -= self.delete_expired_fields(db, key, [], *budget).max(1);
@@ -107,17 +110,20 @@ impl Keyspace {
         let before_ms = self.rules.fields_expired_before_ms();
         let has_passed =
             |deadline_ms: Option<i64>| deadline_ms.is_some_and(|time| time < before_ms);
-        let Store { tables, stamps, .. } = &mut self.stores[db];
+        let Store { tables, generations, .. } = &mut self.stores[db];
         let Some(entry) = tables.find_mut(key) else { return 0 };
         let old_ms = entry.first_field_deadline_ms();
         if !has_passed(old_ms) || self.rules.is_expired(entry) {
             return 0;
         }
-        stamps.before_change(entry, &mut self.snapshot.output);
+        generations.before_change(entry, &mut self.snapshot.output);
         let hash = Hash::of_mut(entry.value_mut()).expect("only a hash has field deadlines");
-        let named = named.into_iter();
-        let named = named.filter(|field| has_passed(hash.deadline_ms(field)) && hash.remove(field));
-        let mut fields: Vec<_> = named.map(<[u8]>::to_vec).collect();
+        let mut fields = Vec::new();
+        for field in named {
+            if has_passed(hash.deadline_ms(field)) && hash.remove(field) {
+                fields.push(field.to_vec());
+            }
+        }
         fields.extend(std::iter::from_fn(|| hash.pop_expired(before_ms)).take(others_max));
         let (count, new_ms, is_empty) = (fields.len(), hash.first_deadline_ms(), hash.is_empty());
 
@@ -142,9 +148,8 @@ impl Database<'_> {
         Ok(self.read::<Hash>(key)?.map(|hash| self.live_fields(key, hash)))
     }
 
-    /// The fields of `hash`, which lies at `key`, that have not expired. The others are noted for
-    /// deletion.
-    #[doc(hidden)] // No part of the API: the server tunes itself by it.
+    /// The fields of `hash`, which is the value of `key`, that have not expired. The others are
+    /// noted for deletion. It serves a command that has read the key without knowing its type.
     #[inline]
     pub fn live_fields<'a>(&self, key: Key<'_>, hash: &'a Hash) -> LiveFields<'a> {
         let fields = hash.at(self.keyspace.rules.fields_expired_before_ms());

@@ -18,8 +18,8 @@ pub fn slot_of(key: &[u8]) -> u16 {
     CRC.checksum(tag.filter(|tag| !tag.is_empty()).unwrap_or(key)) % SLOTS as u16
 }
 
-/// Where one keyspace keeps a key, in any of its databases. The default stands for "not known".
-#[doc(hidden)] // No part of the API: for prefetching.
+/// The hash and the cluster slot of a key, from [`Keyspace::hash`](crate::Keyspace::hash). It holds
+/// in every database of that keyspace. The default stands for "not known".
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct KeyHash(pub(crate) u64);
 
@@ -46,13 +46,14 @@ impl KeyHash {
 #[derive(Debug, Clone, Copy)]
 pub struct Key<'a> {
     pub(crate) bytes: &'a [u8],
-    /// If it is known already, prefetching and running a command hash the key only once.
+    /// It may be known from prefetching, so that a command hashes its key only once.
     pub(crate) hash: KeyHash,
 }
 
 impl<'a> Key<'a> {
+    /// A key that need not be hashed again.
+    ///
     /// `hash` must be the default, or what [`Keyspace::hash`](crate::Keyspace::hash) gave for `bytes`.
-    #[doc(hidden)] // No part of the API: for prefetching.
     #[inline]
     pub fn with_hash(bytes: &'a [u8], hash: KeyHash) -> Self {
         Self { bytes, hash }

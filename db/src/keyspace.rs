@@ -9,7 +9,7 @@ use crate::deadlines::Deadlines;
 use crate::dropping::Dropped;
 use crate::eviction::Pool;
 use crate::record::Record;
-use crate::snapshot::{Snapshot, Stamps};
+use crate::snapshot::{Generations, Snapshot};
 use crate::tables::Tables;
 use crate::weighing::Weighing;
 use crate::{
@@ -26,7 +26,7 @@ pub enum Expired {
     /// Reads do not see it, but only a write deletes it. A replica waits for its primary's `DEL`,
     /// so that the two stay equal even when their clocks disagree.
     Hide,
-    /// It is treated as alive, as when a log or a primary's stream is replayed.
+    /// It is treated as alive, as when the AOF or a primary's stream is replayed.
     Keep,
 }
 
@@ -63,9 +63,9 @@ pub(crate) struct Store {
     pub(crate) deadlines: Deadlines,
     /// The first field deadline of each hash that has any.
     pub(crate) field_deadlines: Deadlines,
-    pub(crate) stamps: Stamps,
+    pub(crate) generations: Generations,
     pub(crate) weighing: Weighing,
-    /// The tables of flushed slots, whose deadlines and stamps are still counted.
+    /// The tables of flushed slots, whose deadlines and generations are still counted.
     pub(crate) dropped: Vec<Dropped>,
 }
 
@@ -77,8 +77,10 @@ pub(crate) struct Rules {
     pub(crate) now_ms: i64,
     pub(crate) expired: Expired,
     pub(crate) measure: UsageMeasure,
+    /// Whether reads and writes count as uses.
     touching: bool,
-    dice: Cell<u64>,
+    /// The state of the generator that LFU draws from.
+    random_state: Cell<u64>,
 }
 
 impl Rules {
@@ -103,14 +105,15 @@ impl Rules {
     #[inline]
     pub(crate) fn touch(&self, entry: &Entry) {
         if self.touching {
-            entry.set_usage(self.measure.used(entry.usage(), self.now_ms, || self.roll()));
+            entry.set_usage(self.measure.used(entry.usage(), self.now_ms, || self.next_random()));
         }
     }
 
     /// A linear congruential step, which is random enough to count uses with.
-    fn roll(&self) -> u64 {
-        self.dice.update(|dice| dice.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1));
-        self.dice.get() >> 32
+    fn next_random(&self) -> u64 {
+        self.random_state
+            .update(|state| state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1));
+        self.random_state.get() >> 32
     }
 }
 
@@ -128,7 +131,7 @@ pub struct Keyspace {
     pub(crate) expired_count: u64,
     pub(crate) expired_field_count: u64,
     pub(crate) evicted_count: u64,
-    /// No hint of any database fires before this time.
+    /// No timer of any database fires before this time.
     pub(crate) next_expiry_ms: i64,
     pub(crate) disposal: Disposal,
     pub(crate) pool: Pool,
@@ -147,9 +150,10 @@ impl Keyspace {
     }
 
     fn build(databases: usize, seed: Seed, has_slots: bool) -> Self {
-        let (expired, measure, dice) =
+        let (expired, measure, random_state) =
             (Expired::Delete, UsageMeasure::Recency, seed.hash_bytes(b"dice").into());
-        let rules = Rules { seed, has_slots, now_ms: 0, expired, measure, touching: true, dice };
+        let rules =
+            Rules { seed, has_slots, now_ms: 0, expired, measure, touching: true, random_state };
         Self {
             stores: (0..databases).map(|_| empty_store(&rules)).collect(),
             rules,
@@ -167,16 +171,17 @@ impl Keyspace {
     }
 
     /// An empty keyspace of the same shape, time and seed, to load into and then swap in.
-    #[doc(hidden)] // No part of the API: for a replica's loading.
     pub fn empty_like(&self) -> Self {
         let mut empty = Self::build(self.database_count(), self.rules.seed, self.rules.has_slots);
-        empty.rules = Rules { dice: self.rules.dice.clone(), ..self.rules };
+        empty.rules = Rules { random_state: self.rules.random_state.clone(), ..self.rules };
         empty
     }
 
     /// Exchanges all keys with a keyspace from [`empty_like`](Self::empty_like). A database that a
     /// snapshot still needs stays with the snapshot, and `other` gets an empty one for it.
-    #[doc(hidden)] // No part of the API: for a replica's loading.
+    ///
+    /// # Panics
+    /// If `other` has another seed or shape.
     pub fn swap_contents(&mut self, other: &mut Self) {
         assert!(
             self.rules.seed == other.rules.seed && self.database_count() == other.database_count()
@@ -234,8 +239,7 @@ impl Keyspace {
         self.tables(0)[usize::from(slot)].iter()
     }
 
-    /// A database's tables: one, or one for each slot.
-    #[doc(hidden)] // No part of the API: the server tunes itself by it.
+    /// The tables that hold a database's entries: one, or one for each cluster slot.
     pub fn tables(&self, db: usize) -> &[dict::Table<Entry>] {
         self.stores[db].tables.all()
     }
@@ -247,12 +251,11 @@ impl Keyspace {
     }
 
     /// About how many bytes a database spends beside its entries.
-    #[doc(hidden)] // No part of the API: the server tunes itself by it.
     pub fn overhead_bytes(&self, db: usize) -> Overhead {
         let Store { tables, deadlines, field_deadlines, .. } = &self.stores[db];
         Overhead {
             tables: tables.memory_usage(),
-            expiry_index: deadlines.hints.memory_usage() + field_deadlines.hints.memory_usage(),
+            expiry_index: deadlines.timers.memory_usage() + field_deadlines.timers.memory_usage(),
         }
     }
 
@@ -296,11 +299,12 @@ impl Keyspace {
         mem::replace(&mut self.rules.touching, touching)
     }
 
-    /// See [`dict::Table::hold_resizing`].
-    #[doc(hidden)] // No part of the API: the server tunes itself by it.
+    /// Puts off the resizing of the tables of keys, or allows it again. While a forked child shares
+    /// their pages, a rehash would copy them all.
     pub fn hold_resizing(&mut self, held: bool) {
-        let tables = self.stores.iter_mut().flat_map(|store| store.tables.all_mut());
-        tables.for_each(|table| table.hold_resizing(held));
+        for table in self.stores.iter_mut().flat_map(|store| store.tables.all_mut()) {
+            table.hold_resizing(held);
+        }
     }
 
     /// Sets how much is recorded from now on.
@@ -327,8 +331,8 @@ impl Keyspace {
         self.record.borrow().dirty
     }
 
-    /// Counts changes to data that is saved with the keyspace but is no key.
-    #[doc(hidden)] // No part of the API: the server tunes itself by it.
+    /// Adds to [`dirty`](Self::dirty), for changes to what is saved beside the keys, such as
+    /// functions.
     #[inline]
     pub fn add_dirty(&mut self, changes: usize) {
         self.record.get_mut().dirty += changes as u64;
@@ -349,13 +353,11 @@ impl Keyspace {
     }
 
     /// The thread that frees big values.
-    #[doc(hidden)] // No part of the API: the server tunes itself by it.
     pub fn disposal(&self) -> &Disposal {
         &self.disposal
     }
 
-    /// The same, to hand it something.
-    #[doc(hidden)] // No part of the API: the server tunes itself by it.
+    /// The same, to [give it](Disposal::hand_over) something else to free.
     pub fn disposal_mut(&mut self) -> &mut Disposal {
         &mut self.disposal
     }
@@ -365,7 +367,8 @@ impl Keyspace {
     pub fn flush(&mut self, db: usize) -> usize {
         let keys = self.key_count(db);
         if self.detach(db).is_none() {
-            // That takes less time than freeing the keys would have.
+            // A snapshot keeps the keys. Counting their bytes takes less time than freeing them
+            // would.
             let kept = self.snapshot.flushed.last_mut().expect("a snapshot has it");
             while kept.weigh_some() {}
         }
@@ -413,7 +416,7 @@ fn empty_store(rules: &Rules) -> Store {
         deadlines: Deadlines::default(),
         field_deadlines: Deadlines::default(),
         weighing: Weighing::default(),
-        stamps: Stamps::default(),
+        generations: Generations::default(),
         dropped: Vec::new(),
     }
 }

@@ -2,7 +2,7 @@
 
 use crate::{Entry, KeyHash, Keyspace};
 
-#[doc(hidden)] // No part of the API: the server tunes itself by it.
+/// Prefetching lets the cache misses of a batch of commands overlap. It changes no result.
 impl Keyspace {
     /// The hash of `key`, for [`Key::with_hash`](crate::Key::with_hash) and for prefetching.
     #[inline]
@@ -15,34 +15,39 @@ impl Keyspace {
     #[inline]
     pub fn prefetch_bucket(&self, db: usize, hash: KeyHash) {
         let table = self.stores[db].tables.of(hash);
-        match self.rules.has_slots {
+        if self.rules.has_slots {
             // The slots' tables do not fit the cache, so the way to a bucket has two more steps.
-            true => {
-                let start = std::ptr::from_ref(table).cast::<u8>();
-                for offset in [0, size_of_val(table) / 2, size_of_val(table) - 1] {
-                    dict::prefetch(start.wrapping_add(offset));
-                }
+            let start = std::ptr::from_ref(table).cast::<u8>();
+            for offset in [0, size_of_val(table) / 2, size_of_val(table) - 1] {
+                dict::prefetch(start.wrapping_add(offset));
             }
-            false => table.prefetch_bucket(hash.0),
+        } else {
+            table.prefetch_bucket(hash.0);
         }
     }
 
-    /// Starts to load the entries of a batch of databases and keys, and empties `batch`.
+    /// Starts to load the entries of a batch of keys, and empties `batch`. Each of its elements is
+    /// a database's number and a key's hash.
     #[inline]
     pub fn prefetch_entries(&self, batch: &mut Vec<(usize, KeyHash)>) {
         if self.rules.has_slots {
-            let tables = || batch.iter().map(|&(db, hash)| (self.stores[db].tables.of(hash), hash));
-            tables().for_each(|(table, _)| table.prefetch_segments());
-            tables().for_each(|(table, hash)| table.prefetch_bucket(hash.0));
+            for &(db, hash) in &*batch {
+                self.stores[db].tables.of(hash).prefetch_segments();
+            }
+            for &(db, hash) in &*batch {
+                self.stores[db].tables.of(hash).prefetch_bucket(hash.0);
+            }
         }
         batch.retain(|&(db, hash)| self.stores[db].tables.of(hash).prefetch_element(hash.0));
-        batch
-            .drain(..)
-            .for_each(|(db, hash)| self.stores[db].tables.of(hash).prefetch_overflow(hash.0));
+        for (db, hash) in batch.drain(..) {
+            self.stores[db].tables.of(hash).prefetch_overflow(hash.0);
+        }
     }
 
     /// After [`prefetch_entries`](Self::prefetch_entries), starts to load members of those keys'
-    /// big collections, and empties `batch`. It has a database, a key and a member's hash for each.
+    /// big collections, and empties `batch`. Each of its elements is a database's number, a key's
+    /// hash, and a member's hash as [`Value::prefetch_member`](object::Value::prefetch_member)
+    /// takes it.
     #[inline]
     pub fn prefetch_members(&self, batch: &mut Vec<(usize, KeyHash, u64)>) {
         for step in 0..3 {

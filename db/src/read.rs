@@ -152,8 +152,7 @@ impl Database<'_> {
         as_string(self.read_entry(key))
     }
 
-    /// Counts a use of an entry that was found without one.
-    #[doc(hidden)] // No part of the API: the server tunes itself by it.
+    /// Counts a use of an entry, for LRU or LFU, that was found by a read which counts none.
     pub fn touch(&self, entry: &Entry) {
         self.keyspace.rules.touch(entry);
     }

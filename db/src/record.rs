@@ -97,7 +97,7 @@ impl Event {
         self.class
     }
 
-    /// See [`quiet`](Self::quiet).
+    /// Whether the event is one that is [`quiet`](Self::quiet).
     pub fn is_quiet(self) -> bool {
         self.quiet
     }
@@ -120,7 +120,7 @@ pub enum Interest {
     Everything,
 }
 
-/// One line of the record.
+/// One thing that happened to one key.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Change<'a> {

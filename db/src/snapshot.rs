@@ -1,20 +1,19 @@
 //! A snapshot without a fork: every key as it was at one instant, handed out while writes go on.
 //!
-//! Each entry has a stamp, a small number, and so has its database. A snapshot begins by changing
-//! the database's, which makes all entries *stale* at once. A stale entry is handed out and stamped
-//! when a scan reaches it, or just before it changes if that comes first. New entries are born
-//! stamped. So each key of that instant comes out exactly once, and the snapshot never holds more
-//! than the data of that instant.
+//! Each entry has a *generation*, a small number, and so has its database. A snapshot begins by
+//! advancing the database's, which makes all entries *stale* at once. When a scan reaches a stale
+//! entry, or just before it changes if that comes first, the entry is handed out and gets the
+//! current generation. A new entry has that from the start. So each key of that instant comes out
+//! exactly once, and the snapshot never holds more than the data of that instant.
 //!
 //! A small value is handed out as a copy. A big one is [frozen](object::frozen), so that a write to
 //! it costs only the part that it changes.
 
 use std::mem;
 
-use dict::Element;
 use object::frozen::{Frozen, Meter};
 
-use crate::entry::STAMPS;
+use crate::entry::GENERATIONS;
 use crate::keyspace::Store;
 use crate::unchanged::OldDeadlines;
 use crate::{Entry, Keyspace};
@@ -22,7 +21,7 @@ use crate::{Entry, Keyspace};
 /// How many buckets one step scans. Their cache misses overlap.
 const STEP_BUCKETS: usize = 16;
 
-/// Entries of a snapshot, in no order.
+/// A batch of the entries that have come out of a snapshot, in no order.
 #[derive(Debug, Default)]
 #[non_exhaustive]
 pub struct Parcel {
@@ -34,7 +33,7 @@ pub struct Parcel {
     pub bytes: usize,
     /// The part of that in `entries`.
     pub copied_bytes: usize,
-    /// The part of that which a write has displaced, and which only the snapshot keeps alive.
+    /// The part of that which writes have replaced since, so that only the snapshot keeps it alive.
     pub displaced_bytes: usize,
 }
 
@@ -98,24 +97,26 @@ impl Output {
     }
 }
 
-/// One database's part in a snapshot. It stays with the keys when databases are swapped or flushed.
+/// How far a snapshot has come in one database. This stays with the keys when databases are swapped
+/// or flushed.
 #[derive(Debug, Default)]
-pub(crate) struct Stamps {
+pub(crate) struct Generations {
     pub(crate) current: u8,
     stale_count: usize,
-    /// How many earlier stamps the stale entries may have among them.
-    stale_stamps: u8,
+    /// How many earlier generations the stale entries may have among them.
+    stale_generations: u8,
     cursor: u64,
-    /// The number under which stale entries are handed out. After a cancel they are only stamped.
+    /// The number under which stale entries are handed out. After a cancel there is none, and they
+    /// only get the current generation.
     pub(crate) saved_as: Option<usize>,
     pub(crate) old_deadlines: OldDeadlines,
 }
 
-impl Stamps {
+impl Generations {
     /// Every entry passes through here before it is changed or removed.
     #[inline]
     pub(crate) fn before_change(&mut self, entry: &mut Entry, output: &mut Output) {
-        if entry.stamp() != self.current {
+        if entry.generation() != self.current {
             self.displace(entry, output);
         }
     }
@@ -127,7 +128,7 @@ impl Stamps {
     /// What a scan does with each entry.
     #[inline]
     pub(crate) fn hand_out_if_stale(&mut self, entry: &mut Entry, output: &mut Output) {
-        if entry.stamp() != self.current {
+        if entry.generation() != self.current {
             self.refresh(entry, output);
         }
     }
@@ -145,19 +146,20 @@ impl Stamps {
         }
     }
 
-    /// Returns the bytes that were copied.
+    /// Gives a stale entry the current generation, and hands it out. Returns the bytes that were
+    /// copied.
     #[inline]
     fn refresh(&mut self, entry: &mut Entry, output: &mut Output) -> usize {
-        entry.set_stamp(self.current);
+        entry.set_generation(self.current);
         self.stale_count -= 1;
         let Some(db) = self.saved_as else { return 0 };
         let deadline_ms = self.old_deadlines.take(entry.key()).unwrap_or(entry.deadline_ms());
         output.add(db, entry, deadline_ms)
     }
 
-    /// Has the snapshot wait again for an entry that it had been given.
+    /// Makes an entry stale again, after its copy has been taken back from the snapshot.
     pub(crate) fn make_stale(&mut self, entry: &mut Entry) {
-        entry.set_stamp((self.current + STAMPS - 1) % STAMPS);
+        entry.set_generation((self.current + GENERATIONS - 1) % GENERATIONS);
         self.stale_count += 1;
     }
 }
@@ -165,20 +167,26 @@ impl Stamps {
 impl Store {
     /// Whether a snapshot still needs some of its keys.
     pub(crate) fn is_being_saved(&self) -> bool {
-        self.stamps.stale_count > 0 && self.stamps.saved_as.is_some()
+        self.generations.stale_count > 0 && self.generations.saved_as.is_some()
     }
 
     fn begin_snapshot(&mut self, db: usize) {
-        // Cancelled snapshots have left their stamps behind, and the next must differ from them all.
-        while self.stamps.stale_count > 0 && self.stamps.stale_stamps == STAMPS - 1 {
+        // Cancelled snapshots have left their generations behind, and the next must differ from
+        // them all.
+        while self.generations.stale_count > 0
+            && self.generations.stale_generations == GENERATIONS - 1
+        {
             self.scan_stale(&mut Output::default());
         }
-        let left_behind = if self.stamps.stale_count > 0 { self.stamps.stale_stamps } else { 0 };
-        self.dropped.iter_mut().for_each(|dropped| dropped.is_awaited = false);
-        self.stamps = Stamps {
-            current: (self.stamps.current + 1) % STAMPS,
+        let left_behind =
+            if self.generations.stale_count > 0 { self.generations.stale_generations } else { 0 };
+        for dropped in &mut self.dropped {
+            dropped.is_awaited = false;
+        }
+        self.generations = Generations {
+            current: (self.generations.current + 1) % GENERATIONS,
             stale_count: self.tables.len(),
-            stale_stamps: left_behind + 1,
+            stale_generations: left_behind + 1,
             cursor: 0,
             saved_as: Some(db),
             old_deadlines: OldDeadlines::default(),
@@ -189,11 +197,11 @@ impl Store {
         if self.scan_dropped(output) {
             return;
         }
-        let Self { tables, stamps, .. } = self;
-        (0..STEP_BUCKETS).fold(stamps.cursor, |cursor, _| tables.scan(cursor, Entry::prefetch));
+        let Self { tables, generations, .. } = self;
+        tables.prefetch_scan(generations.cursor, STEP_BUCKETS);
         for _ in 0..STEP_BUCKETS {
-            stamps.cursor =
-                tables.scan_mut(stamps.cursor, |entry| stamps.hand_out_if_stale(entry, output));
+            generations.cursor = tables
+                .scan_mut(generations.cursor, |entry| generations.hand_out_if_stale(entry, output));
         }
     }
 }
@@ -211,7 +219,9 @@ impl Keyspace {
     /// that value then copies all of it.
     pub fn begin_snapshot(&mut self) {
         self.cancel_snapshot();
-        self.stores.iter_mut().enumerate().for_each(|(db, store)| store.begin_snapshot(db));
+        for (db, store) in self.stores.iter_mut().enumerate() {
+            store.begin_snapshot(db);
+        }
     }
 
     /// Like [`begin_snapshot`](Self::begin_snapshot), but a key with a big value comes out as a
@@ -221,8 +231,8 @@ impl Keyspace {
         self.snapshot.output.meter = Some(meter);
     }
 
-    /// Adds about a hundred entries to the parcel, or after a cancel, stamps them for the next
-    /// snapshot. Returns `false` if there was nothing left to do.
+    /// Adds about a hundred entries to the [`Parcel`], or after a cancel, prepares them for the
+    /// next snapshot. Returns `false` if there was nothing left to do.
     pub fn advance_snapshot(&mut self) -> bool {
         let Snapshot { output, flushed } = &mut self.snapshot;
         output.confirm_all();
@@ -231,8 +241,9 @@ impl Keyspace {
             return true;
         }
         let mut stores = flushed.iter_mut().rev().chain(&mut self.stores);
-        let unfinished = stores.find(|store| store.stamps.stale_count > 0);
-        unfinished.map(|store| store.scan_stale(output)).is_some()
+        let Some(store) = stores.find(|store| store.generations.has_stale()) else { return false };
+        store.scan_stale(output);
+        true
     }
 
     /// The entries that have come out and not been taken yet.
@@ -240,19 +251,19 @@ impl Keyspace {
         &self.snapshot.output.parcel
     }
 
-    /// Takes them.
+    /// Takes the entries that have come out, to be written.
     pub fn take_parcel(&mut self) -> Parcel {
         self.snapshot.output.confirm_all();
         mem::take(&mut self.snapshot.output.parcel)
     }
 
-    /// About how many bytes the snapshot keeps alive outside its parcels and its meter: databases
-    /// that were flushed, the old deadlines of keys that it has not reached, and the copies that
-    /// the running command has made.
+    /// About how many bytes the snapshot keeps alive outside its [`Parcel`]s and its meter:
+    /// databases that were flushed, the old deadlines of keys that it has not reached, and the
+    /// copies that the running command has made.
     pub fn bytes_held_for_snapshot(&self) -> usize {
         let flushed = &self.snapshot.flushed;
         let stores = self.stores.iter().chain(flushed);
-        let deadlines: usize = stores.map(|store| store.stamps.old_deadlines.bytes()).sum();
+        let deadlines: usize = stores.map(|store| store.generations.old_deadlines.bytes()).sum();
         let databases: usize = flushed.iter().map(Store::estimated_bytes).sum();
         databases + deadlines + self.snapshot.output.unconfirmed_bytes
     }
@@ -260,15 +271,18 @@ impl Keyspace {
     /// Ends a snapshot. If it was not whole, go on calling [`advance_snapshot`](Self::advance_snapshot)
     /// in spare time, or after several such cancels a new snapshot has to do that work first.
     pub fn cancel_snapshot(&mut self) {
-        for Store { stamps, .. } in &mut self.stores {
-            stamps.saved_as = None;
-            let old_deadlines = mem::take(&mut stamps.old_deadlines);
-            if let bytes @ 1.. = old_deadlines.bytes() {
+        for Store { generations, .. } in &mut self.stores {
+            generations.saved_as = None;
+            let old_deadlines = mem::take(&mut generations.old_deadlines);
+            let bytes = old_deadlines.bytes();
+            if bytes > 0 {
                 self.disposal.hand_over(old_deadlines, 0, bytes);
             }
         }
         let Snapshot { output: Output { parcel, .. }, flushed } = mem::take(&mut self.snapshot);
-        flushed.into_iter().for_each(|store| self.disposal.dispose_store(store));
+        for store in flushed {
+            self.disposal.dispose_store(store);
+        }
         if parcel.bytes > 0 {
             let bytes = parcel.displaced_bytes;
             self.disposal.hand_over(parcel, 0, bytes);

@@ -1,12 +1,14 @@
 //! The entries of one database: one table, or one for each cluster slot.
 
-use dict::{Seed, Table};
+use dict::{Element, Seed, Table};
 
 use crate::keyspace::Rules;
 use crate::{Entry, Key, KeyHash};
 
 /// Slots are counted in groups of this many, so that finding the n-th key takes two short walks.
 const GROUP: usize = 128;
+/// One call of `rehash` looks at no more tables than this.
+const TABLES_CHECKED_MAX: usize = 1024;
 
 #[derive(Debug)]
 pub(crate) struct Tables {
@@ -61,10 +63,10 @@ impl Tables {
         self.of(key.hash).find(key.hash.0, |entry| entry.key() == key.bytes)
     }
 
-    /// The entry that a hint leads to, if it is still there.
+    /// The entry that a timer leads to, if it is still there.
     #[inline]
-    pub(crate) fn follow(&self, hint: KeyHash, rules: &Rules) -> Option<&Entry> {
-        self.of(hint).find(hint.0, |entry| rules.hash(entry.key()) == hint)
+    pub(crate) fn follow(&self, timer: KeyHash, rules: &Rules) -> Option<&Entry> {
+        self.of(timer).find(timer.0, |entry| rules.hash(entry.key()) == timer)
     }
 
     #[inline]
@@ -102,6 +104,14 @@ impl Tables {
     pub(crate) fn scan<'a>(&'a self, cursor: u64, visit: impl FnMut(&'a Entry)) -> u64 {
         let (index, inner) = self.split_cursor(cursor);
         self.join_cursor(index, self.tables[index].scan(inner, visit))
+    }
+
+    /// Starts to load the entries that the next `steps` of a scan will visit.
+    #[inline]
+    pub(crate) fn prefetch_scan(&self, mut cursor: u64, steps: usize) {
+        for _ in 0..steps {
+            cursor = self.scan(cursor, Entry::prefetch);
+        }
     }
 
     pub(crate) fn scan_mut(&mut self, cursor: u64, visit: impl FnMut(&mut Entry)) -> u64 {
@@ -160,9 +170,14 @@ impl Tables {
     /// Moves some buckets of a table that is rehashing. Returns whether there was one.
     pub(crate) fn rehash(&mut self, buckets_max: usize) -> bool {
         let count = self.tables.len();
-        let turns = (0..count.min(1024)).map(|step| (self.rehash_turn + step) % count);
-        let busy = turns.into_iter().find(|&index| self.tables[index].is_rehashing());
-        self.rehash_turn = busy.unwrap_or((self.rehash_turn + 1024) % count);
-        busy.map(|index| self.tables[index].rehash(buckets_max)).is_some()
+        for _ in 0..count.min(TABLES_CHECKED_MAX) {
+            let table = &mut self.tables[self.rehash_turn];
+            if table.is_rehashing() {
+                table.rehash(buckets_max);
+                return true;
+            }
+            self.rehash_turn = (self.rehash_turn + 1) % count;
+        }
+        false
     }
 }

@@ -12,7 +12,7 @@ use sds::Cell;
 
 use crate::{Entry, Key, Keyspace};
 
-/// A copy that is no more than this beside its key costs about as much as a note of its deadline.
+/// A smaller copy, not counting its key, is kept: noting its old deadline would cost about as much.
 const VALUE_BYTES_MIN: usize = 64;
 /// About what a table spends on one element.
 const SLOT_BYTES: usize = 12;
@@ -99,16 +99,16 @@ impl Keyspace {
     fn take_back(&mut self, db: usize, copy: &Entry) -> bool {
         let key = self.rules.hashed(Key::from(copy.key()));
         // After a swap, the keys lie under another number.
-        let store = self.stores.iter_mut().find(|store| store.stamps.saved_as == Some(db));
+        let store = self.stores.iter_mut().find(|store| store.generations.saved_as == Some(db));
         let Some(store) = store else { return false };
         let Some(entry) = store.tables.find_mut(key) else { return false };
         if !is_same(copy.value(), entry.value()) {
             return false;
         }
         if entry.deadline_ms() != copy.deadline_ms() {
-            store.stamps.old_deadlines.insert(copy.key(), copy.deadline_ms());
+            store.generations.old_deadlines.insert(copy.key(), copy.deadline_ms());
         }
-        store.stamps.make_stale(entry);
+        store.generations.make_stale(entry);
         true
     }
 }

@@ -40,7 +40,6 @@ impl Usage {
     }
 
     /// The bits as a number, as `DEBUG OBJECT` shows them.
-    #[doc(hidden)] // No part of the API: for debugging commands.
     pub fn bits(self) -> u32 {
         u32::from_le_bytes([self.0[0], self.0[1], self.0[2], 0])
     }

@@ -1,19 +1,17 @@
 //! Finding out how many bytes a flushed database holds, while it waits for a snapshot or to be freed.
 //!
 //! Those bytes do not count towards `maxmemory`. A sample can miss the one key that has most of them,
-//! so a database that a snapshot keeps is gone through, in steps.
-
-use dict::Element;
+//! so every entry of a database that a snapshot keeps is counted, in steps.
 
 use crate::dropping::Dropped;
 use crate::keyspace::Store;
 use crate::{Entry, Keyspace};
 
 const STEP_BUCKETS: usize = 16;
-/// How many entries stand for those that have not been weighed.
+/// The size of the entries that have not been counted is estimated from this many.
 const SAMPLE_LEN: usize = 16;
 
-/// How far that has come. The database no longer changes, so each entry is met once.
+/// How far the count has come. The database no longer changes, so a scan meets each entry once.
 #[derive(Debug, Default)]
 pub(crate) struct Weighing {
     cursor: u64,
@@ -35,7 +33,7 @@ impl Store {
         if weighing.cursor == 0 {
             weighing.bytes = tables.memory_usage();
         }
-        (0..STEP_BUCKETS).fold(weighing.cursor, |cursor, _| tables.scan(cursor, Entry::prefetch));
+        tables.prefetch_scan(weighing.cursor, STEP_BUCKETS);
         for _ in 0..STEP_BUCKETS {
             weighing.cursor = tables.scan(weighing.cursor, |entry| {
                 weighing.entry_count += 1;

@@ -1,4 +1,4 @@
-//! The one door for writes. Each method that changes a key also records the change.
+//! All the ways to change a key. Each of them also records the change.
 
 use std::marker::PhantomData;
 use std::mem;
@@ -6,7 +6,7 @@ use std::ops::{Deref, DerefMut, Range};
 
 use object::{Collection, Hash, Kind, Sds, Str, StrRef, Value};
 
-use crate::fields::FieldHint;
+use crate::fields::FieldTimer;
 use crate::keyspace::Store;
 use crate::record::Record;
 use crate::{Database, Entry, Event, Key, KeyHash, Keyspace, WrongType};
@@ -35,8 +35,8 @@ impl Deadline {
 
 /// A value that is open for changing in place. Call [`changed`](Self::changed) if it was changed.
 ///
-/// In a debug build, [`Keyspace::settle`] panics if a value was changed and nothing was recorded for
-/// its key. That check compares all of a small value, but only the length of a big one.
+/// In a debug build, [`Keyspace::settle`] panics if a value was changed and nothing was recorded
+/// for its key. That check compares all of a small value, but only the length of a big one.
 #[derive(Debug)]
 pub struct Edit<'a, T> {
     value: &'a mut Value,
@@ -49,7 +49,7 @@ pub struct Edit<'a, T> {
     #[cfg(debug_assertions)]
     opened_as: Option<crate::audit::Fingerprint>,
     /// For a hash, its place in the index of field deadlines, and the deadline that it is there for.
-    field_hint: Option<(FieldHint<'a>, Option<i64>)>,
+    field_timer: Option<(FieldTimer<'a>, Option<i64>)>,
     as_type: PhantomData<&'a mut T>,
 }
 
@@ -130,8 +130,8 @@ impl<T> Drop for Edit<'_, T> {
                 self.record.unrecorded.insert(self.db, self.key);
             }
         }
-        if let Some((hint, old_ms)) = &mut self.field_hint {
-            hint.update(*old_ms, Hash::of(self.value).and_then(Hash::first_deadline_ms));
+        if let Some((timer, old_ms)) = &mut self.field_timer {
+            timer.update(*old_ms, Hash::of(self.value).and_then(Hash::first_deadline_ms));
         }
         if self.value.is_empty_collection() {
             if self.is_unrecorded_key {
@@ -185,7 +185,7 @@ impl Keyspace {
         is_it: impl FnMut(&Entry) -> bool,
     ) -> Option<Entry> {
         let mut entry = self.stores[db].tables.remove(hash, is_it)?;
-        self.stores[db].stamps.before_change(&mut entry, &mut self.snapshot.output);
+        self.stores[db].generations.before_change(&mut entry, &mut self.snapshot.output);
         self.deadline_changed(db, hash, entry.deadline_ms(), None);
         if let Some(old_ms) = entry.first_field_deadline_ms() {
             self.first_field_deadline_changed(db, hash, Some(old_ms), None);
@@ -199,7 +199,7 @@ impl Keyspace {
         if let Some(new_ms) = entry.first_field_deadline_ms() {
             self.first_field_deadline_changed(db, hash, None, Some(new_ms));
         }
-        entry.set_stamp(self.stores[db].stamps.current);
+        entry.set_generation(self.stores[db].generations.current);
         self.stores[db].tables.insert(hash, entry);
     }
 
@@ -232,8 +232,8 @@ impl Database<'_> {
     }
 
     /// Records `event` for `key` without counting a change. A command uses it to publish a further
-    /// event for a change that it has counted, or to publish its events in the order that Redis does.
-    #[doc(hidden)] // No part of the API: for the order of notifications.
+    /// event for a change that it has counted, or to publish its events in the order that Redis
+    /// does.
     #[inline]
     pub fn announce(&mut self, key: Key<'_>, event: Event) {
         #[cfg(debug_assertions)]
@@ -277,9 +277,11 @@ impl Database<'_> {
 
     /// Stores the result of a command such as `SUNIONSTORE`. An empty one deletes the key instead.
     pub fn put_result(&mut self, key: Key<'_>, collection: impl Collection, event: Event) {
-        match collection.into() {
-            value if value.is_empty_collection() => _ = self.remove(key, Event::DEL),
-            value => self.put(key, value, Deadline::Clear, event),
+        let value: Value = collection.into();
+        if value.is_empty_collection() {
+            self.remove(key, Event::DEL);
+        } else {
+            self.put(key, value, Deadline::Clear, event);
         }
     }
 
@@ -296,14 +298,14 @@ impl Database<'_> {
         self.keyspace.delete_found_expired();
         let (db, keyspace) = (self.index, &mut *self.keyspace);
         let key = keyspace.rules.hashed(key);
-        let Store { tables, stamps, .. } = &mut keyspace.stores[db];
+        let Store { tables, generations, .. } = &mut keyspace.stores[db];
         match tables.find_mut(key) {
             Some(entry) if !keyspace.rules.is_expired(entry) => {
-                stamps.before_change(entry, &mut keyspace.snapshot.output);
+                generations.before_change(entry, &mut keyspace.snapshot.output);
                 keyspace.rules.touch(entry);
                 let (old_ms, usage) = (entry.deadline_ms(), entry.usage());
                 if let Some(mut new) = make(Some(entry), deadline.after(old_ms), usage) {
-                    new.set_stamp(stamps.current);
+                    new.set_generation(generations.current);
                     let (old, new_ms) = (mem::replace(entry, new), entry.first_field_deadline_ms());
                     if old.first_field_deadline_ms() != new_ms {
                         let old_ms = old.first_field_deadline_ms();
@@ -350,15 +352,17 @@ impl Database<'_> {
 
     /// Deletes `key`, and returns whether it was there.
     pub fn remove(&mut self, key: Key<'_>, event: Event) -> bool {
-        self.take(key, event).map(|entry| self.keyspace.disposal.dispose(entry)).is_some()
+        let Some(entry) = self.take(key, event) else { return false };
+        self.keyspace.disposal.dispose(entry);
+        true
     }
 
     /// Sets or clears the deadline of `key`, and returns whether the key was there.
     pub fn set_deadline(&mut self, key: Key<'_>, deadline_ms: Option<i64>, event: Event) -> bool {
         let (key, _) = self.open(key);
-        let Store { tables, stamps, .. } = &mut self.keyspace.stores[self.index];
+        let Store { tables, generations, .. } = &mut self.keyspace.stores[self.index];
         let Some(entry) = tables.find_mut(key) else { return false };
-        stamps.before_change(entry, &mut self.keyspace.snapshot.output);
+        generations.before_change(entry, &mut self.keyspace.snapshot.output);
         let old_ms = entry.deadline_ms();
         entry.set_deadline_ms(deadline_ms);
         self.keyspace.deadline_changed(self.index, key.hash, old_ms, deadline_ms);
@@ -417,21 +421,21 @@ impl Database<'_> {
             (None, Some(create)) => {
                 let usage = rules.measure.fresh(rules.now_ms);
                 let mut entry = Entry::new(key.bytes, create(), None, usage);
-                entry.set_stamp(store.stamps.current);
+                entry.set_generation(store.generations.current);
                 Some(store.tables.insert(key.hash, entry))
             }
             _ => store.tables.find_mut(key),
         };
         let (record, is_unrecorded_key) = (record.get_mut(), found.is_none());
         let value = entry.map(|entry| {
-            store.stamps.before_change(entry, &mut snapshot.output);
+            store.generations.before_change(entry, &mut snapshot.output);
             entry.value_mut()
         });
         let index = &mut store.field_deadlines;
-        let hint = FieldHint { index, next_expiry_ms, hash: key.hash, now_ms: rules.now_ms };
+        let timer = FieldTimer { index, next_expiry_ms, hash: key.hash, now_ms: rules.now_ms };
         Ok(value.map(|value| Edit {
-            field_hint: (kind == Kind::Hash)
-                .then(|| (hint, Hash::of(value).and_then(Hash::first_deadline_ms))),
+            field_timer: (kind == Kind::Hash)
+                .then(|| (timer, Hash::of(value).and_then(Hash::first_deadline_ms))),
             #[cfg(debug_assertions)]
             opened_as: Some(crate::audit::Fingerprint::of(value)),
             value,
@@ -458,12 +462,14 @@ impl Database<'_> {
 
     /// Moves a batch of entries from a dump into the database. They do not count as changes, and
     /// the record gets only [`Event::LOADED`] for each. A few dozen at once let their cache misses
-    /// overlap. An entry whose key is taken replaces the old one, and the last such key is returned.
-    #[doc(hidden)] // No part of the API: for loading a dump quickly.
+    /// overlap. An entry whose key is taken replaces the old one, and the last such key is
+    /// returned.
     pub fn load(&mut self, entries: &mut Vec<Entry>) -> Option<Vec<u8>> {
         let (db, keyspace) = (self.index, &mut *self.keyspace);
         let hashes: Vec<_> = entries.iter().map(|entry| keyspace.hash(entry.key())).collect();
-        hashes.iter().for_each(|&hash| keyspace.prefetch_bucket(db, hash));
+        for &hash in &hashes {
+            keyspace.prefetch_bucket(db, hash);
+        }
         keyspace.prefetch_entries(&mut hashes.iter().map(|&hash| (db, hash)).collect());
         let mut duplicate = None;
         for (entry, hash) in entries.drain(..).zip(hashes) {

@@ -127,7 +127,7 @@ fn a_huge_hash_expires_in_slices_that_name_their_fields() {
 }
 
 #[test]
-fn hints_do_not_pile_up_when_a_deadline_keeps_coming_closer() {
+fn timers_do_not_pile_up_when_a_deadline_keeps_coming_closer() {
     let mut keyspace = Keyspace::new(1, Seed::new(1));
     (0..5000).for_each(|turn| put(&mut keyspace, b"k", b"f", Some(10_000 - turn), 9));
     while keyspace.compact_deadlines() {}

@@ -89,7 +89,7 @@ proptest! {
 }
 
 #[test]
-fn renewed_deadlines_do_not_pile_up_hints() {
+fn renewed_deadlines_do_not_pile_up_timers() {
     let mut keyspace = Keyspace::new(1, Seed::new(1));
     for round in 0..100_000 {
         put(&mut keyspace, "session", Deadline::Clear);

@@ -32,7 +32,7 @@ enum Step {
     Flush,
     Replace,
     Scan,
-    /// So many times that the stamps can run out.
+    /// So many times that the generations can run out.
     Restart(usize),
 }
 

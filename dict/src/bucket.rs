@@ -193,7 +193,9 @@ impl<T> Bucket<T> {
     /// Starts to load the child, without touching it. Returns whether there is one.
     #[inline]
     pub(crate) fn prefetch_child(&self) -> bool {
-        self.link().map(|child| crate::prefetch(child.0.as_ptr())).is_some()
+        let Some(child) = self.link() else { return false };
+        crate::prefetch(child.0.as_ptr());
+        true
     }
 
     /// Moves to new allocations the children whose addresses `should_move` accepts.

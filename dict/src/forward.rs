@@ -1,4 +1,5 @@
-//! The iterators of the map and the set all wrap another and change its items.
+//! A macro for the iterators of the map and the set, each of which wraps another and converts its
+//! items.
 
 /// Makes a tuple struct an iterator that passes each item of its field through `$convert`.
 macro_rules! forward_iterator {

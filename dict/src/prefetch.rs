@@ -1,4 +1,4 @@
-//! The processor's hint that memory is about to be read.
+//! Telling the processor that some memory is about to be read.
 
 /// Starts to load the cache line at `address`, which need not be valid. It changes no result.
 #[inline(always)]

@@ -1,4 +1,4 @@
-//! The set face.
+//! `DictSet`, a map without values.
 
 use std::borrow::Borrow;
 use std::fmt;

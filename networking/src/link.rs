@@ -203,16 +203,14 @@ impl Link {
         self.input.as_deref_mut()
     }
 
-    /// Moves the input out, so that its requests can be borrowed while the link is in other hands.
-    /// Do not read until it is back.
-    #[doc(hidden)]
+    /// Moves the input out, so that its requests can be borrowed while the link is used to
+    /// answer them. Do not read from the link until [`restore_input`](Self::restore_input).
     #[inline]
     pub fn take_input(&mut self) -> Option<Box<RequestBuffer>> {
         self.input.take()
     }
 
-    /// Takes back the input, or gives it to the pool if it is empty.
-    #[doc(hidden)]
+    /// Takes back what [`take_input`](Self::take_input) gave, or gives it to `pool` if it is empty.
     #[inline]
     pub fn restore_input(&mut self, input: Box<RequestBuffer>, pool: &mut BufferPool) {
         if input.is_empty() { pool.put(input) } else { self.input = Some(input) }

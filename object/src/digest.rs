@@ -7,7 +7,8 @@ use sha1_smol::Sha1;
 use crate::number::format_double_compactly;
 use crate::{Item, ValueRef};
 
-/// Twenty bytes that stand for some data, and are shown as 40 hexadecimal digits. It starts as zeros.
+/// Twenty bytes that stand for some data, and are shown as 40 hexadecimal digits. It starts as
+/// zeros.
 ///
 /// Where the order of the parts matters, they are [mixed](Self::mix) in. Where it does not, they
 /// are [added](Self::add).

@@ -6,7 +6,6 @@ pub mod geo;
 pub mod glob;
 pub mod hyperloglog;
 pub mod lcs;
-#[doc(hidden)] // No part of the API: for the dump format.
 pub mod lzf;
 pub mod module;
 pub mod number;

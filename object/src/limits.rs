@@ -29,8 +29,7 @@ pub struct Limits {
     pub list_max_listpack_size: i64,
     /// How many nodes at each end of a list stay uncompressed; 0 compresses none.
     pub list_compress_depth: usize,
-    /// A list item of this many bytes gets a node to itself.
-    #[doc(hidden)] // No part of the API: for debugging commands.
+    /// A list item of this many bytes gets a node to itself (`DEBUG QUICKLIST-PACKED-THRESHOLD`).
     pub list_packed_threshold: usize,
     /// The most bytes of a stream's block; 0 for no limit.
     pub stream_node_max_bytes: usize,

@@ -13,7 +13,7 @@ const DISTANCE_MAX: usize = 1 << 13;
 const MATCH_MAX: usize = 255 + 9;
 const TABLE_BITS: u32 = 13;
 
-/// How many times longer than its compressed form a string can be: three bytes give `MATCH_MAX`.
+/// How many times longer than its compressed form a string can be: three bytes can repeat 264.
 pub const EXPANSION_MAX: usize = MATCH_MAX / 3;
 
 /// After this many inputs in a row did not shrink, the next is probably a hash or ciphertext too.
@@ -200,6 +200,9 @@ impl Runs<'_> {
 }
 
 /// Fills all of `output` from `input`, which may be anything at all.
+///
+/// # Errors
+/// If `input` is damaged, or does not expand to exactly the length of `output`.
 pub fn decompress(input: &[u8], output: &mut [u8]) -> Result<(), DecompressError> {
     (decode_runs(input, output) == Some(output.len())).then_some(()).ok_or(DecompressError)
 }

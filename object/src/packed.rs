@@ -6,7 +6,6 @@ use ziplist::{Item, ListpackView};
 pub(crate) const PACKED_BYTES_MAX: usize = 1 << 30;
 
 /// Why a well-formed listpack is not the value that it should be.
-#[doc(hidden)] // No part of the API: for the dump format.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum ContentError {

@@ -1,4 +1,5 @@
-//! Fair random picks. Chance comes from the caller: `below(n)` is a number from 0 to `n - 1`.
+//! Fair random picks. The caller supplies the randomness: `below(n)` draws a number from 0 to
+//! `n - 1`.
 
 use std::collections::HashMap;
 

@@ -86,7 +86,6 @@ macro_rules! value_types {
 
             /// Whether this is a collection without elements. Such a value is not kept under a
             /// key, unless its type [may be empty](Kind::may_be_empty).
-            #[doc(hidden)] // No part of the API: for the keyspace.
             #[inline]
             pub fn is_empty_collection(&self) -> bool {
                 match self {
@@ -106,7 +105,6 @@ macro_rules! value_types {
             }
 
             /// About how many allocations dropping the value frees.
-            #[doc(hidden)] // No part of the API: for the keyspace.
             #[inline]
             pub fn free_effort(&self) -> usize {
                 match self {
@@ -188,7 +186,7 @@ value_types! {
     Hash = "hash",
     /// Distinct strings in the order of their scores.
     SortedSet = "zset",
-    /// A log of entries, with consumer groups.
+    /// Entries in the order of their ids, with consumer groups.
     Stream = "stream",
 }
 
@@ -231,9 +229,9 @@ impl Value {
         self.view().kind()
     }
 
-    /// One step of [`dict::Table::prefetch_step`] for a field or member, if the value has a table.
-    /// `hash` is by the seed of the [`Limits`](crate::Limits) that the value was built with.
-    #[doc(hidden)] // No part of the API: the server tunes itself by it.
+    /// Starts to load a field or member into the cache, if the value has a table. It takes one
+    /// [`dict::Table::prefetch_step`], and returns whether the next is needed. `hash` is the
+    /// member's hash under the seed of the [`Limits`](crate::Limits) that the value was built with.
     #[inline]
     pub fn prefetch_member(&self, step: usize, hash: u64) -> bool {
         match self {

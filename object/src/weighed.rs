@@ -5,7 +5,7 @@
 
 use std::ops::Deref;
 
-/// It is read as the collection. Whoever changes `parts` keeps `bytes` right.
+/// Dereferences to the collection. Whoever changes `parts` must keep `bytes` right.
 #[derive(Clone, Default)]
 pub(crate) struct Weighed<T> {
     pub(crate) parts: T,

@@ -24,7 +24,7 @@ pub enum Loaded<'a> {
 }
 
 impl Loaded<'_> {
-    /// The value with a life of its own, unless it is empty.
+    /// The value, no longer borrowed from the reader, unless it is empty.
     pub fn into_value(self) -> Option<Value> {
         match self {
             Self::String(text) => Some(Value::String(object::StrRef::new(text).into())),
@@ -183,6 +183,7 @@ impl StreamParts {
     }
 
     fn finish_group(&mut self) -> Result<(), stream::InvalidStream> {
-        self.group.take().map_or(Ok(()), |(name, group)| group.finish(&name, &mut self.stream))
+        let Some((name, group)) = self.group.take() else { return Ok(()) };
+        group.finish(&name, &mut self.stream)
     }
 }

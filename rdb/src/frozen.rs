@@ -99,7 +99,9 @@ impl<W: Write> Output<W> {
             if len <= GATHERED_LEN_MAX {
                 let mut pieces = string.pieces();
                 let mut whole = pieces.next().transpose()?.unwrap_or_default();
-                pieces.try_for_each(|piece| piece.map(|piece| whole.extend(piece)))?;
+                for piece in pieces {
+                    whole.extend(piece?);
+                }
                 return self.string(&whole);
             }
             if let Some(compressed_len) = compressed_len(string)? {

@@ -1,4 +1,4 @@
-//! Reads the format's atoms, lengths and strings, from a buffer, and keeps the checksum.
+//! Reads lengths and strings through a buffer, and keeps the checksum.
 
 use std::io::{self, Read};
 

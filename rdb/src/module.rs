@@ -134,7 +134,8 @@ impl<W: Write> Output<W> {
 struct ItemSaver<'a, W>(&'a mut Output<W>);
 
 impl<W: Write> ItemSaver<'_, W> {
-    /// The type goes through [`Output::bytes`], so that a long run of numbers flushes the buffer too.
+    /// The type goes through [`Output::bytes`], so that a long run of numbers flushes the buffer
+    /// too.
     fn start(&mut self, item_type: u64) -> io::Result<()> {
         self.0.bytes(&[item_type as u8])
     }

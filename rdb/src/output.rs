@@ -65,7 +65,7 @@ impl<W: Write> Output<W> {
         Ok(self.sink)
     }
 
-    /// A few bytes, which can always wait for the next string to flush them.
+    /// Buffers a few bytes. It never flushes and so cannot fail: the next string does that.
     #[inline]
     pub(crate) fn small<const LEN: usize>(&mut self, bytes: [u8; LEN]) {
         self.buffer.extend_from_slice(&bytes);

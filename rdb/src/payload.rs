@@ -153,8 +153,7 @@ impl<'a> Payload<'a> {
     }
 }
 
-/// How many bytes `value` takes in a dump, without its type and its key.
-#[doc(hidden)] // No part of the API: for debugging commands.
+/// How many bytes `value` takes in a dump, without its type and its key, as `DEBUG OBJECT` shows.
 pub fn serialized_len(value: ValueRef<'_>, compression: Compression) -> usize {
     dump(value, compression).len() - 1 - 2 - CHECKSUM_LEN
 }

@@ -184,7 +184,10 @@ impl<R: Read> Reader<R> {
                 opcode::IDLE => metadata.idle_seconds = Some(input.length()?),
                 opcode::FREQUENCY => metadata.frequency = Some(input.byte()?),
                 opcode::SELECT => self.database = input.length()?.try_into().map_err(corrupt)?,
-                opcode::SLOT_INFO => (0..3).try_for_each(|_| input.length().map(drop))?,
+                opcode::SLOT_INFO => {
+                    let (_slot, _keys, _with_deadline) =
+                        (input.length()?, input.length()?, input.length()?);
+                }
                 opcode::SLOT_IMPORT if self.version == format::VALKEY_VERSION => {
                     let (name, count) = (input.string()?.to_vec(), input.length()?);
                     let mut slot = || u16::try_from(input.length()?).map_err(corrupt);

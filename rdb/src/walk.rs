@@ -70,7 +70,7 @@ pub enum Piece<'a> {
         seen_at_ms: i64,
         /// When it was last given an entry.
         active_at_ms: Option<i64>,
-        /// Its share of the pending entries.
+        /// The ids of the pending entries that it owns.
         ids: &'a [StreamId],
     },
     /// An item of a module's value.
@@ -202,9 +202,10 @@ fn walk_timed_fields<R: Read>(
         let offset_ms = if is_valkeys { None } else { input.length()?.checked_sub(1) };
         input.string_into(&mut field)?;
         input.string_into(&mut value)?;
-        let deadline_ms = match is_valkeys {
-            true => Some(input.time_ms()?).filter(|&time| time != -1),
-            false => offset_ms.map(|offset| first_ms.checked_add_unsigned(offset).unwrap_or(-1)),
+        let deadline_ms = if is_valkeys {
+            Some(input.time_ms()?).filter(|&time| time != -1)
+        } else {
+            offset_ms.map(|offset| first_ms.checked_add_unsigned(offset).unwrap_or(-1))
         };
         visit_field([&field, &value], deadline_ms, visit)?;
     }
@@ -286,7 +287,8 @@ fn walk_group<R: Read>(
     visit: &mut impl FnMut(Part<'_>) -> Outcome,
 ) -> Outcome {
     let (name, last_id) = (&input.string()?.to_vec(), stream_id(input)?);
-    let entries_read = layout.is_at_least(Layout::Stream2).then(|| input.length()).transpose()?;
+    let entries_read =
+        if layout.is_at_least(Layout::Stream2) { Some(input.length()?) } else { None };
     let entries_read = entries_read.filter(|&count| count <= i64::MAX as u64);
     visit(Part::Piece(Piece::Group { name, last_id, entries_read }))?;
     for _ in 0..input.length()? {

@@ -136,7 +136,7 @@ impl<W: Write> Writer<W> {
         self.output.string(name)
     }
 
-    /// Hands what is buffered to the sink.
+    /// Writes what is buffered to the sink.
     ///
     /// # Errors
     /// Those of the sink.

@@ -279,7 +279,6 @@ impl Reply {
     }
 
     /// How many bytes have been written since `mark`.
-    #[doc(hidden)] // No part of the API: the server tunes itself by it.
     pub fn len_since(&self, mark: Mark) -> usize {
         let shared = self
             .splices
@@ -341,7 +340,6 @@ impl Reply {
     }
 
     /// The size of the buffer that is being written to.
-    #[doc(hidden)] // No part of the API: the server tunes itself by it.
     pub fn capacity(&self) -> usize {
         self.bytes.capacity()
     }
@@ -391,7 +389,6 @@ impl Reply {
 
     /// Sets a big buffer aside, so that a long backlog is never copied to grow, and is freed piece
     /// by piece as it is sent. Call it between replies.
-    #[doc(hidden)] // No part of the API: the server tunes itself by it.
     #[inline]
     pub fn set_aside_if_big(&mut self) {
         if self.bytes.len() >= SET_ASIDE_MIN {

@@ -172,7 +172,6 @@ impl<'a> Request<'a> {
     }
 
     /// All the arguments, each with what [`shared`](Self::shared) gives for it.
-    #[doc(hidden)] // No part of the API: the server tunes itself by it.
     #[inline]
     pub fn shared_args(self) -> impl ExactSizeIterator<Item = (&'a [u8], Option<&'a Bytes>)> {
         let RequestBuffer { bytes, big, .. } = self.buffer;
@@ -182,8 +181,8 @@ impl<'a> Request<'a> {
         })
     }
 
-    /// The request as it came, unless it was inline or has an argument that is [`shared`](Self::shared).
-    #[doc(hidden)] // No part of the API: the server tunes itself by it.
+    /// The request's bytes as they came, for passing it on without encoding it again. `None` if it
+    /// was inline, or has an argument that is [`shared`](Self::shared).
     #[inline]
     pub fn wire(&self) -> Option<&'a [u8]> {
         // The words of an inline request are moved to where it starts.
@@ -317,14 +316,14 @@ impl RequestBuffer {
 
     /// Whether the next bytes belong in a big argument's own allocation, where only
     /// [`read_from`](Self::read_from) can put them.
-    #[doc(hidden)] // No part of the API: the server tunes itself by it.
     #[inline]
     pub fn awaits_big_argument(&self) -> bool {
         self.arriving.as_ref().is_some_and(|arriving| arriving.filled < arriving.len)
     }
 
-    /// Room for the next bytes, for a caller that reads by itself and then calls `fill`.
-    #[doc(hidden)] // No part of the API: the server tunes itself by it.
+    /// Room for the next bytes, for a caller that reads by itself and then calls
+    /// [`fill`](Self::fill). Do not ask for it while the buffer [awaits a big
+    /// argument](Self::awaits_big_argument).
     #[inline]
     pub fn room(&mut self) -> &mut [u8] {
         debug_assert!(!self.awaits_big_argument());
@@ -332,8 +331,8 @@ impl RequestBuffer {
         &mut self.bytes[self.filled..]
     }
 
-    /// Takes in `count` bytes that were put in the room. Returns whether they filled it.
-    #[doc(hidden)] // No part of the API: the server tunes itself by it.
+    /// Takes in `count` bytes that were put at the start of the [`room`](Self::room), and so are no
+    /// more than its length. Returns whether they filled it.
     #[inline]
     pub fn fill(&mut self, count: usize) -> bool {
         self.filled += count;

@@ -49,9 +49,10 @@ impl Shape {
 
     #[inline]
     fn layout<H, P>(self) -> Layout {
-        let (size, align) = match self.has_payload {
-            true => (self.payload_at::<P>() + size_of::<P>(), align_of::<(H, P)>()),
-            false => (self.strings_end(), align_of::<H>()),
+        let (size, align) = if self.has_payload {
+            (self.payload_at::<P>() + size_of::<P>(), align_of::<(H, P)>())
+        } else {
+            (self.strings_end(), align_of::<H>())
         };
         Layout::from_size_align(size, align).expect("capacity overflow")
     }

@@ -85,8 +85,7 @@ impl<T> Clone for End<'_, T> {
 
 impl<T> Iter<'_, T> {
     /// The entries that come next from the front and lie in the current block. A caller whose
-    /// entries point elsewhere can use them to prefetch. It is no part of the API.
-    #[doc(hidden)]
+    /// entries point elsewhere can use them to prefetch.
     #[inline]
     pub fn upcoming(&self) -> &[T] {
         let unread = self.front.unread.as_slice();
@@ -94,7 +93,6 @@ impl<T> Iter<'_, T> {
     }
 
     /// As [`upcoming`](Self::upcoming), from the back: the slice's last entry comes next.
-    #[doc(hidden)]
     #[inline]
     pub fn upcoming_back(&self) -> &[T] {
         let unread = self.back.unread.as_slice();

@@ -110,7 +110,8 @@ impl<T: Clone> Node<T> {
         self.entries.insert(offset, entry);
     }
 
-    /// To be called after any other change to `entries`.
+    /// Renews the copy of the first entry, and gives back spare room. Call it after changing
+    /// `entries`.
     pub(crate) fn settle(&mut self) {
         self.first = self.entries.first().cloned();
         if self.entries.capacity() - self.entries.len() >= 2 * GROWTH_STEP {

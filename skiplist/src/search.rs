@@ -24,7 +24,7 @@ impl<T> SkipList<T> {
     pub(crate) fn descend(&self, mut may_enter: impl FnMut(&T, usize) -> bool) -> Path {
         let mut path = Path::default();
         let (mut stop, mut node) = (Stop::default(), self.node(HEAD));
-        // The node that turned us away on one level is often the next on the level below.
+        // The node that `may_enter` refused on one level is often the next on the level below.
         let mut refused = HEAD;
         for level in (0..self.levels).rev() {
             loop {

@@ -51,7 +51,9 @@ impl<W: Write> CommandWriter<W> {
         encoder.argument(key);
         encoder.argument_header(string.byte_count());
         encoder.bytes.reserve(string.byte_count() + 128);
-        string.pieces().try_for_each(|piece| piece.map(|piece| encoder.bytes.extend(piece)))?;
+        for piece in string.pieces() {
+            encoder.bytes.extend(piece?);
+        }
         encoder.bytes.extend_from_slice(b"\r\n");
         self.end_command()
     }
@@ -62,7 +64,9 @@ impl<W: Write> CommandWriter<W> {
         let mut deadlines = Vec::new();
         hash.try_for_each(|field, value, deadline_ms| {
             self.element(&mut elements, &[field, value])?;
-            deadlines.extend(deadline_ms.map(|time_ms| (field.to_vec(), time_ms)));
+            if let Some(time_ms) = deadline_ms {
+                deadlines.push((field.to_vec(), time_ms));
+            }
             if elements.left_in_command == 0 {
                 for (field, time_ms) in deadlines.drain(..) {
                     self.field_deadline(key, &field, time_ms)?;

@@ -77,7 +77,9 @@ impl<W: Write> CommandWriter<W> {
                     let added = self.element(&mut elements, &[&item.text()]);
                     added.map_or_else(ControlFlow::Break, ControlFlow::Continue)
                 });
-                walked.break_value().map_or(Ok(()), Err)?;
+                if let ControlFlow::Break(error) = walked {
+                    return Err(error);
+                }
             }
             ByType::Set(set) => {
                 let mut elements = elements(b"SADD", set.len());
@@ -143,7 +145,9 @@ impl<W: Write> CommandWriter<W> {
             self.encoder.argument(elements.name);
             self.encoder.argument(elements.key);
         }
-        arguments.iter().for_each(|argument| self.encoder.argument(argument));
+        for argument in arguments {
+            self.encoder.argument(argument);
+        }
         elements.left_in_command -= 1;
         if elements.left_in_command == 0 { self.end_command() } else { Ok(()) }
     }

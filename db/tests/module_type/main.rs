@@ -54,7 +54,7 @@ fn entry<'a>(keyspace: &'a Keyspace, key: &str) -> &'a Entry {
     keyspace.find(0, key.into()).unwrap()
 }
 
-/// Hands a key of a snapshot to one of the two writers.
+/// A key that has come out of a snapshot.
 enum Saved {
     Whole(Entry),
     Frozen(FrozenEntry),

@@ -1,4 +1,4 @@
-//! The map face.
+//! `Dict`, the map that is built on the table.
 
 mod entry;
 mod iter;
@@ -217,8 +217,8 @@ impl<K: Hash + Eq, V> Dict<K, V> {
         self.0.rehash(buckets_max)
     }
 
-    /// See [`Table::assert_invariants`]. It is for this crate's tests, and no part of the API.
-    #[doc(hidden)]
+    /// Panics unless every key is where a look-up would search for it. A test can use it to find a
+    /// key type whose `Hash` is not stable.
     pub fn assert_invariants(&self) {
         self.0.assert_invariants();
     }

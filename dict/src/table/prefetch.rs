@@ -1,7 +1,7 @@
 //! Loading memory before it is needed, so that cache misses overlap.
 //!
-//! The hidden methods follow the layout of a bucket step by step, for the server's batches of
-//! look-ups. They are no part of the API.
+//! A look-up follows up to three pointers: to a bucket, to its child and to the element. There is a
+//! method for each, so that a batch of look-ups can take each step together. None changes a result.
 
 use super::{Element, Table};
 use crate::bucket::{Bucket, Tag};
@@ -10,7 +10,6 @@ use crate::prefetch;
 impl<T> Table<T> {
     /// Starts to load the list of segments. A caller with too many tables for the cache does this
     /// before [`prefetch_bucket`](Self::prefetch_bucket).
-    #[doc(hidden)]
     #[inline]
     pub fn prefetch_segments(&self) {
         prefetch(self.new.segments.as_ptr());
@@ -30,21 +29,22 @@ impl<T: Element> Table<T> {
     /// The second step after [`prefetch_bucket`](Self::prefetch_bucket): starts to load the
     /// element, or else the bucket's child. Returns whether the third step is needed. Take each
     /// step for the whole batch before the next.
-    #[doc(hidden)]
     #[inline]
     pub fn prefetch_element(&self, hash: u64) -> bool {
         self.home(hash).is_some_and(|bucket| prefetch_match_or_child(bucket, hash))
     }
 
     /// The third step: starts to load an element that lies in the bucket's child.
-    #[doc(hidden)]
     #[inline]
     pub fn prefetch_overflow(&self, hash: u64) {
-        self.home(hash).and_then(Bucket::child).map(|child| prefetch_match_or_child(child, hash));
+        if let Some(child) = self.home(hash).and_then(Bucket::child) {
+            prefetch_match_or_child(child, hash);
+        }
     }
 
-    /// One of the three steps, counted from 0. Returns whether the next is needed.
-    #[doc(hidden)]
+    /// Step 0 is [`prefetch_bucket`](Self::prefetch_bucket), step 1 is
+    /// [`prefetch_element`](Self::prefetch_element), and step 2 is
+    /// [`prefetch_overflow`](Self::prefetch_overflow). Returns whether the next is needed.
     #[inline]
     pub fn prefetch_step(&self, step: usize, hash: u64) -> bool {
         match step {
@@ -72,7 +72,9 @@ pub(super) fn prefetch_ahead<'a, T: 'a>(
     ahead: impl Fn(usize) -> Option<&'a Bucket<T>>,
     prefetch_element: impl Fn(&T),
 ) {
-    ahead(4).map(Bucket::prefetch_child);
+    if let Some(bucket) = ahead(4) {
+        bucket.prefetch_child();
+    }
     for bucket in ahead(2).into_iter().flat_map(Bucket::chain).take(2) {
         bucket.elements().for_each(&prefetch_element);
     }

@@ -12,7 +12,8 @@ impl<T> Table<T> {
         if self.is_empty() {
             return None;
         }
-        // Throw darts at a rectangle of buckets by positions, in which every element is one cell.
+        // Draw a bucket and a position in its chain, and draw again if no element is there. Each
+        // element has exactly one such pair, so all are equally likely.
         let waiting = self.old.buckets() - self.moved;
         let longest_chain = self.old.longest_chain.max(self.new.longest_chain);
         for _ in 0..self.len.min(4096) {

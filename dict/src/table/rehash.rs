@@ -6,8 +6,8 @@ use super::prefetch::prefetch_ahead;
 use super::{Element, Table};
 use crate::level::{Level, SEGMENT_BUCKETS};
 
-/// Elements a bucket at which a table doubles: nearly what a bucket and one child hold. Doubling
-/// sooner would leave buckets half empty, which takes more memory than children do.
+/// A table doubles at this many elements per bucket, nearly what a bucket and one child hold.
+/// Doubling sooner would leave buckets half empty, which takes more memory than children do.
 const GROW_LOAD: usize = 12;
 /// How much further from its ideal size a table may drift while resizing is held back.
 const HELD_SLACK: usize = 4;
@@ -88,7 +88,7 @@ impl<T: Element> Table<T> {
         self.is_rehashing()
     }
 
-    /// Enough that a rehash ends long before the next one is due.
+    /// Moves enough buckets that a rehash ends long before the next one is due.
     pub(super) fn rehash_for_one_write(&mut self) {
         self.rehash(if self.old.mask > self.new.mask { SHRINK_FACTOR_MAX } else { 1 });
     }

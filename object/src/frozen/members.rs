@@ -1,8 +1,9 @@
 //! The past of a frozen set, hash or sorted set, each of whose members is one allocation.
 //!
 //! The reader goes through the members in an order that no write disturbs, so each is *ahead* of
-//! it or behind. A member that leaves while ahead is moved here, and comes last. One that arrives
-//! ahead has its address noted, and is passed over. A change is a leaving and an arrival.
+//! it or behind it. A member that is removed while it is ahead is moved here, and is read last. One
+//! that is added ahead has its address noted, and is skipped. A change is a removal and an
+//! addition.
 
 use std::mem;
 

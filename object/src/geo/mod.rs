@@ -186,9 +186,10 @@ mod tests {
                 (index.to_string(), Point::new(longitude, north + y * reach).unwrap().score())
             }));
             let centre = Point::new(east, north).unwrap();
-            let shape = match is_box {
-                true => Shape::Box { width_m: width * reach, height_m: height * reach },
-                false => Shape::Circle { radius_m: width * reach },
+            let shape = if is_box {
+                Shape::Box { width_m: width * reach, height_m: height * reach }
+            } else {
+                Shape::Circle { radius_m: width * reach }
             };
             let is_inside = |score| shape.distance_within(centre, Point::from_score(score)).is_some();
             let expected = set.iter().filter(|&(_, score)| is_inside(score)).count();

@@ -1,5 +1,5 @@
-//! The deadlines of a hash's fields. They lie beside the fields, so the first one costs a huge hash
-//! no conversion, and a hash without any pays nothing.
+//! The deadlines of a hash's fields. They are kept apart from the fields, so a huge hash need not
+//! be converted when it gets its first one, and a hash without any pays nothing.
 //!
 //! ```text
 //! few    listpack   field, deadline, field, deadline ...     earliest first
@@ -24,13 +24,17 @@ pub(super) enum Deadlines {
     Indexed(Box<Indexed>),
 }
 
-/// A deadline, and the hash that leads to its field.
-type Hint = (i64, u64);
+/// A field's place in the order of time. The hash of its name finds it in the table.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Timer {
+    deadline_ms: i64,
+    hash: u64,
+}
 
 #[derive(Clone)]
 pub(super) struct Indexed {
     pub(super) by_field: Cells,
-    pub(super) by_time: SkipList<Hint>,
+    pub(super) by_time: SkipList<Timer>,
 }
 
 fn unpack(deadline: Item<'_>) -> i64 {
@@ -42,11 +46,11 @@ fn decode(deadline: &[u8]) -> i64 {
 }
 
 impl Indexed {
-    fn hint(&self, field: &[u8], deadline_ms: i64) -> Hint {
-        (deadline_ms, self.by_field.table().seed().hash_bytes(field))
+    fn timer(&self, field: &[u8], deadline_ms: i64) -> Timer {
+        Timer { deadline_ms, hash: self.by_field.table().seed().hash_bytes(field) }
     }
 
-    fn follow(&self, (deadline_ms, hash): Hint) -> Option<&Pair> {
+    fn follow(&self, Timer { deadline_ms, hash }: Timer) -> Option<&Pair> {
         let table = self.by_field.table();
         table.find(hash, |pair| {
             decode(pair.value()) == deadline_ms && pair.hash(table.seed()) == hash
@@ -55,16 +59,16 @@ impl Indexed {
 
     fn insert(&mut self, field: &[u8], deadline_ms: i64) {
         self.by_field.insert(field, &deadline_ms.to_ne_bytes());
-        self.by_time.insert(self.hint(field, deadline_ms));
+        self.by_time.insert(self.timer(field, deadline_ms));
     }
 
     fn remove(&mut self, field: &[u8]) -> bool {
         let Some(deadline_ms) = self.by_field.get(field).map(decode) else { return false };
-        let hint = self.hint(field, deadline_ms);
+        let timer = self.timer(field, deadline_ms);
         self.by_field.remove(field);
-        // However unlikely, two fields can share a hint.
-        if self.follow(hint).is_none() {
-            self.by_time.remove(&hint);
+        // However unlikely, two fields can have the same deadline and the same hash.
+        if self.follow(timer).is_none() {
+            self.by_time.remove(&timer);
         }
         true
     }
@@ -113,7 +117,7 @@ impl Deadlines {
     pub(super) fn first_ms(&self) -> Option<i64> {
         match self {
             Self::Packed(listpack) => listpack.pairs().next().map(|(_, time)| unpack(time)),
-            Self::Indexed(indexed) => indexed.by_time.first().map(|hint| hint.0),
+            Self::Indexed(indexed) => indexed.by_time.first().map(|timer| timer.deadline_ms),
         }
     }
 
@@ -132,7 +136,9 @@ impl Deadlines {
             Self::Packed(listpack) => {
                 listpack.pairs().take_while(|&(_, time)| unpack(time) < time_ms).count()
             }
-            Self::Indexed(indexed) => indexed.by_time.partition_point(|hint| hint.0 < time_ms),
+            Self::Indexed(indexed) => {
+                indexed.by_time.partition_point(|timer| timer.deadline_ms < time_ms)
+            }
         }
     }
 
@@ -154,7 +160,9 @@ impl Deadlines {
         }
         let by_field = Cells::with_capacity(len + 1, limits.seed);
         let mut indexed = Indexed { by_field, by_time: SkipList::new() };
-        listpack.pairs().for_each(|(field, time)| indexed.insert(&field.text(), unpack(time)));
+        for (field, time) in listpack.pairs() {
+            indexed.insert(&field.text(), unpack(time));
+        }
         indexed.insert(field, deadline_ms);
         *self = Self::Indexed(indexed.into());
     }
@@ -163,8 +171,9 @@ impl Deadlines {
     pub(super) fn remove(&mut self, field: &[u8]) -> bool {
         match self {
             Self::Packed(listpack) => {
-                let found = listpack.find(Item::Bytes(field), 2);
-                found.map(|position| listpack.remove(position, 2)).is_some()
+                let Some(position) = listpack.find(Item::Bytes(field), 2) else { return false };
+                listpack.remove(position, 2);
+                true
             }
             Self::Indexed(indexed) => indexed.remove(field),
         }
@@ -175,8 +184,8 @@ impl Deadlines {
             Self::Packed(listpack) => listpack.size_bytes(),
             // The list's blocks are about two thirds full.
             Self::Indexed(indexed) => {
-                let hints = self.len() * size_of::<Hint>() * 3 / 2;
-                size_of::<Indexed>() + indexed.by_field.memory_usage() + hints
+                let timers = self.len() * size_of::<Timer>() * 3 / 2;
+                size_of::<Indexed>() + indexed.by_field.memory_usage() + timers
             }
         }
     }

@@ -24,8 +24,7 @@ impl Hash {
 }
 
 impl<'a> LiveFields<'a> {
-    /// How many fields are left out.
-    #[doc(hidden)] // No part of the API: for the keyspace.
+    /// How many fields are left out because they have expired.
     #[inline]
     pub fn expired_count(self) -> usize {
         self.expired_count

@@ -320,7 +320,6 @@ impl Hash {
     }
 
     /// The shape of the table, if this hash has one.
-    #[doc(hidden)] // No part of the API: for debugging commands.
     pub fn table_stats(&self) -> Option<dict::Stats> {
         let Encoding::Table(cells) = self.fields() else { return None };
         Some(cells.table().stats())
@@ -337,14 +336,12 @@ impl Hash {
     }
 
     /// About how many allocations dropping the hash frees.
-    #[doc(hidden)] // No part of the API: for the keyspace.
     #[inline]
     pub fn free_effort(&self) -> usize {
         if self.as_listpack().is_some() { 1 } else { self.len() }
     }
 
     /// The listpack of fields and values that a dump stores, if the hash is one. It has no deadlines.
-    #[doc(hidden)] // No part of the API: for the dump format.
     #[inline]
     pub fn as_listpack(&self) -> Option<&ListpackView> {
         if let Encoding::Packed(listpack) = self.fields() { Some(listpack) } else { None }
@@ -352,7 +349,9 @@ impl Hash {
 
     /// The hash whose fields and values alternate in `listpack`. As in Redis, only the number of
     /// fields decides whether it stays packed.
-    #[doc(hidden)] // No part of the API: for the dump format.
+    ///
+    /// # Errors
+    /// If the last field has no value, or a field occurs twice.
     pub fn from_listpack(listpack: Listpack, limits: &Limits) -> Result<Self, ContentError> {
         if listpack.len() % 2 == 1 {
             return Err(ContentError::OddLength);

@@ -102,7 +102,6 @@ impl Registers {
     }
 
     /// The value of each register.
-    #[doc(hidden)] // No part of the API: for debugging commands.
     pub fn values(&self) -> &[u8] {
         &*self.0
     }
@@ -139,7 +138,6 @@ impl<S: AsRef<[u8]>> HyperLogLog<S> {
     }
 
     /// The runs of a sparse counter, as far as they can be read.
-    #[doc(hidden)] // No part of the API: for debugging commands.
     pub fn runs(&self) -> Option<impl Iterator<Item = Run>> {
         (!self.is_dense()).then(|| sparse::runs(self.body()).map(|(_, run)| run))
     }
@@ -210,7 +208,9 @@ impl<'a> HyperLogLog<&'a mut Sds> {
     }
 
     /// Converts a sparse counter, and says whether it was one.
-    #[doc(hidden)] // No part of the API: for debugging commands.
+    ///
+    /// # Errors
+    /// [`Invalid::Runs`] if the string has been damaged.
     pub fn make_dense(&mut self) -> Result<bool, Invalid> {
         if self.is_dense() {
             return Ok(false);
@@ -224,8 +224,7 @@ impl<'a> HyperLogLog<&'a mut Sds> {
         Ok(true)
     }
 
-    /// Marks the cached count as stale.
-    #[doc(hidden)] // No part of the API: for debugging commands.
+    /// Marks the cached count as stale, so that the next `PFCOUNT` works it out again.
     pub fn forget_count(&mut self) {
         self.0[CACHE.end - 1] |= STALE;
     }

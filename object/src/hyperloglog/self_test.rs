@@ -11,8 +11,10 @@ const ELEMENTS: u64 = 1_000_000;
 const RELATIVE_ERROR_MAX: f64 = 6.0 * 0.0081;
 
 /// Checks that registers survive packing, that the two encodings agree, and that counts are as
-/// close as promised. The error says what went wrong.
-#[doc(hidden)] // No part of the API: for debugging commands.
+/// close as promised, as `PFSELFTEST` does. `below(n)` must give a random number from 0 to `n - 1`.
+///
+/// # Errors
+/// A text that says which check failed.
 pub fn self_test(mut below: impl FnMut(usize) -> usize, limits: &Limits) -> Result<(), String> {
     let problem = match check_packing(&mut below, limits) {
         Ok(None) => check_counts(below(usize::MAX) as u64, limits),

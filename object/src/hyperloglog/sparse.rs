@@ -23,7 +23,6 @@ const VALUES_MAX: usize = 4;
 const JOIN_STEPS: usize = 5;
 
 /// Neighbouring registers of a sparse counter that have the same value.
-#[doc(hidden)] // No part of the API: for debugging commands.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Run {

@@ -17,7 +17,7 @@ type CopiesOfNodes<'a> = FlatMap<Nodes<'a>, Copies, fn(&Node) -> Copies>;
 /// Copies of the items of a [`List`].
 #[derive(Clone)]
 pub struct ListIter<'a> {
-    /// Those of a packed list, or else those of a linked one.
+    /// The items of a packed list, or else those of a quicklist. One of the two parts is empty.
     items: Chain<vec::IntoIter<Vec<u8>>, CopiesOfNodes<'a>>,
     len: usize,
 }

@@ -275,7 +275,8 @@ impl List {
 
     /// Puts `item` in place of item number `index`, and says whether there is one.
     pub fn set(&mut self, index: usize, item: &[u8], limits: &Limits) -> bool {
-        // Redis reckons as if the item were added, even for a bad index, and the encoding shows it.
+        // Redis converts as if the item were added, even for a bad index, and OBJECT ENCODING shows
+        // that.
         self.make_room(item.len(), 1, limits);
         if index >= self.len() {
             return false;
@@ -371,14 +372,12 @@ impl List {
     }
 
     /// About how many allocations dropping the list frees.
-    #[doc(hidden)] // No part of the API: for the keyspace.
     #[inline]
     pub fn free_effort(&self) -> usize {
         self.node_count()
     }
 
     /// How many [`nodes`](Self::nodes) there are.
-    #[doc(hidden)] // No part of the API: for the dump format.
     #[inline]
     pub fn node_count(&self) -> usize {
         match &self.0 {
@@ -388,7 +387,6 @@ impl List {
     }
 
     /// The nodes that a dump stores, from the front. A packed list is one node.
-    #[doc(hidden)] // No part of the API: for the dump format.
     pub fn nodes(&self) -> impl Iterator<Item = ListNode<'_>> {
         let (packed, linked) = match &self.0 {
             Encoding::Packed(listpack) => (Some(ListNode::of_listpack(listpack)), None),
@@ -398,7 +396,6 @@ impl List {
     }
 
     /// Adds a node of a dump at the back, as it is. An empty one is skipped.
-    #[doc(hidden)] // No part of the API: for the dump format.
     pub fn append_listpack(&mut self, listpack: Listpack, limits: &Limits) {
         if self.is_empty() && Fill::of(limits).covers(listpack.size_bytes(), listpack.len(), 1) {
             self.0 = Encoding::Packed(listpack);
@@ -408,7 +405,6 @@ impl List {
     }
 
     /// Adds a dump's plain node, which is one item, at the back.
-    #[doc(hidden)] // No part of the API: for the dump format.
     pub fn append_plain(&mut self, item: impl Into<Box<[u8]>>, limits: &Limits) {
         self.convert_to_quicklist(limits).push_node(End::Back, Node::plain(item.into()), limits);
     }

@@ -41,9 +41,10 @@ impl Compressed {
     fn expand(&self) -> Body {
         let mut bytes = vec![0; self.size];
         lzf::decompress(&self.lzf, &mut bytes).expect("we compressed these bytes");
-        match self.is_plain {
-            true => Body::Plain(bytes.into()),
-            false => Body::Packed(Listpack::from_bytes(bytes).expect("we compressed a listpack")),
+        if self.is_plain {
+            Body::Plain(bytes.into())
+        } else {
+            Body::Packed(Listpack::from_bytes(bytes).expect("we compressed a listpack"))
         }
     }
 }

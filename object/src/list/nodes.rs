@@ -33,7 +33,7 @@ fn size_of_node(node: &Node) -> usize {
 pub(super) struct Past {
     /// For each slot, whether it holds a node that the reader still needs.
     is_unread: Vec<bool>,
-    /// By the slots that they had.
+    /// The nodes that writes have set aside, by the slots that they had.
     displaced: BTreeMap<usize, Node>,
     charge: Charge,
 }
@@ -58,7 +58,7 @@ impl Past {
     }
 }
 
-/// It is read as the linked list, and changed through its own methods.
+/// Dereferences to the linked list. Changes go through its own methods, which serve a snapshot.
 #[derive(Clone, Default)]
 pub(super) struct Nodes(pub(super) Freezable<Weighed<Linked>>);
 
@@ -130,7 +130,7 @@ impl Nodes {
         })
     }
 
-    /// The list, for a change that voids handles or moves nodes, and that can be left out.
+    /// The list, for a change that invalidates handles or moves nodes, and that can be left out.
     pub(super) fn unless_frozen(&mut self) -> Option<&mut Linked> {
         Some(&mut self.0.unless_frozen()?.parts)
     }

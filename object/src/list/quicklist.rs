@@ -296,7 +296,8 @@ impl Quicklist {
             && self.nodes.len() > limits.list_compress_depth.saturating_mul(2)
     }
 
-    /// To be called when nodes have come or gone. It voids all handles.
+    /// Gives back spare slots and corrects which nodes are compressed. Call it when nodes have come
+    /// or gone. It invalidates all handles.
     fn settle(&mut self, limits: &Limits) {
         // The linked list keeps the slots of removed nodes. A drained queue should give them back.
         if self.nodes.capacity() > 16

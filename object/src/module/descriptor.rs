@@ -16,7 +16,8 @@ const NAME_LEN: usize = 9;
 const VERSION_BITS: u32 = 10;
 const VERSION_MASK: u64 = (1 << VERSION_BITS) - 1;
 
-/// Stands for one implementation of [`ValueType`], in a [`Kind`](crate::Kind) or in a list of types.
+/// Stands for one implementation of [`ValueType`], in a [`Kind`](crate::Kind) or in a list of
+/// types.
 #[derive(Clone, Copy)]
 pub struct ModuleType(&'static Descriptor);
 

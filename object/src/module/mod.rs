@@ -2,8 +2,8 @@
 //!
 //! A new type is one implementation of [`ValueType`]. No method of that trait has a default, so a
 //! type that lacks a piece does not compile. The type is then a [`Collection`] like the built-in
-//! ones: it converts into a [`Value`], and a keyspace stores, copies, saves and frees it. To load it
-//! again, list its [`ModuleType`] in [`Limits::module_types`].
+//! ones: it converts into a [`Value`], and a keyspace stores, copies, saves and frees it. To load
+//! it again, list its [`ModuleType`] in [`Limits::module_types`].
 //!
 //! ```
 //! use std::io;
@@ -120,8 +120,8 @@ pub trait ValueType: Clone + Default + PartialEq + fmt::Debug + Send + Sync + 's
     /// Only those of `write`.
     fn rewrite(&self, key: &[u8], write: &mut WriteCommand<'_>) -> io::Result<()>;
 
-    /// The value's part in `DEBUG DIGEST`. It is `None` for a type whose Redis module has no digest,
-    /// so that the two servers agree.
+    /// The value's part in `DEBUG DIGEST`. It is `None` for a type whose Redis module has no
+    /// digest, so that the two servers agree.
     fn digest(&self) -> Option<ModuleDigest>;
 
     /// Takes one short step of active defragmentation. It shows `should_move` the addresses of some
@@ -132,8 +132,8 @@ pub trait ValueType: Clone + Default + PartialEq + fmt::Debug + Send + Sync + 's
     fn relocate(&mut self, cursor: u64, should_move: &mut dyn FnMut(*const u8) -> bool) -> u64;
 
     /// The value as it is now, for a snapshot to read on another thread while this one changes.
-    /// Only a big value is asked. A [`Freezable`](crate::frozen::Freezable) lets each write preserve
-    /// just the piece that it changes, and `meter` counts those pieces.
+    /// Only a big value is asked. A [`Freezable`](crate::frozen::Freezable) lets each write
+    /// preserve just the piece that it changes, and `meter` counts those pieces.
     ///
     /// With `None`, the first write during a snapshot clones the whole value.
     fn freeze(&mut self, meter: &Meter) -> Option<Box<dyn FrozenValue>>;

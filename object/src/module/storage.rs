@@ -1,4 +1,5 @@
-//! What a module's type is saved to, loaded from and rewritten to. The file formats implement these.
+//! What a module's type is saved to, loaded from and rewritten to. The file formats implement
+//! these.
 
 use std::io;
 

@@ -34,7 +34,6 @@ fn parse_in_range(text: &[u8]) -> Option<f64> {
 ///
 /// Unlike [`parse_double`], it skips leading white space, stops at a zero byte, reads an empty
 /// string as 0, and lets a number out of range become zero or infinity.
-#[doc(hidden)] // No part of the API: a quirk of some commands.
 pub fn parse_double_leniently(text: &[u8]) -> Option<f64> {
     if let Some(value) = parse_ordinary(text) {
         return Some(value);
@@ -68,19 +67,20 @@ pub fn format_double(value: f64) -> DoubleText {
 }
 
 /// Like [`format_double`], but an integer with many zeros gets an exponent too, as in a digest.
-#[doc(hidden)] // No part of the API: a quirk of some commands.
 pub fn format_double_compactly(value: f64) -> DoubleText {
     format_with_plain_integers_to(value, 0.0)
 }
 
 /// Prints a double as C's `%.17g` does, which is how `ZSCAN` shows the scores of a large set.
-#[doc(hidden)] // No part of the API: a quirk of some commands.
 pub fn format_double_to_17_digits(value: f64) -> String {
     let scientific = format!("{value:.16e}");
     let Some((digits, exponent)) = scientific.split_once('e') else { return scientific };
-    let without_zeros = |text: &str| match text.contains('.') {
-        true => text.trim_end_matches('0').trim_end_matches('.').to_owned(),
-        false => text.to_owned(),
+    let without_zeros = |text: &str| {
+        if text.contains('.') {
+            text.trim_end_matches('0').trim_end_matches('.').to_owned()
+        } else {
+            text.to_owned()
+        }
     };
     match exponent.parse::<i32>().expect("an exponent is an integer") {
         exponent @ -4..17 => without_zeros(&format!("{value:.*}", (16 - exponent) as usize)),

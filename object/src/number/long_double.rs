@@ -48,7 +48,6 @@ impl LongDouble {
 
     /// Takes this as seconds and gives milliseconds, rounded up so that a short timeout does not
     /// become 0, which means for ever. `None` above `i64::MAX`; a value below `i64::MIN` saturates.
-    #[doc(hidden)] // No part of the API: for the timeouts of commands.
     pub fn seconds_to_milliseconds(self) -> Option<i64> {
         let milliseconds = (self.0 * Self::from(1000).0).value;
         let whole = || milliseconds.to_i128_r(64, Round::TowardPositive, &mut true).value as i64;
@@ -113,7 +112,9 @@ fn write_shifted_left(out: &mut impl fmt::Write, mantissa: u64, mut shift: u32) 
             let product = (*group << step) + carry;
             (*group, carry) = (product % GROUP, product / GROUP);
         }
-        groups.extend((carry > 0).then_some(carry));
+        if carry > 0 {
+            groups.push(carry);
+        }
         shift -= step;
     }
     write!(out, "{}", groups.pop().unwrap_or_default())?;

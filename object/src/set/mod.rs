@@ -194,7 +194,9 @@ impl Set {
         match &mut self.0 {
             Encoding::Ints(ints) => item.to_int().is_some_and(|number| ints.remove(number)),
             Encoding::Packed(listpack) => {
-                listpack.find(item, 1).map(|position| listpack.remove(position, 1)).is_some()
+                let Some(position) = listpack.find(item, 1) else { return false };
+                listpack.remove(position, 1);
+                true
             }
             Encoding::Table(cells) => cells.remove(member),
         }
@@ -287,7 +289,6 @@ impl Set {
     }
 
     /// The shape of the table, if this set has one.
-    #[doc(hidden)] // No part of the API: for debugging commands.
     pub fn table_stats(&self) -> Option<dict::Stats> {
         self.as_cells().map(|cells| cells.table().stats())
     }
@@ -302,26 +303,22 @@ impl Set {
     }
 
     /// About how many allocations dropping the set frees.
-    #[doc(hidden)] // No part of the API: for the keyspace.
     #[inline]
     pub fn free_effort(&self) -> usize {
         self.as_cells().map_or(1, |cells| cells.table().len())
     }
 
     /// The intset that a dump stores, if the set is one.
-    #[doc(hidden)] // No part of the API: for the dump format.
     pub fn as_intset(&self) -> Option<&IntSet> {
         if let Encoding::Ints(ints) = &self.0 { Some(ints) } else { None }
     }
 
     /// The listpack that a dump stores, if the set is one.
-    #[doc(hidden)] // No part of the API: for the dump format.
     pub fn as_listpack(&self) -> Option<&ListpackView> {
         if let Encoding::Packed(listpack) = &self.0 { Some(listpack) } else { None }
     }
 
     /// The set of these integers.
-    #[doc(hidden)] // No part of the API: for the dump format.
     pub fn from_intset(ints: IntSet, limits: &Limits) -> Self {
         let mut set = Self(Encoding::Ints(ints));
         set.convert_if_over_limit(set.len(), limits);
@@ -330,7 +327,9 @@ impl Set {
 
     /// The set of the items of `listpack`. As in Redis, only their number decides whether it stays
     /// packed.
-    #[doc(hidden)] // No part of the API: for the dump format.
+    ///
+    /// # Errors
+    /// If a member occurs twice.
     pub fn from_listpack(listpack: Listpack, limits: &Limits) -> Result<Self, ContentError> {
         packed::require_distinct(listpack.iter())?;
         let mut set = Self(Encoding::Packed(listpack));

@@ -16,7 +16,6 @@ use crate::packed::require_distinct;
 #[non_exhaustive]
 pub enum InvalidSortedSet {
     /// A listpack has an odd number of items.
-    #[doc(hidden)] // No part of the API: for the dump format.
     #[error("a member of a sorted set has no score")]
     MissingScore,
     /// A score is NaN, or text that is no number.
@@ -87,7 +86,6 @@ impl<'a> Builder<'a> {
     ///
     /// # Panics
     /// As [`finish`](Self::finish).
-    #[doc(hidden)] // No part of the API: a quirk of some commands.
     pub fn finish_unpacked(self) -> SortedSet {
         SortedSet(Encoding::Indexed(Freezable::new(self.members.sort())))
     }
@@ -102,7 +100,9 @@ impl fmt::Debug for Builder<'_> {
 impl SortedSet {
     /// Checks and takes over members and scores in turn, as a dump holds them. The set is converted
     /// if it has more members than the limits allow, and sorted if it is out of order.
-    #[doc(hidden)] // No part of the API: for the dump format.
+    ///
+    /// # Errors
+    /// If a score is missing or is no number, or a member occurs twice.
     pub fn from_listpack(listpack: Listpack, limits: &Limits) -> Result<Self, InvalidSortedSet> {
         if !listpack.len().is_multiple_of(2) {
             return Err(InvalidSortedSet::MissingScore);

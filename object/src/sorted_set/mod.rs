@@ -69,7 +69,8 @@ pub enum MemberBound<'a> {
 }
 
 impl MemberBound<'_> {
-    /// How `member` lies to this bound. `outside` is the answer for an excluded member itself.
+    /// Compares `member` with this bound. `outside` is the answer if the bound excludes that
+    /// member.
     fn place(self, member: &[u8], outside: Ordering) -> Ordering {
         match self {
             Self::Lowest => Ordering::Greater,
@@ -332,7 +333,7 @@ impl SortedSet {
         picks::distinct_indexes(self.len(), count, below).filter_map(self.rank_index()).collect()
     }
 
-    /// A way to the member at any rank that does not walk a listpack each time.
+    /// A function that gives the member at any rank, without walking a listpack each time.
     fn rank_index<'a>(&'a self) -> impl Fn(usize) -> Option<(Item<'a>, f64)> {
         let unpacked = match &self.0 {
             Encoding::Packed(_) => Vec::from_iter(self),
@@ -357,7 +358,6 @@ impl SortedSet {
     }
 
     /// The members and scores in turn, as a dump holds them, if the set is packed.
-    #[doc(hidden)] // No part of the API: for the dump format.
     pub fn as_listpack(&self) -> Option<&Listpack> {
         match &self.0 {
             Encoding::Packed(packed) => Some(packed.listpack()),
@@ -374,7 +374,6 @@ impl SortedSet {
     }
 
     /// About how many allocations dropping the set frees.
-    #[doc(hidden)] // No part of the API: for the keyspace.
     pub fn free_effort(&self) -> usize {
         match &self.0 {
             Encoding::Packed(_) => 1,

@@ -10,7 +10,6 @@ use super::id_map::IdMap;
 use super::{Consumer, Group, Pending, Stream, StreamId};
 
 /// Why some parts do not make a stream.
-#[doc(hidden)] // No part of the API: for the dump format.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum InvalidStream {
@@ -43,8 +42,7 @@ pub enum InvalidStream {
     UnownedPending(StreamId),
 }
 
-/// Takes a stream's blocks in order, and then its counters.
-#[doc(hidden)] // No part of the API: for the dump format.
+/// Rebuilds a stream as a dump holds it. It takes the blocks in order, and then the counters.
 #[derive(Debug, Default)]
 pub struct Builder(Stream);
 
@@ -55,22 +53,25 @@ impl Builder {
     }
 
     /// Checks and adds the next block, as [`Stream::blocks`] gave it.
+    ///
+    /// # Errors
+    /// If the block is malformed, or does not begin after the entries before it.
     pub fn push_block(
         &mut self,
         master: StreamId,
         listpack: Listpack,
     ) -> Result<(), InvalidStream> {
-        let log = &mut self.0.0.log;
+        let entries = &mut self.0.0.entries;
         let block =
             Block::from_untrusted(listpack, master).ok_or(InvalidStream::MalformedBlock(master))?;
         // Redis can trim a block down to deleted entries and keep it.
         let Some(last) = block.records(master).next_back() else { return Ok(()) };
-        if log.len > 0 && master <= log.last_id {
+        if entries.len > 0 && master <= entries.last_id {
             return Err(InvalidStream::BlockOutOfOrder(master));
         }
-        log.last_id = last.id();
-        log.len += block.counts().0;
-        log.blocks.insert(master, block);
+        entries.last_id = last.id();
+        entries.len += block.counts().0;
+        entries.blocks.insert(master, block);
         Ok(())
     }
 
@@ -81,28 +82,31 @@ impl Builder {
 
     /// The stream, without groups. `history` is the highest deleted id and the number of entries
     /// ever added, which dumps before Redis 7 do not have. The first id is found from the entries.
+    ///
+    /// # Errors
+    /// If `len` or `last_id` contradicts the entries.
     pub fn finish(
         mut self,
         len: u64,
         last_id: StreamId,
         history: Option<(StreamId, u64)>,
     ) -> Result<Stream, InvalidStream> {
-        let log = &mut self.0.0.log;
-        if len != log.len as u64 {
+        let entries = &mut self.0.0.entries;
+        if len != entries.len as u64 {
             return Err(InvalidStream::WrongLength);
         }
-        if last_id < log.last_id {
+        if last_id < entries.last_id {
             return Err(InvalidStream::WrongLastId);
         }
-        log.last_id = last_id;
-        (log.max_deleted_id, log.entries_added) = history.unwrap_or((StreamId::MIN, len));
-        log.find_first_id();
+        entries.last_id = last_id;
+        (entries.max_deleted_id, entries.entries_added) = history.unwrap_or((StreamId::MIN, len));
+        entries.find_first_id();
         Ok(self.0)
     }
 }
 
-/// Takes a group's pending entries, and then its consumers.
-#[doc(hidden)] // No part of the API: for the dump format.
+/// Rebuilds a consumer group as a dump holds it. It takes the pending entries, and then the
+/// consumers.
 #[derive(Debug)]
 pub struct GroupBuilder {
     group: Group,
@@ -118,6 +122,9 @@ impl GroupBuilder {
     }
 
     /// Adds a pending entry.
+    ///
+    /// # Errors
+    /// If the group has that entry already.
     pub fn push_pending(
         &mut self,
         id: StreamId,
@@ -131,6 +138,9 @@ impl GroupBuilder {
     }
 
     /// Adds a consumer, who owns the pending entries `ids`.
+    ///
+    /// # Errors
+    /// If the name is taken, or one of `ids` is not pending or has another owner.
     pub fn push_consumer(
         &mut self,
         name: &[u8],
@@ -156,6 +166,9 @@ impl GroupBuilder {
     }
 
     /// Adds the group to `stream`.
+    ///
+    /// # Errors
+    /// If the name is taken, or a pending entry has no consumer.
     pub fn finish(self, name: &[u8], stream: &mut Stream) -> Result<(), InvalidStream> {
         if let Some((&id, _)) = self.unowned.first_key_value() {
             return Err(InvalidStream::UnownedPending(id));

@@ -50,7 +50,11 @@ impl Stream {
     pub(crate) fn freeze(&mut self, meter: &Meter) -> FrozenStream {
         let groups = self.0.groups.iter_mut().map(|(name, group)| group.freeze(name, meter));
         let groups = groups.collect();
-        FrozenStream { counters: self.counters(), blocks: self.0.log.blocks.freeze(meter), groups }
+        FrozenStream {
+            counters: self.counters(),
+            blocks: self.0.entries.blocks.freeze(meter),
+            groups,
+        }
     }
 }
 

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::ops::{Bound, Deref};
 use std::sync::Arc;
 
+use super::entries::Entries;
 use super::id_map::{IdMap, Stored};
-use super::log::Log;
 use super::{Entry, StreamId};
 
 /// Readers who share a stream, so that each entry goes to one of them.
@@ -179,7 +179,8 @@ pub struct Claim {
     pub is_delivery: bool,
     /// Take an entry even if it is not pending.
     pub force: bool,
-    /// Take an entry even if it has been deleted from the stream, instead of ending its time as pending.
+    /// Take an entry even if it has been deleted from the stream, instead of dropping it from the
+    /// pending list.
     pub keeps_deleted: bool,
 }
 
@@ -210,7 +211,7 @@ pub struct Claimed<'a> {
 
 /// A group, to change, together with the entries of its stream.
 pub struct GroupMut<'a> {
-    pub(super) log: &'a Log,
+    pub(super) entries: &'a Entries,
     pub(super) group: &'a mut Group,
 }
 
@@ -250,7 +251,7 @@ impl<'a> GroupMut<'a> {
         Some(consumer.pending.len())
     }
 
-    /// Ends an entry's time as pending. Returns whether it was pending.
+    /// Takes an entry off the pending list, as `XACK` does. Returns whether it was pending.
     pub fn acknowledge(&mut self, id: StreamId) -> bool {
         self.group.release(id).is_some()
     }
@@ -262,12 +263,13 @@ impl<'a> GroupMut<'a> {
         pending_for: Option<&[u8]>,
         now_ms: i64,
     ) -> impl Iterator<Item = Entry<'a>> {
-        let (log, group) = (self.log, &mut *self.group);
-        log.after(group.last_id).inspect(move |entry| {
-            let can_count = group.last_id >= log.first_id && !log.has_gap_from(group.last_id);
+        let (entries, group) = (self.entries, &mut *self.group);
+        entries.after(group.last_id).inspect(move |entry| {
+            let can_count =
+                group.last_id >= entries.first_id && !entries.has_gap_from(group.last_id);
             group.entries_read = match group.entries_read {
                 Some(read) if can_count => Some(read.wrapping_add(1)),
-                _ => log.entries_added_through(entry.id()),
+                _ => entries.entries_added_through(entry.id()),
             };
             group.last_id = entry.id();
             if let Some(name) = pending_for {
@@ -284,11 +286,11 @@ impl<'a> GroupMut<'a> {
         after: StreamId,
         now_ms: i64,
     ) -> impl Iterator<Item = (StreamId, Option<Entry<'a>>)> {
-        let (log, Group { pending, consumers, .. }) = (self.log, &mut *self.group);
+        let (entries, Group { pending, consumers, .. }) = (self.entries, &mut *self.group);
         let later = (Bound::Excluded(after), Bound::Unbounded);
         let ids = consumers.get(consumer).map(|consumer| consumer.pending.range(later));
         ids.unwrap_or_default().map(move |(&id, ())| {
-            let entry = log.get(id);
+            let entry = entries.get(id);
             if entry.is_some() {
                 pending.edit(id, |pending| {
                     pending.delivered_at_ms = now_ms;
@@ -301,7 +303,7 @@ impl<'a> GroupMut<'a> {
 
     /// Hands an entry to `consumer` if the terms allow it. `None` if nothing changed.
     pub fn claim(&mut self, consumer: &[u8], id: StreamId, terms: &Claim) -> Option<Claimed<'a>> {
-        let entry = self.log.get(id);
+        let entry = self.entries.get(id);
         if entry.is_none() && !terms.keeps_deleted {
             return self.group.release(id).map(|pending| Claimed { entry: None, pending });
         }

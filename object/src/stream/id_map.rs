@@ -72,7 +72,9 @@ impl<V: Stored> Past<V> {
                 None => live_value.map(|(_, value)| value.clone()),
             };
             bytes += cost(value.as_ref());
-            piece.extend(value.map(|value| (id, value)));
+            if let Some(value) = value {
+                piece.push((id, value));
+            }
             if step == TURN_IDS || bytes >= TURN_BYTES {
                 let next = id.successor().filter(|next| next <= unread.end());
                 self.unread = next.map(|next| next..=*unread.end());
@@ -83,7 +85,7 @@ impl<V: Stored> Past<V> {
     }
 }
 
-/// It is read as the map, and changed through its own methods.
+/// Dereferences to the map. Changes go through its own methods, which serve a snapshot.
 #[derive(Clone)]
 pub(super) struct IdMap<V: Stored>(pub(super) Freezable<Weighed<BTreeMap<StreamId, V>>>);
 

@@ -1,15 +1,15 @@
-//! The stream: a log of entries in the order of their ids, and the groups that read it.
+//! The stream: entries in the order of their ids, and the groups that read it.
 //!
 //! Entries lie in listpack blocks, under a B-tree keyed by each block's first id.
 
 mod block;
 mod builder;
+mod entries;
 pub(crate) mod frozen;
 mod group;
 mod id;
 mod id_map;
 mod iter;
-mod log;
 mod relocation;
 
 use std::collections::BTreeMap;
@@ -22,10 +22,10 @@ use crate::Limits;
 use crate::frozen::freezable::Contents;
 pub use block::Entry;
 pub use builder::{Builder, GroupBuilder, InvalidStream};
+use entries::Entries;
 pub use group::{Claim, Claimed, Consumer, Group, GroupMut, Pending};
 pub use id::{IdText, StreamId};
 pub use iter::Iter;
-use log::Log;
 
 /// Entries with rising ids, each a list of fields and values.
 ///
@@ -50,7 +50,7 @@ pub struct Stream(Box<Parts>);
 
 #[derive(Clone, Default)]
 struct Parts {
-    log: Log,
+    entries: Entries,
     groups: BTreeMap<Box<[u8]>, Group>,
 }
 
@@ -155,7 +155,7 @@ impl Stream {
 
     /// The number of entries.
     pub fn len(&self) -> usize {
-        self.0.log.len
+        self.0.entries.len
     }
 
     /// Whether there are no entries.
@@ -165,35 +165,34 @@ impl Stream {
 
     /// The first entry's id, or `0-0` if there is none.
     pub fn first_id(&self) -> StreamId {
-        self.0.log.first_id
+        self.0.entries.first_id
     }
 
     /// The id that a new entry must be above, whether or not its entry is still there.
     pub fn last_id(&self) -> StreamId {
-        self.0.log.last_id
+        self.0.entries.last_id
     }
 
     /// The highest id given to [`remove`](Self::remove) that had an entry, or `0-0`.
     pub fn max_deleted_id(&self) -> StreamId {
-        self.0.log.max_deleted_id
+        self.0.entries.max_deleted_id
     }
 
     /// How many entries have ever been added.
     pub fn entries_added(&self) -> u64 {
-        self.0.log.entries_added
+        self.0.entries.entries_added
     }
 
     /// All of those at once.
     pub fn counters(&self) -> Counters {
-        let Log { len, first_id, last_id, max_deleted_id, entries_added, .. } = self.0.log;
+        let Entries { len, first_id, last_id, max_deleted_id, entries_added, .. } = self.0.entries;
         Counters { len, first_id, last_id, max_deleted_id, entries_added }
     }
 
     /// How many entries were ever added up to and including `id`, if the counters can tell. They
     /// can at the stream's end, and at its start unless a later entry has been deleted.
-    #[doc(hidden)] // No part of the API: for the dump format.
     pub fn entries_added_through(&self, id: StreamId) -> Option<u64> {
-        self.0.log.entries_added_through(id)
+        self.0.entries.entries_added_through(id)
     }
 
     /// Appends an entry, and returns its id.
@@ -206,12 +205,12 @@ impl Stream {
         fields: impl IntoIterator<Item = (&'a [u8], &'a [u8]), IntoIter: ExactSizeIterator + Clone>,
         limits: &Limits,
     ) -> Result<StreamId, AddError> {
-        self.0.log.add(id, fields.into_iter(), limits)
+        self.0.entries.add(id, fields.into_iter(), limits)
     }
 
     /// The entry with this id.
     pub fn get(&self, id: StreamId) -> Option<Entry<'_>> {
-        self.0.log.get(id)
+        self.0.entries.get(id)
     }
 
     /// All entries, from either end.
@@ -232,7 +231,7 @@ impl Stream {
             Bound::Unbounded => Some(StreamId::MAX),
         };
         let (start, end) = start.zip(end).unwrap_or((StreamId::MAX, StreamId::MIN));
-        self.0.log.range(start, end)
+        self.0.entries.range(start, end)
     }
 
     /// The entries with ids above `id`.
@@ -242,12 +241,12 @@ impl Stream {
 
     /// Deletes an entry. Returns whether it was there.
     pub fn remove(&mut self, id: StreamId) -> bool {
-        self.0.log.remove(id)
+        self.0.entries.remove(id)
     }
 
     /// Removes the oldest entries, and says how many.
     pub fn trim(&mut self, trim: Trim) -> usize {
-        self.0.log.trim(trim)
+        self.0.entries.trim(trim)
     }
 
     /// Sets the last id, and those of the other counters that are given.
@@ -272,10 +271,10 @@ impl Stream {
         if entries_added.is_some_and(|added| added < self.len() as u64) {
             return Err(SetIdError::TooFewAdded);
         }
-        let log = &mut self.0.log;
-        log.last_id = id;
-        log.entries_added = entries_added.unwrap_or(log.entries_added);
-        log.max_deleted_id = max_deleted_id.unwrap_or(log.max_deleted_id);
+        let entries = &mut self.0.entries;
+        entries.last_id = id;
+        entries.entries_added = entries_added.unwrap_or(entries.entries_added);
+        entries.max_deleted_id = max_deleted_id.unwrap_or(entries.max_deleted_id);
         Ok(())
     }
 
@@ -291,7 +290,7 @@ impl Stream {
 
     /// The group with this name, to read through it or change it.
     pub fn group_mut(&mut self, name: &[u8]) -> Option<GroupMut<'_>> {
-        Some(GroupMut { group: self.0.groups.get_mut(name)?, log: &self.0.log })
+        Some(GroupMut { group: self.0.groups.get_mut(name)?, entries: &self.0.entries })
     }
 
     /// Adds a group, unless the name is taken. Returns whether it was added.
@@ -307,19 +306,20 @@ impl Stream {
     /// How many entries a group has yet to be given, if the counters can tell. It is negative if
     /// the group was told that it had read more than there were.
     pub fn lag(&self, group: &Group) -> Option<i64> {
-        let log = &self.0.log;
-        if log.len == 0 || (group.last_id < log.first_id && log.max_deleted_id < log.first_id) {
-            return Some(log.len as i64);
+        let entries = &self.0.entries;
+        if entries.len == 0
+            || (group.last_id < entries.first_id && entries.max_deleted_id < entries.first_id)
+        {
+            return Some(entries.len as i64);
         }
-        let counted = group.entries_read.filter(|_| !log.has_gap_from(group.last_id));
-        let read = counted.or_else(|| log.entries_added_through(group.last_id))?;
-        Some(log.entries_added.wrapping_sub(read) as i64)
+        let counted = group.entries_read.filter(|_| !entries.has_gap_from(group.last_id));
+        let read = counted.or_else(|| entries.entries_added_through(group.last_id))?;
+        Some(entries.entries_added.wrapping_sub(read) as i64)
     }
 
     /// Each block with its master id, as a dump holds them.
-    #[doc(hidden)] // No part of the API: for the dump format.
     pub fn blocks(&self) -> impl ExactSizeIterator<Item = (StreamId, &Listpack)> {
-        self.0.log.blocks.iter().map(|(&master, block)| (master, block.listpack()))
+        self.0.entries.blocks.iter().map(|(&master, block)| (master, block.listpack()))
     }
 
     /// The name that `OBJECT ENCODING` gives.
@@ -329,15 +329,14 @@ impl Stream {
 
     /// About how many bytes the stream holds on the heap.
     pub fn memory_usage(&self) -> usize {
-        let blocks = self.0.log.blocks.0.held_bytes();
+        let blocks = self.0.entries.blocks.0.held_bytes();
         size_of::<Parts>() + blocks + self.0.groups.values().map(Group::memory_usage).sum::<usize>()
     }
 
     /// About how many allocations dropping the stream frees. The first group stands for all.
-    #[doc(hidden)] // No part of the API: for the keyspace.
     pub fn free_effort(&self) -> usize {
         let pending = self.0.groups.values().next().map_or(0, |group| group.pending.len());
-        self.0.log.blocks.len() + self.0.groups.len() * (1 + pending)
+        self.0.entries.blocks.len() + self.0.groups.len() * (1 + pending)
     }
 }
 

@@ -103,7 +103,7 @@ impl Stream {
         match cursor.part {
             BLOCKS => self.relocate_blocks(cursor, should_move),
             BLOCK_INDEX => {
-                let next = relocate_id_map(&mut self.0.log.blocks, cursor.id, should_move);
+                let next = relocate_id_map(&mut self.0.entries.blocks, cursor.id, should_move);
                 cursor.advance_to_id(next);
             }
             GROUPS => {
@@ -126,7 +126,7 @@ impl Stream {
         if cursor.id == StreamId::MIN {
             self.0 = relocate_box(mem::take(&mut self.0), should_move);
         }
-        let Some(blocks) = self.0.log.blocks.0.unless_frozen() else {
+        let Some(blocks) = self.0.entries.blocks.0.unless_frozen() else {
             return cursor.advance_to_id(None);
         };
         let mut blocks = blocks.parts.range_mut(cursor.id..);

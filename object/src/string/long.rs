@@ -82,7 +82,7 @@ impl Contents for Buffer {
 
 pub(super) struct Past {
     len: usize,
-    /// By their offsets.
+    /// The pages that writes have set aside, by their offsets.
     pages: BTreeMap<usize, Box<[u8]>>,
     charge: Charge,
 }

@@ -118,7 +118,7 @@ pub(super) fn validate(bytes: &[u8]) -> Result<usize, Fault> {
     }
 }
 
-/// From two bytes on, each range ends one short of what would fit. The format has it so.
+/// From two bytes on, each width is left one value earlier than it need be, as the format demands.
 #[inline]
 fn back_length_size(body: usize) -> usize {
     match body {

@@ -5,8 +5,9 @@ use crate::{Fault, FormatError, Item};
 
 /// A place in a listpack: the start of an entry, or the end.
 ///
-/// An edit keeps the positions up to the place that it edits, and voids those after it. Using a
-/// void position, or one from another listpack, is memory-safe but may panic or garble the list.
+/// An edit keeps the positions up to the place that it edits, and invalidates those after it. Using
+/// an invalid position, or one from another listpack, is memory-safe but may panic or garble the
+/// list.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Position(pub(super) usize);
 

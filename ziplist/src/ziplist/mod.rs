@@ -244,9 +244,10 @@ impl Ziplist {
 
     /// Where item number `index` starts, or the end. It walks from the nearer end.
     fn offset_of(&self, index: usize) -> usize {
-        match index <= self.len / 2 {
-            true => (0..index).fold(HEADER_SIZE, |at, _| at + self.entry_at(at).size),
-            false => (index..self.len).fold(self.end(), |at, _| at - self.size_before(at)),
+        if index <= self.len / 2 {
+            (0..index).fold(HEADER_SIZE, |at, _| at + self.entry_at(at).size)
+        } else {
+            (index..self.len).fold(self.end(), |at, _| at - self.size_before(at))
         }
     }
 

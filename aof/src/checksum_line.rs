@@ -1,4 +1,4 @@
-//! The annotation that ends a batch of commands and vouches for it.
+//! The checksum line: the annotation that ends a batch of commands, and holds its CRC.
 //!
 //! ```text
 //! #CK1:<batch length>:<unsynced>:<CRC-64/XZ in 16 hex digits>\r\n
@@ -16,21 +16,22 @@ pub(crate) const PREFIX: &[u8] = b"#CK1:";
 pub(crate) const LINE_LEN_MAX: usize = PREFIX.len() + 20 + 20 + 16 + 4;
 
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Seal {
+pub(crate) struct ChecksumLine {
     pub(crate) batch_len: u64,
     pub(crate) unsynced_len: u64,
     crc: u64,
 }
 
-impl Seal {
+impl ChecksumLine {
     pub(crate) fn new(batch: &[u8], unsynced_len: u64) -> Self {
         let mut digest = Digest::new();
         digest.write(batch);
-        let seal = Self { batch_len: batch.len() as u64, unsynced_len, crc: 0 };
-        Self { crc: seal.finish(digest), ..seal }
+        let checksum = Self { batch_len: batch.len() as u64, unsynced_len, crc: 0 };
+        Self { crc: checksum.finish(digest), ..checksum }
     }
 
-    /// Whether `digest`, which has been fed a batch, saw the one that this seal was made for.
+    /// Whether `digest`, which has been fed a batch, saw the one that this checksum line was made
+    /// for.
     pub(crate) fn matches(&self, digest: Digest) -> bool {
         self.finish(digest) == self.crc
     }
@@ -41,7 +42,7 @@ impl Seal {
         digest.sum64()
     }
 
-    /// Reads the seal at the start of `text`.
+    /// Reads the checksum line at the start of `text`.
     pub(crate) fn parse(text: &[u8]) -> Option<Self> {
         let fields = text.strip_prefix(PREFIX)?;
         let fields = fields[..memchr::memchr(b'\n', fields)?].strip_suffix(b"\r")?;

@@ -7,7 +7,7 @@ use crate::Limits;
 use crate::packed::PACKED_BYTES_MAX;
 
 #[derive(Clone, Default)]
-pub(super) struct Log {
+pub(super) struct Entries {
     /// By master id. Each block has at least one live entry.
     pub(super) blocks: IdMap<Block>,
     pub(super) len: usize,
@@ -18,7 +18,7 @@ pub(super) struct Log {
     pub(super) entries_added: u64,
 }
 
-impl Log {
+impl Entries {
     pub(super) fn range(&self, start: StreamId, end: StreamId) -> Iter<'_> {
         Iter::new(&self.blocks, start, end)
     }
