@@ -15,6 +15,7 @@ pub mod for_cli;
 #[doc(hidden)]
 pub mod for_fuzzing;
 mod log;
+mod module_types;
 mod observe;
 mod persistence;
 mod process;

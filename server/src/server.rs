@@ -162,7 +162,7 @@ impl Server {
             },
             cluster,
             sentinel: None,
-            limits: Limits::default(),
+            limits: crate::module_types::default_limits(),
             changes: Changes::default(),
             propagation: Propagation::default(),
             replayed: Default::default(),

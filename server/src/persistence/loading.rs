@@ -272,6 +272,7 @@ impl Server {
         options: LoadOptions,
     ) -> Decoder<'a, R> {
         reader.set_checksum(self.config.rdbchecksum && !self.persistence.skips_checksums);
+        reader.set_module_types(self.limits.module_types);
         Decoder {
             reader,
             limits: self.limits.clone(),

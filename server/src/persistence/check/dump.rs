@@ -44,9 +44,11 @@ pub(super) fn check(path: &Path, out: &mut dyn Write) -> Result<u64, Refusal> {
 }
 
 fn read(file: File, counts: &mut Counts, out: &mut dyn Write) -> Result<u64, Refusal> {
-    let (limits, now_ms) = (object::Limits::default(), UNIX_EPOCH.elapsed()?.as_millis() as i64);
+    let limits = crate::module_types::default_limits();
+    let now_ms = UNIX_EPOCH.elapsed()?.as_millis() as i64;
     let len = file.metadata()?.len();
     let mut reader = Reader::with_len(file, len).map_err(describe)?;
+    reader.set_module_types(limits.module_types);
     let mut database = None;
     loop {
         let offset = reader.offset();

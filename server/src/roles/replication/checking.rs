@@ -79,6 +79,7 @@ struct Terms {
 fn check(source: impl Read, terms: &Terms) -> anyhow::Result<LibraryCodes> {
     let mut reader = Reader::new(source)?;
     reader.set_checksum(terms.verifies_checksum);
+    reader.set_module_types(terms.limits.module_types);
     // Two keys may have one hash by chance. The next try hashes them differently.
     let (hasher, mut key_hashes, mut libraries) = (RandomState::new(), Vec::new(), Vec::new());
     let check_database = |db: usize| {

@@ -13,7 +13,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use db::{Entry, Usage};
-use object::{Limits, StrRef, ValueRef};
+use object::{Limits, StrRef};
 use rdb::{Loaded, Reader, Record};
 
 use crate::options::Options;
@@ -74,18 +74,6 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     Ok(())
 }
 
-fn len_of(value: ValueRef<'_>) -> usize {
-    match value {
-        ValueRef::String(string) => string.len(),
-        ValueRef::List(list) => list.len(),
-        ValueRef::Set(set) => set.len(),
-        ValueRef::Hash(hash) => hash.len(),
-        ValueRef::SortedSet(set) => set.len(),
-        ValueRef::Stream(stream) => stream.len(),
-        other => unreachable!("a {} has no length", other.kind()),
-    }
-}
-
 impl Census {
     fn take(source: impl Read, prefixes: Prefixes, top: usize) -> Result<Self, rdb::Error> {
         let (mut reader, limits) = (Reader::new(source)?, Limits::default());
@@ -130,7 +118,7 @@ impl Census {
         self.prefixes.count(entry.key(), tally);
         let smallest = self.biggest.peek().filter(|_| self.biggest.len() == self.top);
         if smallest.is_none_or(|Reverse(key)| memory_bytes > key.memory_bytes) {
-            let (name, len) = (entry.key().to_vec(), len_of(value));
+            let (name, len) = (entry.key().to_vec(), value.element_count());
             self.biggest.push(Reverse(BigKey { memory_bytes, name, database, kind, len }));
             if self.biggest.len() > self.top {
                 self.biggest.pop();
