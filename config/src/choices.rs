@@ -45,7 +45,12 @@ macro_rules! choices {
     })*) => {$(
         $(#[$doc])*
         #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-        pub enum $type { #[default] $first, $($variant),* }
+        pub enum $type {
+            #[doc = concat!("`", $first_name, "`")]
+            #[default]
+            $first,
+            $(#[doc = concat!("`", $name, "`")] $variant),*
+        }
 
         impl Named for $type {
             const NAMES: &[(&str, Self)] = &[($first_name, Self::$first), $(($name, Self::$variant)),*];
@@ -60,7 +65,7 @@ macro_rules! choices {
 }
 
 choices! {
-    /// Which keys go when memory is full.
+    /// Which keys are evicted when memory is full.
     MaxmemoryPolicy {
         VolatileLru = "volatile-lru", VolatileLfu = "volatile-lfu",
         VolatileRandom = "volatile-random", VolatileTtl = "volatile-ttl",
@@ -81,7 +86,7 @@ choices! {
     Supervised { Upstart = "upstart", Systemd = "systemd", Auto = "auto", No = "no" }
     /// How a snapshot is taken in the background.
     SnapshotMethod { Forkless = "forkless", Fork = "fork" }
-    /// When the append-only log is synced.
+    /// When the AOF is synced.
     AppendFsync { EverySec = "everysec", Always = "always", No = "no" }
     /// When a replica loads a dump straight from the socket.
     DisklessLoad {
@@ -102,7 +107,7 @@ choices! {
     ProtectedMode { Yes = "yes", Private = "private", No = "no" }
     /// How a cluster node is named in redirections.
     EndpointType { Ip = "ip", Hostname = "hostname", Unknown = "unknown-endpoint" }
-    /// What happens when a command from the primary or the log fails.
+    /// What happens when a command from the primary or the AOF fails.
     PropagationErrorBehavior {
         Resync = "resync", Ignore = "ignore", Panic = "panic", PanicOnReplicas = "panic-on-replicas"
     }
@@ -114,12 +119,14 @@ impl MaxmemoryPolicy {
         matches!(self, Self::VolatileLfu | Self::AllkeysLfu)
     }
 
+    /// Whether the least recently used keys are evicted.
     pub fn is_lru(self) -> bool {
         matches!(self, Self::VolatileLru | Self::AllkeysLru)
     }
 }
 
 impl Allowed {
+    /// Whether a client is among those who may.
     pub fn admits(self, client_is_local: bool) -> bool {
         self == Self::Yes || (self == Self::Local && client_is_local)
     }

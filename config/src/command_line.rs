@@ -33,7 +33,9 @@ const PROTECTED_MODE_VARIABLE: &str = "KERMES_DEFAULT_PROTECTED_MODE";
 /// The arguments of the program, sorted by kind.
 #[derive(Debug, Default)]
 pub struct CommandLine {
+    /// `--help` was given.
     pub wants_help: bool,
+    /// `--version` was given.
     pub wants_version: bool,
     /// `--sentinel` was given. The `redis-sentinel` binary sets this itself.
     pub sentinel: bool,

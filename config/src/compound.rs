@@ -33,7 +33,9 @@ pub(super) fn line_of_words<'a>(words: impl IntoIterator<Item = &'a [u8]>) -> Ve
 /// Save once `seconds` have passed since the last save, if there were this many `changes`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct SavePoint {
+    /// The seconds since the last save.
     pub seconds: u64,
+    /// The fewest changes that are worth a save.
     pub changes: u64,
 }
 
@@ -134,7 +136,9 @@ impl Syntax<[i32; 3]> for Compound {
 /// The server that this one replicates.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Primary {
+    /// Its name or address.
     pub host: String,
+    /// Its port.
     pub port: u16,
 }
 
@@ -169,17 +173,22 @@ impl Syntax<Option<Primary>> for Compound {
 /// How many unsent reply bytes a client may have. Zero is no limit.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct OutputLimit {
+    /// The client is closed as soon as it reaches this.
     pub hard_bytes: u64,
     /// The client is closed if it stays above this for `soft_seconds`.
     pub soft_bytes: u64,
+    /// How long it may stay above `soft_bytes`.
     pub soft_seconds: u64,
 }
 
 /// The output limit of each class of client.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct OutputLimits {
+    /// For ordinary clients.
     pub normal: OutputLimit,
+    /// For replicas.
     pub replica: OutputLimit,
+    /// For subscribers.
     pub pubsub: OutputLimit,
 }
 
@@ -235,7 +244,9 @@ pub enum ClientMemoryLimit {
     /// A bound that follows `maxmemory`, at which clients are slowed before any is closed.
     #[default]
     Auto,
+    /// A fixed size.
     Bytes(u64),
+    /// A percentage of `maxmemory`.
     PercentOfMaxmemory(u8),
 }
 
@@ -272,35 +283,54 @@ bitflags::bitflags! {
     /// The options of `SHUTDOWN`, which a signal can be given too.
     #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
     pub struct ShutdownFlags: u8 {
+        /// Saves, even if there are no save points.
         const SAVE = 1;
+        /// Does not save.
         const NOSAVE = 1 << 1;
+        /// Does not wait for lagging replicas.
         const NOW = 1 << 2;
+        /// Stops even if saving fails.
         const FORCE = 1 << 3;
         /// A cluster primary refuses to stop while it still has slots.
         const SAFE = 1 << 4;
         /// A primary hands over to a replica even with `NOW`.
         const FAILOVER = 1 << 5;
+        /// A primary does not hand over to a replica.
         const NOFAILOVER = 1 << 6;
     }
 
     /// Which keyspace events are published, and on which of the two families of channels.
     #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
     pub struct KeyspaceEvents: u16 {
+        /// `g`: commands on keys of any type, such as `DEL`.
         const GENERIC = 1;
+        /// `$`: string commands.
         const STRING = 1 << 1;
+        /// `l`: list commands.
         const LIST = 1 << 2;
+        /// `s`: set commands.
         const SET = 1 << 3;
+        /// `h`: hash commands.
         const HASH = 1 << 4;
+        /// `z`: sorted set commands.
         const ZSET = 1 << 5;
+        /// `x`: a key has expired.
         const EXPIRED = 1 << 6;
+        /// `e`: a key was evicted.
         const EVICTED = 1 << 7;
+        /// `t`: stream commands.
         const STREAM = 1 << 8;
+        /// `d`: modules' types.
         const MODULE = 1 << 9;
         /// All of the above, which is what `A` stands for.
         const ALL = (1 << 10) - 1;
+        /// `n`: a key was created.
         const NEW = 1 << 10;
+        /// `K`: publish on the channel of the key.
         const KEYSPACE = 1 << 11;
+        /// `E`: publish on the channel of the event.
         const KEYEVENT = 1 << 12;
+        /// `m`: a read found no key.
         const KEY_MISS = 1 << 13;
     }
 }
@@ -326,11 +356,13 @@ impl ShutdownFlags {
 
     /// The names of two options that are both set, and exclude each other.
     pub fn conflict(self) -> Option<&'static str> {
-        let pairs = [
-            (Self::SAVE | Self::NOSAVE, "SAVE and NOSAVE"),
-            (Self::FAILOVER | Self::NOFAILOVER, "FAILOVER and NOFAILOVER"),
-        ];
-        pairs.into_iter().find(|&(pair, _)| self.contains(pair)).map(|(_, names)| names)
+        if self.contains(Self::SAVE | Self::NOSAVE) {
+            Some("SAVE and NOSAVE")
+        } else if self.contains(Self::FAILOVER | Self::NOFAILOVER) {
+            Some("FAILOVER and NOFAILOVER")
+        } else {
+            None
+        }
     }
 }
 
@@ -360,13 +392,17 @@ impl Syntax<ShutdownFlags> for Compound {
 /// The letter of each bit of [`KeyspaceEvents`], lowest first.
 const EVENT_LETTERS: &[u8] = b"g$lshzxetdnKEm";
 
-fn event_letters(events: KeyspaceEvents) -> Vec<u8> {
-    let (mut letters, rest) = match events.contains(KeyspaceEvents::ALL) {
-        true => (vec![b'A'], events - KeyspaceEvents::ALL),
-        false => (Vec::new(), events),
-    };
-    let set = EVENT_LETTERS.iter().enumerate().filter(|(bit, _)| rest.bits() >> bit & 1 == 1);
-    letters.extend(set.map(|(_, letter)| letter));
+fn event_letters(mut events: KeyspaceEvents) -> Vec<u8> {
+    let mut letters = Vec::new();
+    if events.contains(KeyspaceEvents::ALL) {
+        letters.push(b'A');
+        events -= KeyspaceEvents::ALL;
+    }
+    for (bit, &letter) in EVENT_LETTERS.iter().enumerate() {
+        if events.bits() & (1 << bit) != 0 {
+            letters.push(letter);
+        }
+    }
     letters
 }
 

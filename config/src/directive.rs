@@ -28,8 +28,9 @@ bitflags::bitflags! {
 /// The reason why a value was refused, in Redis's words.
 pub(super) type Parsed<T = ()> = Result<T, String>;
 
-/// A setting, with its field's type erased so that all of them fit one table.
-pub(super) struct Directive {
+/// One row of the table of directives. It reads and writes one field of a [`Config`] as text, so
+/// that directives of all types fit one table.
+pub struct Directive {
     /// The current name, then older spellings and Valkey's.
     pub(super) names: &'static [&'static str],
     pub(super) default: &'static str,
@@ -41,14 +42,47 @@ pub(super) struct Directive {
     pub(super) describe: fn() -> String,
 }
 
+impl std::fmt::Debug for Directive {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.debug_tuple("Directive").field(&self.name()).finish()
+    }
+}
+
 impl Directive {
-    pub(super) fn find(name: &[u8]) -> Option<&'static Directive> {
+    /// Every directive, in the order of the reference.
+    pub fn all() -> &'static [Directive] {
+        DIRECTIVES
+    }
+
+    /// The directive that has `name`, in any case, as its name or as an alias.
+    pub fn find(name: &[u8]) -> Option<&'static Directive> {
         let is_named = |own: &&str| own.as_bytes().eq_ignore_ascii_case(name);
         DIRECTIVES.iter().find(|directive| directive.names.iter().any(is_named))
     }
 
-    pub(super) fn name(&self) -> &'static str {
+    /// Its current name, which is the one that a rewrite writes.
+    pub fn name(&self) -> &'static str {
         self.names[0]
+    }
+
+    /// Its older names, and Valkey's.
+    pub fn aliases(&self) -> &'static [&'static str] {
+        &self.names[1..]
+    }
+
+    /// Its default, as `CONFIG SET` would be given it.
+    pub fn default_value(&self) -> &'static str {
+        self.default
+    }
+
+    /// What it does, in a sentence or two.
+    pub fn summary(&self) -> &'static str {
+        self.summary
+    }
+
+    /// Its value in `config`, as `CONFIG GET` shows it.
+    pub fn value_in(&self, config: &Config) -> Vec<u8> {
+        (self.show)(config)
     }
 
     pub(super) fn has(&self, flag: Flags) -> bool {
@@ -57,10 +91,12 @@ impl Directive {
 
     /// The words of a value that came as one string, as in `CONFIG SET`.
     pub(super) fn words_of<'a>(&self, value: &'a [u8]) -> Vec<&'a [u8]> {
-        match self.has(Flags::WORDS) {
-            true if value.is_empty() => Vec::new(),
-            true => value.split(|&byte| byte == b' ').collect(),
-            false => vec![value],
+        if !self.has(Flags::WORDS) {
+            vec![value]
+        } else if value.is_empty() {
+            Vec::new()
+        } else {
+            value.split(|&byte| byte == b' ').collect()
         }
     }
 }
@@ -73,8 +109,9 @@ impl Directive {
 macro_rules! directives {
     ($($($name:literal)|+ => $field:ident: $type:ty = $default:literal, $syntax:expr,
         [$($flag:ident),*], $summary:literal;)*) => {
-        /// The value of every directive.
+        /// The value of every directive. It has no `Debug`, since it holds passwords.
         #[derive(Clone)]
+        #[non_exhaustive]
         pub struct Config {
             $(#[doc = $summary] pub $field: $type,)*
             /// Where these settings came from, and the lines that are not settings.

@@ -10,14 +10,16 @@ pub const NO_DIR: &str = "this embedded server was started without a 'dir'";
 /// A port of 0 stands for any that is free.
 const DEFAULTS: &[u8] = b"bind 127.0.0.1\nport 0\nsnapshot-method forkless";
 
-/// Each is allocated at the start.
+/// Every database is allocated at the start, so their number needs a bound.
 const DATABASES_MAX: usize = 1_000_000;
 
 /// What an embedded server was started with, besides its directives.
 #[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
 pub struct Embedding {
+    /// What its random choices start from, if they are to be repeatable.
     pub seed: Option<u64>,
-    /// Without one it touches no data file.
+    /// It was given a `dir`. Without one it touches no data file.
     pub has_dir: bool,
 }
 
@@ -54,10 +56,12 @@ impl Config {
         config.checked_for_modules().map_err(|error| error.briefly())
     }
 
+    /// Whether these settings come from [`for_embedding`](Self::for_embedding).
     pub fn is_embedded(&self) -> bool {
         self.origin.embedding.is_some()
     }
 
+    /// Whether the server may touch data files. Only an embedded one without a `dir` may not.
     pub fn has_dir(&self) -> bool {
         self.origin.embedding.is_none_or(|embedding| embedding.has_dir)
     }
@@ -67,20 +71,28 @@ impl Config {
     pub fn check_for_process(&self, counts_memory: bool) -> Result<(), SetError> {
         const NOT_OURS: &str = "an embedded server leaves its process alone";
         const NO_COUNT: &str = "this program has not installed Kermes's allocator";
-        let (is_guest, lacks_dir) = (self.is_embedded(), !self.has_dir());
+        let (is_embedded, lacks_dir) = (self.is_embedded(), !self.has_dir());
         let refusals = [
             ("maxmemory", self.maxmemory > 0 && !counts_memory, NO_COUNT),
             ("databases", self.databases > DATABASES_MAX, "there may be at most 1000000"),
-            ("daemonize", is_guest && self.daemonize, NOT_OURS),
-            ("supervised", is_guest && self.supervised != Supervised::No, NOT_OURS),
-            ("pidfile", is_guest && self.pidfile.is_some(), NOT_OURS),
-            ("oom-score-adj", is_guest && self.oom_score_adj != OomScoreAdj::No, NOT_OURS),
-            ("snapshot-method", is_guest && self.snapshot_method == SnapshotMethod::Fork, NOT_OURS),
+            ("daemonize", is_embedded && self.daemonize, NOT_OURS),
+            ("supervised", is_embedded && self.supervised != Supervised::No, NOT_OURS),
+            ("pidfile", is_embedded && self.pidfile.is_some(), NOT_OURS),
+            ("oom-score-adj", is_embedded && self.oom_score_adj != OomScoreAdj::No, NOT_OURS),
+            (
+                "snapshot-method",
+                is_embedded && self.snapshot_method == SnapshotMethod::Fork,
+                NOT_OURS,
+            ),
             ("save", lacks_dir && !self.save.is_empty(), NO_DIR),
             ("appendonly", lacks_dir && self.appendonly, NO_DIR),
             ("cluster-enabled", lacks_dir && self.cluster_enabled, NO_DIR),
         ];
-        let refusal = refusals.into_iter().find(|&(_, applies, _)| applies);
-        refusal.map_or(Ok(()), |(name, _, reason)| Err(SetError::failed(name, reason)))
+        for (name, is_refused, reason) in refusals {
+            if is_refused {
+                return Err(SetError::failed(name, reason));
+            }
+        }
+        Ok(())
     }
 }

@@ -12,6 +12,7 @@ use super::compound::WRONG_ARGUMENT_COUNT;
 use super::directive::{Directive, Flags, Parsed};
 use super::embedded::Embedding;
 use super::foreign::{Foreign, is_foreign};
+use super::sentinel_lines::HISTORY_STATEMENT;
 use super::syntax::{Textual, system_message};
 use super::table::{Config, DIRECTIVES};
 
@@ -28,8 +29,8 @@ const INCLUDE_DEPTH_MAX: usize = 100;
 /// Files that each include the next one twice would otherwise take for ever.
 const FILES_MAX: usize = 10_000;
 
-/// Goes before a line of a sentinel's state that Redis does not know, and must take for a comment.
-pub(super) const HIDING_MARK: &[u8] = b"#kermes ";
+/// Starts a line of a sentinel's state that only Kermes knows, so that Redis takes it for a comment.
+pub(super) const KERMES_ONLY_PREFIX: &[u8] = b"#kermes ";
 
 const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 const BAD_DIRECTIVE: &str = "Bad directive or wrong number of arguments";
@@ -37,17 +38,21 @@ const UNBALANCED_QUOTES: &str = "Unbalanced quotes in configuration line";
 
 /// Where the settings came from, and the lines that other parts of the server interpret.
 #[derive(Debug, Clone, Default)]
+#[non_exhaustive]
 pub struct Origin {
     /// The absolute path of the file that `CONFIG REWRITE` writes.
     pub file: Option<PathBuf>,
+    /// The server runs as a sentinel.
     pub sentinel_mode: bool,
     /// What `protected-mode` is if nothing sets it.
     pub(super) default_protected_mode: ProtectedMode,
+    /// Present if the server runs inside another program.
     pub embedding: Option<Embedding>,
     /// Each `rename-command`, with the old and the new name as its arguments.
     pub renamed_commands: Vec<SourceLine>,
     /// Each `user`, with the name and the rules as its arguments.
     pub users: Vec<SourceLine>,
+    /// Each `sentinel` line, with the words after that one as its arguments.
     pub sentinel_lines: Vec<SourceLine>,
     /// The directives that an included file sets, which a rewrite has to override.
     pub(super) included: Vec<&'static str>,
@@ -63,7 +68,9 @@ pub struct Origin {
 /// Where a line comes from. A rewrite can change only the file.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Layer {
+    /// A file that an `include` line names.
     Included,
+    /// The configuration file itself.
     File,
     /// The flags, or standard input.
     Arguments,
@@ -76,6 +83,7 @@ pub struct SourceLine {
     source: String,
     number: usize,
     text: String,
+    /// Whether a rewrite can change it.
     pub layer: Layer,
     /// The words after the directive's name.
     pub arguments: Vec<Vec<u8>>,
@@ -108,10 +116,12 @@ impl ConfigError {
 
     /// On one line, for a program to show in its own way.
     pub fn briefly(&self) -> String {
-        let place = self.line.as_deref().map(|SourceLine { source, text, .. }| {
-            format!("'{}' in {source}: ", without_secrets(text))
-        });
-        place.unwrap_or_default() + &self.reason
+        match &self.line {
+            Some(line) => {
+                format!("'{}' in {}: {}", without_secrets(&line.text), line.source, self.reason)
+            }
+            None => self.reason.clone(),
+        }
     }
 }
 
@@ -129,7 +139,7 @@ impl fmt::Display for ConfigError {
 
 impl std::error::Error for ConfigError {}
 
-/// A line as far as a password could start, since a service's standard error ends up in a log.
+/// The line, cut off where a password could start, since a service's standard error is logged.
 fn without_secrets(line: &str) -> String {
     let words: Vec<_> = line.split_whitespace().collect();
     let is = |at: usize, word: &str| words.get(at).is_some_and(|it| it.eq_ignore_ascii_case(word));
@@ -162,15 +172,16 @@ pub fn lines_of(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     text.split_inclusive(move |&byte| byte == ending)
 }
 
-/// Whether a line has to be written behind [`HIDING_MARK`].
-pub(super) fn is_hidden(words: &[Vec<u8>]) -> bool {
-    matches!(words, [name, kind, ..] if name == b"sentinel" && kind == crate::sentinel_lines::HISTORY_STATEMENT.as_bytes())
+/// Whether a line has to be written behind [`KERMES_ONLY_PREFIX`].
+pub(super) fn is_kermes_only(words: &[Vec<u8>]) -> bool {
+    matches!(words, [name, kind, ..] if name == b"sentinel" && kind == HISTORY_STATEMENT.as_bytes())
 }
 
-/// The words of a line, the first in lower case. A comment has none.
-pub(super) fn words_of_line(line: &[u8]) -> Parsed<Vec<Vec<u8>>> {
-    let hidden = line.strip_prefix(HIDING_MARK).and_then(|rest| resp::split_line(rest).ok());
-    if let Some(words) = hidden.filter(|words| is_hidden(words)) {
+/// The words of a line of configuration, the first in lower case, or the reason why it cannot be
+/// split. A comment has no words.
+pub fn words_of_line(line: &[u8]) -> Result<Vec<Vec<u8>>, String> {
+    let hidden = line.strip_prefix(KERMES_ONLY_PREFIX).and_then(|rest| resp::split_line(rest).ok());
+    if let Some(words) = hidden.filter(|words| is_kermes_only(words)) {
         return Ok(words);
     }
     if line.trim_ascii_start().starts_with(b"#") {
@@ -328,7 +339,9 @@ fn expand_wildcards(start: &Path, pattern: &Path) -> Vec<PathBuf> {
     for part in pattern {
         let wanted = part.as_bytes();
         if !has_wildcard(wanted) {
-            paths.iter_mut().for_each(|path| path.push(part));
+            for path in &mut paths {
+                path.push(part);
+            }
             continue;
         }
         let entries = paths.iter().filter_map(|folder| folder.read_dir().ok()).flatten().flatten();

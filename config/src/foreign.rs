@@ -1,5 +1,5 @@
 //! Lines that only Redis 8, Valkey or a module knows. They are read so that those servers' files
-//! start, but they are no settings: `CONFIG` does not know them, and a rewrite leaves them alone.
+//! start, but they are not settings: `CONFIG` does not know them, and a rewrite leaves them alone.
 
 use super::file::{ConfigError, SourceLine};
 use super::syntax::size_in_bytes;
@@ -27,7 +27,6 @@ pub(super) const HARMLESS: &[(&str, &str)] = &[
     // Valkey
     ("active-defrag-cycle-us", "500"), ("availability-zone", ""),
     ("cluster-blacklist-ttl", "60"), ("cluster-config-save-behavior", "sync"),
-    // A key in another database stops the load, and SELECT fails.
     ("cluster-manual-failover-timeout", "5000"), ("cluster-slot-migration-log-max-len", "1000"),
     ("commandlog-large-reply-max-len", "128"), ("commandlog-large-request-max-len", "128"),
     ("commandlog-reply-larger-than", "1mb"), ("commandlog-request-larger-than", "1mb"),
@@ -138,10 +137,15 @@ impl Foreign {
         };
         if let Some((name, default)) = find(HARMLESS, name) {
             self.turned_on.retain(|&other| other != name);
-            self.turned_on.extend((!is_at(default)).then_some(name));
+            if !is_at(default) {
+                self.turned_on.push(name);
+            }
         } else if let Some((name, default)) = find(ONLY_AT_DEFAULT, name) {
-            let reason = format!("Kermes has no '{name}', and accepts it only as \"{default}\"");
-            is_at(default).then_some(()).ok_or_else(|| line.error(reason))?;
+            if !is_at(default) {
+                let reason =
+                    format!("Kermes has no '{name}', and accepts it only as \"{default}\"");
+                return Err(line.error(reason));
+            }
         } else {
             self.module_lines.push((name.to_owned(), line));
         }

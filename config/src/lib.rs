@@ -1,10 +1,6 @@
-//! The server's settings: one table of directives behind the file, the flags and `CONFIG`.
-//!
-//! Read `table.rs` first. `syntax.rs` and `compound.rs` say how values are spelled, `file.rs` and
-//! `command_line.rs` build a [`Config`] at start-up, and `rewrite.rs` writes one back. Nothing here
-//! acts on a setting: the server compares the old `Config` with the new one and applies the change.
+#![doc = include_str!("../README.md")]
+#![forbid(unsafe_code)]
 
-#![allow(missing_docs)]
 mod choices;
 mod command_line;
 mod compound;
@@ -12,6 +8,7 @@ mod directive;
 mod embedded;
 mod file;
 mod foreign;
+mod get_and_set;
 mod reference;
 mod replace;
 mod rewrite;
@@ -23,57 +20,21 @@ mod tests;
 
 use std::path::{Path, PathBuf};
 
-pub use self::{
-    choices::*,
-    command_line::{CommandLine, USAGE},
-    compound::{
-        ClientMemoryLimit, KeyspaceEvents, OutputLimit, OutputLimits, Primary, ShutdownFlags,
-    },
-    file::{ConfigError, Layer, SourceLine, lines_of, read_file},
-    replace::{Ownership, replace_file},
-    table::Config,
+pub use choices::*;
+pub use command_line::{CommandLine, USAGE};
+pub use compound::{
+    ClientMemoryLimit, KeyspaceEvents, OutputLimit, OutputLimits, Primary, SavePoint, ShutdownFlags,
 };
-use directive::{Directive, Flags};
+pub use directive::Directive;
+use directive::Flags;
+pub use embedded::{Embedding, NO_DIR};
+pub use file::{ConfigError, Layer, Origin, SourceLine, lines_of, read_file, words_of_line};
+pub use get_and_set::{SetAccess, SetError};
 pub use reference::{markdown_reference, sample_file};
+pub use replace::{Ownership, replace_file};
+pub use sentinel_lines::is_same_sentinel_setting;
 pub use syntax::{size_in_bytes, system_message};
-use table::DIRECTIVES;
-pub use {
-    compound::SavePoint,
-    embedded::{Embedding, NO_DIR},
-    file::Origin,
-    sentinel_lines::is_same_sentinel_setting,
-};
-
-/// What the client that sent `CONFIG SET` may change at this moment.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct SetAccess {
-    /// `enable-protected-configs` admits this client.
-    pub protected: bool,
-    /// The data set is being loaded.
-    pub loading: bool,
-}
-
-/// Why `CONFIG SET` was refused. It displays as the whole error reply, code included.
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub enum SetError {
-    #[error("ERR Unknown option or number of arguments for CONFIG SET - '{0}'")]
-    Unknown(String),
-    #[error("ERR CONFIG SET failed (possibly related to argument '{name}') - {reason}")]
-    Failed { name: String, reason: String },
-    #[error("LOADING Redis is loading the dataset in memory")]
-    Loading,
-}
-
-impl SetError {
-    /// The directive `name` could not take its value, or the server could not apply it.
-    pub fn failed(name: impl AsRef<[u8]>, reason: impl Into<String>) -> Self {
-        Self::Failed { name: one_line(name.as_ref()), reason: reason.into() }
-    }
-}
-
-fn one_line(text: &[u8]) -> String {
-    String::from_utf8_lossy(text).replace(['\r', '\n'], " ")
-}
+pub use table::Config;
 
 impl Config {
     /// Where a path from a directive leads. Redis changes its working directory to `dir`; we do
@@ -106,73 +67,17 @@ impl Config {
         self.rdb_del_sync_files && self.save.is_empty() && !self.appendonly
     }
 
-    /// `CONFIG GET`: the names that match any of `patterns`, each once, with their values.
-    pub fn get<'a>(&self, patterns: impl IntoIterator<Item = &'a [u8]>) -> Vec<(String, Vec<u8>)> {
-        let mut found: Vec<(String, Vec<u8>)> = Vec::new();
-        let mut add = |name: &[u8], directive: &Directive| {
-            if !found.iter().any(|(other, _)| other.as_bytes().eq_ignore_ascii_case(name)) {
-                found.push((one_line(name), (directive.show)(self)));
-            }
-        };
-        for pattern in patterns {
-            if let Some(directive) = Directive::find(pattern) {
-                // Redis echoes an exact name as the client spelled it.
-                add(pattern, directive);
-            } else if pattern.iter().any(|byte| b"[*?".contains(byte)) {
-                for directive in DIRECTIVES.iter().filter(|row| !row.has(Flags::HIDDEN)) {
-                    for name in directive.names {
-                        if object::glob::matches_ignoring_case(pattern, name.as_bytes()) {
-                            add(name.as_bytes(), directive);
-                        }
-                    }
-                }
-            }
-        }
-        found
-    }
-
-    /// `CONFIG SET`: a copy of these settings with all of `pairs` changed, or the first refusal.
-    pub fn set_many<'a>(
-        &self,
-        pairs: impl IntoIterator<Item = (&'a [u8], &'a [u8])>,
-        access: SetAccess,
-    ) -> Result<Config, SetError> {
-        let mut changes: Vec<(&Directive, &[u8], &[u8])> = Vec::new();
-        for (name, value) in pairs {
-            let directive =
-                Directive::find(name).ok_or_else(|| SetError::Unknown(one_line(name)))?;
-            if directive.has(Flags::IMMUTABLE) {
-                return Err(SetError::failed(name, "can't set immutable config"));
-            } else if directive.has(Flags::PROTECTED) && !access.protected {
-                return Err(SetError::failed(name, "can't set protected config"));
-            } else if directive.has(Flags::NOT_WHILE_LOADING) && access.loading {
-                return Err(SetError::Loading);
-            } else if changes.iter().any(|(_, other, _)| other.eq_ignore_ascii_case(name)) {
-                return Err(SetError::failed(name, "duplicate parameter"));
-            }
-            changes.push((directive, name, value));
-        }
-        let mut changed = self.clone();
-        for (directive, name, value) in changes {
-            (directive.parse)(&mut changed, &directive.words_of(value))
-                .map_err(|reason| SetError::failed(name.to_ascii_lowercase(), reason))?;
-        }
-        Ok(changed)
-    }
-
-    /// Whether the value of the directive `name` must be kept out of the slow log and `MONITOR`.
-    pub fn is_sensitive(name: &[u8]) -> bool {
-        Directive::find(name).is_some_and(|directive| directive.has(Flags::SENSITIVE))
-    }
-
     /// The directives that are turned on or tuned, but concern something Kermes does not have.
     pub fn directives_without_effect(&self) -> Vec<&'static str> {
         let defaults = Config::default();
-        let is_turned_on = |directive: &Directive| {
-            let value = (directive.show)(self);
-            value != b"no" && value != (directive.show)(&defaults)
-        };
-        let rows = DIRECTIVES.iter().filter(|row| row.has(Flags::NO_EFFECT) && is_turned_on(row));
-        rows.map(Directive::name).chain(self.origin.foreign.turned_on.iter().copied()).collect()
+        let mut names = Vec::new();
+        for directive in Directive::all().iter().filter(|row| row.has(Flags::NO_EFFECT)) {
+            let value = directive.value_in(self);
+            if value != b"no" && value != directive.value_in(&defaults) {
+                names.push(directive.name());
+            }
+        }
+        names.extend(&self.origin.foreign.turned_on);
+        names
     }
 }

@@ -47,7 +47,7 @@ const PARTS: [(&str, &str); 11] = [
     ("daemonize", "Process and log"),
     ("requirepass", "Security"),
     ("dir", "Dumps"),
-    ("appendonly", "Append-only log"),
+    ("appendonly", "Append-only file (AOF)"),
     ("maxmemory", "Memory"),
     ("hash-max-listpack-entries", "Encodings"),
     ("busy-reply-threshold", "Scripts, notifications and observation"),
@@ -88,7 +88,9 @@ pub fn sample_file() -> String {
         let texts = [meaning(directive), format!("Values: {}", (directive.describe)())];
         let comments = texts.map(|text| comment(&text)).concat();
         file += &format!("\n{comments}#{name} {}\n", default(directive));
-        file += if name == "bind" { LOCAL_ONLY } else { "" };
+        if name == "bind" {
+            file += LOCAL_ONLY;
+        }
     }
     file
 }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use aof::disk::{Disk, Replacement, SystemDisk};
 
 /// Completes a replacement that had to write in place, and was cut short. Call it before reading.
-pub fn recover_file(path: &Path) -> io::Result<()> {
+pub(super) fn recover_file(path: &Path) -> io::Result<()> {
     let disk: Arc<dyn Disk> = Arc::new(SystemDisk);
     aof::disk::recover(&disk, &path.canonicalize().unwrap_or_else(|_| path.into())).map(drop)
 }

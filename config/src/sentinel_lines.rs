@@ -7,8 +7,8 @@ fn keyword(word: &[u8]) -> String {
     String::from_utf8_lossy(word).to_ascii_lowercase()
 }
 
-/// Whether two statements say the same kind of thing of the same primary. A rewritten statement that
-/// takes the line of such another stays under the user's comment on it.
+/// Whether two statements say the same kind of thing of the same primary. If they do, the new one
+/// takes the old one's line in a rewrite, and so stays under the user's comment.
 pub(crate) fn has_same_subject(one: &[Vec<u8>], other: &[Vec<u8>]) -> bool {
     fn subject(words: &[Vec<u8>]) -> (Option<String>, Option<&Vec<u8>>) {
         let kind = words
@@ -19,7 +19,8 @@ pub(crate) fn has_same_subject(one: &[Vec<u8>], other: &[Vec<u8>]) -> bool {
     subject(one) == subject(other)
 }
 
-/// Whether the arguments of two `sentinel` lines set the same thing, so that at most one of them can be in force.
+/// Whether the arguments of two `sentinel` lines set the same thing, so that at most one of them
+/// can be in force.
 pub fn is_same_sentinel_setting(one: &[Vec<u8>], other: &[Vec<u8>]) -> bool {
     // A primary has many lines of these kinds, which these words tell apart.
     let distinguishing = match one.first().map(|kind| keyword(kind)).as_deref() {

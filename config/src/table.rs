@@ -115,7 +115,7 @@ directives! {
         "Processors for the helper threads.";
     "aof_rewrite_cpulist" => aof_rewrite_cpulist: Option<String> = "", Text::Any,
         [IMMUTABLE, NO_EFFECT],
-        "Processors for a log rewrite.";
+        "Processors for an AOF rewrite.";
     "bgsave_cpulist" => bgsave_cpulist: Option<String> = "", Text::Any, [IMMUTABLE, NO_EFFECT],
         "Processors for a background save.";
 
@@ -147,7 +147,7 @@ directives! {
     "stop-writes-on-bgsave-error" => stop_writes_on_bgsave_error: bool = "yes", YesNo, [],
         "Refuse writes while the last background save has failed.";
     "snapshot-method" => snapshot_method: SnapshotMethod = "forkless", Choice, [],
-        "How `BGSAVE`, a rewrite of the log and a full sync see the data of one instant. Only Kermes has this.";
+        "How `BGSAVE`, an AOF rewrite and a full sync see the data of one instant. Only Kermes has this.";
     "snapshot-buffer-limit" => snapshot_buffer_limit: usize = "0", Size(0, LONG_MAX), [NO_EFFECT],
         "A snapshot holds at most the data that it began with, and needs no limit. Only Kermes has this.";
     "rdbcompression" => rdbcompression: bool = "yes", YesNo, [],
@@ -168,34 +168,34 @@ directives! {
         = "2097152", Integer(1024, INT_MAX), [HIDDEN],
         "Bytes loaded between two turns of answering clients.";
 
-    // Append-only log
+    // Append-only file (AOF)
     "appendonly" => appendonly: bool = "no", YesNo, [NOT_WHILE_LOADING],
-        "Log every write, and load the log at start.";
+        "Append every write to the AOF, and load the AOF at start.";
     "appendfilename" => appendfilename: PathBuf = "appendonly.aof",
         Text::BaseName("appendfilename", "filename"), [IMMUTABLE],
-        "Start of the names of the log's files.";
+        "Start of the names of the AOF's files.";
     "appenddirname" => appenddirname: PathBuf = "appendonlydir",
         Text::BaseName("appenddirname", "dirname"), [IMMUTABLE],
-        "Folder of the log's files, inside `dir`.";
+        "Folder of the AOF's files, inside `dir`.";
     "appendfsync" => appendfsync: AppendFsync = "everysec", Choice, [],
-        "When the log is synced to the disk.";
+        "When the AOF is synced to the disk.";
     "no-appendfsync-on-rewrite" => no_appendfsync_on_rewrite: bool = "no", YesNo, [],
-        "Do not sync the log while a snapshot is being written.";
+        "Do not sync the AOF while a snapshot is being written.";
     "auto-aof-rewrite-percentage" => auto_aof_rewrite_percentage: u64 = "100", Integer(0, INT_MAX),
         [],
         "Growth since the last rewrite that starts another; 0 is never.";
     "auto-aof-rewrite-min-size" => auto_aof_rewrite_min_size: u64 = "64mb", Size(0, LONG_MAX), [],
         "Size below which growth starts no rewrite.";
     "aof-load-truncated" => aof_load_truncated: bool = "yes", YesNo, [],
-        "Cut off what a crash left at the log's end, instead of refusing to start.";
+        "Cut off what a crash left at the AOF's end, instead of refusing to start.";
     "aof-load-skip" => aof_load_skip: Option<String> = "", Text::Any, [ONE_START],
         "Commands, separated by commas, that a load may leave out if they fail. Only Kermes has this.";
     "aof-use-rdb-preamble" => aof_use_rdb_preamble: bool = "yes", YesNo, [],
-        "Write the log's base file as a dump, not as commands.";
+        "Write the AOF's base file as a dump, not as commands.";
     "aof-timestamp-enabled" => aof_timestamp_enabled: bool = "no", YesNo, [],
-        "Note the time in the log, so that it can be cut back to a moment.";
+        "Note the time in the AOF, so that it can be cut back to a moment.";
     "aof-checksum" => aof_checksum: bool = "yes", YesNo, [],
-        "Write checksums in the log, and verify them on loading. Only Kermes has this.";
+        "Write checksums in the AOF, and verify them on loading. Only Kermes has this.";
     "aof-rewrite-incremental-fsync" => aof_rewrite_incremental_fsync: bool = "yes", YesNo, [],
         "Send a base file to the disk as it is written, not all at its end.";
     "aof-disable-auto-gc" => aof_disable_auto_gc: bool = "no", YesNo, [HIDDEN],
@@ -217,11 +217,11 @@ directives! {
     "lfu-decay-time" => lfu_decay_time: u32 = "1", Integer(0, INT_MAX), [],
         "Idle minutes that lower a frequency counter by one; 0 is never.";
     "lazyfree-lazy-eviction" => lazyfree_lazy_eviction: bool = "no", YesNo, [],
-        "Tell replicas and the log of an eviction with `UNLINK` instead of `DEL`.";
+        "Tell replicas and the AOF of an eviction with `UNLINK` instead of `DEL`.";
     "lazyfree-lazy-expire" => lazyfree_lazy_expire: bool = "no", YesNo, [],
-        "Tell replicas and the log of an expiry with `UNLINK` instead of `DEL`.";
+        "Tell replicas and the AOF of an expiry with `UNLINK` instead of `DEL`.";
     "lazyfree-lazy-server-del" => lazyfree_lazy_server_del: bool = "no", YesNo, [],
-        "Pass a deletion that another command implies on as `UNLINK`, and flush a demoted cluster node in the background.";
+        "Propagate a deletion that another command implies as `UNLINK`, and flush a demoted cluster node in the background.";
     "lazyfree-lazy-user-del" => lazyfree_lazy_user_del: bool = "no", YesNo, [],
         "Kermes frees big values in the background after `DEL`, whatever this says.";
     "lazyfree-lazy-user-flush" => lazyfree_lazy_user_flush: bool = "no", YesNo, [],
@@ -239,9 +239,9 @@ directives! {
         [],
         "Percentage of waste at which moving is fastest.";
     "active-defrag-cycle-min" => active_defrag_cycle_min: u32 = "1", Integer(1, 99), [],
-        "Least share of time spent moving.";
+        "Least percentage of time spent moving.";
     "active-defrag-cycle-max" => active_defrag_cycle_max: u32 = "25", Integer(1, 99), [],
-        "Greatest share of time spent moving.";
+        "Greatest percentage of time spent moving.";
     "active-defrag-max-scan-fields" => active_defrag_max_scan_fields: u64 = "1000",
         Integer(1, LONG_MAX), [NO_EFFECT],
         "Largest collection moved in one step.";

@@ -2,6 +2,7 @@
 
 use proptest::{collection::vec, prelude::*};
 
+use super::table::DIRECTIVES;
 use super::*;
 
 fn value(config: &Config, name: &str) -> String {

@@ -144,7 +144,7 @@ mod tests {
 
     #[test]
     fn a_syslog_packet_carries_facility_and_severity() {
-        let syslog = Syslog::new(&Config { syslog_enabled: true, ..Config::default() }).unwrap();
+        let syslog = Syslog::new(&Config::from_text("syslog-enabled yes").unwrap()).unwrap();
         let packet = syslog.packet(LogLevel::Warning, "disk full");
         assert!(packet.starts_with("<132>"), "local0.warning: {packet}");
         assert!(packet.ends_with(&format!(" redis[{}]: disk full", std::process::id())));

@@ -1,15 +1,30 @@
 //! The configuration file, and ACL rules.
 
-use kermes_server::for_fuzzing::{config_lines, rewrite_config};
+use config::{Config, Directive, lines_of, words_of_line};
 
 use crate::keyspace::with_session;
 use crate::{Inputs, inputs};
 
+/// Whether reading `text` would open another file, or look at a folder other than the current one.
+fn names_a_path(text: &[u8]) -> bool {
+    let own_dir = [Config::default().dir.into_os_string().into_encoded_bytes()];
+    lines_of(text).flat_map(words_of_line).any(|words| match &words[..] {
+        [name, arguments @ ..] => name == b"include" || (name == b"dir" && arguments != own_dir),
+        [] => false,
+    })
+}
+
 /// The file that `CONFIG REWRITE` makes gives the same settings.
 pub(crate) fn config(input: &[u8]) -> bool {
-    let Ok((values, rewritten)) = rewrite_config(input) else { return false };
-    let (again, _) = rewrite_config(&rewritten).unwrap();
-    values.iter().zip(&again).for_each(|(old, new)| assert_eq!(old, new));
+    if names_a_path(input) {
+        return false;
+    }
+    let Ok(config) = Config::from_text(input) else { return false };
+    let reloaded = Config::from_text(config.rewrite(input, false, &[])).unwrap();
+    for directive in Directive::all() {
+        let [old, new] = [&config, &reloaded].map(|config| directive.value_in(config));
+        assert_eq!(old, new, "{}", directive.name());
+    }
     true
 }
 
@@ -18,7 +33,9 @@ pub(crate) fn config_seeds() -> Inputs {
         "\u{feff}# note\r\nsave 1 2\r\nsave \"3 4\"\r\nuser a on\r\nrename-command get ''\r\n",
         "replicaof host 1\nmaxmemory 1gb\nmaxmemory-clients 5%\nnotify-keyspace-events KEA\n",
     ]);
-    config_lines().chunks(3).map(<[_]>::concat).chain(others).collect()
+    let defaults = Config::default().rewrite(b"", true, &[]);
+    let lines: Vec<_> = lines_of(&defaults).collect();
+    lines.chunks(3).map(<[_]>::concat).chain(others).collect()
 }
 
 /// A user who was accepted, from a file or from `ACL SETUSER`, is saved and read back unchanged.
