@@ -145,9 +145,12 @@ impl Command {
 
     /// The arguments as `MONITOR` and the slow log show them, with each secret replaced.
     pub fn redacted<'a>(&self, args: &[Arg<'a>]) -> Vec<&'a [u8]> {
-        let is_secret = |at| self.secret_finder.is_some_and(|is_secret| is_secret(args, at));
-        let shown = |at: usize| if is_secret(at) { b"(redacted)" } else { args[at].bytes };
+        let shown = |at| if self.is_secret(args, at) { b"(redacted)" } else { args[at].bytes };
         (0..args.len()).map(shown).collect()
+    }
+
+    pub(crate) fn is_secret(&self, args: &[Arg<'_>], at: usize) -> bool {
+        self.secret_finder.is_some_and(|is_secret| is_secret(args, at))
     }
 
     /// Whether a request may have to wait until a host name has been looked up.

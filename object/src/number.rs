@@ -28,6 +28,23 @@ pub fn parse_integer(text: &[u8]) -> Option<i64> {
     Item::Bytes(text).to_int()
 }
 
+/// A size as `INFO` prints it for people.
+///
+/// ```
+/// use kermes_object::number::human_bytes;
+///
+/// assert_eq!([1023, 1536, 5 << 30].map(human_bytes), ["1023B", "1.50K", "5.00G"]);
+/// ```
+pub fn human_bytes(bytes: u64) -> String {
+    match (bytes | 1).ilog2() as usize / 10 {
+        unit @ 1..=5 => {
+            let count = bytes as f64 / (1u64 << (10 * unit)) as f64;
+            format!("{count:.2}{}", &"KMGTP"[unit - 1..unit])
+        }
+        _ => format!("{bytes}B"),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

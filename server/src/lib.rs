@@ -8,14 +8,12 @@ mod cron;
 mod defragmentation;
 mod embedding;
 mod eviction;
-#[cfg(feature = "cli")]
-#[doc(hidden)]
-pub mod for_cli;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod for_fuzzing;
 mod log;
 mod module_types;
+mod manual;
 mod observe;
 mod persistence;
 mod process;
@@ -32,6 +30,7 @@ mod shutdown;
 mod system;
 
 pub use embedding::{Builder, EmbeddedServer, Error};
+pub use manual::MANUAL;
 pub use persistence::{check_aof, check_rdb};
 pub use process::{redis_sentinel_main, redis_server_main};
 pub use zmalloc::Allocator;

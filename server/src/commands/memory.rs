@@ -1,7 +1,9 @@
 //! `MEMORY`.
 
+use object::number::human_bytes;
+
 use super::prelude::*;
-use crate::observe::{MemoryUse, human_bytes};
+use crate::observe::MemoryUse;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Row] = &[

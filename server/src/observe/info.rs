@@ -11,6 +11,7 @@ use crate::clients::{ClientFlags, Topic};
 use crate::server::Server;
 use crate::{REDIS_VERSION, VERSION, system};
 use command::Arg;
+use object::number::human_bytes;
 
 /// Which selections a section is part of, besides that of its own name.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -72,19 +73,6 @@ impl Report {
     /// Counters of things that Kermes never does. Dashboards expect them.
     fn zeros(&mut self, names: &str) {
         names.split_whitespace().for_each(|name| self.field(name, 0));
-    }
-}
-
-pub(crate) fn human_bytes(bytes: u64) -> String {
-    match (bytes | 1).ilog2() as usize / 10 {
-        unit @ 1..=5 => {
-            format!(
-                "{:.2}{}",
-                bytes as f64 / (1u64 << (10 * unit)) as f64,
-                &"KMGTP"[unit - 1..unit]
-            )
-        }
-        _ => format!("{bytes}B"),
     }
 }
 

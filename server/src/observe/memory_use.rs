@@ -2,7 +2,9 @@
 
 use std::cell::Cell;
 
-use super::{Report, human_bytes};
+use object::number::human_bytes;
+
+use super::Report;
 use crate::clients::ClientClass;
 use crate::server::Server;
 use crate::system;

@@ -10,7 +10,7 @@ mod rates;
 mod slow_log;
 mod stats;
 
-pub(crate) use info::{Report, human_bytes};
+pub(crate) use info::Report;
 pub(crate) use latency::LatencyMonitor;
 pub(crate) use memory_use::{MemoryMarks, MemoryUse};
 pub(crate) use metrics::Metrics;
