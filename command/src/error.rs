@@ -85,6 +85,12 @@ impl CommandError {
     }
 }
 
+impl AsRef<[u8]> for CommandError {
+    fn as_ref(&self) -> &[u8] {
+        self.text()
+    }
+}
+
 impl From<db::WrongType> for CommandError {
     fn from(_: db::WrongType) -> Self {
         Self::WRONG_TYPE

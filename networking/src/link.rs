@@ -35,8 +35,9 @@ impl BufferPool {
         self.bytes
     }
 
+    /// Takes a buffer whose requests have all been popped. One that is big, or too many, is dropped.
     #[inline]
-    fn put(&mut self, buffer: Box<RequestBuffer>) {
+    pub fn put(&mut self, buffer: Box<RequestBuffer>) {
         let bytes = size_of::<RequestBuffer>() + buffer.memory_usage();
         if self.buffers.len() < Self::BUFFERS_MAX && bytes <= Self::BUFFER_SIZE_MAX {
             self.buffers.push((buffer, bytes));

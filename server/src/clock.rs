@@ -43,6 +43,24 @@ impl Adjustment {
     }
 }
 
+/// The time that one piece of background work may take, so that it holds up no request for long.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Slice {
+    end_ns: u64,
+}
+
+impl Slice {
+    const NANOSECONDS: u64 = 500_000;
+
+    pub(crate) fn begin(clock: &mut Clock) -> Self {
+        Self { end_ns: clock.tick() + Self::NANOSECONDS }
+    }
+
+    pub(crate) fn is_over(self, clock: &mut Clock) -> bool {
+        clock.tick() >= self.end_ns
+    }
+}
+
 /// The time as of the last `tick`. Reading the system's clock costs about as much as a `GET`, so
 /// the end of one command serves as the start of the next.
 #[derive(Debug)]
@@ -89,6 +107,17 @@ impl Clock {
     pub(crate) fn tick(&mut self) -> u64 {
         self.uptime_ns = monotonic_ns() - self.start_ns;
         self.uptime_ns
+    }
+
+    /// Repeats `step` while it has more to do and a [`Slice`] lasts. Returns whether it has more.
+    pub(crate) fn for_a_slice(&mut self, mut step: impl FnMut() -> bool) -> bool {
+        let slice = Slice::begin(self);
+        while step() {
+            if slice.is_over(self) {
+                return true;
+            }
+        }
+        false
     }
 
     /// Reads the wall clock as well.

@@ -5,13 +5,13 @@
 
 use std::cell::Cell;
 
-use db::Relocation;
-
-use crate::observe::Report;
-use crate::server::Server;
-use crate::system;
 use config::Config;
+use db::{Keyspace, Relocation};
+use observe::{LatencyMonitor, Report};
 use zmalloc::SparseSlabs;
+
+use crate::clock::Clock;
+use crate::system;
 
 struct Pass {
     place: Relocation,
@@ -19,7 +19,8 @@ struct Pass {
     started_ms: i64,
     waste_at_start_bytes: usize,
     /// How many allocations have been moved, and how many have stayed.
-    counts: [Cell<u64>; 2],
+    moved: Cell<u64>,
+    stayed: Cell<u64>,
     /// How many had been moved when the last key was done.
     moved_before_key: u64,
 }
@@ -27,8 +28,8 @@ struct Pass {
 impl Pass {
     /// A few moves can free many slabs, so it takes both few moves and little gain.
     fn was_futile(&self, waste_bytes: usize) -> bool {
-        let [moved, stayed] = &self.counts;
-        100 * moved.get() <= stayed.get() && waste_bytes > self.waste_at_start_bytes / 8 * 7
+        100 * self.moved.get() <= self.stayed.get()
+            && waste_bytes > self.waste_at_start_bytes / 8 * 7
     }
 }
 
@@ -41,10 +42,11 @@ pub(crate) struct Defragmentation {
     rests_until_ns: u64,
     /// The waste that was left by a pass which found little to move. It is no reason for another.
     leftover_bytes: usize,
+    counters: Counters,
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct DefragmentationStats {
+struct Counters {
     moved: u64,
     stayed: u64,
     keys_moved: u64,
@@ -84,7 +86,8 @@ impl Defragmentation {
         self.pass.as_ref().map(rest_ns).map(|ns| ns.div_ceil(1_000_000) as i64)
     }
 
-    pub(crate) fn report(&self, stats: &DefragmentationStats, uptime_ms: i64, report: &mut Report) {
+    pub(crate) fn report(&self, uptime_ms: i64, report: &mut Report) {
+        let stats = &self.counters;
         let current_ms = self.pass.as_ref().map_or(0, |pass| uptime_ms - pass.started_ms);
         report.field("active_defrag_hits", stats.moved);
         report.field("active_defrag_misses", stats.stayed);
@@ -93,83 +96,86 @@ impl Defragmentation {
         report.field("total_active_defrag_time", stats.ended_passes_ms + current_ms);
         report.field("current_active_defrag_time", current_ms);
     }
-}
 
-impl Server {
+    pub(crate) fn reset_counters(&mut self) {
+        self.counters = Counters::default();
+    }
+
     /// Starts a pass if the waste calls for one, and sets its pace.
-    pub(crate) fn consider_defragmenting(&mut self) {
-        // A forked child shares our pages, and each move would copy two of them.
-        let is_off = !self.config.activedefrag || zmalloc::used_bytes() == 0;
-        if is_off || self.persistence.has_child() || self.is_loading {
-            return self.end_defragmenting();
+    pub(crate) fn consider(&mut self, config: &Config, clock: &Clock) {
+        if !config.activedefrag || zmalloc::used_bytes() == 0 {
+            return self.stop(clock);
         }
-        let (own, waste_bytes) = (&mut self.defragmentation, zmalloc::wasted_bytes());
-        own.leftover_bytes = own.leftover_bytes.min(waste_bytes);
-        let effort =
-            effort_for(waste_bytes, own.leftover_bytes, zmalloc::used_bytes(), &self.config);
-        own.effort = effort.unwrap_or(self.config.active_defrag_cycle_min);
-        if effort.is_some() {
-            own.pass.get_or_insert_with(|| Pass {
+        let waste_bytes = zmalloc::wasted_bytes();
+        self.leftover_bytes = self.leftover_bytes.min(waste_bytes);
+        let effort = effort_for(waste_bytes, self.leftover_bytes, zmalloc::used_bytes(), config);
+        self.effort = effort.unwrap_or(config.active_defrag_cycle_min);
+        if effort.is_some() && self.pass.is_none() {
+            self.pass = Some(Pass {
                 place: Relocation::default(),
                 slabs: SparseSlabs::new(),
-                started_ms: self.clock.uptime_ms(),
+                started_ms: clock.uptime_ms(),
                 waste_at_start_bytes: waste_bytes,
-                counts: Default::default(),
+                moved: Cell::new(0),
+                stayed: Cell::new(0),
                 moved_before_key: 0,
             });
         }
     }
 
-    fn end_defragmenting(&mut self) {
-        if let Some(pass) = self.defragmentation.pass.take() {
-            self.stats.defragmentation.ended_passes_ms += self.clock.uptime_ms() - pass.started_ms;
+    /// Ends the pass, if there is one.
+    pub(crate) fn stop(&mut self, clock: &Clock) {
+        if let Some(pass) = self.pass.take() {
+            self.counters.ended_passes_ms += clock.uptime_ms() - pass.started_ms;
         }
     }
 
+    /// Works for a slice of time, if a pass is under way and has rested.
     #[inline]
-    pub(crate) fn defragment_if_due(&mut self) {
-        if self.defragmentation.until_work_ms(self.clock.uptime_ns()) == Some(0) {
-            self.defragment_for_a_slice();
+    pub(crate) fn work_if_due(
+        &mut self,
+        keyspace: &mut Keyspace,
+        clock: &mut Clock,
+        latency: &mut LatencyMonitor,
+    ) {
+        if self.until_work_ms(clock.uptime_ns()) != Some(0) {
+            return;
         }
-    }
-
-    fn defragment_for_a_slice(&mut self) {
-        let (started_ns, cpu_before_ns) = (self.clock.tick(), system::thread_cpu_ns());
-        let has_more = self.for_a_slice(Self::defragment_some);
-        let (own, elapsed_ns) = (&mut self.defragmentation, self.clock.tick() - started_ns);
+        let (started_ns, cpu_before_ns) = (clock.tick(), system::thread_cpu_ns());
+        let has_more = clock.for_a_slice(|| self.move_some(keyspace));
+        let elapsed_ns = clock.tick() - started_ns;
         // A slice that the system interrupted has earned no longer rest.
         let worked_ns = system::thread_cpu_ns().saturating_sub(cpu_before_ns);
-        own.rests_until_ns = started_ns + worked_ns * 100 / u64::from(own.effort);
+        self.rests_until_ns = started_ns + worked_ns * 100 / u64::from(self.effort);
         if !has_more {
             let waste_bytes = zmalloc::wasted_bytes();
-            let is_futile = own.pass.as_ref().is_some_and(|pass| pass.was_futile(waste_bytes));
-            own.leftover_bytes = if is_futile { waste_bytes } else { 0 };
-            self.end_defragmenting();
+            let is_futile = self.pass.as_ref().is_some_and(|pass| pass.was_futile(waste_bytes));
+            self.leftover_bytes = if is_futile { waste_bytes } else { 0 };
+            self.stop(clock);
         }
-        self.note_latency("active-defrag-cycle", elapsed_ns);
+        latency.note("active-defrag-cycle", elapsed_ns, clock.unix_seconds());
     }
 
-    fn defragment_some(&mut self) -> bool {
-        let Some(Pass { place, slabs, counts, moved_before_key, .. }) =
-            &mut self.defragmentation.pass
+    fn move_some(&mut self, keyspace: &mut Keyspace) -> bool {
+        let Some(Pass { place, slabs, moved, stayed, moved_before_key, .. }) = &mut self.pass
         else {
             return false;
         };
-        let (stats, [moved, stayed]) = (&mut self.stats.defragmentation, &*counts);
+        let (counters, moved, stayed) = (&mut self.counters, &*moved, &*stayed);
         let (moved_before, stayed_before) = (moved.get(), stayed.get());
         let should_move = |address| {
             let gains = slabs.would_gain(address);
             if gains { moved } else { stayed }.update(|count| count + 1);
             gains
         };
-        let has_more = self.keyspace.relocate_some(place, should_move, || {
+        let has_more = keyspace.relocate_some(place, should_move, || {
             match std::mem::replace(moved_before_key, moved.get()) < moved.get() {
-                true => stats.keys_moved += 1,
-                false => stats.keys_stayed += 1,
+                true => counters.keys_moved += 1,
+                false => counters.keys_stayed += 1,
             }
         });
-        stats.moved += moved.get() - moved_before;
-        stats.stayed += stayed.get() - stayed_before;
+        counters.moved += moved.get() - moved_before;
+        counters.stayed += stayed.get() - stayed_before;
         has_more
     }
 }

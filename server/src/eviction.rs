@@ -1,19 +1,25 @@
-//! Keeping to `maxmemory` by giving up keys.
+//! When keys must go to keep to `maxmemory`. `serving/memory_limit.rs` deletes them.
 //!
 //! The limit is on the data and on what holds it. The buffers of the AOF, of replicas and of clients,
 //! and the cache of scripts, are left out: each has a bound of its own.
 
+use config::{Config, MaxmemoryPolicy};
 use db::{Candidates, Order};
-
-use crate::server::Server;
-use config::MaxmemoryPolicy;
-use datatypes::below;
+use observe::Stats;
 
 /// What is there for clients and their scripts.
 #[derive(Debug, Default, Clone, Copy)]
-struct ClientBytes {
-    buffers: usize,
-    tables: usize,
+pub(crate) struct ClientBytes {
+    pub(crate) buffers: usize,
+    pub(crate) tables: usize,
+}
+
+/// The memory that is there neither for the data nor for what holds it.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct BesideData {
+    pub(crate) clients: ClientBytes,
+    /// The buffers of the AOF and of replicas. Evicting fills them, so to count them would evict more.
+    pub(crate) propagation_bytes: usize,
 }
 
 impl ClientBytes {
@@ -74,129 +80,82 @@ impl Eviction {
     pub(crate) fn is_out_of_memory(&self) -> bool {
         self.is_out_of_memory
     }
+
+    #[inline]
+    fn client_bytes(&self, beside: BesideData) -> ClientBytes {
+        ClientBytes { buffers: beside.clients.buffers + self.argument_bytes, ..beside.clients }
+    }
+
+    /// What does not count towards `maxmemory`.
+    #[inline]
+    pub(crate) fn exempt_bytes(&self, beside: BesideData, config: &Config) -> usize {
+        match config.maxmemory {
+            0 => beside.propagation_bytes,
+            _ => beside.propagation_bytes + self.client_bytes(beside).beyond(self.client_baseline),
+        }
+    }
+
+    /// The most that may be in use.
+    #[inline]
+    pub(crate) fn allowed_bytes(&mut self, beside: BesideData, config: &Config) -> usize {
+        if std::mem::replace(&mut self.maxmemory, config.maxmemory) != config.maxmemory {
+            self.client_baseline = ClientBytes::BASELINE_MAX;
+        }
+        self.client_baseline = self.client_baseline.min(self.client_bytes(beside));
+        (config.maxmemory as usize).saturating_add(self.exempt_bytes(beside, config))
+    }
+
+    /// Takes note of how a round has ended.
+    #[inline]
+    pub(crate) fn end_round(&mut self, outcome: RoundEnd, now_ms: i64, stats: &mut Stats) {
+        self.is_unfinished = outcome == RoundEnd::OutOfTime;
+        self.is_out_of_memory = outcome == RoundEnd::OutOfKeys;
+        if outcome != RoundEnd::WithinLimit {
+            self.over_limit_since_ms.get_or_insert(now_ms);
+        } else if let Some(since_ms) = self.over_limit_since_ms.take() {
+            stats.over_maxmemory_ms += now_ms - since_ms;
+        }
+    }
+
+    /// What a request that is longer than `maxmemory` stores could never fit, and every key would be
+    /// evicted in vain.
+    #[inline]
+    pub(crate) fn refuse_oversize_request(&mut self, config: &Config) {
+        self.is_out_of_memory |= self.request_len as u64 > config.maxmemory;
+    }
 }
 
-fn victims(policy: MaxmemoryPolicy) -> Option<(Candidates, Order)> {
+/// How a round of eviction has ended.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum RoundEnd {
+    WithinLimit,
+    /// More must go, but clients are to be served first.
+    OutOfTime,
+    /// More must go, but no key can.
+    OutOfKeys,
+}
+
+/// How the settings choose the keys that go, if they let any.
+pub(crate) fn victims(config: &Config) -> Option<db::Eviction> {
     use MaxmemoryPolicy::*;
-    Some(match policy {
+    let (candidates, order) = match config.maxmemory_policy {
         VolatileLru | VolatileLfu => (Candidates::Volatile, Order::Coldest),
         VolatileRandom => (Candidates::Volatile, Order::Random),
         VolatileTtl => (Candidates::Volatile, Order::Soonest),
         AllkeysLru | AllkeysLfu => (Candidates::All, Order::Coldest),
         AllkeysRandom => (Candidates::All, Order::Random),
         NoEviction => return None,
-    })
+    };
+    let mut eviction = db::Eviction::new(candidates, order);
+    eviction.samples = config.maxmemory_samples;
+    Some(eviction)
 }
 
 /// How long one round may take: half a millisecond at the default tenacity of 10, and at 100 no limit.
-fn round_ns(tenacity: u32) -> u64 {
+pub(crate) fn round_ns(tenacity: u32) -> u64 {
     match tenacity {
         ..=10 => 50_000 * u64::from(tenacity),
         11..100 => (500_000.0 * 1.15f64.powi(tenacity as i32 - 10)) as u64,
         _ => u64::MAX,
-    }
-}
-
-impl Server {
-    #[inline]
-    fn bytes_for_clients(&self) -> ClientBytes {
-        let spare = self.buffers.memory_usage() + self.eviction.argument_bytes;
-        ClientBytes {
-            buffers: self.clients.allocated_bytes() + spare,
-            tables: self.bytes_of_client_tables() + self.scripts.cache.cache_bytes(),
-        }
-    }
-
-    /// Evicting fills the buffers of the AOF and of replicas, so to count them would evict more.
-    #[inline]
-    fn bytes_for_propagation(&self) -> usize {
-        self.persistence.log_buffer_len() + self.replication.bytes_beyond_backlog_size(&self.config)
-    }
-
-    pub(crate) fn bytes_exempt_from_maxmemory(&self) -> usize {
-        if self.config.maxmemory == 0 {
-            return self.bytes_for_propagation();
-        }
-        self.bytes_for_propagation()
-            + self.bytes_for_clients().beyond(self.eviction.client_baseline)
-    }
-
-    /// What is in use, less what the helper threads are about to free.
-    fn bytes_staying(&self) -> usize {
-        zmalloc::used_bytes().saturating_sub(
-            self.keyspace.disposal().pending_bytes()
-                + self.persistence.bytes_held_for_snapshot(&self.keyspace),
-        )
-    }
-
-    fn obeys_maxmemory(&self) -> bool {
-        self.config.maxmemory > 0
-            && !self.is_loading
-            && self.pauses.current().is_none()
-            && !(self.config.replicaof.is_some() && self.config.replica_ignore_maxmemory)
-    }
-
-    fn bytes_over_maxmemory(&mut self) -> usize {
-        let (for_clients, maxmemory) = (self.bytes_for_clients(), self.config.maxmemory);
-        if std::mem::replace(&mut self.eviction.maxmemory, maxmemory) != maxmemory {
-            self.eviction.client_baseline = ClientBytes::BASELINE_MAX;
-        }
-        self.eviction.client_baseline = self.eviction.client_baseline.min(for_clients);
-        if !self.obeys_maxmemory() {
-            return 0;
-        }
-        let exempt =
-            self.bytes_for_propagation() + for_clients.beyond(self.eviction.client_baseline);
-        self.bytes_staying().saturating_sub((maxmemory as usize).saturating_add(exempt))
-    }
-
-    /// One round of eviction, if it is needed. It does nothing inside a command or a script, nor for
-    /// the blocked commands that one wakes, when its reply has not been counted yet.
-    pub(crate) fn keep_to_maxmemory(&mut self) {
-        if self.depth > 0 || self.blocking.is_serving() {
-            return;
-        }
-        let (excess, now_ms) = (self.bytes_over_maxmemory(), self.clock.uptime_ms());
-        (self.eviction.is_unfinished, self.eviction.is_out_of_memory) = (false, false);
-        if excess > 0 {
-            self.evict(excess);
-        }
-        if self.eviction.is_unfinished || self.eviction.is_out_of_memory {
-            self.eviction.over_limit_since_ms.get_or_insert(now_ms);
-        } else if let Some(since_ms) = self.eviction.over_limit_since_ms.take() {
-            self.stats.over_maxmemory_ms += now_ms - since_ms;
-        }
-        // What such a request stores could never fit, and every key would be evicted in vain.
-        if self.eviction.request_len as u64 > self.config.maxmemory && self.obeys_maxmemory() {
-            self.eviction.is_out_of_memory = true;
-        }
-    }
-
-    /// Only what the keys themselves free is counted: telling subscribers of them takes memory,
-    /// which would otherwise be made up for with more keys.
-    #[cold]
-    fn evict(&mut self, excess: usize) {
-        let Some((candidates, order)) = victims(self.config.maxmemory_policy) else {
-            self.eviction.is_out_of_memory = true;
-            return;
-        };
-        let (started_ns, mut eviction) = (self.clock.tick(), db::Eviction::new(candidates, order));
-        eviction.samples = self.config.maxmemory_samples;
-        let end_ns = started_ns.saturating_add(round_ns(self.config.maxmemory_eviction_tenacity));
-        let (mut left, mut evicted) = (excess as isize, 0);
-        while left > 0 && !self.eviction.is_unfinished && !self.eviction.is_out_of_memory {
-            self.begin_unit();
-            let before = self.bytes_staying() as isize;
-            let found = self.keyspace.evict_one(eviction, below(&mut self.rng));
-            // The pool of victims takes some memory as it fills.
-            left -= (before - self.bytes_staying() as isize).max(0);
-            self.drain_changes(None, 0);
-            self.end_unit(false);
-            evicted += 1;
-            self.eviction.is_out_of_memory = !found;
-            self.eviction.is_unfinished = found && evicted % 16 == 0 && self.clock.tick() > end_ns;
-        }
-        let elapsed_ns = self.clock.tick() - started_ns;
-        self.note_latency("eviction-cycle", elapsed_ns);
     }
 }

@@ -2,18 +2,16 @@
 //!
 //! No request, rule or configuration text that comes through here opens a socket or a file.
 
-use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 
 use resp::Reply;
 
-use crate::acl::{self, User};
 use crate::clients::{ClientFlags, ClientId};
 use crate::clock::Adjustment;
 use crate::log::Log;
-pub use crate::observe::http_verdict;
 use crate::server::Handler;
 use crate::server::Server;
+use acl::{Declarations, User};
 use command::{Arg, CommandRef};
 use config::Config;
 
@@ -47,7 +45,7 @@ impl Session {
         clock.set(UNIX_EPOCH + Duration::from_secs(1_700_000_000));
         server.clock.start_from(clock);
         server.data_settings.skips_checksums = true;
-        let client = server.clients.add(None, ClientFlags::AUTHENTICATED);
+        let client = server.clients.add_internal(ClientFlags::AUTHENTICATED);
         Ok(Self { server, client })
     }
 
@@ -55,7 +53,7 @@ impl Session {
     pub fn reconnect(&mut self) {
         self.server.clients.close(self.client);
         self.server.free_closed_clients();
-        self.client = self.server.clients.add(None, ClientFlags::AUTHENTICATED);
+        self.client = self.server.clients.add_internal(ClientFlags::AUTHENTICATED);
     }
 
     /// Writes the reply to a request. Returns `false` if the command could reach beyond the data and
@@ -94,14 +92,18 @@ impl Session {
 
     /// The line of an ACL file for a new user with these rules, unless they are refused.
     pub fn declare_user(&self, rules: &[Vec<u8>]) -> Option<Vec<u8>> {
-        let grammar = self.server.acl_grammar();
+        let grammar = crate::logins::grammar(&self.server.commands, &self.server.config);
         let user = User::new(b"someone", grammar)?.with_rules(rules, grammar).ok()?;
         Some(user.declaration().join(&b' '))
     }
 
     /// The lines that `ACL SAVE` would write after `text` was loaded.
     pub fn read_acl_file(&self, text: &[u8]) -> Result<Vec<Vec<u8>>, String> {
-        let users = acl::parse_file(text, Path::new("users.acl"), self.server.acl_grammar())?;
-        Ok(users.values().map(|user| user.declaration().join(&b' ')).collect())
+        let users = Declarations::from_lines(
+            config::lines_of(text),
+            "users.acl",
+            crate::logins::grammar(&self.server.commands, &self.server.config),
+        )?;
+        Ok(users.into_users().map(|user| user.declaration().join(&b' ')).collect())
     }
 }

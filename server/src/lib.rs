@@ -1,25 +1,31 @@
 #![doc = include_str!("../README.md")]
 
-mod acl;
 mod clients;
 mod clock;
 mod commands;
 mod cron;
+mod dataset;
 mod defragmentation;
+mod effects;
 mod embedding;
 mod eviction;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod for_fuzzing;
 mod log;
-mod module_types;
+mod logins;
 mod manual;
-mod observe;
+mod messaging;
+mod module_types;
+mod nesting;
+mod network;
+mod pauses;
 mod persistence;
 mod process;
-mod propagation;
 #[cfg(test)]
 mod reference;
+mod replayed;
+mod reports;
 mod roles;
 mod sandbox;
 mod scripts;
@@ -27,6 +33,7 @@ mod server;
 mod serving;
 mod settings;
 mod shutdown;
+mod source;
 mod system;
 
 pub use embedding::{Builder, EmbeddedServer, Error};

@@ -1,39 +1,40 @@
-//! The server's parts, and the order in which they start.
+//! The server's parts, the order in which they start, and the views that lend several of them at once.
+//!
+//! A part never calls back up. Code that needs several parts gets a *view*: a struct of references
+//! that lists all that it may touch.
 
-use std::time::Duration;
-
-use ae::Reactor;
-use anyhow::Context as _;
-use db::{Changes, Keyspace};
-use dict::Seed;
-use networking::{BufferPool, Group, Resolver};
-use object::Limits;
-use rand::rngs::SmallRng;
-use rand::{Rng, SeedableRng};
-
-use crate::acl::Acl;
-use crate::clients::{
-    Blocking, ClientId, Clients, Pacing, Pauses, Subscriptions, Tracking, Upkeep, Watches,
-};
-use crate::clock::Clock;
-use crate::commands;
-use crate::cron::Cron;
-use crate::defragmentation::Defragmentation;
-use crate::eviction::Eviction;
-use crate::log::Log;
-use crate::observe::{LatencyMonitor, MemoryMarks, Metrics, SlowLog, Stats};
-use crate::persistence::Persistence;
-use crate::process::{OomScore, Supervisor};
-use crate::roles;
-use crate::scripts::Scripts;
-use crate::serving::{Batch, Listeners, Tls, resolve_bind};
-use crate::settings::new_group;
-use crate::shutdown::Shutdown;
 use command::{Action, Arg, CommandRef, CommandTable, Outcome};
 use config::{Config, SetError};
-use datatypes::Propagation;
 use datatypes::Verdict;
+use db::{Changes, Keyspace};
+use dict::Seed;
+use object::Limits;
+use observe::{LatencyMonitor, SlowLog, Stats};
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
 use resp::Reply;
+
+use crate::clients::{ClientId, Clients, Transfers};
+use crate::clock::Clock;
+use crate::cron::Cron;
+use crate::dataset::Dataset;
+use crate::defragmentation::Defragmentation;
+use crate::effects::Effects;
+use crate::eviction::Eviction;
+use crate::log::Log;
+use crate::logins::{Acl, Logins};
+use crate::messaging::Messaging;
+use crate::nesting::Nesting;
+use crate::network::{Links, MetricsPort, Network};
+use crate::pauses::Pauses;
+use crate::persistence::Persistence;
+use crate::process::{OomScore, Supervisor};
+use crate::replayed::Replayed;
+use crate::reports::MemoryMarks;
+use crate::scripts::Scripts;
+use crate::serving::Batch;
+use crate::shutdown::Shutdown;
+use crate::{commands, roles};
 
 pub(crate) type AdminHandler = fn(&mut Server, &mut Call<'_>, &[Arg<'_>]) -> Outcome;
 
@@ -62,55 +63,43 @@ pub(crate) struct Server {
     /// Random, and new at each start.
     pub(crate) run_id: String,
 
+    pub(crate) network: Network,
+    pub(crate) links: Links,
+    pub(crate) clients: Clients,
+    pub(crate) acl: Acl,
+    pub(crate) messaging: Messaging,
+    pub(crate) pauses: Pauses,
+
+    pub(crate) commands: CommandTable,
+    /// By the index of the command.
+    pub(crate) actions: Vec<Action<Handler>>,
+    pub(crate) batch: Batch,
+    pub(crate) nesting: Nesting,
+    pub(crate) replayed: Replayed,
+    pub(crate) scripts: Scripts,
+
     pub(crate) keyspace: Keyspace,
     pub(crate) limits: Limits,
+    pub(crate) data_settings: datatypes::Settings,
+    /// The buffer into which the keyspace's record of changes is taken.
+    pub(crate) changes: Changes,
     pub(crate) eviction: Eviction,
     pub(crate) defragmentation: Defragmentation,
-    /// The buffer into which the keyspace's record is drained.
-    pub(crate) changes: Changes,
-    pub(crate) propagation: Propagation,
-    pub(crate) replayed: crate::serving::Replayed,
+
+    pub(crate) effects: Effects,
     pub(crate) persistence: Persistence,
-    /// A dump or a log is being loaded, so most commands are refused.
+    /// A dump or an AOF is being loaded, so most commands are refused.
     pub(crate) is_loading: bool,
     pub(crate) replication: roles::replication::Driver,
     pub(crate) cluster: Option<Box<roles::cluster::Driver>>,
     pub(crate) sentinel: Option<Box<roles::sentinel::Driver>>,
 
-    pub(crate) scripts: Scripts,
-    pub(crate) commands: CommandTable,
-    pub(crate) actions: Vec<Action<Handler>>,
-    pub(crate) data_settings: datatypes::Settings,
-    /// How many commands are running inside one another, as in `EXEC` or a script.
-    pub(crate) depth: usize,
-    /// The client of the outermost of them.
-    pub(crate) caller: Option<ClientId>,
-
     pub(crate) stats: Stats,
     pub(crate) slow_log: SlowLog,
     pub(crate) latency: LatencyMonitor,
     pub(crate) memory_marks: MemoryMarks,
-    pub(crate) metrics: Metrics,
-    pub(crate) monitors: Vec<ClientId>,
+    pub(crate) metrics_port: MetricsPort,
 
-    pub(crate) clients: Clients,
-    pub(crate) upkeep: Upkeep,
-    pub(crate) pacing: Pacing,
-    pub(crate) blocking: Blocking,
-    pub(crate) pauses: Pauses,
-    pub(crate) acl: Acl,
-    pub(crate) tracking: Tracking,
-    pub(crate) watches: Watches,
-    pub(crate) subscriptions: Subscriptions,
-
-    pub(crate) reactor: Reactor,
-    pub(crate) resolver: Resolver,
-    pub(crate) listeners: Listeners,
-    pub(crate) tls: Tls,
-    pub(crate) buffers: BufferPool,
-    /// Holds clients' links only while they are being read or written.
-    pub(crate) group: Group<ClientId>,
-    pub(crate) batch: Batch,
     pub(crate) cron: Cron,
     pub(crate) shutdown: Shutdown,
     pub(crate) supervisor: Supervisor,
@@ -141,75 +130,84 @@ impl Server {
                 .rename(&line.arguments[0], &line.arguments[1])
                 .map_err(|reason| line.error(reason))?;
         }
-        let tls = Tls::open(&config)?;
-        let reactor = Reactor::new().context("cannot create the event loop")?;
+        let mut network = Network::new(&mut config)?;
         anyhow::ensure!(
             !(config.origin.sentinel_mode && config.cluster_enabled),
             "A sentinel cannot be a node of a cluster: unset cluster-enabled"
         );
-        let mut resolver = Resolver::new(reactor.waker());
-        // There is no client yet who could be kept waiting.
-        resolve_bind(&mut config, &mut resolver, Duration::MAX);
-        let cluster = roles::cluster::Driver::open(&mut config, &reactor, &log, rng.random())?;
+        let cluster =
+            roles::cluster::Driver::open(&mut config, &network.reactor, &log, rng.random())?;
+        network.listen(&config, &log)?;
         let mut server = Self {
             clock: Clock::new(),
             run_id: random_id(&mut rng),
             replication: roles::replication::Driver::new(rng.random()),
             rng: given_seed.map_or(rng, SmallRng::seed_from_u64),
+
+            metrics_port: MetricsPort::open(&config, &network.reactor, &log)?,
+            network,
+            links: Links::new(&config),
+            clients: Clients::default(),
+            acl: Acl::new(&commands, &config),
+            messaging: Messaging::default(),
+            pauses: Pauses::default(),
+
+            stats: Stats::new(commands.all().len()),
+            commands,
+            actions,
+            batch: Batch::default(),
+            nesting: Nesting::default(),
+            replayed: Replayed::default(),
+            scripts: Scripts::default(),
+
             keyspace: match cluster {
                 Some(_) => Keyspace::with_slots(seed),
                 None => Keyspace::new(config.databases, seed),
             },
-            cluster,
-            sentinel: None,
             limits: crate::module_types::default_limits(),
+            data_settings: datatypes::Settings::default(),
             changes: Changes::default(),
-            propagation: Propagation::default(),
-            replayed: Default::default(),
+            eviction: Eviction::default(),
+            defragmentation: Defragmentation::default(),
+
+            effects: Effects::default(),
             persistence: Persistence::new(&config),
             is_loading: false,
-            stats: Stats::new(commands.all().len()),
-            scripts: Scripts::default(),
-            commands,
-            actions,
-            data_settings: datatypes::Settings::default(),
-            depth: 0,
-            acl: Acl::default(),
-            tracking: Tracking::default(),
-            supervisor: Supervisor::default(),
-            oom_score: OomScore::default(),
-            caller: None,
+            cluster,
+            sentinel: None,
+
             slow_log: SlowLog::default(),
             latency: LatencyMonitor::default(),
             memory_marks: MemoryMarks::default(),
-            monitors: Vec::new(),
-            pauses: Pauses::default(),
-            eviction: Eviction::default(),
-            defragmentation: Defragmentation::default(),
-            clients: Clients::default(),
-            upkeep: Upkeep::default(),
-            pacing: Pacing::default(),
-            blocking: Blocking::default(),
-            watches: Watches::default(),
-            subscriptions: Subscriptions::default(),
-            listeners: Listeners::open(&config, &reactor, &log)?,
-            metrics: Metrics::open(&config, &reactor, &log)?,
-            tls,
-            reactor,
-            resolver,
-            buffers: BufferPool::new(),
-            group: new_group(&config),
-            batch: Batch::default(),
             cron: Cron::default(),
             shutdown: Shutdown::default(),
+            supervisor: Supervisor::default(),
+            oom_score: OomScore::default(),
             config,
             log,
         };
         server.limits.seed = seed;
         server.keyspace.set_now_ms(server.clock.unix_ms());
         server.spread_config();
-        server.load_users_at_start()?;
+        server.config.origin.included_users = server.logins().load_at_start()?;
         server.memory_marks.startup = zmalloc::used_bytes();
         Ok(server)
+    }
+
+    #[inline]
+    pub(crate) fn transfers(&mut self) -> Transfers<'_> {
+        let Self { config, log, clock, stats, clients, links, .. } = self;
+        Transfers { config, log, clock, stats, clients, links }
+    }
+
+    #[inline]
+    pub(crate) fn dataset(&mut self) -> Dataset<'_> {
+        let Self { config, keyspace, clients, messaging, effects, .. } = self;
+        Dataset { config, keyspace, clients, messaging, effects: &mut effects.pending }
+    }
+
+    pub(crate) fn logins(&mut self) -> Logins<'_> {
+        let Self { config, log, clock, commands, messaging, acl, stats, clients, links, .. } = self;
+        Logins { config, log, clock, commands, messaging, acl, stats, clients, links }
     }
 }

@@ -4,26 +4,18 @@ use std::io;
 
 use cluster::Cluster;
 use db::UsageMeasure;
-use networking::Group;
 use replication::Replication;
 
-use crate::clients::ClientId;
+use crate::network::{LOOKUP_PATIENCE, Tls, resolve_bind};
 use crate::server::Server;
-use crate::serving::{LOOKUP_PATIENCE, resolve_bind};
 use config::NO_DIR;
 use config::{Config, SetError, SnapshotMethod};
-
-/// Without a ring if the system has none to give.
-pub(crate) fn new_group(config: &Config) -> Group<ClientId> {
-    let wants_ring = config.io_uring && crate::sandbox::may_ask_for_ring();
-    Group::new(wants_ring.then(ae::Ring::new).and_then(Result::ok))
-}
 
 impl Server {
     /// Changes the settings, or if one cannot be applied, leaves all as they were.
     pub(crate) fn reconfigure(&mut self, mut new: Config) -> Result<(), SetError> {
         if new.bind != self.config.bind {
-            resolve_bind(&mut new, &mut self.resolver, LOOKUP_PATIENCE);
+            resolve_bind(&mut new, &mut self.network.resolver, LOOKUP_PATIENCE);
         }
         let old = std::mem::replace(&mut self.config, new);
         let (old_password, was_believed) = (old.requirepass.clone(), old.restored_data_wins);
@@ -36,7 +28,7 @@ impl Server {
             }
         }
         if outcome.is_ok() && self.config.requirepass != old_password {
-            self.apply_requirepass();
+            self.logins().apply_requirepass();
         }
         if self.config.restored_data_wins && !was_believed {
             self.with_replication(Replication::settle);
@@ -46,13 +38,24 @@ impl Server {
         outcome
     }
 
-    /// Brings the configuration file up to date, if there is one.
-    pub(crate) fn rewrite_config(&self, with_defaults: bool) -> io::Result<()> {
-        self.rewrite_config_with(with_defaults, [])
+    /// Changes settings of which `name` is about TLS. The files are read again even if their names
+    /// are the same, which is how a certificate is renewed.
+    pub(crate) fn reconfigure_tls(&mut self, new: Config, name: &[u8]) -> Result<(), SetError> {
+        let tls = Tls::open(&new).map_err(|error| {
+            self.log.warning(format_args!("{error:#}"));
+            let reason = "Unable to update TLS configuration. Check server logs.";
+            SetError::failed(name.to_ascii_lowercase(), reason)
+        })?;
+        self.reconfigure(new)?;
+        self.network.tls = tls;
+        // A kept connection may be of the other kind.
+        self.persistence.migration_targets = Default::default();
+        Ok(())
     }
 
-    /// The same, with lines that take the place of those that start with the same word.
-    pub(crate) fn rewrite_config_with(
+    /// Brings the configuration file up to date, if there is one. `lines` take the place of those that
+    /// start with the same word.
+    pub(crate) fn rewrite_config(
         &self,
         with_defaults: bool,
         lines: impl IntoIterator<Item = Vec<Vec<u8>>>,
@@ -62,7 +65,8 @@ impl Server {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
             outcome => outcome?,
         };
-        let statements: Vec<_> = self.user_statements().into_iter().chain(lines).collect();
+        let statements: Vec<_> =
+            self.acl.statements(&self.config).into_iter().chain(lines).collect();
         let mut config = self.config.clone();
         // A cluster node's primary is in `nodes.conf`.
         config.replicaof.take_if(|_| self.cluster.is_some());
@@ -80,7 +84,7 @@ impl Server {
             crate::system::forbid_huge_pages(self.config.snapshot_method == SnapshotMethod::Fork);
         }
         if self.config.io_uring != old.io_uring {
-            self.group = new_group(&self.config);
+            self.links.reopen_ring(&self.config);
         }
         if self.config.maxclients > old.maxclients && !self.config.is_embedded() {
             let possible = crate::system::make_room_for_clients(self.config.maxclients);
@@ -98,9 +102,14 @@ impl Server {
                 "Failed to set current oom_score_adj. Check server logs.",
             )
         })?;
-        self.listeners.reopen_if_changed(old, &self.config, &self.reactor, &self.log)?;
+        self.network.listeners.reopen_if_changed(
+            old,
+            &self.config,
+            &self.network.reactor,
+            &self.log,
+        )?;
         self.move_bus_if_changed(old)?;
-        self.move_metrics_if_changed(old)?;
+        self.metrics_port.reopen_if_changed(old, &self.config, &self.network.reactor, &self.log)?;
         self.reconfigure_persistence(old)
     }
 
@@ -140,10 +149,16 @@ impl Server {
         self.cluster.iter_mut().for_each(|cluster| cluster.configure(config));
         crate::process::enable_crash_reports(config.crash_log_enabled);
         self.log.set_level(config.loglevel);
-        self.clients.set_output_limits(config.client_output_buffer_limit);
+        self.clients.configure(config);
+        self.acl.denials.set_len_max(config.acllog_max_len);
+        self.latency.set_threshold_ms(config.latency_monitor_threshold);
+        self.slow_log.set_limits(observe::SlowLogLimits {
+            entries: config.slowlog_max_len,
+            arguments: config.slowlog_entry_max_argc,
+            argument_len: config.slowlog_entry_max_string_len,
+        });
+        self.cron.schedule(config, self.clients.len(), &mut self.network.reactor);
         self.eviction.look_again();
-        self.count_all_clients();
-        self.choose_expiry_rule();
-        self.schedule_cron();
+        self.apply_pauses();
     }
 }

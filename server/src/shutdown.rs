@@ -6,8 +6,9 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 
-use crate::clients::{Pause, PausedFor, Reason};
+use crate::clients::Reason;
 use crate::log::Log;
+use crate::pauses::{Pause, PausedFor};
 use crate::roles::sentinel::Succession;
 use crate::server::Server;
 use command::CommandError;
@@ -156,7 +157,8 @@ impl Server {
         self.shutdown.waiting.get_or_insert(Waiting { flags, offset, deadline_ms }).flags = flags;
         self.log.notice("Waiting for replicas before shutting down.");
         self.with_replication(replication::Replication::ask_for_acknowledgements);
-        self.pause(PausedFor::Shutdown, Pause::Writes, i64::MAX);
+        self.pauses.pause(PausedFor::Shutdown, Pause::Writes, i64::MAX, &self.clock);
+        self.apply_pauses();
         Ok(())
     }
 
@@ -176,7 +178,7 @@ impl Server {
     /// What an embedded server does in place of exiting: it sends and serves nothing more.
     pub(crate) fn abandon(&mut self, reason: &str) {
         self.shutdown.failure.get_or_insert_with(|| reason.into());
-        drop(std::mem::take(&mut self.listeners));
+        drop(std::mem::take(&mut self.network.listeners));
         self.cluster = None;
         let everyone = self.clients.matching(|_| true);
         everyone.into_iter().for_each(|id| self.clients.close(id));
@@ -209,7 +211,7 @@ impl Server {
             self.go_on_serving();
         })?;
         // First, so that a client that sees its connection end cannot open another.
-        (self.listeners, self.metrics) = Default::default();
+        (self.network.listeners, self.metrics_port) = Default::default();
         self.leave_cluster_bus();
         // Replies that are ready go out, but no further request runs.
         self.finish_turn();
@@ -244,9 +246,10 @@ impl Server {
 
     fn go_on_serving(&mut self) {
         (self.shutdown.waiting, self.shutdown.succession) = (None, None);
-        self.unpause(PausedFor::Shutdown);
+        self.pauses.unpause(PausedFor::Shutdown);
+        self.apply_pauses();
         self.stay_in_cluster();
-        for id in self.blocking.server_waits() {
+        for id in self.clients.server_waits() {
             if self.clients[id]
                 .blocked
                 .as_ref()

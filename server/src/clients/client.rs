@@ -1,22 +1,24 @@
-//! One client: a user, a database and a state, with or without a link.
+//! One client: a user, a database, two buffers and a state. Its socket, if it has one, is its link's.
 
 use std::sync::Arc;
 
-use networking::Link;
-use resp::{Protocol, RequestBuffer};
+use acl::User;
+use command::{CommandRef, Flags};
+use pubsub::TrackingOptions;
+use resp::{Protocol, Reply, RequestBuffer};
 
+use super::blocking::Blocked;
 use super::ledger::Account;
 use super::pacing::Pace;
-use super::subscriptions::OwnSubscriptions;
-use super::{Blocked, TrackingOptions, Transaction};
-use crate::acl::User;
-use command::CommandRef;
+use super::{Reason, Transaction};
+use crate::effects::Position;
+use crate::network::{Connection, LinkState};
 
 bitflags::bitflags! {
     #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
     pub(crate) struct ClientFlags: u32 {
         const AUTHENTICATED = 1;
-        /// Its commands come from the log or the primary, and are obeyed whatever the limits.
+        /// Its commands come from the AOF or the primary, and are obeyed whatever the limits.
         const REPLAYS = 1 << 1;
         /// It is in `EXEC` or a script, or replays.
         const NEVER_BLOCKS = 1 << 2;
@@ -25,8 +27,8 @@ bitflags::bitflags! {
         /// It has asked for the Lua debugger, and so expects its scripts' writes to be undone.
         const EXPECTS_ROLLBACK = 1 << 4;
         const SUBSCRIBED = 1 << 5;
-        /// A key that it watches has changed.
-        const WATCH_TRIPPED = 1 << 6;
+        /// Its socket has more to read, which is left there until the memory of clients allows.
+        const UNREAD = 1 << 6;
         const REPLY_OFF = 1 << 7;
         /// The request that is running gets no reply.
         const REPLY_SKIP = 1 << 8;
@@ -40,12 +42,10 @@ bitflags::bitflags! {
         const REPLICA = 1 << 13;
         const CLOSE_AFTER_REPLY = 1 << 14;
         /// Its requests wait until it has taken more of its replies.
-        const SLOWED = 1 << 30;
-        /// Its socket has more to read, which is left there for now.
-        const UNREAD = 1 << 31;
+        const SLOWED = 1 << 24;
         /// It is gone for all purposes, and is freed as soon as nothing is running for it.
         const CLOSED = 1 << 15;
-        /// Its link's buffers are moved out, because its commands are running.
+        /// Its buffers are moved out, because its commands are running.
         const RUNNING = 1 << 16;
         const QUEUED_TO_SERVE = 1 << 17;
         const QUEUED_TO_WRITE = 1 << 18;
@@ -77,9 +77,15 @@ pub(crate) struct Client {
     pub(crate) db: usize,
     /// Without one, it may do anything.
     pub(crate) user: Option<Arc<User>>,
-    pub(crate) link: Option<Link>,
-    /// The length and the size in memory of its input, while that is moved out of the link.
-    pub(crate) running_input: (usize, usize),
+    /// The clients that run a script's commands and the AOF's have none.
+    pub(crate) connection: Option<Connection>,
+    pub(super) link: LinkState,
+    /// The bytes and requests that have been read and not run.
+    pub(crate) input: Option<Box<RequestBuffer>>,
+    /// The size of its input, while that is moved out.
+    pub(crate) running_input: InputSize,
+    /// The replies and messages that have not been sent.
+    pub(crate) output: Reply,
     pub(crate) last_command: Option<CommandRef>,
     /// Uptimes.
     pub(crate) created_ms: i64,
@@ -87,18 +93,19 @@ pub(crate) struct Client {
     pub(super) overrun: networking::Overrun,
     /// The replication offset after its last write, which `WAIT` waits for.
     pub(crate) written_offset: u64,
-    /// The batch of the AOF that has its last write, which its replies wait for.
-    pub(crate) written_batch: u64,
+    /// The position of its last write, which its replies wait for at the gate.
+    pub(super) awaited: Position,
     pub(crate) blocked: Option<Box<Blocked>>,
     /// What its blocked command has taken so far.
     pub(crate) spent_ns: u64,
     pub(super) account: Account,
     pub(super) pace: Pace,
     pub(crate) transaction: Option<Box<Transaction>>,
-    /// The database and the key, and whether it had expired when it was watched.
-    pub(super) watched: Vec<(usize, Vec<u8>, bool)>,
+    /// About what it has put into the tables of watched keys and of subscriptions.
     pub(super) watched_bytes: usize,
-    pub(super) subscriptions: Option<Box<OwnSubscriptions>>,
+    pub(crate) subscription_bytes: usize,
+    /// How many subscriptions it has, by topic.
+    pub(crate) subscription_counts: [usize; 3],
     pub(crate) tracking: Option<Box<TrackingOptions>>,
     pub(crate) name: String,
     pub(crate) library_name: String,
@@ -119,6 +126,12 @@ impl Client {
         self.blocked.is_none() && !self.has(stops)
     }
 
+    /// Whether its next request waits for a pause to end, or for a name to be looked up.
+    #[inline]
+    pub(crate) fn is_postponed(&self) -> bool {
+        self.blocked.as_ref().is_some_and(|blocked| matches!(blocked.reason, Reason::Postponed))
+    }
+
     #[inline]
     pub(crate) fn class(&self) -> ClientClass {
         match self.flags {
@@ -132,14 +145,14 @@ impl Client {
     /// Ends `ASKING`, if the request that it was for is over.
     pub(crate) fn finish_asking(&mut self) {
         let has_just_asked =
-            self.last_command.is_some_and(|command| command.has(command::Flags::STARTS_ASKING));
+            self.last_command.is_some_and(|command| command.has(Flags::STARTS_ASKING));
         if !has_just_asked && self.transaction.is_none() && self.blocked.is_none() {
             self.flags.remove(ClientFlags::ASKING);
         }
     }
 
     pub(crate) fn protocol(&self) -> Protocol {
-        self.link.as_ref().map_or(Protocol::Resp2, |link| link.output().protocol())
+        self.output.protocol()
     }
 
     pub(crate) fn user_name(&self) -> Option<&[u8]> {
@@ -153,26 +166,35 @@ impl Client {
 
     /// Whether it came over loopback or a Unix socket.
     pub(crate) fn is_local(&self) -> bool {
-        self.link.as_ref().is_some_and(|link| link.peer().is_local())
+        self.connection.as_ref().is_some_and(|connection| connection.peer.is_local())
     }
 
-    /// The length of its input, and the bytes that hold it.
-    pub(crate) fn input_size(&self) -> (usize, usize) {
-        let input = self.link.as_ref().and_then(Link::input);
-        input.map_or(self.running_input, input_size)
+    /// Ends the exception that `CLIENT CACHING` has made.
+    pub(crate) fn finish_caching(&mut self) {
+        if let Some(options) = &mut self.tracking {
+            options.has_exception = false;
+        }
+    }
+
+    pub(crate) fn input_size(&self) -> InputSize {
+        self.input.as_deref().map_or(self.running_input, InputSize::of)
     }
 
     /// About how many bytes it holds.
     pub(crate) fn memory_usage(&self) -> usize {
-        let output = self.link.as_ref().map_or(0, |link| link.output().memory_usage());
-        let buffers = output + self.request_bytes() + self.tls_bytes();
+        let buffers = self.output.memory_usage() + self.request_bytes() + self.tls_bytes();
         size_of::<Self>() + buffers + self.state_bytes() + self.table_bytes()
     }
 
     /// The memory of its input and of its transaction.
     #[inline]
     pub(super) fn request_bytes(&self) -> usize {
-        self.input_size().1 + self.transaction.as_ref().map_or(0, |transaction| transaction.bytes)
+        self.input_size().bytes + self.transaction_bytes()
+    }
+
+    #[inline]
+    pub(super) fn transaction_bytes(&self) -> usize {
+        self.transaction.as_ref().map_or(0, |queued| queued.memory_usage(zmalloc::of_allocation))
     }
 
     /// The memory of its names, its blocked command and its prefixes.
@@ -181,27 +203,43 @@ impl Client {
         let names = [&self.name, &self.library_name, &self.library_version];
         names.map(String::capacity).iter().sum::<usize>()
             + self.blocked.as_ref().map_or(0, |blocked| blocked.bytes)
-            + self.tracking.as_ref().map_or(0, |options| options.prefix_bytes / 2)
+            + self.tracking.as_ref().map_or(0, |options| options.prefix_bytes() / 2)
     }
 
     /// The memory of its encryption. `maxclients` bounds that, so no client is closed for it.
     #[inline]
     pub(super) fn tls_bytes(&self) -> usize {
-        self.link.as_ref().map_or(0, |link| link.stream().memory_usage())
+        self.link.tls_bytes
     }
 
     /// About how much it has put in the tables that all clients share.
     #[inline]
     pub(super) fn table_bytes(&self) -> usize {
         self.watched_bytes
-            + self.subscriptions.as_ref().map_or(0, |own| own.bytes)
-            + self.tracking.as_ref().map_or(0, |options| options.prefix_bytes / 2)
+            + self.subscription_bytes
+            + self.tracking.as_ref().map_or(0, |options| options.prefix_bytes() / 2)
     }
 }
 
-/// The length of `input`, and the bytes that hold it.
-#[inline]
-pub(crate) fn input_size(input: &RequestBuffer) -> (usize, usize) {
-    let allocations = input.allocation_sizes().map(zmalloc::of_allocation);
-    (input.len(), size_of::<RequestBuffer>() + allocations.sum::<usize>())
+/// How much input a client has waiting.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct InputSize {
+    pub(crate) len: usize,
+    /// The memory that holds it.
+    pub(crate) bytes: usize,
+}
+
+impl InputSize {
+    /// With each allocation at the size that the allocator gives it.
+    #[inline]
+    pub(crate) fn of(input: &RequestBuffer) -> Self {
+        let allocations = input.allocation_sizes().map(zmalloc::of_allocation);
+        Self { len: input.len(), bytes: size_of::<RequestBuffer>() + allocations.sum::<usize>() }
+    }
+
+    /// With each at the size that was asked for, which is quicker to find.
+    #[inline]
+    pub(crate) fn roughly_of(input: &RequestBuffer) -> Self {
+        Self { len: input.len(), bytes: size_of::<RequestBuffer>() + input.memory_usage() }
+    }
 }

@@ -1,46 +1,49 @@
 //! A client's line in `CLIENT LIST` and in the log.
 
-use std::os::fd::{AsFd, AsRawFd};
-
-use networking::{Address, Link};
+use networking::Address;
+use pubsub::{Topic, TrackingMode};
 use resp::Protocol;
 
-use super::{Client, ClientFlags, Topic, TrackingMode};
+use super::{Client, ClientFlags, ClientId, Clients};
+use crate::clock::Clock;
+
+impl Clients {
+    /// The client's line in `CLIENT LIST`.
+    pub(crate) fn describe(&self, id: ClientId, clock: &Clock) -> String {
+        self[id].describe(clock.uptime_ms(), self.watches.is_tripped(id))
+    }
+}
 
 impl Client {
-    /// `now_ms` is the uptime.
-    pub(crate) fn describe(&self, now_ms: i64) -> String {
-        let link = self.link.as_ref();
-        let ((input_len, input_bytes), output) = (self.input_size(), link.map(Link::output));
-        let output_len = output.map_or(0, |output| output.len());
-        let capacity = output.map_or(0, |output| output.capacity());
-        let transaction = self.transaction.as_deref();
-        let is_stalled = link.is_some_and(|link| !link.is_writable());
+    fn describe(&self, now_ms: i64, is_watch_tripped: bool) -> String {
+        let (connection, input, output) =
+            (self.connection.as_ref(), self.input_size(), &self.output);
+        let (transaction, is_stalled) = (self.transaction.as_deref(), self.link.is_stalled);
         let fields: &[(&str, &dyn std::fmt::Display)] = &[
             ("id", &self.number),
-            ("addr", &link.map(|link| link.peer().to_string()).unwrap_or_default()),
-            ("laddr", &link.map(|link| link.local().to_string()).unwrap_or_default()),
-            ("fd", &link.map_or(-1, |link| link.stream().as_fd().as_raw_fd())),
+            ("addr", &connection.map(|it| it.peer.to_string()).unwrap_or_default()),
+            ("laddr", &connection.map(|it| it.local.to_string()).unwrap_or_default()),
+            ("fd", &connection.map_or(-1, |it| it.descriptor)),
             ("name", &self.name),
             ("age", &((now_ms - self.created_ms) / 1000)),
             ("idle", &((now_ms - self.last_active_ms) / 1000)),
-            ("flags", &self.flag_letters()),
+            ("flags", &self.flag_letters(is_watch_tripped)),
             ("db", &self.db),
-            ("sub", &self.subscription_count(Topic::Channel)),
-            ("psub", &self.subscription_count(Topic::Pattern)),
-            ("ssub", &self.subscription_count(Topic::ShardChannel)),
-            ("multi", &transaction.map_or(-1, |transaction| transaction.commands.len() as i64)),
-            ("qbuf", &input_len),
-            ("qbuf-free", &input_bytes.saturating_sub(input_len)),
+            ("sub", &self.subscription_counts[Topic::Channel as usize]),
+            ("psub", &self.subscription_counts[Topic::Pattern as usize]),
+            ("ssub", &self.subscription_counts[Topic::ShardChannel as usize]),
+            ("multi", &transaction.map_or(-1, |transaction| transaction.commands().len() as i64)),
+            ("qbuf", &input.len),
+            ("qbuf-free", &input.bytes.saturating_sub(input.len)),
             // Arguments are ranges of the query buffer.
             ("argv-mem", &0),
-            ("multi-mem", &transaction.map_or(0, |transaction| transaction.bytes)),
-            ("rbs", &capacity),
+            ("multi-mem", &self.transaction_bytes()),
+            ("rbs", &output.capacity()),
             // The peak of the reply buffer is not tracked.
             ("rbp", &0),
-            ("obl", &if is_stalled { 0 } else { output_len }),
-            ("oll", &output.filter(|_| is_stalled).map_or(0, |output| output.parts().count())),
-            ("omem", &if is_stalled { output_len } else { 0 }),
+            ("obl", &if is_stalled { 0 } else { output.len() }),
+            ("oll", &if is_stalled { output.parts().count() } else { 0 }),
+            ("omem", &if is_stalled { output.len() } else { 0 }),
             ("tot-mem", &self.memory_usage()),
             ("events", &if is_stalled { "rw" } else { "r" }),
             ("cmd", &self.last_command.map_or("NULL", |command| command.name)),
@@ -53,7 +56,7 @@ impl Client {
         fields.iter().map(|(name, value)| format!("{name}={value}")).collect::<Vec<_>>().join(" ")
     }
 
-    fn flag_letters(&self) -> String {
+    fn flag_letters(&self, is_watch_tripped: bool) -> String {
         let tracking = self.tracking.as_deref();
         let letters = [
             ('O', self.has(ClientFlags::MONITOR)),
@@ -65,10 +68,10 @@ impl Client {
             ('t', tracking.is_some()),
             ('R', tracking.is_some_and(|options| options.is_redirect_broken)),
             ('B', tracking.is_some_and(|options| options.mode == TrackingMode::Broadcast)),
-            ('d', self.has(ClientFlags::WATCH_TRIPPED)),
+            ('d', is_watch_tripped),
             ('c', self.has(ClientFlags::CLOSE_AFTER_REPLY)),
             ('A', self.has(ClientFlags::CLOSED)),
-            ('U', self.link.as_ref().is_some_and(|link| matches!(link.peer(), Address::Unix(_)))),
+            ('U', self.connection.as_ref().is_some_and(|it| matches!(it.peer, Address::Unix(_)))),
             ('r', self.has(ClientFlags::READS_REPLICAS)),
             ('e', self.has(ClientFlags::NO_EVICT)),
             ('T', self.has(ClientFlags::NO_TOUCH)),

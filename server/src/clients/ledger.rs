@@ -76,6 +76,8 @@ struct SharedString {
 #[derive(Debug, Default)]
 pub(super) struct Ledger {
     pub(super) is_kept: bool,
+    /// `maxmemory-clients`, if that is a size.
+    pub(super) fixed_limit: Option<usize>,
     /// What all clients hold, apart from shared strings and their parts of the shared tables.
     own_bytes: usize,
     /// All that the clients which may be closed hold. A shared string counts each time it is used.
@@ -95,7 +97,7 @@ impl Client {
     pub(super) fn is_bounded(&self) -> bool {
         matches!(self.class(), ClientClass::Normal | ClientClass::PubSub)
             && !self.has(ClientFlags::NO_EVICT | ClientFlags::CLOSED)
-            && self.link.is_some()
+            && self.connection.is_some()
     }
 }
 

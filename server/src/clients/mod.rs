@@ -1,26 +1,28 @@
-//! Clients, and the state that they share: who waits, watches or listens to what.
+//! The clients (book chapter 13): their state and buffers, what they wait for, and what they may hold.
+//!
+//! [`Clients`] is one part, whose methods are spread over these files. `client.rs` and `registry.rs`
+//! come first. `transfers.rs` lends the buffers to the links, and `gate.rs` holds replies back.
+//! `blocking.rs`, `acknowledgements.rs` and `transactions.rs` have the clients that wait or watch.
+//! `ledger.rs`, `memory.rs`, `pacing.rs` and `upkeep.rs` count and bound their memory.
 
+mod acknowledgements;
 mod blocking;
 mod client;
 mod describe;
-mod key_index;
-mod leaving;
+mod gate;
 mod ledger;
 mod memory;
 mod pacing;
-mod pause;
 mod registry;
-mod subscriptions;
-mod tracking;
 mod transactions;
+mod transfers;
 mod upkeep;
 
-pub(crate) use blocking::{Blocked, Blocking, Reason};
-pub(crate) use client::{Client, ClientClass, ClientFlags, input_size};
-pub(crate) use pacing::Pacing;
-pub(crate) use pause::{Pause, PausedFor, Pauses};
-pub(crate) use registry::{ClientId, Clients};
-pub(crate) use subscriptions::{Subscriptions, Topic};
-pub(crate) use tracking::{Tracking, TrackingMode, TrackingOptions};
-pub(crate) use transactions::{Transaction, Watches};
-pub(crate) use upkeep::Upkeep;
+pub(crate) use acknowledgements::{AckGoal, AckWait, NO_REPLICAS};
+pub(crate) use blocking::Reason;
+pub(crate) use client::{Client, ClientClass, ClientFlags, InputSize};
+pub(crate) use registry::{Clients, Closure};
+pub(crate) use transactions::{QueuedCommand, Transaction, key_state};
+pub(crate) use transfers::Transfers;
+
+pub(crate) use crate::source::ClientId;

@@ -18,8 +18,8 @@ use std::mem;
 use resp::Reply;
 
 use super::ledger::Output;
-use super::{Client, ClientFlags, ClientId, Reason};
-use crate::server::Server;
+use super::{Client, ClientFlags, ClientId, Clients, Reason};
+use crate::network::Links;
 
 const BOUND_MIN: usize = 64 << 20;
 /// How much of a client's output may wait before its requests do, and the same if memory is tight.
@@ -81,7 +81,7 @@ impl Client {
 
     /// The length of its input and of its transaction.
     fn requests_len(&self) -> usize {
-        self.input_size().0 + self.transaction.as_ref().map_or(0, |transaction| transaction.bytes)
+        self.input_size().len + self.transaction_bytes()
     }
 
     #[inline]
@@ -91,8 +91,7 @@ impl Client {
 
     /// The memory of its output, if its socket is full. Otherwise it is we who have yet to write.
     fn stalled_output_bytes(&self) -> usize {
-        let is_stalled = self.link.as_ref().is_some_and(|link| !link.is_writable());
-        if is_stalled { self.account.output.bytes() } else { 0 }
+        if self.link.is_stalled { self.account.output.bytes() } else { 0 }
     }
 
     /// What it holds by its own doing.
@@ -116,7 +115,7 @@ impl Client {
     fn is_waiting_for_us(&self) -> bool {
         match &self.blocked {
             Some(blocked) => matches!(blocked.reason, Reason::Postponed),
-            None => self.link.as_ref().is_some_and(|link| link.is_readable()),
+            None => self.link.is_readable,
         }
     }
 }
@@ -130,9 +129,10 @@ struct Turn {
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Pacing {
+pub(super) struct Pacing {
     /// 0 while clients are not paced.
     bound: usize,
+    maxmemory: usize,
     /// The clients that have been left unread. Some may have gone since.
     unread: Vec<ClientId>,
     turn: Option<Turn>,
@@ -149,10 +149,11 @@ impl Pacing {
     }
 }
 
-impl Server {
+impl Clients {
     /// A `maxmemory` of 0 turns pacing off.
     pub(super) fn set_pacing(&mut self, maxmemory: usize) {
         let bound = if maxmemory > 0 { (maxmemory / 10).max(BOUND_MIN) } else { 0 };
+        self.pacing.maxmemory = maxmemory;
         if mem::replace(&mut self.pacing.bound, bound) != bound {
             self.pacing.was_tight = false;
             self.resume_clients();
@@ -161,13 +162,13 @@ impl Server {
 
     #[inline]
     fn is_paced(&self, id: ClientId) -> bool {
-        self.pacing.bound > 0 && self.clients[id].is_bounded()
+        self.pacing.bound > 0 && self[id].is_bounded()
     }
 
     /// The memory that counts towards the bound.
     #[inline]
     fn paced_bytes(&self) -> usize {
-        let ledger = &self.clients.ledger;
+        let ledger = &self.ledger;
         let exempt = ledger.largest_request.bytes + ledger.largest_reply.bytes;
         ledger.bounded_allocated_bytes().saturating_sub(exempt)
     }
@@ -181,12 +182,12 @@ impl Server {
     #[inline]
     pub(crate) fn must_wait_for_next_turn(&self, id: ClientId) -> bool {
         let end = self.pacing.turn_start_bytes + TIGHT_TURN_BYTES_MAX;
-        self.is_tight() && self.clients.ledger.bounded_allocated_bytes() > end && self.is_paced(id)
+        self.is_tight() && self.ledger.bounded_allocated_bytes() > end && self.is_paced(id)
     }
 
     #[inline]
     fn is_behind(&self, id: ClientId) -> bool {
-        let client = &self.clients[id];
+        let client = &self[id];
         let waiting = client.account.output.len;
         // Where the replies are the shorter, to keep the requests would take more memory.
         let has_too_much = waiting >= OUTPUT_MAX && waiting > client.pace.requested_len;
@@ -196,9 +197,9 @@ impl Server {
     /// To be called after each request.
     #[inline]
     pub(super) fn slow_if_behind(&mut self, id: ClientId, request_len: usize) {
-        self.clients[id].pace.requested_len += request_len;
+        self[id].pace.requested_len += request_len;
         if self.is_behind(id) || self.must_wait_for_next_turn(id) {
-            let client = &mut self.clients[id];
+            let client = &mut self[id];
             client.flags.insert(ClientFlags::SLOWED);
             client.pace.has_backlog = true;
         }
@@ -206,15 +207,15 @@ impl Server {
 
     pub(super) fn resume_if_caught_up(&mut self, id: ClientId) {
         if !self.is_behind(id) {
-            self.clients[id].flags.remove(ClientFlags::SLOWED);
-            self.clients.queue_to_serve(id);
+            self[id].flags.remove(ClientFlags::SLOWED);
+            self.queue_to_serve(id);
         }
     }
 
     /// To be called when a client has no whole request left.
     #[inline]
     pub(crate) fn note_end_of_backlog(&mut self, id: ClientId) {
-        let client = &mut self.clients[id];
+        let client = &mut self[id];
         if mem::take(&mut client.pace.has_backlog) {
             client.flags.remove(ClientFlags::UNREAD);
         }
@@ -222,8 +223,8 @@ impl Server {
 
     /// A client has hung up. If it was slowed, what it has sent runs all the same, as it would have
     /// without slowing, but there is nobody to take the replies. Returns whether anything is to run.
-    pub(crate) fn run_rest_without_replies(&mut self, id: ClientId) -> bool {
-        let client = &mut self.clients[id];
+    pub(super) fn run_rest_without_replies(&mut self, id: ClientId) -> bool {
+        let client = &mut self[id];
         // A pop must not be served to a client that has gone, and no wait may last for ever.
         let will_go_on = client.blocked.as_ref().is_none_or(|blocked| match blocked.reason {
             Reason::Postponed => true,
@@ -231,58 +232,56 @@ impl Server {
             Reason::Keys(_) | Reason::Shutdown => false,
         });
         let has_rest = client.pace.has_backlog
-            && client.input_size().0 > 0
+            && client.input_size().len > 0
             && will_go_on
             && !client.has(ClientFlags::CLOSE_AFTER_REPLY | ClientFlags::REPLICA);
-        let Some(link) = client.link.as_mut().filter(|_| has_rest) else { return false };
-        link.output_mut().clear();
+        if !has_rest {
+            return false;
+        }
+        client.output.clear();
         client.flags = (client.flags - ClientFlags::SLOWED) | ClientFlags::REPLY_OFF;
         if client.blocked.is_none() {
-            self.clients.queue_to_serve(id);
+            self.queue_to_serve(id);
         }
-        self.clients.count_memory(id);
+        self.count_memory(id);
         true
     }
 
     /// Closes a client's connection. The requests that slowing has held back run first.
-    pub(crate) fn close_after_backlog(&mut self, id: ClientId) {
+    pub(super) fn close_after_backlog(&mut self, id: ClientId, links: &mut Links) {
         if !self.run_rest_without_replies(id) {
-            self.clients.close(id);
-        } else if let Some(link) = &mut self.clients[id].link {
+            self.close(id);
+        } else {
             // The next read finds the end, and closes the client.
-            let _ = link.stream_mut().shutdown();
+            links.hang_up(id);
         }
     }
 
     /// Whether to read from a client now. If not, it is asked again later.
     #[inline]
-    pub(crate) fn admit_read(&mut self, id: ClientId) -> bool {
+    pub(super) fn admit_read(&mut self, id: ClientId) -> bool {
         if self.pacing.bound == 0 {
             return true;
         }
-        let has_hung_up = self.clients[id].link.as_ref().is_some_and(|link| link.is_closing());
-        if has_hung_up && self.run_rest_without_replies(id) {
+        if self[id].link.is_closing && self.run_rest_without_replies(id) {
             return false;
         }
         let may_read = self.may_read(id);
-        let client = &mut self.clients[id];
-        if !may_read && !client.has(ClientFlags::UNREAD) {
+        if !may_read && !self[id].has(ClientFlags::UNREAD) {
             self.pacing.unread.push(id);
         }
-        client.flags.set(ClientFlags::UNREAD, !may_read);
+        self[id].flags.set(ClientFlags::UNREAD, !may_read);
         may_read
     }
 
     fn may_read(&self, id: ClientId) -> bool {
-        let client = &self.clients[id];
-        let Some(link) = &client.link else { return true };
-        if !link.is_readable() || link.is_closing() || !client.is_bounded() {
+        let client = &self[id];
+        if !client.link.is_readable || client.link.is_closing || !client.is_bounded() {
             return true;
         }
-        let input_len = link.input().map_or(0, |input| input.len());
+        let input_len = client.input.as_ref().map_or(0, |input| input.len());
         if client.pace.has_backlog && input_len >= INPUT_MAX {
-            let is_taking_replies =
-                self.clients.now_ms - client.pace.last_sent_ms < TAKING_REPLIES_MS;
+            let is_taking_replies = self.now_ms - client.pace.last_sent_ms < TAKING_REPLIES_MS;
             if is_taking_replies || !client.has(ClientFlags::SLOWED) {
                 return false;
             }
@@ -292,12 +291,12 @@ impl Server {
         requests_len < TIGHT_INPUT_MAX
             || !self.is_tight()
             || (is_modest && self.paced_bytes() < self.pacing.bound)
-            || (client.may_take_turn() && self.clients.ledger.largest_request.id == Some(id))
+            || (client.may_take_turn() && self.ledger.largest_request.id == Some(id))
     }
 
     /// Gives back a drained buffer if the memory of clients is short.
     #[inline]
-    pub(crate) fn trim_output_if_short(&self, output: &mut Reply) {
+    pub(super) fn trim_output_if_short(&self, output: &mut Reply) {
         if self.pacing.was_tight {
             output.shrink_to(TIGHT_OUTPUT_CAPACITY);
         }
@@ -309,14 +308,14 @@ impl Server {
         if self.pacing.bound == 0 {
             return;
         }
-        let (is_tight, bytes) = (self.is_tight(), self.clients.ledger.bounded_allocated_bytes());
-        let has_largest_shrunk = mem::take(&mut self.clients.ledger.has_largest_shrunk);
+        let (is_tight, bytes) = (self.is_tight(), self.ledger.bounded_allocated_bytes());
+        let has_largest_shrunk = mem::take(&mut self.ledger.has_largest_shrunk);
         self.pacing.reviewed_bytes = self.pacing.reviewed_bytes.min(bytes);
         let has_grown = bytes > self.pacing.bound.max(self.pacing.reviewed_bytes + (1 << 20));
         if is_tight != self.pacing.was_tight || (is_tight && has_largest_shrunk) || has_grown {
             self.review_clients();
         }
-        self.pacing.turn_start_bytes = self.clients.ledger.bounded_allocated_bytes();
+        self.pacing.turn_start_bytes = self.ledger.bounded_allocated_bytes();
     }
 
     /// The cron's part: time alone can end a wait, or show that a client is stuck.
@@ -332,9 +331,9 @@ impl Server {
     /// Looks at every client, closes those that must go, and lets the others try again.
     #[cold]
     fn review_clients(&mut self) {
-        self.clients.set_counting(true);
-        let ceiling = self.pacing.bound.saturating_add(self.config.maxmemory as usize);
-        let largest_request = self.clients.ledger.largest_request;
+        self.set_counting(true);
+        let ceiling = self.pacing.bound.saturating_add(self.pacing.maxmemory);
+        let largest_request = self.ledger.largest_request;
         if let Some(id) = largest_request.id.filter(|_| largest_request.bytes > ceiling) {
             self.evict_client(id);
         }
@@ -342,15 +341,15 @@ impl Server {
         self.evict_down_to(ceiling, Client::bytes_apart_from_requests);
         self.evict_stuck_clients();
         self.evict_trickling_client();
-        self.clients.ledger.has_largest_shrunk = false;
+        self.ledger.has_largest_shrunk = false;
         self.pacing.was_tight = self.is_tight();
-        self.pacing.reviewed_bytes = self.clients.ledger.bounded_allocated_bytes();
+        self.pacing.reviewed_bytes = self.ledger.bounded_allocated_bytes();
         self.resume_clients();
     }
 
     /// The clients that may be closed, with their weights, the heaviest first.
     fn rank_clients(&self, weigh: fn(&Client) -> usize) -> Vec<(ClientId, usize)> {
-        let bounded = self.clients.iter().filter(|(_, client)| client.is_bounded());
+        let bounded = self.iter().filter(|(_, client)| client.is_bounded());
         let mut ranking: Vec<_> = bounded.map(|(id, client)| (id, weigh(client))).collect();
         ranking.sort_unstable_by_key(|&(_, weight)| Reverse(weight));
         ranking
@@ -382,11 +381,11 @@ impl Server {
             if weight < weight_min || !self.is_tight() {
                 break;
             }
-            let client = &self.clients[id];
-            let is_stalled = self.clients.now_ms - client.last_active_ms > STALL_MS;
+            let client = &self[id];
+            let is_stalled = self.now_ms - client.last_active_ms > STALL_MS;
             if is_stalled && !client.is_waiting_for_us() {
                 self.evict_client(id);
-            } else if self.clients.ledger.largest_reply.id != Some(id) {
+            } else if self.ledger.largest_reply.id != Some(id) {
                 weight_min = weight_min.max(weight / 2);
             }
         }
@@ -395,13 +394,13 @@ impl Server {
     /// Closes the client whose request others are waiting for, if that hardly grows.
     fn evict_trickling_client(&mut self) {
         let last = self.pacing.turn.take();
-        let Some(id) = self.clients.ledger.largest_request.id else { return };
-        let client = &self.clients[id];
+        let Some(id) = self.ledger.largest_request.id else { return };
+        let client = &self[id];
         let is_awaited = self.is_tight() && self.pacing.unread.iter().any(|&other| other != id);
         if !is_awaited || client.pace.has_backlog || client.blocked.is_some() {
             return;
         }
-        let now = Turn { id, requests_len: client.requests_len(), since_ms: self.clients.now_ms };
+        let now = Turn { id, requests_len: client.requests_len(), since_ms: self.now_ms };
         let is_no_further = |last: &Turn| {
             last.id == id && last.requests_len.abs_diff(now.requests_len) < TIGHT_INPUT_MAX
         };
@@ -414,7 +413,7 @@ impl Server {
     }
 
     fn resume_clients(&mut self) {
-        for id in self.clients.matching(|client| client.has(ClientFlags::SLOWED)) {
+        for id in self.matching(|client| client.has(ClientFlags::SLOWED)) {
             self.resume_if_caught_up(id);
         }
         self.read_unread_clients();
@@ -422,9 +421,9 @@ impl Server {
 
     fn read_unread_clients(&mut self) {
         for id in mem::take(&mut self.pacing.unread) {
-            if let Some(client) = self.clients.get_mut(id) {
+            if let Some(client) = self.get_mut(id) {
                 client.flags.remove(ClientFlags::UNREAD);
-                self.clients.queue_to_serve(id);
+                self.queue_to_serve(id);
             }
         }
     }

@@ -3,19 +3,28 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::{Index, IndexMut};
 
-use ae::Event;
-use networking::{Link, OutputLimit};
-use resp::Reply;
-
-use super::ledger::Ledger;
-use super::{Client, ClientClass, ClientFlags};
-use crate::clock::Clock;
 use config::OutputLimits;
+use multi::Watches;
+use networking::OutputLimit;
+use resp::Reply;
+use zmalloc::Metered;
 
-/// A client's place in the registry, and its link's token. A later client may get the same one, so
-/// whatever keeps an id must drop it in `Server::free_client`.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct ClientId(pub(crate) usize);
+use super::blocking::Blocking;
+use super::gate::Gate;
+use super::ledger::Ledger;
+use super::pacing::Pacing;
+use super::upkeep::Upkeep;
+use super::{Client, ClientClass, ClientFlags, ClientId};
+use crate::network::{Connection, Links};
+
+/// Why a client was closed, where that is to be logged and counted.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Closure {
+    Ordinary,
+    OutputLimit,
+    /// To keep to `maxmemory-clients`.
+    Evicted,
+}
 
 #[derive(Default)]
 pub(crate) struct Clients {
@@ -26,37 +35,58 @@ pub(crate) struct Clients {
     last_number: u64,
     to_serve: VecDeque<ClientId>,
     to_write: VecDeque<ClientId>,
-    /// Closed clients, and whether each passed its output limit.
-    to_free: Vec<(ClientId, bool)>,
-    limits: OutputLimits,
-    pub(super) ledger: Ledger,
+    to_free: Vec<(ClientId, Closure)>,
+    pub(super) limits: OutputLimits,
+    /// The client of the outermost command that is running, or that ran last.
+    caller: Option<ClientId>,
     /// The uptime, as of this turn.
     pub(super) now_ms: i64,
+    pub(super) gate: Gate,
+    pub(super) blocking: Blocking,
+    pub(super) watches: Metered<Watches<ClientId>>,
+    pub(super) ledger: Ledger,
+    pub(super) pacing: Pacing,
+    pub(super) upkeep: Upkeep,
 }
 
 impl Clients {
-    pub(crate) fn set_output_limits(&mut self, limits: OutputLimits) {
-        self.limits = limits;
-    }
-
     pub(crate) fn set_now_ms(&mut self, uptime_ms: i64) {
         self.now_ms = uptime_ms;
     }
 
-    /// Adds a client. One without a link is not listed or counted, and its caller holds its replies.
-    pub(crate) fn add(&mut self, link: Option<Link>, flags: ClientFlags) -> ClientId {
+    pub(crate) fn caller(&self) -> Option<ClientId> {
+        self.caller
+    }
+
+    #[inline]
+    pub(crate) fn set_caller(&mut self, id: ClientId) {
+        self.caller = Some(id);
+    }
+
+    /// The client on whose behalf `id` acts: for a script's, the one that started the script.
+    #[inline]
+    pub(crate) fn origin_of(&self, id: ClientId) -> ClientId {
+        self.caller.filter(|_| self[id].has(ClientFlags::SCRIPT)).unwrap_or(id)
+    }
+
+    /// Adds a client without a link. It is not listed or counted, and its caller holds its replies.
+    pub(crate) fn add_internal(&mut self, flags: ClientFlags) -> ClientId {
+        self.add(None, flags)
+    }
+
+    pub(super) fn add(&mut self, connection: Option<Connection>, flags: ClientFlags) -> ClientId {
         let id = ClientId(self.free_slots.pop().unwrap_or(self.slots.len()));
         if id.0 == self.slots.len() {
             self.slots.push(None);
         }
         self.last_number += 1;
-        if link.is_some() {
+        if connection.is_some() {
             self.linked.insert(self.last_number, id);
         }
         let (number, created_ms) = (self.last_number, self.now_ms);
         self.slots[id.0] = Some(Client {
             number,
-            link,
+            connection,
             flags,
             created_ms,
             last_active_ms: created_ms,
@@ -69,6 +99,7 @@ impl Clients {
     /// Only for `Server::free_client`.
     pub(crate) fn remove(&mut self, id: ClientId) -> Option<Client> {
         let mut client = self.slots[id.0].take()?;
+        self.caller.take_if(|caller| *caller == id);
         self.ledger.close_account(id, &mut client.account);
         self.linked.remove(&client.number);
         self.to_free.retain(|&(other, _)| other != id);
@@ -79,6 +110,12 @@ impl Clients {
     #[inline]
     pub(crate) fn get_mut(&mut self, id: ClientId) -> Option<&mut Client> {
         self.slots.get_mut(id.0)?.as_mut()
+    }
+
+    /// Whether there is such a client, and its next request may run.
+    #[inline]
+    pub(crate) fn can_go_on(&self, id: ClientId) -> bool {
+        matches!(self.slots.get(id.0), Some(Some(client)) if client.can_go_on())
     }
 
     /// The open client that `CLIENT ID` calls `number`.
@@ -106,10 +143,10 @@ impl Clients {
     pub(crate) fn send(&mut self, id: ClientId, write: impl FnOnce(&mut Reply)) {
         let client = &mut self[id];
         let is_open = !client.has(ClientFlags::CLOSED | ClientFlags::CLOSE_AFTER_REPLY);
-        if let Some(link) = client.link.as_mut().filter(|_| is_open) {
-            write(link.output_mut());
-            link.output_mut().set_aside_if_big();
-            let waiting = link.output().len();
+        if is_open && client.connection.is_some() {
+            write(&mut client.output);
+            client.output.set_aside_if_big();
+            let waiting = client.output.len();
             self.enforce_output_limit(id, waiting);
             self.queue_to_write(id);
             self.count_memory(id);
@@ -144,15 +181,17 @@ impl Clients {
     }
 
     pub(crate) fn close_for_output(&mut self, id: ClientId) {
-        if self.mark(id, ClientFlags::CLOSED) {
-            self.to_free.push((id, true));
-        }
+        self.close_for(id, Closure::OutputLimit);
     }
 
     /// Closes a client without sending what waits for it.
     pub(crate) fn close(&mut self, id: ClientId) {
+        self.close_for(id, Closure::Ordinary);
+    }
+
+    pub(super) fn close_for(&mut self, id: ClientId, closure: Closure) {
         if self.mark(id, ClientFlags::CLOSED) {
-            self.to_free.push((id, false));
+            self.to_free.push((id, closure));
         }
     }
 
@@ -162,13 +201,13 @@ impl Clients {
     }
 
     /// Closes a client on the order of `caller`, who still gets its reply if it is the same.
-    pub(crate) fn dismiss(&mut self, id: ClientId, caller: Option<ClientId>) {
+    pub(crate) fn dismiss(&mut self, id: ClientId, caller: Option<ClientId>, links: &mut Links) {
         if Some(id) == caller {
             return self.close_after_reply(id);
         }
         self.close(id);
         // The other end learns of it now, even if the caller's transaction goes on for long.
-        let _ = self[id].link.as_mut().map(|link| link.stream_mut().shutdown());
+        links.hang_up(id);
     }
 
     /// Has the client's link read, and its waiting requests run.
@@ -189,28 +228,34 @@ impl Clients {
     /// Sets a flag, and returns whether it was clear.
     #[inline]
     fn mark(&mut self, id: ClientId, flag: ClientFlags) -> bool {
-        self.get_mut(id)
-            .filter(|client| !client.has(flag))
-            .map(|client| client.flags.insert(flag))
-            .is_some()
+        let Some(client) = self.get_mut(id) else { return false };
+        let was_clear = !client.has(flag);
+        client.flags.insert(flag);
+        was_clear
     }
 
-    /// How many clients are queued to be served, and to be written to.
+    /// How many clients are queued to be served.
     #[inline]
-    pub(crate) fn queue_lens(&self) -> (usize, usize) {
-        (self.to_serve.len(), self.to_write.len())
+    pub(crate) fn count_to_serve(&self) -> usize {
+        self.to_serve.len()
+    }
+
+    /// How many clients are queued to be written to.
+    #[inline]
+    pub(crate) fn count_to_write(&self) -> usize {
+        self.to_write.len()
     }
 
     /// The next client in the queue, unless it is gone or running.
     #[inline]
-    pub(crate) fn next_to_serve(&mut self) -> Option<ClientId> {
+    pub(super) fn next_to_serve(&mut self) -> Option<ClientId> {
         let id = self.to_serve.pop_front()?;
         self.unqueue(id, ClientFlags::QUEUED_TO_SERVE)
     }
 
     /// The next client in the queue, unless it is gone or running.
     #[inline]
-    pub(crate) fn next_to_write(&mut self) -> Option<ClientId> {
+    pub(super) fn next_to_write(&mut self) -> Option<ClientId> {
         let id = self.to_write.pop_front()?;
         self.unqueue(id, ClientFlags::QUEUED_TO_WRITE)
     }
@@ -224,44 +269,55 @@ impl Clients {
         (!client.has(ClientFlags::CLOSED | ClientFlags::RUNNING)).then_some(id)
     }
 
-    /// A closed client that can be freed now, and whether it passed its output limit.
+    /// A closed client that can be freed now, and why it was closed.
     #[inline]
-    pub(crate) fn next_to_free(&mut self) -> Option<(ClientId, bool)> {
+    pub(crate) fn next_to_free(&mut self) -> Option<(ClientId, Closure)> {
         let position =
             self.to_free.iter().rposition(|&(id, _)| !self[id].has(ClientFlags::RUNNING))?;
         Some(self.to_free.swap_remove(position))
     }
 
-    /// The client's line in `CLIENT LIST`.
-    pub(crate) fn describe(&self, id: ClientId, clock: &Clock) -> String {
-        self[id].describe(clock.uptime_ms())
-    }
-
-    /// The reactor has spoken of the client's link.
-    #[inline]
-    pub(crate) fn notice(&mut self, id: ClientId, event: Event) {
-        let Some(link) = self.get_mut(id).and_then(|client| client.link.as_mut()) else {
-            return;
-        };
-        let was_stalled = !link.is_writable();
-        link.notice(event);
-        match event {
-            _ if link.stream().handshake_age().is_some() => {
-                self.queue_to_serve(id);
-                self.queue_to_write(id);
-            }
-            Event::Writable(_) if was_stalled => self.queue_to_write(id),
-            Event::Writable(_) => {}
-            _ => self.queue_to_serve(id),
-        }
-    }
-
     /// Moves what has been sent to a running client into its reply.
     #[inline]
     pub(crate) fn take_sent(&mut self, id: ClientId, reply: &mut Reply) {
-        if let Some(link) = self[id].link.as_mut().filter(|link| !link.output().is_empty()) {
-            reply.append(link.output_mut());
+        let output = &mut self[id].output;
+        if !output.is_empty() {
+            reply.append(output);
         }
+    }
+
+    /// Moves a client's output out, for its commands to write to while their handlers have the whole
+    /// server. What is sent to the client meanwhile gathers in its place, for [`Self::take_sent`].
+    #[inline]
+    pub(crate) fn begin_run(&mut self, id: ClientId) -> Reply {
+        let client = &mut self[id];
+        client.flags.insert(ClientFlags::RUNNING);
+        let empty = Reply::with_protocol(client.protocol());
+        std::mem::replace(&mut client.output, empty)
+    }
+
+    /// Adds what was sent to a client while its command ran, and holds it to its output limit.
+    #[inline]
+    pub(crate) fn finish_reply(&mut self, id: ClientId, reply: &mut Reply) {
+        self.take_sent(id, reply);
+        reply.set_aside_if_big();
+        self.enforce_output_limit(id, reply.len());
+    }
+
+    /// Gives the output back, and has it written.
+    #[inline]
+    pub(crate) fn end_run(&mut self, id: ClientId, mut reply: Reply) {
+        self.finish_reply(id, &mut reply);
+        if self.is_counting() {
+            self.count_with_output(id, Some(&reply));
+        }
+        let client = &mut self[id];
+        client.flags.remove(ClientFlags::RUNNING);
+        client.output = reply;
+        if client.link.is_readable && !client.has(ClientFlags::UNREAD) {
+            self.queue_to_serve(id);
+        }
+        self.queue_to_write(id);
     }
 
     /// Whether the memory of clients is being counted, as it is under `maxmemory` or
@@ -291,17 +347,15 @@ impl Clients {
         }
     }
 
-    /// The same, with the output of a running client, which is out of its link.
+    /// The same, with the output of a running client, which is moved out.
     pub(crate) fn count_with_output(&mut self, id: ClientId, running_output: Option<&Reply>) {
         let Some(client) = &mut self.slots[id.0] else { return };
         let before = client.account.output;
         if let Some(output) = running_output {
             self.ledger.count_output(&mut client.account, output);
             client.pace.note_reply(before, client.account.output);
-        } else if let Some(link) = &client.link
-            && !client.has(ClientFlags::RUNNING)
-        {
-            self.ledger.count_output(&mut client.account, link.output());
+        } else if client.connection.is_some() && !client.has(ClientFlags::RUNNING) {
+            self.ledger.count_output(&mut client.account, &client.output);
             client.pace.note_sending(before, client.account.output, self.now_ms);
         }
         self.ledger.count(id, client);

@@ -1,46 +1,65 @@
 //! The cron's look at each client: idle timeouts, soft limits, and buffers that have grown.
 
-use super::{ClientClass, ClientFlags, ClientId};
-use crate::server::Server;
+use super::{ClientClass, ClientFlags, ClientId, Clients, Transfers};
 
-/// What an idle client's reply buffer shrinks to.
+/// What the reply buffer of an idle client shrinks to, and that of a busy one.
 const IDLE_REPLY_BUFFER: usize = 1024;
+const BUSY_REPLY_BUFFER: usize = 256 * 1024;
 
-#[derive(Debug, Default)]
-pub(crate) struct Upkeep {
-    /// The number of the client that is looked at next.
-    next_client: u64,
-    /// The biggest input and output buffers that were seen in each of the last seconds, latest first.
-    buffer_peaks: [(usize, usize); 8],
-    /// `DEBUG REPLYBUFFER RESIZING 0`.
-    pub(crate) keeps_reply_buffers: bool,
+/// The biggest buffers that were seen.
+#[derive(Debug, Default, Clone, Copy)]
+pub(crate) struct BufferPeaks {
+    pub(crate) input: usize,
+    pub(crate) output: usize,
 }
 
-impl Upkeep {
-    pub(crate) fn recent_buffer_peaks(&self) -> (usize, usize) {
-        let both = |most: (usize, usize), &(input, output)| (most.0.max(input), most.1.max(output));
-        self.buffer_peaks.iter().fold((0, 0), both)
+impl BufferPeaks {
+    fn max(self, other: Self) -> Self {
+        Self { input: self.input.max(other.input), output: self.output.max(other.output) }
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Upkeep {
+    /// The number of the client that is looked at next.
+    next_client: u64,
+    /// For each of the last seconds, latest first.
+    buffer_peaks: [BufferPeaks; 8],
+    keeps_reply_buffers: bool,
+}
+
+impl Clients {
+    pub(crate) fn recent_buffer_peaks(&self) -> BufferPeaks {
+        self.upkeep.buffer_peaks.into_iter().fold(BufferPeaks::default(), BufferPeaks::max)
     }
 
     pub(crate) fn begin_second(&mut self) {
-        self.buffer_peaks.rotate_right(1);
-        self.buffer_peaks[0] = (0, 0);
+        self.upkeep.buffer_peaks.rotate_right(1);
+        self.upkeep.buffer_peaks[0] = BufferPeaks::default();
+    }
+
+    /// `DEBUG REPLYBUFFER RESIZING`.
+    pub(crate) fn set_shrinks_reply_buffers(&mut self, shrinks: bool) {
+        self.upkeep.keeps_reply_buffers = !shrinks;
     }
 }
 
-impl Server {
-    /// Looks at enough clients that each has its turn about once a second.
-    pub(crate) fn check_on_clients(&mut self) {
-        let count = (self.clients.len() / self.hz() as usize).max(50);
-        let turn: Vec<_> =
-            self.clients.iter_from(self.upkeep.next_client).take(count).map(|(id, _)| id).collect();
-        self.upkeep.next_client =
-            turn.get(count - 1).map_or(0, |&last| self.clients[last].number + 1);
-        turn.into_iter().for_each(|id| self.check_on_client(id));
+impl Transfers<'_> {
+    /// Looks at enough clients that, at `hz` calls a second, each has its turn about once a second.
+    pub(crate) fn check_on_clients(&mut self, hz: u32) {
+        let clients = &mut *self.clients;
+        let count = (clients.len() / hz as usize).max(50);
+        let due: Vec<_> =
+            clients.iter_from(clients.upkeep.next_client).take(count).map(|(id, _)| id).collect();
+        clients.upkeep.next_client = due.get(count - 1).map_or(0, |&last| clients[last].number + 1);
+        for id in due {
+            self.check_on_client(id);
+        }
+        self.clients.check_on_paced_clients();
     }
 
     fn check_on_client(&mut self, id: ClientId) {
-        let client = &mut self.clients[id];
+        let client = &self.clients[id];
         let idle_ms = (self.clock.uptime_ms() - client.last_active_ms) as u64;
         let can_time_out = self.config.timeout > 0
             && client.class() == ClientClass::Normal
@@ -48,25 +67,26 @@ impl Server {
             && client.blocked.is_none();
         if can_time_out && idle_ms / 1000 > self.config.timeout {
             self.log.verbose("Closing idle client");
-            return self.close_after_backlog(id);
+            return self.clients.close_after_backlog(id, self.links);
         }
-        let Some(link) = &mut client.link else { return };
-        if crate::serving::has_stalled(link.stream(), &self.config) {
-            self.log.verbose(format_args!("The TLS handshake of {} timed out", link.peer()));
+        if let Some(connection) = &client.connection
+            && self.links.has_stalled(id, self.config)
+        {
+            self.log.verbose(format_args!("The TLS handshake of {} timed out", connection.peer));
             return self.clients.close(id);
         }
-        let peaks = &mut self.upkeep.buffer_peaks[0];
-        peaks.0 = peaks.0.max(link.input().map_or(0, |input| input.memory_usage()));
-        peaks.1 = peaks.1.max(link.output().len());
-        let output = link.output_mut();
-        if output.is_empty() && !self.upkeep.keeps_reply_buffers {
+        let input = client.input.as_ref().map_or(0, |input| input.memory_usage());
+        let seen = BufferPeaks { input, output: client.output.len() };
+        let upkeep = &mut self.clients.upkeep;
+        upkeep.buffer_peaks[0] = upkeep.buffer_peaks[0].max(seen);
+        if seen.output == 0 && !upkeep.keeps_reply_buffers {
+            let is_idle = idle_ms > 2000 || self.clients.pacing.was_tight();
+            let output = &mut self.clients[id].output;
             let capacity = output.capacity();
-            let is_idle = idle_ms > 2000 || self.pacing.was_tight();
-            output.shrink_to(if is_idle { IDLE_REPLY_BUFFER } else { 256 * 1024 });
+            output.shrink_to(if is_idle { IDLE_REPLY_BUFFER } else { BUSY_REPLY_BUFFER });
             self.stats.reply_buffer_shrinks += u64::from(output.capacity() < capacity);
         }
-        let waiting = output.len();
-        self.clients.enforce_output_limit(id, waiting);
-        self.keep_to_maxmemory_clients(id);
+        self.clients.enforce_output_limit(id, seen.output);
+        self.clients.keep_to_maxmemory_clients(id);
     }
 }

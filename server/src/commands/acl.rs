@@ -6,7 +6,7 @@ use rand::TryRngCore;
 use resp::Reply;
 
 use super::prelude::*;
-use crate::acl::{DEFAULT_USER, Selector, User};
+use acl::{DEFAULT_USER, Selector, User};
 use command::Categories;
 use config::Config;
 
@@ -66,17 +66,21 @@ const ACL: &[Row] = &[
 ];
 
 fn setuser(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    let (name, grammar) = (&args[2], server.acl_grammar());
+    let (name, grammar) = (&args[2], crate::logins::grammar(&server.commands, &server.config));
     if name.is_empty() {
         return Err(err!("Usernames can't be empty"));
     }
-    let user =
-        server.acl.user(name).map(|user| User::clone(user)).or_else(|| User::new(name, grammar));
+    let user = server
+        .acl
+        .users()
+        .get(name)
+        .map(|user| User::clone(user))
+        .or_else(|| User::new(name, grammar));
     let user = user
         .ok_or_else(|| err!("Usernames can't contain spaces or null characters"))?
         .with_rules(&args[3..], grammar)
         .map_err(|bad| err!("{}", bad.message("ACL SETUSER modifier")))?;
-    server.set_user(user);
+    server.logins().set_user(user);
     call.reply.ok();
     Ok(())
 }
@@ -89,7 +93,7 @@ fn write_selector(reply: &mut Reply, selector: &Selector) {
 
 fn getuser(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let reply = &mut *call.reply;
-    let Some(user) = server.acl.user(&args[2]) else {
+    let Some(user) = server.acl.users().get(&args[2]) else {
         reply.null();
         return Ok(());
     };
@@ -113,17 +117,17 @@ fn deluser(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     if args[2..].iter().any(|name| name.bytes == DEFAULT_USER) {
         return Err(err!("The 'default' user cannot be removed"));
     }
-    call.reply.count(args[2..].iter().filter(|name| server.remove_user(name)).count());
+    call.reply.count(args[2..].iter().filter(|name| server.logins().remove_user(name)).count());
     Ok(())
 }
 
 fn list(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    call.reply.bulks(server.acl.users().map(|user| user.declaration().join(&b' ')));
+    call.reply.bulks(server.acl.users().iter().map(|user| user.declaration().join(&b' ')));
     Ok(())
 }
 
 fn users(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    call.reply.bulks(server.acl.users().map(|user| user.name()));
+    call.reply.bulks(server.acl.users().iter().map(|user| user.name()));
     Ok(())
 }
 
@@ -150,7 +154,7 @@ fn cat(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
 
 fn dryrun(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let (name, request) = (&args[2], &args[3..]);
-    let user = server.acl.user(name).ok_or_else(|| err!("User '{name}' not found"))?;
+    let user = server.acl.users().get(name).ok_or_else(|| err!("User '{name}' not found"))?;
     let command =
         server.commands.resolve(request).or(Err(err!("Command '{}' not found", request[0])))?;
     if !command.accepts_count(request.len()) {
@@ -164,7 +168,7 @@ fn dryrun(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
 }
 
 fn log(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    let (entries, reply) = (&mut server.acl.denials.entries, &mut *call.reply);
+    let (entries, reply) = (&mut server.acl.denials, &mut *call.reply);
     let count = match &args[2..] {
         [] => 10,
         [word] if word.is("reset") => {
@@ -175,12 +179,12 @@ fn log(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
         [count] => count.integer()?.max(0) as usize,
         _ => return Err(CommandError::bad_subcommand(args)),
     };
-    reply.array(count.min(entries.len()));
+    reply.array(count.min(entries.iter().len()));
     for entry in entries.iter().take(count) {
         reply.map(10);
         reply.integer_field("count", entry.count as i64);
         reply.text_field("reason", entry.denial.what.name());
-        reply.text_field("context", entry.context);
+        reply.text_field("context", entry.place.name());
         reply.text_field("object", &entry.denial.object);
         reply.text_field("username", &entry.denial.user);
         reply.bulk("age-seconds");
@@ -194,14 +198,15 @@ fn log(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
 }
 
 fn load(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    server.load_acl_file(&acl_file(&server.config)?).map_err(|errors| err!("{errors}"))?;
+    let path = acl_file(&server.config)?;
+    server.logins().load_file(&path).map_err(|errors| err!("{errors}"))?;
     call.reply.ok();
     Ok(())
 }
 
 fn save(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     let path = acl_file(&server.config)?;
-    server.acl.save(&path).map_err(|error| {
+    config::replace_file(&path, &server.acl.users().to_file(), crate::sandbox::ownership()).map_err(|error| {
         server.log.warning(format_args!("Saving the ACL file {}: {error}", path.display()));
         err!("There was an error trying to save the ACLs. Please check the server logs for more information")
     })?;

@@ -1,7 +1,7 @@
 //! The subcommands of `CLIENT` for client-side caching.
 
 use super::prelude::*;
-use crate::clients::{TrackingMode, TrackingOptions};
+use pubsub::{TrackingMode, TrackingOptions};
 
 /// The options as they were given, before they are checked against one another.
 #[derive(Default)]
@@ -69,7 +69,7 @@ fn choose_mode(request: &Request, old: Option<TrackingMode>) -> Outcome<Tracking
 fn check_overlaps(new: &[&[u8]], old: Option<&TrackingOptions>) -> Outcome {
     for (at, prefix) in new.iter().enumerate() {
         let existing =
-            old.into_iter().flat_map(|old| &old.prefixes).map(|it| ("an existing", &it[..]));
+            old.into_iter().flat_map(TrackingOptions::prefixes).map(|it| ("an existing", it));
         let mut others = existing.chain(new[at + 1..].iter().map(|&it| ("another provided", it)));
         if let Some((which, other)) =
             others.find(|it| it.1.starts_with(prefix) || prefix.starts_with(it.1))
@@ -87,7 +87,7 @@ fn check_overlaps(new: &[&[u8]], old: Option<&TrackingOptions>) -> Outcome {
 pub(super) fn tracking(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let mut request = parse(server, &args[3..])?;
     if args[2].is("off") {
-        server.tracking.stop(&mut server.clients, call.client);
+        server.messaging.stop_tracking(&mut server.clients, call.client);
     } else if args[2].is("on") {
         let old = server.clients[call.client].tracking.as_deref();
         let mode = choose_mode(&request, old.map(|old| old.mode))?;
@@ -95,10 +95,9 @@ pub(super) fn tracking(server: &mut Server, call: &mut Call, args: &[Arg]) -> Ou
         if mode == TrackingMode::Broadcast && request.prefixes.is_empty() {
             request.prefixes.push(b"");
         }
-        let Request { redirect, no_loop, prefixes, .. } = request;
-        let prefixes = prefixes.into_iter().map(<[u8]>::to_vec).collect();
-        let options = TrackingOptions { mode, redirect, no_loop, prefixes, ..Default::default() };
-        server.tracking.start(&mut server.clients, call.client, options);
+        let options =
+            server.messaging.start_tracking(&mut server.clients, call.client, &request.prefixes);
+        options.start(mode, request.redirect, request.no_loop);
     } else {
         return Err(CommandError::SYNTAX);
     }
@@ -155,6 +154,6 @@ pub(super) fn trackinginfo(server: &mut Server, call: &mut Call, _: &[Arg]) -> O
     flags.into_iter().for_each(|flag| reply.bulk(flag));
     reply.integer_field("redirect", client.redirect_number());
     reply.bulk("prefixes");
-    reply.bulks(&options.prefixes);
+    reply.bulks(options.prefixes());
     Ok(())
 }

@@ -3,7 +3,8 @@
 use super::caching;
 use super::connection::label;
 use super::prelude::*;
-use crate::clients::{Client, ClientClass, ClientFlags, ClientId, Pause, PausedFor, Reason};
+use crate::clients::{Client, ClientClass, ClientFlags, ClientId, Reason};
+use crate::pauses::{Pause, PausedFor};
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Row] = &[
@@ -189,7 +190,9 @@ impl Filter {
                 b"type" => filter.class = Some(class(value)?),
                 b"addr" => filter.peer = Some(value.to_string()),
                 b"laddr" => filter.local = Some(value.to_string()),
-                b"user" if server.acl.user(value).is_some() => filter.user = Some(value.to_vec()),
+                b"user" if server.acl.users().get(value).is_some() => {
+                    filter.user = Some(value.to_vec())
+                }
                 b"user" => return Err(err!("No such user '{value}'")),
                 b"maxage" => {
                     let age = value.to_integer();
@@ -209,13 +212,13 @@ impl Filter {
     }
 
     fn matches(&self, client: &Client) -> bool {
-        let Some(link) = &client.link else { return false };
+        let Some(connection) = &client.connection else { return false };
         self.number.is_none_or(|number| number == client.number)
             && self.class.is_none_or(|class| class == client.class())
             && self.created_by_ms.is_none_or(|time_ms| client.created_ms <= time_ms)
             && self.user.as_deref().is_none_or(|user| Some(user) == client.user_name())
-            && self.peer.as_ref().is_none_or(|peer| *peer == link.peer().to_string())
-            && self.local.as_ref().is_none_or(|local| *local == link.local().to_string())
+            && self.peer.as_ref().is_none_or(|peer| *peer == connection.peer.to_string())
+            && self.local.as_ref().is_none_or(|local| *local == connection.local.to_string())
     }
 }
 
@@ -231,7 +234,9 @@ fn kill(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
         3 => call.reply.ok(),
         _ => call.reply.count(doomed.len()),
     }
-    doomed.into_iter().for_each(|id| server.clients.dismiss(id, Some(call.client)));
+    for id in doomed {
+        server.clients.dismiss(id, Some(call.client), &mut server.links);
+    }
     Ok(())
 }
 
@@ -282,13 +287,15 @@ fn pause(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
         _ => return Err(CommandError::bad_subcommand(args)),
     };
     let duration_ms = args[2].timeout_in_milliseconds(server.clock.unix_ms())?;
-    server.pause(PausedFor::Command, what, duration_ms.unwrap_or(0));
+    server.pauses.pause(PausedFor::Command, what, duration_ms.unwrap_or(0), &server.clock);
+    server.apply_pauses();
     call.reply.ok();
     Ok(())
 }
 
 fn unpause(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    server.unpause(PausedFor::Command);
+    server.pauses.unpause(PausedFor::Command);
+    server.apply_pauses();
     call.reply.ok();
     Ok(())
 }

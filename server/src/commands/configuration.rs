@@ -1,10 +1,10 @@
 //! `CONFIG`.
 
 use super::prelude::*;
-use crate::observe::Stats;
-use crate::serving::bind_host;
+use crate::network::bind_host;
 use command::Host;
 use config::SetAccess;
+use observe::Stats;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Row] = &[
@@ -69,7 +69,7 @@ fn config_rewrite(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     if server.config.origin.file.is_none() {
         return Err(err!("The server is running without a config file"));
     }
-    server.rewrite_config(false).map_err(|error| {
+    server.rewrite_config(false, []).map_err(|error| {
         server.log.warning(format_args!("CONFIG REWRITE failed: {error}"));
         err!("Rewriting config file: {error}")
     })?;
@@ -81,6 +81,8 @@ fn config_rewrite(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
 fn config_resetstat(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     server.stats = Stats::new(server.commands.all().len());
     server.keyspace.reset_counters();
+    server.defragmentation.reset_counters();
+    server.persistence.counters = Default::default();
     server.cluster.iter_mut().for_each(|cluster| cluster.reset_counters());
     server.with_replication(replication::Replication::reset_counters);
     call.reply.ok();

@@ -5,8 +5,8 @@ use resp::Protocol;
 
 use super::prelude::*;
 use crate::REDIS_VERSION;
-use crate::acl::DEFAULT_USER;
 use crate::clients::ClientFlags;
+use acl::DEFAULT_USER;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Row] = &[
@@ -76,13 +76,13 @@ fn select(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
 
 fn auth(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     match args {
-        [_, _] if !server.acl.default_has_password() => {
+        [_, _] if !server.acl.users().default_has_password() => {
             return Err(err!(
                 "AUTH <password> called without any password configured for the default user. Are you sure your configuration is correct?"
             ));
         }
-        [_, password] => server.log_in(call.client, &args[0], DEFAULT_USER, password)?,
-        [_, user, password] => server.log_in(call.client, &args[0], user, password)?,
+        [_, password] => server.logins().log_in(call.client, &args[0], DEFAULT_USER, password)?,
+        [_, user, password] => server.logins().log_in(call.client, &args[0], user, password)?,
         _ => return Err(CommandError::SYNTAX),
     }
     call.reply.ok();
@@ -97,12 +97,10 @@ pub(super) fn label(text: &Arg, what: &str) -> Outcome<String> {
         .ok_or_else(|| err!("{what} cannot contain spaces, newlines or special characters."))
 }
 
-/// Both the running reply and the link's must know, since messages from others go to the link.
+/// Both the running reply and the client's own output must know, since messages from others go there.
 fn set_protocol(server: &mut Server, call: &mut Call, protocol: Protocol) {
     call.reply.set_protocol(protocol);
-    if let Some(link) = &mut server.clients[call.client].link {
-        link.output_mut().set_protocol(protocol);
-    }
+    server.clients[call.client].output.set_protocol(protocol);
 }
 
 fn hello(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
@@ -129,9 +127,9 @@ fn hello(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
         };
     }
     if let Some((user, password)) = credentials {
-        server.log_in(call.client, &args[0], user, password)?;
+        server.logins().log_in(call.client, &args[0], user, password)?;
     }
-    if server.must_authenticate(call.client) {
+    if server.acl.must_authenticate(server.clients[call.client].flags) {
         return Err(CommandError::new(
             "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO <proto> AUTH <user> <pass> option can be used to authenticate the client and select the RESP protocol version at the same time",
         ));
@@ -167,9 +165,10 @@ fn reset(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     if server.clients[call.client].has(ClientFlags::REPLICA | ClientFlags::PRIMARY) {
         return Err(err!("can only reset normal client connections"));
     }
-    server.leave_modes(call.client);
+    server.clients.end_transaction(call.client);
+    server.messaging.forget(&mut server.clients, call.client);
     set_protocol(server, call, Protocol::Resp2);
-    server.log_out(call.client);
+    server.acl.log_out(&mut server.clients, call.client);
     let client = &mut server.clients[call.client];
     (client.db, client.name) = (0, String::new());
     client.flags -= ClientFlags::REPLY_OFF

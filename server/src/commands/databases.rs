@@ -39,7 +39,8 @@ pub(super) fn flushes_in_background(config: &Config, words: &[Arg]) -> Outcome<b
 }
 
 fn flush(server: &mut Server, call: &mut Call, args: &[Arg], only: Option<usize>) -> Outcome {
-    let removed = server.flush_databases(only, flushes_in_background(&server.config, &args[1..])?);
+    let in_background = flushes_in_background(&server.config, &args[1..])?;
+    let removed = server.dataset().flush(only, in_background);
     server.keyspace.add_dirty(removed);
     // A replica may have keys of its own.
     call.verdict.propagate = Propagate::Always(Targets::all());
@@ -67,10 +68,9 @@ fn swapdb(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
             .ok_or_else(|| err!("invalid {which} DB index"))
     };
     let (first, second) = (index(&args[1], "first")?, index(&args[2], "second")?);
-    server.swap_databases(
-        server.data_settings.database(first)?,
-        server.data_settings.database(second)?,
-    );
+    let (first, second) =
+        (server.data_settings.database(first)?, server.data_settings.database(second)?);
+    server.dataset().swap(first, second);
     server.keyspace.add_dirty(1);
     call.reply.ok();
     Ok(())
@@ -105,7 +105,7 @@ fn shutdown(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     }
     server.shut_down(flags).map_err(|_| SHUTDOWN_FAILED)?;
     if !server.shutdown.is_done() && !server.clients[call.client].has(ClientFlags::NEVER_BLOCKS) {
-        server.block(call.client, call.command, Reason::Shutdown, None);
+        server.clients.block(call.client, call.command, Reason::Shutdown, None, &server.clock);
     }
     Ok(())
 }

@@ -11,6 +11,7 @@ use super::scripts::invocation;
 use super::scripts::load_error;
 use crate::clients::ClientFlags;
 use crate::scripts::LoadingHost;
+use crate::serving::run_script;
 use command::KeyPermissions;
 
 #[rustfmt::skip]
@@ -82,7 +83,7 @@ fn fcall(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
         .cloned()
         .ok_or_else(|| err!("Function not found"))?;
     let key_count = args[2].to_integer().ok_or_else(|| err!("Bad number of keys provided"))?;
-    server.run_script(call, &function, &invocation(args, key_count)?)
+    run_script(server, call, &function, &invocation(args, key_count)?)
 }
 
 /// Changes the libraries. If that succeeds, the command is passed on.

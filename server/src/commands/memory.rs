@@ -1,9 +1,7 @@
 //! `MEMORY`.
 
-use object::number::human_bytes;
-
 use super::prelude::*;
-use crate::observe::MemoryUse;
+use crate::reports::memory_use;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Row] = &[
@@ -46,8 +44,8 @@ fn usage(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
 }
 
 fn stats(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    let (memory, reply) = (server.memory_use(), &mut *call.reply);
-    let keys: usize = memory.databases.iter().map(|&(db, _)| server.keyspace.key_count(db)).sum();
+    let (memory, reply) = (memory_use(server), &mut *call.reply);
+    let keys: usize = memory.databases.iter().map(|it| server.keyspace.key_count(it.db)).sum();
     let sizes = |reply: &mut resp::Reply, fields: &[(&str, usize)]| {
         fields.iter().for_each(|&(name, bytes)| reply.integer_field(name, bytes as i64));
     };
@@ -62,12 +60,13 @@ fn stats(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
             ("clients.slaves", memory.replica_clients),
             ("clients.normal", memory.normal_clients),
             ("cluster.links", memory.cluster_links),
-            ("aof.buffer", memory.log_buffer),
+            ("aof.buffer", memory.aof_buffer),
             ("lua.caches", memory.scripts),
             ("functions.caches", memory.functions),
         ],
     );
-    for &(db, db::Overhead { tables: main, expiry_index: expires, .. }) in &memory.databases {
+    for &observe::DatabaseOverhead { db, tables: main, expiry_index: expires } in &memory.databases
+    {
         reply.bulk(format!("db.{db}"));
         reply.map(2);
         sizes(reply, &[("overhead.hashtable.main", main), ("overhead.hashtable.expires", expires)]);
@@ -103,33 +102,8 @@ fn stats(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     Ok(())
 }
 
-fn findings(memory: &MemoryUse) -> Vec<String> {
-    const NOTABLE: usize = 10 << 20;
-    let checks = [
-        (
-            memory.peak - memory.used,
-            "more were in use at the peak; MEMORY PURGE returns what is still held",
-        ),
-        (
-            memory.resident.saturating_sub(memory.used + memory.interpreters),
-            "are resident but not in use; try MEMORY PURGE",
-        ),
-        (memory.normal_clients, "are in clients' buffers; CLIENT LIST shows whose"),
-        (memory.replica_clients, "wait for replicas, which cannot keep up"),
-        (memory.shared_by_clients, "remember the keys that clients track or wait for"),
-        (
-            memory.scripts + memory.interpreters,
-            "are held by Lua; SCRIPT FLUSH frees the scripts that SCRIPT LOAD has kept",
-        ),
-    ];
-    let notable = checks.iter().filter(|(bytes, _)| *bytes > NOTABLE.max(memory.used / 2));
-    notable.map(|(bytes, what)| format!("* {} {what}.\n", human_bytes(*bytes as u64))).collect()
-}
-
 fn doctor(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    let findings = findings(&server.memory_use()).concat();
-    let nothing = "Nothing is unusual in this server's use of memory.\n";
-    call.reply.verbatim(*b"txt", if findings.is_empty() { nothing } else { &findings });
+    call.reply.verbatim(*b"txt", memory_use(server).diagnosis());
     Ok(())
 }
 

@@ -90,19 +90,18 @@ const MODULE: &[Row] = &[
 
 fn info(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     server.memory_marks.note_peak();
-    call.reply.verbatim(*b"txt", server.info(&args[1..]));
+    call.reply.verbatim(*b"txt", crate::reports::info(server, &args[1..]));
     Ok(())
 }
 
 fn monitor(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    let client = &mut server.clients[call.client];
+    let client = &server.clients[call.client];
     if client.has(ClientFlags::NEVER_BLOCKS) {
         return Err(err!("MONITOR isn't allowed for DENY BLOCKING client"));
     }
     // Redis does not answer one that is streaming already.
     if !client.has(ClientFlags::MONITOR | ClientFlags::REPLICA) {
-        client.flags.insert(ClientFlags::MONITOR);
-        server.monitors.push(call.client);
+        server.messaging.start_monitoring(&mut server.clients, call.client);
         call.reply.ok();
     }
     Ok(())
@@ -115,7 +114,7 @@ fn slowlog_get(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
         [count] => count.at_least(0, "count should be greater than or equal to -1")?,
         _ => return Err(CommandError::bad_subcommand(args)),
     };
-    let (calls, reply) = (server.slow_log.calls.iter().take(count), &mut *call.reply);
+    let (calls, reply) = (server.slow_log.iter().take(count), &mut *call.reply);
     reply.array(calls.len());
     for slow in calls {
         reply.array(6);
@@ -130,32 +129,32 @@ fn slowlog_get(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
 }
 
 fn slowlog_len(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    call.reply.count(server.slow_log.calls.len());
+    call.reply.count(server.slow_log.iter().len());
     Ok(())
 }
 
 fn slowlog_reset(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    server.slow_log.calls.clear();
+    server.slow_log.clear();
     call.reply.ok();
     Ok(())
 }
 
 fn latency_latest(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    call.reply.array(server.latency.events.len());
-    for (event, history) in &server.latency.events {
-        let last = history.spikes[history.spikes.len() - 1];
+    call.reply.array(server.latency.events().len());
+    for (event, history) in server.latency.events() {
+        let last = history.last();
         call.reply.array(4);
         call.reply.integer_field(event, last.unix_seconds);
         call.reply.integer(last.milliseconds as i64);
-        call.reply.integer(history.worst_ms as i64);
+        call.reply.integer(history.worst_ms() as i64);
     }
     Ok(())
 }
 
 fn latency_history(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    let history = server.latency.events.get(&*args[2].to_string());
-    call.reply.array(history.map_or(0, |history| history.spikes.len()));
-    for spike in history.into_iter().flat_map(|history| &history.spikes) {
+    let history = server.latency.history(&args[2].to_string());
+    call.reply.array(history.map_or(0, |history| history.spikes().len()));
+    for spike in history.into_iter().flat_map(|history| history.spikes()) {
         call.reply.array(2);
         call.reply.integer(spike.unix_seconds);
         call.reply.integer(spike.milliseconds as i64);
@@ -165,21 +164,21 @@ fn latency_history(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcom
 
 fn latency_graph(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let event = args[2].to_string();
-    let history = server.latency.events.get(&*event);
+    let history = server.latency.history(&event);
     let history = history.ok_or_else(|| err!("No samples available for event '{event}'"))?;
     call.reply.verbatim(*b"txt", history.graph(&event, server.clock.unix_seconds()));
     Ok(())
 }
 
 fn latency_doctor(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    call.reply.verbatim(*b"txt", server.latency.diagnosis(server.config.latency_monitor_threshold));
+    call.reply.verbatim(*b"txt", server.latency.diagnosis());
     Ok(())
 }
 
 fn latency_reset(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    let (events, names) = (&mut server.latency.events, &args[2..]);
+    let names = &args[2..];
     let is_named = |event: &str| names.iter().any(|name| name.bytes == event.as_bytes());
-    call.reply.count(events.extract_if(.., |event, _| names.is_empty() || is_named(event)).count());
+    call.reply.count(server.latency.reset(|event| names.is_empty() || is_named(event)));
     Ok(())
 }
 

@@ -42,7 +42,7 @@ fn bgsave(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     } else if server.can_take_snapshot() {
         server.save_in_background().map_err(|_| SAVE_FAILED)?;
         call.reply.simple("Background saving started");
-    } else if may_wait || server.depth > 1 {
+    } else if may_wait || server.nesting.is_command_nested() {
         server.persistence.schedule_save();
         call.reply.simple("Background saving scheduled");
     } else {

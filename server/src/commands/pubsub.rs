@@ -1,43 +1,44 @@
 //! Publishing and subscribing (book chapter 18).
 
-use command::{Channels, Command};
+use command::Channels;
 use object::glob;
 
 use super::prelude::*;
-use crate::clients::{ClientFlags, Topic};
+use crate::clients::ClientFlags;
 use datatypes::Propagate;
 use datatypes::Targets;
+use pubsub::Topic::{self, Channel, Pattern, ShardChannel};
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Row] = &[
-    Row::new("subscribe", -2, subscribe)
+    Row::new("subscribe", -2, |server, call, args| subscribe(server, call, args, Channel))
         .flags(flags!(PUBSUB | NOSCRIPT | LOADING | STALE | SENTINEL | CHANGES_SUBSCRIPTIONS))
         .channels(Channels::All)
         .docs("2.0.0", "channel...", "Listens to channels."),
-    Row::new("psubscribe", -2, subscribe)
+    Row::new("psubscribe", -2, |server, call, args| subscribe(server, call, args, Pattern))
         .flags(flags!(PUBSUB | NOSCRIPT | LOADING | STALE | SENTINEL | CHANGES_SUBSCRIPTIONS))
         .channels(Channels::AllPatterns)
         .docs("2.0.0", "pattern...", "Listens to the channels that match patterns."),
-    Row::new("ssubscribe", -2, subscribe)
+    Row::new("ssubscribe", -2, |server, call, args| subscribe(server, call, args, ShardChannel))
         .flags(flags!(PUBSUB | NOSCRIPT | LOADING | STALE | CHANGES_SUBSCRIPTIONS))
         .keys(&[KeySpec::at(1, access!(NOT_KEY)).range(-1, 1)])
         .channels(Channels::All)
         .docs("7.0.0", "shardchannel...", "Listens to shard channels."),
-    Row::new("unsubscribe", -1, unsubscribe)
+    Row::new("unsubscribe", -1, |server, call, args| unsubscribe(server, call, args, Channel))
         .flags(flags!(PUBSUB | NOSCRIPT | LOADING | STALE | SENTINEL | CHANGES_SUBSCRIPTIONS))
         .docs("2.0.0", "[channel...]", "Stops listening to some channels, or to all."),
-    Row::new("punsubscribe", -1, unsubscribe)
+    Row::new("punsubscribe", -1, |server, call, args| unsubscribe(server, call, args, Pattern))
         .flags(flags!(PUBSUB | NOSCRIPT | LOADING | STALE | SENTINEL | CHANGES_SUBSCRIPTIONS))
         .docs("2.0.0", "[pattern...]", "Stops listening to some patterns, or to all."),
-    Row::new("sunsubscribe", -1, unsubscribe)
+    Row::new("sunsubscribe", -1, |server, call, args| unsubscribe(server, call, args, ShardChannel))
         .flags(flags!(PUBSUB | NOSCRIPT | LOADING | STALE | CHANGES_SUBSCRIPTIONS))
         .keys(&[KeySpec::at(1, access!(NOT_KEY)).range(-1, 1)])
         .docs("7.0.0", "[shardchannel...]", "Stops listening to some shard channels, or to all."),
-    Row::new("publish", 3, publish)
+    Row::new("publish", 3, |server, call, args| publish(server, call, args, Channel))
         .flags(flags!(PUBSUB | LOADING | STALE | FAST | MAY_REPLICATE | SENTINEL))
         .channels(Channels::First)
         .docs("2.0.0", "channel message", "Sends a message to a channel's listeners."),
-    Row::new("spublish", 3, publish)
+    Row::new("spublish", 3, |server, call, args| publish(server, call, args, ShardChannel))
         .flags(flags!(PUBSUB | LOADING | STALE | FAST | MAY_REPLICATE))
         .keys(&[KeySpec::at(1, access!(NOT_KEY))])
         .channels(Channels::First)
@@ -47,16 +48,20 @@ pub(super) const COMMANDS: &[Row] = &[
 
 #[rustfmt::skip]
 const PUBSUB: &[Row] = &[
-    Row::new("pubsub|channels", -2, channels)
+    Row::new("pubsub|channels", -2,
+             |server, call, args| channels(server, call, args, Channel))
         .flags(flags!(PUBSUB | LOADING | STALE))
         .docs("2.8.0", "[pattern]", "Returns the channels that have a listener."),
-    Row::new("pubsub|shardchannels", -2, channels)
+    Row::new("pubsub|shardchannels", -2,
+             |server, call, args| channels(server, call, args, ShardChannel))
         .flags(flags!(PUBSUB | LOADING | STALE))
         .docs("7.0.0", "[pattern]", "Returns the shard channels that have a listener."),
-    Row::new("pubsub|numsub", -2, numsub)
+    Row::new("pubsub|numsub", -2,
+             |server, call, args| numsub(server, call, args, Channel))
         .flags(flags!(PUBSUB | LOADING | STALE))
         .docs("2.8.0", "[channel...]", "Returns the number of listeners of each channel."),
-    Row::new("pubsub|shardnumsub", -2, numsub)
+    Row::new("pubsub|shardnumsub", -2,
+             |server, call, args| numsub(server, call, args, ShardChannel))
         .flags(flags!(PUBSUB | LOADING | STALE))
         .docs("7.0.0", "[shardchannel...]",
               "Returns the number of listeners of each shard channel."),
@@ -66,56 +71,53 @@ const PUBSUB: &[Row] = &[
     Row::help("pubsub|help", "6.2.0"),
 ];
 
-fn topic_of(command: &Command) -> Topic {
-    match command.short_name() {
-        "psubscribe" | "punsubscribe" => Topic::Pattern,
-        "ssubscribe" | "sunsubscribe" | "spublish" | "shardchannels" | "shardnumsub" => {
-            Topic::ShardChannel
-        }
-        _ => Topic::Channel,
-    }
-}
-
-fn subscribe(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    let (topic, client) = (topic_of(&call.command), &mut server.clients[call.client]);
+fn subscribe(server: &mut Server, call: &mut Call, args: &[Arg], topic: Topic) -> Outcome {
+    let client = &server.clients[call.client];
     // Redis has always let a transaction subscribe, but not to shard channels.
-    let is_excused = client.has(ClientFlags::IN_EXEC) && topic != Topic::ShardChannel;
+    let is_excused = client.has(ClientFlags::IN_EXEC) && topic != ShardChannel;
     if client.has(ClientFlags::NEVER_BLOCKS) && !is_excused {
         let name = call.command.name.to_uppercase();
         return Err(err!("{name} isn't allowed for a DENY BLOCKING client"));
     }
     for name in &args[1..] {
-        server.subscriptions.subscribe(call.client, client, topic, name);
-        client.confirm(call.reply, topic, "subscribe", Some(name));
+        server.messaging.subscribe(&mut server.clients, call.client, topic, name).write(call.reply);
     }
     Ok(())
 }
 
-fn unsubscribe(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    let (topic, client) = (topic_of(&call.command), &mut server.clients[call.client]);
+fn unsubscribe(server: &mut Server, call: &mut Call, args: &[Arg], topic: Topic) -> Outcome {
     let names: Vec<_> = match &args[1..] {
-        [] => client.subscribed(topic).map(<[u8]>::to_vec).collect(),
+        [] => server
+            .messaging
+            .subscriptions()
+            .names_of(call.client, topic)
+            .map(<[u8]>::to_vec)
+            .collect(),
         names => names.iter().map(|name| name.to_vec()).collect(),
     };
     for name in &names {
-        server.subscriptions.unsubscribe(call.client, client, topic, name);
-        client.confirm(call.reply, topic, "unsubscribe", Some(name));
+        server
+            .messaging
+            .unsubscribe(&mut server.clients, call.client, topic, Some(name))
+            .write(call.reply);
     }
     if names.is_empty() {
-        client.confirm(call.reply, topic, "unsubscribe", None);
+        server
+            .messaging
+            .unsubscribe(&mut server.clients, call.client, topic, None)
+            .write(call.reply);
     }
     Ok(())
 }
 
-fn publish(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+fn publish(server: &mut Server, call: &mut Call, args: &[Arg], topic: Topic) -> Outcome {
     if server.config.origin.sentinel_mode {
         return super::sentinel::publish(server, call, args);
     }
-    let topic = topic_of(&call.command);
-    call.reply.count(server.subscriptions.publish(&mut server.clients, topic, &args[1], &args[2]));
+    call.reply.count(server.messaging.publish(&mut server.clients, topic, &args[1], &args[2]));
     if server.cluster.is_some() {
         return server.with_cluster(|machine| match topic {
-            Topic::ShardChannel => machine.publish_to_shard(&args[1], &args[2]),
+            ShardChannel => machine.publish_to_shard(&args[1], &args[2]),
             _ => machine.publish(&args[1], &args[2]),
         });
     }
@@ -123,26 +125,26 @@ fn publish(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     Ok(())
 }
 
-fn channels(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+fn channels(server: &mut Server, call: &mut Call, args: &[Arg], topic: Topic) -> Outcome {
     if args.len() > 3 {
         return Err(CommandError::bad_subcommand(args));
     }
-    let names = server.subscriptions.names(topic_of(&call.command));
+    let names = server.messaging.subscriptions().names(topic);
     let is_wanted = |name: &&[u8]| args.get(2).is_none_or(|pattern| glob::matches(pattern, name));
     call.reply.bulks(names.filter(is_wanted).collect::<Vec<_>>());
     Ok(())
 }
 
-fn numsub(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+fn numsub(server: &mut Server, call: &mut Call, args: &[Arg], topic: Topic) -> Outcome {
     call.reply.array(2 * (args.len() - 2));
     for name in &args[2..] {
         call.reply.bulk(name);
-        call.reply.count(server.subscriptions.subscribers(topic_of(&call.command), name).count());
+        call.reply.count(server.messaging.subscriptions().subscribers(topic, name).count());
     }
     Ok(())
 }
 
 fn numpat(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    call.reply.count(server.subscriptions.names(Topic::Pattern).len());
+    call.reply.count(server.messaging.subscriptions().names(Pattern).len());
     Ok(())
 }

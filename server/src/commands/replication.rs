@@ -178,11 +178,11 @@ fn psync(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     // Messages for a subscriber or a monitor would land in the middle of the stream.
     let is_plain =
         !client.has(ClientFlags::PRIMARY | ClientFlags::MONITOR | ClientFlags::SUBSCRIBED);
-    let Some(link) = client.link.as_ref().filter(|_| is_plain) else {
+    let Some(connection) = client.connection.as_ref().filter(|_| is_plain) else {
         return Err(err!("SYNC and PSYNC are invalid with pending output"));
     };
-    let host = link
-        .peer()
+    let host = connection
+        .peer
         .socket()
         .map_or_else(|| "127.0.0.1".into(), |peer| peer.ip().to_canonical().to_string());
     server.check_may_serve_sync(PeerId(call.client.0))?;
@@ -195,9 +195,8 @@ fn psync(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     }
     let client = &mut server.clients[call.client];
     client.flags.insert(ClientFlags::REPLICA);
-    if let Some(link) = client.link.as_ref().filter(|_| server.config.repl_disable_tcp_nodelay) {
-        // If this fails, writes only leave sooner than asked.
-        let _ = link.stream().set_nodelay(false);
+    if server.config.repl_disable_tcp_nodelay {
+        server.links.allow_delay(call.client);
     }
     Ok(())
 }

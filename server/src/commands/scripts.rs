@@ -5,7 +5,8 @@ use scripting::{Digest, LoadError};
 use super::databases::flushes_in_background;
 use super::prelude::*;
 use crate::clients::ClientFlags;
-use crate::scripts::{Invocation, NO_DEBUGGER};
+use crate::scripts::NO_DEBUGGER;
+use crate::serving::{Invocation, run_script};
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Row] = &[
@@ -83,7 +84,7 @@ fn eval(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let invocation = invocation(args, args[2].integer()?)?;
     let script = server.scripts.cache.load_evictable(&args[1]).map_err(load_error)?;
     server.stats.evicted_scripts += server.scripts.cache.take_evicted_count();
-    server.run_script(call, &script, &invocation)
+    run_script(server, call, &script, &invocation)
 }
 
 fn evalsha(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
@@ -94,7 +95,7 @@ fn evalsha(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let invocation = invocation(args, args[2].integer()?)?;
     let script = Digest::parse(&args[1]).and_then(|digest| server.scripts.cache.touch(digest));
     let script = script.ok_or(NO_SCRIPT)?.clone();
-    server.run_script(call, &script, &invocation)
+    run_script(server, call, &script, &invocation)
 }
 
 /// With `SYNC`, a script's writes stay, so running it straight through is a session without stops.

@@ -33,7 +33,7 @@ fn multi(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     if transaction.is_some() {
         return Err(err!("MULTI calls can not be nested"));
     }
-    *transaction = Some(Box::new(Transaction::new()));
+    *transaction = Some(Box::new(Transaction::default()));
     call.reply.ok();
     Ok(())
 }
@@ -44,18 +44,21 @@ fn discard(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
 }
 
 fn exec(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    let transaction = server.clients[call.client].transaction.take();
+    let transaction = transaction.ok_or_else(|| err!("EXEC without MULTI"))?;
+    let is_tripped = server.clients.is_watch_tripped(call.client, &server.keyspace);
+    server.clients.unwatch_all(call.client);
     let client = &mut server.clients[call.client];
-    let transaction = client.transaction.take().ok_or_else(|| err!("EXEC without MULTI"))?;
-    let is_tripped = client.is_watch_tripped(&server.keyspace);
     // `CLIENT REPLY` applies to each part of the reply, since confirmations are never muted.
     let is_heard = !client.has(ClientFlags::MUTED);
-    server.watches.unwatch_all(call.client, client);
-    if transaction.failed {
+    if transaction.is_doomed() {
         return Err(CommandError::new(
             "EXECABORT Transaction discarded because of previous errors.",
         ));
     } else if is_tripped {
-        is_heard.then(|| call.reply.null_array());
+        if is_heard {
+            call.reply.null_array();
+        }
         return Ok(());
     }
 
@@ -64,9 +67,11 @@ fn exec(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     let never_blocked = client.has(ClientFlags::NEVER_BLOCKS);
     client.flags.insert(ClientFlags::NEVER_BLOCKS | ClientFlags::IN_EXEC);
     let start = call.reply.mark();
-    is_heard.then(|| call.reply.array(transaction.commands.len()));
-    for (command, args) in &transaction.commands {
-        server.call_queued(call.client, *command, &args.args(), call.reply);
+    if is_heard {
+        call.reply.array(transaction.commands().len());
+    }
+    for queued in transaction.commands() {
+        server.call_queued(call.client, queued, call.reply);
         // Past its output limit the client gets nothing, but its transaction still runs whole.
         server.clients.enforce_output_limit(call.client, call.reply.len());
         if server.clients[call.client].has(ClientFlags::CLOSED) {
@@ -80,19 +85,18 @@ fn exec(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
 }
 
 fn watch(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    let client = &mut server.clients[call.client];
-    if client.transaction.is_some() {
+    if server.clients[call.client].transaction.is_some() {
         return Err(err!("WATCH inside MULTI is not allowed"));
     }
     for key in &args[1..] {
-        server.watches.watch(call.client, client, key, &server.keyspace);
+        server.clients.watch(call.client, key, &server.keyspace);
     }
     call.reply.ok();
     Ok(())
 }
 
 fn unwatch(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    server.watches.unwatch_all(call.client, &mut server.clients[call.client]);
+    server.clients.unwatch_all(call.client);
     call.reply.ok();
     Ok(())
 }

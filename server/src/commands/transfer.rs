@@ -155,7 +155,7 @@ impl<'a> Migration<'a> {
 
     fn run(&mut self, server: &mut Server, host: &Arg, port: &Arg, timeout: Duration) -> Outcome {
         let (targets, mut may_retry) = (&mut server.persistence.migration_targets, true);
-        let (tls, resolver) = (server.tls.to_nodes.as_ref(), &mut server.resolver);
+        let (tls, resolver) = (server.network.tls.to_nodes.as_ref(), &mut server.network.resolver);
         let port = port.to_integer().and_then(|port| port.try_into().ok());
         loop {
             let target = port.and_then(|port| {

@@ -104,7 +104,7 @@ fn live(
         Error(format!("Can't open the log file {}: {error}", file.display()))
     })?;
     let outcome = Server::new(config, log.clone()).and_then(|mut server| {
-        let outcome = server.serve_host(clock, ready, inbox);
+        let outcome = serve_host(&mut server, clock, ready, inbox);
         let disposal = mem::take(server.keyspace.disposal_mut());
         drop(server);
         disposal.finish();
@@ -124,64 +124,68 @@ fn live(
     })
 }
 
-impl Server {
-    fn serve_host(
-        &mut self,
-        clock: Adjustment,
-        ready: &Sender<Contact>,
-        inbox: &Receiver<Order>,
-    ) -> anyhow::Result<()> {
-        self.clock.start_from(clock);
-        self.keyspace.set_now_ms(self.clock.unix_ms());
-        let address = self.local_address().context("Configured to not listen on TCP")?;
-        self.load_data()?;
-        if !self.shutdown.is_done() {
-            self.log.notice(format_args!("Ready to accept connections at {address}"));
-            let (waker, stop_request) = (self.reactor.waker(), self.shutdown.stop_request());
-            let _ = ready.send(Contact { address, waker, stop_request });
-        }
-        let mut events = Vec::new();
-        while !self.shutdown.is_done() {
-            // The turns that an order takes may have used up the waking for the next one.
-            if self.shutdown.is_wanted_by_host() {
-                self.stop_for_host();
-            } else if let Ok((clock, _token)) = inbox.try_recv() {
-                self.jump_in_time(clock);
-            } else {
-                self.turn(self.time_to_sleep(), &mut events);
-            }
-        }
-        self.shutdown.take_failure().map_or(Ok(()), |failure| Err(anyhow::anyhow!(failure)))
+fn serve_host(
+    server: &mut Server,
+    clock: Adjustment,
+    ready: &Sender<Contact>,
+    inbox: &Receiver<Order>,
+) -> anyhow::Result<()> {
+    server.clock.start_from(clock);
+    server.keyspace.set_now_ms(server.clock.unix_ms());
+    let address = local_address(server).context("Configured to not listen on TCP")?;
+    server.load_data()?;
+    if !server.shutdown.is_done() {
+        server.log.notice(format_args!("Ready to accept connections at {address}"));
+        let (waker, stop_request) =
+            (server.network.reactor.waker(), server.shutdown.stop_request());
+        let _ = ready.send(Contact { address, waker, stop_request });
     }
+    let mut events = Vec::new();
+    while !server.shutdown.is_done() {
+        // The turns that an order takes may have used up the waking for the next one.
+        if server.shutdown.is_wanted_by_host() {
+            server.stop_for_host();
+        } else if let Ok((clock, _token)) = inbox.try_recv() {
+            jump_in_time(server, clock);
+        } else {
+            server.turn(server.time_to_sleep(), &mut events);
+        }
+    }
+    server.shutdown.take_failure().map_or(Ok(()), |failure| Err(anyhow::anyhow!(failure)))
+}
 
-    fn local_address(&self) -> Option<SocketAddr> {
-        let mut address = self.listeners.iter().find_map(|listener| match listener.address() {
-            Address::Tcp(address) if address.port() == self.config.port => Some(*address),
+fn local_address(server: &Server) -> Option<SocketAddr> {
+    let mut address =
+        server.network.listeners.iter().find_map(|listener| match listener.address() {
+            Address::Tcp(address) if address.port() == server.config.port => Some(*address),
             _ => None,
         })?;
-        if address.ip().is_unspecified() {
-            let loopback: IpAddr =
-                if address.is_ipv4() { Port::HOST.into() } else { Ipv6Addr::LOCALHOST.into() };
-            address.set_ip(loopback);
-        }
-        Some(address)
+    if address.ip().is_unspecified() {
+        let loopback: IpAddr =
+            if address.is_ipv4() { Port::HOST.into() } else { Ipv6Addr::LOCALHOST.into() };
+        address.set_ip(loopback);
     }
+    Some(address)
+}
 
-    fn jump_in_time(&mut self, clock: Adjustment) {
-        // One turn accepts a connection, and the next reads its request.
-        self.turn_at_once();
-        self.turn_at_once();
-        self.clock.adjust(clock);
-        self.cron.notice_timer();
-        while self.turn_at_once() && self.has_keys_due() && !self.shutdown.is_wanted_by_host() {}
-    }
+fn jump_in_time(server: &mut Server, clock: Adjustment) {
+    // One turn accepts a connection, and the next reads its request.
+    turn_at_once(server);
+    turn_at_once(server);
+    server.clock.adjust(clock);
+    server.cron.notice_timer();
+    while turn_at_once(server) && has_keys_due(server) && !server.shutdown.is_wanted_by_host() {}
+}
 
-    /// Returns whether the server was still running.
-    fn turn_at_once(&mut self) -> bool {
-        let is_running = !self.shutdown.is_done();
-        if is_running {
-            self.turn(Some(Duration::ZERO), &mut Vec::new());
-        }
-        is_running
+/// Returns whether the server was still running.
+fn turn_at_once(server: &mut Server) -> bool {
+    let is_running = !server.shutdown.is_done();
+    if is_running {
+        server.turn(Some(Duration::ZERO), &mut Vec::new());
     }
+    is_running
+}
+
+fn has_keys_due(server: &Server) -> bool {
+    server.cron.until_expiry_ms(&server.keyspace, server.clock.unix_ms()) <= 0
 }

@@ -4,8 +4,8 @@ use super::LastSnapshot;
 use super::loading::Loading;
 use super::logging::State;
 use crate::clock::Clock;
-use crate::observe::Report;
 use crate::server::Server;
+use observe::Report;
 
 fn status(has_failed: bool) -> &'static str {
     if has_failed { "err" } else { "ok" }
@@ -36,7 +36,7 @@ impl Loading {
 impl Server {
     /// The fields of `INFO persistence`.
     pub(crate) fn report_persistence(&self, report: &mut Report) {
-        let (persistence, counters) = (&self.persistence, &self.stats.persistence);
+        let (persistence, counters) = (&self.persistence, &self.persistence.counters);
         let (saving, rewriting, logging) =
             (&persistence.saving, &persistence.rewriting, &persistence.logging);
         let progress = persistence
@@ -96,6 +96,6 @@ impl Server {
             "aof_pending_bio_fsync",
             appender.and_then(aof::Appender::syncing_since_ms).is_some(),
         );
-        report.field("aof_delayed_fsync", self.stats.persistence.late_syncs);
+        report.field("aof_delayed_fsync", self.persistence.counters.late_syncs);
     }
 }

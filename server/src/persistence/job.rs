@@ -85,7 +85,7 @@ impl Persistence {
 impl Server {
     /// A snapshot in the middle of a transaction would hold only half of it.
     pub(crate) fn can_take_snapshot(&self) -> bool {
-        !self.persistence.is_taking_snapshot() && self.depth <= 1
+        !self.persistence.is_taking_snapshot() && !self.nesting.is_command_nested()
     }
 
     /// Starts a snapshot of what `contents` gives. Its job is to be set next.
@@ -98,10 +98,10 @@ impl Server {
         self.keyspace.set_now_ms(self.clock.unix_ms());
         let snapshot = Snapshot::start(&self.config, contents(self), &mut self.keyspace, sink)?;
         let Some(child_id) = snapshot.child_id() else { return Ok(snapshot) };
-        self.stats.persistence.forks += 1;
+        self.persistence.counters.forks += 1;
         let elapsed_ns = self.clock.tick() - started_ns;
-        self.stats.persistence.latest_fork_us = elapsed_ns / 1000;
-        self.note_latency("fork", elapsed_ns);
+        self.persistence.counters.latest_fork_us = elapsed_ns / 1000;
+        self.latency.note("fork", elapsed_ns, self.clock.unix_seconds());
         if let Err(error) = self.oom_score.apply_to_child(child_id, &self.config) {
             self.log.warning(format_args!("Unable to write the child's oom_score_adj: {error}"));
         }
@@ -120,8 +120,11 @@ impl Server {
             if let Some(job) = &mut self.persistence.job {
                 job.snapshot.note_peak(&self.keyspace);
             }
-            self.for_a_slice(|Self { persistence, keyspace, .. }| {
-                persistence.job.as_mut().is_some_and(|job| job.snapshot.work(keyspace))
+            self.clock.for_a_slice(|| {
+                self.persistence
+                    .job
+                    .as_mut()
+                    .is_some_and(|job| job.snapshot.work(&mut self.keyspace))
             });
             self.collect_snapshot();
         }

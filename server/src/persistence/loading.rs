@@ -204,7 +204,7 @@ impl Server {
             self.keyspace.set_now_ms(self.clock.unix_ms());
             self.is_loading = false;
         }
-        self.turn_while_busy();
+        self.inner_turn();
         self.is_loading = true;
         self.swap_old_data();
         ensure!(!self.shutdown.is_done(), "the server was shut down meanwhile");
@@ -379,7 +379,10 @@ impl Server {
 
     /// Drops all that a snapshot holds, before another is loaded.
     pub(crate) fn discard_data(&mut self, in_background: bool) {
-        self.flush_databases(None, in_background);
+        {
+            let in_background = in_background;
+            self.dataset().flush(None, in_background)
+        };
         self.scripts.libraries.flush();
     }
 

@@ -154,7 +154,7 @@ impl Persistence {
 impl Server {
     /// Sends the effects of commands to `appender` from now on, or nowhere.
     pub(super) fn set_appender(&mut self, mut appender: Option<Appender>) {
-        self.propagation.set_listening(Targets::AOF, appender.is_some());
+        self.effects.pending.set_listening(Targets::AOF, appender.is_some());
         appender.iter_mut().for_each(|appender| appender.set_checksum(self.config.aof_checksum));
         self.persistence.logging.appender = appender;
         self.persistence.logging.syncing_to = None;
@@ -202,9 +202,9 @@ impl Server {
     pub(super) fn turn_log_off(&mut self) {
         self.sync_log();
         if self.persistence.logging.is_behind() {
-            self.close_clients_at_gate();
+            self.clients.close_held();
         }
-        self.open_gate();
+        self.clients.release_replies(self.effects.end());
         self.stop_log();
     }
 
@@ -237,12 +237,10 @@ impl Server {
         self.flush_appender();
         self.watch_aof_files(has_writes);
         let elapsed_ns = self.clock.tick() - started_ns;
-        self.stats.turns.log_nanoseconds += elapsed_ns;
-        self.note_latency("aof-write", elapsed_ns);
-        if self.persistence.logging.is_behind() {
-            self.persistence.gate.shut();
-        } else {
-            self.open_gate();
+        self.stats.turns.aof_nanoseconds += elapsed_ns;
+        self.latency.note("aof-write", elapsed_ns, self.clock.unix_seconds());
+        if !self.persistence.logging.is_behind() {
+            self.clients.release_replies(self.effects.end());
         }
     }
 
@@ -269,7 +267,7 @@ impl Server {
             appender.syncing_since_ms().filter(|since_ms| now_ms - since_ms > LATE_SYNC_MS);
         if late_sync_ms.is_some() && late_sync_ms != logging.late_sync_ms {
             logging.late_sync_ms = late_sync_ms;
-            self.stats.persistence.late_syncs += 1;
+            self.persistence.counters.late_syncs += 1;
             self.log.notice("Asynchronous AOF fsync is taking too long (disk is busy?).");
         }
         logging.note_durability(self.replication.machine().offset(), has_begun_sync);

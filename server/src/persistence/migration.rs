@@ -9,7 +9,7 @@ use networking::Resolver;
 use networking::tls::{BlockingStream, Connector};
 use resp::Frame;
 
-use crate::serving::LOOKUP_PATIENCE;
+use crate::network::LOOKUP_PATIENCE;
 
 const CONNECTIONS_MAX: usize = 64;
 const IDLE_MS_MAX: i64 = 10_000;

@@ -38,7 +38,6 @@ pub(crate) use self::migration::Target;
 pub(crate) use self::snapshot::FileSink;
 use crate::embedding::NoDisk;
 use crate::server::Server;
-use crate::serving::Gate;
 use crate::shutdown::{ShutdownRefused, refuse_shutdown_unless};
 use command::{CommandError, Outcome};
 use config::{Config, SetError, ShutdownFlags};
@@ -66,7 +65,7 @@ pub(crate) struct Persistence {
     doubtful_dump: Option<aof::Fingerprint>,
     /// The uptime before which setting a replica's data aside is not tried again.
     sets_aside_from_ms: i64,
-    pub(crate) gate: Gate,
+    pub(crate) counters: Counters,
     pub(crate) migration_targets: migration::Targets,
     /// `DEBUG SET-SKIP-CHECKSUM-VALIDATION 1`.
     pub(crate) skips_checksums: bool,
@@ -94,7 +93,7 @@ impl Persistence {
             superseded_aof: None,
             doubtful_dump: None,
             sets_aside_from_ms: 0,
-            gate: Gate::default(),
+            counters: Counters::default(),
             migration_targets: Default::default(),
             skips_checksums: false,
             key_delay_us: Arc::default(),
@@ -186,7 +185,7 @@ impl Server {
             self.stop_log();
         }
         if !self.config.appendonly {
-            self.open_gate();
+            self.clients.release_replies(self.effects.end());
         }
         // When a `CONFIG SET` is taken back, `old` may be settings that were never applied.
         let is_off = self.persistence.logging.state == logging::State::Off;

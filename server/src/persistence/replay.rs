@@ -13,8 +13,8 @@ use super::logging::State;
 use super::position::Trail;
 use super::{LoadOptions, LoadedDump};
 use crate::clients::{ClientFlags, ClientId};
+use crate::replayed::{Failure, FailureKind};
 use crate::server::Server;
-use crate::serving::{Failure, FailureKind};
 use command::Arg;
 use config::{Config, PropagationErrorBehavior};
 use datatypes::Targets;
@@ -98,11 +98,11 @@ impl Server {
         };
         let files: Vec<_> =
             folder.manifest().files().map(describe).collect::<anyhow::Result<_>>()?;
-        let (muted, mut trail) = (self.propagation.mute(Targets::all()), Trail::default());
+        let (muted, mut trail) = (self.effects.pending.mute(Targets::all()), Trail::default());
         let loaded = self.while_loading(files.iter().map(|file| file.len).sum(), |server| {
             files.iter().try_for_each(|file| server.load_log_file(file, &mut trail))
         });
-        self.propagation.mute(muted);
+        self.effects.pending.mute(muted);
         loaded.map(|()| trail)
     }
 
@@ -116,8 +116,7 @@ impl Server {
             .with_context(|| format!("Unrecoverable error reading the append only file {path}"))?;
         verdict.fault.map_or(Ok(()), |fault| tolerate(&self.config, fault, file))?;
 
-        let client = self.clients.add(
-            None,
+        let client = self.clients.add_internal(
             ClientFlags::AUTHENTICATED | ClientFlags::REPLAYS | ClientFlags::NEVER_BLOCKS,
         );
         trail.begin_file();

@@ -116,7 +116,7 @@ impl Server {
         let snapshot = self
             .start_snapshot(Self::base_contents, base_sink(&self.config, &rewrite))
             .context("the snapshot cannot start")?;
-        self.stats.persistence.rewrites += 1;
+        self.persistence.counters.rewrites += 1;
         self.log.notice(format_args!(
             "Background append only file rewriting started by {}",
             snapshot.writer()

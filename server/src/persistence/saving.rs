@@ -118,7 +118,7 @@ impl Server {
     /// Saves now, while all clients wait. A background save would be older, and is cancelled.
     pub(crate) fn save(&mut self) -> Result<(), SaveFailed> {
         // Inside a transaction the data can be ahead of the stream.
-        self.save_now(self.depth <= 1)
+        self.save_now(!self.nesting.is_command_nested())
     }
 
     fn save_now(&mut self, with_position: bool) -> Result<(), SaveFailed> {
@@ -128,7 +128,7 @@ impl Server {
             self.cancel_rewrite();
             self.persistence.schedule_rewrite();
         }
-        self.stats.persistence.saves += 1;
+        self.persistence.counters.saves += 1;
         self.write_dump(with_position)
             .map_err(|error| self.report_failed_save("Error saving the DB to", &error))?;
         self.log.notice("DB saved on disk");
@@ -150,7 +150,7 @@ impl Server {
     }
 
     pub(crate) fn save_in_background(&mut self) -> Result<(), SaveFailed> {
-        self.stats.persistence.saves += 1;
+        self.persistence.counters.saves += 1;
         self.persistence.saving.tried_at_ms = self.clock.uptime_ms();
         self.persistence.saving.is_scheduled = false;
         self.start_save().map_err(|error| {

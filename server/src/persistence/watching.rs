@@ -34,8 +34,8 @@ impl Server {
     pub(super) fn watch_aof_files(&mut self, has_writes: bool) {
         let (logging, now_ms) = (&mut self.persistence.logging, self.clock.uptime_ms());
         let interval_ms = if has_writes { BUSY_INTERVAL_MS } else { IDLE_INTERVAL_MS };
-        // A script or a load is in the middle of its work if the depth is not 0.
-        if now_ms - logging.watch.looked_at_ms < interval_ms || self.depth > 0 {
+        // A script or a load is in the middle of its work unless the server is idle.
+        if now_ms - logging.watch.looked_at_ms < interval_ms || !self.nesting.is_idle() {
             return;
         }
         logging.watch.looked_at_ms = now_ms;

@@ -109,7 +109,10 @@ fn serve(mut config: Config, log: Log) -> anyhow::Result<()> {
     }
     if !server.shutdown.is_done() {
         announce_readiness(&server);
-        server.run();
+        let mut events = Vec::new();
+        while !server.shutdown.is_done() {
+            server.turn(server.time_to_sleep(), &mut events);
+        }
     }
     server.supervisor.tell("STOPPING=1\n", &server.log);
 
@@ -121,7 +124,7 @@ fn serve(mut config: Config, log: Log) -> anyhow::Result<()> {
 }
 
 fn announce_readiness(server: &Server) {
-    for kind in server.listeners.kinds() {
+    for kind in server.network.listeners.kinds() {
         server.log.notice(format_args!("Ready to accept connections {kind}"));
     }
     server.supervisor.report_ready(&server.log);

@@ -10,7 +10,8 @@ use ae::{Event, Reactor};
 use bytes::Bytes;
 use networking::{Link, Stream};
 
-use crate::serving::{Dialer, Source};
+use crate::network::Dialer;
+use crate::source::Source;
 
 const READ_LEN: usize = 64 * 1024;
 

@@ -37,7 +37,7 @@ impl Host for LoadingHost<'_> {
     }
 }
 
-pub(super) fn write_to_log(log: &Log, level: LogLevel, message: &[u8]) {
+pub(crate) fn write_to_log(log: &Log, level: LogLevel, message: &[u8]) {
     let message = String::from_utf8_lossy(message);
     match level {
         LogLevel::Debug => log.debug(message),

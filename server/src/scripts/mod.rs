@@ -1,18 +1,15 @@
 //! The driver of the `scripting` crate (book chapter 20): the scripts and libraries that the server
-//! holds, and the one that is running.
+//! holds, and the one that is running. `serving/script_host.rs` runs them.
 
-mod checks;
 mod garbage;
 mod loading;
-mod running;
 
-use scripting::{Libraries, Script, ScriptCache};
+use scripting::{Digest, Libraries, Script, ScriptCache, ScriptFlags};
 
-pub(crate) use loading::LoadingHost;
-pub(crate) use running::Invocation;
+pub(crate) use loading::{LoadingHost, write_to_log};
 
 use crate::clients::ClientId;
-use command::{CommandError, Outcome, OwnedArgs};
+use command::{Arg, CommandError, CommandRef, Flags, Outcome, OwnedArgs};
 use config::Config;
 
 pub(crate) const NO_DEBUGGER: CommandError = CommandError::new(
@@ -52,6 +49,10 @@ pub(crate) struct Busy {
 }
 
 impl Busy {
+    pub(crate) fn is_killed(&self) -> bool {
+        self.is_killed
+    }
+
     /// What other clients are told.
     pub(crate) fn error(&self) -> CommandError {
         if self.script.is_function() { BUSY_WITH_FUNCTION } else { BUSY_WITH_SCRIPT }
@@ -72,6 +73,34 @@ impl Scripts {
         self.cache.set_evictable_bytes_max(share_of_maxmemory.min(limit / 4));
     }
 
+    /// The flags by which a request is admitted, queued and paused. A script that has declared its
+    /// own is judged by those.
+    #[inline]
+    pub(crate) fn flags_of(&self, command: CommandRef, args: &[Arg<'_>]) -> Flags {
+        if !command.has(Flags::RUNS_LUA) {
+            return command.flags;
+        }
+        let Some(declared) = self.declared_flags(command, &args[1]) else { return command.flags };
+        let mut flags = command.flags - Flags::MAY_REPLICATE;
+        flags.set(Flags::WRITE, !declared.contains(ScriptFlags::NO_WRITES));
+        flags.set(
+            Flags::DENYOOM,
+            !declared.intersects(ScriptFlags::NO_WRITES | ScriptFlags::ALLOW_OOM),
+        );
+        flags.set(Flags::STALE, declared.contains(ScriptFlags::ALLOW_STALE));
+        flags
+    }
+
+    fn declared_flags(&self, command: CommandRef, script: &[u8]) -> Option<ScriptFlags> {
+        if command.has(Flags::RUNS_CACHED_SCRIPT) {
+            self.cache.get(Digest::parse(script)?)?.flags()
+        } else if command.has(Flags::RUNS_FUNCTION) {
+            self.libraries.function(script)?.flags()
+        } else {
+            ScriptFlags::declared_by(script).ok()?
+        }
+    }
+
     /// What `TIME` answers, if a script is running.
     pub(crate) fn frozen_unix_us(&self) -> Option<i64> {
         self.running_since_unix_us
@@ -80,6 +109,32 @@ impl Scripts {
     #[inline]
     pub(crate) fn busy(&self) -> Option<&Busy> {
         self.busy.as_ref()
+    }
+
+    /// The client that ran the last script's commands, for the next script.
+    pub(crate) fn take_client(&mut self) -> Option<ClientId> {
+        self.idle_client.take()
+    }
+
+    /// A script is running, and its `TIME` answers this.
+    pub(crate) fn freeze_time(&mut self, unix_us: i64) {
+        self.running_since_unix_us = Some(unix_us);
+    }
+
+    pub(crate) fn become_busy(&mut self, script: Script, request: OwnedArgs, started_ns: u64) {
+        self.busy = Some(Busy { script, request, started_ns, unkillable: None, is_killed: false });
+    }
+
+    /// Gives the reason, if there is one, why the busy script must not be stopped halfway.
+    pub(crate) fn set_unkillable(&mut self, reason: Option<CommandError>) {
+        if let Some(busy) = &mut self.busy {
+            busy.unkillable = reason;
+        }
+    }
+
+    /// The script has ended. `client` ran its commands.
+    pub(crate) fn finish_run(&mut self, client: ClientId) {
+        (self.idle_client, self.running_since_unix_us, self.busy) = (Some(client), None, None);
     }
 
     /// `SCRIPT KILL`, or for a function, `FUNCTION KILL`.

@@ -1,17 +1,17 @@
 //! Running one command, and the duties after it.
 
+use command::{Action, Arg, CommandError, CommandRef, Flags, Outcome, OwnedArgs};
+use datatypes::{Caller, Context, Effects, Propagate, Targets, Verdict};
 use db::Expired;
 use resp::Reply;
 
-use crate::clients::{ClientFlags, ClientId};
-use crate::server::Server;
-use crate::server::{Call, Handler};
-use command::{Action, Arg, CommandError, CommandRef, Flags, Outcome};
-use datatypes::Targets;
-use datatypes::{Caller, Context, Effects, Propagate, Verdict};
+use super::waits;
+use crate::clients::{ClientFlags, ClientId, Reason};
+use crate::replayed::error_since;
+use crate::server::{Call, Handler, Server};
 
 impl Server {
-    /// Runs a command that has passed its checks, for a client, a transaction, a script or the log.
+    /// Runs a command that has passed its checks, for a client, a transaction, a script or the AOF.
     /// An error has been written to `reply` by the time that it is returned.
     #[inline]
     pub(crate) fn call(
@@ -22,23 +22,23 @@ impl Server {
         reply: &mut Reply,
     ) -> Outcome {
         let started_ns = self.clock.uptime_ns();
-        if self.depth == 0 {
-            self.caller = Some(id);
+        if self.nesting.is_idle() {
+            self.clients.set_caller(id);
         }
         self.begin_unit();
         // A script is shown ahead of the commands that it calls.
-        if !self.monitors.is_empty() && command.has(Flags::SKIP_MONITOR) {
-            self.feed_monitors(id, command, args);
+        if self.messaging.has_monitors() && command.has(Flags::SKIP_MONITOR) {
+            feed_monitors(self, id, command, args);
         }
         let (db, mark) = (self.clients[id].db, reply.mark());
-        let (dirty, first_effect) = (self.keyspace.dirty(), self.propagation.len());
+        let (dirty, first_effect) = (self.keyspace.dirty(), self.effects.pending.len());
 
         let mut call = Call { client: id, command, reply, verdict: Verdict::default() };
         let outcome = match self.clients[id].has(ClientFlags::REPLAYS | ClientFlags::NO_TOUCH) {
-            true => self.run_handler_under_own_rules(&mut call, args),
-            false => self.run_handler(&mut call, args),
+            true => run_handler_under_own_rules(self, &mut call, args),
+            false => run_handler(self, &mut call, args),
         };
-        let Verdict { propagate, wait, overflowed } = call.verdict;
+        let Verdict { propagate, wait, overflowed, .. } = call.verdict;
         if let Err(error) = &outcome {
             reply.truncate(mark);
             self.stats.reply_error(reply, error);
@@ -46,25 +46,27 @@ impl Server {
 
         match propagate {
             Propagate::IfDirty if self.keyspace.dirty() != dirty => {
-                self.propagation.push(Some(db), Targets::all(), args)
+                self.effects.pending.push(Some(db), Targets::all(), args)
             }
-            Propagate::Always(targets) => self.propagation.push(Some(db), targets, args),
+            Propagate::Always(targets) => self.effects.pending.push(Some(db), targets, args),
             _ => {}
         }
-        self.drain_changes(Some(id), first_effect);
-        if !self.monitors.is_empty() && !command.has(Flags::SKIP_MONITOR) {
-            self.feed_monitors(id, command, args);
+        self.announce_changes(Some(id), first_effect);
+        if self.messaging.has_monitors() && !command.has(Flags::SKIP_MONITOR) {
+            feed_monitors(self, id, command, args);
         }
-        if let Some(wait) = wait {
-            self.block_on_keys(id, command, args, *wait);
+        if let Some(mut wait) = wait {
+            wait.args.get_or_insert_with(|| OwnedArgs::new(args));
+            let timeout_ms = wait.timeout_ms;
+            self.clients.block(id, command, Reason::Keys(*wait), timeout_ms, &self.clock);
         }
-        if self.tracking.is_on() {
-            self.track_reads(id, command, args);
+        if self.messaging.is_tracking() {
+            track_reads(self, id, command, args);
         }
         let elapsed_ns = self.clock.tick() - started_ns;
         match self.clients[id].blocked {
             Some(_) => self.clients[id].spent_ns += elapsed_ns,
-            None => self.count_call(id, command, args, elapsed_ns, outcome.is_err()),
+            None => count_call(self, id, command, args, elapsed_ns, outcome.is_err()),
         }
         if self.config.cluster_slot_stats_enabled {
             self.count_in_slot(id, command, args, elapsed_ns, reply.len_since(mark));
@@ -72,12 +74,11 @@ impl Server {
         if overflowed {
             self.clients.close_for_output(id);
         }
-
-        if self.config.replicaof.is_some() && self.keyspace.dirty() != dirty {
+        if self.replication.is_replica() && self.keyspace.dirty() != dirty {
             self.note_write_on_replica(id, db, command, args);
         }
 
-        let has_effects = self.propagation.len() > 0;
+        let has_effects = !self.effects.pending.is_empty();
         // `SCAN` may meet many expired keys, whose deletions need not be atomic.
         self.end_unit(!command.has(Flags::TOUCHES_ARBITRARY_KEYS));
         if has_effects {
@@ -86,115 +87,67 @@ impl Server {
         outcome
     }
 
-    /// Counts a command that has ended. One that a timeout ended comes without `args`.
-    #[inline]
-    pub(crate) fn count_call(
-        &mut self,
-        id: ClientId,
-        command: CommandRef,
-        args: &[Arg<'_>],
-        elapsed_ns: u64,
-        failed: bool,
-    ) {
-        let nanoseconds = elapsed_ns + std::mem::take(&mut self.clients[id].spent_ns);
-        self.stats.commands_processed += 1;
-        let stats = &mut self.stats.commands[command.index()];
-        stats.calls += 1;
-        stats.failed += u64::from(failed);
-        stats.nanoseconds += nanoseconds;
-        if self.config.latency_tracking {
-            stats.times.record(nanoseconds);
-        }
-        // The threshold -1 becomes one that is never reached.
-        if nanoseconds / 1000 >= self.config.slowlog_log_slower_than as u64 && !args.is_empty() {
-            self.log_slow_call(id, command, args, nanoseconds / 1000);
-        }
-        self.note_latency(
-            if command.has(Flags::FAST) { "fast-command" } else { "command" },
-            nanoseconds,
-        );
-    }
-
-    /// The client on whose behalf `id` acts: for a script's, the one that started the script.
-    pub(crate) fn origin_of(&self, id: ClientId) -> ClientId {
-        self.caller.filter(|_| self.clients[id].has(ClientFlags::SCRIPT)).unwrap_or(id)
-    }
-
     /// Starts work on the data that is atomic, and during which time stands still. Units nest.
     #[inline]
     pub(crate) fn begin_unit(&mut self) {
-        if self.depth == 0 {
+        if self.nesting.is_idle() {
             self.keyspace.set_now_ms(self.clock.unix_ms());
         }
-        self.keyspace.set_interest(self.interest());
-        self.depth += 1;
+        self.dataset().choose_what_to_record();
+        self.nesting.enter_unit();
     }
 
-    /// Ends that. After the outermost unit, its effects go out and blocked clients are served.
+    /// Tells all who care of what the keyspace has recorded. The running command's effects start at
+    /// `first_effect`.
+    #[inline]
+    pub(crate) fn announce_changes(&mut self, author: Option<ClientId>, first_effect: usize) {
+        if self.keyspace.has_changes() {
+            let mut changes = std::mem::take(&mut self.changes);
+            self.dataset().announce(&mut changes, author, first_effect);
+            self.changes = changes;
+        }
+    }
+
+    /// Ends a unit. After the outermost one, its effects go out and blocked clients are served.
     #[inline]
     pub(crate) fn end_unit(&mut self, atomic: bool) {
-        self.depth -= 1;
-        if self.depth == 0 {
-            self.propagate_pending(atomic);
-            self.serve_ready_keys();
+        self.nesting.leave_unit();
+        if self.nesting.is_idle() {
+            self.publish_effects(atomic);
+            waits::serve_ready_keys(self);
         }
     }
 
+    /// Hands the pending effects to each consumer of the stream.
     #[inline]
-    pub(super) fn run_handler(&mut self, call: &mut Call<'_>, args: &[Arg<'_>]) -> Outcome {
-        let outcome = match self.actions[call.command.index()] {
-            Action::Run(Handler::Data(handler)) => handler(&mut self.context(call), args),
-            Action::Run(Handler::Admin(handler)) => handler(self, call, args),
-            Action::Help => self.answer_help(call),
-            Action::NeedsSubcommand => Err(CommandError::wrong_arity(call.command.name)),
-        };
-        self.keyspace.settle();
-        outcome
-    }
-
-    #[cold]
-    fn answer_help(&mut self, call: &mut Call<'_>) -> Outcome {
-        let container = self.commands.container(call.command);
-        if container.has(Flags::ONLY_CLUSTER) {
-            self.cluster_machine()?;
+    pub(crate) fn publish_effects(&mut self, atomic: bool) {
+        if self.effects.pending.is_empty() {
+            return;
         }
-        let subcommands = self.commands.subcommands(container).iter().map(|command| &**command);
-        command::write_help(call.reply, container.name, subcommands);
-        Ok(())
-    }
-
-    /// Replayed commands see keys as their author did, whatever our clock says.
-    fn run_handler_under_own_rules(&mut self, call: &mut Call<'_>, args: &[Arg<'_>]) -> Outcome {
-        let client = &self.clients[call.client];
-        let is_replay = client.has(ClientFlags::REPLAYS);
-        let expired = is_replay.then(|| self.keyspace.set_expired(Expired::Keep));
-        let no_touch = client.has(ClientFlags::NO_TOUCH)
-            && matches!(self.actions[call.command.index()], Action::Run(Handler::Data(_)));
-        let touching = (no_touch && !call.command.has(Flags::ALWAYS_TOUCHES))
-            .then(|| self.keyspace.set_touching(false));
-        let outcome = match is_replay {
-            true => self.run_replayed(call, args),
-            false => self.run_handler(call, args),
-        };
-        expired.map(|expired| self.keyspace.set_expired(expired));
-        touching.map(|touching| self.keyspace.set_touching(touching));
-        outcome
+        self.persistence.timestamp_log(&self.config, &self.clock);
+        self.effects.publish(atomic, |effect| {
+            if effect.targets.contains(Targets::AOF) {
+                self.persistence.feed_log(effect.db, effect.command);
+            }
+            if !effect.targets.is_empty() {
+                self.replication.feed(effect.db, effect.targets, effect.command);
+            }
+        });
     }
 
     /// The narrow view that a data handler gets. An administrative one may take it too.
     #[inline]
     pub(crate) fn context<'a>(&'a mut self, call: &'a mut Call<'_>) -> Context<'a> {
-        let (client, output_limit) =
-            (&self.clients[call.client], self.clients.hard_output_limit(call.client));
-        let user = self.clients[self.origin_of(call.client)].user.as_deref();
+        let client = &self.clients[call.client];
+        let user = self.clients[self.clients.origin_of(call.client)].user.as_deref();
         Context {
             db: self.keyspace.select(client.db),
             reply: call.reply,
             effects: Effects {
-                propagation: &mut self.propagation,
+                propagation: &mut self.effects.pending,
                 verdict: &mut call.verdict,
                 db: client.db,
-                output_limit,
+                output_limit: self.clients.hard_output_limit(call.client),
             },
             limits: &self.limits,
             settings: &self.data_settings,
@@ -206,7 +159,136 @@ impl Server {
                 can_block: !client.has(ClientFlags::NEVER_BLOCKS),
                 permissions: user.map(|user| user as _),
             },
-            is_replica: self.config.replicaof.is_some(),
+            is_replica: self.replication.is_replica(),
         }
     }
+}
+
+#[inline]
+fn run_handler(server: &mut Server, call: &mut Call<'_>, args: &[Arg<'_>]) -> Outcome {
+    let outcome = match server.actions[call.command.index()] {
+        Action::Run(Handler::Data(handler)) => handler(&mut server.context(call), args),
+        Action::Run(Handler::Admin(handler)) => handler(server, call, args),
+        Action::Help => answer_help(server, call),
+        Action::NeedsSubcommand => Err(CommandError::wrong_arity(call.command.name)),
+    };
+    server.keyspace.settle();
+    outcome
+}
+
+#[cold]
+fn answer_help(server: &mut Server, call: &mut Call<'_>) -> Outcome {
+    let container = server.commands.container(call.command);
+    if container.has(Flags::ONLY_CLUSTER) {
+        server.cluster_machine()?;
+    }
+    let subcommands = server.commands.subcommands(container).iter().map(|command| &**command);
+    command::write_help(call.reply, container.name, subcommands);
+    Ok(())
+}
+
+/// For a client that replays commands, or that has said `CLIENT NO-TOUCH ON`.
+fn run_handler_under_own_rules(
+    server: &mut Server,
+    call: &mut Call<'_>,
+    args: &[Arg<'_>],
+) -> Outcome {
+    let flags = server.clients[call.client].flags;
+    let is_data = matches!(server.actions[call.command.index()], Action::Run(Handler::Data(_)));
+    let no_touch = flags.contains(ClientFlags::NO_TOUCH)
+        && is_data
+        && !call.command.has(Flags::ALWAYS_TOUCHES);
+    let was_touching = if no_touch { Some(server.keyspace.set_touching(false)) } else { None };
+    let outcome = match flags.contains(ClientFlags::REPLAYS) {
+        true => run_replayed(server, call, args),
+        false => run_handler(server, call, args),
+    };
+    if let Some(was_touching) = was_touching {
+        server.keyspace.set_touching(was_touching);
+    }
+    outcome
+}
+
+/// A replayed command sees keys as its author did, whatever our clock says. A failure is recorded.
+#[inline]
+fn run_replayed(server: &mut Server, call: &mut Call<'_>, args: &[Arg<'_>]) -> Outcome {
+    let is_in_script = server.clients[call.client].has(ClientFlags::SCRIPT);
+    let (number, mark) = (server.replayed.begin_call(is_in_script), call.reply.mark());
+    let (dirty, errors) = (server.keyspace.dirty(), server.stats.error_replies);
+    let rule = server.keyspace.set_expired(Expired::Keep);
+    let outcome = run_handler(server, call, args);
+    server.keyspace.set_expired(rule);
+    let error = match &outcome {
+        Err(error) => Some(error.text().to_vec()),
+        // A script writes its error itself.
+        Ok(()) if server.stats.error_replies > errors && call.command.has(Flags::RUNS_LUA) => {
+            error_since(call.reply, mark)
+        }
+        Ok(()) => None,
+    };
+    if let Some(error) = error {
+        let has_written = server.keyspace.dirty() != dirty;
+        server.replayed.note_error(number, call.command, &error, has_written, is_in_script);
+    }
+    outcome
+}
+
+#[cold]
+fn feed_monitors(server: &mut Server, id: ClientId, command: CommandRef, args: &[Arg<'_>]) {
+    if !server.is_loading {
+        server.messaging.feed_monitors(&mut server.clients, &server.clock, id, command, args);
+    }
+}
+
+fn track_reads(server: &mut Server, id: ClientId, command: CommandRef, args: &[Arg<'_>]) {
+    let origin = server.clients.origin_of(id);
+    server.messaging.track_reads(&mut server.clients, origin, command, args);
+    // `CLIENT CACHING` holds for one whole command, transaction or script.
+    let client = &mut server.clients[origin];
+    let is_over = !server.nesting.is_command_nested()
+        && client.transaction.is_none()
+        && client.blocked.is_none();
+    if is_over && !server.commands.container(command).has(Flags::KEEPS_CACHING) {
+        client.finish_caching();
+    }
+}
+
+/// Counts a command that has ended. One that a timeout ended comes without `args`.
+#[inline]
+pub(super) fn count_call(
+    server: &mut Server,
+    id: ClientId,
+    command: CommandRef,
+    args: &[Arg<'_>],
+    elapsed_ns: u64,
+    has_failed: bool,
+) {
+    let nanoseconds = elapsed_ns + std::mem::take(&mut server.clients[id].spent_ns);
+    server.stats.count_call(command.index(), nanoseconds, has_failed);
+    if server.config.latency_tracking {
+        server.stats.commands[command.index()].times.record(nanoseconds);
+    }
+    // The threshold -1 becomes one that is never reached.
+    if nanoseconds / 1000 >= server.config.slowlog_log_slower_than as u64 && !args.is_empty() {
+        log_slow_call(server, id, command, args, nanoseconds / 1000);
+    }
+    let event = if command.has(Flags::FAST) { "fast-command" } else { "command" };
+    server.latency.note(event, nanoseconds, server.clock.unix_seconds());
+}
+
+#[cold]
+fn log_slow_call(
+    server: &mut Server,
+    id: ClientId,
+    command: CommandRef,
+    args: &[Arg<'_>],
+    microseconds: u64,
+) {
+    if command.has(Flags::SKIP_SLOWLOG) || server.is_loading {
+        return;
+    }
+    let client = &server.clients[server.clients.origin_of(id)];
+    let peer = client.connection.as_ref().map(|it| it.peer.to_string()).unwrap_or_default();
+    let (args, now) = (command.redacted(args), server.clock.unix_seconds());
+    server.slow_log.add(&args, microseconds, now, peer, client.name.clone());
 }

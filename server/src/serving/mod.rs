@@ -1,28 +1,22 @@
-//! The way of a request, from the socket to the handler and back (book chapter 14).
+//! The way of a request, and the hand-overs between the parts on it (book chapter 14).
 //!
-//! In reading order: `turn.rs`, `listeners.rs`, `requests.rs`, `admission.rs`, `call.rs`,
-//! `changes.rs`, `gate.rs`, `replies.rs`. `replayed.rs` judges the errors of commands from the primary
-//! or the AOF, and `lookups.rs` has those who wait for a host name.
+//! In reading order: `turn.rs`, `connections.rs`, `batch.rs`, `requests.rs`, `admission.rs`, `checks.rs`
+//! and `call.rs`. Then what comes beside a request: `waits.rs`, `lookups.rs`, `script_checks.rs`,
+//! `script_host.rs`, `memory_limit.rs` and `chores.rs`.
 
 mod admission;
+mod batch;
 mod call;
-mod changes;
-mod gate;
-mod listeners;
+mod checks;
+mod chores;
+mod connections;
 mod lookups;
-mod protection;
-mod replayed;
-mod replies;
+mod memory_limit;
 mod requests;
-mod source;
-mod tls;
+mod script_checks;
+mod script_host;
 mod turn;
+mod waits;
 
-pub(crate) use gate::Gate;
-pub(crate) use listeners::{Listeners, cannot_move, listen_on_port};
-pub(crate) use lookups::{LOOKUP_PATIENCE, bind_host, resolve_bind};
-pub(crate) use protection::BusAccess;
-pub(crate) use replayed::{Failure, FailureKind, Replayed};
-pub(crate) use requests::Batch;
-pub(crate) use source::Source;
-pub(crate) use tls::{Dialer, Tls, has_stalled};
+pub(crate) use batch::Batch;
+pub(crate) use script_host::{Invocation, run_script};

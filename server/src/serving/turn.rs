@@ -4,18 +4,12 @@ use std::time::Duration;
 
 use ae::Event;
 
-use super::Source;
+use super::{chores, connections, lookups};
+use crate::reports::serve_metrics;
 use crate::server::Server;
+use crate::source::Source;
 
 impl Server {
-    /// Serves until a shutdown.
-    pub(crate) fn run(&mut self) {
-        let mut events = Vec::new();
-        while !self.shutdown.is_done() {
-            self.turn(self.time_to_sleep(), &mut events);
-        }
-    }
-
     /// One turn, which first waits up to `wait_max` for something to do.
     #[inline]
     pub(crate) fn turn(&mut self, wait_max: Option<Duration>, events: &mut Vec<Event>) {
@@ -23,7 +17,7 @@ impl Server {
         let (started_ns, commands) = (self.clock.uptime_ns(), self.stats.commands_processed);
         self.serve_clients();
         if !self.shutdown.is_done() {
-            self.do_what_is_due();
+            chores::do_what_is_due(self);
         }
         self.finish_turn();
         let commands = self.stats.commands_processed.saturating_sub(commands);
@@ -32,12 +26,14 @@ impl Server {
 
     /// A turn from inside a slow script or a load, so that clients hear `BUSY` or `LOADING`. It
     /// does not wait, and leaves alone all that would change the data.
-    pub(crate) fn turn_while_busy(&mut self) {
-        self.depth += 1;
+    pub(crate) fn inner_turn(&mut self) {
+        self.nesting.enter_inner_turn();
         self.poll(Some(Duration::ZERO), &mut Vec::new());
         self.serve_clients();
         self.do_cluster_work();
-        self.serve_metrics();
+        if self.metrics_port.has_work() {
+            serve_metrics(self);
+        }
         // A signal waits for a script to end, or half of its work would be saved.
         if self.scripts.busy().is_none() {
             self.obey_signals();
@@ -46,31 +42,32 @@ impl Server {
             self.stop_for_host();
         }
         self.finish_turn();
-        self.depth -= 1;
+        self.nesting.leave_inner_turn();
     }
 
     /// How long the poll may wait, apart from the reactor's own timers.
     pub(crate) fn time_to_sleep(&self) -> Option<Duration> {
-        if self.clients.queue_lens() != (0, 0)
-            || self.listeners.has_backlog()
-            || self.metrics.has_work()
+        if self.clients.count_to_serve() + self.clients.count_to_write() > 0
+            || self.network.listeners.has_backlog()
+            || self.metrics_port.has_work()
+            || self.cluster.as_ref().is_some_and(|cluster| cluster.has_work())
         {
             return Some(Duration::ZERO);
         }
-        let timeouts =
-            self.blocking.next_deadline_ms().into_iter().chain(self.pauses.next_end_ms());
-        let until_timeouts = timeouts.map(|deadline| deadline - self.clock.uptime_ms());
-        let wait_ms = until_timeouts
-            .chain(self.until_background_work_ms())
-            .chain(self.replication.until_work_ms())
-            .chain(self.sentinel.as_ref().map(|it| it.until_work_ms(self.clock.uptime_ms())))
-            .chain(self.cluster.as_ref().and_then(|cluster| cluster.has_work().then_some(0)))
-            .min()?;
+        let now_ms = self.clock.uptime_ms();
+        let waits_ms = [
+            self.clients.next_timeout().map(|(deadline_ms, _)| deadline_ms - now_ms),
+            self.pauses.next_end_ms().map(|end_ms| end_ms - now_ms),
+            chores::until_background_work_ms(self),
+            self.replication.until_work_ms(),
+            self.sentinel.as_ref().map(|sentinel| sentinel.until_work_ms(now_ms)),
+        ];
+        let wait_ms = waits_ms.into_iter().flatten().min()?;
         Some(Duration::from_millis(wait_ms.max(0) as u64))
     }
 
     fn poll(&mut self, wait_max: Option<Duration>, events: &mut Vec<Event>) {
-        if let Err(error) = self.reactor.poll(wait_max, events) {
+        if let Err(error) = self.network.reactor.poll(wait_max, events) {
             self.log.warning(format_args!("Polling the sockets failed: {error}"));
         }
         self.clock.synchronise();
@@ -84,13 +81,13 @@ impl Server {
                 continue;
             };
             match Source::of(token) {
-                Source::Client(id) => self.clients.notice(id, event),
-                Source::Listener => self.listeners.notice_backlog(),
+                Source::Client(id) => self.clients.notice(id, event, &mut self.links),
+                Source::Listener => self.network.listeners.notice_backlog(),
                 Source::Cron => {
                     self.cron.notice_timer();
-                    self.metrics.notice();
+                    self.metrics_port.notice();
                 }
-                Source::Metrics => self.metrics.notice(),
+                Source::Metrics => self.metrics_port.notice(),
                 Source::Replication => self.replication.notice(),
                 Source::SentinelLink(number) => self.notice_sentinel_link(number, event),
                 Source::ClusterLink(number) => self.notice_bus_link(number, event),
@@ -98,22 +95,21 @@ impl Server {
                 Source::ClusterTick => self.notice_cluster_tick(),
             }
         }
-        self.collect_lookups();
-        self.accept_clients();
+        lookups::collect(self);
+        connections::accept_clients(self);
     }
 
-    /// No reply leaves before the log has what it acknowledges.
+    /// The AOF is flushed first, so that the gate lets through the replies that wait for it.
     pub(crate) fn finish_turn(&mut self) {
-        if self.tracking.is_on() {
-            let keys_max = self.config.tracking_table_max_keys;
-            self.tracking.finish_turn(&mut self.clients, keys_max, &mut self.rng);
+        if self.messaging.is_tracking() {
+            self.messaging.finish_tracking_turn(&mut self.clients, &self.config, &mut self.rng);
         }
         self.flush_log();
         self.finish_cluster_turn();
         self.settle_replication();
-        self.write_replies();
+        self.transfers().write();
         self.send_to_replicas();
-        self.finish_pacing_turn();
+        self.clients.finish_pacing_turn();
         self.free_closed_clients();
     }
 }

@@ -1,6 +1,6 @@
 //! What comes from a socket: requests, replies, and the HTTP of the metrics port.
 
-use kermes_server::for_fuzzing::http_verdict;
+use observe::metrics::http;
 use kermes_tests::workload::Workload;
 use resp::{Frame, Protocol, Reply, RequestBuffer, RequestError, RequestLimits};
 
@@ -91,10 +91,10 @@ pub(crate) fn reply_seeds() -> Inputs {
 
 /// More bytes never change a verdict, and 8 KB always bring one.
 pub(crate) fn metrics(input: &[u8]) -> bool {
-    let verdict = http_verdict(input);
+    let verdict = http::parse(input);
     assert!(verdict.is_some() || input.len() < 8192);
     for cut in (0..input.len()).step_by(1 + input.len() / 16) {
-        assert!(http_verdict(&input[..cut]).is_none_or(|early| Some(early) == verdict));
+        assert!(http::parse(&input[..cut]).is_none_or(|early| Some(&early) == verdict.as_ref()));
     }
     matches!(verdict, Some(Ok(_)))
 }

@@ -44,7 +44,7 @@ pub(super) fn flushslot(server: &mut Server, call: &mut Call, args: &[Arg]) -> O
         call.verdict.propagate = Propagate::Never;
     }
     let is_heard = server.config.notify_keyspace_events.contains(KeyspaceEvents::GENERIC)
-        && !server.subscriptions.is_empty();
+        && server.messaging.subscriptions().has_audience();
     match is_heard {
         true => server.remove_keys_of(&slots, Event::DEL),
         false => server.flush_slots(&slots),

@@ -33,7 +33,12 @@ pub(super) fn slot_stats(server: &mut Server, call: &mut Call, args: &[Arg]) -> 
     let mut slots: Vec<_> = shard_slots(server.cluster_machine()?).iter().collect();
     let metrics = &METRICS[..if server.config.cluster_slot_stats_enabled { 4 } else { 1 }];
     let values = |slot: u16| {
-        let used = server.stats.slots.get(&slot).copied().unwrap_or_default();
+        let used = server
+            .cluster
+            .as_ref()
+            .and_then(|driver| driver.slot_uses.get(&slot))
+            .copied()
+            .unwrap_or_default();
         let keys = server.keyspace.tables(0)[usize::from(slot)].len() as u64;
         [keys, used.nanoseconds / 1000, used.bytes_in, used.bytes_out].map(|value| value as i64)
     };

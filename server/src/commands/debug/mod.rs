@@ -123,12 +123,12 @@ fn replybuffer(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     if !args[2].is("resizing") {
         return Err(CommandError::bad_subcommand(args));
     }
-    switch(call, args, |is_on| server.upkeep.keeps_reply_buffers = !is_on)
+    switch(call, args, |is_on| server.clients.set_shrinks_reply_buffers(is_on))
 }
 
 fn rewrite_all(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     server
-        .rewrite_config(true)
+        .rewrite_config(true, [])
         .map_err(|error| err!("CONFIG-REWRITE-FORCE-ALL failed: {error}"))?;
     call.reply.ok();
     Ok(())
@@ -167,7 +167,7 @@ fn change_repl_id(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
 }
 
 fn replicate(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    server.propagation.push(None, Targets::REPLICAS, &args[2..]);
+    server.effects.pending.push(None, Targets::REPLICAS, &args[2..]);
     call.verdict.propagate = Propagate::Never;
     call.reply.ok();
     Ok(())

@@ -16,9 +16,10 @@ use rand::{Rng, TryRngCore};
 
 use super::Driver;
 use crate::log::Log;
+use crate::network::{Dialer, listen_on_port};
 use crate::roles::links::{self, Links};
 use crate::server::Server;
-use crate::serving::{BusAccess, Dialer, Source, listen_on_port};
+use crate::source::Source;
 use config::{Config, SetError};
 
 /// How many connections one turn accepts before the clients get theirs.
@@ -126,7 +127,7 @@ impl Bus {
         let stalled = self
             .links
             .iter()
-            .filter(|(_, link)| crate::serving::has_stalled(link.stream(), config));
+            .filter(|(_, link)| crate::network::has_stalled(link.stream(), config));
         for id in stalled.map(|(id, _)| id).collect::<Vec<_>>() {
             self.links.lose(id, machine, reactor);
         }
@@ -156,13 +157,14 @@ impl Server {
 
     fn dial_node(&mut self, id: LinkId, link: Unresolved) {
         let Some(Driver { machine, bus, .. }) = self.cluster.as_deref_mut() else { return };
-        let Poll::Ready(peers) = self.resolver.resolve(&link.host, link.port) else {
+        let Poll::Ready(peers) = self.network.resolver.resolve(&link.host, link.port) else {
             bus.unresolved.insert(id, link);
             return;
         };
-        let (Unresolved { host, port, output }, tls) = (link, &self.tls.to_nodes);
+        let (Unresolved { host, port, output }, tls) = (link, &self.network.tls.to_nodes);
         let dialer = Dialer::new(&self.config, tls);
-        match peers.and_then(|peers| bus.links.connect(id, peers[0], dialer, &self.reactor)) {
+        match peers.and_then(|peers| bus.links.connect(id, peers[0], dialer, &self.network.reactor))
+        {
             Ok(()) => output.iter().for_each(|bytes| bus.links.queue(id, bytes)),
             Err(error) => {
                 self.log.debug(format_args!(
@@ -176,7 +178,7 @@ impl Server {
     /// The machine wants to know where a lost node's host name leads.
     pub(super) fn seek_node(&mut self, host: String) {
         let Some(Driver { machine, bus, .. }) = self.cluster.as_deref_mut() else { return };
-        match self.resolver.resolve(&host, 0) {
+        match self.network.resolver.resolve(&host, 0) {
             Poll::Ready(found) => {
                 let ips: Vec<_> = found.iter().flatten().map(SocketAddr::ip).collect();
                 machine.resolved(&host, &ips);
@@ -196,7 +198,7 @@ impl Server {
             self.seek_node(host);
         }
         links.into_iter().for_each(|(id, link)| self.dial_node(id, link));
-        self.carry_out_cluster_actions(self.depth > 0);
+        self.carry_out_cluster_actions(!self.nesting.is_idle());
     }
 
     /// Whether we are a replica whose primary has not answered on the bus, so that another node
@@ -237,7 +239,7 @@ impl Server {
         // Nothing else would notice that a peer which only ever spoke on it has lost power.
         _ = stream
             .set_keepalive(Duration::from_secs((self.config.cluster_node_timeout / 500).max(1)));
-        let stream = match &self.tls.from_nodes {
+        let stream = match &self.network.tls.from_nodes {
             Some(acceptor) => stream.accept_tls(acceptor)?,
             None => stream,
         };
@@ -245,7 +247,7 @@ impl Server {
         if access == BusAccess::MembersOnly {
             machine.restrict(id);
         }
-        bus.links.admit(id, stream, peer, &self.reactor).inspect_err(|_| machine.closed(id))
+        bus.links.admit(id, stream, peer, &self.network.reactor).inspect_err(|_| machine.closed(id))
     }
 
     pub(crate) fn notice_bus_backlog(&mut self) {
@@ -262,8 +264,34 @@ impl Server {
             super::bus_port(old) != super::bus_port(&self.config) || old.bind != self.config.bind;
         let Some(driver) = self.cluster.as_mut().filter(|_| is_changed) else { return Ok(()) };
         driver.bus.listeners.clear();
-        driver.bus.listeners = listen(&self.config, &self.reactor, &self.log)
+        driver.bus.listeners = listen(&self.config, &self.network.reactor, &self.log)
             .map_err(|error| SetError::failed("port", error.to_string()))?;
         Ok(())
+    }
+}
+
+/// What protected mode makes of a connection to the cluster bus.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum BusAccess {
+    Open,
+    /// Members may speak, at whatever address. So a cluster on a private network stays whole.
+    MembersOnly,
+    Closed,
+}
+
+impl Server {
+    pub(crate) fn bus_access(&mut self, peer: &networking::Address) -> BusAccess {
+        if !self.is_protected_from(peer) {
+            BusAccess::Open
+        } else if !self.keeps_out(config::ProtectedMode::Private, peer) || self.is_meeting(peer) {
+            BusAccess::MembersOnly
+        } else {
+            BusAccess::Closed
+        }
+    }
+
+    fn is_meeting(&mut self, peer: &networking::Address) -> bool {
+        let ip = peer.socket().map(|socket| socket.ip().to_canonical());
+        self.cluster_machine().is_ok_and(|machine| ip.is_some_and(|ip| machine.is_meeting(ip)))
     }
 }

@@ -32,7 +32,7 @@ impl Server {
 
     /// Passes on the deletion of each key, before the slots are emptied. It only reads their names.
     pub(crate) fn propagate_deletion_of(&mut self, slots: &SlotSet) {
-        if !self.propagation.is_on() {
+        if !self.effects.pending.is_on() {
             return;
         }
         let command: &[u8] = if self.config.lazyfree_lazy_server_del { b"UNLINK" } else { b"DEL" };
@@ -40,7 +40,7 @@ impl Server {
             let mut keys = self.keyspace.entries_in_slot(slot).map(|entry| entry.key());
             while keys.len() > 0 {
                 let words = [command].into_iter().chain(keys.by_ref().take(KEYS_A_COMMAND));
-                self.propagation.push_removal(&Vec::from_iter(words), 0);
+                self.effects.pending.push_removal(&Vec::from_iter(words), 0);
             }
         }
     }
@@ -55,12 +55,11 @@ impl Server {
             return;
         }
         let is_meant = |key: &[u8]| slots.contains(db::slot_of(key));
-        self.watches.trip_existing(&mut self.clients, &self.keyspace, 0, is_meant);
-        self.tracking.invalidate_everything(&mut self.clients);
-        self.blocking.database_changed(0);
+        self.dataset().announce_existing(0, is_meant);
+        self.messaging.invalidate_everything(&mut self.clients);
         let key_count = slots.iter().map(|slot| self.keyspace.flush_slot(slot)).sum();
         self.keyspace.add_dirty(key_count);
-        self.for_a_slice(|server| server.keyspace.release_flushed_slots());
+        self.clock.for_a_slice(|| self.keyspace.release_flushed_slots());
     }
 
     /// The same key by key: for those who listen for `event`, and on a server outside a cluster,

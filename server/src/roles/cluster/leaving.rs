@@ -3,7 +3,7 @@
 use cluster::{Leaving, Node};
 use replication::Replica;
 
-use crate::clients::PausedFor;
+use crate::pauses::PausedFor;
 use crate::server::Server;
 
 /// How long a replica is waited for beyond the shutdown's own wait, which may be none.
@@ -54,7 +54,8 @@ impl Server {
             }
             Ok(Leaving::HandedOver) => {
                 self.log.notice("A replica has taken over, so this node can stop.");
-                self.unpause(PausedFor::Shutdown);
+                self.pauses.unpause(PausedFor::Shutdown);
+                self.apply_pauses();
                 Some(Farewell::LingeringUntil(now_ms + LINGER_MS))
             }
             _ => {

@@ -31,12 +31,13 @@ pub(crate) use self::delivery::{Delivery, UNCONFIRMED};
 use self::journal::Journal;
 use self::leaving::Farewell;
 pub(crate) use self::slot_stats::{SlotUses, shard_slots};
-use crate::clients::{Pause, PausedFor, Topic};
 use crate::log::Log;
+use crate::pauses::{Pause, PausedFor};
 use crate::server::Server;
-use crate::serving::Source;
+use crate::source::Source;
 use command::{CommandError, Outcome};
 use config::{Config, EndpointType, Primary};
+use pubsub::Topic;
 
 const TICK: Duration = Duration::from_millis(100);
 /// What is added to the client port for the bus, unless the bus has a port of its own.
@@ -45,7 +46,8 @@ pub(crate) const BUS_PORT_OFFSET: u16 = 10000;
 const DISABLED: CommandError = CommandError::new("ERR This instance has cluster support disabled");
 
 pub(crate) struct Driver {
-    machine: Cluster,
+    pub(crate) slot_uses: SlotUses,
+    pub(crate) machine: Cluster,
     bus: Bus,
     file: ConfFile,
     moves: moves::Moves,
@@ -156,6 +158,7 @@ impl Driver {
             machine,
             bus,
             file,
+            slot_uses: SlotUses::default(),
             moves: moves::Moves::default(),
             journal,
             is_started: false,
@@ -173,6 +176,7 @@ impl Driver {
     }
 
     pub(crate) fn reset_counters(&mut self) {
+        self.slot_uses.clear();
         self.machine.reset_counters();
     }
 
@@ -191,7 +195,7 @@ impl Server {
         if !driver.machine.myself().is_replica() {
             self.abandon_slot_moves();
         }
-        self.reactor.set_timer(Source::ClusterTick.token(), Duration::ZERO, Some(TICK));
+        self.network.reactor.set_timer(Source::ClusterTick.token(), Duration::ZERO, Some(TICK));
         let tables = self.keyspace.tables(0).iter().zip(0..);
         let slots: Vec<_> =
             tables.filter(|(table, _)| !table.is_empty()).map(|(_, slot)| slot).collect();
@@ -225,10 +229,10 @@ impl Server {
                 Action::Connect { link, host, port, .. } => self.connect_to_node(link, host, port),
                 Action::Resolve { host, .. } => self.seek_node(host),
                 Action::Send(link, bytes) => driver.bus.queue(link, bytes),
-                Action::Close(link) => driver.bus.close(link, &self.reactor),
+                Action::Close(link) => driver.bus.close(link, &self.network.reactor),
                 Action::Deliver { is_sharded, channel, message, .. } => {
                     let topic = if is_sharded { Topic::ShardChannel } else { Topic::Channel };
-                    self.subscriptions.publish(&mut self.clients, topic, &channel, &message);
+                    self.messaging.publish(&mut self.clients, topic, &channel, &message);
                 }
                 Action::Log(LogLevel::Notice, line) => self.log.notice(line),
                 Action::Log(LogLevel::Warning, line) => self.log.warning(line),
@@ -287,33 +291,32 @@ impl Server {
         self.cluster.iter_mut().for_each(|driver| driver.holds_writes = holds);
         self.with_replication(|machine| machine.hold_pings(holds));
         match holds {
-            true => self.pause(PausedFor::Failover, Pause::Writes, i64::MAX),
-            false => self.unpause(PausedFor::Failover),
+            true => {
+                self.pauses.pause(PausedFor::Failover, Pause::Writes, i64::MAX, &self.clock);
+                self.apply_pauses();
+            }
+            false => {
+                self.pauses.unpause(PausedFor::Failover);
+                self.apply_pauses();
+            }
         }
     }
 
     /// The log must hear of it too, or a restart would bring the keys back.
     fn drop_replicated_data(&mut self) {
         self.begin_unit();
-        let removed = self.flush_databases(None, self.config.lazyfree_lazy_server_del);
+        let removed = {
+            let in_background = self.config.lazyfree_lazy_server_del;
+            self.dataset().flush(None, in_background)
+        };
         self.keyspace.add_dirty(removed);
-        self.propagation.push_removal(&[&b"FLUSHALL"[..]], 0);
+        self.effects.pending.push_removal(&[&b"FLUSHALL"[..]], 0);
         self.end_unit(false);
     }
 
     fn end_subscriptions_in(&mut self, slots: &SlotSet) {
-        const TOPIC: Topic = Topic::ShardChannel;
-        let names =
-            self.subscriptions.names(TOPIC).filter(|name| slots.contains(db::slot_of(name)));
-        for name in names.map(<[u8]>::to_vec).collect::<Vec<_>>() {
-            for id in self.subscriptions.subscribers(TOPIC, &name).collect::<Vec<_>>() {
-                let client = &mut self.clients[id];
-                self.subscriptions.unsubscribe(id, client, TOPIC, &name);
-                let mut notice = resp::Reply::with_protocol(client.protocol());
-                client.confirm(&mut notice, TOPIC, "unsubscribe", Some(&name));
-                self.clients.send(id, |output| output.append(&mut notice));
-            }
-        }
+        self.messaging
+            .close_shard_channels(&mut self.clients, |name| slots.contains(db::slot_of(name)));
     }
 
     pub(crate) fn notice_cluster_tick(&mut self) {
@@ -325,7 +328,7 @@ impl Server {
     #[inline]
     pub(crate) fn do_cluster_work(&mut self) {
         if self.cluster.as_ref().is_some_and(|driver| driver.is_started) {
-            self.serve_cluster(self.depth > 0);
+            self.serve_cluster(!self.nesting.is_idle());
         }
     }
 
@@ -340,11 +343,11 @@ impl Server {
         _ = self.cluster_machine();
         self.accept_nodes();
         let Some(Driver { machine, bus, .. }) = self.cluster.as_deref_mut() else { return };
-        bus.links.read(machine, &self.reactor, |error| {
+        bus.links.read(machine, &self.network.reactor, |error| {
             self.log.verbose(format_args!("I/O error reading from node link: {error}"));
         });
         if is_tick_due {
-            bus.tick(machine, &self.config, &self.reactor);
+            bus.tick(machine, &self.config, &self.network.reactor);
             machine.tick();
         }
         self.carry_out_cluster_actions(is_busy);
@@ -354,7 +357,7 @@ impl Server {
         {
             _ = self.with_cluster(Cluster::hurry);
         }
-        if is_tick_due && self.blocking.has_waiters() {
+        if is_tick_due && self.clients.has_key_waits() {
             self.redirect_blocked_clients();
         }
     }
@@ -377,7 +380,7 @@ impl Server {
             );
             return self.exit_at_once(&reason);
         }
-        bus.links.write(machine, &self.reactor);
+        bus.links.write(machine, &self.network.reactor);
     }
 
     /// `CLUSTER SAVECONFIG`.

@@ -80,8 +80,8 @@ impl Server {
     ) -> Result<Option<u16>, Redirect> {
         let transaction =
             self.clients[id].transaction.as_ref().filter(|_| command.has(Flags::RUNS_QUEUED));
-        let queued = transaction.into_iter().flat_map(|transaction| &transaction.commands);
-        let mut parts: Vec<_> = queued.map(|(command, args)| (*command, args.args())).collect();
+        let queued = transaction.into_iter().flat_map(|transaction| transaction.commands());
+        let mut parts: Vec<_> = queued.map(|it| (it.command, it.args.args())).collect();
         if !command.key_specs.is_empty() {
             parts.push((command, args.to_vec()));
         }
@@ -107,7 +107,7 @@ impl Server {
     }
 
     fn request_of(&self, id: ClientId, flags: Flags) -> Request {
-        let (client, mut request) = (&self.clients[self.origin_of(id)], Request::default());
+        let (client, mut request) = (&self.clients[self.clients.origin_of(id)], Request::default());
         request.writes = flags.contains(Flags::WRITE);
         request.is_asking = client.has(ClientFlags::ASKING) || flags.contains(Flags::ASKING);
         request.accepts_replica = client.has(ClientFlags::READS_REPLICAS);
@@ -117,8 +117,8 @@ impl Server {
 
     /// A client is told of the ports of the kind that it came by.
     pub(crate) fn transport_of(&self, id: ClientId) -> Transport {
-        let link = self.clients[id].link.as_ref();
-        match link.map_or(self.config.tls_cluster, |link| link.stream().is_tls()) {
+        let link = self.clients[id].connection.as_ref();
+        match link.map_or(self.config.tls_cluster, |link| link.is_tls) {
             true => Transport::Tls,
             false => Transport::Plain,
         }
@@ -126,7 +126,8 @@ impl Server {
 
     fn presence_of(&self, keys: &[Arg<'_>]) -> Presence {
         // Inside a script, time stands still.
-        let now_ms = if self.depth > 0 { self.keyspace.now_ms() } else { self.clock.unix_ms() };
+        let now_ms =
+            if !self.nesting.is_idle() { self.keyspace.now_ms() } else { self.clock.unix_ms() };
         let is_here = |key: &&Arg<'_>| {
             let entry = self.keyspace.find(0, key.key());
             entry.is_some_and(|entry| entry.deadline_ms().is_none_or(|deadline| deadline >= now_ms))

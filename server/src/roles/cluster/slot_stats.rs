@@ -43,12 +43,13 @@ impl Server {
         reply_len: usize,
     ) {
         let client = &self.clients[id];
-        if self.cluster.is_none() || client.has(ClientFlags::SCRIPT) || self.is_loading {
+        let Some(driver) = &mut self.cluster else { return };
+        if client.has(ClientFlags::SCRIPT) || self.is_loading {
             return;
         }
         let of_first_key = || keys_of(command, args).next().as_ref().map(slot_of_arg);
         if let Some(slot) = plain_slot(command, args).or_else(of_first_key) {
-            let used = self.stats.slots.entry(slot).or_default();
+            let used = driver.slot_uses.entry(slot).or_default();
             used.nanoseconds += nanoseconds;
             // A command that has blocked will run again, and a primary gets no replies.
             used.bytes_in += if client.blocked.is_some() { 0 } else { encoded_len(args) };
@@ -58,8 +59,8 @@ impl Server {
 
     /// Forgets the slots that have moved away, and all of them once counting is turned off.
     pub(crate) fn prune_slot_stats(&mut self) {
-        let driver = self.cluster.as_ref().filter(|_| self.config.cluster_slot_stats_enabled);
-        let slots = driver.map(|driver| shard_slots(&driver.machine));
-        self.stats.slots.retain(|&slot, _| slots.is_some_and(|slots| slots.contains(slot)));
+        let Some(driver) = &mut self.cluster else { return };
+        let (is_on, slots) = (self.config.cluster_slot_stats_enabled, shard_slots(&driver.machine));
+        driver.slot_uses.retain(|&slot, _| is_on && slots.contains(slot));
     }
 }

@@ -39,7 +39,7 @@ impl Server {
 
     fn put_into_stream(&mut self, words: &[&str]) {
         self.begin_unit();
-        self.propagation.push(None, Targets::REPLICAS, words);
+        self.effects.pending.push(None, Targets::REPLICAS, words);
         self.end_unit(false);
     }
 

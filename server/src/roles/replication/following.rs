@@ -14,9 +14,10 @@ use super::Driver;
 use super::checking::Check;
 use super::wire::Wire;
 use crate::clients::{ClientFlags, ClientId};
+use crate::network::Dialer;
 use crate::persistence::FileSink;
 use crate::server::Server;
-use crate::serving::{Dialer, Source};
+use crate::source::Source;
 use config::DisklessLoad;
 
 /// How many reads of a snapshot one turn makes before the clients get theirs.
@@ -71,14 +72,16 @@ impl Server {
         if self.doubts_primary_address() {
             return;
         }
-        let Poll::Ready(peers) = self.resolver.resolve(&address.host, address.port) else { return };
+        let Poll::Ready(peers) = self.network.resolver.resolve(&address.host, address.port) else {
+            return;
+        };
         self.replication.dialling = None;
-        let dialer = Dialer::new(&self.config, &self.tls.replication);
+        let dialer = Dialer::new(&self.config, &self.network.tls.replication);
         let wire = peers.and_then(|peers| {
             // Each of a name's addresses gets its turn.
             let peer = peers[self.replication.failed_connections % peers.len()];
             let wire = Wire::connect(peer, dialer)?;
-            self.reactor.register(&wire.stream, Source::Replication.token())?;
+            self.network.reactor.register(&wire.stream, Source::Replication.token())?;
             Ok(wire)
         });
         self.replication.failed_connections += 1;
@@ -109,7 +112,7 @@ impl Server {
         match mem::replace(&mut self.replication.link, PrimaryLink::None) {
             PrimaryLink::None => {}
             PrimaryLink::Wire(mut wire, _) => {
-                _ = self.reactor.deregister(&wire.stream).and(wire.stream.shutdown())
+                _ = self.network.reactor.deregister(&wire.stream).and(wire.stream.shutdown())
             }
             PrimaryLink::Client(id) => self.clients.close(id),
         }
@@ -253,19 +256,18 @@ impl Server {
         if self.config.tcp_keepalive > 0 {
             let _ = stream.set_keepalive(Duration::from_secs(self.config.tcp_keepalive.into()));
         }
-        let deregistered = self.reactor.deregister(&stream);
+        let deregistered = self.network.reactor.deregister(&stream);
         let mut link = Link::new(stream, networking::Address::Tcp(peer));
-        link.restore_input(input, &mut self.buffers);
+        link.restore_input(input, &mut networking::BufferPool::new());
         link.output_mut().raw(&output);
 
         let flags = ClientFlags::PRIMARY | ClientFlags::REPLAYS | ClientFlags::NEVER_BLOCKS;
-        let id = self.clients.add(Some(link), flags | ClientFlags::AUTHENTICATED);
+        let flags = flags | ClientFlags::AUTHENTICATED;
+        let (id, registered) =
+            self.clients.connect(link, flags, &mut self.links, &self.network.reactor);
         self.replication.link = PrimaryLink::Client(id);
         self.clients[id].db = database;
         self.clients.queue_to_serve(id);
-        let stream = self.clients[id].link.as_ref().map(Link::stream);
-        let registered = stream
-            .map_or(Ok(()), |stream| self.reactor.register(stream, Source::Client(id).token()));
         if let Err(error) = deregistered.and(registered) {
             return self.lose_primary_link("Cannot watch the link to the MASTER", &error);
         }

@@ -5,8 +5,8 @@ use resp::Reply;
 
 use super::Driver;
 use super::following::PrimaryLink;
-use crate::observe::Report;
 use crate::server::Server;
+use observe::Report;
 
 impl Driver {
     /// The reply to `ROLE`.
@@ -102,14 +102,9 @@ impl Server {
         let (is_up, silent_seconds) =
             (state == LinkState::Up, self.seconds_since(upstream.heard_ms()));
         let (unapplied_len, framing) = match &self.replication.link {
-            PrimaryLink::Client(id) => (
-                self.clients[*id]
-                    .link
-                    .as_ref()
-                    .and_then(|link| link.input())
-                    .map_or(0, |input| input.len()),
-                None,
-            ),
+            PrimaryLink::Client(id) => {
+                (self.clients[*id].input.as_ref().map_or(0, |input| input.len()), None)
+            }
             PrimaryLink::Wire(_, download) => {
                 (0, download.as_ref().map(|download| &download.framing))
             }

@@ -169,8 +169,7 @@ impl Server {
     /// Tells those who watch or wait for a key that it may have come.
     fn announce_loaded_keys(&mut self) {
         for db in 0..self.config.databases {
-            self.watches.trip_database(&mut self.clients, &self.keyspace, db, None);
-            self.blocking.database_changed(db);
+            self.dataset().announce_existing(db, |_| true);
         }
     }
 }

@@ -26,8 +26,8 @@ use replication::{Action, Address, LogLevel, PeerId, Replication, Settings};
 use resp::Reply;
 
 use self::following::PrimaryLink;
-pub(crate) use self::waiting::AckWait;
-use crate::clients::{ClientFlags, ClientId, Pause, PausedFor, Reason};
+use crate::clients::{ClientFlags, ClientId, Reason};
+use crate::pauses::{Pause, PausedFor};
 use crate::server::Server;
 use command::CommandError;
 use config::{Config, Primary};
@@ -204,14 +204,20 @@ impl Server {
         }
         let machine = &self.replication.machine;
         let has_stream = machine.upstream().is_none() && machine.backlog().is_some();
-        self.propagation.set_listening(Targets::REPLICAS, has_stream);
+        self.effects.pending.set_listening(Targets::REPLICAS, has_stream);
         let is_failing_over = machine.failover_state().is_some();
         if std::mem::replace(&mut self.replication.is_paused_for_failover, is_failing_over)
             != is_failing_over
         {
             match is_failing_over {
-                true => self.pause(PausedFor::Failover, Pause::Writes, i64::MAX),
-                false => self.unpause(PausedFor::Failover),
+                true => {
+                    self.pauses.pause(PausedFor::Failover, Pause::Writes, i64::MAX, &self.clock);
+                    self.apply_pauses();
+                }
+                false => {
+                    self.pauses.unpause(PausedFor::Failover);
+                    self.apply_pauses();
+                }
             }
         }
         self.hold_clients_while_in_doubt();
@@ -244,7 +250,7 @@ impl Server {
         self.config.replicaof =
             address.map(|address| Primary { host: address.host.clone(), port: address.port });
         self.log.set_role(if address.is_some() { 'S' } else { 'M' });
-        self.choose_expiry_rule();
+        self.apply_pauses();
         self.apply_oom_score();
         if self.config.replicaof.is_none() {
             self.replication.local_keys = Default::default();
@@ -295,7 +301,7 @@ impl Server {
         if durable != self.replication.machine.durable_offset() {
             self.with_replication(|machine| machine.set_durable_offset(durable));
         }
-        if self.blocking.has_server_waits() {
+        if self.clients.has_server_waits() {
             self.end_acknowledged_waits();
         }
     }

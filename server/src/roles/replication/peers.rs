@@ -7,8 +7,8 @@ use replication::{Damage, PeerId, Replication};
 use resp::{Reply, Request};
 
 use crate::clients::{ClientFlags, ClientId};
+use crate::replayed::{Failure, FailureKind};
 use crate::server::Server;
-use crate::serving::{Failure, FailureKind};
 use command::{Arg, CommandRef, Flags, Replies};
 use config::PropagationErrorBehavior;
 
@@ -25,8 +25,8 @@ impl Server {
     /// The stream must not be refused, so it waits while a slow script or a load has the data.
     #[inline]
     pub(crate) fn holds_back_primary(&mut self) -> bool {
-        self.replication.is_primary_held_back |= self.depth > 0;
-        self.depth > 0
+        self.replication.is_primary_held_back |= self.nesting.is_in_inner_turn();
+        self.nesting.is_in_inner_turn()
     }
 
     #[inline]

@@ -5,10 +5,11 @@ use std::path::PathBuf;
 
 use replication::{Replication, Restored, Standing};
 
-use crate::clients::{Pause, PausedFor, Topic};
+use crate::pauses::{Pause, PausedFor};
 use crate::persistence::LoadedDump;
 use crate::server::Server;
 use datatypes::Targets;
+use pubsub::Topic;
 
 /// Every sentinel subscribes to this on the servers that it watches.
 const HELLO_CHANNEL: &[u8] = b"__sentinel__:hello";
@@ -35,8 +36,8 @@ impl Server {
         self.with_replication(|machine| machine.start(restored));
         // Replicas still hold the keys that expired while we were down.
         for (db, key) in &loaded.expired_keys {
-            self.propagation.push(Some(*db), Targets::REPLICAS, &[&b"DEL"[..], key]);
-            self.propagate_pending(false);
+            self.effects.pending.push(Some(*db), Targets::REPLICAS, &[&b"DEL"[..], key]);
+            self.publish_effects(false);
         }
         self.with_replication(Replication::trim_backlog);
     }
@@ -47,7 +48,13 @@ impl Server {
             self.replication.machine.note_empty();
         }
         let (driver, now_ms) = (&mut self.replication, self.clock.uptime_ms());
-        if self.subscriptions.subscribers(Topic::Channel, HELLO_CHANNEL).next().is_some() {
+        if self
+            .messaging
+            .subscriptions()
+            .subscribers(Topic::Channel, HELLO_CHANNEL)
+            .next()
+            .is_some()
+        {
             driver.sentinel_seen_ms = Some(now_ms);
         }
         let has_sentinel = driver
@@ -100,8 +107,14 @@ impl Server {
         let hold = (machine.standing() != Standing::Settled).then(|| machine.must_hold_reads());
         if std::mem::replace(&mut self.replication.hold, hold) != hold {
             match hold {
-                Some(_) => self.pause(PausedFor::Restart, Pause::Changes, i64::MAX),
-                None => self.unpause(PausedFor::Restart),
+                Some(_) => {
+                    self.pauses.pause(PausedFor::Restart, Pause::Changes, i64::MAX, &self.clock);
+                    self.apply_pauses();
+                }
+                None => {
+                    self.pauses.unpause(PausedFor::Restart);
+                    self.apply_pauses();
+                }
             }
         }
     }

@@ -7,13 +7,11 @@ use db::Expired;
 use replication::{Damage, LinkState};
 
 use super::Driver;
-use crate::clients::{ClientFlags, ClientId};
+use crate::clients::{ClientFlags, ClientId, NO_REPLICAS};
 use crate::server::Server;
 use command::{Arg, CommandError, CommandRef, Flags, Outcome};
 use config::Config;
 
-pub(super) const NO_REPLICAS: CommandError =
-    CommandError::new("NOREPLICAS Not enough good replicas to write.");
 const READ_ONLY: CommandError =
     CommandError::new("READONLY You can't write against a read only replica.");
 const STALE: CommandError = CommandError::new(
@@ -124,9 +122,10 @@ impl Server {
         }
         self.begin_unit();
         let rule = self.keyspace.set_expired(Expired::Delete);
-        self.for_a_slice(Self::look_at_next_local_key);
+        let slice = crate::clock::Slice::begin(&mut self.clock);
+        while self.look_at_next_local_key() && !slice.is_over(&mut self.clock) {}
         self.keyspace.set_expired(rule);
-        self.drain_changes(None, 0);
+        self.announce_changes(None, 0);
         self.end_unit(false);
     }
 

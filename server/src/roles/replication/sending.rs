@@ -15,7 +15,7 @@ use super::{Driver, client_of};
 use crate::clients::{ClientFlags, ClientId};
 use crate::clock::Clock;
 use crate::server::Server;
-use crate::serving::Source;
+use crate::source::Source;
 
 pub(super) const CHUNK_LEN: usize = 256 << 10;
 /// How many chunks, or writes of the stream, a replica gets in a turn before the clients get theirs.
@@ -112,7 +112,7 @@ impl Server {
     fn start_direct_snapshot(&mut self, filter: Filter) -> io::Result<UnixStream> {
         let (pipe, sink) = UnixStream::pair()?;
         pipe.set_nonblocking(true)?;
-        self.reactor.register(&pipe, Source::Replication.token())?;
+        self.network.reactor.register(&pipe, Source::Replication.token())?;
         self.transfer_in_background(sink, filter)?;
         let replicas = self.replication.machine.replicas().iter();
         let ids = replicas
@@ -271,13 +271,14 @@ impl Server {
                 machine.snapshot_progressed(peer, transfer.chunk.len())
             });
         }
-        let client = &mut self.clients[transfer.id];
-        let is_open = !client.has(ClientFlags::CLOSED);
-        let Some(link) = client.link.as_mut().filter(|_| is_open && !transfer.chunk.is_empty())
-        else {
+        if transfer.chunk.is_empty() {
             return Ok(false);
-        };
-        let len = link.write_after_replies(&[IoSlice::new(&transfer.chunk)])?;
+        }
+        let len = self.clients.write_after_output(
+            transfer.id,
+            &[IoSlice::new(&transfer.chunk)],
+            &mut self.links,
+        )?;
         if len > 0 {
             transfer.chunk.advance(len);
             self.stats.replication_output_bytes += len as u64;
@@ -352,12 +353,14 @@ impl Server {
                 .zip(machine.unsent(replica))
                 .map(|(slot, bytes)| *slot = IoSlice::new(bytes))
                 .count();
-            let client = &mut self.clients[client_of(peer)];
-            let is_open = !client.has(ClientFlags::CLOSED);
-            let Some(link) = client.link.as_mut().filter(|_| is_open && count > 0) else {
+            if count == 0 || self.clients[client_of(peer)].has(ClientFlags::CLOSED) {
                 continue;
-            };
-            match link.write_after_replies(&slices[..count]) {
+            }
+            match self.clients.write_after_output(
+                client_of(peer),
+                &slices[..count],
+                &mut self.links,
+            ) {
                 Ok(len) => {
                     machine.sent(peer, len);
                     self.stats.replication_output_bytes += len as u64;

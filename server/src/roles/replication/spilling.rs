@@ -10,7 +10,7 @@ use super::spill::Spill;
 use super::{Driver, client_of};
 use crate::clients::ClientFlags;
 use crate::server::Server;
-use crate::serving::Source;
+use crate::source::Source;
 
 /// How much is copied for the writer ahead of its work. The rest waits in the backlog.
 const UNWRITTEN_MAX: u64 = 8 << 20;
@@ -61,7 +61,7 @@ impl Server {
             Entry::Vacant(_) if machine.to_spill(replica, 0).next().is_none() => return Ok(()),
             Entry::Vacant(entry) => {
                 let spill = Spill::start(&self.config.dir, self.config.repl_sync_spill_limit)?;
-                self.reactor.register(spill.pipe(), Source::Replication.token())?;
+                self.network.reactor.register(spill.pipe(), Source::Replication.token())?;
                 self.log.notice(format_args!(
                     "Keeping the writes for replica {} on the disk until it has caught up",
                     replica.address()
@@ -80,17 +80,17 @@ impl Server {
 
     /// Writes once to a replica what has been spilled for it. Returns whether it took anything.
     pub(super) fn send_spilled(&mut self, peer: PeerId) -> bool {
-        let client = &mut self.clients[client_of(peer)];
-        if client.has(ClientFlags::CLOSED) {
+        if self.clients[client_of(peer)].has(ClientFlags::CLOSED) {
             return false;
         }
-        let (Some(link), Some(spill)) = (&mut client.link, self.replication.spills.get_mut(&peer))
-        else {
-            return false;
-        };
+        let Some(spill) = self.replication.spills.get_mut(&peer) else { return false };
         let written = match spill.front() {
             Ok([]) => Ok(0),
-            Ok(bytes) => link.write_after_replies(&[IoSlice::new(bytes)]),
+            Ok(bytes) => self.clients.write_after_output(
+                client_of(peer),
+                &[IoSlice::new(bytes)],
+                &mut self.links,
+            ),
             Err(error) => Err(error),
         };
         match written {

@@ -1,10 +1,8 @@
 //! `WAIT`, `WAITAOF` and `CLUSTER SETSLOT`: clients that wait until their writes have reached replicas or disks.
 
 use replication::Replication;
-use resp::Reply;
 
-use super::rules::NO_REPLICAS;
-use crate::clients::{ClientFlags, Reason};
+use crate::clients::{AckGoal, AckWait, ClientFlags, Reason};
 use crate::server::Call;
 use crate::server::Server;
 use command::{CommandError, Outcome};
@@ -12,62 +10,6 @@ use command::{CommandError, Outcome};
 const LOG_IS_OFF: CommandError = CommandError::new(
     "ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.",
 );
-
-/// What a client waits for.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct AckWait {
-    /// The offset after the client's last write.
-    offset: u64,
-    goal: Goal,
-}
-
-#[derive(Debug, Clone, Copy)]
-enum Goal {
-    /// So many replicas. For `WAITAOF`, `local` says whether our own disk is waited for too.
-    Count { replicas: i64, local: Option<bool> },
-    /// Every replica that follows the moves of slots. Only if it `is_strict` is a timeout an error.
-    AllNodes { is_strict: bool },
-}
-
-impl AckWait {
-    /// Whether our own disk has the write, and how many replicas do.
-    fn counts(&self, machine: &Replication, local: Option<bool>) -> (bool, usize) {
-        match local {
-            None => (false, machine.count_acknowledged(self.offset)),
-            Some(_) => {
-                (machine.durable_offset() >= Some(self.offset), machine.count_durable(self.offset))
-            }
-        }
-    }
-
-    fn is_over(&self, machine: &Replication) -> bool {
-        let Goal::Count { replicas, local } = self.goal else {
-            let nodes = machine.replicas().iter().filter(|it| it.node_id().is_some());
-            let mut following = nodes.filter(|it| it.takes_stream());
-            return following.all(|it| it.acknowledged_offset() >= self.offset);
-        };
-        let (is_local, count) = self.counts(machine, local);
-        count as i64 >= replicas && (is_local || local != Some(true))
-    }
-
-    pub(crate) fn reply(&self, machine: &Replication, reply: &mut Reply) -> Outcome {
-        match self.goal {
-            Goal::AllNodes { is_strict: true } if !self.is_over(machine) => {
-                return Err(NO_REPLICAS);
-            }
-            Goal::AllNodes { .. } => reply.ok(),
-            Goal::Count { local, .. } => {
-                let (is_local, replicas) = self.counts(machine, local);
-                if local.is_some() {
-                    reply.array(2);
-                    reply.integer(is_local.into());
-                }
-                reply.count(replicas);
-            }
-        }
-        Ok(())
-    }
-}
 
 impl Server {
     /// Answers at once if it can or must, and else blocks the client.
@@ -82,10 +24,14 @@ impl Server {
             return Err(LOG_IS_OFF);
         }
         let (client, machine) =
-            (&self.clients[self.origin_of(call.client)], &self.replication.machine);
+            (&self.clients[self.clients.origin_of(call.client)], &self.replication.machine);
         // The client may have written under a history that a full sync has since replaced.
         let offset = client.written_offset.min(machine.offset());
-        self.await_acks(call, AckWait { offset, goal: Goal::Count { replicas, local } }, timeout_ms)
+        self.await_acks(
+            call,
+            AckWait { offset, goal: AckGoal::Count { replicas, local } },
+            timeout_ms,
+        )
     }
 
     /// Answers `OK` once the replicas know of the step that this command has taken with a slot.
@@ -96,13 +42,13 @@ impl Server {
         is_strict: bool,
     ) -> Outcome {
         let may_wait = !self.clients[call.client].has(ClientFlags::NEVER_BLOCKS);
-        if self.propagation.len() == 0 || !may_wait || self.config.replicaof.is_some() {
+        if self.effects.pending.len() == 0 || !may_wait || self.config.replicaof.is_some() {
             call.reply.ok();
             return Ok(());
         }
-        self.propagate_pending(false);
+        self.publish_effects(false);
         let offset = self.replication.machine.offset();
-        self.await_acks(call, AckWait { offset, goal: Goal::AllNodes { is_strict } }, timeout_ms)
+        self.await_acks(call, AckWait { offset, goal: AckGoal::AllNodes { is_strict } }, timeout_ms)
     }
 
     fn await_acks(
@@ -116,15 +62,22 @@ impl Server {
             return wait.reply(machine, call.reply);
         }
         self.replication.wants_acknowledgements = true;
-        self.block(call.client, call.command, Reason::Acknowledgements(wait), timeout_ms);
+        self.clients.block(
+            call.client,
+            call.command,
+            Reason::Acknowledgements(wait),
+            timeout_ms,
+            &self.clock,
+        );
         Ok(())
     }
 
     pub(super) fn end_acknowledged_waits(&mut self) {
-        for id in self.blocking.server_waits() {
+        for id in self.clients.server_waits() {
             let reason = self.clients[id].blocked.as_ref().map(|blocked| &blocked.reason);
             let Some(&Reason::Acknowledgements(wait)) = reason else { continue };
-            if matches!(wait.goal, Goal::Count { local: Some(true), .. }) && !self.config.appendonly
+            if matches!(wait.goal, AckGoal::Count { local: Some(true), .. })
+                && !self.config.appendonly
             {
                 self.end_wait(id, Some(LOG_IS_OFF));
             } else if wait.is_over(&self.replication.machine) {

@@ -10,7 +10,7 @@ use networking::Stream;
 use nix::poll::{PollFd, PollFlags, poll};
 use replication::Framing;
 
-use crate::serving::Dialer;
+use crate::network::Dialer;
 
 /// Small enough to stay in the processor's cache between the socket and the file.
 const BUFFER_LEN: usize = 256 << 10;

@@ -18,7 +18,7 @@ pub(super) struct ConfigFile<'a>(pub(super) &'a Server);
 impl Disk for ConfigFile<'_> {
     fn save(&mut self, statements: Vec<Statement>) -> io::Result<()> {
         let lines = statements.into_iter().map(|words| [vec!["sentinel".into()], words].concat());
-        let (outcome, log) = (self.0.rewrite_config_with(false, lines), &self.0.log);
+        let (outcome, log) = (self.0.rewrite_config(false, lines), &self.0.log);
         match &outcome {
             Ok(()) => log.notice("Sentinel new configuration saved on disk"),
             Err(error) => log.warning(format_args!(

@@ -20,12 +20,13 @@ use self::file::{ConfigFile, lines_in_force};
 use self::scripts::Scripts;
 pub(crate) use self::succession::Succession;
 use super::links::{self, Links};
-use crate::clients::Topic;
-use crate::observe::Report;
+use crate::network::Dialer;
 use crate::server::Server;
-use crate::serving::{Dialer, Source};
+use crate::source::Source;
 use command::Arg;
 use config::Config;
+use observe::Report;
+use pubsub::Topic;
 
 /// The status with which `SENTINEL SIMULATE-FAILURE` ends the process.
 const CRASH_STATUS: i32 = 99;
@@ -126,9 +127,9 @@ impl Server {
     }
 
     fn look_up_for_sentinel(&mut self, machine: &mut Sentinel, host: &str) {
-        if let Poll::Ready(found) = self.resolver.resolve(host, 0) {
+        if let Poll::Ready(found) = self.network.resolver.resolve(host, 0) {
             machine.resolved(host, found.ok().map(|addresses| addresses[0].ip()));
-            self.resume_postponed();
+            self.clients.resume_postponed();
         }
     }
 
@@ -147,8 +148,8 @@ impl Server {
     fn drive_sentinel(&mut self, driver: &mut Driver) {
         let machine = &mut driver.machine;
         machine.set_time(self.sentinel_time());
-        driver.links.read(machine, &self.reactor, drop);
-        driver.links.write(machine, &self.reactor);
+        driver.links.read(machine, &self.network.reactor, drop);
+        driver.links.write(machine, &self.network.reactor);
         driver.scripts.collect(machine);
         machine.tick(&mut ConfigFile(self));
         while let Some(action) = driver.machine.poll_action() {
@@ -160,8 +161,8 @@ impl Server {
         let Driver { machine, links, scripts } = driver;
         match action {
             Action::Connect(link, address) => {
-                let dialer = Dialer::new(&self.config, &self.tls.replication);
-                if let Err(error) = links.connect(link, address, dialer, &self.reactor) {
+                let dialer = Dialer::new(&self.config, &self.network.tls.replication);
+                if let Err(error) = links.connect(link, address, dialer, &self.network.reactor) {
                     self.log.debug(format_args!("Unable to connect to {address}: {error}"));
                     machine.closed(link);
                 }
@@ -169,14 +170,14 @@ impl Server {
             // It is written at once, since the next action may close the link or end the process.
             Action::Send(link, bytes) => {
                 links.queue(link, &bytes.into());
-                links.write(machine, &self.reactor);
+                links.write(machine, &self.network.reactor);
             }
-            Action::Close(link) => links.close(link, &self.reactor),
+            Action::Close(link) => links.close(link, &self.network.reactor),
             Action::Resolve(host) => self.look_up_for_sentinel(machine, &host),
             Action::Event { level, channel, message, .. } => {
                 self.log_at(level, &format!("{channel} {message}"));
                 let (channel, message) = (channel.as_bytes(), message.as_bytes());
-                self.subscriptions.publish(&mut self.clients, Topic::Channel, channel, message);
+                self.messaging.publish(&mut self.clients, Topic::Channel, channel, message);
             }
             Action::Log(level, line) => self.log_at(level, &line),
             Action::RunScript(id, words) => {

@@ -7,9 +7,10 @@
 use replication::{LinkState, ReplicaState, Replication};
 use sentinel::{CALL_FOR_INFO, HELLO_CHANNEL, LIBRARY_NAME};
 
-use crate::clients::{ClientFlags, ClientId, Topic};
+use crate::clients::{ClientFlags, ClientId};
 use crate::server::Server;
 use config::ShutdownFlags;
+use pubsub::Topic;
 
 /// How long the sentinels have to begin. An election takes two syncs of their disks.
 const ELECTION_MS: i64 = 2000;
@@ -24,7 +25,8 @@ pub(crate) struct Succession {
 impl Server {
     /// The sentinels that replace a primary on request. Redis's do not.
     fn obliging_sentinels(&self) -> impl Iterator<Item = ClientId> {
-        let subscribers = self.subscriptions.subscribers(Topic::Channel, HELLO_CHANNEL.as_bytes());
+        let subscribers =
+            self.messaging.subscriptions().subscribers(Topic::Channel, HELLO_CHANNEL.as_bytes());
         subscribers.filter(|&id| {
             let client = &self.clients[id];
             client.library_name == LIBRARY_NAME && !client.has(ClientFlags::CLOSED)

@@ -1,0 +1,20 @@
+#![doc = include_str!("../README.md")]
+
+mod histogram;
+mod latency;
+mod memory_use;
+pub mod metrics;
+mod monitor;
+mod rates;
+mod report;
+mod slow_log;
+mod stats;
+
+pub use histogram::Histogram;
+pub use latency::{History, LatencyMonitor, Spike};
+pub use memory_use::{DatabaseOverhead, Layer, MemoryUse};
+pub use monitor::monitor_line;
+pub use rates::Rate;
+pub use report::Report;
+pub use slow_log::{SlowCall, SlowLog, SlowLogLimits};
+pub use stats::{CommandStats, Stats, Turns};

@@ -1,0 +1,13 @@
+#![doc = include_str!("../README.md")]
+
+mod broadcasts;
+mod messages;
+mod readers;
+mod subscriptions;
+mod tracking;
+
+pub use broadcasts::{Batch, Broadcasts};
+pub use messages::{Confirmation, Message, write_broken_redirect, write_invalidation};
+pub use readers::Readers;
+pub use subscriptions::{Subscriptions, Topic};
+pub use tracking::{TrackingMode, TrackingOptions};

@@ -1,0 +1,105 @@
+//! Subscribing, publishing, and keyspace notifications (book chapter 18).
+
+use config::KeyspaceEvents;
+use pubsub::{Confirmation, Subscriptions, Topic};
+
+use super::Messaging;
+use crate::clients::{ClientFlags, ClientId, Clients};
+
+impl Messaging {
+    #[inline]
+    pub(crate) fn subscriptions(&self) -> &Subscriptions<ClientId> {
+        &self.subscriptions
+    }
+
+    pub(crate) fn subscribe<'a>(
+        &mut self,
+        clients: &mut Clients,
+        id: ClientId,
+        topic: Topic,
+        name: &'a [u8],
+    ) -> Confirmation<'a> {
+        let confirmation = self.subscriptions.change(|table| table.subscribe(id, topic, name));
+        self.update_client(clients, id);
+        confirmation
+    }
+
+    pub(crate) fn unsubscribe<'a>(
+        &mut self,
+        clients: &mut Clients,
+        id: ClientId,
+        topic: Topic,
+        name: Option<&'a [u8]>,
+    ) -> Confirmation<'a> {
+        let confirmation = self.subscriptions.change(|table| table.unsubscribe(id, topic, name));
+        self.update_client(clients, id);
+        confirmation
+    }
+
+    pub(super) fn unsubscribe_all(&mut self, clients: &mut Clients, id: ClientId) {
+        self.subscriptions.change(|table| table.unsubscribe_all(id));
+        self.update_client(clients, id);
+    }
+
+    /// Ends the subscriptions to the shard channels that `is_meant` picks, and tells the subscribers.
+    pub(crate) fn close_shard_channels(
+        &mut self,
+        clients: &mut Clients,
+        is_meant: impl Fn(&[u8]) -> bool,
+    ) {
+        const TOPIC: Topic = Topic::ShardChannel;
+        let names = self.subscriptions.names(TOPIC).filter(|name| is_meant(name));
+        for name in names.map(<[u8]>::to_vec).collect::<Vec<_>>() {
+            for id in self.subscriptions.subscribers(TOPIC, &name).collect::<Vec<_>>() {
+                let confirmation = self.unsubscribe(clients, id, TOPIC, Some(&name));
+                clients.send(id, |output| confirmation.write(output));
+            }
+        }
+    }
+
+    /// A client keeps the figures that its limits and `CLIENT LIST` need.
+    fn update_client(&self, clients: &mut Clients, id: ClientId) {
+        let client = &mut clients[id];
+        client.subscription_counts = Topic::ALL.map(|topic| self.subscriptions.count_of(id, topic));
+        client.subscription_bytes = self.subscriptions.bytes_of(id);
+        client.flags.set(ClientFlags::SUBSCRIBED, client.subscription_bytes > 0);
+    }
+
+    /// Sends `payload` to the subscribers of `channel`, and returns how many they are.
+    pub(crate) fn publish(
+        &self,
+        clients: &mut Clients,
+        topic: Topic,
+        channel: &[u8],
+        payload: &[u8],
+    ) -> usize {
+        let mut receivers = 0;
+        self.subscriptions.publish(topic, channel, payload, |id, message| {
+            receivers += usize::from(!clients[id].has(ClientFlags::CLOSED));
+            clients.send(id, |reply| message.write(reply));
+        });
+        receivers
+    }
+
+    /// Publishes an event of a key, on those of its two channels that `setting` turns on.
+    pub(crate) fn notify(
+        &self,
+        clients: &mut Clients,
+        setting: KeyspaceEvents,
+        db: usize,
+        key: &[u8],
+        event: &str,
+    ) {
+        if !self.subscriptions.has_audience() {
+            return;
+        }
+        if setting.contains(KeyspaceEvents::KEYSPACE) {
+            let channel = [format!("__keyspace@{db}__:").as_bytes(), key].concat();
+            self.publish(clients, Topic::Channel, &channel, event.as_bytes());
+        }
+        if setting.contains(KeyspaceEvents::KEYEVENT) {
+            let channel = format!("__keyevent@{db}__:{event}");
+            self.publish(clients, Topic::Channel, channel.as_bytes(), key);
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! Gathering where the memory goes, for `INFO memory` and `MEMORY STATS`.
+
+use std::cell::Cell;
+
+use object::number::human_bytes;
+use observe::{DatabaseOverhead, Layer, MemoryUse, Report};
+
+use crate::clients::ClientClass;
+use crate::server::Server;
+use crate::system;
+
+/// Levels of memory in use that are worth remembering.
+#[derive(Debug, Default)]
+pub(crate) struct MemoryMarks {
+    /// Before any data was loaded.
+    pub(crate) startup: usize,
+    peak: Cell<usize>,
+}
+
+impl MemoryMarks {
+    /// Returns the bytes in use.
+    #[inline]
+    pub(crate) fn note_peak(&self) -> usize {
+        let used = zmalloc::used_bytes();
+        self.peak.set(self.peak.get().max(used));
+        used
+    }
+}
+
+pub(crate) fn memory_use(server: &Server) -> MemoryUse {
+    let of_clients = |are_replicas: bool| {
+        let clients = server.clients.iter().map(|(_, client)| client);
+        let chosen = clients.filter(|it| (it.class() == ClientClass::Replica) == are_replicas);
+        chosen.map(|client| client.memory_usage()).sum::<usize>()
+    };
+    let (used, keyspace) = (server.memory_marks.note_peak(), &server.keyspace);
+    let allocator_active = used + zmalloc::wasted_bytes();
+    let databases = (0..keyspace.database_count()).filter(|&db| keyspace.key_count(db) > 0);
+    let (backlog, held_by_replicas) = server.replication.memory_usage(&server.config);
+    let overhead_of = |db| {
+        let db::Overhead { tables, expiry_index, .. } = keyspace.overhead_bytes(db);
+        DatabaseOverhead { db, tables, expiry_index }
+    };
+    MemoryUse {
+        used,
+        peak: server.memory_marks.peak.get(),
+        startup: server.memory_marks.startup,
+        allocator_active,
+        allocator_resident: allocator_active + zmalloc::retained_bytes(),
+        resident: system::resident_bytes(),
+        interpreters: server.scripts.cache.interpreter_bytes()
+            + server.scripts.libraries.interpreter_bytes(),
+        shared_by_clients: server.messaging.tracking_bytes()
+            + server.clients.blocking_bytes()
+            + server.links.memory_usage(),
+        normal_clients: of_clients(false),
+        replica_clients: of_clients(true) + held_by_replicas,
+        replication_backlog: backlog,
+        cluster_links: server.cluster_links_memory(),
+        aof_buffer: server.persistence.log_buffer_len(),
+        scripts: server.scripts.cache.cache_bytes(),
+        functions: server.scripts.libraries.cache_bytes(),
+        databases: databases.map(overhead_of).collect(),
+    }
+}
+
+pub(super) fn report_memory(server: &Server, report: &mut Report) {
+    let memory = memory_use(server);
+    report.size("used_memory", memory.used as u64);
+    report.size("used_memory_rss", memory.resident as u64);
+    report.size("used_memory_peak", memory.peak as u64);
+    report.field("used_memory_peak_perc", format_args!("{:.2}%", memory.peak_percent()));
+    report.field("used_memory_overhead", memory.overhead());
+    report.field("used_memory_startup", memory.startup);
+    report.field("used_memory_dataset", memory.dataset());
+    report.field("used_memory_dataset_perc", format_args!("{:.2}%", memory.dataset_percent()));
+    report.field("allocator_allocated", memory.used);
+    report.field("allocator_active", memory.allocator_active);
+    report.field("allocator_resident", memory.allocator_resident);
+    report.size("total_system_memory", system::total_memory_bytes());
+    let (cache, libraries) = (&server.scripts.cache, &server.scripts.libraries);
+    let (for_eval, for_functions) = (cache.interpreter_bytes(), libraries.interpreter_bytes());
+    report.field("used_memory_lua", for_eval);
+    report.field("used_memory_vm_eval", for_eval);
+    report.field("used_memory_lua_human", human_bytes(for_eval as u64));
+    report.field("used_memory_scripts_eval", memory.scripts);
+    report.field("number_of_cached_scripts", cache.len());
+    report.field("number_of_functions", libraries.function_count());
+    report.field("number_of_libraries", libraries.iter().len());
+    report.field("used_memory_vm_functions", for_functions);
+    report.size("used_memory_vm_total", (for_eval + for_functions) as u64);
+    report.field("used_memory_functions", memory.functions);
+    let scripts = (memory.scripts + memory.functions) as u64;
+    report.field("used_memory_scripts", scripts);
+    report.field("used_memory_scripts_human", human_bytes(scripts));
+    report.size("maxmemory", server.config.maxmemory);
+    report.field("maxmemory_policy", server.config.maxmemory_policy);
+    for Layer { info_name, ratio, excess_bytes, .. } in memory.layers() {
+        report.field(format_args!("{info_name}_ratio"), format_args!("{ratio:.2}"));
+        report.field(format_args!("{info_name}_bytes"), excess_bytes);
+    }
+    report.field(
+        "mem_not_counted_for_evict",
+        server.eviction.exempt_bytes(server.memory_beside_data(), &server.config),
+    );
+    report.field("mem_replication_backlog", memory.replication_backlog);
+    let (backlog, held_by_replicas) = server.replication.memory_usage(&server.config);
+    report.field("mem_total_replication_buffers", backlog + held_by_replicas);
+    report.field("mem_clients_slaves", memory.replica_clients);
+    report.field("mem_clients_normal", memory.normal_clients);
+    report.field("mem_cluster_links", memory.cluster_links);
+    report.field("mem_aof_buffer", memory.aof_buffer);
+    report.field("mem_allocator", "mimalloc");
+    report.field("active_defrag_running", server.defragmentation.effort());
+    report.field("lazyfree_pending_objects", server.keyspace.disposal().pending_objects());
+    report.field("lazyfreed_objects", server.keyspace.disposal().freed_objects());
+}

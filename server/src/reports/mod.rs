@@ -1,0 +1,10 @@
+//! What an operator can see of the server. These files gather each part's figures, and the `observe`
+//! crate spells them.
+
+mod info;
+mod memory;
+mod metrics;
+
+pub(crate) use info::info;
+pub(crate) use memory::{MemoryMarks, memory_use};
+pub(crate) use metrics::serve_metrics;
