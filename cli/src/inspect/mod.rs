@@ -76,6 +76,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 
 impl Summary {
     fn read(source: impl Read, prefixes: Prefixes, top: usize) -> Result<Self, rdb::Error> {
+        let (mut reader, limits) = (Reader::new(source)?, Limits::default());
         let mut summary = Self {
             version: reader.version(),
             file_bytes: 0,
