@@ -9,6 +9,8 @@ mod users;
 mod visibility;
 
 pub use checks::{ChannelName, Denial, Denied};
+/// The crate that describes the commands which rules name.
+pub use command;
 pub use denials::{DenialLog, LoggedDenial, Place};
 pub use selector::Selector;
 pub use storage::Declarations;

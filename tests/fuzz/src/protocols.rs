@@ -1,7 +1,7 @@
 //! What comes from a socket: requests, replies, and the HTTP of the metrics port.
 
-use observe::metrics::http;
 use kermes_tests::workload::Workload;
+use observe::metrics::http;
 use resp::{Frame, Protocol, Reply, RequestBuffer, RequestError, RequestLimits};
 
 use crate::{Inputs, inputs, keyspace, piece_len};
