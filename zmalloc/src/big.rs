@@ -9,10 +9,11 @@ use libmimalloc_sys as mi;
 /// seconds. One value that stays would keep 2 MB resident.
 #[inline]
 fn configure() {
+    // Unlike `call_once`, `call_once_force` has no panic for a poisoned `Once`.
     static DONE: Once = Once::new();
     // SAFETY: these take no pointers. Every way into mimalloc that needs no block starts here, so
     // `Once` keeps our other threads out meanwhile.
-    DONE.call_once(|| unsafe {
+    DONE.call_once_force(|_| unsafe {
         // If it met the option while starting, it would turn huge pages off for the slabs too.
         mi::mi_process_init();
         mi::mi_option_set(mi::mi_option_allow_thp, 0);
@@ -21,7 +22,7 @@ fn configure() {
 }
 
 /// What a block is counted as: the pages that it touches.
-pub(super) fn counted_bytes(layout: Layout) -> usize {
+pub(crate) fn counted_bytes(layout: Layout) -> usize {
     layout.size().next_multiple_of(4096)
 }
 
@@ -32,13 +33,13 @@ fn with_room_to_grow(layout: Layout) -> usize {
     if layout.size() < HUGE_BYTES_MIN { layout.size() } else { layout.size() + layout.size() / 8 }
 }
 
-pub(super) fn allocate(layout: Layout) -> *mut u8 {
+pub(crate) fn allocate(layout: Layout) -> *mut u8 {
     configure();
     // SAFETY: the alignment is a power of two.
     unsafe { mi::mi_malloc_aligned(with_room_to_grow(layout), layout.align()).cast() }
 }
 
-pub(super) fn allocate_zeroed(layout: Layout) -> *mut u8 {
+pub(crate) fn allocate_zeroed(layout: Layout) -> *mut u8 {
     configure();
     // SAFETY: the alignment is a power of two.
     unsafe { mi::mi_zalloc_aligned(layout.size(), layout.align()).cast() }
@@ -48,26 +49,26 @@ pub(super) fn allocate_zeroed(layout: Layout) -> *mut u8 {
 ///
 /// # Safety
 /// `block` came from this module, and has not been freed.
-pub(super) unsafe fn has_room(block: *mut u8, size: usize) -> bool {
+pub(crate) unsafe fn has_room(block: *mut u8, size: usize) -> bool {
     // SAFETY: as the caller promises.
     size <= unsafe { mi::mi_usable_size(block.cast()) }
 }
 
 /// # Safety
 /// `block` came from this module, and is not used again.
-pub(super) unsafe fn free(block: *mut u8) {
+pub(crate) unsafe fn free(block: *mut u8) {
     // SAFETY: as the caller promises.
     unsafe { mi::mi_free(block.cast()) }
 }
 
 /// Gives the system the pages that have been unused for a second.
-pub(super) fn release_stale() {
+pub(crate) fn release_stale() {
     configure();
     // SAFETY: it takes no pointer.
     unsafe { mi::mi_collect(false) }
 }
 
-pub(super) fn release_all() {
+pub(crate) fn release_all() {
     configure();
     // SAFETY: it takes no pointer.
     unsafe { mi::mi_collect(true) }

@@ -21,14 +21,14 @@ const fn dense_index(last: usize) -> usize {
 
 /// The size of a slab. The number is how far a 16-bit offset is shifted to reach all of it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Width {
+pub(crate) enum Width {
     Narrow = 0,
     Wide = 3,
 }
 
 impl Width {
     #[inline]
-    pub(super) const fn slab_bytes(self) -> usize {
+    pub(crate) const fn slab_bytes(self) -> usize {
         1 << (u16::BITS + self as u32)
     }
 }
@@ -37,36 +37,39 @@ const NARROW_SLAB_BYTES: usize = Width::Narrow.slab_bytes();
 
 /// One size of block.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct Class(u8);
+pub(crate) struct Class(u8);
 
 impl Class {
-    pub(super) const COUNT: usize =
-        DENSE_COUNT + (NARROW_SLAB_BYTES / NARROW_BYTES_MAX).ilog2() as usize;
-    pub(super) const SMALLEST: Self = Self(0);
+    /// A table of this length has a place for any index, so reading it needs no check.
+    pub(crate) const INDEXES: usize = 1 << u8::BITS;
+    const COUNT: usize = DENSE_COUNT + (NARROW_SLAB_BYTES / NARROW_BYTES_MAX).ilog2() as usize;
+    pub(crate) const SMALLEST: Self = Self(0);
 
     /// The class for `layout`, unless it is too big for one.
     ///
     /// Its blocks are a multiple of the alignment long, and so aligned: the padded size is such a
     /// multiple, and rounding that up to a power of two either keeps it or gives another.
     #[inline]
-    pub(super) fn of(layout: Layout) -> Option<Self> {
+    pub(crate) fn of(layout: Layout) -> Option<Self> {
         let last = (layout.size().max(1) - 1) | (layout.align() - 1);
         if last < NARROW_BYTES_MAX {
             Some(Self(dense_index(last) as u8))
         } else if last < NARROW_SLAB_BYTES && (last + 1).is_power_of_two() {
             Some(Self((DENSE_COUNT as u32 + (last / NARROW_BYTES_MAX).ilog2()) as u8))
+        } else if last < DENSE_BYTES_MAX {
+            Some(Self(dense_index(last) as u8))
         } else {
-            (last < DENSE_BYTES_MAX).then(|| Self(dense_index(last) as u8))
+            None
         }
     }
 
     #[inline]
-    pub(super) fn index(self) -> usize {
+    pub(crate) fn index(self) -> usize {
         self.0.into()
     }
 
     #[inline]
-    pub(super) const fn block_bytes(self) -> usize {
+    pub(crate) const fn block_bytes(self) -> usize {
         match self.0 as usize {
             index if index < 2 * STEPS => 2 * (index + 1),
             index if index < DENSE_COUNT => (STEPS + index % STEPS + 1) << (index / STEPS),
@@ -74,30 +77,31 @@ impl Class {
         }
     }
 
-    pub(super) const fn width(self) -> Width {
+    pub(crate) const fn width(self) -> Width {
         match self.0 as usize {
             NARROW_COUNT..DENSE_COUNT => Width::Wide,
             _ => Width::Narrow,
         }
     }
 
-    pub(super) const fn blocks_a_slab(self) -> usize {
+    pub(crate) const fn blocks_a_slab(self) -> usize {
         self.width().slab_bytes() / self.block_bytes()
     }
 
-    /// A block with its share of the slab's end, where none fits. That adds up to a sixth.
+    /// What a block is counted as: the slab's size divided by its blocks. That is up to a sixth more
+    /// than the block, since some bytes at a slab's end are too few for another.
     #[inline]
-    pub(super) fn counted_bytes(self) -> usize {
-        const SHARES: [u32; 256] = {
-            let (mut shares, mut index) = ([0; 256], 0);
+    pub(crate) fn counted_bytes(self) -> usize {
+        const COUNTED: [u32; Class::INDEXES] = {
+            let (mut counted, mut index) = ([0; Class::INDEXES], 0);
             while index < Class::COUNT {
                 let class = Class(index as u8);
-                shares[index] = (class.width().slab_bytes() / class.blocks_a_slab()) as u32;
+                counted[index] = (class.width().slab_bytes() / class.blocks_a_slab()) as u32;
                 index += 1;
             }
-            shares
+            counted
         };
-        SHARES[self.index()] as usize
+        COUNTED[self.index()] as usize
     }
 }
 

@@ -1,7 +1,13 @@
 //! Measuring what a structure holds, by what the allocator counts while it changes.
 
-use super::OWN_HEAP;
-use super::heap::Heap;
+use crate::heap::OwnedHeap;
+use crate::this_thread;
+
+/// Only the difference of two readings has a meaning.
+#[inline]
+fn balance() -> usize {
+    this_thread::heap().map_or(0, OwnedHeap::balance)
+}
 
 /// The bytes that one structure holds. Everything that allocates or frees a part of it must be done
 /// inside [`measure`](Self::measure), and nothing else that lasts.
@@ -9,16 +15,16 @@ use super::heap::Heap;
 pub struct Meter(usize);
 
 impl Meter {
+    /// Runs `change`, and adds what this thread allocates in it, less what it frees.
     #[inline]
     pub fn measure<T>(&mut self, change: impl FnOnce() -> T) -> T {
-        let balance = || OWN_HEAP.get().map_or(0, Heap::balance);
         let before = balance();
         let outcome = change();
         self.0 = self.0.wrapping_add(balance().wrapping_sub(before));
         outcome
     }
 
-    /// It is 0 if [`Allocator`](super::Allocator) is not installed.
+    /// The bytes that have been measured. It is 0 if [`Allocator`](super::Allocator) is not installed.
     #[inline]
     pub fn bytes(self) -> usize {
         (self.0 as isize).max(0) as usize

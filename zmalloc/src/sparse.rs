@@ -1,31 +1,45 @@
 //! Telling which blocks keep a slab from being given back, so that their owners can move them.
 
-use std::ptr;
+use std::fmt;
 
-use super::OWN_HEAP;
-use super::heap::Heap;
-use super::region::{REGION_BYTES, Region};
+use crate::region::{REGION_BYTES, Region};
+use crate::this_thread;
 
-/// The regions that this thread had when a pass over the data began, by address.
-pub struct SparseSlabs(Vec<&'static Region>);
-
-fn start_of(region: &Region) -> usize {
-    ptr::from_ref(region).addr()
+/// Finds the blocks that are worth moving, for one pass over the data such as `activedefrag` makes.
+pub struct SparseSlabs {
+    /// The regions that the thread had when the pass began, by address.
+    regions: Vec<&'static Region>,
 }
 
 impl SparseSlabs {
+    /// Starts a pass over the blocks in this thread's slabs.
     pub fn new() -> Self {
-        let mut regions: Vec<_> = OWN_HEAP.get().into_iter().flat_map(Heap::regions).collect();
-        regions.sort_unstable_by_key(|region| start_of(region));
-        Self(regions)
+        let mut regions = Vec::new();
+        if let Some(heap) = this_thread::heap() {
+            regions.extend(heap.regions().map(|region| region.shared()));
+        }
+        regions.sort_unstable_by_key(|region| region.address());
+        Self { regions }
     }
 
-    /// Whether a copy of the block at `address`, made now, would lie in a fuller slab.
+    /// Whether a copy of the block at `address`, made now, would lie in a fuller slab. The address is
+    /// never read, and may be any.
     pub fn would_gain(&self, address: *const u8) -> bool {
         let start = address.addr() / REGION_BYTES * REGION_BYTES;
-        let found = self.0.binary_search_by_key(&start, |region| start_of(region));
-        let (Some(heap), Ok(index)) = (OWN_HEAP.get(), found) else { return false };
-        let region = self.0[index];
-        region.belongs_to(heap) && heap.is_worth_leaving(region.slab_at(address.addr()))
+        let found = self.regions.binary_search_by_key(&start, |region| region.address());
+        let (Some(heap), Ok(index)) = (this_thread::heap(), found) else { return false };
+        heap.is_worth_moving(self.regions[index], address.addr())
+    }
+}
+
+impl Default for SparseSlabs {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl fmt::Debug for SparseSlabs {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("SparseSlabs").field("regions", &self.regions.len()).finish()
     }
 }

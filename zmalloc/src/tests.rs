@@ -2,8 +2,10 @@
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::sync::{Mutex, mpsc};
-use std::{slice, thread};
+use std::{ptr, slice, thread};
 
+use proptest::collection::vec;
+use proptest::prelude::{ProptestConfig, any, prop_assert_eq, prop_oneof, proptest};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
@@ -113,7 +115,7 @@ fn what_other_threads_load_or_free_is_reused_and_given_back() {
     let layout = Layout::array::<u8>(38).unwrap();
     let load = move || (0..1_000_000).map(|_| Block::new(layout, 7)).collect::<Vec<_>>();
     drop(Block::new(layout, 7));
-    let (heap, mut blocks) = (OWN_HEAP.get().unwrap(), thread::spawn(load).join().unwrap());
+    let (heap, mut blocks) = (this_thread::heap().unwrap(), thread::spawn(load).join().unwrap());
     assert_eq!(used_bytes(), 38_000_000);
     release_all();
     let loaded_bytes = heap.slab_bytes();
@@ -132,4 +134,44 @@ fn what_other_threads_load_or_free_is_reused_and_given_back() {
     drop(blocks);
     release_all();
     assert_eq!((heap.slab_bytes(), heap.regions().count()), (0, 0));
+}
+
+#[test]
+fn moving_the_blocks_that_would_gain_empties_sparse_slabs() {
+    let _turn = TURN.lock();
+    let layout = Layout::array::<u8>(64).unwrap();
+    let all: Vec<_> = (0..100_000).map(|_| Block::new(layout, 3)).collect();
+    let mut kept: Vec<_> = all.into_iter().step_by(10).collect();
+    assert!(wasted_bytes() > 5_000_000);
+
+    let sparse = SparseSlabs::new();
+    assert!(!sparse.would_gain(ptr::null()) && !sparse.would_gain(ptr::from_ref(&layout).cast()));
+    for block in &mut kept {
+        if sparse.would_gain(block.pointer()) {
+            *block = Block::new(layout, 3);
+        }
+    }
+    release_all();
+    assert!(wasted_bytes() < 500_000, "{}", wasted_bytes());
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig::with_cases(64))]
+
+    #[test]
+    fn the_count_is_the_sum_of_the_live_blocks(
+        steps in vec((0..3, any::<usize>(), prop_oneof![1..100usize, 1..200_000usize]), 0..100),
+    ) {
+        let _turn = TURN.lock();
+        let mut blocks: Vec<Block> = Vec::new();
+        for (action, choice, size) in steps {
+            match (action, choice.checked_rem(blocks.len())) {
+                (0, Some(chosen)) => blocks[chosen].resize(size),
+                (1, Some(chosen)) => drop(blocks.swap_remove(chosen)),
+                _ => blocks.push(Block::new(Layout::array::<u8>(size).unwrap(), choice as u8)),
+            }
+            let expected: usize = blocks.iter().map(|it| of_allocation(it.layout.size())).sum();
+            prop_assert_eq!(used_bytes(), expected);
+        }
+    }
 }

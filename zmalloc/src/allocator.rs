@@ -1,0 +1,140 @@
+//! The `GlobalAlloc` that sends each request to a slab or to mimalloc, and counts it.
+
+use std::alloc::{GlobalAlloc, Layout};
+use std::ptr::{self, NonNull};
+use std::{mem, process};
+
+use crate::class::Class;
+use crate::this_thread::with_heap;
+use crate::{big, heap};
+
+/// The allocator that Kermes's binaries install. It counts the bytes in use.
+///
+/// A server's `maxmemory` and `INFO memory` need it. The count is the whole process's. Unused memory
+/// goes back to the system only on request, which a running server makes.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Allocator;
+
+/// Runs `work`, and aborts if it panics, since an allocator must not unwind. Only the overflow checks
+/// of a debug build could panic below. The guard costs nothing unless one does.
+#[inline(always)]
+fn without_unwinding<T>(work: impl FnOnce() -> T) -> T {
+    struct AbortOnDrop;
+    impl Drop for AbortOnDrop {
+        fn drop(&mut self) {
+            process::abort();
+        }
+    }
+    let guard = AbortOnDrop;
+    let outcome = work();
+    mem::forget(guard);
+    outcome
+}
+
+/// Counts a block that mimalloc has given in place of one of `old_bytes`.
+fn count_big(block: *mut u8, layout: Layout, old_bytes: usize) -> *mut u8 {
+    if !block.is_null() {
+        with_heap(|heap| heap.count_big(big::counted_bytes(layout).wrapping_sub(old_bytes)));
+    }
+    block
+}
+
+#[inline]
+fn allocate(layout: Layout) -> *mut u8 {
+    let Some(class) = Class::of(layout) else { return count_big(big::allocate(layout), layout, 0) };
+    let block = with_heap(move |heap| {
+        let block = heap.allocate(class)?;
+        heap.count(class.counted_bytes());
+        Some(block)
+    });
+    block.flatten().map_or(ptr::null_mut(), NonNull::as_ptr)
+}
+
+fn allocate_zeroed(layout: Layout) -> *mut u8 {
+    if Class::of(layout).is_none() {
+        return count_big(big::allocate_zeroed(layout), layout, 0);
+    }
+    let block = allocate(layout);
+    if !block.is_null() {
+        // SAFETY: a new block is ours to fill, and is at least this long.
+        unsafe { block.write_bytes(0, layout.size()) };
+    }
+    block
+}
+
+/// # Safety
+/// As for [`free`], with the layout `old`. `new` has the same alignment.
+#[inline]
+unsafe fn reallocate(block: *mut u8, old: Layout, new: Layout) -> *mut u8 {
+    // SAFETY: a block without a class is mimalloc's. The copy is within both blocks.
+    unsafe {
+        match (Class::of(old), Class::of(new)) {
+            (Some(old), Some(new)) if old == new => block,
+            // If it shrank, mimalloc would keep the block, and the count would be too low.
+            (None, None)
+                if big::counted_bytes(new) >= big::counted_bytes(old)
+                    && big::has_room(block, new.size()) =>
+            {
+                count_big(block, new, big::counted_bytes(old))
+            }
+            _ => {
+                let moved = allocate(new);
+                if !moved.is_null() {
+                    moved.copy_from_nonoverlapping(block, new.size().min(old.size()));
+                    free(block, old);
+                }
+                moved
+            }
+        }
+    }
+}
+
+/// # Safety
+/// `block` came from this allocator with this layout, and is not used again.
+#[inline]
+unsafe fn free(block: *mut u8, layout: Layout) {
+    // SAFETY: the layout tells where the block came from, and the rest is the caller's promise.
+    unsafe {
+        let Some(class) = Class::of(layout) else {
+            with_heap(|heap| heap.count_big(big::counted_bytes(layout).wrapping_neg()));
+            return big::free(block);
+        };
+        let block = NonNull::new_unchecked(block);
+        let freed = with_heap(move |heap| {
+            heap.count(class.counted_bytes().wrapping_neg());
+            heap.free(block);
+        });
+        if freed.is_none() {
+            heap::free_remote(block);
+        }
+    }
+}
+
+// SAFETY: a layout's class decides where its block comes from and goes back to. A class's blocks
+// are long enough and aligned, a slab gives each out once, and mimalloc is told the alignment.
+// No method unwinds.
+unsafe impl GlobalAlloc for Allocator {
+    #[inline]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        without_unwinding(|| allocate(layout))
+    }
+
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        without_unwinding(|| allocate_zeroed(layout))
+    }
+
+    #[inline]
+    unsafe fn realloc(&self, block: *mut u8, old: Layout, size: usize) -> *mut u8 {
+        // SAFETY: the caller promises that `block` is ours and has the layout `old`, and that `size`
+        // makes a valid layout.
+        without_unwinding(|| unsafe {
+            reallocate(block, old, Layout::from_size_align_unchecked(size, old.align()))
+        })
+    }
+
+    #[inline]
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        // SAFETY: the caller promises that `block` came from this allocator, with this layout.
+        without_unwinding(|| unsafe { free(block, layout) })
+    }
+}
