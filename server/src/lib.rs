@@ -35,6 +35,7 @@ mod settings;
 mod shutdown;
 mod source;
 mod system;
+mod wiring;
 
 pub use embedding::{Builder, EmbeddedServer, Error};
 pub use manual::MANUAL;

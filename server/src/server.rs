@@ -31,6 +31,7 @@ use crate::persistence::Persistence;
 use crate::process::{OomScore, Supervisor};
 use crate::replayed::Replayed;
 use crate::reports::MemoryMarks;
+use crate::roles::cluster::{ClusterIo, Moves, Router, SlotKeys};
 use crate::scripts::Scripts;
 use crate::serving::Batch;
 use crate::shutdown::Shutdown;
@@ -204,6 +205,31 @@ impl Server {
     pub(crate) fn dataset(&mut self) -> Dataset<'_> {
         let Self { config, keyspace, clients, messaging, effects, .. } = self;
         Dataset { config, keyspace, clients, messaging, effects: &mut effects.pending }
+    }
+
+    /// `None` outside a cluster, as with the next two.
+    #[inline]
+    pub(crate) fn router(&self) -> Option<Router<'_>> {
+        let machine = self.cluster.as_ref()?.machine();
+        let Self { config, clock, nesting, clients, keyspace, .. } = self;
+        Some(Router { machine, config, clock, nesting, clients, keyspace })
+    }
+
+    #[inline]
+    pub(crate) fn cluster_io(&mut self) -> Option<ClusterIo<'_>> {
+        let Self { cluster, config, log, clock, network, .. } = self;
+        Some(ClusterIo { driver: cluster.as_mut()?, config, log, clock, network })
+    }
+
+    pub(crate) fn slot_moves(&mut self) -> Option<&mut Moves> {
+        self.cluster.as_mut().map(|driver| driver.moves_mut())
+    }
+
+    pub(crate) fn slot_keys(&mut self) -> SlotKeys<'_> {
+        let Self { config, clock, keyspace, clients, messaging, effects, cluster, .. } = self;
+        let effects = &mut effects.pending;
+        let dataset = Dataset { config, keyspace, clients, messaging, effects };
+        SlotKeys { dataset, clock, moves: cluster.as_mut().map(|driver| driver.moves_mut()) }
     }
 
     pub(crate) fn logins(&mut self) -> Logins<'_> {

@@ -95,8 +95,8 @@ impl Server {
                 return Err(SetError::failed("maxclients", reason));
             }
         }
-        self.oom_score.apply(&self.config).map_err(|error| {
-            self.log.warning(format_args!("Unable to write oom_score_adj: {error}"));
+        let is_replica = self.replication.is_replica();
+        self.oom_score.apply(is_replica, &self.config, &self.log).map_err(|_| {
             SetError::failed(
                 "oom-score-adj",
                 "Failed to set current oom_score_adj. Check server logs.",
@@ -108,7 +108,9 @@ impl Server {
             &self.network.reactor,
             &self.log,
         )?;
-        self.move_bus_if_changed(old)?;
+        if let Some(mut cluster) = self.cluster_io() {
+            cluster.reopen_if_changed(old)?;
+        }
         self.metrics_port.reopen_if_changed(old, &self.config, &self.network.reactor, &self.log)?;
         self.reconfigure_persistence(old)
     }

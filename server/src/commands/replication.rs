@@ -161,7 +161,7 @@ fn failover_options(mut words: &[Arg]) -> Outcome<Failover> {
 fn replconf(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let peer = PeerId(call.client.0);
     if server.clients[call.client].has(ClientFlags::PRIMARY) {
-        server.follow_carried(args);
+        super::cluster::follow_getack(server, args);
     }
     if server
         .with_replication(|machine| machine.replconf(peer, &args[1..]))

@@ -1,11 +1,11 @@
 //! `SENTINEL`, and the command table of sentinel mode (book chapter 16).
 
+use config::SetAccess;
 use object::glob;
 use resp::Frame;
 use sentinel::{Disk, HELLO_CHANNEL, Sentinel};
 
 use super::prelude::*;
-use config::SetAccess;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Row] = &[
@@ -158,7 +158,7 @@ fn config(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     }
 }
 
-/// The one directive of the server's own that `SENTINEL CONFIG` reaches.
+/// The only directive of the server itself that `SENTINEL CONFIG` can read and change.
 const LOG_LEVEL: &str = "loglevel";
 
 fn config_get(server: &mut Server, call: &mut Call, patterns: &[Arg]) -> Outcome {
@@ -178,10 +178,10 @@ fn config_get(server: &mut Server, call: &mut Call, patterns: &[Arg]) -> Outcome
     })
 }
 
-/// Changes all or nothing.
+/// Changes all the given settings, or none if one is invalid.
 fn config_set(server: &mut Server, call: &mut Call, pairs: &[Arg]) -> Outcome {
     let driver = server.sentinel.as_ref().ok_or(CommandError::LOADING)?;
-    let (mut settings, mut config) = (driver.machine.settings().clone(), server.config.clone());
+    let (mut settings, mut config) = (driver.machine().settings().clone(), server.config.clone());
     let mut seen = Vec::new();
     for pair in pairs.chunks(2) {
         let given = &pair[0];

@@ -202,7 +202,11 @@ fn migrate(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
         call.reply.simple("NOKEY");
         return Ok(());
     }
-    migration.delivery = server.delivery_of(&migration.keys[0]).filter(|_| !options.copies);
+    if !options.copies
+        && let Some(cluster) = &server.cluster
+    {
+        migration.delivery = cluster.delivery_of(&migration.keys[0]);
+    }
     let outcome = migration.run(
         server,
         &args[1],

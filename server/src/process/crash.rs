@@ -15,7 +15,7 @@ use crate::{VERSION, system};
 const FATAL: [Signal; 5] =
     [Signal::SIGSEGV, Signal::SIGBUS, Signal::SIGFPE, Signal::SIGILL, Signal::SIGABRT];
 
-/// A signal handler can be given no argument.
+/// These are statics because a signal handler cannot be given arguments.
 static LOG: OnceLock<Log> = OnceLock::new();
 static IS_ENABLED: AtomicBool = AtomicBool::new(true);
 
@@ -24,8 +24,8 @@ pub(crate) fn enable_crash_reports(is_enabled: bool) {
     IS_ENABLED.store(is_enabled, Relaxed);
 }
 
-/// Has a panic or a fatal signal write a report and end the process. A panic must not unwind: the
-/// data may be half changed, and would be saved so.
+/// Makes a panic or a fatal signal write a report and end the process. A panic must not unwind,
+/// because the data may be half changed and could then be saved in that state.
 pub(super) fn report_crashes(log: Log) {
     LOG.get_or_init(|| log);
     panic::set_hook(Box::new(|panic| {
@@ -54,7 +54,7 @@ extern "C" fn on_signal(number: i32) {
     process::abort();
 }
 
-/// It holds no key, value or argument, so that it can be passed on as it is.
+/// The report holds no key, value or argument, so that users can publish it as it is.
 fn report(cause: &dyn Display) {
     let Some(log) = LOG.get().filter(|_| IS_ENABLED.load(Relaxed)) else { return };
     log.warning("=== KERMES BUG REPORT START ===");
@@ -67,6 +67,8 @@ fn report(cause: &dyn Display) {
         system::resident_bytes()
     ));
     log.warning("------ STACK TRACE ------");
-    Backtrace::force_capture().to_string().lines().for_each(|line| log.warning(line));
+    for line in Backtrace::force_capture().to_string().lines() {
+        log.warning(line);
+    }
     log.warning("=== KERMES BUG REPORT END ===");
 }

@@ -5,16 +5,15 @@ use std::process::{self, ExitCode};
 use std::{env, fs, io};
 
 use anyhow::{Context, ensure};
+use config::{CommandLine, Config, ConfigError, SnapshotMethod, USAGE};
 
 use super::{Supervisor, crash, service};
 use crate::log::Log;
 use crate::sandbox;
 use crate::server::Server;
 use crate::{REDIS_VERSION, VERSION, system};
-use config::{CommandLine, Config, ConfigError, SnapshotMethod, USAGE};
 
 /// Does all that the `redis-server` binary does, with the arguments of this process.
-#[doc(hidden)]
 pub fn redis_server_main() -> ExitCode {
     let mut command_line = CommandLine::parse(env::args_os().skip(1));
     // Packages install `redis-sentinel` as a link to the server.
@@ -24,7 +23,6 @@ pub fn redis_server_main() -> ExitCode {
 }
 
 /// Does all that the `redis-sentinel` binary does, with the arguments of this process.
-#[doc(hidden)]
 pub fn redis_sentinel_main() -> ExitCode {
     let mut command_line = CommandLine::parse(env::args_os().skip(1));
     command_line.sentinel = true;
@@ -89,7 +87,8 @@ fn serve(mut config: Config, log: Log) -> anyhow::Result<()> {
     let mut server = Server::new(config, log)?;
     server.shutdown.catch_signals()?;
     server.supervisor = supervisor;
-    server.apply_oom_score();
+    // Replication has not started yet, so the role is the one that the configuration names.
+    _ = server.oom_score.apply(server.config.replicaof.is_some(), &server.config, &server.log);
     if server.config.disable_thp && server.config.snapshot_method == SnapshotMethod::Fork {
         system::forbid_huge_pages(true);
     }
@@ -103,9 +102,10 @@ fn serve(mut config: Config, log: Log) -> anyhow::Result<()> {
     server.log.notice(format_args!("PID: {}", std::process::id()));
     server.log.notice("Server initialized");
     server.supervisor.tell("STATUS=Redis is loading...\n", &server.log);
-    match server.config.origin.sentinel_mode {
-        true => server.start_sentinel()?,
-        false => server.load_data()?,
+    if server.config.origin.sentinel_mode {
+        server.start_sentinel()?;
+    } else {
+        server.load_data()?;
     }
     if !server.shutdown.is_done() {
         announce_readiness(&server);
@@ -150,12 +150,10 @@ impl PidFile {
     fn write(config: &Config, log: &Log) -> Option<Self> {
         let usual = config.daemonize.then_some(Path::new("/var/run/redis.pid"));
         let path = config.path(config.pidfile.as_deref().or(usual)?);
-        let written = fs::write(&path, format!("{}\n", process::id()));
-        written
-            .inspect_err(|error| {
-                log.warning(format_args!("Failed to write PID file {}: {error}", path.display()))
-            })
-            .ok()?;
+        if let Err(error) = fs::write(&path, format!("{}\n", process::id())) {
+            log.warning(format_args!("Failed to write PID file {}: {error}", path.display()));
+            return None;
+        }
         Some(Self(path))
     }
 }

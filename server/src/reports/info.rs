@@ -46,7 +46,7 @@ const SENTINEL_SECTIONS: &[Section] = &[
     ("Clients", Shown::ByDefault, clients),
     ("Stats", Shown::ByDefault, stats),
     ("CPU", Shown::ByDefault, cpu),
-    ("Sentinel", Shown::ByDefault, Server::report_sentinel),
+    ("Sentinel", Shown::ByDefault, sentinel),
 ];
 
 /// The sections that `names` ask for.
@@ -118,7 +118,8 @@ fn clients(server: &Server, report: &mut Report) {
     let (blocked, peaks) = (server.clients.blocked_counts(), server.clients.recent_buffer_peaks());
     let replicas = server.clients.iter().filter(|(_, it)| it.has(ClientFlags::REPLICA)).count();
     report.field("connected_clients", server.clients.len() - replicas);
-    report.field("cluster_connections", server.cluster_connections());
+    let bus_links = server.cluster.as_ref().map_or(0, |cluster| cluster.connection_count());
+    report.field("cluster_connections", bus_links);
     report.field("maxclients", server.config.maxclients);
     report.field("client_recent_max_input_buffer", peaks.input);
     report.field("client_recent_max_output_buffer", peaks.output);
@@ -230,6 +231,12 @@ fn latency_stats(server: &Server, report: &mut Report) {
             percents,
             report,
         );
+    }
+}
+
+fn sentinel(server: &Server, report: &mut Report) {
+    if let Some(sentinel) = &server.sentinel {
+        sentinel.machine().info(|name, value| report.field(name, value));
     }
 }
 

@@ -1,5 +1,5 @@
-//! The sockets of a sentinel or a cluster node. Its state machine names them, and keeps what has
-//! come of a message, so only the output of a [`Link`] is used.
+//! The sockets of a sentinel or a cluster node. The state machine gives each link its id, and buffers
+//! incomplete messages itself, so only the output buffer of a [`Link`] is used.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind, Read};
@@ -19,7 +19,7 @@ const READ_LEN: usize = 64 * 1024;
 pub(super) trait Machine {
     type LinkId: Copy;
 
-    /// What the reactor calls the link with a number.
+    /// Makes the reactor's name for a link from its number.
     const SOURCE: fn(usize) -> Source;
 
     fn number(link: Self::LinkId) -> usize;
@@ -36,7 +36,7 @@ struct Entry<Id> {
 
 pub(super) struct Links<M: Machine> {
     by_number: BTreeMap<usize, Entry<M::LinkId>>,
-    /// Those that may have something to read, or an error to report.
+    /// The links that may have something to read, or an error to report.
     to_read: BTreeSet<usize>,
     to_write: BTreeSet<usize>,
     buffer: Box<[u8]>,
@@ -58,7 +58,7 @@ impl<M: Machine> Links<M> {
     }
 
     /// The bytes that have yet to be sent on a link.
-    pub(super) fn waiting(&self, id: M::LinkId) -> usize {
+    pub(super) fn unsent_len(&self, id: M::LinkId) -> usize {
         self.by_number.get(&M::number(id)).map_or(0, |entry| entry.link.output().len())
     }
 
@@ -101,8 +101,8 @@ impl<M: Machine> Links<M> {
         }
     }
 
-    /// Closes a link that has failed, and says so.
-    pub(super) fn lose(&mut self, id: M::LinkId, machine: &mut M, reactor: &Reactor) {
+    /// Closes a link that has failed, and tells the state machine.
+    pub(super) fn close_and_report(&mut self, id: M::LinkId, machine: &mut M, reactor: &Reactor) {
         self.close(id, reactor);
         machine.on_closed(id);
     }
@@ -120,7 +120,7 @@ impl<M: Machine> Links<M> {
         };
     }
 
-    /// Nothing leaves before [`write`](Self::write).
+    /// Adds to the output of a link. Nothing is sent before [`write`](Self::write).
     pub(super) fn queue(&mut self, id: M::LinkId, bytes: &Bytes) {
         if let Some(Entry { link, .. }) = self.by_number.get_mut(&M::number(id)) {
             link.output_mut().raw_shared(bytes);
@@ -129,7 +129,8 @@ impl<M: Machine> Links<M> {
         }
     }
 
-    /// Reads once from each link that may have something, and gives `report` what ends one.
+    /// Reads once from each link that may have something, and passes `report` each error that
+    /// closes a link.
     pub(super) fn read(&mut self, machine: &mut M, reactor: &Reactor, report: impl Fn(io::Error)) {
         for number in mem::take(&mut self.to_read) {
             match self.read_once(number, machine) {
@@ -140,7 +141,7 @@ impl<M: Machine> Links<M> {
                 }
                 Err(error) => {
                     report(error);
-                    self.lose(self.by_number[&number].id, machine, reactor);
+                    self.close_and_report(self.by_number[&number].id, machine, reactor);
                 }
             }
         }
@@ -176,9 +177,9 @@ impl<M: Machine> Links<M> {
                 continue;
             };
             if link.write().is_err() {
-                self.lose(id, machine, reactor);
+                self.close_and_report(id, machine, reactor);
             } else if link.output().is_empty() {
-                // A node may have two thousand links, each idle for seconds.
+                // An idle link keeps no buffer, since a node may have two thousand of them.
                 link.output_mut().shrink_to(0);
             } else if link.is_writable() {
                 self.to_write.insert(number);

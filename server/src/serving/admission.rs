@@ -119,7 +119,7 @@ impl Server {
 fn must_postpone(server: &mut Server, id: ClientId, command: CommandRef, args: &[Arg<'_>]) -> bool {
     let may_name_hosts = command.may_name_hosts() || command.has(Flags::RUNS_QUEUED);
     checks::is_paused(server, id, command, args)
-        || (command.has(Flags::ONLY_SENTINEL) && server.awaits_lookup(args))
+        || (command.has(Flags::ONLY_SENTINEL) && lookups::sentinel_awaits_name(server, args))
         || (may_name_hosts && lookups::awaits_names(server, id, command, args))
 }
 

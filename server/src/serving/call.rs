@@ -68,8 +68,17 @@ impl Server {
             Some(_) => self.clients[id].spent_ns += elapsed_ns,
             None => count_call(self, id, command, args, elapsed_ns, outcome.is_err()),
         }
-        if self.config.cluster_slot_stats_enabled {
-            self.count_in_slot(id, command, args, elapsed_ns, reply.len_since(mark));
+        if self.config.cluster_slot_stats_enabled
+            && !self.is_loading
+            && let Some(cluster) = &mut self.cluster
+        {
+            cluster.count_in_slot(
+                &self.clients[id],
+                command,
+                args,
+                elapsed_ns,
+                reply.len_since(mark),
+            );
         }
         if overflowed {
             self.clients.close_for_output(id);

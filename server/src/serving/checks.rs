@@ -57,7 +57,9 @@ pub(super) fn admit(
     if let Err(denial) = server.check_acl(id, command, args) {
         return Err(CommandError::from_text(format!("NOPERM {}", denial.message())));
     }
-    server.check_slot(id, command, demands.any_has, args)?;
+    if let Some(router) = server.router() {
+        router.check(id, command, demands.any_has, args)?;
+    }
     check_state(server, &server.clients[id], command, demands)
 }
 

@@ -96,7 +96,9 @@ fn run_cron(server: &mut Server) {
     if server.cron.take_second(server.clock.uptime_ms()) {
         server.clients.begin_second();
         server.cron.schedule(&server.config, server.clients.len(), &mut server.network.reactor);
-        server.prune_slot_stats();
+        if let Some(cluster) = &mut server.cluster {
+            cluster.prune_slot_stats(&server.config);
+        }
         server.network.listeners.notice_backlog();
     }
     server.cron.mark_unused_memory(server.clock.uptime_ms());

@@ -31,7 +31,8 @@ pub(super) fn accept_clients(server: &mut Server) {
 }
 
 fn admit_connection(server: &mut Server, mut stream: Stream, peer: Address) {
-    let is_full = server.clients.len() + server.cluster_connections() >= server.config.maxclients;
+    let bus_links = server.cluster.as_ref().map_or(0, |cluster| cluster.connection_count());
+    let is_full = server.clients.len() + bus_links >= server.config.maxclients;
     let refusal = if is_full {
         Some("-ERR max number of clients reached\r\n")
     } else if server.is_protected_from(&peer) {
@@ -86,10 +87,10 @@ impl Server {
                 addresses.extend(sockets.map(|socket| socket.ip()));
             }
             if let Some(sentinel) = &self.sentinel {
-                addresses.extend(sentinel.machine.known_addresses());
+                addresses.extend(sentinel.machine().known_addresses());
             }
             if let Some(cluster) = &self.cluster {
-                let nodes = cluster.machine.nodes();
+                let nodes = cluster.machine().nodes();
                 addresses.extend(nodes.flat_map(|node| node.address().ip.parse::<IpAddr>()));
             }
             addresses

@@ -12,10 +12,19 @@ pub(super) fn collect(server: &mut Server) {
     if !hosts.is_empty() {
         for host in &hosts {
             server.resolve_for_cluster(host);
-            server.resolve_for_sentinel(host);
+            if let Some(sentinel) = &mut server.sentinel {
+                sentinel.look_up(host, &mut server.network.resolver, &server.clock);
+            }
         }
         server.clients.resume_postponed();
     }
+}
+
+/// Whether a `SENTINEL` request has to be postponed until a name has been looked up.
+#[cold]
+pub(super) fn sentinel_awaits_name(server: &mut Server, args: &[Arg<'_>]) -> bool {
+    let args: Vec<_> = args[1..].iter().map(|arg| arg.bytes).collect();
+    server.with_sentinel(|machine, _| machine.must_wait(&args)) == Some(true)
 }
 
 /// Whether a request has to be postponed until a name has been looked up. A transaction waits at

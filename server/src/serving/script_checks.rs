@@ -120,7 +120,8 @@ pub(super) fn admit_from_script(
         return Err(CommandError::OUT_OF_MEMORY);
     }
     if !permit.is_obeyed
-        && let Some(slot) = server.check_slot_in_script(id, command, args)?
+        && let Some(router) = server.router()
+        && let Some(slot) = router.check_in_script(id, command, args)?
         && !permit.crosses_slots
         && *permit.slot.get_or_insert(slot) != slot
     {

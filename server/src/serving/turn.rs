@@ -89,10 +89,18 @@ impl Server {
                 }
                 Source::Metrics => self.metrics_port.notice(),
                 Source::Replication => self.replication.notice(),
-                Source::SentinelLink(number) => self.notice_sentinel_link(number, event),
-                Source::ClusterLink(number) => self.notice_bus_link(number, event),
-                Source::ClusterListener => self.notice_bus_backlog(),
-                Source::ClusterTick => self.notice_cluster_tick(),
+                Source::SentinelLink(number) => {
+                    if let Some(sentinel) = &mut self.sentinel {
+                        sentinel.notice_link(number, event);
+                    }
+                }
+                source @ (Source::ClusterLink(_)
+                | Source::ClusterListener
+                | Source::ClusterTick) => {
+                    if let Some(cluster) = &mut self.cluster {
+                        cluster.notice(source, event);
+                    }
+                }
             }
         }
         lookups::collect(self);

@@ -1,7 +1,9 @@
 //! The commands that empty slots, and the others that Redis 8 and Valkey send a replica when they
-//! move slots in one piece.
+//! move slots atomically.
 
 use cluster::SlotSet;
+use config::KeyspaceEvents;
+use datatypes::Propagate;
 use db::Event;
 
 use super::require_cluster;
@@ -9,10 +11,10 @@ use super::slots::range;
 use crate::clients::ClientFlags;
 use crate::commands::databases::flushes_in_background;
 use crate::commands::prelude::*;
-use config::KeyspaceEvents;
-use datatypes::Propagate;
+use crate::roles::cluster::shard_slots;
 
-/// What comes from a primary or the AOF is obeyed also outside a cluster.
+/// Returns whether the command comes from our primary or the AOF. Only then is it allowed outside a
+/// cluster.
 fn is_replay(server: &mut Server, call: &Call) -> Outcome<bool> {
     let is_replay = server.clients[call.client].has(ClientFlags::REPLAYS);
     if !is_replay {
@@ -31,7 +33,7 @@ fn slots_in(ends: &[Arg]) -> Outcome<SlotSet> {
     Ok(slots)
 }
 
-/// The memory is freed in the background whatever is asked, since the keys are gone at once anyway.
+/// The memory is freed in the background even with `SYNC`, since the keys are gone at once anyway.
 pub(super) fn flushslot(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let is_replay = is_replay(server, call)?;
     if args.len() > 4 {
@@ -39,15 +41,17 @@ pub(super) fn flushslot(server: &mut Server, call: &mut Call, args: &[Arg]) -> O
     }
     let slots = slots_in(&args[2..3])?;
     flushes_in_background(&server.config, &args[3..])?;
-    if !is_replay && !server.replicas_take_flushslot() {
-        server.propagate_deletion_of(&slots);
+    let links = server.replication.machine().replicas();
+    if !is_replay && !server.cluster.as_ref().is_some_and(|it| it.replicas_take_flushslot(links)) {
+        server.slot_keys().propagate_deletion(&slots);
         call.verdict.propagate = Propagate::Never;
     }
-    let is_heard = server.config.notify_keyspace_events.contains(KeyspaceEvents::GENERIC)
+    let must_notify = server.config.notify_keyspace_events.contains(KeyspaceEvents::GENERIC)
         && server.messaging.subscriptions().has_audience();
-    match is_heard {
-        true => server.remove_keys_of(&slots, Event::DEL),
-        false => server.flush_slots(&slots),
+    if must_notify {
+        server.slot_keys().remove_one_by_one(&slots, Event::DEL);
+    } else {
+        server.slot_keys().flush(&slots);
     }
     call.reply.ok();
     Ok(())
@@ -64,22 +68,21 @@ pub(super) fn trimslots(server: &mut Server, call: &mut Call, args: &[Arg]) -> O
     }
     let slots = slots_in(ends)?;
     if !is_replay {
-        let machine = server.cluster_machine()?;
-        let served = machine.primary().unwrap_or(machine.myself()).slots();
+        let served = shard_slots(server.cluster_machine()?);
         if let Some(slot) = slots.iter().find(|&slot| served.contains(slot)) {
             return Err(err!("the slot {slot} is served by this node"));
         }
         // Neither Redis 7.2 nor Valkey has this command.
-        server.propagate_deletion_of(&slots);
+        server.slot_keys().propagate_deletion(&slots);
         call.verdict.propagate = Propagate::Never;
     }
-    server.flush_slots(&slots);
+    server.slot_keys().flush(&slots);
     call.reply.ok();
     Ok(())
 }
 
-/// None of its forms changes a key. Some say that a move has begun or ended, and the others are
-/// the talk between the two primaries, which Valkey passes on as it comes.
+/// No form of `CLUSTER SYNCSLOTS` changes a key. Some say that a move has begun or ended. The others
+/// are messages between the two primaries, which Valkey also passes to its replicas.
 pub(super) fn syncslots(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     if !is_replay(server, call)? {
         return Err(err!("CLUSTER SYNCSLOTS is taken only from this server's primary or its AOF"));

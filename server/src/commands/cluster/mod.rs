@@ -6,9 +6,10 @@ mod stats;
 
 use cluster::{Cluster, Failover, Refusal, Reset};
 
+pub(super) use self::slots::follow_getack;
 use super::prelude::*;
 use crate::clients::ClientFlags;
-use crate::roles::cluster::BUS_PORT_OFFSET;
+use crate::roles::cluster::{BUS_PORT_OFFSET, transport_of};
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Row] = &[
@@ -18,7 +19,7 @@ pub(super) const COMMANDS: &[Row] = &[
     Row::new("readonly", 1, readonly)
         .flags(flags!(FAST | LOADING | STALE)).acl(categories!(CONNECTION))
         .docs("3.0.0", "", "Lets this connection read from a replica in a cluster."),
-    Row::new("readwrite", 1, readonly)
+    Row::new("readwrite", 1, readwrite)
         .flags(flags!(FAST | LOADING | STALE)).acl(categories!(CONNECTION))
         .docs("3.0.0", "", "Undoes READONLY."),
     Row::new("trimslots", -5, emptying::trimslots)
@@ -31,10 +32,10 @@ pub(super) const COMMANDS: &[Row] = &[
 
 #[rustfmt::skip]
 const CLUSTER: &[Row] = &[
-    Row::new("cluster|addslots", -3, slots::assign)
+    Row::new("cluster|addslots", -3, slots::addslots)
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE))
         .docs("3.0.0", "slot:int...", "Takes slots that have no owner."),
-    Row::new("cluster|addslotsrange", -4, slots::assign)
+    Row::new("cluster|addslotsrange", -4, slots::addslotsrange)
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE))
         .docs("7.0.0", "<start-slot:int end-slot:int>...",
               "Takes ranges of slots that have no owner."),
@@ -47,10 +48,10 @@ const CLUSTER: &[Row] = &[
     Row::new("cluster|countkeysinslot", 3, slots::countkeysinslot)
         .flags(flags!(STALE))
         .docs("3.0.0", "slot:int", "Returns the number of this node's keys in a slot."),
-    Row::new("cluster|delslots", -3, slots::assign)
+    Row::new("cluster|delslots", -3, slots::delslots)
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE))
         .docs("3.0.0", "slot:int...", "Forgets who owns some slots."),
-    Row::new("cluster|delslotsrange", -4, slots::assign)
+    Row::new("cluster|delslotsrange", -4, slots::delslotsrange)
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE))
         .docs("7.0.0", "<start-slot:int end-slot:int>...", "Forgets who owns ranges of slots."),
     Row::new("cluster|failover", -2, failover)
@@ -146,12 +147,12 @@ fn order(
     Ok(())
 }
 
-/// With cluster mode off, that is the error whatever the arguments.
+/// Fails if cluster mode is off. That error comes before any about the arguments.
 fn require_cluster(server: &mut Server) -> Outcome {
     server.cluster_machine().map(drop)
 }
 
-/// The choice that the word after the subcommand makes, if there is one.
+/// Parses the optional word after the subcommand, which must be one of `choices`.
 fn mode<T: Copy>(args: &[Arg], choices: &[(&str, T)]) -> Outcome<Option<T>> {
     match &args[2..] {
         [] => Ok(None),
@@ -169,8 +170,14 @@ fn asking(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
 
 fn readonly(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     require_cluster(server)?;
-    let flags = &mut server.clients[call.client].flags;
-    flags.set(ClientFlags::READS_REPLICAS, call.command.name == "readonly");
+    server.clients[call.client].flags.insert(ClientFlags::READS_REPLICAS);
+    call.reply.ok();
+    Ok(())
+}
+
+fn readwrite(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    require_cluster(server)?;
+    server.clients[call.client].flags.remove(ClientFlags::READS_REPLICAS);
     call.reply.ok();
     Ok(())
 }
@@ -249,7 +256,8 @@ fn set_config_epoch(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outco
 
 fn saveconfig(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     server
-        .save_cluster_config()?
+        .cluster_driver()?
+        .save_config()
         .map_err(|error| err!("error saving the cluster node config: {error}"))?;
     call.reply.ok();
     Ok(())
@@ -268,13 +276,13 @@ fn info(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
 }
 
 fn nodes(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    let transport = server.transport_of(call.client);
+    let transport = transport_of(&server.clients[call.client], &server.config);
     call.reply.verbatim(*b"txt", server.cluster_machine()?.describe_nodes(transport));
     Ok(())
 }
 
 fn replicas(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    let transport = server.transport_of(call.client);
+    let transport = transport_of(&server.clients[call.client], &server.config);
     call.reply.bulks(
         server
             .cluster_machine()?
@@ -295,7 +303,7 @@ fn myshardid(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
 }
 
 fn slot_ranges(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    let transport = server.transport_of(call.client);
+    let transport = transport_of(&server.clients[call.client], &server.config);
     server.cluster_machine()?.write_slots(call.reply, transport);
     Ok(())
 }
@@ -306,5 +314,6 @@ fn shards(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
 }
 
 fn links(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    server.describe_cluster_links(call.reply)
+    server.cluster_driver()?.write_links(call.reply);
+    Ok(())
 }

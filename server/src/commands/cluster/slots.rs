@@ -2,13 +2,13 @@
 
 use std::ops::RangeInclusive;
 
-use cluster::{SLOTS, SlotChange};
+use cluster::{SLOTS, SlotChange, SlotStep};
 
 use super::{order, require_cluster};
 use crate::clients::ClientFlags;
 use crate::commands::prelude::*;
 
-/// How long `SETSLOT` waits for the replicas, unless it is told.
+/// How long `SETSLOT` waits for the replicas, unless `TIMEOUT` is given.
 const REPLICAS_TIMEOUT_MS: i64 = 2000;
 
 const _: () = assert!(SLOTS == db::SLOTS, "each slot has a table");
@@ -21,7 +21,7 @@ pub(super) fn slot(arg: &Arg) -> Outcome<u16> {
     arg.to_integer().and_then(as_slot).ok_or_else(|| err!("Invalid or out of range slot"))
 }
 
-/// One slot, or a first and a last.
+/// Parses one slot, or a first and a last slot.
 pub(super) fn range(ends: &[Arg]) -> Outcome<RangeInclusive<u16>> {
     match (slot(&ends[0])?, slot(&ends[ends.len() - 1])?) {
         (first, last) if first <= last => Ok(first..=last),
@@ -31,20 +31,39 @@ pub(super) fn range(ends: &[Arg]) -> Outcome<RangeInclusive<u16>> {
     }
 }
 
-/// `ADDSLOTS`, `DELSLOTS` and their forms for ranges.
-pub(super) fn assign(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+/// Parses the slots after the subcommand. `words_per_range` is 1 for single slots, and 2 for ranges.
+fn listed_slots(
+    server: &mut Server,
+    call: &Call,
+    args: &[Arg],
+    words_per_range: usize,
+) -> Outcome<impl Iterator<Item = u16> + use<>> {
     require_cluster(server)?;
-    let name = call.command.short_name();
-    let words = if name.ends_with("range") { 2 } else { 1 };
-    if !args.len().is_multiple_of(words) {
+    if !args.len().is_multiple_of(words_per_range) {
         return Err(CommandError::wrong_arity(call.command.name));
     }
-    let slots =
-        args[2..].chunks(words).map(range).collect::<Outcome<Vec<_>>>()?.into_iter().flatten();
-    order(server, call, |machine| match name.starts_with("add") {
-        true => machine.add_slots(slots),
-        false => machine.delete_slots(slots),
-    })
+    let ranges = args[2..].chunks(words_per_range).map(range).collect::<Outcome<Vec<_>>>()?;
+    Ok(ranges.into_iter().flatten())
+}
+
+pub(super) fn addslots(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let slots = listed_slots(server, call, args, 1)?;
+    order(server, call, |machine| machine.add_slots(slots))
+}
+
+pub(super) fn addslotsrange(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let slots = listed_slots(server, call, args, 2)?;
+    order(server, call, |machine| machine.add_slots(slots))
+}
+
+pub(super) fn delslots(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let slots = listed_slots(server, call, args, 1)?;
+    order(server, call, |machine| machine.delete_slots(slots))
+}
+
+pub(super) fn delslotsrange(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let slots = listed_slots(server, call, args, 2)?;
+    order(server, call, |machine| machine.delete_slots(slots))
 }
 
 pub(super) fn flushslots(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
@@ -59,7 +78,7 @@ pub(super) fn setslot(server: &mut Server, call: &mut Call, args: &[Arg]) -> Out
     require_cluster(server)?;
     if server.clients[call.client].has(ClientFlags::PRIMARY) {
         let words = args[2..].iter().take_while(|word| !word.is("timeout")).map(Arg::to_string);
-        server.follow_step(&words.collect::<Vec<_>>().join(" "));
+        follow_step(server, &words.collect::<Vec<_>>().join(" "));
         call.reply.ok();
         return Ok(());
     }
@@ -91,6 +110,33 @@ pub(super) fn setslot(server: &mut Server, call: &mut Call, args: &[Arg]) -> Out
     server.confirm_step(call, timeout_ms, timeout.is_some())
 }
 
+/// Obeys the step or the list of open slots that our primary has appended to a `REPLCONF GETACK`.
+pub(crate) fn follow_getack(server: &mut Server, args: &[Arg]) {
+    match args {
+        [_, _, _, name, text] if name.is("setslot") => follow_step(server, &text.to_string()),
+        [_, _, _, name, list] if name.is("open-slots") => {
+            let list = list.to_string();
+            let steps = list.split(',').filter_map(SlotStep::parse);
+            _ = server.with_cluster(|machine| machine.follow_open_slots(steps));
+        }
+        _ => {}
+    }
+}
+
+/// Repeats a step that our primary has taken in moving a slot. A step changes no key, so one that
+/// cannot be parsed is only logged, and replication goes on.
+fn follow_step(server: &mut Server, text: &str) {
+    let Some(step) = SlotStep::parse(text) else {
+        let text = text.escape_debug().to_string();
+        server.log.warning(format_args!("Ignoring 'SETSLOT {text:.128}' from the master."));
+        return;
+    };
+    if server.cluster.is_some() {
+        let key_count = server.keyspace.tables(0)[usize::from(step.slot())].len();
+        _ = server.with_cluster(|machine| machine.follow_step(step, key_count));
+    }
+}
+
 pub(super) fn keyslot(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     require_cluster(server)?;
     call.reply.integer(db::slot_of(&args[2]).into());
@@ -113,6 +159,8 @@ pub(super) fn getkeysinslot(server: &mut Server, call: &mut Call, args: &[Arg]) 
     };
     let table = &server.keyspace.tables(0)[usize::from(slot)];
     call.reply.array(count.min(table.len()));
-    table.iter().take(count).for_each(|entry| call.reply.bulk(entry.key()));
+    for entry in table.iter().take(count) {
+        call.reply.bulk(entry.key());
+    }
     Ok(())
 }

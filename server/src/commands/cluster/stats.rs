@@ -8,8 +8,13 @@ use crate::roles::cluster::shard_slots;
 const METRICS: [&str; 4] = ["key-count", "cpu-usec", "network-bytes-in", "network-bytes-out"];
 const LIMIT_DEFAULT: usize = 16;
 
-/// The options after `ORDERBY metric`: how many slots, and whether the lowest come first.
-fn limit_and_order(mut words: &[Arg]) -> Outcome<(usize, bool)> {
+/// The options after `ORDERBY metric`.
+struct Ranking {
+    limit: usize,
+    ascends: bool,
+}
+
+fn parse_ranking(mut words: &[Arg]) -> Outcome<Ranking> {
     let (mut limit, mut ascends) = (None, None);
     while let Some(word) = words.split_off_first() {
         let is_repeated = if let Some(order) = word.one_of(&[("asc", true), ("desc", false)]) {
@@ -26,19 +31,14 @@ fn limit_and_order(mut words: &[Arg]) -> Outcome<(usize, bool)> {
             return Err(err!("Multiple filters of the same type are disallowed."));
         }
     }
-    Ok((limit.unwrap_or(LIMIT_DEFAULT), ascends.unwrap_or(false)))
+    Ok(Ranking { limit: limit.unwrap_or(LIMIT_DEFAULT), ascends: ascends.unwrap_or(false) })
 }
 
 pub(super) fn slot_stats(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let mut slots: Vec<_> = shard_slots(server.cluster_machine()?).iter().collect();
     let metrics = &METRICS[..if server.config.cluster_slot_stats_enabled { 4 } else { 1 }];
     let values = |slot: u16| {
-        let used = server
-            .cluster
-            .as_ref()
-            .and_then(|driver| driver.slot_uses.get(&slot))
-            .copied()
-            .unwrap_or_default();
+        let used = server.cluster.as_ref().map(|it| it.slot_use(slot)).unwrap_or_default();
         let keys = server.keyspace.tables(0)[usize::from(slot)].len() as u64;
         [keys, used.nanoseconds / 1000, used.bytes_in, used.bytes_out].map(|value| value as i64)
     };
@@ -55,8 +55,8 @@ pub(super) fn slot_stats(server: &mut Server, call: &mut Call, args: &[Arg]) -> 
         [filter, metric, options @ ..] if filter.is("orderby") => {
             let metric = metrics.iter().position(|name| metric.is(name));
             let metric = metric.ok_or_else(|| err!("Unrecognized sort metric for ORDERBY."))?;
-            let (limit, ascends) = limit_and_order(options)?;
-            // The sort is stable, so of equals the lower slot comes first either way.
+            let Ranking { limit, ascends } = parse_ranking(options)?;
+            // The sort is stable, so slots with equal values stay in ascending order.
             slots.sort_by_cached_key(|&slot| values(slot)[metric] * if ascends { 1 } else { -1 });
             slots.truncate(limit);
         }
@@ -67,7 +67,9 @@ pub(super) fn slot_stats(server: &mut Server, call: &mut Call, args: &[Arg]) -> 
         call.reply.array(2);
         call.reply.integer(slot.into());
         call.reply.map(metrics.len());
-        metrics.iter().zip(values(slot)).for_each(|(name, it)| call.reply.integer_field(name, it));
+        for (name, value) in metrics.iter().zip(values(slot)) {
+            call.reply.integer_field(name, value);
+        }
     }
     Ok(())
 }

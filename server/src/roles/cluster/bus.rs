@@ -1,4 +1,4 @@
-//! The cluster bus: its listeners, how its links begin, and the limits on them.
+//! The cluster bus: its listeners, how its links are opened and accepted, and the limits on them.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
@@ -6,37 +6,44 @@ use std::net::{IpAddr, SocketAddr};
 use std::task::Poll;
 use std::time::Duration;
 
-use ae::{Event, Reactor};
+use ae::Reactor;
 use anyhow::{Context, ensure};
 use bytes::Bytes;
 use cluster::{Cluster, LinkId};
+use config::{Config, SetError};
 use networking::{Address, Listener, Stream};
 use rand::rngs::OsRng;
 use rand::{Rng, TryRngCore};
 
-use super::Driver;
+use super::{ClusterIo, Driver};
 use crate::log::Log;
-use crate::network::{Dialer, listen_on_port};
+use crate::network::{Dialer, has_stalled, listen_on_port};
 use crate::roles::links::{self, Links};
-use crate::server::Server;
 use crate::source::Source;
-use config::{Config, SetError};
 
-/// How many connections one turn accepts before the clients get theirs.
-const ACCEPTS_A_TURN: usize = 1000;
-/// A node that protected mode turns away tries again ten times a second, and is logged this often.
-const REMINDER_MS: i64 = 60_000;
+/// A node that protected mode refuses tries again ten times a second. It is logged only this often.
+const REFUSAL_LOG_PERIOD_MS: i64 = 60_000;
+
+/// What protected mode allows on a new connection to the bus.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum BusAccess {
+    Open,
+    /// Only the cluster's members are heard on it, whatever their address. This keeps a cluster on a
+    /// private network working.
+    MembersOnly,
+    Closed,
+}
 
 pub(super) struct Bus {
     listeners: Vec<Listener>,
-    /// Connections may be waiting, and the reactor will not say so again.
-    has_backlog: bool,
+    /// Connections may be waiting to be accepted, and the reactor will not report them again.
+    pub(super) has_backlog: bool,
     pub(super) links: Links<Cluster>,
-    /// The links to nodes that announce a name for their IP address, until it has been looked up.
+    /// The links that cannot be opened until the node's host name has been looked up.
     unresolved: BTreeMap<LinkId, Unresolved>,
-    /// The names that the machine has asked about.
-    sought: BTreeSet<String>,
-    next_reminder_ms: i64,
+    /// The host names that the state machine wants looked up, and that have no answer yet.
+    pending_lookups: BTreeSet<String>,
+    next_refusal_log_ms: i64,
 }
 
 struct Unresolved {
@@ -92,8 +99,8 @@ impl Bus {
             has_backlog: true,
             links: Links::new(),
             unresolved: BTreeMap::new(),
-            sought: BTreeSet::new(),
-            next_reminder_ms: 0,
+            pending_lookups: BTreeSet::new(),
+            next_refusal_log_ms: 0,
         })
     }
 
@@ -114,58 +121,83 @@ impl Bus {
         self.links.close(id, reactor);
     }
 
-    fn next_connection(&mut self) -> Option<io::Result<(Stream, Address)>> {
-        let listeners = self.listeners.iter().filter(|_| self.has_backlog);
-        let accepted = listeners.into_iter().find_map(|listener| listener.accept().transpose());
-        self.has_backlog = matches!(accepted, Some(Ok(_)));
-        accepted
-    }
-
-    /// Gives up links whose peers stall or do not keep up, and retries an accept that failed.
-    pub(super) fn tick(&mut self, machine: &mut Cluster, config: &Config, reactor: &Reactor) {
+    /// Closes the links whose peers stall or read too slowly, and retries an accept that failed.
+    fn tick(&mut self, machine: &mut Cluster, config: &Config, reactor: &Reactor) {
         self.has_backlog = true;
-        let stalled = self
-            .links
-            .iter()
-            .filter(|(_, link)| crate::network::has_stalled(link.stream(), config));
+        let stalled = self.links.iter().filter(|(_, link)| has_stalled(link.stream(), config));
         for id in stalled.map(|(id, _)| id).collect::<Vec<_>>() {
-            self.links.lose(id, machine, reactor);
+            self.links.close_and_report(id, machine, reactor);
         }
         let limit_bytes = config.cluster_link_sendbuf_limit;
+        if limit_bytes == 0 {
+            return;
+        }
         let open = self.links.iter().map(|(id, link)| (id, link.output().len()));
         let unresolved = self.unresolved.iter();
         let unresolved =
             unresolved.map(|(&id, link)| (id, link.output.iter().map(Bytes::len).sum()));
-        for (id, len) in open.chain(unresolved).take_while(|_| limit_bytes > 0) {
-            let waiting_len = len + machine.held_len(id);
-            if waiting_len as u64 > limit_bytes {
-                machine.overflowed(id, waiting_len);
+        for (id, len) in open.chain(unresolved) {
+            let unsent_len = len + machine.held_len(id);
+            if unsent_len as u64 > limit_bytes {
+                machine.overflowed(id, unsent_len);
             }
         }
     }
 }
 
-/// Gives the machine `masterauth`, which is also the password of the bus.
+/// Gives the state machine `masterauth`, which is also the password of the bus.
 pub(super) fn set_password(machine: &mut Cluster, config: &Config) {
     machine.set_password(config.masterauth.as_deref(), OsRng.unwrap_err().random());
 }
 
-impl Server {
-    pub(super) fn connect_to_node(&mut self, id: LinkId, host: String, port: u16) {
-        self.dial_node(id, Unresolved { host, port, output: Vec::new() });
+impl Driver {
+    pub(crate) fn connection_count(&self) -> usize {
+        self.bus.links.iter().len()
     }
 
-    fn dial_node(&mut self, id: LinkId, link: Unresolved) {
-        let Some(Driver { machine, bus, .. }) = self.cluster.as_deref_mut() else { return };
-        let Poll::Ready(peers) = self.network.resolver.resolve(&link.host, link.port) else {
+    /// The memory of the bus's links and their buffers.
+    pub(crate) fn links_memory_usage(&self) -> usize {
+        self.bus.links.memory_usage() + self.machine.input_memory_usage()
+    }
+
+    /// Writes the reply to `CLUSTER LINKS`.
+    pub(crate) fn write_links(&self, reply: &mut resp::Reply) {
+        let unsent_len = |link| self.bus.links.unsent_len(link) + self.machine.held_len(link);
+        self.machine.write_links(reply, unsent_len);
+    }
+
+    /// Accepts one connection, if any is waiting. It is to be passed to [`ClusterIo::admit`].
+    pub(crate) fn accept(&mut self) -> Option<io::Result<(Stream, Address)>> {
+        let bus = &mut self.bus;
+        if !bus.has_backlog {
+            return None;
+        }
+        let accepted = bus.listeners.iter().find_map(|listener| listener.accept().transpose());
+        bus.has_backlog = matches!(accepted, Some(Ok(_)));
+        accepted
+    }
+}
+
+impl ClusterIo<'_> {
+    pub(super) fn connect(&mut self, id: LinkId, host: String, port: u16) {
+        self.dial(id, Unresolved { host, port, output: Vec::new() });
+    }
+
+    /// Opens a link, or puts it aside until its host name has been looked up.
+    fn dial(&mut self, id: LinkId, link: Unresolved) {
+        let (Driver { machine, bus, .. }, network) = (&mut *self.driver, &mut *self.network);
+        let Poll::Ready(peers) = network.resolver.resolve(&link.host, link.port) else {
             bus.unresolved.insert(id, link);
             return;
         };
-        let (Unresolved { host, port, output }, tls) = (link, &self.network.tls.to_nodes);
-        let dialer = Dialer::new(&self.config, tls);
-        match peers.and_then(|peers| bus.links.connect(id, peers[0], dialer, &self.network.reactor))
-        {
-            Ok(()) => output.iter().for_each(|bytes| bus.links.queue(id, bytes)),
+        let Unresolved { host, port, output } = link;
+        let dialer = Dialer::new(self.config, &network.tls.to_nodes);
+        match peers.and_then(|peers| bus.links.connect(id, peers[0], dialer, &network.reactor)) {
+            Ok(()) => {
+                for bytes in &output {
+                    bus.links.queue(id, bytes);
+                }
+            }
             Err(error) => {
                 self.log.debug(format_args!(
                     "Unable to connect to Cluster Node [{host}]:{port} -> {error}"
@@ -175,58 +207,44 @@ impl Server {
         }
     }
 
-    /// The machine wants to know where a lost node's host name leads.
-    pub(super) fn seek_node(&mut self, host: String) {
-        let Some(Driver { machine, bus, .. }) = self.cluster.as_deref_mut() else { return };
+    /// Looks up the host name of a node that does not answer, since the node may have moved.
+    pub(super) fn look_up(&mut self, host: String) {
         match self.network.resolver.resolve(&host, 0) {
             Poll::Ready(found) => {
                 let ips: Vec<_> = found.iter().flatten().map(SocketAddr::ip).collect();
-                machine.resolved(&host, &ips);
+                self.driver.machine.resolved(&host, &ips);
             }
-            Poll::Pending => _ = bus.sought.insert(host),
+            Poll::Pending => _ = self.driver.bus.pending_lookups.insert(host),
         }
     }
 
-    /// The resolver has had an answer.
-    pub(crate) fn resolve_for_cluster(&mut self, host: &str) {
-        _ = self.cluster_machine();
-        let Some(Driver { bus, is_started: true, .. }) = self.cluster.as_deref_mut() else {
-            return;
-        };
+    /// Goes on with all that was waiting for the resolver's answer about `host`.
+    pub(crate) fn finish_lookup(&mut self, host: &str) {
+        let bus = &mut self.driver.bus;
         let links: Vec<_> = bus.unresolved.extract_if(.., |_, link| link.host == host).collect();
-        if let Some(host) = bus.sought.take(host) {
-            self.seek_node(host);
+        if let Some(host) = bus.pending_lookups.take(host) {
+            self.look_up(host);
         }
-        links.into_iter().for_each(|(id, link)| self.dial_node(id, link));
-        self.carry_out_cluster_actions(!self.nesting.is_idle());
-    }
-
-    /// Whether we are a replica whose primary has not answered on the bus, so that another node
-    /// may have its address.
-    pub(crate) fn doubts_primary_address(&self) -> bool {
-        let machine = self.cluster.as_ref().map(|driver| &driver.machine);
-        machine.is_some_and(|it| it.primary().is_some_and(|primary| !it.reaches(primary)))
-    }
-
-    pub(super) fn accept_nodes(&mut self) {
-        for _ in 0..ACCEPTS_A_TURN {
-            let bus = self.cluster.as_mut().map(|driver| &mut driver.bus);
-            let Some(accepted) = bus.and_then(Bus::next_connection) else { return };
-            if let Err(error) = accepted.and_then(|(stream, peer)| self.take_in_node(stream, &peer))
-            {
-                self.log.verbose(format_args!("Error accepting cluster node: {error}"));
-            }
+        for (id, link) in links {
+            self.dial(id, link);
         }
     }
 
-    fn take_in_node(&mut self, stream: Stream, peer: &Address) -> io::Result<()> {
-        let (access, now_ms) = (self.bus_access(peer), self.clock.uptime_ms());
-        let Some(Driver { machine, bus, .. }) = self.cluster.as_deref_mut() else { return Ok(()) };
-        let (peer, local) =
-            peer.socket().zip(stream.local_address()).ok_or(ErrorKind::NotConnected)?;
+    /// Makes a link of a connection that was accepted, or closes it if `access` says so.
+    pub(crate) fn admit(
+        &mut self,
+        stream: Stream,
+        peer: &Address,
+        access: BusAccess,
+    ) -> io::Result<()> {
+        let Driver { machine, bus, .. } = &mut *self.driver;
+        let (Some(peer), Some(local)) = (peer.socket(), stream.local_address()) else {
+            return Err(ErrorKind::NotConnected.into());
+        };
         if access == BusAccess::Closed {
-            if now_ms >= bus.next_reminder_ms {
-                bus.next_reminder_ms = now_ms + REMINDER_MS;
+            let now_ms = self.clock.uptime_ms();
+            if now_ms >= bus.next_refusal_log_ms {
+                bus.next_refusal_log_ms = now_ms + REFUSAL_LOG_PERIOD_MS;
                 self.log.warning(format_args!(
                     "Refusing the cluster bus link from {}: protected mode is on since there is no \
                      password, and that is neither a member's address nor a private one. To let it \
@@ -236,9 +254,9 @@ impl Server {
             }
             return Ok(());
         }
-        // Nothing else would notice that a peer which only ever spoke on it has lost power.
-        _ = stream
-            .set_keepalive(Duration::from_secs((self.config.cluster_node_timeout / 500).max(1)));
+        // We send no pings on this link, so only keepalive can notice that its peer has lost power.
+        let keepalive = Duration::from_secs((self.config.cluster_node_timeout / 500).max(1));
+        _ = stream.set_keepalive(keepalive);
         let stream = match &self.network.tls.from_nodes {
             Some(acceptor) => stream.accept_tls(acceptor)?,
             None => stream,
@@ -250,48 +268,30 @@ impl Server {
         bus.links.admit(id, stream, peer, &self.network.reactor).inspect_err(|_| machine.closed(id))
     }
 
-    pub(crate) fn notice_bus_backlog(&mut self) {
-        self.cluster.iter_mut().for_each(|driver| driver.bus.has_backlog = true);
+    /// Gives the state machine what the other nodes have sent.
+    pub(crate) fn read(&mut self) {
+        let Driver { machine, bus, .. } = &mut *self.driver;
+        bus.links.read(machine, &self.network.reactor, |error| {
+            self.log.verbose(format_args!("I/O error reading from node link: {error}"));
+        });
     }
 
-    pub(crate) fn notice_bus_link(&mut self, number: usize, event: Event) {
-        self.cluster.iter_mut().for_each(|driver| driver.bus.links.notice(number, event));
+    /// Does the periodic work of the bus and of the state machine.
+    pub(crate) fn tick(&mut self) {
+        let Driver { machine, bus, .. } = &mut *self.driver;
+        bus.tick(machine, self.config, &self.network.reactor);
+        machine.tick();
     }
 
-    /// The bus follows `port` and `bind`, or the node would announce a port on which nobody listens.
-    pub(crate) fn move_bus_if_changed(&mut self, old: &Config) -> Result<(), SetError> {
-        let is_changed =
-            super::bus_port(old) != super::bus_port(&self.config) || old.bind != self.config.bind;
-        let Some(driver) = self.cluster.as_mut().filter(|_| is_changed) else { return Ok(()) };
-        driver.bus.listeners.clear();
-        driver.bus.listeners = listen(&self.config, &self.network.reactor, &self.log)
+    /// Moves the listeners after a change of `port` or `bind`. Otherwise the node would announce a
+    /// port on which nobody listens.
+    pub(crate) fn reopen_if_changed(&mut self, old: &Config) -> Result<(), SetError> {
+        if super::bus_port(old) == super::bus_port(self.config) && old.bind == self.config.bind {
+            return Ok(());
+        }
+        self.driver.bus.listeners.clear();
+        self.driver.bus.listeners = listen(self.config, &self.network.reactor, self.log)
             .map_err(|error| SetError::failed("port", error.to_string()))?;
         Ok(())
-    }
-}
-
-/// What protected mode makes of a connection to the cluster bus.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum BusAccess {
-    Open,
-    /// Members may speak, at whatever address. So a cluster on a private network stays whole.
-    MembersOnly,
-    Closed,
-}
-
-impl Server {
-    pub(crate) fn bus_access(&mut self, peer: &networking::Address) -> BusAccess {
-        if !self.is_protected_from(peer) {
-            BusAccess::Open
-        } else if !self.keeps_out(config::ProtectedMode::Private, peer) || self.is_meeting(peer) {
-            BusAccess::MembersOnly
-        } else {
-            BusAccess::Closed
-        }
-    }
-
-    fn is_meeting(&mut self, peer: &networking::Address) -> bool {
-        let ip = peer.socket().map(|socket| socket.ip().to_canonical());
-        self.cluster_machine().is_ok_and(|machine| ip.is_some_and(|ip| machine.is_meeting(ip)))
     }
 }

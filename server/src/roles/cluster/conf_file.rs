@@ -9,21 +9,21 @@ use std::sync::Arc;
 use anyhow::{Context, bail};
 use aof::disk::{Disk, Replacement, SystemDisk};
 
-/// It is locked for as long as the node runs, since two nodes with one id could vote twice.
+/// `nodes.conf`. It is locked for as long as the node runs, since two nodes with one id could vote twice.
 pub(super) struct ConfFile {
     path: PathBuf,
     locked: File,
 }
 
 impl ConfFile {
-    /// Returns its text too, which is empty for a new node.
+    /// Opens and locks the file, and returns it with its text. The text is empty for a new node.
     pub(super) fn open(path: PathBuf) -> anyhow::Result<(Self, String)> {
         let name = path.display().to_string();
         let opened =
             File::options().read(true).write(true).create(true).truncate(false).open(&path);
         let mut locked =
             opened.with_context(|| format!("Can't open {name} in order to acquire a lock"))?;
-        // A running node may have replaced the file since we opened it, and let go of the old one.
+        // A running node may have replaced the file since we opened it, and unlocked the old one.
         match locked.try_lock() {
             Ok(()) if is_at(&locked, &path)? => {}
             Ok(()) | Err(TryLockError::WouldBlock) => bail!(
@@ -43,7 +43,8 @@ impl ConfFile {
         &self.path
     }
 
-    /// A lock belongs to a file and not to its name, so the new one is locked before it is renamed.
+    /// Replaces the file durably. A lock belongs to a file and not to its name, so the new file is
+    /// locked before it is renamed.
     pub(super) fn replace(&mut self, text: &str) -> io::Result<()> {
         let disk: Arc<dyn Disk> = Arc::new(SystemDisk);
         let temporary_path = self.path.with_added_extension("tmp");
@@ -53,7 +54,7 @@ impl ConfFile {
         new.try_lock()?;
         replacement.write_all(text.as_bytes())?;
         let outcome = replacement.commit(&self.path);
-        // If the old file was written in place, its lock is the one that counts.
+        // A file that cannot be renamed over is written in place, and then keeps its old lock.
         if is_at(&new, &self.path).unwrap_or(outcome.is_ok()) {
             self.locked = new;
         }

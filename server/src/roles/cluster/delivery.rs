@@ -6,14 +6,15 @@
 use std::io;
 use std::time::Duration;
 
+use command::{Arg, CommandError};
 use resp::Frame;
 
+use super::Driver;
 use crate::persistence::Target;
-use crate::server::Server;
-use command::{Arg, CommandError};
 
-/// How long the replicas have, beyond the time that the target itself took. All our clients wait too.
-const PATIENCE: Duration = Duration::from_secs(2);
+/// How long the replicas have to confirm, beyond the time that the target itself took. All our
+/// clients wait meanwhile.
+const CONFIRMATION_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(crate) const UNCONFIRMED: CommandError = CommandError::new(
     "NOREPLICAS The target's replicas have not confirmed the keys, so they stay here.",
@@ -22,19 +23,21 @@ pub(crate) const UNCONFIRMED: CommandError = CommandError::new(
 /// A delivery to a shard that has replicas.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Delivery {
-    /// Those that could be promoted, as the bus tells. One that has lost its link is among them.
+    /// How many of its replicas could be promoted, according to the bus. That includes a replica
+    /// which has lost its link to the target.
     replicas: usize,
 }
 
-impl Server {
+impl Driver {
     /// `None` unless the slot of `key` is migrating to a shard with replicas.
     pub(crate) fn delivery_of(&self, key: &Arg) -> Option<Delivery> {
-        let replicas = self.cluster.as_ref()?.machine.replicas_of_target(db::slot_of(key))?;
+        let replicas = self.machine.replicas_of_target(db::slot_of(key))?;
         Some(Delivery { replicas })
     }
 }
 
-/// The replicas in an answer to `ROLE` that have acknowledged anything. The others are still loading.
+/// Counts the replicas in a reply to `ROLE` that have acknowledged anything. The others are still
+/// loading.
 fn count_replicas(role: &Frame) -> usize {
     let listed = role.as_slice().and_then(|parts| parts.get(2)?.as_slice()).unwrap_or_default();
     let offsets = listed.iter().filter_map(|replica| replica.as_slice()?.get(2)?.as_bytes());
@@ -42,8 +45,9 @@ fn count_replicas(role: &Frame) -> usize {
 }
 
 impl Delivery {
-    /// Returns whether the replicas have `keys`, which took the target `spent`. If not, they are taken
-    /// back, so that a later try finds no copy there. `timeout` is that of the connection.
+    /// Returns whether the target's replicas have `keys`. If not, the keys are deleted from the
+    /// target, so that a later try finds no copy there. `spent` is how long the target took to
+    /// restore them, and `timeout` is that of the connection.
     pub(crate) fn confirm(
         self,
         target: &mut Target,
@@ -52,7 +56,7 @@ impl Delivery {
         timeout: Duration,
     ) -> io::Result<bool> {
         let wanted = self.replicas.max(count_replicas(&target.call(&["ROLE"])?));
-        let wait_ms = (PATIENCE + spent).min(timeout / 2).as_millis().max(1);
+        let wait_ms = (CONFIRMATION_TIMEOUT + spent).min(timeout / 2).as_millis().max(1);
         let is_confirmed = wanted == 0
             || match target.call(&["WAIT", &wanted.to_string(), &wait_ms.to_string()])? {
                 Frame::Integer(count) => count >= wanted as i64,

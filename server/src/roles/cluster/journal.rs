@@ -1,9 +1,10 @@
 //! Keeping a burst of changes to `nodes.conf` durable at one cheap sync each.
 //!
-//! Replacing a file takes two syncs that wait for the file system's own journal, and resharding does
-//! that several times a slot. So in a burst each new text overwrites one half of `nodes.conf.journal`,
-//! whose blocks exist already, and `nodes.conf` catches up within a second. The halves take turns, so a
-//! torn write spoils only a text that nobody was promised. Each holds, padded with newlines:
+//! Replacing a file takes two syncs that wait for the file system's own journal, and resharding
+//! changes `nodes.conf` several times for each slot. So during a burst of changes, each new text
+//! overwrites one half of `nodes.conf.journal`, whose blocks exist already, and `nodes.conf` catches
+//! up within a second. The two halves are written in turn, so a torn write spoils only the newest
+//! text, which has not been acknowledged yet. Each half holds this, padded with newlines:
 //!
 //! ```text
 //! <checksum of the rest> <number> <checksum of the nodes.conf that it follows> <length>
@@ -20,18 +21,30 @@ use xxhash_rust::xxh3::xxh3_64 as checksum;
 
 /// For how long `nodes.conf` may lag.
 const PERIOD_MS: i64 = 1000;
-/// More saves than these in one period are a burst.
+/// A period with more saves than this is a burst.
 const PLAIN_SAVES_MAX: u32 = 8;
 /// The room in each half for the text to grow.
 const SPARE_LEN: usize = 8 << 10;
 
 pub(super) struct Journal {
     path: PathBuf,
-    /// The checksum of what `nodes.conf` holds, and the epochs in that.
-    base: (u64, String),
+    base: Base,
     period_start_ms: i64,
     saves: u32,
     open: Option<Halves>,
+}
+
+/// Identifies the text that `nodes.conf` itself holds.
+#[derive(PartialEq, Eq)]
+struct Base {
+    checksum: u64,
+    epochs: String,
+}
+
+impl Base {
+    fn of(text: &str) -> Self {
+        Self { checksum: checksum(text.as_bytes()), epochs: epochs_of(text) }
+    }
 }
 
 struct Halves {
@@ -39,11 +52,12 @@ struct Halves {
     half_len: usize,
     /// The number of the latest text.
     number: u64,
-    /// How many texts have followed the present `nodes.conf`.
-    fresh: u64,
+    /// How many texts have been written here since `nodes.conf` was last replaced.
+    since_base: u64,
 }
 
-/// A vote always goes into `nodes.conf` itself, which is all that another server would read.
+/// The current epoch and the last vote. A change of these always goes into `nodes.conf` itself,
+/// because another server would not read the journal.
 fn epochs_of(text: &str) -> String {
     text.lines().next_back().unwrap_or_default().split(' ').take(5).collect::<Vec<_>>().join(" ")
 }
@@ -63,16 +77,16 @@ fn decode(half: &[u8], base: u64) -> Option<(u64, String)> {
 }
 
 impl Journal {
-    /// Returns the latest text too: `text`, which `nodes.conf` holds, or one that follows it.
+    /// Returns the journal and the latest text. That is `text`, which `nodes.conf` holds, unless the
+    /// journal has a newer one.
     pub(super) fn recover(conf_path: &Path, text: String) -> io::Result<(Self, String)> {
-        let (path, base) = (conf_path.with_added_extension("journal"), checksum(text.as_bytes()));
+        let (path, base) = (conf_path.with_added_extension("journal"), Base::of(&text));
         let bytes = match fs::read(&path) {
             Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
             read => read?,
         };
         let halves: [&[u8]; 2] = bytes.split_at(bytes.len() / 2).into();
-        let latest = halves.into_iter().filter_map(|half| decode(half, base)).max();
-        let base = (base, epochs_of(&text));
+        let latest = halves.into_iter().filter_map(|half| decode(half, base.checksum)).max();
         let journal = Self { path, base, period_start_ms: 0, saves: 0, open: None };
         Ok((journal, latest.map_or(text, |(_, text)| text)))
     }
@@ -90,21 +104,24 @@ impl Journal {
         replace: impl FnOnce(&str) -> io::Result<()>,
     ) -> io::Result<()> {
         if now_ms - self.period_start_ms >= PERIOD_MS {
-            // A burst keeps its journal. Both halves then follow the old file, so neither can be taken for a later text.
-            let goes_on = self.open.as_ref().is_some_and(|halves| halves.fresh >= 2)
-                && checksum(text.as_bytes()) != self.base.0;
+            // While a burst goes on, the journal stays open. Both halves then name the old file as
+            // their base, so recovery cannot mistake either for a later text.
+            let goes_on = self.open.as_ref().is_some_and(|halves| halves.since_base >= 2)
+                && checksum(text.as_bytes()) != self.base.checksum;
             (self.period_start_ms, self.saves) = (now_ms, 0);
             if goes_on {
                 replace(text)?;
-                self.base = (checksum(text.as_bytes()), epochs_of(text));
+                self.base = Base::of(text);
                 self.saves = PLAIN_SAVES_MAX;
-                self.open.iter_mut().for_each(|halves| halves.fresh = 0);
+                if let Some(halves) = &mut self.open {
+                    halves.since_base = 0;
+                }
                 return Ok(());
             }
         }
         self.saves += 1;
-        let is_burst = self.saves > PLAIN_SAVES_MAX && epochs_of(text) == self.base.1;
-        // The journal is only a short cut, so its failure is left to the long way.
+        let is_burst = self.saves > PLAIN_SAVES_MAX && epochs_of(text) == self.base.epochs;
+        // The journal only saves time. If it cannot be written, `nodes.conf` is replaced instead.
         if is_burst && self.record(text).is_ok() {
             return Ok(());
         }
@@ -117,8 +134,9 @@ impl Journal {
         text: &str,
         replace: impl FnOnce(&str) -> io::Result<()>,
     ) -> io::Result<()> {
-        let base = (checksum(text.as_bytes()), epochs_of(text));
-        // The journal would still seem to follow a file that has come back to what it was.
+        let base = Base::of(text);
+        // If the text is the same as the file again, the old entries of the journal still match the
+        // file, and recovery would take them for newer. So the journal gets the text first.
         if base == self.base && self.open.is_some() {
             self.record(text)?;
         }
@@ -133,19 +151,19 @@ impl Journal {
             Some(halves) => halves,
             None => self.open.insert(Halves::create(&self.path, text.len())?),
         };
-        let record = encode(halves.number + 1, self.base.0, text);
+        let record = encode(halves.number + 1, self.base.checksum, text);
         if record.len() > halves.half_len {
             return Err(ErrorKind::FileTooLarge.into());
         }
         halves.file.write_all_at(record.as_bytes(), halves.number % 2 * halves.half_len as u64)?;
         halves.file.sync_data()?;
-        (halves.number, halves.fresh) = (halves.number + 1, halves.fresh + 1);
+        (halves.number, halves.since_base) = (halves.number + 1, halves.since_base + 1);
         Ok(())
     }
 }
 
 impl Halves {
-    /// No block holds bytes of both halves.
+    /// Each half is a whole number of blocks, so that a torn write cannot damage the other.
     fn create(path: &Path, text_len: usize) -> io::Result<Self> {
         let half_len = (text_len + SPARE_LEN).next_multiple_of(4096);
         let file =
@@ -153,7 +171,7 @@ impl Halves {
         file.write_all_at(&vec![b'\n'; 2 * half_len], 0)?;
         file.sync_all()?;
         path.parent().map_or(Ok(()), |folder| SystemDisk.sync_folder(folder))?;
-        Ok(Self { file, half_len, number: 0, fresh: 0 })
+        Ok(Self { file, half_len, number: 0, since_base: 0 })
     }
 }
 

@@ -1,9 +1,16 @@
 //! The driver of the `cluster` crate (book chapter 17).
 //!
-//! This file carries out the state machine's actions. `bus.rs` has its listeners, `conf_file.rs` and
-//! `journal.rs` its file, and `routing.rs` asks it about each request. `progress.rs` and `stream.rs` join
-//! it to replication, `leaving.rs` to a shutdown, and `delivery.rs` to `MIGRATE`. `moves.rs` follows real
-//! servers' slot moves.
+//! The driver owns the state machine, its sockets and its file. It carries out the actions that need
+//! only those, and [`ClusterIo::next_action`] returns the others to `wiring/cluster.rs`.
+//!
+//! | File | Job |
+//! | --- | --- |
+//! | `bus.rs` | The listeners and the links to other nodes |
+//! | `conf_file.rs`, `journal.rs` | Keeping `nodes.conf` durable |
+//! | `routing.rs`, `slot_stats.rs` | Whether a request is served here, and what each slot has cost |
+//! | `progress.rs`, `stream.rs` | What the state machine hears of replication, and tells the replicas |
+//! | `delivery.rs`, `moves.rs`, `emptying.rs` | Moving slots, and deleting their keys |
+//! | `leaving.rs` | The hand-over to a replica at shutdown |
 
 mod bus;
 mod conf_file;
@@ -17,63 +24,76 @@ mod routing;
 mod slot_stats;
 mod stream;
 
-use std::mem;
 use std::time::Duration;
+use std::{io, mem};
 
-use ae::Reactor;
-use anyhow::{Context, ensure};
-use cluster::{Action, Cluster, Endpoint, LogLevel, NodeId, Settings, SlotSet, Time};
-use replication::{Address, Replication};
+use ae::{Event, Reactor};
+use anyhow::{Context, anyhow, ensure};
+use cluster::{Action, Cluster, Endpoint, LogLevel, NodeId, Settings, Time};
+use config::{Config, EndpointType, Primary};
+use replication::Replication;
 
 use self::bus::Bus;
+pub(crate) use self::bus::BusAccess;
 use self::conf_file::ConfFile;
 pub(crate) use self::delivery::{Delivery, UNCONFIRMED};
+pub(crate) use self::emptying::SlotKeys;
 use self::journal::Journal;
-use self::leaving::Farewell;
-pub(crate) use self::slot_stats::{SlotUses, shard_slots};
+pub(crate) use self::leaving::HandOver;
+pub(crate) use self::moves::Moves;
+pub(crate) use self::routing::{Router, transport_of};
+use self::slot_stats::SlotUses;
+pub(crate) use self::slot_stats::shard_slots;
+pub(crate) use self::stream::{failover_order, open_slots_command};
+use crate::clock::Clock;
 use crate::log::Log;
-use crate::pauses::{Pause, PausedFor};
-use crate::server::Server;
+use crate::network::Network;
 use crate::source::Source;
-use command::{CommandError, Outcome};
-use config::{Config, EndpointType, Primary};
-use pubsub::Topic;
 
 const TICK: Duration = Duration::from_millis(100);
 /// What is added to the client port for the bus, unless the bus has a port of its own.
 pub(crate) const BUS_PORT_OFFSET: u16 = 10000;
 
-const DISABLED: CommandError = CommandError::new("ERR This instance has cluster support disabled");
-
 pub(crate) struct Driver {
-    pub(crate) slot_uses: SlotUses,
-    pub(crate) machine: Cluster,
+    machine: Cluster,
     bus: Bus,
     file: ConfFile,
-    moves: moves::Moves,
     journal: Journal,
-    /// Until the data is loaded, the node does not know what it can claim, and stays silent.
+    moves: Moves,
+    slot_uses: SlotUses,
+    /// Until the data is loaded, the node does not know which slots it can claim, and stays silent.
     is_started: bool,
     is_tick_due: bool,
+    /// Writes are paused, so that a replica can catch up and take over.
     holds_writes: bool,
-    /// When a replica last heard from its primary on a link that carried the stream.
-    in_step_ms: Option<u64>,
-    /// What would change the data or the role, and came during a slow script or a load.
+    /// When this replica last heard from its primary while the replication link was up.
+    last_heard_ms: Option<u64>,
+    /// The actions that would change the data or the role, and came during a slow script or a load.
     deferred: Vec<Action>,
     /// The node that replication was last told to follow.
     followed: Option<NodeId>,
-    farewell: Option<Farewell>,
+    hand_over: Option<HandOver>,
 }
 
-/// The port of the kind that the bus itself is.
+/// The driver together with what it needs to use its sockets and its file.
+pub(crate) struct ClusterIo<'a> {
+    pub(crate) driver: &'a mut Driver,
+    pub(crate) config: &'a Config,
+    pub(crate) log: &'a Log,
+    pub(crate) clock: &'a Clock,
+    pub(crate) network: &'a mut Network,
+}
+
+/// The client port that goes with the bus: the TLS port if the bus uses TLS.
 fn client_port(config: &Config) -> u16 {
     if config.tls_cluster { config.tls_port } else { config.port }
 }
 
 fn bus_port(config: &Config) -> Option<u16> {
-    Some(config.cluster_port)
-        .filter(|&port| port != 0)
-        .or(client_port(config).checked_add(BUS_PORT_OFFSET))
+    match config.cluster_port {
+        0 => client_port(config).checked_add(BUS_PORT_OFFSET),
+        port => Some(port),
+    }
 }
 
 fn settings_from(config: &Config) -> Settings {
@@ -94,7 +114,8 @@ fn settings_from(config: &Config) -> Settings {
     };
     settings.node_timeout_ms = timeout_ms;
     settings.ping_interval_ms = Some(config.cluster_ping_interval).filter(|&ms| ms > 0);
-    // A primary is silent for one timeout before it is missed, and between its pings anyway.
+    // The limit also allows for the node timeout that passes before a failure is noticed, and for
+    // the normal silence between two of the primary's pings.
     let factor = Some(config.cluster_replica_validity_factor).filter(|&factor| factor > 0);
     settings.staleness_max_ms = factor.map(|factor| {
         timeout_ms.saturating_mul(factor + 1).saturating_add(config.repl_ping_replica_period * 1000)
@@ -125,14 +146,15 @@ impl Driver {
         let (mut file, text) = ConfFile::open(config.path(&config.cluster_config_file))?;
         let (mut journal, text) = Journal::recover(file.path(), text)
             .with_context(|| format!("Cannot read the journal of {}", file.path().display()))?;
-        let mut machine = match text.is_empty() {
-            true => Cluster::new(settings_from(config), seed),
-            false => Cluster::from_conf(&text, settings_from(config), seed).with_context(|| {
+        let mut machine = if text.is_empty() {
+            Cluster::new(settings_from(config), seed)
+        } else {
+            Cluster::from_conf(&text, settings_from(config), seed).with_context(|| {
                 format!(
                     "Unrecoverable error: corrupted cluster config file {}",
                     file.path().display()
                 )
-            })?,
+            })?
         };
         let outcome = if text.is_empty() {
             "No cluster configuration found"
@@ -159,14 +181,14 @@ impl Driver {
             bus,
             file,
             slot_uses: SlotUses::default(),
-            moves: moves::Moves::default(),
+            moves: Moves::default(),
             journal,
             is_started: false,
             is_tick_due: false,
             holds_writes: false,
-            in_step_ms: None,
+            last_heard_ms: None,
             deferred: Vec::new(),
-            farewell: None,
+            hand_over: None,
         })))
     }
 
@@ -185,236 +207,128 @@ impl Driver {
     pub(crate) fn has_work(&self) -> bool {
         self.bus.has_work() || !self.deferred.is_empty() || self.machine.has_unsaved()
     }
+
+    /// The state machine, for questions whose answer does not depend on the time.
+    #[inline]
+    pub(crate) fn machine(&self) -> &Cluster {
+        &self.machine
+    }
+
+    /// The state machine, after it has been told the time and how far replication has come.
+    pub(crate) fn updated_machine(
+        &mut self,
+        replication: &Replication,
+        clock: &Clock,
+        is_loading: bool,
+    ) -> &mut Cluster {
+        let now_ms = clock.uptime_ms() as u64;
+        let mut progress = self.progress(replication, now_ms);
+        progress.is_incomplete |= is_loading;
+        self.machine.set_time(Time { uptime_ms: now_ms, unix_ms: clock.unix_ms() as u64 });
+        self.machine.set_progress(progress);
+        &mut self.machine
+    }
+
+    /// The data has been loaded, so the node may begin to talk to the others.
+    pub(crate) fn start(&mut self, reactor: &mut Reactor) {
+        self.is_started = true;
+        reactor.set_timer(Source::ClusterTick.token(), Duration::ZERO, Some(TICK));
+    }
+
+    #[inline]
+    pub(crate) fn is_started(&self) -> bool {
+        self.is_started
+    }
+
+    /// The reactor has reported an event of a link, a listener or the timer.
+    pub(crate) fn notice(&mut self, source: Source, event: Event) {
+        match source {
+            Source::ClusterLink(number) => self.bus.links.notice(number, event),
+            Source::ClusterListener => self.bus.has_backlog = true,
+            Source::ClusterTick => self.is_tick_due = true,
+            _ => {}
+        }
+    }
+
+    /// Returns whether a tick has become due since the last call.
+    pub(crate) fn take_tick(&mut self) -> bool {
+        mem::take(&mut self.is_tick_due)
+    }
+
+    /// The actions that had to wait for a slow script or a load to end, oldest first.
+    pub(crate) fn take_deferred(&mut self) -> Vec<Action> {
+        mem::take(&mut self.deferred)
+    }
+
+    /// Notes that replication is about to follow the node that is now our primary. Returns whether
+    /// it was following that same node already.
+    pub(crate) fn note_following(&mut self) -> bool {
+        let primary = self.machine.primary().map(|primary| primary.id());
+        mem::replace(&mut self.followed, primary) == primary
+    }
+
+    pub(crate) fn note_promotion(&mut self) {
+        self.followed = None;
+    }
+
+    pub(crate) fn set_holds_writes(&mut self, holds_writes: bool) {
+        self.holds_writes = holds_writes;
+    }
+
+    /// Whether we are a replica whose primary has not answered on the bus. Another node may have
+    /// taken its address, so replication must not connect yet.
+    pub(crate) fn doubts_primary_address(&self) -> bool {
+        self.machine.primary().is_some_and(|primary| !self.machine.reaches(primary))
+    }
+
+    /// Writes the present state to `nodes.conf` itself, as `CLUSTER SAVECONFIG` does.
+    pub(crate) fn save_config(&mut self) -> io::Result<()> {
+        self.journal.catch_up(&self.machine.to_conf(), |text| self.file.replace(text))
+    }
 }
 
-impl Server {
-    /// Joins the cluster, once the data is loaded.
-    pub(crate) fn start_cluster(&mut self) {
-        let Some(driver) = &mut self.cluster else { return };
-        driver.is_started = true;
-        if !driver.machine.myself().is_replica() {
-            self.abandon_slot_moves();
-        }
-        self.network.reactor.set_timer(Source::ClusterTick.token(), Duration::ZERO, Some(TICK));
-        let tables = self.keyspace.tables(0).iter().zip(0..);
-        let slots: Vec<_> =
-            tables.filter(|(table, _)| !table.is_empty()).map(|(_, slot)| slot).collect();
-        self.doubt_restored_data();
-        _ = self.with_cluster(|machine| machine.resume(slots));
-    }
-
-    /// The state machine, with its clock and its offset up to date.
-    pub(crate) fn cluster_machine(&mut self) -> Outcome<&mut Cluster> {
-        let driver = self.cluster.as_mut().ok_or(DISABLED)?;
-        let now_ms = self.clock.uptime_ms() as u64;
-        let mut progress = driver.progress(self.replication.machine(), now_ms);
-        progress.is_incomplete |= self.is_loading;
-        driver.machine.set_time(Time { uptime_ms: now_ms, unix_ms: self.clock.unix_ms() as u64 });
-        driver.machine.set_progress(progress);
-        Ok(&mut driver.machine)
-    }
-
-    /// Tells the state machine something, and does all that it asks for in return.
-    pub(crate) fn with_cluster<T>(&mut self, tell: impl FnOnce(&mut Cluster) -> T) -> Outcome<T> {
-        let answer = tell(self.cluster_machine()?);
-        self.carry_out_cluster_actions(false);
-        Ok(answer)
-    }
-
-    fn carry_out_cluster_actions(&mut self, is_busy: bool) {
-        while let Some(driver) = &mut self.cluster
-            && let Some(action) = driver.machine.poll_action()
-        {
-            match action {
-                Action::Connect { link, host, port, .. } => self.connect_to_node(link, host, port),
-                Action::Resolve { host, .. } => self.seek_node(host),
-                Action::Send(link, bytes) => driver.bus.queue(link, bytes),
-                Action::Close(link) => driver.bus.close(link, &self.network.reactor),
-                Action::Deliver { is_sharded, channel, message, .. } => {
-                    let topic = if is_sharded { Topic::ShardChannel } else { Topic::Channel };
-                    self.messaging.publish(&mut self.clients, topic, &channel, &message);
-                }
+impl ClusterIo<'_> {
+    /// Carries out the state machine's actions in order, up to the next one that concerns another
+    /// part of the server, and returns that one.
+    ///
+    /// While the server `is_busy` with a slow script or a load, the actions that would change the
+    /// data or the role are kept for [`Driver::take_deferred`]. Later ones queue up behind them.
+    pub(crate) fn next_action(&mut self, is_busy: bool) -> Option<Action> {
+        loop {
+            match self.driver.machine.poll_action()? {
+                Action::Connect { link, host, port, .. } => self.connect(link, host, port),
+                Action::Resolve { host, .. } => self.look_up(host),
+                Action::Send(link, bytes) => self.driver.bus.queue(link, bytes),
+                Action::Close(link) => self.driver.bus.close(link, &self.network.reactor),
                 Action::Log(LogLevel::Notice, line) => self.log.notice(line),
                 Action::Log(LogLevel::Warning, line) => self.log.warning(line),
                 Action::Log(_, line) => self.log.verbose(line),
-                action if is_busy || !driver.deferred.is_empty() => driver.deferred.push(action),
-                action => self.change_for_cluster(action),
-            }
-        }
-    }
-
-    fn change_for_cluster(&mut self, action: Action) {
-        match action {
-            Action::Follow { host, port, .. } => self.follow_node(Address { host, port }),
-            Action::Promote => {
-                self.cluster.iter_mut().for_each(|driver| driver.followed = None);
-                self.become_primary();
-                self.note_new_history();
-                self.abandon_slot_moves();
-            }
-            Action::ReplicaIsAhead => self.with_replication(Replication::replica_is_ahead),
-            Action::Settle => self.with_replication(Replication::settle),
-            Action::OrderFailover(replica) => self.order_failover(replica),
-            Action::ShareStep(step) => self.share_step(step),
-            Action::HoldWrites(holds) => self.hold_writes_for_replica(holds),
-            Action::DropKeys(slots) => self.drop_keys_of(&slots),
-            Action::DropAllKeys => self.drop_replicated_data(),
-            Action::DropChannels(slots) => self.end_subscriptions_in(&slots),
-            other => self
-                .log
-                .warning(format_args!("Cluster asked for {other:?}, which this server cannot do")),
-        }
-    }
-
-    fn follow_node(&mut self, address: Address) {
-        let Some(driver) = &mut self.cluster else { return };
-        let primary = driver.machine.primary().map(|primary| primary.id());
-        let holds_shard_data = driver.machine.holds_shard_data();
-        let is_same_node = mem::replace(&mut driver.followed, primary) == primary;
-        self.introduce_node();
-        match self.replication.machine().upstream().map(|upstream| upstream.address()) {
-            Some(current) if *current == address && is_same_node => {}
-            Some(_) if is_same_node => self.with_replication(|it| it.primary_moved(address)),
-            _ => {
-                // Those that wait for keys are sent to the new primary, which is more use than an error.
-                self.redirect_blocked_clients();
-                self.slot_moves().into_iter().for_each(moves::Moves::clear);
-                match holds_shard_data {
-                    true => self.follow_successor(&address.host, address.port),
-                    false => self.follow_primary(&address.host, address.port),
+                action @ Action::Deliver { .. } => return Some(action),
+                action if is_busy || !self.driver.deferred.is_empty() => {
+                    self.driver.deferred.push(action)
                 }
+                action => return Some(action),
             }
         }
     }
 
-    fn hold_writes_for_replica(&mut self, holds: bool) {
-        self.cluster.iter_mut().for_each(|driver| driver.holds_writes = holds);
-        self.with_replication(|machine| machine.hold_pings(holds));
-        match holds {
-            true => {
-                self.pauses.pause(PausedFor::Failover, Pause::Writes, i64::MAX, &self.clock);
-                self.apply_pauses();
-            }
-            false => {
-                self.pauses.unpause(PausedFor::Failover);
-                self.apply_pauses();
-            }
-        }
-    }
-
-    /// The log must hear of it too, or a restart would bring the keys back.
-    fn drop_replicated_data(&mut self) {
-        self.begin_unit();
-        let removed = {
-            let in_background = self.config.lazyfree_lazy_server_del;
-            self.dataset().flush(None, in_background)
-        };
-        self.keyspace.add_dirty(removed);
-        self.effects.pending.push_removal(&[&b"FLUSHALL"[..]], 0);
-        self.end_unit(false);
-    }
-
-    fn end_subscriptions_in(&mut self, slots: &SlotSet) {
-        self.messaging
-            .close_shard_channels(&mut self.clients, |name| slots.contains(db::slot_of(name)));
-    }
-
-    pub(crate) fn notice_cluster_tick(&mut self) {
-        self.cluster.iter_mut().for_each(|driver| driver.is_tick_due = true);
-    }
-
-    /// The cluster's part of a turn. One from inside a slow script or a load still answers pings,
-    /// so that the node is not taken for dead.
+    /// Makes all changes durable, and only then sends the queued messages, so that a vote is on disk
+    /// before another node can count it. After an error nothing has been sent, and the server must
+    /// stop.
     #[inline]
-    pub(crate) fn do_cluster_work(&mut self) {
-        if self.cluster.as_ref().is_some_and(|driver| driver.is_started) {
-            self.serve_cluster(!self.nesting.is_idle());
-        }
-    }
-
-    fn serve_cluster(&mut self, is_busy: bool) {
-        let Some(driver) = self.cluster.as_mut() else { return };
-        let is_tick_due = !is_busy && mem::take(&mut driver.is_tick_due) && !self.cron.is_paused;
-        if !driver.has_work() && !is_tick_due && !driver.machine.is_hurried() {
-            return;
-        }
-        let deferred = if is_busy { Vec::new() } else { mem::take(&mut driver.deferred) };
-        deferred.into_iter().for_each(|action| self.change_for_cluster(action));
-        _ = self.cluster_machine();
-        self.accept_nodes();
-        let Some(Driver { machine, bus, .. }) = self.cluster.as_deref_mut() else { return };
-        bus.links.read(machine, &self.network.reactor, |error| {
-            self.log.verbose(format_args!("I/O error reading from node link: {error}"));
-        });
-        if is_tick_due {
-            bus.tick(machine, &self.config, &self.network.reactor);
-            machine.tick();
-        }
-        self.carry_out_cluster_actions(is_busy);
-        if !is_busy
-            && !self.cron.is_paused
-            && self.cluster.as_ref().is_some_and(|it| it.machine.is_hurried())
-        {
-            _ = self.with_cluster(Cluster::hurry);
-        }
-        if is_tick_due && self.clients.has_key_waits() {
-            self.redirect_blocked_clients();
-        }
-    }
-
-    /// Saves what has changed, and only then speaks to other nodes. Replies to clients follow.
-    #[inline]
-    pub(crate) fn finish_cluster_turn(&mut self) {
-        let Some(Driver { machine, bus, file, journal, .. }) = self.cluster.as_deref_mut() else {
-            return;
-        };
+    pub(crate) fn save_and_send(&mut self) -> anyhow::Result<()> {
+        let Driver { machine, bus, file, journal, .. } = &mut *self.driver;
         let now_ms = self.clock.uptime_ms();
-        let text =
-            machine.take_unsaved().or_else(|| journal.is_due(now_ms).then(|| machine.to_conf()));
-        if let Some(Err(error)) =
-            text.map(|text| journal.save(&text, now_ms, |it| file.replace(it)))
-        {
-            let reason = format!(
-                "Fatal: can't update cluster config file {}: {error}.",
-                file.path().display()
-            );
-            return self.exit_at_once(&reason);
+        let mut unsaved = machine.take_unsaved();
+        if unsaved.is_none() && journal.is_due(now_ms) {
+            unsaved = Some(machine.to_conf());
+        }
+        if let Some(text) = unsaved {
+            journal.save(&text, now_ms, |text| file.replace(text)).map_err(|error| {
+                anyhow!("can't update cluster config file {}: {error}", file.path().display())
+            })?;
         }
         bus.links.write(machine, &self.network.reactor);
-    }
-
-    /// `CLUSTER SAVECONFIG`.
-    pub(crate) fn save_cluster_config(&mut self) -> Outcome<std::io::Result<()>> {
-        let driver = self.cluster.as_mut().ok_or(DISABLED)?;
-        Ok(driver.journal.catch_up(&driver.machine.to_conf(), |text| driver.file.replace(text)))
-    }
-
-    /// `CLUSTER LINKS`.
-    pub(crate) fn describe_cluster_links(&self, reply: &mut resp::Reply) -> Outcome {
-        let driver = self.cluster.as_ref().ok_or(DISABLED)?;
-        driver.machine.write_links(reply, |link| {
-            driver.bus.links.waiting(link) + driver.machine.held_len(link)
-        });
         Ok(())
-    }
-
-    /// The number of the bus's connections.
-    pub(crate) fn cluster_connections(&self) -> usize {
-        self.cluster.as_ref().map_or(0, |driver| driver.bus.links.iter().len())
-    }
-
-    /// The bytes that they hold.
-    pub(crate) fn cluster_links_memory(&self) -> usize {
-        self.cluster
-            .as_ref()
-            .map_or(0, |it| it.bus.links.memory_usage() + it.machine.input_memory_usage())
-    }
-
-    /// Ends all talk with other nodes, at shutdown.
-    pub(crate) fn leave_cluster_bus(&mut self) {
-        if let Ok(Err(error)) = self.save_cluster_config() {
-            self.log.warning(format_args!("Cannot update the cluster config file: {error}"));
-        }
-        self.cluster = None;
     }
 }

@@ -1,8 +1,8 @@
 //! Following the atomic slot moves of a Redis 8 or Valkey primary.
 //!
-//! The keys come and go by the stream's commands, so a replica needs little more. But if it is
-//! promoted in the middle of a move, the command that would have ended it never comes. So it notes
-//! which slots are moving, and then drops their keys unless the slots are its shard's.
+//! The replication stream's commands add and delete the keys, so a replica has little to do. But if
+//! it is promoted in the middle of a move, the command that would have ended the move never comes. So
+//! it notes which slots are moving, and on promotion drops their keys unless its shard owns them.
 
 use std::collections::BTreeMap;
 use std::mem;
@@ -10,7 +10,7 @@ use std::ops::RangeInclusive;
 
 use cluster::{SlotSet, SlotStep};
 
-use crate::server::Server;
+use super::Driver;
 
 /// The slots of each move that has not ended, by its name.
 #[derive(Debug, Default)]
@@ -24,8 +24,11 @@ fn parse_range(text: &str) -> Option<RangeInclusive<u16>> {
 impl Moves {
     pub(crate) fn begin(&mut self, name: &[u8], ranges: &[RangeInclusive<u16>]) {
         let mut slots = SlotSet::default();
-        let all = ranges.iter().cloned().flatten();
-        all.filter(|&slot| usize::from(slot) < db::SLOTS).for_each(|slot| _ = slots.insert(slot));
+        for slot in ranges.iter().cloned().flatten() {
+            if usize::from(slot) < db::SLOTS {
+                slots.insert(slot);
+            }
+        }
         self.0.insert(name.into(), slots);
     }
 
@@ -33,7 +36,7 @@ impl Moves {
         self.0.remove(name);
     }
 
-    /// Another history begins, whose primary sees to what is left of them.
+    /// Forgets all moves, because the data is replaced or has a new primary, which cleans up after them.
     pub(crate) fn clear(&mut self) {
         self.0.clear();
     }
@@ -46,7 +49,7 @@ impl Moves {
             ("import", "completed") | ("migrate", "failed" | "canceled") => {
                 self.end(name.as_bytes())
             }
-            // One that has ended and has left keys behind lasts until they are trimmed.
+            // A move that has ended but has left keys behind is remembered until `TRIMSLOTS` comes.
             _ => self
                 .begin(name.as_bytes(), &Vec::from_iter(ranges.split(' ').flat_map(parse_range))),
         }
@@ -57,31 +60,25 @@ impl Moves {
     }
 }
 
-impl Server {
-    pub(crate) fn slot_moves(&mut self) -> Option<&mut Moves> {
-        self.cluster.as_mut().map(|driver| &mut driver.moves)
+impl Driver {
+    pub(crate) fn moves_mut(&mut self) -> &mut Moves {
+        &mut self.moves
     }
 
-    /// We have become a primary, or start as one.
-    pub(super) fn abandon_slot_moves(&mut self) {
-        let Some(driver) = &mut self.cluster else { return };
-        let (Moves(moves), machine) = (mem::take(&mut driver.moves), &driver.machine);
-        // The keys that MIGRATE has brought are their only copy.
+    /// Forgets all moves, because this node is now a primary. Returns the slots among them that
+    /// belong to another shard, whose keys are to be dropped.
+    pub(crate) fn abandon_moves(&mut self) -> SlotSet {
+        let (Moves(moves), machine) = (mem::take(&mut self.moves), &self.machine);
+        // An open slot keeps its keys: those that `MIGRATE` has brought are the only copy.
         let open: Vec<_> = machine.open_slots().map(SlotStep::slot).collect();
-        let is_anothers = |&slot: &u16| {
-            let owner = machine.owner(slot).filter(|_| !open.contains(&slot));
-            owner.is_some_and(|owner| owner.shard() != machine.myself().shard())
-        };
         let mut slots = SlotSet::default();
-        let moving = moves.values().flat_map(SlotSet::iter);
-        moving.filter(is_anothers).for_each(|slot| _ = slots.insert(slot));
-        let key_count: usize = slots.iter().map(|it| self.keyspace.entries_in_slot(it).len()).sum();
-        if key_count > 0 {
-            self.log.notice(format_args!(
-                "Dropping the {key_count} keys of an unfinished slot migration. Their slots belong \
-                 to another shard, which has them."
-            ));
-            self.drop_keys_of(&slots);
+        for slot in moves.values().flat_map(SlotSet::iter) {
+            let is_foreign =
+                machine.owner(slot).is_some_and(|owner| owner.shard() != machine.myself().shard());
+            if is_foreign && !open.contains(&slot) {
+                slots.insert(slot);
+            }
         }
+        slots
     }
 }

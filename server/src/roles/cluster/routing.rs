@@ -1,11 +1,23 @@
 //! Finding a request's slot, and asking the state machine whether it is served here.
 
 use cluster::{Cluster, Presence, Redirect, Request, Subject, Transport};
-use db::slot_of;
-
-use crate::clients::{ClientFlags, ClientId};
-use crate::server::Server;
 use command::{Access, Arg, Begin, CommandError, CommandRef, Find, Flags, KeySpec, Outcome, err};
+use config::Config;
+use db::{Keyspace, slot_of};
+
+use crate::clients::{Client, ClientFlags, ClientId, Clients};
+use crate::clock::Clock;
+use crate::nesting::Nesting;
+
+/// All that routing reads. It changes nothing.
+pub(crate) struct Router<'a> {
+    pub(crate) machine: &'a Cluster,
+    pub(crate) config: &'a Config,
+    pub(crate) clock: &'a Clock,
+    pub(crate) nesting: &'a Nesting,
+    pub(crate) clients: &'a Clients,
+    pub(crate) keyspace: &'a Keyspace,
+}
 
 /// A key that was prefetched has its slot in its hash.
 #[inline]
@@ -13,7 +25,8 @@ pub(super) fn slot_of_arg(key: &Arg<'_>) -> u16 {
     if key.hash.is_known() { key.hash.slot() } else { slot_of(key) }
 }
 
-/// The slot of a command that has one run of keys, if they share one. It allocates nothing.
+/// The slot of a command whose keys are one range of arguments and all in one slot. This is the
+/// common case, and allocates nothing.
 #[inline]
 pub(super) fn plain_slot(command: CommandRef, args: &[Arg<'_>]) -> Option<u16> {
     match command.key_specs {
@@ -37,42 +50,41 @@ fn names_channels(command: CommandRef) -> bool {
     command.key_specs.iter().any(|spec| spec.access.contains(Access::NOT_KEY))
 }
 
-impl Server {
-    /// The state machine, if the client's requests are routed. Those of the log and the primary are not.
+/// Whether a client is told of other nodes' TLS ports or plain ports. It gets the kind that it used.
+pub(crate) fn transport_of(client: &Client, config: &Config) -> Transport {
+    let is_tls = client.connection.as_ref().map_or(config.tls_cluster, |link| link.is_tls);
+    if is_tls { Transport::Tls } else { Transport::Plain }
+}
+
+impl Router<'_> {
+    /// Commands from the AOF and from our primary are never redirected.
     #[inline]
-    fn router_for(&self, id: ClientId) -> Option<&Cluster> {
-        let driver =
-            self.cluster.as_ref().filter(|_| !self.clients[id].has(ClientFlags::REPLAYS))?;
-        Some(&driver.machine)
+    fn is_exempt(&self, id: ClientId) -> bool {
+        self.clients[id].has(ClientFlags::REPLAYS)
     }
 
-    /// Fails with a redirection unless the request is served here. `EXEC` is routed as all that it
-    /// will run, and `flags` are those of any of that.
+    /// Fails with a redirection unless the request is served here. `EXEC` is routed by the keys of
+    /// all its queued commands, and `flags` then include the flags of each.
     #[inline]
-    pub(crate) fn check_slot(
+    pub(crate) fn check(
         &self,
         id: ClientId,
         command: CommandRef,
         flags: Flags,
         args: &[Arg<'_>],
     ) -> Outcome {
-        match self.router_for(id) {
-            Some(machine)
-                if !plain_slot(command, args).is_some_and(|slot| machine.serves(slot)) =>
-            {
-                self.route_request(machine, id, command, flags, args)
-                    .map(drop)
-                    .map_err(CommandError::from_display)
-            }
-            _ => Ok(()),
+        if self.is_exempt(id)
+            || plain_slot(command, args).is_some_and(|slot| self.machine.serves(slot))
+        {
+            return Ok(());
         }
+        self.route_request(id, command, flags, args).map(drop).map_err(CommandError::from_display)
     }
 
     /// Returns the request's slot, if it has keys.
     #[inline(never)]
     fn route_request(
         &self,
-        machine: &Cluster,
         id: ClientId,
         command: CommandRef,
         flags: Flags,
@@ -89,10 +101,12 @@ impl Server {
         for (command, args) in &parts {
             let start = all.len();
             all.extend(keys_of(*command, args));
-            keys.extend(all[start..].iter().filter(|_| !names_channels(*command)));
+            if !names_channels(*command) {
+                keys.extend_from_slice(&all[start..]);
+            }
         }
         let Some(slot) = all.first().map(slot_of_arg) else { return Ok(None) };
-        if machine.owner(slot).is_some() && all.iter().any(|key| slot_of_arg(key) != slot) {
+        if self.machine.owner(slot).is_some() && all.iter().any(|key| slot_of_arg(key) != slot) {
             return Err(Redirect::CrossSlot);
         }
         let mut request = self.request_of(id, flags);
@@ -103,7 +117,7 @@ impl Server {
         } else {
             Subject::Keys
         };
-        machine.route(slot, request, || self.presence_of(&keys)).map(|()| Some(slot))
+        self.machine.route(slot, request, || self.presence_of(&keys)).map(|()| Some(slot))
     }
 
     fn request_of(&self, id: ClientId, flags: Flags) -> Request {
@@ -111,23 +125,14 @@ impl Server {
         request.writes = flags.contains(Flags::WRITE);
         request.is_asking = client.has(ClientFlags::ASKING) || flags.contains(Flags::ASKING);
         request.accepts_replica = client.has(ClientFlags::READS_REPLICAS);
-        request.transport = self.transport_of(id);
+        request.transport = transport_of(&self.clients[id], self.config);
         request
-    }
-
-    /// A client is told of the ports of the kind that it came by.
-    pub(crate) fn transport_of(&self, id: ClientId) -> Transport {
-        let link = self.clients[id].connection.as_ref();
-        match link.map_or(self.config.tls_cluster, |link| link.is_tls) {
-            true => Transport::Tls,
-            false => Transport::Plain,
-        }
     }
 
     fn presence_of(&self, keys: &[Arg<'_>]) -> Presence {
         // Inside a script, time stands still.
         let now_ms =
-            if !self.nesting.is_idle() { self.keyspace.now_ms() } else { self.clock.unix_ms() };
+            if self.nesting.is_idle() { self.clock.unix_ms() } else { self.keyspace.now_ms() };
         let is_here = |key: &&Arg<'_>| {
             let entry = self.keyspace.find(0, key.key());
             entry.is_some_and(|entry| entry.deadline_ms().is_none_or(|deadline| deadline >= now_ms))
@@ -140,38 +145,46 @@ impl Server {
         }
     }
 
-    /// A script cannot be sent elsewhere half way, so its command fails instead. Returns the
-    /// command's slot.
+    /// Checks a command that a script calls, and returns its slot. A running script cannot be
+    /// redirected, so the command fails with an ordinary error instead.
     #[inline]
-    pub(crate) fn check_slot_in_script(
+    pub(crate) fn check_in_script(
         &self,
         id: ClientId,
         command: CommandRef,
         args: &[Arg<'_>],
     ) -> Outcome<Option<u16>> {
-        let Some(machine) = self.router_for(id) else { return Ok(None) };
-        if let Some(slot) = plain_slot(command, args).filter(|&slot| machine.serves(slot)) {
+        if self.is_exempt(id) {
+            return Ok(None);
+        }
+        if let Some(slot) = plain_slot(command, args).filter(|&slot| self.machine.serves(slot)) {
             return Ok(Some(slot));
         }
-        self.route_request(machine, id, command, command.flags, args).map_err(|redirect| match redirect {
+        self.route_request(id, command, command.flags, args).map_err(|redirect| match redirect {
             Redirect::DownForWrites => err!(
                 "Script attempted to execute a write command while the cluster is down and readonly"
             ),
-            Redirect::Down => err!("Script attempted to execute a command while the cluster is down"),
+            Redirect::Down => {
+                err!("Script attempted to execute a command while the cluster is down")
+            }
             _ => err!("Script attempted to access a non local key in a cluster node"),
         })
     }
 
-    /// Ends the waits for keys that will never come here.
-    pub(super) fn redirect_blocked_clients(&mut self) {
-        let redirects = self.clients.iter().filter_map(|(id, client)| {
-            let blocked = client.blocked.as_ref()?;
-            let (slot, request) =
-                (slot_of(blocked.keys().first()?), self.request_of(id, blocked.command.flags));
-            Some((id, self.router_for(id)?.route_waiting(slot, request).err()?))
-        });
-        for (id, redirect) in redirects.collect::<Vec<_>>() {
-            self.end_wait(id, Some(CommandError::from_display(redirect)));
+    /// The clients that are blocked on keys which this node no longer serves, and where to send each.
+    pub(crate) fn misplaced_waits(&self) -> Vec<(ClientId, Redirect)> {
+        let mut misplaced = Vec::new();
+        for (id, client) in self.clients.iter() {
+            if let Some(blocked) = &client.blocked
+                && let Some(key) = blocked.keys().first()
+                && !self.is_exempt(id)
+            {
+                let request = self.request_of(id, blocked.command.flags);
+                if let Err(redirect) = self.machine.route_waiting(slot_of(key), request) {
+                    misplaced.push((id, redirect));
+                }
+            }
         }
+        misplaced
     }
 }

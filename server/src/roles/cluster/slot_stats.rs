@@ -3,11 +3,12 @@
 use std::collections::HashMap;
 
 use cluster::{Cluster, SlotSet};
-
-use super::routing::{keys_of, plain_slot, slot_of_arg};
-use crate::clients::{ClientFlags, ClientId};
-use crate::server::Server;
 use command::{Arg, CommandRef};
+use config::Config;
+
+use super::Driver;
+use super::routing::{keys_of, plain_slot, slot_of_arg};
+use crate::clients::{Client, ClientFlags};
 
 /// The work of clients' commands on one slot.
 #[derive(Debug, Clone, Copy, Default)]
@@ -17,7 +18,7 @@ pub(crate) struct SlotUse {
     pub(crate) bytes_out: u64,
 }
 
-pub(crate) type SlotUses = HashMap<u16, SlotUse>;
+pub(super) type SlotUses = HashMap<u16, SlotUse>;
 
 /// The slots of this node, or of its primary.
 pub(crate) fn shard_slots(machine: &Cluster) -> &SlotSet {
@@ -31,25 +32,27 @@ fn encoded_len(args: &[Arg<'_>]) -> u64 {
         as u64
 }
 
-impl Server {
+impl Driver {
+    pub(crate) fn slot_use(&self, slot: u16) -> SlotUse {
+        self.slot_uses.get(&slot).copied().unwrap_or_default()
+    }
+
     /// Counts a command that has run. A script counts as a whole, and a transaction by its parts.
     #[inline(never)]
     pub(crate) fn count_in_slot(
         &mut self,
-        id: ClientId,
+        client: &Client,
         command: CommandRef,
         args: &[Arg<'_>],
         nanoseconds: u64,
         reply_len: usize,
     ) {
-        let client = &self.clients[id];
-        let Some(driver) = &mut self.cluster else { return };
-        if client.has(ClientFlags::SCRIPT) || self.is_loading {
+        if client.has(ClientFlags::SCRIPT) {
             return;
         }
         let of_first_key = || keys_of(command, args).next().as_ref().map(slot_of_arg);
         if let Some(slot) = plain_slot(command, args).or_else(of_first_key) {
-            let used = driver.slot_uses.entry(slot).or_default();
+            let used = self.slot_uses.entry(slot).or_default();
             used.nanoseconds += nanoseconds;
             // A command that has blocked will run again, and a primary gets no replies.
             used.bytes_in += if client.blocked.is_some() { 0 } else { encoded_len(args) };
@@ -58,9 +61,8 @@ impl Server {
     }
 
     /// Forgets the slots that have moved away, and all of them once counting is turned off.
-    pub(crate) fn prune_slot_stats(&mut self) {
-        let Some(driver) = &mut self.cluster else { return };
-        let (is_on, slots) = (self.config.cluster_slot_stats_enabled, shard_slots(&driver.machine));
-        driver.slot_uses.retain(|&slot, _| is_on && slots.contains(slot));
+    pub(crate) fn prune_slot_stats(&mut self, config: &Config) {
+        let (is_on, slots) = (config.cluster_slot_stats_enabled, shard_slots(&self.machine));
+        self.slot_uses.retain(|&slot, _| is_on && slots.contains(slot));
     }
 }

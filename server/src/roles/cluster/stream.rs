@@ -1,9 +1,9 @@
 //! What the cluster says in the replication stream: the steps of moving a slot, and Valkey's order to
 //! take over.
 //!
-//! Valkey's replicas take `CLUSTER` commands from their primary, and Redis's answer them with an error.
-//! So a step goes as a `CLUSTER SETSLOT` only if a Valkey is listening and no Redis can be. Otherwise
-//! it rides on a request for an acknowledgement, whose further words every server ignores:
+//! Valkey's replicas obey `CLUSTER` commands from their primary, and Redis's answer them with an
+//! error. So a step is sent as `CLUSTER SETSLOT` only if one replica is a Valkey and none can be a
+//! Redis. Otherwise it is appended to `REPLCONF GETACK`, whose extra arguments other servers ignore:
 //!
 //! ```text
 //! REPLCONF GETACK * SETSLOT "609 MIGRATING <id>"
@@ -11,102 +11,69 @@
 //! ```
 
 use cluster::{Node, NodeId, SlotStep};
+use replication::Replica;
 
-use crate::server::Server;
-use command::Arg;
-use datatypes::Targets;
+use super::Driver;
 
-const CARRIER: [&str; 3] = ["REPLCONF", "GETACK", "*"];
+/// The command that tells the replica with this id to take over.
+pub(crate) fn failover_order(replica: NodeId) -> Vec<String> {
+    ["CLUSTER", "FAILOVER", "FORCE", "REPLICAID", &replica.to_string()].map(String::from).into()
+}
 
-impl Server {
-    /// Our replicas as the bus knows them, connected or not.
-    pub(super) fn replica_nodes(&self) -> Vec<&Node> {
-        self.cluster.iter().flat_map(|driver| driver.machine.replicas()).collect()
-    }
+/// The command that lists all slots that are being imported or migrated.
+pub(crate) fn open_slots_command(steps: &[SlotStep]) -> Vec<String> {
+    let steps: Vec<_> = steps.iter().map(SlotStep::to_string).collect();
+    getack_with("OPEN-SLOTS", &steps.join(","))
+}
 
-    /// Whether all replicas are here, and have said which node they are. Those that do take orders.
-    pub(super) fn replicas_take_orders(&self) -> bool {
-        let links = self.replication.machine().replicas();
-        let is_here =
-            |node: &&Node| links.iter().any(|it| it.node_id() == Some(node.id().as_ref()));
+fn getack_with(name: &str, value: &str) -> Vec<String> {
+    ["REPLCONF", "GETACK", "*", name, value].map(String::from).into()
+}
+
+// In each of these, `links` are the replicas that are connected now. The state machine also knows
+// those that are not.
+impl Driver {
+    /// Whether all replicas obey `CLUSTER` commands in the stream. That is certain when all are
+    /// connected and have said which node they are, which Redis never does.
+    pub(crate) fn replicas_take_orders(&self, links: &[Replica]) -> bool {
+        let is_connected =
+            |node: &Node| links.iter().any(|link| link.node_id() == Some(node.id().as_ref()));
         links.iter().all(|link| link.node_id().is_some())
-            && self.replica_nodes().iter().all(is_here)
+            && self.machine.replicas().all(is_connected)
     }
 
-    fn speaks_to_valkey(&self) -> bool {
-        self.replica_nodes().iter().any(|node| !node.is_kermes()) && self.replicas_take_orders()
+    /// Whether all servers that replicate us, or may soon do so, know `CLUSTER FLUSHSLOT`. Redis
+    /// would skip it, and keep the keys.
+    pub(crate) fn replicas_take_flushslot(&self, links: &[Replica]) -> bool {
+        let shard = self.machine.myself().shard();
+        let mut members = self.machine.nodes().skip(1).filter(|node| node.shard() == shard);
+        // A tool that only reads the stream announces no port.
+        members.all(Node::is_kermes)
+            && links.iter().all(|link| link.node_id().is_some() || link.address().port == 0)
     }
 
-    fn put_into_stream(&mut self, words: &[&str]) {
-        self.begin_unit();
-        self.effects.pending.push(None, Targets::REPLICAS, words);
-        self.end_unit(false);
+    /// Whether steps are sent in Valkey's form, as `CLUSTER SETSLOT`.
+    pub(crate) fn speaks_to_valkey(&self, links: &[Replica]) -> bool {
+        self.machine.replicas().any(|node| !node.is_kermes()) && self.replicas_take_orders(links)
     }
 
-    pub(super) fn order_failover(&mut self, replica: NodeId) {
-        self.put_into_stream(&["CLUSTER", "FAILOVER", "FORCE", "REPLICAID", &replica.to_string()]);
-    }
-
-    pub(super) fn share_step(&mut self, step: SlotStep) {
+    /// The command that tells the replicas of one step in moving a slot.
+    pub(crate) fn step_command(&self, step: SlotStep, links: &[Replica]) -> Vec<String> {
         let text = step.to_string();
-        let words: Vec<_> = match self.speaks_to_valkey() {
-            true => ["CLUSTER", "SETSLOT"].into_iter().chain(text.split(' ')).collect(),
-            false => CARRIER.into_iter().chain(["SETSLOT", &text]).collect(),
-        };
-        self.put_into_stream(&words);
+        if self.speaks_to_valkey(links) {
+            ["CLUSTER", "SETSLOT"].into_iter().chain(text.split(' ')).map(String::from).collect()
+        } else {
+            getack_with("SETSLOT", &text)
+        }
     }
 
-    /// A replica's stream has begun, or will from this offset. No snapshot holds the open slots.
-    pub(crate) fn share_open_slots(&mut self) {
-        let links = self.replication.machine().replicas();
+    /// The open slots, unless the replicas are not to be told of them now. Even an empty list is
+    /// sent, since it closes the slots that a replica still has open.
+    pub(crate) fn open_slots_to_share(&self, links: &[Replica]) -> Option<Vec<SlotStep>> {
         // In a failover the offset must stand still, and the replicas will soon sync again.
-        let Some(driver) = self.cluster.as_ref().filter(|driver| !driver.holds_writes) else {
-            return;
-        };
-        if links.iter().all(|link| link.node_id().is_none()) {
-            return;
+        if self.holds_writes || links.iter().all(|link| link.node_id().is_none()) {
+            return None;
         }
-        let steps: Vec<_> = driver.machine.open_slots().collect();
-        let list = steps.iter().map(SlotStep::to_string).collect::<Vec<_>>().join(",");
-        self.put_into_stream(&[&CARRIER[..], &["OPEN-SLOTS", &list]].concat());
-        if self.speaks_to_valkey() {
-            steps.into_iter().for_each(|step| self.share_step(step));
-        }
-    }
-
-    /// A full sync has replaced the data. Valkey goes on to tell of open slots, but not of closed ones.
-    pub(crate) fn forget_open_slots(&mut self) {
-        let is_told =
-            |driver: &super::Driver| driver.machine.primary().is_some_and(Node::is_kermes);
-        if self.cluster.as_deref().is_some_and(|driver| !is_told(driver)) {
-            _ = self.with_cluster(|machine| machine.follow_open_slots([]));
-        }
-    }
-
-    /// Takes what rides on a `REPLCONF` from our primary.
-    pub(crate) fn follow_carried(&mut self, args: &[Arg]) {
-        match args {
-            [_, _, _, name, text] if name.is("setslot") => self.follow_step(&text.to_string()),
-            [_, _, _, name, list] if name.is("open-slots") => {
-                let list = list.to_string();
-                let steps = list.split(',').filter_map(SlotStep::parse);
-                _ = self.with_cluster(|machine| machine.follow_open_slots(steps));
-            }
-            _ => {}
-        }
-    }
-
-    /// Takes a step of our primary's. One that we cannot read changes no key, so the stream goes on.
-    pub(crate) fn follow_step(&mut self, text: &str) {
-        let Some(step) = SlotStep::parse(text) else {
-            let text = text.escape_debug().to_string();
-            return self
-                .log
-                .warning(format_args!("Ignoring 'SETSLOT {text:.128}' from the master."));
-        };
-        if self.cluster.is_some() {
-            let key_count = self.keyspace.tables(0)[usize::from(step.slot())].len();
-            _ = self.with_cluster(|machine| machine.follow_step(step, key_count));
-        }
+        Some(self.machine.open_slots().collect())
     }
 }

@@ -69,7 +69,7 @@ impl Server {
 
     fn dial_primary_if_found(&mut self) {
         let Some(address) = &self.replication.dialling else { return };
-        if self.doubts_primary_address() {
+        if self.cluster.as_ref().is_some_and(|cluster| cluster.doubts_primary_address()) {
             return;
         }
         let Poll::Ready(peers) = self.network.resolver.resolve(&address.host, address.port) else {

@@ -71,7 +71,7 @@ impl Server {
         };
         report.field("master_failover_state", failover);
         report.flag("watched_for_failover", machine.is_watched());
-        if self.shutdown.succession.is_some() {
+        if self.shutdown.succession().is_some() {
             report.flag("master_stopping", true);
         }
         report.field("master_replid", machine.id());

@@ -251,7 +251,7 @@ impl Server {
             address.map(|address| Primary { host: address.host.clone(), port: address.port });
         self.log.set_role(if address.is_some() { 'S' } else { 'M' });
         self.apply_pauses();
-        self.apply_oom_score();
+        _ = self.oom_score.apply(self.replication.is_replica(), &self.config, &self.log);
         if self.config.replicaof.is_none() {
             self.replication.local_keys = Default::default();
             self.remove_damage_file();

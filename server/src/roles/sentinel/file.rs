@@ -1,44 +1,19 @@
-//! The configuration file, as the place where a sentinel keeps its state.
+//! Choosing the `sentinel` lines of the configuration from which a sentinel starts.
 //!
-//! `sentinel` lines may also stand in included files and among the flags. Those cannot be rewritten,
-//! so once the sentinel has saved its state they may repeat or contradict the file.
+//! A sentinel saves its state in its configuration file. `sentinel` lines may also stand in included
+//! files and on the command line. Those cannot be rewritten, so once the sentinel has saved its state
+//! they may repeat or contradict the file.
 
-use std::io;
-
-use nix::unistd::{AccessFlags, access};
-use sentinel::{Disk, Statement};
-
-use super::script_path;
-use crate::log::Log;
-use crate::server::Server;
 use config::{Layer, SourceLine};
 
-pub(super) struct ConfigFile<'a>(pub(super) &'a Server);
-
-impl Disk for ConfigFile<'_> {
-    fn save(&mut self, statements: Vec<Statement>) -> io::Result<()> {
-        let lines = statements.into_iter().map(|words| [vec!["sentinel".into()], words].concat());
-        let (outcome, log) = (self.0.rewrite_config(false, lines), &self.0.log);
-        match &outcome {
-            Ok(()) => log.notice("Sentinel new configuration saved on disk"),
-            Err(error) => log.warning(format_args!(
-                "WARNING: Sentinel was not able to save the new configuration on disk!!!: {error}"
-            )),
-        }
-        outcome
-    }
-
-    fn is_executable(&self, path: &[u8]) -> bool {
-        let path = script_path(&self.0.config, path);
-        path.is_file() && access(&path, AccessFlags::X_OK).is_ok()
-    }
-}
+use crate::log::Log;
 
 fn is_kind(line: &SourceLine, kind: &str) -> bool {
     line.arguments[0].eq_ignore_ascii_case(kind.as_bytes())
 }
 
-/// The lines to start from: all but those from elsewhere that the saved state has made void.
+/// All lines of the sentinel's own file, and those from elsewhere that the saved state has not
+/// replaced.
 pub(super) fn lines_in_force<'a>(lines: &'a [SourceLine], log: &Log) -> Vec<&'a SourceLine> {
     let (own, others): (Vec<_>, Vec<_>) = lines.iter().partition(|line| line.layer == Layer::File);
     if others.is_empty() {
@@ -51,7 +26,7 @@ pub(super) fn lines_in_force<'a>(lines: &'a [SourceLine], log: &Log) -> Vec<&'a 
     let mut in_force = Vec::new();
     for line in lines {
         if line.layer != Layer::File {
-            // Of other settings the last line wins, but these may be given only once.
+            // For other settings the last line wins, but these may be given only once.
             let is_unique =
                 ["monitor", "known-sentinel", "rename-command"].iter().any(|it| is_kind(line, it));
             if is_unique
@@ -61,7 +36,7 @@ pub(super) fn lines_in_force<'a>(lines: &'a [SourceLine], log: &Log) -> Vec<&'a 
             {
                 continue;
             }
-            // What is left after `SENTINEL REMOVE`.
+            // `SENTINEL REMOVE` cannot delete the lines about a primary from an included file.
             if let [_, name, _, ..] = &line.arguments[..]
                 && has_been_saved
                 && !is_monitored(name)

@@ -6,19 +6,19 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::ExitStatusExt;
 use std::process::{Child, Command, Stdio};
 
+use config::Config;
 use sentinel::{Exit, ScriptId, Sentinel};
 
 use crate::log::Log;
-use config::Config;
 
-/// How a script that cannot be started counts: as one that asks not to be run again.
+/// A script that cannot be started counts as having exited with 2, so it is not run again.
 const NOT_STARTED: Exit = Exit::Code(2);
 
 #[derive(Default)]
 pub(super) struct Scripts(BTreeMap<ScriptId, Child>);
 
 impl Scripts {
-    /// No shell sees the words, so a name that a client chose stays one argument.
+    /// Starts a script. No shell sees the words, so a name that a client chose stays one argument.
     pub(super) fn run(
         &mut self,
         id: ScriptId,
@@ -47,6 +47,7 @@ impl Scripts {
         }
     }
 
+    /// Tells the state machine of the scripts that have ended.
     pub(super) fn collect(&mut self, machine: &mut Sentinel) {
         self.0.retain(|&id, child| {
             let Some(status) = child.try_wait().transpose() else { return true };

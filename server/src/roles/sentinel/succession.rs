@@ -1,101 +1,103 @@
-//! A watched primary that is told to stop: it has its sentinels replace it first.
+//! A primary that is told to stop has its sentinels replace it first.
 //!
-//! It shows `master_stopping:1` in `INFO`, calls for that to be read, and goes on serving. The
-//! sentinels elect a leader, who has it hand over to a replica and then drops its clients. Only then
-//! does it stop, so however soon it is started again, its successor is known.
+//! It shows `master_stopping:1` in `INFO`, asks the sentinels to read that now, and goes on serving.
+//! The sentinels elect a leader, which has the primary hand over to a replica and then disconnects its
+//! clients. Only then does it stop. So its successor is known, however soon it is started again.
 
+use config::{Config, ShutdownFlags};
+use pubsub::Topic;
 use replication::{LinkState, ReplicaState, Replication};
 use sentinel::{CALL_FOR_INFO, HELLO_CHANNEL, LIBRARY_NAME};
 
-use crate::clients::{ClientFlags, ClientId};
-use crate::server::Server;
-use config::ShutdownFlags;
-use pubsub::Topic;
+use crate::clients::{ClientFlags, ClientId, Clients};
+use crate::messaging::Messaging;
+use crate::pauses::Pauses;
 
-/// How long the sentinels have to begin. An election takes two syncs of their disks.
+/// How long the sentinels have to begin the failover. An election takes two syncs of their disks.
 const ELECTION_MS: i64 = 2000;
 
-/// A shutdown that waits for the sentinels.
+/// A shutdown that is waiting for the sentinels to promote a replica.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Succession {
     flags: ShutdownFlags,
     since_ms: i64,
 }
 
-impl Server {
-    /// The sentinels that replace a primary on request. Redis's do not.
-    fn obliging_sentinels(&self) -> impl Iterator<Item = ClientId> {
-        let subscribers =
-            self.messaging.subscriptions().subscribers(Topic::Channel, HELLO_CHANNEL.as_bytes());
-        subscribers.filter(|&id| {
-            let client = &self.clients[id];
-            client.library_name == LIBRARY_NAME && !client.has(ClientFlags::CLOSED)
-        })
-    }
+/// The connected sentinels that replace a primary when it asks. Redis's sentinels do not.
+pub(crate) fn sentinels_to_ask(messaging: &Messaging, clients: &Clients) -> Vec<ClientId> {
+    let subscribers =
+        messaging.subscriptions().subscribers(Topic::Channel, HELLO_CHANNEL.as_bytes());
+    let is_kermes_sentinel = |&id: &ClientId| {
+        clients[id].library_name == LIBRARY_NAME && !clients[id].has(ClientFlags::CLOSED)
+    };
+    subscribers.filter(is_kermes_sentinel).collect()
+}
 
-    fn has_online_replica(&self) -> bool {
-        self.replication.machine().replicas().iter().any(|it| it.state() == ReplicaState::Online)
-    }
+fn has_online_replica(replication: &Replication) -> bool {
+    replication.replicas().iter().any(|replica| replica.state() == ReplicaState::Online)
+}
 
-    /// Asks for a successor, if one can be had. Returns whether the shutdown has to wait for that.
-    pub(crate) fn await_succession(&mut self, flags: ShutdownFlags) -> bool {
-        let earlier = self.shutdown.succession.take();
-        if !flags.hands_over() || self.config.shutdown_timeout == 0 {
-            return false;
-        } else if let Some(earlier) = earlier {
-            self.shutdown.succession = Some(Succession { flags, ..earlier });
-            return true;
+impl Succession {
+    /// Asks the sentinels to replace this primary. Returns `None` if there is no sentinel to ask, or
+    /// no replica that they could promote.
+    pub(crate) fn begin(
+        flags: ShutdownFlags,
+        now_ms: i64,
+        replication: &Replication,
+        messaging: &Messaging,
+        clients: &mut Clients,
+    ) -> Option<Self> {
+        let sentinels = sentinels_to_ask(messaging, clients);
+        if sentinels.is_empty() || !has_online_replica(replication) {
+            return None;
         }
-        let sentinels: Vec<_> = self.obliging_sentinels().collect();
-        let is_primary = self.config.replicaof.is_none() && self.cluster.is_none();
-        if !is_primary || sentinels.is_empty() || !self.has_online_replica() {
-            return false;
-        }
-        self.log.notice("Waiting for the sentinels to promote a replica before shutting down.");
-        self.shutdown.succession = Some(Succession { flags, since_ms: self.clock.uptime_ms() });
-        // `PUBLISH` would reach other subscribers too, and the replicas' stream.
+        // `PUBLISH` would also reach other subscribers, and the replicas.
         for id in sentinels {
-            self.clients.send(id, |reply| {
+            clients.send(id, |reply| {
                 reply.push(3);
-                ["message", HELLO_CHANNEL, CALL_FOR_INFO].into_iter().for_each(|it| reply.bulk(it));
+                for word in ["message", HELLO_CHANNEL, CALL_FOR_INFO] {
+                    reply.bulk(word);
+                }
             });
         }
-        true
+        Some(Self { flags, since_ms: now_ms })
     }
 
-    /// Goes on with the shutdown once we are replaced, or will not be.
-    #[cold]
-    pub(crate) fn advance_succession(&mut self, Succession { flags, since_ms }: Succession) {
-        let (machine, waited_ms) = (self.replication.machine(), self.clock.uptime_ms() - since_ms);
-        let link = machine.upstream().map(|upstream| upstream.state());
-        let is_failing_over = machine.failover_state().is_some();
-        let is_replaced = link == Some(LinkState::Up);
-        let is_under_way = match link {
-            None if !self.has_online_replica() => false,
+    /// A second request to shut down replaces the options of the first, but does not restart the wait.
+    pub(crate) fn with_flags(self, flags: ShutdownFlags) -> Self {
+        Self { flags, ..self }
+    }
+
+    /// Whether the failover may still begin or is unfinished, and the time for it is not up.
+    pub(crate) fn is_pending(
+        self,
+        now_ms: i64,
+        config: &Config,
+        replication: &Replication,
+        pauses: &Pauses,
+    ) -> bool {
+        let waited_ms = now_ms - self.since_ms;
+        let is_failing_over = replication.failover_state().is_some();
+        let is_under_way = match replication.upstream().map(|upstream| upstream.state()) {
+            None if !has_online_replica(replication) => false,
             None => is_failing_over || waited_ms < ELECTION_MS,
-            // The leader ends its pause when the other sentinels know of our successor.
-            Some(LinkState::Up) => self.pauses.current().is_some(),
-            // The replica has gone. Without `FAILOVER`, we have been told to follow ourselves.
+            // The leader ends its `CLIENT PAUSE` once the other sentinels know of our successor.
+            Some(LinkState::Up) => pauses.current().is_some(),
+            // During `FAILOVER`, this means that the replica has gone. Otherwise the leader has made
+            // us a replica of ourselves until the real replica has caught up.
             Some(LinkState::Down) => !is_failing_over,
             Some(_) => true,
         };
-        let is_late = waited_ms >= ELECTION_MS.max(self.config.shutdown_timeout as i64 * 1000);
-        if is_under_way && !is_late && self.obliging_sentinels().next().is_some() {
-            return;
+        is_under_way && waited_ms < ELECTION_MS.max(config.shutdown_timeout as i64 * 1000)
+    }
+
+    /// The options with which the shutdown goes on, once the wait for the sentinels is over.
+    pub(crate) fn remaining_flags(self, replication: &Replication) -> ShutdownFlags {
+        let mut flags = (self.flags - ShutdownFlags::FAILOVER) | ShutdownFlags::NOFAILOVER;
+        // If we have a successor, the other replicas get what they lack from it.
+        if replication.upstream().is_some_and(|upstream| upstream.state() == LinkState::Up) {
+            flags |= ShutdownFlags::NOW;
         }
-        if is_failing_over {
-            let _ = self.with_replication(Replication::abort_failover);
-        }
-        let mut flags = (flags - ShutdownFlags::FAILOVER) | ShutdownFlags::NOFAILOVER;
-        if self.config.replicaof.is_some() {
-            self.log.notice("This server is no longer the primary.");
-        } else {
-            self.log.warning(
-                "No replica has been promoted. The sentinels will have to find this primary down.",
-            );
-        }
-        // The other replicas get what they lack from our successor.
-        flags.set(ShutdownFlags::NOW, is_replaced || flags.contains(ShutdownFlags::NOW));
-        let _ = self.shut_down(flags);
+        flags
     }
 }
