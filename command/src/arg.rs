@@ -13,6 +13,7 @@ use super::{CommandError, Outcome, err};
 /// One argument. A handler gets a slice of them, in which the command's name comes first.
 #[derive(Debug, Clone, Copy)]
 pub struct Arg<'a> {
+    /// What the client sent.
     pub bytes: &'a [u8],
     /// Known if the argument was prefetched as a key.
     pub hash: KeyHash,
@@ -21,11 +22,13 @@ pub struct Arg<'a> {
 }
 
 impl<'a> Arg<'a> {
+    /// An argument that has not been hashed, and has no allocation of its own.
     #[inline]
     pub fn new(bytes: &'a [u8]) -> Self {
         Self { bytes, hash: KeyHash::default(), shared: None }
     }
 
+    /// The argument as a key. It is not hashed again if it was prefetched.
     #[inline]
     pub fn key(&self) -> Key<'a> {
         Key::with_hash(self.bytes, self.hash)
@@ -48,15 +51,18 @@ impl<'a> Arg<'a> {
         choices.iter().find(|(word, _)| self.is(word)).map(|&(_, choice)| choice)
     }
 
+    /// `YES` or `NO`, in any case. Anything else is a syntax error.
     pub fn yes_or_no(&self) -> Outcome<bool> {
         self.one_of(&[("yes", true), ("no", false)]).ok_or(CommandError::SYNTAX)
     }
 
+    /// The integer, if it is written the one way that Redis accepts.
     #[inline]
     pub fn to_integer(self) -> Option<i64> {
         parse_integer(self.bytes)
     }
 
+    /// An integer, or Redis's usual error.
     #[inline]
     pub fn integer(&self) -> Outcome<i64> {
         self.to_integer().ok_or(CommandError::NOT_AN_INTEGER)
@@ -65,8 +71,10 @@ impl<'a> Arg<'a> {
     /// An integer, with Redis's usual error for one outside `range`.
     pub fn integer_in(&self, range: RangeInclusive<i64>) -> Outcome<i64> {
         let (number, min, max) = (self.integer()?, range.start(), range.end());
-        let outside = || err!("value is out of range, value must between {min} and {max}");
-        range.contains(&number).then_some(number).ok_or_else(outside)
+        if !range.contains(&number) {
+            return Err(err!("value is out of range, value must between {min} and {max}"));
+        }
+        Ok(number)
     }
 
     /// An integer of at least `min`. Anything else is the error `message`, without its `ERR`.
@@ -82,6 +90,7 @@ impl<'a> Arg<'a> {
             .ok_or(CommandError::NOT_POSITIVE)
     }
 
+    /// A floating-point number, which is never NaN.
     pub fn double(&self) -> Outcome<f64> {
         parse_double(self.bytes).ok_or(CommandError::NOT_A_FLOAT)
     }
@@ -154,12 +163,11 @@ enum Stored {
 }
 
 impl OwnedArgs {
+    /// Copies `args`. One that has an allocation of its own is shared instead.
     pub fn new(args: &[Arg<'_>]) -> Self {
-        let store = |arg: &Arg<'_>| {
-            arg.shared.map_or_else(
-                || Stored::Copied(arg.bytes.into()),
-                |bytes| Stored::Shared(bytes.clone()),
-            )
+        let store = |arg: &Arg<'_>| match arg.shared {
+            Some(bytes) => Stored::Shared(bytes.clone()),
+            None => Stored::Copied(arg.bytes.into()),
         };
         Self(args.iter().map(store).collect())
     }
@@ -173,6 +181,7 @@ impl OwnedArgs {
         of_allocation(self.0.capacity() * size_of::<Stored>()) + sizes.sum::<usize>()
     }
 
+    /// The arguments, as a handler takes them.
     pub fn args(&self) -> Vec<Arg<'_>> {
         let args = self.0.iter().map(|stored| match stored {
             Stored::Copied(bytes) => Arg::new(bytes),

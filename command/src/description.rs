@@ -43,6 +43,7 @@ pub struct Members {
 
 /// The description of a command. A [`Row`](crate::Row) builds one.
 #[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
 pub struct Command {
     /// In lower case. That of a subcommand has its container's in front: `config|get`.
     pub name: &'static str,
@@ -56,7 +57,7 @@ pub struct Command {
     pub members: Option<Members>,
     /// Where its channels are.
     pub channels: Channels,
-    /// Hints for clients and proxies, separated by spaces.
+    /// What Redis calls its tips, for clients and proxies. Spaces separate them.
     pub tips: &'static str,
     /// The first version of Redis that had it.
     pub since: &'static str,

@@ -23,25 +23,35 @@ macro_rules! err {
 }
 
 impl CommandError {
+    /// An option is unknown, misplaced or incomplete.
     pub const SYNTAX: Self = Self::new("ERR syntax error");
+    /// The key holds a value of another type.
     pub const WRONG_TYPE: Self =
         Self::new("WRONGTYPE Operation against a key holding the wrong kind of value");
+    /// An argument or a value is not a 64-bit integer.
     pub const NOT_AN_INTEGER: Self = Self::new("ERR value is not an integer or out of range");
+    /// An argument or a value is not a number.
     pub const NOT_A_FLOAT: Self = Self::new("ERR value is not a valid float");
+    /// A count is negative, or not an integer.
     pub const NOT_POSITIVE: Self = Self::new("ERR value is out of range, must be positive");
+    /// A sum does not fit in 64 bits.
     pub const OVERFLOW: Self = Self::new("ERR increment or decrement would overflow");
+    /// The key has to exist, and does not.
     pub const NO_SUCH_KEY: Self = Self::new("ERR no such key");
+    /// There is no database with that number.
     pub const NO_SUCH_DATABASE: Self = Self::new("ERR DB index is out of range");
+    /// The server is over `maxmemory`.
     pub const OUT_OF_MEMORY: Self =
         Self::new("OOM command not allowed when used memory > 'maxmemory'.");
+    /// The server is loading its data.
     pub const LOADING: Self = Self::new("LOADING Redis is loading the dataset in memory");
 
-    /// `text` starts with the error's code.
+    /// An error with a fixed `text`, which starts with its code.
     pub const fn new(text: &'static str) -> Self {
         Self(Cow::Borrowed(text.as_bytes()))
     }
 
-    /// `text` starts with the error's code.
+    /// An error with a `text` that is made at run time, and starts with its code.
     pub fn from_text(text: impl Into<Vec<u8>>) -> Self {
         Self(Cow::Owned(text.into()))
     }
@@ -61,6 +71,7 @@ impl CommandError {
         Self(parts.iter().flat_map(|part| shown(part)).copied().collect())
     }
 
+    /// For a request with too few or too many arguments. `command` is the name in its row.
     pub fn wrong_arity(command: &str) -> Self {
         err!("wrong number of arguments for '{command}' command")
     }
@@ -80,6 +91,7 @@ impl CommandError {
         codes.iter().any(|code| self.text().starts_with(code.as_bytes()))
     }
 
+    /// The text of the reply, without the `-` before it and the line ending after it.
     pub fn text(&self) -> &[u8] {
         &self.0
     }

@@ -20,7 +20,8 @@ const NAMES: &str = "\
 /// What comes before the dot in the commands of the modules that ship with those servers.
 const MODULES: &str = "_ft bf cf cms ft json search tdigest timeseries topk ts";
 
-/// `name` is that of a command, of a subcommand as in `client|capa`, or of a category with its `@`.
+/// Whether only Redis 8 or Valkey has `name`, which is that of a command, of a subcommand as in
+/// `client|capa`, or of a category with its `@`.
 pub fn is_foreign(name: &[u8]) -> bool {
     let is_in = |list: &str, word: &[u8]| {
         list.split(' ').any(|known| known.as_bytes().eq_ignore_ascii_case(word))

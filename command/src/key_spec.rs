@@ -9,17 +9,27 @@ bitflags::bitflags! {
     /// What a command does with a key, in the order that `COMMAND` lists it.
     #[derive(Debug, Clone, Copy, PartialEq, Eq)]
     pub struct Access: u16 {
+        /// Reads the key, and changes nothing.
         const RO = 1;
+        /// Reads the key and changes it.
         const RW = 1 << 1;
+        /// Overwrites the key without reading it.
         const OW = 1 << 2;
+        /// Removes the key.
         const RM = 1 << 3;
+        /// Returns, copies or uses the data in the value, and so needs read permission.
         const ACCESS = 1 << 4;
+        /// Changes data that is in the value.
         const UPDATE = 1 << 5;
+        /// Adds to the value, and changes nothing that is there.
         const INSERT = 1 << 6;
+        /// Deletes data from the value.
         const DELETE = 1 << 7;
         /// A shard channel, which is routed like a key.
         const NOT_KEY = 1 << 8;
+        /// The spec may miss some keys.
         const INCOMPLETE = 1 << 9;
+        /// What is done depends on the other arguments.
         const VARIABLE_FLAGS = 1 << 10;
     }
 }
@@ -33,27 +43,42 @@ macro_rules! access {
 /// Where the search for keys starts.
 #[derive(Debug, Clone, Copy)]
 pub enum Begin {
+    /// At this position. The command's name is at 0.
     Index(usize),
     /// After this word, which is looked for from that index on, or backwards if it is negative.
     Keyword(&'static str, isize),
+    /// Only the row's own [finder](crate::Row::find_keys) can tell.
     Unknown,
 }
 
 /// How many keys follow.
 #[derive(Debug, Clone, Copy)]
 pub enum Find {
-    /// Up to `last` after the first, or counted from the end if it is negative. With a `limit` of
-    /// 2, only the first half of the remaining arguments.
-    Range { last: isize, step: usize, limit: usize },
-    /// A count, then that many, `step` apart.
-    Counted { step: usize },
+    /// Those in a range of positions.
+    Range {
+        /// How many places after the first the last one is. If it is negative, it counts from the end.
+        last: isize,
+        /// How far apart they are.
+        step: usize,
+        /// With 2, only the first half of the remaining arguments counts. With 0, all do.
+        limit: usize,
+    },
+    /// A count, then that many.
+    Counted {
+        /// How far apart they are.
+        step: usize,
+    },
 }
 
-/// One run of keys.
+/// One run of keys among the arguments: what Redis calls a key specification.
 #[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
 pub struct KeySpec {
+    /// What the command does with them.
     pub access: Access,
+    /// Where they start.
     pub begin: Begin,
+    /// How many they are.
     pub find: Find,
 }
 
@@ -77,14 +102,18 @@ impl KeySpec {
         Self { begin: Begin::Unknown, ..Self::at(0, access) }
     }
 
+    /// Keys that are `step` apart, up to `last` places after the first. A negative `last` counts from
+    /// the end, and -1 is the last argument.
     pub const fn range(self, last: isize, step: usize) -> Self {
         Self { find: Find::Range { last, step, limit: 0 }, ..self }
     }
 
+    /// The first half of the remaining arguments, as in `XREAD`.
     pub const fn first_half(self) -> Self {
         Self { find: Find::Range { last: -1, step: 1, limit: 2 }, ..self }
     }
 
+    /// A count, then that many keys.
     pub const fn counted(self) -> Self {
         Self { find: Find::Counted { step: 1 }, ..self }
     }
@@ -95,6 +124,7 @@ impl KeySpec {
     }
 
     /// The positions of the keys among `len` arguments, or `None` if the arguments make no sense.
+    /// `arg` gives the argument at a position.
     #[inline]
     pub fn positions<'a>(
         &self,
@@ -107,7 +137,7 @@ impl KeySpec {
                 let is_keyword =
                     |&index: &usize| arg(index).eq_ignore_ascii_case(keyword.as_bytes());
                 let found = match usize::try_from(from) {
-                    Ok(from) => (from..len - 1).find(is_keyword),
+                    Ok(from) => (from..len.saturating_sub(1)).find(is_keyword),
                     Err(_) => (2..=len.checked_add_signed(from)?).rfind(is_keyword),
                 };
                 let Some(found) = found else { return Some((0..0).step_by(1)) };
@@ -122,11 +152,16 @@ impl KeySpec {
                 (first, (end + 1).checked_add_signed(last)?, step)
             }
             Find::Counted { step } => {
-                let count =
-                    usize::try_from(parse_integer((first < len).then(|| arg(first))?)?).ok()?;
+                if first >= len {
+                    return None;
+                }
+                let count = usize::try_from(parse_integer(arg(first))?).ok()?;
                 (first + 1, (first + 1).checked_add(count.checked_mul(step)?)?, step)
             }
         };
-        (end <= len).then(|| (first..end).step_by(step))
+        if end > len {
+            return None;
+        }
+        Some((first..end).step_by(step))
     }
 }

@@ -1,5 +1,5 @@
 #![doc = include_str!("../README.md")]
-#![allow(missing_docs)]
+#![forbid(unsafe_code)]
 
 mod arg;
 mod description;

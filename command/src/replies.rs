@@ -4,6 +4,7 @@ use object::number::format_double;
 use object::{Item, StrRef};
 use resp::{Frame, Reply};
 
+/// More ways to write to a [`Reply`].
 pub trait Replies {
     /// An element of a collection, as a string.
     fn item(&mut self, item: Item<'_>);
@@ -14,6 +15,7 @@ pub trait Replies {
     /// A string value, or a null.
     fn string(&mut self, string: Option<StrRef<'_>>);
 
+    /// A number, printed as Redis prints it.
     fn double(&mut self, number: f64);
 
     /// The first error in the one reply that has been written, which may be `EXEC`'s array.
@@ -22,6 +24,7 @@ pub trait Replies {
     /// A name and its value, as in a map.
     fn text_field(&mut self, name: &str, text: impl AsRef<[u8]>);
 
+    /// The same with an integer for the value.
     fn integer_field(&mut self, name: &str, number: i64);
 }
 

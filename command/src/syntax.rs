@@ -1,4 +1,13 @@
 //! A row's `syntax` as the tree of arguments that `COMMAND DOCS` gives.
+//!
+//! | Notation | Means |
+//! | --- | --- |
+//! | `NX` | A token, which is typed as it stands. It belongs to the value that must follow it. |
+//! | `member`, `key`, `pattern` | A value. The last two have the types that they name. |
+//! | `count:int` | A value with a type: `:int`, `:double`, `:key`, `:pattern` or `:time`. |
+//! | `[...]`, `<...>` | A part that may be left out, and one that may not. |
+//! | `a\|b` | Alternatives, inside either kind of bracket. |
+//! | `key...` | One or more. |
 
 use nom::branch::alt;
 use nom::bytes::complete::{is_not, tag};
@@ -8,21 +17,29 @@ use nom::multi::{separated_list0, separated_list1};
 use nom::sequence::delimited;
 use nom::{IResult, Parser};
 
+/// An argument, or a group of them.
 #[derive(Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Argument {
+    /// What it is called.
     pub name: String,
     /// `string`, `integer`, `key`, `pure-token`, `oneof`, `block` and so on.
     pub kind: &'static str,
+    /// The word that is typed before it.
     pub token: Option<&'static str>,
+    /// It may be left out.
     pub is_optional: bool,
+    /// It may be given several times.
     pub repeats: bool,
+    /// Its token is typed each time.
     pub repeats_token: bool,
+    /// The alternatives of a `oneof`, or the sequence of a `block`.
     pub parts: Vec<Argument>,
 }
 
 type Parsed<T> = IResult<&'static str, T>;
 
-/// `None` if the syntax is malformed.
+/// The arguments that `syntax` describes, or `None` if it is malformed.
 pub fn arguments(syntax: &'static str) -> Option<Vec<Argument>> {
     all_consuming(sequence).parse(syntax).ok().map(|(_, arguments)| arguments)
 }

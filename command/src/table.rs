@@ -273,9 +273,10 @@ impl CommandTable {
         let second = || args.get(1).map(|arg| arg.bytes);
         self.find(&args[0], second).or_else(|| {
             let command = *self.all.iter().find(|command| args[0].is(command.name))?;
-            match command.has_subcommands() {
-                true => self.subcommand(command, second()?),
-                false => Some(command),
+            if command.has_subcommands() {
+                self.subcommand(command, second()?)
+            } else {
+                Some(command)
             }
         })
     }

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use command::Access;
 use db::Database;
 use object::bits::{self, Field, Operation, Overflow};
 use object::number::parse_integer;
@@ -9,7 +10,6 @@ use object::{Str, StrRef, Text};
 use sds::Sds;
 
 use crate::prelude::*;
-use command::Access;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Row] = &[
@@ -164,7 +164,9 @@ fn bitop(cx: &mut Context, args: &[Arg]) -> Outcome {
     result.extend_from_slice(&sources[0]);
     result.resize(len, 0);
     let rest = if operation == Operation::Not { &sources[..] } else { &sources[1..] };
-    rest.iter().for_each(|source| bits::combine(&mut result, source, operation));
+    for source in rest {
+        bits::combine(&mut result, source, operation);
+    }
 
     match len {
         0 => _ = cx.db.remove(args[2].key(), Event::DEL),
@@ -289,7 +291,9 @@ fn write_fields(cx: &mut Context, key: &Arg, steps: &[Step]) -> Outcome {
 
 fn read_fields(cx: &mut Context, key: &Arg, steps: &[Step]) -> Outcome {
     let bytes = read(&cx.db, key)?;
-    steps.iter().for_each(|step| cx.reply.integer(step.field.read(&bytes)));
+    for step in steps {
+        cx.reply.integer(step.field.read(&bytes));
+    }
     Ok(())
 }
 

@@ -120,30 +120,65 @@ pub(super) fn expire_at(cx: &mut Context, key: &Arg, deadline_ms: i64) {
     }
 }
 
-/// Whether the conditions that were given let `new` replace `old`. None counts as later than any.
-pub(super) fn allows_deadline([nx, xx, gt, lt]: [bool; 4], old: Option<i64>, new: i64) -> bool {
-    match old {
-        None => !xx && !gt,
-        Some(old) => !nx && (!gt || new > old) && (!lt || new < old),
+/// The options of `EXPIRE` and `HEXPIRE` that make a new deadline depend on the old one.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Conditions {
+    nx: bool,
+    xx: bool,
+    gt: bool,
+    lt: bool,
+}
+
+impl Conditions {
+    /// Adds the option `word`, and returns whether it is one.
+    pub(super) fn add(&mut self, word: &Arg) -> bool {
+        let options = [
+            ("nx", &mut self.nx),
+            ("xx", &mut self.xx),
+            ("gt", &mut self.gt),
+            ("lt", &mut self.lt),
+        ];
+        for (name, is_given) in options {
+            if word.is(name) {
+                *is_given = true;
+                return true;
+            }
+        }
+        false
+    }
+
+    /// Refuses options that contradict each other.
+    pub(super) fn check(self) -> Outcome {
+        if self.nx && (self.xx || self.gt || self.lt) {
+            Err(err!("NX and XX, GT or LT options at the same time are not compatible"))
+        } else if self.gt && self.lt {
+            Err(err!("GT and LT options at the same time are not compatible"))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Whether `new` may replace `old`. No deadline counts as later than any.
+    pub(super) fn allow(self, old: Option<i64>, new: i64) -> bool {
+        match old {
+            None => !self.xx && !self.gt,
+            Some(old) => !self.nx && (!self.gt || new > old) && (!self.lt || new < old),
+        }
     }
 }
 
 fn expire(cx: &mut Context, args: &[Arg], unit: TimeUnit) -> Outcome {
-    let mut given = [false; 4];
+    let mut conditions = Conditions::default();
     for word in &args[3..] {
-        let option = word.one_of(&[("nx", 0), ("xx", 1), ("gt", 2), ("lt", 3)]);
-        given[option.ok_or_else(|| err!("Unsupported option {word}"))?] = true;
+        if !conditions.add(word) {
+            return Err(err!("Unsupported option {word}"));
+        }
     }
-    let [nx, xx, gt, lt] = given;
-    if nx && (xx || gt || lt) {
-        return Err(err!("NX and XX, GT or LT options at the same time are not compatible"));
-    } else if gt && lt {
-        return Err(err!("GT and LT options at the same time are not compatible"));
-    }
+    conditions.check()?;
     let new =
         unit.deadline_ms(args[2].integer()?, cx.now_ms()).ok_or_else(|| TimeUnit::invalid(cx))?;
     let entry = cx.db.peek(args[1].key());
-    let goes_ahead = entry.is_some_and(|entry| allows_deadline(given, entry.deadline_ms(), new));
+    let goes_ahead = entry.is_some_and(|entry| conditions.allow(entry.deadline_ms(), new));
     if goes_ahead {
         expire_at(cx, &args[1], new);
     }

@@ -131,7 +131,9 @@ fn pfdebug(cx: &mut Context, args: &[Arg]) -> Outcome {
         let registers = counter.registers()?;
         make_dense(&mut cx.db, key)?;
         cx.reply.array(registers.values().len());
-        registers.values().iter().for_each(|&value| cx.reply.integer(value.into()));
+        for &value in registers.values() {
+            cx.reply.integer(value.into());
+        }
     } else if action.is("todense") {
         cx.reply.count(make_dense(&mut cx.db, key)?.into());
     } else {

@@ -1,11 +1,11 @@
 //! Commands on keys of any type.
 
+use command::{KeyPermissions, VisibleKeys};
 use db::{Entry, UsageMeasure};
 use object::{StrRef, ValueRef};
 use rand::seq::IndexedRandom;
 
 use crate::prelude::*;
-use command::{KeyPermissions, VisibleKeys};
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Row] = &[

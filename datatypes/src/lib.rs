@@ -1,9 +1,10 @@
 #![doc = include_str!("../README.md")]
-#![allow(missing_docs)]
+#![forbid(unsafe_code)]
 
 mod bits;
 mod context;
 mod deadlines;
+mod executor;
 mod geo;
 mod hashes;
 mod hyperloglog;
@@ -25,9 +26,16 @@ mod streams;
 mod strings;
 mod waiting;
 
+/// What a command is: its row, its arguments and its errors.
+pub use command;
 pub use context::{Caller, Context, Effects, Propagate, Verdict, below};
+/// The keyspace that commands run on.
+pub use db;
+pub use executor::Executor;
 pub use propagation::{Effect, Propagation, Targets};
 pub use repeats::Repeats;
+/// The protocol that replies are written in.
+pub use resp;
 pub use settings::Settings;
 pub use waiting::KeyWait;
 

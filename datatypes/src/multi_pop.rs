@@ -25,6 +25,9 @@ impl<'a> MultiPop<'a> {
             }
             rest => (1, rest),
         };
-        rest.is_empty().then_some(Self { keys, end, count }).ok_or(CommandError::SYNTAX)
+        if !rest.is_empty() {
+            return Err(CommandError::SYNTAX);
+        }
+        Ok(Self { keys, end, count })
     }
 }

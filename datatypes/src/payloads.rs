@@ -121,7 +121,7 @@ fn restore(cx: &mut Context, args: &[Arg]) -> Outcome {
     Ok(())
 }
 
-/// Passes on a `RESTORE` that would not do the same everywhere: its time to live has become
+/// Propagates a `RESTORE` that would not do the same everywhere: its time to live has become
 /// `deadline_ms`, or its payload is that of `unportable` in a form that some servers refuse.
 fn propagate_restore(
     cx: &mut Context,

@@ -43,7 +43,7 @@ impl Picks {
         let count = if self.may_repeat && len > 0 { self.count } else { self.count.min(len) };
         let is_nested = self.with_values && reply.is_resp3();
         let mut repeats = Repeats::watch(reply, || self.may_repeat);
-        repeats.foresee(count.saturating_mul(SHORTEST_ELEMENT.len()), reply, effects)?;
+        repeats.check_len_ahead(count.saturating_mul(SHORTEST_ELEMENT.len()), reply, effects)?;
         reply.array(if self.with_values && !is_nested { 2 * count } else { count });
         for (name, value) in picked.take(count) {
             if is_nested {

@@ -25,22 +25,26 @@ struct Held {
     bytes: Range<usize>,
 }
 
+/// Holds the effects of a command, a transaction or a script until it ends. While nobody listens, an
+/// effect is not even encoded.
 #[derive(Debug, Default)]
 pub struct Propagation {
     /// Who is listening.
     listening: Targets,
-    /// Who is not to hear what is running now.
+    /// Who gets none of the effects of what is running now, as after a script's `redis.set_repl`.
     muted: Targets,
     bytes: Vec<u8>,
     effects: Vec<Held>,
 }
 
 impl Propagation {
+    /// Whether anybody is listening.
     #[inline]
     pub fn is_on(&self) -> bool {
         !self.listening.is_empty()
     }
 
+    /// Starts or stops keeping effects for `target`.
     pub fn set_listening(&mut self, target: Targets, listening: bool) {
         self.listening.set(target, listening);
     }
@@ -50,18 +54,22 @@ impl Propagation {
         mem::replace(&mut self.muted, targets)
     }
 
-    /// Passes on nothing more, not even what is being held.
+    /// Propagates nothing more, not even what is being held.
     pub fn abandon(&mut self) {
         self.listening = Targets::empty();
-        self.effects.iter_mut().for_each(|effect| effect.targets = Targets::empty());
+        for effect in &mut self.effects {
+            effect.targets = Targets::empty();
+        }
     }
 
-    /// How many effects the running unit has had.
+    /// How many effects it holds.
     #[inline]
     pub fn len(&self) -> usize {
         self.effects.len()
     }
 
+    /// Adds the command `args` for those of `targets` who listen and are not muted. `db` is the database
+    /// that must be selected for it, if that matters.
     #[inline]
     pub fn push(&mut self, db: Option<usize>, targets: Targets, args: &[impl AsRef<[u8]>]) {
         let targets = targets & (self.listening - self.muted);

@@ -6,19 +6,19 @@
 use std::collections::HashSet;
 use std::hash::Hash;
 
-use resp::Reply;
-
 use command::{CommandError, Outcome};
+use resp::Reply;
 
 use crate::Effects;
 
-pub const REPEATED_BYTES_MAX: usize = 512 << 20;
+pub(crate) const REPEATED_BYTES_MAX: usize = 512 << 20;
 
 const TOO_LONG: CommandError = CommandError::new(
     "ERR A reply that repeats elements may not exceed 512 MB, unless client-output-buffer-limit sets a hard limit",
 );
 
-/// Watches one reply grow.
+/// Watches a reply that may repeat elements, as that of `MGET k k k` does, and stops it before it
+/// takes all memory: at the client's output limit, or without one at 512 MB.
 pub struct Repeats<F> {
     /// The length of the client's output at which the reply is too long.
     end: usize,
@@ -26,23 +26,29 @@ pub struct Repeats<F> {
     does_repeat: Option<F>,
 }
 
-pub fn has_duplicates(items: impl IntoIterator<Item: Hash + Eq>) -> bool {
+pub(crate) fn has_duplicates(items: impl IntoIterator<Item: Hash + Eq>) -> bool {
     let mut seen = HashSet::new();
     !items.into_iter().all(|item| seen.insert(item))
 }
 
 impl<F: FnOnce() -> bool> Repeats<F> {
+    /// Starts at the present end of `reply`. `does_repeat` is asked only if the reply gets too long.
     #[inline]
     pub fn watch(reply: &Reply, does_repeat: F) -> Self {
         Self { end: reply.len() + REPEATED_BYTES_MAX, does_repeat: Some(does_repeat) }
     }
 
     /// Refuses at once a reply that is known to take at least `len` bytes.
-    pub fn foresee(&mut self, len: usize, reply: &Reply, effects: &Effects) -> Outcome {
-        match effects.output_limit == 0 && self.is_too_long(reply.len().saturating_add(len)) {
-            true => Err(TOO_LONG),
-            false => Ok(()),
+    pub(crate) fn check_len_ahead(
+        &mut self,
+        len: usize,
+        reply: &Reply,
+        effects: &Effects,
+    ) -> Outcome {
+        if effects.output_limit == 0 && self.is_too_long(reply.len().saturating_add(len)) {
+            return Err(TOO_LONG);
         }
+        Ok(())
     }
 
     /// Whether to stop because the client has passed its output limit, and is going to be closed.

@@ -1,11 +1,11 @@
 //! `KEYS`, `SCAN`, and what the scans of collections share with it.
 
+use command::VisibleKeys;
 use db::WrongType;
 use object::{Collection, Kind, glob};
 use resp::Reply;
 
 use crate::prelude::*;
-use command::VisibleKeys;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Row] = &[

@@ -189,7 +189,7 @@ fn sscan(cx: &mut Context, args: &[Arg]) -> Outcome {
     })
 }
 
-/// A replica would pick other members, so what is passed on is their removal.
+/// A replica would pick other members, so what is propagated is their removal.
 fn spop(cx: &mut Context, args: &[Arg]) -> Outcome {
     let key = match args {
         [_, key] => key,
@@ -230,7 +230,9 @@ fn spop_many(cx: &mut Context, key: &Arg, count: usize) -> Outcome {
     for left in (0..count).rev() {
         set.pop_random(below(cx.rng), |member| {
             cx.reply.item(member);
-            removal.extend(cx.effects.are_wanted().then(|| member.to_vec()));
+            if cx.effects.are_wanted() {
+                removal.push(member.to_vec());
+            }
         });
         if left == 0 || removal.len() == 2 + PROPAGATED_MEMBERS_MAX {
             cx.effects.propagate(&removal);

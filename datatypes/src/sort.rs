@@ -6,13 +6,13 @@
 use std::cmp::Ordering;
 use std::ops::Range;
 
+use command::Access;
 use db::{Database, Key};
 use object::number::parse_double;
 use object::{End, Item, List, ValueRef};
 
 use crate::prelude::*;
 use crate::repeats::REPEATED_BYTES_MAX;
-use command::Access;
 
 /// What even an empty item takes in a list.
 const ITEM_OVERHEAD: usize = 2;
@@ -99,7 +99,9 @@ impl<'a> Pattern<'a> {
             return matches!(self, Self::Element).then_some(Item::Bytes(element));
         };
         key.clear();
-        [prefix, element, suffix].iter().for_each(|part| key.extend_from_slice(part));
+        for part in [prefix, element, suffix] {
+            key.extend_from_slice(part);
+        }
         let key = Key::from(key.as_slice());
         match (db.read_entry(key)?.value(), field) {
             (ValueRef::String(string), None) => Some(string.item()),

@@ -15,20 +15,24 @@ use crate::{big, heap};
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Allocator;
 
-/// Runs `work`, and aborts if it panics, since an allocator must not unwind. Only the overflow checks
-/// of a debug build could panic below. The guard costs nothing unless one does.
-#[inline(always)]
-fn without_unwinding<T>(work: impl FnOnce() -> T) -> T {
-    struct AbortOnDrop;
-    impl Drop for AbortOnDrop {
-        fn drop(&mut self) {
+/// Aborts if a panic drops it, since an allocator must not unwind. All that could panic below is the
+/// overflow checks of a debug build. In other builds it does nothing, which keeps the tail calls.
+struct AbortOnUnwind;
+
+impl AbortOnUnwind {
+    #[inline(always)]
+    fn disarm(self) {
+        mem::forget(self);
+    }
+}
+
+impl Drop for AbortOnUnwind {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if cfg!(debug_assertions) {
             process::abort();
         }
     }
-    let guard = AbortOnDrop;
-    let outcome = work();
-    mem::forget(guard);
-    outcome
 }
 
 /// Counts a block that mimalloc has given in place of one of `old_bytes`.
@@ -39,7 +43,7 @@ fn count_big(block: *mut u8, layout: Layout, old_bytes: usize) -> *mut u8 {
     block
 }
 
-#[inline]
+#[inline(always)]
 fn allocate(layout: Layout) -> *mut u8 {
     let Some(class) = Class::of(layout) else { return count_big(big::allocate(layout), layout, 0) };
     let block = with_heap(move |heap| {
@@ -63,8 +67,8 @@ fn allocate_zeroed(layout: Layout) -> *mut u8 {
 }
 
 /// # Safety
-/// As for [`free`], with the layout `old`. `new` has the same alignment.
-#[inline]
+/// As for [`free`], with the layout `old`. `new` has the same alignment, and is not empty.
+#[inline(always)]
 unsafe fn reallocate(block: *mut u8, old: Layout, new: Layout) -> *mut u8 {
     // SAFETY: a block without a class is mimalloc's. The copy is within both blocks.
     unsafe {
@@ -78,10 +82,10 @@ unsafe fn reallocate(block: *mut u8, old: Layout, new: Layout) -> *mut u8 {
                 count_big(block, new, big::counted_bytes(old))
             }
             _ => {
-                let moved = allocate(new);
+                let moved = Allocator.alloc(new);
                 if !moved.is_null() {
                     moved.copy_from_nonoverlapping(block, new.size().min(old.size()));
-                    free(block, old);
+                    Allocator.dealloc(block, old);
                 }
                 moved
             }
@@ -91,7 +95,7 @@ unsafe fn reallocate(block: *mut u8, old: Layout, new: Layout) -> *mut u8 {
 
 /// # Safety
 /// `block` came from this allocator with this layout, and is not used again.
-#[inline]
+#[inline(always)]
 unsafe fn free(block: *mut u8, layout: Layout) {
     // SAFETY: the layout tells where the block came from, and the rest is the caller's promise.
     unsafe {
@@ -116,25 +120,35 @@ unsafe fn free(block: *mut u8, layout: Layout) {
 unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        without_unwinding(|| allocate(layout))
+        let guard = AbortOnUnwind;
+        let block = allocate(layout);
+        guard.disarm();
+        block
     }
 
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        without_unwinding(|| allocate_zeroed(layout))
+        let guard = AbortOnUnwind;
+        let block = allocate_zeroed(layout);
+        guard.disarm();
+        block
     }
 
     #[inline]
     unsafe fn realloc(&self, block: *mut u8, old: Layout, size: usize) -> *mut u8 {
+        let guard = AbortOnUnwind;
         // SAFETY: the caller promises that `block` is ours and has the layout `old`, and that `size`
         // makes a valid layout.
-        without_unwinding(|| unsafe {
-            reallocate(block, old, Layout::from_size_align_unchecked(size, old.align()))
-        })
+        let block =
+            unsafe { reallocate(block, old, Layout::from_size_align_unchecked(size, old.align())) };
+        guard.disarm();
+        block
     }
 
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        let guard = AbortOnUnwind;
         // SAFETY: the caller promises that `block` came from this allocator, with this layout.
-        without_unwinding(|| unsafe { free(block, layout) })
+        unsafe { free(block, layout) };
+        guard.disarm();
     }
 }

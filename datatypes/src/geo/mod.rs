@@ -128,15 +128,16 @@ fn write_point(reply: &mut Reply, point: Point) {
     }
 }
 
-/// It runs, and is passed on, as a `ZADD`, since another machine might round a score differently.
+/// It runs, and is propagated, as a `ZADD`, since another machine might round a score differently.
 fn geoadd(cx: &mut Context, args: &[Arg]) -> Outcome {
     let option_count =
         args[2..].iter().take_while(|word| word.is("nx") || word.is("xx") || word.is("ch")).count();
     let (options, places) = args[2..].split_at(option_count);
     let has = |option| options.iter().any(|word| word.is(option));
-    let ((places, []), false) = (places.as_chunks(), has("nx") && has("xx")) else {
+    let (places, []) = places.as_chunks() else { return Err(CommandError::SYNTAX) };
+    if has("nx") && has("xx") {
         return Err(CommandError::SYNTAX);
-    };
+    }
     let score = |[longitude, latitude, _]: &[Arg; 3]| {
         Ok(Item::Int(parse_point(longitude, latitude)?.score() as i64).text())
     };
@@ -159,7 +160,9 @@ fn for_each_member(
 ) -> Outcome {
     let set = cx.db.read::<SortedSet>(args[1].key())?;
     cx.reply.array(args.len() - 2);
-    args[2..].iter().for_each(|member| write(cx.reply, point_of(set, member)));
+    for member in &args[2..] {
+        write(cx.reply, point_of(set, member));
+    }
     Ok(())
 }
 

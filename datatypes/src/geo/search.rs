@@ -1,5 +1,6 @@
 //! `GEOSEARCH`, `GEOSEARCHSTORE` and the older `GEORADIUS` commands, which are one search.
 
+use command::{Access, Flags};
 use object::SortedSet;
 use object::geo::{self, Place, Point, Shape};
 use object::sorted_set::Builder;
@@ -8,7 +9,6 @@ use resp::Reply;
 use super::{parse_point, parse_unit, point_of, write_distance, write_point};
 use crate::prelude::*;
 use crate::sorted_sets::event;
-use command::{Access, Flags};
 
 /// How a command spells its search.
 #[derive(Clone, Copy, PartialEq)]
@@ -108,10 +108,13 @@ impl<'a> Query<'a> {
             }
         };
         while let Some(word) = words.split_off_first() {
-            let area_values =
-                if form.is_search() { query.parse_area_option(word, words, set)? } else { None };
-            let values =
-                area_values.map_or_else(|| query.parse_option(word, words, form, may_store), Ok)?;
+            let values = if form.is_search()
+                && let Some(values) = query.parse_area_option(word, words, set)?
+            {
+                values
+            } else {
+                query.parse_option(word, words, form, may_store)?
+            };
             words = &words[values..];
         }
         query.check(&args[0], form)?;
@@ -211,13 +214,14 @@ impl<'a> Query<'a> {
             return Vec::new();
         };
         let count = self.count.unwrap_or(usize::MAX);
-        let mut places = Vec::from_iter(geo::search(set, centre, shape).take(if self.any {
-            count
-        } else {
-            usize::MAX
-        }));
-        // A count without an order asks for the nearest.
-        match self.farthest_first.or((self.count.is_some() && !self.any).then_some(false)) {
+        let searched = if self.any { count } else { usize::MAX };
+        let mut places = Vec::from_iter(geo::search(set, centre, shape).take(searched));
+        let mut farthest_first = self.farthest_first;
+        if farthest_first.is_none() && self.count.is_some() && !self.any {
+            // A count without an order asks for the nearest.
+            farthest_first = Some(false);
+        }
+        match farthest_first {
             Some(false) => places.sort_by(|a, b| a.distance_m.total_cmp(&b.distance_m)),
             Some(true) => places.sort_by(|a, b| b.distance_m.total_cmp(&a.distance_m)),
             None => {}
@@ -272,7 +276,9 @@ pub(super) fn run(cx: &mut Context, args: &[Arg], form: Form) -> Outcome {
     let places = query.find(set);
     let Some(destination) = query.destination else {
         cx.reply.array(places.len());
-        places.iter().for_each(|place| query.write(cx.reply, place));
+        for place in &places {
+            query.write(cx.reply, place);
+        }
         return Ok(());
     };
     let mut result = Builder::with_capacity(places.len(), cx.limits);

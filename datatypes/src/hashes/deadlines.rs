@@ -1,4 +1,4 @@
-//! Commands on the deadlines of fields. Each is passed on as what it did, to the fields that it did
+//! Commands on the deadlines of fields. Each is propagated as what it did, to the fields that it did
 //! it to, and in a command of Redis 7.2 if there is one for that.
 
 use db::Edit;
@@ -7,7 +7,7 @@ use object::{Hash, Item, Limits};
 use super::options::{Options, field_deadline, fields_and_conditions, only_fields};
 use super::{edit_fields, edit_or_create_fields, event};
 use crate::Effects;
-use crate::deadlines::{Lifetime, TimeUnit, allows_deadline};
+use crate::deadlines::{Lifetime, TimeUnit};
 use crate::prelude::*;
 
 #[rustfmt::skip]
@@ -171,9 +171,7 @@ fn hexpire(cx: &mut Context, args: &[Arg], unit: TimeUnit) -> Outcome {
     change_each(cx, &args[1], fields, action, |hash, field, reply, _| {
         let answer = match hash.get(field) {
             None => NO_FIELD,
-            _ if !allows_deadline(conditions, hash.deadline_ms(field), deadline_ms) => {
-                CONDITION_FAILED
-            }
+            _ if !conditions.allow(hash.deadline_ms(field), deadline_ms) => CONDITION_FAILED,
             _ if action == Action::Delete => DELETED,
             _ => CHANGED,
         };
@@ -258,13 +256,18 @@ fn hsetex(cx: &mut Context, args: &[Arg]) -> Outcome {
         && names().any(|field| hash.deadline_ms(field).is_some());
     let pairs =
         options.fields.as_chunks().0.iter().map(|[field, value]| (field.bytes, value.bytes));
-    match keeps {
-        true => pairs.for_each(|pair| _ = hash.insert_keeping_deadline(pair.0, pair.1, cx.limits)),
-        false => _ = hash.insert_many(pairs, cx.limits),
+    if keeps {
+        for (field, value) in pairs {
+            hash.insert_keeping_deadline(field, value, cx.limits);
+        }
+    } else {
+        hash.insert_many(pairs, cx.limits);
     }
     hash.changed(event("hset"), names().len());
     if let Some(action) = action {
-        names().for_each(|field| _ = action.apply(&mut hash, field, cx.limits));
+        for field in names() {
+            action.apply(&mut hash, field, cx.limits);
+        }
         hash.changed(action.event(), 0);
     }
 
@@ -282,7 +285,7 @@ fn hsetex(cx: &mut Context, args: &[Arg]) -> Outcome {
     Ok(())
 }
 
-/// Passes on that fields were set to values, which alternate in `pairs`.
+/// Propagates that fields were set to values, which alternate in `pairs`.
 pub(super) fn propagate_set(
     effects: &mut Effects,
     key: &[u8],

@@ -169,7 +169,7 @@ fn hincrbyfloat(cx: &mut Context, args: &[Arg]) -> Outcome {
     let new = new.to_string().into_bytes();
     hash.insert_keeping_deadline(&args[2], &new, cx.limits);
     hash.changed(event("hincrbyfloat"), 1);
-    // The result is passed on, because another machine might round differently.
+    // The result is propagated, because another machine might round differently.
     if cx.effects.are_wanted() {
         let deadline = hash.deadline_ms(&args[2]).map_or(Deadline::Clear, Deadline::At);
         deadlines::propagate_set(&mut cx.effects, &args[1], &[&args[2], &new], deadline);

@@ -2,7 +2,7 @@
 
 use object::Hash;
 
-use crate::deadlines::{Lifetime, TimeUnit};
+use crate::deadlines::{Conditions, Lifetime, TimeUnit};
 use crate::prelude::*;
 
 /// The fields of a command that takes nothing else. `bad_count` is its error for a wrong number.
@@ -30,7 +30,7 @@ fn take_fields<'a>(
 const FIELDS_TWICE: CommandError = CommandError::new("ERR FIELDS keyword specified multiple times");
 const NO_FIELDS: CommandError = CommandError::new("ERR missing FIELDS argument");
 
-/// The deadline that `time` stands for. A primary or a log may come from Valkey, which allows later
+/// The deadline that `time` stands for. A primary or an AOF may come from Valkey, which allows later
 /// ones than a hash holds, and must be obeyed all the same.
 pub(super) fn field_deadline(cx: &Context, unit: TimeUnit, time: &Arg) -> Outcome<i64> {
     let time = time.integer()?;
@@ -45,12 +45,13 @@ pub(super) fn field_deadline(cx: &Context, unit: TimeUnit, time: &Arg) -> Outcom
 /// What follows the time in the `HEXPIRE` family: the fields, and `NX`, `XX`, `GT` and `LT`.
 pub(super) fn fields_and_conditions<'a>(
     mut words: &'a [Arg<'a>],
-) -> Outcome<(&'a [Arg<'a>], [bool; 4])> {
-    let (mut fields, mut given) = (None, [false; 4]);
+) -> Outcome<(&'a [Arg<'a>], Conditions)> {
+    let (mut fields, mut conditions) = (None, Conditions::default());
     while let Some(word) = words.split_off_first() {
-        if let Some(condition) = word.one_of(&[("nx", 0), ("xx", 1), ("gt", 2), ("lt", 3)]) {
-            given[condition] = true;
-        } else if !word.is("fields") {
+        if conditions.add(word) {
+            continue;
+        }
+        if !word.is("fields") {
             return Err(err!("unknown argument: {word}"));
         } else if fields.is_some() {
             return Err(FIELDS_TWICE);
@@ -61,11 +62,9 @@ pub(super) fn fields_and_conditions<'a>(
             fields = Some(take_fields(&mut words, 1, bad_count)?);
         }
     }
-    let (fields, [nx, xx, gt, lt]) = (fields.ok_or(NO_FIELDS)?, given);
-    if (nx && (xx || gt || lt)) || (gt && lt) {
-        return Err(err!("Multiple condition flags specified"));
-    }
-    Ok((fields, given))
+    let fields = fields.ok_or(NO_FIELDS)?;
+    conditions.check().map_err(|_| err!("Multiple condition flags specified"))?;
+    Ok((fields, conditions))
 }
 
 /// What follows the key in `HGETEX` and `HSETEX`, in any order.

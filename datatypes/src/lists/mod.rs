@@ -322,6 +322,8 @@ fn lpos(cx: &mut Context, args: &[Arg]) -> Outcome {
     } else if indexes.is_empty() {
         cx.reply.null();
     }
-    indexes.into_iter().for_each(|index| cx.reply.count(index));
+    for index in indexes {
+        cx.reply.count(index);
+    }
     Ok(())
 }

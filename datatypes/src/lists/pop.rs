@@ -1,6 +1,6 @@
 //! Taking items from the end of a list: the pops, the moves, and their blocking forms.
 //!
-//! A blocking command is its plain form with a wait in place of the null reply. It is passed on as
+//! A blocking command is its plain form with a wait in place of the null reply. It is propagated as
 //! the plain form too, since a replica must never block.
 
 use object::{End, Item, Kind, List};

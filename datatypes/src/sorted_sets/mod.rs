@@ -307,9 +307,9 @@ fn zcard(cx: &mut Context, args: &[Arg]) -> Outcome {
 
 fn zscore(cx: &mut Context, args: &[Arg]) -> Outcome {
     let set = cx.db.read::<SortedSet>(args[1].key())?;
-    args[2..]
-        .iter()
-        .for_each(|member| reply_with_score(cx.reply, set.and_then(|set| set.score(member))));
+    for member in &args[2..] {
+        reply_with_score(cx.reply, set.and_then(|set| set.score(member)));
+    }
     Ok(())
 }
 

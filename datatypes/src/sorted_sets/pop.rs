@@ -32,7 +32,7 @@ fn pop(
 }
 
 /// Pops from the first of `keys` that exists and names it in the reply. Says whether one did. It is
-/// passed on as a plain pop of that key, since a replica must never block.
+/// propagated as a plain pop of that key, since a replica must never block.
 fn pop_first(cx: &mut Context, keys: &[Arg], end: End, count: Option<usize>) -> Outcome<bool> {
     for key in keys {
         let write = |reply: &mut Reply, members: Iter| {

@@ -91,7 +91,7 @@ impl Options {
         Ok(self.keep.map(|keep| Trim::approximate(keep, most)))
     }
 
-    /// Passes on `args` with an approximate trim made exact, as a replica's blocks may differ.
+    /// Propagates `args` with an approximate trim made exact, as a replica's blocks may differ.
     fn propagate(&self, effects: &mut Effects, args: &[Arg], stream: &Stream) {
         let Some(at) = self.tilde_at else { return effects.propagate(args) };
         let threshold = match self.keep {

@@ -1,4 +1,4 @@
-//! `XCLAIM` and `XAUTOCLAIM`, and how changes of a group are passed on.
+//! `XCLAIM` and `XAUTOCLAIM`, and how changes of a group are propagated.
 
 use object::stream::{Claim, Entry, Group, GroupMut, Pending, StreamId};
 use object::{Item, Stream};
@@ -12,14 +12,14 @@ use crate::prelude::*;
 const ATTEMPTS_A_CLAIM: usize = 10;
 const AUTOCLAIM_COUNT_MAX: usize = i64::MAX as usize / 16;
 
-/// Passes on the changes of one group as commands whose outcome does not depend on the time.
-pub(super) struct Journal<'a, 'e> {
+/// Propagates the changes of one group as commands whose outcome does not depend on the time.
+pub(super) struct GroupEffects<'a, 'e> {
     pub(super) effects: &'a mut Effects<'e>,
     pub(super) key: &'a [u8],
     pub(super) group: &'a [u8],
 }
 
-impl Journal<'_, '_> {
+impl GroupEffects<'_, '_> {
     /// An entry is `pending`, or has stopped being so if it is deleted. The group is at `last_id`.
     pub(super) fn claim(&mut self, id: StreamId, pending: &Pending, last_id: StreamId) {
         if !self.effects.are_wanted() {
@@ -71,7 +71,7 @@ impl Journal<'_, '_> {
 /// The claims of one command: `args` start with its name, the key, the group and the consumer.
 struct Claims<'a, 'e> {
     group: GroupMut<'a>,
-    journal: Journal<'a, 'e>,
+    group_effects: GroupEffects<'a, 'e>,
     consumer: &'a [u8],
     terms: Claim,
     claimed: Vec<Entry<'a>>,
@@ -94,10 +94,10 @@ impl Claims<'_, '_> {
         let mut group = stream.group_mut(name).ok_or_else(missing)?;
         let is_new = group.touch_consumer(consumer, terms.now_ms);
         cx.effects.propagate_nothing();
-        let journal = Journal { effects: &mut cx.effects, key, group: name };
+        let group_effects = GroupEffects { effects: &mut cx.effects, key, group: name };
         let mut claims = Claims {
             group,
-            journal,
+            group_effects,
             consumer,
             terms,
             claimed: Vec::new(),
@@ -107,7 +107,7 @@ impl Claims<'_, '_> {
         work(&mut claims, cx.reply);
         let changes = claims.changes;
         if is_new {
-            claims.journal.new_consumer(&claims.group, consumer);
+            claims.group_effects.new_consumer(&claims.group, consumer);
             stream.changed(NEW_CONSUMER, 1);
         }
         if changes > 0 {
@@ -118,7 +118,7 @@ impl Claims<'_, '_> {
 
     fn claim(&mut self, id: StreamId) {
         let Some(outcome) = self.group.claim(self.consumer, id, &self.terms) else { return };
-        self.journal.claim(id, &outcome.pending, self.group.last_id());
+        self.group_effects.claim(id, &outcome.pending, self.group.last_id());
         self.changes += 1;
         match outcome.entry {
             Some(entry) => self.claimed.push(entry),
@@ -131,7 +131,7 @@ impl Claims<'_, '_> {
         let ids = self.claimed.iter().map(|entry| entry.id());
         let mut repeats = Repeats::watch(reply, || has_duplicates(ids));
         for entry in &self.claimed {
-            if repeats.must_close(reply, self.journal.effects) {
+            if repeats.must_close(reply, self.group_effects.effects) {
                 break;
             }
             // `JUSTID` both shortens the reply and keeps the claim from counting as a delivery.
@@ -191,7 +191,7 @@ pub(super) fn xclaim(cx: &mut Context, args: &[Arg]) -> Outcome {
     // Only a rewritten AOF has claims without `LASTID`. They list what was pending, deleted or not.
     terms.keeps_deleted = cx.is_replay() && terms.force && last_id.is_none();
     let last_id = last_id.unwrap_or(StreamId::MIN);
-    // Redis 7.2 passes on a group's read as no more than a claim on its next entry. Replaying that
+    // Redis 7.2 propagates a group's read as no more than a claim on its next entry. Replaying that
     // as a read keeps `entries-read` and `lag` right.
     let next_id = || Some(stream?.after(old_last_id).next()?.id());
     let replays_a_read = cx.is_replay() && wanted == [last_id] && next_id() == Some(last_id);
@@ -202,9 +202,11 @@ pub(super) fn xclaim(cx: &mut Context, args: &[Arg]) -> Outcome {
         } else if last_id > old_last_id {
             claims.group.seek(last_id, claims.group.entries_read());
         }
-        wanted.iter().for_each(|&id| claims.claim(id));
+        for &id in &wanted {
+            claims.claim(id);
+        }
         if last_id > old_last_id && !(replays_a_read && claims.changes > 0) {
-            claims.journal.position(&claims.group);
+            claims.group_effects.position(&claims.group);
             claims.changes = claims.changes.max(1);
         }
         claims.write_claimed(reply);

@@ -18,8 +18,13 @@ fn open<'a>(db: &'a mut Database, args: &[Arg<'a>]) -> Outcome<Edit<'a, Stream>>
     db.edit::<Stream>(args[2].key())?.ok_or(NO_STREAM)
 }
 
-/// The `ENTRIESREAD` of `CREATE` or `SETID`, and whether there is a `MKSTREAM`.
-fn parse_options(cx: &Context, args: &[Arg], takes_mkstream: bool) -> Outcome<(Option<u64>, bool)> {
+/// The options of `XGROUP CREATE` and `XGROUP SETID`.
+struct Options {
+    entries_read: Option<u64>,
+    makes_stream: bool,
+}
+
+fn parse_options(cx: &Context, args: &[Arg], takes_mkstream: bool) -> Outcome<Options> {
     let (mut entries_read, mut makes_stream, mut words) = (None, false, &args[5..]);
     while let Some(word) = words.split_off_first() {
         if word.is("mkstream") && takes_mkstream {
@@ -34,11 +39,11 @@ fn parse_options(cx: &Context, args: &[Arg], takes_mkstream: bool) -> Outcome<(O
             read => read.try_into().ok(),
         };
     }
-    Ok((entries_read, makes_stream))
+    Ok(Options { entries_read, makes_stream })
 }
 
 pub(super) fn create(cx: &mut Context, args: &[Arg]) -> Outcome {
-    let (entries_read, makes_stream) = parse_options(cx, args, true)?;
+    let Options { entries_read, makes_stream } = parse_options(cx, args, true)?;
     let is_new_key = cx.db.peek_as::<Stream>(args[2].key())?.is_none();
     if is_new_key && !makes_stream {
         return Err(NO_STREAM);
@@ -58,7 +63,7 @@ pub(super) fn create(cx: &mut Context, args: &[Arg]) -> Outcome {
 }
 
 pub(super) fn set_id(cx: &mut Context, args: &[Arg]) -> Outcome {
-    let (entries_read, _) = parse_options(cx, args, false)?;
+    let Options { entries_read, .. } = parse_options(cx, args, false)?;
     let mut stream = open(&mut cx.db, args)?;
     let last_id = stream.last_id();
     let mut group = stream.group_mut(&args[3]).ok_or_else(|| no_group(&args[2], &args[3]))?;

@@ -51,9 +51,9 @@ pub(super) fn stream(cx: &mut Context, args: &[Arg]) -> Outcome {
     if let Some(count) = full_count {
         write_entries(field(reply, "entries"), stream.iter().take(count));
         field(reply, "groups").array(stream.groups().len());
-        stream
-            .groups()
-            .for_each(|(name, group)| write_full_group(reply, stream, name, group, count));
+        for (name, group) in stream.groups() {
+            write_full_group(reply, stream, name, group, count);
+        }
         return Ok(());
     }
     field(reply, "groups").count(stream.groups().len());
@@ -88,7 +88,9 @@ fn write_full_group(reply: &mut Reply, stream: &Stream, name: &[u8], group: &Gro
         reply.integer(pending.delivery_count() as i64);
     });
     field(reply, "consumers").array(group.consumers().len());
-    group.consumers().for_each(|consumer| write_full_consumer(reply, group, consumer, count));
+    for consumer in group.consumers() {
+        write_full_consumer(reply, group, consumer, count);
+    }
 }
 
 fn write_full_consumer(reply: &mut Reply, group: &Group, consumer: &Consumer, count: usize) {

@@ -138,7 +138,7 @@ const XINFO: &[Row] = &[
     Row::help("xinfo|help", "5.0.0").acl(categories!(STREAM)),
 ];
 
-/// A change of a group's books, which is saved but which neither subscribers nor `WATCH` see.
+/// A change of a group's pending entries or position, which is saved but which neither subscribers nor `WATCH` see.
 const BOOKKEEPING: Event = Event::UNPUBLISHED.quiet();
 const NEW_CONSUMER: Event = event("xgroup-createconsumer").quiet();
 

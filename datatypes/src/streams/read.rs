@@ -1,17 +1,17 @@
 //! `XREAD` and `XREADGROUP`.
 
+use command::Access;
 use object::stream::{GroupMut, StreamId};
 use object::{Kind, Stream};
 use resp::Reply;
 
-use super::claim::Journal;
+use super::claim::GroupEffects;
 use super::{
     BOOKKEEPING, NEW_CONSUMER, count_or_all, ids, no_key_or_group, write_array, write_entries,
     write_entry,
 };
 use crate::KeyWait;
 use crate::prelude::*;
-use command::Access;
 
 struct Request<'a> {
     count: usize,
@@ -193,17 +193,25 @@ pub(super) fn xreadgroup(cx: &mut Context, args: &[Arg]) -> Outcome {
         }
         let mut stream = cx.db.edit::<Stream>(key.key())?.ok_or_else(|| missing(key))?;
         let mut group = stream.group_mut(name).ok_or_else(|| missing(key))?;
-        let mut journal = Journal { effects: &mut cx.effects, key, group: name };
+        let mut group_effects = GroupEffects { effects: &mut cx.effects, key, group: name };
         let is_new = group.touch_consumer(consumer, now_ms);
         let is_served = answer.add(cx.reply, key, |reply| match history {
             Some(after) => {
-                deliver_again(reply, &mut journal, &mut group, consumer, after, &request, now_ms);
+                deliver_again(
+                    reply,
+                    &mut group_effects,
+                    &mut group,
+                    consumer,
+                    after,
+                    &request,
+                    now_ms,
+                );
                 true
             }
-            None => deliver(reply, &mut journal, &mut group, consumer, &request, now_ms),
+            None => deliver(reply, &mut group_effects, &mut group, consumer, &request, now_ms),
         });
         if is_new {
-            journal.new_consumer(&group, consumer);
+            group_effects.new_consumer(&group, consumer);
             stream.changed(NEW_CONSUMER, 1);
         }
         if is_served {
@@ -239,10 +247,10 @@ fn history_after(id: &Arg) -> Outcome<Option<StreamId>> {
     }
 }
 
-/// Hands `consumer` its pending entries after `after`, and passes on their new counts and times.
+/// Hands `consumer` its pending entries after `after`, and propagates their new counts and times.
 fn deliver_again(
     reply: &mut Reply,
-    journal: &mut Journal,
+    group_effects: &mut GroupEffects,
     group: &mut GroupMut,
     consumer: &[u8],
     after: StreamId,
@@ -254,7 +262,7 @@ fn deliver_again(
     write_array(reply, pending, |reply, (id, entry)| match entry {
         Some(entry) => {
             write_entry(reply, &entry);
-            if journal.effects.are_wanted() {
+            if group_effects.effects.are_wanted() {
                 delivered.push(id);
             }
         }
@@ -266,32 +274,36 @@ fn deliver_again(
     });
     for id in delivered {
         if let Some(pending) = group.pending_entry(id) {
-            journal.claim(id, pending, group.last_id());
+            group_effects.claim(id, pending, group.last_id());
         }
     }
 }
 
-/// Hands `consumer` new entries, passes that on, and says whether there were any.
+/// Hands `consumer` new entries, propagates that, and says whether there were any.
 fn deliver(
     reply: &mut Reply,
-    journal: &mut Journal,
+    group_effects: &mut GroupEffects,
     group: &mut GroupMut,
     consumer: &[u8],
     request: &Request,
     now_ms: i64,
 ) -> bool {
     let (owner, mut delivered) = ((!request.no_ack).then_some(consumer), Vec::new());
-    let are_claims_wanted = owner.is_some() && journal.effects.are_wanted();
+    let are_claims_wanted = owner.is_some() && group_effects.effects.are_wanted();
     let entries = group.deliver_new(owner, now_ms).take(request.count);
-    let count = write_entries(
-        reply,
-        entries.inspect(|entry| delivered.extend(are_claims_wanted.then(|| entry.id()))),
-    );
+    let count = write_array(reply, entries, |reply, entry| {
+        write_entry(reply, &entry);
+        if are_claims_wanted {
+            delivered.push(entry.id());
+        }
+    });
     for id in delivered {
-        group.pending_entry(id).inspect(|pending| journal.claim(id, pending, id));
+        if let Some(pending) = group.pending_entry(id) {
+            group_effects.claim(id, pending, id);
+        }
     }
     if count > 0 {
-        journal.position(group);
+        group_effects.position(group);
     }
     count > 0
 }

@@ -1,9 +1,9 @@
 //! Writing a string only if it is, or is not, what the client last saw.
 
+use command::Access;
 use object::StrRef;
 
 use crate::prelude::*;
-use command::Access;
 
 #[rustfmt::skip]
 pub(crate) const COMMANDS: &[Row] = &[

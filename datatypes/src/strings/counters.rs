@@ -58,14 +58,15 @@ fn decrby(cx: &mut Context, args: &[Arg]) -> Outcome {
 fn incrbyfloat(cx: &mut Context, args: &[Arg]) -> Outcome {
     let key = &args[1];
     let old = cx.db.peek_string(key.key())?.unwrap_or(StrRef::Int(0)).text();
-    let terms = LongDouble::parse(&old)
-        .zip(LongDouble::parse(&args[2]))
-        .ok_or(CommandError::NOT_A_FLOAT)?;
-    let sum = Some(terms.0 + terms.1).filter(|sum| sum.is_finite());
-    let text = sum
-        .ok_or_else(|| err!("increment would produce NaN or Infinity"))?
-        .to_string()
-        .into_bytes();
+    let (Some(old), Some(increment)) = (LongDouble::parse(&old), LongDouble::parse(&args[2]))
+    else {
+        return Err(CommandError::NOT_A_FLOAT);
+    };
+    let sum = old + increment;
+    if !sum.is_finite() {
+        return Err(err!("increment would produce NaN or Infinity"));
+    }
+    let text = sum.to_string().into_bytes();
     cx.db.put_string(
         key.key(),
         StrRef::Fixed(&text),

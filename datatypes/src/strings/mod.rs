@@ -4,10 +4,11 @@ pub(super) mod conditions;
 pub(super) mod counters;
 pub(super) mod ranges;
 
+use command::Access;
+
 use self::conditions::Comparison;
 use super::deadlines::{Lifetime, TimeUnit, expire_at};
 use crate::prelude::*;
-use command::Access;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Row] = &[
@@ -187,7 +188,7 @@ fn store(cx: &mut Context, key: &Arg, value: &Arg, deadline: Deadline) {
     }
 }
 
-/// A deadline is passed on as a time and not a duration, or each replay would move it.
+/// A deadline is propagated as a time and not a duration, or each replay would move it.
 #[inline]
 fn propagate_with_deadline(cx: &mut Context, key: &Arg, value: &Arg, deadline_ms: i64) {
     if cx.effects.are_wanted() {
@@ -201,7 +202,7 @@ fn propagate_with_deadline(cx: &mut Context, key: &Arg, value: &Arg, deadline_ms
     }
 }
 
-/// Passes on a write without its conditions, which Redis 7.2 may not know.
+/// Propagates a write without its conditions, which Redis 7.2 may not know.
 fn propagate_store(cx: &mut Context, key: &Arg, value: &Arg, deadline: Deadline) {
     match deadline {
         Deadline::Clear => cx.effects.propagate(&[b"SET", key.bytes, value]),
@@ -285,13 +286,14 @@ fn mget(cx: &mut Context, args: &[Arg]) -> Outcome {
 }
 
 fn pairs<'a>(cx: &Context, args: &'a [Arg<'a>]) -> Outcome<&'a [Arg<'a>]> {
-    (args.len() % 2 == 1)
-        .then_some(&args[1..])
-        .ok_or_else(|| CommandError::wrong_arity(cx.command.name))
+    if args.len().is_multiple_of(2) {
+        return Err(CommandError::wrong_arity(cx.command.name));
+    }
+    Ok(&args[1..])
 }
 
 fn mset(cx: &mut Context, args: &[Arg]) -> Outcome {
-    pairs(cx, args)?.chunks(2).for_each(|pair| store(cx, &pair[0], &pair[1], Deadline::Clear));
+    store_pairs(cx, pairs(cx, args)?);
     cx.reply.ok();
     Ok(())
 }
@@ -312,7 +314,11 @@ fn msetex(cx: &mut Context, args: &[Arg]) -> Outcome {
     }
     let deadline = options.deadline(cx)?;
     let goes_ahead = pairs.iter().step_by(2).all(|key| options.admit(cx, key));
-    for [key, value] in if goes_ahead { pairs.as_chunks().0 } else { &[] } {
+    cx.reply.integer(goes_ahead.into());
+    if !goes_ahead {
+        return Ok(());
+    }
+    for [key, value] in pairs.as_chunks().0 {
         // Unlike `SET`, it tells of the deadline first.
         if let Deadline::At(_) = deadline {
             cx.db.put_string(key.key(), value.string(), deadline, Event::EXPIRE.quiet());
@@ -322,14 +328,20 @@ fn msetex(cx: &mut Context, args: &[Arg]) -> Outcome {
         }
         propagate_store(cx, key, value, deadline);
     }
-    cx.reply.integer(goes_ahead.into());
     Ok(())
+}
+
+#[inline]
+fn store_pairs(cx: &mut Context, pairs: &[Arg]) {
+    for [key, value] in pairs.as_chunks().0 {
+        store(cx, key, value, Deadline::Clear);
+    }
 }
 
 fn store_pairs_if_absent(cx: &mut Context, pairs: &[Arg]) {
     let all_absent = pairs.chunks(2).all(|pair| cx.db.peek(pair[0].key()).is_none());
     if all_absent {
-        pairs.chunks(2).for_each(|pair| store(cx, &pair[0], &pair[1], Deadline::Clear));
+        store_pairs(cx, pairs);
     }
     cx.reply.integer(all_absent.into());
 }

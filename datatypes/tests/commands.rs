@@ -1,0 +1,116 @@
+//! Commands as data: a request, its reply, and what is propagated.
+
+mod common;
+
+use common::Store;
+
+/// Each line is `request => reply`, where an error needs only its start. ` | effect; effect` may follow.
+#[track_caller]
+fn check(script: &str) {
+    let mut store = Store::new(1);
+    for line in script.lines().map(str::trim) {
+        let (request, expected) = line.split_once(" => ").unwrap();
+        let (reply, effects) = (store.run(request), store.take_effects().join("; "));
+        let (expected, expected_effects) =
+            expected.split_once(" | ").unwrap_or((expected, &effects));
+        let is_that_error = expected.starts_with("-ERR") && reply.starts_with(expected);
+        assert!(reply == expected || is_that_error, "{request} gave {reply}");
+        assert_eq!(effects, expected_effects, "{request}");
+    }
+}
+
+#[test]
+fn strings_and_bits() {
+    check(
+        "SET n -120 => OK | SET n -120
+         STRLEN n => 4
+         INCRBY n 20 => -100
+         INCRBYFLOAT n 0.5 => -99.5 | SET n -99.5 KEEPTTL
+         INCRBYFLOAT n inf => -ERR increment would produce NaN
+         SET n x NX => nil
+         MSET a 1 b => -ERR wrong number of arguments for 'mset'
+         MSET a ohmytext b mynewtext => OK
+         MSETNX a 1 c 2 => 0
+         MSETEX 2 a 1 c 2 NX => 0
+         MSETEX 1 c 2 NX PX 5 => 1 | SET c 2 PXAT 1000005
+         LCS a b => mytext
+         SETBIT bits 7 1 => 0
+         BITOP NOT inverse bits => 1
+         BITCOUNT inverse => 7
+         BITFIELD bits INCRBY u8 0 255 GET u4 4 => [0 0]
+         PFADD seen a b c a => 1
+         PFCOUNT seen => 3",
+    );
+}
+
+#[test]
+fn keys_and_their_deadlines() {
+    check(
+        "SET k v EX 10 => OK | SET k v PXAT 1010000
+         EXPIRE k 5 GT => 0
+         EXPIRE k 20 XX GT => 1 | PEXPIREAT k 1020000
+         EXPIRE k 20 NX LT => -ERR NX and XX, GT or LT
+         EXPIRE k 20 GT LT => -ERR GT and LT
+         EXPIRE k 20 SOON => -ERR Unsupported option SOON
+         RENAME k l => OK
+         TTL l => 20
+         COPY l l DB 1 => 1
+         MOVE l 1 => 0
+         MOVE l 2 => -ERR DB index is out of range
+         EXPIRE l -1 => 1 | DEL l
+         DBSIZE => 0",
+    );
+}
+
+#[test]
+fn collections() {
+    check(
+        "RPUSH list 3 1 2 => 3
+         SORT list DESC LIMIT 0 2 => [3 2]
+         BLPOP missing list 0 => [list 3] | LPOP list
+         BLPOP missing 0 => nil
+         LMPOP 1 list LEFT COUNT 1 2 => -ERR syntax error
+         SADD list x => -WRONGTYPE Operation against a key holding the wrong kind of value
+         SADD set x => 1
+         SPOP set => x | SREM set x
+         EXISTS set => 0
+         HSET hash f 1 g 2 => 2
+         HEXPIRE hash 10 NX FIELDS 2 f h => [1 -2] | HPEXPIREAT hash 1010000 FIELDS 1 f
+         HEXPIRE hash 10 NX GT FIELDS 1 f => -ERR Multiple condition flags
+         HSETEX hash KEEPTTL FIELDS 1 f 3 => 1
+         HTTL hash FIELDS 2 f g => [10 -1]
+         ZADD z 1 a 2 b => 2
+         ZUNION 2 z z WEIGHTS 1 2 WITHSCORES => [a 3 b 6]
+         ZMSCORE z b c => [2 nil]
+         GEOADD map 10 0 far 1 0 near => 2
+         GEOSEARCH map FROMLONLAT 0 0 BYRADIUS 2000 km COUNT 1 => [near]
+         GEOSEARCH map FROMLONLAT 0 0 BYRADIUS 2000 km DESC => [far near]",
+    );
+}
+
+#[test]
+fn streams() {
+    check(
+        "XADD s * f v => 1000000-0 | XADD s 1000000-0 f v
+         XGROUP CREATE s g 0 => OK
+         XREADGROUP GROUP g ann STREAMS s > => [[s [[1000000-0 [f v]]]]]
+         XPENDING s g => [1 1000000-0 1000000-0 [[ann 1]]]
+         XCLAIM s g bob 0 1000000-0 JUSTID => [1000000-0]
+         XACK s g 1000000-0 => 1",
+    );
+}
+
+#[test]
+fn a_request_that_fits_no_row_gets_an_error() {
+    check(
+        "NOTHING 1 => -ERR unknown command 'NOTHING'
+         GET => -ERR wrong number of arguments for 'get'
+         OBJECT => -ERR wrong number of arguments for 'object'
+         OBJECT COLOUR k => -ERR unknown subcommand 'COLOUR'",
+    );
+    let mut store = Store::new(1);
+    assert!(store.run("OBJECT HELP").contains("ENCODING key"));
+    assert_eq!(store.run(""), "-ERR the request is empty");
+    store.executor.selected_db = 2;
+    assert_eq!(store.run("GET k"), "-ERR DB index is out of range");
+}
