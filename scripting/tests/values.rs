@@ -66,6 +66,39 @@ fn json() {
 }
 
 #[test]
+fn message_pack_uses_the_shortest_form_and_misses_no_byte() {
+    let with = "local function list(n) local t = {} for i = 1, n do t[i] = i end return t end \
+                local function map(n) local t = list(n) t[1], t[0] = nil, 0 return t end";
+    #[rustfmt::skip]
+    let markers = [
+        ("nil", 0xc0), ("false", 0xc2), ("true", 0xc3), ("0.5", 0xca), ("1/0", 0xca), ("0.1", 0xcb),
+        ("127", 0x7f), ("128", 0xcc), ("255", 0xcc), ("256", 0xcd), ("65535", 0xcd), ("65536", 0xce),
+        ("2^32 - 1", 0xce), ("2^32", 0xcf), ("-32", 0xe0), ("-33", 0xd0), ("-128", 0xd0),
+        ("-129", 0xd1), ("-32768", 0xd1), ("-32769", 0xd2), ("-2^31", 0xd2), ("-2^31 - 1", 0xd3),
+        ("('x'):rep(31)", 0xbf), ("('x'):rep(32)", 0xd9), ("('x'):rep(255)", 0xd9),
+        ("('x'):rep(256)", 0xda), ("('x'):rep(65535)", 0xda), ("('x'):rep(65536)", 0xdb),
+        ("list(15)", 0x9f), ("list(16)", 0xdc), ("list(65535)", 0xdc), ("list(65536)", 0xdd),
+        ("map(15)", 0x8f), ("map(16)", 0xde), ("map(65536)", 0xdf),
+    ];
+    for (value, marker) in markers {
+        let packed = format!("{with} local packed = cmsgpack.pack({value})");
+        check(format!(
+            "{packed} return {{packed:byte(1), #cmsgpack.pack((cmsgpack.unpack(packed))) - #packed}} => [{marker}, 0]"
+        ).leak());
+        if marker > 0xc3 && marker < 0xe0 {
+            check(format!("{packed} return cmsgpack.unpack(packed:sub(1, 1)) => -Missing bytes").leak());
+            check(format!("{packed} return cmsgpack.unpack(packed:sub(1, -2)) => -Missing bytes").leak());
+        }
+    }
+    check(
+        r"return {cmsgpack.unpack('\207' .. ('\255'):rep(8))} => [-1]
+          return {cmsgpack.unpack('\208\223\255\204\200\209\128\0')} => [-33, -1, 200, -32768]
+          return cmsgpack.unpack('\196\1x') => -Bad data format in input.
+          return cmsgpack.unpack('\193') => -Bad data format in input.",
+    );
+}
+
+#[test]
 fn message_pack_struct_bit_and_random() {
     check(
         r"return cmsgpack.pack({}, {x = -33}, 0.5, 65536) => \x90\x81\xa1x\xd0\xdf\xca?\x00\x00\x00\xce\x00\x01\x00\x00
