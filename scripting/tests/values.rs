@@ -86,8 +86,14 @@ fn message_pack_uses_the_shortest_form_and_misses_no_byte() {
             "{packed} return {{packed:byte(1), #cmsgpack.pack((cmsgpack.unpack(packed))) - #packed}} => [{marker}, 0]"
         ).leak());
         if marker > 0xc3 && marker < 0xe0 {
-            check(format!("{packed} return cmsgpack.unpack(packed:sub(1, 1)) => -Missing bytes").leak());
-            check(format!("{packed} return cmsgpack.unpack(packed:sub(1, -2)) => -Missing bytes").leak());
+            check(
+                format!("{packed} return cmsgpack.unpack(packed:sub(1, 1)) => -Missing bytes")
+                    .leak(),
+            );
+            check(
+                format!("{packed} return cmsgpack.unpack(packed:sub(1, -2)) => -Missing bytes")
+                    .leak(),
+            );
         }
     }
     check(

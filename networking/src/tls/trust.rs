@@ -2,8 +2,8 @@
 
 use std::io;
 
-use pkcs8::der::asn1::{AnyRef, ObjectIdentifier};
-use pkcs8::der::{self, Decode, Encode, Reader, SliceReader, Tag, TagNumber, Tagged};
+use der::asn1::{AnyRef, BitStringRef, ObjectIdentifier, OctetStringRef};
+use der::{Decode, Encode, Sequence};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{self, CryptoProvider, WebPkiSupportedAlgorithms};
 use rustls::pki_types::{
@@ -21,11 +21,44 @@ use webpki::{EndEntityCert, KeyUsage};
 use super::ends::invalid;
 use super::{ClientCertificate, Settings, files};
 
-const VERSION: Tag = Tag::ContextSpecific { constructed: true, number: TagNumber::N0 };
-const EXTENSIONS: Tag = Tag::ContextSpecific { constructed: true, number: TagNumber::N3 };
 const BASIC_CONSTRAINTS: ObjectIdentifier = ObjectIdentifier::new_unwrap("2.5.29.19");
-/// The field that says "X.509 version 3".
-const VERSION_3: &[u8] = &[0xa0, 3, 2, 1, 2];
+/// X.509 counts its versions from 0.
+const VERSION_3: u8 = 2;
+
+/// An X.509 certificate, as RFC 5280 lays it out. What we do not change stays an `AnyRef`, so that it
+/// keeps its bytes and is left for webpki to judge.
+#[derive(Sequence)]
+struct Certificate<'a> {
+    body: AnyRef<'a>,
+    algorithm: AnyRef<'a>,
+    signature: AnyRef<'a>,
+}
+
+/// The part of a certificate that is signed.
+#[derive(Sequence)]
+struct Body<'a> {
+    #[asn1(context_specific = "0", optional = "true")]
+    version: Option<u8>,
+    serial_number: AnyRef<'a>,
+    algorithm: AnyRef<'a>,
+    issuer: AnyRef<'a>,
+    validity: AnyRef<'a>,
+    subject: AnyRef<'a>,
+    public_key: AnyRef<'a>,
+    #[asn1(context_specific = "1", tag_mode = "IMPLICIT", optional = "true")]
+    issuer_id: Option<BitStringRef<'a>>,
+    #[asn1(context_specific = "2", tag_mode = "IMPLICIT", optional = "true")]
+    subject_id: Option<BitStringRef<'a>>,
+    #[asn1(context_specific = "3", optional = "true")]
+    extensions: Option<Vec<Extension<'a>>>,
+}
+
+#[derive(Sequence)]
+struct Extension<'a> {
+    id: AnyRef<'a>,
+    is_critical: Option<bool>,
+    value: OctetStringRef<'a>,
+}
 
 /// A peer's own certificate, restated so that webpki takes it.
 ///
@@ -33,55 +66,28 @@ const VERSION_3: &[u8] = &[0xa0, 3, 2, 1, 2];
 /// certificates, and ones that are marked as an authority. So webpki is shown a copy of version 3
 /// without that mark, and wherever it checks a signature on the copy, we check it on the original.
 #[derive(Debug)]
-pub(super) struct Leaf<'a> {
+pub(super) struct Leaf {
     copy: CertificateDer<'static>,
     copied_body: Vec<u8>,
-    signed_body: &'a [u8],
+    signed_body: Vec<u8>,
 }
 
-/// The encoded elements inside a constructed value.
-fn elements(encoded: &[u8], tag: Tag) -> der::Result<Vec<&[u8]>> {
-    let value = AnyRef::from_der(encoded)?;
-    value.tag().assert_eq(tag)?;
-    let mut reader = SliceReader::new(value.value())?;
-    let mut elements = Vec::new();
-    while !reader.is_finished() {
-        elements.push(reader.tlv_bytes()?);
-    }
-    Ok(elements)
-}
-
-fn constructed(tag: Tag, elements: &[&[u8]]) -> der::Result<Vec<u8>> {
-    AnyRef::new(tag, &elements.concat())?.to_der()
-}
-
-fn without_authority_mark(field: &[u8]) -> der::Result<Vec<u8>> {
-    let [list] = elements(field, EXTENSIONS)?[..] else { return Err(EXTENSIONS.value_error()) };
-    let (mut extensions, mark) = (elements(list, Tag::Sequence)?, BASIC_CONSTRAINTS.to_der()?);
-    extensions.retain(|it| !AnyRef::from_der(it).is_ok_and(|it| it.value().starts_with(&mark)));
-    constructed(EXTENSIONS, &[&constructed(Tag::Sequence, &extensions)?])
-}
-
-impl<'a> Leaf<'a> {
-    pub(super) fn new(certificate: &'a [u8]) -> Result<Self, Error> {
+impl Leaf {
+    pub(super) fn new(certificate: &[u8]) -> Result<Self, Error> {
         Self::restate(certificate).map_err(|_| CertificateError::BadEncoding.into())
     }
 
-    fn restate(certificate: &'a [u8]) -> der::Result<Self> {
-        let [signed_body, algorithm, signature] = elements(certificate, Tag::Sequence)?[..] else {
-            return Err(Tag::Sequence.value_error());
-        };
-        let (mut fields, extensions) = (elements(signed_body, Tag::Sequence)?, &mut Vec::new());
-        if fields.first().is_some_and(|field| field[0] != VERSION.octet()) {
-            fields.insert(0, VERSION_3);
+    fn restate(certificate: &[u8]) -> der::Result<Self> {
+        let original = Certificate::from_der(certificate)?;
+        let signed_body = original.body.to_der()?;
+        let mut body = Body::from_der(&signed_body)?;
+        body.version.get_or_insert(VERSION_3);
+        if let Some(extensions) = &mut body.extensions {
+            extensions.retain(|extension| extension.id != AnyRef::from(&BASIC_CONSTRAINTS));
         }
-        if let Some(field) = fields.last_mut().filter(|field| field[0] == EXTENSIONS.octet()) {
-            *extensions = without_authority_mark(field)?;
-            *field = extensions;
-        }
-        let copied_body = constructed(Tag::Sequence, &fields)?;
-        let copy = constructed(Tag::Sequence, &[&copied_body, algorithm, signature])?.into();
-        Ok(Self { copy, copied_body, signed_body })
+        let copied_body = body.to_der()?;
+        let copy = Certificate { body: AnyRef::from_der(&copied_body)?, ..original }.to_der()?;
+        Ok(Self { copy: copy.into(), copied_body, signed_body })
     }
 
     pub(super) fn der(&self) -> &CertificateDer<'static> {
@@ -91,7 +97,10 @@ impl<'a> Leaf<'a> {
 
 /// An algorithm that checks a signature on a leaf's copy against the original.
 #[derive(Debug)]
-struct OnOriginal<'a>(&'a dyn SignatureVerificationAlgorithm, &'a Leaf<'a>);
+struct OnOriginal<'a> {
+    algorithm: &'a dyn SignatureVerificationAlgorithm,
+    leaf: &'a Leaf,
+}
 
 impl SignatureVerificationAlgorithm for OnOriginal<'_> {
     fn verify_signature(
@@ -100,16 +109,17 @@ impl SignatureVerificationAlgorithm for OnOriginal<'_> {
         message: &[u8],
         signature: &[u8],
     ) -> Result<(), InvalidSignature> {
-        let message = if message == self.1.copied_body { self.1.signed_body } else { message };
-        self.0.verify_signature(key, message, signature)
+        let message =
+            if message == self.leaf.copied_body { &self.leaf.signed_body } else { message };
+        self.algorithm.verify_signature(key, message, signature)
     }
 
     fn public_key_alg_id(&self) -> AlgorithmIdentifier {
-        self.0.public_key_alg_id()
+        self.algorithm.public_key_alg_id()
     }
 
     fn signature_alg_id(&self) -> AlgorithmIdentifier {
-        self.0.signature_alg_id()
+        self.algorithm.signature_alg_id()
     }
 }
 
@@ -156,13 +166,13 @@ impl Trust {
 
     fn check_chain(
         &self,
-        leaf: &Leaf<'_>,
+        leaf: &Leaf,
         intermediates: &[CertificateDer<'_>],
         now: UnixTime,
         usage: KeyUsage,
     ) -> Result<(), Error> {
         let algorithms: Vec<_> =
-            self.algorithms.all.iter().map(|&algorithm| OnOriginal(algorithm, leaf)).collect();
+            self.algorithms.all.iter().map(|&algorithm| OnOriginal { algorithm, leaf }).collect();
         let algorithms: Vec<&dyn SignatureVerificationAlgorithm> =
             algorithms.iter().map(|algorithm| algorithm as _).collect();
         let roots = &self.roots.roots;
@@ -241,4 +251,43 @@ impl ClientCertVerifier for Trust {
     }
 
     check_handshake_signatures!(verify_tls12_signature, verify_tls13_signature);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A short DER value.
+    fn value(tag: u8, parts: &[&[u8]]) -> Vec<u8> {
+        let contents = parts.concat();
+        [&[tag, contents.len() as u8], &contents[..]].concat()
+    }
+
+    fn body(version: &[u8], extensions: &[u8]) -> Vec<u8> {
+        value(0x30, &[version, b"\x02\x01\x07", &b"\x30\x00".repeat(5), extensions])
+    }
+
+    fn certificate(body: &[u8]) -> Vec<u8> {
+        value(0x30, &[body, b"\x30\x00", b"\x03\x02\x00\xff"])
+    }
+
+    #[test]
+    fn a_copy_differs_only_in_its_version_and_its_authority_mark() {
+        let version_3 = b"\xa0\x03\x02\x01\x02";
+        let mark = b"\x30\x0f\x06\x03\x55\x1d\x13\x01\x01\xff\x04\x05\x30\x03\x01\x01\xff";
+        let critical = b"\x30\x0a\x06\x03\x55\x1d\x0f\x01\x01\xff\x04\x00";
+        let plain = b"\x30\x07\x06\x03\x55\x1d\x11\x04\x00";
+        let with = |list: &[&[u8]]| body(version_3, &value(0xa3, &[&value(0x30, list)]));
+        for (original, expected) in [
+            (body(b"", b""), body(version_3, b"")),
+            (with(&[critical, mark, plain]), with(&[critical, plain])),
+            (with(&[plain]), with(&[plain])),
+        ] {
+            let whole = certificate(&original);
+            let leaf = Leaf::new(&whole).unwrap();
+            assert_eq!(leaf.der()[..], certificate(&expected));
+            assert_eq!((leaf.signed_body, leaf.copied_body), (original, expected));
+            assert!((0..whole.len()).all(|len| Leaf::new(&whole[..len]).is_err()));
+        }
+    }
 }

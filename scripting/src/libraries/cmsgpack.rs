@@ -1,4 +1,10 @@
 //! `cmsgpack`: MessagePack, without its binary and extension types.
+//!
+//! `rmp` writes and reads the bytes. This file maps them to Lua values as Redis does.
+
+use rmp::Marker;
+use rmp::decode::{self, Bytes};
+use rmp::encode::{self, ByteBuf};
 
 use crate::NESTING_MAX;
 use crate::convert::truncate;
@@ -28,73 +34,54 @@ fn pack(lua: &mut Stack) -> Results {
     if !lua.reserve(4 * PACKED_DEPTH_MAX as i32 + 4) {
         return Err(Fault::argument(0, "Too many arguments for MessagePack pack."));
     }
-    let mut packer = Packer(Vec::new());
-    (1..=lua.argument_count()).try_for_each(|index| packer.value(lua, index, 0))?;
-    lua.push_string(packer.0);
+    let mut packer = Packer(ByteBuf::new());
+    for index in 1..=lua.argument_count() {
+        packer.value(lua, index, 0)?;
+    }
+    lua.push_string(packer.0.as_slice());
     Ok(1)
 }
 
-struct Packer(Vec<u8>);
+/// The output so far. Writing to it cannot fail, which is why `let Ok(..)` needs no `else` here.
+struct Packer(ByteBuf);
 
 impl Packer {
-    /// A marker, then the low `len` bytes of `bits`.
-    fn marked(&mut self, marker: u8, bits: u64, len: usize) {
-        self.0.push(marker);
-        self.0.extend_from_slice(&bits.to_be_bytes()[8 - len..]);
-    }
-
-    /// A length: within the `short` marker if it is below `short_end`, or else in 2 or 4 bytes.
-    fn header(&mut self, len: usize, (short, short_end): (u8, usize), long: u8) {
-        match len {
-            _ if len < short_end => self.0.push(short | len as u8),
-            ..=0xffff => self.marked(long, len as u64, 2),
-            _ => self.marked(long + 1, len as u64, 4),
-        }
-    }
-
+    /// A number gets the shortest form that keeps its value.
     fn number(&mut self, number: f64) {
         let integer = truncate(number);
-        if integer as f64 != number {
-            return match f64::from(number as f32) == number {
-                true => self.marked(0xca, (number as f32).to_bits().into(), 4),
-                false => self.marked(0xcb, number.to_bits(), 8),
-            };
+        if integer as f64 == number {
+            let Ok(_) = encode::write_sint(&mut self.0, integer);
+        } else if f64::from(number as f32) == number {
+            let Ok(()) = encode::write_f32(&mut self.0, number as f32);
+        } else {
+            let Ok(()) = encode::write_f64(&mut self.0, number);
         }
-        let (marker, len) = match integer {
-            -32..=127 => (integer as u8, 0),
-            128..=0xff => (0xcc, 1),
-            0x100..=0xffff => (0xcd, 2),
-            0x1_0000..=0xffff_ffff => (0xce, 4),
-            0x1_0000_0000.. => (0xcf, 8),
-            -0x80..=-33 => (0xd0, 1),
-            -0x8000..=-0x81 => (0xd1, 2),
-            -0x8000_0000..=-0x8001 => (0xd2, 4),
-            _ => (0xd3, 8),
-        };
-        self.marked(marker, integer as u64, len);
     }
 
     fn value(&mut self, lua: &mut Stack, index: Index, depth: usize) -> Result<(), Fault> {
         match lua.get(index) {
             Value::String(bytes) => {
-                match bytes.len() {
-                    len @ 32..=0xff => self.marked(0xd9, len as u64, 1),
-                    len @ ..=0xffff_ffff => self.header(len, (0xa0, 32), 0xda),
-                    _ => return Err(Fault::message("string too long for MessagePack")),
-                }
-                self.0.extend_from_slice(bytes);
+                let Ok(len) = u32::try_from(bytes.len()) else {
+                    return Err(Fault::message("string too long for MessagePack"));
+                };
+                let Ok(_) = encode::write_str_len(&mut self.0, len);
+                self.0.as_mut_vec().extend_from_slice(bytes);
             }
             Value::Number(number) => self.number(number),
-            Value::Boolean(value) => self.0.push(0xc2 + u8::from(value)),
+            Value::Boolean(value) => {
+                let Ok(()) = encode::write_bool(&mut self.0, value);
+            }
             Value::Table if depth < PACKED_DEPTH_MAX => self.table(lua, index, depth + 1)?,
-            _ => self.0.push(0xc0),
+            _ => {
+                let Ok(()) = encode::write_nil(&mut self.0);
+            }
         }
-        lua.need_memory(self.0.len())
+        lua.need_memory(self.0.as_slice().len())
     }
 
     /// A table whose keys are 1 to n is an array, the empty one included.
     fn table(&mut self, lua: &mut Stack, table: Index, depth: usize) -> Result<(), Fault> {
-        let (mut len, mut last) = (0, 0.0);
+        let (mut len, mut last) = (0u32, 0.0);
         lua.for_each_entry(table, |lua, key, _| {
             len += 1;
             last = match lua.get(key) {
@@ -103,14 +90,14 @@ impl Packer {
             };
             Ok::<_, Fault>(())
         })?;
-        if last != len as f64 {
-            self.header(len, (0x80, 16), 0xde);
+        if last != f64::from(len) {
+            let Ok(_) = encode::write_map_len(&mut self.0, len);
             return lua.for_each_entry(table, |lua, key, value| {
                 self.value(lua, key, depth)?;
                 self.value(lua, value, depth)
             });
         }
-        self.header(len, (0x90, 16), 0xdc);
+        let Ok(_) = encode::write_array_len(&mut self.0, len);
         for position in 1..=len {
             lua.get_item(table, position as i32);
             self.value(lua, lua.top(), depth)?;
@@ -143,16 +130,20 @@ fn unpack(lua: &mut Stack, limit: i64, offset: i64) -> Results {
     Ok(count + i32::from(is_partial))
 }
 
+fn missing_bytes() -> Fault {
+    Fault::message("Missing bytes in input.")
+}
+
 /// The input that is left.
 struct Unpacker<'a>(&'a [u8]);
 
 impl<'a> Unpacker<'a> {
-    fn take(&mut self, len: u64) -> Result<&'a [u8], Fault> {
-        self.0.split_off(..len as usize).ok_or(Fault::message("Missing bytes in input."))
-    }
-
-    fn unsigned(&mut self, len: u64) -> Result<u64, Fault> {
-        Ok(self.take(len)?.iter().fold(0, |bits, &byte| bits << 8 | u64::from(byte)))
+    /// Runs one of `rmp`'s readers. It was chosen by the marker, so it can only fail for lack of input.
+    fn read<T, E>(&mut self, read: fn(&mut Bytes<'a>) -> Result<T, E>) -> Result<T, Fault> {
+        let mut input = Bytes::new(self.0);
+        let value = read(&mut input).map_err(|_| missing_bytes())?;
+        self.0 = input.remaining_slice();
+        Ok(value)
     }
 
     fn value(&mut self, lua: &mut Stack, depth: usize) -> Result<(), Fault> {
@@ -161,12 +152,13 @@ impl<'a> Unpacker<'a> {
                 "stack overflow (too many return values at once; use unpack_one or unpack_limit instead.)",
             ));
         }
-        let marker = self.take(1)?[0];
-        let (is_map, len) = match marker {
-            0x80..=0x9f => (marker < 0x90, u64::from(marker & 0xf)),
-            0xdc..=0xdf => (marker >= 0xde, self.unsigned(2 << (marker & 1))?),
+        let marker = Marker::from_u8(*self.0.first().ok_or_else(missing_bytes)?);
+        let is_map = match marker {
+            Marker::FixMap(_) | Marker::Map16 | Marker::Map32 => true,
+            Marker::FixArray(_) | Marker::Array16 | Marker::Array32 => false,
             _ => return self.scalar(lua, marker),
         };
+        let len = self.read(if is_map { decode::read_map_len } else { decode::read_array_len })?;
         // The length is only a claim, so no room is made for it.
         let table = lua.push_table(0, 0);
         for position in 1..=len {
@@ -174,7 +166,7 @@ impl<'a> Unpacker<'a> {
             if is_map {
                 self.value(lua, depth + 1)?
             } else {
-                lua.push_number(position as f64)
+                lua.push_number(position)
             }
             self.value(lua, depth + 1)?;
             check_key(lua.get(table + 1))?;
@@ -185,24 +177,31 @@ impl<'a> Unpacker<'a> {
     }
 
     #[inline(never)]
-    fn scalar(&mut self, lua: &mut Stack, marker: u8) -> Result<(), Fault> {
+    fn scalar(&mut self, lua: &mut Stack, marker: Marker) -> Result<(), Fault> {
         match marker {
-            ..=0x7f | 0xe0.. => lua.push_number(marker as i8),
-            0xa0..=0xbf => lua.push_string(self.take((marker & 0x1f).into())?),
-            0xc0 => lua.push_nil(),
-            0xc2 | 0xc3 => lua.push_boolean(marker == 0xc3),
-            0xca => lua.push_number(f32::from_bits(self.unsigned(4)? as u32)),
-            0xcb => lua.push_number(f64::from_bits(self.unsigned(8)?)),
-            // As in Redis, an unsigned integer from 2^63 up comes out negative.
-            0xcc..=0xcf => lua.push_number(self.unsigned(1 << (marker - 0xcc))? as i64 as f64),
-            0xd0..=0xd3 => {
-                let len = 1 << (marker - 0xd0);
-                let unused = 64 - 8 * len;
-                lua.push_number(((self.unsigned(len)? as i64) << unused >> unused) as f64);
+            Marker::Null => {
+                self.read(decode::read_nil)?;
+                lua.push_nil();
             }
-            0xd9..=0xdb => {
-                let len = self.unsigned(1 << (marker - 0xd9))?;
-                lua.push_string(self.take(len)?);
+            Marker::True | Marker::False => lua.push_boolean(self.read(decode::read_bool)?),
+            Marker::F32 => lua.push_number(self.read(decode::read_f32)?),
+            Marker::F64 => lua.push_number(self.read(decode::read_f64)?),
+            // As in Redis, an unsigned integer from 2^63 up comes out negative.
+            Marker::U64 => lua.push_number(self.read(decode::read_u64)? as i64 as f64),
+            Marker::FixPos(_)
+            | Marker::U8
+            | Marker::U16
+            | Marker::U32
+            | Marker::FixNeg(_)
+            | Marker::I8
+            | Marker::I16
+            | Marker::I32
+            | Marker::I64 => {
+                lua.push_number(self.read(decode::read_int::<i64, _>)? as f64);
+            }
+            Marker::FixStr(_) | Marker::Str8 | Marker::Str16 | Marker::Str32 => {
+                let len = self.read(decode::read_str_len)?;
+                lua.push_string(self.0.split_off(..len as usize).ok_or_else(missing_bytes)?);
             }
             _ => return Err(Fault::message("Bad data format in input.")),
         }

@@ -101,7 +101,7 @@ fn serve(mut config: Config, log: Log) -> anyhow::Result<()> {
     // Redis prints this beside its logo, and tools that start a server look for it.
     server.log.notice(format_args!("PID: {}", std::process::id()));
     server.log.notice("Server initialized");
-    server.supervisor.tell("STATUS=Redis is loading...\n", &server.log);
+    server.supervisor.report_loading(&server.log);
     if server.config.origin.sentinel_mode {
         server.start_sentinel()?;
     } else {
@@ -114,7 +114,7 @@ fn serve(mut config: Config, log: Log) -> anyhow::Result<()> {
             server.turn(server.time_to_sleep(), &mut events);
         }
     }
-    server.supervisor.tell("STOPPING=1\n", &server.log);
+    server.supervisor.report_stopping(&server.log);
 
     drop(pid_file);
     server.log.warning("Redis is now ready to exit, bye bye...");

@@ -1,16 +1,17 @@
 //! Running as a service: detached from the terminal, or under a manager that wants to be told.
 
-use std::ffi::OsStr;
 use std::fs::File;
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::{env, io, process};
 
+use config::Supervised;
 use nix::sys::signal::{Signal, raise};
 use nix::unistd::{self, ForkResult};
+use sd_notify::NotifyState;
 
 use crate::log::Log;
-use config::Supervised;
+
+/// Names the socket on which systemd listens.
+const NOTIFY_SOCKET: &str = "NOTIFY_SOCKET";
 
 /// Goes on in a child that has no terminal. It must be called before any thread is started.
 pub(super) fn daemonize() -> io::Result<()> {
@@ -32,25 +33,14 @@ pub(crate) enum Supervisor {
     #[default]
     None,
     Upstart,
-    Systemd(SocketAddr),
-}
-
-fn socket_address(name: &OsStr) -> io::Result<SocketAddr> {
-    match name.as_bytes() {
-        #[cfg(target_os = "linux")]
-        [b'@', name @ ..] => {
-            <SocketAddr as std::os::linux::net::SocketAddrExt>::from_abstract_name(name)
-        }
-        _ => SocketAddr::from_pathname(name),
-    }
+    Systemd,
 }
 
 impl Supervisor {
     pub(super) fn find(wanted: Supervised, log: &Log) -> Self {
-        let systemd = env::var_os("NOTIFY_SOCKET").and_then(|name| socket_address(&name).ok());
-        match (wanted, env::var_os("UPSTART_JOB"), systemd) {
+        match (wanted, env::var_os("UPSTART_JOB"), env::var_os(NOTIFY_SOCKET)) {
             (Supervised::Upstart | Supervised::Auto, Some(_), _) => Self::Upstart,
-            (Supervised::Systemd | Supervised::Auto, _, Some(address)) => Self::Systemd(address),
+            (Supervised::Systemd | Supervised::Auto, _, Some(_)) => Self::Systemd,
             (Supervised::No | Supervised::Auto, ..) => Self::None,
             _ => {
                 log.warning(format_args!(
@@ -65,8 +55,12 @@ impl Supervisor {
         match self {
             Self::None => "no",
             Self::Upstart => "upstart",
-            Self::Systemd(_) => "systemd",
+            Self::Systemd => "systemd",
         }
+    }
+
+    pub(super) fn report_loading(&self, log: &Log) {
+        self.tell_systemd(&[NotifyState::Status("Redis is loading...")], log);
     }
 
     pub(super) fn report_ready(&self, log: &Log) {
@@ -74,16 +68,35 @@ impl Supervisor {
         if let Self::Upstart = self {
             let _ = raise(Signal::SIGSTOP);
         }
-        self.tell("STATUS=Ready to accept connections\nREADY=1\n", log);
+        self.tell_systemd(
+            &[NotifyState::Status("Ready to accept connections"), NotifyState::Ready],
+            log,
+        );
     }
 
-    /// Sends systemd lines of `NAME=value`.
-    pub(super) fn tell(&self, state: &str, log: &Log) {
-        if let Self::Systemd(address) = self
-            && let Err(error) = UnixDatagram::unbound()
-                .and_then(|socket| socket.send_to_addr(state.as_bytes(), address))
+    pub(super) fn report_stopping(&self, log: &Log) {
+        self.tell_systemd(&[NotifyState::Stopping], log);
+    }
+
+    fn tell_systemd(&self, states: &[NotifyState<'_>], log: &Log) {
+        if let Self::Systemd = self
+            && let Err(error) = notify(states)
         {
             log.warning(format_args!("Cannot tell systemd of the server's state: {error}"));
         }
     }
+}
+
+fn notify(states: &[NotifyState<'_>]) -> io::Result<()> {
+    // A name that starts with `@` is an abstract socket, which the library would take for a path.
+    #[cfg(target_os = "linux")]
+    if let [b'@', name @ ..] = env::var_os(NOTIFY_SOCKET).unwrap_or_default().as_encoded_bytes() {
+        use std::os::linux::net::SocketAddrExt;
+        use std::os::unix::net::{SocketAddr, UnixDatagram};
+
+        let message: String = states.iter().map(|state| format!("{state}\n")).collect();
+        let address = SocketAddr::from_abstract_name(name)?;
+        return UnixDatagram::unbound()?.send_to_addr(message.as_bytes(), &address).map(drop);
+    }
+    sd_notify::notify(states)
 }
