@@ -8,6 +8,7 @@ use resp::Reply;
 
 use crate::clients::{ClientFlags, ClientId};
 use crate::clock::Adjustment;
+use crate::commands::Commands;
 use crate::log::Log;
 use crate::server::Handler;
 use crate::server::Server;
@@ -40,7 +41,7 @@ impl Session {
     pub fn new(directives: &[(String, Vec<u8>)]) -> anyhow::Result<Self> {
         let config = Config::for_embedding(directives, Some(1)).map_err(anyhow::Error::msg)?;
         let log = Log::new(&config)?;
-        let mut server = Box::new(Server::new(config, log)?);
+        let mut server = Box::new(Server::new(config, Commands::of_server(), log)?);
         let mut clock = Adjustment::default();
         clock.set(UNIX_EPOCH + Duration::from_secs(1_700_000_000));
         server.clock.start_from(clock);

@@ -26,7 +26,7 @@ pub static MANUAL: Manual = Manual::new(REDIS_VERSION, &ENTRIES);
 
 #[test]
 fn the_manual_lists_the_command_table() {
-    let (table, _) = commands::table_of(|_| true);
+    let table = commands::Commands::matching(|_| true).table;
     let in_table = table.all().iter().map(|&command| (command.name, table.family(command)));
     let in_manual = MANUAL.entries().iter().map(|entry| (entry.command().name, entry.family()));
     assert_eq!(in_manual.collect::<Vec<_>>(), in_table.collect::<Vec<_>>());

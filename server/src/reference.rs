@@ -11,7 +11,7 @@ const GENERATED: &str = "`cargo xtask docs` writes this page from the server's o
 
 fn commands_page() -> String {
     let mut page = format!("# Commands\n\n{GENERATED}\n");
-    let (table, _) = crate::commands::table_of(|_| true);
+    let table = crate::commands::Commands::matching(|_| true).table;
     let groups: BTreeSet<_> = table.all().iter().map(|&command| table.family(command)).collect();
     for group in groups {
         let _ = write!(page, "\n## {group}\n\n| Command | Does |\n| --- | --- |\n");

@@ -16,6 +16,7 @@ use resp::Reply;
 
 use crate::clients::{ClientId, Clients, Transfers};
 use crate::clock::Clock;
+use crate::commands::Commands;
 use crate::cron::Cron;
 use crate::dataset::Dataset;
 use crate::defragmentation::Defragmentation;
@@ -31,11 +32,11 @@ use crate::persistence::Persistence;
 use crate::process::{OomScore, Supervisor};
 use crate::replayed::Replayed;
 use crate::reports::MemoryMarks;
+use crate::roles;
 use crate::roles::cluster::{ClusterIo, Moves, Router, SlotKeys};
 use crate::scripts::Scripts;
 use crate::serving::Batch;
 use crate::shutdown::Shutdown;
-use crate::{commands, roles};
 
 pub(crate) type AdminHandler = fn(&mut Server, &mut Call<'_>, &[Arg<'_>]) -> Outcome;
 
@@ -114,7 +115,7 @@ pub(crate) fn random_id(rng: &mut SmallRng) -> String {
 
 impl Server {
     /// A server that is listening, with no data yet.
-    pub(crate) fn new(mut config: Config, log: Log) -> anyhow::Result<Self> {
+    pub(crate) fn new(mut config: Config, commands: Commands, log: Log) -> anyhow::Result<Self> {
         if let Err(SetError::Failed { name, reason }) =
             config.check_for_process(zmalloc::used_bytes() > 0)
         {
@@ -125,7 +126,7 @@ impl Server {
         let seed = given_seed.map_or_else(Seed::default, |seed| Seed::new(seed.into()));
         // Ids are never seeded: a replica would take a restarted server's history for the old one.
         let mut rng = SmallRng::from_os_rng();
-        let (mut commands, actions) = commands::table(config.origin.sentinel_mode);
+        let Commands { table: mut commands, actions } = commands;
         for line in &config.origin.renamed_commands {
             commands
                 .rename(&line.arguments[0], &line.arguments[1])

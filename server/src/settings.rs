@@ -148,7 +148,9 @@ impl Server {
         self.scripts.configure(config);
         self.persistence.configure(config);
         self.replication.configure(config);
-        self.cluster.iter_mut().for_each(|cluster| cluster.configure(config));
+        if let Some(cluster) = &mut self.cluster {
+            cluster.configure(config);
+        }
         crate::process::enable_crash_reports(config.crash_log_enabled);
         self.log.set_level(config.loglevel);
         self.clients.configure(config);

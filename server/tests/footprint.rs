@@ -19,7 +19,7 @@ fn connect(server: &EmbeddedServer) -> Connection {
     Connection::new(TcpStream::connect(server.address()).unwrap())
 }
 
-/// What a guest must never change.
+/// What an embedded server must never change.
 fn settings() -> String {
     let read = |name| fs::read_to_string(format!("/proc/self/{name}")).unwrap();
     let status = read("status");

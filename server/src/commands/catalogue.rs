@@ -37,7 +37,7 @@ const COMMAND: &[Row] = &[
     Row::new("command|getkeys", -3, getkeys)
         .flags(flags!(LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
         .docs("2.8.13", "command [arg...]", "Returns the keys of a request."),
-    Row::new("command|getkeysandflags", -3, getkeys)
+    Row::new("command|getkeysandflags", -3, getkeysandflags)
         .flags(flags!(LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
         .docs("7.0.0", "command [arg...]",
               "Returns the keys of a request, and what it does with each."),
@@ -158,14 +158,17 @@ fn key_range(specs: &[KeySpec]) -> ([isize; 3], bool) {
 }
 
 fn write_key_spec(reply: &mut Reply, spec: &KeySpec) {
-    let write_step = |reply: &mut Reply, step, kind, keyword: Option<_>, numbers: &[(_, isize)]| {
-        reply.bulk(step);
-        reply.map(2);
-        ["type", kind, "spec"].into_iter().for_each(|word| reply.bulk(word));
-        reply.map(numbers.len() + usize::from(keyword.is_some()));
-        keyword.into_iter().for_each(|keyword: &str| reply.text_field("keyword", keyword));
-        numbers.iter().for_each(|&(name, number)| reply.integer_field(name, number as i64));
-    };
+    let write_step =
+        |reply: &mut Reply, step, kind, keyword: Option<&str>, numbers: &[(_, isize)]| {
+            reply.bulk(step);
+            reply.map(2);
+            ["type", kind, "spec"].into_iter().for_each(|word| reply.bulk(word));
+            reply.map(numbers.len() + usize::from(keyword.is_some()));
+            if let Some(keyword) = keyword {
+                reply.text_field("keyword", keyword);
+            }
+            numbers.iter().for_each(|&(name, number)| reply.integer_field(name, number as i64));
+        };
     reply.map(3);
     reply.bulk("flags");
     write_access(reply, spec.access);
@@ -228,14 +231,20 @@ fn write_arguments(reply: &mut Reply, all: &[Argument], specs: &mut impl Iterato
             ("multiple_token", argument.repeats_token),
         ];
         let flags: Vec<_> = flags.iter().filter(|flag| flag.1).map(|flag| flag.0.into()).collect();
-        let spec = (*kind == "key").then(|| specs.next()).flatten();
+        let spec = if *kind == "key" { specs.next() } else { None };
         let extras = [spec.is_some(), token.is_some(), !flags.is_empty()];
         reply.map(3 + extras.into_iter().filter(|&is_there| is_there).count());
         reply.text_field("name", name);
         reply.text_field("type", kind);
-        parts.is_empty().then(|| reply.text_field("display_text", name));
-        spec.into_iter().for_each(|spec| reply.integer_field("key_spec_index", spec as i64));
-        token.iter().for_each(|token| reply.text_field("token", token));
+        if parts.is_empty() {
+            reply.text_field("display_text", name);
+        }
+        if let Some(spec) = spec {
+            reply.integer_field("key_spec_index", spec as i64);
+        }
+        if let Some(token) = token {
+            reply.text_field("token", token);
+        }
         if !flags.is_empty() {
             reply.bulk("flags");
             write_words(reply, flags.into_iter());
@@ -245,6 +254,14 @@ fn write_arguments(reply: &mut Reply, all: &[Argument], specs: &mut impl Iterato
 }
 
 fn getkeys(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    write_keys(server, call, args, false)
+}
+
+fn getkeysandflags(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    write_keys(server, call, args, true)
+}
+
+fn write_keys(server: &Server, call: &mut Call, args: &[Arg], with_flags: bool) -> Outcome {
     let request = &args[2..];
     let command = server.commands.resolve(request).or(Err(err!("Invalid command specified")))?;
     if command.key_specs.iter().all(|spec| spec.access.contains(Access::NOT_KEY)) {
@@ -256,12 +273,15 @@ fn getkeys(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     if keys.is_empty() && !command.has(Flags::NO_MANDATORY_KEYS) {
         return Err(err!("Invalid arguments specified for command"));
     }
-    let with_flags = call.command.short_name() == "getkeysandflags";
     call.reply.array(keys.len());
     for (position, access) in keys {
-        with_flags.then(|| call.reply.array(2));
-        call.reply.bulk(request[position]);
-        with_flags.then(|| write_access(call.reply, access));
+        if with_flags {
+            call.reply.array(2);
+            call.reply.bulk(request[position]);
+            write_access(call.reply, access);
+        } else {
+            call.reply.bulk(request[position]);
+        }
     }
     Ok(())
 }

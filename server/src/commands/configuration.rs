@@ -83,7 +83,9 @@ fn config_resetstat(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome 
     server.keyspace.reset_counters();
     server.defragmentation.reset_counters();
     server.persistence.counters = Default::default();
-    server.cluster.iter_mut().for_each(|cluster| cluster.reset_counters());
+    if let Some(cluster) = &mut server.cluster {
+        cluster.reset_counters();
+    }
     server.with_replication(replication::Replication::reset_counters);
     call.reply.ok();
     Ok(())

@@ -94,10 +94,11 @@ fn shutdown(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     if (aborts && !flags.is_empty()) || flags.conflict().is_some() {
         return Err(CommandError::SYNTAX);
     } else if aborts {
-        return server
-            .abort_shutdown()
-            .then(|| call.reply.ok())
-            .ok_or_else(|| err!("No shutdown in progress."));
+        if !server.abort_shutdown() {
+            return Err(err!("No shutdown in progress."));
+        }
+        call.reply.ok();
+        return Ok(());
     }
     // Saving would save half of a script's work.
     if let Some(busy) = server.scripts.busy().filter(|_| !flags.contains(ShutdownFlags::NOSAVE)) {

@@ -1,4 +1,4 @@
-//! `FCALL`, and the libraries of functions, which are data: saved, logged and replicated.
+//! `FCALL`, and the libraries of functions, which are data: saved, appended to the AOF and replicated.
 
 use object::glob;
 use rdb::payload::{Payload, dump_libraries};
@@ -92,15 +92,15 @@ fn change(
     call: &mut Call,
     edit: impl FnOnce(&mut Libraries, &mut LoadingHost, &mut Reply) -> Outcome,
 ) -> Outcome {
-    let hurried = !server.clients[call.client].has(ClientFlags::REPLAYS);
-    let mut host = LoadingHost::new(&server.log, &mut server.clock, hurried);
+    let has_time_limit = !server.clients[call.client].has(ClientFlags::REPLAYS);
+    let mut host = LoadingHost::new(&server.log, &mut server.clock, has_time_limit);
     edit(&mut server.scripts.libraries, &mut host, call.reply)?;
     server.keyspace.add_dirty(1);
     Ok(())
 }
 
 fn check_at_most(args: &[Arg], count: usize) -> Outcome {
-    (args.len() <= count).then_some(()).ok_or_else(|| CommandError::bad_subcommand(args))
+    if args.len() > count { Err(CommandError::bad_subcommand(args)) } else { Ok(()) }
 }
 
 fn function_load(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
@@ -117,7 +117,11 @@ fn function_load(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome 
 
 fn function_delete(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     change(server, call, |libraries, _, reply| {
-        libraries.delete(&args[2]).then(|| reply.ok()).ok_or_else(|| err!("Library not found"))
+        if !libraries.delete(&args[2]) {
+            return Err(err!("Library not found"));
+        }
+        reply.ok();
+        Ok(())
     })
 }
 

@@ -50,27 +50,44 @@ pub(crate) const FAMILIES: &[(&str, &[Row])] = &[
     ("sentinel", sentinel::COMMANDS),
 ];
 
-/// The table of a server or of a sentinel, and the action of each command, by its index.
-pub(crate) fn table(is_sentinel: bool) -> (CommandTable, Vec<Action<Handler>>) {
-    let include = |command: &Command| match is_sentinel {
-        true => command.has(Flags::SENTINEL),
-        false => !command.has(Flags::ONLY_SENTINEL),
-    };
-    table_of(include)
+/// A command table, and the action of each command, by its index.
+#[derive(Default)]
+pub(crate) struct Commands {
+    pub(crate) table: CommandTable,
+    pub(crate) actions: Vec<Action<Handler>>,
 }
 
-/// The same with the commands that `include` accepts.
-pub(crate) fn table_of(include: impl Fn(&Command) -> bool) -> (CommandTable, Vec<Action<Handler>>) {
-    let (mut table, mut actions) = (CommandTable::default(), Vec::new());
-    for &(family, rows) in datatypes::FAMILIES {
-        let added = table.add_family(family, rows, &include);
-        actions.extend(added.into_iter().map(|action| action.map(Handler::Data)));
+impl Commands {
+    pub(crate) fn of_server() -> Self {
+        Self::matching(|command| !command.has(Flags::ONLY_SENTINEL))
     }
-    for &(family, rows) in FAMILIES {
-        let added = table.add_family(family, rows, &include);
-        actions.extend(added.into_iter().map(|action| action.map(Handler::Admin)));
+
+    /// It names no data command, so the `redis-sentinel` binary does not contain them.
+    pub(crate) fn of_sentinel() -> Self {
+        let mut commands = Self::default();
+        commands.add(FAMILIES, Handler::Admin, |command| command.has(Flags::SENTINEL));
+        commands
     }
-    (table, actions)
+
+    /// The data commands and the administrative ones that `include` accepts.
+    pub(crate) fn matching(include: fn(&Command) -> bool) -> Self {
+        let mut commands = Self::default();
+        commands.add(datatypes::FAMILIES, Handler::Data, include);
+        commands.add(FAMILIES, Handler::Admin, include);
+        commands
+    }
+
+    fn add<H: Copy>(
+        &mut self,
+        families: &[(&'static str, &'static [command::Row<H>])],
+        handler: fn(H) -> Handler,
+        include: fn(&Command) -> bool,
+    ) {
+        for &(family, rows) in families {
+            let added = self.table.add_family(family, rows, include);
+            self.actions.extend(added.into_iter().map(|action| action.map(handler)));
+        }
+    }
 }
 
 /// What nearly every family needs.
@@ -85,7 +102,7 @@ mod prelude {
 
 #[test]
 fn every_row_has_a_well_formed_syntax_and_a_summary() {
-    for command in table_of(|_| true).0.all() {
+    for command in Commands::matching(|_| true).table.all() {
         assert!(command::syntax::arguments(command.syntax).is_some(), "{}", command.name);
         assert!(command.summary.ends_with('.'), "{}", command.name);
     }

@@ -71,7 +71,7 @@ impl Builder {
             address: (Port::HOST, config.port).into(),
             config,
             clock: Default::default(),
-            guest: None,
+            thread: None,
             _ports: ports,
         };
         server.restart().map(|()| server)

@@ -1,11 +1,11 @@
-//! A server inside another program: the library's public face.
+//! A server inside another program: the library's public API.
 //!
-//! `builder.rs` and this file run on the host's threads, and `guest.rs` on the server's own.
+//! `builder.rs` and this file run on the host's threads, and `server_thread.rs` on the server's own.
 
 mod builder;
-mod guest;
 mod no_disk;
 mod port;
+mod server_thread;
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -13,13 +13,13 @@ use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, SystemTime};
 
 pub use builder::Builder;
-pub(crate) use guest::leave_behind;
 pub(crate) use no_disk::NoDisk;
+pub(crate) use server_thread::leave_behind;
 
 use crate::clock::Adjustment;
 use config::Config;
-use guest::Guest;
 use port::Port;
+use server_thread::ServerThread;
 
 /// Why a server did not start, or did not stop cleanly. It displays the cause, and never a password.
 #[derive(Debug, thiserror::Error)]
@@ -34,7 +34,7 @@ pub struct EmbeddedServer {
     config: Config,
     address: SocketAddr,
     clock: Mutex<Adjustment>,
-    guest: Option<Guest>,
+    thread: Option<ServerThread>,
     _ports: Vec<Port>,
 }
 
@@ -81,13 +81,15 @@ impl EmbeddedServer {
     fn adjust_clock(&self, change: impl FnOnce(&mut Adjustment)) {
         let mut clock = self.clock.lock().unwrap_or_else(PoisonError::into_inner);
         change(&mut clock);
-        self.guest.iter().for_each(|guest| guest.adjust_clock(*clock));
+        if let Some(thread) = &self.thread {
+            thread.adjust_clock(*clock);
+        }
     }
 
     /// Whether it is serving. It is not after [`stop`](Self::stop), a client's `SHUTDOWN`, or a
     /// failure that would have ended `redis-server`.
     pub fn is_running(&self) -> bool {
-        self.guest.as_ref().is_some_and(Guest::is_running)
+        self.thread.as_ref().is_some_and(ServerThread::is_running)
     }
 
     /// Stops it as `SHUTDOWN NOW` does, and waits until its threads have ended and its memory and
@@ -98,7 +100,7 @@ impl EmbeddedServer {
     /// If the data was to be saved and is not, or the server had failed earlier. It is stopped
     /// all the same.
     pub fn stop(&mut self) -> Result<(), Error> {
-        self.guest.take().map_or(Ok(()), Guest::stop)
+        self.thread.take().map_or(Ok(()), ServerThread::stop)
     }
 
     /// Stops it if it is running, and starts it again at the same address, with the builder's
@@ -111,8 +113,8 @@ impl EmbeddedServer {
     pub fn restart(&mut self) -> Result<(), Error> {
         self.stop()?;
         let clock = *self.clock.get_mut().unwrap_or_else(PoisonError::into_inner);
-        let (guest, address) = Guest::start(self.config.clone(), clock)?;
-        (self.guest, self.address) = (Some(guest), address);
+        let (thread, address) = ServerThread::start(self.config.clone(), clock)?;
+        (self.thread, self.address) = (Some(thread), address);
         Ok(())
     }
 }

@@ -8,10 +8,22 @@ use anyhow::{Context, ensure};
 use config::{CommandLine, Config, ConfigError, SnapshotMethod, USAGE};
 
 use super::{Supervisor, crash, service};
+use crate::commands::Commands;
 use crate::log::Log;
 use crate::sandbox;
 use crate::server::Server;
 use crate::{REDIS_VERSION, VERSION, system};
+
+/// What differs between a server and a sentinel at the start. The `redis-sentinel` binary names only
+/// its own, so that the linker leaves out the code of the other.
+#[derive(Clone, Copy)]
+struct Mode {
+    commands: fn() -> Commands,
+    start: fn(&mut Server) -> anyhow::Result<()>,
+}
+
+const SERVER: Mode = Mode { commands: Commands::of_server, start: Server::load_data };
+const SENTINEL: Mode = Mode { commands: Commands::of_sentinel, start: Server::start_sentinel };
 
 /// Does all that the `redis-server` binary does, with the arguments of this process.
 pub fn redis_server_main() -> ExitCode {
@@ -19,17 +31,17 @@ pub fn redis_server_main() -> ExitCode {
     // Packages install `redis-sentinel` as a link to the server.
     let program = env::args_os().next().unwrap_or_default();
     command_line.sentinel |= Path::new(&program).ends_with("redis-sentinel");
-    run(&command_line)
+    run(&command_line, if command_line.sentinel { SENTINEL } else { SERVER })
 }
 
 /// Does all that the `redis-sentinel` binary does, with the arguments of this process.
 pub fn redis_sentinel_main() -> ExitCode {
     let mut command_line = CommandLine::parse(env::args_os().skip(1));
     command_line.sentinel = true;
-    run(&command_line)
+    run(&command_line, SENTINEL)
 }
 
-fn run(command_line: &CommandLine) -> ExitCode {
+fn run(command_line: &CommandLine, mode: Mode) -> ExitCode {
     if command_line.wants_help {
         println!("{USAGE}");
         return ExitCode::SUCCESS;
@@ -52,7 +64,7 @@ fn run(command_line: &CommandLine) -> ExitCode {
     let Ok((config, log)) = opened.inspect_err(|error| eprintln!("{error}")) else {
         return ExitCode::FAILURE;
     };
-    let Err(error) = serve(config, log.clone()) else { return ExitCode::SUCCESS };
+    let Err(error) = serve(config, mode, log.clone()) else { return ExitCode::SUCCESS };
     match error.downcast_ref::<ConfigError>() {
         Some(error) => eprintln!("{error}"),
         None => log.warning(format_args!("{error:#}")),
@@ -60,7 +72,7 @@ fn run(command_line: &CommandLine) -> ExitCode {
     ExitCode::FAILURE
 }
 
-fn serve(mut config: Config, log: Log) -> anyhow::Result<()> {
+fn serve(mut config: Config, mode: Mode, log: Log) -> anyhow::Result<()> {
     let supervisor = Supervisor::find(config.supervised, &log);
     if config.daemonize && matches!(supervisor, Supervisor::None) {
         service::daemonize().context("Cannot detach from the terminal")?;
@@ -84,7 +96,7 @@ fn serve(mut config: Config, log: Log) -> anyhow::Result<()> {
         ));
     }
     fit_maxclients(&mut config, &log)?;
-    let mut server = Server::new(config, log)?;
+    let mut server = Server::new(config, (mode.commands)(), log)?;
     server.shutdown.catch_signals()?;
     server.supervisor = supervisor;
     // Replication has not started yet, so the role is the one that the configuration names.
@@ -102,11 +114,7 @@ fn serve(mut config: Config, log: Log) -> anyhow::Result<()> {
     server.log.notice(format_args!("PID: {}", std::process::id()));
     server.log.notice("Server initialized");
     server.supervisor.report_loading(&server.log);
-    if server.config.origin.sentinel_mode {
-        server.start_sentinel()?;
-    } else {
-        server.load_data()?;
-    }
+    (mode.start)(&mut server)?;
     if !server.shutdown.is_done() {
         announce_readiness(&server);
         let mut events = Vec::new();

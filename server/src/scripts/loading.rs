@@ -1,4 +1,4 @@
-//! What the code of a library can reach while it loads: the log, for a limited time.
+//! What the code of a library can reach while it loads: only the server's log, and only for a limited time.
 
 use resp::Reply;
 use scripting::{Host, LogLevel};
@@ -16,9 +16,9 @@ pub(crate) struct LoadingHost<'a> {
 }
 
 impl<'a> LoadingHost<'a> {
-    /// A library from a file or from the primary is not `hurried`: it was accepted once already.
-    pub(crate) fn new(log: &'a Log, clock: &'a mut Clock, hurried: bool) -> Self {
-        let deadline_ns = if hurried { clock.tick() + LOAD_TIME_MAX_NS } else { u64::MAX };
+    /// A library from a file or from the primary has no time limit: it was accepted once already.
+    pub(crate) fn new(log: &'a Log, clock: &'a mut Clock, has_time_limit: bool) -> Self {
+        let deadline_ns = if has_time_limit { clock.tick() + LOAD_TIME_MAX_NS } else { u64::MAX };
         Self { log, clock, deadline_ns }
     }
 }

@@ -28,7 +28,7 @@ pub(super) const COMMANDS: &[Row] = &[
 #[rustfmt::skip]
 const SUBCOMMANDS: &[Row] = &[
     Row::new("aof-flush-sleep", 3, persistence::aof_flush_sleep)
-        .docs("", "microseconds", "Makes each write to the log take longer."),
+        .docs("", "microseconds", "Makes each write to the AOF take longer."),
     Row::new("config-rewrite-force-all", 2, rewrite_all)
         .docs(
             "",
@@ -54,7 +54,7 @@ const SUBCOMMANDS: &[Row] = &[
     Row::new("listpack", 3, lists::listpack)
         .docs("", "key", "Writes the items of a packed value to the log."),
     Row::new("loadaof", 2, persistence::loadaof)
-        .docs("", "", "Replaces the data by what the log holds."),
+        .docs("", "", "Replaces the data by what the AOF holds."),
     Row::new("log", 3, log).docs("", "message", "Writes to the server's log."),
     Row::new("object", 3, keys::object).docs("", "key", "Describes how a value is kept."),
     Row::new("panic", 2, panic).docs("", "", "Crashes the server with a panic."),
@@ -227,7 +227,8 @@ fn protocol(_: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
 
 /// The process of an embedded server is somebody else's.
 fn check_may_crash(config: &Config) -> Outcome {
-    (!config.is_embedded())
-        .then_some(())
-        .ok_or(err!("An embedded server does not crash on request"))
+    if config.is_embedded() {
+        return Err(err!("An embedded server does not crash on request"));
+    }
+    Ok(())
 }

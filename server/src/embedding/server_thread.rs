@@ -13,6 +13,7 @@ use networking::Address;
 use super::Error;
 use super::port::Port;
 use crate::clock::Adjustment;
+use crate::commands::Commands;
 use crate::log::Log;
 use crate::server::Server;
 use crate::shutdown::StopRequest;
@@ -37,7 +38,7 @@ pub(crate) fn leave_behind(helper: JoinHandle<io::Result<()>>) {
 type Order = (Adjustment, Sender<()>);
 
 /// The host's end of the thread.
-pub(super) struct Guest {
+pub(super) struct ServerThread {
     thread: JoinHandle<Result<(), Error>>,
     orders: Sender<Order>,
     contact: Contact,
@@ -50,7 +51,7 @@ struct Contact {
     stop_request: StopRequest,
 }
 
-impl Guest {
+impl ServerThread {
     pub(super) fn start(config: Config, clock: Adjustment) -> Result<(Self, SocketAddr), Error> {
         let ((orders, inbox), (ready, readiness)) = (mpsc::channel(), mpsc::channel());
         let thread = thread::Builder::new().name("kermes".into()).stack_size(STACK_BYTES);
@@ -103,7 +104,7 @@ fn live(
         let file = config.logfile.clone().unwrap_or_default();
         Error(format!("Can't open the log file {}: {error}", file.display()))
     })?;
-    let outcome = Server::new(config, log.clone()).and_then(|mut server| {
+    let outcome = Server::new(config, Commands::of_server(), log.clone()).and_then(|mut server| {
         let outcome = serve_host(&mut server, clock, ready, inbox);
         let disposal = mem::take(server.keyspace.disposal_mut());
         drop(server);
