@@ -26,8 +26,8 @@ pub struct Token(pub usize);
 pub enum Event {
     /// A socket has bytes, or a listener has connections.
     Readable(Token),
-    /// Like `Readable`, and the peer has closed or the socket has failed. No further event need
-    /// come, so read until the end or the error.
+    /// Like `Readable`, but the peer has also closed or the socket has failed. There may be no
+    /// further event, so read until the end or the error.
     Closing(Token),
     /// A socket takes bytes, or has finished connecting.
     Writable(Token),

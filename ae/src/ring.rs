@@ -10,9 +10,9 @@ use std::os::fd::BorrowedFd;
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Transfer<'a> {
-    /// Into this room.
+    /// A read into this buffer.
     Receive(BorrowedFd<'a>, &'a mut [u8]),
-    /// Of these bytes.
+    /// A write of these bytes.
     Send(BorrowedFd<'a>, &'a [u8]),
 }
 

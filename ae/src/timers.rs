@@ -35,7 +35,8 @@ impl Timers {
         self.queue.iter().map(|&(due, token)| (token, due))
     }
 
-    /// A period counts from now, so a loop that was held up gets one firing and not a burst.
+    /// The next period counts from now, so a loop that was held up fires a timer once and not in a
+    /// burst.
     pub(crate) fn pop_due(&mut self, now: Instant) -> Option<Token> {
         let &(_, token) = self.queue.first().filter(|&&(due, _)| due <= now)?;
         match self.by_token[&token] {

@@ -4,15 +4,15 @@ use bytes::Bytes;
 
 use crate::{LinkId, NodeId, SlotSet, SlotStep};
 
-/// How much a line of the log matters.
+/// The level of a line in the server's log.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub enum LogLevel {
-    /// Detail, for one who is looking into a fault.
+    /// Detail, for someone who is investigating a fault.
     Verbose,
-    /// The usual course of things.
+    /// A normal event that is worth recording.
     Notice,
-    /// What an operator should hear of.
+    /// Something that an operator should know about.
     Warning,
 }
 
@@ -20,24 +20,25 @@ pub enum LogLevel {
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Action {
-    /// Open a link, and then call `connected` or `closed`. What is sent meanwhile waits.
+    /// Open a link, and then call `connected` or `closed`. Buffer what is sent on it until it is
+    /// open.
     #[non_exhaustive]
     Connect {
-        /// Its name from now on.
+        /// The id by which later calls and actions name the link.
         link: LinkId,
         /// An IP address, or whatever a node announces as one.
         host: String,
         /// The bus port.
         port: u16,
     },
-    /// Send these bytes, but only after what `take_unsaved` gives is on the disk.
+    /// Send these bytes, but only after the text from `take_unsaved` is on disk.
     Send(LinkId, Bytes),
     /// Close the link.
     Close(LinkId),
     /// Look up a host name without waiting for it, and then call `resolved`.
     #[non_exhaustive]
     Resolve {
-        /// What a node that does not answer has announced.
+        /// The host name of a node that does not answer.
         host: String,
     },
     /// Replicate that server.
@@ -50,11 +51,11 @@ pub enum Action {
     },
     /// Stop replicating, and take writes.
     Promote,
-    /// Hold back all that would move the replication offset, or stop doing so.
+    /// Pause everything that would move the replication offset, or with `false`, resume it.
     HoldWrites(bool),
     /// Tell replication that a replica holds writes which this primary lost in its restart.
     ReplicaIsAhead,
-    /// Tell replication that none does, whatever it has found.
+    /// Tell replication that no replica holds more than this primary, whatever it has found itself.
     Settle,
     /// Put `CLUSTER FAILOVER FORCE REPLICAID` with this id into the replication stream.
     OrderFailover(NodeId),
@@ -64,9 +65,9 @@ pub enum Action {
     DropKeys(SlotSet),
     /// Delete all keys.
     DropAllKeys,
-    /// End the subscriptions to shard channels in these slots, which have changed hands.
+    /// End the subscriptions to shard channels in these slots, which have a new owner.
     DropChannels(SlotSet),
-    /// Hand local subscribers a message that was published on another node.
+    /// Give local subscribers a message that was published on another node.
     #[non_exhaustive]
     Deliver {
         /// Whether it is a shard channel.

@@ -1,4 +1,5 @@
-//! What an operator can do. The machine holds no keys, so where they matter it is told of them.
+//! The `CLUSTER` commands that an operator sends. The state machine holds no keys, so a command
+//! that depends on them is given their count.
 
 use std::net::IpAddr;
 
@@ -8,7 +9,8 @@ use crate::node::Flags;
 use crate::topology::{Handle, ME, Transfer};
 use crate::{Action, Address, Cluster, NodeId, Refusal, SLOTS, SlotSet};
 
-/// Long enough for all nodes to hear that one is forgotten, before gossip may bring it back.
+/// How long gossip may not bring a forgotten node back. That is long enough for all nodes to forget
+/// it.
 const BAN_MS: i64 = 60_000;
 
 /// How much of itself a node forgets when it leaves its cluster.
@@ -100,8 +102,12 @@ impl Cluster {
             }
         }
         let open = self.nodes.transfers.keys().copied().filter(|&slot| chosen.contains(slot));
-        open.collect::<Vec<_>>().into_iter().for_each(|slot| self.set_transfer(slot, None));
-        chosen.iter().for_each(|slot| self.nodes.assign(slot, owner));
+        for slot in open.collect::<Vec<_>>() {
+            self.set_transfer(slot, None);
+        }
+        for slot in chosen.iter() {
+            self.nodes.assign(slot, owner);
+        }
         self.changed();
         Ok(())
     }
@@ -117,7 +123,8 @@ impl Cluster {
         is_behind
     }
 
-    /// `CLUSTER SET-CONFIG-EPOCH`, which spares a new cluster its collisions.
+    /// `CLUSTER SET-CONFIG-EPOCH`, which lets the nodes of a new cluster start with distinct
+    /// epochs.
     ///
     /// # Errors
     /// If this node knows another, or has an epoch.
@@ -143,16 +150,18 @@ impl Cluster {
         if self.nodes[ME].is_replica() {
             self.nodes.make_primary(ME);
             self.nodes[ME].shard = NodeId::random(&mut self.rng);
-            self.lineage.is_whole = false;
+            self.lineage.has_all_acknowledged = false;
             self.actions.extend([Action::Promote, Action::DropAllKeys]);
         } else if key_count > 0 {
             refuse!("CLUSTER RESET can't be called with master nodes containing keys");
         }
         self.end_handover();
-        self.nodes.others().into_iter().for_each(|node| self.remove_node(node));
+        for node in self.nodes.others() {
+            self.remove_node(node);
+        }
         self.nodes.release_slots_of(ME);
         self.nodes.transfers.clear();
-        (self.moves, self.doubt, self.relief, self.resigned_ms) = Default::default();
+        (self.moves, self.doubt, self.replacement, self.reported_failed_ms) = Default::default();
         self.nodes[ME].flags.remove(Flags::WANTS_REPLICA);
         self.banned.clear();
         self.election = Election::default();
@@ -174,8 +183,8 @@ impl Cluster {
         Ok(self.count_reports(self.named(name)?))
     }
 
-    /// Takes up the role that was saved, once the data is loaded. A primary accounts for each slot
-    /// in which it has keys, so that none is left where no tool would look.
+    /// Takes up the saved role, once the data is loaded. A primary makes sure that each slot in
+    /// which it has keys is owned or being imported here, so that tools can find those keys.
     pub fn resume(&mut self, slots_with_keys: impl IntoIterator<Item = u16>) {
         self.begin_lineage();
         if self.nodes[ME].is_replica() {
@@ -210,7 +219,8 @@ impl Cluster {
         NodeId::parse(name).and_then(|id| self.nodes.find(id)).ok_or_else(|| unknown(name))
     }
 
-    /// The id of a node in a handshake is made up, so nothing may come to depend on it.
+    /// Finds a node by its id. A node in a handshake does not count, because its id is only
+    /// temporary.
     pub(crate) fn member(&self, name: &[u8]) -> Result<Handle, Refusal> {
         let node = self.named(name)?;
         if self.nodes[node].has(Flags::HANDSHAKE) { Err(unknown(name)) } else { Ok(node) }

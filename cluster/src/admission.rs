@@ -1,4 +1,5 @@
-//! Who is let in on a link. Until then, nothing that the peer says counts and it is told nothing.
+//! Deciding whether the peer on a link is *admitted*. Until it is, its messages are ignored and it
+//! is told nothing about the cluster.
 //!
 //! | The peer | Is admitted |
 //! | --- | --- |
@@ -20,47 +21,50 @@ use crate::node::Flags;
 use crate::topology::{Handle, ME};
 use crate::{Address, Cluster, LinkId, NodeId, wire};
 
-/// Long enough for all members to hear that an operator has vouched for a node.
-const EXCUSE_MS: i64 = 60_000;
-/// A node that is refused tries again ten times a second, and is logged once in this time.
+/// How long gossip says that an operator has exempted a node from proving the password. That is
+/// long enough for all members to hear it.
+const EXEMPTION_MS: i64 = 60_000;
+/// A node that is refused tries again ten times a second. It is logged only this often.
 const REMINDER_MS: i64 = 60_000;
 const REMINDERS_MAX: usize = 100;
-/// How long a member's link has to show that it lives, before another without proof replaces it.
+/// How long a member's link has to answer a ping, before a new link without proof may replace it.
 const PATIENCE_MS: i64 = 1000;
-/// The longest message from a peer that is not admitted. A ping may tell of ten thousand nodes.
-pub(crate) const STRANGER_INPUT_MAX: usize = 1 << 20;
+/// The longest message from a peer that is not admitted. It leaves room for a ping that describes
+/// ten thousand nodes.
+pub(crate) const UNADMITTED_INPUT_MAX: usize = 1 << 20;
 
 #[derive(Debug, Default)]
 pub(crate) struct Admission {
-    /// The nodes that an operator has lately vouched for, and until when that is passed on.
-    pub(crate) excused: BTreeMap<NodeId, i64>,
+    /// The nodes that an operator's MEET has recently exempted from proof, and until when gossip
+    /// says so.
+    pub(crate) exempted: BTreeMap<NodeId, i64>,
     /// The addresses whose refusal has been logged, and until when it is not logged again.
     reminders: BTreeMap<(String, u16), i64>,
-    /// The links that are closed at some time, unless they are in order by then.
+    /// The links that will be closed at these times, unless their peers have been admitted by then.
     deadlines: BTreeMap<LinkId, i64>,
 }
 
-/// What keeps one link shut.
+/// The state of admission on one link.
 #[derive(Debug, Default)]
 pub(crate) struct Gate {
     pub(crate) is_shut: bool,
     /// The id under which the peer was admitted.
     admitted: Option<NodeId>,
-    /// How many withheld pongs have gone over the link.
+    /// How many withheld pongs have gone over the link. Such a pong has only an id and a challenge.
     withheld: u8,
-    /// When we asked whether the link lives, if nothing has come since.
+    /// When we sent a ping to test whether the link is alive, if nothing has come since.
     doubted_ms: Option<i64>,
     /// The messages, each with its kind, that wait for the peer to be admitted.
     pub(crate) held: Vec<(u16, Bytes)>,
     pub(crate) held_len: usize,
 }
 
-/// What becomes of a message.
+/// What is done with a message that has arrived.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Verdict {
     Drop,
     Pass,
-    /// It passes, and has opened its link.
+    /// The message is accepted, and its sender has just been admitted.
     Admit,
 }
 
@@ -89,20 +93,23 @@ impl Cluster {
         self.check_later(link);
     }
 
-    /// A password has been set where there was none.
-    pub(crate) fn shut_out_strangers(&mut self) {
-        self.links.without_node().into_iter().for_each(|link| self.closed(link));
+    /// Closes the links on which no known node has spoken, because a password has just been set.
+    pub(crate) fn close_unidentified_links(&mut self) {
+        for link in self.links.without_node() {
+            self.closed(link);
+        }
     }
 
     pub(crate) fn check_later(&mut self, link: LinkId) {
         self.admission.deadlines.insert(link, self.now_ms + self.timeout_ms().max(1000));
     }
 
-    /// Closes the links that have had their time to become a member's, with proof if that is due.
+    /// Closes the links whose time is up and that do not belong to a member yet, or still lack a
+    /// proof that the member must give.
     pub(crate) fn check_links(&mut self) {
         let now_ms = self.now_ms;
-        let Admission { excused, reminders, deadlines } = &mut self.admission;
-        excused.retain(|_, until_ms| *until_ms > now_ms);
+        let Admission { exempted, reminders, deadlines } = &mut self.admission;
+        exempted.retain(|_, until_ms| *until_ms > now_ms);
         reminders.retain(|_, until_ms| *until_ms > now_ms);
         let due: Vec<_> = deadlines.extract_if(.., |_, due_ms| *due_ms < now_ms).collect();
         for (id, _) in due {
@@ -114,7 +121,7 @@ impl Cluster {
         }
     }
 
-    /// Every message comes here first.
+    /// Decides whether a message is accepted. Every message comes here first.
     pub(crate) fn screen(&mut self, id: LinkId, header: &Header, body: &Body<'_>) -> Verdict {
         let (link, offer) = (&mut self.links[id], body.offer());
         let (is_shut, is_dialled) = (link.gate.is_shut, link.is_dialled());
@@ -132,9 +139,10 @@ impl Cluster {
             }
             return if is_withheld { Verdict::Drop } else { Verdict::Pass };
         }
-        let is_admitted = match is_dialled {
-            true => self.admits_listener(id, header, is_withheld),
-            false => !is_withheld && self.admits_dialler(id, header, offer.is_some()),
+        let is_admitted = if is_dialled {
+            self.admits_listener(id, header, is_withheld)
+        } else {
+            !is_withheld && self.admits_dialler(id, header, offer.is_some())
         };
         if !is_admitted {
             return Verdict::Drop;
@@ -148,7 +156,7 @@ impl Cluster {
         Verdict::Admit
     }
 
-    /// Sends what has waited, if the link has survived the message that opened it.
+    /// Sends the messages that were held until the peer's admission, if the link is still open.
     pub(crate) fn release(&mut self, id: LinkId) {
         if self.links.get(id).is_some_and(|link| link.is_dialled()) {
             let gate = &mut self.links[id].gate;
@@ -171,18 +179,19 @@ impl Cluster {
             self.closed(id);
         } else if is_withheld && link.gate.withheld == 0 {
             self.links[id].gate.withheld = 1;
-            self.knock(id);
+            self.greet_unadmitted(id);
         } else if is_withheld {
-            // It will let us in once its own operator has vouched for us, and then dial us too.
+            // The peer will admit us once it gets a MEET from its own operator, and will then dial
+            // us too.
             if is_introduced {
-                self.excuse(sender);
+                self.exempt(sender);
             }
-            self.log_rebuff(id, sender);
+            self.log_refusal_by_peer(id, sender);
             self.closed(id);
         } else if link.exchange.is_proved || self.needs_no_proof(sender) {
             return true;
         } else if is_introduced {
-            self.excuse(sender);
+            self.exempt(sender);
             return true;
         } else {
             self.log_refusal(id, header);
@@ -191,8 +200,9 @@ impl Cluster {
         false
     }
 
-    /// Whoever has a dead node's address could pass on a living member's challenge as its own, and
-    /// get in there with our proof. So we prove it only to a node that we are looking for.
+    /// Whether we may prove the password to `sender`. Someone at a dead node's address could relay
+    /// a living member's challenge to us, and use our proof to be admitted by that member. So we
+    /// prove it only to a node that we are looking for.
     fn may_answer(&self, id: LinkId, sender: NodeId) -> bool {
         let expected = self.links[id].node.map(|node| &self.nodes[node]);
         expected.is_some_and(|node| node.id == sender || node.has(Flags::HANDSHAKE))
@@ -214,7 +224,7 @@ impl Cluster {
                 self.withhold(id);
                 return false;
             }
-        } else if !self.has_living_rival(header.sender) {
+        } else if !self.has_live_inbound_link(header.sender) {
             return true;
         }
         self.closed(id);
@@ -224,12 +234,13 @@ impl Cluster {
     fn needs_no_proof(&self, id: NodeId) -> bool {
         match self.nodes.find(id).map(|node| &self.nodes[node]) {
             Some(node) => node.key.is_none() && !node.has(Flags::MYSELF | Flags::HANDSHAKE),
-            None => self.admission.excused.contains_key(&id),
+            None => self.admission.exempted.contains_key(&id),
         }
     }
 
-    /// Two nodes that restrict each other would each wait for the other to answer first. Without a
-    /// password, an address is all that there is to go by.
+    /// Whether an operator's MEET names this peer, in a cluster without a password. Two nodes that
+    /// restrict their links would each wait for the other to answer first, so the address must be
+    /// enough.
     fn is_being_met(&self, id: LinkId, header: &Header) -> bool {
         let address = self.announced_address(header, || self.peer_host(id));
         self.secret.is_none()
@@ -239,9 +250,9 @@ impl Cluster {
             })
     }
 
-    /// A member keeps one link to us. While that one answers, whoever opens another in its name
-    /// without proof is somebody else.
-    fn has_living_rival(&mut self, id: NodeId) -> bool {
+    /// Whether the member's existing link to us is still alive. A member opens only one, so while
+    /// that one answers, a second link in its name without proof comes from an impostor.
+    fn has_live_inbound_link(&mut self, id: NodeId) -> bool {
         let Some(rival) = self.nodes.find(id).and_then(|node| self.nodes[node].inbound) else {
             return false;
         };
@@ -262,21 +273,23 @@ impl Cluster {
 
     pub(crate) fn send_blank(&mut self, id: LinkId, name: NodeId, kind: Greeting, offer: Offer) {
         let extensions = vec![Extension::Proof(offer)];
-        let body = Body::Gossip(Gossip { greeting: kind, rumours: Vec::new(), extensions });
+        let body = Body::Gossip(Gossip { greeting: kind, entries: Vec::new(), extensions });
         self.send_now(id, body.kind(), wire::encode(&Header::blank(name), &body).into());
     }
 
-    /// An operator has vouched for a node that gave no proof. The other members are told.
-    fn excuse(&mut self, id: NodeId) {
-        self.admission.excused.insert(id, self.now_ms + EXCUSE_MS);
+    /// Exempts a node from proving the password, because an operator's MEET has named it. The other
+    /// members are told.
+    fn exempt(&mut self, id: NodeId) {
+        self.admission.exempted.insert(id, self.now_ms + EXEMPTION_MS);
         if let Some(node) = self.nodes.find(id).filter(|&node| self.nodes[node].key.is_some()) {
             self.waive_proof(node);
             self.announce(|_| true);
         }
     }
 
-    /// The same, as told on `link`. It is old news if the node is proving the password again.
-    pub(crate) fn hear_excuse(&mut self, link: LinkId, id: NodeId) {
+    /// A member says on `link` that a node is exempt. That is out of date if the node is proving
+    /// the password again.
+    pub(crate) fn note_exemption(&mut self, link: LinkId, id: NodeId) {
         if self.links.get(link).is_some_and(|link| link.exchange.is_proved)
             && let Some(node) = self.nodes.find(id)
             && self.nodes[node].key.is_some()
@@ -302,8 +315,8 @@ impl Cluster {
         is_due
     }
 
-    /// The peer that we have dialled does not let us in.
-    fn log_rebuff(&mut self, id: LinkId, peer: NodeId) {
+    /// Logs that a peer which we have dialled does not admit us.
+    fn log_refusal_by_peer(&mut self, id: LinkId, peer: NodeId) {
         let address = self.links[id].node.map(|node| self.nodes[node].address.clone());
         if let Some(address) = address.filter(|address| self.is_reminder_due(address)) {
             log!(

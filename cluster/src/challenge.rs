@@ -8,11 +8,13 @@
 //!    │◄─ PONG: gossip, challenge, proofs ────────│   Or a second withheld PONG, which says no.
 //! ```
 //!
-//! The listener proves second, so that who merely connects gets nothing to try passwords on.
+//! The listener proves second, so that merely connecting yields no proof against which passwords
+//! could be guessed.
 //!
-//! Each node remembers the key that it last shared with each other, and proves under that one beside
-//! the password's. So a pair holds together while only one has a new password, also across restarts.
-//! Every later ping carries proofs too: once both have the new password, they forget the old key.
+//! Each node remembers the key that it last shared with each other node. It sends one proof under
+//! that key and one under its present password. So two nodes stay connected while only one of them
+//! has a new password, also across restarts. Every later ping carries proofs too, and once both
+//! nodes have the new password, they forget the old key.
 
 use crate::action::log;
 use crate::links::LinkId;
@@ -39,7 +41,9 @@ impl Cluster {
     pub fn set_password(&mut self, password: Option<&[u8]>, entropy: [u8; 32]) {
         let Some(password) = password else {
             self.secret = None;
-            self.nodes.others().into_iter().for_each(|node| self.set_key(node, None));
+            for node in self.nodes.others() {
+                self.set_key(node, None);
+            }
             return;
         };
         match &mut self.secret {
@@ -47,7 +51,7 @@ impl Cluster {
             Some(secret) => secret.password = password.into(),
             None => {
                 self.secret = Some(Secret { password: password.into(), entropy });
-                self.shut_out_strangers();
+                self.close_unidentified_links();
             }
         }
         for handle in self.nodes.others() {
@@ -68,14 +72,15 @@ impl Cluster {
         }
     }
 
-    /// Our challenge alone. Without a password it means nothing, and only asks who is there.
+    /// An offer with our challenge and no proof. Without a password the challenge is all zeros, and
+    /// the offer only asks who is there.
     pub(crate) fn bare_offer(&self, link: LinkId) -> Offer {
         let challenge = self.secret.as_ref().map(|secret| secret.challenge(link));
         Offer { challenge: challenge.unwrap_or_default(), is_withheld: false, proofs: Vec::new() }
     }
 
-    /// What a ping or pong on `id` carries. Redis logs each extension that it does not know, so a
-    /// peer that never answers in kind is sent only one.
+    /// The challenge and proofs for a ping or pong on `id`. Redis logs each extension that it does
+    /// not know, so a peer that never sends an offer is sent only one.
     pub(crate) fn make_offer(&mut self, id: LinkId) -> Option<Offer> {
         let secret = self.secret.as_ref()?;
         let (mut offer, me, link) = (self.bare_offer(id), self.nodes[ME].id, &self.links[id]);
@@ -104,8 +109,8 @@ impl Cluster {
         let is_among = |key: &PairKey, proofs: &[Digest]| {
             proofs.iter().any(|proof| key.verifies(&statement, proof))
         };
-        // The first proof is under the peer's own password. Unless that is ours too, the pair keeps
-        // the key that it has, since the peer will.
+        // The first proof is under the peer's own password. If that differs from ours, we keep the
+        // key that we have, because the peer keeps it too.
         let current = secret.key_of_pair(me, sender);
         let shared = if is_among(&current, offer.proofs.get(..1).unwrap_or_default()) {
             Some(current)
@@ -124,15 +129,18 @@ impl Cluster {
         self.nodes[self.nodes.find(id)?].key
     }
 
-    /// A node that is no member yet proves it again with its next ping.
+    /// Records that a member has proved the password. A node that is not a member yet will prove it
+    /// again with its next ping.
     fn note_proof(&mut self, id: NodeId, key: PairKey) {
         let Some(handle) = self.nodes.find(id) else { return };
         let node = &self.nodes[handle];
         if node.key.is_none() {
             let links = [node.outbound, node.inbound];
             log!(self, Notice, "Node {node} has proved that it knows masterauth.");
-            links.into_iter().flatten().for_each(|link| self.check_later(link));
-            self.admission.excused.remove(&id);
+            for link in links.into_iter().flatten() {
+                self.check_later(link);
+            }
+            self.admission.exempted.remove(&id);
         }
         self.set_key(handle, Some(key));
     }

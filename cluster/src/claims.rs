@@ -31,39 +31,46 @@ impl Cluster {
     }
 
     pub(crate) fn learn_of_replica(&mut self, sender: Handle, primary: NodeId, header: &Header) {
-        // The news of a failover may come from the loser first. Its slots must not be left unserved.
+        // We may hear of a failover from the old primary first. Its slots go to its successor now,
+        // so that they are never without an owner.
         let node = &self.nodes[sender];
-        let is_mate = self.nodes.find(primary).is_some_and(|it| self.nodes[it].shard == node.shard);
-        if node.is_voter() && is_mate && header.config_epoch > node.config_epoch {
+        let is_shard_peer =
+            self.nodes.find(primary).is_some_and(|it| self.nodes[it].shard == node.shard);
+        if node.is_voter() && is_shard_peer && header.config_epoch > node.config_epoch {
             self.handle_update(primary, header.config_epoch, &header.slots);
         }
-        if !is_mate && self.awaits_successor_of(sender, header) {
+        if !is_shard_peer && self.awaits_successor_of(sender, header) {
             return;
         }
         let (node, primary) =
             (&self.nodes[sender], self.nodes.find(primary).filter(|&it| it != sender));
-        // Two links join us, so what it said before it was promoted can come after the news of that.
+        // There are two links between us, so a message from before its promotion can arrive after
+        // the news of the promotion.
         let is_outdated = node.is_voter()
             && header.config_epoch < node.config_epoch
             && primary.is_some_and(|primary| self.nodes[primary].shard == node.shard);
         if !is_outdated && (!node.is_replica() || node.primary != primary) {
-            let (was_mate, shard) = (node.shard == self.nodes[ME].shard, self.nodes[ME].shard);
-            if was_mate && self.nodes[ME].primary != Some(sender) {
+            let (was_shard_peer, shard) =
+                (node.shard == self.nodes[ME].shard, self.nodes[ME].shard);
+            if was_shard_peer && self.nodes[ME].primary != Some(sender) {
                 self.keep_replicas_of(sender);
             }
             self.nodes.make_replica(sender, primary);
-            // Our own primary takes us along, to a shard of which we hold nothing.
-            self.lineage.is_whole &= self.nodes[ME].shard == shard;
+            // If our own primary has moved to another shard, we have moved too, and hold none of
+            // that shard's data.
+            self.lineage.has_all_acknowledged &= self.nodes[ME].shard == shard;
             self.learned();
-            // After a restart we must know who may hold our data.
-            if was_mate != (self.nodes[sender].shard == self.nodes[ME].shard) {
+            // This is saved at once, because after a restart we must know which nodes may hold our
+            // data.
+            if was_shard_peer != (self.nodes[sender].shard == self.nodes[ME].shard) {
                 self.changed();
             }
         }
     }
 
-    /// Nodes that have been away since `former` was replaced still seem to be its replicas. They hold
-    /// our data and will follow its successor, so they do not go along if it moves to another shard.
+    /// Nodes that have been unreachable since `former` was replaced still appear as its replicas.
+    /// They hold our shard's data and will follow its successor, so they stay in this shard if
+    /// `former` leaves it.
     fn keep_replicas_of(&mut self, former: Handle) {
         let Some(successor) = self.nodes[former].primary else { return };
         let replicas = self.nodes.replicas_of(former).map(|(handle, _)| handle);
@@ -87,11 +94,14 @@ impl Cluster {
         let unclaimed = nodes[claimant].slots.without(claimed);
         let reclaimed = nodes[claimant].slots.without(&unclaimed);
         nodes.disowned = nodes.disowned.without(&reclaimed);
-        unclaimed.iter().for_each(|slot| _ = nodes.disowned.insert(slot));
+        for slot in unclaimed.iter() {
+            nodes.disowned.insert(slot);
+        }
         self.weigh_claim(claimant, config_epoch, claimed);
     }
 
-    /// Gives the claimant the slots that it wins, and draws the consequences for our own shard.
+    /// Gives the claimant the slots that it wins. If our shard loses some, we follow the claimant
+    /// or drop their keys.
     fn weigh_claim(&mut self, claimant: Handle, config_epoch: u64, claimed: &SlotSet) {
         let (head, mut lost) = (self.nodes.head_of_my_shard(), SlotSet::default());
         for slot in claimed.without(&self.nodes[claimant].slots).iter() {
@@ -115,7 +125,8 @@ impl Cluster {
         if lost.is_empty() {
             return;
         }
-        // Voters refuse a request that names slots which have gone.
+        // Voters refuse a request that names slots which our shard has lost, so it must be made
+        // again.
         self.election.is_contested = true;
         let is_successor = lost == *claimed;
         if self.nodes[head].slots.is_empty() && (is_successor || self.settings.migrates) {
@@ -136,7 +147,8 @@ impl Cluster {
         }
     }
 
-    /// A shard that is importing its first slot can fail over too, and no claim then tells of that.
+    /// A shard that is importing its first slot can fail over too. It has no slot whose claim would
+    /// show that, so the config epochs decide.
     fn follow_successor_without_slots(&mut self, claimant: Handle) {
         let (head, node) = (&self.nodes[self.nodes.head_of_my_shard()], &self.nodes[claimant]);
         let is_successor = node.shard == head.shard && node.config_epoch > head.config_epoch;
@@ -161,17 +173,20 @@ impl Cluster {
         Some(self.nodes[owner].config_epoch)
     }
 
-    /// A slot of the header's that has since gone to another node under a greater epoch.
+    /// Finds a slot that the header claims, but that has since gone to another node under a greater
+    /// epoch.
     pub(crate) fn find_outdated_slot(&self, sender: Handle, header: &Header) -> Option<u16> {
         let head = &self.nodes[self.nodes[sender].primary.unwrap_or(sender)];
-        let suspect = match header.config_epoch < head.config_epoch && head.id != header.sender {
-            true => header.slots.clone(),
-            false => header.slots.without(&head.slots),
+        let suspect = if header.config_epoch < head.config_epoch && head.id != header.sender {
+            header.slots.clone()
+        } else {
+            header.slots.without(&head.slots)
         };
         suspect.iter().find(|&slot| self.epoch_of(slot) > Some(header.config_epoch))
     }
 
-    /// A node that was away may never hear from its successor, so anybody who knows better tells it.
+    /// Sends UPDATE to a node whose claim is out of date. It may never hear from its successor, so
+    /// any node that knows better tells it.
     fn correct(&mut self, sender: Handle, header: &Header) {
         let owner = self.find_outdated_slot(sender, header).and_then(|slot| self.owner(slot));
         if let Some(owner) = owner {
@@ -181,8 +196,8 @@ impl Cluster {
         }
     }
 
-    /// Epochs that were taken without a vote can be equal, and then neither claim would win. The
-    /// node with the lesser id moves on.
+    /// Config epochs that were taken without a vote can be equal, and then neither claim would win.
+    /// The node with the lesser id takes a new epoch.
     fn settle_epoch_collision(&mut self, sender: Handle, header: &Header) {
         let (me, other) = (&self.nodes[ME], &self.nodes[sender]);
         let are_primaries = me.has(Flags::PRIMARY) && header.flags.contains(Flags::PRIMARY);
@@ -198,7 +213,8 @@ impl Cluster {
         }
     }
 
-    /// A replica of a replica could never be elected.
+    /// If our primary has become a replica, we follow its primary. A replica of a replica could
+    /// never be elected.
     fn skip_demoted_primary(&mut self) {
         let above = self.primary().and_then(|primary| primary.primary);
         if let Some(above) = above.filter(|&above| above != ME && !self.nodes[above].is_replica()) {
@@ -207,7 +223,7 @@ impl Cluster {
         }
     }
 
-    /// Begins an epoch after all that we know of.
+    /// Begins an epoch that is greater than all that we know of.
     pub(crate) fn next_epoch(&mut self) -> u64 {
         self.current_epoch = self.greatest_epoch().saturating_add(1);
         self.changed();

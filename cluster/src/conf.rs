@@ -52,7 +52,8 @@ enum Holding {
 }
 
 impl Cluster {
-    /// The node that wrote `text`, which Redis or Valkey may have done. Call [`resume`](Self::resume) next.
+    /// Restores the node that wrote `text`. Redis or Valkey may have written it. Call
+    /// [`resume`](Self::resume) next.
     ///
     /// # Errors
     /// If a line is damaged, the lines contradict one another, or the text is cut short.
@@ -76,7 +77,7 @@ impl Cluster {
             }
         }
         let at_end = at(text.lines().count().max(1));
-        // Were it cut short, the node would forget its vote.
+        // A file that is cut short is refused, because the node would forget its vote.
         if !has_epochs || !text.ends_with('\n') {
             return Err(at_end("the file is cut short: a whole 'vars' line is missing".into()));
         }
@@ -114,7 +115,7 @@ impl Cluster {
         Ok(cluster)
     }
 
-    /// Returns whether the line had the last vote.
+    /// Reads a `vars` line, and returns whether it had the epoch of the last vote.
     fn read_epochs(&mut self, words: &[&str]) -> Result<bool, String> {
         for pair in words.chunks(2) {
             let number = || field(pair.get(1).unwrap_or(&""), "an epoch", u64);
@@ -127,7 +128,7 @@ impl Cluster {
         Ok(words.contains(&"lastVoteEpoch"))
     }
 
-    /// Kermes's own variables, which real servers skip, as we skip theirs.
+    /// Reads one of Kermes's own variables. Redis and Valkey skip ours, and we skip theirs.
     fn read_variable(&mut self, name: &str, text: &str) -> Result<(), String> {
         match name {
             "dataShard" => self.lineage.shard = Some(field(text, "a shard id", id)?),
@@ -268,7 +269,7 @@ fn entry(words: &[&str], bus_has_tls: bool) -> Result<Entry, String> {
         return Err(format!("a node needs 8 fields, and there are {}", words.len()));
     };
     let name = field(name, "a node id", id)?;
-    // A suspicion is not carried over, but the word of a majority is.
+    // PFAIL is forgotten at a restart. FAIL is kept, because a majority agreed on it.
     let flags = field(flag_names, "a list of flags", flags)? - Flags::SUSPECTED;
     let mut node = Node::new(name, name, flags, 0);
     let extras;

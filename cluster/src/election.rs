@@ -1,5 +1,5 @@
-//! Replacing a failed primary. A replica asks for the votes of an epoch, each primary has one, and
-//! the winner claims the slots under that epoch.
+//! Replacing a failed primary. A replica *stands* for election by asking for votes in a new epoch.
+//! Each primary has one vote in each epoch, and the winner claims the slots under that epoch.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -18,9 +18,10 @@ const RANK_DELAY_MS: i64 = 1000;
 /// A request that has gone unanswered for this long is made again in a new epoch, if clients are
 /// waiting for it or a rival may have had the votes. The time doubles with each try.
 const RETRY_MS: i64 = 1000;
-/// The same if both are so, as when several primaries hand over at once.
+/// The same wait when clients are waiting and there is also a rival, as when several primaries hand
+/// over at once.
 const HURRIED_RETRY_MS: i64 = 50;
-/// How often a lasting reason not to take over is logged.
+/// How often a replica logs again why it cannot take over.
 const REMINDER_MS: i64 = 10_000;
 
 /// A replica's latest attempt.
@@ -35,8 +36,9 @@ pub(crate) struct Election {
     requested_ms: i64,
     /// Another node has asked for the votes of our latest epoch, or has won some of the slots.
     pub(crate) is_contested: bool,
-    /// In hundredths of the time before a retry, so that rivals part.
-    patience: i64,
+    /// A random percentage of the time before a retry, so that rivals do not retry at the same
+    /// moment.
+    retry_percent: i64,
     reminded_ms: Option<i64>,
 }
 
@@ -58,9 +60,9 @@ impl Cluster {
         {
             return;
         }
-        if let Some(flaw) = self.flaw().filter(|_| !is_manual) {
+        if let Some(reason) = self.reason_not_to_stand().filter(|_| !is_manual) {
             return self.remind(&format!(
-                "{flaw} To promote it anyway, and lose what it lacks, send it CLUSTER FAILOVER FORCE."
+                "{reason} To promote it anyway, and lose what it lacks, send it CLUSTER FAILOVER FORCE."
             ));
         }
         let duration_ms = (2 * self.timeout_ms()).max(2000);
@@ -86,8 +88,9 @@ impl Cluster {
         }
     }
 
-    /// A voter that has been replaced since does not count beside its successor. Nor does an epoch
-    /// that would lose against our primary's own claim.
+    /// The epoch in which we have a majority, if any. A voter that has since been replaced is not
+    /// counted, so that no shard counts twice. An epoch that would lose against our primary's own
+    /// claim is no use.
     fn won_epoch(&self) -> Option<u64> {
         let is_voter =
             |id: &&NodeId| self.nodes.find(**id).is_some_and(|it| self.nodes[it].is_voter());
@@ -107,7 +110,8 @@ impl Cluster {
             (false, false) => return false,
             _ => RETRY_MS,
         };
-        let wait_ms = (first_ms << (election.votes.len() - 1).min(16)) * election.patience / 100;
+        let wait_ms =
+            (first_ms << (election.votes.len() - 1).min(16)) * election.retry_percent / 100;
         self.now_ms - election.requested_ms >= wait_ms
     }
 
@@ -124,8 +128,8 @@ impl Cluster {
         rivals.filter(|node| node.offset > self.public_offset()).count()
     }
 
-    /// The delay is partly random, so that two replicas seldom split the votes. One that an operator
-    /// has chosen does not wait.
+    /// The delay is partly random, so that two replicas seldom split the votes. A replica that an
+    /// operator has chosen does not wait.
     fn plan_election(&mut self) {
         let (rank, offset) = (self.rank(), self.public_offset());
         let usual_ms = DELAY_MS + self.rng.random_range(0..DELAY_MS) + rank as i64 * RANK_DELAY_MS;
@@ -159,7 +163,7 @@ impl Cluster {
         let epoch = self.next_epoch();
         self.election.votes.insert(epoch, BTreeSet::new());
         (self.election.requested_ms, self.election.is_contested) = (self.now_ms, false);
-        self.election.patience = self.rng.random_range(100..200);
+        self.election.retry_percent = self.rng.random_range(100..200);
         log!(self, Notice, "Starting a failover election for epoch {epoch}.");
         self.broadcast(&Body::VoteRequest, |_| true);
     }
@@ -177,9 +181,11 @@ impl Cluster {
         let slots = self.nodes[self.nodes.head_of_my_shard()].slots.clone();
         self.end_reign(ME);
         self.nodes.make_primary(ME);
-        slots.iter().for_each(|slot| self.nodes.assign(slot, Some(ME)));
+        for slot in slots.iter() {
+            self.nodes.assign(slot, Some(ME));
+        }
         self.actions.push_back(Action::Promote);
-        (self.election, self.relief) = (Election::default(), None);
+        (self.election, self.replacement) = (Election::default(), None);
         self.end_handover();
         self.changed();
         self.announce(|_| true);
@@ -191,7 +197,7 @@ impl Cluster {
         if !self.nodes[ME].is_voter() {
             return;
         }
-        // It may have become a replica a moment ago.
+        // The candidate may have become a replica so recently that we have not heard of it.
         if let Some(primary) = request.primary {
             self.learn_of_replica(candidate, primary, request);
         }
@@ -227,7 +233,8 @@ impl Cluster {
         };
         let handle = self.nodes[candidate].primary.ok_or("I know of no master of it")?;
         let primary = &self.nodes[handle];
-        let has_failed = primary.has_failed() || (handle == ME && self.resigned_ms.is_some());
+        let has_failed =
+            primary.has_failed() || (handle == ME && self.reported_failed_ms.is_some());
         if epoch < self.current_epoch {
             Err(format!("reqEpoch ({epoch}) < curEpoch({})", self.current_epoch))
         } else if epoch <= self.last_vote_epoch {

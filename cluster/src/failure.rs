@@ -1,5 +1,5 @@
-//! Noticing that a node is gone. One node's silence makes it suspected (PFAIL), and the reports of
-//! most primaries make it failed (FAIL).
+//! Noticing that a node is gone. A node that does not answer us is suspected (PFAIL). Once most
+//! primaries report the same, it has failed (FAIL).
 
 use rand::Rng;
 
@@ -12,7 +12,8 @@ use crate::{Cluster, NodeId};
 
 /// For how many node timeouts a report counts.
 const REPORT_TIMEOUTS: i64 = 2;
-/// For how many a primary that is back stays failed, so that an election under way can finish.
+/// For how many node timeouts a primary that is back still counts as failed, so that an election
+/// that is under way can finish.
 const FAILED_TIMEOUTS: i64 = 2;
 
 impl Cluster {
@@ -47,8 +48,8 @@ impl Cluster {
         }
     }
 
-    /// Its replicas are told at once. They can count reports as well as anybody, and so need not
-    /// wait for the next round of pings.
+    /// Marks a node PFAIL, and tells its replicas at once. They can count the reports themselves,
+    /// and so need not wait for the next round of pings.
     fn suspect(&mut self, handle: Handle) {
         self.nodes[handle].flags.insert(Flags::SUSPECTED);
         self.suspects.push(self.nodes[handle].id);

@@ -1,9 +1,9 @@
-//! What pings and pongs tell of third nodes. This is how one MEET joins a node to all, and how
-//! suspicions spread.
+//! What pings and pongs say about other nodes. This is how one MEET joins a node to the whole
+//! cluster, and how suspicions spread.
 
 use rand::seq::index;
 
-use crate::message::{Body, Extension, Gossip, Greeting, Rumour};
+use crate::message::{Body, Extension, Gossip, GossipEntry, Greeting};
 use crate::node::{Flags, one_word};
 use crate::settings::bounded;
 use crate::topology::{Handle, ME};
@@ -15,39 +15,44 @@ const CLOCK_SLACK_MS: i64 = 500;
 const LIST_MAX: usize = 30_000;
 
 impl Cluster {
-    /// A peer that is not admitted yet will be pinged as soon as it is.
+    /// Sends a ping, a pong or a MEET, with gossip. A peer that is not admitted yet is skipped, and
+    /// is pinged as soon as it is admitted.
     pub(crate) fn greet(&mut self, link: LinkId, greeting: Greeting) {
         if self.links.get(link).is_none_or(|link| link.gate.is_shut) {
             return;
         }
         let offer = self.make_offer(link).map(Extension::Proof);
-        let rumours = self.choose_subjects().into_iter().map(|node| self.rumour_of(node)).collect();
+        let entries =
+            self.choose_subjects().into_iter().map(|node| self.gossip_entry_of(node)).collect();
         let mut extensions = self.extensions();
         extensions.extend(self.news_of_others(link).chain(offer));
         let peer = self.links.get(link).and_then(|link| link.node);
-        let account = peer.and_then(|peer| self.account_for(&self.nodes[peer]));
-        extensions.extend(account.map(Extension::Account));
-        let body = Body::Gossip(Gossip { greeting, rumours, extensions });
+        let data_report = peer.and_then(|peer| self.data_report_for(&self.nodes[peer]));
+        extensions.extend(data_report.map(Extension::DataReport));
+        let body = Body::Gossip(Gossip { greeting, entries, extensions });
         self.send(link, body.kind(), self.encode(&body));
     }
 
     /// Greets a peer that we have dialled and not admitted yet, and tells it of no other node.
-    pub(crate) fn knock(&mut self, link: LinkId) {
+    pub(crate) fn greet_unadmitted(&mut self, link: LinkId) {
         let offer = self.make_offer(link).map(Extension::Proof);
         let mut extensions = self.extensions();
         extensions.extend(offer);
         let greeting = self.opening(link);
-        let body = Body::Gossip(Gossip { greeting, rumours: Vec::new(), extensions });
+        let body = Body::Gossip(Gossip { greeting, entries: Vec::new(), extensions });
         self.send_now(link, body.kind(), self.encode(&body));
     }
 
     /// Tells some nodes of a change here at once, without waiting for the next ping.
     pub(crate) fn announce(&mut self, is_meant: impl Fn(&Node) -> bool) {
-        self.links_to(is_meant).into_iter().for_each(|link| self.greet(link, Greeting::Pong));
+        for link in self.links_to(is_meant) {
+            self.greet(link, Greeting::Pong);
+        }
     }
 
-    /// A tenth of the nodes, so that each hears of each from most primaries within the time for
-    /// which a report counts; and all suspects, so that a failure is agreed sooner than that.
+    /// Chooses the nodes that one message describes. A random tenth of the nodes is enough for each
+    /// node to hear about each other from most primaries before the reports expire. All suspected
+    /// nodes are added, so that a failure is agreed sooner.
     fn choose_subjects(&mut self) -> Vec<Handle> {
         let (nodes, wanted) = (&self.nodes, (self.nodes.len() / 10).max(3));
         let is_news = |node: &Node| {
@@ -61,9 +66,9 @@ impl Cluster {
         picks.filter(|&node| is_news(&nodes[node])).take(wanted).chain(suspects).collect()
     }
 
-    fn rumour_of(&self, handle: Handle) -> Rumour<'_> {
+    fn gossip_entry_of(&self, handle: Handle) -> GossipEntry<'_> {
         let node = &self.nodes[handle];
-        Rumour {
+        GossipEntry {
             id: node.id,
             pinged_unix_seconds: (self.unix_ms(node.pinged_ms) / 1000) as u32,
             ponged_unix_seconds: (self.unix_ms(node.ponged_ms) / 1000) as u32,
@@ -84,38 +89,40 @@ impl Cluster {
         names.into_iter().flatten().chain([Extension::Shard(me.shard)]).collect()
     }
 
-    /// The nodes that an operator has lately forgotten, or let in without proof.
+    /// The nodes that an operator has recently forgotten, or exempted from proof.
     fn news_of_others(&self, link: LinkId) -> impl Iterator<Item = Extension<'_>> {
         let bans = self.banned.iter().take(LIST_MAX).map(|(&id, until_ms)| Extension::Forgotten {
             id,
             ban_seconds: (until_ms - self.now_ms).max(0) as u64 / 1000,
         });
-        let excuses_max = if self.links[link].exchange.is_proved { LIST_MAX } else { 0 };
-        bans.chain(self.admission.excused.keys().take(excuses_max).copied().map(Extension::Excused))
+        let exemptions_max = if self.links[link].exchange.is_proved { LIST_MAX } else { 0 };
+        bans.chain(
+            self.admission.exempted.keys().take(exemptions_max).copied().map(Extension::Exempted),
+        )
     }
 
-    pub(crate) fn hear_rumour(&mut self, sender: Handle, rumour: &Rumour<'_>) {
-        let has_address = !rumour.flags.contains(Flags::NO_ADDRESS);
-        match self.nodes.find(rumour.id) {
+    pub(crate) fn read_gossip_entry(&mut self, sender: Handle, entry: &GossipEntry<'_>) {
+        let has_address = !entry.flags.contains(Flags::NO_ADDRESS);
+        match self.nodes.find(entry.id) {
             Some(ME) => {}
-            Some(subject) if rumour.flags.intersects(Flags::UNREACHABLE) => {
+            Some(subject) if entry.flags.intersects(Flags::UNREACHABLE) => {
                 self.add_report(sender, subject);
             }
             Some(subject) => {
                 self.withdraw_report(sender, subject);
-                self.borrow_pong(subject, rumour);
+                self.adopt_pong_time(subject, entry);
                 // The sender reaches it and we do not, so it may have moved.
                 let node = &self.nodes[subject];
-                let is_fresh = rumour.pinged_unix_seconds == 0 && rumour.ponged_unix_seconds > 0;
+                let is_fresh = entry.pinged_unix_seconds == 0 && entry.ponged_unix_seconds > 0;
                 let is_given_up = node.has(Flags::UNREACHABLE) && !node.has(Flags::NO_ADDRESS);
                 if has_address && (is_given_up || (is_fresh && self.is_lost(node))) {
-                    self.move_node(subject, self.address_in(rumour));
+                    self.move_node(subject, self.address_in(entry));
                 }
             }
-            None if has_address && !self.banned.contains_key(&rumour.id) => {
+            None if has_address && !self.banned.contains_key(&entry.id) => {
                 let own = Flags::MYSELF | Flags::HANDSHAKE | Flags::MEET | Flags::SUSPECTED;
-                if let Some(subject) = self.add_node(rumour.id, rumour.flags - own) {
-                    self.nodes[subject].address = self.address_in(rumour);
+                if let Some(subject) = self.add_node(entry.id, entry.flags - own) {
+                    self.nodes[subject].address = self.address_in(entry);
                     self.learned();
                 }
             }
@@ -123,12 +130,12 @@ impl Cluster {
         }
     }
 
-    /// Another node's pong from a node that nobody doubts saves us a ping. In a big cluster this
-    /// saves most of them.
-    fn borrow_pong(&mut self, subject: Handle, rumour: &Rumour<'_>) {
-        let ponged_ms = i64::from(rumour.ponged_unix_seconds) * 1000 - self.unix_offset_ms;
+    /// If the sender has had a pong from a node that nobody suspects, we count it as our own. In a
+    /// big cluster this saves most pings.
+    fn adopt_pong_time(&mut self, subject: Handle, entry: &GossipEntry<'_>) {
+        let ponged_ms = i64::from(entry.ponged_unix_seconds) * 1000 - self.unix_offset_ms;
         let is_believable =
-            rumour.ponged_unix_seconds > 0 && ponged_ms <= self.now_ms + CLOCK_SLACK_MS;
+            entry.ponged_unix_seconds > 0 && ponged_ms <= self.now_ms + CLOCK_SLACK_MS;
         if is_believable
             && self.nodes[subject].pinged_ms.is_none()
             && self.count_reports(subject) == 0
@@ -152,12 +159,12 @@ impl Cluster {
                 Extension::Forgotten { id, ban_seconds } => {
                     self.forget_too(sender, id, ban_seconds)
                 }
-                Extension::Excused(id) => self.hear_excuse(link, id),
+                Extension::Exempted(id) => self.note_exemption(link, id),
                 Extension::Proof(_) => {}
-                Extension::Account(account) => {
-                    self.nodes[sender].account = Some((account, self.now_ms))
+                Extension::DataReport(data_report) => {
+                    self.nodes[sender].data_report = Some((data_report, self.now_ms))
                 }
-                Extension::Shard(_) if self.has_deserted(sender) => {}
+                Extension::Shard(_) if self.has_left_shard(sender) => {}
                 Extension::Shard(shard) => {
                     if self.nodes[sender].shard != shard && self.nodes[sender].primary.is_none() {
                         self.nodes.set_shard(sender, shard);
@@ -181,9 +188,9 @@ impl Cluster {
         }
     }
 
-    fn address_in(&self, rumour: &Rumour<'_>) -> Address {
-        let Rumour { port, tls_port, bus_port, .. } = *rumour;
-        Address { ip: one_word(rumour.ip), port, tls_port, bus_port }
+    fn address_in(&self, entry: &GossipEntry<'_>) -> Address {
+        let GossipEntry { port, tls_port, bus_port, .. } = *entry;
+        Address { ip: one_word(entry.ip), port, tls_port, bus_port }
             .reordered(self.settings.bus_has_tls)
     }
 }

@@ -29,13 +29,13 @@ pub enum Failover {
 pub(crate) struct Handover {
     end_ms: i64,
     step: Step,
-    /// A primary has told its replica the final offset.
+    /// This primary has told its replica the final offset.
     has_told: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Step {
-    /// We are the primary, and stand still for this replica.
+    /// We are the primary, and have paused writes for this replica.
     Yielding(NodeId),
     AwaitingOffset,
     CatchingUp(u64),
@@ -53,7 +53,7 @@ impl Cluster {
             None if self.nodes[ME].is_replica() => {
                 refuse!("I'm a replica but my master is unknown to me")
             }
-            None if how != Failover::Agreed && self.has_just_inherited() => return Ok(()),
+            None if how != Failover::Agreed && self.has_just_taken_over() => return Ok(()),
             None => refuse!("You should send CLUSTER FAILOVER to a replica"),
         };
         let is_up =
@@ -88,8 +88,8 @@ impl Cluster {
     }
 
     fn warn_of_flaw(&mut self) {
-        if let Some(flaw) = self.flaw() {
-            log!(self, Warning, "An operator forces this promotion, which may lose data. {flaw}");
+        if let Some(reason) = self.reason_not_to_stand() {
+            log!(self, Warning, "An operator forces this promotion, which may lose data. {reason}");
         }
     }
 
@@ -102,9 +102,11 @@ impl Cluster {
         self.begin_handover(Step::Standing);
     }
 
-    /// A primary that is in doubt cannot vouch for having all writes.
+    /// Pauses writes for a replica that asks to take over. A primary that is in doubt refuses,
+    /// because it may not have all writes.
     pub(crate) fn begin_yielding(&mut self, replica: Handle, request: &Header) {
-        // What it said before it followed us may have come since, on the other link.
+        // An older message, from before the replica followed us, may have arrived since on the
+        // other link.
         if let Some(primary) = request.primary {
             self.learn_of_replica(replica, primary, request);
         }
@@ -119,7 +121,8 @@ impl Cluster {
         self.actions.push_back(Action::HoldWrites(true));
     }
 
-    /// A replica that stands at the last moment must not win while we take writes again.
+    /// Keeps writes paused while the election runs. Otherwise a replica that asks for votes at the
+    /// last moment could win after we have taken new writes.
     pub(crate) fn await_verdict(&mut self, candidate: NodeId) {
         if let Some(handover) =
             self.handover.as_mut().filter(|it| it.step == Step::Yielding(candidate))
@@ -139,11 +142,14 @@ impl Cluster {
     }
 
     fn go_on_to(&mut self, step: Step) {
-        self.handover.iter_mut().for_each(|handover| handover.step = step);
+        if let Some(handover) = &mut self.handover {
+            handover.step = step;
+        }
     }
 
     pub(crate) fn may_take_over(&self) -> bool {
-        self.step() == Some(Step::Standing) || self.relief.is_some_and(|relief| relief.is_standing)
+        self.step() == Some(Step::Standing)
+            || self.replacement.is_some_and(|replacement| replacement.is_standing)
     }
 
     pub(crate) fn handover_marks(&self, body: &Body<'_>) -> Marks {
@@ -154,21 +160,23 @@ impl Cluster {
         }
     }
 
-    /// What any message says of its sender's data.
+    /// Notes what the header of a message says about its sender's data.
     pub(crate) fn note_standing(&mut self, sender: Handle, header: &Header) {
         let node = &mut self.nodes[sender];
         node.is_kermes = header.marks.contains(Marks::KERMES);
-        node.account.take_if(|_| !node.is_kermes);
+        node.data_report.take_if(|_| !node.is_kermes);
         if self.nodes[ME].primary == Some(sender) && header.primary.is_none() {
             self.note_primary_offset(header.offset);
         }
-        self.note_bystander(header);
+        self.note_empty_primary(header);
         self.note_final_offset(sender, header);
     }
 
     /// The message with the final offset may have been lost with its link.
     pub(crate) fn repeat_final_offset(&mut self) {
-        self.handover.iter_mut().for_each(|handover| handover.has_told = false);
+        if let Some(handover) = &mut self.handover {
+            handover.has_told = false;
+        }
     }
 
     fn note_final_offset(&mut self, sender: Handle, header: &Header) {
@@ -198,9 +206,12 @@ impl Cluster {
                 let is_due =
                     self.handover.as_mut().is_some_and(|it| !mem::replace(&mut it.has_told, true));
                 let replica = self.nodes.find(replica).filter(|_| is_due);
-                replica.into_iter().for_each(|replica| self.ping(replica));
+                if let Some(replica) = replica {
+                    self.ping(replica);
+                }
             }
-            // Without the link, an equal offset may be one of another history, or the 0 of no data.
+            // Without the replication link, an equal offset may belong to another history, or be
+            // the 0 that means no data.
             Some(Step::CatchingUp(offset))
                 if offset <= self.progress.offset
                     && !self.progress.is_cut_off

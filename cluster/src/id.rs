@@ -4,7 +4,8 @@ use std::fmt;
 
 use rand::Rng;
 
-/// The name of a node or a shard: forty digits and small letters. It outlives any address.
+/// The id of a node or a shard: forty digits and lower-case letters. It stays the same when the
+/// address changes.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct NodeId([u8; Self::LEN]);
 

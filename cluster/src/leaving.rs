@@ -1,7 +1,7 @@
 //! A primary that is told to stop hands its slots to a replica first.
 //!
-//! The driver holds writes back, and says which replicas have them all. How the successor is asked
-//! depends on what it is:
+//! The driver pauses writes, and says which replicas have them all. How the successor is asked
+//! depends on which server it is:
 //!
 //! | Successor | Is sent | And then |
 //! | --- | --- | --- |
@@ -19,9 +19,10 @@ use crate::{Action, Cluster, Failover, Node, NodeId};
 const ELECTION_MS: i64 = 1000;
 /// Redis waits for up to a second before it asks for votes.
 const REDIS_ELECTION_MS: i64 = 2500;
-/// FAIL outlasts a restart, so it is not sent to a cluster that is being stopped as a whole. A Redis
-/// replica that was signalled with us has gone by this time.
-const RESIGN_DELAY_MS: i64 = 200;
+/// How long a primary waits before it reports itself as failed. FAIL outlasts a restart, so it must
+/// not be sent when the whole cluster is being stopped. A Redis replica that got its signal
+/// together with us has gone by this time.
+const FAIL_REPORT_DELAY_MS: i64 = 200;
 
 /// How far a primary that is stopping has come with handing over.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -29,7 +30,7 @@ const RESIGN_DELAY_MS: i64 = 200;
 pub enum Leaving {
     /// No replica that could take over has all writes yet. The driver decides how long to wait.
     AwaitsReplica,
-    /// One is taking over.
+    /// A replica is taking over.
     AwaitsElection,
     /// This node is a replica now.
     HandedOver,
@@ -41,12 +42,12 @@ pub enum Leaving {
 pub(crate) struct Departure {
     since_ms: i64,
     asked: Vec<NodeId>,
-    /// Until when the last of those is waited for.
+    /// Until when the latest candidate is waited for.
     until_ms: i64,
 }
 
 impl Cluster {
-    /// Hands over, one step with each call. Writes must be held back from the first.
+    /// Hands over, one step with each call. Writes must be paused before the first call.
     ///
     /// `has_all` says whether a replica has acknowledged every write, and `takes_orders` whether all
     /// replicas understand `CLUSTER` commands in the stream.
@@ -94,7 +95,7 @@ impl Cluster {
             };
         };
         let (id, is_kermes) = (node.id, node.is_kermes);
-        if !is_kermes && !takes_orders && self.now_ms - departure.since_ms < RESIGN_DELAY_MS {
+        if !is_kermes && !takes_orders && self.now_ms - departure.since_ms < FAIL_REPORT_DELAY_MS {
             return Leaving::AwaitsElection;
         }
         log!(self, Notice, "Handing over to replica {node} before shutting down.");
@@ -104,14 +105,15 @@ impl Cluster {
             self.send_to(handle, &Body::HandoverRequest);
             return Leaving::AwaitsElection;
         }
-        // Neither asks before it stands, so writes must stay held even if the shutdown is given up.
+        // Valkey and Redis stand without asking us again, so writes must stay paused even if the
+        // shutdown is given up.
         self.yield_to(id);
         if takes_orders {
             self.actions.push_back(Action::OrderFailover(id));
         } else {
             departure.until_ms = self.now_ms + REDIS_ELECTION_MS;
             departure.asked.splice(..0, self.nodes.replicas_of(ME).map(|(_, node)| node.id));
-            self.resign();
+            self.report_self_failed();
         }
         Leaving::AwaitsElection
     }
@@ -127,9 +129,9 @@ impl Cluster {
 
     /// A primary that is stopping asks us to take over.
     pub(crate) fn accept_succession(&mut self, sender: Handle) {
-        if self.nodes[ME].primary == Some(sender) && self.is_heir() {
+        if self.nodes[ME].primary == Some(sender) && self.is_successor() {
             log!(self, Notice, "My master is shutting down, and asks me to take over.");
-            self.inherited_ms = Some(self.now_ms);
+            self.asked_to_take_over_ms = Some(self.now_ms);
             if let Err(refusal) = self.start_failover(Failover::Agreed) {
                 log!(self, Warning, "Cannot take over: {}", refusal.0);
             }
@@ -140,21 +142,21 @@ impl Cluster {
     /// its stream. It means nothing to any replica but the one named.
     pub fn follow_failover_order(&mut self, name: &[u8]) {
         let is_meant = self.nodes[ME].id.as_ref() == name && self.primary().is_some();
-        if is_meant && self.is_heir() && !self.progress.is_incomplete {
+        if is_meant && self.is_successor() && !self.progress.is_incomplete {
             log!(self, Notice, "Forced failover primary request accepted.");
-            self.inherited_ms = Some(self.now_ms);
+            self.asked_to_take_over_ms = Some(self.now_ms);
             self.stand_at_once();
         }
     }
 
-    /// Whether we are a primary only because ours has handed over. Without that we would still be
-    /// waiting for the node timeout, so an operator may well be about to force our promotion.
-    pub(crate) fn has_just_inherited(&self) -> bool {
+    /// Whether we have just become a primary because ours handed over at its shutdown. An operator
+    /// who expects to wait for the node timeout may be about to force our promotion.
+    pub(crate) fn has_just_taken_over(&self) -> bool {
         let is_recent = |then_ms| self.now_ms - then_ms < self.timeout_ms();
-        self.nodes[ME].is_voter() && self.inherited_ms.is_some_and(is_recent)
+        self.nodes[ME].is_voter() && self.asked_to_take_over_ms.is_some_and(is_recent)
     }
 
-    fn is_heir(&self) -> bool {
+    fn is_successor(&self) -> bool {
         self.settings.fails_over && self.departure.is_none()
     }
 }

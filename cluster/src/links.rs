@@ -8,7 +8,7 @@ use std::ops::{Index, IndexMut};
 use bytes::Bytes;
 
 use crate::action::log;
-use crate::admission::{Gate, STRANGER_INPUT_MAX, Verdict};
+use crate::admission::{Gate, UNADMITTED_INPUT_MAX, Verdict};
 use crate::challenge::Exchange;
 use crate::message::{Body, Greeting, Header, KIND_NAMES, Marks};
 use crate::node::Flags;
@@ -45,11 +45,12 @@ pub(crate) enum Origin {
 #[derive(Debug)]
 pub(crate) struct Link {
     pub(crate) origin: Origin,
-    /// An accepted link has none until a node that we know has spoken on it.
+    /// The node at the other end. An accepted link has none until a node that we know has spoken on
+    /// it.
     pub(crate) node: Option<Handle>,
     created_ms: i64,
     pub(crate) created_unix_ms: i64,
-    /// The start of a message.
+    /// The start of a message whose rest has not come yet.
     input: Vec<u8>,
     pub(crate) gate: Gate,
     pub(crate) exchange: Exchange,
@@ -71,7 +72,7 @@ impl Link {
 
 #[derive(Debug, Default)]
 pub(crate) struct Links {
-    /// Its order decides nothing, so that a simulation replays.
+    /// No decision depends on the order of this map, so that a simulation can be replayed.
     open: HashMap<LinkId, Link>,
     next_id: usize,
     pub(crate) sent: [u64; KIND_NAMES.len()],
@@ -119,7 +120,7 @@ impl IndexMut<LinkId> for Links {
 }
 
 impl Cluster {
-    /// A connection has come from `peer` to our address `local`. Returns its name.
+    /// A connection has come from `peer` to our address `local`. Returns the id of its link.
     pub fn accepted(&mut self, peer: IpAddr, local: IpAddr) -> LinkId {
         self.add_link(Origin::Accepted { peer, local }, None)
     }
@@ -133,15 +134,15 @@ impl Cluster {
         link.origin = Origin::Connected;
         match (link.is_probe(), link.gate.is_shut) {
             (true, _) => self.begin_probe(id),
-            (false, true) => self.knock(id),
+            (false, true) => self.greet_unadmitted(id),
             (false, false) => self.greet(id, self.opening(id)),
         }
     }
 
-    /// How we begin on a link that we have dialled.
+    /// Whether a link that we have dialled begins with PING or with MEET.
     pub(crate) fn opening(&self, id: LinkId) -> Greeting {
-        let is_stranger = self.links[id].node.is_some_and(|node| self.nodes[node].has(Flags::MEET));
-        if is_stranger { Greeting::Meet } else { Greeting::Ping }
+        let must_meet = self.links[id].node.is_some_and(|node| self.nodes[node].has(Flags::MEET));
+        if must_meet { Greeting::Meet } else { Greeting::Ping }
     }
 
     /// Where a link comes from or goes to.
@@ -165,7 +166,7 @@ impl Cluster {
         self.actions.push_back(Action::Close(id));
     }
 
-    /// More than the driver allows is waiting to be sent on a link, so it is closed.
+    /// The link's unsent output is over the driver's limit, so the link is closed.
     pub fn overflowed(&mut self, id: LinkId, waiting: usize) {
         let Some(link) = self.links.get(id) else { return };
         let way = if matches!(link.origin, Origin::Accepted { .. }) { "from" } else { "to" };
@@ -180,7 +181,8 @@ impl Cluster {
         self.closed(id);
     }
 
-    /// Bytes have come, cut anywhere. If they are no message, that link is closed.
+    /// Bytes have arrived, which may end in the middle of a message. If they are malformed, the
+    /// link is closed.
     pub fn received(&mut self, id: LinkId, bytes: &[u8]) {
         let Some(link) = self.links.open.get_mut(&id) else { return };
         let mut input = mem::take(&mut link.input);
@@ -188,7 +190,7 @@ impl Cluster {
         match self.take_messages(id, &input) {
             Ok(len) if len == input.len() => {}
             Ok(len)
-                if input.len() - len > STRANGER_INPUT_MAX
+                if input.len() - len > UNADMITTED_INPUT_MAX
                     && self.links.get(id).is_some_and(|link| link.gate.is_shut) =>
             {
                 let peer = self.peer_host(id);
@@ -232,7 +234,8 @@ impl Cluster {
         Ok(len)
     }
 
-    /// The bytes that hold messages which have not fully come, or wait for their peer's admission.
+    /// The memory that holds incomplete incoming messages, and outgoing ones that wait for their
+    /// peer's admission.
     pub fn input_memory_usage(&self) -> usize {
         self.links.open.values().map(|link| link.input.capacity() + link.gate.held_len).sum()
     }
@@ -251,7 +254,9 @@ impl Cluster {
     pub fn cut_link(&mut self, node: &[u8], direction: Direction) -> Result<(), Refusal> {
         let node = &self.nodes[self.named(node)?];
         let link = if direction == Direction::To { node.outbound } else { node.inbound };
-        link.into_iter().for_each(|link| self.closed(link));
+        if let Some(link) = link {
+            self.closed(link);
+        }
         Ok(())
     }
 
@@ -289,12 +294,16 @@ impl Cluster {
     }
 
     pub(crate) fn disconnect(&mut self, node: Handle) {
-        self.nodes[node].outbound.into_iter().for_each(|link| self.closed(link));
+        if let Some(link) = self.nodes[node].outbound {
+            self.closed(link);
+        }
     }
 
     /// A known node has spoken on a link that we accepted, which replaces any that it opened before.
     pub(crate) fn identify(&mut self, id: LinkId, node: Handle) {
-        self.nodes[node].inbound.into_iter().for_each(|former| self.closed(former));
+        if let Some(former) = self.nodes[node].inbound {
+            self.closed(former);
+        }
         self.nodes[node].inbound = Some(id);
         self.links.open.entry(id).and_modify(|link| link.node = Some(node));
     }
@@ -319,7 +328,7 @@ impl Cluster {
                 }
                 Some(link) if is_late && is_old(link) => self.closed(link),
                 None if !node.has(Flags::NO_ADDRESS) => self.connect(handle),
-                // A node that we cannot dial is as silent as one that does not answer.
+                // A node that we cannot dial counts as one that does not answer a ping.
                 None => _ = self.nodes[handle].pinged_ms.get_or_insert(now_ms),
                 Some(_) => {}
             }
@@ -330,7 +339,7 @@ impl Cluster {
         let (link, node) =
             (self.add_link(Origin::Connecting, Some(handle)), &mut self.nodes[handle]);
         node.outbound = Some(link);
-        // A node that cannot be reached is as silent as one that does not answer.
+        // A node that cannot be reached counts as one that does not answer a ping.
         node.pinged_ms.get_or_insert(self.now_ms);
         let (host, port) = (node.address.ip.clone(), node.address.bus_port);
         self.actions.push_back(Action::Connect { link, host, port });
@@ -372,7 +381,8 @@ impl Cluster {
         self.actions.push_back(Action::Send(link, bytes));
     }
 
-    /// Without a link the message is lost, as it could be on the way.
+    /// Sends a message if there is a link to the node. Otherwise it is lost, as it could be in the
+    /// network.
     pub(crate) fn send_to(&mut self, node: Handle, body: &Body<'_>) {
         if let Some(link) = self.nodes[node].outbound {
             self.send(link, body.kind(), self.encode(body));
@@ -387,11 +397,15 @@ impl Cluster {
         let links = self.links_to(is_meant);
         if !links.is_empty() {
             let bytes = self.encode(body);
-            links.into_iter().for_each(|link| self.send(link, body.kind(), bytes.clone()));
+            for link in links {
+                self.send(link, body.kind(), bytes.clone());
+            }
         }
     }
 }
 
 fn count(counters: &mut [u64], kind: u16) {
-    counters.get_mut(usize::from(kind)).into_iter().for_each(|counter| *counter += 1);
+    if let Some(counter) = counters.get_mut(usize::from(kind)) {
+        *counter += 1;
+    }
 }

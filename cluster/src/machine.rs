@@ -16,12 +16,13 @@ use crate::links::Links;
 use crate::moves::Moves;
 use crate::node::{Flags, one_word};
 use crate::proof::Secret;
-use crate::relief::{Doubt, Relief};
+use crate::restart::{Doubt, Replacement};
 use crate::settings::bounded;
 use crate::topology::{Handle, ME, Topology};
 use crate::{Action, Address, Node, NodeId, SLOTS, Settings};
 
-/// A primary that has just started may have been replaced, and takes no write before it can know.
+/// A primary that has just started may have been replaced, so it takes no write until it has had
+/// this long to find out.
 pub(crate) const START_DELAY_MS: i64 = 2000;
 
 /// Both clocks at one moment.
@@ -43,17 +44,17 @@ pub struct Progress {
     pub silence_ms: Option<u64>,
     /// [`Action::HoldWrites`] has taken effect, so the offset stands still.
     pub holds_writes: bool,
-    /// A replica has missed a write, or holds only part of a snapshot. It stands for election only
-    /// if an operator forces that.
+    /// This replica has missed a write, or holds only part of a snapshot. It stands for election
+    /// only if an operator forces that.
     pub is_incomplete: bool,
     /// A number for the history that the offset counts in, such as a part of the replication id. It is
     /// 0 for none. A primary that [is in doubt](Cluster::is_in_doubt) gives the one that it restored.
     pub history: u64,
-    /// The stream from the primary does not flow.
+    /// This replica is not receiving its primary's replication stream.
     pub is_cut_off: bool,
-    /// Replication has found that our primary lost writes in a restart which we hold.
+    /// Replication has found that our primary restarted without some writes that we hold.
     pub is_ahead: bool,
-    /// It has found that we lost writes in our restart which a replica holds.
+    /// Replication has found that we restarted without some writes that a replica holds.
     pub is_behind: bool,
 }
 
@@ -72,7 +73,7 @@ pub struct Progress {
 pub struct Cluster {
     pub(crate) settings: Settings,
     pub(crate) now_ms: i64,
-    /// The wall clock less `now_ms`. No timeout depends on it.
+    /// The wall clock minus `now_ms`. No timeout depends on it.
     pub(crate) unix_offset_ms: i64,
     pub(crate) progress: Progress,
     pub(crate) rng: SmallRng,
@@ -88,7 +89,7 @@ pub struct Cluster {
     pub(crate) is_ip_confirmed: bool,
     /// Forgotten nodes, and until when gossip must not bring them back.
     pub(crate) banned: BTreeMap<NodeId, i64>,
-    /// The suspected nodes, and until the next tick those that were. Every ping tells of them.
+    /// The suspected nodes, including those cleared since the last tick. Every ping describes them.
     pub(crate) suspects: Vec<NodeId>,
     /// The greatest epoch that we have heard of: the cluster's logical clock.
     pub(crate) current_epoch: u64,
@@ -97,12 +98,12 @@ pub struct Cluster {
     pub(crate) handover: Option<Handover>,
     pub(crate) lineage: Lineage,
     pub(crate) doubt: Option<Doubt>,
-    pub(crate) relief: Option<Relief>,
+    pub(crate) replacement: Option<Replacement>,
     pub(crate) departure: Option<Departure>,
     /// When this primary last said that it has failed.
-    pub(crate) resigned_ms: Option<i64>,
+    pub(crate) reported_failed_ms: Option<i64>,
     /// When a primary that was stopping last asked us to take over.
-    pub(crate) inherited_ms: Option<i64>,
+    pub(crate) asked_to_take_over_ms: Option<i64>,
     pub(crate) moves: Moves,
 
     pub(crate) is_up: bool,
@@ -112,7 +113,7 @@ pub struct Cluster {
     doubts_until_ms: Option<i64>,
     pub(crate) ticks: u64,
     is_unsaved: bool,
-    /// The save after the next is due, even if the next is not.
+    /// A save is due one turn from now, even if none is due in this turn.
     is_unsaved_soon: bool,
     has_news: bool,
     /// `is_up` and `voters` have to be worked out again.
@@ -155,10 +156,10 @@ impl Cluster {
             handover: None,
             lineage: Lineage::default(),
             doubt: None,
-            relief: None,
+            replacement: None,
             departure: None,
-            resigned_ms: None,
-            inherited_ms: None,
+            reported_failed_ms: None,
+            asked_to_take_over_ms: None,
             moves: Moves::default(),
             is_up: false,
             voters: 0,
@@ -200,7 +201,8 @@ impl Cluster {
     /// Moves the clocks.
     pub fn set_time(&mut self, now: Time) {
         self.now_ms = self.now_ms.max(bounded(now.uptime_ms));
-        // The two clocks round differently, which must not make past times flicker.
+        // The two clocks round differently, which must not make the past times that we report
+        // change back and forth.
         let offset_ms = bounded(now.unix_ms) - self.now_ms;
         if offset_ms.abs_diff(self.unix_offset_ms) > 2 {
             self.unix_offset_ms = offset_ms;
@@ -211,7 +213,8 @@ impl Cluster {
     pub fn set_progress(&mut self, progress: Progress) {
         self.is_unsettled |= progress.is_behind != self.progress.is_behind;
         self.progress = progress;
-        // Until the driver has obeyed, its link is one to our former primary.
+        // Until the driver has carried out the change of primary, its replication link leads to the
+        // former one.
         self.progress.is_cut_off |=
             self.actions.iter().any(|it| matches!(it, Action::Follow { .. }));
         self.trace_lineage();
@@ -225,8 +228,8 @@ impl Cluster {
         self.settle();
         self.keep_links();
         self.ping_and_suspect();
-        self.call_the_roll();
-        self.ask_for_goal();
+        self.ping_shard_peers();
+        self.ask_for_catch_up_offset();
         self.repeat_final_offset();
         self.hurry();
         self.advance_moves();
@@ -243,7 +246,7 @@ impl Cluster {
     /// Takes the steps of such a change that need not wait for the next tick.
     pub fn hurry(&mut self) {
         self.advance_doubt();
-        self.advance_relief();
+        self.advance_replacement();
         self.advance_handover();
         self.advance_election();
     }
@@ -308,14 +311,14 @@ impl Cluster {
         self.nodes.owner(slot).map(|owner| &self.nodes[owner])
     }
 
-    /// We have heard of a change elsewhere. Gossip would tell of it again after a crash, so it is
-    /// saved with whatever else comes within a second.
+    /// Notes a change that we heard from another node. Gossip would repeat it after a crash, so it
+    /// is saved within a second, together with whatever else comes.
     pub(crate) fn learned(&mut self) {
         (self.has_news, self.is_unsettled) = (true, true);
     }
 
-    /// Our primary has made a change, and has saved it. It is waiting for our acknowledgement, so we
-    /// save just after sending that.
+    /// Notes a change that our primary has made and saved. It is waiting for our acknowledgement,
+    /// so we save just after sending that.
     pub(crate) fn followed(&mut self) {
         (self.is_unsaved_soon, self.is_unsettled) = (true, true);
     }
@@ -333,7 +336,7 @@ impl Cluster {
         self.voters / 2 + 1
     }
 
-    /// The wall clock's reading at a time of ours, or 0 for never.
+    /// Converts a time on our monotonic clock to Unix time. `None` becomes 0.
     pub(crate) fn unix_ms(&self, time_ms: Option<i64>) -> i64 {
         time_ms.map_or(0, |time_ms| time_ms + self.unix_offset_ms)
     }
@@ -346,7 +349,9 @@ impl Cluster {
     pub(crate) fn remove_node(&mut self, handle: Handle) {
         let node = &self.nodes[handle];
         let (links, is_recorded) = ([node.outbound, node.inbound], !node.has(Flags::HANDSHAKE));
-        links.into_iter().flatten().for_each(|link| self.closed(link));
+        for link in links.into_iter().flatten() {
+            self.closed(link);
+        }
         self.nodes.remove(handle);
         if is_recorded {
             self.changed();
@@ -361,14 +366,14 @@ impl Cluster {
         self.end_reign(primary);
         self.carry_moves_to(primary);
         self.nodes.make_replica(ME, Some(primary));
-        (self.doubt, self.relief, self.resigned_ms) = (None, None, None);
+        (self.doubt, self.replacement, self.reported_failed_ms) = (None, None, None);
         self.election = Election::default();
         self.replicate_primary();
         self.end_handover();
         self.changed();
         // In a big cluster, two nodes may not ping each other for minutes.
         self.announce(|_| true);
-        self.ask_for_goal();
+        self.ask_for_catch_up_offset();
     }
 
     pub(crate) fn replicate_primary(&mut self) {

@@ -1,6 +1,6 @@
 //! The messages of the bus. `wire.rs` has their bytes.
 
-use crate::lineage::Account;
+use crate::lineage::DataReport;
 use crate::node::Flags;
 use crate::proof::Digest;
 use crate::{Address, NodeId, SlotSet};
@@ -28,7 +28,7 @@ bitflags::bitflags! {
         /// An operator wants this election, although the primary is up.
         const FORCED = 1 << 1;
         const HAS_EXTENSIONS = 1 << 2;
-        /// The sender reads Kermes's own extensions. Real servers ignore this bit.
+        /// The sender reads Kermes's own extensions. Redis and Valkey ignore this bit.
         const KERMES = 1 << 7;
     }
 }
@@ -37,8 +37,8 @@ bitflags::bitflags! {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Header {
     pub(crate) sender: NodeId,
-    /// Its IP address is empty unless it announces one.
-    /// Its ports are in the order of the bus, as are a rumour's: see [`Address::reordered`].
+    /// The IP address is empty unless the sender announces one. The ports are in the order of the
+    /// bus, as in a gossip entry: see [`Address::reordered`].
     pub(crate) address: Address,
     pub(crate) flags: Flags,
     pub(crate) primary: Option<NodeId>,
@@ -52,7 +52,7 @@ pub(crate) struct Header {
 }
 
 impl Header {
-    /// One that tells nothing but an id.
+    /// A header that reveals nothing but an id.
     pub(crate) fn blank(sender: NodeId) -> Self {
         Self {
             sender,
@@ -69,9 +69,9 @@ impl Header {
     }
 }
 
-/// What the sender knows of a third node.
+/// What the sender knows about one other node.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) struct Rumour<'a> {
+pub(crate) struct GossipEntry<'a> {
     pub(crate) id: NodeId,
     pub(crate) pinged_unix_seconds: u32,
     pub(crate) ponged_unix_seconds: u32,
@@ -91,11 +91,11 @@ pub(crate) enum Extension<'a> {
         ban_seconds: u64,
     },
     Shard(NodeId),
-    /// Ours alone, like those that follow.
-    Account(Account),
+    /// This extension and those below are Kermes's own.
+    DataReport(DataReport),
     Proof(Offer),
-    /// An operator has let this node in without proof.
-    Excused(NodeId),
+    /// An operator has exempted this node from proving the password.
+    Exempted(NodeId),
 }
 
 /// The sender's part in proving the password.
@@ -104,7 +104,8 @@ pub(crate) struct Offer {
     pub(crate) challenge: Digest,
     /// The sender has not admitted us, so the rest of the message is blank.
     pub(crate) is_withheld: bool,
-    /// Under its password, and under the key that we last shared if that is another.
+    /// One proof under the sender's password, and one under the key that we last shared if that
+    /// differs.
     pub(crate) proofs: Vec<Digest>,
 }
 
@@ -112,14 +113,14 @@ pub(crate) struct Offer {
 pub(crate) enum Greeting {
     Ping = 0,
     Pong = 1,
-    /// A ping that makes a stranger take us in.
+    /// A ping that asks a node which does not know us to add us to its cluster.
     Meet = 2,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Gossip<'a> {
     pub(crate) greeting: Greeting,
-    pub(crate) rumours: Vec<Rumour<'a>>,
+    pub(crate) entries: Vec<GossipEntry<'a>>,
     pub(crate) extensions: Vec<Extension<'a>>,
 }
 
@@ -140,8 +141,8 @@ pub(crate) enum Body<'a> {
         owner: NodeId,
         slots: SlotSet,
     },
-    /// A replica asks its primary to stand still for a manual failover. From a Kermes primary to its
-    /// replica, it asks for such a failover.
+    /// A replica asks its primary to pause writes for a manual failover (MFSTART). From a Kermes
+    /// primary to its replica, it asks the replica to start such a failover.
     HandoverRequest,
     /// A module's message, or one of a later version.
     Other(u16),

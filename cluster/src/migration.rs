@@ -7,7 +7,7 @@ use crate::action::log;
 use crate::node::Flags;
 use crate::topology::{Handle, ME};
 
-/// After a failover, the winner's fellow replicas need time to find it by themselves.
+/// After a failover, the other replicas of the shard need time to find the winner by themselves.
 const ORPHAN_DELAY_MS: i64 = 5000;
 
 impl Cluster {
@@ -17,7 +17,7 @@ impl Cluster {
             return;
         };
         // Our primary may have lost its data, and ours may be the last copy.
-        let is_in_doubt = self.nodes[primary].account.is_some_and(|(it, _)| it.is_in_doubt);
+        let is_in_doubt = self.nodes[primary].data_report.is_some_and(|(it, _)| it.is_in_doubt);
         let has_copy = self.holding().reign > 0;
         if has_copy
             && (is_in_doubt || self.progress.is_ahead || !self.is_in_reach(&self.nodes[primary]))
@@ -26,7 +26,9 @@ impl Cluster {
         }
         let mut counts = vec![0usize; self.nodes.places()];
         let working = self.nodes().filter(|node| !node.has_failed());
-        working.filter_map(|node| node.primary).for_each(|primary| counts[primary.index()] += 1);
+        for primary in working.filter_map(|node| node.primary) {
+            counts[primary.index()] += 1;
+        }
         let Some(orphan) = self.find_orphan(&counts) else { return };
 
         let most = counts.iter().copied().max().unwrap_or(0);
@@ -47,7 +49,8 @@ impl Cluster {
         }
     }
 
-    /// Notes since when each orphan has been one, and returns one that has waited long enough.
+    /// An orphan is a primary that has lost all its replicas. This notes when each became one, and
+    /// returns one that has waited long enough.
     fn find_orphan(&mut self, replica_counts: &[usize]) -> Option<Handle> {
         let mut found = None;
         for handle in self.nodes.others() {

@@ -1,8 +1,9 @@
 //! Moving a slot from one shard to another.
 //!
-//! That a slot is migrating or importing is the state of a shard, not of a node. The primary passes
-//! each step to its replicas in the replication stream, so it is in order with the keys that it
-//! concerns. The other end of a move is whichever node heads that shard.
+//! Whether a slot is migrating or importing is the state of a whole shard, not of one node. The
+//! primary sends each `SETSLOT` step to its replicas in the replication stream, so the step stays
+//! in order with the keys that it concerns. The other end of a move is whichever node is that
+//! shard's primary.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -14,8 +15,9 @@ use crate::node::Flags;
 use crate::topology::{Handle, ME, Transfer};
 use crate::{Action, Cluster, NodeId, Refusal};
 
-/// For how long a source must have disowned a slot before the target takes it unasked. What the
-/// source said before it had the slot, or a third node's claim to it, may still be on its way.
+/// How long after the source has stopped claiming a slot the target may take it without `SETSLOT
+/// NODE`. An older message from the source, or a third node's claim to the slot, may still be on
+/// its way.
 const DISOWNED_MS: i64 = 500;
 
 /// A step of moving a slot, with the other node's id as the operator typed it.
@@ -86,9 +88,10 @@ impl fmt::Display for SlotStep {
 pub(crate) struct Moves {
     /// Steps that name a node of which this replica has not heard yet.
     unresolved: BTreeMap<u16, SlotStep>,
-    /// Slots that our shard has imported, each with the shard that has not been heard to let go of it.
+    /// Slots that our shard has imported, each with its source shard, until we hear that the source
+    /// no longer claims it.
     pub(crate) arrivals: BTreeMap<u16, NodeId>,
-    /// Since when each slot that we import has been disowned.
+    /// For each slot that we import, since when its owner has stopped claiming it.
     disowned_ms: BTreeMap<u16, i64>,
 }
 
@@ -151,7 +154,7 @@ impl Cluster {
         SlotStep { slot, kind }
     }
 
-    /// A primary tells its replicas too.
+    /// Sets or clears a slot's move. A primary also tells its replicas.
     pub(crate) fn set_transfer(&mut self, slot: u16, transfer: Option<Transfer>) {
         match transfer {
             Some(transfer) => {
@@ -177,7 +180,8 @@ impl Cluster {
             );
         }
         if former == Some(owner) && transfer.is_none() {
-            // Gossip was quicker. The owner has saved its claim, and would tell us again after a crash.
+            // Gossip has told us already. The owner has saved its claim, and would tell us again
+            // after a crash.
             return Ok(());
         }
         let arrives = owner == ME && self.nodes.is_importing(slot);
@@ -226,7 +230,9 @@ impl Cluster {
         if !std::mem::take(&mut self.nodes.transfers).is_empty() {
             self.changed();
         }
-        steps.into_iter().for_each(|step| self.follow_step(step, 0));
+        for step in steps {
+            self.follow_step(step, 0);
+        }
     }
 
     /// Our primary has taken a step. `key_count` keys of the slot are here.
@@ -242,7 +248,7 @@ impl Cluster {
             Kind::Migrating(name) => (name, Transfer::To),
             Kind::Stable => return self.set_transfer(slot, None),
             Kind::Node(name) => {
-                let stays = self.nodes.find(name).is_some_and(|owner| self.is_mate(owner));
+                let stays = self.nodes.find(name).is_some_and(|owner| self.is_shard_peer(owner));
                 match self.nodes.transfers.get(&slot) {
                     Some(Transfer::From(_)) if stays && is_ours => self.note_arrival(slot),
                     Some(Transfer::To(_)) if stays == is_ours && (key_count == 0 || !stays) => {
@@ -259,7 +265,7 @@ impl Cluster {
         }
     }
 
-    fn is_mate(&self, node: Handle) -> bool {
+    fn is_shard_peer(&self, node: Handle) -> bool {
         self.nodes[node].shard == self.nodes[ME].shard
     }
 
@@ -280,14 +286,16 @@ impl Cluster {
 
     /// We are about to follow `primary`. In the same shard, the moves go on.
     pub(crate) fn carry_moves_to(&mut self, primary: Handle) {
-        if !self.is_mate(primary) {
+        if !self.is_shard_peer(primary) {
             self.nodes.transfers.clear();
             self.moves = Moves::default();
         }
         let slots = self.nodes.transfers.keys().copied();
         let arrived = slots.filter(|&slot| self.nodes.is_importing(slot));
         let arrived = arrived.filter(|&slot| self.nodes.owner(slot) == Some(primary));
-        arrived.collect::<Vec<_>>().into_iter().for_each(|slot| self.note_arrival(slot));
+        for slot in arrived.collect::<Vec<_>>() {
+            self.note_arrival(slot);
+        }
     }
 
     /// `claimant` has won `slot` from `former`. Returns whether our shard goes back to importing it.
@@ -303,10 +311,12 @@ impl Cluster {
         let head = self.nodes.head_of_my_shard();
         match self.nodes.transfers.get(&slot) {
             Some(Transfer::From(_)) if claimant == head => self.note_arrival(slot),
-            Some(&Transfer::From(source)) if former == Some(source) && !self.is_mate(claimant) => {
+            Some(&Transfer::From(source))
+                if former == Some(source) && !self.is_shard_peer(claimant) =>
+            {
                 self.nodes.transfers.insert(slot, Transfer::From(claimant));
             }
-            Some(Transfer::To(_)) if former == Some(head) && !self.is_mate(claimant) => {
+            Some(Transfer::To(_)) if former == Some(head) && !self.is_shard_peer(claimant) => {
                 self.nodes.transfers.remove(&slot);
                 // A replica that lags may hear the claim before it hears that the slot was migrating.
                 if head == ME && !self.progress.holds_writes {
@@ -329,10 +339,11 @@ impl Cluster {
         false
     }
 
-    /// A primary has spoken, and may have let go of slots that have arrived here.
+    /// Notes which of the slots that we have imported their source no longer claims.
     pub(crate) fn note_release(&mut self, sender: Handle, header: &Header) {
         let node = &self.nodes[sender];
-        // An earlier primary of that shard, which has lost all its slots, does not speak for it.
+        // A former primary of that shard, which has lost all its slots, does not speak for the
+        // shard.
         let is_head = header.config_epoch >= node.config_epoch && node.is_voter();
         if is_head && !self.moves.arrivals.is_empty() {
             let is_open = |slot: u16, source| source != node.shard || header.slots.contains(slot);
@@ -340,7 +351,7 @@ impl Cluster {
         }
     }
 
-    /// `successor` heads the shard that `former` did.
+    /// `successor` has replaced `former` as the primary of its shard.
     pub(crate) fn redirect_moves(&mut self, former: Handle, successor: Handle) {
         for Transfer::To(peer) | Transfer::From(peer) in self.nodes.transfers.values_mut() {
             if *peer == former {
@@ -349,7 +360,8 @@ impl Cluster {
         }
     }
 
-    /// Points each move at the head of the other shard, if the node that it names is gone or deposed.
+    /// Points each move at the other shard's present primary, if the node that it names is gone or
+    /// replaced.
     pub(crate) fn follow_peers(&mut self) {
         let peers =
             self.nodes.transfers.values().map(|(Transfer::To(it) | Transfer::From(it))| *it);
@@ -361,7 +373,7 @@ impl Cluster {
             // Redis keeps its shard's id through a soft reset, so the id alone proves nothing.
             if node.is_voter()
                 || (!node.is_replica() && self.is_in_reach(node))
-                || self.is_mate(peer)
+                || self.is_shard_peer(peer)
             {
                 continue;
             }
@@ -401,11 +413,14 @@ impl Cluster {
         if let Some(due_ms) = due.filter(|&due_ms| due_ms < self.now_ms).max() {
             let idle = self.unheard_primaries(due_ms).into_iter();
             let idle: Vec<_> = idle.filter(|&it| self.nodes[it].pinged_ms.is_none()).collect();
-            idle.into_iter().for_each(|primary| self.ping(primary));
+            for primary in idle {
+                self.ping(primary);
+            }
         }
     }
 
-    /// Any of them may be the one that a disowned slot was given to.
+    /// The primaries from which nothing has come since `since_ms`. A slot that its owner no longer
+    /// claims may have been given to any of them.
     fn unheard_primaries(&self, since_ms: i64) -> Vec<Handle> {
         let primaries = self.nodes.iter().skip(1).filter(|(_, node)| node.has(Flags::PRIMARY));
         let matter = primaries.filter(|(_, node)| node.is_voter() || !node.has_failed());

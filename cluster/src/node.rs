@@ -3,7 +3,7 @@
 use std::fmt;
 
 use crate::election::Vote;
-use crate::lineage::Account;
+use crate::lineage::DataReport;
 use crate::proof::PairKey;
 use crate::topology::Handle;
 use crate::{LinkId, NodeId, SlotSet};
@@ -16,10 +16,10 @@ bitflags::bitflags! {
         const REPLICA = 1 << 1;
         /// We have not heard from it for the node timeout: PFAIL.
         const SUSPECTED = 1 << 2;
-        /// Nor have most primaries.
+        /// Most primaries cannot reach it either: FAIL.
         const FAILED = 1 << 3;
         const MYSELF = 1 << 4;
-        /// Only its address is known, and its id is made up.
+        /// Only its address is known, and its id is temporary.
         const HANDSHAKE = 1 << 5;
         const NO_ADDRESS = 1 << 6;
         /// It does not know us, so it is greeted with MEET.
@@ -77,7 +77,8 @@ impl Address {
         if has_tls { self.tls_port } else { self.port }
     }
 
-    /// From our order of the two ports to the order of a bus, or back: one with TLS swaps them.
+    /// Converts between our order of the two client ports and the order on the bus. A bus with TLS
+    /// swaps them.
     pub(crate) fn reordered(self, bus_has_tls: bool) -> Self {
         Self {
             port: self.client_port(bus_has_tls),
@@ -87,7 +88,7 @@ impl Address {
     }
 }
 
-/// Text from a peer or a directive, made fit to be one field of a line in `nodes.conf`.
+/// Makes text from a peer or a directive safe to be one field of a line in `nodes.conf`.
 pub(crate) fn one_word(text: &[u8]) -> String {
     let is_safe = |c: char| !c.is_whitespace() && !c.is_control() && !",=@\"'".contains(c);
     String::from_utf8_lossy(text).chars().map(|c| if is_safe(c) { c } else { '_' }).collect()
@@ -100,8 +101,8 @@ pub struct Node {
     pub(crate) shard: NodeId,
     pub(crate) flags: Flags,
     pub(crate) address: Address,
-    /// Where else it may be while it does not answer.
-    pub(crate) lead: Option<Address>,
+    /// Another address at which to look for it while it does not answer.
+    pub(crate) other_address: Option<Address>,
     /// The key under which it last proved the password. While there is one, it must go on proving.
     pub(crate) key: Option<PairKey>,
     pub(crate) hostname: String,
@@ -112,10 +113,10 @@ pub struct Node {
     pub(crate) config_epoch: u64,
     pub(crate) slots: SlotSet,
     pub(crate) offset: u64,
-    /// It has said that it reads our additions to the bus.
+    /// It has said that it reads Kermes's own extensions.
     pub(crate) is_kermes: bool,
-    /// What a Kermes node of our shard last told of its data, and when.
-    pub(crate) account: Option<(Account, i64)>,
+    /// What it last reported about its data, and when. Only Kermes nodes of our shard report that.
+    pub(crate) data_report: Option<(DataReport, i64)>,
     pub(crate) outbound: Option<LinkId>,
     pub(crate) inbound: Option<LinkId>,
     /// The primaries that cannot reach it, and when each last said so.
@@ -141,7 +142,7 @@ impl Node {
             shard,
             flags,
             address: Address::default(),
-            lead: None,
+            other_address: None,
             key: None,
             hostname: String::new(),
             human_name: String::new(),
@@ -150,7 +151,7 @@ impl Node {
             slots: SlotSet::default(),
             offset: 0,
             is_kermes: false,
-            account: None,
+            data_report: None,
             outbound: None,
             inbound: None,
             reports: Vec::new(),
@@ -164,12 +165,12 @@ impl Node {
         }
     }
 
-    /// Its name.
+    /// Its id.
     pub fn id(&self) -> NodeId {
         self.id
     }
 
-    /// The name of its shard, which a primary shares with its replicas.
+    /// The id of its shard, which is the same for a primary and its replicas.
     pub fn shard(&self) -> NodeId {
         self.shard
     }
@@ -204,7 +205,7 @@ impl Node {
         self.has(Flags::SUSPECTED)
     }
 
-    /// Whether most primaries have lost it: FAIL.
+    /// Whether most primaries cannot reach it: FAIL.
     pub fn has_failed(&self) -> bool {
         self.has(Flags::FAILED)
     }

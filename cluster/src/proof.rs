@@ -6,8 +6,9 @@
 //! proof      = HMAC(pair's key, which end proves, both ids, both challenges)
 //! ```
 //!
-//! The verifier's challenge ties a proof to one link, so a recorded one is worthless. The end and the
-//! order of the ids tie it to one direction, so it cannot be sent back to its author.
+//! The verifier's challenge ties a proof to one link, so a recorded proof cannot be replayed. The
+//! proving end and the order of the ids tie it to one direction, so it cannot be sent back to its
+//! author.
 
 use std::fmt;
 
@@ -25,7 +26,9 @@ pub(crate) type Digest = [u8; DIGEST_LEN];
 fn keyed(key: &[u8], label: &str, parts: &[&[u8]]) -> Hmac<Sha256> {
     let mut mac = Hmac::new_from_slice(key).expect("HMAC takes a key of any length");
     Mac::update(&mut mac, label.as_bytes());
-    parts.iter().for_each(|part| Mac::update(&mut mac, part));
+    for part in parts {
+        Mac::update(&mut mac, part);
+    }
     mac
 }
 
@@ -59,7 +62,7 @@ pub(crate) struct Statement {
     pub(crate) prover_has_dialled: bool,
 }
 
-/// What a password means between two nodes. It is good for no other pair.
+/// The key that two nodes derive from the password. It is useless to any other pair.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct PairKey(Digest);
 
@@ -75,7 +78,7 @@ impl PairKey {
         digest(self.mac(statement))
     }
 
-    /// It takes the same time wherever a wrong proof differs.
+    /// The comparison takes constant time.
     pub(crate) fn verifies(&self, statement: &Statement, proof: &Digest) -> bool {
         self.mac(statement).verify_slice(proof).is_ok()
     }

@@ -1,4 +1,4 @@
-//! A message has come: who sent it, what its header says of the sender, and who deals with its body.
+//! Handling a message: finding its sender, learning from its header, and passing its body on.
 
 use crate::action::log;
 use crate::links::Origin;
@@ -11,7 +11,7 @@ impl Cluster {
     pub(crate) fn handle_message(&mut self, link: LinkId, header: &Header, body: Body<'_>) {
         let Some(sender) = self.find_sender(link, header) else {
             if let Body::Gossip(gossip) = body {
-                self.answer_stranger(link, header, &gossip);
+                self.answer_unknown_node(link, header, &gossip);
             }
             return;
         };
@@ -36,7 +36,8 @@ impl Cluster {
         }
     }
 
-    /// The member that has spoken. An answer on one of our own links also tells who is at its address.
+    /// The member that has sent a message. An answer on a link that we dialled also shows who is at
+    /// that address.
     fn find_sender(&mut self, id: LinkId, header: &Header) -> Option<Handle> {
         let known = self.nodes.find(header.sender);
         let link = self.links.get(id)?;
@@ -49,7 +50,7 @@ impl Cluster {
             self.links[id].is_answered = true;
             known
         } else if matches!(link.origin, Origin::Accepted { .. }) {
-            // It has been reset, and goes on under another name.
+            // The node has been reset, and now has another id.
             self.closed(id);
             None
         } else if self.nodes[expected].has(Flags::HANDSHAKE) {
@@ -68,7 +69,9 @@ impl Cluster {
     ) -> Option<Handle> {
         let Some(known) = known else {
             self.nodes.rename(met, header.sender);
-            self.nodes[met].outbound.into_iter().for_each(|id| self.links[id].is_answered = true);
+            if let Some(id) = self.nodes[met].outbound {
+                self.links[id].is_answered = true;
+            }
             self.nodes[met].flags = header.flags & (Flags::PRIMARY | Flags::REPLICA);
             self.learned();
             return Some(met);
@@ -81,8 +84,9 @@ impl Cluster {
         None
     }
 
-    /// Anybody gets a pong, but only a MEET makes a member, so that two clusters never merge by chance.
-    fn answer_stranger(&mut self, link: LinkId, header: &Header, gossip: &Gossip<'_>) {
+    /// An unknown node gets a pong, but only a MEET makes it a member, so that two clusters never
+    /// merge by accident.
+    fn answer_unknown_node(&mut self, link: LinkId, header: &Header, gossip: &Gossip<'_>) {
         let Some(address) = self.answer(link, header, gossip.greeting) else { return };
         if gossip.greeting == Greeting::Meet && header.sender != self.nodes[ME].id {
             self.begin_handshake(address, Flags::empty());
@@ -114,7 +118,9 @@ impl Cluster {
         }
         self.nodes[sender].flags.set(Flags::NO_FAILOVER, header.flags.contains(Flags::NO_FAILOVER));
         self.learn_role_and_slots(sender, header);
-        gossip.rumours.iter().for_each(|rumour| self.hear_rumour(sender, rumour));
+        for entry in &gossip.entries {
+            self.read_gossip_entry(sender, entry);
+        }
         self.read_extensions(link, sender, &gossip.extensions);
     }
 
@@ -134,7 +140,7 @@ impl Cluster {
         }
         let (ip, port) = (&address.ip, address.client_port(self.settings.bus_has_tls));
         log!(self, Notice, "Address updated for node {}, now {ip}:{port}", self.nodes[handle]);
-        (self.nodes[handle].address, self.nodes[handle].lead) = (address, None);
+        (self.nodes[handle].address, self.nodes[handle].other_address) = (address, None);
         self.nodes[handle].flags.remove(Flags::NO_ADDRESS);
         self.disconnect(handle);
         if self.nodes[ME].primary == Some(handle) {

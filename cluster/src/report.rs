@@ -114,13 +114,19 @@ impl Cluster {
                 .map(|primary| servers.entry(primary).and_modify(|all| all.push(replica)));
         }
         // Tools compare the replies of all nodes, each of which met the replicas in its own order.
-        servers.values_mut().for_each(|shard| shard[1..].sort_by_key(|replica| replica.id));
+        for shard in servers.values_mut() {
+            shard[1..].sort_by_key(|replica| replica.id);
+        }
         ranges.sort_unstable();
         reply.array(ranges.len());
         for ((first, last), owner) in ranges {
             reply.array(2 + servers[&owner].len());
-            [first, last].into_iter().for_each(|slot| reply.integer(slot.into()));
-            servers[&owner].iter().for_each(|node| self.write_server(reply, node, transport));
+            for slot in [first, last] {
+                reply.integer(slot.into());
+            }
+            for node in servers[&owner].iter() {
+                self.write_server(reply, node, transport);
+            }
         }
     }
 
@@ -144,7 +150,9 @@ impl Cluster {
     /// `CLUSTER SHARDS`.
     pub fn write_shards(&self, reply: &mut Reply) {
         let mut shards = BTreeMap::<NodeId, Vec<&Node>>::new();
-        self.nodes().for_each(|node| shards.entry(node.shard).or_default().push(node));
+        for node in self.nodes() {
+            shards.entry(node.shard).or_default().push(node);
+        }
         reply.array(shards.len());
         for mut members in shards.into_values() {
             members.sort_by_key(|node| node.is_replica());
@@ -153,10 +161,14 @@ impl Cluster {
             reply.bulk("slots");
             reply.array(2 * ranges.len());
             let ends = ranges.iter().flat_map(|range| [range.start(), range.end()]);
-            ends.for_each(|&slot| reply.integer(slot.into()));
+            for &slot in ends {
+                reply.integer(slot.into());
+            }
             reply.bulk("nodes");
             reply.array(members.len());
-            members.iter().for_each(|node| self.write_member(reply, node));
+            for node in members.iter() {
+                self.write_member(reply, node);
+            }
         }
     }
 

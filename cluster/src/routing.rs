@@ -3,7 +3,7 @@
 use crate::topology::{Handle, ME, Transfer};
 use crate::{Cluster, Endpoint, Node, Transport};
 
-/// What the names in a request are.
+/// Whether a request names keys or channels.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Subject {
@@ -64,7 +64,7 @@ pub enum Redirect {
     /// Nothing is served.
     #[error("CLUSTERDOWN The cluster is down")]
     Down,
-    /// Only reads are.
+    /// Only reads are served.
     #[error("CLUSTERDOWN The cluster is down and only accepts read commands")]
     DownForWrites,
     /// The slot has no owner.
@@ -73,7 +73,8 @@ pub enum Redirect {
 }
 
 impl Cluster {
-    /// Whether any request for `slot` is served here, which spares most a call of [`route`](Self::route).
+    /// Whether every request for `slot` is served here. If so, [`route`](Self::route) need not be
+    /// called.
     #[inline]
     pub fn serves(&self, slot: u16) -> bool {
         let nodes = &self.nodes;
@@ -109,19 +110,20 @@ impl Cluster {
                 };
             }
             Some(Transfer::From(_)) if request.is_asking => {
-                let is_whole =
+                let has_all_acknowledged =
                     is_channel || matches!(presence(), Presence::All | Presence::NotTheOne);
-                return if is_whole { Ok(()) } else { Err(Redirect::TryAgain) };
+                return if has_all_acknowledged { Ok(()) } else { Err(Redirect::TryAgain) };
             }
             _ => {}
         }
-        match owner == head {
-            true => Ok(()),
-            false => Err(Redirect::Moved(slot, self.host_and_port(owner, request))),
+        if owner == head {
+            Ok(())
+        } else {
+            Err(Redirect::Moved(slot, self.host_and_port(owner, request)))
         }
     }
 
-    /// Decides whether a blocked request goes on waiting here. It does while its slot is moving,
+    /// Decides whether a blocked request goes on waiting here. While its slot is moving, it waits
     /// until the move ends.
     ///
     /// # Errors

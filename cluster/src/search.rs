@@ -4,8 +4,8 @@
 //! all have moved, nobody may reach anybody. So while a member does not answer, we probe the places
 //! where it may be: what its host name resolves to, and an address that it has lost.
 //!
-//! A probe is a link of its own, whose first ping is under a made-up id. Whoever answers takes us
-//! for a stranger, so a name that leads to the wrong node disturbs nothing.
+//! A *probe* is a separate link whose first ping has a random id. Whoever answers takes us for an
+//! unknown node, so a name that leads to the wrong node disturbs nothing.
 
 use std::net::IpAddr;
 
@@ -16,10 +16,11 @@ use crate::node::Flags;
 use crate::topology::{Handle, ME};
 use crate::{Action, Address, Cluster, LinkId, Node, NodeId};
 
-/// How long a node may leave us waiting before it is looked for elsewhere.
+/// How long a node may leave a ping unanswered before it is looked for elsewhere.
 const PATIENCE_MS: i64 = 500;
 const SEARCH_TICKS: u64 = 10;
-/// A node that most others have lost too is likely down, and will find us when it is back.
+/// A failed node is looked for only once in this many ticks. It is probably down, and will find us
+/// when it is back.
 const FAILED_SEARCH_TICKS: u64 = 50;
 
 impl Cluster {
@@ -35,11 +36,17 @@ impl Cluster {
         for handle in self.nodes.others() {
             let node = &self.nodes[handle];
             if node.hostname == host && self.is_lost(node) {
-                // A file keeps no port for a node without an address, and most clusters use one port.
-                let places =
-                    [Some(&node.address), node.lead.as_ref(), Some(&self.nodes[ME].address)];
+                // `nodes.conf` keeps no port for a node without an address, and in most clusters
+                // all nodes use the same port.
+                let places = [
+                    Some(&node.address),
+                    node.other_address.as_ref(),
+                    Some(&self.nodes[ME].address),
+                ];
                 let port = places.into_iter().flatten().map(|it| it.bus_port).find(|&it| it != 0);
-                ips.iter().for_each(|ip| self.probe(ip.to_string(), port.unwrap_or_default()));
+                for ip in ips {
+                    self.probe(ip.to_string(), port.unwrap_or_default());
+                }
             }
         }
     }
@@ -67,13 +74,13 @@ impl Cluster {
             if !node.hostname.is_empty() {
                 self.actions.push_back(Action::Resolve { host: node.hostname.clone() });
             }
-            if let Some(Address { ip, bus_port, .. }) = node.lead.clone() {
+            if let Some(Address { ip, bus_port, .. }) = node.other_address.clone() {
                 self.probe(ip, bus_port);
             }
         }
     }
 
-    /// An address that we have for a node is dialled anyway.
+    /// Opens a probe, unless the address is a known node's and so is dialled anyway.
     fn probe(&mut self, host: String, port: u16) {
         let is_there = |node: &Node| node.address.ip == host && node.address.bus_port == port;
         let is_dialled = self.nodes.iter().skip(1).any(|(_, node)| is_there(node));
@@ -111,7 +118,7 @@ impl Cluster {
         let node = &mut self.nodes[expected];
         let lost = std::mem::take(&mut node.address);
         node.flags.insert(Flags::NO_ADDRESS);
-        node.lead = Some(lost.clone());
+        node.other_address = Some(lost.clone());
         self.learned();
         match self.nodes.find(header.sender) {
             Some(ME) => self.suspect_swap(expected),
@@ -122,7 +129,7 @@ impl Cluster {
         }
     }
 
-    /// A shut link of ours has been answered under our own id, which no proof can confirm.
+    /// A link that we dialled has been answered under our own id, which no proof can confirm.
     pub(crate) fn dialled_myself(&mut self, link: LinkId) {
         let Some(expected) = self.links[link].node else { return };
         self.closed(link);
@@ -135,15 +142,15 @@ impl Cluster {
         self.remove_node(expected);
     }
 
-    /// We are where `node` was, so it may be where we were.
+    /// We now have the address that `node` had, so it may have our old one.
     fn suspect_swap(&mut self, node: Handle) {
         if !self.address_at_start.ip.is_empty() {
-            self.nodes[node].lead = Some(self.address_at_start.clone());
+            self.nodes[node].other_address = Some(self.address_at_start.clone());
         }
     }
 
-    /// A node does not know by which of its addresses it is reached until somebody does so. What it
-    /// saved may be another node's by now, and then gives way to the first that a member uses.
+    /// A node learns its own IP address when another connects to it. The address that it saved may
+    /// be another node's by now, so the first one that a member uses replaces it.
     pub(crate) fn reached_at(&mut self, local: IpAddr, greeting: Greeting, is_by_member: bool) {
         let (local, own, saved) =
             (local.to_string(), &self.nodes[ME].address.ip, &self.address_at_start.ip);

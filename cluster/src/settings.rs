@@ -1,4 +1,4 @@
-//! What the operator chooses.
+//! The settings of a node.
 
 /// How a node is named to clients.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
@@ -13,7 +13,7 @@ pub enum Endpoint {
     Unknown,
 }
 
-/// The `cluster-*` directives. The default has Redis's.
+/// The `cluster-*` directives. The defaults are those of Redis.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Settings {
@@ -39,15 +39,16 @@ pub struct Settings {
     pub node_timeout_ms: u64,
     /// How old the news of a node may get before it is pinged. Without it, half the node timeout.
     pub ping_interval_ms: Option<u64>,
-    /// The silence of its primary beyond which a replica does not stand for election.
+    /// A replica that has not heard from its primary for longer than this does not stand for
+    /// election.
     pub staleness_max_ms: Option<u64>,
     /// How long a primary that has restarted waits to hear what its replicas hold.
     pub hold_timeout_ms: u64,
-    /// Whether this replica stands for election unasked.
+    /// Whether this replica stands for election without an operator's command.
     pub fails_over: bool,
     /// Whether this node moves to another primary by itself.
     pub migrates: bool,
-    /// How many replicas a primary keeps when one moves to an orphan.
+    /// How many replicas a primary must keep for one of them to move to a primary that has none.
     pub migration_barrier: usize,
     /// Whether one slot without a working owner stops all the others.
     pub requires_full_coverage: bool,
@@ -83,7 +84,7 @@ impl Default for Settings {
     }
 }
 
-/// A time as the machine counts it, and small enough to multiply.
+/// Converts a duration to the machine's type, and caps it so that multiplying cannot overflow.
 pub(crate) fn bounded(duration_ms: u64) -> i64 {
     duration_ms.min(1 << 50) as i64
 }

@@ -89,7 +89,9 @@ impl SlotSet {
     pub(crate) fn write_bitmap(&self, out: &mut Vec<u8>) {
         let start = out.len();
         out.resize(start + 8 * self.first_word, 0);
-        self.words.iter().for_each(|word| out.extend_from_slice(&word.to_le_bytes()));
+        for word in &self.words {
+            out.extend_from_slice(&word.to_le_bytes());
+        }
         out.resize(start + BITMAP_LEN, 0);
     }
 

@@ -34,7 +34,7 @@ pub(crate) enum Transfer {
 #[derive(Debug)]
 pub(crate) struct Topology {
     nodes: Vec<Option<Node>>,
-    /// Never iterated, so that a simulation replays.
+    /// It is never iterated, so that a simulation can be replayed.
     by_id: HashMap<NodeId, Handle>,
     owners: Box<[Option<Handle>]>,
     pub(crate) transfers: BTreeMap<u16, Transfer>,
@@ -79,7 +79,7 @@ impl Topology {
         places.filter_map(|(index, node)| Some((Handle::at(index)?, node.as_ref()?)))
     }
 
-    /// The other nodes, as a list that outlives changes.
+    /// The other nodes, as a copy that stays valid while the table is changed.
     pub(crate) fn others(&self) -> Vec<Handle> {
         self.iter().skip(1).map(|(handle, _)| handle).collect()
     }
@@ -88,7 +88,7 @@ impl Topology {
         self.iter().filter(move |(_, node)| node.primary == Some(primary))
     }
 
-    /// Our primary if we have one, and otherwise we.
+    /// Our primary if we have one, and otherwise this node.
     pub(crate) fn head_of_my_shard(&self) -> Handle {
         self[ME].primary.unwrap_or(ME)
     }
@@ -143,7 +143,9 @@ impl Topology {
     }
 
     pub(crate) fn release_slots_of(&mut self, handle: Handle) {
-        self[handle].slots.clone().iter().for_each(|slot| self.assign(slot, None));
+        for slot in self[handle].slots.clone().iter() {
+            self.assign(slot, None);
+        }
     }
 
     pub(crate) fn is_importing(&self, slot: u16) -> bool {
@@ -174,10 +176,12 @@ impl Topology {
     pub(crate) fn set_shard(&mut self, handle: Handle, shard: NodeId) {
         self[handle].shard = shard;
         let replicas = self.nodes.iter_mut().flatten().filter(|node| node.primary == Some(handle));
-        replicas.for_each(|replica| replica.shard = shard);
+        for replica in replicas {
+            replica.shard = shard;
+        }
     }
 
-    /// A primary whose last replica leaves on purpose is no orphan.
+    /// A primary whose last replica leaves on purpose is not given another by replica migration.
     fn leave_primary(&mut self, handle: Handle) {
         if let Some(primary) = self[handle].primary.take()
             && self.replicas_of(primary).next().is_none()

@@ -7,8 +7,8 @@ use nom::multi::count;
 use nom::number::complete::{be_u8, be_u16, be_u32, be_u64};
 use nom::{IResult, Parser};
 
-use crate::lineage::{Account, Holding};
-use crate::message::{Body, Extension, Gossip, Greeting, Header, Marks, Offer, Rumour};
+use crate::lineage::{DataReport, Holding};
+use crate::message::{Body, Extension, Gossip, GossipEntry, Greeting, Header, Marks, Offer};
 use crate::node::{Flags, one_word};
 use crate::proof::{DIGEST_LEN, Digest};
 use crate::slots::BITMAP_LEN;
@@ -17,14 +17,14 @@ use crate::{Address, NodeId, SlotSet};
 const SIGNATURE: &[u8] = b"RCmb";
 const VERSION: u16 = 1;
 const HEADER_LEN: usize = 2256;
-const RUMOUR_LEN: usize = 104;
+const GOSSIP_ENTRY_LEN: usize = 104;
 const IP_LEN: usize = 46;
 const RESERVED_LEN: usize = 30;
 const EXTENSION_HEADER_LEN: u32 = 8;
 /// Redis and Valkey number their extensions from 0, and skip those that they do not know.
 const PROOF: u16 = 0x4b50;
-const EXCUSED: u16 = 0x4b51;
-const ACCOUNT: u16 = 0x4b52;
+const EXEMPTED: u16 = 0x4b51;
+const DATA_REPORT: u16 = 0x4b52;
 const PROOFS_MAX: u8 = 2;
 
 type Parsed<'a, T> = IResult<&'a [u8], T>;
@@ -67,7 +67,7 @@ pub(crate) fn decode(frame: &[u8]) -> Result<(Header, Body<'_>), Malformed> {
 }
 
 fn message(input: &[u8]) -> Parsed<'_, (Header, Body<'_>)> {
-    let (input, (_, port, kind, rumours)) = (take(10usize), be_u16, be_u16, be_u16).parse(input)?;
+    let (input, (_, port, kind, entries)) = (take(10usize), be_u16, be_u16, be_u16).parse(input)?;
     let (input, (current_epoch, config_epoch, offset)) = (be_u64, be_u64, be_u64).parse(input)?;
     let (input, (sender, slots, primary, ip)) = (id, bitmap, optional_id, ip).parse(input)?;
     let (input, (extensions, _)) = (be_u16, take(RESERVED_LEN)).parse(input)?;
@@ -87,9 +87,9 @@ fn message(input: &[u8]) -> Parsed<'_, (Header, Body<'_>)> {
     };
     let extensions = if header.marks.contains(Marks::HAS_EXTENSIONS) { extensions } else { 0 };
     let (input, body) = match kind {
-        0 => gossip(input, Greeting::Ping, rumours, extensions),
-        1 => gossip(input, Greeting::Pong, rumours, extensions),
-        2 => gossip(input, Greeting::Meet, rumours, extensions),
+        0 => gossip(input, Greeting::Ping, entries, extensions),
+        1 => gossip(input, Greeting::Pong, entries, extensions),
+        2 => gossip(input, Greeting::Meet, entries, extensions),
         3 => map(id, Body::Fail).parse(input),
         4 => publish(input, false),
         5 => success(Body::VoteRequest).parse(input),
@@ -102,21 +102,21 @@ fn message(input: &[u8]) -> Parsed<'_, (Header, Body<'_>)> {
     Ok((input, (header, body)))
 }
 
-fn gossip(input: &[u8], greeting: Greeting, rumours: u16, extensions: u16) -> Parsed<'_, Body<'_>> {
-    let parts = (count(rumour, rumours.into()), count(extension, extensions.into()));
-    map(parts, |(rumours, extensions)| {
+fn gossip(input: &[u8], greeting: Greeting, entries: u16, extensions: u16) -> Parsed<'_, Body<'_>> {
+    let parts = (count(gossip_entry, entries.into()), count(extension, extensions.into()));
+    map(parts, |(entries, extensions)| {
         let extensions = extensions.into_iter().flatten().collect();
-        Body::Gossip(Gossip { greeting, rumours, extensions })
+        Body::Gossip(Gossip { greeting, entries, extensions })
     })
     .parse(input)
 }
 
-fn rumour(input: &[u8]) -> Parsed<'_, Rumour<'_>> {
+fn gossip_entry(input: &[u8]) -> Parsed<'_, GossipEntry<'_>> {
     let (input, (id, pinged_unix_seconds, ponged_unix_seconds)) =
         (id, be_u32, be_u32).parse(input)?;
     let (input, (ip, port, bus_port)) = (ip, be_u16, be_u16).parse(input)?;
     let (input, (flags, tls_port, _)) = (flags, be_u16, be_u16).parse(input)?;
-    let rumour = Rumour {
+    let entry = GossipEntry {
         id,
         pinged_unix_seconds,
         ponged_unix_seconds,
@@ -126,7 +126,7 @@ fn rumour(input: &[u8]) -> Parsed<'_, Rumour<'_>> {
         flags,
         tls_port,
     };
-    Ok((input, rumour))
+    Ok((input, entry))
 }
 
 /// `None` for an extension of a later version.
@@ -143,12 +143,12 @@ fn extension(input: &[u8]) -> Parsed<'_, Option<Extension<'_>>> {
         }
         3 => Extension::Shard(id(data)?.1),
         PROOF => Extension::Proof(offer(data)?.1),
-        EXCUSED => Extension::Excused(id(data)?.1),
-        ACCOUNT => {
+        EXEMPTED => Extension::Exempted(id(data)?.1),
+        DATA_REPORT => {
             let (_, (reign, offset, bits)) = (be_u64, be_u64, be_u8).parse(data)?;
             let (is_in_doubt, is_incomplete) = (bits & 1 != 0, bits & 2 != 0);
             let holding = Holding { reign, offset };
-            Extension::Account(Account { holding, is_in_doubt, is_incomplete })
+            Extension::DataReport(DataReport { holding, is_in_doubt, is_incomplete })
         }
         _ => return Ok((input, None)),
     };
@@ -205,15 +205,15 @@ fn until_nul(text: &[u8]) -> &[u8] {
 }
 
 pub(crate) fn encode(header: &Header, body: &Body<'_>) -> Vec<u8> {
-    let (rumours, extensions, payload_len) = match body {
-        Body::Gossip(gossip) => (gossip.rumours.len(), gossip.extensions.len(), 64),
+    let (entries, extensions, payload_len) = match body {
+        Body::Gossip(gossip) => (gossip.entries.len(), gossip.extensions.len(), 64),
         Body::Publish { channel, message, .. } => (0, 0, 8 + channel.len() + message.len()),
         _ => (0, 0, 0),
     };
-    let mut out = Vec::with_capacity(HEADER_LEN + rumours * RUMOUR_LEN + payload_len);
+    let mut out = Vec::with_capacity(HEADER_LEN + entries * GOSSIP_ENTRY_LEN + payload_len);
     out.put_slice(SIGNATURE);
     out.put_u32(0);
-    put_numbers(&mut out, &[VERSION, header.address.port, body.kind(), rumours as u16]);
+    put_numbers(&mut out, &[VERSION, header.address.port, body.kind(), entries as u16]);
     [header.current_epoch, header.config_epoch, header.offset]
         .into_iter()
         .for_each(|number| out.put_u64(number));
@@ -234,13 +234,21 @@ pub(crate) fn encode(header: &Header, body: &Body<'_>) -> Vec<u8> {
 fn put_body(out: &mut Vec<u8>, body: &Body<'_>) {
     match body {
         Body::Gossip(gossip) => {
-            gossip.rumours.iter().for_each(|rumour| put_rumour(out, rumour));
-            gossip.extensions.iter().for_each(|extension| put_extension(out, extension));
+            for entry in &gossip.entries {
+                put_gossip_entry(out, entry);
+            }
+            for extension in &gossip.extensions {
+                put_extension(out, extension);
+            }
         }
         Body::Fail(id) => out.put_slice(id.as_ref()),
         Body::Publish { channel, message, .. } => {
-            [channel, message].into_iter().for_each(|part| out.put_u32(part.len() as u32));
-            [channel, message].into_iter().for_each(|part| out.put_slice(part));
+            for part in [channel, message] {
+                out.put_u32(part.len() as u32);
+            }
+            for part in [channel, message] {
+                out.put_slice(part);
+            }
         }
         Body::Update { config_epoch, owner, slots } => {
             out.put_u64(*config_epoch);
@@ -251,12 +259,12 @@ fn put_body(out: &mut Vec<u8>, body: &Body<'_>) {
     }
 }
 
-fn put_rumour(out: &mut Vec<u8>, rumour: &Rumour<'_>) {
-    out.put_slice(rumour.id.as_ref());
-    out.put_u32(rumour.pinged_unix_seconds);
-    out.put_u32(rumour.ponged_unix_seconds);
-    put_text(out, rumour.ip, IP_LEN);
-    put_numbers(out, &[rumour.port, rumour.bus_port, rumour.flags.bits(), rumour.tls_port, 0]);
+fn put_gossip_entry(out: &mut Vec<u8>, entry: &GossipEntry<'_>) {
+    out.put_slice(entry.id.as_ref());
+    out.put_u32(entry.pinged_unix_seconds);
+    out.put_u32(entry.ponged_unix_seconds);
+    put_text(out, entry.ip, IP_LEN);
+    put_numbers(out, &[entry.port, entry.bus_port, entry.flags.bits(), entry.tls_port, 0]);
 }
 
 fn put_extension(out: &mut Vec<u8>, extension: &Extension<'_>) {
@@ -271,11 +279,11 @@ fn put_extension(out: &mut Vec<u8>, extension: &Extension<'_>) {
             let start = [u8::from(*is_withheld), proofs.len() as u8];
             (PROOF, [&start[..], challenge, proofs.as_flattened()].concat())
         }
-        Extension::Excused(id) => (EXCUSED, id.as_ref().to_vec()),
-        Extension::Account(Account { holding, is_in_doubt, is_incomplete }) => {
+        Extension::Exempted(id) => (EXEMPTED, id.as_ref().to_vec()),
+        Extension::DataReport(DataReport { holding, is_in_doubt, is_incomplete }) => {
             let bits = [u8::from(*is_in_doubt) | u8::from(*is_incomplete) << 1];
             (
-                ACCOUNT,
+                DATA_REPORT,
                 [&holding.reign.to_be_bytes()[..], &holding.offset.to_be_bytes(), &bits].concat(),
             )
         }
@@ -287,7 +295,9 @@ fn put_extension(out: &mut Vec<u8>, extension: &Extension<'_>) {
 }
 
 fn put_numbers(out: &mut Vec<u8>, numbers: &[u16]) {
-    numbers.iter().for_each(|&number| out.extend_from_slice(&number.to_be_bytes()));
+    for &number in numbers {
+        out.extend_from_slice(&number.to_be_bytes());
+    }
 }
 
 /// Fills a field of `len` bytes, of which the last is always zero.
@@ -318,7 +328,7 @@ mod tests {
             is_down: true,
             marks: Marks::HAS_EXTENSIONS,
         };
-        let rumour = Rumour {
+        let entry = GossipEntry {
             id: two,
             pinged_unix_seconds: 1,
             ponged_unix_seconds: 2,
@@ -338,15 +348,15 @@ mod tests {
                 is_withheld: true,
                 proofs: vec![[2; 32]],
             }),
-            Extension::Excused(two),
-            Extension::Account(Account {
+            Extension::Exempted(two),
+            Extension::DataReport(DataReport {
                 holding: Holding { reign: 3, offset: 4 },
                 is_in_doubt: false,
                 is_incomplete: true,
             }),
         ];
         let bodies = [
-            Body::Gossip(Gossip { greeting: Greeting::Meet, rumours: vec![rumour; 2], extensions }),
+            Body::Gossip(Gossip { greeting: Greeting::Meet, entries: vec![entry; 2], extensions }),
             Body::Fail(two),
             Body::Publish { is_sharded: true, channel: b"news", message: b"\0\xff" },
             Body::VoteRequest,
@@ -377,7 +387,7 @@ mod tests {
             let (header, body) = &samples()[sample];
             let mut bytes = encode(header, body);
             let len = bytes.len();
-            edits.into_iter().for_each(|(offset, byte)| bytes[offset % len] = byte);
+            for (offset, byte) in edits { bytes[offset % len] = byte; }
             if let Ok(Some(frame)) = frame(&bytes)
                 && let Err(Malformed::Contents { offset, len }) = decode(frame)
             {

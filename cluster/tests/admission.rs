@@ -92,7 +92,7 @@ fn a_node_with_the_password_joins_by_its_own_meet_and_no_other_does() {
 }
 
 #[test]
-fn no_message_of_a_stranger_counts_under_any_id() {
+fn no_message_of_an_outsider_counts_under_any_id() {
     // Host 3 is a member that cannot prove anything, as a real server is.
     let mut net = Net::form(2, &[OLD, OLD, OLD, None]);
     net.stop(2);

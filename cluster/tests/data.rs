@@ -471,12 +471,12 @@ fn a_former_primary_that_returns_late_relieves_a_successor_that_has_gone_on_empt
         run.pass(3 * TIMEOUT_MS);
         let (shard, keys) = (run.shards[&host(0)], run.store(host(0)).keys.len());
         run.world.crash(host(0));
-        let heirs: Vec<_> = run.members(shard).skip(1).collect();
+        let successors: Vec<_> = run.members(shard).skip(1).collect();
         wait(&mut run.world, "a replica takes over", |world| {
-            heirs.iter().any(|it| !view(world, it.0).myself().is_replica())
+            successors.iter().any(|it| !view(world, it.0).myself().is_replica())
         });
         run.world.run_for(TIMEOUT_MS);
-        heirs.iter().for_each(|&heir| run.restart_with(heir, Store::default()));
+        successors.iter().for_each(|&successor| run.restart_with(successor, Store::default()));
         run.world.run_for(HOLD_MS + 2 * TIMEOUT_MS);
         assert!(run.head(shard).is_some(), "the empty primary has stopped waiting");
         run.world.restart(host(0));

@@ -1,7 +1,7 @@
 //! Reading or writing several links at once.
 //!
-//! With short requests, entering the kernel is a fifth of a server's work. Given a ring, a group
-//! enters it once for all its links; without one, once for each.
+//! With short requests, entering the kernel is a fifth of a server's work. With an io_uring, a
+//! group enters the kernel once for all its links. Without one, it does so once for each.
 
 use std::io;
 

@@ -114,7 +114,8 @@ impl Link {
         }
     }
 
-    /// Whether a read may find more. While it is so, the reactor says nothing further.
+    /// Whether a read may find more. While this is true, the reactor reports no further event for
+    /// reading.
     #[inline]
     pub fn is_readable(&self) -> bool {
         self.readable
@@ -126,7 +127,8 @@ impl Link {
         self.closing
     }
 
-    /// Whether a write may succeed. While it is so, the reactor says nothing further.
+    /// Whether a write may succeed. While this is true, the reactor reports no further event for
+    /// writing.
     #[inline]
     pub fn is_writable(&self) -> bool {
         self.writable
@@ -230,10 +232,10 @@ impl Link {
     }
 }
 
-/// The halves of a read and of a write, for a [`Group`](crate::Group) to put a ring between. A ring
-/// moves bytes as they are, so a TLS link goes without.
+/// The steps before and after a read or a write, for a [`Group`](crate::Group) that does the
+/// transfer itself through io_uring. That moves bytes unchanged, so a TLS link cannot use it.
 impl Link {
-    /// Whether a read is due, and can go into one piece of room.
+    /// Whether a read is due, and can go into one contiguous buffer.
     #[inline]
     pub(crate) fn prepare_to_receive(&mut self, pool: &mut BufferPool) -> bool {
         self.readable

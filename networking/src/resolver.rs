@@ -10,11 +10,12 @@ use std::{fmt, mem, thread};
 
 use ae::Waker;
 
-/// An answer serves for this long. Containers change their addresses, and the system has its own cache.
+/// How long an answer is reused. It is short, because containers change their addresses and the
+/// system has its own cache.
 const FRESH: Duration = Duration::from_secs(1);
-/// After that it is kept for this long, for those who cannot wait for a new one.
+/// How long an older answer is kept, for callers that cannot wait for a new one.
 const KEPT: Duration = Duration::from_secs(30);
-/// Each look-up has a thread, so that none waits for another, unless there are this many.
+/// The most threads. Below this, each lookup has its own, so that none waits for another.
 const THREADS_MAX: usize = 64;
 
 /// The addresses of a name, each with port 0, or why it has none.
@@ -70,7 +71,8 @@ impl fmt::Debug for Resolver {
     }
 }
 
-/// A name server may shuffle its answers, and all who ask should pick the same. IPv4 comes first.
+/// The addresses are sorted, IPv4 first. A name server may shuffle its answers, and all callers
+/// should pick the same one.
 fn ask_system(host: &str) -> Answer {
     let found = (host, 0).to_socket_addrs().map_err(|error| error.to_string())?;
     let mut addresses: Vec<_> = found.collect();
@@ -81,7 +83,9 @@ fn ask_system(host: &str) -> Answer {
 
 fn with_port(answer: &Answer, port: u16) -> io::Result<Vec<SocketAddr>> {
     let mut addresses = answer.clone().map_err(io::Error::other)?;
-    addresses.iter_mut().for_each(|address| address.set_port(port));
+    for address in addresses.iter_mut() {
+        address.set_port(port);
+    }
     Ok(addresses)
 }
 
@@ -180,7 +184,7 @@ impl Resolver {
             self.thread_count += 1;
             let (sender, waker, look_up) = (self.sender.clone(), self.waker.clone(), self.look_up);
             let name = host.clone();
-            // Nobody is left to tell if the resolver has been dropped.
+            // If the resolver has been dropped, the answer is not needed.
             let spawned = thread::Builder::new().name("lookup".into()).spawn(move || {
                 let answer = look_up(&name);
                 _ = sender.send((name, answer));

@@ -154,13 +154,14 @@ impl Stream {
         let (Transport::Tls(session), true) = (&mut self.0, is_connected) else {
             return Ok(is_connected);
         };
-        match session.shake_hands() {
+        match session.do_handshake() {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(false),
             outcome => outcome.map(|()| true),
         }
     }
 
-    /// Whether a read would find bytes that have left the socket, of which the reactor cannot tell.
+    /// Whether a read would find bytes that TLS has already taken from the socket. The reactor
+    /// cannot report those.
     pub(crate) fn holds_input(&self) -> bool {
         matches!(&self.0, Transport::Tls(session) if session.holds_input())
     }
@@ -178,7 +179,7 @@ impl Stream {
         SockRef::from(self).local_addr().ok()?.as_socket()
     }
 
-    /// Has TCP probe a peer that has been silent for `idle`, and give up after as long again.
+    /// Makes TCP probe a peer that has been silent for `idle`, and give up after as long again.
     ///
     /// # Errors
     /// If the system refuses the option.

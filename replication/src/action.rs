@@ -2,15 +2,15 @@
 
 use crate::{Address, Framing, PeerId};
 
-/// How much a line of the log matters.
+/// The level of a line in the server's log.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub enum LogLevel {
-    /// Detail, for one who is looking into a fault.
+    /// Detail, for someone who is investigating a fault.
     Verbose,
-    /// The usual course of things.
+    /// A normal event that is worth recording.
     Notice,
-    /// What an operator should hear of.
+    /// Something that an operator should know about.
     Warning,
 }
 

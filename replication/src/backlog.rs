@@ -79,7 +79,8 @@ impl Backlog {
         let count = (offset.saturating_sub(self.start) as usize / BLOCK_LEN).min(BLOCKS_FREED_MAX);
         self.start += (count * BLOCK_LEN) as u64;
         for mut block in self.full.drain(..count) {
-            // Many at once is a replica that has left or caught up, not the stream's steady flow.
+            // Releasing many blocks at once means that a replica has left or caught up, so they
+            // will not be needed again.
             if self.spare.len().max(count) < SPARE_BLOCKS_MAX {
                 block.clear();
                 self.spare.push(block);

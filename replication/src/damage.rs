@@ -1,11 +1,13 @@
-//! A replica that cannot apply its primary's stream: it leaves the history until a full sync.
+//! A replica that cannot apply its primary's stream. It gives up its replication id, so that its
+//! next sync is a full one.
 
 use crate::Replication;
 use crate::following::{Phase, RETRY_MS};
 
-/// A full sync is costly for the primary, so the wait doubles with each miss in a row, up to this.
+/// A full sync is costly for the primary, so the wait before one doubles with each missed write in
+/// a row, up to this.
 const RETRY_MAX_MS: u64 = 60_000;
-/// A stream that has been applied for this long ends a row of misses.
+/// After the stream has been applied for this long, the count of missed writes starts again.
 const CALM_MS: u64 = 600_000;
 
 /// Why a replica's data cannot stand in for its primary's. A greater value is worse.
@@ -25,8 +27,8 @@ impl Replication {
         self.damage
     }
 
-    /// Takes a replica's data out of its history, so that no server goes on from it, and it goes on
-    /// from no server's backlog. Our own replicas are dropped.
+    /// Gives up the data's replication id, so that no partial sync is possible from it or to it.
+    /// Our own replicas are dropped.
     pub fn mark_damaged(&mut self, damage: Damage) {
         if self.upstream.is_some() {
             self.damage = self.damage.max(Some(damage));

@@ -120,7 +120,9 @@ impl Replication {
             _ => return,
         };
         self.notice(format!("FAILOVER to {target} {reason}, failing over."));
-        self.handover.iter_mut().for_each(|handover| handover.state = FailoverState::InProgress);
+        if let Some(handover) = &mut self.handover {
+            handover.state = FailoverState::InProgress;
+        }
         self.follow(target);
     }
 

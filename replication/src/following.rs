@@ -48,17 +48,18 @@ pub struct Upstream {
     down_since_ms: Option<u64>,
     /// The stream of a transaction, which counts as applied only once it has run.
     unfinished: Vec<u8>,
-    /// The primary has asked about this offset, and is told again when our log has it on the disk.
+    /// The primary has asked about this offset, and is answered again once our AOF has it on disk.
     awaited_offset: Option<u64>,
     /// When the stream last began to flow.
     pub(crate) up_since_ms: u64,
-    /// How many streams in a row have soon had a command that could not be applied.
+    /// How many times in a row the stream has had a command that could not be applied, soon after
+    /// it began.
     pub(crate) misses_in_a_row: u32,
     /// Our data came from this primary, so it should still have all of it.
     pub(crate) is_former_primary: bool,
     /// It has taken over the group that our data came from, so it should have nearly all of it.
     pub(crate) is_successor: bool,
-    /// When it last spoke on a link that carried the stream, and that has ended.
+    /// When we last heard from it on an earlier link that carried the stream.
     pub(crate) in_step_ms: Option<u64>,
     /// When it last said that it was loading.
     pub(crate) loading_ms: Option<u64>,
@@ -129,8 +130,8 @@ impl Replication {
         self.connect();
     }
 
-    /// Becomes a primary. Those who shared our old primary can go on from us without a snapshot.
-    /// The data counts as whole from here on, whatever its [`damage`](Self::damage) was.
+    /// Becomes a primary. The other replicas of our old primary can follow us without a full sync.
+    /// The data counts as complete from here on, whatever its [`damage`](Self::damage) was.
     pub fn promote(&mut self) {
         self.close_link();
         self.must_set_aside = false;
@@ -231,7 +232,8 @@ impl Replication {
     }
 
     /// The command that came as `bytes` has been queued in a transaction. It counts in the offset
-    /// only with the next that is [`applied`](Self::applied), so a link that breaks splits none.
+    /// only with the next command that is [`applied`](Self::applied), so a broken link never splits
+    /// a transaction.
     #[inline]
     pub fn queued(&mut self, bytes: &[u8]) {
         if let Some(upstream @ Upstream { phase: Phase::Up, .. }) = &mut self.upstream {
@@ -277,12 +279,12 @@ impl Replication {
         }
     }
 
-    /// The offset up to which our own log is on the disk. `None` if we keep none.
+    /// The offset up to which our AOF is on disk. `None` without an AOF.
     pub fn durable_offset(&self) -> Option<u64> {
         self.durable_offset
     }
 
-    /// Sets that.
+    /// Sets the [`durable_offset`](Self::durable_offset).
     #[inline]
     pub fn set_durable_offset(&mut self, offset: Option<u64>) {
         self.durable_offset = offset;

@@ -21,9 +21,9 @@ enum End {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct Unframed {
-    /// So many bytes are the snapshot's.
+    /// This many bytes belong to the snapshot.
     pub snapshot_len: usize,
-    /// So many are done with. Offer the rest again, with what arrives next.
+    /// This many bytes have been used. Offer the rest again, with what arrives next.
     pub consumed_len: usize,
 }
 

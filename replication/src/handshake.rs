@@ -1,7 +1,7 @@
 //! A replica's side of the handshake: `PING`, `AUTH`, `REPLCONF`, `PSYNC`, and the snapshot's header.
 
-use crate::account::Account;
 use crate::following::Phase;
+use crate::report::PrimaryReport;
 use crate::{Action, Framing, Position, Replication, ReplicationId, number, request};
 
 /// No line of a handshake is longer than this.
@@ -22,13 +22,13 @@ pub(crate) enum Step {
     /// `left` bytes of `INFO` are still to come.
     Info {
         left: usize,
-        account: Account,
+        report: PrimaryReport,
     },
-    /// None: the question of history is asked again at this time.
+    /// No answer is awaited. The primary is asked about its history again at this time.
     Holding {
         until_ms: u64,
     },
-    /// `is_judged` unless the primary would not tell its history.
+    /// `is_judged` is false if the primary did not report its history.
     Psync {
         is_judged: bool,
     },
@@ -63,8 +63,8 @@ impl Replication {
             };
             // A primary that is busy sends empty lines, to show that it is alive.
             match (rest[..len].trim_ascii_end(), self.upstream.as_ref().map(|it| &it.phase)) {
-                (line, Some(&Phase::Handshake(Step::Info { left, account }))) => {
-                    self.take_info_line(line, left.saturating_sub(len + 1), account)
+                (line, Some(&Phase::Handshake(Step::Info { left, report }))) => {
+                    self.take_info_line(line, left.saturating_sub(len + 1), report)
                 }
                 ([], _) => {}
                 (line, _) => self.take_line(line),
@@ -87,8 +87,10 @@ impl Replication {
             Some(Phase::Handshake(Step::History)) => self.take_history(line),
             Some(Phase::Handshake(Step::InfoHeader)) => {
                 match line.strip_prefix(b"$").and_then(number) {
-                    Some(left @ 1..) => self
-                        .enter(Phase::Handshake(Step::Info { left, account: Account::default() })),
+                    Some(left @ 1..) => self.enter(Phase::Handshake(Step::Info {
+                        left,
+                        report: PrimaryReport::default(),
+                    })),
                     _ => self.ask_for_stream(false),
                 }
             }
@@ -100,11 +102,11 @@ impl Replication {
         }
     }
 
-    fn take_info_line(&mut self, line: &[u8], left: usize, mut account: Account) {
-        account.take_field(line);
+    fn take_info_line(&mut self, line: &[u8], left: usize, mut report: PrimaryReport) {
+        report.take_field(line);
         match left {
-            0 => self.judge(&account),
-            _ => self.enter(Phase::Handshake(Step::Info { left, account })),
+            0 => self.judge(&report),
+            _ => self.enter(Phase::Handshake(Step::Info { left, report })),
         }
     }
 
@@ -123,7 +125,8 @@ impl Replication {
         );
         let abilities = ["REPLCONF", "capa", "eof", "capa", "psync2", "capa", "history"];
         options.push(request(&abilities[..if settings.hold_timeout_ms.is_some() { 7 } else { 5 }]));
-        // Valkey sends field deadlines only to a replica that says that it reads Valkey 9's dumps.
+        // Valkey sends the TTLs of hash fields only to a replica that says that it reads Valkey 9's
+        // dumps.
         let mut valkeys = vec!["REPLCONF", "version", "9.0.0"];
         valkeys.extend(self.node_id.iter().flat_map(|id| ["set-cluster-node-id", id]));
         options.push(request(&valkeys));
@@ -155,7 +158,9 @@ impl Replication {
     }
 
     pub(crate) fn ask_for_stream(&mut self, is_judged: bool) {
-        self.upstream.iter_mut().for_each(|upstream| upstream.ahead_since_ms = None);
+        if let Some(upstream) = &mut self.upstream {
+            upstream.ahead_since_ms = None;
+        }
         // On the wire, an offset is the number of the next byte that is wanted, counted from 1.
         let (id, next) = match self.position() {
             Some(position) => (position.id.to_string(), (position.offset + 1).to_string()),

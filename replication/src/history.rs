@@ -63,11 +63,11 @@ pub struct Position {
     pub database: usize,
 }
 
-/// Our history, and the one that it grew out of.
+/// Our history, and the earlier one that it continues.
 #[derive(Debug)]
 pub(crate) struct History {
     pub(crate) now: Position,
-    /// The former id, and the offset up to which the two histories are one.
+    /// The former id, and the offset up to which the two histories are the same.
     pub(crate) former: Option<(ReplicationId, u64)>,
 }
 

@@ -1,12 +1,13 @@
-//! A replica whose primary has come back without its history: it holds on to its data while
-//! something may promote it, and has the data set aside before a full sync replaces it.
+//! A replica whose primary has restarted without its data. The replica keeps its own data for as
+//! long as it may be promoted. Before a full sync replaces the data, the driver *sets it aside*:
+//! saves it as a separate dump.
 
-use crate::account::{Account, Claim};
 use crate::following::Phase;
 use crate::handshake::Step;
+use crate::report::{PrimaryReport, ReplicaReport};
 use crate::{Address, Position, Replication, request};
 
-/// How often a replica that holds on asks its primary again.
+/// How often a replica that is keeping its data asks its primary again.
 const ASK_AGAIN_MS: u64 = 100;
 
 impl Replication {
@@ -40,14 +41,16 @@ impl Replication {
         self.empty_offset = Some(self.offset());
     }
 
-    /// Like [`follow`](Self::follow), when a sentinel or a cluster names the new primary of the group
-    /// that our data came from. That one may have restarted empty since it took over.
+    /// Like [`follow`](Self::follow), when a sentinel or a cluster names the new primary of the
+    /// group that our data came from. That primary may have restarted empty since it took over.
     pub fn follow_successor(&mut self, address: Address) {
         self.follow(address);
-        self.upstream.iter_mut().for_each(|upstream| upstream.is_successor = true);
+        if let Some(upstream) = &mut self.upstream {
+            upstream.is_successor = true;
+        }
     }
 
-    /// Like [`follow`](Self::follow), for the primary that we have, at another address.
+    /// Like [`follow`](Self::follow), when our present primary has moved to another address.
     pub fn primary_moved(&mut self, address: Address) {
         let known =
             self.upstream.as_ref().map(|it| (it.is_former_primary, it.is_successor, it.in_step_ms));
@@ -57,7 +60,8 @@ impl Replication {
         }
     }
 
-    /// Whether this primary ought to have our data. An operator who names another means to replace it.
+    /// Whether this primary ought to have our data. An operator who names a different primary
+    /// intends our data to be replaced.
     pub(crate) fn guards_history(&self) -> bool {
         self.settings.hold_timeout_ms.is_some()
             && self.upstream.as_ref().is_some_and(|it| it.is_former_primary || it.is_successor)
@@ -73,22 +77,24 @@ impl Replication {
 
     pub(crate) fn ask_for_history(&mut self) {
         let written = self.position().map(|position| (position.id, self.written_offset));
-        let claim = Claim {
+        let report = ReplicaReport {
             sender: self.first_id,
             written,
             is_watched: self.is_watched,
             has_followed: self.has_followed(),
             is_empty: self.empty_offset >= Some(self.written_offset),
         };
-        self.ask(request(&["REPLCONF", "history", &claim.to_text()]), Step::History);
+        self.ask(request(&["REPLCONF", "history", &report.to_text()]), Step::History);
     }
 
     pub(crate) fn take_history(&mut self, line: &[u8]) {
         match line {
             [b'+', fields @ ..] => {
-                let mut account = Account::default();
-                fields.split(|&byte| byte == b' ').for_each(|field| account.take_field(field));
-                self.judge(&account);
+                let mut report = PrimaryReport::default();
+                for field in fields.split(|&byte| byte == b' ') {
+                    report.take_field(field);
+                }
+                self.judge(&report);
             }
             _ if line.starts_with(b"-LOADING") => self.wait_for_load(),
             _ => self.ask(request(&["INFO"]), Step::InfoHeader),
@@ -98,7 +104,9 @@ impl Replication {
     /// The primary is loading, so it has no history to tell yet.
     pub(crate) fn wait_for_load(&mut self) {
         let now_ms = self.now_ms;
-        self.upstream.iter_mut().for_each(|upstream| upstream.loading_ms = Some(now_ms));
+        if let Some(upstream) = &mut self.upstream {
+            upstream.loading_ms = Some(now_ms);
+        }
         self.ask_again_soon();
     }
 
@@ -107,25 +115,27 @@ impl Replication {
     }
 
     /// Decides whether the primary has all that we have.
-    pub(crate) fn judge(&mut self, account: &Account) {
-        if account.is_loading {
+    pub(crate) fn judge(&mut self, report: &PrimaryReport) {
+        if report.is_loading {
             return self.wait_for_load();
         }
-        // One that is cut off refuses us, unless it has synced by then with who knows what.
-        if account.is_cut_off || self.is_released() {
+        // A primary that is itself a replica without a link will refuse our `PSYNC`, unless it has
+        // synced by then, with data that we cannot judge now.
+        if report.is_cut_off || self.is_released() {
             return self.ask_for_stream(false);
         }
         let Some(position) = self.position() else {
-            let by_info = account.former.is_some() || account.has_loaded_aof();
-            let has_history = account.is_replica
-                || account.was_promoted == Some(true)
-                || account.has_restored_history.unwrap_or(by_info);
-            return match has_history || !self.has_restarted(account) {
-                true => self.ask_for_stream(true),
-                false => self.set_aside(),
+            let by_info = report.former.is_some() || report.has_loaded_aof();
+            let has_history = report.is_replica
+                || report.was_promoted == Some(true)
+                || report.has_restored_history.unwrap_or(by_info);
+            return if has_history || !self.has_restarted(report) {
+                self.ask_for_stream(true)
+            } else {
+                self.set_aside()
             };
         };
-        let ends = [Some((account.id, account.offset)), account.former];
+        let ends = [Some((report.id, report.offset)), report.former];
         let end = ends.into_iter().flatten().find(|&(id, _)| id == position.id);
         match end {
             Some((_, end)) if self.written_offset <= end => {
@@ -136,42 +146,42 @@ impl Replication {
                 self.ask_for_stream(true)
             }
             // A failover gives up the writes that the promoted replica had not received.
-            Some(_) if !self.has_followed() && self.was_promoted(account) => {
+            Some(_) if !self.has_followed() && self.was_promoted(report) => {
                 self.ask_for_stream(true)
             }
-            None if account.forgotten == Some(position.id) => self.ask_for_stream(true),
-            _ if account.is_behind.unwrap_or_else(|| self.seems_behind(account)) => self.hold_on(),
+            None if report.forgotten == Some(position.id) => self.ask_for_stream(true),
+            _ if report.is_behind.unwrap_or_else(|| self.seems_behind(report)) => self.hold_on(),
             _ => self.set_aside(),
         }
     }
 
-    fn was_promoted(&self, account: &Account) -> bool {
-        account.was_promoted.unwrap_or(account.uptime_ms > self.hold_timeout_ms())
+    fn was_promoted(&self, report: &PrimaryReport) -> bool {
+        report.was_promoted.unwrap_or(report.uptime_ms > self.hold_timeout_ms())
     }
 
-    fn has_restarted(&self, account: &Account) -> bool {
+    fn has_restarted(&self, report: &PrimaryReport) -> bool {
         let in_step_ms = self.upstream.as_ref().and_then(|upstream| upstream.in_step_ms);
         // An uptime comes in whole seconds.
         let unheard_ms =
             in_step_ms.map_or(self.now_ms + self.hold_timeout_ms(), |ms| self.now_ms - ms);
-        account.uptime_ms < unheard_ms + 1000
+        report.uptime_ms < unheard_ms + 1000
     }
 
-    /// The verdict that a Kermes primary gives itself, for one that gives none. Such a one takes
-    /// writes at once, and a promotion would lose them, so it is replaced only soon after its start.
-    fn seems_behind(&self, account: &Account) -> bool {
+    /// Whether a Redis or Valkey primary seems to be behind us. Unlike Kermes, it does not say so
+    /// itself. It also takes writes at once, which a promotion would lose, so it is replaced only
+    /// soon after its start.
+    fn seems_behind(&self, report: &PrimaryReport) -> bool {
         let (Some(upstream), timeout_ms) = (&self.upstream, self.hold_timeout_ms()) else {
             return false;
         };
         let serving_ms = upstream.loading_ms.map_or(u64::MAX, |ms| self.now_ms - ms);
         self.is_watched
-            && !account.is_replica
-            && (self.has_followed() || account.former.is_none())
-            && self.has_restarted(account)
-            && (upstream.ahead_since_ms.is_some()
-                || account.uptime_ms.min(serving_ms) <= timeout_ms)
-            && !account.has_loaded_aof()
-            && account.former.is_none_or(|(_, offset)| offset < self.written_offset)
+            && !report.is_replica
+            && (self.has_followed() || report.former.is_none())
+            && self.has_restarted(report)
+            && (upstream.ahead_since_ms.is_some() || report.uptime_ms.min(serving_ms) <= timeout_ms)
+            && !report.has_loaded_aof()
+            && report.former.is_none_or(|(_, offset)| offset < self.written_offset)
     }
 
     fn hold_on(&mut self) {
@@ -187,7 +197,8 @@ impl Replication {
         if self.is_ahead_of_primary() { self.ask_again_soon() } else { self.set_aside() }
     }
 
-    /// A primary that would not tell its history has begun a full sync. Returns whether it may go on.
+    /// A primary that did not report its history has begun a full sync. Returns whether the sync
+    /// may go on.
     pub(crate) fn admits_unjudged(&mut self, snapshot: Position) -> bool {
         let is_ours = |ours: Position| ours.id == snapshot.id && ours.offset <= snapshot.offset;
         let is_safe =
@@ -200,7 +211,9 @@ impl Replication {
 
     fn set_aside(&mut self) {
         self.give_up("The MASTER's history may lack writes that this replica holds.");
-        self.upstream.iter_mut().for_each(|upstream| upstream.ahead_since_ms = None);
+        if let Some(upstream) = &mut self.upstream {
+            upstream.ahead_since_ms = None;
+        }
         self.must_set_aside = true;
     }
 }

@@ -1,7 +1,6 @@
 #![doc = include_str!("../README.md")]
 #![forbid(unsafe_code)]
 
-mod account;
 mod action;
 mod backlog;
 mod damage;
@@ -13,6 +12,7 @@ mod history;
 mod holding;
 mod machine;
 mod replica;
+mod report;
 mod resync;
 mod settings;
 mod spilling;

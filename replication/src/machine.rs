@@ -51,11 +51,11 @@ pub struct Replication {
     pub(crate) counters: Counters,
 
     pub(crate) history: History,
-    /// There is one exactly while another server may share our history.
+    /// It exists exactly while another server may have our history.
     pub(crate) backlog: Option<Backlog>,
     /// A replica that has just come does not know which database the stream has selected.
     pub(crate) must_select: bool,
-    /// The offset up to which our own log is on the disk, if we keep one.
+    /// The offset up to which our AOF is on disk, if we have an AOF.
     pub(crate) durable_offset: Option<u64>,
 
     /// The end of the last command of the stream that may have changed the data.
@@ -65,7 +65,8 @@ pub struct Replication {
     /// The last history that we wrote as a primary and then stopped counting.
     pub(crate) forgotten: Option<ReplicationId>,
 
-    /// Whether the start gave us data that we can vouch for. `None` until it has ended.
+    /// Whether the data that was loaded at start has a known history. `None` until loading has
+    /// ended.
     pub(crate) has_restored_history: Option<bool>,
     /// The position that a primary restored, until a replica learns its new id.
     pub(crate) untouched: Option<Position>,
@@ -171,7 +172,8 @@ impl Replication {
         }
     }
 
-    /// Where the data stands, for a dump to carry. `None` if no other server can know the place.
+    /// The position of the data, for a dump to carry. `None` if it would mean nothing to another
+    /// server.
     pub fn position(&self) -> Option<Position> {
         self.backlog.is_some().then(|| self.untouched_position().unwrap_or(self.history.now))
     }
@@ -229,7 +231,7 @@ impl Replication {
         self.history.former = None;
     }
 
-    /// The data is about to be dropped, so it is at no place of any history.
+    /// The data is about to be dropped, so it no longer belongs to any history.
     pub fn forget_history(&mut self) {
         self.drop_replicas();
         self.change_id();

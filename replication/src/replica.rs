@@ -16,8 +16,8 @@ pub struct PeerId(pub usize);
 pub enum Response {
     /// `+OK`.
     Ok,
-    /// Nothing. Either the answer comes as an action, or the request was an acknowledgement, which
-    /// travels beside a stream that a reply would break.
+    /// Nothing. Either the answer comes as an action, or the request was an acknowledgement, and a
+    /// reply to that would corrupt the stream.
     Silence,
 }
 
@@ -49,7 +49,7 @@ pub enum ReplicaState {
     ReceivingFile,
     /// It is being sent a snapshot as that is made.
     ReceivingDirectly,
-    /// It has been sent all but the stream.
+    /// It has its snapshot, and needs only the stream.
     Online,
 }
 
@@ -73,7 +73,7 @@ pub struct Replica {
     /// When that last grew. `None` until it has loaded its snapshot.
     pub(crate) advanced_ms: Option<u64>,
     pub(crate) durable_offset: Option<u64>,
-    /// When it came, came online, or last spoke while online.
+    /// When it connected, came online, or last sent something while online.
     pub(crate) heard_ms: u64,
     /// When it was last sent something before the stream.
     pub(crate) served_ms: u64,
@@ -152,7 +152,9 @@ impl Replication {
                 && self.settings.hold_timeout_ms.is_some()
                 && self.replica_mut(peer).is_none()
             {
-                return self.answer_claim(peer, value.as_ref()).map(|()| Response::Silence);
+                return self
+                    .answer_replica_report(peer, value.as_ref())
+                    .map(|()| Response::Silence);
             }
             self.introductions
                 .entry(peer)
@@ -175,7 +177,7 @@ impl Replication {
             if replica.advanced_ms.is_none() || offset > replica.acknowledged_offset {
                 replica.advanced_ms = Some(now_ms);
             }
-            // Its full sync ends when it has all but caught up.
+            // Its full sync counts as ended when it has nearly caught up.
             if own_offset.saturating_sub(offset) < small_lag {
                 replica.may_spill = false;
             }

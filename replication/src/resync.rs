@@ -1,4 +1,5 @@
-//! A primary's answer to `PSYNC` and `SYNC`: the backlog if it reaches, and else a snapshot.
+//! A primary's answer to `PSYNC` and `SYNC`: the backlog if it reaches back far enough, and
+//! otherwise a snapshot.
 
 use crate::{
     Action, Address, Backlog, LinkState, PeerId, Refusal, Replica, ReplicaState, Replication,
@@ -44,8 +45,8 @@ pub struct SnapshotPlan {
 }
 
 impl Replication {
-    /// Runs `PSYNC` with `words` after its name, or with none, `SYNC`. Unless it is refused, the
-    /// client at `host` is a replica from here on, and its answer comes as an action.
+    /// Runs `PSYNC` with the arguments `words`, or `SYNC` if there are none. Unless it is refused,
+    /// the client at `host` is a replica from here on, and its answer comes as an action.
     ///
     /// # Errors
     /// If the offset is no number, a failover is under way, our own link is down, or the client
@@ -158,13 +159,16 @@ impl Replication {
     fn queue_for_snapshot(&mut self, replica: &mut Replica) {
         self.counters.full_syncs += 1;
         if self.backlog.is_none() {
-            // Writes were not counted until now, so the old id names no one state of the data.
+            // Writes have not been counted in the offset until now, so the old id does not identify
+            // one state of the data.
             self.change_id();
-            // This history's offsets are then above those of all data that was saved before it.
+            // This puts the offsets of the new history above those of all data that was saved
+            // before it.
             self.history.now.offset += u64::from(self.offset() > 0);
             self.backlog = Some(Backlog::new(self.offset()));
         }
-        // A file that is being written serves a latecomer too, if the writes since are being kept.
+        // A replica that comes late can use a file that is being written, if the writes since its
+        // start are still kept.
         let sharer = self.replicas.iter().filter(|other| other.state == ReplicaState::AwaitingFile);
         let is_kept = |offset: &u64| self.backlog.as_ref().is_some_and(|it| it.start() <= *offset);
         let offset = sharer.filter_map(|other| other.sent_offset).find(is_kept);
@@ -175,8 +179,8 @@ impl Replication {
         }
     }
 
-    /// Call this whenever a snapshot could start. If one is wanted, its replicas are told, and
-    /// [`position`](Self::position) is where it stands.
+    /// Call this whenever a snapshot could start. If one is needed, its replicas are told, and it
+    /// must hold the data at [`position`](Self::position).
     pub fn begin_snapshot_if_due(&mut self) -> Option<SnapshotPlan> {
         let is_waiting = |replica: &Replica| replica.state == ReplicaState::Waiting;
         let first = self.replicas.iter().find(|replica| is_waiting(replica))?;
@@ -191,7 +195,8 @@ impl Replication {
         // The file is also the server's dump, so it is never filtered.
         let is_direct = (settings.is_diskless || filter != Filter::Everything)
             && group.clone().all(|replica| replica.introduction.takes_mark);
-        // Nobody can join a snapshot that is already flowing, so more replicas are waited for.
+        // No replica can join a snapshot that is already being sent, so we wait for more replicas
+        // first.
         let is_complete = (1..=group.count()).contains(&settings.diskless_replicas_max);
         if is_direct
             && settings.is_diskless
@@ -243,8 +248,9 @@ impl Replication {
         }
     }
 
-    /// A replica has taken some of its snapshot, or more is ready for it, and `waiting_len` bytes now
-    /// wait to be sent. One that lets any wait for the timeout is dropped.
+    /// A replica has taken some of its snapshot, or more is ready for it, and `waiting_len` bytes
+    /// now wait to be sent. A replica that leaves bytes waiting for longer than the timeout is
+    /// dropped.
     pub fn snapshot_progressed(&mut self, peer: PeerId, waiting_len: usize) {
         let now_ms = self.now_ms;
         if let Some(replica) = self.replica_mut(peer) {
@@ -258,7 +264,7 @@ impl Replication {
         let Some(replica) = self.replica_mut(peer) else { return };
         (replica.state, replica.heard_ms, replica.is_stalled) =
             (ReplicaState::Online, now_ms, false);
-        // One that never acknowledges cannot show that it is catching up.
+        // A replica that uses `SYNC` never acknowledges, so it cannot show that it is catching up.
         replica.may_spill &= !replica.is_legacy;
         let (address, is_done) =
             (replica.address.clone(), replica.introduction.wants_only_snapshot);

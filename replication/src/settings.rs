@@ -41,7 +41,7 @@ pub struct Settings {
     pub is_diskless: bool,
     /// `repl-diskless-sync-delay`.
     pub diskless_delay_ms: u64,
-    /// `repl-diskless-sync-max-replicas`; 0 is no number.
+    /// `repl-diskless-sync-max-replicas`; 0 is no limit.
     pub diskless_replicas_max: usize,
     /// The hard limit of `client-output-buffer-limit replica`; 0 is none.
     pub hard_limit_bytes: u64,

@@ -1,7 +1,8 @@
 //! The writes that a replica misses during a full sync, which may be far more than its output limit.
 //!
-//! Dropping it would only start the same sync again. So from the snapshot's start until the replica
-//! has caught up, a driver with a disk may take that part of the stream out of the backlog.
+//! Dropping the replica would only start the same sync again. So from the snapshot's start until
+//! the replica has caught up, a driver may *spill* that part of the stream: move it from the
+//! backlog to its disk.
 //!
 //! ```text
 //!   sent to the replica │ spilled: the driver has it │ kept in the backlog │
@@ -32,7 +33,8 @@ impl Replica {
         self.may_spill
     }
 
-    /// Where the part of its stream begins that only the backlog has.
+    /// The offset from which the backlog must keep this replica's stream, because it has been
+    /// neither sent nor spilled.
     #[inline]
     pub(crate) fn kept_offset(&self) -> Option<u64> {
         Some(self.sent_offset?.max(self.spilled_offset))

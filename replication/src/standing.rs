@@ -1,11 +1,12 @@
 //! A primary that has just started: whether its replicas hold history that it has lost.
 //!
-//! Offsets grow along a line of histories, so of two servers in one line, the one with the higher
-//! offset has more. A replica is compared only if this server was its primary before.
+//! Offsets keep growing from one history to the next that continues it. So of two servers whose
+//! histories are related in that way, the one with the higher offset has more. A replica is
+//! compared only if this server was its primary before.
 
 use std::collections::BTreeSet;
 
-use crate::account::{Account, Claim};
+use crate::report::{PrimaryReport, ReplicaReport};
 use crate::{
     Action, LinkState, PeerId, Position, Refusal, Replica, ReplicaState, Replication, ReplicationId,
 };
@@ -22,7 +23,7 @@ pub struct Restored {
     pub replicas: usize,
     /// There is any data at all.
     pub has_data: bool,
-    /// The data is the truth, whatever replicas hold.
+    /// The operator has declared that this data wins, whatever the replicas hold.
     pub is_believed: bool,
 }
 
@@ -38,16 +39,17 @@ pub enum Standing {
     Behind,
 }
 
-/// A start as a primary, for as long as a replica can still show that it holds more.
+/// The state of a primary after its start, for as long as a replica can still show that it holds
+/// more.
 #[derive(Debug)]
 pub(crate) struct Doubt {
     restored_offset: Option<u64>,
     started_ms: u64,
     awaited: usize,
-    /// The replicas that have come, up to `awaited` of them.
-    come: BTreeSet<String>,
+    /// The replicas that have reconnected, up to `awaited` of them.
+    reconnected: BTreeSet<String>,
     behind_since_ms: Option<u64>,
-    /// A replica may have gone on from us, past the restored offset.
+    /// A replica may have received writes from us beyond the restored offset.
     has_served: bool,
     began_empty: bool,
     has_changed_data: bool,
@@ -55,7 +57,8 @@ pub(crate) struct Doubt {
 
 impl Replication {
     /// Says what was loaded at start, in place of [`resume`](Self::resume). Call it after
-    /// [`follow`](Self::follow), also if nothing was: until then no replica is told our history.
+    /// [`follow`](Self::follow), even if nothing was loaded. Until then no replica is told our
+    /// history.
     pub fn start(&mut self, restored: Restored) {
         match restored.position {
             Some(position) => self.resume(position),
@@ -74,7 +77,7 @@ impl Replication {
                 restored_offset,
                 started_ms: self.now_ms,
                 awaited: 0,
-                come: BTreeSet::new(),
+                reconnected: BTreeSet::new(),
                 behind_since_ms: None,
                 has_served: false,
                 began_empty: !restored.has_data,
@@ -89,7 +92,7 @@ impl Replication {
     pub fn standing(&self) -> Standing {
         match &self.doubt {
             Some(Doubt { behind_since_ms: Some(_), .. }) => Standing::Behind,
-            Some(doubt) if doubt.come.len() < doubt.awaited => Standing::AwaitingReplicas,
+            Some(doubt) if doubt.reconnected.len() < doubt.awaited => Standing::AwaitingReplicas,
             _ => Standing::Settled,
         }
     }
@@ -136,12 +139,15 @@ impl Replication {
         online.max(awaited.map_or(least, |doubt| doubt.awaited))
     }
 
-    /// Whether a replica that followed us before our start, and stands at `offset`, holds more than
-    /// we restored. It is false once that is settled for good.
+    /// Whether a replica that followed us before our start, and is at `offset`, holds more than we
+    /// restored. It is always false once the question has been settled.
     pub fn lacks(&self, offset: u64) -> bool {
-        self.doubt.as_ref().is_some_and(|doubt| match doubt.has_served {
-            true => offset > self.offset(),
-            false => offset > doubt.restored_offset.unwrap_or(0),
+        self.doubt.as_ref().is_some_and(|doubt| {
+            if doubt.has_served {
+                offset > self.offset()
+            } else {
+                offset > doubt.restored_offset.unwrap_or(0)
+            }
         })
     }
 
@@ -158,7 +164,7 @@ impl Replication {
         }
     }
 
-    /// Declares our data the truth, whatever replicas hold.
+    /// Declares that our data wins, whatever the replicas hold.
     pub fn settle(&mut self) {
         if self.standing() != Standing::Settled {
             self.notice("This master's data is declared the truth, so it takes writes.");
@@ -180,7 +186,8 @@ impl Replication {
 
     /// A primary is about to become a replica.
     pub(crate) fn step_down(&mut self) {
-        // The replica that takes over has neither what we wrote nor, perhaps, what we restored.
+        // The replica that takes over lacks what we wrote since our start, and perhaps what we
+        // restored too.
         self.must_set_aside = self.standing() == Standing::Behind
             && (self.has_changed_data() || self.history.former.is_none());
         // Our successor knows the history that we restored, and not the id that we took.
@@ -190,28 +197,35 @@ impl Replication {
         (self.doubt, self.untouched) = (None, None);
     }
 
-    /// `REPLCONF history`: a replica that has followed us, or a predecessor, says where it stands.
-    pub(crate) fn answer_claim(&mut self, peer: PeerId, text: &[u8]) -> Result<(), Refusal> {
+    /// `REPLCONF history`: a replica that has followed us, or an earlier primary of our group,
+    /// reports its position.
+    pub(crate) fn answer_replica_report(
+        &mut self,
+        peer: PeerId,
+        text: &[u8],
+    ) -> Result<(), Refusal> {
         let Some(has_restored_history) = self.has_restored_history else {
             return Err(Refusal::new("LOADING Redis is loading the dataset in memory"));
         };
-        let claim = Claim::parse(text).ok_or_else(|| Refusal::new("ERR syntax error"))?;
-        // The offset of one that never followed us counts only against nothing, or in a shared history.
+        let theirs = ReplicaReport::parse(text).ok_or_else(|| Refusal::new("ERR syntax error"))?;
+        // The offset of a replica that never followed us can be compared only if we have no data,
+        // or share its history.
         let is_comparable = |id| {
-            claim.has_followed
+            theirs.has_followed
                 || !has_restored_history
                 || self.former_id().is_some_and(|it| it.0 == id)
         };
-        let is_alike = claim.is_empty && self.doubt.as_ref().is_some_and(|doubt| doubt.began_empty);
-        let written = claim.written.filter(|_| !is_alike);
+        let is_alike =
+            theirs.is_empty && self.doubt.as_ref().is_some_and(|doubt| doubt.began_empty);
+        let written = theirs.written.filter(|_| !is_alike);
         let is_ahead =
             written.is_some_and(|(id, offset)| is_comparable(id) && self.is_behind(id, offset));
-        if is_ahead && (claim.is_watched || self.is_watched) {
+        if is_ahead && (theirs.is_watched || self.is_watched) {
             self.replica_is_ahead();
         }
-        self.count_as_come(claim.sender.to_string());
+        self.count_as_reconnected(theirs.sender.to_string());
         self.introductions.entry(peer).or_default().is_ahead = Some(is_ahead);
-        let account = Account {
+        let report = PrimaryReport {
             is_replica: self.upstream.is_some(),
             is_cut_off: self.upstream.as_ref().is_some_and(|it| it.state() != LinkState::Up),
             was_promoted: Some(self.was_promoted),
@@ -222,9 +236,9 @@ impl Replication {
             forgotten: self.forgotten,
             is_behind: Some(self.standing() == Standing::Behind),
             has_restored_history: Some(has_restored_history),
-            ..Account::default()
+            ..PrimaryReport::default()
         };
-        self.actions.push_back(Action::SendToReplica(peer, account.to_line().into()));
+        self.actions.push_back(Action::SendToReplica(peer, report.to_line().into()));
         Ok(())
     }
 
@@ -234,7 +248,7 @@ impl Replication {
         !is_known && self.doubt.as_ref().is_some_and(|doubt| Some(offset) > doubt.restored_offset)
     }
 
-    /// A replica's `PSYNC` is being accepted. It stands at `place`, if anywhere.
+    /// A replica's `PSYNC` is being accepted. `place` is its position, if it has one.
     pub(crate) fn receive(&mut self, replica: &mut Replica, place: Option<(ReplicationId, u64)>) {
         self.untouched = None;
         let Some(doubt) = &mut self.doubt else { return };
@@ -250,7 +264,7 @@ impl Replication {
             introduction.is_ahead = place.map(is_ahead);
         }
         self.judge_waiting(replica.waits_and_is_ahead());
-        self.count_as_come(replica.address.to_string());
+        self.count_as_reconnected(replica.address.to_string());
     }
 
     fn judge_waiting(&mut self, is_one_ahead: bool) {
@@ -259,9 +273,11 @@ impl Replication {
         }
     }
 
-    fn count_as_come(&mut self, name: String) {
+    fn count_as_reconnected(&mut self, name: String) {
         if self.standing() == Standing::AwaitingReplicas {
-            self.doubt.iter_mut().for_each(|doubt| _ = doubt.come.insert(name.clone()));
+            if let Some(doubt) = &mut self.doubt {
+                doubt.reconnected.insert(name.clone());
+            }
             if self.standing() == Standing::Settled {
                 self.notice("The replicas are back, so this master takes writes.");
             }
@@ -284,12 +300,12 @@ impl Replication {
                 );
             }
             Standing::AwaitingReplicas => {
-                let missing = std::mem::take(&mut doubt.awaited) - doubt.come.len();
+                let missing = std::mem::take(&mut doubt.awaited) - doubt.reconnected.len();
                 self.warn(format!(
                     "{missing} replica(s) did not come back. This master takes writes."
                 ));
             }
-            // Until we have written, a replica that holds more loses nobody anything by taking over.
+            // Until we have taken a write, nothing is lost if a replica that holds more takes over.
             _ if self.has_changed_data() => self.doubt = None,
             _ => {}
         }
@@ -298,7 +314,9 @@ impl Replication {
     /// Says that the data has changed since the start. A driver calls it now and then, since it need
     /// not [`feed`](Self::feed) a machine that has no backlog.
     pub fn data_has_changed(&mut self) {
-        self.doubt.iter_mut().for_each(|doubt| doubt.has_changed_data = true);
+        if let Some(doubt) = &mut self.doubt {
+            doubt.has_changed_data = true;
+        }
     }
 
     fn has_changed_data(&self) -> bool {

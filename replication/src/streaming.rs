@@ -1,7 +1,7 @@
 //! The stream: writes go into the backlog once, and each replica is sent them from there.
 
 use crate::spilling::WAITING_LIMIT_MIN;
-use crate::{Backlog, PeerId, Replica, Replication, request};
+use crate::{PeerId, Replica, Replication, request};
 
 /// Whether an encoded command is one of the few in a stream that change no data.
 #[inline]
@@ -76,8 +76,8 @@ impl Replication {
         replica.kept_offset().map_or(0, |kept| self.offset() - kept)
     }
 
-    /// What may be sent to `replica` now, as slices that are not empty. It is nothing while the
-    /// driver holds bytes that are [`spilled`](Self::spilled) for it.
+    /// What may be sent to `replica` now, as slices that are not empty. There is nothing while the
+    /// driver still holds bytes that were [`spilled`](Self::spilled) for it.
     ///
     /// # Panics
     /// It may, if `replica` is another machine's.
@@ -93,7 +93,7 @@ impl Replication {
             .flat_map(|(backlog, offset)| backlog.slices_from(offset))
     }
 
-    /// The first `len` bytes of that have been sent.
+    /// The first `len` bytes of what [`unsent`](Self::unsent) gave have been sent.
     #[inline]
     pub fn sent(&mut self, peer: PeerId, len: usize) {
         let offset = self.offset();
@@ -134,7 +134,9 @@ impl Replication {
         }
         let needs = self.replicas.iter().filter_map(Replica::kept_offset);
         let needed = needs.fold(offset.saturating_sub(self.settings.backlog_bytes), u64::min);
-        self.backlog.iter_mut().for_each(|backlog| backlog.release_before(needed));
+        if let Some(backlog) = &mut self.backlog {
+            backlog.release_before(needed);
+        }
     }
 
     pub(crate) fn tick_stream(&mut self) {
@@ -161,6 +163,8 @@ impl Replication {
             self.feed(None, &request(&["ping"]));
         }
         self.trim_backlog();
-        self.backlog.iter_mut().for_each(Backlog::free_spare_blocks);
+        if let Some(backlog) = &mut self.backlog {
+            backlog.free_spare_blocks();
+        }
     }
 }

@@ -10,7 +10,7 @@ pub(crate) fn parse_integer(text: &[u8]) -> Option<i64> {
     }
 }
 
-/// Appends `mark`, `number` and CRLF. Most lengths are below 100, and take one store.
+/// Appends `mark`, `number` and CRLF. Most lengths are below 100, and are written with one store.
 #[inline]
 pub(crate) fn push_header(out: &mut Vec<u8>, mark: u8, number: usize) {
     match number {
@@ -33,7 +33,8 @@ pub(crate) fn push_line(out: &mut Vec<u8>, mark: u8, text: &[u8]) {
 
 #[inline]
 pub(crate) fn push_bulk(out: &mut Vec<u8>, bytes: &[u8]) {
-    // Room for all three parts, or the CRLF after a big string would double the buffer.
+    // Room for all three parts is reserved at once. Otherwise the CRLF after a big string would
+    // double the buffer.
     out.reserve(bytes.len() + 32);
     push_header(out, b'$', bytes.len());
     out.extend_from_slice(bytes);

@@ -1,7 +1,7 @@
 //! Frames from a stream of bytes that may be cut anywhere.
 //!
-//! Parsing a long reply anew after each read would take quadratic time. So this only counts values
-//! as they arrive, and parses once, when none is left to come.
+//! Parsing a long reply again after each read would take quadratic time. So this only counts values
+//! as they arrive, and parses once, when the last has come.
 
 use std::io::{self, ErrorKind, Read};
 use std::mem;

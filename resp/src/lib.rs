@@ -21,7 +21,7 @@ pub use split::{UnbalancedQuotes, push_quoted, push_word, split_line};
 pub struct Transferred {
     /// The number of bytes.
     pub len: usize,
-    /// Whether that was all that the call asked for. If not, a socket has no more to give, or no
+    /// Whether the call moved all that it asked for. If not, the socket has no more data, or no
     /// more room, for now.
     pub is_full: bool,
 }

@@ -12,7 +12,8 @@ use crate::decimal::{push_bulk, push_header, push_line};
 
 /// A shorter string is quicker to copy than to send as a slice of its own.
 const SHARE_MIN: usize = 4096;
-/// A buffer past this size is set aside by `set_aside_if_big` instead of being doubled.
+/// A buffer larger than this is not doubled: `set_aside_if_big` queues it as it is, and starts a
+/// new one.
 const SET_ASIDE_MIN: usize = 256 * 1024;
 
 /// The version of the protocol that a connection speaks.
@@ -37,14 +38,15 @@ pub struct Reply {
     splices: VecDeque<Splice>,
     /// How much of the splices has not been sent.
     spliced_len: usize,
-    /// The sums of what they keep alive, and how many of them are shared strings.
+    /// The memory that the splices keep alive, summed by kind, and how many of them are shared
+    /// strings.
     own_bytes: usize,
     shared_bytes: usize,
     shared_count: usize,
     protocol: Protocol,
 }
 
-/// Bytes to send when `Reply::sent` reaches `offset`.
+/// Bytes that are kept outside the buffer, and are sent when `Reply::sent` reaches `offset`.
 #[derive(Debug, Clone)]
 struct Splice {
     offset: usize,
@@ -57,7 +59,8 @@ struct Splice {
 enum Holds {
     /// A string of this length, which may have other owners.
     Shared(usize),
-    /// A buffer that was set aside. Its last piece answers for all of it, and the others for 0.
+    /// A buffer that was set aside. Its last piece counts all of its memory, and the other pieces
+    /// count 0.
     Own(usize),
 }
 
@@ -116,7 +119,7 @@ impl Reply {
         self.splices.push_back(Splice { offset, bytes: bytes.clone(), holds });
     }
 
-    /// Accounts for a splice that has been taken out.
+    /// Updates the sums after a splice has been removed.
     fn forget(&mut self, splice: Splice) {
         self.spliced_len -= splice.bytes.len();
         match splice.holds {
@@ -218,7 +221,8 @@ impl Reply {
     /// Text for people, in a `format` such as `txt`; a string in RESP2.
     pub fn verbatim(&mut self, format: [u8; 3], text: impl AsRef<[u8]>) {
         let text = text.as_ref();
-        // Such a text is polled, and its length drifts. A few bytes more should not double the buffer.
+        // Texts such as `INFO` are polled, and their length varies. A few bytes more should not
+        // double the buffer.
         if self.bytes.capacity() - self.bytes.len() < text.len() {
             self.bytes.reserve(text.len() + (text.len() / 4).min(4096));
         }

@@ -24,7 +24,8 @@ const LARGE_BUFFER: usize = 1 << 20;
 pub struct RequestLimits {
     /// The longest argument, in bytes. The default is 512 MB.
     pub argument_max: usize,
-    /// Whether the peer is known. A stranger gets 10 arguments of 16 KB. The default is `true`.
+    /// Whether the client has authenticated. If not, a request may have at most 10 arguments of 16
+    /// KB. The default is `true`.
     pub authenticated: bool,
 }
 
@@ -50,7 +51,7 @@ pub enum RequestError {
     /// The count of arguments is not a 32-bit number.
     #[error("invalid multibulk length")]
     InvalidCount,
-    /// A stranger announced too many arguments.
+    /// A client that has not authenticated announced too many arguments.
     #[error("unauthenticated multibulk length")]
     UnauthenticatedCount,
     /// An argument starts with this byte instead of `$`.
@@ -62,7 +63,7 @@ pub enum RequestError {
     /// An argument's length is not a number, or is over the limit.
     #[error("invalid bulk length")]
     InvalidLength,
-    /// A stranger announced too long an argument.
+    /// A client that has not authenticated announced an argument that is too long.
     #[error("unauthenticated bulk length")]
     UnauthenticatedLength,
 }
@@ -294,7 +295,8 @@ impl RequestBuffer {
                     arriving.bytes.reserve_exact(grown - arriving.filled);
                     arriving.bytes.resize(grown, 0);
                 }
-                // What follows the argument can come in the same call, once its end is in reach.
+                // Once the end of the argument is near, the same call can also read what follows
+                // it.
                 let after = if arriving.bytes.len() == len { room } else { &mut [] };
                 let own = &mut arriving.bytes[arriving.filled..];
                 let offered = own.len();

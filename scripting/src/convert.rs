@@ -189,7 +189,8 @@ fn push_resp3_reply(
     Ok(())
 }
 
-/// Tables may share their parts, so a small value can be a reply without end.
+/// A reply has exceeded its limit. Tables can refer to the same table many times, so a small value
+/// can make an endless reply.
 pub(crate) struct TooLong;
 
 /// Writes Lua values as replies. It reads tables raw, so no script runs meanwhile.
@@ -312,7 +313,8 @@ impl<'a> ReplyWriter<'a> {
     }
 }
 
-/// C's cast on x86-64, which Redis's users know: what does not fit is the least integer.
+/// Converts as C's cast does on x86-64, which Redis's users rely on: a number that does not fit
+/// becomes the least integer.
 #[inline]
 pub(crate) fn truncate(number: f64) -> i64 {
     if number < i64::MAX as f64 { number as i64 } else { i64::MIN }

@@ -4,7 +4,8 @@ use std::fmt;
 
 /// A SHA-1, which prints as forty hexadecimal digits.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-// The digits themselves, since clients send those: eight are folded and compared at a time.
+// It holds the digits and not the 20 bytes, since clients send digits. Eight are lower-cased and
+// compared at a time.
 pub struct Digest([u64; 5]);
 
 impl Digest {

@@ -25,7 +25,8 @@ pub trait Host {
         Some(true)
     }
 
-    /// Hears who is to be told of the writes that follow, from `redis.set_repl`.
+    /// Called by `redis.set_repl`, with whether the writes that follow go to the AOF and to the
+    /// replicas.
     fn propagate_to(&mut self, _log: bool, _replicas: bool) {}
 
     /// Takes a line from `redis.log`.
@@ -37,7 +38,8 @@ pub trait Host {
         false
     }
 
-    /// Hears of each error in the script's reply. One that [`call`](Self::call) wrote is not new.
+    /// Called for each error in the script's reply. An error that [`call`](Self::call) wrote is not
+    /// new to the host.
     fn note_error(&mut self, _text: &[u8], _is_new: bool) {}
 
     /// The processor time that has been used so far, for `os.clock`.

@@ -1,4 +1,4 @@
-//! One run of Lua code: what it remembers, how it is stopped, and how its error is placed.
+//! One run of Lua code: its state, how it is stopped, and how the place of its error is found.
 
 use std::cell::{Cell, OnceCell, RefCell};
 
@@ -10,7 +10,7 @@ use crate::functions::Registrations;
 use crate::libraries::Random;
 use crate::lua::{Fault, Index, Lua, Results, Slot, Stack};
 
-/// Some tens of microseconds, so that asking the host costs nothing to speak of.
+/// This is some tens of microseconds, so asking the host costs almost nothing.
 const INSTRUCTIONS_PER_CHECK: i32 = 10_000;
 
 /// The values that the sandbox keeps in the registry.
@@ -102,12 +102,12 @@ impl Lua {
     }
 }
 
-/// Has the host asked now and then whether this thread should stop.
+/// Sets the hook that regularly asks the host whether this thread should stop.
 pub(crate) fn watch(lua: &mut Stack) {
-    lua.set_hook(INSTRUCTIONS_PER_CHECK, check_in);
+    lua.set_hook(INSTRUCTIONS_PER_CHECK, check_for_stop);
 }
 
-pub(crate) fn check_in(lua: &mut Stack) -> Result<(), Fault> {
+pub(crate) fn check_for_stop(lua: &mut Stack) -> Result<(), Fault> {
     let run = lua.run();
     if !run.is_stopped() && !lua.host(|host| host.should_stop()) {
         // This may be a coroutine that outlived a run that was stopped.
@@ -116,10 +116,11 @@ pub(crate) fn check_in(lua: &mut Stack) -> Result<(), Fault> {
     }
     run.is_stopped.set(true);
     // `pcall` catches the error, so the instruction after it has to raise another.
-    lua.set_hook(1, check_in);
-    Err(match run.registrations.borrow().is_some() {
-        true => raise(lua, "FUNCTION LOAD timeout"),
-        false => raise(lua, "Script killed by user with SCRIPT KILL..."),
+    lua.set_hook(1, check_for_stop);
+    Err(if run.registrations.borrow().is_some() {
+        raise(lua, "FUNCTION LOAD timeout")
+    } else {
+        raise(lua, "Script killed by user with SCRIPT KILL...")
     })
 }
 

@@ -30,11 +30,13 @@ pub(crate) fn new_interpreter(purpose: Purpose) -> Lua {
     interpreter.with_stack(|lua| {
         let globals = lua.push_globals();
         keep_values(lua, globals);
-        REMOVED.iter().for_each(|name| lua.set_field(globals, name, Stack::push_nil));
+        for name in REMOVED {
+            lua.set_field(globals, name, Stack::push_nil);
+        }
         guard_base(lua, globals);
         guard_libraries(lua, globals);
         libraries::open(lua, globals, purpose);
-        seal(lua, globals);
+        protect_shared_tables(lua, globals);
         run::watch(lua);
         lua.collect();
     });
@@ -57,7 +59,7 @@ fn keep_values(lua: &mut Stack, globals: Index) {
 }
 
 /// Puts every table that scripts share behind a proxy (CVE-2022-24735).
-fn seal(lua: &mut Stack, globals: Index) {
+fn protect_shared_tables(lua: &mut Stack, globals: Index) {
     for name in [
         "bit",
         "cjson",
@@ -91,7 +93,8 @@ fn seal(lua: &mut Stack, globals: Index) {
     lua.set_globals();
 }
 
-/// Has `getmetatable` give, instead of `metatable`, a read-only table whose `__index` is on top.
+/// Makes `getmetatable` return, in place of `metatable`, a read-only table whose `__index` is the
+/// value on top of the stack.
 fn hide_metatable(lua: &mut Stack, metatable: Index) {
     let index = lua.top();
     lua.set_field(metatable, "__metatable", |lua| {
@@ -195,12 +198,13 @@ fn guard_libraries(lua: &mut Stack, globals: Index) {
         Value::Nil | Value::Boolean(false) => check_pattern(lua),
         _ => Ok(()),
     });
-    // A new coroutine counts its instructions from 0, so a tree of short ones would never check in.
-    lua.guard(coroutine, "create", run::check_in);
-    lua.guard(coroutine, "wrap", run::check_in);
+    // A new coroutine counts its instructions from 0, so a tree of short ones would never ask the
+    // host whether to stop.
+    lua.guard(coroutine, "create", run::check_for_stop);
+    lua.guard(coroutine, "wrap", run::check_for_stop);
 }
 
-/// Only a proxy pays for the `next` that looks behind it, which is the upvalue.
+/// Only a proxy gets the slower `next` that reads the table behind it. That `next` is the upvalue.
 fn pairs(lua: &mut Stack) -> Results {
     if lua.argument(1) != Value::Table {
         return Err(lua.wrong_type(1, "table"));

@@ -104,9 +104,10 @@ impl Script {
                 set_keys_and_argv(lua, keys, arguments);
                 0
             };
-            match lua.call(passed, Some(handler)) {
-                true => self.write_result(lua, reply),
-                false => self.write_failure(lua, reply),
+            if lua.call(passed, Some(handler)) {
+                self.write_result(lua, reply)
+            } else {
+                self.write_failure(lua, reply)
             }
         });
         if outcome.is_none() {

@@ -8,17 +8,18 @@ use std::net::SocketAddr;
 pub struct Time {
     /// Monotonic. Every timeout is measured on it.
     pub uptime_ms: u64,
-    /// The wall clock, which serves only to notice that the machine was suspended or its time set.
+    /// The wall clock. It is used only to notice that the machine was suspended or its time was
+    /// set.
     pub unix_ms: u64,
 }
 
 /// The words of a `sentinel` line of the configuration file, after the first.
 pub type Statement = Vec<Vec<u8>>;
 
-/// The sentinel's file system. A save is no [`Action`], because what may be said next depends on
-/// whether it worked.
+/// The sentinel's file system. Saving is a call and not an [`Action`], because what the sentinel
+/// may say next depends on whether it worked.
 pub trait Disk {
-    /// Replaces the saved state, whole or not at all.
+    /// Replaces the saved state atomically.
     ///
     /// # Errors
     /// Unless the new state will survive a crash.
@@ -48,15 +49,16 @@ impl LinkId {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ScriptId(pub(crate) u64);
 
-/// How much a line of the log matters.
+/// The level of a line in the server's log.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub enum LogLevel {
-    /// Detail, for one who is looking into a fault.
+    /// Detail, for someone who is investigating a fault.
     Verbose,
-    /// The usual course of things.
+    /// A normal event that is worth recording.
     Notice,
-    /// What an operator should hear of. Such events also go to the notification script.
+    /// Something that an operator should know about. Such events also go to the notification
+    /// script.
     Warning,
 }
 

@@ -25,7 +25,7 @@ impl Group {
         self.lineage.rank(position)
     }
 
-    /// Whether a server's own word shows that it has the primary's data, in a history that we
+    /// Whether a server's own report shows that it has the primary's data, in a history that we
     /// never saw the primary write.
     fn has_copied_primary_unseen(&self, cx: &Context, who: Who) -> bool {
         let report = &self[who].report;
@@ -49,7 +49,7 @@ impl Group {
                     && !self.servers().any(is_left_behind)))
     }
 
-    /// Whether it is alive, and has lately said what it holds.
+    /// Whether the server is alive, and has recently reported what it holds.
     fn is_present(&self, cx: &Context, who: Who) -> bool {
         let (server, recent_ms) = (&self[who], 5 * cx.timing.ping_period_ms);
         let info_age_max_ms =
@@ -72,33 +72,35 @@ impl Group {
         self.is_present(cx, who) && self[who].report.priority != 0
     }
 
-    /// Whether its link did not break long before the primary went down.
+    /// Whether its replication link was still up shortly before the primary went down.
     fn is_recent(&self, cx: &Context, who: Who) -> bool {
         let down_ms = self.primary.health.down_since_ms().map_or(0, |since_ms| cx.age_ms(since_ms));
         self[who].report.link_down_ms <= (down_ms + 10 * self.options.down_after_ms) as i64
     }
 
-    /// One that has restarted has what its files had, which may be less. That is made good only by a
-    /// sync with the primary, and not by one with another server that has restarted too.
+    /// A server that has restarted has only what its files had, which may be less than it
+    /// acknowledged. Only a sync with the primary repairs that, not a sync with another server that
+    /// has also restarted.
     fn has_all_it_acknowledged(&self, who: Who) -> bool {
         let server = &self[who];
-        let follows_a_stranger = server.report.role == Role::Replica
+        let follows_unknown_history = server.report.role == Role::Replica
             && self.lineage.present().is_some()
             && server.report.id().is_some_and(|id| !self.lineage.has_seen(id));
-        who != Who::Primary && server.has_synced_since_start() && !follows_a_stranger
+        who != Who::Primary && server.has_synced_since_start() && !follows_unknown_history
     }
 
-    /// Whether it can stand in for a primary that is away, and may come back with its data.
+    /// Whether it may replace a primary that is down, and that might still come back with all its
+    /// data.
     fn is_up_to_date(&self, cx: &Context, who: Who) -> bool {
         let server = &self[who];
         let Some(rank) = self.rank(cx, who) else { return false };
         let is_whole = self.has_all_it_acknowledged(who)
             || (server.memory.position.as_ref().and_then(|it| self.lineage.rank(it)) <= Some(rank)
                 && self.are_all_replicas_present(cx));
-        rank.era >= self.lineage.floor() && is_whole && self.is_recent(cx, who)
+        rank.history_index >= self.lineage.floor() && is_whole && self.is_recent(cx, who)
     }
 
-    /// Whether a replica has copied a restarted primary that went down before it was believed. That
+    /// Whether a replica has copied a restarted primary that went down before it was verified. That
     /// primary then holds nothing that is worth waiting for.
     fn has_copy_of_doubted_primary(&self, cx: &Context) -> bool {
         let Some(id) = self.primary.report.id().filter(|id| self.lineage.doubts(id)) else {
@@ -115,7 +117,7 @@ impl Group {
         let is_primary_here = self.primary.commands.is_open();
         let is_primary_behind = is_primary_here && self.is_primary_behind(cx);
         let has_stepped_down = is_primary_here && self.primary.report.role == Role::Replica;
-        let has_restarted = self.primary.is_as_it_started;
+        let has_restarted = self.primary.has_role_from_restart;
         let is_nobody_awaited = self.are_all_replicas_present(cx)
             && (has_stepped_down || self.has_copy_of_doubted_primary(cx));
         let is_fit = |who: Who| {
@@ -137,7 +139,8 @@ impl Group {
         successor.or_else(|| self.best_of(cx, &fit))
     }
 
-    /// The server to promote when the primary cannot hand over. An operator may have a stale one.
+    /// The server to promote when the primary cannot hand over. If an operator has asked, it may be
+    /// a stale one.
     pub(crate) fn choose(&self, cx: &Context, cause: Cause) -> Option<Who> {
         let may_be_had = |&who: &Who| match cause {
             Cause::Forced => self.is_promotable(cx, who),
@@ -148,27 +151,29 @@ impl Group {
             .or_else(|| self.best_of(cx, &self.servers().filter(may_be_had).collect::<Vec<_>>()))
     }
 
-    /// Of those in the latest history: the lowest priority, then the most data. No priority helps
-    /// one that has restarted with less than another has.
+    /// Among the servers that hold the latest history, the one with the lowest priority and then
+    /// the most data. A server that has restarted with less data than another is passed over,
+    /// whatever its priority.
     fn best_of(&self, cx: &Context, servers: &[Who]) -> Option<Who> {
         let most = servers.iter().map(|&who| self.rank(cx, who)).max()?;
         let is_among_best = |&who: &Who| {
             let rank = self.rank(cx, who);
             rank == most
-                || (rank.map(|it| it.era) == most.map(|it| it.era)
+                || (rank.map(|it| it.history_index) == most.map(|it| it.history_index)
                     && self.has_all_it_acknowledged(who))
         };
         servers.iter().copied().filter(is_among_best).min_by_key(|&who| {
             let report = &self[who].report;
-            // Of two that left the group's history at one point, one may have gone further since.
+            // Of two servers that left the group's history at the same offset, one may have
+            // received more since.
             let offset = report.position.as_ref().map(|it| it.offset);
             (report.priority, Reverse((self.rank(cx, who), offset)), &report.run_id)
         })
     }
 
-    /// The replica that the primary is to hand over to: one that has answered since then, and that
-    /// the stream is flowing to.
-    pub(crate) fn best_heir(&self, cx: &Context, since_ms: u64) -> Option<Who> {
+    /// The replica that the primary is to hand over to. It must have answered since `since_ms`, and
+    /// be receiving the primary's stream.
+    pub(crate) fn best_handover_target(&self, cx: &Context, since_ms: u64) -> Option<Who> {
         let is_fit = |&who: &Who| {
             let report = &self[who].report;
             self.is_promotable(cx, who)

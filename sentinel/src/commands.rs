@@ -28,8 +28,8 @@ impl Sentinel {
         outcome.unwrap_or_else(|error| Frame::Error(error.into()))
     }
 
-    /// Whether a command has to wait for [`resolved`](Self::resolved), because it names a host.
-    /// If so, the look-up has been asked for.
+    /// Whether a command has to wait for [`resolved`](Self::resolved), because it names a host. If
+    /// so, the lookup has been requested.
     pub fn must_wait(&mut self, args: &[impl AsRef<[u8]>]) -> bool {
         let [name, _, host, port, _] = args else { return false };
         keyword(name.as_ref()) == "monitor"
@@ -79,7 +79,7 @@ impl Sentinel {
             (
                 "is-master-down-by-addr" | "is-primary-down-by-addr",
                 &[host, port, epoch, candidate],
-            ) => self.give_opinion([host, port, epoch, candidate], disk)?,
+            ) => self.answer_is_down([host, port, epoch, candidate], disk)?,
             ("monitor", &[name, host, port, quorum]) => {
                 self.monitor([name, host, port, quorum])?;
                 self.save_and_reply(disk)
@@ -87,7 +87,9 @@ impl Sentinel {
             ("remove", [name]) => {
                 let mut group = self.groups.remove(self.position(name)?);
                 group.warn(&mut self.cx, "-monitor", Who::Primary);
-                group.members().for_each(|who| group[who].disconnect(&mut self.cx));
+                for who in group.members() {
+                    group[who].disconnect(&mut self.cx);
+                }
                 self.save_and_reply(disk)
             }
             ("set", [name, options @ ..]) => {
@@ -123,8 +125,9 @@ impl Sentinel {
         Ok(&self.groups[self.position(name)?])
     }
 
-    /// Says whether we see a primary down. Unless `candidate` is `*`, it also asks for our vote.
-    fn give_opinion(
+    /// `IS-MASTER-DOWN-BY-ADDR`: says whether we see a primary down. Unless `candidate` is `*`, the
+    /// request also asks for our vote.
+    fn answer_is_down(
         &mut self,
         [host, port, epoch, candidate]: [&[u8]; 4],
         disk: &mut dyn Disk,
@@ -148,7 +151,7 @@ impl Sentinel {
         }
         self.groups[at].vote(&mut self.cx, epoch.max(0) as u64, &candidate);
         if self.cx.is_unsaved {
-            // A vote that is not saved is not told.
+            // If the save fails, the reply does not reveal the vote.
             _ = self.save(disk);
         }
         answer(is_down, self.groups[at].ballot.public())
@@ -159,9 +162,12 @@ impl Sentinel {
         number::<i64>(port).ok_or("ERR Invalid port")?;
         let quorum = amount(quorum).filter(|&it| it > 0).ok_or(format!("ERR {BAD_QUORUM}"))?;
         number::<u16>(port).ok_or(format!("ERR {BAD_PORT}"))?;
-        let has_ip = |address: &Address| match self.cx.settings.resolves_hostnames {
-            true => self.cx.ip_of(address).is_some(),
-            false => address.literal_ip().is_some(),
+        let has_ip = |address: &Address| {
+            if self.cx.settings.resolves_hostnames {
+                self.cx.ip_of(address).is_some()
+            } else {
+                address.literal_ip().is_some()
+            }
         };
         let address = Address::parse(host, port).filter(has_ip);
         let address = address.ok_or("ERR Invalid IP address or hostname specified")?;
@@ -187,7 +193,9 @@ impl Sentinel {
         }
         let (group, cx) = (&mut self.groups[at], &mut self.cx);
         if (&options.user, &options.password) != (&group.options.user, &group.options.password) {
-            group.servers().for_each(|who| group[who].disconnect(cx));
+            for who in group.servers() {
+                group[who].disconnect(cx);
+            }
         }
         (group.options, group.due_ms) = (options, 0);
         for change in changes {
@@ -233,7 +241,7 @@ impl Sentinel {
         if group.failover.is_some() {
             return Err("INPROG Failover already in progress".into());
         }
-        // The survey will tell which are in sync now.
+        // The fresh `INFO` that the failover asks for will show which replicas are in sync.
         let candidate =
             group.choose(cx, if cause == Cause::Forced { cause } else { Cause::Operator });
         candidate.ok_or("NOGOODSLAVE No suitable replica to promote")?;

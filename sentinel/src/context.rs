@@ -26,7 +26,7 @@ pub(crate) struct Context {
     pub(crate) crashes_after_promotion: bool,
 
     pub(crate) now_ms: u64,
-    /// The earliest moment at which a question to `has_passed` will have another answer.
+    /// The earliest time at which a call of `has_passed` that returned false would return true.
     pub(crate) wake_ms: u64,
     pub(crate) tilt_since_ms: Option<u64>,
     /// When it last stood for election, in any group.
@@ -67,8 +67,8 @@ impl Context {
         }
     }
 
-    /// Whether more than `period_ms` have passed since `since_ms`. If not, the sentinel will be woken
-    /// when they have: asking is what sets a timer, so no rule waits for a tick.
+    /// Whether more than `period_ms` have passed since `since_ms`. If not, this also sets a timer
+    /// for when they will have, so no rule has to wait for a periodic tick.
     pub(crate) fn has_passed(&mut self, since_ms: u64, period_ms: u64) -> bool {
         let due_ms = since_ms + period_ms + 1;
         if self.now_ms < due_ms {
@@ -77,7 +77,7 @@ impl Context {
         self.now_ms >= due_ms
     }
 
-    /// The same for something that is done again and again, and is due if it never was.
+    /// Like `has_passed`, for something that is repeated. It is also due if it has never been done.
     pub(crate) fn is_due(&mut self, last_ms: Option<u64>, period_ms: u64) -> bool {
         last_ms.is_none_or(|last_ms| self.has_passed(last_ms, period_ms))
     }

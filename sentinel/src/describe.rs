@@ -1,4 +1,5 @@
-//! The sentinel's view as clients read it: `SENTINEL MASTER` and its kin, and `INFO`.
+//! The sentinel's view as clients read it: `SENTINEL MASTER`, `REPLICAS` and `SENTINELS`, and
+//! `INFO`.
 
 use std::fmt::Display;
 

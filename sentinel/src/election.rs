@@ -1,4 +1,5 @@
-//! Agreeing that the primary is down, and electing the one sentinel that replaces it.
+//! Agreeing that the primary is down, and electing the one sentinel that replaces it. A sentinel
+//! *stands* for election by opening a new epoch and asking the others for their votes in it.
 
 use rand::Rng;
 use resp::Frame;
@@ -16,7 +17,8 @@ use crate::{LogLevel, text};
 /// Sentinels notice a crash at the same instant, and would split the vote if all stood at once. So
 /// they stand in the order of their ids, this far apart.
 const TURN_MS: u64 = 150;
-/// Epochs are common to all groups, and a request that a later one overtakes is refused.
+/// The least time between our candidacies in different groups. All groups use one series of epochs,
+/// and a request for votes is refused once a later epoch is known.
 const BETWEEN_CANDIDACIES_MS: u64 = 20;
 const JITTER_MS: u64 = 1000;
 const ASK_AGAIN_MIN_MS: u64 = 5;
@@ -35,13 +37,13 @@ pub(crate) struct Ballot {
 }
 
 impl Ballot {
-    /// The vote as others may know it. One that a crash could erase might be given twice, and elect
-    /// two leaders.
+    /// The vote that others may be told. A vote that is not on disk yet is hidden, because after a
+    /// crash it could be given again, and elect two leaders.
     pub(crate) fn public(&self) -> (Option<&str>, u64) {
         (self.leader.as_deref().filter(|_| self.saved_epoch == self.epoch), self.saved_epoch)
     }
 
-    /// Whether somebody whom we voted for may be failing over.
+    /// Whether a sentinel that we voted for may be running a failover.
     pub(crate) fn may_have_leader(&self) -> bool {
         self.pause.as_ref().is_some_and(|pause| pause.reason == Reason::Voted)
     }
@@ -53,7 +55,7 @@ impl Ballot {
 }
 
 pub(crate) struct Pause {
-    /// Includes a random part, so that those who paused together do not go on together.
+    /// It includes a random delay, so that sentinels that paused together do not resume together.
     from_ms: u64,
     reason: Reason,
     is_logged: bool,
@@ -61,9 +63,10 @@ pub(crate) struct Pause {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Reason {
-    /// Somebody may be failing over, and is left twice the `failover-timeout` to finish.
+    /// The sentinel that we voted for may be running a failover, and has twice the
+    /// `failover-timeout` to finish.
     Voted,
-    /// It lasts as long, unless a replica that can be promoted turns up.
+    /// No replica could be promoted. This pause is as long, but ends when one can be.
     NoCandidate,
     SplitVote,
 }
@@ -86,7 +89,7 @@ pub(crate) struct Opinion {
     heard_ms: u64,
     /// When it last named the primary that we have.
     pub(crate) confirmed_ms: Option<u64>,
-    /// The last question, and when it was put.
+    /// The last question, and when it was asked.
     asked: Option<(Question, u64)>,
 }
 
@@ -130,7 +133,7 @@ impl Group {
         }
     }
 
-    /// Gives our vote in `epoch` to the first who asks for it.
+    /// Gives our vote in `epoch` to the first candidate that asks for it.
     pub(crate) fn vote(&mut self, cx: &mut Context, epoch: u64, candidate: &str) {
         self.raise_epoch(cx, epoch);
         if epoch < cx.epoch || epoch <= self.ballot.epoch {
@@ -145,7 +148,7 @@ impl Group {
     pub(crate) fn count_opinions(&mut self, cx: &mut Context) {
         let mut agreeing = 1;
         for Peer { opinion, .. } in &mut self.peers {
-            // One from before the primary came back is not about its next outage.
+            // An opinion from before the primary came back must not count for its next outage.
             opinion.is_down &= self.primary.health.is_down
                 && !cx.has_passed(opinion.heard_ms, 5 * cx.timing.ask_period_ms);
             agreeing += u64::from(opinion.is_down);
@@ -168,12 +171,13 @@ impl Group {
     }
 
     /// Why the primary has to be replaced, and since when.
-    fn vacancy(&self, cx: &Context) -> Option<(Cause, u64)> {
+    fn reason_to_replace(&self, cx: &Context) -> Option<(Cause, u64)> {
         if let Some(down_ms) = self.agreed_down_ms {
             return Some((Cause::Outage, down_ms));
         }
-        // The primary's own word needs no second opinion. A vote that led to nothing would keep the
-        // others from standing when it is gone.
+        // If the primary itself asks to be replaced, no quorum has to agree. But we stand only if
+        // the failover can succeed, since a vote that led to nothing would keep the others from
+        // standing once the primary is gone.
         let is_possible = || {
             self.primary.is_reachable()
                 && self.can_elect()
@@ -185,7 +189,7 @@ impl Group {
     fn standing_pause_ms(&self, cx: &Context, reason: Reason, cause: Cause) -> u64 {
         let usual_ms = 2 * self.options.failover_timeout_ms;
         let has_handed_over = || {
-            !self.primary.is_as_it_started
+            !self.primary.has_role_from_restart
                 && self.successor(cx).is_some_and(|it| self.best_replica(cx) == Some(it))
         };
         usual_ms.min(match reason {
@@ -199,7 +203,8 @@ impl Group {
         })
     }
 
-    /// An election that has left a sound primary in its place is over. It must not delay the next.
+    /// An election that has left a working primary in place is over, and must not delay the next
+    /// one.
     fn end_pause_if_idle(&mut self, cx: &Context) {
         let primary = &self.primary;
         let is_sound = primary.is_reachable() && primary.report.role == Role::Primary;
@@ -215,7 +220,7 @@ impl Group {
             return;
         }
         self.end_pause_if_idle(cx);
-        let Some((cause, down_ms)) = self.vacancy(cx) else { return };
+        let Some((cause, down_ms)) = self.reason_to_replace(cx) else { return };
         let length_ms =
             self.ballot.pause.as_ref().map(|it| self.standing_pause_ms(cx, it.reason, cause));
         if let Some((pause, length_ms)) = self.ballot.pause.as_mut().zip(length_ms)
@@ -264,7 +269,8 @@ impl Group {
         for at in 0..self.peers.len() {
             let Peer { opinion, instance, .. } = &mut self.peers[at];
             let asked_ms = opinion.asked.filter(|asked| asked.0 == question).map(|asked| asked.1);
-            // One who disagrees is likely to be only a moment behind, so the pauses start short.
+            // A sentinel that disagrees is probably only a moment behind us, so it is asked again
+            // soon at first.
             let period_ms = match asked_ms.filter(|_| !opinion.is_down) {
                 Some(asked_ms) => (asked_ms.saturating_sub(down_ms) / 2).max(ASK_AGAIN_MIN_MS),
                 None => u64::MAX,
@@ -294,9 +300,12 @@ impl Group {
         if ours as u64 >= needed {
             return Tally::Won;
         }
-        let is_unknown = |Peer { opinion, .. }: &Peer| match opinion.leader_epoch == epoch {
-            true => opinion.leader.is_none(),
-            false => opinion.answered_epoch != epoch,
+        let is_unknown = |Peer { opinion, .. }: &Peer| {
+            if opinion.leader_epoch == epoch {
+                opinion.leader.is_none()
+            } else {
+                opinion.answered_epoch != epoch
+            }
         };
         let best_rival = self.peers.iter().map(|peer| votes_for(&peer.id)).max().unwrap_or(0);
         let undecided = count(&|peer| is_unknown(peer) && peer.instance.is_reachable());
@@ -322,7 +331,9 @@ impl Group {
             self.ballot.pause = Pause::new(cx, Reason::SplitVote);
         } else if matches!(tally, Tally::Won) && is_saved {
             self.warn(cx, "+elected-leader", Who::Primary);
-            cx.actions.extend(cx.crashes_after_election.then_some(crate::Action::Crash));
+            if cx.crashes_after_election {
+                cx.actions.push_back(crate::Action::Crash);
+            }
             self.warn(cx, "+failover-state-select-slave", Who::Primary);
             return Some(Stage::Selection);
         }

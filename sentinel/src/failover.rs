@@ -1,4 +1,5 @@
-//! What the leader does: survey the replicas, promote one, and point the others at it.
+//! What the leader does: ask the replicas for fresh `INFO`, promote one, and make the others follow
+//! it.
 
 use crate::context::Context;
 use crate::group::{Group, Who};
@@ -9,7 +10,8 @@ use crate::names::Address;
 use crate::report::Role;
 use crate::{Action, LogLevel};
 
-/// How long the old primary's clients are kept waiting, so that every sentinel can tell them of the new.
+/// How long the old primary's clients are kept waiting, so that every sentinel knows the new
+/// primary when they ask.
 const SPREADING_MS: u64 = 100;
 const HASTY_SURVEY_MS: u64 = 200;
 
@@ -17,7 +19,8 @@ const HASTY_SURVEY_MS: u64 = 200;
 pub(crate) enum Cause {
     /// A quorum sees the primary down.
     Outage,
-    /// The primary wants to stop, or `SENTINEL FAILOVER COORDINATED`. It hands over, or it stays.
+    /// The primary wants to stop, or an operator has sent `SENTINEL FAILOVER COORDINATED`. If the
+    /// primary does not hand over, nothing changes.
     Planned,
     /// `SENTINEL FAILOVER`. The primary hands over if it can be reached.
     Operator,
@@ -88,7 +91,7 @@ impl Stage {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Progress {
     Untold,
-    /// Since this time.
+    /// It was told to follow the new primary at this time.
     Told(u64),
     Syncing,
     Done,
@@ -122,7 +125,7 @@ impl Group {
             Stage::Election => self.await_votes(cx, failover),
             Stage::Selection => self.begin_survey(cx, failover),
             Stage::Survey => self.choose_and_promote(cx, failover),
-            Stage::Handover(heir) => self.await_handover(cx, failover, heir),
+            Stage::Handover(target) => self.await_handover(cx, failover, target),
             Stage::Promotion(chosen) => self.await_promotion(cx, failover, chosen),
             Stage::Reconfiguration(chosen) => {
                 self.reconfigure_replicas(cx, failover, chosen);
@@ -137,7 +140,9 @@ impl Group {
     pub(crate) fn abandon_failover(&mut self, cx: &mut Context, channel: &'static str) {
         self.warn(cx, channel, Who::Primary);
         self.failover = None;
-        self.replicas.iter_mut().for_each(|replica| replica.progress = Progress::Untold);
+        for replica in &mut self.replicas {
+            replica.progress = Progress::Untold;
+        }
     }
 
     /// An offset from before the primary's last writes could rank the replicas wrongly.
@@ -149,7 +154,7 @@ impl Group {
         Some(Stage::Survey)
     }
 
-    /// Whether the primary has answered the survey, and has data to hand over.
+    /// Whether the primary has sent a fresh `INFO`, and has data to hand over.
     fn can_hand_over(&self, cx: &Context, failover: Failover) -> bool {
         let primary = &self.primary;
         let is_asked = match failover.cause {
@@ -166,7 +171,8 @@ impl Group {
             && !self.is_primary_behind(cx)
     }
 
-    /// An operator's failover needs no votes, so only the primary can show that it is the second.
+    /// An operator's failover needs no votes, so only the primary's `INFO` can show that another
+    /// failover came first.
     fn is_being_replaced_by_another(&self, failover: Failover) -> bool {
         let primary = &self.primary;
         primary.has_reported_since(failover.since_ms)
@@ -201,8 +207,8 @@ impl Group {
             return None;
         }
         if self.can_hand_over(cx, failover) {
-            if let Some(heir) = self.best_heir(cx, failover.since_ms) {
-                return self.begin_handover(cx, heir);
+            if let Some(target) = self.best_handover_target(cx, failover.since_ms) {
+                return self.begin_handover(cx, target);
             } else if cx.has_passed(failover.since_ms, CATCH_UP_MAX_MS) {
                 let reason = "no replica that is in sync has answered, so none can catch up";
                 self.give_up_handover(cx, "-failover-abort-no-good-slave", reason);
@@ -242,13 +248,13 @@ impl Group {
         Some(Stage::Promotion(chosen))
     }
 
-    /// Tells a server to follow `upstream`, or nobody. It is to remember that across a restart, and
-    /// to drop its clients so that they ask a sentinel again.
+    /// Tells a server to follow `upstream`, or to become a primary. It is also told to save that in
+    /// its configuration file, and to disconnect its clients so that they ask a sentinel again.
     pub(crate) fn change_role(&mut self, cx: &mut Context, who: Who, upstream: Option<Who>) {
         let [host, port] =
             upstream.map_or(["NO".into(), "ONE".into()], |it| cx.words_of(&self[it].address));
         self.send(cx, who, Question::Other, &["MULTI"]);
-        // A server takes no new role while its heir has not answered.
+        // A server in the middle of `FAILOVER` accepts no new role until its target has answered.
         if self[who].report.is_failing_over && self.failover.is_none_or(|it| it.handover.is_none())
         {
             self.send(cx, who, Question::Other, &["FAILOVER", "ABORT"]);
@@ -259,7 +265,9 @@ impl Group {
             &["CLIENT", "KILL", "TYPE", "normal"],
             &["CLIENT", "KILL", "TYPE", "pubsub"],
         ];
-        commands.into_iter().for_each(|args| self.send(cx, who, Question::Other, args));
+        for args in commands {
+            self.send(cx, who, Question::Other, args);
+        }
         self.send(cx, who, Question::ChangeRole, &["EXEC"]);
         self.ask_for_info(cx, who);
     }
@@ -276,7 +284,7 @@ impl Group {
             return None;
         }
         let id = replica.report.id().cloned();
-        (self.config_epoch, self.trial, cx.is_unsaved) = (it.epoch, None, true);
+        (self.config_epoch, self.unverified, cx.is_unsaved) = (it.epoch, None, true);
         self.lineage.change_primary();
         if let Some(id) = id {
             self.lineage.believe(&id);
@@ -285,7 +293,9 @@ impl Group {
         cx.actions.extend(cx.crashes_after_promotion.then_some(Action::Crash));
         self.warn(cx, "+failover-state-reconf-slaves", Who::Primary);
         self.tell_clients(cx, "leader", &self[chosen].address);
-        self.members().for_each(|who| self[who].greeted_ms = None);
+        for who in self.members() {
+            self[who].hello_sent_ms = None;
+        }
         Some(Stage::Reconfiguration(chosen))
     }
 
@@ -296,15 +306,15 @@ impl Group {
         cx.scripts.queue(&self.options.reconfig_script, &args);
     }
 
-    /// Makes the old primary a replica if it can be reached, since all that it took from now on
-    /// would be lost. Returns whether that is done with.
+    /// Makes the old primary a replica if it can be reached, since every write that it took from
+    /// now on would be lost. Returns whether this step is finished.
     fn demote_old_primary(&mut self, cx: &mut Context, failover: Failover, chosen: Who) -> bool {
         if chosen == Who::Primary {
             return true;
         }
         let is_uninformed = |peer: &Instance| {
             peer.is_reachable()
-                && (peer.greeted_ms.is_none() || peer.commands.awaits(Question::Hello))
+                && (peer.hello_sent_ms.is_none() || peer.commands.awaits(Question::Hello))
         };
         if failover.holds_primary()
             && self.peers.iter().any(|peer| is_uninformed(&peer.instance))
@@ -329,7 +339,9 @@ impl Group {
     fn reconfigure_replicas(&mut self, cx: &mut Context, failover: Failover, chosen: Who) {
         let is_demoted = self.demote_old_primary(cx, failover, chosen);
         let mut left: Vec<_> = self.servers().skip(1).filter(|&who| who != chosen).collect();
-        left.iter().for_each(|&who| self.note_progress(cx, who, chosen));
+        for &who in left.iter() {
+            self.note_progress(cx, who, chosen);
+        }
         left.retain(|&who| self[who].progress != Progress::Done && !self[who].health.is_down);
 
         let is_late = cx.has_passed(failover.since_ms, self.options.failover_timeout_ms);

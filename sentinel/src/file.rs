@@ -76,8 +76,8 @@ impl Sentinel {
         Ok(())
     }
 
-    /// `NAME HOST PORT FLOOR ID...`. To another program that has rewritten the file this was a comment,
-    /// so it may be out of date, and is never an error.
+    /// Reads `NAME HOST PORT FLOOR ID...`. Another program that rewrites the file takes this line
+    /// for a comment, so it may be out of date. It is therefore never an error.
     fn load_history(&mut self, words: &[Vec<u8>]) {
         let [name, host, port, floor, ids @ ..] = words else { return };
         let ids: Vec<_> = ids.iter().map(|id| text(id)).collect();
@@ -160,7 +160,8 @@ impl Sentinel {
                 }
                 peers.push(peer);
             }
-            // Old versions wrote no id. That sentinel's next hello brings it back.
+            // Old versions of Redis wrote no id. The line is skipped, and that sentinel's next
+            // hello adds it again.
             ("known-sentinel", [_, _]) => {}
             ("rename-command", [usual, new]) => {
                 let options = &mut self.groups[at].options;

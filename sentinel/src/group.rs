@@ -11,7 +11,7 @@ use crate::instance::{Instance, Peer};
 use crate::link::Question;
 use crate::names::Address;
 use crate::report::Role;
-use crate::restart::Trial;
+use crate::restart::Unverified;
 use crate::settings::Options;
 use crate::{Action, LogLevel};
 
@@ -33,10 +33,11 @@ pub(crate) struct Group {
     pub(crate) primary: Instance,
     pub(crate) replicas: Vec<Instance>,
     pub(crate) peers: Vec<Peer>,
-    /// The epoch of the failover that chose the primary. Of two claims, the higher one holds.
+    /// The epoch of the failover that chose the primary. Of two configurations, the one with the
+    /// higher epoch wins.
     pub(crate) config_epoch: u64,
     pub(crate) lineage: Lineage,
-    pub(crate) trial: Option<Trial>,
+    pub(crate) unverified: Option<Unverified>,
     /// Objectively down: in the view of a quorum.
     pub(crate) agreed_down_ms: Option<u64>,
     /// Since when the primary has been waiting to be replaced, in order to stop.
@@ -77,7 +78,7 @@ impl Group {
             peers: Vec::new(),
             config_epoch: 0,
             lineage: Lineage::default(),
-            trial: None,
+            unverified: None,
             agreed_down_ms: None,
             stopping_ms: None,
             ballot: Ballot::default(),
@@ -92,15 +93,19 @@ impl Group {
         if !cx.is_due(self.reset_ms, RESET_PAUSE_MS) {
             return;
         }
-        self.conclude_trial(cx);
+        self.verify_primary(cx);
         if cx.tilt_since_ms.is_none() {
-            self.members().for_each(|who| self.judge_health(cx, who));
+            for who in self.members() {
+                self.judge_health(cx, who);
+            }
             self.count_opinions(cx);
             self.stand_if_due(cx);
             while self.advance_failover(cx) {}
             self.ask_peers(cx);
         }
-        self.members().for_each(|who| self.keep_in_touch(cx, who));
+        for who in self.members() {
+            self.keep_in_touch(cx, who);
+        }
     }
 
     /// The primary and the replicas.
@@ -158,7 +163,7 @@ impl Group {
         if !(self.is_replaced() && cx.is_same(&self.announced().address, &address)) {
             self.lineage.change_primary();
         }
-        self.trial = None;
+        self.unverified = None;
         for old in self.start_afresh(cx, address) {
             if let Some(replica) = self.add_replica(cx, old.address.clone()) {
                 self.note(cx, "+slave", replica);
@@ -174,18 +179,24 @@ impl Group {
     /// `SENTINEL RESET`. Our vote is kept, or we could give another in the same epoch.
     pub(crate) fn reset(&mut self, cx: &mut Context) {
         self.start_afresh(cx, self.announced().address.clone());
-        self.peers.drain(..).for_each(|mut peer| peer.instance.disconnect(cx));
+        for mut peer in self.peers.drain(..) {
+            peer.instance.disconnect(cx);
+        }
         self.reset_ms = Some(cx.now_ms);
         self.warn(cx, "+reset-master", Who::Primary);
     }
 
-    /// Forgets all that was observed of the servers, and returns that.
+    /// Forgets all that was observed of the servers, and returns their old records.
     fn start_afresh(&mut self, cx: &mut Context, primary: Address) -> Vec<Instance> {
-        self.servers().for_each(|who| self[who].disconnect(cx));
+        for who in self.servers() {
+            self[who].disconnect(cx);
+        }
         for peer in &mut self.peers {
             // Answers that are on their way are about the old primary.
             let questions = peer.instance.commands.questions.iter_mut();
-            questions.filter(|it| **it != Question::Ping).for_each(|it| *it = Question::Other);
+            for it in questions.filter(|it| **it != Question::Ping) {
+                *it = Question::Other;
+            }
             peer.opinion = Opinion::default();
         }
         (self.failover, self.agreed_down_ms, self.ballot.pause) = (None, None, None);

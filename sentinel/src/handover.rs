@@ -1,8 +1,9 @@
 //! A planned change of primary: stop the writes, let a replica catch up, and only then promote it.
 //!
-//! The primary does that itself, on `FAILOVER`. It is a replica before its heir is a primary, and it
-//! keeps the time limit. So no write is lost wherever the sentinel dies, and the others then find
-//! either the old primary or its [successor](Group::successor).
+//! The primary does that itself when it is sent `FAILOVER`. It becomes a replica before the chosen
+//! replica becomes a primary, and it enforces the time limit. So no write is lost if the sentinel
+//! dies at any point. The other sentinels then find either the old primary or its
+//! [successor](Group::successor).
 //!
 //! A primary that refuses that command, as the usual ACL of a sentinel does, is made a replica of
 //! itself instead. It then rejects writes and still feeds its replicas, and we compare the offsets.
@@ -17,8 +18,8 @@ use crate::names::Address;
 use crate::report::Role;
 use crate::{LogLevel, text};
 
-/// The name under which a sentinel tells a server, by `CLIENT SETINFO LIB-NAME`, that it replaces a
-/// primary whose `INFO` has `master_stopping:1`.
+/// The name that a sentinel gives in `CLIENT SETINFO LIB-NAME`. It tells the server that this
+/// sentinel will replace a primary whose `INFO` has `master_stopping:1`.
 pub const LIBRARY_NAME: &str = "kermes-sentinel";
 
 /// What a server sends such a sentinel on the hello channel, to be asked for its `INFO` at once.
@@ -31,11 +32,11 @@ pub(crate) const CATCH_UP_MAX_MS: u64 = 5000;
 pub(crate) enum Method {
     /// `FAILOVER`, with the clients paused.
     ByPrimary,
-    /// The primary follows itself.
+    /// The primary is made a replica of itself, and so rejects writes.
     Frozen,
 }
 
-/// What has come of the last request to the primary.
+/// The outcome of the last request to the primary.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Outcome {
     Awaited,
@@ -47,40 +48,42 @@ pub(crate) enum Outcome {
 }
 
 impl Group {
-    /// A pause holds up the other sentinels' hellos, and their pings behind those. It has to end
-    /// before they would find the primary down.
+    /// How long the replica has to catch up. The pause also holds up the other sentinels' hellos,
+    /// and the pings queued behind them, so it must end before they would find the primary down.
     pub(crate) fn catch_up_ms(&self) -> u64 {
         let options = &self.options;
         CATCH_UP_MAX_MS.min(options.failover_timeout_ms).min(options.down_after_ms * 2 / 3).max(1)
     }
 
-    /// With some time for the switch itself.
+    /// How long clients are paused: the time to catch up, and some more for the switch itself.
     fn pause_ms(&self) -> u64 {
         self.catch_up_ms() * 5 / 4
     }
 
-    /// A replica's address as the primary has it, if the stream flows to it.
+    /// A replica's address as the primary's `INFO` lists it, if that replica is online.
     pub(crate) fn as_known_to_primary(&self, cx: &Context, who: Who) -> Option<&Address> {
         self.primary.report.online_replicas.iter().find(|it| cx.is_same(it, &self[who].address))
     }
 
-    pub(crate) fn begin_handover(&mut self, cx: &mut Context, heir: Who) -> Option<Stage> {
-        let Address { host, port } = self.as_known_to_primary(cx, heir)?.clone();
+    pub(crate) fn begin_handover(&mut self, cx: &mut Context, target: Who) -> Option<Stage> {
+        let Address { host, port } = self.as_known_to_primary(cx, target)?.clone();
         let [port, pause_ms, timeout_ms] =
             [port.into(), self.pause_ms(), self.catch_up_ms()].map(|it: u64| it.to_string());
-        self.warn(cx, "+selected-slave", heir);
-        self.note(cx, "+failover-state-send-failover", heir);
-        // This pause outlasts that of `FAILOVER`, so that the clients that waited can be dropped,
-        // and do not get an error from what has become a replica.
+        self.warn(cx, "+selected-slave", target);
+        self.note(cx, "+failover-state-send-failover", target);
+        // This pause lasts longer than that of `FAILOVER`. So the clients that waited can be
+        // disconnected, and do not get an error from a server that has become a replica.
         let commands: [&[&str]; 3] = [
             &["MULTI"],
             &["CLIENT", "PAUSE", &pause_ms, "WRITE"],
             &["FAILOVER", "TO", &host, &port, "TIMEOUT", &timeout_ms],
         ];
-        commands.into_iter().for_each(|args| self.send(cx, Who::Primary, Question::Other, args));
+        for args in commands {
+            self.send(cx, Who::Primary, Question::Other, args);
+        }
         self.request(cx, Method::ByPrimary, &["EXEC"]);
-        self.note(cx, "+failover-state-wait-promotion", heir);
-        Some(Stage::Handover(heir))
+        self.note(cx, "+failover-state-wait-promotion", target);
+        Some(Stage::Handover(target))
     }
 
     fn request(&mut self, cx: &mut Context, method: Method, args: &[&str]) {
@@ -116,10 +119,11 @@ impl Group {
         }
     }
 
-    /// A replica acknowledges only once a second, and the primary switches on an acknowledgement.
-    pub(crate) fn hurry_heir(&mut self, cx: &mut Context, who: Who) {
-        if let Some(Failover { stage: Stage::Handover(heir), handover, .. }) = self.failover
-            && heir == who
+    /// Makes the chosen replica acknowledge now. It would otherwise do so only once a second, and
+    /// the primary waits for an acknowledgement before it switches.
+    pub(crate) fn hurry_target(&mut self, cx: &mut Context, who: Who) {
+        if let Some(Failover { stage: Stage::Handover(target), handover, .. }) = self.failover
+            && target == who
             && handover.is_some_and(|(method, _)| method == Method::ByPrimary)
         {
             self.send(cx, who, Question::OnlyRefusal, &["REPLCONF", "GETACK", "*"]);
@@ -130,15 +134,15 @@ impl Group {
         &mut self,
         cx: &mut Context,
         failover: Failover,
-        heir: Who,
+        target: Who,
     ) -> Option<Stage> {
         let (method, outcome) = failover.handover?;
-        let (primary, replica) = (&self.primary.report, &self[heir].report);
+        let (primary, replica) = (&self.primary.report, &self[target].report);
         let has_stepped_down = outcome == Outcome::Reported && primary.role == Role::Replica;
         let is_done = match method {
             Method::ByPrimary => {
                 replica.role == Role::Primary
-                    && !self[heir].is_as_it_started
+                    && !self[target].has_role_from_restart
                     && (has_stepped_down || !self.primary.commands.is_open())
             }
             Method::Frozen => {
@@ -146,8 +150,8 @@ impl Group {
             }
         };
         if is_done {
-            self.change_role(cx, heir, None);
-            return Some(Stage::Promotion(heir));
+            self.change_role(cx, target, None);
+            return Some(Stage::Promotion(target));
         }
         let has_resumed = outcome == Outcome::Reported
             && primary.role == Role::Primary
@@ -159,7 +163,7 @@ impl Group {
                 cx.log(LogLevel::Notice, line.into());
                 let [host, port] = cx.words_of(&self.primary.address);
                 self.request(cx, Method::Frozen, &["SLAVEOF", &host, &port]);
-                return Some(Stage::Handover(heir));
+                return Some(Stage::Handover(target));
             }
             (_, Outcome::Unavailable | Outcome::Refused) => "the primary refused".into(),
             _ if has_resumed && cx.age_ms(failover.since_ms) < self.catch_up_ms() * 9 / 10 => {
@@ -179,11 +183,13 @@ impl Group {
         let commands: &[&[&str]] = match (method, outcome) {
             (Method::Frozen, Outcome::Awaited | Outcome::Reported) => &[&["SLAVEOF", "NO", "ONE"]],
             (Method::Frozen, _) => &[],
-            // The failover that is in the way may be somebody else's.
+            // The failover that made ours fail may be another sentinel's, so it is not aborted.
             (Method::ByPrimary, Outcome::Refused) => &[&["CLIENT", "UNPAUSE"]],
             (Method::ByPrimary, _) => &[&["FAILOVER", "ABORT"], &["CLIENT", "UNPAUSE"]],
         };
-        commands.iter().for_each(|args| self.send(cx, Who::Primary, Question::Other, args));
+        for args in commands {
+            self.send(cx, Who::Primary, Question::Other, args);
+        }
         self.ask_for_info(cx, Who::Primary);
     }
 

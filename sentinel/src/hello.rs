@@ -57,7 +57,7 @@ impl Group {
             "{host},{port},{},{},{},{primary},{}",
             cx.id, cx.epoch, self.name, self.config_epoch
         );
-        self[who].greeted_ms = Some(cx.now_ms);
+        self[who].hello_sent_ms = Some(cx.now_ms);
         self.send(cx, who, Question::Hello, &["PUBLISH", HELLO_CHANNEL, &hello]);
     }
 
@@ -83,7 +83,7 @@ impl Sentinel {
             return;
         };
         let Some(at) = self.find(hello.group.as_bytes()) else { return };
-        // By the next hello, a new name has been looked up.
+        // A host name that is new to us is looked up now, so the next hello can be used.
         if [&hello.sender, &hello.primary].map(|address| self.cx.knows(address)) != [true; 2] {
             return;
         }
@@ -107,7 +107,9 @@ impl Sentinel {
                 return known;
             }
             groups[at].note(cx, "+sentinel-invalid-addr", Who::Peer(known));
-            groups.iter_mut().for_each(|group| _ = group.remove_peer(cx, &known_id));
+            for group in groups.iter_mut() {
+                group.remove_peer(cx, &known_id);
+            }
         }
         let newcomer = |now_ms| Peer::new(hello.id.into(), hello.sender.clone(), now_ms);
         let has_moved = groups[at].remove_peer(cx, hello.id);

@@ -7,7 +7,7 @@ use crate::history::Position;
 use crate::link::{Link, Question};
 use crate::names::Address;
 use crate::report::{Report, Role};
-use crate::restart::TRIAL_MS;
+use crate::restart::UNVERIFIED_MAX_MS;
 
 pub(crate) struct Instance {
     pub(crate) address: Address,
@@ -16,7 +16,7 @@ pub(crate) struct Instance {
     pub(crate) hellos: Link,
     pub(crate) health: Health,
     /// When we last sent it our hello.
-    pub(crate) greeted_ms: Option<u64>,
+    pub(crate) hello_sent_ms: Option<u64>,
 
     pub(crate) report: Report,
     /// The last `INFO`, and when it came.
@@ -24,9 +24,9 @@ pub(crate) struct Instance {
     pub(crate) info_asked_ms: Option<u64>,
     pub(crate) role_since_ms: u64,
     /// Since when it has had its present role and upstream.
-    pub(crate) place_since_ms: u64,
-    /// It has restarted, and has had no other role or upstream since.
-    pub(crate) is_as_it_started: bool,
+    pub(crate) upstream_since_ms: u64,
+    /// It has restarted, and its role and primary have not changed since.
+    pub(crate) has_role_from_restart: bool,
     /// The history that it last had while it did not follow the primary.
     pub(crate) stray_id: Option<String>,
     pub(crate) progress: Progress,
@@ -37,7 +37,8 @@ pub(crate) struct Instance {
 #[derive(Default)]
 pub(crate) struct Memory {
     pub(crate) run_id: Option<String>,
-    /// Where it stood when its link was last seen up, and whether that was in its present run.
+    /// Its position when its replication link was last seen up, and whether that was since its last
+    /// restart.
     pub(crate) position: Option<Position>,
     pub(crate) has_synced: bool,
 }
@@ -77,13 +78,13 @@ impl Instance {
                 valid_reply_ms: now_ms,
                 ..Health::default()
             },
-            greeted_ms: None,
+            hello_sent_ms: None,
             report: Report::assumed(role),
             info: None,
             info_asked_ms: None,
             role_since_ms: now_ms,
-            place_since_ms: now_ms,
-            is_as_it_started: false,
+            upstream_since_ms: now_ms,
+            has_role_from_restart: false,
             stray_id: None,
             progress: Progress::Untold,
             memory: Memory::default(),
@@ -107,8 +108,8 @@ impl Instance {
         self.memory.has_synced || self.report.has_been_linked()
     }
 
-    /// Takes its new report into its memory. Returns whether it has started a short while ago, for
-    /// all we know since we last heard from it.
+    /// Remembers what its new report says. Returns whether it started so recently that it may have
+    /// restarted since we last heard from it.
     pub(crate) fn remember_report(&mut self) -> bool {
         let (report, memory) = (&self.report, &mut self.memory);
         let is_new_run = memory.run_id != report.run_id;
@@ -118,7 +119,8 @@ impl Instance {
         if report.is_linked() {
             (memory.position, memory.has_synced) = (report.position.clone(), true);
         }
-        is_new_run && (report.uptime_ms < TRIAL_MS || report.is_loading || report.is_unsettled())
+        is_new_run
+            && (report.uptime_ms < UNVERIFIED_MAX_MS || report.is_loading || report.is_unsettled())
     }
 
     pub(crate) fn is_subscribed(&self) -> bool {

@@ -42,7 +42,7 @@ pub(crate) struct Link {
     pub(crate) local_ip: Option<IpAddr>,
     pub(crate) attempted_ms: Option<u64>,
     pub(crate) heard_ms: u64,
-    /// Since when no connection has been of use.
+    /// Since when there has been no working connection.
     pub(crate) lost_ms: Option<u64>,
     pub(crate) questions: VecDeque<Question>,
     input: FrameBuffer,
@@ -66,7 +66,7 @@ impl Link {
         if self.id.is_some() || !cx.is_due(self.attempted_ms, pause_ms) {
             return;
         }
-        // The name may have moved with its server. The answer serves the next attempt.
+        // The name may now lead to another address. The answer is used for the next attempt.
         cx.refresh_name(to);
         let Some(ip) = cx.ip_of(to) else { return };
         cx.links_opened += 1;
@@ -75,7 +75,7 @@ impl Link {
         cx.actions.push_back(Action::Connect(id, SocketAddr::new(ip, to.port)));
     }
 
-    /// Whether it has had time to prove itself, and has then been silent for `silence_ms`.
+    /// Whether the link is old enough to be judged, and has been silent for `silence_ms`.
     pub(crate) fn is_stale(&self, cx: &mut Context, silence_ms: u64) -> bool {
         self.id.is_some()
             && cx.is_due(self.attempted_ms, cx.timing.link_age_min_ms)

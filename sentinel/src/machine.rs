@@ -63,7 +63,9 @@ impl Sentinel {
         sentinel.load(statements, disk)?;
         let cx = &mut sentinel.cx;
         cx.log(LogLevel::Notice, format!("Sentinel ID is {}", cx.id));
-        sentinel.groups.iter().for_each(|group| group.announce_monitoring(cx));
+        for group in &sentinel.groups {
+            group.announce_monitoring(cx);
+        }
         Ok(sentinel)
     }
 
@@ -73,7 +75,7 @@ impl Sentinel {
         (self.cx.port, self.cx.own_password) = (port, password.unwrap_or_default().into());
     }
 
-    /// Forty characters that name it for good.
+    /// The sentinel's permanent id, of forty characters.
     pub fn id(&self) -> &str {
         &self.cx.id
     }
@@ -83,8 +85,8 @@ impl Sentinel {
         self.cx.epoch
     }
 
-    /// Moves the clocks. After a gap, all that the sentinel has observed is stale, so it enters TILT:
-    /// for a while it watches, but neither judges nor acts.
+    /// Moves the clocks. After a gap in time, all that the sentinel has observed is stale, so it
+    /// enters TILT: for a while it goes on watching, but marks nothing down and runs no failover.
     pub fn set_time(&mut self, now: Time) {
         let cx = &mut self.cx;
         let gap_ms =
@@ -197,7 +199,9 @@ impl Sentinel {
         let cx = &mut self.cx;
         if (&new.user, &new.password) != (&cx.settings.user, &cx.settings.password) {
             let peers = self.groups.iter_mut().flat_map(|group| &mut group.peers);
-            peers.for_each(|peer| peer.instance.disconnect(cx));
+            for peer in peers {
+                peer.instance.disconnect(cx);
+            }
         }
         (cx.settings, cx.is_unsaved) = (new, true);
     }
@@ -230,7 +234,7 @@ impl Sentinel {
         self.groups.iter().position(|group| group.name.as_bytes() == name)
     }
 
-    /// Whatever happens on a link makes a step of its group due.
+    /// The group that a link belongs to. Any event on a link makes that group's next step due.
     fn owner_of(&mut self, link: LinkId) -> Option<(&mut Group, &mut Context, Who)> {
         let at = self.groups.binary_search_by_key(&link.group, |group| group.number).ok()?;
         let group = &mut self.groups[at];

@@ -39,7 +39,7 @@ impl Address {
 
 #[derive(Default)]
 struct Entry {
-    /// The last address that was found. It outlives a failure of the name service.
+    /// The last address that was found. It is kept when a later lookup fails.
     ip: Option<IpAddr>,
     answered_ms: Option<u64>,
     used_ms: u64,
@@ -70,7 +70,8 @@ impl Context {
         address.literal_ip().or_else(|| self.names.entries.get(&address.host)?.ip)
     }
 
-    /// Has a name looked up, unless that was just done. Returns whether an answer is awaited.
+    /// Requests a lookup of the name, unless one was just made. Returns whether an answer is
+    /// awaited.
     pub(crate) fn refresh_name(&mut self, address: &Address) -> bool {
         if !self.settings.resolves_hostnames || address.literal_ip().is_some() {
             return false;

@@ -53,7 +53,7 @@ pub(crate) struct Report {
     pub(crate) priority: u64,
     pub(crate) offset: u64,
     pub(crate) is_announced: bool,
-    /// A Kermes replica keeps its data from a primary that has restarted without it.
+    /// This Kermes replica is keeping its data, because its primary has restarted without it.
     pub(crate) is_ahead: bool,
 }
 
@@ -82,8 +82,8 @@ impl Report {
         }
     }
 
-    /// This report with what `info` says, unless that names no role. A primary does not mention its
-    /// priority and offset as a replica, so those stay.
+    /// This report updated from `info`, or `None` if that names no role. A primary's `INFO` has no
+    /// replica priority or replica offset, so the old values are kept.
     pub(crate) fn updated(&self, info: &str) -> Option<Self> {
         let Self { is_link_up, priority, offset, is_announced, .. } = *self;
         let mut new =
@@ -139,7 +139,8 @@ impl Report {
         new.has_aof_and_keys = has_aof && has_keys;
         new.position = is_history_id(id).then(|| Position {
             id: id.into(),
-            // A real replica that drops its data for a snapshot resets only the first of these.
+            // A Redis replica that drops its data for a snapshot resets only the first of these
+            // offsets.
             offset: if new.role == Role::Replica { new.offset } else { own_offset },
             former: former_end.map(|end| (former_id.into(), end)),
         });
@@ -160,7 +161,7 @@ impl Report {
         self.role == Role::Replica && self.link_down_ms >= 0
     }
 
-    /// A real replica that is at no place of any history shows the offset 0 or 1.
+    /// A Redis replica that has never synced shows the offset 0 or 1.
     pub(crate) fn has_data_of_a_primary(&self) -> bool {
         self.role == Role::Primary || self.is_link_up || self.offset > 1
     }

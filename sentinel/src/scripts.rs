@@ -25,7 +25,7 @@ struct Job {
     id: ScriptId,
     words: Vec<Vec<u8>>,
     runs: u32,
-    /// When it started, or if it is not running, when it may.
+    /// When it started, or if it is not running, the earliest time at which it may start.
     start_ms: u64,
     is_running: bool,
     is_killed: bool,
@@ -73,9 +73,10 @@ impl Scripts {
     /// `SENTINEL PENDING-SCRIPTS`.
     pub(crate) fn describe(&self, now_ms: u64) -> Frame {
         let describe = |job: &Job| {
-            let (flags, time, time_ms) = match job.is_running {
-                true => ("running", "run-time", now_ms - job.start_ms),
-                false => ("scheduled", "run-delay", job.start_ms.saturating_sub(now_ms)),
+            let (flags, time, time_ms) = if job.is_running {
+                ("running", "run-time", now_ms - job.start_ms)
+            } else {
+                ("scheduled", "run-delay", job.start_ms.saturating_sub(now_ms))
             };
             fields([
                 ("argv", Frame::Array(job.words.iter().cloned().map(Frame::Bulk).collect())),

@@ -5,7 +5,8 @@ use std::fmt;
 use crate::names::is_host;
 use crate::{keyword, natural, number, text};
 
-/// A count or a period. Beyond a few thousand years all are alike, and no multiple of one overflows.
+/// Parses a count or a period. It is capped at a few thousand years, so that no multiple of it
+/// overflows.
 pub(crate) fn amount(digits: &[u8]) -> Option<u64> {
     natural(digits).map(|amount| amount.min(1 << 48))
 }

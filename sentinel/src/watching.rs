@@ -14,8 +14,8 @@ use crate::{CALL_FOR_INFO, HELLO_CHANNEL, LIBRARY_NAME, LinkId, LogLevel, text};
 
 /// A member that has not answered this many requests gets no more routine ones.
 const UNANSWERED_MAX: usize = 100;
-/// How often a server is asked for `INFO` while the group is in trouble, while its own part is about
-/// to change, and while clients wait for that.
+/// How often a server is asked for `INFO`: while the group is in trouble, while its own role is
+/// about to change, and while clients are waiting for that change.
 const INFO_IN_TROUBLE_MS: u64 = 1000;
 const INFO_IN_CHANGE_MS: u64 = 100;
 const INFO_IN_HANDOVER_MS: u64 = 10;
@@ -43,12 +43,12 @@ impl Group {
             && !self[who].commands.awaits(Question::Info)
             && cx.is_due(self[who].info_asked_ms, self.info_period_ms(cx, who))
         {
-            self.hurry_heir(cx, who);
+            self.hurry_target(cx, who);
             self.ask_for_info(cx, who);
         }
-        // A paused server holds a hello back, and with it all that follows on the link.
+        // A paused server does not answer a hello, nor anything sent after it on the same link.
         let is_paused = who == Who::Primary && self.failover.is_some_and(|it| it.holds_primary());
-        if !is_paused && cx.is_due(self[who].greeted_ms, cx.timing.hello_period_ms) {
+        if !is_paused && cx.is_due(self[who].hello_sent_ms, cx.timing.hello_period_ms) {
             self.send_hello(cx, who);
         }
     }
@@ -65,7 +65,8 @@ impl Group {
         if member.hellos.is_stale(cx, 3 * cx.timing.hello_period_ms) {
             member.hellos.close(cx);
         }
-        // A server that is back in time gets several chances to show it.
+        // Retrying this often gives a server that is back before the timeout several chances to
+        // answer.
         let retry_ms = cx.timing.ping_period_ms.min(down_after_ms / 4);
         cx.knows(&member.address);
         member.commands.keep_open(cx, group, &member.address, retry_ms);
@@ -80,21 +81,23 @@ impl Group {
         let is_in_trouble = primary.health.is_down
             || primary.report.role == Role::Replica
             || self.failover.is_some()
-            || self.trial.is_some()
+            || self.unverified.is_some()
             || match who {
                 Who::Primary => self.replicas.iter().any(is_unlinked),
                 _ => is_unlinked(member),
             };
         let is_in_doubt = who == Who::Primary
-            && (self.trial.is_some() || member.report.is_unsettled() || member.report.is_stopping);
+            && (self.unverified.is_some()
+                || member.report.is_unsettled()
+                || member.report.is_stopping);
         let period_ms = match (self.failover.map(|failover| failover.stage), member.progress) {
-            (Some(Stage::Handover(heir)), _) if who == heir || who == Who::Primary => {
+            (Some(Stage::Handover(target)), _) if who == target || who == Who::Primary => {
                 INFO_IN_HANDOVER_MS
             }
             (Some(Stage::Survey), _) | (_, Progress::Told(_) | Progress::Syncing) => {
                 INFO_IN_CHANGE_MS
             }
-            _ if is_in_doubt || self.has_started_astray(cx, who) => INFO_IN_CHANGE_MS,
+            _ if is_in_doubt || self.has_restarted_in_old_role(cx, who) => INFO_IN_CHANGE_MS,
             _ if member.info.is_none() || is_in_trouble => INFO_IN_TROUBLE_MS,
             _ => u64::MAX,
         };
@@ -142,7 +145,8 @@ impl Group {
             let args = [options.name_of(b"SUBSCRIBE"), HELLO_CHANNEL.as_bytes()];
             link.send(cx, Question::Subscribe, &args);
         } else {
-            (member.health.pinged_ms, member.info_asked_ms, member.greeted_ms) = (None, None, None);
+            (member.health.pinged_ms, member.info_asked_ms, member.hello_sent_ms) =
+                (None, None, None);
         }
     }
 
@@ -202,7 +206,7 @@ impl Group {
         health.reply_ms = cx.now_ms;
         let (Frame::Simple(line) | Frame::Error(line)) = reply else { return };
         match line.split(|&byte| byte == b' ').next().unwrap_or_default() {
-            // The last two are at work, though they cannot serve yet.
+            // The last two show that the server is running, although it cannot serve yet.
             code @ (b"PONG" | b"LOADING" | b"MASTERDOWN") => {
                 (health.valid_reply_ms, health.doubted_since_ms) = (cx.now_ms, None);
                 health.rebooted_ms.take_if(|_| code == b"PONG");
@@ -226,8 +230,8 @@ impl Group {
         let has_restarted = member.remember_report();
         let has_moved = (old.role, &old.upstream) != (role, &member.report.upstream);
         if has_moved || has_restarted {
-            member.place_since_ms = cx.now_ms;
-            member.is_as_it_started = has_restarted;
+            member.upstream_since_ms = cx.now_ms;
+            member.has_role_from_restart = has_restarted;
         }
         if old.run_id.is_some() && old.run_id != member.report.run_id {
             member.health.rebooted_ms = minds_reboots.then_some(cx.now_ms);
@@ -253,14 +257,14 @@ impl Group {
         let report = &self[who].report;
         let copied = report.id().filter(|_| report.is_linked()).cloned();
         cx.is_unsaved |= copied.as_ref().is_some_and(|id| self.lineage.note_copy(id));
-        // What has changed here may have begun at the primary.
+        // A change on this replica may have come from the primary.
         let has_new_id =
             old.id() != copied.as_ref() && copied.is_some_and(|id| !self.lineage.has_seen(&id));
         if has_restarted || old.role != role || has_new_id {
             self.primary.info_asked_ms = None;
         }
         if cx.tilt_since_ms.is_none() {
-            self.put_in_place(cx, who);
+            self.correct_role(cx, who);
         }
     }
 

@@ -11,21 +11,22 @@ impl<N: Node> Simulation<N> {
         self.stop(id, false);
     }
 
-    /// Ends it without a word: what it has just sent may be lost, and its peers' links stay open.
+    /// Ends a node as a power cut does: what it has just sent may be lost, and its peers' links
+    /// stay open.
     pub fn cut_power(&mut self, id: NodeId) {
         self.stop(id, true);
     }
 
     fn stop(&mut self, id: NodeId, is_power_cut: bool) {
         let machine = &mut self.machines[id.0];
-        (machine.process, machine.paused_until_ms, machine.is_doomed) = (None, 0, false);
+        (machine.process, machine.paused_until_ms, machine.crashes_at_next_save) = (None, 0, false);
         self.network.abandon_links_of(id, is_power_cut);
     }
 
-    /// Has a node crash in its next step that saves, when only some of its outputs have taken
-    /// effect. This finds a node that speaks before it has saved.
+    /// Makes a node crash in its next step that saves, when only some of its outputs have taken
+    /// effect. This finds a node that sends before it has saved.
     pub fn crash_at_next_save(&mut self, id: NodeId) {
-        self.machines[id.0].is_doomed = self.node(id).is_some();
+        self.machines[id.0].crashes_at_next_save = self.node(id).is_some();
     }
 
     /// Freezes a process. Its clocks run on, and what is sent to it waits.
@@ -102,7 +103,7 @@ impl<N: Node> Simulation<N> {
     pub fn recover(&mut self) {
         self.heal();
         for machine in &mut self.machines {
-            (machine.paused_until_ms, machine.is_doomed) = (0, false);
+            (machine.paused_until_ms, machine.crashes_at_next_save) = (0, false);
         }
         self.restart_crashed();
     }

@@ -113,7 +113,9 @@ impl Network {
     }
 
     pub(crate) fn end_stalls(&mut self) {
-        self.ends.iter_mut().for_each(|end| end.stalled_until_ms = 0);
+        for end in &mut self.ends {
+            end.stalled_until_ms = 0;
+        }
     }
 
     /// The ends that a node holds.

@@ -24,7 +24,7 @@ pub(crate) struct Machine<N: Node> {
     pub(crate) wall_offset_ms: i64,
     pub(crate) paused_until_ms: u64,
     /// It will crash in its next step that saves.
-    pub(crate) is_doomed: bool,
+    pub(crate) crashes_at_next_save: bool,
 }
 
 /// A world of nodes.
@@ -71,7 +71,7 @@ impl<N: Node> Simulation<N> {
             clock_rate: self.rng.random_range(980..=1020),
             wall_offset_ms: EPOCH_MS + self.rng.random_range(-50..=50),
             paused_until_ms: 0,
-            is_doomed: false,
+            crashes_at_next_save: false,
         });
         let id = NodeId(self.machines.len() - 1);
         self.restart(id);
@@ -125,7 +125,8 @@ impl<N: Node> Simulation<N> {
         self.history.finish()
     }
 
-    /// Has a node take a step of the test's, as on a client's command, unless it is down or paused.
+    /// Runs a step that the test supplies on a node, as if a client had sent a command. A node that
+    /// is down or paused is skipped.
     pub fn with<T>(
         &mut self,
         id: NodeId,
@@ -199,8 +200,8 @@ impl<N: Node> Simulation<N> {
         };
         let result = step(&mut machine.process, &mut io);
         let mut outputs = io.outputs;
-        let crashes =
-            machine.is_doomed && outputs.iter().any(|output| matches!(output, Output::Save(_)));
+        let crashes = machine.crashes_at_next_save
+            && outputs.iter().any(|output| matches!(output, Output::Save(_)));
         if crashes {
             outputs.truncate(self.rng.random_range(0..=outputs.len()));
         }

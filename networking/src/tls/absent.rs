@@ -36,7 +36,7 @@ impl Connector {
         Err(absent())
     }
 
-    /// Shakes hands on a blocking socket that is connected to `host`.
+    /// Does the handshake on a blocking socket that is connected to `host`.
     pub fn connect(&self, _: TcpStream, _host: &str) -> io::Result<BlockingStream> {
         match self.0 {}
     }
@@ -92,7 +92,7 @@ impl Session {
         match self.never {}
     }
 
-    pub(crate) fn shake_hands(&mut self) -> io::Result<()> {
+    pub(crate) fn do_handshake(&mut self) -> io::Result<()> {
         match self.never {}
     }
 

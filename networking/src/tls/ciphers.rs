@@ -1,6 +1,7 @@
 //! Versions and ciphers, from lists that were written for OpenSSL.
 //!
-//! A list may allow more than rustls has. What we speak is always a part of what it allows.
+//! A list may allow more than rustls has. We never use a version or a cipher that it does not
+//! allow.
 
 use std::io;
 
@@ -66,8 +67,8 @@ pub(super) fn choose(settings: &Settings) -> io::Result<(CryptoProvider, Version
     Ok((provider, versions))
 }
 
-/// An item adds the suites that fit all of its words. After `-` it removes them, after `!` for
-/// good, and after `+` it moves them to the end.
+/// Applies a cipher list. Each item names the suites that match all of its words. A plain item adds
+/// them, `-` removes them, `!` removes them for good, and `+` moves them to the end.
 fn select(list: &str, all: &[Named]) -> io::Result<Vec<Named>> {
     let (mut chosen, mut allowed) = (Vec::<Named>::new(), all.to_vec());
     for item in list.split([':', ',', ';', ' ']).filter(|item| !item.is_empty()) {
@@ -78,7 +79,8 @@ fn select(list: &str, all: &[Named]) -> io::Result<Vec<Named>> {
         };
         match item.as_bytes() {
             b"@STRENGTH" => chosen.sort_by_key(|(_, words)| words.contains("AES128")),
-            // Keys and signatures are always held to the second level.
+            // Keys and signatures must always meet OpenSSL's security level 2, so a lower level
+            // changes nothing.
             b"@SECLEVEL=0" | b"@SECLEVEL=1" | b"@SECLEVEL=2" => {}
             [b'@', ..] => {
                 return Err(invalid(format!("{item:?} in a cipher list is not supported")));

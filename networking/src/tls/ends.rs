@@ -96,8 +96,8 @@ impl Connector {
         ClientConnection::new(self.config.clone(), name).map_err(invalid)
     }
 
-    /// Shakes hands on a blocking socket that is connected to `host`, within the socket's timeouts.
-    /// In TLS 1.3, a server's refusal of our certificate comes with the first read.
+    /// Does the handshake on a blocking socket that is connected to `host`, within the socket's
+    /// timeouts. In TLS 1.3, a server's refusal of our certificate comes with the first read.
     ///
     /// # Errors
     /// If the socket fails, or either end does not accept the other.
@@ -126,7 +126,7 @@ impl BlockingStream {
 }
 
 impl Read for BlockingStream {
-    /// A close without TLS's goodbye is a plain end too.
+    /// A close without TLS's `close_notify` also counts as the normal end.
     fn read(&mut self, room: &mut [u8]) -> io::Result<usize> {
         match self.0.read(room) {
             Err(error) if error.kind() == ErrorKind::UnexpectedEof => Ok(0),

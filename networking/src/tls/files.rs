@@ -33,13 +33,14 @@ fn fault(path: &Path, reason: impl Display) -> io::Error {
 
 fn read(path: &Path) -> io::Result<Vec<u8>> {
     // Reading a pipe or a device might never end.
-    match fs::metadata(path).map_err(|error| fault(path, error))?.is_file() {
-        true => fs::read(path).map_err(|error| fault(path, error)),
-        false => Err(fault(path, "not a regular file")),
+    if fs::metadata(path).map_err(|error| fault(path, error))?.is_file() {
+        fs::read(path).map_err(|error| fault(path, error))
+    } else {
+        Err(fault(path, "not a regular file"))
     }
 }
 
-/// At least one.
+/// The certificates in a file. It is an error if there are none.
 fn certificates(path: &Path) -> io::Result<Vec<CertificateDer<'static>>> {
     match CertificateDer::pem_slice_iter(&read(path)?).collect::<Result<Vec<_>, _>>() {
         Ok(all) if all.is_empty() => Err(fault(path, "holds no certificate in PEM form")),
@@ -55,7 +56,7 @@ fn private_key(path: &Path, pass_phrase: Option<&[u8]>) -> io::Result<PrivateKey
             format_args!("the key is encrypted in the old PEM way; {CONVERT}"),
         ));
     }
-    // The PEM reader passes over a section with the longer label.
+    // The PEM reader would skip a section that has the longer label.
     let relabelled = text.replace(" ENCRYPTED PRIVATE KEY-", " PRIVATE KEY-");
     let key = PrivateKeyDer::from_pem_slice(relabelled.as_bytes())
         .map_err(|_| fault(path, "holds no private key in PEM form"))?;
@@ -89,7 +90,7 @@ pub(super) fn identity(
     Ok(Arc::new(CertifiedKey::new(chain, key).into()))
 }
 
-/// Those that the settings name, which may be none.
+/// The certificate authorities that the settings name, which may be none.
 pub(super) fn authorities(settings: &Settings) -> io::Result<RootCertStore> {
     let mut roots = RootCertStore::empty();
     if let Some(path) = &settings.ca_file {
@@ -112,7 +113,8 @@ pub(super) fn authorities(settings: &Settings) -> io::Result<RootCertStore> {
     Ok(roots)
 }
 
-/// As in `5ad8a5d6.0`. OpenSSL trusts no other file of a folder, so we must not either.
+/// Whether the name is like `5ad8a5d6.0`. OpenSSL trusts no other file in a folder, so we must not
+/// either.
 fn has_hashed_name(path: &Path) -> bool {
     let parts = path.file_name().and_then(|name| name.to_str()?.split_once('.'));
     parts.is_some_and(|(hash, number)| {

@@ -1,4 +1,4 @@
-//! The sessions that clients may resume. rustls's own store knows no lifetime.
+//! The sessions that clients may resume. rustls's own store cannot expire them.
 
 use std::collections::{HashMap, VecDeque};
 use std::fmt;
@@ -59,7 +59,7 @@ impl StoresServerSessions for SessionCache {
     }
 }
 
-/// It holds secrets.
+/// It leaves the sessions out, since they hold secrets.
 impl fmt::Debug for SessionCache {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("SessionCache").finish_non_exhaustive()
@@ -70,7 +70,9 @@ impl fmt::Debug for SessionCache {
 fn sessions_go_when_too_many_or_too_old() {
     for (lifetime, kept) in [(Duration::MAX, [false, true, true]), (Duration::ZERO, [false; 3])] {
         let cache = SessionCache::new(2, lifetime);
-        (0..3).for_each(|id| _ = cache.put(vec![id], vec![id]));
+        for id in 0..3 {
+            cache.put(vec![id], vec![id]);
+        }
         assert_eq!([0, 1, 2].map(|id| cache.get(&[id]).is_some()), kept);
     }
 }

@@ -1,7 +1,8 @@
 //! TLS on a non-blocking socket, made to behave like the bare socket.
 //!
-//! rustls buffers in both directions, and the reactor knows nothing of its buffers. So a read that
-//! leaves room has emptied them, and a write counts no byte until the socket has taken its record.
+//! rustls buffers in both directions, and the reactor knows nothing of those buffers. Two rules
+//! hide them. A read that does not fill the caller's buffer has emptied rustls's. A write reports
+//! no byte as written until the socket has taken its record.
 
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut, Read, Write};
 use std::net::Shutdown;
@@ -16,9 +17,9 @@ pub(crate) struct Session {
     tls: Connection,
     /// `None` once the handshake is over.
     started: Option<Instant>,
-    /// Bytes that are encrypted already, and that the writer has not been told of.
+    /// Bytes that are encrypted already, and have not been reported to the caller as written.
     uncounted: usize,
-    /// At most how far the buffer for received records has grown.
+    /// An upper bound on the size of rustls's buffer for received records.
     received: usize,
 }
 
@@ -44,7 +45,7 @@ impl Session {
         Self { socket, tls, started: Some(Instant::now()), uncounted: 0, received: 0 }
     }
 
-    /// rustls does not tell, so this errs on the high side.
+    /// rustls does not report its memory, so this is an estimate on the high side.
     pub(crate) fn memory_usage(&self) -> usize {
         size_of::<Self>() + BASE_BYTES + self.received + self.uncounted + self.uncounted / 8
     }
@@ -58,7 +59,7 @@ impl Session {
     }
 
     /// Succeeds once the handshake is over.
-    pub(crate) fn shake_hands(&mut self) -> io::Result<()> {
+    pub(crate) fn do_handshake(&mut self) -> io::Result<()> {
         while self.started.is_some() {
             self.send_records()?;
             if !self.tls.is_handshaking() {
@@ -84,11 +85,12 @@ impl Session {
         let (count, is_empty) = (self.tls.read_tls(&mut socket)?, socket.is_empty);
         self.received = (self.received + count).min(RECORD_BYTES_MAX);
         match self.tls.process_new_packets() {
-            // The peer may keep the socket open. This has the reactor report its goodbye as a close.
+            // The peer may keep the socket open after its `close_notify`. This makes the reactor
+            // report a close anyway.
             Ok(state) if state.peer_has_closed() => _ = self.socket.shutdown(Shutdown::Read),
             Ok(_) => {}
             Err(error) => {
-                // An alert tells the peer why, if it can be told.
+                // A TLS alert tells the peer why, if it can still be sent.
                 let _ = self.send_records();
                 return Err(io::Error::new(ErrorKind::InvalidData, format!("TLS: {error}")));
             }
@@ -97,7 +99,7 @@ impl Session {
     }
 
     pub(crate) fn read(&mut self, mut rooms: &mut [IoSliceMut<'_>]) -> io::Result<usize> {
-        self.shake_hands()?;
+        self.do_handshake()?;
         let (mut total, mut is_socket_empty) = (0, false);
         IoSliceMut::advance_slices(&mut rooms, 0);
         while let Some(room) = rooms.first_mut() {
@@ -116,7 +118,8 @@ impl Session {
                         Err(error) => return Err(error),
                     }
                 }
-                // The end, with a goodbye or without: requests have lengths, so a cut one shows.
+                // The stream has ended, with or without `close_notify`. Requests carry their
+                // lengths, so one that is cut short is noticed.
                 _ => break,
             }
         }
@@ -125,7 +128,7 @@ impl Session {
 
     /// After `WouldBlock`, the next call must offer the same bytes first.
     pub(crate) fn write(&mut self, parts: &[IoSlice<'_>]) -> io::Result<usize> {
-        self.shake_hands()?;
+        self.do_handshake()?;
         if self.uncounted == 0 {
             self.send_records()?;
             self.uncounted = self.tls.writer().write_vectored(parts)?;

@@ -74,8 +74,8 @@ impl RequestBuffer {
         Ok(true)
     }
 
-    /// A quick way through whole arguments of under 100 bytes, which nearly all are. It stops at
-    /// anything else, right or wrong.
+    /// The fast path for complete arguments of under 100 bytes, which nearly all are. It stops at
+    /// anything else, valid or not.
     #[inline]
     fn parse_short_arguments(&mut self, limits: &RequestLimits) {
         let (received, mut position) = (&self.bytes[..self.filled], self.position);

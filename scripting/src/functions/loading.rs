@@ -114,7 +114,8 @@ impl Loader {
         });
         self.interpreter.with_stack(|lua| lua.release(chunk));
         let (registrations, error) = outcome.ok_or_else(|| refuse!("{ALREADY_RUNNING}"))?;
-        // Made even after an error, since it is dropping them that releases the callbacks.
+        // The functions are made even after an error, because dropping them is what releases their
+        // callbacks.
         let functions = registrations.by_name.into_iter().map(
             |(name, Registration { callback, description, flags })| Function {
                 script: Script::new(&self.interpreter, callback, name, Some(flags), true),
@@ -130,7 +131,8 @@ impl Loader {
     }
 }
 
-/// A function's environment is fixed when it is made, so it is the table behind that changes.
+/// A function's environment is fixed when it is made, so this changes the table behind the proxy
+/// instead.
 fn show_globals(lua: &mut Stack, globals: Slot) {
     let proxy = lua.push_globals();
     let metatable = lua.push_metatable(proxy).expect("the globals are a proxy");

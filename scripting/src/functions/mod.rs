@@ -26,11 +26,14 @@ fn key_of(function: &Function) -> Vec<u8> {
 impl Catalogue {
     fn remove(&mut self, name: &[u8]) -> Option<Rc<Library>> {
         let library = self.libraries.remove(name)?;
-        library.functions.iter().for_each(|function| _ = self.functions.remove(&key_of(function)));
+        for function in &library.functions {
+            self.functions.remove(&key_of(function));
+        }
         Some(library)
     }
 
-    /// Adds a library whose name is free, unless the name of one of its functions is not.
+    /// Adds a library whose name is not in use. It fails if the name of one of its functions is in
+    /// use.
     fn insert(&mut self, library: Rc<Library>) -> Result<(), LoadError> {
         let mut functions = library.functions.iter();
         if let Some(taken) =

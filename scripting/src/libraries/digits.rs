@@ -1,7 +1,7 @@
 //! Keeping the digits of whole numbers where Lua turns them into text.
 //!
-//! Lua prints 14 digits, but a double holds every whole number up to 2^53, which has 16. A time in
-//! microseconds is one of those between.
+//! Lua prints 14 digits, but a double holds every whole number up to 2^53, which has 16. A Unix
+//! time in microseconds has more than 14, for example.
 
 use crate::lua::{Fault, Index, Stack, Value};
 

@@ -4,7 +4,7 @@ use resp::Protocol;
 
 use crate::convert::{before_nul, push_error, push_reply, push_tagged, raise};
 use crate::lua::{Fault, Index, Results, Stack, Value};
-use crate::run::{CallBuffers, check_in};
+use crate::run::{CallBuffers, check_for_stop};
 use crate::sandbox::Purpose;
 use crate::{Digest, LogLevel};
 
@@ -27,7 +27,7 @@ const REPLY_BYTES_KEPT: usize = 64 * 1024;
 
 pub(super) fn push_library(lua: &mut Stack, purpose: Purpose) {
     let redis = lua.push_table(0, 32);
-    // First, so that no other name takes their places in the table.
+    // These are added first, so that no other name takes their places in the hash table.
     lua.set_function(redis, "call", |lua| call(lua, true));
     lua.set_function(redis, "pcall", |lua| call(lua, false));
     lua.set_function(redis, "acl_check_cmd", acl_check_cmd);
@@ -106,7 +106,9 @@ fn with_command<T>(
     if !numbers.is_empty() {
         let is_number = |&(index, _): &(Index, _)| matches!(lua.argument(index), Value::Number(_));
         let places = (1..).zip(&mut *command).filter(|(_, word)| word.is_empty()).filter(is_number);
-        places.zip(numbers.split(|&byte| byte == b' ')).for_each(|((_, word), text)| *word = text);
+        for ((_, word), text) in places.zip(numbers.split(|&byte| byte == b' ')) {
+            *word = text;
+        }
     }
     Ok(run(command))
 }
@@ -124,12 +126,12 @@ fn print_number(lua: &Stack, number: f64, text: &mut Vec<u8>) {
 #[inline]
 fn call(lua: &mut Stack, raises: bool) -> Results {
     let run = lua.run();
-    // A thread hears that the run was stopped only at its next check.
+    // A coroutine would otherwise notice only at its next check that the run has been stopped.
     if run.is_stopped() {
-        check_in(lua)?;
+        check_for_stop(lua)?;
     }
     if lua.argument_count() as usize > SHORT_COMMAND {
-        // One string can stand for thousands of arguments, and the host copies each.
+        // A script can pass one long string as thousands of arguments, and the host copies each.
         let len_of =
             |index| if let Value::String(bytes) = lua.argument(index) { bytes.len() } else { 0 };
         let len: usize = (1..=lua.argument_count()).map(len_of).sum();

@@ -128,9 +128,12 @@ impl<'a> Format<'a> {
 fn pack(lua: &mut Stack) -> Results {
     let (mut format, mut packed, mut index) = (Format::new(lua)?, Vec::new(), 1);
     // As in Redis, the first value that is missing is reported as nil.
-    let missing = |lua: &Stack, index: Index, kind: &str| match index > lua.argument_count() {
-        true => Fault::argument(index, format!("{kind} expected, got nil")),
-        false => lua.wrong_type(index, kind),
+    let missing = |lua: &Stack, index: Index, kind: &str| {
+        if index > lua.argument_count() {
+            Fault::argument(index, format!("{kind} expected, got nil"))
+        } else {
+            lua.wrong_type(index, kind)
+        }
     };
     while let Some(field @ (kind, size)) = format.next()? {
         packed.resize(format.align(packed.len(), field), 0);

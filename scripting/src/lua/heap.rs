@@ -22,7 +22,7 @@ pub(super) struct Heap {
     /// The most that has been in use since free pages last went back to the system.
     peak_bytes: Cell<usize>,
     pub(super) limit_bytes: Cell<usize>,
-    /// Lua code is running, which can take a failed allocation.
+    /// Lua code is running, which can handle a failed allocation.
     pub(super) may_refuse: Cell<bool>,
     pub(super) has_refused: Cell<bool>,
     /// By size in grains, a list of free blocks, each of which starts with a pointer to the next.

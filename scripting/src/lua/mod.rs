@@ -1,4 +1,4 @@
-//! A safe face on Lua's C API. All the crate's `unsafe` is in this folder.
+//! A safe wrapper around Lua's C API. All the crate's `unsafe` is in this folder.
 //!
 //! Lua raises an error with `longjmp`, which must not skip a Rust frame that owns anything. So Lua
 //! never raises while Rust code is running:

@@ -48,7 +48,8 @@ pub(crate) struct Frame {
     is_method: bool,
 }
 
-/// Runs `function` on the stack that Lua has prepared. After `None`, its error is on top.
+/// Runs `function` on the stack that Lua has prepared. If it returns `None`, its error is on top of
+/// the stack.
 ///
 /// # Safety
 /// Lua has just called the caller, on `state`, and there are `free` places.

@@ -57,7 +57,7 @@ pub(crate) struct Stack<'a> {
     top: Index,
     /// How high `top` may go.
     room: Index,
-    /// It is that of a function of ours, and not of a hook or of no call at all.
+    /// The stack belongs to one of our functions, and not to a hook or to code outside any call.
     pub(super) is_of_function: bool,
 }
 
@@ -172,8 +172,9 @@ impl<'a> Stack<'a> {
         }
     }
 
-    /// A number as Lua's own functions cut it to an integer; 0 for anything else. A guard must see
-    /// the very number that the function behind it will, also where the cut overflows.
+    /// A number converted to an integer as Lua's own functions do it, or 0 for anything else. A
+    /// guard must see exactly the number that the guarded function will, even where the conversion
+    /// overflows.
     #[inline]
     pub(crate) fn to_integer(&self, index: Index) -> i64 {
         // SAFETY: the value is on the stack, and is not changed.
@@ -451,8 +452,8 @@ impl<'a> Stack<'a> {
         if source.starts_with(b"\x1b") {
             return self.compile(&[b" ", source].concat(), name);
         }
-        // The parser does not keep the name from the collector (CVE-2025-49844). Equal strings are
-        // one object, so this one does.
+        // The parser does not protect the name from the garbage collector (CVE-2025-49844). Equal
+        // strings are one object in Lua, so keeping this copy on the stack protects it.
         self.push_string(name.to_bytes());
         self.grow();
         self.shared.heap.may_refuse.set(true);

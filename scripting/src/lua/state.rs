@@ -1,4 +1,5 @@
-//! One interpreter: its life, its collector, and the host that it is lent for a run.
+//! One interpreter: opening and closing it, its garbage collector, and the host that it borrows for
+//! a run.
 
 use std::cell::Cell;
 use std::ffi::{c_int, c_void};
@@ -182,7 +183,8 @@ impl<'a> Stack<'a> {
         self.shared.live_bytes.set(self.shared.heap.used_bytes.get());
     }
 
-    /// Lua 5.1 does not collect when an allocation fails, so the next would fail too.
+    /// Collects garbage after an allocation has failed. Lua 5.1 does not do that itself, so the
+    /// next allocation would fail too.
     #[inline]
     pub(crate) fn recover_memory(&mut self) {
         if self.shared.heap.has_refused.get() {
@@ -190,7 +192,8 @@ impl<'a> Stack<'a> {
         }
     }
 
-    /// Between runs: the collector works only as Lua allocates, so it could sit on much for long.
+    /// Collects garbage between runs if there is much. The collector works only while Lua
+    /// allocates, so it could otherwise keep that garbage for a long time.
     #[inline]
     pub(crate) fn tidy(&mut self) {
         let (heap, live_bytes) = (&self.shared.heap, self.shared.live_bytes.get());

@@ -9,7 +9,7 @@ use mlua_sys as ffi;
 
 use super::{Lua, Stack};
 
-/// A smaller interpreter has no garbage to speak of.
+/// An interpreter that is smaller than this has too little garbage to be worth a sweep.
 const SWEPT_BYTES_MIN: usize = 1 << 20;
 /// The collector's work in one step, as the kilobytes of allocation that would have caused it.
 const STEP_KILOBYTES: c_int = 16;

@@ -239,10 +239,10 @@ impl Run {
     }
 
     /// A replica comes from another group, with a higher offset, and the primary dies before the sync.
-    fn stranger_joins(&mut self) {
-        let [primary, stranger, _] = self.roles;
+    fn outsider_joins(&mut self) {
+        let [primary, outsider, _] = self.roles;
         let (id, len) = (self.below(u64::MAX), self.must_survive.len() + 1000);
-        self.world.with(NodeId(stranger), |it, io| {
+        self.world.with(NodeId(outsider), |it, io| {
             let server = it.server.as_mut().unwrap();
             server.follow(None, io);
             (server.data, server.data.id) = (Data::default(), id);
@@ -336,7 +336,7 @@ fn a_write_that_reached_every_replica_survives_while_one_of_its_copies_does() {
                 0..3 => run.primary_restarts(),
                 3 => run.emptiness_spreads(),
                 4 => run.replica_loses_data(),
-                5 => run.stranger_joins(),
+                5 => run.outsider_joins(),
                 6 => run.replicas_restart_empty(),
                 _ => run.successor_dies(),
             }

@@ -66,7 +66,7 @@ enum Replica {
 }
 
 struct Handover {
-    heir: usize,
+    target: usize,
     deadline_ms: u64,
 }
 
@@ -317,11 +317,11 @@ impl Server {
     }
 
     fn advance_handover(&mut self, io: World) {
-        if let Some(Handover { heir, .. }) = self.handover
+        if let Some(Handover { target, .. }) = self.handover
             && self.upstream.is_none()
-            && self.online_replicas().any(|it| it == (heir, Some(self.data.writes.len())))
+            && self.online_replicas().any(|it| it == (target, Some(self.data.writes.len())))
         {
-            self.follow(Some(heir), io);
+            self.follow(Some(target), io);
         }
     }
 
@@ -402,13 +402,13 @@ impl Server {
             (["CLIENT", "UNPAUSE"], _) => self.paused_until_ms = 0,
             (["FAILOVER", "ABORT"], _) => self.abort_handover(io),
             (["FAILOVER", _, host, _, _, time], _) => {
-                let heir = node_at(host)?;
-                let is_online = self.online_replicas().any(|it| it.0 == heir);
+                let target = node_at(host)?;
+                let is_online = self.online_replicas().any(|it| it.0 == target);
                 if self.upstream.is_some() || self.handover.is_some() || !is_online {
                     return refusal("ERR FAILOVER is not possible");
                 }
                 self.handover =
-                    Some(Handover { heir, deadline_ms: now_ms + time.parse::<u64>().unwrap() });
+                    Some(Handover { target, deadline_ms: now_ms + time.parse::<u64>().unwrap() });
             }
             (["REPLCONF", ..], _) if self.kind.forbids_failover => return refusal("NOPERM"),
             (["REPLCONF", ..], _) => {

@@ -108,7 +108,7 @@ impl<'a> Decoder<'a> {
     fn table(&mut self, lua: &mut Stack, end: u8, depth: usize) -> Result<(), Fault> {
         let (table, is_object) = (lua.push_table(0, 0), end == b'}');
         if self.marks_arrays && !is_object {
-            // Each has its own, since a script can change it.
+            // Each array gets its own metatable, since a script can change it.
             let metatable = lua.push_table(0, 1);
             lua.set_field(metatable, ARRAY_MARK, |lua| lua.push_boolean(true));
             lua.set_metatable(table);

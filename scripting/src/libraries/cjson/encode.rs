@@ -162,7 +162,8 @@ fn array_len(lua: &mut Stack, table: Index) -> Result<Option<i32>, Fault> {
         }
         _ => Err(()),
     });
-    // Redis's count overflows on a key from 2^31 up, such as a time in milliseconds: it is a name.
+    // A key from 2^31 up, such as a time in milliseconds, overflows Redis's count. It is treated as
+    // an object's key.
     let (Ok(()), Ok(len)) = (all_positions, i32::try_from(last)) else { return Ok(None) };
     if last == count {
         return Ok(Some(len));

@@ -1,8 +1,10 @@
-//! A primary that has restarted with less than a replica holds is relieved by the one with the most.
+//! A primary that has restarted with less data than a replica holds is replaced by the replica with
+//! the most.
 //!
-//! The primary is *in doubt* until the other nodes of its shard have said what they hold. Meanwhile it
-//! serves no key and lets nobody sync, but it votes, so that all primaries can restart at once. A
-//! Kermes replica that is ahead stands by itself. For any other, the primary says that it has failed.
+//! The primary is *in doubt* until the other nodes of its shard have said what they hold. Meanwhile
+//! it serves no key and lets nobody sync. It does vote, so that all primaries can restart at once.
+//! A Kermes replica that is ahead stands for election by itself. A Redis or Valkey replica does
+//! not, so the primary reports itself as failed.
 
 use crate::action::log;
 use crate::election::Election;
@@ -14,11 +16,12 @@ use crate::topology::{Handle, ME};
 use crate::{Action, Cluster, Node, NodeId};
 
 /// How long a node waits to hear what the others hold, if it can do without some of the answers.
-const ROLL_CALL_MS: i64 = 500;
-/// It waits this long for each one that holds more.
+const ANSWER_WAIT_MS: i64 = 500;
+/// A replica waits this long for each other replica that holds more.
 const RANK_DELAY_MS: i64 = 1000;
-/// A primary that is in doubt says so ten times a second, and may have settled if it falls silent.
-const ACCOUNT_AGE_MAX_MS: i64 = 1000;
+/// How long a primary's report that it is in doubt is believed. It repeats that ten times a second,
+/// so silence may mean that the doubt is over.
+const DATA_REPORT_AGE_MAX_MS: i64 = 1000;
 
 /// A primary's wait after its start.
 #[derive(Debug, Default)]
@@ -31,13 +34,14 @@ pub(crate) struct Doubt {
     began_empty: bool,
     /// When replication found that we are behind.
     behind_ms: Option<i64>,
-    /// Those that are primaries without slots. They have nothing that we could lack.
-    bystanders: Vec<NodeId>,
+    /// The nodes of our shard that are primaries without slots. They have nothing that we could
+    /// lack.
+    empty_primaries: Vec<NodeId>,
 }
 
 /// A replica's attempt to take the place of a primary that is behind it.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Relief {
+pub(crate) struct Replacement {
     since_ms: i64,
     pub(crate) is_standing: bool,
 }
@@ -46,11 +50,11 @@ impl Cluster {
     /// How many other nodes may hold this primary's data. It is 0 on a replica.
     pub fn other_copies(&self) -> usize {
         let has_data = !self.nodes[ME].is_replica() && self.shard_has_slots();
-        if has_data { self.mates().count() } else { 0 }
+        if has_data { self.shard_peers().count() } else { 0 }
     }
 
     /// Says that this primary's data may be older than a replica's. Call it before
-    /// [`resume`](Self::resume), unless the operator has declared the data to be the truth.
+    /// [`resume`](Self::resume), unless the operator has declared that this data wins.
     pub fn doubt_data(&mut self) {
         let (since_ms, is_waiting) = (self.now_ms, self.other_copies() > 0);
         let began_empty = self.progress.offset == 0;
@@ -60,7 +64,7 @@ impl Cluster {
         }
     }
 
-    /// Ends the doubt, since the operator has declared this primary's data to be the truth.
+    /// Ends the doubt, because the operator has declared that this primary's data wins.
     pub fn believe_data(&mut self) {
         if self.doubt.take().is_some() {
             self.is_unsettled = true;
@@ -74,23 +78,24 @@ impl Cluster {
         self.doubt.as_ref().is_some_and(|doubt| doubt.is_waiting || self.progress.is_behind)
     }
 
-    /// Whether we have gone on with nothing, and a copy from before our reign has turned up while
-    /// replication is still open to doubt. The history that we began must not outrank that copy.
+    /// Whether we started empty and went on, and a replica with data of an earlier reign has since
+    /// returned while replication still doubts our data. The history that we began must not rank
+    /// above that copy.
     pub(crate) fn yields_to_older_copy(&self) -> bool {
         let has_older_copy = |(_, node): (Handle, &Node)| {
-            node.account.is_some_and(|(it, _)| (1..PRESENT).contains(&it.holding.reign))
+            node.data_report.is_some_and(|(it, _)| (1..PRESENT).contains(&it.holding.reign))
         };
         self.progress.is_behind
             && self.doubt.as_ref().is_some_and(|doubt| doubt.began_empty)
             && self.nodes.replicas_of(ME).any(has_older_copy)
     }
 
-    pub(crate) fn note_bystander(&mut self, header: &Header) {
+    pub(crate) fn note_empty_primary(&mut self, header: &Header) {
         let is_in_doubt = self.is_in_doubt();
         if let Some(doubt) = self.doubt.as_mut().filter(|_| is_in_doubt) {
-            doubt.bystanders.retain(|&id| id != header.sender);
+            doubt.empty_primaries.retain(|&id| id != header.sender);
             if header.primary.is_none() && header.slots.is_empty() {
-                doubt.bystanders.push(header.sender);
+                doubt.empty_primaries.push(header.sender);
             }
         }
     }
@@ -98,18 +103,20 @@ impl Cluster {
     /// Whether a replica of ours holds more than we do. `None` until it has told us.
     fn is_ahead(&self, node: &Node, since_ms: i64) -> Option<bool> {
         let theirs = node.holding_since(since_ms).filter(|_| node.primary == Some(ME))?;
-        Some(match node.is_kermes {
-            true => theirs > self.holding(),
-            false => theirs.offset > self.progress.offset,
+        Some(if node.is_kermes {
+            theirs > self.holding()
+        } else {
+            theirs.offset > self.progress.offset
         })
     }
 
     pub(crate) fn advance_doubt(&mut self) {
         let Some(doubt) = self.doubt.as_ref().filter(|_| self.is_in_doubt()) else { return };
         let (since_ms, age_ms) = (doubt.since_ms, self.now_ms - doubt.since_ms);
-        let mates = self.mates().filter(|(_, node)| !doubt.bystanders.contains(&node.id));
+        let shard_peers =
+            self.shard_peers().filter(|(_, node)| !doubt.empty_primaries.contains(&node.id));
         let open: Vec<_> =
-            mates.filter(|it| self.is_ahead(it.1, since_ms) != Some(false)).collect();
+            shard_peers.filter(|it| self.is_ahead(it.1, since_ms) != Some(false)).collect();
         let is_clear = open.is_empty() || !self.shard_has_slots();
         let ahead = open.iter().map(|it| it.1).filter(|it| self.is_ahead(it, since_ms).is_some());
         let best = ahead.filter(|it| it.is_willing()).max_by_key(|it| (it.offset, it.is_kermes));
@@ -122,8 +129,9 @@ impl Cluster {
         let is_empty = !self.holds_shard_data();
         let Some(doubt) = &mut self.doubt else { return };
         doubt.behind_ms = self.progress.is_behind.then(|| doubt.behind_ms.unwrap_or(self.now_ms));
-        // What we have heard may be older than the report that has made us behind.
-        let has_asked_again = doubt.behind_ms.is_some_and(|ms| self.now_ms - ms >= ROLL_CALL_MS);
+        // The replicas' reports may be older than replication's finding that we are behind, so we
+        // wait for new ones.
+        let has_asked_again = doubt.behind_ms.is_some_and(|ms| self.now_ms - ms >= ANSWER_WAIT_MS);
         if is_clear || is_overdue {
             if std::mem::take(&mut doubt.is_waiting) {
                 doubt.began_empty = is_empty;
@@ -133,48 +141,53 @@ impl Cluster {
         } else if is_behind && !std::mem::replace(&mut doubt.has_reported, true) {
             self.actions.push_back(Action::ReplicaIsAhead);
         }
-        // Replication has judged by an offset of another shard, or of an earlier primary. By now a
-        // replica that we had not heard of before would have spoken.
+        // No replica is ahead, so replication must have compared an offset of another shard, or of
+        // an earlier primary. A replica that we did not know of would have spoken by now.
         if is_clear && has_asked_again && age_ms >= START_DELAY_MS {
             log!(self, Notice, "No replica holds more of this shard's data than this master.");
             self.doubt = None;
             self.actions.push_back(Action::Settle);
         } else if needs_fail && self.is_in_doubt() {
-            self.resign();
+            self.report_self_failed();
         }
     }
 
-    /// Says that we have failed, which is what makes a Redis replica stand.
-    pub(crate) fn resign(&mut self) {
-        // It is said again now and then, since links may still be opening.
-        if self.resigned_ms.is_none_or(|then_ms| self.now_ms - then_ms >= 200) {
-            if self.resigned_ms.replace(self.now_ms).is_none() {
+    /// Reports this node as failed, which is what makes a Redis replica stand for election.
+    pub(crate) fn report_self_failed(&mut self) {
+        // The report is repeated, since some links may still be opening.
+        if self.reported_failed_ms.is_none_or(|then_ms| self.now_ms - then_ms >= 200) {
+            if self.reported_failed_ms.replace(self.now_ms).is_none() {
                 log!(self, Notice, "Reporting myself as failed, so that a replica takes over.");
             }
             self.broadcast(&Body::Fail(self.nodes[ME].id), |_| true);
         }
     }
 
-    /// Asks the shard what it holds, while anything depends on that.
-    pub(crate) fn call_the_roll(&mut self) {
-        if self.is_in_doubt() || self.relief.is_some() {
-            let mates = self.mates().filter(|(_, node)| self.links.is_connected(node));
-            let mates: Vec<Handle> = mates.map(|(handle, _)| handle).collect();
-            mates.into_iter().for_each(|mate| self.ping(mate));
+    /// Pings the other nodes of our shard to learn what they hold, while a decision depends on
+    /// that.
+    pub(crate) fn ping_shard_peers(&mut self) {
+        if self.is_in_doubt() || self.replacement.is_some() {
+            let shard_peers = self.shard_peers().filter(|(_, node)| self.links.is_connected(node));
+            let shard_peers: Vec<Handle> = shard_peers.map(|(handle, _)| handle).collect();
+            for shard_peer in shard_peers {
+                self.ping(shard_peer);
+            }
         }
     }
 
     fn is_ahead_of(&self, primary: &Node) -> bool {
         let (ours, is_flagged) = (self.holding(), self.progress.is_ahead);
-        let is_recent = |heard_ms| self.now_ms - heard_ms < ACCOUNT_AGE_MAX_MS;
-        match primary.account.filter(|&(it, heard_ms)| it.is_in_doubt && is_recent(heard_ms)) {
-            Some((account, _)) if is_for_replication(Some(ours), Some(account.holding)) => {
+        let is_recent = |heard_ms| self.now_ms - heard_ms < DATA_REPORT_AGE_MAX_MS;
+        match primary.data_report.filter(|&(it, heard_ms)| it.is_in_doubt && is_recent(heard_ms)) {
+            Some((data_report, _)) if is_for_replication(Some(ours), Some(data_report.holding)) => {
                 is_flagged
             }
-            // While its stream flows, all that we hold has come from it since its start.
-            Some((account, _)) => self.progress.is_cut_off && ours > account.holding,
+            // While its stream is flowing, all our data has come from it since its restart, so we
+            // cannot be ahead.
+            Some((data_report, _)) => self.progress.is_cut_off && ours > data_report.holding,
             None if ours.reign == PRESENT => is_flagged,
-            // We have missed this primary's history, so only its emptiness can be judged.
+            // We never had this primary's history, so we can only tell that we are ahead if it is
+            // empty.
             None => {
                 let is_empty = primary.holding_since(0) == Some(Holding::default());
                 is_flagged && ours.reign > 0 && !primary.is_kermes && is_empty
@@ -182,38 +195,43 @@ impl Cluster {
         }
     }
 
-    pub(crate) fn advance_relief(&mut self) {
+    pub(crate) fn advance_replacement(&mut self) {
         let may_stand = self.settings.fails_over && !self.progress.is_incomplete;
         let primary = self.nodes[ME].primary.filter(|_| may_stand && self.shard_has_slots());
         let Some(primary) = primary.filter(|&it| self.is_ahead_of(&self.nodes[it])) else {
-            if self.relief.take().is_some_and(|relief| relief.is_standing) {
+            if self.replacement.take().is_some_and(|replacement| replacement.is_standing) {
                 self.election = Election::default();
             }
             return;
         };
-        let relief = self.relief.unwrap_or(Relief { since_ms: self.now_ms, is_standing: false });
-        if self.relief.replace(relief).is_none() {
+        let replacement =
+            self.replacement.unwrap_or(Replacement { since_ms: self.now_ms, is_standing: false });
+        if self.replacement.replace(replacement).is_none() {
             log!(self, Warning, "My master has restarted with less data than I hold.");
-            self.call_the_roll();
-            // Redis and Valkey would take writes soon, which our promotion would lose.
+            self.ping_shard_peers();
+            // A Redis or Valkey primary would soon take writes, which our promotion would lose. So
+            // it is asked to pause them.
             if !self.nodes[primary].is_kermes {
                 self.send_to(primary, &Body::HandoverRequest);
             }
         }
-        if !relief.is_standing && self.is_my_turn(primary, relief.since_ms) {
-            self.relief = Some(Relief { is_standing: true, ..relief });
+        if !replacement.is_standing && self.is_my_turn(primary, replacement.since_ms) {
+            self.replacement = Some(Replacement { is_standing: true, ..replacement });
             self.election = Election::default();
         }
     }
 
-    /// A replica that is whole has every write that reached all replicas, so it need not wait long
-    /// for the others. Any other waits until it knows that it holds the most, or time runs short.
+    /// Whether this replica may stand now. One that has all it ever acknowledged has every write
+    /// that reached all replicas, so it need not wait long for the others. Any other waits until it
+    /// knows that it holds the most, or until time runs short.
     fn is_my_turn(&self, primary: Handle, since_ms: i64) -> bool {
         let (ours, waited_ms) = (self.holding(), self.now_ms - since_ms);
         let (mut better, mut unheard, mut unreachable) = (0, 0, 0);
-        for (_, rival) in self.mates().filter(|&(mate, node)| mate != primary && node.is_willing())
+        for (_, rival) in self
+            .shard_peers()
+            .filter(|&(shard_peer, node)| shard_peer != primary && node.is_willing())
         {
-            // Redis stands only for a failed primary, so it wins no tie.
+            // A Redis replica stands only when its primary has failed, so it never wins a tie.
             let wins_tie = rival.is_kermes && rival.id < self.nodes[ME].id;
             match rival.holding_since(since_ms).filter(|_| rival.primary == Some(primary)) {
                 Some(theirs) => better += i64::from(theirs > ours || (theirs == ours && wins_tie)),
@@ -221,8 +239,8 @@ impl Cluster {
                 None => unreachable += 1,
             }
         }
-        if self.lineage.is_whole && ours.reign == PRESENT {
-            (unheard == 0 || waited_ms >= ROLL_CALL_MS) && waited_ms >= better * RANK_DELAY_MS
+        if self.lineage.has_all_acknowledged && ours.reign == PRESENT {
+            (unheard == 0 || waited_ms >= ANSWER_WAIT_MS) && waited_ms >= better * RANK_DELAY_MS
         } else {
             better + unheard + unreachable == 0
                 || waited_ms >= bounded(self.settings.hold_timeout_ms) / 2
@@ -230,7 +248,8 @@ impl Cluster {
     }
 }
 
-/// Within one reign only replication can tell who is ahead, since pings move an offset too.
+/// Whether both copies are of the present reign. Then only replication can tell which is ahead,
+/// because pings in the stream move an offset too.
 fn is_for_replication(replica: Option<Holding>, primary: Option<Holding>) -> bool {
     [replica, primary].iter().all(|holding| holding.is_some_and(|it| it.reign == PRESENT))
 }

@@ -1,4 +1,4 @@
-//! What a replica and its former primary tell each other before `PSYNC`.
+//! What a replica and its former primary tell each other about their data before `PSYNC`.
 //!
 //! ```text
 //! REPLCONF history <sender>:<id>:<offset of its last write>:<is watched>:<has followed>:<is empty>  ->
@@ -9,9 +9,9 @@
 
 use crate::{ReplicationId, number};
 
-/// Where a replica stands.
+/// What a replica reports about its data.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Claim {
+pub(crate) struct ReplicaReport {
     /// It tells one replica from another.
     pub(crate) sender: ReplicationId,
     /// Its history, and the end of its last write there.
@@ -22,7 +22,7 @@ pub(crate) struct Claim {
     pub(crate) is_empty: bool,
 }
 
-impl Claim {
+impl ReplicaReport {
     pub(crate) fn to_text(self) -> String {
         let (id, offset) = self.written.unwrap_or_default();
         let [is_watched, has_followed, is_empty] =
@@ -43,10 +43,10 @@ impl Claim {
 
 /// What a primary says of its history.
 #[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Account {
+pub(crate) struct PrimaryReport {
     pub(crate) is_loading: bool,
     pub(crate) is_replica: bool,
-    /// It is a replica whose own link is down, so its history may be about to change.
+    /// It is itself a replica whose link is down, so its history may be about to change.
     pub(crate) is_cut_off: bool,
     pub(crate) uptime_ms: u64,
     pub(crate) id: ReplicationId,
@@ -54,16 +54,16 @@ pub(crate) struct Account {
     pub(crate) former: Option<(ReplicationId, u64)>,
     /// A history that it has all of, and no longer counts offsets in.
     pub(crate) forgotten: Option<ReplicationId>,
-    /// Only Kermes says this and the next two.
+    /// Only Kermes reports this field and the next two.
     pub(crate) is_behind: Option<bool>,
     pub(crate) has_restored_history: Option<bool>,
-    /// Its history branched in a promotion, and not at its start.
+    /// Its present history began with a promotion, and not with a restart.
     pub(crate) was_promoted: Option<bool>,
     pub(crate) has_aof: bool,
     pub(crate) has_keys: bool,
 }
 
-impl Account {
+impl PrimaryReport {
     pub(crate) fn to_line(self) -> String {
         let role = if self.is_replica { "slave" } else { "master" };
         let mut line = format!(
@@ -111,7 +111,8 @@ impl Account {
         }
     }
 
-    /// Redis and Valkey keep no position in their AOF, so one that gave them keys is trusted.
+    /// Redis and Valkey keep no replication position in their AOF, so a primary that has loaded
+    /// keys from one is trusted.
     pub(crate) fn has_loaded_aof(&self) -> bool {
         self.has_aof && self.has_keys
     }
