@@ -109,6 +109,19 @@ impl Replication {
         if self.upstream.is_none() {
             self.step_down();
         }
+        self.set_upstream(address);
+        self.actions.push_back(Action::RoleChanged);
+        self.connect();
+    }
+
+    /// Makes a new machine a replica at once, but asks for no action. So a server can load its data
+    /// by a replica's rules, and call [`follow`](Self::follow) when it is ready to connect.
+    pub fn begin_as_replica(&mut self, address: Address) {
+        self.step_down();
+        self.set_upstream(address);
+    }
+
+    fn set_upstream(&mut self, address: Address) {
         self.upstream = Some(Upstream {
             address,
             phase: Phase::Down { retry_ms: self.now_ms },
@@ -126,8 +139,6 @@ impl Replication {
             ahead_since_ms: None,
             is_released: false,
         });
-        self.actions.push_back(Action::RoleChanged);
-        self.connect();
     }
 
     /// Becomes a primary. The other replicas of our old primary can follow us without a full sync.

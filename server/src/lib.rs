@@ -20,7 +20,6 @@ mod module_types;
 mod nesting;
 mod network;
 mod pauses;
-mod persistence;
 mod process;
 #[cfg(test)]
 mod reference;
@@ -39,7 +38,6 @@ mod wiring;
 
 pub use embedding::{Builder, EmbeddedServer, Error};
 pub use manual::MANUAL;
-pub use persistence::{check_aof, check_rdb};
 pub use process::{redis_sentinel_main, redis_server_main};
 pub use zmalloc::Allocator;
 

@@ -10,6 +10,7 @@ use db::{Changes, Keyspace};
 use dict::Seed;
 use object::Limits;
 use observe::{LatencyMonitor, SlowLog, Stats};
+use persistence::{Persistence, Persister};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 use resp::Reply;
@@ -28,15 +29,16 @@ use crate::messaging::Messaging;
 use crate::nesting::Nesting;
 use crate::network::{Links, MetricsPort, Network};
 use crate::pauses::Pauses;
-use crate::persistence::Persistence;
 use crate::process::{OomScore, Supervisor};
 use crate::replayed::Replayed;
 use crate::reports::MemoryMarks;
 use crate::roles;
 use crate::roles::cluster::{ClusterIo, Moves, Router, SlotKeys};
+use crate::roles::replication::Replicator;
 use crate::scripts::Scripts;
 use crate::serving::Batch;
 use crate::shutdown::Shutdown;
+use crate::wiring::{PersistenceHost, new_persistence};
 
 pub(crate) type AdminHandler = fn(&mut Server, &mut Call<'_>, &[Arg<'_>]) -> Outcome;
 
@@ -90,8 +92,6 @@ pub(crate) struct Server {
 
     pub(crate) effects: Effects,
     pub(crate) persistence: Persistence,
-    /// A dump or an AOF is being loaded, so most commands are refused.
-    pub(crate) is_loading: bool,
     pub(crate) replication: roles::replication::Driver,
     pub(crate) cluster: Option<Box<roles::cluster::Driver>>,
     pub(crate) sentinel: Option<Box<roles::sentinel::Driver>>,
@@ -140,10 +140,16 @@ impl Server {
         let cluster =
             roles::cluster::Driver::open(&mut config, &network.reactor, &log, rng.random())?;
         network.listen(&config, &log)?;
+        let run_id = random_id(&mut rng);
+        let primary = match &cluster {
+            Some(cluster) => cluster.primary_address(&config),
+            None => config.replicaof.clone().filter(|_| !config.origin.sentinel_mode),
+        };
         let mut server = Self {
             clock: Clock::new(),
-            run_id: random_id(&mut rng),
-            replication: roles::replication::Driver::new(rng.random()),
+            persistence: new_persistence(&config, &run_id),
+            run_id,
+            replication: roles::replication::Driver::new(primary, rng.random()),
             rng: given_seed.map_or(rng, SmallRng::seed_from_u64),
 
             metrics_port: MetricsPort::open(&config, &network.reactor, &log)?,
@@ -173,8 +179,6 @@ impl Server {
             defragmentation: Defragmentation::default(),
 
             effects: Effects::default(),
-            persistence: Persistence::new(&config),
-            is_loading: false,
             cluster,
             sentinel: None,
 
@@ -206,6 +210,22 @@ impl Server {
     pub(crate) fn dataset(&mut self) -> Dataset<'_> {
         let Self { config, keyspace, clients, messaging, effects, .. } = self;
         Dataset { config, keyspace, clients, messaging, effects: &mut effects.pending }
+    }
+
+    /// For work that reports no event. [`Self::with_persistence`] is for all other.
+    #[inline]
+    pub(crate) fn persister(&mut self) -> Persister<'_, PersistenceHost<'_>> {
+        let Self { config, log, clock, scripts, shutdown, .. } = self;
+        let (nesting, replication) = (self.nesting, self.replication.machine());
+        let host = PersistenceHost { config, log, clock, nesting, scripts, shutdown, replication };
+        self.persistence.with(&mut self.keyspace, host)
+    }
+
+    /// For work that tells the state machine nothing. [`Self::with_replicator`] is for all other.
+    #[inline]
+    pub(crate) fn replicator(&mut self) -> Replicator<'_> {
+        let Self { replication, config, log, clock, stats, network, clients, links, .. } = self;
+        Replicator { driver: replication, config, log, clock, stats, network, clients, links }
     }
 
     /// `None` outside a cluster, as with the next two.

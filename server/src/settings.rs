@@ -25,6 +25,8 @@ impl Server {
             if let Err(error) = self.apply_config(&refused) {
                 self.log
                     .warning(format_args!("Failed to restore the previous configuration: {error}"));
+                // Persistence has its own copy, which must not keep what was refused.
+                _ = self.reconfigure_persistence();
             }
         }
         if outcome.is_ok() && self.config.requirepass != old_password {
@@ -49,7 +51,7 @@ impl Server {
         self.reconfigure(new)?;
         self.network.tls = tls;
         // A kept connection may be of the other kind.
-        self.persistence.migration_targets = Default::default();
+        self.network.migration_targets = Default::default();
         Ok(())
     }
 
@@ -67,7 +69,7 @@ impl Server {
         };
         let statements: Vec<_> =
             self.acl.statements(&self.config).into_iter().chain(lines).collect();
-        let mut config = self.config.clone();
+        let mut config = self.replication.with_role(&self.config);
         // A cluster node's primary is in `nodes.conf`.
         config.replicaof.take_if(|_| self.cluster.is_some());
         let text = config.rewrite(&old_text, with_defaults, &statements);
@@ -112,7 +114,7 @@ impl Server {
             cluster.reopen_if_changed(old)?;
         }
         self.metrics_port.reopen_if_changed(old, &self.config, &self.network.reactor, &self.log)?;
-        self.reconfigure_persistence(old)
+        self.reconfigure_persistence()
     }
 
     /// Hands each part the settings that it keeps a copy of.
@@ -146,7 +148,6 @@ impl Server {
         settings.compression = config.rdbcompression.into();
         settings.evicts_by_usage = config.maxmemory > 0 && (policy.is_lru() || policy.is_lfu());
         self.scripts.configure(config);
-        self.persistence.configure(config);
         self.replication.configure(config);
         if let Some(cluster) = &mut self.cluster {
             cluster.configure(config);

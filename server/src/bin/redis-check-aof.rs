@@ -1,5 +1,10 @@
-//! Checks an append-only log, and repairs it on request.
+//! Checks an AOF, and repairs it on request.
+
+// The list is included as a file, so that this program need not link the server.
+#[path = "../module_types.rs"]
+mod module_types;
 
 fn main() -> std::process::ExitCode {
-    kermes_server::check_aof(&std::env::args_os().skip(1).collect::<Vec<_>>())
+    let arguments: Vec<_> = std::env::args_os().skip(1).collect();
+    persistence::check_aof(&arguments, &module_types::default_limits())
 }

@@ -1,5 +1,10 @@
 //! Checks a dump file.
 
+// The list is included as a file, so that this program need not link the server.
+#[path = "../module_types.rs"]
+mod module_types;
+
 fn main() -> std::process::ExitCode {
-    kermes_server::check_rdb(&std::env::args_os().skip(1).collect::<Vec<_>>())
+    let arguments: Vec<_> = std::env::args_os().skip(1).collect();
+    persistence::check_rdb(&arguments, &module_types::default_limits())
 }

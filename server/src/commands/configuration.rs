@@ -35,7 +35,8 @@ const CONFIG: &[Row] = &[
 ];
 
 fn config_get(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    let settings = server.config.get(args[2..].iter().map(|pattern| pattern.bytes));
+    let config = server.replication.with_role(&server.config);
+    let settings = config.get(args[2..].iter().map(|pattern| pattern.bytes));
     call.reply.map(settings.len());
     for (name, value) in settings {
         call.reply.bulk(name);
@@ -50,7 +51,7 @@ fn config_set(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
         server.config.enable_protected_configs.admits(server.clients[call.client].is_local());
     let access = SetAccess {
         protected,
-        loading: server.is_loading || server.persistence.is_loading_aside(),
+        loading: server.persistence.is_loading() || server.persistence.is_loading_aside(),
     };
     let changed =
         server.config.set_many(pairs.iter().map(|[name, value]| (name.bytes, value.bytes)), access);
@@ -82,7 +83,7 @@ fn config_resetstat(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome 
     server.stats = Stats::new(server.commands.all().len());
     server.keyspace.reset_counters();
     server.defragmentation.reset_counters();
-    server.persistence.counters = Default::default();
+    server.persistence.reset_counters();
     if let Some(cluster) = &mut server.cluster {
         cluster.reset_counters();
     }

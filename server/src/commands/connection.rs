@@ -155,7 +155,7 @@ fn describe_server(server: &Server, call: &mut Call) {
     reply.bulk(server.config.mode());
     if !is_sentinel {
         reply.bulk("role");
-        reply.bulk(if server.config.replicaof.is_some() { "replica" } else { "master" });
+        reply.bulk(if server.replication.is_replica() { "replica" } else { "master" });
     }
     reply.bulk("modules");
     reply.array(0);

@@ -54,7 +54,7 @@ fn flushdb(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
 
 fn flushall(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     flush(server, call, args, None)?;
-    server.save_after_flush();
+    server.with_persistence(|it| it.save_after_flush());
     Ok(())
 }
 

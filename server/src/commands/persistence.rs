@@ -1,4 +1,4 @@
-//! Commands that save the data and rewrite the log.
+//! Commands that save the data and rewrite the AOF.
 
 use super::prelude::*;
 
@@ -26,7 +26,7 @@ fn save(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     if server.persistence.is_saving() {
         return Err(ALREADY_SAVING);
     }
-    server.save().map_err(|_| SAVE_FAILED)?;
+    server.with_persistence(|it| it.save()).map_err(|_| SAVE_FAILED)?;
     call.reply.ok();
     Ok(())
 }
@@ -39,8 +39,8 @@ fn bgsave(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     };
     if server.persistence.is_saving() {
         return Err(ALREADY_SAVING);
-    } else if server.can_take_snapshot() {
-        server.save_in_background().map_err(|_| SAVE_FAILED)?;
+    } else if server.persister().can_take_snapshot() {
+        server.with_persistence(|it| it.save_in_background()).map_err(|_| SAVE_FAILED)?;
         call.reply.simple("Background saving started");
     } else if may_wait || server.nesting.is_command_nested() {
         server.persistence.schedule_save();
@@ -62,10 +62,10 @@ fn lastsave(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
 fn bgrewriteaof(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     if server.persistence.is_rewriting() {
         return Err(err!("Background append only file rewriting already in progress"));
-    } else if !server.can_take_snapshot() {
+    } else if !server.persister().can_take_snapshot() {
         server.persistence.schedule_rewrite();
         call.reply.simple("Background append only file rewriting scheduled");
-    } else if server.rewrite_in_background() {
+    } else if server.with_persistence(|it| it.rewrite_in_background()) {
         call.reply.simple("Background append only file rewriting started");
     } else {
         return Err(err!(

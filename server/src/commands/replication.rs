@@ -63,7 +63,7 @@ fn replicaof(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
                 "This replica lacks writes of its master, so only an operator can promote it."
             ));
         }
-        if server.config.replicaof.is_some() {
+        if server.replication.is_replica() {
             server.become_primary();
             server.log.notice(format_args!("MASTER MODE enabled (user request from '{client}')"));
         } else if !is_sentinel {
@@ -77,13 +77,12 @@ fn replicaof(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let port = args[2].to_integer().and_then(|port| port.try_into().ok());
     let port = port.ok_or_else(|| err!("Invalid master port"))?;
     if server
-        .config
-        .replicaof
-        .as_ref()
+        .replication
+        .primary()
         .is_some_and(|primary| args[1].is(&primary.host) && primary.port == port)
     {
         if !is_sentinel {
-            server.release_held_replica();
+            server.with_replicator(|it| it.release_held_replica());
         }
         call.reply.simple("OK Already connected to specified master");
         return Ok(());
@@ -202,7 +201,7 @@ fn psync(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
 }
 
 fn wait(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    if server.config.replicaof.is_some() {
+    if server.replication.is_replica() {
         return Err(err!(
             "WAIT cannot be used with replica instances. Please also note that since Redis 4.0 if a replica \
              is configured to be writable (which is not the default) writes to replicas are just local and \
@@ -211,17 +210,17 @@ fn wait(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     }
     let (replicas, timeout_ms) =
         (args[1].integer()?, args[2].timeout_in_milliseconds(server.clock.unix_ms())?);
-    server.wait_for_acknowledgements(call, None, replicas, timeout_ms)
+    server.replicator().wait_for_acknowledgements(call, None, replicas, timeout_ms)
 }
 
 fn waitaof(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let (local, replicas) = (args[1].integer_in(0..=1)? == 1, args[2].count()? as i64);
     let timeout_ms = args[3].timeout_in_milliseconds(server.clock.unix_ms())?;
-    if server.config.replicaof.is_some() {
+    if server.replication.is_replica() {
         return Err(err!(
             "WAITAOF cannot be used with replica instances. Please also note that writes to replicas are \
              just local and are not propagated."
         ));
     }
-    server.wait_for_acknowledgements(call, Some(local), replicas, timeout_ms)
+    server.replicator().wait_for_acknowledgements(call, Some(local), replicas, timeout_ms)
 }

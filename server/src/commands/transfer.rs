@@ -9,7 +9,7 @@ use db::Event;
 use rdb::payload;
 
 use super::prelude::*;
-use crate::persistence::Target;
+use crate::network::Target;
 use crate::roles::cluster::{Delivery, UNCONFIRMED};
 use command::{Access, Host, follows_option};
 
@@ -154,7 +154,7 @@ impl<'a> Migration<'a> {
     }
 
     fn run(&mut self, server: &mut Server, host: &Arg, port: &Arg, timeout: Duration) -> Outcome {
-        let (targets, mut may_retry) = (&mut server.persistence.migration_targets, true);
+        let (targets, mut may_retry) = (&mut server.network.migration_targets, true);
         let (tls, resolver) = (server.network.tls.to_nodes.as_ref(), &mut server.network.resolver);
         let port = port.to_integer().and_then(|port| port.try_into().ok());
         loop {

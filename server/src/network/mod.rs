@@ -3,6 +3,7 @@
 mod links;
 mod listeners;
 mod metrics_port;
+mod migration;
 mod protection;
 mod tls;
 
@@ -16,6 +17,7 @@ use networking::Resolver;
 pub(crate) use links::{Connection, LinkState, Links, Received, Sent};
 pub(crate) use listeners::{Listeners, bind_host, cannot_move, listen_on_port, resolve_bind};
 pub(crate) use metrics_port::MetricsPort;
+pub(crate) use migration::Target;
 pub(crate) use protection::Protection;
 pub(crate) use tls::{Dialer, Tls, has_stalled};
 
@@ -33,6 +35,7 @@ pub(crate) struct Network {
     pub(crate) listeners: Listeners,
     pub(crate) tls: Tls,
     pub(crate) protection: Protection,
+    pub(crate) migration_targets: migration::Targets,
 }
 
 impl Network {
@@ -43,8 +46,8 @@ impl Network {
         let mut resolver = Resolver::new(reactor.waker());
         // There is no client yet who could be kept waiting.
         resolve_bind(config, &mut resolver, Duration::MAX);
-        let (listeners, protection) = Default::default();
-        Ok(Self { reactor, resolver, listeners, tls, protection })
+        let (listeners, protection, migration_targets) = Default::default();
+        Ok(Self { reactor, resolver, listeners, tls, protection, migration_targets })
     }
 
     pub(crate) fn listen(&mut self, config: &Config, log: &Log) -> anyhow::Result<()> {

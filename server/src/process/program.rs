@@ -99,8 +99,7 @@ fn serve(mut config: Config, mode: Mode, log: Log) -> anyhow::Result<()> {
     let mut server = Server::new(config, (mode.commands)(), log)?;
     server.shutdown.catch_signals()?;
     server.supervisor = supervisor;
-    // Replication has not started yet, so the role is the one that the configuration names.
-    _ = server.oom_score.apply(server.config.replicaof.is_some(), &server.config, &server.log);
+    _ = server.oom_score.apply(server.replication.is_replica(), &server.config, &server.log);
     if server.config.disable_thp && server.config.snapshot_method == SnapshotMethod::Fork {
         system::forbid_huge_pages(true);
     }

@@ -10,6 +10,7 @@ use pubsub::Topic;
 use super::memory::report_memory;
 use crate::clients::ClientFlags;
 use crate::cron::Cron;
+use crate::roles::replication::Status;
 use crate::server::Server;
 use crate::{REDIS_VERSION, VERSION, system};
 
@@ -29,7 +30,7 @@ const SECTIONS: &[Section] = &[
     ("Memory", Shown::ByDefault, report_memory),
     ("Persistence", Shown::ByDefault, persistence),
     ("Stats", Shown::ByDefault, stats),
-    ("Replication", Shown::ByDefault, Server::report_replication),
+    ("Replication", Shown::ByDefault, replication),
     ("CPU", Shown::ByDefault, cpu),
     ("Modules", Shown::ByDefault, |_, _| {}),
     ("Commandstats", Shown::InAll, command_stats),
@@ -131,7 +132,14 @@ fn clients(server: &Server, report: &mut Report) {
 }
 
 fn persistence(server: &Server, report: &mut Report) {
-    server.report_persistence(report);
+    let (keyspace, now) = (&server.keyspace, server.clock.unix_seconds());
+    server.persistence.report(keyspace, now, &mut |name, value| report.field(name, value));
+}
+
+fn replication(server: &Server, report: &mut Report) {
+    let Server { replication, config, clock, clients, shutdown, .. } = server;
+    let is_stopping = shutdown.succession().is_some();
+    Status { driver: replication, config, clock, clients, is_stopping }.report(report);
 }
 
 fn stats(server: &Server, report: &mut Report) {
@@ -150,7 +158,8 @@ fn stats(server: &Server, report: &mut Report) {
     report.field("instantaneous_input_repl_kbps", kilobytes(Rate::ReplicationInputBytes));
     report.field("instantaneous_output_repl_kbps", kilobytes(Rate::ReplicationOutputBytes));
     report.field("rejected_connections", stats.connections_rejected);
-    server.report_replication_stats(report);
+    server.replication.report_stats(report);
+    report.field("unexpected_error_replies", server.stats.unexpected_error_replies);
     report.field("expired_keys", keys.expired);
     report.field("expired_subkeys", keys.expired_fields);
     // Expiry finds the keys that are due and does not sample, so it has no such estimate.
@@ -168,9 +177,9 @@ fn stats(server: &Server, report: &mut Report) {
     report.field("pubsub_channels", listened_to(Topic::Channel));
     report.field("pubsub_patterns", listened_to(Topic::Pattern));
     report.field("pubsubshard_channels", listened_to(Topic::ShardChannel));
-    report.field("latest_fork_usec", server.persistence.counters.latest_fork_us);
-    report.field("total_forks", server.persistence.counters.forks);
-    report.field("migrate_cached_sockets", server.persistence.migration_targets.len());
+    report.field("latest_fork_usec", server.persistence.counters().latest_fork_us);
+    report.field("total_forks", server.persistence.counters().forks);
+    report.field("migrate_cached_sockets", server.network.migration_targets.len());
     server.defragmentation.report(server.clock.uptime_ms(), report);
     let tracking = server.messaging.tracking_counts();
     report.field("tracking_total_keys", tracking.keys);

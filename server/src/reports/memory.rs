@@ -57,7 +57,7 @@ pub(crate) fn memory_use(server: &Server) -> MemoryUse {
         replica_clients: of_clients(true) + held_by_replicas,
         replication_backlog: backlog,
         cluster_links: server.cluster.as_ref().map_or(0, |cluster| cluster.links_memory_usage()),
-        aof_buffer: server.persistence.log_buffer_len(),
+        aof_buffer: server.persistence.aof_buffer_len(),
         scripts: server.scripts.cache.cache_bytes(),
         functions: server.scripts.libraries.cache_bytes(),
         databases: databases.map(overhead_of).collect(),

@@ -44,7 +44,7 @@ fn respond(
 
 /// Why a client could not read a key now.
 fn trouble(server: &Server) -> Option<&'static str> {
-    if server.is_loading {
+    if server.persistence.is_loading() {
         Some("loading\n")
     } else if server.scripts.busy().is_some() {
         Some("busy\n")

@@ -69,7 +69,7 @@ impl Server {
             None => count_call(self, id, command, args, elapsed_ns, outcome.is_err()),
         }
         if self.config.cluster_slot_stats_enabled
-            && !self.is_loading
+            && !self.persistence.is_loading()
             && let Some(cluster) = &mut self.cluster
         {
             cluster.count_in_slot(
@@ -84,7 +84,13 @@ impl Server {
             self.clients.close_for_output(id);
         }
         if self.replication.is_replica() && self.keyspace.dirty() != dirty {
-            self.note_write_on_replica(id, db, command, args);
+            self.replication.note_write_on_replica(
+                &self.clients[id],
+                &self.keyspace,
+                db,
+                command,
+                args,
+            );
         }
 
         let has_effects = !self.effects.pending.is_empty();
@@ -133,10 +139,10 @@ impl Server {
         if self.effects.pending.is_empty() {
             return;
         }
-        self.persistence.timestamp_log(&self.config, &self.clock);
+        self.persistence.timestamp_aof(self.clock.unix_seconds());
         self.effects.publish(atomic, |effect| {
             if effect.targets.contains(Targets::AOF) {
-                self.persistence.feed_log(effect.db, effect.command);
+                self.persistence.feed_aof(effect.db, effect.command);
             }
             if !effect.targets.is_empty() {
                 self.replication.feed(effect.db, effect.targets, effect.command);
@@ -244,7 +250,7 @@ fn run_replayed(server: &mut Server, call: &mut Call<'_>, args: &[Arg<'_>]) -> O
 
 #[cold]
 fn feed_monitors(server: &mut Server, id: ClientId, command: CommandRef, args: &[Arg<'_>]) {
-    if !server.is_loading {
+    if !server.persistence.is_loading() {
         server.messaging.feed_monitors(&mut server.clients, &server.clock, id, command, args);
     }
 }
@@ -293,7 +299,7 @@ fn log_slow_call(
     args: &[Arg<'_>],
     microseconds: u64,
 ) {
-    if command.has(Flags::SKIP_SLOWLOG) || server.is_loading {
+    if command.has(Flags::SKIP_SLOWLOG) || server.persistence.is_loading() {
         return;
     }
     let client = &server.clients[server.clients.origin_of(id)];

@@ -72,11 +72,8 @@ fn check_state(server: &Server, client: &Client, command: CommandRef, demands: D
     if server.eviction.is_out_of_memory() && !is_replay && needs_memory(client, command, demands) {
         return Err(CommandError::OUT_OF_MEMORY);
     }
-    if persistence.refuses_writes(config)
-        && !is_replay
-        && (writes || command.has(Flags::PROBES_HEALTH))
-    {
-        persistence.admit_write(config)?;
+    if persistence.refuses_writes() && !is_replay && (writes || command.has(Flags::PROBES_HEALTH)) {
+        persistence.admit_write().map_err(CommandError::from_display)?;
     }
     let has_role_rules = replication.has_rules(config) && !is_replay;
     if has_role_rules && writes {
@@ -92,7 +89,7 @@ fn check_state(server: &Server, client: &Client, command: CommandRef, demands: D
     if demands.any_has.contains(Flags::NO_ASYNC_LOADING) && persistence.is_loading_aside() {
         return Err(CommandError::LOADING);
     }
-    if server.is_loading && demands.any_lacks.contains(Flags::LOADING) {
+    if server.persistence.is_loading() && demands.any_lacks.contains(Flags::LOADING) {
         return Err(CommandError::LOADING);
     }
     if let Some(busy) = server.scripts.busy()

@@ -38,7 +38,9 @@ pub(super) fn do_what_is_due(server: &mut Server) {
     if server.cron.until_expiry_ms(&server.keyspace, server.clock.unix_ms()) <= 0 {
         expire_for_a_slice(server);
     }
-    server.work_on_snapshot();
+    if server.persistence.until_snapshot_work_ms().is_some() {
+        server.with_persistence(|it| it.work_on_snapshot());
+    }
     server.defragmentation.work_if_due(
         &mut server.keyspace,
         &mut server.clock,
@@ -92,6 +94,7 @@ fn run_cron(server: &mut Server) {
     let hz = Cron::hz(&server.config, server.clients.len());
     server.transfers().check_on_clients(hz);
     server.run_replication_cron();
+    server.network.migration_targets.close_idle(server.clock.uptime_ms());
     server.run_persistence_cron();
     if server.cron.take_second(server.clock.uptime_ms()) {
         server.clients.begin_second();
@@ -103,7 +106,7 @@ fn run_cron(server: &mut Server) {
     }
     server.cron.mark_unused_memory(server.clock.uptime_ms());
     // A forked child shares our pages, and each move would copy two of them.
-    if server.persistence.has_child() || server.is_loading {
+    if server.persistence.has_child() || server.persistence.is_loading() {
         server.defragmentation.stop(&server.clock);
     } else {
         server.defragmentation.consider(&server.config, &server.clock);

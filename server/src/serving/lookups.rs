@@ -43,7 +43,7 @@ pub(super) fn awaits_names(
         }
         Some(_) => Vec::new(),
     };
-    let targets = &server.persistence.migration_targets;
+    let targets = &server.network.migration_targets;
     hosts.retain(|host| !host.port.is_some_and(|port| targets.has(&host.name, port)));
     // Of several names, the first answer need not be fresh any more when the last comes.
     let (resolver, mut is_pending) = (&mut server.network.resolver, false);

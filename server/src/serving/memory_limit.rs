@@ -14,7 +14,7 @@ impl Server {
                 buffers: self.clients.allocated_bytes() + self.links.memory_usage(),
                 tables: tables + self.scripts.cache.cache_bytes(),
             },
-            propagation_bytes: self.persistence.log_buffer_len()
+            propagation_bytes: self.persistence.aof_buffer_len()
                 + self.replication.bytes_beyond_backlog_size(&self.config),
         }
     }
@@ -29,7 +29,7 @@ fn bytes_staying(server: &Server) -> usize {
 
 fn obeys_maxmemory(server: &Server) -> bool {
     server.config.maxmemory > 0
-        && !server.is_loading
+        && !server.persistence.is_loading()
         && server.pauses.current().is_none()
         && !(server.replication.is_replica() && server.config.replica_ignore_maxmemory)
 }

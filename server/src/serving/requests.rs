@@ -78,7 +78,7 @@ fn plan_client(server: &mut Server, id: ClientId, plan: &mut Plan) {
         return server.clients.queue_to_serve(id);
     }
     let is_primary = server.clients[id].has(ClientFlags::PRIMARY);
-    if is_primary && server.holds_back_primary() {
+    if is_primary && server.replication.holds_back_primary(server.nesting) {
         return;
     }
     let client = &mut server.clients[id];
@@ -210,7 +210,7 @@ fn run_requests(
 #[cold]
 fn refuse_malformed(server: &mut Server, id: ClientId, error: &str, reply: &mut Reply) {
     if server.clients[id].has(ClientFlags::PRIMARY) {
-        return server.reject_stream(error);
+        return server.with_replicator(|it| it.reject_stream(error));
     }
     server.stats.reply_error(reply, err!("Protocol error: {error}"));
     let client = server.clients.describe(id, &server.clock);

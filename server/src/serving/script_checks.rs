@@ -61,7 +61,7 @@ pub(super) fn admit_script(
                 .replication
                 .check_not_read_only(&server.config)
                 .map_err(|_| WRITES_ON_REPLICA)?;
-            server.persistence.admit_write(&server.config)?;
+            server.persistence.admit_write().map_err(CommandError::from_display)?;
         }
         if command.has(Flags::READONLY) {
             return Err(err!("Can not execute a script with write flag using *_ro command."));
@@ -112,7 +112,7 @@ pub(super) fn admit_from_script(
     }
     if command.has(Flags::WRITE) && !permit.has_written && !permit.is_obeyed {
         server.replication.check_not_read_only(&server.config)?;
-        server.persistence.admit_write(&server.config)?;
+        server.persistence.admit_write().map_err(CommandError::from_display)?;
         server.replication.check_enough_replicas(&server.config)?;
     }
     let may_grow = permit.allows_oom || permit.has_written || !server.eviction.is_out_of_memory();

@@ -112,7 +112,7 @@ impl Server {
         if self.messaging.is_tracking() {
             self.messaging.finish_tracking_turn(&mut self.clients, &self.config, &mut self.rng);
         }
-        self.flush_log();
+        self.flush_aof();
         self.finish_cluster_turn();
         self.settle_replication();
         self.transfers().write();

@@ -43,7 +43,7 @@ impl Server {
         if self.pauses.take_relaxation() {
             self.clients.resume_postponed();
         }
-        let hides = self.pauses.current().is_some() || self.config.replicaof.is_some();
+        let hides = self.pauses.current().is_some() || self.replication.is_replica();
         self.keyspace.set_expired(if hides { Expired::Hide } else { Expired::Delete });
     }
 }

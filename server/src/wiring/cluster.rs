@@ -39,7 +39,11 @@ impl Server {
     /// The state machine, with its clock and its replication offset up to date.
     pub(crate) fn cluster_machine(&mut self) -> Outcome<&mut Cluster> {
         let driver = self.cluster.as_mut().ok_or(DISABLED)?;
-        Ok(driver.updated_machine(self.replication.machine(), &self.clock, self.is_loading))
+        Ok(driver.updated_machine(
+            self.replication.machine(),
+            &self.clock,
+            self.persistence.is_loading(),
+        ))
     }
 
     /// Tells the state machine something, and does all that it asks for in return.

@@ -50,8 +50,9 @@ impl Server {
         let earlier_wait = self.shutdown.replica_wait();
         let offset = earlier_wait.map_or(self.replication.machine().offset(), |wait| wait.offset);
         // Inside a load or a script, the event loop that would end the wait is not running.
-        let is_nested =
-            self.is_loading || self.persistence.is_loading_aside() || self.scripts.busy().is_some();
+        let is_nested = self.persistence.is_loading()
+            || self.persistence.is_loading_aside()
+            || self.scripts.busy().is_some();
         if !is_nested && earlier_wait.is_none() && await_succession(self, flags) {
             return Ok(());
         }
@@ -101,7 +102,7 @@ impl Server {
     /// embedded server ends only itself, and this call returns.
     pub(crate) fn exit_at_once(&mut self, reason: &str) {
         self.log.warning(format_args!("{reason} Exiting..."));
-        self.drop_snapshot();
+        self.persister().drop_snapshot();
         if !self.config.is_embedded() {
             std::process::exit(1)
         }

@@ -210,7 +210,7 @@ fn forget(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
 fn replicate(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let key_count = server.keyspace.key_count(0);
     order(server, call, |machine| machine.replicate(&args[2], key_count))?;
-    server.release_held_replica();
+    server.with_replicator(|it| it.release_held_replica());
     Ok(())
 }
 

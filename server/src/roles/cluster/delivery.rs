@@ -10,7 +10,7 @@ use command::{Arg, CommandError};
 use resp::Frame;
 
 use super::Driver;
-use crate::persistence::Target;
+use crate::network::Target;
 
 /// How long the replicas have to confirm, beyond the time that the target itself took. All our
 /// clients wait meanwhile.

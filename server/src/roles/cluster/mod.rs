@@ -131,8 +131,7 @@ fn settings_from(config: &Config) -> Settings {
 }
 
 impl Driver {
-    /// `None` unless cluster mode is on. It leaves `config` with one database, and with the primary
-    /// that the node had, since a replica loads its data by other rules.
+    /// `None` unless cluster mode is on. It leaves `config` with one database.
     pub(crate) fn open(
         config: &mut Config,
         reactor: &Reactor,
@@ -170,11 +169,6 @@ impl Driver {
                 .with_context(|| format!("Cannot write {}", file.path().display()))?;
         }
         config.databases = config.cluster_databases;
-        let address = machine.primary().map(|primary| primary.address());
-        config.replicaof = address.map(|address| Primary {
-            host: address.ip.clone(),
-            port: if config.tls_replication { address.tls_port } else { address.port },
-        });
         Ok(Some(Box::new(Self {
             followed: machine.primary().map(|primary| primary.id()),
             machine,
@@ -190,6 +184,13 @@ impl Driver {
             deferred: Vec::new(),
             hand_over: None,
         })))
+    }
+
+    /// Where this node's primary serves replication, if it has one.
+    pub(crate) fn primary_address(&self, config: &Config) -> Option<Primary> {
+        let address = self.machine.primary()?.address();
+        let port = if config.tls_replication { address.tls_port } else { address.port };
+        Some(Primary { host: address.ip.clone(), port })
     }
 
     pub(crate) fn configure(&mut self, config: &Config) {

@@ -8,19 +8,16 @@ use std::io::{self, Read};
 use std::sync::mpsc::{self, Receiver, SyncSender, TryRecvError};
 use std::thread::{self, JoinHandle};
 
-use anyhow::{Context as _, anyhow, bail, ensure};
+use anyhow::{anyhow, bail, ensure};
 use object::Limits;
+use persistence::ensure_ended;
 use rdb::{Reader, Record};
-use scripting::Libraries;
-
-use crate::scripts::LoadingHost;
-use crate::server::Server;
 
 /// The source code of each library of functions in a snapshot.
-type LibraryCodes = Vec<Vec<u8>>;
+pub(super) type LibraryCodes = Vec<Vec<u8>>;
 
 /// A running check. Dropping it ends its thread.
-pub(super) struct Check {
+pub(crate) struct Check {
     /// Tells the thread that the file has grown, and by being dropped that it has ended.
     growth: Option<SyncSender<()>>,
     /// Tells the thread by being dropped that nobody waits for it.
@@ -29,6 +26,17 @@ pub(super) struct Check {
 }
 
 impl Check {
+    /// Starts to check the snapshot that is being written to `file`.
+    pub(crate) fn start(file: Box<dyn Read + Send>, terms: Terms) -> io::Result<Self> {
+        let (growth_sender, growth) = mpsc::sync_channel(1);
+        let (interest_sender, interest) = mpsc::sync_channel(0);
+        let source = GrowingFile { file, growth, interest };
+        let thread = thread::Builder::new()
+            .name("check-sync".into())
+            .spawn(move || check(source, &terms))?;
+        Ok(Self { growth: Some(growth_sender), _interest: interest_sender, thread: Some(thread) })
+    }
+
     pub(super) fn file_has_grown(&mut self, has_ended: bool) {
         if has_ended {
             self.growth = None;
@@ -38,7 +46,7 @@ impl Check {
         }
     }
 
-    /// The outcome, once there is one. Libraries are left to [`Server::check_libraries`].
+    /// The outcome, once there is one. The libraries are left for the caller to try.
     pub(super) fn poll(&mut self) -> Option<anyhow::Result<LibraryCodes>> {
         let thread = self.thread.take_if(|thread| thread.is_finished())?;
         Some(thread.join().unwrap_or_else(|_| Err(anyhow!("its check failed"))))
@@ -69,11 +77,11 @@ impl Read for GrowingFile {
 }
 
 /// The settings that decide whether a snapshot loads.
-struct Terms {
-    limits: Limits,
-    databases: usize,
-    ignores_modules: bool,
-    verifies_checksum: bool,
+pub(crate) struct Terms {
+    pub(crate) limits: Limits,
+    pub(crate) databases: usize,
+    pub(crate) ignores_modules: bool,
+    pub(crate) verifies_checksum: bool,
 }
 
 fn check(source: impl Read, terms: &Terms) -> anyhow::Result<LibraryCodes> {
@@ -109,46 +117,4 @@ fn check(source: impl Read, terms: &Terms) -> anyhow::Result<LibraryCodes> {
     key_hashes.sort_unstable();
     ensure!(key_hashes.windows(2).all(|pair| pair[0] != pair[1]), "it has a key twice");
     Ok(libraries)
-}
-
-/// Fails if the source of a dump that has ended has more.
-pub(super) fn ensure_ended(reader: Reader<impl Read>) -> anyhow::Result<()> {
-    let (source, unread) = reader.into_parts();
-    ensure!(
-        unread.is_empty() && io::copy(&mut source.take(1), &mut io::sink())? == 0,
-        "the snapshot goes on after its end"
-    );
-    Ok(())
-}
-
-impl Server {
-    /// Starts to check the snapshot that is being written to `file`.
-    pub(super) fn start_check(&self, file: Box<dyn Read + Send>) -> io::Result<Check> {
-        let terms = Terms {
-            limits: self.limits.clone(),
-            databases: self.config.databases,
-            ignores_modules: self.config.ignore_modules,
-            verifies_checksum: !self.persistence.skips_checksums,
-        };
-        let (growth_sender, growth) = mpsc::sync_channel(1);
-        let (interest_sender, interest) = mpsc::sync_channel(0);
-        let source = GrowingFile { file, growth, interest };
-        let thread = thread::Builder::new()
-            .name("check-sync".into())
-            .spawn(move || check(source, &terms))?;
-        Ok(Check { growth: Some(growth_sender), _interest: interest_sender, thread: Some(thread) })
-    }
-
-    /// Fails if one of a snapshot's libraries would not load. Ours stay as they are.
-    pub(super) fn check_libraries(&mut self, codes: &[Vec<u8>]) -> anyhow::Result<()> {
-        let mut trial = Libraries::default();
-        for code in codes {
-            let mut host = LoadingHost::new(&self.log, &mut self.clock, false);
-            trial.load(&mut host, code).map_err(|error| anyhow!("{error}")).with_context(|| {
-                let first_line = code.split(|&byte| byte == b'\n').next().unwrap_or_default();
-                format!("the library '{}' does not load", first_line.escape_ascii())
-            })?;
-        }
-        Ok(())
-    }
 }

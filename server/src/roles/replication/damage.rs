@@ -4,12 +4,14 @@
 //! first line is the kind of damage, and the rest is for whoever finds it.
 
 use std::fs;
-use std::io::ErrorKind;
-use std::path::PathBuf;
+use std::io::{self, ErrorKind, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
+use aof::disk::{Disk, Replacement, SystemDisk};
 use replication::Damage;
 
-use crate::server::Server;
+use super::{Driver, Replicator};
 
 const MISSED_WRITE: &str = "missed-write";
 const INCONSISTENT: &str = "inconsistent";
@@ -25,7 +27,34 @@ pub(super) struct DamageFile {
     is_dump_outdated: bool,
 }
 
-impl Server {
+/// Puts a small file in place, durably.
+fn replace_file(path: &Path, contents: &[u8]) -> io::Result<()> {
+    let disk: Arc<dyn Disk> = Arc::new(SystemDisk);
+    let mut file = Replacement::create(&disk, path.with_added_extension("tmp"))?;
+    file.write_all(contents)?;
+    file.commit(path)
+}
+
+impl Driver {
+    /// The dump holds the data that is in memory, or that was since the last full sync.
+    pub(crate) fn note_dump_replaced(&mut self) {
+        if let Some(file) = &mut self.damage_file {
+            file.is_dump_outdated = false;
+        }
+    }
+
+    /// Whether the file is still there although the data in memory is whole again.
+    pub(crate) fn is_damage_mended(&self) -> bool {
+        self.damage_file.is_some() && self.machine.damage().is_none()
+    }
+
+    /// Whether the dump, if there is one, may still hold the damaged data.
+    pub(crate) fn may_dump_be_damaged(&self) -> bool {
+        self.damage_file.as_ref().is_some_and(|file| file.is_dump_outdated)
+    }
+}
+
+impl Replicator<'_> {
     fn damage_file_path(&self) -> PathBuf {
         self.config.path(&self.config.dbfilename).with_added_extension("damaged")
     }
@@ -34,19 +63,19 @@ impl Server {
     /// is next written.
     #[cold]
     pub(super) fn stop_applying(&mut self, damage: Damage, reason: &str) {
-        self.with_replication(|machine| machine.stop_applying(damage, reason));
+        self.tell(|machine| machine.stop_applying(damage, reason));
         if !self.config.has_dir() {
             return;
         }
         let (path, text) = (self.damage_file_path(), format!("{}\n{reason}\n", name_of(damage)));
-        if let Err(error) = self.replace_file(&path, text.as_bytes()) {
+        if let Err(error) = replace_file(&path, text.as_bytes()) {
             self.log.warning(format_args!("Cannot write {}: {error}", path.display()));
         }
-        self.replication.damage_file = Some(DamageFile { path, is_dump_outdated: true });
+        self.driver.damage_file = Some(DamageFile { path, is_dump_outdated: true });
     }
 
     /// At start: returns whether the data that was loaded is damaged.
-    pub(super) fn take_up_damage_file(&mut self) -> bool {
+    pub(crate) fn take_up_damage_file(&mut self) -> bool {
         if !self.config.has_dir() {
             return false;
         }
@@ -56,7 +85,7 @@ impl Server {
             Ok(text) if text.lines().next() == Some(MISSED_WRITE) => Damage::MissedWrite,
             _ => Damage::Inconsistent,
         };
-        let outcome = match self.config.replicaof {
+        let outcome = match self.driver.primary() {
             Some(_) => "It is not to be promoted until it has had a full sync.",
             None => "It starts as a master without them, as its settings say.",
         };
@@ -64,38 +93,16 @@ impl Server {
             "{} says that this server missed writes as a replica. {outcome}",
             path.display()
         ));
-        self.replication.damage_file = Some(DamageFile { path, is_dump_outdated: true });
-        match self.config.replicaof {
-            Some(_) => self.with_replication(|machine| machine.mark_damaged(damage)),
+        self.driver.damage_file = Some(DamageFile { path, is_dump_outdated: true });
+        match self.driver.primary() {
+            Some(_) => self.tell(|machine| machine.mark_damaged(damage)),
             None => self.remove_damage_file(),
         }
         true
     }
 
-    /// The dump holds the data that is in memory, or that was since the last full sync.
-    pub(super) fn note_dump_replaced(&mut self) {
-        if let Some(file) = &mut self.replication.damage_file {
-            file.is_dump_outdated = false;
-        }
-    }
-
-    /// After a full sync the file goes, once a restart would no longer load the damaged data.
-    pub(super) fn remove_damage_file_if_outdated(&mut self) {
-        let Some(file) = &mut self.replication.damage_file else { return };
-        if self.replication.machine.damage().is_some() {
-            return;
-        }
-        if file.is_dump_outdated && self.config.path(&self.config.dbfilename).exists() {
-            if !self.persistence.is_taking_snapshot() {
-                self.persistence.schedule_save();
-            }
-        } else if !self.is_aof_outdated() {
-            self.remove_damage_file();
-        }
-    }
-
-    pub(super) fn remove_damage_file(&mut self) {
-        if let Some(DamageFile { path, .. }) = self.replication.damage_file.take()
+    pub(crate) fn remove_damage_file(&mut self) {
+        if let Some(DamageFile { path, .. }) = self.driver.damage_file.take()
             && let Err(error) = fs::remove_file(&path)
             && error.kind() != ErrorKind::NotFound
         {

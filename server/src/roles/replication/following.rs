@@ -7,21 +7,16 @@ use std::time::Duration;
 
 use aof::disk::Replacement;
 use networking::Link;
-use replication::{Address, Damage, Framing, Replication};
+use persistence::FileSink;
+use replication::{Damage, Framing, LinkState, Replication};
 use resp::RequestBuffer;
 
-use super::Driver;
-use super::checking::Check;
+use super::checking::{Check, LibraryCodes};
 use super::wire::Wire;
+use super::{Driver, Replicator};
 use crate::clients::{ClientFlags, ClientId};
 use crate::network::Dialer;
-use crate::persistence::FileSink;
-use crate::server::Server;
 use crate::source::Source;
-use config::DisklessLoad;
-
-/// How many reads of a snapshot one turn makes before the clients get theirs.
-const READS_A_TURN: usize = 4;
 
 pub(super) enum PrimaryLink {
     None,
@@ -31,12 +26,21 @@ pub(super) enum PrimaryLink {
 }
 
 /// A snapshot that is arriving.
-pub(super) struct Download {
-    pub(super) framing: Framing,
+pub(crate) struct Download {
+    pub(crate) framing: Framing,
     /// Where it is stored first, unless it is loaded straight from the socket.
-    pub(super) file: Option<(Replacement, FileSink)>,
+    pub(crate) file: Option<(Replacement, FileSink)>,
     /// The reading of that file, if there is data that a bad one would cost us.
-    pub(super) check: Option<Check>,
+    pub(crate) check: Option<Check>,
+}
+
+/// What is to be done with the snapshot after a read from the primary's link.
+pub(crate) enum LinkStep {
+    Nothing,
+    /// It is stored and needs no check, or it comes next on the link.
+    Load,
+    /// It is stored, and its check has ended with this.
+    LoadChecked(anyhow::Result<LibraryCodes>),
 }
 
 impl PrimaryLink {
@@ -59,45 +63,94 @@ impl Driver {
             wire.is_ready = true;
         }
     }
-}
 
-impl Server {
-    pub(super) fn connect_to_primary(&mut self, address: &Address) {
-        self.replication.dialling = Some(address.clone());
-        self.dial_primary_if_found();
+    #[inline]
+    pub(crate) fn has_link_to_serve(&self) -> bool {
+        self.is_replica() || self.is_primary_held_back
     }
 
-    fn dial_primary_if_found(&mut self) {
-        let Some(address) = &self.replication.dialling else { return };
-        if self.cluster.as_ref().is_some_and(|cluster| cluster.doubts_primary_address()) {
-            return;
+    pub(crate) fn wants_to_dial(&self) -> bool {
+        self.dialling.is_some()
+    }
+
+    /// Whether [`Replicator::read_from_primary`] has work.
+    pub(crate) fn is_wire_ready(&self) -> bool {
+        self.link.has_work()
+    }
+
+    /// Whether the primary has become a client.
+    pub(crate) fn is_applying(&self) -> bool {
+        matches!(self.link, PrimaryLink::Client(_))
+    }
+
+    pub(crate) fn is_primary_client(&self, id: ClientId) -> bool {
+        matches!(self.link, PrimaryLink::Client(current) if current == id)
+    }
+
+    pub(crate) fn begin_download(&mut self, download: Download) {
+        if let PrimaryLink::Wire(wire, place) = &mut self.link {
+            (wire.is_ready, *place) = (true, Some(Box::new(download)));
         }
+    }
+
+    /// Takes the snapshot, to load it.
+    pub(crate) fn take_download(&mut self) -> Option<Download> {
+        let PrimaryLink::Wire(_, download) = &mut self.link else { return None };
+        download.take().map(|download| *download)
+    }
+
+    /// Gives the connection to a load that reads from it, until [`Self::return_wire`].
+    pub(crate) fn lend_wire(&mut self) -> Option<Box<Wire>> {
+        match mem::replace(&mut self.link, PrimaryLink::None) {
+            PrimaryLink::Wire(wire, _) => Some(wire),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn return_wire(&mut self, wire: Box<Wire>) {
+        self.link = PrimaryLink::Wire(wire, None);
+    }
+
+    /// Called now and then during any load.
+    pub(crate) fn keep_primary_link_alive(&mut self) {
+        if let PrimaryLink::Wire(wire, None) = &mut self.link
+            && self.machine.upstream().is_some_and(|it| it.state() == LinkState::Syncing)
+        {
+            wire.keep_alive();
+        }
+    }
+}
+
+impl Replicator<'_> {
+    /// Starts to connect, if the primary's name has been looked up.
+    pub(crate) fn dial_primary_if_found(&mut self) {
+        let Some(address) = &self.driver.dialling else { return };
         let Poll::Ready(peers) = self.network.resolver.resolve(&address.host, address.port) else {
             return;
         };
-        self.replication.dialling = None;
-        let dialer = Dialer::new(&self.config, &self.network.tls.replication);
+        self.driver.dialling = None;
+        let dialer = Dialer::new(self.config, &self.network.tls.replication);
         let wire = peers.and_then(|peers| {
             // Each of a name's addresses gets its turn.
-            let peer = peers[self.replication.failed_connections % peers.len()];
+            let peer = peers[self.driver.failed_connections % peers.len()];
             let wire = Wire::connect(peer, dialer)?;
             self.network.reactor.register(&wire.stream, Source::Replication.token())?;
             Ok(wire)
         });
-        self.replication.failed_connections += 1;
+        self.driver.failed_connections += 1;
         match wire {
-            Ok(wire) => self.replication.link = PrimaryLink::Wire(Box::new(wire), None),
+            Ok(wire) => self.driver.link = PrimaryLink::Wire(Box::new(wire), None),
             Err(error) => self.lose_primary_link("Unable to connect to MASTER", &error),
         }
     }
 
-    fn lose_primary_link(&mut self, what: &str, error: &io::Error) {
+    pub(crate) fn lose_primary_link(&mut self, what: &str, error: &io::Error) {
         self.log.warning(format_args!("{what}: {error}"));
-        self.with_replication(Replication::closed);
+        self.tell(Replication::closed);
     }
 
     pub(super) fn send_to_primary(&mut self, bytes: &[u8]) {
-        match &mut self.replication.link {
+        match &mut self.driver.link {
             PrimaryLink::None => {}
             PrimaryLink::Wire(wire, _) => {
                 wire.output.extend_from_slice(bytes);
@@ -108,8 +161,8 @@ impl Server {
     }
 
     pub(super) fn close_primary_link(&mut self) {
-        self.replication.dialling = None;
-        match mem::replace(&mut self.replication.link, PrimaryLink::None) {
+        self.driver.dialling = None;
+        match mem::replace(&mut self.driver.link, PrimaryLink::None) {
             PrimaryLink::None => {}
             PrimaryLink::Wire(mut wire, _) => {
                 _ = self.network.reactor.deregister(&wire.stream).and(wire.stream.shutdown())
@@ -118,45 +171,39 @@ impl Server {
         }
     }
 
-    pub(super) fn primary_client_closed(&mut self, id: ClientId) {
-        if matches!(self.replication.link, PrimaryLink::Client(current) if current == id) {
-            self.with_replication(Replication::closed);
-        }
-    }
-
-    pub(super) fn serve_primary_link(&mut self) {
-        self.dial_primary_if_found();
-        if mem::take(&mut self.replication.is_primary_held_back)
-            && let PrimaryLink::Client(id) = self.replication.link
+    /// Takes up the work on the link that no event will announce.
+    pub(crate) fn resume_primary_link(&mut self) {
+        if mem::take(&mut self.driver.is_primary_held_back)
+            && let PrimaryLink::Client(id) = self.driver.link
         {
             self.clients.queue_to_serve(id);
         }
-        if let PrimaryLink::Wire(wire, Some(download)) = &mut self.replication.link {
+        if let PrimaryLink::Wire(wire, Some(download)) = &mut self.driver.link {
             // No event announces the end of a snapshot's check.
             wire.is_ready |= download.framing.has_ended();
         }
-        for _ in 0..READS_A_TURN {
-            let (what, outcome) = match &self.replication.link {
-                PrimaryLink::Wire(wire, None) if wire.is_ready => {
-                    ("Error condition on socket for SYNC", self.shake_hands())
-                }
-                PrimaryLink::Wire(wire, Some(_)) if wire.is_ready => {
-                    ("I/O error trying to sync with MASTER", self.download())
-                }
-                _ => return,
-            };
-            if let Err(error) = outcome {
-                self.lose_primary_link(what, &error);
-            } else if matches!(self.replication.link, PrimaryLink::Client(_)) {
-                // What came with the handshake is applied before a read can find the link closed.
-                self.serve_clients();
+    }
+
+    /// Takes one step of the handshake or of the download.
+    pub(crate) fn read_from_primary(&mut self) -> LinkStep {
+        let (what, outcome) = match self.driver.link {
+            PrimaryLink::Wire(_, Some(_)) => {
+                ("I/O error trying to sync with MASTER", self.download())
             }
-        }
+            _ => (
+                "Error condition on socket for SYNC",
+                self.shake_hands().map(|()| LinkStep::Nothing),
+            ),
+        };
+        outcome.unwrap_or_else(|error| {
+            self.lose_primary_link(what, &error);
+            LinkStep::Nothing
+        })
     }
 
     fn shake_hands(&mut self) -> io::Result<()> {
-        let PrimaryLink::Wire(wire, _) = &mut self.replication.link else { return Ok(()) };
-        let machine = &mut self.replication.machine;
+        let PrimaryLink::Wire(wire, _) = &mut self.driver.link else { return Ok(()) };
+        let machine = &mut self.driver.machine;
         machine.set_time(self.clock.uptime_ms() as u64);
         if wire.is_connected {
             wire.flush()?;
@@ -167,89 +214,56 @@ impl Server {
             }
         } else if wire.stream.finish_connecting()? {
             wire.is_connected = true;
-            self.replication.failed_connections -= 1;
+            self.driver.failed_connections -= 1;
             machine.connected();
         } else {
             wire.is_ready = false;
         }
-        self.with_replication(|_| {});
+        self.carry_out_actions();
         Ok(())
     }
 
-    pub(super) fn begin_receiving(&mut self, framing: Framing) {
-        let is_direct = match self.config.repl_diskless_load {
-            DisklessLoad::Disabled => false,
-            DisklessLoad::OnEmptyDb => !self.holds_data(),
-            DisklessLoad::SwapDb | DisklessLoad::FlushDb | DisklessLoad::FlushBeforeLoad => true,
+    /// Stores what has come, and reads once more.
+    fn download(&mut self) -> io::Result<LinkStep> {
+        let PrimaryLink::Wire(wire, Some(download)) = &mut self.driver.link else {
+            return Ok(LinkStep::Nothing);
         };
-        let size =
-            framing.announced_len().map_or("streamed RDB".into(), |len| format!("{len} bytes"));
-        let place = if is_direct { "parser" } else { "disk" };
-        self.log.notice(format_args!(
-            "MASTER <-> REPLICA sync: receiving {size} from master to {place}"
-        ));
-        let mut download = Download { framing, file: None, check: None };
-        if !is_direct && let Err(error) = self.prepare_file(&mut download) {
-            return self.lose_primary_link(
-                "Opening the temp file needed for MASTER <-> REPLICA synchronization",
-                &error,
-            );
-        }
-        if let PrimaryLink::Wire(wire, place) = &mut self.replication.link {
-            (wire.is_ready, *place) = (true, Some(Box::new(download)));
-        }
-    }
-
-    fn prepare_file(&self, download: &mut Download) -> io::Result<()> {
-        let (file, sink) = self.create_received_dump()?;
-        if self.holds_data() {
-            download.check = Some(self.start_check(file.read()?)?);
-        }
-        download.file = Some((file, sink));
-        Ok(())
-    }
-
-    /// Stores what has come, reads once more, and loads the snapshot when it is all there.
-    fn download(&mut self) -> io::Result<()> {
-        let PrimaryLink::Wire(wire, Some(download)) = &mut self.replication.link else {
-            return Ok(());
-        };
-        let Some((_, sink)) = &mut download.file else {
-            self.load_snapshot();
-            return Ok(());
-        };
+        let Some((_, sink)) = &mut download.file else { return Ok(LinkStep::Load) };
         sink.write_all(wire.take_snapshot_bytes(&mut download.framing))?;
         if let Some(check) = &mut download.check {
             check.file_has_grown(download.framing.has_ended());
         }
         if download.framing.has_ended() {
             wire.is_ready = false;
-            self.load_snapshot_if_checked();
-            return Ok(());
+            let Some(check) = &mut download.check else { return Ok(LinkStep::Load) };
+            if let Some(outcome) = check.poll() {
+                return Ok(LinkStep::LoadChecked(outcome));
+            }
+            // The primary is waiting for us, so its silence means nothing.
+            wire.keep_alive();
+            self.tell(Replication::heard_from_primary);
+            return Ok(LinkStep::Nothing);
         }
         let len = wire.fill()?;
         self.stats.replication_input_bytes += len as u64;
         if len > 0 {
-            self.with_replication(Replication::heard_from_primary);
+            self.tell(Replication::heard_from_primary);
         }
-        Ok(())
+        Ok(LinkStep::Nothing)
     }
 
     /// From here on the primary is a client, whose commands are obeyed and never answered.
-    pub(super) fn begin_applying(&mut self, database: usize) {
-        let PrimaryLink::Wire(wire, _) =
-            mem::replace(&mut self.replication.link, PrimaryLink::None)
-        else {
-            return;
-        };
+    /// Returns whether the stream has begun.
+    pub(crate) fn begin_applying(&mut self, database: usize) -> bool {
+        let Some(wire) = self.driver.lend_wire() else { return false };
         if database >= self.config.databases {
             let reason = format!(
                 "its stream is in DB {database}, but 'databases' is {}",
                 self.config.databases
             );
-            return self.stop_applying(Damage::MissedWrite, &reason);
+            self.stop_applying(Damage::MissedWrite, &reason);
+            return false;
         }
-        self.persistence.forget_durability_beyond(self.replication.machine.offset());
         let mut input = Box::new(RequestBuffer::new());
         input.extend_from_slice(wire.unread());
         let Wire { stream, peer, output, .. } = *wire;
@@ -263,15 +277,14 @@ impl Server {
 
         let flags = ClientFlags::PRIMARY | ClientFlags::REPLAYS | ClientFlags::NEVER_BLOCKS;
         let flags = flags | ClientFlags::AUTHENTICATED;
-        let (id, registered) =
-            self.clients.connect(link, flags, &mut self.links, &self.network.reactor);
-        self.replication.link = PrimaryLink::Client(id);
+        let (id, registered) = self.clients.connect(link, flags, self.links, &self.network.reactor);
+        self.driver.link = PrimaryLink::Client(id);
         self.clients[id].db = database;
         self.clients.queue_to_serve(id);
         if let Err(error) = deregistered.and(registered) {
-            return self.lose_primary_link("Cannot watch the link to the MASTER", &error);
+            self.lose_primary_link("Cannot watch the link to the MASTER", &error);
+            return false;
         }
-        self.restart_log_if_suspended();
-        self.note_new_history();
+        true
     }
 }

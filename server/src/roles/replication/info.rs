@@ -1,14 +1,25 @@
 //! What `INFO` and `ROLE` say of replication.
 
+use config::Config;
+use observe::Report;
 use replication::{FailoverState, LinkState, ReplicaState, Standing, Upstream};
 use resp::Reply;
 
 use super::Driver;
 use super::following::PrimaryLink;
-use crate::server::Server;
-use observe::Report;
+use crate::clients::Clients;
+use crate::clock::Clock;
 
 impl Driver {
+    /// Replication's fields of `INFO stats`.
+    pub(crate) fn report_stats(&self, report: &mut Report) {
+        let counters = self.machine.counters();
+        report.field("sync_full", counters.full_syncs);
+        report.field("sync_partial_ok", counters.partial_syncs);
+        report.field("sync_partial_err", counters.refused_partial_syncs);
+        report.field("slave_expires_tracked_keys", self.local_keys.len());
+    }
+
     /// The reply to `ROLE`.
     pub(crate) fn describe_role(&self, reply: &mut Reply) {
         let machine = &self.machine;
@@ -44,10 +55,20 @@ impl Driver {
     }
 }
 
-impl Server {
+/// All that `INFO` reads for replication.
+pub(crate) struct Status<'a> {
+    pub(crate) driver: &'a Driver,
+    pub(crate) config: &'a Config,
+    pub(crate) clock: &'a Clock,
+    pub(crate) clients: &'a Clients,
+    /// A shutdown is waiting for the sentinels to promote a replica.
+    pub(crate) is_stopping: bool,
+}
+
+impl Status<'_> {
     /// The fields of `INFO replication`.
-    pub(crate) fn report_replication(&self, report: &mut Report) {
-        let machine = &self.replication.machine;
+    pub(crate) fn report(&self, report: &mut Report) {
+        let machine = &self.driver.machine;
         report.field("role", if machine.upstream().is_some() { "slave" } else { "master" });
         if let Some(upstream) = machine.upstream() {
             self.report_primary(upstream, report);
@@ -60,7 +81,7 @@ impl Server {
             report.field("master_standing", standing);
         }
         report.field("connected_slaves", machine.replicas().len());
-        if let Some(count) = self.replication.healthy_replicas(&self.config) {
+        if let Some(count) = self.driver.healthy_replicas(self.config) {
             report.field("min_slaves_good_slaves", count);
         }
         self.report_replicas(report);
@@ -71,7 +92,7 @@ impl Server {
         };
         report.field("master_failover_state", failover);
         report.flag("watched_for_failover", machine.is_watched());
-        if self.shutdown.succession().is_some() {
+        if self.is_stopping {
             report.flag("master_stopping", true);
         }
         report.field("master_replid", machine.id());
@@ -88,7 +109,7 @@ impl Server {
             machine.backlog().map_or(0, |backlog| backlog.start() + 1),
         );
         report.field("repl_backlog_histlen", machine.backlog().map_or(0, |backlog| backlog.len()));
-        if let spilled @ 1.. = self.replication.spilled_len() {
+        if let spilled @ 1.. = self.driver.spilled_len() {
             report.field("repl_sync_spilled_bytes", spilled);
         }
     }
@@ -98,10 +119,10 @@ impl Server {
     }
 
     fn report_primary(&self, upstream: &Upstream, report: &mut Report) {
-        let (state, offset) = (upstream.state(), self.replication.machine.offset());
+        let (state, offset) = (upstream.state(), self.driver.machine.offset());
         let (is_up, silent_seconds) =
             (state == LinkState::Up, self.seconds_since(upstream.heard_ms()));
-        let (unapplied_len, framing) = match &self.replication.link {
+        let (unapplied_len, framing) = match &self.driver.link {
             PrimaryLink::Client(id) => {
                 (self.clients[*id].input.as_ref().map_or(0, |input| input.len()), None)
             }
@@ -137,21 +158,21 @@ impl Server {
             );
         }
         // Every Sentinel passes over a replica of priority 0.
-        let damage = self.replication.machine.damage();
+        let damage = self.driver.machine.damage();
         report.field(
             "slave_priority",
             if damage.is_some() { 0 } else { self.config.replica_priority },
         );
         report.flag("slave_read_only", self.config.replica_read_only);
         report.flag("replica_announced", self.config.replica_announced);
-        report.flag("slave_ahead_of_master", self.replication.machine.is_ahead_of_primary());
+        report.flag("slave_ahead_of_master", self.driver.machine.is_ahead_of_primary());
         if let Some(damage) = damage {
             report.field("replica_damage", super::damage::name_of(damage));
         }
     }
 
     fn report_replicas(&self, report: &mut Report) {
-        for (index, replica) in self.replication.machine.replicas().iter().enumerate() {
+        for (index, replica) in self.driver.machine.replicas().iter().enumerate() {
             let (state, lag) = match replica.state() {
                 ReplicaState::Online => ("online", self.seconds_since(replica.heard_ms())),
                 ReplicaState::ReceivingFile => ("send_bulk", 0),
@@ -166,15 +187,5 @@ impl Server {
                 ),
             );
         }
-    }
-
-    /// Replication's fields of `INFO stats`.
-    pub(crate) fn report_replication_stats(&self, report: &mut Report) {
-        let counters = self.replication.machine.counters();
-        report.field("sync_full", counters.full_syncs);
-        report.field("sync_partial_ok", counters.partial_syncs);
-        report.field("sync_partial_err", counters.refused_partial_syncs);
-        report.field("slave_expires_tracked_keys", self.replication.local_keys.len());
-        report.field("unexpected_error_replies", self.stats.unexpected_error_replies);
     }
 }

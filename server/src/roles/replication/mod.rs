@@ -1,19 +1,19 @@
 //! The driver of the `replication` crate (book chapter 15).
 //!
-//! This file carries out the state machine's actions. As a replica: `wire.rs` and `following.rs`
-//! (the link until the stream flows), `checking.rs` and `loading.rs` (a full sync), `peers.rs` (the
-//! stream), `damage.rs` (after a missed write). As a primary: `sending.rs`, `spilling.rs`, `spill.rs`
-//! and `waiting.rs`. `rules.rs` has what each role refuses, and `restart.rs` what a start restores.
+//! [`Driver`] holds the state machine, which alone knows the role, and the links and files around it.
+//! [`Replicator`] is the view that carries out the machine's actions. What concerns the data or another
+//! part comes out of it as an [`Event`], which `wiring/replication.rs` handles.
 //!
-//! Other parts change the role with [`Server::follow_primary`] and [`Server::become_primary`], and
-//! read offsets and the link's state from [`Driver::machine`].
+//! As a replica: `wire.rs` and `following.rs` (the link until the stream flows), `checking.rs` (a
+//! snapshot before it is loaded), `applying.rs` (the stream), `damage.rs` (after a missed write). As a
+//! primary: `sending.rs`, `spilling.rs`, `spill.rs` and `waiting.rs`. `rules.rs` has what each role
+//! refuses, `restart.rs` what a start is judged by, and `info.rs` the reports.
 
+mod applying;
 mod checking;
 mod damage;
 mod following;
 mod info;
-mod loading;
-mod peers;
 mod restart;
 mod rules;
 mod sending;
@@ -22,23 +22,40 @@ mod spilling;
 mod waiting;
 mod wire;
 
-use replication::{Action, Address, LogLevel, PeerId, Replication, Settings};
-use resp::Reply;
-
-use self::following::PrimaryLink;
-use crate::clients::{ClientFlags, ClientId, Reason};
-use crate::pauses::{Pause, PausedFor};
-use crate::server::Server;
-use command::CommandError;
 use config::{Config, Primary};
 use datatypes::Targets;
+use observe::Stats;
+use replication::{Action, Address, Framing, LogLevel, PeerId, Replication, Settings, Upstream};
+use resp::Reply;
 
-const UNBLOCKED: CommandError = CommandError::new(
-    "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)",
-);
+pub(crate) use self::checking::{Check, Terms};
+use self::following::PrimaryLink;
+pub(crate) use self::following::{Download, LinkStep};
+pub(crate) use self::info::Status;
+pub(crate) use self::restart::Hold;
+pub(crate) use self::sending::{Mark, PipeEnd, Unneeded};
+pub(crate) use self::waiting::AOF_IS_OFF;
+use crate::clients::{ClientId, Clients};
+use crate::clock::Clock;
+use crate::log::Log;
+use crate::network::{Links, Network};
+
+/// An action of the state machine that concerns another part. The actions after it wait until it
+/// has been taken, so that all happen in the machine's order.
+pub(crate) enum Event {
+    /// [`Replicator::dial_primary_if_found`] is due, unless a cluster doubts the address.
+    WantsToDial,
+    SnapshotAnnounced(Framing),
+    StreamBegins {
+        database: usize,
+    },
+    /// We have become a primary or a replica, or have another primary.
+    RoleChanged,
+}
 
 pub(crate) struct Driver {
     machine: Replication,
+    event: Option<Event>,
     link: PrimaryLink,
     /// Where we are to connect, as soon as it is known what that address stands for.
     dialling: Option<Address>,
@@ -50,13 +67,12 @@ pub(crate) struct Driver {
     sending: sending::Sending,
     spills: std::collections::BTreeMap<PeerId, spill::Spill>,
     local_keys: rules::LocalKeys,
-    /// The reply to a primary's or a replica's command, which is looked at and never sent.
+    /// The reply to the primary's command, which is looked at and never sent.
     unsent_reply: Reply,
     /// A client has started to wait since the replicas were last asked for their offsets.
     wants_acknowledgements: bool,
     is_paused_for_failover: bool,
-    /// Writes are held back because a restart is in doubt, and with `true`, reads too.
-    hold: Option<bool>,
+    hold: Hold,
     sentinel_seen_ms: Option<i64>,
     /// The count in the file that tells a restart how many replicas to await.
     noted_replicas: usize,
@@ -65,9 +81,16 @@ pub(crate) struct Driver {
 }
 
 impl Driver {
-    pub(crate) fn new(seed: u64) -> Self {
+    /// With a `primary` it is a replica at once, so that the data is loaded by a replica's rules. It
+    /// connects only when it is told to follow.
+    pub(crate) fn new(primary: Option<Primary>, seed: u64) -> Self {
+        let mut machine = Replication::new(Settings::default(), seed);
+        if let Some(Primary { host, port }) = primary {
+            machine.begin_as_replica(Address { host, port });
+        }
         Self {
-            machine: Replication::new(Settings::default(), seed),
+            machine,
+            event: None,
             link: PrimaryLink::None,
             dialling: None,
             failed_connections: 0,
@@ -79,7 +102,7 @@ impl Driver {
             unsent_reply: Reply::new(),
             wants_acknowledgements: false,
             is_paused_for_failover: false,
-            hold: None,
+            hold: Hold::Nothing,
             sentinel_seen_ms: None,
             noted_replicas: 0,
             dirty_at_start: 0,
@@ -89,6 +112,27 @@ impl Driver {
     #[inline]
     pub(crate) fn machine(&self) -> &Replication {
         &self.machine
+    }
+
+    /// The server that we follow.
+    pub(crate) fn primary(&self) -> Option<&Address> {
+        self.machine.upstream().map(Upstream::address)
+    }
+
+    /// A copy of `config` whose `replicaof` is the present role, and not the one at the start.
+    pub(crate) fn with_role(&self, config: &Config) -> Config {
+        let mut config = config.clone();
+        config.replicaof =
+            self.primary().map(|it| Primary { host: it.host.clone(), port: it.port });
+        config
+    }
+
+    /// Whether a `FAILOVER` is under way, if that has changed since the last call.
+    #[inline]
+    pub(crate) fn take_change_of_failover(&mut self) -> Option<bool> {
+        let is_failing_over = self.machine.failover_state().is_some();
+        let was_failing_over = std::mem::replace(&mut self.is_paused_for_failover, is_failing_over);
+        (is_failing_over != was_failing_over).then_some(is_failing_over)
     }
 
     pub(crate) fn configure(&mut self, config: &Config) {
@@ -119,10 +163,10 @@ impl Driver {
 
     /// Whether reads of keys wait, since a replica is likely to have more than we restored.
     pub(crate) fn holds_reads(&self) -> bool {
-        self.hold == Some(true)
+        self.hold == Hold::ReadsAndWrites
     }
 
-    /// Takes one effect. One that is only for the log still counts in the offset while there is no
+    /// Takes one effect. One that is only for the AOF still counts in the offset while there is no
     /// backlog, so that `WAITAOF` can wait for it.
     #[inline]
     pub(crate) fn feed(&mut self, db: Option<usize>, targets: Targets, command: &[u8]) {
@@ -175,145 +219,67 @@ fn client_of(peer: PeerId) -> ClientId {
     ClientId(peer.0)
 }
 
-impl Server {
-    /// Becomes a replica of that server, and starts to connect.
-    pub(crate) fn follow_primary(&mut self, host: &str, port: u16) {
-        self.note_watchers();
-        self.with_replication(|machine| machine.follow(Address { host: host.into(), port }));
+/// All that the driver may touch while it carries out the state machine's actions.
+pub(crate) struct Replicator<'a> {
+    pub(crate) driver: &'a mut Driver,
+    pub(crate) config: &'a Config,
+    pub(crate) log: &'a Log,
+    pub(crate) clock: &'a Clock,
+    pub(crate) stats: &'a mut Stats,
+    pub(crate) network: &'a mut Network,
+    pub(crate) clients: &'a mut Clients,
+    pub(crate) links: &'a mut Links,
+}
+
+impl Replicator<'_> {
+    /// Tells the state machine something, and carries out its actions up to the next [`Event`].
+    pub(crate) fn tell<T>(&mut self, tell: impl FnOnce(&mut Replication) -> T) -> T {
+        self.driver.machine.set_time(self.clock.uptime_ms() as u64);
+        let answer = tell(&mut self.driver.machine);
+        self.carry_out_actions();
+        answer
     }
 
-    /// The same for a server that has taken over the group which our data came from.
-    pub(crate) fn follow_successor(&mut self, host: &str, port: u16) {
-        self.note_watchers();
-        self.with_replication(|machine| {
-            machine.follow_successor(Address { host: host.into(), port })
-        });
+    #[inline]
+    pub(crate) fn next_event(&mut self) -> Option<Event> {
+        self.carry_out_actions();
+        self.driver.event.take()
     }
 
-    /// Becomes a primary, if it is not one.
-    pub(crate) fn become_primary(&mut self) {
-        self.with_replication(Replication::promote);
-    }
-
-    /// Tells the state machine something, and does all that it asks for in return.
-    pub(crate) fn with_replication<T>(&mut self, tell: impl FnOnce(&mut Replication) -> T) -> T {
-        self.replication.machine.set_time(self.clock.uptime_ms() as u64);
-        let answer = tell(&mut self.replication.machine);
-        while let Some(action) = self.replication.machine.poll_action() {
+    #[inline]
+    fn carry_out_actions(&mut self) {
+        while self.driver.event.is_none()
+            && let Some(action) = self.driver.machine.poll_action()
+        {
             self.carry_out(action);
         }
-        let machine = &self.replication.machine;
-        let has_stream = machine.upstream().is_none() && machine.backlog().is_some();
-        self.effects.pending.set_listening(Targets::REPLICAS, has_stream);
-        let is_failing_over = machine.failover_state().is_some();
-        if std::mem::replace(&mut self.replication.is_paused_for_failover, is_failing_over)
-            != is_failing_over
-        {
-            match is_failing_over {
-                true => {
-                    self.pauses.pause(PausedFor::Failover, Pause::Writes, i64::MAX, &self.clock);
-                    self.apply_pauses();
-                }
-                false => {
-                    self.pauses.unpause(PausedFor::Failover);
-                    self.apply_pauses();
-                }
-            }
-        }
-        self.hold_clients_while_in_doubt();
-        answer
     }
 
     fn carry_out(&mut self, action: Action) {
         match action {
-            Action::Connect(address) => self.connect_to_primary(&address),
+            Action::Connect(address) => {
+                self.driver.dialling = Some(address);
+                self.driver.event = Some(Event::WantsToDial);
+            }
             Action::Send(bytes) => self.send_to_primary(&bytes),
             Action::Close => self.close_primary_link(),
-            Action::ReceiveSnapshot(framing) => self.begin_receiving(framing),
-            Action::ApplyStream { database, .. } => self.begin_applying(database),
+            Action::ReceiveSnapshot(framing) => {
+                self.driver.event = Some(Event::SnapshotAnnounced(framing))
+            }
+            Action::ApplyStream { database, .. } => {
+                self.driver.event = Some(Event::StreamBegins { database })
+            }
             Action::SendToReplica(peer, bytes) => {
                 self.clients.send(client_of(peer), |output| output.raw(&bytes))
             }
             Action::DropReplica(peer) => self.clients.close(client_of(peer)),
-            Action::RoleChanged => self.take_up_role(),
+            Action::RoleChanged => self.driver.event = Some(Event::RoleChanged),
             Action::Log(LogLevel::Notice, line) => self.log.notice(line),
             Action::Log(LogLevel::Warning, line) => self.log.warning(line),
             Action::Log(_, line) => self.log.verbose(line),
             other => self.log.warning(format_args!(
                 "Replication asked for {other:?}, which this server cannot do"
             )),
-        }
-    }
-
-    fn take_up_role(&mut self) {
-        let address = self.replication.machine.upstream().map(|upstream| upstream.address());
-        self.config.replicaof =
-            address.map(|address| Primary { host: address.host.clone(), port: address.port });
-        self.log.set_role(if address.is_some() { 'S' } else { 'M' });
-        self.apply_pauses();
-        _ = self.oom_score.apply(self.replication.is_replica(), &self.config, &self.log);
-        if self.config.replicaof.is_none() {
-            self.replication.local_keys = Default::default();
-            self.remove_damage_file();
-            return self.restart_log_if_suspended();
-        }
-        // A blocked pop that went on would take what the primary has not taken.
-        let waits = self
-            .clients
-            .iter()
-            .filter_map(|(id, client)| Some((id, &client.blocked.as_ref()?.reason)));
-        let blocked: Vec<_> = waits
-            .filter(|(_, reason)| !matches!(reason, Reason::Postponed | Reason::Shutdown))
-            .map(|(id, _)| id)
-            .collect();
-        for id in blocked {
-            self.end_wait(id, Some(UNBLOCKED));
-            self.clients.close_after_reply(id);
-        }
-    }
-
-    /// The part of a turn that may change the data or start a snapshot.
-    #[inline]
-    pub(crate) fn do_replication_work(&mut self) {
-        if self.config.replicaof.is_some() || self.replication.is_primary_held_back {
-            self.serve_primary_link();
-            if self.replication.machine.must_set_aside() {
-                self.set_data_aside();
-            }
-        }
-        if !self.replication.machine.replicas().is_empty() {
-            self.start_snapshot_for_replicas();
-        }
-    }
-
-    pub(crate) fn run_replication_cron(&mut self) {
-        self.note_watchers();
-        self.with_replication(Replication::tick);
-        self.note_replicas_for_restart();
-        self.remove_damage_file_if_outdated();
-        self.expire_local_keys();
-    }
-
-    /// The part of a turn between the log's flush and the replies.
-    #[inline]
-    pub(crate) fn settle_replication(&mut self) {
-        let durable = self.persistence.durable_offset();
-        if durable != self.replication.machine.durable_offset() {
-            self.with_replication(|machine| machine.set_durable_offset(durable));
-        }
-        if self.clients.has_server_waits() {
-            self.end_acknowledged_waits();
-        }
-    }
-
-    /// Called for each client that is freed.
-    pub(crate) fn forget_peer(&mut self, id: ClientId) {
-        if self.clients[id].has(ClientFlags::PRIMARY) {
-            self.primary_client_closed(id);
-        }
-        self.with_replication(|machine| machine.peer_closed(PeerId(id.0)));
-        if self.clients[id].has(ClientFlags::REPLICA) {
-            self.stop_sending_to(id);
         }
     }
 }

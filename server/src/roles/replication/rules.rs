@@ -3,14 +3,13 @@
 
 use std::collections::BTreeSet;
 
-use db::Expired;
+use command::{Arg, CommandError, CommandRef, Flags, Outcome};
+use config::Config;
+use db::Keyspace;
 use replication::{Damage, LinkState};
 
 use super::Driver;
-use crate::clients::{ClientFlags, ClientId, NO_REPLICAS};
-use crate::server::Server;
-use command::{Arg, CommandError, CommandRef, Flags, Outcome};
-use config::Config;
+use crate::clients::{Client, ClientFlags, NO_REPLICAS};
 
 const READ_ONLY: CommandError =
     CommandError::new("READONLY You can't write against a read only replica.");
@@ -69,7 +68,7 @@ impl Driver {
     #[inline]
     pub(crate) fn check_enough_replicas(&self, config: &Config) -> Outcome {
         match self.healthy_replicas(config) {
-            Some(count) if config.replicaof.is_none() && count < config.min_replicas_to_write => {
+            Some(count) if !self.is_replica() && count < config.min_replicas_to_write => {
                 Err(NO_REPLICAS)
             }
             _ => Ok(()),
@@ -86,61 +85,52 @@ impl Driver {
             || self.machine.upstream().is_some_and(|upstream| upstream.state() != LinkState::Up);
         if !config.replica_serve_stale_data && is_cut_off() { Err(STALE) } else { Ok(()) }
     }
-}
 
-impl Server {
+    pub(crate) fn has_local_keys(&self) -> bool {
+        !self.local_keys.keys.is_empty()
+    }
+
+    /// A primary expires all its keys in the usual way.
+    pub(crate) fn forget_local_keys(&mut self) {
+        self.local_keys = LocalKeys::default();
+    }
+
     /// A command has changed a replica's data.
     #[inline]
     pub(crate) fn note_write_on_replica(
         &mut self,
-        id: ClientId,
+        client: &Client,
+        keyspace: &Keyspace,
         db: usize,
         command: CommandRef,
         args: &[Arg<'_>],
     ) {
         // A read that only fills a cache, as `PFCOUNT` does, leaves the key to the primary.
-        if self.clients[id].has(ClientFlags::REPLAYS) || !command.has(Flags::WRITE) {
+        if client.has(ClientFlags::REPLAYS) || !command.has(Flags::WRITE) {
             return;
         }
         for (position, _) in command.key_positions(args) {
-            if self
-                .keyspace
+            if keyspace
                 .find(db, args[position].key())
                 .is_some_and(|entry| entry.deadline_ms().is_some())
             {
-                self.replication.local_keys.keys.insert((db, args[position].to_vec()));
+                self.local_keys.keys.insert((db, args[position].to_vec()));
             }
         }
     }
 
-    pub(super) fn expire_local_keys(&mut self) {
-        if self.replication.local_keys.keys.is_empty()
-            || self.pauses.current().is_some()
-            || self.cron.active_expiry_is_off
-        {
-            return;
-        }
-        self.begin_unit();
-        let rule = self.keyspace.set_expired(Expired::Delete);
-        let slice = crate::clock::Slice::begin(&mut self.clock);
-        while self.look_at_next_local_key() && !slice.is_over(&mut self.clock) {}
-        self.keyspace.set_expired(rule);
-        self.announce_changes(None, 0);
-        self.end_unit(false);
-    }
-
-    /// Returns whether there are more in this round.
-    fn look_at_next_local_key(&mut self) -> bool {
-        let local = &mut self.replication.local_keys;
+    /// Looks the key up, so that it expires if it is due. Returns whether there are more in this round.
+    pub(crate) fn look_at_next_local_key(&mut self, keyspace: &mut Keyspace) -> bool {
+        let local = &mut self.local_keys;
         let Some(next) = local.keys.range(std::mem::take(&mut local.cursor)..).next().cloned()
         else {
             return false;
         };
         let (db, key) = (next.0, next.1.as_slice().into());
-        if self.keyspace.select(db).peek(key).is_none_or(|entry| entry.deadline_ms().is_none()) {
+        if keyspace.select(db).peek(key).is_none_or(|entry| entry.deadline_ms().is_none()) {
             local.keys.remove(&next);
         }
-        self.keyspace.settle();
+        keyspace.settle();
         // The least key that is greater.
         local.cursor = (db, [&next.1[..], b"\0"].concat());
         true

@@ -19,7 +19,7 @@ use std::thread;
 
 use bytes::{Buf, Bytes};
 
-use super::sending::{CHUNK_LEN, read_chunk};
+use super::sending::{CHUNK_LEN, Chunk};
 
 /// The queue is cut into files of this length, so that what has been read is given back.
 const FILE_LEN: u64 = 128 << 20;
@@ -106,13 +106,13 @@ impl Spill {
     /// The next bytes, as far as they have been read back.
     pub(super) fn front(&mut self) -> io::Result<&[u8]> {
         if self.front.is_empty() {
-            let (chunk, has_ended) = read_chunk(&self.pipe)?;
-            if has_ended && chunk.is_empty() && self.stored_len() > 0 {
+            let chunk = Chunk::read(&self.pipe)?;
+            if chunk.is_last && chunk.bytes.is_empty() && self.stored_len() > 0 {
                 return Err(io::Error::other(
                     "the writes that were kept on the disk cannot be read",
                 ));
             }
-            self.front = chunk;
+            self.front = chunk.bytes;
         }
         Ok(&self.front)
     }

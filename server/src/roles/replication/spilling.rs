@@ -7,9 +7,8 @@ use replication::PeerId;
 
 use super::sending::CHUNK_LEN;
 use super::spill::Spill;
-use super::{Driver, client_of};
+use super::{Driver, Replicator, client_of};
 use crate::clients::ClientFlags;
-use crate::server::Server;
 use crate::source::Source;
 
 /// How much is copied for the writer ahead of its work. The rest waits in the backlog.
@@ -27,29 +26,29 @@ impl Driver {
     }
 }
 
-impl Server {
+impl Replicator<'_> {
     /// Moves what syncing replicas have not taken out of the backlog.
     #[inline]
     pub(super) fn spill_streams(&mut self) {
-        for index in 0..self.replication.machine.replicas().len() {
-            let replica = &self.replication.machine.replicas()[index];
+        for index in 0..self.driver.machine.replicas().len() {
+            let replica = &self.driver.machine.replicas()[index];
             let peer = replica.peer();
-            if (replica.may_spill() || self.replication.spills.contains_key(&peer))
+            if (replica.may_spill() || self.driver.spills.contains_key(&peer))
                 && let Err(error) = self.spill_stream(index)
             {
                 self.log.warning(format_args!(
                     "Cannot keep more writes on the disk for replica {}, so its output buffer limit applies: {error}",
-                    self.replication.machine.replicas()[index].address()
+                    self.driver.machine.replicas()[index].address()
                 ));
-                self.replication.machine.stop_spilling(peer);
+                self.driver.machine.stop_spilling(peer);
                 // What is left for it in the backlog may be ready to send.
-                self.replication.sending.until_work_ms = Some(0);
+                self.driver.sending.until_work_ms = Some(0);
             }
         }
     }
 
     fn spill_stream(&mut self, index: usize) -> io::Result<()> {
-        let Driver { machine, spills, sending, .. } = &mut self.replication;
+        let Driver { machine, spills, sending, .. } = &mut *self.driver;
         let replica = &machine.replicas()[index];
         let peer = replica.peer();
         let spill = match spills.entry(peer) {
@@ -83,25 +82,23 @@ impl Server {
         if self.clients[client_of(peer)].has(ClientFlags::CLOSED) {
             return false;
         }
-        let Some(spill) = self.replication.spills.get_mut(&peer) else { return false };
+        let Some(spill) = self.driver.spills.get_mut(&peer) else { return false };
         let written = match spill.front() {
             Ok([]) => Ok(0),
-            Ok(bytes) => self.clients.write_after_output(
-                client_of(peer),
-                &[IoSlice::new(bytes)],
-                &mut self.links,
-            ),
+            Ok(bytes) => {
+                self.clients.write_after_output(client_of(peer), &[IoSlice::new(bytes)], self.links)
+            }
             Err(error) => Err(error),
         };
         match written {
             Ok(len) => {
                 spill.take(len);
-                self.replication.machine.sent(peer, len);
+                self.driver.machine.sent(peer, len);
                 self.stats.replication_output_bytes += len as u64;
                 len > 0
             }
             Err(error) => {
-                self.lose_replica(client_of(peer), &error);
+                self.lose_replica(peer, &error);
                 false
             }
         }

@@ -16,7 +16,7 @@ use crate::network::Dialer;
 const BUFFER_LEN: usize = 256 << 10;
 const KEEP_ALIVE: Duration = Duration::from_secs(1);
 
-pub(super) struct Wire {
+pub(crate) struct Wire {
     pub(super) stream: Stream,
     pub(super) peer: SocketAddr,
     pub(super) is_connected: bool,
@@ -107,7 +107,7 @@ impl Wire {
     }
 
     /// The snapshot as a source that waits for the socket, up to `timeout` at a time.
-    pub(super) fn snapshot_source<'a>(
+    pub(crate) fn snapshot_source<'a>(
         &'a mut self,
         framing: &'a mut Framing,
         timeout: Duration,

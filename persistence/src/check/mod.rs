@@ -1,0 +1,31 @@
+//! The programs `redis-check-rdb` and `redis-check-aof`, with Redis's flags, output and exit codes.
+
+mod aof;
+mod dump;
+
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use object::Limits;
+
+/// Why a check ends with exit code 1. It is the last thing printed.
+type Refusal = Box<dyn std::error::Error>;
+
+/// Runs `redis-check-rdb` with the arguments that follow the program's name. `limits` has the
+/// module types that it knows.
+pub fn check_rdb(arguments: &[OsString], limits: &Limits) -> ExitCode {
+    conclude(dump::run(arguments, limits, &mut io::stdout()))
+}
+
+/// Runs `redis-check-aof` with the arguments that follow the program's name. `limits` has the
+/// module types that it knows.
+pub fn check_aof(arguments: &[OsString], limits: &Limits) -> ExitCode {
+    conclude(aof::run(arguments, limits, &mut io::stdout(), &mut io::stdin().lock()))
+}
+
+fn conclude(outcome: Result<(), Refusal>) -> ExitCode {
+    let Err(refusal) = outcome else { return ExitCode::SUCCESS };
+    let _ = writeln!(io::stdout(), "{refusal}");
+    ExitCode::FAILURE
+}

@@ -1,0 +1,282 @@
+//! Rewriting the AOF: when it happens, and what becomes of the writes meanwhile.
+
+use anyhow::Context as _;
+use aof::{BaseFormat, Rewrite};
+
+use crate::appending::{State, system_message};
+use crate::contents::{Contents, Format};
+use crate::job::{Job, LastSnapshot, Purpose};
+use crate::snapshot::{Failure, FileSink};
+use crate::{Host, Persistence, Persister, Settings};
+
+/// Each try leaves another increment behind, so after this many failures the tries slow down.
+const FAILURES_BEFORE_WAITING: u64 = 3;
+const WAIT_MINUTES_MAX: i64 = 60;
+/// The wait instead of that, while writes are refused for lack of an AOF.
+const URGENT_WAIT_MS: i64 = 1000;
+
+#[derive(Debug, Default)]
+pub(crate) struct Rewriting {
+    pub(crate) last: LastSnapshot,
+    pub(crate) is_scheduled: bool,
+    /// The AOF's size after the last rewrite or load, against which growth is measured.
+    pub(crate) base_len: u64,
+    pub(crate) failures_in_a_row: u64,
+    /// The files that the running rewrite replaces may hold data that the server never loaded.
+    keeps_old_files: bool,
+    /// The uptime before which no rewrite starts unasked.
+    waits_until_ms: Option<i64>,
+}
+
+impl Persistence {
+    /// Has a rewrite start as soon as no other snapshot is being taken.
+    pub fn schedule_rewrite(&mut self) {
+        let rewriting = &mut self.rewriting;
+        (rewriting.is_scheduled, rewriting.failures_in_a_row) = (true, 0);
+    }
+
+    fn waits_after_failures(&mut self, host: &impl Host) -> bool {
+        let (rewriting, now_ms) = (&mut self.rewriting, host.uptime_ms());
+        let Some(excess) = rewriting.failures_in_a_row.checked_sub(FAILURES_BEFORE_WAITING) else {
+            return false;
+        };
+        let until_ms = rewriting.waits_until_ms.get_or_insert_with(|| {
+            if self.appending.is_being_replaced() {
+                return now_ms + URGENT_WAIT_MS;
+            }
+            let minutes = WAIT_MINUTES_MAX.min(1 << excess.min(6));
+            host.warning(format_args!(
+                "Background AOF rewrite has repeatedly failed and triggered the limit, will retry in {minutes} minutes"
+            ));
+            now_ms + minutes * 60_000
+        });
+        now_ms < *until_ms
+    }
+}
+
+impl<H: Host> Persister<'_, H> {
+    pub(crate) fn delete_replaced_aof_files(&mut self) {
+        if self.persistence.settings.aof_disable_auto_gc {
+            return;
+        }
+        let Some(folder) = &mut self.persistence.appending.folder else { return };
+        match folder.delete_history() {
+            Ok(names) => {
+                for name in names {
+                    self.host
+                        .notice(format_args!("Removing the history file {name} in the background"));
+                }
+            }
+            Err(error) => {
+                self.host.warning(format_args!("Can't remove the AOF history files: {error}"))
+            }
+        }
+    }
+
+    pub(crate) fn rewrite_if_due(&mut self) {
+        let (appending, rewriting) = (&self.persistence.appending, &self.persistence.rewriting);
+        let growth =
+            (appending.len().saturating_mul(100) / rewriting.base_len.max(1)).saturating_sub(100);
+        let has_grown = appending.state == State::On
+            && appending.len() > self.persistence.settings.auto_aof_rewrite_min_size
+            && (1..=growth).contains(&self.persistence.settings.auto_aof_rewrite_percentage);
+        if (rewriting.is_scheduled || has_grown)
+            && !self.persistence.waits_after_failures(&self.host)
+        {
+            if has_grown {
+                self.host.notice(format_args!(
+                    "Starting automatic rewriting of AOF on {growth}% growth"
+                ));
+            }
+            self.rewrite_in_background();
+        }
+    }
+
+    /// Starts to replace the AOF by a snapshot, and returns whether it has. If not, the log says why.
+    pub fn rewrite_in_background(&mut self) -> bool {
+        if let Err(error) = self.ensure_no_snapshot() {
+            self.host
+                .warning(format_args!("Can't rewrite append only file in background: {error}"));
+            return false;
+        }
+        let Err(error) = self.start_rewrite() else { return true };
+        self.host.warning(format_args!("Can't rewrite append only file in background: {error:#}"));
+        self.note_failed_rewrite(&error);
+        false
+    }
+
+    pub(crate) fn start_rewrite(&mut self) -> anyhow::Result<()> {
+        self.replace_aof_if_changed();
+        let rewriting = &mut self.persistence.rewriting;
+        (rewriting.is_scheduled, rewriting.waits_until_ms) = (false, None);
+        anyhow::ensure!(self.sync_aof(), "the current file cannot be completed");
+        let (format, state) =
+            (base_format(&self.persistence.settings), self.persistence.appending.state);
+        self.prepare_folder_for_rewrite()?;
+        let appending = &mut self.persistence.appending;
+        let folder = appending.folder.as_mut().expect("it was just opened");
+        let (rewrite, appender) = match (state, &mut appending.appender) {
+            (State::Off, _) => (folder.begin_rewrite(format)?, None),
+            (State::On, Some(appender)) => {
+                (folder.begin_rewrite_while_appending(format, appender)?, appending.appender.take())
+            }
+            _ => folder
+                .begin_first_rewrite(format)
+                .map(|(rewrite, appender)| (rewrite, Some(appender)))?,
+        };
+        self.set_appender(appender);
+        let snapshot = self
+            .start_snapshot(Self::base_contents, base_sink(&self.persistence.settings, &rewrite))
+            .context("the snapshot cannot start")?;
+        self.persistence.counters.rewrites += 1;
+        self.host.notice(format_args!(
+            "Background append only file rewriting started by {}",
+            snapshot.writer()
+        ));
+        self.persistence.job = Some(Job { snapshot, purpose: Purpose::Rewrite(rewrite) });
+        Ok(())
+    }
+
+    /// Opens the folder as it is now, and decides whether the files in it may be deleted.
+    fn prepare_folder_for_rewrite(&mut self) -> anyhow::Result<()> {
+        self.persistence.rewriting.keeps_old_files = false;
+        if self.persistence.appending.state == State::On {
+            return Ok(());
+        }
+        if self.persistence.appending.state == State::Starting {
+            self.reopen_aof_folder()?;
+        }
+        let superseded = self.persistence.superseded_aof;
+        let folder = self.persistence.aof_folder()?;
+        let is_superseded = folder.fingerprint().is_ok_and(|found| Some(found) == superseded);
+        self.persistence.rewriting.keeps_old_files = !folder.is_new() && !is_superseded;
+        Ok(())
+    }
+
+    fn finish_rewrite(&mut self, rewrite: Rewrite) -> anyhow::Result<()> {
+        if let Some(path) = self.persistence.appending.changed_file() {
+            anyhow::bail!("{} was deleted or changed meanwhile", path.display());
+        }
+        let keeps_old_files = self.persistence.rewriting.keeps_old_files;
+        let folder = self.persistence.aof_folder()?;
+        if keeps_old_files {
+            let kept = folder.finish_rewrite_keeping_old(rewrite)?;
+            self.host.warning(format_args!(
+                "The AOF that was in the folder may hold data that this server does not have. It \
+                 is kept in {}, which you can delete if you do not need it.",
+                kept.display()
+            ));
+        } else {
+            folder.finish_rewrite(rewrite)?;
+        }
+        Ok(())
+    }
+
+    /// Returns whether the new base is in place.
+    pub(crate) fn end_rewrite(&mut self, rewrite: Rewrite, outcome: Result<(), Failure>) -> bool {
+        let installed = outcome
+            .map_err(|failure| anyhow::anyhow!("Background AOF rewrite terminated {failure}"));
+        if let Err(error) = installed.and_then(|()| self.install_base(rewrite)) {
+            self.host.warning(format_args!("{error:#}"));
+            self.note_failed_rewrite(&error);
+            return false;
+        }
+        self.host.notice("Background AOF rewrite finished successfully");
+        true
+    }
+
+    fn install_base(&mut self, rewrite: Rewrite) -> anyhow::Result<()> {
+        self.host.notice("Background AOF rewrite terminated with success");
+        if self.persistence.appending.state == State::Starting {
+            anyhow::ensure!(self.sync_aof(), "Can't complete the temporary AOF incr file");
+        }
+        self.finish_rewrite(rewrite).context("Can't put the rewritten AOF in place")?;
+        match self.persistence.appending.state {
+            State::Starting => {
+                self.persistence.appending.failure = None;
+                self.note_aof_is_kept();
+            }
+            State::Off => {
+                let folder = self.persistence.aof_folder()?;
+                self.persistence.superseded_aof = folder.fingerprint().ok();
+                self.record_stop_of_aof();
+            }
+            State::On => {}
+        }
+        self.persistence.measure_aof();
+        let rewriting = &mut self.persistence.rewriting;
+        (rewriting.base_len, rewriting.failures_in_a_row) = (self.persistence.appending.len(), 0);
+        self.delete_replaced_aof_files();
+        self.persistence.close_aof_folder_if_unused();
+        Ok(())
+    }
+
+    fn note_failed_rewrite(&mut self, error: &anyhow::Error) {
+        // A replica would exit at its next write, and it has promised no client anything.
+        if self.persistence.appending.is_being_replaced() && !self.host.is_replica() {
+            self.persistence.appending.failure = Some(system_message(error.root_cause()));
+        }
+        self.persistence.rewriting.last.has_failed = true;
+        self.persistence.rewriting.failures_in_a_row += 1;
+        self.clean_up_after_rewrite();
+    }
+
+    pub(crate) fn cancel_rewrite(&mut self) {
+        if self.persistence.is_rewriting()
+            && let Some(job) = self.take_job()
+        {
+            match job.snapshot.child_id() {
+                Some(id) => {
+                    self.host.notice(format_args!("Killing running AOF rewrite child: {id}"))
+                }
+                None => self.host.notice("Cancelling the running AOF rewrite"),
+            }
+            drop(job);
+            self.clean_up_after_rewrite();
+        }
+    }
+
+    fn clean_up_after_rewrite(&mut self) {
+        if self.persistence.appending.state == State::Starting {
+            self.host.notice("Removing the temp incr aof file of the unfinished rewrite");
+            self.set_appender(None);
+            self.persistence.rewriting.is_scheduled = true;
+        }
+        self.persistence.close_aof_folder_if_unused();
+    }
+
+    /// Replaces the AOF by the data, while all clients wait.
+    pub(crate) fn write_base_now(&mut self) -> anyhow::Result<()> {
+        self.prepare_folder_for_rewrite()?;
+        let format = base_format(&self.persistence.settings);
+        let rewrite = self.persistence.aof_folder()?.begin_rewrite(format)?;
+        let contents = self.base_contents();
+        contents.write(
+            contents.entries_of(self.keyspace),
+            base_sink(&self.persistence.settings, &rewrite),
+            &mut |_| Ok(()),
+        )?;
+        self.finish_rewrite(rewrite)
+    }
+
+    fn base_contents(&self) -> Contents {
+        let (checksums, timestamp) = (
+            self.persistence.settings.aof_checksum,
+            self.persistence.settings.aof_timestamp_enabled,
+        );
+        let mut contents = self.contents(match base_format(&self.persistence.settings) {
+            BaseFormat::Rdb => Format::of_dump(&self.persistence.settings),
+            _ => Format::Commands { checksums, timestamp },
+        });
+        contents.aux.push(("aof-base", "1".into()));
+        contents
+    }
+}
+
+fn base_format(settings: &Settings) -> BaseFormat {
+    if settings.aof_use_rdb_preamble { BaseFormat::Rdb } else { BaseFormat::Commands }
+}
+
+fn base_sink(settings: &Settings, rewrite: &Rewrite) -> FileSink {
+    FileSink::new(rewrite.base().file(), settings.aof_rewrite_incremental_fsync)
+}
