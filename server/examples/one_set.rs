@@ -81,7 +81,7 @@ fn main() -> Outcome {
     watcher.send("EXEC")?;
     show("   and the EXEC of one who watched fails", "", watcher.read_through("-1")?);
     let log = fs::read(folder.path().join("appendonlydir/appendonly.aof.1.incr.aof"))?;
-    show("3. The log gets a deadline instead of 30 seconds", "persistence/logging.rs", log);
+    show("3. The log gets a deadline instead of 30 seconds", "wiring/persistence.rs", log);
     show("4. Only after the log's fsync, the reply leaves", "serving/replies.rs", reply);
     let stream = replica.read_through("2000000030000")?;
     show("5. The replica gets the same effect", "roles/replication/sending.rs", stream);
