@@ -76,18 +76,18 @@ fn main() -> Outcome {
     show("1. A client asks", "serving/requests.rs", client.send("SET greeting hello EX 30")?);
     let reply = client.read_through("OK")?;
     let message = subscriber.read_through("greeting")?;
-    show("2. The change is recorded, so a subscriber hears", "serving/changes.rs", message);
+    show("2. The change is recorded, so a subscriber hears", "dataset.rs", message);
     watcher.send("MULTI")?;
     watcher.send("EXEC")?;
     show("   and the EXEC of one who watched fails", "", watcher.read_through("-1")?);
-    let log = fs::read(folder.path().join("appendonlydir/appendonly.aof.1.incr.aof"))?;
-    show("3. The log gets a deadline instead of 30 seconds", "wiring/persistence.rs", log);
-    show("4. Only after the log's fsync, the reply leaves", "serving/replies.rs", reply);
+    let aof = fs::read(folder.path().join("appendonlydir/appendonly.aof.1.incr.aof"))?;
+    show("3. The AOF gets a deadline instead of 30 seconds", "effects.rs", aof);
+    show("4. Only after the AOF's fsync, the reply leaves", "clients/gate.rs", reply);
     let stream = replica.read_through("2000000030000")?;
     show("5. The replica gets the same effect", "roles/replication/sending.rs", stream);
 
     server.advance_clock(Duration::from_secs(31));
     let stream = replica.read_through("greeting")?;
-    show("6. 31 seconds on, it is told of the expiry", "cron.rs", stream);
+    show("6. 31 seconds on, it is told of the expiry", "serving/chores.rs", stream);
     Ok(())
 }

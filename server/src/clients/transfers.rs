@@ -1,4 +1,4 @@
-//! The hand-over between clients and links: lending buffers for a read or a write, and what follows.
+//! Between clients and links: lending buffers for a read or a write, and what follows.
 
 use std::io::{self, IoSlice};
 use std::mem;

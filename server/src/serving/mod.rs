@@ -1,4 +1,4 @@
-//! The way of a request, and the hand-overs between the parts on it (book chapter 14).
+//! The way of a request through the parts (book chapter 14).
 //!
 //! In reading order: `turn.rs`, `connections.rs`, `batch.rs`, `requests.rs`, `admission.rs`, `checks.rs`
 //! and `call.rs`. Then what comes beside a request: `waits.rs`, `lookups.rs`, `script_checks.rs`,

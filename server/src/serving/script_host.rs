@@ -96,7 +96,7 @@ impl ScriptHost<'_> {
         else {
             return server
                 .stats
-                .reply_error(reply, &err!("Unknown Redis command called from script"));
+                .reply_error(reply, err!("Unknown Redis command called from script"));
         };
         if let Err(error) = admit_from_script(server, self.client, &mut self.permit, command, args)
         {
@@ -121,7 +121,7 @@ impl ScriptHost<'_> {
         );
         act_for(self.server, self.client, closed);
         reply.clear();
-        self.server.stats.reply_error(reply, &err!("The reply to '{}' is too long", command.name));
+        self.server.stats.reply_error(reply, err!("The reply to '{}' is too long", command.name));
     }
 
     #[cold]
