@@ -16,7 +16,7 @@ pub(super) const COMMANDS: &[Row] = &[
         .docs("1.0.0", "", "Returns the Unix time of the last good save."),
     Row::new("bgrewriteaof", 1, bgrewriteaof)
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | NOSCRIPT))
-        .docs("1.0.0", "", "Rewrites the append-only log in the background."),
+        .docs("1.0.0", "", "Rewrites the AOF in the background."),
 ];
 
 const ALREADY_SAVING: CommandError = CommandError::new("ERR Background save already in progress");

@@ -176,7 +176,7 @@ impl Server {
         is_strict: bool,
     ) -> Outcome {
         let may_wait = !self.clients[call.client].has(ClientFlags::NEVER_BLOCKS);
-        if self.effects.pending.len() == 0 || !may_wait || self.replication.is_replica() {
+        if self.effects.pending.is_empty() || !may_wait || self.replication.is_replica() {
             call.reply.ok();
             return Ok(());
         }

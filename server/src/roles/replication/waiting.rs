@@ -1,4 +1,4 @@
-//! `WAIT`, `WAITAOF` and `CLUSTER SETSLOT`: clients that wait until their writes have reached replicas or disks.
+//! Clients that wait until their writes have reached replicas or disks, as with `WAIT` and `WAITAOF`.
 
 use command::{CommandError, Outcome};
 
