@@ -68,9 +68,7 @@ impl Store {
     pub fn run(&mut self, db: usize, args: &[&str]) {
         let mut db = self.keyspace.select(db);
         match *args {
-            ["SET", key, value] => {
-                _ = db.put_string(key.into(), value.into(), Deadline::Clear, SET)
-            }
+            ["SET", key, value] => db.put_string(key.into(), value.into(), Deadline::Clear, SET),
             ["DEL", key] => _ = db.remove(key.into(), db::Event::DEL),
             _ => {}
         }
