@@ -14,7 +14,8 @@ macro_rules! say {
 macro_rules! complain {
     ($($part:tt)*) => { $crate::output::print_error((format!($($part)*) + "\n").as_bytes()) };
 }
-pub(crate) use {complain, say};
+pub(crate) use complain;
+pub(crate) use say;
 
 static IS_TERMINAL: LazyLock<bool> = LazyLock::new(|| io::stdout().is_terminal());
 

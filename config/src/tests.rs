@@ -1,6 +1,7 @@
 //! Tests of the table, the file, the command line and the rewrite.
 
-use proptest::{collection::vec, prelude::*};
+use proptest::collection::vec;
+use proptest::prelude::*;
 
 use super::table::DIRECTIVES;
 use super::*;

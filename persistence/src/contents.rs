@@ -3,7 +3,8 @@
 use std::borrow::Borrow;
 use std::io::{self, Write};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
+use std::sync::atomic::AtomicI32;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use db::{Entry, Keyspace, UsageMeasure};

@@ -4,17 +4,16 @@
 
 use std::time::{Duration, UNIX_EPOCH};
 
+use acl::{Declarations, User};
+use command::{Arg, CommandRef};
+use config::Config;
 use resp::Reply;
 
 use crate::clients::{ClientFlags, ClientId};
 use crate::clock::Adjustment;
 use crate::commands::Commands;
 use crate::log::Log;
-use crate::server::Handler;
-use crate::server::Server;
-use acl::{Declarations, User};
-use command::{Arg, CommandRef};
-use config::Config;
+use crate::server::{Handler, Server};
 
 /// The commands that get the whole server, and are known to touch only its data.
 #[rustfmt::skip]

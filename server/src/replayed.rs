@@ -3,9 +3,8 @@
 //! A server passes on only commands that have changed its data, so one that fails here is nearly
 //! always a write that we have missed. The exceptions are [`FailureKind::Harmless`].
 
-use resp::{Frame, Mark, Reply};
-
 use command::{Arg, CommandRef, Flags};
+use resp::{Frame, Mark, Reply};
 
 /// The parts of the errors that say that a request was not understood.
 const NOT_UNDERSTOOD: [&str; 6] = [

@@ -3,13 +3,12 @@
 use std::io;
 
 use cluster::Cluster;
+use config::{Config, NO_DIR, SetError, SnapshotMethod};
 use db::UsageMeasure;
 use replication::Replication;
 
 use crate::network::{LOOKUP_PATIENCE, Tls, resolve_bind};
 use crate::server::Server;
-use config::NO_DIR;
-use config::{Config, SetError, SnapshotMethod};
 
 impl Server {
     /// Changes the settings, or if one cannot be applied, leaves all as they were.

@@ -12,11 +12,11 @@ mod topology;
 use std::io;
 
 use anyhow::{Context, Result, bail, ensure};
+use topology::Cluster;
 
 use crate::options::Options;
 use crate::output::{print, say};
 use crate::target::{Address, Target};
-use topology::Cluster;
 
 const VERBS: &str = "\
 create HOST:PORT...            Joins empty nodes, and shares out the slots

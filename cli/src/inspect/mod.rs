@@ -14,10 +14,10 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 use db::{Entry, Usage};
 use object::{Limits, StrRef};
+use prefixes::Prefixes;
 use rdb::{Loaded, Reader, Record};
 
 use crate::options::Options;
-use prefixes::Prefixes;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 struct Tally {

@@ -9,7 +9,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
+use assistant::Assistant;
 use command::Manual;
+pub(crate) use help::Help;
+use history::History;
 use rustyline::error::ReadlineError;
 use rustyline::history::MemHistory;
 use rustyline::{CompletionType, Config, Editor};
@@ -19,9 +22,6 @@ use crate::connection::INTERRUPTED;
 use crate::output::{complain, control, escape_controls, say};
 use crate::session::{Session, is_command, parsed};
 use crate::target::Address;
-use assistant::Assistant;
-pub(crate) use help::Help;
-use history::History;
 
 /// A line, split into words.
 struct Line {

@@ -5,10 +5,10 @@ mod search;
 use object::geo::Point;
 use object::{Item, SortedSet};
 use resp::Reply;
+use search::{Form, find_keys};
 
 use super::sorted_sets::zadd;
 use crate::prelude::*;
-use search::{Form, find_keys};
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Row] = &[

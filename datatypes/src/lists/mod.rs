@@ -5,10 +5,10 @@ mod pop;
 use std::ops::ControlFlow;
 
 use object::{End, Item, List};
+use pop::{blmove, blmpop, blpop, brpop, brpoplpush, lmove, lmpop, lpop, rpop, rpoplpush};
 
 use super::indexes::{resolve_index, resolve_range};
 use crate::prelude::*;
-use pop::{blmove, blmpop, blpop, brpop, brpoplpush, lmove, lmpop, lpop, rpop, rpoplpush};
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Row] = &[

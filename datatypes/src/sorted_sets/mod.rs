@@ -5,16 +5,16 @@ mod algebra;
 mod pop;
 mod range;
 
+pub(super) use add::zadd;
+use algebra::Operation;
 use object::number::{format_double, format_double_to_17_digits};
 use object::{End, Item, SortedSet};
+use range::By;
 use resp::Reply;
 
 use super::picks::Picks;
 use super::scan::scan_collection;
 use crate::prelude::*;
-pub(super) use add::zadd;
-use algebra::Operation;
-use range::By;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Row] = &[

@@ -49,8 +49,9 @@ pub fn response(status: Status, body: &str, wants_body: bool) -> Vec<u8> {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
     use proptest::prelude::*;
+
+    use super::*;
 
     #[test]
     fn a_request_is_whole_at_its_empty_line() {

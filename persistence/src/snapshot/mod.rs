@@ -15,7 +15,6 @@ use db::Keyspace;
 use self::forkless::Forkless;
 pub use self::sink::FileSink;
 pub(crate) use self::sink::Sink;
-
 use crate::contents::Contents;
 use crate::system::Child;
 use crate::{Settings, SnapshotMethod};

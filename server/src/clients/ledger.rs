@@ -8,9 +8,9 @@ use std::collections::hash_map::Entry;
 use std::collections::{HashMap, VecDeque};
 
 use resp::Reply;
+use zmalloc::of_allocation;
 
 use super::{Client, ClientClass, ClientFlags, ClientId};
-use zmalloc::of_allocation;
 
 /// A client's output, as it was last seen.
 #[derive(Debug, Default, Clone, Copy)]

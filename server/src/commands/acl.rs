@@ -2,13 +2,13 @@
 
 use std::path::PathBuf;
 
+use acl::{DEFAULT_USER, Selector, User};
+use command::Categories;
+use config::Config;
 use rand::TryRngCore;
 use resp::Reply;
 
 use super::prelude::*;
-use acl::{DEFAULT_USER, Selector, User};
-use command::Categories;
-use config::Config;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Row] = &[

@@ -1,7 +1,8 @@
 //! The subcommands of `CLIENT` for client-side caching.
 
-use super::prelude::*;
 use pubsub::{TrackingMode, TrackingOptions};
+
+use super::prelude::*;
 
 /// The options as they were given, before they are checked against one another.
 #[derive(Default)]

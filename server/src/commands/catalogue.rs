@@ -1,12 +1,12 @@
 //! `COMMAND`: the command table, as clients see it.
 
+use command::syntax::{self, Argument};
+use command::{Access, Begin, Categories, CommandRef, CommandTable, Find, Flags};
+use datatypes::Repeats;
 use object::glob;
 use resp::Reply;
 
 use super::prelude::*;
-use command::syntax::{self, Argument};
-use command::{Access, Begin, Categories, CommandRef, CommandTable, Find, Flags};
-use datatypes::Repeats;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Row] = &[

@@ -1,10 +1,11 @@
 //! `CONFIG`.
 
-use super::prelude::*;
-use crate::network::bind_host;
 use command::Host;
 use config::SetAccess;
 use observe::Stats;
+
+use super::prelude::*;
+use crate::network::bind_host;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Row] = &[

@@ -1,12 +1,12 @@
 //! Commands on the state of one's own connection.
 
+use acl::DEFAULT_USER;
 use command::follows_option;
 use resp::Protocol;
 
 use super::prelude::*;
 use crate::REDIS_VERSION;
 use crate::clients::ClientFlags;
-use acl::DEFAULT_USER;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Row] = &[

@@ -1,11 +1,11 @@
 //! Commands on whole databases, and on the server's life.
 
+use config::{Config, ShutdownFlags};
+use datatypes::{Propagate, Targets};
+
 use super::prelude::*;
 use crate::clients::{ClientFlags, Reason};
 use crate::shutdown::SHUTDOWN_FAILED;
-use config::{Config, ShutdownFlags};
-use datatypes::Propagate;
-use datatypes::Targets;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Row] = &[

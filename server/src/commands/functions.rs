@@ -1,5 +1,6 @@
 //! `FCALL`, and the libraries of functions, which are data: saved, appended to the AOF and replicated.
 
+use command::KeyPermissions;
 use object::glob;
 use rdb::payload::{Payload, dump_libraries};
 use resp::Reply;
@@ -7,12 +8,10 @@ use scripting::{Libraries, Library, RestorePolicy};
 
 use super::databases::flushes_in_background;
 use super::prelude::*;
-use super::scripts::invocation;
-use super::scripts::load_error;
+use super::scripts::{invocation, load_error};
 use crate::clients::ClientFlags;
 use crate::scripts::LoadingHost;
 use crate::serving::run_script;
-use command::KeyPermissions;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Row] = &[

@@ -1,9 +1,10 @@
 //! What an operator asks: `INFO`, `MONITOR`, `SLOWLOG` and `LATENCY`.
 
+use command::CommandRef;
+
 use super::prelude::*;
 use crate::clients::ClientFlags;
 use crate::{REDIS_VERSION, VERSION};
-use command::CommandRef;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Row] = &[

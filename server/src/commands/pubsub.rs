@@ -1,13 +1,12 @@
 //! Publishing and subscribing (book chapter 18).
 
 use command::Channels;
+use datatypes::{Propagate, Targets};
 use object::glob;
+use pubsub::Topic::{self, Channel, Pattern, ShardChannel};
 
 use super::prelude::*;
 use crate::clients::ClientFlags;
-use datatypes::Propagate;
-use datatypes::Targets;
-use pubsub::Topic::{self, Channel, Pattern, ShardChannel};
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Row] = &[

@@ -1,8 +1,9 @@
 //! `MULTI`, `EXEC` and `WATCH` (book chapter 19).
 
+use datatypes::Propagate;
+
 use super::prelude::*;
 use crate::clients::{ClientFlags, Transaction};
-use datatypes::Propagate;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Row] = &[

@@ -4,6 +4,7 @@ use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
+use command::{Access, Host, follows_option};
 use datatypes::Context;
 use db::Event;
 use rdb::payload;
@@ -11,7 +12,6 @@ use rdb::payload;
 use super::prelude::*;
 use crate::network::Target;
 use crate::roles::cluster::{Delivery, UNCONFIRMED};
-use command::{Access, Host, follows_option};
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Row] = &[

@@ -4,9 +4,10 @@ use std::fmt::{self, Display};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
+use config::Config;
+
 use super::port::Port;
 use super::{EmbeddedServer, Error};
-use config::Config;
 
 /// Settings for an [`EmbeddedServer`]. They are checked when it starts.
 #[derive(Clone, Default)]

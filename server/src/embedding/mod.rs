@@ -13,13 +13,13 @@ use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, SystemTime};
 
 pub use builder::Builder;
+use config::Config;
 pub(crate) use no_disk::NoDisk;
+use port::Port;
+use server_thread::ServerThread;
 pub(crate) use server_thread::leave_behind;
 
 use crate::clock::Adjustment;
-use config::Config;
-use port::Port;
-use server_thread::ServerThread;
 
 /// Why a server did not start, or did not stop cleanly. It displays the cause, and never a password.
 #[derive(Debug, thiserror::Error)]

@@ -8,6 +8,7 @@ use std::time::Duration;
 use std::{io, mem};
 
 use anyhow::Context;
+use config::{Config, ConfigError};
 use networking::Address;
 
 use super::Error;
@@ -17,7 +18,6 @@ use crate::commands::Commands;
 use crate::log::Log;
 use crate::server::Server;
 use crate::shutdown::StopRequest;
-use config::{Config, ConfigError};
 
 /// Nested Lua values are walked by recursion, within what a main thread has.
 const STACK_BYTES: usize = 16 << 20;

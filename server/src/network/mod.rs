@@ -12,12 +12,11 @@ use std::time::Duration;
 use ae::Reactor;
 use anyhow::Context as _;
 use config::Config;
-use networking::Resolver;
-
 pub(crate) use links::{Connection, LinkState, Links, Received, Sent};
 pub(crate) use listeners::{Listeners, bind_host, cannot_move, listen_on_port, resolve_bind};
 pub(crate) use metrics_port::MetricsPort;
 pub(crate) use migration::Target;
+use networking::Resolver;
 pub(crate) use protection::Protection;
 pub(crate) use tls::{Dialer, Tls, has_stalled};
 

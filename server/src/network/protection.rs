@@ -2,10 +2,9 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+use config::ProtectedMode;
 use networking::Address;
 use nix::sys::socket::SockaddrStorage;
-
-use config::ProtectedMode;
 
 const PROTECTED_MODE: &str = "-DENIED Redis is running in protected mode because protected mode is \
 enabled and no password is set for the default user. In this mode connections are only accepted \

@@ -6,10 +6,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
+use config::{Config, TlsAuthClients};
 use networking::Stream;
 use networking::tls::{Acceptor, ClientCertificate, Connector, Identity, Settings};
-
-use config::{Config, TlsAuthClients};
 
 /// Each is there only if it is turned on. A connection keeps the one that it was made with.
 #[derive(Default)]

@@ -10,9 +10,8 @@ use config::{CommandLine, Config, ConfigError, SnapshotMethod, USAGE};
 use super::{Supervisor, crash, service};
 use crate::commands::Commands;
 use crate::log::Log;
-use crate::sandbox;
 use crate::server::Server;
-use crate::{REDIS_VERSION, VERSION, system};
+use crate::{REDIS_VERSION, VERSION, sandbox, system};
 
 /// What differs between a server and a sentinel at the start. The `redis-sentinel` binary names only
 /// its own, so that the linker leaves out the code of the other.

@@ -4,13 +4,12 @@
 mod garbage;
 mod loading;
 
-use scripting::{Digest, Libraries, Script, ScriptCache, ScriptFlags};
-
-pub(crate) use loading::{LoadingHost, write_to_log};
-
-use crate::clients::ClientId;
 use command::{Arg, CommandError, CommandRef, Flags, Outcome, OwnedArgs};
 use config::Config;
+pub(crate) use loading::{LoadingHost, write_to_log};
+use scripting::{Digest, Libraries, Script, ScriptCache, ScriptFlags};
+
+use crate::clients::ClientId;
 
 pub(crate) const NO_DEBUGGER: CommandError = CommandError::new(
     "ERR The Lua debugger is not supported. This connection runs no script until SCRIPT DEBUG NO.",

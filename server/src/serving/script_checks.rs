@@ -1,12 +1,12 @@
 //! What a script may do: the checks when it starts, and those on each command that it calls. Each
 //! list is in Redis's order, since the first refusal is the one sent.
 
+use command::{Arg, CommandError, CommandRef, Flags, Outcome, err};
 use scripting::ScriptFlags;
 
 use crate::clients::{ClientFlags, ClientId};
 use crate::scripts::NO_DEBUGGER;
 use crate::server::Server;
-use command::{Arg, CommandError, CommandRef, Flags, Outcome, err};
 
 const STALE_WITHOUT_FLAG: CommandError = CommandError::new(
     "MASTERDOWN Link with MASTER is down, replica-serve-stale-data is set to 'no' and 'allow-stale' \

@@ -1,5 +1,7 @@
 //! The server as the host of a script: its commands, its errors, and its being slow.
 
+use command::{Arg, CommandError, CommandRef, Outcome, OwnedArgs, err};
+use datatypes::{Propagate, Targets};
 use object::number::format_double;
 use resp::Reply;
 use scripting::{Host, LogLevel, Script};
@@ -7,11 +9,7 @@ use scripting::{Host, LogLevel, Script};
 use super::script_checks::{Permit, admit_from_script, admit_script};
 use crate::clients::{ClientFlags, ClientId};
 use crate::scripts::write_to_log;
-use crate::server::Call;
-use crate::server::Server;
-use command::{Arg, CommandError, CommandRef, Outcome, OwnedArgs, err};
-use datatypes::Propagate;
-use datatypes::Targets;
+use crate::server::{Call, Server};
 
 /// A command of up to so many words is put together without allocating.
 const SHORT_COMMAND: usize = 8;

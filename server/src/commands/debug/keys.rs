@@ -1,11 +1,10 @@
 //! The subcommands of `DEBUG` that look at the data, or make some up.
 
-use db::{Deadline, Event};
-use db::{Entry, Key};
+use datatypes::Propagate;
+use db::{Deadline, Entry, Event, Key};
 use object::{StrRef, ValueRef};
 
 use crate::commands::prelude::*;
-use datatypes::Propagate;
 
 /// The entry even if it has expired, since these commands must not change what they look at.
 pub(super) fn find<'a>(server: &'a Server, call: &Call, key: &Arg) -> Outcome<&'a Entry> {

@@ -1,10 +1,10 @@
 //! The subcommands of `DEBUG` that look inside listpacks, and at the nodes of long lists.
 
+use config::size_in_bytes;
 use object::{Item, Limits, List, ListNode, ValueRef};
 
 use super::keys::find;
 use crate::commands::prelude::*;
-use config::size_in_bytes;
 
 /// A listpack states its size in 32 bits, so an item near that size can never be in one.
 const PACKED_THRESHOLD_MAX: u64 = (1 << 32) - (1 << 20);

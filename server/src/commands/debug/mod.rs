@@ -10,12 +10,11 @@ mod persistence;
 use std::time::Duration;
 
 use command::Action;
+use config::Config;
+use datatypes::{Propagate, Targets};
 use nix::sys::signal::{Signal, raise};
 
 use super::prelude::*;
-use config::Config;
-use datatypes::Propagate;
-use datatypes::Targets;
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Row] = &[
