@@ -57,7 +57,7 @@ impl<H: Host> Persister<'_, H> {
     /// The first step of `DEBUG LOADAOF`: syncs the AOF, and opens its files as they are now. Empty
     /// the keyspace next, and call [`Loader::reload_aof`].
     pub fn prepare_to_reload_aof(&mut self) -> anyhow::Result<()> {
-        ensure!(self.sync_aof(), "the log cannot be written");
+        ensure!(self.sync_aof(), "the AOF cannot be written");
         if !self.persistence.is_rewriting() {
             self.persistence.appending.folder = None;
         }
