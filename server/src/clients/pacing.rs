@@ -15,8 +15,6 @@
 use std::cmp::Reverse;
 use std::mem;
 
-use resp::Reply;
-
 use super::ledger::Output;
 use super::{Client, ClientFlags, ClientId, Clients, Reason};
 use crate::network::Links;
@@ -296,9 +294,9 @@ impl Clients {
 
     /// Gives back a drained buffer if the memory of clients is short.
     #[inline]
-    pub(super) fn trim_output_if_short(&self, output: &mut Reply) {
+    pub(super) fn trim_output_if_short(&mut self, id: ClientId) {
         if self.pacing.was_tight {
-            output.shrink_to(TIGHT_OUTPUT_CAPACITY);
+            self[id].output.shrink_to(TIGHT_OUTPUT_CAPACITY);
         }
     }
 

@@ -185,24 +185,26 @@ impl Transfers<'_> {
                 let Some(id) = self.clients.next_to_write() else { continue };
                 let client = &mut self.clients[id];
                 if client.connection.is_some() {
-                    self.links.queue_write(id, mem::take(&mut client.output));
+                    self.links.queue_write(id, &mut client.output);
                 }
             }
             self.links.write();
-            while let Some(sent) = self.links.next_sent() {
-                self.take_sent(sent);
+            while let Some(Sent { id, output, outcome, state }) = self.links.next_sent() {
+                let client = &mut self.clients[id];
+                mem::swap(&mut client.output, output);
+                client.link = state;
+                self.after_write(id, outcome);
             }
         }
     }
 
     #[inline]
-    fn take_sent(&mut self, Sent { id, mut output, outcome, state }: Sent) {
-        let is_drained = output.is_empty();
+    fn after_write(&mut self, id: ClientId, outcome: io::Result<usize>) {
+        let is_drained = self.clients[id].output.is_empty();
         if is_drained {
-            self.clients.trim_output_if_short(&mut output);
+            self.clients.trim_output_if_short(id);
         }
         let client = &mut self.clients[id];
-        (client.output, client.link) = (output, state);
         if let Ok(count @ 1..) = outcome {
             self.stats.writes += 1;
             self.stats.output_bytes += count as u64;
@@ -213,7 +215,7 @@ impl Transfers<'_> {
             self.clients.close_after_backlog(id, self.links);
         } else if is_drained && client.has(ClientFlags::CLOSE_AFTER_REPLY) {
             self.clients.close(id);
-        } else if !is_drained && !state.is_stalled {
+        } else if !is_drained && !client.link.is_stalled {
             self.clients.queue_to_write(id);
         }
         self.clients.keep_to_maxmemory_clients(id);

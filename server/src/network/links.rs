@@ -78,9 +78,10 @@ pub(crate) struct Received {
 }
 
 /// The end of a write.
-pub(crate) struct Sent {
+pub(crate) struct Sent<'a> {
     pub(crate) id: ClientId,
-    pub(crate) output: Reply,
+    /// What the socket did not take, for the client to swap back.
+    pub(crate) output: &'a mut Reply,
     /// How many bytes left.
     pub(crate) outcome: io::Result<usize>,
     pub(crate) state: LinkState,
@@ -177,11 +178,10 @@ impl Links {
     /// Adds a link to the next [`read`](Self::read), which appends to `input`.
     #[inline]
     pub(crate) fn queue_read(&mut self, id: ClientId, input: Option<Box<RequestBuffer>>) {
-        let Some(mut link) = self.take(id) else { return };
-        if let Some(input) = input {
+        if let (Some(Some(link)), Some(input)) = (self.links.get_mut(id.0), input) {
             link.restore_input(input, &mut self.spare_inputs);
         }
-        self.group.push(id, link);
+        self.join_group(id);
     }
 
     #[inline]
@@ -203,12 +203,14 @@ impl Links {
         self.spare_inputs.put(input);
     }
 
-    /// Adds a link to the next [`write`](Self::write), which sends from `output`.
+    /// Adds a link to the next [`write`](Self::write), which sends from `output`. That is swapped for
+    /// an empty one meanwhile.
     #[inline]
-    pub(crate) fn queue_write(&mut self, id: ClientId, output: Reply) {
-        let Some(mut link) = self.take(id) else { return };
-        *link.output_mut() = output;
-        self.group.push(id, link);
+    pub(crate) fn queue_write(&mut self, id: ClientId, output: &mut Reply) {
+        if let Some(link) = self.get_mut(id) {
+            mem::swap(link.output_mut(), output);
+        }
+        self.join_group(id);
     }
 
     #[inline]
@@ -218,10 +220,10 @@ impl Links {
 
     /// Gives back the output of one link that was written.
     #[inline]
-    pub(crate) fn next_sent(&mut self) -> Option<Sent> {
+    pub(crate) fn next_sent(&mut self) -> Option<Sent<'_>> {
         let (id, link, outcome) = self.group.pop()?;
         let link = self.links[id.0].insert(link);
-        Some(Sent { id, output: mem::take(link.output_mut()), outcome, state: LinkState::of(link) })
+        Some(Sent { id, state: LinkState::of(link), output: link.output_mut(), outcome })
     }
 
     /// Writes bytes that the caller keeps, once, and returns how many left.
@@ -233,6 +235,13 @@ impl Links {
     ) -> io::Result<(usize, LinkState)> {
         let link = self.get_mut(id).ok_or(io::ErrorKind::NotConnected)?;
         Ok((link.write_after_replies(parts)?, LinkState::of(link)))
+    }
+
+    #[inline]
+    fn join_group(&mut self, id: ClientId) {
+        if let Some(link) = self.take(id) {
+            self.group.push(id, link);
+        }
     }
 
     #[inline]

@@ -103,7 +103,7 @@ impl Server {
     }
 
     /// Checks a request against its client's user, and logs a denial.
-    #[inline]
+    #[inline(always)]
     pub(super) fn check_acl(
         &mut self,
         id: ClientId,

@@ -151,7 +151,7 @@ impl Server {
     }
 
     /// The narrow view that a data handler gets. An administrative one may take it too.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn context<'a>(&'a mut self, call: &'a mut Call<'_>) -> Context<'a> {
         let client = &self.clients[call.client];
         let user = self.clients[self.clients.origin_of(call.client)].user.as_deref();
@@ -179,7 +179,7 @@ impl Server {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn run_handler(server: &mut Server, call: &mut Call<'_>, args: &[Arg<'_>]) -> Outcome {
     let outcome = match server.actions[call.command.index()] {
         Action::Run(Handler::Data(handler)) => handler(&mut server.context(call), args),
@@ -269,7 +269,7 @@ fn track_reads(server: &mut Server, id: ClientId, command: CommandRef, args: &[A
 }
 
 /// Counts a command that has ended. One that a timeout ended comes without `args`.
-#[inline]
+#[inline(always)]
 pub(super) fn count_call(
     server: &mut Server,
     id: ClientId,

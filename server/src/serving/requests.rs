@@ -14,9 +14,11 @@ impl Server {
     /// Reads once from each queued client, and runs all its whole requests.
     pub(crate) fn serve_clients(&mut self) {
         // An inner turn finds the outer one's batch half run, and serves those clients from the start.
-        let planned = self.batch.portions.drain(..).map(|portion| portion.id);
-        for id in planned.chain(self.batch.unplanned.drain(..)) {
-            self.clients.queue_to_serve(id);
+        if self.nesting.is_in_inner_turn() {
+            let planned = self.batch.portions.drain(..).map(|portion| portion.id);
+            for id in planned.chain(self.batch.unplanned.drain(..)) {
+                self.clients.queue_to_serve(id);
+            }
         }
 
         let mut plan = mem::take(&mut self.batch.spare_plan);

@@ -54,16 +54,15 @@ impl Server {
         {
             return Some(Duration::ZERO);
         }
-        let now_ms = self.clock.uptime_ms();
-        let waits_ms = [
-            self.clients.next_timeout().map(|(deadline_ms, _)| deadline_ms - now_ms),
-            self.pauses.next_end_ms().map(|end_ms| end_ms - now_ms),
-            chores::until_background_work_ms(self),
-            self.replication.until_work_ms(),
-            self.sentinel.as_ref().map(|sentinel| sentinel.until_work_ms(now_ms)),
-        ];
-        let wait_ms = waits_ms.into_iter().flatten().min()?;
-        Some(Duration::from_millis(wait_ms.max(0) as u64))
+        let (now_ms, mut wait_ms) = (self.clock.uptime_ms(), i64::MAX);
+        let mut consider =
+            |other_ms: Option<i64>| wait_ms = wait_ms.min(other_ms.unwrap_or(i64::MAX));
+        consider(self.clients.next_timeout().map(|(deadline_ms, _)| deadline_ms - now_ms));
+        consider(self.pauses.next_end_ms().map(|end_ms| end_ms - now_ms));
+        consider(chores::until_background_work_ms(self));
+        consider(self.replication.until_work_ms());
+        consider(self.sentinel.as_ref().map(|sentinel| sentinel.until_work_ms(now_ms)));
+        (wait_ms < i64::MAX).then(|| Duration::from_millis(wait_ms.max(0) as u64))
     }
 
     fn poll(&mut self, wait_max: Option<Duration>, events: &mut Vec<Event>) {
