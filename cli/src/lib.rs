@@ -22,6 +22,8 @@ use anyhow::Result;
 /// The descriptions of commands, of which a [`Manual`] is made.
 pub use command;
 use command::Manual;
+/// The limits under which `inspect` loads values.
+pub use object::Limits;
 /// The protocol, whose frames a [`Format`] prints.
 pub use resp;
 
@@ -37,7 +39,13 @@ use crate::target::Target;
 ///
 /// It reads standard input and prints to standard output. It ends the process if that is closed, and
 /// at the prompt it handles `SIGINT`.
-pub fn run(arguments: impl IntoIterator<Item = impl Into<OsString>>, manual: &Manual) -> ExitCode {
+///
+/// `inspect` loads a dump's values under `limits`, which list the module types that it can hold.
+pub fn run(
+    arguments: impl IntoIterator<Item = impl Into<OsString>>,
+    manual: &Manual,
+    limits: &Limits,
+) -> ExitCode {
     let arguments: Vec<OsString> = arguments.into_iter().map(Into::into).collect();
     let options = match Options::parse(&arguments) {
         Ok(options) => options,
@@ -50,20 +58,20 @@ pub fn run(arguments: impl IntoIterator<Item = impl Into<OsString>>, manual: &Ma
             return ExitCode::SUCCESS;
         }
     };
-    let Err(error) = run_mode(&options, manual) else { return ExitCode::SUCCESS };
+    let Err(error) = run_mode(&options, manual, limits) else { return ExitCode::SUCCESS };
     complain!("{error:#}");
     ExitCode::FAILURE
 }
 
 /// Does the one thing that the options ask for.
-fn run_mode(options: &Options, manual: &Manual) -> Result<()> {
+fn run_mode(options: &Options, manual: &Manual, limits: &Limits) -> Result<()> {
     if options.has("version") {
         // Scripts choose their flags by the second word.
         say!("redis-cli {} (kermes-cli {})", manual.redis_version(), env!("CARGO_PKG_VERSION"));
         return Ok(());
     }
     if options.inspects() {
-        return inspect::run(options);
+        return inspect::run(options, limits);
     }
     let target = Target::new(options)?;
     if let Some(verb) = options.text("cluster") {

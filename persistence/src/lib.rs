@@ -22,11 +22,17 @@ mod system;
 mod transferring;
 mod watching;
 
+/// The format of the AOF, whose policies and disk the API takes.
+pub use aof;
 pub use appending::ShutdownObstacle;
 pub use check::{check_aof, check_rdb};
+/// The keyspace that is saved and loaded.
+pub use db;
 pub use host::{Activity, Event, Host, Owner, SystemHost};
 pub use loading::{Duplicates, ExpiredKey, LoadedDump, Loader, ensure_ended};
 pub use position::{History, HistoryId, Position, Restored};
+/// The format of a dump, whose reader a load takes.
+pub use rdb;
 pub use replay::{ReplayFailure, ReplayFailureKind};
 pub use saving::SaveFailed;
 pub use settings::{OnReplayFailure, SavePoint, Settings, SnapshotMethod};

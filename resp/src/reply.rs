@@ -12,9 +12,9 @@ use crate::decimal::{push_bulk, push_header, push_line};
 
 /// A shorter string is quicker to copy than to send as a slice of its own.
 const SHARE_MIN: usize = 4096;
-/// A buffer larger than this is not doubled: `set_aside_if_big` queues it as it is, and starts a
+/// A buffer larger than this is not doubled: `split_if_big` queues it as it is, and starts a
 /// new one.
-const SET_ASIDE_MIN: usize = 256 * 1024;
+const SPLIT_MIN: usize = 256 * 1024;
 
 /// The version of the protocol that a connection speaks.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
@@ -59,7 +59,7 @@ struct Splice {
 enum Holds {
     /// A string of this length, which may have other owners.
     Shared(usize),
-    /// A buffer that was set aside. Its last piece counts all of its memory, and the other pieces
+    /// A buffer that was split off. Its last piece counts all of its memory, and the other pieces
     /// count 0.
     Own(usize),
 }
@@ -391,24 +391,24 @@ impl Reply {
         self.splices.shrink_to_fit();
     }
 
-    /// Sets a big buffer aside, so that a long backlog is never copied to grow, and is freed piece
+    /// Splits off a big buffer, so that a long backlog is never copied to grow, and is freed piece
     /// by piece as it is sent. Call it between replies.
     #[inline]
-    pub fn set_aside_if_big(&mut self) {
-        if self.bytes.len() >= SET_ASIDE_MIN {
-            self.set_aside();
+    pub fn split_if_big(&mut self) {
+        if self.bytes.len() >= SPLIT_MIN {
+            self.split();
         }
     }
 
     #[cold]
-    fn set_aside(&mut self) {
+    fn split(&mut self) {
         let (len, mut start) = (self.len(), mem::take(&mut self.sent));
         self.bytes.shrink_to_fit();
         let bytes = Bytes::from(mem::take(&mut self.bytes));
         let piece = |range| Splice { offset: 0, bytes: bytes.slice(range), holds: Holds::Own(0) };
-        let already_aside = self.splices.partition_point(|splice| splice.offset == 0);
+        let already_split = self.splices.partition_point(|splice| splice.offset == 0);
         let mut last_piece = None;
-        for splice in self.splices.split_off(already_aside).into_iter().map(Some).chain([None]) {
+        for splice in self.splices.split_off(already_split).into_iter().map(Some).chain([None]) {
             let end = splice.as_ref().map_or(bytes.len(), |splice| splice.offset);
             if start < end {
                 last_piece = Some(self.splices.len());

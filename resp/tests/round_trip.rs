@@ -119,7 +119,7 @@ proptest! {
                 if *shared { reply.bulk_shared(&Bytes::copy_from_slice(string)) } else { reply.bulk(string) }
             }
             reply.insert_at(mark, |reply| reply.array(strings.len()));
-            reply.set_aside_if_big();
+            reply.split_if_big();
             encode_request(&mut expected, &strings.iter().map(|(string, _)| string).collect::<Vec<_>>());
             let mut room = vec![0; take];
             let count = reply.write_to(&mut &mut room[..]).unwrap().len;

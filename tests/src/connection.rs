@@ -91,6 +91,8 @@ impl Connection {
         match self.stream.read(&mut room) {
             Ok(count @ 1..) => self.received.extend_from_slice(&room[..count]),
             Err(error) if error.kind() == std::io::ErrorKind::WouldBlock => panic!("no reply came"),
+            // A read with a timeout is not restarted after a signal, such as that of a child's exit.
+            Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
             _ => return None,
         }
         Some(())

@@ -188,3 +188,9 @@ fn a_refused_config_set_leaves_the_aof_as_it_is() {
     server.try_start().unwrap();
     server.connect().check("EXISTS old new => 2");
 }
+
+#[test]
+fn a_transaction_that_writes_and_turns_the_aof_off_is_answered() {
+    let server = Server::start(&["--appendonly", "yes"]);
+    server.connect().check("MULTI\n SET a 1\n CONFIG SET appendonly no\n EXEC => [OK, OK]");
+}

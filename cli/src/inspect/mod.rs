@@ -58,7 +58,7 @@ struct Summary {
     top: usize,
 }
 
-pub(crate) fn run(options: &Options) -> Result<()> {
+pub(crate) fn run(options: &Options, limits: &Limits) -> Result<()> {
     let [_, path] = options.words()[..] else { bail!("Usage: kermes-cli inspect FILE") };
     let path = Path::new(OsStr::from_bytes(path));
     let separator = options.bytes("separator").unwrap_or(b":");
@@ -68,15 +68,21 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         true => Box::new(io::stdin()),
         false => Box::new(File::open(path).context(format!("Cannot open {}", path.display()))?),
     };
-    let summary = Summary::read(source, prefixes, options.number("top").unwrap_or(10));
+    let summary = Summary::read(source, limits, prefixes, options.number("top").unwrap_or(10));
     let summary = summary.with_context(|| path.display().to_string())?;
     report::print(summary, options.has("json"));
     Ok(())
 }
 
 impl Summary {
-    fn read(source: impl Read, prefixes: Prefixes, top: usize) -> Result<Self, rdb::Error> {
-        let (mut reader, limits) = (Reader::new(source)?, Limits::default());
+    fn read(
+        source: impl Read,
+        limits: &Limits,
+        prefixes: Prefixes,
+        top: usize,
+    ) -> Result<Self, rdb::Error> {
+        let mut reader = Reader::new(source)?;
+        reader.set_module_types(limits.module_types);
         let mut summary = Self {
             version: reader.version(),
             file_bytes: 0,
@@ -93,7 +99,7 @@ impl Summary {
             summary.libraries += u64::from(matches!(record, Record::Library(_)));
             let Record::Key(key) = record else { continue };
             let (database, deadline_ms) = (key.database(), key.metadata().deadline_ms);
-            let entry = match key.load(&limits)? {
+            let entry = match key.load(limits)? {
                 (name, Loaded::String(text)) => {
                     Entry::string(name, StrRef::new(text), deadline_ms, usage)
                 }

@@ -145,7 +145,7 @@ impl Clients {
         let is_open = !client.has(ClientFlags::CLOSED | ClientFlags::CLOSE_AFTER_REPLY);
         if is_open && client.connection.is_some() {
             write(&mut client.output);
-            client.output.set_aside_if_big();
+            client.output.split_if_big();
             let waiting = client.output.len();
             self.enforce_output_limit(id, waiting);
             self.queue_to_write(id);
@@ -300,7 +300,7 @@ impl Clients {
     #[inline]
     pub(crate) fn finish_reply(&mut self, id: ClientId, reply: &mut Reply) {
         self.take_sent(id, reply);
-        reply.set_aside_if_big();
+        reply.split_if_big();
         self.enforce_output_limit(id, reply.len());
     }
 

@@ -14,7 +14,7 @@ use crate::server::Server;
 use crate::{REDIS_VERSION, VERSION, sandbox, system};
 
 /// What differs between a server and a sentinel at the start. The `redis-sentinel` binary names only
-/// its own, so that the linker leaves out the code of the other.
+/// its own, so that the linker leaves out the data commands.
 #[derive(Clone, Copy)]
 struct Mode {
     commands: fn() -> Commands,

@@ -1,5 +1,5 @@
 //! What an operator can see of the server. These files gather each part's figures, and the `observe`
-//! crate spells them.
+//! crate formats them.
 
 mod info;
 mod memory;

@@ -124,7 +124,7 @@ impl<M: Machine> Links<M> {
     pub(super) fn queue(&mut self, id: M::LinkId, bytes: &Bytes) {
         if let Some(Entry { link, .. }) = self.by_number.get_mut(&M::number(id)) {
             link.output_mut().raw_shared(bytes);
-            link.output_mut().set_aside_if_big();
+            link.output_mut().split_if_big();
             self.to_write.insert(M::number(id));
         }
     }

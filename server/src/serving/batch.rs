@@ -1,7 +1,7 @@
 //! Planning requests in batches, so that their cache misses overlap.
 //!
 //! Most of a pipelined command's cost is waiting for its key's bucket and entry to come from memory.
-//! So up to 32 requests, of one client or of many, are parsed and their keys hashed first, which
+//! So about 32 requests, of one client or of many, are parsed and their keys hashed first, which
 //! starts all those loads at once. Only then do they run.
 //!
 //! ```text

@@ -175,14 +175,14 @@ impl Server {
     /// Writes the AOF, and lets the replies that waited for that through the gate.
     #[inline]
     pub(crate) fn flush_aof(&mut self) {
-        if !self.persistence.is_aof_on() {
-            return;
+        if self.persistence.is_aof_on() {
+            let started_ns = self.clock.tick();
+            self.with_persistence(|it| it.flush_aof());
+            let elapsed_ns = self.clock.tick() - started_ns;
+            self.stats.turns.aof_nanoseconds += elapsed_ns;
+            self.latency.note("aof-write", elapsed_ns, self.clock.unix_seconds());
         }
-        let started_ns = self.clock.tick();
-        self.with_persistence(|it| it.flush_aof());
-        let elapsed_ns = self.clock.tick() - started_ns;
-        self.stats.turns.aof_nanoseconds += elapsed_ns;
-        self.latency.note("aof-write", elapsed_ns, self.clock.unix_seconds());
+        // Also with the AOF off, since a transaction can write and turn it off.
         if !self.persistence.is_aof_behind() {
             self.clients.release_replies(self.effects.end());
         }
