@@ -82,8 +82,11 @@ impl Cluster {
         {
             return Leaving::AwaitsElection;
         }
+        // An acknowledgement of every write is newer than a report on the bus that the replica was
+        // still loading.
+        let may_stand = |it: &Node| it.is_willing() || (has_all(it) && !it.has(Flags::NO_FAILOVER));
         let candidates: Vec<_> = (self.nodes.replicas_of(ME))
-            .filter(|(_, it)| it.is_willing() && self.is_in_reach(it))
+            .filter(|(_, it)| may_stand(it) && self.is_in_reach(it))
             .filter(|(_, it)| !departure.asked.contains(&it.id))
             .collect();
         let ready = candidates.iter().filter(|(_, node)| has_all(node));

@@ -2,7 +2,7 @@
 
 mod world;
 
-use kermes_cluster::{Action, Cluster, Failover, Presence, Redirect, Request, SlotChange};
+use kermes_cluster::{Action, Cluster, Failover, Leaving, Presence, Redirect, Request, SlotChange};
 use simulator::for_each_seed;
 use world::{Disk, World, agree, form, host, id, ip_of, tell, view, wait};
 
@@ -59,6 +59,18 @@ fn a_replica_that_never_had_data_does_not_stand() {
         world.crash(host(0));
         world.run_for(15_000);
         assert!(!owns_slot_0(world, 3) && !view(world, 1).is_up());
+    });
+}
+
+#[test]
+fn a_replica_that_has_acknowledged_all_takes_over_though_its_last_report_says_loading() {
+    for_each_cluster(6, |world| {
+        world.with(host(3), |member, _| member.progress.is_incomplete = true);
+        world.run_for(2000);
+        world.with(host(3), |member, _| member.progress.is_incomplete = false);
+        let mut leave = |has_all| tell(world, 0, |cluster| cluster.leave(|_| has_all, true));
+        assert_eq!(leave(false), Some(Leaving::NoSuccessor));
+        assert_eq!(leave(true), Some(Leaving::AwaitsElection));
     });
 }
 

@@ -76,6 +76,7 @@ pub fn wait_for_roles(nodes: &[Server], replicas: usize) {
             let view = text(node, "CLUSTER NODES");
             (view.matches("master").count(), view.matches("slave").count())
                 == (nodes.len() - replicas, replicas)
+                && !view.contains("disconnected")
                 && text(node, "CLUSTER INFO").contains("cluster_state:ok")
                 && node.connect().info("master_link_status") != "down"
         })
