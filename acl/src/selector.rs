@@ -70,6 +70,7 @@ enum Permission {
 }
 
 /// One set of commands, keys and channels that may be used together.
+#[doc(alias("aclSelector", "ACLCheckAllPerm"))]
 #[derive(Debug, Clone)]
 pub struct Selector {
     /// By the index of the command.

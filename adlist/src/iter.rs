@@ -6,6 +6,7 @@ use std::{fmt, vec};
 use crate::{Handle, List};
 
 /// Borrows the values of a [`List`].
+#[doc(alias("listIter", "listNext", "AL_START_TAIL"))]
 pub struct Iter<'a, T> {
     list: &'a List<T>,
     front: u32,

@@ -18,6 +18,7 @@ const NONE: u32 = u32::MAX;
 /// Names a node of one [`List`] until that node is removed; after that it names nothing.
 ///
 /// Given to another list, a handle is memory-safe but may name an unrelated node.
+#[doc(alias = "listNode")]
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Handle {
     index: u32,
@@ -49,6 +50,7 @@ struct Slot<T> {
 ///
 /// # Panics
 /// An insertion panics if the list already has `u32::MAX` slots.
+#[doc(alias("list", "listCreate"))]
 #[derive(Clone)]
 pub struct List<T> {
     slots: Vec<Slot<T>>,
@@ -158,11 +160,13 @@ impl<T> List<T> {
     }
 
     /// Adds `value` at the start.
+    #[doc(alias = "listAddNodeHead")]
     pub fn push_front(&mut self, value: T) -> Handle {
         self.insert_between(NONE, self.head, value)
     }
 
     /// Adds `value` at the end.
+    #[doc(alias = "listAddNodeTail")]
     pub fn push_back(&mut self, value: T) -> Handle {
         self.insert_between(self.tail, NONE, value)
     }
@@ -186,6 +190,7 @@ impl<T> List<T> {
     }
 
     /// Takes out the value of `node`, unless it was removed before.
+    #[doc(alias = "listDelNode")]
     pub fn remove(&mut self, node: Handle) -> Option<T> {
         self.slot(node)?;
         self.unlink(node.index);
@@ -235,6 +240,7 @@ impl<T> List<T> {
     }
 
     /// Moves the last node to the start. Its handle stays valid.
+    #[doc(alias("listRotate", "listRotateTailToHead"))]
     pub fn rotate_tail_to_head(&mut self) {
         if let Some(tail) = self.tail() {
             self.move_to_front(tail);

@@ -21,6 +21,7 @@ const WAKER: mio::Token = mio::Token(usize::MAX);
 pub struct Token(pub usize);
 
 /// Something that happened.
+#[doc(alias("aeFileEvent", "AE_READABLE", "AE_WRITABLE"))]
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Event {
@@ -52,6 +53,7 @@ impl Waker {
 }
 
 /// The event loop's source of events.
+#[doc(alias = "aeEventLoop")]
 #[derive(Debug)]
 pub struct Reactor {
     poll: mio::Poll,
@@ -80,6 +82,7 @@ impl Reactor {
     ///
     /// # Errors
     /// If it is watched already or cannot be, as a regular file cannot, or `token` is the reserved one.
+    #[doc(alias = "aeCreateFileEvent")]
     pub fn register(&self, socket: &impl AsFd, token: Token) -> io::Result<()> {
         if token.0 == WAKER.0 {
             return Err(io::Error::new(io::ErrorKind::InvalidInput, "this token is reserved"));
@@ -101,6 +104,7 @@ impl Reactor {
 
     /// Sets the timer `token` to fire `after` from now, and then every `period` if there is one.
     /// It replaces any timer with that token.
+    #[doc(alias("aeTimeEvent", "aeCreateTimeEvent", "AE_NOMORE"))]
     pub fn set_timer(&mut self, token: Token, after: Duration, period: Option<Duration>) {
         self.timers.set(token, Instant::now(), after, period);
     }
@@ -120,6 +124,8 @@ impl Reactor {
     ///
     /// # Errors
     /// If the system's multiplexer fails.
+    #[doc(alias("aeProcessEvents", "aeSearchNearestTimer", "usUntilEarliestTimer", "aeApiPoll"))]
+    #[doc(alias = "I/O multiplexing")]
     pub fn poll(&mut self, wait_max: Option<Duration>, events: &mut Vec<Event>) -> io::Result<()> {
         let until_timer =
             self.timers().next().map(|(_, due)| due.saturating_duration_since(Instant::now()));

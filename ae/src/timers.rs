@@ -37,6 +37,7 @@ impl Timers {
 
     /// The next period counts from now, so a loop that was held up fires a timer once and not in a
     /// burst.
+    #[doc(alias = "processTimeEvents")]
     pub(crate) fn pop_due(&mut self, now: Instant) -> Option<Token> {
         let &(_, token) = self.queue.first().filter(|&&(due, _)| due <= now)?;
         match self.by_token[&token] {

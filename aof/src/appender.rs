@@ -11,6 +11,7 @@ use crate::encoder::Encoder;
 const SYNC_INTERVAL_MS: u64 = 1000;
 
 /// When appended commands are made durable.
+#[doc(alias("aof_fsync", "AOF_FSYNC_EVERYSEC", "aof_background_fsync"))]
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Fsync {
@@ -36,6 +37,7 @@ pub enum FlushError {
 }
 
 /// The writing end of an AOF. Dropping it discards what has not been flushed.
+#[doc(alias = "aof_buf")]
 pub struct Appender {
     file: Arc<dyn DiskFile>,
     encoder: Encoder,

@@ -216,6 +216,7 @@ impl DiskFile for File {
 ///
 /// A file that cannot be renamed over, such as one that is mounted into a container, is written in
 /// place once a synced copy exists. So call [`recover`] before reading a file that is replaced.
+#[doc(alias("tmpfile", "rdbRemoveTempFile"))]
 pub struct Replacement {
     disk: Arc<dyn Disk>,
     temporary_path: PathBuf,

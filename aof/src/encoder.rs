@@ -10,6 +10,7 @@ pub(crate) const TIMESTAMP_PREFIX: &[u8] = b"#TS:";
 const PAGE_LEN: u64 = 4096;
 
 /// The part of an AOF file that has not been written yet.
+#[doc(alias = "catAppendOnlyGenericCommand")]
 #[derive(Debug, Default)]
 pub(crate) struct Encoder {
     pub(crate) bytes: Vec<u8>,

@@ -238,6 +238,7 @@ impl Log {
     ///
     /// # Errors
     /// Those of the disk. The AOF can still be loaded.
+    #[doc(alias("aof_rewrite_buf_blocks", "aofRewriteBufferAppend", "rewrite buffer"))]
     pub fn begin_rewrite(&mut self, format: BaseFormat) -> io::Result<Rewrite> {
         let base = Replacement::create(&self.disk, self.temporary_path("base"))?;
         let replaced_increments = self.manifest.increments.len();
@@ -277,6 +278,7 @@ impl Log {
     ///
     /// # Errors
     /// Those of the disk. The AOF can still be loaded.
+    #[doc(alias = "backgroundRewriteDoneHandler")]
     pub fn finish_rewrite(&mut self, rewrite: Rewrite) -> io::Result<()> {
         let manifest = self.commit_rewrite(rewrite)?;
         self.store(manifest)

@@ -14,6 +14,7 @@ pub(crate) struct Part {
 }
 
 /// The files of an AOF: at most one base, and the increments to replay on top of it.
+#[doc(alias = "aofManifest")]
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Manifest {
     pub(crate) base: Option<Part>,

@@ -92,6 +92,7 @@ impl FaultKind {
 ///
 /// # Errors
 /// Only if the file cannot be read. What is wrong in it is in the [`Verdict`].
+#[doc(alias = "aof_load_truncated")]
 pub fn verify(
     disk: &dyn Disk,
     path: &Path,

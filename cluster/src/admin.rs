@@ -25,6 +25,7 @@ pub enum Reset {
 
 impl Cluster {
     /// `CLUSTER MEET`: joins the node at that address.
+    #[doc(alias = "clusterStartHandshake")]
     pub fn meet(&mut self, ip: IpAddr, port: u16, bus_port: u16) {
         self.begin_handshake(
             Address { ip: ip.to_string(), port, tls_port: 0, bus_port }
@@ -72,6 +73,7 @@ impl Cluster {
     ///
     /// # Errors
     /// On a replica, or if a slot does not exist, has an owner or is named twice.
+    #[doc(alias = "clusterAddSlot")]
     pub fn add_slots(&mut self, slots: impl IntoIterator<Item = u16>) -> Result<(), Refusal> {
         if self.nodes[ME].is_replica() {
             refuse!("Please use ADDSLOTS only with masters.");

@@ -102,6 +102,7 @@ impl Cluster {
 
     /// Gives the claimant the slots that it wins. If our shard loses some, we follow the claimant
     /// or drop their keys.
+    #[doc(alias = "clusterUpdateSlotsConfigWith")]
     fn weigh_claim(&mut self, claimant: Handle, config_epoch: u64, claimed: &SlotSet) {
         let (head, mut lost) = (self.nodes.head_of_my_shard(), SlotSet::default());
         for slot in claimed.without(&self.nodes[claimant].slots).iter() {

@@ -159,6 +159,7 @@ impl Cluster {
         }
     }
 
+    #[doc(alias("clusterHandleSlaveFailover", "clusterRequestFailoverAuth"))]
     fn request_votes(&mut self) {
         let epoch = self.next_epoch();
         self.election.votes.insert(epoch, BTreeSet::new());
@@ -191,6 +192,7 @@ impl Cluster {
         self.announce(|_| true);
     }
 
+    #[doc(alias = "clusterSendFailoverAuthIfNeeded")]
     pub(crate) fn consider_vote(&mut self, candidate: Handle, request: &Header) {
         self.election.is_contested |= self.election.votes.contains_key(&request.current_epoch);
         self.await_verdict(request.sender);

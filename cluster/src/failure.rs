@@ -50,6 +50,7 @@ impl Cluster {
 
     /// Marks a node PFAIL, and tells its replicas at once. They can count the reports themselves,
     /// and so need not wait for the next round of pings.
+    #[doc(alias("REDIS_NODE_PFAIL", "CLUSTER_NODE_PFAIL"))]
     fn suspect(&mut self, handle: Handle) {
         self.nodes[handle].flags.insert(Flags::SUSPECTED);
         self.suspects.push(self.nodes[handle].id);
@@ -93,6 +94,7 @@ impl Cluster {
         }
     }
 
+    #[doc(alias("fail_reports", "clusterNodeFailReport"))]
     pub(crate) fn add_report(&mut self, reporter: Handle, subject: Handle) {
         if self.nodes[reporter].has(Flags::PRIMARY) {
             if !self.remove_report(reporter, subject) {
@@ -125,6 +127,7 @@ impl Cluster {
         self.nodes[subject].reports.iter().filter(|report| report.1 >= oldest_ms).count()
     }
 
+    #[doc(alias = "markNodeAsFailingIfNeeded")]
     fn fail_if_agreed(&mut self, subject: Handle) {
         let own_report = usize::from(self.nodes[ME].has(Flags::PRIMARY));
         if self.nodes[subject].has(Flags::SUSPECTED)

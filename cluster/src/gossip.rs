@@ -53,6 +53,7 @@ impl Cluster {
     /// Chooses the nodes that one message describes. A random tenth of the nodes is enough for each
     /// node to hear about each other from most primaries before the reports expire. All suspected
     /// nodes are added, so that a failure is agreed sooner.
+    #[doc(alias("clusterSendPing", "clusterMsgDataGossip"))]
     fn choose_subjects(&mut self) -> Vec<Handle> {
         let (nodes, wanted) = (&self.nodes, (self.nodes.len() / 10).max(3));
         let is_news = |node: &Node| {
@@ -101,6 +102,7 @@ impl Cluster {
         )
     }
 
+    #[doc(alias = "clusterProcessGossipSection")]
     pub(crate) fn read_gossip_entry(&mut self, sender: Handle, entry: &GossipEntry<'_>) {
         let has_address = !entry.flags.contains(Flags::NO_ADDRESS);
         match self.nodes.find(entry.id) {

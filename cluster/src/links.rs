@@ -16,6 +16,7 @@ use crate::topology::{Handle, ME};
 use crate::{Action, Address, Cluster, Node, Refusal, wire};
 
 /// A connection of the bus.
+#[doc(alias = "clusterLink")]
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct LinkId(usize);
 

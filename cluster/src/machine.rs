@@ -70,6 +70,7 @@ pub struct Progress {
 /// 4. Store what [`take_unsaved`](Self::take_unsaved) gives, before any byte leaves, to a node or to
 ///    a client. A node that cannot do so must stop.
 /// 5. Do what [`poll_action`](Self::poll_action) gives, until it gives no more.
+#[doc(alias = "clusterState")]
 pub struct Cluster {
     pub(crate) settings: Settings,
     pub(crate) now_ms: i64,
@@ -221,6 +222,7 @@ impl Cluster {
     }
 
     /// Does what is due: connecting, pinging, suspecting, standing for election.
+    #[doc(alias = "clusterCron")]
     pub fn tick(&mut self) {
         self.ticks += 1;
         self.is_unsaved |= self.has_news && self.ticks.is_multiple_of(10);
@@ -282,6 +284,7 @@ impl Cluster {
     }
 
     /// The greatest epoch that it has heard of.
+    #[doc(alias = "currentEpoch")]
     pub fn current_epoch(&self) -> u64 {
         self.current_epoch
     }

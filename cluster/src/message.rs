@@ -34,6 +34,7 @@ bitflags::bitflags! {
 }
 
 /// What every message says of its sender.
+#[doc(alias = "clusterMsg")]
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Header {
     pub(crate) sender: NodeId,
@@ -124,6 +125,7 @@ pub(crate) struct Gossip<'a> {
     pub(crate) extensions: Vec<Extension<'a>>,
 }
 
+#[doc(alias = "clusterMsgData")]
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) enum Body<'a> {
     Gossip(Gossip<'a>),

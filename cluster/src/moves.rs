@@ -101,6 +101,7 @@ impl Cluster {
     /// # Errors
     /// If either node is no primary, the step does not suit the slot's owner, or keys would be left
     /// behind.
+    #[doc(alias("migrating_slots_to", "importing_slots_from"))]
     pub fn set_slot(
         &mut self,
         slot: u16,

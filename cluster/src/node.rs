@@ -95,6 +95,7 @@ pub(crate) fn one_word(text: &[u8]) -> String {
 }
 
 /// A member of the cluster, as this one sees it.
+#[doc(alias("clusterNode", "configEpoch"))]
 #[derive(Debug)]
 pub struct Node {
     pub(crate) id: NodeId,

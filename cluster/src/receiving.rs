@@ -8,6 +8,7 @@ use crate::topology::{Handle, ME};
 use crate::{Action, Address, Cluster, LinkId, Node, NodeId};
 
 impl Cluster {
+    #[doc(alias = "clusterProcessPacket")]
     pub(crate) fn handle_message(&mut self, link: LinkId, header: &Header, body: Body<'_>) {
         let Some(sender) = self.find_sender(link, header) else {
             if let Body::Gossip(gossip) = body {

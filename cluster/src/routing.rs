@@ -46,6 +46,7 @@ pub enum Presence {
 }
 
 /// Why a request is not served. It prints as the error reply.
+#[doc(alias("clusterRedirectClient", "REDIS_ASKING", "CLIENT_ASKING"))]
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Redirect {
@@ -87,6 +88,7 @@ impl Cluster {
     ///
     /// # Errors
     /// What the client is told, if it is not served here.
+    #[doc(alias = "getNodeByQuery")]
     pub fn route(
         &self,
         slot: u16,

@@ -71,6 +71,7 @@ pub enum Find {
 }
 
 /// One run of keys among the arguments: what Redis calls a key specification.
+#[doc(alias("firstkey", "lastkey", "keystep"))]
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
 pub struct KeySpec {

@@ -27,6 +27,7 @@ impl<H> Action<H> {
 
 /// A command as its family declares it, by a chain of the `const` methods. `H` is the type of the
 /// handler, which this crate never calls.
+#[doc(alias("redisCommand", "sflags"))]
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
 pub struct Row<H: 'static> {

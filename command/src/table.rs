@@ -59,6 +59,7 @@ struct Callable {
 }
 
 /// The commands of one server. It holds their descriptions, and its owner their handlers.
+#[doc(alias("redisCommandTable", "lookupCommand"))]
 #[derive(Debug)]
 pub struct CommandTable {
     all: Vec<CommandRef>,
@@ -143,6 +144,7 @@ impl CommandTable {
     }
 
     /// Gives a command another name, or with an empty one, takes it away from clients.
+    #[doc(alias = "orig_commands")]
     pub fn rename(&mut self, old: &[u8], new: &[u8]) -> Result<(), &'static str> {
         let position_of = |name: &[u8]| {
             self.callable.iter().position(|callable| callable.name.eq_ignore_ascii_case(name))

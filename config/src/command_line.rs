@@ -31,6 +31,7 @@ const SENTINEL_PORT: u16 = 26379;
 const PROTECTED_MODE_VARIABLE: &str = "KERMES_DEFAULT_PROTECTED_MODE";
 
 /// The arguments of the program, sorted by kind.
+#[doc(alias("initServerConfig", "loadServerConfig"))]
 #[derive(Debug, Default)]
 pub struct CommandLine {
     /// `--help` was given.

@@ -73,12 +73,14 @@ fn parse_offset(cx: &Context, text: &[u8], stride: u32) -> Outcome<u64> {
         .ok_or_else(|| err!("bit offset is not an integer or out of range"))
 }
 
+#[doc(alias = "getbitCommand")]
 fn getbit(cx: &mut Context, args: &[Arg]) -> Outcome {
     let offset = parse_offset(cx, &args[2], 1)?;
     cx.reply.count(bits::get(&read(&cx.db, &args[1])?, offset).into());
     Ok(())
 }
 
+#[doc(alias = "setbitCommand")]
 fn setbit(cx: &mut Context, args: &[Arg]) -> Outcome {
     let field = Field::bit(parse_offset(cx, &args[2], 1)?);
     let Some(bit @ (0 | 1)) = args[3].to_integer() else {
@@ -147,6 +149,7 @@ fn bitpos(cx: &mut Context, args: &[Arg]) -> Outcome {
     Ok(())
 }
 
+#[doc(alias = "bitopCommand")]
 fn bitop(cx: &mut Context, args: &[Arg]) -> Outcome {
     const OPERATIONS: &[(&str, Operation)] = &[
         ("and", Operation::And),

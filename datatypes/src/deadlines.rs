@@ -167,6 +167,7 @@ impl Conditions {
     }
 }
 
+#[doc(alias = "expireGenericCommand")]
 fn expire(cx: &mut Context, args: &[Arg], unit: TimeUnit) -> Outcome {
     let mut conditions = Conditions::default();
     for word in &args[3..] {

@@ -258,6 +258,7 @@ fn object_idletime(cx: &mut Context, args: &[Arg]) -> Outcome {
 
 /// Nothing is shared or counted here. Redis shares the integers below 10,000 unless it needs each
 /// key's own usage, and the book's readers will ask, so this gives Redis's answers.
+#[doc(alias("refcount", "incrRefCount", "decrRefCount", "createSharedObjects"))]
 fn object_refcount(cx: &mut Context, args: &[Arg]) -> Outcome {
     let would_share = !cx.settings.evicts_by_usage;
     reply_about(cx, &args[2], |entry, _, _| match entry.value() {

@@ -80,6 +80,7 @@ impl Propagation {
     }
 
     /// Adds the deletion of a key that expired or was evicted, which no script can mute.
+    #[doc(alias("propagateExpire", "propagateDeletion"))]
     pub fn push_removal(&mut self, args: &[&[u8]], db: usize) {
         if self.is_on() {
             let effect = self.encode(Some(db), self.listening, args);

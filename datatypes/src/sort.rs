@@ -63,6 +63,7 @@ fn find_source(_: &[Arg]) -> Vec<(usize, Access)> {
 }
 
 /// The argument of `BY` or `GET`: a way from an element to a value.
+#[doc(alias = "redisSortOperation")]
 #[derive(Clone, Copy)]
 enum Pattern<'a> {
     /// `#`: the element itself.
@@ -89,6 +90,7 @@ impl<'a> Pattern<'a> {
     }
 
     /// `key` is scratch space, so that a sort does not allocate for each element.
+    #[doc(alias = "lookupKeyByPattern")]
     fn look_up<'v>(
         self,
         db: &'v Database<'_>,
@@ -185,6 +187,7 @@ fn check_patterns_allowed(cx: &Context, request: &[Arg], option: &str) -> Outcom
 }
 
 /// Copies of the elements to sort, in one buffer.
+#[doc(alias = "redisSortObject")]
 #[derive(Default)]
 struct Elements {
     texts: Vec<u8>,
@@ -261,6 +264,7 @@ impl Elements {
 
 /// The indexes that fall in the window, in order. What lies outside it is only partitioned, so that
 /// a small `LIMIT` takes linear time.
+#[doc(alias("sortCompare", "pqsort"))]
 fn order_window<W>(
     mut weighted: Vec<(W, usize)>,
     options: &Options<'_>,
@@ -294,6 +298,7 @@ fn parse_score(weight: Item<'_>) -> Outcome<f64> {
         .ok_or_else(|| err!("One or more scores can't be converted into double"))
 }
 
+#[doc(alias = "sortCommand")]
 fn sort(cx: &mut Context, args: &[Arg]) -> Outcome {
     let options = Options::parse(cx, args, true)?;
     run(cx, args[1].key(), options)

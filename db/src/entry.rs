@@ -171,6 +171,7 @@ impl Entry {
     }
 
     /// The last Unix millisecond in which the key lives, if it has one.
+    #[doc(alias("expires", "getExpire"))]
     #[inline]
     pub fn deadline_ms(&self) -> Option<i64> {
         if self.deadline_width() == 0 {

@@ -61,6 +61,7 @@ struct Victim {
 }
 
 /// The best victims so far, the very best last.
+#[doc(alias("eviction_pool", "EvictionPoolLRU", "evictionPoolEntry"))]
 #[derive(Debug, Default)]
 pub(crate) struct Pool(Vec<Victim>);
 
@@ -85,6 +86,7 @@ impl Pool {
 impl Keyspace {
     /// Evicts one key. Returns `false` if no key is a candidate. `below(n)` must give a random
     /// number from 0 to `n - 1`.
+    #[doc(alias = "evictionPoolPopulate")]
     pub fn evict_one(&mut self, eviction: Eviction, mut below: impl FnMut(usize) -> usize) -> bool {
         while self.fill_pool(eviction, &mut below) {
             while let Some(Victim { db, key, score }) = self.pool.0.pop() {

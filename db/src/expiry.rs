@@ -22,6 +22,7 @@ impl Keyspace {
 
     /// Deletes up to a few hundred keys or fields that are due, in well under a millisecond.
     /// Returns whether more may be due.
+    #[doc(alias = "activeExpireCycle")]
     pub fn expire_due(&mut self) -> bool {
         let now_ms = self.rules.now_ms;
         if self.next_expiry_ms > now_ms || self.rules.expired != Expired::Delete {
@@ -79,6 +80,7 @@ impl Keyspace {
         }
     }
 
+    #[doc(alias = "expireIfNeeded")]
     #[inline]
     pub(crate) fn delete_if_expired(&mut self, db: usize, key: Key<'_>) {
         if self.stores[db].tables.find(key).is_some_and(|entry| self.rules.is_expired(entry)) {

@@ -10,6 +10,7 @@ const SLOT_SHIFT: u32 = 42;
 const SLOT_MASK: u64 = (SLOTS as u64 - 1) << SLOT_SHIFT;
 
 /// The slot of `key`. If the key has a tag in braces, as `{user}.name` has, only the tag counts.
+#[doc(alias("keyHashSlot", "hash tag"))]
 pub fn slot_of(key: &[u8]) -> u16 {
     static CRC: Crc<u16, Table<16>> = Crc::<u16, Table<16>>::new(&CRC_16_XMODEM);
     let after_open = key.iter().position(|&byte| byte == b'{').map(|open| &key[open + 1..]);

@@ -17,6 +17,7 @@ use crate::{
 };
 
 /// What becomes of a key whose deadline has passed.
+#[doc(alias = "keyIsExpired")]
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Expired {
@@ -31,6 +32,7 @@ pub enum Expired {
 }
 
 /// Counts since the start or the last [`Keyspace::reset_counters`].
+#[doc(alias("stat_keyspace_hits", "stat_keyspace_misses"))]
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Counters {
@@ -121,6 +123,7 @@ impl Rules {
 ///
 /// A method that takes a database's number panics if there is no such database. A keyspace can move
 /// to another thread but not be shared with one, since reads count hits and uses.
+#[doc(alias = "dbnum")]
 #[derive(Debug)]
 pub struct Keyspace {
     pub(crate) stores: Box<[Store]>,
@@ -205,6 +208,7 @@ impl Keyspace {
     }
 
     /// The database `index`, which must exist.
+    #[doc(alias = "selectDb")]
     #[inline]
     pub fn select(&mut self, index: usize) -> Database<'_> {
         Database { keyspace: self, index }
@@ -234,6 +238,7 @@ impl Keyspace {
     ///
     /// # Panics
     /// If the keyspace is not one [`with_slots`](Self::with_slots), or there is no such slot.
+    #[doc(alias("slots_to_keys", "getKeysInSlot"))]
     pub fn entries_in_slot(&self, slot: u16) -> impl ExactSizeIterator<Item = &Entry> {
         assert!(self.rules.has_slots, "the keyspace has no slots");
         self.tables(0)[usize::from(slot)].iter()

@@ -6,6 +6,7 @@ use crate::keyspace::Store;
 use crate::{Entry, Event, Expired, Key, Keyspace};
 
 /// The key holds a value of another type than was asked for.
+#[doc(alias("checkType", "wrongtypeerr"))]
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, thiserror::Error)]
 #[error("the key holds a value of another type")]
 pub struct WrongType;
@@ -18,6 +19,7 @@ pub struct WrongType;
 /// | `read`, `read_string`, `read_entry` | yes | yes |
 /// | `inspect` | yes | no |
 /// | `peek`, `peek_as`, `peek_string` | no | no |
+#[doc(alias = "redisDb")]
 #[derive(Debug)]
 pub struct Database<'a> {
     pub(crate) keyspace: &'a mut Keyspace,
@@ -88,6 +90,7 @@ impl Database<'_> {
     }
 
     /// The entry for `key`, as a command that is about to write looks at it.
+    #[doc(alias = "lookupKeyWrite")]
     #[inline]
     pub fn peek(&self, key: Key<'_>) -> Option<&Entry> {
         self.keyspace
@@ -129,6 +132,7 @@ impl Database<'_> {
     }
 
     /// The entry for `key`, for a command that reads its value.
+    #[doc(alias = "lookupKeyRead")]
     #[inline]
     pub fn read_entry(&self, key: Key<'_>) -> Option<&Entry> {
         self.inspect(key).inspect(|entry| self.keyspace.rules.touch(entry))

@@ -121,6 +121,7 @@ pub enum Interest {
 }
 
 /// One thing that happened to one key.
+#[doc(alias = "signalModifiedKey")]
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Change<'a> {

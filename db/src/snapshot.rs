@@ -217,6 +217,7 @@ impl Keyspace {
     /// Begins a snapshot of all keys as they are now, and cancels any other. It takes no time.
     /// Each key comes out as an [`Entry`], which shares a big value with the keyspace. An edit of
     /// that value then copies all of it.
+    #[doc(alias = "forkless")]
     pub fn begin_snapshot(&mut self) {
         self.cancel_snapshot();
         for (db, store) in self.stores.iter_mut().enumerate() {

@@ -21,6 +21,7 @@ pub enum UsageMeasure {
 }
 
 /// An entry's usage bits. Only the [`UsageMeasure`] that wrote them can read them.
+#[doc(alias("lru", "lruclock", "getLRUClock", "LRU clock"))]
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Usage([u8; 3]);
 
@@ -45,6 +46,7 @@ impl Usage {
     }
 
     /// Seconds since the last use. The clock wraps after 194 days.
+    #[doc(alias = "estimateObjectIdleTime")]
     pub fn idle_seconds(self, now_ms: i64) -> u64 {
         (((now_ms / 1000) as u32).wrapping_sub(self.bits()) & CLOCK_MASK).into()
     }

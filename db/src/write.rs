@@ -257,6 +257,7 @@ impl Database<'_> {
     }
 
     /// Stores `value` at `key`, whatever was there.
+    #[doc(alias("setKey", "dbAdd", "dbOverwrite", "dbReplaceValue"))]
     pub fn put(&mut self, key: Key<'_>, value: impl Into<Value>, deadline: Deadline, event: Event) {
         self.replace(key, deadline, event, |_, deadline_ms, usage| {
             Some(Entry::new(key.bytes, value.into(), deadline_ms, usage))
@@ -351,6 +352,7 @@ impl Database<'_> {
     }
 
     /// Deletes `key`, and returns whether it was there.
+    #[doc(alias = "dbDelete")]
     pub fn remove(&mut self, key: Key<'_>, event: Event) -> bool {
         let Some(entry) = self.take(key, event) else { return false };
         self.keyspace.disposal.dispose(entry);
@@ -358,6 +360,7 @@ impl Database<'_> {
     }
 
     /// Sets or clears the deadline of `key`, and returns whether the key was there.
+    #[doc(alias("setExpire", "removeExpire"))]
     pub fn set_deadline(&mut self, key: Key<'_>, deadline_ms: Option<i64>, event: Event) -> bool {
         let (key, _) = self.open(key);
         let Store { tables, generations, .. } = &mut self.keyspace.stores[self.index];

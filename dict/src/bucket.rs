@@ -38,6 +38,7 @@ pub(crate) struct Slotted<S: ?Sized> {
 pub(crate) type Bucket<T> = Slotted<[Slot<T>]>;
 
 /// The first bucket of a chain, which lies in the table's array and owns the chain's elements.
+#[doc(alias("dictEntry", "separate chaining"))]
 #[repr(align(64))]
 pub(crate) struct Chain<T>(Slotted<[Slot<T>; SLOTS]>);
 

@@ -16,6 +16,7 @@ impl Seed {
     }
 
     /// The hash of a byte string. It is quicker than, and differs from, `hash_one(bytes)`.
+    #[doc(alias = "dictGenHashFunction")]
     #[inline]
     pub fn hash_bytes(&self, bytes: &[u8]) -> u64 {
         self.build_hasher().0.hash(bytes)

@@ -16,6 +16,7 @@ pub use iter::{IntoIter, Iter};
 ///
 /// # Panics
 /// An edit panics if it would take the set to 2³² members, which its header cannot express.
+#[doc(alias("intset", "contents"))]
 #[derive(Clone)]
 pub struct IntSet(Buffer);
 
@@ -78,6 +79,7 @@ impl IntSet {
     }
 
     /// The bytes that each member takes: 2, 4 or 8.
+    #[doc(alias("INTSET_ENC_INT16", "INTSET_ENC_INT32", "INTSET_ENC_INT64"))]
     #[inline]
     pub fn width_bytes(&self) -> usize {
         self.0.header().width
@@ -108,6 +110,7 @@ impl IntSet {
     }
 
     /// The index of `number`, or the index that it would have.
+    #[doc(alias = "intsetSearch")]
     #[inline]
     fn search(&self, number: i64) -> Result<usize, usize> {
         // One copy for each width, so that the loop does not ask for the width at every step.
@@ -123,6 +126,7 @@ impl IntSet {
     }
 
     /// Adds `number`, widening every member if it needs more bytes. Says whether it is new.
+    #[doc(alias = "intsetAdd")]
     pub fn insert(&mut self, number: i64) -> bool {
         let Err(index) = self.search(number) else { return false };
         self.widen_to(width_of(number));
@@ -135,6 +139,7 @@ impl IntSet {
     }
 
     /// The book's upgrade. It works from the back, so that no member is overwritten before it moves.
+    #[doc(alias = "intsetUpgradeAndAdd")]
     fn widen_to(&mut self, width: usize) {
         let Header { width: old_width, count } = self.0.header();
         if width <= old_width {
@@ -149,6 +154,7 @@ impl IntSet {
     }
 
     /// Removes `number`, and says whether it was a member. The width stays.
+    #[doc(alias = "intsetRemove")]
     pub fn remove(&mut self, number: i64) -> bool {
         let Ok(index) = self.search(number) else { return false };
         let Header { width, count } = self.0.header();

@@ -7,6 +7,7 @@ use std::ops::{BitOrAssign, Not};
 ///
 /// `EXEC` must be refused whenever one of its commands would be, as a write is on a replica. So that
 /// this takes no walk of the queue, it keeps the flags that any command has and that any lacks.
+#[doc(alias("multiState", "multiCmd", "mstate", "REDIS_MULTI", "CLIENT_MULTI"))]
 #[derive(Debug)]
 pub struct Transaction<C, F> {
     commands: Vec<C>,
@@ -30,6 +31,7 @@ impl<C, F: Default> Default for Transaction<C, F> {
 
 impl<C, F: Copy + BitOrAssign + Not<Output = F>> Transaction<C, F> {
     /// Queues a command whose arguments hold `argument_bytes`. A doomed transaction drops it.
+    #[doc(alias = "queueMultiCommand")]
     pub fn queue(&mut self, command: C, flags: F, argument_bytes: usize) {
         if self.is_doomed {
             return;
@@ -41,6 +43,7 @@ impl<C, F: Copy + BitOrAssign + Not<Output = F>> Transaction<C, F> {
     }
 
     /// A command was refused instead of being queued, so none of them may run.
+    #[doc(alias("flagTransaction", "REDIS_DIRTY_EXEC", "CLIENT_DIRTY_EXEC"))]
     pub fn doom(&mut self) {
         self.is_doomed = true;
     }

@@ -49,6 +49,7 @@ impl Watcher {
 }
 
 /// Who watches which keys, and whose watches have been tripped. `Id` stands for a client.
+#[doc(alias = "watched_keys")]
 #[derive(Debug)]
 pub struct Watches<Id> {
     by_key: KeyIndex<Id>,
@@ -69,6 +70,7 @@ impl<Id: Copy + Ord> Watches<Id> {
     }
 
     /// `WATCH`. `state` is the key's at this moment.
+    #[doc(alias = "watchForKey")]
     pub fn watch(&mut self, id: Id, db: usize, key: &[u8], state: KeyState) {
         if self.by_key.clients(db, key).any(|other| other == id) {
             return;
@@ -94,6 +96,7 @@ impl<Id: Copy + Ord> Watches<Id> {
     }
 
     /// A command has written to a key.
+    #[doc(alias = "touchWatchedKey")]
     #[inline]
     pub fn key_changed(&mut self, db: usize, key: &[u8]) {
         for id in self.by_key.clients(db, key) {
@@ -143,6 +146,7 @@ impl<Id: Copy + Ord> Watches<Id> {
 
     /// Whether a client's `EXEC` must fail: a watched key has changed, or has expired without being
     /// deleted yet. `state` gives the present state of a key in a database.
+    #[doc(alias("REDIS_DIRTY_CAS", "CLIENT_DIRTY_CAS", "optimistic locking"))]
     pub fn must_abort(&self, id: Id, state: impl Fn(usize, &[u8]) -> KeyState) -> bool {
         let Some(watcher) = self.by_client.get(&id) else { return false };
         let has_since_expired = |watched: &WatchedKey| {

@@ -15,6 +15,7 @@ use crate::{Address, Stream};
 
 /// A non-blocking listening socket, to register with a reactor. A Unix socket's file is removed when
 /// it is dropped.
+#[doc(alias("anetTcpServer", "anetUnixServer", "listenToPort"))]
 #[derive(Debug)]
 pub struct Listener {
     socket: Listening,

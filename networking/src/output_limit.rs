@@ -1,6 +1,7 @@
 //! How much may wait for a client that does not read.
 
 /// A hard limit, and a soft one that may be passed for a while. A limit of 0 is none.
+#[doc(alias = "checkClientOutputBufferLimits")]
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub struct OutputLimit {
     hard_bytes: u64,
@@ -27,6 +28,7 @@ impl OutputLimit {
 }
 
 /// One client's record of passing the soft limit. By default it has not.
+#[doc(alias = "obuf_soft_limit_reached_time")]
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub struct Overrun {
     since_ms: Option<u64>,

@@ -58,6 +58,7 @@ impl fmt::Display for Address {
 ///
 /// With TLS, reads and writes carry the handshake forward, and a write that would block must be
 /// tried again with the same bytes first.
+#[doc(alias("connection", "connTLSAccept"))]
 #[derive(Debug)]
 pub struct Stream(pub(crate) Transport);
 

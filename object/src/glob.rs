@@ -17,6 +17,7 @@ const STAR_RUNS_MAX: usize = 1000;
 /// assert!(matches(b"user:[0-9]*", b"user:42"));
 /// assert!(!matches(b"h?llo", b"HELLO"));
 /// ```
+#[doc(alias = "stringmatchlen")]
 pub fn matches(pattern: &[u8], text: &[u8]) -> bool {
     match_all(pattern, text, false)
 }

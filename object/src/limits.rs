@@ -8,6 +8,7 @@ use crate::module::ModuleType;
 ///
 /// A value does not keep its limits, which are bigger than many a value. Make them once and
 /// pass them to each call that may convert; they may differ from call to call.
+#[doc(alias("hash_max_ziplist_entries", "list_max_ziplist_entries", "zset_max_ziplist_entries"))]
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Limits {

@@ -52,6 +52,7 @@ impl Compressor {
 
     /// Compresses `input` into `output` and returns the length, or `None` if it does not fit.
     /// Make `output` as long as the largest result worth keeping.
+    #[doc(alias = "lzf_compress")]
     pub fn compress(&mut self, input: &[u8], output: &mut [u8]) -> Option<usize> {
         let len = if self.failures_in_a_row < FAILURES_BEFORE_SKIMMING {
             self.compress_with::<0x00ff_ffff, 7>(input, output)

@@ -27,6 +27,7 @@ pub(crate) mod sealed {
 macro_rules! value_types {
     ($($(#[$doc:meta])* $type:ident = $name:literal,)*) => {
         /// The type of a value.
+        #[doc(alias("REDIS_STRING", "OBJ_STRING"))]
         #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
         #[non_exhaustive]
         pub enum Kind {
@@ -38,6 +39,7 @@ macro_rules! value_types {
         }
 
         /// An owned value.
+        #[doc(alias("redisObject", "robj"))]
         #[derive(Debug, Clone, PartialEq, Eq)]
         #[non_exhaustive]
         pub enum Value {

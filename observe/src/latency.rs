@@ -22,6 +22,7 @@ pub struct History {
 }
 
 /// The spikes of each event, such as `command` or `fork`. It is off until it has a threshold.
+#[doc(alias("latencyAddSample", "latencyTimeSeries"))]
 #[derive(Debug, Default)]
 pub struct LatencyMonitor {
     events: BTreeMap<&'static str, History>,

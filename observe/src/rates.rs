@@ -32,6 +32,7 @@ pub(crate) struct Samples(VecDeque<(i64, [u64; 7])>);
 
 impl Stats {
     /// Notes the counters. Call it at a steady pace: a rate is that over the last sixteen intervals.
+    #[doc(alias("trackInstantaneousMetric", "trackOperationsPerSecond"))]
     pub fn sample_rates(&mut self, uptime_ms: i64) {
         let counters = [
             self.commands_processed,

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 /// One entry of the slow log.
+#[doc(alias = "slowlogEntry")]
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct SlowCall {
@@ -38,6 +39,7 @@ impl Default for SlowLogLimits {
 }
 
 /// The slow log. Its owner decides which commands are slow.
+#[doc(alias("slowlog", "slowlog_entry_id"))]
 #[derive(Debug, Default)]
 pub struct SlowLog {
     calls: VecDeque<SlowCall>,

@@ -11,6 +11,7 @@ use crate::{Histogram, Report};
 const ERROR_CODES_MAX: usize = 128;
 
 /// The counters of one command.
+#[doc(alias("calls", "microseconds"))]
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
 pub struct CommandStats {

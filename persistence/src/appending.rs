@@ -196,6 +196,7 @@ impl Persistence {
     }
 
     /// Adds a command, encoded in RESP, to the AOF's buffer. Without a `db`, it concerns no database.
+    #[doc(alias = "feedAppendOnlyFile")]
     #[inline]
     pub fn feed_aof(&mut self, db: Option<usize>, command: &[u8]) {
         if let Some(appender) = &mut self.appending.appender {
@@ -292,6 +293,7 @@ impl<H: Host> Persister<'_, H> {
 
     /// Writes what has been fed, and syncs as the policy says. Call it before any reply leaves, and
     /// then ask [`Persistence::is_aof_behind`].
+    #[doc(alias = "flushAppendOnlyFile")]
     #[inline]
     pub fn flush_aof(&mut self) {
         let has_writes = self.persistence.aof_buffer_len() > 0;

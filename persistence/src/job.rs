@@ -140,6 +140,7 @@ impl<H: Host> Persister<'_, H> {
     }
 
     /// If the snapshot has ended, puts its file in place, or reports why it has failed.
+    #[doc(alias = "backgroundSaveDoneHandler")]
     pub fn collect_snapshot(&mut self) {
         let Some(outcome) = self.persistence.job.as_mut().and_then(Job::poll) else {
             return;

@@ -185,6 +185,7 @@ impl<'a, O: Owner> Loader<'a, O> {
     /// Loads the AOF or the dump, whichever has the newest data, and opens the AOF if it is to be
     /// kept. After an error the program must not go on: it would save what little it has over the
     /// files.
+    #[doc(alias = "loadDataFromDisk")]
     pub fn start(&mut self) -> anyhow::Result<LoadedDump> {
         let dirty = self.keyspace().dirty();
         self.owner.persister().mark_saved(dirty);
@@ -241,6 +242,7 @@ impl<'a, O: Owner> Loader<'a, O> {
     }
 
     /// Adds the keys of the file that `dbfilename` names.
+    #[doc(alias = "rdbLoad")]
     pub fn load_dump_file(&mut self, duplicates: Duplicates) -> anyhow::Result<LoadedDump> {
         let options =
             LoadOptions { keeps_expired: false, replaces: duplicates == Duplicates::Replace };

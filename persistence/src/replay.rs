@@ -109,6 +109,7 @@ impl<O: Owner> Loader<'_, O> {
         Ok(trail)
     }
 
+    #[doc(alias("loadAppendOnlyFile", "loadSingleAppendOnlyFile"))]
     fn load_aof_file(&mut self, file: &AofFile, trail: &mut Trail) -> anyhow::Result<()> {
         let (disk, started, path) =
             (self.persistence().disk.clone(), Instant::now(), file.path.display());

@@ -30,6 +30,7 @@ pub(crate) struct Rewriting {
 
 impl Persistence {
     /// Has a rewrite start as soon as no other snapshot is being taken.
+    #[doc(alias = "aof_rewrite_scheduled")]
     pub fn schedule_rewrite(&mut self) {
         let rewriting = &mut self.rewriting;
         (rewriting.is_scheduled, rewriting.failures_in_a_row) = (true, 0);
@@ -73,6 +74,7 @@ impl<H: Host> Persister<'_, H> {
         }
     }
 
+    #[doc(alias("aof_rewrite_perc", "aof_rewrite_base_size"))]
     pub(crate) fn rewrite_if_due(&mut self) {
         let (appending, rewriting) = (&self.persistence.appending, &self.persistence.rewriting);
         let growth =
@@ -93,6 +95,7 @@ impl<H: Host> Persister<'_, H> {
     }
 
     /// Starts to replace the AOF by a snapshot, and returns whether it has. If not, the log says why.
+    #[doc(alias("rewriteAppendOnlyFileBackground", "aof_child_pid"))]
     pub fn rewrite_in_background(&mut self) -> bool {
         if let Err(error) = self.ensure_no_snapshot() {
             self.host

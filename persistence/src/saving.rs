@@ -96,6 +96,7 @@ pub struct SaveFailed;
 
 impl Persistence {
     /// When the last good save ended, or else when the data was loaded.
+    #[doc(alias = "lastsave")]
     pub fn last_save_unix_seconds(&self) -> i64 {
         self.saving.saved_at_unix_seconds
     }
@@ -125,6 +126,7 @@ impl<H: Host> Persister<'_, H> {
     }
 
     /// Saves now, while all clients wait. A background save would be older, and is cancelled.
+    #[doc(alias("rdbSave", "saveCommand"))]
     pub fn save(&mut self) -> Result<(), SaveFailed> {
         // Inside a transaction the data can be ahead of the stream.
         self.save_now(!self.is_command_nested())
@@ -157,6 +159,7 @@ impl<H: Host> Persister<'_, H> {
     }
 
     /// Starts to save the data as it is now. It fails while another snapshot is being taken.
+    #[doc(alias("rdbSaveBackground", "rdb_child_pid", "child_pid"))]
     pub fn save_in_background(&mut self) -> Result<(), SaveFailed> {
         if let Err(error) = self.ensure_no_snapshot() {
             return Err(self.report_failed_save("Can't save in background to", &error));

@@ -7,6 +7,7 @@ use std::thread::JoinHandle;
 use aof::Fsync;
 
 /// When a background save starts by itself: once both numbers have been reached.
+#[doc(alias("saveparam", "saveparams"))]
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct SavePoint {
     /// The seconds since the last save.

@@ -43,6 +43,7 @@ impl Transfer {
 
 impl<H: Host> Persister<'_, H> {
     /// Starts to write a dump to `sink`, whose other end the caller reads.
+    #[doc(alias = "rdbSaveToSlavesSockets")]
     pub fn transfer_in_background(
         &mut self,
         sink: UnixStream,

@@ -11,6 +11,7 @@ struct Prefix<Id> {
 
 /// The prefixes that clients listen to, and the changed keys that wait to be sent to them in one
 /// message. Nothing is remembered of reads. `Id` stands for a client.
+#[doc(alias = "PrefixTable")]
 #[derive(Debug)]
 pub struct Broadcasts<Id> {
     prefixes: BTreeMap<Vec<u8>, Prefix<Id>>,

@@ -8,6 +8,7 @@ use dict::Dict;
 /// reads the key again. Keys are not told apart by database.
 ///
 /// A client that leaves is not searched for, so its id must never be given to another.
+#[doc(alias = "TrackingTable")]
 #[derive(Debug, Default)]
 pub struct Readers {
     by_key: Dict<Vec<u8>, BTreeSet<u64>>,

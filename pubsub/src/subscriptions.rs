@@ -37,6 +37,7 @@ fn cost(name: &[u8]) -> usize {
 }
 
 /// All subscriptions, by name and by client. `Id` stands for a client.
+#[doc(alias("pubsub_channels", "pubsub_patterns", "pubsubPattern", "pubsubshard_channels"))]
 #[derive(Debug)]
 pub struct Subscriptions<Id> {
     /// By topic.
@@ -85,6 +86,7 @@ impl<Id: Copy + Ord> Subscriptions<Id> {
     }
 
     /// Adds a subscription, unless the client has it.
+    #[doc(alias("pubsubSubscribeChannel", "pubsubSubscribePattern"))]
     pub fn subscribe<'a>(&mut self, id: Id, topic: Topic, name: &'a [u8]) -> Confirmation<'a> {
         let (own, table) =
             (self.by_client.entry(id).or_default(), &mut self.by_name[topic as usize]);
@@ -105,6 +107,7 @@ impl<Id: Copy + Ord> Subscriptions<Id> {
 
     /// Ends a subscription, if the client has it. With no `name` it only confirms, as `UNSUBSCRIBE`
     /// does for a client that has nothing to end.
+    #[doc(alias = "pubsubUnsubscribeChannel")]
     pub fn unsubscribe<'a>(
         &mut self,
         id: Id,
@@ -153,6 +156,7 @@ impl<Id: Copy + Ord> Subscriptions<Id> {
 
     /// Calls `deliver` once for each subscription that a message on `channel` is for. `topic` says
     /// whether that is a channel or a shard channel.
+    #[doc(alias = "pubsubPublishMessage")]
     pub fn publish(
         &self,
         topic: Topic,

@@ -50,6 +50,7 @@ const OLD_MODULE_VALUE: u8 = 6;
 macro_rules! layouts {
     ($($layout:ident = $byte:literal: $kind:ident,)*) => {
         /// How a value is laid out.
+        #[doc(alias("REDIS_RDB_VERSION", "RDB_VERSION", "rdbLoadObjectType"))]
         #[derive(Debug, Clone, Copy, PartialEq, Eq)]
         pub(crate) enum Layout {
             $($layout,)*
@@ -176,6 +177,7 @@ pub(crate) fn meaning(byte: u8, version: u16) -> Meaning {
     }
 }
 
+#[doc(alias("crc64", "rdb_checksum", "check_sum"))]
 pub(crate) fn new_checksum() -> crc_fast::Digest {
     crc_fast::Digest::new(crc_fast::CrcAlgorithm::Crc64Redis)
 }

@@ -128,6 +128,7 @@ impl<W: Write> Output<W> {
     }
 
     /// Writes `text` compressed if that saves at least four bytes, and says whether it did.
+    #[doc(alias = "rdbSaveLzfStringObject")]
     fn try_compressed(&mut self, text: &[u8]) -> io::Result<bool> {
         let (mut room, room_len) = (std::mem::take(&mut self.compressed), text.len() - 4);
         if room.len() < room_len {

@@ -16,6 +16,7 @@ use crate::module;
 use crate::walk::{Piece, unpack, walk};
 
 /// Reads a dump in about as much memory as its longest string takes. It has its own buffer.
+#[doc(alias("rdbLoadObject", "rdbLoadLen"))]
 pub struct Reader<R> {
     input: Input<R>,
     version: u16,

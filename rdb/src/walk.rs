@@ -139,6 +139,7 @@ fn ziplist<R: Read>(input: &mut Input<R>) -> Outcome<Ziplist> {
     Ziplist::from_bytes(input.string()?).map_err(|error| corrupt(format!("bad ziplist: {error}")))
 }
 
+#[doc(alias = "ziplistPairsConvertAndValidateIntegrity")]
 fn converted_ziplist<R: Read>(input: &mut Input<R>) -> Outcome<Listpack> {
     let ziplist = ziplist(input)?;
     // A listpack's entries can be longer than a ziplist's, and its length has to fit in 32 bits.

@@ -13,6 +13,7 @@ use crate::{Compression, Metadata, frozen};
 /// Writes a dump. It has its own buffer, and the dump is whole only after
 /// [`Writer::finish`]. Keys may come in any order of databases. Once the sink has failed, the
 /// dump is broken and the writer should be dropped.
+#[doc(alias("rdbSaveRio", "rdbSaveKeyValuePair", "rdbSaveObject"))]
 pub struct Writer<W> {
     output: Output<W>,
     version: u16,

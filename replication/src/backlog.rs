@@ -9,6 +9,7 @@ const BLOCKS_FREED_MAX: usize = 1024;
 const SPARE_BLOCKS_MAX: usize = 8;
 
 /// The latest bytes of the stream, in blocks of one size, so that an offset is found by division.
+#[doc(alias("repl_backlog", "feedReplicationBacklog"))]
 #[derive(Debug)]
 pub struct Backlog {
     full: VecDeque<Vec<u8>>,

@@ -104,6 +104,7 @@ impl Upstream {
 
 impl Replication {
     /// Becomes a replica of `address`. Our own replicas stay, since the history may go on unbroken.
+    #[doc(alias("slaveofCommand", "replicaofCommand", "replicationSetMaster", "masterhost"))]
     pub fn follow(&mut self, address: Address) {
         self.close_link();
         if self.upstream.is_none() {
@@ -277,6 +278,7 @@ impl Replication {
         }
     }
 
+    #[doc(alias = "replicationSendAck")]
     fn acknowledge(&mut self) {
         let mut words = vec!["REPLCONF".to_owned(), "ACK".to_owned(), self.offset().to_string()];
         words.extend(

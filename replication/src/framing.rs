@@ -3,6 +3,7 @@
 pub(crate) const MARK_LEN: usize = 40;
 
 /// Separates a snapshot's bytes from their frame as they arrive.
+#[doc(alias = "rdbSaveRioWithEOFMark")]
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Framing {
     end: End,

@@ -36,6 +36,7 @@ pub(crate) enum Step {
 
 impl Replication {
     /// The connection that [`Action::Connect`] asked for is open.
+    #[doc(alias("syncWithMaster", "slaveTryPartialResynchronization"))]
     pub fn connected(&mut self) {
         if self
             .upstream

@@ -6,6 +6,7 @@ use rand::Rng;
 
 /// Forty hexadecimal digits that name one history. Only one primary ever writes under an id, so
 /// two servers with the same id and offset hold the same data.
+#[doc(alias("runid", "replid"))]
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ReplicationId([u8; 40]);
 
@@ -53,6 +54,7 @@ impl fmt::Debug for ReplicationId {
 }
 
 /// Where in a history some data stands. A dump carries it, so that a restart needs no full sync.
+#[doc(alias("master_repl_offset", "reploff"))]
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Position {
     /// The history.
@@ -64,6 +66,7 @@ pub struct Position {
 }
 
 /// Our history, and the earlier one that it continues.
+#[doc(alias("replid2", "second_replid_offset"))]
 #[derive(Debug)]
 pub(crate) struct History {
     pub(crate) now: Position,

@@ -149,6 +149,7 @@ impl Replication {
     }
 
     /// Does what is due: retries, timeouts, pings and acknowledgements.
+    #[doc(alias = "replicationCron")]
     pub fn tick(&mut self) {
         self.tick_upstream();
         self.tick_doubt();

@@ -129,6 +129,7 @@ impl Replication {
     ///
     /// # Errors
     /// If an option is unknown, or its value is wrong. Those before it have been taken.
+    #[doc(alias("replconfCommand", "slave_listening_port"))]
     pub fn replconf(
         &mut self,
         peer: PeerId,
@@ -207,6 +208,7 @@ impl Replication {
     }
 
     /// How many replicas have acknowledged `offset`.
+    #[doc(alias = "replicationCountAcksByOffset")]
     pub fn count_acknowledged(&self, offset: u64) -> usize {
         self.count_online(|replica| replica.acknowledged_offset >= offset)
     }
@@ -217,6 +219,7 @@ impl Replication {
     }
 
     /// How many replicas have spoken within `lag_max_seconds`, as `min-replicas-to-write` counts them.
+    #[doc(alias("refreshGoodSlavesCount", "repl_min_slaves_to_write"))]
     pub fn count_healthy(&self, lag_max_seconds: u64) -> usize {
         self.count_online(|replica| (self.now_ms - replica.heard_ms) / 1000 <= lag_max_seconds)
     }

@@ -51,6 +51,7 @@ impl Replication {
     /// # Errors
     /// If the offset is no number, a failover is under way, our own link is down, or the client
     /// asks for what it cannot take.
+    #[doc(alias("syncCommand", "masterTryPartialResynchronization"))]
     pub fn psync(
         &mut self,
         peer: PeerId,

@@ -22,6 +22,7 @@ fn leaves_data_alone(command: &[u8]) -> bool {
 impl Replication {
     /// Adds a command that is already encoded, and is to be run on `database`. A replica passes on
     /// only what its primary sent, so there this does nothing.
+    #[doc(alias = "replicationFeedSlaves")]
     #[inline]
     pub fn feed(&mut self, database: Option<usize>, command: &[u8]) {
         if self.upstream.is_some() {

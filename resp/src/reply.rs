@@ -30,6 +30,8 @@ pub enum Protocol {
 /// Encoded replies that have not been sent yet.
 ///
 /// An aggregate is written as its header, then its elements.
+#[doc(alias("addReply", "buf", "bufpos", "reply_bytes", "REDIS_REPLY_CHUNK_BYTES"))]
+#[doc(alias = "PROTO_REPLY_CHUNK_BYTES")]
 #[derive(Debug, Clone, Default)]
 pub struct Reply {
     bytes: Vec<u8>,

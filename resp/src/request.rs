@@ -108,6 +108,7 @@ struct Partial {
 }
 
 /// Bytes from a client, and the queue of whole requests that have been parsed from them.
+#[doc(alias = "querybuf")]
 #[derive(Debug, Default)]
 pub struct RequestBuffer {
     /// Received bytes up to `filled`, then room.
@@ -124,6 +125,7 @@ pub struct RequestBuffer {
 }
 
 /// One whole request. An empty line, or `*0`, is a request without arguments.
+#[doc(alias("argv", "argc"))]
 #[derive(Clone, Copy)]
 pub struct Request<'a> {
     buffer: &'a RequestBuffer,

@@ -47,6 +47,7 @@ struct Evictable {
 }
 
 /// The scripts that have been loaded, and the interpreter that they share.
+#[doc(alias("lua_scripts", "luaCreateFunction"))]
 pub struct ScriptCache {
     interpreter: Rc<Lua>,
     scripts: BTreeMap<Digest, Cached>,

@@ -16,6 +16,7 @@ pub enum LogLevel {
 }
 
 /// The program around a script. Only [`call`](Self::call) has to be written.
+#[doc(alias("lua_client", "luaRedisGenericCommand", "fake client"))]
 pub trait Host {
     /// Runs a command, or refuses it, and writes exactly one reply. `command` is not empty.
     fn call(&mut self, command: &[&[u8]], reply: &mut Reply);
@@ -27,6 +28,7 @@ pub trait Host {
 
     /// Called by `redis.set_repl`, with whether the writes that follow go to the AOF and to the
     /// replicas.
+    #[doc(alias("repl_scriptcache_dict", "luaRedisSetReplCommand"))]
     fn propagate_to(&mut self, _log: bool, _replicas: bool) {}
 
     /// Takes a line from `redis.log`.

@@ -107,6 +107,7 @@ pub(crate) fn watch(lua: &mut Stack) {
     lua.set_hook(INSTRUCTIONS_PER_CHECK, check_for_stop);
 }
 
+#[doc(alias("luaMaskCountHook", "lua_kill"))]
 pub(crate) fn check_for_stop(lua: &mut Stack) -> Result<(), Fault> {
     let run = lua.run();
     if !run.is_stopped() && !lua.host(|host| host.should_stop()) {

@@ -25,6 +25,7 @@ pub(crate) enum Purpose {
     Functions,
 }
 
+#[doc(alias("scriptingInit", "scriptingEnableGlobalsProtection"))]
 pub(crate) fn new_interpreter(purpose: Purpose) -> Lua {
     let interpreter = Lua::new();
     interpreter.with_stack(|lua| {

@@ -34,6 +34,7 @@ impl Header {
     }
 }
 
+#[doc(alias("sdsReqType", "sdshdr16", "sdshdr32"))]
 #[inline]
 fn width_for(capacity: usize) -> u8 {
     match capacity as u64 {

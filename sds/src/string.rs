@@ -14,6 +14,7 @@ const GREEDY_LIMIT: usize = 1 << 20;
 ///
 /// # Panics
 /// A method that adds room panics if the allocation would exceed `isize::MAX` bytes.
+#[doc(alias("sdshdr", "sdshdr8", "sdslen", "sdsnewlen", "sdscatlen", "binary safe"))]
 pub struct Sds(Buffer);
 
 impl Sds {
@@ -29,6 +30,7 @@ impl Sds {
     }
 
     /// How many bytes fit without reallocating.
+    #[doc(alias = "sdsavail")]
     #[inline]
     pub fn capacity(&self) -> usize {
         self.0.capacity()
@@ -52,6 +54,7 @@ impl Sds {
     }
 
     /// Makes room for `additional` more bytes, and for later appends too.
+    #[doc(alias("sdsMakeRoomFor", "SDS_MAX_PREALLOC", "preallocation"))]
     #[inline]
     pub fn reserve(&mut self, additional: usize) {
         if additional > self.capacity() - self.len() {
@@ -61,6 +64,7 @@ impl Sds {
     }
 
     /// Gives back the spare room.
+    #[doc(alias = "sdsRemoveFreeSpace")]
     pub fn shrink_to_fit(&mut self) {
         if self.capacity() > self.len() {
             self.0.reallocate(self.len());
@@ -143,6 +147,7 @@ impl Sds {
     }
 
     /// Keeps the first `length` bytes, and all the capacity.
+    #[doc(alias("sdsclear", "sdsrange"))]
     pub fn truncate(&mut self, length: usize) {
         self.0.resize(length.min(self.len()), 0);
     }

@@ -113,6 +113,7 @@ impl Group {
     }
 
     /// The server to promote when the primary cannot hand over, and no operator has asked.
+    #[doc(alias("sentinelSelectSlave", "compareSlavesForPromotion"))]
     pub(crate) fn best_replica(&self, cx: &Context) -> Option<Who> {
         let is_primary_here = self.primary.commands.is_open();
         let is_primary_behind = is_primary_here && self.is_primary_behind(cx);

@@ -134,6 +134,7 @@ impl Group {
     }
 
     /// Gives our vote in `epoch` to the first candidate that asks for it.
+    #[doc(alias("sentinelVoteLeader", "leader_epoch"))]
     pub(crate) fn vote(&mut self, cx: &mut Context, epoch: u64, candidate: &str) {
         self.raise_epoch(cx, epoch);
         if epoch < cx.epoch || epoch <= self.ballot.epoch {
@@ -145,6 +146,7 @@ impl Group {
     }
 
     /// Decides whether the primary is down in the view of a quorum.
+    #[doc(alias("sentinelCheckObjectivelyDown", "SRI_O_DOWN"))]
     pub(crate) fn count_opinions(&mut self, cx: &mut Context) {
         let mut agreeing = 1;
         for Peer { opinion, .. } in &mut self.peers {
@@ -257,6 +259,7 @@ impl Group {
     }
 
     /// Asks the others for their votes if we stand, or else whether they too see the primary down.
+    #[doc(alias = "sentinelAskMasterStateToOtherSentinels")]
     pub(crate) fn ask_peers(&mut self, cx: &mut Context) {
         let planned = self.failover.filter(|it| it.cause == Cause::Planned && it.is_in_election());
         let since_ms = self.primary.health.down_since_ms().or(planned.map(|it| it.since_ms));
@@ -289,6 +292,7 @@ impl Group {
 
     /// Counts the votes in `epoch`, in which we stand. A leader needs the quorum, and a majority of
     /// all the sentinels that we know, reachable or not.
+    #[doc(alias = "sentinelGetLeader")]
     fn tally(&self, cx: &Context, epoch: u64) -> Tally {
         let count = |test: &dyn Fn(&Peer) -> bool| self.peers.iter().filter(|it| test(it)).count();
         let votes_for = |id: &str| {

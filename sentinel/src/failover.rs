@@ -119,6 +119,7 @@ impl Group {
     }
 
     /// Does the work of the present stage, and returns whether another has begun.
+    #[doc(alias = "sentinelFailoverStateMachine")]
     pub(crate) fn advance_failover(&mut self, cx: &mut Context) -> bool {
         let Some(failover) = self.failover else { return false };
         let next = match failover.stage {
@@ -336,6 +337,7 @@ impl Group {
     }
 
     /// Moves `parallel-syncs` replicas at a time, so that the others can go on serving reads.
+    #[doc(alias("sentinelFailoverReconfNextSlave", "parallel_syncs"))]
     fn reconfigure_replicas(&mut self, cx: &mut Context, failover: Failover, chosen: Who) {
         let is_demoted = self.demote_old_primary(cx, failover, chosen);
         let mut left: Vec<_> = self.servers().skip(1).filter(|&who| who != chosen).collect();

@@ -45,6 +45,7 @@ pub(crate) fn is_id(word: &str) -> bool {
 }
 
 impl Group {
+    #[doc(alias = "sentinelSendHello")]
     pub(crate) fn send_hello(&mut self, cx: &mut Context, who: Who) {
         let Some(local_ip) = self[who].commands.local_ip else { return };
         let host = match &*cx.settings.announce_ip {
@@ -78,6 +79,7 @@ impl Group {
 
 impl Sentinel {
     /// Takes a hello that another sentinel has published to us.
+    #[doc(alias = "sentinelProcessHelloMessage")]
     pub fn hello_received(&mut self, message: &[u8]) {
         let Some(hello) = Hello::parse(message).filter(|hello| hello.id != self.cx.id) else {
             return;

@@ -9,6 +9,7 @@ use crate::names::Address;
 use crate::report::{Report, Role};
 use crate::restart::UNVERIFIED_MAX_MS;
 
+#[doc(alias = "sentinelRedisInstance")]
 pub(crate) struct Instance {
     pub(crate) address: Address,
     pub(crate) commands: Link,

@@ -22,6 +22,7 @@ const STEP_MS: u64 = 100;
 /// 4. Do what [`poll_action`](Self::poll_action) gives, until it gives no more.
 ///
 /// Take the next turn when something arrives, or at [`next_tick_ms`](Self::next_tick_ms).
+#[doc(alias = "sentinelState")]
 pub struct Sentinel {
     pub(crate) cx: Context,
     /// In the order of their numbers.
@@ -102,6 +103,7 @@ impl Sentinel {
     }
 
     /// Acts on what has happened and what is due, and saves what has changed.
+    #[doc(alias("sentinelTimer", "sentinelCheckTiltCondition"))]
     pub fn tick(&mut self, disk: &mut dyn Disk) {
         loop {
             let cx = &mut self.cx;

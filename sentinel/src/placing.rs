@@ -26,6 +26,7 @@ impl Group {
     }
 
     /// Called for each `INFO` of a replica.
+    #[doc(alias("sentinelSendSlaveOf", "convert-to-slave"))]
     pub(crate) fn correct_role(&mut self, cx: &mut Context, who: Who) {
         let (member, primary) = (&self[who], &self.primary);
         let (channel, wait_ms) = match (member.report.role, &member.report.upstream) {

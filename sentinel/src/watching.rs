@@ -53,6 +53,7 @@ impl Group {
         }
     }
 
+    #[doc(alias = "sentinelReconnectInstance")]
     fn keep_links(&mut self, cx: &mut Context, who: Who) {
         let (group, down_after_ms) = (self.number, self.options.down_after_ms);
         let member = &mut self[who];
@@ -268,6 +269,7 @@ impl Group {
         }
     }
 
+    #[doc(alias = "sentinelRefreshInstanceInfo")]
     pub(crate) fn discover_replicas(&mut self, cx: &mut Context) {
         for address in self.primary.report.replicas.clone() {
             if cx.knows(&address)
@@ -280,6 +282,7 @@ impl Group {
     }
 
     /// Decides whether a member is down in our own view.
+    #[doc(alias("sentinelCheckSubjectivelyDown", "SRI_S_DOWN", "down_after_period"))]
     pub(crate) fn judge_health(&mut self, cx: &mut Context, who: Who) {
         let disqualification = if who == Who::Primary { self.disqualification(cx) } else { None };
         let (member, options) = self.member_and_options(who);

@@ -63,6 +63,7 @@ impl Slice {
 
 /// The time as of the last `tick`. Reading the system's clock costs about as much as a `GET`, so
 /// the end of one command serves as the start of the next.
+#[doc(alias("updateCachedTime", "unixtime", "mstime"))]
 #[derive(Debug)]
 pub(crate) struct Clock {
     start_ns: u64,

@@ -10,6 +10,7 @@ use std::sync::{Arc, Mutex};
 use config::{Config, LogLevel, SyslogFacility};
 
 /// Cheap to clone for a helper thread or a child process.
+#[doc(alias("redisLog", "serverLog"))]
 #[derive(Debug, Clone)]
 pub(crate) struct Log {
     level: LogLevel,
@@ -25,6 +26,7 @@ const WARNINGS_KEPT: usize = 4;
 
 /// Lines for the local syslog daemon. The C library's `syslog` takes a lock, which a forked child
 /// could find held, so this writes to the daemon's socket itself.
+#[doc(alias = "syslog_enabled")]
 #[derive(Debug, Clone)]
 struct Syslog {
     ident: String,

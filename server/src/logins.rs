@@ -99,6 +99,7 @@ pub(crate) struct Logins<'a> {
 
 impl Logins<'_> {
     /// `command` is the name under which a failure is logged.
+    #[doc(alias("authCommand", "authenticated", "requirepass"))]
     pub(crate) fn log_in(
         &mut self,
         id: ClientId,

@@ -29,6 +29,7 @@ struct Running {
 }
 
 /// After a change, `Server::apply_pauses` must be called.
+#[doc(alias("pauseClients", "pauseActions"))]
 #[derive(Debug, Default)]
 pub(crate) struct Pauses {
     by_purpose: [Option<Running>; 4],

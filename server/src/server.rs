@@ -59,6 +59,7 @@ pub(crate) struct Call<'a> {
 }
 
 /// One server. One thread owns all of it, so commands are atomic without locks.
+#[doc(alias = "redisServer")]
 pub(crate) struct Server {
     pub(crate) config: Config,
     pub(crate) log: Log,
@@ -115,6 +116,7 @@ pub(crate) fn random_id(rng: &mut SmallRng) -> String {
 
 impl Server {
     /// A server that is listening, with no data yet.
+    #[doc(alias = "initServer")]
     pub(crate) fn new(mut config: Config, commands: Commands, log: Log) -> anyhow::Result<Self> {
         if let Err(SetError::Failed { name, reason }) =
             config.check_for_process(zmalloc::used_bytes() > 0)

@@ -28,6 +28,7 @@ pub(crate) struct Machine<N: Node> {
 }
 
 /// A world of nodes.
+#[doc(alias = "deterministic simulation")]
 pub struct Simulation<N: Node> {
     pub(crate) machines: Vec<Machine<N>>,
     pub(crate) network: Network,

@@ -21,6 +21,7 @@ impl<T: Clone> SkipList<T> {
     }
 
     /// Adds an entry, unless an equal one is there. Returns whether it was added.
+    #[doc(alias = "zslInsert")]
     pub fn insert(&mut self, entry: T) -> bool
     where
         T: Ord,
@@ -63,6 +64,7 @@ impl<T: Clone> SkipList<T> {
     }
 
     /// Removes an entry and returns it.
+    #[doc(alias = "zslDelete")]
     pub fn remove<Q: Ord + ?Sized>(&mut self, wanted: &Q) -> Option<T>
     where
         T: Borrow<Q>,
@@ -182,6 +184,7 @@ impl<T: Clone> SkipList<T> {
     }
 
     /// Puts `block`, which the spans on `path` already count, in a new node after the path's end.
+    #[doc(alias("zslRandomLevel", "ZSKIPLIST_P"))]
     fn link_after(&mut self, path: &Path, block: Vec<T>) {
         // Each two zero bits are one more level, so a quarter of a level's nodes reach the next.
         let height = (1 + self.random.next_u32().trailing_zeros() as usize / 2).min(MAX_LEVELS);

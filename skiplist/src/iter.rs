@@ -36,6 +36,7 @@ impl<T> SkipList<T> {
     }
 
     /// The entries at a range of ranks. Ranks past the end are ignored.
+    #[doc(alias = "zslGetElementByRank")]
     #[inline]
     pub fn range_by_rank(&self, ranks: impl RangeBounds<usize>) -> Iter<'_, T> {
         Iter { list: self, ranks: self.clamp(ranks), front: End::default(), back: End::default() }

@@ -29,6 +29,7 @@ use node::{HEAD, Node, NodeId};
 ///
 /// # Panics
 /// An insertion panics if the list already holds `u32::MAX` entries.
+#[doc(alias = "zskiplist")]
 #[derive(Clone)]
 pub struct SkipList<T> {
     /// The head, then every other node in no particular order.

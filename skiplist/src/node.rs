@@ -15,6 +15,7 @@ const INLINE_LEVELS: usize = 4;
 /// A block grows and shrinks by this many entries. Doubling would leave a quarter of it unused.
 const GROWTH_STEP: usize = 8;
 
+#[doc(alias("zskiplistLevel", "forward", "span"))]
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Link {
     pub(crate) next: NodeId,
@@ -23,6 +24,7 @@ pub(crate) struct Link {
 }
 
 /// The fields are in the order in which a search needs them.
+#[doc(alias("zskiplistNode", "backward"))]
 #[derive(Clone)]
 #[repr(C)]
 pub(crate) struct Node<T> {

@@ -83,6 +83,7 @@ impl<T> SkipList<T> {
     }
 
     /// The rank of an entry.
+    #[doc(alias = "zslGetRank")]
     pub fn rank<Q: Ord + ?Sized>(&self, wanted: &Q) -> Option<usize>
     where
         T: Borrow<Q>,

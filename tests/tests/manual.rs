@@ -63,6 +63,43 @@ fn every_link_leads_to_its_file_heading_or_item() {
     assert!(items > 100, "the links of book.md were not found");
 }
 
+/// Whether `name` is in one of the `#[doc(alias)]` attributes of `source`.
+fn has_alias(source: &str, name: &str) -> bool {
+    source.split("#[doc(alias").skip(1).any(|rest| {
+        let (attribute, _) = rest.split_once(")]").unwrap();
+        attribute.split('"').skip(1).step_by(2).any(|alias| alias == name)
+    })
+}
+
+/// A name of Redis's is an alias, or an item's own name, in a crate that its row links to.
+#[test]
+fn each_name_of_redis_finds_the_code_that_does_its_job() {
+    let page = fs::read_to_string(root().join("docs/book.md")).unwrap();
+    let (mut faults, mut count) = (Vec::new(), 0);
+    for table in page.split("| Mechanism | In Redis | Code | Test |\n").skip(1) {
+        for row in table.lines().skip(1).take_while(|line| line.starts_with('|')) {
+            let cells: Vec<_> = row.split(" | ").collect();
+            let mut sources = String::new();
+            for (_, target) in links(cells[2]) {
+                let folder = target.split('/').nth(1).unwrap();
+                for path in files_in(&root().join(folder).join("src"), "rs") {
+                    sources += &fs::read_to_string(path).unwrap();
+                }
+            }
+            let names: Vec<_> = cells[1].split(['`', '"']).skip(1).step_by(2).collect();
+            assert!(!names.is_empty(), "a row without a name of Redis's: {row}");
+            for name in names {
+                count += 1;
+                if !has_alias(&sources, name) && !defines(&sources, name) {
+                    faults.push(format!("{} | {name}", cells[0]));
+                }
+            }
+        }
+    }
+    assert!(faults.is_empty(), "{faults:#?}");
+    assert!(count > 300, "only {count} names were found in book.md");
+}
+
 #[test]
 fn each_chapter_names_all_its_files() {
     let mut chapters = 0;

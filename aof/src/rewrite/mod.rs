@@ -26,6 +26,8 @@ const BATCH_LEN: usize = 128 << 10;
 /// assert!(writer.finish()?.ends_with(b"*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$1\r\nv\r\n"));
 /// # Ok::<(), std::io::Error>(())
 /// ```
+#[doc(alias("rewriteAppendOnlyFile", "REDIS_AOF_REWRITE_ITEMS_PER_CMD"))]
+#[doc(alias = "AOF_REWRITE_ITEMS_PER_CMD")]
 #[derive(Debug)]
 pub struct CommandWriter<W> {
     sink: W,

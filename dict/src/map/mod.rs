@@ -147,6 +147,7 @@ impl<K, V> Dict<K, V> {
 
 impl<K: Hash + Eq, V> Dict<K, V> {
     /// The value of `key`.
+    #[doc(alias("dictFind", "dictFetchValue"))]
     pub fn get<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> Option<&V>
     where
         K: Borrow<Q>,
@@ -181,6 +182,7 @@ impl<K: Hash + Eq, V> Dict<K, V> {
     }
 
     /// Sets `key`, and returns the value that it had.
+    #[doc(alias("dictAdd", "dictReplace"))]
     pub fn insert(&mut self, key: K, value: V) -> Option<V> {
         let hash = self.0.seed().hash_one(&key);
         if let Some(pair) = self.0.find_mut(hash, |pair| pair.0 == key) {
@@ -196,6 +198,7 @@ impl<K: Hash + Eq, V> Dict<K, V> {
     }
 
     /// Removes `key`, and returns its value.
+    #[doc(alias = "dictDelete")]
     pub fn remove<Q: Hash + Eq + ?Sized>(&mut self, key: &Q) -> Option<V>
     where
         K: Borrow<Q>,

@@ -53,6 +53,7 @@ pub trait Element {
 /// users.insert_unique(hash, User { name: "ada".into(), age: 36 });
 /// assert_eq!(users.find(hash, |user| user.name == "ada").map(|user| user.age), Some(36));
 /// ```
+#[doc(alias("dict", "dictht", "ht_table", "dictType", "sizemask"))]
 #[derive(Clone)]
 pub struct Table<T> {
     /// The array that stays.
@@ -60,6 +61,7 @@ pub struct Table<T> {
     /// The array being emptied. It has no buckets unless a rehash is under way.
     old: Level<T>,
     /// How many buckets of `old` have moved to `new`.
+    #[doc(alias = "rehashidx")]
     moved: usize,
     len: usize,
     seed: Seed,

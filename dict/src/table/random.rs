@@ -8,6 +8,7 @@ impl<T> Table<T> {
     ///
     /// `below(n)` draws a number from `0..n`, and may be called many times. With the `rand` crate it
     /// is `|n| rng.random_range(0..n)`.
+    #[doc(alias = "dictGetRandomKey")]
     pub fn random(&self, mut below: impl FnMut(usize) -> usize) -> Option<&T> {
         if self.is_empty() {
             return None;

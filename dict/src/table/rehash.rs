@@ -23,12 +23,14 @@ impl<T> Table<T> {
 
     /// Puts off resizing until it is badly needed. While a forked child shares the table's pages,
     /// a rehash would copy them all.
+    #[doc(alias("dict_can_resize", "dict_force_resize_ratio", "updateDictResizePolicy"))]
     pub fn hold_resizing(&mut self, held: bool) {
         self.resizing_held = held;
     }
 
     /// Starts to grow, unless a rehash is under way, so that `additional` more elements fit.
     /// Only the list of segments is allocated now: each segment is when it is first written.
+    #[doc(alias = "dictExpand")]
     pub fn reserve(&mut self, additional: usize) {
         let buckets = self.len.saturating_add(additional).div_ceil(GROW_LOAD).next_power_of_two();
         if additional > 0 && buckets > self.new.buckets() && !self.is_rehashing() {
@@ -56,6 +58,7 @@ impl<T> Table<T> {
         }
     }
 
+    #[doc(alias("htNeedsResize", "dictResize"))]
     #[inline]
     fn start_shrink_if_sparse(&mut self) {
         let buckets = self.new.buckets();
@@ -67,6 +70,7 @@ impl<T> Table<T> {
 }
 
 impl<T: Element> Table<T> {
+    #[doc(alias("_dictExpandIfNeeded", "load factor"))]
     #[inline]
     pub(super) fn before_insertion(&mut self) {
         if self.is_rehashing() {
@@ -78,6 +82,7 @@ impl<T: Element> Table<T> {
 
     /// Moves up to `buckets_max` buckets, for a caller with time to spare. Returns whether more
     /// remain.
+    #[doc(alias("dictRehash", "dictRehashMilliseconds"))]
     pub fn rehash(&mut self, buckets_max: usize) -> bool {
         for _ in 0..buckets_max {
             if !self.is_rehashing() {
@@ -89,6 +94,7 @@ impl<T: Element> Table<T> {
     }
 
     /// Moves enough buckets that a rehash ends long before the next one is due.
+    #[doc(alias = "_dictRehashStep")]
     pub(super) fn rehash_for_one_write(&mut self) {
         self.rehash(if self.old.mask > self.new.mask { SHRINK_FACTOR_MAX } else { 1 });
     }

@@ -9,6 +9,7 @@ impl<T> Table<T> {
     ///
     /// A scan starts at 0 and ends when 0 comes back. It visits every element that was in the
     /// table all along, some perhaps twice.
+    #[doc(alias = "dictScan")]
     pub fn scan<'a>(&'a self, cursor: u64, mut visit: impl FnMut(&'a T)) -> u64 {
         let mask = self.scan_mask();
         for level in [&self.old, &self.new] {

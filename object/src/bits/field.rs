@@ -14,6 +14,7 @@ pub enum Overflow {
 }
 
 /// Where an integer lies in a string, most significant bit first.
+#[doc(alias = "bitfieldOp")]
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Field {
     offset: u64,

@@ -51,6 +51,7 @@ fn split(bytes: &[u8], bits: &Range<u64>) -> (Range<u64>, Range<usize>, Range<u6
 }
 
 /// How many of `bits` are set. Those past the end are clear.
+#[doc(alias("redisPopcount", "SWAR", "Hamming weight"))]
 pub fn count_ones(bytes: &[u8], bits: Range<u64>) -> u64 {
     let (head, whole, tail) = split(bytes, &bits);
     let (words, rest) = bytes[whole].as_chunks();

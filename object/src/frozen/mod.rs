@@ -70,6 +70,7 @@ impl Value {
     /// and is better cloned.
     ///
     /// It takes O(1), but for a step for each node of a list and each consumer of a stream.
+    #[doc(alias = "copy-on-write")]
     pub fn freeze(&mut self, meter: &Meter) -> Option<Frozen> {
         if self.memory_usage() < COLLECTION_BYTES_MIN {
             return None;

@@ -28,6 +28,7 @@ use grid::{Axis, Cell, FINEST_STEP, LATITUDES, LONGITUDES};
 const EARTH_RADIUS_M: f64 = 6_372_797.560856;
 
 /// A longitude and a latitude, in degrees.
+#[doc(alias("geoPoint", "geohashEncode"))]
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Point {
     longitude: f64,

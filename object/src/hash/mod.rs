@@ -29,6 +29,7 @@ use crate::{ContentError, Limits, packed, picks};
 /// assert_eq!(user.encoding(), "hashtable");
 /// assert_eq!(user.get(b"born"), Some(Item::Int(1815)));
 /// ```
+#[doc(alias("hashTypeSet", "hashTypeConvert"))]
 #[derive(Clone)]
 pub struct Hash(Form);
 

@@ -64,6 +64,7 @@ pub enum Invalid {
 }
 
 /// A counter in a string: `&[u8]` to read it, or `&mut Sds` to change it too.
+#[doc(alias("hllhdr", "hllAdd", "hllCount"))]
 #[derive(Debug, Clone)]
 pub struct HyperLogLog<S>(S);
 

@@ -39,6 +39,7 @@ use quicklist::Quicklist;
 /// assert_eq!(jobs.encoding(), "listpack");
 /// assert_eq!(jobs.get(0, |job| job.to_vec()), Some(b"wash".to_vec()));
 /// ```
+#[doc(alias("listTypePush", "listTypeTryConversion"))]
 #[derive(Clone)]
 pub struct List(Encoding);
 

@@ -19,6 +19,7 @@ use crate::frozen::freezable::Contents;
 /// The most nodes that one edit adds: the new item's, and the second half of a split.
 const NODES_ADDED_MAX: usize = 2;
 
+#[doc(alias("quicklist", "quicklistNode"))]
 #[derive(Clone, Default)]
 pub(super) struct Quicklist {
     pub(super) nodes: Nodes,

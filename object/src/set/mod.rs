@@ -29,6 +29,7 @@ const INTSET_ENTRIES_MAX: usize = 1 << 30;
 /// assert_eq!(numbers.encoding(), "listpack");
 /// assert!(numbers.contains(b"5") && !numbers.contains(b"05"));
 /// ```
+#[doc(alias("setTypeAdd", "setTypeConvert"))]
 #[derive(Clone)]
 pub struct Set(Encoding);
 

@@ -44,6 +44,7 @@ use packed::Packed;
 /// board.remove_range_by_rank(board.ranks_by_score(..60.0));
 /// assert_eq!(board.score(b"eve"), None);
 /// ```
+#[doc(alias("zset", "zsetConvert"))]
 #[derive(Clone)]
 pub struct SortedSet(Encoding);
 
@@ -240,6 +241,7 @@ impl SortedSet {
 
     #[inline]
     /// The ranks of the members whose scores are in a range.
+    #[doc(alias("zslFirstInRange", "zslLastInRange"))]
     pub fn ranks_by_score(&self, scores: impl RangeBounds<f64>) -> Range<usize> {
         let start = match scores.start_bound() {
             Bound::Included(&min) => self.count_scores(|score| score < min),
@@ -265,6 +267,7 @@ impl SortedSet {
 
     /// The ranks of the members whose bytes are in a range. It only has a meaning if all members
     /// have the same score.
+    #[doc(alias = "zslFirstInLexRange")]
     pub fn ranks_by_member(&self, min: MemberBound<'_>, max: MemberBound<'_>) -> Range<usize> {
         let start = self.count_members(|member| min.place(member, Ordering::Less).is_lt());
         let end = self.count_members(|member| max.place(member, Ordering::Greater).is_le());

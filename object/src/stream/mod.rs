@@ -45,6 +45,7 @@ pub use iter::Iter;
 /// assert_eq!(workers.deliver_new(Some(b"ada"), 1001).count(), 1);
 /// assert!(workers.acknowledge(id));
 /// ```
+#[doc(alias("streamAppendItem", "streamCG"))]
 #[derive(Clone, Default)]
 pub struct Stream(Box<Parts>);
 

@@ -39,6 +39,8 @@ fn pad(bytes: &mut Sds, len: usize) -> &mut [u8] {
 }
 
 /// A borrowed string value. Each variant stands for its text, and is compared by that.
+#[doc(alias("REDIS_ENCODING_EMBSTR", "OBJ_ENCODING_EMBSTR", "createStringObject"))]
+#[doc(alias = "tryObjectEncoding")]
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
 pub enum StrRef<'a> {

@@ -12,6 +12,7 @@ use crate::system::{Child, Exit, Report};
 
 const MEASURING_PERIOD: Duration = Duration::from_millis(500);
 
+#[doc(alias = "fork")]
 pub(super) fn start(
     contents: &Contents,
     keyspace: &Keyspace,

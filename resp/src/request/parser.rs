@@ -31,6 +31,7 @@ impl RequestBuffer {
     /// # Errors
     /// If the next bytes are not a request within `limits`. An error consumes nothing: the requests
     /// before it can be served, and then the same bytes tried again under the limits that hold by then.
+    #[doc(alias("processInputBuffer", "processMultibulkBuffer"))]
     #[inline]
     pub fn parse(&mut self, limits: &RequestLimits) -> Result<bool, RequestError> {
         if self.partial.arguments_left == 0 {
@@ -177,6 +178,7 @@ impl RequestBuffer {
         }
     }
 
+    #[doc(alias = "processInlineBuffer")]
     fn parse_inline(&mut self) -> Result<bool, RequestError> {
         let Some(end) = self.line_end(b'\n', RequestError::InlineTooLong)? else {
             return Ok(false);

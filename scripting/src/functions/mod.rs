@@ -74,6 +74,7 @@ impl Catalogue {
 
 /// The libraries that have been loaded, and the interpreter that they share. A change that fails
 /// leaves them as they were.
+#[doc(alias = "functionsLibCtx")]
 pub struct Libraries {
     loader: Loader,
     catalogue: Catalogue,

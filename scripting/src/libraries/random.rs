@@ -31,6 +31,7 @@ pub(super) fn replace_generator(lua: &mut Stack, math: Index) {
     });
 }
 
+#[doc(alias = "redis_math_random")]
 fn random(lua: &mut Stack) -> Results {
     let fraction = lua.run().random.next();
     let bound = |index| lua.integer_argument(index).map(|bound| f64::from(bound as i32));

@@ -70,6 +70,7 @@ pub(super) struct Blocking {
 
 impl Clients {
     /// Stops serving a client until [`unblock`](Self::unblock) or the timeout.
+    #[doc(alias("blocking_keys", "blockForKeys"))]
     pub(crate) fn block(
         &mut self,
         id: ClientId,
@@ -147,6 +148,7 @@ impl Clients {
     }
 
     /// Has the clients that wait for a key look at it again, when the running unit ends.
+    #[doc(alias("ready_keys", "signalListAsReady", "signalKeyAsReady"))]
     #[inline]
     pub(crate) fn wake_key(&mut self, db: usize, key: &[u8]) {
         let Blocking { key_waits, ready, .. } = &mut self.blocking;

@@ -15,6 +15,8 @@ use crate::effects::Position;
 use crate::network::{Connection, LinkState};
 
 bitflags::bitflags! {
+    #[doc(alias("REDIS_MASTER", "CLIENT_MASTER", "REDIS_SLAVE", "CLIENT_SLAVE"))]
+    #[doc(alias("REDIS_LUA_CLIENT", "CLIENT_SCRIPT"))]
     #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
     pub(crate) struct ClientFlags: u32 {
         const AUTHENTICATED = 1;
@@ -69,6 +71,7 @@ pub(crate) enum ClientClass {
     Primary,
 }
 
+#[doc(alias("redisClient", "client"))]
 #[derive(Default)]
 pub(crate) struct Client {
     /// What `CLIENT ID` gives. It is never used again.

@@ -70,10 +70,12 @@ impl Clients {
     }
 
     /// Adds a client without a link. It is not listed or counted, and its caller holds its replies.
+    #[doc(alias("createFakeClient", "createAOFClient", "fake client", "pseudo client"))]
     pub(crate) fn add_internal(&mut self, flags: ClientFlags) -> ClientId {
         self.add(None, flags)
     }
 
+    #[doc(alias = "createClient")]
     pub(super) fn add(&mut self, connection: Option<Connection>, flags: ClientFlags) -> ClientId {
         let id = ClientId(self.free_slots.pop().unwrap_or(self.slots.len()));
         if id.0 == self.slots.len() {

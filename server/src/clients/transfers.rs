@@ -86,6 +86,7 @@ pub(crate) struct Transfers<'a> {
 impl Transfers<'_> {
     /// Reads once from the next `count` queued clients, and adds them to `read`, the first one last.
     /// Returns whether bytes came from our primary.
+    #[doc(alias = "readQueryFromClient")]
     #[inline]
     pub(crate) fn read(
         &mut self,
@@ -114,6 +115,7 @@ impl Transfers<'_> {
         self.stats.replication_input_bytes != replicated_before
     }
 
+    #[doc(alias = "client_max_querybuf_len")]
     #[inline]
     fn take_received(&mut self, received: Received, requires_login: bool) {
         let Received { id, input, outcome, state } = received;
@@ -174,6 +176,7 @@ impl Transfers<'_> {
     }
 
     /// Writes once to each client that has replies waiting, and that the gate lets through.
+    #[doc(alias = "sendReplyToClient")]
     #[inline]
     pub(crate) fn write(&mut self) {
         self.clients.pass_gate();

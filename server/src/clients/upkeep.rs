@@ -46,6 +46,7 @@ impl Clients {
 
 impl Transfers<'_> {
     /// Looks at enough clients that, at `hz` calls a second, each has its turn about once a second.
+    #[doc(alias = "clientsCron")]
     pub(crate) fn check_on_clients(&mut self, hz: u32) {
         let clients = &mut *self.clients;
         let count = (clients.len() / hz as usize).max(50);
@@ -58,6 +59,7 @@ impl Transfers<'_> {
         self.clients.check_on_paced_clients();
     }
 
+    #[doc(alias("clientsCronHandleTimeout", "lastinteraction", "maxidletime"))]
     fn check_on_client(&mut self, id: ClientId) {
         let client = &self.clients[id];
         let idle_ms = (self.clock.uptime_ms() - client.last_active_ms) as u64;

@@ -124,6 +124,7 @@ fn publish(server: &mut Server, call: &mut Call, args: &[Arg], topic: Topic) -> 
     Ok(())
 }
 
+#[doc(alias = "pubsubCommand")]
 fn channels(server: &mut Server, call: &mut Call, args: &[Arg], topic: Topic) -> Outcome {
     if args.len() > 3 {
         return Err(CommandError::bad_subcommand(args));

@@ -80,6 +80,7 @@ pub(super) fn invocation<'a>(request: &'a [Arg<'a>], key_count: i64) -> Outcome<
     Ok(Invocation { request, keys, arguments })
 }
 
+#[doc(alias = "evalGenericCommand")]
 fn eval(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let invocation = invocation(args, args[2].integer()?)?;
     let script = server.scripts.cache.load_evictable(&args[1]).map_err(load_error)?;

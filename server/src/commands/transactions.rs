@@ -44,6 +44,7 @@ fn discard(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     unwatch(server, call, args)
 }
 
+#[doc(alias = "execCommand")]
 fn exec(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     let transaction = server.clients[call.client].transaction.take();
     let transaction = transaction.ok_or_else(|| err!("EXEC without MULTI"))?;

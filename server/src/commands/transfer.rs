@@ -184,6 +184,7 @@ impl<'a> Migration<'a> {
     }
 }
 
+#[doc(alias = "migrateCommand")]
 fn migrate(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let options = MigrateOptions::parse(args)?;
     let timeout_ms = u64::try_from(args[5].integer()?).ok().filter(|&timeout_ms| timeout_ms > 0);

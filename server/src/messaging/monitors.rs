@@ -8,6 +8,7 @@ use crate::clients::{ClientFlags, ClientId, Clients};
 use crate::clock::Clock;
 
 impl Messaging {
+    #[doc(alias("monitorCommand", "REDIS_MONITOR", "CLIENT_MONITOR", "monitors"))]
     pub(crate) fn start_monitoring(&mut self, clients: &mut Clients, id: ClientId) {
         clients[id].flags.insert(ClientFlags::MONITOR);
         self.monitors.push(id);

@@ -82,6 +82,7 @@ impl Messaging {
     }
 
     /// Publishes an event of a key, on those of its two channels that `setting` turns on.
+    #[doc(alias("notifyKeyspaceEvent", "notify_keyspace_events"))]
     pub(crate) fn notify(
         &self,
         clients: &mut Clients,

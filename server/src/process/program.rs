@@ -150,6 +150,7 @@ fn fit_maxclients(config: &mut Config, log: &Log) -> anyhow::Result<()> {
 }
 
 /// The pid file, which is removed when this is dropped.
+#[doc(alias = "createPidFile")]
 struct PidFile(PathBuf);
 
 impl PidFile {

@@ -51,6 +51,7 @@ const SENTINEL_SECTIONS: &[Section] = &[
 ];
 
 /// The sections that `names` ask for.
+#[doc(alias = "genRedisInfoString")]
 pub(crate) fn info(server: &Server, names: &[Arg<'_>]) -> String {
     let asks_for = |name: &str| names.iter().any(|given| given.is(name));
     let widest = if asks_for("all") || asks_for("everything") {

@@ -15,6 +15,7 @@ const HEARD_WHEN_MUTED: Flags = Flags::CHANGES_SUBSCRIPTIONS.union(Flags::RUNS_Q
 
 impl Server {
     /// Takes one request of a client. `command` is `None` if it names none, and `args` is not empty.
+    #[doc(alias = "processCommand")]
     #[inline]
     pub(crate) fn process(
         &mut self,

@@ -103,6 +103,7 @@ impl Server {
     }
 
     /// Starts work on the data that is atomic, and during which time stands still. Units nest.
+    #[doc(alias("lua_time_start", "commandTimeSnapshot"))]
     #[inline]
     pub(crate) fn begin_unit(&mut self) {
         if self.nesting.is_idle() {
@@ -134,6 +135,7 @@ impl Server {
     }
 
     /// Hands the pending effects to each consumer of the stream.
+    #[doc(alias("propagate", "propagateNow"))]
     #[inline]
     pub(crate) fn publish_effects(&mut self, atomic: bool) {
         if self.effects.pending.is_empty() {
@@ -291,6 +293,7 @@ pub(super) fn count_call(
     server.latency.note(event, nanoseconds, server.clock.unix_seconds());
 }
 
+#[doc(alias = "slowlogPushEntryIfNeeded")]
 #[cold]
 fn log_slow_call(
     server: &mut Server,

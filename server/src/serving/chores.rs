@@ -76,6 +76,7 @@ fn expire_for_a_slice(server: &mut Server) {
     server.latency.note("expire-cycle", elapsed_ns, server.clock.unix_seconds());
 }
 
+#[doc(alias = "databasesCron")]
 fn tidy_for_a_slice(server: &mut Server) {
     let (keyspace, now_ms) = (&mut server.keyspace, server.clock.uptime_ms());
     server.cron.has_tidying = server.clock.for_a_slice(|| {
@@ -88,6 +89,7 @@ fn tidy_for_a_slice(server: &mut Server) {
     });
 }
 
+#[doc(alias = "serverCron")]
 fn run_cron(server: &mut Server) {
     server.cron.has_tidying = true;
     server.stats.sample_rates(server.clock.uptime_ms());

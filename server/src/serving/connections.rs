@@ -17,6 +17,7 @@ const ACCEPTS_A_TURN: usize = 1000;
 /// Output of more than this is freed on another thread, so that it holds up no other client.
 const OUTPUT_FREED_HERE_MAX: usize = 64 << 20;
 
+#[doc(alias("acceptTcpHandler", "connSocketAcceptHandler"))]
 #[inline]
 pub(super) fn accept_clients(server: &mut Server) {
     for _ in 0..ACCEPTS_A_TURN {
@@ -30,6 +31,7 @@ pub(super) fn accept_clients(server: &mut Server) {
     }
 }
 
+#[doc(alias = "acceptCommonHandler")]
 fn admit_connection(server: &mut Server, mut stream: Stream, peer: Address) {
     let bus_links = server.cluster.as_ref().map_or(0, |cluster| cluster.connection_count());
     let is_full = server.clients.len() + bus_links >= server.config.maxclients;
@@ -71,6 +73,7 @@ fn admit_connection(server: &mut Server, mut stream: Stream, peer: Address) {
 
 impl Server {
     /// Whether protected mode turns a connection away.
+    #[doc(alias = "protected_mode")]
     pub(crate) fn is_protected_from(&mut self, peer: &Address) -> bool {
         self.keeps_out(self.config.protected_mode, peer)
     }
@@ -122,6 +125,7 @@ impl Server {
     }
 
     /// Takes a client out of every table that holds its id, and drops it.
+    #[doc(alias = "freeClient")]
     pub(crate) fn free_client(&mut self, id: ClientId) {
         self.clients.unblock(id);
         self.clients.end_transaction(id);

@@ -36,6 +36,7 @@ fn obeys_maxmemory(server: &Server) -> bool {
 
 /// One round of eviction, if it is needed. It does nothing inside a command or a script, nor for the
 /// blocked commands that one wakes, when its reply has not been counted yet.
+#[doc(alias("freeMemoryIfNeeded", "performEvictions"))]
 pub(super) fn keep_to_maxmemory(server: &mut Server) {
     if !server.nesting.is_idle() || server.nesting.is_waking() {
         return;

@@ -122,6 +122,7 @@ impl ScriptHost<'_> {
         self.server.stats.reply_error(reply, err!("The reply to '{}' is too long", command.name));
     }
 
+    #[doc(alias("lua_time_limit", "busy_reply_threshold", "lua_timedout"))]
     #[cold]
     fn become_busy(&mut self, elapsed_ms: u64) {
         let container = if self.script.is_function() { "FUNCTION" } else { "SCRIPT" };

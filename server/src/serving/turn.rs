@@ -11,6 +11,7 @@ use crate::source::Source;
 
 impl Server {
     /// One turn, which first waits up to `wait_max` for something to do.
+    #[doc(alias = "aeMain")]
     #[inline]
     pub(crate) fn turn(&mut self, wait_max: Option<Duration>, events: &mut Vec<Event>) {
         self.poll(wait_max, events);
@@ -107,6 +108,7 @@ impl Server {
     }
 
     /// The AOF is flushed first, so that the gate lets through the replies that wait for it.
+    #[doc(alias = "beforeSleep")]
     pub(crate) fn finish_turn(&mut self) {
         if self.messaging.is_tracking() {
             self.messaging.finish_tracking_turn(&mut self.clients, &self.config, &mut self.rng);

@@ -34,6 +34,7 @@ impl Server {
     }
 
     /// Begins a shutdown if `SIGTERM` or `SIGINT` has come.
+    #[doc(alias("sigShutdownHandler", "shutdown_asap", "sigtermHandler"))]
     #[inline]
     pub(crate) fn obey_signals(&mut self) {
         if self.shutdown.has_signal() {
@@ -45,6 +46,7 @@ impl Server {
 
     /// Saves what `flags` and the settings call for, and ends the event loop. If replicas are
     /// behind, or one is to take over, it only begins to wait for them, and a later turn does the rest.
+    #[doc(alias = "prepareForShutdown")]
     pub(crate) fn shut_down(&mut self, flags: ShutdownFlags) -> Result<(), ShutdownRefused> {
         self.log.notice("User requested shutdown...");
         let earlier_wait = self.shutdown.replica_wait();

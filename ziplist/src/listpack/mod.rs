@@ -29,6 +29,7 @@ const END_MARK: u8 = 0xFF;
 ///
 /// # Panics
 /// An edit panics if it would take the listpack to 4 GiB, which its header cannot express.
+#[doc(alias("lpNew", "lpInsert"))]
 #[derive(Clone)]
 pub struct Listpack(Buffer);
 

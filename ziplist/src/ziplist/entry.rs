@@ -21,6 +21,7 @@ pub(super) const WIDE: usize = 5;
 const INTEGERS: [(u8, usize); 5] = [(0xFE, 1), (0xC0, 2), (0xF0, 3), (0xD0, 4), (0xE0, 8)];
 
 /// An entry of a [`Ziplist`](super::Ziplist), with the facts of its layout.
+#[doc(alias("zlentry", "prevrawlen", "previous_entry_length"))]
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Entry<'a> {

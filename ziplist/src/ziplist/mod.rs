@@ -25,6 +25,7 @@ const END_MARK: u8 = 0xFF;
 ///
 /// # Panics
 /// An edit panics if it would take the ziplist to 4 GiB, which its header cannot express.
+#[doc(alias("zlbytes", "zltail", "zllen", "zlend"))]
 #[derive(Clone)]
 pub struct Ziplist {
     bytes: Vec<u8>,
@@ -125,6 +126,7 @@ impl Ziplist {
     }
 
     /// Adds `item` at the end.
+    #[doc(alias = "ziplistPush")]
     pub fn push_back<'a>(&mut self, item: impl Into<Item<'a>>) {
         self.insert(self.len, item);
     }
@@ -188,6 +190,7 @@ impl Ziplist {
 
     /// Replaces `range` by `new`, then runs the cascading update: tells the next entry that
     /// `previous_size` bytes now precede it, and goes on for as long as that changes an entry's size.
+    #[doc(alias = "__ziplistCascadeUpdate")]
     fn splice(
         &mut self,
         range: Range<usize>,

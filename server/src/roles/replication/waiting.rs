@@ -40,6 +40,7 @@ impl Replicator<'_> {
         )
     }
 
+    #[doc(alias = "waitCommand")]
     pub(crate) fn await_acks(
         &mut self,
         call: &mut Call<'_>,
