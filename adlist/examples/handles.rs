@@ -1,22 +1,9 @@
 //! Draws a list's slots through a removal by handle, the reuse of a slot, and a rotation.
 
-use kermes_adlist::{Handle, List};
+use kermes_adlist::List;
 
 fn draw(title: &str, list: &List<&str>) {
-    println!("{title}: {}", Vec::from_iter(list.iter().copied()).join(" <=> "));
-    let row = |label: &str, field: &dyn Fn(Handle) -> String| {
-        let mut cells = vec![String::new(); list.capacity()];
-        list.handles().for_each(|node| cells[node.index()] = field(node));
-        let cells: String = cells.iter().map(|cell| format!(" {cell:<5}|")).collect();
-        println!("  {label:<9}|{cells}");
-    };
-    let link = |to: Option<Handle>| to.map_or("none".into(), |node| node.index().to_string());
-    let slots: String = (0..list.capacity()).map(|slot| format!("{slot:<7}")).collect();
-    println!("  slot       {slots}head = {}, tail = {}", link(list.head()), link(list.tail()));
-    row("value", &|node| list[node].into());
-    row("previous", &|node| link(list.previous(node)));
-    row("next", &|node| link(list.next(node)));
-    println!();
+    println!("{title}\n{}", list.draw(usize::MAX, |name| name));
 }
 
 fn main() {

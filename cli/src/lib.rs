@@ -3,6 +3,7 @@
 
 mod cluster;
 mod connection;
+mod explain;
 mod format;
 mod inspect;
 mod keyspace;

@@ -12,6 +12,8 @@ use crate::format::Format;
 
 const USAGE: &str = "kermes-cli [OPTIONS] [COMMAND [ARGUMENT]...]
        kermes-cli [OPTIONS] --cluster VERB [ARGUMENT]...
+       kermes-cli [OPTIONS] explain KEY
+       kermes-cli [OPTIONS] explain --run COMMAND [ARGUMENT]...
        kermes-cli inspect FILE [--json] [--top N] [--separator TEXT] [--depth N]";
 
 const FORMATS: [&str; 4] = ["raw", "no-raw", "csv", "json"];

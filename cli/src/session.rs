@@ -10,6 +10,7 @@ use anyhow::{Result, bail, ensure};
 use resp::Frame;
 
 use crate::connection::{Closed, Connection, INTERRUPTED};
+use crate::explain;
 use crate::format::{self, Format};
 use crate::options::Options;
 use crate::output::{complain, print, say};
@@ -27,6 +28,10 @@ const PAGES: &[&str] = &[
     "cluster nodes",
     "debug htstats",
     "debug htstats-key",
+    "debug listpack",
+    "debug quicklist",
+    "explain key",
+    "explain run",
     "latency doctor",
     "latency graph",
     "memory doctor",
@@ -122,6 +127,8 @@ impl Session {
 
     /// Runs a command `times` times, or for ever if that is negative.
     pub(crate) fn run(&mut self, words: &[Vec<u8>], times: i64) -> Result<()> {
+        let expanded = explain::expand(words);
+        let words = expanded.as_deref().unwrap_or(words);
         for round in (0..).take_while(|&round| times < 0 || round < times) {
             if round > 0 {
                 self.pause();

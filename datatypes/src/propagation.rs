@@ -29,8 +29,11 @@ struct Held {
 /// effect is not even encoded.
 #[derive(Debug, Default)]
 pub struct Propagation {
-    /// Who is listening.
+    /// Who takes effects.
+    consumers: Targets,
+    /// For whom effects are kept: the consumers, or during a preview everybody.
     listening: Targets,
+    is_previewed: bool,
     /// Who gets none of the effects of what is running now, as after a script's `redis.set_repl`.
     muted: Targets,
     bytes: Vec<u8>,
@@ -46,7 +49,38 @@ impl Propagation {
 
     /// Starts or stops keeping effects for `target`.
     pub fn set_listening(&mut self, target: Targets, listening: bool) {
-        self.listening.set(target, listening);
+        self.consumers.set(target, listening);
+        self.listening = if self.is_previewed { Targets::all() } else { self.consumers };
+    }
+
+    /// Who takes effects.
+    pub fn consumers(&self) -> Targets {
+        self.consumers
+    }
+
+    /// Keeps effects as if everybody were listening, until [`end_preview`](Self::end_preview).
+    pub fn begin_preview(&mut self) {
+        (self.is_previewed, self.listening) = (true, Targets::all());
+    }
+
+    /// Whether a preview is under way.
+    #[inline]
+    pub fn is_previewed(&self) -> bool {
+        self.is_previewed
+    }
+
+    /// Shows the effects as an atomic [`drain`](Self::drain) would hand them over if everybody were
+    /// listening. Then it keeps only what is for those who are.
+    pub fn end_preview(&mut self, show: impl FnMut(Effect<'_>)) {
+        self.visit(true, show);
+        (self.is_previewed, self.listening) = (false, self.consumers);
+        self.effects.retain_mut(|effect| {
+            effect.targets &= self.consumers;
+            !effect.targets.is_empty()
+        });
+        if self.effects.is_empty() {
+            self.clear();
+        }
     }
 
     /// Keeps effects from `targets` until the next call, and returns who was muted before.
@@ -56,7 +90,7 @@ impl Propagation {
 
     /// Propagates nothing more, not even what is being held.
     pub fn abandon(&mut self) {
-        self.listening = Targets::empty();
+        (self.consumers, self.listening) = (Targets::empty(), Targets::empty());
         for effect in &mut self.effects {
             effect.targets = Targets::empty();
         }
@@ -109,7 +143,20 @@ impl Propagation {
     /// Hands over the effects in order, and forgets them. If they are `atomic` and there are
     /// several, `MULTI` comes before them and `EXEC` after.
     #[inline]
-    pub fn drain(&mut self, atomic: bool, mut take: impl FnMut(Effect<'_>)) {
+    pub fn drain(&mut self, atomic: bool, take: impl FnMut(Effect<'_>)) {
+        self.visit(atomic, take);
+        self.clear();
+    }
+
+    #[inline]
+    fn clear(&mut self) {
+        self.effects.clear();
+        self.bytes.clear();
+        self.bytes.shrink_to(1 << 20);
+    }
+
+    #[inline]
+    fn visit(&self, atomic: bool, mut take: impl FnMut(Effect<'_>)) {
         let mut wrapped = Targets::empty();
         if atomic && self.effects.len() > 1 {
             wrapped = self.effects.iter().map(|effect| effect.targets).collect();
@@ -117,14 +164,12 @@ impl Propagation {
         if !wrapped.is_empty() {
             take(Effect { db: None, targets: wrapped, command: b"*1\r\n$5\r\nMULTI\r\n" });
         }
-        for Held { db, targets, bytes } in self.effects.drain(..) {
-            take(Effect { db, targets, command: &self.bytes[bytes] });
+        for &Held { db, targets, ref bytes } in &self.effects {
+            take(Effect { db, targets, command: &self.bytes[bytes.clone()] });
         }
         if !wrapped.is_empty() {
             take(Effect { db: None, targets: wrapped, command: b"*1\r\n$4\r\nEXEC\r\n" });
         }
-        self.bytes.clear();
-        self.bytes.shrink_to(1 << 20);
     }
 }
 

@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 
+use kermes_db::object::Limits;
 use kermes_db::{
     Candidates, Changes, Class, Deadline, Entry, Event, Eviction, Interest, Keyspace, Order, Seed,
 };
@@ -65,6 +66,9 @@ fn main() {
     keyspace.select(0).set_deadline("c".into(), Some(900), Event::EXPIRE);
     keyspace.select(0).remove("d".into(), Event::DEL);
     draw(&mut keyspace, "c is put off and d deleted. Neither touches the index.");
+
+    let drawing = keyspace.draw(0, "c".into(), &Limits::default(), 8);
+    print!("\n{}", drawing.expect("c exists"));
 
     keyspace.set_now_ms(101);
     let found = keyspace.select(0).read_entry("a".into()).is_some();

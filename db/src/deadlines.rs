@@ -28,6 +28,14 @@ pub(crate) struct Timers {
     len: usize,
 }
 
+/// Where a timer is.
+pub(crate) struct Filed {
+    pub(crate) time_ms: i64,
+    pub(crate) is_precise: bool,
+    /// How many timers are filed under that time.
+    pub(crate) timer_count: usize,
+}
+
 impl Timers {
     /// Files a timer, and returns when it fires.
     pub(crate) fn file(&mut self, hash: KeyHash, deadline_ms: i64, now_ms: i64) -> i64 {
@@ -63,6 +71,26 @@ impl Timers {
     pub(crate) fn iter(&self) -> impl Iterator<Item = (i64, KeyHash)> {
         let times = self.due.iter().chain(&self.later);
         times.flat_map(|(&time, blocks)| blocks.iter().flatten().map(move |&hash| (time, hash)))
+    }
+
+    /// The timer with `hash` that fires last before a key with this deadline must be gone. Nothing
+    /// leads from a key to its timer, so it is searched for, from the deadline backwards. That
+    /// gives up after a fraction of a millisecond.
+    pub(crate) fn search(&self, hash: KeyHash, deadline_ms: i64) -> Option<Filed> {
+        const BLOCKS_MAX: usize = 2048;
+        let last_ms = (deadline_ms | (PRECISION_MS - 1)).saturating_add(1);
+        let mut due = self.due.range(..=last_ms).rev().peekable();
+        let mut later = self.later.range(..=last_ms).rev().peekable();
+        let mut blocks_left = BLOCKS_MAX;
+        loop {
+            let is_precise = due.peek().map(|it| it.0) >= later.peek().map(|it| it.0);
+            let (&time_ms, blocks) = if is_precise { due.next() } else { later.next() }?;
+            if blocks.iter().take(blocks_left).any(|block| block.contains(&hash)) {
+                let timer_count = blocks.iter().map(Vec::len).sum();
+                return Some(Filed { time_ms, is_precise, timer_count });
+            }
+            blocks_left = blocks_left.checked_sub(blocks.len())?;
+        }
     }
 
     /// When the first timer fires.

@@ -1,5 +1,7 @@
 //! A key with its value and deadline, in one allocation.
 
+mod draw;
+
 use std::cell::Cell;
 use std::sync::Arc;
 use std::{fmt, mem};
@@ -23,6 +25,7 @@ const GENERATION: u8 = u8::MAX << GENERATION_SHIFT;
 pub(crate) const GENERATIONS: u8 = 8;
 
 #[derive(Debug, Clone)]
+#[repr(C)]
 struct Head {
     flags: u8,
     usage: Cell<Usage>,
@@ -205,7 +208,7 @@ impl Entry {
 
     /// The value, unless it is a string that lies in the entry.
     #[inline]
-    pub(crate) fn owned_value(&self) -> Option<&Value> {
+    pub fn owned_value(&self) -> Option<&Value> {
         self.0.payload().map(Payload::get)
     }
 

@@ -6,6 +6,7 @@ mod audit;
 mod deadlines;
 mod digest;
 mod disposal;
+mod draw;
 mod dropping;
 mod entry;
 mod eviction;

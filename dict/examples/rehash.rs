@@ -2,30 +2,12 @@
 
 use kermes_dict::{Dict, Seed};
 
-/// A bucket has seven slots. When an eighth element comes, the last slot becomes a link.
-fn draw_chain(length: usize) -> String {
-    match length {
-        ..=7 => format!("[{:.<7}]", "#".repeat(length)),
-        _ => format!("[######>]{}", draw_chain(length - 6)),
-    }
-}
-
 fn draw(dict: &Dict<u32, ()>, event: &str) {
-    let stats = dict.stats();
-    println!("{} keys: {event}", dict.len());
-    for (index, &length) in stats.chains.iter().enumerate() {
-        let old = match stats.old_chains.get(index) {
-            Some(_) if index < stats.moved => format!("old {index} moved"),
-            Some(&length) => format!("old {index} {}", draw_chain(length)),
-            None => String::new(),
-        };
-        println!("  {old:<36} new {index} {}", draw_chain(length));
-    }
-    println!();
+    println!("{} keys: {event}\n{}", dict.len(), dict.draw(|key, ()| format!("the key {key}")));
 }
 
 fn main() {
-    println!("# is an element, . a vacant slot, and > a link to a child bucket.\n");
+    println!("A slot shows its element's tag, .. if it is vacant, or -> for a link to a child.\n");
     let mut dict = Dict::with_seed(Seed::new(1));
     dict.extend((0..48).map(|key| (key, ())));
     draw(&dict, "twelve a bucket, so the table is full");

@@ -140,6 +140,10 @@ impl Tag {
     pub(crate) fn of(hash: u64) -> Self {
         Self((hash >> 56) as u8)
     }
+
+    pub(crate) fn byte(self) -> u8 {
+        self.0
+    }
 }
 
 impl<T> Default for Chain<T> {
@@ -154,6 +158,10 @@ impl<T> Bucket<T> {
     #[inline]
     pub(crate) fn count(&self) -> usize {
         usize::from(self.fill & 7)
+    }
+
+    pub(crate) fn slot_count(&self) -> usize {
+        self.slots.len()
     }
 
     #[inline]

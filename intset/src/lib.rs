@@ -2,6 +2,7 @@
 
 #[allow(unsafe_code)]
 mod buffer;
+mod draw;
 mod error;
 mod iter;
 mod traits;

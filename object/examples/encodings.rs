@@ -1,18 +1,10 @@
 //! Shows a string, a set, a hash and a list changing their encodings, and a list's interior being
 //! compressed.
 
-use kermes_object::{End, Hash, Limits, List, ListNode, Set, StrRef};
+use kermes_object::{End, Hash, Limits, List, Set, StrRef, Value, ValueRef};
 
-fn draw_node(node: ListNode<'_>) -> String {
-    match node.expanded_size {
-        Some(size) => format!("({size} as {})", node.bytes.len()),
-        None => format!("[{}]", node.bytes.len()),
-    }
-}
-
-fn draw_list(step: &str, list: &List) {
-    let nodes: Vec<String> = list.nodes().map(draw_node).collect();
-    println!("  {step:6}  {:2} items  {:9}  {}", list.len(), list.encoding(), nodes.join(" <=> "));
+fn outline(step: &str, value: ValueRef<'_>) {
+    println!("  {step:16}  {:9}  {}", value.encoding(), value.outline());
 }
 
 fn main() {
@@ -30,26 +22,31 @@ fn main() {
     println!("\nA set converts for a member that is no integer, and for a fifth one:");
     let mut set = Set::new();
     for member in ["5", "1", "3", "seven", "nine"] {
+        let before = set.clone();
         set.insert(member.as_bytes(), &limits);
-        println!("  add {member:5}  {:9}  {:3} bytes  {set:?}", set.encoding(), set.memory_usage());
+        if set.encoding() != before.encoding() {
+            println!("\n{}", Value::from(before).draw(8));
+        }
+        outline(&format!("add {member}"), (&set).into());
     }
+    println!("\n{}", Value::from(set).draw(8));
 
-    println!("\nA hash converts for a value of over 8 bytes, and never back:");
+    println!("A hash converts for a value of over 8 bytes, and never back:");
     let mut hash = Hash::new();
     for name in ["Ada", "Ada Lovelace", "Ada"] {
         hash.insert(b"name", name.as_bytes(), &limits);
-        println!("  {:9}  {:3} bytes  {hash:?}", hash.encoding(), hash.memory_usage());
+        outline(&format!("set {name}"), (&hash).into());
     }
 
-    println!("\nA list has up to four items in a node, and converts back at two.");
-    println!("[n] is a listpack of n bytes, and (n as m) an inner one, compressed to m:");
+    println!("\nA list has up to four items in a node, and converts back at two:");
     let mut list = List::new();
     for _ in 0..5 {
         list.push_many(End::Back, [&b"the same old story"[..]; 3], &limits);
-        draw_list("push 3", &list);
+        outline("push 3", (&list).into());
     }
+    println!("\n{}", Value::from(list.clone()).draw(16));
     for count in [3, 3, 3, 3, 1] {
         list.pop(End::Front, count, &limits, |_| ());
-        draw_list(&format!("pop {count}"), &list);
+        outline(&format!("pop {count}"), (&list).into());
     }
 }

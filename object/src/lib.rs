@@ -16,6 +16,7 @@ mod bounds;
 mod by_type;
 mod cells;
 mod digest;
+mod draw;
 mod hash;
 mod limits;
 mod list;

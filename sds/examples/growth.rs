@@ -7,28 +7,22 @@ fn header_size(text: &Sds) -> usize {
 }
 
 fn draw(step: &str, text: &Sds) {
-    let (length, capacity) = (text.len(), text.capacity());
-    let (width, spare) = (header_size(text) / 2, ".".repeat(capacity - length));
-    println!(
-        "{step:<18} | {width:>5} | {length:>6} | {capacity:>8} | {}{spare} |",
-        text.escape_ascii()
-    );
+    println!("{step}\n{}", text.draw());
 }
 
 fn main() {
-    println!("{:<18} | width | length | capacity | bytes, and a dot for each spare one", "");
     let mut text = Sds::from("Redis");
-    draw("from \"Redis\"", &text);
+    draw("From \"Redis\"", &text);
     for more in [" Cluster", " Tutorial"] {
         text.extend_from_slice(more.as_bytes());
-        draw(&format!("append {more:?}"), &text);
+        draw(&format!("Append {more:?}"), &text);
     }
     text.truncate(5);
-    draw("truncate to 5", &text);
+    draw("Truncate to 5", &text);
     text.shrink_to_fit();
-    draw("shrink to fit", &text);
+    draw("Shrink to fit", &text);
 
-    println!("\nEach reallocation, while appending ten bytes at a time. The room doubles up to");
+    println!("Each reallocation, while appending ten bytes at a time. The room doubles up to");
     println!("1 MB and then gains 1 MB, and the header widens when the capacity needs it.\n");
     println!("{:>9} {:>9} {:>7}  used and spare", "length", "capacity", "header");
     while text.len() < 5 << 20 {

@@ -114,6 +114,11 @@ impl Buffer {
         if self.capacity() == 0 { 0 } else { layout(self.capacity()).size() }
     }
 
+    pub(crate) fn header_bytes(&self) -> &[u8] {
+        // SAFETY: by the invariant, the header is initialised.
+        unsafe { slice::from_raw_parts(self.0.as_ptr(), self.header().size) }
+    }
+
     #[inline]
     pub(crate) fn bytes(&self) -> &[u8] {
         let Header { size, length, .. } = self.header();

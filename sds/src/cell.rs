@@ -181,6 +181,14 @@ impl<H, P> Cell<H, P> {
         unsafe { self.start.cast().as_mut() }
     }
 
+    /// The two varints between the head and the strings. The first is twice the key's length, plus
+    /// one if there is a payload. The second is the value's length.
+    pub fn length_bytes(&self) -> &[u8] {
+        let len = self.shape().key_at - size_of::<H>();
+        // SAFETY: `from_parts` wrote the varints from the end of the head up to the key.
+        unsafe { slice::from_raw_parts(self.start.add(size_of::<H>()).as_ptr(), len) }
+    }
+
     /// The first string.
     #[inline]
     pub fn key(&self) -> &[u8] {

@@ -4,11 +4,13 @@
 mod buffer;
 #[allow(unsafe_code)]
 mod cell;
+mod draw;
 mod iter;
 mod string;
 mod traits;
 
 pub use cell::{Cell, CellPtr};
+pub use draw::{draw_field, excerpt};
 pub use iter::IntoIter;
 pub use string::Sds;
 

@@ -18,6 +18,10 @@ const GREEDY_LIMIT: usize = 1 << 20;
 pub struct Sds(Buffer);
 
 impl Sds {
+    pub(crate) fn header_bytes(&self) -> &[u8] {
+        self.0.header_bytes()
+    }
+
     /// An empty string. It does not allocate.
     pub const fn new() -> Self {
         Self(Buffer::new())

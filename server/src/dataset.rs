@@ -53,7 +53,7 @@ impl Dataset<'_> {
         } else if self.clients.care_about_keys() || self.messaging.is_tracking() {
             Interest::Writes
         } else if self.effects.is_on() {
-            Interest::Removals
+            if self.effects.is_previewed() { Interest::Writes } else { Interest::Removals }
         } else {
             Interest::Nothing
         });

@@ -9,6 +9,7 @@ mod defragmentation;
 mod effects;
 mod embedding;
 mod eviction;
+mod explanation;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod for_fuzzing;

@@ -23,6 +23,7 @@ use crate::dataset::Dataset;
 use crate::defragmentation::Defragmentation;
 use crate::effects::Effects;
 use crate::eviction::Eviction;
+use crate::explanation::Witness;
 use crate::log::Log;
 use crate::logins::{Acl, Logins};
 use crate::messaging::Messaging;
@@ -102,6 +103,7 @@ pub(crate) struct Server {
     pub(crate) latency: LatencyMonitor,
     pub(crate) memory_marks: MemoryMarks,
     pub(crate) metrics_port: MetricsPort,
+    pub(crate) witness: Witness,
 
     pub(crate) cron: Cron,
     pub(crate) shutdown: Shutdown,
@@ -187,6 +189,7 @@ impl Server {
             slow_log: SlowLog::default(),
             latency: LatencyMonitor::default(),
             memory_marks: MemoryMarks::default(),
+            witness: Witness::default(),
             cron: Cron::default(),
             shutdown: Shutdown::default(),
             supervisor: Supervisor::default(),

@@ -4,8 +4,6 @@
 
 use kermes_skiplist::{NodeView, SkipList};
 
-const COLUMN: usize = 11;
-
 fn main() -> Result<(), String> {
     let wanted: u32 = match std::env::args().nth(1) {
         Some(text) => text.parse().map_err(|_| format!("expected a number, not {text}"))?,
@@ -22,35 +20,13 @@ fn main() -> Result<(), String> {
         entry < wanted
     });
 
-    println!("Each node shows its first entry, and each link the entries that it spans.\n");
+    println!("Each link shows the entries that it spans.\n\n{}", list.draw(|entry| entry));
     let levels = nodes.iter().map(|node| node.spans().len()).max().unwrap_or(0);
-    for level in (0..levels).rev() {
-        println!("level {level}  {}", draw_level(&nodes, level));
-    }
-    let blocks = nodes.iter().map(|node| format!("{:COLUMN$}", draw_block(node)));
-    println!("blocks   {:COLUMN$}{}", "", blocks.collect::<String>().trim_end());
-
-    println!("\nLooking for {wanted}:");
+    println!("Looking for {wanted}:");
     narrate(&nodes, levels, wanted, &compared);
     let verdict = if list.contains(&wanted) { "has" } else { "is absent, and would have" };
     println!("{wanted} {verdict} rank {rank}.");
     Ok(())
-}
-
-fn draw_block(node: &NodeView<u32>) -> String {
-    let entries: Vec<_> = node.entries().iter().map(u32::to_string).collect();
-    format!("[{}]", entries.join(" "))
-}
-
-fn draw_level(nodes: &[NodeView<u32>], level: usize) -> String {
-    let below = nodes.iter().take_while(|node| node.spans().len() <= level);
-    let head_span: usize = below.map(|node| node.entries().len()).sum();
-    let mut line = format!("{:-<COLUMN$}", format!("head-({head_span})"));
-    for node in nodes {
-        let label = node.spans().nth(level).map(|span| format!(">{}-({span})", node.entries()[0]));
-        line += &format!("{:-<COLUMN$}", label.unwrap_or_default());
-    }
-    line + ">end"
 }
 
 /// Lays the recorded comparisons over the drawing. Those that are left took place in the block.
@@ -73,7 +49,7 @@ fn narrate(nodes: &[NodeView<u32>], levels: usize, wanted: u32, compared: &[u32]
         }
     }
     if let Some(index) = passed.checked_sub(1) {
-        let (block, rest) = (draw_block(&nodes[index]), Vec::from_iter(compared));
-        println!("  block {block}, which starts at rank {rank}: compare with {rest:?}");
+        let (block, rest) = (nodes[index].entries(), Vec::from_iter(compared));
+        println!("  block {block:?}, which starts at rank {rank}: compare with {rest:?}");
     }
 }

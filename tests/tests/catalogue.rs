@@ -39,7 +39,9 @@ fn differences(ours: &BTreeMap<String, String>, real: &BTreeMap<String, String>)
 #[test]
 #[ignore = "needs the real servers"]
 fn commands_have_the_same_arity_flags_categories_tips_and_keys() {
-    let [ours, mut real] = both().map(|server| commands(server.connect()));
+    let [mut ours, mut real] = both().map(|server| commands(server.connect()));
+    // It is Kermes's own.
+    ours.retain(|name, _| !name.starts_with("explain"));
     for newer in &REAL_SERVERS[1..] {
         let mut added = commands(Server::prepare_real(newer, &[]).started().connect());
         added.retain(|name, _| ours.contains_key(name) && !real.contains_key(name));

@@ -31,6 +31,15 @@ fn assert_unanswered(server: &mut Server, clients: &mut [Connection]) {
 }
 
 #[test]
+fn an_explained_write_waits_like_any_other() {
+    let mut server = with_full_disk("everysec");
+    let mut writer = server.connect();
+    writer.send("EXPLAIN RUN SET k v");
+    wait_until("it has run", || server.connect().call("EXISTS k") == "1");
+    assert_unanswered(&mut server, &mut [writer]);
+}
+
+#[test]
 fn every_acknowledged_write_is_in_the_file() {
     for policy in ["everysec", "no"] {
         let mut server = Server::start(&["--appendonly", "yes", "--appendfsync", policy]);

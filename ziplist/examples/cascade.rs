@@ -2,38 +2,22 @@
 
 use kermes_ziplist::{Listpack, Ziplist};
 
-fn draw_ziplist(title: &str, ziplist: &Ziplist) {
-    println!("{title} ({} bytes)", ziplist.as_bytes().len());
-    for entry in ziplist.entries() {
-        let field = "#".repeat(entry.previous_size_width);
-        let (previous, text, size) = (entry.previous_size, entry.item.text_len(), entry.size);
-        println!("  [ previous = {previous:3} {field:<5} | {text} bytes of text ]  {size} bytes");
-    }
-    println!();
-}
-
-fn draw_listpack(title: &str, listpack: &Listpack) {
-    println!("{title} ({} bytes)", listpack.size_bytes());
-    for item in listpack {
-        let (text, size) = (item.text_len(), Listpack::entry_size(item));
-        println!("  [ {text} bytes of text | its own length ]  {size} bytes");
-    }
-    println!();
-}
-
 fn main() {
-    let (items, longer) = ([&[b'a'; 250]; 4], &[b'b'; 251]);
+    let (items, longer) = ([&[b'a'; 250]; 3], &[b'b'; 251]);
 
-    println!("Each # is a byte of the field that holds the previous entry's size.\n");
+    println!("A ziplist's entry is: size of the previous entry|encoding|contents.\n");
+    let draw = |title, ziplist: &Ziplist| println!("{title}\n{}", ziplist.draw(4));
     let mut ziplist = Ziplist::from_iter(items);
-    draw_ziplist("A ziplist whose entries are just under 254 bytes", &ziplist);
+    draw("Each entry is just under 254 bytes, so its size fits in one byte of the next", &ziplist);
     ziplist.push_front(longer);
-    draw_ziplist("One entry of 254 bytes in front: every later entry grows", &ziplist);
+    draw("One of 254 bytes in front: every later entry needs five bytes for that", &ziplist);
     ziplist.remove_range(0..1);
-    draw_ziplist("Removed again: only its neighbour shrinks", &ziplist);
+    draw("Removed again: only its neighbour shrinks", &ziplist);
 
+    println!("A listpack's entry is: encoding|contents|its own length.\n");
+    let draw = |title, listpack: &Listpack| println!("{title}\n{}", listpack.draw(["item"; 4]));
     let mut listpack = Listpack::from_iter(items);
-    draw_listpack("The same items in a listpack", &listpack);
+    draw("The same items", &listpack);
     listpack.push_front(longer);
-    draw_listpack("The same insertion: no other entry changes", &listpack);
+    draw("The same insertion: no other entry changes", &listpack);
 }

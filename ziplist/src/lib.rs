@@ -1,5 +1,6 @@
 #![doc = include_str!("../README.md")]
 
+mod draw;
 mod error;
 mod item;
 pub mod listpack;

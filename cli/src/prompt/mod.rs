@@ -19,6 +19,7 @@ use rustyline::{CompletionType, Config, Editor};
 use signal_hook::consts::SIGINT;
 
 use crate::connection::INTERRUPTED;
+use crate::explain;
 use crate::output::{complain, control, escape_controls, say};
 use crate::session::{Session, is_command, parsed};
 use crate::target::Address;
@@ -146,7 +147,7 @@ fn run_prompt(mut session: Session, manual: &Manual) -> Result<()> {
                 continue;
             };
             if !line.words.is_empty()
-                && !manual.holds_secret(&line.words)
+                && !manual.holds_secret(explain::inner_command(&line.words).unwrap_or(&line.words))
                 && editor.add_history_entry(text)?
             {
                 history.append(text);

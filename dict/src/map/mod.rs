@@ -143,6 +143,11 @@ impl<K, V> Dict<K, V> {
     pub fn stats(&self) -> Stats {
         self.0.stats()
     }
+
+    /// Draws the buckets as [`Table::draw`] does, and names some pairs with `label`.
+    pub fn draw<D: fmt::Display>(&self, label: impl Fn(&K, &V) -> D) -> String {
+        self.0.draw(|Pair(key, value)| label(key, value))
+    }
 }
 
 impl<K: Hash + Eq, V> Dict<K, V> {

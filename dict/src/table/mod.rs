@@ -1,5 +1,6 @@
 //! The core: a table of elements that carry their own keys, in two arrays while it resizes.
 
+mod draw;
 mod inspect;
 mod iter;
 mod prefetch;

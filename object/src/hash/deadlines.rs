@@ -27,7 +27,7 @@ pub(super) enum Deadlines {
 /// A field's place in the order of time. The hash of its name finds it in the table.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Timer {
-    deadline_ms: i64,
+    pub(super) deadline_ms: i64,
     hash: u64,
 }
 

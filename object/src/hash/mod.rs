@@ -2,6 +2,7 @@
 //! table from then on. It never converts back. Fields may have deadlines, which are kept beside them.
 
 mod deadlines;
+mod draw;
 pub(crate) mod frozen;
 mod iter;
 mod live;

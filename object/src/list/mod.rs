@@ -3,6 +3,7 @@
 //! It converts back only at half the limit, so that a list at the limit does not convert with every
 //! push and pop.
 
+mod draw;
 mod iter;
 mod node;
 pub(crate) mod nodes;

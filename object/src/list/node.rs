@@ -82,6 +82,11 @@ impl Node {
         }
     }
 
+    /// The listpack of a node that is neither plain nor compressed.
+    pub(super) fn as_listpack(&self) -> Option<&Listpack> {
+        if let Body::Packed(listpack) = &self.body { Some(listpack) } else { None }
+    }
+
     /// Whether `item` may join this node, or take the place of one of its items if `added` is 0.
     #[inline]
     pub(super) fn accepts(&self, item: &[u8], added: usize, limits: &Limits) -> bool {

@@ -2,6 +2,7 @@
 //! strings, and a table from then on. It never converts back.
 
 mod algebra;
+mod draw;
 pub(crate) mod frozen;
 mod iter;
 

@@ -18,6 +18,7 @@
 
 #![allow(unsafe_code)]
 
+mod draw;
 mod relocation;
 
 use std::cmp::Ordering;

@@ -4,6 +4,7 @@
 //! list, which keeps the order. Every kind of range is first turned into a range of ranks.
 
 mod builder;
+mod draw;
 pub(crate) mod frozen;
 mod indexed;
 mod iter;

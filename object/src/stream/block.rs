@@ -86,6 +86,32 @@ impl Block {
         Some((next_count(items)?, next_count(items)?))
     }
 
+    /// What each of the first `count` items is, in this file's terms.
+    pub(super) fn labels(&self, count: usize) -> Vec<&'static str> {
+        let numbers: Vec<_> = self.0.iter().take(count).map(Item::to_int).collect();
+        let number_at = |at: usize| numbers.get(at).copied().flatten().unwrap_or(0);
+        let times = |label, times: i64| std::iter::repeat_n(label, times as usize).take(count);
+        let mut labels = vec!["live", "deleted", "field count"];
+        labels.extend(times("field", number_at(2)).chain(["end of the header"]));
+        while labels.len() < numbers.len() {
+            let flags = number_at(labels.len());
+            labels.extend([
+                if flags & DELETED == 0 { "flags" } else { "flags, deleted" },
+                "ms",
+                "seq",
+            ]);
+            if flags & SAME_FIELDS == 0 {
+                let pairs = times("field", number_at(labels.len())).flat_map(|it| [it, "value"]);
+                labels.extend(["field count"].into_iter().chain(pairs));
+            } else {
+                labels.extend(times("value", number_at(2)));
+            }
+            labels.push("items in this entry");
+        }
+        labels.truncate(count);
+        labels
+    }
+
     /// The live entries.
     pub(super) fn records(&self, master: StreamId) -> Records<'_> {
         self.try_records(master).expect(CHECKED)

@@ -4,6 +4,7 @@
 
 mod block;
 mod builder;
+pub(crate) mod draw;
 mod entries;
 pub(crate) mod frozen;
 mod group;

@@ -1,5 +1,6 @@
 //! The string type: an integer, a buffer that is edited in place, or a big shared one.
 
+mod draw;
 pub(crate) mod long;
 
 use std::fmt;

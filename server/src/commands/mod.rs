@@ -10,6 +10,7 @@ mod configuration;
 mod connection;
 mod databases;
 mod debug;
+mod explain;
 mod functions;
 mod memory;
 mod operations;
@@ -42,6 +43,7 @@ pub(crate) const FAMILIES: &[(&str, &[Row])] = &[
     ("server", operations::COMMANDS),
     ("server", acl::COMMANDS),
     ("server", memory::COMMANDS),
+    ("server", explain::COMMANDS),
     ("server", debug::COMMANDS),
     ("connection", clients::COMMANDS),
     ("transactions", transactions::COMMANDS),

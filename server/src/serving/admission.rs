@@ -1,7 +1,7 @@
 //! What becomes of one request: it is refused, postponed, queued for `EXEC`, or run.
 
 use acl::{Denial, Denied};
-use command::{Arg, CommandError, CommandRef, Flags, OwnedArgs};
+use command::{Arg, CommandError, CommandRef, Flags, Outcome, OwnedArgs};
 use resp::Reply;
 
 use super::checks::{self, Demands};
@@ -114,6 +114,45 @@ impl Server {
         logins::check(&self.clients, id, command, args)
             .inspect_err(|denial| self.logins().log_denial(id, denial))
     }
+}
+
+#[derive(PartialEq, Eq)]
+pub(crate) enum Admission {
+    Admitted,
+    /// The client waits, and its whole request will be taken again.
+    Postponed,
+}
+
+/// Checks a command that is given inside another, as if the client had sent it alone.
+#[cold]
+pub(crate) fn admit_inner(
+    server: &mut Server,
+    id: ClientId,
+    command: CommandRef,
+    args: &[Arg<'_>],
+) -> Outcome<Admission> {
+    checks::admit(server, id, command, args)
+        .inspect_err(|_| server.stats.commands[command.index()].rejected += 1)?;
+    if must_postpone(server, id, command, args) {
+        server.clients.block(id, command, Reason::Postponed, None, &server.clock);
+        return Ok(Admission::Postponed);
+    }
+    Ok(Admission::Admitted)
+}
+
+/// Runs a command that [`admit_inner`] has admitted. An error is in `reply`.
+#[cold]
+pub(crate) fn call_inner(
+    server: &mut Server,
+    id: ClientId,
+    command: CommandRef,
+    args: &[Arg<'_>],
+    reply: &mut Reply,
+) {
+    match server.persistence.takes_writes_into_aof() {
+        true => queue_or_call_behind_gate(server, id, command, args, reply),
+        false => server.queue_or_call(id, command, args, reply),
+    };
 }
 
 #[inline]

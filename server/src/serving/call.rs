@@ -120,6 +120,9 @@ impl Server {
         if self.keyspace.has_changes() {
             let mut changes = std::mem::take(&mut self.changes);
             self.dataset().announce(&mut changes, author, first_effect);
+            if self.effects.pending.is_previewed() {
+                self.witness.note(&changes);
+            }
             self.changes = changes;
         }
     }

@@ -18,5 +18,6 @@ mod script_host;
 mod turn;
 mod waits;
 
+pub(crate) use admission::{Admission, admit_inner, call_inner};
 pub(crate) use batch::Batch;
 pub(crate) use script_host::{Invocation, run_script};

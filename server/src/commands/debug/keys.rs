@@ -101,6 +101,7 @@ pub(super) fn htstats_key(server: &mut Server, call: &mut Call, args: &[Arg]) ->
     let stats = match find(server, call, &args[2])?.value() {
         ValueRef::Hash(hash) => hash.table_stats(),
         ValueRef::Set(set) => set.table_stats(),
+        ValueRef::SortedSet(set) => set.table_stats(),
         _ => None,
     };
     let stats = stats.ok_or_else(|| {

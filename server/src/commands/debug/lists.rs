@@ -1,7 +1,7 @@
 //! The subcommands of `DEBUG` that look inside listpacks, and at the nodes of long lists.
 
 use config::size_in_bytes;
-use object::{Item, Limits, List, ListNode, ValueRef};
+use object::{Limits, List, ListNode, ValueRef};
 
 use super::keys::find;
 use crate::commands::prelude::*;
@@ -46,35 +46,19 @@ pub(super) fn packed_threshold(server: &mut Server, call: &mut Call, args: &[Arg
     Ok(())
 }
 
-pub(super) fn listpack(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    let mut items = Vec::new();
-    let describe = |item: Item| items.push(format!("\"{}\"", item.text().escape_ascii()));
-    match find(server, call, &args[2])?.value() {
-        value if value.encoding() != "listpack" => {
-            return Err(err!("Not a listpack encoded object."));
-        }
-        ValueRef::List(list) => list.for_each(describe),
-        ValueRef::Set(set) => set.iter().for_each(describe),
-        ValueRef::Hash(hash) => hash.iter().flat_map(<[_; 2]>::from).for_each(describe),
-        ValueRef::SortedSet(set) => {
-            set.as_listpack().iter().flat_map(|pack| pack.iter()).for_each(describe)
-        }
-        _ => {}
-    }
-    server.log.warning(format_args!("A listpack of {} items: {}", items.len(), items.join(" ")));
-    call.reply.simple("Listpack structure printed on stdout");
+/// Answers with the whole drawing of a value that has one of these encodings.
+fn draw(server: &Server, call: &mut Call, key: &Arg, encodings: &[&str]) -> Outcome {
+    let entry = find(server, call, key)?;
+    let value = entry.owned_value().filter(|it| encodings.contains(&it.view().encoding()));
+    let value = value.ok_or_else(|| err!("Not a {} encoded object.", encodings[0]))?;
+    call.reply.verbatim(*b"txt", value.draw(usize::MAX));
     Ok(())
 }
 
+pub(super) fn listpack(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    draw(server, call, &args[2], &["listpack", "listpackex"])
+}
+
 pub(super) fn quicklist(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    let list = as_quicklist(find(server, call, &args[2])?.value());
-    let list = list.ok_or_else(|| err!("Not a quicklist encoded object."))?;
-    let describe = |node: ListNode| {
-        let kind = if node.is_plain { "plain" } else { "packed" };
-        format!("{kind}, {} bytes kept in {}", expanded_size(&node), node.bytes.len())
-    };
-    let nodes: Vec<_> = list.nodes().map(describe).collect();
-    server.log.warning(format_args!("A quicklist of {} nodes: {}", nodes.len(), nodes.join("; ")));
-    call.reply.simple("Quicklist structure printed on stdout");
-    Ok(())
+    draw(server, call, &args[2], &["quicklist"])
 }

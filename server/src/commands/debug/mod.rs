@@ -51,7 +51,7 @@ const SUBCOMMANDS: &[Row] = &[
     Row::new("htstats-key", -3, keys::htstats_key)
         .docs("", "key", "Describes a value's hash table."),
     Row::new("listpack", 3, lists::listpack)
-        .docs("", "key", "Writes the items of a packed value to the log."),
+        .docs("", "key", "Draws all the bytes of a packed value."),
     Row::new("loadaof", 2, persistence::loadaof)
         .docs("", "", "Replaces the data by what the AOF holds."),
     Row::new("log", 3, log).docs("", "message", "Writes to the server's log."),
@@ -64,7 +64,7 @@ const SUBCOMMANDS: &[Row] = &[
     Row::new("protocol", 3, protocol)
         .docs("", "type", "Answers with a sample of a RESP3 type."),
     Row::new("quicklist", -3, lists::quicklist)
-        .docs("", "key", "Writes the nodes of a long list to the log."),
+        .docs("", "key", "Draws all the nodes of a long list."),
     Row::new("quicklist-packed-threshold", 3, lists::packed_threshold)
         .docs("", "size",
               "Gives each list item of this size a node to itself; 0 restores the default."),

@@ -1,0 +1,137 @@
+//! Drawing either packed list byte by byte.
+//!
+//! A row has an offset, up to eight bytes and their meaning. A `|` separates the parts of an entry.
+
+use crate::{Item, ListpackView, Ziplist};
+
+const ROW_LEN: usize = 8;
+/// Of a longer text, only the start is drawn.
+const WHOLE_LEN_MAX: usize = 64;
+const EXCERPT_LEN: usize = 24;
+
+/// Rows for the bytes of one list, from its start on.
+struct Sheet<'a> {
+    bytes: &'a [u8],
+    offset: usize,
+    text: String,
+}
+
+impl<'a> Sheet<'a> {
+    fn new(bytes: &'a [u8]) -> Self {
+        Self { bytes, offset: 0, text: String::new() }
+    }
+
+    fn row(&mut self, len: usize, hex: &str, meaning: &str) {
+        self.text += format!("{:>6}  {hex:<23}  {meaning}", self.offset).trim_end();
+        self.text.push('\n');
+        self.offset += len;
+    }
+
+    /// Draws the next parts, which have these lengths.
+    fn draw(&mut self, parts: &[usize], mut meaning: &str) {
+        let marks =
+            parts.iter().flat_map(|&len| (0..len).map(|at| if at == 0 { '|' } else { ' ' }));
+        let bytes = marks.zip(&self.bytes[self.offset..]);
+        let cells: Vec<_> = bytes.map(|(mark, byte)| format!("{mark}{byte:02x}")).collect();
+        for row in cells.chunks(ROW_LEN) {
+            self.row(row.len(), &row.concat()[1..], meaning);
+            meaning = "";
+        }
+    }
+
+    /// Draws an entry: the parts `before` its contents, the contents, and `after` bytes more.
+    fn draw_entry(&mut self, before: &[usize], contents: usize, after: usize, meaning: &str) {
+        if contents <= WHOLE_LEN_MAX {
+            return self.draw(&[before, &[contents, after]].concat(), meaning);
+        }
+        let shown = ROW_LEN.saturating_sub(before.iter().sum());
+        self.draw(&[before, &[shown]].concat(), meaning);
+        self.row(contents - shown, "...", &format!("{} more bytes", contents - shown));
+        self.draw(&[after], "its back length");
+    }
+
+    /// Passes over the entries that are left, and draws the end mark.
+    fn finish(mut self) -> String {
+        if let left @ 1.. = self.bytes.len() - 1 - self.offset {
+            self.row(left, "...", &format!("{left} bytes of further entries"));
+        }
+        self.draw(&[1], "end");
+        self.text
+    }
+}
+
+fn describe(item: Item<'_>) -> String {
+    match item {
+        Item::Int(number) => format!("the integer {number}"),
+        Item::Bytes(text) => {
+            let (shown, rest) = text.split_at(text.len().min(EXCERPT_LEN));
+            format!("\"{}\"{}", shown.escape_ascii(), if rest.is_empty() { "" } else { "..." })
+        }
+    }
+}
+
+/// The header of either list stops counting at 65,535.
+fn describe_count(field: &[u8]) -> String {
+    match u16::from_le_bytes([field[0], field[1]]) {
+        u16::MAX => "too many entries to count here".into(),
+        count => format!("count {count}"),
+    }
+}
+
+impl ListpackView {
+    /// Draws the header, one entry for each of `labels`, and the end mark. An entry is drawn as
+    /// `encoding|contents|back length`, and a small integer lies in its encoding.
+    ///
+    /// ```
+    /// let pair = kermes_ziplist::Listpack::from_iter(["age", "36"]);
+    /// assert_eq!(pair.draw(["field", "value"]), r#"
+    ///      0  0e 00 00 00              size 14
+    ///      4  02 00                    count 2
+    ///      6  83|61 67 65|04           field: "age"
+    ///     11  24|01                    value: the integer 36
+    ///     13  ff                       end
+    /// "#[1..]);
+    /// ```
+    pub fn draw<'a>(&self, labels: impl IntoIterator<Item = &'a str>) -> String {
+        let (bytes, mut position) = (self.as_bytes(), self.start());
+        let mut sheet = Sheet::new(bytes);
+        sheet.draw(&[4], &format!("size {}", bytes.len()));
+        sheet.draw(&[2], &describe_count(&bytes[4..]));
+        for (label, item) in labels.into_iter().zip(self) {
+            position = self.after(position);
+            let (encoding, contents) = match (bytes[sheet.offset], item) {
+                (0xC0..=0xDF, _) => (2, 0),
+                (0xF1.., _) => (1, position.offset() - sheet.offset - 2),
+                (_, Item::Int(_)) => (1, 0),
+                (0xE0..=0xEF, Item::Bytes(text)) => (2, text.len()),
+                (0xF0, Item::Bytes(text)) => (5, text.len()),
+                (_, Item::Bytes(text)) => (1, text.len()),
+            };
+            let back_length = position.offset() - sheet.offset - encoding - contents;
+            let meaning = format!("{label}: {}", describe(item));
+            sheet.draw_entry(&[encoding], contents, back_length, &meaning);
+        }
+        sheet.finish()
+    }
+}
+
+impl Ziplist {
+    /// Draws the header, the first `entries_max` entries and the end mark. An entry is drawn as
+    /// `size of the previous entry|encoding|contents`.
+    pub fn draw(&self, entries_max: usize) -> String {
+        let bytes = self.as_bytes();
+        let mut sheet = Sheet::new(bytes);
+        let tail = u32::from_le_bytes([bytes[4], bytes[5], bytes[6], bytes[7]]);
+        sheet.draw(&[4], &format!("size {}", bytes.len()));
+        sheet.draw(&[4], &format!("the last entry is at {tail}"));
+        sheet.draw(&[2], &describe_count(&bytes[8..]));
+        for entry in self.entries().take(entries_max) {
+            let body = entry.size - entry.previous_size_width;
+            let contents = if let Item::Bytes(text) = entry.item { text.len() } else { body - 1 };
+            let meaning =
+                format!("previous size {}, {}", entry.previous_size, describe(entry.item));
+            sheet.draw_entry(&[entry.previous_size_width, body - contents], contents, 0, &meaning);
+        }
+        sheet.finish()
+    }
+}
