@@ -4,6 +4,8 @@
 mod draw;
 mod iter;
 mod relocate;
+#[cfg(feature = "serde")]
+mod serde;
 mod traits;
 
 pub use iter::{Handles, IntoIter, Iter, IterMut};

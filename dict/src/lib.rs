@@ -8,6 +8,8 @@ pub mod map;
 #[allow(unsafe_code)]
 mod prefetch;
 mod seed;
+#[cfg(feature = "serde")]
+mod serde;
 pub mod set;
 pub mod table;
 

@@ -5,6 +5,8 @@ mod buffer;
 mod draw;
 mod error;
 mod iter;
+#[cfg(feature = "serde")]
+mod serde;
 mod traits;
 
 use std::ops::{Bound, RangeBounds};

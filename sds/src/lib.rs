@@ -6,6 +6,8 @@ mod buffer;
 mod cell;
 mod draw;
 mod iter;
+#[cfg(feature = "serde")]
+mod serde;
 mod string;
 mod traits;
 

@@ -8,6 +8,8 @@ mod iter;
 mod node;
 mod relocate;
 mod search;
+#[cfg(feature = "serde")]
+mod serde;
 mod traits;
 
 use std::hash::{BuildHasher, RandomState};

@@ -4,6 +4,8 @@ mod draw;
 mod error;
 mod item;
 pub mod listpack;
+#[cfg(feature = "serde")]
+mod serde;
 mod traits;
 pub mod ziplist;
 
