@@ -51,7 +51,7 @@ impl Keys {
 
 proptest! {
     #[test]
-    fn exec_fails_exactly_if_a_watched_key_has_changed(steps in vec(step(), 0..60)) {
+    fn exec_fails_exactly_if_a_watched_key_has_changed(steps in vec(step(), 0..200)) {
         let (mut watches, mut keys) = (Watches::default(), Keys::default());
         let mut seen: [BTreeMap<Place, Option<usize>>; 3] = Default::default();
         let mut has_changed = [false; 3];
@@ -93,13 +93,16 @@ proptest! {
                 let must_abort = watches.must_abort(id as u8, |db, key| keys.state((db, key[0])));
                 prop_assert_eq!(must_abort, has_changed[id]);
                 prop_assert_eq!(watches.bytes_of(id as u8) == 0, seen[id].is_empty());
+                // Only an expiry that nobody has been told of is left for `EXEC` to find.
+                let has_expired_key = seen[id].keys().any(|&place| keys.state(place) == KeyState::Expired);
+                prop_assert!(watches.is_tripped(id as u8) == must_abort || (must_abort && has_expired_key));
             }
             prop_assert_eq!(watches.is_empty(), seen.iter().all(BTreeMap::is_empty));
         }
     }
 
     #[test]
-    fn the_index_agrees_with_a_list(edits in vec((any::<bool>(), 0..2usize, 0..40u8, 0..3u8), 0..300)) {
+    fn the_index_agrees_with_a_list(edits in vec((any::<bool>(), 0..2usize, 0..12u8, 0..3u8), 0..150)) {
         let (mut index, mut model) = (KeyIndex::default(), Vec::new());
         for (adds, db, key, id) in edits {
             if adds {
@@ -117,25 +120,40 @@ proptest! {
             places.sort();
             places.dedup();
             prop_assert_eq!(index.len(), places.len());
-            prop_assert_eq!(index.keys(0).count() + index.keys(1).count(), places.len());
+            let mut keys: Vec<_> = index.keys(db).map(|key| (db, key[0])).collect();
+            keys.sort();
+            prop_assert!(keys.iter().eq(places.iter().filter(|place| place.0 == db)));
             prop_assert_eq!(index.is_empty(), model.is_empty());
         }
+    }
+
+    #[test]
+    fn a_watch_counts_both_copies_of_its_key_once(len in 1..100usize, times in 1..4usize) {
+        let mut watches = Watches::default();
+        for _ in 0..times {
+            watches.watch(1, 0, b"", KeyState::Alive);
+            watches.watch(2, 0, &vec![0; len], KeyState::Alive);
+        }
+        prop_assert!(watches.bytes_of(1) > size_of::<[Vec<u8>; 2]>());
+        prop_assert_eq!(watches.bytes_of(2), watches.bytes_of(1) + 2 * len);
     }
 
     #[test]
     fn a_transaction_sums_up_its_commands(before in vec(any::<u8>(), 0..5), after in vec(any::<u8>(), 0..5)) {
         let mut transaction = Transaction::default();
         for &flags in &before {
-            transaction.queue(flags, flags, 10);
+            transaction.queue([flags; 24], flags, 10);
         }
         prop_assert!(!transaction.is_doomed());
         transaction.doom();
         for &flags in &after {
-            transaction.queue(flags, flags, 10);
+            transaction.queue([flags; 24], flags, 10);
         }
         prop_assert!(transaction.is_doomed());
-        prop_assert_eq!(transaction.commands(), &before);
+        prop_assert!(transaction.commands().iter().map(|command| &command[0]).eq(&before));
         prop_assert_eq!(transaction.memory_usage(|_| 0), 10 * before.len());
+        let queue_bytes = transaction.memory_usage(|bytes| bytes) - 10 * before.len();
+        prop_assert!(queue_bytes.is_multiple_of(24) && (before.len()..9).contains(&(queue_bytes / 24)));
         for bit in (0..8).map(|bit| 1 << bit) {
             prop_assert_eq!(transaction.any_has() & bit != 0, before.iter().any(|flags| flags & bit != 0));
             prop_assert_eq!(transaction.any_lacks() & bit != 0, before.iter().any(|flags| flags & bit == 0));

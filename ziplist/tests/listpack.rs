@@ -1,90 +1,190 @@
 //! The listpack against a `Vec`, and against damaged bytes.
 
+mod checks;
 mod common;
 
 use std::cell::Cell;
 use std::collections::HashSet;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
+use checks::{check_iterator, fits, hash_of, number_of, range_near, remove_range};
 use common::text;
 use kermes_ziplist::{Fault, Item, Listpack, ListpackView};
 use proptest::collection::vec;
 use proptest::prelude::*;
 
-fn edit(listpack: &mut Listpack, model: &mut Vec<Vec<u8>>, kind: u8, at: usize, texts: &[Vec<u8>]) {
-    let at = at % (model.len() + 1);
-    let position = listpack.boundary(at);
+/// The format's entry for a text.
+fn entry_of(text: &[u8]) -> Vec<u8> {
+    let mut entry = match (number_of(text), text.len()) {
+        (Some(number @ 0..128), _) => vec![number as u8],
+        (Some(number), _) if fits(number, 13) => {
+            (0xC000 | number as u16 & 0x1FFF).to_be_bytes().into()
+        }
+        (Some(number), _) => {
+            let mut kinds = [2, 3, 4, 8].into_iter().zip(0xF1..);
+            let (width, mark) = kinds.find(|&(width, _)| fits(number, 8 * width)).unwrap();
+            [&[mark], &number.to_le_bytes()[..width as usize]].concat()
+        }
+        (None, len @ ..64) => [&[0x80 + len as u8], text].concat(),
+        (None, len @ ..4096) => [&(0xE000 + len as u16).to_be_bytes(), text].concat(),
+        (None, len) => [&[0xF0][..], &(len as u32).to_le_bytes(), text].concat(),
+    };
+    let size = entry.len();
+    let width = 1 + [128, 16_383, 2_097_151].iter().filter(|&&edge| size >= edge).count();
+    for place in (0..width).rev() {
+        let more_to_the_left = if place + 1 < width { 0x80 } else { 0 };
+        entry.push((size >> (7 * place)) as u8 & 0x7F | more_to_the_left);
+    }
+    entry
+}
+
+fn dump(count: usize, entries: &[u8]) -> Vec<u8> {
+    let size = entries.len() as u32 + 7;
+    [&size.to_le_bytes()[..], &(count as u16).to_le_bytes(), entries, &[0xFF]].concat()
+}
+
+fn dump_of(texts: &[Vec<u8>]) -> Vec<u8> {
+    dump(texts.len(), &Vec::from_iter(texts.iter().map(|text| entry_of(text))).concat())
+}
+
+fn fault_of(bytes: &[u8]) -> (usize, Fault) {
+    let Err(error) = Listpack::from_bytes(bytes) else { panic!("{bytes:?} is accepted") };
+    (error.offset(), error.fault())
+}
+
+fn edit(list: &mut Listpack, model: &mut Vec<Vec<u8>>, kind: u8, number: usize, texts: &[Vec<u8>]) {
+    let at = number % (model.len() + 1);
+    let (position, end) = (list.boundary(at), model.len().min(at + texts.len()));
     match kind {
-        0 | 1 => {
-            listpack.insert_many(position, texts);
+        0..3 => {
+            list.insert_many(position, texts);
             model.splice(at..at, texts.iter().cloned());
         }
-        2 => {
-            listpack.insert(position, &texts[0]);
+        3 => {
+            list.insert(position, &texts[0]);
             model.insert(at, texts[0].clone());
         }
-        3 if at < model.len() => {
-            listpack.replace(position, &texts[0]);
+        4 => {
+            list.push_front(&texts[0]);
+            list.push_back(Item::Bytes(&texts[0]));
+            model.insert(0, texts[0].clone());
+            model.push(texts[0].clone());
+        }
+        5 | 6 if at < model.len() => {
+            list.replace(position, &texts[0]);
             model[at] = texts[0].clone();
         }
-        4 => {
-            listpack.remove_range(at..at + texts.len());
-            model.drain(at..model.len().min(at + texts.len()));
+        7 => {
+            list.remove_range(range_near(at, number));
+            remove_range(model, range_near(at, number));
         }
-        5 => {
-            listpack.retain(|item| item.text_len() != texts[0].len());
-            model.retain(|text| text.len() != texts[0].len());
+        8 => assert_eq!(
+            list.remove_between(position, list.boundary(end)),
+            model.drain(at..end).len()
+        ),
+        9 => {
+            list.retain(|item| item.text_len() % 3 != number % 3);
+            model.retain(|text| text.len() % 3 != number % 3);
         }
-        6 => assert_eq!(listpack.pop_back(), model.pop()),
-        7 => assert_eq!(listpack.pop_front(), (!model.is_empty()).then(|| model.remove(0))),
-        8 => {
-            listpack.truncate(at + 5);
-            model.truncate(at + 5);
+        10 => assert_eq!(list.pop_back(), model.pop()),
+        11 => assert_eq!(list.pop_front(), (!model.is_empty()).then(|| model.remove(0))),
+        12 => {
+            list.truncate(at + 1);
+            model.truncate(at + 1);
         }
         _ => {
-            let mut tail = listpack.split_off(position);
-            tail.append(listpack);
-            *listpack = tail;
+            let mut tail = list.split_off(position);
+            tail.append(list);
+            *list = tail;
             model.rotate_left(at);
         }
     }
 }
 
+/// Each way of reaching an item leads to its offset and its text.
+fn check_positions(list: &Listpack, model: &[Vec<u8>]) {
+    let (mut offset, mut previous, mut items) = (6, None, list.iter());
+    for (index, text) in model.iter().enumerate() {
+        let position = list.seek(index).unwrap();
+        assert_eq!((position.offset(), list.before(position)), (offset, previous));
+        assert_eq!([items.front_position(), list.advance(list.start(), index)], [position; 2]);
+        assert_eq!([items.next(), list.get(index)].map(|it| it.unwrap().to_vec()), [&text[..]; 2]);
+        assert_eq!(Listpack::entry_size(text), entry_of(text).len());
+        (offset, previous) = (offset + entry_of(text).len(), Some(position));
+    }
+    assert_eq!((list.size_bytes(), list.seek(model.len())), (offset + 1, None));
+    assert_eq!([items.back_position(), list.advance(list.start(), 1000)], [list.end(); 2]);
+}
+
 proptest! {
     #[test]
-    fn agrees_with_a_vec(edits in vec((0..10u8, 0..100usize, vec(text(), 1..4)), 0..30)) {
-        let (mut listpack, mut model) = (Listpack::new(), Vec::new());
-        for (kind, at, texts) in edits {
-            edit(&mut listpack, &mut model, kind, at, &texts);
-            prop_assert!(ListpackView::from_bytes(listpack.as_bytes())?.as_bytes() == Listpack::from_iter(&model).as_bytes());
-            prop_assert_eq!(listpack.len(), model.len());
-            prop_assert!(listpack.iter().map(Item::to_vec).eq(model.iter().cloned()));
-            prop_assert!(listpack.iter().rev().eq(model.iter().rev().map(Item::from)));
-            let found = model.iter().step_by(2).position(|text| *text == texts[0]);
-            prop_assert_eq!(listpack.find(&texts[0], 2), found.and_then(|pair| listpack.seek(pair * 2)));
+    fn agrees_with_a_vec(edits in vec((0..14u8, 0..1000usize, vec(text(), 1..4)), 0..24), ends: u64) {
+        let (mut list, mut model) = (Listpack::new(), Vec::new());
+        for (kind, number, texts) in edits {
+            edit(&mut list, &mut model, kind, number, &texts);
+            assert!(list.as_bytes() == dump_of(&model), "the bytes depend only on the items");
+            assert_eq!((list.len(), list.is_empty()), (model.len(), model.is_empty()));
+            let stride = 1 + number % 3;
+            let found = model.iter().step_by(stride).position(|text| *text == texts[0]);
+            assert_eq!(list.find(&texts[0], stride), found.and_then(|nth| list.seek(nth * stride)));
+            assert_eq!(list.contains(&texts[0]), model.contains(&texts[0]));
         }
-        prop_assert!(Listpack::from_iter(listpack.into_iter().rev()).into_iter().eq(model.into_iter().rev()));
+        check_positions(&list, &model);
+        let bytes = dump_of(&model);
+        let view = ListpackView::from_bytes(&bytes)?;
+        assert!(view.to_owned().as_bytes() == Listpack::from_iter(&model).as_bytes());
+        let items = || model.iter().map(Item::from);
+        assert_eq!((view.first(), view.last()), (items().next(), items().next_back()));
+        check_iterator(view.into_iter(), items(), ends);
+        assert!((&list).into_iter().eq(items()));
+        check_iterator(list.clone().into_iter(), model.clone(), ends);
+        assert_eq!(list.clone().into_iter().len(), model.len());
+        assert_eq!(format!("{:?}", list.as_ref().iter()), format!("{:?}", Vec::from_iter(items())));
+        let even = Listpack::from_iter(&model[..model.len() / 2 * 2]);
+        check_iterator(even.pairs(), items().step_by(2).zip(items().skip(1).step_by(2)), ends);
+        list.clear();
+        assert_eq!((list.as_bytes(), Listpack::EMPTY_SIZE), (&dump_of(&[])[..], 7));
     }
 
     #[test]
-    fn an_integer_is_a_text_that_prints_back(text in text()) {
-        let parsed = str::from_utf8(&text).ok().and_then(|text| text.parse::<i64>().ok());
-        let item = Item::new(&text);
-        prop_assert_eq!(item.to_int(), parsed.filter(|number| number.to_string().as_bytes() == text));
-        prop_assert_eq!(item.text_len(), text.len());
-        prop_assert_eq!(item, Item::Bytes(&text));
+    fn an_integer_is_a_text_that_prints_back(texts in vec(text(), 12)) {
+        for (text, other) in texts.iter().zip(texts.iter().skip(1).chain([&b"1".to_vec()])) {
+            let (item, number) = (Item::new(text), number_of(text));
+            assert_eq!(matches!(item, Item::Int(_)), number.is_some());
+            let printed = number.map_or(format!("\"{}\"", text.escape_ascii()), |it| it.to_string());
+            assert_eq!(format!("{item:?}"), printed);
+            for same in [item, Item::Bytes(text)] {
+                assert_eq!((same.to_int(), same.text_len(), same.text().as_ref()), (number, text.len(), &text[..]));
+                assert!(same == item && item == same && same == &text[..] && same.text() == item.text());
+                assert_eq!([hash_of(same), hash_of(same.text())], [hash_of(text); 2]);
+                let answers = [same == Item::new(other), same == &other[..], same.text() == Item::new(other).text()];
+                assert_eq!(answers, [text == other; 3]);
+            }
+        }
     }
 
     #[test]
-    fn damage_is_refused_or_harmless(texts in vec("[0-9]{0,12}|a{0,3}", 0..5), damage in vec(any::<(usize, u8)>(), 1..3)) {
-        let mut bytes = Listpack::from_iter(texts.iter().map(String::as_str)).as_bytes().to_vec();
+    fn an_entry_that_is_cut_or_misstates_its_size_is_refused_at_its_offset(texts in vec(text(), 8)) {
+        for text in texts {
+            let mut entries = [entry_of(b"first"), entry_of(&text)].concat();
+            for end in (8..entries.len().min(16)).chain([entries.len() - 1]) {
+                assert_eq!(fault_of(&dump(2, &entries[..end])), (13, Fault::EntryTooLong));
+            }
+            *entries.last_mut().unwrap() ^= 1;
+            assert_eq!(fault_of(&dump(2, &entries)), (13, Fault::WrongBackLength));
+        }
+    }
+
+    #[test]
+    fn damage_is_refused_or_harmless(texts in vec(text(), 0..4), damage in vec(any::<(usize, u8)>(), 1..3)) {
+        let mut bytes = dump_of(&texts);
         for (at, byte) in damage {
             let at = at % bytes.len();
             bytes[at] = byte;
         }
         if let Ok(view) = ListpackView::from_bytes(&bytes) {
-            prop_assert_eq!(view.iter().count(), view.len());
-            prop_assert_eq!(view.iter().rev().count(), view.len());
+            prop_assert_eq!(view.iter().take(bytes.len()).count(), view.len());
+            prop_assert_eq!(view.iter().rev().take(bytes.len()).count(), view.len());
         }
     }
 }
@@ -99,9 +199,37 @@ fn bytes_are_those_of_a_dump() {
 }
 
 #[test]
+fn entries_at_the_edges_of_the_back_length_are_walked_both_ways() {
+    for len in [125, 126, 16_377, 16_378, 2_097_145, 2_097_146] {
+        let model = [vec![b'x'; len], b"last".to_vec()];
+        let list = Listpack::from_bytes(dump_of(&model)).unwrap();
+        assert_eq!(list.before(list.boundary(1)), Some(list.start()));
+        assert_eq!(list.after(list.start()).offset(), 6 + Listpack::entry_size(&model[0]));
+    }
+}
+
+#[test]
 fn an_error_names_the_entry() {
-    let error = Listpack::from_bytes(*b"\x0B\0\0\0\x02\0\x05\x01\x85a\xFF").unwrap_err();
-    assert_eq!((error.offset(), error.fault()), (8, Fault::EntryTooLong));
+    assert_eq!(fault_of(b"\x06\0\0\0\0\xFF"), (0, Fault::TooShort));
+    assert_eq!(fault_of(b"\x08\0\0\0\0\0\xFF"), (0, Fault::WrongSize));
+    assert_eq!(fault_of(b"\x07\0\0\0\0\0\0"), (6, Fault::MissingEnd));
+    assert_eq!(fault_of(&dump(2, b"\x05\x01")), (4, Fault::WrongCount));
+    assert_eq!(fault_of(&dump(2, b"\x05\x01\xF5\x01")), (8, Fault::UnknownEncoding));
+}
+
+#[test]
+fn a_longer_encoding_than_the_shortest_is_read() {
+    for entry in [&b"\xE0\0\x02"[..], b"\xF0\0\0\0\0\x05"] {
+        let list = Listpack::from_bytes(dump(1, entry)).unwrap();
+        assert_eq!(list.first(), Some(Item::Bytes(b"")));
+    }
+}
+
+#[test]
+fn a_search_tells_apart_texts_that_end_alike() {
+    let texts = ["ab", "b", "cb", "ac", "cab"];
+    let list = Listpack::from_iter(texts);
+    assert!(texts.iter().zip(0..).all(|(&text, index)| list.find(text, 1) == list.seek(index)));
 }
 
 #[test]
@@ -113,11 +241,16 @@ fn a_number_stored_as_a_string_is_found() {
 
 #[test]
 fn counts_past_what_the_header_holds() {
-    let mut listpack = Listpack::from_iter(0..65_534i64);
-    listpack.extend([1i64, 2, 3]);
-    assert_eq!((listpack.len(), listpack.get(65_536)), (65_537, Some(Item::Int(3))));
+    let declared = |list: &Listpack| u16::from_le_bytes([list.as_bytes()[4], list.as_bytes()[5]]);
+    let mut listpack = Listpack::from_bytes(dump(65_534, &b"\0\x01".repeat(65_534))).unwrap();
+    listpack.extend([1i64, 2]);
+    listpack.push_back(3);
+    assert_eq!((listpack.len(), declared(&listpack)), (65_537, u16::MAX));
+    assert_eq!(listpack.get(65_536), Some(Item::Int(3)));
     listpack.remove_range(0..10);
-    assert_eq!(listpack.as_bytes()[4..6], 65_527u16.to_le_bytes());
+    assert_eq!(declared(&listpack), 65_527);
+    // Redis does not count again after a removal, so a short list may say that it does not know.
+    assert_eq!(declared(&Listpack::from_bytes(dump(65_535, b"\0\x01")).unwrap()), 1);
 }
 
 #[test]

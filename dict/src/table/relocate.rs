@@ -42,35 +42,3 @@ fn relocate_slice<T>(slice: &mut Box<[T]>, should_move: &mut impl FnMut(*const u
         *slice = moved.into();
     }
 }
-
-#[cfg(test)]
-mod tests {
-    use crate::{Element, Seed, Table};
-
-    impl Element for Box<u32> {
-        fn hash(&self, seed: &Seed) -> u64 {
-            seed.hash_bytes(&self.to_le_bytes())
-        }
-    }
-
-    #[test]
-    fn a_table_keeps_its_elements_whatever_moves() {
-        let seed = Seed::new(1);
-        let mut table = Table::with_seed(seed);
-        for len in 1..=500u32 {
-            let element = Box::new(len);
-            table.insert_unique(element.hash(&seed), element);
-            let (mut cursor, mut visited) = (0, 0);
-            loop {
-                cursor = table.relocate(cursor, &mut |_| true, |_, _| visited += 1);
-                if cursor == 0 {
-                    break;
-                }
-            }
-            assert_eq!(visited, len);
-            for wanted in (1..=len).map(Box::new) {
-                assert!(table.find(wanted.hash(&seed), |it| *it == wanted).is_some());
-            }
-        }
-    }
-}

@@ -2,23 +2,24 @@
 
 use proptest::prelude::*;
 
+/// Where a string's encoding changes, or that of an entry's size.
+const EDGE_LENGTHS: [usize; 8] = [64, 126, 249, 251, 254, 4096, 16_378, 16_384];
+/// Where an integer's encoding changes.
+const EDGE_NUMBERS: [i128; 9] =
+    [0, 13, 1 << 7, 1 << 12, 1 << 15, 1 << 23, 1 << 31, 1 << 63, 1 << 64];
+
 pub fn text() -> impl Strategy<Value = Vec<u8>> {
-    let near_a_power_of_two =
-        (0..64u32, -2..2i128, any::<bool>()).prop_map(|(bit, step, minus)| {
-            let number = (1i128 << bit) + step;
-            if minus { -number } else { number }.to_string().into_bytes()
-        });
-    let edge_length = prop_oneof![
-        62..66usize,
-        124..128usize,
-        248..256usize,
-        4094..4098usize,
-        16_376..16_386usize
-    ];
-    prop_oneof![
-        4 => near_a_power_of_two,
-        4 => "[-+ 01a]{0,3}".prop_map(String::into_bytes),
-        1 => prop::collection::vec(any::<u8>(), 0..20),
-        2 => edge_length.prop_map(|len| vec![b'x'; len]),
-    ]
+    (0..11u8, any::<u64>(), -2..2isize).prop_map(|(kind, bits, step)| {
+        let (choice, bytes) = (bits as usize, bits.to_be_bytes());
+        match kind {
+            0..3 => {
+                let sign = if bytes[0] % 2 == 0 { 1 } else { -1 };
+                (sign * EDGE_NUMBERS[choice % 9] + step as i128).to_string().into_bytes()
+            }
+            3 | 4 => (bits as i64 >> (bits % 64)).to_string().into_bytes(),
+            5..8 => bytes[..choice % 4].iter().map(|&it| b"-+ 01a"[usize::from(it % 6)]).collect(),
+            8 => bytes[..choice % 9].to_vec(),
+            _ => vec![b'x'; EDGE_LENGTHS[choice % 8].strict_add_signed(step)],
+        }
+    })
 }
