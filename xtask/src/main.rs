@@ -4,7 +4,10 @@ mod alone;
 mod bench;
 mod demo;
 mod diff;
+mod exercises;
 mod fuzz;
+mod mutants;
+mod scratch;
 mod soak;
 mod valgrind;
 
@@ -27,6 +30,8 @@ fn main() -> Result<()> {
         .subcommand(fuzz::command())
         .subcommand(diff::command())
         .subcommand(valgrind::command())
+        .subcommand(mutants::command())
+        .subcommand(exercises::command())
         .get_matches();
     match matches.subcommand() {
         Some(("ci", _)) => run(&mut Command::new(workspace().join(".ci/run"))),
@@ -40,6 +45,8 @@ fn main() -> Result<()> {
         Some(("fuzz", options)) => fuzz::run(options),
         Some(("diff", options)) => diff::run(options),
         Some(("valgrind", options)) => valgrind::run(options),
+        Some(("mutants", options)) => mutants::run(options),
+        Some(("exercises", options)) => exercises::run(options),
         _ => unreachable!("clap lets only these through"),
     }
 }
