@@ -89,6 +89,37 @@ fn collections() {
 }
 
 #[test]
+fn sort_weighs_orders_limits_and_gets() {
+    check(
+        "RPUSH numbers 10 9 2 => 3
+         SORT numbers => [2 9 10]
+         SORT numbers ALPHA => [10 2 9]
+         RPUSH fruits apple banana cherry => 3
+         SORT fruits => -ERR One or more scores can't be converted
+         MSET price:apple 8 price:banana 5.5 price:cherry 7 => OK
+         HSET info:banana colour yellow => 1
+         SORT fruits GET # GET info:*->colour LIMIT 0 2 BY price:* => [banana yellow cherry nil]
+         RPUSH fruits damson => 4
+         SORT fruits BY price:* => [damson banana cherry apple]",
+    );
+}
+
+#[test]
+fn bits_run_from_the_top_of_the_first_byte() {
+    check(
+        "SET short A => OK
+         GETBIT short 1 => 1
+         GETBIT short 6 => 0
+         SET long AC => OK
+         BITCOUNT long => 5
+         BITOP AND both long short => 2
+         BITCOUNT both => 2
+         SETBIT short 9 1 => 0
+         GET short => A@",
+    );
+}
+
+#[test]
 fn streams() {
     check(
         "XADD s * f v => 1000000-0 | XADD s 1000000-0 f v

@@ -1,39 +1,59 @@
-//! Three subscribers and one cache, and the bytes that each is sent.
+//! Draws the tables as clients subscribe and leave, and shows who gets each message.
 
-use kermes_pubsub::resp::{Protocol, Reply};
-use kermes_pubsub::{Readers, Subscriptions, Topic, write_invalidation};
+use kermes_pubsub::resp::Reply;
+use kermes_pubsub::{Subscriptions, Topic};
 
-fn show(client: &str, write: impl FnOnce(&mut Reply)) {
-    let mut reply = Reply::with_protocol(Protocol::Resp3);
-    write(&mut reply);
-    println!("    to {client}: {}", reply.contiguous().escape_ascii());
+type Table = Subscriptions<&'static str>;
+
+fn draw(table: &Table) {
+    for (title, topic) in [("channel", Topic::Channel), ("pattern", Topic::Pattern)] {
+        let mut names: Vec<_> = table.names(topic).collect();
+        names.sort();
+        for name in names {
+            let clients: Vec<_> = table.subscribers(topic, name).collect();
+            let name = String::from_utf8_lossy(name);
+            println!("    {title} {name:<10} ─► {}", clients.join(", "));
+        }
+    }
+}
+
+fn publish(table: &Table, channel: &str, text: &str) {
+    println!("\nPUBLISH {channel} {text}");
+    let mut count = 0;
+    table.publish(Topic::Channel, channel.as_bytes(), text.as_bytes(), |client, message| {
+        let mut output = Reply::new();
+        message.write(&mut output);
+        println!("    {client} is sent {}", output.contiguous().escape_ascii());
+        count += 1;
+    });
+    println!("    The publisher is told {count}.");
 }
 
 fn main() {
-    let mut subscriptions = Subscriptions::default();
+    let mut table = Table::default();
     for (client, topic, name) in [
         ("ann", Topic::Channel, "news.it"),
-        ("bob", Topic::Channel, "news.sport"),
+        ("ann", Topic::Channel, "news.sport"),
+        ("bob", Topic::Channel, "news.it"),
+        ("bob", Topic::Pattern, "news.*"),
         ("cat", Topic::Pattern, "news.*"),
+        ("cat", Topic::Pattern, "jobs.*"),
     ] {
-        println!("{client} subscribes to {name}");
-        show(client, |reply| subscriptions.subscribe(client, topic, name.as_bytes()).write(reply));
+        let command = if topic == Topic::Pattern { "PSUBSCRIBE" } else { "SUBSCRIBE" };
+        let mut output = Reply::new();
+        table.subscribe(client, topic, name.as_bytes()).write(&mut output);
+        println!("{client}: {command:<10} {name:<10}  {}", output.contiguous().escape_ascii());
     }
-    println!("PUBLISH news.it hello");
-    subscriptions.publish(Topic::Channel, b"news.it", b"hello", |client, message| {
-        show(client, |reply| message.write(reply));
-    });
+    draw(&table);
 
-    let mut readers = Readers::default();
-    println!("client 7 reads the key headline, and caches it");
-    readers.add(b"headline", 7);
-    for _ in 0..2 {
-        println!("SET headline ...");
-        for reader in readers.of(b"headline") {
-            show(&format!("client {reader}"), |reply| {
-                write_invalidation(reply, Some(&[b"headline"]), false)
-            });
-        }
-        readers.forget(b"headline");
-    }
+    publish(&table, "news.it", "hello");
+    println!("    Bob gets it twice, once for each of his subscriptions.");
+    publish(&table, "news.art", "hello");
+    println!("    A pattern matches a channel that is in no table.");
+    publish(&table, "weather", "rain");
+    println!("    The message is gone: nothing keeps it for a later subscriber.");
+
+    println!("\nAnn disconnects, and the channel that only she had goes with her.");
+    table.unsubscribe_all("ann");
+    draw(&table);
 }

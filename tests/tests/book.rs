@@ -165,6 +165,49 @@ fn a_log_that_has_grown_is_rewritten() {
 }
 
 #[test]
+fn only_a_command_that_changed_data_is_propagated() {
+    let server = Server::start(&["--appendonly", "yes"]);
+    server.connect().check("GET read => nil\n DEL absent => 0\n SET written 1");
+    let aof = fs::read_to_string(server.folder().join("appendonlydir/appendonly.aof.1.incr.aof"));
+    let aof = aof.unwrap();
+    assert_eq!(["read", "absent", "written"].map(|key| aof.contains(key)), [false, false, true]);
+}
+
+#[test]
+fn a_rewrite_keeps_an_expired_key_for_the_commands_that_follow() {
+    for preamble in ["yes", "no"] {
+        let mut server =
+            Server::start(&["--appendonly", "yes", "--aof-use-rdb-preamble", preamble]);
+        let mut client = server.connect();
+        client.check(
+            "DEBUG SET-ACTIVE-EXPIRE 0\n SET stays 1 PX 1\n SET goes 1 PX 1\n DEBUG SLEEP 0.01\n BGREWRITEAOF",
+        );
+        wait_until("it is rewritten", || client.info("aof_rewrite_in_progress") == "0");
+        server.kill();
+        // As if this had come after the snapshot, and just before the deadline.
+        let increment = server.folder().join("appendonlydir/appendonly.aof.2.incr.aof");
+        fs::write(increment, "*2\r\n$7\r\nPERSIST\r\n$5\r\nstays\r\n").unwrap();
+        server.started().connect().check("GET stays => \"1\"\n GET goes => nil");
+    }
+}
+
+#[test]
+fn a_rewrite_waits_for_a_save_and_a_save_is_refused_during_a_rewrite() {
+    let server = Server::start(&["--rdb-key-save-delay", "100000000"]);
+    let mut client = server.connect();
+    client.check(
+        "SET k v\n BGSAVE\n BGREWRITEAOF => Background append only file rewriting scheduled",
+    );
+    client.check("CONFIG SET rdb-key-save-delay 0");
+    wait_until("the rewrite has run", || {
+        client.info("aof_rewrites") == "1" && client.info("aof_rewrite_in_progress") == "0"
+    });
+    client.check(
+        "CONFIG SET rdb-key-save-delay 100000000\n BGREWRITEAOF\n BGSAVE => -ERR Another child ...",
+    );
+}
+
+#[test]
 fn a_renamed_command_is_counted_under_its_own_name() {
     let server = Server::start(&["--rename-command", "incr", "bump"]);
     let mut client = server.connect();
