@@ -22,15 +22,16 @@ fn draw_timer(
     let place = match timers.search(hash, deadline_ms) {
         Some(Filed { time_ms, is_precise, timer_count }) => {
             let then = match is_precise && time_ms > deadline_ms {
-                true => "deleted",
-                false => "filed again, nearer to its deadline",
+                true => "what has expired is deleted",
+                false => "it is filed again, nearer to the deadline",
             };
             format!(
-                "Its hash is filed under {time_ms}, {}, as 1 of {timer_count}.\n  Then it is {then}.",
-                distance(time_ms, now_ms)
+                "Its timer is filed under {time_ms}, {}, with {} more.\n  Then {then}.",
+                distance(time_ms, now_ms),
+                timer_count - 1,
             )
         }
-        None => format!("Its hash is among {} timers, too many to search.", timers.len()),
+        None => format!("Its timer is one of {}, too many to search.", timers.len()),
     };
     format!("  {owner} deadline is {deadline_ms}, {}.\n  {place}\n", distance(deadline_ms, now_ms))
 }

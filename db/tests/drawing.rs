@@ -95,7 +95,7 @@ proptest! {
             let drawing = keyspace.draw_timers(0, key.into()).unwrap();
             prop_assert!(drawing.contains(&format!("deadline is {deadline_ms}, in ")), "{drawing}");
             prop_assert!(drawing.contains(&format!("filed under {time_ms}, ")), "{drawing}");
-            prop_assert_eq!(drawing.contains("Then it is deleted"), time_ms > deadline_ms);
+            prop_assert_eq!(drawing.contains("is deleted"), time_ms > deadline_ms);
         }
     }
 }
@@ -107,9 +107,9 @@ fn the_search_for_a_timer_gives_up_in_a_crowded_index() {
         let deadline = Deadline::At(NOW_MS + 8 * number);
         keyspace.select(0).put_string((&number.to_string()).into(), "v".into(), deadline, SET);
     }
-    assert!(draw(&keyspace, b"0").contains("as 1 of 1."));
+    assert!(draw(&keyspace, b"0").contains("with 0 more."));
     keyspace.select(0).set_deadline("0".into(), Some(NOW_MS + 30_000), Event::EXPIRE);
-    assert!(draw(&keyspace, b"0").contains("among 3000 timers, too many to search"));
+    assert!(draw(&keyspace, b"0").contains("one of 3000, too many to search"));
 }
 
 #[test]

@@ -33,7 +33,7 @@ pub(crate) fn draw_listpack(listpack: &ListpackView, labels: &[&str], items_max:
 
 pub(crate) fn draw_table<T>(table: &Table<T>, label: impl Fn(&T) -> String) -> String {
     let load = table.len() as f64 / table.bucket_count().max(1) as f64;
-    let legend = "a slot has a tag of the hash, .. if vacant, -> if a link";
+    let legend = "a slot is a hash's tag, .. vacant or -> a link";
     format!("The table, at load factor {load:.1} ({legend})\n{}", table.draw(label))
 }
 

@@ -229,8 +229,7 @@ impl<'a> Report<'a> {
             count => self.line(format!("... and {count} not shown")),
         }
 
-        let listeners = name_targets(effects.consumers());
-        self.text += &format!("\nEffects, of which this server now keeps those for {listeners}\n");
+        self.text += "\nEffects\n";
         // An effect can hold what a key held, and a scan deletes the expired keys of any user.
         let may_show = shown_count == witness.count || self.rights.shows_all();
         let mut count = 0;
@@ -247,6 +246,12 @@ impl<'a> Report<'a> {
             _ if !may_show => self.line("They are not shown, since not all of the events are."),
             ..=EFFECTS_MAX => {}
             _ => self.line(format!("... and {} more", count - EFFECTS_MAX)),
+        }
+        if count > 0 && !effects.consumers().contains(Targets::AOF) {
+            self.line("The AOF is off, so it got nothing.");
+        }
+        if count > 0 && !effects.consumers().contains(Targets::REPLICAS) {
+            self.line("No replica takes this server's writes.");
         }
     }
 

@@ -137,6 +137,26 @@ fn a_packed_value_is_drawn_with_the_bytes_that_a_dump_has() {
 }
 
 #[test]
+fn the_manual_shows_what_is_printed() {
+    let server = Server::start(&[]);
+    // Tags come from a random seed, and the clock moves.
+    let is_steady =
+        |line: &&str| !["  Tag ", "  [", "     1  "].iter().any(|it| line.starts_with(it));
+    for page in [include_str!("../../README.md"), include_str!("../../docs/explain.md")] {
+        let session =
+            page.split_once("```console\n$ kermes-cli ").unwrap().1.split_once("```").unwrap().0;
+        server.connect().check("FLUSHALL");
+        for (line, shown) in session.split("$ kermes-cli ").map(|it| it.split_once('\n').unwrap()) {
+            let printed = Run::of(client(&server, &format!("--no-raw {line}")), "").success();
+            assert_eq!(
+                Vec::from_iter(printed.lines().filter(is_steady)),
+                Vec::from_iter(shown.lines().filter(is_steady))
+            );
+        }
+    }
+}
+
+#[test]
 fn a_string_is_drawn_in_each_of_its_forms() {
     let server = Server::start(&[]);
     let client = &mut server.connect();
@@ -401,10 +421,12 @@ fn a_report_has_the_look_ups_conversions_events_effects_and_reply() {
     );
     assert_eq!(section(&report, "Events"), ["  sadd \"numbers\" in database 0"]);
     assert_eq!(
-        section(&report, "Effects, of which this server now keeps those for nobody"),
+        section(&report, "Effects"),
         [
             "  For the AOF and replicas, in database 0:",
             r"  *3\r\n$4\r\nSADD\r\n$7\r\nnumbers\r\n$5\r\nseven\r\n",
+            "  The AOF is off, so it got nothing.",
+            "  No replica takes this server's writes.",
         ]
     );
     assert_eq!(section(&report, "Reply"), [r"  :1\r\n"]);
@@ -453,10 +475,7 @@ fn the_effects_in_a_report_are_the_bytes_that_the_aof_and_a_replica_get() {
     ] {
         let len_before = fs::read(&path).unwrap().len();
         let report = run_words(client, words);
-        let lines = section(
-            &report,
-            "Effects, of which this server now keeps those for the AOF and replicas",
-        );
+        let lines = section(&report, "Effects");
         let shown: String = lines.iter().skip(1).step_by(2).map(|line| line.trim()).collect();
         let written = String::from_utf8(fs::read(&path).unwrap().split_off(len_before)).unwrap();
         let commands: String =

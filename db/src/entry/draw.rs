@@ -55,6 +55,9 @@ impl Entry {
             (None, _) => field(inline, format!("value {}", excerpt(inline))),
             // An address would tell a client where the server's memory lies.
             (Some(_), _) => {
+                if offset + size_of::<Payload>() < size {
+                    text += &draw_field(offset, &[], "padding");
+                }
                 let meaning = format!("{} bytes: a type and a pointer", size_of::<Payload>());
                 text += &draw_field(size - size_of::<Payload>(), &[], meaning);
             }
