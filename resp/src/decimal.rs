@@ -1,5 +1,7 @@
 //! The decimal numbers of the protocol.
 
+use bytes::BufMut;
+
 /// Reads an integer in its one spelling: no `+`, no leading zero, no `-0`.
 pub(crate) fn parse_integer(text: &[u8]) -> Option<i64> {
     match text {
@@ -12,23 +14,22 @@ pub(crate) fn parse_integer(text: &[u8]) -> Option<i64> {
 
 /// Appends `mark`, `number` and CRLF. Most lengths are below 100, and are written with one store.
 #[inline]
-pub(crate) fn push_header(out: &mut Vec<u8>, mark: u8, number: usize) {
+pub(crate) fn push_header(out: &mut impl BufMut, mark: u8, number: usize) {
     match number {
-        0..10 => out.extend_from_slice(&[mark, b'0' + number as u8, b'\r', b'\n']),
+        0..10 => out.put_slice(&[mark, b'0' + number as u8, b'\r', b'\n']),
         10..100 => {
             let (tens, ones) = (number as u8 / 10, number as u8 % 10);
-            out.extend_from_slice(&[mark, b'0' + tens, b'0' + ones, b'\r', b'\n']);
+            out.put_slice(&[mark, b'0' + tens, b'0' + ones, b'\r', b'\n']);
         }
         _ => push_line(out, mark, itoa::Buffer::new().format(number).as_bytes()),
     }
 }
 
 #[inline]
-pub(crate) fn push_line(out: &mut Vec<u8>, mark: u8, text: &[u8]) {
-    out.reserve(text.len() + 3);
-    out.push(mark);
-    out.extend_from_slice(text);
-    out.extend_from_slice(b"\r\n");
+pub(crate) fn push_line(out: &mut impl BufMut, mark: u8, text: &[u8]) {
+    out.put_u8(mark);
+    out.put_slice(text);
+    out.put_slice(b"\r\n");
 }
 
 #[inline]

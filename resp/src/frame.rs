@@ -1,5 +1,7 @@
 //! Frames: any reply as a tree, which is how a client reads the protocol.
 
+use std::io;
+
 use crate::Reply;
 use crate::decimal::parse_integer;
 
@@ -53,6 +55,13 @@ impl FrameError {
     /// Where the faulty value starts, counted from the start of its frame.
     pub fn offset(&self) -> usize {
         self.offset
+    }
+}
+
+/// An error of the kind [`InvalidData`](io::ErrorKind::InvalidData).
+impl From<FrameError> for io::Error {
+    fn from(error: FrameError) -> Self {
+        Self::new(io::ErrorKind::InvalidData, error)
     }
 }
 
@@ -134,7 +143,8 @@ impl<'a> Parser<'a> {
 
 impl Frame {
     /// The frame at the start of `input` and its length in bytes, or `None` if it is not whole yet.
-    /// For bytes that arrive in pieces, use a [`FrameBuffer`](crate::FrameBuffer).
+    /// Each call starts from the first byte. So for bytes that arrive in pieces, use a
+    /// [`FrameParser`](crate::FrameParser) or a [`FrameBuffer`](crate::FrameBuffer), which resume.
     ///
     /// # Errors
     /// If the bytes are not the protocol, or values are nested more than 128 deep.

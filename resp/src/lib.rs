@@ -4,13 +4,15 @@
 mod decimal;
 mod frame;
 mod frame_buffer;
+mod frame_parser;
 mod reply;
 mod request;
 mod split;
 
-pub use bytes::Bytes;
+pub use bytes::{BufMut, Bytes, BytesMut};
 pub use frame::{Frame, FrameError};
 pub use frame_buffer::FrameBuffer;
+pub use frame_parser::FrameParser;
 pub use reply::{Mark, Protocol, Reply};
 pub use request::{Request, RequestBuffer, RequestError, RequestLimits, encode_request};
 pub use split::{UnbalancedQuotes, push_quoted, push_word, split_line};

@@ -6,10 +6,10 @@ use std::fmt;
 use std::io::{self, IoSliceMut, Read};
 use std::ops::Range;
 
-use bytes::Bytes;
+use bytes::{Buf, BufMut, Bytes};
 
 use crate::Transferred;
-use crate::decimal::{push_bulk, push_header};
+use crate::decimal::push_header;
 
 /// The least room that a read is offered.
 const READ_SIZE: usize = 16 * 1024;
@@ -185,7 +185,8 @@ impl<'a> Request<'a> {
     }
 
     /// The request's bytes as they came, for passing it on without encoding it again. `None` if it
-    /// was inline, or has an argument that is [`shared`](Self::shared).
+    /// was inline, or has an argument that is [`shared`](Self::shared). For the latter,
+    /// [`encode_request`] gives the same bytes.
     #[inline]
     pub fn wire(&self) -> Option<&'a [u8]> {
         // The words of an inline request are moved to where it starts.
@@ -394,17 +395,29 @@ impl RequestBuffer {
     }
 }
 
-/// Appends a request to `out`, as a client sends it.
+/// Appends a request to `out`, as a client sends it. `out` may be a `Vec<u8>` or a `BytesMut`.
 ///
+/// # Panics
+/// If `out` cannot grow, as a slice cannot, and is too short.
+///
+/// # Examples
 /// ```
 /// let mut wire = Vec::new();
 /// kermes_resp::encode_request(&mut wire, &["GET", "k"]);
 /// assert_eq!(wire, b"*2\r\n$3\r\nGET\r\n$1\r\nk\r\n");
 /// ```
 #[inline]
-pub fn encode_request(out: &mut Vec<u8>, args: &[impl AsRef<[u8]>]) {
+pub fn encode_request(out: &mut impl BufMut, args: &[impl AsRef<[u8]>]) {
     push_header(out, b'*', args.len());
     for arg in args {
-        push_bulk(out, arg.as_ref());
+        let arg = arg.as_ref();
+        push_header(out, b'$', arg.len());
+        if arg.len() < BIG_ARGUMENT {
+            out.put_slice(arg);
+            out.put_slice(b"\r\n");
+        } else {
+            // This makes room for both at once. Otherwise the CRLF would double the buffer.
+            out.put(Buf::chain(arg, &b"\r\n"[..]));
+        }
     }
 }

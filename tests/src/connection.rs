@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::time::Duration;
 
-use resp::Frame;
+use resp::{Frame, FrameParser};
 
 /// A reply on one line: `OK`, `-ERR text`, `5`, `"bulk"`, `nil`, `nil[]` for RESP2's null array,
 /// `[a, b]`, and RESP3's `{key: value}`, `~[set]`, `>[push]`, `,1.5`, `true` and `(bignum`.
@@ -100,8 +100,9 @@ impl Connection {
 
     /// The next reply, or `None` if the server has closed the connection.
     pub fn try_receive(&mut self) -> Option<Frame> {
+        let mut parser = FrameParser::new();
         loop {
-            if let Some((frame, len)) = Frame::parse(&self.received[self.taken..]).unwrap() {
+            if let Some((frame, len)) = parser.parse(&self.received[self.taken..]).unwrap() {
                 self.taken += len;
                 return Some(frame);
             }

@@ -77,8 +77,9 @@ impl Target {
         self.send(&bytes)?;
         bytes.clear();
         let mut input = (&mut self.stream).take(REPLY_LEN_MAX);
+        let mut parser = resp::FrameParser::new();
         while input.read_until(b'\n', &mut bytes)? > 0 {
-            if let Some((frame, _)) = Frame::parse(&bytes).map_err(io::Error::other)? {
+            if let Some((frame, _)) = parser.parse(&bytes).map_err(io::Error::other)? {
                 return Ok(frame);
             }
         }
