@@ -4,10 +4,10 @@
 
 use std::collections::VecDeque;
 
+use kermes_replication::resp::{self, Frame};
 use kermes_replication::{
     Action, Address, LinkState, PeerId, Refusal, Replication, Response, Settings,
 };
-use resp::Frame;
 
 const PEER: PeerId = PeerId(1);
 /// So many bytes of the stream are one cell of a picture.

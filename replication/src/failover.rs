@@ -45,11 +45,11 @@ impl Replication {
         let target = options
             .target
             .as_ref()
-            .map(|target| self.replicas.iter().find(|replica| is_at(replica, target)));
+            .map(|target| self.copies().find(|replica| is_at(replica, target)));
         let obstacle = match target {
             _ if self.handover.is_some() => "already in progress.",
             _ if self.upstream.is_some() => "is not valid when server is a replica.",
-            _ if self.replicas.is_empty() => "requires connected replicas.",
+            _ if self.copies().next().is_none() => "requires connected replicas.",
             _ if options.is_forced && (options.timeout_ms.is_none() || target.is_none()) => {
                 "with force option requires both a timeout and target HOST and IP."
             }
@@ -104,7 +104,7 @@ impl Replication {
         };
         let is_late =
             options.timeout_ms.is_some_and(|timeout_ms| self.now_ms - started_ms >= timeout_ms);
-        let ready = self.replicas.iter().find(|replica| {
+        let ready = self.copies().find(|replica| {
             let is_wanted = options.target.as_ref().is_none_or(|target| is_at(replica, target));
             is_wanted
                 && replica.is_online()

@@ -255,7 +255,8 @@ impl Replication {
     }
 
     /// The command that came as `bytes` has been run, and `database` is selected after it. Our own
-    /// replicas get the same bytes.
+    /// replicas get the same bytes. [`resp::FrameBuffer::next_frame_with_bytes`] gives a command
+    /// together with them.
     #[inline]
     pub fn applied(&mut self, bytes: &[u8], database: usize) {
         let Some(upstream @ Upstream { phase: Phase::Up, .. }) = &mut self.upstream else { return };
@@ -268,8 +269,9 @@ impl Replication {
         self.history.now.database = database;
     }
 
-    /// Tells the primary our offsets, as `REPLCONF GETACK` asks.
-    pub(crate) fn answer_getack(&mut self) {
+    /// Tells the primary our offsets. Call it for a `REPLCONF GETACK` in the stream, before that
+    /// command is reported as [`applied`](Self::applied).
+    pub fn answer_getack(&mut self) {
         let offset = self.offset();
         if let Some(upstream) = &mut self.upstream {
             upstream.awaited_offset =

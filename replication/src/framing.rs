@@ -29,8 +29,8 @@ pub struct Unframed {
 }
 
 impl Framing {
-    /// Reads `$<length>` or `$EOF:<mark>`.
-    pub(crate) fn parse(line: &[u8]) -> Option<Self> {
+    /// Reads the line before a snapshot, `$<length>` or `$EOF:<mark>`, without its line end.
+    pub fn parse(line: &[u8]) -> Option<Self> {
         let end = match line.strip_prefix(b"$EOF:") {
             Some(mark) => End::Mark(mark.try_into().ok()?),
             None => End::After(crate::number(line.strip_prefix(b"$")?).filter(|&len| len > 0)?),

@@ -1,6 +1,7 @@
 //! Names for states of the data: an id for a history of writes, and an offset into it.
 
 use std::fmt;
+use std::str::FromStr;
 
 use rand::Rng;
 
@@ -63,6 +64,33 @@ pub struct Position {
     pub offset: u64,
     /// The database that the stream has selected there.
     pub database: usize,
+}
+
+/// `<id>:<offset>:<database>`, which [`str::parse`] reads back.
+impl fmt::Display for Position {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{}:{}:{}", self.id, self.offset, self.database)
+    }
+}
+
+/// Some text is not a [`Position`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[error("a position is written as <replication id>:<offset>:<database>")]
+#[non_exhaustive]
+pub struct InvalidPosition;
+
+impl FromStr for Position {
+    type Err = InvalidPosition;
+
+    fn from_str(text: &str) -> Result<Self, InvalidPosition> {
+        let [id, offset, database] = text.split(':').collect::<Vec<_>>()[..] else {
+            return Err(InvalidPosition);
+        };
+        match (ReplicationId::parse(id.as_bytes()), offset.parse(), database.parse()) {
+            (Some(id), Ok(offset), Ok(database)) => Ok(Self { id, offset, database }),
+            _ => Err(InvalidPosition),
+        }
+    }
 }
 
 /// Our history, and the earlier one that it continues.

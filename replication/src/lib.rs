@@ -25,9 +25,11 @@ pub use damage::Damage;
 pub use failover::{Failover, FailoverState};
 pub use following::{LinkState, Upstream};
 pub use framing::{Framing, Unframed};
-pub use history::{Position, ReplicationId};
+pub use history::{InvalidPosition, Position, ReplicationId};
 pub use machine::{Counters, Replication};
 pub use replica::{PeerId, Replica, ReplicaState, Response};
+/// The protocol that the stream is in.
+pub use resp;
 pub use resync::{Filter, SnapshotPlan};
 pub use settings::{Address, Settings};
 pub use standing::{Restored, Standing};

@@ -207,6 +207,12 @@ impl Replication {
         &self.replicas
     }
 
+    /// Those of them that keep a copy of the data, which is all but [followers](Replica::is_follower).
+    /// Whatever depends on the data being safe elsewhere must look only at these.
+    pub fn copies(&self) -> impl Iterator<Item = &Replica> + Clone {
+        self.replicas.iter().filter(|replica| !replica.is_follower())
+    }
+
     /// The buffer of recent writes.
     #[inline]
     pub fn backlog(&self) -> Option<&Backlog> {

@@ -29,6 +29,7 @@ pub(crate) struct Introduction {
     pub(crate) takes_mark: bool,
     pub(crate) takes_new_id: bool,
     pub(crate) wants_only_snapshot: bool,
+    pub(crate) is_follower: bool,
     pub(crate) filter: Filter,
     /// It sends `REPLCONF history` if it has followed us before.
     pub(crate) tells_history: bool,
@@ -96,6 +97,12 @@ impl Replica {
     /// Its name in a cluster, if it has told us. Kermes and Valkey 9 do, and Redis does not.
     pub fn node_id(&self) -> Option<&[u8]> {
         self.introduction.node_id.as_deref()
+    }
+
+    /// Whether it has said, with `REPLCONF follower 1`, that it only reads the stream and keeps no
+    /// copy of the data. It is served like any replica, but nothing waits for it or counts on it.
+    pub fn is_follower(&self) -> bool {
+        self.introduction.is_follower
     }
 
     /// How far it has come.
@@ -225,7 +232,7 @@ impl Replication {
     }
 
     fn count_online(&self, counts: impl Fn(&Replica) -> bool) -> usize {
-        self.replicas.iter().filter(|replica| replica.is_online() && counts(replica)).count()
+        self.copies().filter(|replica| replica.is_online() && counts(replica)).count()
     }
 
     pub(crate) fn replica_mut(&mut self, peer: PeerId) -> Option<&mut Replica> {
@@ -303,14 +310,8 @@ impl Introduction {
                 return Err(Refusal::new("ERR REPLCONF set-cluster-node-id needs a node id"));
             }
             b"set-cluster-node-id" => self.node_id = Some(value.into()),
-            b"rdb-only" => match number::<i64>(value).ok_or_else(Refusal::not_an_integer)? {
-                flag @ 0..=1 => self.wants_only_snapshot = flag == 1,
-                _ => {
-                    return Err(Refusal::new(
-                        "ERR value is out of range, value must between 0 and 1",
-                    ));
-                }
-            },
+            b"rdb-only" => self.wants_only_snapshot = flag(value)?,
+            b"follower" => self.is_follower = flag(value)?,
             b"rdb-filter-only" => self.filter = Filter::parse(value)?,
             _ => {
                 return Err(Refusal::new(format!(
@@ -320,5 +321,12 @@ impl Introduction {
             }
         }
         Ok(())
+    }
+}
+
+fn flag(value: &[u8]) -> Result<bool, Refusal> {
+    match number::<i64>(value).ok_or_else(Refusal::not_an_integer)? {
+        flag @ 0..=1 => Ok(flag == 1),
+        _ => Err(Refusal::new("ERR value is out of range, value must between 0 and 1")),
     }
 }

@@ -65,7 +65,7 @@ impl Replication {
         if words.get(2).is_some_and(|word| word.as_ref().eq_ignore_ascii_case(b"failover")) {
             self.accept_failover(id)?;
         }
-        self.check_ready_to_serve()?;
+        self.check_ready_to_serve(peer)?;
         let mut replica = self.new_replica(peer, host, words.is_empty())?;
         let next = words.get(1).map(|next| number::<i64>(next.as_ref()));
         if next == Some(None) {
@@ -97,11 +97,17 @@ impl Replication {
         Ok(())
     }
 
-    fn check_ready_to_serve(&self) -> Result<(), Refusal> {
+    fn check_ready_to_serve(&self, peer: PeerId) -> Result<(), Refusal> {
+        let is_follower = self.introductions.get(&peer).is_some_and(|it| it.is_follower);
         if self.handover.is_some() {
             Err(Refusal::new("NOMASTERLINK Can't SYNC while failing over"))
         } else if self.upstream.as_ref().is_some_and(|upstream| upstream.state() != LinkState::Up) {
             Err(Refusal::new("NOMASTERLINK Can't SYNC while not connected with my master"))
+        } else if is_follower && self.standing() != Standing::Settled {
+            // It would give up what it has for data that may itself be about to be replaced.
+            Err(Refusal::new(
+                "NOMASTERLINK Can't SYNC until it is known whether a replica holds more data",
+            ))
         } else {
             Ok(())
         }

@@ -135,7 +135,7 @@ impl Replication {
         let awaited = self.doubt.as_ref().filter(|_| self.standing() != Standing::Settled);
         // A server that a failover has made a replica may start as a primary again.
         let least = usize::from(self.is_watched && self.upstream.is_some());
-        let online = self.replicas.iter().filter(is_counted).count();
+        let online = self.copies().filter(is_counted).count();
         online.max(awaited.map_or(least, |doubt| doubt.awaited))
     }
 
@@ -250,6 +250,10 @@ impl Replication {
 
     /// A replica's `PSYNC` is being accepted. `place` is its position, if it has one.
     pub(crate) fn receive(&mut self, replica: &mut Replica, place: Option<(ReplicationId, u64)>) {
+        // A follower can never be promoted, and its return says nothing of what the replicas hold.
+        if replica.is_follower() {
+            return;
+        }
         self.untouched = None;
         let Some(doubt) = &mut self.doubt else { return };
         doubt.has_served = true;

@@ -1,7 +1,8 @@
 //! The bytes of each side, and the faults that the simulation does not make.
 
 use kermes_replication::{
-    Action, Address, Damage, LinkState, LogLevel, PeerId, Replication, Response, Settings,
+    Action, Address, Damage, Failover, LinkState, LogLevel, PeerId, Position, Replication,
+    Response, Restored, Settings, Standing,
 };
 use proptest::prelude::*;
 
@@ -183,6 +184,23 @@ fn a_replica_cannot_go_on_from_beyond_our_offset() {
 }
 
 #[test]
+fn a_partial_resync_needs_our_id_and_an_offset_in_the_backlog() {
+    const MB: usize = 1 << 20;
+    let mut machine = primary(Settings::default());
+    machine.peer_closed(PEER);
+    machine.feed(None, &vec![0; 3 * MB]);
+    machine.trim_backlog();
+    let ours = &*machine.id().to_string();
+    for (id, next, goes_on) in
+        [(ours, 2 * MB + 1, true), (ours, 2 * MB, false), (ID, 3 * MB, false)]
+    {
+        machine.psync(PEER, "host", &[id, &next.to_string()]).unwrap();
+        assert_eq!(output(&mut machine) == "+CONTINUE", goes_on, "{id} {next}");
+        machine.peer_closed(PEER);
+    }
+}
+
+#[test]
 fn a_slow_replica_is_dropped_at_either_limit_and_its_memory_is_freed() {
     for (len, wait_ms) in [(3 << 20, 0), (2 << 20, 1001)] {
         let mut settings = Settings::default();
@@ -221,6 +239,69 @@ fn acknowledgements_count_what_is_applied_and_what_is_on_disk() {
     assert_eq!(machine.replconf(PEER, &["ACK", "5", "FACK", "3"]), Ok(Response::Silence));
     assert_eq!([5, 6].map(|offset| machine.count_acknowledged(offset)), [1, 0]);
     assert_eq!([3, 4].map(|offset| machine.count_durable(offset)), [1, 0]);
+}
+
+#[test]
+fn a_follower_is_served_and_counts_for_nothing() {
+    let mut machine = Replication::new(Settings::default(), 2);
+    machine.replconf(PEER, &["follower", "1"]).unwrap();
+    machine.psync(PEER, "host", &["?", "-1"]).unwrap();
+    machine.begin_snapshot_if_due().unwrap();
+    machine.snapshot_stored(1);
+    machine.snapshot_sent(PEER);
+    machine.feed(None, b"12345");
+    assert_eq!(machine.unsent(&machine.replicas()[0]).collect::<Vec<_>>(), [b"12345"]);
+    machine.replconf(PEER, &["ACK", "5", "FACK", "5"]).unwrap();
+    let counts =
+        [machine.count_acknowledged(5), machine.count_durable(5), machine.count_healthy(9)];
+    assert_eq!((counts, machine.replicas_to_await()), ([0; 3], 0));
+    assert!(machine.start_failover(Failover::default()).is_err());
+
+    // Beside a replica that is behind, it is still not the one that takes over.
+    machine.psync(PeerId(2), "host", &[&machine.id().to_string(), "1"]).unwrap();
+    machine.start_failover(Failover::default()).unwrap();
+    machine.tick();
+    assert!(machine.upstream().is_none());
+}
+
+#[test]
+fn a_follower_does_not_pass_for_a_replica_that_has_come_back() {
+    let (mut settings, mut restored) = (Settings::default(), Restored::default());
+    (settings.hold_timeout_ms, restored.replicas) = (Some(1000), 1);
+    let mut machine = Replication::new(settings, 2);
+    machine.start(restored);
+    machine.set_watched(true);
+    machine.replconf(PEER, &["follower", "1"]).unwrap();
+    assert!(machine.psync(PEER, "host", &[ID, "500"]).is_err());
+    assert_eq!(machine.standing(), Standing::AwaitingReplicas);
+
+    // Nor does its higher offset make the primary wait for a promotion.
+    machine.psync(PeerId(2), "host", &["?", "-1"]).unwrap();
+    machine.psync(PEER, "host", &[ID, "500"]).unwrap();
+    machine.tick();
+    assert_eq!(machine.standing(), Standing::Settled);
+}
+
+#[test]
+fn a_position_is_read_back_from_its_text() {
+    let text = format!("{ID}:700:3");
+    let position: Position = text.parse().unwrap();
+    assert_eq!((position.offset, position.database, position.to_string()), (700, 3, text));
+    for rest in [":700", ":700:3:1", ":-1:3", ":700:x", "0:700:3"] {
+        assert!(format!("{ID}{rest}").parse::<Position>().is_err(), "{rest}");
+    }
+}
+
+#[test]
+fn a_transaction_counts_in_the_offset_only_when_it_is_whole() {
+    let mut machine = replica(Settings::default());
+    sync(&mut machine);
+    output(&mut machine);
+    machine.queued(b"12345");
+    machine.answer_getack();
+    machine.applied(b"678", 0);
+    machine.answer_getack();
+    assert_eq!(output(&mut machine), "REPLCONF ACK 7; REPLCONF ACK 15");
 }
 
 #[test]

@@ -256,7 +256,7 @@ impl Server {
                         .iter()
                         .flatten()
                         .for_each(|words| run(&mut self.data, database, words)),
-                    ("REPLCONF", _) => _ = self.machine.replconf(PeerId(usize::MAX), &words[1..]),
+                    ("REPLCONF", _) => self.machine.answer_getack(),
                     (_, Some(queued)) => queued.push(words.clone()),
                     (_, None) => run(&mut self.data, database, &words),
                 }

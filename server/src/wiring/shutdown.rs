@@ -239,7 +239,7 @@ fn log_replicas(server: &Server, offset: u64) {
              {offset}."
         ));
     }
-    let count = replication.machine().replicas().len();
+    let count = replication.machine().copies().count();
     if count > 0 {
         let in_sync = count - replication.lagging_replicas(offset).count();
         log.notice(format_args!("{in_sync} of {count} replicas are in sync when shutting down."));

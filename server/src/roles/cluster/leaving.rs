@@ -33,7 +33,7 @@ impl Driver {
         if self.machine.other_copies() == 0 {
             return false;
         }
-        if replicas.is_empty() {
+        if replicas.iter().all(Replica::is_follower) {
             log.warning(NO_SUCCESSOR);
             return false;
         }
@@ -86,9 +86,10 @@ impl Driver {
     pub(crate) fn caught_up_replicas(&self, links: &[Replica], offset: u64) -> Vec<NodeId> {
         let nodes: Vec<_> = self.machine.replicas().collect();
         let has_all = |link: &Replica| link.takes_stream() && link.acknowledged_offset() >= offset;
-        let all_have = links.len() == nodes.len() && links.iter().all(has_all);
+        let copies = links.iter().filter(|link| !link.is_follower());
+        let all_have = copies.clone().count() == nodes.len() && copies.clone().all(has_all);
         let is_ready = |node: &&Node| {
-            let mut own_links = links.iter().filter(|link| is_link_of(link, node)).peekable();
+            let mut own_links = copies.clone().filter(|link| is_link_of(link, node)).peekable();
             if own_links.peek().is_some() { own_links.all(has_all) } else { all_have }
         };
         nodes.into_iter().filter(is_ready).map(Node::id).collect()

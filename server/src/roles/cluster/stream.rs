@@ -38,7 +38,7 @@ impl Driver {
     pub(crate) fn replicas_take_orders(&self, links: &[Replica]) -> bool {
         let is_connected =
             |node: &Node| links.iter().any(|link| link.node_id() == Some(node.id().as_ref()));
-        links.iter().all(|link| link.node_id().is_some())
+        links.iter().all(|link| link.node_id().is_some() || link.is_follower())
             && self.machine.replicas().all(is_connected)
     }
 

@@ -24,8 +24,7 @@ impl Driver {
     pub(crate) fn describe_role(&self, reply: &mut Reply) {
         let machine = &self.machine;
         let Some(upstream) = machine.upstream() else {
-            let online =
-                machine.replicas().iter().filter(|replica| replica.state() == ReplicaState::Online);
+            let online = machine.copies().filter(|replica| replica.state() == ReplicaState::Online);
             reply.array(3);
             reply.bulk("master");
             reply.integer(machine.offset() as i64);
@@ -80,7 +79,7 @@ impl Status<'_> {
             };
             report.field("master_standing", standing);
         }
-        report.field("connected_slaves", machine.replicas().len());
+        report.field("connected_slaves", machine.copies().count());
         if let Some(count) = self.driver.healthy_replicas(self.config) {
             report.field("min_slaves_good_slaves", count);
         }
@@ -172,7 +171,11 @@ impl Status<'_> {
     }
 
     fn report_replicas(&self, report: &mut Report) {
-        for (index, replica) in self.driver.machine.replicas().iter().enumerate() {
+        // Sentinels and operators take each `slave` line for a copy of the data.
+        let machine = &self.driver.machine;
+        let followers = machine.replicas().iter().filter(|replica| replica.is_follower());
+        for (index, replica) in machine.copies().enumerate().chain(followers.enumerate()) {
+            let kind = if replica.is_follower() { "follower" } else { "slave" };
             let (state, lag) = match replica.state() {
                 ReplicaState::Online => ("online", self.seconds_since(replica.heard_ms())),
                 ReplicaState::ReceivingFile => ("send_bulk", 0),
@@ -180,7 +183,7 @@ impl Status<'_> {
             };
             let (address, offset) = (replica.address(), replica.acknowledged_offset());
             report.field(
-                format_args!("slave{index}"),
+                format_args!("{kind}{index}"),
                 format_args!(
                     "ip={},port={},state={state},offset={offset},lag={lag}",
                     address.host, address.port

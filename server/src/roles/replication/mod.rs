@@ -208,10 +208,7 @@ impl Driver {
         &self,
         offset: u64,
     ) -> impl Iterator<Item = &replication::Replica> {
-        self.machine()
-            .replicas()
-            .iter()
-            .filter(move |replica| replica.acknowledged_offset() < offset)
+        self.machine().copies().filter(move |replica| replica.acknowledged_offset() < offset)
     }
 }
 

@@ -34,7 +34,7 @@ pub(crate) fn sentinels_to_ask(messaging: &Messaging, clients: &Clients) -> Vec<
 }
 
 fn has_online_replica(replication: &Replication) -> bool {
-    replication.replicas().iter().any(|replica| replica.state() == ReplicaState::Online)
+    replication.copies().any(|replica| replica.state() == ReplicaState::Online)
 }
 
 impl Succession {
