@@ -94,6 +94,11 @@ impl Connection {
         self.reply_timeout = reply_timeout;
     }
 
+    /// The stream itself, once every reply has been taken. Its reads time out every [`TICK`].
+    pub(crate) fn into_stream(self) -> impl Read + Write {
+        self.stream
+    }
+
     pub(crate) fn peer_ip(&self) -> Result<IpAddr> {
         Ok(self.socket.peer_addr()?.as_socket().context("Not a TCP connection")?.ip())
     }

@@ -13,6 +13,7 @@ mod options;
 mod output;
 mod pipe;
 mod prompt;
+mod replica;
 mod session;
 mod target;
 
@@ -90,6 +91,8 @@ fn run_mode(options: &Options, manual: &Manual, limits: &Limits) -> Result<()> {
         latency::run(&mut target.connect()?, options)
     } else if options.has("pipe") {
         pipe::run(&mut target.connect()?, options)
+    } else if options.has("replica") {
+        replica::run(target.connect()?, options)
     } else if options.words().is_empty() && options.path("eval").is_none() {
         prompt::run(Session::new(target, options), manual)
     } else {

@@ -116,6 +116,7 @@ fn command() -> Command {
             flag("hotkeys", "Finds the most used keys, under an LFU maxmemory-policy"),
             flag("latency", "Times PING: for ever on a terminal, and else for -i seconds"),
             flag("pipe", "Sends the requests on standard input as they are, and counts the replies"),
+            flag("replica", "Prints each write that the server sends to its replicas").alias("slave"),
         ].map(|tool| tool.group("tool").conflicts_with_all(["words", "eval", "cluster"])))
         .args([
             bytes("pattern", "GLOB", "Scans only the keys that match"),
