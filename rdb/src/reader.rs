@@ -171,6 +171,22 @@ impl<R: Read> Reader<R> {
         })
     }
 
+    /// The next key, or `None` once the dump has ended. Other records are passed over.
+    ///
+    /// # Errors
+    /// As [`next_record`](Self::next_record).
+    pub fn next_key(&mut self) -> Result<Option<Key<'_, R>>, Error> {
+        loop {
+            match self.next_record()? {
+                Some(Record::Key(Key { layout, metadata, .. })) => {
+                    return Ok(Some(Key { reader: self, layout, metadata }));
+                }
+                Some(_) => {}
+                None => return Ok(None),
+            }
+        }
+    }
+
     /// Returns a record without a key, or else leaves in `state` what it found.
     #[inline]
     fn read_record<'a>(&mut self, metadata: &mut Metadata) -> Outcome<Option<Record<'a, R>>> {
@@ -334,6 +350,50 @@ impl<'a, R: Read> Key<'a, R> {
         let Self { reader, layout, .. } = self;
         let mut visit = |part: crate::walk::Part<'_>| unpack(part, layout.kind(), &mut visit);
         reader.read_value(|input| walk(input, layout, &mut visit))
+    }
+
+    /// Like [`for_each_piece`](Self::for_each_piece), but the first `Err` from `visit` ends the
+    /// visits, and is the inner result. The rest of the value is then skipped, so that the reader can
+    /// go on to the next key.
+    ///
+    /// ```
+    /// # use kermes_rdb::{Metadata, Piece, Reader, Writer, object::List};
+    /// # let mut writer = Writer::new(Vec::new());
+    /// # writer.key(0, b"jobs", (&List::from_iter(["wash", "dry"])).into(), Metadata::default())?;
+    /// # let dump = writer.finish()?;
+    /// use std::io::Write;
+    ///
+    /// let (mut reader, mut out) = (Reader::new(&dump[..])?, Vec::new());
+    /// while let Some(key) = reader.next_key()? {
+    ///     // The first `?` is for the dump, and the second for the closure.
+    ///     key.try_for_each_piece(|piece| match piece {
+    ///         Piece::Item(item) => writeln!(out, "{}", item.escape_ascii()),
+    ///         _ => Ok(()),
+    ///     })??;
+    /// }
+    /// assert_eq!(out, b"wash\ndry\n");
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As [`Reader::next_record`].
+    pub fn try_for_each_piece<E>(
+        self,
+        mut visit: impl FnMut(Piece<'_>) -> Result<(), E>,
+    ) -> Result<Result<(), E>, Error> {
+        let (Self { reader, layout, .. }, mut outcome) = (self, Ok(()));
+        let mut visit = |part: crate::walk::Part<'_>| {
+            if outcome.is_err() {
+                return Ok(());
+            }
+            unpack(part, layout.kind(), &mut |piece| {
+                if outcome.is_ok() {
+                    outcome = visit(piece);
+                }
+            })
+        };
+        reader.read_value(|input| walk(input, layout, &mut visit))?;
+        Ok(outcome)
     }
 }
 

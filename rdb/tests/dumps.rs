@@ -124,6 +124,23 @@ proptest! {
         let restored: Vec<_> = values.iter().map(restore).collect();
         prop_assert_eq!(&pieces(&dump_of(&restored)).unwrap(), &expected);
     }
+
+    #[test]
+    fn a_visitor_stops_at_any_piece_and_the_reader_goes_on(items in vec(item(), 1..9), small: bool, wanted in 1..12usize) {
+        let dump = dump_of(&values_of(&items, &if small { small_limits() } else { Limits::default() }));
+        let (mut whole, mut stopping) = (Reader::new(&dump[..]).unwrap(), Reader::new(&dump[..]).unwrap());
+        while let Some(Record::Key(key)) = whole.next_record().unwrap() {
+            let (mut all, mut seen) = (Vec::new(), Vec::new());
+            key.for_each_piece(|piece| all.push(format!("{piece:?}"))).unwrap();
+            let outcome = stopping.next_key().unwrap().unwrap().try_for_each_piece(|piece| {
+                seen.push(format!("{piece:?}"));
+                if seen.len() == wanted { Err("enough") } else { Ok(()) }
+            });
+            prop_assert_eq!(outcome.unwrap().is_err(), wanted <= all.len());
+            prop_assert_eq!(&seen[..], &all[..wanted.min(all.len())]);
+        }
+        prop_assert!(stopping.next_key().unwrap().is_none() && stopping.was_verified());
+    }
 }
 
 #[test]
@@ -152,6 +169,26 @@ fn a_frozen_value_is_saved_as_it_was() {
         assert!(load(&dump[..], &limits).unwrap() == values);
         assert_eq!(dump.len() < 6 << 20, compression == Compression::Lzf);
     }
+}
+
+#[test]
+fn keys_come_back_in_their_databases() {
+    let mut writer = Writer::new(Vec::new());
+    for database in [3, 3, 0, 300, 3] {
+        writer.key(database, b"k", ValueRef::String("v".into()), Metadata::default()).unwrap();
+    }
+    let dump = writer.finish().unwrap();
+    let mut reader = Reader::new(&dump[..]).unwrap();
+    let databases = std::iter::from_fn(|| reader.next_key().unwrap().map(|key| key.database()));
+    assert_eq!(Vec::from_iter(databases), [3, 3, 0, 300, 3]);
+}
+
+#[test]
+fn a_string_takes_the_shortest_of_its_three_forms() {
+    let first_byte = |text: &str| payload::dump(ValueRef::String(text.into()), Compression::Lzf)[1];
+    assert_eq!(["-128", "128", "32768"].map(first_byte), [0xc0, 0xc1, 0xc2]);
+    assert_eq!(["2147483648", "007", "no two parts of it match"].map(first_byte), [10, 3, 24]);
+    assert_eq!([20, 21].map(|len| first_byte(&"a".repeat(len))), [20, 0xc3]);
 }
 
 #[test]
@@ -193,6 +230,7 @@ fn records_and_metadata_come_back_and_values_can_be_skipped() {
         }
     }
     assert!(seen == 10 && reader.was_verified());
+    assert_eq!(Reader::new(&dump[..]).unwrap().next_key().unwrap().unwrap().name(), b"-7");
     let (unread, buffered) = reader.into_parts();
     assert_eq!([&buffered[..], unread].concat(), b"more");
 }
