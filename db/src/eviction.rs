@@ -102,7 +102,7 @@ impl Keyspace {
                 if let Some(entry) = self.unlink(db, self.hash(&key), is_it) {
                     self.evicted_count += 1;
                     self.record.get_mut().note(db, &key, Event::EVICTED);
-                    self.disposal.dispose(entry);
+                    self.reclaim(entry);
                     return true;
                 }
             }

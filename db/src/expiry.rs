@@ -92,8 +92,14 @@ impl Keyspace {
         if let Some(entry) = self.unlink(db, hash, is_it) {
             self.expired_count += 1;
             self.record.get_mut().note(db, entry.key(), Event::EXPIRED);
-            self.disposal.dispose(entry);
+            self.reclaim(entry);
         }
+    }
+
+    /// Frees an entry that has expired or been evicted.
+    pub(crate) fn reclaim(&mut self, entry: Entry) {
+        self.reclaimed_bytes = self.reclaimed_bytes.wrapping_add(entry.memory_usage());
+        self.disposal.dispose(entry);
     }
 
     #[inline]

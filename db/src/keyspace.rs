@@ -134,6 +134,8 @@ pub struct Keyspace {
     pub(crate) expired_count: u64,
     pub(crate) expired_field_count: u64,
     pub(crate) evicted_count: u64,
+    /// The bytes of all the keys that have expired or been evicted. It wraps.
+    pub(crate) reclaimed_bytes: usize,
     /// No timer of any database fires before this time.
     pub(crate) next_expiry_ms: i64,
     pub(crate) disposal: Disposal,
@@ -166,6 +168,7 @@ impl Keyspace {
             expired_count: 0,
             expired_field_count: 0,
             evicted_count: 0,
+            reclaimed_bytes: 0,
             next_expiry_ms: i64::MAX,
             disposal: Disposal::default(),
             pool: Pool::default(),
@@ -253,6 +256,12 @@ impl Keyspace {
     #[inline]
     pub fn find(&self, db: usize, key: Key<'_>) -> Option<&Entry> {
         self.stores[db].tables.find(self.rules.hashed(key))
+    }
+
+    /// About how many bytes a database's entries and their values take. It visits them all, where a
+    /// [`Cache`](crate::Cache) keeps a running total.
+    pub fn entry_bytes(&self, db: usize) -> usize {
+        self.entries(db).map(Entry::memory_usage).sum()
     }
 
     /// About how many bytes a database spends beside its entries.
@@ -406,6 +415,19 @@ impl Keyspace {
         self.stores.swap(first, second);
         self.record.get_mut().note_database_changed(first);
         self.record.get_mut().note_database_changed(second);
+    }
+
+    /// All the upkeep in one call. It sets the time, [settles](Self::settle), deletes what is due,
+    /// clears the expiry index of stale timers, frees flushed slots, and takes a step of any rehash.
+    ///
+    /// It takes as long as there is work. A server that must never pause calls those steps itself.
+    pub fn maintain(&mut self, now_ms: i64) {
+        self.set_now_ms(now_ms);
+        self.settle();
+        while self.release_flushed_slots() {}
+        while self.compact_deadlines() {}
+        while self.expire_due() {}
+        self.rehash();
     }
 
     /// Does some tens of microseconds of rehashing. Returns whether there was any to do.

@@ -3,6 +3,7 @@
 
 #[cfg(debug_assertions)]
 mod audit;
+mod cache;
 mod deadlines;
 mod digest;
 mod disposal;
@@ -25,6 +26,7 @@ mod usage;
 mod weighing;
 mod write;
 
+pub use cache::Cache;
 pub use dict::Seed;
 pub use disposal::Disposal;
 pub use entry::Entry;
