@@ -23,7 +23,10 @@ mod list;
 mod packed;
 mod picks;
 mod relocation;
+#[cfg(feature = "serde")]
+mod serde;
 mod set;
+mod shorthands;
 mod string;
 mod value;
 mod weighed;

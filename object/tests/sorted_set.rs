@@ -61,6 +61,8 @@ proptest! {
             let ranks = set.ranks_by_score(scores);
             let within: Model = model.iter().filter(|entry| scores.contains(&entry.0)).cloned().collect();
             prop_assert_eq!(listed(set.range_by_rank(ranks.clone())), within);
+            let best: Model = model.iter().rev().skip(ranks.start).take(action.into()).cloned().collect();
+            prop_assert_eq!(listed(set.range_by_rank_from_top(ranks.start..ranks.start + usize::from(action))), best);
             if action == 0 && ranks.len() < 30 {
                 prop_assert_eq!(set.remove_range_by_rank(ranks.clone()), model.drain(ranks).len());
             }

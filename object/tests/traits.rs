@@ -50,3 +50,30 @@ fn values_can_be_shared_with_and_sent_to_other_threads() {
     let copies = std::thread::scope(|scope| scope.spawn(|| values.clone()).join().unwrap());
     assert_eq!(copies, values);
 }
+
+#[test]
+fn an_item_is_displayed_as_its_text() {
+    let list = List::from_iter([&b"-7"[..], "é".as_bytes(), b"a\xff"]);
+    let mut line = String::new();
+    list.for_each(|item| line += &format!("{item:>3}|"));
+    assert_eq!(line, " -7|  é| a\u{fffd}|");
+    assert_eq!(format!("{:3}|", Str::from(&b"7"[..]).view()), "7  |");
+}
+
+#[test]
+fn writes_without_limits_convert_at_the_default_ones() {
+    let (mut list, mut set) = (List::new(), Set::new());
+    let (mut hash, mut sorted) = (Hash::new(), SortedSet::new());
+    list.push_back("b");
+    list.push_front("a");
+    assert_eq!(list, List::from_iter(["a", "b"]));
+    for (len, encodings) in [(64, ["listpack"; 3]), (65, ["hashtable", "hashtable", "skiplist"])] {
+        let member = "x".repeat(len);
+        assert!(set.add(&member) && hash.set(&member, "v"));
+        assert_eq!(
+            (sorted.set_score(&member, 1.0), sorted.add_to_score(&member, 2.0)),
+            (None, Some(3.0))
+        );
+        assert_eq!([set.encoding(), hash.encoding(), sorted.encoding()], encodings);
+    }
+}

@@ -185,6 +185,13 @@ impl fmt::Debug for Item<'_> {
     }
 }
 
+/// The item's text, with U+FFFD for bytes that are not UTF-8. `Debug` shows every byte.
+impl fmt::Display for Item<'_> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.pad(&String::from_utf8_lossy(&self.text()))
+    }
+}
+
 /// The text of an [`Item`]: borrowed bytes, or digits on the stack. It dereferences to `[u8]`.
 #[derive(Clone, Copy)]
 pub struct Text<'a>(Spelling<'a>);

@@ -12,6 +12,7 @@ mod packed;
 
 use std::cmp::Ordering;
 use std::fmt;
+use std::iter::Rev;
 use std::ops::{Bound, Range, RangeBounds};
 
 use ziplist::{Item, Listpack};
@@ -31,15 +32,14 @@ use packed::Packed;
 /// As a leaderboard:
 ///
 /// ```
-/// use kermes_object::{Limits, SortedSet};
+/// use kermes_object::SortedSet;
 ///
-/// let limits = Limits::default();
 /// let mut board = SortedSet::from_iter([("ada", 70.0), ("bob", 20.0), ("eve", 55.0)]);
-/// assert_eq!(board.increment(b"bob", 75.0, &limits), Some(95.0));
+/// assert_eq!(board.add_to_score("bob", 75.0), Some(95.0));
 /// assert_eq!(board.rank_from_top(b"ada"), Some(1));
 ///
-/// let podium: Vec<_> = board.iter().rev().take(2).map(|(name, _)| name.to_vec()).collect();
-/// assert_eq!(podium, [b"bob", b"ada"]);
+/// let podium: Vec<_> = board.range_by_rank_from_top(..2).map(|(name, _)| name.to_string()).collect();
+/// assert_eq!(podium, ["bob", "ada"]);
 ///
 /// assert_eq!(board.ranks_by_score(60.0..).len(), 2);
 /// board.remove_range_by_rank(board.ranks_by_score(..60.0));
@@ -297,6 +297,13 @@ impl SortedSet {
             Encoding::Packed(packed) => Iter::packed(packed.range(ranks.clone()), ranks.len()),
             Encoding::Indexed(indexed) => Iter::indexed(indexed.range(ranks)),
         }
+    }
+
+    /// The members at these [ranks from the top](Self::rank_from_top), the best first: `..10` is the
+    /// top ten. Ranks past the end are ignored.
+    pub fn range_by_rank_from_top(&self, ranks: impl RangeBounds<usize>) -> Rev<Iter<'_>> {
+        let ranks = clamp(ranks, self.len());
+        self.range_by_rank(self.len() - ranks.end..self.len() - ranks.start).rev()
     }
 
     /// One step of a scan that starts and ends at cursor 0, and visits every member that stays in

@@ -217,6 +217,13 @@ impl<'a> StrRef<'a> {
     }
 }
 
+/// As for an [`Item`].
+impl fmt::Display for StrRef<'_> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(&self.item(), formatter)
+    }
+}
+
 impl PartialEq for StrRef<'_> {
     fn eq(&self, other: &Self) -> bool {
         self.item() == other.item()
