@@ -56,7 +56,7 @@ struct Mirror {
 
 impl Mirror {
     fn new() -> Self {
-        let server = Server::start(OPTIONS);
+        let server = Server::start(&[OPTIONS, &["--proto-max-bulk-len", "512mb"]].concat());
         Self { client: server.connect(), server, full_syncs: Vec::new() }
     }
 
@@ -81,7 +81,15 @@ impl Mirror {
                 let deadline = deadline.to_string();
                 self.run(database, &[b"RESTORE", name, deadline.as_bytes(), &value, b"ABSTTL"]);
             }
-            Event::Command(command) => self.run(command.database, &command.words),
+            Event::Command(mut command) => {
+                // A trim is passed on as an exact one, whose `LIMIT` only a primary may send.
+                if (command.is("XADD") || command.is("XTRIM"))
+                    && let Some(at) = command.words.iter().position(|word| word == b"LIMIT")
+                {
+                    command.words.drain(at..at + 2);
+                }
+                self.run(command.database, &command.words);
+            }
             Event::Checkpoint(_) => {}
         }
     }
