@@ -268,6 +268,11 @@ impl Replication {
                 {
                     "streaming sync"
                 }
+                // A program may take long over one command. Its output limit bounds it from here on.
+                ReplicaState::Online if replica.is_follower() && is_stuck => {
+                    replica.may_spill = false;
+                    continue;
+                }
                 ReplicaState::Online if replica.may_spill && is_stuck => "catching up",
                 _ if replica.is_stalled && unserved_ms > timeout_ms => "full sync",
                 _ => continue,

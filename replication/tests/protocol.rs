@@ -283,6 +283,26 @@ fn a_follower_does_not_pass_for_a_replica_that_has_come_back() {
 }
 
 #[test]
+fn a_follower_that_is_alive_but_stuck_stays_and_is_spilled_no_more() {
+    for (follower, may_spill) in [("0", None), ("1", Some(false))] {
+        let mut settings = Settings::default();
+        settings.spills = true;
+        let mut machine = Replication::new(settings, 2);
+        machine.replconf(PEER, &["follower", follower]).unwrap();
+        machine.psync(PEER, "host", &["?", "-1"]).unwrap();
+        machine.begin_snapshot_if_due().unwrap();
+        machine.snapshot_sent(PEER);
+        machine.feed(None, &vec![0; 9 << 20]);
+        for now_ms in [0, 61_000] {
+            machine.set_time(now_ms);
+            machine.replconf(PEER, &["ACK", "0"]).unwrap();
+            machine.tick();
+        }
+        assert_eq!(machine.replicas().first().map(|replica| replica.may_spill()), may_spill);
+    }
+}
+
+#[test]
 fn a_position_is_read_back_from_its_text() {
     let text = format!("{ID}:700:3");
     let position: Position = text.parse().unwrap();

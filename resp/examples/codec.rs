@@ -36,13 +36,16 @@ async fn call(address: &str, words: &[String]) -> io::Result<Option<Frame>> {
     server.next().await.transpose()
 }
 
-#[tokio::main(flavor = "current_thread")]
-async fn main() -> io::Result<()> {
+fn block_on<T>(work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+    tokio::runtime::Builder::new_current_thread().enable_io().build()?.block_on(work)
+}
+
+fn main() -> io::Result<()> {
     let arguments: Vec<_> = env::args().skip(1).collect();
     let [address, _, ..] = &arguments[..] else {
         return Err(io::Error::other("usage: codec HOST:PORT COMMAND [ARGUMENT]..."));
     };
-    match call(address, &arguments[1..]).await? {
+    match block_on(call(address, &arguments[1..]))? {
         Some(Frame::Simple(text) | Frame::Bulk(text) | Frame::Error(text)) => {
             println!("{}", text.escape_ascii());
         }
@@ -52,11 +55,11 @@ async fn main() -> io::Result<()> {
     Ok(())
 }
 
-#[tokio::test]
-async fn a_connection_may_close_only_between_frames() {
+#[test]
+fn a_connection_may_close_only_between_frames() {
     use std::io::{Read, Write};
 
-    let ping = async |reply: &'static str| {
+    let ping = |reply: &'static str| {
         let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
         let address = listener.local_addr().unwrap().to_string();
         let server = std::thread::spawn(move || {
@@ -65,12 +68,12 @@ async fn a_connection_may_close_only_between_frames() {
             socket.write_all(reply.as_bytes()).unwrap();
             request
         });
-        let outcome = call(&address, &["PING".into()]).await;
+        let outcome = block_on(call(&address, &["PING".into()]));
         assert_eq!(&server.join().unwrap(), b"*1\r\n$4\r\nPING\r\n");
         outcome
     };
-    assert_eq!(ping("+PONG\r\n").await.unwrap(), Some(Frame::Simple("PONG".into())));
-    assert_eq!(ping("").await.unwrap(), None);
-    assert!(ping("$5\r\nhel").await.is_err());
-    assert_eq!(ping("HTTP/1.1 400\r\n").await.unwrap_err().kind(), io::ErrorKind::InvalidData);
+    assert_eq!(ping("+PONG\r\n").unwrap(), Some(Frame::Simple("PONG".into())));
+    assert_eq!(ping("").unwrap(), None);
+    assert!(ping("$5\r\nhel").is_err());
+    assert_eq!(ping("HTTP/1.1 400\r\n").unwrap_err().kind(), io::ErrorKind::InvalidData);
 }

@@ -170,8 +170,7 @@ fn follow_a_replica_through_its_promotion(start: Start) {
 
 /// The program takes longer than `repl-timeout` over the snapshot, and again over the stream.
 fn be_slow_over_huge_keys(start: Start) {
-    const TIMEOUT: Duration = Duration::from_secs(4);
-    let server = start(&["--repl-timeout", "4", "--rdbcompression", "no"]);
+    let server = start(&["--rdbcompression", "no"]);
     let (mut client, mut mirror) = (server.connect(), Mirror::new());
     let members: Vec<_> = (0..300_000).map(|number| format!("member {number}")).collect();
     client.check("SETRANGE string 20000000 x");
@@ -180,11 +179,14 @@ fn be_slow_over_huge_keys(start: Start) {
     let mut follower = follow(&server, Options::new()).unwrap();
     client.wait_for_info("rdb_bgsave_in_progress", "0");
     let dawdle = |follower: &mut Follower| {
-        let began = Instant::now();
-        while began.elapsed() < TIMEOUT + Duration::from_secs(2) {
+        let mut client = server.connect();
+        follower.keep_alive();
+        client.check("CONFIG SET repl-timeout 4");
+        for _ in 0..60 {
             thread::sleep(Duration::from_millis(100));
             follower.keep_alive();
         }
+        client.check("CONFIG SET repl-timeout 60");
     };
     mirror.apply(follower.next_event().unwrap());
     client.call_args(&[&["SADD".into(), "set".into()], &members[..]].concat());
@@ -198,7 +200,7 @@ fn be_slow_over_huge_keys(start: Start) {
     assert_eq!(next_command(&mut follower), "db0: set last 1");
 }
 
-/// Reads until a second after the last write, so that the follower has acknowledged all that it would.
+/// Reads for longer than a heartbeat takes, so that the follower has acknowledged all that it would.
 fn read_all(follower: &mut Follower) {
     let began = Instant::now();
     while began.elapsed() < Duration::from_millis(1500) {

@@ -1,5 +1,8 @@
 //! `kermes-cli` over TLS.
 
+use std::io::{BufRead, BufReader};
+use std::process::Stdio;
+
 use kermes_tests::cli::{Run, command};
 use kermes_tests::cluster;
 
@@ -27,6 +30,21 @@ fn it_connects_or_says_why_not() {
     run("--cacert stranger.crt ping", "").fails_with("The TLS handshake failed");
     run("--cacert absent.crt ping", "").fails_with("absent.crt");
     run(&format!("{FILES} -p {} -t 0.2 ping", node.server.port()), "").fails_with("TLS handshake");
+}
+
+#[test]
+fn it_follows_the_stream() {
+    let certificates = Certificates::new();
+    let mut node = start(&certificates, "--repl-diskless-sync-delay 0");
+    let mut command = command(&format!("--tls {FILES} -p {} --replica", node.tls_port));
+    command.current_dir(certificates.folder()).stdout(Stdio::piped());
+    let (mut child, mut client) = (command.spawn().unwrap(), node.server.connect());
+    kermes_tests::wait_until("it is online", || client.info("follower0").contains("online"));
+    client.check("SET k v");
+    let mut lines = BufReader::new(child.stdout.take().unwrap()).lines();
+    assert_eq!(lines.nth(1).unwrap().unwrap(), r#""SET","k","v""#);
+    node.server.kill();
+    child.wait().unwrap();
 }
 
 #[test]
