@@ -16,5 +16,12 @@ fn allocation_size_is_exact_and_a_drop_frees_it_all() {
         let size = size_of::<(Sds, Cell)>() + string.allocation_size() + cell.allocation_size();
         assert_eq!(measure::bytes(1, build), size as f64);
         assert_eq!(measure::bytes(1, || drop(build())), 0.0);
+        let emptied = || {
+            let (mut string, _) = build();
+            string.clear();
+            string.shrink_to_fit();
+            string
+        };
+        assert_eq!(measure::bytes(1, emptied), size_of::<Sds>() as f64);
     }
 }

@@ -195,6 +195,17 @@ fn cells_are_equal_if_all_their_parts_are_and_pointers_if_their_cell_is_the_same
 }
 
 #[test]
+fn a_cell_finds_its_strings_on_both_sides_of_a_one_byte_length() {
+    for key_len in [0, 1, 63, 64] {
+        for value_len in [0, 1, 127, 128] {
+            let (key, value) = (vec![b'k'; key_len], vec![b'v'; value_len]);
+            let cell: Cell = Cell::new((), &key, &value);
+            assert_eq!((cell.key(), cell.value()), (&key[..], &value[..]));
+        }
+    }
+}
+
+#[test]
 fn headers_are_small() {
     for (capacity, header_size) in [(0, 0), (1, 3), (255, 3), (256, 5), (65_535, 5), (65_536, 9)] {
         assert_eq!(Sds::with_capacity(capacity).allocation_size(), header_size + capacity);
