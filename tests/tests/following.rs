@@ -297,7 +297,8 @@ fn a_node_does_not_take_a_follower_for_its_missing_replica() {
 
     client.send("SHUTDOWN");
     while follower.next_event().is_ok() {}
-    assert!(nodes[0].wait_for_exit().success() && !cluster::is_primary(&nodes[3]));
+    assert!(nodes[0].wait_for_exit().success());
+    assert!(!nodes[0].log().contains("Handing over"));
 }
 
 /// Each refusal is checked against the harm that it prevents.
