@@ -63,6 +63,23 @@ fn a_minority_with_the_replicas_and_the_quorum_does_not_fail_over() {
     });
 }
 
+#[test]
+fn a_lower_quorum_starts_no_failover_for_half_a_second() {
+    for_each_seed(20, |seed| {
+        let (mut world, journal) = world(seed, Plan { quorum: 4, ..Plan::default() });
+        let has_stood = || journal.borrow().iter().any(|it| it.1 == "+try-failover");
+        world.crash(NodeId(0));
+        world.run_for(3000);
+        for at in SERVERS..SERVERS + 3 {
+            world.with(NodeId(at), |it, io| it.ask(&["set", "m", "quorum", "2"], io));
+        }
+        world.run_for(450);
+        assert!(!has_stood());
+        world.run_for(200);
+        assert!(has_stood());
+    });
+}
+
 /// One sentinel stands alone while two elect a leader. Those restart, and it then asks for votes.
 fn survives_a_restart_of_the_voters(seed: u64, forgets_votes: bool) -> bool {
     let (mut world, journal) = world(seed, Plan { quorum: 1, forgets_votes, ..Plan::default() });

@@ -108,7 +108,9 @@ fn send(io: &mut Io<'_, Saved>, link: LinkId, frame: &Frame) {
 impl Process {
     /// Gives a sentinel a subcommand of `SENTINEL`.
     pub fn ask(&mut self, args: &[impl AsRef<[u8]>], io: &mut Io<'_, Saved>) -> Frame {
-        self.sentinel.as_mut().expect("a sentinel").command(args, &mut File(io))
+        let sentinel = self.sentinel.as_mut().expect("a sentinel");
+        sentinel.set_time(time(io));
+        sentinel.command(args, &mut File(io))
     }
 
     /// The server that a sentinel sends clients to.
