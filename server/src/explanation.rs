@@ -137,7 +137,7 @@ impl<'a> Report<'a> {
         }
         match positions.len() {
             0 => report.line("It names no key."),
-            ..=KEYS_MAX => {}
+            1..=KEYS_MAX => {}
             count => report.line(format!("... and {} more", count - KEYS_MAX)),
         }
         report
@@ -244,7 +244,7 @@ impl<'a> Report<'a> {
         match count {
             0 => self.line("None"),
             _ if !may_show => self.line("They are not shown, since not all of the events are."),
-            ..=EFFECTS_MAX => {}
+            1..=EFFECTS_MAX => {}
             _ => self.line(format!("... and {} more", count - EFFECTS_MAX)),
         }
         if count > 0 && !effects.consumers().contains(Targets::AOF) {
