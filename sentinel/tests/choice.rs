@@ -42,9 +42,14 @@ fn answers(requests: &[u8], info: &str) -> String {
     std::iter::from_fn(|| buffer.next_frame().unwrap()).map(answer).collect()
 }
 
-/// The place in `replicas` of the one that a failover on request selects.
+/// The place in `replicas` of the one that is selected, both on request and when the primary dies.
 fn chosen(replicas: &[Replica]) -> Option<usize> {
-    selected(&[], Some(3000), |port, _| Some(info(port, replicas)))
+    let on_request = selected(&[], Some(3000), |port, _| Some(info(port, replicas)));
+    let after_outage = selected(&["down-after-milliseconds m 1000"], None, |port, now_ms| {
+        (port != 1 || now_ms < 3000).then(|| info(port, replicas))
+    });
+    assert_eq!(on_request, after_outage);
+    after_outage
 }
 
 /// The same for any failover. A server is down at a time for which `info_of` gives it nothing.
