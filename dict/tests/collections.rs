@@ -216,6 +216,25 @@ fn a_table_walks_its_elements_in_each_way() {
 }
 
 #[test]
+fn an_intersection_looks_up_only_the_members_of_the_smaller_set() {
+    #[derive(PartialEq, Eq)]
+    struct Counted<'a>(u8, &'a Cell<usize>);
+    impl Hash for Counted<'_> {
+        fn hash<H: Hasher>(&self, state: &mut H) {
+            self.1.update(|hashes| hashes + 1);
+            self.0.hash(state);
+        }
+    }
+    let hashes = Cell::new(0);
+    let [small, big] =
+        [3, 50].map(|len| DictSet::from_iter((0..len).map(|it| Counted(it, &hashes))));
+    for (one, other) in [(&small, &big), (&big, &small)] {
+        hashes.set(0);
+        assert_eq!((one.intersection(other).take(51).count(), hashes.get()), (3, 3));
+    }
+}
+
+#[test]
 fn a_key_whose_hash_has_changed_is_found_out() {
     #[derive(PartialEq, Eq)]
     struct Fickle<'a>(&'a Cell<u8>);

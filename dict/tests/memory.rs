@@ -56,6 +56,15 @@ fn a_child_has_no_more_slots_than_it_needs() {
 }
 
 #[test]
+fn an_emptied_table_keeps_its_array_only_if_that_is_one_bucket() {
+    for (capacity, size) in [(12, 16 + 64), (13, 0)] {
+        let mut table = table_of(capacity, [7]);
+        table.remove(7, |_| true);
+        assert_eq!(table.allocation_size(), size);
+    }
+}
+
+#[test]
 fn an_array_is_allocated_and_freed_a_segment_at_a_time() {
     const SEGMENT_BYTES: usize = 1024 * 64;
     // One element in each of four segments. They move to the same places in an array of eight.

@@ -187,8 +187,7 @@ proptest! {
             dict.assert_invariants();
         }
         assert!((0..200).all(|key| dict.get(&key) == model.get(&key)));
-        assert_eq!(dict.iter().take(201).count(), model.len());
-        assert!(dict.iter().all(|(key, value)| model[key] == *value));
+        assert!(BTreeMap::from_iter(dict.iter().take(201)).into_iter().eq(&model));
         assert!(dict.clone().into_iter().all(|(key, value)| model.remove(&key) == Some(value)));
         assert!(model.is_empty());
     }
@@ -304,7 +303,8 @@ fn held_resizing_waits_until_the_table_is_crowded() {
         assert_eq!(checked.table.stats().chains, [48]);
         checked.set_len(49);
         assert!(checked.table.is_rehashing());
-        checked.set_len(0);
+        checked.table.clear();
+        checked.shape.lose(49);
     }
 }
 
