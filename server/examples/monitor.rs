@@ -34,7 +34,7 @@ impl Client {
 }
 
 fn main() -> Result<(), Box<dyn Error>> {
-    let server = EmbeddedServer::start()?;
+    let mut server = EmbeddedServer::start()?;
     let (mut client, mut monitor) = (Client::connect(&server)?, Client::connect(&server)?);
     // Its `PING` after each request marks the end of the lines for that request.
     let mut marker = Client::connect(&server)?;
