@@ -197,9 +197,6 @@ impl Sentinel {
                 group[who].disconnect(cx);
             }
         }
-        if options.quorum < group.options.quorum {
-            group.quorum_lowered_ms = Some(cx.now_ms);
-        }
         (group.options, group.due_ms) = (options, 0);
         for change in changes {
             let message = format!("{} {change}", group.subject(cx, Who::Primary));

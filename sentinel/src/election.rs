@@ -20,9 +20,6 @@ const TURN_MS: u64 = 150;
 /// The least time between our candidacies in different groups. All groups use one series of epochs,
 /// and a request for votes is refused once a later epoch is known.
 const BETWEEN_CANDIDACIES_MS: u64 = 20;
-/// A new quorum is given to one sentinel after another, often as the first of several steps. So
-/// that the first to get it does not fail over in the middle of those, a lower one counts after this.
-const QUORUM_CHANGE_MS: u64 = 500;
 const JITTER_MS: u64 = 1000;
 const ASK_AGAIN_MIN_MS: u64 = 5;
 const EPOCH_MAX: u64 = i64::MAX as u64;
@@ -226,9 +223,6 @@ impl Group {
         }
         self.end_pause_if_idle(cx);
         let Some((cause, down_ms)) = self.reason_to_replace(cx) else { return };
-        if cause == Cause::Outage && !cx.is_due(self.quorum_lowered_ms, QUORUM_CHANGE_MS) {
-            return;
-        }
         let length_ms =
             self.ballot.pause.as_ref().map(|it| self.standing_pause_ms(cx, it.reason, cause));
         if let Some((pause, length_ms)) = self.ballot.pause.as_mut().zip(length_ms)

@@ -40,7 +40,6 @@ pub(crate) struct Group {
     pub(crate) unverified: Option<Unverified>,
     /// Objectively down: in the view of a quorum.
     pub(crate) agreed_down_ms: Option<u64>,
-    pub(crate) quorum_lowered_ms: Option<u64>,
     /// Since when the primary has been waiting to be replaced, in order to stop.
     pub(crate) stopping_ms: Option<u64>,
     pub(crate) ballot: Ballot,
@@ -81,7 +80,6 @@ impl Group {
             lineage: Lineage::default(),
             unverified: None,
             agreed_down_ms: None,
-            quorum_lowered_ms: None,
             stopping_ms: None,
             ballot: Ballot::default(),
             failover: None,

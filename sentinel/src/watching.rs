@@ -28,6 +28,10 @@ impl Group {
 
     pub(crate) fn keep_in_touch(&mut self, cx: &mut Context, who: Who) {
         self.keep_links(cx, who);
+        // The next connection may lead to a new process, which has not asked to be replaced.
+        if who == Who::Primary && !self.primary.commands.is_open() {
+            self.stopping_ms = None;
+        }
         let member = &self[who];
         if !member.commands.is_open() || member.commands.questions.len() >= UNANSWERED_MAX {
             return;

@@ -64,19 +64,21 @@ fn a_minority_with_the_replicas_and_the_quorum_does_not_fail_over() {
 }
 
 #[test]
-fn a_lower_quorum_starts_no_failover_for_half_a_second() {
+fn a_request_to_be_replaced_ends_with_the_process_that_made_it() {
     for_each_seed(20, |seed| {
-        let (mut world, journal) = world(seed, Plan { quorum: 4, ..Plan::default() });
-        let has_stood = || journal.borrow().iter().any(|it| it.1 == "+try-failover");
+        let mut plan = Plan { quorum: 4, ..Plan::default() };
+        plan.server.is_kermes = true;
+        let (mut world, journal) = world(seed, plan);
+        world.with(NodeId(0), |it, io| it.server.as_mut().unwrap().ask_to_stop(io));
+        world.run_for(500);
         world.crash(NodeId(0));
-        world.run_for(3000);
+        world.run_for(100);
         for at in SERVERS..SERVERS + 3 {
             world.with(NodeId(at), |it, io| it.ask(&["set", "m", "quorum", "2"], io));
         }
-        world.run_for(450);
-        assert!(!has_stood());
-        world.run_for(200);
-        assert!(has_stood());
+        world.restart(NodeId(0));
+        world.run_for(500);
+        assert!(!journal.borrow().iter().any(|it| it.1 == "+try-failover"));
     });
 }
 
