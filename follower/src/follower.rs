@@ -15,6 +15,12 @@ use crate::{Error, Event, Options, Position};
 /// How often a follower that is waiting looks whether a heartbeat is due.
 const READ_TIMEOUT: Duration = Duration::from_millis(250);
 
+/// What a server that takes us for a replica is told: an offset that no write ends at, and that is not
+/// its own. At 0, `FAILOVER` would find us in sync until its first write.
+fn harmless_offset(start: Position) -> u64 {
+    u64::from(start.offset == 0)
+}
+
 /// One connection that reads a server's changes. It blocks, and starts no thread.
 pub struct Follower<S = TcpStream> {
     link: Link<S>,
@@ -71,6 +77,10 @@ impl<S: Read + Write> Follower<S> {
             }
         };
         let stream = Stream::new(start);
+        if matches!(known_as, KnownAs::Replica) && start.offset == 0 {
+            link.heartbeat = Heartbeat::Acknowledgement(harmless_offset(start));
+            link.beat();
+        }
         Ok(Self { link, known_as, start, ready, keys, stream, position: None, has_failed: false })
     }
 
@@ -111,10 +121,9 @@ impl<S: Read + Write> Follower<S> {
     /// the server's `repl-timeout`, which is 60 seconds.
     pub fn keep_alive(&mut self) {
         if let Some(position) = self.position {
-            // Nothing ever waits for offset 0, so a server that takes us for a replica is told that.
             let offset = match self.known_as {
                 KnownAs::Follower => position.offset,
-                KnownAs::Replica => 0,
+                KnownAs::Replica => harmless_offset(self.start),
             };
             let heartbeat = Heartbeat::Acknowledgement(offset);
             // After a snapshot without a file, the stream begins only with the first acknowledgement.

@@ -2,6 +2,9 @@
 
 use crate::{Action, Address, Filter, Refusal, Replication, number};
 
+/// A follower that takes none of its snapshot for this long is dropped, since saves and the syncs of
+/// real replicas wait for that snapshot to end.
+const STALL_MAX_MS: u64 = 5000;
 const KEEP_ALIVE_MS: u64 = 1000;
 const HOST_LEN_MAX: usize = 255;
 const NODE_ID_LEN: usize = 40;
@@ -275,6 +278,9 @@ impl Replication {
                 }
                 ReplicaState::Online if replica.may_spill && is_stuck => "catching up",
                 _ if replica.is_stalled && unserved_ms > timeout_ms => "full sync",
+                _ if replica.is_stalled && replica.is_follower() && unserved_ms > STALL_MAX_MS => {
+                    "full sync"
+                }
                 _ => continue,
             };
             silent.push((

@@ -303,6 +303,22 @@ fn a_follower_that_is_alive_but_stuck_stays_and_is_spilled_no_more() {
 }
 
 #[test]
+fn a_follower_that_stalls_in_its_snapshot_is_dropped_sooner_than_a_replica() {
+    for (follower, left) in [("0", 1), ("1", 0)] {
+        let mut machine = Replication::new(Settings::default(), 2);
+        machine.replconf(PEER, &["follower", follower]).unwrap();
+        machine.psync(PEER, "host", &["?", "-1"]).unwrap();
+        machine.begin_snapshot_if_due().unwrap();
+        machine.snapshot_progressed(PEER, 1);
+        for (now_ms, expected) in [(5000, 1), (6100, left)] {
+            machine.set_time(now_ms);
+            machine.tick();
+            assert_eq!(machine.replicas().len(), expected);
+        }
+    }
+}
+
+#[test]
 fn a_position_is_read_back_from_its_text() {
     let text = format!("{ID}:700:3");
     let position: Position = text.parse().unwrap();

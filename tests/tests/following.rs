@@ -267,6 +267,21 @@ fn a_follower_never_stands_in_for_a_real_replica() {
 }
 
 #[test]
+#[ignore = "needs the real servers"]
+fn a_real_server_that_has_written_nothing_does_not_fail_over_to_a_follower() {
+    with_each_real_server(|start| {
+        let server = start(&["--repl-ping-replica-period", "1000"]);
+        let (mut client, _follower) = (server.connect(), follow(&server, Options::new()).unwrap());
+        wait_until("it has spoken", || {
+            client.info("slave0").contains("offset=1,") || client.info("master_repl_offset") != "0"
+        });
+        client.check("FAILOVER TIMEOUT 300");
+        client.wait_for_info("master_failover_state", "no-failover");
+        client.check("SET k v => OK");
+    });
+}
+
+#[test]
 fn kermes_neither_counts_a_follower_nor_waits_for_it() {
     let mut server = ours(&["--shutdown-timeout", "1000"]);
     let (mut client, mut follower) = (server.connect(), follow(&server, Options::new()).unwrap());
