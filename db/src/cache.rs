@@ -9,7 +9,7 @@ use object::{Item, StrRef, ValueRef};
 
 use crate::{
     Candidates, Changes, Class, Counters, Entry, Event, Eviction, Interest, Key, Keyspace, Order,
-    Seed,
+    Seed, Usage,
 };
 
 const SET: Event = Event::new(Class::String, "set");
@@ -17,8 +17,9 @@ const SET: Event = Event::new(Class::String, "set");
 /// A map of byte strings whose keys expire, and which evicts the least recently used to stay within
 /// its bytes.
 ///
-/// It has no clock: time stands still between calls of [`maintain`](Self::maintain). As in Redis, LRU
-/// goes by samples and by whole seconds, so among keys that were used in one second the choice is random.
+/// It has no clock: time stands still between calls of [`maintain`](Self::maintain). As in Redis, the
+/// victim is the least recently used of some samples. Unlike there, recency is counted in uses and not
+/// in seconds, so it tells keys apart however busy the cache is.
 #[derive(Debug)]
 pub struct Cache {
     keyspace: Keyspace,
@@ -29,6 +30,9 @@ pub struct Cache {
     /// Eviction's random numbers are the hashes of a count.
     seed: Seed,
     draws: u64,
+    /// The LRU clock. An entry's usage bits count seconds, so a tick is one of those.
+    lru_ms: i64,
+    uses_since_tick: usize,
 }
 
 fn whole_ms(time: Duration) -> i64 {
@@ -44,7 +48,16 @@ impl Cache {
     /// The same, for a test or a simulation: the same seed evicts the same keys.
     pub fn with_seed(bytes_max: usize, seed: Seed) -> Self {
         let keyspace = Keyspace::new(1, seed);
-        Self { keyspace, bytes_max, stored_bytes: 0, changes: Changes::new(), seed, draws: 0 }
+        Self {
+            keyspace,
+            bytes_max,
+            stored_bytes: 0,
+            changes: Changes::new(),
+            seed,
+            draws: 0,
+            lru_ms: 0,
+            uses_since_tick: 0,
+        }
     }
 
     /// The one call of upkeep: it sets the time, and deletes the keys that are due. `age` is the time
@@ -68,7 +81,10 @@ impl Cache {
     /// The value of `key`. This counts as a use of it.
     pub fn get(&mut self, key: impl AsRef<[u8]>) -> Option<&[u8]> {
         let key = self.keyspace.rules.hashed(Key::from(&key));
-        self.keyspace.select(0).read_entry(key);
+        let usage = self.next_usage();
+        if let Some(entry) = self.keyspace.select(0).inspect(key) {
+            entry.set_usage(usage);
+        }
         // This deletes the key if the read found it expired.
         self.keyspace.settle();
         match self.keyspace.find(0, key)?.value() {
@@ -89,8 +105,9 @@ impl Cache {
         ttl: Option<Duration>,
     ) -> bool {
         let (key, now_ms) = (self.keyspace.rules.hashed(Key::from(&key)), self.keyspace.now_ms());
-        let deadline_ms = ttl.map(|ttl| now_ms.saturating_add(whole_ms(ttl)));
-        let usage = self.keyspace.usage_measure().fresh(now_ms);
+        // A deadline is the last millisecond in which the key lives.
+        let deadline_ms = ttl.map(|ttl| now_ms.saturating_add(whole_ms(ttl)) - 1);
+        let usage = self.next_usage();
         let entry = Entry::string(key.bytes, StrRef::Fixed(value.as_ref()), deadline_ms, usage);
         let Some(bytes_for_others) = self.bytes_max.checked_sub(entry.memory_usage()) else {
             self.remove(key.bytes);
@@ -145,13 +162,26 @@ impl Cache {
         self.keyspace.find(0, key).map_or(0, Entry::memory_usage)
     }
 
+    /// The clock has 24 bits, so in a big cache it ticks less often than there are uses.
+    fn next_usage(&mut self) -> Usage {
+        self.uses_since_tick += 1;
+        if self.uses_since_tick > self.len() / 1024 {
+            (self.lru_ms, self.uses_since_tick) = (self.lru_ms + 1000, 0);
+        }
+        Usage::from_idle(0, self.lru_ms)
+    }
+
     fn evict_one(&mut self) {
+        // Eviction reads the time only to work out how long keys have been idle.
+        let now_ms = self.keyspace.now_ms();
+        self.keyspace.set_now_ms(self.lru_ms);
         let below = |bound: usize| {
             self.draws += 1;
             self.seed.hash_bytes(&self.draws.to_le_bytes()) as usize % bound
         };
         let has_evicted =
             self.keyspace.evict_one(Eviction::new(Candidates::All, Order::Coldest), below);
+        self.keyspace.set_now_ms(now_ms);
         assert!(has_evicted, "bytes are in use, so there is a key");
     }
 }

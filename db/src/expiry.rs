@@ -24,7 +24,8 @@ impl Keyspace {
     /// Returns whether more may be due.
     #[doc(alias = "activeExpireCycle")]
     pub fn expire_due(&mut self) -> bool {
-        let now_ms = self.rules.now_ms;
+        // A timer for the last millisecond that there is would fire, and be filed again, for ever.
+        let now_ms = self.rules.now_ms.min(i64::MAX - 1);
         if self.next_expiry_ms > now_ms || self.rules.expired != Expired::Delete {
             return false;
         }

@@ -59,7 +59,7 @@ proptest! {
                     model.remove(&change.key[0]);
                 }
             }
-            model.retain(|_, (_, deadline_ms)| deadline_ms.is_none_or(|ms| ms >= now_ms));
+            model.retain(|_, (_, deadline_ms)| deadline_ms.is_none_or(|ms| ms > now_ms));
             prop_assert_eq!(cache.used_bytes(), cache.keyspace().entry_bytes(0));
             prop_assert!(cache.used_bytes() <= bytes_max && cache.len() >= model.len());
         }
@@ -70,12 +70,22 @@ proptest! {
 fn a_key_that_is_read_outlives_those_that_are_not() {
     let mut cache = Cache::with_seed(10_000, Seed::new(1));
     cache.insert("read", "v", None);
-    for second in 1..1000 {
-        cache.maintain(Duration::from_secs(second));
-        assert!(cache.get("read").is_some(), "it was evicted in second {second}");
-        cache.insert(second.to_string(), [0; 100], None);
+    // No time passes at all.
+    for round in 1..1000 {
+        assert!(cache.get("read").is_some(), "it was evicted in round {round}");
+        cache.insert(round.to_string(), [0; 100], None);
     }
     assert!(cache.counters().evicted > 800);
+}
+
+#[test]
+fn the_end_of_time_expires_all_and_hangs_nothing() {
+    let mut cache = Cache::new(10_000);
+    for _ in 0..2 {
+        cache.insert("k", "v", Some(Duration::from_secs(5)));
+        cache.maintain(Duration::MAX);
+        assert_eq!(cache.get("k"), None);
+    }
 }
 
 #[test]

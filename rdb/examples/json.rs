@@ -50,7 +50,8 @@ fn convert(dump: impl Read, mut out: impl Write) -> Result<(), Box<dyn Error>> {
 
 fn main() -> Result<(), Box<dyn Error>> {
     let path = std::env::args_os().nth(1).ok_or("usage: json DUMP")?;
-    convert(std::fs::File::open(path)?, BufWriter::new(io::stdout().lock()))
+    let outcome = convert(std::fs::File::open(path)?, BufWriter::new(io::stdout().lock()));
+    Ok(outcome.map_err(|error| error.to_string())?)
 }
 
 #[test]

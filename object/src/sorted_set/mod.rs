@@ -42,6 +42,7 @@ use packed::Packed;
 /// assert_eq!(podium, ["bob", "ada"]);
 ///
 /// assert_eq!(board.ranks_by_score(60.0..).len(), 2);
+/// assert!(board.ranks_by_score(f64::NAN..).is_empty());
 /// board.remove_range_by_rank(board.ranks_by_score(..60.0));
 /// assert_eq!(board.score(b"eve"), None);
 /// ```
@@ -244,6 +245,10 @@ impl SortedSet {
     /// The ranks of the members whose scores are in a range.
     #[doc(alias("zslFirstInRange", "zslLastInRange"))]
     pub fn ranks_by_score(&self, scores: impl RangeBounds<f64>) -> Range<usize> {
+        if matches!(scores.start_bound(), Bound::Included(min) | Bound::Excluded(min) if min.is_nan())
+        {
+            return 0..0;
+        }
         let start = match scores.start_bound() {
             Bound::Included(&min) => self.count_scores(|score| score < min),
             Bound::Excluded(&min) => self.count_scores(|score| score <= min),
