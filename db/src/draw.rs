@@ -1,10 +1,13 @@
 //! Drawing one key as it lies in memory: its bucket, its entry, its value and its timers.
 
+use dict::table::LEGEND;
 use object::Limits;
 use sds::excerpt;
 
 use crate::deadlines::{Filed, Timers};
 use crate::{Key, KeyHash, Keyspace};
+
+const LINE_WIDTH: usize = 80;
 
 /// How far `time_ms` is from now.
 fn distance(time_ms: i64, now_ms: i64) -> String {
@@ -26,14 +29,16 @@ fn draw_timer(
                 false => "it is filed again, nearer to the deadline",
             };
             format!(
-                "Its timer is filed under {time_ms}, {}, with {} more.\n  Then {then}.",
+                "Its timer is filed under {time_ms}, {}, with {} others.\n  Then {then}.",
                 distance(time_ms, now_ms),
                 timer_count - 1,
             )
         }
         None => format!("Its timer is one of {}, too many to search.", timers.len()),
     };
-    format!("  {owner} deadline is {deadline_ms}, {}.\n  {place}\n", distance(deadline_ms, now_ms))
+    let state = if deadline_ms < now_ms { " It is not deleted yet." } else { "" };
+    let distance = distance(deadline_ms, now_ms);
+    format!("  {owner} deadline is {deadline_ms}, {distance}.{state}\n  {place}\n")
 }
 
 impl Keyspace {
@@ -52,9 +57,15 @@ impl Keyspace {
     ) -> Option<String> {
         let entry = self.find(db, key)?;
         let (value, name) = (entry.value(), excerpt(key.bytes));
+        let mut headline = format!("{name} is {}.", value.outline());
+        if headline.len() > LINE_WIDTH
+            && let Some(at) = headline.rfind(", in ")
+        {
+            headline.replace_range(at + 1..at + 2, "\n");
+        }
         let mut sections = vec![
-            format!("{name} is {}.\nIts encoding is {}.\n", value.outline(), value.encoding()),
-            format!("The table of database {db}\n{}", self.draw_search(db, key)),
+            format!("{headline}\nIts encoding is {}.\n", value.encoding()),
+            format!("The table of database {db}\n{LEGEND}{}", self.draw_search(db, key)),
             entry.draw(self.rules.measure, self.rules.now_ms),
         ];
         sections.extend(entry.owned_value().map(|value| value.draw(items_max)));

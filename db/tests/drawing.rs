@@ -107,7 +107,7 @@ fn the_search_for_a_timer_gives_up_in_a_crowded_index() {
         let deadline = Deadline::At(NOW_MS + 8 * number);
         keyspace.select(0).put_string((&number.to_string()).into(), "v".into(), deadline, SET);
     }
-    assert!(draw(&keyspace, b"0").contains("with 0 more."));
+    assert!(draw(&keyspace, b"0").contains("with 0 others."));
     keyspace.select(0).set_deadline("0".into(), Some(NOW_MS + 30_000), Event::EXPIRE);
     assert!(draw(&keyspace, b"0").contains("one of 3000, too many to search"));
 }

@@ -7,7 +7,7 @@ fn draw(dict: &Dict<u32, ()>, event: &str) {
 }
 
 fn main() {
-    println!("A slot shows its element's tag, .. if it is vacant, or -> for a link to a child.\n");
+    println!("{}", kermes_dict::table::LEGEND);
     let mut dict = Dict::with_seed(Seed::new(1));
     dict.extend((0..48).map(|key| (key, ())));
     draw(&dict, "twelve a bucket, so the table is full");

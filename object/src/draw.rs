@@ -3,6 +3,7 @@
 //! Each type has its part in a `draw.rs` of its own, and each structure draws itself.
 
 use dict::Table;
+use dict::table::LEGEND;
 use ziplist::ListpackView;
 
 use crate::{Limits, Value, ValueRef};
@@ -33,8 +34,10 @@ pub(crate) fn draw_listpack(listpack: &ListpackView, labels: &[&str], items_max:
 
 pub(crate) fn draw_table<T>(table: &Table<T>, label: impl Fn(&T) -> String) -> String {
     let load = table.len() as f64 / table.bucket_count().max(1) as f64;
-    let legend = "a slot is a hash's tag, .. vacant or -> a link";
-    format!("The table, at load factor {load:.1} ({legend})\n{}", table.draw(label))
+    format!(
+        "The table, at load factor {load:.1} for buckets of 7 slots\n{LEGEND}{}",
+        table.draw(label)
+    )
 }
 
 impl Value {
@@ -97,7 +100,8 @@ impl ValueRef<'_> {
             Self::Module(_) => Vec::new(),
         };
         if causes.is_empty() {
-            return "  None. It keeps this encoding, however much it grows or shrinks.\n".into();
+            return "  None. It keeps this encoding at any size, until it is loaded again.\n"
+                .into();
         }
         causes.iter().map(|cause| format!("  {cause}\n")).collect()
     }

@@ -7,7 +7,7 @@ use crate::Sds;
 const ROW_LEN: usize = 8;
 /// Of a longer field, only the first two rows are drawn.
 const WHOLE_LEN_MAX: usize = 64;
-const EXCERPT_LEN: usize = 24;
+const EXCERPT_WIDTH: usize = 24;
 
 /// Draws one field of an allocation: its offset, its bytes in hexadecimal, and what they mean.
 ///
@@ -39,15 +39,22 @@ fn draw_row(offset: usize, hex: &str, meaning: impl Display) -> String {
     format!("{offset:>6}  {hex:<23}  {meaning}").trim_end().to_owned() + "\n"
 }
 
-/// The start of `bytes` in quotes, with all that is not printable ASCII escaped.
+/// The start of `bytes` in quotes, in at most 24 characters. What is not printable ASCII is escaped.
 ///
 /// ```
 /// assert_eq!(kermes_sds::excerpt(b"a\n"), r#""a\n""#);
 /// assert_eq!(kermes_sds::excerpt(&[b'x'; 25]), r#""xxxxxxxxxxxxxxxxxxxxxxxx"..."#);
 /// ```
 pub fn excerpt(bytes: &[u8]) -> String {
-    let (shown, rest) = bytes.split_at(bytes.len().min(EXCERPT_LEN));
-    format!("\"{}\"{}", shown.escape_ascii(), if rest.is_empty() { "" } else { "..." })
+    let mut shown = String::new();
+    for byte in bytes.chunks(1) {
+        let escaped = byte.escape_ascii().to_string();
+        if shown.len() + escaped.len() > EXCERPT_WIDTH {
+            return format!("\"{shown}\"...");
+        }
+        shown += &escaped;
+    }
+    format!("\"{shown}\"")
 }
 
 impl Sds {

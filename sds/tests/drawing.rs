@@ -71,6 +71,7 @@ fn only_a_long_field_is_cut_short() {
     assert_eq!(draw_field(0, &[0; 64], "").lines().count(), 8);
     let drawing = draw_field(5, &[0; 65], "");
     assert_eq!(rows(&drawing).last(), Some(&(21, vec![], "49 more bytes")));
-    assert_eq!(excerpt(&[0xff; 24]), format!("\"{}\"", r"\xff".repeat(24)));
+    assert_eq!(excerpt(&[0xff; 6]), format!("\"{}\"", r"\xff".repeat(6)));
+    assert_eq!(excerpt(b"a\xff\xff\xff\xff\xff\xff"), format!("\"a{}\"...", r"\xff".repeat(5)));
     assert_eq!(excerpt(&[b'a'; 25]), format!("\"{}\"...", "a".repeat(24)));
 }

@@ -83,6 +83,10 @@ struct State {
 }
 
 impl State {
+    fn is_expired(&self, keyspace: &Keyspace) -> bool {
+        self.deadline_ms.is_some_and(|deadline_ms| deadline_ms < keyspace.now_ms())
+    }
+
     fn of(entry: &Entry) -> Self {
         let (value, deadline_ms) = (entry.value(), entry.deadline_ms());
         Self {
@@ -147,6 +151,13 @@ impl<'a> Report<'a> {
         self.text += &format!("  {}\n", line.as_ref());
     }
 
+    /// A line that ends with a value's outline, which is broken if it is long.
+    fn outline(&mut self, start: &str, outline: &str) {
+        let is_long = start.len() + outline.len() > 76;
+        let outline = if is_long { &outline.replacen(", in ", ",\n  in ", 1) } else { outline };
+        self.line(format!("{start} {outline}."));
+    }
+
     fn add_look_up(&mut self, keyspace: &Keyspace, key: &'a [u8]) {
         let name = excerpt(key);
         if !self.rights.shows(key) {
@@ -155,13 +166,13 @@ impl<'a> Report<'a> {
             return;
         }
         let state = keyspace.find(self.db, key.into()).map(State::of);
-        self.line(match &state {
-            None => format!("{name} does not exist."),
-            Some(State { deadline_ms: Some(ms), .. }) if *ms < keyspace.now_ms() => {
-                format!("{name} has expired, and is not deleted yet.")
+        match &state {
+            None => self.line(format!("{name} does not exist.")),
+            Some(state) if state.is_expired(keyspace) => {
+                self.line(format!("{name} has expired, and is not deleted yet."));
             }
-            Some(state) => format!("{name} is {}.", state.outline),
-        });
+            Some(state) => self.outline(&format!("{name} is"), &state.outline),
+        }
         self.text += &keyspace.draw_search(self.db, key.into());
         self.keys.push((key, state));
     }
@@ -178,7 +189,7 @@ impl<'a> Report<'a> {
 
         self.text += "\nConversions, and other changes of form\n";
         let start = self.text.len();
-        for (key, before) in std::mem::take(&mut self.keys) {
+        for (key, mut before) in std::mem::take(&mut self.keys) {
             let (name, entry) = (excerpt(key), keyspace.find(self.db, key.into()));
             let Some(entry) = entry else {
                 if before.is_some() {
@@ -187,6 +198,11 @@ impl<'a> Report<'a> {
                 continue;
             };
             let after = State::of(entry);
+            let is_replaced =
+                |it: &mut State| it.is_expired(keyspace) && !after.is_expired(keyspace);
+            if before.take_if(is_replaced).is_some() {
+                self.line(format!("{name} was deleted first."));
+            }
             match &before {
                 None => self.line(format!("{name} is new, as {}.", after.encoding)),
                 Some(before) if before.kind == after.kind && before.encoding != after.encoding => {
@@ -198,7 +214,7 @@ impl<'a> Report<'a> {
                 Some(_) => {}
             }
             if before.as_ref().is_none_or(|before| before.outline != after.outline) {
-                self.line(format!("{name} is now {}.", after.outline));
+                self.outline(&format!("{name} is now"), &after.outline);
             }
             if before.and_then(|before| before.deadline_ms) != after.deadline_ms {
                 match keyspace.draw_timers(self.db, key.into()) {
@@ -208,7 +224,7 @@ impl<'a> Report<'a> {
             }
         }
         if self.text.len() == start {
-            self.line("None");
+            self.line("None among the keys above");
         }
     }
 
@@ -224,7 +240,7 @@ impl<'a> Report<'a> {
             }
         }
         match witness.count - shown_count {
-            0 if shown_count == 0 => self.line("None"),
+            0 if shown_count == 0 => self.line("None of a single key"),
             0 => {}
             count => self.line(format!("... and {count} not shown")),
         }
@@ -232,9 +248,10 @@ impl<'a> Report<'a> {
         self.text += "\nEffects\n";
         // An effect can hold what a key held, and a scan deletes the expired keys of any user.
         let may_show = shown_count == witness.count || self.rights.shows_all();
-        let mut count = 0;
+        let (mut count, mut wanted) = (0, Targets::empty());
         effects.end_preview(|effect| {
             count += 1;
+            wanted |= effect.targets;
             if may_show && count <= EFFECTS_MAX {
                 let place = effect.db.map(|db| format!(", in database {db}")).unwrap_or_default();
                 self.line(format!("For {}{place}:", name_targets(effect.targets)));
@@ -247,11 +264,12 @@ impl<'a> Report<'a> {
             1..=EFFECTS_MAX => {}
             _ => self.line(format!("... and {} more", count - EFFECTS_MAX)),
         }
-        if count > 0 && !effects.consumers().contains(Targets::AOF) {
+        let unserved = wanted - effects.consumers();
+        if unserved.contains(Targets::AOF) {
             self.line("The AOF is off, so it got nothing.");
         }
-        if count > 0 && !effects.consumers().contains(Targets::REPLICAS) {
-            self.line("No replica takes this server's writes.");
+        if unserved.contains(Targets::REPLICAS) {
+            self.line("No replica got it: none has attached, or this server is itself a replica.");
         }
     }
 

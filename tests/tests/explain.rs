@@ -370,6 +370,7 @@ fn the_drawing_of_a_huge_key_is_a_short_page() {
         client.check("DEL k");
         fill(client, 50_000, call);
         let drawing = draw(client, "k");
+        assert!(drawing.lines().all(|line| line.len() <= 90), "{drawing}");
         assert!(drawing.lines().count() < 90 && drawing.len() < 5000, "{drawing}");
     }
     let (key, value) = ("k".repeat(100_000), "\n".repeat(100_000));
@@ -426,7 +427,7 @@ fn a_report_has_the_look_ups_conversions_events_effects_and_reply() {
             "  For the AOF and replicas, in database 0:",
             r"  *3\r\n$4\r\nSADD\r\n$7\r\nnumbers\r\n$5\r\nseven\r\n",
             "  The AOF is off, so it got nothing.",
-            "  No replica takes this server's writes.",
+            "  No replica got it: none has attached, or this server is itself a replica.",
         ]
     );
     assert_eq!(section(&report, "Reply"), [r"  :1\r\n"]);
@@ -439,15 +440,25 @@ fn a_report_has_the_look_ups_conversions_events_effects_and_reply() {
         &["\"absent\" does not exist.", "keyspace_hits: 2, and as keyspace_misses: 1"],
     );
     for title in ["Conversions", "Events", "Effects"] {
-        assert_eq!(section(&report, title), ["  None"]);
+        assert!(
+            matches!(section(&report, title)[..], [line] if line.starts_with("  None")),
+            "{report}"
+        );
     }
     assert_has(&run(client, "LPUSH numbers x"), &["-WRONGTYPE"]);
     assert_has(&run(client, "BLPOP absent 0"), &[r"*-1\r\n"]);
-    assert_has(&run(client, "PUBLISH news x"), &["It names no key.", "For replicas"]);
+    let report = run(client, "PUBLISH news x");
+    assert!(report.contains("For replicas") && !report.contains("AOF"), "{report}");
     assert_has(&run(client, "EXPIRE numbers 30"), &["is filed under", "PEXPIREAT"]);
     assert_has(&run(client, "PERSIST numbers"), &["has no deadline any more"]);
 
-    client.check("DEBUG SET-ACTIVE-EXPIRE 0\n SET old x PX 1\n DEBUG SLEEP 0.01");
+    client
+        .check("DEBUG SET-ACTIVE-EXPIRE 0\n SET old x PX 1\n SET stale x PX 1\n DEBUG SLEEP 0.01");
+    let report = run(client, "SET stale y");
+    assert_eq!(
+        section(&report, "Conversions")[..2],
+        ["  \"stale\" was deleted first.", "  \"stale\" is new, as embstr."]
+    );
     assert_has(
         &run(client, "GET old"),
         &[

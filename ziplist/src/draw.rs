@@ -7,7 +7,7 @@ use crate::{Item, ListpackView, Ziplist};
 const ROW_LEN: usize = 8;
 /// Of a longer text, only the start is drawn.
 const WHOLE_LEN_MAX: usize = 64;
-const EXCERPT_LEN: usize = 24;
+const EXCERPT_WIDTH: usize = 24;
 
 /// Rows for the bytes of one list, from its start on.
 struct Sheet<'a> {
@@ -61,13 +61,19 @@ impl<'a> Sheet<'a> {
 }
 
 fn describe(item: Item<'_>) -> String {
-    match item {
-        Item::Int(number) => format!("the integer {number}"),
-        Item::Bytes(text) => {
-            let (shown, rest) = text.split_at(text.len().min(EXCERPT_LEN));
-            format!("\"{}\"{}", shown.escape_ascii(), if rest.is_empty() { "" } else { "..." })
+    let text = match item {
+        Item::Int(number) => return format!("the integer {number}"),
+        Item::Bytes(text) => text,
+    };
+    let mut shown = String::new();
+    for byte in text.chunks(1) {
+        let escaped = byte.escape_ascii().to_string();
+        if shown.len() + escaped.len() > EXCERPT_WIDTH {
+            return format!("\"{shown}\"...");
         }
+        shown += &escaped;
     }
+    format!("\"{shown}\"")
 }
 
 /// The header of either list stops counting at 65,535.

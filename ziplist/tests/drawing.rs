@@ -30,8 +30,8 @@ fn items() -> impl Strategy<Value = Vec<(Vec<u8>, String)>> {
     });
     let len = prop_oneof![0..30usize, 60..70usize, 245..260usize, 4090..4100usize, Just(17_000)];
     let text = len.prop_map(|len| {
-        let cut = if len > 24 { "..." } else { "" };
-        (vec![b'\n'; len], format!("\"{}\"{cut}", r"\n".repeat(len.min(24))))
+        let cut = if len > 12 { "..." } else { "" };
+        (vec![b'\n'; len], format!("\"{}\"{cut}", r"\n".repeat(len.min(12))))
     });
     vec(prop_oneof![integer, text], 0..6)
 }

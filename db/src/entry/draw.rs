@@ -18,8 +18,9 @@ impl Entry {
         };
 
         let integer = if flags & INTEGER == 0 { "" } else { ", integer" };
-        let (generation, width) = (self.generation(), deadline.len());
-        field(&[flags], format!("generation {generation}{integer}, deadline width {width}"));
+        let timed = if deadline.is_empty() { "" } else { ", deadline" };
+        let generation = self.generation();
+        field(&[flags], format!("flags: snapshot generation {generation}{timed}{integer}"));
         let usage = match measure {
             UsageMeasure::Recency => {
                 format!("LRU clock: idle for {} s", self.usage().idle_seconds(now_ms))
@@ -35,14 +36,15 @@ impl Entry {
 
         let lengths = self.0.length_bytes();
         let first_len = 1 + lengths.iter().take_while(|&&byte| byte >= 0x80).count();
-        let has_pointer = if self.0.payload().is_some() { ", plus 1 for a pointer" } else { "" };
+        let has_pointer =
+            if self.0.payload().is_some() { ", plus 1: a pointer follows" } else { "" };
         field(
             &lengths[..first_len],
-            format!("key length {}, times 2{has_pointer}", self.key().len()),
+            format!("key length {}, doubled{has_pointer}", self.key().len()),
         );
         field(
             &lengths[first_len..],
-            format!("length {} of what follows the key", self.0.value().len()),
+            format!("{} bytes of deadline and string", self.0.value().len()),
         );
         field(self.key(), format!("key {}", excerpt(self.key())));
         if let Some(deadline_ms) = self.deadline_ms() {

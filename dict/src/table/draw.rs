@@ -10,6 +10,10 @@ use super::Table;
 use crate::bucket::{Bucket, Tag};
 use crate::level::Level;
 
+/// The line that tells a reader what the slots in a table's drawing mean.
+pub const LEGEND: &str =
+    "  A slot has a byte of a hash, its tag; .. is vacant, -> leads to an overflow.\n";
+
 /// Of a bigger array, a few buckets are drawn.
 const WHOLE_BUCKETS_MAX: usize = 8;
 /// A poor hash can make a chain of any length.

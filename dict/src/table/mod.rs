@@ -14,6 +14,7 @@ use std::{fmt, mem};
 use crate::Seed;
 use crate::bucket::{Bucket, Tag};
 use crate::level::Level;
+pub use draw::LEGEND;
 pub use inspect::Stats;
 pub(crate) use iter::PlainIter;
 pub use iter::{IntoIter, Iter, IterMut};

@@ -57,6 +57,7 @@ impl List {
         let setting = format!("(list-max-listpack-size {})", limits.list_max_listpack_size);
         match self.0 {
             Encoding::Packed(_) => vec![format!("To quicklist past {full} {setting}")],
+            Encoding::Linked(_) if matches!(Fill::of(limits), Fill::Items(1)) => Vec::new(),
             Encoding::Linked(_) => {
                 vec![format!("To listpack as one node of at most {half} {setting}")]
             }

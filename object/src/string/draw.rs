@@ -46,7 +46,7 @@ impl StrRef<'_> {
             (Some(true), _) => "a dense HyperLogLog",
             (Some(false), _) => "a sparse HyperLogLog",
             (None, Self::Int(_)) => "kept as an integer",
-            (None, Self::Fixed(_)) => "kept whole",
+            (None, Self::Fixed(_)) => "inside its key's entry",
             (None, Self::Editable(_)) => "in a buffer that is edited in place",
             (None, Self::Shared(_)) => "in a shared buffer",
         };
@@ -62,7 +62,7 @@ impl StrRef<'_> {
             causes.push("To raw by an edit in place, such as APPEND, SETRANGE or SETBIT".into());
         }
         causes.push(format!(
-            "SET chooses anew: int for an integer, embstr up to {EMBSTR_LEN_MAX} bytes, and else raw"
+            "SET or INCR chooses anew: int, embstr up to {EMBSTR_LEN_MAX} bytes, and else raw"
         ));
         causes
     }
