@@ -226,6 +226,15 @@ fn a_longer_encoding_than_the_shortest_is_read() {
 }
 
 #[test]
+fn positions_that_are_reversed_or_past_the_end_panic_and_change_nothing() {
+    let (mut list, far) = (Listpack::from_iter(["a"]), Listpack::from_iter(["long"; 9]).end());
+    let (start, end) = (list.start(), list.end());
+    assert!(catch_unwind(AssertUnwindSafe(|| list.remove_between(end, start))).is_err());
+    assert!(catch_unwind(AssertUnwindSafe(|| list.insert(far, "b"))).is_err());
+    assert_eq!(list.as_bytes(), dump_of(&[b"a".to_vec()]));
+}
+
+#[test]
 fn a_search_tells_apart_texts_that_end_alike() {
     let texts = ["ab", "b", "cb", "ac", "cab"];
     let list = Listpack::from_iter(texts);

@@ -186,8 +186,12 @@ fn growth_cascades_and_shrinking_does_not() {
     ziplist.remove_range(0..1);
     assert_eq!(widths(&ziplist), [1, 5, 5]);
     assert_eq!(ziplist, Ziplist::from_iter([&[b'a'; 250]; 3]), "equality is by items");
-    ziplist.insert(1, 7);
-    assert_eq!(widths(&ziplist), [1, 1, 5, 5]);
+    // The entry after a new one narrows, unless that would free more than the new one takes.
+    for (text, width) in [("7", 5), ("a", 5), ("ab", 1), ("abc", 1)] {
+        let mut ziplist = ziplist.clone();
+        ziplist.insert(1, text);
+        assert_eq!(widths(&ziplist), [1, 1, width, 5]);
+    }
 }
 
 #[test]
