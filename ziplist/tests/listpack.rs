@@ -153,6 +153,7 @@ proptest! {
             assert_eq!(matches!(item, Item::Int(_)), number.is_some());
             let printed = number.map_or(format!("\"{}\"", text.escape_ascii()), |it| it.to_string());
             assert_eq!(format!("{item:?}"), printed);
+            assert_eq!(item.to_string(), String::from_utf8_lossy(text));
             for same in [item, Item::Bytes(text)] {
                 assert_eq!((same.to_int(), same.text_len(), same.text().as_ref()), (number, text.len(), &text[..]));
                 assert!(same == item && item == same && same == &text[..] && same.text() == item.text());
