@@ -77,6 +77,17 @@ fn a_backlog_doubles_up_to_a_megabyte_and_then_grows_by_less() {
 }
 
 #[test]
+fn requests_that_are_served_one_by_one_leave_nothing_behind() {
+    let mut buffer = RequestBuffer::new();
+    buffer.extend_from_slice(&request(1).repeat(300));
+    for _ in 0..300 {
+        assert_eq!(buffer.parse(&RequestLimits::default()), Ok(true));
+        buffer.pop(1);
+    }
+    assert!(buffer.memory_usage() < 17 * KB);
+}
+
+#[test]
 fn a_steady_stream_needs_no_more_memory_as_it_goes_on() {
     let wire = request(20).repeat(2000);
     // Some requests are always waiting, so the buffers are never simply empty.

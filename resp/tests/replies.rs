@@ -199,6 +199,12 @@ fn a_big_buffer_is_split_off_and_counted_until_its_last_byte_is_sent() {
         moved.consume(count);
         assert_eq!(moved.memory_usage() / (4 * KB), pages);
     }
+    // A shared string at its end does not keep it alive.
+    reply.raw(&vec![0; 256 * KB]);
+    reply.raw_shared(&Bytes::from(vec![0; 4 * KB]));
+    reply.split_if_big();
+    reply.consume(256 * KB);
+    assert_eq!(reply.memory_usage() / (4 * KB), 1);
 }
 
 #[test]

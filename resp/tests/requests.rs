@@ -99,42 +99,95 @@ fn argument_len() -> impl Strategy<Value = usize> {
     prop_oneof![6 => 0..12usize, 5 => 0..120usize, 1 => 9000..9001usize, 2 => 32 * KB - 1..32 * KB + 2]
 }
 
+/// How many of the stream's cuts a read passes, in which way it is made, and what follows it.
+#[derive(Debug, Clone, Copy)]
+struct Step {
+    stride: usize,
+    way: usize,
+    parses: bool,
+    pops: usize,
+}
+
+fn check_stream(Stream { wire, requests, cuts }: &Stream, steps: &[Step]) {
+    let (mut buffer, mut stops) = (RequestBuffer::new(), Vec::new());
+    let (mut passed, mut received, mut parsed, mut popped) = (0, 0, 0, 0);
+    for step in steps.iter().cycle() {
+        passed = cuts.len().min(passed + step.stride);
+        let (cut, is_last) = (cuts[passed - 1], passed == cuts.len());
+        receive(&mut buffer, &wire[received..cut], step.way);
+        received = cut;
+        if step.parses || is_last {
+            stops.push(cut);
+            parse_all(&mut buffer);
+            parsed = requests.iter().take_while(|sent| sent.end <= cut).count();
+        }
+        assert_eq!(buffer.queued(), parsed - popped);
+        let stop = stops.last().copied().unwrap_or(0);
+        let awaits = requests.get(parsed).is_some_and(|sent| {
+            let mut args = sent.args.iter().zip(&sent.arg_starts);
+            args.any(|(arg, &start)| is_arriving(arg, start, stop) && is_arriving(arg, start, cut))
+        });
+        assert_eq!(buffer.awaits_big_argument(), awaits);
+
+        for _ in 0..if is_last { parsed - popped } else { step.pops.min(parsed - popped) } {
+            check_request(&buffer, 0, &requests[popped], wire, &stops);
+            check_request(&buffer, parsed - popped - 1, &requests[parsed - 1], wire, &stops);
+            buffer.pop(1);
+            popped += 1;
+        }
+        let held = cut - requests.get(popped).map_or(cut, |sent| sent.start);
+        assert_eq!((buffer.len(), buffer.is_empty()), (held, held == 0));
+        if is_last {
+            return assert!(buffer.get(0).is_none());
+        }
+    }
+}
+
+fn step() -> impl Strategy<Value = Step> {
+    (prop_oneof![1..3usize, 1..60usize], 0..3usize, 0..4u8, 0..6usize).prop_map(
+        |(stride, way, kind, pops)| Step {
+            stride,
+            way,
+            parses: kind > 0,
+            pops: pops.saturating_sub(3),
+        },
+    )
+}
+
 proptest! {
     #[test]
     fn a_request_is_there_from_its_last_byte_until_it_is_popped(
         requests in vec((vec(argument_len(), 0..4), 0..5u8), 1..10),
-        steps in vec((prop_oneof![1..3usize, 1..60usize], 0..3usize, 0..6usize), 1..12),
+        steps in vec(step(), 1..12),
     ) {
-        let (mut stream, mut buffer) = (Stream::default(), RequestBuffer::new());
+        let mut stream = Stream::default();
         requests.iter().for_each(|(lens, kind)| stream.send(lens, *kind == 0));
-        let Stream { wire, requests, cuts } = stream;
-        let (mut passed, mut received, mut popped, mut stops) = (0, 0, 0, Vec::new());
-        for (stride, way, pops) in steps.into_iter().cycle() {
-            passed = cuts.len().min(passed + stride);
-            let cut = cuts[passed - 1];
-            receive(&mut buffer, &wire[received..cut], way);
-            received = cut;
-            stops.push(cut);
-            parse_all(&mut buffer);
-
-            let whole = requests.iter().take_while(|sent| sent.end <= cut).count();
-            assert_eq!(buffer.queued(), whole - popped);
-            let awaits = requests.get(whole).is_some_and(|sent| {
-                sent.args.iter().zip(&sent.arg_starts).any(|(arg, &start)| is_arriving(arg, start, cut))
-            });
-            assert_eq!(buffer.awaits_big_argument(), awaits);
-            let count = if cut == wire.len() { whole - popped } else { pops.saturating_sub(3).min(whole - popped) };
-            for index in 0..count {
-                check_request(&buffer, index, &requests[popped + index], &wire, &stops);
-            }
-            buffer.pop(count);
-            popped += count;
-            let held = cut - requests.get(popped).map_or(cut, |sent| sent.start);
-            assert_eq!((buffer.len(), buffer.is_empty()), (held, held == 0));
-            if cut == wire.len() { break; }
-        }
-        assert!(buffer.get(0).is_none());
+        check_stream(&stream, &steps);
     }
+}
+
+#[test]
+fn big_arguments_keep_their_places_at_every_rhythm_of_reads_and_pops() {
+    let mut stream = Stream::default();
+    for lens in [&[9000][..], &[32 * KB, 3], &[1, 32 * KB, 33 * KB], &[2], &[32 * KB]] {
+        stream.send(lens, false);
+    }
+    for stride in 1..6 {
+        for period in [1, 2, 3, 40, 1000] {
+            let step = Step { stride, way: stride % 3, parses: true, pops: 0 };
+            let mut steps = vec![step; period];
+            steps.push(Step { parses: false, pops: 1, ..step });
+            check_stream(&stream, &steps);
+        }
+    }
+}
+
+#[test]
+fn what_follows_the_last_argument_is_another_request() {
+    let mut buffer = RequestBuffer::new();
+    buffer.extend_from_slice(b"*1\r\n$1\r\na\r\n$1\r\nb\r\n");
+    assert_eq!(parse_all(&mut buffer), 3);
+    assert!(buffer.get(1).unwrap().args().eq([b"$1"]));
 }
 
 /// What the parser says of `bytes`, which follow an earlier request and come in two reads.
@@ -180,7 +233,7 @@ fn each_limit_lets_in_its_own_value_and_refuses_the_next() {
 }
 
 #[test]
-fn a_count_or_a_length_has_one_spelling() {
+fn each_fault_has_its_error() {
     let limits = RequestLimits::default();
     for number in ["", "01", "+1", "-0", "1x", "x1", "001"] {
         assert_eq!(parse(&format!("*{number}\r\n"), &limits), Err(RequestError::InvalidCount));
@@ -191,6 +244,8 @@ fn a_count_or_a_length_has_one_spelling() {
     }
     assert_eq!(parse("*-1\r\n", &limits), Ok(true));
     assert_eq!(parse("*1\r\n*1\r\nx\r\n", &limits), Err(RequestError::ExpectedBulk(b'*')));
+    assert_eq!(parse("*1\r\n$-1\r\n", &limits), Err(RequestError::InvalidLength));
+    assert_eq!(parse("get \"a\n", &limits), Err(RequestError::UnbalancedQuotes));
 }
 
 /// The rules for the buffer's length, while every argument is in it.

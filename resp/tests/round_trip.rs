@@ -51,7 +51,7 @@ proptest! {
         let (mut buffer, mut rest, mut got, mut wire_len) = (RequestBuffer::new(), &wire[..], Vec::new(), 0);
         for &(size, pops) in steps.iter().cycle() {
             buffer.extend_from_slice(rest.split_off(..size.min(rest.len())).unwrap());
-            while buffer.parse(&RequestLimits::default()).unwrap() {}
+            while buffer.parse(&RequestLimits::default()).unwrap() { prop_assert!(buffer.queued() <= requests.len()); }
             for _ in 0..if rest.is_empty() { buffer.queued() } else { pops.min(buffer.queued()) } {
                 let request = buffer.get(0).unwrap();
                 got.push(request.args().map(<[u8]>::to_vec).collect::<Vec<_>>());
@@ -96,7 +96,7 @@ proptest! {
         let (mut buffer, mut got) = (FrameBuffer::new(), Vec::new());
         for piece in reply.contiguous().chunks(step) {
             buffer.extend_from_slice(piece);
-            got.extend(std::iter::from_fn(|| buffer.next_frame().unwrap()));
+            got.extend(std::iter::from_fn(|| buffer.next_frame().unwrap()).take(piece.len()));
         }
         prop_assert_eq!((got, buffer.len()), (frames, 0));
     }
@@ -133,36 +133,15 @@ proptest! {
     }
 }
 
-fn parse(bytes: &[u8], authenticated: bool) -> (Result<bool, RequestError>, RequestBuffer) {
-    let (mut buffer, mut limits) = (RequestBuffer::new(), RequestLimits::default());
-    limits.authenticated = authenticated;
+fn parse(bytes: &[u8]) -> (Result<bool, RequestError>, RequestBuffer) {
+    let mut buffer = RequestBuffer::new();
     buffer.extend_from_slice(bytes);
-    (buffer.parse(&limits), buffer)
-}
-
-#[test]
-fn each_fault_has_its_error() {
-    let long = |start: &str| start.to_owned() + &"1".repeat(70_000);
-    for (bytes, authenticated, error) in [
-        ("*x\r\n".into(), true, RequestError::InvalidCount),
-        ("*3000000000\r\n".into(), true, RequestError::InvalidCount),
-        ("*1\r\nfoo\r\n".into(), true, RequestError::ExpectedBulk(b'f')),
-        ("*1\r\n$-1\r\n".into(), true, RequestError::InvalidLength),
-        ("*1\r\n$536870913\r\n".into(), true, RequestError::InvalidLength),
-        ("get \"a\n".into(), true, RequestError::UnbalancedQuotes),
-        ("*11\r\n".into(), false, RequestError::UnauthenticatedCount),
-        ("*1\r\n$16385\r\n".into(), false, RequestError::UnauthenticatedLength),
-        (long(""), true, RequestError::InlineTooLong),
-        (long("*"), true, RequestError::CountLineTooLong),
-        (long("*1\r\n$"), true, RequestError::LengthLineTooLong),
-    ] {
-        assert_eq!(parse(String::as_bytes(&bytes), authenticated).0, Err(error));
-    }
+    (buffer.parse(&RequestLimits::default()), buffer)
 }
 
 #[test]
 fn an_announced_length_is_not_allocated() {
-    let (parsed, mut buffer) = parse(b"*2000000000\r\n$500000000\r\n", true);
+    let (parsed, mut buffer) = parse(b"*2000000000\r\n$500000000\r\n");
     buffer.extend_from_slice(b"a little");
     assert_eq!(parsed, Ok(false));
     assert!(buffer.memory_usage() < 200_000);
@@ -170,7 +149,7 @@ fn an_announced_length_is_not_allocated() {
 
 #[test]
 fn inline_requests_are_unquoted() {
-    let (_, buffer) = parse(b"set  'a b' \"\\x41\"\r\n", true);
+    let (_, buffer) = parse(b"set  'a b' \"\\x41\"\r\n");
     assert!(buffer.get(0).unwrap().args().eq([&b"set"[..], b"a b", b"A"]));
 }
 
