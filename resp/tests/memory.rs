@@ -65,7 +65,7 @@ fn a_backlog_doubles_up_to_a_megabyte_and_then_grows_by_less() {
         match old {
             _ if new == old => {}
             0 => assert_eq!(new, 16 * KB),
-            ..=524_288 => assert_eq!(new, 2 * old),
+            1..=524_288 => assert_eq!(new, 2 * old),
             _ => assert!((old + old / 4..old + old / 2).contains(&new), "from {old} to {new}"),
         }
         size = new;

@@ -72,7 +72,7 @@ impl Checked {
         let len = [0, 3, 10, 100, 4 * KB - 1, 4 * KB, 5000, 130 * KB][number % 8];
         let bytes = Bytes::from(format!("{number:07}").repeat(len / 7 + 1)).slice(..len);
         self.waiting.extend_from_slice(&bytes);
-        if number % 3 == 0 {
+        if number.is_multiple_of(3) {
             return self.reply.raw(&bytes);
         }
         self.reply.raw_shared(&bytes);

@@ -156,9 +156,9 @@ proptest! {
             assert_eq!(item.to_string(), String::from_utf8_lossy(text));
             for same in [item, Item::Bytes(text)] {
                 assert_eq!((same.to_int(), same.text_len(), same.text().as_ref()), (number, text.len(), &text[..]));
-                assert!(same == item && item == same && same == &text[..] && same.text() == item.text());
+                assert_eq!([same == item, item == same, same.eq(&text.as_slice()), same.text() == item.text()], [true; 4]);
                 assert_eq!([hash_of(same), hash_of(same.text())], [hash_of(text); 2]);
-                let answers = [same == Item::new(other), same == &other[..], same.text() == Item::new(other).text()];
+                let answers = [same == Item::new(other), same.eq(&other.as_slice()), same.text() == Item::new(other).text()];
                 assert_eq!(answers, [text == other; 3]);
             }
         }
