@@ -309,6 +309,7 @@ fn a_follower_that_stalls_in_its_snapshot_is_dropped_sooner_than_a_replica() {
         machine.replconf(PEER, &["follower", follower]).unwrap();
         machine.psync(PEER, "host", &["?", "-1"]).unwrap();
         machine.begin_snapshot_if_due().unwrap();
+        machine.snapshot_stored(100);
         machine.snapshot_progressed(PEER, 1);
         for (now_ms, expected) in [(5000, 1), (6100, left)] {
             machine.set_time(now_ms);
