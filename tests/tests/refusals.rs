@@ -114,6 +114,8 @@ fn check(options: &str, expected: &str) {
     .concat();
 
     let mut rows = spare.connect().command_table();
+    // It is Kermes's own, so `explain.rs` checks its refusals.
+    rows.retain(|name, _| !name.starts_with("explain"));
     // Without a fork, `BGSAVE` is allowed more beyond `maxmemory` than an empty server uses.
     let mut ours =
         Subject::new(Server::start(&[&options[..], &["--snapshot-method", "fork"]].concat()));

@@ -67,6 +67,8 @@ fn so_is_a_real_primary_and_one_with_real_replicas() {
 fn restarted_primary_is_believed(program: &Path, options: &[&str], shutdown: &str, kept: &str) {
     let ours = ours();
     let mut all = Setup { options, ..Setup::new(program, &ours) }.start();
+    // A replica can be up before Redis has reaped the child of its sync.
+    all.servers[0].connect().wait_for_info("rdb_bgsave_in_progress", "0");
     all.servers[0].connect().check("SET kept 1 \n SAVE \n SET kept 2 \n WAIT 2 0 => 2");
     all.servers[0].connect().send(shutdown);
     all.servers[0].wait_for_exit();
