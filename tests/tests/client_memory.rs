@@ -141,25 +141,25 @@ fn slow_uploads_hold_up_no_modest_request_and_no_big_one_for_ever() {
     let mut admin = server.connect();
     let [longer, upload] =
         [70, 55].map(|size| request(&["SET", "up", &"v".repeat(size * MEGABYTE)]));
-    let (most, rest) = longer.split_at(66 * MEGABYTE);
-    thread::scope(|scope| {
-        let mut slow = TcpStream::connect(("127.0.0.1", server.port())).unwrap();
-        slow.write_all(most).unwrap();
-        scope.spawn(move || {
-            while slow.write_all(&rest[..10]).is_ok() {
-                thread::sleep(Duration::from_millis(100));
-            }
-        });
-        let (mut quick, upload) = (server.connect(), &upload);
-        scope.spawn(move || {
-            quick.send_raw(upload);
-            quick.check("=> OK");
-        });
-        wait_until("both wait", || number(&mut admin, "mem_clients_normal") > 120 * MEGABYTE);
-        admin.call_args(&["SET", "modest", &"v".repeat(300_000)]);
-        admin.check("EXISTS modest => 1");
-        assert_eq!(admin.info("evicted_clients"), "0");
+    let mut slow = TcpStream::connect(("127.0.0.1", server.port())).unwrap();
+    slow.write_all(&longer[..66 * MEGABYTE]).unwrap();
+    thread::spawn(move || {
+        while slow.write_all(b"vvvvvvvvvv").is_ok() {
+            thread::sleep(Duration::from_millis(100));
+        }
     });
+    // While much of it is in the kernel's buffers, the other upload could overtake it.
+    wait_until("it is read", || number(&mut admin, "total_net_input_bytes") > 66 * MEGABYTE);
+    let mut quick = server.connect();
+    let quick = thread::spawn(move || {
+        quick.send_raw(&upload);
+        quick.check("=> OK");
+    });
+    wait_until("both wait", || number(&mut admin, "mem_clients_normal") > 120 * MEGABYTE);
+    admin.call_args(&["SET", "modest", &"v".repeat(300_000)]);
+    admin.check("EXISTS modest => 1");
+    assert_eq!(admin.info("evicted_clients"), "0");
+    quick.join().unwrap();
     assert_eq!(admin.info("evicted_clients"), "1");
 }
 

@@ -1,6 +1,7 @@
 //! `kill -9` under `appendfsync always`, with rewrites in flight: no acknowledged write is lost,
 //! and no transaction is torn. `KERMES_CRASH_ROUNDS` sets the number of kills.
 
+use std::panic::catch_unwind;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::thread;
 use std::time::Duration;
@@ -54,9 +55,13 @@ fn no_acknowledged_write_is_lost_and_no_transaction_is_torn() {
                 let client = server.connect();
                 scope.spawn(move || write_until_killed(client, writer, acknowledged));
             }
-            wait_until("a write is acknowledged", || acknowledged[0].load(SeqCst) > before);
+            // The server must be killed even if this fails, since nothing else ends the threads.
+            let waited = catch_unwind(|| {
+                wait_until("a write is acknowledged", || acknowledged[0].load(SeqCst) > before);
+            });
             thread::sleep(Duration::from_micros(rng.random_range(0..150_000)));
             server.kill();
+            waited.unwrap();
         });
         server.try_start().unwrap();
         for (writer, acknowledged) in acknowledged.iter().enumerate() {
