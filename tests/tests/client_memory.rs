@@ -2,6 +2,7 @@
 
 use std::io::Write;
 use std::net::TcpStream;
+use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
 
@@ -150,12 +151,16 @@ fn slow_uploads_hold_up_no_modest_request_and_no_big_one_for_ever() {
     });
     // While much of it is in the kernel's buffers, the other upload could overtake it.
     wait_until("it is read", || number(&mut admin, "total_net_input_bytes") > 66 * MEGABYTE);
-    let mut quick = server.connect();
+    let (mut quick, (say_tight, is_tight)) = (server.connect(), mpsc::channel());
     let quick = thread::spawn(move || {
-        quick.send_raw(&upload);
+        // The one read that makes memory tight could otherwise bring all the rest.
+        quick.send_raw(&upload[..54 * MEGABYTE]);
+        is_tight.recv().unwrap();
+        quick.send_raw(&upload[54 * MEGABYTE..]);
         quick.check("=> OK");
     });
     wait_until("both wait", || number(&mut admin, "mem_clients_normal") > 120 * MEGABYTE);
+    say_tight.send(()).unwrap();
     admin.call_args(&["SET", "modest", &"v".repeat(300_000)]);
     admin.check("EXISTS modest => 1");
     assert_eq!(admin.info("evicted_clients"), "0");
