@@ -38,8 +38,8 @@ pub(super) const COMMANDS: &[Row] = &[
             KeySpec::at(2, access!(OW | UPDATE)),
             KeySpec::at(3, access!(RO | ACCESS)).range(-1, 1),
         ])
-        .docs("2.6.0", "<AND|OR|XOR|NOT> destkey:key key...",
-              "Stores the AND, OR, XOR or NOT of strings."),
+        .docs("2.6.0", "<AND|OR|XOR|NOT|DIFF|DIFF1|ANDOR|ONE> destkey:key key...",
+              "Combines strings bit by bit, and stores the result."),
     Row::new("bitfield", -2, bitfield)
         .flags(flags!(WRITE | DENYOOM)).acl(categories!(BITMAP))
         .keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE | VARIABLE_FLAGS))])
@@ -108,19 +108,14 @@ fn resolve(first: i64, last: i64, unit: i64, bytes: &[u8]) -> Range<u64> {
 }
 
 fn bitcount(cx: &mut Context, args: &[Arg]) -> Outcome {
-    // As in Redis, a missing key hides bad arguments.
-    let Some(bytes) = cx.db.read_string(args[1].key())?.map(StrRef::text) else {
-        cx.reply.count(0);
-        return Ok(());
-    };
-    let range = match &args[2..] {
-        [] => resolve(0, -1, 8, &bytes),
-        [first, last] | [first, last, _] => match (first.integer()?, last.integer()?) {
-            (first, last) if last < first && first < 0 => 0..0,
-            (first, last) => resolve(first, last, parse_unit(args.get(4))?, &bytes),
-        },
+    let (first, last) = match &args[2..] {
+        [] => (0, -1),
+        [first, last] | [first, last, _] => (first.integer()?, last.integer()?),
         _ => return Err(CommandError::SYNTAX),
     };
+    let unit = parse_unit(args.get(4))?;
+    let bytes = read(&cx.db, &args[1])?;
+    let range = if last < first && first < 0 { 0..0 } else { resolve(first, last, unit, &bytes) };
     cx.reply.integer(bits::count_ones(&bytes, range) as i64);
     Ok(())
 }
@@ -130,16 +125,16 @@ fn bitpos(cx: &mut Context, args: &[Arg]) -> Outcome {
         bit @ (0 | 1) => bit == 1,
         _ => return Err(err!("The bit argument must be 1 or 0.")),
     };
-    let Some(bytes) = cx.db.read_string(args[1].key())?.map(StrRef::text) else {
-        cx.reply.integer(if wanted { -1 } else { 0 });
-        return Ok(());
-    };
     if args.len() > 6 {
         return Err(CommandError::SYNTAX);
     }
     let first = args.get(3).map_or(Ok(0), Arg::integer)?;
     let unit = parse_unit(args.get(5))?;
     let last = args.get(4).map(Arg::integer).transpose()?;
+    let Some(bytes) = cx.db.read_string(args[1].key())?.map(StrRef::text) else {
+        cx.reply.integer(if wanted { -1 } else { 0 });
+        return Ok(());
+    };
     let range = resolve(first, last.unwrap_or(-1), unit, &bytes);
     // Without an end, the string is taken to go on with zeros.
     let past_end = (!wanted && last.is_none() && !range.is_empty()).then_some(range.end);
@@ -149,28 +144,82 @@ fn bitpos(cx: &mut Context, args: &[Arg]) -> Outcome {
     Ok(())
 }
 
-#[doc(alias = "bitopCommand")]
-fn bitop(cx: &mut Context, args: &[Arg]) -> Outcome {
-    const OPERATIONS: &[(&str, Operation)] = &[
-        ("and", Operation::And),
-        ("or", Operation::Or),
-        ("xor", Operation::Xor),
-        ("not", Operation::Not),
-    ];
-    let operation = args[1].one_of(OPERATIONS).ok_or(CommandError::SYNTAX)?;
-    if operation == Operation::Not && args.len() != 4 {
-        return Err(err!("BITOP NOT must be called with a single source key."));
-    }
-    let sources = args[3..].iter().map(|key| read(&cx.db, key)).collect::<Outcome<Vec<_>>>()?;
-    let len = sources.iter().map(|source| source.len()).max().unwrap_or(0);
-    let mut result = Sds::with_capacity(len);
-    result.extend_from_slice(&sources[0]);
-    result.resize(len, 0);
-    let rest = if operation == Operation::Not { &sources[..] } else { &sources[1..] };
-    for source in rest {
-        bits::combine(&mut result, source, operation);
+/// What a `BITOP` makes of its sources.
+#[derive(Clone, Copy, PartialEq)]
+enum Recipe {
+    /// The same operation between all of them.
+    Fold(Operation),
+    Not,
+    /// What is in the first, and in none of the others.
+    Diff,
+    /// What is in one of the others, and not in the first.
+    Diff1,
+    /// What is in the first, and in one of the others.
+    AndOr,
+    /// What is in exactly one.
+    One,
+}
+
+impl Recipe {
+    fn parse(name: &Arg, source_count: usize) -> Outcome<Self> {
+        const NAMES: &[(&str, Recipe)] = &[
+            ("and", Recipe::Fold(Operation::And)),
+            ("or", Recipe::Fold(Operation::Or)),
+            ("xor", Recipe::Fold(Operation::Xor)),
+            ("not", Recipe::Not),
+            ("diff", Recipe::Diff),
+            ("diff1", Recipe::Diff1),
+            ("andor", Recipe::AndOr),
+            ("one", Recipe::One),
+        ];
+        match name.one_of(NAMES).ok_or(CommandError::SYNTAX)? {
+            Self::Not if source_count > 1 => {
+                Err(err!("BITOP NOT must be called with a single source key."))
+            }
+            Self::Diff | Self::Diff1 | Self::AndOr if source_count < 2 => {
+                let name = name.to_string().to_uppercase();
+                Err(err!("BITOP {name} must be called with at least two source keys."))
+            }
+            recipe => Ok(recipe),
+        }
     }
 
+    /// `len` is that of the longest source.
+    fn apply(self, sources: &[&[u8]], len: usize) -> Sds {
+        let fold = |sources: &[&[u8]], operation| {
+            let mut result = Sds::with_capacity(len);
+            result.extend_from_slice(sources[0]);
+            result.resize(len, 0);
+            for source in &sources[1..] {
+                bits::combine(&mut result, source, operation);
+            }
+            result
+        };
+        let (mut result, last_step) = match self {
+            Self::Fold(operation) => return fold(sources, operation),
+            Self::Diff => return fold(sources, Operation::AndNot),
+            Self::One => {
+                let mut result = Sds::with_capacity(len);
+                result.resize(len, 0);
+                bits::set_in_exactly_one(&mut result, sources);
+                return result;
+            }
+            Self::Not => (fold(sources, Operation::Or), Operation::Not),
+            Self::Diff1 => (fold(&sources[1..], Operation::Or), Operation::AndNot),
+            Self::AndOr => (fold(&sources[1..], Operation::Or), Operation::And),
+        };
+        bits::combine(&mut result, sources[0], last_step);
+        result
+    }
+}
+
+#[doc(alias = "bitopCommand")]
+fn bitop(cx: &mut Context, args: &[Arg]) -> Outcome {
+    let recipe = Recipe::parse(&args[1], args.len() - 3)?;
+    let texts = args[3..].iter().map(|key| read(&cx.db, key)).collect::<Outcome<Vec<_>>>()?;
+    let sources: Vec<&[u8]> = texts.iter().map(|text| &**text).collect();
+    let len = sources.iter().map(|source| source.len()).max().unwrap_or(0);
+    let result = recipe.apply(&sources, len);
     match len {
         0 => _ = cx.db.remove(args[2].key(), Event::DEL),
         _ => cx.db.put(

@@ -50,6 +50,7 @@ pub const FAMILIES: &[(&str, &[Row])] = &[
     ("string", strings::COMMANDS),
     ("string", strings::ranges::COMMANDS),
     ("string", strings::counters::COMMANDS),
+    ("string", strings::bounded::COMMANDS),
     ("string", strings::conditions::COMMANDS),
     ("string", lcs::COMMANDS),
     ("bitmap", bits::COMMANDS),

@@ -44,7 +44,7 @@ struct Scan<'a> {
 pub(super) struct Page<'a> {
     reply: &'a mut Reply,
     pattern: Option<&'a [u8]>,
-    /// There was no `NOVALUES`.
+    /// There was no `NOVALUES` or `NOSCORES`.
     pub(super) has_values: bool,
     visited: usize,
     elements: usize,
@@ -85,9 +85,10 @@ impl<'a> Scan<'a> {
     fn parse(mut words: &'a [Arg<'a>], kind: Option<Kind>) -> Outcome<Self> {
         let mut scan = Self { count: 10, pattern: None, type_name: None, has_values: true };
         while let Some(name) = words.first() {
-            let len = if name.is("novalues") { 1 } else { 2 };
+            let is_noscores = name.is("noscores") && kind == Some(Kind::SortedSet);
+            let len = if is_noscores || name.is("novalues") { 1 } else { 2 };
             match words.split_off(..len).ok_or(CommandError::SYNTAX)? {
-                [_] if kind == Some(Kind::Hash) => scan.has_values = false,
+                [_] if is_noscores || kind == Some(Kind::Hash) => scan.has_values = false,
                 [_] => return Err(err!("NOVALUES option can only be used in HSCAN")),
                 [name, count] if name.is("count") => {
                     scan.count = count

@@ -20,6 +20,64 @@ fn check(script: &str) {
 }
 
 #[test]
+fn a_counter_keeps_to_its_bounds() {
+    check(
+        "INCREX n UBOUND 2 PX 5 ENX => [1 1] | SET n 1 PXAT 1000005
+         INCREX n UBOUND 2 PX 9 ENX => [2 1] | SET n 2 KEEPTTL
+         INCREX n UBOUND 2 PX 9 => [2 0]
+         PTTL n => 5
+         INCREX n BYINT -9 LBOUND -3 SATURATE PERSIST => [-3 -5] | SET n -3
+         INCREX n BYINT -9223372036854775807 SATURATE => [-9223372036854775808 -9223372036854775805]
+         INCREX n LBOUND 1 SATURATE => -ERR applied increment would overflow
+         INCREX n PXAT 1 => [-9223372036854775807 1] | DEL n
+         INCREX n BYINT 5 UBOUND 3 => [0 0]
+         EXISTS n => 0
+         INCREX n BYFLOAT 5 UBOUND 2.5 SATURATE => [2.5 2.5] | SET n 2.5 KEEPTTL
+         INCREX n => -ERR value is not an integer
+         INCREX n LBOUND 2 UBOUND 1 => -ERR LBOUND can't be greater than UBOUND
+         INCREX n ENX => -ERR ENX flag requires an expiration",
+    );
+}
+
+#[test]
+fn bits_are_chosen_by_the_sources_that_have_them() {
+    // The three sources have the bits 0 to 3, 2 to 5, and 3 and 40,000.
+    check(
+        "BITFIELD a SET u8 0 240 => [0]
+         BITFIELD b SET u8 0 60 => [0]
+         BITFIELD c SET u8 0 16 SET u1 40000 1 => [0 0]
+         BITOP DIFF d a b c => 5001
+         BITFIELD_RO d GET u8 0 GET u1 40000 => [192 0]
+         BITOP DIFF1 d a b c => 5001
+         BITFIELD_RO d GET u8 0 GET u1 40000 => [12 1]
+         BITOP ANDOR d a b c => 5001
+         BITFIELD_RO d GET u8 0 GET u1 40000 => [48 0]
+         BITOP ONE d a b c => 5001
+         BITFIELD_RO d GET u8 0 GET u1 40000 => [204 1]
+         BITOP DIFF d a => -ERR BITOP DIFF must be called with at least two source keys.
+         BITCOUNT missing a b => -ERR value is not an integer
+         BITPOS missing 1 0 1 NIBBLE => -ERR syntax error",
+    );
+}
+
+#[test]
+fn sorted_sets_are_counted_scanned_without_scores_and_searched_by_a_polygon() {
+    check(
+        "ZADD x 5 a 7 b => 2
+         SADD y a => 1
+         ZUNION 2 x y WEIGHTS 2 3 AGGREGATE COUNT WITHSCORES => [b 2 a 5]
+         ZINTER 2 x x AGGREGATE COUNT WITHSCORES => [a 2 b 2]
+         ZSCAN x 0 NOSCORES => [0 [a b]]
+         GEOADD g 10 10 a 20 20 b 10.5 10.5 c => 3
+         GEOSEARCH g BYPOLYGON 3 0 0 30 0 10 30 WITHDIST ASC => [[c 325589.6256] [a 378453.0713]]
+         GEOSEARCH g BYPOLYGON 4 0 0 30 0 10 30 => -ERR GEOSEARCH BYPOLYGON must have at least 3
+         GEOSEARCH g BYPOLYGON 3 0 0 30 0 10 30 FROMMEMBER a => -ERR syntax error",
+    );
+    let too_many = format!("GEOSEARCH g BYPOLYGON 10001{}", " 1 1".repeat(10_001));
+    check(&format!("{too_many} => -ERR GEOSEARCH BYPOLYGON takes at most 10000 vertices"));
+}
+
+#[test]
 fn strings_and_bits() {
     check(
         "SET n -120 => OK | SET n -120

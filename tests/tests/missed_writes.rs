@@ -6,8 +6,8 @@ use std::path::Path;
 use kermes_tests::sentinel::Deployment;
 use kermes_tests::{Server, binary, cluster, real_binary, wait_until};
 
-/// A write that Redis 8 passes on, and that we lack.
-const LACKED: &str = "BITOP DIFF d a b";
+/// A write with an option that we lack.
+const LACKED: &str = "BITOP NAND d a b";
 const NO_DELAY: [&str; 2] = ["--repl-diskless-sync-delay", "0"];
 
 fn encode(lines: &[&str]) -> Vec<u8> {
@@ -40,7 +40,7 @@ fn a_load_stops_at_a_write_that_it_cannot_apply_and_can_be_told_to_go_past() {
         ("XGROUP CREATECONSUMER absent g c", "xgroup|createconsumer"),
         ("EVALSHA 0123456789012345678901234567890123456789 0", "evalsha"),
         (r#"EVAL "redis.call('set', 'x', 1) redis.call('novel')" 0"#, "eval"),
-        (r#"EVAL "redis.pcall('bitop', 'diff', 'd', 'a', 'b')" 0"#, "bitop"),
+        (r#"EVAL "redis.pcall('bitop', 'nand', 'd', 'a', 'b')" 0"#, "bitop"),
     ];
     for (line, name) in cases {
         for (before, after) in [
@@ -258,11 +258,12 @@ fn a_write_that_only_redis_8_has_stops_a_load_and_reaches_a_replica_by_a_full_sy
     let (mut real, replica) =
         (Server::prepare_real("KERMES_REDIS_8", &options).started(), Server::start(&[]));
     replica.follow(&real);
-    real.connect().check(&format!("SET a xy \n {LACKED} \n WAIT 1 0 => 1"));
+    real.connect()
+        .check("MULTI \n VADD v VALUES 2 1 1 e \n DEL v \n SET d xy \n EXEC \n WAIT 1 0 => 1");
     replica.connect().check(r#"GET d => "xy""#);
 
     real.stop();
     let mut ours = Server::prepare(binary("redis-server"), &options);
     ours.copy_from(&real, "appendonlydir");
-    assert!(ours.try_start().is_err() && ours.log().contains("'bitop' failed"));
+    assert!(ours.try_start().is_err() && ours.log().contains("VADD"));
 }

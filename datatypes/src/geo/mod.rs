@@ -35,20 +35,22 @@ pub(super) const COMMANDS: &[Row] = &[
         .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
         .docs(
             "6.2.0",
-            "key <FROMMEMBER member|FROMLONLAT longitude:double latitude:double> <BYRADIUS \
-             radius:double <M|KM|FT|MI>|BYBOX width:double height:double <M|KM|FT|MI>> [ASC|DESC] \
-             [COUNT count:int [ANY]] [WITHCOORD] [WITHDIST] [WITHHASH]",
-            "Finds the places inside a circle or a box.",
+            "key [FROMMEMBER member|FROMLONLAT longitude:double latitude:double] <BYRADIUS \
+             radius:double <M|KM|FT|MI>|BYBOX width:double height:double <M|KM|FT|MI>|BYPOLYGON \
+             num-vertices:int <longitude:double latitude:double>...> [ASC|DESC] [COUNT count:int \
+             [ANY]] [WITHCOORD] [WITHDIST] [WITHHASH]",
+            "Finds the places inside a circle, a box or a polygon.",
         ),
     Row::new("geosearchstore", -8, |cx, args| search::run(cx, args, Form::SearchAndStore))
         .flags(flags!(WRITE | DENYOOM)).acl(categories!(GEO))
         .keys(&[KeySpec::at(1, access!(OW | UPDATE)), KeySpec::at(2, access!(RO | ACCESS))])
         .docs(
             "6.2.0",
-            "destination:key source:key <FROMMEMBER member|FROMLONLAT longitude:double \
-             latitude:double> <BYRADIUS radius:double <M|KM|FT|MI>|BYBOX width:double \
-             height:double <M|KM|FT|MI>> [ASC|DESC] [COUNT count:int [ANY]] [STOREDIST]",
-            "Stores the places inside a circle or a box.",
+            "destination:key source:key [FROMMEMBER member|FROMLONLAT longitude:double \
+             latitude:double] <BYRADIUS radius:double <M|KM|FT|MI>|BYBOX width:double \
+             height:double <M|KM|FT|MI>|BYPOLYGON num-vertices:int <longitude:double \
+             latitude:double>...> [ASC|DESC] [COUNT count:int [ANY]] [STOREDIST]",
+            "Stores the places inside a circle, a box or a polygon.",
         ),
     Row::new("georadius", -6, |cx, args| search::run(cx, args, Form::AroundPoint))
         .flags(flags!(WRITE | DENYOOM)).acl(categories!(GEO))

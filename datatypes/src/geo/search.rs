@@ -2,7 +2,7 @@
 
 use command::{Access, Flags};
 use object::SortedSet;
-use object::geo::{self, Place, Point, Shape};
+use object::geo::{self, Place, Point, Polygon, Shape};
 use object::sorted_set::Builder;
 use resp::Reply;
 
@@ -41,6 +41,8 @@ struct Query<'a> {
     centre: Option<Centre>,
     /// The shape, and the length in metres of the unit that it was given in.
     area: Option<(Shape, f64)>,
+    /// It takes the place of the centre and the shape.
+    polygon: Option<Polygon>,
     farthest_first: Option<bool>,
     count: Option<usize>,
     /// Any `count` places will do, and not only the nearest.
@@ -79,6 +81,22 @@ fn parse_box(width: &Arg, height: &Arg, unit: &Arg) -> Outcome<(Shape, f64)> {
     }
     let unit_m = parse_unit(unit)?;
     Ok((Shape::Box { width_m: width * unit_m, height_m: height * unit_m }, unit_m))
+}
+
+/// A search tests each place near the polygon against every edge.
+const VERTICES_MAX: usize = 10_000;
+
+/// The polygon of `count` vertices that `values` start with, and how many values that is.
+fn parse_polygon(count: &Arg, values: &[Arg]) -> Outcome<(Polygon, usize)> {
+    let too_few = || err!("GEOSEARCH BYPOLYGON must have at least 3 vertices");
+    let count = count.to_integer().ok_or_else(|| err!("invalid number of vertices"))?;
+    let pairs = usize::try_from(count).ok().and_then(|count| values.as_chunks().0.get(..count));
+    let pairs = pairs.filter(|pairs| pairs.len() >= 3).ok_or_else(too_few)?;
+    if pairs.len() > VERTICES_MAX {
+        return Err(err!("GEOSEARCH BYPOLYGON takes at most {VERTICES_MAX} vertices"));
+    }
+    let vertices = pairs.iter().map(|[longitude, latitude]| parse_point(longitude, latitude));
+    Ok((Polygon::new(vertices.collect::<Outcome<_>>()?).ok_or_else(too_few)?, 2 * pairs.len()))
 }
 
 impl<'a> Query<'a> {
@@ -132,6 +150,14 @@ impl<'a> Query<'a> {
         let from_member = self.centre.map(|centre| matches!(centre, Centre::Member(_)));
         let is_box = self.area.map(|(shape, _)| matches!(shape, Shape::Box { .. }));
         Ok(Some(match values {
+            [count, rest @ ..]
+                if word.is("bypolygon") && self.centre.is_none() && self.area.is_none() =>
+            {
+                let (polygon, len) = parse_polygon(count, rest)?;
+                self.polygon = Some(polygon);
+                1 + len
+            }
+            _ if self.polygon.is_some() => return Ok(None),
             [member, ..] if word.is("frommember") && from_member != Some(false) => {
                 self.centre = Some(parse_member(set, member)?);
                 1
@@ -188,9 +214,9 @@ impl<'a> Query<'a> {
             let what =
                 if form.is_search() { "GEOSEARCHSTORE" } else { "STORE option in GEORADIUS" };
             Err(err!("{what} is not compatible with WITHDIST, WITHHASH and WITHCOORD options"))
-        } else if self.centre.is_none() {
+        } else if self.centre.is_none() && self.polygon.is_none() {
             Err(err!("exactly one of FROMMEMBER or FROMLONLAT can be specified for {name}"))
-        } else if self.area.is_none() && form.is_search() {
+        } else if self.area.is_none() && self.polygon.is_none() && form.is_search() {
             Err(err!("exactly one of BYRADIUS and BYBOX can be specified for {name}"))
         } else if self.any && self.count.is_none() {
             Err(err!("the ANY argument requires COUNT argument"))
@@ -205,17 +231,18 @@ impl<'a> Query<'a> {
     }
 
     fn find<'s>(&self, set: Option<&'s SortedSet>) -> Vec<Place<'s>> {
-        let (
-            Some(set),
-            Some(Centre::Given(centre) | Centre::Member(Some(centre))),
-            Some((shape, _)),
-        ) = (set, self.centre, self.area)
-        else {
-            return Vec::new();
-        };
         let count = self.count.unwrap_or(usize::MAX);
         let searched = if self.any { count } else { usize::MAX };
-        let mut places = Vec::from_iter(geo::search(set, centre, shape).take(searched));
+        let mut places: Vec<_> = match (set, &self.polygon, self.centre, self.area) {
+            (Some(set), Some(polygon), ..) => polygon.search(set).take(searched).collect(),
+            (
+                Some(set),
+                _,
+                Some(Centre::Given(at) | Centre::Member(Some(at))),
+                Some((shape, _)),
+            ) => geo::search(set, at, shape).take(searched).collect(),
+            _ => Vec::new(),
+        };
         let mut farthest_first = self.farthest_first;
         if farthest_first.is_none() && self.count.is_some() && !self.any {
             // A count without an order asks for the nearest.

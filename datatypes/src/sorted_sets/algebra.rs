@@ -23,9 +23,11 @@ enum Purpose {
 }
 
 /// How the scores of a member in several sets become one.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 enum Aggregate {
     Sum,
+    /// The sum of the weights of the sets that have the member.
+    Count,
     Min,
     Max,
 }
@@ -33,7 +35,7 @@ enum Aggregate {
 impl Aggregate {
     fn combine(self, so_far: f64, score: f64) -> f64 {
         match self {
-            Self::Sum => zero_if_nan(so_far + score),
+            Self::Sum | Self::Count => zero_if_nan(so_far + score),
             Self::Min if score < so_far => score,
             Self::Max if score > so_far => score,
             _ => so_far,
@@ -51,6 +53,8 @@ enum Members<'a> {
     None,
     Plain(&'a Set),
     Sorted(&'a SortedSet),
+    /// A sorted set whose scores all count as 1.
+    Unscored(&'a SortedSet),
 }
 
 #[derive(Clone, Copy)]
@@ -74,7 +78,7 @@ impl<'a> Input<'a> {
         match self.members {
             Members::None => 0,
             Members::Plain(set) => set.len(),
-            Members::Sorted(set) => set.len(),
+            Members::Sorted(set) | Members::Unscored(set) => set.len(),
         }
     }
 
@@ -83,6 +87,9 @@ impl<'a> Input<'a> {
         match self.members {
             Members::None => Box::new(std::iter::empty()),
             Members::Plain(set) => Box::new(set.iter().map(move |member| (member, self.weight))),
+            Members::Unscored(set) => {
+                Box::new(set.iter().map(move |(member, _)| (member, self.weight)))
+            }
             Members::Sorted(set) => Box::new(
                 set.iter().map(move |(member, score)| (member, zero_if_nan(score * self.weight))),
             ),
@@ -94,6 +101,7 @@ impl<'a> Input<'a> {
         match self.members {
             Members::None => None,
             Members::Plain(set) => set.contains(member).then_some(self.weight),
+            Members::Unscored(set) => set.score(member).map(|_| self.weight),
             Members::Sorted(set) => Some(set.score(member)? * self.weight),
         }
     }
@@ -117,8 +125,12 @@ impl<'a> Request<'a> {
         operation: Operation,
         purpose: Purpose,
     ) -> Outcome<Self> {
-        const AGGREGATES: &[(&str, Aggregate)] =
-            &[("sum", Aggregate::Sum), ("min", Aggregate::Min), ("max", Aggregate::Max)];
+        const AGGREGATES: &[(&str, Aggregate)] = &[
+            ("sum", Aggregate::Sum),
+            ("min", Aggregate::Min),
+            ("max", Aggregate::Max),
+            ("count", Aggregate::Count),
+        ];
         let Ok(key_count @ 1..) = usize::try_from(args[0].integer()?) else {
             return Err(err!("at least 1 input key is needed for '{name}' command"));
         };
@@ -144,6 +156,13 @@ impl<'a> Request<'a> {
                 request.limit = values(1)?[0].at_least(0, "LIMIT can't be negative")?;
             } else {
                 return Err(CommandError::SYNTAX);
+            }
+        }
+        if request.aggregate == Aggregate::Count {
+            for input in &mut request.inputs {
+                if let Members::Sorted(set) = input.members {
+                    input.members = Members::Unscored(set);
+                }
             }
         }
         // The smallest set has the fewest candidates for an intersection. A union adds in the same

@@ -61,7 +61,7 @@ pub(super) const COMMANDS: &[Row] = &[
     Row::new("zscan", -3, zscan)
         .flags(flags!(READONLY)).acl(categories!(SORTEDSET))
         .keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output")
-        .docs("2.8.0", "key cursor:int [MATCH pattern] [COUNT count:int]",
+        .docs("2.8.0", "key cursor:int [MATCH pattern] [COUNT count:int] [NOSCORES]",
               "Walks through a sorted set a few members at a time."),
     Row::new("zrange", -4, |cx, args| range::read(cx, args, None, None))
         .flags(flags!(READONLY)).acl(categories!(SORTEDSET))
@@ -151,7 +151,7 @@ pub(super) const COMMANDS: &[Row] = &[
         .keys(&[KeySpec::at(1, access!(RO | ACCESS)).counted()])
         .docs(
             "6.2.0",
-            "numkeys:int key... [WEIGHTS weight:int...] [AGGREGATE <SUM|MIN|MAX>] [WITHSCORES]",
+            "numkeys:int key... [WEIGHTS weight:int...] [AGGREGATE <SUM|MIN|MAX|COUNT>] [WITHSCORES]",
             "Lists the members that are in any of the sets, with their scores combined.",
         ),
     Row::new("zinter", -3, |cx, args| algebra::read(cx, args, Operation::Intersection))
@@ -159,7 +159,7 @@ pub(super) const COMMANDS: &[Row] = &[
         .keys(&[KeySpec::at(1, access!(RO | ACCESS)).counted()])
         .docs(
             "6.2.0",
-            "numkeys:int key... [WEIGHTS weight:int...] [AGGREGATE <SUM|MIN|MAX>] [WITHSCORES]",
+            "numkeys:int key... [WEIGHTS weight:int...] [AGGREGATE <SUM|MIN|MAX|COUNT>] [WITHSCORES]",
             "Lists the members that are in all of the sets, with their scores combined.",
         ),
     Row::new("zdiff", -3, |cx, args| algebra::read(cx, args, Operation::Difference))
@@ -175,7 +175,8 @@ pub(super) const COMMANDS: &[Row] = &[
         ])
         .docs(
             "2.0.0",
-            "destination:key numkeys:int key... [WEIGHTS weight:int...] [AGGREGATE <SUM|MIN|MAX>]",
+            "destination:key numkeys:int key... [WEIGHTS weight:int...] \
+             [AGGREGATE <SUM|MIN|MAX|COUNT>]",
             "Stores the members that are in any of the sets, with their scores combined.",
         ),
     Row::new("zinterstore", -4, |cx, args| algebra::store(cx, args, Operation::Intersection))
@@ -186,7 +187,8 @@ pub(super) const COMMANDS: &[Row] = &[
         ])
         .docs(
             "2.0.0",
-            "destination:key numkeys:int key... [WEIGHTS weight:int...] [AGGREGATE <SUM|MIN|MAX>]",
+            "destination:key numkeys:int key... [WEIGHTS weight:int...] \
+             [AGGREGATE <SUM|MIN|MAX|COUNT>]",
             "Stores the members that are in all of the sets, with their scores combined.",
         ),
     Row::new("zdiffstore", -4, |cx, args| algebra::store(cx, args, Operation::Difference))
@@ -364,10 +366,13 @@ fn zrandmember(cx: &mut Context, args: &[Arg]) -> Outcome {
 
 fn zscan(cx: &mut Context, args: &[Arg]) -> Outcome {
     scan_collection(cx, args, |set: &SortedSet, cursor, page| {
-        set.scan(cursor, |member, score| match (page.offer(&member.text()), set.as_listpack()) {
-            (false, _) => {}
-            (true, Some(_)) => page.value(&format_double(score)),
-            (true, None) => page.value(format_double_to_17_digits(score).as_bytes()),
+        set.scan(cursor, |member, score| {
+            if page.offer(&member.text()) && page.has_values {
+                match set.as_listpack() {
+                    Some(_) => page.value(&format_double(score)),
+                    None => page.value(format_double_to_17_digits(score).as_bytes()),
+                }
+            }
         })
     })
 }

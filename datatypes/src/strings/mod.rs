@@ -1,5 +1,6 @@
 //! Commands that read and store whole strings.
 
+pub(super) mod bounded;
 pub(super) mod conditions;
 pub(super) mod counters;
 pub(super) mod ranges;
@@ -190,7 +191,7 @@ fn store(cx: &mut Context, key: &Arg, value: &Arg, deadline: Deadline) {
 
 /// A deadline is propagated as a time and not a duration, or each replay would move it.
 #[inline]
-fn propagate_with_deadline(cx: &mut Context, key: &Arg, value: &Arg, deadline_ms: i64) {
+fn propagate_with_deadline(cx: &mut Context, key: &Arg, value: &[u8], deadline_ms: i64) {
     if cx.effects.are_wanted() {
         cx.effects.propagate(&[
             b"SET",
@@ -203,7 +204,7 @@ fn propagate_with_deadline(cx: &mut Context, key: &Arg, value: &Arg, deadline_ms
 }
 
 /// Propagates a write without its conditions, which Redis 7.2 may not know.
-fn propagate_store(cx: &mut Context, key: &Arg, value: &Arg, deadline: Deadline) {
+fn propagate_store(cx: &mut Context, key: &Arg, value: &[u8], deadline: Deadline) {
     match deadline {
         Deadline::Clear => cx.effects.propagate(&[b"SET", key.bytes, value]),
         Deadline::Keep => cx.effects.propagate(&[b"SET", key.bytes, value, b"KEEPTTL"]),

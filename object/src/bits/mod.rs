@@ -31,6 +31,8 @@ pub enum Operation {
     Xor,
     /// The source's is clear, whatever the target's.
     Not,
+    /// The target's is set, and the source's is clear.
+    AndNot,
 }
 
 /// The bit at `offset`, which is clear past the end.
@@ -96,8 +98,26 @@ pub fn combine(target: &mut [u8], source: &[u8], operation: Operation) {
             Operation::Or => each(target, source, |ours, theirs| ours | theirs),
             Operation::Xor => each(target, source, |ours, theirs| ours ^ theirs),
             Operation::Not => each(target, source, |_, theirs| !theirs),
+            Operation::AndNot => each(target, source, |ours, theirs| ours & !theirs),
         },
     );
+}
+
+/// Sets the bits of `target` that are set in exactly one of `sources`, and clears the others.
+pub fn set_in_exactly_one(target: &mut [u8], sources: &[impl AsRef<[u8]>]) {
+    const BLOCK: usize = 4096;
+    for (index, block) in target.chunks_mut(BLOCK).enumerate() {
+        let mut in_several = [0; BLOCK];
+        block.fill(0);
+        for source in sources {
+            let part = source.as_ref().get(index * BLOCK..).unwrap_or_default();
+            for ((in_any, in_several), byte) in block.iter_mut().zip(&mut in_several).zip(part) {
+                *in_several |= *in_any & byte;
+                *in_any |= byte;
+            }
+        }
+        combine(block, &in_several, Operation::AndNot);
+    }
 }
 
 #[cfg(test)]

@@ -110,7 +110,8 @@ impl Cell {
 }
 
 /// The longitudes and latitudes that a shape stays within.
-struct Bounds {
+#[derive(Debug, Clone, PartialEq)]
+pub(super) struct Bounds {
     west: f64,
     east: f64,
     south: f64,
@@ -130,6 +131,58 @@ impl Bounds {
             south: latitude - up,
             north: latitude + up,
         }
+    }
+
+    pub(super) fn of_points(points: &[Point]) -> Self {
+        let extreme = |of: fn(Point) -> f64, pick: fn(f64, f64) -> f64| {
+            points.iter().copied().map(of).reduce(pick).unwrap_or_default()
+        };
+        Self {
+            west: extreme(Point::longitude, f64::min),
+            east: extreme(Point::longitude, f64::max),
+            south: extreme(Point::latitude, f64::min),
+            north: extreme(Point::latitude, f64::max),
+        }
+    }
+
+    pub(super) fn contain(&self, point: Point) -> bool {
+        (self.west..=self.east).contains(&point.longitude)
+            && (self.south..=self.north).contains(&point.latitude)
+    }
+
+    /// The cells that cover the bounds, starting with that of `centre`.
+    pub(super) fn cover(&self, centre: Point) -> Vec<Cell> {
+        let mut radius_m: f64 = 0.0;
+        for longitude in [self.west, self.east] {
+            for latitude in [self.south, self.north] {
+                radius_m = radius_m.max(centre.distance_m(Point { longitude, latitude }));
+            }
+        }
+        let mut step = step_for(radius_m, centre.latitude);
+        // The centre may lie on the grid's edge, or nearer to a pole than the grid reaches.
+        let inside = |degrees: f64, axis: Axis| degrees.clamp(-axis.limit, axis.limit - 1e-9);
+        let longitude = inside(centre.longitude, LONGITUDES);
+        let centre = Point { longitude, latitude: inside(centre.latitude, LATITUDES) };
+        while step > 1 && self.reach_past_neighbours_of(Cell::containing(centre, step, LATITUDES)) {
+            step -= 1;
+        }
+        self.cells_around(Cell::containing(centre, step, LATITUDES))
+    }
+
+    /// `middle`, and those of its neighbours that the bounds reach.
+    fn cells_around(&self, middle: Cell) -> Vec<Cell> {
+        const EAST_AND_NORTH: [(i32, i32); 9] =
+            [(0, 0), (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)];
+        let mut cells = Vec::with_capacity(EAST_AND_NORTH.len());
+        for (east, north) in EAST_AND_NORTH {
+            // On the coarsest grid, the neighbours on opposite sides are one cell.
+            let is_needed = middle.step == 1 || !self.stop_short_of(middle, east, north);
+            let cell = middle.neighbour(east, north);
+            if is_needed && !cells.contains(&cell) {
+                cells.push(cell);
+            }
+        }
+        cells
     }
 
     fn reach_past_neighbours_of(&self, cell: Cell) -> bool {
@@ -159,8 +212,6 @@ fn step_for(radius_m: f64, latitude: f64) -> u32 {
 
 /// The cell of `centre` and those of its neighbours that `shape` reaches.
 pub(super) fn cover(centre: Point, shape: Shape) -> Vec<Cell> {
-    const EAST_AND_NORTH: [(i32, i32); 9] =
-        [(0, 0), (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)];
     let (bounds, radius_m) = match shape {
         Shape::Circle { radius_m } => (Bounds::around(centre, radius_m, radius_m), radius_m),
         Shape::Box { width_m, height_m } => {
@@ -171,14 +222,5 @@ pub(super) fn cover(centre: Point, shape: Shape) -> Vec<Cell> {
     if middle.step > 1 && bounds.reach_past_neighbours_of(middle) {
         middle = Cell::containing(centre, middle.step - 1, LATITUDES);
     }
-    let mut cells = Vec::with_capacity(EAST_AND_NORTH.len());
-    for (east, north) in EAST_AND_NORTH {
-        // On the coarsest grid, the neighbours on opposite sides are one cell.
-        let is_needed = middle.step == 1 || !bounds.stop_short_of(middle, east, north);
-        let cell = middle.neighbour(east, north);
-        if is_needed && !cells.contains(&cell) {
-            cells.push(cell);
-        }
-    }
-    cells
+    bounds.cells_around(middle)
 }

@@ -18,11 +18,13 @@
 //! ```
 
 mod grid;
+mod polygon;
 
 use ziplist::Item;
 
 use crate::SortedSet;
 use grid::{Axis, Cell, FINEST_STEP, LATITUDES, LONGITUDES};
+pub use polygon::Polygon;
 
 /// The Earth is taken for a sphere, which is wrong by up to 0.5%.
 const EARTH_RADIUS_M: f64 = 6_372_797.560856;
@@ -146,13 +148,21 @@ pub struct Place<'a> {
 
 /// The members of `set` that lie in `shape` around `centre`, cell by cell and not by distance.
 pub fn search(set: &SortedSet, centre: Point, shape: Shape) -> impl Iterator<Item = Place<'_>> {
-    let cells = grid::cover(centre, shape).into_iter();
-    cells.flat_map(|cell| set.range_by_rank(set.ranks_by_score(cell.scores()))).filter_map(
-        move |(member, score)| {
-            let point = Point::from_score(score);
-            Some(Place { member, score, point, distance_m: shape.distance_within(centre, point)? })
-        },
-    )
+    places_in(set, grid::cover(centre, shape), move |point| shape.distance_within(centre, point))
+}
+
+/// The members in `cells` to which `measure` gives a distance.
+fn places_in(
+    set: &SortedSet,
+    cells: Vec<Cell>,
+    measure: impl Fn(Point) -> Option<f64>,
+) -> impl Iterator<Item = Place<'_>> {
+    let members =
+        cells.into_iter().flat_map(|cell| set.range_by_rank(set.ranks_by_score(cell.scores())));
+    members.filter_map(move |(member, score)| {
+        let point = Point::from_score(score);
+        Some(Place { member, score, point, distance_m: measure(point)? })
+    })
 }
 
 #[cfg(test)]

@@ -1,7 +1,7 @@
 //! The 80-bit floating point that `INCRBYFLOAT` adds in.
 
 use std::fmt;
-use std::ops::Add;
+use std::ops::{Add, Neg};
 
 use rustc_apfloat::ieee::X87DoubleExtended as Extended;
 use rustc_apfloat::{Float, Round};
@@ -41,6 +41,11 @@ impl LongDouble {
         (value.is_finite_non_zero() || literal.is_zero_or_infinite()).then_some(Self(value))
     }
 
+    /// The highest finite number, about 1.19e4932.
+    pub fn largest() -> Self {
+        Self(Extended::largest())
+    }
+
     /// Whether this is neither infinite nor NaN.
     pub fn is_finite(self) -> bool {
         self.0.is_finite()
@@ -66,6 +71,14 @@ impl Add for LongDouble {
 
     fn add(self, other: Self) -> Self {
         Self((self.0 + other.0).value)
+    }
+}
+
+impl Neg for LongDouble {
+    type Output = Self;
+
+    fn neg(self) -> Self {
+        Self(-self.0)
     }
 }
 

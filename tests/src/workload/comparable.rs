@@ -31,6 +31,7 @@ pub fn comparable(request: &Request, mut reply: Frame) -> String {
         }
         (b"SCAN" | b"SSCAN", Frame::Array(page)) => sort(&mut page[1], 1),
         (b"HSCAN", Frame::Array(page)) if has("NOVALUES") => sort(&mut page[1], 1),
+        (b"ZSCAN", Frame::Array(page)) if has("NOSCORES") => sort(&mut page[1], 1),
         (b"HSCAN" | b"ZSCAN", Frame::Array(page)) => sort(&mut page[1], 2),
         (b"RANDOMKEY" | b"SRANDMEMBER" | b"HRANDFIELD" | b"ZRANDMEMBER", picks) => {
             keep_shape(picks)

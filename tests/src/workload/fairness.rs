@@ -76,6 +76,14 @@ fn depends_on_chance(request: &Request) -> bool {
     }
 }
 
+fn is_bad_bit_range(words: &[Vec<u8>]) -> bool {
+    let is_integer =
+        |word: &Vec<u8>| number(word).is_some_and(|it| it.to_string().as_bytes() == word);
+    let is_unit =
+        |word: &Vec<u8>| word.eq_ignore_ascii_case(b"BIT") || word.eq_ignore_ascii_case(b"BYTE");
+    words.len() > 3 || !words.iter().take(2).all(is_integer) || !words.iter().skip(2).all(is_unit)
+}
+
 fn is_known_to_differ(request: &Request) -> bool {
     let has = |word| has(request, word);
     let mut numbers = request.iter().filter_map(|word| number(word));
@@ -107,6 +115,13 @@ fn is_known_to_differ(request: &Request) -> bool {
         // Options that Redis 7.2 lacks. The templates of `newer.txt` have them.
         b"SET" => ["IFEQ", "IFNE", "IFDEQ", "IFDNE"].into_iter().any(has),
         b"HSCAN" => has("NOVALUES"),
+        b"ZSCAN" => has("NOSCORES"),
+        b"BITOP" => ["DIFF", "DIFF1", "ANDOR", "ONE"].into_iter().any(has),
+        b"ZUNION" | b"ZINTER" | b"ZUNIONSTORE" | b"ZINTERSTORE" => has("COUNT"),
+        b"GEOSEARCH" | b"GEOSEARCHSTORE" => has("BYPOLYGON"),
+        // In Redis 7.2, a missing key hides a bad range.
+        b"BITCOUNT" => request.len() == 3 || is_bad_bit_range(request.get(2..).unwrap_or_default()),
+        b"BITPOS" => is_bad_bit_range(request.get(3..).unwrap_or_default()),
         _ => false,
     }
 }
@@ -133,6 +148,7 @@ pub(crate) fn avoid_known_difference(shortest: &[Step], steps: &mut Vec<Step>) -
 pub(super) fn is_only_for_valkey(request: &Request) -> bool {
     let has = |word| has(request, word);
     match &request[0][..] {
+        b"ZSCAN" => has("NOSCORES"),
         b"HSETEX" => has("NX") || has("XX"),
         b"HPEXPIREAT" => has("XX") && (has("GT") || has("LT")),
         _ => false,
