@@ -190,3 +190,17 @@ impl OwnedArgs {
         args.collect()
     }
 }
+
+/// The length of a request as an array of strings.
+pub fn request_len(args: &[Arg<'_>]) -> u64 {
+    let header = |count: usize| 4 + u64::from(count.checked_ilog10().unwrap_or(0));
+    header(args.len())
+        + args.iter().map(|arg| header(arg.len()) + arg.len() as u64 + 2).sum::<u64>()
+}
+
+/// No less than [`request_len`], and quicker to find.
+#[inline]
+pub fn request_len_max(args: &[Arg<'_>]) -> u64 {
+    const FRAMING_MAX: usize = "$18446744073709551615\r\n\r\n".len();
+    args.iter().fold(FRAMING_MAX, |len, arg| len + arg.len() + FRAMING_MAX) as u64
+}

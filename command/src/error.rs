@@ -85,9 +85,9 @@ impl CommandError {
         )
     }
 
-    /// Whether it tells a cluster client to go elsewhere, or to try again.
+    /// Whether it tells a client to go elsewhere, or to try again.
     pub fn is_redirect(&self) -> bool {
-        let codes = ["MOVED ", "ASK ", "TRYAGAIN ", "CROSSSLOT ", "CLUSTERDOWN "];
+        let codes = ["MOVED ", "ASK ", "TRYAGAIN ", "CROSSSLOT ", "CLUSTERDOWN ", "REDIRECT "];
         codes.iter().any(|code| self.text().starts_with(code.as_bytes()))
     }
 

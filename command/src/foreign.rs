@@ -6,14 +6,12 @@
 const NAMES: &str = "\
     @array @bloom @cms @cuckoo @json @search @tdigest @timeseries @topk \
     arcount ardel ardelrange arget argetrange argrep arinfo arinsert arlastitems arlen armget armset \
-    arnext arop arring arscan arseek arset increx \
+    arnext arop arring arscan arseek arset \
     vadd vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrange vrem vsetattr vsim \
     xackdel xcfgset xdelex xidmprecord xnack \
-    client|capa client|import-source clusterscan script|show \
+    client|import-source clusterscan \
     cluster|cancelslotmigrations cluster|getslotmigrations cluster|migrateslots \
     cluster|migration \
-    commandlog commandlog|get commandlog|help commandlog|len commandlog|reset \
-    hotkeys hotkeys|get hotkeys|help hotkeys|reset hotkeys|start hotkeys|stop \
     sentinel|get-primary-addr-by-name sentinel|is-primary-down-by-addr sentinel|primaries \
     sentinel|primary";
 
@@ -21,7 +19,7 @@ const NAMES: &str = "\
 const MODULES: &str = "_ft bf cf cms ft json search tdigest timeseries topk ts";
 
 /// Whether only Redis 8 or Valkey has `name`, which is that of a command, of a subcommand as in
-/// `client|capa`, or of a category with its `@`.
+/// `cluster|migration`, or of a category with its `@`.
 pub fn is_foreign(name: &[u8]) -> bool {
     let is_in = |list: &str, word: &[u8]| {
         list.split(' ').any(|known| known.as_bytes().eq_ignore_ascii_case(word))

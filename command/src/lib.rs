@@ -15,7 +15,7 @@ pub mod syntax;
 mod table;
 mod visibility;
 
-pub use arg::{Arg, OwnedArgs};
+pub use arg::{Arg, OwnedArgs, request_len, request_len_max};
 pub use description::{
     Channels, Command, Host, HostFinder, KeyFinder, Members, SecretFinder, follows_option,
 };

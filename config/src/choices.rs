@@ -69,8 +69,9 @@ choices! {
     MaxmemoryPolicy {
         VolatileLru = "volatile-lru", VolatileLfu = "volatile-lfu",
         VolatileRandom = "volatile-random", VolatileTtl = "volatile-ttl",
+        VolatileLrm = "volatile-lrm",
         AllkeysLru = "allkeys-lru", AllkeysLfu = "allkeys-lfu", AllkeysRandom = "allkeys-random",
-        NoEviction = "noeviction"
+        AllkeysLrm = "allkeys-lrm", NoEviction = "noeviction"
     }
     /// The facility that syslog messages carry.
     SyslogFacility {
@@ -82,6 +83,12 @@ choices! {
         Debug = "debug", Verbose = "verbose", Notice = "notice", Warning = "warning",
         Nothing = "nothing"
     }
+    /// The form of a line of the log.
+    LogFormat { Legacy = "legacy", Logfmt = "logfmt", Json = "json" }
+    /// The form of the time in a line of the log.
+    LogTimestampFormat { Legacy = "legacy", Iso8601 = "iso8601", Milliseconds = "milliseconds" }
+    /// Whether the process does without transparent huge pages: always, never, or while snapshots fork.
+    DisableThp { Yes = "yes", No = "no", Auto = "auto" }
     /// The service manager to tell when the server is ready.
     Supervised { Upstart = "upstart", Systemd = "systemd", Auto = "auto", No = "no" }
     /// How a snapshot is taken in the background.
@@ -119,9 +126,14 @@ impl MaxmemoryPolicy {
         matches!(self, Self::VolatileLfu | Self::AllkeysLfu)
     }
 
-    /// Whether the least recently used keys are evicted.
-    pub fn is_lru(self) -> bool {
-        matches!(self, Self::VolatileLru | Self::AllkeysLru)
+    /// Whether the keys that were least recently modified are evicted.
+    pub fn is_lrm(self) -> bool {
+        matches!(self, Self::VolatileLrm | Self::AllkeysLrm)
+    }
+
+    /// Whether keys are evicted by their time of last use or by their frequency counter.
+    pub fn goes_by_usage(self) -> bool {
+        matches!(self, Self::VolatileLru | Self::AllkeysLru) || self.is_lrm() || self.is_lfu()
     }
 }
 

@@ -28,11 +28,9 @@ pub(super) const HARMLESS: &[(&str, &str)] = &[
     ("active-defrag-cycle-us", "500"), ("availability-zone", ""),
     ("cluster-blacklist-ttl", "60"), ("cluster-config-save-behavior", "sync"),
     ("cluster-manual-failover-timeout", "5000"), ("cluster-slot-migration-log-max-len", "1000"),
-    ("commandlog-large-reply-max-len", "128"), ("commandlog-large-request-max-len", "128"),
-    ("commandlog-reply-larger-than", "1mb"), ("commandlog-request-larger-than", "1mb"),
     ("dual-channel-replication-enabled", "no"), ("events-per-io-thread", "2"),
     ("extended-redis-compatibility", "no"), ("hash-seed", ""),
-    ("log-format", "legacy"), ("log-timestamp-format", "legacy"), ("mptcp", "no"), ("repl-mptcp", "no"),
+    ("mptcp", "no"), ("repl-mptcp", "no"),
     ("cluster-message-gossip-perc", "10"), ("debug-context", ""), ("enable-debug-assert", "no"),
     ("io-threads-always-active", "no"), ("lua-enable-insecure-api", "no"),
     ("min-io-threads-avoid-copy-reply", "7"), ("min-string-size-avoid-copy-reply", "16384"),
@@ -91,8 +89,6 @@ fn nearest_word(directive: &str, word: &[u8]) -> Option<Vec<u8>> {
         return (kept != word).then_some(kept);
     }
     let nearest = match (directive, &word.to_ascii_lowercase()[..]) {
-        ("maxmemory-policy", b"allkeys-lrm") => "allkeys-lru",
-        ("maxmemory-policy", b"volatile-lrm") => "volatile-lru",
         // A `SELECT` is then refused, and so is a dump with keys in another database.
         ("cluster-databases", [b'1'..=b'9', ..]) if word.iter().all(u8::is_ascii_digit) => "1",
         _ => return None,

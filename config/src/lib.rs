@@ -43,6 +43,15 @@ impl Config {
         self.dir.join(path)
     }
 
+    /// Whether the process is to do without transparent huge pages. They make look-ups faster, but
+    /// with them a write during a forked save can copy 2 MB.
+    pub fn forbids_huge_pages(&self) -> bool {
+        match self.disable_thp {
+            DisableThp::Auto => self.snapshot_method == SnapshotMethod::Fork,
+            choice => choice == DisableThp::Yes,
+        }
+    }
+
     /// What kind of server this is, as `INFO` and `HELLO` call it.
     pub fn mode(&self) -> &'static str {
         match (self.origin.sentinel_mode, self.cluster_enabled) {

@@ -60,6 +60,10 @@ directives! {
         "Least important kind of line that is logged.";
     "logfile" => logfile: Option<PathBuf> = "", Text::Any, [IMMUTABLE],
         "File to log to; empty is standard output.";
+    "log-format" => log_format: LogFormat = "legacy", Choice, [],
+        "Form of a line of the log.";
+    "log-timestamp-format" => log_timestamp_format: LogTimestampFormat = "legacy", Choice, [],
+        "Form of the time in a line of the log.";
     "syslog-enabled" => syslog_enabled: bool = "no", YesNo, [IMMUTABLE],
         "Log to syslog as well.";
     "syslog-ident" => syslog_ident: String = "redis", Text::Any, [IMMUTABLE],
@@ -103,8 +107,8 @@ directives! {
         "Milliseconds of stall after which a stack trace is logged.";
     "ignore-warnings" => ignore_warnings: String = "", Text::Any, [NO_EFFECT],
         "Start-up checks of the kernel to pass over.";
-    "disable-thp" => disable_thp: bool = "yes", YesNo, [IMMUTABLE],
-        "With `snapshot-method fork`, turn transparent huge pages off.";
+    "disable-thp" => disable_thp: DisableThp = "auto", Choice, [IMMUTABLE],
+        "Turn transparent huge pages off; `auto` does so only with `snapshot-method fork`.";
     "oom-score-adj" => oom_score_adj: OomScoreAdj = "no", Choice, [],
         "Tell the kernel's out-of-memory killer which process to take first.";
     "oom-score-adj-values" => oom_score_adj_values: [i32; 3] = "0 200 800", Compound, [WORDS],
@@ -301,6 +305,18 @@ directives! {
     "slowlog-max-len" | "commandlog-slow-execution-max-len" => slowlog_max_len: usize = "128",
         Integer(0, LONG_MAX), [],
         "Entries kept in the slow log.";
+    "commandlog-request-larger-than" => commandlog_request_larger_than: i64 = "1048576",
+        Integer(-1, LONG_MAX), [],
+        "Bytes above which a request enters the log of large requests; -1 is never.";
+    "commandlog-large-request-max-len" => commandlog_large_request_max_len: usize = "128",
+        Integer(0, LONG_MAX), [],
+        "Entries kept in the log of large requests.";
+    "commandlog-reply-larger-than" => commandlog_reply_larger_than: i64 = "1048576",
+        Integer(-1, LONG_MAX), [],
+        "Bytes of a reply above which its command enters the log of large replies; -1 is never.";
+    "commandlog-large-reply-max-len" => commandlog_large_reply_max_len: usize = "128",
+        Integer(0, LONG_MAX), [],
+        "Entries kept in the log of large replies.";
     "latency-monitor-threshold" => latency_monitor_threshold: u64 = "0", Integer(0, LONG_MAX), [],
         "Milliseconds from which `LATENCY` records an event; 0 is never.";
     "metrics-port" => metrics_port: u16 = "0", Integer(0, 65535), [],

@@ -81,6 +81,8 @@ pub(crate) struct Rules {
     pub(crate) measure: UsageMeasure,
     /// Whether reads and writes count as uses.
     touching: bool,
+    /// Whether reads do, while writes do.
+    counts_reads: bool,
     /// The state of the generator that LFU draws from.
     random_state: Cell<u64>,
 }
@@ -108,6 +110,13 @@ impl Rules {
     pub(crate) fn touch(&self, entry: &Entry) {
         if self.touching {
             entry.set_usage(self.measure.used(entry.usage(), self.now_ms, || self.next_random()));
+        }
+    }
+
+    #[inline]
+    pub(crate) fn touch_for_read(&self, entry: &Entry) {
+        if self.counts_reads {
+            self.touch(entry);
         }
     }
 
@@ -157,8 +166,16 @@ impl Keyspace {
     fn build(databases: usize, seed: Seed, has_slots: bool) -> Self {
         let (expired, measure, random_state) =
             (Expired::Delete, UsageMeasure::Recency, seed.hash_bytes(b"dice").into());
-        let rules =
-            Rules { seed, has_slots, now_ms: 0, expired, measure, touching: true, random_state };
+        let rules = Rules {
+            seed,
+            has_slots,
+            now_ms: 0,
+            expired,
+            measure,
+            touching: true,
+            counts_reads: true,
+            random_state,
+        };
         Self {
             stores: (0..databases).map(|_| empty_store(&rules)).collect(),
             rules,
@@ -305,6 +322,12 @@ impl Keyspace {
     /// Sets that. Entries adjust as they are used.
     pub fn set_usage_measure(&mut self, measure: UsageMeasure) {
         self.rules.measure = measure;
+    }
+
+    /// Sets whether reads count as uses, as they do at first. If only writes do, LRU evicts the keys
+    /// that were least recently modified.
+    pub fn set_counts_reads(&mut self, counts_reads: bool) {
+        self.rules.counts_reads = counts_reads;
     }
 
     /// Sets whether reads and writes count as uses, and returns whether they did.

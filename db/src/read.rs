@@ -135,7 +135,7 @@ impl Database<'_> {
     #[doc(alias = "lookupKeyRead")]
     #[inline]
     pub fn read_entry(&self, key: Key<'_>) -> Option<&Entry> {
-        self.inspect(key).inspect(|entry| self.keyspace.rules.touch(entry))
+        self.inspect(key).inspect(|entry| self.keyspace.rules.touch_for_read(entry))
     }
 
     /// The collection at `key`.
@@ -158,7 +158,7 @@ impl Database<'_> {
 
     /// Counts a use of an entry, for LRU or LFU, that was found by a read which counts none.
     pub fn touch(&self, entry: &Entry) {
-        self.keyspace.rules.touch(entry);
+        self.keyspace.rules.touch_for_read(entry);
     }
 
     /// The entries that have not expired.

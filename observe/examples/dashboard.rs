@@ -25,7 +25,7 @@ fn main() {
 
     println!();
     for call in slow_log.iter() {
-        println!("slow call {} took {} microseconds", call.number, call.microseconds);
+        println!("slow call {} took {} microseconds", call.number, call.amount);
     }
     for (event, history) in latency.events() {
         println!("\n{}", history.graph(event, NOW + 10));

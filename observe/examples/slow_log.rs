@@ -15,7 +15,7 @@ fn finish(slow_log: &mut SlowLog, request: &str, microseconds: u64) {
     slow_log.add(&args, microseconds, 1_700_000_000, "10.0.0.7:5000".into(), String::new());
     for call in slow_log.iter() {
         let args: Vec<_> = call.args.iter().map(|arg| String::from_utf8_lossy(arg)).collect();
-        println!("    id {}  {:>6} µs  {args:?}", call.number, call.microseconds);
+        println!("    id {}  {:>6} µs  {args:?}", call.number, call.amount);
     }
 }
 

@@ -1,5 +1,6 @@
 #![doc = include_str!("../README.md")]
 
+mod heavy_hitters;
 mod histogram;
 mod latency;
 mod memory_use;
@@ -10,6 +11,7 @@ mod report;
 mod slow_log;
 mod stats;
 
+pub use heavy_hitters::HeavyHitters;
 pub use histogram::Histogram;
 pub use latency::{History, LatencyMonitor, Spike};
 pub use memory_use::{DatabaseOverhead, Layer, MemoryUse};

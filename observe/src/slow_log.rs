@@ -11,8 +11,8 @@ pub struct SlowCall {
     pub number: u64,
     /// When it ended.
     pub unix_seconds: i64,
-    /// How long it took.
-    pub microseconds: u64,
+    /// The microseconds that it took. In a log of large requests or replies, their bytes.
+    pub amount: u64,
     /// Its arguments, abridged.
     pub args: Vec<Vec<u8>>,
     /// The address of its client.
@@ -38,7 +38,7 @@ impl Default for SlowLogLimits {
     }
 }
 
-/// The slow log. Its owner decides which commands are slow.
+/// The slow log. Its owner decides which commands are slow, and may keep another for those that are large.
 #[doc(alias("slowlog", "slowlog_entry_id"))]
 #[derive(Debug, Default)]
 pub struct SlowLog {
@@ -57,20 +57,13 @@ impl SlowLog {
     pub fn add(
         &mut self,
         args: &[&[u8]],
-        microseconds: u64,
+        amount: u64,
         unix_seconds: i64,
         peer: String,
         client_name: String,
     ) {
         let (number, args) = (self.next_number, self.abridged(args));
-        self.calls.push_front(SlowCall {
-            number,
-            unix_seconds,
-            microseconds,
-            args,
-            peer,
-            client_name,
-        });
+        self.calls.push_front(SlowCall { number, unix_seconds, amount, args, peer, client_name });
         self.next_number += 1;
         self.calls.truncate(self.limits.entries);
     }

@@ -98,3 +98,23 @@ fn a_rate_forgets_the_past() {
     }
     assert_eq!(stats.per_second(Rate::Commands), 70.0);
 }
+
+proptest! {
+    #[test]
+    fn heavy_hitters_are_counted_to_within_their_bound(
+        capacity in 1..40usize,
+        stream in proptest::collection::vec((prop_oneof![0..3u8, any::<u8>()], 0..100u64), 0..1000),
+    ) {
+        let (mut summary, mut exact) = (kermes_observe::HeavyHitters::new(capacity), [0; 256]);
+        for &(name, weight) in &stream {
+            summary.add(&[name], weight);
+            exact[usize::from(name)] += weight;
+        }
+        let (top, error_max) = (summary.top(256), 2 * exact.iter().sum::<u64>() / capacity as u64);
+        prop_assert!(top.len() <= capacity && top.is_sorted_by(|a, b| a.1 >= b.1));
+        for (name, exact) in (0..=255).zip(exact) {
+            let total = top.iter().find(|it| it.0 == [name]).map_or(0, |it| it.1);
+            prop_assert!(total <= exact && exact - total <= error_max);
+        }
+    }
+}

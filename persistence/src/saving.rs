@@ -105,6 +105,11 @@ impl Persistence {
     pub fn schedule_save(&mut self) {
         self.saving.is_scheduled = true;
     }
+
+    /// Undoes that, and returns whether a save was scheduled.
+    pub fn unschedule_save(&mut self) -> bool {
+        std::mem::take(&mut self.saving.is_scheduled)
+    }
 }
 
 impl<H: Host> Persister<'_, H> {
@@ -235,13 +240,15 @@ impl<H: Host> Persister<'_, H> {
         }
     }
 
-    /// Cancels a background save, if one is running. The old dump stays.
-    pub fn cancel_save(&mut self) {
-        if self.persistence.is_saving() && !self.persistence.is_transferring() {
+    /// Cancels a background save, and returns whether one was running. The old dump stays.
+    pub fn cancel_save(&mut self) -> bool {
+        let is_running = self.persistence.is_saving() && !self.persistence.is_transferring();
+        if is_running {
             self.host.notice("Background saving cancelled");
             self.take_job();
             self.persistence.events.push_back(Event::DumpEnded { is_whole: false });
         }
+        is_running
     }
 
     pub(crate) fn dump_contents(&self, with_position: bool) -> Contents {

@@ -100,6 +100,10 @@ impl ScriptCache {
         0
     }
 
+    pub fn source(&self, _: Digest) -> Option<&[u8]> {
+        None
+    }
+
     pub fn get(&self, _: Digest) -> Option<&Script> {
         None
     }

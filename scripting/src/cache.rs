@@ -36,6 +36,7 @@ const EVICTABLE_COUNT_MAX: usize = 500;
 
 struct Cached {
     script: Script,
+    source: Box<[u8]>,
     /// `None` for a script that stays.
     evictable: Option<Evictable>,
 }
@@ -54,6 +55,7 @@ pub struct ScriptCache {
     /// The evictable scripts, the next to go first.
     by_last_use: BTreeMap<u64, Digest>,
     uses: u64,
+    source_bytes: usize,
     evictable_bytes: usize,
     evictable_bytes_max: usize,
     evicted_count: u64,
@@ -79,6 +81,7 @@ impl ScriptCache {
             scripts: BTreeMap::new(),
             by_last_use: BTreeMap::new(),
             uses: 0,
+            source_bytes: 0,
             evictable_bytes: 0,
             evictable_bytes_max: usize::MAX,
             evicted_count: 0,
@@ -95,7 +98,10 @@ impl ScriptCache {
             Some(script) => script,
             None => self.compile(source, digest)?,
         };
-        self.scripts.insert(digest, Cached { script: script.clone(), evictable: None });
+        self.insert(
+            digest,
+            Cached { script: script.clone(), source: source.into(), evictable: None },
+        );
         Ok(script)
     }
 
@@ -112,7 +118,9 @@ impl ScriptCache {
         let bytes_before = self.interpreter_bytes();
         let script = self.compile(source, digest)?;
         // The collector may have run meanwhile, which hides some of the growth.
-        let bytes = self.interpreter_bytes().saturating_sub(bytes_before).max(source.len());
+        let compiled_bytes =
+            self.interpreter_bytes().saturating_sub(bytes_before).max(source.len());
+        let bytes = compiled_bytes + source.len();
         self.evictable_bytes += bytes;
         while self.by_last_use.len() >= EVICTABLE_COUNT_MAX
             || self.evictable_bytes > self.evictable_bytes_max
@@ -124,7 +132,7 @@ impl ScriptCache {
         self.uses += 1;
         self.by_last_use.insert(self.uses, digest);
         let evictable = Some(Evictable { last_use: self.uses, bytes });
-        self.scripts.insert(digest, Cached { script: script.clone(), evictable });
+        self.insert(digest, Cached { script: script.clone(), source: source.into(), evictable });
         Ok(script)
     }
 
@@ -138,8 +146,14 @@ impl ScriptCache {
         Ok(Script::new(&self.interpreter, function, name, flags, false))
     }
 
+    fn insert(&mut self, digest: Digest, cached: Cached) {
+        self.source_bytes += cached.source.len();
+        self.scripts.insert(digest, cached);
+    }
+
     fn remove(&mut self, digest: Digest) -> Option<Script> {
-        let Cached { script, evictable } = self.scripts.remove(&digest)?;
+        let Cached { script, source, evictable } = self.scripts.remove(&digest)?;
+        self.source_bytes -= source.len();
         if let Some(Evictable { last_use, bytes }) = evictable {
             self.by_last_use.remove(&last_use);
             self.evictable_bytes -= bytes;
@@ -151,6 +165,11 @@ impl ScriptCache {
     #[inline]
     pub fn get(&self, digest: Digest) -> Option<&Script> {
         self.scripts.get(&digest).map(|cached| &cached.script)
+    }
+
+    /// The source that has this digest.
+    pub fn source(&self, digest: Digest) -> Option<&[u8]> {
+        self.scripts.get(&digest).map(|cached| &*cached.source)
     }
 
     /// Like [`get`](Self::get), and makes the script the last to be evicted.
@@ -214,11 +233,11 @@ impl ScriptCache {
         self.interpreter.used_bytes()
     }
 
-    /// About how much the cache takes outside the interpreter. It keeps no source.
+    /// About how much the cache takes outside the interpreter, with the sources.
     pub fn cache_bytes(&self) -> usize {
         // A B-tree's nodes are at least half full, and a name has two digits for each byte.
         let entries = self.len() * size_of::<(Digest, Cached)>()
             + self.by_last_use.len() * size_of::<(u64, Digest)>();
-        2 * entries + self.len() * (2 * size_of::<Digest>() + Script::BYTES)
+        self.source_bytes + 2 * entries + self.len() * (2 * size_of::<Digest>() + Script::BYTES)
     }
 }

@@ -139,10 +139,10 @@ pub(crate) enum RoundEnd {
 pub(crate) fn victims(config: &Config) -> Option<db::Eviction> {
     use MaxmemoryPolicy::*;
     let (candidates, order) = match config.maxmemory_policy {
-        VolatileLru | VolatileLfu => (Candidates::Volatile, Order::Coldest),
+        VolatileLru | VolatileLrm | VolatileLfu => (Candidates::Volatile, Order::Coldest),
         VolatileRandom => (Candidates::Volatile, Order::Random),
         VolatileTtl => (Candidates::Volatile, Order::Soonest),
-        AllkeysLru | AllkeysLfu => (Candidates::All, Order::Coldest),
+        AllkeysLru | AllkeysLrm | AllkeysLfu => (Candidates::All, Order::Coldest),
         AllkeysRandom => (Candidates::All, Order::Random),
         NoEviction => return None,
     };

@@ -2,6 +2,7 @@
 
 mod clients;
 mod clock;
+mod command_logs;
 mod commands;
 mod cron;
 mod dataset;
@@ -13,6 +14,7 @@ mod explanation;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod for_fuzzing;
+mod hot_keys;
 mod log;
 mod logins;
 mod manual;

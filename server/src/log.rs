@@ -1,4 +1,4 @@
-//! The server's log, in Redis's format.
+//! The server's log, in Redis's format or in one of Valkey's structured ones.
 
 use std::fmt::Display;
 use std::fs::{File, OpenOptions};
@@ -7,13 +7,15 @@ use std::os::unix::net::UnixDatagram;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
-use config::{Config, LogLevel, SyslogFacility};
+use config::{Config, LogFormat, LogLevel, LogTimestampFormat, SyslogFacility};
 
 /// Cheap to clone for a helper thread or a child process.
 #[doc(alias("redisLog", "serverLog"))]
 #[derive(Debug, Clone)]
 pub(crate) struct Log {
     level: LogLevel,
+    format: LogFormat,
+    timestamp_format: LogTimestampFormat,
     file: Option<PathBuf>,
     /// `M` for a primary, `S` for a replica, `C` for a child, `X` for a sentinel.
     role: char,
@@ -71,7 +73,15 @@ impl Log {
         file.as_deref().map(open).transpose()?;
         let role = if config.origin.sentinel_mode { 'X' } else { 'M' };
         let warnings = config.is_embedded().then(Arc::default);
-        Ok(Self { level: config.loglevel, file, role, syslog: Syslog::new(config), warnings })
+        Ok(Self {
+            level: config.loglevel,
+            format: config.log_format,
+            timestamp_format: config.log_timestamp_format,
+            file,
+            role,
+            syslog: Syslog::new(config),
+            warnings,
+        })
     }
 
     /// An embedded server's last warnings since the previous call.
@@ -80,8 +90,9 @@ impl Log {
         warnings.map(|mut warnings| std::mem::take(&mut *warnings)).unwrap_or_default()
     }
 
-    pub(crate) fn set_level(&mut self, level: LogLevel) {
-        self.level = level;
+    pub(crate) fn configure(&mut self, config: &Config) {
+        self.level = config.loglevel;
+        (self.format, self.timestamp_format) = (config.log_format, config.log_timestamp_format);
     }
 
     pub(crate) fn set_role(&mut self, role: char) {
@@ -108,19 +119,17 @@ impl Log {
         if level < self.level {
             return;
         }
-        let time = jiff::Zoned::now().strftime("%d %b %Y %H:%M:%S%.3f");
-        let mut line = format!("{}:{} {time} {mark} ", std::process::id(), self.role);
-        let start = line.len();
+        let mut text = String::new();
         // A message may quote a client, who must not be able to forge a line or drive a terminal.
         for character in message.to_string().chars() {
             if character.is_control() {
-                line.extend(character.escape_default())
+                text.extend(character.escape_default())
             } else {
-                line.push(character)
+                text.push(character)
             }
         }
         if let Some(syslog) = &self.syslog {
-            syslog.send(level, &line[start..]);
+            syslog.send(level, &text);
         }
         if let Some(Ok(mut warnings)) =
             self.warnings.as_ref().filter(|_| level == LogLevel::Warning).map(|it| it.lock())
@@ -128,15 +137,43 @@ impl Log {
             if warnings.len() == WARNINGS_KEPT {
                 warnings.remove(0);
             }
-            warnings.push(line[start..].into());
+            warnings.push(text.clone());
         }
-        line.push('\n');
+        let line = self.line(level, mark, &text);
         // There is nowhere to report that the log failed.
         let _ = match &self.file {
             Some(path) => open(path).and_then(|mut file| file.write_all(line.as_bytes())),
             None if self.warnings.is_some() => Ok(()),
             None => io::stdout().write_all(line.as_bytes()),
         };
+    }
+
+    fn line(&self, level: LogLevel, mark: char, text: &str) -> String {
+        let (pid, now) = (std::process::id(), jiff::Zoned::now());
+        let time = match self.timestamp_format {
+            LogTimestampFormat::Legacy => now.strftime("%d %b %Y %H:%M:%S%.3f").to_string(),
+            LogTimestampFormat::Iso8601 => now.strftime("%Y-%m-%dT%H:%M:%S%.3f%:z").to_string(),
+            LogTimestampFormat::Milliseconds => now.timestamp().as_millisecond().to_string(),
+        };
+        let role = match self.role {
+            'M' => "primary",
+            'S' => "replica",
+            'X' => "sentinel",
+            _ => "RDB/AOF",
+        };
+        let quoted = || serde_json::Value::from(text);
+        match self.format {
+            LogFormat::Legacy => format!("{pid}:{} {time} {mark} {text}\n", self.role),
+            LogFormat::Logfmt => format!(
+                "pid={pid} role={role} timestamp=\"{time}\" level={level} message={}\n",
+                quoted()
+            ),
+            LogFormat::Json => format!(
+                "{{\"pid\":{pid},\"role\":\"{role}\",\"timestamp\":\"{time}\",\"level\":\"{level}\",\
+                 \"message\":{}}}\n",
+                quoted()
+            ),
+        }
     }
 }
 

@@ -214,16 +214,16 @@ impl Logins<'_> {
         Ok(included)
     }
 
-    /// Replaces all users, or if the file has a fault, none. As in Redis 7.2, the clients of all but the
-    /// default user are closed.
+    /// Replaces all users, or if the file has a fault, none. The clients of a user that is no longer
+    /// there are closed.
     pub(crate) fn load_file(&mut self, path: &Path) -> Result<(), String> {
         let (name, grammar) = (path.display().to_string(), grammar(self.commands, self.config));
         let text = config::read_file(path)
             .map_err(|error| format!("Error loading ACLs, opening file '{name}': {error}"))?;
         let declared = Declarations::from_lines(config::lines_of(&text), &name, grammar)?;
         let old_names: Vec<_> = self.acl.users.iter().map(|user| user.name().to_vec()).collect();
-        for old_name in old_names {
-            self.remove_user(&old_name);
+        for old_name in old_names.iter().filter(|name| !declared.contains(name)) {
+            self.remove_user(old_name);
         }
         if !declared.contains(DEFAULT_USER) {
             self.log.warning(format_args!("{name} does not declare the default user, who may therefore do anything without a password."));

@@ -9,7 +9,7 @@ use datatypes::Verdict;
 use db::{Changes, Keyspace};
 use dict::Seed;
 use object::Limits;
-use observe::{LatencyMonitor, SlowLog, Stats};
+use observe::{LatencyMonitor, Stats};
 use persistence::{Persistence, Persister};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
@@ -17,6 +17,7 @@ use resp::Reply;
 
 use crate::clients::{ClientId, Clients, Transfers};
 use crate::clock::Clock;
+use crate::command_logs::CommandLogs;
 use crate::commands::Commands;
 use crate::cron::Cron;
 use crate::dataset::Dataset;
@@ -24,6 +25,7 @@ use crate::defragmentation::Defragmentation;
 use crate::effects::Effects;
 use crate::eviction::Eviction;
 use crate::explanation::Witness;
+use crate::hot_keys::HotKeys;
 use crate::log::Log;
 use crate::logins::{Acl, Logins};
 use crate::messaging::Messaging;
@@ -99,7 +101,8 @@ pub(crate) struct Server {
     pub(crate) sentinel: Option<Box<roles::sentinel::Driver>>,
 
     pub(crate) stats: Stats,
-    pub(crate) slow_log: SlowLog,
+    pub(crate) command_logs: CommandLogs,
+    pub(crate) hot_keys: HotKeys,
     pub(crate) latency: LatencyMonitor,
     pub(crate) memory_marks: MemoryMarks,
     pub(crate) metrics_port: MetricsPort,
@@ -186,7 +189,8 @@ impl Server {
             cluster,
             sentinel: None,
 
-            slow_log: SlowLog::default(),
+            command_logs: CommandLogs::default(),
+            hot_keys: HotKeys::default(),
             latency: LatencyMonitor::default(),
             memory_marks: MemoryMarks::default(),
             witness: Witness::default(),

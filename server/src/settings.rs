@@ -3,7 +3,7 @@
 use std::io;
 
 use cluster::Cluster;
-use config::{Config, NO_DIR, SetError, SnapshotMethod};
+use config::{Config, NO_DIR, SetError};
 use db::UsageMeasure;
 use replication::Replication;
 
@@ -81,8 +81,8 @@ impl Server {
         if !self.config.has_dir() && self.config.dir != old.dir {
             return Err(SetError::failed("dir", NO_DIR));
         }
-        if self.config.disable_thp && self.config.snapshot_method != old.snapshot_method {
-            crate::system::forbid_huge_pages(self.config.snapshot_method == SnapshotMethod::Fork);
+        if self.config.forbids_huge_pages() != old.forbids_huge_pages() {
+            crate::system::forbid_huge_pages(self.config.forbids_huge_pages());
         }
         if self.config.io_uring != old.io_uring {
             self.links.reopen_ring(&self.config);
@@ -138,6 +138,7 @@ impl Server {
             },
             false => UsageMeasure::Recency,
         });
+        self.keyspace.set_counts_reads(!config.maxmemory_policy.is_lrm());
         let (settings, policy) = (&mut self.data_settings, config.maxmemory_policy);
         settings.databases = config.databases;
         settings.string_len_max = config.proto_max_bulk_len;
@@ -145,22 +146,18 @@ impl Server {
         settings.unlinks_expired_keys = config.lazyfree_lazy_expire;
         settings.is_cluster = config.cluster_enabled;
         settings.compression = config.rdbcompression.into();
-        settings.evicts_by_usage = config.maxmemory > 0 && (policy.is_lru() || policy.is_lfu());
+        settings.evicts_by_usage = config.maxmemory > 0 && policy.goes_by_usage();
         self.scripts.configure(config);
         self.replication.configure(config);
         if let Some(cluster) = &mut self.cluster {
             cluster.configure(config);
         }
         crate::process::enable_crash_reports(config.crash_log_enabled);
-        self.log.set_level(config.loglevel);
+        self.log.configure(config);
         self.clients.configure(config);
         self.acl.denials.set_len_max(config.acllog_max_len);
         self.latency.set_threshold_ms(config.latency_monitor_threshold);
-        self.slow_log.set_limits(observe::SlowLogLimits {
-            entries: config.slowlog_max_len,
-            arguments: config.slowlog_entry_max_argc,
-            argument_len: config.slowlog_entry_max_string_len,
-        });
+        self.command_logs.configure(config);
         self.cron.schedule(config, self.clients.len(), &mut self.network.reactor);
         self.eviction.look_again();
         self.apply_pauses();

@@ -68,7 +68,6 @@ pub(crate) fn thread_cpu_ns() -> u64 {
     time.map_or(0, |time| Duration::from(time).as_nanos() as u64)
 }
 
-/// With huge pages, a write during a forked save can copy 2 MB.
 pub(crate) fn forbid_huge_pages(are_forbidden: bool) {
     #[cfg(target_os = "linux")]
     let _ = nix::sys::prctl::set_thp_disable(are_forbidden);

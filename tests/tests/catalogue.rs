@@ -63,6 +63,7 @@ fn directives_have_the_same_names_and_defaults() {
             "port",
             "propagation-error-behavior",
             "maxmemory-clients",
+            "disable-thp",
             "activedefrag",
             "active-defrag-ignore-bytes",
             "active-defrag-threshold-lower",

@@ -64,20 +64,19 @@ fn a_limit_to_some_databases_stops_the_start_and_is_named() {
 
 #[test]
 fn a_value_that_we_lack_gives_way_to_the_nearest() {
-    let text = "maxmemory-policy allkeys-lrm\nnotify-keyspace-events AKocSTIV\nio-threads 256\n\
+    let text = "notify-keyspace-events AKocSTIV\nio-threads 256\n\
                 shutdown-on-sigterm now failover\ncluster-slot-stats-enabled cpu net\n\
                 cluster-databases 16\nrename-command VADD \"\"";
     let server = with_files(&[("conf", text)], &["conf"]).started();
     server.connect().check(
         r#"
-        CONFIG GET maxmemory-policy           => [..., "allkeys-lru"]
         CONFIG GET notify-keyspace-events     => [..., "AK"]
         CONFIG GET shutdown-on-sigterm        => [..., "now failover"]
         CONFIG GET cluster-databases          => [..., "1"]
         CONFIG GET cluster-slot-stats-enabled => [..., "yes"]
         "#,
     );
-    assert!(server.log().contains("no 'maxmemory-policy allkeys-lrm', and uses 'allkeys-lru'"));
+    assert!(server.log().contains("no 'cluster-databases 16', and uses '1'"));
 }
 
 #[test]

@@ -41,7 +41,9 @@ fn requests(row: &Row, workload: &mut Workload, spare: u16, is_replica: bool) ->
         "module|load" | "module|loadex" => "./absent.so".into(),
         "shutdown" | "failover" => "ABORT".into(),
         "config|set" => "maxmemory-samples 5".into(),
-        "client|kill" => "ID 999999999".into(),
+        "client|kill" | "client|list" => "ID 999999999".into(),
+        // Valkey asks for a login before it misses the subcommand, and Redis after.
+        "commandlog" => "HELP".into(),
         "client|pause" => "0".into(),
         "script|debug" => "NO".into(),
         // Without a source, Redis does not see the destination either.

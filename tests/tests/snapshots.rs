@@ -301,10 +301,21 @@ fn editing_a_huge_value_that_is_being_saved_causes_no_eviction() {
 
 #[cfg(target_os = "linux")]
 #[test]
-fn huge_pages_are_off_while_snapshots_fork() {
-    let server = forkless(&[]);
-    let mut client = server.connect();
-    let status = format!("/proc/{}/status", client.info("process_id"));
-    client.check("CONFIG SET snapshot-method fork");
-    assert!(std::fs::read_to_string(status).unwrap().contains("THP_enabled:\t0"));
+fn huge_pages_are_off_if_that_is_asked_for_or_while_snapshots_fork() {
+    let are_off = |process: &str| {
+        let status = std::fs::read_to_string(format!("/proc/{process}/status")).unwrap();
+        status.contains("THP_enabled:\t0")
+    };
+    // A server inherits the setting of the process that starts it.
+    let is_inherited = are_off("self");
+    for (choice, at_first, with_fork) in
+        [("auto", false, true), ("yes", true, true), ("no", false, false)]
+    {
+        let server = forkless(&["--disable-thp", choice]);
+        let mut client = server.connect();
+        let process = client.info("process_id");
+        assert_eq!(are_off(&process), at_first || is_inherited, "{choice}");
+        client.check("CONFIG SET snapshot-method fork");
+        assert_eq!(are_off(&process), with_fork || is_inherited, "{choice}");
+    }
 }

@@ -117,8 +117,7 @@ impl Page {
     pub fn add_delays(&mut self, info: &Info, slow_log: &SlowLog, latency: &LatencyMonitor) {
         let fork_us = info.number("latest_fork_usec").unwrap_or(0.0);
         self.gauge("latest_fork_seconds", "Time of the last fork.", &[], fork_us / 1e6);
-        let (id, us) =
-            slow_log.iter().next().map_or((0, 0), |call| (call.number, call.microseconds));
+        let (id, us) = slow_log.iter().next().map_or((0, 0), |call| (call.number, call.amount));
         self.gauge("slowlog_length", "Entries in the slow log.", &[], slow_log.iter().len());
         self.gauge("slowlog_last_id", "Id of the slow log's newest entry.", &[], id);
         let help = "Time of the slow log's newest entry.";

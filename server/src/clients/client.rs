@@ -59,6 +59,8 @@ bitflags::bitflags! {
         const ASKING = 1 << 22;
         /// It has said `READONLY`.
         const READS_REPLICAS = 1 << 23;
+        /// It has said `CLIENT CAPA redirect`.
+        const FOLLOWS_REDIRECTS = 1 << 25;
     }
 }
 

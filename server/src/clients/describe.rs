@@ -12,6 +12,11 @@ impl Clients {
     pub(crate) fn describe(&self, id: ClientId, clock: &Clock) -> String {
         self[id].describe(clock.uptime_ms(), self.watches.is_tripped(id))
     }
+
+    /// The `flags` of that line.
+    pub(crate) fn flag_letters(&self, id: ClientId) -> String {
+        self[id].flag_letters(self.watches.is_tripped(id))
+    }
 }
 
 impl Client {

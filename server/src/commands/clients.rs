@@ -1,9 +1,10 @@
 //! `CLIENT`: looking at connections, and steering them.
 
 use super::caching;
+use super::client_filter::Filter;
 use super::connection::label;
 use super::prelude::*;
-use crate::clients::{Client, ClientClass, ClientFlags, ClientId, Reason};
+use crate::clients::{ClientFlags, ClientId, Reason};
 use crate::pauses::{Pause, PausedFor};
 
 #[rustfmt::skip]
@@ -26,8 +27,14 @@ const CLIENT: &[Row] = &[
     Row::new("client|list", -2, list)
         .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
         .tips("nondeterministic_output")
-        .docs("2.4.0", "[TYPE <NORMAL|MASTER|REPLICA|PUBSUB>] [ID client-id:int...]",
-              "Describes connections, a line each."),
+        .docs(
+            "2.4.0",
+            "[<[ID client-id:int...]|[TYPE <NORMAL|MASTER|SLAVE|REPLICA|PUBSUB>]|[USER \
+             username]|[ADDR ip:port]|[LADDR ip:port]|[SKIPME <YES|NO>]|[MAXAGE seconds:int]|[IDLE \
+             seconds:int]|[NAME name]|[FLAGS flags]|[LIB-NAME name]|[LIB-VER version]|[DB \
+             db:int]|[CAPA capa]|[IP ip]>...]",
+            "Describes the connections that match all the filters. `NOT-` before one turns it round.",
+        ),
     Row::new("client|getname", 2, getname)
         .flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
         .docs("2.6.9", "", "Returns the name of this connection."),
@@ -40,13 +47,19 @@ const CLIENT: &[Row] = &[
         .tips("request_policy:all_nodes response_policy:all_succeeded")
         .docs("7.2.0", "<LIB-NAME libname|LIB-VER libver>",
               "Records the client library of this connection."),
+    Row::new("client|capa", -3, capa)
+        .flags(flags!(NOSCRIPT | LOADING | STALE | ALLOW_BUSY)).acl(categories!(CONNECTION))
+        .docs("8.0.0", "capability...",
+              "With `redirect`, has a replica send this connection's data commands to its primary."),
     Row::new("client|kill", -3, kill)
         .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
         .docs(
             "2.4.0",
-            "<ip:port|<[ID client-id:int]|[TYPE <NORMAL|MASTER|SLAVE|REPLICA|PUBSUB>]|[USER \
-             username]|[ADDR ip:port]|[LADDR ip:port]|[SKIPME <YES|NO>]|[MAXAGE seconds:int]>...>",
-            "Closes the connections that match all the filters.",
+            "<ip:port|<[ID client-id:int...]|[TYPE <NORMAL|MASTER|SLAVE|REPLICA|PUBSUB>]|[USER \
+             username]|[ADDR ip:port]|[LADDR ip:port]|[SKIPME <YES|NO>]|[MAXAGE seconds:int]|[IDLE \
+             seconds:int]|[NAME name]|[FLAGS flags]|[LIB-NAME name]|[LIB-VER version]|[DB \
+             db:int]|[CAPA capa]|[IP ip]>...>",
+            "Closes the connections that match all the filters. `NOT-` before one turns it round.",
         ),
     Row::new("client|reply", 3, reply)
         .flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
@@ -106,26 +119,12 @@ fn info(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     describe(server, call, &[call.client])
 }
 
-fn class(name: &Arg) -> Outcome<ClientClass> {
-    let classes = [
-        ("normal", ClientClass::Normal),
-        ("replica", ClientClass::Replica),
-        ("slave", ClientClass::Replica),
-        ("pubsub", ClientClass::PubSub),
-        ("master", ClientClass::Primary),
-        ("primary", ClientClass::Primary),
-    ];
-    name.one_of(&classes).ok_or_else(|| err!("Unknown client type '{name}'"))
-}
-
 fn list(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let clients = match &args[2..] {
-        [] => server.clients.matching(|_| true),
-        [option, name] if option.is("type") => {
-            let wanted = class(name)?;
-            server.clients.matching(|client| client.class() == wanted)
-        }
-        [option, numbers @ ..] if option.is("id") && !numbers.is_empty() => {
+        // Ids alone are listed in the order in which they are given.
+        [option, numbers @ ..]
+            if option.is("id") && !numbers.is_empty() && Filter::has_no_name(numbers) =>
+        {
             let mut clients = Vec::new();
             for number in numbers {
                 let number = number.to_integer().ok_or_else(|| err!("Invalid client ID"))?;
@@ -133,7 +132,7 @@ fn list(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
             }
             clients
         }
-        _ => return Err(CommandError::SYNTAX),
+        words => Filter::default().with(server, words)?.clients(server, call.client),
     };
     describe(server, call, &clients)
 }
@@ -164,71 +163,21 @@ fn setinfo(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     Ok(())
 }
 
-/// Which clients `CLIENT KILL` closes.
-#[derive(Default)]
-struct Filter {
-    number: Option<u64>,
-    class: Option<ClientClass>,
-    peer: Option<String>,
-    local: Option<String>,
-    user: Option<Vec<u8>>,
-    /// The uptime by which the client had connected.
-    created_by_ms: Option<i64>,
-    spares_caller: bool,
-}
-
-impl Filter {
-    fn parse(server: &Server, words: &[Arg]) -> Outcome<Self> {
-        let mut filter = Self { spares_caller: true, ..Self::default() };
-        for pair in words.chunks(2) {
-            let [name, value] = pair else { return Err(CommandError::SYNTAX) };
-            match name.to_ascii_lowercase().as_slice() {
-                b"id" => {
-                    filter.number =
-                        Some(value.at_least(1, "client-id should be greater than 0")? as u64)
-                }
-                b"type" => filter.class = Some(class(value)?),
-                b"addr" => filter.peer = Some(value.to_string()),
-                b"laddr" => filter.local = Some(value.to_string()),
-                b"user" if server.acl.users().get(value).is_some() => {
-                    filter.user = Some(value.to_vec())
-                }
-                b"user" => return Err(err!("No such user '{value}'")),
-                b"maxage" => {
-                    let age = value.to_integer();
-                    let age =
-                        age.ok_or_else(|| err!("maxage is not an integer or out of range"))?;
-                    if age <= 0 {
-                        return Err(err!("maxage should be greater than 0"));
-                    }
-                    filter.created_by_ms =
-                        Some(server.clock.uptime_ms() - age.saturating_mul(1000));
-                }
-                b"skipme" => filter.spares_caller = value.yes_or_no()?,
-                _ => return Err(CommandError::SYNTAX),
-            }
-        }
-        Ok(filter)
+fn capa(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    // A client may name capabilities that only later servers know.
+    if args[2..].iter().any(|name| name.is("redirect")) {
+        server.clients[call.client].flags.insert(ClientFlags::FOLLOWS_REDIRECTS);
     }
-
-    fn matches(&self, client: &Client) -> bool {
-        let Some(connection) = &client.connection else { return false };
-        self.number.is_none_or(|number| number == client.number)
-            && self.class.is_none_or(|class| class == client.class())
-            && self.created_by_ms.is_none_or(|time_ms| client.created_ms <= time_ms)
-            && self.user.as_deref().is_none_or(|user| Some(user) == client.user_name())
-            && self.peer.as_ref().is_none_or(|peer| *peer == connection.peer.to_string())
-            && self.local.as_ref().is_none_or(|local| *local == connection.local.to_string())
-    }
+    call.reply.ok();
+    Ok(())
 }
 
 fn kill(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let filter = match &args[2..] {
-        [peer] => Filter { peer: Some(peer.to_string()), ..Filter::default() },
-        pairs => Filter::parse(server, pairs)?,
+        [peer] => Filter::of_peer(peer),
+        words => Filter::sparing_caller().with(server, words)?,
     };
-    let mut doomed = server.clients.matching(|client| filter.matches(client));
-    doomed.retain(|&id| id != call.client || !filter.spares_caller);
+    let doomed = filter.clients(server, call.client);
     match args.len() {
         3 if doomed.is_empty() => return Err(err!("No such client")),
         3 => call.reply.ok(),

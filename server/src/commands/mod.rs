@@ -4,14 +4,17 @@
 mod acl;
 mod caching;
 mod catalogue;
+mod client_filter;
 mod clients;
 mod cluster;
+mod command_logs;
 mod configuration;
 mod connection;
 mod databases;
 mod debug;
 mod explain;
 mod functions;
+mod hot_keys;
 mod memory;
 mod operations;
 mod persistence;
@@ -41,6 +44,8 @@ pub(crate) const FAMILIES: &[(&str, &[Row])] = &[
     ("server", configuration::COMMANDS),
     ("server", catalogue::COMMANDS),
     ("server", operations::COMMANDS),
+    ("server", command_logs::COMMANDS),
+    ("server", hot_keys::COMMANDS),
     ("server", acl::COMMANDS),
     ("server", memory::COMMANDS),
     ("server", explain::COMMANDS),

@@ -1,4 +1,4 @@
-//! What an operator asks: `INFO`, `MONITOR`, `SLOWLOG` and `LATENCY`.
+//! What an operator asks: `INFO`, `MONITOR` and `LATENCY`.
 
 use command::CommandRef;
 
@@ -15,7 +15,6 @@ pub(super) const COMMANDS: &[Row] = &[
     Row::new("monitor", 1, monitor)
         .flags(flags!(ADMIN | NOSCRIPT | LOADING | STALE))
         .docs("1.0.0", "", "Streams every command that runs."),
-    Row::container("slowlog", SLOWLOG).docs("2.2.12", "", "Reads the log of slow commands."),
     Row::container("latency", LATENCY)
         .docs("2.8.13", "", "Reads the record of pauses, and of commands' times."),
     Row::new("lolwut", -1, lolwut)
@@ -23,23 +22,6 @@ pub(super) const COMMANDS: &[Row] = &[
         .docs("5.0.0", "[VERSION version:int]", "Draws a skip list, and gives the version."),
     Row::container("module", MODULE)
         .docs("4.0.0", "", "Lists modules, of which Kermes has none."),
-];
-
-#[rustfmt::skip]
-const SLOWLOG: &[Row] = &[
-    Row::new("slowlog|get", -2, slowlog_get)
-        .flags(flags!(ADMIN | LOADING | STALE))
-        .tips("request_policy:all_nodes nondeterministic_output")
-        .docs("2.2.12", "[count:int]", "Returns the latest entries: 10, or all for -1."),
-    Row::new("slowlog|len", 2, slowlog_len)
-        .flags(flags!(ADMIN | LOADING | STALE))
-        .tips("request_policy:all_nodes response_policy:agg_sum nondeterministic_output")
-        .docs("2.2.12", "", "Returns the number of entries."),
-    Row::new("slowlog|reset", 2, slowlog_reset)
-        .flags(flags!(ADMIN | LOADING | STALE))
-        .tips("request_policy:all_nodes response_policy:all_succeeded")
-        .docs("2.2.12", "", "Drops all entries."),
-    Row::help("slowlog|help", "6.2.0"),
 ];
 
 #[rustfmt::skip]
@@ -105,38 +87,6 @@ fn monitor(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
         server.messaging.start_monitoring(&mut server.clients, call.client);
         call.reply.ok();
     }
-    Ok(())
-}
-
-fn slowlog_get(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    let count = match &args[2..] {
-        [] => 10,
-        [all] if all.is("-1") => usize::MAX,
-        [count] => count.at_least(0, "count should be greater than or equal to -1")?,
-        _ => return Err(CommandError::bad_subcommand(args)),
-    };
-    let (calls, reply) = (server.slow_log.iter().take(count), &mut *call.reply);
-    reply.array(calls.len());
-    for slow in calls {
-        reply.array(6);
-        reply.integer(slow.number as i64);
-        reply.integer(slow.unix_seconds);
-        reply.integer(slow.microseconds as i64);
-        reply.bulks(&slow.args);
-        reply.bulk(&slow.peer);
-        reply.bulk(&slow.client_name);
-    }
-    Ok(())
-}
-
-fn slowlog_len(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    call.reply.count(server.slow_log.iter().len());
-    Ok(())
-}
-
-fn slowlog_reset(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    server.slow_log.clear();
-    call.reply.ok();
     Ok(())
 }
 

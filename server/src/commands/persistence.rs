@@ -9,7 +9,7 @@ pub(super) const COMMANDS: &[Row] = &[
         .docs("1.0.0", "", "Writes the dump, while all clients wait."),
     Row::new("bgsave", -1, bgsave)
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | NOSCRIPT))
-        .docs("1.0.0", "[SCHEDULE]", "Writes the dump in the background."),
+        .docs("1.0.0", "[SCHEDULE|CANCEL]", "Writes the dump in the background, or stops doing so."),
     Row::new("lastsave", 1, lastsave)
         .flags(flags!(LOADING | STALE | FAST)).acl(categories!(ADMIN | DANGEROUS))
         .tips("nondeterministic_output")
@@ -35,6 +35,7 @@ fn bgsave(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let may_wait = match &args[1..] {
         [] => false,
         [word] if word.is("schedule") => true,
+        [word] if word.is("cancel") => return cancel_save(server, call),
         _ => return Err(CommandError::SYNTAX),
     };
     if server.persistence.is_saving() {
@@ -50,6 +51,17 @@ fn bgsave(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
             "Another child process is active (AOF?): can't BGSAVE right now. Use BGSAVE SCHEDULE in \
              order to schedule a BGSAVE whenever possible."
         ));
+    }
+    Ok(())
+}
+
+fn cancel_save(server: &mut Server, call: &mut Call) -> Outcome {
+    if server.with_persistence(|it| it.cancel_save()) {
+        call.reply.simple("Background saving cancelled");
+    } else if server.persistence.unschedule_save() {
+        call.reply.simple("Scheduled background saving cancelled");
+    } else {
+        return Err(err!("Background saving is currently not in progress or scheduled"));
     }
     Ok(())
 }

@@ -60,6 +60,9 @@ const SCRIPT: &[Row] = &[
         .flags(flags!(NOSCRIPT | STALE)).acl(categories!(SCRIPTING))
         .tips("request_policy:all_nodes response_policy:all_succeeded")
         .docs("2.6.0", "script", "Compiles a script into the cache, and returns its SHA-1."),
+    Row::new("script|show", 3, script_show)
+        .flags(flags!(NOSCRIPT | STALE)).acl(categories!(SCRIPTING))
+        .docs("8.0.0", "sha1", "Returns the source of the cached script with this SHA-1."),
     Row::help("script|help", "5.0.0").acl(categories!(SCRIPTING)),
 ];
 
@@ -142,5 +145,11 @@ fn script_kill(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
 
 fn script_load(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     call.reply.bulk(server.scripts.cache.load(&args[2]).map_err(load_error)?.name());
+    Ok(())
+}
+
+fn script_show(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let source = Digest::parse(&args[2]).and_then(|digest| server.scripts.cache.source(digest));
+    call.reply.bulk(source.ok_or(CommandError::new("NOSCRIPT No matching script."))?);
     Ok(())
 }

@@ -5,7 +5,7 @@ use std::process::{self, ExitCode};
 use std::{env, fs, io};
 
 use anyhow::{Context, ensure};
-use config::{CommandLine, Config, ConfigError, SnapshotMethod, USAGE};
+use config::{CommandLine, Config, ConfigError, USAGE};
 
 use super::{Supervisor, crash, service};
 use crate::commands::Commands;
@@ -99,7 +99,7 @@ fn serve(mut config: Config, mode: Mode, log: Log) -> anyhow::Result<()> {
     server.shutdown.catch_signals()?;
     server.supervisor = supervisor;
     _ = server.oom_score.apply(server.replication.is_replica(), &server.config, &server.log);
-    if server.config.disable_thp && server.config.snapshot_method == SnapshotMethod::Fork {
+    if server.config.forbids_huge_pages() {
         system::forbid_huge_pages(true);
     }
     let pid_file = PidFile::write(&server.config, &server.log);

@@ -32,6 +32,7 @@ const SECTIONS: &[Section] = &[
     ("Stats", Shown::ByDefault, stats),
     ("Replication", Shown::ByDefault, replication),
     ("CPU", Shown::ByDefault, cpu),
+    ("Hotkeys", Shown::ByDefault, hot_keys),
     ("Modules", Shown::ByDefault, |_, _| {}),
     ("Commandstats", Shown::InAll, command_stats),
     ("Errorstats", Shown::ByDefault, error_stats),
@@ -222,6 +223,12 @@ fn cpu(_: &Server, report: &mut Report) {
     for (whose, (system, user)) in system::cpu_seconds() {
         report.field(format_args!("used_cpu_sys{whose}"), format_args!("{system:.6}"));
         report.field(format_args!("used_cpu_user{whose}"), format_args!("{user:.6}"));
+    }
+}
+
+fn hot_keys(server: &Server, report: &mut Report) {
+    if server.hot_keys.survey().is_some() {
+        report.flag("hotkeys-tracking-active", server.hot_keys.is_running());
     }
 }
 

@@ -6,6 +6,7 @@ use observe::metrics::http::{self, Request, Status};
 use observe::metrics::{Info, Page};
 use resp::Frame;
 
+use crate::command_logs::LoggedFor;
 use crate::server::Server;
 
 const PROTECTED_MODE: &str =
@@ -72,7 +73,7 @@ fn metrics_page(server: &mut Server) -> String {
         add_watched_primaries(server, &info, &mut page);
     } else {
         add_databases(&server.keyspace, &mut page);
-        page.add_delays(&info, &server.slow_log, &server.latency);
+        page.add_delays(&info, &server.command_logs[LoggedFor::Time], &server.latency);
         page.add_replication(&info);
     }
     page.to_string()

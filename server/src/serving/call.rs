@@ -7,6 +7,8 @@ use resp::Reply;
 
 use super::waits;
 use crate::clients::{ClientFlags, ClientId, Reason};
+use crate::command_logs::LoggedFor;
+use crate::hot_keys::Cost;
 use crate::replayed::error_since;
 use crate::server::{Call, Handler, Server};
 
@@ -68,17 +70,21 @@ impl Server {
             Some(_) => self.clients[id].spent_ns += elapsed_ns,
             None => count_call(self, id, command, args, elapsed_ns, outcome.is_err()),
         }
+        let reply_len = reply.len_since(mark);
+        // The thresholds -1 become ones that are never reached.
+        if reply_len as u64 > self.config.commandlog_reply_larger_than as u64
+            || command::request_len_max(args) > self.config.commandlog_request_larger_than as u64
+        {
+            log_if_large(self, id, command, args, reply_len as u64);
+        }
+        if self.hot_keys.is_running() {
+            count_for_hot_keys(self, id, command, args, elapsed_ns, reply_len as u64);
+        }
         if self.config.cluster_slot_stats_enabled
             && !self.persistence.is_loading()
             && let Some(cluster) = &mut self.cluster
         {
-            cluster.count_in_slot(
-                &self.clients[id],
-                command,
-                args,
-                elapsed_ns,
-                reply.len_since(mark),
-            );
+            cluster.count_in_slot(&self.clients[id], command, args, elapsed_ns, reply_len);
         }
         if overflowed {
             self.clients.close_for_output(id);
@@ -290,20 +296,64 @@ pub(super) fn count_call(
     }
     // The threshold -1 becomes one that is never reached.
     if nanoseconds / 1000 >= server.config.slowlog_log_slower_than as u64 && !args.is_empty() {
-        log_slow_call(server, id, command, args, nanoseconds / 1000);
+        log_call(server, LoggedFor::Time, id, command, args, nanoseconds / 1000);
     }
     let event = if command.has(Flags::FAST) { "fast-command" } else { "command" };
     server.latency.note(event, nanoseconds, server.clock.unix_seconds());
 }
 
-#[doc(alias = "slowlogPushEntryIfNeeded")]
+/// A script counts as a whole, and a transaction by its parts. A command that has blocked will run again.
 #[cold]
-fn log_slow_call(
+fn count_for_hot_keys(
     server: &mut Server,
     id: ClientId,
     command: CommandRef,
     args: &[Arg<'_>],
-    microseconds: u64,
+    nanoseconds: u64,
+    reply_len: u64,
+) {
+    let client = &server.clients[id];
+    let is_left_out = client.has(ClientFlags::SCRIPT)
+        || client.blocked.is_some()
+        || command.has(Flags::RUNS_QUEUED | Flags::ADMIN);
+    if !is_left_out && !server.persistence.is_loading() {
+        let cost = Cost { nanoseconds, bytes: command::request_len(args) + reply_len };
+        server.hot_keys.count(command, args, cost, &mut server.rng);
+    }
+}
+
+#[cold]
+fn log_if_large(
+    server: &mut Server,
+    id: ClientId,
+    command: CommandRef,
+    args: &[Arg<'_>],
+    reply_len: u64,
+) {
+    // A script's commands cross no network, and one that has blocked will run again.
+    if server.clients[id].has(ClientFlags::SCRIPT) || server.clients[id].blocked.is_some() {
+        return;
+    }
+    let config = &server.config;
+    for (log, len, threshold) in [
+        (LoggedFor::RequestLen, command::request_len(args), config.commandlog_request_larger_than),
+        (LoggedFor::ReplyLen, reply_len, config.commandlog_reply_larger_than),
+    ] {
+        if len > threshold as u64 {
+            log_call(server, log, id, command, args, len);
+        }
+    }
+}
+
+#[doc(alias = "slowlogPushEntryIfNeeded")]
+#[cold]
+fn log_call(
+    server: &mut Server,
+    log: LoggedFor,
+    id: ClientId,
+    command: CommandRef,
+    args: &[Arg<'_>],
+    amount: u64,
 ) {
     if command.has(Flags::SKIP_SLOWLOG) || server.persistence.is_loading() {
         return;
@@ -311,5 +361,5 @@ fn log_slow_call(
     let client = &server.clients[server.clients.origin_of(id)];
     let peer = client.connection.as_ref().map(|it| it.peer.to_string()).unwrap_or_default();
     let (args, now) = (command.redacted(args), server.clock.unix_seconds());
-    server.slow_log.add(&args, microseconds, now, peer, client.name.clone());
+    server.command_logs[log].add(&args, amount, now, peer, client.name.clone());
 }

@@ -59,6 +59,8 @@ pub(super) fn admit(
     }
     if let Some(router) = server.router() {
         router.check(id, command, demands.any_has, args)?;
+    } else if server.clients[id].has(ClientFlags::FOLLOWS_REDIRECTS) {
+        check_is_for_us(server, &server.clients[id], demands)?;
     }
     check_state(server, &server.clients[id], command, demands)
 }
@@ -124,6 +126,18 @@ pub(super) fn is_paused(
     };
     let is_held_read = flags.contains(Flags::READONLY) && server.replication.holds_reads();
     !client.has(ClientFlags::REPLICA) && (is_held || is_held_read)
+}
+
+/// A replica sends a client that follows redirections to the primary, unless it has asked to read here.
+#[cold]
+fn check_is_for_us(server: &Server, client: &Client, demands: Demands) -> Outcome {
+    let reads = demands.any_has.contains(Flags::READONLY);
+    let needs_primary = demands.any_has.contains(Flags::WRITE)
+        || (reads && !client.has(ClientFlags::READS_REPLICAS));
+    match server.replication.redirection() {
+        Some(redirection) if needs_primary && server.cluster.is_none() => Err(redirection),
+        _ => Ok(()),
+    }
 }
 
 /// Queueing takes memory too.

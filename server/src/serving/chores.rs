@@ -95,6 +95,7 @@ fn run_cron(server: &mut Server) {
     server.stats.sample_rates(server.clock.uptime_ms());
     let hz = Cron::hz(&server.config, server.clients.len());
     server.transfers().check_on_clients(hz);
+    server.hot_keys.stop_if_due(&server.clock);
     server.run_replication_cron();
     server.network.migration_targets.close_idle(server.clock.uptime_ms());
     server.run_persistence_cron();

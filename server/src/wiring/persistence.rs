@@ -122,7 +122,7 @@ fn settings_from(config: &Config, run_id: &str) -> Settings {
     settings.rdbcompression = config.rdbcompression;
     settings.rdbchecksum = config.rdbchecksum;
     settings.rdb_save_incremental_fsync = config.rdb_save_incremental_fsync;
-    settings.saves_usage = config.maxmemory_policy.is_lru() || config.maxmemory_policy.is_lfu();
+    settings.saves_usage = config.maxmemory_policy.goes_by_usage();
     settings.rdb_key_save_delay = config.rdb_key_save_delay;
     settings.key_load_delay = config.key_load_delay;
     settings.loading_process_events_interval_bytes = config.loading_process_events_interval_bytes;

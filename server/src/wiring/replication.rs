@@ -235,8 +235,17 @@ fn take_up_role(server: &mut Server) {
         }
     }
     for id in blocked {
-        server.end_wait(id, Some(UNBLOCKED));
-        server.clients.close_after_reply(id);
+        let client = &server.clients[id];
+        // One that waits for acknowledgements has written here, and must not think that it has not.
+        let waits_for_keys =
+            client.blocked.as_ref().is_some_and(|it| matches!(it.reason, Reason::Keys(_)));
+        if waits_for_keys && client.has(ClientFlags::FOLLOWS_REDIRECTS) && server.cluster.is_none()
+        {
+            server.end_wait(id, server.replication.redirection());
+        } else {
+            server.end_wait(id, Some(UNBLOCKED));
+            server.clients.close_after_reply(id);
+        }
     }
 }
 

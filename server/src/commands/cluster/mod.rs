@@ -7,6 +7,7 @@ mod stats;
 use cluster::{Cluster, Failover, Refusal, Reset};
 
 pub(super) use self::slots::follow_getack;
+pub(super) use self::slots::slot as parse_slot;
 use super::prelude::*;
 use crate::clients::ClientFlags;
 use crate::roles::cluster::{BUS_PORT_OFFSET, transport_of};
@@ -16,10 +17,10 @@ pub(super) const COMMANDS: &[Row] = &[
     Row::new("asking", 1, asking)
         .flags(flags!(FAST | STARTS_ASKING)).acl(categories!(CONNECTION))
         .docs("3.0.0", "", "Lets the next command use a slot that this node is importing."),
-    Row::new("readonly", 1, readonly)
+    Row::new("readonly", 1, |server, call, _| set_reads_replicas(server, call, true))
         .flags(flags!(FAST | LOADING | STALE)).acl(categories!(CONNECTION))
-        .docs("3.0.0", "", "Lets this connection read from a replica in a cluster."),
-    Row::new("readwrite", 1, readwrite)
+        .docs("3.0.0", "", "Lets this connection read from a replica, in a cluster or after CLIENT CAPA."),
+    Row::new("readwrite", 1, |server, call, _| set_reads_replicas(server, call, false))
         .flags(flags!(FAST | LOADING | STALE)).acl(categories!(CONNECTION))
         .docs("3.0.0", "", "Undoes READONLY."),
     Row::new("trimslots", -5, emptying::trimslots)
@@ -168,16 +169,11 @@ fn asking(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     Ok(())
 }
 
-fn readonly(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    require_cluster(server)?;
-    server.clients[call.client].flags.insert(ClientFlags::READS_REPLICAS);
-    call.reply.ok();
-    Ok(())
-}
-
-fn readwrite(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    require_cluster(server)?;
-    server.clients[call.client].flags.remove(ClientFlags::READS_REPLICAS);
+fn set_reads_replicas(server: &mut Server, call: &mut Call, reads: bool) -> Outcome {
+    if !server.clients[call.client].has(ClientFlags::FOLLOWS_REDIRECTS) {
+        require_cluster(server)?;
+    }
+    server.clients[call.client].flags.set(ClientFlags::READS_REPLICAS, reads);
     call.reply.ok();
     Ok(())
 }

@@ -17,7 +17,7 @@ fn as_slot(number: i64) -> Option<u16> {
     u16::try_from(number).ok().filter(|&slot| usize::from(slot) < SLOTS)
 }
 
-pub(super) fn slot(arg: &Arg) -> Outcome<u16> {
+pub(crate) fn slot(arg: &Arg) -> Outcome<u16> {
     arg.to_integer().and_then(as_slot).ok_or_else(|| err!("Invalid or out of range slot"))
 }
 

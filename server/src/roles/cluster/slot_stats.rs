@@ -25,13 +25,6 @@ pub(crate) fn shard_slots(machine: &Cluster) -> &SlotSet {
     machine.primary().unwrap_or(machine.myself()).slots()
 }
 
-/// The length of a request as an array of strings.
-fn encoded_len(args: &[Arg<'_>]) -> u64 {
-    let header = |count: usize| 3 + itoa::Buffer::new().format(count).len();
-    (header(args.len()) + args.iter().map(|arg| header(arg.len()) + arg.len() + 2).sum::<usize>())
-        as u64
-}
-
 impl Driver {
     pub(crate) fn slot_use(&self, slot: u16) -> SlotUse {
         self.slot_uses.get(&slot).copied().unwrap_or_default()
@@ -55,7 +48,7 @@ impl Driver {
             let used = self.slot_uses.entry(slot).or_default();
             used.nanoseconds += nanoseconds;
             // A command that has blocked will run again, and a primary gets no replies.
-            used.bytes_in += if client.blocked.is_some() { 0 } else { encoded_len(args) };
+            used.bytes_in += if client.blocked.is_some() { 0 } else { command::request_len(args) };
             used.bytes_out += if client.has(ClientFlags::REPLAYS) { 0 } else { reply_len as u64 };
         }
     }

@@ -41,6 +41,11 @@ impl Driver {
         self.machine.upstream().is_some()
     }
 
+    /// On a replica, the error that sends a client to the primary.
+    pub(crate) fn redirection(&self) -> Option<CommandError> {
+        Some(CommandError::from_text(format!("REDIRECT {}", self.machine.upstream()?.address())))
+    }
+
     /// Whether any of the checks below can fail.
     #[inline]
     pub(crate) fn has_rules(&self, config: &Config) -> bool {
