@@ -8,7 +8,6 @@ const NAMES: &str = "\
     arcount ardel ardelrange arget argetrange argrep arinfo arinsert arlastitems arlen armget armset \
     arnext arop arring arscan arseek arset \
     vadd vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrange vrem vsetattr vsim \
-    xackdel xcfgset xdelex xidmprecord xnack \
     client|import-source clusterscan \
     cluster|cancelslotmigrations cluster|getslotmigrations cluster|migrateslots \
     cluster|migration \

@@ -22,7 +22,6 @@ pub(super) const HARMLESS: &[(&str, &str)] = &[
     ("cluster-slot-migration-sync-buffer-drain-timeout", "60000"),
     ("lazyexpire-nested-arbitrary-keys", "yes"), ("repl-rdb-channel", "yes"),
     ("key-memory-histograms", "no"), ("lookahead", "16"), ("replica-full-sync-buffer-limit", "0"),
-    ("stream-idmp-duration", "100"), ("stream-idmp-maxsize", "100"),
     ("vset-force-single-threaded-execution", "no"),
     // Valkey
     ("active-defrag-cycle-us", "500"), ("availability-zone", ""),

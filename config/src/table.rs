@@ -280,6 +280,10 @@ directives! {
         "Largest block of a stream; 0 is no limit.";
     "stream-node-max-entries" => stream_node_max_entries: usize = "100", Integer(0, LONG_MAX), [],
         "Most entries in a block of a stream; 0 is no limit.";
+    "stream-idmp-duration" => stream_idmp_duration: u64 = "100", Integer(1, 86_400), [],
+        "Seconds for which a new stream remembers an idempotent producer's message.";
+    "stream-idmp-maxsize" => stream_idmp_maxsize: u64 = "100", Integer(1, 10_000), [],
+        "Most messages of each idempotent producer that a new stream remembers.";
 
     // Scripts, notifications and observation
     "busy-reply-threshold" | "lua-time-limit" => busy_reply_threshold: u64 = "5000",

@@ -19,6 +19,8 @@ pub struct KeyWait {
     pub args: Option<OwnedArgs>,
     /// The command also runs again when a key is deleted or changes its type.
     pub also_on_deletion: bool,
+    /// It also runs again after this long, even if no key has changed.
+    pub also_after_ms: Option<i64>,
 }
 
 impl KeyWait {
@@ -27,7 +29,7 @@ impl KeyWait {
         let mut seen = HashSet::new();
         let keys =
             keys.iter().filter(|key| seen.insert(key.bytes)).map(|key| key.to_vec()).collect();
-        Self { keys, kind, timeout_ms, args: None, also_on_deletion: false }
+        Self { keys, kind, timeout_ms, args: None, also_on_deletion: false, also_after_ms: None }
     }
 
     /// Runs the command again with these arguments instead of its own, as `XREAD` must for `$`.
@@ -38,6 +40,11 @@ impl KeyWait {
     /// Also runs it again when a key is deleted or changes its type, as `XREADGROUP` must.
     pub fn also_on_deletion(self) -> Self {
         Self { also_on_deletion: true, ..self }
+    }
+
+    /// Also runs it again after a time, as `XREADGROUP CLAIM` must when an entry has become idle.
+    pub fn also_after_ms(self, wait_ms: Option<i64>) -> Self {
+        Self { also_after_ms: wait_ms, ..self }
     }
 
     /// The bytes that it holds. `of_allocation` says what the allocator takes for a given length.

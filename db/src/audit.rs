@@ -127,6 +127,10 @@ impl HashSum {
         let [last_id, max_deleted_id] = [last_id, max_deleted_id].map(StreamId::to_be_bytes);
         let group_count = stream.groups().len().to_le_bytes();
         self.add(&[&last_id, &max_deleted_id, &entries_added.to_le_bytes(), &group_count]);
+        let (window, producers) = (stream.window(), stream.producer_counters());
+        let numbers =
+            [window.duration_seconds(), window.size(), producers.added, producers.duplicates];
+        self.add(&[numbers.map(u64::to_le_bytes).as_flattened()]);
         for (name, group) in stream.groups().take(ELEMENTS_MAX) {
             self.add(&[
                 name,

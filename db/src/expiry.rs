@@ -134,10 +134,14 @@ impl Keyspace {
     /// Does a little towards clearing the index of stale timers. Returns whether there was any to
     /// do.
     pub fn compact_deadlines(&mut self) -> bool {
-        for Store { tables, deadlines, field_deadlines, .. } in &mut self.stores {
+        for Store { tables, deadlines, field_deadlines, newer, .. } in &mut self.stores {
             let mut step = deadlines.compact(tables, &self.rules, Entry::deadline_ms);
             if step == Compaction::NotNeeded {
                 step = field_deadlines.compact(tables, &self.rules, Entry::first_field_deadline_ms);
+            }
+            if step == Compaction::NotNeeded {
+                let index = &mut newer.receipt_deadlines;
+                step = index.compact(tables, &self.rules, Entry::first_receipt_deadline_ms);
             }
             if step == Compaction::Finished {
                 self.next_expiry_ms = self.next_expiry_ms.min(self.rules.now_ms);

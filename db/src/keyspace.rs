@@ -8,6 +8,7 @@ use dict::Seed;
 use crate::deadlines::Deadlines;
 use crate::dropping::Dropped;
 use crate::eviction::Pool;
+use crate::newer::Newer;
 use crate::record::Record;
 use crate::snapshot::{Generations, Snapshot};
 use crate::tables::Tables;
@@ -65,6 +66,7 @@ pub(crate) struct Store {
     pub(crate) deadlines: Deadlines,
     /// The first field deadline of each hash that has any.
     pub(crate) field_deadlines: Deadlines,
+    pub(crate) newer: Newer,
     pub(crate) generations: Generations,
     pub(crate) weighing: Weighing,
     /// The tables of flushed slots, whose deadlines and generations are still counted.
@@ -283,10 +285,11 @@ impl Keyspace {
 
     /// About how many bytes a database spends beside its entries.
     pub fn overhead_bytes(&self, db: usize) -> Overhead {
-        let Store { tables, deadlines, field_deadlines, .. } = &self.stores[db];
+        let Store { tables, deadlines, field_deadlines, newer, .. } = &self.stores[db];
+        let indexes = [deadlines, field_deadlines, &newer.receipt_deadlines];
         Overhead {
             tables: tables.memory_usage(),
-            expiry_index: deadlines.timers.memory_usage() + field_deadlines.timers.memory_usage(),
+            expiry_index: indexes.iter().map(|index| index.timers.memory_usage()).sum(),
         }
     }
 
@@ -450,6 +453,7 @@ impl Keyspace {
         while self.release_flushed_slots() {}
         while self.compact_deadlines() {}
         while self.expire_due() {}
+        while self.expire_receipts(now_ms) {}
         self.rehash();
     }
 
@@ -465,6 +469,7 @@ fn empty_store(rules: &Rules) -> Store {
         tables,
         deadlines: Deadlines::default(),
         field_deadlines: Deadlines::default(),
+        newer: Newer::default(),
         weighing: Weighing::default(),
         generations: Generations::default(),
         dropped: Vec::new(),

@@ -15,6 +15,7 @@ mod expiry;
 mod fields;
 mod key;
 mod keyspace;
+mod newer;
 mod prefetch;
 mod read;
 mod record;

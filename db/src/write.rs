@@ -8,6 +8,7 @@ use object::{Collection, Hash, Kind, Sds, Str, StrRef, Value};
 
 use crate::fields::FieldTimer;
 use crate::keyspace::Store;
+use crate::newer::{OpenTraits, Traits};
 use crate::record::Record;
 use crate::{Database, Entry, Event, Key, KeyHash, Keyspace, WrongType};
 
@@ -50,6 +51,8 @@ pub struct Edit<'a, T> {
     opened_as: Option<crate::audit::Fingerprint>,
     /// For a hash, its place in the index of field deadlines, and the deadline that it is there for.
     field_timer: Option<(FieldTimer<'a>, Option<i64>)>,
+    /// For a type whose traits vary, those that the value had.
+    traits: Option<OpenTraits<'a>>,
     as_type: PhantomData<&'a mut T>,
 }
 
@@ -133,6 +136,9 @@ impl<T> Drop for Edit<'_, T> {
         if let Some((timer, old_ms)) = &mut self.field_timer {
             timer.update(*old_ms, Hash::of(self.value).and_then(Hash::first_deadline_ms));
         }
+        if let Some(OpenTraits { newer, hash, old, now_ms }) = &mut self.traits {
+            newer.update(*hash, *old, Traits::of(self.value), *now_ms);
+        }
         if self.value.is_empty_collection() {
             if self.is_unrecorded_key {
                 self.record.emptied.push(self.db, self.key, Event::UNPUBLISHED.quiet());
@@ -190,6 +196,7 @@ impl Keyspace {
         if let Some(old_ms) = entry.first_field_deadline_ms() {
             self.first_field_deadline_changed(db, hash, Some(old_ms), None);
         }
+        self.stores[db].newer.update(hash, entry.traits(), Traits::default(), self.rules.now_ms);
         Some(entry)
     }
 
@@ -199,6 +206,7 @@ impl Keyspace {
         if let Some(new_ms) = entry.first_field_deadline_ms() {
             self.first_field_deadline_changed(db, hash, None, Some(new_ms));
         }
+        self.stores[db].newer.update(hash, Traits::default(), entry.traits(), self.rules.now_ms);
         entry.set_generation(self.stores[db].generations.current);
         self.stores[db].tables.insert(hash, entry);
     }
@@ -299,7 +307,7 @@ impl Database<'_> {
         self.keyspace.delete_found_expired();
         let (db, keyspace) = (self.index, &mut *self.keyspace);
         let key = keyspace.rules.hashed(key);
-        let Store { tables, generations, .. } = &mut keyspace.stores[db];
+        let Store { tables, generations, newer, .. } = &mut keyspace.stores[db];
         match tables.find_mut(key) {
             Some(entry) if !keyspace.rules.is_expired(entry) => {
                 generations.before_change(entry, &mut keyspace.snapshot.output);
@@ -308,6 +316,7 @@ impl Database<'_> {
                 if let Some(mut new) = make(Some(entry), deadline.after(old_ms), usage) {
                     new.set_generation(generations.current);
                     let (old, new_ms) = (mem::replace(entry, new), entry.first_field_deadline_ms());
+                    newer.update(key.hash, old.traits(), entry.traits(), keyspace.rules.now_ms);
                     if old.first_field_deadline_ms() != new_ms {
                         let old_ms = old.first_field_deadline_ms();
                         keyspace.first_field_deadline_changed(db, key.hash, old_ms, new_ms);
@@ -436,7 +445,12 @@ impl Database<'_> {
         });
         let index = &mut store.field_deadlines;
         let timer = FieldTimer { index, next_expiry_ms, hash: key.hash, now_ms: rules.now_ms };
+        let newer = &mut store.newer;
         Ok(value.map(|value| Edit {
+            traits: Traits::vary_in(kind).then(|| {
+                let old = if is_unrecorded_key { Traits::default() } else { Traits::of(value) };
+                OpenTraits { newer, hash: key.hash, old, now_ms: rules.now_ms }
+            }),
             field_timer: (kind == Kind::Hash)
                 .then(|| (timer, Hash::of(value).and_then(Hash::first_deadline_ms))),
             #[cfg(debug_assertions)]

@@ -22,6 +22,7 @@ mod limits;
 mod list;
 mod packed;
 mod picks;
+mod release;
 mod relocation;
 #[cfg(feature = "serde")]
 mod serde;
@@ -39,6 +40,7 @@ pub use hash::{Hash, HashIter, LiveFields};
 pub use limits::Limits;
 pub use list::{End, List, ListIter, ListNode};
 pub use packed::ContentError;
+pub use release::Release;
 pub use relocation::RelocationCursor;
 pub use sds::Sds;
 pub use set::{Set, SetIter};

@@ -3,6 +3,7 @@
 use dict::Seed;
 
 use crate::module::ModuleType;
+use crate::stream::Window;
 
 /// When values change their encoding. The defaults are Redis's, and a random seed.
 ///
@@ -36,6 +37,8 @@ pub struct Limits {
     pub stream_node_max_bytes: usize,
     /// The most entries of a stream's block; 0 for no limit.
     pub stream_node_max_entries: usize,
+    /// The window of idempotent producers that a new stream gets.
+    pub stream_window: Window,
     /// The most bytes of a sparse HyperLogLog.
     pub hll_sparse_max_bytes: usize,
     /// The seed of the hash tables that values convert to.
@@ -59,6 +62,7 @@ impl Default for Limits {
             list_packed_threshold: 1 << 30,
             stream_node_max_bytes: 4096,
             stream_node_max_entries: 100,
+            stream_window: Window::default(),
             hll_sparse_max_bytes: 3000,
             seed: Seed::default(),
             module_types: &[],

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::ops::Bound::Excluded;
 
 use kermes_object::stream::{
-    AddError, Builder, Entry, GroupBuilder, InvalidStream, Keep, NewId, SetIdError, StreamId, Trim,
+    AddError, Builder, Claim, Entry, Group, GroupBuilder, InvalidStream, Keep, NewId, SetIdError,
+    StreamId, Trim, Window,
 };
 use kermes_object::{Item, Limits, Stream};
 use proptest::collection::vec;
@@ -73,6 +74,75 @@ proptest! {
     }
 
     #[test]
+    fn idle_entries_are_claimed_in_the_order_of_a_queue(
+        steps in vec((0..5usize, 1..12u64, 0..4usize), 0..100),
+    ) {
+        let mut stream = Stream::new();
+        for ms in 1..12 {
+            stream.add(NewId::AtTime(ms), [(&b"f"[..], &b"v"[..])], &Limits::default()).unwrap();
+        }
+        stream.insert_group(b"g", Group::new(StreamId::MAX, None));
+        // The released entries, and then the others, each in the order in which they became so.
+        let (mut released, mut owned) = (Vec::new(), Vec::new());
+        for (step, (action, ms, count)) in steps.into_iter().enumerate() {
+            let (id, mut terms) = (StreamId::new(ms, 0), Claim::at(step as i64 / 8));
+            let mut group = stream.group_mut(b"g").unwrap();
+            let touched: Vec<_> = match action {
+                0 => released.iter().chain(&owned).copied().take(count).collect(),
+                _ => vec![id],
+            };
+            released.retain(|id| !touched.contains(id));
+            owned.retain(|id| !touched.contains(id));
+            match action {
+                0 => {
+                    let claimed = group.claim_idle(b"ada", 0, terms.now_ms).take(count);
+                    prop_assert_eq!(&Vec::from_iter(claimed.map(|(entry, _)| entry.id())), &touched);
+                    owned.extend(touched);
+                }
+                1 => _ = group.acknowledge(id),
+                2 => {
+                    group.release(id, 0);
+                    released.push(id);
+                }
+                _ => {
+                    terms.force = true;
+                    group.claim(b"bob", id, &terms);
+                    owned.push(id);
+                }
+            }
+            prop_assert!(group.released().iter().map(|(id, _)| id).eq(&released));
+            let of_consumers: usize = group.consumers().map(|it| it.pending_ids().len()).sum();
+            prop_assert_eq!(of_consumers, owned.len());
+        }
+    }
+
+    #[test]
+    fn receipts_agree_with_a_list(steps in vec((0..8usize, 0..3u8, 0..6u8, 0..50u64), 0..100)) {
+        let (mut stream, mut model) = (Stream::new(), Vec::<(u8, u8, StreamId)>::new());
+        stream.set_window(Window::new(1, 3).unwrap());
+        for (action, producer, iid, ms) in steps {
+            if action == 0 {
+                let old_len = model.len();
+                model.retain(|(.., id)| id.ms > ms);
+                prop_assert_eq!(stream.expire_receipts(1000 + ms as i64, 99), old_len - model.len());
+            } else {
+                stream.add_receipt(&[producer], &[iid], StreamId::new(ms, 7));
+                model.retain(|it| (it.0, it.1) != (producer, iid));
+                model.push((producer, iid, StreamId::new(ms, 7)));
+                if model.iter().filter(|it| it.0 == producer).count() > 3 {
+                    model.remove(model.iter().position(|it| it.0 == producer).unwrap());
+                }
+            }
+            model.sort_by_key(|it| it.0);
+            let saved = stream.saved_producers().unwrap();
+            let found = saved.receipts.iter().map(|it| (it.producer()[0], it.iid()[0], it.id()));
+            prop_assert_eq!(&Vec::from_iter(found), &model);
+            prop_assert_eq!(saved.counters.producers, model.chunk_by(|a, b| a.0 == b.0).count());
+            prop_assert!(model.iter().all(|it| stream.receipt(&[it.0], &[it.1]) == Some(it.2)));
+        }
+    }
+
+    #[test]
     fn a_damaged_block_is_refused_or_usable(
         changes in vec((0..24usize, prop_oneof![-1..6i64, Just(i64::MAX), Just(i64::MIN)]), 1..3),
     ) {
@@ -131,6 +201,7 @@ fn parts_that_contradict_each_other_are_refused() {
         group.push_consumer(b"bob", 0, None, [last]),
         Err(InvalidStream::UnknownPending(last))
     );
+    assert_eq!(group.push_released(last), Err(InvalidStream::UnknownReleased(last)));
     assert_eq!(group.finish(b"g", &mut Stream::new()), Err(InvalidStream::UnownedPending(master)));
 }
 

@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use db::{Entry, Keyspace, UsageMeasure};
+use object::Release;
 use object::frozen::Frozen;
 
 use crate::{Host, Persister, Settings};
@@ -42,8 +43,8 @@ pub(crate) struct Saved<E> {
 pub(crate) struct Contents {
     /// For each database that is saved, its number of keys and of those with a deadline.
     pub(crate) databases: Vec<(usize, usize)>,
-    /// Whether any field has a deadline, which a dump's header has to allow for.
-    pub(crate) has_field_deadlines: bool,
+    /// The oldest release of Redis that can hold the values, which decides a dump's version.
+    pub(crate) needs: Release,
     pub(crate) now_ms: i64,
     pub(crate) usage_measure: UsageMeasure,
     /// The source code of each library of functions.
@@ -92,10 +93,7 @@ impl Contents {
     ) -> io::Result<()> {
         match self.format {
             Format::Rdb { compression, checksum, usage } => {
-                let mut writer = match self.has_field_deadlines {
-                    true => rdb::Writer::with_field_deadlines(sink),
-                    false => rdb::Writer::new(sink),
-                };
+                let mut writer = rdb::Writer::for_release(sink, self.needs);
                 writer.set_compression(compression.into());
                 writer.set_checksum(checksum);
                 for (name, value) in &self.aux {
@@ -192,8 +190,7 @@ impl<H: Host> Persister<'_, H> {
         let size = |db| (keyspace.key_count(db), keyspace.deadline_count(db));
         Contents {
             databases: (0..keyspace.database_count()).map(size).collect(),
-            has_field_deadlines: (0..keyspace.database_count())
-                .any(|db| keyspace.timed_hash_count(db) > 0),
+            needs: keyspace.needs(),
             now_ms: keyspace.now_ms(),
             usage_measure: keyspace.usage_measure(),
             libraries: self.host.libraries(),

@@ -45,7 +45,7 @@ pub(crate) fn collection<R: Read>(
         ByType::Set(()) => set(input, layout, limits)?.into(),
         ByType::Hash(()) => hash(input, layout, limits)?.into(),
         ByType::SortedSet(()) => sorted_set(input, layout, limits)?.into(),
-        ByType::Stream(()) => stream(input, layout)?.into(),
+        ByType::Stream(()) => stream(input, layout, limits)?.into(),
         ByType::Module(module_type) => {
             module::load(input, module_type, layout.encoding_version(), limits)?
         }
@@ -134,9 +134,9 @@ fn sorted_set<R: Read>(
     Ok(builder.map_or(packed, sorted_set::Builder::finish))
 }
 
-fn stream<R: Read>(input: &mut Input<R>, layout: Layout) -> Outcome<Stream> {
+fn stream<R: Read>(input: &mut Input<R>, layout: Layout, limits: &Limits) -> Outcome<Stream> {
     let mut parts = StreamParts::default();
-    walk(input, layout, &mut |part| parts.add(part, layout).map_err(corrupt))?;
+    walk(input, layout, &mut |part| parts.add(part, layout, limits).map_err(corrupt))?;
     parts.finish_group().map_err(corrupt)?;
     Ok(parts.stream)
 }
@@ -149,7 +149,12 @@ struct StreamParts {
 }
 
 impl StreamParts {
-    fn add(&mut self, part: Part<'_>, layout: Layout) -> Result<(), stream::InvalidStream> {
+    fn add(
+        &mut self,
+        part: Part<'_>,
+        layout: Layout,
+        limits: &Limits,
+    ) -> Result<(), stream::InvalidStream> {
         let is_before_redis_7 = layout == Layout::Stream1;
         match (part, &mut self.group) {
             (Part::StreamBlock(master, listpack), _) => self.blocks.push_block(master, listpack)?,
@@ -157,6 +162,7 @@ impl StreamParts {
                 // There are old dumps with a wrong length, and Redis 7.2 loads them.
                 let len = if is_before_redis_7 { self.blocks.entry_count() } else { len };
                 self.stream = std::mem::take(&mut self.blocks).finish(len, last_id, history)?;
+                self.stream.inherit_window(limits);
             }
             (Part::Piece(Piece::Group { name, last_id, mut entries_read }), _) => {
                 self.finish_group()?;
@@ -176,6 +182,18 @@ impl StreamParts {
                 Some((_, group)),
             ) => {
                 group.push_consumer(name, seen_at_ms, active_at_ms, ids.iter().copied())?;
+            }
+            (Part::Piece(Piece::Released(id)), Some((_, group))) => group.push_released(id)?,
+            // Redis 8 writes a window for every stream. One that the stream would inherit anyway must
+            // not keep it from going back to Redis 7.2.
+            (Part::Piece(Piece::ProducerWindow(window)), _) if window != limits.stream_window => {
+                self.stream.set_window(window);
+            }
+            (Part::Piece(Piece::Receipt { producer, iid, id }), _) => {
+                self.stream.push_receipt(producer, iid, id)?;
+            }
+            (Part::Piece(Piece::ProducerTotals { added, duplicates }), _) => {
+                self.stream.set_producer_totals(added, duplicates);
             }
             _ => {}
         }

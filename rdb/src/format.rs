@@ -1,12 +1,10 @@
 //! The numbers that the format is made of, and what a type byte means under each header.
 
-use object::Kind;
 use object::module::ModuleType;
+use object::{Kind, Release};
 
-/// The version that we write: the last that Redis 7.2, Redis 8 and Valkey all read.
-pub(crate) const VERSION_WRITTEN: u16 = 11;
-/// The first version that can hold the deadlines of fields. Of those three, only Redis 8 reads it.
-pub(crate) const VERSION_WITH_FIELD_DEADLINES: u16 = 12;
+/// The last version that Redis 7.2, Redis 8 and Valkey all read.
+pub(crate) const COMMON_VERSION: u16 = 11;
 pub(crate) const FIRST_VERSION_WITH_CHECKSUM: u16 = 5;
 const REDIS_VERSION_MAX: u16 = 15;
 pub(crate) const VALKEY_VERSION: u16 = 80;
@@ -133,10 +131,35 @@ impl Layout {
         self.byte() >= older.byte()
     }
 
+    /// The layout of a stream that needs this release.
+    pub(crate) fn of_stream(needs: Release) -> Self {
+        match needs {
+            Release::Redis7_2 | Release::Redis7_4 => Self::Stream3,
+            Release::Redis8_6 => Self::Stream4,
+            _ => Self::Stream5,
+        }
+    }
+
     /// The version to write a value of this layout in.
     #[inline]
     pub(crate) fn version(self) -> u16 {
-        if self == Self::TimedHashFields { VERSION_WITH_FIELD_DEADLINES } else { VERSION_WRITTEN }
+        version_of(match self {
+            Self::TimedHashFields => Release::Redis7_4,
+            Self::Stream4 => Release::Redis8_6,
+            Self::Stream5 => Release::Redis8_8,
+            _ => Release::Redis7_2,
+        })
+    }
+}
+
+/// The version of a release's dumps.
+#[inline]
+pub(crate) fn version_of(release: Release) -> u16 {
+    match release {
+        Release::Redis7_2 => COMMON_VERSION,
+        Release::Redis7_4 => 12,
+        Release::Redis8_6 => 13,
+        _ => 14,
     }
 }
 

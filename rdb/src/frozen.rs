@@ -20,6 +20,9 @@ pub(crate) fn layout_of(value: &Frozen) -> Layout {
     {
         return Layout::TimedHashFields;
     }
+    if let Frozen::Stream(stream) = value {
+        return Layout::of_stream(stream.needs);
+    }
     match value.kind().by_type() {
         ByType::String(()) => Layout::String,
         ByType::List(()) => Layout::ListOfNodes,
@@ -134,19 +137,21 @@ impl<W: Write> Output<W> {
         stream.try_for_each_block(|master, listpack| self.stream_block(master, listpack))?;
         self.stream_counters(stream.counters);
         self.length(stream.groups.len() as u64);
-        stream.groups.into_iter().try_for_each(|group| self.frozen_group(group))
+        let layout = Layout::of_stream(stream.needs);
+        stream.groups.drain(..).try_for_each(|group| self.frozen_group(group, layout))?;
+        self.producers(layout, stream.window, stream.take_producers()?)
     }
 
-    fn frozen_group(&mut self, mut group: FrozenGroup) -> io::Result<()> {
+    fn frozen_group(&mut self, mut group: FrozenGroup, layout: Layout) -> io::Result<()> {
         self.group_header(&group.name, group.last_id, group.entries_read)?;
         self.length(group.pending_count() as u64);
         group.try_for_each_pending(|id, pending| self.pending_entry(id, pending))?;
         self.length(group.consumers.len() as u64);
-        for mut consumer in group.consumers {
+        for mut consumer in group.consumers.drain(..) {
             self.consumer_header(&consumer.name, consumer.seen_at_ms, consumer.active_at_ms)?;
             self.length(consumer.pending_count() as u64);
             consumer.try_for_each_pending(|id| self.bytes(&id.to_be_bytes()))?;
         }
-        Ok(())
+        self.released(layout, &group.take_released())
     }
 }

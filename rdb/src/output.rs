@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use object::stream::{Counters, Group, Pending, StreamId};
+use object::stream::{Counters, Group, Pending, SavedProducers, StreamId, Window};
 use object::{ByType, Hash, Item, ListNode, Stream, ValueRef, lzf, number};
 
 use crate::Compression;
@@ -37,7 +37,7 @@ pub(crate) fn layout_of(value: ValueRef<'_>) -> Layout {
         ByType::Hash(_) => Layout::HashFields,
         ByType::SortedSet(set) if set.as_listpack().is_some() => Layout::SortedSetListpack,
         ByType::SortedSet(_) => Layout::SortedSetMembers,
-        ByType::Stream(_) => Layout::Stream3,
+        ByType::Stream(stream) => Layout::of_stream(stream.needs()),
         ByType::Module(value) => Layout::of_module(value.module_type()),
     }
 }
@@ -239,9 +239,12 @@ impl<W: Write> Output<W> {
             output.stream_block(master, block.as_bytes())
         })?;
         self.stream_counters(stream.counters());
+        let layout = Layout::of_stream(stream.needs());
         self.counted(stream.groups().len(), stream.groups(), |output, (name, group)| {
-            output.group(name, group)
-        })
+            output.group(name, group)?;
+            output.released(layout, &group.released())
+        })?;
+        self.producers(layout, stream.window(), stream.saved_producers())
     }
 
     fn group(&mut self, name: &[u8], group: &Group) -> io::Result<()> {
@@ -258,6 +261,48 @@ impl<W: Write> Output<W> {
             )?;
             output.counted(ids.len(), ids, |output, id| output.bytes(&id.to_be_bytes()))
         })
+    }
+
+    /// Ends a group with its released entries, if `layout` has a place for them.
+    pub(crate) fn released(
+        &mut self,
+        layout: Layout,
+        released: &[(StreamId, Pending)],
+    ) -> io::Result<()> {
+        if !layout.is_at_least(Layout::Stream5) {
+            return Ok(());
+        }
+        self.counted(released.len(), released.iter(), |output, (id, _)| {
+            output.bytes(&id.to_be_bytes())
+        })
+    }
+
+    /// Ends a stream with its idempotent producers, if `layout` has a place for them.
+    pub(crate) fn producers(
+        &mut self,
+        layout: Layout,
+        window: Window,
+        producers: Option<SavedProducers>,
+    ) -> io::Result<()> {
+        if !layout.is_at_least(Layout::Stream4) {
+            return Ok(());
+        }
+        let (counters, receipts) =
+            producers.map(|it| (it.counters, it.receipts)).unwrap_or_default();
+        self.length(window.duration_seconds());
+        self.length(window.size());
+        let by_producer = receipts.chunk_by(|one, next| one.producer() == next.producer());
+        self.counted(counters.producers, by_producer, |output, receipts| {
+            output.string(receipts[0].producer())?;
+            output.counted(receipts.len(), receipts.iter(), |output, receipt| {
+                output.string(receipt.iid())?;
+                output.stream_id(receipt.id());
+                Ok(())
+            })
+        })?;
+        self.length(counters.added);
+        self.length(counters.duplicates);
+        Ok(())
     }
 
     pub(crate) fn stream_block(&mut self, master: StreamId, listpack: &[u8]) -> io::Result<()> {

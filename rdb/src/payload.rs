@@ -18,7 +18,7 @@ use std::io;
 use object::{Limits, Value, ValueRef};
 
 use crate::error::{Error, ErrorKind, Outcome, corrupt};
-use crate::format::{self, Layout, Meaning, VERSION_WRITTEN, opcode};
+use crate::format::{self, COMMON_VERSION, Layout, Meaning, opcode};
 use crate::input::Input;
 use crate::output::{Output, layout_of};
 use crate::{Compression, build};
@@ -39,7 +39,7 @@ pub fn dump_libraries<'a>(
     codes: impl IntoIterator<Item = &'a [u8]>,
     compression: Compression,
 ) -> Vec<u8> {
-    with_footer(VERSION_WRITTEN, compression, |output| {
+    with_footer(COMMON_VERSION, compression, |output| {
         codes.into_iter().try_for_each(|code| {
             output.small([opcode::LIBRARY]);
             output.string(code)
@@ -107,7 +107,7 @@ impl<'a> Payload<'a> {
     /// Whether Redis 7.2 takes it, as Redis 8 and Valkey then do: its version is old enough, and it
     /// has a checksum.
     pub fn is_portable(self) -> bool {
-        self.version <= VERSION_WRITTEN && self.has_checksum
+        self.version <= COMMON_VERSION && self.has_checksum
     }
 
     /// The value, checked in full. A module's type must be among [`Limits::module_types`].

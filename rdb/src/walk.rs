@@ -10,14 +10,15 @@ use object::stream::{self, StreamId};
 use object::{Item, Kind, number};
 use ziplist::{Listpack, Ziplist};
 
-use crate::error::{ErrorKind, Outcome, corrupt};
+use crate::error::{Outcome, corrupt};
 use crate::format::{Layout, NODE_PACKED, NODE_PLAIN};
 use crate::input::Input;
 use crate::module::{self, ModuleItem};
 use crate::zipmap;
 
 /// A small piece of a value. A stream gives its entries, its counters, and then each group
-/// followed by its pending entries and its consumers.
+/// followed by its pending entries, its consumers and its released entries. Since Redis 8.6 it ends
+/// with the window, the receipts and the totals of its idempotent producers.
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
 pub enum Piece<'a> {
@@ -72,6 +73,29 @@ pub enum Piece<'a> {
         active_at_ms: Option<i64>,
         /// The ids of the pending entries that it owns.
         ids: &'a [StreamId],
+    },
+    /// A pending entry of the latest group that no consumer has. They come in the order in which
+    /// they were released.
+    Released(StreamId),
+    /// The window of a stream's idempotent producers.
+    ProducerWindow(stream::Window),
+    /// A message of an idempotent producer that the stream remembers.
+    #[non_exhaustive]
+    Receipt {
+        /// The producer's name.
+        producer: &'a [u8],
+        /// The idempotent id that it gave the message.
+        iid: &'a [u8],
+        /// The id of the entry that the message became.
+        id: StreamId,
+    },
+    /// The lifetime counters of a stream's idempotent producers.
+    #[non_exhaustive]
+    ProducerTotals {
+        /// How many receipts have ever been added.
+        added: u64,
+        /// How many repeated messages have ever been noticed.
+        duplicates: u64,
     },
     /// An item of a module's value.
     ModuleItem(ModuleItem<'a>),
@@ -271,15 +295,29 @@ fn walk_stream<R: Read>(
         walk_group(input, layout, visit)?;
     }
     if layout.is_at_least(Layout::Stream4) {
-        // Redis 8 writes the settings and counters of idempotent producers for every stream.
-        // They mean nothing unless there are such producers.
-        let (_duration, _size_max) = (input.length()?, input.length()?);
-        if input.length()? > 0 {
-            return Err(ErrorKind::Unsupported("a stream with idempotent producers".into()));
-        }
-        let (_added, _duplicates) = (input.length()?, input.length()?);
+        walk_producers(input, visit)?;
     }
     Ok(())
+}
+
+fn walk_producers<R: Read>(
+    input: &mut Input<R>,
+    visit: &mut impl FnMut(Part<'_>) -> Outcome,
+) -> Outcome {
+    let window = stream::Window::new(input.length()?, input.length()?);
+    let window = window.ok_or_else(|| corrupt(stream::InvalidStream::BadWindow))?;
+    visit(Part::Piece(Piece::ProducerWindow(window)))?;
+    let (mut producer, mut iid) = (Vec::new(), Vec::new());
+    for _ in 0..input.length()? {
+        input.string_into(&mut producer)?;
+        for _ in 0..input.length()? {
+            input.string_into(&mut iid)?;
+            let id = stream_id(input)?;
+            visit(Part::Piece(Piece::Receipt { producer: &producer, iid: &iid, id }))?;
+        }
+    }
+    let (added, duplicates) = (input.length()?, input.length()?);
+    visit(Part::Piece(Piece::ProducerTotals { added, duplicates }))
 }
 
 fn walk_group<R: Read>(
@@ -306,8 +344,10 @@ fn walk_group<R: Read>(
         let ids = &ids.collect::<Outcome<Vec<_>>>()?;
         visit(Part::Piece(Piece::Consumer { name, seen_at_ms, active_at_ms, ids }))?;
     }
-    if layout.is_at_least(Layout::Stream5) && input.length()? > 0 {
-        return Err(ErrorKind::Unsupported("a stream with entries released by XNACK".into()));
+    if layout.is_at_least(Layout::Stream5) {
+        for _ in 0..input.length()? {
+            visit(Part::Piece(Piece::Released(StreamId::from_be_bytes(input.array()?))))?;
+        }
     }
     Ok(())
 }

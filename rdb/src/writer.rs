@@ -3,10 +3,10 @@
 use std::fmt;
 use std::io::{self, ErrorKind, Write};
 
-use object::ValueRef;
 use object::frozen::Frozen;
+use object::{Release, ValueRef};
 
-use crate::format::{Layout, VERSION_WITH_FIELD_DEADLINES, VERSION_WRITTEN, opcode};
+use crate::format::{Layout, opcode, version_of};
 use crate::output::{Output, layout_of};
 use crate::{Compression, Metadata, frozen};
 
@@ -22,18 +22,21 @@ pub struct Writer<W> {
 }
 
 impl<W: Write> Writer<W> {
-    /// Starts a dump of version 11, with compression and a checksum. It takes no hash whose fields
-    /// have deadlines.
+    /// Starts a dump of version 11, with compression and a checksum. It takes the values that
+    /// Redis 7.2 can hold.
     pub fn new(sink: W) -> Self {
-        Self::of_version(sink, VERSION_WRITTEN)
+        Self::for_release(sink, Release::Redis7_2)
     }
 
-    /// Starts a dump of version 12, which takes those too. Neither Redis 7.2 nor Valkey reads it.
+    /// Starts a dump of version 12, which also takes hashes whose fields have deadlines.
     pub fn with_field_deadlines(sink: W) -> Self {
-        Self::of_version(sink, VERSION_WITH_FIELD_DEADLINES)
+        Self::for_release(sink, Release::Redis7_4)
     }
 
-    fn of_version(sink: W, version: u16) -> Self {
+    /// Starts a dump in the version of `release`, which takes every value that
+    /// [needs](ValueRef::needs) no later one. Valkey reads only that of Redis 7.2.
+    pub fn for_release(sink: W, release: Release) -> Self {
+        let version = version_of(release);
         let mut output = Output::new(sink, Compression::Lzf);
         output.small(*b"REDIS");
         output.small([1000, 100, 10, 1].map(|place| b'0' + (version / place % 10) as u8));
@@ -80,7 +83,7 @@ impl<W: Write> Writer<W> {
     /// Writes a key of `database` and its value.
     ///
     /// # Errors
-    /// Those of the sink. A hash with field deadlines in a dump of version 11 is
+    /// Those of the sink. A value that the dump's version cannot hold is
     /// [`ErrorKind::InvalidInput`], and nothing of it is written.
     #[inline]
     pub fn key(
@@ -118,7 +121,9 @@ impl<W: Write> Writer<W> {
         metadata: Metadata,
     ) -> io::Result<()> {
         if layout.version() > self.version {
-            let reason = "a dump of version 11 cannot hold field deadlines";
+            let (version, needed) = (self.version, layout.version());
+            let reason =
+                format!("a dump of version {version} cannot hold a value of version {needed}");
             return Err(io::Error::new(ErrorKind::InvalidInput, reason));
         }
         self.select(database);

@@ -2,6 +2,7 @@
 
 use std::io::Read;
 
+use kermes_rdb::object::Release;
 use kermes_rdb::object::stream::{Group, NewId, StreamId};
 use kermes_rdb::object::*;
 use kermes_rdb::payload::{self, Payload};
@@ -30,11 +31,21 @@ fn values_of(items: &[Vec<u8>], limits: &Limits) -> Vec<Value> {
     group.touch_consumer(b"reader", 7);
     group.deliver_new(Some(b"reader"), 7).take(2).for_each(drop);
     let string = Value::String(StrRef::new(&items[0]).into());
-    vec![string, list.into(), set.into(), hash.into(), timed.into(), sorted.into(), stream.into()]
+    let (mut produced, mut released) = (stream.clone(), stream.clone());
+    for (index, item) in items.iter().enumerate() {
+        let iid = [&item[..], b"."].concat();
+        produced.add_receipt(&[index as u8 % 2], &iid, StreamId::new(9 - index as u64 % 5, 0));
+        released.group_mut(b"group").unwrap().release(StreamId::new(3 - index as u64 % 3, 0), 4);
+    }
+    let streams = [stream, produced, released].map(Value::from);
+    [string, list.into(), set.into(), hash.into(), timed.into(), sorted.into()]
+        .into_iter()
+        .chain(streams)
+        .collect()
 }
 
 fn dump_of(values: &[Value]) -> Vec<u8> {
-    let mut writer = Writer::with_field_deadlines(Vec::new());
+    let mut writer = Writer::for_release(Vec::new(), Release::Redis8_8);
     for (index, value) in values.iter().enumerate() {
         writer.key(index % 2, b"key", value.view(), Metadata::default()).unwrap();
     }
@@ -159,7 +170,7 @@ fn a_frozen_value_is_saved_as_it_was() {
     values.extend([&mixed[50_000..200_000], &mixed, &noise].map(|it| Str::from(it).into()));
 
     for compression in [Compression::Lzf, Compression::Off] {
-        let mut writer = Writer::with_field_deadlines(Vec::new());
+        let mut writer = Writer::for_release(Vec::new(), Release::Redis8_8);
         writer.set_compression(compression);
         for mut value in values.clone() {
             let frozen = value.freeze(&Default::default()).unwrap();
@@ -205,7 +216,7 @@ fn records_and_metadata_come_back_and_values_can_be_skipped() {
     (metadata.deadline_ms, metadata.idle_seconds, metadata.frequency) =
         (Some(-5), Some(70), Some(9));
     let long: Vec<u8> = (0..200_000u32).flat_map(|n| n.wrapping_mul(n).to_le_bytes()).collect();
-    let mut writer = Writer::with_field_deadlines(Vec::new());
+    let mut writer = Writer::for_release(Vec::new(), Release::Redis8_8);
     writer.aux(b"ctime", b"12").unwrap();
     writer.library(b"code").unwrap();
     writer.size_hint(3, usize::MAX, 0);
@@ -229,7 +240,7 @@ fn records_and_metadata_come_back_and_values_can_be_skipped() {
             _ => unreachable!(),
         }
     }
-    assert!(seen == 10 && reader.was_verified());
+    assert!(seen == 12 && reader.was_verified());
     assert_eq!(Reader::new(&dump[..]).unwrap().next_key().unwrap().unwrap().name(), b"-7");
     let (unread, buffered) = reader.into_parts();
     assert_eq!([&buffered[..], unread].concat(), b"more");
@@ -287,6 +298,7 @@ fn refusals_name_their_cause() {
             b"\x02\x01a\x01a",
             "at byte 17, in key 'k': a field or member occurs twice",
         ),
+        ("REDIS0013", 26, &[0; 15], "the window of a stream's producers is out of range"),
         ("REDIS0011", 0, huge, "unexpected end of file"),
         ("REDIS0011", 4, huge, "unknown length encoding"),
         ("REDIS0011", 0, &[&b"\xc3\x01"[..], huge, b"x"].concat(), "as long as it claims"),

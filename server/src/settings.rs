@@ -130,6 +130,9 @@ impl Server {
         limits.list_compress_depth = config.list_compress_depth;
         limits.stream_node_max_bytes = config.stream_node_max_bytes;
         limits.stream_node_max_entries = config.stream_node_max_entries;
+        limits.stream_window =
+            object::stream::Window::new(config.stream_idmp_duration, config.stream_idmp_maxsize)
+                .expect("the directives have the ranges of a window");
         limits.hll_sparse_max_bytes = config.hll_sparse_max_bytes;
         self.keyspace.set_usage_measure(match config.maxmemory_policy.is_lfu() {
             true => UsageMeasure::Frequency {

@@ -54,7 +54,9 @@ fn requests(row: &Row, workload: &mut Workload, spare: u16, is_replica: bool) ->
         "waitaof" => "0 0 1".into(),
         _ => {
             let waits_for_ever = |it: &Request| row.has("blocking") && it.contains(&"0".into());
-            let samples = std::iter::repeat_with(|| workload.sample(row));
+            // Only Redis 7.2 refuses that option in a script.
+            let samples = std::iter::repeat_with(|| workload.sample(row))
+                .filter(|it| !it.contains(&"BLOCK".into()));
             let mut samples: Vec<_> =
                 samples.filter(|it| !waits_for_ever(it)).take(SAMPLES_A_COMMAND).collect();
             samples.dedup();

@@ -79,13 +79,14 @@ impl<W: Write> CommandWriter<W> {
     fn frozen_stream(&mut self, key: &[u8], mut stream: FrozenStream) -> io::Result<()> {
         stream.try_for_each(|entry| self.stream_entry(key, &entry))?;
         self.stream_counters(key, stream.counters)?;
-        for mut group in stream.groups {
+        for mut group in stream.groups.drain(..) {
             let name = group.name.clone();
             self.group(key, &name, group.last_id, group.entries_read)?;
             group.consumers.iter().try_for_each(|it| self.consumer(key, &name, &it.name))?;
             group
                 .try_for_each_pending(|id, pending| self.pending_entry(key, &name, id, pending))?;
+            self.released(key, &name, &group.take_released())?;
         }
-        Ok(())
+        self.producers(key, stream.window, stream.take_producers()?)
     }
 }

@@ -6,7 +6,7 @@ use std::io::{self, Write};
 use std::ops::ControlFlow;
 
 use object::number::format_double;
-use object::stream::{Counters, Entry, Pending, StreamId};
+use object::stream::{Counters, Entry, Pending, SavedProducers, StreamId, Window};
 use object::{ByType, End, Hash, Item, Stream, ValueRef};
 
 use crate::encoder::Encoder;
@@ -178,8 +178,9 @@ impl<W: Write> CommandWriter<W> {
             self.group(key, name, group.last_id(), group.entries_read())?;
             group.consumers().try_for_each(|it| self.consumer(key, name, it.name()))?;
             group.pending().try_for_each(|(id, it)| self.pending_entry(key, name, id, it))?;
+            self.released(key, name, &group.released())?;
         }
-        Ok(())
+        self.producers(key, stream.window(), stream.saved_producers())
     }
 
     fn stream_entry(&mut self, key: &[u8], entry: &Entry<'_>) -> io::Result<()> {
@@ -220,6 +221,7 @@ impl<W: Write> CommandWriter<W> {
         self.command(&[b"XGROUP", b"CREATECONSUMER", key, group, name])
     }
 
+    /// A released entry is left to [`released`](Self::released), which keeps their order.
     fn pending_entry(
         &mut self,
         key: &[u8],
@@ -227,11 +229,50 @@ impl<W: Write> CommandWriter<W> {
         id: StreamId,
         pending: &Pending,
     ) -> io::Result<()> {
+        if pending.is_released() {
+            return Ok(());
+        }
         let time = Item::Int(pending.delivered_at_ms()).text();
         let deliveries = count(pending.delivery_count()).text();
         let claim: [&[u8]; _] = [b"XCLAIM", key, group, pending.consumer(), b"0", &id.text()];
         let terms: [&[u8]; _] = [b"TIME", &time, b"RETRYCOUNT", &deliveries, b"JUSTID", b"FORCE"];
         self.command(&[claim, terms].concat())
+    }
+
+    fn released(
+        &mut self,
+        key: &[u8],
+        group: &[u8],
+        released: &[(StreamId, Pending)],
+    ) -> io::Result<()> {
+        released.iter().try_for_each(|(id, pending)| {
+            let release: [&[u8]; _] = [b"XNACK", key, group, b"FAIL", b"IDS", b"1", &id.text()];
+            let terms: [&[u8]; _] =
+                [b"RETRYCOUNT", &count(pending.delivery_count()).text(), b"FORCE"];
+            self.command(&[&release[..], &terms].concat())
+        })
+    }
+
+    fn producers(
+        &mut self,
+        key: &[u8],
+        window: Window,
+        producers: Option<SavedProducers>,
+    ) -> io::Result<()> {
+        let Some(SavedProducers { counters, receipts, .. }) = producers else { return Ok(()) };
+        let [duration, size] =
+            [window.duration_seconds(), window.size()].map(|it| count(it).text());
+        self.command(&[b"XCFGSET", key, b"IDMP-DURATION", &duration, b"IDMP-MAXSIZE", &size])?;
+        for receipt in &receipts {
+            let id = receipt.id().text();
+            self.command(&[b"XIDMPRECORD", key, receipt.producer(), receipt.iid(), &id])?;
+        }
+        if counters.added == receipts.len() as u64 && counters.duplicates == 0 {
+            return Ok(());
+        }
+        // Redis has no command for these. It logs an error for our options, and goes on.
+        let [added, duplicates] = [counters.added, counters.duplicates].map(|it| count(it).text());
+        self.command(&[b"XCFGSET", key, b"IIDS-ADDED", &added, b"IIDS-DUPLICATES", &duplicates])
     }
 }
 

@@ -1,8 +1,10 @@
 //! `XADD` and `XTRIM`, which share their trimming options.
 
 use object::Stream;
-use object::stream::{Keep, NewId, StreamId, Trim};
+use object::stream::{Keep, NewId, References, StreamId, Trim};
 
+use super::delete::{REFERENCES, propagate_trim};
+use super::producers::Sender;
 use super::{event, ids};
 use crate::Effects;
 use crate::prelude::*;
@@ -11,21 +13,23 @@ use crate::prelude::*;
 const TRIMMED_BLOCKS_MAX: usize = 100;
 
 #[derive(Default)]
-struct Options {
+struct Options<'a> {
     keep: Option<Keep>,
     /// Where the `~` is among the arguments, if there is one.
     tilde_at: Option<usize>,
     limit: Option<usize>,
+    references: Option<References>,
     must_exist: bool,
+    sender: Option<Sender<'a>>,
 }
 
 fn non_negative(arg: &Arg, option: &str) -> Outcome<usize> {
     arg.integer()?.try_into().map_err(|_| err!("The {option} argument must be >= 0."))
 }
 
-impl Options {
+impl<'a> Options<'a> {
     /// Reads options from `args[2]` on, and returns them with the position of the first other word.
-    fn parse(args: &[Arg], is_add: bool) -> Outcome<(Self, usize)> {
+    fn parse(args: &[Arg<'a>], is_add: bool) -> Outcome<(Self, usize)> {
         let (mut options, mut at) = (Self::default(), 2);
         loop {
             at += match &args[at..] {
@@ -40,9 +44,34 @@ impl Options {
                     options.must_exist = true;
                     1
                 }
+                [name, producer, iid, ..] if name.is("idmp") && is_add => {
+                    options.set_sender(producer.bytes, Some(iid.bytes))?;
+                    3
+                }
+                [name, producer, ..] if name.is("idmpauto") && is_add => {
+                    options.set_sender(producer.bytes, None)?;
+                    2
+                }
+                [name, ..] if options.references.is_none() && name.one_of(REFERENCES).is_some() => {
+                    options.references = name.one_of(REFERENCES);
+                    1
+                }
                 _ => return Ok((options, at)),
             };
         }
+    }
+
+    fn set_sender(&mut self, producer: &'a [u8], iid: Option<&'a [u8]>) -> Outcome {
+        if self.sender.is_some() {
+            return Err(err!("syntax error, IDMP/IDMPAUTO specified multiple times"));
+        }
+        self.sender = Some(Sender::new(producer, iid)?);
+        Ok(())
+    }
+
+    /// Whether Redis 7.2 takes these options, so that the command itself can be propagated.
+    fn are_portable(&self) -> bool {
+        self.references.is_none() && self.sender.is_none()
     }
 
     /// Reads `<MAXLEN|MINID> [=|~] threshold` at `at`, and says how many words that was.
@@ -107,6 +136,9 @@ impl Options {
 pub(super) fn xadd(cx: &mut Context, args: &[Arg]) -> Outcome {
     let (options, id_at) = Options::parse(args, true)?;
     let id = args.get(id_at).map(|id| ids::new(id, cx.now_ms())).transpose()?;
+    if options.sender.is_some() && !matches!(id, None | Some(NewId::AtTime(_))) && !cx.is_replay() {
+        return Err(err!("syntax error, IDMP/IDMPAUTO can be used only with auto-generated IDs"));
+    }
     let trim = options.trim(cx, true)?;
     let (Some(id), (pairs @ [_, ..], [])) =
         (id, args.get(id_at + 1..).unwrap_or_default().as_chunks())
@@ -120,19 +152,38 @@ pub(super) fn xadd(cx: &mut Context, args: &[Arg]) -> Outcome {
         cx.reply.null();
         return Ok(());
     }
+    let (key, message) = (&args[1], options.sender.map(|sender| sender.message(pairs)));
+    if let Some(message) = &message
+        && message.answer_repeat(cx, key, &args[id_at])?
+    {
+        return Ok(());
+    }
 
-    let mut stream = cx.db.edit_or_create::<Stream>(args[1].key())?;
+    let mut stream = cx.db.edit_or_create::<Stream>(key.key())?;
     let fields = pairs.iter().map(|[field, value]| (field.bytes, value.bytes));
-    let id = stream.add(id, fields, cx.limits).map_err(|error| err!("{error}"))?.text();
+    let id = stream.add(id, fields, cx.limits).map_err(|error| err!("{error}"))?;
+    let id_text = id.text();
+    stream.inherit_window(cx.limits);
     stream.changed(event("xadd"), 1);
-    if trim.is_some_and(|trim| stream.trim(trim) > 0) {
+    let trimmed = trim.map(|trim| stream.trim_with(trim, options.references.unwrap_or_default()));
+    if trimmed.as_ref().is_some_and(|trimmed| trimmed.count > 0) {
         stream.changed(event("xtrim"), 0);
     }
     if cx.effects.are_wanted() {
-        let with_id = [&args[..id_at], &[Arg::new(&id)], &args[id_at + 1..]].concat();
-        options.propagate(&mut cx.effects, &with_id, &stream);
+        let start = &args[..if options.are_portable() { id_at } else { 2 }];
+        let with_id = [start, &[Arg::new(&id_text)], &args[id_at + 1..]].concat();
+        match options.are_portable() {
+            true => options.propagate(&mut cx.effects, &with_id, &stream),
+            false => cx.effects.propagate(&with_id),
+        }
     }
-    cx.reply.bulk(id);
+    if let Some(message) = message {
+        message.record(&mut stream, &mut cx.effects, key, id);
+    }
+    if let Some(trimmed) = trimmed.filter(|_| !options.are_portable()) {
+        propagate_trim(&mut cx.effects, key, &stream, &trimmed);
+    }
+    cx.reply.bulk(id_text);
     Ok(())
 }
 
@@ -145,10 +196,14 @@ pub(super) fn xtrim(cx: &mut Context, args: &[Arg]) -> Outcome {
     if let (Some(trim), Some(mut stream)) =
         (options.trim(cx, false)?, cx.db.edit::<Stream>(args[1].key())?)
     {
-        removed = stream.trim(trim);
+        let trimmed = stream.trim_with(trim, options.references.unwrap_or_default());
+        removed = trimmed.count;
         if removed > 0 {
             stream.changed(event("xtrim"), removed);
-            options.propagate(&mut cx.effects, args, &stream);
+            match options.are_portable() {
+                true => options.propagate(&mut cx.effects, args, &stream),
+                false => propagate_trim(&mut cx.effects, &args[1], &stream, &trimmed),
+            }
         }
     }
     cx.reply.count(removed);

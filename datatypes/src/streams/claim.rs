@@ -25,6 +25,10 @@ impl GroupEffects<'_, '_> {
         if !self.effects.are_wanted() {
             return;
         }
+        // Only a deleted one is still released here. A claim on it would make a consumer.
+        if pending.is_released() {
+            return self.effects.propagate(&[b"XACK", self.key, self.group, &id.text()]);
+        }
         let time = Item::Int(pending.delivered_at_ms()).text();
         let count = Item::Int(pending.delivery_count() as i64).text();
         let (id, last_id) = (id.text(), last_id.text());

@@ -5,7 +5,10 @@ use object::Stream;
 use object::stream::{Group, Pending, StreamId};
 use resp::Reply;
 
-use super::{BOOKKEEPING, NEW_CONSUMER, event, ids, no_group, no_key_or_group, write_array};
+use super::{
+    BOOKKEEPING, NEW_CONSUMER, event, idle_ms, ids, no_group, no_key_or_group, write_array,
+};
+use crate::Effects;
 use crate::prelude::*;
 
 const NO_STREAM: CommandError = CommandError::new(
@@ -22,6 +25,24 @@ fn open<'a>(db: &'a mut Database, args: &[Arg<'a>]) -> Outcome<Edit<'a, Stream>>
 struct Options {
     entries_read: Option<u64>,
     makes_stream: bool,
+}
+
+impl Options {
+    /// A group cannot have read more entries than `stream` has had. A count that is replayed stands,
+    /// since it may come from a group that had read them before `XSETID` lowered that number.
+    fn limit_to(&mut self, stream: &Stream, is_replay: bool, effects: &mut Effects, args: &[Arg]) {
+        if is_replay || self.entries_read.is_none_or(|read| read <= stream.entries_added()) {
+            return;
+        }
+        self.entries_read = Some(stream.entries_added());
+        let read = stream.entries_added().to_string();
+        let mut effect =
+            [&args[..5], &[Arg::new(b"ENTRIESREAD"), Arg::new(read.as_bytes())]].concat();
+        if self.makes_stream {
+            effect.push(Arg::new(b"MKSTREAM"));
+        }
+        effects.propagate(&effect);
+    }
 }
 
 fn parse_options(cx: &Context, args: &[Arg], takes_mkstream: bool) -> Outcome<Options> {
@@ -43,9 +64,9 @@ fn parse_options(cx: &Context, args: &[Arg], takes_mkstream: bool) -> Outcome<Op
 }
 
 pub(super) fn create(cx: &mut Context, args: &[Arg]) -> Outcome {
-    let Options { entries_read, makes_stream } = parse_options(cx, args, true)?;
+    let (mut options, is_replay) = (parse_options(cx, args, true)?, cx.is_replay());
     let is_new_key = cx.db.peek_as::<Stream>(args[2].key())?.is_none();
-    if is_new_key && !makes_stream {
+    if is_new_key && !options.makes_stream {
         return Err(NO_STREAM);
     }
     if args.len() > 8 {
@@ -53,9 +74,12 @@ pub(super) fn create(cx: &mut Context, args: &[Arg]) -> Outcome {
     }
     let mut stream = cx.db.edit_or_create::<Stream>(args[2].key())?;
     let id = if args[4].bytes == b"$" { stream.last_id() } else { ids::exact(&args[4])? };
-    if !stream.insert_group(&args[3], Group::new(id, entries_read)) {
+    if stream.group(&args[3]).is_some() {
         return Err(CommandError::new("BUSYGROUP Consumer Group name already exists"));
     }
+    options.limit_to(&stream, is_replay, &mut cx.effects, args);
+    stream.insert_group(&args[3], Group::new(id, options.entries_read));
+    stream.inherit_window(cx.limits);
     let created = event("xgroup-create");
     stream.changed(if is_new_key { created } else { created.quiet() }, 1);
     cx.reply.ok();
@@ -63,15 +87,15 @@ pub(super) fn create(cx: &mut Context, args: &[Arg]) -> Outcome {
 }
 
 pub(super) fn set_id(cx: &mut Context, args: &[Arg]) -> Outcome {
-    let Options { entries_read, .. } = parse_options(cx, args, false)?;
+    let (mut options, is_replay) = (parse_options(cx, args, false)?, cx.is_replay());
     let mut stream = open(&mut cx.db, args)?;
-    let last_id = stream.last_id();
-    let mut group = stream.group_mut(&args[3]).ok_or_else(|| no_group(&args[2], &args[3]))?;
+    stream.group(&args[3]).ok_or_else(|| no_group(&args[2], &args[3]))?;
     if args.len() > 7 {
         return Err(CommandError::bad_subcommand(args));
     }
-    let id = if args[4].bytes == b"$" { last_id } else { ids::or_extreme(&args[4], 0)? };
-    group.seek(id, entries_read);
+    let id = if args[4].bytes == b"$" { stream.last_id() } else { ids::or_extreme(&args[4], 0)? };
+    options.limit_to(&stream, is_replay, &mut cx.effects, args);
+    stream.group_mut(&args[3]).expect("it was just found").seek(id, options.entries_read);
     stream.changed(event("xgroup-setid").quiet(), 1);
     cx.reply.ok();
     Ok(())
@@ -162,7 +186,7 @@ impl<'a> Selection<'a> {
             reply.array(4);
             reply.bulk(id.text());
             reply.bulk(pending.consumer());
-            reply.integer(now_ms.saturating_sub(pending.delivered_at_ms()).max(0));
+            reply.integer(if pending.is_released() { -1 } else { idle_ms(pending, now_ms) });
             reply.integer(pending.delivery_count() as i64);
         });
     }

@@ -39,7 +39,7 @@ pub(super) fn stream(cx: &mut Context, args: &[Arg]) -> Outcome {
         },
         _ => return Err(CommandError::bad_subcommand(args)),
     };
-    reply.map(if full_count.is_some() { 9 } else { 10 });
+    reply.map(if full_count.is_some() { 15 } else { 16 });
     field(reply, "length").count(stream.len());
     // The index is a B-tree and not a radix tree. Both figures count the blocks that it holds.
     field(reply, "radix-tree-keys").count(stream.blocks().len());
@@ -48,6 +48,13 @@ pub(super) fn stream(cx: &mut Context, args: &[Arg]) -> Outcome {
     field(reply, "max-deleted-entry-id").bulk(stream.max_deleted_id().text());
     field(reply, "entries-added").integer(stream.entries_added() as i64);
     field(reply, "recorded-first-entry-id").bulk(stream.first_id().text());
+    let (window, producers) = (stream.window(), stream.producer_counters());
+    field(reply, "idmp-duration").integer(window.duration_seconds() as i64);
+    field(reply, "idmp-maxsize").integer(window.size() as i64);
+    field(reply, "pids-tracked").count(producers.producers);
+    field(reply, "iids-tracked").count(producers.receipts);
+    field(reply, "iids-added").integer(producers.added as i64);
+    field(reply, "iids-duplicates").integer(producers.duplicates as i64);
     if let Some(count) = full_count {
         write_entries(field(reply, "entries"), stream.iter().take(count));
         field(reply, "groups").array(stream.groups().len());
@@ -76,10 +83,11 @@ fn write_progress(reply: &mut Reply, stream: &Stream, group: &Group) {
 }
 
 fn write_full_group(reply: &mut Reply, stream: &Stream, name: &[u8], group: &Group, count: usize) {
-    reply.map(7);
+    reply.map(8);
     field(reply, "name").bulk(name);
     write_progress(reply, stream, group);
     field(reply, "pel-count").count(group.pending().len());
+    field(reply, "nacked-count").count(group.released_count());
     write_array(field(reply, "pending"), group.pending().take(count), |reply, (id, pending)| {
         reply.array(4);
         reply.bulk(id.text());

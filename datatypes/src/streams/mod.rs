@@ -2,13 +2,16 @@
 
 mod add;
 mod claim;
+mod delete;
 mod groups;
 mod ids;
 mod info;
+mod producers;
 mod read;
+mod release;
 
 use object::Stream;
-use object::stream::{Entry, StreamId};
+use object::stream::{Entry, Pending, StreamId};
 use resp::Reply;
 
 use crate::prelude::*;
@@ -20,14 +23,14 @@ pub(super) const COMMANDS: &[Row] = &[
         .keys(&[KeySpec::at(1, access!(RW | UPDATE))]).tips("nondeterministic_output")
         .docs(
             "5.0.0",
-            "key [NOMKSTREAM] [<MAXLEN|MINID> [=|~] threshold [LIMIT count:int]] <*|id> <field \
-             value>...",
+            "key [NOMKSTREAM] [KEEPREF|DELREF|ACKED] [IDMPAUTO pid|IDMP pid iid] [<MAXLEN|MINID> \
+             [=|~] threshold [LIMIT count:int]] <*|id> <field value>...",
             "Appends an entry to a stream, and can trim it.",
         ),
     Row::new("xtrim", -4, add::xtrim)
         .flags(flags!(WRITE)).acl(categories!(STREAM))
         .keys(&[KeySpec::at(1, access!(RW | DELETE))]).tips("nondeterministic_output")
-        .docs("5.0.0", "key <MAXLEN|MINID> [=|~] threshold [LIMIT count:int]",
+        .docs("5.0.0", "key <MAXLEN|MINID> [=|~] threshold [LIMIT count:int] [KEEPREF|DELREF|ACKED]",
               "Removes the oldest entries of a stream."),
     Row::new("xlen", 2, xlen)
         .flags(flags!(READONLY | FAST)).acl(categories!(STREAM))
@@ -42,10 +45,25 @@ pub(super) const COMMANDS: &[Row] = &[
         .keys(&[KeySpec::at(1, access!(RO | ACCESS))])
         .docs("5.0.0", "key end start [COUNT count:int]",
               "Reads the entries between two ids, newest first."),
-    Row::new("xdel", -3, xdel)
+    Row::new("xdel", -3, delete::xdel)
         .flags(flags!(WRITE | FAST)).acl(categories!(STREAM))
         .keys(&[KeySpec::at(1, access!(RW | DELETE))])
         .docs("5.0.0", "key id...", "Deletes entries from a stream."),
+    Row::new("xdelex", -5, delete::xdelex)
+        .flags(flags!(WRITE | FAST)).acl(categories!(STREAM))
+        .keys(&[KeySpec::at(1, access!(RW | DELETE))])
+        .docs("8.2.0", "key [KEEPREF|DELREF|ACKED] IDS numids:int id...",
+              "Deletes entries from a stream, with regard for its consumer groups."),
+    Row::new("xcfgset", -2, producers::xcfgset)
+        .flags(flags!(WRITE | FAST)).acl(categories!(STREAM))
+        .keys(&[KeySpec::at(1, access!(RW | UPDATE))])
+        .docs("8.6.0", "key [IDMP-DURATION idmp-duration:int] [IDMP-MAXSIZE idmp-maxsize:int]",
+              "Sets how much a stream remembers of its idempotent producers."),
+    Row::new("xidmprecord", 5, producers::xidmprecord)
+        .flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STREAM))
+        .keys(&[KeySpec::at(1, access!(RW | UPDATE))])
+        .docs("8.6.2", "key pid iid stream-id",
+              "Notes that an entry is an idempotent producer's message. It is for the AOF and replicas."),
     Row::new("xsetid", -3, xsetid)
         .flags(flags!(WRITE | DENYOOM | FAST)).acl(categories!(STREAM))
         .keys(&[KeySpec::at(1, access!(RW | UPDATE))])
@@ -62,14 +80,24 @@ pub(super) const COMMANDS: &[Row] = &[
         .find_keys(read::find_keys)
         .docs(
             "5.0.0",
-            "GROUP group consumer [COUNT count:int] [BLOCK milliseconds:int] [NOACK] STREAMS \
-             key... id...",
-            "Hands a consumer its group's new entries, or its own pending ones.",
+            "GROUP group consumer [COUNT count:int] [BLOCK milliseconds:int] [CLAIM \
+             min-idle-time:int] [NOACK] STREAMS key... id...",
+            "Hands a consumer its group's new and idle entries, or its own pending ones.",
         ),
     Row::new("xack", -4, groups::xack)
         .flags(flags!(WRITE | FAST)).acl(categories!(STREAM))
         .keys(&[KeySpec::at(1, access!(RW | UPDATE))])
         .docs("5.0.0", "key group id...", "Marks pending entries as dealt with."),
+    Row::new("xackdel", -6, delete::xackdel)
+        .flags(flags!(WRITE | FAST)).acl(categories!(STREAM))
+        .keys(&[KeySpec::at(1, access!(RW | UPDATE | DELETE))])
+        .docs("8.2.0", "key group [KEEPREF|DELREF|ACKED] IDS numids:int id...",
+              "Marks pending entries as dealt with, and deletes them from the stream."),
+    Row::new("xnack", -7, release::xnack)
+        .flags(flags!(WRITE | FAST)).acl(categories!(STREAM))
+        .keys(&[KeySpec::at(1, access!(RW | UPDATE))])
+        .docs("8.8.0", "key group <SILENT|FAIL|FATAL> IDS numids:int id... [RETRYCOUNT count:int] [FORCE]",
+              "Gives pending entries back to their group, for any consumer to claim at once."),
     Row::new("xpending", -3, groups::xpending)
         .flags(flags!(READONLY)).acl(categories!(STREAM))
         .keys(&[KeySpec::at(1, access!(RO | ACCESS))]).tips("nondeterministic_output")
@@ -168,8 +196,16 @@ fn count_or_all(count: i64) -> usize {
     usize::try_from(count).ok().filter(|&count| count > 0).unwrap_or(usize::MAX)
 }
 
+fn idle_ms(pending: &Pending, now_ms: i64) -> i64 {
+    now_ms.saturating_sub(pending.delivered_at_ms()).max(0)
+}
+
 fn write_entry(reply: &mut Reply, entry: &Entry) {
     reply.array(2);
+    write_id_and_fields(reply, entry);
+}
+
+fn write_id_and_fields(reply: &mut Reply, entry: &Entry) {
     reply.bulk(entry.id().text());
     let fields = entry.fields();
     reply.array(2 * fields.len());
@@ -231,18 +267,6 @@ fn range(
     Ok(())
 }
 
-fn xdel(cx: &mut Context, args: &[Arg]) -> Outcome {
-    let mut removed = 0;
-    if let Some(mut stream) = cx.db.edit::<Stream>(args[1].key())? {
-        removed = ids::all_exact(&args[2..])?.into_iter().filter(|&id| stream.remove(id)).count();
-        if removed > 0 {
-            stream.changed(event("xdel"), removed);
-        }
-    }
-    cx.reply.count(removed);
-    Ok(())
-}
-
 fn xsetid(cx: &mut Context, args: &[Arg]) -> Outcome {
     let (id, mut entries_added, mut max_deleted_id) = (ids::exact(&args[2])?, None, StreamId::MIN);
     for option in args[3..].chunks(2) {
@@ -260,9 +284,16 @@ fn xsetid(cx: &mut Context, args: &[Arg]) -> Outcome {
             ));
         }
     }
+    let is_replay = cx.is_replay();
     let mut stream = cx.db.edit::<Stream>(args[1].key())?.ok_or(CommandError::NO_SUCH_KEY)?;
     let max_deleted_id = Some(max_deleted_id).filter(|&id| id != StreamId::MIN);
     stream.set_last_id(id, entries_added, max_deleted_id).map_err(|error| err!("{error}"))?;
+    if args[3..].iter().map(|arg| arg.bytes).eq(delete::NONE_DELETED) {
+        match is_replay {
+            true => stream.clear_max_deleted_id(),
+            false => cx.effects.propagate(&args[..3]),
+        }
+    }
     stream.changed(event("xsetid").quiet(), 1);
     cx.reply.ok();
     Ok(())

@@ -1,14 +1,14 @@
 //! `XREAD` and `XREADGROUP`.
 
 use command::Access;
-use object::stream::{GroupMut, StreamId};
+use object::stream::{Entry, GroupMut, StreamId};
 use object::{Kind, Stream};
 use resp::Reply;
 
 use super::claim::GroupEffects;
 use super::{
-    BOOKKEEPING, NEW_CONSUMER, count_or_all, ids, no_key_or_group, write_array, write_entries,
-    write_entry,
+    BOOKKEEPING, NEW_CONSUMER, count_or_all, idle_ms, ids, no_key_or_group, write_array,
+    write_entries, write_entry, write_id_and_fields,
 };
 use crate::KeyWait;
 use crate::prelude::*;
@@ -18,6 +18,8 @@ struct Request<'a> {
     /// `BLOCK` was given, with this timeout.
     block: Option<Option<i64>>,
     group_and_consumer: Option<(&'a [u8], &'a [u8])>,
+    /// `CLAIM` was given, with this least idle time.
+    min_idle_ms: Option<i64>,
     no_ack: bool,
     keys: &'a [Arg<'a>],
     ids: &'a [Arg<'a>],
@@ -29,6 +31,7 @@ impl<'a> Request<'a> {
             count: usize::MAX,
             block: None,
             group_and_consumer: None,
+            min_idle_ms: None,
             no_ack: false,
             keys: &[],
             ids: &[],
@@ -43,12 +46,6 @@ impl<'a> Request<'a> {
         while request.keys.is_empty() {
             words = match words {
                 [name, timeout, rest @ ..] if name.is("block") => {
-                    if cx.caller.is_script {
-                        return Err(err!(
-                            "{} command is not allowed with BLOCK option from scripts",
-                            args[0]
-                        ));
-                    }
                     request.block = Some(timeout.timeout_in_milliseconds(cx.now_ms())?);
                     rest
                 }
@@ -61,6 +58,17 @@ impl<'a> Request<'a> {
                     request.group_and_consumer = Some((group, consumer));
                     rest
                 }
+                [name, idle, rest @ ..] if name.is("claim") => {
+                    needs_group("CLAIM")?;
+                    request.min_idle_ms = match idle.to_integer() {
+                        None => {
+                            return Err(err!("min-idle-time is not an integer or out of range"));
+                        }
+                        Some(..0) => return Err(err!("min-idle-time must be a positive integer")),
+                        idle_ms => idle_ms,
+                    };
+                    rest
+                }
                 [name, rest @ ..] if name.is("noack") => {
                     needs_group("NOACK")?;
                     request.no_ack = true;
@@ -68,10 +76,10 @@ impl<'a> Request<'a> {
                 }
                 [name, rest @ ..] if name.is("streams") && !rest.is_empty() => {
                     if rest.len() % 2 == 1 {
-                        let (name, symbol) =
-                            (cx.command.name, if is_for_group { '>' } else { '$' });
+                        let name = cx.command.name;
+                        let wanted = if is_for_group { "ID or '>'" } else { "ID, '+', or '$'" };
                         return Err(err!(
-                            "Unbalanced '{name}' list of streams: for each stream key an ID or '{symbol}' must be specified."
+                            "Unbalanced '{name}' list of streams: for each stream key an {wanted} must be specified."
                         ));
                     }
                     (request.keys, request.ids) = rest.split_at(rest.len() / 2);
@@ -143,6 +151,10 @@ pub(super) fn xread(cx: &mut Context, args: &[Arg]) -> Outcome {
         let stream = cx.db.read::<Stream>(key.key())?;
         let after = match id.bytes {
             b"$" => stream.map_or(StreamId::MIN, Stream::last_id),
+            b"+" => {
+                let last = stream.and_then(|stream| stream.iter().next_back());
+                last.and_then(|entry| entry.id().predecessor()).unwrap_or(StreamId::MIN)
+            }
             b">" => {
                 return Err(err!(
                     "The > ID can be specified only when calling XREADGROUP using the GROUP <group> <consumer> option."
@@ -163,14 +175,16 @@ pub(super) fn xread(cx: &mut Context, args: &[Arg]) -> Outcome {
     answer.finish(cx, |cx| {
         // When the command runs again, `$` must still mean the end of the stream as it is now.
         let mut pinned = args[..args.len() - positions.len()].to_vec();
-        pinned.extend(positions.iter().map(|id| Arg::new(id)));
+        for (id, position) in request.ids.iter().zip(&positions) {
+            pinned.push(if id.bytes == b"$" { Arg::new(position) } else { *id });
+        }
         Some(request.wait(cx)?.retry_with(&pinned))
     });
     Ok(())
 }
 
 pub(super) fn xreadgroup(cx: &mut Context, args: &[Arg]) -> Outcome {
-    let request = Request::parse(cx, args, true)?;
+    let mut request = Request::parse(cx, args, true)?;
     let (name, consumer) =
         request.group_and_consumer.ok_or_else(|| err!("Missing GROUP option for XREADGROUP"))?;
     let missing = |key: &Arg| no_key_or_group(key, name, " in XREADGROUP with GROUP option");
@@ -184,10 +198,11 @@ pub(super) fn xreadgroup(cx: &mut Context, args: &[Arg]) -> Outcome {
     }
 
     cx.effects.propagate_nothing();
-    let (mut answer, now_ms) = (Answer::new(cx.reply), cx.now_ms());
-    let mut repeats =
-        Repeats::watch(cx.reply, || has_duplicates(request.keys.iter().map(|it| it.bytes)));
-    for (key, history) in request.keys.iter().zip(histories) {
+    let (mut answer, now_ms, keys) = (Answer::new(cx.reply), cx.now_ms(), request.keys);
+    let mut repeats = Repeats::watch(cx.reply, || has_duplicates(keys.iter().map(|it| it.bytes)));
+    // How long until the first pending entry of any of the streams can be claimed.
+    let mut until_idle_ms = None;
+    for (key, history) in keys.iter().zip(histories) {
         if repeats.must_close(cx.reply, &mut cx.effects) {
             return Ok(());
         }
@@ -210,21 +225,33 @@ pub(super) fn xreadgroup(cx: &mut Context, args: &[Arg]) -> Outcome {
             }
             None => deliver(reply, &mut group_effects, &mut group, consumer, &request, now_ms),
         });
+        // As in Redis, a history ends `CLAIM` for the streams after it too.
+        if history.is_some() {
+            request.min_idle_ms = None;
+        }
+        if let Some(min_idle_ms) = request.min_idle_ms
+            && let Some(since_ms) = group.idle_since_ms()
+        {
+            let wait_ms = since_ms.saturating_add(min_idle_ms).saturating_sub(now_ms);
+            until_idle_ms = Some(wait_ms.min(until_idle_ms.unwrap_or(i64::MAX)));
+        }
         if is_new {
             group_effects.new_consumer(&group, consumer);
             stream.changed(NEW_CONSUMER, 1);
         }
         if is_served {
-            stream.changed(BOOKKEEPING, 1);
+            // As in Redis, a repeated delivery does not count towards a save point.
+            stream.changed(BOOKKEEPING, history.is_none().into());
         }
     }
-    answer.finish(cx, |cx| request.wait(cx).map(KeyWait::also_on_deletion));
+    answer.finish(cx, |cx| Some(request.wait(cx)?.also_on_deletion().also_after_ms(until_idle_ms)));
     Ok(())
 }
 
 /// The keys of `XREADGROUP`. A search for the word `STREAMS` could stop at a consumer of that name.
 pub(super) fn find_keys(args: &[Arg]) -> Vec<(usize, Access)> {
-    const OPTIONS: &[(&str, usize)] = &[("block", 2), ("count", 2), ("group", 3), ("noack", 1)];
+    const OPTIONS: &[(&str, usize)] =
+        &[("block", 2), ("claim", 2), ("count", 2), ("group", 3), ("noack", 1)];
     let mut at = 1;
     while let Some(words) = args.get(at).and_then(|word| word.one_of(OPTIONS)) {
         at += words;
@@ -237,10 +264,10 @@ pub(super) fn find_keys(args: &[Arg]) -> Vec<(usize, Access)> {
 fn history_after(id: &Arg) -> Outcome<Option<StreamId>> {
     match id.bytes {
         b">" => Ok(None),
-        b"$" => Err(CommandError::new(
-            "ERR The $ ID is meaningless in the context of XREADGROUP: you want to read the history \
-             of this consumer by specifying a proper ID, or use the > ID to get new messages. The $ \
-             ID would just return an empty result set.",
+        b"$" | b"+" => Err(err!(
+            "The {id} ID is meaningless in the context of XREADGROUP: you want to read the history \
+             of this consumer by specifying a proper ID, or use the > ID to get new messages. The \
+             {id} ID would just return an empty result set."
         )),
         // Redis writes `>` as the highest id, so a client may too.
         _ => Ok(Some(ids::exact(id)?).filter(|&id| id != StreamId::MAX)),
@@ -279,7 +306,38 @@ fn deliver_again(
     }
 }
 
-/// Hands `consumer` new entries, propagates that, and says whether there were any.
+/// An entry as `CLAIM` shows it, with how long it was idle and how often it was delivered before.
+fn write_with_history(reply: &mut Reply, entry: &Entry, idle_ms: i64, delivery_count: u64) {
+    reply.array(4);
+    write_id_and_fields(reply, entry);
+    reply.integer(idle_ms);
+    reply.integer(delivery_count as i64);
+}
+
+/// Hands `consumer` the entries that `CLAIM` asks for, propagates that, and says how many they were.
+fn deliver_idle(
+    reply: &mut Reply,
+    group_effects: &mut GroupEffects,
+    group: &mut GroupMut,
+    consumer: &[u8],
+    request: &Request,
+    now_ms: i64,
+) -> usize {
+    let Some(min_idle_ms) = request.min_idle_ms else { return 0 };
+    let mut claimed = Vec::new();
+    for (entry, old) in group.claim_idle(consumer, min_idle_ms, now_ms).take(request.count) {
+        write_with_history(reply, &entry, idle_ms(&old, now_ms), old.delivery_count());
+        claimed.push(entry.id());
+    }
+    for &id in &claimed {
+        if let Some(pending) = group.pending_entry(id) {
+            group_effects.claim(id, pending, group.last_id());
+        }
+    }
+    claimed.len()
+}
+
+/// Hands `consumer` idle entries and then new ones, propagates that, and says whether there were any.
 fn deliver(
     reply: &mut Reply,
     group_effects: &mut GroupEffects,
@@ -288,22 +346,29 @@ fn deliver(
     request: &Request,
     now_ms: i64,
 ) -> bool {
+    let start = reply.mark();
+    let idle_count = deliver_idle(reply, group_effects, group, consumer, request, now_ms);
     let (owner, mut delivered) = ((!request.no_ack).then_some(consumer), Vec::new());
     let are_claims_wanted = owner.is_some() && group_effects.effects.are_wanted();
-    let entries = group.deliver_new(owner, now_ms).take(request.count);
-    let count = write_array(reply, entries, |reply, entry| {
-        write_entry(reply, &entry);
+    let mut new_count = 0;
+    for entry in group.deliver_new(owner, now_ms).take(request.count - idle_count) {
+        match request.min_idle_ms {
+            Some(_) => write_with_history(reply, &entry, 0, 0),
+            None => write_entry(reply, &entry),
+        }
+        new_count += 1;
         if are_claims_wanted {
             delivered.push(entry.id());
         }
-    });
+    }
+    reply.insert_at(start, |reply| reply.array(idle_count + new_count));
     for id in delivered {
         if let Some(pending) = group.pending_entry(id) {
             group_effects.claim(id, pending, id);
         }
     }
-    if count > 0 {
+    if new_count > 0 {
         group_effects.position(group);
     }
-    count > 0
+    idle_count + new_count > 0
 }

@@ -1,12 +1,12 @@
 //! Rebuilding a stream from the parts that a dump holds, none of which are trusted.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use ziplist::Listpack;
 
 use super::block::Block;
 use super::id_map::IdMap;
+use super::name::Name;
 use super::{Consumer, Group, Pending, Stream, StreamId};
 
 /// Why some parts do not make a stream.
@@ -40,6 +40,15 @@ pub enum InvalidStream {
     /// No consumer lists one of the group's pending entries.
     #[error("the pending entry {0} has no consumer")]
     UnownedPending(StreamId),
+    /// An entry is listed as released that is not pending, has a consumer, or is listed twice.
+    #[error("the released entry {0} is not pending, or has a consumer")]
+    UnknownReleased(StreamId),
+    /// The window of idempotent producers is too long, too big or empty.
+    #[error("the window of a stream's producers is out of range")]
+    BadWindow,
+    /// A producer's name or an idempotent id is empty, or a producer has the same id twice.
+    #[error("a producer has an empty name, or an idempotent id that is empty or repeated")]
+    BadReceipt,
 }
 
 /// Rebuilds a stream as a dump holds it. It takes the blocks in order, and then the counters.
@@ -106,12 +115,12 @@ impl Builder {
 }
 
 /// Rebuilds a consumer group as a dump holds it. It takes the pending entries, and then the
-/// consumers.
+/// consumers and the released entries.
 #[derive(Debug)]
 pub struct GroupBuilder {
     group: Group,
-    /// Delivery times and counts that wait for a consumer to own them.
-    unowned: BTreeMap<StreamId, (i64, u64)>,
+    /// Records that wait for a consumer to own them.
+    unowned: BTreeMap<StreamId, Pending>,
 }
 
 impl GroupBuilder {
@@ -131,7 +140,9 @@ impl GroupBuilder {
         delivered_at_ms: i64,
         delivery_count: u64,
     ) -> Result<(), InvalidStream> {
-        match self.unowned.insert(id, (delivered_at_ms, delivery_count)) {
+        let turn = self.group.pending.take_turn();
+        let pending = Pending { consumer: None, delivered_at_ms, delivery_count, turn };
+        match self.unowned.insert(id, pending) {
             Some(_) => Err(InvalidStream::DuplicatePending(id)),
             None => Ok(()),
         }
@@ -151,12 +162,10 @@ impl GroupBuilder {
         if self.group.consumers.contains_key(name) {
             return Err(InvalidStream::DuplicateConsumer);
         }
-        let (name, mut pending) = (Arc::<[u8]>::from(name), IdMap::default());
+        let (name, mut pending) = (Name::from(name), IdMap::default());
         for id in ids {
-            let (delivered_at_ms, delivery_count) =
-                self.unowned.remove(&id).ok_or(InvalidStream::UnknownPending(id))?;
-            let consumer = name.clone();
-            self.group.pending.insert(id, Pending { consumer, delivered_at_ms, delivery_count });
+            let unowned = self.unowned.remove(&id).ok_or(InvalidStream::UnknownPending(id))?;
+            self.group.pending.insert(id, Pending { consumer: Some(name.clone()), ..unowned });
             pending.insert(id, ());
         }
         self.group
@@ -165,14 +174,43 @@ impl GroupBuilder {
         Ok(())
     }
 
+    /// Says that a pending entry is released. They come in the order in which they were released.
+    ///
+    /// # Errors
+    /// If the entry is not pending, has a consumer, or is released already.
+    pub fn push_released(&mut self, id: StreamId) -> Result<(), InvalidStream> {
+        let unowned = self.unowned.remove(&id).ok_or(InvalidStream::UnknownReleased(id))?;
+        self.group.release(id, unowned.delivery_count);
+        Ok(())
+    }
+
     /// Adds the group to `stream`.
     ///
     /// # Errors
-    /// If the name is taken, or a pending entry has no consumer.
+    /// If the name is taken, or a pending entry has no consumer and is not released.
     pub fn finish(self, name: &[u8], stream: &mut Stream) -> Result<(), InvalidStream> {
         if let Some((&id, _)) = self.unowned.first_key_value() {
             return Err(InvalidStream::UnownedPending(id));
         }
         stream.insert_group(name, self.group).then_some(()).ok_or(InvalidStream::DuplicateGroup)
+    }
+}
+
+impl Stream {
+    /// Adds a receipt as a dump holds it, after the stream has been given its window.
+    ///
+    /// # Errors
+    /// If the name or the idempotent id is empty, or the producer has that id already.
+    pub fn push_receipt(
+        &mut self,
+        producer: &[u8],
+        iid: &[u8],
+        id: StreamId,
+    ) -> Result<(), InvalidStream> {
+        if producer.is_empty() || iid.is_empty() || self.receipt(producer, iid).is_some() {
+            return Err(InvalidStream::BadReceipt);
+        }
+        self.add_receipt(producer, iid, id);
+        Ok(())
     }
 }

@@ -3,7 +3,7 @@
 use sds::excerpt;
 
 use super::block::Block;
-use super::{Stream, StreamId};
+use super::{ProducerCounters, Stream, StreamId};
 use crate::Limits;
 use crate::draw::counted;
 
@@ -33,10 +33,21 @@ impl Stream {
         for (name, group) in self.groups().take(rows_max) {
             let (name, last_id, pending) = (excerpt(name), group.last_id(), group.pending().len());
             let consumers = counted(group.consumers().len(), "consumer");
-            text += &format!("  {name} has read up to {last_id}: {consumers}, {pending} pending\n");
+            text += &format!("  {name} has read up to {last_id}: {consumers}, {pending} pending");
+            if let released @ 1.. = group.released_count() {
+                text += &format!(", {released} of them released");
+            }
+            text += "\n";
         }
         if let Some(undrawn @ 1..) = self.groups().len().checked_sub(rows_max) {
             text += &format!("  ... and {undrawn} more\n");
+        }
+        if let ProducerCounters { producers, receipts: receipts @ 1.., .. } =
+            self.producer_counters()
+        {
+            let (receipts, producers) =
+                (counted(receipts, "message"), counted(producers, "idempotent producer"));
+            text += &format!("\nIt remembers {receipts} of {producers}.\n");
         }
         text
     }

@@ -1,5 +1,7 @@
 //! A stream's entries and counters, without its consumer groups.
 
+use std::ops::Bound;
+
 use super::block::{Block, Entry};
 use super::id_map::IdMap;
 use super::{AddError, Iter, Keep, NewId, StreamId, Trim};
@@ -95,10 +97,7 @@ impl Entries {
         let old_len = self.len;
         while let Some((&master, first)) = self.blocks.first_key_value() {
             let (live, _) = first.counts();
-            let goes_whole = match trim.keep {
-                Keep::Newest(len) => self.len - live >= len,
-                Keep::From(id) => first.last_id_added(master) < id,
-            };
+            let goes_whole = self.keeps_none_of(first, master, trim.keep);
             if trim
                 .whole_blocks_up_to
                 .is_some_and(|most| !goes_whole || old_len - self.len + live > most)
@@ -122,6 +121,59 @@ impl Entries {
             self.find_first_id();
         }
         old_len - self.len
+    }
+
+    /// Trims only the entries that `may_go` accepts, which are none above `highest`. As in Redis, it
+    /// ends in the first block that a plain trim would not take whole.
+    pub(super) fn trim_each(
+        &mut self,
+        trim: Trim,
+        highest: StreamId,
+        mut may_go: impl FnMut(StreamId) -> bool,
+    ) -> usize {
+        let (old_len, mut from) = (self.len, Bound::Unbounded);
+        while let Some((&master, block)) =
+            self.blocks.range((from, Bound::Included(highest))).next()
+        {
+            let (live, _) = block.counts();
+            if trim.whole_blocks_up_to.is_some_and(|most| old_len - self.len + live > most) {
+                break;
+            }
+            let (goes_on, mut doomed) = (self.keeps_none_of(block, master, trim.keep), Vec::new());
+            for entry in block.records(master) {
+                let is_kept = match trim.keep {
+                    Keep::Newest(len) => self.len - doomed.len() <= len,
+                    Keep::From(id) => entry.id() >= id,
+                };
+                if is_kept {
+                    break;
+                } else if may_go(entry.id()) {
+                    doomed.push(entry.position);
+                }
+            }
+            self.len -= doomed.len();
+            if doomed.len() == live {
+                self.blocks.remove(master);
+            } else if !doomed.is_empty() {
+                self.blocks.edit(master, |block| block.delete(&doomed));
+            }
+            if !goes_on && doomed.len() < live {
+                break;
+            }
+            from = Bound::Excluded(master);
+        }
+        if self.len < old_len {
+            self.find_first_id();
+        }
+        old_len - self.len
+    }
+
+    /// Whether a trim that has come to `block` takes all of it.
+    fn keeps_none_of(&self, block: &Block, master: StreamId, keep: Keep) -> bool {
+        match keep {
+            Keep::Newest(len) => self.len - block.counts().0 >= len,
+            Keep::From(id) => block.last_id_added(master) < id,
+        }
     }
 
     pub(super) fn find_first_id(&mut self) {

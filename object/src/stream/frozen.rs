@@ -5,7 +5,11 @@ use std::sync::Arc;
 
 use super::block::Block;
 use super::id_map::FrozenMap;
-use super::{Consumer, Counters, Entry, Group, Pending, Stream, StreamId};
+use super::{
+    Consumer, Counters, Entry, Group, Pending, ProducerCounters, Receipt, SavedProducers, Stream,
+    StreamId, Window, pending,
+};
+use crate::Release;
 use crate::frozen::Meter;
 
 /// A [frozen](crate::frozen) stream. Each of its `try_for_each` methods, and those of its groups
@@ -18,12 +22,19 @@ pub struct FrozenStream {
     pub counters: Counters,
     /// Its groups, in the order of their names.
     pub groups: Vec<FrozenGroup>,
+    /// The window of its idempotent producers.
+    pub window: Window,
+    /// The oldest release of Redis that can hold it.
+    pub needs: Release,
+    producers: Option<(ProducerCounters, FrozenMap<Receipt>)>,
 }
 
 /// A group of a [`FrozenStream`].
 #[non_exhaustive]
 pub struct FrozenGroup {
     pending: FrozenMap<Pending>,
+    /// The released ones among those that have been visited.
+    released: Vec<(StreamId, Pending)>,
     /// The group's name.
     pub name: Box<[u8]>,
     /// The id of the last entry delivered.
@@ -54,6 +65,13 @@ impl Stream {
             counters: self.counters(),
             blocks: self.0.entries.blocks.freeze(meter),
             groups,
+            window: self.window(),
+            needs: self.needs(),
+            producers: self
+                .0
+                .producers
+                .as_mut()
+                .map(|it| (it.counters(), it.receipts.freeze(meter))),
         }
     }
 }
@@ -62,12 +80,13 @@ impl Group {
     fn freeze(&mut self, name: &[u8], meter: &Meter) -> FrozenGroup {
         let freeze = |consumer: &mut Consumer| FrozenConsumer {
             pending: consumer.pending.freeze(meter),
-            name: consumer.name.clone(),
+            name: consumer.name[..].into(),
             seen_at_ms: consumer.seen_at_ms,
             active_at_ms: consumer.active_at_ms,
         };
         FrozenGroup {
-            pending: self.pending.freeze(meter),
+            pending: self.pending.by_id.freeze(meter),
+            released: Vec::new(),
             name: name.into(),
             last_id: self.last_id,
             entries_read: self.entries_read,
@@ -97,6 +116,17 @@ impl FrozenStream {
     ) -> io::Result<()> {
         self.blocks.try_for_each(|master, block| block.records(master).try_for_each(&mut visit))
     }
+
+    /// Takes what [`Stream::saved_producers`] would have given.
+    pub fn take_producers(&mut self) -> io::Result<Option<SavedProducers>> {
+        let Some((counters, mut frozen)) = self.producers.take() else { return Ok(None) };
+        let mut receipts = Vec::with_capacity(frozen.len);
+        frozen.try_for_each(|_, receipt| {
+            receipts.push(receipt.clone());
+            Ok(())
+        })?;
+        Ok(Some(SavedProducers::new(counters, receipts)))
+    }
 }
 
 impl FrozenGroup {
@@ -108,9 +138,19 @@ impl FrozenGroup {
     /// Visits each pending entry, in order.
     pub fn try_for_each_pending(
         &mut self,
-        visit: impl FnMut(StreamId, &Pending) -> io::Result<()>,
+        mut visit: impl FnMut(StreamId, &Pending) -> io::Result<()>,
     ) -> io::Result<()> {
-        self.pending.try_for_each(visit)
+        self.pending.try_for_each(|id, pending| {
+            if pending.is_released() {
+                self.released.push((id, pending.clone()));
+            }
+            visit(id, pending)
+        })
+    }
+
+    /// Takes what [`Group::released`] would have given, once the pending entries have been visited.
+    pub fn take_released(&mut self) -> Vec<(StreamId, Pending)> {
+        pending::in_turn(std::mem::take(&mut self.released))
     }
 }
 

@@ -2,62 +2,41 @@
 
 use std::collections::BTreeMap;
 use std::ops::{Bound, Deref};
-use std::sync::Arc;
 
 use super::entries::Entries;
-use super::id_map::{IdMap, Stored};
+use super::id_map::IdMap;
+use super::name::Name;
+use super::pending::{self, Pending, PendingList};
 use super::{Entry, StreamId};
 
 /// Readers who share a stream, so that each entry goes to one of them.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone)]
 pub struct Group {
     pub(super) last_id: StreamId,
     pub(super) entries_read: Option<u64>,
-    /// The pending entries list. Each of its ids is also in the set of the consumer that it names.
-    pub(super) pending: IdMap<Pending>,
-    pub(super) consumers: BTreeMap<Arc<[u8]>, Consumer>,
+    /// Each of its ids is also in the set of the consumer that it names, if it names one.
+    pub(super) pending: PendingList,
+    pub(super) consumers: BTreeMap<Name, Consumer>,
 }
 
-/// The record of an entry that was delivered and is not yet acknowledged.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Pending {
-    pub(super) consumer: Arc<[u8]>,
-    pub(super) delivered_at_ms: i64,
-    pub(super) delivery_count: u64,
+impl PartialEq for Group {
+    fn eq(&self, other: &Self) -> bool {
+        (self.last_id, self.entries_read) == (other.last_id, other.entries_read)
+            && *self.pending == *other.pending
+            && self.consumers == other.consumers
+            && self.released() == other.released()
+    }
 }
+
+impl Eq for Group {}
 
 /// One reader of a group.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Consumer {
-    pub(super) name: Arc<[u8]>,
+    pub(super) name: Name,
     pub(super) seen_at_ms: i64,
     pub(super) active_at_ms: Option<i64>,
     pub(super) pending: IdMap<()>,
-}
-
-impl Stored for Pending {}
-
-impl Pending {
-    /// The name of the consumer that has the entry.
-    pub fn consumer(&self) -> &[u8] {
-        &self.consumer
-    }
-
-    /// When the entry was last delivered.
-    pub fn delivered_at_ms(&self) -> i64 {
-        self.delivered_at_ms
-    }
-
-    /// How often it has been delivered.
-    pub fn delivery_count(&self) -> u64 {
-        self.delivery_count
-    }
-
-    /// Whether the last delivery was at least `idle_ms` ago. Zero accepts one in the future too,
-    /// which a clock that has been set back can leave.
-    pub fn is_idle_for(&self, idle_ms: i64, now_ms: i64) -> bool {
-        idle_ms == 0 || now_ms.saturating_sub(self.delivered_at_ms) >= idle_ms
-    }
 }
 
 impl Consumer {
@@ -90,7 +69,7 @@ impl Consumer {
 impl Group {
     /// A group that will be given the entries after `last_id`, and has read so many, if known.
     pub fn new(last_id: StreamId, entries_read: Option<u64>) -> Self {
-        Self { last_id, entries_read, pending: IdMap::default(), consumers: BTreeMap::new() }
+        Self { last_id, entries_read, pending: PendingList::default(), consumers: BTreeMap::new() }
     }
 
     /// The id of the last entry delivered.
@@ -120,6 +99,18 @@ impl Group {
         self.pending.get(&id)
     }
 
+    /// How many of the pending entries are [released](Pending::is_released).
+    pub fn released_count(&self) -> usize {
+        self.pending.released_count()
+    }
+
+    /// Those entries, in the order in which they were released. It looks at all pending ones.
+    pub fn released(&self) -> Vec<(StreamId, Pending)> {
+        let released = self.pending().filter(|(_, pending)| pending.is_released());
+        let released = released.take(self.released_count());
+        pending::in_turn(released.map(|(id, pending)| (id, pending.clone())).collect())
+    }
+
     /// The consumers, in the order of their names.
     pub fn consumers(&self) -> impl ExactSizeIterator<Item = &Consumer> {
         self.consumers.values()
@@ -132,7 +123,7 @@ impl Group {
 
     fn consumer_or_new(&mut self, name: &[u8], now_ms: i64) -> &mut Consumer {
         if !self.consumers.contains_key(name) {
-            let (name, pending) = (Arc::<[u8]>::from(name), IdMap::default());
+            let (name, pending) = (Name::from(name), IdMap::default());
             let consumer =
                 Consumer { name: name.clone(), seen_at_ms: now_ms, active_at_ms: None, pending };
             self.consumers.insert(name, consumer);
@@ -140,26 +131,39 @@ impl Group {
         self.consumers.get_mut(name).expect("it is there by now")
     }
 
-    fn release(&mut self, id: StreamId) -> Option<Pending> {
+    pub(super) fn take_pending(&mut self, id: StreamId) -> Option<Pending> {
         let pending = self.pending.take(id)?;
-        self.consumers.get_mut(&pending.consumer)?.pending.remove(id);
+        if let Some(name) = &pending.consumer {
+            self.consumers.get_mut(name)?.pending.remove(id);
+        }
         Some(pending)
     }
 
     /// Makes an entry pending for `name`, whoever had it before.
     fn assign(&mut self, id: StreamId, name: &[u8], now_ms: i64, delivered: (i64, u64)) {
-        self.release(id);
+        self.take_pending(id);
         let consumer = self.consumer_or_new(name, now_ms);
         consumer.active_at_ms = Some(now_ms);
         consumer.pending.insert(id, ());
-        let (consumer, (delivered_at_ms, delivery_count)) = (consumer.name.clone(), delivered);
-        self.pending.insert(id, Pending { consumer, delivered_at_ms, delivery_count });
+        let (consumer, (delivered_at_ms, delivery_count)) =
+            (Some(consumer.name.clone()), delivered);
+        let turn = self.pending.take_turn();
+        self.pending.insert(id, Pending { consumer, delivered_at_ms, delivery_count, turn });
+    }
+
+    /// Makes an entry pending for nobody, whoever had it before.
+    pub(super) fn release(&mut self, id: StreamId, delivery_count: u64) {
+        self.take_pending(id);
+        let turn = self.pending.take_turn();
+        self.pending
+            .insert(id, Pending { consumer: None, delivered_at_ms: 0, delivery_count, turn });
     }
 
     pub(super) fn memory_usage(&self) -> usize {
         // The nodes of a B-tree that is filled in order are a little over half full.
         let pending = self.pending.len() * (2 * size_of::<StreamId>() + size_of::<Pending>());
         2 * (size_of::<Self>() + pending + self.consumers.len() * size_of::<Consumer>())
+            + self.pending.index_bytes()
     }
 }
 
@@ -213,6 +217,7 @@ pub struct Claimed<'a> {
 pub struct GroupMut<'a> {
     pub(super) entries: &'a Entries,
     pub(super) group: &'a mut Group,
+    pub(super) may_have_released: &'a mut bool,
 }
 
 impl Deref for GroupMut<'_> {
@@ -246,14 +251,14 @@ impl<'a> GroupMut<'a> {
     pub fn remove_consumer(&mut self, name: &[u8]) -> Option<usize> {
         let consumer = self.group.consumers.remove(name)?;
         for &id in consumer.pending.keys() {
-            self.group.pending.remove(id);
+            self.group.pending.take(id);
         }
         Some(consumer.pending.len())
     }
 
     /// Takes an entry off the pending list, as `XACK` does. Returns whether it was pending.
     pub fn acknowledge(&mut self, id: StreamId) -> bool {
-        self.group.release(id).is_some()
+        self.group.take_pending(id).is_some()
     }
 
     /// The entries that the group has not been given. Each is delivered as the iterator yields it:
@@ -292,10 +297,7 @@ impl<'a> GroupMut<'a> {
         ids.unwrap_or_default().map(move |(&id, ())| {
             let entry = entries.get(id);
             if entry.is_some() {
-                pending.edit(id, |pending| {
-                    pending.delivered_at_ms = now_ms;
-                    pending.delivery_count = pending.delivery_count.wrapping_add(1);
-                });
+                pending.deliver_again(id, now_ms);
             }
             (id, entry)
         })
@@ -305,7 +307,7 @@ impl<'a> GroupMut<'a> {
     pub fn claim(&mut self, consumer: &[u8], id: StreamId, terms: &Claim) -> Option<Claimed<'a>> {
         let entry = self.entries.get(id);
         if entry.is_none() && !terms.keeps_deleted {
-            return self.group.release(id).map(|pending| Claimed { entry: None, pending });
+            return self.group.take_pending(id).map(|pending| Claimed { entry: None, pending });
         }
         let old_count = match self.group.pending.get(&id) {
             Some(old) => {
@@ -313,9 +315,52 @@ impl<'a> GroupMut<'a> {
             }
             None => terms.force.then_some(1)?,
         };
-        let count =
-            terms.delivery_count.unwrap_or(old_count.wrapping_add(terms.is_delivery.into()));
+        let new_count = if terms.is_delivery { Pending::next_count(old_count) } else { old_count };
+        let count = terms.delivery_count.unwrap_or(new_count);
         self.group.assign(id, consumer, terms.now_ms, (terms.delivered_at_ms, count));
         Some(Claimed { entry, pending: self.group.pending[&id].clone() })
+    }
+
+    /// The entries that have been pending for `min_idle_ms`, each with the record that it had: the
+    /// released ones, and then the others from the most idle on. Each is delivered to `consumer` as
+    /// the iterator yields it. Entries that have been deleted from the stream stay as they are.
+    ///
+    /// The first call for a group sorts its pending entries. After that each costs O(log n).
+    pub fn claim_idle(
+        &mut self,
+        consumer: &[u8],
+        min_idle_ms: i64,
+        now_ms: i64,
+    ) -> impl Iterator<Item = (Entry<'a>, Pending)> {
+        let (entries, group) = (self.entries, &mut *self.group);
+        let start_turn = group.pending.take_turn();
+        std::iter::from_fn(move || {
+            let (entry, old) = group.pending.most_idle(|id| entries.get(id))?;
+            if old.turn > start_turn || !old.has_waited(min_idle_ms, now_ms) {
+                return None;
+            }
+            let old = old.clone();
+            let count = Pending::next_count(old.delivery_count);
+            group.assign(entry.id(), consumer, now_ms, (now_ms, count));
+            Some((entry, old))
+        })
+    }
+
+    /// When the entry that is next for [`claim_idle`](Self::claim_idle) was delivered.
+    pub fn idle_since_ms(&mut self) -> Option<i64> {
+        let (_, pending) = self.group.pending.most_idle(|id| self.entries.get(id))?;
+        Some(pending.delivered_at_ms)
+    }
+
+    /// Makes an id pending for nobody, as `XNACK` does, so that any consumer can claim it at once.
+    /// It need not have been pending, nor have an entry.
+    pub fn release(&mut self, id: StreamId, delivery_count: u64) {
+        *self.may_have_released = true;
+        self.group.release(id, delivery_count);
+    }
+
+    /// The stream's entry with this id.
+    pub fn entry(&self, id: StreamId) -> Option<Entry<'a>> {
+        self.entries.get(id)
     }
 }

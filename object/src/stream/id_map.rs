@@ -1,4 +1,4 @@
-//! An ordered map by stream id that can be frozen: a stream's blocks, or pending entries.
+//! An ordered map by stream id that can be frozen: a stream's blocks, pending entries or receipts.
 //!
 //! The reader goes up the ids. The first change at an id that it has not reached notes what was
 //! there, which may be nothing.

@@ -11,6 +11,10 @@ mod group;
 mod id;
 mod id_map;
 mod iter;
+mod name;
+mod pending;
+mod producers;
+mod references;
 mod relocation;
 
 use std::collections::BTreeMap;
@@ -19,14 +23,18 @@ use std::ops::{Bound, RangeBounds};
 
 use ziplist::Listpack;
 
-use crate::Limits;
 use crate::frozen::freezable::Contents;
+use crate::{Limits, Release};
 pub use block::Entry;
 pub use builder::{Builder, GroupBuilder, InvalidStream};
 use entries::Entries;
-pub use group::{Claim, Claimed, Consumer, Group, GroupMut, Pending};
+pub use group::{Claim, Claimed, Consumer, Group, GroupMut};
 pub use id::{IdText, StreamId};
 pub use iter::Iter;
+pub use pending::Pending;
+use producers::Producers;
+pub use producers::{ProducerCounters, Receipt, SavedProducers, Window};
+pub use references::{Acknowledged, References, Trimmed};
 
 /// Entries with rising ids, each a list of fields and values.
 ///
@@ -54,6 +62,11 @@ pub struct Stream(Box<Parts>);
 struct Parts {
     entries: Entries,
     groups: BTreeMap<Box<[u8]>, Group>,
+    /// Unless it is set, no group has a released entry.
+    may_have_released: bool,
+    window: Option<Window>,
+    /// It is there once the stream has had an idempotent producer, or a window of its own.
+    producers: Option<Box<Producers>>,
 }
 
 /// What a stream remembers beside its entries and groups. [`Stream`] has a method for each.
@@ -273,11 +286,19 @@ impl Stream {
         if entries_added.is_some_and(|added| added < self.len() as u64) {
             return Err(SetIdError::TooFewAdded);
         }
+        if id < self.last_id() {
+            self.0.groups.values_mut().for_each(|group| group.pending.drop_index());
+        }
         let entries = &mut self.0.entries;
         entries.last_id = id;
         entries.entries_added = entries_added.unwrap_or(entries.entries_added);
         entries.max_deleted_id = max_deleted_id.unwrap_or(entries.max_deleted_id);
         Ok(())
+    }
+
+    /// Sets [`max_deleted_id`](Self::max_deleted_id) back to `0-0`.
+    pub fn clear_max_deleted_id(&mut self) {
+        self.0.entries.max_deleted_id = StreamId::MIN;
     }
 
     /// The groups, in the order of their names.
@@ -292,11 +313,13 @@ impl Stream {
 
     /// The group with this name, to read through it or change it.
     pub fn group_mut(&mut self, name: &[u8]) -> Option<GroupMut<'_>> {
-        Some(GroupMut { group: self.0.groups.get_mut(name)?, entries: &self.0.entries })
+        let Parts { entries, groups, may_have_released, .. } = &mut *self.0;
+        Some(GroupMut { group: groups.get_mut(name)?, entries, may_have_released })
     }
 
     /// Adds a group, unless the name is taken. Returns whether it was added.
     pub fn insert_group(&mut self, name: &[u8], group: Group) -> bool {
+        self.0.may_have_released |= group.released_count() > 0;
         !self.0.groups.contains_key(name) && self.0.groups.insert(name.into(), group).is_none()
     }
 
@@ -324,6 +347,18 @@ impl Stream {
         self.0.entries.blocks.iter().map(|(&master, block)| (master, block.listpack()))
     }
 
+    /// The oldest release of Redis that can hold the stream.
+    #[inline]
+    pub fn needs(&self) -> Release {
+        if self.0.may_have_released && self.0.groups.values().any(|it| it.released_count() > 0) {
+            Release::Redis8_8
+        } else if self.0.producers.is_some() {
+            Release::Redis8_6
+        } else {
+            Release::Redis7_2
+        }
+    }
+
     /// The name that `OBJECT ENCODING` gives.
     pub fn encoding(&self) -> &'static str {
         "stream"
@@ -332,13 +367,16 @@ impl Stream {
     /// About how many bytes the stream holds on the heap.
     pub fn memory_usage(&self) -> usize {
         let blocks = self.0.entries.blocks.0.held_bytes();
-        size_of::<Parts>() + blocks + self.0.groups.values().map(Group::memory_usage).sum::<usize>()
+        let groups: usize = self.0.groups.values().map(Group::memory_usage).sum();
+        let producers = self.0.producers.as_deref().map_or(0, Producers::memory_usage);
+        size_of::<Parts>() + blocks + groups + producers
     }
 
     /// About how many allocations dropping the stream frees. The first group stands for all.
     pub fn free_effort(&self) -> usize {
         let pending = self.0.groups.values().next().map_or(0, |group| group.pending.len());
-        self.0.entries.blocks.len() + self.0.groups.len() * (1 + pending)
+        let receipts = self.producer_counters().receipts;
+        self.0.entries.blocks.len() + self.0.groups.len() * (1 + pending) + receipts
     }
 }
 
@@ -350,15 +388,23 @@ impl fmt::Debug for Stream {
             .field("max_deleted_id", &self.max_deleted_id())
             .field("entries_added", &self.entries_added())
             .field("groups", &self.0.groups)
+            .field("window", &self.window())
+            .field("producers", &self.saved_producers())
             .finish()
     }
 }
 
-/// Streams are equal if their entries, counters and groups are, however they are cut into blocks.
+/// Streams are equal if their entries, counters, groups and producers are, however they are cut into
+/// blocks.
 impl PartialEq for Stream {
     fn eq(&self, other: &Self) -> bool {
+        let receipts =
+            |stream: &Self| stream.saved_producers().map_or(Vec::new(), |it| it.receipts);
         self.counters() == other.counters()
             && self.0.groups == other.0.groups
+            && self.window() == other.window()
+            && self.producer_counters() == other.producer_counters()
+            && receipts(self) == receipts(other)
             && self.iter().eq(other)
     }
 }

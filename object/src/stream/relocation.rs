@@ -150,7 +150,7 @@ impl Stream {
         };
         match cursor.part {
             PENDING => {
-                let next = relocate_id_map(&mut group.pending, cursor.id, should_move);
+                let next = relocate_id_map(&mut group.pending.by_id, cursor.id, should_move);
                 cursor.advance_to_id(next);
             }
             CONSUMERS => {

@@ -30,6 +30,8 @@ pub(crate) struct Blocked {
     pub(crate) command: CommandRef,
     /// The uptime at which it gives up.
     pub(crate) deadline_ms: Option<i64>,
+    /// The uptime at which its keys count as ready, even if they have not changed.
+    alarm_ms: Option<i64>,
     /// Its memory, with that of its keys and arguments.
     pub(super) bytes: usize,
 }
@@ -62,6 +64,7 @@ pub(super) struct Blocking {
     key_waits: Metered<KeyIndex<ClientId>>,
     ready: VecDeque<ReadyKey>,
     deadlines: BTreeSet<(i64, ClientId)>,
+    alarms: BTreeSet<(i64, ClientId)>,
     postponed: Vec<ClientId>,
     /// Those that wait for replicas or disks.
     server_waits: BTreeSet<ClientId>,
@@ -80,8 +83,12 @@ impl Clients {
         clock: &Clock,
     ) {
         let (db, mut bytes) = (self[id].db, size_of::<Blocked>());
+        // The uptime is rounded down, so one more millisecond keeps a wait from ending early.
+        let (start_ms, mut alarm_ms) = (clock.uptime_ms() + 1, None);
         match &reason {
             Reason::Keys(wait) => {
+                alarm_ms = wait.also_after_ms.map(|wait_ms| wait_ms.saturating_add(start_ms));
+                self.blocking.alarms.extend(alarm_ms.map(|alarm_ms| (alarm_ms, id)));
                 bytes += wait.memory_usage(of_allocation);
                 for key in &wait.keys {
                     self.blocking.key_waits.change(|index| index.add(db, key, id));
@@ -91,9 +98,8 @@ impl Clients {
             _ => _ = self.blocking.server_waits.insert(id),
         }
         self.blocking.count += 1;
-        self[id].blocked = Some(Box::new(Blocked { reason, command, deadline_ms: None, bytes }));
-        // The uptime is rounded down, so one more millisecond keeps a wait from ending early.
-        let start_ms = clock.uptime_ms() + 1;
+        self[id].blocked =
+            Some(Box::new(Blocked { reason, command, deadline_ms: None, alarm_ms, bytes }));
         self.set_deadline(id, timeout_ms.map(|timeout_ms| timeout_ms.saturating_add(start_ms)));
     }
 
@@ -123,6 +129,9 @@ impl Clients {
         if let Some(deadline_ms) = blocked.deadline_ms {
             self.blocking.deadlines.remove(&(deadline_ms, id));
         }
+        if let Some(alarm_ms) = blocked.alarm_ms {
+            self.blocking.alarms.remove(&(alarm_ms, id));
+        }
         self.blocking.count -= 1;
         self[id].last_active_ms = self.now_ms;
         self.queue_to_serve(id);
@@ -140,6 +149,26 @@ impl Clients {
     #[inline]
     pub(crate) fn next_timeout(&self) -> Option<(i64, ClientId)> {
         self.blocking.deadlines.first().copied()
+    }
+
+    /// The uptime at which the next client is to look at its keys again.
+    #[inline]
+    pub(crate) fn next_alarm_ms(&self) -> Option<i64> {
+        self.blocking.alarms.first().map(|&(alarm_ms, _)| alarm_ms)
+    }
+
+    /// Wakes a key of each client whose alarm is due. So those who have waited longer come first.
+    #[inline]
+    pub(crate) fn ring_alarms(&mut self, now_ms: i64) {
+        while let Some(&(alarm_ms, id)) = self.blocking.alarms.first()
+            && alarm_ms <= now_ms
+        {
+            self.blocking.alarms.pop_first();
+            let key = self[id].blocked.as_ref().and_then(|blocked| blocked.keys().first().cloned());
+            if let Some(key) = key {
+                self.wake_key(self[id].db, &key);
+            }
+        }
     }
 
     #[inline]

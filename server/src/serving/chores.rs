@@ -79,8 +79,10 @@ fn expire_for_a_slice(server: &mut Server) {
 #[doc(alias = "databasesCron")]
 fn tidy_for_a_slice(server: &mut Server) {
     let (keyspace, now_ms) = (&mut server.keyspace, server.clock.uptime_ms());
+    let unix_ms = server.clock.unix_ms();
     server.cron.has_tidying = server.clock.for_a_slice(|| {
         keyspace.release_flushed_slots()
+            || keyspace.expire_receipts(unix_ms)
             || (server.config.activerehashing && keyspace.rehash())
             || keyspace.compact_deadlines()
             || (!server.persistence.is_taking_snapshot() && keyspace.advance_snapshot())

@@ -59,6 +59,7 @@ impl Server {
         let mut consider =
             |other_ms: Option<i64>| wait_ms = wait_ms.min(other_ms.unwrap_or(i64::MAX));
         consider(self.clients.next_timeout().map(|(deadline_ms, _)| deadline_ms - now_ms));
+        consider(self.clients.next_alarm_ms().map(|alarm_ms| alarm_ms - now_ms));
         consider(self.pauses.next_end_ms().map(|end_ms| end_ms - now_ms));
         consider(chores::until_background_work_ms(self));
         consider(self.replication.until_work_ms());

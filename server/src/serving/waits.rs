@@ -56,6 +56,7 @@ pub(super) fn end_overdue(server: &mut Server) {
     {
         server.end_wait(id, None);
     }
+    server.clients.ring_alarms(server.clock.uptime_ms());
     if server.pauses.end_overdue(&server.clock) {
         server.apply_pauses();
     }

@@ -2,7 +2,7 @@
 
 use std::io::Read;
 
-use object::{Limits, Value};
+use object::{Limits, Release, Value};
 use rdb::payload::{self, Payload};
 use rdb::{Metadata, Reader, Record, Writer};
 
@@ -30,7 +30,13 @@ const VALUES: &[u8] = b"SET text hello
     XADD stream 3-0 a 5
     XDEL stream 1-2
     XGROUP CREATE stream g 0
-    XREADGROUP GROUP g c COUNT 2 STREAMS stream >";
+    XREADGROUP GROUP g c COUNT 2 STREAMS stream >
+    COPY stream released
+    XNACK released g FAIL IDS 2 2-0 1-1
+    XADD produced 99999999999999 a 1
+    XADD produced IDMP p one * a 2
+    XADD produced IDMP p two * a 3
+    XADD produced IDMPAUTO q * a 4";
 
 /// Reads and changes `k`, whatever its type: a value that was let in must bear being used.
 const USES: &[u8] = b"OBJECT ENCODING k
@@ -57,7 +63,14 @@ const USES: &[u8] = b"OBJECT ENCODING k
     XADD k * a 6
     XREADGROUP GROUP g c STREAMS k 0
     XREADGROUP GROUP g d STREAMS k >
+    XREADGROUP GROUP g d CLAIM 0 COUNT 1 STREAMS k >
     XAUTOCLAIM k g e 0 0
+    XNACK k g SILENT IDS 2 1-1 3-0 FORCE
+    XADD k IDMP p one * a 7
+    XADD k IDMP p three * a 8
+    XACKDEL k g ACKED IDS 1 2-0
+    XTRIM k MAXLEN 3 ACKED
+    XTRIM k MAXLEN 2 DELREF
     XPENDING k g - + 10
     XDEL k 1-1
     XTRIM k MAXLEN 1";
@@ -104,7 +117,7 @@ fn load(reader: Result<Reader<impl Read>, rdb::Error>) -> (Vec<(Vec<u8>, Value)>
 }
 
 fn write(keys: &[(Vec<u8>, Value)], metadata: Metadata) -> Vec<u8> {
-    let mut writer = Writer::with_field_deadlines(Vec::new());
+    let mut writer = Writer::for_release(Vec::new(), Release::Redis8_8);
     writer.aux(b"redis-ver", b"7.2.4").unwrap();
     writer.library(b"code").unwrap();
     writer.size_hint(1, keys.len(), 0);

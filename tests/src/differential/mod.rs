@@ -132,9 +132,8 @@ impl Tester {
         {
             *self = Self::start(self.dialect);
         }
-        let is_loose = self.dialect == Some(Dialect::Valkey9);
         let [mut ours, mut real] =
-            [&self.ours, &self.real].map(|it| Subject::new(it, protocol_of(seed), is_loose));
+            [&self.ours, &self.real].map(|it| Subject::new(it, protocol_of(seed), self.dialect));
         self.replica.reach_offset_of(&self.ours);
         let (full_syncs, mut done) = (self.ours.connect().info("sync_full"), 0);
         for (number, batch) in (1..).zip(steps.chunks(STEPS_A_BATCH)) {

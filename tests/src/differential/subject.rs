@@ -3,7 +3,9 @@
 use resp::Frame;
 
 use super::{Mismatch, same};
-use crate::workload::{Request, Step, Way, comparable, comparable_conversation};
+use crate::workload::{
+    Dialect, Request, Step, Way, as_from_redis_7_2, comparable, comparable_conversation,
+};
 use crate::{Connection, Server};
 
 pub(super) struct Subject<'a> {
@@ -11,19 +13,24 @@ pub(super) struct Subject<'a> {
     events: Connection,
     server: &'a Server,
     protocol: u64,
-    /// With Valkey, whose errors, events and digests we do not follow, only the rest is compared.
-    is_loose: bool,
+    /// Which server is the real one, if not Redis 7.2.
+    dialect: Option<Dialect>,
 }
 
 impl<'a> Subject<'a> {
     /// Empties the server.
-    pub(super) fn new(server: &'a Server, protocol: u64, is_loose: bool) -> Self {
+    pub(super) fn new(server: &'a Server, protocol: u64, dialect: Option<Dialect>) -> Self {
         let (mut commands, mut events) = (server.connect(), server.connect());
         commands.check(&format!("HELLO {protocol}\n FLUSHALL\n FUNCTION FLUSH\n SCRIPT FLUSH"));
         // The listener of an earlier run would count as one, until the server sees that it has gone.
         commands.check("CLIENT KILL TYPE pubsub");
         events.check("PSUBSCRIBE *");
-        Self { commands, events, server, protocol, is_loose }
+        Self { commands, events, server, protocol, dialect }
+    }
+
+    /// With Valkey, whose errors, events and digests we do not follow, only the rest is compared.
+    fn is_loose(&self) -> bool {
+        self.dialect == Some(Dialect::Valkey9)
     }
 
     pub(super) fn encode(&self, batch: &[Step]) -> Vec<u8> {
@@ -57,8 +64,11 @@ impl<'a> Subject<'a> {
             });
             return same("a conversation", found, expected, steps);
         }
-        let is_loose = self.is_loose;
-        let compare = |request: &Request, [ours, real]: [Frame; 2]| {
+        let (is_loose, is_redis_7_2) = (self.is_loose(), self.dialect.is_none());
+        let compare = |request: &Request, [mut ours, real]: [Frame; 2]| {
+            if is_redis_7_2 {
+                as_from_redis_7_2(request, &mut ours);
+            }
             if ours == real
                 || is_loose && matches!([&ours, &real], [Frame::Error(_), Frame::Error(_)])
             {
@@ -100,7 +110,7 @@ impl<'a> Subject<'a> {
         self.events.send_raw(Connection::FENCE);
         real.events.send_raw(Connection::FENCE);
         let events = [&mut *self, real].map(|it| it.events.receive_to_fence().unwrap_or_default());
-        if self.is_loose {
+        if self.is_loose() {
             return same("the fields", self.server.fields(), real.server.fields(), steps);
         }
         let [found, expected] = digests;

@@ -107,8 +107,8 @@ fn is_known_to_differ(request: &Request) -> bool {
                 && (!is_plain || matches!(word[..], [b'0' | b'+', _, ..]))
         }),
         // A count that overflows is passed on to copies as the highest that a command takes.
-        b"XGROUP" | b"XSETID" | b"XCLAIM" => request.windows(2).any(|pair| {
-            let options = ["ENTRIESREAD", "ENTRIESADDED", "RETRYCOUNT"];
+        b"XSETID" | b"XCLAIM" => request.windows(2).any(|pair| {
+            let options = ["ENTRIESADDED", "RETRYCOUNT"];
             options.iter().any(|option| pair[0].eq_ignore_ascii_case(option.as_bytes()))
                 && number(&pair[1]).is_some_and(|count| count > i64::MAX / 2)
         }),
@@ -122,6 +122,14 @@ fn is_known_to_differ(request: &Request) -> bool {
         // In Redis 7.2, a missing key hides a bad range.
         b"BITCOUNT" => request.len() == 3 || is_bad_bit_range(request.get(2..).unwrap_or_default()),
         b"BITPOS" => is_bad_bit_range(request.get(3..).unwrap_or_default()),
+        b"XADD" | b"XTRIM" => {
+            ["KEEPREF", "DELREF", "ACKED", "IDMP", "IDMPAUTO"].into_iter().any(has)
+        }
+        b"XREAD" | b"XREADGROUP" => has("CLAIM") || has("+"),
+        // Redis 7.2 takes a count above that of the entries added.
+        b"XGROUP" => request
+            .windows(2)
+            .any(|pair| pair[0].eq_ignore_ascii_case(b"ENTRIESREAD") && number(&pair[1]) > Some(0)),
         _ => false,
     }
 }
@@ -142,6 +150,19 @@ pub(crate) fn avoid_known_difference(shortest: &[Step], steps: &mut Vec<Step>) -
     steps.iter_mut().for_each(|step| step.requests.retain(|request| !has(request, culprit)));
     steps.retain(|step| !step.requests.is_empty());
     true
+}
+
+/// In a script, Redis 7.2 refuses `BLOCK`. And the newer fields of `XINFO STREAM` change the order of
+/// the table that Lua makes of it.
+pub(super) fn differs_in_a_script(request: &Request) -> bool {
+    request[0].starts_with(b"XREAD") && has(request, "BLOCK")
+        || request[0] == b"XINFO" && has(request, "STREAM")
+}
+
+/// Whether a request of `newer.txt` has been spoiled so that it adds an entry by the clock. The last
+/// id of the stream `ahead` is later than any clock.
+pub(super) fn adds_by_the_clock(request: &Request) -> bool {
+    request[0] == b"XADD" && has(request, "*") && request[1] != b"ahead"
 }
 
 /// Valkey accepts these, and so do we, but Redis does not.

@@ -21,6 +21,7 @@ use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 
+pub(crate) use comparable::as_from_redis_7_2;
 pub use comparable::{comparable, comparable_conversation};
 pub(crate) use fairness::avoid_known_difference;
 pub use step::{Request, Step, Way, request};
@@ -204,7 +205,9 @@ impl Workload {
         let mut requests = template.draw(&self.pools, &mut self.rng);
         requests.retain(|request| match self.dialect {
             None => !template.may_be_spoiled || fairness::is_fair(request),
-            Some(Dialect::Redis8) => !fairness::is_only_for_valkey(request),
+            Some(Dialect::Redis8) => {
+                !fairness::is_only_for_valkey(request) && !fairness::adds_by_the_clock(request)
+            }
             Some(Dialect::Valkey9) => true,
         });
         (requests, template.may_block)
@@ -230,6 +233,7 @@ impl Workload {
         let (mut requests, may_block) = self.draw(false);
         let way = match if self.talk.is_empty() { 100 } else { self.rng.random_range(0..100) } {
             0 => return self.conversation(),
+            1..4 if requests.iter().any(fairness::differs_in_a_script) => Way::Transaction,
             1..4 => *Way::SCRIPTS.choose(&mut self.rng).unwrap(),
             4..6 => {
                 (0..3).for_each(|_| requests.extend(self.draw(false).0));

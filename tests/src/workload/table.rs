@@ -94,7 +94,7 @@ impl Row {
 
         let mut part = match (&kind[..], pool) {
             ("pure-token", _) => Part::sequence(Vec::new()),
-            _ if name == "numkeys" || name == "numfields" => Part::Count,
+            _ if ["numkeys", "numfields", "numids"].contains(&&name[..]) => Part::Count,
             (_, Some(pool)) => pool,
             ("oneof", _) => Part::Choice(children.map(|child| vec![child]).collect()),
             ("block", _) => Part::sequence(children.collect()),
