@@ -28,6 +28,7 @@ const LENGTHS: &[Length] = &[
     Length { kind: "hash", command: "HLEN", unit: "fields" },
     Length { kind: "zset", command: "ZCARD", unit: "members" },
     Length { kind: "stream", command: "XLEN", unit: "entries" },
+    Length { kind: "array", command: "ARCOUNT", unit: "elements" },
 ];
 
 /// What the length of a value of this type counts.

@@ -109,32 +109,34 @@ bitflags::bitflags! {
         const HASH = 1 << 6;
         /// Works on strings.
         const STRING = 1 << 7;
+        /// Works on arrays.
+        const ARRAY = 1 << 8;
         /// Works on the bits of strings.
-        const BITMAP = 1 << 8;
+        const BITMAP = 1 << 9;
         /// Works on HyperLogLogs.
-        const HYPERLOGLOG = 1 << 9;
+        const HYPERLOGLOG = 1 << 10;
         /// Works on geospatial indexes.
-        const GEO = 1 << 10;
+        const GEO = 1 << 11;
         /// Works on streams.
-        const STREAM = 1 << 11;
+        const STREAM = 1 << 12;
         /// Publishes or subscribes.
-        const PUBSUB = 1 << 12;
+        const PUBSUB = 1 << 13;
         /// Administers the server.
-        const ADMIN = 1 << 13;
+        const ADMIN = 1 << 14;
         /// Takes constant or logarithmic time.
-        const FAST = 1 << 14;
+        const FAST = 1 << 15;
         /// Is not fast.
-        const SLOW = 1 << 15;
+        const SLOW = 1 << 16;
         /// May block its client.
-        const BLOCKING = 1 << 16;
+        const BLOCKING = 1 << 17;
         /// Can destroy or reveal much, or stall the server.
-        const DANGEROUS = 1 << 17;
+        const DANGEROUS = 1 << 18;
         /// Works on connections.
-        const CONNECTION = 1 << 18;
+        const CONNECTION = 1 << 19;
         /// Is part of `MULTI` and `WATCH`.
-        const TRANSACTION = 1 << 19;
+        const TRANSACTION = 1 << 20;
         /// Runs or manages scripts.
-        const SCRIPTING = 1 << 20;
+        const SCRIPTING = 1 << 21;
     }
 }
 

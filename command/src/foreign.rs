@@ -4,9 +4,7 @@
 //! nobody can run changes nothing, so such a line is accepted, while a mistyped name is still refused.
 
 const NAMES: &str = "\
-    @array @bloom @cms @cuckoo @json @search @tdigest @timeseries @topk \
-    arcount ardel ardelrange arget argetrange argrep arinfo arinsert arlastitems arlen armget armset \
-    arnext arop arring arscan arseek arset \
+    @bloom @cms @cuckoo @json @search @tdigest @timeseries @topk \
     vadd vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrange vrem vsetattr vsim \
     client|import-source clusterscan \
     cluster|cancelslotmigrations cluster|getslotmigrations cluster|migrateslots \

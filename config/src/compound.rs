@@ -322,16 +322,18 @@ bitflags::bitflags! {
         const STREAM = 1 << 8;
         /// `d`: modules' types.
         const MODULE = 1 << 9;
+        /// `a`: array commands.
+        const ARRAY = 1 << 10;
         /// All of the above, which is what `A` stands for.
-        const ALL = (1 << 10) - 1;
+        const ALL = (1 << 11) - 1;
         /// `n`: a key was created.
-        const NEW = 1 << 10;
+        const NEW = 1 << 11;
         /// `K`: publish on the channel of the key.
-        const KEYSPACE = 1 << 11;
+        const KEYSPACE = 1 << 12;
         /// `E`: publish on the channel of the event.
-        const KEYEVENT = 1 << 12;
+        const KEYEVENT = 1 << 13;
         /// `m`: a read found no key.
-        const KEY_MISS = 1 << 13;
+        const KEY_MISS = 1 << 14;
     }
 }
 
@@ -390,7 +392,7 @@ impl Syntax<ShutdownFlags> for Compound {
 }
 
 /// The letter of each bit of [`KeyspaceEvents`], lowest first.
-const EVENT_LETTERS: &[u8] = b"g$lshzxetdnKEm";
+const EVENT_LETTERS: &[u8] = b"g$lshzxetdanKEm";
 
 fn event_letters(mut events: KeyspaceEvents) -> Vec<u8> {
     let mut letters = Vec::new();
@@ -428,6 +430,6 @@ impl Syntax<KeyspaceEvents> for Compound {
     }
 
     fn describe(&self) -> String {
-        "letters of `Ag$lshzxeKEtmdn`".into()
+        "letters of `Ag$lshzxeKEtmdna`".into()
     }
 }

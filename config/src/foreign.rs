@@ -14,7 +14,6 @@ pub(super) const HARMLESS: &[(&str, &str)] = &[
     ("max-new-connections-per-cycle", "10"), ("max-new-tls-connections-per-cycle", "1"),
     // Redis 8
     ("aof-load-corrupt-tail-max-size", "0"),
-    ("array-slice-size", "4096"), ("array-sparse-kmax", "10"), ("array-sparse-kmin", "5"),
     ("cluster-compatibility-sample-ratio", "0"),
     ("cluster-slot-migration-handoff-max-lag-bytes", "1mb"),
     ("cluster-slot-migration-write-pause-timeout", "10000"),
@@ -83,8 +82,8 @@ pub(super) fn is_foreign(name: &str) -> bool {
 /// What takes the place of a word in the value of one of our directives, if Kermes lacks that word.
 fn nearest_word(directive: &str, word: &[u8]) -> Option<Vec<u8>> {
     if directive == "notify-keyspace-events" {
-        // Redis 8's events of arrays, of overwritten keys, of changed types and of single fields.
-        let kept: Vec<u8> = word.iter().copied().filter(|it| !b"aocSTIV".contains(it)).collect();
+        // Redis 8's events of overwritten keys, of changed types and of single fields.
+        let kept: Vec<u8> = word.iter().copied().filter(|it| !b"ocSTIV".contains(it)).collect();
         return (kept != word).then_some(kept);
     }
     let nearest = match (directive, &word.to_ascii_lowercase()[..]) {

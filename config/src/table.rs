@@ -284,6 +284,12 @@ directives! {
         "Seconds for which a new stream remembers an idempotent producer's message.";
     "stream-idmp-maxsize" => stream_idmp_maxsize: u64 = "100", Integer(1, 10_000), [],
         "Most messages of each idempotent producer that a new stream remembers.";
+    "array-slice-size" => array_slice_size: u32 = "4096", Integer(256, 65536), [NO_EFFECT],
+        "Indexes that share a slice of an array. Kermes has 64.";
+    "array-sparse-kmax" => array_sparse_kmax: u32 = "10", Integer(0, 256), [NO_EFFECT],
+        "Most elements in a sparse slice of an array.";
+    "array-sparse-kmin" => array_sparse_kmin: u32 = "5", Integer(0, 256), [NO_EFFECT],
+        "Elements at which a dense slice of an array becomes sparse.";
 
     // Scripts, notifications and observation
     "busy-reply-threshold" | "lua-time-limit" => busy_reply_threshold: u64 = "5000",

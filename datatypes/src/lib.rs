@@ -1,6 +1,7 @@
 #![doc = include_str!("../README.md")]
 #![forbid(unsafe_code)]
 
+mod arrays;
 mod bits;
 mod context;
 mod deadlines;
@@ -62,6 +63,7 @@ pub const FAMILIES: &[(&str, &[Row])] = &[
     ("sorted-set", sorted_sets::COMMANDS),
     ("geo", geo::COMMANDS),
     ("stream", streams::COMMANDS),
+    ("array", arrays::COMMANDS),
     ("generic", sort::COMMANDS),
     ("generic", keys::COMMANDS),
     ("generic", deadlines::COMMANDS),

@@ -44,6 +44,8 @@ classes! {
     Unpublished,
     /// A change of a value of a [module's type](object::module).
     Module,
+    /// A change of an array.
+    Array,
 }
 
 /// What happened to a key.

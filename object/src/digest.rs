@@ -4,6 +4,7 @@ use std::{fmt, mem};
 
 use sha1_smol::Sha1;
 
+use crate::module::Origin;
 use crate::number::format_double_compactly;
 use crate::{Item, ValueRef};
 
@@ -65,10 +66,11 @@ impl Digest {
                 }
             }
             ValueRef::Module(value) => {
-                start(5);
-                if let Some(digest) = value.digest() {
-                    self.add(digest.sequences);
-                }
+                start(match value.module_type().origin() {
+                    Origin::Module { .. } => 5,
+                    Origin::Core { type_number, .. } => type_number,
+                });
+                value.digest(self);
             }
             ValueRef::Stream(stream) => {
                 start(6);
@@ -127,5 +129,12 @@ impl ModuleDigest {
     /// Ends the current sequence. Elements count only once their sequence has ended.
     pub fn end_sequence(&mut self) {
         self.sequences.add(mem::take(&mut self.current));
+    }
+}
+
+/// What a type [adds](Digest::add) to the digest of its key.
+impl AsRef<[u8]> for ModuleDigest {
+    fn as_ref(&self) -> &[u8] {
+        self.sequences.as_ref()
     }
 }

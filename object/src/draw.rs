@@ -60,7 +60,7 @@ impl Value {
             Self::Hash(hash) => hash.draw(items_max),
             Self::SortedSet(set) => set.draw(items_max),
             Self::Stream(stream) => stream.draw(items_max),
-            Self::Module(_) => "The layout of a module's type is its own.\n".into(),
+            Self::Module(value) => value.draw(items_max),
         }
     }
 }
@@ -82,9 +82,10 @@ impl ValueRef<'_> {
             Self::Hash(hash) => ("hash", "field", hash.outline()),
             Self::SortedSet(set) => ("sorted set", "member", set.outline()),
             Self::Stream(stream) => ("stream", "entry", counted(stream.blocks().len(), "block")),
-            Self::Module(_) => (self.kind().name(), "element", "a form of its own".into()),
+            Self::Module(value) => (self.kind().name(), "element", value.outline()),
         };
-        format!("a {kind} of {}, in {form}", counted(self.element_count(), element))
+        let article = if kind.starts_with(['a', 'e', 'i', 'o', 'u']) { "an" } else { "a" };
+        format!("{article} {kind} of {}, in {form}", counted(self.element_count(), element))
     }
 
     /// What would change the value's encoding, with the names of Redis's settings and their values

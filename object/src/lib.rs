@@ -1,5 +1,6 @@
 #![doc = include_str!("../README.md")]
 
+pub mod array;
 pub mod bits;
 pub mod frozen;
 pub mod geo;
@@ -32,6 +33,7 @@ mod string;
 mod value;
 mod weighed;
 
+pub use array::Array;
 pub use by_type::ByType;
 pub use bytes::Bytes;
 pub use dict::Seed;

@@ -1,6 +1,7 @@
 //! Which release of Redis a value needs, so that a dump can have the oldest version that holds it.
 
 use crate::ValueRef;
+use crate::module::Origin;
 
 /// A release of Redis whose dumps hold something that those of the one before cannot.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -13,7 +14,7 @@ pub enum Release {
     Redis7_4,
     /// It added a stream's idempotent producers.
     Redis8_6,
-    /// It added pending entries that no consumer has.
+    /// It added arrays, and pending entries that no consumer has.
     Redis8_8,
 }
 
@@ -24,6 +25,10 @@ impl ValueRef<'_> {
         match self {
             Self::Hash(hash) if hash.first_deadline_ms().is_some() => Release::Redis7_4,
             Self::Stream(stream) => stream.needs(),
+            Self::Module(value) => match value.module_type().origin() {
+                Origin::Module { .. } => Release::Redis7_2,
+                Origin::Core { since, .. } => since,
+            },
             _ => Release::Redis7_2,
         }
     }

@@ -46,6 +46,7 @@ pub(crate) fn collection<R: Read>(
         ByType::Hash(()) => hash(input, layout, limits)?.into(),
         ByType::SortedSet(()) => sorted_set(input, layout, limits)?.into(),
         ByType::Stream(()) => stream(input, layout, limits)?.into(),
+        ByType::Module(_) if layout == Layout::Array => crate::array::load(input, limits)?,
         ByType::Module(module_type) => {
             module::load(input, module_type, layout.encoding_version(), limits)?
         }

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use object::module::LoadError;
+
 /// A dump cannot be read on from some byte.
 #[derive(Debug)]
 pub struct Error(Box<Details>);
@@ -38,6 +40,15 @@ pub enum ErrorKind {
     /// The data is sound, but no value type of ours can hold it.
     #[error("it holds {0}, which Kermes cannot load")]
     Unsupported(String),
+}
+
+impl From<LoadError> for ErrorKind {
+    fn from(error: LoadError) -> Self {
+        match error {
+            LoadError::Corrupt(reason) => Self::Corrupt(reason),
+            LoadError::Unsupported(what) => Self::Unsupported(what),
+        }
+    }
 }
 
 impl Error {

@@ -3,6 +3,8 @@
 use object::module::ModuleType;
 use object::{Kind, Release};
 
+use crate::array::ARRAY;
+
 /// The last version that Redis 7.2, Redis 8 and Valkey all read.
 pub(crate) const COMMON_VERSION: u16 = 11;
 pub(crate) const FIRST_VERSION_WITH_CHECKSUM: u16 = 5;
@@ -40,6 +42,7 @@ pub(crate) mod prefix {
 pub(crate) const NODE_PLAIN: u64 = 1;
 pub(crate) const NODE_PACKED: u64 = 2;
 
+const ARRAY_VALUE: u8 = 28;
 /// The type byte of a module's value.
 const MODULE_VALUE: u8 = 7;
 /// That of release candidates of Redis 4.0, whose items do not say their types.
@@ -52,6 +55,7 @@ macro_rules! layouts {
         #[derive(Debug, Clone, Copy, PartialEq, Eq)]
         pub(crate) enum Layout {
             $($layout,)*
+            Array,
             /// The items of a module's type, in some version of its encoding.
             Module { module_type: ModuleType, encoding_version: u16 },
         }
@@ -65,13 +69,14 @@ macro_rules! layouts {
             /// The type byte. Valkey's own layout, which we never write, has a made-up one.
             #[inline]
             pub(crate) fn byte(self) -> u8 {
-                match self { $(Self::$layout => $byte,)* Self::Module { .. } => MODULE_VALUE }
+                match self { $(Self::$layout => $byte,)* Self::Array => ARRAY_VALUE, Self::Module { .. } => MODULE_VALUE }
             }
 
             #[inline]
             pub(crate) fn kind(self) -> Kind {
                 match self {
                     $(Self::$layout => Kind::$kind,)*
+                    Self::Array => Kind::Module(ARRAY),
                     Self::Module { module_type, .. } => Kind::Module(module_type),
                 }
             }
@@ -109,8 +114,11 @@ layouts! {
 }
 
 impl Layout {
-    /// The layout in which values of a module's type are written.
+    /// The layout in which values of this type are written.
     pub(crate) fn of_module(module_type: ModuleType) -> Self {
+        if module_type == ARRAY {
+            return Self::Array;
+        }
         Self::Module { module_type, encoding_version: module_type.encoding_version() }
     }
 
@@ -146,7 +154,7 @@ impl Layout {
         version_of(match self {
             Self::TimedHashFields => Release::Redis7_4,
             Self::Stream4 => Release::Redis8_6,
-            Self::Stream5 => Release::Redis8_8,
+            Self::Stream5 | Self::Array => Release::Redis8_8,
             _ => Release::Redis7_2,
         })
     }
@@ -191,7 +199,7 @@ pub(crate) fn meaning(byte: u8, version: u16) -> Meaning {
             Layout::from_byte(byte).map_or(Meaning::Unknown, Meaning::Value)
         }
         (22, true) => Meaning::Value(Layout::TimedHashOfValkey),
-        (28, false) => Meaning::ForeignValue("an array of Redis 8"),
+        (ARRAY_VALUE, false) => Meaning::Value(Layout::Array),
         (29..=32, false) => Meaning::ForeignValue("a hash with a template of Redis 8"),
         (242, false) => Meaning::Foreign("a hash template of Redis 8"),
         (243, false) => Meaning::Foreign("a module's metadata for a key"),

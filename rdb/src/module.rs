@@ -10,6 +10,7 @@ use std::io::{self, Read, Write};
 use object::module::{LoadError, Loader, ModuleType, Saver};
 use object::{Limits, Value};
 
+use crate::array::{ARRAY, BareSaver};
 use crate::error::{ErrorKind, Outcome, corrupt};
 use crate::input::Input;
 use crate::output::Output;
@@ -62,10 +63,7 @@ pub(crate) fn load<R: Read>(
     if let Some(failure) = loader.failure {
         return Err(failure);
     }
-    let value = value.map_err(|error| match error {
-        LoadError::Corrupt(reason) => ErrorKind::Corrupt(reason),
-        LoadError::Unsupported(what) => ErrorKind::Unsupported(what),
-    })?;
+    let value = value?;
     if read_item(input)?.is_some() {
         return Err(corrupt("a module's value has more items than its type reads"));
     }
@@ -118,12 +116,16 @@ impl<R: Read> Loader for ItemLoader<'_, R> {
 }
 
 impl<W: Write> Output<W> {
-    /// Writes the id of `module_type`, the items that `save` gives, and their end.
+    /// Writes the id of `module_type`, the items that `save` gives, and their end. An array has
+    /// only its items.
     pub(crate) fn module_value(
         &mut self,
         module_type: ModuleType,
         save: impl FnOnce(&mut dyn Saver) -> io::Result<()>,
     ) -> io::Result<()> {
+        if module_type == ARRAY {
+            return save(&mut BareSaver(self));
+        }
         self.length(module_type.id());
         save(&mut ItemSaver(self))?;
         self.length(END);

@@ -99,6 +99,10 @@ pub enum Piece<'a> {
     },
     /// An item of a module's value.
     ModuleItem(ModuleItem<'a>),
+    /// The index of an array's element, and the element.
+    Element(u64, &'a [u8]),
+    /// Where the array whose elements have just been given inserts its next one.
+    NextIndex(u64),
 }
 
 /// A piece, or many of them in a form that can be kept in memory as it is.
@@ -146,6 +150,7 @@ pub(crate) fn walk<R: Read>(
         }
         TimedHashListpack | TimedHashListpackOld => walk_timed_listpack(input, layout, visit),
         Stream1 | Stream2 | Stream3 | Stream4 | Stream5 => walk_stream(input, layout, visit),
+        Array => crate::array::walk(input, visit),
         Module { .. } => {
             while let Some(item) = module::read_item(input)? {
                 visit(Part::Piece(Piece::ModuleItem(item)))?;

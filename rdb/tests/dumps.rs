@@ -211,6 +211,27 @@ fn a_payload_has_the_bytes_that_redis_gives() {
 }
 
 #[test]
+fn an_array_is_read_in_each_form_that_redis_gives_its_elements() {
+    let (integer, double) = ((-7i64).to_le_bytes(), 2f64.to_le_bytes());
+    let value = [
+        b"\x04\x01\x08\x00\x00\x01a\x01\x01",
+        &integer[..],
+        b"\x02\x02",
+        &double,
+        b"\x09\x03\x01b",
+    ];
+    let dump = handmade("REDIS0014", 28, &value.concat());
+    let elements = [(0, &b"a"[..]), (1, b"-7"), (2, b"2.0"), (9, b"b")];
+    let expected = elements.map(|(index, element)| Piece::Element(index, element));
+    let expected = expected.iter().chain([&Piece::NextIndex(9)]).map(|piece| format!("{piece:?}"));
+    assert_eq!(pieces(&dump).unwrap(), [Vec::from_iter(expected)]);
+
+    let values = load(&dump[..], &Limits::default()).unwrap();
+    let array = Array::of(&values[0]).unwrap();
+    assert_eq!((Vec::from_iter(array.scan(0, 99)), array.next_index()), (elements.into(), 9));
+}
+
+#[test]
 fn records_and_metadata_come_back_and_values_can_be_skipped() {
     let mut metadata = Metadata::default();
     (metadata.deadline_ms, metadata.idle_seconds, metadata.frequency) =
@@ -299,6 +320,9 @@ fn refusals_name_their_cause() {
             "at byte 17, in key 'k': a field or member occurs twice",
         ),
         ("REDIS0013", 26, &[0; 15], "the window of a stream's producers is out of range"),
+        ("REDIS0014", 28, b"\x02\x00\x07\x00\x01a\x07\x00\x01b", "has the index 7 twice"),
+        ("REDIS0014", 28, b"\x01\x01\x81\xff\xff\xff\xff\xff\xff\xff\xff", "index is out of range"),
+        ("REDIS0014", 28, b"\x01\x00\x07\x04", "element has an unknown form"),
         ("REDIS0011", 0, huge, "unexpected end of file"),
         ("REDIS0011", 4, huge, "unknown length encoding"),
         ("REDIS0011", 0, &[&b"\xc3\x01"[..], huge, b"x"].concat(), "as long as it claims"),

@@ -26,6 +26,7 @@ const fn setting_for(class: Class) -> KeyspaceEvents {
         Class::Hash => KeyspaceEvents::HASH,
         Class::SortedSet => KeyspaceEvents::ZSET,
         Class::Stream => KeyspaceEvents::STREAM,
+        Class::Array => KeyspaceEvents::ARRAY,
         Class::Expired => KeyspaceEvents::EXPIRED,
         Class::Evicted => KeyspaceEvents::EVICTED,
         Class::New => KeyspaceEvents::NEW,

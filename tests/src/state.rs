@@ -1,4 +1,4 @@
-//! What `DEBUG DIGEST` leaves out: exact expiry times, and all of a stream but its entries.
+//! What `DEBUG DIGEST` leaves out: exact expiry times, an array's cursor, and all of a stream but its entries.
 
 use crate::{Connection, Frame, Server, show};
 
@@ -45,6 +45,7 @@ fn describe(client: &mut Connection, key: &[u8]) -> Vec<String> {
                 }
             }
         }
+        "array" => facts.push(format!("inserts at {}", show(&client.call_args(&[b"ARNEXT", key])))),
         "stream" => {
             let info = client.call_args(&[b"XINFO", &b"STREAM"[..], key, b"FULL", b"COUNT", b"0"]);
             facts.push(show(&without_own_fields(info)));

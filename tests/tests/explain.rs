@@ -364,6 +364,7 @@ fn the_drawing_of_a_huge_key_is_a_short_page() {
         "'ZADD', 'k', i, i",
         "'RPUSH', 'k', string.rep('x', 100)",
         "'XADD', 'k', '*', 'f', string.rep('x', 100)",
+        "'ARSET', 'k', i * 9, string.rep('x', 100)",
         "'APPEND', 'k', string.rep('x', 100)",
         "'XGROUP', 'CREATE', 'k', i, '$', 'MKSTREAM'",
     ] {

@@ -69,6 +69,11 @@ fn streams() {
     assert_memory_comes_back(500, "call('XADD', k, '*', 'f', v(200))");
 }
 
+#[test]
+fn arrays() {
+    assert_memory_comes_back(500, "call('ARINSERT', k, v(200), v(20))");
+}
+
 const READ_IN_GROUPS: &str = "call('XADD', k, '*', 'f', 1)
     for _, group in ipairs{'a', 'b', 'c'} do
         if n == 1 then call('XGROUP', 'CREATE', k, group, 0) end

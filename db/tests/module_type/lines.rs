@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::{io, mem};
 
-use object::Limits;
 use object::frozen::{Charge, Contents, Freezable, Meter, Reader};
 use object::module::{
-    FrozenValue, LoadError, Loader, ModuleDigest, Saver, ValueType, WriteCommand,
+    FrozenValue, LoadError, Loader, ModuleDigest, Origin, Saver, ValueType, WriteCommand,
 };
+use object::{Digest, Limits};
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Lines(Freezable<Text>);
@@ -76,7 +76,7 @@ impl Lines {
 
 impl ValueType for Lines {
     const NAME: &str = "lines-txt";
-    const ENCODING_VERSION: u16 = 2;
+    const ORIGIN: Origin = Origin::Module { encoding_version: 2 };
     const MAY_BE_EMPTY: bool = false;
 
     fn element_count(&self) -> usize {
@@ -111,13 +111,21 @@ impl ValueType for Lines {
         self.lines().iter().try_for_each(|line| write(&[b"LINES.PUSH", key, line]))
     }
 
-    fn digest(&self) -> Option<ModuleDigest> {
+    fn digest(&self, of_key: &mut Digest) {
         let mut digest = ModuleDigest::default();
         for line in self.lines() {
             digest.add_string(line);
         }
         digest.end_sequence();
-        Some(digest)
+        of_key.add(digest);
+    }
+
+    fn outline(&self) -> String {
+        "a vector of boxes".into()
+    }
+
+    fn draw(&self, _: usize) -> String {
+        format!("{self:?}\n")
     }
 
     fn relocate(&mut self, cursor: u64, should_move: &mut dyn FnMut(*const u8) -> bool) -> u64 {

@@ -2,11 +2,11 @@
 
 use std::io;
 
-use object::Limits;
 use object::frozen::Meter;
 use object::module::{
-    FrozenValue, LoadError, Loader, ModuleDigest, Saver, ValueType, WriteCommand,
+    FrozenValue, LoadError, Loader, ModuleDigest, Origin, Saver, ValueType, WriteCommand,
 };
+use object::{Digest, Limits};
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct VectorSet {
@@ -26,7 +26,7 @@ struct Element {
 
 impl ValueType for VectorSet {
     const NAME: &str = "vectorset";
-    const ENCODING_VERSION: u16 = 0;
+    const ORIGIN: Origin = Origin::Module { encoding_version: 0 };
     const MAY_BE_EMPTY: bool = true;
 
     fn element_count(&self) -> usize {
@@ -75,7 +75,7 @@ impl ValueType for VectorSet {
         write(&[b"VADD", key, b"FP32", &element.vector, &element.name, b"NOQUANT"])
     }
 
-    fn digest(&self) -> Option<ModuleDigest> {
+    fn digest(&self, of_key: &mut Digest) {
         let mut digest = ModuleDigest::default();
         digest.add_integer(self.element_count() as i64);
         digest.add_integer(self.dimensions as i64);
@@ -85,7 +85,15 @@ impl ValueType for VectorSet {
             digest.add_string(&element.name);
             digest.end_sequence();
         }
-        Some(digest)
+        of_key.add(digest);
+    }
+
+    fn outline(&self) -> String {
+        "one vector".into()
+    }
+
+    fn draw(&self, _: usize) -> String {
+        format!("{self:?}\n")
     }
 
     fn relocate(&mut self, _: u64, _: &mut dyn FnMut(*const u8) -> bool) -> u64 {

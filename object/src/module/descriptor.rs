@@ -9,12 +9,33 @@ use std::fmt;
 use std::hash::{Hash, Hasher};
 
 use super::{LoadError, Loader, ValueType};
-use crate::{Limits, Value};
+use crate::{Limits, Release, Value};
 
 const ALPHABET: &[u8; 64] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
 const NAME_LEN: usize = 9;
 const VERSION_BITS: u32 = 10;
 const VERSION_MASK: u64 = (1 << VERSION_BITS) - 1;
+
+/// Where Redis has a type.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Origin {
+    /// In a module. A dump holds the type's id, and then items that each say what they are.
+    Module {
+        /// The version of what [`ValueType::save`] writes, from 0 to 1023.
+        encoding_version: u16,
+    },
+    /// In its core. The dump format has a layout for each such type, so no other crate can add one.
+    #[non_exhaustive]
+    Core {
+        /// The release that added it.
+        since: Release,
+        /// The number that `DEBUG DIGEST` starts a value with.
+        type_number: u32,
+        /// What `OBJECT ENCODING` answers.
+        encoding: &'static str,
+    },
+}
 
 /// Stands for one implementation of [`ValueType`], in a [`Kind`](crate::Kind) or in a list of
 /// types.
@@ -24,6 +45,7 @@ pub struct ModuleType(&'static Descriptor);
 struct Descriptor {
     rust_type: TypeId,
     name: &'static str,
+    origin: Origin,
     id: u64,
     may_be_empty: bool,
     load: fn(&mut dyn Loader, u16, &Limits) -> Result<Value, LoadError>,
@@ -37,7 +59,11 @@ impl ModuleType {
                 Descriptor {
                     rust_type: TypeId::of::<T>(),
                     name: T::NAME,
-                    id: id_of(T::NAME, T::ENCODING_VERSION),
+                    origin: T::ORIGIN,
+                    id: match T::ORIGIN {
+                        Origin::Module { encoding_version } => id_of(T::NAME, encoding_version),
+                        Origin::Core { .. } => 0,
+                    },
                     may_be_empty: T::MAY_BE_EMPTY,
                     load: |loader, version, limits| Ok(T::load(loader, version, limits)?.into()),
                 }
@@ -55,12 +81,17 @@ impl ModuleType {
         self.0.may_be_empty
     }
 
-    /// See [`ValueType::ENCODING_VERSION`].
+    /// See [`ValueType::ORIGIN`].
+    pub fn origin(self) -> Origin {
+        self.0.origin
+    }
+
+    /// See [`Origin::Module`]. A type of Redis's core has only version 0.
     pub fn encoding_version(self) -> u16 {
         (self.0.id & VERSION_MASK) as u16
     }
 
-    /// The id that a dump holds before each value of this type.
+    /// The id that a dump holds before each value of this type, or 0 if it is no module's.
     pub fn id(self) -> u64 {
         self.0.id
     }

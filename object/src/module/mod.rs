@@ -1,4 +1,5 @@
-//! Value types from other crates, such as those that Redis ships as modules.
+//! Value types beyond the book: the [`Array`](crate::Array), and those from other crates, such as
+//! the ones that Redis ships as modules.
 //!
 //! A new type is one implementation of [`ValueType`]. No method of that trait has a default, so a
 //! type that lacks a piece does not compile. The type is then a [`Collection`] like the built-in
@@ -10,16 +11,17 @@
 //!
 //! use kermes_object::frozen::Meter;
 //! use kermes_object::module::{
-//!     FrozenValue, LoadError, Loader, ModuleDigest, ModuleType, Saver, ValueType, WriteCommand,
+//!     FrozenValue, LoadError, Loader, ModuleDigest, ModuleType, Origin, Saver, ValueType,
+//!     WriteCommand,
 //! };
-//! use kermes_object::{Collection, Limits, Value};
+//! use kermes_object::{Collection, Digest, Limits, Value};
 //!
 //! #[derive(Debug, Clone, Default, PartialEq)]
 //! struct Gauge(i64);
 //!
 //! impl ValueType for Gauge {
 //!     const NAME: &str = "gauge-i64";
-//!     const ENCODING_VERSION: u16 = 0;
+//!     const ORIGIN: Origin = Origin::Module { encoding_version: 0 };
 //!     const MAY_BE_EMPTY: bool = false;
 //!
 //!     fn element_count(&self) -> usize { 1 }
@@ -38,12 +40,15 @@
 //!         write(&[b"GAUGE.SET", key, self.0.to_string().as_bytes()])
 //!     }
 //!
-//!     fn digest(&self) -> Option<ModuleDigest> {
-//!         let mut digest = ModuleDigest::default();
-//!         digest.add_integer(self.0);
-//!         digest.end_sequence();
-//!         Some(digest)
+//!     fn digest(&self, digest: &mut Digest) {
+//!         let mut sequences = ModuleDigest::default();
+//!         sequences.add_integer(self.0);
+//!         sequences.end_sequence();
+//!         digest.add(sequences);
 //!     }
+//!
+//!     fn outline(&self) -> String { "one word".into() }
+//!     fn draw(&self, _: usize) -> String { format!("The gauge is at {}.\n", self.0) }
 //!
 //!     // A gauge has no allocation to move, and is quicker to copy than to freeze.
 //!     fn relocate(&mut self, _: u64, _: &mut dyn FnMut(*const u8) -> bool) -> u64 { 0 }
@@ -65,25 +70,25 @@ mod value;
 
 use std::{fmt, io};
 
-pub use self::descriptor::{ModuleType, name_in_id};
+pub use self::descriptor::{ModuleType, Origin, name_in_id};
 pub use self::storage::{LoadError, Loader, Saver, WriteCommand};
 pub use self::value::{FrozenModuleValue, ModuleValue};
 pub use crate::digest::ModuleDigest;
 use crate::frozen::Meter;
 use crate::value::sealed::Sealed;
-use crate::{Collection, Kind, Limits, Value};
+use crate::{Collection, Digest, Kind, Limits, Value};
 
 /// All that the keyspace, the RDB format and the AOF need of a value type.
 ///
 /// [`Clone`] is what `COPY` does, and how a snapshot keeps a value that it cannot freeze.
 /// [`Default`] is the value that a write finds under a key that did not exist.
 pub trait ValueType: Clone + Default + PartialEq + fmt::Debug + Send + Sync + 'static {
-    /// What `TYPE` answers, and what identifies the type in a dump: nine letters, digits, `-` or
-    /// `_`, such as `ReJSON-RL`. Any other name does not compile.
+    /// What `TYPE` answers. It also identifies a module's type in a dump, and so has nine letters,
+    /// digits, `-` or `_`, such as `ReJSON-RL`. Any other name of a module's type does not compile.
     const NAME: &'static str;
 
-    /// The version of what [`save`](Self::save) writes, from 0 to 1023.
-    const ENCODING_VERSION: u16;
+    /// Where Redis has the type, which decides how a dump and a digest mark it.
+    const ORIGIN: Origin;
 
     /// Whether the key stays when its last element is removed, as a stream does.
     const MAY_BE_EMPTY: bool;
@@ -97,14 +102,14 @@ pub trait ValueType: Clone + Default + PartialEq + fmt::Debug + Send + Sync + 's
     /// About how many allocations dropping the value frees. With many, a helper thread drops it.
     fn free_effort(&self) -> usize;
 
-    /// Writes the value for a dump or for `DUMP`, item for item as its Redis module does.
+    /// Writes the value for a dump or for `DUMP`, item for item as Redis or its module does.
     ///
     /// # Errors
     /// Only those of `saver`.
     fn save(&self, saver: &mut dyn Saver) -> io::Result<()>;
 
-    /// Reads what was saved under `encoding_version`, which is never above
-    /// [`ENCODING_VERSION`](Self::ENCODING_VERSION). The items may come from any client.
+    /// Reads what was saved under `encoding_version`, which is never above that of
+    /// [`ORIGIN`](Self::ORIGIN). The items may come from any client.
     ///
     /// # Errors
     /// Those of `loader`, or if the items make no value of this type.
@@ -120,9 +125,15 @@ pub trait ValueType: Clone + Default + PartialEq + fmt::Debug + Send + Sync + 's
     /// Only those of `write`.
     fn rewrite(&self, key: &[u8], write: &mut WriteCommand<'_>) -> io::Result<()>;
 
-    /// The value's part in `DEBUG DIGEST`. It is `None` for a type whose Redis module has no
-    /// digest, so that the two servers agree.
-    fn digest(&self) -> Option<ModuleDigest>;
+    /// Gives `digest` the value's part in `DEBUG DIGEST`. A module's type adds a [`ModuleDigest`], or
+    /// nothing if its Redis module has no digest, so that the two servers agree.
+    fn digest(&self, digest: &mut Digest);
+
+    /// What the value is kept in, in a few words for `EXPLAIN`, such as `3 slices`.
+    fn outline(&self) -> String;
+
+    /// See [`Value::draw`].
+    fn draw(&self, items_max: usize) -> String;
 
     /// Takes one short step of active defragmentation. It shows `should_move` the addresses of some
     /// of the value's allocations, and replaces those that it accepts with copies.

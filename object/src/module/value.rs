@@ -4,7 +4,8 @@ use std::any::Any;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::{fmt, io, mem, ptr};
 
-use super::{FrozenValue, ModuleDigest, ModuleType, Saver, ValueType, WriteCommand};
+use super::{FrozenValue, ModuleType, Origin, Saver, ValueType, WriteCommand};
+use crate::Digest;
 use crate::frozen::Meter;
 
 /// [`ValueType`] in a form that can be called without knowing the type.
@@ -18,7 +19,9 @@ trait AnyValue: Any + fmt::Debug + Send + Sync {
     fn free_effort(&self) -> usize;
     fn save(&self, saver: &mut dyn Saver) -> io::Result<()>;
     fn rewrite(&self, key: &[u8], write: &mut WriteCommand<'_>) -> io::Result<()>;
-    fn digest(&self) -> Option<ModuleDigest>;
+    fn digest(&self, digest: &mut Digest);
+    fn outline(&self) -> String;
+    fn draw(&self, items_max: usize) -> String;
     fn relocate(&mut self, cursor: u64, should_move: &mut dyn FnMut(*const u8) -> bool) -> u64;
     fn freeze(&mut self, meter: &Meter) -> Option<Box<dyn FrozenValue>>;
 }
@@ -60,8 +63,16 @@ impl<T: ValueType> AnyValue for T {
         ValueType::rewrite(self, key, write)
     }
 
-    fn digest(&self) -> Option<ModuleDigest> {
-        ValueType::digest(self)
+    fn digest(&self, digest: &mut Digest) {
+        ValueType::digest(self, digest);
+    }
+
+    fn outline(&self) -> String {
+        ValueType::outline(self)
+    }
+
+    fn draw(&self, items_max: usize) -> String {
+        ValueType::draw(self, items_max)
     }
 
     fn relocate(&mut self, cursor: u64, should_move: &mut dyn FnMut(*const u8) -> bool) -> u64 {
@@ -108,7 +119,10 @@ impl ModuleValue {
 
     /// The name that `OBJECT ENCODING` gives, which in Redis is the same for all modules.
     pub fn encoding(&self) -> &'static str {
-        "raw"
+        match self.module_type().origin() {
+            Origin::Module { .. } => "raw",
+            Origin::Core { encoding, .. } => encoding,
+        }
     }
 
     /// About how many bytes the value holds on the heap.
@@ -137,8 +151,16 @@ impl ModuleValue {
         self.0.rewrite(key, write)
     }
 
-    pub(crate) fn digest(&self) -> Option<ModuleDigest> {
-        self.0.digest()
+    pub(crate) fn digest(&self, digest: &mut Digest) {
+        self.0.digest(digest);
+    }
+
+    pub(crate) fn outline(&self) -> String {
+        self.0.outline()
+    }
+
+    pub(crate) fn draw(&self, items_max: usize) -> String {
+        self.0.draw(items_max)
     }
 
     /// Like [`ValueType::relocate`]. The first step also offers the box that holds the value.

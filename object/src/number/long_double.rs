@@ -1,10 +1,10 @@
-//! The 80-bit floating point that `INCRBYFLOAT` adds in.
+//! The 80-bit floating point that `INCRBYFLOAT` and `AROP` add in.
 
 use std::fmt;
 use std::ops::{Add, Neg};
 
-use rustc_apfloat::ieee::X87DoubleExtended as Extended;
-use rustc_apfloat::{Float, Round};
+use rustc_apfloat::ieee::{Double, X87DoubleExtended as Extended};
+use rustc_apfloat::{Float, FloatConvert, Round};
 
 use super::parse_integer;
 use super::syntax::Literal;
@@ -24,6 +24,7 @@ use super::syntax::Literal;
 pub struct LongDouble(Extended);
 
 const LONGEST_TEXT: usize = 5 * 1024 - 1;
+const DIGITS: usize = 17;
 const DECIMALS: usize = 17;
 const DECIMAL_UNIT: u128 = 10u128.pow(DECIMALS as u32);
 
@@ -58,6 +59,60 @@ impl LongDouble {
         let whole = || milliseconds.to_i128_r(64, Round::TowardPositive, &mut true).value as i64;
         (milliseconds <= Self::from(i64::MAX).0).then(whole)
     }
+
+    /// The whole part, if the number is within the range of an `i64`.
+    pub fn truncated(self) -> Option<i64> {
+        let whole = || self.0.to_i128_r(64, Round::TowardZero, &mut true).value as i64;
+        (Self::from(i64::MIN)..=Self::from(i64::MAX)).contains(&self).then(whole)
+    }
+
+    /// Prints it as C's `%.17Lg` does: with at most 17 digits, and an exponent if it is far from 1.
+    pub fn to_17_digits(self) -> String {
+        let sign = if self.0.is_negative() { "-" } else { "" };
+        if self.0.is_zero() {
+            return format!("{sign}0");
+        } else if !self.is_finite() {
+            return self.to_string();
+        }
+        // To divide by 2 is to multiply by 5 and move the point, so these digits are exact.
+        let (mantissa, shift) = self.mantissa_and_exponent();
+        let exact =
+            digits_of_product(mantissa, if shift < 0 { 5 } else { 2 }, shift.unsigned_abs());
+        let (kept, dropped) = exact.split_at(exact.len().min(DIGITS));
+        let (kept, dropped_len) = (kept.parse::<u64>().expect("17 digits fit"), dropped.len());
+        let rounds_up = match dropped.trim_end_matches('0') {
+            "5" => kept % 2 == 1,
+            dropped => dropped > "5",
+        };
+        let rounded = (kept + u64::from(rounds_up)).to_string();
+        let exponent = (rounded.len() + dropped_len) as i32 - 1 + shift.min(0);
+        let with_point = |whole_len: usize| {
+            let digits = format!("{:0<whole_len$}", rounded.trim_end_matches('0'));
+            let (whole, fraction) = digits.split_at(whole_len);
+            format!("{whole}{}{fraction}", if fraction.is_empty() { "" } else { "." })
+        };
+        match exponent {
+            -4..0 => {
+                let zeros = "0".repeat(exponent.unsigned_abs() as usize - 1);
+                format!("{sign}0.{zeros}{}", rounded.trim_end_matches('0'))
+            }
+            0..17 => format!("{sign}{}", with_point(exponent as usize + 1)),
+            _ => format!("{sign}{}e{exponent:+03}", with_point(1)),
+        }
+    }
+
+    /// Without its sign, a finite number is `mantissa × 2^exponent`.
+    fn mantissa_and_exponent(self) -> (u64, i32) {
+        let bits = self.0.to_bits();
+        // A subnormal number has the exponent of the smallest normal one.
+        (bits as u64, (bits >> 64 & 0x7fff).max(1) as i32 - 16383 - 63)
+    }
+}
+
+impl From<f64> for LongDouble {
+    fn from(double: f64) -> Self {
+        Self(Double::from_bits(double.to_bits().into()).convert(&mut false).value)
+    }
 }
 
 impl From<i64> for LongDouble {
@@ -91,11 +146,9 @@ impl fmt::Display for LongDouble {
         if self.0.is_infinite() {
             return write!(formatter, "{sign}inf");
         }
-        let bits = self.0.to_bits();
-        let (mantissa, exponent) = (bits as u64, (bits >> 64 & 0x7fff) as i32 - 16383 - 63);
+        let (mantissa, exponent) = self.mantissa_and_exponent();
         if exponent >= 0 {
-            formatter.write_str(sign)?;
-            return write_shifted_left(formatter, mantissa, exponent as u32);
+            return write!(formatter, "{sign}{}", digits_of_product(mantissa, 2, exponent as u32));
         }
         let units =
             shift_right_to_even(u128::from(mantissa) * DECIMAL_UNIT, exponent.unsigned_abs());
@@ -114,28 +167,32 @@ fn shift_right_to_even(value: u128, shift: u32) -> u128 {
     quotient + u128::from(remainder > half || (remainder == half && quotient % 2 == 1))
 }
 
-/// Writes `mantissa × 2^shift`, which can have thousands of digits, in groups of nine.
-fn write_shifted_left(out: &mut impl fmt::Write, mantissa: u64, mut shift: u32) -> fmt::Result {
+/// The digits of `mantissa × base^power`, for a base up to 5. There can be thousands, so they are
+/// computed in groups of nine.
+fn digits_of_product(mantissa: u64, base: u64, mut power: u32) -> String {
     const GROUP: u64 = 1_000_000_000;
     let mut groups = vec![mantissa % GROUP, mantissa / GROUP % GROUP, mantissa / GROUP / GROUP];
-    while shift > 0 {
-        let step = shift.min(29);
+    while power > 0 {
+        let step = power.min(GROUP.ilog(base));
+        let factor = base.pow(step);
         let mut carry = 0;
         for group in &mut groups {
-            let product = (*group << step) + carry;
+            let product = *group * factor + carry;
             (*group, carry) = (product % GROUP, product / GROUP);
         }
         if carry > 0 {
             groups.push(carry);
         }
-        shift -= step;
+        power -= step;
     }
-    write!(out, "{}", groups.pop().unwrap_or_default())?;
-    groups.iter().rev().try_for_each(|group| write!(out, "{group:09}"))
+    let digits: String = groups.iter().rev().map(|group| format!("{group:09}")).collect();
+    digits.trim_start_matches('0').into()
 }
 
 #[cfg(test)]
 mod tests {
+    use proptest::strategy::Strategy;
+
     use super::*;
 
     fn parse(text: &str) -> LongDouble {
@@ -157,6 +214,33 @@ mod tests {
             ("inf", "-inf", "nan"),
         ] {
             assert_eq!((parse(left) + parse(right)).to_string(), sum);
+        }
+    }
+
+    #[test]
+    fn numbers_beyond_a_double_are_printed_to_17_digits() {
+        for (number, text) in [
+            ("100000000000000015", "1.0000000000000002e+17"),
+            ("100000000000000025", "1.0000000000000002e+17"),
+            ("99999999999999999.9", "1e+17"),
+            ("0.1", "0.1"),
+            ("-0", "-0"),
+            ("1e4000", "1e+4000"),
+            ("1e-4940", "9.9999999999605325e-4941"),
+        ] {
+            assert_eq!(parse(number).to_17_digits(), text);
+        }
+    }
+
+    proptest::proptest! {
+        #[test]
+        fn a_double_is_printed_to_the_same_17_digits(
+            digits in proptest::prop_oneof![-1e17..1e17, (-999..999i32).prop_map(f64::from)],
+            exponent in proptest::prop_oneof![-25..20, -330..280],
+        ) {
+            let double: f64 = digits * 10f64.powi(exponent);
+            let expected = crate::number::format_double_to_17_digits(double);
+            proptest::prop_assert_eq!(LongDouble::from(double).to_17_digits(), expected);
         }
     }
 

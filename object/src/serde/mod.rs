@@ -38,7 +38,7 @@ struct HashParts<Text> {
     deadlines_ms: Vec<(Text, i64)>,
 }
 
-/// A value of a module's type is an error.
+/// An array or a value of a module's type is an error.
 impl Serialize for ValueRef<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let typed = match self.by_type() {
@@ -49,7 +49,7 @@ impl Serialize for ValueRef<'_> {
             ByType::SortedSet(set) => Typed::Zset(set),
             ByType::Stream(stream) => Typed::Stream(stream),
             ByType::Module(_) => {
-                let cause = format!("the module's type '{}' cannot be serialized", self.kind());
+                let cause = format!("the type '{}' cannot be serialized", self.kind());
                 return Err(ser::Error::custom(cause));
             }
         };

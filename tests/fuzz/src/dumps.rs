@@ -24,6 +24,8 @@ const VALUES: &[u8] = b"SET text hello
     HEXPIRE fading 1000 FIELDS 1 a
     ZADD scores 1 a 2.5 b
     ZADD big-scores 1 a 2 b 3 c 4 d 5 e inf f -inf g
+    ARINSERT array a 70000 1.5
+    ARMSET array 64 b 18446744073709551614 c
     XADD stream 1-1 a 1
     XADD stream 1-2 a 2
     XADD stream 2-0 b 3 c 4
@@ -56,6 +58,13 @@ const USES: &[u8] = b"OBJECT ENCODING k
     ZINCRBY k 1 a
     ZRANK k b
     ZPOPMIN k
+    ARINFO k FULL
+    ARGREP k + - GLOB * WITHVALUES
+    AROP k 0 18446744073709551614 SUM
+    ARLASTITEMS k 100
+    ARINSERT k x
+    ARDELRANGE k 1 64
+    ARRING k 2 x
     XINFO STREAM k FULL
     XINFO GROUPS k
     XINFO CONSUMERS k g
@@ -97,7 +106,10 @@ pub(crate) fn payloads() -> Inputs {
     let ziplist = structures::ziplist_of(&["a", "1", "b", "2"]);
     let old = [&[10][..], &[12], &[13], &[14, 1]]
         .map(|start| [start, &[ziplist.len() as u8], &ziplist, &[9], &[0; 9]].concat());
-    dumped.into_iter().map(|(_, payload)| payload).chain(old).collect()
+    // And an array's elements as an integer, a double and a short string.
+    let (integer, double) = (7i64.to_le_bytes(), 1.5f64.to_le_bytes());
+    let array = [&[28, 3, 0, 0, 1], &integer[..], &[1, 2], &double, b"\x02\x03\x01a\x0e", &[0; 9]];
+    dumped.into_iter().map(|(_, payload)| payload).chain(old).chain([array.concat()]).collect()
 }
 
 /// The keys up to the end or the first fault, and whether it was the end.

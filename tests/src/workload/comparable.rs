@@ -39,6 +39,13 @@ pub fn comparable(request: &Request, mut reply: Frame) -> String {
         (b"TTL" | b"PTTL", left) => hide_time_left(left),
         (b"HTTL" | b"HPTTL", Frame::Array(times)) => times.iter_mut().for_each(hide_time_left),
         (b"XPENDING" | b"XINFO" | b"XREADGROUP", info) if !has("HELP") => hide_times(info),
+        // The fields after the first three describe the slices, which we build differently.
+        (b"ARINFO", Frame::Map(fields)) => {
+            fields.iter_mut().skip(3).for_each(|(_, value)| *value = Frame::Null)
+        }
+        (b"ARINFO", Frame::Array(words)) => {
+            words.iter_mut().skip(7).step_by(2).for_each(|value| *value = Frame::Null)
+        }
         (b"EXPIRETIME", Frame::Integer(time)) => hide_relative_deadline(time, 1000),
         (b"PEXPIRETIME", Frame::Integer(time)) => hide_relative_deadline(time, 1),
         (b"MEMORY", Frame::Bulk(_) | Frame::Verbatim(..)) => return "text".into(),

@@ -165,6 +165,16 @@ pub(super) fn adds_by_the_clock(request: &Request) -> bool {
     request[0] == b"XADD" && has(request, "*") && request[1] != b"ahead"
 }
 
+/// Redis's `DEBUG DIGEST` takes a step for each hole of an array.
+pub(super) fn leaves_many_holes(request: &Request) -> bool {
+    let is_high = |word: &Vec<u8>| word.iter().filter(|byte| byte.is_ascii_digit()).count() > 4;
+    match &request[0][..] {
+        b"ARSET" | b"ARSEEK" => request.get(2).is_some_and(is_high),
+        b"ARMSET" => request.iter().step_by(2).any(is_high),
+        _ => false,
+    }
+}
+
 /// Valkey accepts these, and so do we, but Redis does not.
 pub(super) fn is_only_for_valkey(request: &Request) -> bool {
     let has = |word| has(request, word);

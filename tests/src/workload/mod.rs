@@ -206,7 +206,9 @@ impl Workload {
         requests.retain(|request| match self.dialect {
             None => !template.may_be_spoiled || fairness::is_fair(request),
             Some(Dialect::Redis8) => {
-                !fairness::is_only_for_valkey(request) && !fairness::adds_by_the_clock(request)
+                !fairness::is_only_for_valkey(request)
+                    && !fairness::adds_by_the_clock(request)
+                    && !fairness::leaves_many_holes(request)
             }
             Some(Dialect::Valkey9) => true,
         });
