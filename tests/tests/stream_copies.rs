@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use kermes_tests::workload::{self, Dialect, Workload};
 use kermes_tests::{Frame, REAL_SERVERS, Server, binary};
 
 const OPTIONS: [&str; 4] = ["--appendonly", "yes", "--repl-diskless-sync-delay", "0"];
@@ -51,12 +52,14 @@ const PROBES: &str = r#"
     XREADGROUP GROUP h ed CLAIM 0 COUNT 2 STREAMS s > => [["s", [["20-0", ...], ["8-0", ...]]]]
 "#;
 
-/// [`Server::state`] without the values of `fields` of `XINFO`.
+/// [`Server::state`] without the values of `fields` of `XINFO`, and without times of delivery, since
+/// Redis replaces one that is ahead of its own clock.
 fn state_without(server: &Server, fields: &[&str]) -> Vec<String> {
     let hide = |line: String| {
         let mut words: Vec<_> = line.split(", ").collect();
         for at in 1..words.len() {
-            if fields.contains(&words[at - 1].trim_matches('"')) {
+            let is_time = words[at].len() == 13 && words[at].parse::<u64>().is_ok();
+            if is_time || fields.contains(&words[at - 1].trim_matches('"')) {
                 words[at] = "";
             }
         }
@@ -194,7 +197,7 @@ fn replication_with_redis_8_goes_both_ways() {
             }
             primary.connect().check(&format!("{PORTABLE} \n {NEWER}"));
             replica.follow(&primary);
-            assert_eq!(replica.state(), primary.state());
+            assert_eq!(state_without(&replica, &[]), state_without(&primary, &[]));
             assert_eq!(replica.connect().info("unexpected_error_replies"), "0");
             replica.connect().check(&format!("REPLICAOF NO ONE \n {PROBES}"));
         }
@@ -230,4 +233,23 @@ fn files_and_payloads_pass_both_ways_with_redis_8() {
             assert_eq!(to.state(), from.state());
         }
     }
+}
+
+#[test]
+#[ignore = "needs the real Redis 8.8"]
+fn redis_8_follows_random_changes_of_our_streams() {
+    let [[primary, replica], _] = both_ways(&[workload::OPTIONS, &OPTIONS[2..]].concat());
+    let (replica, mut client) = (replica.started(), primary.connect());
+    replica.follow(&primary);
+    // `docs/compatibility.md` says why a replica of Redis may differ in these.
+    let own = ["max-deleted-entry-id", "entries-read", "lag"];
+    for seed in 0..15 {
+        let is_for_streams = |it: &Vec<Vec<u8>>| it[0].starts_with(b"X") || it[0] == b"DEL";
+        for request in Workload::newer(seed, Dialect::Redis8).filter(is_for_streams).take(200) {
+            client.call_args(&request);
+        }
+        client.check("WAIT 1 0 => 1");
+        assert_eq!(state_without(&replica, &own), state_without(&primary, &own), "seed {seed}");
+    }
+    assert_eq!(replica.connect().info("unexpected_error_replies"), "0");
 }
