@@ -299,9 +299,9 @@ bitflags::bitflags! {
         const NOFAILOVER = 1 << 6;
     }
 
-    /// Which keyspace events are published, and on which of the two families of channels.
+    /// Which keyspace events are published, and on which families of channels.
     #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-    pub struct KeyspaceEvents: u16 {
+    pub struct KeyspaceEvents: u32 {
         /// `g`: commands on keys of any type, such as `DEL`.
         const GENERIC = 1;
         /// `$`: string commands.
@@ -328,12 +328,26 @@ bitflags::bitflags! {
         const ALL = (1 << 11) - 1;
         /// `n`: a key was created.
         const NEW = 1 << 11;
+        /// `o`: a value was overwritten as a whole.
+        const OVERWRITTEN = 1 << 12;
+        /// `c`: it was overwritten by one of another type.
+        const TYPE_CHANGED = 1 << 13;
         /// `K`: publish on the channel of the key.
-        const KEYSPACE = 1 << 12;
+        const KEYSPACE = 1 << 14;
         /// `E`: publish on the channel of the event.
-        const KEYEVENT = 1 << 13;
+        const KEYEVENT = 1 << 15;
         /// `m`: a read found no key.
-        const KEY_MISS = 1 << 14;
+        const KEY_MISS = 1 << 16;
+        /// `S`: publish a hash's fields on the channel of the key.
+        const SUBKEYSPACE = 1 << 17;
+        /// `T`: publish them on the channel of the event.
+        const SUBKEYEVENT = 1 << 18;
+        /// `I`: publish on a channel for each field.
+        const SUBKEYSPACE_ITEM = 1 << 19;
+        /// `V`: publish them on the channel of the event and the key together.
+        const SUBKEYSPACE_EVENT = 1 << 20;
+        /// The four that publish fields.
+        const SUBKEYS = 0b1111 << 17;
     }
 }
 
@@ -392,7 +406,7 @@ impl Syntax<ShutdownFlags> for Compound {
 }
 
 /// The letter of each bit of [`KeyspaceEvents`], lowest first.
-const EVENT_LETTERS: &[u8] = b"g$lshzxetdanKEm";
+const EVENT_LETTERS: &[u8] = b"g$lshzxetdanocKEmSTIV";
 
 fn event_letters(mut events: KeyspaceEvents) -> Vec<u8> {
     let mut letters = Vec::new();
@@ -413,16 +427,16 @@ impl Syntax<KeyspaceEvents> for Compound {
         let class = |letter: &u8| match EVENT_LETTERS.iter().position(|known| known == letter) {
             Some(bit) => Ok(KeyspaceEvents::from_bits_retain(1 << bit)),
             None if *letter == b'A' => Ok(KeyspaceEvents::ALL),
-            None => Err("Invalid event class character. Use 'Ag$lshzxeKEtmdn'."),
+            None => Err("Invalid event class character. Use 'Ag$lshzxeKEtmdnocaSTIV'."),
         };
         *value = words[0].iter().map(class).collect::<Result<_, _>>()?;
         Ok(())
     }
 
     fn show(&self, value: &KeyspaceEvents) -> Vec<u8> {
-        // Redis 7.2 leaves `n` out after `A`, though `A` does not include it.
-        let has_all = value.contains(KeyspaceEvents::ALL);
-        event_letters(if has_all { *value - KeyspaceEvents::NEW } else { *value })
+        // Redis leaves these out after `A`, though `A` does not include them.
+        let hidden = KeyspaceEvents::NEW | KeyspaceEvents::OVERWRITTEN | KeyspaceEvents::TYPE_CHANGED;
+        event_letters(if value.contains(KeyspaceEvents::ALL) { *value - hidden } else { *value })
     }
 
     fn file_values(&self, value: &KeyspaceEvents) -> Vec<Vec<u8>> {
@@ -430,6 +444,6 @@ impl Syntax<KeyspaceEvents> for Compound {
     }
 
     fn describe(&self) -> String {
-        "letters of `Ag$lshzxeKEtmdna`".into()
+        "letters of `Ag$lshzxeKEtmdnocaSTIV`".into()
     }
 }

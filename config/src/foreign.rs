@@ -20,7 +20,7 @@ pub(super) const HARMLESS: &[(&str, &str)] = &[
     ("cluster-slot-migration-max-archived-tasks", "32"),
     ("cluster-slot-migration-sync-buffer-drain-timeout", "60000"),
     ("lazyexpire-nested-arbitrary-keys", "yes"), ("repl-rdb-channel", "yes"),
-    ("key-memory-histograms", "no"), ("lookahead", "16"), ("replica-full-sync-buffer-limit", "0"),
+    ("lookahead", "16"), ("replica-full-sync-buffer-limit", "0"),
     ("vset-force-single-threaded-execution", "no"),
     // Valkey
     ("active-defrag-cycle-us", "500"), ("availability-zone", ""),
@@ -81,11 +81,6 @@ pub(super) fn is_foreign(name: &str) -> bool {
 
 /// What takes the place of a word in the value of one of our directives, if Kermes lacks that word.
 fn nearest_word(directive: &str, word: &[u8]) -> Option<Vec<u8>> {
-    if directive == "notify-keyspace-events" {
-        // Redis 8's events of overwritten keys, of changed types and of single fields.
-        let kept: Vec<u8> = word.iter().copied().filter(|it| !b"ocSTIV".contains(it)).collect();
-        return (kept != word).then_some(kept);
-    }
     let nearest = match (directive, &word.to_ascii_lowercase()[..]) {
         // A `SELECT` is then refused, and so is a dump with keys in another database.
         ("cluster-databases", [b'1'..=b'9', ..]) if word.iter().all(u8::is_ascii_digit) => "1",

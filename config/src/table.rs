@@ -329,6 +329,8 @@ directives! {
         "Entries kept in the log of large replies.";
     "latency-monitor-threshold" => latency_monitor_threshold: u64 = "0", Integer(0, LONG_MAX), [],
         "Milliseconds from which `LATENCY` records an event; 0 is never.";
+    "key-memory-histograms" => key_memory_histograms: bool = "no", YesNo, [],
+        "Count collections by their memory too, in `INFO keysizes`. After the start it can only be turned off.";
     "metrics-port" => metrics_port: u16 = "0", Integer(0, 65535), [],
         "HTTP port for `/metrics` and `/health`; 0 turns it off. Only Kermes has this.";
     "latency-tracking" => latency_tracking: bool = "yes", YesNo, [],

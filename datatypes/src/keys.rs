@@ -150,9 +150,8 @@ fn rename_key(cx: &mut Context, from: &Arg, to: &Arg, may_replace: bool) -> Outc
         return Ok(false);
     }
     // Redis tells that the key is new before it tells where it came from.
-    cx.db.move_key(from.key(), cx.db.index(), to);
-    cx.db.announce(from.key(), Event::new(Class::Generic, "rename_from").quiet());
-    cx.db.announce(to.key(), Event::new(Class::Generic, "rename_to").quiet());
+    let events = ["rename_from", "rename_to"].map(|name| Event::new(Class::Generic, name).quiet());
+    cx.db.move_and_announce(from.key(), cx.db.index(), to, Some(events));
     Ok(true)
 }
 
@@ -177,12 +176,9 @@ fn move_key(cx: &mut Context, args: &[Arg]) -> Outcome {
         return Err(SAME_OBJECT);
     }
     let is_free = cx.db.select(target).peek(key).is_none();
-    let has_moved = is_free && cx.db.move_key(key, target, key.bytes());
+    let events = ["move_from", "move_to"].map(|name| Event::new(Class::Generic, name).quiet());
+    let has_moved = is_free && cx.db.move_and_announce(key, target, key.bytes(), Some(events));
     cx.reply.integer(has_moved.into());
-    if has_moved {
-        cx.db.announce(key, Event::new(Class::Generic, "move_from").quiet());
-        cx.db.select(target).announce(key, Event::new(Class::Generic, "move_to").quiet());
-    }
     Ok(())
 }
 

@@ -1,7 +1,7 @@
 //! Emptying cluster slots in a time that does not depend on their keys.
 //!
 //! A slot's table is taken out whole, so its keys are gone at once. What is left is bookkeeping:
-//! their deadlines are counted, and a snapshot may still need them. That is done in steps.
+//! their deadlines and sizes are counted, and a snapshot may still need them. That is done in steps.
 
 use dict::{Element, Table};
 
@@ -37,7 +37,7 @@ impl Dropped {
 impl Store {
     /// Takes one step through the last table that has any left. Returns whether there was one.
     pub(crate) fn scan_dropped(&mut self, output: &mut Output) -> bool {
-        let Self { dropped, deadlines, field_deadlines, newer, generations, .. } = self;
+        let Self { dropped, deadlines, field_deadlines, newer, sizes, generations, .. } = self;
         let Some(last) = dropped.iter_mut().rfind(|it| it.cursor.is_some()) else { return false };
         let Dropped { table, cursor, is_awaited } = last;
         let mut ahead = cursor.unwrap_or(0);
@@ -50,6 +50,7 @@ impl Store {
                 deadlines.forget(entry.deadline_ms());
                 field_deadlines.forget(entry.first_field_deadline_ms());
                 newer.forget(entry.traits());
+                sizes.forget(entry);
                 if *is_awaited {
                     generations.hand_out_if_stale(entry, output);
                 }
@@ -76,10 +77,7 @@ impl Keyspace {
         if key_count > 0 {
             self.record.get_mut().note_database_changed(0);
             let is_awaited = store.generations.has_stale();
-            let needs_scan = is_awaited
-                || store.deadlines.count + store.field_deadlines.count > 0
-                || !store.newer.is_empty();
-            store.dropped.push(Dropped { table, cursor: needs_scan.then_some(0), is_awaited });
+            store.dropped.push(Dropped { table, cursor: Some(0), is_awaited });
         }
         key_count
     }

@@ -302,6 +302,22 @@ impl Entry {
         value.is_some_and(|value| value.relocate(cursor, should_move))
     }
 
+    /// The bin in which a collection was counted by its memory. It lies where a string would.
+    pub(crate) fn memory_bin(&self) -> Option<u8> {
+        self.0.payload()?;
+        self.0.value().get(self.deadline_width()).copied()
+    }
+
+    pub(crate) fn set_memory_bin(&mut self, bin: u8) {
+        let at = self.deadline_width();
+        if let Some(kept) = self.0.value_mut().get_mut(at) {
+            *kept = bin;
+        } else {
+            let (flags, value) = (self.0.head().flags & GENERATION, self.take_value());
+            *self = Self::build(self.key(), flags, &[bin], value, self.deadline_ms(), self.usage());
+        }
+    }
+
     fn take_value(&mut self) -> Option<Payload> {
         self.0.payload_mut().map(mem::take)
     }

@@ -8,6 +8,7 @@ use object::{Collection, Hash, LiveFields};
 
 use crate::deadlines::Deadlines;
 use crate::keyspace::{Rules, Store};
+use crate::sizes::SizeClass;
 use crate::{Database, Entry, Event, Expired, Key, KeyHash, Keyspace, WrongType};
 
 /// The most expired fields that a command deletes besides those that it names.
@@ -110,13 +111,14 @@ impl Keyspace {
         let before_ms = self.rules.fields_expired_before_ms();
         let has_passed =
             |deadline_ms: Option<i64>| deadline_ms.is_some_and(|time| time < before_ms);
-        let Store { tables, generations, .. } = &mut self.stores[db];
+        let Store { tables, generations, sizes, .. } = &mut self.stores[db];
         let Some(entry) = tables.find_mut(key) else { return 0 };
         let old_ms = entry.first_field_deadline_ms();
         if !has_passed(old_ms) || self.rules.is_expired(entry) {
             return 0;
         }
         generations.before_change(entry, &mut self.snapshot.output);
+        let old_size = SizeClass::of(entry.value());
         let hash = Hash::of_mut(entry.value_mut()).expect("only a hash has field deadlines");
         let mut fields = Vec::new();
         for field in named {
@@ -126,6 +128,8 @@ impl Keyspace {
         }
         fields.extend(std::iter::from_fn(|| hash.pop_expired(before_ms)).take(others_max));
         let (count, new_ms, is_empty) = (fields.len(), hash.first_deadline_ms(), hash.is_empty());
+        sizes.lengths.update(old_size, SizeClass::of(entry.value()));
+        sizes.measure_again(entry);
 
         self.first_field_deadline_changed(db, key.hash, old_ms, new_ms);
         self.expired_field_count += count as u64;

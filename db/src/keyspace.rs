@@ -10,6 +10,7 @@ use crate::dropping::Dropped;
 use crate::eviction::Pool;
 use crate::newer::Newer;
 use crate::record::Record;
+use crate::sizes::Sizes;
 use crate::snapshot::{Generations, Snapshot};
 use crate::tables::Tables;
 use crate::weighing::Weighing;
@@ -67,6 +68,7 @@ pub(crate) struct Store {
     /// The first field deadline of each hash that has any.
     pub(crate) field_deadlines: Deadlines,
     pub(crate) newer: Newer,
+    pub(crate) sizes: Sizes,
     pub(crate) generations: Generations,
     pub(crate) weighing: Weighing,
     /// The tables of flushed slots, whose deadlines and generations are still counted.
@@ -85,6 +87,7 @@ pub(crate) struct Rules {
     touching: bool,
     /// Whether reads do, while writes do.
     counts_reads: bool,
+    pub(crate) counts_memory: bool,
     /// The state of the generator that LFU draws from.
     random_state: Cell<u64>,
 }
@@ -176,6 +179,7 @@ impl Keyspace {
             measure,
             touching: true,
             counts_reads: true,
+            counts_memory: false,
             random_state,
         };
         Self {
@@ -198,6 +202,7 @@ impl Keyspace {
     /// An empty keyspace of the same shape, time and seed, to load into and then swap in.
     pub fn empty_like(&self) -> Self {
         let mut empty = Self::build(self.database_count(), self.rules.seed, self.rules.has_slots);
+        empty.set_counts_memory(self.rules.counts_memory);
         empty.rules = Rules { random_state: self.rules.random_state.clone(), ..self.rules };
         empty
     }
@@ -470,6 +475,7 @@ fn empty_store(rules: &Rules) -> Store {
         deadlines: Deadlines::default(),
         field_deadlines: Deadlines::default(),
         newer: Newer::default(),
+        sizes: Sizes::new(rules.counts_memory),
         weighing: Weighing::default(),
         generations: Generations::default(),
         dropped: Vec::new(),

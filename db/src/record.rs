@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use object::Kind;
+
 /// Declares the classes and the list of them together, so that the list cannot lack one.
 macro_rules! classes {
     ($($(#[$doc:meta])* $class:ident,)*) => {
@@ -46,6 +48,10 @@ classes! {
     Module,
     /// A change of an array.
     Array,
+    /// A key's value was replaced as a whole.
+    Overwritten,
+    /// It was replaced by a value of another type.
+    TypeChanged,
 }
 
 /// What happened to a key.
@@ -76,6 +82,9 @@ impl Event {
     pub(crate) const EXPIRED: Self = Self::new(Class::Expired, "expired");
     pub(crate) const EVICTED: Self = Self::new(Class::Evicted, "evicted");
     pub(crate) const NEW: Self = Self::new(Class::New, "new").quiet();
+    pub(crate) const EDITED: Self = Self::new(Class::Unpublished, "edited").quiet();
+    const OVERWRITTEN: Self = Self::new(Class::Overwritten, "overwritten").quiet();
+    const TYPE_CHANGED: Self = Self::new(Class::TypeChanged, "type_changed").quiet();
     pub(crate) const MISS: Self = Self::new(Class::Miss, "keymiss").quiet();
 
     /// An event with the name that keyspace notifications give it.
@@ -118,6 +127,8 @@ pub enum Interest {
     Writes,
     /// Reads that missed, too.
     Misses,
+    /// Which values were overwritten, and which fields of a hash have changed, too.
+    Details,
     /// Loads, flushes and swaps too. That is all that an index needs to follow the keys.
     Everything,
 }
@@ -133,7 +144,8 @@ pub struct Change<'a> {
     pub key: &'a [u8],
     /// What happened to it.
     pub event: Event,
-    /// The fields, if that is [`Event::FIELDS_EXPIRED`].
+    /// The fields of a hash that it happened to. Unless it is [`Event::FIELDS_EXPIRED`], they are
+    /// recorded only from [`Interest::Details`] on.
     pub fields: &'a [Vec<u8>],
     /// Where the value was before, if it has come here by a rename or a move.
     pub previous: Option<PreviousKey<'a>>,
@@ -167,7 +179,7 @@ struct Line {
 
 #[derive(Debug, Clone)]
 enum Detail {
-    ExpiredFields(Vec<Vec<u8>>),
+    Fields(Vec<Vec<u8>>),
     PreviousKey { db: usize, key: Range<usize> },
 }
 
@@ -196,7 +208,7 @@ impl Changes {
             let mut change =
                 Change { db: line.db, key, event: line.event, fields: &[], previous: None };
             match details.next_if(|(line_index, _)| *line_index == index) {
-                Some((_, Detail::ExpiredFields(fields))) => change.fields = fields,
+                Some((_, Detail::Fields(fields))) => change.fields = fields,
                 Some((_, Detail::PreviousKey { db, key })) => {
                     change.previous = Some(PreviousKey { db: *db, key: &self.keys[key.clone()] });
                 }
@@ -238,8 +250,9 @@ pub(crate) struct Record {
     /// Keys that a read found expired. The event is `MISS` if the read counts as one, and
     /// `FIELDS_EXPIRED` if it was only fields.
     pub(crate) found_expired: Changes,
-    /// Collections that were left empty. The event is what their deletion is to record.
-    pub(crate) emptied: Changes,
+    /// Collections that an edit left empty, with the event that their deletion is to record. While
+    /// memory is counted, every other value that was edited is here too, with [`Event::EDITED`].
+    pub(crate) edited: Changes,
     #[cfg(debug_assertions)]
     pub(crate) unrecorded: crate::audit::Unrecorded,
 }
@@ -248,7 +261,24 @@ impl Record {
     pub(crate) fn note_expired_fields(&mut self, db: usize, key: &[u8], fields: Vec<Vec<u8>>) {
         if self.interest >= Interest::Removals {
             self.changes.push(db, key, Event::FIELDS_EXPIRED);
-            self.changes.add_to_last_line(Detail::ExpiredFields(fields));
+            self.changes.add_to_last_line(Detail::Fields(fields));
+        }
+    }
+
+    /// Adds to the write that has just been noted which fields it changed.
+    #[inline]
+    pub(crate) fn note_fields<'a>(&mut self, fields: impl Iterator<Item = &'a [u8]>) {
+        if self.interest >= Interest::Details {
+            self.changes.add_to_last_line(Detail::Fields(fields.map(<[u8]>::to_vec).collect()));
+        }
+    }
+
+    pub(crate) fn note_overwritten(&mut self, db: usize, key: &[u8], old: Kind, new: Kind) {
+        if self.interest >= Interest::Details {
+            self.changes.push(db, key, Event::OVERWRITTEN);
+            if old != new {
+                self.changes.push(db, key, Event::TYPE_CHANGED);
+            }
         }
     }
 

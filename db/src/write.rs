@@ -10,7 +10,8 @@ use crate::fields::FieldTimer;
 use crate::keyspace::Store;
 use crate::newer::{OpenTraits, Traits};
 use crate::record::Record;
-use crate::{Database, Entry, Event, Key, KeyHash, Keyspace, WrongType};
+use crate::sizes::{SizeClass, Sizes};
+use crate::{Database, Entry, Event, Interest, Key, KeyHash, Keyspace, WrongType};
 
 /// The deadline that a key has after its value is replaced.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -53,6 +54,9 @@ pub struct Edit<'a, T> {
     field_timer: Option<(FieldTimer<'a>, Option<i64>)>,
     /// For a type whose traits vary, those that the value had.
     traits: Option<OpenTraits<'a>>,
+    sizes: &'a mut Sizes,
+    /// The class that the value is counted in.
+    old_size: Option<SizeClass>,
     as_type: PhantomData<&'a mut T>,
 }
 
@@ -70,6 +74,26 @@ impl<T> Edit<'_, T> {
         }
         self.record.dirty += count as u64;
         self.record.note(self.db, self.key, event);
+    }
+}
+
+impl Edit<'_, Hash> {
+    /// [`changed`](Self::changed), with the fields that the event is about.
+    #[inline]
+    pub fn changed_fields<'f>(
+        &mut self,
+        event: Event,
+        count: usize,
+        fields: impl IntoIterator<Item = &'f [u8]>,
+    ) {
+        self.changed(event, count);
+        self.record.note_fields(fields.into_iter());
+    }
+
+    /// Whether those fields are recorded, and so are worth gathering.
+    #[inline]
+    pub fn records_fields(&self) -> bool {
+        self.record.interest >= Interest::Details
     }
 }
 
@@ -139,12 +163,15 @@ impl<T> Drop for Edit<'_, T> {
         if let Some(OpenTraits { newer, hash, old, now_ms }) = &mut self.traits {
             newer.update(*hash, *old, Traits::of(self.value), *now_ms);
         }
+        self.sizes.lengths.update(self.old_size, SizeClass::of(self.value.view()));
         if self.value.is_empty_collection() {
             if self.is_unrecorded_key {
-                self.record.emptied.push(self.db, self.key, Event::UNPUBLISHED.quiet());
+                self.record.edited.push(self.db, self.key, Event::UNPUBLISHED.quiet());
             } else if !self.value.kind().may_be_empty() {
-                self.record.emptied.push(self.db, self.key, Event::DEL);
+                self.record.edited.push(self.db, self.key, Event::DEL);
             }
+        } else if self.sizes.counts_memory() {
+            self.record.edited.push(self.db, self.key, Event::EDITED);
         }
     }
 }
@@ -159,8 +186,8 @@ impl Keyspace {
         #[cfg(debug_assertions)]
         self.record.get_mut().unrecorded.assert_none();
         self.delete_found_expired();
-        if !self.record.get_mut().emptied.is_empty() {
-            self.delete_emptied();
+        if !self.record.get_mut().edited.is_empty() {
+            self.finish_edits();
         }
         if !self.snapshot.output.unconfirmed.is_empty() {
             self.confirm_or_take_back();
@@ -168,9 +195,13 @@ impl Keyspace {
     }
 
     #[cold]
-    fn delete_emptied(&mut self) {
-        let mut emptied = mem::take(&mut self.record.get_mut().emptied);
-        for change in emptied.iter() {
+    fn finish_edits(&mut self) {
+        let mut edited = mem::take(&mut self.record.get_mut().edited);
+        for change in edited.iter() {
+            if change.event == Event::EDITED {
+                self.measure_again(change.db, change.key.into());
+                continue;
+            }
             let is_empty =
                 |entry: &Entry| entry.owned_value().is_some_and(Value::is_empty_collection);
             let is_it = |entry: &Entry| entry.key() == change.key && is_empty(entry);
@@ -178,8 +209,8 @@ impl Keyspace {
                 self.record.get_mut().note(change.db, change.key, change.event);
             }
         }
-        emptied.clear();
-        self.record.get_mut().emptied = emptied;
+        edited.clear();
+        self.record.get_mut().edited = edited;
     }
 
     /// Takes an entry out of its table and out of the count of deadlines.
@@ -197,6 +228,7 @@ impl Keyspace {
             self.first_field_deadline_changed(db, hash, Some(old_ms), None);
         }
         self.stores[db].newer.update(hash, entry.traits(), Traits::default(), self.rules.now_ms);
+        self.stores[db].sizes.forget(&entry);
         Some(entry)
     }
 
@@ -207,6 +239,7 @@ impl Keyspace {
             self.first_field_deadline_changed(db, hash, None, Some(new_ms));
         }
         self.stores[db].newer.update(hash, Traits::default(), entry.traits(), self.rules.now_ms);
+        self.stores[db].sizes.add(&mut entry);
         entry.set_generation(self.stores[db].generations.current);
         self.stores[db].tables.insert(hash, entry);
     }
@@ -258,6 +291,20 @@ impl Database<'_> {
         deadline: Deadline,
         event: Event,
     ) {
+        self.before_overwriting(key, Kind::String);
+        self.update_string(key, string, deadline, event);
+    }
+
+    /// Like [`put_string`](Self::put_string), for a string that was worked out from the old one, as
+    /// a counter is. The old one does not count as overwritten.
+    #[inline]
+    pub fn update_string(
+        &mut self,
+        key: Key<'_>,
+        string: StrRef<'_>,
+        deadline: Deadline,
+        event: Event,
+    ) {
         self.replace(key, deadline, event, |old, deadline_ms, usage| {
             let in_place = old.is_some_and(|old| old.overwrite(string, deadline_ms));
             (!in_place).then(|| Entry::string(key.bytes, string, deadline_ms, usage))
@@ -267,21 +314,50 @@ impl Database<'_> {
     /// Stores `value` at `key`, whatever was there.
     #[doc(alias("setKey", "dbAdd", "dbOverwrite", "dbReplaceValue"))]
     pub fn put(&mut self, key: Key<'_>, value: impl Into<Value>, deadline: Deadline, event: Event) {
+        let value = value.into();
+        self.before_overwriting(key, value.kind());
         self.replace(key, deadline, event, |_, deadline_ms, usage| {
-            Some(Entry::new(key.bytes, value.into(), deadline_ms, usage))
+            Some(Entry::new(key.bytes, value, deadline_ms, usage))
         });
+    }
+
+    #[inline]
+    fn before_overwriting(&mut self, key: Key<'_>, new: Kind) {
+        if self.keyspace.record.get_mut().interest >= Interest::Details {
+            self.note_if_overwritten(key, new);
+        }
+    }
+
+    #[cold]
+    fn note_if_overwritten(&mut self, key: Key<'_>, new: Kind) {
+        self.keyspace.delete_found_expired();
+        let entry = self.keyspace.find(self.index, key);
+        let alive = entry.filter(|entry| !self.keyspace.rules.is_expired(entry));
+        if let Some(old) = alive.map(|entry| entry.value().kind()) {
+            self.keyspace.record.get_mut().note_overwritten(self.index, key.bytes, old, new);
+        }
     }
 
     /// Stores `entry` with its own deadline and usage, whatever was at its key. The key counts as
     /// new either way, since nothing of the old one is left.
     pub fn put_entry(&mut self, entry: Entry, event: Event) {
+        self.put_entry_and(entry, event, |_| {});
+    }
+
+    /// Redis tells of an overwritten entry last, so `announce_more` runs before that.
+    fn put_entry_and(&mut self, entry: Entry, event: Event, announce_more: impl FnOnce(&mut Self)) {
         let (key, deadline) =
             (entry.key().to_vec(), entry.deadline_ms().map_or(Deadline::Clear, Deadline::At));
         let key = Key::from(&key);
-        if self.peek(key).is_some() {
+        let (old, new) = (self.peek(key).map(|old| old.value().kind()), entry.value().kind());
+        if old.is_some() {
             self.announce(key, Event::NEW);
         }
         self.replace(key, deadline, event, |_, _, _| Some(entry));
+        announce_more(self);
+        if let Some(old) = old {
+            self.keyspace.record.get_mut().note_overwritten(self.index, key.bytes, old, new);
+        }
     }
 
     /// Stores the result of a command such as `SUNIONSTORE`. An empty one deletes the key instead.
@@ -307,13 +383,17 @@ impl Database<'_> {
         self.keyspace.delete_found_expired();
         let (db, keyspace) = (self.index, &mut *self.keyspace);
         let key = keyspace.rules.hashed(key);
-        let Store { tables, generations, newer, .. } = &mut keyspace.stores[db];
+        let Store { tables, generations, newer, sizes, .. } = &mut keyspace.stores[db];
         match tables.find_mut(key) {
             Some(entry) if !keyspace.rules.is_expired(entry) => {
                 generations.before_change(entry, &mut keyspace.snapshot.output);
                 keyspace.rules.touch(entry);
                 let (old_ms, usage) = (entry.deadline_ms(), entry.usage());
-                if let Some(mut new) = make(Some(entry), deadline.after(old_ms), usage) {
+                let old_size = SizeClass::of(entry.value());
+                let new = make(Some(entry), deadline.after(old_ms), usage);
+                sizes.lengths.update(old_size, SizeClass::of(new.as_ref().unwrap_or(entry).value()));
+                if let Some(mut new) = new {
+                    sizes.replace_memory(entry, &mut new);
                     new.set_generation(generations.current);
                     let (old, new_ms) = (mem::replace(entry, new), entry.first_field_deadline_ms());
                     newer.update(key.hash, old.traits(), entry.traits(), keyspace.rules.now_ms);
@@ -351,12 +431,30 @@ impl Database<'_> {
     /// [`Event::MOVED_AWAY`], and then a change of `to` that names its
     /// [previous key](crate::Change::previous).
     pub fn move_key(&mut self, from: Key<'_>, to_db: usize, to: &[u8]) -> bool {
+        self.move_and_announce(from, to_db, to, None)
+    }
+
+    /// Like [`move_key`](Self::move_key), and then records the first of `events` for the old key and
+    /// the second for the new one.
+    pub fn move_and_announce(
+        &mut self,
+        from: Key<'_>,
+        to_db: usize,
+        to: &[u8],
+        events: Option<[Event; 2]>,
+    ) -> bool {
         let Some(mut entry) = self.take(from, Event::MOVED_AWAY) else { return false };
         if to != from.bytes {
             entry = entry.renamed(to);
         }
-        self.select(to_db).put_entry(entry, Event::UNPUBLISHED);
-        self.keyspace.record.get_mut().note_previous_key(self.index, from.bytes);
+        let from_db = self.index;
+        self.select(to_db).put_entry_and(entry, Event::UNPUBLISHED, |target| {
+            target.keyspace.record.get_mut().note_previous_key(from_db, from.bytes);
+            if let Some([departure, arrival]) = events {
+                target.select(from_db).announce(from, departure);
+                target.announce(to.into(), arrival);
+            }
+        });
         true
     }
 
@@ -445,7 +543,7 @@ impl Database<'_> {
         });
         let index = &mut store.field_deadlines;
         let timer = FieldTimer { index, next_expiry_ms, hash: key.hash, now_ms: rules.now_ms };
-        let newer = &mut store.newer;
+        let (newer, sizes) = (&mut store.newer, &mut store.sizes);
         Ok(value.map(|value| Edit {
             traits: Traits::vary_in(kind).then(|| {
                 let old = if is_unrecorded_key { Traits::default() } else { Traits::of(value) };
@@ -453,6 +551,8 @@ impl Database<'_> {
             }),
             field_timer: (kind == Kind::Hash)
                 .then(|| (timer, Hash::of(value).and_then(Hash::first_deadline_ms))),
+            sizes,
+            old_size: if is_unrecorded_key { None } else { SizeClass::of(value.view()) },
             #[cfg(debug_assertions)]
             opened_as: Some(crate::audit::Fingerprint::of(value)),
             value,

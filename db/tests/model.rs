@@ -84,6 +84,8 @@ proptest! {
         }
         prop_assert_eq!(&seen, &model);
         keyspace.settle();
+        prop_assert_eq!(keyspace.find_wrong_sizes(), None);
+        prop_assert_eq!(keyspace.lengths(0).bins(object::Kind::String).map(|bin| bin.1).sum::<usize>(), model.len());
         prop_assert_eq!(keyspace.deadline_count(0), model.values().filter(|entry| entry.1.is_some()).count());
     }
 }

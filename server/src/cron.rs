@@ -25,6 +25,8 @@ pub(crate) struct Cron {
     pub(crate) has_tidying: bool,
     /// `DEBUG SET-ACTIVE-EXPIRE 0`.
     pub(crate) active_expiry_is_off: bool,
+    /// `DEBUG KEYSIZES-HIST-ASSERT 1`.
+    pub(crate) checks_key_sizes: bool,
     /// `DEBUG PAUSE-CRON 1`.
     pub(crate) is_paused: bool,
 }

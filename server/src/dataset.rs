@@ -3,7 +3,7 @@
 
 use config::{Config, KeyspaceEvents};
 use datatypes::Propagation;
-use db::{Change, Changes, Class, Interest, Keyspace};
+use db::{Change, Changes, Class, Event, Interest, Keyspace};
 use multi::KeyState;
 
 use crate::clients::{ClientId, Clients, key_state};
@@ -31,10 +31,16 @@ const fn setting_for(class: Class) -> KeyspaceEvents {
         Class::Evicted => KeyspaceEvents::EVICTED,
         Class::New => KeyspaceEvents::NEW,
         Class::Miss => KeyspaceEvents::KEY_MISS,
+        Class::Overwritten => KeyspaceEvents::OVERWRITTEN,
+        Class::TypeChanged => KeyspaceEvents::TYPE_CHANGED,
         Class::Module => KeyspaceEvents::MODULE,
         _ => KeyspaceEvents::empty(),
     }
 }
+
+/// The settings that need more than the names of the keys that have changed.
+const DETAILED: KeyspaceEvents =
+    KeyspaceEvents::OVERWRITTEN.union(KeyspaceEvents::TYPE_CHANGED).union(KeyspaceEvents::SUBKEYS);
 
 // `Class` may grow, so that match needs its last arm. This fails to compile if a class falls into it.
 const _: () = {
@@ -49,8 +55,9 @@ impl Dataset<'_> {
     /// Has the keyspace record as much as those who are listening now need.
     #[inline]
     pub(crate) fn choose_what_to_record(&mut self) {
-        self.keyspace.set_interest(if !self.config.notify_keyspace_events.is_empty() {
-            Interest::Misses
+        let published = self.config.notify_keyspace_events;
+        self.keyspace.set_interest(if !published.is_empty() {
+            if published.intersects(DETAILED) { Interest::Details } else { Interest::Misses }
         } else if self.clients.care_about_keys() || self.messaging.is_tracking() {
             Interest::Writes
         } else if self.effects.is_on() {
@@ -87,7 +94,8 @@ impl Dataset<'_> {
             };
             self.effects.push_removal(&[if is_lazy { b"UNLINK" } else { b"DEL" }, key], db);
         }
-        if !fields.is_empty() {
+        let are_fields_dropped = !fields.is_empty() && event == Event::FIELDS_EXPIRED;
+        if are_fields_dropped {
             let words = [b"HDEL", key].into_iter().chain(fields.iter().map(Vec::as_slice));
             self.effects.push_removal(&words.collect::<Vec<_>>(), db);
         }
@@ -95,7 +103,7 @@ impl Dataset<'_> {
             self.clients.trip_watches(db, key, is_dropped);
             if self.messaging.is_tracking() {
                 // What has expired or was evicted is no client's own write.
-                let author = author.filter(|_| !is_dropped && fields.is_empty());
+                let author = author.filter(|_| !is_dropped && !are_fields_dropped);
                 let author = author.map(|author| self.clients.origin_of(author));
                 self.messaging.invalidate(self.clients, key, author);
             }
@@ -106,6 +114,9 @@ impl Dataset<'_> {
         let setting = self.config.notify_keyspace_events;
         if setting.intersects(setting_for(event.class())) {
             self.messaging.notify(self.clients, setting, db, key, event.name());
+            if setting.intersects(KeyspaceEvents::SUBKEYS) && !fields.is_empty() {
+                self.messaging.notify_of_fields(self.clients, setting, change);
+            }
         }
     }
 

@@ -13,6 +13,10 @@ use crate::server::Server;
 impl Server {
     /// Changes the settings, or if one cannot be applied, leaves all as they were.
     pub(crate) fn reconfigure(&mut self, mut new: Config) -> Result<(), SetError> {
+        if new.key_memory_histograms && !self.config.key_memory_histograms {
+            let reason = "memory tracking cannot be enabled at runtime";
+            return Err(SetError::failed("key-memory-histograms", reason));
+        }
         if new.bind != self.config.bind {
             resolve_bind(&mut new, &mut self.network.resolver, LOOKUP_PATIENCE);
         }
@@ -141,6 +145,7 @@ impl Server {
             },
             false => UsageMeasure::Recency,
         });
+        self.keyspace.set_counts_memory(config.key_memory_histograms);
         self.keyspace.set_counts_reads(!config.maxmemory_policy.is_lrm());
         let (settings, policy) = (&mut self.data_settings, config.maxmemory_policy);
         settings.databases = config.databases;

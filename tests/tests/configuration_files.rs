@@ -70,7 +70,7 @@ fn a_value_that_we_lack_gives_way_to_the_nearest() {
     let server = with_files(&[("conf", text)], &["conf"]).started();
     server.connect().check(
         r#"
-        CONFIG GET notify-keyspace-events     => [..., "AK"]
+        CONFIG GET notify-keyspace-events     => [..., "AKSTIV"]
         CONFIG GET shutdown-on-sigterm        => [..., "now failover"]
         CONFIG GET cluster-databases          => [..., "1"]
         CONFIG GET cluster-slot-stats-enabled => [..., "yes"]

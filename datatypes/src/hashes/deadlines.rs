@@ -155,7 +155,7 @@ fn change_each(
     };
     let changed = change(&mut hash);
     if !changed.is_empty() {
-        hash.changed(action.event(), changed.len());
+        hash.changed_fields(action.event(), changed.len(), changed.iter().copied());
         if effects.are_wanted() {
             action.propagate(effects, key, &changed);
         }
@@ -263,12 +263,12 @@ fn hsetex(cx: &mut Context, args: &[Arg]) -> Outcome {
     } else {
         hash.insert_many(pairs, cx.limits);
     }
-    hash.changed(event("hset"), names().len());
+    hash.changed_fields(event("hset"), names().len(), names());
     if let Some(action) = action {
         for field in names() {
             action.apply(&mut hash, field, cx.limits);
         }
-        hash.changed(action.event(), 0);
+        hash.changed_fields(action.event(), 0, names());
     }
 
     if cx.effects.are_wanted() {

@@ -128,7 +128,7 @@ fn set_fields(cx: &mut Context, args: &[Arg]) -> Outcome<usize> {
     let mut hash = edit_or_create_fields(&mut cx.db, &args[1], &args[2..])?;
     let added =
         hash.insert_many(pairs.iter().map(|[field, value]| (field.bytes, value.bytes)), cx.limits);
-    hash.changed(event("hset"), pairs.len());
+    hash.changed_fields(event("hset"), pairs.len(), pairs.iter().map(|[field, _]| field.bytes));
     Ok(added)
 }
 
@@ -137,7 +137,7 @@ fn hsetnx(cx: &mut Context, args: &[Arg]) -> Outcome {
     let is_new = hash.get(&args[2]).is_none();
     if is_new {
         hash.insert(&args[2], &args[3], cx.limits);
-        hash.changed(event("hset"), 1);
+        hash.changed_fields(event("hset"), 1, [args[2].bytes]);
     }
     cx.reply.count(is_new.into());
     Ok(())
@@ -150,7 +150,7 @@ fn hincrby(cx: &mut Context, args: &[Arg]) -> Outcome {
     let old = old.ok_or_else(|| err!("hash value is not an integer"))?;
     let new = old.checked_add(increment).ok_or(CommandError::OVERFLOW)?;
     hash.insert_keeping_deadline(&args[2], &Item::Int(new).text(), cx.limits);
-    hash.changed(event("hincrby"), 1);
+    hash.changed_fields(event("hincrby"), 1, [args[2].bytes]);
     cx.reply.integer(new);
     Ok(())
 }
@@ -168,7 +168,7 @@ fn hincrbyfloat(cx: &mut Context, args: &[Arg]) -> Outcome {
     }
     let new = new.to_string().into_bytes();
     hash.insert_keeping_deadline(&args[2], &new, cx.limits);
-    hash.changed(event("hincrbyfloat"), 1);
+    hash.changed_fields(event("hincrbyfloat"), 1, [args[2].bytes]);
     // The result is propagated, because another machine might round differently.
     if cx.effects.are_wanted() {
         let deadline = hash.deadline_ms(&args[2]).map_or(Deadline::Clear, Deadline::At);
@@ -181,9 +181,17 @@ fn hincrbyfloat(cx: &mut Context, args: &[Arg]) -> Outcome {
 fn hdel(cx: &mut Context, args: &[Arg]) -> Outcome {
     let mut removed = 0;
     if let Some(mut hash) = edit_fields(&mut cx.db, &args[1], &args[2..])? {
-        removed = args[2..].iter().filter(|field| hash.remove(field)).count();
+        let (mut names, keeps_names) = (Vec::new(), hash.records_fields());
+        for field in &args[2..] {
+            if hash.remove(field) {
+                removed += 1;
+                if keeps_names {
+                    names.push(field.bytes);
+                }
+            }
+        }
         if removed > 0 {
-            hash.changed(event("hdel"), removed);
+            hash.changed_fields(event("hdel"), removed, names);
         }
     }
     cx.reply.count(removed);

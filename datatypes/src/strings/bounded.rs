@@ -232,7 +232,7 @@ fn store<N: Number>(cx: &mut Context, key: &Arg, new: N, deadline: Deadline, had
         return;
     }
     new.with_value(|value| {
-        cx.db.put_string(key.key(), value, deadline, N::EVENT);
+        cx.db.update_string(key.key(), value, deadline, N::EVENT);
         propagate_store(cx, key, &value.text(), deadline);
     });
     match deadline {

@@ -37,7 +37,7 @@ fn add(cx: &mut Context, key: &Arg, increment: i64) -> Outcome {
         .map_or(Some(0), StrRef::to_int)
         .ok_or(CommandError::NOT_AN_INTEGER)?;
     let new = old.checked_add(increment).ok_or(CommandError::OVERFLOW)?;
-    cx.db.put_string(
+    cx.db.update_string(
         key.key(),
         StrRef::Int(new),
         Deadline::Keep,
@@ -67,7 +67,7 @@ fn incrbyfloat(cx: &mut Context, args: &[Arg]) -> Outcome {
         return Err(err!("increment would produce NaN or Infinity"));
     }
     let text = sum.to_string().into_bytes();
-    cx.db.put_string(
+    cx.db.update_string(
         key.key(),
         StrRef::Fixed(&text),
         Deadline::Keep,

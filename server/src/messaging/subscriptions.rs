@@ -1,6 +1,7 @@
 //! Subscribing, publishing, and keyspace notifications (book chapter 18).
 
 use config::KeyspaceEvents;
+use db::Change;
 use pubsub::{Confirmation, Subscriptions, Topic};
 
 use super::Messaging;
@@ -101,6 +102,42 @@ impl Messaging {
         if setting.contains(KeyspaceEvents::KEYEVENT) {
             let channel = format!("__keyevent@{db}__:{event}");
             self.publish(clients, Topic::Channel, channel.as_bytes(), key);
+        }
+    }
+
+    /// Publishes an event of a hash's fields, on those of its four kinds of channel that `setting`
+    /// turns on. Where a separator alone would be ambiguous, a name has its length before it.
+    #[doc(alias = "notifyKeyspaceEventWithSubkeys")]
+    pub(crate) fn notify_of_fields(
+        &self,
+        clients: &mut Clients,
+        setting: KeyspaceEvents,
+        change: Change<'_>,
+    ) {
+        if !self.subscriptions.has_audience() {
+            return;
+        }
+        let (Change { db, key, fields, .. }, event) = (change, change.event.name().as_bytes());
+        let with_len = |name: &[u8]| [format!("{}:", name.len()).as_bytes(), name].concat();
+        let list = fields.iter().map(|field| with_len(field)).collect::<Vec<_>>().join(&b',');
+        let mut publish = |family: &str, name: &[&[u8]], payload: &[&[u8]]| {
+            let channel = [format!("__{family}@{db}__:").into_bytes(), name.concat()].concat();
+            self.publish(clients, Topic::Channel, &channel, &payload.concat());
+        };
+        if setting.contains(KeyspaceEvents::SUBKEYSPACE) {
+            publish("subkeyspace", &[key], &[event, b"|", &list]);
+        }
+        if setting.contains(KeyspaceEvents::SUBKEYEVENT) {
+            publish("subkeyevent", &[event], &[&with_len(key), b"|", &list]);
+        }
+        // A key with a line break could pass for a field of another key.
+        if setting.contains(KeyspaceEvents::SUBKEYSPACE_ITEM) && !key.contains(&b'\n') {
+            for field in fields {
+                publish("subkeyspaceitem", &[key, b"\n", field], &[event]);
+            }
+        }
+        if setting.contains(KeyspaceEvents::SUBKEYSPACE_EVENT) {
+            publish("subkeyspaceevent", &[event, b"|", key], &[&list]);
         }
     }
 }

@@ -7,6 +7,7 @@ use networking::Address;
 use observe::{Rate, Report};
 use pubsub::Topic;
 
+use super::key_sizes::report_key_sizes;
 use super::memory::report_memory;
 use crate::clients::ClientFlags;
 use crate::cron::Cron;
@@ -39,6 +40,7 @@ const SECTIONS: &[Section] = &[
     ("Latencystats", Shown::InAll, latency_stats),
     ("Cluster", Shown::ByDefault, cluster),
     ("Keyspace", Shown::ByDefault, keyspace),
+    ("Keysizes", Shown::ByDefault, |server, report| report_key_sizes(&server.keyspace, report)),
     ("Debug", Shown::ByName, debug),
 ];
 

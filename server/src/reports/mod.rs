@@ -2,6 +2,7 @@
 //! crate formats them.
 
 mod info;
+mod key_sizes;
 mod memory;
 mod metrics;
 

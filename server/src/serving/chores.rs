@@ -97,6 +97,9 @@ fn run_cron(server: &mut Server) {
     server.stats.sample_rates(server.clock.uptime_ms());
     let hz = Cron::hz(&server.config, server.clients.len());
     server.transfers().check_on_clients(hz);
+    if server.cron.checks_key_sizes {
+        assert_eq!(server.keyspace.find_wrong_sizes(), None, "a database's key sizes are wrong");
+    }
     server.hot_keys.stop_if_due(&server.clock);
     server.run_replication_cron();
     server.network.migration_targets.close_idle(server.clock.uptime_ms());

@@ -59,6 +59,8 @@ impl fmt::Display for Difference {
     }
 }
 
+const MEMORY_SIZES: [&str; 2] = ["--key-memory-histograms", "yes"];
+
 fn protocol_of(seed: u64) -> u64 {
     2 + seed % 2
 }
@@ -76,9 +78,10 @@ pub struct Tester {
 impl Tester {
     /// Holds all commands against Redis 7.2, or those that it lacks against `dialect`.
     pub fn start(dialect: Option<Dialect>) -> Self {
-        let options = [OPTIONS, &["--notify-keyspace-events", "EAn"]].concat();
+        let events = if dialect == Some(Dialect::Redis8) { "EAnocT" } else { "EAn" };
+        let options = [OPTIONS, &["--notify-keyspace-events", events]].concat();
         let own = ["--appendonly", "yes", "--appendfsync", "no", "--repl-diskless-sync-delay", "0"];
-        let ours = Server::start(&[&options, &own[..], &THRIFTY].concat());
+        let ours = Server::start(&[&options, &own[..], &THRIFTY, &MEMORY_SIZES].concat());
         let replica = Server::start(&[OPTIONS, &THRIFTY].concat());
         replica.follow(&ours);
         let variable = dialect.map_or(REAL_SERVERS[0], Dialect::variable);
@@ -148,6 +151,8 @@ impl Tester {
                 continue;
             }
             if number % BATCHES_A_CHECKPOINT == 0 || done == steps.len() {
+                let recount = ours.commands.call("DEBUG KEYSIZES-HIST-ASSERT 0");
+                same("the key sizes", recount, "OK".into(), done)?;
                 [&mut ours, &mut real].into_iter().for_each(|it| it.commands.unsign_zeros());
                 self.check_replica(&mut ours.commands, &full_syncs, done)?;
             }

@@ -50,6 +50,8 @@ const SUBCOMMANDS: &[Row] = &[
         .docs("", "db", "Describes a database's hash table."),
     Row::new("htstats-key", -3, keys::htstats_key)
         .docs("", "key", "Describes a value's hash table."),
+    Row::new("keysizes-hist-assert", 3, keysizes_hist_assert)
+        .docs("", "<0|1>", "Checks `INFO keysizes` against the keys. With 1, the cron does so too."),
     Row::new("listpack", 3, lists::listpack)
         .docs("", "key", "Draws all the bytes of a packed value."),
     Row::new("loadaof", 2, persistence::loadaof)
@@ -108,6 +110,14 @@ fn switch(call: &mut Call, args: &[Arg], set: impl FnOnce(bool)) -> Outcome {
 
 fn pause_cron(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     switch(call, args, |is_on| server.cron.is_paused = is_on)
+}
+
+fn keysizes_hist_assert(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    check_may_crash(&server.config)?;
+    if let Some(db) = server.keyspace.find_wrong_sizes() {
+        return Err(err!("The key sizes of database {db} are wrong"));
+    }
+    switch(call, args, |is_on| server.cron.checks_key_sizes = is_on)
 }
 
 fn set_active_expire(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
