@@ -6,7 +6,7 @@
 const NAMES: &str = "\
     @bloom @cms @cuckoo @json @search @tdigest @timeseries @topk \
     vadd vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrange vrem vsetattr vsim \
-    client|import-source clusterscan \
+    clusterscan \
     cluster|cancelslotmigrations cluster|getslotmigrations cluster|migrateslots \
     cluster|migration \
     sentinel|get-primary-addr-by-name sentinel|is-primary-down-by-addr sentinel|primaries \

@@ -261,6 +261,9 @@ impl CommandTable {
                 container.to_string().to_uppercase()
             );
         }
+        if let [name] = args {
+            return err!("unknown command '{name:.128}'");
+        }
         let mut quoted = String::new();
         for arg in &args[1..] {
             let Some(room @ 1..) = 128usize.checked_sub(quoted.len()) else { break };

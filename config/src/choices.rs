@@ -65,6 +65,8 @@ macro_rules! choices {
 }
 
 choices! {
+    /// The values of `rdb-version-check`.
+    RdbVersionCheck { Strict = "strict", Relaxed = "relaxed" }
     /// Which keys are evicted when memory is full.
     MaxmemoryPolicy {
         VolatileLru = "volatile-lru", VolatileLfu = "volatile-lfu",

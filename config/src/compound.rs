@@ -435,7 +435,8 @@ impl Syntax<KeyspaceEvents> for Compound {
 
     fn show(&self, value: &KeyspaceEvents) -> Vec<u8> {
         // Redis leaves these out after `A`, though `A` does not include them.
-        let hidden = KeyspaceEvents::NEW | KeyspaceEvents::OVERWRITTEN | KeyspaceEvents::TYPE_CHANGED;
+        let hidden =
+            KeyspaceEvents::NEW | KeyspaceEvents::OVERWRITTEN | KeyspaceEvents::TYPE_CHANGED;
         event_letters(if value.contains(KeyspaceEvents::ALL) { *value - hidden } else { *value })
     }
 

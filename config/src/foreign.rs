@@ -9,32 +9,20 @@ use super::table::Config;
 #[rustfmt::skip]
 pub(super) const HARMLESS: &[(&str, &str)] = &[
     // Both
-    ("aof-rewrite-cpulist", ""), ("bgsave-cpulist", ""), ("bio-cpulist", ""), ("server-cpulist", ""),
     ("hide-user-data-from-log", "no"),
-    ("max-new-connections-per-cycle", "10"), ("max-new-tls-connections-per-cycle", "1"),
     // Redis 8
-    ("aof-load-corrupt-tail-max-size", "0"),
     ("cluster-compatibility-sample-ratio", "0"),
     ("cluster-slot-migration-handoff-max-lag-bytes", "1mb"),
     ("cluster-slot-migration-write-pause-timeout", "10000"),
     ("cluster-slot-migration-max-archived-tasks", "32"),
     ("cluster-slot-migration-sync-buffer-drain-timeout", "60000"),
-    ("lazyexpire-nested-arbitrary-keys", "yes"), ("repl-rdb-channel", "yes"),
-    ("lookahead", "16"), ("replica-full-sync-buffer-limit", "0"),
     ("vset-force-single-threaded-execution", "no"),
     // Valkey
-    ("active-defrag-cycle-us", "500"), ("availability-zone", ""),
+    ("availability-zone", ""),
     ("cluster-blacklist-ttl", "60"), ("cluster-config-save-behavior", "sync"),
     ("cluster-manual-failover-timeout", "5000"), ("cluster-slot-migration-log-max-len", "1000"),
-    ("dual-channel-replication-enabled", "no"), ("events-per-io-thread", "2"),
-    ("extended-redis-compatibility", "no"), ("hash-seed", ""),
-    ("mptcp", "no"), ("repl-mptcp", "no"),
-    ("cluster-message-gossip-perc", "10"), ("debug-context", ""), ("enable-debug-assert", "no"),
-    ("io-threads-always-active", "no"), ("lua-enable-insecure-api", "no"),
-    ("min-io-threads-avoid-copy-reply", "7"), ("min-string-size-avoid-copy-reply", "16384"),
-    ("min-string-size-avoid-copy-reply-threaded", "65536"),
-    ("prefetch-batch-max-size", "16"), ("rdb-version-check", "strict"),
-    ("rdma-bind", ""), ("rdma-completion-vector", "-1"), ("rdma-rx-size", "1mb"),
+    ("events-per-io-thread", "2"),
+    ("cluster-message-gossip-perc", "10"),
     ("slot-migration-max-failover-repl-bytes", "0"), ("tls-auto-reload-interval", "0"),
 ];
 
@@ -44,8 +32,7 @@ pub(super) const HARMLESS: &[(&str, &str)] = &[
 pub(super) const ONLY_AT_DEFAULT: &[(&str, &str)] = &[
     ("cluster-announce-client-ipv4", ""), ("cluster-announce-client-ipv6", ""),
     ("cluster-announce-client-port", "0"), ("cluster-announce-client-tls-port", "0"),
-    ("import-mode", "no"), ("rdma-port", "0"),
-    ("tls-auth-clients-user", "off"), ("unixsocketgroup", ""),
+    ("tls-auth-clients-user", "off"),
 ];
 
 /// How the settings of the modules that come with Redis 8 start. Other modules' have a dot.

@@ -245,6 +245,7 @@ pub(super) enum Text {
     Hostname,
     NodeName,
     TitleTemplate,
+    Version,
 }
 
 impl Text {
@@ -268,9 +269,18 @@ impl Text {
             Text::TitleTemplate if !is_title_template(&String::from_utf8_lossy(word)) => {
                 "template format is invalid or contains unknown variables".into()
             }
+            Text::Version if !is_version(word) => {
+                "argument must be three numbers from 0 to 255 with dots between them".into()
+            }
             _ => return Ok(()),
         })
     }
+}
+
+fn is_version(word: &[u8]) -> bool {
+    let is_part = |part: &[u8]| part.iter().all(u8::is_ascii_digit) && number::<u8>(part).is_some();
+    let parts = || word.split(|&byte| byte == b'.');
+    parts().count() == 3 && parts().all(is_part)
 }
 
 fn is_title_template(template: &str) -> bool {

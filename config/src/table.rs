@@ -22,6 +22,8 @@ directives! {
         "Path of a Unix socket to listen on.";
     "unixsocketperm" => unixsocketperm: u32 = "0", Permissions, [IMMUTABLE],
         "Mode of the Unix socket; 0 leaves it to the umask.";
+    "unixsocketgroup" => unixsocketgroup: Option<String> = "", Text::Any, [IMMUTABLE],
+        "Group that the Unix socket is given to.";
     "bind-source-addr" => bind_source_addr: Option<String> = "", Text::Any, [],
         "Local address of outgoing connections.";
     "socket-mark-id" => socket_mark_id: u32 = "0", Integer(0, UINT_MAX), [IMMUTABLE, NO_EFFECT],
@@ -34,6 +36,12 @@ directives! {
         "Milliseconds that a TLS handshake, or a request for metrics, may take. Only Kermes has this.";
     "maxclients" => maxclients: usize = "10000", Integer(1, UINT_MAX), [],
         "Most clients connected at once.";
+    "max-new-connections-per-cycle" => max_new_connections_per_cycle: usize = "1000",
+        Integer(1, 1000), [],
+        "Most connections without TLS that are accepted before the clients are served again.";
+    "max-new-tls-connections-per-cycle" => max_new_tls_connections_per_cycle: usize = "1000",
+        Integer(1, 1000), [],
+        "The same for connections to `tls-port`.";
     "proto-max-bulk-len" => proto_max_bulk_len: usize = "512mb", Size(1 << 20, LONG_MAX), [],
         "Longest argument of a request, and longest string value.";
     "client-query-buffer-limit" => client_query_buffer_limit: usize = "1gb",
@@ -48,6 +56,32 @@ directives! {
         "Threads that write replies.";
     "io-threads-do-reads" => io_threads_do_reads: bool = "no", YesNo, [IMMUTABLE, NO_EFFECT],
         "Let the I/O threads read requests too.";
+    "io-threads-always-active" => io_threads_always_active: bool = "no", YesNo, [HIDDEN, NO_EFFECT],
+        "Use the I/O threads also under a light load.";
+    "min-io-threads-avoid-copy-reply" => min_io_threads_avoid_copy_reply: u32 = "7",
+        Integer(0, INT_MAX), [HIDDEN, NO_EFFECT],
+        "I/O threads from which no string is copied into a reply.";
+    "min-string-size-avoid-copy-reply" => min_string_size_avoid_copy_reply: u32 = "16384",
+        Integer(0, INT_MAX), [HIDDEN, NO_EFFECT],
+        "Length from which a reply shares a string. Kermes does so from 4 KB.";
+    "min-string-size-avoid-copy-reply-threaded" => min_string_size_avoid_copy_reply_threaded: u32
+        = "65536", Integer(0, INT_MAX), [HIDDEN, NO_EFFECT],
+        "The same with I/O threads.";
+    "lookahead" => lookahead: u32 = "16", Integer(1, INT_MAX), [NO_EFFECT],
+        "Requests of one client that are parsed ahead. Kermes plans batches of 32 across clients.";
+    "prefetch-batch-max-size" => prefetch_batch_max_size: u32 = "16", Integer(0, 128), [NO_EFFECT],
+        "Requests from the I/O threads whose keys are prefetched together.";
+    "mptcp" => mptcp: bool = "no", YesNo, [IMMUTABLE, NO_EFFECT],
+        "Listen with Multipath TCP.";
+    "rdma-port" => rdma_port: u16 = "0", Integer(0, 0), [],
+        "Port for RDMA, which Kermes does not have.";
+    "rdma-bind" => rdma_bind: Vec<String> = "", Compound, [WORDS, NO_EFFECT],
+        "Addresses for RDMA.";
+    "rdma-rx-size" => rdma_rx_size: u32 = "1mb", Size(64 << 10, 16 << 20), [IMMUTABLE, NO_EFFECT],
+        "Size of the buffer of an RDMA connection.";
+    "rdma-completion-vector" => rdma_completion_vector: i32 = "-1", Integer(-1, 1024),
+        [IMMUTABLE, NO_EFFECT],
+        "Interrupt vector for RDMA.";
 
     // Process and log
     "daemonize" => daemonize: bool = "no", YesNo, [IMMUTABLE],
@@ -79,6 +113,12 @@ directives! {
         "What the process list shows.";
     "ignore-modules" => ignore_modules: bool = "no", YesNo, [],
         "Skip `loadmodule` lines, modules' settings and their metadata in a dump. Only Kermes has this.";
+    "redis-version" => redis_version: String = "7.2.4", Text::Version, [],
+        "Version that `INFO` and `HELLO` report, for a client that insists on another. It changes no behaviour. Only Kermes has this.";
+    "extended-redis-compatibility" => extended_redis_compatibility: bool = "no", YesNo, [NO_EFFECT],
+        "Answer under the name of Redis, as Kermes always does.";
+    "hash-seed" => hash_seed: Option<Vec<u8>> = "", Text::Any, [IMMUTABLE, SENSITIVE],
+        "Secret of the hash tables; empty is random. A `SCAN` can go on at any server that has the same one.";
     "databases" => databases: usize = "16", Integer(1, INT_MAX), [IMMUTABLE],
         "Number of databases.";
     "hz" => hz: u32 = "10", Clamped(1, 500), [],
@@ -89,6 +129,9 @@ directives! {
         "Use idle time to finish resizing hash tables.";
     "active-expire-effort" => active_expire_effort: u32 = "1", Integer(1, 10), [NO_EFFECT],
         "How much time may go to deleting expired keys.";
+    "lazyexpire-nested-arbitrary-keys" => lazyexpire_nested_arbitrary_keys: bool = "yes", YesNo,
+        [HIDDEN],
+        "Let `SCAN` and `RANDOMKEY` delete the expired keys that they meet in a transaction or a script.";
     "shutdown-timeout" => shutdown_timeout: u64 = "10", Integer(0, INT_MAX), [],
         "Seconds that a shutdown waits for lagging replicas.";
     "shutdown-on-sigint" => shutdown_on_sigint: ShutdownFlags = "default", Compound, [WORDS],
@@ -103,6 +146,10 @@ directives! {
         "Test memory after a crash.";
     "use-exit-on-panic" => use_exit_on_panic: bool = "no", YesNo, [HIDDEN, NO_EFFECT],
         "Exit instead of aborting after a failed assertion.";
+    "enable-debug-assert" => enable_debug_assert: bool = "no", YesNo, [IMMUTABLE, HIDDEN, NO_EFFECT],
+        "Make costly checks. A debug build of Kermes makes them.";
+    "debug-context" => debug_context: Vec<u8> = "", Text::Any, [HIDDEN, NO_EFFECT],
+        "Text for the report of a crash.";
     "watchdog-period" => watchdog_period: u32 = "0", Integer(0, INT_MAX), [HIDDEN, NO_EFFECT],
         "Milliseconds of stall after which a stack trace is logged.";
     "ignore-warnings" => ignore_warnings: String = "", Text::Any, [NO_EFFECT],
@@ -113,14 +160,18 @@ directives! {
         "Tell the kernel's out-of-memory killer which process to take first.";
     "oom-score-adj-values" => oom_score_adj_values: [i32; 3] = "0 200 800", Compound, [WORDS],
         "Out-of-memory scores of a primary, a replica and a child process.";
-    "server_cpulist" => server_cpulist: Option<String> = "", Text::Any, [IMMUTABLE, NO_EFFECT],
+    "server_cpulist" | "server-cpulist"
+        => server_cpulist: Option<String> = "", Text::Any, [IMMUTABLE, NO_EFFECT],
         "Processors for the main thread.";
-    "bio_cpulist" => bio_cpulist: Option<String> = "", Text::Any, [IMMUTABLE, NO_EFFECT],
+    "bio_cpulist" | "bio-cpulist"
+        => bio_cpulist: Option<String> = "", Text::Any, [IMMUTABLE, NO_EFFECT],
         "Processors for the helper threads.";
-    "aof_rewrite_cpulist" => aof_rewrite_cpulist: Option<String> = "", Text::Any,
+    "aof_rewrite_cpulist" | "aof-rewrite-cpulist"
+        => aof_rewrite_cpulist: Option<String> = "", Text::Any,
         [IMMUTABLE, NO_EFFECT],
         "Processors for an AOF rewrite.";
-    "bgsave_cpulist" => bgsave_cpulist: Option<String> = "", Text::Any, [IMMUTABLE, NO_EFFECT],
+    "bgsave_cpulist" | "bgsave-cpulist"
+        => bgsave_cpulist: Option<String> = "", Text::Any, [IMMUTABLE, NO_EFFECT],
         "Processors for a background save.";
 
     // Security
@@ -162,6 +213,8 @@ directives! {
         "Send a dump to the disk as it is written, not all at its end.";
     "rdb-del-sync-files" => rdb_del_sync_files: bool = "no", YesNo, [],
         "Delete dumps that were made only for replication.";
+    "rdb-version-check" => rdb_version_check: RdbVersionCheck = "strict", Choice, [NO_EFFECT],
+        "Whether a dump of an unknown version is tried. Kermes reads those of Redis 8.8 and Valkey 9.1, and refuses others.";
     "sanitize-dump-payload" => sanitize_dump_payload: SanitizeDumpPayload = "no", Choice, [],
         "Kermes checks every dump and payload in depth, whatever this says.";
     "rdb-key-save-delay" => rdb_key_save_delay: i32 = "0", Integer(INT_MIN, INT_MAX), [HIDDEN],
@@ -192,6 +245,9 @@ directives! {
         "Size below which growth starts no rewrite.";
     "aof-load-truncated" => aof_load_truncated: bool = "yes", YesNo, [],
         "Cut off what a crash left at the AOF's end, instead of refusing to start.";
+    "aof-load-corrupt-tail-max-size" => aof_load_corrupt_tail_max_size: u64 = "0",
+        Integer(0, LONG_MAX), [],
+        "Most bytes at the AOF's end that are cut off for damage, instead of refusing to start.";
     "aof-load-skip" => aof_load_skip: Option<String> = "", Text::Any, [ONE_START],
         "Commands, separated by commas, that a load may leave out if they fail. Only Kermes has this.";
     "aof-use-rdb-preamble" => aof_use_rdb_preamble: bool = "yes", YesNo, [],
@@ -246,6 +302,8 @@ directives! {
         "Least percentage of time spent moving.";
     "active-defrag-cycle-max" => active_defrag_cycle_max: u32 = "25", Integer(1, 99), [],
         "Greatest percentage of time spent moving.";
+    "active-defrag-cycle-us" => active_defrag_cycle_us: u64 = "500", Integer(0, 100_000), [],
+        "Microseconds for which moving holds up clients at a time.";
     "active-defrag-max-scan-fields" => active_defrag_max_scan_fields: u64 = "1000",
         Integer(1, LONG_MAX), [NO_EFFECT],
         "Largest collection moved in one step.";
@@ -297,7 +355,8 @@ directives! {
         "Milliseconds of a script after which other clients are told `BUSY`.";
     "script-memory-limit" => script_memory_limit: usize = "2gb", Size(0, LONG_MAX), [],
         "Memory that the interpreter of scripts, or of functions, may take; 0 is no limit.";
-    "lua-enable-deprecated-api" => lua_enable_deprecated_api: bool = "no", YesNo, [IMMUTABLE, HIDDEN, NO_EFFECT],
+    "lua-enable-deprecated-api" | "lua-enable-insecure-api" => lua_enable_deprecated_api: bool = "no",
+        YesNo, [IMMUTABLE, HIDDEN, NO_EFFECT],
         "Give scripts `getfenv`, `setfenv` and `newproxy`, which lead out of the sandbox.";
     "notify-keyspace-events" => notify_keyspace_events: KeyspaceEvents = "", Compound, [],
         "Changes of keys that are published.";
@@ -378,6 +437,16 @@ directives! {
     "repl-diskless-load" => repl_diskless_load: DisklessLoad = "disabled", Choice,
         [NOT_WHILE_LOADING],
         "When a replica loads a full sync without storing it first.";
+    "repl-rdb-channel" => repl_rdb_channel: bool = "yes", YesNo, [HIDDEN, NO_EFFECT],
+        "Send a full sync on a second connection, as Redis 8 does.";
+    "dual-channel-replication-enabled" => dual_channel_replication_enabled: bool = "no", YesNo,
+        [NO_EFFECT],
+        "Send a full sync on a second connection, as Valkey does.";
+    "replica-full-sync-buffer-limit" => replica_full_sync_buffer_limit: u64 = "0", Size(0, LONG_MAX),
+        [NO_EFFECT],
+        "Writes that a replica holds during such a sync. In Kermes they wait on the primary's disk.";
+    "repl-mptcp" => repl_mptcp: bool = "no", YesNo, [IMMUTABLE, NO_EFFECT],
+        "Reach the primary with Multipath TCP.";
     "repl-ping-replica-period" | "repl-ping-slave-period" => repl_ping_replica_period: u64 = "10",
         Integer(1, INT_MAX), [],
         "Seconds between a primary's pings.";
@@ -401,6 +470,8 @@ directives! {
     "min-replicas-max-lag" | "min-slaves-max-lag" => min_replicas_max_lag: u64 = "10",
         Integer(0, INT_MAX), [],
         "Seconds of lag up to which a replica is healthy.";
+    "import-mode" => import_mode: bool = "no", YesNo, [],
+        "Neither expire nor evict keys, while a tool that has said `CLIENT IMPORT-SOURCE ON` copies another server's writes here.";
     "propagation-error-behavior" => propagation_error_behavior: PropagationErrorBehavior = "resync",
         Choice, [],
         "What a command from the primary or the AOF leads to if it cannot be applied.";

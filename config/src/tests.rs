@@ -158,16 +158,16 @@ proptest! {
 
 #[test]
 fn lines_of_newer_servers_are_read_if_that_is_safe_and_survive_a_rewrite() {
-    let text = "primaryauth secret\nlookahead 4\nrdma-rx-size 1048576\nimport-mode NO\n\
+    let text = "primaryauth secret\nevents-per-io-thread 4\nvset-force-single-threaded-execution NO\n\
                 loadmodule a.so key\nsearch-workers 2\njson.max-depth 9\nignore-modules yes\n";
     let config = Config::from_text(text).unwrap();
     assert_eq!(value(&config, "masterauth"), "secret");
-    assert_eq!(config.directives_without_effect(), ["lookahead"]);
+    assert_eq!(config.directives_without_effect(), ["events-per-io-thread"]);
     let skipped: Vec<_> = config.skipped_module_lines().collect();
     assert_eq!(skipped, ["loadmodule a.so", "search-workers", "json.max-depth"]);
     let rewritten = config.rewrite(text.as_bytes(), false, &[]);
     let rewritten = String::from_utf8(rewritten).unwrap();
     assert!(rewritten.contains(text.split_once('\n').unwrap().1), "{rewritten}");
-    assert_refused(Config::from_text("import-mode yes"), "accepts it only as \"no\"");
+    assert_refused(Config::from_text("rdma-port 6380"), "between 0 and 0 inclusive");
     assert_refused(Config::from_text("bf-error-rate 0.1"), "no client needs the module");
 }

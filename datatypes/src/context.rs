@@ -1,7 +1,7 @@
 //! What a handler is handed, and what it can ask of the dispatcher.
 
 use command::{CommandRef, KeyPermissions};
-use db::Database;
+use db::{Database, Expired};
 use object::Limits;
 use rand::Rng;
 use rand::rngs::SmallRng;
@@ -124,11 +124,28 @@ impl Context<'_> {
         self.caller.is_replay
     }
 
-    /// Whether a key given this deadline is to be deleted at once. A replica, and an AOF being
-    /// replayed, store the deadline and wait for the `DEL` that follows.
+    /// Whether a key given this deadline is to be deleted at once. A replica, an AOF being
+    /// replayed and an import store the deadline and wait for the `DEL` that follows.
     #[inline]
     pub fn is_already_due(&self, deadline_ms: i64) -> bool {
-        deadline_ms <= self.now_ms() && !self.is_replay() && !self.is_replica
+        deadline_ms <= self.now_ms()
+            && !self.is_replay()
+            && !self.is_replica
+            && !self.settings.imports
+    }
+
+    /// Runs a command that meets keys which it does not name. Deleting the expired ones can put
+    /// keys of several slots into one transaction, so the settings may forbid that.
+    pub(crate) fn meeting_any_keys<R>(&mut self, run: impl FnOnce(&mut Self) -> R) -> R {
+        let deletes = self.db.keyspace().expired() == Expired::Delete;
+        if self.settings.nested_scans_expire || self.can_block() || !deletes {
+            return run(self);
+        }
+        self.db.set_expired(Expired::Hide);
+        let result = run(self);
+        self.db.settle();
+        self.db.set_expired(Expired::Delete);
+        result
     }
 }
 

@@ -120,6 +120,15 @@ pub(super) fn expire_at(cx: &mut Context, key: &Arg, deadline_ms: i64) {
     }
 }
 
+/// Stands for storing a value whose deadline has passed.
+#[cold]
+pub(super) fn store_expired(cx: &mut Context, key: &Arg) {
+    if cx.db.put_expired(key.key()) {
+        let command: &[u8] = if cx.settings.unlinks_replaced_keys { b"UNLINK" } else { b"DEL" };
+        cx.effects.propagate(&[command, key]);
+    }
+}
+
 /// The options of `EXPIRE` and `HEXPIRE` that make a new deadline depend on the old one.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Conditions {

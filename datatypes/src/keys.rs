@@ -2,7 +2,7 @@
 
 use command::{KeyPermissions, VisibleKeys};
 use db::{Entry, UsageMeasure};
-use object::{StrRef, ValueRef};
+use object::StrRef;
 use rand::seq::IndexedRandom;
 
 use crate::prelude::*;
@@ -38,7 +38,7 @@ pub(super) const COMMANDS: &[Row] = &[
         .flags(flags!(READONLY | FAST)).acl(categories!(KEYSPACE))
         .keys(&[KeySpec::at(1, access!(RO))])
         .docs("1.0.0", "key", "Returns the type of a key's value."),
-    Row::new("randomkey", 1, randomkey)
+    Row::new("randomkey", 1, |cx, args| cx.meeting_any_keys(|cx| randomkey(cx, args)))
         .flags(flags!(READONLY | TOUCHES_ARBITRARY_KEYS)).acl(categories!(KEYSPACE))
         .tips("request_policy:all_shards response_policy:special nondeterministic_output")
         .docs("1.0.0", "", "Returns a random key."),
@@ -86,7 +86,7 @@ const OBJECT: &[Row] = &[
     Row::new("object|refcount", 3, object_refcount)
         .flags(flags!(READONLY)).acl(categories!(KEYSPACE)).keys(&[KeySpec::at(2, access!(RO))])
         .tips("nondeterministic_output")
-        .docs("2.2.3", "key", "Returns the reference count that Redis would have for a value."),
+        .docs("2.2.3", "key", "Returns 1 for a key that exists, since no value is shared."),
     Row::help("object|help", "6.2.0").acl(categories!(KEYSPACE)),
 ];
 
@@ -252,13 +252,8 @@ fn object_idletime(cx: &mut Context, args: &[Arg]) -> Outcome {
     })
 }
 
-/// Nothing is shared or counted here. Redis shares the integers below 10,000 unless it needs each
-/// key's own usage, and the book's readers will ask, so this gives Redis's answers.
+/// Each key owns its value, as in Redis 8, which no longer shares small integers.
 #[doc(alias("refcount", "incrRefCount", "decrRefCount", "createSharedObjects"))]
 fn object_refcount(cx: &mut Context, args: &[Arg]) -> Outcome {
-    let would_share = !cx.settings.evicts_by_usage;
-    reply_about(cx, &args[2], |entry, _, _| match entry.value() {
-        ValueRef::String(StrRef::Int(0..10_000)) if would_share => Ok(i32::MAX as u64),
-        _ => Ok(1),
-    })
+    reply_about(cx, &args[2], |_, _, _| Ok(1))
 }

@@ -92,10 +92,7 @@ fn restore(cx: &mut Context, args: &[Arg]) -> Outcome {
     let value = payload.value(cx.limits).map_err(|_| err!("Bad data format"))?;
 
     if deadline_ms.is_some_and(|deadline_ms| cx.is_already_due(deadline_ms)) {
-        if cx.db.remove(key.key(), Event::DEL) {
-            let command: &[u8] = if cx.settings.unlinks_replaced_keys { b"UNLINK" } else { b"DEL" };
-            cx.effects.propagate(&[command, key]);
-        }
+        crate::deadlines::store_expired(cx, key);
     } else {
         if cx.effects.are_wanted() {
             let new_deadline_ms = deadline_ms.filter(|_| !options.is_absolute);

@@ -14,7 +14,7 @@ pub(super) const COMMANDS: &[Row] = &[
         .tips("request_policy:all_shards nondeterministic_output_order")
         .docs("1.0.0", "pattern",
               "Returns all keys that match a pattern. It walks the whole database."),
-    Row::new("scan", -2, scan)
+    Row::new("scan", -2, |cx, args| cx.meeting_any_keys(|cx| scan(cx, args)))
         .flags(flags!(READONLY | TOUCHES_ARBITRARY_KEYS)).acl(categories!(KEYSPACE))
         .tips("nondeterministic_output request_policy:special response_policy:special")
         .docs("2.8.0", "cursor:int [MATCH pattern] [COUNT count:int] [TYPE type]",
@@ -68,16 +68,9 @@ impl Page<'_> {
 }
 
 impl<'a> Scan<'a> {
-    /// Reads a cursor as C's `strtoul` does, which is what Redis uses.
+    /// Redis reads it with C's `strtoull`, which skips spaces at the start.
     fn cursor(arg: &Arg) -> Outcome<u64> {
-        let number = |digits: &[u8]| str::from_utf8(digits).ok()?.parse::<u64>().ok();
-        let cursor = match arg.bytes {
-            [] => Some(0),
-            [b'-', digits @ ..] if digits.first() != Some(&b'+') => {
-                number(digits).map(u64::wrapping_neg)
-            }
-            digits => number(digits),
-        };
+        let cursor = str::from_utf8(arg.trim_ascii_start()).ok().and_then(|text| text.parse().ok());
         cursor.ok_or_else(|| err!("invalid cursor"))
     }
 

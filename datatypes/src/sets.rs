@@ -62,7 +62,7 @@ pub(super) const COMMANDS: &[Row] = &[
     Row::new("sinterstore", -3, sinterstore)
         .flags(flags!(WRITE | DENYOOM)).acl(categories!(SET))
         .keys(&[
-            KeySpec::at(1, access!(RW | UPDATE)),
+            KeySpec::at(1, access!(OW | UPDATE)),
             KeySpec::at(2, access!(RO | ACCESS)).range(-1, 1),
         ])
         .docs("1.0.0", "destination:key key...", "Stores the members that are in all of the sets."),

@@ -20,8 +20,12 @@ pub struct Settings {
     pub is_cluster: bool,
     /// Whether `DUMP` compresses strings (`rdbcompression`).
     pub compression: Compression,
-    /// There is a `maxmemory`, and its policy is LRU or LFU.
-    pub evicts_by_usage: bool,
+    /// A deadline that has passed is stored, since the source of an import will delete its key
+    /// (`import-mode`).
+    pub imports: bool,
+    /// `SCAN` and `RANDOMKEY` delete the expired keys that they meet also in a transaction or a
+    /// script (`lazyexpire-nested-arbitrary-keys`).
+    pub nested_scans_expire: bool,
     /// `RESTORE` takes a payload whatever its checksum (`DEBUG SET-SKIP-CHECKSUM-VALIDATION`).
     pub skips_checksums: bool,
 }
@@ -35,7 +39,8 @@ impl Default for Settings {
             unlinks_expired_keys: false,
             is_cluster: false,
             compression: true.into(),
-            evicts_by_usage: false,
+            imports: false,
+            nested_scans_expire: true,
             skips_checksums: false,
         }
     }

@@ -77,6 +77,7 @@ impl Keyspace {
         if deadline_ms >= now_ms {
             store.deadlines.timers.file(hash, deadline_ms, now_ms);
         } else {
+            self.actively_expired_count += 1;
             self.delete_expired(db, hash, |entry| entry.key().as_ptr() == key);
         }
     }

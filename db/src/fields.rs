@@ -94,8 +94,10 @@ impl Keyspace {
         // The key itself may have expired. Its own timer may not fire for some milliseconds yet,
         // and this one would fire again and again until then.
         self.delete_if_expired(db, key);
+        let deleted = self.delete_expired_fields(db, key, [], *budget);
+        self.actively_expired_field_count += deleted as u64;
         // Looking costs about as much as deleting.
-        *budget -= self.delete_expired_fields(db, key, [], *budget).max(1);
+        *budget -= deleted.max(1);
         self.find(db, key)?.first_field_deadline_ms()
     }
 

@@ -46,6 +46,10 @@ pub struct Counters {
     pub expired: u64,
     /// Fields of hashes deleted because theirs had.
     pub expired_fields: u64,
+    /// Those of the expired keys that [`Keyspace::expire_due`] deleted, before any command met them.
+    pub expired_actively: u64,
+    /// The same for fields.
+    pub expired_fields_actively: u64,
     /// Keys deleted to free memory.
     pub evicted: u64,
 }
@@ -147,6 +151,8 @@ pub struct Keyspace {
     pub(crate) misses: Cell<u64>,
     pub(crate) expired_count: u64,
     pub(crate) expired_field_count: u64,
+    pub(crate) actively_expired_count: u64,
+    pub(crate) actively_expired_field_count: u64,
     pub(crate) evicted_count: u64,
     /// The bytes of all the keys that have expired or been evicted. It wraps.
     pub(crate) reclaimed_bytes: usize,
@@ -190,6 +196,8 @@ impl Keyspace {
             misses: Cell::new(0),
             expired_count: 0,
             expired_field_count: 0,
+            actively_expired_count: 0,
+            actively_expired_field_count: 0,
             evicted_count: 0,
             reclaimed_bytes: 0,
             next_expiry_ms: i64::MAX,
@@ -385,15 +393,22 @@ impl Keyspace {
 
     /// The counts of hits, misses and removals.
     pub fn counters(&self) -> Counters {
-        let (hits, misses) = (self.hits.get(), self.misses.get());
-        let (expired, expired_fields) = (self.expired_count, self.expired_field_count);
-        Counters { hits, misses, expired, expired_fields, evicted: self.evicted_count }
+        Counters {
+            hits: self.hits.get(),
+            misses: self.misses.get(),
+            expired: self.expired_count,
+            expired_fields: self.expired_field_count,
+            expired_actively: self.actively_expired_count,
+            expired_fields_actively: self.actively_expired_field_count,
+            evicted: self.evicted_count,
+        }
     }
 
     /// Sets them to zero.
     pub fn reset_counters(&mut self) {
         (self.hits, self.misses, self.expired_count, self.evicted_count) = Default::default();
         self.expired_field_count = 0;
+        (self.actively_expired_count, self.actively_expired_field_count) = (0, 0);
         self.disposal.reset_count();
     }
 

@@ -77,10 +77,6 @@ impl Newer {
         self.receipt_deadlines.forget(old.receipt_deadline_ms);
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
-        self.need_redis_8_6 + self.need_redis_8_8 == 0
-    }
-
     fn recount(&mut self, old: Release, new: Release) {
         for (release, count) in [
             (Release::Redis8_6, &mut self.need_redis_8_6),

@@ -11,7 +11,7 @@ use crate::keyspace::Store;
 use crate::newer::{OpenTraits, Traits};
 use crate::record::Record;
 use crate::sizes::{SizeClass, Sizes};
-use crate::{Database, Entry, Event, Interest, Key, KeyHash, Keyspace, WrongType};
+use crate::{Database, Entry, Event, Expired, Interest, Key, KeyHash, Keyspace, WrongType};
 
 /// The deadline that a key has after its value is replaced.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -391,7 +391,9 @@ impl Database<'_> {
                 let (old_ms, usage) = (entry.deadline_ms(), entry.usage());
                 let old_size = SizeClass::of(entry.value());
                 let new = make(Some(entry), deadline.after(old_ms), usage);
-                sizes.lengths.update(old_size, SizeClass::of(new.as_ref().unwrap_or(entry).value()));
+                sizes
+                    .lengths
+                    .update(old_size, SizeClass::of(new.as_ref().unwrap_or(entry).value()));
                 if let Some(mut new) = new {
                     sizes.replace_memory(entry, &mut new);
                     new.set_generation(generations.current);
@@ -567,6 +569,18 @@ impl Database<'_> {
     /// See [`Keyspace::settle`]. A command calls it early if its events must come in that order.
     pub fn settle(&mut self) {
         self.keyspace.settle();
+    }
+
+    /// See [`Keyspace::set_expired`].
+    pub fn set_expired(&mut self, expired: Expired) -> Expired {
+        self.keyspace.set_expired(expired)
+    }
+
+    /// Stands for storing a value at `key` whose deadline has passed: deletes what is there, and
+    /// counts an expired key. Returns whether anything was there.
+    pub fn put_expired(&mut self, key: Key<'_>) -> bool {
+        self.keyspace.expired_count += 1;
+        self.remove(key, Event::DEL)
     }
 
     /// Makes room for `keys` more keys, which a dump announces before it gives them.

@@ -15,6 +15,11 @@ impl Seed {
         Self([key as u64, (key >> 64) as u64])
     }
 
+    /// A seed that depends only on `text`, which is then as secret as a key must be.
+    pub fn from_text(text: &[u8]) -> Self {
+        Self([0, 1].map(|half| Self::new(half).hash_bytes(text)))
+    }
+
     /// The hash of a byte string. It is quicker than, and differs from, `hash_one(bytes)`.
     #[doc(alias = "dictGenHashFunction")]
     #[inline]

@@ -90,6 +90,21 @@ impl<Id: Copy + Ord> Watches<Id> {
         }
     }
 
+    /// How many keys a client watches.
+    pub fn count_of(&self, id: Id) -> usize {
+        self.by_client.get(&id).map_or(0, |watcher| watcher.keys.len())
+    }
+
+    /// How many clients watch any key.
+    pub fn client_count(&self) -> usize {
+        self.by_client.len()
+    }
+
+    /// How many keys any client watches.
+    pub fn key_count(&self) -> usize {
+        self.by_key.len()
+    }
+
     /// About how many bytes a client's watches take.
     pub fn bytes_of(&self, id: Id) -> usize {
         self.by_client.get(&id).map_or(0, |watcher| watcher.bytes)

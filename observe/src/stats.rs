@@ -25,6 +25,55 @@ pub struct CommandStats {
     pub failed: u64,
     /// How long the calls took, if that is being tracked.
     pub times: Histogram,
+    /// Those that were slow enough for the slow log.
+    pub slow_calls: SlowCalls,
+}
+
+/// Calls that were slow enough for the slow log.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct SlowCalls {
+    count: u64,
+    microseconds: u64,
+    microseconds_max: u64,
+}
+
+impl SlowCalls {
+    /// Counts a call that took so long.
+    pub fn count_one(&mut self, microseconds: u64) {
+        *self = self.and(Self { count: 1, microseconds, microseconds_max: microseconds });
+    }
+
+    fn and(self, other: Self) -> Self {
+        Self {
+            count: self.count + other.count,
+            microseconds: self.microseconds + other.microseconds,
+            microseconds_max: self.microseconds_max.max(other.microseconds_max),
+        }
+    }
+
+    /// Their sum and the longest, as `INFO` shows milliseconds.
+    fn times(self) -> [String; 2] {
+        [self.microseconds, self.microseconds_max].map(|it| format!("{:.2}", it as f64 / 1000.0))
+    }
+}
+
+/// The runs of requests that were served from one client at a time.
+#[derive(Debug, Clone, Copy, Default)]
+#[non_exhaustive]
+pub struct Pipelines {
+    /// How many there have been.
+    pub count: u64,
+    /// The requests in all of them.
+    pub requests: u64,
+}
+
+impl Pipelines {
+    /// Counts a run of so many requests.
+    #[inline]
+    pub fn count_one(&mut self, requests: usize) {
+        self.count += 1;
+        self.requests += requests as u64;
+    }
 }
 
 /// The turns of the event loop, without their waiting.
@@ -33,6 +82,8 @@ pub struct CommandStats {
 pub struct Turns {
     /// How many there have been.
     pub count: u64,
+    /// How many of them served a client.
+    pub serving_count: u64,
     /// The time that they took.
     pub nanoseconds: u64,
     /// The longest one.
@@ -102,6 +153,8 @@ pub struct Stats {
     pub expiry_nanoseconds: u64,
     /// How often that had more to do than one slice of time allowed.
     pub expiry_slices_filled: u64,
+    /// The runs of requests of all clients.
+    pub pipelines: Pipelines,
     /// The turns of the event loop.
     pub turns: Turns,
     errors: BTreeMap<Vec<u8>, u64>,
@@ -153,15 +206,38 @@ impl Stats {
             let (usec, each) =
                 (nanoseconds / 1000, nanoseconds as f64 / 1000.0 / calls.max(1) as f64);
             if calls + rejected > 0 {
+                let slow = match (stats.slow_calls.count, stats.slow_calls.times()) {
+                    (0, _) => String::new(),
+                    (count, [sum, max]) => format!(
+                        ",slowlog_count={count},slowlog_time_ms_sum={sum},slowlog_time_ms_max={max}"
+                    ),
+                };
                 report.field(
                     format_args!("cmdstat_{name}"),
                     format_args!(
                         "calls={calls},usec={usec},usec_per_call={each:.2},\
-                         rejected_calls={rejected},failed_calls={failed}"
+                         rejected_calls={rejected},failed_calls={failed}{slow}"
                     ),
                 );
             }
         }
+    }
+
+    /// The fields of `INFO stats` about pipelines and slow calls.
+    pub fn report_serving(&self, report: &mut Report) {
+        let Pipelines { count, requests } = self.pipelines;
+        report.field("eventloop_cycles_with_clients_processing", self.turns.serving_count);
+        report.field("total_client_processing_events", count);
+        report.field("avg_pipeline_length_sum", requests);
+        report.field("avg_pipeline_length_cnt", count);
+        let mean = requests as f64 / count.max(1) as f64;
+        report.field("avg_pipeline_length", format_args!("{mean:.2}"));
+        let slow =
+            self.commands.iter().map(|it| it.slow_calls).fold(SlowCalls::default(), SlowCalls::and);
+        let [sum, max] = slow.times();
+        report.field("slowlog_commands_count", slow.count);
+        report.field("slowlog_commands_time_ms_max", max);
+        report.field("slowlog_commands_time_ms_sum", sum);
     }
 
     /// The fields of `INFO errorstats`.

@@ -78,6 +78,7 @@ impl Persistence {
         report.field("rdb_last_bgsave_time_sec", saving.last.seconds_or_none());
         report.field("rdb_current_bgsave_time_sec", seconds_if(self.is_saving()));
         report.field("rdb_saves", counters.saves);
+        report.field("rdb_saves_consecutive_failures", saving.failures_in_a_row);
         report.field("rdb_last_cow_size", saving.last.copied_bytes);
         report.field("rdb_last_load_keys_expired", self.loading.keys_expired);
         report.field("rdb_last_load_keys_loaded", self.loading.keys_loaded);

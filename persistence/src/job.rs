@@ -151,7 +151,9 @@ impl<H: Host> Persister<'_, H> {
             Purpose::Transfer(_) => return self.end_transfer(outcome),
             Purpose::SetAside(save) => return self.end_setting_aside(&save, outcome),
             Purpose::Save(save) => {
-                (!self.end_save(save, outcome), &mut self.persistence.saving.last)
+                let has_failed = !self.end_save(save, outcome);
+                self.persistence.saving.failures_in_a_row += u64::from(has_failed);
+                (has_failed, &mut self.persistence.saving.last)
             }
             Purpose::Rewrite(rewrite) => {
                 (!self.end_rewrite(rewrite, outcome), &mut self.persistence.rewriting.last)

@@ -122,7 +122,7 @@ impl<O: Owner> Loader<'_, O> {
                     format!("Unrecoverable error reading the append only file {path}")
                 })?;
         if let Some(fault) = verdict.fault {
-            tolerate(&self.persistence().settings, fault, file)?;
+            tolerate(&self.persistence().settings, fault, file, verdict.sound_len)?;
         }
 
         self.owner.begin_replay();
@@ -142,8 +142,12 @@ impl<O: Owner> Loader<'_, O> {
             ));
             let copy = aof::disk::cut_keeping_copy(&disk, &file.path, verdict.sound_len)
                 .with_context(|| format!("Error truncating the AOF file {path}"))?;
+            let directive = match fault.kind.is_torn_tail() {
+                true => "aof-load-truncated",
+                false => "aof-load-corrupt-tail-max-size",
+            };
             self.warning(format_args!(
-                "AOF {path} loaded anyway because aof-load-truncated is enabled. What was cut is kept in {}",
+                "AOF {path} loaded anyway because {directive} is enabled. What was cut is kept in {}",
                 copy.display()
             ));
         }
@@ -244,10 +248,17 @@ impl<O: Owner> Loader<'_, O> {
     }
 }
 
-/// Fails, and says what to do, unless `fault` is a torn tail that may be cut.
-fn tolerate(settings: &Settings, fault: Fault, file: &AofFile) -> anyhow::Result<()> {
+/// Fails, and says what to do, unless `fault` is in a tail that may be cut.
+fn tolerate(
+    settings: &Settings,
+    fault: Fault,
+    file: &AofFile,
+    sound_len: u64,
+) -> anyhow::Result<()> {
     let place = format!("reading the append only file {}, {fault}", file.path.display());
+    let is_short = (1..=settings.aof_load_corrupt_tail_max_size).contains(&(file.len - sound_len));
     match fault.kind {
+        kind if !kind.is_torn_tail() && file.is_last && is_short => Ok(()),
         FaultKind::BadChecksum => bail!(
             "Bad checksum {place}. If you edited the file on purpose, start once with \
                  '--aof-checksum no' and run BGREWRITEAOF. If not, it is damaged: restore it, or to \

@@ -19,6 +19,7 @@ const RETRY_DELAY_MS: i64 = 5000;
 #[derive(Debug, Default)]
 pub(crate) struct Saving {
     pub(crate) last: LastSnapshot,
+    pub(crate) failures_in_a_row: u64,
     /// The keyspace's count of changes that the dump holds.
     saved_dirty: u64,
     saved_at_unix_seconds: i64,
@@ -126,6 +127,7 @@ impl<H: Host> Persister<'_, H> {
         self.host.tick();
         let saving = &mut self.persistence.saving;
         (saving.saved_dirty, saving.last.has_failed) = (dirty, false);
+        saving.failures_in_a_row = 0;
         saving.saved_at_unix_seconds = self.host.unix_seconds();
         saving.saved_at_ms = self.host.uptime_ms();
     }
@@ -174,6 +176,7 @@ impl<H: Host> Persister<'_, H> {
         self.persistence.saving.is_scheduled = false;
         self.start_save().map_err(|error| {
             self.persistence.saving.last.has_failed = true;
+            self.persistence.saving.failures_in_a_row += 1;
             self.report_failed_save("Can't save in background to", &error)
         })
     }

@@ -85,6 +85,8 @@ pub struct Settings {
     pub auto_aof_rewrite_min_size: u64,
     /// Whether a load cuts off a torn end of the AOF, instead of stopping.
     pub aof_load_truncated: bool,
+    /// The most bytes at the end of the AOF that a load cuts off because they are damaged.
+    pub aof_load_corrupt_tail_max_size: u64,
     /// The commands that a load leaves out if they fail, with commas between them.
     pub aof_load_skip: Option<String>,
     /// What a load does when any other command fails.
@@ -138,6 +140,7 @@ impl Settings {
             auto_aof_rewrite_percentage: 100,
             auto_aof_rewrite_min_size: 64 << 20,
             aof_load_truncated: true,
+            aof_load_corrupt_tail_max_size: 0,
             aof_load_skip: None,
             on_replay_failure: OnReplayFailure::StopIfWriteIsLost,
             aof_use_rdb_preamble: true,

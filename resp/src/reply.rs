@@ -363,6 +363,15 @@ impl Reply {
         self.shared_bytes
     }
 
+    /// The part of that which nothing else holds any more. It visits each shared string.
+    pub fn solely_held_bytes(&self) -> usize {
+        let bytes = |splice: &Splice| match splice.holds {
+            Holds::Shared(len) if splice.bytes.is_unique() => len,
+            _ => 0,
+        };
+        self.splices.iter().map(bytes).sum()
+    }
+
     /// How many shared strings have not been sent whole.
     #[inline]
     pub fn shared_count(&self) -> usize {

@@ -26,6 +26,11 @@ pub trait Host {
         Some(true)
     }
 
+    /// Whether `command` has too few or too many arguments for its name.
+    fn has_wrong_arity(&mut self, _command: &[&[u8]]) -> bool {
+        false
+    }
+
     /// Called by `redis.set_repl`, with whether the writes that follow go to the AOF and to the
     /// replicas.
     #[doc(alias("repl_scriptcache_dict", "luaRedisSetReplCommand"))]

@@ -111,8 +111,13 @@ impl Clock {
     }
 
     /// Repeats `step` while it has more to do and a [`Slice`] lasts. Returns whether it has more.
-    pub(crate) fn for_a_slice(&mut self, mut step: impl FnMut() -> bool) -> bool {
-        let slice = Slice::begin(self);
+    pub(crate) fn for_a_slice(&mut self, step: impl FnMut() -> bool) -> bool {
+        self.for_nanoseconds(Slice::NANOSECONDS, step)
+    }
+
+    /// The same for a slice of another length. It takes at least one step.
+    pub(crate) fn for_nanoseconds(&mut self, length: u64, mut step: impl FnMut() -> bool) -> bool {
+        let slice = Slice { end_ns: self.tick() + length };
         while step() {
             if slice.is_over(self) {
                 return true;

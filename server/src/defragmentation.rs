@@ -134,6 +134,7 @@ impl Defragmentation {
     #[inline]
     pub(crate) fn work_if_due(
         &mut self,
+        config: &Config,
         keyspace: &mut Keyspace,
         clock: &mut Clock,
         latency: &mut LatencyMonitor,
@@ -142,7 +143,8 @@ impl Defragmentation {
             return;
         }
         let (started_ns, cpu_before_ns) = (clock.tick(), system::thread_cpu_ns());
-        let has_more = clock.for_a_slice(|| self.move_some(keyspace));
+        let has_more = clock
+            .for_nanoseconds(config.active_defrag_cycle_us * 1000, || self.move_some(keyspace));
         let elapsed_ns = clock.tick() - started_ns;
         // A slice that the system interrupted has earned no longer rest.
         let worked_ns = system::thread_cpu_ns().saturating_sub(cpu_before_ns);

@@ -46,5 +46,10 @@ pub use zmalloc::Allocator;
 
 /// Kermes's own version.
 const VERSION: &str = env!("CARGO_PKG_VERSION");
-/// The version that clients are told, since they choose their features by it.
+/// The version of Redis that Kermes stands in for, and the default of `redis-version`.
 const REDIS_VERSION: &str = "7.2.4";
+
+#[test]
+fn the_version_that_clients_are_told_by_default_is_the_one_that_dumps_and_tools_name() {
+    assert_eq!(config::Config::default().redis_version, REDIS_VERSION);
+}

@@ -1,5 +1,7 @@
 //! Holding back clients' commands, so that the data stands still for a failover or a shutdown.
 
+use observe::Report;
+
 use crate::clock::Clock;
 
 /// What a pause holds back. Each kind also stops expiry and eviction.
@@ -21,6 +23,10 @@ pub(crate) enum PausedFor {
     Restart,
 }
 
+/// What `INFO` calls each of those.
+const REASONS: [&str; 4] =
+    ["client_pause", "failover_in_progress", "shutdown_in_progress", "restart_in_progress"];
+
 #[derive(Debug, Clone, Copy)]
 struct Running {
     what: Pause,
@@ -32,7 +38,7 @@ struct Running {
 #[doc(alias("pauseClients", "pauseActions"))]
 #[derive(Debug, Default)]
 pub(crate) struct Pauses {
-    by_purpose: [Option<Running>; 4],
+    by_purpose: [Option<Running>; REASONS.len()],
     strictest: Option<Pause>,
     /// Less is held back than at some time since the postponed requests were last tried.
     has_relaxed: bool,
@@ -87,6 +93,22 @@ impl Pauses {
     /// Whether the postponed requests are to be tried again.
     pub(crate) fn take_relaxation(&mut self) -> bool {
         std::mem::take(&mut self.has_relaxed)
+    }
+
+    /// The fields of `INFO` about the strictest pause, or the longest of those.
+    pub(crate) fn report(&self, clock: &Clock, report: &mut Report) {
+        let running =
+            self.by_purpose.iter().zip(REASONS).filter_map(|(it, why)| Some(((*it)?, why)));
+        let (reason, actions, left_ms) = match running.max_by_key(|(it, _)| (it.what, it.end_ms)) {
+            Some((Running { what, end_ms }, reason)) => {
+                let actions = if what == Pause::All { "all" } else { "write" };
+                (reason, actions, (end_ms - 1 - clock.uptime_ms()).max(0))
+            }
+            None => ("none", "none", 0),
+        };
+        report.field("paused_reason", reason);
+        report.field("paused_actions", actions);
+        report.field("paused_timeout_milliseconds", left_ms);
     }
 
     fn find_strictest(&mut self) {

@@ -130,7 +130,10 @@ impl Server {
         }
         // Clients can watch what `rng` gives, so the tables' secret does not come from it.
         let given_seed = config.origin.embedding.and_then(|embedding| embedding.seed);
-        let seed = given_seed.map_or_else(Seed::default, |seed| Seed::new(seed.into()));
+        let seed = match &config.hash_seed {
+            Some(text) => Seed::from_text(text),
+            None => given_seed.map_or_else(Seed::default, |seed| Seed::new(seed.into())),
+        };
         // Ids are never seeded: a replica would take a restarted server's history for the old one.
         let mut rng = SmallRng::from_os_rng();
         let Commands { table: mut commands, actions } = commands;

@@ -147,14 +147,15 @@ impl Server {
         });
         self.keyspace.set_counts_memory(config.key_memory_histograms);
         self.keyspace.set_counts_reads(!config.maxmemory_policy.is_lrm());
-        let (settings, policy) = (&mut self.data_settings, config.maxmemory_policy);
+        let settings = &mut self.data_settings;
         settings.databases = config.databases;
         settings.string_len_max = config.proto_max_bulk_len;
         settings.unlinks_replaced_keys = config.lazyfree_lazy_server_del;
         settings.unlinks_expired_keys = config.lazyfree_lazy_expire;
         settings.is_cluster = config.cluster_enabled;
         settings.compression = config.rdbcompression.into();
-        settings.evicts_by_usage = config.maxmemory > 0 && policy.goes_by_usage();
+        settings.imports = config.import_mode;
+        settings.nested_scans_expire = config.lazyexpire_nested_arbitrary_keys;
         self.scripts.configure(config);
         self.replication.configure(config);
         if let Some(cluster) = &mut self.cluster {

@@ -28,7 +28,7 @@ fn strings_have_three_encodings() {
         OBJECT ENCODING s  => "embstr"
         LLEN s             => -WRONGTYPE ...
         SET a 1000
-        OBJECT REFCOUNT a  => 2147483647
+        OBJECT REFCOUNT a  => 1
         SET s {longest_embedded}
         OBJECT ENCODING s  => "embstr"
         SET s {shortest_raw}

@@ -1,5 +1,4 @@
-//! Our commands, directives and `INFO` fields, beside the real 7.2's. A command that it lacks is
-//! held against Redis 8.8, or else Valkey 9.1.
+//! Our commands, directives and the fields of our reports, beside those of Redis 8.8 and Valkey 9.1.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -9,12 +8,18 @@ fn text(frame: &Frame) -> String {
     String::from_utf8_lossy(frame.as_bytes().unwrap()).into_owned()
 }
 
-fn both() -> [Server; 2] {
-    [Server::start(&[]), Server::start_real(&[])]
+/// What `ask` finds on our server, and on the real ones. Where those differ, it is Redis's.
+fn ours_and_real(ask: fn(Connection) -> Facts) -> [Facts; 2] {
+    let of_real = |variable| ask(Server::prepare_real(variable, &[]).started().connect());
+    let mut real = of_real(REAL_SERVERS[2]);
+    real.extend(of_real(REAL_SERVERS[1]));
+    [ask(Server::start(&[]).connect()), real]
 }
 
+type Facts = BTreeMap<String, String>;
+
 /// Each command and subcommand with all that `COMMAND` says of it, but for notes in prose.
-fn commands(mut client: Connection) -> BTreeMap<String, String> {
+fn commands(mut client: Connection) -> Facts {
     let mut pending = client.call_args(&["COMMAND"]).as_slice().unwrap().to_vec();
     let mut found = BTreeMap::new();
     while let Some(command) = pending.pop() {
@@ -28,7 +33,7 @@ fn commands(mut client: Connection) -> BTreeMap<String, String> {
     found
 }
 
-fn differences(ours: &BTreeMap<String, String>, real: &BTreeMap<String, String>) -> Vec<String> {
+fn differences(ours: &Facts, real: &Facts) -> Vec<String> {
     let names: BTreeSet<_> = ours.keys().chain(real.keys()).collect();
     let differing = names.into_iter().filter(|&name| ours.get(name) != real.get(name));
     differing
@@ -36,53 +41,75 @@ fn differences(ours: &BTreeMap<String, String>, real: &BTreeMap<String, String>)
         .collect()
 }
 
+/// Whether the name has to do with modules, the cluster, TLS or ACL, which have tests of their own.
+fn is_tested_elsewhere(name: &str) -> bool {
+    let topics = "module vset- Cluster cluster slot availability tls TLS acl hide-user-data";
+    topics.split(' ').any(|topic| name.contains(topic))
+}
+
+fn assert_same(ours: &Facts, real: &Facts) {
+    let differences = differences(ours, real);
+    assert!(differences.is_empty(), "{}", differences.join("\n"));
+}
+
 #[test]
 #[ignore = "needs the real servers"]
 fn commands_have_the_same_arity_flags_categories_tips_and_keys() {
-    let [mut ours, mut real] = both().map(|server| commands(server.connect()));
+    let [mut ours, mut real] = ours_and_real(commands);
     // It is Kermes's own.
     ours.retain(|name, _| !name.starts_with("explain"));
-    for newer in &REAL_SERVERS[1..] {
-        let mut added = commands(Server::prepare_real(newer, &[]).started().connect());
-        added.retain(|name, _| ours.contains_key(name) && !real.contains_key(name));
-        real.extend(added);
+    real.retain(|name, _| {
+        ours.contains_key(name) || !(name.starts_with('V') || is_tested_elsewhere(name))
+    });
+    // A node answers fewer questions about the cluster while it loads.
+    for (_, facts) in ours.iter_mut().chain(&mut real).filter(|it| it.0.starts_with("cluster|")) {
+        *facts = facts.replace("loading, ", "");
     }
-    let differences = differences(&ours, &real);
-    assert!(differences.is_empty(), "{}", differences.join("\n"));
+    assert_same(&ours, &real);
 }
 
 #[test]
-#[ignore = "needs the real Redis 7.2"]
+#[ignore = "needs the real servers"]
 fn directives_have_the_same_names_and_defaults() {
-    let [mut ours, real] = both().map(|server| {
-        let reply = server.connect().call_args(&["CONFIG", "GET", "*"]);
+    const OTHER_DEFAULTS: &str = "dir port propagation-error-behavior maxmemory-clients disable-thp \
+        activedefrag active-defrag-ignore-bytes active-defrag-threshold-lower \
+        active-defrag-threshold-upper max-new-connections-per-cycle max-new-tls-connections-per-cycle";
+    let [mut ours, mut real] = ours_and_real(|mut client| {
+        let reply = client.call_args(&["CONFIG", "GET", "*"]);
         let pairs =
             reply.as_slice().unwrap().chunks(2).map(|pair| (text(&pair[0]), text(&pair[1])));
-        let differing = [
-            "dir",
-            "port",
-            "propagation-error-behavior",
-            "maxmemory-clients",
-            "disable-thp",
-            "activedefrag",
-            "active-defrag-ignore-bytes",
-            "active-defrag-threshold-lower",
-            "active-defrag-threshold-upper",
-        ];
-        pairs.filter(|(name, _)| !differing.contains(&&**name)).collect::<BTreeMap<_, _>>()
+        pairs.filter(|(name, _)| OTHER_DEFAULTS.split(' ').all(|other| other != name)).collect()
     });
-    // Kermes has directives of its own, and the real server may have been built without TLS.
     ours.retain(|name, _| real.contains_key(name));
-    let differences = differences(&ours, &real);
-    assert!(differences.is_empty(), "{}", differences.join("\n"));
+    real.retain(|name, _| ours.contains_key(name) || !is_tested_elsewhere(name));
+    assert_same(&ours, &real);
 }
 
 #[test]
-#[ignore = "needs the real Redis 7.2"]
-fn info_has_every_field() {
-    let [ours, real] = both().map(|server| {
-        let info = text(&server.connect().call_args(&["INFO"]));
-        info.lines().map(|line| line.split(':').next().unwrap().to_owned()).collect::<BTreeSet<_>>()
+#[ignore = "needs the real servers"]
+fn reports_have_every_field() {
+    let [ours, real] = ours_and_real(|mut client| {
+        let mut names = Vec::new();
+        for (request, between, after_name) in
+            [("INFO everything", '\n', ':'), ("CLIENT INFO", ' ', '=')]
+        {
+            let report = text(&client.try_call(request).unwrap());
+            let fields = report.split(between).map(|field| field.split(after_name).next().unwrap());
+            names.extend(fields.map(|name| name.trim().to_owned()));
+        }
+        for request in ["MEMORY STATS", "HELLO"] {
+            let report = client.try_call(request).unwrap();
+            names.extend(report.as_slice().unwrap().iter().step_by(2).map(text));
+        }
+        names.into_iter().map(|name| (name, String::new())).collect()
     });
-    assert_eq!(real.difference(&ours).collect::<Vec<_>>(), [""; 0]);
+    // Clients would take Kermes for Valkey by the first two. The rest depend on what has been done.
+    let may_lack =
+        ["server_name", "valkey_", "cmdstat_", "latency_percentiles_", "errorstat_", "db.0"];
+    let missing = real.keys().filter(|name| {
+        !ours.contains_key(*name)
+            && !is_tested_elsewhere(name)
+            && !may_lack.iter().any(|start| name.starts_with(start))
+    });
+    assert_eq!(missing.collect::<Vec<_>>(), [""; 0]);
 }

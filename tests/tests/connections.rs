@@ -111,7 +111,7 @@ fn replies_can_be_skipped_and_names_cannot_forge_a_line() {
         r#"
         CLIENT SETNAME "a\nb"         => -ERR Client names cannot contain spaces, newlines or special characters.
         CLIENT SETINFO lib-name "a b" => -ERR lib-name cannot contain spaces, newlines or special characters.
-        "no\r\n+such"                 => -ERR unknown command 'no  +such', with args beginning with:...
+        "no\r\n+such"                 => -ERR unknown command 'no  +such'
         "#,
     );
     let server = Server::start(&[]);

@@ -92,7 +92,8 @@ fn an_event_names_the_fields_that_have_changed() {
         ("HGETDEL k FIELDS 2 none c", &["hdel|k 1:c"]),
         ("HSETEX k EX 1000 FIELDS 1 f 1", &["hset|k 1:f", "hexpire|k 1:f"]),
     ] {
-        let events: Vec<_> = events.iter().map(|it| format!("__subkeyspaceevent@0__:{it}")).collect();
+        let events: Vec<_> =
+            events.iter().map(|it| format!("__subkeyspaceevent@0__:{it}")).collect();
         it.expect(command, &events.iter().map(String::as_str).collect::<Vec<_>>());
     }
     it.client.call("HPEXPIRE k 1 FIELDS 1 d");

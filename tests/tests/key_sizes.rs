@@ -18,7 +18,10 @@ fn the_histograms_follow_each_kind_of_write() {
         ("INCR b", "db0 strings_sizes:0=1,2=1"),
         ("SETRANGE a 2047 x", "db0 strings_sizes:2=1,2K=1"),
         ("SADD s 1 2 3 4", "db0 strings_sizes:2=1,2K=1; db0 sets_items:4=1"),
-        ("SORT s LIMIT 0 3 STORE a", "db0 strings_sizes:2=1; db0 lists_items:2=1; db0 sets_items:4=1"),
+        (
+            "SORT s LIMIT 0 3 STORE a",
+            "db0 strings_sizes:2=1; db0 lists_items:2=1; db0 sets_items:4=1",
+        ),
         ("RENAME s b", "db0 lists_items:2=1; db0 sets_items:4=1"),
         ("LPOP a 3", "db0 sets_items:4=1"),
         ("ZUNIONSTORE b 1 b", "db0 zsets_items:4=1"),

@@ -28,6 +28,9 @@ static KNOWN: LazyLock<[BTreeMap<String, Row>; 3]> = LazyLock::new(|| {
     REAL_SERVERS.map(|real| Server::prepare_real(real, &[]).started().connect().command_table())
 });
 
+/// Redis 8.8 refuses these in other cases, and we follow it.
+const CHANGED_SINCE_7_2: [&str; 4] = ["subscribe", "psubscribe", "ssubscribe", "waitaof"];
+
 const SAMPLES_A_COMMAND: usize = 3;
 
 /// Requests for the commands whose arguments cannot be left to chance. `spare` is a server of the
@@ -126,7 +129,11 @@ fn check(options: &str, expected: &str) {
     let (mut workload, mut differences, mut is_seen) = (Workload::new(1), Vec::new(), false);
     for (judge, known) in REAL_SERVERS.into_iter().zip(&*KNOWN) {
         let mut real = Subject::new(Server::prepare_real(judge, &options).started());
-        for (name, row) in rows.extract_if(.., |name, _| known.contains_key(name)) {
+        let is_judged = |name: &String| {
+            known.contains_key(name)
+                && (judge != REAL_SERVERS[0] || !CHANGED_SINCE_7_2.contains(&name.as_str()))
+        };
+        for (name, row) in rows.extract_if(.., |name, _| is_judged(name)) {
             let requests = requests(&row, &mut workload, spare.port(), is_replica);
             // Only we refuse it to a user who may not see all keys. `key_names.rs` tests that.
             if name == "cluster|getkeysinslot" && expected.ends_with("a key") {

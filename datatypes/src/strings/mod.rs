@@ -165,7 +165,9 @@ fn set(cx: &mut Context, args: &[Arg]) -> Outcome {
         (false, true) => cx.reply.ok(),
         (false, false) => cx.reply.null(),
     }
-    if goes_ahead {
+    if goes_ahead && matches!(deadline, Deadline::At(time_ms) if cx.is_already_due(time_ms)) {
+        crate::deadlines::store_expired(cx, key);
+    } else if goes_ahead {
         store(cx, key, value, deadline);
         match (options.time, deadline) {
             _ if options.comparison.is_some() => propagate_store(cx, key, value, deadline),

@@ -16,18 +16,24 @@ pub struct Stats {
     pub moved: usize,
 }
 
+fn bytes_of<T>(level: &Level<T>) -> usize {
+    const SAMPLE: usize = 256;
+    let buckets: usize = level.segments.iter().flatten().map(|segment| segment.len()).sum();
+    let sampled = level.allocated().take(SAMPLE).flat_map(Bucket::chain);
+    let sampled_bytes: usize = sampled.map(size_of_val).sum();
+    size_of_val(&*level.segments) + buckets * sampled_bytes / buckets.clamp(1, SAMPLE)
+}
+
 impl<T> Table<T> {
     /// The bytes that the buckets take, without what the elements point to. Beyond 256 buckets
     /// it is an estimate, from a sample of them.
     pub fn allocation_size(&self) -> usize {
-        const SAMPLE: usize = 256;
-        let usage = |level: &Level<T>| {
-            let buckets: usize = level.segments.iter().flatten().map(|segment| segment.len()).sum();
-            let sampled = level.allocated().take(SAMPLE).flat_map(Bucket::chain);
-            let sampled_bytes: usize = sampled.map(size_of_val).sum();
-            size_of_val(&*level.segments) + buckets * sampled_bytes / buckets.clamp(1, SAMPLE)
-        };
-        usage(&self.old) + usage(&self.new)
+        bytes_of(&self.old) + bytes_of(&self.new)
+    }
+
+    /// The part of [`allocation_size`](Self::allocation_size) that a rehash has yet to free.
+    pub fn rehashing_size(&self) -> usize {
+        bytes_of(&self.old)
     }
 
     /// The length of every chain. It takes time in proportion to the table.

@@ -6,7 +6,7 @@ use crate::convert::{before_nul, push_error, push_reply, push_tagged, raise};
 use crate::lua::{Fault, Index, Results, Stack, Value};
 use crate::run::{CallBuffers, check_for_stop};
 use crate::sandbox::Purpose;
-use crate::{Digest, LogLevel};
+use crate::{Digest, Host, LogLevel};
 
 /// The version whose scripts run here, as text and as one byte a part.
 const VERSION: (&str, i32) = ("7.2.4", 0x07_02_04);
@@ -157,9 +157,13 @@ fn call(lua: &mut Stack, raises: bool) -> Results {
 }
 
 fn acl_check_cmd(lua: &mut Stack) -> Results {
+    let check = |host: &mut dyn Host, command: &[&[u8]]| match host.has_wrong_arity(command) {
+        true => Err("Wrong number of args for redis.acl_check_cmd()"),
+        false => host.is_allowed(command).ok_or("Invalid command passed to redis.acl_check_cmd()"),
+    };
     let verdict =
-        with_command(lua, &mut Vec::new(), |command| lua.host(|host| host.is_allowed(command)))
-            .and_then(|verdict| verdict.ok_or("Invalid command passed to redis.acl_check_cmd()"));
+        with_command(lua, &mut Vec::new(), |command| lua.host(|host| check(host, command)))
+            .flatten();
     let is_allowed = verdict.map_err(|message| raise(lua, message))?;
     answer(lua, is_allowed)
 }

@@ -61,6 +61,8 @@ bitflags::bitflags! {
         const READS_REPLICAS = 1 << 23;
         /// It has said `CLIENT CAPA redirect`.
         const FOLLOWS_REDIRECTS = 1 << 25;
+        /// It has said `CLIENT IMPORT-SOURCE ON`.
+        const IMPORTS = 1 << 30;
     }
 }
 
@@ -115,6 +117,18 @@ pub(crate) struct Client {
     pub(crate) name: String,
     pub(crate) library_name: String,
     pub(crate) library_version: String,
+    pub(crate) traffic: Traffic,
+}
+
+/// What a client has sent, been sent and run since it connected.
+#[derive(Debug, Default)]
+pub(crate) struct Traffic {
+    pub(crate) input_bytes: u64,
+    pub(crate) output_bytes: u64,
+    pub(crate) reads: u64,
+    /// Those of its scripts too.
+    pub(crate) commands: u64,
+    pub(crate) pipelines: observe::Pipelines,
 }
 
 impl Client {

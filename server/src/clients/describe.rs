@@ -10,7 +10,7 @@ use crate::clock::Clock;
 impl Clients {
     /// The client's line in `CLIENT LIST`.
     pub(crate) fn describe(&self, id: ClientId, clock: &Clock) -> String {
-        self[id].describe(clock.uptime_ms(), self.watches.is_tripped(id))
+        self[id].describe(clock.uptime_ms(), self.watches.count_of(id), self.watches.is_tripped(id))
     }
 
     /// The `flags` of that line.
@@ -20,7 +20,7 @@ impl Clients {
 }
 
 impl Client {
-    fn describe(&self, now_ms: i64, is_watch_tripped: bool) -> String {
+    fn describe(&self, now_ms: i64, watch_count: usize, is_watch_tripped: bool) -> String {
         let (connection, input, output) =
             (self.connection.as_ref(), self.input_size(), &self.output);
         let (transaction, is_stalled) = (self.transaction.as_deref(), self.link.is_stalled);
@@ -38,6 +38,7 @@ impl Client {
             ("psub", &self.subscription_counts[Topic::Pattern as usize]),
             ("ssub", &self.subscription_counts[Topic::ShardChannel as usize]),
             ("multi", &transaction.map_or(-1, |transaction| transaction.commands().len() as i64)),
+            ("watch", &watch_count),
             ("qbuf", &input.len),
             ("qbuf-free", &input.bytes.saturating_sub(input.len)),
             // Arguments are ranges of the query buffer.
@@ -49,6 +50,8 @@ impl Client {
             ("obl", &if is_stalled { 0 } else { output.len() }),
             ("oll", &if is_stalled { output.parts().count() } else { 0 }),
             ("omem", &if is_stalled { output.len() } else { 0 }),
+            ("omem-shared", &output.shared_bytes()),
+            ("omem-unshared", &output.solely_held_bytes()),
             ("tot-mem", &self.memory_usage()),
             ("events", &if is_stalled { "rw" } else { "r" }),
             ("cmd", &self.last_command.map_or("NULL", |command| command.name)),
@@ -57,6 +60,15 @@ impl Client {
             ("resp", &if self.protocol() == Protocol::Resp3 { 3 } else { 2 }),
             ("lib-name", &self.library_name),
             ("lib-ver", &self.library_version),
+            ("io-thread", &0),
+            ("tot-net-in", &self.traffic.input_bytes),
+            ("tot-net-out", &self.traffic.output_bytes),
+            ("tot-cmds", &self.traffic.commands),
+            ("read-events", &self.traffic.reads),
+            ("avg-pipeline-len-sum", &self.traffic.pipelines.requests),
+            ("avg-pipeline-len-cnt", &self.traffic.pipelines.count),
+            // Valkey has it after `flags`, where readers of Redis's line expect `db`.
+            ("capa", &if self.has(ClientFlags::FOLLOWS_REDIRECTS) { "r" } else { "" }),
         ];
         fields.iter().map(|(name, value)| format!("{name}={value}")).collect::<Vec<_>>().join(" ")
     }
@@ -80,6 +92,7 @@ impl Client {
             ('r', self.has(ClientFlags::READS_REPLICAS)),
             ('e', self.has(ClientFlags::NO_EVICT)),
             ('T', self.has(ClientFlags::NO_TOUCH)),
+            ('I', self.has(ClientFlags::IMPORTS)),
         ];
         let letters: String =
             letters.into_iter().filter_map(|(letter, holds)| holds.then_some(letter)).collect();

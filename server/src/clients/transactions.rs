@@ -47,6 +47,11 @@ impl Clients {
         self.watches.must_abort(id, |db, key| key_state(keyspace, db, key))
     }
 
+    /// How many clients watch keys, and how many keys they watch.
+    pub(crate) fn watch_counts(&self) -> (usize, usize) {
+        (self.watches.client_count(), self.watches.key_count())
+    }
+
     /// Whether any client watches a key or is blocked on one.
     #[inline]
     pub(crate) fn care_about_keys(&self) -> bool {

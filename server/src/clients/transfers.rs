@@ -13,7 +13,7 @@ use crate::clock::Clock;
 use crate::log::Log;
 use crate::network::{Connection, Links, Received, Sent};
 
-/// What a client that has not authenticated may have waiting.
+/// What a client that has not authenticated may have waiting, in each direction.
 const UNAUTHENTICATED_BUFFER_MAX: usize = 1 << 20;
 
 impl Clients {
@@ -69,6 +69,7 @@ impl Clients {
         }
         let (len, state) = links.write_borrowed(id, parts)?;
         client.link = state;
+        client.traffic.output_bytes += len as u64;
         Ok(len)
     }
 }
@@ -126,10 +127,16 @@ impl Transfers<'_> {
             Ok(count) => {
                 self.stats.reads += 1;
                 self.stats.input_bytes += count as u64;
+                client.traffic.reads += 1;
+                client.traffic.input_bytes += count as u64;
                 client.last_active_ms = self.clock.uptime_ms();
                 let mut held_max = self.config.client_query_buffer_limit;
                 if requires_login && !client.has(ClientFlags::AUTHENTICATED) {
                     held_max = held_max.min(UNAUTHENTICATED_BUFFER_MAX);
+                    // It could otherwise fill the memory with refusals that it never reads.
+                    if client.output.len() > UNAUTHENTICATED_BUFFER_MAX {
+                        return self.clients.close_for_output(id);
+                    }
                 }
                 let input_len = client.input.as_ref().map_or(0, |input| input.len());
                 if client.has(ClientFlags::PRIMARY) {
@@ -211,6 +218,7 @@ impl Transfers<'_> {
         if let Ok(count @ 1..) = outcome {
             self.stats.writes += 1;
             self.stats.output_bytes += count as u64;
+            client.traffic.output_bytes += count as u64;
             client.last_active_ms = self.clock.uptime_ms();
         }
         if let Err(error) = outcome {

@@ -82,6 +82,9 @@ const CLIENT: &[Row] = &[
         .flags(flags!(NOSCRIPT | LOADING | STALE)).acl(categories!(CONNECTION))
         .docs("7.2.0", "<ON|OFF>",
               "Keeps this connection's commands from counting as uses of keys."),
+    Row::new("client|import-source", 3, import_source)
+        .flags(flags!(NOSCRIPT | LOADING | STALE)).acl(categories!(CONNECTION))
+        .docs("8.1.0", "<ON|OFF>", "Under `import-mode`, has this connection see expired keys as alive."),
     Row::new("client|tracking", -3, caching::tracking)
         .flags(flags!(NOSCRIPT | LOADING | STALE | SENTINEL)).acl(categories!(CONNECTION))
         .docs(
@@ -264,4 +267,11 @@ fn no_evict(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
 
 fn no_touch(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     switch(server, call, ClientFlags::NO_TOUCH, &args[2])
+}
+
+fn import_source(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    if !server.config.import_mode && !args[2].is("off") {
+        return Err(err!("Server is not in import mode"));
+    }
+    switch(server, call, ClientFlags::IMPORTS, &args[2])
 }

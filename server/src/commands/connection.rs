@@ -5,7 +5,6 @@ use command::follows_option;
 use resp::Protocol;
 
 use super::prelude::*;
-use crate::REDIS_VERSION;
 use crate::clients::ClientFlags;
 
 #[rustfmt::skip]
@@ -145,7 +144,7 @@ fn hello(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
 fn describe_server(server: &Server, call: &mut Call) {
     let (reply, is_sentinel) = (&mut *call.reply, server.config.origin.sentinel_mode);
     reply.map(if is_sentinel { 6 } else { 7 });
-    ["server", "redis", "version", REDIS_VERSION, "proto"]
+    ["server", "redis", "version", &server.config.redis_version, "proto"]
         .into_iter()
         .for_each(|word| reply.bulk(word));
     reply.integer(if reply.is_resp3() { 3 } else { 2 });
@@ -175,6 +174,7 @@ fn reset(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
         | ClientFlags::REPLY_SKIP_NEXT
         | ClientFlags::READS_REPLICAS
         | ClientFlags::NO_TOUCH
+        | ClientFlags::IMPORTS
         | ClientFlags::NO_EVICT;
     call.reply.simple("RESET");
     Ok(())

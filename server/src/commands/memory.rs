@@ -1,7 +1,7 @@
 //! `MEMORY`.
 
 use super::prelude::*;
-use crate::reports::memory_use;
+use crate::reports::{bytes_shared_by_replies, memory_use, rehashing};
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Row] = &[
@@ -49,7 +49,9 @@ fn stats(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     let sizes = |reply: &mut resp::Reply, fields: &[(&str, usize)]| {
         fields.iter().for_each(|&(name, bytes)| reply.integer_field(name, bytes as i64));
     };
-    reply.map(27 + memory.databases.len());
+    let [shared, solely_held] = bytes_shared_by_replies(server);
+    let (rehashing_count, rehashing_bytes) = rehashing(&server.keyspace);
+    reply.map(36 + memory.databases.len());
     sizes(
         reply,
         &[
@@ -57,12 +59,17 @@ fn stats(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
             ("total.allocated", memory.used),
             ("startup.allocated", memory.startup),
             ("replication.backlog", memory.replication_backlog),
+            ("replica.fullsync.buffer", 0),
+            ("replicas.repl.buffer", 0),
             ("clients.slaves", memory.replica_clients),
             ("clients.normal", memory.normal_clients),
+            ("clients.normal.shared", shared),
+            ("clients.normal.unshared", solely_held),
             ("cluster.links", memory.cluster_links),
             ("aof.buffer", memory.aof_buffer),
             ("lua.caches", memory.scripts),
             ("functions.caches", memory.functions),
+            ("script.VMs", memory.interpreters),
         ],
     );
     for &observe::DatabaseOverhead { db, tables: main, expiry_index: expires } in &memory.databases
@@ -74,7 +81,10 @@ fn stats(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     sizes(
         reply,
         &[
+            ("overhead.db.hashtable.lut", memory.databases.iter().map(|it| it.tables).sum()),
+            ("overhead.db.hashtable.rehashing", rehashing_bytes),
             ("overhead.total", memory.overhead()),
+            ("db.dict.rehashing.count", rehashing_count),
             ("keys.count", keys),
             ("keys.bytes-per-key", memory.since_startup().checked_div(keys).unwrap_or(0)),
             ("dataset.bytes", memory.dataset()),
@@ -91,6 +101,7 @@ fn stats(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
             ("allocator.allocated", memory.used),
             ("allocator.active", memory.allocator_active),
             ("allocator.resident", memory.allocator_resident),
+            ("allocator.muzzy", 0),
         ],
     );
     for layer in memory.layers() {

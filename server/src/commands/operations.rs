@@ -72,7 +72,7 @@ const MODULE: &[Row] = &[
 ];
 
 fn info(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    server.memory_marks.note_peak();
+    server.memory_marks.note_peak(&server.clock);
     call.reply.verbatim(*b"txt", crate::reports::info(server, &args[1..]));
     Ok(())
 }

@@ -11,15 +11,15 @@ use crate::clients::ClientFlags;
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Row] = &[
     Row::new("subscribe", -2, |server, call, args| subscribe(server, call, args, Channel))
-        .flags(flags!(PUBSUB | NOSCRIPT | LOADING | STALE | SENTINEL | CHANGES_SUBSCRIPTIONS))
+        .flags(flags!(DENYOOM | PUBSUB | NOSCRIPT | LOADING | STALE | SENTINEL | CHANGES_SUBSCRIPTIONS))
         .channels(Channels::All)
         .docs("2.0.0", "channel...", "Listens to channels."),
     Row::new("psubscribe", -2, |server, call, args| subscribe(server, call, args, Pattern))
-        .flags(flags!(PUBSUB | NOSCRIPT | LOADING | STALE | SENTINEL | CHANGES_SUBSCRIPTIONS))
+        .flags(flags!(DENYOOM | PUBSUB | NOSCRIPT | LOADING | STALE | SENTINEL | CHANGES_SUBSCRIPTIONS))
         .channels(Channels::AllPatterns)
         .docs("2.0.0", "pattern...", "Listens to the channels that match patterns."),
     Row::new("ssubscribe", -2, |server, call, args| subscribe(server, call, args, ShardChannel))
-        .flags(flags!(PUBSUB | NOSCRIPT | LOADING | STALE | CHANGES_SUBSCRIPTIONS))
+        .flags(flags!(DENYOOM | PUBSUB | NOSCRIPT | LOADING | STALE | CHANGES_SUBSCRIPTIONS))
         .keys(&[KeySpec::at(1, access!(NOT_KEY)).range(-1, 1)])
         .channels(Channels::All)
         .docs("7.0.0", "shardchannel...", "Listens to shard channels."),

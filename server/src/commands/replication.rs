@@ -38,11 +38,12 @@ pub(super) const COMMANDS: &[Row] = &[
 #[rustfmt::skip]
 pub(super) const WAITS: &[Row] = &[
     Row::new("wait", 3, wait)
-        .acl(categories!(CONNECTION)).tips("request_policy:all_shards response_policy:agg_min")
+        .flags(flags!(BLOCKING)).acl(categories!(CONNECTION))
+        .tips("request_policy:all_shards response_policy:agg_min")
         .docs("3.0.0", "numreplicas:int timeout:int",
               "Waits until replicas have this connection's writes."),
     Row::new("waitaof", 4, waitaof)
-        .flags(flags!(NOSCRIPT)).acl(categories!(CONNECTION))
+        .flags(flags!(BLOCKING)).acl(categories!(CONNECTION))
         .tips("request_policy:all_shards response_policy:agg_min")
         .docs("7.2.0", "numlocal:int numreplicas:int timeout:int",
               "Waits until this connection's writes are on disks."),

@@ -2,12 +2,14 @@
 
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::Path;
 use std::time::Duration;
 
 use ae::Reactor;
 use anyhow::{Context, bail};
 use config::{Config, SetError};
 use networking::{Address, Listener, Resolver, Stream};
+use nix::unistd::Group;
 
 use super::Tls;
 use crate::log::Log;
@@ -92,6 +94,11 @@ pub(crate) fn cannot_move(name: &str, is_port_changed: bool) -> SetError {
     }
 }
 
+fn give_to_group(path: &Path, name: &str) -> anyhow::Result<()> {
+    let group = Group::from_name(name)?.context("There is no such group")?;
+    Ok(std::os::unix::fs::lchown(path, None, Some(group.gid.as_raw()))?)
+}
+
 impl Listeners {
     pub(crate) fn open(config: &Config, reactor: &Reactor, log: &Log) -> anyhow::Result<Self> {
         let mut listeners = Self::default();
@@ -102,6 +109,10 @@ impl Listeners {
             let mode = Some(config.unixsocketperm).filter(|&mode| mode != 0);
             let listener = Listener::unix(&path, mode, config.tcp_backlog)
                 .with_context(|| format!("Failed opening Unix socket {}", path.display()))?;
+            if let Some(name) = &config.unixsocketgroup {
+                give_to_group(&path, name)
+                    .with_context(|| format!("Cannot use 'unixsocketgroup {name}'"))?;
+            }
             reactor.register(listeners.unix.insert(listener), Source::Listener.token())?;
         }
         if listeners.iter().next().is_none() {
@@ -150,14 +161,23 @@ impl Listeners {
         counts.into_iter().filter(|&(_, count)| count > 0).map(|(kind, _)| kind)
     }
 
-    /// The next connection, if one is waiting. It speaks TLS if it came to `tls-port`.
-    pub(crate) fn accept(&mut self, tls: &Tls, log: &Log) -> Option<(Stream, Address)> {
+    /// The next connection, if one is waiting. It speaks TLS if it came to `tls-port`. `quotas` say
+    /// how many more may be taken without TLS and with it.
+    pub(crate) fn accept(
+        &mut self,
+        quotas: &mut [usize; 2],
+        tls: &Tls,
+        log: &Log,
+    ) -> Option<(Stream, Address)> {
         let plain = self.tcp.iter().chain(&self.unix).map(|listener| (listener, false));
-        let mut all = plain.chain(self.tls.iter().map(|listener| (listener, true)));
-        let accepted =
-            all.find_map(|(listener, is_tls)| Some((listener.accept().transpose()?, is_tls)));
-        self.has_backlog = matches!(accepted, Some((Ok(_), _)));
-        match accepted? {
+        let all = plain.chain(self.tls.iter().map(|listener| (listener, true)));
+        let accepted = all
+            .filter(|&(_, is_tls)| quotas[usize::from(is_tls)] > 0)
+            .find_map(|(listener, is_tls)| Some((listener.accept().transpose()?, is_tls)));
+        self.has_backlog = accepted.as_ref().map_or(quotas.contains(&0), |it| it.0.is_ok());
+        let (outcome, is_tls) = accepted?;
+        quotas[usize::from(is_tls)] -= 1;
+        match (outcome, is_tls) {
             (Ok(connection), false) => Some(connection),
             (Ok((stream, peer)), true) => {
                 Some((stream.accept_tls(tls.clients.as_ref()?).ok()?, peer))

@@ -9,11 +9,11 @@ use pubsub::Topic;
 
 use super::key_sizes::report_key_sizes;
 use super::memory::report_memory;
-use crate::clients::ClientFlags;
+use crate::clients::{Client, ClientFlags};
 use crate::cron::Cron;
 use crate::roles::replication::Status;
 use crate::server::Server;
-use crate::{REDIS_VERSION, VERSION, system};
+use crate::{VERSION, system};
 
 /// Which selections a section is part of, besides that of its own name.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -23,6 +23,9 @@ enum Shown {
     ByName,
 }
 
+/// A client counts as active for so long after it has sent or taken anything.
+const ACTIVE_WITHIN_MS: i64 = 512;
+
 type Section = (&'static str, Shown, fn(&Server, &mut Report));
 
 const SECTIONS: &[Section] = &[
@@ -30,6 +33,7 @@ const SECTIONS: &[Section] = &[
     ("Clients", Shown::ByDefault, clients),
     ("Memory", Shown::ByDefault, report_memory),
     ("Persistence", Shown::ByDefault, persistence),
+    ("Threads", Shown::ByDefault, threads),
     ("Stats", Shown::ByDefault, stats),
     ("Replication", Shown::ByDefault, replication),
     ("CPU", Shown::ByDefault, cpu),
@@ -39,6 +43,7 @@ const SECTIONS: &[Section] = &[
     ("Errorstats", Shown::ByDefault, error_stats),
     ("Latencystats", Shown::InAll, latency_stats),
     ("Cluster", Shown::ByDefault, cluster),
+    ("Scripting Engines", Shown::InAll, scripting_engines),
     ("Keyspace", Shown::ByDefault, keyspace),
     ("Keysizes", Shown::ByDefault, |server, report| report_key_sizes(&server.keyspace, report)),
     ("Debug", Shown::ByName, debug),
@@ -67,7 +72,7 @@ pub(crate) fn info(server: &Server, names: &[Arg<'_>]) -> String {
     let mut report = Report::default();
     let sections = if server.sentinel.is_some() { SENTINEL_SECTIONS } else { SECTIONS };
     for &(title, shown, write) in sections {
-        if Some(shown) <= widest || asks_for(title) {
+        if Some(shown) <= widest || asks_for(&title.replace(' ', "")) {
             report.section(title);
             write(server, &mut report);
         }
@@ -77,11 +82,12 @@ pub(crate) fn info(server: &Server, names: &[Arg<'_>]) -> String {
 
 fn server(server: &Server, report: &mut Report) {
     let (config, uptime_seconds) = (&server.config, server.clock.uptime_ms() / 1000);
-    report.field("redis_version", REDIS_VERSION);
+    report.field("redis_version", &config.redis_version);
     report.field("kermes_version", VERSION);
     report.field("redis_git_sha1", "00000000");
     report.zeros("redis_git_dirty redis_build_id");
     report.field("redis_mode", config.mode());
+    report.field("server_mode", config.mode());
     report.field("os", system::description());
     report.field("arch_bits", usize::BITS);
     report.field("monotonic_clock", "POSIX clock_gettime");
@@ -98,6 +104,7 @@ fn server(server: &Server, report: &mut Report) {
     report.field("uptime_in_days", uptime_seconds / 86_400);
     report.field("hz", Cron::hz(config, server.clients.len()));
     report.field("configured_hz", config.hz);
+    report.field("clients_hz", Cron::hz(config, server.clients.len()));
     report.field("lru_clock", server.clock.unix_seconds() & 0xff_ffff);
     report.field("executable", env::current_exe().unwrap_or_default().display());
     report.field("config_file", config.origin.file.clone().unwrap_or_default().display());
@@ -121,7 +128,10 @@ fn server(server: &Server, report: &mut Report) {
 
 fn clients(server: &Server, report: &mut Report) {
     let (blocked, peaks) = (server.clients.blocked_counts(), server.clients.recent_buffer_peaks());
-    let replicas = server.clients.iter().filter(|(_, it)| it.has(ClientFlags::REPLICA)).count();
+    let count = |is_meant: &dyn Fn(&Client) -> bool| {
+        server.clients.iter().filter(|(_, it)| is_meant(it)).count()
+    };
+    let replicas = count(&|it| it.has(ClientFlags::REPLICA));
     report.field("connected_clients", server.clients.len() - replicas);
     let bus_links = server.cluster.as_ref().map_or(0, |cluster| cluster.connection_count());
     report.field("cluster_connections", bus_links);
@@ -130,9 +140,38 @@ fn clients(server: &Server, report: &mut Report) {
     report.field("client_recent_max_output_buffer", peaks.output);
     report.field("blocked_clients", blocked.clients);
     report.field("tracking_clients", server.messaging.tracking_counts().clients);
+    report.field("pubsub_clients", count(&|it| it.has(ClientFlags::SUBSCRIBED)));
+    let (watchers, watched_keys) = server.clients.watch_counts();
+    report.field("watching_clients", watchers);
     report.field("clients_in_timeout_table", blocked.with_timeout);
+    let since_ms = server.clock.uptime_ms() - ACTIVE_WITHIN_MS;
+    report.field("active_clients", count(&|it| it.last_active_ms >= since_ms));
+    report.field("total_watched_keys", watched_keys);
     report.field("total_blocking_keys", blocked.keys);
     report.field("total_blocking_keys_on_nokey", blocked.keys_that_must_exist);
+    server.pauses.report(&server.clock, report);
+}
+
+/// The thread that owns the data is the only one that serves clients.
+fn threads(server: &Server, report: &mut Report) {
+    let (clients, reads, writes) = (server.clients.len(), server.stats.reads, server.stats.writes);
+    report.field("io_thread_0", format_args!("clients={clients},reads={reads},writes={writes}"));
+}
+
+fn scripting_engines(server: &Server, report: &mut Report) {
+    let (cache, libraries) = (&server.scripts.cache, &server.scripts.libraries);
+    let used = cache.interpreter_bytes() + libraries.interpreter_bytes();
+    let overhead = cache.cache_bytes() + libraries.cache_bytes();
+    // A build without Lua has no interpreter.
+    report.flag("engines_count", used > 0);
+    report.field("engines_total_used_memory", used);
+    report.field("engines_total_memory_overhead", overhead);
+    if used > 0 {
+        report.field(
+            "engine_0",
+            format_args!("name=LUA,used_memory={used},memory_overhead={overhead}"),
+        );
+    }
 }
 
 fn persistence(server: &Server, report: &mut Report) {
@@ -144,6 +183,8 @@ fn replication(server: &Server, report: &mut Report) {
     let Server { replication, config, clock, clients, shutdown, .. } = server;
     let is_stopping = shutdown.succession().is_some();
     Status { driver: replication, config, clock, clients, is_stopping }.report(report);
+    // No full sync has a second connection to wait for.
+    report.zeros("replicas_waiting_psync");
 }
 
 fn stats(server: &Server, report: &mut Report) {
@@ -165,9 +206,13 @@ fn stats(server: &Server, report: &mut Report) {
     server.replication.report_stats(report);
     report.field("unexpected_error_replies", server.stats.unexpected_error_replies);
     report.field("expired_keys", keys.expired);
+    report.field("expired_keys_active", keys.expired_actively);
     report.field("expired_subkeys", keys.expired_fields);
+    report.field("expired_subkeys_active", keys.expired_fields_actively);
+    report.field("expired_fields", keys.expired_fields);
     // Expiry finds the keys that are due and does not sample, so it has no such estimate.
     report.field("expired_stale_perc", "0.00");
+    report.field("expired_keys_with_volatile_items_stale_perc", "0.00");
     report.field("expired_time_cap_reached_count", stats.expiry_slices_filled);
     report.field("expire_cycle_cpu_milliseconds", stats.expiry_nanoseconds / 1_000_000);
     report.field("evicted_keys", keys.evicted);
@@ -204,7 +249,11 @@ fn stats(server: &Server, report: &mut Report) {
     );
     report.field("total_reads_processed", stats.reads);
     report.field("total_writes_processed", stats.writes);
-    report.zeros("io_threaded_reads_processed io_threaded_writes_processed");
+    report.zeros(
+        "io_threaded_reads_processed io_threaded_writes_processed io_threaded_freed_objects \
+         io_threaded_accept_processed io_threaded_poll_processed \
+         io_threaded_total_prefetch_batches io_threaded_total_prefetch_entries",
+    );
     report.field("reply_buffer_shrinks", stats.reply_buffer_shrinks);
     // A reply buffer grows as it is written to, and never ahead of need.
     report.zeros("reply_buffer_expands");
@@ -216,16 +265,19 @@ fn stats(server: &Server, report: &mut Report) {
     report.field("eventloop_duration_cmd_sum", command_ns / 1000);
     report.field("instantaneous_eventloop_cycles_per_sec", turns_a_second as u64);
     report.field("instantaneous_eventloop_duration_usec", turn_us as u64);
+    stats.report_serving(report);
     for (what, count) in ["auth", "cmd", "key", "channel"].into_iter().zip(stats.acl_denials) {
         report.field(format_args!("acl_access_denied_{what}"), count);
     }
 }
 
-fn cpu(_: &Server, report: &mut Report) {
+fn cpu(server: &Server, report: &mut Report) {
     for (whose, (system, user)) in system::cpu_seconds() {
         report.field(format_args!("used_cpu_sys{whose}"), format_args!("{system:.6}"));
         report.field(format_args!("used_cpu_user{whose}"), format_args!("{user:.6}"));
     }
+    let active_seconds = server.stats.turns.nanoseconds as f64 / 1e9;
+    report.field("used_active_time_main_thread", format_args!("{active_seconds:.6}"));
 }
 
 fn hot_keys(server: &Server, report: &mut Report) {
@@ -267,12 +319,8 @@ fn keyspace(server: &Server, report: &mut Report) {
     let keyspace = &server.keyspace;
     for db in (0..keyspace.database_count()).filter(|&db| keyspace.key_count(db) > 0) {
         let (keys, expires) = (keyspace.key_count(db), keyspace.deadline_count(db));
-        let mut line =
-            format!("keys={keys},expires={expires},avg_ttl={}", keyspace.average_ttl_ms(db));
-        // Without field deadlines, the line stays as tools for Redis 7.2 know it.
-        if let hashes @ 1.. = keyspace.timed_hash_count(db) {
-            line += &format!(",subexpiry={hashes}");
-        }
+        let (ttl_ms, hashes) = (keyspace.average_ttl_ms(db), keyspace.timed_hash_count(db));
+        let line = format!("keys={keys},expires={expires},avg_ttl={ttl_ms},subexpiry={hashes}");
         report.field(format_args!("db{db}"), line);
     }
 }

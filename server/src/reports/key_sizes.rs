@@ -4,8 +4,12 @@ use db::{Histogram, Keyspace};
 use object::Kind;
 use observe::Report;
 
-const COLLECTIONS: [(Kind, &str); 4] =
-    [(Kind::List, "lists"), (Kind::Set, "sets"), (Kind::SortedSet, "zsets"), (Kind::Hash, "hashes")];
+const COLLECTIONS: [(Kind, &str); 4] = [
+    (Kind::List, "lists"),
+    (Kind::Set, "sets"),
+    (Kind::SortedSet, "zsets"),
+    (Kind::Hash, "hashes"),
+];
 
 pub(super) fn report_key_sizes(keyspace: &Keyspace, report: &mut Report) {
     let databases = || (0..keyspace.database_count()).filter(|&db| keyspace.key_count(db) > 0);

@@ -2,10 +2,12 @@
 
 use std::cell::Cell;
 
+use db::Keyspace;
 use object::number::human_bytes;
 use observe::{DatabaseOverhead, Layer, MemoryUse, Report};
 
 use crate::clients::ClientClass;
+use crate::clock::Clock;
 use crate::server::Server;
 use crate::system;
 
@@ -15,14 +17,18 @@ pub(crate) struct MemoryMarks {
     /// Before any data was loaded.
     pub(crate) startup: usize,
     peak: Cell<usize>,
+    peak_unix_seconds: Cell<i64>,
 }
 
 impl MemoryMarks {
     /// Returns the bytes in use.
     #[inline]
-    pub(crate) fn note_peak(&self) -> usize {
+    pub(crate) fn note_peak(&self, clock: &Clock) -> usize {
         let used = zmalloc::used_bytes();
-        self.peak.set(self.peak.get().max(used));
+        if used > self.peak.get() {
+            self.peak.set(used);
+            self.peak_unix_seconds.set(clock.unix_seconds());
+        }
         used
     }
 }
@@ -33,7 +39,7 @@ pub(crate) fn memory_use(server: &Server) -> MemoryUse {
         let chosen = clients.filter(|it| (it.class() == ClientClass::Replica) == are_replicas);
         chosen.map(|client| client.memory_usage()).sum::<usize>()
     };
-    let (used, keyspace) = (server.memory_marks.note_peak(), &server.keyspace);
+    let (used, keyspace) = (server.memory_marks.note_peak(&server.clock), &server.keyspace);
     let allocator_active = used + zmalloc::wasted_bytes();
     let databases = (0..keyspace.database_count()).filter(|&db| keyspace.key_count(db) > 0);
     let (backlog, held_by_replicas) = server.replication.memory_usage(&server.config);
@@ -64,11 +70,27 @@ pub(crate) fn memory_use(server: &Server) -> MemoryUse {
     }
 }
 
+/// The bytes of values that replies to clients refer to, and the part of them that only they still do.
+pub(crate) fn bytes_shared_by_replies(server: &Server) -> [usize; 2] {
+    let clients = server.clients.iter().filter(|(_, it)| it.class() != ClientClass::Replica);
+    clients.fold([0, 0], |[shared, solely_held], (_, client)| {
+        [shared + client.output.shared_bytes(), solely_held + client.output.solely_held_bytes()]
+    })
+}
+
+/// How many tables of keys are being rehashed, and the bytes that this will free.
+pub(crate) fn rehashing(keyspace: &Keyspace) -> (usize, usize) {
+    let databases = (0..keyspace.database_count()).filter(|&db| keyspace.key_count(db) > 0);
+    let tables = databases.flat_map(|db| keyspace.tables(db)).filter(|table| table.is_rehashing());
+    tables.fold((0, 0), |(count, bytes), table| (count + 1, bytes + table.rehashing_size()))
+}
+
 pub(super) fn report_memory(server: &Server, report: &mut Report) {
     let memory = memory_use(server);
     report.size("used_memory", memory.used as u64);
     report.size("used_memory_rss", memory.resident as u64);
     report.size("used_memory_peak", memory.peak as u64);
+    report.field("used_memory_peak_time", server.memory_marks.peak_unix_seconds.get());
     report.field("used_memory_peak_perc", format_args!("{:.2}%", memory.peak_percent()));
     report.field("used_memory_overhead", memory.overhead());
     report.field("used_memory_startup", memory.startup);
@@ -77,6 +99,7 @@ pub(super) fn report_memory(server: &Server, report: &mut Report) {
     report.field("allocator_allocated", memory.used);
     report.field("allocator_active", memory.allocator_active);
     report.field("allocator_resident", memory.allocator_resident);
+    report.zeros("allocator_muzzy");
     report.size("total_system_memory", system::total_memory_bytes());
     let (cache, libraries) = (&server.scripts.cache, &server.scripts.libraries);
     let (for_eval, for_functions) = (cache.interpreter_bytes(), libraries.interpreter_bytes());
@@ -106,11 +129,17 @@ pub(super) fn report_memory(server: &Server, report: &mut Report) {
     report.field("mem_replication_backlog", memory.replication_backlog);
     let (backlog, held_by_replicas) = server.replication.memory_usage(&server.config);
     report.field("mem_total_replication_buffers", backlog + held_by_replicas);
+    // A replica gets no writes until its full sync is over.
+    report.zeros("mem_replica_full_sync_buffer mem_replicas_repl_buffer");
     report.field("mem_clients_slaves", memory.replica_clients);
     report.field("mem_clients_normal", memory.normal_clients);
+    let [shared, solely_held] = bytes_shared_by_replies(server);
+    report.field("mem_clients_normal_shared", shared);
+    report.field("mem_clients_normal_unshared", solely_held);
     report.field("mem_cluster_links", memory.cluster_links);
     report.field("mem_aof_buffer", memory.aof_buffer);
     report.field("mem_allocator", "mimalloc");
+    report.field("mem_overhead_db_hashtable_rehashing", rehashing(&server.keyspace).1);
     report.field("active_defrag_running", server.defragmentation.effort());
     report.field("lazyfree_pending_objects", server.keyspace.disposal().pending_objects());
     report.field("lazyfreed_objects", server.keyspace.disposal().freed_objects());

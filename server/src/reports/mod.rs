@@ -7,5 +7,5 @@ mod memory;
 mod metrics;
 
 pub(crate) use info::info;
-pub(crate) use memory::{MemoryMarks, memory_use};
+pub(crate) use memory::{MemoryMarks, bytes_shared_by_replies, memory_use, rehashing};
 pub(crate) use metrics::serve_metrics;

@@ -12,6 +12,9 @@ use crate::hot_keys::Cost;
 use crate::replayed::error_since;
 use crate::server::{Call, Handler, Server};
 
+const HAS_OWN_RULES: ClientFlags =
+    ClientFlags::REPLAYS.union(ClientFlags::NO_TOUCH).union(ClientFlags::IMPORTS);
+
 impl Server {
     /// Runs a command that has passed its checks, for a client, a transaction, a script or the AOF.
     /// An error has been written to `reply` by the time that it is returned.
@@ -36,7 +39,7 @@ impl Server {
         let (dirty, first_effect) = (self.keyspace.dirty(), self.effects.pending.len());
 
         let mut call = Call { client: id, command, reply, verdict: Verdict::default() };
-        let outcome = match self.clients[id].has(ClientFlags::REPLAYS | ClientFlags::NO_TOUCH) {
+        let outcome = match self.clients[id].has(HAS_OWN_RULES) {
             true => run_handler_under_own_rules(self, &mut call, args),
             false => run_handler(self, &mut call, args),
         };
@@ -213,7 +216,7 @@ fn answer_help(server: &mut Server, call: &mut Call<'_>) -> Outcome {
     Ok(())
 }
 
-/// For a client that replays commands, or that has said `CLIENT NO-TOUCH ON`.
+/// For a client that replays or imports commands, or that has said `CLIENT NO-TOUCH ON`.
 fn run_handler_under_own_rules(
     server: &mut Server,
     call: &mut Call<'_>,
@@ -227,11 +230,23 @@ fn run_handler_under_own_rules(
     let was_touching = if no_touch { Some(server.keyspace.set_touching(false)) } else { None };
     let outcome = match flags.contains(ClientFlags::REPLAYS) {
         true => run_replayed(server, call, args),
+        false if flags.contains(ClientFlags::IMPORTS) => run_imported(server, call, args),
         false => run_handler(server, call, args),
     };
     if let Some(was_touching) = was_touching {
         server.keyspace.set_touching(was_touching);
     }
+    outcome
+}
+
+/// For the source of an import, a key lives until that source deletes it.
+fn run_imported(server: &mut Server, call: &mut Call<'_>, args: &[Arg<'_>]) -> Outcome {
+    if server.config.import_mode && !server.replication.is_replica() {
+        server.keyspace.set_expired(Expired::Keep);
+    }
+    let outcome = run_handler(server, call, args);
+    // The command itself may have ended the import, or changed the role.
+    server.apply_pauses();
     outcome
 }
 
@@ -290,6 +305,8 @@ pub(super) fn count_call(
     has_failed: bool,
 ) {
     let nanoseconds = elapsed_ns + std::mem::take(&mut server.clients[id].spent_ns);
+    let origin = server.clients.origin_of(id);
+    server.clients[origin].traffic.commands += 1;
     server.stats.count_call(command.index(), nanoseconds, has_failed);
     if server.config.latency_tracking {
         server.stats.commands[command.index()].times.record(nanoseconds);
@@ -357,6 +374,9 @@ fn log_call(
 ) {
     if command.has(Flags::SKIP_SLOWLOG) || server.persistence.is_loading() {
         return;
+    }
+    if matches!(log, LoggedFor::Time) {
+        server.stats.commands[command.index()].slow_calls.count_one(amount);
     }
     let client = &server.clients[server.clients.origin_of(id)];
     let peer = client.connection.as_ref().map(|it| it.peer.to_string()).unwrap_or_default();

@@ -25,7 +25,7 @@ pub(super) fn until_background_work_ms(server: &Server) -> Option<i64> {
 /// Runs each turn, after the clients have been served.
 #[inline]
 pub(super) fn do_what_is_due(server: &mut Server) {
-    server.memory_marks.note_peak();
+    server.memory_marks.note_peak(&server.clock);
     server.do_cluster_work();
     server.do_sentinel_work();
     server.do_replication_work();
@@ -42,6 +42,7 @@ pub(super) fn do_what_is_due(server: &mut Server) {
         server.with_persistence(|it| it.work_on_snapshot());
     }
     server.defragmentation.work_if_due(
+        &server.config,
         &mut server.keyspace,
         &mut server.clock,
         &mut server.latency,

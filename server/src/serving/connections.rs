@@ -12,22 +12,20 @@ use crate::clients::{ClientFlags, ClientId, Closure};
 use crate::network::Protection;
 use crate::server::Server;
 
-/// How many connections one turn accepts before the clients are served.
-const ACCEPTS_A_TURN: usize = 1000;
 /// Output of more than this is freed on another thread, so that it holds up no other client.
 const OUTPUT_FREED_HERE_MAX: usize = 64 << 20;
 
 #[doc(alias("acceptTcpHandler", "connSocketAcceptHandler"))]
 #[inline]
 pub(super) fn accept_clients(server: &mut Server) {
-    for _ in 0..ACCEPTS_A_TURN {
-        let network = &mut server.network;
-        if !network.listeners.has_backlog() {
-            return;
-        }
-        if let Some((stream, peer)) = network.listeners.accept(&network.tls, &server.log) {
-            admit_connection(server, stream, peer);
-        }
+    let config = &server.config;
+    let mut quotas =
+        [config.max_new_connections_per_cycle, config.max_new_tls_connections_per_cycle];
+    while server.network.listeners.has_backlog()
+        && let Some((stream, peer)) =
+            server.network.listeners.accept(&mut quotas, &server.network.tls, &server.log)
+    {
+        admit_connection(server, stream, peer);
     }
 }
 

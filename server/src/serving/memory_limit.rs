@@ -55,7 +55,10 @@ pub(super) fn keep_to_maxmemory(server: &mut Server) {
 /// would otherwise be made up for with more keys.
 #[cold]
 fn evict(server: &mut Server, mut excess: usize) -> RoundEnd {
-    let Some(victims) = eviction::victims(&server.config) else { return RoundEnd::OutOfKeys };
+    let imports = server.config.import_mode && !server.replication.is_replica();
+    let Some(victims) = eviction::victims(&server.config).filter(|_| !imports) else {
+        return RoundEnd::OutOfKeys;
+    };
     // The clients that an eviction wakes are not refused for what the last round found.
     server.eviction.look_again();
     let started_ns = server.clock.tick();

@@ -148,6 +148,10 @@ fn run_portion(
     };
     let done = run_requests(server, id, &input, planned, reply);
     input.pop(done);
+    if done > 0 {
+        server.stats.pipelines.count_one(done);
+        server.clients[id].traffic.pipelines.count_one(done);
+    }
     server.clients[id].running_input = InputSize::default();
 
     if server.clients[id].can_go_on() {

@@ -193,6 +193,11 @@ impl Host for ScriptHost<'_> {
         Some(self.permit.is_obeyed || user.is_none_or(|user| user.allows(command, &args)))
     }
 
+    fn has_wrong_arity(&mut self, words: &[&[u8]]) -> bool {
+        let args: Vec<_> = words.iter().map(|word| Arg::new(word)).collect();
+        self.server.commands.resolve(&args).is_ok_and(|command| !command.accepts_count(args.len()))
+    }
+
     fn propagate_to(&mut self, aof: bool, replicas: bool) {
         self.muted.set(Targets::AOF, !aof);
         self.muted.set(Targets::REPLICAS, !replicas);

@@ -16,7 +16,9 @@ impl Server {
     pub(crate) fn turn(&mut self, wait_max: Option<Duration>, events: &mut Vec<Event>) {
         self.poll(wait_max, events);
         let (started_ns, commands) = (self.clock.uptime_ns(), self.stats.commands_processed);
+        let pipelines = self.stats.pipelines.count;
         self.serve_clients();
+        self.stats.turns.serving_count += u64::from(self.stats.pipelines.count != pipelines);
         if !self.shutdown.is_done() {
             chores::do_what_is_due(self);
         }

@@ -37,13 +37,15 @@ impl Server {
         });
     }
 
-    /// To be called after the pauses or the role have changed. Only a primary that is not paused deletes
-    /// the keys that have expired.
+    /// To be called after the pauses or the role have changed. Only a primary that is neither paused
+    /// nor importing deletes the keys that have expired.
     pub(crate) fn apply_pauses(&mut self) {
         if self.pauses.take_relaxation() {
             self.clients.resume_postponed();
         }
-        let hides = self.pauses.current().is_some() || self.replication.is_replica();
+        let hides = self.pauses.current().is_some()
+            || self.config.import_mode
+            || self.replication.is_replica();
         self.keyspace.set_expired(if hides { Expired::Hide } else { Expired::Delete });
     }
 }

@@ -140,6 +140,7 @@ fn settings_from(config: &Config, run_id: &str) -> Settings {
     settings.auto_aof_rewrite_percentage = config.auto_aof_rewrite_percentage;
     settings.auto_aof_rewrite_min_size = config.auto_aof_rewrite_min_size;
     settings.aof_load_truncated = config.aof_load_truncated;
+    settings.aof_load_corrupt_tail_max_size = config.aof_load_corrupt_tail_max_size;
     settings.aof_load_skip = config.aof_load_skip.clone();
     settings.on_replay_failure = match config.propagation_error_behavior {
         PropagationErrorBehavior::Panic => OnReplayFailure::Stop,

@@ -87,6 +87,9 @@ fn is_bad_bit_range(words: &[Vec<u8>]) -> bool {
 fn is_known_to_differ(request: &Request) -> bool {
     let has = |word| has(request, word);
     let mut numbers = request.iter().filter_map(|word| number(word));
+    // Redis 7.2 reads these in another way.
+    let has_odd_cursor =
+        |at: usize| request.get(at).is_some_and(|it| matches!(it[..], [] | [b'-' | b' ', ..]));
     match &request[0][..] {
         b"SRANDMEMBER" | b"HRANDFIELD" | b"ZRANDMEMBER" => {
             numbers.any(|count| (i64::MIN + 1..-1000).contains(&count))
@@ -112,10 +115,12 @@ fn is_known_to_differ(request: &Request) -> bool {
             options.iter().any(|option| pair[0].eq_ignore_ascii_case(option.as_bytes()))
                 && number(&pair[1]).is_some_and(|count| count > i64::MAX / 2)
         }),
+        b"SCAN" => has_odd_cursor(1),
+        b"SSCAN" => has_odd_cursor(2),
         // Options that Redis 7.2 lacks. The templates of `newer.txt` have them.
         b"SET" => ["IFEQ", "IFNE", "IFDEQ", "IFDNE"].into_iter().any(has),
-        b"HSCAN" => has("NOVALUES"),
-        b"ZSCAN" => has("NOSCORES"),
+        b"HSCAN" => has("NOVALUES") || has_odd_cursor(2),
+        b"ZSCAN" => has("NOSCORES") || has_odd_cursor(2),
         b"BITOP" => ["DIFF", "DIFF1", "ANDOR", "ONE"].into_iter().any(has),
         b"ZUNION" | b"ZINTER" | b"ZUNIONSTORE" | b"ZINTERSTORE" => has("COUNT"),
         b"GEOSEARCH" | b"GEOSEARCHSTORE" => has("BYPOLYGON"),
@@ -152,10 +157,11 @@ pub(crate) fn avoid_known_difference(shortest: &[Step], steps: &mut Vec<Step>) -
     true
 }
 
-/// In a script, Redis 7.2 refuses `BLOCK`. And the newer fields of `XINFO STREAM` change the order of
+/// In a script, Redis 7.2 refuses `BLOCK` and `WAITAOF`. And the newer fields of `XINFO STREAM` change the order of
 /// the table that Lua makes of it.
 pub(super) fn differs_in_a_script(request: &Request) -> bool {
     request[0].starts_with(b"XREAD") && has(request, "BLOCK")
+        || request[0] == b"WAITAOF"
         || request[0] == b"XINFO" && has(request, "STREAM")
 }
 
