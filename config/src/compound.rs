@@ -70,6 +70,13 @@ impl Syntax<Vec<String>> for Compound {
         if words.len() > 16 {
             return Err("Too many bind addresses specified.".into());
         }
+        // A rewritten file could not spell such an address.
+        let is_odd = |byte: &u8| !byte.is_ascii_graphic() || b"\"'".contains(byte);
+        if list(words).iter().any(|word| word.is_empty() || word.iter().any(is_odd)) {
+            return Err(
+                "Invalid address: it is empty, or has a quote or a special character".into()
+            );
+        }
         *value = list(words).iter().map(|word| String::from_word(word)).collect::<Parsed<_>>()?;
         Ok(())
     }

@@ -18,8 +18,7 @@ fn assignments() -> impl Strategy<Value = Vec<(&'static str, &'static str)>> {
     let names = Directive::all().iter().flat_map(|directive| {
         [directive.name()].into_iter().chain(directive.aliases().iter().copied())
     });
-    // An address is not checked before it is bound, and a file cannot spell every wrong one.
-    let names: Vec<_> = names.filter(|&name| name != "bind").collect();
+    let names: Vec<_> = names.collect();
     vec((select(names), select(VALUES)), 0..100)
 }
 

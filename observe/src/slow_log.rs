@@ -2,6 +2,9 @@
 
 use std::collections::VecDeque;
 
+/// An entry keeps so many bytes of its client's name.
+const NAME_LEN_MAX: usize = 1024;
+
 /// One entry of the slow log.
 #[doc(alias = "slowlogEntry")]
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -62,6 +65,8 @@ impl SlowLog {
         peer: String,
         client_name: String,
     ) {
+        // A name can be as long as a value, and each entry has a copy.
+        let client_name = client_name[..client_name.floor_char_boundary(NAME_LEN_MAX)].to_owned();
         let (number, args) = (self.next_number, self.abridged(args));
         self.calls.push_front(SlowCall { number, unix_seconds, amount, args, peer, client_name });
         self.next_number += 1;

@@ -113,7 +113,7 @@ fn a_script_has_the_rights_of_its_caller() {
            EVAL "return redis.pcall('del', 'jobs:1')" 0 => -ERR ACL failure in script: User worker has no permissions to run the 'del' command
            ACL LOG 1 => [[..."context", "lua", "object", "del", "username", "worker"...
            EVAL "return 1" 1 other => -NOPERM ...
-           EVAL "local may = redis.acl_check_cmd return {may('get', 'jobs:1'), may('get', 'other'), may('publish')}" 0 => [1, nil, 1]"#,
+           EVAL "local may = redis.acl_check_cmd return {may('get', 'jobs:1'), may('get', 'other'), may('acl', 'whoami')}" 0 => [1, nil, 1]"#,
     );
 }
 
