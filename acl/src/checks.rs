@@ -9,6 +9,10 @@ use crate::{Selector, User};
 pub enum Denied {
     /// To log in.
     Login,
+    /// To log in by the name in its TLS certificate.
+    Certificate,
+    /// To use a database.
+    Database,
     /// To run a command.
     Command,
     /// To use a key.
@@ -22,10 +26,20 @@ pub enum Denied {
 pub struct Denial {
     /// What kind of thing was refused.
     pub what: Denied,
-    /// The name of the command, key or channel.
+    /// The name of the command, key or channel. For a database it is the number that the request
+    /// gives, or else the name of the command.
     pub object: Vec<u8>,
     /// The name of the user.
     pub user: Vec<u8>,
+}
+
+/// The database in which a request is made.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Selected {
+    /// Its number.
+    pub db: usize,
+    /// How many databases the server has.
+    pub count: usize,
 }
 
 /// How a client names channels.
@@ -40,7 +54,7 @@ pub enum ChannelName<'a> {
 impl Denied {
     /// The reason that `ACL LOG` gives.
     pub fn name(self) -> &'static str {
-        ["auth", "command", "key", "channel"][self as usize]
+        ["auth", "tls-cert", "database", "command", "key", "channel"][self as usize]
     }
 }
 
@@ -51,6 +65,7 @@ impl Denial {
             Denied::Key | Denied::Channel => {
                 format!("No permissions to access a {}", self.what.name())
             }
+            Denied::Database => "No permissions to access database".into(),
             _ => self.full_message(),
         }
     }
@@ -58,6 +73,9 @@ impl Denial {
     /// The message that names the object, for `ACL DRYRUN`.
     pub fn full_message(&self) -> String {
         let [user, object] = [&self.user, &self.object].map(|text| String::from_utf8_lossy(text));
+        if self.what == Denied::Database {
+            return format!("User {user} has no permissions to access database {object}");
+        }
         let verb = if self.what == Denied::Command { "run" } else { "access" };
         format!("User {user} has no permissions to {verb} the '{object}' {}", self.what.name())
     }
@@ -76,8 +94,43 @@ fn channels<'a>(command: CommandRef, args: &[Arg<'a>]) -> impl Iterator<Item = C
     })
 }
 
+/// The argument that names a database which a selector does not allow, or 0 for one that none names.
+fn denied_database(
+    selector: &Selector,
+    selected: Selected,
+    command: CommandRef,
+    args: &[Arg<'_>],
+) -> Option<usize> {
+    let is_denied = |db: usize| !selector.allows_database(db);
+    // A number that is no database's is left for the command to refuse.
+    let named = command.database_positions(args).find(|&at| {
+        let db = args[at].to_integer().and_then(|number| usize::try_from(number).ok());
+        db.is_some_and(|db| db < selected.count && is_denied(db))
+    });
+    let needs_another = match command.has(Flags::ALL_DATABASES) {
+        true => (0..selected.count).any(is_denied),
+        false => is_denied(selected.db) && command.uses_selected_database(),
+    };
+    named.or(needs_another.then_some(0))
+}
+
 /// What a selector does not allow of a request, and at which argument.
-pub(crate) fn objection(
+fn objection(
+    selector: &Selector,
+    selected: Selected,
+    command: CommandRef,
+    args: &[Arg<'_>],
+) -> Option<(Denied, usize)> {
+    if selector.limits_databases()
+        && let Some(at) = denied_database(selector, selected, command, args)
+    {
+        return Some((Denied::Database, at));
+    }
+    objection_in_database(selector, command, args)
+}
+
+/// The same, for a selector that allows the databases.
+pub(crate) fn objection_in_database(
     selector: &Selector,
     command: CommandRef,
     args: &[Arg<'_>],
@@ -99,23 +152,33 @@ pub(crate) fn objection(
 }
 
 impl User {
+    /// [`check_in`](Self::check_in), for a server that has only one database.
+    pub fn check(&self, command: CommandRef, args: &[Arg<'_>]) -> Result<(), Denial> {
+        self.check_in(Selected { db: 0, count: 1 }, command, args)
+    }
+
     /// Checks a request, which has the command's arity. One selector must allow all of it. If none
     /// does, the denial is that of the selector which got furthest.
-    pub fn check(&self, command: CommandRef, args: &[Arg<'_>]) -> Result<(), Denial> {
-        let mut furthest = (Denied::Command, 0);
+    pub fn check_in(
+        &self,
+        selected: Selected,
+        command: CommandRef,
+        args: &[Arg<'_>],
+    ) -> Result<(), Denial> {
+        let mut furthest = (Denied::Database, 0);
         for selector in self.selectors() {
-            let Some(objection) = objection(selector, command, args) else {
-                return self.check_listing(command);
+            let Some(objection) = objection(selector, selected, command, args) else {
+                return self.check_listing(selected.db, command);
             };
             furthest = furthest.max(objection);
         }
         let (what, at) = furthest;
-        let object = if what == Denied::Command { command.name.as_bytes() } else { args[at].bytes };
+        let object = if at == 0 { command.name.as_bytes() } else { args[at].bytes };
         Err(Denial { what, object: object.to_vec(), user: self.name().to_vec() })
     }
 
-    fn check_listing(&self, command: CommandRef) -> Result<(), Denial> {
-        if command.has(Flags::LISTS_ALL_KEYS) && !self.sees_all_keys() {
+    fn check_listing(&self, db: usize, command: CommandRef) -> Result<(), Denial> {
+        if command.has(Flags::LISTS_ALL_KEYS) && !self.sees_all_keys(db) {
             return Err(Denial {
                 what: Denied::Key,
                 object: b"*".into(),
@@ -125,10 +188,11 @@ impl User {
         Ok(())
     }
 
-    /// Like [`check`](Self::check), for any arguments: with the wrong number of them, only the command is judged.
-    pub fn allows(&self, command: CommandRef, args: &[Arg<'_>]) -> bool {
+    /// Like [`check_in`](Self::check_in), for any arguments: with the wrong number of them, only the
+    /// command is judged.
+    pub fn allows(&self, selected: Selected, command: CommandRef, args: &[Arg<'_>]) -> bool {
         match command.accepts_count(args.len()) {
-            true => self.check(command, args).is_ok(),
+            true => self.check_in(selected, command, args).is_ok(),
             false => self.selectors().iter().any(|it| it.allows_command(command, args)),
         }
     }

@@ -8,7 +8,7 @@ mod user;
 mod users;
 mod visibility;
 
-pub use checks::{ChannelName, Denial, Denied};
+pub use checks::{ChannelName, Denial, Denied, Selected};
 /// The crate that describes the commands which rules name.
 pub use command;
 pub use denials::{DenialLog, LoggedDenial, Place};

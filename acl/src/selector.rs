@@ -1,4 +1,7 @@
-//! One set of commands, keys and channels, and the rules that build it.
+//! One set of commands, keys, channels and databases, and the rules that build it.
+
+use std::collections::BTreeSet;
+use std::num::IntErrorKind;
 
 use command::{Access, Arg, Categories, CommandRef, is_foreign};
 use object::glob;
@@ -39,8 +42,8 @@ pub(crate) enum RuleError {
     UnclosedSelector,
     #[error("A user may have at most {SELECTORS_MAX} selectors")]
     TooManySelectors,
-    #[error("Kermes cannot limit a user to some databases. Only 'alldbs' is accepted")]
-    DatabaseLimit,
+    #[error("The provided database ID is out of range")]
+    DatabaseOutOfRange,
 }
 
 bitflags::bitflags! {
@@ -69,7 +72,7 @@ enum Permission {
     WithFirst(Vec<Vec<u8>>),
 }
 
-/// One set of commands, keys and channels that may be used together.
+/// One set of commands, keys, channels and databases that may be used together.
 #[doc(alias("aclSelector", "ACLCheckAllPerm"))]
 #[derive(Debug, Clone)]
 pub struct Selector {
@@ -82,6 +85,7 @@ pub struct Selector {
     /// `None` for all.
     keys: Option<Vec<(Vec<u8>, KeyRights)>>,
     channels: Option<Vec<Vec<u8>>>,
+    databases: Option<BTreeSet<usize>>,
 }
 
 /// Rules are stored between spaces, so such a byte would change their meaning on the way back.
@@ -89,8 +93,19 @@ pub(crate) fn has_separator(text: &[u8]) -> bool {
     text.iter().any(|byte| matches!(byte, 0 | b' ' | b'\t'..=b'\r'))
 }
 
+/// One number of a `db=` rule. It need not be that of a database which this server has.
+fn parse_database(text: &[u8]) -> Result<usize, RuleError> {
+    match String::from_utf8_lossy(text).parse::<i32>().map_err(|error| *error.kind()) {
+        Ok(number) => usize::try_from(number).or(Err(RuleError::DatabaseOutOfRange)),
+        Err(IntErrorKind::PosOverflow | IntErrorKind::NegOverflow) => {
+            Err(RuleError::DatabaseOutOfRange)
+        }
+        Err(_) => Err(RuleError::Syntax),
+    }
+}
+
 impl Selector {
-    /// One that allows no command and no key.
+    /// One that allows no command and no key. It has all databases, since Redis's rules name none.
     pub(crate) fn new(grammar: Grammar<'_>) -> Self {
         Self {
             commands: vec![Permission::Denied; grammar.commands.all().len()],
@@ -98,6 +113,7 @@ impl Selector {
             command_rules: Vec::new(),
             keys: Some(Vec::new()),
             channels: (!grammar.all_channels).then(Vec::new),
+            databases: None,
         }
     }
 
@@ -109,9 +125,13 @@ impl Selector {
             b"resetchannels" => self.channels = Some(Vec::new()),
             b"allcommands" | b"+@all" => self.start_commands_from(true),
             b"nocommands" | b"-@all" => self.start_commands_from(false),
-            // Valkey's rules for databases.
-            b"alldbs" => {}
-            b"resetdbs" | [b'd', b'b', b'=', ..] => return Err(RuleError::DatabaseLimit),
+            b"alldbs" => self.databases = None,
+            b"resetdbs" => self.databases = Some(BTreeSet::new()),
+            // Unlike a pattern, a list takes the place of the one before.
+            [b'd', b'b', b'=', list @ ..] => {
+                let numbers = list.split(|&byte| byte == b',').map(parse_database);
+                self.databases = Some(numbers.collect::<Result<_, _>>()?);
+            }
             // Redis and Valkey store `%R~* %W~* ~a` as `~* ~a`.
             [b'~' | b'%', ..] if self.keys.is_none() && grammar.is_stored => {}
             [b'~' | b'%', ..] => self.add_keys(rule)?,
@@ -203,6 +223,7 @@ impl Selector {
             && self.command_rules.is_empty()
             && self.keys.is_none()
             && self.channels.is_none()
+            && self.databases.is_none()
     }
 
     pub(crate) fn allows_command(&self, command: CommandRef, args: &[Arg<'_>]) -> bool {
@@ -213,6 +234,14 @@ impl Selector {
                 .get(1)
                 .is_some_and(|first| allowed.iter().any(|word| word.eq_ignore_ascii_case(first))),
         }
+    }
+
+    pub(crate) fn limits_databases(&self) -> bool {
+        self.databases.is_some()
+    }
+
+    pub(crate) fn allows_database(&self, db: usize) -> bool {
+        self.databases.as_ref().is_none_or(|numbers| numbers.contains(&db))
     }
 
     pub(crate) fn limits_keys(&self) -> bool {
@@ -276,9 +305,19 @@ impl Selector {
         patterns.iter().map(|pattern| [b"&", &pattern[..]].concat()).collect()
     }
 
-    /// Rules that build this selector, whatever `acl-pubsub-default` says.
+    /// The rule that gives its databases, unless it has none.
+    pub fn database_rule(&self) -> Option<Vec<u8>> {
+        let Some(numbers) = &self.databases else { return Some(b"alldbs".to_vec()) };
+        let numbers: Vec<_> = numbers.iter().map(usize::to_string).collect();
+        (!numbers.is_empty()).then(|| format!("db={}", numbers.join(",")).into())
+    }
+
+    /// Rules that build this selector, whatever `acl-pubsub-default` says. `alldbs` is left out, since
+    /// Redis would refuse it.
     pub(crate) fn rules(&self) -> Vec<Vec<u8>> {
         let reset = self.channels.iter().map(|_| b"resetchannels".to_vec()).collect();
-        [self.key_rules(), reset, self.channel_rules(), self.command_rules()].concat()
+        let limit = |_| self.database_rule().unwrap_or(b"resetdbs".to_vec());
+        let databases = self.databases.iter().map(limit).collect();
+        [self.key_rules(), reset, self.channel_rules(), databases, self.command_rules()].concat()
     }
 }

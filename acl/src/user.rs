@@ -58,12 +58,7 @@ impl BadRule {
 
     /// Keeps what may be a mistyped password out of a message that goes to the log.
     pub(crate) fn without_secrets(mut self) -> Self {
-        use RuleError::{DatabaseLimit, UnclosedSelector, UnknownName};
-        if self.error == DatabaseLimit {
-            let mut words = self.rule.trim_matches(['(', ')']).split(' ');
-            let limit = words.find(|word| word.to_ascii_lowercase().starts_with("db="));
-            self.rule = limit.unwrap_or("resetdbs").to_owned();
-        } else if !matches!(self.error, UnknownName | UnclosedSelector) {
+        if !matches!(self.error, RuleError::UnknownName | RuleError::UnclosedSelector) {
             self.rule = self.rule.chars().take(1).chain("...".chars()).collect();
         }
         self
@@ -82,6 +77,7 @@ pub struct User {
     /// The first is the root, which rules outside parentheses change.
     selectors: Vec<Selector>,
     is_unrestricted: bool,
+    has_database_rules: bool,
 }
 
 /// Joins the words of each `( ... )` into one rule.
@@ -116,6 +112,7 @@ impl User {
             passwords: Vec::new(),
             selectors: vec![Selector::new(grammar)],
             is_unrestricted: false,
+            has_database_rules: false,
         }
     }
 
@@ -137,6 +134,7 @@ impl User {
                 .map_err(|error| BadRule { rule: String::from_utf8_lossy(&rule).into(), error })?;
         }
         self.is_unrestricted = self.selectors.iter().any(Selector::allows_everything);
+        self.has_database_rules = self.selectors.iter().any(Selector::limits_databases);
         Ok(self)
     }
 
@@ -219,6 +217,12 @@ impl User {
     #[inline]
     pub fn is_unrestricted(&self) -> bool {
         self.is_unrestricted
+    }
+
+    /// Whether any of its selectors is limited to some databases.
+    #[inline]
+    pub fn has_database_rules(&self) -> bool {
+        self.has_database_rules
     }
 
     /// The SHA-256 of each password, in hexadecimal.

@@ -67,6 +67,12 @@ impl Users {
         !self.default_user().takes_any_password()
     }
 
+    /// The user with this name, if it is on. This is for a client whose name something other than a
+    /// password has proved, such as a certificate.
+    pub fn log_in_without_password(&self, name: &[u8]) -> Option<&Arc<User>> {
+        self.get(name).filter(|user| user.is_enabled())
+    }
+
     /// The user with this name, if it is on and takes this password.
     pub fn log_in(&self, name: &[u8], password: &[u8]) -> Option<&Arc<User>> {
         // The password is hashed first, so that the time does not tell whether the user exists.

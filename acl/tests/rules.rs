@@ -75,7 +75,7 @@ proptest! {
     }
 
     #[test]
-    fn a_user_survives_its_file(rules in vec("(on|nopass|reset|[-+](get|set\\|a|@all)|[~&>(]|%[RW]~)[a*() \n]{0,2}", 0..4)) {
+    fn a_user_survives_its_file(rules in vec("(on|nopass|reset|alldbs|resetdbs|db=[01,]{1,3}|[-+](get|set\\|a|@all)|[~&>(]|%[RW]~)[a*() \n]{0,2}", 0..4)) {
         if let Some(user) = user_of(&rules) {
             let reread = read_file(&user.declaration().join(&b' ')).unwrap();
             prop_assert_eq!(Vec::from_iter(reread.iter().map(User::declaration)), [user.declaration()]);

@@ -6,6 +6,8 @@ use crate::{Access, Arg, Categories, Flags, KeySpec};
 pub type KeyFinder = fn(&[Arg<'_>]) -> Vec<(usize, Access)>;
 /// Tells whether the argument at a position is a secret, such as a password.
 pub type SecretFinder = fn(&[Arg<'_>], usize) -> bool;
+/// Tells whether the argument at a position is the number of a database.
+pub type DatabaseFinder = fn(&[Arg<'_>], usize) -> bool;
 /// Gives the hosts whose names a request needs looked up.
 pub type HostFinder = fn(&[Arg<'_>]) -> Vec<Host>;
 
@@ -68,6 +70,7 @@ pub struct Command {
     pub(crate) categories: Categories,
     pub(crate) key_finder: Option<KeyFinder>,
     pub(crate) secret_finder: Option<SecretFinder>,
+    pub(crate) database_finder: Option<DatabaseFinder>,
     pub(crate) host_finder: Option<HostFinder>,
 }
 
@@ -87,6 +90,7 @@ impl Command {
             categories: Categories::empty(),
             key_finder: None,
             secret_finder: None,
+            database_finder: None,
             host_finder: None,
         }
     }
@@ -142,6 +146,23 @@ impl Command {
             found.extend(positions.map(|position| (position, spec.access)));
         }
         found
+    }
+
+    /// The position of each argument that is meant to be the number of a database.
+    pub fn database_positions(&self, args: &[Arg<'_>]) -> impl Iterator<Item = usize> {
+        let positions = move |is_database: DatabaseFinder| {
+            (1..args.len()).filter(move |&at| is_database(args, at))
+        };
+        self.database_finder.into_iter().flat_map(positions)
+    }
+
+    /// Whether it works in the database that its client has selected.
+    pub fn uses_selected_database(&self) -> bool {
+        let has_keys = self.key_specs.iter().any(|spec| !spec.access.contains(Access::NOT_KEY));
+        let on_data = Categories::KEYSPACE | Categories::READ | Categories::WRITE;
+        has_keys
+            || self.has(Flags::LISTS_ALL_KEYS)
+            || (self.database_finder.is_none() && self.all_categories().intersects(on_data))
     }
 
     /// The arguments as `MONITOR` and the slow log show them, with each secret replaced.

@@ -74,6 +74,8 @@ bitflags::bitflags! {
         const PROBES_HEALTH = 1 << 32;
         /// Chooses the database of the commands that follow.
         const SELECTS_DATABASE = 1 << 33;
+        /// Reaches into every database, so a user who may use only some is refused.
+        const ALL_DATABASES = 1 << 48;
         /// Lets the next request into a slot that is being imported.
         const STARTS_ASKING = 1 << 34;
         /// Moves keys to another node, and so runs where a slot is being migrated.

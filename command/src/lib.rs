@@ -17,7 +17,8 @@ mod visibility;
 
 pub use arg::{Arg, OwnedArgs, request_len, request_len_max};
 pub use description::{
-    Channels, Command, Host, HostFinder, KeyFinder, Members, SecretFinder, follows_option,
+    Channels, Command, DatabaseFinder, Host, HostFinder, KeyFinder, Members, SecretFinder,
+    follows_option,
 };
 pub use error::{CommandError, Outcome};
 pub use flags::{Categories, Flags};

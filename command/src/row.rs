@@ -1,6 +1,6 @@
 //! One row of the command table: a description, and what runs the command.
 
-use crate::description::{HostFinder, KeyFinder, SecretFinder};
+use crate::description::{DatabaseFinder, HostFinder, KeyFinder, SecretFinder};
 use crate::{Categories, Channels, Command, Flags, KeySpec, Members, flags};
 
 /// What is done with a request for a command.
@@ -104,6 +104,12 @@ impl<H: Copy> Row<H> {
     /// Says which arguments are never shown.
     pub const fn secrets(mut self, finder: SecretFinder) -> Self {
         self.command.secret_finder = Some(finder);
+        self
+    }
+
+    /// Says which arguments are the numbers of databases that the user must be allowed.
+    pub const fn databases(mut self, finder: DatabaseFinder) -> Self {
+        self.command.database_finder = Some(finder);
         self
     }
 

@@ -1,6 +1,6 @@
 //! Commands on keys of any type.
 
-use command::{KeyPermissions, VisibleKeys};
+use command::VisibleKeys;
 use db::{Entry, UsageMeasure};
 use object::StrRef;
 use rand::seq::IndexedRandom;
@@ -59,10 +59,12 @@ pub(super) const COMMANDS: &[Row] = &[
     Row::new("move", 3, move_key)
         .flags(flags!(WRITE | FAST)).acl(categories!(KEYSPACE))
         .keys(&[KeySpec::at(1, access!(RW | ACCESS | UPDATE))])
+        .databases(|_, at| at == 2)
         .docs("1.0.0", "key db:int", "Moves a key to another database."),
     Row::new("copy", -3, copy)
         .flags(flags!(WRITE | DENYOOM)).acl(categories!(KEYSPACE))
         .keys(&[KeySpec::at(1, access!(RO | ACCESS)), KeySpec::at(2, access!(OW | UPDATE))])
+        .databases(|args, at| at > 3 && args[at - 1].is("db"))
         .docs("6.2.0", "source:key destination:key [DB destination-db:int] [REPLACE]",
               "Copies a value and its deadline to another key."),
     Row::container("object", OBJECT).docs("2.2.3", "", "Looks at how a value is kept."),
@@ -115,16 +117,16 @@ fn type_of(cx: &mut Context, args: &[Arg]) -> Outcome {
 }
 
 fn randomkey(cx: &mut Context, _: &[Arg]) -> Outcome {
-    let key = match VisibleKeys::to(cx.caller.permissions) {
+    let key = match VisibleKeys::to(cx.caller.permissions, cx.db.index()) {
         VisibleKeys::All => cx.db.random_key(below(cx.rng)),
-        VisibleKeys::Of(user) => random_key_of(cx, user),
+        visible => random_key_among(cx, visible),
     };
     cx.reply.string(key.as_deref().map(StrRef::Fixed));
     Ok(())
 }
 
-/// A random one of the keys that `user` sees. In a big database, it may miss very few keys.
-fn random_key_of(cx: &mut Context, user: &dyn KeyPermissions) -> Option<Vec<u8>> {
+/// A random one of the `visible` keys. In a big database, it may miss very few keys.
+fn random_key_among(cx: &mut Context, visible: VisibleKeys<'_>) -> Option<Vec<u8>> {
     /// The most keys that are drawn, or that are walked.
     const SEARCH_LEN_MAX: usize = 10_000;
     const DRAWS_BEFORE_WALK: usize = 32;
@@ -132,14 +134,14 @@ fn random_key_of(cx: &mut Context, user: &dyn KeyPermissions) -> Option<Vec<u8>>
     let can_walk = cx.db.len() <= SEARCH_LEN_MAX;
     for _ in 0..if can_walk { DRAWS_BEFORE_WALK } else { SEARCH_LEN_MAX } {
         let key = cx.db.random_key(below(cx.rng))?;
-        if user.sees_key(&key) {
+        if visible.contains(&key) {
             return Some(key);
         }
     }
     if !can_walk {
         return None;
     }
-    let own: Vec<_> = cx.db.iter().filter(|entry| user.sees_key(entry.key())).collect();
+    let own: Vec<_> = cx.db.iter().filter(|entry| visible.contains(entry.key())).collect();
     own.choose(cx.rng).map(|entry| entry.key().to_vec())
 }
 

@@ -155,7 +155,7 @@ pub(super) fn scan_found<T: Copy>(
 
 fn scan(cx: &mut Context, args: &[Arg]) -> Outcome {
     let (cursor, scan) = (Scan::cursor(&args[1])?, Scan::parse(&args[2..], None)?);
-    let visible = VisibleKeys::to(cx.caller.permissions);
+    let visible = VisibleKeys::to(cx.caller.permissions, cx.db.index());
     scan.reply(cx.reply, cursor, |cursor, page| {
         cx.db.scan(cursor, |entry| match scan.type_name {
             Some(wanted) if !wanted.is(entry.value().kind().name()) => page.visited += 1,
@@ -168,7 +168,7 @@ fn scan(cx: &mut Context, args: &[Arg]) -> Outcome {
 
 fn keys(cx: &mut Context, args: &[Arg]) -> Outcome {
     let (pattern, mark) = (args[1].bytes, cx.reply.mark());
-    let visible = VisibleKeys::to(cx.caller.permissions);
+    let visible = VisibleKeys::to(cx.caller.permissions, cx.db.index());
     let is_wanted = |key| (pattern == b"*" || glob::matches(pattern, key)) && visible.contains(key);
     let matching = cx.db.iter().filter(|entry| is_wanted(entry.key()));
     let count = matching.inspect(|entry| cx.reply.bulk(entry.key())).count();

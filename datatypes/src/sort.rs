@@ -177,9 +177,13 @@ impl<'a> Options<'a> {
 
 /// A pattern reaches keys that the command does not name, so nothing could check or route them.
 fn check_patterns_allowed(cx: &Context, request: &[Arg], option: &str) -> Outcome {
+    let db = cx.db.index();
     if cx.settings.is_cluster {
         return Err(err!("{option} option of SORT denied in Cluster mode."));
-    } else if cx.caller.permissions.is_some_and(|user| !user.may_read_any_key(cx.command, request))
+    } else if cx
+        .caller
+        .permissions
+        .is_some_and(|user| !user.may_read_any_key(db, cx.command, request))
     {
         return Err(err!("{option} option of SORT denied due to insufficient ACL permissions."));
     }

@@ -143,8 +143,8 @@ pub struct Stats {
     pub evicted_clients: u64,
     /// Scripts that were dropped from the cache.
     pub evicted_scripts: u64,
-    /// Denials of a login, a command, a key and a channel.
-    pub acl_denials: [u64; 4],
+    /// Denials of a login, a certificate, a database, a command, a key and a channel.
+    pub acl_denials: [u64; 6],
     /// Reply buffers that were made smaller.
     pub reply_buffer_shrinks: u64,
     /// The time in which more was in use than `maxmemory` allows.

@@ -5,8 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 #[derive(Debug)]
 struct Prefix<Id> {
     listeners: BTreeSet<Id>,
-    /// The keys that have changed since the last broadcast, each with its writer if it has had only one.
-    changed: BTreeMap<Vec<u8>, Option<Id>>,
+    /// The keys that have changed since the last broadcast, each with its database, and with its writer
+    /// if it has had only one.
+    changed: BTreeMap<(Vec<u8>, usize), Option<Id>>,
 }
 
 /// The prefixes that clients listen to, and the changed keys that wait to be sent to them in one
@@ -45,14 +46,14 @@ impl<Id: Copy + Ord> Broadcasts<Id> {
         }
     }
 
-    /// A key has changed, by a command of `author` or by the server's own doing.
-    pub fn key_changed(&mut self, key: &[u8], author: Option<Id>) {
+    /// A key of the database `db` has changed, by a command of `author` or by the server's own doing.
+    pub fn key_changed(&mut self, db: usize, key: &[u8], author: Option<Id>) {
         for (prefix, entry) in &mut self.prefixes {
             if !key.starts_with(prefix) {
                 continue;
             }
             // A client that is not told of its own writes must still hear of another's.
-            let only_author = entry.changed.entry(key.to_vec()).or_insert(author);
+            let only_author = entry.changed.entry((key.to_vec(), db)).or_insert(author);
             if *only_author != author {
                 *only_author = None;
             }
@@ -81,14 +82,20 @@ impl<Id: Copy + Ord> Broadcasts<Id> {
 pub struct Batch<'a, Id> {
     /// The client that is to be told.
     pub listener: Id,
-    changed: &'a BTreeMap<Vec<u8>, Option<Id>>,
+    changed: &'a BTreeMap<(Vec<u8>, usize), Option<Id>>,
 }
 
 impl<'a, Id: Copy + Ord> Batch<'a, Id> {
-    /// The keys, in order. With `no_loop`, those that only the listener has written are left out.
-    pub fn keys(&self, no_loop: bool) -> impl Iterator<Item = &'a [u8]> + use<'a, Id> {
+    /// The keys, in order and each once. With `no_loop`, those that only the listener has written are
+    /// left out. `is_shown` says whether the listener may know of a key in a database.
+    pub fn keys(&self, no_loop: bool, is_shown: impl Fn(usize, &[u8]) -> bool) -> Vec<&'a [u8]> {
         let own = Some(self.listener);
-        let wanted = self.changed.iter().filter(move |(_, author)| !no_loop || **author != own);
-        wanted.map(|(key, _)| key.as_slice())
+        let wanted = self
+            .changed
+            .iter()
+            .filter(|((key, db), author)| (!no_loop || **author != own) && is_shown(*db, key));
+        let mut keys: Vec<_> = wanted.map(|((key, _), _)| key.as_slice()).collect();
+        keys.dedup();
+        keys
     }
 }

@@ -101,11 +101,11 @@ proptest! {
         }
         broadcasts.stop_listening(2, prefixes[2].as_bytes());
         for (key, author) in &changes {
-            broadcasts.key_changed(key.as_bytes(), *author);
+            broadcasts.key_changed(author.map_or(0, |id| id % 2), key.as_bytes(), *author);
         }
         for (id, prefix) in prefixes.iter().enumerate() {
             let own = broadcasts.batches().filter(|batch| batch.listener == id);
-            let told: Vec<_> = own.flat_map(|batch| batch.keys(no_loop)).collect();
+            let told: Vec<_> = own.flat_map(|batch| batch.keys(no_loop, |_, _| true)).collect();
             let wanted = changes.iter().filter(|it| id < 2 && it.0.starts_with(prefix) && !(no_loop && it.1 == Some(id)));
             prop_assert_eq!(told, Vec::from_iter(BTreeSet::from_iter(wanted.map(|it| it.0.as_bytes()))));
         }

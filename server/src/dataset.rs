@@ -105,7 +105,7 @@ impl Dataset<'_> {
                 // What has expired or was evicted is no client's own write.
                 let author = author.filter(|_| !is_dropped && !are_fields_dropped);
                 let author = author.map(|author| self.clients.origin_of(author));
-                self.messaging.invalidate(self.clients, key, author);
+                self.messaging.invalidate(self.clients, db, key, author);
             }
         }
         if event.class() != Class::Miss {

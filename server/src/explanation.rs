@@ -3,7 +3,7 @@
 //! Nothing is added to the way of a command for it. The keys are looked at before and after, and the
 //! rest is read from the record of changes and the stream of effects, which exist anyway.
 
-use acl::User;
+use acl::{Selected, User};
 use command::{Access, Arg, CommandRef, CommandTable, KeyPermissions};
 use datatypes::{Propagation, Targets};
 use db::{Changes, Class, Counters, Entry, Keyspace};
@@ -64,12 +64,19 @@ impl<'a> Rights<'a> {
         [&b"explain"[..], b"key", key].map(Arg::new)
     }
 
-    fn shows(self, key: &[u8]) -> bool {
-        self.user.is_none_or(|user| user.allows(self.explain_key, &Self::request(key)))
+    fn shows(self, db: usize, key: &[u8]) -> bool {
+        // `EXPLAIN KEY` names no database, so their count does not matter.
+        let selected = Selected { db, count: db + 1 };
+        self.user.is_none_or(|user| user.allows(selected, self.explain_key, &Self::request(key)))
+    }
+
+    fn shows_all_in(self, db: usize) -> bool {
+        self.user
+            .is_none_or(|user| user.may_read_any_key(db, self.explain_key, &Self::request(b"")))
     }
 
     fn shows_all(self) -> bool {
-        self.user.is_none_or(|user| user.may_read_any_key(self.explain_key, &Self::request(b"")))
+        self.shows_all_in(0) && !self.user.is_some_and(User::has_database_rules)
     }
 }
 
@@ -160,7 +167,7 @@ impl<'a> Report<'a> {
 
     fn add_look_up(&mut self, keyspace: &Keyspace, key: &'a [u8]) {
         let name = excerpt(key);
-        if !self.rights.shows(key) {
+        if !self.rights.shows(self.db, key) {
             return self.line(format!("{name} is a key that this user may not explain."));
         } else if self.keys.iter().any(|&(other, _)| other == key) {
             return;
@@ -181,7 +188,7 @@ impl<'a> Report<'a> {
     pub(crate) fn add_changes(&mut self, keyspace: &Keyspace) {
         let hits = keyspace.counters().hits.saturating_sub(self.counters.hits);
         let misses = keyspace.counters().misses.saturating_sub(self.counters.misses);
-        if hits + misses > 0 && self.rights.shows_all() {
+        if hits + misses > 0 && self.rights.shows_all_in(self.db) {
             self.line(format!(
                 "Counted as keyspace_hits: {hits}, and as keyspace_misses: {misses}"
             ));
@@ -233,7 +240,7 @@ impl<'a> Report<'a> {
         self.text += "\nEvents, for WATCH, blocked clients, caches and keyspace notifications\n";
         let mut shown_count = 0;
         for Witnessed { name, db, key } in &witness.events {
-            if self.rights.shows(key) {
+            if self.rights.shows(*db, key) {
                 let name = if name.is_empty() { "(a change without a notification)" } else { name };
                 self.line(format!("{name} {} in database {db}", excerpt(key)));
                 shown_count += 1;

@@ -3,11 +3,12 @@
 use std::path::Path;
 
 use acl::{
-    ChannelName, DEFAULT_USER, Declarations, Denial, DenialLog, Denied, Grammar, Place, User, Users,
+    ChannelName, DEFAULT_USER, Declarations, Denial, DenialLog, Denied, Grammar, Place, Selected, User, Users,
 };
 use anyhow::anyhow;
 use command::{Arg, CommandError, CommandRef, CommandTable, Outcome};
 use config::{AclPubsubDefault, Config, Layer};
+use db::Keyspace;
 use observe::Stats;
 use pubsub::Topic;
 
@@ -20,6 +21,10 @@ use crate::network::Links;
 pub(crate) fn grammar<'a>(commands: &'a CommandTable, config: &Config) -> Grammar<'a> {
     Grammar::new(commands)
         .with_all_channels(config.acl_pubsub_default == AclPubsubDefault::AllChannels)
+}
+
+pub(crate) fn selected(keyspace: &Keyspace, db: usize) -> Selected {
+    Selected { db, count: keyspace.database_count() }
 }
 
 /// The users, and what they have been denied.
@@ -74,12 +79,13 @@ impl Acl {
 #[inline]
 pub(crate) fn check(
     clients: &Clients,
+    keyspace: &Keyspace,
     id: ClientId,
     command: CommandRef,
     args: &[Arg<'_>],
 ) -> Result<(), Denial> {
     match &clients[clients.origin_of(id)].user {
-        Some(user) if !user.is_unrestricted() => user.check(command, args),
+        Some(user) if !user.is_unrestricted() => user.check_in(selected(keyspace, clients[id].next_db()), command, args),
         _ => Ok(()),
     }
 }

@@ -46,19 +46,16 @@ fn the_rules_of_newer_servers_load() {
 }
 
 #[test]
-fn a_limit_to_some_databases_stops_the_start_and_is_named() {
-    for (rules, named) in [("db=0,2", "db=0,2"), ("resetdbs", "resetdbs"), ("(db=1 +get)", "db=1")]
-    {
-        for (options, _) in BOTH_KINDS {
-            let mut server = with_files(&[("file", &format!("user a >hush {rules}"))], options);
-            assert!(server.try_start().is_err());
-            let log = server.log();
-            assert!(
-                log.contains(&format!("'{named}': Kermes cannot limit a user to some")),
-                "{log}"
-            );
-            assert!(!log.contains("hush"));
-        }
+fn limits_to_some_databases_are_saved_and_loaded() {
+    let text = "user a on nopass ~* +@all DB=2,0,2 (+get resetdbs) (alldbs +ping)";
+    for (options, save) in BOTH_KINDS {
+        let mut server = with_files(&[("file", text)], options).started();
+        server.connect().check(save);
+        let saved = "~* resetchannels db=0,2 +@all (resetchannels resetdbs -@all +get) \
+                     (resetchannels -@all +ping)";
+        assert!(fs::read_to_string(server.folder().join("file")).unwrap().contains(saved));
+        server.try_start().unwrap();
+        server.connect().check("AUTH a x\n SELECT 2 => OK\n SELECT 1 => -NOPERM ...");
     }
 }
 

@@ -87,6 +87,8 @@ const COUNTERS: &str = "
     acl_access_denied_cmd=acl_access_denied_cmd_total
     acl_access_denied_key=acl_access_denied_key_total
     acl_access_denied_channel=acl_access_denied_channel_total
+    acl_access_denied_tls_cert=acl_access_denied_tls_cert_total
+    acl_access_denied_db=acl_access_denied_db_total
     cluster_stats_messages_sent=cluster_messages_sent_total
     cluster_stats_messages_received=cluster_messages_received_total";
 

@@ -4,12 +4,14 @@ use command::{CommandRef, Flags, OwnedArgs};
 use db::Keyspace;
 use multi::KeyState;
 
-use super::{ClientId, Clients};
+use super::{Client, ClientId, Clients};
 
 #[derive(Debug)]
 pub(crate) struct QueuedCommand {
     pub(crate) command: CommandRef,
     pub(crate) args: OwnedArgs,
+    /// The database that will be selected once it has run.
+    pub(crate) db: usize,
 }
 
 pub(crate) type Transaction = multi::Transaction<QueuedCommand, Flags>;
@@ -20,6 +22,14 @@ pub(crate) fn key_state(keyspace: &Keyspace, db: usize, key: &[u8]) -> KeyState 
         None => KeyState::Missing,
         Some(Some(deadline_ms)) if deadline_ms < keyspace.now_ms() => KeyState::Expired,
         Some(_) => KeyState::Alive,
+    }
+}
+
+impl Client {
+    /// The database in which its next command will run, after any `SELECT` that is queued.
+    pub(crate) fn next_db(&self) -> usize {
+        let last = self.transaction.as_ref().and_then(|queued| queued.commands().last());
+        last.map_or(self.db, |queued| queued.db)
     }
 }
 

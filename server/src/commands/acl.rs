@@ -85,10 +85,14 @@ fn setuser(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     Ok(())
 }
 
-fn write_selector(reply: &mut Reply, selector: &Selector) {
+/// Only a user with rules for databases has a field for them, so any other is shown as in Redis.
+fn write_selector(reply: &mut Reply, user: &User, selector: &Selector) {
     reply.text_field("commands", selector.command_rules().join(&b' '));
     reply.text_field("keys", selector.key_rules().join(&b' '));
     reply.text_field("channels", selector.channel_rules().join(&b' '));
+    if user.has_database_rules() {
+        reply.text_field("databases", selector.database_rule().unwrap_or_default());
+    }
 }
 
 fn getuser(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
@@ -97,18 +101,19 @@ fn getuser(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
         reply.null();
         return Ok(());
     };
-    reply.map(6);
+    let selector_len = 3 + usize::from(user.has_database_rules());
+    reply.map(3 + selector_len);
     reply.bulk("flags");
     reply.set(user.flags().len());
     user.flags().into_iter().for_each(|flag| reply.bulk(flag));
     reply.bulk("passwords");
     reply.bulks(user.passwords());
-    write_selector(reply, &user.selectors()[0]);
+    write_selector(reply, user, &user.selectors()[0]);
     reply.bulk("selectors");
     reply.array(user.selectors().len() - 1);
     for selector in &user.selectors()[1..] {
-        reply.map(3);
-        write_selector(reply, selector);
+        reply.map(selector_len);
+        write_selector(reply, user, selector);
     }
     Ok(())
 }
@@ -160,7 +165,8 @@ fn dryrun(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     if !command.accepts_count(request.len()) {
         return Err(CommandError::wrong_arity(command.name));
     }
-    match user.check(command, request) {
+    let selected = crate::logins::selected(&server.keyspace, server.clients[call.client].db);
+    match user.check_in(selected, command, request) {
         Ok(()) => call.reply.ok(),
         Err(denial) => call.reply.bulk(denial.full_message()),
     }

@@ -18,6 +18,7 @@ pub(super) const COMMANDS: &[Row] = &[
         .docs("1.0.0", "message", "Answers with the message."),
     Row::new("select", 2, select)
         .flags(flags!(LOADING | STALE | FAST | SELECTS_DATABASE)).acl(categories!(CONNECTION))
+        .databases(|_, at| at == 1)
         .docs("1.0.0", "index:int", "Chooses the database that later commands use."),
     Row::new("auth", -2, auth)
         .flags(flags!(NOSCRIPT | LOADING | STALE | FAST | NO_AUTH | SENTINEL | ALLOW_BUSY))

@@ -14,11 +14,12 @@ pub(super) const COMMANDS: &[Row] = &[
         .tips("request_policy:all_shards response_policy:all_succeeded")
         .docs("1.0.0", "[ASYNC|SYNC]", "Deletes all keys of the selected database."),
     Row::new("flushall", -1, flushall)
-        .flags(flags!(WRITE)).acl(categories!(KEYSPACE | DANGEROUS))
+        .flags(flags!(WRITE | ALL_DATABASES)).acl(categories!(KEYSPACE | DANGEROUS))
         .tips("request_policy:all_shards response_policy:all_succeeded")
         .docs("1.0.0", "[ASYNC|SYNC]", "Deletes all keys of all databases."),
     Row::new("swapdb", 3, swapdb)
         .flags(flags!(WRITE | FAST)).acl(categories!(KEYSPACE | DANGEROUS))
+        .databases(|_, at| at >= 1)
         .docs("4.0.0", "index1:int index2:int", "Exchanges the contents of two databases."),
     Row::new("time", 1, time)
         .flags(flags!(LOADING | STALE | FAST)).tips("nondeterministic_output")

@@ -1,6 +1,5 @@
 //! `FCALL`, and the libraries of functions, which are data: saved, appended to the AOF and replicated.
 
-use command::KeyPermissions;
 use object::glob;
 use rdb::payload::{Payload, dump_libraries};
 use resp::Reply;
@@ -235,7 +234,8 @@ fn function_stats(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
             ["name", busy.script.name(), "command"].iter().for_each(|text| reply.bulk(text));
             // After the function's name come its keys, which may be another user's.
             let user = server.clients[call.client].user.as_deref();
-            let shown = if user.is_none_or(|user| user.sees_all_keys()) { usize::MAX } else { 2 };
+            let sees_keys = user.is_none_or(|user| user.sees_all_keys_everywhere());
+            let shown = if sees_keys { usize::MAX } else { 2 };
             reply.bulks(busy.request.args().into_iter().take(shown));
             reply.bulk("duration_ms");
             reply.integer(((server.clock.uptime_ns() - busy.started_ns) / 1_000_000) as i64);

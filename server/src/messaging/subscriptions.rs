@@ -82,6 +82,15 @@ impl Messaging {
         receivers
     }
 
+    /// Sends a notification from `db` to those subscribers of `channel` who may use that database.
+    fn publish_event(&self, clients: &mut Clients, db: usize, channel: &[u8], payload: &[u8]) {
+        self.subscriptions.publish(Topic::Channel, channel, payload, |id, message| {
+            if clients[id].user.as_ref().is_none_or(|user| user.hears_events(db, channel)) {
+                clients.send(id, |reply| message.write(reply));
+            }
+        });
+    }
+
     /// Publishes an event of a key, on those of its two channels that `setting` turns on.
     #[doc(alias("notifyKeyspaceEvent", "notify_keyspace_events"))]
     pub(crate) fn notify(
@@ -97,11 +106,11 @@ impl Messaging {
         }
         if setting.contains(KeyspaceEvents::KEYSPACE) {
             let channel = [format!("__keyspace@{db}__:").as_bytes(), key].concat();
-            self.publish(clients, Topic::Channel, &channel, event.as_bytes());
+            self.publish_event(clients, db, &channel, event.as_bytes());
         }
         if setting.contains(KeyspaceEvents::KEYEVENT) {
             let channel = format!("__keyevent@{db}__:{event}");
-            self.publish(clients, Topic::Channel, channel.as_bytes(), key);
+            self.publish_event(clients, db, channel.as_bytes(), key);
         }
     }
 
@@ -122,7 +131,7 @@ impl Messaging {
         let list = fields.iter().map(|field| with_len(field)).collect::<Vec<_>>().join(&b',');
         let mut publish = |family: &str, name: &[&[u8]], payload: &[&[u8]]| {
             let channel = [format!("__{family}@{db}__:").into_bytes(), name.concat()].concat();
-            self.publish(clients, Topic::Channel, &channel, &payload.concat());
+            self.publish_event(clients, db, &channel, &payload.concat());
         };
         if setting.contains(KeyspaceEvents::SUBKEYSPACE) {
             publish("subkeyspace", &[key], &[event, b"|", &list]);

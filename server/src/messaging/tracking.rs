@@ -2,7 +2,7 @@
 
 use std::mem;
 
-use command::{Arg, CommandRef, Flags, VisibleKeys};
+use command::{Arg, CommandRef, Flags, KeyPermissions};
 use config::Config;
 use pubsub::{Broadcasts, Readers, TrackingMode};
 use rand::rngs::SmallRng;
@@ -118,10 +118,11 @@ impl Messaging {
     pub(crate) fn invalidate(
         &mut self,
         clients: &mut Clients,
+        db: usize,
         key: &[u8],
         author: Option<ClientId>,
     ) {
-        self.tracking.broadcasts.change(|broadcasts| broadcasts.key_changed(key, author));
+        self.tracking.broadcasts.change(|broadcasts| broadcasts.key_changed(db, key, author));
         self.tracking.forget_readers(clients, key, author);
     }
 
@@ -155,8 +156,9 @@ impl Messaging {
         for batch in tracking.broadcasts.batches() {
             let client = &clients[batch.listener];
             let no_loop = client.tracking.as_ref().is_some_and(|options| options.no_loop);
-            let visible = VisibleKeys::to(client.user.as_deref().map(|user| user as _));
-            let keys: Vec<_> = batch.keys(no_loop).filter(|key| visible.contains(key)).collect();
+            let user = client.user.as_deref().filter(|user| !user.sees_all_keys_everywhere());
+            let keys =
+                batch.keys(no_loop, |db, key| user.is_none_or(|user| user.sees_key(db, key)));
             if !keys.is_empty() {
                 send_invalidation(clients, batch.listener, Some(&keys));
             }

@@ -2,6 +2,7 @@
 
 use std::{env, process};
 
+use acl::Denied;
 use command::Arg;
 use networking::Address;
 use observe::{Rate, Report};
@@ -266,8 +267,15 @@ fn stats(server: &Server, report: &mut Report) {
     report.field("instantaneous_eventloop_cycles_per_sec", turns_a_second as u64);
     report.field("instantaneous_eventloop_duration_usec", turn_us as u64);
     stats.report_serving(report);
-    for (what, count) in ["auth", "cmd", "key", "channel"].into_iter().zip(stats.acl_denials) {
-        report.field(format_args!("acl_access_denied_{what}"), count);
+    for (name, what) in [
+        ("auth", Denied::Login),
+        ("cmd", Denied::Command),
+        ("key", Denied::Key),
+        ("channel", Denied::Channel),
+        ("tls_cert", Denied::Certificate),
+        ("db", Denied::Database),
+    ] {
+        report.field(format_args!("acl_access_denied_{name}"), stats.acl_denials[what as usize]);
     }
 }
 

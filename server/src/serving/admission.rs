@@ -75,22 +75,39 @@ impl Server {
         args: &[Arg<'_>],
         reply: &mut Reply,
     ) -> bool {
-        match &mut self.clients[id].transaction {
-            Some(transaction) if !command.has(Flags::ENDS_TRANSACTION | Flags::NEVER_QUEUED) => {
-                let (flags, args) = (self.scripts.flags_of(command, args), OwnedArgs::new(args));
-                let bytes = args.memory_usage(zmalloc::of_allocation);
-                transaction.queue(QueuedCommand { command, args }, flags, bytes);
-                reply.simple("QUEUED");
-                false
-            }
-            _ => self.call(id, command, args, reply).is_ok(),
+        let client = &mut self.clients[id];
+        if client.transaction.is_none()
+            || command.has(Flags::ENDS_TRANSACTION | Flags::NEVER_QUEUED)
+        {
+            return self.call(id, command, args, reply).is_ok();
         }
+        let mut db = client.next_db();
+        if command.has(Flags::SELECTS_DATABASE) {
+            db = self.data_settings.database_index(&args[1]).unwrap_or(db);
+        }
+        let (flags, args) = (self.scripts.flags_of(command, args), OwnedArgs::new(args));
+        let bytes = args.memory_usage(zmalloc::of_allocation);
+        if let Some(transaction) = &mut client.transaction {
+            transaction.queue(QueuedCommand { command, args, db }, flags, bytes);
+        }
+        reply.simple("QUEUED");
+        false
     }
 
     /// Runs one command of a transaction, if its user still may.
     pub(crate) fn call_queued(&mut self, id: ClientId, queued: &QueuedCommand, reply: &mut Reply) {
         let (command, args, mark) = (queued.command, queued.args.args(), reply.mark());
-        let has_succeeded = match self.check_acl(id, command, &args) {
+        let mut verdict = self.check_acl(id, command, &args);
+        // After a `SELECT` that was refused, a command must not run in the wrong database instead.
+        if self.clients[id].db != queued.db
+            && verdict.is_ok()
+            && let Some(user) = self.clients[id].user.as_deref()
+        {
+            verdict = user
+                .check_in(logins::selected(&self.keyspace, queued.db), command, &args)
+                .inspect_err(|denial| self.logins().log_denial(id, denial));
+        }
+        let has_succeeded = match verdict {
             Ok(()) => self.call(id, command, &args, reply).is_ok(),
             Err(denial) => {
                 self.stats.reply_error(reply, no_longer_allowed(denial.what));
@@ -111,7 +128,7 @@ impl Server {
         command: CommandRef,
         args: &[Arg<'_>],
     ) -> Result<(), Denial> {
-        logins::check(&self.clients, id, command, args)
+        logins::check(&self.clients, &self.keyspace, id, command, args)
             .inspect_err(|denial| self.logins().log_denial(id, denial))
     }
 }
@@ -189,6 +206,7 @@ fn queue_or_call_behind_gate(
 #[cold]
 fn no_longer_allowed(what: Denied) -> CommandError {
     let reason = match what {
+        Denied::Database => "access the database",
         Denied::Key => "touch the specified keys",
         Denied::Channel => "access one of the channels used as arguments",
         _ => "execute the command or subcommand",

@@ -190,7 +190,9 @@ impl Host for ScriptHost<'_> {
         let args: Vec<_> = words.iter().map(|word| Arg::new(word)).collect();
         let command = self.server.commands.resolve(&args).ok()?;
         let user = self.server.clients[self.server.clients.origin_of(self.client)].user.as_deref();
-        Some(self.permit.is_obeyed || user.is_none_or(|user| user.allows(command, &args)))
+        let selected =
+            crate::logins::selected(&self.server.keyspace, self.server.clients[self.client].db);
+        Some(self.permit.is_obeyed || user.is_none_or(|user| user.allows(selected, command, &args)))
     }
 
     fn has_wrong_arity(&mut self, words: &[&[u8]]) -> bool {

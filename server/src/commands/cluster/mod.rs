@@ -24,7 +24,7 @@ pub(super) const COMMANDS: &[Row] = &[
         .flags(flags!(FAST | LOADING | STALE)).acl(categories!(CONNECTION))
         .docs("3.0.0", "", "Undoes READONLY."),
     Row::new("trimslots", -5, emptying::trimslots)
-        .flags(flags!(WRITE)).acl(categories!(KEYSPACE | DANGEROUS))
+        .flags(flags!(WRITE | ALL_DATABASES)).acl(categories!(KEYSPACE | DANGEROUS))
         .docs("8.4.0", "RANGES numranges:int <start-slot:int end-slot:int>...",
               "Deletes the keys of slots that this shard does not serve."),
     Row::container("cluster", CLUSTER).flags(flags!(ONLY_CLUSTER))
@@ -59,7 +59,7 @@ const CLUSTER: &[Row] = &[
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE))
         .docs("3.0.0", "[FORCE|TAKEOVER]", "Makes this replica take its primary's place."),
     Row::new("cluster|flushslot", -3, emptying::flushslot)
-        .flags(flags!(WRITE | ADMIN | NO_ASYNC_LOADING)).acl(categories!(KEYSPACE))
+        .flags(flags!(WRITE | ADMIN | NO_ASYNC_LOADING | ALL_DATABASES)).acl(categories!(KEYSPACE))
         .docs("9.0.0", "slot:int [ASYNC|SYNC]", "Deletes this node's keys in a slot."),
     Row::new("cluster|flushslots", 2, slots::flushslots)
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE))
