@@ -104,6 +104,8 @@ choices! {
     }
     /// Whether TLS clients must show a certificate.
     TlsAuthClients { No = "no", Yes = "yes", Optional = "optional" }
+    /// Which name in a client's certificate is that of its user.
+    TlsAuthClientsUser { CommonName = "CN", Uri = "URI", Off = "off" }
     /// How `oom-score-adj-values` is read. `Yes` means the same as `Relative`.
     OomScoreAdj { No = "no", Yes = "yes", Relative = "relative", Absolute = "absolute" }
     /// The channels that a new ACL user may use.

@@ -23,7 +23,7 @@ pub(super) const HARMLESS: &[(&str, &str)] = &[
     ("cluster-manual-failover-timeout", "5000"), ("cluster-slot-migration-log-max-len", "1000"),
     ("events-per-io-thread", "2"),
     ("cluster-message-gossip-perc", "10"),
-    ("slot-migration-max-failover-repl-bytes", "0"), ("tls-auto-reload-interval", "0"),
+    ("slot-migration-max-failover-repl-bytes", "0"),
 ];
 
 /// Those that must be at their defaults: passing over them would change which data there is, who
@@ -32,7 +32,6 @@ pub(super) const HARMLESS: &[(&str, &str)] = &[
 pub(super) const ONLY_AT_DEFAULT: &[(&str, &str)] = &[
     ("cluster-announce-client-ipv4", ""), ("cluster-announce-client-ipv6", ""),
     ("cluster-announce-client-port", "0"), ("cluster-announce-client-tls-port", "0"),
-    ("tls-auth-clients-user", "off"),
 ];
 
 /// How the settings of the modules that come with Redis 8 start. Other modules' have a dot.

@@ -552,6 +552,10 @@ directives! {
         "Folder of trusted authorities.";
     "tls-auth-clients" => tls_auth_clients: TlsAuthClients = "yes", Choice, [],
         "Whether clients must show a certificate.";
+    "tls-auth-clients-user" => tls_auth_clients_user: TlsAuthClientsUser = "off", Choice, [],
+        "Log a client in as the user whom this field of its certificate names.";
+    "tls-auto-reload-interval" => tls_auto_reload_interval: u32 = "0", Integer(0, INT_MAX), [],
+        "Seconds between looks for renewed certificates and keys; 0 turns it off.";
     "tls-replication" => tls_replication: bool = "no", YesNo, [],
         "Use TLS to reach the primary, or as a sentinel to reach everybody.";
     "tls-cluster" => tls_cluster: bool = "no", YesNo, [],

@@ -11,7 +11,7 @@ use std::time::Duration;
 use mio::net::{TcpStream, UnixStream};
 use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
 
-use crate::tls::{Acceptor, Connector, Session};
+use crate::tls::{Acceptor, Connector, PeerNames, Session};
 
 /// One end of a connection.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -141,6 +141,11 @@ impl Stream {
     #[inline]
     pub fn handshake_age(&self) -> Option<Duration> {
         if let Transport::Tls(session) = &self.0 { session.handshake_age() } else { None }
+    }
+
+    /// The names in the peer's certificate, once a TLS handshake in which it showed one is over.
+    pub fn peer_names(&self) -> Option<PeerNames> {
+        if let Transport::Tls(session) = &self.0 { session.peer_names() } else { None }
     }
 
     /// Carries connecting forward, with the handshake if there is one, and returns whether it has

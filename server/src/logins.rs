@@ -7,7 +7,7 @@ use acl::{
 };
 use anyhow::anyhow;
 use command::{Arg, CommandError, CommandRef, CommandTable, Outcome};
-use config::{AclPubsubDefault, Config, Layer};
+use config::{AclPubsubDefault, Config, Layer, TlsAuthClientsUser};
 use db::Keyspace;
 use observe::Stats;
 use pubsub::Topic;
@@ -125,6 +125,27 @@ impl Logins<'_> {
         self.clients[id].user = Some(user.clone());
         self.clients[id].flags.insert(ClientFlags::AUTHENTICATED);
         Ok(())
+    }
+
+    /// Once a client's TLS handshake is over, logs it in as the user whom its certificate names. If there
+    /// is no such user, it stays the default user's.
+    #[cold]
+    pub(crate) fn log_in_by_certificate(&mut self, id: ClientId) {
+        let Some(names) = self.links.peer_names(id) else { return };
+        self.clients[id].flags.remove(ClientFlags::AWAITS_CERTIFICATE);
+        let mut names = match self.config.tls_auth_clients_user {
+            TlsAuthClientsUser::CommonName => Vec::from_iter(names.common_name),
+            TlsAuthClientsUser::Uri => names.uris,
+            _ => return,
+        };
+        if let Some(user) = names.iter().find_map(|name| self.acl.users.log_in_without_password(name)) {
+            let name = user.name().escape_ascii();
+            self.log.verbose(format_args!("TLS: Auto-authenticated client as {name}"));
+            self.clients[id].user = Some(user.clone());
+            self.clients[id].flags.insert(ClientFlags::AUTHENTICATED);
+        } else if let Some(user) = names.pop() {
+            self.log_denial(id, &Denial { what: Denied::Certificate, object: Vec::new(), user });
+        }
     }
 
     #[cold]

@@ -5,7 +5,7 @@ use std::io::{self, IoSlice, IoSliceMut, Read, Write};
 use std::net::TcpStream;
 use std::time::Duration;
 
-use super::Settings;
+use super::{PeerNames, Settings, Summaries};
 
 fn absent() -> io::Error {
     io::Error::new(io::ErrorKind::Unsupported, "this program was built without the `tls` feature")
@@ -21,6 +21,11 @@ impl Acceptor {
         Err(absent())
     }
 
+    /// The certificates that it was made from.
+    pub fn summaries(&self) -> &Summaries {
+        match self.0 {}
+    }
+
     pub(crate) fn session(&self, _: mio::net::TcpStream) -> io::Result<Session> {
         match self.0 {}
     }
@@ -34,6 +39,11 @@ impl Connector {
     /// Fails, since this build has no TLS.
     pub fn new(_: &Settings) -> io::Result<Self> {
         Err(absent())
+    }
+
+    /// The certificates that it was made from.
+    pub fn summaries(&self) -> &Summaries {
+        match self.0 {}
     }
 
     /// Does the handshake on a blocking socket that is connected to `host`.
@@ -81,6 +91,10 @@ pub(crate) struct Session {
 
 impl Session {
     pub(crate) fn handshake_age(&self) -> Option<Duration> {
+        match self.never {}
+    }
+
+    pub(crate) fn peer_names(&self) -> Option<PeerNames> {
         match self.never {}
     }
 

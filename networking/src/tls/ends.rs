@@ -11,7 +11,7 @@ use rustls::{ClientConfig, ClientConnection, ServerConfig, ServerConnection, Str
 
 use super::resumption::SessionCache;
 use super::trust::Trust;
-use super::{ClientCertificate, Session, Settings, ciphers, files};
+use super::{ClientCertificate, Session, Settings, Summaries, ciphers, files, refusal};
 
 pub(super) fn invalid(reason: impl ToString) -> io::Error {
     io::Error::new(ErrorKind::InvalidInput, reason.to_string())
@@ -19,7 +19,10 @@ pub(super) fn invalid(reason: impl ToString) -> io::Error {
 
 /// A server's end. Its files are read once, when it is made.
 #[derive(Debug, Clone)]
-pub struct Acceptor(Arc<ServerConfig>);
+pub struct Acceptor {
+    config: Arc<ServerConfig>,
+    summaries: Summaries,
+}
 
 impl Acceptor {
     /// Reads the identity, and the authorities that vouch for clients.
@@ -30,8 +33,9 @@ impl Acceptor {
         let (provider, versions) = ciphers::choose(settings)?;
         let identity = settings.identity.as_ref();
         let identity = identity.ok_or_else(|| invalid("a server needs a certificate and a key"))?;
-        let identity = files::identity(identity, &provider)?;
-        let trust = Trust::of_server(settings, &provider)?;
+        let (identity, own) = files::identity(identity, &provider)?;
+        let trust = Trust::of_server(settings)?;
+        let summaries = Summaries { own, authority: trust.first_to_expire() };
         let builder = ServerConfig::builder_with_provider(provider.into());
         let builder = builder.with_protocol_versions(&versions).map_err(invalid)?;
         let builder = match settings.client_certificate {
@@ -45,11 +49,19 @@ impl Acceptor {
             0 => Arc::new(NoServerSessionStorage {}),
             len_max => Arc::new(SessionCache::new(len_max, settings.session_lifetime)),
         };
-        Ok(Self(config.into()))
+        Ok(Self { config: config.into(), summaries })
+    }
+
+    /// The certificates that it was made from.
+    pub fn summaries(&self) -> &Summaries {
+        &self.summaries
     }
 
     pub(crate) fn session(&self, socket: mio::net::TcpStream) -> io::Result<Session> {
-        Ok(Session::new(socket, ServerConnection::new(self.0.clone()).map_err(invalid)?.into()))
+        Ok(Session::new(
+            socket,
+            ServerConnection::new(self.config.clone()).map_err(invalid)?.into(),
+        ))
     }
 }
 
@@ -58,6 +70,7 @@ impl Acceptor {
 pub struct Connector {
     config: Arc<ClientConfig>,
     server_name: Option<ServerName<'static>>,
+    summaries: Summaries,
 }
 
 fn server_name(name: &str) -> io::Result<ServerName<'static>> {
@@ -73,18 +86,25 @@ impl Connector {
     pub fn new(settings: &Settings) -> io::Result<Self> {
         let (provider, versions) = ciphers::choose(settings)?;
         let identity = settings.identity.as_ref().map(|it| files::identity(it, &provider));
-        let trust = Trust::of_client(settings, &provider)?;
+        let (identity, own) = identity.transpose()?.unzip();
+        let trust = Trust::of_client(settings)?;
+        let summaries = Summaries { own: own.flatten(), authority: trust.first_to_expire() };
         let sends_name = trust.checks_name() || settings.server_name.is_some();
         let builder = ClientConfig::builder_with_provider(provider.into());
         let builder = builder.with_protocol_versions(&versions).map_err(invalid)?;
         let builder = builder.dangerous().with_custom_certificate_verifier(Arc::new(trust));
         let mut config = match identity {
-            Some(identity) => builder.with_client_cert_resolver(identity?),
+            Some(identity) => builder.with_client_cert_resolver(identity),
             None => builder.with_no_client_auth(),
         };
         (config.enable_sni, config.resumption) = (sends_name, Resumption::disabled());
         let server_name = settings.server_name.as_deref().map(server_name).transpose()?;
-        Ok(Self { config: config.into(), server_name })
+        Ok(Self { config: config.into(), server_name, summaries })
+    }
+
+    /// The certificates that it was made from.
+    pub fn summaries(&self) -> &Summaries {
+        &self.summaries
     }
 
     fn connection(&self, host: &str) -> io::Result<ClientConnection> {
@@ -104,7 +124,7 @@ impl Connector {
     pub fn connect(&self, mut socket: TcpStream, host: &str) -> io::Result<BlockingStream> {
         let mut connection = self.connection(host)?;
         while connection.is_handshaking() {
-            connection.complete_io(&mut socket)?;
+            connection.complete_io(&mut socket).map_err(refusal::explained)?;
         }
         Ok(BlockingStream(Box::new(StreamOwned::new(connection, socket))))
     }

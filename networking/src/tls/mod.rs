@@ -18,11 +18,20 @@
 #[cfg(not(feature = "tls"))]
 mod absent;
 #[cfg(feature = "tls")]
+mod certificate;
+#[cfg(feature = "tls")]
 mod ciphers;
 #[cfg(feature = "tls")]
+mod constraints;
+#[cfg(feature = "tls")]
+mod curves;
+#[cfg(feature = "tls")]
 mod ends;
+mod facts;
 #[cfg(feature = "tls")]
 mod files;
+#[cfg(feature = "tls")]
+mod refusal;
 #[cfg(feature = "tls")]
 mod resumption;
 #[cfg(feature = "tls")]
@@ -34,5 +43,6 @@ mod trust;
 #[cfg(not(feature = "tls"))]
 use absent::{self as ends, self as session};
 pub use ends::{Acceptor, BlockingStream, Connector};
+pub use facts::{CertificateSummary, PeerNames, Summaries};
 pub(crate) use session::Session;
 pub use settings::{ClientCertificate, Identity, Settings};

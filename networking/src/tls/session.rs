@@ -11,6 +11,8 @@ use std::time::{Duration, Instant};
 use mio::net::TcpStream;
 use rustls::Connection;
 
+use super::{PeerNames, certificate, refusal};
+
 #[derive(Debug)]
 pub(crate) struct Session {
     pub(crate) socket: TcpStream,
@@ -54,6 +56,12 @@ impl Session {
         self.started.map(|started| started.elapsed())
     }
 
+    pub(crate) fn peer_names(&self) -> Option<PeerNames> {
+        // Until the handshake is over, the peer has not proved that the certificate is its own.
+        let chain = self.tls.peer_certificates().filter(|_| self.started.is_none())?;
+        certificate::peer_names(chain.first()?).ok()
+    }
+
     pub(crate) fn holds_input(&self) -> bool {
         self.started.is_none() && !self.tls.wants_read()
     }
@@ -92,7 +100,8 @@ impl Session {
             Err(error) => {
                 // A TLS alert tells the peer why, if it can still be sent.
                 let _ = self.send_records();
-                return Err(io::Error::new(ErrorKind::InvalidData, format!("TLS: {error}")));
+                let reason = format!("TLS: {}", refusal::explain(&error));
+                return Err(io::Error::new(ErrorKind::InvalidData, reason));
             }
         }
         Ok((count, is_empty))

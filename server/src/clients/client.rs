@@ -20,6 +20,8 @@ bitflags::bitflags! {
     #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
     pub(crate) struct ClientFlags: u32 {
         const AUTHENTICATED = 1;
+        /// It came over TLS, and its certificate has not been looked at for a user's name.
+        const AWAITS_CERTIFICATE = 1 << 31;
         /// Its commands come from the AOF or the primary, and are obeyed whatever the limits.
         const REPLAYS = 1 << 1;
         /// It is in `EXEC` or a script, or replays.

@@ -16,6 +16,7 @@ use std::os::fd::{AsFd, AsRawFd, RawFd};
 
 use ae::{Event, Reactor};
 use config::Config;
+use networking::tls::PeerNames;
 use networking::{Address, BufferPool, Group, Link, Stream};
 use resp::{Reply, RequestBuffer};
 
@@ -165,6 +166,12 @@ impl Links {
     /// Whether a link has been in its TLS handshake for too long.
     pub(crate) fn has_stalled(&self, id: ClientId, config: &Config) -> bool {
         self.stream(id).is_some_and(|stream| super::has_stalled(stream, config))
+    }
+
+    /// The names in a client's certificate, which may be none. It is `None` during the handshake.
+    pub(crate) fn peer_names(&self, id: ClientId) -> Option<PeerNames> {
+        let stream = self.stream(id).filter(|stream| stream.handshake_age().is_none())?;
+        Some(stream.peer_names().unwrap_or_default())
     }
 
     /// The reactor has reported an event of a link's socket.

@@ -5,6 +5,7 @@ mod listeners;
 mod metrics_port;
 mod migration;
 mod protection;
+mod renewal;
 mod tls;
 
 use std::time::Duration;

@@ -8,7 +8,12 @@ use std::time::Duration;
 use anyhow::{Context, bail, ensure};
 use config::{Config, TlsAuthClients};
 use networking::Stream;
-use networking::tls::{Acceptor, ClientCertificate, Connector, Identity, Settings};
+use networking::tls::{
+    Acceptor, CertificateSummary, ClientCertificate, Connector, Identity, Settings,
+};
+use observe::Report;
+
+use super::renewal::Renewal;
 
 /// Each is there only if it is turned on. A connection keeps the one that it was made with.
 #[derive(Default)]
@@ -21,6 +26,18 @@ pub(crate) struct Tls {
     pub(crate) from_nodes: Option<Acceptor>,
     /// For the bus and `MIGRATE`.
     pub(crate) to_nodes: Option<Connector>,
+    pub(super) in_use: InUse,
+    pub(super) renewal: Option<Renewal>,
+}
+
+/// The certificates that the ends were made from.
+#[derive(Default)]
+pub(super) struct InUse {
+    pub(super) server: Option<CertificateSummary>,
+    /// That of `tls-client-cert-file`.
+    pub(super) client: Option<CertificateSummary>,
+    /// The first to expire.
+    authority: Option<CertificateSummary>,
 }
 
 /// The identity of the directives that start with `prefix`, if any of them is set.
@@ -84,6 +101,8 @@ impl Tls {
              tls-cluster"
         );
         let mut settings = settings_from(config)?;
+        // This comes first, so that a file which changes while it is read is read again later.
+        let renewal = Renewal::new(config);
         let from_nodes = config.tls_cluster.then(|| Acceptor::new(&settings)).transpose()?;
         settings.client_certificate = match config.tls_auth_clients {
             TlsAuthClients::Yes => ClientCertificate::Required,
@@ -94,12 +113,36 @@ impl Tls {
 
         let files = [&config.tls_client_cert_file, &config.tls_client_key_file];
         let as_client = identity(config, "tls-client", files, &config.tls_client_key_file_pass)?;
-        let connects = as_client.is_some() || config.tls_replication || config.tls_cluster;
+        let has_client_identity = as_client.is_some();
+        let connects = has_client_identity || config.tls_replication || config.tls_cluster;
         settings.identity = as_client.or(settings.identity);
         let connector = connects.then(|| Connector::new(&settings)).transpose()?;
+
+        let accepting = clients.as_ref().or(from_nodes.as_ref()).map(Acceptor::summaries);
+        let connecting = connector.as_ref().map(Connector::summaries);
+        let as_server = accepting.or(connecting.filter(|_| !has_client_identity));
+        let authorities =
+            accepting.into_iter().chain(connecting).flat_map(|it| it.authority.clone());
+        let in_use = InUse {
+            server: as_server.and_then(|it| it.own.clone()),
+            client: connecting.filter(|_| has_client_identity).and_then(|it| it.own.clone()),
+            authority: authorities.min_by_key(|summary| *summary.valid_unix_seconds.end()),
+        };
         let replication = connector.clone().filter(|_| config.tls_replication);
         let to_nodes = connector.filter(|_| config.tls_cluster);
-        Ok(Self { clients, replication, from_nodes, to_nodes })
+        Ok(Self { clients, replication, from_nodes, to_nodes, in_use, renewal })
+    }
+
+    /// `INFO tls`.
+    pub(crate) fn report(&self, report: &mut Report, unix_seconds: i64) {
+        let InUse { server, client, authority } = &self.in_use;
+        for (name, summary) in [("server", server), ("client", client), ("ca", authority)] {
+            let (serial, seconds) = summary.as_ref().map_or(("none", 0), |summary| {
+                (&summary.serial, summary.valid_unix_seconds.end() - unix_seconds)
+            });
+            report.field(format_args!("tls_{name}_cert_serial"), serial);
+            report.field(format_args!("tls_{name}_cert_expires_in_seconds"), seconds.max(0));
+        }
     }
 }
 

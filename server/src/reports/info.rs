@@ -31,6 +31,7 @@ type Section = (&'static str, Shown, fn(&Server, &mut Report));
 
 const SECTIONS: &[Section] = &[
     ("Server", Shown::ByDefault, server),
+    ("TLS", Shown::InAll, tls),
     ("Clients", Shown::ByDefault, clients),
     ("Memory", Shown::ByDefault, report_memory),
     ("Persistence", Shown::ByDefault, persistence),
@@ -53,6 +54,7 @@ const SECTIONS: &[Section] = &[
 /// A sentinel holds no data, and has only these.
 const SENTINEL_SECTIONS: &[Section] = &[
     ("Server", Shown::ByDefault, server),
+    ("TLS", Shown::InAll, tls),
     ("Clients", Shown::ByDefault, clients),
     ("Stats", Shown::ByDefault, stats),
     ("CPU", Shown::ByDefault, cpu),
@@ -277,6 +279,10 @@ fn stats(server: &Server, report: &mut Report) {
     ] {
         report.field(format_args!("acl_access_denied_{name}"), stats.acl_denials[what as usize]);
     }
+}
+
+fn tls(server: &Server, report: &mut Report) {
+    server.network.tls.report(report, server.clock.unix_seconds());
 }
 
 fn cpu(server: &Server, report: &mut Report) {

@@ -113,6 +113,7 @@ fn run_cron(server: &mut Server) {
         }
         server.network.listeners.notice_backlog();
     }
+    server.network.tls.renew_if_due(&server.config, &server.clock, &server.log);
     server.cron.mark_unused_memory(server.clock.uptime_ms());
     // A forked child shares our pages, and each move would copy two of them.
     if server.persistence.has_child() || server.persistence.is_loading() {

@@ -57,9 +57,10 @@ fn admit_connection(server: &mut Server, mut stream: Stream, peer: Address) {
     if server.config.tcp_keepalive > 0 {
         let _ = stream.set_keepalive(Duration::from_secs(server.config.tcp_keepalive.into()));
     }
+    let flags = if stream.is_tls() { ClientFlags::AWAITS_CERTIFICATE } else { ClientFlags::empty() };
     let (clients, link) = (&mut server.clients, Link::new(stream, peer));
     let (id, outcome) =
-        clients.connect(link, ClientFlags::empty(), &mut server.links, &server.network.reactor);
+        clients.connect(link, flags, &mut server.links, &server.network.reactor);
     server.acl.log_out(clients, id);
     if let Err(error) = outcome {
         server.log.warning(format_args!("Error registering fd event for the new client: {error}"));

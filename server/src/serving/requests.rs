@@ -79,6 +79,9 @@ fn plan_client(server: &mut Server, id: ClientId, plan: &mut Plan) {
     if server.batch.portions.iter().any(|portion| portion.id == id) {
         return server.clients.queue_to_serve(id);
     }
+    if server.clients[id].has(ClientFlags::AWAITS_CERTIFICATE) {
+        server.logins().log_in_by_certificate(id);
+    }
     let is_primary = server.clients[id].has(ClientFlags::PRIMARY);
     if is_primary && server.replication.holds_back_primary(server.nesting) {
         return;

@@ -56,6 +56,13 @@ impl Certificates {
         self.openssl(&format!("x509 -req -in csr {issuer} {options} -out {name}.crt"));
     }
 
+    /// Puts the certificates of `other` after those of `name`.
+    pub fn append(&self, name: &str, other: &str) {
+        let [name, other] = [name, other].map(|name| self.path(&format!("{name}.crt")));
+        let both = [&name, &other].map(|path| std::fs::read(path).unwrap());
+        std::fs::write(name, both.concat()).unwrap();
+    }
+
     /// The settings of a client that trusts `ca`.
     pub fn client(&self, name: Option<&str>) -> Settings {
         let file = |name: &str, kind: &str| self.path(&format!("{name}.{kind}"));

@@ -2,7 +2,10 @@
 
 mod certificates;
 mod cli;
+mod openssl;
 mod peers;
+mod renewal;
+mod users;
 
 use std::fs;
 use std::io::{Read, Write};
@@ -55,17 +58,13 @@ fn a_client_is_served_as_tls_auth_clients_says() {
 #[test]
 fn a_certificate_is_believed_only_with_a_good_chain() {
     let certificates = Certificates::new();
-    let append = |name: &str, other: &str| {
-        let [name, other] = [name, other].map(|name| certificates.path(&format!("{name}.crt")));
-        fs::write(&name, [fs::read(&name).unwrap(), fs::read(other).unwrap()].concat()).unwrap();
-    };
     certificates.issue("for-clients", "ca", "extendedKeyUsage=clientAuth");
     certificates.issue("for-servers", "ca", "extendedKeyUsage=serverAuth");
     certificates.issue("middle", "ca", "basicConstraints=critical,CA:TRUE");
     certificates.issue("below-middle", "middle", "");
-    append("below-middle", "middle");
+    certificates.append("below-middle", "middle");
     certificates.issue("below-node", "node", "");
-    append("below-node", "node");
+    certificates.append("below-node", "node");
     certificates.issue("expired", "ca", "");
     certificates.sign("expired", "ca", "-days 0");
     certificates.openssl(&format!("req -x509 {NEW_KEY} -subj /CN=ca -keyout x.key -out x.crt"));
