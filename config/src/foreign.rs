@@ -8,8 +8,6 @@ use super::table::Config;
 /// Directives, with their defaults, that tune something that Kermes does not have.
 #[rustfmt::skip]
 pub(super) const HARMLESS: &[(&str, &str)] = &[
-    // Both
-    ("hide-user-data-from-log", "no"),
     // Redis 8
     ("cluster-compatibility-sample-ratio", "0"),
     ("cluster-slot-migration-handoff-max-lag-bytes", "1mb"),

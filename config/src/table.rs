@@ -142,6 +142,8 @@ directives! {
         "Locale that orders strings in `SORT ALPHA` and in Lua.";
     "crash-log-enabled" => crash_log_enabled: bool = "yes", YesNo, [],
         "Write a report after a crash.";
+    "hide-user-data-from-log" => hide_user_data_from_log: bool = "no", YesNo, [],
+        "Keep keys, values, arguments and the names of clients and users out of the log.";
     "crash-memcheck-enabled" => crash_memcheck_enabled: bool = "yes", YesNo, [NO_EFFECT],
         "Test memory after a crash.";
     "use-exit-on-panic" => use_exit_on_panic: bool = "no", YesNo, [HIDDEN, NO_EFFECT],

@@ -131,18 +131,27 @@ impl LoadedDump {
     }
 }
 
+fn name_for_log(key: &[u8], hides_keys: bool) -> String {
+    if hides_keys { "*redacted*".into() } else { key.escape_ascii().to_string() }
+}
+
 /// Entries on their way into one database.
 struct Batch {
     db: usize,
     entries: Vec<Entry>,
     replaces: bool,
+    hides_keys: bool,
 }
 
 impl Batch {
     fn store(&mut self, keyspace: &mut Keyspace) -> anyhow::Result<()> {
         match keyspace.select(self.db).load(&mut self.entries) {
             Some(key) if !self.replaces => {
-                bail!("it has the key '{}' twice in DB {}", key.escape_ascii(), self.db)
+                bail!(
+                    "it has the key '{}' twice in DB {}",
+                    name_for_log(&key, self.hides_keys),
+                    self.db
+                )
             }
             _ => Ok(()),
         }
@@ -414,6 +423,7 @@ impl<'a, O: Owner> Loader<'a, O> {
         let limits = self.owner.limits();
         reader
             .set_checksum(self.persistence().settings.rdbchecksum && !self.owner.skips_checksums());
+        reader.set_hides_keys(self.persistence().settings.hide_user_data_from_log);
         reader.set_module_types(limits.module_types);
         // A replica leaves expiry to its primary.
         let keeps_expired = options.keeps_expired || self.host().is_replica();
@@ -433,8 +443,9 @@ impl<'a, O: Owner> Loader<'a, O> {
         options: LoadOptions,
         dump: &mut LoadedDump,
     ) -> anyhow::Result<()> {
-        let mut batch =
-            Batch { db: 0, entries: Vec::with_capacity(BATCH_LEN), replaces: options.replaces };
+        let hides_keys = self.persistence().settings.hide_user_data_from_log;
+        let entries = Vec::with_capacity(BATCH_LEN);
+        let mut batch = Batch { db: 0, entries, replaces: options.replaces, hides_keys };
         self.owner.begin_dump();
         for (step, records) in steps.zip(1..) {
             let (decoded, offset) = step?;
@@ -453,7 +464,7 @@ impl<'a, O: Owner> Loader<'a, O> {
                 Decoded::Empty(name) => {
                     dump.empty_keys += 1;
                     if dump.empty_keys <= 10 {
-                        let name = name.escape_ascii();
+                        let name = name_for_log(&name, hides_keys);
                         self.notice(format_args!("rdbLoadObject skipping empty key: {name}"));
                     }
                 }

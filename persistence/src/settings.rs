@@ -56,6 +56,8 @@ pub struct Settings {
     pub rdbcompression: bool,
     /// Whether a dump's checksum is written and verified.
     pub rdbchecksum: bool,
+    /// Whether the log and the errors of a load say `*redacted*` for the name of a key.
+    pub hide_user_data_from_log: bool,
     /// Whether the disk is asked to take a dump while it is being written.
     pub rdb_save_incremental_fsync: bool,
     /// Whether each key in a dump carries how recently or how often it was used.
@@ -126,6 +128,7 @@ impl Settings {
             snapshot_method: SnapshotMethod::Forkless,
             rdbcompression: true,
             rdbchecksum: true,
+            hide_user_data_from_log: false,
             rdb_save_incremental_fsync: true,
             saves_usage: false,
             rdb_key_save_delay: 0,

@@ -21,6 +21,7 @@ pub struct Reader<R> {
     input: Input<R>,
     version: u16,
     verifies_checksum: bool,
+    hides_keys: bool,
     module_types: &'static [ModuleType],
     database: usize,
     /// The name of the latest key.
@@ -76,6 +77,10 @@ pub struct Key<'a, R> {
     metadata: Metadata,
 }
 
+fn name_for_errors(name: &[u8], hides_keys: bool) -> &[u8] {
+    if hides_keys { b"*redacted*" } else { name }
+}
+
 /// Whether a file that starts with these bytes is a dump.
 pub fn starts_as_dump(start: &[u8]) -> bool {
     start.starts_with(b"REDIS") || start.starts_with(b"VALKEY")
@@ -106,6 +111,7 @@ impl<R: Read> Reader<R> {
             input,
             version,
             verifies_checksum: true,
+            hides_keys: false,
             module_types: &[],
             database: 0,
             name,
@@ -117,6 +123,11 @@ impl<R: Read> Reader<R> {
     /// Turns the comparison with the checksum at the dump's end off or on.
     pub fn set_checksum(&mut self, verifies_checksum: bool) {
         self.verifies_checksum = verifies_checksum;
+    }
+
+    /// Has errors say `*redacted*` for the name of a key, for a log that must hold none.
+    pub fn set_hides_keys(&mut self, hides_keys: bool) {
+        self.hides_keys = hides_keys;
     }
 
     /// Has the reader accept keys of these types, which are usually the [`Limits::module_types`].
@@ -245,7 +256,8 @@ impl<R: Read> Reader<R> {
         if !matches!(meaning, Meaning::Foreign(_) | Meaning::Unknown) {
             self.input.string_into(&mut self.name)?;
         }
-        let place = || format!(" under the key '{}'", self.name.escape_ascii());
+        let name = name_for_errors(&self.name, self.hides_keys);
+        let place = || format!(" under the key '{}'", name.escape_ascii());
         Err(match meaning {
             Meaning::Value(layout) => return Ok(layout),
             Meaning::ModuleValue | Meaning::OldModuleValue => {
@@ -285,7 +297,9 @@ impl<R: Read> Reader<R> {
     ) -> Result<T, Error> {
         self.state = State::Failed;
         let value = read(&mut self.input);
-        let value = value.map_err(|kind| Error::new(self.offset(), kind).in_key(&self.name))?;
+        let value = value.map_err(|kind| {
+            Error::new(self.offset(), kind).in_key(name_for_errors(&self.name, self.hides_keys))
+        })?;
         self.state = State::BetweenRecords;
         Ok(value)
     }
@@ -336,7 +350,9 @@ impl<'a, R: Read> Key<'a, R> {
         let offset = reader.offset();
         reader.state = State::Failed;
         let text = reader.input.string();
-        let text = text.map_err(|kind| Error::new(offset, kind).in_key(&reader.name))?;
+        let text = text.map_err(|kind| {
+            Error::new(offset, kind).in_key(name_for_errors(&reader.name, reader.hides_keys))
+        })?;
         reader.state = State::BetweenRecords;
         Ok((&reader.name, Loaded::String(text)))
     }

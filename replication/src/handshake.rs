@@ -80,7 +80,7 @@ impl Replication {
             Some(Phase::Handshake(Step::Pong)) => self.take_pong(line),
             Some(&Phase::Handshake(Step::Auth { options })) => match line {
                 [b'+', ..] => self.enter(Phase::Handshake(Step::Options { left: options })),
-                _ => self.reject_line("Unable to AUTH to MASTER", line),
+                _ => self.reject_line("Unable to AUTH to MASTER", without_arguments(line)),
             },
             Some(&Phase::Handshake(Step::Options { left })) => {
                 self.take_option_answer(line, left - 1)
@@ -239,8 +239,16 @@ impl Replication {
     }
 
     fn reject_line(&mut self, what: &str, line: &[u8]) {
-        self.give_up(format!("{what}: {}", quoted(line)));
+        // An error is about our own request. Anything else may be a stray piece of the data.
+        let is_hidden = self.settings.hides_user_data && !line.starts_with(b"-");
+        self.give_up(format!("{what}: {}", quoted(if is_hidden { b"*redacted*" } else { line })));
     }
+}
+
+/// A server on which `AUTH` is renamed quotes the arguments, and so our password, in its error.
+fn without_arguments(error: &[u8]) -> &[u8] {
+    const START: &[u8] = b", with args";
+    &error[..error.windows(START.len()).position(|part| part == START).unwrap_or(error.len())]
 }
 
 fn quoted(line: &[u8]) -> String {

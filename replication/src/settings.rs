@@ -25,6 +25,8 @@ pub struct Settings {
     pub user: Option<Vec<u8>>,
     /// `masterauth`.
     pub password: Option<Vec<u8>>,
+    /// `hide-user-data-from-log`.
+    pub hides_user_data: bool,
     /// `replica-announce-ip`.
     pub announced_host: Option<String>,
     /// `replica-announce-port`, or else `port`.
@@ -62,6 +64,7 @@ impl fmt::Debug for Settings {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.debug_struct("Settings")
             .field("user", &self.user)
+            .field("hides_user_data", &self.hides_user_data)
             .field("announced_host", &self.announced_host)
             .field("announced_port", &self.announced_port)
             .field("timeout_ms", &self.timeout_ms)
@@ -85,6 +88,7 @@ impl Default for Settings {
         Self {
             user: None,
             password: None,
+            hides_user_data: false,
             announced_host: None,
             announced_port: 6379,
             timeout_ms: 60_000,

@@ -5,6 +5,8 @@ use std::fs::{File, OpenOptions};
 use std::io::{self, Write};
 use std::os::unix::net::UnixDatagram;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
 use config::{Config, LogFormat, LogLevel, LogTimestampFormat, SyslogFacility};
@@ -20,6 +22,8 @@ pub(crate) struct Log {
     /// `M` for a primary, `S` for a replica, `C` for a child, `X` for a sentinel.
     role: char,
     syslog: Option<Syslog>,
+    /// The clones share it, so that `CONFIG SET` reaches the one that writes a crash's report.
+    hides_user_data: Arc<AtomicBool>,
     /// An embedded server prints nothing. It keeps its last warnings, to explain an error with.
     warnings: Option<Arc<Mutex<Vec<String>>>>,
 }
@@ -80,6 +84,7 @@ impl Log {
             file,
             role,
             syslog: Syslog::new(config),
+            hides_user_data: Arc::new(config.hide_user_data_from_log.into()),
             warnings,
         })
     }
@@ -93,6 +98,17 @@ impl Log {
     pub(crate) fn configure(&mut self, config: &Config) {
         self.level = config.loglevel;
         (self.format, self.timestamp_format) = (config.log_format, config.log_timestamp_format);
+        self.hides_user_data.store(config.hide_user_data_from_log, Relaxed);
+    }
+
+    pub(crate) fn hides_user_data(&self) -> bool {
+        self.hides_user_data.load(Relaxed)
+    }
+
+    /// For each part of a line that may hold a key, a value, an argument or somebody's name. The error
+    /// of a command is one, since it may quote any of them.
+    pub(crate) fn user_data(&self, text: impl Display) -> String {
+        if self.hides_user_data() { "*redacted*".into() } else { text.to_string() }
     }
 
     pub(crate) fn set_role(&mut self, role: char) {

@@ -3,7 +3,8 @@
 use std::path::Path;
 
 use acl::{
-    ChannelName, DEFAULT_USER, Declarations, Denial, DenialLog, Denied, Grammar, Place, Selected, User, Users,
+    ChannelName, DEFAULT_USER, Declarations, Denial, DenialLog, Denied, Grammar, Place, Selected,
+    User, Users,
 };
 use anyhow::anyhow;
 use command::{Arg, CommandError, CommandRef, CommandTable, Outcome};
@@ -85,7 +86,9 @@ pub(crate) fn check(
     args: &[Arg<'_>],
 ) -> Result<(), Denial> {
     match &clients[clients.origin_of(id)].user {
-        Some(user) if !user.is_unrestricted() => user.check_in(selected(keyspace, clients[id].next_db()), command, args),
+        Some(user) if !user.is_unrestricted() => {
+            user.check_in(selected(keyspace, clients[id].next_db()), command, args)
+        }
         _ => Ok(()),
     }
 }
@@ -138,8 +141,10 @@ impl Logins<'_> {
             TlsAuthClientsUser::Uri => names.uris,
             _ => return,
         };
-        if let Some(user) = names.iter().find_map(|name| self.acl.users.log_in_without_password(name)) {
-            let name = user.name().escape_ascii();
+        if let Some(user) =
+            names.iter().find_map(|name| self.acl.users.log_in_without_password(name))
+        {
+            let name = self.log.user_data(user.name().escape_ascii());
             self.log.verbose(format_args!("TLS: Auto-authenticated client as {name}"));
             self.clients[id].user = Some(user.clone());
             self.clients[id].flags.insert(ClientFlags::AUTHENTICATED);

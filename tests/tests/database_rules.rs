@@ -150,7 +150,9 @@ fn notifications_and_broadcasts_come_only_from_the_users_databases() {
     let message = cache.receive();
     assert!(message.contains(r#"["both"]"#), "{message}");
 
-    admin.check("CONFIG SET notify-keyspace-events hS\n SELECT 0\n HSET h f v\n SELECT 1\n HSET h f v");
+    admin.check(
+        "CONFIG SET notify-keyspace-events hS\n SELECT 0\n HSET h f v\n SELECT 1\n HSET h f v",
+    );
     assert!(listener.receive().contains("__subkeyspace@1__:h"));
 }
 

@@ -6,11 +6,22 @@ use resp::Protocol;
 
 use super::{Client, ClientFlags, ClientId, Clients};
 use crate::clock::Clock;
+use crate::log::Log;
 
 impl Clients {
     /// The client's line in `CLIENT LIST`.
     pub(crate) fn describe(&self, id: ClientId, clock: &Clock) -> String {
-        self[id].describe(clock.uptime_ms(), self.watches.count_of(id), self.watches.is_tripped(id))
+        self.line(id, clock, &str::to_owned)
+    }
+
+    /// The same for the log, which may hide the names in it.
+    pub(crate) fn describe_for(&self, log: &Log, id: ClientId, clock: &Clock) -> String {
+        self.line(id, clock, &|name| log.user_data(name))
+    }
+
+    fn line(&self, id: ClientId, clock: &Clock, show: &dyn Fn(&str) -> String) -> String {
+        let (watch_count, is_tripped) = (self.watches.count_of(id), self.watches.is_tripped(id));
+        self[id].describe(clock.uptime_ms(), watch_count, is_tripped, show)
     }
 
     /// The `flags` of that line.
@@ -20,7 +31,13 @@ impl Clients {
 }
 
 impl Client {
-    fn describe(&self, now_ms: i64, watch_count: usize, is_watch_tripped: bool) -> String {
+    fn describe(
+        &self,
+        now_ms: i64,
+        watch_count: usize,
+        is_watch_tripped: bool,
+        show: &dyn Fn(&str) -> String,
+    ) -> String {
         let (connection, input, output) =
             (self.connection.as_ref(), self.input_size(), &self.output);
         let (transaction, is_stalled) = (self.transaction.as_deref(), self.link.is_stalled);
@@ -29,7 +46,7 @@ impl Client {
             ("addr", &connection.map(|it| it.peer.to_string()).unwrap_or_default()),
             ("laddr", &connection.map(|it| it.local.to_string()).unwrap_or_default()),
             ("fd", &connection.map_or(-1, |it| it.descriptor)),
-            ("name", &self.name),
+            ("name", &show(&self.name)),
             ("age", &((now_ms - self.created_ms) / 1000)),
             ("idle", &((now_ms - self.last_active_ms) / 1000)),
             ("flags", &self.flag_letters(is_watch_tripped)),
@@ -55,10 +72,10 @@ impl Client {
             ("tot-mem", &self.memory_usage()),
             ("events", &if is_stalled { "rw" } else { "r" }),
             ("cmd", &self.last_command.map_or("NULL", |command| command.name)),
-            ("user", &String::from_utf8_lossy(self.user_name().unwrap_or(b"(superuser)"))),
+            ("user", &show(&String::from_utf8_lossy(self.user_name().unwrap_or(b"(superuser)")))),
             ("redir", &self.redirect_number()),
             ("resp", &if self.protocol() == Protocol::Resp3 { 3 } else { 2 }),
-            ("lib-name", &self.library_name),
+            ("lib-name", &show(&self.library_name)),
             ("lib-ver", &self.library_version),
             ("io-thread", &0),
             ("tot-net-in", &self.traffic.input_bytes),

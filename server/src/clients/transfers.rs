@@ -154,7 +154,7 @@ impl Transfers<'_> {
 
     #[cold]
     fn close_for_input(&mut self, id: ClientId) {
-        let client = self.clients.describe(id, self.clock);
+        let client = self.clients.describe_for(self.log, id, self.clock);
         self.log
             .warning(format_args!("Closing client that reached max query buffer length: {client}"));
         self.stats.query_limit_disconnections += 1;

@@ -55,7 +55,7 @@ fn replicaof(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     } else if server.replication.machine().failover_state().is_some() {
         return Err(err!("REPLICAOF not allowed while failing over."));
     }
-    let client = server.clients.describe(call.client, &server.clock);
+    let client = server.clients.describe_for(&server.log, call.client, &server.clock);
     let is_sentinel = server.clients[call.client].name.starts_with("sentinel-");
     if args[1].is("no") && args[2].is("one") {
         // A sentinel may have chosen this replica by a report from before the damage.

@@ -30,7 +30,12 @@ pub(crate) fn enable_crash_reports(is_enabled: bool) {
 pub(super) fn report_crashes(log: Log) {
     LOG.get_or_init(|| log);
     panic::set_hook(Box::new(|panic| {
-        report(panic);
+        // A message may quote the data that it was about.
+        let is_hidden = LOG.get().is_some_and(Log::hides_user_data);
+        match panic.location().filter(|_| is_hidden) {
+            Some(location) => report(&format_args!("panicked at {location}: *redacted*")),
+            None => report(panic),
+        }
         handle_fatal_signals(SigHandler::SigDfl);
         process::abort();
     }));
@@ -55,7 +60,7 @@ extern "C" fn on_signal(number: i32) {
     process::abort();
 }
 
-/// The report holds no key, value or argument, so that users can publish it as it is.
+/// Nothing but `cause` can hold a key, a value or an argument.
 fn report(cause: &dyn Display) {
     let Some(log) = LOG.get().filter(|_| IS_ENABLED.load(Relaxed)) else { return };
     log.warning("=== KERMES BUG REPORT START ===");

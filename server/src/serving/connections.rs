@@ -57,10 +57,10 @@ fn admit_connection(server: &mut Server, mut stream: Stream, peer: Address) {
     if server.config.tcp_keepalive > 0 {
         let _ = stream.set_keepalive(Duration::from_secs(server.config.tcp_keepalive.into()));
     }
-    let flags = if stream.is_tls() { ClientFlags::AWAITS_CERTIFICATE } else { ClientFlags::empty() };
+    let flags =
+        if stream.is_tls() { ClientFlags::AWAITS_CERTIFICATE } else { ClientFlags::empty() };
     let (clients, link) = (&mut server.clients, Link::new(stream, peer));
-    let (id, outcome) =
-        clients.connect(link, flags, &mut server.links, &server.network.reactor);
+    let (id, outcome) = clients.connect(link, flags, &mut server.links, &server.network.reactor);
     server.acl.log_out(clients, id);
     if let Err(error) = outcome {
         server.log.warning(format_args!("Error registering fd event for the new client: {error}"));
@@ -104,7 +104,7 @@ impl Server {
     #[inline]
     pub(crate) fn free_closed_clients(&mut self) {
         while let Some((id, closure)) = self.clients.next_to_free() {
-            let client = || self.clients.describe(id, &self.clock);
+            let client = || self.clients.describe_for(&self.log, id, &self.clock);
             match closure {
                 Closure::Ordinary => {}
                 Closure::OutputLimit => {

@@ -218,11 +218,15 @@ fn run_requests(
 
 #[cold]
 fn refuse_malformed(server: &mut Server, id: ClientId, error: &str, reply: &mut Reply) {
+    let logged = match error.split_once(", got ") {
+        Some((expected, byte)) => format!("{expected}, got {}", server.log.user_data(byte)),
+        None => error.into(),
+    };
     if server.clients[id].has(ClientFlags::PRIMARY) {
-        return server.with_replicator(|it| it.reject_stream(error));
+        return server.with_replicator(|it| it.reject_stream(&logged));
     }
     server.stats.reply_error(reply, err!("Protocol error: {error}"));
-    let client = server.clients.describe(id, &server.clock);
-    server.log.verbose(format_args!("Protocol error ({error}) from client: {client}"));
+    let client = server.clients.describe_for(&server.log, id, &server.clock);
+    server.log.verbose(format_args!("Protocol error ({logged}) from client: {client}"));
     server.clients.close_after_reply(id);
 }

@@ -3,14 +3,14 @@
 use std::io::{self, Read};
 use std::time::Duration;
 
-use anyhow::{Context as _, anyhow};
+use anyhow::Context as _;
 use aof::disk::Replacement;
 use config::DisklessLoad;
 use persistence::LoadedDump;
 use replication::{Damage, Framing, LinkState, Replication};
 use scripting::Libraries;
 
-use super::loading::{load, load_library};
+use super::loading::{library_fault, load, load_library};
 use crate::roles::replication::{Check, Download, Terms};
 use crate::scripts::LoadingHost;
 use crate::server::Server;
@@ -43,6 +43,7 @@ fn prepare_file(server: &Server, download: &mut Download) -> io::Result<()> {
             databases: server.config.databases,
             ignores_modules: server.config.ignore_modules,
             verifies_checksum: !server.data_settings.skips_checksums,
+            hides_keys: server.log.hides_user_data(),
         };
         download.check = Some(Check::start(file.read()?, terms)?);
     }
@@ -206,10 +207,7 @@ fn check_libraries(server: &mut Server, codes: &[Vec<u8>]) -> anyhow::Result<()>
     let mut trial = Libraries::default();
     for code in codes {
         let mut host = LoadingHost::new(&server.log, &mut server.clock, false);
-        trial.load(&mut host, code).map_err(|error| anyhow!("{error}")).with_context(|| {
-            let first_line = code.split(|&byte| byte == b'\n').next().unwrap_or_default();
-            format!("the library '{}' does not load", first_line.escape_ascii())
-        })?;
+        trial.load(&mut host, code).map_err(|error| library_fault(&server.log, code, error))?;
     }
     Ok(())
 }

@@ -1,5 +1,6 @@
 //! Loading the data: what a load asks of the server, and the start of the roles after it.
 
+use std::fmt::Display;
 use std::ops::{ControlFlow, RangeInclusive};
 
 use command::Arg;
@@ -11,6 +12,7 @@ use scripting::Libraries;
 
 use super::persistence::handle_events;
 use crate::clients::{ClientFlags, ClientId};
+use crate::log::Log;
 use crate::replayed::FailureKind;
 use crate::scripts::LoadingHost;
 use crate::server::Server;
@@ -76,10 +78,14 @@ fn load_without_effects<T>(
 pub(super) fn load_library(server: &mut Server, code: &[u8], replaces: bool) -> anyhow::Result<()> {
     let mut host = LoadingHost::new(&server.log, &mut server.clock, false);
     let load = if replaces { Libraries::replace } else { Libraries::load };
-    load(&mut server.scripts.libraries, &mut host, code).map(drop).map_err(|error| {
-        let first_line = code.split(|&byte| byte == b'\n').next().unwrap_or_default();
-        anyhow::anyhow!("the library '{}' does not load: {error}", first_line.escape_ascii())
-    })
+    let outcome = load(&mut server.scripts.libraries, &mut host, code);
+    outcome.map(drop).map_err(|error| library_fault(&server.log, code, error))
+}
+
+pub(super) fn library_fault(log: &Log, code: &[u8], error: impl Display) -> anyhow::Error {
+    let first_line = code.split(|&byte| byte == b'\n').next().unwrap_or_default();
+    let (first_line, error) = (log.user_data(first_line.escape_ascii()), log.user_data(error));
+    anyhow::anyhow!("the library '{first_line}' does not load: {error}")
 }
 
 /// The server during one load.
@@ -189,10 +195,11 @@ impl Replay {
             // `EXEC` is the first call, and the commands that it runs follow.
             let queued_index = (failure.call - first_call).checked_sub(1);
             let queued_offset = queued_index.and_then(|at| self.queued_offsets.get(at as usize));
+            let error = server.log.user_data(failure.error);
             let kind = match failure.kind {
-                FailureKind::Harmless => ReplayFailureKind::Harmless(failure.error),
+                FailureKind::Harmless => ReplayFailureKind::Harmless(error),
                 FailureKind::Conflict | FailureKind::Unsupported => {
-                    ReplayFailureKind::LostWrite(failure.error)
+                    ReplayFailureKind::LostWrite(error)
                 }
                 FailureKind::MissingDatabase => ReplayFailureKind::MissingDatabase,
             };

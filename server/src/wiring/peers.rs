@@ -111,13 +111,14 @@ fn process_from_replica(
     if let Some(error) = reply.first_error() {
         server.stats.unexpected_error_replies += 1;
         let name = command.map_or_else(|| format!("{:.128}", args[0]), |it| it.name.into());
+        let error = server.log.user_data(error);
         server.log.warning(format_args!(
             "== CRITICAL == This master is sending an error to its replica: '{error}' after processing the command '{name}'"
         ));
     }
     if !reply.is_empty() {
         let name = command.map_or("<unknown>", |command| command.name);
-        let client = server.clients.describe(id, &server.clock);
+        let client = server.clients.describe_for(&server.log, id, &server.clock);
         server.log.warning(format_args!(
             "Replica generated a reply to command '{name}', disconnecting it: {client}"
         ));

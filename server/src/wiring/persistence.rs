@@ -121,6 +121,7 @@ fn settings_from(config: &Config, run_id: &str) -> Settings {
     };
     settings.rdbcompression = config.rdbcompression;
     settings.rdbchecksum = config.rdbchecksum;
+    settings.hide_user_data_from_log = config.hide_user_data_from_log;
     settings.rdb_save_incremental_fsync = config.rdb_save_incremental_fsync;
     settings.saves_usage = config.maxmemory_policy.goes_by_usage();
     settings.rdb_key_save_delay = config.rdb_key_save_delay;

@@ -61,7 +61,7 @@ impl Replicator<'_> {
 
     /// A request of the primary's has failed. Returns whether the stream goes on.
     pub(crate) fn handle_failure(&mut self, failure: &Failure, has_changed_data: bool) -> bool {
-        let (name, error) = (&failure.command, &failure.error);
+        let (name, error) = (&failure.command, self.log.user_data(&failure.error));
         self.stats.unexpected_error_replies += 1;
         if self.goes_on_after(failure.kind) {
             self.log.warning(format_args!(

@@ -82,11 +82,14 @@ pub(crate) struct Terms {
     pub(crate) databases: usize,
     pub(crate) ignores_modules: bool,
     pub(crate) verifies_checksum: bool,
+    /// An error names no key.
+    pub(crate) hides_keys: bool,
 }
 
 fn check(source: impl Read, terms: &Terms) -> anyhow::Result<LibraryCodes> {
     let mut reader = Reader::new(source)?;
     reader.set_checksum(terms.verifies_checksum);
+    reader.set_hides_keys(terms.hides_keys);
     reader.set_module_types(terms.limits.module_types);
     // Two keys may have one hash by chance. The next try hashes them differently.
     let (hasher, mut key_hashes, mut libraries) = (RandomState::new(), Vec::new(), Vec::new());

@@ -139,6 +139,7 @@ impl Driver {
         let (mut settings, limit) =
             (Settings::default(), config.client_output_buffer_limit.replica);
         settings.user = config.masteruser.clone();
+        settings.hides_user_data = config.hide_user_data_from_log;
         settings.password = config.masterauth.clone();
         settings.announced_host = config.replica_announce_ip.clone();
         settings.announced_port = if config.replica_announce_port == 0 {
