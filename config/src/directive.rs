@@ -5,7 +5,7 @@ use super::table::{Config, DIRECTIVES};
 bitflags::bitflags! {
     /// What is special about a directive.
     #[derive(Debug, Clone, Copy)]
-    pub(super) struct Flags: u8 {
+    pub(super) struct Flags: u16 {
         /// Only the file and the command line can set it.
         const IMMUTABLE = 1;
         /// `CONFIG SET` needs `enable-protected-configs`, because it chooses which file is written.
@@ -22,6 +22,9 @@ bitflags::bitflags! {
         const NO_EFFECT = 1 << 6;
         /// It is meant for one start, so `CONFIG REWRITE` does not add it to the file.
         const ONE_START = 1 << 7;
+        /// It is immutable, but `CONFIG SET` takes the value that it has. Tools for Redis write back
+        /// all that `CONFIG GET *` gives, but for the immutable directives that they know.
+        const TAKES_SAME_VALUE = 1 << 8;
     }
 }
 

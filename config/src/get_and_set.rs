@@ -88,7 +88,8 @@ impl Config {
             let Some(directive) = Directive::find(name) else {
                 return Err(SetError::Unknown(one_line(name)));
             };
-            if directive.has(Flags::IMMUTABLE) {
+            let stays = directive.has(Flags::TAKES_SAME_VALUE) && directive.value_in(self) == value;
+            if directive.has(Flags::IMMUTABLE) && !stays {
                 return Err(SetError::failed(name, "can't set immutable config"));
             } else if directive.has(Flags::PROTECTED) && !access.protected {
                 return Err(SetError::failed(name, "can't set protected config"));

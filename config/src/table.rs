@@ -22,7 +22,8 @@ directives! {
         "Path of a Unix socket to listen on.";
     "unixsocketperm" => unixsocketperm: u32 = "0", Permissions, [IMMUTABLE],
         "Mode of the Unix socket; 0 leaves it to the umask.";
-    "unixsocketgroup" => unixsocketgroup: Option<String> = "", Text::Any, [IMMUTABLE],
+    "unixsocketgroup" => unixsocketgroup: Option<String> = "", Text::Any,
+        [IMMUTABLE, TAKES_SAME_VALUE],
         "Group that the Unix socket is given to.";
     "bind-source-addr" => bind_source_addr: Option<String> = "", Text::Any, [],
         "Local address of outgoing connections.";
@@ -71,16 +72,18 @@ directives! {
         "Requests of one client that are parsed ahead. Kermes plans batches of 32 across clients.";
     "prefetch-batch-max-size" => prefetch_batch_max_size: u32 = "16", Integer(0, 128), [NO_EFFECT],
         "Requests from the I/O threads whose keys are prefetched together.";
-    "mptcp" => mptcp: bool = "no", YesNo, [IMMUTABLE, NO_EFFECT],
+    "mptcp" => mptcp: bool = "no", YesNo,
+        [IMMUTABLE, NO_EFFECT, TAKES_SAME_VALUE],
         "Listen with Multipath TCP.";
     "rdma-port" => rdma_port: u16 = "0", Integer(0, 0), [],
         "Port for RDMA, which Kermes does not have.";
     "rdma-bind" => rdma_bind: Vec<String> = "", Compound, [WORDS, NO_EFFECT],
         "Addresses for RDMA.";
-    "rdma-rx-size" => rdma_rx_size: u32 = "1mb", Size(64 << 10, 16 << 20), [IMMUTABLE, NO_EFFECT],
+    "rdma-rx-size" => rdma_rx_size: u32 = "1mb", Size(64 << 10, 16 << 20),
+        [IMMUTABLE, NO_EFFECT, TAKES_SAME_VALUE],
         "Size of the buffer of an RDMA connection.";
     "rdma-completion-vector" => rdma_completion_vector: i32 = "-1", Integer(-1, 1024),
-        [IMMUTABLE, NO_EFFECT],
+        [IMMUTABLE, NO_EFFECT, TAKES_SAME_VALUE],
         "Interrupt vector for RDMA.";
 
     // Process and log
@@ -117,7 +120,8 @@ directives! {
         "Version that `INFO` and `HELLO` report, for a client that insists on another. It changes no behaviour. Only Kermes has this.";
     "extended-redis-compatibility" => extended_redis_compatibility: bool = "no", YesNo, [NO_EFFECT],
         "Answer under the name of Redis, as Kermes always does.";
-    "hash-seed" => hash_seed: Option<Vec<u8>> = "", Text::Any, [IMMUTABLE, SENSITIVE],
+    "hash-seed" => hash_seed: Option<Vec<u8>> = "", Text::Any,
+        [IMMUTABLE, SENSITIVE, TAKES_SAME_VALUE],
         "Secret of the hash tables; empty is random. A `SCAN` can go on at any server that has the same one.";
     "databases" => databases: usize = "16", Integer(1, INT_MAX), [IMMUTABLE],
         "Number of databases.";
@@ -447,7 +451,8 @@ directives! {
     "replica-full-sync-buffer-limit" => replica_full_sync_buffer_limit: u64 = "0", Size(0, LONG_MAX),
         [NO_EFFECT],
         "Writes that a replica holds during such a sync. In Kermes they wait on the primary's disk.";
-    "repl-mptcp" => repl_mptcp: bool = "no", YesNo, [IMMUTABLE, NO_EFFECT],
+    "repl-mptcp" => repl_mptcp: bool = "no", YesNo,
+        [IMMUTABLE, NO_EFFECT, TAKES_SAME_VALUE],
         "Reach the primary with Multipath TCP.";
     "repl-ping-replica-period" | "repl-ping-slave-period" => repl_ping_replica_period: u64 = "10",
         Integer(1, INT_MAX), [],

@@ -157,11 +157,18 @@ fn scan(cx: &mut Context, args: &[Arg]) -> Outcome {
     let (cursor, scan) = (Scan::cursor(&args[1])?, Scan::parse(&args[2..], None)?);
     let visible = VisibleKeys::to(cx.caller.permissions, cx.db.index());
     scan.reply(cx.reply, cursor, |cursor, page| {
-        cx.db.scan(cursor, |entry| match scan.type_name {
-            Some(wanted) if !wanted.is(entry.value().kind().name()) => page.visited += 1,
-            _ if !visible.contains(entry.key()) => page.visited += 1,
-            _ => _ = page.offer(entry.key()),
-        })
+        let mut visited = 0;
+        let matches = |key: &[u8]| {
+            visited += 1;
+            scan.pattern.is_none_or(|pattern| glob::matches(pattern, key)) && visible.contains(key)
+        };
+        let next = cx.db.scan_matching(cursor, matches, |entry| {
+            if scan.type_name.is_none_or(|wanted| wanted.is(entry.value().kind().name())) {
+                page.value(entry.key());
+            }
+        });
+        page.visited += visited;
+        next
     });
     Ok(())
 }

@@ -1,6 +1,7 @@
 //! Freeing big values on a helper thread, so that deleting one is quick.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 
@@ -22,6 +23,7 @@ struct Tally {
     pending_objects: AtomicUsize,
     pending_bytes: AtomicUsize,
     freed_objects: AtomicUsize,
+    freed_hand_overs: AtomicUsize,
 }
 
 /// The thread that frees big values, which Redis calls lazy freeing. It starts when first needed.
@@ -30,6 +32,7 @@ pub struct Disposal {
     sender: Option<mpsc::Sender<Garbage>>,
     thread: Option<JoinHandle<()>>,
     tally: Arc<Tally>,
+    hand_overs: usize,
 }
 
 impl Disposal {
@@ -46,6 +49,16 @@ impl Disposal {
     /// How many values the thread has freed.
     pub fn freed_objects(&self) -> usize {
         self.tally.freed_objects.load(Relaxed)
+    }
+
+    /// How many times something has been handed to the thread.
+    pub fn hand_over_count(&self) -> usize {
+        self.hand_overs
+    }
+
+    /// Whether all has been freed that was handed over when that count was `count`.
+    pub fn has_freed(&self, count: usize) -> bool {
+        self.tally.freed_hand_overs.load(Acquire) >= count
     }
 
     /// Waits until all is freed and the thread has ended. Dropping this leaves it to finish alone.
@@ -88,7 +101,8 @@ impl Disposal {
         if let Some(sender) = &self.sender {
             self.tally.pending_objects.fetch_add(objects, Relaxed);
             self.tally.pending_bytes.fetch_add(bytes, Relaxed);
-            let _ = sender.send(Garbage { contents: Box::new(contents), objects, bytes });
+            let sent = sender.send(Garbage { contents: Box::new(contents), objects, bytes });
+            self.hand_overs += usize::from(sent.is_ok());
         }
     }
 }
@@ -99,5 +113,6 @@ fn free_all(receiver: mpsc::Receiver<Garbage>, tally: &Tally) {
         tally.freed_objects.fetch_add(objects, Relaxed);
         tally.pending_bytes.fetch_sub(bytes, Relaxed);
         tally.pending_objects.fetch_sub(objects, Relaxed);
+        tally.freed_hand_overs.fetch_add(1, Release);
     }
 }

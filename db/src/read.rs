@@ -170,9 +170,19 @@ impl Database<'_> {
     ///
     /// A scan starts at 0 and ends when 0 comes back. It visits every key that was there all along,
     /// some perhaps twice.
-    pub fn scan<'a>(&'a self, cursor: u64, mut visit: impl FnMut(&'a Entry)) -> u64 {
+    pub fn scan<'a>(&'a self, cursor: u64, visit: impl FnMut(&'a Entry)) -> u64 {
+        self.scan_matching(cursor, |_| true, visit)
+    }
+
+    /// The same for the keys that `matches` picks. The others are left alone, even if expired.
+    pub fn scan_matching<'a>(
+        &'a self,
+        cursor: u64,
+        mut matches: impl FnMut(&[u8]) -> bool,
+        mut visit: impl FnMut(&'a Entry),
+    ) -> u64 {
         self.store().tables.scan(cursor, |entry| {
-            if !self.reject_expired(entry, Event::UNPUBLISHED) {
+            if matches(entry.key()) && !self.reject_expired(entry, Event::UNPUBLISHED) {
                 visit(entry);
             }
         })

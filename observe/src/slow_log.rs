@@ -65,6 +65,9 @@ impl SlowLog {
         peer: String,
         client_name: String,
     ) {
+        if self.limits.entries == 0 {
+            return;
+        }
         // A name can be as long as a value, and each entry has a copy.
         let client_name = client_name[..client_name.floor_char_boundary(NAME_LEN_MAX)].to_owned();
         let (number, args) = (self.next_number, self.abridged(args));

@@ -46,6 +46,7 @@ pub struct Reply {
     shared_bytes: usize,
     shared_count: usize,
     protocol: Protocol,
+    copies_all: bool,
 }
 
 /// Bytes that are kept outside the buffer, and are sent when `Reply::sent` reaches `offset`.
@@ -97,6 +98,12 @@ impl Reply {
         self.protocol = protocol;
     }
 
+    /// Sets whether even big strings are copied, which at first they are not.
+    #[inline]
+    pub fn set_copies_all(&mut self, copies_all: bool) {
+        self.copies_all = copies_all;
+    }
+
     /// Whether the protocol is RESP3.
     #[inline]
     pub fn is_resp3(&self) -> bool {
@@ -111,7 +118,7 @@ impl Reply {
 
     /// Like [`raw`](Self::raw), but big contents are not copied.
     pub fn raw_shared(&mut self, bytes: &Bytes) {
-        if bytes.len() < SHARE_MIN {
+        if bytes.len() < SHARE_MIN || self.copies_all {
             return self.raw(bytes);
         }
         self.spliced_len += bytes.len();

@@ -27,6 +27,8 @@ pub(crate) struct Cron {
     pub(crate) active_expiry_is_off: bool,
     /// `DEBUG KEYSIZES-HIST-ASSERT 1`.
     pub(crate) checks_key_sizes: bool,
+    /// `DEBUG SET-ALLOW-ACCESS-EXPIRED 1`.
+    pub(crate) keeps_expired_keys: bool,
     /// `DEBUG PAUSE-CRON 1`.
     pub(crate) is_paused: bool,
 }

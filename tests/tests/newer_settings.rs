@@ -161,6 +161,17 @@ fn a_reply_may_be_the_last_to_hold_a_value() {
     assert_eq!(client.info("mem_clients_normal_unshared"), "0");
     client.check("DEL big");
     client.wait_for_info("mem_clients_normal_unshared", &(32 << 20).to_string());
+
+    drop(idler);
+    client.wait_for_info("mem_clients_normal_shared", "0");
+    client.check("DEBUG REPLY-COPY-AVOIDANCE 0");
+    client.call_args(&["SET", "big", &"x".repeat(32 << 20)]);
+    let mut idler = server.connect();
+    idler.send("GET big");
+    wait_until("it is copied", || {
+        client.info("mem_clients_normal").parse::<u64>().unwrap() > 16 << 20
+    });
+    assert_eq!(client.info("mem_clients_normal_shared"), "0");
 }
 
 #[test]
@@ -215,4 +226,88 @@ fn a_client_that_has_not_logged_in_cannot_pile_up_replies() {
     let mut client = server.connect();
     client.check("AUTH secret");
     assert_eq!(client.info("client_output_buffer_limit_disconnections"), "1");
+}
+
+#[test]
+fn a_tool_can_write_back_the_immutable_directives_that_redis_lacks() {
+    check(
+        r#"
+        CONFIG SET unixsocketgroup "" hash-seed "" mptcp no rdma-rx-size 1048576  => OK
+        CONFIG SET hash-seed other  => -ERR ... can't set immutable config
+        CONFIG SET databases 16     => -ERR ... can't set immutable config
+        "#,
+    );
+}
+
+#[test]
+fn a_big_flush_answers_when_a_helper_thread_has_freed_its_keys() {
+    let server = Server::start(&["--appendonly", "yes"]);
+    let mut client = server.connect();
+    client.check("DEBUG POPULATE 20000\n SET logged 1");
+    client.send_raw(b"FLUSHALL\r\nINFO memory\r\nSET after 1\r\n");
+    client.check(
+        r#"
+        => OK
+        => "...lazyfree_pending_objects:0\r\nlazyfreed_objects:20001\r\n..."
+        => OK
+        DEBUG LOADAOF
+        KEYS *  => ["after"]
+        DEBUG POPULATE 20000
+        MULTI
+        FLUSHALL
+        EXEC    => [OK]
+        "#,
+    );
+    assert_eq!(client.info("lazyfreed_objects"), "20001");
+}
+
+#[test]
+fn what_follows_a_big_flush_runs_although_its_client_has_hung_up() {
+    let server = Server::start(&[]);
+    let mut client = server.connect();
+    client.check("DEBUG POPULATE 100000");
+    server.connect().send_raw(b"FLUSHALL\r\nSET after 1\r\n");
+    wait_until("the rest has run", || client.call("EXISTS after") == "1");
+    client.wait_for_info("connected_clients", "1");
+}
+
+#[test]
+fn a_scan_deletes_only_the_expired_keys_that_match() {
+    check(
+        r#"
+        DEBUG SET-ACTIVE-EXPIRE 0
+        MSETEX 2 a 1 b 1 PXAT 1
+        SCAN 0 MATCH a  => ["0", []]
+        DEBUG SET-ALLOW-ACCESS-EXPIRED 1
+        KEYS *          => ["b"]
+        "#,
+    );
+}
+
+#[test]
+fn a_slow_log_without_room_uses_up_no_numbers() {
+    check(
+        r#"
+        CONFIG SET slowlog-max-len 0 slowlog-log-slower-than 0
+        PING
+        CONFIG SET slowlog-max-len 5
+        SLOWLOG GET 1  => [[0, ...
+        "#,
+    );
+}
+
+#[test]
+fn a_server_without_a_password_says_whom_it_admits() {
+    for (options, expected) in [
+        (&[][..], Some("any local client.")),
+        (
+            &["--protected-mode", "no", "--bind", "127.0.0.1"],
+            Some("the configured network interface."),
+        ),
+        (&["--requirepass", "secret"], None),
+    ] {
+        let log = Server::start(options).log();
+        let warning = log.lines().find(|line| line.contains("does not require authentication"));
+        assert_eq!(warning.map(|line| line.ends_with(expected.unwrap())), expected.map(|_| true));
+    }
 }

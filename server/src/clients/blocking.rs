@@ -23,6 +23,8 @@ pub(crate) enum Reason {
     Acknowledgements(AckWait),
     /// `SHUTDOWN`, while replicas catch up.
     Shutdown,
+    /// A flush that is done, until so many hand-overs to the helper thread have been freed.
+    Freeing(usize),
 }
 
 pub(crate) struct Blocked {

@@ -46,7 +46,7 @@ pub(super) struct Pace {
     longest_reply_bytes: usize,
     /// The uptime at which its socket last took some output.
     last_sent_ms: i64,
-    /// It has been slowed, and has not yet run all the requests that came meanwhile.
+    /// It has been slowed or has hung up during a flush, and has not yet run all the requests that came meanwhile.
     has_backlog: bool,
 }
 
@@ -74,7 +74,9 @@ impl Client {
     /// that is read while memory is tight.
     #[inline]
     pub(super) fn may_take_turn(&self) -> bool {
-        self.blocked.as_ref().is_none_or(|blocked| matches!(blocked.reason, Reason::Postponed))
+        self.blocked
+            .as_ref()
+            .is_none_or(|blocked| matches!(blocked.reason, Reason::Postponed | Reason::Freeing(_)))
     }
 
     /// The length of its input and of its transaction.
@@ -112,7 +114,7 @@ impl Client {
     /// Whether it moves no bytes only because the server does not let it.
     fn is_waiting_for_us(&self) -> bool {
         match &self.blocked {
-            Some(blocked) => matches!(blocked.reason, Reason::Postponed),
+            Some(blocked) => matches!(blocked.reason, Reason::Postponed | Reason::Freeing(_)),
             None => self.link.is_readable,
         }
     }
@@ -219,16 +221,18 @@ impl Clients {
         }
     }
 
-    /// A client has hung up. If it was slowed, what it has sent runs all the same, as it would have
-    /// without slowing, but there is nobody to take the replies. Returns whether anything is to run.
+    /// A client has hung up. If it was slowed or waits for a flush, what it has sent runs all the
+    /// same, but there is nobody to take the replies. Returns whether anything is to run.
     pub(super) fn run_rest_without_replies(&mut self, id: ClientId) -> bool {
         let client = &mut self[id];
         // A pop must not be served to a client that has gone, and no wait may last for ever.
         let will_go_on = client.blocked.as_ref().is_none_or(|blocked| match blocked.reason {
-            Reason::Postponed => true,
+            Reason::Postponed | Reason::Freeing(_) => true,
             Reason::Acknowledgements(_) => blocked.deadline_ms.is_some(),
             Reason::Keys(_) | Reason::Shutdown => false,
         });
+        client.pace.has_backlog |=
+            client.blocked.as_ref().is_some_and(|it| matches!(it.reason, Reason::Freeing(_)));
         let has_rest = client.pace.has_backlog
             && client.input_size().len > 0
             && will_go_on

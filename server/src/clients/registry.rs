@@ -47,6 +47,8 @@ pub(crate) struct Clients {
     pub(super) ledger: Ledger,
     pub(super) pacing: Pacing,
     pub(super) upkeep: Upkeep,
+    /// `DEBUG REPLY-COPY-AVOIDANCE 0`.
+    pub(crate) replies_copy_all: bool,
 }
 
 impl Clients {
@@ -292,8 +294,10 @@ impl Clients {
     /// server. What is sent to the client meanwhile gathers in its place, for [`Self::take_sent`].
     #[inline]
     pub(crate) fn begin_run(&mut self, id: ClientId) -> Reply {
+        let copies_all = self.replies_copy_all;
         let client = &mut self[id];
         client.flags.insert(ClientFlags::RUNNING);
+        client.output.set_copies_all(copies_all);
         let empty = Reply::with_protocol(client.protocol());
         std::mem::replace(&mut client.output, empty)
     }

@@ -219,8 +219,9 @@ fn unblock(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     };
     let is_waiting = |&id: &ClientId| {
         let blocked = server.clients[id].blocked.as_ref();
-        blocked
-            .is_some_and(|blocked| !matches!(blocked.reason, Reason::Postponed | Reason::Shutdown))
+        blocked.is_some_and(|blocked| {
+            !matches!(blocked.reason, Reason::Postponed | Reason::Shutdown | Reason::Freeing(_))
+        })
     };
     let target = server.clients.by_number(args[2].integer()? as u64).filter(is_waiting);
     call.reply.count(target.is_some().into());

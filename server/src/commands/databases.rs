@@ -41,12 +41,34 @@ pub(super) fn flushes_in_background(config: &Config, words: &[Arg]) -> Outcome<b
 
 fn flush(server: &mut Server, call: &mut Call, args: &[Arg], only: Option<usize>) -> Outcome {
     let in_background = flushes_in_background(&server.config, &args[1..])?;
-    let removed = server.dataset().flush(only, in_background);
+    let waits = !in_background && should_wait_for_freeing(server, call, only);
+    let removed = server.dataset().flush(only, in_background || waits);
     server.keyspace.add_dirty(removed);
     // A replica may have keys of its own.
     call.verdict.propagate = Propagate::Always(Targets::all());
-    call.reply.ok();
+    if waits {
+        let reason = Reason::Freeing(server.keyspace.disposal().hand_over_count());
+        server.clients.block(call.client, call.command, reason, Some(0), &server.clock);
+    } else {
+        call.reply.ok();
+    }
     Ok(())
+}
+
+/// Whether a flush with `SYNC` is to hold up only its own client, while a helper thread frees the
+/// keys. That takes a millisecond at least, so little data is freed on the spot.
+fn should_wait_for_freeing(server: &Server, call: &Call, only: Option<usize>) -> bool {
+    const MANY_KEYS: usize = 1000;
+    const MANY_BYTES: usize = 8 << 20;
+    let (client, keyspace) = (&server.clients[call.client], &server.keyspace);
+    let databases = only.map_or(0..keyspace.database_count(), |db| db..db + 1);
+    let keys: usize = databases.map(|db| keyspace.key_count(db)).sum();
+    let may_be_big = keys > 0 && zmalloc::used_bytes() > server.memory_marks.startup + MANY_BYTES;
+    let can_wait = client.connection.is_some()
+        && !client.has(ClientFlags::NEVER_BLOCKS)
+        && !server.nesting.is_command_nested();
+    // A snapshot keeps the keys, so there is nothing to free yet.
+    (keys >= MANY_KEYS || may_be_big) && can_wait && !server.persistence.is_taking_snapshot()
 }
 
 fn flushdb(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {

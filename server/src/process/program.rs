@@ -1,15 +1,17 @@
 //! The `redis-server` program: its command line, and its life from start to exit.
 
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::process::{self, ExitCode};
 use std::{env, fs, io};
 
 use anyhow::{Context, ensure};
-use config::{CommandLine, Config, ConfigError, USAGE};
+use config::{CommandLine, Config, ConfigError, ProtectedMode, USAGE};
 
 use super::{Supervisor, crash, service};
 use crate::commands::Commands;
 use crate::log::Log;
+use crate::network::bind_host;
 use crate::server::Server;
 use crate::{REDIS_VERSION, VERSION, sandbox, system};
 
@@ -110,6 +112,7 @@ fn serve(mut config: Config, mode: Mode, log: Log) -> anyhow::Result<()> {
     ));
     // Redis prints this beside its logo, and tools that start a server look for it.
     server.log.notice(format_args!("PID: {}", std::process::id()));
+    warn_if_open(&server);
     server.log.notice("Server initialized");
     server.supervisor.report_loading(&server.log);
     (mode.start)(&mut server)?;
@@ -127,6 +130,28 @@ fn serve(mut config: Config, mode: Mode, log: Log) -> anyhow::Result<()> {
     // The system frees the data far sooner than dropping every key would.
     std::mem::forget(server);
     Ok(())
+}
+
+/// Says who gets in without a password.
+fn warn_if_open(server: &Server) {
+    if server.acl.users().requires_login() {
+        return;
+    }
+    let is_everywhere = |entry: &String| {
+        bind_host(entry).is_none_or(|host| host.parse().is_ok_and(|ip: IpAddr| ip.is_unspecified()))
+    };
+    let (also, whom) = match server.config.protected_mode {
+        ProtectedMode::Yes => ("", "any local client"),
+        ProtectedMode::Private => ("", "any local client and any private network"),
+        ProtectedMode::No if server.config.bind.iter().any(is_everywhere) => (
+            " and is not protected by network restrictions",
+            "any IP address on any network interface",
+        ),
+        ProtectedMode::No => ("", "any IP address on the configured network interface"),
+    };
+    server.log.warning(format_args!(
+        "WARNING: Redis does not require authentication{also}. Redis will accept connections from {whom}."
+    ));
 }
 
 fn announce_readiness(server: &Server) {

@@ -26,6 +26,10 @@ impl Server {
                 (None, Reason::Acknowledgements(wait)) => {
                     wait.reply(server.replication.machine(), reply)
                 }
+                (None, Reason::Freeing(_)) => {
+                    reply.ok();
+                    Ok(())
+                }
                 (None, _) => {
                     reply.null_array();
                     Ok(())
@@ -46,7 +50,11 @@ impl Server {
         let hides = self.pauses.current().is_some()
             || self.config.import_mode
             || self.replication.is_replica();
-        self.keyspace.set_expired(if hides { Expired::Hide } else { Expired::Delete });
+        self.keyspace.set_expired(match hides {
+            _ if self.cron.keeps_expired_keys => Expired::Keep,
+            true => Expired::Hide,
+            false => Expired::Delete,
+        });
     }
 }
 
@@ -56,7 +64,13 @@ pub(super) fn end_overdue(server: &mut Server) {
     while let Some((deadline_ms, id)) = server.clients.next_timeout()
         && deadline_ms <= server.clock.uptime_ms()
     {
-        server.end_wait(id, None);
+        match server.clients[id].blocked.as_ref().map(|blocked| &blocked.reason) {
+            // The helper thread cannot wake the loop, so it is asked each millisecond.
+            Some(&Reason::Freeing(count)) if !server.keyspace.disposal().has_freed(count) => {
+                server.clients.set_deadline(id, Some(server.clock.uptime_ms() + 1));
+            }
+            _ => server.end_wait(id, None),
+        }
     }
     server.clients.ring_alarms(server.clock.uptime_ms());
     if server.pauses.end_overdue(&server.clock) {

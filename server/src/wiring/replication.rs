@@ -229,7 +229,7 @@ fn take_up_role(server: &mut Server) {
     let mut blocked = Vec::new();
     for (id, client) in server.clients.iter() {
         if let Some(wait) = &client.blocked
-            && !matches!(wait.reason, Reason::Postponed | Reason::Shutdown)
+            && !matches!(wait.reason, Reason::Postponed | Reason::Shutdown | Reason::Freeing(_))
         {
             blocked.push(id);
         }

@@ -75,11 +75,15 @@ const SUBCOMMANDS: &[Row] = &[
               "Saves the dump, drops the data and loads it again."),
     Row::new("replicate", -3, replicate)
         .docs("", "word...", "Passes a command on without running it."),
+    Row::new("reply-copy-avoidance", 3, reply_copy_avoidance)
+        .docs("", "<0|1>", "With 0, even a big string is copied into a reply."),
     Row::new("replybuffer", 4, replybuffer)
         .docs("", "RESIZING <0|1>", "With 0, the reply buffers of idle clients are not shrunk."),
     Row::new("segfault", 2, segfault).docs("", "", "Crashes the server with a signal."),
     Row::new("set-active-expire", 3, set_active_expire)
         .docs("", "<0|1>", "With 0, an expired key is deleted only when it is used."),
+    Row::new("set-allow-access-expired", 3, set_allow_access_expired)
+        .docs("", "<0|1>", "With 1, expired keys count as alive."),
     Row::new("set-disable-deny-scripts", 3, set_disable_deny_scripts)
         .docs("", "<0|1>", "With 1, scripts may call the commands that are not meant for them."),
     Row::new("set-skip-checksum-validation", 3, persistence::set_skip_checksum_validation)
@@ -122,6 +126,17 @@ fn keysizes_hist_assert(server: &mut Server, call: &mut Call, args: &[Arg]) -> O
 
 fn set_active_expire(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     switch(call, args, |is_on| server.cron.active_expiry_is_off = !is_on)
+}
+
+fn set_allow_access_expired(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    switch(call, args, |is_on| {
+        server.cron.keeps_expired_keys = is_on;
+        server.apply_pauses();
+    })
+}
+
+fn reply_copy_avoidance(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    switch(call, args, |is_on| server.clients.replies_copy_all = !is_on)
 }
 
 fn set_disable_deny_scripts(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
