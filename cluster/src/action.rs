@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use crate::{LinkId, NodeId, SlotSet, SlotStep};
+use crate::{LinkId, MigrationStep, NodeId, SlotSet, SlotStep};
 
 /// The level of a line in the server's log.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -61,7 +61,16 @@ pub enum Action {
     OrderFailover(NodeId),
     /// Put this into the replication stream, for the replicas' [`follow_step`](crate::Cluster::follow_step).
     ShareStep(SlotStep),
-    /// Delete the keys of these slots, which another primary has won.
+    /// Take a step for the atomic migration of this name.
+    Migration(NodeId, MigrationStep),
+    /// Put this command, which says that an import has begun or ended, into the stream and the AOF, but
+    /// only after the text from `take_unsaved` is on disk.
+    ShareImport(Vec<String>),
+    /// From now on, make the requests for these slots wait, and for no others.
+    HoldSlots(SlotSet),
+    /// From now on, let no client see the keys of these slots, and neither expire nor evict them.
+    HideSlots(SlotSet),
+    /// Delete the keys of these slots, which belong to another shard.
     DropKeys(SlotSet),
     /// Delete all keys.
     DropAllKeys,

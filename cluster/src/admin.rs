@@ -6,12 +6,9 @@ use std::net::IpAddr;
 use crate::action::{log, refuse};
 use crate::election::Election;
 use crate::node::Flags;
+use crate::settings::bounded;
 use crate::topology::{Handle, ME, Transfer};
 use crate::{Action, Address, Cluster, NodeId, Refusal, SLOTS, SlotSet};
-
-/// How long gossip may not bring a forgotten node back. That is long enough for all nodes to forget
-/// it.
-const BAN_MS: i64 = 60_000;
 
 /// How much of itself a node forgets when it leaves its cluster.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -45,7 +42,8 @@ impl Cluster {
             Ok(ME) => refuse!("I tried hard but I can't forget myself..."),
             Ok(node) if self.nodes[ME].primary == Some(node) => refuse!("Can't forget my master!"),
             Ok(node) => {
-                self.banned.insert(self.nodes[node].id, self.now_ms + BAN_MS);
+                let until_ms = self.now_ms + bounded(self.settings.ban_ms);
+                self.banned.insert(self.nodes[node].id, until_ms);
                 self.remove_node(node);
             }
         }
@@ -67,6 +65,29 @@ impl Cluster {
         }
         self.follow(primary);
         Ok(())
+    }
+
+    /// `CLUSTER REPLICATE NO ONE`: a replica becomes an empty primary, in a shard of its own.
+    pub fn stop_replicating(&mut self) {
+        if let Some(primary) = self.primary() {
+            self.actions.push_back(Action::DropChannels(primary.slots.clone()));
+        }
+        if self.nodes[ME].is_replica() {
+            self.leave_shard();
+            self.end_handover();
+            self.nodes.transfers.clear();
+            (self.moves, self.replacement, self.election) = Default::default();
+            self.nodes[ME].flags.remove(Flags::WANTS_REPLICA);
+            self.changed();
+            self.announce(|_| true);
+        }
+    }
+
+    fn leave_shard(&mut self) {
+        self.nodes.make_primary(ME);
+        self.nodes[ME].shard = NodeId::random(&mut self.rng);
+        self.lineage.has_all_acknowledged = false;
+        self.actions.extend([Action::Promote, Action::DropAllKeys]);
     }
 
     /// `CLUSTER ADDSLOTS`: takes all of `slots`, or none.
@@ -150,10 +171,7 @@ impl Cluster {
     /// On a primary that holds keys.
     pub fn reset(&mut self, how: Reset, key_count: usize) -> Result<(), Refusal> {
         if self.nodes[ME].is_replica() {
-            self.nodes.make_primary(ME);
-            self.nodes[ME].shard = NodeId::random(&mut self.rng);
-            self.lineage.has_all_acknowledged = false;
-            self.actions.extend([Action::Promote, Action::DropAllKeys]);
+            self.leave_shard();
         } else if key_count > 0 {
             refuse!("CLUSTER RESET can't be called with master nodes containing keys");
         }
@@ -189,6 +207,7 @@ impl Cluster {
     /// which it has keys is owned or being imported here, so that tools can find those keys.
     pub fn resume(&mut self, slots_with_keys: impl IntoIterator<Item = u16>) {
         self.begin_lineage();
+        (self.migrations.is_resumed, self.is_unsettled) = (true, true);
         if self.nodes[ME].is_replica() {
             return self.replicate_primary();
         }
@@ -196,6 +215,7 @@ impl Cluster {
             match self.nodes.owner(slot) {
                 Some(ME) => continue,
                 _ if self.nodes.is_importing(slot) => continue,
+                _ if self.migrations().iter().any(|it| it.slots().contains(slot)) => continue,
                 None => {
                     log!(
                         self,

@@ -15,6 +15,7 @@ impl Cluster {
             None => {
                 self.learn_of_primary(sender, header.config_epoch, &header.slots);
                 self.note_release(sender, header);
+                self.note_export_ended(sender, header);
             }
         }
         self.correct(sender, header);
@@ -105,8 +106,11 @@ impl Cluster {
     #[doc(alias = "clusterUpdateSlotsConfigWith")]
     fn weigh_claim(&mut self, claimant: Handle, config_epoch: u64, claimed: &SlotSet) {
         let (head, mut lost) = (self.nodes.head_of_my_shard(), SlotSet::default());
-        for slot in claimed.without(&self.nodes[claimant].slots).iter() {
-            if self.epoch_of(slot) >= Some(config_epoch) {
+        let new = claimed.without(&self.nodes[claimant].slots);
+        for slot in self.defend_arrivals(claimant, config_epoch, &new).iter() {
+            if self.epoch_of(slot) >= Some(config_epoch)
+                && !self.is_granted(slot, claimant, config_epoch)
+            {
                 continue;
             }
             let former = self.nodes.owner(slot);

@@ -17,7 +17,7 @@ use nom::{IResult, Parser};
 use crate::node::{Flags, one_word};
 use crate::proof::PairKey;
 use crate::topology::{Handle, ME, Transfer};
-use crate::{Address, Cluster, Node, NodeId, SLOTS, Settings};
+use crate::{Address, Cluster, Node, NodeId, SLOTS, Settings, Transport};
 
 /// What is wrong with a `nodes.conf`.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -140,6 +140,14 @@ impl Cluster {
                 let list = separated_list1(char(','), separated_pair(slot, char(':'), id));
                 self.moves.arrivals = field(text, "a list of slots", list)?.into_iter().collect();
             }
+            "exports" => {
+                let run = map(separated_pair(slot, char('-'), slot), |(first, last)| first..=last);
+                let export = (id, char(':'), id, char(':'), separated_list1(char('+'), run));
+                let list = separated_list1(char(','), export);
+                for (name, _, target, _, runs) in field(text, "a list of migrations", list)? {
+                    self.restore_export(name, target, runs.into_iter().flatten().collect());
+                }
+            }
             _ => {}
         }
         Ok(())
@@ -148,10 +156,14 @@ impl Cluster {
     fn variables(&self) -> String {
         let histories = self.lineage.histories.iter().map(|(id, reign)| format!("{id}:{reign}"));
         let arrivals = self.moves.arrivals.iter().map(|(slot, shard)| format!("{slot}:{shard}"));
+        let exports = self.exports().map(|(name, target, slots)| {
+            format!("{name}:{target}:{}", slots.to_string().replace(' ', "+"))
+        });
         let variables = [
             ("dataShard", self.lineage.shard.map(|shard| shard.to_string()).unwrap_or_default()),
             ("dataHistories", histories.collect::<Vec<_>>().join(",")),
             ("arrivedSlots", arrivals.collect::<Vec<_>>().join(",")),
+            ("exports", exports.collect::<Vec<_>>().join(",")),
         ];
         let set = variables.iter().filter(|(_, text)| !text.is_empty());
         set.flat_map(|(name, text)| [" ", name, " ", text]).collect()
@@ -207,7 +219,7 @@ impl Cluster {
 
     /// The text of `nodes.conf`.
     pub fn to_conf(&self) -> String {
-        let lines = self.nodes().map(|node| self.describe(node, false, true) + "\n");
+        let lines = self.nodes().map(|node| self.describe(node, None) + "\n");
         let keys = self.nodes().filter_map(|node| Some((node.id, node.key?.to_hex())));
         let lines = lines.chain(keys.map(|(id, key)| format!("vars {PROVED}{id} {key}\n")));
         let (current, last_vote) = (self.current_epoch, self.last_vote_epoch);
@@ -215,10 +227,13 @@ impl Cluster {
         lines.chain([epochs, self.variables(), "\n".into()]).collect()
     }
 
-    /// A node's line. In the file it has more fields after the address.
-    pub(crate) fn describe(&self, node: &Node, has_tls: bool, is_for_file: bool) -> String {
-        let Address { ip, tls_port, bus_port, .. } = &node.address;
-        let port = node.address.client_port(has_tls);
+    /// A node's line, for a client or else for the file. There it has more fields after the address.
+    pub(crate) fn describe(&self, node: &Node, client: Option<Transport>) -> String {
+        let (Address { tls_port, bus_port, .. }, is_for_file) = (&node.address, client.is_none());
+        let (ip, port) = match client {
+            Some(transport) => (node.ip_for(transport), node.port_for(transport.has_tls())),
+            None => (node.address.ip.clone(), node.address.port),
+        };
         let mut line = format!("{} {ip}:{port}@{bus_port}", node.id);
         if is_for_file || !node.hostname.is_empty() {
             line += &format!(",{}", node.hostname);

@@ -29,6 +29,9 @@ impl Cluster {
         let peer = self.links.get(link).and_then(|link| link.node);
         let data_report = peer.and_then(|peer| self.data_report_for(&self.nodes[peer]));
         extensions.extend(data_report.map(Extension::DataReport));
+        if peer.is_some_and(|peer| self.nodes[peer].reads_facades()) {
+            extensions.extend(self.nodes[ME].facade.extensions());
+        }
         let body = Body::Gossip(Gossip { greeting, entries, extensions });
         self.send(link, body.kind(), self.encode(&body));
     }
@@ -162,7 +165,6 @@ impl Cluster {
                     self.forget_too(sender, id, ban_seconds)
                 }
                 Extension::Exempted(id) => self.note_exemption(link, id),
-                Extension::Proof(_) => {}
                 Extension::DataReport(data_report) => {
                     self.nodes[sender].data_report = Some((data_report, self.now_ms))
                 }
@@ -173,9 +175,11 @@ impl Cluster {
                         self.learned();
                     }
                 }
+                _ => {}
             }
         }
         let node = &mut self.nodes[sender];
+        node.facade = crate::Facade::read(extensions);
         if (&node.hostname, &node.human_name) != (&hostname, &human_name) {
             (node.hostname, node.human_name) = (hostname, human_name);
             self.learned();

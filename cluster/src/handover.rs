@@ -6,10 +6,10 @@ use std::mem;
 use crate::action::{log, refuse};
 use crate::election::Election;
 use crate::message::{Body, Header, Marks};
+use crate::settings::bounded;
 use crate::topology::{Handle, ME};
 use crate::{Action, Cluster, NodeId, Refusal};
 
-const TIMEOUT_MS: i64 = 5000;
 /// A primary holds writes back for at least this long after its replica has asked for votes.
 const VERDICT_MS: i64 = 2000;
 
@@ -95,7 +95,8 @@ impl Cluster {
 
     fn begin_handover(&mut self, step: Step) {
         self.election = Election::default();
-        self.handover = Some(Handover { end_ms: self.now_ms + TIMEOUT_MS, step, has_told: false });
+        let end_ms = self.now_ms + bounded(self.settings.handover_timeout_ms);
+        self.handover = Some(Handover { end_ms, step, has_told: false });
     }
 
     pub(crate) fn stand_at_once(&mut self) {
@@ -154,7 +155,9 @@ impl Cluster {
 
     pub(crate) fn handover_marks(&self, body: &Body<'_>) -> Marks {
         match self.step() {
-            Some(Step::Yielding(_)) if self.progress.holds_writes => Marks::PAUSED,
+            Some(Step::Yielding(_)) if self.progress.holds_writes && !self.has_open_grant() => {
+                Marks::PAUSED
+            }
             _ if *body == Body::VoteRequest && self.may_take_over() => Marks::FORCED,
             _ => Marks::empty(),
         }

@@ -75,6 +75,8 @@ impl Cluster {
             return Leaving::HandedOver;
         } else if !self.shard_has_slots() || self.is_in_doubt() || !self.reaches_most_voters() {
             return Leaving::NoSuccessor;
+        } else if self.has_open_grant() {
+            return Leaving::AwaitsElection;
         }
         let last = departure.asked.last().and_then(|&id| self.nodes.find(id));
         if self.now_ms < departure.until_ms
@@ -125,7 +127,7 @@ impl Cluster {
         node.has(Flags::MYSELF) || (self.links.is_connected(node) && !node.has(Flags::UNREACHABLE))
     }
 
-    fn reaches_most_voters(&self) -> bool {
+    pub(crate) fn reaches_most_voters(&self) -> bool {
         self.nodes().filter(|node| node.is_voter() && self.is_in_reach(node)).count()
             >= self.quorum()
     }

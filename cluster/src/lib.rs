@@ -4,10 +4,12 @@
 mod action;
 mod admin;
 mod admission;
+mod atomic;
 mod challenge;
 mod claims;
 mod conf;
 mod election;
+mod facade;
 mod failure;
 mod gossip;
 mod handover;
@@ -33,7 +35,9 @@ mod wire;
 
 pub use action::{Action, LogLevel, Refusal};
 pub use admin::Reset;
+pub use atomic::{Migration, MigrationStep};
 pub use conf::ConfError;
+pub use facade::Facade;
 pub use handover::Failover;
 pub use id::NodeId;
 pub use leaving::Leaving;

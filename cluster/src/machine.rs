@@ -8,6 +8,7 @@ use rand::rngs::SmallRng;
 
 use crate::action::log;
 use crate::admission::Admission;
+use crate::atomic::Migrations;
 use crate::election::Election;
 use crate::handover::Handover;
 use crate::leaving::Departure;
@@ -44,6 +45,8 @@ pub struct Progress {
     pub silence_ms: Option<u64>,
     /// [`Action::HoldWrites`] has taken effect, so the offset stands still.
     pub holds_writes: bool,
+    /// The data must not change now, for that reason or any other.
+    pub is_paused: bool,
     /// This replica has missed a write, or holds only part of a snapshot. It stands for election
     /// only if an operator forces that.
     pub is_incomplete: bool,
@@ -106,6 +109,7 @@ pub struct Cluster {
     /// When a primary that was stopping last asked us to take over.
     pub(crate) asked_to_take_over_ms: Option<i64>,
     pub(crate) moves: Moves,
+    pub(crate) migrations: Migrations,
 
     pub(crate) is_up: bool,
     /// The number of primaries with slots.
@@ -162,6 +166,7 @@ impl Cluster {
             reported_failed_ms: None,
             asked_to_take_over_ms: None,
             moves: Moves::default(),
+            migrations: Migrations::default(),
             is_up: false,
             voters: 0,
             doubts_until_ms: None,
@@ -191,6 +196,8 @@ impl Cluster {
         me.address.bus_port = settings.bus_port;
         me.hostname = one_word(settings.hostname.as_bytes());
         me.human_name = one_word(settings.human_name.as_bytes());
+        me.facade = settings.facade.clone();
+        me.facade.zone = one_word(settings.facade.zone.as_bytes());
         me.flags.set(Flags::NO_FAILOVER, !settings.fails_over);
         // Our primary chooses its successor by this flag.
         if mem::replace(&mut self.settings, settings).fails_over != self.settings.fails_over {
@@ -261,6 +268,12 @@ impl Cluster {
         let released = &mut self.nodes.released;
         let drops = || (!released.is_empty()).then(|| Action::DropChannels(mem::take(released)));
         self.actions.pop_front().or_else(drops)
+    }
+
+    /// Whether [`poll_action`](Self::poll_action) may have something.
+    #[inline]
+    pub fn has_actions(&self) -> bool {
+        !self.actions.is_empty() || self.is_unsettled
     }
 
     /// The text of `nodes.conf`, if it is due to be saved.
@@ -393,6 +406,7 @@ impl Cluster {
     /// since the majority may give its slots away.
     pub(crate) fn settle(&mut self) {
         self.follow_peers();
+        self.review_migrations();
         self.is_unsettled = false;
         let (mut voters, mut reachable, mut covered) = (0, 0, 0);
         for (_, node) in self.nodes.iter().filter(|(_, node)| node.is_voter()) {

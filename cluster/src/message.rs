@@ -1,5 +1,7 @@
 //! The messages of the bus. `wire.rs` has their bytes.
 
+use std::net::{Ipv4Addr, Ipv6Addr};
+
 use crate::lineage::DataReport;
 use crate::node::Flags;
 use crate::proof::Digest;
@@ -92,6 +94,12 @@ pub(crate) enum Extension<'a> {
         ban_seconds: u64,
     },
     Shard(NodeId),
+    /// This extension and the next four are Valkey's.
+    ClientIpv4(Ipv4Addr),
+    ClientIpv6(Ipv6Addr),
+    ClientPort(u16),
+    ClientTlsPort(u16),
+    Zone(&'a [u8]),
     /// This extension and those below are Kermes's own.
     DataReport(DataReport),
     Proof(Offer),

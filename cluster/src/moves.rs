@@ -112,6 +112,8 @@ impl Cluster {
             refuse!("Please use SETSLOT only with masters.");
         }
         let is_mine = self.nodes.owner(existing(slot)?) == Some(ME);
+        let opens = matches!(change, SlotChange::Migrating(_) | SlotChange::Importing(_));
+        self.check_no_migration(slot, opens)?;
         match change {
             SlotChange::Migrating(_) if !is_mine => {
                 refuse!("I'm not the owner of hash slot {slot}")

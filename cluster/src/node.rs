@@ -6,7 +6,7 @@ use crate::election::Vote;
 use crate::lineage::DataReport;
 use crate::proof::PairKey;
 use crate::topology::Handle;
-use crate::{LinkId, NodeId, SlotSet};
+use crate::{Facade, LinkId, NodeId, SlotSet};
 
 bitflags::bitflags! {
     /// The bits are those of the bus.
@@ -27,6 +27,8 @@ bitflags::bitflags! {
         /// It is meant to have replicas, so a spare one may move to it.
         const WANTS_REPLICA = 1 << 8;
         const NO_FAILOVER = 1 << 9;
+        /// It takes messages with a short header, which we do not send. Only Valkey says so.
+        const VALKEY = 1 << 11;
     }
 }
 
@@ -46,7 +48,7 @@ impl Flags {
     ];
 }
 
-/// How a client is connected, and so which port of a node it is told.
+/// How a client is connected, and so which address and port of a node it is told.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Transport {
@@ -55,6 +57,16 @@ pub enum Transport {
     Plain,
     /// By TLS.
     Tls,
+    /// By TCP alone, over IPv6.
+    PlainOverIpv6,
+    /// By TLS, over IPv6.
+    TlsOverIpv6,
+}
+
+impl Transport {
+    pub(crate) fn has_tls(self) -> bool {
+        matches!(self, Self::Tls | Self::TlsOverIpv6)
+    }
 }
 
 /// Where a node listens.
@@ -108,6 +120,8 @@ pub struct Node {
     pub(crate) key: Option<PairKey>,
     pub(crate) hostname: String,
     pub(crate) human_name: String,
+    /// It is not saved, since Redis would refuse the file. Each ping brings it again.
+    pub(crate) facade: Facade,
     /// A replica's primary may be a node that we have not heard of yet.
     pub(crate) primary: Option<Handle>,
     /// Of two claims to a slot, that with the greater config epoch wins.
@@ -147,6 +161,7 @@ impl Node {
             key: None,
             hostname: String::new(),
             human_name: String::new(),
+            facade: Facade::default(),
             primary: None,
             config_epoch: 0,
             slots: SlotSet::default(),

@@ -117,7 +117,9 @@ impl Cluster {
         if gossip.greeting == Greeting::Pong && self.nodes[sender].outbound == Some(link) {
             self.handle_pong(sender);
         }
-        self.nodes[sender].flags.set(Flags::NO_FAILOVER, header.flags.contains(Flags::NO_FAILOVER));
+        for flag in [Flags::NO_FAILOVER, Flags::VALKEY] {
+            self.nodes[sender].flags.set(flag, header.flags.contains(flag));
+        }
         self.learn_role_and_slots(sender, header);
         for entry in &gossip.entries {
             self.read_gossip_entry(sender, entry);

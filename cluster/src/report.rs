@@ -39,8 +39,7 @@ fn write_map(reply: &mut Reply, fields: &[(&str, Option<Field<'_>>)]) {
 impl Cluster {
     /// `CLUSTER NODES`.
     pub fn describe_nodes(&self, transport: Transport) -> String {
-        let has_tls = transport == Transport::Tls;
-        self.nodes.iter().map(|(_, node)| self.describe(node, has_tls, false) + "\n").collect()
+        self.nodes.iter().map(|(_, node)| self.describe(node, Some(transport)) + "\n").collect()
     }
 
     /// `CLUSTER REPLICAS`.
@@ -52,14 +51,14 @@ impl Cluster {
         name: &[u8],
         transport: Transport,
     ) -> Result<Vec<String>, Refusal> {
-        let (primary, has_tls) = (self.named(name)?, transport == Transport::Tls);
+        let primary = self.named(name)?;
         if self.nodes[primary].is_replica() {
             refuse!("The specified node is not a master");
         }
         Ok(self
             .nodes
             .replicas_of(primary)
-            .map(|(_, node)| self.describe(node, has_tls, false))
+            .map(|(_, node)| self.describe(node, Some(transport)))
             .collect())
     }
 
@@ -135,20 +134,22 @@ impl Cluster {
         reply.array(4);
         match endpoint {
             Endpoint::Unknown => reply.null(),
-            _ => reply.bulk(self.endpoint(node)),
+            _ => reply.bulk(self.endpoint(node, transport)),
         }
-        reply.integer(node.address.client_port(transport == Transport::Tls).into());
+        reply.integer(node.port_for(transport.has_tls()).into());
         reply.bulk(node.id);
         let adds_hostname = endpoint != Endpoint::Hostname && !node.hostname.is_empty();
+        let (ip, zone) = (node.ip_for(transport), &node.facade.zone);
         let other_names = [
-            ("ip", text(&node.address.ip).filter(|_| endpoint != Endpoint::Ip)),
+            ("ip", text(&ip).filter(|_| endpoint != Endpoint::Ip)),
             ("hostname", text(&node.hostname).filter(|_| adds_hostname)),
+            ("availability-zone", text(zone).filter(|_| !zone.is_empty())),
         ];
         write_map(reply, &other_names);
     }
 
     /// `CLUSTER SHARDS`.
-    pub fn write_shards(&self, reply: &mut Reply) {
+    pub fn write_shards(&self, reply: &mut Reply, transport: Transport) {
         let mut shards = BTreeMap::<NodeId, Vec<&Node>>::new();
         for node in self.nodes() {
             shards.entry(node.shard).or_default().push(node);
@@ -167,13 +168,15 @@ impl Cluster {
             reply.bulk("nodes");
             reply.array(members.len());
             for node in members.iter() {
-                self.write_member(reply, node);
+                self.write_member(reply, node, transport);
             }
         }
     }
 
-    fn write_member(&self, reply: &mut Reply, node: &Node) {
-        let (address, offset) = (&node.address, self.offset_of(node));
+    fn write_member(&self, reply: &mut Reply, node: &Node, transport: Transport) {
+        let (ip, endpoint) = (node.ip_for(transport), self.endpoint(node, transport));
+        let (port, tls_port) = (node.port_for(false), node.port_for(true));
+        let (zone, offset) = (&node.facade.zone, self.offset_of(node));
         let health = match (node.has_failed(), node.is_replica() && offset == 0) {
             (true, _) => "fail",
             (false, true) => "loading",
@@ -181,14 +184,15 @@ impl Cluster {
         };
         let fields = [
             ("id", text(&node.id)),
-            ("port", number(address.port).filter(|_| address.port != 0)),
-            ("tls-port", number(address.tls_port).filter(|_| address.tls_port != 0)),
-            ("ip", text(&address.ip)),
-            ("endpoint", text(self.endpoint(node))),
+            ("port", number(port).filter(|_| port != 0)),
+            ("tls-port", number(tls_port).filter(|_| tls_port != 0)),
+            ("ip", text(&ip)),
+            ("endpoint", text(&endpoint)),
             ("hostname", text(&node.hostname).filter(|_| !node.hostname.is_empty())),
             ("role", text(if node.is_replica() { "replica" } else { "master" })),
             ("replication-offset", number(offset)),
             ("health", text(health)),
+            ("availability-zone", text(zone).filter(|_| !zone.is_empty())),
         ];
         write_map(reply, &fields);
     }

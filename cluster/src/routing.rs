@@ -153,17 +153,17 @@ impl Cluster {
         let node = &self.nodes[node];
         format!(
             "{}:{}",
-            self.endpoint(node),
-            node.address.client_port(request.transport == Transport::Tls)
+            self.endpoint(node, request.transport),
+            node.port_for(request.transport.has_tls())
         )
     }
 
-    pub(crate) fn endpoint<'a>(&self, node: &'a Node) -> &'a str {
+    pub(crate) fn endpoint(&self, node: &Node, transport: Transport) -> String {
         match self.settings.endpoint {
-            Endpoint::Ip => &node.address.ip,
-            Endpoint::Hostname if node.hostname.is_empty() => "?",
-            Endpoint::Hostname => &node.hostname,
-            Endpoint::Unknown => "",
+            Endpoint::Ip => node.ip_for(transport),
+            Endpoint::Hostname if node.hostname.is_empty() => "?".into(),
+            Endpoint::Hostname => node.hostname.clone(),
+            Endpoint::Unknown => String::new(),
         }
     }
 }

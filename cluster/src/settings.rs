@@ -1,5 +1,7 @@
 //! The settings of a node.
 
+use crate::Facade;
+
 /// How a node is named to clients.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -33,6 +35,8 @@ pub struct Settings {
     pub hostname: String,
     /// Its name in other nodes' logs.
     pub human_name: String,
+    /// What clients are told instead of its address and ports, and its zone.
+    pub facade: Facade,
     /// How redirections name a node.
     pub endpoint: Endpoint,
     /// The silence after which a node is suspected. Most other times are multiples of it.
@@ -56,6 +60,18 @@ pub struct Settings {
     pub reads_when_down: bool,
     /// Whether shard channels work while the cluster is down.
     pub shard_channels_when_down: bool,
+    /// How long a manual failover may take.
+    pub handover_timeout_ms: u64,
+    /// How long gossip may not bring a forgotten node back. It must be enough for all nodes to forget it.
+    pub ban_ms: u64,
+    /// The silence after which an atomic migration fails.
+    pub migration_timeout_ms: u64,
+    /// How long its source holds the slots for the target to catch up.
+    pub migration_pause_timeout_ms: u64,
+    /// How many bytes may be unsent when the source begins to hold them.
+    pub migration_lag_max: u64,
+    /// How many migrations are remembered after their end.
+    pub ended_migrations_max: usize,
 }
 
 impl Default for Settings {
@@ -69,6 +85,7 @@ impl Default for Settings {
             ip: None,
             hostname: String::new(),
             human_name: String::new(),
+            facade: Facade::default(),
             endpoint: Endpoint::Ip,
             node_timeout_ms: 15_000,
             ping_interval_ms: None,
@@ -80,6 +97,12 @@ impl Default for Settings {
             requires_full_coverage: true,
             reads_when_down: false,
             shard_channels_when_down: true,
+            handover_timeout_ms: 5000,
+            ban_ms: 60_000,
+            migration_timeout_ms: 60_000,
+            migration_pause_timeout_ms: 10_000,
+            migration_lag_max: 0,
+            ended_migrations_max: 1000,
         }
     }
 }

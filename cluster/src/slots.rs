@@ -82,6 +82,19 @@ impl SlotSet {
         Self::from_words(self.first_word, words.map(|(word, index)| word & !other.word(index)))
     }
 
+    pub(crate) fn has_all(&self, other: &Self) -> bool {
+        other.without(self).is_empty()
+    }
+
+    pub(crate) fn overlaps(&self, other: &Self) -> bool {
+        self.words.iter().zip(self.first_word..).any(|(word, index)| word & other.word(index) != 0)
+    }
+
+    pub(crate) fn add_all(&mut self, other: &Self) {
+        let words = (0..SLOTS / 64).map(|index| self.word(index) | other.word(index));
+        *self = Self::from_words(0, words);
+    }
+
     pub(crate) fn from_bitmap(bitmap: &[u8]) -> Self {
         Self::from_words(0, bitmap.as_chunks().0.iter().map(|&bytes| u64::from_le_bytes(bytes)))
     }
@@ -126,6 +139,25 @@ fn bits(index: usize, mut word: u64) -> impl Iterator<Item = u16> {
         word &= word - 1;
         Some((index * 64) as u16 + bit as u16)
     })
+}
+
+/// Leaves out the numbers that are no slots.
+impl FromIterator<u16> for SlotSet {
+    fn from_iter<I: IntoIterator<Item = u16>>(slots: I) -> Self {
+        let mut set = Self::default();
+        for slot in slots.into_iter().filter(|&slot| usize::from(slot) < SLOTS) {
+            set.insert(slot);
+        }
+        set
+    }
+}
+
+/// Each run with both its ends, as in `0-9 12-12`.
+impl fmt::Display for SlotSet {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let runs = self.ranges().map(|range| format!("{}-{}", range.start(), range.end()));
+        f.write_str(&runs.collect::<Vec<_>>().join(" "))
+    }
 }
 
 impl fmt::Debug for SlotSet {

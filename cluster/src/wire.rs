@@ -129,6 +129,10 @@ fn gossip_entry(input: &[u8]) -> Parsed<'_, GossipEntry<'_>> {
     Ok((input, entry))
 }
 
+fn parse_text<T: std::str::FromStr>(data: &[u8]) -> Option<T> {
+    str::from_utf8(until_nul(data)).ok()?.parse().ok()
+}
+
 /// `None` for an extension of a later version.
 fn extension(input: &[u8]) -> Parsed<'_, Option<Extension<'_>>> {
     let padded_len = verify(be_u32, |&len| len >= EXTENSION_HEADER_LEN && len % 8 == 0);
@@ -142,6 +146,12 @@ fn extension(input: &[u8]) -> Parsed<'_, Option<Extension<'_>>> {
             Extension::Forgotten { id, ban_seconds }
         }
         3 => Extension::Shard(id(data)?.1),
+        // Redis 8's extension 4 is a secret, which is no address.
+        4 => return Ok((input, parse_text(data).map(Extension::ClientIpv4))),
+        5 => return Ok((input, parse_text(data).map(Extension::ClientIpv6))),
+        6 => Extension::ClientPort(be_u16(data)?.1),
+        7 => Extension::ClientTlsPort(be_u16(data)?.1),
+        8 => Extension::Zone(until_nul(data)),
         PROOF => Extension::Proof(offer(data)?.1),
         EXEMPTED => Extension::Exempted(id(data)?.1),
         DATA_REPORT => {
@@ -275,6 +285,11 @@ fn put_extension(out: &mut Vec<u8>, extension: &Extension<'_>) {
             (2, [id.as_ref(), &ban_seconds.to_be_bytes()].concat())
         }
         Extension::Shard(id) => (3, id.as_ref().to_vec()),
+        Extension::ClientIpv4(ip) => (4, format!("{ip}\0").into()),
+        Extension::ClientIpv6(ip) => (5, format!("{ip}\0").into()),
+        Extension::ClientPort(port) => (6, port.to_be_bytes().into()),
+        Extension::ClientTlsPort(port) => (7, port.to_be_bytes().into()),
+        Extension::Zone(text) => (8, [*text, b"\0"].concat()),
         Extension::Proof(Offer { challenge, is_withheld, proofs }) => {
             let start = [u8::from(*is_withheld), proofs.len() as u8];
             (PROOF, [&start[..], challenge, proofs.as_flattened()].concat())
@@ -343,6 +358,11 @@ mod tests {
             Extension::HumanName(b"n"),
             Extension::Forgotten { id: two, ban_seconds: 60 },
             Extension::Shard(one),
+            Extension::ClientIpv4([10, 0, 0, 1].into()),
+            Extension::ClientIpv6(1.into()),
+            Extension::ClientPort(1),
+            Extension::ClientTlsPort(2),
+            Extension::Zone(b"z"),
             Extension::Proof(Offer {
                 challenge: [1; 32],
                 is_withheld: true,

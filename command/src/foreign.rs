@@ -5,18 +5,12 @@
 
 const NAMES: &str = "\
     @bloom @cms @cuckoo @json @search @tdigest @timeseries @topk \
-    vadd vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrange vrem vsetattr vsim \
-    clusterscan \
-    cluster|cancelslotmigrations cluster|getslotmigrations cluster|migrateslots \
-    cluster|migration \
-    sentinel|get-primary-addr-by-name sentinel|is-primary-down-by-addr sentinel|primaries \
-    sentinel|primary";
+    vadd vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrange vrem vsetattr vsim";
 
 /// What comes before the dot in the commands of the modules that ship with those servers.
 const MODULES: &str = "_ft bf cf cms ft json search tdigest timeseries topk ts";
 
-/// Whether only Redis 8 or Valkey has `name`, which is that of a command, of a subcommand as in
-/// `cluster|migration`, or of a category with its `@`.
+/// Whether only Redis 8 or Valkey has `name`, which is that of a command, or of a category with its `@`.
 pub fn is_foreign(name: &[u8]) -> bool {
     let is_in = |list: &str, word: &[u8]| {
         list.split(' ').any(|known| known.as_bytes().eq_ignore_ascii_case(word))

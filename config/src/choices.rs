@@ -65,6 +65,8 @@ macro_rules! choices {
 }
 
 choices! {
+    /// The values of `cluster-config-save-behavior`.
+    ConfigSaveBehavior { Sync = "sync", BestEffort = "best-effort" }
     /// The values of `rdb-version-check`.
     RdbVersionCheck { Strict = "strict", Relaxed = "relaxed" }
     /// Which keys are evicted when memory is full.

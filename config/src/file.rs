@@ -287,7 +287,7 @@ impl Loader {
             ("sentinel", _) => {
                 return Err(line.error("sentinel directive while not in sentinel mode"));
             }
-            (_, [_, ..]) if is_foreign(name) => origin.foreign.read(name, line)?,
+            (_, [_, ..]) if is_foreign(name) => origin.foreign.read(name, line),
             (_, [_]) if RETIRED.contains(&name) => {}
             _ => {
                 return Err(line.error(match nearest_name(name) {

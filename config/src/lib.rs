@@ -86,7 +86,6 @@ impl Config {
                 names.push(directive.name());
             }
         }
-        names.extend(&self.origin.foreign.turned_on);
         names
     }
 }

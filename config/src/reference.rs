@@ -1,7 +1,6 @@
 //! Writes the table of directives as Markdown for the manual, and as a configuration file.
 
 use super::directive::{Directive, Flags};
-use super::foreign::{HARMLESS, ONLY_AT_DEFAULT};
 use super::table::DIRECTIVES;
 
 const NOTES: [(Flags, &str); 4] = [
@@ -11,19 +10,10 @@ const NOTES: [(Flags, &str); 4] = [
     (Flags::NO_EFFECT, "Accepted, but has no effect in Kermes."),
 ];
 
-/// A Markdown table with a row for every directive, and then the names that only other servers know.
+/// A Markdown table with a row for every directive.
 pub fn markdown_reference() -> String {
     let head = "| Directive | Default | Values | Meaning |\n| --- | --- | --- | --- |\n";
-    let table = DIRECTIVES.iter().fold(head.to_owned(), |table, directive| table + &row(directive));
-    let names =
-        |rows: &[(&str, &str)]| rows.iter().map(|row| row.0).collect::<Vec<_>>().join("`, `");
-    format!(
-        "{table}\n## From Redis 8 and Valkey\n\nA file may hold these, but `CONFIG` does not know them. \
-         They have no effect, and log a line unless they are at their defaults:\n\n`{}`.\n\n\
-         These stop the start unless they are at their defaults:\n\n`{}`.\n",
-        names(HARMLESS),
-        names(ONLY_AT_DEFAULT)
-    )
+    DIRECTIVES.iter().fold(head.to_owned(), |table, directive| table + &row(directive))
 }
 
 fn default(directive: &Directive) -> &'static str {

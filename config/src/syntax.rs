@@ -1,6 +1,7 @@
 //! How values of one word are spelled: switches, numbers, sizes, names and paths.
 
 use std::ffi::OsStr;
+use std::net::{Ipv4Addr, Ipv6Addr};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::str::FromStr;
@@ -149,8 +150,11 @@ pub(super) struct Size(pub(super) i128, pub(super) i128);
 
 impl<T: TryFrom<i128> + TryInto<u64> + ToString + Copy> Syntax<T> for Size {
     fn parse(&self, words: &[&[u8]], value: &mut T) -> Parsed {
-        let bytes = size_in_bytes(words[0]).ok_or("argument must be a memory value")?;
-        *value = within(bytes.into(), self.0, self.1)?;
+        let bytes = match words[0] {
+            b"-1" if self.0 < 0 => -1,
+            word => size_in_bytes(word).ok_or("argument must be a memory value")?.into(),
+        };
+        *value = within(bytes, self.0, self.1)?;
         Ok(())
     }
 
@@ -159,7 +163,7 @@ impl<T: TryFrom<i128> + TryInto<u64> + ToString + Copy> Syntax<T> for Size {
     }
 
     fn file_values(&self, value: &T) -> Vec<Vec<u8>> {
-        vec![size_with_unit((*value).try_into().unwrap_or(u64::MAX)).into()]
+        vec![(*value).try_into().map_or_else(|_| value.to_string(), size_with_unit).into()]
     }
 
     fn describe(&self) -> String {
@@ -243,9 +247,16 @@ pub(super) enum Text {
     /// A name inside `dir`: the directive, and whether it is a `filename` or a `dirname`.
     BaseName(&'static str, &'static str),
     Hostname,
+    Ipv4,
+    Ipv6,
+    Zone,
     NodeName,
     TitleTemplate,
     Version,
+}
+
+fn parses_as<T: std::str::FromStr>(word: &[u8]) -> bool {
+    str::from_utf8(word).is_ok_and(|text| text.parse::<T>().is_ok())
 }
 
 impl Text {
@@ -262,6 +273,15 @@ impl Text {
             }
             Text::Hostname if !word.iter().all(in_hostname) => {
                 "Hostnames may only contain alphanumeric characters, hyphens or dots".into()
+            }
+            Text::Ipv4 if !word.is_empty() && !parses_as::<Ipv4Addr>(word) => {
+                "Invalid IPv4 address".into()
+            }
+            Text::Ipv6 if !word.is_empty() && !parses_as::<Ipv6Addr>(word) => {
+                "Invalid IPv6 address".into()
+            }
+            Text::Zone if word.len() >= 256 || word.iter().any(u8::is_ascii_control) => {
+                "A zone must be one line of less than 256 characters".into()
             }
             Text::NodeName if holds_any(b"!#$%&()*+:;<>?@[]^{|}~\0\r\n") => {
                 "Announced human node name contained invalid character".into()

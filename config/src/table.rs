@@ -68,6 +68,11 @@ directives! {
     "min-string-size-avoid-copy-reply-threaded" => min_string_size_avoid_copy_reply_threaded: u32
         = "65536", Integer(0, INT_MAX), [HIDDEN, NO_EFFECT],
         "The same with I/O threads.";
+    "events-per-io-thread" => events_per_io_thread: u32 = "2", Integer(0, INT_MAX), [HIDDEN, NO_EFFECT],
+        "Events for which Valkey 8 wakes one more I/O thread.";
+    "vset-force-single-threaded-execution"
+        => vset_force_single_threaded_execution: bool = "no", YesNo, [HIDDEN, NO_EFFECT],
+        "Keep the commands of Redis's vector sets off other threads.";
     "lookahead" => lookahead: u32 = "16", Integer(1, INT_MAX), [NO_EFFECT],
         "Requests of one client that are parsed ahead. Kermes plans batches of 32 across clients.";
     "prefetch-batch-max-size" => prefetch_batch_max_size: u32 = "16", Integer(0, 128), [NO_EFFECT],
@@ -488,8 +493,8 @@ directives! {
         "Run as a node of a cluster.";
     "cluster-config-file" => cluster_config_file: PathBuf = "nodes.conf", Text::Any, [IMMUTABLE],
         "File in which a node keeps its view of the cluster.";
-    "cluster-databases" => cluster_databases: usize = "1", Integer(1, 1), [],
-        "Number of databases in a cluster, which `valkey-cli` asks for before it moves a slot.";
+    "cluster-databases" => cluster_databases: usize = "1", Integer(1, 256), [IMMUTABLE],
+        "Number of databases in a cluster. Each takes 2 MB while it is empty.";
     "cluster-port" => cluster_port: u16 = "0", Integer(0, 65535), [IMMUTABLE],
         "Port of the cluster bus; 0 is 10000 above `port`, or above `tls-port` with `tls-cluster`.";
     "cluster-node-timeout" => cluster_node_timeout: u64 = "15000", Integer(0, LONG_MAX), [],
@@ -515,6 +520,37 @@ directives! {
         "Serve sharded channels while the cluster is down.";
     "cluster-slot-stats-enabled" => cluster_slot_stats_enabled: bool = "no", YesNo, [],
         "Count each slot's time and traffic, for `CLUSTER SLOT-STATS`.";
+    "cluster-slot-migration-write-pause-timeout"
+        => cluster_slot_migration_write_pause_timeout: u64 = "10000", Integer(0, LONG_MAX), [],
+        "Milliseconds for which the source of an atomic migration holds the slots while the target catches up.";
+    "slot-migration-max-failover-repl-bytes"
+        => slot_migration_max_failover_repl_bytes: i64 = "0", Size(-1, LONG_MAX), [],
+        "Bytes of writes that may be unsent when it begins to hold them; -1 is any amount.";
+    "cluster-slot-migration-log-max-len"
+        => cluster_slot_migration_log_max_len: usize = "1000", Integer(0, LONG_MAX), [],
+        "How many atomic migrations are remembered after their end.";
+    "cluster-slot-migration-handoff-max-lag-bytes"
+        => cluster_slot_migration_handoff_max_lag_bytes: u64 = "1mb", Size(0, LONG_MAX), [NO_EFFECT],
+        "Redis's counterpart of `slot-migration-max-failover-repl-bytes`.";
+    "cluster-slot-migration-max-archived-tasks"
+        => cluster_slot_migration_max_archived_tasks: u32 = "32", Integer(1, INT_MAX), [HIDDEN, NO_EFFECT],
+        "Redis's counterpart of `cluster-slot-migration-log-max-len`.";
+    "cluster-slot-migration-sync-buffer-drain-timeout"
+        => cluster_slot_migration_sync_buffer_drain_timeout: u64 = "60000", Integer(0, LONG_MAX), [HIDDEN, NO_EFFECT],
+        "Milliseconds that Redis gives a target to apply what it has buffered. Kermes buffers nothing there.";
+    "cluster-manual-failover-timeout"
+        => cluster_manual_failover_timeout: u64 = "5000", Integer(1, INT_MAX), [],
+        "Milliseconds after which a `CLUSTER FAILOVER` is given up.";
+    "cluster-blacklist-ttl" => cluster_blacklist_ttl: u64 = "60", Integer(0, ULONG_MAX), [],
+        "Seconds for which gossip cannot bring back a node that was forgotten.";
+    "cluster-config-save-behavior"
+        => cluster_config_save_behavior: ConfigSaveBehavior = "sync", Choice, [NO_EFFECT],
+        "Whether Valkey goes on if it cannot save `nodes.conf`. Kermes stops, since it could vote twice.";
+    "cluster-message-gossip-perc" => cluster_message_gossip_perc: u8 = "10", Integer(1, 100), [HIDDEN, NO_EFFECT],
+        "Percentage of the nodes that each of Valkey's pings describes. Kermes describes a tenth.";
+    "cluster-compatibility-sample-ratio"
+        => cluster_compatibility_sample_ratio: u8 = "0", Integer(0, 100), [NO_EFFECT],
+        "Percentage of commands that Redis checks for whether a cluster would take them.";
     "cluster-link-sendbuf-limit" => cluster_link_sendbuf_limit: u64 = "0", Size(0, ULONG_MAX), [],
         "Most unsent bytes on a bus link; 0 is no limit.";
     "cluster-preferred-endpoint-type" => cluster_preferred_endpoint_type: EndpointType = "ip",
@@ -528,6 +564,17 @@ directives! {
     "cluster-announce-human-nodename" => cluster_announce_human_nodename: Option<String> = "",
         Text::NodeName, [],
         "Name of this node in other nodes' logs.";
+    "cluster-announce-client-ipv4" => cluster_announce_client_ipv4: Option<String> = "", Text::Ipv4, [],
+        "Address that clients which use IPv4 are told, if it is not the one for other nodes.";
+    "cluster-announce-client-ipv6" => cluster_announce_client_ipv6: Option<String> = "", Text::Ipv6, [],
+        "The same for clients that use IPv6.";
+    "cluster-announce-client-port" => cluster_announce_client_port: u16 = "0", Integer(0, 65535), [],
+        "Port that clients are told, if it is not the one for other nodes.";
+    "cluster-announce-client-tls-port"
+        => cluster_announce_client_tls_port: u16 = "0", Integer(0, 65535), [],
+        "The same for clients that use TLS.";
+    "availability-zone" => availability_zone: Option<String> = "", Text::Zone, [],
+        "Zone that `HELLO`, `INFO` and the cluster's maps show, so that a client can choose a node near to it.";
     "cluster-announce-port" => cluster_announce_port: u16 = "0", Integer(0, 65535), [],
         "Client port that this node reports.";
     "cluster-announce-tls-port" => cluster_announce_tls_port: u16 = "0", Integer(0, 65535), [],

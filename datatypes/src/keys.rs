@@ -170,7 +170,7 @@ fn renamenx(cx: &mut Context, args: &[Arg]) -> Outcome {
 }
 
 fn move_key(cx: &mut Context, args: &[Arg]) -> Outcome {
-    if cx.settings.is_cluster {
+    if cx.settings.is_cluster && cx.settings.databases == 1 {
         return Err(err!("MOVE is not allowed in cluster mode"));
     }
     let (key, target) = (args[1].key(), cx.settings.database_index(&args[2])?);

@@ -37,6 +37,7 @@ pub use propagation::{Effect, Propagation, Targets};
 pub use repeats::Repeats;
 /// The protocol that replies are written in.
 pub use resp;
+pub use scan::{check_scan_options, scan_part};
 pub use settings::Settings;
 pub use waiting::KeyWait;
 

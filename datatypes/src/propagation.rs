@@ -14,6 +14,8 @@ bitflags::bitflags! {
         const AOF = 1;
         /// The replication stream.
         const REPLICAS = 1 << 1;
+        /// The nodes to which cluster slots are moving.
+        const MIGRATIONS = 1 << 2;
     }
 }
 
@@ -183,4 +185,21 @@ pub struct Effect<'a> {
     pub targets: Targets,
     /// The command, in RESP.
     pub command: &'a [u8],
+}
+
+impl<'a> Effect<'a> {
+    /// The command's name and arguments.
+    pub fn words(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        let mut rest = self.command;
+        // Takes a line such as `$3`, and gives its number.
+        let number = |rest: &mut &[u8]| {
+            let line = rest.split_off(..rest.iter().position(|&byte| byte == b'\n')? + 1)?;
+            str::from_utf8(&line[1..]).ok()?.trim_end().parse::<usize>().ok()
+        };
+        number(&mut rest);
+        std::iter::from_fn(move || {
+            let len = number(&mut rest)?;
+            Some(&rest.split_off(..len + 2)?[..len])
+        })
+    }
 }

@@ -1,7 +1,7 @@
 //! `KEYS`, `SCAN`, and what the scans of collections share with it.
 
 use command::VisibleKeys;
-use db::WrongType;
+use db::{Database, WrongType};
 use object::{Collection, Kind, glob};
 use resp::Reply;
 
@@ -103,12 +103,41 @@ impl<'a> Scan<'a> {
         Ok(scan)
     }
 
+    /// One step through a database. Returns the next cursor.
+    fn visit_keys(
+        &self,
+        db: &Database,
+        visible: &VisibleKeys,
+        cursor: u64,
+        page: &mut Page,
+    ) -> u64 {
+        let mut visited = 0;
+        let matches = |key: &[u8]| {
+            visited += 1;
+            self.pattern.is_none_or(|pattern| glob::matches(pattern, key)) && visible.contains(key)
+        };
+        let next = db.scan_matching(cursor, matches, |entry| {
+            if self.type_name.is_none_or(|wanted| wanted.is(entry.value().kind().name())) {
+                page.value(entry.key());
+            }
+        });
+        page.visited += visited;
+        next
+    }
+
     /// Calls `step` with one cursor after another until enough has been visited, and replies.
-    fn reply(
+    fn reply(&self, reply: &mut Reply, cursor: u64, step: impl FnMut(u64, &mut Page) -> u64) {
+        self.reply_with(reply, cursor, step, |reply, cursor| {
+            reply.bulk(itoa::Buffer::new().format(cursor));
+        });
+    }
+
+    fn reply_with(
         &self,
         reply: &mut Reply,
         mut cursor: u64,
         mut step: impl FnMut(u64, &mut Page) -> u64,
+        write_cursor: impl FnOnce(&mut Reply, u64),
     ) {
         let mark = reply.mark();
         let Self { pattern, has_values, .. } = *self;
@@ -122,7 +151,7 @@ impl<'a> Scan<'a> {
         let elements = page.elements;
         reply.insert_at(mark, |reply| {
             reply.array(2);
-            reply.bulk(itoa::Buffer::new().format(cursor));
+            write_cursor(reply, cursor);
             reply.array(elements);
         });
     }
@@ -156,19 +185,39 @@ pub(super) fn scan_found<T: Copy>(
 fn scan(cx: &mut Context, args: &[Arg]) -> Outcome {
     let (cursor, scan) = (Scan::cursor(&args[1])?, Scan::parse(&args[2..], None)?);
     let visible = VisibleKeys::to(cx.caller.permissions, cx.db.index());
-    scan.reply(cx.reply, cursor, |cursor, page| {
-        let mut visited = 0;
-        let matches = |key: &[u8]| {
-            visited += 1;
-            scan.pattern.is_none_or(|pattern| glob::matches(pattern, key)) && visible.contains(key)
-        };
-        let next = cx.db.scan_matching(cursor, matches, |entry| {
-            if scan.type_name.is_none_or(|wanted| wanted.is(entry.value().kind().name())) {
-                page.value(entry.key());
-            }
-        });
-        page.visited += visited;
-        next
+    scan.reply(cx.reply, cursor, |cursor, page| scan.visit_keys(&cx.db, &visible, cursor, page));
+    Ok(())
+}
+
+/// Checks the options of `SCAN`, which follow its cursor.
+///
+/// # Errors
+/// Those that `SCAN` gives.
+pub fn check_scan_options(options: &[Arg]) -> Outcome {
+    Scan::parse(options, None).map(drop)
+}
+
+/// Replies as `SCAN` does, for the part of a database whose cursors `is_in_part` picks. `name_cursor`
+/// gives the text of the next cursor, and is given `None` at the end of that part.
+///
+/// # Errors
+/// If an option is bad.
+pub fn scan_part(
+    cx: &mut Context,
+    options: &[Arg],
+    cursor: u64,
+    is_in_part: impl Fn(u64) -> bool,
+    name_cursor: impl FnOnce(Option<u64>) -> String,
+) -> Outcome {
+    let (scan, visible) =
+        (Scan::parse(options, None)?, VisibleKeys::to(cx.caller.permissions, cx.db.index()));
+    let step = |cursor, page: &mut Page| {
+        Some(scan.visit_keys(&cx.db, &visible, cursor, page))
+            .filter(|&it| is_in_part(it))
+            .unwrap_or(0)
+    };
+    scan.reply_with(cx.reply, cursor, step, |reply, cursor| {
+        reply.bulk(name_cursor((cursor != 0).then_some(cursor)));
     });
     Ok(())
 }

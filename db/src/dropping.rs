@@ -62,7 +62,7 @@ impl Store {
 }
 
 impl Keyspace {
-    /// Empties a cluster slot, and returns how many keys it had. They are recorded as for
+    /// Empties a cluster slot in all databases, and returns how many keys it had. They are recorded as for
     /// [`flush`](Self::flush). Call [`release_flushed_slots`](Self::release_flushed_slots) in spare
     /// time: until then their memory is not freed, and [`deadline_count`](Self::deadline_count)
     /// includes them.
@@ -71,11 +71,14 @@ impl Keyspace {
     /// If the keyspace is not one [`with_slots`](Self::with_slots), or there is no such slot.
     pub fn flush_slot(&mut self, slot: u16) -> usize {
         assert!(self.rules.has_slots, "the keyspace has no slots");
-        let store = &mut self.stores[0];
-        let table = store.tables.take(slot.into());
-        let key_count = table.len();
-        if key_count > 0 {
-            self.record.get_mut().note_database_changed(0);
+        let mut key_count = 0;
+        for (db, store) in self.stores.iter_mut().enumerate() {
+            let table = store.tables.take(slot.into());
+            if table.is_empty() {
+                continue;
+            }
+            key_count += table.len();
+            self.record.get_mut().note_database_changed(db);
             let is_awaited = store.generations.has_stale();
             store.dropped.push(Dropped { table, cursor: Some(0), is_awaited });
         }
@@ -86,12 +89,13 @@ impl Keyspace {
     /// thread free the keys. Returns `false` if there was nothing to do. While a snapshot needs the
     /// keys, this leaves the work to the snapshot's own steps.
     pub fn release_flushed_slots(&mut self) -> bool {
-        let Some(store) = self.stores.first_mut() else { return false };
-        if let Some(done) = store.dropped.pop_if(|last| last.cursor.is_none()) {
-            let (key_count, bytes) = (done.len(), done.estimated_bytes());
-            self.disposal.hand_over(done, key_count, bytes);
-            return true;
-        }
-        !store.is_being_saved() && store.scan_dropped(&mut self.snapshot.output)
+        self.stores.iter_mut().any(|store| {
+            if let Some(done) = store.dropped.pop_if(|last| last.cursor.is_none()) {
+                let (key_count, bytes) = (done.len(), done.estimated_bytes());
+                self.disposal.hand_over(done, key_count, bytes);
+                return true;
+            }
+            !store.is_being_saved() && store.scan_dropped(&mut self.snapshot.output)
+        })
     }
 }

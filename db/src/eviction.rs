@@ -7,6 +7,8 @@ use crate::keyspace::Store;
 use crate::{Entry, Event, Keyspace};
 
 const POOL_SIZE: usize = 16;
+/// How many timers of hidden keys a search may meet. They may be all that there are.
+const HIDDEN_SAMPLES_MAX: usize = 4096;
 
 /// Which keys may be evicted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -99,7 +101,10 @@ impl Keyspace {
                 let is_it = |entry: &Entry| {
                     entry.key() == key && eviction.admits(entry) && is_as_cold(entry)
                 };
-                if let Some(entry) = self.unlink(db, self.hash(&key), is_it) {
+                let hash = self.hash(&key);
+                if !self.rules.hides(hash)
+                    && let Some(entry) = self.unlink(db, hash, is_it)
+                {
                     self.evicted_count += 1;
                     self.record.get_mut().note(db, &key, Event::EVICTED);
                     self.reclaim(entry);
@@ -118,7 +123,10 @@ impl Keyspace {
             self.pool.0.clear();
         }
         for (db, Store { tables, deadlines, dropped, .. }) in self.stores.iter_mut().enumerate() {
-            let count = if candidates == Candidates::All { tables.len() } else { deadlines.count };
+            let count = match candidates {
+                Candidates::All => rules.visible_len(tables),
+                Candidates::Volatile => deadlines.count,
+            };
             let (mut wanted, salt) = (samples.max(1).min(count), below(usize::MAX) as u64);
             let mut offer = |entry: &Entry| {
                 let score = match (order, entry.deadline_ms()) {
@@ -134,14 +142,21 @@ impl Keyspace {
                 true
             };
             // Where few keys have a deadline, samples of the table would mostly miss, so the expiry
-            // index is sampled. The same goes while `count` includes the keys of a flushed slot.
+            // index is sampled. The same goes while `count` includes the keys of a flushed or
+            // hidden slot.
+            let is_miscounted = !dropped.is_empty() || rules.hidden.is_some();
             let use_timers = candidates == Candidates::Volatile
-                && (order == Order::Soonest || count < tables.len() / 4 || !dropped.is_empty());
-            while wanted > 0 {
+                && (order == Order::Soonest || count < tables.len() / 4 || is_miscounted);
+            let mut hidden_count = 0;
+            while wanted > 0 && hidden_count < HIDDEN_SAMPLES_MAX {
                 let mut found = 0;
                 if use_timers {
-                    let earliest = order == Order::Soonest && wanted % 2 == 1;
+                    let earliest = order == Order::Soonest && (wanted + hidden_count) % 2 == 1;
                     let has_timers = deadlines.timers.sample(&mut below, earliest, |hash| {
+                        if rules.hides(hash) {
+                            hidden_count += 1;
+                            return true;
+                        }
                         let entry = tables.follow(hash, rules);
                         found = usize::from(entry.is_some_and(&mut offer));
                         found > 0
@@ -149,7 +164,7 @@ impl Keyspace {
                     if !has_timers {
                         break;
                     }
-                } else if let Some(table) = tables.random_table(&mut below) {
+                } else if let Some(table) = rules.random_table(tables, &mut below) {
                     table
                         .scan(below(usize::MAX) as u64, |entry| found += usize::from(offer(entry)));
                 }

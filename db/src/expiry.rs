@@ -5,6 +5,7 @@ use std::mem;
 use crate::deadlines::{Deadlines, Rebuild};
 use crate::fields::LAZY_SLICE;
 use crate::keyspace::{Rules, Store};
+use crate::slots::HIDDEN_RETRY_MS;
 use crate::tables::Tables;
 use crate::{Entry, Event, Expired, Key, KeyHash, Keyspace};
 
@@ -76,6 +77,8 @@ impl Keyspace {
         };
         if deadline_ms >= now_ms {
             store.deadlines.timers.file(hash, deadline_ms, now_ms);
+        } else if self.rules.hides(hash) {
+            store.deadlines.timers.file(hash, now_ms.saturating_add(HIDDEN_RETRY_MS), now_ms);
         } else {
             self.actively_expired_count += 1;
             self.delete_expired(db, hash, |entry| entry.key().as_ptr() == key);

@@ -9,6 +9,7 @@ use object::{Collection, Hash, LiveFields};
 use crate::deadlines::Deadlines;
 use crate::keyspace::{Rules, Store};
 use crate::sizes::SizeClass;
+use crate::slots::HIDDEN_RETRY_MS;
 use crate::{Database, Entry, Event, Expired, Key, KeyHash, Keyspace, WrongType};
 
 /// The most expired fields that a command deletes besides those that it names.
@@ -90,6 +91,9 @@ impl Keyspace {
     /// Returns the first deadline that the hash still has.
     fn follow_field_timer(&mut self, db: usize, hash: KeyHash, budget: &mut usize) -> Option<i64> {
         let key = self.stores[db].tables.follow(hash, &self.rules)?.key().to_vec();
+        if self.rules.hides(hash) {
+            return Some(self.rules.now_ms.saturating_add(HIDDEN_RETRY_MS));
+        }
         let key = Key::with_hash(&key, hash);
         // The key itself may have expired. Its own timer may not fire for some milliseconds yet,
         // and this one would fire again and again until then.

@@ -11,6 +11,7 @@ use crate::eviction::Pool;
 use crate::newer::Newer;
 use crate::record::Record;
 use crate::sizes::Sizes;
+use crate::slots::Slots;
 use crate::snapshot::{Generations, Snapshot};
 use crate::tables::Tables;
 use crate::weighing::Weighing;
@@ -84,6 +85,7 @@ pub(crate) struct Store {
 pub(crate) struct Rules {
     seed: Seed,
     pub(crate) has_slots: bool,
+    pub(crate) hidden: Option<Slots>,
     pub(crate) now_ms: i64,
     pub(crate) expired: Expired,
     pub(crate) measure: UsageMeasure,
@@ -174,12 +176,18 @@ impl Keyspace {
         Self::build(1, seed, true)
     }
 
+    /// `databases` such databases. Each takes 2 MB while it is empty.
+    pub fn with_slots_in(databases: usize, seed: Seed) -> Self {
+        Self::build(databases, seed, true)
+    }
+
     fn build(databases: usize, seed: Seed, has_slots: bool) -> Self {
         let (expired, measure, random_state) =
             (Expired::Delete, UsageMeasure::Recency, seed.hash_bytes(b"dice").into());
         let rules = Rules {
             seed,
             has_slots,
+            hidden: None,
             now_ms: 0,
             expired,
             measure,
@@ -211,7 +219,8 @@ impl Keyspace {
     pub fn empty_like(&self) -> Self {
         let mut empty = Self::build(self.database_count(), self.rules.seed, self.rules.has_slots);
         empty.set_counts_memory(self.rules.counts_memory);
-        empty.rules = Rules { random_state: self.rules.random_state.clone(), ..self.rules };
+        let random_state = self.rules.random_state.clone();
+        empty.rules = Rules { random_state, hidden: None, ..self.rules };
         empty
     }
 
@@ -269,7 +278,7 @@ impl Keyspace {
         self.tables(db).iter().flatten()
     }
 
-    /// The entries of one cluster slot, expired or not.
+    /// The entries of one cluster slot in database 0, expired or not.
     ///
     /// # Panics
     /// If the keyspace is not one [`with_slots`](Self::with_slots), or there is no such slot.

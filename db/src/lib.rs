@@ -21,6 +21,7 @@ mod read;
 mod record;
 mod relocation;
 mod sizes;
+mod slots;
 mod snapshot;
 mod tables;
 mod unchanged;

@@ -66,7 +66,7 @@ impl Database<'_> {
 
     /// The number of keys, with those that have expired but are not deleted yet.
     pub fn len(&self) -> usize {
-        self.store().tables.len()
+        self.keyspace.rules.visible_len(&self.store().tables)
     }
 
     /// Whether there are no keys.
@@ -163,13 +163,16 @@ impl Database<'_> {
 
     /// The entries that have not expired.
     pub fn iter(&self) -> impl Iterator<Item = &Entry> {
-        self.keyspace.entries(self.index).filter(|entry| !self.keyspace.rules.is_expired(entry))
+        let (rules, tables) = (&self.keyspace.rules, self.store().tables.all().iter().enumerate());
+        let visible = tables.filter(|&(slot, _)| !rules.hides_slot(slot));
+        visible.flat_map(|(_, table)| table).filter(|entry| !rules.is_expired(entry))
     }
 
     /// Calls `visit` on the entries at `cursor`, and returns the next cursor.
     ///
     /// A scan starts at 0 and ends when 0 comes back. It visits every key that was there all along,
-    /// some perhaps twice.
+    /// some perhaps twice. Where there are slots, they are scanned in order, and a cursor's slot is its
+    /// remainder by [`SLOTS`](crate::SLOTS).
     pub fn scan<'a>(&'a self, cursor: u64, visit: impl FnMut(&'a Entry)) -> u64 {
         self.scan_matching(cursor, |_| true, visit)
     }
@@ -181,7 +184,11 @@ impl Database<'_> {
         mut matches: impl FnMut(&[u8]) -> bool,
         mut visit: impl FnMut(&'a Entry),
     ) -> u64 {
-        self.store().tables.scan(cursor, |entry| {
+        let tables = &self.store().tables;
+        if self.keyspace.rules.hides_slot(tables.index_at(cursor)) {
+            return tables.skip_table(cursor);
+        }
+        tables.scan(cursor, |entry| {
             if matches(entry.key()) && !self.reject_expired(entry, Event::UNPUBLISHED) {
                 visit(entry);
             }
@@ -192,7 +199,8 @@ impl Database<'_> {
     /// `below(n)` must give a random number from 0 to `n - 1`.
     pub fn random_key(&mut self, mut below: impl FnMut(usize) -> usize) -> Option<Vec<u8>> {
         for tries in 0.. {
-            let entry = self.store().tables.random_table(&mut below)?.random(&mut below)?;
+            let table = self.keyspace.rules.random_table(&self.store().tables, &mut below)?;
+            let entry = table.random(&mut below)?;
             let gives_up = tries >= 100 && self.keyspace.expired() == Expired::Hide;
             if gives_up || !self.reject_expired(entry, Event::UNPUBLISHED) {
                 return Some(entry.key().to_vec());

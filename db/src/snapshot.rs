@@ -6,6 +6,9 @@
 //! current generation. A new entry has that from the start. So each key of that instant comes out
 //! exactly once, and the snapshot never holds more than the data of that instant.
 //!
+//! A snapshot of some cluster slots makes all entries stale too, but scans and hands out only those of
+//! its slots. The others get the current generation later, in spare time.
+//!
 //! A small value is handed out as a copy. A big one is [frozen](object::frozen), so that a write to
 //! it costs only the part that it changes.
 
@@ -15,8 +18,9 @@ use object::frozen::{Frozen, Meter};
 
 use crate::entry::GENERATIONS;
 use crate::keyspace::Store;
+use crate::slots::Slots;
 use crate::unchanged::OldDeadlines;
-use crate::{Entry, Keyspace};
+use crate::{Entry, Keyspace, slot_of};
 
 /// How many buckets one step scans. Their cache misses overlap.
 const STEP_BUCKETS: usize = 16;
@@ -103,6 +107,10 @@ impl Output {
 pub(crate) struct Generations {
     pub(crate) current: u8,
     stale_count: usize,
+    /// How many of them are to be handed out.
+    wanted_count: usize,
+    /// The slots that those are in, unless they are all wanted.
+    only: Option<Slots>,
     /// How many earlier generations the stale entries may have among them.
     stale_generations: u8,
     cursor: u64,
@@ -153,6 +161,10 @@ impl Generations {
         entry.set_generation(self.current);
         self.stale_count -= 1;
         let Some(db) = self.saved_as else { return 0 };
+        if self.only.as_ref().is_some_and(|only| !only.contains(slot_of(entry.key()).into())) {
+            return 0;
+        }
+        self.wanted_count -= 1;
         let deadline_ms = self.old_deadlines.take(entry.key()).unwrap_or(entry.deadline_ms());
         output.add(db, entry, deadline_ms)
     }
@@ -161,16 +173,17 @@ impl Generations {
     pub(crate) fn make_stale(&mut self, entry: &mut Entry) {
         entry.set_generation((self.current + GENERATIONS - 1) % GENERATIONS);
         self.stale_count += 1;
+        self.wanted_count += 1;
     }
 }
 
 impl Store {
     /// Whether a snapshot still needs some of its keys.
     pub(crate) fn is_being_saved(&self) -> bool {
-        self.generations.stale_count > 0 && self.generations.saved_as.is_some()
+        self.generations.wanted_count > 0 && self.generations.saved_as.is_some()
     }
 
-    fn begin_snapshot(&mut self, db: usize) {
+    fn begin_snapshot(&mut self, db: usize, only: Option<Slots>) {
         // Cancelled snapshots have left their generations behind, and the next must differ from
         // them all.
         while self.generations.stale_count > 0
@@ -186,6 +199,8 @@ impl Store {
         self.generations = Generations {
             current: (self.generations.current + 1) % GENERATIONS,
             stale_count: self.tables.len(),
+            wanted_count: only.as_ref().map_or(self.tables.len(), |it| it.count_in(&self.tables)),
+            only,
             stale_generations: left_behind + 1,
             cursor: 0,
             saved_as: Some(db),
@@ -200,6 +215,11 @@ impl Store {
         let Self { tables, generations, .. } = self;
         tables.prefetch_scan(generations.cursor, STEP_BUCKETS);
         for _ in 0..STEP_BUCKETS {
+            let slot = tables.index_at(generations.cursor);
+            if generations.only.as_ref().is_some_and(|only| !only.contains(slot)) {
+                generations.cursor = tables.skip_table(generations.cursor);
+                continue;
+            }
             generations.cursor = tables
                 .scan_mut(generations.cursor, |entry| generations.hand_out_if_stale(entry, output));
         }
@@ -211,6 +231,8 @@ pub(crate) struct Snapshot {
     pub(crate) output: Output,
     /// Databases that were flushed before the scan was through with them.
     pub(crate) flushed: Vec<Store>,
+    /// It is a snapshot of some slots, which is through while other entries are still stale.
+    is_partial: bool,
 }
 
 impl Keyspace {
@@ -221,7 +243,7 @@ impl Keyspace {
     pub fn begin_snapshot(&mut self) {
         self.cancel_snapshot();
         for (db, store) in self.stores.iter_mut().enumerate() {
-            store.begin_snapshot(db);
+            store.begin_snapshot(db, None);
         }
     }
 
@@ -232,17 +254,43 @@ impl Keyspace {
         self.snapshot.output.meter = Some(meter);
     }
 
+    /// Like [`begin_freezing_snapshot`](Self::begin_freezing_snapshot), for the keys of some cluster
+    /// slots. After its end, go on calling [`advance_snapshot`](Self::advance_snapshot) in spare time.
+    ///
+    /// # Panics
+    /// If the keyspace is not one [`with_slots`](Self::with_slots), or there is no such slot.
+    pub fn begin_snapshot_of_slots(&mut self, slots: impl IntoIterator<Item = u16>, meter: Meter) {
+        assert!(self.rules.has_slots, "the keyspace has no slots");
+        self.cancel_snapshot();
+        let slots = Slots::new(slots);
+        for (db, store) in self.stores.iter_mut().enumerate() {
+            store.begin_snapshot(db, Some(slots.clone()));
+        }
+        (self.snapshot.output.meter, self.snapshot.is_partial) = (Some(meter), true);
+    }
+
+    /// Whether so many snapshots have left entries stale that one of the next few would first have to
+    /// visit them all. [`advance_snapshot`](Self::advance_snapshot) mends that in steps.
+    pub fn is_short_of_generations(&self) -> bool {
+        let mut all = self.stores.iter().map(|store| &store.generations);
+        all.any(|it| it.has_stale() && it.stale_generations >= GENERATIONS / 2)
+    }
+
     /// Adds about a hundred entries to the [`Parcel`], or after a cancel, prepares them for the
     /// next snapshot. Returns `false` if there was nothing left to do.
     pub fn advance_snapshot(&mut self) -> bool {
-        let Snapshot { output, flushed } = &mut self.snapshot;
+        let Snapshot { output, flushed, is_partial } = &mut self.snapshot;
         output.confirm_all();
         if let Some(done) = flushed.pop_if(|store| !store.is_being_saved()) {
             self.disposal.dispose_store(done);
             return true;
         }
         let mut stores = flushed.iter_mut().rev().chain(&mut self.stores);
-        let Some(store) = stores.find(|store| store.generations.has_stale()) else { return false };
+        let has_work = |store: &&mut Store| match is_partial {
+            true => store.is_being_saved(),
+            false => store.generations.has_stale(),
+        };
+        let Some(store) = stores.find(has_work) else { return false };
         store.scan_stale(output);
         true
     }
@@ -273,14 +321,14 @@ impl Keyspace {
     /// in spare time, or after several such cancels a new snapshot has to do that work first.
     pub fn cancel_snapshot(&mut self) {
         for Store { generations, .. } in &mut self.stores {
-            generations.saved_as = None;
+            (generations.saved_as, generations.only) = (None, None);
             let old_deadlines = mem::take(&mut generations.old_deadlines);
             let bytes = old_deadlines.bytes();
             if bytes > 0 {
                 self.disposal.hand_over(old_deadlines, 0, bytes);
             }
         }
-        let Snapshot { output: Output { parcel, .. }, flushed } = mem::take(&mut self.snapshot);
+        let Snapshot { output: Output { parcel, .. }, flushed, .. } = mem::take(&mut self.snapshot);
         for store in flushed {
             self.disposal.dispose_store(store);
         }

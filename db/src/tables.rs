@@ -132,6 +132,16 @@ impl Tables {
         self.join_cursor(index, inner)
     }
 
+    /// The table that a scan is in.
+    pub(crate) fn index_at(&self, cursor: u64) -> usize {
+        self.split_cursor(cursor).0
+    }
+
+    /// The cursor after that table.
+    pub(crate) fn skip_table(&self, cursor: u64) -> u64 {
+        self.join_cursor(self.index_at(cursor), 0)
+    }
+
     fn split_cursor(&self, cursor: u64) -> (usize, u64) {
         (cursor as usize & (self.tables.len() - 1), cursor >> self.tables.len().ilog2())
     }

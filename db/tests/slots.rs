@@ -15,6 +15,7 @@ enum Step {
     FlushAll,
     Release,
     BeginSnapshot,
+    BeginSnapshotOfSlot,
     CancelSnapshot,
     Scan,
 }
@@ -26,7 +27,7 @@ fn step() -> impl Strategy<Value = Step> {
     prop_oneof![
         4 => (1..700usize, any::<bool>()).prop_map(|(count, expires)| Fill(count, expires)),
         8 => prop::sample::select(vec![FlushSlot, Release, Scan]),
-        2 => Just(BeginSnapshot),
+        4 => prop::sample::select(vec![BeginSnapshot, BeginSnapshotOfSlot]),
         1 => prop::sample::select(vec![FlushAll, CancelSnapshot]),
     ]
 }
@@ -67,6 +68,11 @@ proptest! {
                     keyspace.begin_snapshot();
                     at_snapshot = Some(model.clone());
                 }
+                Step::BeginSnapshotOfSlot => {
+                    keyspace.begin_snapshot_of_slots([slot], Default::default());
+                    let of_slot = model.clone().into_iter().filter(|(key, _)| slot_of(key) == slot);
+                    at_snapshot = Some(of_slot.collect());
+                }
                 Step::CancelSnapshot => {
                     keyspace.cancel_snapshot();
                     at_snapshot = None;
@@ -93,4 +99,30 @@ fn eviction_finds_no_candidate_in_a_slot_that_has_just_been_flushed() {
     fill(&mut keyspace, "b", 10, None);
     keyspace.flush_slot(slot_of(b"a"));
     assert!(!keyspace.evict_one(Eviction::new(Candidates::Volatile, Order::Random), |_| 0));
+}
+
+#[test]
+fn a_hidden_slot_is_left_alone_until_it_is_shown() {
+    let mut keyspace = Keyspace::with_slots(Seed::new(1));
+    fill(&mut keyspace, "a", 100, Some(1000));
+    keyspace.hide_slots([slot_of(b"a")]);
+    let mut state = 0;
+    let mut below = |bound: usize| {
+        state += 7919;
+        state % bound
+    };
+    for candidates in [Candidates::All, Candidates::Volatile] {
+        for order in [Order::Coldest, Order::Soonest, Order::Random] {
+            fill(&mut keyspace, "b", 3, Some(1500));
+            assert_eq!((keyspace.select(0).len(), keyspace.select(0).iter().count()), (3, 3));
+            assert!(keyspace.select(0).random_key(&mut below).unwrap().starts_with(b"{b}"));
+            while keyspace.evict_one(Eviction::new(candidates, order), &mut below) {}
+            assert_eq!(keyspace.key_count(0), 100, "{candidates:?} {order:?}");
+        }
+    }
+    keyspace.maintain(2000);
+    assert_eq!(keyspace.key_count(0), 100);
+    keyspace.hide_slots([]);
+    keyspace.maintain(3000);
+    assert_eq!(keyspace.key_count(0), 0);
 }

@@ -159,6 +159,13 @@ impl Persistence {
         self.appending.durable_offset
     }
 
+    /// Whether the AOF has been given a write before that replication offset which is not synced yet.
+    pub fn has_unsynced_writes_before(&self, offset: u64) -> bool {
+        self.appending.appender.as_ref().is_some_and(|it| it.synced_len() < it.len())
+            && !self.appending.has_only_bookmarks_unsynced
+            && self.durable_offset().is_none_or(|durable| durable < offset)
+    }
+
     /// The offset has gone back to `offset`, so what was durable beyond that no longer counts.
     pub fn forget_durability_beyond(&mut self, offset: u64) {
         if let Some(durable) = &mut self.appending.durable_offset {

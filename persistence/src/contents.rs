@@ -43,6 +43,8 @@ pub(crate) struct Saved<E> {
 pub(crate) struct Contents {
     /// For each database that is saved, its number of keys and of those with a deadline.
     pub(crate) databases: Vec<(usize, usize)>,
+    /// The cluster slots that are saved, unless all keys are.
+    pub(crate) slots: Option<Vec<u16>>,
     /// The oldest release of Redis that can hold the values, which decides a dump's version.
     pub(crate) needs: Release,
     pub(crate) now_ms: i64,
@@ -80,7 +82,15 @@ impl Contents {
         &self,
         keyspace: &'a Keyspace,
     ) -> impl Iterator<Item = Saved<&'a Entry>> + use<'a> {
-        let of = |db| keyspace.entries(db).map(move |entry| Saved { db, entry, frozen: None });
+        let slots = self.slots.clone();
+        let of = move |db| {
+            let tables = keyspace.tables(db);
+            let saved: Vec<_> = match &slots {
+                Some(slots) => slots.iter().map(|&slot| &tables[usize::from(slot)]).collect(),
+                None => tables.iter().collect(),
+            };
+            saved.into_iter().flatten().map(move |entry| Saved { db, entry, frozen: None })
+        };
         (0..self.databases.len()).flat_map(of)
     }
 
@@ -179,17 +189,19 @@ impl Format {
 impl<H: Host> Persister<'_, H> {
     /// The data as it is now, for a dump, a base file or a replica.
     pub(crate) fn contents(&self, format: Format) -> Contents {
-        let aux = vec![
+        let mut aux = vec![
             ("redis-ver", self.persistence.settings.redis_version.to_owned()),
             ("redis-bits", usize::BITS.to_string()),
             ("ctime", self.host.unix_seconds().to_string()),
             ("used-mem", self.host.used_memory().to_string()),
             ("kermes-ver", env!("CARGO_PKG_VERSION").to_owned()),
         ];
+        aux.extend(self.host.fields());
         let keyspace = &self.keyspace;
         let size = |db| (keyspace.key_count(db), keyspace.deadline_count(db));
         Contents {
             databases: (0..keyspace.database_count()).map(size).collect(),
+            slots: None,
             needs: keyspace.needs(),
             now_ms: keyspace.now_ms(),
             usage_measure: keyspace.usage_measure(),

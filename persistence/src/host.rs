@@ -68,6 +68,11 @@ pub trait Host {
         Vec::new()
     }
 
+    /// The program's own auxiliary fields for a dump. [`Owner::note_field`] gets them back.
+    fn fields(&self) -> Vec<(&'static str, String)> {
+        Vec::new()
+    }
+
     /// Asked now and then during [`Persister::save`]. A reason makes the save fail.
     fn reason_to_stop_saving(&self) -> Option<&'static str> {
         None

@@ -23,6 +23,7 @@ impl Job {
             Purpose::Save(save) | Purpose::SetAside(save) => save.poll(&mut self.snapshot),
             Purpose::Transfer(transfer) => transfer.poll(&mut self.snapshot),
             Purpose::Rewrite(_) => self.snapshot.poll(),
+            Purpose::Export => None,
         }
     }
 }
@@ -34,6 +35,8 @@ pub(crate) enum Purpose {
     Rewrite(aof::Rewrite),
     /// For replicas, without a file.
     Transfer(transferring::Transfer),
+    /// Some slots for another node. Whoever reads it collects it.
+    Export,
 }
 
 /// What `INFO` remembers of the last snapshot of one purpose.
@@ -148,6 +151,7 @@ impl<H: Host> Persister<'_, H> {
         let Some(Job { snapshot, purpose }) = self.take_job() else { return };
         let progress = snapshot.progress(self.keyspace);
         let (has_failed, last) = match purpose {
+            Purpose::Export => return,
             Purpose::Transfer(_) => return self.end_transfer(outcome),
             Purpose::SetAside(save) => return self.end_setting_aside(&save, outcome),
             Purpose::Save(save) => {

@@ -5,6 +5,7 @@ mod appending;
 mod check;
 mod contents;
 mod decoding;
+mod exporting;
 mod host;
 mod info;
 mod job;

@@ -259,6 +259,11 @@ impl RequestBuffer {
         self.held == 0
     }
 
+    /// The received bytes that have not been parsed.
+    pub fn unparsed(&self) -> &[u8] {
+        &self.bytes[self.position..self.filled]
+    }
+
     /// The bytes that the buffer has allocated.
     pub fn memory_usage(&self) -> usize {
         self.allocation_sizes().sum()

@@ -1,5 +1,6 @@
 //! Holding back clients' commands, so that the data stands still for a failover or a shutdown.
 
+use cluster::SlotSet;
 use observe::Report;
 
 use crate::clock::Clock;
@@ -40,6 +41,8 @@ struct Running {
 pub(crate) struct Pauses {
     by_purpose: [Option<Running>; REASONS.len()],
     strictest: Option<Pause>,
+    /// The slots that are about to change owner. All requests for them wait.
+    held_slots: SlotSet,
     /// Less is held back than at some time since the postponed requests were last tried.
     has_relaxed: bool,
 }
@@ -48,6 +51,15 @@ impl Pauses {
     #[inline]
     pub(crate) fn current(&self) -> Option<Pause> {
         self.strictest
+    }
+
+    #[inline]
+    pub(crate) fn held_slots(&self) -> Option<&SlotSet> {
+        (!self.held_slots.is_empty()).then_some(&self.held_slots)
+    }
+
+    pub(crate) fn hold_slots(&mut self, slots: SlotSet) {
+        (self.held_slots, self.has_relaxed) = (slots, true);
     }
 
     /// The uptime at which the next pause ends.
@@ -104,6 +116,7 @@ impl Pauses {
                 let actions = if what == Pause::All { "all" } else { "write" };
                 (reason, actions, (end_ms - 1 - clock.uptime_ms()).max(0))
             }
+            None if self.held_slots().is_some() => ("slot_migration_in_progress", "write", 0),
             None => ("none", "none", 0),
         };
         report.field("paused_reason", reason);

@@ -179,7 +179,7 @@ impl Server {
             scripts: Scripts::default(),
 
             keyspace: match cluster {
-                Some(_) => Keyspace::with_slots(seed),
+                Some(_) => Keyspace::with_slots_in(config.databases, seed),
                 None => Keyspace::new(config.databases, seed),
             },
             limits: crate::module_types::default_limits(),
@@ -229,7 +229,17 @@ impl Server {
     pub(crate) fn persister(&mut self) -> Persister<'_, PersistenceHost<'_>> {
         let Self { config, log, clock, scripts, shutdown, .. } = self;
         let (nesting, replication) = (self.nesting, self.replication.machine());
-        let host = PersistenceHost { config, log, clock, nesting, scripts, shutdown, replication };
+        let cluster = self.cluster.as_ref().map(|driver| driver.machine());
+        let host = PersistenceHost {
+            config,
+            log,
+            clock,
+            nesting,
+            scripts,
+            shutdown,
+            replication,
+            cluster,
+        };
         self.persistence.with(&mut self.keyspace, host)
     }
 

@@ -20,6 +20,8 @@ pub(crate) enum Source {
     ClusterLink(usize),
     ClusterListener,
     ClusterTick,
+    /// The link of a slot migration while it opens, or the pipe of its snapshot.
+    Migration,
 }
 
 impl Source {
@@ -36,6 +38,7 @@ impl Source {
             Self::ClusterLink(number) => (6, number),
             Self::ClusterListener => (7, 0),
             Self::ClusterTick => (7, 1),
+            Self::Migration => (7, 2),
         };
         Token(index * Self::KINDS + kind)
     }
@@ -50,7 +53,8 @@ impl Source {
             (5, _) => Self::Metrics,
             (6, number) => Self::ClusterLink(number),
             (7, 0) => Self::ClusterListener,
-            (7, _) => Self::ClusterTick,
+            (7, 1) => Self::ClusterTick,
+            (7, _) => Self::Migration,
             _ => Self::Cron,
         }
     }

@@ -63,17 +63,16 @@ fn limits_to_some_databases_are_saved_and_loaded() {
 fn a_value_that_we_lack_gives_way_to_the_nearest() {
     let text = "notify-keyspace-events AKocSTIV\nio-threads 256\n\
                 shutdown-on-sigterm now failover\ncluster-slot-stats-enabled cpu net\n\
-                cluster-databases 16\nrename-command VADD \"\"";
+                rename-command VADD \"\"";
     let server = with_files(&[("conf", text)], &["conf"]).started();
     server.connect().check(
         r#"
         CONFIG GET notify-keyspace-events     => [..., "AKSTIV"]
         CONFIG GET shutdown-on-sigterm        => [..., "now failover"]
-        CONFIG GET cluster-databases          => [..., "1"]
         CONFIG GET cluster-slot-stats-enabled => [..., "yes"]
         "#,
     );
-    assert!(server.log().contains("no 'cluster-databases 16', and uses '1'"));
+    assert!(server.log().contains("no 'cluster-slot-stats-enabled cpu net', and uses 'yes'"));
 }
 
 #[test]

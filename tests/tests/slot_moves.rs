@@ -58,7 +58,7 @@ fn flushslot_empties_one_slot_here_on_replicas_and_after_a_restart() {
         TRIMSLOTS RANGES 1 7365 7365 => -ERR the slot 7365 is served by this node
         TRIMSLOTS RANGES 2 1 2 => -ERR invalid number of ranges
         TRIMSLOTS RANGES 2 1 2 2 3 => -ERR Slot 2 specified multiple times
-        CLUSTER SYNCSLOTS ACK => -ERR CLUSTER SYNCSLOTS is taken only...
+        CLUSTER SYNCSLOTS ACK => -ERR CLUSTER SYNCSLOTS ACK should only be used...
         ",
     );
     watcher.check("EXEC => nil[]");

@@ -11,7 +11,7 @@ pub(super) fn summarise(cluster: &mut Cluster) -> Result<()> {
     let (primaries, mut total) = (cluster.primaries(), 0);
     for &index in &primaries {
         let replicas = cluster.replica_count(index);
-        let keys = cluster.nodes[index].number(&["DBSIZE"])?;
+        let keys = cluster.nodes[index].total(&["DBSIZE"])?;
         let Member { address, id, slots, .. } = &cluster.nodes[index].me;
         say!("{address} ({id:.8}...) -> {keys} keys | {} slots | {replicas} slaves.", slots.len());
         total += keys;

@@ -45,7 +45,7 @@ fn assign_unserved(cluster: &mut Cluster, options: &Options) -> Result<()> {
         let mut candidates = Vec::new();
         for &index in &primaries {
             let node = &mut cluster.nodes[index];
-            let keys = node.number(&["CLUSTER", "COUNTKEYSINSLOT", &slot])?;
+            let keys = node.total(&["CLUSTER", "COUNTKEYSINSLOT", &slot])?;
             candidates.push(Candidate {
                 index,
                 has_keys: keys != 0,

@@ -1,5 +1,6 @@
 //! `--cluster`: builds, checks and reshapes a cluster, through the commands of its nodes.
 
+mod atomic;
 mod check;
 mod create;
 mod fix;

@@ -1,4 +1,4 @@
-//! Moving a slot and its keys, while it is served.
+//! Carrying out a plan of moves, and moving a slot key by key while it is served.
 
 use std::time::Duration;
 
@@ -34,7 +34,13 @@ impl Cluster {
     pub(super) fn carry_out(&mut self, plan: &[Transfer], options: &Options) -> Result<()> {
         let slot_count = plan.iter().map(|transfer| transfer.slots.len()).sum();
         let (bar, mut keys) = (progress_bar(slot_count, "slots"), 0);
-        for &Transfer { from, to, ref slots } in plan {
+        for transfer @ &Transfer { from, to, ref slots } in plan {
+            if let Some(key_count) = self.move_atomically(transfer)? {
+                keys += key_count;
+                bar.set_message(format!("({keys} keys)"));
+                bar.inc(slots.len() as u64);
+                continue;
+            }
             for &slot in slots {
                 keys += self.move_slot(slot, from, to, options).with_context(|| {
                     format!(
@@ -93,6 +99,23 @@ impl Cluster {
         to: usize,
         options: &Options,
     ) -> Result<usize> {
+        let mut moved = self.move_keys_of(0, slot, [from, to], options)?;
+        for db in 1..self.nodes[from].databases {
+            self.nodes[from].call(&["SELECT", &db.to_string()])?;
+            let outcome = self.move_keys_of(db, slot, [from, to], options);
+            self.nodes[from].call(&["SELECT", "0"])?;
+            moved += outcome?;
+        }
+        Ok(moved)
+    }
+
+    fn move_keys_of(
+        &mut self,
+        db: usize,
+        slot: u16,
+        [from, to]: [usize; 2],
+        options: &Options,
+    ) -> Result<usize> {
         let timeout_ms = options.number("cluster-timeout").unwrap_or(60_000);
         let batch = options.number("cluster-pipeline").unwrap_or(10);
         let (destination, credentials) = (&self.nodes[to].me, &self.nodes[to].target.credentials);
@@ -100,8 +123,9 @@ impl Cluster {
         let known = self.nodes[from].others.iter().find(|member| member.id == destination.id);
         let address = &known.unwrap_or(destination).address;
         let (port, timeout) = (address.port.to_string(), timeout_ms.to_string());
-        let mut start =
-            ["MIGRATE", &address.host, &port, "", "0", &timeout].map(Vec::from).to_vec();
+        let mut start = ["MIGRATE", &address.host, &port, "", &db.to_string(), &timeout]
+            .map(Vec::from)
+            .to_vec();
         if options.has("cluster-replace") {
             start.push("REPLACE".into());
         }

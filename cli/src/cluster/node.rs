@@ -93,6 +93,7 @@ pub(super) struct Node {
     pub(super) me: Member,
     /// The other lines, without those of nodes that it is only now meeting.
     pub(super) others: Vec<Member>,
+    pub(super) databases: usize,
 }
 
 fn view(connection: &mut Connection, address: &Address) -> Result<(Member, Vec<Member>)> {
@@ -115,7 +116,11 @@ impl Node {
         let mut connection = target.connect()?;
         connection.set_reply_timeout(Some(NODE_TIMEOUT));
         let (me, others) = view(&mut connection, &target.address)?;
-        Ok(Self { target, connection, me, others })
+        // Redis has no such setting, and a user need not be allowed to ask.
+        let setting = connection.call(&["CONFIG", "GET", "cluster-databases"]).ok();
+        let count = || str::from_utf8(setting.as_ref()?.as_slice()?.get(1)?.as_bytes()?).ok();
+        let databases = count().and_then(|count| count.parse().ok()).unwrap_or(1);
+        Ok(Self { target, connection, me, others, databases })
     }
 
     pub(super) fn refresh(&mut self) -> Result<()> {
@@ -143,9 +148,20 @@ impl Node {
         Ok(number)
     }
 
+    /// The sum of what a command answers in each database.
+    pub(super) fn total(&mut self, words: &[&str]) -> Result<i64> {
+        let mut total = self.number(words)?;
+        for db in 1..self.databases {
+            self.call(&["SELECT", &db.to_string()])?;
+            total += self.number(words)?;
+            self.call(&["SELECT", "0"])?;
+        }
+        Ok(total)
+    }
+
     pub(super) fn ensure_empty(&mut self) -> Result<()> {
         ensure!(
-            self.others.is_empty() && self.me.slots.is_empty() && self.number(&["DBSIZE"])? == 0,
+            self.others.is_empty() && self.me.slots.is_empty() && self.total(&["DBSIZE"])? == 0,
             "[ERR] Node {} is not empty. It knows other nodes, or has slots or keys.",
             self.me.address
         );

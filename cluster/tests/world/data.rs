@@ -10,7 +10,7 @@ use kermes_cluster::{Action, Cluster, Leaving, NodeId, Progress, SlotStep};
 use rand::Rng;
 use simulator::{Event, Io, LinkId};
 
-use super::{Disk, Host, host_at};
+use super::{Disk, Host, host_at, migration};
 
 const PORT: u16 = 6379;
 const HEARTBEAT_MS: u64 = 500;
@@ -31,6 +31,7 @@ pub enum Entry {
     Delete(Key),
     Step(SlotStep),
     OpenSlots(Vec<SlotStep>),
+    Import(Vec<String>),
 }
 
 /// The keys, and the stream that has led to them. An offset is a number of entries.
@@ -98,6 +99,8 @@ pub struct Data {
     store: Rc<RefCell<Store>>,
     /// It has a new history, which reaches the disk together with `nodes.conf`.
     is_store_new: bool,
+    /// What may enter the stream only once the step that has caused it has saved `nodes.conf`.
+    unsaved_entries: Vec<Entry>,
     former: Option<(u64, usize)>,
     /// A primary that has restarted has not begun a history of its own yet.
     is_restored: bool,
@@ -125,6 +128,7 @@ impl Data {
         Self {
             store,
             is_store_new: false,
+            unsaved_entries: Vec::new(),
             former: None,
             is_restored: is_primary,
             is_open_to_doubt: is_primary,
@@ -171,7 +175,26 @@ impl Data {
         self.stopping = Some((now_ms, self.offset()));
     }
 
-    fn offset(&self) -> usize {
+    pub(super) fn entries_from(&self, offset: usize) -> Vec<Entry> {
+        self.store.borrow().stream.get(offset..).unwrap_or_default().to_vec()
+    }
+
+    /// The offset that a replica has acknowledged, if it is linked.
+    pub(super) fn acknowledged(&self, node: NodeId) -> Option<usize> {
+        self.replicas.values().filter(|it| it.node == node).map(|it| it.acknowledged).max()
+    }
+
+    /// Tells the machine of the imports that data which has just been loaded is in the middle of.
+    pub(super) fn load_imports(&self, cluster: &mut Cluster) {
+        cluster.forget_imports();
+        for entry in &self.store.borrow().stream {
+            if let Entry::Import(words) = entry {
+                migration::follow(cluster, words);
+            }
+        }
+    }
+
+    pub(super) fn offset(&self) -> usize {
         self.store.borrow().stream.len()
     }
 
@@ -222,6 +245,11 @@ impl Data {
         }
     }
 
+    /// The node has survived its last step, and so has saved.
+    pub(super) fn begin_step(&mut self) {
+        self.unsaved_entries.drain(..).for_each(|entry| self.store.borrow_mut().append(entry));
+    }
+
     fn begin_history(&mut self, cluster: &Cluster, io: &mut Io<'_, Disk>) {
         self.branch(io.rng().random_range(1..u64::MAX));
         self.store.borrow_mut().shard = Some(cluster.myself().shard());
@@ -247,6 +275,12 @@ impl Data {
             Action::ReplicaIsAhead => self.is_behind = self.is_open_to_doubt,
             Action::Settle => (self.is_open_to_doubt, self.is_behind) = (false, false),
             Action::ShareStep(step) => self.store.borrow_mut().append(Entry::Step(*step)),
+            Action::ShareImport(words) if words[4] == "SUCCESS" => {
+                self.unsaved_entries.push(Entry::Import(words.clone()));
+            }
+            Action::ShareImport(words) => {
+                self.store.borrow_mut().append(Entry::Import(words.clone()))
+            }
             Action::DropKeys(slots) => {
                 let keys = self.keys().into_iter().filter(|key| slots.contains(key.slot));
                 keys.for_each(|key| self.delete(key));
@@ -351,6 +385,7 @@ impl Data {
             Message::Snapshot(store, entries) => {
                 self.replace(store);
                 self.former = None;
+                self.load_imports(cluster);
                 entries
             }
             Message::Entries(entries) => entries,
@@ -366,6 +401,7 @@ impl Data {
                     cluster.follow_step(*step, count);
                 }
                 Entry::OpenSlots(steps) => cluster.follow_open_slots(steps.iter().copied()),
+                Entry::Import(words) => migration::follow(cluster, words),
                 _ => {}
             }
             self.store.borrow_mut().append(entry);

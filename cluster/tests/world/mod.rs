@@ -2,6 +2,7 @@
 #![allow(dead_code, reason = "each program that includes this uses a part of it")]
 
 pub mod data;
+mod migration;
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, HashMap};
@@ -15,6 +16,7 @@ use rand::Rng;
 use simulator::{Event, Io, Simulation};
 
 use self::data::{Data, Store};
+use self::migration::Migrations;
 
 pub type World = Simulation<Member>;
 pub type Host = simulator::NodeId;
@@ -74,6 +76,7 @@ pub struct Member {
     /// Stands for replication, where there is no `data`.
     pub progress: Progress,
     pub data: Option<Data>,
+    pub migrations: Migrations,
     /// The actions that concern data.
     pub orders: Vec<Action>,
     ours: HashMap<simulator::LinkId, LinkId>,
@@ -85,18 +88,19 @@ impl simulator::Node for Member {
 
     fn start(disk: &Disk, io: &mut Io<'_, Disk>) -> Self {
         let (settings, seed) = (disk.settings.clone(), io.rng().random());
-        let cluster = match disk.conf.as_deref() {
+        let mut cluster = match disk.conf.as_deref() {
             None | Some("") => Cluster::new(settings, seed),
             Some(text) => Cluster::from_conf(text, settings, seed).unwrap(),
         };
         let mut progress = Progress::default();
         (progress.offset, progress.silence_ms) = (1, Some(0));
-        let (orders, ours, theirs) = Default::default();
+        let (migrations, orders, ours, theirs) = Default::default();
         let data = disk.store.clone().map(|store| Data::new(store, &cluster));
+        data.iter().for_each(|data| data.load_imports(&mut cluster));
         let slots =
             data.iter().flat_map(|data| data.keys()).map(|key| key.slot).collect::<Vec<_>>();
         let doubts = data.is_some() && !cluster.myself().is_replica();
-        let mut member = Self { cluster, progress, data, orders, ours, theirs };
+        let mut member = Self { cluster, progress, data, migrations, orders, ours, theirs };
         member.tell(io, |cluster| {
             if doubts {
                 cluster.doubt_data();
@@ -107,7 +111,10 @@ impl simulator::Node for Member {
     }
 
     fn handle(&mut self, event: Event, io: &mut Io<'_, Disk>) {
-        if self.data.as_mut().is_some_and(|data| data.handle(&event, &mut self.cluster, io)) {
+        self.cluster.set_time(Time { uptime_ms: io.uptime_ms(), unix_ms: io.unix_ms() });
+        if self.migrations.handle(&event, &mut self.cluster)
+            || self.data.as_mut().is_some_and(|data| data.handle(&event, &mut self.cluster, io))
+        {
             return self.tell(io, |_| ());
         }
         match event {
@@ -148,12 +155,22 @@ impl Member {
 
     pub fn tell<T>(&mut self, io: &mut Io<'_, Disk>, step: impl FnOnce(&mut Cluster) -> T) -> T {
         self.cluster.set_time(Time { uptime_ms: io.uptime_ms(), unix_ms: io.unix_ms() });
+        self.data.iter_mut().for_each(Data::begin_step);
         self.report_progress(io);
         let answer = step(&mut self.cluster);
         let mut actions = self.do_local_work(io);
         if self.cluster.is_hurried() {
             self.cluster.hurry();
             actions.extend(self.do_local_work(io));
+        }
+        loop {
+            let (cluster, is_paused) = (&mut self.cluster, self.progress.is_paused);
+            let data = self.data.as_mut();
+            let has_more = data.is_some_and(|it| self.migrations.advance(cluster, it, is_paused));
+            actions.extend(self.do_local_work(io));
+            if !has_more {
+                break;
+            }
         }
         let conf = io.disk().conf.as_ref().and_then(|_| self.cluster.take_unsaved());
         let store = self.data.as_mut().and_then(Data::take_new_store);
@@ -168,6 +185,7 @@ impl Member {
             self.carry_out(action, io);
         }
         self.data.iter_mut().for_each(|data| data.flush(io));
+        self.migrations.flush(io);
         answer
     }
 
@@ -175,6 +193,7 @@ impl Member {
         if let Some(data) = &mut self.data {
             data.advance(&mut self.cluster, io);
             data.describe(&mut self.progress, io);
+            self.progress.is_paused = self.progress.holds_writes || data.is_stopping();
         }
         self.cluster.set_progress(self.progress);
     }
@@ -187,6 +206,7 @@ impl Member {
                 self.progress.holds_writes = holds;
             }
             self.data.iter_mut().for_each(|data| data.obey(&action, &self.cluster, io));
+            self.data.iter().for_each(|data| self.migrations.obey(&action, data));
             if !matches!(action, Action::Send(..) | Action::Log(..)) {
                 self.report_progress(io);
             }

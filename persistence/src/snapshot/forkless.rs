@@ -105,11 +105,11 @@ pub(crate) struct Forkless {
 impl Forkless {
     pub(super) fn start(
         settings: &Settings,
-        contents: Contents,
+        mut contents: Contents,
         keyspace: &mut Keyspace,
         mut sink: impl Sink,
     ) -> io::Result<Self> {
-        let (batches, received) = mpsc::channel();
+        let ((batches, received), slots) = (mpsc::channel(), contents.slots.take());
         let (tally, has_keys) = (Arc::<Tally>::default(), contents.key_count() > 0);
         let (own_tally, may_lower_priority) = (tally.clone(), settings.may_lower_priority);
         let thread = thread::Builder::new().name("snapshot".into()).spawn(move || {
@@ -127,8 +127,10 @@ impl Forkless {
             sink.finish()
         })?;
         let meter = Meter::default();
-        if has_keys {
-            keyspace.begin_freezing_snapshot(meter.clone());
+        match slots {
+            _ if !has_keys => {}
+            Some(slots) => keyspace.begin_snapshot_of_slots(slots, meter.clone()),
+            None => keyspace.begin_freezing_snapshot(meter.clone()),
         }
         let (batches, thread) = (has_keys.then_some(batches), Some(thread));
         Ok(Self {

@@ -65,6 +65,12 @@ bitflags::bitflags! {
         const FOLLOWS_REDIRECTS = 1 << 25;
         /// It has said `CLIENT IMPORT-SOURCE ON`.
         const IMPORTS = 1 << 30;
+        /// The other end is a node that sends us the keys of some slots.
+        const SLOT_IMPORT = 1 << 29;
+        /// We have connected to the other end for a slot migration, and it sends only answers.
+        const SLOT_EXPORT = 1 << 28;
+        /// An import's requests were passed over by a turn from inside a script or a load.
+        const HELD_BACK = 1 << 31;
     }
 }
 
@@ -75,6 +81,8 @@ pub(crate) enum ClientClass {
     Replica,
     PubSub,
     Primary,
+    /// The link of a slot migration.
+    Migration,
 }
 
 #[doc(alias("redisClient", "client"))]
@@ -159,8 +167,16 @@ impl Client {
             flags if flags.contains(ClientFlags::PRIMARY) => ClientClass::Primary,
             flags if flags.contains(ClientFlags::REPLICA) => ClientClass::Replica,
             flags if flags.contains(ClientFlags::SUBSCRIBED) => ClientClass::PubSub,
+            flags if flags.intersects(ClientFlags::SLOT_IMPORT | ClientFlags::SLOT_EXPORT) => {
+                ClientClass::Migration
+            }
             _ => ClientClass::Normal,
         }
+    }
+
+    /// Whether its socket may have more than has been read.
+    pub(crate) fn link_is_readable(&self) -> bool {
+        self.link.is_readable
     }
 
     /// Ends `ASKING`, if the request that it was for is over.

@@ -110,6 +110,8 @@ impl Client {
             ('e', self.has(ClientFlags::NO_EVICT)),
             ('T', self.has(ClientFlags::NO_TOUCH)),
             ('I', self.has(ClientFlags::IMPORTS)),
+            ('i', self.has(ClientFlags::SLOT_IMPORT)),
+            ('E', self.has(ClientFlags::SLOT_EXPORT)),
         ];
         let letters: String =
             letters.into_iter().filter_map(|(letter, holds)| holds.then_some(letter)).collect();

@@ -166,7 +166,9 @@ impl Clients {
     #[inline]
     fn limit_for(&self, class: ClientClass) -> &config::OutputLimit {
         match class {
-            ClientClass::Normal | ClientClass::Primary => &self.limits.normal,
+            ClientClass::Normal | ClientClass::Primary | ClientClass::Migration => {
+                &self.limits.normal
+            }
             ClientClass::Replica => &self.limits.replica,
             ClientClass::PubSub => &self.limits.pubsub,
         }

@@ -66,7 +66,7 @@ fn echo(_: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
 }
 
 fn select(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    if server.config.cluster_enabled && args[1].integer()? != 0 {
+    if server.config.cluster_enabled && server.config.databases == 1 && args[1].integer()? != 0 {
         return Err(err!("SELECT is not allowed in cluster mode"));
     }
     server.clients[call.client].db = server.data_settings.database_index(&args[1])?;
@@ -144,7 +144,8 @@ fn hello(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
 
 fn describe_server(server: &Server, call: &mut Call) {
     let (reply, is_sentinel) = (&mut *call.reply, server.config.origin.sentinel_mode);
-    reply.map(if is_sentinel { 6 } else { 7 });
+    let zone = &server.config.availability_zone;
+    reply.map(6 + usize::from(!is_sentinel) + usize::from(zone.is_some()));
     ["server", "redis", "version", &server.config.redis_version, "proto"]
         .into_iter()
         .for_each(|word| reply.bulk(word));
@@ -159,10 +160,14 @@ fn describe_server(server: &Server, call: &mut Call) {
     }
     reply.bulk("modules");
     reply.array(0);
+    if let Some(zone) = zone {
+        reply.bulk("availability_zone");
+        reply.bulk(zone);
+    }
 }
 
 fn reset(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    if server.clients[call.client].has(ClientFlags::REPLICA | ClientFlags::PRIMARY) {
+    if server.clients[call.client].has(ClientFlags::REPLICA | ClientFlags::REPLAYS) {
         return Err(err!("can only reset normal client connections"));
     }
     server.clients.end_transaction(call.client);

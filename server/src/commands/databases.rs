@@ -41,6 +41,7 @@ pub(super) fn flushes_in_background(config: &Config, words: &[Arg]) -> Outcome<b
 
 fn flush(server: &mut Server, call: &mut Call, args: &[Arg], only: Option<usize>) -> Outcome {
     let in_background = flushes_in_background(&server.config, &args[1..])?;
+    crate::wiring::interrupt_migrations(server, None);
     let waits = !in_background && should_wait_for_freeing(server, call, only);
     let removed = server.dataset().flush(only, in_background || waits);
     server.keyspace.add_dirty(removed);

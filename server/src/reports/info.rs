@@ -112,6 +112,7 @@ fn server(server: &Server, report: &mut Report) {
     report.field("executable", env::current_exe().unwrap_or_default().display());
     report.field("config_file", config.origin.file.clone().unwrap_or_default().display());
     report.zeros("io_threads_active");
+    report.field("availability_zone", config.availability_zone.as_deref().unwrap_or_default());
     if let Some(deadline_ms) = server.shutdown.deadline_ms() {
         report.field("shutdown_in_milliseconds", (deadline_ms - server.clock.uptime_ms()).max(0));
     }

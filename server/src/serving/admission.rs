@@ -176,6 +176,9 @@ pub(crate) fn call_inner(
 fn must_postpone(server: &mut Server, id: ClientId, command: CommandRef, args: &[Arg<'_>]) -> bool {
     let may_name_hosts = command.may_name_hosts() || command.has(Flags::RUNS_QUEUED);
     checks::is_paused(server, id, command, args)
+        || server.pauses.held_slots().is_some_and(|slots| {
+            server.router().is_some_and(|router| router.may_touch(slots, id, command, args))
+        })
         || (command.has(Flags::ONLY_SENTINEL) && lookups::sentinel_awaits_name(server, args))
         || (may_name_hosts && lookups::awaits_names(server, id, command, args))
 }

@@ -158,8 +158,13 @@ impl Server {
             if effect.targets.contains(Targets::AOF) {
                 self.persistence.feed_aof(effect.db, effect.command);
             }
-            if !effect.targets.is_empty() {
+            if effect.targets.intersects(Targets::AOF | Targets::REPLICAS) {
                 self.replication.feed(effect.db, effect.targets, effect.command);
+            }
+            if effect.targets.contains(Targets::MIGRATIONS)
+                && let Some(cluster) = &mut self.cluster
+            {
+                cluster.migration_links.feed(effect, &self.commands);
             }
         });
     }

@@ -15,7 +15,8 @@ impl Server {
                 tables: tables + self.scripts.cache.cache_bytes(),
             },
             propagation_bytes: self.persistence.aof_buffer_len()
-                + self.replication.bytes_beyond_backlog_size(&self.config),
+                + self.replication.bytes_beyond_backlog_size(&self.config)
+                + self.cluster.as_ref().map_or(0, |cluster| cluster.migration_links.memory_usage()),
         }
     }
 }

@@ -87,6 +87,13 @@ fn plan_client(server: &mut Server, id: ClientId, plan: &mut Plan) {
         return;
     }
     let client = &mut server.clients[id];
+    if client.has(ClientFlags::SLOT_IMPORT | ClientFlags::SLOT_EXPORT) {
+        if client.has(ClientFlags::SLOT_EXPORT) {
+            return;
+        } else if server.nesting.is_in_inner_turn() {
+            return client.flags.insert(ClientFlags::HELD_BACK);
+        }
+    }
     let mut limits = RequestLimits::default();
     limits.authenticated = !server.acl.must_authenticate(client.flags);
     limits.argument_max = if is_primary { usize::MAX } else { server.config.proto_max_bulk_len };
@@ -195,7 +202,9 @@ fn run_requests(
             args[key.position].hash = key.hash;
         }
         server.eviction.note_request(request.wire_len(), args.capacity() * size_of::<Arg<'_>>());
-        if server.clients[id].has(ClientFlags::PRIMARY | ClientFlags::REPLICA) {
+        if server.clients[id]
+            .has(ClientFlags::PRIMARY | ClientFlags::REPLICA | ClientFlags::SLOT_IMPORT)
+        {
             server.process_from_peer(id, command, &args, request);
         } else if !args.is_empty() {
             server.process(id, command, &args, reply);

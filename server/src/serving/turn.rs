@@ -53,7 +53,10 @@ impl Server {
         if self.clients.count_to_serve() + self.clients.count_to_write() > 0
             || self.network.listeners.has_backlog()
             || self.metrics_port.has_work()
-            || self.cluster.as_ref().is_some_and(|cluster| cluster.has_work())
+            || self
+                .cluster
+                .as_ref()
+                .is_some_and(|cluster| cluster.has_work() || cluster.migration_links.has_work)
         {
             return Some(Duration::ZERO);
         }
@@ -92,6 +95,8 @@ impl Server {
                 }
                 Source::Metrics => self.metrics_port.notice(),
                 Source::Replication => self.replication.notice(),
+                // Each turn looks at the links of migrations anyway.
+                Source::Migration => {}
                 Source::SentinelLink(number) => {
                     if let Some(sentinel) = &mut self.sentinel {
                         sentinel.notice_link(number, event);

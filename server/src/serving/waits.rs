@@ -84,6 +84,7 @@ pub(super) fn end_overdue(server: &mut Server) {
 pub(super) fn serve_ready_keys(server: &mut Server) {
     if !server.clients.has_ready_keys()
         || server.pauses.current().is_some()
+        || server.pauses.held_slots().is_some()
         || server.nesting.is_waking()
     {
         return;

@@ -24,9 +24,8 @@ impl Server {
         if !driver.machine().myself().is_replica() {
             abandon_slot_moves(self);
         }
-        let tables = self.keyspace.tables(0).iter().zip(0..);
         let slots_with_keys: Vec<_> =
-            tables.filter(|(table, _)| !table.is_empty()).map(|(_, slot)| slot).collect();
+            (0..cluster::SLOTS as u16).filter(|&slot| self.keyspace.slot_len(slot) > 0).collect();
         doubt_restored_data(self);
         _ = self.with_cluster(|machine| machine.resume(slots_with_keys));
     }
@@ -43,6 +42,7 @@ impl Server {
             self.replication.machine(),
             &self.clock,
             self.persistence.is_loading(),
+            self.pauses.current().is_some(),
         ))
     }
 
@@ -230,6 +230,19 @@ fn carry_out(server: &mut Server, action: Action) {
             }
             server.apply_pauses();
         }
+        Action::Migration(name, step) => super::slot_migration::take_step(server, name, step),
+        Action::ShareImport(words) => {
+            let command = driver.import_command(&words, server.replication.machine().replicas());
+            // The AOF must not say that slots are ours before `nodes.conf` does.
+            server.finish_cluster_turn();
+            server.effects.pending.push(None, Targets::AOF, &words);
+            send_in_stream(server, &command);
+        }
+        Action::HoldSlots(slots) => {
+            server.pauses.hold_slots(slots);
+            server.apply_pauses();
+        }
+        Action::HideSlots(slots) => server.keyspace.hide_slots(slots.iter()),
         Action::DropKeys(slots) => drop_keys_of(server, &slots),
         Action::DropAllKeys => drop_all_keys(server),
         Action::DropChannels(slots) => {
@@ -306,7 +319,7 @@ fn send_in_stream(server: &mut Server, command: &[String]) {
 fn abandon_slot_moves(server: &mut Server) {
     let Some(driver) = &mut server.cluster else { return };
     let slots = driver.abandon_moves();
-    let key_count: usize = slots.iter().map(|it| server.keyspace.entries_in_slot(it).len()).sum();
+    let key_count: usize = slots.iter().map(|it| server.keyspace.slot_len(it)).sum();
     if key_count > 0 {
         server.log.notice(format_args!(
             "Dropping the {key_count} keys of an unfinished slot migration. Their slots belong \
@@ -319,8 +332,14 @@ fn abandon_slot_moves(server: &mut Server) {
 /// The keys still exist at the owner of their slots, so no keyspace notification is sent.
 fn drop_keys_of(server: &mut Server, slots: &SlotSet) {
     server.begin_unit();
+    let links = server.replication.machine().replicas();
+    let may_flush = server.cluster.as_ref().is_some_and(|it| it.replicas_take_flushslot(links));
     let mut keys = server.slot_keys();
-    keys.propagate_deletion(slots);
+    if may_flush {
+        keys.propagate_flush(slots);
+    } else {
+        keys.propagate_deletion(slots);
+    }
     keys.flush(slots);
     server.end_unit(false);
 }

@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::ops::{ControlFlow, RangeInclusive};
 
+use cluster::{Cluster, NodeId};
 use command::Arg;
 use datatypes::Targets;
 use object::Limits;
@@ -10,10 +11,11 @@ use persistence::{Duplicates, Host, Loader, Owner, Persister, ReplayFailure, Rep
 use resp::Reply;
 use scripting::Libraries;
 
-use super::persistence::handle_events;
+use super::persistence::{IMPORT_FIELD, handle_events};
 use crate::clients::{ClientFlags, ClientId};
 use crate::log::Log;
 use crate::replayed::FailureKind;
+use crate::roles::cluster::parse_ranges;
 use crate::scripts::LoadingHost;
 use crate::server::Server;
 
@@ -50,6 +52,7 @@ impl Server {
 
     /// Drops all that a snapshot holds, before another is loaded.
     pub(crate) fn discard_data(&mut self, in_background: bool) {
+        super::interrupt_migrations(self, None);
         self.dataset().flush(None, in_background);
         self.scripts.libraries.flush();
     }
@@ -155,6 +158,7 @@ impl Owner for Load<'_> {
         if let Some(moves) = self.server.slot_moves() {
             moves.clear();
         }
+        _ = self.server.cluster_machine().map(Cluster::forget_imports);
     }
 
     fn note_field(&mut self, name: &[u8], value: &str) {
@@ -162,12 +166,18 @@ impl Owner for Load<'_> {
             && let Some(moves) = self.server.slot_moves()
         {
             moves.note_task(value);
+        } else if name == IMPORT_FIELD.as_bytes()
+            && let Some((name, ranges)) = value.split_once(' ')
+        {
+            self.note_slot_import(name.as_bytes(), &Vec::from_iter(parse_ranges(ranges).ranges()));
         }
     }
 
     fn note_slot_import(&mut self, name: &[u8], slots: &[RangeInclusive<u16>]) -> bool {
-        let Some(moves) = self.server.slot_moves() else { return false };
-        moves.begin(name, slots);
+        let (Ok(machine), Some(name)) = (self.server.cluster_machine(), NodeId::parse(name)) else {
+            return false;
+        };
+        machine.follow_import(name, slots.iter().cloned().flatten().collect());
         true
     }
 

@@ -8,5 +8,7 @@ mod persistence;
 mod replication;
 mod sentinel;
 mod shutdown;
+mod slot_migration;
 
 pub(crate) use self::persistence::{PersistenceHost, new_persistence};
+pub(crate) use self::slot_migration::{do_migration_work, interrupt_migrations};

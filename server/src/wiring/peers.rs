@@ -1,5 +1,5 @@
-//! Running the requests of our primary and of our replicas. Neither is ever answered: their links
-//! carry the stream and its acknowledgements, and nothing else.
+//! Running the requests of our primary, of our replicas and of a node that sends us slots. None is
+//! ever answered: their links carry a stream and its acknowledgements, and nothing else.
 
 use command::{Arg, CommandRef, Flags, Replies};
 use replication::PeerId;
@@ -20,6 +20,8 @@ impl Server {
     ) {
         if self.clients[id].has(ClientFlags::PRIMARY) {
             apply(self, id, command, args, request);
+        } else if self.clients[id].has(ClientFlags::SLOT_IMPORT) {
+            super::slot_migration::apply_imported(self, id, command, args);
         } else {
             process_from_replica(self, id, command, args);
         }

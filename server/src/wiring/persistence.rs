@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use aof::Fsync;
+use cluster::Cluster;
 use config::{AppendFsync, Config, PropagationErrorBehavior, SetError, ShutdownFlags};
 use datatypes::Targets;
 use persistence::{
@@ -22,6 +23,9 @@ use crate::scripts::Scripts;
 use crate::server::Server;
 use crate::shutdown::{Shutdown, ShutdownRefused, refuse_shutdown_unless};
 
+/// The field of a dump that gives the name and the slots of a running import.
+pub(super) const IMPORT_FIELD: &str = "kermes-slot-import";
+
 /// All that persistence may see of the server, besides the keyspace.
 pub(crate) struct PersistenceHost<'a> {
     pub(crate) config: &'a Config,
@@ -31,6 +35,7 @@ pub(crate) struct PersistenceHost<'a> {
     pub(crate) scripts: &'a Scripts,
     pub(crate) shutdown: &'a Shutdown,
     pub(crate) replication: &'a Replication,
+    pub(crate) cluster: Option<&'a Cluster>,
 }
 
 impl Host for PersistenceHost<'_> {
@@ -91,6 +96,12 @@ impl Host for PersistenceHost<'_> {
 
     fn libraries(&self) -> Vec<Vec<u8>> {
         self.scripts.libraries.iter().map(|library| library.code().to_vec()).collect()
+    }
+
+    fn fields(&self) -> Vec<(&'static str, String)> {
+        let migrations = self.cluster.iter().flat_map(|cluster| cluster.migrations());
+        let imports = migrations.filter(|migration| migration.has_brought_keys());
+        imports.map(|it| (IMPORT_FIELD, format!("{} {}", it.name(), it.slots()))).collect()
     }
 
     fn reason_to_stop_saving(&self) -> Option<&'static str> {

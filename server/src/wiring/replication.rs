@@ -141,6 +141,13 @@ impl Server {
 
     /// Called for each client that is freed.
     pub(crate) fn forget_peer(&mut self, id: ClientId) {
+        if self.clients[id].has(ClientFlags::SLOT_EXPORT) && self.nesting.is_idle() {
+            // Its last answer may say why it has closed.
+            super::slot_migration::read_answers(self, id);
+        }
+        if let Some(cluster) = &mut self.cluster {
+            cluster.migration_links.forget(id);
+        }
         if self.replication.is_primary_client(id) {
             self.with_replication(Replication::closed);
         }

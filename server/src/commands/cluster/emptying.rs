@@ -1,5 +1,4 @@
-//! The commands that empty slots, and the others that Redis 8 and Valkey send a replica when they
-//! move slots atomically.
+//! The commands that empty slots.
 
 use cluster::SlotSet;
 use config::KeyspaceEvents;
@@ -12,6 +11,7 @@ use crate::clients::ClientFlags;
 use crate::commands::databases::flushes_in_background;
 use crate::commands::prelude::*;
 use crate::roles::cluster::shard_slots;
+use crate::wiring::interrupt_migrations;
 
 /// Returns whether the command comes from our primary or the AOF. Only then is it allowed outside a
 /// cluster.
@@ -23,7 +23,7 @@ fn is_replay(server: &mut Server, call: &Call) -> Outcome<bool> {
     Ok(is_replay)
 }
 
-fn slots_in(ends: &[Arg]) -> Outcome<SlotSet> {
+pub(super) fn slots_in(ends: &[Arg]) -> Outcome<SlotSet> {
     let mut slots = SlotSet::default();
     for ends in ends.chunks(2) {
         if let Some(slot) = range(ends)?.find(|&slot| !slots.insert(slot)) {
@@ -41,6 +41,7 @@ pub(super) fn flushslot(server: &mut Server, call: &mut Call, args: &[Arg]) -> O
     }
     let slots = slots_in(&args[2..3])?;
     flushes_in_background(&server.config, &args[3..])?;
+    interrupt_migrations(server, Some(&slots));
     let links = server.replication.machine().replicas();
     if !is_replay && !server.cluster.as_ref().is_some_and(|it| it.replicas_take_flushslot(links)) {
         server.slot_keys().propagate_deletion(&slots);
@@ -76,30 +77,8 @@ pub(super) fn trimslots(server: &mut Server, call: &mut Call, args: &[Arg]) -> O
         server.slot_keys().propagate_deletion(&slots);
         call.verdict.propagate = Propagate::Never;
     }
+    interrupt_migrations(server, Some(&slots));
     server.slot_keys().flush(&slots);
-    call.reply.ok();
-    Ok(())
-}
-
-/// No form of `CLUSTER SYNCSLOTS` changes a key. Some say that a move has begun or ended. The others
-/// are messages between the two primaries, which Valkey also passes to its replicas.
-pub(super) fn syncslots(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    if !is_replay(server, call)? {
-        return Err(err!("CLUSTER SYNCSLOTS is taken only from this server's primary or its AOF"));
-    }
-    let words = &args[3..];
-    let after = |name: &str| Some(&words[words.iter().position(|word| word.is(name))? + 1..]);
-    match (server.slot_moves(), after("name"), after("slotsrange"), after("asm-task")) {
-        (Some(moves), Some([name, ..]), Some(ends), _) if args[2].is("establish") => {
-            let ranges = ends.chunks(2).map_while(|ends| range(ends).ok());
-            moves.begin(name, &Vec::from_iter(ranges));
-        }
-        (Some(moves), Some([name, ..]), ..) if args[2].is("finish") => moves.end(name),
-        (Some(moves), .., Some([task, ..])) if args[2].is("conf") => {
-            moves.note_task(&task.to_string())
-        }
-        _ => {}
-    }
     call.reply.ok();
     Ok(())
 }

@@ -1,6 +1,8 @@
 //! `CLUSTER`, and the commands by which a client says how it wants to be routed (book chapter 17).
 
 mod emptying;
+mod migrations;
+mod scan;
 mod slots;
 mod stats;
 
@@ -23,6 +25,12 @@ pub(super) const COMMANDS: &[Row] = &[
     Row::new("readwrite", 1, |server, call, _| set_reads_replicas(server, call, false))
         .flags(flags!(FAST | LOADING | STALE)).acl(categories!(CONNECTION))
         .docs("3.0.0", "", "Undoes READONLY."),
+    Row::new("clusterscan", -2, scan::clusterscan)
+        .flags(flags!(READONLY | TOUCHES_ARBITRARY_KEYS)).acl(categories!(KEYSPACE))
+        .keys(&[KeySpec::at(1, access!(NOT_KEY))])
+        .tips("nondeterministic_output request_policy:special response_policy:special")
+        .docs("9.1.0", "cursor [MATCH pattern] [COUNT count:int] [TYPE type] [SLOT slot:int]",
+              "Returns some keys of the cluster, and a cursor that leads to the node of the next."),
     Row::new("trimslots", -5, emptying::trimslots)
         .flags(flags!(WRITE | ALL_DATABASES)).acl(categories!(KEYSPACE | DANGEROUS))
         .docs("8.4.0", "RANGES numranges:int <start-slot:int end-slot:int>...",
@@ -43,6 +51,9 @@ const CLUSTER: &[Row] = &[
     Row::new("cluster|bumpepoch", 2, bumpepoch)
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE)).tips("nondeterministic_output")
         .docs("3.0.0", "", "Takes a config epoch above all others, without a vote."),
+    Row::new("cluster|cancelslotmigrations", 2, migrations::cancelslotmigrations)
+        .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE))
+        .docs("9.0.0", "", "Cancels the atomic migrations of this node's slots."),
     Row::new("cluster|count-failure-reports", 3, count_failure_reports)
         .flags(flags!(ADMIN | STALE)).tips("nondeterministic_output")
         .docs("3.0.0", "node-id", "Returns how many primaries have lately missed a node."),
@@ -70,6 +81,9 @@ const CLUSTER: &[Row] = &[
     Row::new("cluster|getkeysinslot", 4, slots::getkeysinslot)
         .flags(flags!(STALE | LISTS_ALL_KEYS)).tips("nondeterministic_output")
         .docs("3.0.0", "slot:int count:int", "Returns some of this node's keys in a slot."),
+    Row::new("cluster|getslotmigrations", 2, migrations::getslotmigrations)
+        .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE)).tips("nondeterministic_output")
+        .docs("9.0.0", "", "Describes the running and the latest atomic slot migrations."),
     Row::new("cluster|info", 2, info)
         .flags(flags!(STALE)).tips("nondeterministic_output")
         .docs("3.0.0", "", "Returns the cluster's health and the counts of bus messages."),
@@ -83,6 +97,15 @@ const CLUSTER: &[Row] = &[
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE))
         .docs("3.0.0", "ip port:int [cluster-bus-port:int]",
               "Joins the node at an address, and all that it knows."),
+    Row::new("cluster|migrateslots", -4, migrations::migrateslots)
+        .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE))
+        .docs("9.0.0", "<SLOTSRANGE <start-slot:int end-slot:int>... NODE node-id>...",
+              "Begins to move slots of this node to others, atomically."),
+    Row::new("cluster|migration", -4, migrations::migration)
+        .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE))
+        .docs("8.4.0",
+              "<IMPORT <start-slot:int end-slot:int>...|CANCEL <ID task-id|ALL>|STATUS <ID task-id|ALL>>",
+              "Begins to move slots to this node atomically, or cancels or describes such moves."),
     Row::new("cluster|myid", 2, myid)
         .flags(flags!(STALE))
         .docs("3.0.0", "", "Returns this node's id."),
@@ -95,9 +118,9 @@ const CLUSTER: &[Row] = &[
     Row::new("cluster|replicas", 3, replicas)
         .flags(flags!(ADMIN | STALE)).tips("nondeterministic_output")
         .docs("5.0.0", "node-id", "Returns a line for each replica of a node."),
-    Row::new("cluster|replicate", 3, replicate)
+    Row::new("cluster|replicate", -3, replicate)
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE))
-        .docs("3.0.0", "node-id", "Becomes a replica of a node."),
+        .docs("3.0.0", "<node-id|NO ONE>", "Becomes a replica of a node, or an empty primary."),
     Row::new("cluster|reset", -2, reset)
         .flags(flags!(ADMIN | STALE | NOSCRIPT))
         .docs("3.0.0", "[HARD|SOFT]",
@@ -130,10 +153,10 @@ const CLUSTER: &[Row] = &[
     Row::new("cluster|slots", 2, slot_ranges)
         .flags(flags!(LOADING | STALE)).tips("nondeterministic_output")
         .docs("3.0.0", "", "Returns each range of slots with the nodes that serve it."),
-    Row::new("cluster|syncslots", -3, emptying::syncslots)
+    Row::new("cluster|syncslots", -3, migrations::syncslots)
         .flags(flags!(ADMIN | STALE | NO_ASYNC_LOADING)).tips("nondeterministic_output")
         .docs("8.4.0", "subcommand [argument...]",
-              "Tells a replica of its primary's slot migration. It is not for clients."),
+              "Carries an atomic slot migration between nodes. It is not for clients."),
     Row::help("cluster|help", "5.0.0"),
 ];
 
@@ -151,6 +174,10 @@ fn order(
 /// Fails if cluster mode is off. That error comes before any about the arguments.
 fn require_cluster(server: &mut Server) -> Outcome {
     server.cluster_machine().map(drop)
+}
+
+fn total_key_count(server: &Server) -> usize {
+    (0..server.keyspace.database_count()).map(|db| server.keyspace.key_count(db)).sum()
 }
 
 /// Parses the optional word after the subcommand, which must be one of `choices`.
@@ -204,7 +231,17 @@ fn forget(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
 }
 
 fn replicate(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
-    let key_count = server.keyspace.key_count(0);
+    match &args[2..] {
+        [_] => {}
+        [no, one] if no.is("no") && one.is("one") => {
+            return order(server, call, |machine| {
+                machine.stop_replicating();
+                Ok(())
+            });
+        }
+        _ => return Err(CommandError::wrong_arity(call.command.name)),
+    }
+    let key_count = total_key_count(server);
     order(server, call, |machine| machine.replicate(&args[2], key_count))?;
     server.with_replicator(|it| it.release_held_replica());
     Ok(())
@@ -232,7 +269,7 @@ fn reset(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     if server.persistence.is_loading_aside() {
         return Err(CommandError::LOADING);
     }
-    let key_count = server.keyspace.key_count(0);
+    let key_count = total_key_count(server);
     order(server, call, |machine| machine.reset(how, key_count))
 }
 
@@ -305,7 +342,8 @@ fn slot_ranges(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
 }
 
 fn shards(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
-    server.cluster_machine()?.write_shards(call.reply);
+    let transport = transport_of(&server.clients[call.client], &server.config);
+    server.cluster_machine()?.write_shards(call.reply, transport);
     Ok(())
 }
 

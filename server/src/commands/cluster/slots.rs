@@ -68,7 +68,7 @@ pub(super) fn delslotsrange(server: &mut Server, call: &mut Call, args: &[Arg]) 
 
 pub(super) fn flushslots(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
     let slots = server.cluster_machine()?.myself().slots().clone();
-    if server.keyspace.key_count(0) > 0 {
+    if super::total_key_count(server) > 0 {
         return Err(err!("DB must be empty to perform CLUSTER FLUSHSLOTS."));
     }
     order(server, call, |machine| machine.delete_slots(slots.iter()))
@@ -103,17 +103,21 @@ pub(super) fn setslot(server: &mut Server, call: &mut Call, args: &[Arg]) -> Out
         Some(timeout) => timeout.timeout_in_milliseconds(server.clock.unix_ms())?,
         None => Some(REPLICAS_TIMEOUT_MS),
     };
-    let key_count = server.keyspace.tables(0)[usize::from(slot)].len();
+    let key_count = server.keyspace.slot_len(slot);
     server
         .with_cluster(|machine| machine.set_slot(slot, change, key_count))?
         .map_err(CommandError::from_display)?;
     server.confirm_step(call, timeout_ms, timeout.is_some())
 }
 
-/// Obeys the step or the list of open slots that our primary has appended to a `REPLCONF GETACK`.
+/// Obeys the step, the list of open slots or the news of an import that our primary has appended to a `REPLCONF GETACK`.
 pub(crate) fn follow_getack(server: &mut Server, args: &[Arg]) {
     match args {
         [_, _, _, name, text] if name.is("setslot") => follow_step(server, &text.to_string()),
+        [_, _, _, name, lines] if name.is("syncslots") => {
+            let words: Vec<_> = lines.split(|&byte| byte == b'\n').map(Arg::new).collect();
+            super::migrations::follow(server, &words);
+        }
         [_, _, _, name, list] if name.is("open-slots") => {
             let list = list.to_string();
             let steps = list.split(',').filter_map(SlotStep::parse);
@@ -132,7 +136,7 @@ fn follow_step(server: &mut Server, text: &str) {
         return;
     };
     if server.cluster.is_some() {
-        let key_count = server.keyspace.tables(0)[usize::from(step.slot())].len();
+        let key_count = server.keyspace.slot_len(step.slot());
         _ = server.with_cluster(|machine| machine.follow_step(step, key_count));
     }
 }
@@ -146,7 +150,8 @@ pub(super) fn keyslot(server: &mut Server, call: &mut Call, args: &[Arg]) -> Out
 pub(super) fn countkeysinslot(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     require_cluster(server)?;
     let slot = as_slot(args[2].integer()?).ok_or_else(|| err!("Invalid slot"))?;
-    call.reply.count(server.keyspace.tables(0)[usize::from(slot)].len());
+    call.reply
+        .count(server.keyspace.tables(server.clients[call.client].db)[usize::from(slot)].len());
     Ok(())
 }
 
@@ -157,7 +162,7 @@ pub(super) fn getkeysinslot(server: &mut Server, call: &mut Call, args: &[Arg]) 
     else {
         return Err(err!("Invalid slot or number of keys"));
     };
-    let table = &server.keyspace.tables(0)[usize::from(slot)];
+    let table = &server.keyspace.tables(server.clients[call.client].db)[usize::from(slot)];
     call.reply.array(count.min(table.len()));
     for entry in table.iter().take(count) {
         call.reply.bulk(entry.key());

@@ -39,7 +39,7 @@ pub(super) fn slot_stats(server: &mut Server, call: &mut Call, args: &[Arg]) -> 
     let metrics = &METRICS[..if server.config.cluster_slot_stats_enabled { 4 } else { 1 }];
     let values = |slot: u16| {
         let used = server.cluster.as_ref().map(|it| it.slot_use(slot)).unwrap_or_default();
-        let keys = server.keyspace.tables(0)[usize::from(slot)].len() as u64;
+        let keys = server.keyspace.slot_len(slot) as u64;
         [keys, used.nanoseconds / 1000, used.bytes_in, used.bytes_out].map(|value| value as i64)
     };
     match &args[2..] {

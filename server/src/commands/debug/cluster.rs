@@ -1,4 +1,4 @@
-//! The `DEBUG` subcommands that disturb the cluster bus.
+//! The `DEBUG` subcommands that disturb the cluster.
 
 use cluster::Direction::{From, To};
 
@@ -20,6 +20,19 @@ pub(super) fn clusterlink(server: &mut Server, call: &mut Call, args: &[Arg]) ->
         server
             .with_cluster(|machine| machine.cut_link(&args[4], direction))?
             .map_err(CommandError::from_display)?;
+    }
+    call.reply.ok();
+    Ok(())
+}
+
+pub(super) fn slotmigration(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
+    let (machine, prevents) = (server.cluster_machine()?, args[3].integer()? != 0);
+    if args[2].is("prevent-pause") {
+        machine.prevent_migration_pause(prevents);
+    } else if args[2].is("prevent-failover") {
+        machine.prevent_migration_takeover(prevents);
+    } else {
+        return Err(CommandError::bad_subcommand(args));
     }
     call.reply.ok();
     Ok(())

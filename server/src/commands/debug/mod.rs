@@ -38,6 +38,8 @@ const SUBCOMMANDS: &[Row] = &[
         .docs("", "", "Takes a new replication id, so that the next sync is a full one."),
     Row::new("clusterlink", 5, cluster::clusterlink)
         .docs("", "KILL <TO|FROM|ALL> node-id", "Closes the bus connections with a node."),
+    Row::new("slotmigration", 4, cluster::slotmigration)
+        .docs("", "<PREVENT-PAUSE|PREVENT-FAILOVER> <0|1>", "Stops atomic migrations at that step."),
     Row::new("digest", 2, keys::digest)
         .docs("", "", "Returns a fingerprint of all the data."),
     Row::new("digest-value", -2, keys::digest_value)

@@ -27,12 +27,25 @@ impl SlotKeys<'_> {
             return;
         }
         let command: &[u8] = if config.lazyfree_lazy_server_del { b"UNLINK" } else { b"DEL" };
-        for slot in slots.iter() {
-            let mut keys = keyspace.entries_in_slot(slot).map(|entry| entry.key());
-            while keys.len() > 0 {
-                let words = [command].into_iter().chain(keys.by_ref().take(KEYS_A_COMMAND));
-                effects.push_removal(&Vec::from_iter(words), 0);
+        for db in 0..keyspace.database_count() {
+            for table in slots.iter().map(|slot| &keyspace.tables(db)[usize::from(slot)]) {
+                let mut keys = table.iter().map(|entry| entry.key());
+                while keys.len() > 0 {
+                    let words = [command].into_iter().chain(keys.by_ref().take(KEYS_A_COMMAND));
+                    effects.push_removal(&Vec::from_iter(words), db);
+                }
             }
+        }
+    }
+
+    /// The same, but for many keys as `CLUSTER FLUSHSLOT`, whose cost does not grow with their number.
+    pub(crate) fn propagate_flush(&mut self, slots: &SlotSet) {
+        let Dataset { keyspace, effects, .. } = &mut self.dataset;
+        if slots.iter().map(|slot| keyspace.slot_len(slot)).sum::<usize>() <= KEYS_A_COMMAND {
+            return self.propagate_deletion(slots);
+        }
+        for slot in slots.iter().filter(|&slot| keyspace.slot_len(slot) > 0) {
+            effects.push_removal(&[b"CLUSTER", b"FLUSHSLOT", slot.to_string().as_bytes()], 0);
         }
     }
 
@@ -43,10 +56,12 @@ impl SlotKeys<'_> {
             return self.remove_one_by_one(slots, Event::new(Class::Unpublished, "del"));
         };
         moves.note_emptied(slots);
-        if slots.iter().all(|slot| self.dataset.keyspace.entries_in_slot(slot).len() == 0) {
+        if slots.iter().all(|slot| self.dataset.keyspace.slot_len(slot) == 0) {
             return;
         }
-        self.dataset.announce_existing(0, |key| slots.contains(db::slot_of(key)));
+        for db in 0..self.dataset.keyspace.database_count() {
+            self.dataset.announce_existing(db, |key| slots.contains(db::slot_of(key)));
+        }
         let Dataset { keyspace, clients, messaging, .. } = &mut self.dataset;
         messaging.invalidate_everything(clients);
         let key_count = slots.iter().map(|slot| keyspace.flush_slot(slot)).sum();
@@ -60,7 +75,8 @@ impl SlotKeys<'_> {
         let (keyspace, name) = (&mut *self.dataset.keyspace, |it: &db::Entry| it.key().to_vec());
         for db in 0..keyspace.database_count() {
             let keys: Vec<_> = if self.moves.is_some() {
-                slots.iter().flat_map(|slot| keyspace.entries_in_slot(slot)).map(name).collect()
+                let tables = keyspace.tables(db);
+                slots.iter().flat_map(|slot| &tables[usize::from(slot)]).map(name).collect()
             } else {
                 let entries = keyspace.entries(db);
                 entries.filter(|it| slots.contains(db::slot_of(it.key()))).map(name).collect()

@@ -1,7 +1,7 @@
 //! Handing this node's slots to a replica before it stops.
 
 use cluster::{Leaving, Node, NodeId};
-use replication::Replica;
+use replication::{Replica, ReplicaState};
 
 use super::Driver;
 use crate::log::Log;
@@ -76,6 +76,14 @@ impl Driver {
     pub(crate) fn cancel_hand_over(&mut self) {
         self.hand_over = None;
         self.machine.stay();
+    }
+
+    /// Whether each replica that could take our place has acknowledged `offset`.
+    pub(crate) fn replicas_have(&self, links: &[Replica], offset: u64) -> bool {
+        let online = links.iter().filter(|link| link.state() == ReplicaState::Online);
+        let is_linked = |node: &Node| online.clone().any(|link| is_link_of(link, node));
+        let caught_up = self.caught_up_replicas(links, offset);
+        self.machine.replicas_to_await(is_linked).iter().all(|node| caught_up.contains(node))
     }
 
     /// The nodes whose replication links have acknowledged `offset`.

@@ -9,7 +9,8 @@
 //! | `conf_file.rs`, `journal.rs` | Keeping `nodes.conf` durable |
 //! | `routing.rs`, `slot_stats.rs` | Whether a request is served here, and what each slot has cost |
 //! | `progress.rs`, `stream.rs` | What the state machine hears of replication, and tells the replicas |
-//! | `delivery.rs`, `moves.rs`, `emptying.rs` | Moving slots, and deleting their keys |
+//! | `delivery.rs`, `moves.rs`, `emptying.rs` | Moving slots key by key, following the moves of a Redis, and deleting keys |
+//! | `migration_links.rs` | The links on which slots move atomically |
 //! | `leaving.rs` | The hand-over to a replica at shutdown |
 
 mod bus;
@@ -18,6 +19,7 @@ mod delivery;
 mod emptying;
 mod journal;
 mod leaving;
+mod migration_links;
 mod moves;
 mod progress;
 mod routing;
@@ -40,8 +42,10 @@ pub(crate) use self::delivery::{Delivery, UNCONFIRMED};
 pub(crate) use self::emptying::SlotKeys;
 use self::journal::Journal;
 pub(crate) use self::leaving::HandOver;
-pub(crate) use self::moves::Moves;
-pub(crate) use self::routing::{Router, transport_of};
+use self::migration_links::MigrationLinks;
+pub(crate) use self::migration_links::{Confirmation, MigrationLink};
+pub(crate) use self::moves::{Moves, parse_ranges};
+pub(crate) use self::routing::{Router, slot_of_command, transport_of};
 use self::slot_stats::SlotUses;
 pub(crate) use self::slot_stats::shard_slots;
 pub(crate) use self::stream::{failover_order, open_slots_command};
@@ -60,6 +64,7 @@ pub(crate) struct Driver {
     file: ConfFile,
     journal: Journal,
     moves: Moves,
+    pub(crate) migration_links: MigrationLinks,
     slot_uses: SlotUses,
     /// Until the data is loaded, the node does not know which slots it can claim, and stays silent.
     is_started: bool,
@@ -107,6 +112,12 @@ fn settings_from(config: &Config) -> Settings {
     settings.ip = config.cluster_announce_ip.clone();
     settings.hostname = config.cluster_announce_hostname.clone().unwrap_or_default();
     settings.human_name = config.cluster_announce_human_nodename.clone().unwrap_or_default();
+    let facade = &mut settings.facade;
+    facade.ipv4 = config.cluster_announce_client_ipv4.as_ref().and_then(|ip| ip.parse().ok());
+    facade.ipv6 = config.cluster_announce_client_ipv6.as_ref().and_then(|ip| ip.parse().ok());
+    facade.port = config.cluster_announce_client_port;
+    facade.tls_port = config.cluster_announce_client_tls_port;
+    facade.zone = config.availability_zone.clone().unwrap_or_default();
     settings.endpoint = match config.cluster_preferred_endpoint_type {
         EndpointType::Ip => Endpoint::Ip,
         EndpointType::Hostname => Endpoint::Hostname,
@@ -127,11 +138,17 @@ fn settings_from(config: &Config) -> Settings {
     settings.requires_full_coverage = config.cluster_require_full_coverage;
     settings.reads_when_down = config.cluster_allow_reads_when_down;
     settings.shard_channels_when_down = config.cluster_allow_pubsubshard_when_down;
+    settings.handover_timeout_ms = config.cluster_manual_failover_timeout;
+    settings.ban_ms = config.cluster_blacklist_ttl.saturating_mul(1000);
+    settings.migration_timeout_ms = config.repl_timeout * 1000;
+    settings.migration_pause_timeout_ms = config.cluster_slot_migration_write_pause_timeout;
+    settings.migration_lag_max = config.slot_migration_max_failover_repl_bytes as u64;
+    settings.ended_migrations_max = config.cluster_slot_migration_log_max_len;
     settings
 }
 
 impl Driver {
-    /// `None` unless cluster mode is on. It leaves `config` with one database.
+    /// `None` unless cluster mode is on. It leaves `config` with `cluster-databases` databases.
     pub(crate) fn open(
         config: &mut Config,
         reactor: &Reactor,
@@ -176,6 +193,7 @@ impl Driver {
             file,
             slot_uses: SlotUses::default(),
             moves: Moves::default(),
+            migration_links: MigrationLinks::default(),
             journal,
             is_started: false,
             is_tick_due: false,
@@ -206,7 +224,10 @@ impl Driver {
     /// Whether the next poll must not wait.
     #[inline]
     pub(crate) fn has_work(&self) -> bool {
-        self.bus.has_work() || !self.deferred.is_empty() || self.machine.has_unsaved()
+        self.bus.has_work()
+            || !self.deferred.is_empty()
+            || self.machine.has_unsaved()
+            || self.machine.has_actions()
     }
 
     /// The state machine, for questions whose answer does not depend on the time.
@@ -221,10 +242,12 @@ impl Driver {
         replication: &Replication,
         clock: &Clock,
         is_loading: bool,
+        is_paused: bool,
     ) -> &mut Cluster {
         let now_ms = clock.uptime_ms() as u64;
         let mut progress = self.progress(replication, now_ms);
         progress.is_incomplete |= is_loading;
+        progress.is_paused = is_paused;
         self.machine.set_time(Time { uptime_ms: now_ms, unix_ms: clock.unix_ms() as u64 });
         self.machine.set_progress(progress);
         &mut self.machine

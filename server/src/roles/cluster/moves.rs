@@ -1,4 +1,4 @@
-//! Following the atomic slot moves of a Redis 8 or Valkey primary.
+//! Following the atomic slot moves of a Redis 8 primary. The state machine follows those of Kermes and Valkey.
 //!
 //! The replication stream's commands add and delete the keys, so a replica has little to do. But if
 //! it is promoted in the middle of a move, the command that would have ended the move never comes. So
@@ -6,7 +6,6 @@
 
 use std::collections::BTreeMap;
 use std::mem;
-use std::ops::RangeInclusive;
 
 use cluster::{SlotSet, SlotStep};
 
@@ -14,28 +13,18 @@ use super::Driver;
 
 /// The slots of each move that has not ended, by its name.
 #[derive(Debug, Default)]
-pub(crate) struct Moves(BTreeMap<Vec<u8>, SlotSet>);
+pub(crate) struct Moves(BTreeMap<String, SlotSet>);
 
-fn parse_range(text: &str) -> Option<RangeInclusive<u16>> {
-    let (first, last) = text.split_once('-')?;
-    Some(first.parse().ok()?..=last.parse().ok()?)
+/// The slots of a text such as `0-9 12-12`.
+pub(crate) fn parse_ranges(text: &str) -> SlotSet {
+    let parse = |range: &str| {
+        let (first, last) = range.split_once('-')?;
+        Some(first.parse::<u16>().ok()?..=last.parse().ok()?)
+    };
+    text.split(' ').filter_map(parse).flatten().collect()
 }
 
 impl Moves {
-    pub(crate) fn begin(&mut self, name: &[u8], ranges: &[RangeInclusive<u16>]) {
-        let mut slots = SlotSet::default();
-        for slot in ranges.iter().cloned().flatten() {
-            if usize::from(slot) < db::SLOTS {
-                slots.insert(slot);
-            }
-        }
-        self.0.insert(name.into(), slots);
-    }
-
-    pub(crate) fn end(&mut self, name: &[u8]) {
-        self.0.remove(name);
-    }
-
     /// Forgets all moves, because the data is replaced or has a new primary, which cleans up after them.
     pub(crate) fn clear(&mut self) {
         self.0.clear();
@@ -46,13 +35,10 @@ impl Moves {
         let fields: Vec<_> = task.split(':').collect();
         let [name, _, _, operation, state, ranges, ..] = fields[..] else { return };
         match (operation, state) {
-            ("import", "completed") | ("migrate", "failed" | "canceled") => {
-                self.end(name.as_bytes())
-            }
+            ("import", "completed") | ("migrate", "failed" | "canceled") => self.0.remove(name),
             // A move that has ended but has left keys behind is remembered until `TRIMSLOTS` comes.
-            _ => self
-                .begin(name.as_bytes(), &Vec::from_iter(ranges.split(' ').flat_map(parse_range))),
-        }
+            _ => self.0.insert(name.into(), parse_ranges(ranges)),
+        };
     }
 
     pub(super) fn note_emptied(&mut self, emptied: &SlotSet) {

@@ -1,6 +1,6 @@
 //! Finding a request's slot, and asking the state machine whether it is served here.
 
-use cluster::{Cluster, Presence, Redirect, Request, Subject, Transport};
+use cluster::{Cluster, Presence, Redirect, Request, SlotSet, Subject, Transport};
 use command::{Access, Arg, Begin, CommandError, CommandRef, Find, Flags, KeySpec, Outcome, err};
 use config::Config;
 use db::{Keyspace, slot_of};
@@ -21,14 +21,14 @@ pub(crate) struct Router<'a> {
 
 /// A key that was prefetched has its slot in its hash.
 #[inline]
-pub(super) fn slot_of_arg(key: &Arg<'_>) -> u16 {
+fn slot_of_arg(key: &Arg<'_>) -> u16 {
     if key.hash.is_known() { key.hash.slot() } else { slot_of(key) }
 }
 
 /// The slot of a command whose keys are one range of arguments and all in one slot. This is the
 /// common case, and allocates nothing.
 #[inline]
-pub(super) fn plain_slot(command: CommandRef, args: &[Arg<'_>]) -> Option<u16> {
+fn plain_slot(command: CommandRef, args: &[Arg<'_>]) -> Option<u16> {
     match command.key_specs {
         [KeySpec { begin: Begin::Index(index), find: Find::Range { last: 0, .. }, .. }] => {
             args.get(*index).map(slot_of_arg)
@@ -42,18 +42,29 @@ pub(super) fn plain_slot(command: CommandRef, args: &[Arg<'_>]) -> Option<u16> {
     }
 }
 
-pub(super) fn keys_of<'a>(command: CommandRef, args: &[Arg<'a>]) -> impl Iterator<Item = Arg<'a>> {
+fn keys_of<'a>(command: CommandRef, args: &[Arg<'a>]) -> impl Iterator<Item = Arg<'a>> {
     command.key_positions(args).into_iter().map(|(position, _)| args[position])
+}
+
+/// The slot of a command's first key.
+pub(crate) fn slot_of_command(command: CommandRef, args: &[Arg<'_>]) -> Option<u16> {
+    plain_slot(command, args).or_else(|| keys_of(command, args).next().as_ref().map(slot_of_arg))
 }
 
 fn names_channels(command: CommandRef) -> bool {
     command.key_specs.iter().any(|spec| spec.access.contains(Access::NOT_KEY))
 }
 
-/// Whether a client is told of other nodes' TLS ports or plain ports. It gets the kind that it used.
+/// Which of other nodes' ports and addresses a client is told. It gets the kind that it used.
 pub(crate) fn transport_of(client: &Client, config: &Config) -> Transport {
     let is_tls = client.connection.as_ref().map_or(config.tls_cluster, |link| link.is_tls);
-    if is_tls { Transport::Tls } else { Transport::Plain }
+    let peer = client.connection.as_ref().and_then(|link| link.peer.socket());
+    match (is_tls, peer.is_some_and(|peer| peer.ip().to_canonical().is_ipv6())) {
+        (false, false) => Transport::Plain,
+        (true, false) => Transport::Tls,
+        (false, true) => Transport::PlainOverIpv6,
+        (true, true) => Transport::TlsOverIpv6,
+    }
 }
 
 impl Router<'_> {
@@ -98,6 +109,8 @@ impl Router<'_> {
             parts.push((command, args.to_vec()));
         }
         let (mut all, mut keys) = (Vec::new(), Vec::new());
+        // A cursor that stands for a key is routed by its command, since it may name no slot.
+        parts.retain(|(command, _)| !names_channels(*command) || command.has(Flags::PUBSUB));
         for (command, args) in &parts {
             let start = all.len();
             all.extend(keys_of(*command, args));
@@ -109,6 +122,16 @@ impl Router<'_> {
         if self.machine.owner(slot).is_some() && all.iter().any(|key| slot_of_arg(key) != slot) {
             return Err(Redirect::CrossSlot);
         }
+        // The key that `MOVE` or `COPY` would make in another database may have moved already.
+        let names_database = |(command, args): &(CommandRef, Vec<Arg<'_>>)| {
+            command.database_positions(args).next().is_some()
+        };
+        if self.config.databases > 1
+            && parts.iter().any(names_database)
+            && self.machine.open_slots().any(|step| step.slot() == slot)
+        {
+            return Err(Redirect::TryAgain);
+        }
         let mut request = self.request_of(id, flags);
         request.subject = if keys.is_empty() {
             Subject::Channels
@@ -117,10 +140,12 @@ impl Router<'_> {
         } else {
             Subject::Keys
         };
-        self.machine.route(slot, request, || self.presence_of(&keys)).map(|()| Some(slot))
+        self.machine
+            .route(slot, request, || self.presence_of(self.clients[id].db, &keys))
+            .map(|()| Some(slot))
     }
 
-    fn request_of(&self, id: ClientId, flags: Flags) -> Request {
+    pub(crate) fn request_of(&self, id: ClientId, flags: Flags) -> Request {
         let (client, mut request) = (&self.clients[self.clients.origin_of(id)], Request::default());
         request.writes = flags.contains(Flags::WRITE);
         request.is_asking = client.has(ClientFlags::ASKING) || flags.contains(Flags::ASKING);
@@ -129,12 +154,12 @@ impl Router<'_> {
         request
     }
 
-    fn presence_of(&self, keys: &[Arg<'_>]) -> Presence {
+    fn presence_of(&self, db: usize, keys: &[Arg<'_>]) -> Presence {
         // Inside a script, time stands still.
         let now_ms =
             if self.nesting.is_idle() { self.clock.unix_ms() } else { self.keyspace.now_ms() };
         let is_here = |key: &&Arg<'_>| {
-            let entry = self.keyspace.find(0, key.key());
+            let entry = self.keyspace.find(db, key.key());
             entry.is_some_and(|entry| entry.deadline_ms().is_none_or(|deadline| deadline >= now_ms))
         };
         match keys.iter().filter(is_here).count() {
@@ -169,6 +194,28 @@ impl Router<'_> {
             }
             _ => err!("Script attempted to access a non local key in a cluster node"),
         })
+    }
+
+    /// Whether a request could read or change a key in `slots`. A script may use keys that it does
+    /// not declare, and a write without keys, such as `FLUSHALL`, may change any.
+    #[cold]
+    pub(crate) fn may_touch(
+        &self,
+        slots: &SlotSet,
+        id: ClientId,
+        command: CommandRef,
+        args: &[Arg<'_>],
+    ) -> bool {
+        let touches = |command: CommandRef, args: &[Arg<'_>]| {
+            let slot = slot_of_command(command, args);
+            command.has(Flags::RUNS_LUA)
+                || slot.map_or(command.has(Flags::WRITE), |slot| slots.contains(slot))
+        };
+        let transaction =
+            self.clients[id].transaction.as_ref().filter(|_| command.has(Flags::RUNS_QUEUED));
+        let mut queued = transaction.into_iter().flat_map(|transaction| transaction.commands());
+        !self.is_exempt(id)
+            && (touches(command, args) || queued.any(|it| touches(it.command, &it.args.args())))
     }
 
     /// The clients that are blocked on keys which this node no longer serves, and where to send each.

@@ -7,7 +7,7 @@ use command::{Arg, CommandRef};
 use config::Config;
 
 use super::Driver;
-use super::routing::{keys_of, plain_slot, slot_of_arg};
+use super::routing::slot_of_command;
 use crate::clients::{Client, ClientFlags};
 
 /// The work of clients' commands on one slot.
@@ -43,8 +43,7 @@ impl Driver {
         if client.has(ClientFlags::SCRIPT) {
             return;
         }
-        let of_first_key = || keys_of(command, args).next().as_ref().map(slot_of_arg);
-        if let Some(slot) = plain_slot(command, args).or_else(of_first_key) {
+        if let Some(slot) = slot_of_command(command, args) {
             let used = self.slot_uses.entry(slot).or_default();
             used.nanoseconds += nanoseconds;
             // A command that has blocked will run again, and a primary gets no replies.

@@ -8,6 +8,7 @@
 //! ```text
 //! REPLCONF GETACK * SETSLOT "609 MIGRATING <id>"
 //! REPLCONF GETACK * OPEN-SLOTS "609 MIGRATING <id>,610 IMPORTING <id>"      after each sync
+//! REPLCONF GETACK * SYNCSLOTS "FINISH\nSTATE\nSUCCESS\nNAME\n<id>"             of an atomic import
 //! ```
 
 use cluster::{Node, NodeId, SlotStep};
@@ -65,6 +66,14 @@ impl Driver {
         } else {
             getack_with("SETSLOT", &text)
         }
+    }
+
+    /// The form in which the replicas are told the `CLUSTER SYNCSLOTS` command that is `words`.
+    pub(crate) fn import_command(&self, words: &[String], links: &[Replica]) -> Vec<String> {
+        if self.replicas_take_orders(links) {
+            return words.into();
+        }
+        getack_with("SYNCSLOTS", &words[2..].join("\n"))
     }
 
     /// The open slots, unless the replicas are not to be told of them now. Even an empty list is

@@ -33,7 +33,7 @@ use self::following::PrimaryLink;
 pub(crate) use self::following::{Download, LinkStep};
 pub(crate) use self::info::Status;
 pub(crate) use self::restart::Hold;
-pub(crate) use self::sending::{Mark, PipeEnd, Unneeded};
+pub(crate) use self::sending::{Chunk, Mark, PipeEnd, Unneeded};
 pub(crate) use self::waiting::AOF_IS_OFF;
 use crate::clients::{ClientId, Clients};
 use crate::clock::Clock;

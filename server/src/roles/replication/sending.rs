@@ -118,14 +118,14 @@ impl Transfer {
 }
 
 /// What one read of a file or a pipe has given.
-pub(super) struct Chunk {
-    pub(super) bytes: Bytes,
-    pub(super) is_last: bool,
+pub(crate) struct Chunk {
+    pub(crate) bytes: Bytes,
+    pub(crate) is_last: bool,
 }
 
 impl Chunk {
     /// Reads up to [`CHUNK_LEN`] bytes, or as many as a pipe has now.
-    pub(super) fn read(source: impl Read) -> io::Result<Self> {
+    pub(crate) fn read(source: impl Read) -> io::Result<Self> {
         let mut bytes = Vec::with_capacity(CHUNK_LEN);
         let is_last = match source.take(CHUNK_LEN as u64).read_to_end(&mut bytes) {
             Ok(len) => len < CHUNK_LEN,

@@ -1,0 +1,109 @@
+//! What Valkey has added to a cluster: databases, one scan of all nodes, and names for clients.
+
+use std::collections::BTreeSet;
+
+use kermes_tests::cluster::{Client, OPTIONS, address, form, id, is_primary, manage, text};
+use kermes_tests::{Server, wait_until};
+
+fn cluster_of(count: usize, options: &[&str]) -> Vec<Server> {
+    let options = [OPTIONS, options].concat();
+    let nodes: Vec<_> = (0..count).map(|_| Server::start(&options)).collect();
+    form(&nodes, 2);
+    nodes
+}
+
+#[test]
+fn a_slot_has_keys_in_each_database_and_fix_moves_them_all() {
+    let nodes = cluster_of(2, &["--cluster-databases", "3"]);
+    let (source, target) = (id(&nodes[0]), id(&nodes[1]));
+    nodes[1].connect().check(&format!("CLUSTER SETSLOT 3300 IMPORTING {source}"));
+    nodes[0].connect().check(&format!(
+        "SELECT 3 => -ERR DB index is out of range
+        SET {{b}}1 1\n MOVE {{b}}1 2 => 1\n SET {{b}}0 0\n SELECT 2
+        CLUSTER GETKEYSINSLOT 3300 9 => [\"{{b}}1\"]
+        CLUSTER SETSLOT 3300 MIGRATING {target}
+        GET {{b}}1 => \"1\"
+        GET {{b}}0 => -ASK...
+        MOVE {{b}}1 0 => -TRYAGAIN...
+        COPY {{b}}1 {{b}}1 DB 1 => -TRYAGAIN...
+        SELECT 1
+        CLUSTER SETSLOT 3300 NODE {target} => -ERR Can't assign hashslot..."
+    ));
+    manage(&format!("fix {}", address(&nodes[0]))).success();
+    nodes[1].connect().check("GET {b}0 => \"0\"\n SELECT 2\n GET {b}1 => \"1\"");
+}
+
+#[test]
+fn clusterscan_visits_every_key_of_every_node() {
+    let nodes = cluster_of(2, &[]);
+    let mut client = Client::new(&nodes);
+    let keys: BTreeSet<_> = (0..300).flat_map(|n| [format!("k{n}"), format!("{{b}}{n}")]).collect();
+    keys.iter().for_each(|key| assert_eq!(client.call(&format!("SET {key} 1")), "OK"));
+    let mut scan = |options: &str| {
+        let (mut cursor, mut seen) = ("0".to_owned(), BTreeSet::new());
+        loop {
+            let reply = client.call(&format!("CLUSTERSCAN {cursor} {options}"));
+            let mut words = reply.split('"').skip(1).step_by(2).map(String::from);
+            cursor = words.next().unwrap();
+            seen.extend(words);
+            if cursor == "0" {
+                return seen;
+            }
+        }
+    };
+    assert_eq!(scan("COUNT 7"), keys);
+    assert_eq!(scan("MATCH k29?").len(), 10);
+    assert_eq!(scan("SLOT 3300").iter().filter(|key| key.starts_with("{b}")).count(), 300);
+    assert!(scan("TYPE list").is_empty());
+    nodes[1].connect().check(
+        "CLUSTERSCAN nothing => -ERR Invalid cursor
+        CLUSTERSCAN 0 COUNT 0 => -ERR syntax error
+        CLUSTERSCAN 0-{b}-0 => -MOVED 3300...
+        CLUSTERSCAN 0-{a}-0 SLOT 1 => -ERR Cursor slot mismatch with SLOT argument",
+    );
+}
+
+fn assert_shows_facade(node: &Server, observer: &Server) {
+    node.connect().check(
+        "CONFIG SET cluster-announce-client-ipv4 192.0.2.7 cluster-announce-client-port 7777
+        CONFIG SET availability-zone north-1
+        CONFIG SET cluster-announce-client-ipv6 1.2.3.4 => -ERR CONFIG SET failed...",
+    );
+    let mut client = observer.connect();
+    wait_until("the other node hears of it", || client.call("CLUSTER SLOTS").contains("north-1"));
+    assert!(text(observer, "CLUSTER NODES").contains("192.0.2.7:7777@"));
+    assert!(client.call("CLUSTER SHARDS").contains(r#""port", 7777, "ip", "192.0.2.7""#));
+    assert!(node.connect().call("HELLO").contains("north-1"));
+    assert_eq!(node.connect().info("availability_zone"), "north-1");
+}
+
+#[test]
+fn clients_are_told_the_address_that_is_announced_for_them() {
+    let nodes = cluster_of(2, &[]);
+    assert_shows_facade(&nodes[0], &nodes[1]);
+    nodes[1].connect().check("GET b => -MOVED 3300 192.0.2.7:7777\n CLUSTER SAVECONFIG");
+    let saved = std::fs::read_to_string(nodes[1].folder().join("nodes.conf")).unwrap();
+    assert!(saved.contains(&address(&nodes[0])) && !saved.contains("192.0.2.7"));
+}
+
+#[test]
+#[ignore = "needs the real Valkey"]
+fn valkey_hears_our_address_for_clients_and_we_hear_its() {
+    let nodes =
+        [Server::start(OPTIONS), Server::prepare_real("KERMES_VALKEY_9", OPTIONS).started()];
+    form(&nodes, 2);
+    assert_shows_facade(&nodes[0], &nodes[1]);
+    nodes[0].connect().check(r#"CONFIG SET cluster-announce-client-ipv4 "" availability-zone """#);
+    assert_shows_facade(&nodes[1], &nodes[0]);
+}
+
+#[test]
+fn a_replica_that_replicates_no_one_is_an_empty_primary() {
+    let nodes = cluster_of(3, &[]);
+    nodes[0].connect().check("SET b 1\n WAIT 1 0 => 1");
+    nodes[2].connect().check("CLUSTER REPLICATE NO ONE => OK\n DBSIZE => 0\n GET b => -MOVED...");
+    assert!(is_primary(&nodes[2]));
+    assert_ne!(text(&nodes[2], "CLUSTER MYSHARDID"), text(&nodes[0], "CLUSTER MYSHARDID"));
+    kermes_tests::cluster::wait_for_roles(&nodes, 0);
+    nodes[0].connect().check("GET b => \"1\"");
+}
