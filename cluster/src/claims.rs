@@ -15,9 +15,9 @@ impl Cluster {
             None => {
                 self.learn_of_primary(sender, header.config_epoch, &header.slots);
                 self.note_release(sender, header);
-                self.note_export_ended(sender, header);
             }
         }
+        self.note_export_ended(sender, header);
         self.correct(sender, header);
         self.settle_epoch_collision(sender, header);
         self.skip_demoted_primary();
@@ -107,10 +107,9 @@ impl Cluster {
     fn weigh_claim(&mut self, claimant: Handle, config_epoch: u64, claimed: &SlotSet) {
         let (head, mut lost) = (self.nodes.head_of_my_shard(), SlotSet::default());
         let new = claimed.without(&self.nodes[claimant].slots);
-        for slot in self.defend_arrivals(claimant, config_epoch, &new).iter() {
-            if self.epoch_of(slot) >= Some(config_epoch)
-                && !self.is_granted(slot, claimant, config_epoch)
-            {
+        let undefended = self.without_arrivals(claimant, &new);
+        for slot in undefended.iter() {
+            if self.epoch_of(slot) >= Some(config_epoch) {
                 continue;
             }
             let former = self.nodes.owner(slot);
@@ -126,6 +125,13 @@ impl Cluster {
             if let Some(former) = former.filter(is_deposed) {
                 self.redirect_moves(former, claimant);
             }
+        }
+        // Only now, or a claim that uses a grant of ours would lose, and the two would outbid each other.
+        if undefended != new && config_epoch > self.nodes[ME].config_epoch {
+            self.nodes[ME].config_epoch = self.next_epoch();
+            log!(self, Notice, "Claiming imported slots again, in epoch {}.", self.current_epoch);
+            self.announce(|_| true);
+            self.ping(claimant);
         }
         if lost.is_empty() {
             return;

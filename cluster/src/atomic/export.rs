@@ -1,11 +1,11 @@
 //! The source's side of an atomic migration.
 
 use super::link::UNEXPECTED;
-use super::{LEASE_MS, Migration, MigrationStep, State};
+use super::{LEASE_MS, Migration, MigrationStep, Migrations, State};
 use crate::action::{log, refuse};
 use crate::node::Flags;
 use crate::settings::bounded;
-use crate::topology::{Handle, ME};
+use crate::topology::ME;
 use crate::{Cluster, Node, NodeId, Refusal, SlotSet};
 
 /// How long after the target's lease has ended its claim may still be on its way.
@@ -47,7 +47,6 @@ impl Cluster {
             let at = self.begin_migration(Migration { is_import: false, ..new });
             self.dial(at);
         }
-        self.migrations.arrivals.retain(|arrival| !arrival.slots.overlaps(&planned));
         self.changed();
         Ok(())
     }
@@ -109,22 +108,18 @@ impl Cluster {
         }
     }
 
-    /// Whether a target may take slots from us at any moment. A successor would not know that.
+    /// Whether slots are changing hands at this moment, to us or from us. A successor would not know.
     pub(crate) fn has_open_grant(&self) -> bool {
-        self.migrations().iter().any(|migration| migration.state == State::Granted)
-    }
-
-    /// Whether a claim to `slot` uses our grant. It then wins even if we have taken a greater epoch since.
-    pub(crate) fn is_granted(&self, slot: u16, claimant: Handle, config_epoch: u64) -> bool {
-        self.migrations().iter().any(|it| {
-            it.state == State::Granted
-                && it.peer == Some(self.nodes[claimant].id)
-                && it.peer_epoch.is_some_and(|earlier| config_epoch > earlier)
-                && it.slots.contains(slot)
-        })
+        !self.migrations.arrivals.is_empty()
+            || self.migrations().iter().any(|migration| migration.state == State::Granted)
     }
 
     pub(super) fn await_snapshot(&mut self, at: usize) {
+        // If the slots have just come from this target, it has now agreed that they are ours.
+        let shard = self.peer_of(at).map(Node::shard);
+        let Migrations { running, arrivals, .. } = &mut self.migrations;
+        arrivals
+            .retain(|it| Some(it.source_shard) != shard || !it.slots.overlaps(&running[at].slots));
         self.say(at, "ACK");
         self.order(at, MigrationStep::Snapshot(self.migrations.running[at].slots.clone()));
         self.go_to(at, State::AwaitingSnapshot);
@@ -170,7 +165,6 @@ impl Cluster {
         if self.handover.is_some() || self.departure.is_some() {
             return self.give_up(at, State::Failed, "A failover occurred during slot export");
         }
-        self.migrations.running[at].peer_epoch = self.peer_of(at).map(Node::config_epoch);
         self.migrations.running[at].deadline_ms = self.now_ms + LEASE_MS + CLAIM_DELAY_MS;
         self.say(at, "FAILOVER-GRANTED");
         self.go_to(at, State::Granted);

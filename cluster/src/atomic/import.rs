@@ -2,7 +2,7 @@
 
 use super::link::{UNEXPECTED, range_words};
 use super::{Arrival, LEASE_MS, Migration, MigrationStep, State};
-use crate::action::{log, refuse};
+use crate::action::refuse;
 use crate::message::Header;
 use crate::settings::bounded;
 use crate::topology::{Handle, ME};
@@ -199,25 +199,23 @@ impl Cluster {
 
     /// A vote would only add a wait, since the owner agrees.
     fn take_slots(&mut self, at: usize) {
-        let Some(source_shard) = self.peer_of(at).map(Node::shard) else { return };
+        let peer = self.migrations.running[at].peer;
+        let Some(peer) = peer.and_then(|id| self.nodes.find(id)) else { return };
+        let (source, source_shard) = (self.nodes[peer].id, self.nodes[peer].shard);
         let Migration { ref slots, deadline_ms: until_ms, .. } = self.migrations.running[at];
         let slots = slots.clone();
         self.nodes[ME].config_epoch = self.next_epoch();
         slots.iter().for_each(|slot| self.nodes.assign(slot, Some(ME)));
         self.announce(|_| true);
-        self.migrations.arrivals.push(Arrival { slots, source_shard, until_ms });
+        self.ping(peer);
+        self.migrations.arrivals.push(Arrival { slots, source, source_shard, until_ms });
         self.end_import(at, State::Succeeded);
     }
 
     /// The source may take a greater epoch for a reason of its own before it hears our claim. While
     /// the lease runs it serves nothing of these slots, so we keep them, under a greater epoch still.
     /// Returns what is left of its claim.
-    pub(crate) fn defend_arrivals(
-        &mut self,
-        claimant: Handle,
-        config_epoch: u64,
-        claimed: &SlotSet,
-    ) -> SlotSet {
+    pub(crate) fn without_arrivals(&self, claimant: Handle, claimed: &SlotSet) -> SlotSet {
         let (mut rest, me) = (claimed.clone(), &self.nodes[ME]);
         for arrival in &self.migrations.arrivals {
             let is_open = |slot: &u16| self.nodes.transfers.contains_key(slot);
@@ -229,24 +227,17 @@ impl Cluster {
                 rest = rest.without(&arrival.slots);
             }
         }
-        if rest != *claimed && config_epoch >= me.config_epoch {
-            self.nodes[ME].config_epoch = self.next_epoch();
-            log!(
-                self,
-                Notice,
-                "Claiming the imported slots again, in epoch {}.",
-                self.current_epoch
-            );
-            self.announce(|_| true);
-        }
         rest
     }
 
-    /// A source that no longer claims the slots needs no watching.
+    /// Serves the slots that their source no longer claims. One that has given away its last slot may
+    /// have left its shard.
     pub(crate) fn note_export_ended(&mut self, sender: Handle, header: &Header) {
-        let node = &self.nodes[sender];
-        self.migrations.arrivals.retain(|arrival| {
-            arrival.source_shard != node.shard || header.slots.overlaps(&arrival.slots)
+        let (node, count) = (&self.nodes[sender], self.migrations.arrivals.len());
+        self.migrations.arrivals.retain(|arrival| match arrival.source_shard == node.shard {
+            true => node.is_replica() || header.slots.overlaps(&arrival.slots),
+            false => arrival.source != node.id,
         });
+        self.is_unsettled |= self.migrations.arrivals.len() != count;
     }
 }

@@ -12,7 +12,7 @@
 //!   holds the slots, PAUSED ────────────────────► waits for its replicas again
 //!                      ◄─────────────────────────  REQUEST-FAILOVER
 //!   FAILOVER-GRANTED ───────────────────────────► claims the slots on the bus
-//!   hears the claim, and drops its keys
+//!   hears the claim, and drops its keys ────────► serves the slots
 //! ```
 //!
 //! Until the grant, either end can give up at once, and the source still has everything. The grant
@@ -108,8 +108,6 @@ pub struct Migration {
     is_import: bool,
     /// The node at the other end. A replica does not know it.
     peer: Option<NodeId>,
-    /// Its config epoch when we gave it our grant. A claim that uses the grant has a greater one.
-    peer_epoch: Option<u64>,
     state: State,
     /// How it ends if it does not succeed.
     bad_end: State,
@@ -143,7 +141,6 @@ impl Migration {
             slots,
             is_import: true,
             peer,
-            peer_epoch: None,
             state,
             bad_end: State::Failed,
             message: String::new(),
@@ -194,10 +191,12 @@ impl fmt::Display for Migration {
     }
 }
 
-/// Slots that we have taken with a lease that still runs.
+/// Slots that we have taken with a lease that still runs, and that the source still claims. It may
+/// have a greater epoch than we know, so we hold them too: no write is at stake if it wins.
 #[derive(Debug)]
 struct Arrival {
     slots: SlotSet,
+    source: NodeId,
     source_shard: NodeId,
     until_ms: i64,
 }
@@ -326,6 +325,7 @@ impl Cluster {
                 hidden.add_all(&migration.slots);
             }
         }
+        self.migrations.arrivals.iter().for_each(|arrival| held.add_all(&arrival.slots));
         let hidden = hidden.without(&self.nodes[self.nodes.head_of_my_shard()].slots);
         if hidden != self.migrations.hidden {
             self.migrations.hidden = hidden.clone();

@@ -70,7 +70,7 @@ bitflags::bitflags! {
         /// We have connected to the other end for a slot migration, and it sends only answers.
         const SLOT_EXPORT = 1 << 28;
         /// An import's requests were passed over by a turn from inside a script or a load.
-        const HELD_BACK = 1 << 31;
+        const HELD_BACK = 1 << 27;
     }
 }
 

@@ -255,7 +255,9 @@ pub(super) fn apply_imported(
         server.replayed.take_failures();
         reply.first_error().map(|error| {
             let name = command.map_or("an unknown command", |command| command.name);
-            format!("Failed to process {name} during slot migration: {error}")
+            let (code, text) = error.split_once(' ').unwrap_or((&error, ""));
+            let text = server.log.user_data(text);
+            format!("Failed to process {name} during slot migration: {code} {text}")
         })
     };
     let flags = command.map_or(Flags::empty(), |command| command.flags);

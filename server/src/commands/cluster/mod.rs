@@ -52,7 +52,7 @@ const CLUSTER: &[Row] = &[
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE)).tips("nondeterministic_output")
         .docs("3.0.0", "", "Takes a config epoch above all others, without a vote."),
     Row::new("cluster|cancelslotmigrations", 2, migrations::cancelslotmigrations)
-        .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE))
+        .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE | ALL_DATABASES))
         .docs("9.0.0", "", "Cancels the atomic migrations of this node's slots."),
     Row::new("cluster|count-failure-reports", 3, count_failure_reports)
         .flags(flags!(ADMIN | STALE)).tips("nondeterministic_output")
@@ -98,11 +98,11 @@ const CLUSTER: &[Row] = &[
         .docs("3.0.0", "ip port:int [cluster-bus-port:int]",
               "Joins the node at an address, and all that it knows."),
     Row::new("cluster|migrateslots", -4, migrations::migrateslots)
-        .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE))
+        .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE | ALL_DATABASES))
         .docs("9.0.0", "<SLOTSRANGE <start-slot:int end-slot:int>... NODE node-id>...",
               "Begins to move slots of this node to others, atomically."),
     Row::new("cluster|migration", -4, migrations::migration)
-        .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE))
+        .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE | ALL_DATABASES))
         .docs("8.4.0",
               "<IMPORT <start-slot:int end-slot:int>...|CANCEL <ID task-id|ALL>|STATUS <ID task-id|ALL>>",
               "Begins to move slots to this node atomically, or cancels or describes such moves."),
