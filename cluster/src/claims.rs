@@ -85,6 +85,8 @@ impl Cluster {
         if config_epoch > node.config_epoch || !node.has(Flags::PRIMARY) {
             node.config_epoch = node.config_epoch.max(config_epoch);
             self.nodes.make_primary(claimant);
+            // Voters refuse a request that names an older epoch for our primary's slots.
+            self.election.is_contested |= self.nodes[ME].primary == Some(claimant);
             self.learned();
         }
         self.follow_successor_without_slots(claimant);

@@ -39,7 +39,10 @@ enum Step {
     Yielding(NodeId),
     AwaitingOffset,
     CatchingUp(u64),
-    Standing,
+    /// We ask for votes. `is_agreed` says that our primary has paused writes for that.
+    Standing {
+        is_agreed: bool,
+    },
 }
 
 impl Cluster {
@@ -100,7 +103,7 @@ impl Cluster {
     }
 
     pub(crate) fn stand_at_once(&mut self) {
-        self.begin_handover(Step::Standing);
+        self.begin_handover(Step::Standing { is_agreed: false });
     }
 
     /// Pauses writes for a replica that asks to take over. A primary that is in doubt refuses,
@@ -138,6 +141,17 @@ impl Cluster {
         }
     }
 
+    /// A primary that has restarted knows nothing of its pause. It will take writes again, and an
+    /// election that we won after that would lose them.
+    pub(crate) fn note_restart(&mut self, node: Handle) {
+        let counts_on_pause =
+            matches!(self.step(), Some(Step::CatchingUp(_) | Step::Standing { is_agreed: true }));
+        if counts_on_pause && self.nodes[ME].primary == Some(node) {
+            log!(self, Warning, "Manual failover is given up, because my master has restarted.");
+            (self.handover, self.election) = (None, Election::default());
+        }
+    }
+
     fn step(&self) -> Option<Step> {
         self.handover.as_ref().filter(|it| self.now_ms <= it.end_ms).map(|handover| handover.step)
     }
@@ -149,7 +163,7 @@ impl Cluster {
     }
 
     pub(crate) fn may_take_over(&self) -> bool {
-        self.step() == Some(Step::Standing)
+        matches!(self.step(), Some(Step::Standing { .. }))
             || self.replacement.is_some_and(|replacement| replacement.is_standing)
     }
 
@@ -225,7 +239,7 @@ impl Cluster {
                     Notice,
                     "All master replication stream processed, manual failover can start."
                 );
-                self.go_on_to(Step::Standing);
+                self.go_on_to(Step::Standing { is_agreed: true });
             }
             _ => {}
         }
