@@ -94,11 +94,12 @@ impl Cluster {
         if *claimed == nodes[claimant].slots && nodes.disowned.is_empty() {
             return;
         }
-        let unclaimed = nodes[claimant].slots.without(claimed);
-        let reclaimed = nodes[claimant].slots.without(&unclaimed);
-        nodes.disowned = nodes.disowned.without(&reclaimed);
-        for slot in unclaimed.iter() {
-            nodes.disowned.insert(slot);
+        // A message from before the claimant's latest epoch may predate an import or an export.
+        if config_epoch >= nodes[claimant].config_epoch {
+            let unclaimed = nodes[claimant].slots.without(claimed);
+            let reclaimed = nodes[claimant].slots.without(&unclaimed);
+            nodes.disowned = nodes.disowned.without(&reclaimed);
+            nodes.disowned.add_all(&unclaimed);
         }
         self.weigh_claim(claimant, config_epoch, claimed);
     }

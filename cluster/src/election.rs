@@ -177,9 +177,10 @@ impl Cluster {
         }
     }
 
-    /// Takes our primary's slots under the config epoch that we have, and tells everybody.
+    /// Takes our primary's slots under the config epoch that we have, and tells everybody. A slot that
+    /// it no longer claims has gone elsewhere with its keys, although we have not heard where.
     pub(crate) fn replace_primary(&mut self) {
-        let slots = self.nodes[self.nodes.head_of_my_shard()].slots.clone();
+        let slots = self.nodes[self.nodes.head_of_my_shard()].slots.without(&self.nodes.disowned);
         self.end_reign(ME);
         self.nodes.make_primary(ME);
         for slot in slots.iter() {

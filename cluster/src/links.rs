@@ -358,7 +358,7 @@ impl Cluster {
             primary: self.primary().map(Node::id),
             current_epoch: self.current_epoch,
             config_epoch: head.config_epoch,
-            slots: head.slots.clone(),
+            slots: head.slots.without(&self.nodes.disowned),
             offset: self.public_offset(),
             is_down: !self.is_up,
             marks,
