@@ -55,7 +55,8 @@ directives! {
         "Read and write many clients in one system call, where Linux allows it. Only Kermes has this.";
     "io-threads" => io_threads: usize = "1", Integer(1, 256), [IMMUTABLE, NO_EFFECT],
         "Threads that write replies.";
-    "io-threads-do-reads" => io_threads_do_reads: bool = "no", YesNo, [IMMUTABLE, NO_EFFECT],
+    "io-threads-do-reads" => io_threads_do_reads: bool = "no", YesNo,
+        [IMMUTABLE, NO_EFFECT, TAKES_SAME_VALUE],
         "Let the I/O threads read requests too.";
     "io-threads-always-active" => io_threads_always_active: bool = "no", YesNo, [HIDDEN, NO_EFFECT],
         "Use the I/O threads also under a light load.";
@@ -172,17 +173,20 @@ directives! {
     "oom-score-adj-values" => oom_score_adj_values: [i32; 3] = "0 200 800", Compound, [WORDS],
         "Out-of-memory scores of a primary, a replica and a child process.";
     "server_cpulist" | "server-cpulist"
-        => server_cpulist: Option<String> = "", Text::Any, [IMMUTABLE, NO_EFFECT],
+        => server_cpulist: Option<String> = "", Text::Any,
+        [IMMUTABLE, NO_EFFECT, TAKES_SAME_VALUE],
         "Processors for the main thread.";
     "bio_cpulist" | "bio-cpulist"
-        => bio_cpulist: Option<String> = "", Text::Any, [IMMUTABLE, NO_EFFECT],
+        => bio_cpulist: Option<String> = "", Text::Any,
+        [IMMUTABLE, NO_EFFECT, TAKES_SAME_VALUE],
         "Processors for the helper threads.";
     "aof_rewrite_cpulist" | "aof-rewrite-cpulist"
         => aof_rewrite_cpulist: Option<String> = "", Text::Any,
-        [IMMUTABLE, NO_EFFECT],
+        [IMMUTABLE, NO_EFFECT, TAKES_SAME_VALUE],
         "Processors for an AOF rewrite.";
     "bgsave_cpulist" | "bgsave-cpulist"
-        => bgsave_cpulist: Option<String> = "", Text::Any, [IMMUTABLE, NO_EFFECT],
+        => bgsave_cpulist: Option<String> = "", Text::Any,
+        [IMMUTABLE, NO_EFFECT, TAKES_SAME_VALUE],
         "Processors for a background save.";
 
     // Security

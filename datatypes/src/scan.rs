@@ -114,10 +114,11 @@ impl<'a> Scan<'a> {
         let mut visited = 0;
         let matches = |key: &[u8]| {
             visited += 1;
-            self.pattern.is_none_or(|pattern| glob::matches(pattern, key)) && visible.contains(key)
+            self.pattern.is_none_or(|pattern| glob::matches(pattern, key))
         };
         let next = db.scan_matching(cursor, matches, |entry| {
-            if self.type_name.is_none_or(|wanted| wanted.is(entry.value().kind().name())) {
+            let has_type = self.type_name.is_none_or(|it| it.is(entry.value().kind().name()));
+            if has_type && visible.contains(entry.key()) {
                 page.value(entry.key());
             }
         });

@@ -7,7 +7,7 @@ use std::cmp::Ordering;
 use std::ops::Range;
 
 use command::Access;
-use db::{Database, Key};
+use db::{Database, Key, slot_of};
 use object::number::parse_double;
 use object::{End, Item, List, ValueRef};
 
@@ -89,6 +89,15 @@ impl<'a> Pattern<'a> {
         }
     }
 
+    /// Whether all the keys that it can lead to are in `slot`. For that, a whole hash tag must come
+    /// before the star.
+    fn stays_in_slot(self, slot: u16) -> bool {
+        let Self::Key { prefix, .. } = self else { return true };
+        let from_brace = prefix.iter().skip_while(|&&byte| byte != b'{');
+        let has_tag = from_brace.skip(1).position(|&byte| byte == b'}').is_some_and(|len| len > 0);
+        has_tag && slot_of(prefix) == slot
+    }
+
     /// `key` is scratch space, so that a sort does not allocate for each element.
     #[doc(alias = "lookupKeyByPattern")]
     fn look_up<'v>(
@@ -153,12 +162,13 @@ impl<'a> Options<'a> {
             } else if word.is("by") {
                 options.by = Pattern::parse(value()?.bytes);
                 match options.by {
-                    Pattern::Key { .. } => check_patterns_allowed(cx, request, "BY")?,
+                    Pattern::Key { .. } => check_pattern_allowed(cx, request, "BY", options.by)?,
                     _ => options.keeps_order = true,
                 }
             } else if word.is("get") {
-                options.gets.push(Pattern::parse(value()?.bytes));
-                check_patterns_allowed(cx, request, "GET")?;
+                let pattern = Pattern::parse(value()?.bytes);
+                check_pattern_allowed(cx, request, "GET", pattern)?;
+                options.gets.push(pattern);
             } else {
                 return Err(CommandError::SYNTAX);
             }
@@ -176,10 +186,13 @@ impl<'a> Options<'a> {
 }
 
 /// A pattern reaches keys that the command does not name, so nothing could check or route them.
-fn check_patterns_allowed(cx: &Context, request: &[Arg], option: &str) -> Outcome {
+fn check_pattern_allowed(cx: &Context, request: &[Arg], option: &str, pattern: Pattern) -> Outcome {
     let db = cx.db.index();
-    if cx.settings.is_cluster {
-        return Err(err!("{option} option of SORT denied in Cluster mode."));
+    if cx.settings.is_cluster && !pattern.stays_in_slot(slot_of(&request[1])) {
+        return Err(err!(
+            "{option} option of SORT denied in Cluster mode when keys formed by the pattern may be in \
+             different slots."
+        ));
     } else if cx
         .caller
         .permissions

@@ -233,6 +233,7 @@ fn a_tool_can_write_back_the_immutable_directives_that_redis_lacks() {
     check(
         r#"
         CONFIG SET unixsocketgroup "" hash-seed "" mptcp no rdma-rx-size 1048576  => OK
+        CONFIG SET server-cpulist "" io-threads-do-reads no                       => OK
         CONFIG SET hash-seed other  => -ERR ... can't set immutable config
         CONFIG SET databases 16     => -ERR ... can't set immutable config
         "#,

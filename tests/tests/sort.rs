@@ -1,6 +1,6 @@
 //! `SORT`.
 
-use kermes_tests::check_in_each_encoding;
+use kermes_tests::{Server, check_in_each_encoding, wait_until};
 
 #[test]
 fn every_option() {
@@ -37,6 +37,26 @@ fn a_stored_result_is_the_same_on_every_server() {
         TTL ""                                      => -1
         SORT s ALPHA LIMIT 0 0 STORE ""             => 0
         EXISTS ""                                   => 0
+        "#,
+    );
+}
+
+#[test]
+fn in_a_cluster_a_pattern_must_stay_in_the_slot_of_its_key() {
+    let server = Server::start(&["--cluster-enabled", "yes"]);
+    let mut client = server.connect();
+    client.check("CLUSTER ADDSLOTSRANGE 0 16383");
+    wait_until("the cluster is up", || client.call("CLUSTER INFO").contains("cluster_state:ok"));
+    client.check(
+        r#"
+        RPUSH {a}l 1 2
+        MSET {a}w1 9 {a}w2 8
+        SORT {a}l BY {a}w* GET # GET {a}w*  => ["2", "8", "1", "9"]
+        SORT {a}l BY {b}w*                  => -ERR BY option of SORT denied in Cluster mode when ...
+        SORT {a}l BY w*{a}                  => -ERR BY option of SORT denied ...
+        SORT_RO {a}l GET {a*}               => -ERR GET option of SORT denied ...
+        SORT a GET a*                       => -ERR GET option of SORT denied ...
+        SORT {}{a} GET {}{a}*               => -ERR GET option of SORT denied ...
         "#,
     );
 }
