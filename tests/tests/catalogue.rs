@@ -11,8 +11,10 @@ fn text(frame: &Frame) -> String {
 /// What `ask` finds on our server, and on the real ones. Where those differ, it is Redis's.
 fn ours_and_real(ask: fn(Connection) -> Facts) -> [Facts; 2] {
     let of_real = |variable| ask(Server::prepare_real(variable, &[]).started().connect());
-    let mut real = of_real(REAL_SERVERS[2]);
-    real.extend(of_real(REAL_SERVERS[1]));
+    let (mut real, mut redis) = (of_real(REAL_SERVERS[2]), of_real(REAL_SERVERS[1]));
+    // It also takes Valkey's `NO ONE`.
+    redis.remove("cluster|replicate");
+    real.extend(redis);
     [ask(Server::start(&[]).connect()), real]
 }
 
