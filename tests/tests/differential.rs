@@ -1,11 +1,10 @@
 //! Random commands get the same replies, publish the same events and leave the same data as on a
-//! real Redis 7.2, and those that it lacks as on Redis 8.8 and Valkey 9.1. `cargo xtask diff` runs
-//! more of them.
+//! real Redis 8.8, and Valkey's own as on Valkey 9.1. `cargo xtask diff` runs more of them.
 
 use kermes_tests::differential::Tester;
 use kermes_tests::workload::Dialect;
 
-fn run(dialect: Option<Dialect>, seeds: u64) {
+fn run(dialect: Dialect, seeds: u64) {
     let mut tester = Tester::start(dialect);
     for seed in 0..seeds {
         tester.run(seed, 4000).unwrap_or_else(|difference| panic!("\n{difference}"));
@@ -13,13 +12,13 @@ fn run(dialect: Option<Dialect>, seeds: u64) {
 }
 
 #[test]
-#[ignore = "needs a real Redis 7.2"]
+#[ignore = "needs a real Redis 8.8"]
 fn random_commands_do_what_they_do_on_redis() {
-    run(None, 20);
+    run(Dialect::Redis8, 24);
 }
 
 #[test]
-#[ignore = "needs a real Redis 8.8 and Valkey 9.1"]
-fn newer_commands_do_what_they_do_on_redis_8_and_valkey_9() {
-    Dialect::ALL.into_iter().for_each(|(dialect, _)| run(Some(dialect), 4));
+#[ignore = "needs a real Valkey 9.1"]
+fn newer_commands_do_what_they_do_on_valkey() {
+    run(Dialect::Valkey9, 4);
 }

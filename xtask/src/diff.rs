@@ -6,7 +6,6 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use clap::{Arg, ArgMatches, value_parser};
-use kermes_tests::REAL_SERVERS;
 use kermes_tests::differential::Tester;
 use kermes_tests::workload::Dialect;
 
@@ -26,9 +25,9 @@ pub(crate) fn command() -> clap::Command {
         .arg(
             Arg::new("against")
                 .long("against")
-                .value_parser(["redis7", "redis8", "valkey9"])
-                .default_value("redis7")
-                .help("The real server. The newer two get the commands that Redis 7.2 lacks"),
+                .value_parser(["redis8", "valkey9"])
+                .default_value("redis8")
+                .help("The real server. Valkey gets the commands that Redis 7.2 lacks"),
         )
 }
 
@@ -36,11 +35,10 @@ pub(crate) fn run(options: &ArgMatches) -> Result<()> {
     let [commands, first, jobs, differences_max] = ["commands", "seed", "jobs", "differences"]
         .map(|name| options.get_one::<u64>(name).unwrap());
     let dialect = match options.get_one::<String>("against").unwrap().as_str() {
-        "redis8" => Some(Dialect::Redis8),
-        "valkey9" => Some(Dialect::Valkey9),
-        _ => None,
+        "valkey9" => Dialect::Valkey9,
+        _ => Dialect::Redis8,
     };
-    let variable = dialect.map_or(REAL_SERVERS[0], Dialect::variable);
+    let variable = dialect.variable();
     ensure!(std::env::var_os(variable).is_some(), "set {variable} to a folder with redis-server");
     ensure!(*jobs > 0 && *differences_max > 0, "--jobs and --differences must be at least 1");
 

@@ -9,7 +9,7 @@ mod subject;
 use std::fmt;
 
 use crate::workload::{Dialect, OPTIONS, Row, Step, Workload, avoid_known_difference};
-use crate::{Connection, REAL_SERVERS, Server};
+use crate::{Connection, Server};
 use subject::Subject;
 
 /// Steps that are sent at once. Events and digests are compared after each batch.
@@ -67,7 +67,7 @@ fn protocol_of(seed: u64) -> u64 {
 
 /// Kermes with a replica, and the real server. One serves any number of seeds.
 pub struct Tester {
-    dialect: Option<Dialect>,
+    dialect: Dialect,
     ours: Server,
     replica: Server,
     real: Server,
@@ -76,16 +76,15 @@ pub struct Tester {
 }
 
 impl Tester {
-    /// Holds all commands against Redis 7.2, or those that it lacks against `dialect`.
-    pub fn start(dialect: Option<Dialect>) -> Self {
-        let events = if dialect == Some(Dialect::Redis8) { "EAnocT" } else { "EAn" };
+    /// Holds all commands against Redis, or those that Redis 7.2 lacks against Valkey.
+    pub fn start(dialect: Dialect) -> Self {
+        let events = if dialect == Dialect::Redis8 { "EAnocT" } else { "EAn" };
         let options = [OPTIONS, &["--notify-keyspace-events", events]].concat();
         let own = ["--appendonly", "yes", "--appendfsync", "no", "--repl-diskless-sync-delay", "0"];
         let ours = Server::start(&[&options, &own[..], &THRIFTY, &MEMORY_SIZES].concat());
         let replica = Server::start(&[OPTIONS, &THRIFTY].concat());
         replica.follow(&ours);
-        let variable = dialect.map_or(REAL_SERVERS[0], Dialect::variable);
-        let real = Server::prepare_real(variable, &options).started();
+        let real = Server::prepare_real(dialect.variable(), &options).started();
         let known = real.connect().command_table();
         let rows = ours.connect().command_table().into_values();
         let rows = rows.filter(|row| known.contains_key(&row.name)).collect();
@@ -95,8 +94,8 @@ impl Tester {
     /// Runs the first `commands` of a seed, or the few more that end its last step.
     pub fn run(&mut self, seed: u64, commands: usize) -> Result<(), Box<Difference>> {
         let mut workload = match self.dialect {
-            Some(dialect) => Workload::newer(seed, dialect),
-            None => Workload::new(seed).with_table(&self.rows),
+            Dialect::Redis8 if seed % 3 != 2 => Workload::new(seed).with_table(&self.rows),
+            dialect => Workload::newer(seed, dialect),
         };
         let (mut steps, mut count) = (Vec::new(), 0);
         while count < commands {

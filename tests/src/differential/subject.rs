@@ -3,9 +3,7 @@
 use resp::Frame;
 
 use super::{Mismatch, same};
-use crate::workload::{
-    Dialect, Request, Step, Way, as_from_redis_7_2, comparable, comparable_conversation,
-};
+use crate::workload::{Dialect, Request, Step, Way, comparable, comparable_conversation};
 use crate::{Connection, Server};
 
 pub(super) struct Subject<'a> {
@@ -13,13 +11,13 @@ pub(super) struct Subject<'a> {
     events: Connection,
     server: &'a Server,
     protocol: u64,
-    /// Which server is the real one, if not Redis 7.2.
-    dialect: Option<Dialect>,
+    /// Which server is the real one.
+    dialect: Dialect,
 }
 
 impl<'a> Subject<'a> {
     /// Empties the server.
-    pub(super) fn new(server: &'a Server, protocol: u64, dialect: Option<Dialect>) -> Self {
+    pub(super) fn new(server: &'a Server, protocol: u64, dialect: Dialect) -> Self {
         let (mut commands, mut events) = (server.connect(), server.connect());
         commands.check(&format!("HELLO {protocol}\n FLUSHALL\n FUNCTION FLUSH\n SCRIPT FLUSH"));
         // The listener of an earlier run would count as one, until the server sees that it has gone.
@@ -30,7 +28,7 @@ impl<'a> Subject<'a> {
 
     /// With Valkey, whose errors, events and digests we do not follow, only the rest is compared.
     fn is_loose(&self) -> bool {
-        self.dialect == Some(Dialect::Valkey9)
+        self.dialect == Dialect::Valkey9
     }
 
     pub(super) fn encode(&self, batch: &[Step]) -> Vec<u8> {
@@ -64,11 +62,8 @@ impl<'a> Subject<'a> {
             });
             return same("a conversation", found, expected, steps);
         }
-        let (is_loose, is_redis_7_2) = (self.is_loose(), self.dialect.is_none());
-        let compare = |request: &Request, [mut ours, real]: [Frame; 2]| {
-            if is_redis_7_2 {
-                as_from_redis_7_2(request, &mut ours);
-            }
+        let is_loose = self.is_loose();
+        let compare = |request: &Request, [ours, real]: [Frame; 2]| {
             if ours == real
                 || is_loose && matches!([&ours, &real], [Frame::Error(_), Frame::Error(_)])
             {

@@ -76,36 +76,6 @@ pub fn comparable_conversation(requests: &[Request], replies: &[u8]) -> String {
     lines.join(" ")
 }
 
-/// Takes out of our reply what Redis 8 has added to that of Redis 7.2 for the same request.
-pub(crate) fn as_from_redis_7_2(request: &Request, reply: &mut Frame) {
-    const NEWER_FIELDS: [&[u8]; 7] = [
-        b"idmp-duration",
-        b"idmp-maxsize",
-        b"pids-tracked",
-        b"iids-tracked",
-        b"iids-added",
-        b"iids-duplicates",
-        b"nacked-count",
-    ];
-    let is_newer = |name: &Frame| name.as_bytes().is_some_and(|name| NEWER_FIELDS.contains(&name));
-    match (&request[0][..], reply) {
-        (b"XREAD", Frame::Error(text)) => {
-            *text = String::from_utf8_lossy(text).replace("ID, '+', or", "ID or").into();
-        }
-        (b"XINFO", Frame::Map(pairs)) => {
-            pairs.retain(|(name, _)| !is_newer(name));
-            pairs.iter_mut().for_each(|(_, value)| as_from_redis_7_2(request, value));
-        }
-        (b"XINFO", Frame::Array(items)) => {
-            while let Some(at) = items.iter().position(is_newer) {
-                items.drain(at..at + 2);
-            }
-            items.iter_mut().for_each(|item| as_from_redis_7_2(request, item));
-        }
-        _ => {}
-    }
-}
-
 /// Whether only the type of the reply is the same on all servers.
 fn tells_of_the_server(request: &Request) -> bool {
     let has_any = |words: &[&str]| words.iter().any(|word| has(request, word));

@@ -38,9 +38,12 @@ fn depends_on_the_clock(request: &Request) -> bool {
             is_soon(2) || is_below(request, 2, i64::MAX) && (has("GT") || has("LT"))
         }
         b"SETEX" | b"PSETEX" | b"RESTORE" | b"RESTORE-ASKING" => is_soon(2),
-        b"GETEX" => after("EX", LONG_TIME) || after("PX", LONG_TIME),
+        b"HEXPIRE" | b"HPEXPIRE" => {
+            is_soon(2) || is_below(request, 2, i64::MAX) && (has("GT") || has("LT"))
+        }
+        b"GETEX" | b"HGETEX" | b"HSETEX" => after("EX", LONG_TIME) || after("PX", LONG_TIME),
         // With a deadline in the past, it leaves an expired key, to be noticed sooner or later.
-        b"SET" => {
+        b"SET" | b"MSETEX" | b"INCREX" => {
             let has_passed = after("EXAT", 4_000_000_000) || after("PXAT", 4_000_000_000_000);
             after("EX", LONG_TIME) || after("PX", LONG_TIME) || has_passed
         }
@@ -87,9 +90,6 @@ fn is_bad_bit_range(words: &[Vec<u8>]) -> bool {
 fn is_known_to_differ(request: &Request) -> bool {
     let has = |word| has(request, word);
     let mut numbers = request.iter().filter_map(|word| number(word));
-    // Redis 7.2 reads these in another way.
-    let has_odd_cursor =
-        |at: usize| request.get(at).is_some_and(|it| matches!(it[..], [] | [b'-' | b' ', ..]));
     match &request[0][..] {
         b"SRANDMEMBER" | b"HRANDFIELD" | b"ZRANDMEMBER" => {
             numbers.any(|count| (i64::MIN + 1..-1000).contains(&count))
@@ -115,9 +115,18 @@ fn is_known_to_differ(request: &Request) -> bool {
             options.iter().any(|option| pair[0].eq_ignore_ascii_case(option.as_bytes()))
                 && number(&pair[1]).is_some_and(|count| count > i64::MAX / 2)
         }),
+        _ => false,
+    }
+}
+
+/// Whether a command of Redis 7.2 has an option that 7.2 lacks, or words that it reads otherwise.
+pub(super) fn is_newer_than_7_2(request: &Request) -> bool {
+    let has = |word| has(request, word);
+    let has_odd_cursor =
+        |at: usize| request.get(at).is_some_and(|it| matches!(it[..], [] | [b'-' | b' ', ..]));
+    match &request[0][..] {
         b"SCAN" => has_odd_cursor(1),
         b"SSCAN" => has_odd_cursor(2),
-        // Options that Redis 7.2 lacks. The templates of `newer.txt` have them.
         b"SET" => ["IFEQ", "IFNE", "IFDEQ", "IFDNE"].into_iter().any(has),
         b"HSCAN" => has("NOVALUES") || has_odd_cursor(2),
         b"ZSCAN" => has("NOSCORES") || has_odd_cursor(2),
@@ -157,14 +166,6 @@ pub(crate) fn avoid_known_difference(shortest: &[Step], steps: &mut Vec<Step>) -
     true
 }
 
-/// In a script, Redis 7.2 refuses `BLOCK` and `WAITAOF`. And the newer fields of `XINFO STREAM` change the order of
-/// the table that Lua makes of it.
-pub(super) fn differs_in_a_script(request: &Request) -> bool {
-    request[0].starts_with(b"XREAD") && has(request, "BLOCK")
-        || request[0] == b"WAITAOF"
-        || request[0] == b"XINFO" && has(request, "STREAM")
-}
-
 /// Whether a request of `newer.txt` has been spoiled so that it adds an entry by the clock. The last
 /// id of the stream `ahead` is later than any clock.
 pub(super) fn adds_by_the_clock(request: &Request) -> bool {
@@ -186,8 +187,11 @@ pub(super) fn is_only_for_valkey(request: &Request) -> bool {
     let has = |word| has(request, word);
     match &request[0][..] {
         b"ZSCAN" => has("NOSCORES"),
+        b"GEOSEARCH" | b"GEOSEARCHSTORE" => has("BYPOLYGON"),
         b"HSETEX" => has("NX") || has("XX"),
-        b"HPEXPIREAT" => has("XX") && (has("GT") || has("LT")),
+        b"HEXPIRE" | b"HPEXPIRE" | b"HEXPIREAT" | b"HPEXPIREAT" => {
+            has("XX") && (has("GT") || has("LT"))
+        }
         _ => false,
     }
 }

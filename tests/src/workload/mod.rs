@@ -21,7 +21,6 @@ use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 
-pub(crate) use comparable::as_from_redis_7_2;
 pub use comparable::{comparable, comparable_conversation};
 pub(crate) use fairness::avoid_known_difference;
 pub use step::{Request, Step, Way, request};
@@ -160,7 +159,7 @@ impl Workload {
     }
 
     /// Adds the commands of `rows`, as their syntax describes them, and sends some steps in
-    /// transactions, in scripts and as conversations.
+    /// transactions, in scripts and as conversations. The workload is then one for Redis 8.8.
     pub fn with_table<'a>(mut self, rows: impl IntoIterator<Item = &'a Row>) -> Self {
         self.templates.iter_mut().for_each(|template| template.weight *= 40);
         let mut emphases = HashMap::new();
@@ -188,12 +187,13 @@ impl Workload {
         self
     }
 
-    /// A request that has the syntax of `row`.
+    /// A request that has the syntax of `row`, and no option that Redis 7.2 lacks.
     pub fn sample(&mut self, row: &Row) -> Request {
         let parts = row.template(&self.pools);
         let template = Template { weight: 1, may_be_spoiled: false, may_block: false, parts };
         let mut draws = std::iter::repeat_with(|| template.draw(&self.pools, &mut self.rng));
-        draws.find_map(|mut requests| requests.pop().filter(fairness::is_fair)).unwrap()
+        let is_fair = |it: &Request| fairness::is_fair(it) && !fairness::is_newer_than_7_2(it);
+        draws.find_map(|mut requests| requests.pop().filter(is_fair)).unwrap()
     }
 
     /// The requests of one template, or none if they are not fair.
@@ -203,12 +203,16 @@ impl Workload {
             false => &self.templates[self.rng.sample(&self.weights)],
         };
         let mut requests = template.draw(&self.pools, &mut self.rng);
+        let suits_redis_8 = |request: &Request| {
+            !fairness::is_only_for_valkey(request) && !fairness::leaves_many_holes(request)
+        };
         requests.retain(|request| match self.dialect {
-            None => !template.may_be_spoiled || fairness::is_fair(request),
+            None if !template.may_be_spoiled => true,
+            None if !fairness::is_fair(request) => false,
+            None if self.talk.is_empty() => !fairness::is_newer_than_7_2(request),
+            None => suits_redis_8(request),
             Some(Dialect::Redis8) => {
-                !fairness::is_only_for_valkey(request)
-                    && !fairness::adds_by_the_clock(request)
-                    && !fairness::leaves_many_holes(request)
+                suits_redis_8(request) && !fairness::adds_by_the_clock(request)
             }
             Some(Dialect::Valkey9) => true,
         });
@@ -235,7 +239,6 @@ impl Workload {
         let (mut requests, may_block) = self.draw(false);
         let way = match if self.talk.is_empty() { 100 } else { self.rng.random_range(0..100) } {
             0 => return self.conversation(),
-            1..4 if requests.iter().any(fairness::differs_in_a_script) => Way::Transaction,
             1..4 => *Way::SCRIPTS.choose(&mut self.rng).unwrap(),
             4..6 => {
                 (0..3).for_each(|_| requests.extend(self.draw(false).0));
