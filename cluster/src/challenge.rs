@@ -65,6 +65,12 @@ impl Cluster {
         }
     }
 
+    /// Sixteen bits of a hash of the password, or 0 without one. They tell whether two nodes have the
+    /// same.
+    pub fn password_fingerprint(&self) -> u16 {
+        self.secret.as_ref().map_or(0, Secret::fingerprint)
+    }
+
     pub(crate) fn set_key(&mut self, node: Handle, key: Option<PairKey>) {
         if self.nodes[node].key != key {
             self.nodes[node].key = key;

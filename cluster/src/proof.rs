@@ -47,6 +47,11 @@ impl Secret {
         digest(keyed(&self.entropy, "kermes bus challenge", &[&number]))
     }
 
+    pub(crate) fn fingerprint(&self) -> u16 {
+        let [high, low, ..] = digest(keyed(&self.password, "kermes bus fingerprint", &[]));
+        u16::from_be_bytes([high, low])
+    }
+
     pub(crate) fn key_of_pair(&self, one: NodeId, other: NodeId) -> PairKey {
         let (lesser, greater) = (one.min(other), one.max(other));
         let ids = [lesser.as_ref(), greater.as_ref()];

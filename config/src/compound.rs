@@ -306,6 +306,17 @@ bitflags::bitflags! {
         const NOFAILOVER = 1 << 6;
     }
 
+    /// What is counted for each slot of a cluster, beside its keys.
+    #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+    pub struct SlotStatistics: u8 {
+        /// The time of its commands.
+        const CPU = 1;
+        /// The bytes that are received and sent for it.
+        const NET = 1 << 1;
+        /// The memory of its keys.
+        const MEM = 1 << 2;
+    }
+
     /// Which keyspace events are published, and on which families of channels.
     #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
     pub struct KeyspaceEvents: u32 {
@@ -355,6 +366,38 @@ bitflags::bitflags! {
         const SUBKEYSPACE_EVENT = 1 << 20;
         /// The four that publish fields.
         const SUBKEYS = 0b1111 << 17;
+    }
+}
+
+impl Named for SlotStatistics {
+    const NAMES: &[(&str, Self)] = &[
+        ("no", Self::empty()),
+        ("yes", Self::all()),
+        ("cpu", Self::CPU),
+        ("net", Self::NET),
+        ("mem", Self::MEM),
+    ];
+}
+
+impl Syntax<SlotStatistics> for Compound {
+    fn parse(&self, words: &[&[u8]], value: &mut SlotStatistics) -> Parsed {
+        if words.is_empty() {
+            return Err(SlotStatistics::refusal());
+        }
+        *value = words.iter().map(|word| Named::from_name(word)).collect::<Parsed<_>>()?;
+        Ok(())
+    }
+
+    fn show(&self, value: &SlotStatistics) -> Vec<u8> {
+        let (wholes, parts) = SlotStatistics::NAMES.split_at(2);
+        match wholes.iter().find(|(_, whole)| whole == value) {
+            Some((name, _)) => name.as_bytes().into(),
+            None => joined(parts.iter().filter(|it| value.contains(it.1)).map(|it| it.0)),
+        }
+    }
+
+    fn describe(&self) -> String {
+        SlotStatistics::all_names()
     }
 }
 

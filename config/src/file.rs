@@ -265,8 +265,7 @@ impl Loader {
 
     fn read_line(&mut self, name: &str, line: SourceLine) -> Result<(), ConfigError> {
         if let Some(directive) = Directive::find(name.as_bytes()) {
-            let arguments = self.config.origin.foreign.nearest_value(directive.name(), &line);
-            return self.set(directive, &arguments).map_err(|reason| line.error(reason));
+            return self.set(directive, &line.arguments).map_err(|reason| line.error(reason));
         }
         let origin = &mut self.config.origin;
         match (name, &line.arguments[..]) {

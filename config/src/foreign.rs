@@ -1,6 +1,5 @@
-//! Lines that only a module knows, and values that only Redis 8 does. They are read so that such a
-//! server's file starts. A module's are not settings: `CONFIG` does not know them, and a rewrite leaves
-//! them alone.
+//! Lines that only a module knows. They are read so that the file of a server with modules starts.
+//! They are not settings: `CONFIG` does not know them, and a rewrite leaves them alone.
 
 use super::file::{ConfigError, SourceLine};
 use super::table::Config;
@@ -13,8 +12,6 @@ const MODULE_PREFIXES: [&str; 4] = ["search-", "ts-", "bf-", "cf-"];
 pub(super) struct Foreign {
     /// Each `loadmodule` and each setting of a module, with the line's first word.
     module_lines: Vec<(String, SourceLine)>,
-    /// For the log: each value that was replaced by the nearest that Kermes has.
-    replaced_values: Vec<String>,
 }
 
 pub(super) fn is_foreign(name: &str) -> bool {
@@ -24,28 +21,6 @@ pub(super) fn is_foreign(name: &str) -> bool {
 }
 
 impl Foreign {
-    /// The arguments of a line that sets our `directive`, in the values that Kermes has.
-    pub(super) fn nearest_value(&mut self, directive: &str, line: &SourceLine) -> Vec<Vec<u8>> {
-        let is_some_statistic =
-            |word: &Vec<u8>| matches!(&word.to_ascii_lowercase()[..], b"cpu" | b"net" | b"mem");
-        let nearest: Vec<_> = match directive {
-            "cluster-slot-stats-enabled" if line.arguments.iter().any(is_some_statistic) => {
-                vec![b"yes".to_vec()]
-            }
-            _ => line.arguments.clone(),
-        };
-        if nearest != line.arguments {
-            let [given, used] = [&line.arguments, &nearest].map(|words| words.join(&b' '));
-            self.replaced_values.push(format!(
-                "Kermes has no '{directive} {}', and uses '{}' instead ({}).",
-                given.escape_ascii(),
-                used.escape_ascii(),
-                line.place()
-            ));
-        }
-        nearest
-    }
-
     /// Takes a line that starts with `name`, of which [`is_foreign`] holds.
     pub(super) fn read(&mut self, name: &str, line: SourceLine) {
         self.module_lines.push((name.to_owned(), line));
@@ -62,11 +37,6 @@ impl Config {
             )),
             _ => Ok(self),
         }
-    }
-
-    /// A warning for each value that was replaced by the nearest that Kermes has.
-    pub fn replaced_values(&self) -> &[String] {
-        &self.origin.foreign.replaced_values
     }
 
     /// The lines that `ignore-modules` has passed over, without what may be a module's secret.

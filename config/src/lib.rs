@@ -23,7 +23,8 @@ use std::path::{Path, PathBuf};
 pub use choices::*;
 pub use command_line::{CommandLine, USAGE};
 pub use compound::{
-    ClientMemoryLimit, KeyspaceEvents, OutputLimit, OutputLimits, Primary, SavePoint, ShutdownFlags,
+    ClientMemoryLimit, KeyspaceEvents, OutputLimit, OutputLimits, Primary, SavePoint,
+    ShutdownFlags, SlotStatistics,
 };
 pub use directive::Directive;
 use directive::Flags;

@@ -522,8 +522,8 @@ directives! {
     "cluster-allow-pubsubshard-when-down" => cluster_allow_pubsubshard_when_down: bool = "yes",
         YesNo, [],
         "Serve sharded channels while the cluster is down.";
-    "cluster-slot-stats-enabled" => cluster_slot_stats_enabled: bool = "no", YesNo, [],
-        "Count each slot's time and traffic, for `CLUSTER SLOT-STATS`.";
+    "cluster-slot-stats-enabled" => cluster_slot_stats_enabled: SlotStatistics = "no", Compound, [WORDS],
+        "What `CLUSTER SLOT-STATS` counts for each slot: its time, traffic or memory, or all three.";
     "cluster-slot-migration-write-pause-timeout"
         => cluster_slot_migration_write_pause_timeout: u64 = "10000", Integer(0, LONG_MAX), [],
         "Milliseconds for which the source of an atomic migration holds the slots while the target catches up.";

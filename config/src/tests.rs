@@ -158,7 +158,7 @@ proptest! {
 
 #[test]
 fn lines_of_newer_servers_are_read_if_that_is_safe_and_survive_a_rewrite() {
-    let text = "primaryauth secret\nevents-per-io-thread 4\nvset-force-single-threaded-execution NO\n\
+    let text = "primaryauth secret\nevents-per-io-thread 4\nvset-force-single-threaded-execution no\n\
                 loadmodule a.so key\nsearch-workers 2\njson.max-depth 9\nignore-modules yes\n";
     let config = Config::from_text(text).unwrap();
     assert_eq!(value(&config, "masterauth"), "secret");

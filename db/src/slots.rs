@@ -87,6 +87,16 @@ impl Keyspace {
         self.rules.hidden = slots.peek().is_some().then(|| Slots::new(slots));
     }
 
+    /// Calls `visit` on some of a slot's entries in one database, expired or not. The cursors are like
+    /// those of [`scan`](crate::Database::scan).
+    ///
+    /// # Panics
+    /// If the keyspace is not one [`with_slots`](Self::with_slots), or there is no such slot or database.
+    pub fn scan_slot(&self, db: usize, slot: u16, cursor: u64, visit: impl FnMut(&Entry)) -> u64 {
+        assert!(self.rules.has_slots, "the keyspace has no slots");
+        self.stores[db].tables.all()[usize::from(slot)].scan(cursor, visit)
+    }
+
     /// How many keys a slot has in all databases, expired or not.
     ///
     /// # Panics

@@ -76,7 +76,7 @@ fn slots_are_listed_by_their_keys_and_traffic() {
         CLUSTER SLOT-STATS ORDERBY key-count ASC LIMIT 1 => [[0, ["key-count", 0]]]
         CLUSTER SLOT-STATS ORDERBY cpu-usec             => -ERR Unrecognized sort metric for ORDERBY.
         CLUSTER SLOT-STATS ORDERBY key-count ASC DESC   => -ERR Multiple filters ...
-        CONFIG SET cluster-slot-stats-enabled yes
+        CONFIG SET cluster-slot-stats-enabled "cpu net"
         SET b 1
         GET b
         CLUSTER SLOT-STATS ORDERBY network-bytes-in LIMIT 1 => [[3300, ["key-count", 1, "cpu-usec", ..., "network-bytes-in", 47, "network-bytes-out", 12]]]

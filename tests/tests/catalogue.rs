@@ -63,9 +63,9 @@ fn commands_have_the_same_arity_flags_categories_tips_and_keys() {
     real.retain(|name, _| {
         ours.contains_key(name) || !(name.starts_with('V') || is_tested_elsewhere(name))
     });
-    // A node answers fewer questions about the cluster while it loads.
-    for (_, facts) in ours.iter_mut().chain(&mut real).filter(|it| it.0.starts_with("cluster|")) {
-        *facts = facts.replace("loading, ", "");
+    // Subscriptions do not count towards `maxmemory`, and a sentinel needs one on a full server too.
+    for (_, facts) in real.iter_mut().filter(|it| it.0.ends_with("subscribe")) {
+        *facts = facts.replace("denyoom, ", "");
     }
     assert_same(&ours, &real);
 }

@@ -107,3 +107,52 @@ fn a_replica_that_replicates_no_one_is_an_empty_primary() {
     kermes_tests::cluster::wait_for_roles(&nodes, 0);
     nodes[0].connect().check("GET b => \"1\"");
 }
+
+#[test]
+fn a_slot_counts_what_is_sent_to_replicas_and_subscribers() {
+    let nodes = cluster_of(3, &["--cluster-slot-stats-enabled", "net"]);
+    let (mut client, mut subscriber) = (nodes[0].connect(), nodes[0].connect());
+    subscriber.check("SSUBSCRIBE b");
+    client.check(
+        r#"
+        SET b 0
+        WAIT 1 0 => 1
+        CONFIG RESETSTAT
+        SET b 1
+        CLUSTER SLOT-STATS SLOTSRANGE 3300 3300 => [[3300, [..., "network-bytes-out", 32]]]
+        CONFIG RESETSTAT
+        SPUBLISH b hi => 1
+        CLUSTER SLOT-STATS SLOTSRANGE 3300 3300 => [[3300, [..., "network-bytes-out", 37]]]
+        CLUSTER SLOT-STATS ORDERBY memory-bytes => -ERR Unrecognized sort metric for ORDERBY.
+        "#,
+    );
+}
+
+#[test]
+fn a_slot_has_the_memory_of_its_keys_even_if_they_are_too_many_to_weigh_at_once() {
+    let nodes = cluster_of(2, &["--cluster-slot-stats-enabled", "mem"]);
+    let mut client = nodes[0].connect();
+    for count in [10, 30_000] {
+        let fill = "local sum = 0 \
+            for n = 1, ARGV[1] do \
+                redis.call('SET', '{b}' .. n, string.rep('x', n % 99)) \
+                sum = sum + redis.call('MEMORY', 'USAGE', '{b}' .. n) \
+            end return sum";
+        let sum = client.call(&format!("EVAL \"{fill}\" 1 b {count}"));
+        let expected = format!(r#"[[3300, ["key-count", {count}, "memory-bytes", {sum}]]]"#);
+        wait_until("the slot has been weighed", || {
+            client.call("CLUSTER SLOT-STATS ORDERBY memory-bytes LIMIT 1") == expected
+        });
+    }
+}
+
+#[test]
+fn the_fingerprint_of_the_password_tells_which_nodes_share_it() {
+    let fingerprint = |password: &str| {
+        let node = Server::start(&[OPTIONS, &["--masterauth", password]].concat());
+        node.connect().call("DEBUG INTERNAL_SECRET")
+    };
+    assert_eq!(fingerprint(""), "0");
+    assert_eq!(fingerprint("one"), fingerprint("one"));
+    assert_ne!(fingerprint("one"), fingerprint("two"));
+}

@@ -60,7 +60,7 @@ fn limits_to_some_databases_are_saved_and_loaded() {
 }
 
 #[test]
-fn a_value_that_we_lack_gives_way_to_the_nearest() {
+fn the_values_of_newer_servers_are_read() {
     let text = "notify-keyspace-events AKocSTIV\nio-threads 256\n\
                 shutdown-on-sigterm now failover\ncluster-slot-stats-enabled cpu net\n\
                 rename-command VADD \"\"";
@@ -69,10 +69,9 @@ fn a_value_that_we_lack_gives_way_to_the_nearest() {
         r#"
         CONFIG GET notify-keyspace-events     => [..., "AKSTIV"]
         CONFIG GET shutdown-on-sigterm        => [..., "now failover"]
-        CONFIG GET cluster-slot-stats-enabled => [..., "yes"]
+        CONFIG GET cluster-slot-stats-enabled => [..., "cpu net"]
         "#,
     );
-    assert!(server.log().contains("no 'cluster-slot-stats-enabled cpu net', and uses 'yes'"));
 }
 
 #[test]

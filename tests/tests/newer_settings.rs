@@ -45,7 +45,6 @@ fn an_import_evicts_nothing() {
         SET a 1
         CONFIG SET import-mode yes maxmemory-policy allkeys-lru maxmemory 1
         SET b 1                    => -OOM ...
-        SUBSCRIBE news             => -OOM ...
         DBSIZE                     => 1
         CONFIG SET import-mode no
         DBSIZE                     => 0

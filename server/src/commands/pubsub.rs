@@ -1,6 +1,7 @@
 //! Publishing and subscribing (book chapter 18).
 
 use command::Channels;
+use config::SlotStatistics;
 use datatypes::{Propagate, Targets};
 use object::glob;
 use pubsub::Topic::{self, Channel, Pattern, ShardChannel};
@@ -11,15 +12,15 @@ use crate::clients::ClientFlags;
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Row] = &[
     Row::new("subscribe", -2, |server, call, args| subscribe(server, call, args, Channel))
-        .flags(flags!(DENYOOM | PUBSUB | NOSCRIPT | LOADING | STALE | SENTINEL | CHANGES_SUBSCRIPTIONS))
+        .flags(flags!(PUBSUB | NOSCRIPT | LOADING | STALE | SENTINEL | CHANGES_SUBSCRIPTIONS))
         .channels(Channels::All)
         .docs("2.0.0", "channel...", "Listens to channels."),
     Row::new("psubscribe", -2, |server, call, args| subscribe(server, call, args, Pattern))
-        .flags(flags!(DENYOOM | PUBSUB | NOSCRIPT | LOADING | STALE | SENTINEL | CHANGES_SUBSCRIPTIONS))
+        .flags(flags!(PUBSUB | NOSCRIPT | LOADING | STALE | SENTINEL | CHANGES_SUBSCRIPTIONS))
         .channels(Channels::AllPatterns)
         .docs("2.0.0", "pattern...", "Listens to the channels that match patterns."),
     Row::new("ssubscribe", -2, |server, call, args| subscribe(server, call, args, ShardChannel))
-        .flags(flags!(DENYOOM | PUBSUB | NOSCRIPT | LOADING | STALE | CHANGES_SUBSCRIPTIONS))
+        .flags(flags!(PUBSUB | NOSCRIPT | LOADING | STALE | CHANGES_SUBSCRIPTIONS))
         .keys(&[KeySpec::at(1, access!(NOT_KEY)).range(-1, 1)])
         .channels(Channels::All)
         .docs("7.0.0", "shardchannel...", "Listens to shard channels."),
@@ -113,8 +114,15 @@ fn publish(server: &mut Server, call: &mut Call, args: &[Arg], topic: Topic) -> 
     if server.config.origin.sentinel_mode {
         return super::sentinel::publish(server, call, args);
     }
-    call.reply.count(server.messaging.publish(&mut server.clients, topic, &args[1], &args[2]));
-    if server.cluster.is_some() {
+    let receivers = server.messaging.publish(&mut server.clients, topic, &args[1], &args[2]);
+    call.reply.count(receivers);
+    if let Some(cluster) = &mut server.cluster {
+        let counts_traffic = server.config.cluster_slot_stats_enabled.contains(SlotStatistics::NET);
+        if counts_traffic && topic == ShardChannel {
+            // `smessage` is as long as `SPUBLISH`, so a message is as long as this request.
+            cluster
+                .count_sent(db::slot_of(&args[1]), receivers * command::request_len(args) as usize);
+        }
         return server.with_cluster(|machine| match topic {
             ShardChannel => machine.publish_to_shard(&args[1], &args[2]),
             _ => machine.publish(&args[1], &args[2]),

@@ -88,9 +88,6 @@ fn serve(mut config: Config, mode: Mode, log: Log) -> anyhow::Result<()> {
     for line in config.skipped_module_lines() {
         log.warning(format_args!("Skipping '{line}', because ignore-modules is set."));
     }
-    for warning in config.replaced_values() {
-        log.warning(warning);
-    }
     for directive in config.directives_without_effect() {
         log.notice(format_args!(
             "The directive '{directive}' is accepted, but has no effect in Kermes."

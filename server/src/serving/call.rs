@@ -1,6 +1,7 @@
 //! Running one command, and the duties after it.
 
 use command::{Action, Arg, CommandError, CommandRef, Flags, Outcome, OwnedArgs};
+use config::SlotStatistics;
 use datatypes::{Caller, Context, Effects, Propagate, Targets, Verdict};
 use db::Expired;
 use resp::Reply;
@@ -10,6 +11,7 @@ use crate::clients::{ClientFlags, ClientId, Reason};
 use crate::command_logs::LoggedFor;
 use crate::hot_keys::Cost;
 use crate::replayed::error_since;
+use crate::roles::cluster::slot_of_effect;
 use crate::server::{Call, Handler, Server};
 
 const HAS_OWN_RULES: ClientFlags =
@@ -83,7 +85,7 @@ impl Server {
         if self.hot_keys.is_running() {
             count_for_hot_keys(self, id, command, args, elapsed_ns, reply_len as u64);
         }
-        if self.config.cluster_slot_stats_enabled
+        if !self.config.cluster_slot_stats_enabled.is_empty()
             && !self.persistence.is_loading()
             && let Some(cluster) = &mut self.cluster
         {
@@ -165,6 +167,14 @@ impl Server {
                 && let Some(cluster) = &mut self.cluster
             {
                 cluster.migration_links.feed(effect, &self.commands);
+            }
+            if self.config.cluster_slot_stats_enabled.contains(SlotStatistics::NET)
+                && effect.targets.contains(Targets::REPLICAS)
+                && let Some(cluster) = &mut self.cluster
+                && let replicas @ 1.. = self.replication.machine().replicas().len()
+                && let Some(slot) = slot_of_effect(effect, &self.commands)
+            {
+                cluster.count_sent(slot, replicas * effect.command.len());
             }
         });
     }

@@ -115,6 +115,11 @@ fn run_cron(server: &mut Server) {
         }
         server.network.listeners.notice_backlog();
     }
+    if server.config.cluster_slot_stats_enabled.contains(config::SlotStatistics::MEM)
+        && let Some(cluster) = &mut server.cluster
+    {
+        cluster.slot_memory.sweep(&server.keyspace);
+    }
     server.network.tls.renew_if_due(&server.config, &server.clock, &server.log);
     server.cron.mark_unused_memory(server.clock.uptime_ms());
     // A forked child shares our pages, and each move would copy two of them.

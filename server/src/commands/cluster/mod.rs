@@ -55,7 +55,7 @@ const CLUSTER: &[Row] = &[
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE | ALL_DATABASES))
         .docs("9.0.0", "", "Cancels the atomic migrations of this node's slots."),
     Row::new("cluster|count-failure-reports", 3, count_failure_reports)
-        .flags(flags!(ADMIN | STALE)).tips("nondeterministic_output")
+        .flags(flags!(ADMIN | LOADING | STALE)).tips("nondeterministic_output")
         .docs("3.0.0", "node-id", "Returns how many primaries have lately missed a node."),
     Row::new("cluster|countkeysinslot", 3, slots::countkeysinslot)
         .flags(flags!(STALE))
@@ -82,16 +82,16 @@ const CLUSTER: &[Row] = &[
         .flags(flags!(STALE | LISTS_ALL_KEYS)).tips("nondeterministic_output")
         .docs("3.0.0", "slot:int count:int", "Returns some of this node's keys in a slot."),
     Row::new("cluster|getslotmigrations", 2, migrations::getslotmigrations)
-        .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE)).tips("nondeterministic_output")
+        .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE))
         .docs("9.0.0", "", "Describes the running and the latest atomic slot migrations."),
     Row::new("cluster|info", 2, info)
-        .flags(flags!(STALE)).tips("nondeterministic_output")
+        .flags(flags!(LOADING | STALE)).tips("nondeterministic_output")
         .docs("3.0.0", "", "Returns the cluster's health and the counts of bus messages."),
     Row::new("cluster|keyslot", 3, slots::keyslot)
-        .flags(flags!(STALE))
+        .flags(flags!(LOADING | STALE))
         .docs("3.0.0", "key", "Returns the slot of a key."),
     Row::new("cluster|links", 2, links)
-        .flags(flags!(STALE)).tips("nondeterministic_output")
+        .flags(flags!(LOADING | STALE)).tips("nondeterministic_output")
         .docs("7.0.0", "", "Describes the bus connections."),
     Row::new("cluster|meet", -4, meet)
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE))
@@ -107,16 +107,16 @@ const CLUSTER: &[Row] = &[
               "<IMPORT <start-slot:int end-slot:int>...|CANCEL <ID task-id|ALL>|STATUS <ID task-id|ALL>>",
               "Begins to move slots to this node atomically, or cancels or describes such moves."),
     Row::new("cluster|myid", 2, myid)
-        .flags(flags!(STALE))
+        .flags(flags!(LOADING | STALE))
         .docs("3.0.0", "", "Returns this node's id."),
     Row::new("cluster|myshardid", 2, myshardid)
-        .flags(flags!(STALE)).tips("nondeterministic_output")
+        .flags(flags!(LOADING | STALE)).tips("nondeterministic_output")
         .docs("7.2.0", "", "Returns the id of this node's shard."),
     Row::new("cluster|nodes", 2, nodes)
-        .flags(flags!(STALE)).tips("nondeterministic_output")
+        .flags(flags!(LOADING | STALE)).tips("nondeterministic_output")
         .docs("3.0.0", "", "Returns a line for each known node."),
     Row::new("cluster|replicas", 3, replicas)
-        .flags(flags!(ADMIN | STALE)).tips("nondeterministic_output")
+        .flags(flags!(ADMIN | LOADING | STALE)).tips("nondeterministic_output")
         .docs("5.0.0", "node-id", "Returns a line for each replica of a node."),
     Row::new("cluster|replicate", -3, replicate)
         .flags(flags!(NO_ASYNC_LOADING | ADMIN | STALE))
@@ -140,15 +140,15 @@ const CLUSTER: &[Row] = &[
         .flags(flags!(LOADING | STALE)).tips("nondeterministic_output")
         .docs("7.0.0", "", "Returns each shard's slots and nodes."),
     Row::new("cluster|slaves", 3, replicas)
-        .flags(flags!(ADMIN | STALE)).tips("nondeterministic_output")
+        .flags(flags!(ADMIN | LOADING | STALE)).tips("nondeterministic_output")
         .docs("3.0.0", "node-id", "The old name of CLUSTER REPLICAS."),
     Row::new("cluster|slot-stats", -4, stats::slot_stats)
         .flags(flags!(LOADING | STALE)).tips("nondeterministic_output request_policy:all_shards")
         .docs(
             "8.2.0",
             "<SLOTSRANGE start-slot:int end-slot:int|ORDERBY metric [LIMIT limit:int] [ASC|DESC]>",
-            "Returns the keys of this shard's slots, and their time and traffic if those are \
-             counted.",
+            "Returns the keys of this shard's slots, and their memory, time and traffic if those \
+             are counted.",
         ),
     Row::new("cluster|slots", 2, slot_ranges)
         .flags(flags!(LOADING | STALE)).tips("nondeterministic_output")

@@ -1,11 +1,19 @@
 //! `CLUSTER SLOT-STATS`.
 
+use config::SlotStatistics;
+
 use super::slots::slot;
 use crate::commands::prelude::*;
 use crate::roles::cluster::shard_slots;
 
-/// All but the first need `cluster-slot-stats-enabled`.
-const METRICS: [&str; 4] = ["key-count", "cpu-usec", "network-bytes-in", "network-bytes-out"];
+/// Each with what it needs in `cluster-slot-stats-enabled`.
+const METRICS: [(&str, SlotStatistics); 5] = [
+    ("key-count", SlotStatistics::empty()),
+    ("memory-bytes", SlotStatistics::MEM),
+    ("cpu-usec", SlotStatistics::CPU),
+    ("network-bytes-in", SlotStatistics::NET),
+    ("network-bytes-out", SlotStatistics::NET),
+];
 const LIMIT_DEFAULT: usize = 16;
 
 /// The options after `ORDERBY metric`.
@@ -34,15 +42,26 @@ fn parse_ranking(mut words: &[Arg]) -> Outcome<Ranking> {
     Ok(Ranking { limit: limit.unwrap_or(LIMIT_DEFAULT), ascends: ascends.unwrap_or(false) })
 }
 
+/// Each slot with its values of all [`METRICS`].
+fn measure(server: &Server, slots: &[u16]) -> Vec<(u16, [i64; METRICS.len()])> {
+    let Some(cluster) = &server.cluster else { return Vec::new() };
+    let memory = match server.config.cluster_slot_stats_enabled.contains(SlotStatistics::MEM) {
+        true => cluster.slot_memory.weigh(&server.keyspace, slots),
+        false => vec![0; slots.len()],
+    };
+    let values = |(&slot, bytes)| {
+        let (keys, used) = (server.keyspace.slot_len(slot) as u64, cluster.slot_use(slot));
+        let values = [keys, bytes, used.nanoseconds / 1000, used.bytes_in, used.bytes_out];
+        (slot, values.map(|value| value as i64))
+    };
+    slots.iter().zip(memory).map(values).collect()
+}
+
 pub(super) fn slot_stats(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let mut slots: Vec<_> = shard_slots(server.cluster_machine()?).iter().collect();
-    let metrics = &METRICS[..if server.config.cluster_slot_stats_enabled { 4 } else { 1 }];
-    let values = |slot: u16| {
-        let used = server.cluster.as_ref().map(|it| it.slot_use(slot)).unwrap_or_default();
-        let keys = server.keyspace.slot_len(slot) as u64;
-        [keys, used.nanoseconds / 1000, used.bytes_in, used.bytes_out].map(|value| value as i64)
-    };
-    match &args[2..] {
+    let enabled = server.config.cluster_slot_stats_enabled;
+    let shown: Vec<_> = (0..METRICS.len()).filter(|&at| enabled.contains(METRICS[at].1)).collect();
+    let rows = match &args[2..] {
         [filter, first, last] if filter.is("slotsrange") => {
             let (first, last) = (slot(first)?, slot(last)?);
             if first > last {
@@ -51,25 +70,26 @@ pub(super) fn slot_stats(server: &mut Server, call: &mut Call, args: &[Arg]) -> 
                 ));
             }
             slots.retain(|slot| (first..=last).contains(slot));
+            measure(server, &slots)
         }
         [filter, metric, options @ ..] if filter.is("orderby") => {
-            let metric = metrics.iter().position(|name| metric.is(name));
-            let metric = metric.ok_or_else(|| err!("Unrecognized sort metric for ORDERBY."))?;
+            let metric = shown.iter().find(|&&at| metric.is(METRICS[at].0));
+            let metric = *metric.ok_or_else(|| err!("Unrecognized sort metric for ORDERBY."))?;
             let Ranking { limit, ascends } = parse_ranking(options)?;
+            let mut rows = measure(server, &slots);
             // The sort is stable, so slots with equal values stay in ascending order.
-            slots.sort_by_cached_key(|&slot| values(slot)[metric] * if ascends { 1 } else { -1 });
-            slots.truncate(limit);
+            rows.sort_by_key(|(_, values)| values[metric] * if ascends { 1 } else { -1 });
+            rows.truncate(limit);
+            rows
         }
         _ => return Err(CommandError::bad_subcommand(args)),
-    }
-    call.reply.array(slots.len());
-    for slot in slots {
+    };
+    call.reply.array(rows.len());
+    for (slot, values) in rows {
         call.reply.array(2);
         call.reply.integer(slot.into());
-        call.reply.map(metrics.len());
-        for (name, value) in metrics.iter().zip(values(slot)) {
-            call.reply.integer_field(name, value);
-        }
+        call.reply.map(shown.len());
+        shown.iter().for_each(|&at| call.reply.integer_field(METRICS[at].0, values[at]));
     }
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! The `DEBUG` subcommands that disturb the cluster.
+//! The `DEBUG` subcommands that inspect or disturb the cluster.
 
 use cluster::Direction::{From, To};
 
@@ -35,5 +35,10 @@ pub(super) fn slotmigration(server: &mut Server, call: &mut Call, args: &[Arg]) 
         return Err(CommandError::bad_subcommand(args));
     }
     call.reply.ok();
+    Ok(())
+}
+
+pub(super) fn internal_secret(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
+    call.reply.integer(server.cluster_machine()?.password_fingerprint().into());
     Ok(())
 }

@@ -47,6 +47,8 @@ const SUBCOMMANDS: &[Row] = &[
     Row::new("drop-cluster-packet-filter", 3, cluster::drop_packets)
         .docs("", "type", "Drops the bus messages of one type as they come; -1 drops none."),
     Row::new("error", 3, error).docs("", "text", "Answers with that error."),
+    Row::new("internal_secret", 2, cluster::internal_secret)
+        .docs("", "", "Returns a fingerprint of the password that cluster nodes prove to each other."),
     Row::new("help", 2, help).docs("", "", "Lists the subcommands."),
     Row::new("htstats", -3, keys::htstats)
         .docs("", "db", "Describes a database's hash table."),

@@ -10,13 +10,13 @@ use std::os::unix::net::UnixStream;
 use std::task::Poll;
 
 use cluster::{NodeId, SlotSet};
-use command::{Arg, CommandTable};
+use command::CommandTable;
 use config::Config;
 use datatypes::Effect;
 use networking::{Link, OutputLimit, Overrun, Stream};
 use resp::Reply;
 
-use super::routing::slot_of_command;
+use super::routing::slot_of_effect;
 use crate::clients::{ClientFlags, ClientId, Clients};
 use crate::network::{Dialer, Links, Network};
 use crate::roles::replication::Chunk;
@@ -248,8 +248,7 @@ impl MigrationLinks {
     /// the end, so it needs no `MULTI` and `EXEC`.
     #[cold]
     pub(crate) fn feed(&mut self, effect: Effect<'_>, commands: &CommandTable) {
-        let args: Vec<_> = effect.words().map(Arg::new).collect();
-        let slot = commands.find_replayed(&args).and_then(|it| slot_of_command(it, &args));
+        let slot = slot_of_effect(effect, commands);
         let has_slot = |link: &&mut MigrationLink| {
             link.takes_writes() && slot.is_some_and(|slot| link.slots.contains(slot))
         };

@@ -7,7 +7,7 @@
 //! | --- | --- |
 //! | `bus.rs` | The listeners and the links to other nodes |
 //! | `conf_file.rs`, `journal.rs` | Keeping `nodes.conf` durable |
-//! | `routing.rs`, `slot_stats.rs` | Whether a request is served here, and what each slot has cost |
+//! | `routing.rs`, `slot_stats.rs`, `slot_memory.rs` | Whether a request is served here, and what each slot has cost |
 //! | `progress.rs`, `stream.rs` | What the state machine hears of replication, and tells the replicas |
 //! | `delivery.rs`, `moves.rs`, `emptying.rs` | Moving slots key by key, following the moves of a Redis, and deleting keys |
 //! | `migration_links.rs` | The links on which slots move atomically |
@@ -23,6 +23,7 @@ mod migration_links;
 mod moves;
 mod progress;
 mod routing;
+mod slot_memory;
 mod slot_stats;
 mod stream;
 
@@ -45,7 +46,8 @@ pub(crate) use self::leaving::HandOver;
 use self::migration_links::MigrationLinks;
 pub(crate) use self::migration_links::{Confirmation, MigrationLink};
 pub(crate) use self::moves::{Moves, parse_ranges};
-pub(crate) use self::routing::{Router, slot_of_command, transport_of};
+pub(crate) use self::routing::{Router, slot_of_command, slot_of_effect, transport_of};
+use self::slot_memory::SlotMemory;
 use self::slot_stats::SlotUses;
 pub(crate) use self::slot_stats::shard_slots;
 pub(crate) use self::stream::{failover_order, open_slots_command};
@@ -66,6 +68,7 @@ pub(crate) struct Driver {
     moves: Moves,
     pub(crate) migration_links: MigrationLinks,
     slot_uses: SlotUses,
+    pub(crate) slot_memory: SlotMemory,
     /// Until the data is loaded, the node does not know which slots it can claim, and stays silent.
     is_started: bool,
     is_tick_due: bool,
@@ -192,6 +195,7 @@ impl Driver {
             bus,
             file,
             slot_uses: SlotUses::default(),
+            slot_memory: SlotMemory::default(),
             moves: Moves::default(),
             migration_links: MigrationLinks::default(),
             journal,

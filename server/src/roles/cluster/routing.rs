@@ -1,8 +1,11 @@
 //! Finding a request's slot, and asking the state machine whether it is served here.
 
 use cluster::{Cluster, Presence, Redirect, Request, SlotSet, Subject, Transport};
-use command::{Access, Arg, Begin, CommandError, CommandRef, Find, Flags, KeySpec, Outcome, err};
+use command::{
+    Access, Arg, Begin, CommandError, CommandRef, CommandTable, Find, Flags, KeySpec, Outcome, err,
+};
 use config::Config;
+use datatypes::Effect;
 use db::{Keyspace, slot_of};
 
 use crate::clients::{Client, ClientFlags, ClientId, Clients};
@@ -49,6 +52,12 @@ fn keys_of<'a>(command: CommandRef, args: &[Arg<'a>]) -> impl Iterator<Item = Ar
 /// The slot of a command's first key.
 pub(crate) fn slot_of_command(command: CommandRef, args: &[Arg<'_>]) -> Option<u16> {
     plain_slot(command, args).or_else(|| keys_of(command, args).next().as_ref().map(slot_of_arg))
+}
+
+/// The slot that a propagated command writes to.
+pub(crate) fn slot_of_effect(effect: Effect<'_>, commands: &CommandTable) -> Option<u16> {
+    let args: Vec<_> = effect.words().map(Arg::new).collect();
+    slot_of_command(commands.find_replayed(&args)?, &args)
 }
 
 fn names_channels(command: CommandRef) -> bool {

@@ -52,9 +52,15 @@ impl Driver {
         }
     }
 
+    /// Counts what is sent for a slot to others than the client: to replicas, or to subscribers.
+    pub(crate) fn count_sent(&mut self, slot: u16, len: usize) {
+        self.slot_uses.entry(slot).or_default().bytes_out += len as u64;
+    }
+
     /// Forgets the slots that have moved away, and all of them once counting is turned off.
     pub(crate) fn prune_slot_stats(&mut self, config: &Config) {
-        let (is_on, slots) = (config.cluster_slot_stats_enabled, shard_slots(&self.machine));
+        let (is_on, slots) =
+            (!config.cluster_slot_stats_enabled.is_empty(), shard_slots(&self.machine));
         self.slot_uses.retain(|&slot, _| is_on && slots.contains(slot));
     }
 }
