@@ -571,7 +571,9 @@ fn a_user_learns_nothing_of_keys_that_it_may_not_read() {
          DEBUG SET-ACTIVE-EXPIRE 0
          MSET ann:1 x secret hidden
          SADD inbox hidden
+         SELECT 1
          SET secret:old hidden PX 1
+         SELECT 0
          DEBUG SLEEP 0.01",
     );
     ann.check(
@@ -584,8 +586,15 @@ fn a_user_learns_nothing_of_keys_that_it_may_not_read() {
     let pages = [
         draw(ann, "ann:1"),
         run(ann, "SADD inbox new"),
-        run(ann, "SCAN 0 COUNT 100"),
+        {
+            // It meets the expired key, which is the only one there.
+            ann.check("SELECT 1");
+            let page = run(ann, "RANDOMKEY");
+            ann.check("SELECT 0");
+            page
+        },
         run(ann, "SET ann:2 y"),
+        run(ann, "SCAN 0 COUNT 100"),
     ];
     for page in &pages {
         assert!(

@@ -29,7 +29,7 @@ static KNOWN: LazyLock<[BTreeMap<String, Row>; 3]> = LazyLock::new(|| {
 });
 
 /// Redis 8.8 refuses these in other cases, and we follow it.
-const CHANGED_SINCE_7_2: [&str; 4] = ["subscribe", "psubscribe", "ssubscribe", "waitaof"];
+const CHANGED_SINCE_7_2: [&str; 1] = ["waitaof"];
 
 const SAMPLES_A_COMMAND: usize = 3;
 

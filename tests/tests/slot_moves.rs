@@ -33,6 +33,12 @@ fn wait_for_keys(node: &Server, count: usize) {
     wait_until("the count of keys is right", || node.connect().call("DBSIZE") == count.to_string());
 }
 
+/// Waits until the keys of slot 7365 have come. They are hidden while the import runs.
+fn wait_for_import(node: &Server) {
+    let count = || node.connect().call("CLUSTER COUNTKEYSINSLOT 7365");
+    wait_until("the keys have come", || count() == KEY_COUNT.to_string());
+}
+
 #[test]
 fn flushslot_empties_one_slot_here_on_replicas_and_after_a_restart() {
     let mut nodes = [(); 2].map(|()| Server::start(&with_aof()));
@@ -204,15 +210,17 @@ fn a_replica_that_syncs_during_a_move_follows_its_cancel() {
     for variable in &REAL_SERVERS[1..] {
         let mut scene = Move::prepare(variable);
         scene.start_and_stall(7365);
-        wait_for_keys(&scene.nodes[3], KEY_COUNT);
+        wait_for_import(&scene.nodes[3]);
         let late = Server::start(OPTIONS);
         late.connect().check(&format!("CLUSTER MEET 127.0.0.1 {}", scene.nodes[1].port()));
         let line = format!("CLUSTER REPLICATE {}", id(&scene.nodes[1]));
         wait_until("it follows the target", || late.connect().call(&line) == "OK");
-        wait_for_keys(&late, KEY_COUNT);
+        wait_for_import(&late);
         scene.nodes.push(late);
         scene.cancel();
-        scene.nodes[3..].iter().for_each(|node| wait_for_keys(node, 0));
+        for node in &scene.nodes[3..] {
+            wait_until("the keys have gone", || !text(node, "INFO keyspace").contains("db0"));
+        }
         wait_for_keys(&scene.nodes[2], 2 * KEY_COUNT);
         wait_for_roles(&scene.nodes, 3);
         scene.assert_followed();
@@ -226,7 +234,8 @@ fn a_replica_that_is_promoted_during_an_import_drops_what_had_come() {
         let mut scene = Move::prepare(variable);
         scene.nodes[1].connect().check("SET a 1");
         scene.start_and_stall(7365);
-        wait_for_keys(&scene.nodes[3], KEY_COUNT + 1);
+        wait_for_import(&scene.nodes[3]);
+        wait_for_keys(&scene.nodes[3], 1);
         scene.nodes[1].kill();
         scene.nodes[3].connect().check("CLUSTER FAILOVER TAKEOVER\nKEYS * => [\"a\"]");
         assert!(text(&scene.nodes[3], "CLUSTER NODES").contains("myself,master"));

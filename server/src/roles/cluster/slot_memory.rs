@@ -24,7 +24,7 @@ impl Weighing {
     fn advance(&mut self, keyspace: &Keyspace, keys_left: &mut usize) -> bool {
         while self.db < keyspace.database_count() && *keys_left > 0 {
             self.cursor = keyspace.scan_slot(self.db, self.slot, self.cursor, |entry| {
-                self.bytes += entry.memory_usage() as u64;
+                self.bytes += (entry.memory_usage() + size_of::<usize>()) as u64;
                 *keys_left = keys_left.saturating_sub(1);
             });
             self.db += usize::from(self.cursor == 0);
