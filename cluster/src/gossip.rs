@@ -167,9 +167,7 @@ impl Cluster {
                 Extension::Exempted(id) => self.note_exemption(link, id),
                 Extension::DataReport(data_report) => {
                     self.nodes[sender].data_report = Some((data_report, self.now_ms));
-                    if data_report.is_in_doubt {
-                        self.note_restart(sender);
-                    }
+                    self.note_restart(sender);
                 }
                 Extension::Shard(_) if self.has_left_shard(sender) => {}
                 Extension::Shard(shard) => {

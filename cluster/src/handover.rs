@@ -146,7 +146,8 @@ impl Cluster {
     pub(crate) fn note_restart(&mut self, node: Handle) {
         let counts_on_pause =
             matches!(self.step(), Some(Step::CatchingUp(_) | Step::Standing { is_agreed: true }));
-        if counts_on_pause && self.nodes[ME].primary == Some(node) {
+        let has_restarted = self.nodes[node].data_report.is_some_and(|(it, _)| it.is_in_doubt);
+        if counts_on_pause && has_restarted && self.nodes[ME].primary == Some(node) {
             log!(self, Warning, "Manual failover is given up, because my master has restarted.");
             (self.handover, self.election) = (None, Election::default());
         }
