@@ -7,7 +7,7 @@ fn places_are_measured_and_found() {
     check_in_each_encoding(
         r#"
         GEOADD g 13.361389 38.115556 Palermo 15.087269 37.502669 Catania 179.99 0 east -179.99 0 west => 4
-        GEOPOS g Palermo absent                              => [["13.36138933897018433", "38.11555639549629859"], nil[]]
+        GEOPOS g Palermo absent                              => [["13.361389338970184", "38.1155563954963"], nil[]]
         GEOHASH g Palermo absent                             => ["sqc8b49rny0", nil]
         GEODIST g Palermo Catania KM                         => "166.2742"
         GEORADIUS g 15 37 200 km WITHDIST DESC               => [["Palermo", "190.4424"], ["Catania", "56.4413"]]

@@ -124,10 +124,8 @@ fn write_distance(reply: &mut Reply, distance: f64) {
 
 fn write_point(reply: &mut Reply, point: Point) {
     reply.array(2);
-    for degrees in [point.longitude(), point.latitude()] {
-        let text = format!("{degrees:.17}");
-        reply.double_text(text.trim_end_matches('0').trim_end_matches('.').as_bytes());
-    }
+    reply.double(point.longitude());
+    reply.double(point.latitude());
 }
 
 /// It runs, and is propagated, as a `ZADD`, since another machine might round a score differently.

@@ -237,7 +237,7 @@ fn ltrim(cx: &mut Context, args: &[Arg]) -> Outcome {
 }
 
 fn lrem(cx: &mut Context, args: &[Arg]) -> Outcome {
-    let (from, count_max) = match args[2].integer()? {
+    let (from, count_max) = match args[2].integer_in(-i64::MAX..=i64::MAX)? {
         0 => (End::Front, usize::MAX),
         count => direction_and_size(count),
     };

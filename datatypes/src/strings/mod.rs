@@ -157,8 +157,8 @@ fn set(cx: &mut Context, args: &[Arg]) -> Outcome {
     let (key, value, options) = (&args[1], &args[2], Options::parse(&args[3..])?);
     let deadline = options.deadline(cx)?;
     let mut goes_ahead = options.admit(cx, key);
-    if let Some((comparison, given)) = options.comparison {
-        goes_ahead &= comparison.holds(cx.db.peek_string(key.key())?, given)?;
+    if let Some((comparison, given)) = options.comparison.filter(|_| goes_ahead) {
+        goes_ahead = comparison.holds(cx.db.peek_string(key.key())?, given)?;
     }
     match (options.get, goes_ahead) {
         (true, _) => get(cx, args)?,

@@ -7,6 +7,7 @@ mod shrink;
 mod subject;
 
 use std::fmt;
+use std::time::{Duration, Instant};
 
 use crate::workload::{Dialect, OPTIONS, Row, Step, Workload, avoid_known_difference};
 use crate::{Connection, Server};
@@ -15,6 +16,8 @@ use subject::Subject;
 /// Steps that are sent at once. Events and digests are compared after each batch.
 const STEPS_A_BATCH: usize = 250;
 const BATCHES_A_CHECKPOINT: usize = 8;
+/// A difference that depends on the clock comes and goes, and would be shrunk for a very long time.
+const SHRINKING_TIME_MAX: Duration = Duration::from_secs(20);
 
 /// Kermes ends a wait on time without a quick cron.
 const THRIFTY: [&str; 4] = ["--hz", "10", "--latency-tracking", "no"];
@@ -104,7 +107,8 @@ impl Tester {
             steps.push(step);
         }
         while let Some(difference) = self.find_difference(seed, &steps) {
-            if !avoid_known_difference(&difference.steps, &mut steps) {
+            if !avoid_known_difference(&difference.steps, &difference.mismatch.expected, &mut steps)
+            {
                 return Err(difference.into());
             }
             eprintln!("Seed {seed} met a known difference, and runs again without it.");
@@ -116,12 +120,13 @@ impl Tester {
         let mut mismatch = self.replay(seed, steps, true).err()?;
         let steps = steps[..mismatch.steps].to_vec();
         let of_copies = COPIES.contains(&&mismatch.topic[..]);
-        let steps = shrink::shrink(steps, |fewer| match self.replay(seed, fewer, of_copies) {
-            Err(again) if again.topic == mismatch.topic => {
-                mismatch = again;
-                true
+        let start = Instant::now();
+        let steps = shrink::shrink(steps, |fewer| {
+            if start.elapsed() > SHRINKING_TIME_MAX {
+                return false;
             }
-            _ => false,
+            let again = self.replay(seed, fewer, of_copies).err();
+            again.filter(|it| it.topic == mismatch.topic).map(|it| mismatch = it).is_some()
         });
         Some(Difference { seed, steps, mismatch })
     }

@@ -6,8 +6,8 @@ use crate::workload::{Step, Way};
 /// long as the rest `fails`.
 pub(super) fn shrink(steps: Vec<Step>, mut fails: impl FnMut(&[Step]) -> bool) -> Vec<Step> {
     let mut steps = shortest(steps, &mut fails);
+    let mut trial = steps.clone();
     for index in 0..steps.len() {
-        let mut trial = steps.clone();
         let requests = shortest(steps[index].requests.clone(), |requests| {
             trial[index].requests = requests.to_vec();
             fails(&trial)
@@ -20,9 +20,10 @@ pub(super) fn shrink(steps: Vec<Step>, mut fails: impl FnMut(&[Step]) -> bool) -
         {
             trial[index] = Step { way: Way::Direct, ..steps[index].clone() };
             if fails(&trial) {
-                steps = trial;
+                steps[index].way = Way::Direct;
             }
         }
+        trial[index] = steps[index].clone();
     }
     steps
 }

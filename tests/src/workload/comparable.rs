@@ -48,6 +48,15 @@ pub fn comparable(request: &Request, mut reply: Frame) -> String {
         }
         (b"EXPIRETIME", Frame::Integer(time)) => hide_relative_deadline(time, 1000),
         (b"PEXPIRETIME", Frame::Integer(time)) => hide_relative_deadline(time, 1),
+        (b"HEXPIRETIME" | b"HPEXPIRETIME", Frame::Array(times)) => {
+            for time in times {
+                if let Frame::Integer(time) = time {
+                    hide_relative_deadline(time, if request[0][1] == b'P' { 1 } else { 1000 });
+                }
+            }
+        }
+        // Redis keeps this encoding once a command has so much as tried to give a field a deadline.
+        (b"OBJECT", Frame::Bulk(name)) if name[..] == *b"listpackex" => name.truncate(8),
         (b"MEMORY", Frame::Bulk(_) | Frame::Verbatim(..)) => return "text".into(),
         (_, own) if tells_of_the_server(request) => return format!("{:?}", discriminant(own)),
         _ => {}
@@ -63,6 +72,11 @@ pub fn comparable_conversation(requests: &[Request], replies: &[u8]) -> String {
     while let Some(at) = lines.iter().position(|&line| line == "version") {
         lines.drain(at..lines.len().min(at + 3));
         lines.drain(lines.len().min(at + 3)..lines.len().min(at + 6));
+    }
+    // It also lists the modules, and Redis's vector sets are one.
+    while let Some(at) = lines.windows(2).position(|pair| pair == ["modules", "*1"]) {
+        let len = lines[at..].iter().position(|&line| line == "args").unwrap_or(0);
+        lines.drain(at + 1..=at + len.max(1));
     }
     let follows_a_table = |request: &Request| {
         matches!(&request[0][..], b"PUBSUB" | b"PSUBSCRIBE")

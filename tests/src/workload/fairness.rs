@@ -47,7 +47,8 @@ fn depends_on_the_clock(request: &Request) -> bool {
             let has_passed = after("EXAT", 4_000_000_000) || after("PXAT", 4_000_000_000_000);
             after("EX", LONG_TIME) || after("PX", LONG_TIME) || has_passed
         }
-        b"XADD" => has("*"),
+        // A producer's message is forgotten some time after its entry's id, which is long past here.
+        b"XADD" => has("*") || has("IDMP") || has("IDMPAUTO"),
         b"XCLAIM" | b"XAUTOCLAIM" => is_soon(4),
         b"XPENDING" => after("IDLE", LONG_TIME),
         // Invalidations by prefix are sent when a turn of the loop ends.
@@ -94,6 +95,8 @@ fn is_known_to_differ(request: &Request) -> bool {
         b"SRANDMEMBER" | b"HRANDFIELD" | b"ZRANDMEMBER" => {
             numbers.any(|count| (i64::MIN + 1..-1000).contains(&count))
         }
+        // Redis answers twice if the digest is malformed. `newer.txt` has good ones.
+        b"SET" => has("GET") && (has("IFDEQ") || has("IFDNE")),
         b"LSET" => numbers.any(|index| i32::try_from(index).is_err()),
         b"BITFIELD" => has("FAIL") || has("SAT") && numbers.any(|value| value < i64::MIN / 2),
         b"SORT" | b"SORT_RO" => {
@@ -149,8 +152,13 @@ pub(super) fn is_newer_than_7_2(request: &Request) -> bool {
 }
 
 /// Some differences in `docs/compatibility.md` show only after several requests. If `shortest` is
-/// one of them, this takes the requests that meet it out of `steps`, and says so.
-pub(crate) fn avoid_known_difference(shortest: &[Step], steps: &mut Vec<Step>) -> bool {
+/// one of them, this takes the requests that meet it out of `steps`, and says so. `expected` is what
+/// the real server has answered.
+pub(crate) fn avoid_known_difference(
+    shortest: &[Step],
+    expected: &str,
+    steps: &mut Vec<Step>,
+) -> bool {
     let uses = |word| shortest.iter().flat_map(|step| &step.requests).any(|it| has(it, word));
     let culprit = if ["XDEL", "MINID", "~"].into_iter().all(uses) {
         "~"
@@ -158,12 +166,21 @@ pub(crate) fn avoid_known_difference(shortest: &[Step], steps: &mut Vec<Step>) -
         "DECODE"
     } else if uses("LREM") && uses("ENCODING") {
         "LREM"
+    } else if let Some(sort) = ["SORT", "SORT_RO"].into_iter().find(|&it| uses(it))
+        && expected.ends_with("converted into double")
+    {
+        sort
     } else {
         return false;
     };
     steps.iter_mut().for_each(|step| step.requests.retain(|request| !has(request, culprit)));
     steps.retain(|step| !step.requests.is_empty());
     true
+}
+
+/// Lua reorders a map, so the fields that we fill differently can no longer be told by their place.
+pub(super) fn differs_in_a_script(request: &Request) -> bool {
+    request[0] == b"ARINFO"
 }
 
 /// Whether a request of `newer.txt` has been spoiled so that it adds an entry by the clock. The last

@@ -43,8 +43,8 @@ pub const OPTIONS: &[&str] = &[
 const SPOILED_ONE_IN: u32 = 8;
 
 /// Rows that a workload leaves out, beside those for administrators: they end the connection or
-/// wait for replicas, or Kermes refuses them.
-const LEFT_OUT: [&str; 4] = ["quit", "wait", "waitaof", "script|debug"];
+/// wait for replicas, they always depend on the clock, or Kermes refuses them.
+const LEFT_OUT: [&str; 5] = ["quit", "wait", "waitaof", "xidmprecord", "script|debug"];
 
 /// Rows that would not let the data grow, or whose replies are long.
 const RARE: [&str; 9] = [
@@ -239,6 +239,7 @@ impl Workload {
         let (mut requests, may_block) = self.draw(false);
         let way = match if self.talk.is_empty() { 100 } else { self.rng.random_range(0..100) } {
             0 => return self.conversation(),
+            1..4 if requests.iter().any(fairness::differs_in_a_script) => Way::Transaction,
             1..4 => *Way::SCRIPTS.choose(&mut self.rng).unwrap(),
             4..6 => {
                 (0..3).for_each(|_| requests.extend(self.draw(false).0));
