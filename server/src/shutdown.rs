@@ -7,6 +7,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::time::Duration;
 
 use command::CommandError;
 use config::{Config, ShutdownFlags};
@@ -30,6 +31,8 @@ pub(crate) struct Shutdown {
     stop_request: StopRequest,
     /// Why an embedded server stopped without making its data safe.
     failure: Option<String>,
+    /// How long after it has stopped the program starts again, if it does.
+    pub(crate) restart_delay: Option<Duration>,
 }
 
 /// Lets the program that embeds a server (its host) ask it to stop, from another thread.

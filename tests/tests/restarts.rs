@@ -498,3 +498,16 @@ fn a_real_replica_is_not_emptied_and_goes_on_from_our_aof() {
         replica.connect().check("DBSIZE => 100");
     }
 }
+
+#[test]
+fn debug_restart_saves_and_starts_again_in_the_same_process() {
+    let server = Server::start(&["--save", "1000 1"]);
+    let mut client = server.connect();
+    let (pid, run_id) = (client.info("process_id"), client.info("run_id"));
+    client.check("SET a 1");
+    assert!(client.try_call("DEBUG RESTART 10").is_none());
+    wait_until("it is ready again", || server.log().matches("Ready to accept").count() == 2);
+    let mut client = server.connect();
+    client.check("GET a => \"1\"");
+    assert!(client.info("process_id") == pid && client.info("run_id") != run_id);
+}

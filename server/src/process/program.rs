@@ -1,6 +1,7 @@
 //! The `redis-server` program: its command line, and its life from start to exit.
 
 use std::net::IpAddr;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{self, ExitCode};
 use std::{env, fs, io};
@@ -123,6 +124,13 @@ fn serve(mut config: Config, mode: Mode, log: Log) -> anyhow::Result<()> {
     server.supervisor.report_stopping(&server.log);
 
     drop(pid_file);
+    if let Some(delay) = server.shutdown.restart_delay {
+        std::thread::sleep(delay);
+        let mut args = env::args_os();
+        let mut again = process::Command::new(env::current_exe()?);
+        let error = again.arg0(args.next().unwrap_or_default()).args(args).exec();
+        return Err(error).context("Cannot start again");
+    }
     server.log.warning("Redis is now ready to exit, bye bye...");
     // The system frees the data far sooner than dropping every key would.
     std::mem::forget(server);

@@ -83,6 +83,8 @@ const SUBCOMMANDS: &[Row] = &[
         .docs("", "<0|1>", "With 0, even a big string is copied into a reply."),
     Row::new("replybuffer", 4, replybuffer)
         .docs("", "RESIZING <0|1>", "With 0, the reply buffers of idle clients are not shrunk."),
+    Row::new("restart", -2, restart)
+        .docs("", "[milliseconds]", "Rewrites the config file, shuts down, and starts again."),
     Row::new("segfault", 2, segfault).docs("", "", "Crashes the server with a signal."),
     Row::new("set-active-expire", 3, set_active_expire)
         .docs("", "<0|1>", "With 0, an expired key is deleted only when it is used."),
@@ -159,6 +161,19 @@ fn rewrite_all(server: &mut Server, call: &mut Call, _: &[Arg]) -> Outcome {
         .rewrite_config(true, [])
         .map_err(|error| err!("CONFIG-REWRITE-FORCE-ALL failed: {error}"))?;
     call.reply.ok();
+    Ok(())
+}
+
+fn restart(server: &mut Server, _: &mut Call, args: &[Arg]) -> Outcome {
+    check_may_crash(&server.config)?;
+    let delay_ms = args.get(2).map_or(Ok(0), |word| word.integer_in(0..=i64::MAX))?;
+    if server.config.origin.file.is_some() {
+        server.rewrite_config(false, []).map_err(|error| err!("Rewriting config file: {error}"))?;
+    }
+    server
+        .shut_down(config::ShutdownFlags::NOW)
+        .map_err(|_| err!("failed to restart the server. Check server logs."))?;
+    server.shutdown.restart_delay = Some(Duration::from_millis(delay_ms.unsigned_abs()));
     Ok(())
 }
 
