@@ -88,6 +88,9 @@ impl Cluster {
             lines.push(format!("cluster_stats_messages_{way}:{}", counts.iter().sum::<u64>()));
         }
         lines.push(format!("total_cluster_links_buffer_limit_exceeded:{}", self.links.overflows));
+        lines.push(format!("cluster_slot_migration_active_tasks:{}", self.migrations().len()));
+        // Redis deletes the keys of a slot that has gone by and by. Here they go at once.
+        lines.push("cluster_slot_migration_active_trim_running:0".into());
         lines.join("\r\n") + "\r\n"
     }
 

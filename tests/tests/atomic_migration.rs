@@ -51,6 +51,7 @@ fn begin_and_stall(from: &Server, to: &Server) {
     from.connect().check("DEBUG SLOTMIGRATION PREVENT-PAUSE 1");
     begin(from, to);
     wait_for_state(from, "waiting-to-pause");
+    assert!(text(from, "CLUSTER INFO").contains("cluster_slot_migration_active_tasks:1\r\n"));
 }
 
 fn finish(from: &Server, to: &Server) {

@@ -167,7 +167,7 @@ pub(crate) fn avoid_known_difference(
     } else if uses("LREM") && uses("ENCODING") {
         "LREM"
     } else if let Some(sort) = ["SORT", "SORT_RO"].into_iter().find(|&it| uses(it))
-        && expected.ends_with("converted into double")
+        && expected.contains("converted into double")
     {
         sort
     } else {

@@ -76,6 +76,7 @@ pub(crate) fn run(options: &ArgMatches) -> Result<()> {
     sentinel::failover(&bench)?;
     sentinel::rolling_restart(&bench)?;
     cluster::planned_changes(&bench)?;
+    cluster::atomic_moves(&bench)?;
     workloads::memory(&bench)
 }
 
