@@ -15,6 +15,7 @@ impl Cluster {
             None => {
                 self.learn_of_primary(sender, header.config_epoch, &header.slots);
                 self.note_release(sender, header);
+                self.note_import_offset(sender, header);
             }
         }
         self.note_export_ended(sender, header);
@@ -116,6 +117,7 @@ impl Cluster {
                 continue;
             }
             let former = self.nodes.owner(slot);
+            self.note_gain(slot, former, claimant);
             self.nodes.assign(slot, Some(claimant));
             self.learned();
             if !self.note_claim(slot, former, claimant) && former == Some(head) {
@@ -156,6 +158,7 @@ impl Cluster {
                 Notice,
                 "Deleting keys in dirty slot {first} and {more} more, if there are any."
             );
+            self.moves.departed.add_all(&lost);
             self.actions.push_back(Action::DropKeys(lost));
             self.changed();
         }

@@ -17,7 +17,7 @@ use nom::{IResult, Parser};
 use crate::node::{Flags, one_word};
 use crate::proof::PairKey;
 use crate::topology::{Handle, ME, Transfer};
-use crate::{Address, Cluster, Node, NodeId, SLOTS, Settings, Transport};
+use crate::{Address, Cluster, Node, NodeId, SLOTS, Settings, SlotSet, Transport};
 
 /// What is wrong with a `nodes.conf`.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -140,12 +140,12 @@ impl Cluster {
                 let list = separated_list1(char(','), separated_pair(slot, char(':'), id));
                 self.moves.arrivals = field(text, "a list of slots", list)?.into_iter().collect();
             }
+            "departedSlots" => self.moves.departed = field(text, "ranges of slots", slot_runs)?,
             "exports" => {
-                let run = map(separated_pair(slot, char('-'), slot), |(first, last)| first..=last);
-                let export = (id, char(':'), id, char(':'), separated_list1(char('+'), run));
+                let export = (id, char(':'), id, char(':'), slot_runs);
                 let list = separated_list1(char(','), export);
-                for (name, _, target, _, runs) in field(text, "a list of migrations", list)? {
-                    self.restore_export(name, target, runs.into_iter().flatten().collect());
+                for (name, _, target, _, slots) in field(text, "a list of migrations", list)? {
+                    self.restore_export(name, target, slots);
                 }
             }
             _ => {}
@@ -156,13 +156,14 @@ impl Cluster {
     fn variables(&self) -> String {
         let histories = self.lineage.histories.iter().map(|(id, reign)| format!("{id}:{reign}"));
         let arrivals = self.moves.arrivals.iter().map(|(slot, shard)| format!("{slot}:{shard}"));
-        let exports = self.exports().map(|(name, target, slots)| {
-            format!("{name}:{target}:{}", slots.to_string().replace(' ', "+"))
-        });
+        let runs = |slots: &SlotSet| slots.to_string().replace(' ', "+");
+        let exports =
+            self.exports().map(|(name, target, slots)| format!("{name}:{target}:{}", runs(slots)));
         let variables = [
             ("dataShard", self.lineage.shard.map(|shard| shard.to_string()).unwrap_or_default()),
             ("dataHistories", histories.collect::<Vec<_>>().join(",")),
             ("arrivedSlots", arrivals.collect::<Vec<_>>().join(",")),
+            ("departedSlots", runs(&self.moves.departed.without(&self.nodes[ME].slots))),
             ("exports", exports.collect::<Vec<_>>().join(",")),
         ];
         let set = variables.iter().filter(|(_, text)| !text.is_empty());
@@ -361,6 +362,12 @@ fn flags(input: &str) -> Parsed<'_, Flags> {
     let flag = map_opt(until_comma, |name| Some(names().find(|known| known.1 == name)?.0));
     let all = map(separated_list1(char(','), flag), Flags::from_iter);
     verify(all, |flags| !flags.contains(Flags::HANDSHAKE)).parse(input)
+}
+
+/// A text such as `0-9+12-12`.
+fn slot_runs(input: &str) -> Parsed<'_, SlotSet> {
+    let run = map(separated_pair(slot, char('-'), slot), |(first, last)| first..=last);
+    map(separated_list1(char('+'), run), |runs| runs.into_iter().flatten().collect()).parse(input)
 }
 
 fn slot(input: &str) -> Parsed<'_, u16> {

@@ -13,7 +13,7 @@ use crate::admin::existing;
 use crate::message::Header;
 use crate::node::Flags;
 use crate::topology::{Handle, ME, Transfer};
-use crate::{Action, Cluster, NodeId, Refusal};
+use crate::{Action, Cluster, NodeId, Refusal, SlotSet};
 
 /// How long after the source has stopped claiming a slot the target may take it without `SETSLOT
 /// NODE`. An older message from the source, or a third node's claim to the slot, may still be on
@@ -91,6 +91,9 @@ pub(crate) struct Moves {
     /// Slots that our shard has imported, each with its source shard, until we hear that the source
     /// no longer claims it.
     pub(crate) arrivals: BTreeMap<u16, NodeId>,
+    /// Slots that we have given away, and not begun to import since. If an older dump brings keys of
+    /// them back, those are out of date.
+    pub(crate) departed: SlotSet,
     /// For each slot that we import, since when its owner has stopped claiming it.
     disowned_ms: BTreeMap<u16, i64>,
 }
@@ -163,6 +166,7 @@ impl Cluster {
             Some(transfer) => {
                 self.nodes.transfers.insert(slot, transfer);
                 self.moves.arrivals.remove(&slot);
+                self.moves.departed.remove(slot);
             }
             None => _ = self.nodes.transfers.remove(&slot),
         }
@@ -198,6 +202,9 @@ impl Cluster {
             self.actions.push_back(Action::ShareStep(SlotStep { slot, kind }));
         }
         self.nodes.assign(slot, Some(owner));
+        if leaves {
+            self.moves.departed.insert(slot);
+        }
         self.changed();
         if leaves && self.nodes[ME].slots.is_empty() && self.settings.migrates {
             self.follow_new_owner(owner);

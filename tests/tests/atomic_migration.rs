@@ -322,6 +322,75 @@ fn a_link_may_write_only_to_its_own_slots() {
 }
 
 #[test]
+fn a_replica_that_has_missed_a_move_does_not_stand() {
+    let options = [OPTIONS, &["--appendonly", "yes"]].concat();
+    let mut nodes: Vec<_> = (0..5).map(|_| Server::start(&options)).collect();
+    form(&nodes, 3);
+    fill(&nodes[0], 100);
+    nodes[1].connect().check("SET c 1\n WAIT 1 0 => 1");
+    nodes[4].signal("STOP");
+    nodes[1].connect().check("CLIENT KILL TYPE replica => 1");
+    wait_until("the replica has failed", || text(&nodes[1], "CLUSTER NODES").contains(",fail "));
+    begin(&nodes[0], &nodes[1]);
+    wait_for_state(&nodes[0], "success");
+    nodes[1].kill();
+    nodes[4].signal("CONT");
+    wait_until("it declines", || nodes[4].log().contains("may lack the keys of slots"));
+    nodes[1].try_start().unwrap();
+    wait_for_keys(&nodes[4], 100);
+    wait_for_keys(&nodes[1], 100);
+}
+
+#[test]
+fn a_source_that_restarts_from_an_older_dump_does_not_bring_moved_keys_back() {
+    let mut nodes = cluster_of(2, &[]);
+    nodes[0].connect().check("SET {b}gone 1\n SET {f}stays 1\n SAVE");
+    begin(&nodes[0], &nodes[1]);
+    wait_for_state(&nodes[0], "success");
+    nodes[1].connect().check("DEL {b}gone => 1");
+    nodes[0].kill();
+    nodes[0].try_start().unwrap();
+    wait_for_keys(&nodes[0], 0);
+    nodes[0].connect().check("DBSIZE => 1");
+    assert!(!text(&nodes[0], "CLUSTER NODES").contains('['));
+}
+
+#[test]
+fn the_aof_and_the_replica_of_a_target_have_the_import_and_its_trimmed_pending_entries() {
+    let mut nodes = cluster_of(4, &["--appendonly", "yes", "--appendfsync", "always"]);
+    nodes[0].connect().check(
+        "XADD {b}x 1-1 a 1\n XADD {b}x 2-1 a 1\n XGROUP CREATE {b}x g 0
+        XREADGROUP GROUP g c STREAMS {b}x >\n XTRIM {b}x MAXLEN 1 => 1",
+    );
+    nodes[3].connect().wait_for_info("aof_rewrite_in_progress", "0");
+    begin(&nodes[0], &nodes[1]);
+    wait_for_state(&nodes[3], "success");
+    nodes[3].catch_up_with(&nodes[1]);
+    nodes.iter_mut().for_each(Server::kill);
+    nodes.iter_mut().for_each(|node| node.try_start().unwrap());
+    for node in [&nodes[1], &nodes[3]] {
+        let mut client = node.connect();
+        client.check("READONLY");
+        wait_until("both are pending", || client.call("XPENDING {b}x g").starts_with("[2,"));
+        assert_eq!(latest(node, "state"), "success");
+    }
+}
+
+#[test]
+#[ignore = "needs the real Valkey"]
+fn a_write_that_valkey_streams_after_a_snapshot_of_two_databases_stays_in_its_own() {
+    let options = [OPTIONS, &["--cluster-databases", "2"]].concat();
+    let nodes =
+        [Server::prepare_real("KERMES_VALKEY_9", &options).started(), Server::start(&options)];
+    form(&nodes, 2);
+    nodes[0].connect().check("SET b old\n SELECT 1\n SET b other");
+    begin_and_stall(&nodes[0], &nodes[1]);
+    nodes[0].connect().check("SET b new");
+    finish(&nodes[0], &nodes[1]);
+    nodes[1].connect().check("GET b => \"new\"\n SELECT 1\n GET b => \"other\"");
+}
+
+#[test]
 #[ignore = "needs the real Valkey"]
 fn slots_go_to_valkey_and_back_and_replicas_of_both_kinds_follow() {
     let options = [OPTIONS, &["--cluster-node-timeout", "15000"]].concat();

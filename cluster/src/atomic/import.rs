@@ -146,12 +146,21 @@ impl Cluster {
         self.order(at, MigrationStep::Confirm { is_urgent });
     }
 
-    /// The replicas that an import waits for: those in reach that could be promoted, or that
-    /// `is_linked` says are being sent our writes.
+    /// The replicas that an import waits for: those that could be promoted, or that `is_linked` says
+    /// are being sent our writes. One that has been out of reach since before the imports began is
+    /// left out, because it will learn that it has missed them. One that saw them begin would not.
     pub fn replicas_to_await(&self, is_linked: impl Fn(&Node) -> bool) -> Vec<NodeId> {
         let may_stand = |node: &Node| node.is_willing() && node.offset > 0;
-        let in_reach = self.replicas().filter(|node| self.is_in_reach(node));
-        in_reach.filter(|node| may_stand(node) || is_linked(node)).map(Node::id).collect()
+        let began_ms =
+            self.migrations().iter().filter(|it| it.is_import).map(|it| it.created_ms).min();
+        let is_awaited = |node: &&Node| match self.is_in_reach(node) {
+            true => may_stand(node) || is_linked(node),
+            false => {
+                let is_recent = |began_ms| node.heard_ms + self.timeout_ms() >= began_ms;
+                is_linked(node) || (node.is_willing() && began_ms.is_some_and(is_recent))
+            }
+        };
+        self.replicas().filter(is_awaited).map(Node::id).collect()
     }
 
     /// The answer to [`MigrationStep::Confirm`].

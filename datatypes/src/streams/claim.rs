@@ -21,7 +21,8 @@ pub(super) struct GroupEffects<'a, 'e> {
 
 impl GroupEffects<'_, '_> {
     /// An entry is `pending`, or has stopped being so if it is deleted. The group is at `last_id`.
-    pub(super) fn claim(&mut self, id: StreamId, pending: &Pending, last_id: StreamId) {
+    /// Without that, the claim is that of a rewrite, which keeps a deleted entry pending.
+    pub(super) fn claim(&mut self, id: StreamId, pending: &Pending, last_id: Option<StreamId>) {
         if !self.effects.are_wanted() {
             return;
         }
@@ -31,10 +32,12 @@ impl GroupEffects<'_, '_> {
         }
         let time = Item::Int(pending.delivered_at_ms()).text();
         let count = Item::Int(pending.delivery_count() as i64).text();
-        let (id, last_id) = (id.text(), last_id.text());
+        let id = id.text();
         let claim = [b"XCLAIM", self.key, self.group, pending.consumer(), b"0", &id];
         let terms = [&b"TIME"[..], &time, b"RETRYCOUNT", &count, b"FORCE", b"JUSTID"];
-        self.effects.propagate(&[&claim[..], &terms, &[b"LASTID", &last_id]].concat());
+        let last_id = last_id.map(|id| id.text());
+        let position = last_id.iter().flat_map(|id| [&b"LASTID"[..], id]);
+        self.effects.propagate(&claim.into_iter().chain(terms).chain(position).collect::<Vec<_>>());
     }
 
     /// The group has moved. A claim carries its last id, but not how many entries it has read.
@@ -122,7 +125,8 @@ impl Claims<'_, '_> {
 
     fn claim(&mut self, id: StreamId) {
         let Some(outcome) = self.group.claim(self.consumer, id, &self.terms) else { return };
-        self.group_effects.claim(id, &outcome.pending, self.group.last_id());
+        let last_id = (!self.terms.keeps_deleted).then(|| self.group.last_id());
+        self.group_effects.claim(id, &outcome.pending, last_id);
         self.changes += 1;
         match outcome.entry {
             Some(entry) => self.claimed.push(entry),

@@ -301,7 +301,7 @@ fn deliver_again(
     });
     for id in delivered {
         if let Some(pending) = group.pending_entry(id) {
-            group_effects.claim(id, pending, group.last_id());
+            group_effects.claim(id, pending, Some(group.last_id()));
         }
     }
 }
@@ -331,7 +331,7 @@ fn deliver_idle(
     }
     for &id in &claimed {
         if let Some(pending) = group.pending_entry(id) {
-            group_effects.claim(id, pending, group.last_id());
+            group_effects.claim(id, pending, Some(group.last_id()));
         }
     }
     claimed.len()
@@ -364,7 +364,7 @@ fn deliver(
     reply.insert_at(start, |reply| reply.array(idle_count + new_count));
     for id in delivered {
         if let Some(pending) = group.pending_entry(id) {
-            group_effects.claim(id, pending, id);
+            group_effects.claim(id, pending, Some(id));
         }
     }
     if new_count > 0 {

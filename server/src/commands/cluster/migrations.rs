@@ -129,6 +129,10 @@ fn parse_establish(mut words: &[Arg]) -> Outcome<(NodeId, Option<NodeId>, SlotSe
 pub(super) fn syncslots(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     let (client, verb) = (&server.clients[call.client], &args[2]);
     if client.has(ClientFlags::SLOT_IMPORT) {
+        // Valkey's writes after the snapshot take database 0 for selected, whichever came last in it.
+        if verb.is("snapshot-eof") {
+            server.clients[call.client].db = 0;
+        }
         if let Some(name) = server.cluster_driver()?.migration_links.name_of(call.client) {
             server.with_cluster(|machine| machine.import_message(name, verb))?;
         }
@@ -189,6 +193,12 @@ pub(super) fn follow(server: &mut Server, words: &[Arg]) {
         moves.note_task(&task.to_string());
     }
     if !server.persistence.is_loading() {
+        // Our own AOF must tell of the import too, or a restart would miss its beginning or its end.
+        if (verb.is("establish") || verb.is("finish")) && after("name").is_some() {
+            let head = [&b"CLUSTER"[..], b"SYNCSLOTS"].into_iter();
+            let command: Vec<_> = head.chain(words.iter().map(|word| word.bytes)).collect();
+            server.effects.pending.push(None, datatypes::Targets::AOF, &command);
+        }
         _ = server.with_cluster(|_| ());
     }
 }
