@@ -497,7 +497,8 @@ directives! {
         "Run as a node of a cluster.";
     "cluster-config-file" => cluster_config_file: PathBuf = "nodes.conf", Text::Any, [IMMUTABLE],
         "File in which a node keeps its view of the cluster.";
-    "cluster-databases" => cluster_databases: usize = "1", Integer(1, 256), [IMMUTABLE],
+    "cluster-databases" => cluster_databases: usize = "1", Integer(1, 256),
+        [IMMUTABLE, TAKES_SAME_VALUE],
         "Number of databases in a cluster. Each takes 2 MB while it is empty.";
     "cluster-port" => cluster_port: u16 = "0", Integer(0, 65535), [IMMUTABLE],
         "Port of the cluster bus; 0 is 10000 above `port`, or above `tls-port` with `tls-cluster`.";

@@ -51,7 +51,6 @@ fn begin_and_stall(from: &Server, to: &Server) {
     from.connect().check("DEBUG SLOTMIGRATION PREVENT-PAUSE 1");
     begin(from, to);
     wait_for_state(from, "waiting-to-pause");
-    assert!(text(from, "CLUSTER INFO").contains("cluster_slot_migration_active_tasks:1\r\n"));
 }
 
 fn finish(from: &Server, to: &Server) {
@@ -94,6 +93,7 @@ fn every_type_and_database_arrives_on_the_target_and_its_replica() {
             MOVE {b}1 1 => 1
             EVAL "redis.set_repl(redis.REPL_AOF) redis.call('SET', KEYS[1], 'x')" 1 {b}2"#,
         );
+        assert!(text(&nodes[1], "CLUSTER INFO").contains("_migration_active_tasks:1\r\n"));
         let digest = nodes[0].digest();
         nodes[0].connect().check("SET {f}stays 1");
         finish(&nodes[0], &nodes[1]);
