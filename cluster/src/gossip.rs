@@ -170,11 +170,12 @@ impl Cluster {
                     self.note_restart(sender);
                 }
                 Extension::Shard(_) if self.has_left_shard(sender) => {}
-                Extension::Shard(shard) => {
-                    if self.nodes[sender].shard != shard && self.nodes[sender].primary.is_none() {
-                        self.nodes.set_shard(sender, shard);
-                        self.learned();
-                    }
+                Extension::Shard(shard)
+                    if self.nodes[sender].shard != shard
+                        && self.nodes[sender].primary.is_none() =>
+                {
+                    self.nodes.set_shard(sender, shard);
+                    self.learned();
                 }
                 _ => {}
             }

@@ -160,7 +160,10 @@ pub(crate) fn avoid_known_difference(
     steps: &mut Vec<Step>,
 ) -> bool {
     let uses = |word| shortest.iter().flat_map(|step| &step.requests).any(|it| has(it, word));
-    let culprit = if ["XDEL", "MINID", "~"].into_iter().all(uses) {
+    let culprit = if ["XDEL", "XDELEX", "XACKDEL"].into_iter().any(uses)
+        && uses("MINID")
+        && uses("~")
+    {
         "~"
     } else if uses("DECODE") && ["APPEND", "SETRANGE", "SETBIT", "BITFIELD"].into_iter().any(uses) {
         "DECODE"
