@@ -211,7 +211,6 @@ impl Cluster {
         if self.nodes[ME].is_replica() {
             return self.replicate_primary();
         }
-        let mut outdated = SlotSet::default();
         for slot in slots_with_keys.into_iter().filter(|&slot| existing(slot).is_ok()) {
             match self.nodes.owner(slot) {
                 Some(ME) => continue,
@@ -225,7 +224,9 @@ impl Cluster {
                     );
                     self.nodes.assign(slot, Some(ME));
                 }
-                Some(_) if self.moves.departed.contains(slot) => _ = outdated.insert(slot),
+                Some(_) if self.moves.departed.contains(slot) => {
+                    _ = self.moves.outdated.insert(slot)
+                }
                 Some(owner) => {
                     log!(
                         self,
@@ -236,14 +237,6 @@ impl Cluster {
                 }
             }
             self.changed();
-        }
-        if !outdated.is_empty() {
-            log!(
-                self,
-                Warning,
-                "Deleting the loaded keys of the slots {outdated}, which have since moved to other nodes."
-            );
-            self.actions.push_back(Action::DropKeys(outdated));
         }
     }
 

@@ -406,7 +406,7 @@ impl Cluster {
     /// since the majority may give its slots away.
     pub(crate) fn settle(&mut self) {
         self.follow_peers();
-        self.moves.departed = self.moves.departed.without(&self.nodes[ME].slots);
+        self.drop_outdated_keys();
         self.review_migrations();
         self.is_unsettled = false;
         let (mut voters, mut reachable, mut covered) = (0, 0, 0);

@@ -94,6 +94,8 @@ pub(crate) struct Moves {
     /// Slots that we have given away, and not begun to import since. If an older dump brings keys of
     /// them back, those are out of date.
     pub(crate) departed: SlotSet,
+    /// Those of them that the loaded data has keys in, until these are dropped.
+    pub(crate) outdated: SlotSet,
     /// For each slot that we import, since when its owner has stopped claiming it.
     disowned_ms: BTreeMap<u16, i64>,
 }
@@ -217,6 +219,25 @@ impl Cluster {
             self.announce(|_| true);
         }
         Ok(())
+    }
+
+    /// Drops the loaded keys of slots that have left. That is a write, so it waits until we know that
+    /// we are still the primary. A replica gets it from its primary.
+    pub(crate) fn drop_outdated_keys(&mut self) {
+        self.moves.departed = self.moves.departed.without(&self.nodes[ME].slots);
+        if self.moves.outdated.is_empty() || self.is_in_doubt() || self.progress.is_paused {
+            return;
+        }
+        let outdated = std::mem::take(&mut self.moves.outdated);
+        let outdated = outdated.without(&outdated.without(&self.moves.departed));
+        if !self.nodes[ME].is_replica() && !outdated.is_empty() {
+            log!(
+                self,
+                Warning,
+                "Deleting the loaded keys of the slots {outdated}, which have moved away."
+            );
+            self.actions.push_back(Action::DropKeys(outdated));
+        }
     }
 
     fn note_arrival(&mut self, slot: u16) {

@@ -379,7 +379,7 @@ fn assert_eventful(runs: usize, counts: &Counts) {
 #[test]
 fn a_write_that_reached_every_replica_survives_while_a_copy_does() {
     let (mut runs, mut counts) = (0, Counts::default());
-    for_each_seed(200, |seed| {
+    for_each_seed(300, |seed| {
         let mut run = Run::new(seed);
         run.pass(TIMEOUT_MS);
         for _ in 0..20 {
