@@ -221,6 +221,16 @@ impl Cluster {
         Ok(())
     }
 
+    /// `shard` has agreed that `slots` are ours, so a later claim of it is no remnant of their move.
+    pub(crate) fn close_arrivals(&mut self, slots: &SlotSet, shard: Option<NodeId>) {
+        for slot in slots.iter() {
+            if self.moves.arrivals.get(&slot).is_some_and(|&source| Some(source) == shard) {
+                self.moves.arrivals.remove(&slot);
+                self.set_transfer(slot, None);
+            }
+        }
+    }
+
     /// Drops the loaded keys of slots that have left. That is a write, so it waits until we know that
     /// we are still the primary. A replica gets it from its primary.
     pub(crate) fn drop_outdated_keys(&mut self) {
@@ -277,7 +287,10 @@ impl Cluster {
         let (name, way): (_, fn(Handle) -> Transfer) = match step.kind {
             Kind::Importing(name) => (name, Transfer::From),
             Kind::Migrating(name) => (name, Transfer::To),
-            Kind::Stable => return self.set_transfer(slot, None),
+            Kind::Stable => {
+                self.moves.arrivals.remove(&slot);
+                return self.set_transfer(slot, None);
+            }
             Kind::Node(name) => {
                 let stays = self.nodes.find(name).is_some_and(|owner| self.is_shard_peer(owner));
                 match self.nodes.transfers.get(&slot) {

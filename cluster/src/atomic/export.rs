@@ -120,8 +120,10 @@ impl Cluster {
         let Migrations { running, arrivals, .. } = &mut self.migrations;
         arrivals
             .retain(|it| Some(it.source_shard) != shard || !it.slots.overlaps(&running[at].slots));
+        let slots = running[at].slots.clone();
+        self.close_arrivals(&slots, shard);
         self.say(at, "ACK");
-        self.order(at, MigrationStep::Snapshot(self.migrations.running[at].slots.clone()));
+        self.order(at, MigrationStep::Snapshot(slots));
         self.go_to(at, State::AwaitingSnapshot);
     }
 
