@@ -39,6 +39,8 @@ fn requests(row: &Row, workload: &mut Workload, spare: u16, is_replica: bool) ->
     let arguments = match &row.name[..] {
         "replicaof" | "slaveof" if is_replica => format!("127.0.0.1 {spare}"),
         "replicaof" | "slaveof" => "NO ONE".into(),
+        // Only Valkey takes `NO ONE` here.
+        "cluster|replicate" => "0".repeat(40),
         "migrate" => format!("127.0.0.1 {spare} unused 0 1000"),
         "cluster|meet" => format!("127.0.0.1 {spare}"),
         "module|load" | "module|loadex" => "./absent.so".into(),

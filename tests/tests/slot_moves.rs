@@ -235,7 +235,6 @@ fn a_replica_that_is_promoted_during_an_import_drops_what_had_come() {
         scene.nodes[1].connect().check("SET a 1");
         scene.start_and_stall(7365);
         wait_for_import(&scene.nodes[3]);
-        wait_for_keys(&scene.nodes[3], 1);
         scene.nodes[1].kill();
         scene.nodes[3].connect().check("CLUSTER FAILOVER TAKEOVER\nKEYS * => [\"a\"]");
         assert!(text(&scene.nodes[3], "CLUSTER NODES").contains("myself,master"));
