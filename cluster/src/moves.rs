@@ -355,6 +355,14 @@ impl Cluster {
         let head = self.nodes.head_of_my_shard();
         match self.nodes.transfers.get(&slot) {
             Some(Transfer::From(_)) if claimant == head => self.note_arrival(slot),
+            // The primary that we have replaced had ended this import, and nobody had heard of it.
+            Some(Transfer::From(_))
+                if head == ME
+                    && self.is_shard_peer(claimant)
+                    && self.nodes[claimant].config_epoch < self.nodes[ME].config_epoch =>
+            {
+                _ = self.end_transfer(slot, ME, true);
+            }
             Some(&Transfer::From(source))
                 if former == Some(source) && !self.is_shard_peer(claimant) =>
             {
