@@ -5,12 +5,13 @@ use der::{Decode, Encode, Reader, Sequence, SliceReader, Tag, Tagged};
 use rustls::pki_types::{CertificateDer, alg_id};
 use rustls::{CertificateError, Error};
 
-use super::constraints::{Constraints, Name};
+use super::constraints::{Constraints, HOST_TAG, Name};
 use super::{CertificateSummary, PeerNames};
 
 const COMMON_NAME: ObjectIdentifier = ObjectIdentifier::new_unwrap("2.5.4.3");
+const EMAIL_ADDRESS: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.113549.1.9.1");
 const ALTERNATIVE_NAMES: ObjectIdentifier = ObjectIdentifier::new_unwrap("2.5.29.17");
-const BASIC_CONSTRAINTS: ObjectIdentifier = ObjectIdentifier::new_unwrap("2.5.29.19");
+pub(super) const BASIC_CONSTRAINTS: ObjectIdentifier = ObjectIdentifier::new_unwrap("2.5.29.19");
 const NAME_CONSTRAINTS: ObjectIdentifier = ObjectIdentifier::new_unwrap("2.5.29.30");
 const POLICIES: ObjectIdentifier = ObjectIdentifier::new_unwrap("2.5.29.32");
 /// X.509 counts its versions from 0.
@@ -27,7 +28,7 @@ struct Certificate<'a> {
 
 /// The part of a certificate that is signed.
 #[derive(Sequence)]
-struct Body<'a> {
+pub(super) struct Body<'a> {
     #[asn1(context_specific = "0", optional = "true")]
     version: Option<u8>,
     serial_number: AnyRef<'a>,
@@ -45,7 +46,7 @@ struct Body<'a> {
 }
 
 #[derive(Sequence)]
-struct Extension<'a> {
+pub(super) struct Extension<'a> {
     id: AnyRef<'a>,
     is_critical: Option<bool>,
     value: OctetStringRef<'a>,
@@ -56,7 +57,7 @@ impl Extension<'_> {
         self.id == AnyRef::from(&id)
     }
 
-    fn contents(&self) -> der::Result<&[u8]> {
+    pub(super) fn contents(&self) -> der::Result<&[u8]> {
         Ok(AnyRef::from_der(self.value.as_bytes())?.value())
     }
 }
@@ -75,6 +76,35 @@ impl<'a> Body<'a> {
         Certificate::from_der(certificate)?.body.decode_as()
     }
 
+    pub(super) fn extension(&self, id: ObjectIdentifier) -> Option<&Extension<'a>> {
+        self.extensions.iter().flatten().find(|it| it.is(id))
+    }
+
+    /// Whether it is self-issued and of version 1, which has no extensions.
+    pub(super) fn is_old_root(&self) -> bool {
+        self.version.is_none() && self.issuer == self.subject
+    }
+
+    /// The texts that its subject has for an attribute.
+    fn subject_texts(&self, id: ObjectIdentifier) -> der::Result<Vec<&'a [u8]>> {
+        let mut texts = Vec::new();
+        for part in values(self.subject.value())? {
+            for attribute in values(part.value())? {
+                if let [its_id, text] = values(attribute.value())?[..]
+                    && its_id == AnyRef::from(&id)
+                {
+                    texts.push(text.value());
+                }
+            }
+        }
+        Ok(texts)
+    }
+
+    fn has_host_name(&self) -> der::Result<bool> {
+        let Some(names) = self.extension(ALTERNATIVE_NAMES) else { return Ok(false) };
+        Ok(values(names.contents()?)?.iter().any(|name| name.tag().octet() == HOST_TAG))
+    }
+
     fn alternative_names(&self) -> der::Result<Vec<Name>> {
         let mut names = Vec::new();
         for extension in self.extensions.iter().flatten().filter(|it| it.is(ALTERNATIVE_NAMES)) {
@@ -82,6 +112,11 @@ impl<'a> Body<'a> {
         }
         Ok(names)
     }
+}
+
+/// The contents of the name of a certificate's issuer.
+pub(super) fn issuer(signed_body: &[u8]) -> der::Result<&[u8]> {
+    Ok(Body::from_der(signed_body)?.issuer.value())
 }
 
 /// A certificate's serial number and dates.
@@ -107,15 +142,7 @@ pub(super) fn summary(certificate: &[u8]) -> Option<CertificateSummary> {
 /// The names by which a certificate's holder may be known.
 pub(super) fn peer_names(certificate: &[u8]) -> der::Result<PeerNames> {
     let (body, mut names) = (Body::of(certificate)?, PeerNames::default());
-    for part in values(body.subject.value())? {
-        for attribute in values(part.value())? {
-            if let [id, text] = values(attribute.value())?[..]
-                && id == AnyRef::from(&COMMON_NAME)
-            {
-                names.common_name.get_or_insert_with(|| text.value().to_vec());
-            }
-        }
-    }
+    names.common_name = body.subject_texts(COMMON_NAME)?.first().map(|text| text.to_vec());
     for name in body.alternative_names()? {
         if let Name::Uri(uri) = name {
             names.uris.push(uri);
@@ -188,12 +215,17 @@ impl Restated {
         &self.copy
     }
 
-    /// Its subject, unless that is empty, and its other names of the kinds that we constrain.
-    pub(super) fn names(&self) -> der::Result<Vec<Name>> {
+    /// Its names that webpki does not hold to constraints: its URIs and directory names, and those in
+    /// its subject. As in OpenSSL, a leaf's common name may count as a host name if it has no other.
+    pub(super) fn names(&self, is_leaf: bool) -> der::Result<Vec<Name>> {
         let body = Body::from_der(&self.signed_body)?;
         let mut names = body.alternative_names()?;
         if !body.subject.value().is_empty() {
             names.push(Name::Directory(body.subject.to_der()?));
+        }
+        names.extend(body.subject_texts(EMAIL_ADDRESS)?.iter().map(|it| Name::Email(it.to_vec())));
+        if is_leaf && !body.has_host_name()? {
+            names.extend(body.subject_texts(COMMON_NAME)?.into_iter().filter_map(Name::of_host));
         }
         Ok(names)
     }

@@ -1,5 +1,5 @@
 //! An authority's constraints on URIs and directory names (RFC 5280, 4.2.1.10). webpki enforces those
-//! on the other kinds of name. A name that cannot be compared for certain is refused.
+//! on the other kinds of name, but not where a subject has one. A name that cannot be compared for certain is refused.
 
 use der::asn1::AnyRef;
 use der::{Decode, Encode, Tag, Tagged};
@@ -9,16 +9,22 @@ use super::certificate::values;
 /// The most comparisons for one authority and one certificate, since the peer sends both.
 const COMPARISONS_MAX: usize = 10_000;
 
+/// The tags of two kinds of `GeneralName`.
+const EMAIL_TAG: u8 = 0x81;
+pub(super) const HOST_TAG: u8 = 0x82;
+
 /// A name, or the base of a subtree of names.
 #[derive(Debug)]
 pub(super) enum Name {
     Uri(Vec<u8>),
     /// In DER.
     Directory(Vec<u8>),
+    Host(Vec<u8>),
+    Email(Vec<u8>),
 }
 
 impl Name {
-    /// Reads a `GeneralName`, if it is of these kinds.
+    /// Reads a `GeneralName`, if it is of a kind that webpki lacks.
     pub(super) fn of(name: AnyRef<'_>) -> Option<Self> {
         match name.tag().octet() {
             0x86 => Some(Self::Uri(name.value().to_vec())),
@@ -27,12 +33,23 @@ impl Name {
         }
     }
 
+    /// A common name, if it looks like the name of a host in a domain.
+    pub(super) fn of_host(text: &[u8]) -> Option<Self> {
+        (text.contains(&b'.') && is_host(text)).then(|| Self::Host(text.to_vec()))
+    }
+
     /// Whether it is in the subtree of `base`, or `None` if we cannot tell.
     fn is_within(&self, base: &Self) -> Option<bool> {
         match (self, base) {
-            (Self::Uri(uri), Self::Uri(base)) => {
-                let (host, base) = (host(uri)?.to_ascii_lowercase(), base.to_ascii_lowercase());
-                Some(if base.starts_with(b".") { host.ends_with(&base) } else { host == base })
+            (Self::Uri(uri), Self::Uri(base)) => Some(is_host_within(host(uri)?, base)),
+            (Self::Host(host), Self::Host(base)) => Some(
+                base.is_empty()
+                    || is_host_within(host, base)
+                    || is_host_within(host, &[b".", &base[..]].concat()),
+            ),
+            (Self::Email(address), Self::Email(base)) => {
+                let host = &address[address.iter().rposition(|&byte| byte == b'@')? + 1..];
+                Some(address.eq_ignore_ascii_case(base) || is_host_within(host, base))
             }
             (Self::Directory(name), Self::Directory(base)) => {
                 Some(comparable(name)?.starts_with(&comparable(base)?))
@@ -48,10 +65,18 @@ fn host(uri: &[u8]) -> Option<&[u8]> {
     let authority = uri[colon..].strip_prefix(b"://")?.split(|&byte| byte == b'/').next()?;
     let mut parts = authority.splitn(2, |&byte| byte == b':');
     let (host, port) = (parts.next()?, parts.next().unwrap_or_default());
+    (is_host(host) && port.iter().all(u8::is_ascii_digit)).then_some(host)
+}
+
+fn is_host(text: &[u8]) -> bool {
     let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"-_".contains(byte);
-    let is_label = |label: &[u8]| !label.is_empty() && label.iter().all(is_plain);
-    (host.split(|&byte| byte == b'.').all(is_label) && port.iter().all(u8::is_ascii_digit))
-        .then_some(host)
+    text.split(|&byte| byte == b'.').all(|label| !label.is_empty() && label.iter().all(is_plain))
+}
+
+/// A base names one host, or with a leading dot all those in a domain.
+fn is_host_within(host: &[u8], base: &[u8]) -> bool {
+    let (host, base) = (host.to_ascii_lowercase(), base.to_ascii_lowercase());
+    if base.starts_with(b".") { host.ends_with(&base) } else { host == base }
 }
 
 /// The type of an attribute, such as `O`, and its text.
@@ -78,6 +103,10 @@ fn comparable(name: &[u8]) -> Option<Vec<Vec<Attribute<'_>>>> {
             let words = text.value().split(|byte| matches!(byte, b' ' | b'\t'..=b'\r'));
             let words: Vec<_> = words.filter(|word| !word.is_empty()).collect();
             attributes.push((id.value(), words.join(&b' ').to_ascii_lowercase()));
+        }
+        // An empty part would shift the others out of a comparison.
+        if attributes.is_empty() {
+            return None;
         }
         attributes.sort();
         parts.push(attributes);
@@ -106,6 +135,12 @@ impl Constraints {
             for subtree in values(subtrees.value())? {
                 match values(subtree.value())?[..] {
                     [base] if let Some(base) = Name::of(base) => ours.push(base),
+                    [base] if [EMAIL_TAG, HOST_TAG].contains(&base.tag().octet()) => {
+                        let kind =
+                            if base.tag().octet() == HOST_TAG { Name::Host } else { Name::Email };
+                        ours.push(kind(base.value().to_vec()));
+                        others.extend(subtree.to_der()?);
+                    }
                     _ => others.extend(subtree.to_der()?),
                 }
             }

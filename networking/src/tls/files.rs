@@ -14,9 +14,9 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer, Priva
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use webpki::EndEntityCert;
 
+use super::authorities::{Authorities, Candidate};
 use super::certificate::{self, Restated, values};
 use super::ends::invalid;
-use super::trust::Authorities;
 use super::{CertificateSummary, Identity, Settings, refusal};
 
 /// Where Debian, Red Hat, SUSE and macOS keep the authorities of the public web.
@@ -179,18 +179,19 @@ pub(super) fn identity(
     Ok((Arc::new(CertifiedKey::new(chain, key).into()), summary))
 }
 
-/// Adds those of a file's certificates that may vouch for `peers`. Returns the fault of the first that
+/// Adds a file's certificates, as authorities for `peers`. Returns the fault of the first that
 /// cannot be read.
 fn add_file(
-    authorities: &mut Authorities,
+    candidates: &mut Vec<Candidate>,
     path: &Path,
     peers: Peers,
 ) -> io::Result<Option<io::Error>> {
     let mut first_fault = None;
     for (number, stored) in (1..).zip(certificates(path)?) {
         let outcome = match stored.may_vouch_for(peers) {
-            Ok(true) => authorities.add(&stored.certificate).map_err(|error| error.to_string()),
-            Ok(false) => Ok(()),
+            Ok(is_allowed) => Candidate::new(&stored.certificate, is_allowed)
+                .map(|candidate| candidates.push(candidate))
+                .map_err(|error| error.to_string()),
             Err(error) => Err(format!("damaged trust settings ({error})")),
         };
         if let Err(error) = outcome {
@@ -207,9 +208,9 @@ pub(super) fn authorities(
     peers: Peers,
     are_needed: bool,
 ) -> io::Result<Authorities> {
-    let mut authorities = Authorities::default();
+    let mut candidates = Vec::new();
     if let Some(path) = &settings.ca_file
-        && let Some(fault) = add_file(&mut authorities, path, peers)?
+        && let Some(fault) = add_file(&mut candidates, path, peers)?
     {
         return Err(fault);
     }
@@ -222,11 +223,12 @@ pub(super) fn authorities(
             return Err(fault(folder, "holds no certificate under a name from `openssl rehash`"));
         }
         for path in paths {
-            add_file(&mut authorities, &path, peers)?;
+            add_file(&mut candidates, &path, peers)?;
         }
     }
+    let authorities = Authorities::new(candidates);
     match settings.ca_file.as_ref().or(settings.ca_dir.as_ref()) {
-        Some(path) if are_needed && authorities.is_empty() => {
+        Some(path) if are_needed && authorities.anchors.is_empty() => {
             let name = match peers {
                 Peers::Clients => "clientAuth",
                 Peers::Servers => "serverAuth",
@@ -250,7 +252,7 @@ pub(super) fn system_authorities() -> io::Result<Authorities> {
     let usual = || SYSTEM_FILES.iter().map(Path::new).find(|path| path.exists()).map(Into::into);
     let path = std::env::var_os("SSL_CERT_FILE").or_else(usual);
     let path = path.ok_or_else(|| invalid("this system lists no authorities: name a CA file"))?;
-    let mut authorities = Authorities::default();
-    add_file(&mut authorities, path.as_ref(), Peers::Servers)?;
-    Ok(authorities)
+    let mut candidates = Vec::new();
+    add_file(&mut candidates, path.as_ref(), Peers::Servers)?;
+    Ok(Authorities::new(candidates))
 }

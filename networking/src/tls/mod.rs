@@ -18,6 +18,8 @@
 #[cfg(not(feature = "tls"))]
 mod absent;
 #[cfg(feature = "tls")]
+mod authorities;
+#[cfg(feature = "tls")]
 mod certificate;
 #[cfg(feature = "tls")]
 mod ciphers;
@@ -39,6 +41,8 @@ mod session;
 mod settings;
 #[cfg(feature = "tls")]
 mod trust;
+#[cfg(feature = "tls")]
+mod uses;
 
 #[cfg(not(feature = "tls"))]
 use absent::{self as ends, self as session};

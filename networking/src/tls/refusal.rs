@@ -17,6 +17,29 @@ impl fmt::Display for Reason {
 
 impl std::error::Error for Reason {}
 
+/// What we have against a chain that webpki takes.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Flaw {
+    KeyUsage,
+    Issuer,
+    Rejected,
+    Name,
+}
+
+impl From<Flaw> for Error {
+    fn from(flaw: Flaw) -> Self {
+        let reason = match flaw {
+            Flaw::KeyUsage => "its keyUsage does not allow a handshake",
+            Flaw::Issuer => {
+                "an issuer's basicConstraints, keyUsage or extendedKeyUsage do not let it sign this"
+            }
+            Flaw::Rejected => "the trust settings of an issuer rule out this use",
+            Flaw::Name => "it has a name that its authority's nameConstraints do not allow",
+        };
+        CertificateError::Other(OtherError(Arc::new(Reason(reason.into())))).into()
+    }
+}
+
 /// What webpki has against a chain of certificates.
 pub(super) fn of_chain(error: webpki::Error) -> Error {
     let reason = match error {
@@ -38,9 +61,7 @@ pub(super) fn of_chain(error: webpki::Error) -> Error {
         webpki::Error::UnsupportedCriticalExtension => {
             "it has a critical extension that is not supported, such as policyConstraints".into()
         }
-        webpki::Error::NameConstraintViolation => {
-            "it has a name that its authority's nameConstraints do not allow".into()
-        }
+        webpki::Error::NameConstraintViolation => return Flaw::Name.into(),
         other => other.to_string(),
     };
     CertificateError::Other(OtherError(Arc::new(Reason(reason)))).into()

@@ -1,64 +1,43 @@
 //! Whether to believe a peer's certificate. webpki builds and checks the chain.
 
+use std::cell::Cell;
+use std::sync::Arc;
 use std::{io, ptr};
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::pki_types::{
     AlgorithmIdentifier, CertificateDer, InvalidSignature, ServerName,
-    SignatureVerificationAlgorithm, TrustAnchor, UnixTime,
+    SignatureVerificationAlgorithm, UnixTime,
 };
 use rustls::server::ParsedCertificate;
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::{DigitallySignedStruct, DistinguishedName, Error, SignatureScheme, crypto};
 use webpki::{EndEntityCert, KeyUsage, VerifiedPath};
 
-use super::certificate::{self, Restated};
-use super::constraints::Constraints;
+use super::authorities::Authorities;
+use super::certificate::Restated;
 use super::curves::ALGORITHMS;
 use super::ends::invalid;
 use super::files::{self, Peers};
-use super::{CertificateSummary, ClientCertificate, Settings, refusal};
+use super::refusal::{self, Flaw};
+use super::{CertificateSummary, ClientCertificate, Settings, uses};
 
 /// How many of the certificates that a peer sends beside its own are looked at.
 const INTERMEDIATES_MAX: usize = 64;
 
-/// The authorities that are trusted.
-#[derive(Debug, Default)]
-pub(super) struct Authorities {
-    anchors: Vec<TrustAnchor<'static>>,
-    /// For each anchor, the name constraints that were taken out of it.
-    constraints: Vec<Constraints>,
-    first_to_expire: Option<CertificateSummary>,
-}
-
-impl Authorities {
-    pub(super) fn add(&mut self, certificate: &CertificateDer<'_>) -> Result<(), webpki::Error> {
-        let mut anchor = webpki::anchor_from_trusted_cert(certificate)?.to_owned();
-        let mut constraints = Constraints::default();
-        if let Some(all) = &mut anchor.name_constraints {
-            *all =
-                constraints.take_from(all).or(Err(webpki::Error::MalformedNameConstraint))?.into();
-        }
-        self.anchors.push(anchor);
-        self.constraints.push(constraints);
-        let both = self.first_to_expire.take().into_iter().chain(certificate::summary(certificate));
-        self.first_to_expire = both.min_by_key(|summary| *summary.valid_unix_seconds.end());
-        Ok(())
-    }
-
-    pub(super) fn is_empty(&self) -> bool {
-        self.anchors.is_empty()
-    }
-}
-
-/// The certificates that a peer has sent, its own first.
+/// A peer's own certificate, and then those that may link it to a root.
 #[derive(Debug)]
-struct Chain(Vec<Restated>);
+struct Chain(Vec<Arc<Restated>>);
 
 impl Chain {
-    fn new(leaf: &[u8], intermediates: &[CertificateDer<'_>]) -> Result<Self, Error> {
-        let (mut all, sent) = (vec![Restated::leaf(leaf)?], intermediates.iter());
-        for next in sent.take(INTERMEDIATES_MAX).filter_map(|it| Restated::intermediate(it)) {
+    fn new(
+        leaf: &[u8],
+        sent: &[CertificateDer<'_>],
+        authorities: &Authorities,
+    ) -> Result<Self, Error> {
+        let mut all = vec![Arc::new(Restated::leaf(leaf)?)];
+        let sent = sent.iter().take(INTERMEDIATES_MAX).filter_map(|it| Restated::intermediate(it));
+        for next in authorities.intermediates.iter().cloned().chain(sent.map(Arc::new)) {
             // A copy must stand for one original. If two had the same, a peer could have the
             // signature checked on the real one and the constraints on one that it has edited.
             if all.iter().all(|other| other.copied_body != next.copied_body) {
@@ -68,26 +47,41 @@ impl Chain {
         Ok(Self(all))
     }
 
-    /// Checks a path that webpki has found good against the constraints that it was not shown.
-    fn keeps_to_constraints(
+    /// Checks a path that webpki has found good against all that it was not shown, or does not read.
+    fn check_path(
         &self,
         path: &VerifiedPath<'_>,
         authorities: &Authorities,
-    ) -> Option<bool> {
+        peers: Peers,
+    ) -> Result<(), Flaw> {
         let mut members = vec![&self.0[0]];
         for copy in path.intermediate_certificates() {
-            members.push(self.0.iter().find(|it| *it.der() == copy.der())?);
+            members.push(self.0.iter().find(|it| *it.der() == copy.der()).ok_or(Flaw::Issuer)?);
         }
-        let anchor = authorities.anchors.iter().position(|it| ptr::eq(it, path.anchor()))?;
-        let issuers = members[1..].iter().map(|issuer| &issuer.constraints);
-        for (at, constraints) in issuers.chain([&authorities.constraints[anchor]]).enumerate() {
-            for below in &members[..=at] {
-                if !constraints.is_empty() && !constraints.allow(&below.names().ok()?) {
-                    return Some(false);
-                }
+        let place = authorities.anchors.iter().position(|it| ptr::eq(it, path.anchor()));
+        let root = &authorities.roots[place.ok_or(Flaw::Issuer)?];
+        let leaf = &members[0].signed_body;
+        if uses::suits_peer(leaf, peers) != Ok(true) {
+            return Err(Flaw::KeyUsage);
+        }
+        let issuers = members[1..].iter().map(|it| (&it.signed_body, &it.constraints));
+        let issuers = issuers.chain([(&root.signed_body, &root.constraints)]);
+        for (depth, (issuer, constraints)) in issuers.enumerate() {
+            if authorities.rejected.contains(issuer) {
+                return Err(Flaw::Rejected);
+            }
+            // A peer's own certificate may be trusted as it is, without being an authority.
+            if issuer != leaf && uses::may_issue(issuer, depth, peers) != Ok(true) {
+                return Err(Flaw::Issuer);
+            }
+            let is_allowed = |(at, below): (usize, &&Arc<Restated>)| {
+                below.names(at == 0).is_ok_and(|names| constraints.allow(&names))
+            };
+            if !constraints.is_empty() && !members[..=depth].iter().enumerate().all(is_allowed) {
+                return Err(Flaw::Name);
             }
         }
-        Some(true)
+        Ok(())
     }
 }
 
@@ -169,17 +163,23 @@ impl Trust {
         self.authorities.first_to_expire.clone().filter(|_| !self.checks_name())
     }
 
-    fn check_chain(&self, chain: &Chain, now: UnixTime, usage: KeyUsage) -> Result<(), Error> {
+    fn check_chain(&self, chain: &Chain, now: UnixTime, peers: Peers) -> Result<(), Error> {
+        let usage = match peers {
+            Peers::Clients => KeyUsage::client_auth(),
+            Peers::Servers => KeyUsage::server_auth(),
+        };
         let algorithms: Vec<_> =
             ALGORITHMS.all.iter().map(|&algorithm| OnOriginal { algorithm, chain }).collect();
         let algorithms: Vec<&dyn SignatureVerificationAlgorithm> =
             algorithms.iter().map(|algorithm| algorithm as _).collect();
         let intermediates: Vec<_> = chain.0[1..].iter().map(|it| it.der().clone()).collect();
-        let check_path =
-            |path: &VerifiedPath<'_>| match chain.keeps_to_constraints(path, &self.authorities) {
-                Some(true) => Ok(()),
-                _ => Err(webpki::Error::NameConstraintViolation),
-            };
+        let flaw = Cell::new(None);
+        let check_path = |path: &VerifiedPath<'_>| {
+            chain.check_path(path, &self.authorities, peers).map_err(|found| {
+                flaw.set(Some(found));
+                webpki::Error::UnknownIssuer
+            })
+        };
         let leaf = EndEntityCert::try_from(chain.0[0].der()).map_err(refusal::of_chain)?;
         let anchors = &self.authorities.anchors;
         leaf.verify_for_usage(
@@ -192,7 +192,7 @@ impl Trust {
             Some(&check_path),
         )
         .map(drop)
-        .map_err(refusal::of_chain)
+        .map_err(|error| flaw.get().map_or_else(|| refusal::of_chain(error), Error::from))
     }
 }
 
@@ -227,9 +227,9 @@ impl ServerCertVerifier for Trust {
         _ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let chain = Chain::new(certificate, intermediates)?;
+        let chain = Chain::new(certificate, intermediates, &self.authorities)?;
         if self.demand != Demand::Nothing {
-            self.check_chain(&chain, now, KeyUsage::server_auth())?;
+            self.check_chain(&chain, now, Peers::Servers)?;
         }
         if self.checks_name() {
             let leaf = ParsedCertificate::try_from(chain.0[0].der())?;
@@ -256,7 +256,8 @@ impl ClientCertVerifier for Trust {
         intermediates: &[CertificateDer<'_>],
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        self.check_chain(&Chain::new(certificate, intermediates)?, now, KeyUsage::client_auth())?;
+        let chain = Chain::new(certificate, intermediates, &self.authorities)?;
+        self.check_chain(&chain, now, Peers::Clients)?;
         Ok(ClientCertVerified::assertion())
     }
 

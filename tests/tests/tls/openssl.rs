@@ -235,3 +235,74 @@ fn a_dangling_link_among_the_authorities_is_passed_over() {
         .check(&format!("CONFIG SET tls-ca-cert-file \"\" tls-ca-cert-dir {folder} => OK"));
     node.connect().check("PING => PONG");
 }
+
+#[test]
+fn names_in_a_subject_are_held_to_constraints_too() {
+    check_constraints(
+        "permitted;DNS:a.test,permitted;email:a.test",
+        &[
+            ("/CN=x.a.test", "IP:127.0.0.1", true),
+            ("/CN=x.b.test", "DNS:a.test", true),
+            ("/CN=c/emailAddress=c@a.test", "IP:127.0.0.1", true),
+            ("/CN=x.b.test", "IP:127.0.0.1", false),
+            ("/CN=c/emailAddress=c@b.test", "IP:127.0.0.1", false),
+        ],
+    );
+}
+
+#[test]
+fn a_stored_certificate_signs_only_what_it_may() {
+    let certificates = Certificates::new();
+    for (extensions, is_served) in [
+        (AUTHORITY.to_owned(), true),
+        ("basicConstraints=CA:FALSE".to_owned(), false),
+        (format!("{AUTHORITY}\nkeyUsage=digitalSignature"), false),
+        (format!("{AUTHORITY}\nextendedKeyUsage=serverAuth"), false),
+    ] {
+        certificates.issue("middle", "ca", &extensions);
+        certificates.issue("client", "middle", "");
+        for _ in ["alone", "beside its issuer"] {
+            let file = format!("--tls-ca-cert-file {}", certificates.path("middle.crt"));
+            let node = start(&certificates, &file);
+            assert_eq!(
+                node.serves(&certificates.client(Some("client"))),
+                is_served,
+                "{extensions}"
+            );
+            certificates.append("middle", "ca");
+        }
+    }
+}
+
+#[test]
+fn a_stored_intermediate_keeps_to_the_limits_of_its_stored_issuer() {
+    let certificates = Certificates::new();
+    let limit = "nameConstraints=critical,permitted;URI:a.test";
+    certificates.issue("upper", "ca", &format!("{AUTHORITY}\n{limit}"));
+    certificates.issue("lower", "upper", AUTHORITY);
+    certificates.append("upper", "lower");
+    let file = format!("--tls-ca-cert-file {}", certificates.path("upper.crt"));
+    let node = start(&certificates, &file);
+    for (extensions, is_served) in [
+        ("subjectAltName=URI:spiffe://a.test/app", true),
+        ("subjectAltName=URI:spiffe://b.test/app", false),
+        ("keyUsage=keyEncipherment", false),
+    ] {
+        certificates.issue("client", "lower", extensions);
+        assert_eq!(node.serves(&certificates.client(Some("client"))), is_served, "{extensions}");
+    }
+}
+
+#[test]
+fn an_intermediate_that_is_rejected_does_not_count_when_a_peer_sends_it() {
+    let certificates = Certificates::new();
+    certificates.issue("middle", "ca", AUTHORITY);
+    certificates.issue("client", "middle", "");
+    certificates.append("client", "middle");
+    certificates.openssl("x509 -in middle.crt -addreject clientAuth -trustout -out both.crt");
+    certificates.append("both", "ca");
+    let file = format!("--tls-ca-cert-file {}", certificates.path("both.crt"));
+    let node = start(&certificates, &file);
+    assert!(!node.serves(&certificates.client(Some("client"))));
+    is_logged(&node, "the trust settings of an issuer rule out this use");
+}
