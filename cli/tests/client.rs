@@ -32,7 +32,7 @@ fn requests_of(line: &str, replies: &'static [&str], status: ExitCode) -> Vec<St
     });
     let line = format!("kermes-cli -h 127.0.0.1 -p {port} --no-auth-warning -a pw --raw {line}");
     assert_eq!(
-        kermes_cli::run(line.split(' '), &Manual::new("7.2.4", &[]), &Default::default()),
+        kermes_cli::run(line.split(' '), &Manual::new("8.8.0", &[]), &Default::default()),
         status
     );
     server.join().unwrap()

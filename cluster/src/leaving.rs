@@ -6,7 +6,7 @@
 //! | Successor | Is sent | And then |
 //! | --- | --- | --- |
 //! | Kermes | a request for a handover, on the bus | does what `CLUSTER FAILOVER` does |
-//! | Valkey | `CLUSTER FAILOVER FORCE REPLICAID`, in the stream | stands at once |
+//! | Valkey, or Kermes with `cluster-replica-no-failover` | `CLUSTER FAILOVER FORCE REPLICAID`, in the stream | stands at once |
 //! | Redis | FAIL about the primary, as all nodes are | stands within about a second |
 
 use crate::action::log;
@@ -23,6 +23,9 @@ const REDIS_ELECTION_MS: i64 = 2500;
 /// not be sent when the whole cluster is being stopped. A Redis replica that got its signal
 /// together with us has gone by this time.
 const FAIL_REPORT_DELAY_MS: i64 = 200;
+
+/// How long the other replicas have to catch up, before one with `cluster-replica-no-failover` is taken.
+const RELUCTANT_DELAY_MS: i64 = 200;
 
 /// How far a primary that is stopping has come with handing over.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -44,17 +47,29 @@ pub(crate) struct Departure {
     asked: Vec<NodeId>,
     /// Until when the latest candidate is waited for.
     until_ms: i64,
+    /// An operator has asked for the hand-over, so it is a manual failover.
+    is_ordered: bool,
+}
+
+impl Departure {
+    fn new(now_ms: i64) -> Self {
+        Self { since_ms: now_ms, asked: Vec::new(), until_ms: now_ms, is_ordered: false }
+    }
 }
 
 impl Cluster {
+    /// `SHUTDOWN FAILOVER`. If no other replica is ready, [`leave`](Self::leave) then takes one that
+    /// stands only for a manual failover.
+    pub fn order_to_leave(&mut self) {
+        self.departure.get_or_insert_with(|| Departure::new(self.now_ms)).is_ordered = true;
+    }
+
     /// Hands over, one step with each call. Writes must be paused before the first call.
     ///
     /// `has_all` says whether a replica has acknowledged every write, and `takes_orders` whether all
     /// replicas understand `CLUSTER` commands in the stream.
     pub fn leave(&mut self, has_all: impl Fn(&Node) -> bool, takes_orders: bool) -> Leaving {
-        let now_ms = self.now_ms;
-        let new = || Departure { since_ms: now_ms, asked: Vec::new(), until_ms: now_ms };
-        let mut departure = self.departure.take().unwrap_or_else(new);
+        let mut departure = self.departure.take().unwrap_or_else(|| Departure::new(self.now_ms));
         let leaving = self.find_successor(&mut departure, has_all, takes_orders);
         self.departure = Some(departure);
         leaving
@@ -86,27 +101,38 @@ impl Cluster {
         }
         // An acknowledgement of every write is newer than a report on the bus that the replica was
         // still loading.
-        let may_stand = |it: &Node| it.is_willing() || (has_all(it) && !it.has(Flags::NO_FAILOVER));
+        let is_reluctant = |it: &Node| it.has(Flags::NO_FAILOVER);
+        let takes_reluctant = departure.is_ordered && takes_orders;
+        let may_stand = |it: &Node| match is_reluctant(it) {
+            true => takes_reluctant,
+            false => it.is_willing() || has_all(it),
+        };
         let candidates: Vec<_> = (self.nodes.replicas_of(ME))
             .filter(|(_, it)| may_stand(it) && self.is_in_reach(it))
             .filter(|(_, it)| !departure.asked.contains(&it.id))
             .collect();
-        let ready = candidates.iter().filter(|(_, node)| has_all(node));
-        let Some(&(handle, node)) = ready.max_by_key(|(_, node)| node.is_kermes) else {
+        let is_early = self.now_ms - departure.since_ms < RELUCTANT_DELAY_MS;
+        let ready =
+            candidates.iter().filter(|(_, it)| has_all(it) && !(is_reluctant(it) && is_early));
+        let Some(&(handle, node)) = ready.max_by_key(|(_, it)| (!is_reluctant(it), it.is_kermes))
+        else {
             return if candidates.is_empty() {
                 Leaving::NoSuccessor
             } else {
                 Leaving::AwaitsReplica
             };
         };
-        let (id, is_kermes) = (node.id, node.is_kermes);
-        if !is_kermes && !takes_orders && self.now_ms - departure.since_ms < FAIL_REPORT_DELAY_MS {
+        let (id, is_asked_on_bus) = (node.id, node.is_kermes && !is_reluctant(node));
+        if !is_asked_on_bus
+            && !takes_orders
+            && self.now_ms - departure.since_ms < FAIL_REPORT_DELAY_MS
+        {
             return Leaving::AwaitsElection;
         }
         log!(self, Notice, "Handing over to replica {node} before shutting down.");
         departure.asked.push(id);
         departure.until_ms = self.now_ms + ELECTION_MS;
-        if is_kermes {
+        if is_asked_on_bus {
             self.send_to(handle, &Body::HandoverRequest);
             return Leaving::AwaitsElection;
         }
@@ -147,7 +173,7 @@ impl Cluster {
     /// its stream. It means nothing to any replica but the one named.
     pub fn follow_failover_order(&mut self, name: &[u8]) {
         let is_meant = self.nodes[ME].id.as_ref() == name && self.primary().is_some();
-        if is_meant && self.is_successor() && !self.progress.is_incomplete {
+        if is_meant && self.departure.is_none() && !self.progress.is_incomplete {
             log!(self, Notice, "Forced failover primary request accepted.");
             self.asked_to_take_over_ms = Some(self.now_ms);
             self.stand_at_once();

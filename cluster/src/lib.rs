@@ -20,6 +20,7 @@ mod links;
 mod machine;
 mod message;
 mod migration;
+mod missed;
 mod moves;
 mod node;
 mod proof;

@@ -10,6 +10,7 @@
 //! offsets.
 
 use crate::message::Header;
+use crate::missed::Gains;
 use crate::node::Flags;
 use crate::topology::{Handle, ME};
 use crate::{Cluster, Node, NodeId};
@@ -58,9 +59,7 @@ pub(crate) struct Lineage {
     /// An offset that the primary had after our start. Once we reach it, we have all that we
     /// acknowledged before.
     catch_up_offset: Option<u64>,
-    /// An offset at which our primary had the keys of all the slots that it has taken from other
-    /// shards. It is `u64::MAX` while we have heard of such a slot only from others.
-    pub(crate) import_offset: u64,
+    pub(crate) gains: Gains,
     /// Since when our primary has said that it is in another shard, while we do not know who has
     /// its slots.
     primary_left_ms: Option<i64>,
@@ -162,29 +161,6 @@ impl Cluster {
         self.trace_lineage();
     }
 
-    /// `claimant` has taken a slot from `former`. If that is our primary, and its stream has not told us
-    /// of the move, we may lack keys of which their source has kept no copy.
-    pub(crate) fn note_gain(&mut self, slot: u16, former: Option<Handle>, claimant: Handle) {
-        let is_followed = || {
-            self.nodes.is_importing(slot)
-                || self.migrations().iter().any(|it| it.slots().contains(slot))
-        };
-        if self.nodes[ME].primary == Some(claimant)
-            && former.is_none_or(|former| self.nodes[former].shard != self.nodes[ME].shard)
-            && !is_followed()
-        {
-            self.lineage.import_offset = u64::MAX;
-        }
-    }
-
-    /// A message in which our primary claims all its slots was sent when it had their keys.
-    pub(crate) fn note_import_offset(&mut self, sender: Handle, header: &Header) {
-        if self.nodes[ME].primary == Some(sender) && header.slots.has_all(&self.nodes[sender].slots)
-        {
-            self.lineage.import_offset = self.lineage.import_offset.min(header.offset);
-        }
-    }
-
     /// Pings our primary to learn which offset we must reach. In a big cluster, its next ping may
     /// be seconds away.
     pub(crate) fn ask_for_catch_up_offset(&mut self) {
@@ -237,7 +213,7 @@ impl Cluster {
         let is_new = lineage.shard != Some(self.nodes[successor].shard);
         (lineage.is_linked, lineage.catch_up_offset) = (false, is_new.then_some(0));
         (lineage.primary_left_ms, lineage.is_primary_anew) = (None, false);
-        lineage.import_offset = 0;
+        lineage.gains = Gains::default();
         self.progress.is_cut_off = true;
     }
 
@@ -298,7 +274,7 @@ impl Cluster {
             reign if reign != PRESENT => {
                 Some("This replica has never synced with its shard's latest master.")
             }
-            _ if self.progress.offset < self.lineage.import_offset => {
+            _ if self.may_lack_imported_keys() => {
                 Some("This replica may lack the keys of slots that its master has imported.")
             }
             _ if staleness_max_ms.is_some_and(is_stale) => Some(

@@ -13,7 +13,7 @@ use crate::admin::existing;
 use crate::message::Header;
 use crate::node::Flags;
 use crate::topology::{Handle, ME, Transfer};
-use crate::{Action, Cluster, NodeId, Refusal, SlotSet};
+use crate::{Action, Cluster, Node, NodeId, Refusal, SlotSet};
 
 /// How long after the source has stopped claiming a slot the target may take it without `SETSLOT
 /// NODE`. An older message from the source, or a third node's claim to the slot, may still be on
@@ -293,6 +293,9 @@ impl Cluster {
             }
             Kind::Node(name) => {
                 let stays = self.nodes.find(name).is_some_and(|owner| self.is_shard_peer(owner));
+                if stays {
+                    self.note_import_ended(slot);
+                }
                 match self.nodes.transfers.get(&slot) {
                     Some(Transfer::From(_)) if stays && is_ours => self.note_arrival(slot),
                     Some(Transfer::To(_)) if stays == is_ours && (key_count == 0 || !stays) => {
@@ -325,7 +328,12 @@ impl Cluster {
         let &Transfer::To(target) = self.nodes.transfers.get(&slot)? else { return None };
         let mut replicas = self.nodes.replicas_of(target).map(|(_, node)| node).peekable();
         replicas.peek()?;
-        Some(replicas.filter(|it| self.is_in_reach(it) && it.is_willing() && it.offset > 0).count())
+        Some(replicas.filter(|it| self.is_awaited(it)).count())
+    }
+
+    /// Whether `MIGRATE` waits for this replica of its target.
+    pub(crate) fn is_awaited(&self, replica: &Node) -> bool {
+        self.is_in_reach(replica) && replica.is_willing() && replica.offset > 0
     }
 
     /// We are about to follow `primary`. In the same shard, the moves go on.

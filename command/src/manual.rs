@@ -87,7 +87,7 @@ impl ManualEntry {
 ///     ManualEntry::fill(&mut entries, FAMILIES);
 ///     entries
 /// };
-/// static MANUAL: Manual = Manual::new("7.2.4", &ENTRIES);
+/// static MANUAL: Manual = Manual::new("8.8.0", &ENTRIES);
 ///
 /// assert_eq!(MANUAL.find(&["PING"]).unwrap().family(), "connection");
 /// ```

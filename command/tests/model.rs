@@ -67,7 +67,7 @@ proptest! {
             ManualEntry::fill(&mut entries, &[("test", ROWS)]);
             entries
         };
-        let (manual, args) = (Manual::new("7.2.4", &ENTRIES), args_of(&words));
+        let (manual, args) = (Manual::new("8.8.0", &ENTRIES), args_of(&words));
         let command = table().resolve(&args).ok();
         let in_manual = manual.find(&words).map(|entry| entry.command().name);
         prop_assert_eq!(in_manual, command.map(|command| command.name));

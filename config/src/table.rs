@@ -122,7 +122,7 @@ directives! {
         "What the process list shows.";
     "ignore-modules" => ignore_modules: bool = "no", YesNo, [],
         "Skip `loadmodule` lines, modules' settings and their metadata in a dump. Only Kermes has this.";
-    "redis-version" => redis_version: String = "7.2.4", Text::Version, [],
+    "redis-version" => redis_version: String = "8.8.0", Text::Version, [],
         "Version that `INFO` and `HELLO` report, for a client that insists on another. It changes no behaviour. Only Kermes has this.";
     "extended-redis-compatibility" => extended_redis_compatibility: bool = "no", YesNo, [NO_EFFECT],
         "Answer under the name of Redis, as Kermes always does.";
@@ -404,7 +404,8 @@ directives! {
     "latency-monitor-threshold" => latency_monitor_threshold: u64 = "0", Integer(0, LONG_MAX), [],
         "Milliseconds from which `LATENCY` records an event; 0 is never.";
     "key-memory-histograms" => key_memory_histograms: bool = "no", YesNo, [],
-        "Count collections by their memory too, in `INFO keysizes`. After the start it can only be turned off.";
+        "Count collections by their memory too, in `INFO keysizes`, as a node that starts with the \
+         memory of slots counted does. After the start it can only be turned off.";
     "metrics-port" => metrics_port: u16 = "0", Integer(0, 65535), [],
         "HTTP port for `/metrics` and `/health`; 0 turns it off. Only Kermes has this.";
     "latency-tracking" => latency_tracking: bool = "yes", YesNo, [],
@@ -554,8 +555,9 @@ directives! {
     "cluster-message-gossip-perc" => cluster_message_gossip_perc: u8 = "10", Integer(1, 100), [HIDDEN, NO_EFFECT],
         "Percentage of the nodes that each of Valkey's pings describes. Kermes describes a tenth.";
     "cluster-compatibility-sample-ratio"
-        => cluster_compatibility_sample_ratio: u8 = "0", Integer(0, 100), [NO_EFFECT],
-        "Percentage of commands that Redis checks for whether a cluster would take them.";
+        => cluster_compatibility_sample_ratio: u8 = "0", Integer(0, 100), [],
+        "Percentage of requests that a standalone server checks for whether a cluster would take \
+         them. `INFO` counts the others as `cluster_incompatible_ops`.";
     "cluster-link-sendbuf-limit" => cluster_link_sendbuf_limit: u64 = "0", Size(0, ULONG_MAX), [],
         "Most unsent bytes on a bus link; 0 is no limit.";
     "cluster-preferred-endpoint-type" => cluster_preferred_endpoint_type: EndpointType = "ip",

@@ -30,6 +30,8 @@ pub struct Verdict {
     pub wait: Option<Box<KeyWait>>,
     /// The reply was cut short at the output limit, so the client must be closed.
     pub overflowed: bool,
+    /// It has used a pattern that may lead to keys of other slots, which a cluster refuses.
+    pub strays_from_slot: bool,
 }
 
 /// What a handler may know of the client that it runs for.

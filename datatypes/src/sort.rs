@@ -135,7 +135,7 @@ struct Options<'a> {
 }
 
 impl<'a> Options<'a> {
-    fn parse(cx: &Context, request: &[Arg<'a>], may_store: bool) -> Outcome<Self> {
+    fn parse(cx: &mut Context, request: &[Arg<'a>], may_store: bool) -> Outcome<Self> {
         let mut args = &request[2..];
         let mut options = Self {
             by: Pattern::Element,
@@ -186,9 +186,16 @@ impl<'a> Options<'a> {
 }
 
 /// A pattern reaches keys that the command does not name, so nothing could check or route them.
-fn check_pattern_allowed(cx: &Context, request: &[Arg], option: &str, pattern: Pattern) -> Outcome {
+fn check_pattern_allowed(
+    cx: &mut Context,
+    request: &[Arg],
+    option: &str,
+    pattern: Pattern,
+) -> Outcome {
     let db = cx.db.index();
-    if cx.settings.is_cluster && !pattern.stays_in_slot(slot_of(&request[1])) {
+    let strays = !pattern.stays_in_slot(slot_of(&request[1]));
+    cx.effects.verdict.strays_from_slot |= strays;
+    if cx.settings.is_cluster && strays {
         return Err(err!(
             "{option} option of SORT denied in Cluster mode when keys formed by the pattern may be in \
              different slots."

@@ -123,6 +123,8 @@ pub struct Stats {
     pub connections_received: u64,
     /// Connections that were turned away.
     pub connections_rejected: u64,
+    /// Sampled requests that a cluster would have refused.
+    pub cluster_incompatible_requests: u64,
     /// Bytes read from clients.
     pub input_bytes: u64,
     /// Bytes written to clients.

@@ -162,7 +162,10 @@ impl Batch {
         if db != self.db || self.entries.len() >= BATCH_LEN {
             self.store(keyspace)?;
             let count = keyspace.database_count();
-            ensure!(db < count, "it uses DB {db}, but 'databases' is {count}; raise that");
+            ensure!(
+                db < count,
+                "it uses DB {db}, but 'databases' is {count}; raise that, or in a cluster 'cluster-databases'"
+            );
             self.db = db;
         }
         Ok(())

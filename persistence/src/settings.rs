@@ -151,7 +151,7 @@ impl Settings {
             aof_checksum: true,
             aof_rewrite_incremental_fsync: true,
             aof_disable_auto_gc: false,
-            redis_version: "7.2.4",
+            redis_version: "8.8.0",
             instance_name: "main".into(),
             shares_process: false,
             may_lower_priority: || false,

@@ -1,7 +1,7 @@
 //! The survey that `HOTKEYS START` begins: which keys take the most time and traffic.
 
 use cluster::SlotSet;
-use command::{Arg, CommandRef};
+use command::{Access, Arg, CommandRef};
 use observe::HeavyHitters;
 use rand::Rng;
 use rand::rngs::SmallRng;
@@ -146,7 +146,7 @@ impl HotKeys {
             return;
         }
         survey.sampled.add(cost);
-        for &(at, _) in &keys {
+        for &(at, _) in keys.iter().filter(|(_, access)| !access.contains(Access::NOT_KEY)) {
             let name = &args[at].bytes[..args[at].len().min(NAME_LEN_MAX)];
             if survey.plan.ranks_by_time {
                 survey.by_nanoseconds.add(name, cost.nanoseconds / keys.len() as u64);

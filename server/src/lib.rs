@@ -2,6 +2,7 @@
 
 mod clients;
 mod clock;
+mod cluster_fit;
 mod command_logs;
 mod commands;
 mod cron;
@@ -47,7 +48,7 @@ pub use zmalloc::Allocator;
 /// Kermes's own version.
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 /// The version of Redis that Kermes stands in for, and the default of `redis-version`.
-const REDIS_VERSION: &str = "7.2.4";
+const REDIS_VERSION: &str = "8.8.0";
 
 #[test]
 fn the_version_that_clients_are_told_by_default_is_the_one_that_dumps_and_tools_name() {

@@ -17,6 +17,7 @@ use resp::Reply;
 
 use crate::clients::{ClientId, Clients, Transfers};
 use crate::clock::Clock;
+use crate::cluster_fit::ClusterFit;
 use crate::command_logs::CommandLogs;
 use crate::commands::Commands;
 use crate::cron::Cron;
@@ -103,6 +104,7 @@ pub(crate) struct Server {
     pub(crate) stats: Stats,
     pub(crate) command_logs: CommandLogs,
     pub(crate) hot_keys: HotKeys,
+    pub(crate) cluster_fit: ClusterFit,
     pub(crate) latency: LatencyMonitor,
     pub(crate) memory_marks: MemoryMarks,
     pub(crate) metrics_port: MetricsPort,
@@ -194,6 +196,7 @@ impl Server {
 
             command_logs: CommandLogs::default(),
             hot_keys: HotKeys::default(),
+            cluster_fit: ClusterFit::default(),
             latency: LatencyMonitor::default(),
             memory_marks: MemoryMarks::default(),
             witness: Witness::default(),
@@ -206,6 +209,7 @@ impl Server {
         };
         server.limits.seed = seed;
         server.keyspace.set_now_ms(server.clock.unix_ms());
+        server.keyspace.set_counts_memory(crate::settings::wants_memory_histograms(&server.config));
         server.spread_config();
         server.config.origin.included_users = server.logins().load_at_start()?;
         server.memory_marks.startup = zmalloc::used_bytes();

@@ -3,12 +3,19 @@
 use std::io;
 
 use cluster::Cluster;
-use config::{Config, NO_DIR, SetError};
+use config::{Config, NO_DIR, SetError, SlotStatistics};
 use db::UsageMeasure;
 use replication::Replication;
 
 use crate::network::{LOOKUP_PATIENCE, Tls, resolve_bind};
 use crate::server::Server;
+
+/// Whether `INFO keysizes` counts collections by their memory. That can only begin at the start.
+pub(crate) fn wants_memory_histograms(config: &Config) -> bool {
+    config.key_memory_histograms
+        || (config.cluster_enabled
+            && config.cluster_slot_stats_enabled.contains(SlotStatistics::MEM))
+}
 
 impl Server {
     /// Changes the settings, or if one cannot be applied, leaves all as they were.
@@ -145,7 +152,9 @@ impl Server {
             },
             false => UsageMeasure::Recency,
         });
-        self.keyspace.set_counts_memory(config.key_memory_histograms);
+        if !wants_memory_histograms(config) {
+            self.keyspace.set_counts_memory(false);
+        }
         self.keyspace.set_counts_reads(!config.maxmemory_policy.is_lrm());
         let settings = &mut self.data_settings;
         settings.databases = config.databases;

@@ -27,8 +27,13 @@ fn a_slot_has_keys_in_each_database_and_fix_moves_them_all() {
         MOVE {{b}}1 0 => -TRYAGAIN...
         COPY {{b}}1 {{b}}1 DB 1 => -TRYAGAIN...
         SELECT 1
+        MULTI\n SELECT 2\n GET {{b}}1 => QUEUED\n EXEC => [OK, \"1\"]
         CLUSTER SETSLOT 3300 NODE {target} => -ERR Can't assign hashslot..."
     ));
+    nodes[1].connect().check(
+        r#"ASKING
+        EVAL "redis.call('SELECT', 2) return redis.call('INCR', KEYS[1])" 1 {b}1 => -ERR ... non local key ..."#,
+    );
     manage(&format!("fix {}", address(&nodes[0]))).success();
     nodes[1].connect().check("GET {b}0 => \"0\"\n SELECT 2\n GET {b}1 => \"1\"");
 }
@@ -54,6 +59,7 @@ fn clusterscan_visits_every_key_of_every_node() {
     assert_eq!(scan("COUNT 7"), keys);
     assert_eq!(scan("MATCH k29?").len(), 10);
     assert_eq!(scan("SLOT 3300").iter().filter(|key| key.starts_with("{b}")).count(), 300);
+    assert_eq!(scan("MATCH {b}*").len(), 300);
     assert!(scan("TYPE list").is_empty());
     nodes[1].connect().check(
         "CLUSTERSCAN nothing => -ERR Invalid cursor
@@ -124,6 +130,21 @@ fn a_slot_counts_what_is_sent_to_replicas_and_subscribers() {
         SPUBLISH b hi => 1
         CLUSTER SLOT-STATS SLOTSRANGE 3300 3300 => [[3300, [..., "network-bytes-out", 37]]]
         CLUSTER SLOT-STATS ORDERBY memory-bytes => -ERR Unrecognized sort metric for ORDERBY.
+        "#,
+    );
+}
+
+#[test]
+fn a_slot_counts_a_transaction_whole_and_no_script_that_leaves_it() {
+    let nodes = cluster_of(2, &["--cluster-slot-stats-enabled", "net"]);
+    nodes[0].connect().check(
+        r#"
+        EVAL "redis.call('GET', 'b') redis.call('GET', 'f')" 1 b
+        CLUSTER SLOT-STATS SLOTSRANGE 3300 3300 => [[3300, [..., "network-bytes-in", 0, ...]]]
+        MULTI
+        GET b
+        EXEC
+        CLUSTER SLOT-STATS SLOTSRANGE 3300 3300 => [[3300, [..., "network-bytes-in", 49, ...]]]
         "#,
     );
 }

@@ -79,7 +79,7 @@ fn no_replica_takes_over_that_is_not_to() {
     wait_until("the primary knows", || text(&nodes[0], "CLUSTER NODES").contains("nofailover"));
     nodes[0].connect().check(
         "SHUTDOWN FAILOVER NOFAILOVER => -ERR syntax error
-        SHUTDOWN SAFE FAILOVER        => -ERR Errors trying to SHUTDOWN...
+        SHUTDOWN SAFE                 => -ERR Errors trying to SHUTDOWN...
         SET {b}1 x                    => OK",
     );
     nodes[1].connect().check("CONFIG SET shutdown-on-sigterm nofailover");
@@ -88,6 +88,17 @@ fn no_replica_takes_over_that_is_not_to() {
     nodes[2].connect().send("SHUTDOWN NOW");
     assert!(nodes[2].wait_for_exit().success());
     assert!(!nodes[3..].iter().any(is_primary));
+}
+
+#[test]
+fn a_failover_that_is_asked_for_takes_a_replica_that_stands_only_for_a_manual_one() {
+    let mut nodes = cluster::<4>(PATIENT);
+    nodes[3].connect().check("CONFIG SET cluster-replica-no-failover yes");
+    wait_until("the primary knows", || text(&nodes[0], "CLUSTER NODES").contains("nofailover"));
+    nodes[0].connect().check("SET {b}1 x");
+    nodes[0].connect().send("SHUTDOWN FAILOVER");
+    assert!(nodes[0].wait_for_exit().success() && is_primary(&nodes[3]));
+    nodes[3].connect().check("GET {b}1 => \"x\"");
 }
 
 #[test]

@@ -39,6 +39,15 @@ fn an_import_keeps_expired_keys_for_its_source_alone() {
 }
 
 #[test]
+fn a_write_that_meets_an_expired_key_during_an_import_is_replayed_alike() {
+    let server = Server::start(&["--import-mode", "yes", "--appendonly", "yes"]);
+    let mut client = server.connect();
+    client.check("SADD old a\n SADD live b\n PEXPIRE old 1");
+    wait_until("it is hidden", || client.call("EXISTS old") == "0");
+    client.check("SUNIONSTORE sum old live => 1\n DEBUG LOADAOF\n SCARD sum => 1");
+}
+
+#[test]
 fn an_import_evicts_nothing() {
     check(
         "

@@ -199,3 +199,26 @@ fn a_structured_log_keeps_a_clients_text_inside_its_message() {
     assert!(rest[..13].parse::<u64>().is_ok(), "{line}");
     assert_eq!(rest[13..], format!("\" level=warning message={message}"));
 }
+
+#[test]
+fn a_standalone_server_counts_the_requests_that_a_cluster_would_refuse() {
+    let server = Server::start(&["--cluster-compatibility-sample-ratio", "100"]);
+    let mut client = server.connect();
+    let mut expected = 0;
+    for (count, requests) in [
+        (0, "MSET {a}1 1 {a}2 2\n SELECT 0\n COPY {a}1 {a}3\n SORT {a}l BY {a}*\n GET b"),
+        (0, "MULTI\n GET {a}1\n GET {a}2\n EXEC"),
+        (0, "EVAL \"redis.call('GET','a') redis.call('GET','b')\" 0"),
+        (1, "MGET a b"),
+        (1, "MULTI\n GET a\n GET b\n GET c\n EXEC"),
+        (1, "EVAL \"redis.call('MGET','a','b') redis.call('MGET','a','c')\" 0"),
+        (1, "EVAL \"#!lua\\nredis.call('GET','b')\" 1 a"),
+        (1, "EVAL \"#!lua flags=no-cluster\\nreturn 1\" 0"),
+        (1, "SORT l GET o*"),
+        (3, "SELECT 1\n MOVE a 0\n SELECT 0\n SWAPDB 0 1"),
+    ] {
+        client.check(requests);
+        expected += count;
+        assert_eq!(client.info("cluster_incompatible_ops"), expected.to_string(), "{requests}");
+    }
+}

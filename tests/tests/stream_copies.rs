@@ -241,7 +241,7 @@ fn redis_8_follows_random_changes_of_our_streams() {
     let [[primary, replica], _] = both_ways(&[workload::OPTIONS, &OPTIONS[2..]].concat());
     let (replica, mut client) = (replica.started(), primary.connect());
     replica.follow(&primary);
-    // `docs/compatibility.md` says why a replica of Redis may differ in these.
+    // `datatypes/README.md` says why a replica of Redis may differ in these.
     let own = ["max-deleted-entry-id", "entries-read", "lag"];
     for seed in 0..15 {
         let is_for_streams = |it: &Vec<Vec<u8>>| it[0].starts_with(b"X") || it[0] == b"DEL";

@@ -223,7 +223,7 @@ mod tests {
     fn help() -> Help {
         let mut entries = vec![ManualEntry::BLANK; ManualEntry::count(FAMILIES)];
         ManualEntry::fill(&mut entries, FAMILIES);
-        Help::new(&Manual::new("7.2.4", entries.leak()))
+        Help::new(&Manual::new("8.8.0", entries.leak()))
     }
 
     #[test]

@@ -22,6 +22,10 @@ impl Cluster {
     pub fn follow_end_of_import(&mut self, name: NodeId, failure: Option<&str>) {
         let is_followed = |&at: &usize| !self.migrations.running[at].has_link;
         if let Some(at) = self.place_of(name).filter(is_followed) {
+            if failure.is_none() {
+                let slots = self.migrations.running[at].slots.clone();
+                slots.iter().for_each(|slot| self.note_import_ended(slot));
+            }
             self.migrations.running[at].message = failure.unwrap_or_default().into();
             self.end_migration(at, failure.map_or(State::Succeeded, |_| State::Failed));
         }

@@ -9,7 +9,7 @@ use crate::sandbox::Purpose;
 use crate::{Digest, Host, LogLevel};
 
 /// The version whose scripts run here, as text and as one byte a part.
-const VERSION: (&str, i32) = ("7.2.4", 0x07_02_04);
+const VERSION: (&str, i32) = ("8.8.0", 0x08_08_00);
 /// The same for the scripts that were written for Valkey.
 const VALKEY_VERSION: (&str, i32) = ("9.1.0", 0x09_01_00);
 const LEVELS: [(&str, LogLevel); 4] = [

@@ -280,6 +280,9 @@ fn stats(server: &Server, report: &mut Report) {
     ] {
         report.field(format_args!("acl_access_denied_{name}"), stats.acl_denials[what as usize]);
     }
+    if server.config.cluster_compatibility_sample_ratio > 0 && server.cluster.is_none() {
+        report.field("cluster_incompatible_ops", stats.cluster_incompatible_requests);
+    }
 }
 
 fn tls(server: &Server, report: &mut Report) {

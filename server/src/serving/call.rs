@@ -14,8 +14,7 @@ use crate::replayed::error_since;
 use crate::roles::cluster::slot_of_effect;
 use crate::server::{Call, Handler, Server};
 
-const HAS_OWN_RULES: ClientFlags =
-    ClientFlags::REPLAYS.union(ClientFlags::NO_TOUCH).union(ClientFlags::IMPORTS);
+const HAS_OWN_RULES: ClientFlags = ClientFlags::REPLAYS.union(ClientFlags::NO_TOUCH);
 
 impl Server {
     /// Runs a command that has passed its checks, for a client, a transaction, a script or the AOF.
@@ -41,11 +40,11 @@ impl Server {
         let (dirty, first_effect) = (self.keyspace.dirty(), self.effects.pending.len());
 
         let mut call = Call { client: id, command, reply, verdict: Verdict::default() };
-        let outcome = match self.clients[id].has(HAS_OWN_RULES) {
+        let outcome = match self.clients[id].has(HAS_OWN_RULES) || self.config.import_mode {
             true => run_handler_under_own_rules(self, &mut call, args),
             false => run_handler(self, &mut call, args),
         };
-        let Verdict { propagate, wait, overflowed, .. } = call.verdict;
+        let Verdict { propagate, wait, overflowed, strays_from_slot } = call.verdict;
         if let Err(error) = &outcome {
             reply.truncate(mark);
             self.stats.reply_error(reply, error);
@@ -70,12 +69,18 @@ impl Server {
         if self.messaging.is_tracking() {
             track_reads(self, id, command, args);
         }
-        let elapsed_ns = self.clock.tick() - started_ns;
+        let (elapsed_ns, reply_len) = (self.clock.tick() - started_ns, reply.len_since(mark));
+        if !self.config.cluster_slot_stats_enabled.is_empty()
+            && !self.persistence.is_loading()
+            && let Some(cluster) = &mut self.cluster
+        {
+            let (client, is_nested) = (&self.clients[id], self.nesting.is_command_nested());
+            cluster.count_in_slot(client, command, args, is_nested, elapsed_ns, reply_len);
+        }
         match self.clients[id].blocked {
             Some(_) => self.clients[id].spent_ns += elapsed_ns,
             None => count_call(self, id, command, args, elapsed_ns, outcome.is_err()),
         }
-        let reply_len = reply.len_since(mark);
         // The thresholds -1 become ones that are never reached.
         if reply_len as u64 > self.config.commandlog_reply_larger_than as u64
             || command::request_len_max(args) > self.config.commandlog_request_larger_than as u64
@@ -85,11 +90,8 @@ impl Server {
         if self.hot_keys.is_running() {
             count_for_hot_keys(self, id, command, args, elapsed_ns, reply_len as u64);
         }
-        if !self.config.cluster_slot_stats_enabled.is_empty()
-            && !self.persistence.is_loading()
-            && let Some(cluster) = &mut self.cluster
-        {
-            cluster.count_in_slot(&self.clients[id], command, args, elapsed_ns, reply_len);
+        if self.config.cluster_compatibility_sample_ratio > 0 {
+            check_cluster_fit(self, id, command, args, strays_from_slot);
         }
         if overflowed {
             self.clients.close_for_output(id);
@@ -231,7 +233,7 @@ fn answer_help(server: &mut Server, call: &mut Call<'_>) -> Outcome {
     Ok(())
 }
 
-/// For a client that replays or imports commands, or that has said `CLIENT NO-TOUCH ON`.
+/// For a client that replays commands or has said `CLIENT NO-TOUCH ON`, and for all during an import.
 fn run_handler_under_own_rules(
     server: &mut Server,
     call: &mut Call<'_>,
@@ -245,7 +247,7 @@ fn run_handler_under_own_rules(
     let was_touching = if no_touch { Some(server.keyspace.set_touching(false)) } else { None };
     let outcome = match flags.contains(ClientFlags::REPLAYS) {
         true => run_replayed(server, call, args),
-        false if flags.contains(ClientFlags::IMPORTS) => run_imported(server, call, args),
+        false if server.config.import_mode => run_during_import(server, call, args),
         false => run_handler(server, call, args),
     };
     if let Some(was_touching) = was_touching {
@@ -254,10 +256,15 @@ fn run_handler_under_own_rules(
     outcome
 }
 
-/// For the source of an import, a key lives until that source deletes it.
-fn run_imported(server: &mut Server, call: &mut Call<'_>, args: &[Arg<'_>]) -> Outcome {
-    if server.config.import_mode && !server.replication.is_replica() {
-        server.keyspace.set_expired(Expired::Keep);
+/// For the source of an import, a key lives until that source deletes it. Another client's write
+/// deletes the expired keys that it meets, or a replica would repeat it with them.
+fn run_during_import(server: &mut Server, call: &mut Call<'_>, args: &[Arg<'_>]) -> Outcome {
+    if !server.replication.is_replica() {
+        if server.clients[server.clients.origin_of(call.client)].has(ClientFlags::IMPORTS) {
+            server.keyspace.set_expired(Expired::Keep);
+        } else if call.command.has(Flags::WRITE) {
+            server.keyspace.set_expired(Expired::Delete);
+        }
     }
     let outcome = run_handler(server, call, args);
     // The command itself may have ended the import, or changed the role.
@@ -351,6 +358,31 @@ fn count_for_hot_keys(
     if !is_left_out && !server.persistence.is_loading() {
         let cost = Cost { nanoseconds, bytes: command::request_len(args) + reply_len };
         server.hot_keys.count(command, args, cost, &mut server.rng);
+    }
+}
+
+/// A command that has blocked will run again.
+#[cold]
+fn check_cluster_fit(
+    server: &mut Server,
+    id: ClientId,
+    command: CommandRef,
+    args: &[Arg<'_>],
+    strays_from_slot: bool,
+) {
+    let (client, fit) = (&server.clients[id], &mut server.cluster_fit);
+    if server.cluster.is_some() || server.nesting.is_in_inner_turn() {
+        return;
+    }
+    if fit.is_sampled(server.config.cluster_compatibility_sample_ratio, &mut server.rng) {
+        fit.note_command(client, command, args);
+    }
+    if strays_from_slot {
+        fit.note_stray_keys();
+    }
+    if !server.nesting.is_command_nested() && fit.finish() {
+        let counts = client.blocked.is_none() && !client.has(ClientFlags::REPLAYS);
+        server.stats.cluster_incompatible_requests += u64::from(counts);
     }
 }
 

@@ -32,7 +32,7 @@ pub(super) struct Permit {
 /// has not, nothing is known until it calls a command.
 #[inline]
 pub(super) fn admit_script(
-    server: &Server,
+    server: &mut Server,
     caller: ClientId,
     command: CommandRef,
     declared: Option<ScriptFlags>,
@@ -78,6 +78,9 @@ pub(super) fn admit_script(
     }
     let is_read_only = command.has(Flags::READONLY) || flags.contains(ScriptFlags::NO_WRITES);
     let crosses_slots = declared.is_none() || flags.contains(ScriptFlags::ALLOW_CROSS_SLOT_KEYS);
+    if server.config.cluster_compatibility_sample_ratio > 0 {
+        server.cluster_fit.note_script(crosses_slots, flags.contains(ScriptFlags::NO_CLUSTER));
+    }
     let slot = first_key.filter(|_| server.cluster.is_some()).map(db::slot_of);
     Ok(Permit { is_obeyed, is_read_only, allows_oom, crosses_slots, slot, has_written: false })
 }

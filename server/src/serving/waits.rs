@@ -11,6 +11,11 @@ impl Server {
     /// Ends a wait with `error`, or without one, as if its time were up.
     pub(crate) fn end_wait(&mut self, id: ClientId, error: Option<CommandError>) {
         let Some(blocked) = self.clients.unblock(id) else { return };
+        if !self.config.cluster_slot_stats_enabled.is_empty()
+            && let (Some(cluster), Some(key)) = (&mut self.cluster, blocked.keys().first())
+        {
+            cluster.count_wait(key, self.clients[id].spent_ns);
+        }
         count_call(self, id, blocked.command, &[], 0, error.is_some());
         let client = &mut self.clients[id];
         client.finish_asking();

@@ -165,22 +165,27 @@ fn advance_replica_wait(server: &mut Server, wait: ReplicaWait) {
     let may_stop = match server.cluster.as_ref().and_then(|driver| driver.hand_over()) {
         None => has_waited,
         Some(HandOver::Done { linger_until_ms }) => now_ms >= linger_until_ms,
-        Some(HandOver::UnderWay { .. }) => advance_hand_over(server, wait.offset, has_waited),
+        Some(HandOver::UnderWay { .. }) => advance_hand_over(server, wait, has_waited),
     };
     if may_stop {
         _ = finish(server, wait.flags, wait.offset);
     }
 }
 
-/// Offers this node's slots to the replicas that have all writes up to `offset`. Returns whether the
+/// Offers this node's slots to the replicas that have all writes. Returns whether the
 /// server may stop now.
-fn advance_hand_over(server: &mut Server, offset: u64, has_waited: bool) -> bool {
+fn advance_hand_over(server: &mut Server, wait: ReplicaWait, has_waited: bool) -> bool {
     let Some(driver) = &server.cluster else { return has_waited };
     let (links, now_ms) = (server.replication.machine().replicas(), server.clock.uptime_ms());
-    let caught_up = driver.caught_up_replicas(links, offset);
+    let caught_up = driver.caught_up_replicas(links, wait.offset);
     let take_orders = driver.replicas_take_orders(links);
     let has_all = |node: &Node| caught_up.contains(&node.id());
-    let answer = server.with_cluster(|machine| machine.leave(has_all, take_orders));
+    let answer = server.with_cluster(|machine| {
+        if wait.flags.contains(ShutdownFlags::FAILOVER) {
+            machine.order_to_leave();
+        }
+        machine.leave(has_all, take_orders)
+    });
     // The driver is gone only if an embedded server has failed meanwhile, and so has stopped.
     let (Ok(answer), Some(driver)) = (answer, &mut server.cluster) else { return false };
     match driver.advance_hand_over(answer, has_waited, now_ms, &server.log) {

@@ -10,7 +10,7 @@ fn number(word: &[u8]) -> Option<i64> {
     str::from_utf8(word).ok()?.parse().ok()
 }
 
-/// Whether the outcome is free of the clock, of chance and of `docs/compatibility.md`.
+/// Whether the outcome is free of the clock, of chance and of the documented differences.
 pub(super) fn is_fair(request: &Request) -> bool {
     !depends_on_the_clock(request) && !depends_on_chance(request) && !is_known_to_differ(request)
 }
@@ -151,7 +151,7 @@ pub(super) fn is_newer_than_7_2(request: &Request) -> bool {
     }
 }
 
-/// Some differences in `docs/compatibility.md` show only after several requests. If `shortest` is
+/// Some of the documented differences show only after several requests. If `shortest` is
 /// one of them, this takes the requests that meet it out of `steps`, and says so. `expected` is what
 /// the real server has answered.
 pub(crate) fn avoid_known_difference(

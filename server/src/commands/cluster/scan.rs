@@ -43,15 +43,28 @@ fn parse_cursor(own_run: &str, text: &str) -> Option<u64> {
     Some(place.checked_mul(SLOTS as u64)? + u64::from(db::slot_of(tag.as_bytes())))
 }
 
+/// The slot of all the keys that match `pattern`, if a whole hash tag comes before its first wildcard.
+fn slot_of_pattern(pattern: &[u8]) -> Option<u16> {
+    let literal = pattern.split(|byte| b"*?[\\".contains(byte)).next()?;
+    let after_brace = &literal[literal.iter().position(|&byte| byte == b'{')? + 1..];
+    (after_brace.iter().position(|&byte| byte == b'}')? > 0).then(|| db::slot_of(literal))
+}
+
 pub(super) fn clusterscan(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
     super::require_cluster(server)?;
     let (mut only, mut options) = (None, Vec::new());
+    let mut tagged = None;
     for option in args[2..].chunks(2) {
         match option {
             [name, number] if name.is("slot") => only = Some(slot(number)?),
+            [name, pattern] if name.is("match") => {
+                tagged = slot_of_pattern(pattern);
+                options.extend_from_slice(option);
+            }
             _ => options.extend_from_slice(option),
         }
     }
+    let only = only.or(tagged);
     if args[1].bytes == b"0" {
         datatypes::check_scan_options(&options)?;
         call.reply.array(2);

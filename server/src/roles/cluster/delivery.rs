@@ -26,13 +26,29 @@ pub(crate) struct Delivery {
     /// How many of its replicas could be promoted, according to the bus. That includes a replica
     /// which has lost its link to the target.
     replicas: usize,
+    slot: u16,
+}
+
+/// The target's word that it has the keys.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Receipt {
+    slot: u16,
+    /// The target's replication offset.
+    offset: u64,
+    /// How many of its replicas have them too.
+    replicas: usize,
 }
 
 impl Driver {
     /// `None` unless the slot of `key` is migrating to a shard with replicas.
     pub(crate) fn delivery_of(&self, key: &Arg) -> Option<Delivery> {
-        let replicas = self.machine.replicas_of_target(db::slot_of(key))?;
-        Some(Delivery { replicas })
+        let slot = db::slot_of(key);
+        Some(Delivery { replicas: self.machine.replicas_of_target(slot)?, slot })
+    }
+
+    /// Remembers the replicas that were not waited for, to tell them when they are back.
+    pub(crate) fn note_receipt(&mut self, receipt: Receipt) {
+        self.machine.note_delivery(receipt.slot, receipt.offset, receipt.replicas);
     }
 }
 
@@ -45,7 +61,7 @@ fn count_replicas(role: &Frame) -> usize {
 }
 
 impl Delivery {
-    /// Returns whether the target's replicas have `keys`. If not, the keys are deleted from the
+    /// Waits until the target's replicas have `keys`. If they do not confirm that, the keys are deleted from the
     /// target, so that a later try finds no copy there. `spent` is how long the target took to
     /// restore them, and `timeout` is that of the connection.
     pub(crate) fn confirm(
@@ -54,8 +70,13 @@ impl Delivery {
         keys: &[Arg],
         spent: Duration,
         timeout: Duration,
-    ) -> io::Result<bool> {
-        let wanted = self.replicas.max(count_replicas(&target.call(&["ROLE"])?));
+    ) -> io::Result<Option<Receipt>> {
+        let role = target.call(&["ROLE"])?;
+        let wanted = self.replicas.max(count_replicas(&role));
+        let offset = match role.as_slice() {
+            Some([_, Frame::Integer(offset), ..]) => offset.unsigned_abs(),
+            _ => 0,
+        };
         let wait_ms = (CONFIRMATION_TIMEOUT + spent).min(timeout / 2).as_millis().max(1);
         let is_confirmed = wanted == 0
             || match target.call(&["WAIT", &wanted.to_string(), &wait_ms.to_string()])? {
@@ -72,6 +93,6 @@ impl Delivery {
                 target.call(&[&b"DEL"[..], key])?;
             }
         }
-        Ok(is_confirmed)
+        Ok(is_confirmed.then_some(Receipt { slot: self.slot, offset, replicas: wanted }))
     }
 }

@@ -39,7 +39,7 @@ use replication::Replication;
 use self::bus::Bus;
 pub(crate) use self::bus::BusAccess;
 use self::conf_file::ConfFile;
-pub(crate) use self::delivery::{Delivery, UNCONFIRMED};
+pub(crate) use self::delivery::{Delivery, Receipt, UNCONFIRMED};
 pub(crate) use self::emptying::SlotKeys;
 use self::journal::Journal;
 pub(crate) use self::leaving::HandOver;
@@ -68,6 +68,7 @@ pub(crate) struct Driver {
     moves: Moves,
     pub(crate) migration_links: MigrationLinks,
     slot_uses: SlotUses,
+    running_request: slot_stats::RunningRequest,
     pub(crate) slot_memory: SlotMemory,
     /// Until the data is loaded, the node does not know which slots it can claim, and stays silent.
     is_started: bool,
@@ -195,6 +196,7 @@ impl Driver {
             bus,
             file,
             slot_uses: SlotUses::default(),
+            running_request: Default::default(),
             slot_memory: SlotMemory::default(),
             moves: Moves::default(),
             migration_links: MigrationLinks::default(),

@@ -113,18 +113,18 @@ impl Router<'_> {
         let transaction =
             self.clients[id].transaction.as_ref().filter(|_| command.has(Flags::RUNS_QUEUED));
         let queued = transaction.into_iter().flat_map(|transaction| transaction.commands());
-        let mut parts: Vec<_> = queued.map(|it| (it.command, it.args.args())).collect();
+        let mut parts: Vec<_> = queued.map(|it| (it.command, it.args.args(), it.db)).collect();
         if !command.key_specs.is_empty() {
-            parts.push((command, args.to_vec()));
+            parts.push((command, args.to_vec(), self.clients[id].next_db()));
         }
         let (mut all, mut keys) = (Vec::new(), Vec::new());
         // A cursor that stands for a key is routed by its command, since it may name no slot.
-        parts.retain(|(command, _)| !names_channels(*command) || command.has(Flags::PUBSUB));
-        for (command, args) in &parts {
+        parts.retain(|(command, ..)| !names_channels(*command) || command.has(Flags::PUBSUB));
+        for (command, args, db) in &parts {
             let start = all.len();
             all.extend(keys_of(*command, args));
             if !names_channels(*command) {
-                keys.extend_from_slice(&all[start..]);
+                keys.extend(all[start..].iter().map(|&key| (*db, key)));
             }
         }
         let Some(slot) = all.first().map(slot_of_arg) else { return Ok(None) };
@@ -132,8 +132,9 @@ impl Router<'_> {
             return Err(Redirect::CrossSlot);
         }
         // The key that `MOVE` or `COPY` would make in another database may have moved already.
-        let names_database = |(command, args): &(CommandRef, Vec<Arg<'_>>)| {
-            command.database_positions(args).next().is_some()
+        let names_database = |(command, args, _): &(CommandRef, Vec<Arg<'_>>, usize)| {
+            !command.has(Flags::SELECTS_DATABASE)
+                && command.database_positions(args).next().is_some()
         };
         if self.config.databases > 1
             && parts.iter().any(names_database)
@@ -149,9 +150,11 @@ impl Router<'_> {
         } else {
             Subject::Keys
         };
-        self.machine
-            .route(slot, request, || self.presence_of(self.clients[id].db, &keys))
-            .map(|()| Some(slot))
+        // A script was sent here for its caller's database. In another, its keys may not have come yet.
+        if self.clients[id].db != self.clients[self.clients.origin_of(id)].db {
+            request.is_asking &= self.presence_of(&keys) == Presence::All;
+        }
+        self.machine.route(slot, request, || self.presence_of(&keys)).map(|()| Some(slot))
     }
 
     pub(crate) fn request_of(&self, id: ClientId, flags: Flags) -> Request {
@@ -163,17 +166,20 @@ impl Router<'_> {
         request
     }
 
-    fn presence_of(&self, db: usize, keys: &[Arg<'_>]) -> Presence {
+    /// Each key comes with its database.
+    fn presence_of(&self, keys: &[(usize, Arg<'_>)]) -> Presence {
         // Inside a script, time stands still.
         let now_ms =
             if self.nesting.is_idle() { self.clock.unix_ms() } else { self.keyspace.now_ms() };
-        let is_here = |key: &&Arg<'_>| {
-            let entry = self.keyspace.find(db, key.key());
+        let is_here = |(db, key): &&(usize, Arg<'_>)| {
+            let entry = self.keyspace.find(*db, key.key());
             entry.is_some_and(|entry| entry.deadline_ms().is_none_or(|deadline| deadline >= now_ms))
         };
         match keys.iter().filter(is_here).count() {
             count if count == keys.len() => Presence::All,
-            0 if keys.iter().all(|key| key.bytes == keys[0].bytes) => Presence::NotTheOne,
+            0 if keys.iter().all(|(db, key)| (*db, key.bytes) == (keys[0].0, keys[0].1.bytes)) => {
+                Presence::NotTheOne
+            }
             0 => Presence::None,
             _ => Presence::Some,
         }

@@ -95,7 +95,10 @@ fn check(source: impl Read, terms: &Terms) -> anyhow::Result<LibraryCodes> {
     let (hasher, mut key_hashes, mut libraries) = (RandomState::new(), Vec::new(), Vec::new());
     let check_database = |db: usize| {
         let count = terms.databases;
-        ensure!(db < count, "it uses DB {db}, but 'databases' is {count}; raise that");
+        ensure!(
+            db < count,
+            "it uses DB {db}, but 'databases' is {count}; raise that, or in a cluster 'cluster-databases'"
+        );
         Ok(())
     };
     while let Some(record) = reader.next_record()? {
