@@ -1,6 +1,6 @@
 //! Sending many requests, and checking that each is answered without an error.
 
-use std::io::{BufRead, BufReader, Write};
+use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 
 use anyhow::{Context, Result, bail};
@@ -37,24 +37,40 @@ impl Template {
     }
 }
 
-struct Link(BufReader<TcpStream>);
+pub(super) struct Link(BufReader<TcpStream>);
 
 impl Link {
-    fn to(server: &Server) -> Result<Self> {
+    pub(super) fn to(server: &Server) -> Result<Self> {
         let stream = TcpStream::connect(("127.0.0.1", server.port()))
             .context("cannot connect; is 'ulimit -n' enough?")?;
         stream.set_nodelay(true)?;
         Ok(Self(BufReader::with_capacity(1 << 14, stream)))
     }
 
-    fn send(&mut self, requests: &mut Vec<u8>) -> Result<()> {
+    /// Links that the server has accepted, which is not part of a measurement.
+    pub(super) fn several_to(server: &Server, count: usize) -> Result<Vec<Self>> {
+        let mut links = (0..count).map(|_| Self::to(server)).collect::<Result<Vec<_>>>()?;
+        for link in &mut links {
+            link.send(&mut b"PING\r\n".to_vec())?;
+            link.skip_replies(1)?;
+        }
+        Ok(links)
+    }
+
+    pub(super) fn send(&mut self, requests: &mut Vec<u8>) -> Result<()> {
         self.0.get_mut().write_all(requests)?;
         requests.clear();
         Ok(())
     }
 
-    /// No workload's value holds a line break, so a string is one more line.
-    fn skip_replies(&mut self, mut count: usize) -> Result<()> {
+    pub(super) fn skip_replies_or_unknown(&mut self, count: usize) -> Result<()> {
+        (0..count).try_for_each(|_| match self.skip_replies(1) {
+            Err(error) if is_unknown(&error) => Ok(()),
+            outcome => outcome,
+        })
+    }
+
+    pub(super) fn skip_replies(&mut self, mut count: usize) -> Result<()> {
         let mut line = Vec::new();
         while count > 0 {
             line.clear();
@@ -64,13 +80,21 @@ impl Link {
                 [] => bail!("the server closed the connection"),
                 [b'-', error @ ..] => bail!("the server answered {}", error.escape_ascii()),
                 [b'$' | b'*', b'-', ..] => {}
-                [b'$', ..] => _ = self.0.skip_until(b'\n')?,
+                [b'$', len @ ..] => {
+                    let len = str::from_utf8(len)?.parse::<u64>()? + 2;
+                    io::copy(&mut self.0.by_ref().take(len), &mut io::sink())?;
+                }
                 [b'*', len @ ..] => count += str::from_utf8(len)?.parse::<usize>()?,
                 _ => {}
             }
         }
         Ok(())
     }
+}
+
+/// Whether a server has refused a command or an option that it does not have.
+pub(super) fn is_unknown(error: &anyhow::Error) -> bool {
+    ["unknown command", "syntax error"].iter().any(|text| error.to_string().contains(text))
 }
 
 /// Sends `command` once for each item, in order.
@@ -116,15 +140,10 @@ pub(super) struct Traffic<'a> {
 impl Traffic<'_> {
     /// Sends it all, and returns the thousands of requests for each second of the server's CPU.
     pub(super) fn measure(&self, server: &Server, seed: usize) -> Result<f64> {
-        let mut links = (0..self.clients).map(|_| Link::to(server)).collect::<Result<Vec<_>>>()?;
+        let mut links = Link::several_to(server, self.clients)?;
         let (template, mut rng) =
             (Template::new(self.command), SmallRng::seed_from_u64(seed as u64));
         let (waves, mut requests) = (self.requests.div_ceil(self.clients * self.depth), Vec::new());
-        // Accepting them is not part of the measurement.
-        for link in &mut links {
-            link.send(&mut b"PING\r\n".to_vec())?;
-            link.skip_replies(1)?;
-        }
         let before = cpu_seconds(server)?;
         for wave in 0..=waves {
             for link in &mut links {
@@ -145,6 +164,10 @@ pub(super) fn figure(server: &Server, field: &str) -> Result<f64> {
     server.connect().info(field).parse().with_context(|| format!("INFO has no {field}"))
 }
 
-fn cpu_seconds(server: &Server) -> Result<f64> {
-    Ok(figure(server, "used_cpu_sys")? + figure(server, "used_cpu_user")?)
+pub(super) fn cpu_seconds(server: &Server) -> Result<f64> {
+    let report = server.connect().call_args(&["INFO", "cpu"]);
+    let report = String::from_utf8_lossy(report.as_bytes().unwrap_or_default());
+    let seconds = |field| report.lines().find_map(|it| it.strip_prefix(field)?.parse::<f64>().ok());
+    let (system, user) = (seconds("used_cpu_sys:"), seconds("used_cpu_user:"));
+    system.zip(user).map(|(system, user)| system + user).context("INFO has no CPU times")
 }

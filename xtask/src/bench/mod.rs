@@ -8,6 +8,7 @@ mod load;
 mod replication;
 mod sentinel;
 mod snapshots;
+mod sweep;
 mod workloads;
 
 use std::path::PathBuf;
@@ -31,12 +32,13 @@ pub(crate) fn command() -> clap::Command {
                 .help("Only the rows with this in their name"),
         )
         .arg(
-            Arg::new("quick")
-                .long("quick")
-                .action(ArgAction::SetTrue)
-                .help("A tenth of the data, which fits the CPU's cache"),
+            Arg::new("quick").long("quick").action(ArgAction::SetTrue).help(
+                "A tenth of the data, which fits the CPU's cache, and one round of the sweep",
+            ),
         )
 }
+
+const ROW_WIDTH: usize = 72;
 
 /// Which way a figure is better.
 #[derive(Clone, Copy)]
@@ -67,9 +69,10 @@ pub(crate) fn run(options: &ArgMatches) -> Result<()> {
         println!("{number}: {}", binary.display());
     }
     let heads: String = (1..=bench.binaries.len()).map(|number| format!("{number:>10}")).collect();
-    println!("\n{:44}{heads}  1 to best", "");
+    println!("\n{:ROW_WIDTH$}{heads}  1 to best", "");
     workloads::speed(&bench)?;
     workloads::scale(&bench)?;
+    sweep::sweep(&bench)?;
     snapshots::writes_to_huge_values(&bench)?;
     replication::streaming(&bench)?;
     replication::full_sync(&bench)?;
@@ -108,8 +111,19 @@ impl Bench {
         row: &str,
         better: Better,
         rounds: usize,
-        mut measure: impl FnMut(usize, usize) -> Result<f64>,
+        measure: impl FnMut(usize, usize) -> Result<f64>,
     ) -> Result<()> {
+        self.rank(row, better, rounds, measure).map(drop)
+    }
+
+    /// The same, and returns the ratio to the best peer. A peer whose figure is NaN takes no part.
+    fn rank(
+        &self,
+        row: &str,
+        better: Better,
+        rounds: usize,
+        mut measure: impl FnMut(usize, usize) -> Result<f64>,
+    ) -> Result<Option<f64>> {
         let mut samples = vec![Vec::new(); self.binaries.len()];
         for round in 0..rounds {
             for server in (0..samples.len()).map(|turn| (turn + round) % self.binaries.len()) {
@@ -122,9 +136,10 @@ impl Bench {
             Better::Higher => medians[0] / peer,
             Better::Lower => peer / medians[0],
         });
-        let ratio = ratios.reduce(f64::min).map(|ratio| format!("{ratio:>10.2}x"));
+        let ratio = ratios.filter(|ratio| !ratio.is_nan()).reduce(f64::min);
+        let shown = ratio.map(|ratio| format!("{ratio:>10.2}x")).unwrap_or_default();
         let figures: String = medians.iter().map(|median| format!("{median:>10.1}")).collect();
-        println!("{row:44}{figures}{}", ratio.unwrap_or_default());
-        Ok(())
+        println!("{row:ROW_WIDTH$}{figures}{shown}");
+        Ok(ratio)
     }
 }
