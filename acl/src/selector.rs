@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::num::IntErrorKind;
 
 use command::{Access, Arg, Categories, CommandRef, is_foreign};
+use indexmap::{IndexMap, IndexSet};
 use object::glob;
 
 use crate::{ChannelName, Grammar};
@@ -83,8 +84,8 @@ pub struct Selector {
     /// The rules as they were given, less those that a later one made void.
     command_rules: Vec<Vec<u8>>,
     /// `None` for all.
-    keys: Option<Vec<(Vec<u8>, KeyRights)>>,
-    channels: Option<Vec<Vec<u8>>>,
+    keys: Option<IndexMap<Vec<u8>, KeyRights>>,
+    channels: Option<IndexSet<Vec<u8>>>,
     databases: Option<BTreeSet<usize>>,
 }
 
@@ -111,8 +112,8 @@ impl Selector {
             commands: vec![Permission::Denied; grammar.commands.all().len()],
             starts_from_all: false,
             command_rules: Vec::new(),
-            keys: Some(Vec::new()),
-            channels: (!grammar.all_channels).then(Vec::new),
+            keys: Some(IndexMap::new()),
+            channels: (!grammar.all_channels).then(IndexSet::new),
             databases: None,
         }
     }
@@ -120,9 +121,9 @@ impl Selector {
     pub(crate) fn apply(&mut self, rule: &[u8], grammar: Grammar<'_>) -> Result<(), RuleError> {
         match rule.to_ascii_lowercase().as_slice() {
             b"allkeys" | b"~*" => self.keys = None,
-            b"resetkeys" => self.keys = Some(Vec::new()),
+            b"resetkeys" => self.keys = Some(IndexMap::new()),
             b"allchannels" | b"&*" => self.channels = None,
-            b"resetchannels" => self.channels = Some(Vec::new()),
+            b"resetchannels" => self.channels = Some(IndexSet::new()),
             b"allcommands" | b"+@all" => self.start_commands_from(true),
             b"nocommands" | b"-@all" => self.start_commands_from(false),
             b"alldbs" => self.databases = None,
@@ -163,10 +164,7 @@ impl Selector {
         if rights.is_empty() || has_separator(pattern) {
             return Err(RuleError::Syntax);
         }
-        match patterns.iter_mut().find(|(other, _)| other == pattern) {
-            Some((_, had)) => *had |= rights,
-            None => patterns.push((pattern.to_vec(), rights)),
-        }
+        *patterns.entry(pattern.to_vec()).or_insert(rights) |= rights;
         Ok(())
     }
 
@@ -174,9 +172,8 @@ impl Selector {
         let patterns = self.channels.as_mut().ok_or(RuleError::AfterAllChannels)?;
         if has_separator(pattern) {
             return Err(RuleError::Syntax);
-        } else if !patterns.iter().any(|other| other == pattern) {
-            patterns.push(pattern.to_vec());
         }
+        patterns.insert(pattern.to_vec());
         Ok(())
     }
 
@@ -249,7 +246,7 @@ impl Selector {
     }
 
     pub(crate) fn allows_key(&self, key: &[u8], needed: KeyRights) -> bool {
-        let grants = |(pattern, rights): &(Vec<u8>, KeyRights)| {
+        let grants = |(pattern, rights): (&Vec<u8>, &KeyRights)| {
             rights.contains(needed) && glob::matches(pattern, key)
         };
         self.keys.as_ref().is_none_or(|patterns| patterns.iter().any(grants))
@@ -262,7 +259,7 @@ impl Selector {
     }
 
     pub(crate) fn allows_reading_any_key(&self) -> bool {
-        let grants = |(pattern, rights): &(Vec<u8>, KeyRights)| {
+        let grants = |(pattern, rights): (&Vec<u8>, &KeyRights)| {
             rights.contains(KeyRights::READ) && pattern == b"*"
         };
         self.keys.as_ref().is_none_or(|patterns| patterns.iter().any(grants))
@@ -286,7 +283,7 @@ impl Selector {
     /// The rules that give its keys.
     pub fn key_rules(&self) -> Vec<Vec<u8>> {
         let Some(patterns) = &self.keys else { return vec![b"~*".to_vec()] };
-        let rule = |(pattern, rights): &(Vec<u8>, KeyRights)| {
+        let rule = |(pattern, rights): (&Vec<u8>, &KeyRights)| {
             let prefix = match *rights {
                 KeyRights::READ => "%R~",
                 KeyRights::WRITE => "%W~",
@@ -294,7 +291,7 @@ impl Selector {
                 _ if pattern == b"*" && patterns.len() > 1 => "%RW~",
                 _ => "~",
             };
-            [prefix.as_bytes(), pattern].concat()
+            [prefix.as_bytes(), &pattern[..]].concat()
         };
         patterns.iter().map(rule).collect()
     }

@@ -184,31 +184,34 @@ impl Recipe {
         }
     }
 
-    /// `len` is that of the longest source.
+    /// `len` is that of the longest source. The result is made piece by piece, so that each piece is
+    /// in the nearest cache for all its steps.
     fn apply(self, sources: &[&[u8]], len: usize) -> Sds {
-        let fold = |sources: &[&[u8]], operation| {
-            let mut result = Sds::with_capacity(len);
-            result.extend_from_slice(sources[0]);
-            result.resize(len, 0);
-            for source in &sources[1..] {
-                bits::combine(&mut result, source, operation);
+        const PIECE_LEN: usize = 8 << 10;
+        let (mut result, mut parts) = (Sds::with_capacity(len), Vec::with_capacity(sources.len()));
+        let first = usize::from(matches!(self, Self::Diff1 | Self::AndOr));
+        for start in (0..len).step_by(PIECE_LEN) {
+            let end = len.min(start + PIECE_LEN);
+            parts.clear();
+            parts.extend(sources.iter().map(|it| &it[start.min(it.len())..end.min(it.len())]));
+            result.extend_from_slice(parts[first]);
+            result.resize(end, 0);
+            let piece = &mut result[start..];
+            let mut fold = |sources: &[&[u8]], operation| {
+                sources.iter().for_each(|source| bits::combine(piece, source, operation));
+            };
+            match self {
+                Self::Fold(operation) => fold(&parts[1..], operation),
+                Self::Diff => fold(&parts[1..], Operation::AndNot),
+                Self::Not => fold(&parts, Operation::Not),
+                Self::Diff1 | Self::AndOr => {
+                    fold(&parts[2..], Operation::Or);
+                    let is_diff = matches!(self, Self::Diff1);
+                    fold(&parts[..1], if is_diff { Operation::AndNot } else { Operation::And });
+                }
+                Self::One => bits::set_in_exactly_one(piece, &parts),
             }
-            result
-        };
-        let (mut result, last_step) = match self {
-            Self::Fold(operation) => return fold(sources, operation),
-            Self::Diff => return fold(sources, Operation::AndNot),
-            Self::One => {
-                let mut result = Sds::with_capacity(len);
-                result.resize(len, 0);
-                bits::set_in_exactly_one(&mut result, sources);
-                return result;
-            }
-            Self::Not => (fold(sources, Operation::Or), Operation::Not),
-            Self::Diff1 => (fold(&sources[1..], Operation::Or), Operation::AndNot),
-            Self::AndOr => (fold(&sources[1..], Operation::Or), Operation::And),
-        };
-        bits::combine(&mut result, sources[0], last_step);
+        }
         result
     }
 }

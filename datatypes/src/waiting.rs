@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use command::{Arg, OwnedArgs};
-use object::Kind;
+use object::{Kind, ValueRef};
 
 /// What a blocking command waits for.
 #[derive(Debug)]
@@ -21,6 +21,8 @@ pub struct KeyWait {
     pub also_on_deletion: bool,
     /// It also runs again after this long, even if no key has changed.
     pub also_after_ms: Option<i64>,
+    /// It reads through this consumer group, so entries that others have taken do not wake it.
+    group: Option<Vec<u8>>,
 }
 
 impl KeyWait {
@@ -29,7 +31,15 @@ impl KeyWait {
         let mut seen = HashSet::new();
         let keys =
             keys.iter().filter(|key| seen.insert(key.bytes)).map(|key| key.to_vec()).collect();
-        Self { keys, kind, timeout_ms, args: None, also_on_deletion: false, also_after_ms: None }
+        Self {
+            keys,
+            kind,
+            timeout_ms,
+            args: None,
+            also_on_deletion: false,
+            also_after_ms: None,
+            group: None,
+        }
     }
 
     /// Runs the command again with these arguments instead of its own, as `XREAD` must for `$`.
@@ -47,10 +57,28 @@ impl KeyWait {
         Self { also_after_ms: wait_ms, ..self }
     }
 
+    /// Waits for entries that `group` has not read, if one is given.
+    pub(crate) fn through_group(self, group: Option<&[u8]>) -> Self {
+        Self { group: group.map(<[u8]>::to_vec), ..self }
+    }
+
+    /// Whether the command is to run again, now that one of its keys has changed to `value`.
+    pub fn is_woken_by(&self, value: Option<ValueRef<'_>>) -> bool {
+        match (value, &self.group) {
+            (Some(ValueRef::Stream(stream)), Some(name)) => {
+                stream.group(name).is_none_or(|group| group.last_id() < stream.last_id())
+            }
+            _ => value.is_some_and(|value| value.kind() == self.kind) || self.also_on_deletion,
+        }
+    }
+
     /// The bytes that it holds. `of_allocation` says what the allocator takes for a given length.
     pub fn memory_usage(&self, of_allocation: fn(usize) -> usize) -> usize {
         let keys: usize = self.keys.iter().map(|key| of_allocation(key.len())).sum();
         let args = self.args.as_ref().map_or(0, |args| args.memory_usage(of_allocation));
-        of_allocation(self.keys.capacity() * size_of::<Vec<u8>>()) + keys + args
+        of_allocation(self.keys.capacity() * size_of::<Vec<u8>>())
+            + keys
+            + args
+            + self.group.as_ref().map_or(0, |group| of_allocation(group.len()))
     }
 }

@@ -8,7 +8,7 @@
 //! | was alive | passes its deadline, whether it is deleted yet or not | yes |
 //! | had expired | is deleted for that, or its database is emptied | no: it was gone already |
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use crate::KeyIndex;
 
@@ -26,25 +26,23 @@ pub enum KeyState {
     Alive,
 }
 
-#[derive(Debug)]
-struct WatchedKey {
-    db: usize,
-    key: Vec<u8>,
-    /// It had expired when it was watched, and has not been deleted since.
-    was_expired: bool,
-}
+/// A database and a name.
+type WatchedKey = (usize, Vec<u8>);
 
 /// One client's side of the table.
 #[derive(Debug, Default)]
 struct Watcher {
     keys: Vec<WatchedKey>,
+    /// Those that had expired when they were watched, and have not been deleted since.
+    expired: BTreeSet<WatchedKey>,
     is_tripped: bool,
     bytes: usize,
 }
 
 impl Watcher {
-    fn find(&mut self, db: usize, key: &[u8]) -> Option<&mut WatchedKey> {
-        self.keys.iter_mut().find(|watched| watched.db == db && watched.key == key)
+    /// Returns whether the key was among the expired ones.
+    fn forget_expired(&mut self, db: usize, key: &[u8]) -> bool {
+        !self.expired.is_empty() && self.expired.remove(&(db, key.to_vec()))
     }
 }
 
@@ -77,16 +75,19 @@ impl<Id: Copy + Ord> Watches<Id> {
         }
         self.by_key.add(db, key, id);
         let watcher = self.by_client.entry(id).or_default();
-        let was_expired = state == KeyState::Expired;
-        watcher.keys.push(WatchedKey { db, key: key.to_vec(), was_expired });
+        watcher.keys.push((db, key.to_vec()));
+        if state == KeyState::Expired {
+            watcher.expired.insert((db, key.to_vec()));
+            watcher.bytes += key.len();
+        }
         watcher.bytes += 2 * key.len() + WATCH_BYTES;
     }
 
     /// `UNWATCH`, which `EXEC`, `DISCARD` and the end of a client do too.
     pub fn unwatch_all(&mut self, id: Id) {
         let Some(watcher) = self.by_client.remove(&id) else { return };
-        for watched in &watcher.keys {
-            self.by_key.remove(watched.db, &watched.key, id);
+        for (db, key) in &watcher.keys {
+            self.by_key.remove(*db, key, id);
         }
     }
 
@@ -125,10 +126,7 @@ impl<Id: Copy + Ord> Watches<Id> {
     pub fn key_dropped(&mut self, db: usize, key: &[u8]) {
         for id in self.by_key.clients(db, key) {
             let Some(watcher) = self.by_client.get_mut(&id) else { continue };
-            match watcher.find(db, key) {
-                Some(watched) if watched.was_expired => watched.was_expired = false,
-                _ => watcher.is_tripped = true,
-            }
+            watcher.is_tripped |= !watcher.forget_expired(db, key);
         }
     }
 
@@ -143,12 +141,11 @@ impl<Id: Copy + Ord> Watches<Id> {
             let Some((before, after)) = states(key) else { continue };
             for id in self.by_key.clients(db, key) {
                 let Some(watcher) = self.by_client.get_mut(&id) else { continue };
-                let Some(watched) = watcher.find(db, key) else { continue };
-                let was_gone = before == KeyState::Missing || watched.was_expired;
-                if was_gone && after != KeyState::Alive {
-                    watched.was_expired = after == KeyState::Expired;
-                } else {
+                let was_gone = watcher.forget_expired(db, key) || before == KeyState::Missing;
+                if !was_gone || after == KeyState::Alive {
                     watcher.is_tripped = true;
+                } else if after == KeyState::Expired {
+                    watcher.expired.insert((db, key.to_vec()));
                 }
             }
         }
@@ -165,7 +162,7 @@ impl<Id: Copy + Ord> Watches<Id> {
     pub fn must_abort(&self, id: Id, state: impl Fn(usize, &[u8]) -> KeyState) -> bool {
         let Some(watcher) = self.by_client.get(&id) else { return false };
         let has_since_expired = |watched: &WatchedKey| {
-            !watched.was_expired && state(watched.db, &watched.key) == KeyState::Expired
+            state(watched.0, &watched.1) == KeyState::Expired && !watcher.expired.contains(watched)
         };
         watcher.is_tripped || watcher.keys.iter().any(has_since_expired)
     }

@@ -45,6 +45,13 @@ fn match_all(mut pattern: &[u8], mut text: &[u8], ignore_case: bool) -> bool {
             (pattern, text) = (rest, &text[1..]);
         } else if let Some((retry_pattern, retry_text)) = &mut after_latest_star {
             *retry_text = &retry_text[1..];
+            if let [first, ..] = **retry_pattern
+                && !ignore_case
+                && !b"?[\\".contains(&first)
+            {
+                let skipped = retry_text.iter().take_while(|&&byte| byte != first).count();
+                *retry_text = &retry_text[skipped..];
+            }
             (pattern, text) = (*retry_pattern, *retry_text);
         } else {
             return false;

@@ -31,6 +31,7 @@ mod set;
 mod shorthands;
 mod string;
 mod value;
+mod vector;
 mod weighed;
 
 pub use array::Array;

@@ -1,6 +1,6 @@
 //! The text of `INFO`.
 
-use std::fmt::Display;
+use std::fmt::{Display, Write};
 
 use object::number::human_bytes;
 
@@ -17,7 +17,12 @@ impl Report {
 
     /// Adds a line. A line break in either part becomes a space, so that no user's text can forge a line.
     pub fn field(&mut self, name: impl Display, value: impl Display) {
-        self.0 += &format!("{name}:{value}").replace(['\r', '\n'], " ");
+        let start = self.0.len();
+        write!(self.0, "{name}:{value}").expect("a string takes any text");
+        if self.0.as_bytes()[start..].iter().fold(false, |has, byte| has | b"\r\n".contains(byte)) {
+            let line = self.0.split_off(start);
+            self.0 += &line.replace(['\r', '\n'], " ");
+        }
         self.0 += "\r\n";
     }
 
@@ -34,7 +39,9 @@ impl Report {
 
     /// Counters of things that Kermes never does. Dashboards expect them. Spaces separate the names.
     pub fn zeros(&mut self, names: &str) {
-        names.split_whitespace().for_each(|name| self.field(name, 0));
+        for name in names.split_ascii_whitespace() {
+            self.0.extend([name, ":0\r\n"]);
+        }
     }
 }
 

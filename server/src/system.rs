@@ -1,8 +1,10 @@
 //! What the operating system says of this process, and lets it have.
 
 use std::ffi::OsStr;
-use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
 use std::time::Duration;
+use std::{env, fs};
 
 use nix::sys::resource::{Resource, UsageWho, getrlimit, getrusage, setrlimit};
 use nix::sys::time::TimeVal;
@@ -23,9 +25,19 @@ pub(crate) fn make_room_for_clients(wanted: usize) -> usize {
 }
 
 /// The kernel's name and release, and the machine.
-pub(crate) fn description() -> String {
-    let parts = uname().map(|it| [it.sysname(), it.release(), it.machine()].join(OsStr::new(" ")));
-    parts.unwrap_or_default().to_string_lossy().into_owned()
+pub(crate) fn description() -> &'static str {
+    static TEXT: LazyLock<String> = LazyLock::new(|| {
+        let parts =
+            uname().map(|it| [it.sysname(), it.release(), it.machine()].join(OsStr::new(" ")));
+        parts.unwrap_or_default().to_string_lossy().into_owned()
+    });
+    &TEXT
+}
+
+/// The program's file, as it was when this was first asked.
+pub(crate) fn executable() -> &'static Path {
+    static PATH: LazyLock<PathBuf> = LazyLock::new(|| env::current_exe().unwrap_or_default());
+    &PATH
 }
 
 fn page_bytes() -> usize {

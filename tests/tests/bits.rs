@@ -97,3 +97,31 @@ fn lcs_finds_the_pieces_and_refuses_a_huge_table() {
         "#,
     );
 }
+
+#[test]
+fn long_strings_of_unequal_lengths_are_combined_byte_by_byte() {
+    let server = kermes_tests::Server::start(&[]);
+    let mut client = server.connect();
+    let sources = [(7, 9000), (11, 20_000), (13, 100)].map(|(step, len)| {
+        (0..len).map(|at: usize| (at * step + at / 256) as u8).collect::<Vec<_>>()
+    });
+    for (key, source) in [b"a", b"b", b"c"].into_iter().zip(&sources) {
+        client.call_args(&[b"SET", &key[..], source]);
+    }
+    type Combine = fn([u8; 3]) -> u8;
+    let operations: [(&str, Combine); 7] = [
+        ("AND out a b c", |[a, b, c]| a & b & c),
+        ("XOR out a b c", |[a, b, c]| a ^ b ^ c),
+        ("NOT out b", |[_, b, _]| !b),
+        ("DIFF out a b c", |[a, b, c]| a & !(b | c)),
+        ("DIFF1 out a b c", |[a, b, c]| !a & (b | c)),
+        ("ANDOR out a b c", |[a, b, c]| a & (b | c)),
+        ("ONE out a b c", |[a, b, c]| (a ^ b ^ c) & !(a & b & c)),
+    ];
+    for (words, combine) in operations {
+        client.check(&format!("BITOP {words} => 20000"));
+        let bytes_at = |at| sources.each_ref().map(|it| it.get(at).copied().unwrap_or(0));
+        let expected: Vec<_> = (0..20_000).map(|at| combine(bytes_at(at))).collect();
+        assert!(client.call_args(&["GET", "out"]).as_bytes() == Some(&expected), "{words}");
+    }
+}

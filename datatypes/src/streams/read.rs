@@ -244,7 +244,12 @@ pub(super) fn xreadgroup(cx: &mut Context, args: &[Arg]) -> Outcome {
             stream.changed(BOOKKEEPING, history.is_none().into());
         }
     }
-    answer.finish(cx, |cx| Some(request.wait(cx)?.also_on_deletion().also_after_ms(until_idle_ms)));
+    // With `CLAIM`, what others have taken may become ours.
+    let only_new = request.min_idle_ms.is_none().then_some(name);
+    answer.finish(cx, |cx| {
+        let wait = request.wait(cx)?.also_on_deletion().through_group(only_new);
+        Some(wait.also_after_ms(until_idle_ms))
+    });
     Ok(())
 }
 

@@ -9,15 +9,15 @@
 //! ```
 
 mod field;
-mod vector;
 
 use std::ops::Range;
 
 pub use field::{Field, Overflow};
-use vector::with_widest_vectors;
+
+use crate::vector::with_widest_vectors;
 
 /// A search skips this many equal bytes at once.
-const BLOCK_LEN: usize = 64;
+const BLOCK_LEN: usize = 256;
 
 /// How [`combine`] makes one bit of two.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -57,9 +57,9 @@ fn split(bytes: &[u8], bits: &Range<u64>) -> (Range<u64>, Range<usize>, Range<u6
 pub fn count_ones(bytes: &[u8], bits: Range<u64>) -> u64 {
     let (head, whole, tail) = split(bytes, &bits);
     let (words, rest) = bytes[whole].as_chunks();
-    let in_words: u64 = with_widest_vectors(
+    let in_words = with_widest_vectors(
         #[inline(always)]
-        || words.iter().map(|&word| u64::from(u64::from_ne_bytes(word).count_ones())).sum(),
+        || count_in_words(words),
     );
     let in_rest: u32 = rest.iter().map(|byte| byte.count_ones()).sum();
     in_words
@@ -67,16 +67,55 @@ pub fn count_ones(bytes: &[u8], bits: Range<u64>) -> u64 {
         + head.chain(tail).filter(|&offset| get(bytes, offset)).count() as u64
 }
 
+/// Harley and Seal's way. A tree of adders sums sixteen vectors for each bit's place at once, which is
+/// cheaper than counting each vector. Only the carry that is worth sixteen has to be counted.
+#[inline(always)]
+fn count_in_words(words: &[[u8; 8]]) -> u64 {
+    type Vector = [u64; 4];
+    /// Adds two vectors to `sum`, and returns the carries.
+    #[inline(always)]
+    fn add(sum: &mut Vector, one: Vector, other: Vector) -> Vector {
+        std::array::from_fn(|lane| {
+            let odd = one[lane] ^ other[lane];
+            let carry = one[lane] & other[lane] | odd & sum[lane];
+            sum[lane] ^= odd;
+            carry
+        })
+    }
+    let (vectors, _) = words.as_chunks::<4>();
+    let (blocks, _) = vectors.as_chunks::<16>();
+    let [mut ones, mut twos, mut fours, mut eights, mut sixteens] = [Vector::default(); 5];
+    for block in blocks {
+        let mut sum_four = |at: usize| {
+            let load = |offset: usize| block[at + offset].map(u64::from_ne_bytes);
+            let carries = [add(&mut ones, load(0), load(1)), add(&mut ones, load(2), load(3))];
+            add(&mut twos, carries[0], carries[1])
+        };
+        let low = add(&mut fours, sum_four(0), sum_four(4));
+        let high = add(&mut fours, sum_four(8), sum_four(12));
+        let carry = add(&mut eights, low, high);
+        sixteens = std::array::from_fn(|lane| sixteens[lane] + u64::from(carry[lane].count_ones()));
+    }
+    let count = |words: &[u64]| words.iter().map(|word| u64::from(word.count_ones())).sum::<u64>();
+    let rest = words[blocks.len() * 64..].iter().map(|&word| count(&[u64::from_ne_bytes(word)]));
+    let left_over = count(&ones) + 2 * count(&twos) + 4 * count(&fours) + 8 * count(&eights);
+    16 * sixteens.iter().sum::<u64>() + left_over + rest.sum::<u64>()
+}
+
 /// The first of `bits` that is `wanted`. Those past the end are clear.
 pub fn position(bytes: &[u8], bits: Range<u64>, wanted: bool) -> Option<u64> {
     let (head, whole, tail) = split(bytes, &bits);
     let first_in = |mut bits: Range<u64>| bits.find(|&offset| get(bytes, offset) == wanted);
     let inside = first_in(head).or_else(|| {
-        let boring = [if wanted { 0 } else { 0xff }; BLOCK_LEN];
-        let blocks =
-            bytes[whole.clone()].as_chunks().0.iter().take_while(|&block| *block == boring);
-        let start = whole.start + blocks.count() * BLOCK_LEN;
-        let byte = (start..whole.end).find(|&index| bytes[index] != boring[0]);
+        let (boring, blocks) = (if wanted { 0 } else { 0xff }, bytes[whole.clone()].as_chunks().0);
+        let is_boring =
+            |block: &&[u8; BLOCK_LEN]| block.iter().fold(0, |bits, byte| bits | byte ^ boring) == 0;
+        let skipped = with_widest_vectors(
+            #[inline(always)]
+            || blocks.iter().take_while(is_boring).count(),
+        );
+        let start = whole.start + skipped * BLOCK_LEN;
+        let byte = (start..whole.end).find(|&index| bytes[index] != boring);
         first_in(byte.map_or(tail, |index| index as u64 * 8..u64::MAX))
     });
     let first_past_end = bits.start.max(bytes.len() as u64 * 8);
@@ -103,6 +142,14 @@ pub fn combine(target: &mut [u8], source: &[u8], operation: Operation) {
     );
 }
 
+#[inline(always)]
+fn note_bits(in_any: &mut [u8], in_several: &mut [u8], source: &[u8]) {
+    for ((in_any, in_several), byte) in in_any.iter_mut().zip(in_several).zip(source) {
+        *in_several |= *in_any & byte;
+        *in_any |= byte;
+    }
+}
+
 /// Sets the bits of `target` that are set in exactly one of `sources`, and clears the others.
 pub fn set_in_exactly_one(target: &mut [u8], sources: &[impl AsRef<[u8]>]) {
     const BLOCK: usize = 4096;
@@ -111,10 +158,12 @@ pub fn set_in_exactly_one(target: &mut [u8], sources: &[impl AsRef<[u8]>]) {
         block.fill(0);
         for source in sources {
             let part = source.as_ref().get(index * BLOCK..).unwrap_or_default();
-            for ((in_any, in_several), byte) in block.iter_mut().zip(&mut in_several).zip(part) {
-                *in_several |= *in_any & byte;
-                *in_any |= byte;
-            }
+            let len = part.len().min(block.len());
+            let (in_any, in_several) = (&mut block[..len], &mut in_several[..len]);
+            with_widest_vectors(
+                #[inline(always)]
+                || note_bits(in_any, in_several, &part[..len]),
+            );
         }
         combine(block, &in_several, Operation::AndNot);
     }
@@ -129,7 +178,7 @@ mod tests {
     proptest! {
         #[test]
         fn counts_and_searches_agree_with_reading_each_bit(
-            runs in vec((prop_oneof![Just(0), Just(0xff), any::<u8>()], 1..200usize), 1..5),
+            runs in vec((prop_oneof![Just(0), Just(0xff), any::<u8>()], 1..700usize), 1..5),
             ends: [prop::sample::Index; 2],
             wanted: bool,
             is_ordered in prop::bool::weighted(0.9),
@@ -141,6 +190,12 @@ mod tests {
             prop_assert_eq!(count_ones(&bytes, bits.clone()), ones as u64);
             let first = bits.clone().find(|&offset| get(&bytes, offset) == wanted);
             prop_assert_eq!(position(&bytes, bits, wanted), first);
+        }
+
+        #[test]
+        fn the_adders_count_as_each_byte_does(bytes in vec(any::<u8>(), 0..3000)) {
+            let ones: u32 = bytes.iter().map(|byte| byte.count_ones()).sum();
+            prop_assert_eq!(count_ones(&bytes, 0..bytes.len() as u64 * 8), u64::from(ones));
         }
 
         #[test]

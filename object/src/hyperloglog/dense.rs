@@ -1,6 +1,7 @@
 //! The dense encoding: six bits a register, least significant first, so four lie in three bytes.
 
 use super::REGISTER_COUNT;
+use crate::vector::with_widest_vectors;
 
 pub(super) const LEN: usize = REGISTER_COUNT / 4 * 3;
 
@@ -17,10 +18,6 @@ fn pack_group(registers: [u8; 4]) -> [u8; 3] {
     [low, middle, high]
 }
 
-pub(super) fn pack(registers: &[u8; REGISTER_COUNT]) -> impl Iterator<Item = [u8; 3]> {
-    registers.as_chunks().0.iter().copied().map(pack_group)
-}
-
 /// Raises a register to `value`, and says whether it was lower.
 #[inline]
 pub(super) fn raise(body: &mut [u8], index: usize, value: u8) -> bool {
@@ -34,10 +31,45 @@ pub(super) fn raise(body: &mut [u8], index: usize, value: u8) -> bool {
     is_lower
 }
 
+/// Spreads eight registers over a byte each, by halves.
+#[inline(always)]
+fn spread([a, b, c, d, e, f]: [u8; 6]) -> [u8; 8] {
+    let bits = u64::from_le_bytes([a, b, c, 0, d, e, f, 0]);
+    let bits = bits & 0x0000_0fff_0000_0fff | (bits & 0x00ff_f000_00ff_f000) << 4;
+    (bits & 0x003f_003f_003f_003f | (bits & 0x0fc0_0fc0_0fc0_0fc0) << 2).to_le_bytes()
+}
+
+/// The reverse of [`spread`].
+#[inline(always)]
+fn squeeze(registers: [u8; 8]) -> [u8; 6] {
+    let bits = u64::from_le_bytes(registers);
+    let bits = bits & 0x003f_003f_003f_003f | (bits & 0x3f00_3f00_3f00_3f00) >> 2;
+    let bits = bits & 0x0000_0fff_0000_0fff | (bits & 0x0fff_0000_0fff_0000) >> 4;
+    let [a, b, c, _, d, e, f, _] = bits.to_le_bytes();
+    [a, b, c, d, e, f]
+}
+
 /// Raises each of `registers` to its counterpart in `body`.
 pub(super) fn raise_all(registers: &mut [u8; REGISTER_COUNT], body: &[u8]) {
-    for (ours, &group) in registers.as_chunks_mut::<4>().0.iter_mut().zip(body.as_chunks().0) {
-        let theirs = unpack_group(group);
-        *ours = std::array::from_fn(|index| ours[index].max(theirs[index]));
-    }
+    let (ours, theirs) = (registers.as_chunks_mut::<256>().0, body.as_chunks::<192>().0);
+    with_widest_vectors(
+        #[inline(always)]
+        || {
+            for (ours, packed) in ours.iter_mut().zip(theirs) {
+                let groups = packed.as_chunks().0;
+                let theirs: [_; 32] = std::array::from_fn(|index| spread(groups[index]));
+                let pairs = ours.iter_mut().zip(theirs.as_flattened());
+                pairs.for_each(|(ours, &theirs)| *ours = theirs.max(*ours));
+            }
+        },
+    );
+}
+
+/// Replaces `body` by `registers`.
+pub(super) fn store(body: &mut [u8], registers: &[u8; REGISTER_COUNT]) {
+    let pairs = body.as_chunks_mut().0.iter_mut().zip(registers.as_chunks().0);
+    with_widest_vectors(
+        #[inline(always)]
+        || pairs.for_each(|(packed, &registers)| *packed = squeeze(registers)),
+    );
 }

@@ -36,6 +36,7 @@ use std::ops::Range;
 use sds::Sds;
 
 use crate::Limits;
+use crate::vector::with_widest_vectors;
 pub use self_test::self_test;
 pub use sparse::Run;
 
@@ -109,9 +110,33 @@ impl Registers {
 
     /// About how many distinct elements the merged counters have seen.
     pub fn count(&self) -> u64 {
-        let mut histogram = [0; 64];
-        self.0.iter().for_each(|&value| histogram[usize::from(value % 64)] += 1);
+        // Few values occur, so a pass of vector comparisons for each beats a scattered count.
+        let (mut histogram, mut left) = ([0; 64], REGISTER_COUNT);
+        for (value, count) in (0..).zip(&mut histogram) {
+            if left > 0 {
+                *count = self.count_equal(value);
+                left -= *count;
+            }
+        }
         estimate::count(&histogram)
+    }
+
+    fn count_equal(&self, value: u8) -> usize {
+        with_widest_vectors(
+            #[inline(always)]
+            || {
+                let mut total = 0;
+                // A lane sees 128 registers of a block, so its count fits a byte.
+                for block in self.0.as_chunks::<{ 128 * 128 }>().0 {
+                    let mut lanes = [0u8; 128];
+                    for row in block.as_chunks::<128>().0 {
+                        lanes.iter_mut().zip(row).for_each(|(n, &it)| *n += u8::from(it == value));
+                    }
+                    total += lanes.iter().map(|&count| usize::from(count)).sum::<usize>();
+                }
+                total
+            },
+        )
     }
 }
 
@@ -186,8 +211,21 @@ impl<'a> HyperLogLog<&'a mut Sds> {
     /// [`Invalid::Runs`] if the string has been damaged.
     pub fn merge(&mut self, registers: &Registers, limits: &Limits) -> Result<(), Invalid> {
         self.forget_count();
-        let mut raised = registers.values().iter().enumerate().filter(|&(_, &value)| value > 0);
-        raised.try_for_each(|(index, &value)| self.raise(index, value, limits).map(drop))
+        if self.is_dense() {
+            let mut union = registers.clone();
+            union.merge(self)?;
+            dense::store(&mut self.0[HEADER_LEN..], &union.0);
+            return Ok(());
+        }
+        // Each raise walks the runs, so those that would change nothing are left out.
+        let own = self.registers().unwrap_or_default();
+        let rows = registers.0.as_chunks::<32>().0.iter().zip(own.0.as_chunks::<32>().0);
+        for (row, (theirs, ours)) in rows.enumerate().filter(|(_, (theirs, ours))| theirs != ours) {
+            for column in (0..32).filter(|&column| theirs[column] > ours[column]) {
+                self.raise(row * 32 + column, theirs[column], limits)?;
+            }
+        }
+        Ok(())
     }
 
     fn raise(&mut self, index: usize, value: u8, limits: &Limits) -> Result<bool, Invalid> {
@@ -220,7 +258,8 @@ impl<'a> HyperLogLog<&'a mut Sds> {
         let mut string = Sds::with_capacity(HEADER_LEN + dense::LEN);
         string.extend_from_slice(&self.0[..HEADER_LEN]);
         string[ENCODING_AT] = DENSE;
-        dense::pack(&registers.0).for_each(|group| string.extend_from_slice(&group));
+        string.resize(HEADER_LEN + dense::LEN, 0);
+        dense::store(&mut string[HEADER_LEN..], &registers.0);
         *self.0 = string;
         Ok(true)
     }
@@ -268,6 +307,28 @@ mod tests {
             }
             prop_assert_eq!(counter.count(), Ok(model.count()));
             prop_assert!(counter.registers() == Ok(model));
+        }
+
+        #[test]
+        fn a_merge_and_its_count_agree_with_plain_registers(
+            raises in [0, 1].map(|_| vec((0..REGISTER_COUNT, 1..52u8), 0..300)),
+            is_dense: bool,
+        ) {
+            let (limits, mut model) = (Limits::default(), vec![0; REGISTER_COUNT]);
+            let mut strings = [Sds::new(), Sds::new()];
+            let [mut target, mut source] = strings.each_mut().map(HyperLogLog::create);
+            for (counter, raises) in [&mut target, &mut source].into_iter().zip(raises) {
+                for (index, value) in raises {
+                    let value = if is_dense { value } else { value % 32 + 1 };
+                    counter.raise(index, value, &limits).unwrap();
+                    model[index] = value.max(model[index]);
+                }
+            }
+            target.merge(&source.registers().unwrap(), &limits).unwrap();
+            prop_assert!(target.registers().unwrap().values() == model);
+            let mut histogram = [0; 64];
+            model.iter().for_each(|&value| histogram[usize::from(value)] += 1);
+            prop_assert_eq!(target.registers().unwrap().count(), estimate::count(&histogram));
         }
 
         #[test]

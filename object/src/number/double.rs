@@ -73,18 +73,24 @@ pub fn format_double_compactly(value: f64) -> DoubleText {
 
 /// Prints a double as C's `%.17g` does, which is how `ZSCAN` shows the scores of a large set.
 pub fn format_double_to_17_digits(value: f64) -> String {
-    let scientific = format!("{value:.16e}");
-    let Some((digits, exponent)) = scientific.split_once('e') else { return scientific };
-    let without_zeros = |text: &str| {
-        if text.contains('.') {
-            text.trim_end_matches('0').trim_end_matches('.').to_owned()
-        } else {
-            text.to_owned()
-        }
+    if value != 0.0 && value.abs() < 1e17 && value.fract() == 0.0 {
+        return itoa::Buffer::new().format(value as i64).to_owned();
+    }
+    let scientific = format!("{:.16e}", value.abs());
+    let sign = if value.is_sign_negative() && !value.is_nan() { "-" } else { "" };
+    let Some((mantissa, exponent)) = scientific.split_once('e') else {
+        return [sign, &scientific].concat();
     };
+    let (first, rest) = (&mantissa[..1], mantissa[2..].trim_end_matches('0'));
+    let point = |fraction: &str| if fraction.is_empty() { "" } else { "." };
     match exponent.parse::<i32>().expect("an exponent is an integer") {
-        exponent @ -4..17 => without_zeros(&format!("{value:.*}", (16 - exponent) as usize)),
-        exponent => format!("{}e{exponent:+03}", without_zeros(digits)),
+        exponent @ -4..0 => [sign, &"0.000"[..(1 - exponent) as usize], first, rest].concat(),
+        exponent @ 0..17 => {
+            let whole = &mantissa[2..][..exponent as usize];
+            let fraction = rest.get(whole.len()..).unwrap_or_default();
+            [sign, first, whole, point(fraction), fraction].concat()
+        }
+        exponent => format!("{sign}{first}{}{rest}e{exponent:+03}", point(rest)),
     }
 }
 

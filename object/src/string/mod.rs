@@ -7,7 +7,7 @@ use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::ops::Range;
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use sds::Sds;
 
 use crate::frozen::freezable::{Contents, Freezable};
@@ -87,6 +87,15 @@ impl Str {
     /// If `range` ends before it starts.
     #[inline]
     pub fn edit_range<R>(&mut self, range: Range<usize>, change: impl FnOnce(&mut [u8]) -> R) -> R {
+        if let Encoding::Shared(bytes) = &mut self.0
+            && range.end <= bytes.len()
+            && bytes.is_unique()
+        {
+            let mut own = BytesMut::from(std::mem::take(&mut **bytes));
+            let result = change(&mut own[range]);
+            **bytes = own.freeze();
+            return result;
+        }
         match self.as_long() {
             Some(long) => long.edit_range(range, change),
             None => change(&mut pad(self.edit(), range.end)[range]),

@@ -3,7 +3,7 @@
 //! A command that waits for keys is parked with its arguments, and simply runs again when one of
 //! them holds the right type. `serving/waits.rs` does the running and the answering.
 
-use std::collections::{BTreeSet, HashSet, VecDeque};
+use std::collections::{BTreeSet, VecDeque};
 use std::mem;
 
 use command::CommandRef;
@@ -64,6 +64,8 @@ pub(crate) struct BlockedCounts {
 #[derive(Debug, Default)]
 pub(super) struct Blocking {
     key_waits: Metered<KeyIndex<ClientId>>,
+    /// Those of them whose wait the key's deletion ends.
+    deletion_waits: Metered<KeyIndex<ClientId>>,
     ready: VecDeque<ReadyKey>,
     deadlines: BTreeSet<(i64, ClientId)>,
     alarms: BTreeSet<(i64, ClientId)>,
@@ -94,6 +96,9 @@ impl Clients {
                 bytes += wait.memory_usage(of_allocation);
                 for key in &wait.keys {
                     self.blocking.key_waits.change(|index| index.add(db, key, id));
+                    if wait.also_on_deletion {
+                        self.blocking.deletion_waits.change(|index| index.add(db, key, id));
+                    }
                 }
             }
             Reason::Postponed => self.blocking.postponed.push(id),
@@ -123,6 +128,9 @@ impl Clients {
             Reason::Keys(wait) => {
                 for key in &wait.keys {
                     self.blocking.key_waits.change(|index| index.remove(db, key, id));
+                    if wait.also_on_deletion {
+                        self.blocking.deletion_waits.change(|index| index.remove(db, key, id));
+                    }
                 }
             }
             Reason::Postponed => self.blocking.postponed.retain(|&other| other != id),
@@ -199,11 +207,18 @@ impl Clients {
         !self.blocking.ready.is_empty()
     }
 
-    /// The next key that has changed, with the clients that wait for it, the longest waiting first.
-    pub(crate) fn next_ready_key(&mut self) -> Option<(ReadyKey, Vec<ClientId>)> {
-        let ready = self.blocking.ready.pop_front()?;
-        let waiters = self.blocking.key_waits.clients(ready.db, &ready.key).collect();
-        Some((ready, waiters))
+    pub(crate) fn next_ready_key(&mut self) -> Option<ReadyKey> {
+        self.blocking.ready.pop_front()
+    }
+
+    /// The clients that wait for a key, the longest waiting first.
+    pub(crate) fn waiters_for(&self, ready: &ReadyKey) -> impl Iterator<Item = ClientId> {
+        self.blocking.key_waits.clients(ready.db, &ready.key)
+    }
+
+    /// Whether any of them is to learn of its deletion.
+    pub(crate) fn is_deletion_awaited(&self, ready: &ReadyKey) -> bool {
+        self.blocking.deletion_waits.clients(ready.db, &ready.key).next().is_some()
     }
 
     #[inline]
@@ -219,23 +234,15 @@ impl Clients {
     /// The memory of the index of waiting clients.
     #[inline]
     pub(crate) fn blocking_bytes(&self) -> usize {
-        self.blocking.key_waits.bytes()
+        self.blocking.key_waits.bytes() + self.blocking.deletion_waits.bytes()
     }
 
     pub(crate) fn blocked_counts(&self) -> BlockedCounts {
-        let mut keys_that_must_exist = HashSet::new();
-        for (_, client) in self.iter() {
-            if let Some(Blocked { reason: Reason::Keys(wait), .. }) = client.blocked.as_deref()
-                && wait.also_on_deletion
-            {
-                keys_that_must_exist.extend(wait.keys.iter().map(|key| (client.db, key)));
-            }
-        }
         BlockedCounts {
             clients: self.blocking.count,
             with_timeout: self.blocking.deadlines.len(),
             keys: self.blocking.key_waits.len(),
-            keys_that_must_exist: keys_that_must_exist.len(),
+            keys_that_must_exist: self.blocking.deletion_waits.len(),
         }
     }
 }

@@ -1,6 +1,6 @@
 //! The text of `INFO`. A part of the server that has a section of its own writes it itself.
 
-use std::{env, process};
+use std::process;
 
 use acl::Denied;
 use command::Arg;
@@ -109,7 +109,7 @@ fn server(server: &Server, report: &mut Report) {
     report.field("configured_hz", config.hz);
     report.field("clients_hz", Cron::hz(config, server.clients.len()));
     report.field("lru_clock", server.clock.unix_seconds() & 0xff_ffff);
-    report.field("executable", env::current_exe().unwrap_or_default().display());
+    report.field("executable", system::executable().display());
     report.field("config_file", config.origin.file.clone().unwrap_or_default().display());
     report.zeros("io_threads_active");
     report.field("availability_zone", config.availability_zone.as_deref().unwrap_or_default());

@@ -1,10 +1,11 @@
 //! Ending the waits of blocked and paused clients.
 
 use command::CommandError;
-use db::{Entry, Expired};
+use db::Expired;
+use object::ValueRef;
 
 use super::call::count_call;
-use crate::clients::{ClientFlags, ClientId, Reason};
+use crate::clients::{ClientFlags, ClientId, ReadyKey, Reason};
 use crate::server::Server;
 
 impl Server {
@@ -95,28 +96,43 @@ pub(super) fn serve_ready_keys(server: &mut Server) {
         return;
     }
     server.nesting.set_waking(true);
-    while let Some((ready, waiters)) = server.clients.next_ready_key() {
-        for id in waiters {
-            if is_ready_for(server, id, ready.db, &ready.key) {
-                retry(server, id);
+    while let Some(ready) = server.clients.next_ready_key() {
+        // The first often takes all that there is, and the others then need not even be listed.
+        let Some(first) = server.clients.waiters_for(&ready).next() else { continue };
+        if !serve_waiter(server, first, &ready) {
+            continue;
+        }
+        let others = server.clients.waiters_for(&ready).filter(|&id| id != first);
+        for id in others.collect::<Vec<_>>() {
+            if !serve_waiter(server, id, &ready) {
+                break;
             }
         }
     }
     server.nesting.set_waking(false);
 }
 
-fn is_ready_for(server: &Server, id: ClientId, db: usize, key: &[u8]) -> bool {
-    let client = &server.clients[id];
-    let Some(Reason::Keys(wait)) = client.blocked.as_ref().map(|blocked| &blocked.reason) else {
-        return false;
+/// Runs a client's command again if the key has something for it. Returns whether the key may have
+/// something for the next client.
+fn serve_waiter(server: &mut Server, id: ClientId, ready: &ReadyKey) -> bool {
+    let (client, value) = (&server.clients[id], value_of(server, ready));
+    let is_woken = match client.blocked.as_ref().map(|blocked| &blocked.reason) {
+        Some(Reason::Keys(wait)) => !client.has(ClientFlags::CLOSED) && wait.is_woken_by(value),
+        _ => false,
     };
-    // A key that has expired wakes nobody, and is left for whoever uses it next to delete.
-    let is_alive = |entry: &&Entry| {
-        entry.deadline_ms().is_none_or(|deadline_ms| deadline_ms >= server.clock.unix_ms())
-    };
-    let kind =
-        server.keyspace.find(db, key.into()).filter(is_alive).map(|entry| entry.value().kind());
-    !client.has(ClientFlags::CLOSED) && (kind == Some(wait.kind) || wait.also_on_deletion)
+    let mut exists = value.is_some();
+    if is_woken {
+        retry(server, id);
+        exists = value_of(server, ready).is_some();
+    }
+    exists || server.clients.is_deletion_awaited(ready)
+}
+
+/// A key that has expired wakes nobody, and is left for whoever uses it next to delete.
+fn value_of<'a>(server: &'a Server, ready: &ReadyKey) -> Option<ValueRef<'a>> {
+    let entry = server.keyspace.find(ready.db, ready.key.as_slice().into())?;
+    let is_alive = entry.deadline_ms().is_none_or(|deadline| deadline >= server.clock.unix_ms());
+    is_alive.then(|| entry.value())
 }
 
 fn retry(server: &mut Server, id: ClientId) {

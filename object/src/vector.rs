@@ -7,7 +7,7 @@
 /// Runs `work`, which must be `#[inline(always)]`, with AVX2 if this processor has it.
 #[inline]
 #[allow(unsafe_code)]
-pub(super) fn with_widest_vectors<R>(work: impl FnOnce() -> R) -> R {
+pub(crate) fn with_widest_vectors<R>(work: impl FnOnce() -> R) -> R {
     #[cfg(target_arch = "x86_64")]
     if is_x86_feature_detected!("avx2") && is_x86_feature_detected!("popcnt") {
         #[target_feature(enable = "avx2,popcnt")]
