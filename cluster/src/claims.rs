@@ -148,10 +148,7 @@ impl Cluster {
         if self.nodes[head].slots.is_empty() && (is_successor || self.settings.migrates) {
             self.follow_new_owner(claimant);
         } else if head == ME {
-            if self.nodes[ME].slots.is_empty() {
-                let owner = &self.nodes[claimant];
-                log!(self, Notice, "My last slot has gone to {owner}. I am now an empty primary.");
-            }
+            self.note_if_emptied(claimant);
             let (first, more) = (lost.iter().next().unwrap_or(0), lost.len() - 1);
             log!(
                 self,
@@ -161,6 +158,13 @@ impl Cluster {
             self.moves.departed.add_all(&lost);
             self.actions.push_back(Action::DropKeys(lost));
             self.changed();
+        }
+    }
+
+    pub(crate) fn note_if_emptied(&mut self, owner: Handle) {
+        if self.nodes[ME].slots.is_empty() {
+            let owner = &self.nodes[owner];
+            log!(self, Notice, "My last slot has gone to {owner}. I am now an empty primary.");
         }
     }
 

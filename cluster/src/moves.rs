@@ -211,6 +211,7 @@ impl Cluster {
         if leaves && self.nodes[ME].slots.is_empty() && self.settings.migrates {
             self.follow_new_owner(owner);
         } else if leaves {
+            self.note_if_emptied(owner);
             let id = self.nodes[owner].id;
             self.announce(|node| node.id == id);
         } else if arrives {

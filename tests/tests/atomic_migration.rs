@@ -341,6 +341,19 @@ fn a_replica_that_has_missed_a_move_does_not_stand() {
     wait_for_keys(&nodes[1], 100);
 }
 
+#[test]
+fn a_slot_begins_with_no_costs_where_it_arrives() {
+    let nodes = cluster_of(4, &["--cluster-slot-stats-enabled", "net"]);
+    nodes[0].connect().check("SET b 1");
+    for (from, to) in [(&nodes[0], &nodes[1]), (&nodes[1], &nodes[0])] {
+        begin(from, to);
+        wait_for_state(from, "success");
+        wait_for_state(to, "success");
+        let costs = to.connect().call(&format!("CLUSTER SLOT-STATS SLOTSRANGE {SLOT} {SLOT}"));
+        assert!(costs.ends_with(r#""network-bytes-in", 0, "network-bytes-out", 0]]]"#), "{costs}");
+    }
+}
+
 /// The replica of the target sees a move begin, and is frozen while the keys come.
 fn a_replica_that_froze_in_a_move_by_key_does_not_stand(is_move_ended: bool) {
     let options = [OPTIONS, &["--appendonly", "yes"]].concat();

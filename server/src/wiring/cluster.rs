@@ -243,7 +243,12 @@ fn carry_out(server: &mut Server, action: Action) {
             server.apply_pauses();
         }
         Action::HideSlots(slots) => server.keyspace.hide_slots(slots.iter()),
-        Action::DropKeys(slots) => drop_keys_of(server, &slots),
+        Action::DropKeys(slots) => {
+            drop_keys_of(server, &slots);
+            if let Some(cluster) = &mut server.cluster {
+                cluster.prune_slot_stats(&server.config);
+            }
+        }
         Action::DropAllKeys => drop_all_keys(server),
         Action::DropChannels(slots) => {
             let is_dropped = |channel: &[u8]| slots.contains(db::slot_of(channel));

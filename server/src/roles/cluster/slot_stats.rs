@@ -82,9 +82,12 @@ impl Driver {
         self.slot_uses.entry(db::slot_of(key)).or_default().nanoseconds += nanoseconds;
     }
 
-    /// Counts what is sent for a slot to others than the client: to replicas, or to subscribers.
+    /// Counts what is sent for a slot to others than the client: to replicas, or to subscribers. The
+    /// keys of a slot that is still arriving do not count.
     pub(crate) fn count_sent(&mut self, slot: u16, len: usize) {
-        self.slot_uses.entry(slot).or_default().bytes_out += len as u64;
+        if shard_slots(&self.machine).contains(slot) {
+            self.slot_uses.entry(slot).or_default().bytes_out += len as u64;
+        }
     }
 
     /// Forgets the slots that have moved away, and all of them once counting is turned off.
