@@ -173,6 +173,13 @@ impl Entry {
         })
     }
 
+    /// The length of its string, if that lies in the entry as text.
+    #[inline]
+    pub(crate) fn inline_text_len(&self) -> Option<usize> {
+        let is_text = self.0.payload().is_none() && self.0.head().flags & INTEGER == 0;
+        is_text.then(|| self.0.value().len() - self.deadline_width())
+    }
+
     /// The last Unix millisecond in which the key lives, if it has one.
     #[doc(alias("expires", "getExpire"))]
     #[inline]

@@ -46,15 +46,23 @@ impl Keyspace {
         let Some(timers) = self.stores[db].deadlines.timers.take_fired(now_ms) else {
             return false;
         };
-        let mut batch = Vec::with_capacity(BATCH);
-        for timers in timers.chunks(BATCH) {
-            for &hash in timers {
-                batch.push((db, hash));
-                self.prefetch_bucket(db, hash);
-            }
+        // Each step loads one batch's buckets and the entries of the one before, and works on a third.
+        let (mut batch, rules) = (Vec::with_capacity(BATCH), self.rules.clone());
+        let part = |step: usize, lag| {
+            step.checked_sub(lag).and_then(|at| timers.chunks(BATCH).nth(at)).unwrap_or_default()
+        };
+        for step in 0..timers.len().div_ceil(BATCH) + 2 {
+            part(step, 0).iter().for_each(|&hash| self.prefetch_bucket(db, hash));
+            batch.extend(part(step, 1).iter().map(|&hash| (db, hash)));
             self.prefetch_entries(&mut batch);
-            for &hash in timers {
-                self.follow_timer(db, hash);
+            for &hash in part(step, 2) {
+                let is_due =
+                    |entry: &Entry| rules.is_expired(entry) && rules.hash(entry.key()) == hash;
+                if !rules.hides(hash) && self.delete_expired(db, hash, is_due) {
+                    self.actively_expired_count += 1;
+                } else {
+                    self.file_again(db, hash);
+                }
             }
         }
         true
@@ -67,21 +75,14 @@ impl Keyspace {
         deadlines.timers.iter().map(|(time_ms, hash)| (time_ms, tables.follow(hash, &self.rules)))
     }
 
-    fn follow_timer(&mut self, db: usize, hash: KeyHash) {
+    /// For a timer whose key is not due yet, or is hidden. A stale one is dropped.
+    fn file_again(&mut self, db: usize, hash: KeyHash) {
         let (store, now_ms) = (&mut self.stores[db], self.rules.now_ms);
         let entry = store.tables.follow(hash, &self.rules);
-        let Some((key, deadline_ms)) =
-            entry.and_then(|entry| Some((entry.key().as_ptr(), entry.deadline_ms()?)))
-        else {
-            return;
-        };
-        if deadline_ms >= now_ms {
-            store.deadlines.timers.file(hash, deadline_ms, now_ms);
-        } else if self.rules.hides(hash) {
-            store.deadlines.timers.file(hash, now_ms.saturating_add(HIDDEN_RETRY_MS), now_ms);
-        } else {
-            self.actively_expired_count += 1;
-            self.delete_expired(db, hash, |entry| entry.key().as_ptr() == key);
+        if let Some(deadline_ms) = entry.and_then(Entry::deadline_ms) {
+            let retry_ms = now_ms.saturating_add(HIDDEN_RETRY_MS);
+            let time_ms = if deadline_ms >= now_ms { deadline_ms } else { retry_ms };
+            store.deadlines.timers.file(hash, time_ms, now_ms);
         }
     }
 
@@ -93,12 +94,18 @@ impl Keyspace {
         }
     }
 
-    fn delete_expired(&mut self, db: usize, hash: KeyHash, is_it: impl FnMut(&Entry) -> bool) {
-        if let Some(entry) = self.unlink(db, hash, is_it) {
-            self.expired_count += 1;
-            self.record.get_mut().note(db, entry.key(), Event::EXPIRED);
-            self.reclaim(entry);
-        }
+    /// Returns whether there was such an entry.
+    fn delete_expired(
+        &mut self,
+        db: usize,
+        hash: KeyHash,
+        is_it: impl FnMut(&Entry) -> bool,
+    ) -> bool {
+        let Some(entry) = self.unlink(db, hash, is_it) else { return false };
+        self.expired_count += 1;
+        self.record.get_mut().note(db, entry.key(), Event::EXPIRED);
+        self.reclaim(entry);
+        true
     }
 
     /// Frees an entry that has expired or been evicted.

@@ -81,7 +81,7 @@ pub(crate) struct Store {
 }
 
 /// The rules by which entries are found and used.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) struct Rules {
     seed: Seed,
     pub(crate) has_slots: bool,

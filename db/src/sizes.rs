@@ -42,6 +42,15 @@ impl SizeClass {
         Some(Self { column, bin: bin_of(len) })
     }
 
+    /// The same for an entry. Most hold a short string, whose length is at hand.
+    #[inline(always)]
+    pub(crate) fn of_entry(entry: &Entry) -> Option<Self> {
+        match entry.inline_text_len() {
+            Some(len) => Some(Self { column: 0, bin: bin_of(len) }),
+            None => Self::of(entry.value()),
+        }
+    }
+
     /// The class that a collection was last counted in by its memory.
     fn by_memory(entry: &Entry) -> Option<Self> {
         Some(Self { bin: entry.memory_bin()?, ..Self::of(entry.value())? })
@@ -67,7 +76,7 @@ impl Histogram {
     }
 
     /// Notes that a value has come, changed or gone.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn update(&mut self, old: Option<SizeClass>, new: Option<SizeClass>) {
         if old != new {
             if let Some(old) = old {
@@ -118,18 +127,18 @@ impl Sizes {
     }
 
     /// Counts an entry that is coming into the database.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn add(&mut self, entry: &mut Entry) {
-        self.lengths.update(None, SizeClass::of(entry.value()));
+        self.lengths.update(None, SizeClass::of_entry(entry));
         if let Some(memory) = &mut self.memory {
             memory.update(None, measure(entry));
         }
     }
 
     /// Notes that an entry has gone.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn forget(&mut self, entry: &Entry) {
-        self.lengths.update(SizeClass::of(entry.value()), None);
+        self.lengths.update(SizeClass::of_entry(entry), None);
         if let Some(memory) = &mut self.memory {
             memory.update(SizeClass::by_memory(entry), None);
         }

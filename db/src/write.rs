@@ -389,11 +389,9 @@ impl Database<'_> {
                 generations.before_change(entry, &mut keyspace.snapshot.output);
                 keyspace.rules.touch(entry);
                 let (old_ms, usage) = (entry.deadline_ms(), entry.usage());
-                let old_size = SizeClass::of(entry.value());
+                let old_size = SizeClass::of_entry(entry);
                 let new = make(Some(entry), deadline.after(old_ms), usage);
-                sizes
-                    .lengths
-                    .update(old_size, SizeClass::of(new.as_ref().unwrap_or(entry).value()));
+                sizes.lengths.update(old_size, SizeClass::of_entry(new.as_ref().unwrap_or(entry)));
                 if let Some(mut new) = new {
                     sizes.replace_memory(entry, &mut new);
                     new.set_generation(generations.current);

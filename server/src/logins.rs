@@ -77,7 +77,7 @@ impl Acl {
 
 /// Checks a request of a client or of its script. A client without a user, as the primary is, may do
 /// anything.
-#[inline]
+#[inline(always)]
 pub(crate) fn check(
     clients: &Clients,
     keyspace: &Keyspace,
