@@ -11,6 +11,7 @@ use db::{Entry, Keyspace, UsageMeasure};
 use object::Release;
 use object::frozen::Frozen;
 
+use crate::exporting::StringBatch;
 use crate::{Host, Persister, Settings};
 
 /// How many keys pass between two reports of progress.
@@ -130,10 +131,13 @@ impl Contents {
                     writer.timestamp(self.now_ms as u64 / 1000);
                 }
                 self.libraries.iter().try_for_each(|code| writer.library(code))?;
+                let mut strings = StringBatch::default();
                 self.for_each_entry(entries, report, |db, entry, frozen| match frozen {
                     Some(value) => writer.frozen_key(db, entry.key(), *value, entry.deadline_ms()),
+                    None if self.slots.is_some() => strings.write(&mut writer, db, entry),
                     None => writer.key(db, entry.key(), entry.value(), entry.deadline_ms()),
                 })?;
+                strings.flush(&mut writer)?;
                 writer.finish().map(drop)
             }
         }

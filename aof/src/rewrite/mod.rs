@@ -106,6 +106,15 @@ impl<W: Write> CommandWriter<W> {
         self.deadline(key, deadline_ms)
     }
 
+    /// Writes one `MSET` for strings without deadlines. Keys and their values alternate in `words`.
+    ///
+    /// # Errors
+    /// Those of the sink.
+    pub fn strings(&mut self, database: usize, words: &[&[u8]]) -> io::Result<()> {
+        self.encoder.select(database);
+        self.command(&[&[&b"MSET"[..]], words].concat())
+    }
+
     fn deadline(&mut self, key: &[u8], deadline_ms: Option<i64>) -> io::Result<()> {
         let Some(time) = deadline_ms else { return Ok(()) };
         self.command(&[b"PEXPIREAT", key, &Item::Int(time).text()])

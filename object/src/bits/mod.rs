@@ -67,37 +67,41 @@ pub fn count_ones(bytes: &[u8], bits: Range<u64>) -> u64 {
         + head.chain(tail).filter(|&offset| get(bytes, offset)).count() as u64
 }
 
+/// How many words are added side by side.
+const LANES: usize = 4;
+
+/// Adds the first `count` pairs of `words` to `sum`, and leaves their carries in their place.
+#[inline(always)]
+fn add_pairs(sum: &mut u64, words: &mut [u64; 16], count: usize) {
+    for at in 0..count {
+        let (one, other) = (words[2 * at], words[2 * at + 1]);
+        words[at] = one & other | (one ^ other) & *sum;
+        *sum ^= one ^ other;
+    }
+}
+
 /// Harley and Seal's way. A tree of adders sums sixteen vectors for each bit's place at once, which is
 /// cheaper than counting each vector. Only the carry that is worth sixteen has to be counted.
 #[inline(always)]
 fn count_in_words(words: &[[u8; 8]]) -> u64 {
-    type Vector = [u64; 4];
-    /// Adds two vectors to `sum`, and returns the carries.
-    #[inline(always)]
-    fn add(sum: &mut Vector, one: Vector, other: Vector) -> Vector {
-        std::array::from_fn(|lane| {
-            let odd = one[lane] ^ other[lane];
-            let carry = one[lane] & other[lane] | odd & sum[lane];
-            sum[lane] ^= odd;
-            carry
-        })
-    }
-    let (vectors, _) = words.as_chunks::<4>();
-    let (blocks, _) = vectors.as_chunks::<16>();
-    let [mut ones, mut twos, mut fours, mut eights, mut sixteens] = [Vector::default(); 5];
+    let (blocks, _) = words.as_chunks::<{ 16 * LANES }>();
+    let [mut ones, mut twos, mut fours, mut eights, mut sixteens] = [[0u64; LANES]; 5];
     for block in blocks {
-        let mut sum_four = |at: usize| {
-            let load = |offset: usize| block[at + offset].map(u64::from_ne_bytes);
-            let carries = [add(&mut ones, load(0), load(1)), add(&mut ones, load(2), load(3))];
-            add(&mut twos, carries[0], carries[1])
-        };
-        let low = add(&mut fours, sum_four(0), sum_four(4));
-        let high = add(&mut fours, sum_four(8), sum_four(12));
-        let carry = add(&mut eights, low, high);
-        sixteens = std::array::from_fn(|lane| sixteens[lane] + u64::from(carry[lane].count_ones()));
+        for lane in 0..LANES {
+            let mut carries = [0; 16];
+            for (at, carry) in carries.iter_mut().enumerate() {
+                *carry = u64::from_ne_bytes(block[at * LANES + lane]);
+            }
+            add_pairs(&mut ones[lane], &mut carries, 8);
+            add_pairs(&mut twos[lane], &mut carries, 4);
+            add_pairs(&mut fours[lane], &mut carries, 2);
+            add_pairs(&mut eights[lane], &mut carries, 1);
+            sixteens[lane] += u64::from(carries[0].count_ones());
+        }
     }
     let count = |words: &[u64]| words.iter().map(|word| u64::from(word.count_ones())).sum::<u64>();
-    let rest = words[blocks.len() * 64..].iter().map(|&word| count(&[u64::from_ne_bytes(word)]));
+    let rest =
+        words[blocks.len() * 16 * LANES..].iter().map(|&word| count(&[u64::from_ne_bytes(word)]));
     let left_over = count(&ones) + 2 * count(&twos) + 4 * count(&fours) + 8 * count(&eights);
     16 * sixteens.iter().sum::<u64>() + left_over + rest.sum::<u64>()
 }
@@ -142,31 +146,40 @@ pub fn combine(target: &mut [u8], source: &[u8], operation: Operation) {
     );
 }
 
-#[inline(always)]
-fn note_bits(in_any: &mut [u8], in_several: &mut [u8], source: &[u8]) {
-    for ((in_any, in_several), byte) in in_any.iter_mut().zip(in_several).zip(source) {
-        *in_several |= *in_any & byte;
-        *in_any |= byte;
-    }
-}
-
 /// Sets the bits of `target` that are set in exactly one of `sources`, and clears the others.
 pub fn set_in_exactly_one(target: &mut [u8], sources: &[impl AsRef<[u8]>]) {
-    const BLOCK: usize = 4096;
-    for (index, block) in target.chunks_mut(BLOCK).enumerate() {
-        let mut in_several = [0; BLOCK];
-        block.fill(0);
+    /// This many bytes stay in registers while all the sources are read.
+    const LEN: usize = 128;
+    #[inline(always)]
+    fn in_exactly_one(sources: &[impl AsRef<[u8]>], start: usize) -> [u8; LEN] {
+        let (mut in_any, mut in_several) = ([0; LEN], [0; LEN]);
         for source in sources {
-            let part = source.as_ref().get(index * BLOCK..).unwrap_or_default();
-            let len = part.len().min(block.len());
-            let (in_any, in_several) = (&mut block[..len], &mut in_several[..len]);
-            with_widest_vectors(
-                #[inline(always)]
-                || note_bits(in_any, in_several, &part[..len]),
-            );
+            let (rest, mut padded) = (source.as_ref().get(start..).unwrap_or_default(), None);
+            let bytes: &[u8; LEN] = rest.first_chunk().unwrap_or_else(|| {
+                let padded = padded.insert([0; LEN]);
+                padded[..rest.len()].copy_from_slice(rest);
+                padded
+            });
+            for at in 0..LEN {
+                in_several[at] |= in_any[at] & bytes[at];
+                in_any[at] |= bytes[at];
+            }
         }
-        combine(block, &in_several, Operation::AndNot);
+        for at in 0..LEN {
+            in_any[at] &= !in_several[at];
+        }
+        in_any
     }
+    let (blocks, rest) = target.as_chunks_mut::<LEN>();
+    rest.copy_from_slice(&in_exactly_one(sources, blocks.len() * LEN)[..rest.len()]);
+    with_widest_vectors(
+        #[inline(always)]
+        || {
+            for (index, block) in blocks.iter_mut().enumerate() {
+                *block = in_exactly_one(sources, index * LEN);
+            }
+        },
+    );
 }
 
 #[cfg(test)]

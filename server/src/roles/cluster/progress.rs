@@ -7,7 +7,8 @@ use super::Driver;
 
 /// The first 64 bits of a replication id. Those are random, so they tell a shard's histories apart.
 fn number_of(id: ReplicationId) -> u64 {
-    u64::from_str_radix(&id.to_string()[..16], 16).unwrap_or(0)
+    let digits = id.as_ref()[..16].iter().filter_map(|&digit| char::from(digit).to_digit(16));
+    digits.fold(0, |number, digit| number << 4 | u64::from(digit))
 }
 
 impl Driver {
