@@ -342,6 +342,34 @@ fn a_replica_that_has_missed_a_move_does_not_stand() {
 }
 
 #[test]
+fn short_strings_travel_many_to_a_command() {
+    let nodes = cluster_of(2, &[]);
+    fill(&nodes[0], 1000);
+    let digest = nodes[0].connect().call("DEBUG DIGEST");
+    begin(&nodes[0], &nodes[1]);
+    wait_for_state(&nodes[1], "success");
+    assert_eq!(nodes[1].connect().call("DEBUG DIGEST"), digest);
+    let commands = text(&nodes[1], "INFO commandstats");
+    assert!(commands.contains("cmdstat_mset:calls=32,"), "{commands}");
+}
+
+#[test]
+fn both_nodes_sleep_again_after_a_migration() {
+    let nodes = cluster_of(2, &[]);
+    begin(&nodes[0], &nodes[1]);
+    for node in &nodes {
+        wait_for_state(node, "success");
+        let mut client = node.connect();
+        let mut turns = || client.info("eventloop_cycles").parse::<u64>().unwrap();
+        wait_until("the loop waits for events", || {
+            let before = turns();
+            thread::sleep(std::time::Duration::from_millis(100));
+            turns() - before < 100
+        });
+    }
+}
+
+#[test]
 fn a_slot_begins_with_no_costs_where_it_arrives() {
     let nodes = cluster_of(4, &["--cluster-slot-stats-enabled", "net"]);
     nodes[0].connect().check("SET b 1");

@@ -109,7 +109,7 @@ impl Forkless {
         keyspace: &mut Keyspace,
         mut sink: impl Sink,
     ) -> io::Result<Self> {
-        let ((batches, received), slots) = (mpsc::channel(), contents.slots.take());
+        let ((batches, received), slots) = (mpsc::channel(), contents.slots.clone());
         let (tally, has_keys) = (Arc::<Tally>::default(), contents.key_count() > 0);
         let (own_tally, may_lower_priority) = (tally.clone(), settings.may_lower_priority);
         let thread = thread::Builder::new().name("snapshot".into()).spawn(move || {

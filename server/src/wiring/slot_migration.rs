@@ -24,10 +24,11 @@ const CATCH_UP_MS_MAX: i64 = 1000;
 /// The migrations' part of a turn.
 #[inline]
 pub(crate) fn do_migration_work(server: &mut Server) {
-    let Some(driver) = server.cluster.as_mut().filter(|it| !it.migration_links.is_empty()) else {
-        return;
-    };
+    let Some(driver) = &mut server.cluster else { return };
     driver.migration_links.has_work = false;
+    if driver.migration_links.is_empty() {
+        return;
+    }
     for name in driver.migration_links.names() {
         if let Err(reason) = serve_link(server, name) {
             close_link(server, name);
