@@ -105,7 +105,7 @@ pub(crate) struct Forkless {
 impl Forkless {
     pub(super) fn start(
         settings: &Settings,
-        mut contents: Contents,
+        contents: Contents,
         keyspace: &mut Keyspace,
         mut sink: impl Sink,
     ) -> io::Result<Self> {
