@@ -53,12 +53,12 @@ directives! {
         "Most unsent output of one client, by class.";
     "io-uring" => io_uring: bool = "yes", YesNo, [],
         "Read and write many clients in one system call, where Linux allows it. Only Kermes has this.";
-    "io-threads" => io_threads: usize = "1", Integer(1, 256), [IMMUTABLE, NO_EFFECT],
-        "Threads that write replies.";
+    "io-threads" => io_threads: usize = "1", Integer(1, 256), [IMMUTABLE],
+        "Threads that read and write clients under load, counting the one that runs the commands.";
     "io-threads-do-reads" => io_threads_do_reads: bool = "no", YesNo,
         [IMMUTABLE, NO_EFFECT, TAKES_SAME_VALUE],
-        "Let the I/O threads read requests too.";
-    "io-threads-always-active" => io_threads_always_active: bool = "no", YesNo, [HIDDEN, NO_EFFECT],
+        "Let the I/O threads read requests too, as they always do.";
+    "io-threads-always-active" => io_threads_always_active: bool = "no", YesNo, [HIDDEN],
         "Use the I/O threads also under a light load.";
     "min-io-threads-avoid-copy-reply" => min_io_threads_avoid_copy_reply: u32 = "7",
         Integer(0, INT_MAX), [HIDDEN, NO_EFFECT],

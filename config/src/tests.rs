@@ -106,11 +106,11 @@ fn a_wrong_line_is_named_with_the_nearest_directive() {
 #[test]
 fn flags_follow_redis_rules() {
     let config =
-        start(&["--save", "--port 7000", "--syslog-ident", "--x", "--io-threads", "4", "-"])
+        start(&["--save", "--port 7000", "--syslog-ident", "--x", "--lookahead", "4", "-"])
             .unwrap();
     assert_eq!((config.save.len(), config.port, config.hz), (0, 7000, 20));
     assert_eq!(config.syslog_ident, "--x");
-    assert_eq!(config.directives_without_effect(), ["io-threads"]);
+    assert_eq!(config.directives_without_effect(), ["lookahead"]);
     assert_eq!(start(&["--sentinel", "--hz", "5"]).unwrap().port, 26379);
     assert_refused(start(&["--port", "1", "2"]), "'port \"1\" \"2\"'\nwrong number of arguments");
 }

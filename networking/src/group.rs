@@ -65,6 +65,27 @@ impl<T> Group<T> {
         Some((tag, link, outcome.unwrap_or(Ok(0))))
     }
 
+    /// The bytes that it has allocated, apart from the buffers of its links.
+    #[inline]
+    pub(crate) fn memory_usage(&self) -> usize {
+        self.members.capacity() * size_of::<Member<T>>()
+    }
+
+    pub(crate) fn links_mut(&mut self) -> impl Iterator<Item = (&T, &mut Link)> {
+        self.members.iter_mut().map(|member| (&member.tag, &mut member.link))
+    }
+
+    pub(crate) fn remove(&mut self, is_meant: impl Fn(&T) -> bool) -> Option<(T, Link)> {
+        let position = self.members.iter().position(|member| is_meant(&member.tag))?;
+        let Member { tag, link, .. } = self.members.remove(position);
+        Some((tag, link))
+    }
+
+    /// A ring stays with its thread, while a group passes between threads.
+    pub(crate) fn swap_ring(&mut self, ring: &mut Option<Ring>) {
+        std::mem::swap(&mut self.ring, ring);
+    }
+
     /// Does for each link what [`Link::read`] does.
     pub fn read(&mut self, pool: &mut BufferPool) {
         let uses_ring = self.members.len() > 1 && self.has_ring();

@@ -2,12 +2,17 @@
 #![forbid(unsafe_code)]
 
 mod group;
+mod handover;
 mod link;
 mod listener;
 mod output_limit;
 mod resolver;
 mod stream;
+mod threads;
 pub mod tls;
+
+// For `handover.rs`.
+use std::sync;
 
 pub use {ae, resp};
 
@@ -17,3 +22,4 @@ pub use listener::Listener;
 pub use output_limit::{OutputLimit, Overrun};
 pub use resolver::Resolver;
 pub use stream::{Address, Stream};
+pub use threads::{Direction, IoThreads, Job};

@@ -13,20 +13,36 @@ const WRITE_TURN_MAX: usize = 1 << 20;
 
 /// Request buffers that no link is using. The last one returned is the first one lent, because it
 /// is the likeliest to be in the processor's cache.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct BufferPool {
     /// Each with its size in memory.
     buffers: Vec<(Box<RequestBuffer>, usize)>,
     bytes: usize,
+    len_max: usize,
+}
+
+impl Default for BufferPool {
+    fn default() -> Self {
+        Self { buffers: Vec::new(), bytes: 0, len_max: Self::DEFAULT_LEN_MAX }
+    }
 }
 
 impl BufferPool {
-    const BUFFERS_MAX: usize = 2 * ae::Ring::CAPACITY;
+    /// How many buffers a new pool keeps.
+    pub const DEFAULT_LEN_MAX: usize = 2 * ae::Ring::CAPACITY;
     const BUFFER_SIZE_MAX: usize = 128 * 1024;
 
     /// An empty pool.
     pub fn new() -> Self {
         Self::default()
+    }
+
+    /// Sets how many buffers it keeps, and drops those that are too many.
+    pub fn set_len_max(&mut self, len_max: usize) {
+        self.len_max = len_max;
+        while self.buffers.len() > len_max {
+            self.take();
+        }
     }
 
     /// The bytes that its buffers have allocated.
@@ -39,14 +55,15 @@ impl BufferPool {
     #[inline]
     pub fn put(&mut self, buffer: Box<RequestBuffer>) {
         let bytes = size_of::<RequestBuffer>() + buffer.memory_usage();
-        if self.buffers.len() < Self::BUFFERS_MAX && bytes <= Self::BUFFER_SIZE_MAX {
+        if self.buffers.len() < self.len_max && bytes <= Self::BUFFER_SIZE_MAX {
             self.buffers.push((buffer, bytes));
             self.bytes += bytes;
         }
     }
 
+    /// Gives out a buffer, which is a new one if the pool is empty.
     #[inline]
-    fn take(&mut self) -> Box<RequestBuffer> {
+    pub fn take(&mut self) -> Box<RequestBuffer> {
         let Some((buffer, bytes)) = self.buffers.pop() else { return Box::default() };
         self.bytes -= bytes;
         buffer
@@ -217,6 +234,12 @@ impl Link {
     #[inline]
     pub fn restore_input(&mut self, input: Box<RequestBuffer>, pool: &mut BufferPool) {
         if input.is_empty() { pool.put(input) } else { self.input = Some(input) }
+    }
+
+    /// Makes `input` the buffer that the next read appends to, even if it is empty.
+    #[inline]
+    pub fn set_input(&mut self, input: Box<RequestBuffer>) {
+        self.input = Some(input);
     }
 
     /// The replies that have not been sent.

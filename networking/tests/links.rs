@@ -6,7 +6,9 @@ use std::os::unix::net::UnixStream;
 use std::thread;
 
 use ae::{Reactor, Token};
-use kermes_networking::{BufferPool, Link, Listener, OutputLimit, Overrun};
+use kermes_networking::{
+    BufferPool, Direction, IoThreads, Job, Link, Listener, OutputLimit, Overrun,
+};
 
 fn accept(listener: &Listener) -> (Reactor, Link) {
     let (stream, peer) =
@@ -121,5 +123,37 @@ fn a_group_does_the_same_with_a_ring_and_without() {
         let mut reply = [0; 5];
         peers[0].as_mut().unwrap().read_exact(&mut reply).unwrap();
         assert_eq!(&reply, b"xxxxx");
+    }
+}
+
+#[test]
+fn threads_read_parse_and_write_and_give_every_link_back() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("socket");
+    let (listener, mut threads) =
+        (Listener::unix(&path, None, 8).unwrap(), IoThreads::start(2).unwrap());
+    let mut job = Job::default();
+    let mut peers = [0, 1, 2].map(|tag| {
+        let mut peer = UnixStream::connect(&path).unwrap();
+        peer.write_all(b"PING\r\nPING\r\n*x\r\nPING\r\n").unwrap();
+        let (stream, address) = listener.accept().unwrap().unwrap();
+        let mut link = Link::new(stream, address);
+        link.notice(ae::Event::Readable(Token(0)));
+        link.output_mut().count(tag);
+        job.push(tag, link, (tag != 1).then(resp::RequestLimits::default));
+        peer
+    });
+    for direction in [Direction::Read, Direction::Write] {
+        threads.give(job, direction, true);
+        threads.wait_for_all();
+        job = threads.collect().next().unwrap();
+        assert!(job.direction() == direction && (1..=2).contains(&job.thread()));
+    }
+    assert!(job.remove(|&tag| tag == 2).is_some() && job.find(|&tag| tag == 2).is_none());
+    let links = std::iter::from_fn(|| job.pop());
+    let ends = links.map(|(tag, link, sent)| (tag, link.input().unwrap().queued(), sent.unwrap()));
+    assert_eq!(ends.collect::<Vec<_>>(), [(1, 0, 4), (0, 2, 4)]);
+    for (tag, peer) in peers.iter_mut().enumerate() {
+        assert_eq!(io::read_to_string(peer).unwrap(), format!(":{tag}\r\n"));
     }
 }

@@ -19,4 +19,4 @@ pub use monitor::monitor_line;
 pub use rates::Rate;
 pub use report::Report;
 pub use slow_log::{SlowCall, SlowLog, SlowLogLimits};
-pub use stats::{CommandStats, Pipelines, SlowCalls, Stats, Turns};
+pub use stats::{CommandStats, Pipelines, SlowCalls, Stats, ThreadStats, Turns};

@@ -107,6 +107,16 @@ impl Turns {
     }
 }
 
+/// The transfers that one thread has done.
+#[derive(Debug, Clone, Copy, Default)]
+#[non_exhaustive]
+pub struct ThreadStats {
+    /// Reads from clients' sockets.
+    pub reads: u64,
+    /// Writes to clients' sockets.
+    pub writes: u64,
+}
+
 /// The counters that many parts of a server add to.
 #[derive(Debug, Default)]
 #[non_exhaustive]
@@ -137,6 +147,10 @@ pub struct Stats {
     pub reads: u64,
     /// Writes to clients' sockets.
     pub writes: u64,
+    /// The batches of several keys that a server with I/O threads has prefetched.
+    pub prefetched_batches: u64,
+    /// The keys in those.
+    pub prefetched_keys: u64,
     /// Clients that were closed for the size of their requests.
     pub query_limit_disconnections: u64,
     /// Clients that were closed for the size of their replies.
@@ -159,6 +173,8 @@ pub struct Stats {
     pub pipelines: Pipelines,
     /// The turns of the event loop.
     pub turns: Turns,
+    /// By the thread's number, as far as any has done a transfer.
+    io_threads: Vec<ThreadStats>,
     errors: BTreeMap<Vec<u8>, u64>,
     pub(crate) samples: Samples,
 }
@@ -167,6 +183,30 @@ impl Stats {
     /// Zeros, for a server with so many commands.
     pub fn new(commands: usize) -> Self {
         Self { commands: vec![CommandStats::default(); commands], ..Self::default() }
+    }
+
+    /// The part of `reads` and `writes` that an I/O thread has done. Those are numbered from 1.
+    #[inline]
+    pub fn of_io_thread(&mut self, number: usize) -> &mut ThreadStats {
+        if self.io_threads.len() <= number {
+            self.io_threads.resize(number + 1, ThreadStats::default());
+        }
+        &mut self.io_threads[number]
+    }
+
+    /// The part that all I/O threads have done.
+    pub fn of_all_io_threads(&self) -> ThreadStats {
+        let sum = |count: fn(&ThreadStats) -> u64| self.io_threads.iter().map(count).sum();
+        ThreadStats { reads: sum(|it| it.reads), writes: sum(|it| it.writes) }
+    }
+
+    /// The part that any one thread has done, of which the data thread is number 0.
+    pub fn of_thread(&self, number: usize) -> ThreadStats {
+        if number > 0 {
+            return self.io_threads.get(number).copied().unwrap_or_default();
+        }
+        let others = self.of_all_io_threads();
+        ThreadStats { reads: self.reads - others.reads, writes: self.writes - others.writes }
     }
 
     /// Counts a call of the command with this number.

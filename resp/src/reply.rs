@@ -340,6 +340,33 @@ impl Reply {
         other.clear();
     }
 
+    /// Adds the start of what waits in `other`, until this buffer holds `len_max` bytes. A shared
+    /// string is not copied, and is added whole even if it passes that.
+    #[inline]
+    pub fn copy_start_of(&mut self, other: &Self, len_max: usize) {
+        let (mut start, mut splices) = (other.sent, other.splices.iter());
+        loop {
+            let splice = splices.next();
+            let end = splice.map_or(other.bytes.len(), |splice| splice.offset);
+            let room = len_max.saturating_sub(self.len());
+            self.raw(&other.bytes[start..end][..room.min(end - start)]);
+            let Some(splice) = splice.filter(|_| self.len() < len_max) else { return };
+            self.raw_shared(&splice.bytes);
+            start = end;
+        }
+    }
+
+    /// Frees the room of what has been sent for new replies, if that is most of the buffer. It is
+    /// for a buffer that is added to between partial writes, and so is never empty.
+    #[inline]
+    pub fn compact(&mut self) {
+        if self.sent > self.bytes.len() / 2 {
+            let sent = mem::take(&mut self.sent);
+            self.bytes.drain(..sent);
+            self.splices.iter_mut().for_each(|splice| splice.offset -= sent);
+        }
+    }
+
     /// How many bytes are waiting.
     #[inline]
     pub fn len(&self) -> usize {

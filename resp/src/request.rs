@@ -288,21 +288,30 @@ impl RequestBuffer {
         }
     }
 
+    /// Allocates now what the next read would, for a caller that counts memory and has another
+    /// thread read.
+    #[inline]
+    pub fn reserve_for_read(&mut self) {
+        self.make_room();
+        if let Some(Arriving { bytes, filled, len }) = &mut self.arriving
+            && *filled == bytes.len()
+        {
+            let grown = (2 * *filled).max(4 * BIG_ARGUMENT).min(*len);
+            bytes.reserve_exact(grown - *filled);
+            bytes.resize(grown, 0);
+        }
+    }
+
     /// Reads once from `source`. No bytes mean that it has ended.
     ///
     /// # Errors
     /// Those of `source`.
     pub fn read_from(&mut self, source: &mut impl Read) -> io::Result<Transferred> {
-        self.make_room();
+        self.reserve_for_read();
         let room = &mut self.bytes[self.filled..];
         let (count, offered) = match &mut self.arriving {
             Some(arriving) if arriving.filled < arriving.len => {
                 let len = arriving.len;
-                if arriving.filled == arriving.bytes.len() {
-                    let grown = (2 * arriving.filled).max(4 * BIG_ARGUMENT).min(len);
-                    arriving.bytes.reserve_exact(grown - arriving.filled);
-                    arriving.bytes.resize(grown, 0);
-                }
                 // Once the end of the argument is near, the same call can also read what follows
                 // it.
                 let after = if arriving.bytes.len() == len { room } else { &mut [] };

@@ -135,6 +135,15 @@ impl Checked {
             6 | 7 => {
                 self.reply.consume(count);
                 self.sent(count.min(len));
+                if third % 2 == 0 {
+                    self.reply.compact();
+                }
+                // Only a shared string can take a copy past the length that was asked for.
+                let (mut copy, len_max) = (Reply::new(), third % (len + 1));
+                copy.copy_start_of(&self.reply, len_max);
+                assert!(copy.len() >= len_max.min(self.waiting.len()));
+                assert!(copy.len() - copy.shared_bytes() < len_max + 4 * KB);
+                assert!(self.waiting.starts_with(copy.contiguous()));
             }
             _ => {
                 if first % 2 == 0 {
@@ -205,6 +214,18 @@ fn a_big_buffer_is_split_off_and_counted_until_its_last_byte_is_sent() {
     reply.split_if_big();
     reply.consume(256 * KB);
     assert_eq!(reply.memory_usage() / (4 * KB), 1);
+}
+
+#[test]
+fn a_buffer_that_is_never_empty_stays_small_if_it_is_compacted() {
+    let mut reply = Reply::new();
+    reply.ok();
+    for _ in 0..1000 {
+        reply.ok();
+        reply.consume(5);
+        reply.compact();
+    }
+    assert!(reply.contiguous() == b"+OK\r\n" && reply.capacity() < 100);
 }
 
 #[test]

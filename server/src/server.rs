@@ -166,7 +166,7 @@ impl Server {
 
             metrics_port: MetricsPort::open(&config, &network.reactor, &log)?,
             network,
-            links: Links::new(&config),
+            links: Links::new(&config)?,
             clients: Clients::default(),
             acl: Acl::new(&commands, &config),
             messaging: Messaging::default(),

@@ -99,7 +99,7 @@ impl Server {
             self.links.reopen_ring(&self.config);
         }
         if self.config.maxclients > old.maxclients && !self.config.is_embedded() {
-            let possible = crate::system::make_room_for_clients(self.config.maxclients);
+            let possible = crate::system::make_room_for_clients(&self.config);
             if possible < self.config.maxclients {
                 let reason = format!(
                     "The operating system is not able to handle the specified number of clients, try with {possible}"

@@ -36,6 +36,7 @@ fn entries(folder: &str) -> usize {
 fn work() {
     let folder = tempfile::tempdir().unwrap();
     let builder = EmbeddedServer::builder().directive("enable-debug-command", "yes");
+    let builder = builder.directive("io-threads", 3).directive("io-threads-always-active", "yes");
     let plain = builder.start().unwrap();
     let builder = builder.directive("metrics-port", free_port());
     let saver = builder.dir(&folder).directive("appendonly", "yes").start().unwrap();

@@ -14,7 +14,7 @@
 //!
 //! Tests that need a real server are `#[ignore]`d, and find it through [`real_binary`]. With
 //! `KERMES_TEST_SERVER` set to a binary, every test runs against that one, which is how the
-//! expectations themselves are checked.
+//! expectations themselves are checked. `KERMES_TEST_OPTIONS` gives each of our servers more options.
 
 pub mod cli;
 pub mod cluster;

@@ -9,7 +9,7 @@ use std::{env, fs, thread};
 
 use tempfile::TempDir;
 
-use crate::Connection;
+use crate::{Connection, REAL_SERVERS};
 
 /// Waits for `condition`, and panics with `what` if a minute passes.
 #[track_caller]
@@ -86,7 +86,12 @@ impl Server {
 
     /// A server that is not running yet, so that files can be put in its folder first.
     pub fn prepare(program: PathBuf, options: &[&str]) -> Self {
-        let options = options.iter().map(|&option| option.to_owned()).collect();
+        let mut options: Vec<_> = options.iter().map(|&option| option.to_owned()).collect();
+        let mut real_folders = REAL_SERVERS.into_iter().filter_map(env::var_os);
+        if !real_folders.any(|folder| program.starts_with(folder)) {
+            let more = env::var("KERMES_TEST_OPTIONS").unwrap_or_default();
+            options.extend(more.split_whitespace().map(str::to_owned));
+        }
         Self { program, options, folder: TempDir::new().unwrap(), port: free_port(), child: None }
     }
 

@@ -10,6 +10,7 @@ use resp::{Protocol, Reply, RequestBuffer};
 use super::blocking::Blocked;
 use super::ledger::Account;
 use super::pacing::Pace;
+use super::sharing::Sharing;
 use super::{Reason, Transaction};
 use crate::effects::Position;
 use crate::network::{Connection, LinkState};
@@ -51,6 +52,8 @@ bitflags::bitflags! {
         const CLOSED = 1 << 15;
         /// Its buffers are moved out, because its commands are running.
         const RUNNING = 1 << 16;
+        /// An I/O thread has its link.
+        const LENT = 1 << 26;
         const QUEUED_TO_SERVE = 1 << 17;
         const QUEUED_TO_WRITE = 1 << 18;
         const IN_EXEC = 1 << 19;
@@ -97,6 +100,7 @@ pub(crate) struct Client {
     /// The clients that run a script's commands and the AOF's have none.
     pub(crate) connection: Option<Connection>,
     pub(super) link: LinkState,
+    pub(crate) sharing: Sharing,
     /// The bytes and requests that have been read and not run.
     pub(crate) input: Option<Box<RequestBuffer>>,
     /// The size of its input, while that is moved out.
@@ -151,7 +155,10 @@ impl Client {
     /// Whether its next request may run.
     #[inline]
     pub(crate) fn can_go_on(&self) -> bool {
-        let stops = ClientFlags::CLOSED | ClientFlags::CLOSE_AFTER_REPLY | ClientFlags::SLOWED;
+        let stops = ClientFlags::CLOSED
+            | ClientFlags::CLOSE_AFTER_REPLY
+            | ClientFlags::SLOWED
+            | ClientFlags::LENT;
         self.blocked.is_none() && !self.has(stops)
     }
 

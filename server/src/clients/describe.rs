@@ -77,7 +77,7 @@ impl Client {
             ("resp", &if self.protocol() == Protocol::Resp3 { 3 } else { 2 }),
             ("lib-name", &show(&self.library_name)),
             ("lib-ver", &self.library_version),
-            ("io-thread", &0),
+            ("io-thread", &self.sharing.thread),
             ("tot-net-in", &self.traffic.input_bytes),
             ("tot-net-out", &self.traffic.output_bytes),
             ("tot-cmds", &self.traffic.commands),

@@ -1,7 +1,8 @@
 //! The clients (book chapter 13): their state and buffers, what they wait for, and what they may hold.
 //!
 //! [`Clients`] is one part, whose methods are spread over these files. `client.rs` and `registry.rs`
-//! come first. `transfers.rs` lends the buffers to the links, and `gate.rs` holds replies back.
+//! come first. `transfers.rs` lends the buffers to the links, `sharing.rs` gives transfers to the
+//! I/O threads, and `gate.rs` holds replies back.
 //! `blocking.rs`, `acknowledgements.rs` and `transactions.rs` have the clients that wait or watch.
 //! `ledger.rs`, `memory.rs`, `pacing.rs` and `upkeep.rs` count and bound their memory.
 
@@ -14,6 +15,7 @@ mod ledger;
 mod memory;
 mod pacing;
 mod registry;
+mod sharing;
 mod transactions;
 mod transfers;
 mod upkeep;

@@ -298,6 +298,7 @@ impl Clients {
     pub(crate) fn begin_run(&mut self, id: ClientId) -> Reply {
         let copies_all = self.replies_copy_all;
         let client = &mut self[id];
+        debug_assert!(!client.has(ClientFlags::LENT), "a thread may be sending its output");
         client.flags.insert(ClientFlags::RUNNING);
         client.output.set_copies_all(copies_all);
         let empty = Reply::with_protocol(client.protocol());

@@ -40,7 +40,12 @@ impl Clients {
     /// The reactor has reported an event of a client's link.
     #[inline]
     pub(crate) fn notice(&mut self, id: ClientId, event: Event, links: &mut Links) {
-        let Some(state) = links.notice(id, event) else { return };
+        let Some(state) = links.notice(id, event) else {
+            if let Some(client) = self.get_mut(id) {
+                client.note_missed(event);
+            }
+            return;
+        };
         let was_stalled = mem::replace(&mut self[id].link, state).is_stalled;
         match event {
             // In a TLS handshake, a read may be waiting to write, and a write to read.
@@ -118,7 +123,7 @@ impl Transfers<'_> {
 
     #[doc(alias = "client_max_querybuf_len")]
     #[inline]
-    fn take_received(&mut self, received: Received, requires_login: bool) {
+    pub(super) fn take_received(&mut self, received: Received, requires_login: bool) {
         let Received { id, input, outcome, state } = received;
         let client = &mut self.clients[id];
         (client.input, client.link) = (input, state);
@@ -186,7 +191,10 @@ impl Transfers<'_> {
     #[doc(alias = "sendReplyToClient")]
     #[inline]
     pub(crate) fn write(&mut self) {
-        self.clients.pass_gate();
+        match self.links.has_threads() {
+            true => self.share_writes(),
+            false => self.clients.pass_gate(),
+        }
         let mut queued = self.clients.count_to_write();
         while queued > 0 {
             let count = queued.min(Links::GROUP_LEN_MAX);
@@ -209,7 +217,7 @@ impl Transfers<'_> {
     }
 
     #[inline]
-    fn after_write(&mut self, id: ClientId, outcome: io::Result<usize>) {
+    pub(super) fn after_write(&mut self, id: ClientId, outcome: io::Result<usize>) {
         let is_drained = self.clients[id].output.is_empty();
         if is_drained {
             self.clients.trim_output_if_short(id);

@@ -170,9 +170,11 @@ fn local_address(server: &Server) -> Option<SocketAddr> {
 }
 
 fn jump_in_time(server: &mut Server, clock: Adjustment) {
-    // One turn accepts a connection, and the next reads its request.
+    // One turn accepts a connection, and the next reads its request and runs it.
+    server.suspend_lending();
     turn_at_once(server);
     turn_at_once(server);
+    server.links.resume_lending();
     server.clock.adjust(clock);
     server.cron.notice_timer();
     while turn_at_once(server) && has_keys_due(server) && !server.shutdown.is_wanted_by_host() {}

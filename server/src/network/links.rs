@@ -8,18 +8,20 @@
 //! ```
 //!
 //! The buffers are moved, never copied. Each comes back with a [`LinkState`], which is all that the
-//! rest of the server knows of the socket.
+//! rest of the server knows of the socket. `lending.rs` has an I/O thread do the same.
 
 use std::io::{self, IoSlice};
 use std::mem;
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 
 use ae::{Event, Reactor};
+use anyhow::Context;
 use config::Config;
 use networking::tls::PeerNames;
 use networking::{Address, BufferPool, Group, Link, Stream};
 use resp::{Reply, RequestBuffer};
 
+use super::lending::Lending;
 use crate::source::{ClientId, Source};
 
 /// What stays the same for as long as a link lasts.
@@ -58,7 +60,7 @@ pub(crate) struct LinkState {
 
 impl LinkState {
     #[inline]
-    fn of(link: &Link) -> Self {
+    pub(super) fn of(link: &Link) -> Self {
         Self {
             is_readable: link.is_readable(),
             is_stalled: !link.is_writable(),
@@ -89,11 +91,12 @@ pub(crate) struct Sent<'a> {
 }
 
 pub(crate) struct Links {
-    /// By the client's id. A link is out of its place while it is in `group`.
-    links: Vec<Option<Link>>,
+    /// By the client's id. A link is out of its place while it is in `group`, or lent.
+    pub(super) links: Vec<Option<Link>>,
     /// The links that are being read or written together.
     group: Group<ClientId>,
-    spare_inputs: BufferPool,
+    pub(super) spare_inputs: BufferPool,
+    pub(super) lending: Lending,
 }
 
 /// The group has no ring if the system has none to give.
@@ -106,8 +109,10 @@ impl Links {
     /// The most links that are read or written together.
     pub(crate) const GROUP_LEN_MAX: usize = Group::<ClientId>::CAPACITY;
 
-    pub(crate) fn new(config: &Config) -> Self {
-        Self { links: Vec::new(), group: new_group(config), spare_inputs: BufferPool::new() }
+    pub(crate) fn new(config: &Config) -> anyhow::Result<Self> {
+        let lending = Lending::new(config).context("Cannot start the threads of 'io-threads'")?;
+        let (group, spare_inputs) = (new_group(config), BufferPool::new());
+        Ok(Self { links: Vec::new(), group, spare_inputs, lending })
     }
 
     /// Takes up or gives up io_uring, as the settings now say.
@@ -119,10 +124,12 @@ impl Links {
         self.group.has_ring()
     }
 
-    /// The memory of the links, and of the input buffers that no client is using.
+    /// The memory of the links, and of the buffers that are no client's.
     #[inline]
     pub(crate) fn memory_usage(&self) -> usize {
-        self.links.capacity() * size_of::<Option<Link>>() + self.spare_inputs.memory_usage()
+        self.links.capacity() * size_of::<Option<Link>>()
+            + self.spare_inputs.memory_usage()
+            + self.lending.memory_usage()
     }
 
     /// Takes the link of a new client, and has the reactor watch it. After an error it is still to be
@@ -143,7 +150,7 @@ impl Links {
 
     /// Closes a client's link, if it has one.
     pub(crate) fn remove(&mut self, id: ClientId, reactor: &Reactor) {
-        if let Some(mut link) = self.take(id) {
+        if let Some(mut link) = self.take(id).or_else(|| self.lending.remove(id)) {
             let _ = reactor.deregister(link.stream());
             let _ = link.stream_mut().shutdown();
         }
@@ -151,7 +158,8 @@ impl Links {
 
     /// Lets the peer know at once that the connection has ended. The next read finds the end.
     pub(crate) fn hang_up(&mut self, id: ClientId) {
-        if let Some(link) = self.get_mut(id) {
+        let in_place = self.links.get_mut(id.0).and_then(Option::as_mut);
+        if let Some(link) = in_place.or_else(|| self.lending.find(id)) {
             let _ = link.stream_mut().shutdown();
         }
     }
@@ -193,7 +201,7 @@ impl Links {
 
     #[inline]
     pub(crate) fn read(&mut self) {
-        self.group.read(&mut self.spare_inputs);
+        self.lending.timed(|| self.group.read(&mut self.spare_inputs));
     }
 
     /// Gives back the input of one link that was read, the last queued first.
@@ -222,7 +230,7 @@ impl Links {
 
     #[inline]
     pub(crate) fn write(&mut self) {
-        self.group.write();
+        self.lending.timed(|| self.group.write());
     }
 
     /// Gives back the output of one link that was written.
@@ -252,7 +260,7 @@ impl Links {
     }
 
     #[inline]
-    fn take(&mut self, id: ClientId) -> Option<Link> {
+    pub(super) fn take(&mut self, id: ClientId) -> Option<Link> {
         self.links.get_mut(id.0)?.take()
     }
 

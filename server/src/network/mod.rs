@@ -1,5 +1,7 @@
 //! The server's sockets. Nothing here knows what a request means.
 
+mod demand;
+mod lending;
 mod links;
 mod listeners;
 mod metrics_port;
@@ -13,6 +15,7 @@ use std::time::Duration;
 use ae::Reactor;
 use anyhow::Context as _;
 use config::Config;
+pub(crate) use demand::Window;
 pub(crate) use links::{Connection, LinkState, Links, Received, Sent};
 pub(crate) use listeners::{Listeners, bind_host, cannot_move, listen_on_port, resolve_bind};
 pub(crate) use metrics_port::MetricsPort;

@@ -167,7 +167,7 @@ fn announce_readiness(server: &Server) {
 }
 
 fn fit_maxclients(config: &mut Config, log: &Log) -> anyhow::Result<()> {
-    let possible = system::make_room_for_clients(config.maxclients);
+    let possible = system::make_room_for_clients(config);
     ensure!(
         possible > 0,
         "Your current 'ulimit -n' is not enough for the server to start. Exiting."

@@ -5,7 +5,7 @@ use std::process;
 use acl::Denied;
 use command::Arg;
 use networking::Address;
-use observe::{Rate, Report};
+use observe::{Rate, Report, ThreadStats};
 use pubsub::Topic;
 
 use super::key_sizes::report_key_sizes;
@@ -111,7 +111,7 @@ fn server(server: &Server, report: &mut Report) {
     report.field("lru_clock", server.clock.unix_seconds() & 0xff_ffff);
     report.field("executable", system::executable().display());
     report.field("config_file", config.origin.file.clone().unwrap_or_default().display());
-    report.zeros("io_threads_active");
+    report.flag("io_threads_active", server.links.uses_threads());
     report.field("availability_zone", config.availability_zone.as_deref().unwrap_or_default());
     if let Some(deadline_ms) = server.shutdown.deadline_ms() {
         report.field("shutdown_in_milliseconds", (deadline_ms - server.clock.uptime_ms()).max(0));
@@ -156,10 +156,21 @@ fn clients(server: &Server, report: &mut Report) {
     server.pauses.report(&server.clock, report);
 }
 
-/// The thread that owns the data is the only one that serves clients.
+/// Thread 0 is the one that owns the data. A client counts for the thread of its last transfer.
 fn threads(server: &Server, report: &mut Report) {
-    let (clients, reads, writes) = (server.clients.len(), server.stats.reads, server.stats.writes);
-    report.field("io_thread_0", format_args!("clients={clients},reads={reads},writes={writes}"));
+    let mut counts = vec![0; server.config.io_threads];
+    if server.links.has_threads() {
+        server.clients.iter().for_each(|(_, it)| counts[usize::from(it.sharing.thread)] += 1);
+    } else {
+        counts[0] = server.clients.len();
+    }
+    for (number, clients) in counts.into_iter().enumerate() {
+        let ThreadStats { reads, writes, .. } = server.stats.of_thread(number);
+        report.field(
+            format_args!("io_thread_{number}"),
+            format_args!("clients={clients},reads={reads},writes={writes}"),
+        );
+    }
 }
 
 fn scripting_engines(server: &Server, report: &mut Report) {
@@ -253,11 +264,14 @@ fn stats(server: &Server, report: &mut Report) {
     );
     report.field("total_reads_processed", stats.reads);
     report.field("total_writes_processed", stats.writes);
-    report.zeros(
-        "io_threaded_reads_processed io_threaded_writes_processed io_threaded_freed_objects \
-         io_threaded_accept_processed io_threaded_poll_processed \
-         io_threaded_total_prefetch_batches io_threaded_total_prefetch_entries",
-    );
+    let threaded = stats.of_all_io_threads();
+    report.field("io_threaded_reads_processed", threaded.reads);
+    report.field("io_threaded_writes_processed", threaded.writes);
+    // The I/O threads do none of these.
+    report
+        .zeros("io_threaded_freed_objects io_threaded_accept_processed io_threaded_poll_processed");
+    report.field("io_threaded_total_prefetch_batches", stats.prefetched_batches);
+    report.field("io_threaded_total_prefetch_entries", stats.prefetched_keys);
     report.field("reply_buffer_shrinks", stats.reply_buffer_shrinks);
     // A reply buffer grows as it is written to, and never ahead of need.
     report.zeros("reply_buffer_expands");

@@ -21,6 +21,12 @@ impl Server {
             }
         }
 
+        if self.links.has_threads() {
+            let requires_login = self.acl.users().requires_login();
+            self.transfers().share_reads(requires_login);
+            self.free_closed_clients();
+        }
+
         let mut plan = mem::take(&mut self.batch.spare_plan);
         self.batch.unread_count = self.clients.count_to_serve();
         loop {
@@ -30,6 +36,8 @@ impl Server {
                 plan_client(self, id, &mut plan);
             } else if self.batch.unread_count > 0 {
                 read_group(self);
+            } else if self.links.has_returned_reads() {
+                take_returned_group(self);
             } else if !self.batch.portions.is_empty() {
                 run_batch(self, &mut plan);
             } else {
@@ -37,6 +45,12 @@ impl Server {
             }
         }
         self.batch.spare_plan = plan;
+    }
+
+    /// Has the data thread do all transfers from now on, or until `Links::resume_lending`.
+    pub(crate) fn suspend_lending(&mut self) {
+        let requires_login = self.acl.users().requires_login();
+        self.transfers().suspend_lending(requires_login);
     }
 
     /// Lets `run` write to a client's output while it has the whole server.
@@ -67,6 +81,15 @@ fn read_group(server: &mut Server) {
     if has_heard_from_primary {
         server.replication.note_stream_input(server.clock.uptime_ms());
     }
+    server.free_closed_clients();
+}
+
+/// Takes as many of the clients that the I/O threads have read.
+fn take_returned_group(server: &mut Server) {
+    let (requires_login, mut read) =
+        (server.acl.users().requires_login(), mem::take(&mut server.batch.unplanned));
+    server.transfers().take_returned_reads(requires_login, &mut read);
+    server.batch.unplanned = read;
     server.free_closed_clients();
 }
 
@@ -117,6 +140,10 @@ struct Planned<'a> {
 
 fn run_batch(server: &mut Server, plan: &mut Plan) {
     plan.prefetch(&mut server.keyspace);
+    if server.links.has_threads() && plan.keys.len() > 1 {
+        server.stats.prefetched_batches += 1;
+        server.stats.prefetched_keys += plan.keys.len() as u64;
+    }
     server.clock.tick();
     let (mut requests, mut keys) = (&plan.requests[..], &plan.keys[..]);
     while let Some(Portion { id, request_count, key_count, end }) =

@@ -31,6 +31,8 @@ impl Server {
     /// does not wait, and leaves alone all that would change the data.
     pub(crate) fn inner_turn(&mut self) {
         self.nesting.enter_inner_turn();
+        // Nobody would take a link back before the next such turn.
+        self.suspend_lending();
         self.poll(Some(Duration::ZERO), &mut Vec::new());
         self.serve_clients();
         self.do_cluster_work();
@@ -45,6 +47,7 @@ impl Server {
             self.stop_for_host();
         }
         self.finish_turn();
+        self.links.resume_lending();
         self.nesting.leave_inner_turn();
     }
 
@@ -72,7 +75,10 @@ impl Server {
         (wait_ms < i64::MAX).then(|| Duration::from_millis(wait_ms.max(0) as u64))
     }
 
-    fn poll(&mut self, wait_max: Option<Duration>, events: &mut Vec<Event>) {
+    fn poll(&mut self, mut wait_max: Option<Duration>, events: &mut Vec<Event>) {
+        if self.links.has_threads() {
+            wait_max = self.links.wait_for_threads(wait_max);
+        }
         if let Err(error) = self.network.reactor.poll(wait_max, events) {
             self.log.warning(format_args!("Polling the sockets failed: {error}"));
         }

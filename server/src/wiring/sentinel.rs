@@ -82,6 +82,7 @@ fn drive(server: &mut Server, driver: &mut Driver) {
             Event::NameResolved => server.clients.resume_postponed(),
             Event::Crash => {
                 server.log.warning("Sentinel CRASH because of SENTINEL simulate-failure");
+                server.suspend_lending();
                 server.finish_turn();
                 process::exit(CRASH_STATUS);
             }

@@ -217,6 +217,7 @@ fn finish(server: &mut Server, flags: ShutdownFlags, offset: u64) -> Result<(), 
         server.log.warning(format_args!("Cannot update the cluster config file: {error}"));
     }
     // Replies that are ready go out, but no further request runs.
+    server.suspend_lending();
     server.finish_turn();
     for id in server.clients.matching(|_| true) {
         server.clients.close_after_reply(id);

@@ -42,6 +42,30 @@ fn big_values_and_deep_pipelines_pass_whole_in_both_versions() {
 }
 
 #[test]
+fn io_threads_shake_hands_decrypt_and_encrypt() {
+    let certificates = Certificates::new();
+    let node = start(&certificates, "--io-threads 4 --io-threads-always-active yes");
+    std::thread::scope(|scope| {
+        for key in 0..6 {
+            let node = &node;
+            scope.spawn(move || {
+                let (mut client, value) = (node.connect(), key.to_string().repeat(3_000_000));
+                client.send_args(&["SET", &key.to_string(), &value]);
+                let requests = format!("GET {key}\r\n") + &format!("INCR n{key}\r\n").repeat(3000);
+                client.send_raw(requests.as_bytes());
+                client.check("=> OK");
+                assert!(client.try_receive().unwrap().as_bytes() == Some(value.as_bytes()));
+                (1..=3000).for_each(|count| assert_eq!(client.receive(), count.to_string()));
+                assert!(!client.call("CLIENT INFO").contains(" io-thread=0 "));
+                client.check("QUIT => OK");
+                assert!(client.try_receive().is_none());
+            });
+        }
+    });
+    assert!(!node.serves(&certificates.client(None)));
+}
+
+#[test]
 fn a_client_is_served_as_tls_auth_clients_says() {
     let certificates = Certificates::new();
     certificates.sign_itself("stranger");

@@ -4,6 +4,7 @@
 //! the load keeps the server busy. The servers take turns, and a figure is the median of the rounds.
 
 mod cluster;
+mod io_threads;
 mod load;
 mod replication;
 mod sentinel;
@@ -73,6 +74,7 @@ pub(crate) fn run(options: &ArgMatches) -> Result<()> {
     workloads::speed(&bench)?;
     workloads::scale(&bench)?;
     sweep::sweep(&bench)?;
+    io_threads::scaling(&bench)?;
     snapshots::writes_to_huge_values(&bench)?;
     replication::streaming(&bench)?;
     replication::full_sync(&bench)?;
