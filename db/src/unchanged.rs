@@ -78,6 +78,12 @@ fn is_same(old: ValueRef<'_>, new: ValueRef<'_>) -> bool {
         (ValueRef::String(old), ValueRef::String(new)) => old == new,
         _ if old.kind() != new.kind() || old.encoding() != new.encoding() => false,
         (ValueRef::Hash(timed), _) if timed.first_deadline_ms().is_some() => false,
+        // One that shares its names is not in one piece.
+        (ValueRef::Hash(old), ValueRef::Hash(new))
+            if old.is_small() && old.as_listpack().is_none() =>
+        {
+            old.iter().eq(new)
+        }
         _ => packed(old).is_some_and(|old| Some(old) == packed(new)),
     }
 }

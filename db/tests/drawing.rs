@@ -57,7 +57,7 @@ proptest! {
         let rows = entry_rows(&drawing);
         let row = |start| rows.iter().find(|row| row.2.starts_with(start));
         let key_at = row("key \"").unwrap().0;
-        prop_assert_eq!(key_at, if key.len() < 64 { 6 } else { 7 });
+        prop_assert_eq!(key_at, 4);
 
         let entry = keyspace.find(0, (&key).into()).unwrap();
         let drawn: Vec<u8> = rows.iter().flat_map(|row| row.1.clone()).collect();
@@ -123,4 +123,19 @@ fn drawing_is_no_use_of_a_key_and_shows_one_that_has_expired() {
     }
     assert_eq!(keyspace.counters(), Default::default());
     assert_eq!(keyspace.draw(0, "absent".into(), &Limits::default(), 8), None);
+}
+
+#[test]
+fn a_long_entry_is_drawn_with_its_lengths() {
+    let mut keyspace = keyspace();
+    keyspace.select(0).put_string("key".into(), (&vec![b'v'; 200]).into(), Deadline::Clear, SET);
+    let drawing = draw(&keyspace, b"key");
+    assert_eq!(
+        entry_rows(&drawing)[2..5],
+        [
+            (4, vec![6], "key length 3, doubled"),
+            (5, vec![0xc8, 1], "200 bytes of deadline and string"),
+            (7, b"key".to_vec(), "key \"key\""),
+        ]
+    );
 }

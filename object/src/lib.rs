@@ -39,7 +39,7 @@ pub use by_type::ByType;
 pub use bytes::Bytes;
 pub use dict::Seed;
 pub use digest::Digest;
-pub use hash::{Hash, HashIter, LiveFields};
+pub use hash::{Hash, HashIter, LiveFields, NameCache};
 pub use limits::Limits;
 pub use list::{End, List, ListIter, ListNode};
 pub use packed::ContentError;

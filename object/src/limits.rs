@@ -2,6 +2,7 @@
 
 use dict::Seed;
 
+use crate::NameCache;
 use crate::module::ModuleType;
 use crate::stream::Window;
 
@@ -17,6 +18,8 @@ pub struct Limits {
     pub hash_max_listpack_entries: usize,
     /// The longest field or value of a packed hash, in bytes.
     pub hash_max_listpack_value: usize,
+    /// Where packed hashes find the field names that they have in common. By default each has its own.
+    pub hash_name_cache: Option<NameCache>,
     /// The most members of an integer set.
     pub set_max_intset_entries: usize,
     /// The most members of a packed set.
@@ -52,6 +55,7 @@ impl Default for Limits {
         Self {
             hash_max_listpack_entries: 512,
             hash_max_listpack_value: 64,
+            hash_name_cache: None,
             set_max_intset_entries: 512,
             set_max_listpack_entries: 128,
             set_max_listpack_value: 64,

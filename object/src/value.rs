@@ -24,6 +24,7 @@ pub(crate) mod sealed {
 
 /// Declares the three enums from the list of built-in collections. Each of those has `encoding`,
 /// `len`, `is_empty`, `memory_usage` and `free_effort`, and is at most two words wide.
+/// Only the hash has three, and leaves room in its first for the tag.
 macro_rules! value_types {
     ($($(#[$doc:meta])* $type:ident = $name:literal,)*) => {
         /// The type of a value.

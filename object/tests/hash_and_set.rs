@@ -54,6 +54,36 @@ proptest! {
         prop_assert_eq!(BTreeMap::from_iter(hash.iter().map(|(field, value)| (field.to_vec(), value.to_vec()))), model);
     }
 
+    /// The tables of fields and of deadlines differ in size, are in mid-rehash, or have different seeds.
+    #[test]
+    fn picks_are_among_the_fields_that_live(
+        (expired, timed, untimed) in (0..400u32, 0..20u32, prop_oneof![0..3u32, 0..400u32]),
+        entries in prop_oneof![Just(0), Just(50), Just(1000)],
+        has_one_seed: bool,
+    ) {
+        let (mut hash, first) = (Hash::new(), limits(entries));
+        let second = if has_one_seed { first.clone() } else { limits(entries) };
+        for number in 0..expired + timed + untimed {
+            hash.insert(&number.to_be_bytes(), &number.to_le_bytes(), &first);
+            if number < expired + timed {
+                hash.set_deadline(&number.to_be_bytes(), if number < expired { 9 } else { 10 }, &second);
+            }
+        }
+        let model = Model::from_iter((expired..expired + timed + untimed).map(|it| it.to_be_bytes().into()));
+        let (live, mut rng) = (hash.at(10), SmallRng::seed_from_u64(1));
+        let mut below = |n| rng.random_range(0..n);
+        let is_right = |(field, value): (Item, Item)| model.contains(&*field.text()) && hash.get(&field.text()) == Some(value);
+        for count in [0, 1, model.len() / 8, model.len() / 2, usize::MAX] {
+            let picked = live.random_distinct(count, &mut below);
+            let distinct = Model::from_iter(sorted(picked.iter().map(|pair| pair.0)));
+            prop_assert_eq!([picked.len(), distinct.len()], [count.min(model.len()); 2]);
+            prop_assert!(picked.into_iter().all(is_right));
+        }
+        let picked = Vec::from_iter(live.random_repeated(&mut below).take(50));
+        prop_assert_eq!(picked.len(), if model.is_empty() { 0 } else { 50 });
+        prop_assert!(picked.into_iter().all(is_right));
+    }
+
     #[test]
     fn set_agrees_with_a_btreeset(entries in 0..30usize, edits in vec((0..6u8, vec(text(), 1..4)), 0..60)) {
         let (mut set, mut model, limits) = (Set::default(), BTreeSet::new(), limits(entries));
@@ -127,6 +157,33 @@ fn picks_are_fair_in_every_encoding() {
             );
         }
     }
+}
+
+#[test]
+fn picks_among_many_expired_fields_are_fair_and_take_few_draws() {
+    let (mut hash, mut limits) = (Hash::new(), limits(0));
+    limits.seed = dict::Seed::new(1);
+    for number in 0..2000 {
+        let field = Item::Int(number).text();
+        hash.insert(&field, b"v", &limits);
+        if number >= 10 {
+            hash.set_deadline(&field, if number < 40 { 20 } else { 5 }, &limits);
+        }
+    }
+    let mut rng = SmallRng::seed_from_u64(7);
+    let mut below = |n| rng.random_range(0..n);
+    let live = hash.at(10);
+    assert_fair(live.random_repeated(&mut below).map(|pair| pair.0));
+    assert_fair(std::iter::from_fn(|| live.random(&mut below)).map(|pair| pair.0));
+    let distinct = std::iter::repeat_with(|| live.random_distinct(4, &mut below));
+    assert_fair(distinct.flatten().map(|pair| pair.0));
+
+    let mut draws = 0;
+    let picked = live.random_distinct(6, |n| {
+        draws += 1;
+        below(n)
+    });
+    assert!(picked.len() == 6 && draws <= 40, "{draws}");
 }
 
 #[test]

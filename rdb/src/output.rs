@@ -33,7 +33,7 @@ pub(crate) fn layout_of(value: ValueRef<'_>) -> Layout {
         ByType::Set(set) if set.as_listpack().is_some() => Layout::SetListpack,
         ByType::Set(_) => Layout::SetMembers,
         ByType::Hash(hash) if hash.first_deadline_ms().is_some() => Layout::TimedHashFields,
-        ByType::Hash(hash) if hash.as_listpack().is_some() => Layout::HashListpack,
+        ByType::Hash(hash) if hash.is_small() => Layout::HashListpack,
         ByType::Hash(_) => Layout::HashFields,
         ByType::SortedSet(set) if set.as_listpack().is_some() => Layout::SortedSetListpack,
         ByType::SortedSet(_) => Layout::SortedSetMembers,
@@ -175,10 +175,10 @@ impl<W: Write> Output<W> {
                 (_, Some(packed)) => self.string(packed.as_bytes()),
                 _ => self.counted(set.len(), set.iter(), Self::item),
             },
-            ByType::Hash(hash) => match (hash.first_deadline_ms(), hash.as_listpack()) {
-                (Some(first_ms), _) => self.timed_hash(hash, first_ms),
-                (_, Some(packed)) => self.string(packed.as_bytes()),
-                _ => self.counted(hash.len(), hash.iter(), |output, (field, value)| {
+            ByType::Hash(hash) => match hash.first_deadline_ms() {
+                Some(first_ms) => self.timed_hash(hash, first_ms),
+                None if let Some(packed) = hash.to_listpack() => self.string(packed.as_bytes()),
+                None => self.counted(hash.len(), hash.iter(), |output, (field, value)| {
                     output.item(field)?;
                     output.item(value)
                 }),

@@ -1,9 +1,21 @@
 //! The record in one allocation.
+//!
+//! An address needs only 48 bits of a pointer. A cell whose strings are short keeps their lengths in
+//! the other 16, and any other has them as varints after its head.
+//!
+//! ```text
+//! short  pointer     │ address: 48 bits │ value length: 7 │ key length: 7 │ has payload: 1 │ 1 │
+//!        allocation  │ head │ key │ value │ padding │ payload │
+//!
+//! long   pointer     │ address, which is even │
+//!        allocation  │ head │ key length, has payload │ value length │ key │ value │ padding │ payload │
+//! ```
 
 use std::alloc::{self, Layout};
 use std::hash::{Hash, Hasher};
 use std::marker::PhantomData;
 use std::mem::{ManuallyDrop, MaybeUninit};
+use std::num::NonZero;
 use std::ptr::{self, NonNull};
 use std::{fmt, slice};
 
@@ -12,8 +24,8 @@ use std::{fmt, slice};
 /// The strings keep their lengths for the life of the cell. `Option<Cell>` is one pointer too.
 #[repr(transparent)]
 pub struct Cell<H = (), P = ()> {
-    /// Owns an allocation that holds an `H`, two varints, and the parts that they describe.
-    start: NonNull<u8>,
+    /// Owns an allocation that holds an `H`, and the parts that its shape describes.
+    handle: Handle,
     owns: PhantomData<(H, P)>,
 }
 
@@ -21,6 +33,38 @@ pub struct Cell<H = (), P = ()> {
 unsafe impl<H: Send, P: Send> Send for Cell<H, P> {}
 // SAFETY: a shared cell gives out only shared references to its parts.
 unsafe impl<H: Sync, P: Sync> Sync for Cell<H, P> {}
+
+/// The pointer to a cell, in either of its forms.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[repr(transparent)]
+struct Handle(NonNull<u8>);
+
+impl Handle {
+    /// The strings of a short cell are shorter than this.
+    const SHORT_LEN_END: usize = 128;
+    const ADDRESS_SHIFT: usize = 16;
+
+    /// The handle of a short cell, unless the address leaves no room for the lengths.
+    #[inline]
+    fn short(start: NonNull<u8>, shape: Shape) -> Option<Self> {
+        let shifted = start.addr().get().checked_mul(1 << Self::ADDRESS_SHIFT)?;
+        let lengths = shape.value_len << 8 | shape.tagged_key_len();
+        Some(Self(start.with_addr(NonZero::<usize>::MIN | shifted | lengths << 1)))
+    }
+
+    /// The tagged length of the key and the length of the value, if the cell is short.
+    #[inline]
+    fn lengths(self) -> Option<(usize, usize)> {
+        let bits = self.0.addr().get();
+        (bits & 1 == 1).then_some((bits >> 1 & 0xff, bits >> 9 & 0x7f))
+    }
+
+    /// The address of the allocation.
+    #[inline]
+    fn start(self) -> *mut u8 {
+        self.0.as_ptr().map_addr(|bits| bits >> ((bits & 1) * Self::ADDRESS_SHIFT))
+    }
+}
 
 /// Where the parts of one cell lie, in bytes from its start.
 #[derive(Clone, Copy)]
@@ -32,6 +76,17 @@ struct Shape {
 }
 
 impl Shape {
+    #[inline]
+    fn tagged_key_len(self) -> usize {
+        self.key_len << 1 | usize::from(self.has_payload)
+    }
+
+    /// Whether the lengths are in the allocation.
+    #[inline]
+    fn is_long<H>(self) -> bool {
+        self.key_at > size_of::<H>()
+    }
+
     #[inline]
     fn value_at(self) -> usize {
         self.key_at + self.key_len
@@ -54,7 +109,29 @@ impl Shape {
         } else {
             (self.strings_end(), align_of::<H>())
         };
+        let align = if self.is_long::<H>() { align.max(2) } else { align };
         Layout::from_size_align(size, align).expect("capacity overflow")
+    }
+
+    /// Allocates a cell with the strings of this short shape. Returns the shape that it got.
+    #[inline]
+    fn allocate<H, P>(mut self) -> (Handle, Self) {
+        let allocate = |layout: Layout| {
+            // SAFETY: neither of the two calls below passes an empty layout.
+            let start = NonNull::new(unsafe { alloc::alloc(layout) });
+            start.unwrap_or_else(|| alloc::handle_alloc_error(layout))
+        };
+        let is_short = self.key_len.max(self.value_len) < Handle::SHORT_LEN_END;
+        if cfg!(target_pointer_width = "64") && is_short && self.strings_end() > 0 {
+            let start = allocate(self.layout::<H, P>());
+            match Handle::short(start, self) {
+                Some(handle) => return (handle, self),
+                // SAFETY: it has just been allocated with this layout.
+                None => unsafe { alloc::dealloc(start.as_ptr(), self.layout::<H, P>()) },
+            }
+        }
+        self.key_at += varint_size(self.tagged_key_len()) + varint_size(self.value_len);
+        (Handle(allocate(self.layout::<H, P>())), self)
     }
 }
 
@@ -85,7 +162,7 @@ fn write_bytes<'a>(room: &'a mut [MaybeUninit<u8>], bytes: &[u8]) -> &'a mut [Ma
 /// # Safety
 /// `write_varint` wrote there.
 #[inline]
-unsafe fn read_varint(start: NonNull<u8>, offset: &mut usize) -> usize {
+unsafe fn read_varint(start: *const u8, offset: &mut usize) -> usize {
     let (mut number, mut shift) = (0, 0);
     loop {
         // SAFETY: a varint goes on for as long as its bytes have the top bit set.
@@ -118,40 +195,40 @@ impl<H, P> Cell<H, P> {
         let total = pieces.iter().try_fold(key.len(), |sum, piece| sum.checked_add(piece.len()));
         let total = total.filter(|&total| total <= usize::MAX / 4).expect("capacity overflow");
         let (key_len, value_len) = (key.len(), total - key.len());
-        let tagged_key_len = key_len << 1 | usize::from(payload.is_some());
-        let key_at = size_of::<H>() + varint_size(tagged_key_len) + varint_size(value_len);
-        let shape = Shape { key_at, key_len, value_len, has_payload: payload.is_some() };
-        let layout = shape.layout::<H, P>();
-        // SAFETY: the layout is not empty, since it has two varints.
-        let start = NonNull::new(unsafe { alloc::alloc(layout) });
-        let start = start.unwrap_or_else(|| alloc::handle_alloc_error(layout));
+        let has_payload = payload.is_some();
+        let (handle, shape) =
+            Shape { key_at: size_of::<H>(), key_len, value_len, has_payload }.allocate::<H, P>();
+        let start = handle.start();
         // SAFETY: the layout has room for the head, the strings and a payload if there is one, and
         // is aligned for both; so is `payload_at` for `P`. The three places do not overlap.
-        let room = unsafe {
-            start.cast().write(head);
+        let mut room = unsafe {
+            start.cast::<H>().write(head);
             if let Some(payload) = payload {
-                start.add(shape.payload_at::<P>()).cast().write(payload);
+                start.add(shape.payload_at::<P>()).cast::<P>().write(payload);
             }
-            let after_head = start.add(size_of::<H>()).cast().as_ptr();
+            let after_head = start.add(size_of::<H>()).cast();
             slice::from_raw_parts_mut(after_head, shape.strings_end() - size_of::<H>())
         };
-        let room = write_varint(write_varint(room, tagged_key_len), value_len);
+        if shape.is_long::<H>() {
+            room = write_varint(write_varint(room, shape.tagged_key_len()), value_len);
+        }
         pieces.iter().fold(write_bytes(room, key), |room, piece| write_bytes(room, piece));
-        Self { start, owns: PhantomData }
+        Self { handle, owns: PhantomData }
+    }
+
+    #[inline]
+    fn start(&self) -> *mut u8 {
+        self.handle.start()
     }
 
     #[inline]
     fn shape(&self) -> Shape {
         let mut key_at = size_of::<H>();
-        // SAFETY: two varints follow the head, and each has at least one byte.
-        let [first, second] = unsafe { self.start.add(key_at).cast::<[u8; 2]>().read() };
-        let (tagged_key_len, value_len) = if first | second < 0x80 {
-            key_at += 2;
-            (first.into(), second.into())
-        } else {
-            // SAFETY: `from_parts` wrote two varints there, one after the other.
-            unsafe { (read_varint(self.start, &mut key_at), read_varint(self.start, &mut key_at)) }
-        };
+        let (tagged_key_len, value_len) = self.handle.lengths().unwrap_or_else(|| {
+            let start = self.start();
+            // SAFETY: in a long cell `from_parts` wrote two varints there, one after the other.
+            unsafe { (read_varint(start, &mut key_at), read_varint(start, &mut key_at)) }
+        });
         Shape {
             key_at,
             key_len: tagged_key_len >> 1,
@@ -161,32 +238,33 @@ impl<H, P> Cell<H, P> {
     }
 
     #[inline]
-    fn payload_ptr(&self) -> Option<NonNull<P>> {
+    fn payload_ptr(&self) -> Option<*mut P> {
         let shape = self.shape();
         // SAFETY: a cell with a payload extends past `payload_at`.
-        shape.has_payload.then(|| unsafe { self.start.add(shape.payload_at::<P>()).cast() })
+        shape.has_payload.then(|| unsafe { self.start().add(shape.payload_at::<P>()).cast() })
     }
 
     /// The fixed part.
     #[inline]
     pub fn head(&self) -> &H {
         // SAFETY: the allocation starts with an initialised, aligned `H`.
-        unsafe { self.start.cast().as_ref() }
+        unsafe { &*self.start().cast() }
     }
 
     /// The fixed part, to change.
     #[inline]
     pub fn head_mut(&mut self) -> &mut H {
         // SAFETY: as in `head`, and the cell is borrowed mutably.
-        unsafe { self.start.cast().as_mut() }
+        unsafe { &mut *self.start().cast() }
     }
 
     /// The two varints between the head and the strings. The first is twice the key's length, plus
-    /// one if there is a payload. The second is the value's length.
+    /// one if there is a payload. The second is the value's length. A cell that has its lengths in its
+    /// pointer gives no bytes.
     pub fn length_bytes(&self) -> &[u8] {
         let len = self.shape().key_at - size_of::<H>();
-        // SAFETY: `from_parts` wrote the varints from the end of the head up to the key.
-        unsafe { slice::from_raw_parts(self.start.add(size_of::<H>()).as_ptr(), len) }
+        // SAFETY: `from_parts` wrote the varints, if any, from the end of the head up to the key.
+        unsafe { slice::from_raw_parts(self.start().add(size_of::<H>()), len) }
     }
 
     /// The first string.
@@ -194,7 +272,7 @@ impl<H, P> Cell<H, P> {
     pub fn key(&self) -> &[u8] {
         let shape = self.shape();
         // SAFETY: the shape describes initialised bytes of this allocation.
-        unsafe { slice::from_raw_parts(self.start.add(shape.key_at).as_ptr(), shape.key_len) }
+        unsafe { slice::from_raw_parts(self.start().add(shape.key_at), shape.key_len) }
     }
 
     /// The second string.
@@ -202,7 +280,7 @@ impl<H, P> Cell<H, P> {
     pub fn value(&self) -> &[u8] {
         let shape = self.shape();
         // SAFETY: as in `key`.
-        unsafe { slice::from_raw_parts(self.start.add(shape.value_at()).as_ptr(), shape.value_len) }
+        unsafe { slice::from_raw_parts(self.start().add(shape.value_at()), shape.value_len) }
     }
 
     /// The second string, to overwrite.
@@ -210,23 +288,21 @@ impl<H, P> Cell<H, P> {
     pub fn value_mut(&mut self) -> &mut [u8] {
         let shape = self.shape();
         // SAFETY: as in `key`, and the cell is borrowed mutably.
-        unsafe {
-            slice::from_raw_parts_mut(self.start.add(shape.value_at()).as_ptr(), shape.value_len)
-        }
+        unsafe { slice::from_raw_parts_mut(self.start().add(shape.value_at()), shape.value_len) }
     }
 
     /// The payload, if the cell has one.
     #[inline]
     pub fn payload(&self) -> Option<&P> {
         // SAFETY: the payload is initialised and aligned.
-        self.payload_ptr().map(|payload| unsafe { payload.as_ref() })
+        self.payload_ptr().map(|payload| unsafe { &*payload })
     }
 
     /// The payload, to change.
     #[inline]
     pub fn payload_mut(&mut self) -> Option<&mut P> {
         // SAFETY: as in `payload`, and the cell is borrowed mutably.
-        self.payload_ptr().map(|mut payload| unsafe { payload.as_mut() })
+        self.payload_ptr().map(|payload| unsafe { &mut *payload })
     }
 
     fn parts(&self) -> (&H, &[u8], &[u8], Option<&P>) {
@@ -247,8 +323,8 @@ impl<H, P> Cell<H, P> {
         // SAFETY: head and payload are moved out once, and the layout is that of the allocation.
         // They are dropped only after it is freed, so a panic there leaks nothing.
         unsafe {
-            let parts = (self.start.cast().read(), self.payload_ptr().map(|at| at.read()));
-            alloc::dealloc(self.start.as_ptr(), self.shape().layout::<H, P>());
+            let parts = (self.start().cast::<H>().read(), self.payload_ptr().map(|at| at.read()));
+            alloc::dealloc(self.start(), self.shape().layout::<H, P>());
             parts
         }
     }
@@ -262,7 +338,7 @@ impl<H, P> Cell<H, P> {
     /// A second pointer to this cell, for a structure that indexes its cells twice.
     #[inline]
     pub fn as_ptr(&self) -> CellPtr<H, P> {
-        CellPtr { start: self.start, points_to: PhantomData }
+        CellPtr { handle: self.handle, points_to: PhantomData }
     }
 }
 
@@ -316,7 +392,7 @@ impl<H: fmt::Debug, P: fmt::Debug> fmt::Debug for Cell<H, P> {
 /// Like a raw pointer it is neither `Send` nor `Sync`, and it compares and hashes by address.
 #[repr(transparent)]
 pub struct CellPtr<H = (), P = ()> {
-    start: NonNull<u8>,
+    handle: Handle,
     points_to: PhantomData<*const (H, P)>,
 }
 
@@ -324,7 +400,7 @@ impl<H, P> CellPtr<H, P> {
     /// The cell's address, for prefetching and for comparing identity.
     #[inline]
     pub fn address(self) -> *const u8 {
-        self.start.as_ptr()
+        self.handle.start()
     }
 
     /// The cell that this points to.
@@ -348,7 +424,7 @@ impl<H, P> Copy for CellPtr<H, P> {}
 
 impl<H, P> PartialEq for CellPtr<H, P> {
     fn eq(&self, other: &Self) -> bool {
-        self.start == other.start
+        self.handle == other.handle
     }
 }
 
@@ -356,12 +432,30 @@ impl<H, P> Eq for CellPtr<H, P> {}
 
 impl<H, P> Hash for CellPtr<H, P> {
     fn hash<S: Hasher>(&self, state: &mut S) {
-        self.start.hash(state);
+        self.handle.hash(state);
     }
 }
 
 impl<H, P> fmt::Debug for CellPtr<H, P> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Debug::fmt(&self.start, f)
+        fmt::Debug::fmt(&self.address(), f)
+    }
+}
+
+#[cfg(all(test, target_pointer_width = "64"))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_handle_takes_only_an_address_that_it_can_give_back() {
+        let shape = Shape { key_at: 0, key_len: 127, value_len: 127, has_payload: true };
+        for address in [1, 0xffff_ffff_ffff, 1 << 48, 0xb400_0070_0000_0010] {
+            let start = NonNull::without_provenance(NonZero::new(address).unwrap());
+            let handle = Handle::short(start, shape);
+            assert_eq!(
+                handle.map(|handle| (handle.start().addr(), handle.lengths())),
+                (address < 1 << 48).then_some((address, Some((255, 127))))
+            );
+        }
     }
 }

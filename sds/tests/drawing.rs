@@ -61,7 +61,8 @@ proptest! {
         let cell = Cell::from_parts([7u8; 3], &vec![1; key_len], &[&vec![2; value_len]], payload);
         let varint = |n: usize| if n < 128 { vec![n as u8] } else { vec![n as u8 | 0x80, (n >> 7) as u8] };
         let expected = [varint(2 * key_len + usize::from(payload.is_some())), varint(value_len)];
-        prop_assert_eq!(cell.length_bytes(), expected.concat());
+        let is_short = key_len.max(value_len) < 128;
+        prop_assert_eq!(cell.length_bytes(), if is_short { Vec::new() } else { expected.concat() });
         prop_assert_eq!(cell.length_bytes().as_ptr_range().end, cell.key().as_ptr());
     }
 }

@@ -155,7 +155,8 @@ proptest! {
         let mut payload = has_payload.then(|| (u128::MAX, counted.clone()));
         let (front, back) = value.split_at(value_len / 3);
         let mut cell = Cell::from_parts((1u64, counted.clone()), &key, &[front, back], payload.clone());
-        let strings_end = 16 + varint_size(2 * key_len) + varint_size(value_len) + key_len + value_len;
+        let lengths = if key_len.max(value_len) < 128 { 0 } else { varint_size(2 * key_len) + varint_size(value_len) };
+        let strings_end = 16 + lengths + key_len + value_len;
         let size = if has_payload { strings_end.next_multiple_of(16) + 32 } else { strings_end };
         assert_eq!(cell.allocation_size(), size);
         assert!(cell.payload().is_none_or(|at| std::ptr::from_ref(at).is_aligned()));
@@ -195,8 +196,8 @@ fn cells_are_equal_if_all_their_parts_are_and_pointers_if_their_cell_is_the_same
 }
 
 #[test]
-fn a_cell_finds_its_strings_on_both_sides_of_a_one_byte_length() {
-    for key_len in [0, 1, 63, 64] {
+fn a_cell_finds_its_strings_wherever_their_lengths_are() {
+    for key_len in [0, 1, 63, 64, 127, 128] {
         for value_len in [0, 1, 127, 128] {
             let (key, value) = (vec![b'k'; key_len], vec![b'v'; value_len]);
             let cell: Cell = Cell::new((), &key, &value);
@@ -210,7 +211,7 @@ fn headers_are_small() {
     for (capacity, header_size) in [(0, 0), (1, 3), (255, 3), (256, 5), (65_535, 5), (65_536, 9)] {
         assert_eq!(Sds::with_capacity(capacity).allocation_size(), header_size + capacity);
     }
-    assert_eq!(Cell::<[u8; 4], String>::new([0; 4], &[0; 16], &[0; 16]).allocation_size(), 38);
+    assert_eq!(Cell::<[u8; 4], String>::new([0; 4], &[0; 16], &[0; 16]).allocation_size(), 36);
 }
 
 #[test]

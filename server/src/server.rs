@@ -208,6 +208,7 @@ impl Server {
             log,
         };
         server.limits.seed = seed;
+        server.limits.hash_name_cache = Some(object::NameCache::new());
         server.keyspace.set_now_ms(server.clock.unix_ms());
         server.keyspace.set_counts_memory(crate::settings::wants_memory_histograms(&server.config));
         server.spread_config();

@@ -163,14 +163,14 @@ fn a_string_is_drawn_in_each_of_its_forms() {
     client.check("SET n 10086 PXAT 99999999999999\n SET s hello");
     let entry = bytes_of(&section(&draw(client, "n"), "The entry"));
     let deadline = &99_999_999_999_999i64.to_le_bytes()[..6];
-    assert_eq!(entry[4..], [&[2, 10, b'n'], deadline, &10086i32.to_le_bytes()].concat());
+    assert_eq!(entry[4..], [&b"n"[..], deadline, &10086i32.to_le_bytes()].concat());
     // The table has a pointer to the entry.
     client.check(&format!("MEMORY USAGE n => {}", entry.len() + 8));
     assert_has(
         &draw(client, "n"),
         &["is int.", "value 10086", "The key's deadline is 99999999999999"],
     );
-    assert_eq!(bytes_of(&section(&draw(client, "s"), "The entry"))[4..], *b"\x02\x05shello");
+    assert_eq!(bytes_of(&section(&draw(client, "s"), "The entry"))[4..], *b"shello");
     assert_has(&draw(client, "s"), &["is embstr.", "To raw by an edit in place"]);
 
     client.check("APPEND s !");
@@ -179,7 +179,7 @@ fn a_string_is_drawn_in_each_of_its_forms() {
     assert_has(&drawing, &["is raw.", "spare room for 6", "a type and a pointer"]);
 
     client.check(&format!("SET long {}\n SET big {}", "x".repeat(100), "y".repeat(100_000)));
-    assert_has(&draw(client, "long"), &["is raw.", "one allocation of 110 bytes", "84 more bytes"]);
+    assert_has(&draw(client, "long"), &["is raw.", "one allocation of 108 bytes", "84 more bytes"]);
     assert_eq!(bytes_of(&section(&draw(client, "big"), "The string, a buffer")), [b'y'; 16]);
     client.check("SETRANGE big 1 z");
     assert_has(&draw(client, "big"), &["79 7a 79", "99984 more bytes"]);

@@ -1,8 +1,8 @@
-//! Drawing either packed list byte by byte.
+//! Drawing either packed list, or a record, byte by byte.
 //!
 //! A row has an offset, up to eight bytes and their meaning. A `|` separates the parts of an entry.
 
-use crate::{Item, ListpackView, Ziplist};
+use crate::{Item, ListpackView, Record, Ziplist};
 
 const ROW_LEN: usize = 8;
 /// Of a longer text, only the start is drawn.
@@ -50,11 +50,16 @@ impl<'a> Sheet<'a> {
         self.draw(&[after], "its back length");
     }
 
-    /// Passes over the entries that are left, and draws the end mark.
-    fn finish(mut self) -> String {
-        if let left @ 1.. = self.bytes.len() - 1 - self.offset {
+    /// Passes over the entries that are left before the last `end_len` bytes.
+    fn skip_rest(&mut self, end_len: usize) {
+        if let left @ 1.. = self.bytes.len() - end_len - self.offset {
             self.row(left, "...", &format!("{left} bytes of further entries"));
         }
+    }
+
+    /// Passes over the entries that are left, and draws the end mark.
+    fn finish(mut self) -> String {
+        self.skip_rest(1);
         self.draw(&[1], "end");
         self.text
     }
@@ -118,6 +123,50 @@ impl ListpackView {
             sheet.draw_entry(&[encoding], contents, back_length, &meaning);
         }
         sheet.finish()
+    }
+}
+
+impl Record {
+    /// Draws the header and the first `places_max` places, each as `encoding|contents`. The
+    /// [names](Self::names) are a listpack, which draws itself.
+    ///
+    /// ```
+    /// use kermes_ziplist::{Listpack, Record};
+    ///
+    /// let names = Listpack::from_iter(["id", "name", "age"]).into();
+    /// let pairs = Listpack::from_iter(["id", "7", "name", "Ada", "age", "36"]);
+    /// let mut record = Record::new(names, &pairs).unwrap();
+    /// record.remove("id");
+    /// assert_eq!(record.draw(8), r#"
+    ///      0  0e 00 00 00              size 14
+    ///      4  02 00                    count 2
+    ///      6  01 00                    gaps 1
+    ///      8  ff                       a gap
+    ///      9  83|41 64 61              "name" is "Ada"
+    ///     13  24                       "age" is the integer 36
+    /// "#[1..]);
+    /// ```
+    pub fn draw(&self, places_max: usize) -> String {
+        let (mut sheet, mut pairs) = (Sheet::new(self.as_bytes()), self.pairs());
+        sheet.draw(&[4], &format!("size {}", self.as_bytes().len()));
+        sheet.draw(&[2], &format!("count {}", self.len()));
+        sheet.draw(&[2], &format!("gaps {}", self.gap_count()));
+        for place in self.places().take(places_max) {
+            let Some((body, (name, value))) = place.and_then(|body| Some((body, pairs.next()?)))
+            else {
+                sheet.draw(&[1], "a gap");
+                continue;
+            };
+            let contents = match (body[0], value) {
+                (_, Item::Bytes(text)) => text.len(),
+                (0xF1.., _) => body.len() - 1,
+                _ => 0,
+            };
+            let meaning = format!("{} is {}", describe(name), describe(value));
+            sheet.draw_entry(&[body.len() - contents], contents, 0, &meaning);
+        }
+        sheet.skip_rest(0);
+        sheet.text
     }
 }
 

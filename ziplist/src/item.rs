@@ -67,6 +67,20 @@ impl<'a> Item<'a> {
     pub(crate) fn canonical(self) -> Self {
         self.to_int().map_or(self, Item::Int)
     }
+
+    /// Another writer may have stored a number as a string, or wider than it had to.
+    #[inline]
+    pub(crate) fn is_number(self, wanted: i64) -> bool {
+        self.to_int() == Some(wanted)
+    }
+
+    /// `wanted` spells no number. Names often share a prefix (`field:17`), so the last byte rejects
+    /// most of them.
+    #[inline]
+    pub(crate) fn is_text(self, wanted: &[u8]) -> bool {
+        matches!(self, Item::Bytes(text)
+            if text.len() == wanted.len() && text.last() == wanted.last() && text == wanted)
+    }
 }
 
 #[inline]

@@ -13,13 +13,14 @@ use std::ops::{Bound, Range, RangeBounds};
 
 pub use error::{Fault, FormatError};
 pub use item::{Item, Text};
-pub use listpack::{Listpack, ListpackView, Position};
+pub use listpack::{Listpack, ListpackView, Position, Record};
 pub use ziplist::Ziplist;
 
 const _: () = {
     const fn is_send_and_sync<T: Send + Sync>() {}
     is_send_and_sync::<(Listpack, &ListpackView, listpack::Iter, listpack::IntoIter)>();
     is_send_and_sync::<(Ziplist, ziplist::Iter, ziplist::IntoIter, Item, Text, FormatError)>();
+    is_send_and_sync::<(Record, listpack::RecordPairs)>();
     assert!(size_of::<Option<Listpack>>() == size_of::<usize>());
 };
 

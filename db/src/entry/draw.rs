@@ -34,18 +34,15 @@ impl Entry {
         };
         field(&self.usage().bits().to_le_bytes()[..size_of::<Head>() - 1], usage);
 
-        let lengths = self.0.length_bytes();
-        let first_len = 1 + lengths.iter().take_while(|&&byte| byte >= 0x80).count();
-        let has_pointer =
-            if self.0.payload().is_some() { ", plus 1: a pointer follows" } else { "" };
-        field(
-            &lengths[..first_len],
-            format!("key length {}, doubled{has_pointer}", self.key().len()),
-        );
-        field(
-            &lengths[first_len..],
-            format!("{} bytes of deadline and string", self.0.value().len()),
-        );
+        // The lengths of a short entry are in the table's pointer to it.
+        if let lengths @ [_, ..] = self.0.length_bytes() {
+            let (first, second) =
+                lengths.split_at(1 + lengths.iter().take_while(|&&byte| byte >= 0x80).count());
+            let has_pointer =
+                if self.0.payload().is_some() { ", plus 1: a pointer follows" } else { "" };
+            field(first, format!("key length {}, doubled{has_pointer}", self.key().len()));
+            field(second, format!("{} bytes of deadline and string", self.0.value().len()));
+        }
         field(self.key(), format!("key {}", excerpt(self.key())));
         if let Some(deadline_ms) = self.deadline_ms() {
             field(deadline, format!("deadline {deadline_ms}"));

@@ -144,6 +144,37 @@ impl Cells {
         draws.filter(|pair| seen.insert(pair.0.as_ptr().address())).take(count).collect()
     }
 
+    /// The elements whose keys `subset` lacks. All its keys must be here too.
+    ///
+    /// Under one seed, two scans go through the hashes in the same order. Where both have counted
+    /// alike, nothing is lacking, so only the buckets are read and hardly any element.
+    pub(crate) fn beyond(&self, subset: &Self) -> Vec<&Pair> {
+        let last_scanned = |cursor: u64| cursor.reverse_bits().wrapping_sub(1);
+        let is_in_step = self.0.seed() == subset.0.seed();
+        let (mut found, mut stretch, mut cursor) = (Vec::new(), Vec::new(), 0);
+        while found.len() + subset.0.len() < self.0.len() {
+            // The tables may differ in size, so a stretch goes on until both cursors meet.
+            let mut subset_len = 0;
+            let mut subset_cursor = subset.0.scan(cursor, |_| subset_len += 1);
+            cursor = self.0.scan(cursor, |pair| stretch.push(pair));
+            while cursor != subset_cursor {
+                if last_scanned(cursor) < last_scanned(subset_cursor) {
+                    cursor = self.0.scan(cursor, |pair| stretch.push(pair));
+                } else {
+                    subset_cursor = subset.0.scan(subset_cursor, |_| subset_len += 1);
+                }
+            }
+            if !is_in_step || stretch.len() != subset_len {
+                found.extend(stretch.iter().filter(|pair| subset.get(pair.key()).is_none()));
+            }
+            stretch.clear();
+            if cursor == 0 {
+                break;
+            }
+        }
+        found
+    }
+
     /// One step of [`Value::relocate`](crate::Value::relocate). The cursor is the table's.
     pub(crate) fn relocate(&mut self, mut cursor: u64, should_move: &mut impl ShouldMove) -> u64 {
         const BUCKETS_A_STEP: usize = 16;

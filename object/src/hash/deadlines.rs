@@ -57,6 +57,11 @@ impl Indexed {
         })
     }
 
+    /// The fields in the order of their deadlines, without the first `skipped`.
+    pub(super) fn fields_from(&self, skipped: usize) -> impl Iterator<Item = &[u8]> {
+        self.by_time.range_by_rank(skipped..).filter_map(|&timer| self.follow(timer)).map(Pair::key)
+    }
+
     fn insert(&mut self, field: &[u8], deadline_ms: i64) {
         self.by_field.insert(field, &deadline_ms.to_ne_bytes());
         self.by_time.insert(self.timer(field, deadline_ms));

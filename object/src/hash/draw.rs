@@ -5,13 +5,20 @@ use sds::excerpt;
 use super::{Deadlines, Encoding, Hash};
 use crate::Limits;
 use crate::cells::Pair;
-use crate::draw::{draw_listpack, draw_table, outline_listpack, outline_table};
+use crate::draw::{counted, draw_listpack, draw_table, outline_listpack, outline_table};
 
 impl Hash {
     pub(crate) fn draw(&self, items_max: usize) -> String {
         let label = |pair: &Pair| format!("{} = {}", excerpt(pair.key()), excerpt(pair.value()));
         let fields = match self.fields() {
-            Encoding::Packed(listpack) => draw_listpack(listpack, &["field", "value"], items_max),
+            Encoding::Packed(listpack, _) => {
+                draw_listpack(listpack, &["field", "value"], items_max)
+            }
+            // The list may have names of other keys, which this key's reader must not see.
+            Encoding::Shared(record, _) => format!(
+                "The listpack's values (an entry is encoding|contents). Other hashes share its names\n{}",
+                record.draw(items_max.div_ceil(2))
+            ),
             Encoding::Table(cells) => draw_table(cells.table(), label),
         };
         match self.deadlines() {
@@ -31,13 +38,18 @@ impl Hash {
 
     pub(crate) fn outline(&self) -> String {
         match self.fields() {
-            Encoding::Packed(listpack) => outline_listpack(listpack),
+            Encoding::Packed(listpack, _) => outline_listpack(listpack),
+            Encoding::Shared(record, _) => {
+                format!("{} of values under shared names", counted(record.as_bytes().len(), "byte"))
+            }
             Encoding::Table(cells) => outline_table(cells.table()),
         }
     }
 
     pub(crate) fn next_conversion(&self, limits: &Limits) -> Vec<String> {
-        let Encoding::Packed(_) = self.fields() else { return Vec::new() };
+        if !self.is_small() {
+            return Vec::new();
+        }
         let (len_max, bytes_max) =
             (limits.hash_max_listpack_entries, limits.hash_max_listpack_value);
         let by_deadline = match self.deadlines() {

@@ -1,4 +1,4 @@
-//! One iterator over both encodings.
+//! One iterator over all encodings.
 
 use std::fmt;
 use std::iter::FusedIterator;
@@ -18,6 +18,7 @@ pub struct HashIter<'a> {
 #[derive(Clone)]
 enum Source<'a> {
     Packed(listpack::Pairs<'a>),
+    Shared(listpack::RecordPairs<'a>),
     Table(dict::table::Iter<'a, Pair>),
 }
 
@@ -25,7 +26,8 @@ impl<'a> HashIter<'a> {
     #[inline]
     pub(super) fn new(hash: &'a Hash) -> Self {
         let source = match hash.fields() {
-            Encoding::Packed(listpack) => Source::Packed(listpack.pairs()),
+            Encoding::Packed(listpack, _) => Source::Packed(listpack.pairs()),
+            Encoding::Shared(record, _) => Source::Shared(record.pairs()),
             Encoding::Table(cells) => Source::Table(cells.table().iter()),
         };
         Self { source, len: hash.len() }
@@ -40,7 +42,18 @@ impl<'a> Iterator for HashIter<'a> {
         self.len = self.len.checked_sub(1)?;
         match &mut self.source {
             Source::Packed(pairs) => pairs.next(),
+            Source::Shared(pairs) => pairs.next(),
             Source::Table(pairs) => pairs.next().map(items),
+        }
+    }
+
+    /// Looks at the encoding once, and not for each field.
+    #[inline]
+    fn fold<B, F: FnMut(B, Self::Item) -> B>(self, start: B, step: F) -> B {
+        match self.source {
+            Source::Packed(pairs) => pairs.fold(start, step),
+            Source::Shared(pairs) => pairs.fold(start, step),
+            Source::Table(pairs) => pairs.map(items).fold(start, step),
         }
     }
 

@@ -1,9 +1,14 @@
 //! A hash as it looks at one time, without the fields that have expired but are still there.
 
+use std::collections::HashSet;
+
 use ziplist::Item;
 
-use super::Hash;
+use super::{Deadlines, Encoding, Hash, items};
 use crate::picks;
+
+/// About how many fields can be counted in the time of one random draw.
+const COUNTED_A_DRAW: usize = 64;
 
 /// The fields of a [`Hash`](struct@Hash) whose deadlines have not passed. See [`Hash::at`]. Its
 /// methods are those of the hash.
@@ -86,33 +91,60 @@ impl<'a> LiveFields<'a> {
         }
     }
 
+    /// All the fields, found without a look at each that has expired, of which there may be millions.
+    fn list(self) -> Vec<(Item<'a>, Item<'a>)> {
+        let (Encoding::Table(cells), Some(Deadlines::Indexed(timed))) =
+            (self.hash.fields(), self.hash.deadlines())
+        else {
+            return self.iter().collect();
+        };
+        let not_yet_due = timed.fields_from(self.expired_count);
+        let mut listed = Vec::from_iter(cells.beyond(&timed.by_field).into_iter().map(items));
+        listed.extend(
+            not_yet_due
+                .filter_map(|field| Some((Item::Bytes(field), Item::Bytes(cells.get(field)?)))),
+        );
+        listed
+    }
+
     /// See [`Hash::random_repeated`].
     pub fn random_repeated(
         self,
         mut below: impl FnMut(usize) -> usize,
     ) -> impl Iterator<Item = (Item<'a>, Item<'a>)> {
-        // A draw from a listpack walks it, and one from a table that has mostly expired mostly misses.
-        let is_listed = self.hash.as_listpack().is_some() || self.expired_count >= self.len();
-        let listed = is_listed.then(|| self.iter().collect::<Vec<_>>());
-        let draws = std::iter::from_fn(move || match &listed {
-            Some(pairs) => picks::index(pairs.len(), &mut below).map(|index| pairs[index]),
-            None => self.hash.random(&mut below),
-        });
-        draws.filter(move |&(field, _)| self.shows(field))
+        // A draw from a listpack walks it, and one from a table misses if its field has expired. So
+        // the fields are listed once that would have taken no longer than the misses have.
+        let are_all_timed = self.hash.deadlines().is_some_and(|it| it.len() == self.hash.len());
+        let counted = if are_all_timed { 0 } else { self.expired_count / COUNTED_A_DRAW };
+        let mut misses_left = if self.hash.is_small() { 0 } else { self.len() + counted };
+        let mut listed = None;
+        std::iter::from_fn(move || {
+            while misses_left > 0 {
+                match self.hash.random(&mut below)? {
+                    pair if self.shows(pair.0) => return Some(pair),
+                    _ => misses_left -= 1,
+                }
+            }
+            let pairs = listed.get_or_insert_with(|| self.list());
+            picks::index(pairs.len(), &mut below).map(|index| pairs[index])
+        })
     }
 
     /// See [`Hash::random_distinct`].
     pub fn random_distinct(
         self,
         count: usize,
-        mut below: impl FnMut(usize) -> usize,
+        below: impl FnMut(usize) -> usize,
     ) -> Vec<(Item<'a>, Item<'a>)> {
-        let mut picked =
-            self.hash.random_distinct(count.saturating_add(self.expired_count), &mut below);
         if self.expired_count == 0 {
-            return picked;
+            return self.hash.random_distinct(count, below);
         }
-        picked.retain(|&(field, _)| self.shows(field));
-        picks::distinct(picked.iter().copied(), picked.len(), count, below)
+        // Draws repeat themselves ever more often as the sample nears the whole.
+        if count > self.len() / 8 {
+            let listed = self.list();
+            return picks::distinct(listed.iter().copied(), listed.len(), count, below);
+        }
+        let mut seen = HashSet::with_capacity(count);
+        self.random_repeated(below).filter(|&(field, _)| seen.insert(field)).take(count).collect()
     }
 }

@@ -1,20 +1,26 @@
 //! The hash: fields and values, alternating in a listpack while they are few and short, and in a
-//! table from then on. It never converts back. Fields may have deadlines, which are kept beside them.
+//! table from then on. It never converts back. A small hash whose names are common shares them with
+//! others, which no caller sees. Fields may have deadlines, which are kept beside them.
 
 mod deadlines;
 mod draw;
 pub(crate) mod frozen;
 mod iter;
 mod live;
+mod name_cache;
 mod relocation;
+mod small;
 
+use std::borrow::Cow;
 use std::{fmt, mem};
 
-use ziplist::{Item, Listpack, ListpackView};
+use ziplist::{Item, Listpack, ListpackView, Record};
 
 use self::deadlines::Deadlines;
 pub use self::iter::HashIter;
 pub use self::live::LiveFields;
+use self::name_cache::Fingerprint;
+pub use self::name_cache::NameCache;
 use crate::cells::{Cells, Pair};
 use crate::{ContentError, Limits, packed, picks};
 
@@ -43,11 +49,14 @@ enum Form {
 
 #[derive(Clone)]
 enum Encoding {
-    Packed(Listpack),
+    /// With the fingerprint of the names, for as long as there is hope of sharing them.
+    Packed(Listpack, Option<Fingerprint>),
+    /// With that fingerprint too, unless a removal has outdated it.
+    Shared(Record, Option<Fingerprint>),
     Table(Cells),
 }
 
-const _: () = assert!(size_of::<Hash>() <= 16);
+const _: () = assert!(size_of::<Hash>() <= 24);
 
 #[inline]
 fn items(pair: &Pair) -> (Item<'_>, Item<'_>) {
@@ -76,7 +85,7 @@ impl Hash {
 
     #[inline]
     fn take_fields(&mut self) -> Encoding {
-        mem::replace(self.fields_mut(), Encoding::Packed(Listpack::new()))
+        mem::replace(self.fields_mut(), Encoding::empty())
     }
 
     #[inline]
@@ -100,17 +109,24 @@ impl Hash {
     /// The name that `OBJECT ENCODING` gives.
     pub fn encoding(&self) -> &'static str {
         match self.fields() {
-            Encoding::Packed(_) if self.deadlines().is_some() => "listpackex",
-            Encoding::Packed(_) => "listpack",
             Encoding::Table(_) => "hashtable",
+            _ if self.deadlines().is_some() => "listpackex",
+            _ => "listpack",
         }
+    }
+
+    /// Whether the hash has not converted to a table.
+    #[inline]
+    pub fn is_small(&self) -> bool {
+        !matches!(self.fields(), Encoding::Table(_))
     }
 
     /// The number of fields.
     #[inline]
     pub fn len(&self) -> usize {
         match self.fields() {
-            Encoding::Packed(listpack) => listpack.len() / 2,
+            Encoding::Packed(listpack, _) => listpack.len() / 2,
+            Encoding::Shared(record, _) => record.len(),
             Encoding::Table(cells) => cells.table().len(),
         }
     }
@@ -125,9 +141,10 @@ impl Hash {
     #[inline]
     pub fn get(&self, field: &[u8]) -> Option<Item<'_>> {
         match self.fields() {
-            Encoding::Packed(listpack) => {
+            Encoding::Packed(listpack, _) => {
                 Some(listpack.item_at(listpack.after(listpack.find(Item::Bytes(field), 2)?)))
             }
+            Encoding::Shared(record, _) => record.get(Item::Bytes(field)),
             Encoding::Table(cells) => cells.get(field).map(Item::Bytes),
         }
     }
@@ -146,18 +163,13 @@ impl Hash {
 
     /// Like [`insert`](Self::insert), but a field that has a deadline keeps it.
     pub fn insert_keeping_deadline(&mut self, field: &[u8], value: &[u8], limits: &Limits) -> bool {
-        if let Encoding::Packed(listpack) = self.fields_mut()
+        let cache = limits.hash_name_cache.as_ref();
+        if self.is_small()
             && field.len().max(value.len()) <= limits.hash_max_listpack_value
-            && packed::has_room(listpack, field.len() + value.len())
+            && let Some(is_new) = self.fields_mut().insert_if_small(field, value, cache)
         {
-            let (field, value) = (Item::Bytes(field), Item::Bytes(value));
-            let found = listpack.find(field, 2);
-            match found {
-                Some(position) => listpack.replace(listpack.after(position), value),
-                None => listpack.insert_many(listpack.end(), [field, value]),
-            }
             self.convert_if_too_long(limits);
-            return found.is_none();
+            return is_new;
         }
         self.convert_to_table(0, limits).insert(field, value)
     }
@@ -172,8 +184,28 @@ impl Hash {
         let pairs = pairs.into_iter();
         if pairs.len() > limits.hash_max_listpack_entries {
             self.convert_to_table(pairs.len(), limits);
+        } else if pairs.len() > 1 && self.is_small() && self.is_empty() {
+            return self.fill(&Vec::from_iter(pairs), limits);
         }
         pairs.filter(|(field, value)| self.insert(field, value, limits)).count()
+    }
+
+    /// Gives an empty hash its first fields. It does so in one piece if it can, as a load does.
+    fn fill(&mut self, pairs: &[(&[u8], &[u8])], limits: &Limits) -> usize {
+        let lens = pairs.iter().flat_map(|(field, value)| [field.len(), value.len()]);
+        let (longest, sum) = lens.fold((0, 0), |(longest, sum), len| (len.max(longest), sum + len));
+        if longest <= limits.hash_max_listpack_value
+            && let Encoding::Packed(listpack, _) = self.fields_mut()
+            && packed::has_room(listpack, sum)
+        {
+            let items = pairs.iter().flat_map(|&(field, value)| [field, value]);
+            listpack.insert_many(listpack.end(), items.map(Item::Bytes));
+            if self.fields_mut().check_and_share(limits.hash_name_cache.as_ref()).is_ok() {
+                return pairs.len();
+            }
+            *self = Self::new();
+        }
+        pairs.iter().filter(|(field, value)| self.insert(field, value, limits)).count()
     }
 
     #[inline]
@@ -185,9 +217,9 @@ impl Hash {
 
     #[inline]
     fn convert_to_table(&mut self, capacity: usize, limits: &Limits) -> &mut Cells {
-        if let Encoding::Packed(listpack) = self.fields() {
+        if self.is_small() {
             let mut cells = Cells::with_capacity(capacity.max(self.len()), limits.seed);
-            for (field, value) in listpack.pairs() {
+            for (field, value) in self.iter() {
                 cells.insert(&field.text(), &value.text());
             }
             *self.fields_mut() = Encoding::Table(cells);
@@ -199,13 +231,7 @@ impl Hash {
     /// Removes `field`, and says whether it was there.
     pub fn remove(&mut self, field: &[u8]) -> bool {
         self.clear_deadline(field);
-        match self.fields_mut() {
-            Encoding::Packed(listpack) => listpack
-                .find(Item::Bytes(field), 2)
-                .map(|position| listpack.remove(position, 2))
-                .is_some(),
-            Encoding::Table(cells) => cells.remove(field),
-        }
+        self.fields_mut().remove(field)
     }
 
     /// The last Unix millisecond in which `field` lives, if it has one. A hash knows no clock:
@@ -265,25 +291,24 @@ impl Hash {
     /// A scan starts at 0 and ends when 0 comes back. It visits every field that was there all
     /// along, some perhaps twice. A small hash is visited whole in one step.
     pub fn scan<'a>(&'a self, cursor: u64, mut visit: impl FnMut(Item<'a>, Item<'a>)) -> u64 {
-        match self.fields() {
-            Encoding::Packed(listpack) => {
-                listpack.pairs().for_each(|(field, value)| visit(field, value));
-                0
-            }
-            Encoding::Table(cells) => cells
-                .table()
-                .scan(cursor, |pair| visit(Item::Bytes(pair.key()), Item::Bytes(pair.value()))),
+        if let Encoding::Table(cells) = self.fields() {
+            let table = cells.table();
+            return table
+                .scan(cursor, |pair| visit(Item::Bytes(pair.key()), Item::Bytes(pair.value())));
         }
+        self.iter().for_each(|(field, value)| visit(field, value));
+        0
     }
 
     /// A field and its value, each field as likely as any other.
     /// `below(n)` must give a random number from 0 to `n - 1`.
     pub fn random(&self, below: impl FnMut(usize) -> usize) -> Option<(Item<'_>, Item<'_>)> {
         match self.fields() {
-            Encoding::Packed(listpack) => {
+            Encoding::Packed(listpack, _) => {
                 let field = listpack.seek(2 * picks::index(self.len(), below)?)?;
                 listpack.iter_between(field, listpack.end()).pairs().next()
             }
+            Encoding::Shared(record, _) => record.pairs().nth(picks::index(record.len(), below)?),
             Encoding::Table(cells) => cells.table().random(below).map(items),
         }
     }
@@ -303,12 +328,10 @@ impl Hash {
         below: impl FnMut(usize) -> usize,
     ) -> Vec<(Item<'_>, Item<'_>)> {
         match self.fields() {
-            Encoding::Packed(listpack) => {
-                picks::distinct(listpack.pairs(), self.len(), count, below)
-            }
             Encoding::Table(cells) => {
                 cells.random_distinct(count, below).into_iter().map(items).collect()
             }
+            _ => picks::distinct(self.iter(), self.len(), count, below),
         }
     }
 
@@ -327,10 +350,11 @@ impl Hash {
         Some(cells.table().stats())
     }
 
-    /// About how many bytes the hash holds on the heap.
+    /// About how many bytes the hash holds on the heap, not counting names that it shares.
     pub fn memory_usage(&self) -> usize {
         let fields = match self.fields() {
-            Encoding::Packed(listpack) => listpack.size_bytes(),
+            Encoding::Packed(listpack, _) => listpack.size_bytes(),
+            Encoding::Shared(record, _) => record.as_bytes().len(),
             Encoding::Table(cells) => cells.memory_usage(),
         };
         let boxed = size_of::<(Encoding, Deadlines)>();
@@ -340,13 +364,23 @@ impl Hash {
     /// About how many allocations dropping the hash frees.
     #[inline]
     pub fn free_effort(&self) -> usize {
-        if self.as_listpack().is_some() { 1 } else { self.len() }
+        if self.is_small() { 1 } else { self.len() }
     }
 
     /// The listpack of fields and values that a dump stores, if the hash is one. It has no deadlines.
+    /// A hash that [shares its names](NameCache) is none, and has [`to_listpack`](Self::to_listpack).
     #[inline]
     pub fn as_listpack(&self) -> Option<&ListpackView> {
-        if let Encoding::Packed(listpack) = self.fields() { Some(listpack) } else { None }
+        if let Encoding::Packed(listpack, _) = self.fields() { Some(listpack) } else { None }
+    }
+
+    /// The same for any hash that [is small](Self::is_small). It is put together if need be.
+    #[inline]
+    pub fn to_listpack(&self) -> Option<Cow<'_, ListpackView>> {
+        match self.fields() {
+            Encoding::Shared(record, _) => Some(Cow::Owned(record.to_listpack())),
+            _ => self.as_listpack().map(Cow::Borrowed),
+        }
     }
 
     /// The hash whose fields and values alternate in `listpack`. As in Redis, only the number of
@@ -358,8 +392,9 @@ impl Hash {
         if listpack.len() % 2 == 1 {
             return Err(ContentError::OddLength);
         }
-        packed::require_distinct(listpack.pairs().map(|(field, _)| field))?;
-        let mut hash = Self(Form::Plain(Encoding::Packed(listpack)));
+        let mut fields = Encoding::Packed(listpack, None);
+        fields.check_and_share(limits.hash_name_cache.as_ref())?;
+        let mut hash = Self(Form::Plain(fields));
         hash.convert_if_too_long(limits);
         Ok(hash)
     }
@@ -367,7 +402,7 @@ impl Hash {
 
 impl Default for Hash {
     fn default() -> Self {
-        Self(Form::Plain(Encoding::Packed(Listpack::new())))
+        Self(Form::Plain(Encoding::empty()))
     }
 }
 

@@ -20,9 +20,13 @@ fn relocate_listpack(listpack: &mut Listpack, should_move: &mut impl ShouldMove)
 }
 
 impl Hash {
+    /// Shared names do not count. They stay where they are, since all their hashes point at them.
     pub(crate) fn only_allocation(&self) -> Option<&[u8]> {
-        let Form::Plain(Encoding::Packed(listpack)) = &self.0 else { return None };
-        Some(listpack.as_bytes())
+        match &self.0 {
+            Form::Plain(Encoding::Packed(listpack, _)) => Some(listpack.as_bytes()),
+            Form::Plain(Encoding::Shared(record, _)) => Some(record.as_bytes()),
+            Form::Plain(Encoding::Table(_)) | Form::Timed(_) => None,
+        }
     }
 
     /// One step of [`Value::relocate`](crate::Value::relocate).
@@ -36,8 +40,14 @@ impl Hash {
                 Encoding::Table(cells) => {
                     cursor.advance(cells.relocate(cursor.position, should_move))
                 }
-                Encoding::Packed(listpack) => {
+                Encoding::Packed(listpack, _) => {
                     relocate_listpack(listpack, should_move);
+                    cursor.advance(0);
+                }
+                Encoding::Shared(record, _) => {
+                    if should_move(record.as_bytes().as_ptr()) {
+                        *record = record.clone();
+                    }
                     cursor.advance(0);
                 }
             }

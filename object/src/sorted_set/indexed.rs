@@ -3,7 +3,7 @@
 //! ```text
 //! table   bucket: tags | * | * | ... -----+
 //!                                         v
-//! cell                          score | lengths | member
+//! cell                          score | member
 //!                                         ^
 //! list    block: (score, *) (score, *) ---+
 //! ```

@@ -80,6 +80,32 @@ pub(super) fn end_of(bytes: &[u8], start: usize) -> usize {
     }
 }
 
+/// Where the body that starts at `start` ends. It need not have a back length after it.
+#[inline(always)]
+pub(super) fn end_of_body(bytes: &[u8], start: usize) -> usize {
+    match SIZE_BY_FIRST_BYTE[usize::from(bytes[start])] {
+        0 => {
+            let (head, len) = long_string(&bytes[start..]);
+            start + head + len
+        }
+        size => start + usize::from(size) - 1,
+    }
+}
+
+/// Appends the entry that has this body.
+#[inline]
+pub(super) fn push_with_back_length(out: &mut Vec<u8>, body: &[u8]) {
+    out.extend_from_slice(body);
+    match back_length_size(body.len()) {
+        1 => out.push(body.len() as u8),
+        size => {
+            let start = out.len();
+            out.resize(start + size, 0);
+            write_back_length(&mut out[start..], body.len());
+        }
+    }
+}
+
 /// Where the entry that ends at `end` starts.
 #[inline]
 pub(super) fn start_of(bytes: &[u8], end: usize) -> usize {
@@ -182,21 +208,31 @@ impl<'a> Encoded<'a> {
     }
 
     #[inline]
+    pub(super) fn body_size(&self) -> usize {
+        self.head_len + self.text.len()
+    }
+
+    #[inline]
     pub(super) fn size(&self) -> usize {
-        let body = self.head_len + self.text.len();
-        body + back_length_size(body)
+        self.body_size() + back_length_size(self.body_size())
     }
 
     /// Fills `out`, which is `size()` bytes long.
     #[inline]
     pub(super) fn write(&self, out: &mut [u8]) {
-        let body = self.head_len + self.text.len();
-        if self.head_len == 1 {
-            out[0] = self.head as u8;
-        } else {
-            out[..self.head_len].copy_from_slice(&self.head.to_le_bytes()[..self.head_len]);
+        let (body, back_length) = out.split_at_mut(self.body_size());
+        self.write_body(body);
+        write_back_length(back_length, body.len());
+    }
+
+    /// Fills `out`, which is `body_size()` bytes long.
+    #[inline]
+    pub(super) fn write_body(&self, out: &mut [u8]) {
+        let (head, text) = out.split_at_mut(self.head_len);
+        match head {
+            [only] => *only = self.head as u8,
+            _ => head.copy_from_slice(&self.head.to_le_bytes()[..self.head_len]),
         }
-        out[self.head_len..body].copy_from_slice(self.text);
-        write_back_length(&mut out[body..], body);
+        text.copy_from_slice(self.text);
     }
 }

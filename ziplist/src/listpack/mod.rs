@@ -7,6 +7,7 @@
 mod buffer;
 mod entry;
 mod iter;
+mod record;
 mod view;
 
 use std::borrow::Borrow;
@@ -16,6 +17,7 @@ use crate::{FormatError, Item, indexes};
 use buffer::Buffer;
 use entry::Encoded;
 pub use iter::{IntoIter, Iter, Pairs};
+pub use record::{Record, RecordPairs};
 pub use view::{ListpackView, Position};
 
 const COUNT_FIELD: Range<usize> = 4..6;

@@ -193,13 +193,8 @@ impl ListpackView {
     #[inline]
     pub fn find<'a>(&self, wanted: impl Into<Item<'a>>, stride: usize) -> Option<Position> {
         match wanted.into().canonical() {
-            // Another writer may have stored a number as a string, or wider than it had to.
-            Item::Int(number) => self.find_by(stride, |item| item.to_int() == Some(number)),
-            // Names often share a prefix (`field:17`), so the last byte rejects most of them.
-            Item::Bytes(wanted) => self.find_by(stride, |item| {
-                matches!(item, Item::Bytes(text)
-                    if text.len() == wanted.len() && text.last() == wanted.last() && text == wanted)
-            }),
+            Item::Int(number) => self.find_by(stride, |item| item.is_number(number)),
+            Item::Bytes(text) => self.find_by(stride, |item| item.is_text(text)),
         }
     }
 
