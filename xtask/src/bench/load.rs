@@ -5,6 +5,7 @@ use std::net::TcpStream;
 
 use anyhow::{Context, Result, bail};
 use kermes_tests::Server;
+use networking::tls::{Connector, Settings};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
@@ -37,19 +38,46 @@ impl Template {
     }
 }
 
-pub(super) struct Link(BufReader<TcpStream>);
+trait Duplex: Read + Write {}
+
+impl<T: Read + Write> Duplex for T {}
+
+fn connect(port: u16) -> Result<TcpStream> {
+    let socket = TcpStream::connect(("127.0.0.1", port));
+    let socket = socket.context("cannot connect; is 'ulimit -n' enough?")?;
+    socket.set_nodelay(true)?;
+    Ok(socket)
+}
+
+/// The port on which a server takes TLS, if it does.
+fn tls_port(server: &Server) -> Option<u16> {
+    let setting = server.connect().call_args(&["CONFIG", "GET", "tls-port"]);
+    let port = setting.as_slice()?.get(1)?.as_bytes()?;
+    str::from_utf8(port).ok()?.parse().ok().filter(|&port| port != 0)
+}
+
+pub(super) struct Link(BufReader<Box<dyn Duplex>>);
 
 impl Link {
-    pub(super) fn to(server: &Server) -> Result<Self> {
-        let stream = TcpStream::connect(("127.0.0.1", server.port()))
-            .context("cannot connect; is 'ulimit -n' enough?")?;
-        stream.set_nodelay(true)?;
-        Ok(Self(BufReader::with_capacity(1 << 14, stream)))
+    fn over(stream: impl Duplex + 'static) -> Self {
+        Self(BufReader::with_capacity(1 << 14, Box::new(stream)))
     }
 
-    /// Links that the server has accepted, which is not part of a measurement.
+    pub(super) fn to(server: &Server) -> Result<Self> {
+        connect(server.port()).map(Self::over)
+    }
+
+    /// Links that the server has accepted, which is not part of a measurement. They use TLS if the
+    /// server has a port for it.
     pub(super) fn several_to(server: &Server, count: usize) -> Result<Vec<Self>> {
-        let mut links = (0..count).map(|_| Self::to(server)).collect::<Result<Vec<_>>>()?;
+        let mut settings = Settings::default();
+        settings.insecure = true;
+        let (connector, tls_port) = (Connector::new(&settings)?, tls_port(server));
+        let open = |_| match tls_port {
+            Some(port) => Ok(Self::over(connector.connect(connect(port)?, "127.0.0.1")?)),
+            None => Self::to(server),
+        };
+        let mut links = (0..count).map(open).collect::<Result<Vec<_>>>()?;
         for link in &mut links {
             link.send(&mut b"PING\r\n".to_vec())?;
             link.skip_replies(1)?;
@@ -59,6 +87,7 @@ impl Link {
 
     pub(super) fn send(&mut self, requests: &mut Vec<u8>) -> Result<()> {
         self.0.get_mut().write_all(requests)?;
+        self.0.get_mut().flush()?;
         requests.clear();
         Ok(())
     }

@@ -4,6 +4,7 @@
 //! the load keeps the server busy. The servers take turns, and a figure is the median of the rounds.
 
 mod cluster;
+mod growth;
 mod io_threads;
 mod load;
 mod replication;
@@ -30,12 +31,18 @@ pub(crate) fn command() -> clap::Command {
             Arg::new("only")
                 .long("only")
                 .value_name("TEXT")
-                .help("Only the rows with this in their name"),
+                .help("Only the rows with this in their name; '|' separates alternatives"),
         )
         .arg(
             Arg::new("quick").long("quick").action(ArgAction::SetTrue).help(
                 "A tenth of the data, which fits the CPU's cache, and one round of the sweep",
             ),
+        )
+        .arg(
+            Arg::new("tenfold")
+                .long("tenfold")
+                .action(ArgAction::SetTrue)
+                .help("Ten times the keys or the members in the sweep"),
         )
 }
 
@@ -53,6 +60,8 @@ struct Bench {
     binaries: Vec<PathBuf>,
     only: String,
     divisor: usize,
+    /// By how much the sweep's data is multiplied.
+    factor: usize,
 }
 
 pub(crate) fn run(options: &ArgMatches) -> Result<()> {
@@ -65,6 +74,7 @@ pub(crate) fn run(options: &ArgMatches) -> Result<()> {
         binaries: binaries.map(|binary| locate(binary)).collect::<Result<_>>()?,
         only: options.get_one::<String>("only").cloned().unwrap_or_default().to_lowercase(),
         divisor: if options.get_flag("quick") { 10 } else { 1 },
+        factor: if options.get_flag("tenfold") { 10 } else { 1 },
     };
     for (number, binary) in (1..).zip(&bench.binaries) {
         println!("{number}: {}", binary.display());
@@ -74,6 +84,7 @@ pub(crate) fn run(options: &ArgMatches) -> Result<()> {
     workloads::speed(&bench)?;
     workloads::scale(&bench)?;
     sweep::sweep(&bench)?;
+    growth::crowds(&bench)?;
     io_threads::scaling(&bench)?;
     snapshots::writes_to_huge_values(&bench)?;
     replication::streaming(&bench)?;
@@ -97,7 +108,7 @@ fn locate(binary: &std::path::Path) -> Result<PathBuf> {
 
 impl Bench {
     fn wants(&self, row: &str) -> bool {
-        row.to_lowercase().contains(&self.only)
+        self.only.split('|').any(|part| row.to_lowercase().contains(part))
     }
 
     fn start_all(&self, options: &[&str]) -> Vec<Server> {

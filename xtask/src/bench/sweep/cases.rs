@@ -17,12 +17,26 @@ const fn shape(name: &'static str, keys: usize, members: usize, value_len: usize
     Shape { name, keys, members, value_len }
 }
 
+impl Shape {
+    /// The same with `factor` times as much: more keys if it has many, or else bigger values.
+    pub(super) fn times(mut self, factor: usize) -> Self {
+        if self.keys > 100 {
+            self.keys *= factor;
+        } else {
+            self.members *= if self.members > 1 { factor } else { 1 };
+            self.value_len *= if self.value_len > 100 { factor } else { 1 };
+        }
+        self
+    }
+}
+
 const COLLECTIONS: &[Shape] = &[shape("small", 5000, 10, 16), shape("big", 1, 20_000, 16)];
 
 pub(super) struct Family {
     pub(super) name: &'static str,
     pub(super) shapes: &'static [Shape],
     pub(super) options: &'static [&'static str],
+    pub(super) uses_tls: bool,
     /// What is sent for each member of each key, and then once for each key.
     pub(super) members: &'static str,
     pub(super) keys: &'static str,
@@ -30,8 +44,15 @@ pub(super) struct Family {
     pub(super) cases: &'static str,
 }
 
-const FAMILY: Family =
-    Family { name: "", shapes: COLLECTIONS, options: &[], members: "", keys: "", cases: "" };
+const FAMILY: Family = Family {
+    name: "",
+    shapes: COLLECTIONS,
+    options: &[],
+    uses_tls: false,
+    members: "",
+    keys: "",
+    cases: "",
+};
 
 /// The commands of `@read` and `@write` that have no case, since they are an operator's, are only
 /// for replicas, or need a second server.
@@ -97,8 +118,8 @@ pub(super) const FAMILIES: &[Family] = &[
         ..FAMILY
     },
     Family {
-        name: "text",
-        shapes: &[shape("small", 1000, 1, 16), shape("big", 10, 1, 500)],
+        name: "string",
+        shapes: &[shape("short texts", 1000, 1, 16), shape("long texts", 10, 1, 500)],
         keys: "SET a:{k} {v}; SET b:{k} x{v}y{v}",
         cases: "LCS a:{k} b:{k}
             LCS a:{k} b:{k} IDX",
@@ -369,6 +390,15 @@ pub(super) const FAMILIES: &[Family] = &[
         keys: "SET a:{k} {v}",
         cases: "SET a:{k} {v}
             GET a:{k}; SET a:{k} {v} NX EX 9999",
+        ..FAMILY
+    },
+    Family {
+        name: "TLS",
+        shapes: &[shape("small", 200_000, 1, 16), shape("16 KB", 2500, 1, 16_384)],
+        uses_tls: true,
+        keys: "SET a:{k} {v}",
+        cases: "GET a:{k}
+            SET a:{k} {v}",
         ..FAMILY
     },
 ];

@@ -7,9 +7,10 @@ mod requests;
 mod waiters;
 
 use std::collections::BTreeMap;
+use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
-use kermes_tests::Server;
+use kermes_tests::{Server, free_port};
 
 use self::cases::{FAMILIES, Family, LEFT_OUT, Shape};
 use self::requests::{Pool, Writer};
@@ -29,7 +30,7 @@ pub(super) fn sweep(bench: &Bench) -> Result<()> {
     }
     for family in FAMILIES {
         for &shape in family.shapes {
-            measure_family(bench, family, shape, rounds, &mut ratios)?;
+            measure_family(bench, family, shape.times(bench.factor), rounds, &mut ratios)?;
         }
     }
     for workload in waiters::WORKLOADS {
@@ -65,6 +66,9 @@ fn measure_family(
         return Ok(());
     }
     let (servers, mut writer) = (bench.start_all(family.options), Writer::new(shape));
+    if family.uses_tls {
+        servers.iter().try_for_each(open_tls_port)?;
+    }
     writer.fill(&servers, family.members, shape.members)?;
     writer.fill(&servers, family.keys, 1)?;
     for (row, text) in rows {
@@ -78,6 +82,18 @@ fn measure_family(
         })?;
         ratios.entry(family.name).or_default().extend(ratio.map(|ratio| (row, ratio)));
     }
+    Ok(())
+}
+
+fn open_tls_port(server: &Server) -> Result<()> {
+    let arguments = "req -x509 -newkey rsa:2048 -nodes -subj /CN=bench -keyout key -out cert";
+    let mut openssl = Command::new("openssl");
+    let made = openssl.args(arguments.split(' ')).current_dir(server.folder()).output();
+    ensure!(made.context("cannot run openssl")?.status.success(), "openssl made no certificate");
+    server.connect().check(&format!(
+        "CONFIG SET tls-cert-file cert tls-key-file key tls-auth-clients no tls-port {} => OK",
+        free_port()
+    ));
     Ok(())
 }
 
