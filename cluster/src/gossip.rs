@@ -23,12 +23,10 @@ impl Cluster {
         }
         let offer = self.make_offer(link).map(Extension::Proof);
         let peer = self.links.get(link).and_then(|link| link.node);
-        let missed_keys = peer.and_then(|peer| self.missed_keys_of(peer));
         let entries =
             self.choose_subjects().into_iter().map(|node| self.gossip_entry_of(node)).collect();
         let mut extensions = self.extensions();
         extensions.extend(self.news_of_others(link).chain(offer));
-        extensions.extend(missed_keys.map(Extension::MissedKeys));
         let data_report = peer.and_then(|peer| self.data_report_for(&self.nodes[peer]));
         extensions.extend(data_report.map(Extension::DataReport));
         if peer.is_some_and(|peer| self.nodes[peer].reads_facades()) {
@@ -159,7 +157,6 @@ impl Cluster {
         extensions: &[Extension<'_>],
     ) {
         let (mut hostname, mut human_name) = (String::new(), String::new());
-        let mut missed_keys = None;
         for extension in extensions {
             match *extension {
                 Extension::Hostname(text) => hostname = one_word(text),
@@ -167,7 +164,6 @@ impl Cluster {
                 Extension::Forgotten { id, ban_seconds } => {
                     self.forget_too(sender, id, ban_seconds)
                 }
-                Extension::MissedKeys(missed) => missed_keys = Some(missed),
                 Extension::Exempted(id) => self.note_exemption(link, id),
                 Extension::DataReport(data_report) => {
                     self.nodes[sender].data_report = Some((data_report, self.now_ms));
@@ -184,7 +180,6 @@ impl Cluster {
                 _ => {}
             }
         }
-        self.note_missed_keys(self.nodes[sender].id, missed_keys);
         let node = &mut self.nodes[sender];
         node.facade = crate::Facade::read(extensions);
         if (&node.hostname, &node.human_name) != (&hostname, &human_name) {

@@ -3,7 +3,6 @@
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 use crate::lineage::DataReport;
-use crate::missed::MissedKeys;
 use crate::node::Flags;
 use crate::proof::Digest;
 use crate::{Address, NodeId, SlotSet};
@@ -103,7 +102,6 @@ pub(crate) enum Extension<'a> {
     Zone(&'a [u8]),
     /// This extension and those below are Kermes's own.
     DataReport(DataReport),
-    MissedKeys(MissedKeys),
     Proof(Offer),
     /// An operator has exempted this node from proving the password.
     Exempted(NodeId),

@@ -1,21 +1,13 @@
 //! Keeping a replica from being elected without keys that have moved into its shard.
 //!
-//! The source of a move keeps no copy, and does not wait for a replica of the target that is out of
-//! reach. Such a replica finds that out in two ways. It hears that its primary owns a slot whose move
-//! it has not seen end. Or, while the move is still open, the source tells it which offset it lacks.
-
-use std::collections::BTreeMap;
+//! The source of a move keeps no copy. A key that moves by itself leaves only when each replica of the
+//! target that could be elected has it, so there is nothing to miss. An atomic move does not wait for a
+//! replica that is out of reach. Such a replica hears that its primary owns a slot whose move it has
+//! not seen end, and does not stand until it has caught up.
 
 use crate::message::Header;
 use crate::topology::{Handle, ME, Transfer};
-use crate::{Cluster, NodeId, SlotSet};
-
-/// A source has deleted keys that `primary` had at `offset`, without word from the replica that is told.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct MissedKeys {
-    pub(crate) primary: NodeId,
-    pub(crate) offset: u64,
-}
+use crate::{Cluster, Node, SlotSet};
 
 /// What a replica knows of the keys that have come to its primary.
 #[derive(Debug, Default)]
@@ -27,8 +19,6 @@ pub(crate) struct Gains {
     /// An offset at which our primary had the keys of those. It is `u64::MAX` while we have heard of
     /// one only from other nodes.
     offset: u64,
-    /// The last word of each source that says we have missed keys.
-    reports: BTreeMap<NodeId, MissedKeys>,
 }
 
 impl Cluster {
@@ -40,13 +30,13 @@ impl Cluster {
         {
             return;
         }
-        let would_be_told = self.nodes.is_importing(slot)
-            && source
-                .is_some_and(|it| it.is_kermes && self.now_ms - it.heard_ms <= self.timeout_ms());
+        // A Kermes at either end has waited for us with each key.
+        let has_each_key = self.nodes.is_importing(slot)
+            && (self.nodes[claimant].is_kermes || source.is_some_and(|it| it.is_kermes));
         let was_awaited = self.nodes[claimant].is_kermes
             && self.migrations().iter().any(|import| import.slots().contains(slot));
         let gains = &mut self.lineage.gains;
-        if !gains.ended.contains(slot) && !would_be_told && !was_awaited {
+        if !gains.ended.contains(slot) && !has_each_key && !was_awaited {
             gains.unended.insert(slot);
             gains.offset = u64::MAX;
         }
@@ -73,48 +63,34 @@ impl Cluster {
         }
     }
 
-    /// Each ping of a source says again what we have missed, or takes it back by its silence.
-    pub(crate) fn note_missed_keys(&mut self, source: NodeId, missed: Option<MissedKeys>) {
-        match missed {
-            Some(missed) => self.lineage.gains.reports.insert(source, missed),
-            None => self.lineage.gains.reports.remove(&source),
-        };
-    }
-
     pub(crate) fn may_lack_imported_keys(&self) -> bool {
-        let (gains, offset) = (&self.lineage.gains, self.progress.offset);
-        let primary = self.primary().map(|primary| primary.id);
-        (offset < gains.offset && !gains.unended.is_empty())
-            || gains.reports.values().any(|it| Some(it.primary) == primary && offset < it.offset)
+        let gains = &self.lineage.gains;
+        self.progress.offset < gains.offset && !gains.unended.is_empty()
     }
 
-    /// Keys of a migrating slot are about to be deleted here. The target had them at `offset` of its
-    /// stream, and `confirmed` of its replicas have them too.
-    pub fn note_delivery(&mut self, slot: u16, offset: u64, confirmed: usize) {
-        let Some(&Transfer::To(target)) = self.nodes.transfers.get(&slot) else { return };
-        if confirmed >= self.nodes.replicas_of(target).count() {
-            return;
-        }
-        let missed = MissedKeys { primary: self.nodes[target].id, offset };
-        let replicas = self.nodes.replicas_of(target);
-        let left_out = replicas.filter(|(_, it)| confirmed == 0 || !self.is_awaited(it));
-        for replica in left_out.map(|(handle, _)| handle).collect::<Vec<_>>() {
-            self.nodes[replica].missed_keys = Some((missed, self.now_ms));
-        }
+    /// How many replicas could be promoted in the shard to which `slot` is migrating. `None` unless it
+    /// is migrating to a shard with replicas.
+    pub fn replicas_of_target(&self, slot: u16) -> Option<usize> {
+        let &Transfer::To(target) = self.nodes.transfers.get(&slot)? else { return None };
+        self.count_electable(target)
     }
 
-    /// What we have to tell `replica`, until it has caught up or follows another primary.
-    pub(crate) fn missed_keys_of(&mut self, replica: Handle) -> Option<MissedKeys> {
-        let node = &self.nodes[replica];
-        let (missed, since_ms) = node.missed_keys?;
-        let is_due = node.primary.map(|it| &self.nodes[it]).is_some_and(|primary| {
-            let has_lost_them =
-                primary.offset < missed.offset && primary.heard_ms > since_ms + self.timeout_ms();
-            primary.id == missed.primary && !has_lost_them && node.offset < missed.offset
-        });
-        if !is_due {
-            self.nodes[replica].missed_keys = None;
-        }
-        (is_due && self.nodes[replica].is_kermes).then_some(missed)
+    /// How many of our own replicas could be promoted. `None` unless we have replicas, and are
+    /// importing `slot` from a server that does not wait for them itself, as a Kermes does.
+    pub fn replicas_for_import(&self, slot: u16) -> Option<usize> {
+        let &Transfer::From(source) = self.nodes.transfers.get(&slot)? else { return None };
+        self.count_electable(ME).filter(|_| !self.nodes[source].is_kermes)
+    }
+
+    fn count_electable(&self, primary: Handle) -> Option<usize> {
+        let mut replicas = self.nodes.replicas_of(primary).map(|(_, node)| node).peekable();
+        replicas.peek()?;
+        Some(replicas.filter(|it| it.is_willing() && !self.is_known_to_be_empty(it)).count())
+    }
+
+    /// A node's offset is 0 also when it has not spoken since our start, and one that is out of reach
+    /// may have synced since it last did.
+    fn is_known_to_be_empty(&self, node: &Node) -> bool {
+        node.offset == 0 && node.heard_ms > node.created_ms && self.is_in_reach(node)
     }
 }

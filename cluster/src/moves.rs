@@ -13,7 +13,7 @@ use crate::admin::existing;
 use crate::message::Header;
 use crate::node::Flags;
 use crate::topology::{Handle, ME, Transfer};
-use crate::{Action, Cluster, Node, NodeId, Refusal, SlotSet};
+use crate::{Action, Cluster, NodeId, Refusal, SlotSet};
 
 /// How long after the source has stopped claiming a slot the target may take it without `SETSLOT
 /// NODE`. An older message from the source, or a third node's claim to the slot, may still be on
@@ -321,20 +321,6 @@ impl Cluster {
     pub(crate) fn shard_has_slots(&self) -> bool {
         let owns_any = !self.nodes[self.nodes.head_of_my_shard()].slots.is_empty();
         owns_any || self.nodes.transfers.values().any(|it| matches!(it, Transfer::From(_)))
-    }
-
-    /// How many replicas could be promoted in the shard to which `slot` is migrating. `None` unless it
-    /// is migrating to a shard with replicas.
-    pub fn replicas_of_target(&self, slot: u16) -> Option<usize> {
-        let &Transfer::To(target) = self.nodes.transfers.get(&slot)? else { return None };
-        let mut replicas = self.nodes.replicas_of(target).map(|(_, node)| node).peekable();
-        replicas.peek()?;
-        Some(replicas.filter(|it| self.is_awaited(it)).count())
-    }
-
-    /// Whether `MIGRATE` waits for this replica of its target.
-    pub(crate) fn is_awaited(&self, replica: &Node) -> bool {
-        self.is_in_reach(replica) && replica.is_willing() && replica.offset > 0
     }
 
     /// We are about to follow `primary`. In the same shard, the moves go on.

@@ -4,7 +4,6 @@ use std::fmt;
 
 use crate::election::Vote;
 use crate::lineage::DataReport;
-use crate::missed::MissedKeys;
 use crate::proof::PairKey;
 use crate::topology::Handle;
 use crate::{Facade, LinkId, NodeId, SlotSet};
@@ -133,8 +132,6 @@ pub struct Node {
     pub(crate) is_kermes: bool,
     /// What it last reported about its data, and when. Only Kermes nodes of our shard report that.
     pub(crate) data_report: Option<(DataReport, i64)>,
-    /// Keys that we have moved to its primary without waiting for it, and when we last did.
-    pub(crate) missed_keys: Option<(MissedKeys, i64)>,
     pub(crate) outbound: Option<LinkId>,
     pub(crate) inbound: Option<LinkId>,
     /// The primaries that cannot reach it, and when each last said so.
@@ -171,7 +168,6 @@ impl Node {
             offset: 0,
             is_kermes: false,
             data_report: None,
-            missed_keys: None,
             outbound: None,
             inbound: None,
             reports: Vec::new(),

@@ -9,7 +9,6 @@ use nom::{IResult, Parser};
 
 use crate::lineage::{DataReport, Holding};
 use crate::message::{Body, Extension, Gossip, GossipEntry, Greeting, Header, Marks, Offer};
-use crate::missed::MissedKeys;
 use crate::node::{Flags, one_word};
 use crate::proof::{DIGEST_LEN, Digest};
 use crate::slots::BITMAP_LEN;
@@ -26,7 +25,6 @@ const EXTENSION_HEADER_LEN: u32 = 8;
 const PROOF: u16 = 0x4b50;
 const EXEMPTED: u16 = 0x4b51;
 const DATA_REPORT: u16 = 0x4b52;
-const MISSED_KEYS: u16 = 0x4b53;
 const PROOFS_MAX: u8 = 2;
 
 type Parsed<'a, T> = IResult<&'a [u8], T>;
@@ -162,10 +160,6 @@ fn extension(input: &[u8]) -> Parsed<'_, Option<Extension<'_>>> {
             let holding = Holding { reign, offset };
             Extension::DataReport(DataReport { holding, is_in_doubt, is_incomplete })
         }
-        MISSED_KEYS => {
-            let (_, (primary, offset)) = (id, be_u64).parse(data)?;
-            Extension::MissedKeys(MissedKeys { primary, offset })
-        }
         _ => return Ok((input, None)),
     };
     Ok((input, Some(extension)))
@@ -300,9 +294,6 @@ fn put_extension(out: &mut Vec<u8>, extension: &Extension<'_>) {
             let start = [u8::from(*is_withheld), proofs.len() as u8];
             (PROOF, [&start[..], challenge, proofs.as_flattened()].concat())
         }
-        Extension::MissedKeys(MissedKeys { primary, offset }) => {
-            (MISSED_KEYS, [primary.as_ref(), &offset.to_be_bytes()].concat())
-        }
         Extension::Exempted(id) => (EXEMPTED, id.as_ref().to_vec()),
         Extension::DataReport(DataReport { holding, is_in_doubt, is_incomplete }) => {
             let bits = [u8::from(*is_in_doubt) | u8::from(*is_incomplete) << 1];
@@ -378,7 +369,6 @@ mod tests {
                 proofs: vec![[2; 32]],
             }),
             Extension::Exempted(two),
-            Extension::MissedKeys(MissedKeys { primary: two, offset: 5 }),
             Extension::DataReport(DataReport {
                 holding: Holding { reign: 3, offset: 4 },
                 is_in_doubt: false,

@@ -23,8 +23,10 @@ const HARMLESS: &[&str] = &[
 
 fn is_harmless(server: &Server, command: CommandRef) -> bool {
     // The self-test takes no input, and seconds.
-    let is_data = matches!(server.actions[command.index()], command::Action::Run(Handler::Data(_)))
-        && command.name != "pfselftest";
+    let is_data = matches!(
+        server.actions[command.index()],
+        command::Action::Run(Handler::Data(_) | Handler::Import(_))
+    ) && command.name != "pfselftest";
     is_data || HARMLESS.contains(&command.name)
 }
 

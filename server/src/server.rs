@@ -52,6 +52,8 @@ pub(crate) enum Handler {
     Data(datatypes::Handler),
     /// Sees the whole server.
     Admin(AdminHandler),
+    /// A data command that brings a key from another shard.
+    Import(datatypes::Handler),
 }
 
 /// What an administrative handler gets beside the whole server.

@@ -382,44 +382,6 @@ fn a_slot_begins_with_no_costs_where_it_arrives() {
     }
 }
 
-/// The replica of the target sees a move begin, and is frozen while the keys come.
-fn a_replica_that_froze_in_a_move_by_key_does_not_stand(is_move_ended: bool) {
-    let options = [OPTIONS, &["--appendonly", "yes"]].concat();
-    let mut nodes: Vec<_> = (0..5).map(|_| Server::start(&options)).collect();
-    form(&nodes, 3);
-    let (source, target) = (id(&nodes[0]), id(&nodes[1]));
-    nodes[0].connect().check("SET b moved");
-    nodes[1].connect().check(&format!(
-        "SET c 1\n CLUSTER SETSLOT {SLOT} IMPORTING {source}\n SET c 2\n WAIT 1 0 => 1"
-    ));
-    nodes[0].connect().check(&format!("CLUSTER SETSLOT {SLOT} MIGRATING {target}"));
-    nodes[4].signal("STOP");
-    nodes[1].connect().check("CLIENT KILL TYPE replica => 1");
-    wait_until("the replica has failed", || text(&nodes[0], "CLUSTER NODES").contains(",fail "));
-    nodes[0].connect().check(&format!("MIGRATE 127.0.0.1 {} b 0 5000", nodes[1].port()));
-    if is_move_ended {
-        for node in [&nodes[1], &nodes[0], &nodes[2]] {
-            node.connect().check(&format!("CLUSTER SETSLOT {SLOT} NODE {target}"));
-        }
-    }
-    nodes[1].kill();
-    nodes[4].signal("CONT");
-    wait_until("it declines", || nodes[4].log().contains("may lack the keys of slots"));
-    nodes[1].try_start().unwrap();
-    wait_for_keys(&nodes[4], 1);
-    wait_for_keys(&nodes[1], 1);
-}
-
-#[test]
-fn a_replica_that_has_missed_the_end_of_a_move_by_key_does_not_stand() {
-    a_replica_that_froze_in_a_move_by_key_does_not_stand(true);
-}
-
-#[test]
-fn a_replica_that_has_missed_keys_of_a_move_that_is_still_open_does_not_stand() {
-    a_replica_that_froze_in_a_move_by_key_does_not_stand(false);
-}
-
 #[test]
 fn a_source_that_restarts_from_an_older_dump_does_not_bring_moved_keys_back() {
     let mut nodes = cluster_of(2, &[]);

@@ -5,7 +5,7 @@
 use std::fs;
 
 use kermes_tests::cluster::{OPTIONS, form, id, is_primary, move_slot, text, wait_for_roles};
-use kermes_tests::{Server, wait_until};
+use kermes_tests::{REAL_SERVERS, Server, wait_until};
 
 /// Node `n` is in shard `n % 3`.
 fn cluster<const NODES: usize>() -> [Server; NODES] {
@@ -126,6 +126,104 @@ fn a_key_stays_at_its_source_until_the_targets_replica_has_it() {
     nodes[4].signal("CONT");
     nodes[0].connect().check(&format!("{request} => OK\n DBSIZE => 0"));
     nodes[4].connect().check("DBSIZE => 2");
+}
+
+/// Three shards, of which `source` is the first. The fifth node is the second's replica. A slot is
+/// half moved, and that replica is frozen.
+fn with_frozen_replica(source: Server) -> Vec<Server> {
+    let others = (1..5).map(|_| Server::start(OPTIONS));
+    let nodes: Vec<_> = [source].into_iter().chain(others).collect();
+    form(&nodes, 3);
+    // The source is silent while it restarts or waits, and must not be replaced for that.
+    nodes[3].connect().check("CONFIG SET cluster-replica-no-failover yes");
+    move_half(&nodes[0], &nodes[1]);
+    nodes[4].connect().check("DBSIZE => 1");
+    nodes[4].signal("STOP");
+    nodes
+}
+
+fn is_about(line: &str, node: &Server) -> bool {
+    line.contains(&format!(":{}@", node.port()))
+}
+
+fn cut_off_replica(nodes: &[Server]) {
+    nodes[1].connect().check("CLIENT KILL TYPE replica => 1");
+    let has_failed = |view: String| {
+        view.lines().any(|line| is_about(line, &nodes[4]) && line.contains(",fail "))
+    };
+    wait_until("the replica has failed", || {
+        nodes[..2].iter().all(|node| has_failed(text(node, "CLUSTER NODES")))
+    });
+}
+
+/// A node that has waited for longer than the node timeout may leave the cluster down for a moment.
+#[track_caller]
+fn migrate_rest(nodes: &[Server]) -> String {
+    let mut reply = String::new();
+    wait_until("the cluster is up", || {
+        reply = nodes[0].connect().call(&migrate("{b}left", &nodes[1]));
+        !reply.contains("CLUSTERDOWN")
+    });
+    reply
+}
+
+#[track_caller]
+fn assert_key_is_refused(nodes: &[Server]) {
+    let reply = migrate_rest(nodes);
+    assert!(reply.contains("NOREPLICAS"), "{reply}");
+}
+
+/// The target dies with its replica out of reach. That is elected, and the move goes on with it.
+fn assert_no_key_is_lost(nodes: &mut [Server]) {
+    assert_key_is_refused(nodes);
+    nodes[1].connect().check("DBSIZE => 1");
+    nodes[1].kill();
+    nodes[4].signal("CONT");
+    wait_until("it is elected", || is_primary(&nodes[4]));
+    wait_until("the source serves its key", || nodes[0].connect().call("GET {b}left") == "\"2\"");
+    nodes[4].connect().check("DBSIZE => 1");
+}
+
+#[test]
+fn a_source_that_has_restarted_gives_no_key_to_a_shard_whose_replica_is_out_of_reach() {
+    let mut nodes =
+        with_frozen_replica(Server::start(&[OPTIONS, &["--appendonly", "yes"]].concat()));
+    cut_off_replica(&nodes);
+    nodes[0].kill();
+    nodes[0].try_start().unwrap();
+    wait_until("the source is back", || nodes[0].connect().call("GET {b}left") == "\"2\"");
+    assert_no_key_is_lost(&mut nodes);
+}
+
+#[test]
+fn keys_move_again_once_the_replica_that_is_gone_is_forgotten() {
+    let mut nodes = with_frozen_replica(Server::start(OPTIONS));
+    let view = text(&nodes[1], "CLUSTER NODES");
+    let gone = &view.lines().find(|line| is_about(line, &nodes[4])).unwrap()[..40];
+    cut_off_replica(&nodes);
+    nodes[4].kill();
+    assert_key_is_refused(&nodes);
+    nodes[0].connect().check(&format!("CLUSTER FORGET {gone}"));
+    assert_eq!(migrate_rest(&nodes), "OK");
+}
+
+#[test]
+#[ignore = "needs the real servers"]
+fn a_real_source_keeps_a_key_that_the_targets_replica_has_not_confirmed() {
+    for real in REAL_SERVERS {
+        let options = [OPTIONS, &["--cluster-allow-replica-migration", "no"]].concat();
+        let mut nodes = with_frozen_replica(Server::prepare_real(real, &options).started());
+        // Its link is still up, so the key is stored, waited for, and deleted again.
+        assert_key_is_refused(&nodes);
+        nodes[4].signal("CONT");
+        nodes[4].reach_offset_of(&nodes[1]);
+        nodes[4].connect().check("DBSIZE => 1");
+        wait_for_roles(&nodes, 2);
+
+        nodes[4].signal("STOP");
+        cut_off_replica(&nodes);
+        assert_no_key_is_lost(&mut nodes);
+    }
 }
 
 #[test]

@@ -21,10 +21,19 @@ pub(crate) enum Reason {
     Postponed,
     /// `WAIT` or `WAITAOF`.
     Acknowledgements(AckWait),
+    /// `RESTORE-ASKING` has stored its key, which the replicas do not have yet.
+    Arrival(Arrival),
     /// `SHUTDOWN`, while replicas catch up.
     Shutdown,
     /// A flush that is done, until so many hand-overs to the helper thread have been freed.
     Freeing(usize),
+}
+
+#[derive(Debug)]
+pub(crate) struct Arrival {
+    /// The key to delete if they do not confirm it.
+    pub(crate) key: Option<Vec<u8>>,
+    pub(crate) replicas: usize,
 }
 
 pub(crate) struct Blocked {

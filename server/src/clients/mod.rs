@@ -21,7 +21,7 @@ mod transfers;
 mod upkeep;
 
 pub(crate) use acknowledgements::{AckGoal, AckWait, NO_REPLICAS};
-pub(crate) use blocking::{ReadyKey, Reason};
+pub(crate) use blocking::{Arrival, ReadyKey, Reason};
 pub(crate) use client::{Client, ClientClass, ClientFlags, InputSize};
 pub(crate) use registry::{Clients, Closure};
 pub(crate) use transactions::{QueuedCommand, Transaction, key_state};

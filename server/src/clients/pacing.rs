@@ -229,7 +229,7 @@ impl Clients {
         let will_go_on = client.blocked.as_ref().is_none_or(|blocked| match blocked.reason {
             Reason::Postponed | Reason::Freeing(_) => true,
             Reason::Acknowledgements(_) => blocked.deadline_ms.is_some(),
-            Reason::Keys(_) | Reason::Shutdown => false,
+            Reason::Keys(_) | Reason::Arrival(_) | Reason::Shutdown => false,
         });
         client.pace.has_backlog |=
             client.blocked.as_ref().is_some_and(|it| matches!(it.reason, Reason::Freeing(_)));

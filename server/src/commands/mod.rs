@@ -81,6 +81,13 @@ impl Commands {
         let mut commands = Self::default();
         commands.add(datatypes::FAMILIES, Handler::Data, include);
         commands.add(FAMILIES, Handler::Admin, include);
+        for command in commands.table.all().iter().filter(|command| command.has(Flags::ASKING)) {
+            if let Action::Run(handler) = &mut commands.actions[command.index()]
+                && let Handler::Data(restore) = *handler
+            {
+                *handler = Handler::Import(restore);
+            }
+        }
         commands
     }
 

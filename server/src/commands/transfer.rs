@@ -11,7 +11,7 @@ use rdb::payload;
 
 use super::prelude::*;
 use crate::network::Target;
-use crate::roles::cluster::{Delivery, Receipt, UNCONFIRMED};
+use crate::roles::cluster::{Delivery, UNCONFIRMED};
 
 #[rustfmt::skip]
 pub(super) const COMMANDS: &[Row] = &[
@@ -94,7 +94,6 @@ struct Migration<'a> {
     refusal: Option<String>,
     /// In a cluster, a key has arrived only once the target's replicas have it.
     delivery: Option<Delivery>,
-    receipt: Option<Receipt>,
 }
 
 impl<'a> Migration<'a> {
@@ -146,11 +145,8 @@ impl<'a> Migration<'a> {
             return Ok(());
         };
         let error = match delivery.confirm(target, &self.arrived, spent, timeout) {
-            Ok(Some(receipt)) => {
-                self.receipt = Some(receipt);
-                return Ok(());
-            }
-            Ok(None) => UNCONFIRMED,
+            Ok(true) => return Ok(()),
+            Ok(false) => UNCONFIRMED,
             Err(_) => CommandError::new("IOERR error or timeout reading to target instance"),
         };
         self.arrived.clear();
@@ -200,7 +196,6 @@ fn migrate(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
         arrived: Vec::new(),
         refusal: None,
         delivery: None,
-        receipt: None,
     };
     let cx = server.context(call);
     args[options.keys].iter().for_each(|&key| migration.add(&cx, key, options.replaces));
@@ -219,9 +214,6 @@ fn migrate(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
         &args[2],
         Duration::from_millis(timeout_ms.unwrap_or(1000)),
     );
-    if let (Some(cluster), Some(receipt)) = (&mut server.cluster, migration.receipt) {
-        cluster.note_receipt(receipt);
-    }
 
     let mut cx = server.context(call);
     if !options.copies && !migration.arrived.is_empty() {

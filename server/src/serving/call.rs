@@ -215,6 +215,9 @@ fn run_handler(server: &mut Server, call: &mut Call<'_>, args: &[Arg<'_>]) -> Ou
     let outcome = match server.actions[call.command.index()] {
         Action::Run(Handler::Data(handler)) => handler(&mut server.context(call), args),
         Action::Run(Handler::Admin(handler)) => handler(server, call, args),
+        Action::Run(Handler::Import(handler)) => {
+            crate::wiring::import_key(server, call, args, handler)
+        }
         Action::Help => answer_help(server, call),
         Action::NeedsSubcommand => Err(CommandError::wrong_arity(call.command.name)),
     };
@@ -240,7 +243,10 @@ fn run_handler_under_own_rules(
     args: &[Arg<'_>],
 ) -> Outcome {
     let flags = server.clients[call.client].flags;
-    let is_data = matches!(server.actions[call.command.index()], Action::Run(Handler::Data(_)));
+    let is_data = matches!(
+        server.actions[call.command.index()],
+        Action::Run(Handler::Data(_) | Handler::Import(_))
+    );
     let no_touch = flags.contains(ClientFlags::NO_TOUCH)
         && is_data
         && !call.command.has(Flags::ALWAYS_TOUCHES);

@@ -7,6 +7,7 @@ use object::ValueRef;
 use super::call::count_call;
 use crate::clients::{ClientFlags, ClientId, ReadyKey, Reason};
 use crate::server::Server;
+use crate::wiring::end_arrival;
 
 impl Server {
     /// Ends a wait with `error`, or without one, as if its time were up.
@@ -17,6 +18,10 @@ impl Server {
         {
             cluster.count_wait(key, self.clients[id].spent_ns);
         }
+        let error = match &blocked.reason {
+            Reason::Arrival(arrival) => end_arrival(self, id, arrival).err(),
+            _ => error,
+        };
         count_call(self, id, blocked.command, &[], 0, error.is_some());
         let client = &mut self.clients[id];
         client.finish_asking();
@@ -32,7 +37,7 @@ impl Server {
                 (None, Reason::Acknowledgements(wait)) => {
                     wait.reply(server.replication.machine(), reply)
                 }
-                (None, Reason::Freeing(_)) => {
+                (None, Reason::Freeing(_) | Reason::Arrival(_)) => {
                     reply.ok();
                     Ok(())
                 }

@@ -2,6 +2,7 @@
 
 mod cluster;
 mod full_sync;
+mod importing;
 mod loading;
 mod peers;
 mod persistence;
@@ -10,5 +11,6 @@ mod sentinel;
 mod shutdown;
 mod slot_migration;
 
+pub(crate) use self::importing::{end_arrival, import_key};
 pub(crate) use self::persistence::{PersistenceHost, new_persistence};
 pub(crate) use self::slot_migration::{do_migration_work, interrupt_migrations};

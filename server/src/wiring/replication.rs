@@ -352,6 +352,12 @@ fn start_direct_snapshot(server: &mut Server, mark: Mark, filter: Filter) -> io:
 fn end_acknowledged_waits(server: &mut Server) {
     for id in server.clients.server_waits() {
         let reason = server.clients[id].blocked.as_ref().map(|blocked| &blocked.reason);
+        if let Some(Reason::Arrival(arrival)) = reason
+            && super::importing::is_confirmed(server, id, arrival.replicas)
+        {
+            server.end_wait(id, None);
+            continue;
+        }
         let Some(&Reason::Acknowledgements(wait)) = reason else { continue };
         if matches!(wait.goal, AckGoal::Count { local: Some(true), .. })
             && !server.config.appendonly

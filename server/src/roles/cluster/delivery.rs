@@ -1,7 +1,8 @@
 //! Making sure that the keys which `MIGRATE` has sent to another shard would survive its failover.
 //!
-//! The source deletes them only once the target's replicas have them. That takes `ROLE` and `WAIT`, so
-//! it works with any server as the target.
+//! The source deletes them only once each replica of the target that could be elected has them. A Kermes
+//! source sees to that with `ROLE` and `WAIT`, so it works with any server as the target. For any other
+//! source, `wiring/importing.rs` does so at the target.
 
 use std::io;
 use std::time::Duration;
@@ -13,42 +14,26 @@ use super::Driver;
 use crate::network::Target;
 
 /// How long the replicas have to confirm, beyond the time that the target itself took. All our
-/// clients wait meanwhile.
-const CONFIRMATION_TIMEOUT: Duration = Duration::from_secs(2);
+/// clients wait meanwhile if we are the source.
+pub(crate) const CONFIRMATION_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(crate) const UNCONFIRMED: CommandError = CommandError::new(
-    "NOREPLICAS The target's replicas have not confirmed the keys, so they stay here.",
+    "NOREPLICAS The target's replicas have not confirmed the keys, so they stay at the source. Mend \
+     each replica, or CLUSTER FORGET one that is gone.",
 );
 
 /// A delivery to a shard that has replicas.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Delivery {
     /// How many of its replicas could be promoted, according to the bus. That includes a replica
-    /// which has lost its link to the target.
-    replicas: usize,
-    slot: u16,
-}
-
-/// The target's word that it has the keys.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Receipt {
-    slot: u16,
-    /// The target's replication offset.
-    offset: u64,
-    /// How many of its replicas have them too.
+    /// which is out of reach.
     replicas: usize,
 }
 
 impl Driver {
     /// `None` unless the slot of `key` is migrating to a shard with replicas.
     pub(crate) fn delivery_of(&self, key: &Arg) -> Option<Delivery> {
-        let slot = db::slot_of(key);
-        Some(Delivery { replicas: self.machine.replicas_of_target(slot)?, slot })
-    }
-
-    /// Remembers the replicas that were not waited for, to tell them when they are back.
-    pub(crate) fn note_receipt(&mut self, receipt: Receipt) {
-        self.machine.note_delivery(receipt.slot, receipt.offset, receipt.replicas);
+        Some(Delivery { replicas: self.machine.replicas_of_target(db::slot_of(key))? })
     }
 }
 
@@ -70,13 +55,9 @@ impl Delivery {
         keys: &[Arg],
         spent: Duration,
         timeout: Duration,
-    ) -> io::Result<Option<Receipt>> {
+    ) -> io::Result<bool> {
         let role = target.call(&["ROLE"])?;
         let wanted = self.replicas.max(count_replicas(&role));
-        let offset = match role.as_slice() {
-            Some([_, Frame::Integer(offset), ..]) => offset.unsigned_abs(),
-            _ => 0,
-        };
         let wait_ms = (CONFIRMATION_TIMEOUT + spent).min(timeout / 2).as_millis().max(1);
         let is_confirmed = wanted == 0
             || match target.call(&["WAIT", &wanted.to_string(), &wait_ms.to_string()])? {
@@ -93,6 +74,6 @@ impl Delivery {
                 target.call(&[&b"DEL"[..], key])?;
             }
         }
-        Ok(is_confirmed.then_some(Receipt { slot: self.slot, offset, replicas: wanted }))
+        Ok(is_confirmed)
     }
 }

@@ -39,7 +39,7 @@ use replication::Replication;
 use self::bus::Bus;
 pub(crate) use self::bus::BusAccess;
 use self::conf_file::ConfFile;
-pub(crate) use self::delivery::{Delivery, Receipt, UNCONFIRMED};
+pub(crate) use self::delivery::{CONFIRMATION_TIMEOUT, Delivery, UNCONFIRMED};
 pub(crate) use self::emptying::SlotKeys;
 use self::journal::Journal;
 pub(crate) use self::leaving::HandOver;
@@ -82,6 +82,8 @@ pub(crate) struct Driver {
     /// The node that replication was last told to follow.
     followed: Option<NodeId>,
     hand_over: Option<HandOver>,
+    /// The offset of the last imported key that our replicas did not confirm in time, or 0.
+    pub(crate) unconfirmed_offset: u64,
 }
 
 /// The driver together with what it needs to use its sockets and its file.
@@ -207,6 +209,7 @@ impl Driver {
             last_heard_ms: None,
             deferred: Vec::new(),
             hand_over: None,
+            unconfirmed_offset: 0,
         })))
     }
 
@@ -298,7 +301,7 @@ impl Driver {
     }
 
     pub(crate) fn note_promotion(&mut self) {
-        self.followed = None;
+        (self.followed, self.unconfirmed_offset) = (None, 0);
     }
 
     pub(crate) fn set_holds_writes(&mut self, holds_writes: bool) {

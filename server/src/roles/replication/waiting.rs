@@ -15,6 +15,11 @@ impl Driver {
     pub(crate) fn take_wish_for_acknowledgements(&mut self) -> bool {
         std::mem::take(&mut self.wants_acknowledgements)
     }
+
+    /// Has the replicas asked for their offsets at the end of this turn.
+    pub(crate) fn wish_for_acknowledgements(&mut self) {
+        self.wants_acknowledgements = true;
+    }
 }
 
 impl Replicator<'_> {
