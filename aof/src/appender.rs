@@ -137,6 +137,22 @@ impl Appender {
         self.flush(Fsync::Always, 0)
     }
 
+    /// Writes everything, and records in the file that it ends here. It does not sync. Appending may
+    /// go on.
+    ///
+    /// # Errors
+    /// If the disk fails. [`FlushError`] says what has become of the commands.
+    pub fn close(&mut self) -> Result<(), FlushError> {
+        self.flush(Fsync::Never, 0)?;
+        self.close_checksums();
+        self.flush(Fsync::Never, 0)
+    }
+
+    /// Somebody else has synced the file since it had `len` bytes, as the end of a first rewrite does.
+    pub fn note_synced(&mut self, len: u64) {
+        self.encoder.synced_len = self.synced_len().max(len.min(self.len()));
+    }
+
     /// The bytes in the file.
     pub fn len(&self) -> u64 {
         self.encoder.offset

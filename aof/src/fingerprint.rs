@@ -9,6 +9,7 @@ use crc64fast::Digest;
 
 use crate::disk::Disk;
 use crate::manifest::Manifest;
+use crate::switch::unlisted_increment;
 
 /// How much of each end of a file is read.
 const END_LEN: u64 = 4096;
@@ -55,7 +56,9 @@ impl Fingerprint {
             }
             Err(error) => return Err(error),
         };
-        let manifest = Manifest::parse(&text).map_err(io::Error::other)?;
+        let mut manifest = Manifest::parse(&text).map_err(io::Error::other)?;
+        let unlisted = unlisted_increment(disk, &folder, name, &manifest)?;
+        manifest.increments.extend(unlisted);
         Self::of_files(disk, &folder, manifest.files())
     }
 

@@ -7,6 +7,7 @@ mod checksum_line;
 mod claim;
 pub mod disk;
 mod encoder;
+mod errand;
 mod fingerprint;
 mod in_place;
 mod log;
@@ -15,10 +16,12 @@ mod reader;
 mod rewrite;
 #[cfg(unix)]
 mod spare;
+mod switch;
 mod verify;
 
 pub use appender::{Appender, FlushError, Fsync};
 pub use bookmark::Bookmarks;
+pub use errand::Errand;
 pub use fingerprint::Fingerprint;
 pub use log::{BaseFormat, Log, OpenError, Rewrite};
 pub use manifest::{Manifest, ManifestError};
@@ -26,4 +29,5 @@ pub use manifest::{Manifest, ManifestError};
 pub use object;
 pub use reader::{Command, ReadError, Reader, Record};
 pub use rewrite::CommandWriter;
+pub use switch::{Listing, ListingError};
 pub use verify::{Checksums, Fault, FaultKind, Verdict, verify};

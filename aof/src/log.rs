@@ -1,7 +1,7 @@
 //! The folder of a multi-part AOF, and the order of steps that keeps it loadable at every moment.
 //!
 //! Only the manifest says which files count. New files are made durable first, then the manifest is
-//! replaced in one rename, and only then are the old files deleted.
+//! replaced in one rename, and only then are the old files deleted. `switch.rs` has the one exception.
 
 use std::any::Any;
 use std::fmt;
@@ -69,16 +69,20 @@ impl Rewrite {
 
 /// An AOF's folder, locked against other servers for as long as this exists.
 pub struct Log {
-    disk: Arc<dyn Disk>,
-    folder: PathBuf,
-    name: String,
-    manifest: Manifest,
-    _lock: Box<dyn Any + Send + Sync>,
+    pub(crate) disk: Arc<dyn Disk>,
+    pub(crate) folder: PathBuf,
+    /// The folder that has ours, until the name of ours is durable there.
+    unsynced_parent: Option<PathBuf>,
+    pub(crate) name: String,
+    pub(crate) manifest: Manifest,
+    pub(crate) is_manifest_behind: bool,
+    lock: Arc<dyn Any + Send + Sync>,
     lock_file: KnownFile,
     /// The manifest and then the files that it lists, as this `Log` left them.
     known_files: Vec<KnownFile>,
 }
 
+#[derive(Clone)]
 struct KnownFile {
     path: PathBuf,
     status: Option<FileStatus>,
@@ -112,9 +116,9 @@ impl Log {
             ErrorKind::WouldBlock => OpenError::Locked(manifest_path.clone()),
             _ => OpenError::Io(folder.clone(), error),
         };
-        disk.create_folder(&folder).and_then(|()| disk.sync_folder(parent)).map_err(failed)?;
+        disk.create_folder(&folder).map_err(failed)?;
         let lock_path = folder.join(format!("{name}.lock"));
-        let _lock = disk.lock(&lock_path).map_err(failed)?;
+        let lock = disk.lock(&lock_path).map_err(failed)?.into();
         let lock_file = KnownFile::at(&*disk, lock_path);
 
         recover(&disk, &manifest_path).map_err(failed)?;
@@ -126,14 +130,50 @@ impl Log {
             Err(error) if error.kind() == ErrorKind::NotFound => Manifest::default(),
             Err(error) => return Err(OpenError::Io(manifest_path, error)),
         };
-        let (name, known_files) = (name.to_owned(), Vec::new());
-        let mut log =
-            Self { disk, folder: folder.clone(), name, manifest, _lock, lock_file, known_files };
+        let mut log = Self {
+            disk,
+            folder: folder.clone(),
+            unsynced_parent: Some(parent.to_owned()),
+            name: name.to_owned(),
+            manifest,
+            is_manifest_behind: false,
+            lock,
+            lock_file,
+            known_files: Vec::new(),
+        };
+        log.recover_switch().map_err(failed)?;
         log.upgrade_single_file(parent).map_err(failed)?;
         for kind in ["base", "incr"] {
             remove_if_present(&*log.disk, &log.temporary_path(kind)).map_err(failed)?;
         }
         Ok(log)
+    }
+
+    /// A copy for another thread. That may replace or delete any file but the newest, so this one
+    /// stops watching the others.
+    pub(crate) fn lend(&mut self) -> Self {
+        let known_files = self.known_files.clone();
+        self.known_files.drain(..known_files.len().saturating_sub(1));
+        Self {
+            disk: self.disk.clone(),
+            folder: self.folder.clone(),
+            unsynced_parent: self.unsynced_parent.clone(),
+            name: self.name.clone(),
+            manifest: self.manifest.clone(),
+            is_manifest_behind: self.is_manifest_behind,
+            lock: self.lock.clone(),
+            lock_file: self.lock_file.clone(),
+            known_files,
+        }
+    }
+
+    /// Opening leaves this until something in the folder is to be relied on.
+    fn sync_parent(&mut self) -> io::Result<()> {
+        if let Some(parent) = &self.unsynced_parent {
+            self.disk.sync_folder(parent)?;
+        }
+        self.unsynced_parent = None;
+        Ok(())
     }
 
     /// The manifest goes first, so that an interrupted upgrade is recognised and completed.
@@ -214,7 +254,7 @@ impl Log {
         (status.is_some() && has_changed(path, *status)).then_some(path)
     }
 
-    fn note_files(&mut self) {
+    pub(crate) fn note_files(&mut self) {
         let paths = self.manifest.files().map(|name| self.path(name));
         let paths = [self.manifest_path()].into_iter().chain(paths);
         self.known_files = paths.map(|path| KnownFile::at(&*self.disk, path)).collect();
@@ -228,8 +268,10 @@ impl Log {
         let Some(last) = self.manifest.increments.last() else { return self.add_increment() };
         let path = self.path(&last.name);
         let (len, file) = (self.disk.size(&path)?, self.disk.append(&path)?);
-        // The previous server may have been killed with writes that only the system's cache has.
+        // The previous server may have been killed with writes or names that only the system's cache has.
         file.sync()?;
+        self.disk.sync_folder(&self.folder)?;
+        self.sync_parent()?;
         self.note_files();
         Ok(Appender::new(file, len))
     }
@@ -337,8 +379,8 @@ impl Log {
         Ok(names)
     }
 
-    fn next_increment(&self) -> Part {
-        self.manifest.next_part(self.manifest.increments.last(), &self.name, "incr.aof")
+    pub(crate) fn next_increment(&self) -> Part {
+        self.manifest.next_increment(&self.name)
     }
 
     fn add_increment(&mut self) -> io::Result<Appender> {
@@ -360,15 +402,23 @@ impl Log {
     }
 
     /// A file that is in the way may be all that is left of an AOF whose manifest was lost.
-    fn set_stray_aside(&self, path: &Path) -> io::Result<()> {
-        if self.disk.size(path).is_ok_and(|len| len > 0) {
+    /// Returns whether there was one.
+    pub(crate) fn set_stray_aside(&self, path: &Path) -> io::Result<bool> {
+        let is_in_way = self.disk.size(path).is_ok_and(|len| len > 0);
+        if is_in_way {
             set_aside(&*self.disk, path)?;
         }
-        Ok(())
+        Ok(is_in_way)
     }
 
-    fn store(&mut self, manifest: Manifest) -> io::Result<()> {
-        let (file, path) = (self.draft_manifest(&manifest)?, self.manifest_path());
+    pub(crate) fn store(&mut self, manifest: Manifest) -> io::Result<()> {
+        self.store_draft(self.draft_manifest(&manifest)?, manifest)
+    }
+
+    /// `file` has the text of `manifest`.
+    pub(crate) fn store_draft(&mut self, file: Replacement, manifest: Manifest) -> io::Result<()> {
+        self.sync_parent()?;
+        let path = self.manifest_path();
         if let Err(error) = file.commit(&path) {
             // The rename may have happened though the sync after it failed. The caller goes on
             // under the old manifest, so try to put that back.
@@ -378,12 +428,12 @@ impl Log {
             }
             return Err(error);
         }
-        self.manifest = manifest;
+        (self.manifest, self.is_manifest_behind) = (manifest, false);
         self.note_files();
         Ok(())
     }
 
-    fn draft_manifest(&self, manifest: &Manifest) -> io::Result<Replacement> {
+    pub(crate) fn draft_manifest(&self, manifest: &Manifest) -> io::Result<Replacement> {
         let mut file = Replacement::create(&self.disk, self.temporary_path("manifest"))?;
         file.write_all(manifest.to_string().as_bytes())?;
         Ok(file)

@@ -114,6 +114,10 @@ impl Manifest {
         Self::parse(last.line('b').as_bytes()).is_ok()
     }
 
+    pub(crate) fn next_increment(&self, prefix: &str) -> Part {
+        self.next_part(self.increments.last(), prefix, "incr.aof")
+    }
+
     /// The next file after `latest`, under a name that no file of this manifest has.
     pub(crate) fn next_part(&self, latest: Option<&Part>, prefix: &str, suffix: &str) -> Part {
         let mut sequence = latest.map_or(0, |part| part.sequence);

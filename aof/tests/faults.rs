@@ -133,6 +133,81 @@ fn a_power_cut_at_any_step_keeps_every_promised_write() {
     }
 }
 
+/// How many transactions must outlive a power cut, and a kill.
+#[derive(Default)]
+struct Promises {
+    synced: usize,
+    written: usize,
+}
+
+/// Rewrites twice, with writes between all the steps that a helper thread would take. If `is_stuck`, the
+/// manifest cannot be replaced during the first listing.
+fn live_without_waiting(disk: &SimulatedDisk, is_stuck: bool, promises: &mut Promises) -> Outcome {
+    let write = |appender: &mut Appender, policy, written: &mut usize| -> Outcome {
+        for _ in 0..3 {
+            append_transaction(appender, *written);
+            appender.flush(policy, 0)?;
+            *written += 1;
+        }
+        Ok(())
+    };
+    let Promises { synced, written } = promises;
+    let mut log = open(disk)?;
+    let mut appender = log.resume()?;
+    for is_stuck in [is_stuck, false] {
+        write(&mut appender, Fsync::Never, written)?;
+        let in_base = *written;
+        let (mut rewrite, listing) =
+            log.begin_rewrite_without_syncing(BaseFormat::Commands, &mut appender)?;
+        // These are synced ahead of the writes before them, which promises nothing yet.
+        write(&mut appender, Fsync::Always, written)?;
+        disk.state().closed = is_stuck.then(|| "/folder".into());
+        let listed = log.list(listing);
+        disk.state().closed = None;
+        match listed {
+            Err(ListingError::Manifest(_)) => assert!(log.is_manifest_behind()),
+            listed => listed?,
+        }
+        *synced = *written;
+        write(&mut appender, Fsync::Always, written)?;
+        *synced = *written;
+        rewrite.base_mut().write_all(&file_of(0..in_base, true))?;
+        write(&mut appender, Fsync::Never, written)?;
+        log.finish_rewrite(rewrite)?;
+        log.delete_history()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_kill_or_a_power_cut_at_any_step_of_a_rewrite_that_does_not_wait_keeps_its_promises() {
+    for is_stuck in [false, true] {
+        for steps in 0.. {
+            let (disk, mut promises) = (SimulatedDisk::default(), Promises::default());
+            disk.state().steps_left = Some(steps);
+            let outcome = live_without_waiting(&disk, is_stuck, &mut promises);
+            for seed in 0..40 {
+                let count = recover(&disk.after_power_cut(seed));
+                assert!(count >= promises.synced, "step {steps}, seed {seed}");
+                // The start after a kill is cut short too.
+                let restarted = disk.after_kill();
+                restarted.state().steps_left = Some(seed as usize % 12);
+                drop(open(&restarted));
+                let count = recover(&restarted.after_power_cut(seed));
+                assert!(count >= promises.synced, "step {steps}, seed {seed}");
+            }
+            let killed = disk.after_kill();
+            let before = Fingerprint::of_aof(&killed, Path::new("/"), "folder", "log").ok();
+            assert!(recover(&killed) >= promises.written, "step {steps}");
+            assert!(before.is_none() || before == open(&killed).unwrap().fingerprint().ok());
+            if outcome.is_ok() {
+                assert!(steps > 80, "the scenario has only {steps} steps");
+                break;
+            }
+        }
+    }
+}
+
 #[test]
 fn a_power_cut_at_any_step_of_a_save_leaves_the_old_file_or_the_new() {
     let (old, new) = (vec![1; 2000], vec![2; 3000]);

@@ -1,10 +1,12 @@
 //! The AOF at run time: turning it on and off, feeding it, flushing it.
 
+use std::io;
 use std::time::Duration;
 
 use anyhow::Context as _;
-use aof::{Appender, FlushError, Fsync};
+use aof::{Appender, Errand, FlushError, Fsync, ListingError};
 
+use crate::installing::Installing;
 use crate::position::Heading;
 use crate::watching::Watch;
 use crate::{Event, Host, Persistence, Persister};
@@ -60,6 +62,10 @@ pub(crate) struct Appending {
     /// Open, and so locked, unless the AOF is off and no rewrite is running.
     pub(crate) folder: Option<aof::Log>,
     pub(crate) appender: Option<Appender>,
+    /// A helper thread is adding the appender's file to the manifest. Until it has, no sync counts.
+    pub(crate) listing: Option<Errand<Result<(), ListingError>>>,
+    /// A helper thread is putting a rewrite's base in place.
+    pub(crate) installing: Option<Installing>,
     /// The bytes in the AOF's files, apart from the one being appended to.
     pub(crate) earlier_len: u64,
     /// Why writes are refused.
@@ -81,9 +87,8 @@ pub(crate) struct Appending {
 impl Appending {
     /// After a flush, with all up to `offset` fed.
     fn note_durability(&mut self, offset: u64, has_begun_sync: bool) {
-        let Some(appender) = self.appender.as_ref().filter(|_| self.state == State::On) else {
-            return;
-        };
+        let is_listed = self.state == State::On && self.listing.is_none();
+        let Some(appender) = self.appender.as_ref().filter(|_| is_listed) else { return };
         if let Some(ended) = self.running_sync.take_if(|sync| sync.len <= appender.synced_len()) {
             self.durable_offset = Some(ended.offset);
         }
@@ -93,6 +98,11 @@ impl Appending {
         } else if appender.buffered_len() == 0 && has_begun_sync {
             self.running_sync = Some(RunningSync { len: appender.len(), offset });
         }
+    }
+
+    /// A helper thread is about to make all that has been written durable, which is up to `offset`.
+    pub(crate) fn expect_durability(&mut self, offset: u64) {
+        self.running_sync = self.appender.as_ref().map(|it| RunningSync { len: it.len(), offset });
     }
 
     /// Whether the data was safe in an AOF, and will be again only when a rewrite has ended.
@@ -161,8 +171,10 @@ impl Persistence {
 
     /// Whether the AOF has been given a write before that replication offset which is not synced yet.
     pub fn has_unsynced_writes_before(&self, offset: u64) -> bool {
-        self.appending.appender.as_ref().is_some_and(|it| it.synced_len() < it.len())
-            && !self.appending.has_only_bookmarks_unsynced
+        let appending = &self.appending;
+        let has_unsynced = appending.appender.as_ref().is_some_and(|it| it.synced_len() < it.len())
+            && !appending.has_only_bookmarks_unsynced;
+        (has_unsynced || appending.listing.is_some())
             && self.durable_offset().is_none_or(|durable| durable < offset)
     }
 
@@ -292,7 +304,13 @@ impl<H: Host> Persister<'_, H> {
 
     /// Gives up the AOF's files, which cannot be relied on, and has new ones written.
     pub(crate) fn replace_aof(&mut self) {
+        // A rewrite that ends now does not mend what has just failed.
+        let failure = self.persistence.appending.failure.clone();
+        self.wait_for_folder();
         self.cancel_rewrite();
+        if failure.is_some() {
+            self.persistence.appending.failure = failure;
+        }
         self.persistence.appending.state = State::Starting;
         self.set_appender(None);
         self.persistence.schedule_rewrite();
@@ -303,13 +321,46 @@ impl<H: Host> Persister<'_, H> {
     #[doc(alias = "flushAppendOnlyFile")]
     #[inline]
     pub fn flush_aof(&mut self) {
+        if self.persistence.appending.listing.is_some() {
+            // The policy may have changed since the rewrite began.
+            self.collect_listing(self.persistence.settings.appendfsync == Fsync::Always);
+        }
         let has_writes = self.persistence.aof_buffer_len() > 0;
         self.bookmark_aof(false);
         self.flush_appender();
         self.watch_aof_files(has_writes);
     }
 
-    fn flush_appender(&mut self) {
+    /// Takes the result of listing the newest file, if it has one or if we are to `wait` for it.
+    /// Returns false if that has cost us the AOF.
+    pub(crate) fn collect_listing(&mut self, wait: bool) -> bool {
+        let Appending { folder: Some(folder), listing, .. } = &mut self.persistence.appending
+        else {
+            return true;
+        };
+        let Some(errand) = listing.take_if(|errand| wait || errand.is_done()) else { return true };
+        match folder.end_errand(errand) {
+            Ok(()) => {}
+            Err(ListingError::Manifest(error)) => self.host.warning(format_args!(
+                "Can't add the new incr file to the AOF manifest: {error}. Until a rewrite succeeds, \
+                 only Kermes loads all of this AOF."
+            )),
+            Err(error) => {
+                self.persistence.rewriting.last.has_failed = true;
+                self.handle_flush_error(&FlushError::Sync(io::Error::other(error)));
+                return false;
+            }
+        }
+        true
+    }
+
+    /// Waits until no helper thread works on the folder. Returns false if its work has cost us the AOF.
+    pub(crate) fn wait_for_folder(&mut self) -> bool {
+        self.end_installing();
+        self.collect_listing(true)
+    }
+
+    pub(crate) fn flush_appender(&mut self) {
         let is_held_back = self.persistence.settings.no_appendfsync_on_rewrite
             && self.persistence.is_taking_snapshot();
         let (appending, now_ms) = (&mut self.persistence.appending, self.host.uptime_ms() as u64);
@@ -361,8 +412,16 @@ impl<H: Host> Persister<'_, H> {
 
     /// Makes all that was fed durable, and returns whether that worked.
     pub fn sync_aof(&mut self) -> bool {
+        self.wait_for_folder() && self.end_aof_file(Appender::finish)
+    }
+
+    /// Notes the position in the newest file, and has `end` write that. Returns whether it worked.
+    pub(crate) fn end_aof_file(
+        &mut self,
+        end: fn(&mut Appender) -> Result<(), FlushError>,
+    ) -> bool {
         self.bookmark_aof(true);
-        let outcome = self.persistence.appending.appender.as_mut().map_or(Ok(()), Appender::finish);
+        let outcome = self.persistence.appending.appender.as_mut().map_or(Ok(()), end);
         self.persistence.appending.note_durability(self.host.history().offset, false);
         outcome.inspect_err(|error| self.handle_flush_error(error)).is_ok()
     }
@@ -370,6 +429,7 @@ impl<H: Host> Persister<'_, H> {
     /// The first step of a shutdown. It fails if the shutdown would give up an AOF that has just
     /// been turned on.
     pub fn check_aof_for_shutdown(&mut self) -> Result<(), ShutdownObstacle> {
+        self.wait_for_folder();
         self.replace_aof_if_changed();
         if self.persistence.is_rewriting() && self.persistence.appending.is_newly_enabled {
             return Err(ShutdownObstacle::WritingInitialAof);
@@ -380,6 +440,7 @@ impl<H: Host> Persister<'_, H> {
     /// The second step: cancels a rewrite, and syncs the AOF. If its files do not hold the data,
     /// new ones are written first, unless the shutdown `is_forced`.
     pub fn finish_aof_for_shutdown(&mut self, is_forced: bool) -> Result<(), ShutdownObstacle> {
+        self.wait_for_folder();
         let is_starting = self.persistence.appending.state == State::Starting;
         if self.persistence.is_rewriting() {
             self.host.warning("An AOF rewrite is running. Cancelling it.");

@@ -22,8 +22,7 @@ impl Job {
         match &mut self.purpose {
             Purpose::Save(save) | Purpose::SetAside(save) => save.poll(&mut self.snapshot),
             Purpose::Transfer(transfer) => transfer.poll(&mut self.snapshot),
-            Purpose::Rewrite(_) => self.snapshot.poll(),
-            Purpose::Export => None,
+            Purpose::Rewrite(_) | Purpose::Export => None,
         }
     }
 }
@@ -32,7 +31,8 @@ pub(crate) enum Purpose {
     Save(saving::Save),
     /// A replica's data, under a name of its own.
     SetAside(saving::Save),
-    Rewrite(aof::Rewrite),
+    /// It has its files until a helper thread takes them, to put them in place.
+    Rewrite(Option<aof::Rewrite>),
     /// For replicas, without a file.
     Transfer(transferring::Transfer),
     /// Some slots for another node. Whoever reads it collects it.
@@ -45,6 +45,13 @@ pub(crate) struct LastSnapshot {
     pub(crate) has_failed: bool,
     pub(crate) seconds: Option<u64>,
     pub(crate) copied_bytes: u64,
+}
+
+impl LastSnapshot {
+    pub(crate) fn of(progress: snapshot::Progress, has_failed: bool) -> Self {
+        let seconds = Some(progress.elapsed.as_secs());
+        Self { has_failed, seconds, copied_bytes: progress.copied_bytes_peak }
+    }
 }
 
 impl Persistence {
@@ -62,6 +69,7 @@ impl Persistence {
             {
                 Some(1)
             }
+            Job { purpose: Purpose::Rewrite(None), .. } => Some(1),
             Job { snapshot, .. } => snapshot.until_work_ms(),
         }
     }
@@ -145,29 +153,24 @@ impl<H: Host> Persister<'_, H> {
     /// If the snapshot has ended, puts its file in place, or reports why it has failed.
     #[doc(alias = "backgroundSaveDoneHandler")]
     pub fn collect_snapshot(&mut self) {
+        if self.persistence.is_rewriting() {
+            return self.advance_rewrite();
+        }
         let Some(outcome) = self.persistence.job.as_mut().and_then(Job::poll) else {
             return;
         };
         let Some(Job { snapshot, purpose }) = self.take_job() else { return };
         let progress = snapshot.progress(self.keyspace);
-        let (has_failed, last) = match purpose {
-            Purpose::Export => return,
-            Purpose::Transfer(_) => return self.end_transfer(outcome),
-            Purpose::SetAside(save) => return self.end_setting_aside(&save, outcome),
+        match purpose {
+            Purpose::Rewrite(_) | Purpose::Export => {}
+            Purpose::Transfer(_) => self.end_transfer(outcome),
+            Purpose::SetAside(save) => self.end_setting_aside(&save, outcome),
             Purpose::Save(save) => {
                 let has_failed = !self.end_save(save, outcome);
                 self.persistence.saving.failures_in_a_row += u64::from(has_failed);
-                (has_failed, &mut self.persistence.saving.last)
+                self.persistence.saving.last = LastSnapshot::of(progress, has_failed);
             }
-            Purpose::Rewrite(rewrite) => {
-                (!self.end_rewrite(rewrite, outcome), &mut self.persistence.rewriting.last)
-            }
-        };
-        *last = LastSnapshot {
-            has_failed,
-            seconds: Some(progress.elapsed.as_secs()),
-            copied_bytes: progress.copied_bytes_peak,
-        };
+        }
     }
 
     /// Stops the snapshot and removes its file, with no event. It is for a program that is ending.

@@ -8,6 +8,7 @@ mod decoding;
 mod exporting;
 mod host;
 mod info;
+mod installing;
 mod job;
 mod loading;
 mod position;

@@ -17,13 +17,14 @@
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use anyhow::{Context as _, bail};
 use aof::Fingerprint;
-use aof::disk::Replacement;
+use aof::disk::{Disk, Replacement};
 
 use crate::appending::State;
-use crate::{Host, LoadedDump, Persister};
+use crate::{Host, LoadedDump, Persister, Settings};
 
 /// What a start with `appendonly yes` loads.
 pub(crate) enum Choice {
@@ -91,7 +92,7 @@ impl<H: Host> Persister<'_, H> {
         // The folder is locked before anything in it is believed.
         self.persistence.aof_folder()?;
         let Some(aof) = self.aof_on_disk() else { return Ok(Choice::Aof) };
-        let record_path = self.stop_record_path();
+        let record_path = stop_record_path(&self.persistence.settings);
         let record = self.read_stop_record().with_context(|| {
             format!("Can't read {}. Delete it to load the AOF", record_path.display())
         })?;
@@ -228,65 +229,84 @@ impl<H: Host> Persister<'_, H> {
         }
     }
 
-    fn report_unwritten_record(&self, error: &io::Error) {
+    pub(crate) fn report_unwritten_record(&self, error: &io::Error) {
         self.host.warning(format_args!(
             "Can't record in {} that the AOF is not being kept: {error}",
-            self.stop_record_path().display()
+            stop_record_path(&self.persistence.settings).display()
         ));
     }
 
-    /// Does nothing if there is no AOF, or if it has its record.
     fn write_stop_record(&self) -> io::Result<()> {
-        let Some(aof) = self.aof_on_disk() else { return Ok(()) };
-        let was_loaded = self.persistence.superseded_aof == Some(aof);
-        if let Ok(Some(old)) = self.read_stop_record()
-            && (old.aof, old.was_loaded) == (aof, was_loaded)
-        {
-            return Ok(());
-        }
-        let record = StopRecord { aof, dump: self.dump_on_disk()?, was_loaded };
-        let (disk, path) = (&self.persistence.disk, self.stop_record_path());
-        disk.create_folder(&self.persistence.settings.aof_folder_path())?;
-        let mut file = Replacement::create(disk, path.with_added_extension("tmp"))?;
-        file.write_all(record.to_text().as_bytes())?;
-        file.commit(&path)
+        let persistence = &self.persistence;
+        write_stop_record(&persistence.disk, &persistence.settings, persistence.superseded_aof)
     }
 
     fn read_stop_record(&self) -> io::Result<Option<StopRecord>> {
-        let mut text = String::new();
-        match self.persistence.disk.read(&self.stop_record_path(), 0) {
-            Ok(file) => file.take(RECORD_LEN_MAX).read_to_string(&mut text)?,
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-            Err(error) => return Err(error),
-        };
-        StopRecord::parse(&text).map(Some).ok_or_else(|| io::Error::other("it is damaged"))
+        read_stop_record(&*self.persistence.disk, &self.persistence.settings)
     }
 
     pub(crate) fn remove_stop_record(&mut self) {
         self.persistence.superseded_aof = None;
-        let _ = self.persistence.disk.remove(&self.stop_record_path());
+        let _ = self.persistence.disk.remove(&stop_record_path(&self.persistence.settings));
     }
 
-    /// It has the dump's name too, since servers with different dumps may share a folder.
-    fn stop_record_path(&self) -> PathBuf {
-        let settings = &self.persistence.settings;
-        let path = settings.aof_folder_path().join(&settings.appendfilename);
-        path.with_added_extension(&settings.dbfilename).with_added_extension("stopped")
-    }
-
-    /// `None` if there is no AOF that could be loaded.
     fn aof_on_disk(&self) -> Option<Fingerprint> {
-        let settings = &self.persistence.settings;
-        let [folder_name, name] =
-            [&settings.appenddirname, &settings.appendfilename].map(|name| name.to_string_lossy());
-        Fingerprint::of_aof(&*self.persistence.disk, &settings.dir, &folder_name, &name).ok()
+        aof_on_disk(&*self.persistence.disk, &self.persistence.settings)
     }
 
     fn dump_on_disk(&self) -> io::Result<Option<Fingerprint>> {
-        let path = self.persistence.settings.dump_path();
-        match Fingerprint::of_file(&*self.persistence.disk, &path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-            outcome => outcome.map(Some),
-        }
+        dump_on_disk(&*self.persistence.disk, &self.persistence.settings)
+    }
+}
+
+/// Does nothing if there is no AOF, or if it has its record. The data in memory lacks nothing of the
+/// AOF that is `superseded`.
+pub(crate) fn write_stop_record(
+    disk: &Arc<dyn Disk>,
+    settings: &Settings,
+    superseded: Option<Fingerprint>,
+) -> io::Result<()> {
+    let Some(aof) = aof_on_disk(&**disk, settings) else { return Ok(()) };
+    let was_loaded = superseded == Some(aof);
+    if let Ok(Some(old)) = read_stop_record(&**disk, settings)
+        && (old.aof, old.was_loaded) == (aof, was_loaded)
+    {
+        return Ok(());
+    }
+    let record = StopRecord { aof, dump: dump_on_disk(&**disk, settings)?, was_loaded };
+    let path = stop_record_path(settings);
+    disk.create_folder(&settings.aof_folder_path())?;
+    let mut file = Replacement::create(disk, path.with_added_extension("tmp"))?;
+    file.write_all(record.to_text().as_bytes())?;
+    file.commit(&path)
+}
+
+fn read_stop_record(disk: &dyn Disk, settings: &Settings) -> io::Result<Option<StopRecord>> {
+    let mut text = String::new();
+    match disk.read(&stop_record_path(settings), 0) {
+        Ok(file) => file.take(RECORD_LEN_MAX).read_to_string(&mut text)?,
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+        Err(error) => return Err(error),
+    };
+    StopRecord::parse(&text).map(Some).ok_or_else(|| io::Error::other("it is damaged"))
+}
+
+/// It has the dump's name too, since servers with different dumps may share a folder.
+fn stop_record_path(settings: &Settings) -> PathBuf {
+    let path = settings.aof_folder_path().join(&settings.appendfilename);
+    path.with_added_extension(&settings.dbfilename).with_added_extension("stopped")
+}
+
+/// `None` if there is no AOF that could be loaded.
+fn aof_on_disk(disk: &dyn Disk, settings: &Settings) -> Option<Fingerprint> {
+    let [folder_name, name] =
+        [&settings.appenddirname, &settings.appendfilename].map(|name| name.to_string_lossy());
+    Fingerprint::of_aof(disk, &settings.dir, &folder_name, &name).ok()
+}
+
+fn dump_on_disk(disk: &dyn Disk, settings: &Settings) -> io::Result<Option<Fingerprint>> {
+    match Fingerprint::of_file(disk, &settings.dump_path()) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        outcome => outcome.map(Some),
     }
 }

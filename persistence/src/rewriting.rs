@@ -1,12 +1,14 @@
 //! Rewriting the AOF: when it happens, and what becomes of the writes meanwhile.
 
+use std::io;
+
 use anyhow::Context as _;
-use aof::{BaseFormat, Rewrite};
+use aof::{Appender, BaseFormat, Fsync, Rewrite};
 
 use crate::appending::{State, system_message};
 use crate::contents::{Contents, Format};
 use crate::job::{Job, LastSnapshot, Purpose};
-use crate::snapshot::{Failure, FileSink};
+use crate::snapshot::FileSink;
 use crate::{Host, Persistence, Persister, Settings};
 
 /// Each try leaves another increment behind, so after this many failures the tries slow down.
@@ -23,7 +25,7 @@ pub(crate) struct Rewriting {
     pub(crate) base_len: u64,
     pub(crate) failures_in_a_row: u64,
     /// The files that the running rewrite replaces may hold data that the server never loaded.
-    keeps_old_files: bool,
+    pub(crate) keeps_old_files: bool,
     /// The uptime before which no rewrite starts unasked.
     waits_until_ms: Option<i64>,
 }
@@ -60,8 +62,14 @@ impl<H: Host> Persister<'_, H> {
         if self.persistence.settings.aof_disable_auto_gc {
             return;
         }
+        self.wait_for_folder();
         let Some(folder) = &mut self.persistence.appending.folder else { return };
-        match folder.delete_history() {
+        let deleted = folder.delete_history();
+        self.report_deleted_history(deleted);
+    }
+
+    pub(crate) fn report_deleted_history(&self, deleted: io::Result<Vec<String>>) {
+        match deleted {
             Ok(names) => {
                 for name in names {
                     self.host
@@ -109,10 +117,16 @@ impl<H: Host> Persister<'_, H> {
     }
 
     pub(crate) fn start_rewrite(&mut self) -> anyhow::Result<()> {
+        self.wait_for_folder();
         self.replace_aof_if_changed();
         let rewriting = &mut self.persistence.rewriting;
         (rewriting.is_scheduled, rewriting.waits_until_ms) = (false, None);
-        anyhow::ensure!(self.sync_aof(), "the current file cannot be completed");
+        // Under `always`, the next write would wait for the same syncs.
+        let syncs_here = self.persistence.settings.appendfsync == Fsync::Always
+            || self.persistence.appending.folder.as_ref().is_some_and(aof::Log::is_manifest_behind);
+        let is_complete =
+            self.end_aof_file(if syncs_here { Appender::finish } else { Appender::close });
+        anyhow::ensure!(is_complete, "the current file cannot be completed");
         let (format, state) =
             (base_format(&self.persistence.settings), self.persistence.appending.state);
         self.prepare_folder_for_rewrite()?;
@@ -120,14 +134,22 @@ impl<H: Host> Persister<'_, H> {
         let folder = appending.folder.as_mut().expect("it was just opened");
         let (rewrite, appender) = match (state, &mut appending.appender) {
             (State::Off, _) => (folder.begin_rewrite(format)?, None),
-            (State::On, Some(appender)) => {
+            (State::On, Some(appender)) if syncs_here => {
                 (folder.begin_rewrite_while_appending(format, appender)?, appending.appender.take())
+            }
+            (State::On, Some(appender)) => {
+                let (rewrite, listing) = folder.begin_rewrite_without_syncing(format, appender)?;
+                appending.listing = Some(folder.start_errand(|folder| folder.list(listing)));
+                (rewrite, appending.appender.take())
             }
             _ => folder
                 .begin_first_rewrite(format)
                 .map(|(rewrite, appender)| (rewrite, Some(appender)))?,
         };
         self.set_appender(appender);
+        if self.persistence.appending.listing.is_some() {
+            self.persistence.appending.expect_durability(self.host.history().offset);
+        }
         let snapshot = self
             .start_snapshot(Self::base_contents, base_sink(&self.persistence.settings, &rewrite))
             .context("the snapshot cannot start")?;
@@ -136,7 +158,7 @@ impl<H: Host> Persister<'_, H> {
             "Background append only file rewriting started by {}",
             snapshot.writer()
         ));
-        self.persistence.job = Some(Job { snapshot, purpose: Purpose::Rewrite(rewrite) });
+        self.persistence.job = Some(Job { snapshot, purpose: Purpose::Rewrite(Some(rewrite)) });
         Ok(())
     }
 
@@ -156,62 +178,39 @@ impl<H: Host> Persister<'_, H> {
         Ok(())
     }
 
-    fn finish_rewrite(&mut self, rewrite: Rewrite) -> anyhow::Result<()> {
-        if let Some(path) = self.persistence.appending.changed_file() {
-            anyhow::bail!("{} was deleted or changed meanwhile", path.display());
+    /// Takes the running rewrite as far as it goes without waiting.
+    pub(crate) fn advance_rewrite(&mut self) {
+        self.collect_listing(false);
+        let appending = &self.persistence.appending;
+        if appending.installing.as_ref().is_some_and(|it| it.errand.is_done()) {
+            return self.end_installing();
         }
-        let keeps_old_files = self.persistence.rewriting.keeps_old_files;
-        let folder = self.persistence.aof_folder()?;
-        if keeps_old_files {
-            let kept = folder.finish_rewrite_keeping_old(rewrite)?;
-            self.host.warning(format_args!(
-                "The AOF that was in the folder may hold data that this server does not have. It \
-                 is kept in {}, which you can delete if you do not need it.",
-                kept.display()
-            ));
-        } else {
-            folder.finish_rewrite(rewrite)?;
+        if appending.listing.is_none()
+            && let Some(Job { snapshot, purpose: Purpose::Rewrite(rewrite @ Some(_)) }) =
+                &mut self.persistence.job
+            && let Some(outcome) = snapshot.poll()
+            && let Some(rewrite) = rewrite.take()
+        {
+            let written = outcome
+                .map_err(|failure| anyhow::anyhow!("Background AOF rewrite terminated {failure}"));
+            if let Err(error) = written.and_then(|()| self.start_installing(rewrite)) {
+                self.end_rewrite(Err(error));
+            }
         }
-        Ok(())
     }
 
-    /// Returns whether the new base is in place.
-    pub(crate) fn end_rewrite(&mut self, rewrite: Rewrite, outcome: Result<(), Failure>) -> bool {
-        let installed = outcome
-            .map_err(|failure| anyhow::anyhow!("Background AOF rewrite terminated {failure}"));
-        if let Err(error) = installed.and_then(|()| self.install_base(rewrite)) {
+    /// The new base is in place, or will never be.
+    pub(crate) fn end_rewrite(&mut self, outcome: anyhow::Result<()>) {
+        if let Some(job) = self.take_job() {
+            let progress = job.snapshot.progress(self.keyspace);
+            self.persistence.rewriting.last = LastSnapshot::of(progress, outcome.is_err());
+        }
+        if let Err(error) = outcome {
             self.host.warning(format_args!("{error:#}"));
-            self.note_failed_rewrite(&error);
-            return false;
+            return self.note_failed_rewrite(&error);
         }
-        self.host.notice("Background AOF rewrite finished successfully");
-        true
-    }
-
-    fn install_base(&mut self, rewrite: Rewrite) -> anyhow::Result<()> {
-        self.host.notice("Background AOF rewrite terminated with success");
-        if self.persistence.appending.state == State::Starting {
-            anyhow::ensure!(self.sync_aof(), "Can't complete the temporary AOF incr file");
-        }
-        self.finish_rewrite(rewrite).context("Can't put the rewritten AOF in place")?;
-        match self.persistence.appending.state {
-            State::Starting => {
-                self.persistence.appending.failure = None;
-                self.note_aof_is_kept();
-            }
-            State::Off => {
-                let folder = self.persistence.aof_folder()?;
-                self.persistence.superseded_aof = folder.fingerprint().ok();
-                self.record_stop_of_aof();
-            }
-            State::On => {}
-        }
-        self.persistence.measure_aof();
-        let rewriting = &mut self.persistence.rewriting;
-        (rewriting.base_len, rewriting.failures_in_a_row) = (self.persistence.appending.len(), 0);
-        self.delete_replaced_aof_files();
         self.persistence.close_aof_folder_if_unused();
-        Ok(())
+        self.host.notice("Background AOF rewrite finished successfully");
     }
 
     fn note_failed_rewrite(&mut self, error: &anyhow::Error) {
@@ -224,7 +223,9 @@ impl<H: Host> Persister<'_, H> {
         self.clean_up_after_rewrite();
     }
 
+    /// One whose base is being put in place is past cancelling, and is waited for.
     pub(crate) fn cancel_rewrite(&mut self) {
+        self.end_installing();
         if self.persistence.is_rewriting()
             && let Some(job) = self.take_job()
         {
@@ -259,7 +260,7 @@ impl<H: Host> Persister<'_, H> {
             base_sink(&self.persistence.settings, &rewrite),
             &mut |_| Ok(()),
         )?;
-        self.finish_rewrite(rewrite)
+        self.install_now(rewrite)
     }
 
     fn base_contents(&self) -> Contents {

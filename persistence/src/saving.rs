@@ -141,6 +141,8 @@ impl<H: Host> Persister<'_, H> {
 
     fn save_now(&mut self, with_position: bool) -> Result<(), SaveFailed> {
         self.cancel_save();
+        // The dump records which AOF it includes.
+        self.wait_for_folder();
         // An AOF that nothing is appended to would be older than this dump, yet pass for newer.
         if self.persistence.is_rewriting() && self.persistence.appending.state == State::Off {
             self.cancel_rewrite();

@@ -171,6 +171,10 @@ impl<H: Host> Persister<'_, H> {
     /// cannot be started. The settings are in force even then, until the old ones are given back.
     pub fn reconfigure(&mut self, settings: Settings) -> anyhow::Result<()> {
         self.persistence.key_delay_us.store(settings.rdb_key_save_delay, Relaxed);
+        let current = &self.persistence.settings;
+        if (current.appendonly, &current.dir) != (settings.appendonly, &settings.dir) {
+            self.wait_for_folder();
+        }
         let old = std::mem::replace(&mut self.persistence.settings, settings);
         let Settings { appendonly, aof_checksum, .. } = self.persistence.settings;
         let has_moved = self.persistence.settings.dir != old.dir;

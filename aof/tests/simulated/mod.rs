@@ -11,7 +11,7 @@ use rand::{Rng, SeedableRng, rngs::SmallRng};
 
 const SECTOR_LEN: usize = 512;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct State {
     /// The contents of each file, and how much of them is synced.
     files: Vec<(Vec<u8>, usize)>,
@@ -99,6 +99,12 @@ impl SimulatedDisk {
         }
         let state = State { files, durable_names: names.clone(), names, ..State::default() };
         Self(Arc::new(Mutex::new(state)))
+    }
+
+    /// The disk as the next process would find it if this one were killed now.
+    pub fn after_kill(&self) -> Self {
+        let state = self.state().clone();
+        Self(Arc::new(Mutex::new(State { steps_left: None, ..state })))
     }
 
     fn step(&self) -> io::Result<MutexGuard<'_, State>> {

@@ -2,11 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::sync::Arc;
 
+use aof::disk::{Disk, SystemDisk};
 use db::{Class, Deadline, Keyspace, Seed};
 use kermes_persistence::{
-    Host, Loader, Owner, Persistence, Persister, ReplayFailure, ReplayFailureKind, Settings,
-    SystemHost,
+    History, Host, Loader, Owner, Persistence, Persister, ReplayFailure, ReplayFailureKind,
+    Settings, SystemHost,
 };
 use proptest::prelude::*;
 
@@ -18,11 +20,38 @@ const SET: db::Event = db::Event::new(Class::String, "set");
 /// The value of each database and key.
 pub type Model = BTreeMap<(usize, u8), u16>;
 
+/// Its offset is the number of commands so far.
+#[derive(Clone, Copy, Default)]
+struct CountingHost {
+    clock: SystemHost,
+    offset: u64,
+}
+
+impl Host for CountingHost {
+    fn tick(&mut self) -> u64 {
+        self.clock.tick()
+    }
+
+    fn uptime_ms(&self) -> i64 {
+        self.clock.uptime_ms()
+    }
+
+    fn unix_ms(&self) -> i64 {
+        self.clock.unix_ms()
+    }
+
+    fn history(&self) -> History {
+        let mut history = History::default();
+        history.offset = self.offset;
+        history
+    }
+}
+
 /// A server that knows `SELECT`, `SET` and `DEL`. Dropping it is a crash.
 pub struct Store {
     keyspace: Keyspace,
     pub persistence: Persistence,
-    host: SystemHost,
+    host: CountingHost,
     replayed_db: usize,
 }
 
@@ -55,10 +84,14 @@ impl Owner for Store {
 
 impl Store {
     pub fn start(settings: &Settings) -> anyhow::Result<Self> {
+        Self::start_on(settings, Arc::new(SystemDisk))
+    }
+
+    pub fn start_on(settings: &Settings, disk: Arc<dyn Disk>) -> anyhow::Result<Self> {
         let mut store = Self {
             keyspace: Keyspace::new(DATABASES, Seed::default()),
-            persistence: Persistence::new(settings.clone()),
-            host: SystemHost::default(),
+            persistence: Persistence::on_disk(settings.clone(), disk),
+            host: CountingHost::default(),
             replayed_db: 0,
         };
         Loader::new(&mut store).start()?;
@@ -79,6 +112,7 @@ impl Store {
         self.run(db, args);
         let mut encoded = Vec::new();
         resp::encode_request(&mut encoded, args);
+        self.host.offset += 1;
         self.persistence.feed_aof(Some(db), &encoded);
         self.persister().flush_aof();
     }
