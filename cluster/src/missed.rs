@@ -69,23 +69,37 @@ impl Cluster {
     }
 
     /// How many replicas could be promoted in the shard to which `slot` is migrating. `None` unless it
-    /// is migrating to a shard with replicas.
+    /// is migrating to a primary that has replicas and does not wait for them itself, as a Kermes does.
     pub fn replicas_of_target(&self, slot: u16) -> Option<usize> {
         let &Transfer::To(target) = self.nodes.transfers.get(&slot)? else { return None };
-        self.count_electable(target)
-    }
-
-    /// How many of our own replicas could be promoted. `None` unless we have replicas, and are
-    /// importing `slot` from a server that does not wait for them itself, as a Kermes does.
-    pub fn replicas_for_import(&self, slot: u16) -> Option<usize> {
-        let &Transfer::From(source) = self.nodes.transfers.get(&slot)? else { return None };
-        self.count_electable(ME).filter(|_| !self.nodes[source].is_kermes)
-    }
-
-    fn count_electable(&self, primary: Handle) -> Option<usize> {
-        let mut replicas = self.nodes.replicas_of(primary).map(|(_, node)| node).peekable();
-        replicas.peek()?;
+        let mut replicas = self.nodes.replicas_of(target).map(|(_, node)| node).peekable();
+        replicas.peek().filter(|_| !self.nodes[target].is_kermes)?;
         Some(replicas.filter(|it| it.is_willing() && !self.is_known_to_be_empty(it)).count())
+    }
+
+    /// Whether the keys of `slot` are coming to our shard one by one.
+    pub fn imports_by_key(&self, slot: u16) -> bool {
+        self.nodes.is_importing(slot)
+    }
+
+    /// The nodes that could be elected in our place, each with the offset that it has acknowledged.
+    /// `acknowledged` gives that offset for a node that has a replication link to us.
+    ///
+    /// A link knows sooner than the bus that a node follows us, or that it has data. So a replica is
+    /// taken for empty only while its link shows it too.
+    pub fn electable_replicas(
+        &self,
+        acknowledged: impl Fn(&Node) -> Option<u64>,
+    ) -> impl Iterator<Item = (&Node, u64)> {
+        self.nodes().filter(|node| node.is_willing()).filter_map(move |node| {
+            let offset = acknowledged(node);
+            let could_stand = match offset {
+                None => node.primary == Some(ME),
+                Some(0) => !self.is_known_to_be_empty(node),
+                Some(_) => true,
+            };
+            could_stand.then_some((node, offset.unwrap_or(0)))
+        })
     }
 
     /// A node's offset is 0 also when it has not spoken since our start, and one that is out of reach

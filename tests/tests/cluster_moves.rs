@@ -124,7 +124,8 @@ fn a_key_stays_at_its_source_until_the_targets_replica_has_it() {
     assert_half_moved(&nodes[0], &nodes[1]);
     nodes[1].connect().check("DBSIZE => 1");
     nodes[4].signal("CONT");
-    nodes[0].connect().check(&format!("{request} => OK\n DBSIZE => 0"));
+    wait_until("the key moves", || nodes[0].connect().call(&request) == "OK");
+    nodes[0].connect().check("DBSIZE => 0");
     nodes[4].connect().check("DBSIZE => 2");
 }
 
@@ -203,7 +204,7 @@ fn keys_move_again_once_the_replica_that_is_gone_is_forgotten() {
     cut_off_replica(&nodes);
     nodes[4].kill();
     assert_key_is_refused(&nodes);
-    nodes[0].connect().check(&format!("CLUSTER FORGET {gone}"));
+    nodes[1].connect().check(&format!("CLUSTER FORGET {gone}"));
     assert_eq!(migrate_rest(&nodes), "OK");
 }
 
@@ -224,6 +225,156 @@ fn a_real_source_keeps_a_key_that_the_targets_replica_has_not_confirmed() {
         cut_off_replica(&nodes);
         assert_no_key_is_lost(&mut nodes);
     }
+}
+
+const PATIENT: &[&str] =
+    &["--cluster-node-timeout", "100000", "--cluster-allow-replica-migration", "no"];
+
+/// A source, a target, a replica of it that does not stand for election, and one that does. Each is
+/// started by `start` with its number. A slot is half moved.
+fn with_two_replicas(start: impl Fn(usize, &[&str]) -> Server) -> [Server; 4] {
+    let nodes = std::array::from_fn(|number| {
+        let reluctance = ["--cluster-replica-no-failover", if number == 2 { "yes" } else { "no" }];
+        start(number, &[OPTIONS, PATIENT, &reluctance].concat())
+    });
+    form(&nodes, 2);
+    nodes[2].connect().check(&format!("CLUSTER REPLICATE {}", id(&nodes[1])));
+    wait_for_links(&nodes[1], 2);
+    move_half(&nodes[0], &nodes[1]);
+    wait_for_links(&nodes[1], 2);
+    nodes
+}
+
+fn kermes(_: usize, options: &[&str]) -> Server {
+    Server::start(options)
+}
+
+/// Waits until that many replicas acknowledge a write. The tag `{a}` is in the second of two shards.
+fn wait_for_links(target: &Server, count: usize) {
+    let mut client = target.connect();
+    wait_until("the replicas answer", || {
+        client.check("SET {a}probe 1\n DEL {a}probe => 1");
+        client.call(&format!("WAIT {count} 50")) == count.to_string()
+    });
+}
+
+fn changes(node: &Server) -> u64 {
+    node.connect().info("rdb_changes_since_last_save").parse().unwrap()
+}
+
+#[track_caller]
+fn assert_key_is_only_at_source(nodes: &[Server]) {
+    assert_key_is_refused(nodes);
+    nodes[0].connect().check("GET {b}left => \"2\"");
+    nodes[1].connect().check("DBSIZE => 1");
+}
+
+fn assert_no_replica_stands_in(nodes: &[Server]) {
+    let _outsider = Server::start(&["--replicaof", "127.0.0.1", &nodes[1].port().to_string()]);
+    wait_for_links(&nodes[1], 3);
+    nodes[3].signal("STOP");
+    nodes[1].connect().check("CLIENT KILL TYPE replica => 3");
+    wait_for_links(&nodes[1], 2);
+    assert_key_is_only_at_source(nodes);
+}
+
+#[test]
+fn no_other_replica_stands_in_for_one_that_could_be_elected() {
+    assert_no_replica_stands_in(&with_two_replicas(kermes));
+}
+
+#[test]
+fn a_user_that_may_not_wait_moves_no_key_past_a_stuck_replica() {
+    let nodes = with_two_replicas(kermes);
+    nodes[1].connect().check("ACL SETUSER default -wait");
+    nodes[3].signal("STOP");
+    assert_key_is_only_at_source(&nodes);
+}
+
+#[test]
+fn a_target_deletes_unconfirmed_keys_whatever_would_refuse_a_client() {
+    let nodes = with_two_replicas(kermes);
+    let (mut source, mut target, before) =
+        (nodes[0].connect(), nodes[1].connect(), changes(&nodes[1]));
+    target.check("ACL SETUSER default -del");
+    nodes[3].signal("STOP");
+    source.send(&migrate("{b}left", &nodes[1]));
+    wait_until("the key has come", || changes(&nodes[1]) > before);
+    target.check("CONFIG SET min-replicas-to-write 9\n CLIENT PAUSE 100000 WRITE");
+    assert!(source.receive().starts_with("-NOREPLICAS"));
+    target.check("CLIENT UNPAUSE\n DBSIZE => 1");
+    source.check("GET {b}left => \"2\"");
+}
+
+#[test]
+fn a_target_deletes_the_keys_of_a_source_that_has_given_up() {
+    let nodes = with_two_replicas(kermes);
+    let before = changes(&nodes[1]);
+    nodes[3].signal("STOP");
+    let request = format!("MIGRATE 127.0.0.1 {} {{b}}left 0 500", nodes[1].port());
+    assert_ne!(nodes[0].connect().call(&request), "OK");
+    wait_until("the key has come and gone", || changes(&nodes[1]) == before + 2);
+    assert_key_is_only_at_source(&nodes);
+}
+
+#[test]
+fn a_stuck_replica_that_would_not_stand_holds_up_no_key() {
+    let nodes = with_two_replicas(kermes);
+    nodes[2].signal("STOP");
+    assert_eq!(migrate_rest(&nodes), "OK");
+    nodes[3].connect().check("DBSIZE => 2");
+}
+
+#[test]
+fn keys_that_come_together_share_a_wait_and_are_answered_in_order() {
+    let nodes = with_two_replicas(kermes);
+    let mut target = nodes[1].connect();
+    let payload = nodes[0].connect().call_args(&["DUMP", "{b}left"]);
+    let mut restore = |keys: &[&str]| {
+        let mut bytes = Vec::new();
+        for key in keys {
+            let words = [b"RESTORE-ASKING", key.as_bytes(), b"0", payload.as_bytes().unwrap()];
+            resp::encode_request(&mut bytes, &words);
+        }
+        target.send_raw(&bytes);
+        let codes = keys.iter().map(|_| target.receive().split(' ').next().unwrap().to_owned());
+        codes.collect::<Vec<_>>().join(" ")
+    };
+    assert_eq!(restore(&["{b}1", "{b}2", "{b}moved", "{b}3", "{c}"]), "OK OK -BUSYKEY OK -MOVED");
+    nodes[3].connect().check("DBSIZE => 4");
+    nodes[3].signal("STOP");
+    let before = changes(&nodes[1]);
+    assert_eq!(
+        restore(&["{b}4", "{b}5", "{b}moved", "{b}6"]),
+        "-NOREPLICAS -NOREPLICAS -BUSYKEY -NOREPLICAS"
+    );
+    assert_eq!(changes(&nodes[1]), before + 4);
+    nodes[1].connect().check("DBSIZE => 4");
+}
+
+#[test]
+#[ignore = "needs the real servers"]
+fn real_replicas_are_told_apart_for_a_real_source() {
+    assert_no_replica_stands_in(&with_two_replicas(|number, options| match number {
+        1 => Server::start(options),
+        _ => Server::prepare_real(REAL_SERVERS[1], options).started(),
+    }));
+}
+
+#[test]
+#[ignore = "needs the real servers"]
+fn a_source_reports_a_real_target_that_refuses_to_wait_or_to_delete() {
+    let nodes = with_two_replicas(|number, options| match number {
+        1 => Server::prepare_real(REAL_SERVERS[1], options).started(),
+        _ => Server::start(options),
+    });
+    nodes[1].connect().check("ACL SETUSER default -wait");
+    assert_key_is_only_at_source(&nodes);
+    nodes[1].connect().check("ACL SETUSER default -del");
+    let reply = migrate_rest(&nodes);
+    assert!(reply.contains("refused WAIT: NOPERM"), "{reply}");
+    assert!(reply.ends_with("on both nodes: \"{b}left\""), "{reply}");
+    nodes[0].connect().check("GET {b}left => \"2\"");
 }
 
 #[test]

@@ -9,6 +9,7 @@ use std::mem;
 use command::CommandRef;
 use datatypes::KeyWait;
 use multi::KeyIndex;
+use resp::Reply;
 use zmalloc::{Metered, of_allocation};
 
 use super::{AckWait, ClientId, Clients};
@@ -29,11 +30,15 @@ pub(crate) enum Reason {
     Freeing(usize),
 }
 
+/// One or more `RESTORE-ASKING` in a row, which share a wait and get the same answer.
 #[derive(Debug)]
 pub(crate) struct Arrival {
-    /// The key to delete if they do not confirm it.
-    pub(crate) key: Option<Vec<u8>>,
-    pub(crate) replicas: usize,
+    /// For each, the key to delete if the replicas do not confirm it.
+    pub(crate) keys: Vec<Option<Vec<u8>>>,
+    /// How long it took to store them.
+    pub(crate) spent_ns: u64,
+    /// The reply to one more, which had nothing to wait for but its turn.
+    pub(crate) last_reply: Reply,
 }
 
 pub(crate) struct Blocked {

@@ -92,7 +92,7 @@ struct Migration<'a> {
     /// The keys that the target has confirmed.
     arrived: Vec<Arg<'a>>,
     refusal: Option<String>,
-    /// In a cluster, a key has arrived only once the target's replicas have it.
+    /// Set if it is for us to wait until the target's replicas have the keys.
     delivery: Option<Delivery>,
 }
 
@@ -144,13 +144,9 @@ impl<'a> Migration<'a> {
         let Some(delivery) = self.delivery.filter(|_| !self.arrived.is_empty()) else {
             return Ok(());
         };
-        let error = match delivery.confirm(target, &self.arrived, spent, timeout) {
-            Ok(true) => return Ok(()),
-            Ok(false) => UNCONFIRMED,
-            Err(_) => CommandError::new("IOERR error or timeout reading to target instance"),
-        };
-        self.arrived.clear();
-        Err(error)
+        let broken = CommandError::new("IOERR error or timeout reading to target instance");
+        let outcome = delivery.confirm(target, &self.arrived, spent, timeout);
+        outcome.unwrap_or(Err(broken)).inspect_err(|_| self.arrived.clear())
     }
 
     fn run(&mut self, server: &mut Server, host: &Arg, port: &Arg, timeout: Duration) -> Outcome {
@@ -220,8 +216,11 @@ fn migrate(server: &mut Server, call: &mut Call, args: &[Arg]) -> Outcome {
         migration.arrived.iter().for_each(|key| _ = cx.db.remove(key.key(), Event::DEL));
         cx.effects.propagate(&[&[Arg::new(b"DEL")], &migration.arrived[..]].concat());
     }
-    if let Some(refusal) = migration.refusal {
-        return Err(err!("Target instance replied with error: {refusal}"));
+    match (migration.refusal, outcome) {
+        // It may name keys that are on both nodes, which no other refusal must hide.
+        (_, Err(error)) if error.text().starts_with(b"NOREPLICAS") => Err(error),
+        (Some(refusal), _) if refusal.as_bytes() == UNCONFIRMED.text() => Err(UNCONFIRMED),
+        (Some(refusal), _) => Err(err!("Target instance replied with error: {refusal}")),
+        (None, outcome) => outcome.map(|()| cx.reply.ok()),
     }
-    outcome.map(|()| cx.reply.ok())
 }

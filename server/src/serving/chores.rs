@@ -5,7 +5,7 @@ use crate::clock::Slice;
 use crate::cron::Cron;
 use crate::reports::serve_metrics;
 use crate::server::Server;
-use crate::wiring::do_migration_work;
+use crate::wiring::{delete_unconfirmed_keys, do_migration_work};
 
 /// How long until a turn has background work, if the cron does not come first.
 #[inline]
@@ -31,6 +31,7 @@ pub(super) fn do_what_is_due(server: &mut Server) {
     server.do_sentinel_work();
     server.do_replication_work();
     do_migration_work(server);
+    delete_unconfirmed_keys(server);
     if server.metrics_port.has_work() {
         serve_metrics(server);
     }

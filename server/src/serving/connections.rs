@@ -8,9 +8,10 @@ use std::time::Duration;
 use config::ProtectedMode;
 use networking::{Address, Link, Stream};
 
-use crate::clients::{ClientFlags, ClientId, Closure};
+use crate::clients::{ClientFlags, ClientId, Closure, Reason};
 use crate::network::Protection;
 use crate::server::Server;
+use crate::wiring::{delete_unconfirmed_keys, give_up_arrival};
 
 /// Output of more than this is freed on another thread, so that it holds up no other client.
 const OUTPUT_FREED_HERE_MAX: usize = 64 << 20;
@@ -126,7 +127,9 @@ impl Server {
     /// Takes a client out of every table that holds its id, and drops it.
     #[doc(alias = "freeClient")]
     pub(crate) fn free_client(&mut self, id: ClientId) {
-        self.clients.unblock(id);
+        if let Some(Reason::Arrival(arrival)) = self.clients.unblock(id).map(|it| it.reason) {
+            give_up_arrival(self, id, &arrival);
+        }
         self.clients.end_transaction(id);
         self.messaging.forget(&mut self.clients, id);
         self.forget_peer(id);
@@ -135,6 +138,9 @@ impl Server {
         let bytes = client.output.memory_usage() - client.output.shared_bytes();
         if bytes > OUTPUT_FREED_HERE_MAX {
             self.keyspace.disposal_mut().hand_over(mem::take(&mut client.output), 0, bytes);
+        }
+        if self.nesting.is_idle() {
+            delete_unconfirmed_keys(self);
         }
     }
 }

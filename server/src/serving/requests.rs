@@ -9,6 +9,7 @@ use super::batch::{Plan, PlanEnd, PlannedKey, PlannedRequest, Planner, Portion, 
 use crate::clients::{ClientFlags, ClientId, InputSize};
 use crate::network::Links;
 use crate::server::Server;
+use crate::wiring::{join_arrival, may_join_arrival};
 
 impl Server {
     /// Reads once from each queued client, and runs all its whole requests.
@@ -221,6 +222,7 @@ fn run_requests(
     for &PlannedRequest { command, key_count } in planned.requests {
         let Some(request) = input.get(done) else { break };
         if !server.clients[id].can_go_on() {
+            done = run_arrivals(server, id, input, planned.requests, done);
             break;
         }
         args.clear();
@@ -249,6 +251,31 @@ fn run_requests(
     }
     *planned.spare_args = recycle(args);
     server.eviction.note_request(0, planned.spare_args.capacity() * size_of::<Arg<'_>>());
+    done
+}
+
+/// Runs each `RESTORE-ASKING` that follows one which waits, so that the replicas are asked once for
+/// them all. Takes and returns the number of requests that the client is done with.
+#[cold]
+fn run_arrivals(
+    server: &mut Server,
+    id: ClientId,
+    input: &RequestBuffer,
+    planned: &[PlannedRequest],
+    mut done: usize,
+) -> usize {
+    while let Some(command) = planned.get(done).and_then(|it| it.command)
+        && may_join_arrival(server, id, command)
+        && let Some(request) = input.get(done)
+    {
+        let args = request.shared_args().map(|(bytes, shared)| Arg { shared, ..Arg::new(bytes) });
+        let args: Vec<_> = args.collect();
+        server.eviction.note_request(request.wire_len(), args.capacity() * size_of::<Arg<'_>>());
+        if !join_arrival(server, id, command, &args) {
+            break;
+        }
+        done += 1;
+    }
     done
 }
 

@@ -7,22 +7,22 @@ use object::ValueRef;
 use super::call::count_call;
 use crate::clients::{ClientFlags, ClientId, ReadyKey, Reason};
 use crate::server::Server;
-use crate::wiring::end_arrival;
+use crate::wiring::{delete_unconfirmed_keys, end_arrival};
 
 impl Server {
     /// Ends a wait with `error`, or without one, as if its time were up.
     pub(crate) fn end_wait(&mut self, id: ClientId, error: Option<CommandError>) {
-        let Some(blocked) = self.clients.unblock(id) else { return };
+        let Some(mut blocked) = self.clients.unblock(id) else { return };
         if !self.config.cluster_slot_stats_enabled.is_empty()
             && let (Some(cluster), Some(key)) = (&mut self.cluster, blocked.keys().first())
         {
             cluster.count_wait(key, self.clients[id].spent_ns);
         }
-        let error = match &blocked.reason {
-            Reason::Arrival(arrival) => end_arrival(self, id, arrival).err(),
-            _ => error,
+        let (error, calls) = match &blocked.reason {
+            Reason::Arrival(arrival) => (end_arrival(self, id, arrival).err(), arrival.keys.len()),
+            _ => (error, 1),
         };
-        count_call(self, id, blocked.command, &[], 0, error.is_some());
+        (0..calls).for_each(|_| count_call(self, id, blocked.command, &[], 0, error.is_some()));
         let client = &mut self.clients[id];
         client.finish_asking();
         client.finish_caching();
@@ -32,12 +32,21 @@ impl Server {
             return;
         }
         self.with_reply(id, |server, reply| {
+            if let Reason::Arrival(arrival) = &mut blocked.reason {
+                for _ in 0..calls {
+                    match &error {
+                        Some(error) => server.stats.reply_error(reply, error),
+                        None => reply.ok(),
+                    }
+                }
+                return reply.append(&mut arrival.last_reply);
+            }
             let outcome = match (error, blocked.reason) {
                 (Some(error), _) => Err(error),
                 (None, Reason::Acknowledgements(wait)) => {
                     wait.reply(server.replication.machine(), reply)
                 }
-                (None, Reason::Freeing(_) | Reason::Arrival(_)) => {
+                (None, Reason::Freeing(_)) => {
                     reply.ok();
                     Ok(())
                 }
@@ -66,6 +75,8 @@ impl Server {
             true => Expired::Hide,
             false => Expired::Delete,
         });
+        // This comes before the writes that the pause has held.
+        delete_unconfirmed_keys(self);
     }
 }
 

@@ -11,6 +11,9 @@ mod sentinel;
 mod shutdown;
 mod slot_migration;
 
-pub(crate) use self::importing::{end_arrival, import_key};
+pub(crate) use self::importing::{
+    delete_unconfirmed_keys, end_arrival, give_up_arrival, import_key, join_arrival,
+    may_join_arrival,
+};
 pub(crate) use self::persistence::{PersistenceHost, new_persistence};
 pub(crate) use self::slot_migration::{do_migration_work, interrupt_migrations};

@@ -352,8 +352,7 @@ fn start_direct_snapshot(server: &mut Server, mark: Mark, filter: Filter) -> io:
 fn end_acknowledged_waits(server: &mut Server) {
     for id in server.clients.server_waits() {
         let reason = server.clients[id].blocked.as_ref().map(|blocked| &blocked.reason);
-        if let Some(Reason::Arrival(arrival)) = reason
-            && super::importing::is_confirmed(server, id, arrival.replicas)
+        if matches!(reason, Some(Reason::Arrival(_))) && super::importing::is_confirmed(server, id)
         {
             server.end_wait(id, None);
             continue;

@@ -1,13 +1,15 @@
 //! Making sure that the keys which `MIGRATE` has sent to another shard would survive its failover.
 //!
 //! The source deletes them only once each replica of the target that could be elected has them. A Kermes
-//! source sees to that with `ROLE` and `WAIT`, so it works with any server as the target. For any other
-//! source, `wiring/importing.rs` does so at the target.
+//! target sees to that for any source, in `wiring/importing.rs`. For any other target a Kermes source does
+//! what it can with `ROLE` and `WAIT`, which counts replicas and cannot tell them apart.
 
 use std::io;
 use std::time::Duration;
 
-use command::{Arg, CommandError};
+use cluster::Node;
+use command::{Arg, CommandError, Outcome};
+use replication::{Replica, Replication};
 use resp::Frame;
 
 use super::Driver;
@@ -22,7 +24,7 @@ pub(crate) const UNCONFIRMED: CommandError = CommandError::new(
      each replica, or CLUSTER FORGET one that is gone.",
 );
 
-/// A delivery to a shard that has replicas.
+/// A delivery to a primary that has replicas, and does not wait for them itself.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Delivery {
     /// How many of its replicas could be promoted, according to the bus. That includes a replica
@@ -31,9 +33,34 @@ pub(crate) struct Delivery {
 }
 
 impl Driver {
-    /// `None` unless the slot of `key` is migrating to a shard with replicas.
+    /// `None` unless the slot of `key` is migrating to such a primary.
     pub(crate) fn delivery_of(&self, key: &Arg) -> Option<Delivery> {
         Some(Delivery { replicas: self.machine.replicas_of_target(db::slot_of(key))? })
+    }
+
+    /// The nodes that could be elected in our place, each with the offset that it has acknowledged.
+    pub(crate) fn electable_replicas<'a>(
+        &'a self,
+        replication: &'a Replication,
+    ) -> impl Iterator<Item = (&'a Node, u64)> {
+        self.machine.electable_replicas(|node| {
+            let links = replication.copies().filter(|link| is_surely_from(link, node));
+            links.map(Replica::acknowledged_offset).max()
+        })
+    }
+}
+
+/// A Redis replica does not say which node it is. Its port alone would not do, since the replicas on
+/// other hosts mostly have the same.
+fn is_surely_from(link: &Replica, node: &Node) -> bool {
+    let (announced, known) = (link.address(), node.address());
+    match link.node_id() {
+        Some(id) => id == node.id().as_ref(),
+        None => {
+            announced.port != 0
+                && [known.port, known.tls_port].contains(&announced.port)
+                && announced.host == known.ip
+        }
     }
 }
 
@@ -55,25 +82,37 @@ impl Delivery {
         keys: &[Arg],
         spent: Duration,
         timeout: Duration,
-    ) -> io::Result<bool> {
+    ) -> io::Result<Outcome> {
         let role = target.call(&["ROLE"])?;
         let wanted = self.replicas.max(count_replicas(&role));
         let wait_ms = (CONFIRMATION_TIMEOUT + spent).min(timeout / 2).as_millis().max(1);
-        let is_confirmed = wanted == 0
-            || match target.call(&["WAIT", &wanted.to_string(), &wait_ms.to_string()])? {
-                Frame::Integer(count) => count >= wanted as i64,
-                // A user that may restore keys need not be allowed to wait.
-                Frame::Error(text) => {
-                    text.starts_with(b"NOPERM") || text.starts_with(b"ERR unknown command")
-                }
-                _ => false,
-            };
-        if !is_confirmed {
-            for key in keys {
-                target.call(&["ASKING"])?;
-                target.call(&[&b"DEL"[..], key])?;
-            }
+        if wanted == 0 {
+            return Ok(Ok(()));
         }
-        Ok(is_confirmed)
+        let mut error = match target.call(&["WAIT", &wanted.to_string(), &wait_ms.to_string()])? {
+            Frame::Integer(count) if count >= wanted as i64 => return Ok(Ok(())),
+            Frame::Error(text) => [
+                b"NOREPLICAS The keys stay at the source, since the target refused WAIT: ",
+                &text[..],
+            ]
+            .concat(),
+            _ => UNCONFIRMED.text().to_vec(),
+        };
+        error.extend(take_back(target, keys)?.into_iter().flat_map(String::into_bytes));
+        Ok(Err(CommandError::from_text(error)))
     }
+}
+
+/// Deletes `keys` from the target. Returns a sentence that names those which it has kept, if any.
+fn take_back(target: &mut Target, keys: &[Arg]) -> io::Result<Option<String>> {
+    let (mut refusal, mut kept) = (None, String::new());
+    for key in keys {
+        target.call(&["ASKING"])?;
+        if let Frame::Error(text) = target.call(&[&b"DEL"[..], key])? {
+            refusal.get_or_insert_with(|| String::from_utf8_lossy(&text).into_owned());
+            kept += &format!(" \"{}\"", key.bytes.escape_ascii());
+        }
+    }
+    Ok(refusal
+        .map(|it| format!(" The target refused DEL ({it}), so these are on both nodes:{kept}")))
 }

@@ -84,6 +84,8 @@ pub(crate) struct Driver {
     hand_over: Option<HandOver>,
     /// The offset of the last imported key that our replicas did not confirm in time, or 0.
     pub(crate) unconfirmed_offset: u64,
+    /// Imported keys that have stayed at their source and that we have yet to delete, by database.
+    pub(crate) unconfirmed_keys: Vec<(usize, Vec<u8>)>,
 }
 
 /// The driver together with what it needs to use its sockets and its file.
@@ -210,6 +212,7 @@ impl Driver {
             deferred: Vec::new(),
             hand_over: None,
             unconfirmed_offset: 0,
+            unconfirmed_keys: Vec::new(),
         })))
     }
 
