@@ -3,6 +3,7 @@
 use std::io::{self, Read};
 use std::ops::Range;
 
+use crate::checksum_line;
 use crate::encoder::TIMESTAMP_PREFIX;
 
 const READ_LEN: usize = 256 << 10;
@@ -18,6 +19,13 @@ pub enum Record<'a> {
     Timestamp(u64),
     /// Any other line that starts with `#`, line ending included.
     Annotation(&'a [u8]),
+}
+
+impl Record<'_> {
+    /// Whether it is the line that holds the checksum of the batch before it.
+    pub fn is_checksum(&self) -> bool {
+        matches!(self, Self::Annotation(line) if line.starts_with(checksum_line::PREFIX))
+    }
 }
 
 /// A command of at least one argument.

@@ -5,6 +5,7 @@ use std::io::Write;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
+use kermes_tests::cli::{Run, command_of};
 use kermes_tests::workload::OPTIONS;
 use kermes_tests::{Frame, Server, binary, check, show, wait_until};
 
@@ -138,17 +139,46 @@ fn a_flipped_byte_in_the_log_is_refused_until_it_is_fixed() {
 }
 
 #[test]
-fn a_flushall_can_be_edited_out_as_the_manual_says() {
-    let mut server = Server::start(LOGGING);
-    server.connect().check("SET k v \n FLUSHALL");
-    server.stop();
-    edit(&increment(&server), |bytes| {
-        let (start, seal) =
-            (find(bytes, "*1\r\n$8\r\nFLUSHALL"), find(bytes, "FLUSHALL\r\n#CK1") + 10);
-        bytes.drain(start..seal + find(&bytes[seal..], "\n") + 1);
-    });
-    server.try_start().unwrap();
-    server.connect().check(r#"GET k => "v""#);
+fn a_flush_can_be_undone_as_the_manual_says() {
+    for flush in
+        ["FLUSHALL", "flushall async", "FlushDb SYNC", "MULTI \n SET gone 1 \n FLUSHALL \n EXEC"]
+    {
+        for (flag, later) in [("--undo-flush", 1), ("--truncate-to-flush", 0)] {
+            let mut server = Server::start(LOGGING);
+            server.connect().check("SET old 1 \n FLUSHALL");
+            server.connect().check(r#"SET k "*1\r\n$8\r\nFLUSHALL\r\n""#);
+            server.connect().check(&format!("{flush} \n SET later FLUSHALL"));
+            for name in [MANIFEST, increment(&server).to_str().unwrap()] {
+                assert!(!passes(&server, "redis-check-aof", &[flag, name]), "it is in use");
+            }
+            server.stop();
+            let before = fs::read(increment(&server)).unwrap();
+            assert!(passes(&server, "redis-check-aof", &[flag, MANIFEST]));
+            if later == 1 {
+                let copy = increment(&server).with_added_extension("with-flush-1");
+                assert_eq!(fs::read(copy).unwrap(), before);
+            }
+            server.try_start().unwrap();
+            server
+                .connect()
+                .check(&format!("EXISTS k => 1 \n EXISTS old => 0 \n EXISTS later => {later}"));
+        }
+    }
+}
+
+#[test]
+fn the_checking_programs_have_help_and_name_a_wrong_option() {
+    for program in ["redis-check-rdb", "redis-check-aof"] {
+        let run = |line| Run::of(command_of(&binary(program), line), "");
+        assert!(run("--help").success().starts_with(&format!("Usage: {program}")));
+        for line in ["--nope", "--nope file"] {
+            let refusal = run(line);
+            assert!(
+                refusal.code == 1 && refusal.out.starts_with("Unknown option --nope"),
+                "{refusal:?}"
+            );
+        }
+    }
 }
 
 #[test]

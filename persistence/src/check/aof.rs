@@ -1,4 +1,5 @@
-//! `redis-check-aof`: verifies an AOF, and on request cuts it at its first fault or at a moment.
+//! `redis-check-aof`: verifies an AOF, and on request cuts it at its first fault or at a moment, or
+//! undoes a flush.
 
 use std::ffi::OsString;
 use std::io::{self, BufRead, BufReader, Read, Write};
@@ -10,23 +11,40 @@ use aof::disk::{Disk, SystemDisk, cut_keeping_copy};
 use aof::{Manifest, Reader, Record, Verdict};
 use object::Limits;
 
-use super::{Refusal, dump};
+use super::flush::Flush;
+use super::{Refusal, asks_for_help, dump, is_option, misuse};
 
-const USAGE: &str =
-    "Usage: redis-check-aof [--fix|--truncate-to-timestamp $timestamp] <file.manifest|file.aof>";
+const HELP: &str = "\
+Usage: redis-check-aof [OPTION] <file.manifest|file.aof>
+
+Checks an AOF, and names the first fault in it. Stop the server before you change its AOF.
+What is removed is kept in a file beside it. The exit code is 0 for a sound or repaired AOF.
+
+  --fix                         Cuts the last file at its first fault, after asking
+  --truncate-to-timestamp TIME  Cuts off the writes after this second of Unix time
+  --undo-flush                  Takes out the last FLUSHALL or FLUSHDB, and keeps the later writes
+  --truncate-to-flush           Cuts off the last FLUSHALL or FLUSHDB, and all later writes
+  -h, --help                    Prints this
+  -v, --version                 Prints the version";
 
 #[derive(Clone, Copy, PartialEq)]
 enum Task {
     Check,
     Fix,
     TruncateTo(u64),
+    UndoFlush,
+    TruncateToFlush,
 }
+
+type Lock = Box<dyn std::any::Any + Send + Sync>;
 
 struct Checker<'a> {
     task: Task,
     limits: &'a Limits,
     out: &'a mut dyn Write,
     answers: &'a mut dyn BufRead,
+    /// The last one so far, if the task is about that.
+    flush: Option<Flush>,
 }
 
 pub(super) fn run(
@@ -39,20 +57,27 @@ pub(super) fn run(
         [flag] if flag == "-v" || flag == "--version" => {
             return Ok(writeln!(out, "redis-check-aof (Kermes {})", env!("CARGO_PKG_VERSION"))?);
         }
+        _ if asks_for_help(arguments) => return Ok(writeln!(out, "{HELP}")?),
+        [.., path] if is_option(path) => return Err(misuse(arguments, HELP)),
         [path] => (Task::Check, path),
+        [flag, path] if flag == "--undo-flush" => (Task::UndoFlush, path),
+        [flag, path] if flag == "--truncate-to-flush" => (Task::TruncateToFlush, path),
         [flag, path] if flag == "--fix" => (Task::Fix, path),
         [flag, time, path] if flag == "--truncate-to-timestamp" => {
             let time = time.to_str().and_then(|time| time.parse().ok());
             (Task::TruncateTo(time.ok_or("Invalid timestamp, aborting...")?), path)
         }
-        _ => return Err(USAGE.into()),
+        _ => return Err(misuse(arguments, HELP)),
     };
-    let (mut checker, path) = (Checker { task, limits, out, answers }, Path::new(path));
+    let (mut checker, path) =
+        (Checker { task, limits, out, answers, flush: None }, Path::new(path));
     if is_manifest(&beginning(path)?) {
         return checker.check_manifest(path);
     }
     writeln!(checker.out, "Start checking Old-Style AOF")?;
-    checker.check_file("AOF", &path.display().to_string(), path, true)
+    let _lock = checker.lock_owner_of(path)?;
+    checker.check_file("AOF", &path.display().to_string(), path, true)?;
+    checker.deal_with_flush(path)
 }
 
 fn beginning(path: &Path) -> Result<Vec<u8>, Refusal> {
@@ -73,13 +98,7 @@ impl Checker<'_> {
         let manifest = Manifest::parse(&std::fs::read(path)?).map_err(|error| {
             format!("*** FATAL AOF MANIFEST FILE ERROR ***\n{}, {error}", path.display())
         })?;
-        // Cutting a file that a server is appending to would ruin it.
-        let lock_path = path.with_extension("lock");
-        let is_guarded = self.task != Task::Check && lock_path.exists();
-        let _lock =
-            is_guarded.then(|| SystemDisk.lock(&lock_path)).transpose().map_err(|error| {
-                format!("Cannot lock {}: {error}. Stop the server first.", lock_path.display())
-            })?;
+        let _lock = self.lock(&path.with_extension("lock"))?;
 
         let last = manifest.files().last();
         if let Some(name) = manifest.base() {
@@ -94,7 +113,58 @@ impl Checker<'_> {
             }
             self.check_file("INCR AOF", name, &path.with_file_name(name), last == Some(name))?;
         }
-        Ok(writeln!(self.out, "All AOF files and manifest are valid")?)
+        writeln!(self.out, "All AOF files and manifest are valid")?;
+        self.deal_with_flush(&path.with_file_name(last.unwrap_or_default()))
+    }
+
+    /// Changing a file that a server is appending to would ruin it.
+    fn lock(&self, path: &Path) -> Result<Option<Lock>, Refusal> {
+        if self.task == Task::Check || !path.exists() {
+            return Ok(None);
+        }
+        let refusal =
+            |error| format!("Cannot lock {}: {error}. Stop the server first.", path.display());
+        Ok(Some(SystemDisk.lock(path).map_err(refusal)?))
+    }
+
+    /// A file such as `appendonly.aof.1.incr.aof` may be named in the place of its manifest.
+    fn lock_owner_of(&self, path: &Path) -> Result<Option<Lock>, Refusal> {
+        self.lock(&path.with_extension("").with_extension("").with_extension("lock"))
+    }
+
+    fn deal_with_flush(&mut self, last_path: &Path) -> Result<(), Refusal> {
+        if !matches!(self.task, Task::UndoFlush | Task::TruncateToFlush) {
+            return Ok(());
+        }
+        let flush = self.flush.take().ok_or(
+            "The AOF has no FLUSHALL or FLUSHDB. If it was rewritten after one, the keys are no longer in it.",
+        )?;
+        let (name, later) = (flush.path.display().to_string(), flush.later_writes);
+        writeln!(self.out, "The last flush is {flush}")?;
+        if self.task == Task::UndoFlush {
+            self.confirm(&format!("This will take it out, and keep the {later} writes after it"))?;
+            let copy =
+                flush.remove().map_err(|error| format!("Failed to rewrite AOF {name}: {error}"))?;
+            writeln!(self.out, "The file as it was is kept in {}", copy.display())?;
+        } else if flush.path == last_path {
+            self.confirm(&format!("This will cut it off, and the {later} writes after it"))?;
+            self.cut(&name, &flush.path, flush.boundary)?;
+        } else {
+            return Err(format!(
+                "Failed to truncate AOF {name} because it is not the last file.\nTo go that far back, \
+                 take the later files out of the manifest and run this again."
+            )
+            .into());
+        }
+        Ok(writeln!(self.out, "Successfully undid the flush")?)
+    }
+
+    fn confirm(&mut self, plan: &str) -> Result<(), Refusal> {
+        write!(self.out, "{plan}\nContinue? [y/N]: ")?;
+        self.out.flush()?;
+        let mut answer = String::new();
+        self.answers.read_line(&mut answer)?;
+        if answer.starts_with(['y', 'Y']) { Ok(()) } else { Err("Aborting...".into()) }
     }
 
     fn check_file(
@@ -121,6 +191,9 @@ impl Checker<'_> {
             }
             writeln!(self.out, "Truncate nothing in AOF {name} to timestamp {time}")?;
         }
+        if matches!(self.task, Task::UndoFlush | Task::TruncateToFlush) {
+            Flush::find_last(path, start..sound_len, &mut self.flush)?;
+        }
         if let Some(fault) = fault {
             writeln!(self.out, "AOF {name} {fault}")?;
         }
@@ -144,18 +217,10 @@ impl Checker<'_> {
     }
 
     fn fix(&mut self, name: &str, path: &Path, len: u64, sound_len: u64) -> Result<(), Refusal> {
-        write!(
-            self.out,
-            "This will shrink the AOF {name} from {len} bytes, with {} bytes, to {sound_len} bytes\n\
-             Continue? [y/N]: ",
-            len - sound_len
-        )?;
-        self.out.flush()?;
-        let mut answer = String::new();
-        self.answers.read_line(&mut answer)?;
-        if !answer.starts_with(['y', 'Y']) {
-            return Err("Aborting...".into());
-        }
+        let lost = len - sound_len;
+        self.confirm(&format!(
+            "This will shrink the AOF {name} from {len} bytes, with {lost} bytes, to {sound_len} bytes"
+        ))?;
         self.cut(name, path, sound_len)?;
         Ok(writeln!(self.out, "Successfully truncated AOF {name}")?)
     }

@@ -9,7 +9,16 @@ use std::time::UNIX_EPOCH;
 use object::Limits;
 use rdb::{Reader, Record};
 
-use super::Refusal;
+use super::{Refusal, asks_for_help, is_option, misuse};
+
+const HELP: &str = "\
+Usage: redis-check-rdb <rdb-file-name>
+
+Reads a dump as the server would, and names the first fault in it. The file is not changed.
+The exit code is 0 for a sound file, and 1 otherwise.
+
+  -h, --help     Prints this
+  -v, --version  Prints the version";
 
 pub(super) fn run(
     arguments: &[OsString],
@@ -20,8 +29,9 @@ pub(super) fn run(
         [flag] if flag == "-v" || flag == "--version" => {
             Ok(writeln!(out, "redis-check-rdb (Kermes {})", env!("CARGO_PKG_VERSION"))?)
         }
-        [path] => check(Path::new(path), limits, out).map(drop),
-        _ => Err("Usage: redis-check-rdb <rdb-file-name>".into()),
+        _ if asks_for_help(arguments) => Ok(writeln!(out, "{HELP}")?),
+        [path] if !is_option(path) => check(Path::new(path), limits, out).map(drop),
+        _ => Err(misuse(arguments, HELP)),
     }
 }
 

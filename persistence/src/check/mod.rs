@@ -2,6 +2,7 @@
 
 mod aof;
 mod dump;
+mod flush;
 
 use std::ffi::OsString;
 use std::io::{self, Write};
@@ -22,6 +23,23 @@ pub fn check_rdb(arguments: &[OsString], limits: &Limits) -> ExitCode {
 /// module types that it knows.
 pub fn check_aof(arguments: &[OsString], limits: &Limits) -> ExitCode {
     conclude(aof::run(arguments, limits, &mut io::stdout(), &mut io::stdin().lock()))
+}
+
+fn is_option(argument: &OsString) -> bool {
+    argument.as_encoded_bytes().starts_with(b"-")
+}
+
+fn asks_for_help(arguments: &[OsString]) -> bool {
+    arguments.iter().any(|argument| argument == "-h" || argument == "--help")
+}
+
+/// Names an option that `help` does not list.
+fn misuse(arguments: &[OsString], help: &str) -> Refusal {
+    let is_listed = |option: &OsString| help.split([' ', ',']).any(|word| option == word);
+    match arguments.iter().find(|argument| is_option(argument) && !is_listed(argument)) {
+        Some(option) => format!("Unknown option {}\n{help}", option.display()).into(),
+        None => help.into(),
+    }
 }
 
 fn conclude(outcome: Result<(), Refusal>) -> ExitCode {
