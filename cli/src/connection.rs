@@ -10,12 +10,23 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use resp::{Frame, FrameBuffer};
+use signal_hook::consts::{SIGINT, SIGTERM};
 use socket2::{Socket, TcpKeepalive};
 
 use crate::target::Target;
 
-/// Set by Ctrl-C at the prompt, to end a wait for the server.
+/// Set by Ctrl-C, where that is caught, to end a wait for the server.
 pub(crate) static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
+
+/// Has the signals that end a program set [`INTERRUPTED`] instead, so that it can tidy up. A second
+/// one ends it, if the first came where nothing looks for it.
+pub(crate) fn catch_signals() -> io::Result<()> {
+    for signal in [SIGINT, SIGTERM] {
+        signal_hook::flag::register_conditional_default(signal, INTERRUPTED.clone())?;
+        signal_hook::flag::register(signal, INTERRUPTED.clone())?;
+    }
+    Ok(())
+}
 
 /// How often a wait looks at the time and at [`INTERRUPTED`].
 const TICK: Duration = Duration::from_millis(100);

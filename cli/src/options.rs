@@ -6,15 +6,24 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use anyhow::{Result, bail};
+use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 
 use crate::format::Format;
+use crate::mode::spelled;
 
 const USAGE: &str = "kermes-cli [OPTIONS] [COMMAND [ARGUMENT]...]
        kermes-cli [OPTIONS] --cluster VERB [ARGUMENT]...
        kermes-cli [OPTIONS] explain KEY
        kermes-cli [OPTIONS] explain --run COMMAND [ARGUMENT]...
+       kermes-cli [OPTIONS] top [-c]
+       kermes-cli [OPTIONS] doctor [-c] [--json]
+       kermes-cli doctor FILE [--json]
        kermes-cli inspect FILE [--json] [--top N] [--separator TEXT] [--depth N]";
+
+/// The first words that are ours, and not a command for the server.
+const SUBCOMMANDS: [&str; 3] = ["inspect", "doctor", "top"];
 
 const FORMATS: [&str; 4] = ["raw", "no-raw", "csv", "json"];
 
@@ -72,12 +81,13 @@ fn command() -> Command {
             text("u", "URI", "redis://[[USER:]PASSWORD@]HOST[:PORT][/DB], or rediss:// for TLS"),
             bytes("a", "PASSWORD", "The password; REDISCLI_AUTH keeps it out of the process list").long("pass"),
             bytes("user", "NAME", "The user that the password belongs to"),
+            flag("askpass", "Asks for the password, without showing it").conflicts_with("a"),
             flag("no-auth-warning", "Does not warn of a password on the command line"),
             number("n", 0, "The database"),
             seconds("t", "Gives up if connecting takes longer"),
             flag("2", "Speaks RESP2").conflicts_with("3"),
             flag("3", "Speaks RESP3"),
-            flag("c", "Follows a cluster's MOVED and ASK"),
+            flag("c", "Follows a cluster's MOVED and ASK; a tool covers the whole cluster"),
         ])
         .next_help_heading("TLS")
         .args([
@@ -92,8 +102,8 @@ fn command() -> Command {
         .next_help_heading("Commands")
         .args([
             flag("x", "Reads the last argument from standard input"),
-            text("r", "N", "Repeats the command; for ever if negative").value_parser(value_parser!(i64)),
-            seconds("i", "Waits between repeats, or after each 100 steps of a scan"),
+            text("r", "N", "Repeats the command, or prints so many lines of a tool; for ever if negative").value_parser(value_parser!(i64)),
+            seconds("i", "Waits between repeats or samples, or after each 100 steps of a scan"),
             flag("e", "Exits with 1 if a reply is an error"),
             file("eval", "Runs a Lua script; the words are its keys, a comma, and its arguments"),
         ])
@@ -113,14 +123,25 @@ fn command() -> Command {
             flag("scan", "Lists the keys"),
             flag("bigkeys", "Finds the keys with the most elements"),
             flag("memkeys", "Finds the keys that take the most memory"),
-            flag("hotkeys", "Finds the most used keys, under an LFU maxmemory-policy"),
-            flag("latency", "Times PING: for ever on a terminal, and else for -i seconds"),
+            flag("keystats", "Does both, and shows how the memory is spread over the keys"),
+            flag("hotkeys", "Finds the most used keys"),
+            flag("stat", "Prints keys, memory, clients and requests every second"),
+            flag("latency", "Times PING for -i seconds [default: for ever on a terminal, and else 1]"),
+            flag("latency-history", "The same, with a new line every -i seconds [default: 15]"),
+            seconds("intrinsic-latency", "Finds the longest pause that this machine gives a program"),
+            file("rdb", "Saves a backup of the server; - is standard output"),
+            file("functions-rdb", "The same, with only the functions"),
+            file("restore", "Loads such a backup, or any dump, into the running server"),
             flag("pipe", "Sends the requests on standard input as they are, and counts the replies"),
             flag("replica", "Prints each write that the server sends to its replicas").alias("slave"),
         ].map(|tool| tool.group("tool").conflicts_with_all(["words", "eval", "cluster"])))
         .args([
             bytes("pattern", "GLOB", "Scans only the keys that match"),
             number("count", 1, "Keys in a step of a scan [default: 1000]"),
+            number("top", 1, "How many keys or prefixes a list has"),
+            seconds("duration", "--hotkeys: watches the commands for so long [default: 5]"),
+            flag("replace", "--restore: overwrites keys and functions of the same names"),
+            flag("no-hotkeys", "top: leaves the server's HOTKEYS alone"),
             seconds("pipe-timeout", "Gives up on a silent server; 0 never does [default: 30]"),
         ])
         .next_help_heading("Cluster")
@@ -130,7 +151,7 @@ fn command() -> Command {
             number("cluster-replicas", 0, "create: replicas for each primary"),
             flag("cluster-slave", "add-node: adds a replica").alias("cluster-replica"),
             text("cluster-master-id", "ID", "add-node: of this primary").alias("cluster-primary-id"),
-            text("cluster-from", "IDS", "reshard: the givers, with commas between, or `all`"),
+            text("cluster-from", "IDS", "reshard: the givers, with commas between, or `all`; import: the HOST:PORT of the source"),
             text("cluster-to", "ID", "reshard: the taker"),
             number("cluster-slots", 1, "reshard: how many slots"),
             text("cluster-weight", "ID=WEIGHT", "rebalance: a node's share [default: 1]").action(ArgAction::Append),
@@ -140,10 +161,15 @@ fn command() -> Command {
             number("cluster-pipeline", 1, "Keys in one MIGRATE [default: 10]"),
             number("cluster-timeout", 1, "Milliseconds for one MIGRATE [default: 60000]"),
             flag("cluster-replace", "Overwrites a key that the taker has already"),
+            flag("cluster-only-masters", "call: on the primaries").alias("cluster-only-primaries"),
+            flag("cluster-only-replicas", "call: on the replicas").conflicts_with("cluster-only-masters"),
+            flag("cluster-copy", "import: leaves the keys in the source"),
+            bytes("cluster-from-user", "NAME", "import: the user at the source"),
+            bytes("cluster-from-pass", "PASSWORD", "import: the password of the source"),
+            flag("cluster-from-askpass", "import: asks for that").conflicts_with("cluster-from-pass"),
         ])
         .next_help_heading("Inspecting a dump")
         .args([
-            number("top", 1, "How many keys and prefixes to list [default: 10]"),
             bytes("separator", "TEXT", "What ends a prefix [default: a colon]"),
             number("depth", 1, "How many parts a prefix has at most [default: 1]"),
         ])
@@ -157,14 +183,39 @@ impl Options {
         // All that follows a command's name is the command's: `ZRANGE z 0 -1`.
         let strict = command().mut_arg("words", |words| words.trailing_var_arg(true));
         let options = Self(strict.try_get_matches_from(arguments)?);
-        if options.inspects() || options.text("cluster").is_some() {
-            return command().try_get_matches_from(arguments).map(Self);
+        if options.subcommand().is_some() || options.text("cluster").is_some() {
+            let is_call = options.text("cluster") == Some("call");
+            let loose = command().mut_arg("words", |words| words.allow_negative_numbers(is_call));
+            return loose.try_get_matches_from(arguments).map(Self);
         }
         Ok(options)
     }
 
-    pub(crate) fn inspects(&self) -> bool {
-        self.words().first().is_some_and(|word| *word == b"inspect") && self.path("eval").is_none()
+    pub(crate) fn subcommand(&self) -> Option<&'static str> {
+        let first = *self.words().first().filter(|_| !self.is_given("eval"))?;
+        SUBCOMMANDS.into_iter().find(|name| name.as_bytes() == first)
+    }
+
+    pub(crate) fn is_given(&self, name: &str) -> bool {
+        self.0.value_source(name) == Some(ValueSource::CommandLine)
+    }
+
+    /// The names of those that were typed.
+    pub(crate) fn given(&self) -> impl Iterator<Item = &str> {
+        self.0.ids().map(|id| id.as_str()).filter(|&name| name != "tool" && self.is_given(name))
+    }
+
+    /// Fails if one of `names` was typed.
+    pub(crate) fn refuse(&self, names: &[&str], other: &str) -> Result<()> {
+        match names.iter().find(|name| self.is_given(name)) {
+            Some(name) => bail!("{} does not go with {other}", spelled(name)),
+            None => Ok(()),
+        }
+    }
+
+    /// The rounds of a tool that goes on for ever, unless `-r` says.
+    pub(crate) fn rounds(&self) -> std::ops::Range<i64> {
+        0..self.get("r").filter(|&count| count >= 0).unwrap_or(i64::MAX)
     }
 
     /// What is not an option.

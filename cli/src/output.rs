@@ -75,6 +75,38 @@ pub(crate) fn quoted(bytes: &[u8]) -> String {
     String::from_utf8_lossy(&text).into_owned()
 }
 
+/// JSON is Unicode, so a byte that is not becomes the four letters `\xHH`.
+pub(crate) fn json_text(bytes: &[u8]) -> String {
+    bytes.utf8_chunks().map(|it| format!("{}{}", it.valid(), it.invalid().escape_ascii())).collect()
+}
+
+/// The last column is a name, of any length. The others are aligned on the right.
+pub(crate) fn table<const N: usize>(titles: [&str; N], rows: impl Iterator<Item = [String; N]>) {
+    let rows: Vec<_> = [titles.map(String::from)].into_iter().chain(rows).collect();
+    let width = |column: usize| rows.iter().map(|row| row[column].len()).max().unwrap_or(0);
+    let widths: Vec<_> = (0..N - 1).map(width).collect();
+    say!("");
+    for row in &rows {
+        let cells = row.iter().zip(&widths).map(|(cell, width)| format!("{cell:>width$}  "));
+        say!("{}{}", cells.collect::<String>(), row[N - 1]);
+    }
+}
+
+/// A bar on standard error, which is hidden off a terminal.
+pub(crate) fn progress_bar(len: usize, unit: &str) -> indicatif::ProgressBar {
+    let template = format!("[{{bar:40}}] {{pos}}/{{len}} {unit}, {{eta}} left {{msg}}");
+    let style = indicatif::ProgressStyle::with_template(&template).expect("the template is sound");
+    indicatif::ProgressBar::new(len as u64)
+        .with_style(style.progress_chars("=> "))
+        .with_finish(indicatif::ProgressFinish::Abandon)
+}
+
+/// The same for work of an unknown length.
+pub(crate) fn counter(unit: &str) -> indicatif::ProgressBar {
+    let style = indicatif::ProgressStyle::with_template(&format!("{{pos}} {unit}"));
+    indicatif::ProgressBar::no_length().with_style(style.expect("the template is sound"))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -59,11 +59,16 @@ pub(crate) struct Session {
 }
 
 /// Whether `words` start with those of `command`, in any case.
-pub(crate) fn is_command(words: &[Vec<u8>], command: &str) -> bool {
+pub(crate) fn is_command(words: &[impl AsRef<[u8]>], command: &str) -> bool {
     let matches = |(at, part): (usize, &str)| {
-        words.get(at).is_some_and(|word| word.eq_ignore_ascii_case(part.as_bytes()))
+        words.get(at).is_some_and(|word| word.as_ref().eq_ignore_ascii_case(part.as_bytes()))
     };
     command.split(' ').enumerate().all(matches)
+}
+
+/// Whether the reply to `words` is a page of text.
+pub(crate) fn is_page(words: &[impl AsRef<[u8]>]) -> bool {
+    PAGES.iter().any(|page| is_command(words, page))
 }
 
 pub(crate) fn parsed<T: std::str::FromStr>(word: &[u8]) -> Option<T> {
@@ -171,7 +176,7 @@ impl Session {
         }
         if self.is_in_transaction {
             print(&self.format.render(&reply));
-        } else if PAGES.iter().any(|page| is_command(words, page)) {
+        } else if is_page(words) {
             print(&format::page(&reply));
         } else if subscribes(words) || is_command(words, "monitor") {
             return self.listen(reply, subscribes(words));

@@ -1,5 +1,8 @@
 //! Which server to talk to, and as whom.
 
+use std::fs::File;
+use std::io::{self, BufRead, IsTerminal};
+use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -8,10 +11,12 @@ use std::{env, fmt};
 use anyhow::{Context, Result, bail, ensure};
 use networking::tls::{Connector, Identity, Settings};
 use resp::Frame;
+use termion::input::TermRead;
+use termion::raw::IntoRawMode;
 
 use crate::connection::Connection;
 use crate::options::Options;
-use crate::output::complain;
+use crate::output::{complain, print_error};
 
 const DEFAULT_PORT: u16 = 6379;
 
@@ -68,9 +73,20 @@ impl Target {
             );
         }
         let inherited = env::var_os("REDISCLI_AUTH").filter(|password| !password.is_empty());
-        let password = password.or(inherited.map(OsStringExt::into_vec));
-        let user = options.bytes("user").map(Vec::from).or(uri.user).filter(|_| password.is_some());
+        let password = match options.has("askpass") {
+            true => Some(ask_password("Please input password: ")?),
+            false => password.or(inherited.map(OsStringExt::into_vec)),
+        };
+        let user = options.bytes("user").map(Vec::from).or(uri.user);
+        ensure!(
+            user.is_none() || password.is_some(),
+            "--user needs a password: give -a, --askpass or REDISCLI_AUTH"
+        );
         let wants_tls = uri.is_tls || options.has("tls");
+        if !wants_tls {
+            let of_tls = ["cacert", "cacertdir", "cert", "key", "sni", "insecure"];
+            options.refuse(&of_tls, "a plain connection: give --tls")?;
+        }
         ensure!(!wants_tls || options.path("s").is_none(), "TLS does not run over a Unix socket");
         Ok(Self {
             address: Address {
@@ -115,6 +131,22 @@ impl Target {
         connection.set_reply_timeout(None);
         Ok(connection)
     }
+}
+
+/// Reads a line of standard input. A terminal does not show it.
+pub(crate) fn ask_password(question: &str) -> Result<Vec<u8>> {
+    let mut stdin = io::stdin().lock();
+    let line = if stdin.is_terminal() {
+        let unechoed = File::from(stdin.as_fd().try_clone_to_owned()?).into_raw_mode()?;
+        print_error(question.as_bytes());
+        let line = TermRead::read_line(&mut stdin);
+        drop(unechoed);
+        print_error(b"\n");
+        line?
+    } else {
+        stdin.lines().next().transpose()?
+    };
+    line.map(Vec::from).context("No password was given")
 }
 
 fn connector(options: &Options) -> Result<Connector> {

@@ -88,6 +88,19 @@ impl Directive {
         (self.show)(config)
     }
 
+    /// Whether `value`, as `CONFIG GET` shows it, turns on or tunes something that Kermes does not have.
+    pub fn is_set_in_vain(&self, value: &[u8]) -> bool {
+        self.has(Flags::NO_EFFECT) && value != b"no" && value != self.value_in(&Config::default())
+    }
+
+    /// Checks a value that is written as `CONFIG GET` shows it.
+    ///
+    /// # Errors
+    /// The reason why a configuration file could not give it that value.
+    pub fn check(&self, value: &[u8]) -> Result<(), String> {
+        (self.parse)(&mut Config::default(), &self.words_of(value))
+    }
+
     pub(super) fn has(&self, flag: Flags) -> bool {
         self.flags.contains(flag)
     }

@@ -79,14 +79,7 @@ impl Config {
 
     /// The directives that are turned on or tuned, but concern something Kermes does not have.
     pub fn directives_without_effect(&self) -> Vec<&'static str> {
-        let defaults = Config::default();
-        let mut names = Vec::new();
-        for directive in Directive::all().iter().filter(|row| row.has(Flags::NO_EFFECT)) {
-            let value = directive.value_in(self);
-            if value != b"no" && value != directive.value_in(&defaults) {
-                names.push(directive.name());
-            }
-        }
-        names
+        let idle = Directive::all().iter().filter(|row| row.has(Flags::NO_EFFECT));
+        idle.filter(|row| row.is_set_in_vain(&row.value_in(self))).map(Directive::name).collect()
     }
 }

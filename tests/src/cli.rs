@@ -129,6 +129,17 @@ impl Terminal {
         self
     }
 
+    /// The same for a program that sends only the cells which change, and draws all on Ctrl-L.
+    #[track_caller]
+    pub fn expect_on_redraw(&mut self, word: &str) -> &mut Self {
+        wait_until(&format!("the terminal shows {word:?}"), || {
+            self.press("\x0c");
+            thread::sleep(std::time::Duration::from_millis(20));
+            self.screen()[self.seen_len..].contains(word)
+        });
+        self.expect(word)
+    }
+
     /// All that has been printed, with its control codes.
     pub fn screen(&self) -> String {
         String::from_utf8_lossy(&self.screen.lock().unwrap()).into_owned()

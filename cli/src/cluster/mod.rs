@@ -1,22 +1,30 @@
 //! `--cluster`: builds, checks and reshapes a cluster, through the commands of its nodes.
 
 mod atomic;
+mod backup;
+mod call;
 mod check;
 mod create;
 mod fix;
+mod import;
 mod membership;
 mod moving;
 mod node;
 mod reshaping;
 mod topology;
 
+use std::ffi::OsStr;
 use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
+pub(crate) use node::{Member, view};
+use object::Limits;
 use topology::Cluster;
 
 use crate::options::Options;
-use crate::output::{print, say};
+use crate::output::{print, progress_bar, say};
 use crate::target::{Address, Target};
 
 const VERBS: &str = "\
@@ -28,10 +36,16 @@ del-node HOST:PORT ID          Removes a node that has no slots
 reshard HOST:PORT              Moves slots to one primary
 rebalance HOST:PORT            Moves slots until each primary has its share
 fix HOST:PORT                  Finishes moves that were cut short, and assigns unserved slots
+call HOST:PORT COMMAND...      Runs a command on every node
+import HOST:PORT               Moves in the keys of the single server that --cluster-from names
+backup HOST:PORT FOLDER        Saves a dump of each primary
+restore HOST:PORT FOLDER       Loads such a backup, or dumps, whatever the cluster's layout
 
 HOST:PORT is any node of the cluster. --help lists the options.";
 
-pub(crate) fn run(verb: &str, target: &Target, options: &Options) -> Result<()> {
+pub(crate) fn run(target: &Target, options: &Options, limits: &Limits) -> Result<()> {
+    let (verb, arguments) = (options.text("cluster").unwrap_or_default(), options.words());
+    let paths: Vec<_> = arguments.iter().map(|word| Path::new(OsStr::from_bytes(word))).collect();
     let words: Vec<_> = options.words().into_iter().map(String::from_utf8_lossy).collect();
     // `--cluster-weight` may be followed by several weights.
     let (weights, words): (Vec<_>, Vec<_>) = words
@@ -63,6 +77,10 @@ pub(crate) fn run(verb: &str, target: &Target, options: &Options) -> Result<()> 
         ("reshard", _) => reshaping::reshard(load()?, options)?,
         ("rebalance", _) => reshaping::rebalance(load()?, &weights, options)?,
         ("fix", _) => fix::run(load()?, options)?,
+        ("call", [entry, _, ..]) => call::run(at(entry)?, &arguments[1..], options)?,
+        ("import", [entry]) => import::run(at(entry)?, options)?,
+        ("backup", [entry, _]) => backup::save(&at(entry)?, paths[1], limits)?,
+        ("restore", [entry, _, ..]) => backup::load(at(entry)?, &paths[1..], options, limits)?,
         _ => {
             bail!("[ERR] Unknown verb, or the wrong number of arguments. These are known:\n{VERBS}")
         }
@@ -86,13 +104,4 @@ fn confirm(question: &str, options: &Options) -> Result<()> {
         || ask(&format!("{question} (type 'yes' to accept):"))? == "yes";
     ensure!(is_agreed, "*** Aborting...");
     Ok(())
-}
-
-/// A bar on standard error, which is hidden off a terminal.
-fn progress_bar(len: usize, unit: &str) -> indicatif::ProgressBar {
-    let template = format!("[{{bar:40}}] {{pos}}/{{len}} {unit}, {{eta}} left {{msg}}");
-    let style = indicatif::ProgressStyle::with_template(&template).expect("the template is sound");
-    indicatif::ProgressBar::new(len as u64)
-        .with_style(style.progress_chars("=> "))
-        .with_finish(indicatif::ProgressFinish::Abandon)
 }

@@ -10,6 +10,7 @@ use super::progress_bar;
 use super::topology::Cluster;
 use crate::options::Options;
 use crate::output::say;
+use crate::target::Address;
 
 /// Slots that go from one node to another. Nodes are indexes into the cluster's.
 #[derive(Debug)]
@@ -17,6 +18,31 @@ pub(super) struct Transfer {
     pub(super) from: usize,
     pub(super) to: usize,
     pub(super) slots: Vec<u16>,
+}
+
+/// A `MIGRATE` that only lacks its keys.
+pub(super) fn migrate_words(
+    to: &Address,
+    credentials: &[Vec<u8>],
+    db: usize,
+    options: &Options,
+) -> Vec<Vec<u8>> {
+    let (port, timeout) =
+        (to.port.to_string(), options.number("cluster-timeout").unwrap_or(60_000));
+    let mut words = ["MIGRATE", &to.host, &port, "", &db.to_string(), &timeout.to_string()]
+        .map(Vec::from)
+        .to_vec();
+    for (flag, word) in [("cluster-copy", "COPY"), ("cluster-replace", "REPLACE")] {
+        if options.has(flag) {
+            words.push(word.into());
+        }
+    }
+    if !credentials.is_empty() {
+        words.push(if credentials.len() == 1 { "AUTH" } else { "AUTH2" }.into());
+        words.extend(credentials.iter().cloned());
+    }
+    words.push("KEYS".into());
+    words
 }
 
 impl Cluster {
@@ -122,18 +148,7 @@ impl Cluster {
         // We may reach the destination by another address than the source does.
         let known = self.nodes[from].others.iter().find(|member| member.id == destination.id);
         let address = &known.unwrap_or(destination).address;
-        let (port, timeout) = (address.port.to_string(), timeout_ms.to_string());
-        let mut start = ["MIGRATE", &address.host, &port, "", &db.to_string(), &timeout]
-            .map(Vec::from)
-            .to_vec();
-        if options.has("cluster-replace") {
-            start.push("REPLACE".into());
-        }
-        if !credentials.is_empty() {
-            start.push(if credentials.len() == 1 { "AUTH" } else { "AUTH2" }.into());
-            start.extend(credentials.iter().cloned());
-        }
-        start.push("KEYS".into());
+        let start = migrate_words(address, credentials, db, options);
 
         let (source, mut moved) = (&mut self.nodes[from], 0);
         source

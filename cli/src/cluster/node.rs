@@ -15,15 +15,15 @@ pub(super) const NODE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A line of `CLUSTER NODES`.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(super) struct Member {
-    pub(super) id: String,
-    pub(super) address: Address,
+pub(crate) struct Member {
+    pub(crate) id: String,
+    pub(crate) address: Address,
     pub(super) bus_port: String,
     flags: String,
     /// The id of the node that it is a replica of.
-    pub(super) primary: Option<String>,
+    pub(crate) primary: Option<String>,
     /// In ascending order.
-    pub(super) slots: Vec<u16>,
+    pub(crate) slots: Vec<u16>,
     /// Slots on their way out and in, with the other node's id. A node only knows its own.
     pub(super) migrating: BTreeMap<u16, String>,
     pub(super) importing: BTreeMap<u16, String>,
@@ -73,12 +73,16 @@ impl Member {
         Role { primary: self.primary.as_deref(), slots: &self.slots }
     }
 
-    pub(super) fn has_flag(&self, flag: &str) -> bool {
+    pub(crate) fn has_flag(&self, flag: &str) -> bool {
         self.flags.split(',').any(|own| own == flag)
     }
 
-    pub(super) fn is_primary(&self) -> bool {
+    pub(crate) fn is_primary(&self) -> bool {
         self.has_flag("master")
+    }
+
+    pub(crate) fn is_failing(&self) -> bool {
+        self.has_flag("fail") || self.has_flag("noaddr")
     }
 
     pub(super) fn open_slots(&self) -> impl Iterator<Item = u16> {
@@ -96,7 +100,11 @@ pub(super) struct Node {
     pub(super) databases: usize,
 }
 
-fn view(connection: &mut Connection, address: &Address) -> Result<(Member, Vec<Member>)> {
+/// A node's own line, and those of the others.
+pub(crate) fn view(
+    connection: &mut Connection,
+    address: &Address,
+) -> Result<(Member, Vec<Member>)> {
     let reply = connection.call(&["CLUSTER", "NODES"]).context(format!("[ERR] Node {address}"))?;
     let text = String::from_utf8_lossy(reply.as_bytes().unwrap_or_default());
     let parse = |line| {

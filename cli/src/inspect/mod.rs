@@ -15,7 +15,7 @@ use anyhow::{Context, Result, bail, ensure};
 use db::{Entry, Usage};
 use object::{Limits, StrRef};
 use prefixes::Prefixes;
-use rdb::{Loaded, Reader, Record};
+use rdb::{Key, Loaded, Reader, Record};
 
 use crate::options::Options;
 
@@ -64,14 +64,37 @@ pub(crate) fn run(options: &Options, limits: &Limits) -> Result<()> {
     let separator = options.bytes("separator").unwrap_or(b":");
     ensure!(!separator.is_empty(), "The separator is empty");
     let prefixes = Prefixes::new(separator, options.number("depth").unwrap_or(1));
-    let source: Box<dyn Read> = match path == Path::new("-") {
-        true => Box::new(io::stdin()),
-        false => Box::new(File::open(path).context(format!("Cannot open {}", path.display()))?),
-    };
+    let source = open(path)?;
     let summary = Summary::read(source, limits, prefixes, options.number("top").unwrap_or(10));
     let summary = summary.with_context(|| path.display().to_string())?;
     report::print(summary, options.has("json"));
     Ok(())
+}
+
+/// `-` is standard input.
+pub(crate) fn open(path: &Path) -> Result<Box<dyn Read>> {
+    Ok(match path == Path::new("-") {
+        true => Box::new(io::stdin()),
+        false => Box::new(File::open(path).context(format!("Cannot open {}", path.display()))?),
+    })
+}
+
+/// A key as the server would hold it. An empty collection is none.
+pub(crate) fn load(key: Key<'_, impl Read>, limits: &Limits) -> Result<Option<Entry>, rdb::Error> {
+    let (deadline_ms, usage) = (key.metadata().deadline_ms, Usage::from_idle(0, 0));
+    Ok(match key.load(limits)? {
+        (name, Loaded::String(text)) => {
+            Some(Entry::string(name, StrRef::new(text), deadline_ms, usage))
+        }
+        (name, loaded) => {
+            loaded.into_value().map(|value| Entry::new(name, value, deadline_ms, usage))
+        }
+    })
+}
+
+/// `MEMORY USAGE` also counts the pointer that leads to the entry.
+pub(crate) fn memory_bytes(entry: &Entry) -> u64 {
+    (entry.memory_usage() + size_of::<usize>()) as u64
 }
 
 impl Summary {
@@ -94,28 +117,19 @@ impl Summary {
             prefixes,
             top,
         };
-        let usage = Usage::from_idle(0, 0);
         while let Some(record) = reader.next_record()? {
             summary.libraries += u64::from(matches!(record, Record::Library(_)));
             let Record::Key(key) = record else { continue };
-            let (database, deadline_ms) = (key.database(), key.metadata().deadline_ms);
-            let entry = match key.load(limits)? {
-                (name, Loaded::String(text)) => {
-                    Entry::string(name, StrRef::new(text), deadline_ms, usage)
-                }
-                (name, loaded) => match loaded.into_value() {
-                    Some(value) => Entry::new(name, value, deadline_ms, usage),
-                    None => continue,
-                },
-            };
-            summary.count(database, &entry);
+            let database = key.database();
+            if let Some(entry) = load(key, limits)? {
+                summary.count(database, &entry);
+            }
         }
         Ok(Self { file_bytes: reader.offset(), ..summary })
     }
 
     fn count(&mut self, database: usize, entry: &Entry) {
-        // `MEMORY USAGE` also counts the pointer that leads to the entry.
-        let memory_bytes = (entry.memory_usage() + size_of::<usize>()) as u64;
+        let memory_bytes = memory_bytes(entry);
         let with_deadline = u64::from(entry.deadline_ms().is_some());
         let (tally, value) = (Tally { keys: 1, with_deadline, memory_bytes }, entry.value());
         let kind = value.kind().name();

@@ -8,7 +8,7 @@ use resp::Frame;
 use super::{BigKey, Summary, Tally};
 use crate::format::Format;
 use crate::keyspace::unit_of;
-use crate::output::{self, quoted, say};
+use crate::output::{self, json_text, quoted, say, table};
 
 pub(super) fn print(mut summary: Summary, as_json: bool) {
     let mut kinds: Vec<_> = summary.kinds.iter().map(|(&kind, &tally)| (kind, tally)).collect();
@@ -35,11 +35,8 @@ fn number(number: impl TryInto<i64>) -> Frame {
     Frame::Integer(number.try_into().unwrap_or(i64::MAX))
 }
 
-/// JSON is Unicode, so a byte that is not becomes the four letters `\xHH`.
 fn text(bytes: &[u8]) -> Frame {
-    let chunks =
-        bytes.utf8_chunks().map(|it| format!("{}{}", it.valid(), it.invalid().escape_ascii()));
-    Frame::Bulk(chunks.collect::<String>().into())
+    Frame::Bulk(json_text(bytes).into())
 }
 
 fn object(fields: impl IntoIterator<Item = (&'static str, Frame)>) -> Frame {
@@ -53,18 +50,6 @@ fn tallied(label: &'static str, name: Frame, tally: &Tally) -> Frame {
         ("keys_with_deadline", number(tally.with_deadline)),
         ("memory_bytes", number(tally.memory_bytes)),
     ])
-}
-
-/// The last column is a name, of any length. The others are aligned on the right.
-fn table<const N: usize>(titles: [&str; N], rows: impl Iterator<Item = [String; N]>) {
-    let rows: Vec<_> = [titles.map(String::from)].into_iter().chain(rows).collect();
-    let width = |column: usize| rows.iter().map(|row| row[column].len()).max().unwrap_or(0);
-    let widths: Vec<_> = (0..N - 1).map(width).collect();
-    say!("");
-    for row in &rows {
-        let cells = row.iter().zip(&widths).map(|(cell, width)| format!("{cell:>width$}  "));
-        say!("{}{}", cells.collect::<String>(), row[N - 1]);
-    }
 }
 
 impl Report {
