@@ -20,6 +20,24 @@ fn values_become_replies() {
     );
 }
 
+/// Of two keys with one hash, the same one always comes first in a table.
+#[test]
+fn long_strings_that_differ_in_any_one_byte_are_hashed_apart() {
+    check(
+        "local plain = ('x'):rep(150) \
+         for at = 0, 149 do \
+             local orders = {} \
+             for byte = 0, 63 do \
+                 local other = plain:sub(1, at) .. string.char(byte) .. plain:sub(at + 2) \
+                 orders[next({[plain] = 1, [other] = 2, a = nil, b = nil}) == plain] = true \
+                 orders[next({[other] = 1, [plain] = 2, a = nil, b = nil}) == other] = true \
+             end \
+             if not (orders[true] and orders[false]) then return at end \
+         end \
+         return 'all' => all",
+    );
+}
+
 #[test]
 fn replies_become_values() {
     check(
