@@ -14,6 +14,8 @@ pub enum Transfer<'a> {
     Receive(BorrowedFd<'a>, &'a mut [u8]),
     /// A write of these bytes.
     Send(BorrowedFd<'a>, &'a [u8]),
+    /// A write of these pieces, one after the other.
+    SendPieces(BorrowedFd<'a>, [&'a [u8]; 3]),
 }
 
 /// A way to make up to [`Ring::CAPACITY`] transfers with one system call.
@@ -80,6 +82,7 @@ impl std::fmt::Debug for Ring {
 #[allow(unsafe_code)]
 mod system {
     use std::io;
+    use std::mem::{self, MaybeUninit};
     use std::os::fd::AsRawFd;
 
     use io_uring::types::Fd;
@@ -89,7 +92,10 @@ mod system {
 
     pub(super) struct Queues(Option<IoUring>);
 
-    fn entry(transfer: Transfer<'_>) -> squeue::Entry {
+    /// What an entry for [`Transfer::SendPieces`] points to.
+    type Message = MaybeUninit<(libc::msghdr, [libc::iovec; 3])>;
+
+    fn entry(transfer: Transfer<'_>, message: &mut Message) -> squeue::Entry {
         let len = |bytes: &[u8]| bytes.len().min(1 << 30) as u32;
         match transfer {
             Transfer::Receive(socket, room) => {
@@ -100,6 +106,18 @@ mod system {
             Transfer::Send(socket, bytes) => {
                 opcode::Send::new(Fd(socket.as_raw_fd()), bytes.as_ptr(), len(bytes))
                     .flags(libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL)
+                    .build()
+            }
+            Transfer::SendPieces(socket, pieces) => {
+                let pieces = pieces.map(|piece| libc::iovec {
+                    iov_base: piece.as_ptr().cast_mut().cast(),
+                    iov_len: piece.len(),
+                });
+                // SAFETY: a `msghdr` is numbers and pointers, all of which may be zero.
+                let (header, pieces) = message.write((unsafe { mem::zeroed() }, pieces));
+                (header.msg_iov, header.msg_iovlen) = (pieces.as_mut_ptr(), pieces.len() as _);
+                opcode::SendMsg::new(Fd(socket.as_raw_fd()), header)
+                    .flags((libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL) as u32)
                     .build()
             }
         }
@@ -126,10 +144,13 @@ mod system {
                 return results.extend(transfers.map(|_| -libc::EINTR));
             };
             let mut submission = ring.submission();
-            for (number, transfer) in (0..).zip(transfers) {
-                // SAFETY: the buffer and the socket are borrowed for `'a`, which outlasts this call,
-                // and below we return only once each entry has completed or can never be submitted.
-                let pushed = unsafe { submission.push(&entry(transfer).user_data(number)) };
+            let mut messages = [Message::uninit(); Ring::CAPACITY];
+            for ((number, transfer), message) in (0..).zip(transfers).zip(&mut messages) {
+                // SAFETY: the buffer and the socket are borrowed for `'a`, which outlasts this call.
+                // The message stays where it is until the call ends, and below we return only once
+                // each entry has completed or can never be submitted.
+                let pushed =
+                    unsafe { submission.push(&entry(transfer, message).user_data(number)) };
                 debug_assert!(pushed.is_ok(), "the queue was empty, and is long enough");
                 results.push(-libc::EINTR);
             }

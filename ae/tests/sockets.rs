@@ -73,4 +73,11 @@ fn a_ring_never_waits_and_stops_at_its_capacity() {
     assert_eq!(ring.run(sends).flatten().sum::<usize>(), Ring::CAPACITY);
     let outcome = ring.run([Transfer::Receive(far.as_fd(), &mut room)]).next().unwrap();
     assert_eq!(room[..outcome.unwrap()], [b'x'; Ring::CAPACITY]);
+    let pieces = [[&b"a"[..], b"", b"bc"], [b"de", b"f", b"g"]];
+    assert_eq!(
+        ring.run(pieces.map(|it| Transfer::SendPieces(near.as_fd(), it))).flatten().sum::<usize>(),
+        7
+    );
+    let outcome = ring.run([Transfer::Receive(far.as_fd(), &mut room)]).next().unwrap();
+    assert_eq!(&room[..outcome.unwrap()], b"abcdefg");
 }

@@ -31,6 +31,8 @@ impl BufferPool {
     /// How many buffers a new pool keeps.
     pub const DEFAULT_LEN_MAX: usize = 2 * ae::Ring::CAPACITY;
     const BUFFER_SIZE_MAX: usize = 128 * 1024;
+    /// A few of its buffers may be big, but not all.
+    const MEAN_SIZE_MAX: usize = 32 * 1024;
 
     /// An empty pool.
     pub fn new() -> Self {
@@ -55,7 +57,10 @@ impl BufferPool {
     #[inline]
     pub fn put(&mut self, buffer: Box<RequestBuffer>) {
         let bytes = size_of::<RequestBuffer>() + buffer.memory_usage();
-        if self.buffers.len() < self.len_max && bytes <= Self::BUFFER_SIZE_MAX {
+        if self.buffers.len() < self.len_max
+            && bytes <= Self::BUFFER_SIZE_MAX
+            && self.bytes < self.len_max * Self::MEAN_SIZE_MAX
+        {
             self.buffers.push((buffer, bytes));
             self.bytes += bytes;
         }
@@ -278,16 +283,20 @@ impl Link {
         self.note_read(outcome)
     }
 
+    /// Three pieces are one shared value, with what comes before and after it.
     #[inline]
     pub(crate) fn can_send_in_one(&self) -> bool {
-        let first_len = self.output.parts().next().map(<[u8]>::len);
-        let is_one_part = first_len == Some(self.output.len());
-        self.writable && is_one_part && self.output.len() <= WRITE_TURN_MAX && !self.stream.is_tls()
+        let is_short = (1..=WRITE_TURN_MAX).contains(&self.output.len());
+        self.writable && is_short && self.output.parts().nth(3).is_none() && !self.stream.is_tls()
     }
 
     #[inline]
     pub(crate) fn send(&mut self) -> Transfer<'_> {
-        Transfer::Send(self.stream.as_fd(), self.output.parts().next().unwrap_or_default())
+        let mut parts = self.output.parts();
+        match [(); 3].map(|()| parts.next().unwrap_or_default()) {
+            [whole, [], _] => Transfer::Send(self.stream.as_fd(), whole),
+            pieces => Transfer::SendPieces(self.stream.as_fd(), pieces),
+        }
     }
 
     #[inline]
