@@ -4,10 +4,9 @@ use std::ops::Range;
 
 use command::Access;
 use db::Database;
-use object::bits::{self, Field, Operation, Overflow};
+use object::bits::{self, Field, Overflow, Selection};
 use object::number::parse_integer;
-use object::{Str, StrRef, Text};
-use sds::Sds;
+use object::{Bytes, Str, StrRef, Text};
 
 use crate::prelude::*;
 
@@ -144,90 +143,43 @@ fn bitpos(cx: &mut Context, args: &[Arg]) -> Outcome {
     Ok(())
 }
 
-/// What a `BITOP` makes of its sources.
-#[derive(Clone, Copy, PartialEq)]
-enum Recipe {
-    /// The same operation between all of them.
-    Fold(Operation),
-    Not,
-    /// What is in the first, and in none of the others.
-    Diff,
-    /// What is in one of the others, and not in the first.
-    Diff1,
-    /// What is in the first, and in one of the others.
-    AndOr,
-    /// What is in exactly one.
-    One,
-}
-
-impl Recipe {
-    fn parse(name: &Arg, source_count: usize) -> Outcome<Self> {
-        const NAMES: &[(&str, Recipe)] = &[
-            ("and", Recipe::Fold(Operation::And)),
-            ("or", Recipe::Fold(Operation::Or)),
-            ("xor", Recipe::Fold(Operation::Xor)),
-            ("not", Recipe::Not),
-            ("diff", Recipe::Diff),
-            ("diff1", Recipe::Diff1),
-            ("andor", Recipe::AndOr),
-            ("one", Recipe::One),
-        ];
-        match name.one_of(NAMES).ok_or(CommandError::SYNTAX)? {
-            Self::Not if source_count > 1 => {
-                Err(err!("BITOP NOT must be called with a single source key."))
-            }
-            Self::Diff | Self::Diff1 | Self::AndOr if source_count < 2 => {
-                let name = name.to_string().to_uppercase();
-                Err(err!("BITOP {name} must be called with at least two source keys."))
-            }
-            recipe => Ok(recipe),
+fn parse_selection(name: &Arg, source_count: usize) -> Outcome<Selection> {
+    const NAMES: &[(&str, Selection)] = &[
+        ("and", Selection::All),
+        ("or", Selection::Any),
+        ("xor", Selection::Odd),
+        ("not", Selection::None),
+        ("diff", Selection::OnlyFirst),
+        ("diff1", Selection::OnlyOthers),
+        ("andor", Selection::FirstAndOther),
+        ("one", Selection::One),
+    ];
+    match name.one_of(NAMES).ok_or(CommandError::SYNTAX)? {
+        Selection::None if source_count > 1 => {
+            Err(err!("BITOP NOT must be called with a single source key."))
         }
-    }
-
-    /// `len` is that of the longest source. The result is made piece by piece, so that each piece is
-    /// in the nearest cache for all its steps.
-    fn apply(self, sources: &[&[u8]], len: usize) -> Sds {
-        const PIECE_LEN: usize = 8 << 10;
-        let (mut result, mut parts) = (Sds::with_capacity(len), Vec::with_capacity(sources.len()));
-        let first = usize::from(matches!(self, Self::Diff1 | Self::AndOr));
-        for start in (0..len).step_by(PIECE_LEN) {
-            let end = len.min(start + PIECE_LEN);
-            parts.clear();
-            parts.extend(sources.iter().map(|it| &it[start.min(it.len())..end.min(it.len())]));
-            result.extend_from_slice(parts[first]);
-            result.resize(end, 0);
-            let piece = &mut result[start..];
-            let mut fold = |sources: &[&[u8]], operation| {
-                sources.iter().for_each(|source| bits::combine(piece, source, operation));
-            };
-            match self {
-                Self::Fold(operation) => fold(&parts[1..], operation),
-                Self::Diff => fold(&parts[1..], Operation::AndNot),
-                Self::Not => fold(&parts, Operation::Not),
-                Self::Diff1 | Self::AndOr => {
-                    fold(&parts[2..], Operation::Or);
-                    let is_diff = matches!(self, Self::Diff1);
-                    fold(&parts[..1], if is_diff { Operation::AndNot } else { Operation::And });
-                }
-                Self::One => bits::set_in_exactly_one(piece, &parts),
-            }
+        Selection::OnlyFirst | Selection::OnlyOthers | Selection::FirstAndOther
+            if source_count < 2 =>
+        {
+            let name = name.to_string().to_uppercase();
+            Err(err!("BITOP {name} must be called with at least two source keys."))
         }
-        result
+        selection => Ok(selection),
     }
 }
 
 #[doc(alias = "bitopCommand")]
 fn bitop(cx: &mut Context, args: &[Arg]) -> Outcome {
-    let recipe = Recipe::parse(&args[1], args.len() - 3)?;
+    let selection = parse_selection(&args[1], args.len() - 3)?;
     let texts = args[3..].iter().map(|key| read(&cx.db, key)).collect::<Outcome<Vec<_>>>()?;
     let sources: Vec<&[u8]> = texts.iter().map(|text| &**text).collect();
-    let len = sources.iter().map(|source| source.len()).max().unwrap_or(0);
-    let result = recipe.apply(&sources, len);
+    let result = bits::select(&sources, selection);
+    let len = result.len();
     match len {
         0 => _ = cx.db.remove(args[2].key(), Event::DEL),
         _ => cx.db.put(
             args[2].key(),
-            Str::from(result),
+            Str::from(Bytes::from(result)),
             Deadline::Clear,
             Event::new(Class::String, "set"),
         ),

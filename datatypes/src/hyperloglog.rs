@@ -104,10 +104,10 @@ fn pfmerge(cx: &mut Context, args: &[Arg]) -> Outcome {
     let (registers, has_dense) = union(&cx.db, &args[1..])?;
     let (mut string, _) = edit(&mut cx.db, &args[1])?;
     let mut counter = HyperLogLog::open(string.bytes_mut())?;
-    if has_dense {
-        counter.make_dense()?;
+    match has_dense {
+        true => counter.assign(&registers),
+        false => counter.merge(&registers, cx.limits)?,
     }
-    counter.merge(&registers, cx.limits)?;
     string.changed(PFADD, 1);
     cx.reply.ok();
     Ok(())
@@ -128,10 +128,10 @@ fn pfdebug(cx: &mut Context, args: &[Arg]) -> Outcome {
         });
         cx.reply.bulk(words.collect::<Vec<_>>().join(" "));
     } else if action.is("getreg") {
-        let registers = counter.registers()?;
+        let values = counter.registers()?.values();
         make_dense(&mut cx.db, key)?;
-        cx.reply.array(registers.values().len());
-        for &value in registers.values() {
+        cx.reply.array(values.len());
+        for value in values {
             cx.reply.integer(value.into());
         }
     } else if action.is("todense") {

@@ -25,7 +25,7 @@ const FAILURES_BEFORE_SKIMMING: u32 = 32;
 #[non_exhaustive]
 pub struct DecompressError;
 
-/// Compresses one input after another, with one 16 KB table for all of them.
+/// Compresses one input after another, with one table of up to 16 KB for all of them.
 ///
 /// ```
 /// use kermes_object::lzf::{Compressor, decompress};
@@ -40,20 +40,23 @@ pub struct DecompressError;
 pub struct Compressor {
     /// The low bits of the position at which each hash was last seen. It is never cleared: a
     /// candidate is compared with the input before use, so a stale one only fails to match.
-    last_seen: Box<[u16; 1 << TABLE_BITS]>,
+    last_seen: Vec<u16>,
     failures_in_a_row: u32,
 }
 
 impl Compressor {
     /// A compressor that has seen nothing.
     pub fn new() -> Self {
-        Self { last_seen: Box::new([0; 1 << TABLE_BITS]), failures_in_a_row: 0 }
+        Self { last_seen: Vec::new(), failures_in_a_row: 0 }
     }
 
     /// Compresses `input` into `output` and returns the length, or `None` if it does not fit.
     /// Make `output` as long as the largest result worth keeping.
     #[doc(alias = "lzf_compress")]
     pub fn compress(&mut self, input: &[u8], output: &mut [u8]) -> Option<usize> {
+        // Clearing the whole table would cost more than a short input does.
+        let table_len = input.len().saturating_mul(4).clamp(1, 1 << TABLE_BITS).next_power_of_two();
+        self.last_seen.resize(table_len.max(self.last_seen.len()), 0);
         let len = if self.failures_in_a_row < FAILURES_BEFORE_SKIMMING {
             self.compress_with::<0x00ff_ffff, 7>(input, output)
         } else {
@@ -74,6 +77,14 @@ impl Compressor {
             let bytes = &input[at..at + 4];
             u32::from_le_bytes([bytes[0], bytes[1], bytes[2], bytes[3]]) & MASK
         };
+        let (slot_mask, last_seen) =
+            (self.last_seen.len().checked_sub(1)?, &mut self.last_seen[..]);
+        // Notes that `word` is at `position`, and returns how far back its hash was seen before.
+        let mut distance_to_last = |word: u32, position: usize| {
+            let hash = (word.wrapping_mul(0x9e37_79b1) >> (32 - TABLE_BITS)) as usize;
+            let last = std::mem::replace(&mut last_seen[hash & slot_mask], position as u16);
+            usize::from((position as u16).wrapping_sub(last))
+        };
         let words_end = input.len().saturating_sub(3);
         let mut runs = Runs { output, len: 0 };
         let (mut position, mut literals_start, mut misses) = (0, 0, 0);
@@ -81,7 +92,7 @@ impl Compressor {
             let word = word_at(position);
             // Half of the stale candidates lie before the input. Moving them to its start, instead
             // of testing for that, leaves the loop with branches that are easy to predict.
-            let distance = self.distance_to_last(word, position).min(position);
+            let distance = distance_to_last(word, position).min(position);
             if word_at(position - distance) != word || !(1..=DISTANCE_MAX).contains(&distance) {
                 position += 1 + (misses >> PATIENCE);
                 misses += 1;
@@ -102,20 +113,12 @@ impl Compressor {
             // Three equal bytes happen by chance in text of a small alphabet, and gain little.
             misses = if len > 3 { 0 } else { misses };
             if position < words_end {
-                self.distance_to_last(word_at(position - 2), position - 2);
-                self.distance_to_last(word_at(position - 1), position - 1);
+                distance_to_last(word_at(position - 2), position - 2);
+                distance_to_last(word_at(position - 1), position - 1);
             }
         }
         runs.push_literals(&input[literals_start..], input.len() - literals_start)?;
         Some(runs.len)
-    }
-
-    /// Notes that `word` is at `position`, and returns how far back its hash was seen before.
-    #[inline]
-    fn distance_to_last(&mut self, word: u32, position: usize) -> usize {
-        let hash = word.wrapping_mul(0x9e37_79b1) >> (32 - TABLE_BITS);
-        let last = std::mem::replace(&mut self.last_seen[hash as usize], position as u16);
-        usize::from((position as u16).wrapping_sub(last))
     }
 }
 

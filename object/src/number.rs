@@ -38,8 +38,9 @@ pub fn parse_integer(text: &[u8]) -> Option<i64> {
 pub fn human_bytes(bytes: u64) -> String {
     match (bytes | 1).ilog2() as usize / 10 {
         unit @ 1..=5 => {
-            let count = bytes as f64 / (1u64 << (10 * unit)) as f64;
-            format!("{count:.2}{}", &"KMGTP"[unit - 1..unit])
+            let cents =
+                digits::shift_right_to_even(u128::from(bytes) * 100, 10 * unit as u32) as u64;
+            format!("{}.{:02}{}", cents / 100, cents % 100, &"KMGTP"[unit - 1..unit])
         }
         _ => format!("{bytes}B"),
     }

@@ -232,6 +232,23 @@ impl Value {
         self.view().kind()
     }
 
+    /// Starts to load a small collection into the cache. Returns whether the value has a table
+    /// instead, for [`prefetch_member`](Self::prefetch_member).
+    #[inline]
+    pub fn prefetch(&self) -> bool {
+        let packed = match self {
+            Self::Hash(hash) => hash.packed_bytes(),
+            Self::Set(set) => set.packed_bytes(),
+            Self::SortedSet(set) => set.as_listpack().map(|listpack| listpack.as_bytes()),
+            Self::List(list) if list.packed_bytes().is_some() => list.packed_bytes(),
+            Self::String(_) | Self::List(_) | Self::Stream(_) | Self::Module(_) => return false,
+        };
+        // Its length is among the bytes that have yet to come.
+        let Some(start) = packed.map(<[u8]>::as_ptr) else { return true };
+        [0, 64, 128].into_iter().for_each(|offset| dict::prefetch(start.wrapping_add(offset)));
+        false
+    }
+
     /// Starts to load a field or member into the cache, if the value has a table. It takes one
     /// [`dict::Table::prefetch_step`], and returns whether the next is needed. `hash` is the
     /// member's hash under the seed of the [`Limits`](crate::Limits) that the value was built with.

@@ -111,6 +111,26 @@ proptest! {
     }
 
     #[test]
+    fn small_integers_are_read_as_each_would_be(
+        numbers in vec((0..100_000_000u32, 0..8u32), 1..=64),
+        intruder in proptest::option::of((0..64u64, vec(prop_oneof![b'/'..=b':', any::<u8>()], 0..10))),
+    ) {
+        let mut array = Array::default();
+        for (index, (number, dropped)) in (0..).zip(numbers) {
+            array.set(index, (number / 10u32.pow(dropped)).to_string().as_bytes());
+        }
+        if let Some((index, element)) = intruder {
+            array.set(index, &element);
+        }
+        let parse = |(_, text)| {
+            u32::try_from(kermes_object::number::parse_integer(text)?).ok().filter(|&it| it < 100_000_000)
+        };
+        let expected: Option<Vec<u32>> = array.scan(0, 63).map(parse).collect();
+        let (slice, mut room) = (array.scan_by_slices(0, 63).next().unwrap(), [0; 64]);
+        prop_assert_eq!(slice.to_small_integers(&mut room), expected.as_deref());
+    }
+
+    #[test]
     fn a_frozen_array_stays_as_it_was(
         before in vec(step(), 1..40),
         meanwhile in vec(vec(step(), 0..6), 1..20),

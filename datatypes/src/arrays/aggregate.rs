@@ -1,6 +1,6 @@
 //! `AROP`, which reduces a range of an array to one number. It passes over what is not a number.
 
-use std::ops::{BitAnd, BitOr, BitXor};
+use std::ops::{Add, BitAnd, BitOr, BitXor};
 
 use object::Array;
 use object::array::parse_stored_double;
@@ -11,16 +11,20 @@ use crate::prelude::*;
 
 #[derive(Clone, Copy)]
 enum Operation {
-    Arithmetic(fn(Number, Number) -> Number),
+    /// How two numbers are combined, and the same for many small integers.
+    Arithmetic(fn(Number, Number) -> Number, fn(&[u32]) -> Option<i64>),
     Bitwise(fn(i64, i64) -> i64),
     CountEqual,
     CountAll,
 }
 
 const OPERATIONS: &[(&str, Operation)] = &[
-    ("sum", Operation::Arithmetic(Number::plus)),
-    ("min", Operation::Arithmetic(|least, new| if new.is_below(least) { new } else { least })),
-    ("max", Operation::Arithmetic(|most, new| if most.is_below(new) { new } else { most })),
+    (
+        "sum",
+        Operation::Arithmetic(Number::plus, |all| all.iter().map(|&it| it.into()).reduce(i64::add)),
+    ),
+    ("min", Operation::Arithmetic(Number::min, |all| all.iter().copied().min().map(i64::from))),
+    ("max", Operation::Arithmetic(Number::max, |all| all.iter().copied().max().map(i64::from))),
     ("and", Operation::Bitwise(i64::bitand)),
     ("or", Operation::Bitwise(i64::bitor)),
     ("xor", Operation::Bitwise(i64::bitxor)),
@@ -74,6 +78,47 @@ impl Number {
             _ => self.to_real() < other.to_real(),
         }
     }
+
+    fn min(self, other: Self) -> Self {
+        if other.is_below(self) { other } else { self }
+    }
+
+    fn max(self, other: Self) -> Self {
+        if self.is_below(other) { other } else { self }
+    }
+
+    fn to_text(self) -> String {
+        match self {
+            Self::Integer(integer) if integer.unsigned_abs() < 10u64.pow(17) => integer.to_string(),
+            _ => self.to_real().to_17_digits(),
+        }
+    }
+}
+
+/// Combines the numbers from `from` to `to`. Their order shows only once a sum is rounded, so until
+/// then a slice of small integers is combined at once.
+fn reduce(
+    array: &Array,
+    (from, to): (u64, u64),
+    combine: fn(Number, Number) -> Number,
+    combine_all: fn(&[u32]) -> Option<i64>,
+) -> Option<Number> {
+    let mut slices = array.scan_by_slices(from.min(to), from.max(to));
+    let (mut result, mut room) = (None, [0; 64]);
+    while let Some(mut slice) = if from <= to { slices.next() } else { slices.next_back() } {
+        let is_exact =
+            result.is_none_or(|it| matches!(it, Number::Integer(..0x4000_0000_0000_0000)));
+        let mut add =
+            |number| result = Some(result.map_or(number, |so_far| combine(so_far, number)));
+        if is_exact && let Some(integers) = slice.to_small_integers(&mut room) {
+            combine_all(integers).map(Number::Integer).into_iter().for_each(add);
+            continue;
+        }
+        while let Some((_, element)) = if from <= to { slice.next() } else { slice.next_back() } {
+            Number::parse(element).into_iter().for_each(&mut add);
+        }
+    }
+    result
 }
 
 pub(super) fn arop(cx: &mut Context, args: &[Arg]) -> Outcome {
@@ -90,9 +135,9 @@ pub(super) fn arop(cx: &mut Context, args: &[Arg]) -> Outcome {
     match operation {
         Operation::CountAll => cx.reply.count(elements.count()),
         Operation::CountEqual => cx.reply.count(elements.filter(|&it| it == args[5].bytes).count()),
-        Operation::Arithmetic(combine) => {
-            match elements.filter_map(Number::parse).reduce(combine) {
-                Some(number) => cx.reply.bulk(number.to_real().to_17_digits()),
+        Operation::Arithmetic(combine, combine_all) => {
+            match array.and_then(|array| reduce(array, (from, to), combine, combine_all)) {
+                Some(number) => cx.reply.bulk(number.to_text()),
                 None => cx.reply.null(),
             }
         }

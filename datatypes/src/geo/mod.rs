@@ -119,7 +119,10 @@ fn point_of(set: Option<&SortedSet>, member: &[u8]) -> Option<Point> {
 /// A string with four decimals, also in RESP3.
 fn write_distance(reply: &mut Reply, distance: f64) {
     let scaled = (distance * 1e4).round_ties_even() as u64;
-    reply.bulk(format!("{}.{:04}", scaled / 10_000, scaled % 10_000));
+    // A leading 1 keeps the fraction's leading zeros.
+    let (mut whole, mut fraction) = (itoa::Buffer::new(), itoa::Buffer::new());
+    let fraction = &fraction.format(10_000 + scaled % 10_000)[1..];
+    reply.bulk([whole.format(scaled / 10_000), ".", fraction].concat());
 }
 
 fn write_point(reply: &mut Reply, point: Point) {

@@ -233,7 +233,7 @@ impl<'a> Query<'a> {
     fn find<'s>(&self, set: Option<&'s SortedSet>) -> Vec<Place<'s>> {
         let count = self.count.unwrap_or(usize::MAX);
         let searched = if self.any { count } else { usize::MAX };
-        let mut places: Vec<_> = match (set, &self.polygon, self.centre, self.area) {
+        let places: Vec<_> = match (set, &self.polygon, self.centre, self.area) {
             (Some(set), Some(polygon), ..) => polygon.search(set).take(searched).collect(),
             (
                 Some(set),
@@ -248,13 +248,17 @@ impl<'a> Query<'a> {
             // A count without an order asks for the nearest.
             farthest_first = Some(false);
         }
-        match farthest_first {
-            Some(false) => places.sort_by(|a, b| a.distance_m.total_cmp(&b.distance_m)),
-            Some(true) => places.sort_by(|a, b| b.distance_m.total_cmp(&a.distance_m)),
-            None => {}
+        let Some(farthest_first) = farthest_first else { return places };
+        // The bits of a distance have its order. Equal ones stay in the order of their cells.
+        let rank =
+            |place: &Place| place.distance_m.to_bits() ^ if farthest_first { u64::MAX } else { 0 };
+        let mut order = Vec::from_iter(places.iter().map(rank).zip(0..));
+        if count < order.len() {
+            order.select_nth_unstable(count);
+            order.truncate(count);
         }
-        places.truncate(count);
-        places
+        order.sort_unstable();
+        order.iter().map(|&(_, index): &(u64, usize)| places[index]).collect()
     }
 
     /// How far away `place` is, in the unit of the query.

@@ -182,6 +182,23 @@ impl<'a> Request<'a> {
         })
     }
 
+    /// In the order of one table's buckets, those of another come in order too, and so from the cache.
+    fn count_intersection(&self, limit: usize) -> usize {
+        let Members::Sorted(smallest) = self.inputs[0].members else {
+            return self.intersection().take(limit).count();
+        };
+        let (mut cursor, mut count) = (0, 0);
+        loop {
+            cursor = smallest.scan(cursor, |member, _| {
+                let member = member.text();
+                count += usize::from(self.inputs[1..].iter().all(|it| it.score(&member).is_some()));
+            });
+            if cursor == 0 || count >= limit {
+                return count.min(limit);
+            }
+        }
+    }
+
     fn difference(&self, limits: &Limits) -> impl Iterator<Item = (Item<'a>, f64)> {
         let (first, mut others) = (self.inputs[0], self.inputs[1..].to_vec());
         // Sets much smaller than the first are joined, so that many of them cost one look-up.
@@ -235,6 +252,6 @@ pub(super) fn zintercard(cx: &mut Context, args: &[Arg]) -> Outcome {
         Purpose::Count,
     )?;
     let limit = if request.limit == 0 { usize::MAX } else { request.limit };
-    cx.reply.count(request.intersection().take(limit).count());
+    cx.reply.count(request.count_intersection(limit));
     Ok(())
 }

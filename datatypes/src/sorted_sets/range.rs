@@ -6,7 +6,7 @@
 use std::ops::{Bound, Range};
 
 use object::number::parse_double_leniently;
-use object::sorted_set::MemberBound;
+use object::sorted_set::{Builder, MemberBound};
 use object::{End, SortedSet};
 
 use super::{Layout, event};
@@ -146,15 +146,24 @@ pub(super) fn zrangestore(cx: &mut Context, args: &[Arg]) -> Outcome {
     let query = Query::parse(&args[3..], None, None, false)?;
     let mut result = SortedSet::new();
     if let Some(set) = cx.db.read::<SortedSet>(args[2].key())? {
-        // The set is filled as Redis fills it, which decides whether a score of -0 keeps its sign.
         let mut members = set.range_by_rank(query.ranks(set));
-        if let Bounds::Ranks(..) = query.bounds {
-            result.reserve(members.len(), cx.limits);
-        }
-        while let Some((member, score)) =
-            if query.from == End::Front { members.next() } else { members.next_back() }
+        let is_negative_zero = |(_, score): (_, f64)| score == 0.0 && score.is_sign_negative();
+        if members.len() > cx.limits.zset_max_listpack_entries
+            && !members.clone().any(is_negative_zero)
         {
-            result.insert(&member.text(), score, cx.limits);
+            let mut builder = Builder::with_capacity(members.len(), cx.limits);
+            members.for_each(|(member, score)| _ = builder.merge(&member.text(), score, |old| old));
+            result = builder.finish();
+        } else {
+            // The set is filled as Redis fills it, which decides whether a score of -0 keeps its sign.
+            if let Bounds::Ranks(..) = query.bounds {
+                result.reserve(members.len(), cx.limits);
+            }
+            while let Some((member, score)) =
+                if query.from == End::Front { members.next() } else { members.next_back() }
+            {
+                result.insert(&member.text(), score, cx.limits);
+            }
         }
     }
     cx.reply.count(result.len());

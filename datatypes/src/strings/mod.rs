@@ -154,6 +154,14 @@ fn positive_deadline(cx: &Context, unit: TimeUnit, time: &Arg) -> Outcome<i64> {
 }
 
 fn set(cx: &mut Context, args: &[Arg]) -> Outcome {
+    let [_, key, value] = args else { return set_with_options(cx, args) };
+    store(cx, key, value, Deadline::Clear);
+    cx.reply.ok();
+    Ok(())
+}
+
+#[inline(never)]
+fn set_with_options(cx: &mut Context, args: &[Arg]) -> Outcome {
     let (key, value, options) = (&args[1], &args[2], Options::parse(&args[3..])?);
     let deadline = options.deadline(cx)?;
     let mut goes_ahead = options.admit(cx, key);

@@ -30,9 +30,10 @@ mod stored;
 mod value_type;
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::ops::{Range, RangeInclusive};
-use std::{fmt, iter};
 
+pub use self::slice::Elements;
 use self::slice::Slice;
 pub use self::stored::{StoredElements, parse_stored_double};
 use crate::Item;
@@ -104,12 +105,23 @@ impl Array {
     /// The elements between two indexes, which both count, each with its index. They come in the
     /// order from `from` to `to`, which may be downwards.
     pub fn scan(&self, from: u64, to: u64) -> impl Iterator<Item = (u64, &[u8])> {
-        let (low, high) = (from.min(to), from.max(to));
+        let elements = self.scan_by_slices(from.min(to), from.max(to)).flatten();
+        // One of the two is empty. Unlike a choice for each element, this keeps `fold` a plain loop.
+        let (up, down) = if from <= to { (Some(elements), None) } else { (None, Some(elements)) };
+        up.into_iter().flatten().chain(down.into_iter().flat_map(Iterator::rev))
+    }
+
+    /// The same upwards, a slice at a time.
+    ///
+    /// # Panics
+    /// It may if `low` is above `high`.
+    pub fn scan_by_slices(
+        &self,
+        low: u64,
+        high: u64,
+    ) -> impl DoubleEndedIterator<Item = Elements<'_>> {
         let slices = self.slices.by_number.range(split(low).0..=split(high).0);
-        let mut elements = slices
-            .flat_map(|(&number, slice)| slice.elements(number))
-            .filter(move |(index, _)| (low..=high).contains(index));
-        iter::from_fn(move || if from <= to { elements.next() } else { elements.next_back() })
+        slices.map(move |(&number, slice)| slice.elements_within(number, low, high))
     }
 
     /// Writes the element at `index`, and returns whether that was a hole.

@@ -14,6 +14,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::Array;
+use crate::vector::with_widest_vectors;
 
 /// Stands in the place of the length of an element that is in `long`. Any length is below it.
 const LONG: u8 = 128;
@@ -87,6 +88,26 @@ impl Slice {
         Elements { first_index, occupied: self.occupied, lens, bytes, long: &self.long }
     }
 
+    /// The same from index `low` to index `high`, which must not both lie to one side of the slice.
+    #[inline]
+    pub(super) fn elements_within(&self, number: u64, low: u64, high: u64) -> Elements<'_> {
+        let all = self.elements(number);
+        let start = low.saturating_sub(all.first_index) as u32;
+        let end = (high - all.first_index).min(Array::SLICE_LEN - 1) as u32 + 1;
+        let occupied = self.occupied & bits_of(&(start..end));
+        if occupied == self.occupied {
+            return all;
+        }
+        let (start, end) = (self.place_of(start), self.place_of(end));
+        Elements {
+            occupied,
+            lens: &all.lens[start.lens..end.lens],
+            bytes: &all.bytes[start.bytes..end.bytes],
+            long: &all.long[start.long..end.long],
+            ..all
+        }
+    }
+
     /// Removes the elements at `offsets`, and puts `element` at the first of them. Returns how many
     /// it has removed.
     pub(super) fn replace(&mut self, offsets: Range<u32>, element: Option<&[u8]>) -> usize {
@@ -152,8 +173,9 @@ impl Slice {
     }
 }
 
-/// What is left of a slice while it is read from either end.
-pub(super) struct Elements<'a> {
+/// Elements at neighbouring indexes, each with its index, from [`Array::scan_by_slices`].
+#[derive(Debug, Clone)]
+pub struct Elements<'a> {
     first_index: u64,
     occupied: u64,
     lens: &'a [u8],
@@ -161,7 +183,44 @@ pub(super) struct Elements<'a> {
     long: &'a [Arc<[u8]>],
 }
 
+/// Reads the number that starts each word, without a branch. Returns whether all are well spelt.
+#[inline(always)]
+fn parse_all(words: &[u64; 64], lens: &[u8], numbers: &mut [u32; 64]) -> bool {
+    const ONES: u64 = u64::MAX / 255;
+    let mut faults = 0;
+    for ((number, word), &len) in numbers.iter_mut().zip(words).zip(lens) {
+        let (word, len) = (word ^ (ONES * 0x30), u64::from(len));
+        let digits = word << (8u64.wrapping_sub(len) % 8 * 8);
+        let has_leading_zero = (word & 0xff == 0) & (len != 1);
+        faults |= (digits | digits.wrapping_add(ONES * 0x76)) & (ONES * 0x80);
+        faults |= (len.wrapping_sub(1) / 8) | u64::from(has_leading_zero);
+        // Neighbouring digits are joined, then neighbouring pairs, then the two halves.
+        let pairs = digits.wrapping_mul(10).wrapping_add(digits >> 8) & 0x00ff_00ff_00ff_00ff;
+        let fours = (pairs * 100 + (pairs >> 16)) & 0x0000_ffff_0000_ffff;
+        *number = ((fours & 0xffff) * 10_000 + (fours >> 32)) as u32;
+    }
+    faults == 0
+}
+
 impl Elements<'_> {
+    /// All of them as numbers, upwards, if each spells a natural one of up to eight digits. That is
+    /// quicker than parsing them one by one.
+    pub fn to_small_integers<'r>(&self, room: &'r mut [u32; 64]) -> Option<&'r [u32]> {
+        // The padding lets the last element be read as a whole word too.
+        let (mut padded, mut words, mut start) = ([0; 65 * 8], [0; 64], 0);
+        padded.get_mut(..self.bytes.len())?.copy_from_slice(self.bytes);
+        for (word, &len) in words.iter_mut().zip(self.lens) {
+            *word = u64::from_le_bytes(*padded[start % 512..].first_chunk()?);
+            start += usize::from(len);
+        }
+        let are_numbers = with_widest_vectors(
+            #[inline(always)]
+            || parse_all(&words, self.lens, room),
+        );
+        are_numbers.then(|| &room[..self.lens.len()])
+    }
+
+    #[inline]
     fn take_index(&mut self, offset: u32) -> u64 {
         self.occupied ^= 1 << offset;
         self.first_index + u64::from(offset)

@@ -19,22 +19,6 @@ use crate::vector::with_widest_vectors;
 /// A search skips this many equal bytes at once.
 const BLOCK_LEN: usize = 256;
 
-/// How [`combine`] makes one bit of two.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum Operation {
-    /// Both are set.
-    And,
-    /// Either is set.
-    Or,
-    /// Just one is set.
-    Xor,
-    /// The source's is clear, whatever the target's.
-    Not,
-    /// The target's is set, and the source's is clear.
-    AndNot,
-}
-
 /// The bit at `offset`, which is clear past the end.
 #[inline]
 pub fn get(bytes: &[u8], offset: u64) -> bool {
@@ -126,60 +110,87 @@ pub fn position(bytes: &[u8], bits: Range<u64>, wanted: bool) -> Option<u64> {
     inside.or((!wanted && first_past_end < bits.end).then_some(first_past_end))
 }
 
-/// Combines each bit of `target` with that of `source`, which is taken to go on with zeros.
-pub fn combine(target: &mut [u8], source: &[u8], operation: Operation) {
-    #[inline(always)]
-    fn each(target: &mut [u8], source: &[u8], combine: impl Fn(u8, u8) -> u8) {
-        let (paired, rest) = target.split_at_mut(source.len().min(target.len()));
-        paired.iter_mut().zip(source).for_each(|(ours, &theirs)| *ours = combine(*ours, theirs));
-        rest.iter_mut().for_each(|ours| *ours = combine(*ours, 0));
-    }
-    with_widest_vectors(
-        #[inline(always)]
-        || match operation {
-            Operation::And => each(target, source, |ours, theirs| ours & theirs),
-            Operation::Or => each(target, source, |ours, theirs| ours | theirs),
-            Operation::Xor => each(target, source, |ours, theirs| ours ^ theirs),
-            Operation::Not => each(target, source, |_, theirs| !theirs),
-            Operation::AndNot => each(target, source, |ours, theirs| ours & !theirs),
-        },
-    );
+/// Which bits [`select`] sets, by the sources that have them.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Selection {
+    /// All of them.
+    All,
+    /// Any.
+    Any,
+    /// An odd number.
+    Odd,
+    /// None.
+    None,
+    /// Exactly one.
+    One,
+    /// The first, and none of the others.
+    OnlyFirst,
+    /// One of the others, and not the first.
+    OnlyOthers,
+    /// The first, and one of the others.
+    FirstAndOther,
 }
 
-/// Sets the bits of `target` that are set in exactly one of `sources`, and clears the others.
-pub fn set_in_exactly_one(target: &mut [u8], sources: &[impl AsRef<[u8]>]) {
-    /// This many bytes stay in registers while all the sources are read.
-    const LEN: usize = 128;
-    #[inline(always)]
-    fn in_exactly_one(sources: &[impl AsRef<[u8]>], start: usize) -> [u8; LEN] {
-        let (mut in_any, mut in_several) = ([0; LEN], [0; LEN]);
-        for source in sources {
-            let (rest, mut padded) = (source.as_ref().get(start..).unwrap_or_default(), None);
-            let bytes: &[u8; LEN] = rest.first_chunk().unwrap_or_else(|| {
-                let padded = padded.insert([0; LEN]);
-                padded[..rest.len()].copy_from_slice(rest);
-                padded
-            });
-            for at in 0..LEN {
-                in_several[at] |= in_any[at] & bytes[at];
-                in_any[at] |= bytes[at];
-            }
-        }
-        for at in 0..LEN {
-            in_any[at] &= !in_several[at];
-        }
-        in_any
-    }
-    let (blocks, rest) = target.as_chunks_mut::<LEN>();
-    rest.copy_from_slice(&in_exactly_one(sources, blocks.len() * LEN)[..rest.len()]);
+/// A string as long as the longest of `sources`, of which the shorter go on with zeros.
+pub fn select(sources: &[&[u8]], selection: Selection) -> Vec<u8> {
+    let Some((first, others)) = sources.split_first() else { return Vec::new() };
     with_widest_vectors(
         #[inline(always)]
-        || {
-            for (index, block) in blocks.iter_mut().enumerate() {
-                *block = in_exactly_one(sources, index * LEN);
+        || match selection {
+            Selection::All => fold(first, others, |a, b, new| (a & new, b), |a, _| a),
+            Selection::Any => fold(first, others, |a, b, new| (a | new, b), |a, _| a),
+            Selection::Odd => fold(first, others, |a, b, new| (a ^ new, b), |a, _| a),
+            Selection::None => fold(first, others, |a, b, new| (a | new, b), |a, _| !a),
+            Selection::One => {
+                fold(first, others, |a, b, new| (a | new, b | a & new), |a, b| a & !b)
             }
+            Selection::OnlyFirst => fold(first, others, |a, b, new| (a & !new, b), |a, _| a),
+            Selection::OnlyOthers => fold(first, others, |a, b, new| (a, b | new), |a, b| b & !a),
+            Selection::FirstAndOther => fold(first, others, |a, b, new| (a, b | new), |a, b| a & b),
         },
-    );
+    )
+}
+
+/// Each byte has two accumulators, which start as that of `first` and as 0. A block of them stays in
+/// registers while all the sources are read, so the result is written once and never read.
+#[inline(always)]
+fn fold(
+    first: &[u8],
+    others: &[&[u8]],
+    step: impl Fn(u8, u8, u8) -> (u8, u8),
+    finish: impl Fn(u8, u8) -> u8,
+) -> Vec<u8> {
+    const LEN: usize = 256;
+    #[inline(always)]
+    fn block_at<'a>(source: &'a [u8], start: usize, padded: &'a mut [u8; LEN]) -> &'a [u8; LEN] {
+        let rest = source.get(start..).unwrap_or_default();
+        rest.first_chunk().unwrap_or_else(|| {
+            *padded = [0; LEN];
+            padded[..rest.len()].copy_from_slice(rest);
+            padded
+        })
+    }
+    let len = others.iter().fold(first.len(), |len, other| len.max(other.len()));
+    let (mut result, mut padded) = (Vec::with_capacity(len), [0; LEN]);
+    for start in (0..len).step_by(LEN) {
+        let (mut a, mut b) = (*block_at(first, start, &mut padded), [0; LEN]);
+        for other in others {
+            let new = block_at(other, start, &mut padded);
+            for at in 0..LEN {
+                (a[at], b[at]) = step(a[at], b[at], new[at]);
+            }
+        }
+        if len - start >= LEN {
+            result.extend(a.iter().zip(&b).map(|(&a, &b)| finish(a, b)));
+        } else {
+            for at in 0..LEN {
+                padded[at] = finish(a[at], b[at]);
+            }
+            result.extend_from_slice(&padded[..len - start]);
+        }
+    }
+    result
 }
 
 #[cfg(test)]
@@ -203,6 +214,30 @@ mod tests {
             prop_assert_eq!(count_ones(&bytes, bits.clone()), ones as u64);
             let first = bits.clone().find(|&offset| get(&bytes, offset) == wanted);
             prop_assert_eq!(position(&bytes, bits, wanted), first);
+        }
+
+        #[test]
+        fn a_selection_agrees_with_counting_each_bit(sources in vec(vec(any::<u8>(), 0..300), 1..4)) {
+            let sources = Vec::from_iter(sources.iter().map(Vec::as_slice));
+            type Rule<'a> = &'a dyn Fn(bool, usize) -> bool;
+            let rules: [(Selection, Rule<'_>); 8] = [
+                (Selection::All, &|_, count| count == sources.len()),
+                (Selection::Any, &|_, count| count > 0),
+                (Selection::Odd, &|_, count| count % 2 == 1),
+                (Selection::None, &|_, count| count == 0),
+                (Selection::One, &|_, count| count == 1),
+                (Selection::OnlyFirst, &|first, count| first && count == 1),
+                (Selection::OnlyOthers, &|first, count| !first && count > 0),
+                (Selection::FirstAndOther, &|first, count| first && count > 1),
+            ];
+            for (selection, rule) in rules {
+                let result = select(&sources, selection);
+                prop_assert_eq!(Some(result.len()), sources.iter().map(|it| it.len()).max());
+                for bit in (0..result.len() as u64 * 8).step_by(3) {
+                    let count = sources.iter().filter(|source| get(source, bit)).count();
+                    prop_assert_eq!(get(&result, bit), rule(get(sources[0], bit), count));
+                }
+            }
         }
 
         #[test]

@@ -59,19 +59,28 @@ impl Cells {
     }
 
     #[inline]
-    fn hash(&self, key: &[u8]) -> u64 {
+    pub(crate) fn hash(&self, key: &[u8]) -> u64 {
         self.0.seed().hash_bytes(key)
     }
 
     #[inline]
     pub(crate) fn get(&self, key: &[u8]) -> Option<&[u8]> {
-        self.0.find(self.hash(key), |pair| pair.key() == key).map(Pair::value)
+        self.get_hashed(self.hash(key), key)
+    }
+
+    #[inline]
+    pub(crate) fn get_hashed(&self, hash: u64, key: &[u8]) -> Option<&[u8]> {
+        self.0.find(hash, |pair| pair.key() == key).map(Pair::value)
     }
 
     /// Says whether `key` is new.
     #[inline]
     pub(crate) fn insert(&mut self, key: &[u8], value: &[u8]) -> bool {
-        let hash = self.hash(key);
+        self.insert_hashed(self.hash(key), key, value)
+    }
+
+    #[inline]
+    pub(crate) fn insert_hashed(&mut self, hash: u64, key: &[u8], value: &[u8]) -> bool {
         self.0.edit(|Weighed { parts: table, bytes }, past| {
             let Some(pair) = table.find_mut(hash, |pair| pair.key() == key) else {
                 let pair = table.insert_unique(hash, Pair(Cell::new((), key, value)));
@@ -105,7 +114,7 @@ impl Cells {
     }
 
     #[inline]
-    fn remove_by(&mut self, hash: u64, is_it: impl FnMut(&Pair) -> bool) -> bool {
+    pub(crate) fn remove_by(&mut self, hash: u64, is_it: impl FnMut(&Pair) -> bool) -> bool {
         self.0.edit(|Weighed { parts: table, bytes }, past| {
             let Some(pair) = table.remove(hash, is_it) else { return false };
             *bytes -= pair.0.allocation_size();

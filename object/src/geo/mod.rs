@@ -19,12 +19,14 @@
 
 mod grid;
 mod polygon;
+mod sieve;
 
 use ziplist::Item;
 
 use crate::SortedSet;
 use grid::{Axis, Cell, FINEST_STEP, LATITUDES, LONGITUDES};
 pub use polygon::Polygon;
+use sieve::Sieve;
 
 /// The Earth is taken for a sphere, which is wrong by up to 0.5%.
 const EARTH_RADIUS_M: f64 = 6_372_797.560856;
@@ -148,7 +150,11 @@ pub struct Place<'a> {
 
 /// The members of `set` that lie in `shape` around `centre`, cell by cell and not by distance.
 pub fn search(set: &SortedSet, centre: Point, shape: Shape) -> impl Iterator<Item = Place<'_>> {
-    places_in(set, grid::cover(centre, shape), move |point| shape.distance_within(centre, point))
+    let sieve = Sieve::new(centre, shape);
+    places_in(set, grid::cover(centre, shape), move |point| match sieve.is_inside(point) {
+        Some(is_inside) => is_inside.then(|| centre.distance_m(point)),
+        None => shape.distance_within(centre, point),
+    })
 }
 
 /// The members in `cells` to which `measure` gives a distance.
@@ -179,6 +185,26 @@ mod tests {
     }
 
     proptest! {
+        #[test]
+        fn the_sieve_never_contradicts_the_measure(
+            (east, north) in (-180.0..180.0f64, -85.0..85.0f64),
+            reach in prop::sample::select(&[0.0, 0.00001, 0.1, 3.0, 100.0][..]),
+            (width, height, is_box) in (0.0..200e3, 0.0..200e3, any::<bool>()),
+            offsets in vec((-3.0..3.0f64, -2.0..2.0f64), 300),
+        ) {
+            let shape = match is_box {
+                true => Shape::Box { width_m: width * reach, height_m: height * reach },
+                false => Shape::Circle { radius_m: width * reach },
+            };
+            let centre = Point::new(east, north).unwrap();
+            for (x, y) in offsets {
+                let longitude = (east + x * reach + 180.0).rem_euclid(360.0) - 180.0;
+                let point = Point::new(longitude, (north + y * reach).clamp(-85.0, 85.0)).unwrap();
+                let is_inside = shape.distance_within(centre, point).is_some();
+                prop_assert_ne!(Sieve::new(centre, shape).is_inside(point), Some(!is_inside));
+            }
+        }
+
         #[test]
         fn a_score_keeps_a_point_to_half_a_metre(east in -180.0..180.0, north in -85.0..85.0) {
             let point = Point::new(east, north).unwrap();

@@ -46,10 +46,6 @@ fn decode(deadline: &[u8]) -> i64 {
 }
 
 impl Indexed {
-    fn timer(&self, field: &[u8], deadline_ms: i64) -> Timer {
-        Timer { deadline_ms, hash: self.by_field.table().seed().hash_bytes(field) }
-    }
-
     fn follow(&self, Timer { deadline_ms, hash }: Timer) -> Option<&Pair> {
         let table = self.by_field.table();
         table.find(hash, |pair| {
@@ -62,20 +58,34 @@ impl Indexed {
         self.by_time.range_by_rank(skipped..).filter_map(|&timer| self.follow(timer)).map(Pair::key)
     }
 
-    fn insert(&mut self, field: &[u8], deadline_ms: i64) {
-        self.by_field.insert(field, &deadline_ms.to_ne_bytes());
-        self.by_time.insert(self.timer(field, deadline_ms));
+    fn set(&mut self, field: &[u8], deadline_ms: i64) {
+        let hash = self.by_field.hash(field);
+        let old_ms = self.by_field.get_hashed(hash, field).map(decode);
+        if old_ms == Some(deadline_ms) {
+            return;
+        }
+        self.by_field.insert_hashed(hash, field, &deadline_ms.to_ne_bytes());
+        if let Some(deadline_ms) = old_ms {
+            self.cancel(Timer { deadline_ms, hash });
+        }
+        self.by_time.insert(Timer { deadline_ms, hash });
     }
 
     fn remove(&mut self, field: &[u8]) -> bool {
-        let Some(deadline_ms) = self.by_field.get(field).map(decode) else { return false };
-        let timer = self.timer(field, deadline_ms);
-        self.by_field.remove(field);
-        // However unlikely, two fields can have the same deadline and the same hash.
+        let hash = self.by_field.hash(field);
+        let Some(deadline_ms) = self.by_field.get_hashed(hash, field).map(decode) else {
+            return false;
+        };
+        self.by_field.remove_by(hash, |pair| pair.key() == field);
+        self.cancel(Timer { deadline_ms, hash });
+        true
+    }
+
+    /// However unlikely, another field can have the same deadline and the same hash.
+    fn cancel(&mut self, timer: Timer) {
         if self.follow(timer).is_none() {
             self.by_time.remove(&timer);
         }
-        true
     }
 }
 
@@ -148,11 +158,13 @@ impl Deadlines {
     }
 
     pub(super) fn set(&mut self, field: &[u8], deadline_ms: i64, limits: &Limits) {
-        self.remove(field);
         let listpack = match self {
-            Self::Indexed(indexed) => return indexed.insert(field, deadline_ms),
+            Self::Indexed(indexed) => return indexed.set(field, deadline_ms),
             Self::Packed(listpack) => listpack,
         };
+        if let Some(position) = listpack.find(Item::Bytes(field), 2) {
+            listpack.remove(position, 2);
+        }
         let len = listpack.len() / 2;
         if len < limits.hash_max_listpack_entries
             && field.len() <= limits.hash_max_listpack_value
@@ -166,9 +178,9 @@ impl Deadlines {
         let by_field = Cells::with_capacity(len + 1, limits.seed);
         let mut indexed = Indexed { by_field, by_time: SkipList::new() };
         for (field, time) in listpack.pairs() {
-            indexed.insert(&field.text(), unpack(time));
+            indexed.set(&field.text(), unpack(time));
         }
-        indexed.insert(field, deadline_ms);
+        indexed.set(field, deadline_ms);
         *self = Self::Indexed(indexed.into());
     }
 

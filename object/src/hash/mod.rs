@@ -336,6 +336,15 @@ impl Hash {
     }
 
     #[inline]
+    pub(crate) fn packed_bytes(&self) -> Option<&[u8]> {
+        match self.fields() {
+            Encoding::Packed(listpack, _) => Some(listpack.as_bytes()),
+            Encoding::Shared(record, _) => Some(record.as_bytes()),
+            Encoding::Table(_) => None,
+        }
+    }
+
+    #[inline]
     pub(crate) fn prefetch_member(&self, step: usize, hash: u64) -> bool {
         matches!(self.fields(), Encoding::Table(cells) if cells.table().prefetch_step(step, hash))
     }

@@ -3,19 +3,22 @@
 use super::REGISTER_COUNT;
 use crate::vector::with_widest_vectors;
 
-pub(super) const LEN: usize = REGISTER_COUNT / 4 * 3;
+pub(super) const GROUP_COUNT: usize = REGISTER_COUNT / 4;
+pub(super) const LEN: usize = GROUP_COUNT * 3;
 
-#[inline]
+/// Registers a byte each: the first of every group, then the second of every group, and so on. Vector
+/// instructions unpack them in that order, and putting them back in turn would take twice as long.
+pub(super) type Planes = [[u8; GROUP_COUNT]; 4];
+
+// Both work on bytes alone, so that the compiler can do 32 groups at once.
+#[inline(always)]
 fn unpack_group([low, middle, high]: [u8; 3]) -> [u8; 4] {
-    let bits = u32::from_le_bytes([low, middle, high, 0]);
-    [0, 6, 12, 18].map(|shift| (bits >> shift) as u8 % 64)
+    [low & 63, low >> 6 | (middle & 15) << 2, middle >> 4 | (high & 3) << 4, high >> 2]
 }
 
-#[inline]
-fn pack_group(registers: [u8; 4]) -> [u8; 3] {
-    let bits = registers.iter().rev().fold(0, |bits, &value| bits << 6 | u32::from(value));
-    let [low, middle, high, _] = bits.to_le_bytes();
-    [low, middle, high]
+#[inline(always)]
+fn pack_group([a, b, c, d]: [u8; 4]) -> [u8; 3] {
+    [a | b << 6, b >> 2 | c << 4, c >> 4 | d << 2]
 }
 
 /// Raises a register to `value`, and says whether it was lower.
@@ -31,45 +34,32 @@ pub(super) fn raise(body: &mut [u8], index: usize, value: u8) -> bool {
     is_lower
 }
 
-/// Spreads eight registers over a byte each, by halves.
-#[inline(always)]
-fn spread([a, b, c, d, e, f]: [u8; 6]) -> [u8; 8] {
-    let bits = u64::from_le_bytes([a, b, c, 0, d, e, f, 0]);
-    let bits = bits & 0x0000_0fff_0000_0fff | (bits & 0x00ff_f000_00ff_f000) << 4;
-    (bits & 0x003f_003f_003f_003f | (bits & 0x0fc0_0fc0_0fc0_0fc0) << 2).to_le_bytes()
-}
-
-/// The reverse of [`spread`].
-#[inline(always)]
-fn squeeze(registers: [u8; 8]) -> [u8; 6] {
-    let bits = u64::from_le_bytes(registers);
-    let bits = bits & 0x003f_003f_003f_003f | (bits & 0x3f00_3f00_3f00_3f00) >> 2;
-    let bits = bits & 0x0000_0fff_0000_0fff | (bits & 0x0fff_0000_0fff_0000) >> 4;
-    let [a, b, c, _, d, e, f, _] = bits.to_le_bytes();
-    [a, b, c, d, e, f]
-}
-
 /// Raises each of `registers` to its counterpart in `body`.
-pub(super) fn raise_all(registers: &mut [u8; REGISTER_COUNT], body: &[u8]) {
-    let (ours, theirs) = (registers.as_chunks_mut::<256>().0, body.as_chunks::<192>().0);
+pub(super) fn raise_all(registers: &mut Planes, body: &[u8]) {
+    #[inline(always)]
+    fn raise_each([a, b, c, d]: &mut Planes, body: &[u8]) {
+        for at in 0..GROUP_COUNT {
+            let [e, f, g, h] = unpack_group([body[3 * at], body[3 * at + 1], body[3 * at + 2]]);
+            [a[at], b[at], c[at], d[at]] = [a[at].max(e), b[at].max(f), c[at].max(g), d[at].max(h)];
+        }
+    }
     with_widest_vectors(
         #[inline(always)]
-        || {
-            for (ours, packed) in ours.iter_mut().zip(theirs) {
-                let groups = packed.as_chunks().0;
-                let theirs: [_; 32] = std::array::from_fn(|index| spread(groups[index]));
-                let pairs = ours.iter_mut().zip(theirs.as_flattened());
-                pairs.for_each(|(ours, &theirs)| *ours = theirs.max(*ours));
-            }
-        },
+        || raise_each(registers, &body[..LEN]),
     );
 }
 
 /// Replaces `body` by `registers`.
-pub(super) fn store(body: &mut [u8], registers: &[u8; REGISTER_COUNT]) {
-    let pairs = body.as_chunks_mut().0.iter_mut().zip(registers.as_chunks().0);
+pub(super) fn store(body: &mut [u8], registers: &Planes) {
+    #[inline(always)]
+    fn store_each(body: &mut [u8], [a, b, c, d]: &Planes) {
+        for at in 0..GROUP_COUNT {
+            [body[3 * at], body[3 * at + 1], body[3 * at + 2]] =
+                pack_group([a[at], b[at], c[at], d[at]]);
+        }
+    }
     with_widest_vectors(
         #[inline(always)]
-        || pairs.for_each(|(packed, &registers)| *packed = squeeze(registers)),
+        || store_each(&mut body[..LEN], registers),
     );
 }

@@ -71,11 +71,11 @@ pub struct HyperLogLog<S>(S);
 
 /// Registers a byte each, for the union of several counters.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Registers(Box<[u8; REGISTER_COUNT]>);
+pub struct Registers(Box<dense::Planes>);
 
 impl Default for Registers {
     fn default() -> Self {
-        Self(Box::new([0; REGISTER_COUNT]))
+        Self(Box::new([[0; dense::GROUP_COUNT]; 4]))
     }
 }
 
@@ -96,16 +96,24 @@ impl Registers {
         }
         sparse::walk(counter.body(), |first, run| {
             if run.value > 0 {
-                self.0[first..][..run.len]
-                    .iter_mut()
-                    .for_each(|register| *register = run.value.max(*register));
+                (first..first + run.len).for_each(|index| self.raise(index, run.value));
             }
         })
     }
 
     /// The value of each register.
-    pub fn values(&self) -> &[u8] {
-        &*self.0
+    pub fn values(&self) -> Vec<u8> {
+        (0..REGISTER_COUNT).map(|index| self.get(index)).collect()
+    }
+
+    #[inline]
+    fn get(&self, index: usize) -> u8 {
+        self.0[index % 4][index / 4]
+    }
+
+    #[inline]
+    fn raise(&mut self, index: usize, value: u8) {
+        self.0[index % 4][index / 4] = value.max(self.get(index));
     }
 
     /// About how many distinct elements the merged counters have seen.
@@ -127,7 +135,7 @@ impl Registers {
             || {
                 let mut total = 0;
                 // A lane sees 128 registers of a block, so its count fits a byte.
-                for block in self.0.as_chunks::<{ 128 * 128 }>().0 {
+                for block in self.0.as_flattened().as_chunks::<{ 128 * 128 }>().0 {
                     let mut lanes = [0u8; 128];
                     for row in block.as_chunks::<128>().0 {
                         lanes.iter_mut().zip(row).for_each(|(n, &it)| *n += u8::from(it == value));
@@ -219,13 +227,32 @@ impl<'a> HyperLogLog<&'a mut Sds> {
         }
         // Each raise walks the runs, so those that would change nothing are left out.
         let own = self.registers().unwrap_or_default();
-        let rows = registers.0.as_chunks::<32>().0.iter().zip(own.0.as_chunks::<32>().0);
-        for (row, (theirs, ours)) in rows.enumerate().filter(|(_, (theirs, ours))| theirs != ours) {
-            for column in (0..32).filter(|&column| theirs[column] > ours[column]) {
-                self.raise(row * 32 + column, theirs[column], limits)?;
+        let mut higher = Vec::new();
+        for (plane, (theirs, ours)) in registers.0.iter().zip(&*own.0).enumerate() {
+            let rows = theirs.as_chunks::<32>().0.iter().zip(ours.as_chunks::<32>().0).enumerate();
+            for (row, (theirs, ours)) in rows.filter(|(_, (theirs, ours))| theirs != ours) {
+                let columns = (0..32).filter(|&column| theirs[column] > ours[column]);
+                higher.extend(columns.map(|column| (row * 32 + column) * 4 + plane));
             }
         }
-        Ok(())
+        // The order decides how the runs are cut, and this one is Redis's.
+        higher.sort_unstable();
+        higher
+            .into_iter()
+            .try_for_each(|index| self.raise(index, registers.get(index), limits).map(drop))
+    }
+
+    /// Becomes a dense counter with just these registers.
+    pub fn assign(&mut self, registers: &Registers) {
+        if !self.is_dense() {
+            let mut string = Sds::with_capacity(HEADER_LEN + dense::LEN);
+            string.extend_from_slice(&self.0[..HEADER_LEN]);
+            string[ENCODING_AT] = DENSE;
+            string.resize(HEADER_LEN + dense::LEN, 0);
+            *self.0 = string;
+        }
+        dense::store(&mut self.0[HEADER_LEN..], &registers.0);
+        self.forget_count();
     }
 
     fn raise(&mut self, index: usize, value: u8, limits: &Limits) -> Result<bool, Invalid> {
@@ -254,13 +281,10 @@ impl<'a> HyperLogLog<&'a mut Sds> {
         if self.is_dense() {
             return Ok(false);
         }
-        let registers = self.registers()?;
-        let mut string = Sds::with_capacity(HEADER_LEN + dense::LEN);
-        string.extend_from_slice(&self.0[..HEADER_LEN]);
-        string[ENCODING_AT] = DENSE;
-        string.resize(HEADER_LEN + dense::LEN, 0);
-        dense::store(&mut string[HEADER_LEN..], &registers.0);
-        *self.0 = string;
+        // The count is the same, so one that is cached stays good.
+        let (registers, cache_end) = (self.registers()?, self.0[CACHE.end - 1]);
+        self.assign(&registers);
+        self.0[CACHE.end - 1] = cache_end;
         Ok(true)
     }
 
@@ -302,8 +326,8 @@ mod tests {
             let (mut string, mut model) = (Sds::new(), Registers::default());
             let mut counter = HyperLogLog::create(&mut string);
             for (index, value) in raises {
-                prop_assert_eq!(counter.raise(index, value, &limits), Ok(value > model.0[index]));
-                model.0[index] = model.0[index].max(value);
+                prop_assert_eq!(counter.raise(index, value, &limits), Ok(value > model.get(index)));
+                model.raise(index, value);
             }
             prop_assert_eq!(counter.count(), Ok(model.count()));
             prop_assert!(counter.registers() == Ok(model));
@@ -313,6 +337,7 @@ mod tests {
         fn a_merge_and_its_count_agree_with_plain_registers(
             raises in [0, 1].map(|_| vec((0..REGISTER_COUNT, 1..52u8), 0..300)),
             is_dense: bool,
+            assigns: bool,
         ) {
             let (limits, mut model) = (Limits::default(), vec![0; REGISTER_COUNT]);
             let mut strings = [Sds::new(), Sds::new()];
@@ -324,7 +349,13 @@ mod tests {
                     model[index] = value.max(model[index]);
                 }
             }
-            target.merge(&source.registers().unwrap(), &limits).unwrap();
+            let mut union = source.registers().unwrap();
+            if assigns {
+                union.merge(&target).unwrap();
+                target.assign(&union);
+            } else {
+                target.merge(&union, &limits).unwrap();
+            }
             prop_assert!(target.registers().unwrap().values() == model);
             let mut histogram = [0; 64];
             model.iter().for_each(|&value| histogram[usize::from(value)] += 1);

@@ -28,7 +28,8 @@ fn check_packing(
     limits: &Limits,
 ) -> Result<Option<String>, Invalid> {
     for _ in 0..PACKING_ROUNDS {
-        let registers = Registers(Box::new([0; REGISTER_COUNT].map(|_| below(64) as u8)));
+        let mut registers = Registers::new();
+        (0..REGISTER_COUNT).for_each(|index| registers.raise(index, below(64) as u8));
         let mut string = Sds::new();
         let mut counter = HyperLogLog::create(&mut string);
         counter.make_dense()?;

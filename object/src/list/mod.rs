@@ -141,6 +141,11 @@ impl List {
         Self::default()
     }
 
+    #[inline]
+    pub(crate) fn packed_bytes(&self) -> Option<&[u8]> {
+        if let Encoding::Packed(listpack) = &self.0 { Some(listpack.as_bytes()) } else { None }
+    }
+
     /// The name that `OBJECT ENCODING` gives.
     pub fn encoding(&self) -> &'static str {
         match self.0 {

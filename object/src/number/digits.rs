@@ -61,7 +61,12 @@ pub(super) fn decimal_of(number: f64) -> Decimal {
     // Scale by the first power of ten that leaves at most 60 bits after the binary point, so that
     // a fraction can be multiplied by ten without overflow.
     let fraction_bits = |power: &Binary| -(exponent + power.exponent + 64);
-    let index = POWERS_OF_TEN.partition_point(|power| fraction_bits(power) > 60);
+    // Eight more powers of ten are 26.6 more bits, which makes this right or a little too low.
+    let mut index = ((fraction_bits(&POWERS_OF_TEN[0]) - 60) * 10 / 266) as usize;
+    while fraction_bits(&POWERS_OF_TEN[index]) > 60 {
+        index += 1;
+    }
+    debug_assert_eq!(index, POWERS_OF_TEN.partition_point(|power| fraction_bits(power) > 60));
     let power = POWERS_OF_TEN[index];
     let scale = |value: u64| {
         ((u128::from(value << shift) * u128::from(power.mantissa) + (1 << 63)) >> 64) as u64
@@ -86,6 +91,13 @@ fn cut(high: u64, mut width: u64, mut target: u64, fraction_bits: u32) -> Decima
             (digits, step, exponent) = (digits / 10, step * 10, exponent + 1);
         }
     } else {
+        // If more is left over than the width after four digits, it was after each of them.
+        while let wide = u128::from(left_over) * 10_000
+            && wide as u64 % one / 10_000 >= width
+        {
+            (left_over, width, target) = (wide as u64 % one, width * 10_000, target * 10_000);
+            (digits, exponent) = (digits * 10_000 + (wide >> fraction_bits) as u64, exponent - 4);
+        }
         while left_over >= width {
             (left_over, width, target) = (left_over * 10, width * 10, target * 10);
             digits = digits * 10 + (left_over >> fraction_bits);
@@ -101,4 +113,11 @@ fn cut(high: u64, mut width: u64, mut target: u64, fraction_bits: u32) -> Decima
         left_over += step;
     }
     Decimal { digits, exponent }
+}
+
+/// Divides by `2^shift`, rounding a tie to the even neighbour as `printf` does. `shift` is not 0.
+pub(super) fn shift_right_to_even(value: u128, shift: u32) -> u128 {
+    let Some(quotient) = value.checked_shr(shift) else { return 0 };
+    let (remainder, half) = (value - (quotient << shift), 1 << (shift - 1));
+    quotient + u128::from(remainder > half || (remainder == half && quotient % 2 == 1))
 }

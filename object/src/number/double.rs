@@ -3,7 +3,7 @@
 use std::fmt;
 use std::ops::Deref;
 
-use super::digits::decimal_of;
+use super::digits::{decimal_of, shift_right_to_even};
 use super::parse_integer;
 use super::syntax::Literal;
 
@@ -76,22 +76,47 @@ pub fn format_double_to_17_digits(value: f64) -> String {
     if value != 0.0 && value.abs() < 1e17 && value.fract() == 0.0 {
         return itoa::Buffer::new().format(value as i64).to_owned();
     }
-    let scientific = format!("{:.16e}", value.abs());
     let sign = if value.is_sign_negative() && !value.is_nan() { "-" } else { "" };
-    let Some((mantissa, exponent)) = scientific.split_once('e') else {
-        return [sign, &scientific].concat();
-    };
-    let (first, rest) = (&mantissa[..1], mantissa[2..].trim_end_matches('0'));
-    let point = |fraction: &str| if fraction.is_empty() { "" } else { "." };
-    match exponent.parse::<i32>().expect("an exponent is an integer") {
-        exponent @ -4..0 => [sign, &"0.000"[..(1 - exponent) as usize], first, rest].concat(),
-        exponent @ 0..17 => {
-            let whole = &mantissa[2..][..exponent as usize];
-            let fraction = rest.get(whole.len()..).unwrap_or_default();
-            [sign, first, whole, point(fraction), fraction].concat()
-        }
-        exponent => format!("{sign}{first}{}{rest}e{exponent:+03}", point(rest)),
+    if !value.is_finite() {
+        return format!("{sign}{}", value.abs());
     }
+    let (digits, exponent) = round_to_17_digits(value.abs());
+    let mut buffer = itoa::Buffer::new();
+    let digits = buffer.format(digits);
+    let with_point = |whole_len: usize, ending: &str| {
+        let (whole, fraction) = digits.split_at(whole_len);
+        let fraction = fraction.trim_end_matches('0');
+        [sign, whole, if fraction.is_empty() { "" } else { "." }, fraction, ending].concat()
+    };
+    match exponent {
+        -4..0 => [sign, &"0.000"[..(1 - exponent) as usize], digits.trim_end_matches('0')].concat(),
+        0..17 => with_point(exponent as usize + 1, ""),
+        _ => with_point(1, &format!("e{exponent:+03}")),
+    }
+}
+
+/// The digits of a finite number that is not negative, and the power of ten of the first.
+fn round_to_17_digits(size: f64) -> (u64, i32) {
+    // In this range the number times a power of ten is exact in 128 bits.
+    if (1e-4..1e15).contains(&size) {
+        let mantissa = u128::from(size.to_bits() % (1 << 52) + (1 << 52));
+        let shift = 1075 - (size.to_bits() >> 52) as u32;
+        // This estimate from the binary exponent is right, or one too low.
+        let lowest = ((52 - shift as i32) * 1233) >> 12;
+        for exponent in [lowest, lowest + 1] {
+            let digits = shift_right_to_even(mantissa * 10u128.pow((16 - exponent) as u32), shift);
+            if digits < 10u128.pow(17) {
+                return (digits as u64, exponent);
+            }
+        }
+    }
+    round_slowly(size)
+}
+
+fn round_slowly(size: f64) -> (u64, i32) {
+    let scientific = format!("{size:.16e}").replace('.', "");
+    let parts = scientific.split_once('e').and_then(|it| it.0.parse().ok().zip(it.1.parse().ok()));
+    parts.expect("a finite number has digits and an exponent")
 }
 
 #[inline]
@@ -230,6 +255,17 @@ mod tests {
 
     proptest! {
         #![proptest_config(ProptestConfig::with_cases(20_000))]
+        #[test]
+        fn the_quick_rounding_agrees_with_the_slow(
+            digits in prop_oneof![0.0..10.0, Just(1.0), (1..999u32).prop_map(f64::from)],
+            exponent in -6..17,
+            nudge in -2..3i64,
+        ) {
+            let near: f64 = digits * 10f64.powi(exponent);
+            let size = f64::from_bits(near.to_bits().saturating_add_signed(nudge));
+            prop_assert_eq!(round_to_17_digits(size), round_slowly(size));
+        }
+
         #[test]
         fn a_printed_double_reads_back_the_same(bits in any::<u64>(), shift in 0..2u32) {
             let value = f64::from_bits(bits >> (shift * 13));

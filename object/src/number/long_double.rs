@@ -6,6 +6,7 @@ use std::ops::{Add, Neg};
 use rustc_apfloat::ieee::{Double, X87DoubleExtended as Extended};
 use rustc_apfloat::{Float, FloatConvert, Round};
 
+use super::digits::shift_right_to_even;
 use super::parse_integer;
 use super::syntax::Literal;
 
@@ -34,6 +35,36 @@ impl LongDouble {
         if let Some(integer) = parse_integer(text) {
             return Some(integer.into());
         }
+        Self::parse_plain_decimal(text).or_else(|| Self::parse_any(text))
+    }
+
+    /// The quick way for digits around a point, which is how sums are stored.
+    fn parse_plain_decimal(text: &[u8]) -> Option<Self> {
+        let unsigned = text.strip_prefix(b"-").unwrap_or(text);
+        let (whole, fraction) = unsigned.split_at(unsigned.iter().position(|&byte| byte == b'.')?);
+        // 128 bits hold 38 digits, and 63 bits the 27th power of five.
+        let places = (fraction.len() - 1) as u32;
+        if unsigned.len() > 39 || places > 27 {
+            return None;
+        }
+        let digits = whole.iter().chain(&fraction[1..]).try_fold(0u128, |number, byte| {
+            byte.is_ascii_digit().then(|| number * 10 + u128::from(byte - b'0'))
+        });
+        // To divide by ten is to divide by five and lower the exponent. The quotient has more than
+        // 64 bits, and its remainder can only break a tie.
+        let (digits, divisor) = (digits.filter(|&digits| digits > 0)?, 5u128.pow(places));
+        let (dividend, raised) = (digits << digits.leading_zeros(), digits.leading_zeros());
+        let quotient = dividend / divisor;
+        let widening = quotient.leading_zeros();
+        let wide = quotient << widening | u128::from(quotient * divisor != dividend);
+        let mantissa = shift_right_to_even(wide, 64);
+        let carry = (mantissa >> 64) as u32;
+        let exponent = 16383 + 127 + carry - raised - widening - places;
+        let size = Self(Extended::from_bits(u128::from(exponent) << 64 | mantissa >> carry));
+        Some(if unsigned.len() < text.len() { -size } else { size })
+    }
+
+    fn parse_any(text: &[u8]) -> Option<Self> {
         if text.len() > LONGEST_TEXT {
             return None;
         }
@@ -155,16 +186,15 @@ impl fmt::Display for LongDouble {
         if units == 0 {
             return formatter.write_str("0");
         }
-        let text = format!("{sign}{}.{:0DECIMALS$}", units / DECIMAL_UNIT, units % DECIMAL_UNIT);
-        formatter.write_str(text.trim_end_matches('0').trim_end_matches('.'))
+        let whole = units / DECIMAL_UNIT;
+        // A leading 1 keeps the fraction's leading zeros.
+        let (mut buffer, fraction) =
+            (itoa::Buffer::new(), units - whole * DECIMAL_UNIT + DECIMAL_UNIT);
+        let fraction = buffer.format(fraction as u64)[1..].trim_end_matches('0');
+        let point = if fraction.is_empty() { "" } else { "." };
+        formatter
+            .write_str(&[sign, itoa::Buffer::new().format(whole as u64), point, fraction].concat())
     }
-}
-
-/// Divides by `2^shift`, rounding a tie to the even neighbour as `printf` does.
-fn shift_right_to_even(value: u128, shift: u32) -> u128 {
-    let Some(quotient) = value.checked_shr(shift) else { return 0 };
-    let (remainder, half) = (value - (quotient << shift), 1 << (shift - 1));
-    quotient + u128::from(remainder > half || (remainder == half && quotient % 2 == 1))
 }
 
 /// The digits of `mantissa × base^power`, for a base up to 5. There can be thousands, so they are
@@ -206,6 +236,9 @@ mod tests {
             ("5.0e3", "200", "5200"),
             ("1000", "1.8", "1001.79999999999999999"),
             ("0x10", "-.5", "15.5"),
+            ("0.999999999999999999999", "0", "1"),
+            ("9223372036854775808.5", "0", "9223372036854775808"),
+            ("9223372036854775808.5000000000001", "0", "9223372036854775809"),
             ("-1e-30", "0", "0"),
             ("0x1p-16445", "0", "0"),
             ("0x1p100", "0", "1267650600228229401496703205376"),
@@ -233,6 +266,17 @@ mod tests {
     }
 
     proptest::proptest! {
+        #[test]
+        fn a_plain_decimal_is_read_as_any_other(
+            parts in [0..22usize, 0..30].map(|len| proptest::collection::vec(
+                proptest::prop_oneof![b'0'..=b'9', b'9'..=b'9', b'0'..=b'0'], len,
+            )),
+            is_negative: bool,
+        ) {
+            let text = [&b"-"[..is_negative.into()], &parts[0], b".", &parts[1]].concat();
+            proptest::prop_assert_eq!(LongDouble::parse(&text), LongDouble::parse_any(&text));
+        }
+
         #[test]
         fn a_double_is_printed_to_the_same_17_digits(
             digits in proptest::prop_oneof![-1e17..1e17, (-999..999i32).prop_map(f64::from)],

@@ -282,6 +282,15 @@ impl Set {
     }
 
     #[inline]
+    pub(crate) fn packed_bytes(&self) -> Option<&[u8]> {
+        match &self.0 {
+            Encoding::Ints(ints) => Some(ints.as_bytes()),
+            Encoding::Packed(listpack) => Some(listpack.as_bytes()),
+            Encoding::Table(_) => None,
+        }
+    }
+
+    #[inline]
     pub(crate) fn prefetch_member(&self, step: usize, hash: u64) -> bool {
         self.as_cells().is_some_and(|cells| cells.table().prefetch_step(step, hash))
     }

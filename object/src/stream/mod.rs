@@ -280,7 +280,7 @@ impl Stream {
         if id < self.max_deleted_id() {
             return Err(SetIdError::BelowDeleted);
         }
-        if self.after(id).next().is_some() {
+        if id < self.last_id() && self.after(id).next().is_some() {
             return Err(SetIdError::BelowLastEntry);
         }
         if entries_added.is_some_and(|added| added < self.len() as u64) {

@@ -107,7 +107,15 @@ impl Str {
         let len = self.view().len();
         match self.as_long() {
             Some(long) => long.edit_range(len..len + tail.len(), |end| end.copy_from_slice(tail)),
-            None => self.edit().extend_from_slice(tail),
+            None => match &self.0 {
+                Encoding::Shared(bytes) => {
+                    let mut joined = Sds::with_capacity(len + tail.len());
+                    joined.extend_from_slice(bytes);
+                    joined.extend_from_slice(tail);
+                    *self = joined.into();
+                }
+                _ => self.edit().extend_from_slice(tail),
+            },
         }
     }
 

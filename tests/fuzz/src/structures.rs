@@ -88,7 +88,7 @@ pub(crate) fn hyperloglog(input: &[u8]) -> bool {
     let (count, after, conversion) = (counter.count(), counter.registers(), counter.make_dense());
     let Ok(before) = before else { return false };
     let after = after.unwrap();
-    let changes = before.values().iter().zip(after.values()).filter(|(old, new)| old != new);
+    let changes = before.values().into_iter().zip(after.values()).filter(|(old, new)| old != new);
     assert!(changes.map(|(old, new)| old < new).eq(has_changed.unwrap().then_some(true)));
     assert!(conversion.is_ok() && count == Ok(after.count()));
     assert_eq!(counter.registers().unwrap().values(), after.values());
