@@ -113,6 +113,12 @@ impl Command {
         self.name.split_once('|').map_or(self.name, |(_, short)| short)
     }
 
+    /// Whether its row gives any of `categories`.
+    #[inline]
+    pub fn has_category(&self, categories: Categories) -> bool {
+        self.categories.intersects(categories)
+    }
+
     /// Its ACL categories: those that its row gives, and those that follow from its flags.
     pub fn all_categories(&self) -> Categories {
         let mut all = self.categories;

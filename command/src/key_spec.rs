@@ -124,6 +124,15 @@ impl KeySpec {
         Self { find: Find::Counted { step: 2 }, ..self }
     }
 
+    /// The position of its key, if it always has just one, and always there.
+    #[inline]
+    pub fn only_position(&self) -> Option<usize> {
+        match (self.begin, self.find) {
+            (Begin::Index(position), Find::Range { last: 0, .. }) => Some(position),
+            _ => None,
+        }
+    }
+
     /// The positions of the keys among `len` arguments, or `None` if the arguments make no sense.
     /// `arg` gives the argument at a position.
     #[inline]

@@ -3,6 +3,8 @@
 //! Exact LRU would cost two pointers a key. Instead a few keys are sampled each time, and a small
 //! pool remembers the best victims that earlier samples found.
 
+use dict::Element;
+
 use crate::keyspace::Store;
 use crate::{Entry, Event, Keyspace};
 
@@ -127,6 +129,9 @@ impl Keyspace {
                 Candidates::All => rules.visible_len(tables),
                 Candidates::Volatile => deadlines.count,
             };
+            if count == 0 {
+                continue;
+            }
             let (mut wanted, salt) = (samples.max(1).min(count), below(usize::MAX) as u64);
             let mut offer = |entry: &Entry| {
                 let score = match (order, entry.deadline_ms()) {
@@ -165,8 +170,9 @@ impl Keyspace {
                         break;
                     }
                 } else if let Some(table) = rules.random_table(tables, &mut below) {
-                    table
-                        .scan(below(usize::MAX) as u64, |entry| found += usize::from(offer(entry)));
+                    let cursor = below(usize::MAX) as u64;
+                    table.scan(cursor, Element::prefetch);
+                    table.scan(cursor, |entry| found += usize::from(offer(entry)));
                 }
                 wanted = wanted.saturating_sub(found);
             }

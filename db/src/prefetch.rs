@@ -1,6 +1,8 @@
 //! Loading the keys of a batch of commands into the cache together, so that their misses overlap.
 
-use crate::{Entry, KeyHash, Keyspace};
+use object::Value;
+
+use crate::{KeyHash, Keyspace};
 
 /// Prefetching lets the cache misses of a batch of commands overlap. It changes no result.
 impl Keyspace {
@@ -38,28 +40,48 @@ impl Keyspace {
                 self.stores[db].tables.of(hash).prefetch_bucket(hash.0);
             }
         }
-        batch.retain(|&(db, hash)| self.stores[db].tables.of(hash).prefetch_element(hash.0));
-        for (db, hash) in batch.drain(..) {
+        let mut unfinished = 0;
+        for at in 0..batch.len() {
+            let (db, hash) = batch[at];
+            batch[unfinished] = (db, hash);
+            unfinished += usize::from(self.stores[db].tables.of(hash).prefetch_element(hash.0));
+        }
+        for &(db, hash) in &batch[..unfinished] {
             self.stores[db].tables.of(hash).prefetch_overflow(hash.0);
         }
+        batch.clear();
+    }
+
+    /// The key is not compared: the wrong entry costs only a useless load.
+    #[inline]
+    fn likely_value(&self, db: usize, key: KeyHash) -> Option<&Value> {
+        self.stores[db].tables.of(key).find(key.0, |_| true)?.owned_value()
+    }
+
+    /// After [`prefetch_entries`](Self::prefetch_entries), starts to load a key's small collection.
+    /// Returns whether the key has a table instead, for [`prefetch_members`](Self::prefetch_members).
+    #[inline]
+    pub fn prefetch_value(&self, db: usize, key: KeyHash) -> bool {
+        self.likely_value(db, key).is_some_and(Value::prefetch)
     }
 
     /// After [`prefetch_entries`](Self::prefetch_entries), starts to load members of those keys'
     /// big collections, and empties `batch`. Each of its elements is a database's number, a key's
-    /// hash, and a member's hash as [`Value::prefetch_member`](object::Value::prefetch_member)
+    /// hash, and a member's hash as [`Value::prefetch_member`]
     /// takes it.
     #[inline]
     pub fn prefetch_members(&self, batch: &mut Vec<(usize, KeyHash, u64)>) {
-        for step in 0..3 {
-            batch.retain(|&(db, key, member)| {
-                // The key is not compared: the wrong entry costs only a useless load.
-                let value = self.stores[db]
-                    .tables
-                    .of(key)
-                    .find(key.0, |_| true)
-                    .and_then(Entry::owned_value);
-                value.is_some_and(|value| value.prefetch_member(step, member))
-            });
+        for group in batch.chunks(32) {
+            let mut values = [None; 32];
+            for (value, &(db, key, _)) in values.iter_mut().zip(group) {
+                *value = self.likely_value(db, key);
+            }
+            for step in 0..3 {
+                for (value, &(.., member)) in values.iter_mut().zip(group) {
+                    *value = value.filter(|value| value.prefetch_member(step, member));
+                }
+            }
         }
+        batch.clear();
     }
 }

@@ -29,7 +29,7 @@ fn bin_of(size: usize) -> u8 {
 
 impl SizeClass {
     /// The class of a value by its length, if its type is counted.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn of(value: ValueRef<'_>) -> Option<Self> {
         let (column, len) = match value {
             ValueRef::String(string) => (0, string.len()),

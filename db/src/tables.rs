@@ -74,6 +74,24 @@ impl Tables {
         self.tables[self.index(key.hash)].find_mut(key.hash.0, |entry| entry.key() == key.bytes)
     }
 
+    /// The entry for `key`, or else the one that `create` may give, and whether it is that one.
+    #[inline]
+    pub(crate) fn find_or_create(
+        &mut self,
+        key: Key<'_>,
+        create: impl FnOnce() -> Option<Entry>,
+    ) -> Option<(&mut Entry, bool)> {
+        let index = self.index(key.hash);
+        match self.tables[index].find_or_self(key.hash.0, |entry| entry.key() == key.bytes) {
+            Ok(entry) => Some((entry, false)),
+            Err(table) => {
+                let entry = create()?;
+                self.group_lens[index / GROUP] += 1;
+                Some((table.insert_unique(key.hash.0, entry), true))
+            }
+        }
+    }
+
     #[inline]
     pub(crate) fn insert(&mut self, hash: KeyHash, entry: Entry) -> &mut Entry {
         let index = self.index(hash);

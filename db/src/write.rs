@@ -254,16 +254,16 @@ impl Keyspace {
 }
 
 impl Database<'_> {
-    /// Every write starts here. Returns the key with its hash, and its entry if it is alive. An
-    /// expired one is deleted first, so that the record has that before the write.
+    /// Every write starts here, and gets the key with its hash. If the key has expired it is deleted
+    /// first, so that the record has that before the write.
     #[inline]
-    fn open<'k>(&mut self, key: Key<'k>) -> (Key<'k>, Option<&Entry>) {
+    fn clear_expired<'k>(&mut self, key: Key<'k>) -> Key<'k> {
         self.keyspace.delete_found_expired();
         let key = self.keyspace.rules.hashed(key);
         if self.store().deadlines.count > 0 {
             self.keyspace.delete_if_expired(self.index, key);
         }
-        (key, self.store().tables.find(key).inspect(|entry| self.keyspace.rules.touch(entry)))
+        key
     }
 
     #[inline]
@@ -420,8 +420,9 @@ impl Database<'_> {
 
     /// Takes the entry for `key` out of the database.
     pub fn take(&mut self, key: Key<'_>, event: Event) -> Option<Entry> {
-        let (key, _) = self.open(key);
+        let key = self.clear_expired(key);
         let entry = self.keyspace.unlink(self.index, key.hash, |entry| entry.key() == key.bytes)?;
+        self.keyspace.rules.touch(&entry);
         self.changed(key, event);
         Some(entry)
     }
@@ -469,9 +470,10 @@ impl Database<'_> {
     /// Sets or clears the deadline of `key`, and returns whether the key was there.
     #[doc(alias("setExpire", "removeExpire"))]
     pub fn set_deadline(&mut self, key: Key<'_>, deadline_ms: Option<i64>, event: Event) -> bool {
-        let (key, _) = self.open(key);
+        let key = self.clear_expired(key);
         let Store { tables, generations, .. } = &mut self.keyspace.stores[self.index];
         let Some(entry) = tables.find_mut(key) else { return false };
+        self.keyspace.rules.touch(entry);
         generations.before_change(entry, &mut self.keyspace.snapshot.output);
         let old_ms = entry.deadline_ms();
         entry.set_deadline_ms(deadline_ms);
@@ -521,30 +523,29 @@ impl Database<'_> {
         kind: Kind,
         create: Option<fn() -> Value>,
     ) -> Result<Option<Edit<'a, T>>, WrongType> {
-        let (key, entry) = self.open(key);
-        let found = entry.map(|entry| entry.value().kind());
+        let key = self.clear_expired(key);
         let (db, Keyspace { stores, rules, record, snapshot, next_expiry_ms, .. }) =
             (self.index, &mut *self.keyspace);
         let store = &mut stores[db];
-        let entry = match (found, create) {
-            (Some(other), _) if other != kind => return Err(WrongType),
-            (None, Some(create)) => {
-                let usage = rules.measure.fresh(rules.now_ms);
-                let mut entry = Entry::new(key.bytes, create(), None, usage);
-                entry.set_generation(store.generations.current);
-                Some(store.tables.insert(key.hash, entry))
-            }
-            _ => store.tables.find_mut(key),
-        };
-        let (record, is_unrecorded_key) = (record.get_mut(), found.is_none());
-        let value = entry.map(|entry| {
-            store.generations.before_change(entry, &mut snapshot.output);
-            entry.value_mut()
+        let found = store.tables.find_or_create(key, || {
+            let mut entry =
+                Entry::new(key.bytes, create?(), None, rules.measure.fresh(rules.now_ms));
+            entry.set_generation(store.generations.current);
+            Some(entry)
         });
+        let Some((entry, is_unrecorded_key)) = found else { return Ok(None) };
+        if !is_unrecorded_key {
+            rules.touch(entry);
+            if entry.owned_value().map_or(Kind::String, Value::kind) != kind {
+                return Err(WrongType);
+            }
+        }
+        store.generations.before_change(entry, &mut snapshot.output);
+        let (record, value) = (record.get_mut(), entry.value_mut());
         let index = &mut store.field_deadlines;
         let timer = FieldTimer { index, next_expiry_ms, hash: key.hash, now_ms: rules.now_ms };
         let (newer, sizes) = (&mut store.newer, &mut store.sizes);
-        Ok(value.map(|value| Edit {
+        Ok(Some(Edit {
             traits: Traits::vary_in(kind).then(|| {
                 let old = if is_unrecorded_key { Traits::default() } else { Traits::of(value) };
                 OpenTraits { newer, hash: key.hash, old, now_ms: rules.now_ms }

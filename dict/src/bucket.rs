@@ -294,6 +294,22 @@ impl<T> Bucket<T> {
     }
 
     #[inline]
+    pub(crate) fn find_mut(
+        &mut self,
+        tag: Tag,
+        mut is_it: impl FnMut(&T) -> bool,
+    ) -> Option<&mut T> {
+        let mut bucket = self;
+        loop {
+            let found = bucket.matches(tag).find(|(_, element)| is_it(element)).map(|it| it.0);
+            match found {
+                Some(slot) => return bucket.element_mut(slot),
+                None => bucket = bucket.child_mut()?,
+            }
+        }
+    }
+
+    #[inline]
     pub(crate) fn get(&self, mut position: usize) -> Option<&T> {
         let mut bucket = self;
         while position >= bucket.count() {

@@ -17,6 +17,6 @@ pub use latency::{History, LatencyMonitor, Spike};
 pub use memory_use::{DatabaseOverhead, Layer, MemoryUse};
 pub use monitor::monitor_line;
 pub use rates::Rate;
-pub use report::Report;
+pub use report::{Report, Term};
 pub use slow_log::{SlowCall, SlowLog, SlowLogLimits};
 pub use stats::{CommandStats, Pipelines, SlowCalls, Stats, ThreadStats, Turns};

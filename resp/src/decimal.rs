@@ -13,7 +13,7 @@ pub(crate) fn parse_integer(text: &[u8]) -> Option<i64> {
 }
 
 /// Appends `mark`, `number` and CRLF. Most lengths are below 100, and are written with one store.
-#[inline]
+#[inline(always)]
 pub(crate) fn push_header(out: &mut impl BufMut, mark: u8, number: usize) {
     match number {
         0..10 => out.put_slice(&[mark, b'0' + number as u8, b'\r', b'\n']),
@@ -21,8 +21,13 @@ pub(crate) fn push_header(out: &mut impl BufMut, mark: u8, number: usize) {
             let (tens, ones) = (number as u8 / 10, number as u8 % 10);
             out.put_slice(&[mark, b'0' + tens, b'0' + ones, b'\r', b'\n']);
         }
-        _ => push_line(out, mark, itoa::Buffer::new().format(number).as_bytes()),
+        _ => push_long_header(out, mark, number),
     }
+}
+
+#[inline(never)]
+fn push_long_header(out: &mut impl BufMut, mark: u8, number: usize) {
+    push_line(out, mark, itoa::Buffer::new().format(number).as_bytes());
 }
 
 #[inline]

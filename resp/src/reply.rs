@@ -292,11 +292,12 @@ impl Reply {
     }
 
     /// How many bytes have been written since `mark`.
+    #[inline]
     pub fn len_since(&self, mark: Mark) -> usize {
-        let shared = self
-            .splices
-            .range(mark.splices.min(self.splices.len())..)
-            .map(|splice| splice.bytes.len());
+        if self.splices.len() <= mark.splices {
+            return self.bytes.len().saturating_sub(mark.offset);
+        }
+        let shared = self.splices.range(mark.splices..).map(|splice| splice.bytes.len());
         self.bytes.len().saturating_sub(mark.offset) + shared.sum::<usize>()
     }
 

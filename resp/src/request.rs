@@ -302,6 +302,15 @@ impl RequestBuffer {
         }
     }
 
+    /// Makes room for `len` bytes to come in one read.
+    pub fn reserve(&mut self, len: usize) {
+        self.make_room();
+        if self.bytes.len() < self.filled + len {
+            self.bytes.reserve_exact(self.filled + len - self.bytes.len());
+            self.bytes.resize(self.filled + len, 0);
+        }
+    }
+
     /// Reads once from `source`. No bytes mean that it has ended.
     ///
     /// # Errors

@@ -50,8 +50,9 @@ fn page_bytes() -> usize {
 pub(crate) fn total_memory_bytes() -> u64 {
     #[allow(unsafe_code)]
     // SAFETY: `sysconf` takes a number and touches no memory of ours.
-    let pages = unsafe { libc::sysconf(libc::_SC_PHYS_PAGES) };
-    pages.max(0) as u64 * page_bytes() as u64
+    static PAGES: LazyLock<libc::c_long> =
+        LazyLock::new(|| unsafe { libc::sysconf(libc::_SC_PHYS_PAGES) });
+    (*PAGES).max(0) as u64 * page_bytes() as u64
 }
 
 /// The memory that the process occupies. Without `/proc`, it is the most that it ever has.

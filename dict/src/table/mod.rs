@@ -166,9 +166,7 @@ impl<T> Table<T> {
     /// Like [`find`](Self::find). The element may be replaced by another with the same key.
     #[inline]
     pub fn find_mut(&mut self, hash: u64, is_it: impl FnMut(&T) -> bool) -> Option<&mut T> {
-        let bucket = self.home_mut(hash)?;
-        let (position, _) = bucket.find(Tag::of(hash), is_it)?;
-        bucket.get_mut(position)
+        self.home_mut(hash)?.find_mut(Tag::of(hash), is_it)
     }
 
     /// Like [`find`](Self::find), without borrowing the table.
@@ -185,6 +183,23 @@ impl<T> Table<T> {
     #[inline]
     pub(crate) fn at_mut(&mut self, Place { hash, position }: Place) -> &mut T {
         self.home_mut(hash).and_then(|bucket| bucket.get_mut(position)).expect("the place holds")
+    }
+
+    /// Like [`find_mut`](Self::find_mut), but gives the table back if there is no such element, so
+    /// that the caller can insert one without a second look-up.
+    ///
+    /// # Errors
+    /// If there is none.
+    #[inline]
+    pub fn find_or_self(
+        &mut self,
+        hash: u64,
+        is_it: impl FnMut(&T) -> bool,
+    ) -> Result<&mut T, &mut Self> {
+        match self.locate(hash, is_it) {
+            Some(place) => Ok(self.at_mut(place)),
+            None => Err(self),
+        }
     }
 
     /// Removes the elements that `keep` refuses. It must not change an element's key.

@@ -12,17 +12,20 @@ const LINE_MAX: usize = 64 * 1024;
 const UNAUTHENTICATED_ARGUMENTS_MAX: i64 = 10;
 const UNAUTHENTICATED_ARGUMENT_MAX: usize = 16 * 1024;
 
-/// The number of a whole `*` or `$` line with one or two digits, and the line's length.
-#[inline]
-fn short_number_line(bytes: &[u8]) -> Option<(usize, usize)> {
-    let digit = |byte: u8| usize::from(byte - b'0');
-    match *bytes {
-        [b'*' | b'$', ones @ b'0'..=b'9', b'\r', _, ..] => Some((digit(ones), 4)),
-        [b'*' | b'$', tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', _, ..] => {
-            Some((10 * digit(tens) + digit(ones), 5))
-        }
-        _ => None,
+/// The number of a whole line that has `mark` and up to three digits, and the line's length.
+#[inline(always)]
+fn short_number_line(mark: u8, bytes: &[u8]) -> Option<(usize, usize)> {
+    let digit = |byte: u8| Some(usize::from(byte.wrapping_sub(b'0'))).filter(|&digit| digit < 10);
+    let &[first, a, b, c, d, _] = bytes.first_chunk()?;
+    let number = digit(a).filter(|_| first == mark)?;
+    if b == b'\r' {
+        return Some((number, 4));
     }
+    let number = 10 * number + digit(b).filter(|_| number > 0)?;
+    if c == b'\r' {
+        return Some((number, 5));
+    }
+    Some((10 * number + digit(c).filter(|_| d == b'\r')?, 6))
 }
 
 impl RequestBuffer {
@@ -34,6 +37,42 @@ impl RequestBuffer {
     #[doc(alias("processInputBuffer", "processMultibulkBuffer"))]
     #[inline]
     pub fn parse(&mut self, limits: &RequestLimits) -> Result<bool, RequestError> {
+        if self.partial.arguments_left == 0 {
+            if self.position == self.filled {
+                return Ok(false);
+            } else if self.parse_short_request(limits) {
+                return Ok(true);
+            }
+        }
+        self.parse_by_steps(limits)
+    }
+
+    /// The fast path for a whole request of short arguments. It stops at anything else, valid or
+    /// not, and leaves the rest to [`Self::parse_by_steps`].
+    #[inline]
+    fn parse_short_request(&mut self, limits: &RequestLimits) -> bool {
+        let (start, first_span) = (self.position, self.spans.len());
+        let Some((count @ 1.., line_len)) =
+            short_number_line(b'*', &self.bytes[start..self.filled])
+        else {
+            return false;
+        };
+        if !limits.authenticated {
+            return false;
+        }
+        (self.position, self.partial.arguments_left) = (start + line_len, count);
+        self.parse_short_arguments(limits);
+        let is_whole = self.partial.arguments_left == 0;
+        if is_whole {
+            let (end, spans) = (self.position, first_span..self.spans.len());
+            (self.partial.start, self.partial.first_span) = (end, spans.end);
+            self.parsed.push(Parsed { spans, start, wire_len: end - start });
+        }
+        is_whole
+    }
+
+    #[inline(never)]
+    fn parse_by_steps(&mut self, limits: &RequestLimits) -> Result<bool, RequestError> {
         if self.partial.arguments_left == 0 {
             let started = match self.bytes[..self.filled].get(self.position) {
                 None => false,
@@ -47,11 +86,11 @@ impl RequestBuffer {
         if (self.arriving.is_some() || self.partial.awaits_crlf) && !self.finish_big_argument() {
             return Ok(false);
         }
-        self.parse_short_arguments(limits);
         while self.partial.arguments_left > 0 {
             if !self.parse_argument(limits)? {
                 return Ok(false);
             }
+            self.parse_short_arguments(limits);
         }
         let Partial { start, first_span, big_len, .. } = self.partial;
         let spans = first_span..self.spans.len();
@@ -75,23 +114,21 @@ impl RequestBuffer {
         Ok(true)
     }
 
-    /// The fast path for complete arguments of under 100 bytes, which nearly all are. It stops at
-    /// anything else, valid or not.
-    #[inline]
+    /// Takes whole arguments of under 1,000 bytes, which nearly all are.
+    #[inline(always)]
     fn parse_short_arguments(&mut self, limits: &RequestLimits) {
-        let (received, mut position) = (&self.bytes[..self.filled], self.position);
-        let mut left = self.partial.arguments_left;
+        let (mut rest, mut left) =
+            (&self.bytes[self.position..self.filled], self.partial.arguments_left);
         while left > 0
-            && let Some(rest @ [b'$', ..]) = received.get(position..)
-            && let Some((len, line_len)) = short_number_line(rest)
-            && line_len + len + 2 <= rest.len()
+            && let Some((len, line_len)) = short_number_line(b'$', rest)
+            && let Some(after) = rest.get(line_len + len + 2..)
             && len <= limits.argument_max
         {
-            self.spans.push(Span { start: position + line_len, len });
-            (position, left) = (position + line_len + len + 2, left - 1);
-            self.partial.searched = 0;
+            self.spans.push(Span { start: self.filled - rest.len() + line_len, len });
+            (rest, left) = (after, left - 1);
         }
-        (self.position, self.partial.arguments_left) = (position, left);
+        (self.position, self.partial.arguments_left) = (self.filled - rest.len(), left);
+        self.partial.searched = 0;
     }
 
     /// Like Redis, this skips the two bytes after an argument without looking at them.
@@ -152,18 +189,11 @@ impl RequestBuffer {
         &mut self,
         too_long: RequestError,
     ) -> Result<Option<(Option<i64>, usize)>, RequestError> {
-        let (number, len) = match short_number_line(&self.bytes[self.position..self.filled]) {
-            Some((number, len)) => (Some(number as i64), len),
-            None => match self.line_end(b'\r', too_long)? {
-                Some(end) if end + 1 < self.filled => {
-                    let digits = self.bytes.get(self.position + 1..end);
-                    (digits.and_then(parse_integer), end + 2 - self.position)
-                }
-                _ => return Ok(None),
-            },
+        let Some(end) = self.line_end(b'\r', too_long)?.filter(|end| end + 1 < self.filled) else {
+            return Ok(None);
         };
         self.partial.searched = 0;
-        Ok(Some((number, self.position + len)))
+        Ok(Some((self.bytes.get(self.position + 1..end).and_then(parse_integer), end + 2)))
     }
 
     fn line_end(&mut self, end: u8, too_long: RequestError) -> Result<Option<usize>, RequestError> {

@@ -7,6 +7,7 @@ use command::{CommandRef, Flags};
 use pubsub::TrackingOptions;
 use resp::{Protocol, Reply, RequestBuffer};
 
+use super::appetite::Appetite;
 use super::blocking::Blocked;
 use super::ledger::Account;
 use super::pacing::Pace;
@@ -103,6 +104,7 @@ pub(crate) struct Client {
     pub(crate) sharing: Sharing,
     /// The bytes and requests that have been read and not run.
     pub(crate) input: Option<Box<RequestBuffer>>,
+    pub(crate) appetite: Appetite,
     /// The size of its input, while that is moved out.
     pub(crate) running_input: InputSize,
     /// The replies and messages that have not been sent.

@@ -7,6 +7,7 @@
 //! `ledger.rs`, `memory.rs`, `pacing.rs` and `upkeep.rs` count and bound their memory.
 
 mod acknowledgements;
+mod appetite;
 mod blocking;
 mod client;
 mod describe;

@@ -174,7 +174,7 @@ impl Clients {
     }
 
     #[inline]
-    fn is_tight(&self) -> bool {
+    pub(super) fn is_tight(&self) -> bool {
         self.pacing.bound > 0 && self.paced_bytes() > self.pacing.bound / 4 * 3
     }
 

@@ -112,6 +112,11 @@ impl Clients {
     }
 
     #[inline]
+    pub(crate) fn get(&self, id: ClientId) -> Option<&Client> {
+        self.slots.get(id.0)?.as_ref()
+    }
+
+    #[inline]
     pub(crate) fn get_mut(&mut self, id: ClientId) -> Option<&mut Client> {
         self.slots.get_mut(id.0)?.as_mut()
     }
@@ -140,6 +145,12 @@ impl Clients {
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (ClientId, &Client)> {
         self.iter_from(0)
+    }
+
+    /// The same clients, and quicker to go through.
+    pub(crate) fn in_any_order(&self) -> impl Iterator<Item = &Client> {
+        let all = self.slots.iter().flatten();
+        all.filter(|client| client.connection.is_some() && !client.has(ClientFlags::CLOSED))
     }
 
     /// Writes to a client other than in reply to its running command: what is sent to a running
@@ -306,11 +317,14 @@ impl Clients {
     }
 
     /// Adds what was sent to a client while its command ran, and holds it to its output limit.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn finish_reply(&mut self, id: ClientId, reply: &mut Reply) {
         self.take_sent(id, reply);
         reply.split_if_big();
-        self.enforce_output_limit(id, reply.len());
+        let limit = self.limit_for(self[id].class());
+        if limit.hard_bytes | limit.soft_bytes > 0 {
+            self.enforce_output_limit(id, reply.len());
+        }
     }
 
     /// Gives the output back, and has it written.

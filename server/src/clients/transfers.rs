@@ -8,6 +8,7 @@ use config::Config;
 use networking::Link;
 use observe::Stats;
 
+use super::appetite::GROUP_ROOM_MAX;
 use super::{ClientFlags, ClientId, Clients};
 use crate::clock::Clock;
 use crate::log::Log;
@@ -90,23 +91,27 @@ pub(crate) struct Transfers<'a> {
 }
 
 impl Transfers<'_> {
-    /// Reads once from the next `count` queued clients, and adds them to `read`, the first one last.
-    /// Returns whether bytes came from our primary.
+    /// Reads once from a group of the next `unread_count` queued clients, counts those off, and adds
+    /// them to `read`, the first one last. Returns whether bytes came from our primary.
     #[doc(alias = "readQueryFromClient")]
     #[inline]
     pub(crate) fn read(
         &mut self,
-        count: usize,
+        unread_count: &mut usize,
         requires_login: bool,
         read: &mut Vec<ClientId>,
     ) -> bool {
-        let first = read.len();
-        for _ in 0..count {
+        let (first, mut group_room) = (read.len(), 0);
+        let end_count = unread_count.saturating_sub(Links::GROUP_LEN_MAX);
+        while *unread_count > end_count && group_room < GROUP_ROOM_MAX {
+            *unread_count -= 1;
             let Some(id) = self.clients.next_to_serve() else { continue };
             if !self.clients.admit_read(id) {
                 read.push(id);
             } else if self.clients[id].connection.is_some() {
-                self.links.queue_read(id, self.clients[id].input.take());
+                let room = self.clients[id].appetite.room().filter(|_| !self.clients.is_tight());
+                group_room += room.unwrap_or(0);
+                self.links.queue_read(id, self.clients[id].input.take(), room);
             }
         }
         self.links.read();
@@ -132,6 +137,7 @@ impl Transfers<'_> {
             Ok(count) => {
                 self.stats.reads += 1;
                 self.stats.input_bytes += count as u64;
+                client.appetite.read_len = count;
                 client.traffic.reads += 1;
                 client.traffic.input_bytes += count as u64;
                 client.last_active_ms = self.clock.uptime_ms();

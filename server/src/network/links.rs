@@ -190,10 +190,21 @@ impl Links {
         Some(LinkState::of(link))
     }
 
-    /// Adds a link to the next [`read`](Self::read), which appends to `input`.
+    /// Adds a link to the next [`read`](Self::read), which appends to `input`. `room` is for a link
+    /// that is to read more than usual.
     #[inline]
-    pub(crate) fn queue_read(&mut self, id: ClientId, input: Option<Box<RequestBuffer>>) {
-        if let (Some(Some(link)), Some(input)) = (self.links.get_mut(id.0), input) {
+    pub(crate) fn queue_read(
+        &mut self,
+        id: ClientId,
+        input: Option<Box<RequestBuffer>>,
+        room: Option<usize>,
+    ) {
+        let Some(Some(link)) = self.links.get_mut(id.0) else { return };
+        if let Some(room) = room.filter(|_| link.is_readable()) {
+            let mut input = input.unwrap_or_else(|| self.spare_inputs.take());
+            input.reserve(room);
+            link.set_input(input);
+        } else if let Some(input) = input {
             link.restore_input(input, &mut self.spare_inputs);
         }
         self.join_group(id);

@@ -10,7 +10,7 @@ use pubsub::Topic;
 
 use super::key_sizes::report_key_sizes;
 use super::memory::report_memory;
-use crate::clients::{Client, ClientFlags};
+use crate::clients::ClientFlags;
 use crate::cron::Cron;
 use crate::roles::replication::Status;
 use crate::server::Server;
@@ -109,8 +109,8 @@ fn server(server: &Server, report: &mut Report) {
     report.field("configured_hz", config.hz);
     report.field("clients_hz", Cron::hz(config, server.clients.len()));
     report.field("lru_clock", server.clock.unix_seconds() & 0xff_ffff);
-    report.field("executable", system::executable().display());
-    report.field("config_file", config.origin.file.clone().unwrap_or_default().display());
+    report.field("executable", &*system::executable().to_string_lossy());
+    report.field("config_file", &*config.origin.file.clone().unwrap_or_default().to_string_lossy());
     report.flag("io_threads_active", server.links.uses_threads());
     report.field("availability_zone", config.availability_zone.as_deref().unwrap_or_default());
     if let Some(deadline_ms) = server.shutdown.deadline_ms() {
@@ -132,10 +132,13 @@ fn server(server: &Server, report: &mut Report) {
 
 fn clients(server: &Server, report: &mut Report) {
     let (blocked, peaks) = (server.clients.blocked_counts(), server.clients.recent_buffer_peaks());
-    let count = |is_meant: &dyn Fn(&Client) -> bool| {
-        server.clients.iter().filter(|(_, it)| is_meant(it)).count()
-    };
-    let replicas = count(&|it| it.has(ClientFlags::REPLICA));
+    let since_ms = server.clock.uptime_ms() - ACTIVE_WITHIN_MS;
+    let (mut replicas, mut subscribers, mut active) = (0, 0, 0);
+    for client in server.clients.in_any_order() {
+        replicas += usize::from(client.has(ClientFlags::REPLICA));
+        subscribers += usize::from(client.has(ClientFlags::SUBSCRIBED));
+        active += usize::from(client.last_active_ms >= since_ms);
+    }
     report.field("connected_clients", server.clients.len() - replicas);
     let bus_links = server.cluster.as_ref().map_or(0, |cluster| cluster.connection_count());
     report.field("cluster_connections", bus_links);
@@ -144,12 +147,11 @@ fn clients(server: &Server, report: &mut Report) {
     report.field("client_recent_max_output_buffer", peaks.output);
     report.field("blocked_clients", blocked.clients);
     report.field("tracking_clients", server.messaging.tracking_counts().clients);
-    report.field("pubsub_clients", count(&|it| it.has(ClientFlags::SUBSCRIBED)));
+    report.field("pubsub_clients", subscribers);
     let (watchers, watched_keys) = server.clients.watch_counts();
     report.field("watching_clients", watchers);
     report.field("clients_in_timeout_table", blocked.with_timeout);
-    let since_ms = server.clock.uptime_ms() - ACTIVE_WITHIN_MS;
-    report.field("active_clients", count(&|it| it.last_active_ms >= since_ms));
+    report.field("active_clients", active);
     report.field("total_watched_keys", watched_keys);
     report.field("total_blocking_keys", blocked.keys);
     report.field("total_blocking_keys_on_nokey", blocked.keys_that_must_exist);
@@ -251,7 +253,7 @@ fn stats(server: &Server, report: &mut Report) {
     report.field("tracking_total_prefixes", tracking.prefixes);
     report.field("total_error_replies", stats.error_replies);
     // Every payload is checked in depth.
-    let restore = server.commands.get_by_own_name(b"restore");
+    let restore = server.commands.all().iter().find(|command| command.name == "restore");
     report.field(
         "dump_payload_sanitizations",
         restore.map_or(0, |it| stats.commands[it.index()].calls),

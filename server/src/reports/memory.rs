@@ -18,9 +18,19 @@ pub(crate) struct MemoryMarks {
     pub(crate) startup: usize,
     peak: Cell<usize>,
     peak_unix_seconds: Cell<i64>,
+    /// The resident bytes, and the uptime in milliseconds at which they were read.
+    resident: Cell<Option<(usize, i64)>>,
 }
 
 impl MemoryMarks {
+    /// Asking the system costs as much as the rest of `INFO memory`, so a burst of requests shares one answer.
+    fn resident_bytes(&self, clock: &Clock) -> usize {
+        let recent = self.resident.get().filter(|&(_, read_ms)| read_ms == clock.uptime_ms());
+        let reading = recent.unwrap_or_else(|| (system::resident_bytes(), clock.uptime_ms()));
+        self.resident.set(Some(reading));
+        reading.0
+    }
+
     /// Returns the bytes in use.
     #[inline]
     pub(crate) fn note_peak(&self, clock: &Clock) -> usize {
@@ -34,11 +44,13 @@ impl MemoryMarks {
 }
 
 pub(crate) fn memory_use(server: &Server) -> MemoryUse {
-    let of_clients = |are_replicas: bool| {
-        let clients = server.clients.iter().map(|(_, client)| client);
-        let chosen = clients.filter(|it| (it.class() == ClientClass::Replica) == are_replicas);
-        chosen.map(|client| client.memory_usage()).sum::<usize>()
-    };
+    let (mut of_replicas, mut of_others) = (0, 0);
+    for client in server.clients.in_any_order() {
+        match client.class() {
+            ClientClass::Replica => of_replicas += client.memory_usage(),
+            _ => of_others += client.memory_usage(),
+        }
+    }
     let (used, keyspace) = (server.memory_marks.note_peak(&server.clock), &server.keyspace);
     let allocator_active = used + zmalloc::wasted_bytes();
     let databases = (0..keyspace.database_count()).filter(|&db| keyspace.key_count(db) > 0);
@@ -53,14 +65,14 @@ pub(crate) fn memory_use(server: &Server) -> MemoryUse {
         startup: server.memory_marks.startup,
         allocator_active,
         allocator_resident: allocator_active + zmalloc::retained_bytes(),
-        resident: system::resident_bytes(),
+        resident: server.memory_marks.resident_bytes(&server.clock),
         interpreters: server.scripts.cache.interpreter_bytes()
             + server.scripts.libraries.interpreter_bytes(),
         shared_by_clients: server.messaging.tracking_bytes()
             + server.clients.blocking_bytes()
             + server.links.memory_usage(),
-        normal_clients: of_clients(false),
-        replica_clients: of_clients(true) + held_by_replicas,
+        normal_clients: of_others,
+        replica_clients: of_replicas + held_by_replicas,
         replication_backlog: backlog,
         cluster_links: server.cluster.as_ref().map_or(0, |cluster| cluster.links_memory_usage()),
         aof_buffer: server.persistence.aof_buffer_len(),
@@ -72,8 +84,11 @@ pub(crate) fn memory_use(server: &Server) -> MemoryUse {
 
 /// The bytes of values that replies to clients refer to, and the part of them that only they still do.
 pub(crate) fn bytes_shared_by_replies(server: &Server) -> [usize; 2] {
-    let clients = server.clients.iter().filter(|(_, it)| it.class() != ClientClass::Replica);
-    clients.fold([0, 0], |[shared, solely_held], (_, client)| {
+    let clients = server
+        .clients
+        .in_any_order()
+        .filter(|it| it.output.shared_bytes() > 0 && it.class() != ClientClass::Replica);
+    clients.fold([0, 0], |[shared, solely_held], client| {
         [shared + client.output.shared_bytes(), solely_held + client.output.solely_held_bytes()]
     })
 }
@@ -117,7 +132,7 @@ pub(super) fn report_memory(server: &Server, report: &mut Report) {
     report.field("used_memory_scripts", scripts);
     report.field("used_memory_scripts_human", human_bytes(scripts));
     report.size("maxmemory", server.config.maxmemory);
-    report.field("maxmemory_policy", server.config.maxmemory_policy);
+    report.field("maxmemory_policy", server.config.maxmemory_policy.to_string());
     for Layer { info_name, ratio, excess_bytes, .. } in memory.layers() {
         report.field(format_args!("{info_name}_ratio"), format_args!("{ratio:.2}"));
         report.field(format_args!("{info_name}_bytes"), excess_bytes);

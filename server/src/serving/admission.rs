@@ -16,7 +16,7 @@ const HEARD_WHEN_MUTED: Flags = Flags::CHANGES_SUBSCRIPTIONS.union(Flags::RUNS_Q
 impl Server {
     /// Takes one request of a client. `command` is `None` if it names none, and `args` is not empty.
     #[doc(alias = "processCommand")]
-    #[inline]
+    #[inline(always)]
     pub(crate) fn process(
         &mut self,
         id: ClientId,
@@ -36,22 +36,24 @@ impl Server {
         }
         client.last_command = command;
 
-        let mut is_heard_when_muted = false;
-        match command {
-            None => refuse_unknown(self, id, args, reply),
-            Some(command) => match checks::admit(self, id, command, args) {
-                Err(error) => refuse(self, id, Some(command), error, reply),
-                Ok(()) if must_postpone(self, id, command, args) => {
-                    return self.clients.block(id, command, Reason::Postponed, None, &self.clock);
-                }
-                Ok(()) => {
-                    let has_succeeded = match self.persistence.takes_writes_into_aof() {
-                        true => queue_or_call_behind_gate(self, id, command, args, reply),
-                        false => self.queue_or_call(id, command, args, reply),
-                    };
-                    is_heard_when_muted = has_succeeded && command.has(HEARD_WHEN_MUTED);
-                }
+        let is_admitted = match command {
+            Some(command) if checks::is_beyond_doubt(self, id, command, args.len()) => {
+                debug_assert!(checks::admit(self, id, command, args).is_ok());
+                debug_assert!(!must_postpone(self, id, command, args));
+                true
+            }
+            _ => match check(self, id, command, args, reply) {
+                Some(Admission::Postponed) => return,
+                admission => admission.is_some(),
             },
+        };
+        let mut is_heard_when_muted = false;
+        if let Some(command) = command.filter(|_| is_admitted) {
+            let has_succeeded = match self.persistence.takes_writes_into_aof() {
+                true => queue_or_call_behind_gate(self, id, command, args, reply),
+                false => self.queue_or_call(id, command, args, reply),
+            };
+            is_heard_when_muted = has_succeeded && command.has(HEARD_WHEN_MUTED);
         }
 
         let client = &mut self.clients[id];
@@ -67,7 +69,7 @@ impl Server {
     }
 
     /// Returns whether the command has run, and without an error.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn queue_or_call(
         &mut self,
         id: ClientId,
@@ -75,12 +77,19 @@ impl Server {
         args: &[Arg<'_>],
         reply: &mut Reply,
     ) -> bool {
-        let client = &mut self.clients[id];
-        if client.transaction.is_none()
+        if self.clients[id].transaction.is_none()
             || command.has(Flags::ENDS_TRANSACTION | Flags::NEVER_QUEUED)
         {
             return self.call(id, command, args, reply).is_ok();
         }
+        self.queue(id, command, args);
+        reply.raw(b"+QUEUED\r\n");
+        false
+    }
+
+    #[inline(never)]
+    fn queue(&mut self, id: ClientId, command: CommandRef, args: &[Arg<'_>]) {
+        let client = &mut self.clients[id];
         let mut db = client.next_db();
         if command.has(Flags::SELECTS_DATABASE) {
             db = self.data_settings.database_index(&args[1]).unwrap_or(db);
@@ -90,8 +99,6 @@ impl Server {
         if let Some(transaction) = &mut client.transaction {
             transaction.queue(QueuedCommand { command, args, db }, flags, bytes);
         }
-        reply.simple("QUEUED");
-        false
     }
 
     /// Runs one command of a transaction, if its user still may.
@@ -140,6 +147,40 @@ pub(crate) enum Admission {
     Postponed,
 }
 
+/// Takes all the checks. Without an admission, the request has been refused in `reply`.
+#[inline(never)]
+fn check(
+    server: &mut Server,
+    id: ClientId,
+    command: Option<CommandRef>,
+    args: &[Arg<'_>],
+    reply: &mut Reply,
+) -> Option<Admission> {
+    let Some(command) = command else {
+        refuse_unknown(server, id, args, reply);
+        return None;
+    };
+    if let Err(error) = checks::admit(server, id, command, args) {
+        refuse(server, id, Some(command), error, reply);
+        return None;
+    }
+    Some(postpone_if_need_be(server, id, command, args))
+}
+
+#[inline]
+fn postpone_if_need_be(
+    server: &mut Server,
+    id: ClientId,
+    command: CommandRef,
+    args: &[Arg<'_>],
+) -> Admission {
+    if !must_postpone(server, id, command, args) {
+        return Admission::Admitted;
+    }
+    server.clients.block(id, command, Reason::Postponed, None, &server.clock);
+    Admission::Postponed
+}
+
 /// Checks a command that is given inside another, as if the client had sent it alone.
 #[cold]
 pub(crate) fn admit_inner(
@@ -150,11 +191,7 @@ pub(crate) fn admit_inner(
 ) -> Outcome<Admission> {
     checks::admit(server, id, command, args)
         .inspect_err(|_| server.stats.commands[command.index()].rejected += 1)?;
-    if must_postpone(server, id, command, args) {
-        server.clients.block(id, command, Reason::Postponed, None, &server.clock);
-        return Ok(Admission::Postponed);
-    }
-    Ok(Admission::Admitted)
+    Ok(postpone_if_need_be(server, id, command, args))
 }
 
 /// Runs a command that [`admit_inner`] has admitted. An error is in `reply`.

@@ -12,18 +12,20 @@
 
 use std::collections::VecDeque;
 
-use command::{Arg, CommandRef, CommandTable, Members};
+use command::{Arg, Categories, CommandRef, CommandTable, Members, categories};
 use db::{KeyHash, Keyspace};
 use dict::Seed;
 use resp::{Request, RequestBuffer, RequestError, RequestLimits};
 
-use crate::clients::ClientId;
+use crate::clients::{ClientId, Clients};
 
 /// A batch runs once it has this many requests or keys. More would push each other out of the cache.
 const BATCH_SIZE: usize = 32;
 /// The most keys, and the most fields or members, that are prefetched for one request.
 const KEYS_PREFETCHED_MAX: usize = 64;
 const MEMBERS_PREFETCHED_MAX: usize = 4;
+/// The commands whose value lies apart from its key, and may be small enough to load whole.
+const COLLECTIONS: Categories = categories!(HASH | LIST | SET | SORTEDSET | GEO);
 
 #[derive(Clone, Copy)]
 pub(super) struct PlannedRequest {
@@ -79,10 +81,21 @@ pub(super) struct Plan {
     pub(super) keys: Vec<PlannedKey>,
     /// By database and key.
     entries_to_prefetch: Vec<(usize, KeyHash)>,
+    values_to_prefetch: Vec<ValueOfRequest>,
     /// By database, key, and the hash of the member.
     members_to_prefetch: Vec<(usize, KeyHash, u64)>,
     /// An empty vector, kept for its allocation.
     pub(super) spare_args: Vec<Arg<'static>>,
+}
+
+/// The collection that a request is about.
+struct ValueOfRequest {
+    db: usize,
+    key: KeyHash,
+    members: Option<Members>,
+    /// The request, by its client and its place among those that wait there.
+    id: ClientId,
+    index: usize,
 }
 
 /// What planning reads of the server and of the client.
@@ -90,8 +103,6 @@ pub(super) struct Plan {
 pub(super) struct Planner<'a> {
     pub(super) commands: &'a CommandTable,
     pub(super) keyspace: &'a Keyspace,
-    /// That of the tables inside values.
-    pub(super) seed: &'a Seed,
     pub(super) db: usize,
 }
 
@@ -122,7 +133,7 @@ impl Plan {
                 }
             }
             let Some(request) = input.get(portion.request_count) else { break };
-            let planned = self.plan_request(planner, request);
+            let planned = self.plan_request(planner, request, id, portion.request_count);
             self.requests.push(planned);
             portion.request_count += 1;
             portion.key_count += planned.key_count;
@@ -131,33 +142,66 @@ impl Plan {
     }
 
     #[inline]
-    fn plan_request(&mut self, planner: Planner<'_>, request: Request<'_>) -> PlannedRequest {
-        let Planner { commands, keyspace, seed, db } = planner;
+    fn plan_request(
+        &mut self,
+        planner: Planner<'_>,
+        request: Request<'_>,
+        id: ClientId,
+        index: usize,
+    ) -> PlannedRequest {
+        let Planner { commands, keyspace, db } = planner;
         let (len, arg) = (request.len(), |index| request.arg(index));
         let found =
             if len > 0 { commands.find(arg(0), || (len > 1).then(|| arg(1))) } else { None };
         let Some(command) = found else { return PlannedRequest { command: None, key_count: 0 } };
 
         let first_key = self.keys.len();
-        let positions = command.key_specs.first().and_then(|spec| spec.positions(len, arg));
-        for position in positions.into_iter().flatten().take(KEYS_PREFETCHED_MAX) {
+        let mut plan_key = |position| {
             let hash = keyspace.hash(arg(position));
             keyspace.prefetch_bucket(db, hash);
             self.entries_to_prefetch.push((db, hash));
             self.keys.push(PlannedKey { position, hash });
-        }
-        if let (Some(Members { first, step }), [key]) = (command.members, &self.keys[first_key..]) {
-            for position in (first..len).step_by(step).take(MEMBERS_PREFETCHED_MAX) {
-                self.members_to_prefetch.push((db, key.hash, seed.hash_bytes(arg(position))));
+        };
+        for spec in command.key_specs {
+            match spec.only_position() {
+                Some(position) if position < len => plan_key(position),
+                Some(_) => {}
+                None => {
+                    let positions = spec.positions(len, arg).into_iter().flatten();
+                    positions.take(KEYS_PREFETCHED_MAX).for_each(&mut plan_key);
+                }
             }
+        }
+        if command.has_category(COLLECTIONS)
+            && let Some(key) = self.keys.get(first_key)
+        {
+            let (key, members) = (key.hash, command.members);
+            self.values_to_prefetch.push(ValueOfRequest { db, key, members, id, index });
         }
         PlannedRequest { command: Some(command), key_count: self.keys.len() - first_key }
     }
 
-    /// By now the buckets have come. This loads the entries in them, and then the members of those.
+    /// By now the buckets have come. This loads the entries in them, and then the small collections
+    /// of those, or the members of the big ones. `seed` is that of the tables inside values.
     #[inline]
-    pub(super) fn prefetch(&mut self, keyspace: &mut Keyspace) {
+    pub(super) fn prefetch(&mut self, keyspace: &Keyspace, seed: &Seed, clients: &Clients) {
         keyspace.prefetch_entries(&mut self.entries_to_prefetch);
+        for ValueOfRequest { db, key, members, id, index } in self.values_to_prefetch.drain(..) {
+            if keyspace.prefetch_value(db, key)
+                && let Some(Members { first, step }) = members
+                && let Some(request) = clients.get(id).and_then(|it| it.input.as_ref()?.get(index))
+            {
+                let mut position = first;
+                while position < request.len().min(first + step * MEMBERS_PREFETCHED_MAX) {
+                    self.members_to_prefetch.push((
+                        db,
+                        key,
+                        seed.hash_bytes(request.arg(position)),
+                    ));
+                    position += step;
+                }
+            }
+        }
         keyspace.prefetch_members(&mut self.members_to_prefetch);
     }
 }

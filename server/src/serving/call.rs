@@ -117,7 +117,7 @@ impl Server {
 
     /// Starts work on the data that is atomic, and during which time stands still. Units nest.
     #[doc(alias("lua_time_start", "commandTimeSnapshot"))]
-    #[inline]
+    #[inline(always)]
     pub(crate) fn begin_unit(&mut self) {
         if self.nesting.is_idle() {
             self.keyspace.set_now_ms(self.clock.unix_ms());
@@ -128,31 +128,40 @@ impl Server {
 
     /// Tells all who care of what the keyspace has recorded. The running command's effects start at
     /// `first_effect`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn announce_changes(&mut self, author: Option<ClientId>, first_effect: usize) {
         if self.keyspace.has_changes() {
-            let mut changes = std::mem::take(&mut self.changes);
-            self.dataset().announce(&mut changes, author, first_effect);
-            if self.effects.pending.is_previewed() {
-                self.witness.note(&changes);
-            }
-            self.changes = changes;
+            self.announce_recorded(author, first_effect);
         }
     }
 
+    #[inline(never)]
+    fn announce_recorded(&mut self, author: Option<ClientId>, first_effect: usize) {
+        let mut changes = std::mem::take(&mut self.changes);
+        self.dataset().announce(&mut changes, author, first_effect);
+        if self.effects.pending.is_previewed() {
+            self.witness.note(&changes);
+        }
+        self.changes = changes;
+    }
+
     /// Ends a unit. After the outermost one, its effects go out and blocked clients are served.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn end_unit(&mut self, atomic: bool) {
         self.nesting.leave_unit();
         if self.nesting.is_idle() {
-            self.publish_effects(atomic);
-            waits::serve_ready_keys(self);
+            if !self.effects.pending.is_empty() {
+                self.publish_effects(atomic);
+            }
+            if self.clients.has_ready_keys() {
+                waits::serve_ready_keys(self);
+            }
         }
     }
 
     /// Hands the pending effects to each consumer of the stream.
     #[doc(alias("propagate", "propagateNow"))]
-    #[inline]
+    #[inline(never)]
     pub(crate) fn publish_effects(&mut self, atomic: bool) {
         if self.effects.pending.is_empty() {
             return;

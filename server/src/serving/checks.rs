@@ -1,7 +1,7 @@
 //! The checks before a command runs, in Redis's order, since the first refusal is the one sent. They
 //! follow the flags of a command's row, never its name.
 
-use command::{Arg, CommandError, CommandRef, Flags, Outcome, err};
+use command::{Arg, CommandError, CommandRef, Flags, Outcome, err, flags};
 use config::Config;
 
 use crate::clients::{Client, ClientFlags, ClientId};
@@ -32,8 +32,40 @@ impl Demands {
     }
 }
 
+/// Whether no check can refuse or postpone this request, as is so for nearly all. That is quicker to
+/// see than to take the checks in their order. A debug build takes them too, and panics if one fails.
+#[inline(always)]
+pub(super) fn is_beyond_doubt(
+    server: &Server,
+    id: ClientId,
+    command: CommandRef,
+    count: usize,
+) -> bool {
+    const CHECKED_COMMANDS: Flags =
+        flags!(NEEDS_DEBUG_ENABLED | NEEDS_MODULE_ENABLED | NO_MULTI | RUNS_QUEUED | ONLY_SENTINEL);
+    const CHECKED_CLIENTS: ClientFlags = ClientFlags::FOLLOWS_REDIRECTS
+        .union(ClientFlags::SUBSCRIBED)
+        .union(ClientFlags::REPLICA)
+        .union(ClientFlags::MONITOR)
+        .union(ClientFlags::SCRIPT);
+    let (client, Server { config, persistence, replication, .. }) = (&server.clients[id], server);
+    command.accepts_count(count)
+        && !command.has(CHECKED_COMMANDS)
+        && !command.may_name_hosts()
+        && client.flags & (CHECKED_CLIENTS | ClientFlags::AUTHENTICATED)
+            == ClientFlags::AUTHENTICATED
+        && client.user.as_ref().is_none_or(|user| user.is_unrestricted())
+        && server.cluster.is_none()
+        && server.pauses.current().is_none()
+        && server.scripts.busy().is_none()
+        && !server.eviction.is_out_of_memory()
+        && !(persistence.refuses_writes()
+            || persistence.is_loading()
+            || persistence.is_loading_aside())
+        && !replication.has_rules(config)
+}
+
 /// Refuses a request that may not run or be queued now.
-#[inline]
 pub(super) fn admit(
     server: &mut Server,
     id: ClientId,

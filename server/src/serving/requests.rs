@@ -7,7 +7,6 @@ use resp::{Reply, RequestBuffer, RequestLimits};
 
 use super::batch::{Plan, PlanEnd, PlannedKey, PlannedRequest, Planner, Portion, recycle};
 use crate::clients::{ClientFlags, ClientId, InputSize};
-use crate::network::Links;
 use crate::server::Server;
 use crate::wiring::{join_arrival, may_join_arrival};
 
@@ -73,12 +72,12 @@ impl Server {
 
 /// Reads from as many queued clients as one system call can take.
 fn read_group(server: &mut Server) {
-    let count = server.batch.unread_count.min(Links::GROUP_LEN_MAX);
-    server.batch.unread_count -= count;
+    let mut unread_count = server.batch.unread_count;
     let (requires_login, mut read) =
         (server.acl.users().requires_login(), mem::take(&mut server.batch.unplanned));
-    let has_heard_from_primary = server.transfers().read(count, requires_login, &mut read);
-    server.batch.unplanned = read;
+    let has_heard_from_primary =
+        server.transfers().read(&mut unread_count, requires_login, &mut read);
+    (server.batch.unplanned, server.batch.unread_count) = (read, unread_count);
     if has_heard_from_primary {
         server.replication.note_stream_input(server.clock.uptime_ms());
     }
@@ -122,12 +121,7 @@ fn plan_client(server: &mut Server, id: ClientId, plan: &mut Plan) {
     limits.authenticated = !server.acl.must_authenticate(client.flags);
     limits.argument_max = if is_primary { usize::MAX } else { server.config.proto_max_bulk_len };
     let Some(input) = &mut client.input else { return };
-    let planner = Planner {
-        commands: &server.commands,
-        keyspace: &server.keyspace,
-        seed: &server.limits.seed,
-        db: client.db,
-    };
+    let planner = Planner { commands: &server.commands, keyspace: &server.keyspace, db: client.db };
     server.batch.portions.push_back(plan.add_client(planner, id, input, &limits));
     server.clients.count_memory(id);
 }
@@ -140,7 +134,7 @@ struct Planned<'a> {
 }
 
 fn run_batch(server: &mut Server, plan: &mut Plan) {
-    plan.prefetch(&mut server.keyspace);
+    plan.prefetch(&server.keyspace, &server.limits.seed, &server.clients);
     if server.links.has_threads() && plan.keys.len() > 1 {
         server.stats.prefetched_batches += 1;
         server.stats.prefetched_keys += plan.keys.len() as u64;
@@ -185,8 +179,10 @@ fn run_portion(
         false => InputSize::roughly_of(&input),
     };
     let done = run_requests(server, id, &input, planned, reply);
+    let held_len = input.len();
     input.pop(done);
     if done > 0 {
+        server.clients[id].appetite.note_requests(done, held_len - input.len());
         server.stats.pipelines.count_one(done);
         server.clients[id].traffic.pipelines.count_one(done);
     }

@@ -102,7 +102,7 @@ pub(super) fn end_overdue(server: &mut Server) {
 
 /// Runs the commands whose keys are ready, longest waiting first. They may make more keys ready.
 #[doc(alias("handleClientsBlockedOnLists", "handleClientsBlockedOnKeys"))]
-#[inline]
+#[inline(never)]
 pub(super) fn serve_ready_keys(server: &mut Server) {
     if !server.clients.has_ready_keys()
         || server.pauses.current().is_some()

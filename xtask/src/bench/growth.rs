@@ -25,7 +25,7 @@ pub(super) fn crowds(bench: &Bench) -> Result<()> {
         let row = format!("growth: {}, ms", name.replace('#', &crowd.to_string()));
         if bench.wants(&row) {
             let servers = bench.start_all(&[]);
-            bench.compare(&row, Better::Lower, 5, |server, _| step(&servers[server], crowd))?;
+            bench.compare(&row, Better::Lower, 3, |server, _| step(&servers[server], crowd))?;
         }
     }
     Ok(())
@@ -53,7 +53,7 @@ fn add_patterns(server: &Server, crowd: usize) -> Result<f64> {
     milliseconds_of(&mut Link::to(server)?, &Vec::from_iter(start.into_iter().chain(patterns)), 1)
 }
 
-/// The longest of the calls from before the fields' shared deadline until they are gone.
+/// The longest of the calls until a second after the fields' shared deadline.
 fn pick_among_expiring_fields(server: &Server, crowd: usize) -> Result<f64> {
     let (mut link, started) = (Link::to(server)?, Instant::now());
     server.connect().check("FLUSHALL\nHSET hash lasting value");
@@ -62,7 +62,7 @@ fn pick_among_expiring_fields(server: &Server, crowd: usize) -> Result<f64> {
     let deadline_ms = deadline.duration_since(std::time::UNIX_EPOCH)?.as_millis();
     fill(server, &format!("HPEXPIREAT hash {deadline_ms} FIELDS 1 f:#"), crowd)?;
     let mut longest = 0f64;
-    while deadline.elapsed().is_err() || server.connect().call("HLEN hash") != "1" {
+    while deadline.elapsed().unwrap_or_default() < Duration::from_secs(1) {
         longest = longest.max(milliseconds_of(&mut link, &["HRANDFIELD", "hash"], 1)?);
         thread::sleep(Duration::from_millis(1));
     }
@@ -70,7 +70,8 @@ fn pick_among_expiring_fields(server: &Server, crowd: usize) -> Result<f64> {
 }
 
 fn push_to_waiters(server: &Server, crowd: usize) -> Result<f64> {
-    let all_are_blocked = |count: usize| server.connect().info("blocked_clients") == count.to_string();
+    let all_are_blocked =
+        |count: usize| server.connect().info("blocked_clients") == count.to_string();
     wait_until("the last round's clients have left", || all_are_blocked(0));
     let mut waiters = Link::several_to(server, crowd)?;
     waiters.iter_mut().try_for_each(|it| it.send(&mut b"BLPOP jobs 0\r\n".to_vec()))?;

@@ -94,8 +94,8 @@ impl Status<'_> {
         if self.is_stopping {
             report.flag("master_stopping", true);
         }
-        report.field("master_replid", machine.id());
-        report.field("master_replid2", machine.former_id().unwrap_or_default().0);
+        report.field("master_replid", machine.id().to_string());
+        report.field("master_replid2", machine.former_id().unwrap_or_default().0.to_string());
         report.field("master_repl_offset", machine.offset());
         report.field(
             "second_repl_offset",

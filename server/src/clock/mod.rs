@@ -1,11 +1,13 @@
 //! The one place that reads the time.
 
+mod cycles;
+
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use nix::time::ClockId;
 
-/// It is read after every command, and `Instant`'s checked arithmetic costs as much as the reading.
-#[inline]
+use self::cycles::Cycles;
+
 fn monotonic_ns() -> u64 {
     let time = ClockId::CLOCK_MONOTONIC.now().expect("every Unix has a monotonic clock");
     time.tv_sec() as u64 * 1_000_000_000 + time.tv_nsec() as u64
@@ -61,13 +63,13 @@ impl Slice {
     }
 }
 
-/// The time as of the last `tick`. Reading the system's clock costs about as much as a `GET`, so
-/// the end of one command serves as the start of the next.
+/// The time as of the last `tick`. The end of one command serves as the start of the next.
 #[doc(alias("updateCachedTime", "unixtime", "mstime"))]
 #[derive(Debug)]
 pub(crate) struct Clock {
     start_ns: u64,
     uptime_ns: u64,
+    cycles: Cycles,
     /// Unix time less uptime. It moves when somebody sets the system's clock.
     unix_offset_ns: i64,
     /// All ones, or 0 while the time of day is held, so that reading it takes no branch.
@@ -82,6 +84,7 @@ impl Clock {
         let mut clock = Self {
             start_ns: monotonic_ns(),
             uptime_ns: 0,
+            cycles: Cycles::default(),
             unix_offset_ns: 0,
             running_mask: u64::MAX,
             skipped_ns: 0,
@@ -103,11 +106,20 @@ impl Clock {
         self.start_from(adjustment);
     }
 
-    /// Reads the monotonic clock, and returns the uptime.
+    /// Brings the uptime up to date, and returns it. It never goes back.
     #[inline]
     pub(crate) fn tick(&mut self) -> u64 {
-        self.uptime_ns = monotonic_ns() - self.start_ns;
+        let now_ns = self.cycles.estimate_ns(cycles::count()).unwrap_or_else(|| self.read());
+        self.uptime_ns = self.uptime_ns.max(now_ns);
         self.uptime_ns
+    }
+
+    /// The uptime by the system's clock.
+    #[inline(never)]
+    fn read(&mut self) -> u64 {
+        let now_ns = monotonic_ns() - self.start_ns;
+        self.cycles.note(cycles::count(), now_ns);
+        now_ns
     }
 
     /// Repeats `step` while it has more to do and a [`Slice`] lasts. Returns whether it has more.
@@ -130,8 +142,8 @@ impl Clock {
     pub(crate) fn synchronise(&mut self) {
         let Adjustment { held_unix_ns, skipped_ns } = self.adjustment;
         let unix_ns = since_epoch_ns(SystemTime::now()).saturating_add(skipped_ns).min(UNIX_NS_MAX);
-        let uptime_ns = self.tick() as i64;
-        self.unix_offset_ns = held_unix_ns.unwrap_or(unix_ns - uptime_ns);
+        self.uptime_ns = self.read().max(self.uptime_ns);
+        self.unix_offset_ns = held_unix_ns.unwrap_or(unix_ns - self.uptime_ns as i64);
     }
 
     /// Monotonic, for durations.
