@@ -11,6 +11,9 @@ use crate::keyspace::Store;
 
 /// Up to this many allocations are quicker to free at once than to send to the thread.
 const EFFORT_MIN: usize = 64;
+/// A value that is overwritten makes room for the next like it, so its blocks are worth keeping in this
+/// core's cache. This many take well under a tenth of a millisecond to free.
+const OVERWRITTEN_EFFORT_MIN: usize = 2048;
 
 struct Garbage {
     contents: Box<dyn Send>,
@@ -75,7 +78,17 @@ impl Disposal {
 
     #[inline]
     pub(crate) fn dispose(&mut self, entry: Entry) {
-        if entry.owned_value().is_some_and(|value| value.free_effort() > EFFORT_MIN) {
+        self.dispose_above(EFFORT_MIN, entry);
+    }
+
+    #[inline]
+    pub(crate) fn dispose_overwritten(&mut self, entry: Entry) {
+        self.dispose_above(OVERWRITTEN_EFFORT_MIN, entry);
+    }
+
+    #[inline]
+    fn dispose_above(&mut self, effort: usize, entry: Entry) {
+        if entry.owned_value().is_some_and(|value| value.free_effort() > effort) {
             let bytes = entry.memory_usage();
             self.hand_over(entry, 1, bytes);
         }

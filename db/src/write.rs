@@ -401,7 +401,7 @@ impl Database<'_> {
                         let old_ms = old.first_field_deadline_ms();
                         keyspace.first_field_deadline_changed(db, key.hash, old_ms, new_ms);
                     }
-                    keyspace.disposal.dispose(old);
+                    keyspace.disposal.dispose_overwritten(old);
                 }
                 keyspace.deadline_changed(db, key.hash, old_ms, deadline.after(old_ms));
             }

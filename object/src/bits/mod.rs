@@ -152,8 +152,8 @@ pub fn select(sources: &[&[u8]], selection: Selection) -> Vec<u8> {
     )
 }
 
-/// Each byte has two accumulators, which start as that of `first` and as 0. A block of them stays in
-/// registers while all the sources are read, so the result is written once and never read.
+/// Each byte has two accumulators, which start as that of `first` and as 0. A block of them stays at
+/// hand while all the sources are read, so the result is written once and never read.
 #[inline(always)]
 fn fold(
     first: &[u8],
@@ -162,6 +162,10 @@ fn fold(
     finish: impl Fn(u8, u8) -> u8,
 ) -> Vec<u8> {
     const LEN: usize = 256;
+    /// What does not fit the registers is kept on the stack, where a vector that lay across two pages
+    /// would make the whole loop three times slower.
+    #[repr(align(64))]
+    struct Accumulators([u8; LEN], [u8; LEN]);
     #[inline(always)]
     fn block_at<'a>(source: &'a [u8], start: usize, padded: &'a mut [u8; LEN]) -> &'a [u8; LEN] {
         let rest = source.get(start..).unwrap_or_default();
@@ -174,7 +178,7 @@ fn fold(
     let len = others.iter().fold(first.len(), |len, other| len.max(other.len()));
     let (mut result, mut padded) = (Vec::with_capacity(len), [0; LEN]);
     for start in (0..len).step_by(LEN) {
-        let (mut a, mut b) = (*block_at(first, start, &mut padded), [0; LEN]);
+        let Accumulators(a, b) = &mut Accumulators(*block_at(first, start, &mut padded), [0; LEN]);
         for other in others {
             let new = block_at(other, start, &mut padded);
             for at in 0..LEN {
@@ -182,7 +186,7 @@ fn fold(
             }
         }
         if len - start >= LEN {
-            result.extend(a.iter().zip(&b).map(|(&a, &b)| finish(a, b)));
+            result.extend(a.iter().zip(&*b).map(|(&a, &b)| finish(a, b)));
         } else {
             for at in 0..LEN {
                 padded[at] = finish(a[at], b[at]);
