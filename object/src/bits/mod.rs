@@ -134,67 +134,89 @@ pub enum Selection {
 
 /// A string as long as the longest of `sources`, of which the shorter go on with zeros.
 pub fn select(sources: &[&[u8]], selection: Selection) -> Vec<u8> {
-    let Some((first, others)) = sources.split_first() else { return Vec::new() };
+    /// The result is made piece by piece, so that a piece is in the nearest cache for all its steps.
+    const PIECE_LEN: usize = 2 << 10;
+    let len = sources.iter().map(|source| source.len()).max().unwrap_or(0);
+    let (mut result, mut parts, mut spare) =
+        (Vec::with_capacity(len), sources.to_vec(), Vec::new());
     with_widest_vectors(
         #[inline(always)]
-        || match selection {
-            Selection::All => fold(first, others, |a, b, new| (a & new, b), |a, _| a),
-            Selection::Any => fold(first, others, |a, b, new| (a | new, b), |a, _| a),
-            Selection::Odd => fold(first, others, |a, b, new| (a ^ new, b), |a, _| a),
-            Selection::None => fold(first, others, |a, b, new| (a | new, b), |a, _| !a),
-            Selection::One => {
-                fold(first, others, |a, b, new| (a | new, b | a & new), |a, b| a & !b)
+        || {
+            for start in (0..len).step_by(PIECE_LEN) {
+                let end = len.min(start + PIECE_LEN);
+                for (part, source) in parts.iter_mut().zip(sources) {
+                    *part = &source[start.min(source.len())..end.min(source.len())];
+                }
+                select_piece(&mut result, &parts, end - start, selection, &mut spare);
             }
-            Selection::OnlyFirst => fold(first, others, |a, b, new| (a & !new, b), |a, _| a),
-            Selection::OnlyOthers => fold(first, others, |a, b, new| (a, b | new), |a, b| b & !a),
-            Selection::FirstAndOther => fold(first, others, |a, b, new| (a, b | new), |a, b| a & b),
         },
-    )
+    );
+    result
 }
 
-/// Each byte has two accumulators, which start as that of `first` and as 0. A block of them stays at
-/// hand while all the sources are read, so the result is written once and never read.
+#[inline(always)]
+fn select_piece(
+    out: &mut Vec<u8>,
+    parts: &[&[u8]],
+    len: usize,
+    selection: Selection,
+    spare: &mut Vec<u8>,
+) {
+    let (start, first, others) = (out.len(), parts[0], &parts[1..]);
+    let (second, rest) = others.split_first().map_or((&[][..], others), |(it, rest)| (*it, rest));
+    match selection {
+        Selection::All if others.is_empty() => out.extend_from_slice(first),
+        Selection::All => fold(out, [first, second], rest, len, |a, b| a & b),
+        Selection::Any => fold(out, [first, second], rest, len, |a, b| a | b),
+        Selection::Odd => fold(out, [first, second], rest, len, |a, b| a ^ b),
+        Selection::OnlyFirst => fold(out, [first, second], rest, len, |a, b| a & !b),
+        Selection::None => {
+            fold(out, [first, second], &[], len, |a, b| !(a | b));
+            combine(&mut out[start..], rest, |a, b| a & !b);
+        }
+        Selection::OnlyOthers | Selection::FirstAndOther => {
+            let flip = if selection == Selection::OnlyOthers { u8::MAX } else { 0 };
+            fold(out, [second, &[]], rest, len, |a, b| a | b);
+            combine(&mut out[start..], &[first], |any, first| any & (first ^ flip));
+        }
+        Selection::One => {
+            spare.clear();
+            fold(out, [first, second], &[], len, |a, b| a ^ b);
+            fold(spare, [first, second], &[], len, |a, b| a & b);
+            for part in rest {
+                for ((one, several), new) in out[start..].iter_mut().zip(&mut *spare).zip(*part) {
+                    *several |= *one & new;
+                    *one = (*one ^ new) & !*several;
+                }
+            }
+        }
+    }
+}
+
+/// Appends `len` bytes: the first two sources are combined on their way, and the rest in place.
 #[inline(always)]
 fn fold(
-    first: &[u8],
-    others: &[&[u8]],
-    step: impl Fn(u8, u8, u8) -> (u8, u8),
-    finish: impl Fn(u8, u8) -> u8,
-) -> Vec<u8> {
-    const LEN: usize = 256;
-    /// What does not fit the registers is kept on the stack, where a vector that lay across two pages
-    /// would make the whole loop three times slower.
-    #[repr(align(64))]
-    struct Accumulators([u8; LEN], [u8; LEN]);
-    #[inline(always)]
-    fn block_at<'a>(source: &'a [u8], start: usize, padded: &'a mut [u8; LEN]) -> &'a [u8; LEN] {
-        let rest = source.get(start..).unwrap_or_default();
-        rest.first_chunk().unwrap_or_else(|| {
-            *padded = [0; LEN];
-            padded[..rest.len()].copy_from_slice(rest);
-            padded
-        })
+    out: &mut Vec<u8>,
+    [first, second]: [&[u8]; 2],
+    rest: &[&[u8]],
+    len: usize,
+    step: impl Fn(u8, u8) -> u8,
+) {
+    let (start, common_len) = (out.len(), first.len().min(second.len()));
+    out.extend(first.iter().zip(second).map(|(&a, &b)| step(a, b)));
+    out.extend(first[common_len..].iter().map(|&a| step(a, 0)));
+    out.extend(second[common_len..].iter().map(|&b| step(0, b)));
+    out.resize(start + len, step(0, 0));
+    combine(&mut out[start..], rest, step);
+}
+
+#[inline(always)]
+fn combine(target: &mut [u8], sources: &[&[u8]], step: impl Fn(u8, u8) -> u8) {
+    for source in sources {
+        let (paired, rest) = target.split_at_mut(source.len());
+        paired.iter_mut().zip(*source).for_each(|(ours, &theirs)| *ours = step(*ours, theirs));
+        rest.iter_mut().for_each(|ours| *ours = step(*ours, 0));
     }
-    let len = others.iter().fold(first.len(), |len, other| len.max(other.len()));
-    let (mut result, mut padded) = (Vec::with_capacity(len), [0; LEN]);
-    for start in (0..len).step_by(LEN) {
-        let Accumulators(a, b) = &mut Accumulators(*block_at(first, start, &mut padded), [0; LEN]);
-        for other in others {
-            let new = block_at(other, start, &mut padded);
-            for at in 0..LEN {
-                (a[at], b[at]) = step(a[at], b[at], new[at]);
-            }
-        }
-        if len - start >= LEN {
-            result.extend(a.iter().zip(&*b).map(|(&a, &b)| finish(a, b)));
-        } else {
-            for at in 0..LEN {
-                padded[at] = finish(a[at], b[at]);
-            }
-            result.extend_from_slice(&padded[..len - start]);
-        }
-    }
-    result
 }
 
 #[cfg(test)]
@@ -221,7 +243,7 @@ mod tests {
         }
 
         #[test]
-        fn a_selection_agrees_with_counting_each_bit(sources in vec(vec(any::<u8>(), 0..300), 1..4)) {
+        fn a_selection_agrees_with_counting_each_bit(sources in vec(prop_oneof![9 => vec(any::<u8>(), 0..100), 1 => vec(any::<u8>(), 2000..2100)], 1..5)) {
             let sources = Vec::from_iter(sources.iter().map(Vec::as_slice));
             type Rule<'a> = &'a dyn Fn(bool, usize) -> bool;
             let rules: [(Selection, Rule<'_>); 8] = [
